@@ -1,0 +1,1 @@
+"""Scripts that reproduce the papers. Run one with `python -m experiments.NAME`."""

@@ -1,0 +1,104 @@
+"""Batches: a tensor, or a tuple or dict of them, with rows on axis 0."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.errors import DataError, RowError
+
+Batch = Any
+
+
+def leaves(batch: Batch) -> list[Any]:
+    if isinstance(batch, Mapping):
+        return [leaf for key in sorted(batch) for leaf in leaves(batch[key])]
+    if isinstance(batch, tuple | list):
+        return [leaf for part in batch for leaf in leaves(part)]
+    return [batch]
+
+
+def map_batch(function: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
+    """Apply `function` to the matching tensors of batches that share one structure."""
+    if isinstance(batch, Mapping):
+        return {key: map_batch(function, batch[key], *(o[key] for o in others)) for key in batch}
+    if isinstance(batch, tuple | list):
+        parts = [map_batch(function, *group) for group in zip(batch, *others, strict=True)]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else tuple(parts)
+    return function(batch, *others)
+
+
+def as_tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach()
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise DataError(f"rows must be numbers, not {type(values).__name__} of {array.dtype}")
+    if array.dtype.kind == "u" and array.itemsize > 1:
+        array = array.astype(np.int64)  # torch has few operations on wide unsigned integers
+    if not (array.flags.writeable and array.dtype.isnative) or min(array.strides, default=0) < 0:
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
+def as_batch(raw: Any) -> Batch:
+    """Turn arrays into tensors, and check that all have the same number of rows."""
+    batch = map_batch(as_tensor, raw)
+    shapes = [tuple(leaf.shape) for leaf in leaves(batch)]
+    if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
+        raise DataError(f"a batch needs the same number of rows on axis 0, got shapes {shapes}")
+    return batch
+
+
+def count_rows(batch: Batch) -> int:
+    return leaves(batch)[0].shape[0]
+
+
+def count_bytes(batch: Batch) -> int:
+    return sum(leaf.numel() * leaf.element_size() for leaf in leaves(batch))
+
+
+def take(batch: Batch, rows: slice | Tensor) -> Batch:
+    """The rows that a slice or an index tensor picks."""
+    if isinstance(rows, slice):
+        return map_batch(lambda leaf: leaf[rows], batch)
+    return map_batch(lambda leaf: leaf.index_select(0, rows.to(leaf.device)), batch)
+
+
+def split(batch: Batch, size: int) -> Iterator[Batch]:
+    for start in range(0, count_rows(batch), size):
+        yield take(batch, slice(start, start + size))
+
+
+def merge(batches: Iterable[Batch]) -> list[Batch]:
+    """Join neighbours of one shape. Batches padded to different widths stay apart."""
+    filled = (batch for batch in batches if count_rows(batch))
+    runs = [list(run) for _, run in groupby(filled, lambda b: [x.shape[1:] for x in leaves(b)])]
+    return [run[0] if len(run) == 1 else map_batch(lambda *x: torch.cat(x), *run) for run in runs]
+
+
+def to_device(batch: Batch, device: torch.device) -> Batch:
+    def send(leaf: Tensor) -> Tensor:
+        if device.type == "cuda" and leaf.device.type == "cpu":
+            return leaf.pin_memory().to(device, non_blocking=True)
+        return leaf.to(device)
+
+    return map_batch(send, batch)
+
+
+def refuse(bad: Tensor, values: Tensor, problem: str) -> None:
+    """Raise a `RowError` for the first true entry of `bad`, naming its column and value."""
+    if bad.any():
+        row, *rest = bad.nonzero()[0].tolist()
+        column = f" in column {', '.join(map(str, rest))}" if rest else ""
+        raise RowError(row, f"{values[(row, *rest)].item()}{column} {problem}")
+
+
+def refuse_nonfinite(batch: Batch) -> None:
+    for leaf in leaves(batch):
+        # A sum is the cheapest scan, and any NaN or infinity spoils it.
+        if leaf.is_floating_point() and not leaf.sum().isfinite():
+            refuse(~leaf.isfinite(), leaf, "is not finite")

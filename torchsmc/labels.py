@@ -1,0 +1,57 @@
+"""Giving the components of a mixture the same labels in every draw."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsmc.kernels.assignment import assign
+from torchsmc.model import Theta
+
+_MAX_ROUNDS = 10
+
+
+class Exchangeable:
+    """Mixin for a model whose prior and likelihood ignore the order of its components."""
+
+    #: The parameters that have components on axis 1, after the particles.
+    _component_parameters: tuple[str, ...]
+
+    def _signature(self, theta: Theta) -> Tensor:
+        """`[particles, components, features]`: near in Euclidean distance if alike."""
+        raise NotImplementedError
+
+
+def best_order(signature: Tensor, reference: Tensor) -> Tensor:
+    """For each particle, the order of components that is nearest to `reference`."""
+    # Squared lengths add the same to every order, so inner products decide.
+    costs = -((signature - reference.mean(0)) @ (reference - reference.mean(0)).T)
+    costs = costs.detach().double().nan_to_num(0.0, 0.0, 0.0).clamp(-1e150, 1e150)
+    return torch.from_numpy(assign(costs.contiguous().cpu().numpy())).to(signature.device)
+
+
+def reorder(values: Tensor, order: Tensor) -> Tensor:
+    return values[torch.arange(len(order), device=order.device)[:, None], order]
+
+
+def align(model: Exchangeable, theta: Theta, weights: Tensor) -> tuple[Theta, Tensor]:
+    """Relabel the draws to agree, and return the reference that each now matches best."""
+    signature = model._signature(theta)
+    reference = signature[weights.argmax()]
+    order = best_order(signature, reference)
+    for _ in range(_MAX_ROUNDS):
+        reference = torch.tensordot(weights.to(signature.dtype), reorder(signature, order), 1)
+        before, order = order, best_order(signature, reference)
+        if torch.equal(before, order):
+            break
+    names = model._component_parameters
+    return {n: reorder(v, order) if n in names else v for n, v in theta.items()}, reference
+
+
+def is_aligned(model: Exchangeable, theta: Theta, reference: Tensor) -> Tensor:
+    order = best_order(model._signature(theta), reference)
+    return (order == torch.arange(order.shape[1], device=order.device)).all(1)
+
+
+def log_num_orders(reference: Tensor) -> float:
+    return math.lgamma(len(reference) + 1)
