@@ -1,7 +1,5 @@
 """Giving the components of a mixture the same labels in every draw."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -44,8 +42,11 @@ def align(model: Exchangeable, theta: Theta, weights: Tensor) -> tuple[Theta, Te
         before, order = order, best_order(signature, reference)
         if torch.equal(before, order):
             break
-    names = model._component_parameters
-    return {n: reorder(v, order) if n in names else v for n, v in theta.items()}, reference
+    return _reordered(model, theta, order), reference
+
+
+def relabel(model: Exchangeable, theta: Theta, reference: Tensor) -> Theta:
+    return _reordered(model, theta, best_order(model._signature(theta), reference))
 
 
 def is_aligned(model: Exchangeable, theta: Theta, reference: Tensor) -> Tensor:
@@ -53,5 +54,6 @@ def is_aligned(model: Exchangeable, theta: Theta, reference: Tensor) -> Tensor:
     return (order == torch.arange(order.shape[1], device=order.device)).all(1)
 
 
-def log_num_orders(reference: Tensor) -> float:
-    return math.lgamma(len(reference) + 1)
+def _reordered(model: Exchangeable, theta: Theta, order: Tensor) -> Theta:
+    names = model._component_parameters
+    return {name: reorder(v, order) if name in names else v for name, v in theta.items()}

@@ -26,8 +26,7 @@ def map_batch(function: Callable[..., Any], batch: Batch, *others: Batch) -> Bat
     if isinstance(batch, Mapping):
         return {key: map_batch(function, batch[key], *(o[key] for o in others)) for key in batch}
     if isinstance(batch, tuple | list):
-        parts = [map_batch(function, *group) for group in zip(batch, *others, strict=True)]
-        return type(batch)(*parts) if hasattr(batch, "_fields") else tuple(parts)
+        return tuple(map_batch(function, *group) for group in zip(batch, *others, strict=True))
     return function(batch, *others)
 
 

@@ -1,0 +1,122 @@
+"""A filter's state as plain data, and back."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc import storage
+from torchsmc.data.batch import merge
+from torchsmc.data.cursor import Cursor, Segment
+from torchsmc.data.ledger import Ledger
+from torchsmc.errors import CheckpointError
+from torchsmc.fingerprint import check_fingerprint, fingerprint
+from torchsmc.history import Step
+from torchsmc.model import Model
+from torchsmc.particles import Cloud
+from torchsmc.quadratic import Quadratic
+from torchsmc.ranks import Ranks
+from torchsmc.state import State
+
+_KIND = "ParticleFilter"
+_PLAIN = (
+    "seed",
+    "log_evidence",
+    "evidence_variance",
+    "num_rows",
+    "num_kept",
+    "reference",
+    "smoothed",
+    "drifted",
+    "finished",
+    "rejuvenations",
+    "num_undefined",
+    "doubts",
+)
+
+
+def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[str, Any]:
+    """All ranks call this together, and each gets the whole."""
+    if state is None:
+        return storage.stamp(_KIND, {"model": fingerprint(model), "method": method, "state": None})
+    shard = {
+        "segments": [tuple(segment) for segment in state.cursor.segments],
+        "checksum": f"{state.cursor.checksum:x}",
+        "kept": state.kept,
+        "witness": state.witness,
+    }
+    shards = ranks.gather(_copied(shard, torch.device("cpu")))
+    contents = {
+        **{name: getattr(state, name) for name in _PLAIN},
+        "cloud": vars(state.cloud),
+        "quadratic": state.quadratic and vars(state.quadratic),
+        "corrected": state.corrected and (vars(state.corrected[0]), state.corrected[1]),
+        "ledger": vars(state.ledger),
+        "history": [tuple(step) for step in state.history],
+    }
+    return storage.stamp(
+        _KIND,
+        {
+            "model": fingerprint(model, _witness(shards)),
+            "method": method,
+            "state": _copied(contents, torch.device("cpu")),
+            "shards": shards,
+        },
+    )
+
+
+def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> State | None:
+    storage.check_stamp(saved, _KIND)
+    check_fingerprint(saved["model"], model, _witness(saved.get("shards", [])))
+    if saved["method"] != method:
+        raise CheckpointError(
+            f"saved by the {saved['method']} filter, and this is the {method} filter: "
+            "build it with the same `surrogate` and kind of rejuvenator"
+        )
+    if saved["state"] is None:
+        return None
+    contents, shards = _copied(saved["state"], model.device), saved["shards"]
+    if len(shards) != ranks.size and ranks.size > 1:
+        raise CheckpointError(f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it")
+    shards = _copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
+    corrected = contents["corrected"]
+    state = State(
+        **{name: contents[name] for name in _PLAIN},
+        cloud=Cloud(**contents["cloud"]),
+        quadratic=contents["quadratic"] and Quadratic(**contents["quadratic"]),
+        corrected=corrected and (Cloud(**corrected[0]), corrected[1]),
+        ledger=Ledger(**contents["ledger"]),
+        history=tuple(Step(*step) for step in contents["history"]),
+        cursor=_joined_cursor(shards),
+        witness=_witness(shards),
+    )
+    if shards[0]["kept"] is None:
+        return state
+    return replace(state, kept=tuple(merge(b for shard in shards for b in shard["kept"])))
+
+
+def _joined_cursor(shards: list[dict[str, Any]]) -> Cursor:
+    """One process takes over the shards of several as if they lay one after another."""
+    cursor = Cursor(tuple(Segment(*segment) for shard in shards for segment in shard["segments"]))
+    for shard in shards:
+        cursor = cursor.summed(int(shard["checksum"], 16))
+    if len(shards) > 1 and cursor.taken < cursor.size:
+        raise CheckpointError(f"saved part-way by {len(shards)} ranks: resume it with as many")
+    return cursor
+
+
+def _witness(shards: list[dict[str, Any]]) -> Any:
+    return next((shard["witness"] for shard in shards if shard["witness"] is not None), None)
+
+
+def _copied(value: Any, device: torch.device) -> Any:
+    """Fresh containers and compact tensors: saving a view would save all that it is a view of."""
+    if isinstance(value, Tensor):
+        return value.to(device, copy=True)
+    if isinstance(value, dict):
+        return {key: _copied(item, device) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [_copied(item, device) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    return value

@@ -1,0 +1,107 @@
+"""The exact pass that corrects a surrogate, and the recovery when that is not enough."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsmc import rng
+from torchsmc.derivatives import gradient_and_hessian
+from torchsmc.engine import Engine, even_cloud, whole
+from torchsmc.evidence import refine_evidence
+from torchsmc.likelihood import Rows
+from torchsmc.linalg import robust_cholesky, whiten
+from torchsmc.particles import effective_sample_size
+from torchsmc.quadratic import Quadratic
+from torchsmc.surrogate import CUTOFFS, choose_probes, fold
+from torchsmc.target import Factor
+from torchsmc.tempering import Path, travel
+
+_MIN_ESS_SHARE = 0.7
+_MAX_WEIGHT_RATIO = 12.0
+_MAX_NEWTON_STEPS = 60
+
+
+def polish(engine: Engine, likelihood: list[Factor]) -> None:
+    """End on equal weights, and sharpen the evidence."""
+    powers, cloud = whole([engine.prior, *likelihood]), engine.state.cloud
+    if engine.ess_threshold > 0:
+        if cloud.ess < 0.97 * len(cloud) * min(cloud.inflation, 1.1):
+            engine.rejuvenate(powers)
+        refine_evidence(engine, engine.target(powers))
+
+
+def correct(engine: Engine, rows: Rows) -> None:
+    """Set `state.corrected` to the exact posterior of `rows`, which are all those absorbed.
+
+    `state.cloud` stays with the surrogate, from which `update` goes on.
+    """
+    state = engine.state
+    increment = engine.increment([rows], engine.surrogate)
+    if not _is_mild(engine, increment) and _recentre(engine, rows):
+        increment = engine.increment([rows], engine.surrogate)
+    surrogate = state.cloud, state.log_evidence, state.evidence_variance
+    if _is_mild(engine, increment):
+        engine.reweight(increment)
+    else:
+        state.drifted = True
+        travel(engine, Path([engine.prior], engine.surrogate, [rows]), increment)
+        polish(engine, [rows])
+    state.corrected = state.cloud, state.log_evidence
+    state.cloud, state.log_evidence, state.evidence_variance = surrogate
+
+
+def _is_mild(engine: Engine, increment: Tensor) -> bool:
+    """Whether the exact weights are even enough, with no heavy tail, to be trusted."""
+    cloud = engine.state.cloud
+    log_weights = (cloud.log_weights + increment).log_softmax(0)
+    heaviest = float((log_weights - cloud.log_weights).nan_to_num(-math.inf).max())
+    even = effective_sample_size(log_weights) >= _MIN_ESS_SHARE * cloud.ess
+    return even and heaviest <= math.log(_MAX_WEIGHT_RATIO)
+
+
+def _recentre(engine: Engine, rows: Rows) -> bool:
+    """Fold all rows again about their posterior mode, and bring the cloud there."""
+    state, cloud = engine.state, engine.state.cloud
+    if (found := _find_mode(engine, rows)) is None:
+        return False
+    mode, factor = found
+    draws = mode + rng.normal(cloud.positions.shape, engine.generator) @ factor.T
+    folded = fold(rows, choose_probes(engine, even_cloud(draws)), CUTOFFS[0])
+    if folded is None or folded.num_kept > rows.num_rows / 2:
+        return False
+    old: list[Factor] = [engine.prior, *engine.surrogate]
+    # A cloud that is near keeps its shape. One that is far would take long to travel.
+    if whiten((cloud.mean - mode)[None], factor).norm() > 3:
+        engine.restart(draws, engine.log_num_labellings)
+        old = [Quadratic.normal(mode, factor)]
+    state.kept, state.num_kept, state.drifted = folded.kept, folded.num_kept, False
+    state.quadratic = folded.quadratic.plus(folded.quadratic.convexity(factor))
+    travel(engine, Path([], old, [engine.prior, *engine.surrogate]))
+    polish(engine, engine.surrogate)
+    return True
+
+
+def _find_mode(engine: Engine, rows: Rows) -> tuple[Tensor, Tensor] | None:
+    """Newton's method with a line search: the mode, and a factor of the covariance there."""
+    target, point = engine.target(whole([engine.prior, rows])), engine.state.cloud.mean
+    lengths = 2.0 ** torch.arange(6, -25, -1, dtype=point.dtype, device=point.device)
+    for _ in range(_MAX_NEWTON_STEPS):
+        if (folded := fold(rows, point[None], math.inf)) is None:
+            return None
+        gradient, hessian = gradient_and_hessian(engine.prior.log_prob, point)
+        gradient, hessian = gradient + folded.quadratic.gradient, hessian + folded.quadratic.hessian
+        scale = hessian.diagonal().abs().sqrt()
+        if not (gradient + hessian / scale).isfinite().all():
+            return None
+        curvatures, axes = torch.linalg.eigh(-hessian / scale / scale[:, None])
+        axes = axes / scale[:, None]
+        covariance = (axes / curvatures.abs().clamp_min(1e-14)) @ axes.T
+        step = covariance @ gradient
+        if gradient @ step < 1:  # within one sd, where the quadratic is good
+            return (point + step, robust_cholesky(covariance)) if curvatures[0] > 0 else None
+        candidates = torch.cat([point[None], point + lengths[:, None] * step])
+        if not (best := int(target.log_prob(candidates).argmax())):
+            return point, robust_cholesky(covariance)  # a kink, as of a Laplace prior
+        point = candidates[best]
+    return None

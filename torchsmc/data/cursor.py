@@ -1,0 +1,88 @@
+"""Which rows have been absorbed, and the seeded order in which the rest will be."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsmc.data.sources import Index
+from torchsmc.kernels.checksum import MODULUS
+from torchsmc.kernels.runtime import kernel
+
+
+class Segment(NamedTuple):
+    """Neighbouring rows that arrived together, of which `taken` are absorbed."""
+
+    size: int
+    taken: int
+    #: Rows that the shuffle keeps together. Zero leaves the segment in order.
+    run_length: int
+
+
+@dataclass(frozen=True)
+class Cursor:
+    segments: tuple[Segment, ...] = ()
+    checksum: int = 0
+
+    @property
+    def taken(self) -> int:
+        return sum(segment.taken for segment in self.segments)
+
+    @property
+    def size(self) -> int:
+        return sum(segment.size for segment in self.segments)
+
+    def placed(self) -> Iterator[tuple[int, Segment]]:
+        """Each segment with the number of its first row."""
+        start = 0
+        for segment in self.segments:
+            yield start, segment
+            start += segment.size
+
+    def extended(self, segment: Segment) -> "Cursor":
+        earlier = self.segments
+        if earlier and earlier[-1].taken == earlier[-1].size and segment.taken == segment.size:
+            size = earlier[-1].size + segment.size
+            earlier, segment = earlier[:-1], Segment(size, size, 0)
+        return Cursor((*earlier, segment), self.checksum)
+
+    def advanced(self, start: int, count: int) -> "Cursor":
+        """With `count` more rows taken from the segment that begins at `start`."""
+        segments = (s._replace(taken=s.taken + count * (at == start)) for at, s in self.placed())
+        return Cursor(tuple(segments), self.checksum)
+
+    def summed(self, checksum: int) -> "Cursor":
+        return Cursor(self.segments, (self.checksum + checksum) % MODULUS)
+
+
+def visit(segment: Segment, seed: int, begin: int, end: int, offset: int) -> Index:
+    """The rows at places `begin` to `end` of a segment's order, numbered from `offset`."""
+    run = segment.run_length
+    if not run:
+        return slice(offset + begin, offset + end)
+    order = _permutation(segment.size // run, seed % 2**63)
+    if run == 1:
+        return order[begin:end].astype(np.int64) + offset
+    places = np.arange(begin, end)
+    runs = places // run
+    whole = runs < len(order)  # a last, short run stays last
+    places[whole] += (order[runs[whole]] - runs[whole]) * run
+    return places + offset
+
+
+@lru_cache(maxsize=1)
+def _permutation(size: int, seed: int) -> np.ndarray:
+    order = np.arange(size, dtype=np.int32 if size < 2**31 else np.int64)
+    _shuffle(order, np.uint64(seed))
+    return order
+
+
+@kernel
+def _shuffle(order: np.ndarray, state: np.uint64) -> None:
+    # A stopped run resumes from this order, and NumPy does not promise to keep its own.
+    for last in range(len(order) - 1, 0, -1):
+        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        other = min(last, int((state >> np.uint64(11)) * 2.0**-53 * (last + 1)))
+        order[last], order[other] = order[other], order[last]

@@ -1,0 +1,174 @@
+"""Whatever users pass as `data`, as one of two kinds: indexed or sequential."""
+
+import copy
+import numbers
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import data as torch_data
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
+
+from torchsmc.data.batch import Batch, as_batch, count_bytes, count_rows, leaves, merge, take
+from torchsmc.data.store import RowStore
+from torchsmc.errors import DataError
+
+Index = slice | np.ndarray
+# A dataset that hands over one row at a time is slow to replay, so a small one is read once.
+_PRELOAD_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Indexed:
+    """Rows that can be read in any order."""
+
+    num_rows: int
+    read: Callable[[Iterable[Index]], Iterator[Batch]]
+    run_length: int = 1
+    in_memory: bool = False
+
+
+@dataclass(frozen=True)
+class Sequential:
+    """Batches that come in an order of their own."""
+
+    start: Callable[[], Iterator[Batch]]
+    one_shot: bool = False
+
+
+Source = Indexed | Sequential
+
+
+def as_indices(index: Index) -> np.ndarray:
+    return np.arange(index.start, index.stop) if isinstance(index, slice) else index
+
+
+def open_source(data: Any, sharded: bool = False) -> Source:
+    if isinstance(data, str | bytes | os.PathLike):
+        raise TypeError("data is a path: open it with torchsmc.data.NpyDataset or TableDataset")
+    if isinstance(data, RowStore):
+        return Indexed(data.num_rows, partial(map, data.read), data.run_length)
+    if isinstance(data, DataLoader):
+        return _open_loader(data, sharded)
+    if isinstance(data, Dataset):
+        batch_size = None if isinstance(data, IterableDataset) else 1024
+        return _open_loader(DataLoader(data, batch_size=batch_size), sharded)
+    if isinstance(data, list) and data and isinstance(data[0], numbers.Number):
+        return _in_memory(as_batch(np.asarray(data)))
+    if _is_one_batch(data):
+        return _in_memory(as_batch(data))
+    if isinstance(data, list | tuple):
+        return _from_batches(map(as_batch, data))
+    if isinstance(data, Iterable):
+        return Sequential(lambda: map(as_batch, data), one_shot=isinstance(data, Iterator))
+    raise TypeError(f"data must be tensors, a dataset or batches, not {type(data).__name__}")
+
+
+def _is_one_batch(data: Any) -> bool:
+    if isinstance(data, Mapping) or hasattr(data, "__array__"):
+        return True
+    if not isinstance(data, list | tuple) or not all(hasattr(x, "__array__") for x in data):
+        return False
+    # A list holds batches, unless its items cannot be alike, as in [x, y].
+    return bool(data) if isinstance(data, tuple) else len({np.ndim(x) for x in data}) > 1
+
+
+def _in_memory(batch: Batch) -> Indexed:
+    def read(index: Index) -> Batch:
+        return take(batch, index if isinstance(index, slice) else torch.from_numpy(index))
+
+    return Indexed(count_rows(batch), partial(map, read), in_memory=True)
+
+
+def _from_batches(batches: Iterable[Batch]) -> Source:
+    pieces = merge(batches)
+    return _in_memory(pieces[0]) if len(pieces) == 1 else Sequential(lambda: iter(pieces))
+
+
+def _open_loader(loader: DataLoader, sharded: bool) -> Source:
+    dataset = loader.dataset
+    plain = loader.collate_fn in (torch_data.default_collate, torch_data.default_convert)
+    if isinstance(dataset, RowStore) and plain:
+        if isinstance(loader.sampler, torch_data.DistributedSampler):
+            raise DataError("give each rank its own files, not a DistributedSampler over batches")
+        return open_source(dataset)
+    if isinstance(dataset, IterableDataset):
+        return Sequential(lambda: _iterate(loader))
+
+    chosen = _chosen_items(loader, sharded)
+    rebuild = partial(
+        DataLoader,
+        dataset,
+        collate_fn=loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+    )
+    if loader.batch_sampler is None:  # each item is a whole batch
+        items = range(len(dataset)) if chosen is None else chosen  # type: ignore[arg-type]
+        return Sequential(lambda: _iterate(rebuild(batch_size=None, sampler=items)))
+    if plain and (tensors := _tensors_of(dataset)) is not None:
+        rows = slice(None) if chosen is None else torch.tensor(chosen, device="cpu").long()
+        return _in_memory(take(as_batch(tensors), rows))
+
+    order = np.arange(len(dataset)) if chosen is None else np.array(chosen, np.int64)  # type: ignore[arg-type]
+
+    def read(indices: Iterable[Index]) -> Iterator[Batch]:
+        return _iterate(rebuild(batch_sampler=(order[index].tolist() for index in indices)))
+
+    if not len(order):
+        return _from_batches([])
+    row_bytes = count_bytes(as_batch(loader.collate_fn([dataset[int(order[0])]])))
+    if row_bytes * len(order) > _PRELOAD_BYTES:
+        return Indexed(len(order), read)
+    size = max(loader.batch_size or 1, 1024)
+    return _from_batches(read(slice(start, start + size) for start in range(0, len(order), size)))
+
+
+def _tensors_of(dataset: Dataset) -> tuple[Tensor, ...] | None:
+    if type(dataset) is TensorDataset:
+        return dataset.tensors
+    if type(dataset) is Subset and (tensors := _tensors_of(dataset.dataset)) is not None:
+        return take(tensors, torch.as_tensor(dataset.indices, device="cpu").long())
+    return None
+
+
+def _chosen_items(loader: DataLoader, sharded: bool) -> list[Any] | None:
+    """The items that the loader's sampler picks, sorted, or None for all of them."""
+    sampler: Any = loader.sampler
+    if loader.batch_sampler is not None:
+        sampler = getattr(loader.batch_sampler, "sampler", loader.batch_sampler)
+    size = len(loader.dataset) if isinstance(loader.dataset, Sized) else None
+    if isinstance(sampler, torch_data.DistributedSampler):
+        if sampler.num_replicas > 1 and not sharded:
+            raise DataError("a DistributedSampler gives only one shard: pass distributed=True")
+        # Its own list is padded with repeats or cut short, and changes with the epoch.
+        return list(range(sampler.rank, size or 0, sampler.num_replicas))
+    whole = type(sampler) is torch_data.SequentialSampler or (
+        type(sampler) is torch_data.RandomSampler and not sampler.replacement
+    )
+    if whole and len(sampler) == size:
+        return None
+    with torch.random.fork_rng(devices=[]):
+        picks = list(sampler)
+    rows = sorted(int(row) for row in leaves(picks))
+    if len(set(rows)) < len(rows):
+        raise DataError("the loader's sampler repeats rows, which would count them twice")
+    return sorted(picks) if loader.batch_sampler is None else rows
+
+
+def _iterate(loader: DataLoader) -> Iterator[Batch]:
+    # A copy with its own generator and workers neither draws from the global RNG nor resets
+    # a pass that is under way.
+    private = copy.copy(loader)
+    vars(private).update(
+        generator=torch.Generator("cpu").manual_seed(0), persistent_workers=False, _iterator=None
+    )
+    with torch.device("cpu"):
+        batches = iter(private)
+    return map(as_batch, batches)

@@ -1,0 +1,227 @@
+"""Reading new rows in steps of any size, and replaying the old ones."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import tee
+from typing import Any
+
+from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take, to_device
+from torchsmc.data.checks import check_rows
+from torchsmc.data.cursor import Cursor, Segment, visit
+from torchsmc.data.sources import Index, Indexed, Sequential, Source, as_indices, open_source
+from torchsmc.errors import DataError, RowError
+from torchsmc.kernels.checksum import MODULUS, checksum
+from torchsmc.model import Model
+
+MAX_BLOCK_ROWS = 2**18
+_MAX_BLOCK_BYTES = 2**25
+_READ_AHEAD_ROWS = 2**12
+
+
+class Stream:
+    """One call's view of the data. It hands out rows checked, cast and on the model's device.
+
+    With `appending`, the source holds only rows that follow those in `cursor`.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        model: Model,
+        cursor: Cursor,
+        seed: int,
+        *,
+        shuffle: bool = False,
+        appending: bool = False,
+    ) -> None:
+        self.cursor = cursor
+        self._source, self._model, self._seed, self._shuffle = source, model, seed, shuffle
+        self._appending, self._offset = appending, cursor.size if appending else 0
+        self._in_memory = isinstance(source, Indexed) and source.in_memory
+        self._one_shot = isinstance(source, Sequential) and source.one_shot
+        self._taken_before = cursor.taken if appending else 0
+        self._fresh: _Buffer = _Buffer(iter(()))
+        self.block_rows = MAX_BLOCK_ROWS
+        if isinstance(source, Indexed) and source.num_rows:
+            self._fit_blocks_to(next(source.read([slice(0, 1)])))
+
+    @property
+    def replayable(self) -> bool:
+        return not self._one_shot and not self._appending
+
+    @property
+    def total_rows(self) -> int | None:
+        """How many rows will have been absorbed at the end, if that is known."""
+        if isinstance(self._source, Indexed):
+            return self._taken_before + self._source.num_rows
+        return None
+
+    def open(self) -> None:
+        """Make sure that the data begin with the rows already absorbed, and move past them."""
+        source, resuming = self._source, not self._appending and self.cursor.taken > 0
+        if isinstance(source, Sequential):
+            self._fresh = _Buffer(source.start())
+            if resuming:
+                self._drain(self._compared(self._fresh.pieces(self.cursor.taken), self.cursor))
+            return
+        if self._in_memory:  # cheap, and names the first bad row before any work is done
+            for index in _slices(0, source.num_rows, 2**22):
+                self._check(next(source.read([index])), index)
+        if resuming:
+            self.confirm()
+        if extra := self._offset + source.num_rows - self.cursor.size:
+            run_length = source.run_length if self._shuffle else 0
+            self.cursor = self.cursor.extended(Segment(extra, 0, run_length))
+        self._fresh = _Buffer(self._read_unseen(source, self.cursor))
+
+    def confirm(self) -> None:
+        """Raise unless the data hold the absorbed rows."""
+        self._drain(self._compared(self._read_absorbed(self.cursor), self.cursor))
+
+    def rewound(self) -> "Stream":
+        """A new stream over the absorbed rows alone."""
+        source, cursor = self._source, self.cursor
+        if isinstance(source, Indexed) and cursor.taken == cursor.size:
+            source = replace(source, num_rows=cursor.size)
+        else:
+            source = Sequential(lambda: self._read_absorbed(cursor))
+        return Stream(source, self._model, Cursor(), self._seed, shuffle=True)
+
+    def take(self, count: int) -> list[Batch]:
+        """Up to `count` new rows. An empty list is the end."""
+        if isinstance(self._source, Indexed):
+            start, segment = next(self._unfinished(self.cursor), (0, Segment(0, 0, 0)))
+            count = min(count, segment.size - segment.taken)
+        # The first step is as long as asked, since it may be the rows of an MCMC start.
+        limit = self.block_rows if self.cursor.taken else count
+        batches = merge(self._fresh.pieces(min(count, limit)))
+        for batch in batches:
+            rows = count_rows(batch)
+            if isinstance(self._source, Indexed):
+                self.cursor = self.cursor.advanced(start, rows)
+            else:
+                first = self.cursor.taken - self._taken_before
+                self._check(batch, slice(first, first + rows))
+                self._fit_blocks_to(batch)
+                self.cursor = self.cursor.extended(Segment(rows, rows, 0))
+            self.cursor = self.cursor.summed(checksum(batch))
+        return [self._deliver(batch) for batch in batches]
+
+    def replay(self, cursor: Cursor) -> Iterator[Batch]:
+        """The rows absorbed up to `cursor`, in any order."""
+        self.require_replay("reading the absorbed rows again")
+        batches = self._read_absorbed(cursor)
+        return map(self._deliver, batches if self._in_memory else self._compared(batches, cursor))
+
+    def require_replay(self, reason: str) -> None:
+        if self._appending:
+            raise DataError(
+                f"update() has only the new rows, and {reason} needs the old ones: "
+                "call fit() with the old rows followed by the new"
+            )
+        if self._one_shot:
+            raise DataError(
+                f"the data are a one-shot iterator, and {reason} needs to replay them: "
+                "pass tensors, a list, a Dataset or a DataLoader"
+            )
+
+    def _unfinished(self, cursor: Cursor) -> Iterator[tuple[int, Segment]]:
+        return ((at, s) for at, s in cursor.placed() if at >= self._offset and s.taken < s.size)
+
+    def _read_unseen(self, source: Indexed, cursor: Cursor) -> Iterator[Batch]:
+        def indices() -> Iterator[Index]:
+            for start, segment in self._unfinished(cursor):
+                # Reads double, as the default fit's steps do, which spares it a copy.
+                begin = segment.taken
+                while begin < segment.size:
+                    count = min(max(begin, _READ_AHEAD_ROWS), self.block_rows)
+                    end = min(begin + count, segment.size)
+                    yield visit(segment, self._seed + start, begin, end, start - self._offset)
+                    begin = end
+
+        to_read, to_name = tee(indices())
+        for batch, index in zip(source.read(to_read), to_name, strict=True):
+            if not self._in_memory:
+                self._check(batch, index)
+            yield batch
+
+    def _read_absorbed(self, cursor: Cursor) -> Iterator[Batch]:
+        if isinstance(self._source, Sequential):
+            buffer = _Buffer(self._source.start())
+            for step in _slices(0, cursor.taken, self.block_rows):
+                yield from merge(buffer.pieces(step.stop - step.start))
+            return
+        if self._source.num_rows < cursor.size:
+            raise DataError(
+                f"the data have {self._source.num_rows:,} rows, but this filter has been given "
+                f"{cursor.size:,}: fit() and verify() take all rows, update() only new ones"
+            )
+        yield from self._source.read(
+            slice(start + step.start, start + step.stop)
+            if segment.taken == segment.size
+            else visit(segment, self._seed + start, step.start, step.stop, start)
+            for start, segment in cursor.placed()
+            for step in _slices(0, segment.taken, self.block_rows)
+        )
+
+    @staticmethod
+    def _compared(batches: Iterable[Batch], cursor: Cursor) -> Iterator[Batch]:
+        rows = total = 0
+        for batch in batches:
+            rows, total = rows + count_rows(batch), (total + checksum(batch)) % MODULUS
+            yield batch
+        if (rows, total) != (cursor.taken, cursor.checksum):
+            found = "different rows" if rows == cursor.taken else f"only {rows:,} rows"
+            raise DataError(
+                f"a replay of the {cursor.taken:,} rows already absorbed gave {found}. The data "
+                "must begin with the same rows on every pass; new rows alone go to update()"
+            )
+
+    @staticmethod
+    def _drain(batches: Iterable[Batch]) -> None:
+        for _ in batches:
+            pass
+
+    def _check(self, batch: Batch, index: Index) -> None:
+        try:
+            check_rows(self._model, batch)
+        except RowError as error:
+            raise RowError(int(as_indices(index)[error.row]), error.problem) from None
+
+    def _fit_blocks_to(self, batch: Batch) -> None:
+        row_bytes = max(1, count_bytes(batch) // count_rows(batch))
+        self.block_rows = max(1, min(MAX_BLOCK_ROWS, _MAX_BLOCK_BYTES // row_bytes))
+
+    def _deliver(self, batch: Batch) -> Batch:
+        return self._model._prepare(to_device(batch, self._model.device))
+
+
+class _Buffer:
+    """Cuts batches of any size into steps of any other."""
+
+    def __init__(self, batches: Iterator[Batch]) -> None:
+        self._batches, self._rest = batches, None
+
+    def pieces(self, count: int) -> Iterator[Batch]:
+        while count > 0:
+            batch = next(self._batches, None) if self._rest is None else self._rest
+            if batch is None:
+                return
+            rows = count_rows(batch)
+            self._rest = take(batch, slice(count, None)) if rows > count else None
+            yield take(batch, slice(count))
+            count -= rows
+
+
+def _slices(start: int, stop: int, size: int) -> Iterator[slice]:
+    return (slice(begin, min(begin + size, stop)) for begin in range(start, stop, size))
+
+
+def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
+    """All rows of `data` in their own order: checked, cast and on the model's device."""
+    stream = Stream(open_source(data), model, Cursor(), seed=0)
+    stream.open()
+    while batches := stream.take(MAX_BLOCK_ROWS):
+        yield from batches
+    if not stream.cursor.taken:
+        raise DataError("the data have no rows")

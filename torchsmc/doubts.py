@@ -1,0 +1,79 @@
+"""Reasons to distrust a finished posterior."""
+
+import torch
+from torch.distributions import constraints
+
+from torchsmc import rng
+from torchsmc.engine import draw_prior
+from torchsmc.posterior import Posterior
+from torchsmc.space import Space
+from torchsmc.state import State
+from torchsmc.summary import entry_names
+
+_NUM_PRIOR_DRAWS = 2000
+# Beyond the prior's 1% or 99% point by this share of its distance from the median: 4.4 sds.
+_TAIL_MARGIN = 0.9
+_FLOAT32_ROWS = 20_000_000
+
+
+def find_doubts(state: State, posterior: Posterior, space: Space) -> list[str]:
+    model, cloud = space.model, state.result[0]
+    doubts = [
+        message if count == 1 else f"{message} ({count} times)"
+        for message, count in state.doubts.items()
+    ]
+    if state.num_undefined:
+        doubts.append(
+            f"the likelihood was NaN or +inf for {state.num_undefined:,} particles, which got "
+            "zero weight: the posterior leaves out where that happens"
+        )
+    independent = cloud.ess / (1 if state.smoothed else cloud.inflation)
+    if independent < min(50, len(cloud) / 10):
+        doubts.append(
+            f"the {len(cloud):,} particles are worth only about {independent:.0f} independent "
+            "draws (their ESS, less shared ancestry): use more particles or more moves"
+        )
+    if state.drifted and not state.exact:
+        doubts.append(
+            "the posterior moved far after earlier rows were folded, as it does on sorted rows, "
+            "so this approximation may be poor: call verify() with all the rows"
+        )
+    if state.num_rows > _FLOAT32_ROWS and _rounds_alike(state, space):
+        doubts.append(
+            f"float32 rounding in log_prob adds up over {state.num_rows:,} rows: "
+            "call model.double()"
+        )
+    if names := _in_prior_tail(posterior, space):
+        doubts.append(
+            f"the posterior of {', '.join(names[:5])} lies far in its prior's tail, so the prior "
+            "may distort it: standardise the data or widen the prior"
+        )
+    return doubts + model._warnings(posterior.draws, posterior.log_weights, state.num_rows)
+
+
+def _rounds_alike(state: State, space: Space) -> bool:
+    """Whether a term that all rows share, such as log σ, may carry one float32 error N times."""
+    model = space.model
+    built_in = type(model).__module__.startswith("torchsmc.")
+    return (
+        not built_in
+        and model._working_dtype(() if state.witness is None else state.witness) == torch.float32
+    )
+
+
+def _in_prior_tail(posterior: Posterior, space: Space) -> list[str]:
+    model, names = space.model, []
+    draws = draw_prior(model, _NUM_PRIOR_DRAWS, rng.make_generator(0, model.device))
+    for name, block in space.blocks.items():
+        is_real = block.support is constraints.real
+        # A bounded parameter has no tail, and a small scale is no cause for alarm.
+        if is_real or block.support in (constraints.positive, constraints.nonnegative):
+            ranks = [_NUM_PRIOR_DRAWS * percent // 100 for percent in (1, 50, 99)]
+            low, middle, high = draws[name].sort(0).values[ranks]
+            mean = posterior.mean[name]
+            far = mean > high + _TAIL_MARGIN * (high - middle)
+            if is_real:
+                far |= mean < low - _TAIL_MARGIN * (middle - low)
+            flags = zip(entry_names(name, block.shape), far.flatten().tolist(), strict=True)
+            names += [entry for entry, is_far in flags if is_far]
+    return names

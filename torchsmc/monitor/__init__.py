@@ -1,0 +1,34 @@
+"""Listeners to a run: the progress bar and TensorBoard."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
+from typing import Protocol
+
+from torchsmc.history import Step
+from torchsmc.monitor.progress import ProgressBar
+from torchsmc.posterior import Posterior
+from torchsmc.storage import PathLike
+
+
+class Monitor(Protocol):
+    def on_step(self, step: Step, posterior: Callable[[], Posterior]) -> None: ...
+
+    def on_end(self, posterior: Posterior) -> None: ...
+
+
+def open_monitors(
+    stack: ExitStack,
+    log_dir: PathLike | None,
+    progress: bool,
+    hyperparameters: Mapping[str, str | float | bool],
+    start_rows: int,
+    total_rows: int | None,
+) -> list[Monitor]:
+    monitors: list[Monitor] = []
+    if log_dir is not None:
+        from torchsmc.monitor.board import FilterBoard  # TensorBoard is slow to import
+
+        monitors.append(stack.enter_context(closing(FilterBoard(log_dir, hyperparameters))))
+    if progress:
+        monitors.append(stack.enter_context(closing(ProgressBar(start_rows, total_rows))))
+    return monitors

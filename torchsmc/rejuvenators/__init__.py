@@ -1,0 +1,10 @@
+"""Moves that restore a cloud's diversity after resampling."""
+
+from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.metropolis import MetropolisHastings
+
+__all__ = [
+    "MetropolisHastings",
+    "Move",
+    "Rejuvenator",
+]

@@ -1,0 +1,119 @@
+"""Proposal densities fitted to a cloud."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc import rng
+from torchsmc.linalg import robust_cholesky, whiten
+
+_EM_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Ellipsoid:
+    """A Student-t with the mean and covariance of some points."""
+
+    mean: Tensor
+    factor: Tensor
+
+    @staticmethod
+    def fit(points: Tensor) -> "Ellipsoid":
+        mean = points.mean(0)
+        centred = points - mean
+        covariance = centred.T @ centred / len(points)
+        # Identical points have no scale, so start from rounding error and let moves grow it.
+        floor = (1e-13 * mean).square()
+        # With fewer points than that, the covariance has no useful rank.
+        if len(points) < 2 * len(mean):
+            floor = floor + covariance.diagonal() / 10
+        return Ellipsoid(mean, robust_cholesky(covariance + floor.diag()))
+
+    @property
+    def freedom(self) -> int:
+        # Tails heavier than a Gaussian's, at about the same small cost in any dimension.
+        return 10 + 3 * len(self.mean)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        shape = self.mean.new_full((count, 1), self.freedom / 2)
+        scale = (self.freedom / 2 / torch._standard_gamma(shape, generator=generator)).sqrt()
+        return (
+            self.mean
+            + (symmetric_noise((count, len(self.mean)), generator) * scale) @ self.factor.T
+        )
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """Up to a constant that depends only on the dimension."""
+        distances = whiten(points - self.mean, self.factor).square().sum(1)
+        tail = (self.freedom + len(self.mean)) / 2 * torch.log1p(distances / self.freedom)
+        return -tail - self.factor.diagonal().log().sum()
+
+
+def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
+    """Standard normal draws made in float32, which torch does several times faster."""
+    return torch.randn(
+        shape, generator=generator, device=generator.device, dtype=torch.float32
+    ).double()
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Several ellipsoids, which can follow separate modes and curved ridges."""
+
+    log_weights: Tensor
+    parts: list[Ellipsoid]
+
+    @staticmethod
+    def size_for(num_points: int, dimension: int) -> int:
+        return min(8, num_points // (6 * (dimension + 2)))
+
+    @staticmethod
+    def fit(points: Tensor, generator: Generator) -> "Mixture":
+        """EM for Gaussians from a k-means++ start, plus one broad part to cover the gaps."""
+        whole, (count, dimension) = Ellipsoid.fit(points), points.shape
+        scale = whole.factor.norm(dim=1)
+        standard = (points - whole.mean) / scale
+        shares = _seed_shares(standard, max(1, Mixture.size_for(count, dimension)), generator)
+        identity = torch.eye(dimension, dtype=points.dtype, device=points.device)
+        for _ in range(_EM_ROUNDS):
+            sizes = shares.sum(1) + 1e-9
+            means = shares @ standard / sizes[:, None]
+            offsets = standard - means[:, None]
+            scatter = (offsets * shares[..., None]).mT @ offsets
+            # A part with few points borrows the average shape, and none can collapse.
+            pooled = scatter.sum(0) / count + 1e-14 * identity
+            borrowed = ((dimension + 1) / sizes.clamp_min(1)).square()[:, None, None]
+            covariances = (scatter + borrowed * pooled) / (sizes[:, None, None] + borrowed)
+            factors = torch.linalg.cholesky_ex(covariances).L
+            distances = torch.linalg.solve_triangular(factors, offsets.mT, upper=False).square()
+            log_scales = sizes.log() - factors.diagonal(0, 1, 2).log().sum(1)
+            shares = (log_scales[:, None] - distances.sum(1) / 2).softmax(0)
+        if not shares.isfinite().all():
+            return Mixture(points.new_zeros(1), [whole])
+        parts = [
+            Ellipsoid(whole.mean + mean * scale, factor * scale[:, None])
+            for mean, factor in zip(means, factors, strict=True)
+        ]
+        weights = torch.cat([0.95 * sizes / count, sizes.new_full((1,), 0.05)])
+        return Mixture(weights.log(), [*parts, whole])
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        choices = rng.categorical(self.log_weights.expand(count, -1), generator)
+        draws = torch.stack([part.sample(count, generator) for part in self.parts])
+        return draws[choices, torch.arange(count, device=choices.device)]
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        parts = torch.stack([part.log_prob(points) for part in self.parts])
+        return (parts + self.log_weights[:, None]).logsumexp(0)
+
+
+def _seed_shares(points: Tensor, size: int, generator: Generator) -> Tensor:
+    """`[size, points]`: each point belongs to the nearest of some spread-out seeds."""
+    distances, nearest = [], points.new_full((len(points),), math.e)
+    for _ in range(size):
+        seed = points[rng.categorical(nearest.clamp_min(rng.TINY).log(), generator)]
+        distances.append((points - seed).square().sum(1))
+        nearest = torch.stack(distances).amin(0)
+    return torch.nn.functional.one_hot(torch.stack(distances).argmin(0), size).T.double()

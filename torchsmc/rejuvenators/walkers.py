@@ -1,0 +1,121 @@
+"""Metropolis-Hastings steps for a whole cloud at once."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc import rng
+from torchsmc.particles import Cloud
+from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
+from torchsmc.target import Target
+
+_NUM_GROUPS = 4
+_MAX_LEAPFROGS = 24
+
+
+class Walkers:
+    """One chain per particle. Each step returns the share of proposals that it accepted.
+
+    A proposal fitted to the particle that it moves favours staying put, which shrinks the cloud
+    in high dimensions. So the families of copies are dealt into groups, and each group's
+    proposal is fitted to the other groups.
+    """
+
+    def __init__(self, cloud: Cloud, target: Target, generator: Generator) -> None:
+        self._target, self._generator = target, generator
+        positions = cloud.positions
+        log_density = target.log_prob(positions) if cloud.log_density is None else cloud.log_density
+        families = (positions != positions.roll(1, 0)).any(1).cumsum(0)
+        if families[-1] < 4 * _NUM_GROUPS:
+            families = torch.arange(len(positions), device=positions.device)
+        groups = families % _NUM_GROUPS
+        self._order = groups.argsort(stable=True)
+        self._sizes = [size for size in groups.bincount().tolist() if size]
+        self.positions, self.log_density = positions[self._order], log_density[self._order]
+        self.tuning = dict(cloud.tuning)
+        self.differentiable = True
+        self.refit()
+
+    def refit(self) -> None:
+        self._ellipsoids = [Ellipsoid.fit(others) for others in self._others()]
+        self._mixtures: list[Mixture] = []
+
+    def in_cloud_order(self) -> tuple[Tensor, Tensor]:
+        back = self._order.argsort()
+        return self.positions[back], self.log_density[back]
+
+    def independent(self) -> float:
+        """Fresh draws from a Student-t fitted to the cloud (Chopin, 2002)."""
+        return self._draw_afresh(self._ellipsoids)
+
+    def mixture(self) -> float:
+        """Fresh draws from a mixture fitted to the cloud."""
+        if not self._mixtures:
+            self._mixtures = [Mixture.fit(others, self._generator) for others in self._others()]
+        return self._draw_afresh(self._mixtures)
+
+    def random_walk(self) -> float:
+        count, dimension = self.positions.shape
+        scale = self.tuning.get("walk_scale", 2.38 / math.sqrt(dimension))
+        # Step lengths vary, since one length cannot suit both a funnel's neck and its mouth.
+        lengths = scale * (0.7 * symmetric_noise((count, 1), self._generator)).exp()
+        steps = lengths * symmetric_noise((count, dimension), self._generator)
+        proposed = self.positions + self._by_group(steps, lambda part, e: part @ e.factor.T)
+        acceptance = self._accept(proposed, self._target.log_prob(proposed))
+        self.tuning["walk_scale"] = min(max(scale * math.exp(3 * (acceptance - 0.3)), 1e-12), 10)
+        return acceptance
+
+    def hamiltonian(self) -> float:
+        """A quarter orbit of leapfrog steps, with the cloud's covariance as the metric."""
+        count, dimension = self.positions.shape
+        step_size = self.tuning.get("step_size", 1.2 * dimension**-0.25)
+        sizes = step_size * (0.6 + 0.6 * rng.uniform((count, 1), self._generator))
+        gradient = self._target.log_prob_and_gradient(self.positions)[1]
+        if gradient.isnan().any(1).all():
+            self.differentiable = False
+            return self.random_walk()
+
+        def kick(gradient: Tensor) -> Tensor:
+            # Any force that depends on position alone keeps the step valid.
+            force = self._by_group(gradient.nan_to_num(0.0, 0.0, 0.0), lambda g, e: g @ e.factor)
+            return sizes / 2 * force
+
+        start = symmetric_noise((count, dimension), self._generator)
+        proposed, momentum, half_kick = self.positions, start, kick(gradient)
+        for _ in range(min(math.ceil(1.6 / step_size), _MAX_LEAPFROGS)):
+            momentum = momentum + half_kick
+            proposed = proposed + sizes * self._by_group(momentum, lambda p, e: p @ e.factor.T)
+            log_density, gradient = self._target.log_prob_and_gradient(proposed)
+            half_kick = kick(gradient)
+            momentum = momentum + half_kick
+        kinetic_drop = (start.square() - momentum.square()).sum(1) / 2
+        acceptance = self._accept(proposed, log_density, kinetic_drop)
+        self.tuning["step_size"] = min(max(step_size * math.exp(acceptance - 0.75), 1e-9), 1.5)
+        return acceptance
+
+    def _draw_afresh(self, proposals: Sequence[Ellipsoid | Mixture]) -> float:
+        draws, corrections = [], []
+        for proposal, old in zip(proposals, self.positions.split(self._sizes), strict=True):
+            draws.append(proposal.sample(len(old), self._generator))
+            before, after = proposal.log_prob(torch.cat([old, draws[-1]])).chunk(2)
+            corrections.append(before - after)
+        proposed = torch.cat(draws)
+        return self._accept(proposed, self._target.log_prob(proposed), torch.cat(corrections))
+
+    def _accept(
+        self, proposed: Tensor, log_density: Tensor, correction: Tensor | float = 0
+    ) -> float:
+        log_ratio = log_density - self.log_density + correction
+        accepted = rng.uniform(log_ratio.shape, self._generator).log() < log_ratio
+        self.positions = proposed.where(accepted[:, None], self.positions)
+        self.log_density = log_density.where(accepted, self.log_density)
+        return int(accepted.sum()) / len(accepted)
+
+    def _others(self) -> list[Tensor]:
+        groups = self.positions.split(self._sizes)
+        return [torch.cat(groups[:index] + groups[index + 1 :]) for index in range(len(groups))]
+
+    def _by_group(self, values: Tensor, apply: Callable[[Tensor, Ellipsoid], Tensor]) -> Tensor:
+        return torch.cat(list(map(apply, values.split(self._sizes), self._ellipsoids)))

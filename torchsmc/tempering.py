@@ -1,0 +1,187 @@
+"""Carrying a cloud from one target to another without letting it collapse."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsmc.data.batch import leaves
+from torchsmc.engine import Engine, Powers, whole
+from torchsmc.errors import InferenceError
+from torchsmc.likelihood import Rows
+from torchsmc.particles import effective_sample_size
+from torchsmc.quadratic import Quadratic, Transport
+from torchsmc.rejuvenators.base import Rejuvenator
+from torchsmc.rejuvenators.metropolis import MetropolisHastings
+from torchsmc.space import overrides
+from torchsmc.target import Factor, Prior, impossible_if_undefined
+
+_MAX_STEPS = 20_000
+_MIN_SURVIVORS = 0.25
+
+
+@dataclass(frozen=True)
+class Path:
+    """The targets common × old^(1 - λ) × new^λ, for λ from 0 to 1."""
+
+    common: Sequence[Factor]
+    old: Sequence[Factor]
+    new: Sequence[Factor]
+
+    def at(self, power: float) -> Powers:
+        return [
+            *whole(self.common),
+            *((1 - power, factor) for factor in self.old),
+            *((power, factor) for factor in self.new),
+        ]
+
+
+def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> None:
+    """Multiply the posterior by the exact likelihood of `rows`."""
+    increment, cloud = engine.increment([rows]), engine.state.cloud
+    survivors = float(cloud.weights[increment.isfinite()].sum())
+    # No power of zero is gentler than zero, and a Gibbs move cannot take a part of a row.
+    too_hard = survivors == 0 or (
+        _collapses(engine, increment)
+        and (survivors < _MIN_SURVIVORS or engine.rejuvenator.needs == "rows")
+    )
+    if too_hard and (halves := rows.halves())[0].num_rows:
+        absorb(engine, past, halves[0])
+        absorb(engine, [*past, halves[0]], halves[1])
+    elif survivors == 0:
+        values = [leaf[0].flatten()[:8].tolist() for b in rows.sweep(0) for leaf in leaves(b)]
+        raise InferenceError(
+            f"the likelihood is NaN or zero for every particle at the row that holds {values}: "
+            "check log_prob, and that the priors cover this row"
+        )
+    else:
+        travel(engine, Path([engine.prior, *past], [], [rows]), increment)
+
+
+def travel(
+    engine: Engine, path: Path, increment: Tensor | None = None, hint: Quadratic | None = None
+) -> None:
+    """Follow a path to its end. `hint` is roughly the log of new / old.
+
+    A long way, such as a gross outlier's, takes steps in proportion to its length in posterior
+    sds. From the prior they grow only with its logarithm, so such a path is given up.
+    """
+    is_long_way_round = engine.state.num_rows > 0 and engine.rejuvenator.needs != "cloud"
+    limit = 15 + int(6 * math.sqrt(engine.space.dimension)) if is_long_way_round else _MAX_STEPS
+    if _follow(engine, path, limit, increment, hint):
+        return
+    if not is_long_way_round:
+        raise _too_long()
+    start_from_prior(engine)
+    rows = [f for f in (*path.common, *path.new) if not isinstance(f, Prior)]
+    if not _follow(engine, Path([engine.prior], [], rows), _MAX_STEPS):
+        raise _too_long()
+
+
+def start_from_prior(engine: Engine) -> None:
+    engine.restart(engine.fresh_prior())
+    model = engine.space.model
+    if overrides(model, "log_prior") and not overrides(model, "sample_prior"):
+        # The draws came from the declared priors, and are not yet draws from the model's own.
+        path = Path([], [Prior(engine.space, declared=True)], [engine.prior])
+        if not _follow(engine, path, _MAX_STEPS):
+            raise _too_long()
+
+
+def _follow(
+    engine: Engine,
+    path: Path,
+    limit: int,
+    increment: Tensor | None = None,
+    hint: Quadratic | None = None,
+) -> bool:
+    power, stride = 0.0, 1.0
+    for _ in range(limit):
+        if hint is not None:
+            stride = _transport(engine, path, hint, power, min(2 * stride, 1 - power))
+        else:
+            increment = engine.increment(path.new, path.old) if increment is None else increment
+            stride = _largest_stride(engine, increment, 1 - power)
+            engine.reweight(stride * increment)
+            increment = None
+        power = 1.0 if stride >= 1 - power else power + stride
+        if power < 1 or engine.is_depleted():
+            engine.rejuvenate(path.at(power), _mover(engine, path, power))
+        if power == 1:
+            return True
+    return False
+
+
+def _mover(engine: Engine, path: Path, power: float) -> Rejuvenator:
+    needs = engine.rejuvenator.needs
+    if (needs == "rows" and power < 1) or (needs != "log_density" and path.old):
+        return MetropolisHastings()
+    return engine.rejuvenator
+
+
+def _aim(engine: Engine) -> float:
+    """The ESS that a tempered step leaves. Under half of it counts as a collapse."""
+    return min(engine.ess_threshold, 0.5) * len(engine.state.cloud)
+
+
+def _collapses(engine: Engine, increment: Tensor) -> bool:
+    return effective_sample_size(engine.state.cloud.log_weights + increment) < _aim(engine) / 2
+
+
+def _largest_stride(engine: Engine, increment: Tensor, remaining: float) -> float:
+    if not _collapses(engine, remaining * increment):
+        return remaining
+    alive = increment.isfinite()
+    log_weights, increment = engine.state.cloud.log_weights[alive], increment[alive]
+    if not len(increment):
+        return remaining  # reweighting reports it
+    increment = increment - increment.max()
+    aim = min(
+        _aim(engine) * float(log_weights.exp().sum()), 0.9 * effective_sample_size(log_weights)
+    )
+    # The search is on a log scale, since a vague prior can call for a power of 1e-20.
+    high = math.log(remaining)
+    low = min(high, -math.log(100 * max(-float(increment.min()), 1e-300)))
+    low = max(low, -700.0)
+    while high - low > 0.03:
+        grid = torch.linspace(low, high, 17, dtype=torch.float64, device=increment.device)
+        sizes = 1 / (log_weights + grid.exp()[:, None] * increment).softmax(1).square().sum(1)
+        last = max(int((sizes >= aim).cumprod(0).sum()) - 1, 0)
+        if last == len(grid) - 1:
+            return min(math.exp(high), remaining)
+        low, high = grid[last : last + 2].tolist()
+    return math.exp(low)
+
+
+def _transport(engine: Engine, path: Path, hint: Quadratic, power: float, stride: float) -> float:
+    """Shift and shrink the cloud as far along the path as its weights can bear."""
+    state, cloud = engine.state, engine.state.cloud
+    before = cloud.log_density
+    if before is None:
+        before = engine.target(path.at(power)).log_prob(cloud.positions)
+    transport = Transport(cloud, hint)
+    for _ in range(60):
+        positions, log_det = transport.apply(cloud.positions, stride)
+        end = 1.0 if stride >= 1 - power else power + stride
+        after = engine.target(path.at(end)).log_prob(positions)
+        increment = impossible_if_undefined(after - before + log_det)
+        if not _collapses(engine, increment):
+            break
+        spread = float(increment[increment.isfinite()].std().nan_to_num(math.inf))
+        stride *= min(max(0.8 / max(spread, 1e-9), 0.01), 0.6)
+    else:
+        raise InferenceError("the likelihood is NaN or zero for nearly every particle")
+    engine.reweight(increment)
+    state.cloud = replace(state.cloud, positions=positions, log_density=after)
+    # The map is fitted to the particles that it moves, which biases the evidence by about this.
+    state.evidence_variance += (engine.space.dimension**2 / len(cloud)) ** 2
+    return stride
+
+
+def _too_long() -> InferenceError:
+    return InferenceError(
+        f"tempering did not end in {_MAX_STEPS:,} steps: the rows lie extremely far from what "
+        "the priors allow. Rescale the data or widen the priors"
+    )
