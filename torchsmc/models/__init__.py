@@ -1,5 +1,6 @@
 """Built-in models."""
 
+from torchsmc.models.markov import MarkovMixture
 from torchsmc.models.regression import (
     LinearRegression,
     LogisticRegression,
@@ -10,6 +11,7 @@ from torchsmc.models.regression import (
 __all__ = [
     "LinearRegression",
     "LogisticRegression",
+    "MarkovMixture",
     "PoissonRegression",
     "ProbitRegression",
 ]
