@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchsmc.latent import LatentModel
     from torchsmc.model import Model
     from torchsmc.posterior import Posterior
+    from torchsmc.table_fit import TableFit
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Model",
     "ParticleFilter",
     "Posterior",
+    "TableFit",
     "data",
     "models",
     "rejuvenators",
@@ -40,6 +42,7 @@ _HOMES = {
     "Model": "model",
     "ParticleFilter": "filter",
     "Posterior": "posterior",
+    "TableFit": "table_fit",
 }
 
 

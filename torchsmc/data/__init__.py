@@ -1,5 +1,6 @@
 """Datasets that are larger than memory."""
 
 from torchsmc.data.npy import NpyDataset
+from torchsmc.data.table import TableDataset
 
-__all__ = ["NpyDataset"]
+__all__ = ["NpyDataset", "TableDataset"]

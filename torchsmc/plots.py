@@ -1,0 +1,126 @@
+"""Figures of a posterior and of the run that made it. They need the `plots` extra.
+
+Each function returns a matplotlib `Figure`, made without pyplot: a notebook shows it, and
+`savefig` writes it.
+"""
+
+import io
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from torchsmc.errors import import_extra
+from torchsmc.posterior import Posterior
+from torchsmc.summary import entry_names
+
+__all__ = ["accesses", "ess", "marginals"]
+
+_MAX_PANELS = 64
+
+
+def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) -> Any:
+    """A weighted histogram of each entry, with its mean and central 95% interval.
+
+    `names` picks parameters such as "beta" or entries such as "beta[2]". The default is all.
+    """
+    entries = _pick_entries(posterior, [names] if isinstance(names, str) else names)
+    columns = min(len(entries), math.ceil(math.sqrt(len(entries)) + 0.5), 6)
+    rows = math.ceil(len(entries) / columns)
+    figure = _new_figure(max(3 * columns, 4), max(2.1 * rows, 2.8))
+    weights = posterior.log_weights.exp().cpu().numpy()
+    ends = posterior.quantile([0.001, 0.025, 0.975, 0.999])
+    bins = int(np.clip(2 * posterior.ess ** (1 / 3), 5, 60))
+    for place, (label, (name, i)) in enumerate(entries.items(), 1):
+        values = posterior.draws[name].reshape(len(weights), -1)[:, i].double().cpu().numpy()
+        least, lower, upper, most = ends[name].reshape(4, -1)[:, i].tolist()
+        # The range follows the weight, since a draw that has none can lie anywhere.
+        margin = 0.1 * (most - least) or 0.01 * abs(most) or 0.5
+        span = (max(least - margin, values.min()), min(most + margin, values.max()))
+        span = span if span[0] < span[1] else (least - margin, most + margin)
+        mass, edges = np.histogram(values, bins, span, weights=weights)
+        axes = figure.add_subplot(rows, columns, place)
+        axes.stairs(mass / np.diff(edges), edges, fill=True, alpha=0.7)
+        axes.axvspan(lower, upper, color="0.92", zorder=0)
+        axes.axvline(float(posterior.mean[name].flatten()[i]), color="black", linewidth=1)
+        axes.set_title(label, fontsize="medium", parse_math=False)
+        axes.set_yticks([])
+        axes.locator_params("x", nbins=4)
+    return figure
+
+
+def ess(posterior: Posterior, ax: Any = None) -> Any:
+    """The ESS after each step's reweighting, with the steps that rejuvenated marked."""
+    if not posterior.history:
+        raise ValueError("this posterior has no steps to plot: only a ParticleFilter records them")
+    ax = ax or _new_figure(6.4, 3.6).add_subplot()
+    rows = [step.num_rows for step in posterior.history]
+    ax.plot(rows, [step.ess for step in posterior.history], marker=".", label="ESS")
+    _mark_rejuvenations(ax, posterior)
+    ax.set(xscale="log", xlabel="rows absorbed", ylabel="effective sample size")
+    ax.set_ylim(0, 1.05 * len(posterior.log_weights))
+    ax.legend(loc="lower right")
+    return ax.figure
+
+
+def accesses(posterior: Posterior, ax: Any = None) -> Any:
+    """How often each row was read, with the rejuvenations marked.
+
+    This is the figure of Ridgeway and Madigan (2003): early rows are read at every
+    rejuvenation after them, and late ones hardly at all.
+    """
+    if not (profile := posterior.access_profile()):
+        raise ValueError("this posterior has no record of which rows were read")
+    ax = ax or _new_figure(6.4, 3.6).add_subplot()
+    rows = [row + 1 for start, stop, _ in profile for row in (start, stop)]
+    ax.plot(rows, [reads for *_, reads in profile for _ in range(2)], label="accesses")
+    _mark_rejuvenations(ax, posterior)
+    ax.set(xscale="log", yscale="log", xlabel="row, in the order absorbed", ylabel="accesses")
+    ax.set_title(f"{posterior.accesses / posterior.num_rows:,.2f} accesses a row on average")
+    ax.legend(loc="upper right")
+    return ax.figure
+
+
+def _new_figure(width: float, height: float) -> Any:
+    figure = import_extra("matplotlib.figure", "plots").Figure(
+        (width, height), layout="constrained"
+    )
+    # Notebooks learn to draw figures only when pyplot starts.
+    figure._repr_png_ = lambda: _as_png(figure)
+    return figure
+
+
+def _as_png(figure: Any) -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return buffer.getvalue()
+
+
+def _mark_rejuvenations(ax: Any, posterior: Posterior) -> None:
+    counts = pairwise([0, *(step.rejuvenations for step in posterior.history)])
+    steps = zip(posterior.history, counts, strict=False)
+    if rows := [step.num_rows for step, (before, after) in steps if after > before]:
+        style = {"colors": "C3", "linewidth": 1, "label": "rejuvenation"}
+        ax.vlines(rows, 0, 0.06, transform=ax.get_xaxis_transform(), **style)
+
+
+def _pick_entries(posterior: Posterior, names: Sequence[str] | None) -> dict[str, tuple[str, int]]:
+    """Each label, with its parameter and its place in that parameter's flattened entries."""
+    entries = {
+        label: (name, i)
+        for name, draws in posterior.draws.items()
+        for i, label in enumerate(entry_names(name, draws.shape[1:]))
+    }
+    picked = {}
+    for wanted in posterior.draws if names is None else names:
+        found = {label: at for label, at in entries.items() if wanted in (label, at[0])}
+        if not found:
+            raise ValueError(f"no parameter or entry {wanted!r} among {list(posterior.draws)}")
+        picked.update(found)
+    if not 0 < len(picked) <= _MAX_PANELS:
+        raise ValueError(
+            f"a figure holds 1 to {_MAX_PANELS} entries, not {len(picked):,}: pick some with "
+            f"names, such as {next(iter(entries))!r}"
+        )
+    return picked

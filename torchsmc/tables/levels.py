@@ -1,0 +1,59 @@
+"""The levels of a categorical column, gathered as its rows go by."""
+
+import math
+from collections.abc import Sequence
+
+from torchsmc.errors import DataError
+from torchsmc.tables.cells import DATE, Spelling, readings, show, tidy_level
+
+CASELESS = frozenset({"yes", "no", "true", "false"})
+
+
+class Levels:
+    """Gives each level a code. `known` fixes them; otherwise there may be up to `limit`."""
+
+    def __init__(
+        self, name: str, limit: int, known: Sequence[str] | None = None, is_target: bool = False
+    ) -> None:
+        self.name, self.limit, self.is_target = name, limit, is_target
+        self.fixed, self.labels = known is not None, list(known or ())
+        self._codes = {self._key(label): code for code, label in enumerate(self.labels)}
+
+    def code(self, text: str, spelling: Spelling) -> float:
+        """NaN if the cell is missing, and infinity if it is not among fixed levels."""
+        if spelling.is_missing_number(text) if self.is_target else spelling.is_missing(text):
+            return math.nan
+        label = tidy_level(text)
+        key = self._key(label)
+        if self.fixed:
+            return self._codes.get(key, math.inf)
+        code = self._codes.setdefault(key, len(self.labels))
+        if code == len(self.labels):
+            self.labels.append(label)
+            if len(self.labels) > self.limit:
+                raise too_many_levels(self.name, self.labels, self.limit, self.is_target)
+        # Whichever spelling comes first in the file, the label is the same.
+        self.labels[code] = max(self.labels[code], label, key=lambda text: (text.istitle(), text))
+        return code
+
+    def order(self) -> list[int]:
+        """Codes in the order of their labels: by value if all are numbers, else alphabetical."""
+        numbers = [readings(label).get(".") for label in self.labels]
+        if None in numbers:
+            numbers = [0.0] * len(numbers)
+        keys = [(n, label.casefold(), label) for n, label in zip(numbers, self.labels, strict=True)]
+        return sorted(range(len(keys)), key=keys.__getitem__)
+
+    def _key(self, label: str) -> str:
+        return label.casefold() if self.is_target or label.casefold() in CASELESS else label
+
+
+def too_many_levels(name: str, labels: Sequence[str], limit: int, is_target: bool) -> DataError:
+    examples = show(labels[:3])
+    if is_target:
+        return DataError(f"the target {name!r} is neither numbers nor two classes: {examples}, ...")
+    kind = "dates" if all(DATE.fullmatch(label) for label in labels[:10]) else "an ID or free text"
+    return DataError(
+        f"column {name!r} has more than {limit:,} levels ({examples}, ...), so it may be {kind}. "
+        "Leave it out with --exclude or --features, or raise --max-levels"
+    )

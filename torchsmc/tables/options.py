@@ -1,0 +1,61 @@
+"""What a user can say about a table."""
+
+import codecs
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+FAMILIES = ("logistic", "probit", "poisson", "linear")
+BINARY_FAMILIES = ("logistic", "probit")
+MAX_LEVELS = 200
+MAX_COLUMNS = 500
+PRIOR_SCALE = 10.0
+
+
+def words(given: str | float | Iterable[str | float]) -> tuple[str, ...]:
+    """One name or value, or several."""
+    many = isinstance(given, Iterable) and not isinstance(given, str)
+    return tuple(map(str, given if many else [given]))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How cells are spelled. What is None is found from each file."""
+
+    delimiter: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    missing: tuple[str, ...] = ()
+    not_missing: tuple[str, ...] = ()
+    skip_bad_rows: bool = False
+
+    def __post_init__(self) -> None:
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ValueError(f"the delimiter must be one character, got {self.delimiter!r}")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
+        try:
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise ValueError(f"unknown encoding {self.encoding!r}") from None
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which columns to use, and as what."""
+
+    target: str
+    features: tuple[str, ...] | None = None
+    exclude: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    family: str | None = None
+    positive: str | None = None
+    max_levels: int = MAX_LEVELS
+    max_columns: int = MAX_COLUMNS
+
+    def __post_init__(self) -> None:
+        if self.family not in (None, *FAMILIES):
+            raise ValueError(f"the family must be one of {FAMILIES}, got {self.family!r}")
+        if self.max_levels < 2 or self.max_columns < 1:
+            raise ValueError("--max-levels must be at least 2, and --max-columns at least 1")
+        if self.positive is not None and self.family not in (None, *BINARY_FAMILIES):
+            raise ValueError(f"--positive is for logistic and probit fits, not {self.family}")
