@@ -19,6 +19,9 @@ class Chain(ABC):
     """
 
     num_rows: int
+    #: Rough costs of one row and of one global draw, in any one unit, for a seeded batch-size
+    #: search. None assumes that a draw costs as much as two rows for each number in it.
+    costs: tuple[float, float] | None = None
 
     @abstractmethod
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
@@ -42,6 +45,9 @@ class LatentModel(Model):
     `log_prob` has the latents summed out. Every method works on all particles (or chains) at
     once, with them on axis 0, and draws from `generator` alone.
     """
+
+    #: Whether `GibbsSampler` runs the collapsed sampler unless told otherwise.
+    _collapsed_by_default: bool = False
 
     def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
         """Draw each row's latent given the globals: `[particles, rows, ...]`."""
@@ -79,3 +85,27 @@ class LatentModel(Model):
 def add_statistics(total: Statistics, part: Statistics) -> Statistics:
     """The sum of two sets of statistics. An empty dict is zero."""
     return {name: total[name] + value if total else value for name, value in part.items()} or total
+
+
+def require_conditionals(model: Model, sampler: str) -> None:
+    name, methods = type(model).__name__, ("sample_latents", "statistics", "sample_globals")
+    if not isinstance(model, LatentModel):
+        raise TypeError(
+            f"{sampler} needs a torchsmc.LatentModel, and {name} is not one: "
+            "use ParticleFilter with its default rejuvenator"
+        )
+    if missing := [m for m in methods if getattr(type(model), m) is getattr(LatentModel, m)]:
+        raise TypeError(f"{sampler} needs {name} to define {', '.join(missing)}")
+
+
+def checked_globals(
+    model: LatentModel, statistics: Statistics, theta: Theta, generator: Generator
+) -> Theta:
+    """`sample_globals` in float64, refusing a draw that leaves out or reshapes a parameter."""
+    drawn = model.sample_globals(statistics, theta, generator)
+    expected = {name: list(value.shape) for name, value in theta.items()}
+    if (shapes := {name: list(value.shape) for name, value in drawn.items()}) != expected:
+        raise ValueError(
+            f"{type(model).__name__}.sample_globals must return shapes {expected}, got {shapes}"
+        )
+    return {name: drawn[name].double() for name in theta}

@@ -1,9 +1,11 @@
 """Moves that restore a cloud's diversity after resampling."""
 
 from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.gibbs import AdaptiveBatchGibbs
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 
 __all__ = [
+    "AdaptiveBatchGibbs",
     "MetropolisHastings",
     "Move",
     "Rejuvenator",
