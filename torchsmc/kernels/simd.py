@@ -144,6 +144,26 @@ def mantissa(typing: Any, value: Any) -> Any:
     return Lanes(Lanes), emit
 
 
+@intrinsic
+def uniforms(typing: Any, word: Any) -> Any:
+    """Sixteen uniforms on [0, 1), hashed from 64 random bits with MurmurHash3's finaliser."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def constant(value: int) -> Any:
+            return _INTEGERS([value] * WIDTH)
+
+        halves = builder.bitcast(args[0], ir.VectorType(ir.IntType(32), 2))
+        start, step = (builder.shuffle_vector(halves, halves, constant(half)) for half in (0, 1))
+        bits = builder.add(start, builder.mul(step, _INTEGERS(list(range(WIDTH)))))
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits = builder.xor(bits, builder.lshr(bits, constant(shift)))
+            bits = builder.mul(bits, constant(factor - 2**32))
+        whole = builder.sitofp(builder.lshr(bits, constant(8)), _FLOATS)
+        return builder.fmul(whole, _FLOATS([2.0**-24] * WIDTH))
+
+    return Lanes(types.uint64), emit
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
