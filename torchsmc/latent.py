@@ -19,8 +19,8 @@ class Chain(ABC):
     """
 
     num_rows: int
-    #: Rough costs of one row and of one global draw, in any one unit, for a seeded batch-size
-    #: search. None assumes that a draw costs as much as two rows for each number in it.
+    #: Rough nanoseconds for one row (0 if rows are never read) and for one global draw. They
+    #: size calls and a seeded search. None is 50 a row, and 100 for each number in a draw.
     costs: tuple[float, float] | None = None
 
     @abstractmethod

@@ -1,0 +1,65 @@
+"""The TensorBoard run of a Gibbs sampler."""
+
+from collections.abc import Mapping
+
+from torchsmc.batch_search import schedule
+from torchsmc.gibbs import diagnostics
+from torchsmc.gibbs.chains import Chains
+from torchsmc.gibbs.run import Run
+from torchsmc.model import Theta
+from torchsmc.monitor.board import Board
+from torchsmc.posterior import Posterior
+from torchsmc.storage import PathLike
+from torchsmc.summary import entry_names
+
+_MAX_TRACES = 8
+
+
+class ChainBoard(Board):
+    """The step is the number of draws in a chain. Under `search/` it is the batch size."""
+
+    def __init__(self, log_dir: PathLike, hyperparameters: Mapping[str, str | float | bool]):
+        super().__init__(log_dir, hyperparameters, ("gibbs/r_hat", "gibbs/ess", "gibbs/batch_size"))
+        self._diagnosed_at, self._step, self._has_curve = 0, 0, False
+
+    def on_step(self, run: Run, chains: Chains, num_draws: int) -> None:
+        if run.choice and not self._has_curve:
+            self._has_curve = True
+            for name in ("objective", "tau", "raw_tau"):
+                for size, value in sorted(run.choice.get(name, {}).items()):
+                    step = int(size) if size >= 1 else -schedule(size)[1]
+                    self.log_scalars({f"search/{name}": value}, step)
+        if not run.num_kept:
+            return
+        self._step = step = run.num_kept * run.stride
+        scalars = {
+            "gibbs/batch_size": run.choice["batch_size"],
+            "data/accesses": chains.ledger.accesses,
+            "data/evaluations": chains.ledger.evaluations,
+        }
+        self.log_scalars(scalars, step)
+        self._log_traces(chains.monitored({k: v[:, -1:] for k, v in run.draws[-1].items()}))
+        if step >= min(2 * self._diagnosed_at, num_draws) and run.num_kept >= diagnostics.MIN_DRAWS:
+            self._diagnosed_at = step
+            self._log_diagnostics(chains.monitored(run.joined_draws()))
+
+    def on_end(self, posterior: Posterior) -> None:
+        kept = len(posterior.log_weights) // (posterior.num_chains or 1)
+        self.log_parameters(posterior, self._step or kept)
+
+    def _log_traces(self, latest: Theta) -> None:
+        for name, values in latest.items():
+            labels = entry_names(name, values.shape[2:])[:_MAX_TRACES]
+            for chain, row in enumerate(values.reshape(len(values), -1)[:, :_MAX_TRACES].tolist()):
+                tags = (f"chain_{chain}/{label}" for label in labels)
+                self.log_scalars(dict(zip(tags, row, strict=True)), self._step)
+
+    def _log_diagnostics(self, monitored: Theta) -> None:
+        r_hat, time = (
+            diagnostics.largest({name: function(v) for name, v in monitored.items()})[1]
+            for function in (diagnostics.r_hat, diagnostics.autocorrelation_time)
+        )
+        chains, count = next(iter(monitored.values())).shape[:2]
+        if time:
+            scalars = {"gibbs/r_hat": r_hat, "gibbs/tau": time, "gibbs/ess": chains * count / time}
+            self.log_scalars(scalars, self._step)

@@ -1,0 +1,127 @@
+"""All chains of a run, compiled or in torch, behind one counted interface."""
+
+import copy
+import math
+import time
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch
+
+from torchsmc.batch_search import Costs, schedule
+from torchsmc.data.batch import Batch, count_rows, to_device
+from torchsmc.data.ledger import Ledger
+from torchsmc.errors import InferenceError
+from torchsmc.gibbs.torch_chains import TorchChains
+from torchsmc.kernels.runtime import thread_map
+from torchsmc.latent import Chain, LatentModel, require_conditionals
+from torchsmc.model import Theta
+
+# The work in one call, which is how long Ctrl-C, a checkpoint or the progress bar may wait.
+# It is counted, not timed, because a chain's draws may depend on how its calls are cut.
+_CALL_NANOSECONDS = 2e8
+_CALL_NUMBERS = 2**22
+_CALL_DRAWS = 1024
+
+
+class CompiledChains:
+    """A model's own chains, each on a thread."""
+
+    def __init__(self, chains: Sequence[Chain]) -> None:
+        self._chains, self.costs = chains, chains[0].costs
+
+    def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
+        parts = thread_map(lambda c: c.advance(num_draws, rows, global_draws, thin), self._chains)
+        return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"chains": [chain.state_dict() for chain in self._chains]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for chain, saved in zip(self._chains, copy.deepcopy(state["chains"]), strict=True):
+            chain.load_state_dict(saved)
+
+
+class Chains:
+    """Advances the chains together, and counts the rows that they read."""
+
+    def __init__(
+        self,
+        model: LatentModel,
+        batches: Sequence[Batch],
+        num_chains: int,
+        seed: int,
+        *,
+        collapsed: bool,
+        compiled: bool,
+    ) -> None:
+        self.model, self.num_chains, self.ledger = model, num_chains, Ledger()
+        self.num_rows = sum(map(count_rows, batches))
+        seeds = (np.random.SeedSequence(seed).generate_state(num_chains, np.uint64) >> 2).tolist()
+        own = _compile(model, batches, seeds, collapsed) if compiled else None
+        if own is None:
+            if collapsed:
+                raise ValueError(f"{type(model).__name__} has no collapsed sampler")
+            require_conditionals(model, "GibbsSampler")
+        self.compiled = own is not None
+        self.group = own or TorchChains(model, batches, num_chains, seeds[0])
+        self._size = sum(math.prod(p.batch_shape + p.event_shape) for p in model.priors.values())
+        self.costs = Costs(*(self.group.costs or (50.0, 100.0 * self._size)))
+        self.ledger.record(self.num_rows, num_chains, (0, self.num_rows))
+
+    def advance(self, num_draws: int, batch_size: float, thin: int = 1) -> Theta:
+        """Draws on the model's device, each `[chains, draws, ...]`."""
+        rows, global_draws = schedule(batch_size)
+        if self.costs.row:
+            self.ledger.record(num_draws * thin * rows, self.num_chains, (0, self.num_rows))
+        draws = self.group.advance(num_draws, rows, global_draws, thin)
+        for name, values in draws.items():
+            if name in self.model.priors and not values.sum().isfinite():
+                raise InferenceError(
+                    f"a chain drew a value of {name!r} that is not finite: check the model's "
+                    "conditionals, and rescale the data or narrow the priors"
+                )
+        return to_device(draws, self.model.device)
+
+    def monitored(self, draws: Theta) -> Theta:
+        flat = self.model._monitored({name: value.flatten(0, 1) for name, value in draws.items()})
+        return {name: value.unflatten(0, (self.num_chains, -1)) for name, value in flat.items()}
+
+    def iterations_per_sweep(self, batch_size: float) -> int:
+        return -(-self.num_rows // schedule(batch_size)[0])
+
+    def draws_per_call(self, batch_size: float, thin: int) -> int:
+        cost = thin * schedule(batch_size)[1] * self.costs.iteration(batch_size)
+        limit = min(_CALL_NANOSECONDS / cost, _CALL_NUMBERS / self._size, _CALL_DRAWS)
+        return max(1, int(limit))
+
+    def measure_costs(self) -> Costs:
+        """Time full scans against single rows, in seconds, and leave the chains where they were."""
+        saved, seconds = self.group.state_dict(), []
+        try:
+            for size in (self.num_rows, 1):
+                thin = max(1, int(_CALL_NANOSECONDS / 40 / self.costs.iteration(size)))
+                seconds.append(min(self._time(size, thin) for _ in range(3)) / thin)
+        finally:
+            self.group.load_state_dict(saved)
+        scan, single = seconds
+        row = max(scan - single, scan / 100) / max(self.num_rows - 1, 1)
+        return Costs(row, max(single - row, single / 100))
+
+    def _time(self, batch_size: int, thin: int) -> float:
+        start = time.perf_counter()
+        self.advance(1, batch_size, thin)  # its check of the draws waits for the device
+        return time.perf_counter() - start
+
+
+def _compile(
+    model: LatentModel, batches: Sequence[Batch], seeds: list[int], collapsed: bool
+) -> CompiledChains | None:
+    if model.device.type != "cpu":
+        model = copy.deepcopy(model).cpu()
+        batches = [to_device(batch, model.device) for batch in batches]
+    if (first := model._chain(batches, seeds[0], collapsed)) is None:
+        return None
+    rest = (cast(Chain, model._chain(batches, seed, collapsed)) for seed in seeds[1:])
+    return CompiledChains([first, *rest])

@@ -1,0 +1,129 @@
+"""A run's three phases, burn-in, search and sampling, in steps that a checkpoint can follow."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from torchsmc.batch_search import Costs, schedule
+from torchsmc.data.batch import count_bytes
+from torchsmc.gibbs.chains import Chains
+from torchsmc.gibbs.search import MAX_DRAWS_PER_SWEEP, Search, default_sizes
+from torchsmc.model import Theta
+
+# Each size on the grid is tried for this share of `num_draws`, in sweeps.
+_SEARCH_SHARE = 20
+_MIN_SEARCH_SWEEPS = 16
+# However fast a chain seems, its kept draws span this many sweeps, or one each.
+_MIN_SWEEPS = 50
+_MIN_KEPT = 16
+
+
+@dataclass
+class Run:
+    """All but the chains themselves. Its fields are saved as they are."""
+
+    #: As the user gave them. A list of batch sizes is a grid to search.
+    batch_size: str | float | list[float]
+    costs: str | tuple[float, float]
+    burn_in: int
+    thin: int | None
+    burned: int = 0
+    #: Of one draw from all chains.
+    draw_bytes: int = 0
+    search: Search | None = None
+    #: The batch size and the iterations between draws, once chosen, and the search's curve.
+    choice: dict[str, Any] = field(default_factory=dict)
+    #: Only every `stride`-th draw is kept, when all would not fit in memory.
+    stride: int = 1
+    #: In pieces, each `[chains, draws, ...]`.
+    draws: list[Theta] = field(default_factory=list)
+
+    @property
+    def num_kept(self) -> int:
+        return sum(next(iter(piece.values())).shape[1] for piece in self.draws)
+
+    def joined_draws(self) -> Theta:
+        if len(self.draws) > 1:
+            self.draws = [{k: torch.cat([p[k] for p in self.draws], 1) for k in self.draws[0]}]
+        return self.draws[0]
+
+    def progress(self, num_draws: int) -> tuple[str, int, int]:
+        """The phase, and how many of its sweeps or draws are done, out of how many."""
+        if self.search is not None:
+            return (
+                "search",
+                self.search.sweeps_done,
+                len(self.search.sizes) * self.search.num_sweeps,
+            )
+        if not self.choice:
+            return "burn-in", self.burned, max(self.burn_in, 1)
+        return "sampling", min(self.num_kept * self.stride, num_draws), num_draws
+
+    def step(self, chains: Chains, num_draws: int, max_bytes: int) -> bool:
+        """Do a fraction of a second's work. False means that there was none left."""
+        if self.burned < max(self.burn_in, 1):
+            self._burn(chains)
+        elif self.choice:
+            return self._sample(chains, num_draws, max_bytes)
+        elif self.search is None:
+            self._plan(chains, num_draws)
+        elif not self.search.is_done:
+            self.search.step(chains)
+        else:
+            self._choose(chains, self.search.result(chains.num_rows, chains.num_chains), num_draws)
+        return True
+
+    def _fixed_size(self, chains: Chains) -> float:
+        if isinstance(self.batch_size, str | list) or not chains.costs.row:
+            return chains.num_rows
+        return min(self.batch_size, chains.num_rows)
+
+    def _burn(self, chains: Chains) -> None:
+        size = self._fixed_size(chains)
+        iterations = chains.iterations_per_sweep(size)
+        # The first call is one sweep, so that a faulty model fails at once.
+        sweeps = chains.draws_per_call(size, iterations) if self.burned else 1
+        sweeps = min(sweeps, max(self.burn_in - self.burned, 1))
+        self.draw_bytes = count_bytes(chains.advance(1, size, sweeps * iterations))
+        self.burned += sweeps
+
+    def _plan(self, chains: Chains, num_draws: int) -> None:
+        sizes, costs = [self._fixed_size(chains)], chains.costs
+        if costs.row and (self.batch_size == "auto" or isinstance(self.batch_size, list)):
+            if self.costs == "measured":
+                costs = chains.measure_costs()
+            elif not isinstance(self.costs, str):
+                costs = Costs(*self.costs)
+            if isinstance(self.batch_size, list):
+                sizes = sorted({min(size, chains.num_rows) for size in self.batch_size})[::-1]
+            else:
+                sizes = default_sizes(chains.num_rows, costs)
+        if len(sizes) == 1:
+            self._choose(chains, {"batch_size": sizes[0], "costs": tuple(costs)}, num_draws)
+        else:
+            sweeps = max(_MIN_SEARCH_SWEEPS, num_draws // _SEARCH_SHARE)
+            self.search = Search(sizes, (costs.row, costs.draw), sweeps)
+
+    def _choose(self, chains: Chains, choice: dict[str, Any], num_draws: int) -> None:
+        size = choice["batch_size"]
+        thin = sweep = chains.iterations_per_sweep(size)
+        if "tau" in choice:
+            # Keeping four draws in each τ loses little of the ESS, and spends few sweeps on it.
+            least = sweep * max(1 / MAX_DRAWS_PER_SWEEP, _MIN_SWEEPS / num_draws)
+            thin = min(sweep, math.ceil(max(choice["tau"][size] / schedule(size)[1] / 4, least)))
+        self.choice, self.search = {**choice, "thin": self.thin or thin}, None
+
+    def _sample(self, chains: Chains, num_draws: int, max_bytes: int) -> bool:
+        room = max(2 * _MIN_KEPT, max_bytes // self.draw_bytes)
+        while -(-num_draws // self.stride) > room:
+            halved = [{k: v[:, 1::2] for k, v in self.joined_draws().items()}] if self.draws else []
+            self.stride, self.draws = 2 * self.stride, halved
+        if (left := -(-num_draws // self.stride) - self.num_kept) <= 0:
+            return False
+        size, thin = self.choice["batch_size"], self.choice["thin"] * self.stride
+        # Early calls are short, so that monitors see the diagnostics develop.
+        count = min(left, chains.draws_per_call(size, thin), max(2 * _MIN_KEPT, self.num_kept))
+        self.draws.append(chains.advance(count, size, thin))
+        return True

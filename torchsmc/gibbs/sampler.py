@@ -1,0 +1,293 @@
+"""The Gibbs sampler of Smolyakov, Liu and Fisher, "Adaptive Scan Gibbs Sampler"."""
+
+import copy
+import math
+import operator
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+
+from torchsmc import rng, storage
+from torchsmc.batch_search import checked_batch_size, checked_costs
+from torchsmc.data.batch import Batch, count_rows, map_batch, merge, take
+from torchsmc.data.ledger import Ledger
+from torchsmc.data.stream import read_in_order
+from torchsmc.devices import sampling_mode
+from torchsmc.errors import CheckpointError, DataError, InferenceWarning
+from torchsmc.fingerprint import check_fingerprint, fingerprint
+from torchsmc.gibbs import diagnostics
+from torchsmc.gibbs.chains import Chains
+from torchsmc.gibbs.monitors import ChainMonitor, ChainProgress
+from torchsmc.gibbs.run import Run
+from torchsmc.gibbs.search import Search
+from torchsmc.kernels.checksum import MODULUS, checksum
+from torchsmc.kernels.runtime import compiled_for
+from torchsmc.latent import LatentModel, require_conditionals
+from torchsmc.posterior import Posterior
+
+_KIND = "GibbsSampler"
+
+
+class GibbsSampler:
+    """Redraws the latents of m rows, then the globals, in several chains. Rows stay in memory.
+
+    Every m leaves the exact posterior invariant. After burn-in, "auto" tries a logarithmic grid
+    and keeps the m that minimises (m w_z + w_θ) τ(m), the cost of one effective draw.
+
+    Args:
+        model: The chains run on its device, compiled on the CPU for the built-in models.
+        num_chains: Compiled chains share torch's threads.
+        batch_size: "auto", "full", a number of rows, 1/k for k global draws after each row, or
+            a list of sizes to search.
+        collapsed: Integrate the globals out, in a model that can. By default the model decides,
+            unless `batch_size` names a size. A collapsed chain needs no search.
+        costs: `(w_z, w_θ)`, "measured" by the clock, or "counted" from the model's size. The
+            default is "counted" if there is a seed, so that it gives one result, else "measured".
+        seed: The global RNG is never used.
+        log_dir: Where to write a TensorBoard run.
+        progress: Whether to show a progress bar.
+        checkpoint: A path that `fit` saves to every `checkpoint_every` seconds, and at its end.
+        max_bytes: If the draws would outgrow this, only every 2nd, 4th, ... is kept.
+    """
+
+    def __init__(
+        self,
+        model: LatentModel,
+        num_chains: int = 3,
+        *,
+        batch_size: str | float | Sequence[float] = "auto",
+        collapsed: bool | None = None,
+        costs: str | Sequence[float] | None = None,
+        seed: int | None = None,
+        log_dir: storage.PathLike | None = None,
+        progress: bool = True,
+        checkpoint: storage.PathLike | None = None,
+        checkpoint_every: float = 60.0,
+        max_bytes: int = 2**28,
+    ) -> None:
+        if not isinstance(model, LatentModel) or type(model)._chain is LatentModel._chain:
+            require_conditionals(model, _KIND)
+        self.model, self._num_chains = model, _at_least(1, "num_chains", num_chains)
+        self._batch_size, self._collapsed = _checked_sizes(batch_size), collapsed
+        if costs is None:
+            costs = "measured" if seed is None else "counted"
+        checked = checked_costs(costs)
+        self._costs = checked if isinstance(checked, str) else (checked.row, checked.draw)
+        self._seed = rng.fresh_seed() if seed is None else operator.index(seed) % 2**64
+        self._log_dir, self._progress = log_dir, progress
+        self._checkpoint, self._checkpoint_every = checkpoint, checkpoint_every
+        self._max_bytes = _at_least(1, "max_bytes", max_bytes)
+        self._run: Run | None = None
+        #: What the run was started on: the rows, and the kind of chain.
+        self._origin: dict[str, Any] = {}
+        self._chains: Chains | None = None
+        #: Loaded states of the chains, which wait for `fit` to bring the rows.
+        self._waiting: dict[str, Any] | None = None
+        self._ledger = Ledger()
+
+    @property
+    def posterior(self) -> Posterior:
+        """The draws so far, also after Ctrl-C or `load`."""
+        run, chains = self._run, self._num_chains
+        if run is None or not run.num_kept:
+            raise RuntimeError("there are no draws yet: call fit()")
+        draws = {k: v.flatten(0, 1).to(self.model.device) for k, v in run.joined_draws().items()}
+        count = chains * run.num_kept
+        info = {**run.choice, "thin": run.choice["thin"] * run.stride}
+        posterior = Posterior(
+            self.model,
+            draws,
+            self.model._anchor.new_full((count,), -math.log(count), dtype=torch.float64),
+            log_evidence=math.nan,
+            exact=True,
+            num_rows=self._origin["num_rows"],
+            _ledger=self._ledger.copy(),
+            num_chains=chains,
+            info={**copy.deepcopy(info), "collapsed": self._origin["collapsed"]},
+        )
+        aligned = {k: v.unflatten(0, (chains, -1)) for k, v in posterior.draws.items()}
+        posterior.r_hat = {k: diagnostics.r_hat(v) for k, v in aligned.items()}
+        posterior.autocorrelation_time = {
+            k: diagnostics.autocorrelation_time(v) for k, v in aligned.items()
+        }
+        return posterior
+
+    def fit(
+        self, data: Any, num_draws: int = 1000, burn_in: int = 200, *, thin: int | None = None
+    ) -> Posterior:
+        """Run until each chain has made `num_draws` draws. A second call goes on from the first.
+
+        Args:
+            burn_in: Sweeps over all rows to discard.
+            thin: Iterations, of one batch each, between draws. The default is one sweep's worth,
+                or fewer if the search finds that the chain forgets sooner.
+        """
+        num_draws = _at_least(1, "num_draws", num_draws)
+        burn_in = _at_least(0, "burn_in", burn_in)
+        thin = None if thin is None else _at_least(1, "thin", thin)
+        with ExitStack() as stack:
+            stack.enter_context(sampling_mode(self.model.device))
+            run, chains = self._open(data, burn_in, thin)
+            monitors, saved_at = self._open_monitors(stack), time.monotonic()
+            while run.step(chains, num_draws, self._max_bytes):
+                for monitor in monitors:
+                    monitor.on_step(run, chains, num_draws)
+                due = time.monotonic() - saved_at >= self._checkpoint_every
+                if due and self._checkpoint is not None:
+                    self.save(self._checkpoint)
+                    saved_at = time.monotonic()
+            if self._checkpoint is not None:
+                self.save(self._checkpoint)
+            posterior = self.posterior
+            for monitor in monitors:
+                monitor.on_end(posterior)
+            draws = {k: v.unflatten(0, (self._num_chains, -1)) for k, v in posterior.draws.items()}
+            doubts = diagnostics.doubts(chains.monitored(draws))
+            doubts += self.model._warnings(posterior.draws, posterior.log_weights, chains.num_rows)
+        for doubt in doubts:
+            warnings.warn(doubt, InferenceWarning, stacklevel=2)
+        return posterior
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values on the CPU: latents and draws, but not the rows."""
+        run, contents = self._run, None
+        if run is not None:
+            search = run.search and vars(run.search)
+            contents = copy.deepcopy({**vars(run), "search": search, "draws": []})
+            contents["draws"] = [_on_cpu(run.joined_draws())] if run.draws else []
+        state = {
+            "model": fingerprint(self.model, self._origin.get("witness")),
+            "num_chains": self._num_chains,
+            "seed": str(self._seed),
+            "origin": copy.deepcopy(self._origin),
+            "run": contents,
+            "chains": self._chains.group.state_dict()
+            if self._chains
+            else copy.deepcopy(self._waiting),
+            "ledger": vars(self._ledger.copy()),
+        }
+        return storage.stamp(_KIND, state)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        storage.check_stamp(state, _KIND)
+        check_fingerprint(state["model"], self.model, state["origin"].get("witness"))
+        collapsed = state["origin"].get("collapsed", self._collapsed)
+        if self._collapsed not in (None, collapsed):
+            raise CheckpointError(f"saved with collapsed={collapsed}: build the sampler alike")
+        state, run = copy.deepcopy(state), None
+        if state["run"] is not None:
+            run = Run(**state["run"])
+            run = replace(run, search=state["run"]["search"] and Search(**state["run"]["search"]))
+        self._run, self._origin, self._seed = run, state["origin"], int(state["seed"])
+        self._chains, self._waiting = None, state["chains"]
+        self._num_chains, self._ledger = state["num_chains"], Ledger(**state["ledger"])
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a checkpoint atomically."""
+        storage.write(self.state_dict(), path)
+
+    def load(self, path: storage.PathLike) -> Self:
+        """Take over a checkpoint's chains, seed and batch size. `fit` on the same rows goes on."""
+        self.load_state_dict(storage.read(path))
+        return self
+
+    def _open(self, data: Any, burn_in: int, thin: int | None) -> tuple[Run, Chains]:
+        batches = merge(read_in_order(data, self.model))
+        rows = {"num_rows": sum(map(count_rows, batches)), "checksum": _digest(batches)}
+        if self._run is None:
+            chains = self._start(batches, rows)
+            size = "full" if self._origin["collapsed"] and self._is_auto else self._batch_size
+            self._run = Run(size, self._costs, burn_in, thin)
+        else:
+            self._check_same(self._run, rows, burn_in, thin)
+            state = self._chains.group.state_dict() if self._chains else self._waiting
+            kind = {name: self._origin[name] for name in ("collapsed", "compiled")}
+            chains = Chains(self.model, batches, self._num_chains, self._seed, **kind)
+            chains.group.load_state_dict(state or {})
+            chains.ledger = self._ledger
+            self._run.draws = [
+                {k: v.to(self.model.device) for k, v in part.items()} for part in self._run.draws
+            ]
+        self._chains, self._waiting, self._ledger = chains, None, chains.ledger
+        return self._run, chains
+
+    @property
+    def _is_auto(self) -> bool:
+        return self._batch_size == "auto"
+
+    def _start(self, batches: Sequence[Batch], rows: dict[str, Any]) -> Chains:
+        model, collapsed = self.model, self._collapsed
+        has_torch_form = type(model).sample_latents is not LatentModel.sample_latents
+        compiled = compiled_for(model._anchor) or not has_torch_form
+        if collapsed is None:
+            is_free = isinstance(self._batch_size, str) or not has_torch_form
+            collapsed = model._collapsed_by_default and compiled and is_free
+        kind = {"collapsed": bool(collapsed), "compiled": compiled or bool(collapsed)}
+        chains = Chains(model, batches, self._num_chains, self._seed, **kind)
+        witness = _on_cpu(take(batches[0], slice(1)))
+        self._origin = {**rows, **kind, "compiled": chains.compiled, "witness": witness}
+        return chains
+
+    def _check_same(self, run: Run, rows: dict[str, Any], burn_in: int, thin: int | None) -> None:
+        if any(self._origin[name] != value for name, value in rows.items()):
+            raise DataError(
+                f"these {rows['num_rows']:,} rows are not the {self._origin['num_rows']:,} that "
+                "the chains were started on, in the same order: for other data, build a new sampler"
+            )
+        if (burn_in, thin) != (run.burn_in, run.thin):
+            raise ValueError(
+                f"the chains were started with burn_in={run.burn_in} and thin={run.thin}: pass "
+                "the same to go on, or build a new sampler"
+            )
+
+    def _open_monitors(self, stack: ExitStack) -> list[ChainMonitor]:
+        monitors: list[ChainMonitor] = []
+        if self._log_dir is not None:
+            from torchsmc.gibbs.board import ChainBoard  # TensorBoard is slow to import
+
+            described: dict[str, str | float | bool] = {
+                "model": type(self.model).__name__,
+                "num_chains": self._num_chains,
+                "batch_size": str(self._batch_size),
+                "collapsed": self._origin["collapsed"],
+                "seed": str(self._seed),
+                "device": str(self.model.device),
+            }
+            monitors.append(stack.enter_context(closing(ChainBoard(self._log_dir, described))))
+        if self._progress:
+            monitors.append(stack.enter_context(closing(ChainProgress())))
+        return monitors
+
+
+def _checked_sizes(value: Any) -> str | float | list[float]:
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return checked_batch_size(value)
+    if not value or any(isinstance(size, str) for size in value):
+        raise ValueError(f"a list of batch sizes must hold one or more numbers, got {value!r}")
+    return [size for size in map(checked_batch_size, value) if not isinstance(size, str)]
+
+
+def _at_least(least: int, name: str, value: int) -> int:
+    if not (isinstance(value, float) and value.is_integer()) and not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def _digest(batches: Sequence[Batch]) -> str:
+    """A checksum of the rows with their numbers, since each latent belongs to one place."""
+    total = start = 0
+    for batch in batches:
+        stop = start + count_rows(batch)
+        total, start = total + checksum((torch.arange(start, stop, device="cpu"), batch)), stop
+    return f"{total % MODULUS:x}"
+
+
+def _on_cpu(batch: Batch) -> Batch:
+    return map_batch(lambda value: value.to("cpu", copy=True), batch)
