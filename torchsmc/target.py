@@ -76,6 +76,11 @@ class Target:
             total.add_(factor.log_prob(positions), alpha=power)
         return self._restricted(total, positions)
 
+    def _log_prob_without_rows(self, positions: Tensor) -> Tensor:
+        """All that changes with a parameter that the likelihood ignores. It costs no sweep."""
+        factors = [pair for pair in self._factors if not isinstance(pair[1], Rows)]
+        return Target(self._context, factors, self._reference).log_prob(positions)
+
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient is NaN where the model has none. It costs one sweep."""
         total, slope = positions.new_zeros(len(positions)), torch.zeros_like(positions)

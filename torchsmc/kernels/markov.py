@@ -186,7 +186,7 @@ def _sweep(
 
 
 def _run(log_table: Tensor, states: Tensor, mode: int, seed: int = 0) -> tuple[Tensor, Tensor]:
-    count, num_components, num_cells = log_table.shape
+    count, _, num_cells = log_table.shape
     table = log_table / math.log(2)
     typical = table[:15].nan_to_num(0.0).median(0).values
     offsets = torch.nn.functional.pad((table - typical).float(), (0, 0, 0, 0, 0, -count % _GROUP))

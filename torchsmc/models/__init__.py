@@ -7,6 +7,7 @@ from torchsmc.models.regression import (
     PoissonRegression,
     ProbitRegression,
 )
+from torchsmc.models.sparse import SparseLogisticRegression
 
 __all__ = [
     "LinearRegression",
@@ -14,4 +15,5 @@ __all__ = [
     "MarkovMixture",
     "PoissonRegression",
     "ProbitRegression",
+    "SparseLogisticRegression",
 ]

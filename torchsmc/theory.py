@@ -1,0 +1,83 @@
+"""How fast the ESS falls and how often the filter rejuvenates (Ridgeway and Madigan, 2003).
+
+The results are exact for the mean of a Gaussian under a flat prior. They hold roughly for any
+posterior that is nearly Gaussian, on rows in a random order.
+"""
+
+import math
+from itertools import pairwise
+
+from torchsmc.posterior import Posterior
+
+__all__ = ["effective_dimension", "forecast_ess", "rejuvenation_schedule"]
+
+# Below this, the ESS of a finite cloud no longer follows the variance of the true weights.
+_MIN_ESS = 5
+
+
+def forecast_ess(num_particles: int, start_rows: int, num_rows: int, dimension: float) -> float:
+    """The ESS left when draws given n = `start_rows` rows are reweighted to N = `num_rows`.
+
+    By Theorem 1 the weights' variance is (N / n)^d - 1 on average over data sets, which gives
+    equation 14: ESS ≈ M (n / N)^d.
+    """
+    _check_growth(start_rows, num_rows, dimension)
+    if not num_particles >= 1:
+        raise ValueError(f"num_particles must be at least 1, got {num_particles}")
+    return num_particles * (start_rows / num_rows) ** dimension
+
+
+def rejuvenation_schedule(
+    start_rows: int, num_rows: int, dimension: float, ess_threshold: float = 0.5
+) -> list[float]:
+    """The rows N_k = n (1 / p)^(k / d) at which rejuvenations are due, by equation 18.
+
+    `ess_threshold` is p, a share of the particles. The rejuvenations read the sum of these rows,
+    times the sweeps in each.
+    """
+    _check_growth(start_rows, num_rows, dimension)
+    if not 0 < ess_threshold < 1:
+        raise ValueError(f"ess_threshold must be a share between 0 and 1, got {ess_threshold}")
+    log_growth = -math.log(ess_threshold) / dimension
+    count = math.floor(math.log(num_rows / start_rows) / log_growth + 1e-9)
+    return [start_rows * math.exp(k * log_growth) for k in range(1, count + 1)]
+
+
+def effective_dimension(posterior: Posterior, *, min_rows: int = 100) -> float:
+    """The d with which equation 14 fits a run: Σ log(M / ESS) / Σ log(N / n).
+
+    The sums are over the stretches between rejuvenations that start at `min_rows` or later. A
+    value far above the number of parameters points to sorted rows, drift or a wrong model; one
+    far below it, to a cloud that has collapsed or to parameters that the rows say little about.
+    """
+    num_particles, history = len(posterior.log_weights), posterior.history
+    if not history:
+        raise ValueError("this posterior has no steps: only a ParticleFilter records them")
+    if any(1 < a.num_rows <= b.num_rows / 2 for a, b in pairwise(history)):
+        raise ValueError(
+            "the default fit shifts its particles as well as reweighting them, so its ESS does "
+            "not follow Theorem 1: fit with surrogate=False"
+        )
+    steps = [history[0], *(b for a, b in pairwise(history) if b.num_rows > a.num_rows)]
+    decay = growth = 0.0
+    start, is_open = steps[0], True
+    for before, step in pairwise(steps):
+        moves = step.rejuvenations - before.rejuvenations
+        if is_open and (moves or step is steps[-1] or step.ess < _MIN_ESS):
+            is_open = False
+            # A step with several moves was tempered, and its lowest ESS tells only a part.
+            if moves <= 1 and start.num_rows >= min_rows:
+                decay += math.log(num_particles / step.ess)
+                growth += math.log(step.num_rows / start.num_rows)
+        if moves:
+            start, is_open = step, True
+    if not growth:
+        raise ValueError(f"the run has no stretch of reweighting that starts after {min_rows} rows")
+    return decay / growth
+
+
+def _check_growth(start_rows: int, num_rows: int, dimension: float) -> None:
+    if not 0 < start_rows <= num_rows < math.inf:
+        raise ValueError(f"need 0 < start_rows ≤ num_rows, got {start_rows} and {num_rows}")
+    if not 0 < dimension < math.inf:
+        raise ValueError(f"dimension must be a positive number, got {dimension}")
