@@ -78,6 +78,9 @@ def accesses(posterior: Posterior, ax: Any = None) -> Any:
     ax.plot(rows, [reads for *_, reads in profile for _ in range(2)], label="accesses")
     _mark_rejuvenations(ax, posterior)
     ax.set(xscale="log", yscale="log", xlabel="row, in the order absorbed", ylabel="accesses")
+    ax.set_ylim(0.7, max(10, 3 * max(reads for *_, reads in profile)))
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.tick_params("y", which="minor", labelleft=False)
     ax.set_title(f"{posterior.accesses / posterior.num_rows:,.2f} accesses a row on average")
     ax.legend(loc="upper right")
     return ax.figure

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchsmc import models, storage
-from torchsmc.data.table import Names, TableDataset
+from torchsmc.data.table import TableDataset
 from torchsmc.errors import CheckpointError, InferenceWarning
 from torchsmc.filter import ParticleFilter
 from torchsmc.model import Model
@@ -24,7 +24,7 @@ from torchsmc.summary import Text, to_precision
 from torchsmc.tables.cells import show
 from torchsmc.tables.design import Design
 from torchsmc.tables.files import Paths, open_table
-from torchsmc.tables.options import PRIOR_SCALE, Reading, words
+from torchsmc.tables.options import PRIOR_SCALE, Reading
 from torchsmc.tables.output import align, printable
 from torchsmc.tables.scan import Scan
 
@@ -137,25 +137,13 @@ class TableFit:
         title = printable(f"{design.family.capitalize()} regression of {outcome}")
         return Text("\n".join([title, "", align(lines), "", *map(printable, footer)]))
 
-    def predict(
-        self,
-        paths: Paths,
-        *,
-        delimiter: str | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-        missing: Names = (),
-        not_missing: Names = (),
-        skip_bad_rows: bool = False,
-    ) -> Tensor:
+    def predict(self, paths: Paths, **reading: Any) -> Tensor:
         """The posterior mean of the target for each row, in file order: `[rows]` on the CPU.
 
-        A row that a fit would drop gives NaN. The options are those of `TableDataset`.
+        A row that a fit would drop gives NaN. `reading` takes the options of `TableDataset`
+        from `delimiter` to `skip_bad_rows`.
         """
-        reading = Reading(
-            delimiter, encoding, decimal, words(missing), words(not_missing), skip_bad_rows
-        )
-        parts = [means for means, _ in self._predictions(paths, reading)]
+        parts = [means for means, _ in self._predictions(paths, Reading(**reading))]
         return torch.from_numpy(np.concatenate([np.empty(0), *parts]))
 
     def _predictions(

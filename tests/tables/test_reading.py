@@ -156,6 +156,8 @@ REFUSED = {
     r"beyond float64": insert("1e200,Oslo,1,No"),
     r"no rows with a value": HEADER,
     r"no usable rows.*missing 'a'": "a,b,bought\n1,,0\n,2,1\n",
+    r"most rows have 3 fields, but the header on line 1 names 2": "x,bought\n1,5,0\n2,5,1\n",
+    r"line 3: a quote opens": 'bought,x,note\n0,1,a\n1,2,"b\n' + "0,3,c\n" * 30_000,
     r"is empty": "",
     r"starts with numbers": "1,2\n3,4\n",
     r"truncated or damaged": gzip.compress(CLEAN.encode())[:-30],
@@ -201,6 +203,11 @@ def test_what_first_appears_late_in_a_file(load, small_pieces):
 def test_a_long_title_and_line_breaks_in_cells_span_pieces(load, small_pieces):
     noted = "\n".join([f"{HEADER},note", *(f'{row},"one\n""two"",\nthree"' for row in ROWS)])
     assert_same(load("# preamble\n" * 30 + noted, exclude="note"), load(CLEAN))
+
+
+def test_a_total_above_a_footnote_is_skipped_but_a_level_named_total_is_not(load):
+    assert_same(load(CLEAN + "\nTotal,Oslo,99,No\n\nSource: tills\n"), load(CLEAN))
+    assert load("kind,bought\nTotal,1\nPart,0\nTotal,0\n").num_rows == 3
 
 
 def test_many_files_of_any_format_are_one_table(load, tmp_path, small_pieces):

@@ -18,7 +18,7 @@ from torchsmc.tables.files import Paths, Table, list_files, open_table
 from torchsmc.tables.options import BINARY_FAMILIES, Reading, Request
 from torchsmc.tables.scan import Chunk, Scan
 from torchsmc.tables.schema import check_width, choose_fields
-from torchsmc.tables.shuffle import BLOCK_CELLS, Shuffle, even_blocks
+from torchsmc.tables.shuffle import Shuffle, even_blocks
 from torchsmc.tables.survey import Survey
 
 FORMAT, VERSION = "torchsmc.table", 1
@@ -168,19 +168,17 @@ class RankCheck:
     """Finds the terms that earlier terms add up to, as R's `lm` does."""
 
     def __init__(self, design: Design) -> None:
-        self._design, self._full_rank = design, False
+        self._design, self._full_rank, self._next_check = design, False, 0.0
         self._gram = np.zeros((len(design.terms) + 1,) * 2)
 
     def add(self, stored: np.ndarray) -> None:
-        # More rows cannot lower the rank, so most tables need only their first block.
+        # More rows cannot lower the rank, so most tables need only their first rows.
         if self._full_rank:
             return
-        step = max(1, BLOCK_CELLS // len(self._gram))
-        for start in range(0, len(stored), step):
-            x = self._design.expand(stored[start : start + step].astype(np.float64))
-            x = np.column_stack([np.ones(len(x)), x])
-            self._gram += x.T @ x
-        self._full_rank = not self.dependent()
+        x = np.column_stack([np.ones(len(stored)), self._design.expand(stored.astype(np.float64))])
+        self._gram += x.T @ x
+        if self._gram[0, 0] >= self._next_check:
+            self._full_rank, self._next_check = not self.dependent(), 2 * self._gram[0, 0]
 
     def dependent(self) -> list[int]:
         """Gaussian elimination in the order of the terms, which skips those without a pivot."""

@@ -66,6 +66,7 @@ class Table:
         """A connection with its own temporary tables, whose errors name the file."""
         try:
             with self._database.cursor() as cursor:
+                cursor.execute("SET enable_progress_bar = false")  # it writes to standard output
                 yield cursor
         except import_extra("duckdb", "tables").Error as error:
             if isinstance(error.__cause__, KeyboardInterrupt):

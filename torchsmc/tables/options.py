@@ -29,6 +29,8 @@ class Reading:
     skip_bad_rows: bool = False
 
     def __post_init__(self) -> None:
+        for name in ("missing", "not_missing"):
+            object.__setattr__(self, name, words(getattr(self, name)))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"the delimiter must be one character, got {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):

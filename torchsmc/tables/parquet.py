@@ -8,7 +8,7 @@ from pathlib import Path
 from torchsmc.tables.cells import tidy
 from torchsmc.tables.source import GOOD, Cursor, Piece, Source, sql_path, sql_text
 
-PIECE_CELLS = 2**22
+PIECE_CELLS = 2**21
 TYPES = {
     "number": r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\([\d,]+\)",
     "text": r"VARCHAR|BOOLEAN|UUID|BLOB|ENUM\(.*\)|\"?NULL\"?",

@@ -46,13 +46,13 @@ class Chunk:
         return self.piece.place(int(self.lines[row]))
 
 
-def sample(cursor: Cursor, column: int, rows: int | None) -> dict[str, int]:
+def sample(cursor: Cursor, column: int, size: int, rows: int | None) -> dict[str, int]:
     """Some distinct cells of a loaded piece, with how often each occurs."""
     limit = f"LIMIT {rows}" if rows else ""
     found = cursor.execute(
         f"SELECT c{column}::VARCHAR AS cell, count(*) FROM "
         f"(FROM piece WHERE status = {GOOD} AND c{column} IS NOT NULL {limit}) GROUP BY cell "
-        f"ORDER BY count(*) DESC, hash(cell) LIMIT {SAMPLE_VALUES}"
+        f"ORDER BY count(*) DESC, hash(cell) LIMIT {size}"
     )
     return dict(found.fetchall())
 

@@ -8,7 +8,7 @@ from torchsmc.tables.cells import DATE, DECORATED_NUMBER, Spelling, readings, sh
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Request
-from torchsmc.tables.scan import Field, sample
+from torchsmc.tables.scan import SAMPLE_VALUES, Field, sample
 from torchsmc.tables.source import Source, is_unnamed
 
 ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|key)|index|row[\W_]?(no|num|number)?)|.*[a-z]I[Dd]")
@@ -104,7 +104,7 @@ def _feature_columns(source: Source, request: Request, target: int, notes: list[
 
 def _sample(table: Table, names: Sequence[str], spelling: Spelling) -> dict[str, dict[str, int]]:
     """Cells that are not missing, from the first piece in which each column has any."""
-    first = table.sources[0]
+    first, size = table.sources[0], max(2 * ID_ROWS, min(SAMPLE_VALUES, 10_000 // len(names)))
     samples: dict[str, dict[str, int]] = {name: {} for name in names}
     for source in table.sources:
         for piece in source.pieces(len(names)):
@@ -117,7 +117,7 @@ def _sample(table: Table, names: Sequence[str], spelling: Spelling) -> dict[str,
                     typed = first.types[first.find(name)] == "number" and not ID_NAME.fullmatch(
                         name
                     )
-                    cells = sample(cursor, i, rows=1 if typed else None)
+                    cells = sample(cursor, i, size, rows=1 if typed else None)
                     if not all(map(spelling.is_missing_number, cells)) or (typed and cells):
                         samples[name] = cells
     return samples

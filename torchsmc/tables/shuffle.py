@@ -1,11 +1,13 @@
 """Shuffling more rows than memory holds, in two passes over a scratch file."""
 
+import io
 from collections.abc import Iterable, Iterator
-from typing import IO
 
 import numpy as np
 
 BLOCK_CELLS = 2**21
+# Rows leave a block in slices, so that the work on them stays in the cache.
+SLICE_ROWS = 4096
 
 
 def even_blocks(chunks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
@@ -13,7 +15,7 @@ def even_blocks(chunks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray
 
     Each block overwrites the one before.
     """
-    size = max(1024, BLOCK_CELLS // width)
+    size = _block_rows(width)
     block, filled = np.empty((width, size)), 0
     for chunk in chunks:
         while taken := min(size - filled, chunk.shape[1]):
@@ -26,13 +28,18 @@ def even_blocks(chunks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray
         yield block[:, :filled]
 
 
+def _block_rows(width: int) -> int:
+    return max(1024, BLOCK_CELLS // width)
+
+
 class Shuffle:
     """Each block is permuted as it is added. Each block that comes out takes an equal share of
     every one of them and is permuted again, so it is a stratified sample of the whole table.
     """
 
-    def __init__(self, file: IO[bytes], width: int, seed: int) -> None:
-        self._file, self._width, self._rng = file, width, np.random.default_rng(seed)
+    def __init__(self, file: io.BufferedRandom, width: int, seed: int) -> None:
+        self._file, self._rng = file, np.random.default_rng(seed)
+        self._rows = np.empty((_block_rows(width), width))
         self._sizes: list[int] = []
 
     @property
@@ -40,25 +47,28 @@ class Shuffle:
         return sum(self._sizes)
 
     def add(self, block: np.ndarray) -> None:
-        """Take a `[width, rows]` block."""
-        self._file.write(self._permute(np.ascontiguousarray(block.T)).data)
-        self._sizes.append(block.shape[1])
+        """Take a block from `even_blocks`."""
+        rows = self._rows[: block.shape[1]]
+        rows[:] = block.T
+        self._file.writelines(part.data for part in self._permuted(rows))
+        self._sizes.append(len(rows))
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        """Blocks of `[rows, width]`."""
+        """All the rows, as `[rows, width]` slices."""
         sizes, count = np.array(self._sizes), len(self._sizes)
         offsets = np.cumsum(sizes) - sizes
+        rows = np.empty((self.num_rows // count + count, self._rows.shape[1]))
         for part in range(count):
-            starts, stops = sizes * part // count, sizes * (part + 1) // count
-            block, filled = np.empty(((stops - starts).sum(), self._width)), 0
-            for start, rows in zip(
-                (offsets + starts).tolist(), (stops - starts).tolist(), strict=True
-            ):
-                if rows:
-                    self._file.seek(start * block.strides[0])
-                    self._file.readinto(block[filled : filled + rows].data)  # type: ignore[attr-defined]
-                    filled += rows
-            yield self._permute(block)
+            starts, stops = offsets + sizes * part // count, offsets + sizes * (part + 1) // count
+            filled = 0
+            for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+                if stop > start:
+                    self._file.seek(start * rows.strides[0])
+                    self._file.readinto(rows[filled : filled + stop - start].data)
+                    filled += stop - start
+            yield from self._permuted(rows[:filled])
 
-    def _permute(self, rows: np.ndarray) -> np.ndarray:
-        return rows.take(self._rng.permutation(len(rows)), 0)
+    def _permuted(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        order = self._rng.permutation(len(rows))
+        for start in range(0, len(rows), SLICE_ROWS):
+            yield rows.take(order[start : start + SLICE_ROWS], 0)

@@ -75,8 +75,9 @@ class Source(ABC):
 
     def find(self, name: str) -> int:
         """The column of this name. Case and spacing matter only to tell two apart."""
-        found = [i for i, own in enumerate(self.names) if own == tidy(name)]
-        found = found or [i for i, own in enumerate(self.names) if fold(own) == fold(name)]
+        exact, folded = tidy(name), fold(name)
+        found = [i for i, own in enumerate(self.names) if own == exact]
+        found = found or [i for i, own in enumerate(self.names) if fold(own) == folded]
         if len(found) > 1:
             raise DataError(f"{self.path} has {len(found)} columns named {name!r}: rename them")
         if found:

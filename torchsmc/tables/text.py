@@ -12,7 +12,7 @@ from pathlib import Path
 
 from torchsmc.errors import DataError
 from torchsmc.tables.cells import readings, tidy
-from torchsmc.tables.decode import LONGEST_RECORD, Decoder
+from torchsmc.tables.decode import Decoder
 from torchsmc.tables.options import Reading
 from torchsmc.tables.source import (
     BLANK,
@@ -31,6 +31,7 @@ from torchsmc.tables.source import (
 PIECE_CHARACTERS = 2**23
 HEAD_CHARACTERS = 2**18
 HEAD_RECORDS = 200
+FOOTER_LINES = 6
 # In order of preference. Commas come last because they also turn up inside numbers and names.
 DELIMITERS = "\t;|,"
 TOTAL_WORD = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
@@ -53,6 +54,12 @@ class TextFile(Source):
             raise DataError(f"{path} is empty")
         if all(readings(cell) for cell in layout.header if tidy(cell)):
             raise DataError(f"{path} starts with numbers: add a first line that names the columns")
+        if layout.unnamed_cells:
+            raise DataError(
+                f"{path}: most rows have {layout.width} fields, but the header on line "
+                f"{layout.lines_above + 1} names {len(layout.header)}. Name every column, and "
+                f"quote cells that have {layout.delimiter!r} in them, or use --delimiter"
+            )
         self.layout, self.delimiter = layout, layout.delimiter
         self.names = [tidy(cell) for cell in layout.header]
         self.types = ["text"] * len(self.names)
@@ -91,6 +98,7 @@ class Layout:
     #: Fields in a usual row, which is more than in the header if rows end with a separator.
     width: int
     score: tuple[int, bool, int]
+    unnamed_cells: bool = False
 
 
 def _records(
@@ -106,7 +114,8 @@ def _records(
             record = next(reader, None)
         except csv.Error as error:
             # A cell too long for `csv` is no trouble to DuckDB.
-            if strict and "field limit" not in str(error):
+            is_long_line = "field limit" in str(error) and reader.line_num == start + 1
+            if strict and not is_long_line:
                 raise csv.Error(start) from None
             record = [""]
         if record is None:
@@ -129,10 +138,11 @@ def _find_layout(head: str, delimiter: str, wanted: set[str]) -> Layout:
         ) > width
 
     above, end, header = best = max(records, key=likeness)
-    below = Counter(len(cells) for start, _, cells in records if start >= end)
-    usual = below.most_common(1)[0][0] if below else 0
+    below = [cells for start, _, cells in records if start >= end]
+    usual = Counter(map(len, below)).most_common(1)[0][0] if below else 0
+    unnamed = 2 * sum(any(map(tidy, cells[len(header) :])) for cells in below) > len(below)
     score = (likeness(best)[0], len(header) > 1, agreeing)
-    return Layout(delimiter, header, above, end, max(usual, len(header)), score)
+    return Layout(delimiter, header, above, end, max(usual, len(header)), score, unnamed)
 
 
 class TextPiece(Piece):
@@ -145,6 +155,7 @@ class TextPiece(Piece):
         # One field more than a row should have catches the rows that are too long.
         fields = ", ".join(f"f{i}: 'VARCHAR'" for i in range(layout.width + 1))
         picked = "".join(f", f{column} AS c{i}" for i, column in enumerate(columns))
+        room = len(self._block) + 1024
         copy = self._file.scratch / f"{uuid.uuid4().hex}.csv"
         try:
             copy.write_bytes(self._block)
@@ -154,18 +165,15 @@ class TextPiece(Piece):
                 f"FROM read_csv({sql_path(copy)}, columns={{{fields}}}, auto_detect=false, "
                 f"header=false, delim={sql_text(layout.delimiter)}, quote='\"', escape='\"', "
                 "new_line='\\n', nullstr=chr(1), null_padding=true, strict_mode=false, "
-                f"parallel=false, hive_partitioning=false, max_line_size={LONGEST_RECORD}, "
-                f"buffer_size={max(len(self._block), LONGEST_RECORD) + 1024})"
+                f"parallel=false, hive_partitioning=false, max_line_size={room}, "
+                f"buffer_size={room})"
             )
         finally:
             copy.unlink(missing_ok=True)
         if b'"' in self._block:
             self._check_quotes(cursor.execute("SELECT count(*) FROM piece").fetchone()[0])
-        if self.is_last and self._ends_with_total():
-            cursor.execute(
-                f"UPDATE piece SET status = {TOTAL} "
-                f"WHERE rowid = (SELECT max(rowid) FROM piece WHERE status != {BLANK})"
-            )
+        if self.is_last:
+            self._mark_total(cursor)
 
     def place(self, row: int) -> str:
         records = _records(self._block.decode(), self._file.layout.delimiter)
@@ -207,9 +215,19 @@ class TextPiece(Piece):
                 'cell and does not close it. Inside quotes, write a quote as ""'
             ) from None
 
-    def _ends_with_total(self) -> bool:
+    def _mark_total(self, cursor: Cursor) -> None:
+        """A row near the end that starts with "Total" sums up the others."""
         delimiter = self._file.layout.delimiter
-        body, _, last = self._block.rstrip(f' \n"{delimiter}'.encode()).rpartition(b"\n")
-        word = last.decode().lstrip(f' "{delimiter}').partition(delimiter)[0].strip(' "')
-        # A word that other rows use too is a level, and not a summary.
-        return bool(TOTAL_WORD.fullmatch(word)) and word.encode() not in body
+        padding = f' "{delimiter}'
+        lines = self._block.rstrip(f"\n{padding}".encode()).rsplit(b"\n", FOOTER_LINES)
+        filled = [line.decode() for line in lines[-FOOTER_LINES:] if line.strip(padding.encode())]
+        for below, line in enumerate(reversed(filled)):
+            word = line.lstrip(padding).partition(delimiter)[0].strip(padding)
+            # A word that other rows use too is a level.
+            if TOTAL_WORD.fullmatch(word) and self._block.count(word.encode()) == 1:
+                cursor.execute(
+                    f"UPDATE piece SET status = {TOTAL} WHERE rowid = (SELECT rowid FROM piece "
+                    f"WHERE status != {BLANK} ORDER BY rowid DESC LIMIT 1 OFFSET {below})"
+                )
+            if delimiter in line.strip(padding):  # only footnotes may follow it
+                return
