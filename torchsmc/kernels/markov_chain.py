@@ -110,6 +110,7 @@ def _advance(
     alpha: float,
     beta: float,
     state: np.ndarray,
+    num_rows: int,
     row: int,
     rows: int,
     thin: int,
@@ -121,9 +122,10 @@ def _advance(
             _take_logs(table, logs)
             left = rows
             while left > 0:
-                end = min(row + left, len(labels))
-                _redraw(starts, cells, counts, logs, state, labels, totals, row, end)
-                left, row = left - (end - row), end % len(labels)
+                end = min(row + left, num_rows)
+                first, stop = row * len(labels) // num_rows, end * len(labels) // num_rows
+                _redraw(starts, cells, counts, logs, state, labels, totals, first, stop)
+                left, row = left - (end - row), end % num_rows
             _draw_globals(totals, alpha, beta, state, table)
         for component in range(len(table)):
             for cell in range(table.shape[1]):
@@ -147,19 +149,28 @@ def _count(
 class MarkovChain(Chain):
     """Starts from labels drawn evenly, as Ridgeway and Madigan do.
 
-    Rows without a transition tell nothing of the globals, so they are summed out and `num_rows`
-    leaves them out.
+    Rows without a transition tell nothing of the globals, so they are summed out, and a
+    batch redraws its share of the others.
     """
 
     def __init__(
-        self, rows: Cells, num_states: int, num_components: int, priors: Sequence[float], seed: int
+        self,
+        batches: Sequence[Tensor],
+        num_states: int,
+        num_components: int,
+        priors: tuple[float, float],
+        seed: int,
     ) -> None:
-        self._rows, self._num_states, self._priors = rows, num_states, tuple(priors)
-        self.num_rows = len(rows.starts) - 1
+        self._rows = rows = _encode_all(batches, num_states)
+        self._num_states, self._priors = num_states, priors
+        self.num_rows, labelled = sum(map(len, batches)), len(rows.starts) - 1
         shape = (num_components, num_states**2 + 1)
-        self.costs = (20.0 + 4 * num_components, 3000.0 + 50 * math.prod(shape))
+        self.costs = (
+            (25.0 + 4 * num_components) * max(labelled, 1) / self.num_rows,
+            3000.0 + 50 * math.prod(shape),
+        )
         self._state, self._next_row = random.make_state(seed, 0), 0
-        self._labels = np.random.default_rng(seed).integers(0, shape[0], self.num_rows, np.int32)
+        self._labels = np.random.default_rng(seed).integers(0, shape[0], labelled, np.int32)
         self._totals, self._table = np.zeros(shape), np.empty(shape)
         self._logs = np.zeros((shape[1], -(-num_components // WIDTH) * WIDTH), np.float32)
         _count(*rows, self._labels, self._totals)
@@ -170,7 +181,7 @@ class MarkovChain(Chain):
         # The globals are independent given the labels, so the last of several draws is all of them.
         self._next_row = _advance(
             *self._rows, self._labels, self._totals, self._table, self._logs, *self._priors,
-            self._state, self._next_row, rows, thin, draws,
+            self._state, self.num_rows, self._next_row, rows, thin, draws,
         )  # fmt: skip
         tables = torch.from_numpy(draws)
         transitions = tables[..., :-1].unflatten(-1, (self._num_states, self._num_states))
@@ -183,7 +194,7 @@ class MarkovChain(Chain):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         labels = state["labels"].numpy()
-        if not 0 <= labels.min() <= labels.max() < len(self._table):
+        if ((labels < 0) | (labels >= len(self._table))).any():
             raise CheckpointError("the saved chain has labels outside the model's components")
         self._labels[:], self._table[:] = labels, state["table"].numpy()
         self._state[:], self._next_row = state["random"].numpy(), state["next_row"] % self.num_rows
@@ -191,7 +202,7 @@ class MarkovChain(Chain):
         _count(*self._rows, self._labels, self._totals)
 
 
-def encode_all(batches: Sequence[Tensor], num_states: int) -> Cells:
+def _encode_all(batches: Sequence[Tensor], num_states: int) -> Cells:
     """Batches of any widths as one set of rows."""
     parts = [encode(chunk, num_states) for batch in batches for chunk in chunks(batch)]
     lengths = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])

@@ -13,7 +13,7 @@ from torchsmc import rng
 from torchsmc.data.batch import Batch, leaves, refuse, split
 from torchsmc.errors import DataError, RowError
 from torchsmc.kernels import markov as kernels
-from torchsmc.kernels.markov_chain import MarkovChain, encode_all
+from torchsmc.kernels.markov_chain import MarkovChain
 from torchsmc.kernels.runtime import compiled_for
 from torchsmc.labels import Exchangeable
 from torchsmc.latent import Chain, LatentModel, Statistics
@@ -141,10 +141,7 @@ class MarkovMixture(Exchangeable, LatentModel):
     def _chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:
         if collapsed:
             return None
-        rows = encode_all([_sequences(batch) for batch in batches], self.num_states)
-        if not len(rows.cells):
-            return None
-        priors = (self.alpha, self.beta)
+        rows, priors = [_sequences(batch) for batch in batches], (self.alpha, self.beta)
         return MarkovChain(rows, self.num_states, self.num_components, priors, seed)
 
     def _monitored(self, draws: Theta) -> Theta:

@@ -93,6 +93,7 @@ def _conditional_factor(ellipsoid: Ellipsoid, block: Block) -> Tensor:
     scale = ellipsoid.factor.norm(dim=1)
     precision = torch.cholesky_inverse(ellipsoid.factor / scale[:, None])
     upper = robust_cholesky(precision[block.columns, block.columns]).T
-    return torch.linalg.solve_triangular(upper, torch.ones_like(upper[0]).diag(), upper=True) * (
-        scale[block.columns, None]
+    return (
+        torch.linalg.solve_triangular(upper, torch.ones_like(upper[0]).diag(), upper=True)
+        * (scale[block.columns, None])
     )

@@ -13,22 +13,44 @@ from torchsmc.model import Model
 from torchsmc.particles import Cloud
 from torchsmc.rejuvenators import smoothing
 from torchsmc.rejuvenators.base import Move, Rejuvenator
-from torchsmc.space import Space
+from torchsmc.space import Block, Space
 from torchsmc.target import Target
 
 
+# Measured by experiments/one_pass_error.py: a typical mean is off by about 1.5 d / √M sds, and by
+# less with a Gaussian kernel at b = 1. This many particles for each d² keep it near 0.2 sd.
+_PARTICLES_PER_SQUARED_DIMENSION = 50
+_FULL_BANDWIDTH_ERROR = 0.6
+_MAX_ERROR = 0.35
+_MAX_SKEWNESS = 1.0
+_MIN_KURTOSIS = 1.9
+_MAX_LOST_CORRELATION = 0.3
+
+
 class KernelShrinkage(Rejuvenator):
-    """doc"""
+    """Draws new particles from a smoothed cloud, so that no row is ever read twice (1PFS).
+
+    θ' ~ K(aθ + (1 - a)·mean, b²V) with a = √(1 - b²), which keeps the cloud's mean and its
+    covariance V (Balakrishnan and Madigan, 2004). K is Gaussian in unconstrained space, or a
+    Dirichlet for each simplex.
+
+    Nothing corrects the error of one move, so errors build up while the ESS looks fine. The
+    result has `exact=False` until `ParticleFilter.verify`. With d parameters it needs a nearly
+    Gaussian posterior and 50 d² particles, and it warns otherwise.
+
+    Args:
+        bandwidth: b, up to 1. The default is Silverman's rule for the Gaussian kernel, and the
+            best by leave-one-out likelihood for the Dirichlet. At 1 a Gaussian kernel keeps only
+            the mean and covariance, and has the least noise.
+        simplex_kernel: "dirichlet" as in the paper, or "gaussian" on the log ratios, which also
+            keeps the correlations between simplexes.
+    """
 
     needs = "cloud"
     start_rows = 1000
 
     def __init__(
-        self,
-        bandwidth: float | None = None,
-        *,
-        simplex_kernel: str = "dirichlet",
-        exact_moments: bool = False,
+        self, bandwidth: float | None = None, *, simplex_kernel: str = "dirichlet"
     ) -> None:
         if bandwidth is not None and not 0 < bandwidth <= 1:
             raise ValueError(f"bandwidth must be above 0 and at most 1, got {bandwidth}")
@@ -37,51 +59,101 @@ class KernelShrinkage(Rejuvenator):
                 f'simplex_kernel must be "dirichlet" or "gaussian", got {simplex_kernel!r}'
             )
         self.bandwidth, self.simplex_kernel = bandwidth, simplex_kernel
-        self.exact_moments = exact_moments
+
+    def check(self, model: Model, num_particles: int, dimension: int) -> None:
+        scale = self._error_scale(self._simplexes(Space(model).blocks))
+        needed = round(_PARTICLES_PER_SQUARED_DIMENSION * (scale * dimension) ** 2)
+        if num_particles < needed:
+            warnings.warn(
+                f"{num_particles:,} particles are too few for KernelShrinkage in {dimension} "
+                f"dimensions, where its error builds up behind a healthy ESS: use {needed:,} or "
+                "more, or call verify() after the fit",
+                InferenceWarning,
+                stacklevel=4,
+            )
 
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
         positions, blocks = cloud.positions.clone(), Space(target.model).blocks
         _, families, copies = positions[:, 0].unique(return_inverse=True, return_counts=True)
-        tuning = _track_error(cloud.tuning, copies, target.num_rows)
-        simplexes = self._simplexes(target.model)
-        if simplexes:
+        ess = len(cloud) ** 2 / float(copies.square().sum())
+        tuning, warning = _track_error(cloud.tuning, len(cloud), ess, target.num_rows), None
+        if simplexes := self._simplexes(blocks):
             theta = target.constrain(positions)
             bandwidth = self.bandwidth or smoothing.leave_one_out_bandwidth(
                 [theta[name] for name in simplexes], families
             )
             for name in simplexes:
                 concentration = smoothing.ronning_concentration(theta[name], bandwidth)
-                logs = rng.log_gamma(concentration, generator).log_softmax(-1)
-                draws = logs.exp().clamp_min(rng.TINY)
-                positions[:, blocks[name].columns] = blocks[name].transform.inv(draws).flatten(1)
-            tuning["dirichlet_bandwidth"] = bandwidth
-        everything = range(positions.shape[1])
-        rest = [i for k, b in blocks.items() if k not in simplexes for i in everything[b.columns]]
+                theta[name] = rng.dirichlet(concentration, generator)
+            positions, tuning["dirichlet_bandwidth"] = target.unconstrain(theta), bandwidth
+            if _loses_correlation(cloud.positions, [blocks[name] for name in simplexes], ess):
+                warning = (
+                    "KernelShrinkage's Dirichlet kernels ignore that the simplexes are correlated, "
+                    'which distorts the posterior: set simplex_kernel="gaussian", or call verify()'
+                )
+        columns = range(positions.shape[1])
+        rest = [i for k, b in blocks.items() if k not in simplexes for i in columns[b.columns]]
         if rest:
-            bandwidth = self.bandwidth or smoothing.silverman_bandwidth(len(cloud), len(rest))
-            positions[:, rest] = smoothing.gaussian_smooth(
-                positions[:, rest], bandwidth, generator, self.exact_moments
+            points = cloud.positions[:, rest]
+            tuning["bandwidth"] = self.bandwidth or smoothing.silverman_bandwidth(*points.shape)
+            positions[:, rest] = smoothing.gaussian_smooth(points, tuning["bandwidth"], generator)
+            if _is_far_from_gaussian(points, ess):
+                warning = (
+                    "KernelShrinkage smoothed a posterior that was skewed or had several modes, "
+                    "which distorts it: raise start_rows, or call verify()"
+                )
+        if (
+            self._error_scale(simplexes) * math.sqrt(tuning["noise"] * tuning["travel"])
+            > _MAX_ERROR
+        ):
+            warning = (
+                "KernelShrinkage had too few particles for how far the posterior moved, so its "
+                "means may be off by an sd or more: use more particles, shuffle the rows, or "
+                "call verify()"
             )
-            tuning["bandwidth"] = bandwidth
-        return Move(positions, tuning=tuning)
+        return Move(positions, tuning=tuning, warning=warning)
 
-    def _simplexes(self, model: Model) -> list[str]:
+    def _simplexes(self, blocks: dict[str, Block]) -> list[str]:
         """The parameters that get Dirichlet kernels."""
+        if self.simplex_kernel != "dirichlet":
+            return []
         return [
-            name
-            for name, block in Space(model).blocks.items()
-            if self.simplex_kernel == "dirichlet"
-            and block.support is constraints.simplex
-            and block.shape[-1] > 1
+            k for k, b in blocks.items() if b.support is constraints.simplex and b.shape[-1] > 1
         ]
 
+    def _error_scale(self, simplexes: list[str]) -> float:
+        return _FULL_BANDWIDTH_ERROR if self.bandwidth == 1 and not simplexes else 1.0
 
-def _track_error(tuning: dict[str, float], copies: Tensor, num_rows: int) -> dict[str, float]:
-    count = float(copies.sum())
-    ess = count**2 / float(copies.square().sum())
+
+def _track_error(
+    tuning: dict[str, float], num_particles: int, ess: float, num_rows: int
+) -> dict[str, float]:
+    """A mean's squared error, in sds, is about `noise` × `travel`.
+
+    Each move adds 1 / ESS to the variance of the cloud's covariances. That error scales every
+    later shift of the mean, whose square is about log(M / ESS) a move. Both fade as rows come.
+    """
     kept = min(tuning.get("moved_at", 0.0) / max(num_rows, 1), 1.0)
     return {
         "moved_at": num_rows,
         "noise": kept * tuning.get("noise", 0.0) + 1 / ess,
-        "travel": kept * tuning.get("travel", 0.0) + math.log(count / ess),
+        "travel": kept * tuning.get("travel", 0.0) + math.log(num_particles / ess),
     }
+
+
+def _is_far_from_gaussian(points: Tensor, ess: float) -> bool:
+    standard = (points - points.mean(0)) / points.std(0)
+    skewed = standard.pow(3).mean(0).abs() > _MAX_SKEWNESS + 3 * math.sqrt(6 / ess)
+    flat = standard.pow(4).mean(0) < _MIN_KURTOSIS - math.sqrt(24 / ess)
+    return bool((skewed | flat).any())
+
+
+def _loses_correlation(positions: Tensor, simplexes: list[Block], ess: float) -> bool:
+    """Whether some simplex is clearly correlated with a coordinate outside it."""
+    correlations = torch.atleast_2d(positions.T.corrcoef()).abs()
+    for block in simplexes:
+        size = block.free_shape[-1]
+        for start in range(block.columns.start, block.columns.stop, size):
+            correlations[start : start + size, start : start + size] = 0
+    largest = max(float(correlations[block.columns].max()) for block in simplexes)
+    return largest > _MAX_LOST_CORRELATION + 3 / math.sqrt(ess)

@@ -25,16 +25,15 @@ def silverman_bandwidth(num_particles: int, dimension: int) -> float:
     return (4 / ((dimension + 2) * num_particles)) ** (1 / (dimension + 4))
 
 
-def gaussian_smooth(
-    points: Tensor, bandwidth: float, generator: Generator, exact_moments: bool
-) -> Tensor:
-    """With `exact_moments`, noise comes in opposite pairs and the moments do not change at all."""
+def gaussian_smooth(points: Tensor, bandwidth: float, generator: Generator) -> Tensor:
+    """Noise comes in opposite pairs, and the mean and covariance are then restored exactly.
+
+    Any error in them would stay in the cloud for good.
+    """
     mean, (count, dimension) = points.mean(0), points.shape
     centred = points - mean
     factor = robust_cholesky(centred.T @ centred / count)
     noise = symmetric_noise((count, dimension), generator)
-    if not exact_moments:
-        return mean + math.sqrt(1 - bandwidth**2) * centred + bandwidth * noise @ factor.T
     noise[1::2] = -noise[: count - 1 : 2]
     white = math.sqrt(1 - bandwidth**2) * whiten(centred, factor) + bandwidth * noise
     white = white - white.mean(0)
