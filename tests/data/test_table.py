@@ -1,8 +1,10 @@
 import copy
+import errno
 import gc
 import json
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from torchsmc.data import TableDataset
 from torchsmc.errors import CheckpointError, DataError
 from torchsmc.models import LogisticRegression
 from torchsmc.tables import convert
+from torchsmc.tables.text import TextPiece
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "table_v1"
 
@@ -47,6 +50,19 @@ def test_a_failed_conversion_leaves_nothing(path, tmp_path):
     with pytest.raises(DataError):
         TableDataset(path, "y", cache=tmp_path / "cache")
     assert not list((tmp_path / "cache").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised", "message"),
+    [
+        (RuntimeError("Query interrupted"), KeyboardInterrupt, None),
+        (OSError(errno.ENOSPC, "No space left on device"), OSError, "--cache or TMPDIR"),
+    ],
+)
+def test_ctrl_c_and_a_full_disk_are_told_plainly(path, monkeypatch, failure, raised, message):
+    monkeypatch.setattr(TextPiece, "load", Mock(side_effect=failure))
+    with pytest.raises(raised, match=message):
+        TableDataset(path, "y")
 
 
 @pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:.*use of fork")

@@ -1,5 +1,6 @@
 """From the paths, folders and patterns that a user names to open files."""
 
+import errno
 import glob
 import os
 import re
@@ -68,9 +69,12 @@ class Table:
             with self._database.cursor() as cursor:
                 cursor.execute("SET enable_progress_bar = false")  # it writes to standard output
                 yield cursor
+        except RuntimeError as error:
+            # This is what DuckDB makes of Ctrl-C, and of whatever a signal handler raises.
+            if str(error) == "Query interrupted":
+                raise error.__cause__ or KeyboardInterrupt from None
+            raise
         except import_extra("duckdb", "tables").Error as error:
-            if isinstance(error.__cause__, KeyboardInterrupt):
-                raise error.__cause__ from None
             raise DataError(f"cannot read {path}: {str(error).splitlines()[0]}") from error
 
     def _open(self, path: Path, partition: dict[str, str], wanted: Sequence[str]) -> Source:
@@ -97,4 +101,10 @@ def open_table(
         tempfile.TemporaryDirectory(prefix="torchsmc-", dir=folder) as scratch,
         connect(Path(scratch)) as database,
     ):
-        yield Table(paths, wanted, reading, Path(scratch), database)
+        try:
+            yield Table(paths, wanted, reading, Path(scratch), database)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            problem = "no room for the converted rows: choose another disk with --cache or TMPDIR"
+            raise OSError(errno.ENOSPC, problem, scratch) from None
