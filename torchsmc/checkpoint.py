@@ -1,13 +1,12 @@
 """A filter's state as plain data, and back."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsmc import storage
-from torchsmc.data.batch import merge
+from torchsmc.data.batch import Batch, merge
 from torchsmc.data.cursor import Cursor, Segment
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import CheckpointError
@@ -44,6 +43,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         "segments": [tuple(segment) for segment in state.cursor.segments],
         "checksum": f"{state.cursor.checksum:x}",
         "kept": state.kept,
+        "early_rows": state.early_rows,
         "witness": state.witness,
     }
     shards = ranks.gather(_copied(shard, torch.device("cpu")))
@@ -81,7 +81,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         raise CheckpointError(f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it")
     shards = _copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
     corrected = contents["corrected"]
-    state = State(
+    return State(
         **{name: contents[name] for name in _PLAIN},
         cloud=Cloud(**contents["cloud"]),
         quadratic=contents["quadratic"] and Quadratic(**contents["quadratic"]),
@@ -90,10 +90,15 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         history=tuple(Step(*step) for step in contents["history"]),
         cursor=_joined_cursor(shards),
         witness=_witness(shards),
+        kept=_joined_rows(shards, "kept"),
+        early_rows=_joined_rows(shards, "early_rows"),
     )
-    if shards[0]["kept"] is None:
-        return state
-    return replace(state, kept=tuple(merge(b for shard in shards for b in shard["kept"])))
+
+
+def _joined_rows(shards: list[dict[str, Any]], name: str) -> tuple[Batch, ...] | None:
+    if shards[0][name] is None:
+        return None
+    return tuple(merge(batch for shard in shards for batch in shard[name]))
 
 
 def _joined_cursor(shards: list[dict[str, Any]]) -> Cursor:

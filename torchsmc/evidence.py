@@ -16,6 +16,8 @@ from torchsmc.target import Target
 
 _NUM_GROUPS = 4
 _MIN_OVERLAP = 0.02
+# An estimate this sharp wins anyway: the filter's own can also be biased, by a lagging cloud.
+_SHARP_VARIANCE = 0.01
 
 
 def refine_evidence(engine: Engine, target: Target) -> None:
@@ -44,6 +46,6 @@ def refine_evidence(engine: Engine, target: Target) -> None:
     if math.isfinite(estimate) and overlap > _MIN_OVERLAP:
         spread = float(from_draws.var() + from_particles.var() * cloud.inflation)
         variance = spread / overlap**2 / cloud.ess
-        if variance < state.evidence_variance:
+        if variance < max(state.evidence_variance, _SHARP_VARIANCE):
             state.log_evidence = float(estimate) + engine.log_num_labellings
             state.evidence_variance = variance

@@ -225,7 +225,9 @@ class ParticleFilter:
         count, device = self._settings.num_particles, self.model.device
         blank = torch.zeros(count, self._space.dimension, dtype=torch.float64, device=device)
         kept = () if isinstance(self._settings.method, Folding) else None
-        engine = self._draft(State(self._seed, even_cloud(blank), kept=kept), "prior")
+        engine = self._draft(
+            State(self._seed, even_cloud(blank), kept=kept, early_rows=kept), "prior"
+        )
         tempering.start_from_prior(engine)
         self._state = engine.state
 

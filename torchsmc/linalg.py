@@ -21,3 +21,35 @@ def robust_cholesky(covariance: Tensor) -> Tensor:
 def whiten(offsets: Tensor, factor: Tensor) -> Tensor:
     """Solve `result @ factor.T = offsets`."""
     return torch.linalg.solve_triangular(factor.T, offsets, upper=True, left=False)
+
+
+def scores_help(num_particles: int, dimension: int) -> bool:
+    """Whether a sample covariance is noisy enough to be worth a sweep for gradients."""
+    return 4 * dimension**2 > num_particles
+
+
+def sharpen(
+    mean: Tensor, factor: Tensor, points: Tensor, weights: Tensor, scores: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Take the noise out of a sample's mean and covariance factor, given ∇ log π at its points.
+
+    By Stein's identity, regressing the scores on the points estimates minus the precision, and
+    for a Gaussian it does so exactly. If the scores are far from linear, nothing changes.
+    """
+    alive = (weights > 0)[:, None]
+    standard, scores = whiten(points - mean, factor), (scores @ factor).where(alive, 0.0)
+    average = weights @ scores
+    slope = (standard.T * weights) @ scores
+    unexplained = weights @ (scores - average - standard @ slope).square()
+    if not unexplained.mean() < 1:
+        return mean, factor
+    # Reversing the axes gives precision = U U' with U upper, so the new factor stays lower.
+    reversed_precision = -(slope + slope.T).flip(0, 1) / 2
+    margin = 0.1 * torch.eye(len(mean), dtype=mean.dtype, device=mean.device)
+    if torch.linalg.cholesky_ex(reversed_precision - margin).info:  # a wall, unseen by gradients
+        return mean, factor
+    lower = torch.linalg.cholesky(reversed_precision).flip(0, 1).T
+    sharp = torch.linalg.solve_triangular(lower, factor, upper=False, left=False)
+    return mean + sharp @ torch.linalg.solve_triangular(lower.T, average[:, None], upper=True)[
+        :, 0
+    ], sharp

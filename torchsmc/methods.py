@@ -31,13 +31,21 @@ class Textbook:
 
     start_rows: int
     ess_threshold: float
+    #: Whether the rejuvenator is as good on part of a block as on the whole.
+    tempers: bool
 
     def step_rows(self, state: State) -> int:
         if not state.num_rows:
             return self.start_rows or 1
         # By their Theorem 1, growing n rows to N multiplies the ESS by (n / N)^d.
         allowance = -math.log(min(max(self.ess_threshold, 0.01), 0.5)) / _STEPS_PER_REJUVENATION
-        return max(1, int(state.num_rows * allowance / state.cloud.positions.shape[1]))
+        rows = max(1, int(state.num_rows * allowance / state.cloud.positions.shape[1]))
+        if self.tempers and len(state.history) > 1:
+            # After an outlier or on sorted rows every step is tempered, so take fewer of them.
+            before, last = state.history[-2:]
+            if last.rejuvenations - before.rejuvenations > 1:
+                return max(rows, min(2 * (last.num_rows - before.num_rows), state.num_rows))
+        return rows
 
     def absorb(self, engine: Engine, stream: Stream, block: Rows, total_rows: int | None) -> None:
         if self.start_rows and not engine.state.num_rows:
@@ -72,6 +80,7 @@ class Folding:
 
     def finish(self, engine: Engine, stream: Stream) -> None:
         state, rows = engine.state, absorbed_rows(engine, stream)
+        state.early_rows = None
         if not state.finished:
             likelihood: Sequence[Factor] = [rows] if state.kept is None else engine.surrogate
             correction.polish(engine, list(likelihood))
@@ -85,6 +94,7 @@ class Folding:
             correction.correct(engine, absorbed_rows(engine, stream))
             state.cloud, state.log_evidence = state.result
         state.kept, state.num_kept, state.quadratic, state.corrected = None, 0, None, None
+        state.early_rows = None
 
 
 def _start_by_mcmc(engine: Engine, rows: Rows) -> None:

@@ -31,6 +31,8 @@ class Model(nn.Module):
 
     #: Numbers that `log_prob` holds for each particle and row. Tiles shrink by this factor.
     tile_cost: int = 1
+    #: Parameters that `log_prob` ignores, so that moving them needs no rows.
+    _hyperparameters: tuple[str, ...] = ()
     _anchor: Tensor
 
     def __init__(self, priors: Mapping[str, Distribution]) -> None:

@@ -168,7 +168,10 @@ class Posterior:
         if arviz.__version__.startswith("0."):
             result = arviz.from_dict(posterior=arrays)
         else:
-            result = arviz.from_dict({"posterior": arrays})
+            # Its trees take a slash for a path.
+            result = arviz.from_dict(
+                {"posterior": {k.replace("/", "∕"): v for k, v in arrays.items()}}
+            )
         result.posterior.attrs.update(
             inference_library="torchsmc", log_evidence=self.log_evidence, exact=int(self.exact)
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmc.linalg import robust_cholesky, whiten
+from torchsmc.linalg import robust_cholesky, sharpen, whiten
 from torchsmc.particles import Cloud
 
 
@@ -62,8 +62,11 @@ class Transport:
     It is only a proposal: importance weights, with its Jacobian, keep the step exact.
     """
 
-    def __init__(self, cloud: Cloud, quadratic: Quadratic) -> None:
-        self._mean, self._factor = cloud.mean, robust_cholesky(cloud.covariance)
+    def __init__(self, cloud: Cloud, quadratic: Quadratic, scores: Tensor | None = None) -> None:
+        fit = cloud.mean, robust_cholesky(cloud.covariance)
+        if scores is not None:
+            fit = sharpen(*fit, cloud.positions, cloud.weights, scores)
+        self._mean, self._factor = fit
         curvatures, self._axes = torch.linalg.eigh(
             self._factor.T @ quadratic.hessian @ self._factor
         )

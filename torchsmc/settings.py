@@ -41,6 +41,11 @@ class Settings:
     ) -> "Settings":
         if not isinstance(model, Model):
             raise TypeError(f"model must be an instance of torchsmc.Model, got {model!r}")
+        if not overrides(model, "log_prob"):
+            raise TypeError(
+                f"ParticleFilter needs {type(model).__name__} to define log_prob(theta, batch); "
+                "a model with Gibbs conditionals alone runs in GibbsSampler"
+            )
         if overrides(model, "sample_prior") and not overrides(model, "log_prior"):
             raise TypeError(f"{type(model).__name__} overrides sample_prior, but not log_prior")
         if not isinstance(rejuvenator, Rejuvenator):
@@ -66,8 +71,9 @@ class Settings:
         rejuvenator.check(model, num_particles, Space(model).dimension)
 
         share = ess_threshold / num_particles if ess_threshold > 1 else float(ess_threshold)
-        folds = surrogate and share > 0 and rejuvenator.needs == "log_density"
-        method = Folding(start_rows) if folds else Textbook(start_rows, share)
+        tempers = share > 0 and rejuvenator.needs == "log_density"
+        folds = surrogate and tempers
+        method = Folding(start_rows) if folds else Textbook(start_rows, share, tempers)
         resample = SCHEMES[resampling]
         return Settings(
             model, rejuvenator, method, num_particles, share, resample, shuffle, dict(tolerance)

@@ -20,14 +20,20 @@ class _LogRatio(Transform):
     domain, codomain, bijective = constraints.real_vector, constraints.simplex, True
 
     def _call(self, x: Tensor) -> Tensor:
-        return torch.nn.functional.pad(x, (0, 1)).softmax(-1).clamp_min(TINY)
+        return self._logs(x).exp().clamp_min(TINY)
 
     def _inverse(self, y: Tensor) -> Tensor:
         log = y.clamp_min(TINY).log()
         return log[..., :-1] - log[..., -1:]
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return torch.nn.functional.pad(x, (0, 1)).log_softmax(-1).sum(-1)
+        return self._logs(x).sum(-1)
+
+    @staticmethod
+    def _logs(x: Tensor) -> Tensor:
+        # On a short last axis, torch's softmax is many times slower than on the first.
+        padded = torch.nn.functional.pad(x, (0, 1)).movedim(-1, 0)
+        return padded.log_softmax(0).movedim(0, -1).contiguous()
 
     def inverse_shape(self, shape: torch.Size) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] - 1)

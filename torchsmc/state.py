@@ -27,6 +27,8 @@ class State:
     kept: tuple[Batch, ...] | None = None
     num_kept: int = 0
     quadratic: Quadratic | None = None
+    #: All of this rank's rows so far, while they are few enough to be folded again at each step.
+    early_rows: tuple[Batch, ...] | None = None
     #: The labelling that a mixture's particles keep to.
     reference: Tensor | None = None
     #: The cloud and log evidence after the exact pass, until more rows come.

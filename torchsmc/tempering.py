@@ -11,6 +11,7 @@ from torchsmc.data.batch import leaves
 from torchsmc.engine import Engine, Powers, whole
 from torchsmc.errors import InferenceError
 from torchsmc.likelihood import Rows
+from torchsmc.linalg import scores_help
 from torchsmc.particles import effective_sample_size
 from torchsmc.quadratic import Quadratic, Transport
 from torchsmc.rejuvenators.base import Rejuvenator
@@ -158,10 +159,12 @@ def _largest_stride(engine: Engine, increment: Tensor, remaining: float) -> floa
 def _transport(engine: Engine, path: Path, hint: Quadratic, power: float, stride: float) -> float:
     """Shift and shrink the cloud as far along the path as its weights can bear."""
     state, cloud = engine.state, engine.state.cloud
-    before = cloud.log_density
-    if before is None:
-        before = engine.target(path.at(power)).log_prob(cloud.positions)
-    transport = Transport(cloud, hint)
+    before, scores, start = cloud.log_density, None, engine.target(path.at(power))
+    if scores_help(*cloud.positions.shape):
+        before, scores = start.log_prob_and_gradient(cloud.positions)
+    elif before is None:
+        before = start.log_prob(cloud.positions)
+    transport = Transport(cloud, hint, scores)
     for _ in range(60):
         positions, log_det = transport.apply(cloud.positions, stride)
         end = 1.0 if stride >= 1 - power else power + stride

@@ -1,10 +1,12 @@
 """Compiling kernels and running them on threads."""
 
+import ctypes
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -17,6 +19,7 @@ Result = TypeVar("Result")
 # Everything but the flags that assume away NaN and infinity, which samplers must see.
 FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
+_JOB = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _enabled = True
 
 
@@ -53,26 +56,46 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="torchsmc")
 
 
+@cache
+def _openmp_parallel() -> Any:
+    """The entry point of torch's own GNU OpenMP runtime, where it has one."""
+    try:
+        return ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+
+
+def _run_on_threads(job: Callable[[], None], threads: int) -> None:
+    # After each operation torch's threads spin for a while, and would take the cores from a
+    # pool of ours. So the job runs on those very threads where it can.
+    if (parallel := _openmp_parallel()) is not None:
+        parallel(_JOB(lambda _: job()), None, torch.get_num_threads(), 0)
+        return
+    pool = _pool(os.getpid(), torch.get_num_threads() - 1)
+    helpers = [pool.submit(job) for _ in range(threads - 1)]
+    job()
+    wait(helpers)
+
+
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map on as many threads as torch uses. numba's own runtime would reset that count."""
     work = list(items)
     threads = min(torch.get_num_threads(), len(work))
     if threads <= 1:
         return [function(item) for item in work]
-    results: list[Any] = [None] * len(work)
+    results: dict[int, Result] = {}
+    errors: list[BaseException] = []
     queue = iter(range(len(work)))
 
     def drain() -> None:
-        for index in queue:
-            results[index] = function(work[index])
+        try:
+            for index in queue:
+                if not errors:
+                    results[index] = function(work[index])
+        except BaseException as error:  # Ctrl-C too, which cannot pass through C
+            errors.append(error)
 
-    pool = _pool(os.getpid(), torch.get_num_threads() - 1)
-    helpers = [pool.submit(drain) for _ in range(threads - 1)]
-    try:
-        drain()
-    finally:
-        for _ in queue:  # after an interrupt, leave the helpers nothing more to do
-            pass
-        for helper in helpers:
-            helper.result()
-    return results
+    _run_on_threads(drain, threads)
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(len(work))]

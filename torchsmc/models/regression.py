@@ -59,10 +59,21 @@ class LogisticLikelihood(GeneralizedLinearModel):
         return torch.promote_types(self.dtype, torch.float32)
 
     def _log_likelihood(self, theta: Theta, batch: Batch) -> Tensor:
+        if not self._is_fused(theta, batch):
+            return super()._log_likelihood(theta, batch)
+        return logistic.log_likelihood(self._coefficients(theta), *batch)
+
+    def _gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
+        if not self._is_fused(theta, batch):
+            return super()._gradient(theta, batch)
+        value, gradient = logistic.log_likelihood_and_gradient(self._coefficients(theta), *batch)
+        slopes = {"beta": gradient[:, :-1], "intercept": gradient[:, -1]}
+        return value, {name: slope for name, slope in slopes.items() if name in theta}
+
+    @staticmethod
+    def _is_fused(theta: Theta, batch: Batch) -> bool:
         x, y = batch
-        if x.dtype == y.dtype == torch.float32 and compiled_for(x, theta["beta"]):
-            return logistic.log_likelihood(self._coefficients(theta), x, y)
-        return super()._log_likelihood(theta, batch)
+        return x.dtype == y.dtype == torch.float32 and compiled_for(x, theta["beta"])
 
 
 class ProbitLikelihood(GeneralizedLinearModel):

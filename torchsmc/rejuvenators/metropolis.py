@@ -1,23 +1,28 @@
 """The Metropolis-Hastings move of Ridgeway and Madigan (2003), section 3."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import count, islice
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.linalg import scores_help
+from torchsmc.model import Model
 from torchsmc.particles import Cloud
 from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.blocks import BlockWalkers, check_widths
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
 from torchsmc.rejuvenators.proposals import Mixture
 from torchsmc.rejuvenators.walkers import Walkers
 from torchsmc.target import Target
 
-_STEPS = {
+_STEPS: dict[str, Callable[[Any], float]] = {
     "independent": Walkers.independent,
     "mixture": Walkers.mixture,
     "random_walk": Walkers.random_walk,
     "hmc": Walkers.hamiltonian,
+    "within_gibbs": BlockWalkers.within_gibbs,
 }
 # A gradient move costs about a dozen fresh draws, so those go on while they beat this rate.
 _GOOD_ACCEPTANCE = 0.15
@@ -31,29 +36,50 @@ class MetropolisHastings(Rejuvenator):
     Args:
         proposal: "independent" (a Student-t fitted to the cloud), "mixture" (several),
             "random_walk", "hmc", or "auto", which picks among them by their acceptance.
+            "within_gibbs" is the paper's: each named parameter in turn, from a uniform box.
         num_steps: Steps in each move; the paper takes one. By default, steps repeat until the
             particles are uncorrelated with where they started.
         max_steps: The limit on those repeats. A move that reaches it unmixed gives a warning.
+        widths: For "within_gibbs", fixed widths by name, on the parameter's own scale. The
+            other boxes follow the cloud.
     """
 
     def __init__(
-        self, proposal: str = "auto", *, num_steps: int | None = None, max_steps: int = 100
+        self,
+        proposal: str = "auto",
+        *,
+        num_steps: int | None = None,
+        max_steps: int = 100,
+        widths: Mapping[str, float] | None = None,
     ) -> None:
         if proposal != "auto" and proposal not in _STEPS:
             raise ValueError(f"proposal must be one of {['auto', *_STEPS]}, got {proposal!r}")
         if max_steps < 1 or (num_steps is not None and num_steps < 1):
             raise ValueError("num_steps and max_steps must be at least 1")
         self.proposal, self.num_steps, self.max_steps = proposal, num_steps, max_steps
+        self.widths = dict(widths or {})
+        if self.widths and proposal != "within_gibbs":
+            raise ValueError('widths are only for proposal="within_gibbs"')
+
+    def check(self, model: Model, num_particles: int, dimension: int) -> None:
+        check_widths(self.widths, model)
 
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
-        walkers = Walkers(cloud, target, generator)
-        memory, left = Memory(_features(walkers)), 0.0
+        walkers = (
+            BlockWalkers(cloud, target, generator, self.widths)
+            if self.proposal == "within_gibbs"
+            else Walkers(cloud, target, generator)
+        )
+        memory, left = Memory(_features(walkers), cloud.inflation), 0.0
         acceptances: list[float] = []
-        for acceptance in islice(self._steps(walkers), self.num_steps or self.max_steps):
+        for acceptance in islice(self._steps(walkers, memory), self.num_steps or self.max_steps):
             acceptances.append(acceptance)
-            if self.num_steps is None and (left := memory(_features(walkers))) < MIXED:
-                break
-            if len(acceptances) % 4 == 0:
+            if self.num_steps is None:
+                unmoved = float(walkers.unmoved.double().mean())  # a cheap floor on the memory
+                left = unmoved if unmoved > 2 * MIXED else memory(_features(walkers))
+                if left < MIXED:
+                    break
+            if len(acceptances) % (8 if walkers.use_scores else 4) == 0:
                 walkers.refit()
         warning = None
         if left > UNMIXED:
@@ -69,29 +95,37 @@ class MetropolisHastings(Rejuvenator):
             warning=warning,
         )
 
-    def _steps(self, walkers: Walkers) -> Iterator[float]:
+    def _steps(self, walkers: Walkers, memory: Memory) -> Iterator[float]:
         if self.proposal == "auto":
-            yield from _automatic_steps(walkers)
+            yield from _automatic_steps(walkers, memory)
         while True:
             yield _STEPS[self.proposal](walkers)
 
 
-def _automatic_steps(walkers: Walkers) -> Iterator[float]:
+def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
     """Cheap global proposals while they work, and local ones in between when they do not."""
     num_particles, dimension = walkers.positions.shape
+    walkers.use_scores = scores_help(num_particles, dimension)
     for _ in range(12):
         yield (acceptance := walkers.independent())
-        if acceptance < _GOOD_ACCEPTANCE:
+        if acceptance < _GOOD_ACCEPTANCE or memory.num_drifts:
             break
     can_mix = Mixture.size_for(num_particles * 3 // 4, dimension) > 1
-    jump = walkers.mixture if can_mix else walkers.independent
+    jump = walkers.independent
     for lap in count():
-        if lap % 8 == 0 or acceptance > _USELESS_ACCEPTANCE:
-            for _ in range(3):
+        if lap % 10 == 0:
+            yield (acceptance := walkers.independent())
+            jump = walkers.independent
+            if can_mix:
+                yield (mixture_acceptance := walkers.mixture())
+                if mixture_acceptance > 1.3 * acceptance:  # it costs more to fit
+                    jump, acceptance = walkers.mixture, mixture_acceptance
+        for _ in range(3 if acceptance > _GOOD_ACCEPTANCE and not memory.num_drifts else 1):
+            if acceptance > _USELESS_ACCEPTANCE:
                 yield (acceptance := jump())
-                if acceptance < _GOOD_ACCEPTANCE:
-                    break
-        use_gradient = walkers.differentiable and (dimension > _MAX_WALK_DIMENSION or lap % 4 == 3)
+        # Fresh draws cannot lead a cloud to where it has not been, but a gradient can.
+        is_far = dimension > _MAX_WALK_DIMENSION or memory.num_drifts > 1
+        use_gradient = walkers.differentiable and (is_far or lap % 4 == 3)
         # Gradients can mislead, as at a step or a wall, so a walk always has its turn.
         yield walkers.hamiltonian() if use_gradient and lap % 5 != 4 else walkers.random_walk()
 

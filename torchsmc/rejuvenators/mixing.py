@@ -1,6 +1,7 @@
 """Deciding when a cloud has forgotten where it started."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,33 +13,59 @@ UNMIXED = 0.5
 
 
 class Memory:
-    """How much of `start`, `[particles, features]`, is left in a later cloud."""
+    """How much of `start`, `[particles, features]`, is left in a later cloud.
 
-    def __init__(self, start: Tensor) -> None:
-        self._start, self._spread = _standardised(start)
-        self._noise = min(math.sqrt(2 * math.log(start.shape[1]) / len(start)), 0.5)
+    `inflation` is the cloud's, and says how far its means may be off by chance.
+    """
+
+    def __init__(self, start: Tensor, inflation: float = 2.0) -> None:
+        self._start, self._inflation = _Standardised.of(start), inflation
+        self._extreme = math.sqrt(2 * math.log(start.shape[1]))  # the largest of so many normals
+        #: How often the cloud had mixed, but had also moved as a whole.
+        self.num_drifts = 0
 
     def correlations(self, now: Tensor) -> Tensor:
         """Each feature's correlation with its start. One that has no spread has not mixed."""
-        after, spread = _standardised(now)
-        self._growth = (spread / self._spread).log().nan_to_num(0.0, 1.0, 0.0).mean()
-        self._spread = spread
-        return torch.where(spread > 0, (self._start * after).sum(0), 1.0)
+        return self._start.correlations(_Standardised.of(now))
 
     def __call__(self, now: Tensor) -> float:
-        """The largest correlation less sampling noise. Call it after every step."""
-        correlations = self.correlations(now)
-        # A cloud that is still spreading out from a few ancestors is uncorrelated but unmixed.
-        if self._growth > 0.05 + 2 / math.sqrt(len(now)):
-            return 1.0
-        return max(float(correlations.max()) - self._noise, float(correlations.mean()), 0.0)
+        """The largest correlation less sampling noise, or 1 if the cloud is still on its way."""
+        start, after = self._start, _Standardised.of(now)
+        correlations, noise = start.correlations(after), self._extreme / math.sqrt(len(now))
+        left = max(float(correlations.max()) - min(noise, 0.5), float(correlations.mean()), 0.0)
+        if left >= MIXED:
+            return left
+        # A cloud that lags behind its target, as in a funnel, reshuffles and so looks mixed.
+        # Only one that has also stayed in place is: otherwise count from here.
+        shifts = (after.mean - start.mean).abs() / (1.25 * after.spread)
+        growths = (after.spread / start.spread).log().abs()
+        chance = (self._extreme + 1.5) * math.sqrt((self._inflation + 1) / len(now))
+        if torch.maximum(shifts, growths).max() <= chance:
+            return left
+        self._start, self._inflation = after, 1.0
+        self.num_drifts += 1
+        return 1.0
 
 
-def _standardised(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Columns of unit length, clipped so that a few far particles do not decide, and spreads."""
-    centred = values - values[0]  # exact zeros where all particles agree
-    centred = centred - centred.mean(0)
-    spread = centred.abs().mean(0)
-    clipped = (centred / spread).nan_to_num(0.0, 0.0, 0.0).clamp(-4, 4)
-    clipped = clipped - clipped.mean(0)
-    return clipped / clipped.square().sum(0).sqrt().clamp_min(1e-300), spread
+class _Standardised(NamedTuple):
+    """Columns of unit length, clipped so that a few far particles do not decide."""
+
+    columns: Tensor
+    mean: Tensor
+    #: The mean absolute deviation, which is 0.8 of a normal's sd.
+    spread: Tensor
+
+    @staticmethod
+    def of(values: Tensor) -> "_Standardised":
+        offsets = values - values[0]  # exact zeros where all particles agree
+        centre = offsets.mean(0)
+        reach = 5 * (offsets - centre).abs().mean(0)
+        clipped = offsets.clamp(centre - reach, centre + reach)
+        mean = clipped.mean(0)
+        spread = (clipped - mean).abs().mean(0)
+        scaled = ((clipped - mean) / spread).nan_to_num(0.0, 0.0, 0.0)
+        columns = scaled / scaled.square().sum(0).sqrt().clamp_min(1e-300)
+        return _Standardised(columns, values[0] + mean, spread)
+
+    def correlations(self, later: "_Standardised") -> Tensor:
+        return torch.where(later.spread > 0, (self.columns * later.columns).sum(0), 1.0)

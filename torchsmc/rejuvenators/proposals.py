@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc import rng
-from torchsmc.linalg import robust_cholesky, whiten
+from torchsmc.linalg import robust_cholesky, sharpen, whiten
 
 _EM_ROUNDS = 8
 
@@ -20,7 +21,7 @@ class Ellipsoid:
     factor: Tensor
 
     @staticmethod
-    def fit(points: Tensor) -> "Ellipsoid":
+    def fit(points: Tensor, scores: Tensor | None = None) -> "Ellipsoid":
         mean = points.mean(0)
         centred = points - mean
         covariance = centred.T @ centred / len(points)
@@ -29,26 +30,35 @@ class Ellipsoid:
         # With fewer points than that, the covariance has no useful rank.
         if len(points) < 2 * len(mean):
             floor = floor + covariance.diagonal() / 10
-        return Ellipsoid(mean, robust_cholesky(covariance + floor.diag()))
+        factor = robust_cholesky(covariance + floor.diag())
+        if scores is None:
+            return Ellipsoid(mean, factor)
+        weights = points.new_full((len(points),), 1 / len(points))
+        return Ellipsoid(*sharpen(mean, factor, points, weights, scores))
 
     @property
     def freedom(self) -> int:
         # Tails heavier than a Gaussian's, at about the same small cost in any dimension.
         return 10 + 3 * len(self.mean)
 
-    def sample(self, count: int, generator: Generator) -> Tensor:
+    def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Draws, and their `log_prob`."""
         shape = self.mean.new_full((count, 1), self.freedom / 2)
         scale = (self.freedom / 2 / torch._standard_gamma(shape, generator=generator)).sqrt()
-        return (
-            self.mean
-            + (symmetric_noise((count, len(self.mean)), generator) * scale) @ self.factor.T
-        )
+        standard = symmetric_noise((count, len(self.mean)), generator).mul_(scale)
+        return torch.addmm(self.mean, standard, self.factor.T), self._log_density(standard)
 
     def log_prob(self, points: Tensor) -> Tensor:
         """Up to a constant that depends only on the dimension."""
-        distances = whiten(points - self.mean, self.factor).square().sum(1)
-        tail = (self.freedom + len(self.mean)) / 2 * torch.log1p(distances / self.freedom)
-        return -tail - self.factor.diagonal().log().sum()
+        return self._log_density(whiten(points - self.mean, self.factor))
+
+    def _log_density(self, standard: Tensor) -> Tensor:
+        tail = torch.log1p(standard.square().sum(1) / self.freedom)
+        return -(self.freedom + len(self.mean)) / 2 * tail - self._log_volume
+
+    @cached_property
+    def _log_volume(self) -> Tensor:
+        return self.factor.diagonal().log().sum()
 
 
 def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
@@ -99,10 +109,12 @@ class Mixture:
         weights = torch.cat([0.95 * sizes / count, sizes.new_full((1,), 0.05)])
         return Mixture(weights.log(), [*parts, whole])
 
-    def sample(self, count: int, generator: Generator) -> Tensor:
+    def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         choices = rng.categorical(self.log_weights.expand(count, -1), generator)
-        draws = torch.stack([part.sample(count, generator) for part in self.parts])
-        return draws[choices, torch.arange(count, device=choices.device)]
+        sizes = choices.bincount(minlength=len(self.parts)).tolist()
+        draws = [part.sample(n, generator)[0] for part, n in zip(self.parts, sizes, strict=True)]
+        points = torch.cat(draws)[choices.argsort(stable=True).argsort()]
+        return points, self.log_prob(points)
 
     def log_prob(self, points: Tensor) -> Tensor:
         parts = torch.stack([part.log_prob(points) for part in self.parts])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
@@ -36,11 +37,29 @@ class Walkers:
         self.positions, self.log_density = positions[self._order], log_density[self._order]
         self.tuning = dict(cloud.tuning)
         self.differentiable = True
+        #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.
+        self.use_scores = False
+        self.unmoved = torch.ones_like(groups, dtype=torch.bool)
+        # Some proposals, some positions, and the proposals' log density there.
+        self._backward: tuple[object, object, Tensor] = None, None, log_density
         self.refit()
 
     def refit(self) -> None:
-        self._ellipsoids = [Ellipsoid.fit(others) for others in self._others()]
-        self._mixtures: list[Mixture] = []
+        """Fit the next proposals to the particles as they are by then."""
+        vars(self).pop("_ellipsoids", None)
+        vars(self).pop("_mixtures", None)
+
+    @cached_property
+    def _ellipsoids(self) -> list[Ellipsoid]:
+        points = self._others(self.positions)
+        if self.use_scores and self.differentiable:
+            scores = self._target.log_prob_and_gradient(self.positions)[1]
+            return list(map(Ellipsoid.fit, points, self._others(scores)))
+        return list(map(Ellipsoid.fit, points))
+
+    @cached_property
+    def _mixtures(self) -> list[Mixture]:
+        return [Mixture.fit(points, self._generator) for points in self._others(self.positions)]
 
     def in_cloud_order(self) -> tuple[Tensor, Tensor]:
         back = self._order.argsort()
@@ -52,8 +71,6 @@ class Walkers:
 
     def mixture(self) -> float:
         """Fresh draws from a mixture fitted to the cloud."""
-        if not self._mixtures:
-            self._mixtures = [Mixture.fit(others, self._generator) for others in self._others()]
         return self._draw_afresh(self._mixtures)
 
     def random_walk(self) -> float:
@@ -96,13 +113,15 @@ class Walkers:
         return acceptance
 
     def _draw_afresh(self, proposals: Sequence[Ellipsoid | Mixture]) -> float:
-        draws, corrections = [], []
-        for proposal, old in zip(proposals, self.positions.split(self._sizes), strict=True):
-            draws.append(proposal.sample(len(old), self._generator))
-            before, after = proposal.log_prob(torch.cat([old, draws[-1]])).chunk(2)
-            corrections.append(before - after)
-        proposed = torch.cat(draws)
-        return self._accept(proposed, self._target.log_prob(proposed), torch.cat(corrections))
+        cached_for, cached_at, backward = self._backward
+        if cached_for is not proposals or cached_at is not self.positions:
+            groups = zip(proposals, self.positions.split(self._sizes), strict=True)
+            backward = torch.cat([proposal.log_prob(group) for proposal, group in groups])
+        draws = (p.sample(n, self._generator) for p, n in zip(proposals, self._sizes, strict=True))
+        proposed, forward = map(torch.cat, zip(*draws, strict=True))
+        acceptance = self._accept(proposed, self._target.log_prob(proposed), backward - forward)
+        self._backward = proposals, self.positions, forward.where(self._accepted, backward)
+        return acceptance
 
     def _accept(
         self, proposed: Tensor, log_density: Tensor, correction: Tensor | float = 0
@@ -111,10 +130,11 @@ class Walkers:
         accepted = rng.uniform(log_ratio.shape, self._generator).log() < log_ratio
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
+        self._accepted, self.unmoved = accepted, self.unmoved & ~accepted
         return int(accepted.sum()) / len(accepted)
 
-    def _others(self) -> list[Tensor]:
-        groups = self.positions.split(self._sizes)
+    def _others(self, values: Tensor) -> list[Tensor]:
+        groups = values.split(self._sizes)
         return [torch.cat(groups[:index] + groups[index + 1 :]) for index in range(len(groups))]
 
     def _by_group(self, values: Tensor, apply: Callable[[Tensor, Ellipsoid], Tensor]) -> Tensor:

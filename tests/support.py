@@ -1,0 +1,134 @@
+"""Models with known answers, and comparisons at a stated false-alarm rate."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import logsumexp
+from torch.distributions import Bernoulli, HalfCauchy, Normal
+
+import torchsmc
+
+# Two-sided, 7e-6 for each number compared: about 1% over the whole suite.
+Z = 4.5
+
+
+class Answer(NamedTuple):
+    mean: np.ndarray
+    sd: np.ndarray
+    log_evidence: float | None = None
+    kurtosis: float = 3.0
+
+
+def make_filter(model, num_particles=1000, **options):
+    return torchsmc.ParticleFilter(
+        model, num_particles, **{"seed": 0, "progress": False, **options}
+    )
+
+
+def flat(theta):
+    return np.concatenate([value.cpu().numpy().ravel() for value in theta.values()])
+
+
+def assert_matches(posterior, answer, evidence_sd=0.1, draws=400):
+    """`draws` is the least that a healthy cloud of 1,000 is worth at the default threshold."""
+    mean, sd = flat(posterior.mean), flat(posterior.stddev)
+    assert np.abs((mean - answer.mean) / answer.sd).max() < Z / math.sqrt(draws), (mean, answer)
+    sd_error = math.sqrt((np.max(answer.kurtosis) - 1) / (4 * draws))
+    assert np.abs(sd / answer.sd - 1).max() < Z * sd_error, (sd, answer)
+    if answer.log_evidence is not None:
+        assert abs(posterior.log_evidence - answer.log_evidence) < Z * evidence_sd
+
+
+def chained_evidence_sd(posterior, draws=400):
+    """Each rejuvenation ends a factor whose weights have a relative variance near one."""
+    return math.sqrt((posterior.history[-1].rejuvenations + 1) / draws)
+
+
+def quadrature(log_joint, *axes):
+    """Moments and evidence on a regular grid. `log_joint` takes one array for each axis."""
+    grids = [grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")]
+    log_density = log_joint(*grids)
+    weights = np.exp(log_density - logsumexp(log_density))
+    points = np.stack(grids, 1)
+    mean = weights @ points
+    sd = np.sqrt(weights @ (points - mean) ** 2)
+    cell = sum(math.log(axis[1] - axis[0]) for axis in axes)
+    return Answer(mean, sd, logsumexp(log_density) + cell, weights @ ((points - mean) / sd) ** 4)
+
+
+class KnownNoise(torchsmc.Model):
+    """y ~ N(x·beta, noise), beta ~ N(0, scale)."""
+
+    def __init__(self, size=2, scale=10.0, noise=1.0):
+        super().__init__({"beta": Normal(torch.zeros(size, device="cpu"), scale)})
+        self.scale, self.noise = scale, noise
+
+    def log_prob(self, theta, batch):
+        x, y = batch
+        return Normal(theta["beta"] @ x.T, self.noise).log_prob(y)
+
+    def predict(self, theta, x):
+        return theta["beta"] @ x.T
+
+    def answer(self, x, y):
+        x, y = np.asarray(x, float) / self.noise, np.asarray(y, float) / self.noise
+        precision = x.T @ x + np.eye(x.shape[1]) / self.scale**2
+        mean = np.linalg.solve(precision, x.T @ y)
+        misfit = ((y - x @ mean) ** 2).sum() + (mean**2).sum() / self.scale**2
+        log_evidence = (
+            -misfit / 2
+            - np.linalg.slogdet(precision * self.scale**2)[1] / 2
+            - len(y) * math.log(2 * math.pi * self.noise**2) / 2
+        )
+        return Answer(mean, np.sqrt(np.linalg.inv(precision).diagonal()), log_evidence)
+
+
+class Line(torchsmc.Model):
+    def __init__(self, size=2, scale=10.0):
+        super().__init__({"beta": Normal(torch.zeros(size), scale), "sigma": HalfCauchy(2.5)})
+
+    def log_prob(self, theta, batch):
+        x, y = batch
+        return Normal(theta["beta"] @ x.T, theta["sigma"][:, None]).log_prob(y)
+
+
+class PlainLogistic(torchsmc.Model):
+    def __init__(self, size):
+        super().__init__({"beta": Normal(torch.zeros(size), 2.5)})
+
+    def log_prob(self, theta, batch):
+        x, y = batch
+        return Bernoulli(logits=theta["beta"] @ x.T).log_prob(y)
+
+
+def design(random, num_rows, size):
+    x = random.standard_normal((num_rows, size)).astype(np.float32)
+    x[:, 0] = 1
+    return x
+
+
+def line_rows(num_rows, size=2, seed=0):
+    random = np.random.default_rng(seed)
+    x = design(random, num_rows, size)
+    y = x @ np.linspace(1, -1, size) + random.standard_normal(num_rows)
+    return torch.from_numpy(x), torch.from_numpy(y).float()
+
+
+def logistic_rows(num_rows, size=3, seed=0, intercept=-0.5):
+    random = np.random.default_rng(seed)
+    x, beta = design(random, num_rows, size), np.linspace(1, -1, size) / math.sqrt(size)
+    beta[0] = intercept
+    y = random.logistic(size=num_rows) < x @ beta
+    return torch.from_numpy(x), torch.from_numpy(y).float()
+
+
+def batches(rows, size):
+    return zip(*(column.split(size) for column in rows), strict=True)
+
+
+def assert_identical(first, second):
+    assert all(torch.equal(first.draws[name], second.draws[name]) for name in first.draws)
+    assert torch.equal(first.log_weights, second.log_weights)
+    assert (first.log_evidence, first.accesses) == (second.log_evidence, second.accesses)
