@@ -1,0 +1,100 @@
+"""Exact answers for small mixtures, by summing over every partition of the rows."""
+
+import math
+from collections import Counter
+from functools import cache
+
+import numpy as np
+from scipy.special import logsumexp
+from scipy.stats import multivariate_t
+
+import torchsmc
+from tests.support import Z
+from torchsmc.gibbs.diagnostics import autocorrelation_time
+
+
+@cache
+def partitions(count):
+    """Each is a tuple of parts, which are tuples of row numbers."""
+    if not count:
+        return [()]
+    return [
+        (*parts[:place], (*(parts[place] if place < len(parts) else ()), count - 1), *parts[place + 1 :])
+        for parts in partitions(count - 1)
+        for place in range(len(parts) + 1)
+    ]  # fmt: skip
+
+
+def log_prior(parts, alpha, limit):
+    """Neal's equation 6, one row after another."""
+    own = alpha / limit if limit else 0.0
+    if limit and len(parts) > limit:
+        return -math.inf
+    terms = [alpha - own * index for index in range(len(parts))]
+    terms += [earlier + own for part in parts for earlier in range(1, len(part))]
+    return sum(math.log(term / (index + alpha)) for index, term in enumerate(terms))
+
+
+def categorical_marginal(rows, pseudo_counts):
+    """Neal's equation 7, one row after another."""
+    total = 0.0
+    for column, prior in zip(rows.T, pseudo_counts, strict=True):
+        seen = Counter()
+        for value in column[column >= 0].astype(int):
+            total += math.log((seen[value] + prior[value]) / (seen.total() + sum(prior)))
+            seen[value] += 1
+    return total
+
+
+def gaussian_marginal(rows, mean, scale, kappa, dof):
+    """A product of Student-t predictives."""
+    total, mean, scale = 0.0, np.atleast_1d(mean), np.atleast_2d(scale)
+    for row in rows[~np.isnan(rows).any(1)]:
+        df = dof - len(mean) + 1
+        total += multivariate_t.logpdf(row, mean, scale * (kappa + 1) / (kappa * df), df)
+        scale = scale + kappa / (kappa + 1) * np.outer(row - mean, row - mean)
+        mean, kappa, dof = (kappa * mean + row) / (kappa + 1), kappa + 1, dof + 1
+    return total
+
+
+class Exact:
+    def __init__(self, rows, marginal, alpha, limit):
+        self.rows, self.model = np.asarray(rows), (marginal, alpha, limit)
+        of_part = cache(lambda part: marginal(self.rows[list(part)]))
+        self.partitions = partitions(len(rows))
+        joints = [log_prior(p, alpha, limit) + sum(map(of_part, p)) for p in self.partitions]
+        self.log_evidence = logsumexp(joints)
+        self.chances = np.exp(joints - self.log_evidence)
+
+    def predictive(self, row):
+        longer = Exact(np.vstack([self.rows, row]), *self.model)
+        return math.exp(longer.log_evidence - self.log_evidence)
+
+    def num_components(self):
+        return np.bincount(list(map(len, self.partitions)), self.chances)
+
+    def largest_size(self):
+        return self.chances @ [max(map(len, parts)) for parts in self.partitions]
+
+    def together(self):
+        matrix = np.zeros((len(self.rows),) * 2)
+        for parts, chance in zip(self.partitions, self.chances, strict=True):
+            for part in parts:
+                matrix[np.ix_(part, part)] += chance
+        return matrix
+
+
+def sample(model, rows, num_draws=1000, burn_in=50, chains=2, **options):
+    options = {"seed": 0, "progress": False, **options}
+    return torchsmc.GibbsSampler(model, chains, **options).fit(rows, num_draws, burn_in)
+
+
+def assert_mean(values, expected, chains=2):
+    """`values` is `[draws, ...]`, one chain after another."""
+    values = values.double().cpu()
+    times = autocorrelation_time(values.unflatten(0, (chains, -1))).nan_to_num(1.0).clamp_min(1)
+    error = (values.var(0) * times / len(values)).sqrt().numpy()
+    assert (np.abs(values.mean(0).numpy() - expected) <= Z * error + 1e-9).all(), (
+        values.mean(0),
+        expected,
+    )

@@ -1,0 +1,1 @@
+"""The parts that a conjugate mixture's components are made of."""
