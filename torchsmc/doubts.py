@@ -4,11 +4,11 @@ import torch
 from torch.distributions import constraints
 
 from torchsmc import rng
-from torchsmc.engine import draw_prior
 from torchsmc.posterior import Posterior
 from torchsmc.space import Space
 from torchsmc.state import State
 from torchsmc.summary import entry_names
+from torchsmc.target import draw_prior
 
 _NUM_PRIOR_DRAWS = 2000
 # Beyond the prior's 1% or 99% point by this share of its distance from the median: 4.4 sds.

@@ -3,15 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
-import torch
 from torch import Generator, Tensor
 
 from torchsmc import labels, rng
 from torchsmc.errors import InferenceError
 from torchsmc.likelihood import Context, Rows
-from torchsmc.model import Model, Theta
 from torchsmc.particles import Cloud
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.mixing import Memory
@@ -20,20 +17,12 @@ from torchsmc.space import Space
 from torchsmc.state import State
 from torchsmc.target import Factor, Prior, Target, impossible_if_undefined
 
+_STUCK = 0.95
 Powers = list[tuple[float, Factor]]
 
 
 def whole(factors: Sequence[Factor]) -> Powers:
     return [(1.0, factor) for factor in factors]
-
-
-def draw_prior(model: Model, count: int, generator: Generator) -> Theta:
-    with rng.borrowed_global_rng(generator):
-        theta = model.sample_prior(count)
-    expected = {k: [count, *p.batch_shape, *p.event_shape] for k, p in model.priors.items()}
-    if (shapes := {name: list(value.shape) for name, value in theta.items()}) != expected:
-        raise ValueError(f"sample_prior must return shapes {expected}, got {shapes}")
-    return {name: value.to(model.device, torch.float64) for name, value in theta.items()}
 
 
 def even_cloud(positions: Tensor) -> Cloud:
@@ -117,12 +106,16 @@ class Engine:
         with rng.borrowed_global_rng(self.generator):
             move = _checked(rejuvenator.move(cloud, target, self.generator), cloud, rejuvenator)
         shared = float(memory.correlations(move.positions).clamp_min(0).square().mean())
+        inflation = 1 + shared * (cloud.inflation - 1)
+        if shared > _STUCK and rejuvenator.needs != "cloud":
+            # Weights then favour the same families each time, so the losses multiply.
+            inflation = min(state.cloud.inflation * len(cloud) / state.cloud.ess, len(cloud))
         state.cloud = Cloud(
             move.positions,
             cloud.log_weights,
             move.log_density,
             {**cloud.tuning, **{name: float(value) for name, value in move.tuning.items()}},
-            1 + shared * (cloud.inflation - 1),
+            inflation,
         )
         state.rejuvenations += 1
         state.smoothed |= rejuvenator.needs == "cloud"
@@ -142,13 +135,6 @@ class Engine:
     def restart(self, positions: Tensor, log_evidence: float = 0.0) -> None:
         self.state.cloud = even_cloud(positions)
         self.state.log_evidence, self.state.evidence_variance = log_evidence, 0.0
-
-    def fresh_prior(self) -> Tensor:
-        model, reference = self.space.model, self.state.reference
-        theta = draw_prior(model, len(self.state.cloud), self.generator)
-        if reference is not None:
-            theta = labels.relabel(cast(labels.Exchangeable, model), theta, reference)
-        return self.space.unconstrain(theta)
 
     @property
     def log_num_labellings(self) -> float:

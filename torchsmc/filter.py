@@ -13,6 +13,7 @@ import torch
 from torchsmc import checkpoint as checkpoints
 from torchsmc import rng, storage, tempering
 from torchsmc.data.batch import map_batch, take
+from torchsmc.data.preview import preview
 from torchsmc.data.sources import open_source
 from torchsmc.data.stream import Stream
 from torchsmc.devices import sampling_mode
@@ -276,13 +277,15 @@ class ParticleFilter:
     def _reading(self, data: Any, appending: bool = False) -> Iterator[Stream]:
         with ExitStack() as stack:
             stack.enter_context(sampling_mode(self.model.device))
+            source = open_source(data, sharded=self._ranks.size > 1)
+            if self.model._wants_preview:
+                source, self._state = preview(source, self.model, self._ranks), None
             self._space = Space(self.model)
             if self._state is None:
                 self._start()
             elif self._state.cloud.positions.device != self.model.device:
                 self.load_state_dict(self.state_dict())
             state, settings = self._current, self._settings
-            source = open_source(data, sharded=self._ranks.size > 1)
             stream = Stream(
                 source,
                 self.model,

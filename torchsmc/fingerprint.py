@@ -29,6 +29,8 @@ def fingerprint(model: Model, witness: Batch = None) -> dict[str, Any]:
 
 
 def check_fingerprint(saved: dict[str, Any], model: Model, witness: Batch = None) -> None:
+    if saved["class"] == type(model).__name__:
+        model._adopt(saved["settings"])
     found = fingerprint(model)
     # Settings that a later release adds do not lock out earlier files.
     found["settings"] = {name: found["settings"].get(name) for name in saved["settings"]}

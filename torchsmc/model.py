@@ -1,6 +1,6 @@
 """The base class of all models."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, Self
 
@@ -33,6 +33,8 @@ class Model(nn.Module):
     tile_cost: int = 1
     #: Parameters that `log_prob` ignores, so that moving them needs no rows.
     _hyperparameters: tuple[str, ...] = ()
+    #: Whether `_preview` has yet to be called.
+    _wants_preview: bool = False
     _anchor: Tensor
 
     def __init__(self, priors: Mapping[str, Distribution]) -> None:
@@ -136,6 +138,12 @@ class Model(nn.Module):
     def _settings(self) -> dict[str, Any]:
         """Numbers and strings beyond priors and buffers that a checkpoint must match."""
         return {}
+
+    def _preview(self, batches: Sequence[Batch]) -> None:
+        """Set a prior that follows the units of the rows, which may be unchecked."""
+
+    def _adopt(self, settings: dict[str, Any]) -> None:
+        """Take from saved `_settings` what a preview would have set."""
 
     def _working_dtype(self, batch: Batch) -> torch.dtype:
         floats = (leaf.dtype for leaf in leaves(batch) if leaf.is_floating_point())

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -43,8 +43,8 @@ class Posterior:
     history: Sequence[Step] = ()
     #: For Markov chains, whose draws lie one chain after another.
     num_chains: int | None = None
-    r_hat: Theta | None = None
-    autocorrelation_time: Theta | None = None
+    r_hat: Mapping[str, Tensor] | None = None
+    autocorrelation_time: Mapping[str, Tensor] | None = None
     #: What the sampler chose for itself, such as a batch size.
     info: dict[str, Any] = field(default_factory=dict)
     _inflation: float = 1.0

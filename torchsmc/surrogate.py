@@ -174,7 +174,9 @@ def _plan(
         errors = new.errors + old.errors - flattening.log_prob(probes)
         kept = tuple(merge([*old.kept, *new.kept]))
         rough = fold(Rows(engine.context, new.kept, new.num_kept, block.span), probes[:1], math.inf)
-        hint = new.quadratic.plus(rough and rough.quadratic)
+        if rough is None:
+            return None
+        hint = new.quadratic.plus(rough.quadratic)
         return _Plan(Fold(kept, num_kept, quadratic.plus(flattening), errors), hint)
 
     def search(probes: Tensor) -> _Plan | None:

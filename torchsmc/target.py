@@ -11,10 +11,10 @@ from torch import Generator, Tensor
 from torchsmc import rng
 from torchsmc.data.batch import Batch
 from torchsmc.derivatives import value_and_gradient
-from torchsmc.labels import Exchangeable, is_aligned
+from torchsmc.labels import Exchangeable, is_aligned, relabel
 from torchsmc.likelihood import Context, Rows
 from torchsmc.model import Model, Theta
-from torchsmc.space import Space
+from torchsmc.space import Space, overrides
 
 
 class Factor(Protocol):
@@ -35,6 +35,15 @@ class Prior:
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(self.log_prob, positions)
+
+
+def draw_prior(model: Model, count: int, generator: Generator) -> Theta:
+    with rng.borrowed_global_rng(generator):
+        theta = model.sample_prior(count)
+    expected = {k: [count, *p.batch_shape, *p.event_shape] for k, p in model.priors.items()}
+    if (shapes := {name: list(value.shape) for name, value in theta.items()}) != expected:
+        raise ValueError(f"sample_prior must return shapes {expected}, got {shapes}")
+    return {name: value.to(model.device, torch.float64) for name, value in theta.items()}
 
 
 def impossible_if_undefined(log_density: Tensor) -> Tensor:
@@ -89,6 +98,15 @@ class Target:
             total.add_(value, alpha=power)
             slope.add_(gradient, alpha=power)
         return self._restricted(total, positions), slope
+
+    def _sample_prior(self, count: int, generator: Generator) -> Tensor:
+        theta = draw_prior(self.model, count, generator)
+        if self._reference is not None:
+            theta = relabel(cast(Exchangeable, self.model), theta, self._reference)
+        return self.unconstrain(theta)
+
+    def _log_prob_of_prior_draws(self, positions: Tensor) -> Tensor:
+        return self._space.log_prior(positions, declared=not overrides(self.model, "sample_prior"))
 
     def sweep(self, num_particles: int) -> Iterator[Batch]:
         """This rank's absorbed rows, counted. Only for a rejuvenator that needs "rows"."""

@@ -82,7 +82,7 @@ def travel(
 
 
 def start_from_prior(engine: Engine) -> None:
-    engine.restart(engine.fresh_prior())
+    engine.restart(engine.target([])._sample_prior(len(engine.state.cloud), engine.generator))
     model = engine.space.model
     if overrides(model, "log_prior") and not overrides(model, "sample_prior"):
         # The draws came from the declared priors, and are not yet draws from the model's own.
@@ -172,7 +172,8 @@ def _transport(engine: Engine, path: Path, hint: Quadratic, power: float, stride
         increment = impossible_if_undefined(after - before + log_det)
         if not _collapses(engine, increment):
             break
-        spread = float(increment[increment.isfinite()].std().nan_to_num(math.inf))
+        finite = increment[increment.isfinite()]
+        spread = float(finite.std()) if len(finite) > 1 else math.inf
         stride *= min(max(0.8 / max(spread, 1e-9), 0.01), 0.6)
     else:
         raise InferenceError("the likelihood is NaN or zero for nearly every particle")

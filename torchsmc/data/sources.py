@@ -14,7 +14,16 @@ from torch import Tensor
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
-from torchsmc.data.batch import Batch, as_batch, count_bytes, count_rows, leaves, merge, take
+from torchsmc.data.batch import (
+    Batch,
+    as_batch,
+    count_bytes,
+    count_rows,
+    leaves,
+    map_batch,
+    merge,
+    take,
+)
 from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError
 
@@ -65,8 +74,13 @@ def open_source(data: Any, sharded: bool = False) -> Source:
     if isinstance(data, list | tuple):
         return _from_batches(map(as_batch, data))
     if isinstance(data, Iterable):
-        return Sequential(lambda: map(as_batch, data), one_shot=isinstance(data, Iterator))
+        return Sequential(lambda: map(_own_copy, data), one_shot=isinstance(data, Iterator))
     raise TypeError(f"data must be tensors, a dataset or batches, not {type(data).__name__}")
+
+
+def _own_copy(raw: Any) -> Batch:
+    # Batches are gathered into steps, and a reader may fill one buffer again and again.
+    return map_batch(torch.clone, as_batch(raw))
 
 
 def _is_one_batch(data: Any) -> bool:
@@ -171,4 +185,4 @@ def _iterate(loader: DataLoader) -> Iterator[Batch]:
     )
     with torch.device("cpu"):
         batches = iter(private)
-    return map(as_batch, batches)
+    return map(_own_copy, batches)

@@ -110,9 +110,14 @@ def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
         yield (acceptance := walkers.independent())
         if acceptance < _GOOD_ACCEPTANCE or memory.num_drifts:
             break
+        if acceptance < 0.5 and walkers.tuning.get("prior_acceptance", 1.0) > acceptance:
+            yield walkers.from_prior()
     can_mix = Mixture.size_for(num_particles * 3 // 4, dimension) > 1
     jump = walkers.independent
     for lap in count():
+        # While the rows count for little, the prior is still close to the target.
+        if walkers.tuning.get("prior_acceptance", 1.0) > _USELESS_ACCEPTANCE:
+            yield walkers.from_prior()
         if lap % 10 == 0:
             yield (acceptance := walkers.independent())
             jump = walkers.independent

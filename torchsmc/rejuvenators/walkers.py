@@ -73,6 +73,15 @@ class Walkers:
         """Fresh draws from a mixture fitted to the cloud."""
         return self._draw_afresh(self._mixtures)
 
+    def from_prior(self) -> float:
+        """Fresh draws from the prior, whose funnels and tails no fitted shape follows as well."""
+        target = self._target
+        proposed = target._sample_prior(len(self.positions), self._generator)
+        backward, forward = map(target._log_prob_of_prior_draws, (self.positions, proposed))
+        acceptance = self._accept(proposed, target.log_prob(proposed), backward - forward)
+        self.tuning["prior_acceptance"] = acceptance
+        return acceptance
+
     def random_walk(self) -> float:
         count, dimension = self.positions.shape
         scale = self.tuning.get("walk_scale", 2.38 / math.sqrt(dimension))

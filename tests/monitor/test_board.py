@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.support import KnownNoise, line_rows, make_filter
+
+
+def test_run_holds_what_the_posterior_says(tmp_path, capsys):
+    x, y = line_rows(5000)
+    pf = make_filter(KnownNoise(noise=1e-3), 200, log_dir=tmp_path, progress=True)
+    posterior = pf.fit((x.double(), x.double().sum(1) + 1e-3 * y))
+    assert "5.00k/5.00k" in capsys.readouterr().err
+    assert all(path.is_file() for path in tmp_path.iterdir())
+    events = EventAccumulator(str(tmp_path), {"histograms": 0}).Reload()
+    expected = {
+        "filter/ess": posterior.ess,
+        "filter/log_evidence": posterior.log_evidence,
+        "filter/rejuvenations": posterior.history[-1].rejuvenations,
+        "data/accesses": posterior.accesses,
+        "data/evaluations": posterior.evaluations,
+        "data/accesses_per_row": posterior.access_profile()[-1][2],
+        "mean/beta[1]": float(posterior.mean["beta"][1]),
+        "sd/beta[1]": float(posterior.stddev["beta"][1]),
+    }
+    for tag, value in expected.items():
+        last = events.Scalars(tag)[-1]
+        assert (last.step, last.value) == (5000, pytest.approx(value))
+    assert 0 < events.Scalars("filter/acceptance_rate")[0].value <= 1
+    assert events.PluginTagToContent("hparams")
+    histogram = events.Histograms("posterior/beta[1]")[-1].histogram_value
+    assert histogram.max - histogram.min < 1e-3 and np.count_nonzero(histogram.bucket) > 10

@@ -1,0 +1,73 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch.distributions import Gamma
+
+import torchsmc
+from tests.support import KnownNoise, assert_matches, line_rows, make_filter
+from torchsmc import InferenceError, InferenceWarning, rng
+from torchsmc.data.ledger import Ledger
+from torchsmc.engine import even_cloud
+from torchsmc.likelihood import Context
+from torchsmc.ranks import Ranks
+from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
+from torchsmc.space import Space
+from torchsmc.target import Prior, Target
+
+PROPOSALS = ["auto", "independent", "mixture", "random_walk", "hmc"]
+SHAPES = np.array([0.7, 3.0])
+
+
+def move_on_skewed_target(rejuvenator, values, device):
+    space = Space(torchsmc.Model({"x": Gamma(torch.tensor(SHAPES), 1.0)}).to(device))
+    target = Target(Context(space, Ledger(), Ranks()), [(1.0, Prior(space))])
+    cloud = even_cloud(torch.tensor(np.log(values), device=device))
+    move = rejuvenator.move(cloud, target, rng.make_generator(0, device))
+    torch.testing.assert_close(move.log_density, target.log_prob(move.positions))
+    for column, shape in zip(move.positions.exp().T.cpu(), SHAPES, strict=True):
+        assert stats.kstest(column, stats.gamma(shape).cdf).pvalue > 1e-5
+    return move
+
+
+@pytest.mark.parametrize("proposal", PROPOSALS)
+def test_moves_leave_a_skewed_target_invariant(proposal, device):
+    exact = np.random.default_rng(0).gamma(SHAPES, size=(10_000, 2))
+    move = move_on_skewed_target(MetropolisHastings(proposal, num_steps=8), exact, device)
+    assert move.num_steps == 8 and 0.1 < move.acceptance < 1
+
+
+def test_cloud_of_one_point_spreads_out(device):
+    move = move_on_skewed_target(MetropolisHastings(max_steps=300), np.full((500, 2), 2.0), device)
+    assert move.warning is None
+
+
+def test_high_dimensions_keep_their_width(device):
+    rows, model = line_rows(300, 60), KnownNoise(60, scale=0.3)
+    with pytest.warns(InferenceWarning, match="did not mix"):
+        make_filter(model, 200, rejuvenator=MetropolisHastings("random_walk", max_steps=3)).fit(
+            rows
+        )
+    assert_matches(make_filter(model.to(device)).fit(rows), model.answer(*rows))
+
+
+class Returning(Rejuvenator):
+    def __init__(self, change):
+        self.change = change
+
+    def move(self, cloud, target, generator):
+        return self.change(cloud.positions)
+
+
+def test_move_that_goes_nowhere_warns():
+    with pytest.warns(InferenceWarning, match="worth only"):
+        make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x)).fit(line_rows(500))
+
+
+def test_broken_moves_are_named():
+    with pytest.raises(ValueError, match=r"Returning.move .* shape \[1000, 2\]"):
+        make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x[0])).fit(line_rows(50))
+    with pytest.raises(InferenceError, match=r"Returning\.move .* not finite"):
+        make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x * math.nan)).fit(line_rows(50))
