@@ -23,6 +23,11 @@ class Chain(ABC):
     #: size calls and a seeded search. None is 50 a row, and 100 for each number in a draw.
     costs: tuple[float, float] | None = None
 
+    @property
+    def extra_rows(self) -> int:
+        """A running total of the rows read outside the batches, as in a start or a proposal."""
+        return 0
+
     @abstractmethod
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         """Run `num_draws * thin` iterations and return the globals after every `thin`-th.
@@ -48,6 +53,8 @@ class LatentModel(Model):
 
     #: Whether `GibbsSampler` runs the collapsed sampler unless told otherwise.
     _collapsed_by_default: bool = False
+    #: Whether `sample_latents` is only a start, which `_update_latents` must then move.
+    _latents_have_memory: bool = False
 
     def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
         """Draw each row's latent given the globals: `[particles, rows, ...]`."""
@@ -69,6 +76,20 @@ class LatentModel(Model):
             latents = self.sample_latents(theta, tile, generator)
             total = add_statistics(total, self.statistics(latents, tile))
         return total
+
+    def _update_latents(
+        self, theta: Theta, batch: Batch, latents: Tensor, generator: Generator
+    ) -> Tensor:
+        """A Markov step from `latents` that leaves their conditional invariant."""
+        return self.sample_latents(theta, batch, generator)
+
+    def _recorded(self, statistics: Statistics) -> Theta:
+        """What a torch chain keeps with each draw, beside the parameters."""
+        return {}
+
+    def _as_data(self, data: Any) -> Any:
+        """Turn forms of data that only this model knows into batches."""
+        return data
 
     def _chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:
         """A compiled CPU chain on these rows. None leaves it to the three methods above.

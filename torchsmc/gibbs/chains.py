@@ -2,6 +2,7 @@
 
 import copy
 import math
+import operator
 import time
 from collections.abc import Sequence
 from typing import Any, cast
@@ -30,6 +31,10 @@ class CompiledChains:
 
     def __init__(self, chains: Sequence[Chain]) -> None:
         self._chains, self.costs = chains, chains[0].costs
+
+    @property
+    def extra_rows(self) -> list[int]:
+        return [chain.extra_rows for chain in self._chains]
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         parts = thread_map(lambda c: c.advance(num_draws, rows, global_draws, thin), self._chains)
@@ -68,14 +73,15 @@ class Chains:
         self.group = own or TorchChains(model, batches, num_chains, seeds[0])
         self._size = sum(math.prod(p.batch_shape + p.event_shape) for p in model.priors.values())
         self.costs = Costs(*(self.group.costs or (50.0, 100.0 * self._size)))
-        self.ledger.record(self.num_rows, num_chains, (0, self.num_rows))
+        self._record(self.num_rows + max(self.group.extra_rows))
 
     def advance(self, num_draws: int, batch_size: float, thin: int = 1) -> Theta:
         """Draws on the model's device, each `[chains, draws, ...]`."""
         rows, global_draws = schedule(batch_size)
-        if self.costs.row:
-            self.ledger.record(num_draws * thin * rows, self.num_chains, (0, self.num_rows))
+        before = self.group.extra_rows
         draws = self.group.advance(num_draws, rows, global_draws, thin)
+        extra = max(map(operator.sub, self.group.extra_rows, before))
+        self._record(extra + (num_draws * thin * rows if self.costs.row else 0))
         for name, values in draws.items():
             if name in self.model.priors and not values.sum().isfinite():
                 raise InferenceError(
@@ -108,6 +114,9 @@ class Chains:
         scan, single = seconds
         row = max(scan - single, scan / 100) / max(self.num_rows - 1, 1)
         return Costs(row, max(single - row, single / 100))
+
+    def _record(self, rows: int) -> None:
+        self.ledger.record(rows, self.num_chains, (0, self.num_rows))
 
     def _time(self, batch_size: int, thin: int) -> float:
         start = time.perf_counter()

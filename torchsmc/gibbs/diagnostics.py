@@ -1,7 +1,9 @@
 """R-hat and autocorrelation times, as defined by Vehtari et al. (2021) and computed by ArviZ."""
 
 import math
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch import Tensor
 
 from torchsmc.kernels.runtime import thread_map
 from torchsmc.model import Theta
+from torchsmc.posterior import Posterior
 from torchsmc.summary import entry_names
 
 MIN_DRAWS = 4
@@ -25,7 +28,36 @@ def r_hat(draws: Tensor) -> Tensor:
 
 def autocorrelation_time(draws: Tensor) -> Tensor:
     """τ = 1 + 2 Σ ρ_t of `[chains, draws, ...]`, so that the mean's ESS is chains × draws / τ."""
-    return _by_entry(integrated_time, draws)
+    return _by_entry(_scaled_time, draws)
+
+
+class OnDemand(Mapping[str, Tensor]):
+    """A diagnostic of each parameter, computed when first read: a topic model has millions."""
+
+    def __init__(self, diagnostic: Callable[[Tensor], Tensor], posterior: Posterior) -> None:
+        # Holding the posterior itself would make a cycle, and keep its draws long after its end.
+        self._owner, self._spare = weakref.ref(posterior), replace(posterior)
+        self._diagnostic = diagnostic
+        self._known: Theta = {}
+
+    def __getitem__(self, name: str) -> Tensor:
+        if name not in self._known:
+            posterior = self._owner() or self._spare
+            draws = posterior.draws[name].unflatten(0, (posterior.num_chains, -1))
+            self._known[name] = self._diagnostic(draws)
+        return self._known[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._spare._draws)
+
+    def __len__(self) -> int:
+        return len(self._spare._draws)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[type, tuple[Theta]]:
+        return dict, (dict(self),)
 
 
 def doubts(monitored: Theta) -> list[str]:
@@ -53,9 +85,8 @@ def largest(values: Theta) -> tuple[str, float]:
     """The name and value of the largest entry. Constants, whose diagnostics are NaN, count as 0."""
     known = {name: v.nan_to_num(0.0, math.inf).flatten() for name, v in values.items() if v.numel()}
     name = max(known, key=lambda name: float(known[name].max()))
-    return entry_names(name, values[name].shape)[int(known[name].argmax())], float(
-        known[name].max()
-    )
+    place = int(known[name].argmax())
+    return entry_names(name, values[name].shape)[place], float(known[name][place])
 
 
 def integrated_time(series: np.ndarray) -> np.ndarray:
@@ -93,14 +124,16 @@ def _by_entry(function: Callable[[np.ndarray], np.ndarray], draws: Tensor) -> Te
         halves = np.empty((len(tile), 2 * chains, half))
         halves[:, :chains], halves[:, chains:] = tile[..., :half], tile[..., -half:]
         with np.errstate(all="ignore"):
-            # A constant becomes exactly zero, and entries of 1e-200 keep their squares.
-            shifted = halves - halves[:, :1, :1]
-            scale = np.abs(shifted).max((1, 2), keepdims=True)
-            values = function(halves if function is _rank_r_hat else shifted / scale)
-        return np.where(scale[:, 0, 0] > 0, values, math.nan)
+            return function(halves)
 
     tiles = thread_map(apply, range(0, columns.shape[2], width))
     return torch.from_numpy(np.concatenate(tiles)).reshape(shape).to(draws.device)
+
+
+def _scaled_time(series: np.ndarray) -> np.ndarray:
+    # A constant becomes exactly zero, and entries of 1e-200 keep their squares.
+    shifted = series - series[:, :1, :1]
+    return integrated_time(shifted / np.abs(shifted).max((1, 2), keepdims=True))
 
 
 def _rank_r_hat(series: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class ChainProgress:
 
     def on_end(self, posterior: Posterior) -> None:
         size = posterior.info["batch_size"]
-        self._bar.set_postfix_str(f"batch {size:,}, ESS {posterior.ess:,.0f}", False)
+        self._bar.set_postfix_str(f"batch size {size:,}", False)
 
     def close(self) -> None:
         self._bar.close()

@@ -110,9 +110,9 @@ class Run:
         size = choice["batch_size"]
         thin = sweep = chains.iterations_per_sweep(size)
         if "tau" in choice:
-            # Keeping four draws in each τ loses little of the ESS, and spends few sweeps on it.
+            # Draws further apart than τ would cost more sweeps and add little to the ESS.
             least = sweep * max(1 / MAX_DRAWS_PER_SWEEP, _MIN_SWEEPS / num_draws)
-            thin = min(sweep, math.ceil(max(choice["tau"][size] / schedule(size)[1] / 4, least)))
+            thin = min(sweep, math.ceil(max(choice["tau"][size] / schedule(size)[1], least)))
         self.choice, self.search = {**choice, "thin": self.thin or thin}, None
 
     def _sample(self, chains: Chains, num_draws: int, max_bytes: int) -> bool:

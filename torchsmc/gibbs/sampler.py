@@ -29,6 +29,7 @@ from torchsmc.kernels.checksum import MODULUS, checksum
 from torchsmc.kernels.runtime import compiled_for
 from torchsmc.latent import LatentModel, require_conditionals
 from torchsmc.posterior import Posterior
+from torchsmc.space import overrides
 
 _KIND = "GibbsSampler"
 
@@ -110,11 +111,10 @@ class GibbsSampler:
             num_chains=chains,
             info={**copy.deepcopy(info), "collapsed": self._origin["collapsed"]},
         )
-        aligned = {k: v.unflatten(0, (chains, -1)) for k, v in posterior.draws.items()}
-        posterior.r_hat = {k: diagnostics.r_hat(v) for k, v in aligned.items()}
-        posterior.autocorrelation_time = {
-            k: diagnostics.autocorrelation_time(v) for k, v in aligned.items()
-        }
+        posterior.r_hat = diagnostics.OnDemand(diagnostics.r_hat, posterior)
+        posterior.autocorrelation_time = diagnostics.OnDemand(
+            diagnostics.autocorrelation_time, posterior
+        )
         return posterior
 
     def fit(
@@ -146,9 +146,7 @@ class GibbsSampler:
             posterior = self.posterior
             for monitor in monitors:
                 monitor.on_end(posterior)
-            draws = {k: v.unflatten(0, (self._num_chains, -1)) for k, v in posterior.draws.items()}
-            doubts = diagnostics.doubts(chains.monitored(draws))
-            doubts += self.model._warnings(posterior.draws, posterior.log_weights, chains.num_rows)
+            doubts = _find_doubts(posterior, chains)
         for doubt in doubts:
             warnings.warn(doubt, InferenceWarning, stacklevel=2)
         return posterior
@@ -197,11 +195,17 @@ class GibbsSampler:
         return self
 
     def _open(self, data: Any, burn_in: int, thin: int | None) -> tuple[Run, Chains]:
-        batches = merge(read_in_order(data, self.model))
+        batches = merge(read_in_order(self.model._as_data(data), self.model))
+        if self.model._wants_preview:
+            self.model._preview(batches)
         rows = {"num_rows": sum(map(count_rows, batches)), "checksum": _digest(batches)}
         if self._run is None:
             chains = self._start(batches, rows)
-            size = "full" if self._origin["collapsed"] and self._is_auto else self._batch_size
+            size = (
+                "full"
+                if self._origin["collapsed"] and self._batch_size == "auto"
+                else self._batch_size
+            )
             self._run = Run(size, self._costs, burn_in, thin)
         else:
             self._check_same(self._run, rows, burn_in, thin)
@@ -216,10 +220,6 @@ class GibbsSampler:
         self._chains, self._waiting, self._ledger = chains, None, chains.ledger
         return self._run, chains
 
-    @property
-    def _is_auto(self) -> bool:
-        return self._batch_size == "auto"
-
     def _start(self, batches: Sequence[Batch], rows: dict[str, Any]) -> Chains:
         model, collapsed = self.model, self._collapsed
         has_torch_form = type(model).sample_latents is not LatentModel.sample_latents
@@ -229,7 +229,8 @@ class GibbsSampler:
             collapsed = model._collapsed_by_default and compiled and is_free
         kind = {"collapsed": bool(collapsed), "compiled": compiled or bool(collapsed)}
         chains = Chains(model, batches, self._num_chains, self._seed, **kind)
-        witness = _on_cpu(take(batches[0], slice(1)))
+        # A row lets a checkpoint recognise the likelihood, which Gibbs conditionals do not need.
+        witness = _on_cpu(take(batches[0], slice(1))) if overrides(model, "log_prob") else None
         self._origin = {**rows, **kind, "compiled": chains.compiled, "witness": witness}
         return chains
 
@@ -264,6 +265,18 @@ class GibbsSampler:
         return monitors
 
 
+def _find_doubts(posterior: Posterior, chains: Chains) -> list[str]:
+    # Aligning the labels of large draws is slow, so it is done only for a check that needs it.
+    model = chains.model
+    is_label_free = type(model)._monitored is not LatentModel._monitored
+    draws = posterior._draws if is_label_free else posterior.draws
+    by_chain = {name: value.unflatten(0, (chains.num_chains, -1)) for name, value in draws.items()}
+    doubts = diagnostics.doubts(chains.monitored(by_chain))
+    if overrides(model, "_warnings"):
+        doubts += model._warnings(posterior.draws, posterior.log_weights, chains.num_rows)
+    return doubts
+
+
 def _checked_sizes(value: Any) -> str | float | list[float]:
     if isinstance(value, str) or not isinstance(value, Sequence):
         return checked_batch_size(value)
@@ -272,7 +285,7 @@ def _checked_sizes(value: Any) -> str | float | list[float]:
     return [size for size in map(checked_batch_size, value) if not isinstance(size, str)]
 
 
-def _at_least(least: int, name: str, value: int) -> int:
+def _at_least(least: int, name: str, value: Any) -> int:
     if not (isinstance(value, float) and value.is_integer()) and not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if value < least:

@@ -62,7 +62,8 @@ class Search:
             self.moments = moments
         else:
             length = per_sweep * thin * batch_search.schedule(size)[0] / chains.num_rows
-            time = length * time_from_sweeps(*torch.cat(moments, 3).numpy(), per_sweep)
+            means, variances = torch.cat(moments, 3).numpy()
+            time = length * time_from_sweeps(means, variances, per_sweep)
             self.times, self.moments = [*self.times, time], []
 
     def result(self, num_rows: int, num_chains: int) -> dict[str, Any]:

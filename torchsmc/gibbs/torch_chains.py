@@ -10,16 +10,20 @@ from torch import Generator, Tensor
 
 from torchsmc import rng
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
-from torchsmc.engine import draw_prior
 from torchsmc.latent import LatentModel, Statistics, add_statistics, checked_globals
 from torchsmc.model import Theta
+from torchsmc.target import draw_prior
 
 
 class TorchChains:
-    """Holds each chain's latents for all rows, `[chains, rows, ...]` a tile, and their statistics."""
+    """Holds the latents of all rows, `[chains, rows, ...]` a tile, and their statistics."""
 
     #: In nanoseconds. A draw is mostly the overhead of the small torch calls in one iteration.
     costs = (150.0, 250_000.0)
+    extra_rows = (0,)
+    _total: Statistics
+    #: Of the rows redrawn since the scan last passed the first row.
+    _lap: Statistics
 
     def __init__(
         self, model: LatentModel, batches: Sequence[Batch], num_chains: int, seed: int
@@ -32,6 +36,7 @@ class TorchChains:
         self._theta = draw_prior(model, num_chains, generator)
         self._latents = [self._sample(tile, generator).clone() for tile in self._tiles]
         self._recount()
+        self._theta = checked_globals(model, self._total, self._theta, generator)
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         """As `Chain.advance`, with the chains on a new axis 0."""
@@ -42,11 +47,12 @@ class TorchChains:
                 for _ in range(global_draws):
                     self._theta = checked_globals(self._model, self._total, self._theta, generator)
                 if iteration % thin == 0:
-                    draws.append({name: value.clone() for name, value in self._theta.items()})
+                    draw = self._theta | self._model._recorded(self._total)
+                    draws.append({name: value.clone() for name, value in draw.items()})
         except KeyboardInterrupt:
             self._recount()  # it may have come between the latents and their statistics
             raise
-        return {name: torch.stack([draw[name] for draw in draws], 1) for name in self._theta}
+        return {name: torch.stack([draw[name] for draw in draws], 1) for name in draws[0]}
 
     def state_dict(self) -> dict[str, Any]:
         # Tiles differ between devices, so latents are saved in runs of one shape.
@@ -82,7 +88,9 @@ class TorchChains:
         is_full_scan = rows == self.num_rows and self._position == 0
         for index, span in self._next_spans(rows):
             batch, old = take(self._tiles[index], span), self._latents[index][:, span]
-            new = self._sample(batch, generator)
+            new = self._model._update_latents(
+                self._model._cast(self._theta, batch), batch, old, generator
+            )
             gained = self._statistics(new, batch)
             if not is_full_scan:
                 lost = self._statistics(old, batch)
@@ -102,9 +110,7 @@ class TorchChains:
             rows -= count
 
     def _recount(self) -> None:
-        self._position = 0
-        self._lap: Statistics = {}
-        self._total: Statistics = {}
+        self._position, self._lap, self._total = 0, {}, {}
         for latents, tile in zip(self._latents, self._tiles, strict=True):
             self._total = add_statistics(self._total, self._statistics(latents, tile))
 

@@ -110,9 +110,18 @@ def gamma(state: np.ndarray, shape: float) -> float:
 @kernel
 def log_gamma(state: np.ndarray, shape: float) -> float:
     """The log of a Gamma(shape, 1) draw, finite however small the shape."""
-    if shape < 1:
-        return math.log(gamma(state, shape + 1)) + math.log(uniform(state)) / shape
-    return math.log(gamma(state, shape))
+    if not shape < 1:
+        return math.log(gamma(state, shape))
+    while True:  # Ahrens and Dieter's (1974) GS, which for a small shape is one logarithm
+        point, height = (1 + shape / math.e) * uniform(state), uniform(state)
+        if point <= 1:
+            log_value = math.log(point) / shape
+            if (log_value < -4 and height < 0.98) or height <= math.exp(-math.exp(log_value)):
+                return log_value
+        else:
+            value = -math.log((1 + shape / math.e - point) / shape)
+            if height <= value ** (shape - 1):
+                return math.log(value)
 
 
 @kernel
@@ -124,10 +133,10 @@ def dirichlet(state: np.ndarray, concentration: np.ndarray, out: np.ndarray) -> 
         largest = max(largest, out[index])
     total = 0.0
     for index in range(len(out)):
-        out[index] = math.exp(out[index] - largest)
+        out[index] = math.exp(max(out[index] - largest, -690.0))  # subnormal numbers are slow
         total += out[index]
     for index in range(len(out)):
-        out[index] = max(out[index] / total, 2.2250738585072014e-308)
+        out[index] /= total
 
 
 @kernel

@@ -62,6 +62,11 @@ class AdaptiveBatchGibbs(Rejuvenator):
 
     def check(self, model: Model, num_particles: int, dimension: int) -> None:
         require_conditionals(model, "AdaptiveBatchGibbs")
+        if cast(LatentModel, model)._latents_have_memory:
+            raise TypeError(
+                f"{type(model).__name__} cannot draw its latents afresh, and a particle keeps "
+                "none: use GibbsSampler"
+            )
 
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
         if not (num_rows := target.num_rows):
@@ -70,7 +75,7 @@ class AdaptiveBatchGibbs(Rejuvenator):
         tuning = _fresh(cloud.tuning, num_rows) if self._searches else {}
         wanted, global_draws = self._plan(tuning, num_rows, cloud.positions.shape[1])
         scan = Scan(theta, target, generator, wanted, self.max_bytes, self.costs == "measured")
-        left, steps = self._sweep_until_mixed(scan, model, global_draws)
+        left, steps = self._sweep_until_mixed(scan, model, global_draws, cloud.inflation)
         tuning["batch_size"] = math.ceil(num_rows / scan.num_blocks) / global_draws
         if self._searches:
             correlation = min(max(left, 0.02), 0.99) ** (1 / steps)
@@ -111,7 +116,7 @@ class AdaptiveBatchGibbs(Rejuvenator):
         return round(num_rows / batch_search.best_size(times, costs)), 1
 
     def _sweep_until_mixed(
-        self, scan: Scan, model: LatentModel, global_draws: int
+        self, scan: Scan, model: LatentModel, global_draws: int, inflation: float
     ) -> tuple[float, int]:
         """How much of the start is left, and after how many sweeps."""
         start, left, steps = _features(model, scan.theta), 1.0, 0
@@ -124,7 +129,7 @@ class AdaptiveBatchGibbs(Rejuvenator):
                 # A quantity that the rows leave no doubt about, such as a count, has no memory.
                 varied = (now != now[0]).any(0)
                 varied |= ~varied.any()
-                memory = Memory(start[:, varied])
+                memory = Memory(start[:, varied], inflation)
             left = memory(now[:, varied])
         return left, steps
 
