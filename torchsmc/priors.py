@@ -23,7 +23,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], prior: Any) -> Any:
         if not isinstance(value, Distribution | Transform | constraints.Constraint):
             return value
         if id(value) not in copies:
-            clone = copies[id(value)] = copy.copy(value)
+            clone: Any = copy.copy(value)
+            copies[id(value)] = clone
             for name, item in list(vars(clone).items()):
                 vars(clone)[name] = visit(item)
             if isinstance(value, Transform) and isinstance(value._inv, Transform):

@@ -87,7 +87,7 @@ class GeneralizedLinearModel(Model):
 
     def _gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
         cast = self._cast(theta, batch)
-        slopes = {k: torch.zeros_like(theta[k]) for k in ("beta", "intercept") if k in theta}
+        slopes = {k: torch.zeros_like(v) for k, v in theta.items() if k in ("beta", "intercept")}
         for x, y in self._tiles(count_particles(theta), batch):
             slope = self._slope(self._eta(cast, x), y)
             slopes["beta"] += slope @ x

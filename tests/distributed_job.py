@@ -1,0 +1,59 @@
+"""One rank of the runs that tests/test_distributed.py starts."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+from tests.support import KnownNoise, line_rows, logistic_rows, make_filter
+from torchsmc.models import LatentClassMixture, LogisticRegression
+from torchsmc.rejuvenators import AdaptiveBatchGibbs
+
+ITEMS = torch.tensor([[0, 0, 1], [0, 0, 0], [1, 1, 1], [1, 1, 0], [1, 0, 1], [0, 0, 0], [1, 1, 1]])
+
+
+def shard(rows, cut):
+    part = slice(cut) if os.environ["RANK"] == "0" else slice(cut, None)
+    return rows[part] if isinstance(rows, torch.Tensor) else tuple(column[part] for column in rows)
+
+
+def fit_all(folder):
+    def fit(name, model, data, **options):
+        posterior = make_filter(model, distributed=True, **options).fit(data)
+        posterior.save(folder / f"{name}-{dist.get_rank()}.pt")
+
+    logistic = LogisticRegression(3, intercept=False)
+    log_dir = folder / f"log-{os.environ['RANK']}"
+    fit("uneven", logistic, shard(logistic_rows(50_000), 11_111), log_dir=log_dir)
+    fit("empty", logistic, shard(logistic_rows(50_000), 0), checkpoint=folder / "empty.pt")
+    fit("textbook", KnownNoise(), shard(line_rows(300), 100), surrogate=False)
+    dataset = TensorDataset(*line_rows(301))
+    fit("padded", KnownNoise(), DataLoader(dataset, 32, sampler=DistributedSampler(dataset)))
+    classes = LatentClassMixture([2, 2, 2], 2)
+    fit("gibbs", classes, shard(ITEMS, 2), rejuvenator=AdaptiveBatchGibbs())
+    fit("gibbs-empty", classes, shard(ITEMS, 0), rejuvenator=AdaptiveBatchGibbs())
+    fit("whole", KnownNoise(), shard(line_rows(20_000), 9000))
+
+
+def interrupted(folder, fault=None):
+    def strike(posterior):
+        if fault and dist.get_rank() == 1 and posterior.num_rows > 4000:
+            os.kill(os.getpid(), getattr(signal, fault))
+
+    path = folder / "run.pt"
+    options = {"checkpoint": path, "checkpoint_every": 0, "callbacks": [strike]}
+    dist.init_process_group("gloo")
+    pf = make_filter(KnownNoise(), distributed=True, timeout=4 if fault else 60, **options)
+    if not fault:
+        pf.load(path)
+    pf.fit(shard(line_rows(20_000), 9000)).save(folder / f"resumed-{dist.get_rank()}.pt")
+
+
+if __name__ == "__main__":
+    job, folder, *rest = sys.argv[1:]
+    globals()[job](Path(folder), *rest)
+    dist.destroy_process_group()

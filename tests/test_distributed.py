@@ -1,0 +1,136 @@
+"""Real processes on loopback."""
+
+import itertools
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.special import gammaln, logsumexp
+
+from experiments.datasets import logistic_reference
+from tests.distributed_job import ITEMS
+from tests.support import (
+    Answer,
+    KnownNoise,
+    assert_identical,
+    assert_matches,
+    chained_evidence_sd,
+    line_rows,
+    logistic_rows,
+    make_filter,
+)
+from torchsmc import Posterior
+from torchsmc.models import LatentClassMixture, LogisticRegression
+
+pytestmark = pytest.mark.xdist_group("distributed")
+ROOT = Path(__file__).parents[1]
+LOOPBACK = {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
+if sys.platform == "linux":
+    LOOPBACK["GLOO_SOCKET_IFNAME"] = "lo"
+
+
+def start_ranks(*arguments):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = str(server.getsockname()[1])
+    command = [sys.executable, "-m", "tests.distributed_job", *arguments]
+    environment = {**os.environ, **LOOPBACK, "MASTER_PORT": port, "WORLD_SIZE": "2"}
+    return [
+        subprocess.Popen(
+            command, cwd=ROOT, env={**environment, "RANK": rank}, stderr=subprocess.PIPE, text=True
+        )
+        for rank in "01"
+    ]
+
+
+def run_ranks(*arguments):
+    for process in start_ranks(*arguments):
+        errors = process.communicate()[1]
+        assert process.returncode == 0, errors
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    run_ranks("fit_all", folder)
+    return folder
+
+
+def result(folder, name, model):
+    first, second = (Posterior.load(folder / f"{name}-{rank}.pt", model) for rank in (0, 1))
+    assert_identical(first, second)
+    assert first.exact
+    return first
+
+
+@pytest.mark.parametrize("name", ["uneven", "empty"])
+def test_default_fit(folder, name):
+    x, y = logistic_rows(50_000)
+    posterior = result(folder, name, LogisticRegression(3, intercept=False))
+    assert posterior.num_rows == 50_000 and posterior.accesses < 3 * 50_000
+    assert_matches(posterior, Answer(**vars(logistic_reference(x.numpy(), y.numpy()))))
+
+
+@pytest.mark.parametrize(("name", "num_rows"), [("textbook", 300), ("padded", 301)])
+def test_each_row_counts_once(folder, name, num_rows):
+    posterior = result(folder, name, KnownNoise())
+    assert posterior.num_rows == num_rows
+    answer = KnownNoise().answer(*line_rows(num_rows))
+    assert_matches(posterior, answer, chained_evidence_sd(posterior))
+
+
+@pytest.mark.parametrize("name", ["gibbs", "gibbs-empty"])
+def test_gibbs_move_matches_enumeration(folder, name):
+    def log_urn(codes):
+        counts = np.bincount(codes, minlength=2)
+        return (gammaln(counts + 0.5) - gammaln(0.5)).sum() - gammaln(len(codes) + 1)
+
+    items = ITEMS.numpy()
+    terms = [
+        log_urn(classes) + sum(log_urn(column[classes == k]) for column in items.T for k in (0, 1))
+        for classes in map(np.array, itertools.product((0, 1), repeat=len(items)))
+    ]
+    posterior = result(folder, name, LatentClassMixture([2, 2, 2], 2))
+    assert abs(posterior.log_evidence - logsumexp(terms)) < 4.5 * chained_evidence_sd(posterior)
+
+
+def test_only_rank_0_logs(folder):
+    assert (folder / "log-0").exists() and not (folder / "log-1").exists()
+
+
+def test_one_process_takes_over_a_finished_run(folder):
+    pf = make_filter(LogisticRegression(3, intercept=False)).load(folder / "empty.pt")
+    rows = logistic_rows(50_000)
+    assert pf.verify(rows).exact
+    assert pf.update(logistic_rows(100, seed=1)).num_rows == 50_100
+
+
+def lose_a_rank(folder, fault):
+    survivor, victim = start_ranks("interrupted", folder, fault)
+    try:
+        assert "lost touch with another rank" in survivor.communicate(timeout=300)[1]
+        assert survivor.returncode != 0
+    finally:
+        survivor.kill()
+        victim.kill()
+        victim.communicate()
+
+
+def test_run_resumes_after_a_rank_dies(folder, tmp_path):
+    lose_a_rank(tmp_path, "SIGKILL")
+    run_ranks("interrupted", tmp_path)
+    assert_identical(
+        result(tmp_path, "resumed", KnownNoise()), result(folder, "whole", KnownNoise())
+    )
+
+
+def test_stalled_rank_times_out(tmp_path):
+    lose_a_rank(tmp_path, "SIGSTOP")
+
+
+def test_no_process_group():
+    with pytest.raises(RuntimeError, match="torchrun"):
+        make_filter(KnownNoise(), distributed=True)
