@@ -19,10 +19,10 @@ def partitions(count):
     if not count:
         return [()]
     return [
-        (*parts[:place], (*(parts[place] if place < len(parts) else ()), count - 1), *parts[place + 1 :])
+        (*parts[:place], (*part, count - 1), *parts[place + 1 :])
         for parts in partitions(count - 1)
-        for place in range(len(parts) + 1)
-    ]  # fmt: skip
+        for place, part in enumerate((*parts, ()))
+    ]
 
 
 def log_prior(parts, alpha, limit):

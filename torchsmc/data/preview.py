@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 import torch
 
-from torchsmc.data.batch import Batch, count_rows, map_batch, to_device
+from torchsmc.data.batch import Batch, count_rows, to_device
 from torchsmc.data.sources import Index, Indexed, Sequential, Source
 from torchsmc.model import Model
 from torchsmc.ranks import Ranks
@@ -25,7 +25,7 @@ def preview(source: Source, model: Model, ranks: Ranks) -> Source:
     else:
         rest = source.start()
         for batch in rest:
-            seen.append(map_batch(torch.clone, batch))
+            seen.append(batch)
             if sum(map(count_rows, seen)) >= _LEADING_ROWS:
                 break
         if source.one_shot:

@@ -70,6 +70,8 @@ class ConjugateMixture(Mixture):
         self._hyperparameters = tuple(sampled)
         self._widths = [1, *(family.width for family in families)]
         self.tile_cost = 2 * size
+        # No proposal fits the many empty components, which a Gibbs move draws afresh.
+        self._prefers_gibbs = num_components is None
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
         return (self._table(theta) @ self._features(batch).T).logsumexp(1)
@@ -129,6 +131,16 @@ class ConjugateMixture(Mixture):
     def _sample_statistics(self, theta: Theta, batch: Batch, generator: Generator) -> Statistics:
         tiles = self._feature_tiles(batch)
         return {"sums": linear.sampled_sums(self._table(theta), tiles, generator)}
+
+    def _partial_statistics(
+        self, theta: Theta, batch: Batch, power: float, generator: Generator
+    ) -> Statistics:
+        tiles = [power * self._features(batch)]
+        return {"sums": linear.sampled_sums(self._table(theta), tiles, generator)}
+
+    def _partial_excess(self, theta: Theta, batch: Batch, power: float) -> Tensor:
+        joints = self._log_joints(theta, batch)
+        return (power * joints.logsumexp(2) - (power * joints).logsumexp(2)).sum(1)
 
     def _sample_sizes(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
         return self._sample_statistics(theta, batch, generator)["sums"][..., 0]

@@ -21,8 +21,9 @@ from torchsmc.kernels.mixture.partition import (
     shift,
 )
 
-#: Random-walk steps on the log of a concentration, one of each size, since its sd is unknown.
-STEP_SIZES = (1.5, 0.4, 0.1)
+#: Random-walk steps on the log of a concentration, of two sizes since its sd is unknown. The same
+#: order backwards makes them reversible together.
+STEP_SIZES = (0.25, 1.5, 0.25)
 #: Between these, sums of log-gamma functions keep their precision.
 LEAST_CONCENTRATION, MOST_CONCENTRATION = 1e-50, 1e9
 
@@ -71,7 +72,7 @@ def _allocate(
         row = first if step == -2 else second if step == -1 else (first + step) % num_rows
         if step < 0:
             right = step == -1
-        elif row == first or row == second or (groups.labels[row] != a and groups.labels[row] != b):
+        elif groups.labels[row] not in (a, b) or row in (first, second):
             continue
         else:
             odds = math.log(sizes[RIGHT] / sizes[LEFT])

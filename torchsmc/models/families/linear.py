@@ -4,11 +4,14 @@ A table is `[particles, components, features]`, and each tile is `[rows, feature
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc import rng
+from torchsmc.kernels.mixture.cloud import add_sampled
+from torchsmc.kernels.runtime import compiled_for
 from torchsmc.model import CPU_TILE, GPU_TILE
 
 # Below this a share is nothing beside the largest, and `exp` would take its slow path.
@@ -36,11 +39,14 @@ def expected_sums(table: Tensor, tiles: Iterable[Tensor]) -> tuple[Tensor, Tenso
 
 def sampled_sums(table: Tensor, tiles: Iterable[Tensor], generator: Generator) -> Tensor:
     """Each component's summed features, after a draw of every row's component."""
-    sums = torch.zeros_like(table)
+    sums = table.new_zeros(table.shape)
     for features in tiles:
+        if compiled_for(table):
+            add_sampled(table, features, rng.draw_seed(generator), sums)
+            continue
         for group, shares, largest in _shares(table, features):
             layers = shares.unbind(1)
-            for before, layer in zip(layers, layers[1:], strict=False):
+            for before, layer in pairwise(layers):
                 layer += before  # faster than cumsum along a short axis
             point = rng.uniform(largest.shape, generator) * layers[-1]
             passed = shares.gt_(point[:, None])

@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 from torchsmc import rng
 from torchsmc.errors import DataError
 from torchsmc.model import Theta
+from torchsmc.models.families import small
 from torchsmc.models.families.base import Family, as_numbers
 
-DEFAULT_KAPPA = 0.05
+DEFAULT_KAPPA = 0.01
 #: By default a component's variance is expected to be this share of a column's.
 _VARIANCE_SHARE = 0.1
 _PREVIEWED_ROWS = 2**16
@@ -55,7 +56,7 @@ class Normals(Family):
         self._set_scale(1.0 if scale is None else scale)
 
     def preview(self, rows: Tensor) -> None:
-        """Centre the prior on each column's median, and scale it by a spread that resists outliers."""
+        """Take each column's median, and a spread that resists outliers."""
         if len(rows) > _PREVIEWED_ROWS:
             generator = rng.make_generator(0, rows.device)
             rows = rows[(rng.uniform([_PREVIEWED_ROWS], generator) * len(rows)).long()]
@@ -68,10 +69,10 @@ class Normals(Family):
             "scale" in self.unset
             and not (usable := (variances > 1e-200) & (variances < 1e200)).all()
         ):
+            column = int(self.columns[int(usable.int().argmin())])
             raise DataError(
-                f"column {int(self.columns[int(usable.int().argmin())])} is constant, missing or of "
-                f"an extreme size in the {len(rows):,} rows that set the prior's scale: drop the "
-                "column, or pass scale="
+                f"column {column} is constant, missing or of an extreme size in the {len(rows):,} "
+                "rows that set the prior's scale: drop the column, or pass scale="
             )
         scale = _VARIANCE_SHARE * variances * max(self.dof - self.dim - 1, 1)
         self.adopt({"mean": middle.nan_to_num(0.0), "scale": scale})
@@ -95,9 +96,9 @@ class Normals(Family):
         return {"means": Normal(ones, ones), self.name: spreads}
 
     def log_prior(self, theta: Theta) -> Tensor:
-        whitener, log_root = self._whiten(theta)
+        quadratic, log_root = self._quadratic(theta)
         dim, dof = self.dim, self.dof
-        squares = (_product(whitener, self.scatter) * whitener).sum((-2, -1))
+        squares = (quadratic * small.to_front(self.scatter[None, None])).sum((0, 1))
         log_gammas = sum(math.lgamma((dof - index) / 2) for index in range(dim))
         constant = dim / 2 * (math.log(self.kappa / 2) - dof * math.log(2))
         constant -= dim * (dim + 1) / 4 * math.log(math.pi) + log_gammas
@@ -115,37 +116,39 @@ class Normals(Family):
         return (points[..., None] * points[..., None, :]).flatten(1)
 
     def table(self, theta: Theta) -> Tensor:
-        whitener, log_root = self._whiten(theta)
-        squares = _product(whitener.mT, whitener).flatten(-2)
-        constant = 2 * log_root + self.dim * math.log(2 * math.pi)
-        return (squares + pad(constant[..., None], (0, squares.shape[-1] - 1))).flatten(2) / -2
+        squares, log_root = self._quadratic(theta)
+        squares[0, 0] += 2 * log_root + self.dim * math.log(2 * math.pi)
+        return small.to_back(squares / -2).flatten(2)
 
     def sample(self, sums: Tensor, theta: Theta, generator: Generator) -> Theta:
-        total = sums.unflatten(2, self.scatter.shape) + self.scatter
-        factor, count = _cholesky(total, self._floors), total[..., 0, 0] - self.kappa
-        root, lower = factor[..., :1, 0], factor[..., 1:, 1:]
-        steps = torch.arange(1 - self.dim, 1, device=sums.device)
-        chi = (2 * rng.log_gamma((self.dof + count[..., None] + steps) / 2, generator).exp()).sqrt()
-        bartlett = rng.normal(lower.shape, generator).tril(-1) + chi.diag_embed()
-        spread = _product(lower, _invert_lower(bartlett))
-        noise = (spread * rng.normal(chi.shape, generator)[..., None, :]).sum(-1)
-        means = self.mean + (factor[..., 1:, 0] + noise) / root
-        covariances = _product(spread, spread.mT)
-        if self.joint:
-            return {"means": means[:, :, 0], self.name: (covariances + covariances.mT)[:, :, 0] / 2}
-        return {"means": means.flatten(2), self.name: covariances.flatten(2)}
+        """With Ψ_n = L Lᵀ and a lower triangular A for which A Aᵀ is Wishart, Σ = L (A Aᵀ)⁻¹ Lᵀ."""
+        total = small.to_front(sums.unflatten(2, self.scatter.shape) + self.scatter)
+        factor, dof = small.cholesky(total, self._floors.T), total[0, 0] - self.kappa + self.dof
+        bartlett = torch.zeros_like(factor[1:, 1:])
+        for index in range(self.dim):
+            bartlett[index, :index] = rng.normal((index, *dof.shape), generator)
+            chi_squared = 2 * torch._standard_gamma((dof - index) / 2, generator=generator)
+            bartlett[index, index] = chi_squared.sqrt()
+        spread = small.solve_lower(bartlett, factor[1:, 1:].transpose(0, 1))
+        noise = (spread * rng.normal((self.dim, 1, *dof.shape), generator)).sum(0)
+        means = self.mean + ((factor[1:, 0] + noise) / factor[0, 0]).movedim(0, -1)
+        covariances = small.to_back(small.gram(spread))
+        covariances = covariances[:, :, 0] if self.joint else covariances.flatten(2)
+        return {"means": means.flatten(2).contiguous(), self.name: covariances.contiguous()}
 
     def signature(self, theta: Theta) -> Tensor:
         # Angles are bounded, so an empty component drawn far out is never the best match.
         means, covariances = self._by_block(theta)
-        sds, units = (m.diagonal(0, -2, -1).sqrt() for m in (covariances, self.scale))
-        angles = [(means / units * _VARIANCE_SHARE**0.5).atan(), (sds / units).log().atan() / 2]
-        if self.dim > 1:
-            rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=sds.device)
-            correlations = covariances[..., rows, columns] / (sds[..., rows] * sds[..., columns])
-            angles.append(correlations / self.dim)
-        joined = torch.cat(angles, -1).flatten(2)
-        return torch.cat([joined.cos(), joined.sin()], 2)
+        means, covariances = means.movedim(-1, 0).contiguous(), small.to_front(covariances)
+        sds = covariances.diagonal().movedim(-1, 0).sqrt()
+        units = self.scale.diagonal(0, 1, 2).sqrt().T[:, None, None]
+        rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=sds.device)
+        angles = torch.cat([
+            (means / units * _VARIANCE_SHARE**0.5).atan(),
+            (sds / units).log().atan() / 2,
+            covariances[rows, columns] / (sds[rows] * sds[columns] * self.dim),
+        ])  # fmt: skip
+        return torch.cat([angles.cos(), angles.sin()]).movedim(0, -1).flatten(2)
 
     def misfit(self, theta: Theta, weights: Tensor, num_rows: int) -> list[str]:
         """A warning if the prior, and not the rows, sets the variance of large components."""
@@ -188,38 +191,11 @@ class Normals(Family):
         means = theta["means"].double().unflatten(2, self.mean.shape) - self.mean
         return means, theta[self.name].double().reshape(*means.shape, self.dim)
 
-    def _whiten(self, theta: Theta) -> tuple[Tensor, Tensor]:
-        """W, for which W v is x standardised, and log √|Σ|."""
+    def _quadratic(self, theta: Theta) -> tuple[Tensor, Tensor]:
+        """Q on axes 0 and 1, for which vᵀ Q v = (x - μ)ᵀ Σ⁻¹ (x - μ), and log √|Σ|."""
         means, covariances = self._by_block(theta)
-        factor = _cholesky(covariances)
-        inverse = _invert_lower(factor)
-        whitener = torch.cat([-_product(inverse, means[..., None]), inverse], -1)
-        return whitener, factor.diagonal(0, -2, -1).log().sum(-1)
-
-
-# LAPACK takes about a microsecond for each matrix, however small, so these go by columns.
-
-
-def _cholesky(matrices: Tensor, floors: Tensor | None = None) -> Tensor:
-    """NaN unless positive definite. `floors` are known lower bounds on the pivots."""
-    columns = []
-    for index in range(matrices.shape[-1]):
-        pivot, below = matrices[..., :1, 0], matrices[..., 1:, 0]
-        root = (pivot if floors is None else pivot.maximum(floors[:, index, None])).sqrt()
-        below = below / root
-        columns.append(pad(torch.cat([root, below], -1), (index, 0)))
-        matrices = matrices[..., 1:, 1:] - below[..., None] * below[..., None, :]
-    return torch.stack(columns, -1)
-
-
-def _invert_lower(lower: Tensor) -> Tensor:
-    size, rows = lower.shape[-1], []
-    rest = torch.eye(size, dtype=lower.dtype, device=lower.device)
-    for index in range(size):
-        rows.append(rest[..., 0, :] / lower[..., index, index, None])
-        rest = rest[..., 1:, :] - lower[..., index + 1 :, index, None] * rows[-1][..., None, :]
-    return torch.stack(rows, -2)
-
-
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    return left * right if left.shape[-1] == 1 else left @ right
+        factor, offsets = small.cholesky(small.to_front(covariances)), -means.movedim(-1, 0)
+        identity = torch.eye(self.dim, dtype=means.dtype, device=means.device)
+        right = torch.cat([offsets[:, None], identity[..., None, None, None].expand_as(factor)], 1)
+        log_root = factor.diagonal().movedim(-1, 0).log().sum(0)
+        return small.gram(small.solve_lower(factor, right)), log_root

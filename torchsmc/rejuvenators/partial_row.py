@@ -1,0 +1,87 @@
+"""A Gibbs move for a mixture that has absorbed only a power of its latest row."""
+
+from typing import Protocol, cast, runtime_checkable
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc import rng
+from torchsmc.data.batch import Batch, count_rows, to_device
+from torchsmc.latent import LatentModel, Statistics, add_statistics, checked_globals
+from torchsmc.likelihood import Rows
+from torchsmc.model import Theta
+from torchsmc.particles import Cloud
+from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.mixing import MIXED, Memory
+from torchsmc.target import Target
+
+# Whole Gibbs moves follow, and warn if the cloud does not mix.
+_MAX_STEPS = 30
+
+
+@runtime_checkable
+class TakesPartialRows(Protocol):
+    """A mixture whose `sample_globals` takes fractional statistics, and is reversible."""
+
+    def _partial_statistics(
+        self, theta: Theta, batch: Batch, power: float, generator: Generator
+    ) -> Statistics:
+        """Statistics of latents drawn under Σ_k (w_k p_k)^λ, times λ."""
+
+    def _partial_excess(self, theta: Theta, batch: Batch, power: float) -> Tensor:
+        """The log of (Σ_k w_k p_k)^λ over Σ_k (w_k p_k)^λ, summed over rows."""
+
+
+class PartialRowGibbs(Rejuvenator):
+    """(Σ_k w_k p_k)^λ has no conjugate update, but Σ_k (w_k p_k)^λ has, and is within a factor K.
+
+    A full scan under the latter is reversible, so it is accepted by their ratio.
+    """
+
+    needs = "rows"
+
+    def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
+        model, mixture = cast(LatentModel, target.model), cast(TakesPartialRows, target.model)
+        count, local, ranks = len(cloud), target.local_generator(generator), target._context.ranks
+        *past, (power, latest) = [(p, f) for p, f in target._factors if isinstance(f, Rows)]
+        # Every rank takes the latest rows, at most one from each, so that none lacks statistics.
+        own = [to_device(b, torch.device("cpu")) for b in latest.sweep(count) if count_rows(b)]
+        partial = [to_device(batch, model.device) for part in ranks.gather(own) for batch in part]
+
+        def propose(theta: Theta) -> Theta:
+            shared: Statistics = {}
+            for batch in partial:
+                found = mixture._partial_statistics(theta, batch, power, generator)
+                shared = add_statistics(shared, found)
+            total = {name: torch.zeros_like(value) for name, value in shared.items()}
+            for batch in (b for _, rows in past if rows.num_rows for b in rows.sweep(count)):
+                total = add_statistics(total, model._sample_statistics(theta, batch, local))
+            total = {name: target.sum_over_ranks(value) for name, value in total.items()}
+            return checked_globals(model, add_statistics(total, shared), theta, generator)
+
+        def excess(theta: Theta) -> Tensor:
+            return torch.stack([mixture._partial_excess(theta, b, power) for b in partial]).sum(0)
+
+        def features(theta: Theta) -> Tensor:
+            return torch.cat([v.reshape(count, -1) for v in model._monitored(theta).values()], 1)
+
+        theta = target.constrain(cloud.positions)
+        start, level = features(theta), excess(theta)
+        varied = (start != start[0]).any(0)
+        varied |= ~varied.any()
+        memory = Memory(start[:, varied], cloud.inflation)
+        acceptances: list[float] = []
+        while len(acceptances) < _MAX_STEPS:
+            proposal = propose(theta)
+            new_level = excess(proposal)
+            taken = rng.uniform([count], generator).log() < new_level - level
+            level = new_level.where(taken, level)
+            theta = {
+                name: proposal[name].where(taken.reshape(-1, *[1] * (value.ndim - 1)), value)
+                for name, value in theta.items()
+            }
+            acceptances.append(float(taken.double().mean()))
+            if memory(features(theta)[:, varied]) < MIXED:
+                break
+        acceptance = sum(acceptances) / len(acceptances)
+        return Move(target.unconstrain(theta), acceptance=acceptance, num_steps=len(acceptances))
