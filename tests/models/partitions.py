@@ -5,6 +5,7 @@ from collections import Counter
 from functools import cache
 
 import numpy as np
+import torch
 from scipy.special import logsumexp
 from scipy.stats import multivariate_t
 
@@ -89,12 +90,22 @@ def sample(model, rows, num_draws=1000, burn_in=50, chains=2, **options):
     return torchsmc.GibbsSampler(model, chains, **options).fit(rows, num_draws, burn_in)
 
 
-def assert_mean(values, expected, chains=2):
-    """`values` is `[draws, ...]`, one chain after another."""
+def standard_error(values, chains):
+    """Of the mean of `[draws, ...]`, one chain after another."""
     values = values.double().cpu()
     times = autocorrelation_time(values.unflatten(0, (chains, -1))).nan_to_num(1.0).clamp_min(1)
-    error = (values.var(0) * times / len(values)).sqrt().numpy()
-    assert (np.abs(values.mean(0).numpy() - expected) <= Z * error + 1e-9).all(), (
-        values.mean(0),
-        expected,
-    )
+    return (values.var(0) * times / len(values)).sqrt().numpy()
+
+
+def assert_mean(values, expected, chains=2):
+    found = values.double().mean(0).cpu().numpy()
+    assert (np.abs(found - expected) <= Z * standard_error(values, chains)).all(), (found, expected)
+
+
+def assert_predicts(posterior, answer, rows):
+    """`log_predictive` is within the Monte Carlo error of the drawn parameters' densities."""
+    model, expected = posterior.model, np.array(list(map(answer.predictive, rows)))
+    values = model.log_prob(posterior.draws, torch.from_numpy(rows).to(model.device)).exp()
+    assert_mean(values, expected, posterior.num_chains)
+    error = np.abs(posterior.log_predictive(rows).exp().cpu().numpy() - expected)
+    assert (error <= Z * standard_error(values, posterior.num_chains)).all()

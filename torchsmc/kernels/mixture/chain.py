@@ -18,6 +18,8 @@ from torchsmc.model import Theta
 # What the clock holds, so that a call can stop for more slots and go on.
 _NEXT_ROW, _ROWS_DONE, _ITERATIONS, _LAPPED, _BEGUN, _EXTRA_ROWS = range(6)
 _PROPOSALS = 2  # to split or merge, in each sweep
+# On few rows a sweep costs far less than completing, aligning and diagnosing a draw.
+_DRAW_NANOSECONDS, _MAX_SWEEPS_PER_DRAW = 1e6, 10
 # The start: sweeps over ever more rows, at most so many and over so many rows in a stage.
 _FIRST_ROWS, _GROWTH, _STAGE_SWEEPS, _STAGE_ROWS, _STAGE_PROPOSALS = 512, 4, 30, 2**17, 10
 
@@ -187,6 +189,8 @@ class MixtureChain(Chain):
         per_row = 10 + len(sizes) + blocks * (8 * collapsed + size**2)
         per_draw = 50 * len(setup.base) + blocks * (200 + 10 * size**2 + size**3)
         self.costs = (20.0 + (used + 2) * per_row, 300.0 + used * per_draw)
+        sweep = self.num_rows * self.costs[0] + self.costs[1]
+        self.sweeps_per_draw = int(min(max(_DRAW_NANOSECONDS / sweep, 1), _MAX_SWEEPS_PER_DRAW))
 
     @property
     def extra_rows(self) -> int:
