@@ -69,7 +69,7 @@ class Chains:
             if collapsed:
                 raise ValueError(f"{type(model).__name__} has no collapsed sampler")
             require_conditionals(model, "GibbsSampler")
-        self.compiled = own is not None
+        self.compiled, self._collapsed = own is not None, collapsed
         self.group = own or TorchChains(model, batches, num_chains, seeds[0])
         self._size = sum(math.prod(p.batch_shape + p.event_shape) for p in model.priors.values())
         self.costs = Costs(*(self.group.costs or (50.0, 100.0 * self._size)))
@@ -98,9 +98,13 @@ class Chains:
         return -(-self.num_rows // schedule(batch_size)[0])
 
     def draws_per_call(self, batch_size: float, thin: int) -> int:
-        cost = thin * schedule(batch_size)[1] * self.costs.iteration(batch_size)
+        cost = self._nanoseconds(batch_size, thin) + self.costs.draw
         limit = min(_CALL_NANOSECONDS / cost, _CALL_NUMBERS / self._size, _CALL_DRAWS)
         return max(1, int(limit))
+
+    def sweeps_per_call(self, batch_size: float) -> int:
+        cost = self._nanoseconds(batch_size, self.iterations_per_sweep(batch_size))
+        return max(1, int(_CALL_NANOSECONDS / cost))
 
     def measure_costs(self) -> Costs:
         """Time full scans against single rows, in seconds, and leave the chains where they were."""
@@ -114,6 +118,11 @@ class Chains:
         scan, single = seconds
         row = max(scan - single, scan / 100) / max(self.num_rows - 1, 1)
         return Costs(row, max(single - row, single / 100))
+
+    def _nanoseconds(self, batch_size: float, iterations: int) -> float:
+        rows, global_draws = schedule(batch_size)
+        draws = 0 if self._collapsed else global_draws * self.costs.draw
+        return max(iterations * (rows * self.costs.row + draws), 1.0)
 
     def _record(self, rows: int) -> None:
         self.ledger.record(rows, self.num_chains, (0, self.num_rows))

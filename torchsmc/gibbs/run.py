@@ -84,7 +84,7 @@ class Run:
         size = self._fixed_size(chains)
         iterations = chains.iterations_per_sweep(size)
         # The first call is one sweep, so that a faulty model fails at once.
-        sweeps = chains.draws_per_call(size, iterations) if self.burned else 1
+        sweeps = chains.sweeps_per_call(size) if self.burned else 1
         sweeps = min(sweeps, max(self.burn_in - self.burned, 1))
         self.draw_bytes = count_bytes(chains.advance(1, size, sweeps * iterations))
         self.burned += sweeps

@@ -87,7 +87,7 @@ def default_sizes(num_rows: int, costs: Costs) -> list[float]:
 
 
 def time_from_sweeps(means: np.ndarray, variances: np.ndarray, per_sweep: int) -> float:
-    """τ in sweeps, averaged over features, from each sweep's moments, `[features, chains, n]`.
+    """τ in sweeps of the slowest quarter of features, from moments `[features, chains, sweeps]`.
 
     A faint, slow drift is lost among the autocorrelations of single draws, whose sum is cut off
     at the first negative one. In the means of whole sweeps it stands out.
@@ -99,7 +99,7 @@ def time_from_sweeps(means: np.ndarray, variances: np.ndarray, per_sweep: int) -
         return 1 / per_sweep
     with np.errstate(all="ignore"):
         times = integrated_time(means[moving]) * (between / (between + within))[moving]
-    return float(times.mean())
+    return float(np.sort(times)[-max(1, len(times) // 4) :].mean())
 
 
 def smoothed(blocks: Sequence[float], times: Sequence[float], num_sweeps: int) -> list[float]:

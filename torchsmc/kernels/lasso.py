@@ -15,6 +15,7 @@ from torchsmc.model import Theta
 #: A residual sum of squares below this share of y'y is rounding error.
 LEAST_RESIDUAL = 1e-13
 _GROUP = 32
+_BLOCK = 256
 
 
 class Hyperparameters(NamedTuple):
@@ -26,58 +27,91 @@ class Hyperparameters(NamedTuple):
     rate: float
 
 
-@kernel(fastmath=FAST_MATH, forceinline=True)
-def _latent(state: np.ndarray, x: np.ndarray, y: np.ndarray, row: int, w: np.ndarray) -> float:
-    """z ~ N(x·w, 1) on the side of zero that y names. `w` ends in the intercept."""
-    eta = w[x.shape[1]]
-    for column in range(x.shape[1]):
-        eta += x[row, column] * w[column]
-    sign = 1.0 if y[row] > 0 else -1.0
-    margin = sign * eta
-    if not margin > -0.5:
-        return sign * random.normal_tail(state, -margin)
-    while True:
-        noise = random.normal(state)
-        if margin <= 0:
-            noise = abs(noise)
-        if margin + noise > 0:
-            return sign * (margin + noise)
+@kernel(forceinline=True)
+def _positive_normals(state: np.ndarray, values: np.ndarray, queue: np.ndarray, count: int) -> None:
+    """Replace each mean with a draw from N(mean, 1) given that it is positive.
+
+    Rejected draws queue for another round, which is far quicker than branching on each.
+    """
+    waiting = far = 0
+    for index in range(count):
+        is_near = values[index] > -0.5
+        queue[waiting], queue[-1 - far] = index, index
+        waiting, far = waiting + is_near, far + (not is_near)
+    for place in range(far):
+        values[queue[-1 - place]] = random.normal_tail(state, -values[queue[-1 - place]])
+    while waiting:
+        rejected = 0
+        for place in range(waiting):
+            index, noise = queue[place], random.normal(state)
+            mean = values[index]
+            draw = mean + max(noise, math.copysign(noise, -mean))  # below zero, only |noise| helps
+            values[index], queue[rejected] = draw if draw > 0 else mean, index
+            rejected += draw <= 0
+        waiting = rejected
 
 
 @kernel(fastmath=FAST_MATH)
 def _redraw(
     state: np.ndarray,
     x: np.ndarray,
-    y: np.ndarray,
+    signs: np.ndarray,
     w: np.ndarray,
     latents: np.ndarray,
     cross: np.ndarray,
-    start: int,
-    stop: int,
+    span: tuple[int, int],
+    work: tuple[np.ndarray, np.ndarray],
 ) -> None:
-    """Replace the latents from `start` to `stop`, and keep `cross` equal to [X 1]'z."""
-    for row in range(start, stop):
-        latent = _latent(state, x, y, row, w)
-        change, latents[row] = latent - latents[row], latent
-        for column in range(x.shape[1]):
-            cross[column] += x[row, column] * change
-        cross[x.shape[1]] += change
+    """Redraw z ~ N(x·w, 1), of the given signs, in a span of rows, and keep `cross` at [X 1]'z.
+
+    `x` is `[features, rows]`, and `w` has the intercept after the features.
+    """
+    values, queue = work
+    for start in range(span[0], span[1], _BLOCK):
+        first, count = np.uint64(start), np.uint64(min(_BLOCK, span[1] - start))
+        for row in range(count):
+            values[row] = w[len(x)] * signs[first + row]
+        for column in range(len(x)):
+            weight = w[column]
+            for row in range(count):
+                values[row] += weight * x[column, first + row] * signs[first + row]
+        _positive_normals(state, values, queue, np.int64(count))
+        total = 0.0
+        for row in range(count):
+            latent = values[row] * signs[first + row]
+            values[row], latents[first + row] = latent - latents[first + row], latent
+            total += values[row]
+        cross[len(x)] += total
+        for column in range(len(x)):
+            total = 0.0
+            for row in range(count):
+                total += x[column, first + row] * values[row]
+            cross[column] += total
+
+
+@kernel
+def _workspace() -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(_BLOCK), np.empty(2 * _BLOCK, np.uint32)
+
+
+def _laid_out(x: Tensor, y: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    return np.array(x.numpy().T, np.float64, order="C"), np.where(y.numpy() > 0, 1.0, -1.0)
 
 
 @kernel
 def _fresh_cross(
     seed: int, first: int, x: np.ndarray, y: np.ndarray, w: np.ndarray, cross: np.ndarray
 ) -> None:
-    latents = np.empty(len(x))
+    latents, work = np.empty(len(y)), _workspace()
     for particle in range(first, min(first + _GROUP, len(w))):
         latents[:] = 0
         state = random.make_state(seed, particle)
-        _redraw(state, x, y, w[particle], latents, cross[particle], np.int64(0), len(x))
+        _redraw(state, x, y, w[particle], latents, cross[particle], (np.int64(0), len(y)), work)
 
 
 def sampled_cross(coefficients: Tensor, x: Tensor, y: Tensor, seed: int) -> Tensor:
     """[X 1]'z for fresh probit latents z, `[particles, features + 1]`."""
-    w, rows, labels = (t.double().contiguous().numpy() for t in (coefficients, x, y))
+    w, (rows, labels) = coefficients.double().contiguous().numpy(), _laid_out(x, y)
     cross = np.zeros_like(w)
     thread_map(lambda at: _fresh_cross(seed, at, rows, labels, w, cross), range(0, len(w), _GROUP))
     return torch.from_numpy(cross)
@@ -153,15 +187,15 @@ def _advance(
     plan: tuple[int, int, int],
     draws: np.ndarray,
 ) -> int:
-    rows, global_draws, thin = plan
+    (rows, global_draws, thin), work = plan, _workspace()
     factor, cross = np.empty((len(theta), len(theta) - 2)), products[-1]
     for draw in range(len(draws)):
         for _ in range(thin):
-            left = rows if len(x) else 0
+            left = rows if len(y) else 0
             while left:
-                stop = min(position + left, len(x))
-                _redraw(state, x, y, theta, latents, cross, position, stop)
-                left, position = left - (stop - position), stop % len(x)
+                stop = min(position + left, len(y))
+                _redraw(state, x, y, theta, latents, cross, (position, stop), work)
+                left, position = left - (stop - position), stop % len(y)
             for _ in range(global_draws):
                 _draw_globals(state, theta, products, hyper, factor)
         for entry in range(len(theta)):
@@ -181,12 +215,12 @@ class LassoChain(Chain):
         names: list[str],
         seed: int,
     ) -> None:
-        self._x, self._y = (values.double().contiguous().numpy() for values in rows)
+        self._x, self._y = _laid_out(*rows)
         self._hyper, self._names, size = hyper, names, len(products) - 2
         self._products, self._state = products.numpy().copy(), random.make_state(seed, 0)
         self.num_rows = round(self._products[size, size])
-        self.costs = (0.0 if hyper.is_linear else 15.0 + size, 100 + 40 * size + size**3 / 20)
-        self._latents, self._position = np.zeros(len(self._x)), 0
+        self.costs = (0.0 if hyper.is_linear else 12 + size / 2, 100 + 40 * size + size**3 / 20)
+        self._latents, self._position = np.zeros(len(self._y)), 0
         # The start is far wider than the posterior but on the rows' scale, unlike a prior draw.
         noise = np.array([random.normal(self._state) for _ in range(size + 3)])
         sizes = np.sqrt(self._products.diagonal() / self.num_rows)
@@ -198,7 +232,7 @@ class LassoChain(Chain):
         if not hyper.is_linear:
             self._products[-1] = 0
             arrays = (self._x, self._y, self._theta, self._latents, self._products[-1])
-            _redraw(self._state, *arrays, 0, self.num_rows)
+            _redraw(self._state, *arrays, (0, self.num_rows), _workspace())
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         draws = np.empty((num_draws, len(self._theta)))
