@@ -111,7 +111,7 @@ def main(argv=None):
             exact_mean, exact_sd = moments(*clouds["full Gibbs"])
             worst = np.abs((mean - exact_mean) / exact_sd).max(), np.abs(sd / exact_sd - 1).max()
             errors = [f"{worst[0]:.2f}", f"{worst[1]:.0%}"]
-        dimension = theory.effective_dimension(posterior) if rejuvenator else math.nan
+        dimension = theory.effective_dimension(posterior, ESS_SHARE) if rejuvenator else math.nan
         per_row = posterior.accesses / args.size
         rows.append([
             label,

@@ -21,12 +21,13 @@ def draw_truth(seed: int) -> dict[str, np.ndarray]:
 def simulate(truth: dict[str, np.ndarray], num_rows: int, seed: int) -> Iterator[np.ndarray]:
     """Chunks of int8 sequences with uniform lengths and first states, padded with -1."""
     random = np.random.default_rng([seed, 1])
-    edges = truth["transitions"].cumsum(-1).reshape(-1, NUM_STATES).T[:-1].astype(np.float32)
+    num_states = truth["transitions"].shape[-1]
+    edges = truth["transitions"].cumsum(-1).reshape(-1, num_states).T[:-1].astype(np.float32)
     for start in range(0, num_rows, _CHUNK):
         count = min(_CHUNK, num_rows - start)
-        offsets = random.choice(len(truth["weights"]), count, p=truth["weights"]) * NUM_STATES
+        offsets = random.choice(len(truth["weights"]), count, p=truth["weights"]) * num_states
         states = np.zeros((LONGEST, count), np.int8)
-        states[0] = random.integers(NUM_STATES, size=count)
+        states[0] = random.integers(num_states, size=count)
         for step in range(1, LONGEST):
             lines, points = offsets + states[step - 1], random.random(count, np.float32)
             for edge in edges:

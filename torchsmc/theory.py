@@ -36,20 +36,26 @@ def rejuvenation_schedule(
     times the sweeps in each.
     """
     _check_growth(start_rows, num_rows, dimension)
-    if not 0 < ess_threshold < 1:
-        raise ValueError(f"ess_threshold must be a share between 0 and 1, got {ess_threshold}")
+    _check_share(ess_threshold)
     log_growth = -math.log(ess_threshold) / dimension
     count = math.floor(math.log(num_rows / start_rows) / log_growth + 1e-9)
     return [start_rows * math.exp(k * log_growth) for k in range(1, count + 1)]
 
 
-def effective_dimension(posterior: Posterior, *, min_rows: int = 100) -> float:
+def effective_dimension(
+    posterior: Posterior, ess_threshold: float | None = None, *, min_rows: int = 100
+) -> float:
     """The d with which equation 14 fits a run: Σ log(M / ESS) / Σ log(N / n).
 
-    The sums are over the stretches between rejuvenations that start at `min_rows` or later. A
-    value far above the number of parameters points to sorted rows, drift or a wrong model; one
-    far below it, to a cloud that has collapsed or to parameters that the rows say little about.
+    The sums are over the stretches between rejuvenations that start at `min_rows` or later.
+    Given the run's `ess_threshold` as a share p, each rejuvenation counts as log(1 / p) however
+    far the ESS overshot, which is the d that fits equation 18.
+
+    A value far above the number of parameters points to sorted rows, drift or a wrong model.
+    A healthy one is somewhat below it, since a typical ESS is above the theorem's average.
     """
+    if ess_threshold is not None:
+        _check_share(ess_threshold)
     num_particles, history = len(posterior.log_weights), posterior.history
     if not history:
         raise ValueError("this posterior has no steps: only a ParticleFilter records them")
@@ -67,13 +73,19 @@ def effective_dimension(posterior: Posterior, *, min_rows: int = 100) -> float:
             is_open = False
             # A step with several moves was tempered, and its lowest ESS tells only a part.
             if moves <= 1 and start.num_rows >= min_rows:
-                decay += math.log(num_particles / step.ess)
+                left = ess_threshold if moves and ess_threshold else step.ess / num_particles
+                decay -= math.log(left)
                 growth += math.log(step.num_rows / start.num_rows)
         if moves:
             start, is_open = step, True
     if not growth:
         raise ValueError(f"the run has no stretch of reweighting that starts after {min_rows} rows")
     return decay / growth
+
+
+def _check_share(ess_threshold: float) -> None:
+    if not 0 < ess_threshold < 1:
+        raise ValueError(f"ess_threshold must be a share between 0 and 1, got {ess_threshold}")
 
 
 def _check_growth(start_rows: int, num_rows: int, dimension: float) -> None:

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -15,16 +14,16 @@ from torchsmc.errors import DataError, RowError
 from torchsmc.kernels import markov as kernels
 from torchsmc.kernels.markov_chain import MarkovChain
 from torchsmc.kernels.runtime import compiled_for
-from torchsmc.labels import Exchangeable
-from torchsmc.latent import Chain, LatentModel, Statistics
+from torchsmc.latent import Chain, Statistics
 from torchsmc.model import CPU_TILE, GPU_TILE, Theta, count_particles
+from torchsmc.models.mixture import Mixture
 
 _PADDING = -1
 _MAX_STATES = 2**15 - 1
 _CHECKED_STATES = 2**20
 
 
-class MarkovMixture(Exchangeable, LatentModel):
+class MarkovMixture(Mixture):
     """Each sequence follows one of several transition matrices, given its first state.
 
     p(x) = Σ_k weights[k] Π_ij transitions[k, i, j] ^ n_ij, where x goes n_ij times from i to j
@@ -62,10 +61,6 @@ class MarkovMixture(Exchangeable, LatentModel):
         counts = self._counts(batch)
         return (_log_table(theta) @ counts.T).logsumexp(1) * counts[:, -1]
 
-    def predict(self, theta: Theta, x: Any) -> Tensor:
-        """The probability that each sequence belongs to each component."""
-        return self._log_joints(theta, x).softmax(2)
-
     def check(self, batch: Batch) -> None:
         states = _sequences(batch)
         size = max(1, _CHECKED_STATES // max(states.shape[1], 1))
@@ -74,10 +69,6 @@ class MarkovMixture(Exchangeable, LatentModel):
                 self._check_states(states[start : start + size])
             except RowError as error:
                 raise RowError(start + error.row, error.problem) from None
-
-    def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
-        """Each sequence's component. The print leaves the mixing weight out of this draw."""
-        return rng.categorical(self._log_joints(theta, batch), generator)
 
     def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
         """Each component's transition counts, flattened, and then its number of sequences.
@@ -204,7 +195,6 @@ class MarkovMixture(Exchangeable, LatentModel):
         return counts.scatter_add_(1, (before * self.num_states + after) * real, real.double())
 
     def _log_joints(self, theta: Theta, batch: Batch) -> Tensor:
-        """`[particles, rows, components]`."""
         counts = self._counts(batch)
         counts[:, -1] = 1
         return (_log_table(theta) @ counts.T).mT

@@ -40,7 +40,7 @@ class BlockWalkers(Walkers):
 
     def within_gibbs(self) -> float:
         """One turn for each parameter. Returns the mean acceptance of those that read rows."""
-        unseen = getattr(self._target.model, "_hyperparameters", ())
+        unseen = self._target.model._hyperparameters
         acceptances = []
         for name, block in self._blocks.items():
             if block.columns.start == block.columns.stop:

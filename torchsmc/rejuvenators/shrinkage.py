@@ -16,12 +16,13 @@ from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.space import Block, Space
 from torchsmc.target import Target
 
-
 # Measured by experiments/one_pass_error.py: a typical mean is off by about 1.5 d / √M sds, and by
 # less with a Gaussian kernel at b = 1. This many particles for each d² keep it near 0.2 sd.
 _PARTICLES_PER_SQUARED_DIMENSION = 50
 _FULL_BANDWIDTH_ERROR = 0.6
 _MAX_ERROR = 0.35
+# Rounding weights to whole copies adds about this to their variance.
+_ROUNDING_VARIANCE = 1 / 6
 _MAX_SKEWNESS = 1.0
 _MIN_KURTOSIS = 1.9
 _MAX_LOST_CORRELATION = 0.3
@@ -36,7 +37,7 @@ class KernelShrinkage(Rejuvenator):
 
     Nothing corrects the error of one move, so errors build up while the ESS looks fine. The
     result has `exact=False` until `ParticleFilter.verify`. With d parameters it needs a nearly
-    Gaussian posterior and 50 d² particles, and it warns otherwise.
+    Gaussian posterior, rows in a random order and 50 d² particles, and it warns otherwise.
 
     Args:
         bandwidth: b, up to 1. The default is Silverman's rule for the Gaussian kernel, and the
@@ -76,7 +77,13 @@ class KernelShrinkage(Rejuvenator):
         positions, blocks = cloud.positions.clone(), Space(target.model).blocks
         _, families, copies = positions[:, 0].unique(return_inverse=True, return_counts=True)
         ess = len(cloud) ** 2 / float(copies.square().sum())
-        tuning, warning = _track_error(cloud.tuning, len(cloud), ess, target.num_rows), None
+        noise, travel = _carried_over(cloud.tuning, target.num_rows)
+        warning = None
+        tuning: dict[str, float] = {
+            "moved_at": target.num_rows,
+            "noise": noise + 1 / ess,
+            "travel": travel + math.log(max(len(cloud) / ess - _ROUNDING_VARIANCE, 1)),
+        }
         if simplexes := self._simplexes(blocks):
             theta = target.constrain(positions)
             bandwidth = self.bandwidth or smoothing.leave_one_out_bandwidth(
@@ -108,8 +115,14 @@ class KernelShrinkage(Rejuvenator):
         ):
             warning = (
                 "KernelShrinkage had too few particles for how far the posterior moved, so its "
-                "means may be off by an sd or more: use more particles, shuffle the rows, or "
-                "call verify()"
+                "means may be off by half an sd or more: use more particles, or call verify()"
+            )
+        # In a random order, travel stays under d + 2. More particles do not help beyond that.
+        if travel > 1.4 * positions.shape[1] + 1.2:
+            warning = (
+                "the posterior moved further than rows in a random order would move it, and "
+                "KernelShrinkage may have been left many sds behind: shuffle the rows, check the "
+                "model's fit, or call verify()"
             )
         return Move(positions, tuning=tuning, warning=warning)
 
@@ -125,20 +138,14 @@ class KernelShrinkage(Rejuvenator):
         return _FULL_BANDWIDTH_ERROR if self.bandwidth == 1 and not simplexes else 1.0
 
 
-def _track_error(
-    tuning: dict[str, float], num_particles: int, ess: float, num_rows: int
-) -> dict[str, float]:
-    """A mean's squared error, in sds, is about `noise` × `travel`.
+def _carried_over(tuning: dict[str, float], num_rows: int) -> tuple[float, float]:
+    """The noise and travel left from earlier moves. A mean's squared error is about their product.
 
-    Each move adds 1 / ESS to the variance of the cloud's covariances. That error scales every
-    later shift of the mean, whose square is about log(M / ESS) a move. Both fade as rows come.
+    Each move adds 1 / ESS to the variance of the cloud's covariances. That noise scales every
+    later shift of the mean, whose square in sds is about log(M / ESS). Both fade as rows come.
     """
     kept = min(tuning.get("moved_at", 0.0) / max(num_rows, 1), 1.0)
-    return {
-        "moved_at": num_rows,
-        "noise": kept * tuning.get("noise", 0.0) + 1 / ess,
-        "travel": kept * tuning.get("travel", 0.0) + math.log(num_particles / ess),
-    }
+    return kept * tuning.get("noise", 0.0), kept * tuning.get("travel", 0.0)
 
 
 def _is_far_from_gaussian(points: Tensor, ess: float) -> bool:
