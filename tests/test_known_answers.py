@@ -178,9 +178,9 @@ def test_models_without_usable_derivatives(kind, device):
 
 
 @both_methods
-@pytest.mark.parametrize("place", [0, 2900])
+@pytest.mark.parametrize("place", [0, 2000])
 def test_gross_outlier(surrogate, place, device):
-    (x, y), model = line_rows(3000), KnownNoise(scale=1e4)
+    (x, y), model = line_rows(2100, size=1), KnownNoise(1, scale=1e4)
     x, y = x.double(), y.double()
     y[place] = 1e6
     answer = model.answer(x, y)
@@ -255,3 +255,40 @@ def test_monte_carlo_errors_match_the_spread_over_seeds(device):
         errors = posterior.mean["beta"].cpu().numpy() - truth
         scores.extend(errors / posterior.mcse["beta"].cpu().numpy())
     assert abs(np.sqrt(np.mean(np.square(scores))) - 1) < Z / math.sqrt(2 * len(scores))
+
+
+@pytest.mark.parametrize("order", ["sorted", "one larger"])
+def test_rows_that_the_cloud_rules_out_and_the_prior_does_not(order, device):
+    y = np.random.default_rng(0).uniform(0, 5, 3000)
+    y = np.sort(y) if order == "sorted" else np.append(y, 6)
+    model = Custom(lambda top, y: dist.Uniform(0, top).log_prob(y), top=dist.Uniform(0.0, 100.0))
+    law = stats.pareto(len(y) - 1, scale=y.max())
+    evidence = (1 - len(y)) * np.log(y.max()) - np.log(100 * (len(y) - 1))
+    fit_and_match(model, y, Answer(law.mean(), law.std(), evidence, 9), device, shuffle=False)
+
+
+def test_density_that_is_finite_outside_its_support(device):
+    y = 3 + np.random.default_rng(0).exponential(size=200)
+
+    def unguarded(shift, y):
+        return dist.Exponential(y.new_ones(())).log_prob(y - shift)
+
+    with pytest.raises(torchsmc.DataError, match="make log_prob -inf"):
+        make_filter(Custom(unguarded, shift=dist.Uniform(-10.0, 10.0))).fit(y)
+    model = Custom(
+        lambda s, y: unguarded(s, y).where(y > s, -math.inf), s=dist.Uniform(-10.0, 10.0)
+    )
+    evidence = -(y - y.min()).sum() - np.log(20 * 200)
+    fit_and_match(model, y, Answer(y.min() - 1 / 200, 1 / 200, evidence, 9), device)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_shifted_prior_keeps_its_edge(sign, device):
+    shifted = dist.AffineTransform(2.0 * sign, float(sign))
+    prior = dist.TransformedDistribution(dist.Exponential(1.0), shifted)
+    model = Custom(lambda m, y: dist.Normal(m, 1.0).log_prob(y), m=prior)
+    answer = quadrature(
+        lambda m: 2 - sign * m + 4 * stats.norm.logpdf(m),
+        np.sort(sign * np.arange(2.0005, 6, 1e-3)),
+    )
+    fit_and_match(model, np.zeros(4), answer, device)

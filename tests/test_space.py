@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from torch import distributions as dist
 
 import torchsmc
@@ -55,3 +56,11 @@ def test_assignment_is_the_best_of_all_orders(size, seed):
     assert costs[order, slots].sum() == min(
         costs[p, slots].sum() for p in itertools.permutations(slots)
     )
+
+
+def test_lkj_draws_follow_the_density():
+    with rng.borrowed_global_rng(rng.make_generator(0, "cpu")):
+        factors = priors.sample(dist.LKJCholesky(4, torch.tensor(1.5).double()), 20_000)
+    correlations, law = (factors @ factors.mT).numpy(), stats.beta(2.5, 2.5, -1, 2)
+    for i, j in itertools.combinations(range(4), 2):
+        assert stats.kstest(correlations[:, i, j], law.cdf).pvalue > 1e-5

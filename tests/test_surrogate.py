@@ -193,3 +193,23 @@ def test_rows_too_many_to_keep_are_replayed(monkeypatch):
     assert_matches(make_filter(model).fit(rows), model.answer(*rows))
     with pytest.raises(DataError, match=r"one-shot.*cannot be folded"):
         make_filter(model).fit(batches(rows, 100))
+
+
+def test_recovery_keeps_both_modes():
+    class Signed(torchsmc.Model):
+        """A few rows see a², and the rest a log scale that drifts."""
+
+        def __init__(self):
+            super().__init__({"a": Normal(0.0, 2.0), "log_scale": Normal(0.0, 2.0)})
+
+        def log_prob(self, theta, batch):
+            sees_a, y = batch
+            a, scale = theta["a"][:, None], theta["log_scale"][:, None].exp()
+            return Normal(a * a * sees_a, scale.where(~sees_a, 1.0)).log_prob(y)
+
+    sees_a, noise = np.arange(8000) < 40, np.random.default_rng(0).standard_normal(8000)
+    y = np.where(sees_a, 4 + noise, noise * np.linspace(1, 2, 8000)).astype(np.float32)
+    posterior = make_filter(Signed(), 500, shuffle=False).fit((sees_a, y))
+    share = posterior.log_weights.exp() @ (posterior.draws["a"] > 0).double()
+    assert posterior.stddev["log_scale"] == pytest.approx((2 * 7960) ** -0.5, rel=4.5 / 20)
+    assert abs(share - 0.5) < 4.5 * 0.5 / 200**0.5

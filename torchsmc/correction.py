@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsmc import rng
 from torchsmc.derivatives import gradient_and_hessian
 from torchsmc.engine import Engine, even_cloud, whole
-from torchsmc.evidence import refine_evidence
+from torchsmc.evidence import bridge_to_gaussian, refine_evidence
 from torchsmc.likelihood import Rows
 from torchsmc.linalg import robust_cholesky, whiten
 from torchsmc.particles import effective_sample_size
@@ -20,6 +20,7 @@ from torchsmc.tempering import Path, travel
 _MIN_ESS_SHARE = 0.7
 _MAX_WEIGHT_RATIO = 12.0
 _MAX_NEWTON_STEPS = 60
+_MIN_GAUSSIAN_OVERLAP = 0.35
 
 
 def polish(engine: Engine, likelihood: list[Factor]) -> None:
@@ -63,6 +64,10 @@ def _is_mild(engine: Engine, increment: Tensor) -> bool:
 def _recentre(engine: Engine, rows: Rows) -> bool:
     """Fold all rows again about their posterior mode, and bring the cloud there."""
     state, cloud = engine.state, engine.state.cloud
+    old: list[Factor] = [engine.prior, *engine.surrogate]
+    # One mode cannot stand for a cloud of another shape, which may well have several.
+    if bridge_to_gaussian(engine, engine.target(whole(old))).overlap < _MIN_GAUSSIAN_OVERLAP:
+        return False
     if (found := _find_mode(engine, rows)) is None:
         return False
     mode, factor = found
@@ -70,7 +75,6 @@ def _recentre(engine: Engine, rows: Rows) -> bool:
     folded = fold(rows, choose_probes(engine, even_cloud(draws)), CUTOFFS[0])
     if folded is None or folded.num_kept > rows.num_rows / 2:
         return False
-    old: list[Factor] = [engine.prior, *engine.surrogate]
     # A cloud that is near keeps its shape. One that is far would take long to travel.
     if whiten((cloud.mean - mode)[None], factor).norm() > 3:
         engine.restart(draws, engine.log_num_labellings)

@@ -29,6 +29,18 @@ def validation(enabled: bool) -> Iterator[None]:
 
 
 @contextmanager
+def evaluating(module: torch.nn.Module) -> Iterator[None]:
+    """Dropout and batch statistics would make a likelihood random, or tie its rows together."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+@contextmanager
 def sampling_mode(device: torch.device) -> Iterator[None]:
     """Full float32 precision, no graphs, and NaN in place of a distribution's errors."""
     backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn

@@ -4,6 +4,7 @@ import torch
 from torch.distributions import constraints
 
 from torchsmc import rng
+from torchsmc.model_checks import is_built_in, prior_draws_disagree
 from torchsmc.posterior import Posterior
 from torchsmc.space import Space
 from torchsmc.state import State
@@ -43,6 +44,8 @@ def find_doubts(state: State, posterior: Posterior, space: Space) -> list[str]:
             f"float32 rounding in log_prob adds up over {state.num_rows:,} rows: "
             "call model.double()"
         )
+    if prior_draws_disagree(space):
+        doubts.append("sample_prior does not draw from log_prior, and the filter relies on that")
     if names := _in_prior_tail(posterior, space):
         doubts.append(
             f"the posterior of {', '.join(names[:5])} lies far in its prior's tail, so the prior "
@@ -54,9 +57,8 @@ def find_doubts(state: State, posterior: Posterior, space: Space) -> list[str]:
 def _rounds_alike(state: State, space: Space) -> bool:
     """Whether a term that all rows share, such as log σ, may carry one float32 error N times."""
     model = space.model
-    built_in = type(model).__module__.startswith("torchsmc.")
     return (
-        not built_in
+        not is_built_in(model)
         and model._working_dtype(() if state.witness is None else state.witness) == torch.float32
     )
 

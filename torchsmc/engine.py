@@ -12,6 +12,7 @@ from torchsmc.likelihood import Context, Rows
 from torchsmc.particles import Cloud
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.mixing import Memory
+from torchsmc.rejuvenators.repeating import move_until_mixed
 from torchsmc.resampling import Scheme
 from torchsmc.space import Space
 from torchsmc.state import State
@@ -104,7 +105,7 @@ class Engine:
         memory = Memory(cloud.positions)
         # A rejuvenator may reach for the global RNG, as `Distribution.sample` does.
         with rng.borrowed_global_rng(self.generator):
-            move = _checked(rejuvenator.move(cloud, target, self.generator), cloud, rejuvenator)
+            move = move_until_mixed(rejuvenator, cloud, target, self.generator)
         shared = float(memory.correlations(move.positions).clamp_min(0).square().mean())
         inflation = 1 + shared * (cloud.inflation - 1)
         if shared > _STUCK and rejuvenator.needs != "cloud":
@@ -141,15 +142,3 @@ class Engine:
         """A mixture's evidence is that of one labelling, times their number."""
         reference = self.state.reference
         return 0.0 if reference is None else math.lgamma(len(reference) + 1)
-
-
-def _checked(result: Tensor | Move, cloud: Cloud, rejuvenator: Rejuvenator) -> Move:
-    move = result if isinstance(result, Move) else Move(result)
-    name, positions = type(rejuvenator).__name__, move.positions
-    if not isinstance(positions, Tensor) or positions.shape != cloud.positions.shape:
-        raise ValueError(
-            f"{name}.move must return positions of shape {list(cloud.positions.shape)}"
-        )
-    if not positions.isfinite().all():
-        raise InferenceError(f"{name}.move returned positions that are not finite")
-    return replace(move, positions=positions.detach().double())

@@ -5,11 +5,13 @@ the final cloud, so it is far sharper whenever a Gaussian overlaps the posterior
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 
 from torchsmc import rng
 from torchsmc.engine import Engine
+from torchsmc.linalg import scores_help
 from torchsmc.quadratic import Quadratic
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.target import Target
@@ -20,15 +22,35 @@ _MIN_OVERLAP = 0.02
 _SHARP_VARIANCE = 0.01
 
 
+class Bridge(NamedTuple):
+    log_integral: float
+    variance: float
+    #: Of the target with its Gaussian fit: 1/2 if they agree, and 0 if they are apart.
+    overlap: float
+
+
 def refine_evidence(engine: Engine, target: Target) -> None:
     """Replace the state's log evidence if bridge sampling has the smaller variance."""
-    state, cloud = engine.state, engine.state.cloud
-    own = target.log_prob(cloud.positions) if cloud.log_density is None else cloud.log_density
-    groups = cloud.positions.tensor_split(_NUM_GROUPS)
+    state, found = engine.state, bridge_to_gaussian(engine, target)
+    is_sharper = found.variance < max(state.evidence_variance, _SHARP_VARIANCE)
+    if found.overlap > _MIN_OVERLAP and is_sharper:
+        state.log_evidence = found.log_integral + engine.log_num_labellings
+        state.evidence_variance = found.variance
+
+
+def bridge_to_gaussian(engine: Engine, target: Target) -> Bridge:
+    cloud = engine.state.cloud
+    own, scores = cloud.log_density, None
+    if scores_help(*cloud.positions.shape):
+        own, scores = target.log_prob_and_gradient(cloud.positions)
+    elif own is None:
+        own = target.log_prob(cloud.positions)
+    groups = torch.arange(len(cloud), device=own.device) * _NUM_GROUPS // len(cloud)
     draws, at_draws, at_particles = [], [], []
-    for index, group in enumerate(groups):
+    for index in range(_NUM_GROUPS):
         # A Gaussian fitted to the particles that it is tested on would bias the estimate.
-        fit = Ellipsoid.fit(torch.cat(groups[:index] + groups[index + 1 :]))
+        group, others = cloud.positions[groups == index], groups != index
+        fit = Ellipsoid.fit(cloud.positions[others], None if scores is None else scores[others])
         gaussian = Quadratic.normal(fit.mean, fit.factor)
         draws.append(fit.mean + rng.normal(group.shape, engine.generator) @ fit.factor.T)
         at_draws.append(gaussian.log_prob(draws[-1]))
@@ -42,10 +64,7 @@ def refine_evidence(engine: Engine, target: Target) -> None:
         estimate = estimate + change
         if not change.abs() > 1e-4:
             break
-    overlap = float(from_draws.mean())
-    if math.isfinite(estimate) and overlap > _MIN_OVERLAP:
-        spread = float(from_draws.var() + from_particles.var() * cloud.inflation)
-        variance = spread / overlap**2 / cloud.ess
-        if variance < max(state.evidence_variance, _SHARP_VARIANCE):
-            state.log_evidence = float(estimate) + engine.log_num_labellings
-            state.evidence_variance = variance
+    if not estimate.isfinite():
+        return Bridge(math.nan, math.inf, 0.0)
+    overlap, spread = from_draws.mean(), from_draws.var() + from_particles.var() * cloud.inflation
+    return Bridge(float(estimate), float(spread / overlap**2) / cloud.ess, float(overlap))

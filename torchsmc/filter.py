@@ -13,21 +13,24 @@ import torch
 from torchsmc import checkpoint as checkpoints
 from torchsmc import rng, storage, tempering
 from torchsmc.data.batch import map_batch, take
+from torchsmc.data.checks import check_supports
 from torchsmc.data.preview import preview
 from torchsmc.data.sources import open_source
 from torchsmc.data.stream import Stream
-from torchsmc.devices import sampling_mode
+from torchsmc.devices import evaluating, sampling_mode
 from torchsmc.doubts import find_doubts
 from torchsmc.engine import Engine, even_cloud
 from torchsmc.errors import DataError, InferenceWarning
+from torchsmc.fingerprint import changed_values, fingerprint
 from torchsmc.history import Step
 from torchsmc.likelihood import Context, Rows
 from torchsmc.methods import Folding, Textbook
 from torchsmc.model import Model
+from torchsmc.model_checks import check_independence
 from torchsmc.monitor import Monitor, open_monitors
 from torchsmc.posterior import Posterior
 from torchsmc.ranks import DistributedRanks, Ranks
-from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
+from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings, Rejuvenator
 from torchsmc.settings import Settings
 from torchsmc.space import Space
 from torchsmc.state import State
@@ -39,7 +42,8 @@ class ParticleFilter:
     Args:
         model: The filter runs on its device.
         num_particles: The size of the cloud.
-        rejuvenator: The move after resampling. The default is `MetropolisHastings()`.
+        rejuvenator: The move after resampling. The default is `MetropolisHastings()`, or
+            `AdaptiveBatchGibbs()` for an infinite mixture.
         ess_threshold: Rejuvenate below this ESS: a share of the particles, or a count if above
             1. Zero never moves, which is plain importance sampling.
         surrogate: Fold rows into a quadratic and correct it with one exact pass. It concerns
@@ -80,7 +84,10 @@ class ParticleFilter:
         timeout: float = 300.0,
     ) -> None:
         self.model = model
-        self.rejuvenator = MetropolisHastings() if rejuvenator is None else rejuvenator
+        if rejuvenator is None:
+            prefers_gibbs = isinstance(model, Model) and model._prefers_gibbs
+            rejuvenator = AdaptiveBatchGibbs() if prefers_gibbs else MetropolisHastings()
+        self.rejuvenator = rejuvenator
         self._settings = Settings.checked(
             model,
             self.rejuvenator,
@@ -98,6 +105,7 @@ class ParticleFilter:
         self._seed = self._ranks.gather(rng.fresh_seed() if seed is None else int(seed))[0]
         self._space = Space(model)
         self._state: State | None = None
+        self._fingerprint: dict[str, Any] = {}
         self._monitors: Sequence[Monitor] = ()
 
     @property
@@ -141,6 +149,8 @@ class ParticleFilter:
             if not self._current.exact:
                 stream.require_replay("verify()")
             stream.confirm()
+            if (stream.total_rows or 0) > self._current.cursor.size:
+                raise DataError("the data hold rows that are not yet absorbed: call fit()")
             if self._current.smoothed:
                 self._refit(stream)
             else:
@@ -154,6 +164,7 @@ class ParticleFilter:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._state = checkpoints.unpack(state, self.model, self._settings.name, self._ranks)
         self._space = Space(self.model)
+        self._fingerprint = fingerprint(self.model, self._state and self._state.witness)
 
     def save(self, path: storage.PathLike) -> None:
         """Write a checkpoint atomically. With several ranks, all call it and rank 0 writes."""
@@ -191,11 +202,15 @@ class ParticleFilter:
         batches = stream.take(wanted)
         if not (block := Rows.holding(engine.context, batches, state.num_rows)).num_rows:
             return False
+        if state.witness is None and batches:
+            check_independence(self._space, batches[0])
+            state.witness = map_batch(torch.clone, take(batches[0], slice(1)))
+            self._fingerprint = fingerprint(self.model, state.witness)
         method.absorb(engine, stream, block, total)
+        if isinstance(method, Folding) or engine.state.rejuvenations > self._current.rejuvenations:
+            check_supports(self._space, state.cloud, batches)
         state.num_rows, state.cursor = block.span[1], stream.cursor
         state.corrected, state.finished = None, False
-        if state.witness is None and batches:
-            state.witness = map_batch(torch.clone, take(batches[0], slice(1)))
         self._commit(engine)
         return True
 
@@ -262,6 +277,12 @@ class ParticleFilter:
         for monitor in self._monitors:
             monitor.on_step(state.history[-1], lambda: self.posterior)
 
+    def _check_unchanged(self) -> None:
+        if self._state is not None and self._state.num_rows:
+            now = fingerprint(self.model, self._state.witness)
+            if aspect := changed_values(self._fingerprint, now):
+                raise ValueError(f"the model's {aspect} changed since the fit: build a new filter")
+
     def _should_stop(self) -> bool:
         if not self._callbacks and not self._settings.tolerance:
             return False
@@ -277,7 +298,11 @@ class ParticleFilter:
     def _reading(self, data: Any, appending: bool = False) -> Iterator[Stream]:
         with ExitStack() as stack:
             stack.enter_context(sampling_mode(self.model.device))
-            source = open_source(data, sharded=self._ranks.size > 1)
+            stack.enter_context(evaluating(self.model))
+            self._check_unchanged()
+            if self._checkpoint is not None and self._ranks.rank == 0:
+                storage.check_writable(self._checkpoint)
+            source = open_source(data, self.model, sharded=self._ranks.size > 1)
             if self.model._wants_preview:
                 source, self._state = preview(source, self.model, self._ranks), None
             self._space = Space(self.model)

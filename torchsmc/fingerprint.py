@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchsmc.data.batch import Batch, to_device
-from torchsmc.devices import sampling_mode
+from torchsmc.devices import evaluating, sampling_mode
 from torchsmc.errors import CheckpointError
 from torchsmc.model import Model
 from torchsmc.space import Space
@@ -15,8 +16,10 @@ def fingerprint(model: Model, witness: Batch = None) -> dict[str, Any]:
     """The model's parameters and its values at fixed points, on the row `witness` if given."""
     space = Space(model)
     points = space.landmarks(3)
-    with sampling_mode(model.device):
+    with sampling_mode(model.device), evaluating(model):
         values = {"prior": space.log_prior(points)}
+        if tensors := [t for t in model.state_dict().values() if isinstance(t, Tensor)]:
+            values["buffers"] = torch.stack([_digest(tensor).cpu() for tensor in tensors])
         if witness is not None:
             row = model._prepare(to_device(witness, model.device))
             values["likelihood"] = model._log_likelihood(space.constrain(points), row)
@@ -26,6 +29,12 @@ def fingerprint(model: Model, witness: Batch = None) -> dict[str, Any]:
         "settings": model._settings(),
         **{name: value.cpu() for name, value in values.items()},
     }
+
+
+def _digest(tensor: Tensor) -> Tensor:
+    """A sum that depends on each entry's place, and survives a change of precision."""
+    values = tensor.to_dense().double().flatten()
+    return values @ torch.arange(1, len(values) + 1, device=values.device).double().sin()
 
 
 def check_fingerprint(saved: dict[str, Any], model: Model, witness: Batch = None) -> None:
@@ -40,7 +49,13 @@ def check_fingerprint(saved: dict[str, Any], model: Model, witness: Batch = None
                 f"saved for a different model: its {aspect} {saved[aspect]}, "
                 f"this model's {found[aspect]}"
             )
-    found = fingerprint(model, witness)
-    for aspect in ("prior", "likelihood"):
-        if aspect in saved and not torch.allclose(saved[aspect], found[aspect], 1e-5, 1e-5, True):
-            raise CheckpointError(f"saved for a different model: the {aspect} has changed")
+    if aspect := changed_values(saved, fingerprint(model, witness)):
+        raise CheckpointError(f"saved for a different model: its {aspect} changed")
+
+
+def changed_values(before: dict[str, Any], now: dict[str, Any]) -> str | None:
+    for aspect in (name for name in ("buffers", "prior", "likelihood") if name in before):
+        old, new = before[aspect], now.get(aspect)
+        if new is None or old.shape != new.shape or not torch.allclose(old, new, 1e-5, 1e-5, True):
+            return aspect
+    return None

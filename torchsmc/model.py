@@ -35,6 +35,8 @@ class Model(nn.Module):
     _hyperparameters: tuple[str, ...] = ()
     #: Whether `_preview` has yet to be called.
     _wants_preview: bool = False
+    #: Whether the filter's default move is Gibbs, as Metropolis-Hastings mixes too slowly.
+    _prefers_gibbs: bool = False
     _anchor: Tensor
 
     def __init__(self, priors: Mapping[str, Distribution]) -> None:

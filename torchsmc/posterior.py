@@ -13,7 +13,7 @@ from torchsmc import labels, resampling, rng, storage
 from torchsmc.data.batch import as_batch, count_rows, map_batch, to_device
 from torchsmc.data.ledger import Ledger
 from torchsmc.data.stream import read_in_order
-from torchsmc.devices import sampling_mode
+from torchsmc.devices import evaluating, sampling_mode
 from torchsmc.errors import DataError, import_extra
 from torchsmc.fingerprint import check_fingerprint, fingerprint
 from torchsmc.history import Step
@@ -117,7 +117,7 @@ class Posterior:
 
     def log_predictive(self, batch: Any) -> Tensor:
         """The log posterior predictive density of each row: `[rows]`."""
-        with sampling_mode(self.model.device):
+        with sampling_mode(self.model.device), evaluating(self.model):
             return torch.cat([
                 self.model._averaged_log_prob(self.draws, self.log_weights, rows)
                 for rows in read_in_order(batch, self.model)
@@ -128,7 +128,7 @@ class Posterior:
         x = to_device(as_batch(x), self.model.device)
         if not count_rows(x):
             raise DataError("there are no rows to predict")
-        with sampling_mode(self.model.device):
+        with sampling_mode(self.model.device), evaluating(self.model):
             return self.model._averaged_prediction(self.draws, self.log_weights, x)
 
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:

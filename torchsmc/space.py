@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 
 from torchsmc.model import Model, Theta
+from torchsmc.priors import support_of
 from torchsmc.rng import TINY
 
 
@@ -96,12 +97,7 @@ class Space:
         self.blocks: dict[str, Block] = {}
         self.dimension = 0
         for name, prior in model.priors.items():
-            support = prior.support
-            assert support is not None
-            while isinstance(
-                support, constraints.independent | constraints.MixtureSameFamilyConstraint
-            ):
-                support = support.base_constraint
+            support = support_of(prior)
             shape, transform = prior.batch_shape + prior.event_shape, _transform_to(name, support)
             free_shape = tuple(shape if transform is None else transform.inverse_shape(shape))
             columns = slice(self.dimension, self.dimension + math.prod(free_shape))

@@ -2,6 +2,7 @@
 
 import io
 import os
+import tempfile
 import uuid
 import zipfile
 from pathlib import Path
@@ -29,6 +30,15 @@ def check_stamp(state: Any, kind: str) -> None:
             f"saved in format {state['version']}, and this torchsmc reads up to "
             f"{FORMAT_VERSION}: upgrade torchsmc"
         )
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail before a long run, and not after it."""
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder: name a file")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=path.parent).close()
 
 
 def write(state: dict[str, Any], path: PathLike) -> None:

@@ -99,6 +99,10 @@ class Target:
             slope.add_(gradient, alpha=power)
         return self._restricted(total, positions), slope
 
+    @property
+    def _is_tempered(self) -> bool:
+        return any(power < 1 for power, _ in self._factors)
+
     def _sample_prior(self, count: int, generator: Generator) -> Tensor:
         theta = draw_prior(self.model, count, generator)
         if self._reference is not None:

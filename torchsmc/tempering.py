@@ -16,11 +16,12 @@ from torchsmc.particles import effective_sample_size
 from torchsmc.quadratic import Quadratic, Transport
 from torchsmc.rejuvenators.base import Rejuvenator
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
+from torchsmc.rejuvenators.partial_row import PartialRowGibbs, TakesPartialRows
 from torchsmc.space import overrides
 from torchsmc.target import Factor, Prior, impossible_if_undefined
 
 _MAX_STEPS = 20_000
-_MIN_SURVIVORS = 0.25
+_MIN_SURVIVORS, _FEW_SURVIVORS = 0.25, 0.01
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> None:
         _collapses(engine, increment)
         and (survivors < _MIN_SURVIVORS or engine.rejuvenator.needs == "rows")
     )
-    if too_hard and (halves := rows.halves())[0].num_rows:
+    if survivors < _FEW_SURVIVORS and _prior_does_better(engine, rows):
+        _start_again(engine, [*past, rows])
+    elif too_hard and (halves := rows.halves())[0].num_rows:
         absorb(engine, past, halves[0])
         absorb(engine, [*past, halves[0]], halves[1])
     elif survivors == 0:
@@ -75,10 +78,21 @@ def travel(
         return
     if not is_long_way_round:
         raise _too_long()
+    _start_again(engine, [f for f in (*path.common, *path.new) if not isinstance(f, Prior)])
+
+
+def _start_again(engine: Engine, likelihood: Sequence[Factor]) -> None:
     start_from_prior(engine)
-    rows = [f for f in (*path.common, *path.new) if not isinstance(f, Prior)]
-    if not _follow(engine, Path([engine.prior], [], rows), _MAX_STEPS):
+    if not _follow(engine, Path([engine.prior], [], likelihood), _MAX_STEPS):
         raise _too_long()
+
+
+def _prior_does_better(engine: Engine, rows: Rows) -> bool:
+    """Whether rows that are impossible where the cloud has gone are possible elsewhere."""
+    if not engine.state.num_rows or not engine.ess_threshold or engine.rejuvenator.needs == "cloud":
+        return False
+    draws = engine.target([])._sample_prior(len(engine.state.cloud), engine.generator)
+    return bool(rows.log_prob(draws).isfinite().double().mean() > 2 * _FEW_SURVIVORS)
 
 
 def start_from_prior(engine: Engine) -> None:
@@ -117,6 +131,9 @@ def _follow(
 
 def _mover(engine: Engine, path: Path, power: float) -> Rejuvenator:
     needs = engine.rejuvenator.needs
+    is_partial_row = needs == "rows" and power < 1 and not path.old and len(path.new) == 1
+    if is_partial_row and isinstance(engine.space.model, TakesPartialRows):
+        return PartialRowGibbs()
     if (needs == "rows" and power < 1) or (needs != "log_density" and path.old):
         return MetropolisHastings()
     return engine.rejuvenator

@@ -10,10 +10,11 @@ from torch.utils import data as td
 from tests.support import KnownNoise, assert_matches, batches, line_rows, make_filter
 from torchsmc import DataError
 from torchsmc.data import sources
-from torchsmc.data.batch import merge
+from torchsmc.data.batch import count_rows, merge
 from torchsmc.data.cursor import Segment, visit
 from torchsmc.data.stream import read_in_order
 from torchsmc.kernels.checksum import MODULUS, checksum
+from torchsmc.models import GaussianMixture, LinearRegression
 
 X, Y = line_rows(2500)
 TENSORS = td.TensorDataset(X, Y)
@@ -78,6 +79,26 @@ def test_sampler_with_replacement_is_refused():
         make_filter(KnownNoise()).fit(td.DataLoader(TENSORS, 64, sampler=sampler))
 
 
+def test_workers_that_each_read_everything_are_refused():
+    class Unsplit(td.IterableDataset):
+        def __iter__(self):
+            return zip(X, Y, strict=True)
+
+    with pytest.raises(DataError, match="get_worker_info"):
+        make_filter(KnownNoise()).fit(td.DataLoader(Unsplit(), 100, num_workers=2))
+
+
+def test_the_model_settles_whether_tensors_are_columns_or_batches():
+    def rows_read(data, model):
+        return sum(map(count_rows, read_in_order(data, model)))
+
+    assert rows_read([X, Y[:, None]], LinearRegression(2)) == 2500
+    assert rows_read(X.split(500), GaussianMixture(2, 2)) == 2500
+    assert rows_read(([[1.0, 2.0], [3.0, 4.0]], [0.0, 1.0]), KnownNoise()) == 2
+    with pytest.raises(DataError, match="mask"):
+        rows_read((X, np.ma.masked_less(Y.numpy(), 0)), KnownNoise())
+
+
 def test_one_shard_is_not_taken_for_the_whole():
     sampler = td.DistributedSampler(TENSORS, num_replicas=2, rank=0)
     with pytest.raises(DataError, match="distributed=True"):
@@ -126,5 +147,5 @@ def test_a_shuffle_visits_each_row_once(size, run_length, seed, share):
 def test_checksum_ignores_order_and_batching_but_not_pairing(order, cut):
     x, y = X[:12], Y[:12]
     parts = [checksum((x[rows], y[rows])) for rows in (order[:cut], order[cut:])]
-    assert sum(parts) % MODULUS == checksum((x, y))
+    assert sum(parts) % MODULUS == checksum((x, y)) == checksum((x.double(), y))
     assert (checksum((x, y[order])) == checksum((x, y))) == (order == list(range(12)))

@@ -13,7 +13,7 @@ from torchsmc.data.ledger import Ledger
 from torchsmc.engine import even_cloud
 from torchsmc.likelihood import Context
 from torchsmc.ranks import Ranks
-from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
+from torchsmc.rejuvenators import MetropolisHastings, Move, Rejuvenator
 from torchsmc.space import Space
 from torchsmc.target import Prior, Target
 
@@ -63,7 +63,23 @@ class Returning(Rejuvenator):
 
 def test_move_that_goes_nowhere_warns():
     with pytest.warns(InferenceWarning, match="worth only"):
-        make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x)).fit(line_rows(500))
+        make_filter(KnownNoise(), rejuvenator=Returning(Move)).fit(line_rows(500))
+    with pytest.warns(InferenceWarning) as caught:
+        make_filter(KnownNoise(), 100, rejuvenator=Returning(lambda x: x)).fit(line_rows(5))
+    assert "Returning did not mix" in str(caught[0].message)
+
+
+def test_a_users_single_step_is_repeated_until_it_mixes():
+    class Walk(Rejuvenator):
+        def move(self, cloud, target, generator):
+            noise = torch.randn_like(cloud.positions) @ torch.linalg.cholesky(cloud.covariance).T
+            proposed = cloud.positions + 0.8 * noise
+            ratio = (target.log_prob(proposed) - cloud.log_density).exp()
+            return proposed.where((torch.rand_like(ratio) < ratio)[:, None], cloud.positions)
+
+    rows, model, before = line_rows(100, 6), KnownNoise(6), torch.get_rng_state()
+    assert_matches(make_filter(model, rejuvenator=Walk()).fit(rows), model.answer(*rows))
+    assert torch.equal(before, torch.get_rng_state())
 
 
 def test_broken_moves_are_named():

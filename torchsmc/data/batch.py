@@ -1,5 +1,6 @@
 """Batches: a tensor, or a tuple or dict of them, with rows on axis 0."""
 
+import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import groupby
 from typing import Any
@@ -33,6 +34,8 @@ def map_batch(function: Callable[..., Any], batch: Batch, *others: Batch) -> Bat
 def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach()
+    if np.ma.is_masked(values):
+        raise DataError("a masked array would lose its mask: drop or fill the masked rows")
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
         raise DataError(f"rows must be numbers, not {type(values).__name__} of {array.dtype}")
@@ -43,9 +46,24 @@ def as_tensor(values: Any) -> Tensor:
     return torch.from_numpy(array)
 
 
+def holds_numbers(values: Any) -> bool:
+    """Whether this is a list of numbers, or of such lists."""
+    if not isinstance(values, list) or not values:
+        return False
+    return isinstance(values[0], numbers.Number) or holds_numbers(values[0])
+
+
+def _as_tensors(raw: Any) -> Batch:
+    if isinstance(raw, Mapping):
+        return {key: _as_tensors(part) for key, part in raw.items()}
+    if isinstance(raw, tuple | list) and not holds_numbers(raw):
+        return tuple(map(_as_tensors, raw))
+    return as_tensor(raw)
+
+
 def as_batch(raw: Any) -> Batch:
     """Turn arrays into tensors, and check that all have the same number of rows."""
-    batch = map_batch(as_tensor, raw)
+    batch = _as_tensors(raw)
     shapes = [tuple(leaf.shape) for leaf in leaves(batch)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
         raise DataError(f"a batch needs the same number of rows on axis 0, got shapes {shapes}")

@@ -1,11 +1,11 @@
 """Whatever users pass as `data`, as one of two kinds: indexed or sequential."""
 
 import copy
-import numbers
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,15 +17,20 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 from torchsmc.data.batch import (
     Batch,
     as_batch,
+    as_tensor,
     count_bytes,
     count_rows,
+    holds_numbers,
     leaves,
     map_batch,
     merge,
     take,
 )
+from torchsmc.data.checks import check_rows
 from torchsmc.data.store import RowStore
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, RowError
+from torchsmc.kernels.checksum import checksum
+from torchsmc.model import Model
 
 Index = slice | np.ndarray
 # A dataset that hands over one row at a time is slow to replay, so a small one is read once.
@@ -57,19 +62,17 @@ def as_indices(index: Index) -> np.ndarray:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 
 
-def open_source(data: Any, sharded: bool = False) -> Source:
+def open_source(data: Any, model: Model, sharded: bool = False) -> Source:
     if isinstance(data, str | bytes | os.PathLike):
         raise TypeError("data is a path: open it with torchsmc.data.NpyDataset or TableDataset")
     if isinstance(data, RowStore):
-        return Indexed(data.num_rows, partial(map, data.read), data.run_length)
+        return _open_store(data)
     if isinstance(data, DataLoader):
         return _open_loader(data, sharded)
     if isinstance(data, Dataset):
         batch_size = None if isinstance(data, IterableDataset) else 1024
         return _open_loader(DataLoader(data, batch_size=batch_size), sharded)
-    if isinstance(data, list) and data and isinstance(data[0], numbers.Number):
-        return _in_memory(as_batch(np.asarray(data)))
-    if _is_one_batch(data):
+    if _is_one_batch(data, model):
         return _in_memory(as_batch(data))
     if isinstance(data, list | tuple):
         return _from_batches(map(as_batch, data))
@@ -83,13 +86,51 @@ def _own_copy(raw: Any) -> Batch:
     return map_batch(torch.clone, as_batch(raw))
 
 
-def _is_one_batch(data: Any) -> bool:
-    if isinstance(data, Mapping) or hasattr(data, "__array__"):
+def _is_one_batch(data: Any, model: Model) -> bool:
+    if isinstance(data, Mapping) or hasattr(data, "__array__") or holds_numbers(data):
         return True
-    if not isinstance(data, list | tuple) or not all(hasattr(x, "__array__") for x in data):
+    if not isinstance(data, list | tuple) or not data:
         return False
-    # A list holds batches, unless its items cannot be alike, as in [x, y].
-    return bool(data) if isinstance(data, tuple) else len({np.ndim(x) for x in data}) > 1
+    if not all(hasattr(part, "__array__") or holds_numbers(part) for part in data):
+        return False
+    parts = [as_tensor(part) for part in data]
+    if len({part.ndim for part in parts}) > 1 or not parts[0].ndim:
+        return True
+    # A tuple holds columns and a list holds batches, unless the model takes only the other:
+    # a DataLoader's batch is a list, and `split` gives a tuple.
+    columns, rows = tuple(part[:3] for part in parts), parts[0][:3]
+    if isinstance(data, tuple):
+        return _is_accepted(model, columns) or not _is_accepted(model, rows)
+    return not _is_accepted(model, rows) and _is_accepted(model, columns)
+
+
+def _is_accepted(model: Model, batch: Batch) -> bool:
+    try:
+        check_rows(model, batch)
+    except Exception as error:  # whatever it is, it comes up again if this form is chosen
+        return isinstance(error, RowError)
+    return True
+
+
+def _open_store(store: RowStore) -> Indexed:
+    return Indexed(store.num_rows, partial(map, store.read), store.run_length)
+
+
+def _refusing_echoes(batches: Iterator[Batch], num_workers: int) -> Iterator[Batch]:
+    """Workers take turns, so if each reads the whole dataset, every batch comes in a run."""
+    if num_workers > 1:
+        first = list(islice(batches, 32 * num_workers))
+        turns = [list(map(checksum, first[worker::num_workers])) for worker in range(2)]
+        rows = {
+            checksum(take(b, slice(r, r + 1))) for b in first for r in range(min(count_rows(b), 8))
+        }
+        if turns[0] == turns[1] and len(rows) > 1:
+            raise DataError(
+                "every loader worker yields the same rows, which would count them several times: "
+                "split them with torch.utils.data.get_worker_info(), or use num_workers=0"
+            )
+        yield from first
+    yield from batches
 
 
 def _in_memory(batch: Batch) -> Indexed:
@@ -110,9 +151,9 @@ def _open_loader(loader: DataLoader, sharded: bool) -> Source:
     if isinstance(dataset, RowStore) and plain:
         if isinstance(loader.sampler, torch_data.DistributedSampler):
             raise DataError("give each rank its own files, not a DistributedSampler over batches")
-        return open_source(dataset)
+        return _open_store(dataset)
     if isinstance(dataset, IterableDataset):
-        return Sequential(lambda: _iterate(loader))
+        return Sequential(lambda: _refusing_echoes(_iterate(loader), loader.num_workers))
 
     chosen = _chosen_items(loader, sharded)
     rebuild = partial(

@@ -219,7 +219,7 @@ def _slices(start: int, stop: int, size: int) -> Iterator[slice]:
 
 def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
     """All rows of `data` in their own order: checked, cast and on the model's device."""
-    stream = Stream(open_source(data), model, Cursor(), seed=0)
+    stream = Stream(open_source(data, model), model, Cursor(), seed=0)
     stream.open()
     while batches := stream.take(MAX_BLOCK_ROWS):
         yield from batches

@@ -1,4 +1,4 @@
-"""A checksum of rows that ignores their order and batching. It is part of the file format."""
+"""A checksum of rows that ignores order, batching and dtype. It is part of the file format."""
 
 import numpy as np
 import torch
@@ -34,7 +34,8 @@ def checksum(batch: Batch) -> int:
         return 0
     column = 0
     for leaf in leaves(batch):
-        flat = (leaf if leaf.element_size() >= 4 else leaf.float()).cpu().reshape(-1).contiguous()
+        # As float32, so that the same rows in another dtype are still the same rows.
+        flat = leaf.float().cpu().reshape(-1).contiguous()
         words = flat.as_strided(flat.shape, (1,)).view(torch.int32).numpy().view(np.uint32)
         _absorb(hashes, words.reshape(len(hashes), -1), column)
         column += len(words) // len(hashes)

@@ -27,7 +27,8 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """`numba.njit` without the GIL, cached on disk where some folder is writable."""
     if function is None:
         return lambda function: kernel(function, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    # Stated in full, because a kernel would inherit the rest from whichever caller came first.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": False, "_nrt": True, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:

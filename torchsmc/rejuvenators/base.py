@@ -37,7 +37,11 @@ class Rejuvenator(ABC):
 
     @abstractmethod
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Tensor | Move:
-        """Move an equally weighted cloud, leaving `target` invariant. Return the positions."""
+        """Move an equally weighted cloud, leaving `target` invariant.
+
+        Return the new positions, and the filter repeats the call until the cloud has mixed; or
+        a `Move`, which it takes as final.
+        """
 
     def check(self, model: Model, num_particles: int, dimension: int) -> None:  # noqa: B027
         """Raise or warn, when the filter is built, if this move does not suit the model."""

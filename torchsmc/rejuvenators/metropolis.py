@@ -75,8 +75,8 @@ class MetropolisHastings(Rejuvenator):
         for acceptance in islice(self._steps(walkers, memory), self.num_steps or self.max_steps):
             acceptances.append(acceptance)
             if self.num_steps is None:
-                unmoved = float(walkers.unmoved.double().mean())  # a cheap floor on the memory
-                left = unmoved if unmoved > 2 * MIXED else memory(_features(walkers))
+                floor = max(float(walkers.unmoved.double().mean()), walkers.unreached)
+                left = floor if floor > 2 * MIXED else memory(_features(walkers))
                 if left < MIXED:
                     break
             if len(acceptances) % (8 if walkers.use_scores else 4) == 0:
@@ -110,13 +110,13 @@ def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
         yield (acceptance := walkers.independent())
         if acceptance < _GOOD_ACCEPTANCE or memory.num_drifts:
             break
-        if acceptance < 0.5 and walkers.tuning.get("prior_acceptance", 1.0) > acceptance:
+        if acceptance < 0.5 and walkers.prior_acceptance > acceptance:
             yield walkers.from_prior()
     can_mix = Mixture.size_for(num_particles * 3 // 4, dimension) > 1
     jump = walkers.independent
     for lap in count():
         # While the rows count for little, the prior is still close to the target.
-        if walkers.tuning.get("prior_acceptance", 1.0) > _USELESS_ACCEPTANCE:
+        if walkers.prior_acceptance > _USELESS_ACCEPTANCE:
             yield walkers.from_prior()
         if lap % 10 == 0:
             yield (acceptance := walkers.independent())

@@ -40,6 +40,9 @@ class Walkers:
         #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.
         self.use_scores = False
         self.unmoved = torch.ones_like(groups, dtype=torch.bool)
+        #: How far the fresh draws so far have failed to renew the part of the target that their
+        #: proposals cover worst. Correlations miss this, as the cloud has few particles there.
+        self.unreached = 1.0
         # Some proposals, some positions, and the proposals' log density there.
         self._backward: tuple[object, object, Tensor] = None, None, log_density
         self.refit()
@@ -72,6 +75,11 @@ class Walkers:
     def mixture(self) -> float:
         """Fresh draws from a mixture fitted to the cloud."""
         return self._draw_afresh(self._mixtures)
+
+    @property
+    def prior_acceptance(self) -> float:
+        """How well `from_prior` last did. Only tempered steps trust a model's prior draws."""
+        return self.tuning.get("prior_acceptance", 1.0) if self._target._is_tempered else 0.0
 
     def from_prior(self) -> float:
         """Fresh draws from the prior, whose funnels and tails no fitted shape follows as well."""
@@ -128,17 +136,25 @@ class Walkers:
             backward = torch.cat([proposal.log_prob(group) for proposal, group in groups])
         draws = (p.sample(n, self._generator) for p, n in zip(proposals, self._sizes, strict=True))
         proposed, forward = map(torch.cat, zip(*draws, strict=True))
-        acceptance = self._accept(proposed, self._target.log_prob(proposed), backward - forward)
+        log_density = self._target.log_prob(proposed)
+        acceptance = self._accept(proposed, log_density, backward - forward, is_local=False)
+        self.unreached *= 1 - _turnover_in_thin_tail(log_density - forward)
         self._backward = proposals, self.positions, forward.where(self._accepted, backward)
         return acceptance
 
     def _accept(
-        self, proposed: Tensor, log_density: Tensor, correction: Tensor | float = 0
+        self,
+        proposed: Tensor,
+        log_density: Tensor,
+        correction: Tensor | float = 0,
+        is_local: bool = True,
     ) -> float:
         log_ratio = log_density - self.log_density + correction
         accepted = rng.uniform(log_ratio.shape, self._generator).log() < log_ratio
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
+        if is_local:
+            self.unreached *= 0.6
         self._accepted, self.unmoved = accepted, self.unmoved & ~accepted
         return int(accepted.sum()) / len(accepted)
 
@@ -148,3 +164,10 @@ class Walkers:
 
     def _by_group(self, values: Tensor, apply: Callable[[Tensor, Ellipsoid], Tensor]) -> Tensor:
         return torch.cat(list(map(apply, values.split(self._sizes), self._ellipsoids)))
+
+
+def _turnover_in_thin_tail(log_weights: Tensor) -> float:
+    """The acceptance rate from the tenth of the target's mass that has the largest π / q."""
+    ordered = log_weights.sort().values
+    level = ordered[(ordered.softmax(0).cumsum(0) < 0.9).sum().clamp_max(len(ordered) - 1)]
+    return float((ordered - level).clamp_max(0).exp().mean().nan_to_num(0.0))

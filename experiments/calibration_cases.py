@@ -1,0 +1,199 @@
+"""Each model's prior and likelihood, written again in NumPy for simulation-based calibration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch.distributions import Normal
+
+from torchsmc import Model, models
+
+Random = np.random.Generator
+Simulated = tuple[dict[str, np.ndarray], object]
+
+
+def entries(theta: dict[str, torch.Tensor]) -> torch.Tensor:
+    return torch.cat([theta[name].reshape(len(theta[name]), -1) for name in sorted(theta)], 1)
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Callable[[], Model]
+    #: Draws parameters from the prior, and rows given them.
+    simulate: Callable[[Random], Simulated]
+    #: `[draws, quantities]`, free of labels. The log-likelihood is added to them.
+    quantities: Callable[[dict[str, torch.Tensor]], torch.Tensor] = entries
+
+
+def regression(draw_prior: Callable, draw_y: Callable, num_rows: int, random: Random) -> Simulated:
+    theta, x = draw_prior(random), random.standard_normal((num_rows, 2))
+    eta = x @ theta["beta"] + theta.get("intercept", 0)
+    return theta, (x, draw_y(random, eta, theta).astype(float))
+
+
+def normal_prior(random: Random, scale: float = 1.0) -> dict:
+    return {"beta": random.normal(0, scale, 2), "intercept": random.normal(0, scale)}
+
+
+def linear_prior(random: Random) -> dict:
+    return {**normal_prior(random), "sigma": 2.5 * abs(random.standard_cauchy())}
+
+
+def sparse_prior(random: Random) -> dict:
+    return {"beta": random.laplace(0, 5**-0.5, 2)}
+
+
+def hierarchical_prior(random: Random) -> dict:
+    tau = random.exponential(2 / 5, 2)
+    return {"beta": random.normal(0, tau**0.5), "tau": tau}
+
+
+def lasso_prior(random: Random, linear: bool) -> dict:
+    sigma = 25 * abs(random.standard_cauchy()) if linear else 1.0
+    return {"beta": random.laplace(0, sigma / 2, 2), **({"sigma": sigma} if linear else {})}
+
+
+def logistic_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return random.random(len(eta)) < special.expit(eta)
+
+
+def probit_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return random.normal(eta) > 0
+
+
+def linear_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return random.normal(eta, theta["sigma"])
+
+
+def poisson_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return random.poisson(np.exp(eta))
+
+
+def pick(random: Random, probabilities: np.ndarray) -> np.ndarray:
+    points = random.random((*probabilities.shape[:-1], 1))
+    return (probabilities.cumsum(-1)[..., :-1] < points).sum(-1)
+
+
+def components(random: Random, num_rows: int, finite: bool) -> tuple[dict, np.ndarray, int]:
+    """Two components under a flat prior, or the Chinese restaurant process with α = 2."""
+    if finite:
+        weights = random.dirichlet([1, 1])
+        return {"weights": weights}, random.choice(2, num_rows, p=weights), 2
+    labels = [0]
+    for _ in range(num_rows - 1):
+        sizes = np.append(np.bincount(labels), 2)
+        labels.append(random.choice(len(sizes), p=sizes / sizes.sum()))
+    return {"num_occupied": max(labels) + 1}, np.array(labels), max(labels) + 1
+
+
+def markov(random: Random) -> Simulated:
+    theta, labels, _ = components(random, 20, finite=True)
+    theta["transitions"] = random.dirichlet([1, 1], (2, 2))
+    states = [random.integers(2, size=20)]
+    for _ in range(5):
+        states.append(pick(random, theta["transitions"][labels, states[-1]]))
+    return theta, np.stack(states, 1)
+
+
+def latent_classes(random: Random, finite: bool) -> Simulated:
+    theta, labels, count = components(random, 20, finite)
+    profiles = random.dirichlet([1, 1], (count, 3))
+    rows = np.where(random.random((20, 3)) < 0.1, -1, pick(random, profiles[labels]))
+    return theta | ({"profiles": profiles} if finite else {}), rows
+
+
+def gaussians(random: Random, finite: bool) -> Simulated:
+    theta, labels, count = components(random, 20, finite)
+    variances = stats.invgamma(3, scale=2).rvs(count, random)
+    means = random.normal(0, np.sqrt(variances / 0.25))
+    parts = {"means": means[:, None], "covariances": variances[:, None, None]}
+    return theta | (parts if finite else {}), random.normal(means[labels], variances[labels] ** 0.5)
+
+
+def documents(random: Random) -> Simulated:
+    topics = random.dirichlet(np.ones(4), 2)
+    word_shares = random.dirichlet([0.5, 0.5], 10) @ topics
+    return {"topics": topics}, np.stack([random.multinomial(8, shares) for shares in word_shares])
+
+
+def weighted_average(name: str, theta: dict[str, torch.Tensor]) -> torch.Tensor:
+    weights = theta["weights"]
+    return torch.column_stack(
+        [weights.amax(1), (weights[..., None] * theta[name].flatten(2)).sum(1)]
+    )
+
+
+def occupied(theta: dict[str, torch.Tensor]) -> torch.Tensor:
+    return theta["num_occupied"][:, None].double()
+
+
+def glm(family: Callable, draw_prior: Callable, draw_y: Callable, num_rows: int, **options) -> Case:
+    return Case(partial(family, 2, **options), partial(regression, draw_prior, draw_y, num_rows))
+
+
+UNIT = {"prior": Normal(0, 1)}
+BARE = {"intercept": False}
+GAUSSIAN = {"alpha": 2.0, "mean": 0.0, "scale": 4.0, "kappa": 0.25, "dof": 6.0}
+CASES = {
+    "logistic": glm(models.LogisticRegression, normal_prior, logistic_y, 5000, **UNIT),
+    "logistic, 30 rows": glm(models.LogisticRegression, normal_prior, logistic_y, 30, **UNIT),
+    "probit": glm(models.ProbitRegression, normal_prior, probit_y, 2000, **UNIT),
+    "Poisson": glm(models.PoissonRegression, normal_prior, poisson_y, 2000, **UNIT),
+    "linear": glm(models.LinearRegression, linear_prior, linear_y, 3000, **UNIT),
+    "sparse logistic": glm(models.SparseLogisticRegression, sparse_prior, logistic_y, 3000, **BARE),
+    "sparse hierarchy": glm(
+        models.SparseLogisticRegression,
+        hierarchical_prior,
+        logistic_y,
+        30,
+        hierarchical=True,
+        **BARE,
+    ),
+    "linear lasso": glm(
+        models.BayesianLasso,
+        partial(lasso_prior, linear=True),
+        linear_y,
+        20,
+        link="identity",
+        lam=2.0,
+        **BARE,
+    ),
+    "probit lasso": glm(
+        models.BayesianLasso,
+        partial(lasso_prior, linear=False),
+        probit_y,
+        30,
+        link="probit",
+        lam=2.0,
+        **BARE,
+    ),
+    "Markov mixture": Case(
+        partial(models.MarkovMixture, 2, 2), markov, partial(weighted_average, "transitions")
+    ),
+    "latent classes": Case(
+        partial(models.LatentClassMixture, [2] * 3, 2, alpha=2, beta=2),
+        partial(latent_classes, finite=True),
+        partial(weighted_average, "profiles"),
+    ),
+    "infinite classes": Case(
+        partial(models.LatentClassMixture, [2] * 3, alpha=2, beta=2),
+        partial(latent_classes, finite=False),
+        occupied,
+    ),
+    "Gaussian mixture": Case(
+        partial(models.GaussianMixture, 1, 2, **GAUSSIAN),
+        partial(gaussians, finite=True),
+        partial(weighted_average, "means"),
+    ),
+    "Dirichlet process": Case(
+        partial(models.GaussianMixture, 1, **GAUSSIAN), partial(gaussians, finite=False), occupied
+    ),
+    "LDA": Case(
+        partial(models.LDA, 4, 2, alpha=0.5, eta=1.0),
+        documents,
+        lambda theta: torch.cat([theta["topics"].mean(1), theta["topics"].amax(1)], 1),
+    ),
+}

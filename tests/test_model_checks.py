@@ -1,0 +1,72 @@
+import pytest
+import torch
+from torch import nn
+from torch.distributions import HalfCauchy, Normal
+
+import torchsmc
+from tests.support import KnownNoise, assert_matches, line_rows, make_filter
+from torchsmc import CheckpointError, InferenceWarning
+
+
+class WithLayers(KnownNoise):
+    def __init__(self, *layers):
+        super().__init__()
+        self.layers = nn.Sequential(*layers)
+
+    def log_prob(self, theta, batch):
+        return super().log_prob(theta, (self.layers(batch[0]), batch[1]))
+
+
+def test_layers_run_in_eval_mode_and_are_put_back():
+    rows, model = line_rows(200), WithLayers(nn.Dropout(), nn.BatchNorm1d(2, eps=1e-12))
+    assert_matches(make_filter(model).fit(rows), model.answer(*rows))
+    assert model.layers[0].training and not model.layers[1].running_mean.any()
+
+
+def test_rows_that_depend_on_each_other_are_refused():
+    with pytest.raises(ValueError, match="the other rows"):
+        make_filter(WithLayers(nn.Softmax(0))).fit(line_rows(200))
+
+
+def test_changed_buffers_are_refused():
+    rows, model = line_rows(50), KnownNoise()
+    model.register_buffer("scales", torch.ones(10))
+    pf = make_filter(model, 100)
+    pf.fit(rows)
+    saved = pf.state_dict()
+    model.scales[7] = 2
+    with pytest.raises(ValueError, match="buffers changed since"):
+        pf.fit(rows)
+    with pytest.raises(CheckpointError, match="buffers"):
+        make_filter(model).load_state_dict(saved)
+
+
+class Funnel(torchsmc.Model):
+    def __init__(self, draw_scale=None, axis=1):
+        super().__init__({"tau": HalfCauchy(1.0), "effects": Normal(torch.zeros(3), 1.0)})
+        self.draw_scale, self.axis = draw_scale, axis
+
+    def log_prior(self, theta):
+        effects = Normal(0.0, theta["tau"][:, None]).log_prob(theta["effects"]).sum(self.axis)
+        return self.priors["tau"].log_prob(theta["tau"]) + effects
+
+    def sample_prior(self, num_particles):
+        theta = super().sample_prior(num_particles)
+        return {**theta, "effects": theta["effects"] * (self.draw_scale or theta["tau"][:, None])}
+
+    def log_prob(self, theta, batch):
+        return Normal(theta["effects"][:, batch[0]], 0.3).log_prob(batch[1])
+
+
+GROUPS = torch.arange(3), torch.tensor([-2.0, 1.0, 3.0])
+
+
+def test_prior_draws_are_checked_against_the_density():
+    assert make_filter(Funnel(), 300).fit(GROUPS).exact
+    with pytest.warns(InferenceWarning, match="sample_prior does not draw from log_prior"):
+        make_filter(Funnel(draw_scale=2.0), 300).fit(GROUPS)
+
+
+def test_prior_summed_over_particles_is_refused():
+    with pytest.raises(ValueError, match="mixes the particles"):
+        make_filter(Funnel(axis=(0, 1))).fit(GROUPS)

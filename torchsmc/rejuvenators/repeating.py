@@ -1,0 +1,45 @@
+"""Calling a rejuvenator: a user writes one step, and how often it runs is decided here."""
+
+from dataclasses import replace
+
+from torch import Generator, Tensor
+
+from torchsmc.errors import InferenceError
+from torchsmc.particles import Cloud
+from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
+from torchsmc.target import Target
+
+_MAX_CALLS = 100
+
+
+def move_until_mixed(
+    rejuvenator: Rejuvenator, cloud: Cloud, target: Target, generator: Generator
+) -> Move:
+    name, memory = type(rejuvenator).__name__, None
+    for calls in range(1, _MAX_CALLS + 1):
+        # A copy, in case the move writes into it.
+        result = rejuvenator.move(
+            replace(cloud, positions=cloud.positions.clone()), target, generator
+        )
+        move = _checked(result if isinstance(result, Move) else Move(result), cloud, name)
+        if isinstance(result, Move) or rejuvenator.needs == "cloud":
+            return move
+        memory = memory or Memory(cloud.positions, cloud.inflation)
+        acceptance = float((move.positions != cloud.positions).any(1).double().mean())
+        log_density = None if cloud.log_density is None else target.log_prob(move.positions)
+        cloud = replace(cloud, positions=move.positions, log_density=log_density)
+        move = Move(cloud.positions, log_density, acceptance, calls)
+        if (left := memory(cloud.positions)) < MIXED:
+            break
+    warning = f"{name} did not mix in {_MAX_CALLS} calls, so a high ESS proves nothing"
+    return replace(move, warning=warning if left > UNMIXED else None)
+
+
+def _checked(move: Move, cloud: Cloud, name: str) -> Move:
+    positions, shape = move.positions, cloud.positions.shape
+    if not isinstance(positions, Tensor) or positions.shape != shape:
+        raise ValueError(f"{name}.move must return positions of shape {list(shape)}")
+    if not positions.isfinite().all():
+        raise InferenceError(f"{name}.move returned positions that are not finite")
+    return replace(move, positions=positions.detach().double())
