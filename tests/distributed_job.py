@@ -29,7 +29,10 @@ def fit_all(folder):
     logistic = LogisticRegression(3, intercept=False)
     log_dir = folder / f"log-{os.environ['RANK']}"
     fit("uneven", logistic, shard(logistic_rows(50_000), 11_111), log_dir=log_dir)
-    fit("empty", logistic, shard(logistic_rows(50_000), 0), checkpoint=folder / "empty.pt")
+    on_rank_0 = {"checkpoint": folder / "empty.pt", "callbacks": [lambda _: None]}
+    fit(
+        "empty", logistic, shard(logistic_rows(50_000), 0), **({} if dist.get_rank() else on_rank_0)
+    )
     fit("textbook", KnownNoise(), shard(line_rows(300), 100), surrogate=False)
     dataset = TensorDataset(*line_rows(301))
     fit("padded", KnownNoise(), DataLoader(dataset, 32, sampler=DistributedSampler(dataset)))

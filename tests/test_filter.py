@@ -225,6 +225,7 @@ def test_callbacks_see_each_step_and_can_stop():
 def test_no_evaluation_goes_uncounted(surrogate, monkeypatch):
     # Checks of the model itself, on a handful of rows, are no part of the count.
     monkeypatch.setattr("torchsmc.filter.check_independence", lambda *_: None)
+    monkeypatch.setattr("torchsmc.filter.is_too_coarse", lambda *_: False)
     monkeypatch.setattr("torchsmc.filter.fingerprint", lambda *_: {})
 
     class Counting(KnownNoise):

@@ -23,9 +23,10 @@ def test_layers_run_in_eval_mode_and_are_put_back():
     assert model.layers[0].training and not model.layers[1].running_mean.any()
 
 
-def test_rows_that_depend_on_each_other_are_refused():
+@pytest.mark.parametrize("surrogate", [True, False])
+def test_rows_that_depend_on_each_other_are_refused(surrogate):
     with pytest.raises(ValueError, match="the other rows"):
-        make_filter(WithLayers(nn.Softmax(0))).fit(line_rows(200))
+        make_filter(WithLayers(nn.Softmax(0)), surrogate=surrogate).fit(line_rows(200))
 
 
 def test_changed_buffers_are_refused():
@@ -70,3 +71,17 @@ def test_prior_draws_are_checked_against_the_density():
 def test_prior_summed_over_particles_is_refused():
     with pytest.raises(ValueError, match="mixes the particles"):
         make_filter(Funnel(axis=(0, 1))).fit(GROUPS)
+
+
+def test_float32_rounding_of_large_counts_warns():
+    class Counts(torchsmc.Model):
+        def __init__(self):
+            super().__init__({"log_rate": Normal(9.0, 1.0)})
+
+        def log_prob(self, theta, y):
+            return torch.distributions.Poisson(theta["log_rate"][:, None].exp()).log_prob(y)
+
+    counts = 10_000.0 + torch.arange(1000) % 200
+    with pytest.warns(InferenceWarning, match="float32"):
+        make_filter(Counts(), 100).fit(counts)
+    assert make_filter(Counts().double(), 100).fit(counts).exact

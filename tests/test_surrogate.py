@@ -213,3 +213,18 @@ def test_recovery_keeps_both_modes():
     share = posterior.log_weights.exp() @ (posterior.draws["a"] > 0).double()
     assert posterior.stddev["log_scale"] == pytest.approx((2 * 7960) ** -0.5, rel=4.5 / 20)
     assert abs(share - 0.5) < 4.5 * 0.5 / 200**0.5
+
+
+def test_tail_that_a_quadratic_cuts_off():
+    class Coin(torchsmc.Model):
+        def __init__(self):
+            super().__init__({"p": torch.distributions.Beta(1.0, 1.0)})
+
+        def log_prob(self, theta, y):
+            return torch.distributions.Bernoulli(theta["p"][:, None]).log_prob(y)
+
+    shares, edge = [], stats.beta(1, 20_001).ppf(0.05)
+    for seed in range(6):
+        posterior = make_filter(Coin().double(), 500, seed=seed).fit(np.zeros(20_000))
+        shares.append(float(posterior.log_weights.exp() @ (posterior.draws["p"] < edge).double()))
+    assert abs(np.mean(shares) - 0.05) < 4.5 * (0.05 * 0.95 / (6 * 400)) ** 0.5

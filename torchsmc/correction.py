@@ -19,6 +19,8 @@ from torchsmc.tempering import Path, travel
 
 _MIN_ESS_SHARE = 0.7
 _MAX_WEIGHT_RATIO = 12.0
+# A Gaussian is 8 nats down at 4 sds. A tail that is within 6 holds mass that matters.
+_TAIL_SDS, _TAIL_NATS, _TAIL_ERROR = 4.0, 6.0, 1.5
 _MAX_NEWTON_STEPS = 60
 _MIN_GAUSSIAN_OVERLAP = 0.35
 
@@ -38,18 +40,37 @@ def correct(engine: Engine, rows: Rows) -> None:
     `state.cloud` stays with the surrogate, from which `update` goes on.
     """
     state = engine.state
-    increment = engine.increment([rows], engine.surrogate)
+    increment, misses_tail = _exact_pass(engine, rows)
     if not _is_mild(engine, increment) and _recentre(engine, rows):
-        increment = engine.increment([rows], engine.surrogate)
+        increment, misses_tail = _exact_pass(engine, rows)
     surrogate = state.cloud, state.log_evidence, state.evidence_variance
-    if _is_mild(engine, increment):
+    if _is_mild(engine, increment) and not misses_tail:
         engine.reweight(increment)
     else:
         state.drifted = True
         travel(engine, Path([engine.prior], engine.surrogate, [rows]), increment)
+        if misses_tail:
+            engine.rejuvenate(whole([engine.prior, rows]))
         polish(engine, [rows])
     state.corrected = state.cloud, state.log_evidence
     state.cloud, state.log_evidence, state.evidence_variance = surrogate
+
+
+def _exact_pass(engine: Engine, rows: Rows) -> tuple[Tensor, bool]:
+    """Each particle's log weight, and whether the surrogate has cut off a tail.
+
+    Weights say nothing of where there are no particles, so the pass also visits a point far out
+    on either side of each parameter.
+    """
+    cloud = engine.state.cloud
+    reach = _TAIL_SDS * cloud.covariance / cloud.covariance.diagonal().sqrt()[:, None]
+    probes = cloud.mean + torch.cat([torch.zeros_like(reach[:1]), reach, -reach])
+    values = rows.log_prob(torch.cat([cloud.positions, probes]))
+    exact = values[len(cloud) :] + engine.prior.log_prob(probes)
+    errors = exact - sum(factor.log_prob(probes) for factor in (engine.prior, *engine.surrogate))
+    is_cut = (exact - exact[0] > -_TAIL_NATS) & (errors - errors[0] > _TAIL_ERROR)
+    increment = engine.increment([], engine.surrogate, known=values[: len(cloud)])
+    return increment, bool(is_cut.any())
 
 
 def _is_mild(engine: Engine, increment: Tensor) -> bool:

@@ -4,9 +4,9 @@ import torch
 from torch.distributions import constraints
 
 from torchsmc import rng
-from torchsmc.model_checks import is_built_in, prior_draws_disagree
+from torchsmc.model_checks import FLOAT32_DOUBT, is_built_in, prior_draws_disagree
 from torchsmc.posterior import Posterior
-from torchsmc.space import Space
+from torchsmc.space import Space, overrides
 from torchsmc.state import State
 from torchsmc.summary import entry_names
 from torchsmc.target import draw_prior
@@ -40,10 +40,7 @@ def find_doubts(state: State, posterior: Posterior, space: Space) -> list[str]:
             "so this approximation may be poor: call verify() with all the rows"
         )
     if state.num_rows > _FLOAT32_ROWS and _rounds_alike(state, space):
-        doubts.append(
-            f"float32 rounding in log_prob adds up over {state.num_rows:,} rows: "
-            "call model.double()"
-        )
+        doubts.append(FLOAT32_DOUBT)
     if prior_draws_disagree(space):
         doubts.append("sample_prior does not draw from log_prior, and the filter relies on that")
     if names := _in_prior_tail(posterior, space):
@@ -65,6 +62,8 @@ def _rounds_alike(state: State, space: Space) -> bool:
 
 def _in_prior_tail(posterior: Posterior, space: Space) -> list[str]:
     model, names = space.model, []
+    if overrides(model, "log_prior") and not overrides(model, "sample_prior"):
+        return []  # the declared priors are only placeholders
     draws = draw_prior(model, _NUM_PRIOR_DRAWS, rng.make_generator(0, model.device))
     for name, block in space.blocks.items():
         is_real = block.support is constraints.real

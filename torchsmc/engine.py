@@ -19,6 +19,7 @@ from torchsmc.state import State
 from torchsmc.target import Factor, Prior, Target, impossible_if_undefined
 
 _STUCK = 0.95
+_RESOLUTION = 1e-12
 Powers = list[tuple[float, Factor]]
 
 
@@ -65,10 +66,12 @@ class Engine:
     def target(self, powers: Powers) -> Target:
         return Target(self.context, powers, self.state.reference)
 
-    def increment(self, new: Sequence[Factor], old: Sequence[Factor] = ()) -> Tensor:
-        """Each particle's log ratio of `new` to `old` factors. An undefined one is -inf."""
+    def increment(
+        self, new: Sequence[Factor], old: Sequence[Factor] = (), known: Tensor | float = 0.0
+    ) -> Tensor:
+        """Each particle's log ratio of `new` to `old` factors, plus `known`; -inf if undefined."""
         cloud = self.state.cloud
-        total = cloud.positions.new_zeros(len(cloud))
+        total = cloud.positions.new_zeros(len(cloud)) + known
         for factor in new:
             total += factor.log_prob(cloud.positions)
         for factor in old:
@@ -106,6 +109,12 @@ class Engine:
         # A rejuvenator may reach for the global RNG, as `Distribution.sample` does.
         with rng.borrowed_global_rng(self.generator):
             move = move_until_mixed(rejuvenator, cloud, target, self.generator)
+        low, high = move.positions.aminmax(dim=0)
+        if move.warning and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
+            raise InferenceError(
+                "the posterior has shrunk to the limit of float64, so it is probably improper: "
+                "does the model fit the rows exactly, as with a constant y?"
+            )
         shared = float(memory.correlations(move.positions).clamp_min(0).square().mean())
         inflation = 1 + shared * (cloud.inflation - 1)
         if shared > _STUCK and rejuvenator.needs != "cloud":

@@ -12,7 +12,7 @@ import torch
 
 from torchsmc import checkpoint as checkpoints
 from torchsmc import rng, storage, tempering
-from torchsmc.data.batch import map_batch, take
+from torchsmc.data.batch import count_rows, map_batch, take
 from torchsmc.data.checks import check_supports
 from torchsmc.data.preview import preview
 from torchsmc.data.sources import open_source
@@ -26,7 +26,7 @@ from torchsmc.history import Step
 from torchsmc.likelihood import Context, Rows
 from torchsmc.methods import Folding, Textbook
 from torchsmc.model import Model
-from torchsmc.model_checks import check_independence
+from torchsmc.model_checks import FLOAT32_DOUBT, check_independence, is_too_coarse
 from torchsmc.monitor import Monitor, open_monitors
 from torchsmc.posterior import Posterior
 from torchsmc.ranks import DistributedRanks, Ranks
@@ -100,12 +100,16 @@ class ParticleFilter:
             tolerance=tolerance,
         )
         self._log_dir, self._progress, self._callbacks = log_dir, progress, tuple(callbacks)
-        self._checkpoint, self._checkpoint_every = checkpoint, checkpoint_every
+        self._checkpoint_every = checkpoint_every
         self._ranks = DistributedRanks(model.device, timeout) if distributed else Ranks()
         self._seed = self._ranks.gather(rng.fresh_seed() if seed is None else int(seed))[0]
+        # Ranks must meet at the same points, even if only one of them has callbacks or a path.
+        self._may_stop = self._ranks.count(bool(callbacks or tolerance)) > 0
+        self._checkpoint = self._ranks.gather(checkpoint)[0]
         self._space = Space(model)
         self._state: State | None = None
         self._fingerprint: dict[str, Any] = {}
+        self._rows_checked = 0
         self._monitors: Sequence[Monitor] = ()
 
     @property
@@ -202,13 +206,17 @@ class ParticleFilter:
         batches = stream.take(wanted)
         if not (block := Rows.holding(engine.context, batches, state.num_rows)).num_rows:
             return False
-        if state.witness is None and batches:
+        if batches and self._rows_checked < min(count_rows(batches[0]), 2):
             check_independence(self._space, batches[0])
+            self._rows_checked = count_rows(batches[0])
+        if state.witness is None and batches:
             state.witness = map_batch(torch.clone, take(batches[0], slice(1)))
             self._fingerprint = fingerprint(self.model, state.witness)
         method.absorb(engine, stream, block, total)
         if isinstance(method, Folding) or engine.state.rejuvenations > self._current.rejuvenations:
             check_supports(self._space, state.cloud, batches)
+            if is_too_coarse(self._space, state.cloud, batches):
+                state.doubt(FLOAT32_DOUBT)
         state.num_rows, state.cursor = block.span[1], stream.cursor
         state.corrected, state.finished = None, False
         self._commit(engine)
@@ -284,7 +292,7 @@ class ParticleFilter:
                 raise ValueError(f"the model's {aspect} changed since the fit: build a new filter")
 
     def _should_stop(self) -> bool:
-        if not self._callbacks and not self._settings.tolerance:
+        if not self._may_stop:
             return False
         posterior = self.posterior
         votes = [bool(callback(posterior)) for callback in self._callbacks]

@@ -1,20 +1,23 @@
 """Slips in a user's model that would otherwise give a wrong posterior without a sign."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchsmc import rng
-from torchsmc.data.batch import Batch, count_rows, take
+from torchsmc.data.batch import Batch, count_rows, map_batch, take
 from torchsmc.derivatives import value_and_gradient
-from torchsmc.model import Model
+from torchsmc.model import Model, sum_rows
+from torchsmc.particles import Cloud
 from torchsmc.space import Space, overrides
 from torchsmc.target import draw_prior
 
 _NUM_DRAWS = 2000
 _MAX_SCORE = 8.0
+_ROUNDED_ROWS = 4096
+FLOAT32_DOUBT = "float32 rounding in log_prob is large enough to matter: call model.double()"
 
 
 def is_built_in(model: Model) -> bool:
@@ -40,6 +43,22 @@ def check_independence(space: Space, batch: Batch) -> None:
 
 def _agree(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(first, second, rtol=1e-3, atol=1e-3, equal_nan=True)
+
+
+def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
+    """Whether float32 rounding, as of large counts' terms, visibly changes the weights."""
+    model = space.model
+    if is_built_in(model) or not batches or model._working_dtype(batches[0]) != torch.float32:
+        return False
+    theta, rows = space.constrain(cloud.spread_out(8)), take(batches[0], slice(_ROUNDED_ROWS))
+    precise = map_batch(lambda x: x.double() if x.is_floating_point() else x, rows)
+    try:
+        errors = sum_rows(model.log_prob(theta, precise)) - model._log_likelihood(theta, rows)
+    except RuntimeError:  # float32 layers or matrices, which leave nothing to compare with
+        return False
+    return bool(
+        errors.std(correction=0) * math.sqrt(sum(map(count_rows, batches)) / count_rows(rows)) > 0.2
+    )
 
 
 def prior_draws_disagree(space: Space) -> bool:

@@ -48,6 +48,11 @@ class Cloud:
         centred = self.positions - self.mean
         return (centred.T * self.weights) @ centred
 
+    def spread_out(self, count: int) -> Tensor:
+        """Up to `count` positions of some weight, from different families."""
+        alive = self.positions[self.log_weights.isfinite()]
+        return alive[:: -(-len(alive) // count)]
+
     def select(self, ancestors: Tensor) -> Self:
         """The equally weighted cloud of these ancestors."""
         return replace(

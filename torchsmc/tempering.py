@@ -182,7 +182,8 @@ def _transport(engine: Engine, path: Path, hint: Quadratic, power: float, stride
     elif before is None:
         before = start.log_prob(cloud.positions)
     transport = Transport(cloud, hint, scores)
-    for _ in range(60):
+    plain: Tensor | None = None
+    while True:
         positions, log_det = transport.apply(cloud.positions, stride)
         end = 1.0 if stride >= 1 - power else power + stride
         after = engine.target(path.at(end)).log_prob(positions)
@@ -192,8 +193,11 @@ def _transport(engine: Engine, path: Path, hint: Quadratic, power: float, stride
         finite = increment[increment.isfinite()]
         spread = float(finite.std()) if len(finite) > 1 else math.inf
         stride *= min(max(0.8 / max(spread, 1e-9), 0.01), 0.6)
-    else:
-        raise InferenceError("the likelihood is NaN or zero for nearly every particle")
+        # A cloud that is far from Gaussian, such as one on a spike, does better left in place.
+        plain = engine.increment(path.new, path.old) if plain is None else plain
+        if (plain_stride := _largest_stride(engine, plain, 1 - power)) >= stride:
+            engine.reweight(plain_stride * plain)
+            return plain_stride
     engine.reweight(increment)
     state.cloud = replace(state.cloud, positions=positions, log_density=after)
     # The map is fitted to the particles that it moves, which biases the evidence by about this.

@@ -30,8 +30,7 @@ def check_rows(model: Model, batch: Batch) -> None:
 def check_supports(space: Space, cloud: Cloud, batches: Iterable[Batch]) -> None:
     """Make sure that the cloud has not been drawn to where a density's formula does not hold."""
     if _relies_on_torch(space.model):
-        alive = cloud.positions[cloud.log_weights.isfinite()]
-        theta = space.constrain(alive[:: -(-len(alive) // _NUM_CHECKED_PARTICLES)])
+        theta = space.constrain(cloud.spread_out(_NUM_CHECKED_PARTICLES))
         for part in (part for batch in batches for part in split(batch, _CHECKED_ROWS)):
             if found := _outside_support(space.model, theta, part):
                 raise DataError(found[1])

@@ -1,7 +1,7 @@
 """The Metropolis-Hastings move of Ridgeway and Madigan (2003), section 3."""
 
 from collections.abc import Callable, Iterator, Mapping
-from itertools import count, islice
+from itertools import count
 from typing import Any
 
 import torch
@@ -28,6 +28,7 @@ _STEPS: dict[str, Callable[[Any], float]] = {
 _GOOD_ACCEPTANCE = 0.15
 _USELESS_ACCEPTANCE = 0.03
 _MAX_WALK_DIMENSION = 6
+_MAX_EXTENSION = 3
 
 
 class MetropolisHastings(Rejuvenator):
@@ -39,7 +40,8 @@ class MetropolisHastings(Rejuvenator):
             "within_gibbs" is the paper's: each named parameter in turn, from a uniform box.
         num_steps: Steps in each move; the paper takes one. By default, steps repeat until the
             particles are uncorrelated with where they started.
-        max_steps: The limit on those repeats. A move that reaches it unmixed gives a warning.
+        max_steps: The limit on those repeats, tripled while the cloud drifts as a
+            whole. A move that reaches the limit unmixed gives a warning.
         widths: For "within_gibbs", fixed widths by name, on the parameter's own scale. The
             other boxes follow the cloud.
     """
@@ -72,17 +74,21 @@ class MetropolisHastings(Rejuvenator):
         )
         memory, left = Memory(_features(walkers), cloud.inflation), 0.0
         acceptances: list[float] = []
-        for acceptance in islice(self._steps(walkers, memory), self.num_steps or self.max_steps):
+        for acceptance in self._steps(walkers, memory):
             acceptances.append(acceptance)
             if self.num_steps is None:
                 floor = max(float(walkers.unmoved.double().mean()), walkers.unreached)
                 left = floor if floor > 2 * MIXED else memory(_features(walkers))
                 if left < MIXED:
                     break
+            # A cloud that is still travelling gets longer, since it is plainly not there yet.
+            limit = self.num_steps or self.max_steps * min(1 + memory.num_drifts, _MAX_EXTENSION)
+            if len(acceptances) >= limit:
+                break
             if len(acceptances) % (8 if walkers.use_scores else 4) == 0:
                 walkers.refit()
         warning = None
-        if left > UNMIXED:
+        if left > UNMIXED or (left >= MIXED and memory.num_drifts >= _MAX_EXTENSION):
             warning = (
                 f"MetropolisHastings did not mix in {self.max_steps} steps, so a high ESS proves "
                 "nothing: reparameterise the model, or raise max_steps or num_particles"
