@@ -23,6 +23,9 @@ class Chain(ABC):
     #: size calls and a seeded search. None is 50 a row, and 100 for each number in a draw.
     costs: tuple[float, float] | None = None
 
+    #: The default gap between draws, for a chain whose sweeps cost far less than keeping a draw.
+    sweeps_per_draw: int = 1
+
     @property
     def extra_rows(self) -> int:
         """A running total of the rows read outside the batches, as in a start or a proposal."""

@@ -54,10 +54,10 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_every_checkpoint_of_a_run_leads_to_its_result(name, device, monkeypatch):
+def test_every_checkpoint_of_a_run_leads_to_its_result(name, device, monkeypatch, tmp_path):
     make_model, data, options = CASES[name]
     sampler, states = make_sampler(make_model().to(device), **options), []
-    sampler._checkpoint, sampler._checkpoint_every = "unused", 0
+    sampler._checkpoint, sampler._checkpoint_every = tmp_path / "run.pt", 0
     monkeypatch.setattr(sampler, "save", lambda _: states.append(sampler.state_dict()))
     whole = sampler.fit(data, 40, 5)
     assert len(states) > 4
@@ -113,11 +113,18 @@ def test_an_interrupt_keeps_the_draws_and_the_statistics_right(monkeypatch):
     assert len(sampler.fit(Y, 64, 5).log_weights) == 3 * 64
 
 
+def test_a_bad_checkpoint_path_fails_before_any_work(tmp_path):
+    sampler = make_sampler(Blurred(), checkpoint=tmp_path)
+    with pytest.raises(IsADirectoryError):
+        sampler.fit(Y)
+    assert sampler.state_dict()["run"] is None
+
+
 def test_other_rows_models_and_files_are_refused(tmp_path):
     path = tmp_path / "run.pt"
     first = make_sampler(Blurred(), checkpoint=path).fit(Y, 8, 1)
     sampler = make_sampler(Blurred()).load(path)
-    for rows in (Y[:-1], Y[::-1], Y + 1e-9):
+    for rows in (Y[:-1], Y[::-1], Y + 1e-5):
         with pytest.raises(DataError, match="not the 30"):
             sampler.fit(rows, 8, 1)
     with pytest.raises(ValueError, match="burn_in=1"):

@@ -141,7 +141,7 @@ def test_separable_labels_are_held_by_the_prior():
 
 def test_zero_constant_and_duplicate_columns_keep_their_prior_where_rows_say_nothing():
     x = np.hstack([X, X, np.zeros_like(X), np.ones_like(X)])
-    draws = make_sampler(BayesianLasso(4, lam=2.0)).fit((x, LABELS), 10_000).draws
+    draws = make_sampler(BayesianLasso(4, lam=2.0)).fit((x, LABELS), 2000).draws
     beta = draws["beta"].reshape(3, -1, 4)
     assert_moments([beta[..., 2]], Answer(np.zeros(1), np.sqrt([2]) / 2))
     assert_mean(beta[..., 0] - beta[..., 1], 0.0)
@@ -154,7 +154,9 @@ def test_diabetes_matches_park_and_casella(data_dir, device):
     data, keys = (x / np.linalg.norm(x, axis=0), table[:, 10]), ("q025", "median", "q975")
 
     def fit(**options):
-        return make_sampler(BayesianLasso(10, "identity", **options).to(device)).fit(data, 20_000)
+        return make_sampler(BayesianLasso(10, "identity", **options).to(device)).fit(
+            data, 20_000, thin=1
+        )
 
     posterior = fit(lam=0.237)
     printed = [[c[key] for c in paper["digitised_from_figure_2"]["coef"].values()] for key in keys]

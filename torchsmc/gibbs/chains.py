@@ -31,6 +31,7 @@ class CompiledChains:
 
     def __init__(self, chains: Sequence[Chain]) -> None:
         self._chains, self.costs = chains, chains[0].costs
+        self.sweeps_per_draw = chains[0].sweeps_per_draw
 
     @property
     def extra_rows(self) -> list[int]:
@@ -86,7 +87,7 @@ class Chains:
             if name in self.model.priors and not values.sum().isfinite():
                 raise InferenceError(
                     f"a chain drew a value of {name!r} that is not finite: check the model's "
-                    "conditionals, and rescale the data or narrow the priors"
+                    "conditionals, the scale of the data, and that the rows are not fitted exactly"
                 )
         return to_device(draws, self.model.device)
 

@@ -108,8 +108,9 @@ class Run:
 
     def _choose(self, chains: Chains, choice: dict[str, Any], num_draws: int) -> None:
         size = choice["batch_size"]
-        thin = sweep = chains.iterations_per_sweep(size)
-        if "tau" in choice:
+        sweep = chains.iterations_per_sweep(size)
+        thin = sweep * chains.group.sweeps_per_draw
+        if "tau" in choice and thin == sweep:
             # Draws further apart than τ would cost more sweeps and add little to the ESS.
             least = sweep * max(1 / MAX_DRAWS_PER_SWEEP, _MIN_SWEEPS / num_draws)
             thin = min(sweep, math.ceil(max(choice["tau"][size] / schedule(size)[1], least)))

@@ -17,7 +17,7 @@ from torchsmc.batch_search import checked_batch_size, checked_costs
 from torchsmc.data.batch import Batch, count_rows, map_batch, merge, take
 from torchsmc.data.ledger import Ledger
 from torchsmc.data.stream import read_in_order
-from torchsmc.devices import sampling_mode
+from torchsmc.devices import evaluating, sampling_mode
 from torchsmc.errors import CheckpointError, DataError, InferenceWarning
 from torchsmc.fingerprint import check_fingerprint, fingerprint
 from torchsmc.gibbs import diagnostics
@@ -28,8 +28,9 @@ from torchsmc.gibbs.search import Search
 from torchsmc.kernels.checksum import MODULUS, checksum
 from torchsmc.kernels.runtime import compiled_for
 from torchsmc.latent import LatentModel, require_conditionals
+from torchsmc.model_checks import check_independence
 from torchsmc.posterior import Posterior
-from torchsmc.space import overrides
+from torchsmc.space import Space, overrides
 
 _KIND = "GibbsSampler"
 
@@ -125,13 +126,17 @@ class GibbsSampler:
         Args:
             burn_in: Sweeps over all rows to discard.
             thin: Iterations, of one batch each, between draws. The default is one sweep's worth,
-                or fewer if the search finds that the chain forgets sooner.
+                fewer if the search finds that the chain forgets sooner, and more if a built-in
+                model's sweeps take only microseconds.
         """
         num_draws = _at_least(1, "num_draws", num_draws)
         burn_in = _at_least(0, "burn_in", burn_in)
         thin = None if thin is None else _at_least(1, "thin", thin)
         with ExitStack() as stack:
             stack.enter_context(sampling_mode(self.model.device))
+            stack.enter_context(evaluating(self.model))
+            if self._checkpoint is not None:
+                storage.check_writable(self._checkpoint)
             run, chains = self._open(data, burn_in, thin)
             monitors, saved_at = self._open_monitors(stack), time.monotonic()
             while run.step(chains, num_draws, self._max_bytes):
@@ -222,6 +227,7 @@ class GibbsSampler:
 
     def _start(self, batches: Sequence[Batch], rows: dict[str, Any]) -> Chains:
         model, collapsed = self.model, self._collapsed
+        check_independence(Space(model), batches[0])
         has_torch_form = type(model).sample_latents is not LatentModel.sample_latents
         compiled = compiled_for(model._anchor) or not has_torch_form
         if collapsed is None:

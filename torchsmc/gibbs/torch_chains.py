@@ -20,7 +20,7 @@ class TorchChains:
 
     #: In nanoseconds. A draw is mostly the overhead of the small torch calls in one iteration.
     costs = (150.0, 250_000.0)
-    extra_rows = (0,)
+    extra_rows, sweeps_per_draw = (0,), 1
     _total: Statistics
     #: Of the rows redrawn since the scan last passed the first row.
     _lap: Statistics

@@ -16,6 +16,8 @@ from torchsmc.model import Theta
 LEAST_RESIDUAL = 1e-13
 _GROUP = 32
 _BLOCK = 256
+# Small tables mix slowest and sweep in no time, so their draws are about this far apart.
+_DRAW_NANOSECONDS = 30_000
 
 
 class Hyperparameters(NamedTuple):
@@ -220,6 +222,8 @@ class LassoChain(Chain):
         self._products, self._state = products.numpy().copy(), random.make_state(seed, 0)
         self.num_rows = round(self._products[size, size])
         self.costs = (0.0 if hyper.is_linear else 12 + size / 2, 100 + 40 * size + size**3 / 20)
+        sweep = self.num_rows * self.costs[0] + self.costs[1]
+        self.sweeps_per_draw = max(1, min(int(_DRAW_NANOSECONDS / sweep), 20))
         self._latents, self._position = np.zeros(len(self._y)), 0
         # The start is far wider than the posterior but on the rows' scale, unlike a prior draw.
         noise = np.array([random.normal(self._state) for _ in range(size + 3)])
