@@ -29,7 +29,7 @@ from torchsmc.rejuvenators import (
 )
 
 NUM_DRAWS = 300
-FALSE_ALARM_RATE = 0.001  # for each row and test, so about 7% over the whole table
+FALSE_ALARM_RATE = 0.001  # for each row and test, so about 10% over the whole table
 Method = Callable[[torchsmc.Model, Any, int], torchsmc.Posterior]
 
 
@@ -117,7 +117,9 @@ class Outcome:
             *(f"{p:.2g}" for p in p_values),
             f"{ratio:.2f} ± {error:.2f}",
             self.num_warned,
-            "pass" if min(p_values) > FALSE_ALARM_RATE else "FAIL",
+            "pass"
+            if min(*p_values, 2 * stats.norm.sf(abs(ratio - 1) / error)) > FALSE_ALARM_RATE
+            else "FAIL",
         ]
 
 

@@ -154,6 +154,19 @@ def test_global_state_is_untouched(seed, device):
     assert global_state() == before
 
 
+def test_reduced_precision_is_off_inside_and_back_afterwards():
+    seen, before = [], torch.get_float32_matmul_precision()
+    pf = make_filter(
+        Line(), 50, callbacks=[lambda _: seen.append(torch.get_float32_matmul_precision())]
+    )
+    torch.set_float32_matmul_precision("medium")
+    try:
+        pf.fit(line_rows(20))
+        assert (seen, torch.get_float32_matmul_precision()) == (["highest"], "medium")
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
 def test_one_seed_gives_one_result_whatever_the_surroundings(device):
     rows = line_rows(3000)
 
@@ -224,9 +237,9 @@ def test_callbacks_see_each_step_and_can_stop():
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_no_evaluation_goes_uncounted(surrogate, monkeypatch):
     # Checks of the model itself, on a handful of rows, are no part of the count.
-    monkeypatch.setattr("torchsmc.filter.check_independence", lambda *_: None)
-    monkeypatch.setattr("torchsmc.filter.is_too_coarse", lambda *_: False)
-    monkeypatch.setattr("torchsmc.filter.fingerprint", lambda *_: {})
+    monkeypatch.setattr("torchsmc.stepper.check_independence", lambda *_: None)
+    monkeypatch.setattr("torchsmc.stepper.is_too_coarse", lambda *_: False)
+    monkeypatch.setattr("torchsmc.stepper.fingerprint", lambda *_: {})
 
     class Counting(KnownNoise):
         evaluations = 0

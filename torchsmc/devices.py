@@ -41,18 +41,31 @@ def evaluating(module: torch.nn.Module) -> Iterator[None]:
 
 
 @contextmanager
+def _full_precision() -> Iterator[None]:
+    """No TF32 or bfloat16 in products. torch has two switches, and objects if they disagree."""
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    saved = [backend.fp32_precision for backend in backends]
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the user has set the newer switch alone
+        overall = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in zip(backends, saved, strict=True):
+            backend.fp32_precision = precision
+
+
+@contextmanager
 def sampling_mode(device: torch.device) -> Iterator[None]:
     """Full float32 precision, no graphs, and NaN in place of a distribution's errors."""
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    matmul = backend.matmul
-    before, matmul.fp32_precision = matmul.fp32_precision, "ieee"
-    try:
-        with (
-            torch.inference_mode(False),
-            torch.no_grad(),
-            torch.autocast(device.type, enabled=False),
-            validation(False),
-        ):
-            yield
-    finally:
-        matmul.fp32_precision = before
+    with (
+        _full_precision(),
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False),
+        validation(False),
+    ):
+        yield

@@ -49,8 +49,8 @@ def check_fingerprint(saved: dict[str, Any], model: Model, witness: Batch = None
                 f"saved for a different model: its {aspect} {saved[aspect]}, "
                 f"this model's {found[aspect]}"
             )
-    if aspect := changed_values(saved, fingerprint(model, witness)):
-        raise CheckpointError(f"saved for a different model: its {aspect} changed")
+    if changed := changed_values(saved, fingerprint(model, witness)):
+        raise CheckpointError(f"saved for a different model: its {changed} changed")
 
 
 def changed_values(before: dict[str, Any], now: dict[str, Any]) -> str | None:

@@ -1,7 +1,6 @@
 """The two ways through the data: how many rows a step takes, and what it does with them."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +11,6 @@ from torchsmc.engine import Engine, whole
 from torchsmc.likelihood import Rows
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.state import State
-from torchsmc.target import Factor
 
 # Steps between two rejuvenations, so that the ESS overshoots its threshold only a little.
 _STEPS_PER_REJUVENATION = 8
@@ -53,9 +51,6 @@ class Textbook:
         else:
             tempering.absorb(engine, [absorbed_rows(engine, stream)], block)
 
-    def finish(self, engine: Engine, stream: Stream) -> None:
-        """The textbook filter ends on its weighted cloud."""
-
 
 @dataclass(frozen=True)
 class Folding:
@@ -69,11 +64,9 @@ class Folding:
     def absorb(self, engine: Engine, stream: Stream, block: Rows, total_rows: int | None) -> None:
         state = engine.state
         held = engine.context.ranks.count(sum(map(count_bytes, state.kept or ())))
-        if held > surrogate.MAX_KEPT_BYTES:
+        if state.kept is None or held > surrogate.MAX_KEPT_BYTES:
             stream.require_replay("a model whose rows cannot be folded")
             self._stop_folding(engine, stream)
-        if state.kept is None:
-            stream.require_replay("a model whose rows cannot be folded")
             tempering.absorb(engine, [absorbed_rows(engine, stream)], block)
         else:
             surrogate.absorb_by_folding(engine, block, total_rows)
@@ -82,8 +75,7 @@ class Folding:
         state, rows = engine.state, absorbed_rows(engine, stream)
         state.early_rows = None
         if not state.finished:
-            likelihood: Sequence[Factor] = [rows] if state.kept is None else engine.surrogate
-            correction.polish(engine, list(likelihood))
+            correction.polish(engine, [rows] if state.kept is None else engine.surrogate)
         if not state.exact and stream.replayable:
             correction.correct(engine, rows)
 

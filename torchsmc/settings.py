@@ -2,12 +2,12 @@
 
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchsmc.methods import Folding, Textbook
 from torchsmc.model import Model
 from torchsmc.posterior import Posterior
-from torchsmc.rejuvenators import Rejuvenator
+from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.resampling import SCHEMES, Scheme
 from torchsmc.space import Space, overrides
 
@@ -77,6 +77,15 @@ class Settings:
         resample = SCHEMES[resampling]
         return Settings(
             model, rejuvenator, method, num_particles, share, resample, shuffle, dict(tolerance)
+        )
+
+    def for_default_fit(self, num_particles: int) -> "Settings":
+        return replace(
+            self,
+            rejuvenator=MetropolisHastings(),
+            method=Folding(0),
+            num_particles=num_particles,
+            ess_threshold=0.5,
         )
 
     @property

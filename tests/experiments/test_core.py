@@ -1,0 +1,65 @@
+"""The demo, the calibration and the filter's benchmarks, at a tiny size."""
+
+import pytest
+
+from experiments import calibration, flights
+from experiments.benchmarks import contenders, hard_cases, headline, logistic_kernel, scale
+
+
+def cells(path):
+    return [
+        [cell.strip() for cell in line.split("|")[1:-1]]
+        for line in path.read_text().splitlines()[2:]
+    ]
+
+
+def test_demo(tmp_path, capsys, device):
+    flights.main(["--size", "1000", "--out", str(tmp_path), "--device", str(device)])
+    assert "carrier=OO" in capsys.readouterr().out and list(tmp_path.glob("events.*"))
+
+
+def test_calibration_passes_a_sound_move_and_catches_a_broken_one(device):
+    sound, broken = (
+        calibration.calibrate("logistic, 30 rows", method, 30, 0, device)
+        for method in ("textbook", "broken move")
+    )
+    assert min(broken.p_values()) < calibration.FALSE_ALARM_RATE < min(sound.p_values())
+
+
+def test_calibration_reports_each_method(tmp_path, device):
+    calibration.main(
+        ["--size", "4", "--models", "LDA", "--out", str(tmp_path), "--device", str(device)]
+    )
+    assert len(cells(tmp_path / "table.md")) == 2 and (tmp_path / "ranks.png").exists()
+
+
+@pytest.mark.parametrize("name", [name for name in calibration.PLAN if name != "linear"])
+def test_each_calibration_case_runs(name, device):
+    outcome = calibration.calibrate(name, calibration.PLAN[name][-1], 1, 0, device)
+    assert ((outcome.ranks > 0) & (outcome.ranks < 1)).all() and outcome.squared_scores[0] >= 0
+
+
+def test_kernel_benchmark(tmp_path):
+    logistic_kernel.main(["--size", "200", "--out", str(tmp_path)])
+    assert [row[0] for row in cells(tmp_path / "table.md")] == ["10", "31", "100"]
+
+
+def test_hard_cases_benchmark(tmp_path):
+    hard_cases.main(["--size", "3000", "--cases", "collinear", "--out", str(tmp_path)])
+    assert float(cells(tmp_path / "table.md")[0][3]) < 4.5 / 20
+
+
+def test_headline_scores_a_contender():
+    x, y, reference = headline.make_table("small", 5000)
+    run = {**contenders.CONTENDERS["torchsmc"]()(x, y, 0), "seconds": 1.0}
+    *_, mean_error, _, evidence_error = headline.describe(
+        {"runs": [run], "import": 0.0, "megabytes": 0.0}, reference, len(y)
+    )
+    assert mean_error < 4.5 / 20 and evidence_error < 0.5
+
+
+def test_scale_benchmark_fits_rows_from_disk(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("torch.distributed.all_reduce", None)  # the benchmark wraps it
+    scale.write_rows(tmp_path / "0", 20_000, seed=0)
+    scale.main(["--work", str(tmp_path)])
+    assert capsys.readouterr().out.startswith("[20000,")
