@@ -91,7 +91,7 @@ def _plot(curves: dict[str, list[np.ndarray]], data: Data, args: argparse.Namesp
     for axis, name in zip(axes[0], ("collapsed", "adaptive"), strict=True):
         model = GaussianMixture(2).to(args.device)
         sampler = GibbsSampler(model, collapsed=name == "collapsed", seed=args.seed, progress=False)
-        labels = model.cluster(sampler.fit(data.points, args.sweeps // 10), data.points).cpu()
+        labels = model.cluster(sampler.fit(data.points, args.sweeps // 8), data.points).cpu()
         axis.scatter(*data.points.T, c=labels, s=6, cmap="tab10", vmin=0, vmax=10)
         axis.set_title(f"{name}: purity {purity(labels.numpy(), data.labels):.3f}")
     for column, (axis, measure) in enumerate(zip(axes[1], ("error", "purity"), strict=True)):
@@ -107,7 +107,7 @@ def _plot(curves: dict[str, list[np.ndarray]], data: Data, args: argparse.Namesp
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, "five_clusters", 1000, "points")
     parser.add_argument("--repeats", type=int, default=8, help="data sets, each with its own seed")
-    parser.add_argument("--sweeps", type=int, default=10_000, help="in each timed run")
+    parser.add_argument("--sweeps", type=int, default=8000, help="in each timed run")
     args = parser.parse_args(argv)
     grid = [math.ceil(args.size / 4**power) for power in range(4)]
     sizes = {"collapsed": None, "full scan": grid[0], **{f"m = {m}": m for m in grid[1:]}}
@@ -119,7 +119,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             data, model = simulate(args.size, seed), GaussianMixture(2).to(args.device)
             options = {"seed": seed, "progress": False, "log_dir": args.out / f"seed-{seed}"}
             sampler = GibbsSampler(model, collapsed=False, costs="measured", **options)
-            choices.append(int(sampler.fit(data.points, args.sweeps // 10).info["batch_size"]))
+            with noting_doubts(quiet=True):  # only the search is wanted, and not these draws
+                choices.append(
+                    int(sampler.fit(data.points, args.sweeps // 8, thin=1).info["batch_size"])
+                )
             for index, (name, size) in enumerate({**sizes, "adaptive": choices[-1]}.items()):
                 curve, rate = _run(model, data, size, 10 * seed + index, args.sweeps)
                 curves[name].append(curve)
@@ -127,15 +130,20 @@ def main(argv: Sequence[str] | None = None) -> None:
         _plot(curves, simulate(args.size, args.seed), args)
     lines = []
     for name, runs in curves.items():
-        ends, ratios = np.array(runs)[:, -1], np.divide(rates[name], rates["full scan"])
+        errors, purities, counts = np.array(runs).transpose(2, 0, 1)
+        settled = 1 + (purities >= purities.max(1, keepdims=True) - 0.02).argmax(1)
+        late, ratios = slice(counts.shape[1] // 2, None), np.divide(rates[name], rates["full scan"])
         lines.append([
             name,
-            f"{(ends[:, 2] == _CLUSTERS).sum()} of {len(ends)}",
-            *np.median(ends[:, :2], 0),
+            f"{np.median(settled):g} ({settled.min()} to {settled.max()})",
+            f"{(counts[:, late] == _CLUSTERS).mean():.0%}",
+            f"{errors[:, late].mean():.3f}",
+            f"{purities[:, late].mean():.3f}",
             round(np.median(rates[name])),
             f"{np.exp(np.log(ratios).mean()):.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
         ])  # fmt: skip
-    header = ["sampler", "five clusters", "error", "purity", "ESS a second", "over a full scan"]
+    header = ["sampler", "sweeps to settle", "five clusters", "error", "purity"]
+    header += ["ESS a second", "over a full scan"]
     report(args.out / "table.md", header, lines)
     print(f"chosen batch sizes: {choices}")
     print(

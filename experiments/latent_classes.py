@@ -45,7 +45,7 @@ def _classify_votes(args: argparse.Namespace) -> None:
         def predict(train: np.ndarray, test: np.ndarray) -> np.ndarray:
             model = LatentClassMixture([2] * rows.shape[1], *settings).to(args.device)
             sampler = GibbsSampler(model, seed=args.seed, progress=False)
-            posterior = sampler.fit(train, args.size, args.size // 5)
+            posterior = sampler.fit(train, args.size, args.size // 5, thin=1)
             return model.predict_attribute(posterior, test, 0)[:, 1].cpu().numpy()
 
         return predict
@@ -90,7 +90,7 @@ def _find_classes(args: argparse.Namespace) -> None:
         model = LatentClassMixture([values] * rows.shape[1], classes).to(args.device)
         log_dir = args.out / f"{name}-{classes}"
         sampler = GibbsSampler(model, seed=args.seed, progress=False, log_dir=log_dir)
-        posterior = sampler.fit(rows, 4 * args.size, args.size // 2)
+        posterior = sampler.fit(rows, 2 * args.size, args.size // 2)
         profiles = torch.stack(model.profiles(posterior), 1).cpu().numpy()
         order = fit.weights.argsort()[::-1]
         match = linear_sum_assignment(abs(fit.profiles[order, None] - profiles).sum((2, 3)))[1]
@@ -116,7 +116,7 @@ def _find_classes(args: argparse.Namespace) -> None:
 def _count_classes(args: argparse.Namespace) -> None:
     rows, lines = load(args.data, "carcinoma"), []
     model = LatentClassMixture([2] * rows.shape[1]).to(args.device)
-    posterior = GibbsSampler(model, seed=args.seed, progress=False).fit(rows, 4 * args.size)
+    posterior = GibbsSampler(model, seed=args.seed, progress=False).fit(rows, 2 * args.size)
     chances = [*model.count_components(posterior).tolist(), 0.0, 0.0, 0.0]
     for classes in range(1, 5):
         model = LatentClassMixture([2] * rows.shape[1], classes).to(args.device)

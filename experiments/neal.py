@@ -72,6 +72,11 @@ def _convergence(sets: dict[str, np.ndarray], args: argparse.Namespace) -> None:
     report(args.out / "convergence.md", ["set", *header, "worst total variation"], lines)
 
 
+def _alphas(classes: int | None, args: argparse.Namespace) -> list[float]:
+    """With many classes, also the values that give each class what it has when there are four."""
+    return sorted({alpha * factor for alpha in args.alphas for factor in (1, (classes or 4) / 4)})
+
+
 def _sweep(
     method: str, classes: int | None, sets: dict[str, np.ndarray], args: argparse.Namespace
 ) -> np.ndarray:
@@ -88,7 +93,7 @@ def _sweep(
 
     return np.array([
         [[score(fit(alpha, beta, rows)) for rows in sets.values()] for beta in args.betas]
-        for alpha in args.alphas
+        for alpha in _alphas(classes, args)
     ])  # fmt: skip
 
 
@@ -105,18 +110,19 @@ def _compare(sets: dict[str, np.ndarray], args: argparse.Namespace) -> None:
             _by_size(_sweep(method, classes, sets, args)),
             f"{method}, M = {classes or '∞'}",
         )
-        for (index, alpha), size in itertools.product(enumerate(args.alphas), (0, 1)):
+        for (index, alpha), size in itertools.product(enumerate(_alphas(classes, args)), (0, 1)):
             style = {"color": f"C{index}", "marker": "o", "fillstyle": ("none", "full")[size]}
-            label = f"α = {alpha:g}, {(12, 48)[size]} items"
+            label = f"α = {alpha:g}" if size else None
             column[0].semilogx(args.betas, means[index, :, size, 0], label=label, base=2, **style)
             column[1].semilogx(args.betas, means[index, :, size, 1].clip(0, 10), base=2, **style)
-        column[0].set(title=title, ylabel=_MEASURES[0], ylim=(15, 52))
+        column[0].set(title=title, ylabel=_MEASURES[0], ylim=(15, 55))
+        column[0].legend(fontsize="x-small")
         column[1].set(xlabel="β", ylabel="bits, cut off at 10", ylim=(7.6, 10.1))
         # As in the paper, the best setting is picked with the true distribution in hand.
-        merit = means[..., 1].clip(0, 20).mean(2) + means[..., 0].mean(2) / 100
+        merit = means[..., 1].clip(0, 20).mean(2) + means[..., 0].mean(2) / 20
         a, b = np.unravel_index(merit.argmin(), merit.shape)
-        lines.append([title, args.alphas[a], args.betas[b], *means[a, b].ravel()])
-    axes[0, 0].legend(fontsize="small")
+        lines.append([title, _alphas(classes, args)[a], args.betas[b], *means[a, b].ravel()])
+    figure.suptitle("hollow: 12 items, filled: 48 items")
     save_figure(figure, args.out / "sweeps.png")
     for classes in (4, 10):
         fits = [baselines.fit_by_em(rows, 2, classes, seed=args.seed) for rows in sets.values()]

@@ -109,3 +109,9 @@ def assert_predicts(posterior, answer, rows):
     assert_mean(values, expected, posterior.num_chains)
     error = np.abs(posterior.log_predictive(rows).exp().cpu().numpy() - expected)
     assert (error <= Z * standard_error(values, posterior.num_chains)).all()
+
+
+def assert_partitions(posterior, answer):
+    if "sizes" in posterior.draws:  # torch chains save none
+        assert_mean(posterior.draws["sizes"].amax(1), answer.largest_size())
+        assert_mean(posterior.draws["num_occupied"] == 2, answer.num_components()[2])

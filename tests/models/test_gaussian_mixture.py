@@ -6,7 +6,14 @@ import pytest
 import torch
 from scipy import stats
 
-from tests.models.partitions import Exact, assert_mean, assert_predicts, gaussian_marginal, sample
+from tests.models.partitions import (
+    Exact,
+    assert_mean,
+    assert_partitions,
+    assert_predicts,
+    gaussian_marginal,
+    sample,
+)
 from tests.support import Z, chained_evidence_sd, make_filter
 from torchsmc import CheckpointError, DataError, InferenceWarning, Posterior
 from torchsmc.kernels.runtime import torch_twins
@@ -44,9 +51,7 @@ def test_every_batch_size_matches_enumeration(limit, batch_size, device):
     )
     assert posterior.info["collapsed"] == (batch_size == "auto")
     assert_predicts(posterior, answer, NEW)
-    if "sizes" in posterior.draws:
-        assert_mean(posterior.draws["sizes"].amax(1), answer.largest_size())
-        assert_mean(posterior.draws["num_occupied"] == 2, answer.num_components()[2])
+    assert_partitions(posterior, answer)
 
 
 def test_torch_chains_match_enumeration(device):
@@ -203,3 +208,15 @@ def test_bad_rows(rows, message):
 def test_bad_arguments(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         GaussianMixture(**{"dim": 2, **arguments})
+
+
+def test_the_default_prior_suits_many_columns():
+    random = np.random.default_rng(0)
+    labels = np.arange(400) % 2
+    rows = random.normal(random.normal(0, 2, (2, 25))[labels])
+    draws = (
+        GaussianMixture(25, max_components=4)
+        ._chain([torch.from_numpy(rows)], 0, True)
+        .advance(1, 400)
+    )
+    assert draws["sizes"][0].tolist() == [200, 200, 0, 0]

@@ -11,6 +11,7 @@ from torch.distributions import Gamma, LogNormal
 from tests.models.partitions import (
     Exact,
     assert_mean,
+    assert_partitions,
     assert_predicts,
     categorical_marginal,
     gaussian_marginal,
@@ -66,9 +67,7 @@ def test_chains_match_enumeration(limit, gaps, missing, options, device):
     answer = exact(limit, gaps)
     posterior = sample(small_model(limit, device, missing=missing), answer.rows, 2000, **options)
     assert_predicts(posterior, answer, NEW)
-    if "sizes" in posterior.draws:
-        assert_mean(posterior.draws["sizes"].amax(1), answer.largest_size())
-        assert_mean(posterior.draws["num_occupied"] == 2, answer.num_components()[2])
+    assert_partitions(posterior, answer)
 
 
 def test_torch_chains_match_enumeration(device):

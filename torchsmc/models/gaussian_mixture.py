@@ -22,8 +22,8 @@ class GaussianMixture(ConjugateMixture):
         num_components: K, or None for the Dirichlet process.
         alpha: A number, or a `Gamma` prior under which it is sampled.
         mean: The default is each column's median.
-        scale: A matrix, its diagonal or a number. By default a component's variance is expected
-            to be a tenth of each column's.
+        scale: A matrix, its diagonal or a number. The default is a share of each column's
+            variance: a tenth for two columns, and more for more.
         kappa: How many rows the prior mean is worth.
         dof: The default is `dim + 2`, at which `scale` is the prior mean of a covariance.
         max_components: How many components a draw of the Dirichlet process has room for. The

@@ -16,8 +16,6 @@ from torchsmc.models.families import small
 from torchsmc.models.families.base import Family, as_numbers
 
 DEFAULT_KAPPA = 0.01
-#: By default a component's variance is expected to be this share of a column's.
-_VARIANCE_SHARE = 0.1
 _PREVIEWED_ROWS = 2**16
 # A normal's sd over the width of its central 90%.
 _SD_PER_RANGE = 1 / 3.29
@@ -51,6 +49,9 @@ class Normals(Family):
             raise ValueError(f"kappa must be a positive number, got {kappa}")
         if not self.dim <= self.dof < math.inf:
             raise ValueError(f"dof must be at least {self.dim}, got {dof}")
+        # The default Ψ over a column's variance. Among many columns, clusters stand apart while
+        # they overlap in each, and a prior that expects tight ones shatters or joins them.
+        self._per_variance = self.dof * min(max(self.dim, 2) / 80, 1 / 3)
         self.unset = {name for name, v in (("mean", mean), ("scale", scale)) if v is None}
         self._set_mean(0.0 if mean is None else mean)
         self._set_scale(1.0 if scale is None else scale)
@@ -74,8 +75,7 @@ class Normals(Family):
                 f"column {column} is constant, missing or of an extreme size in the {len(rows):,} "
                 "rows that set the prior's scale: drop the column, or pass scale="
             )
-        scale = _VARIANCE_SHARE * variances * max(self.dof - self.dim - 1, 1)
-        self.adopt({"mean": middle.nan_to_num(0.0), "scale": scale})
+        self.adopt({"mean": middle.nan_to_num(0.0), "scale": self._per_variance * variances})
 
     def adopt(self, settings: dict[str, Any]) -> None:
         for name, setter in (("mean", self._set_mean), ("scale", self._set_scale)):
@@ -141,11 +141,11 @@ class Normals(Family):
         means, covariances = self._by_block(theta)
         means, covariances = means.movedim(-1, 0).contiguous(), small.to_front(covariances)
         sds = covariances.diagonal().movedim(-1, 0).sqrt()
-        units = self.scale.diagonal(0, 1, 2).sqrt().T[:, None, None]
+        units = (self.scale.diagonal(0, 1, 2) / self._per_variance).sqrt().T[:, None, None]
         rows, columns = torch.tril_indices(self.dim, self.dim, -1, device=sds.device)
         angles = torch.cat([
-            (means / units * _VARIANCE_SHARE**0.5).atan(),
-            (sds / units).log().atan() / 2,
+            (means / units).atan(),
+            (3 * sds / units).log().atan() / 2,
             covariances[rows, columns] / (sds[rows] * sds[columns] * self.dim),
         ])  # fmt: skip
         return torch.cat([angles.cos(), angles.sin()]).movedim(0, -1).flatten(2)
