@@ -115,7 +115,7 @@ def _redraw_words(
             for block in range(0, width, WIDTH):
                 topic += prefix.count_less(simd.load(scratch, sums + block), point)
             topic = min(topic, size - 1)
-            new = np.int64(columns[np.uint64(topic)])
+            new = np.int64(columns[np.uint64(topic)])  # type: ignore[assignment]
         topics[token] = topic
         counts[word, old] -= 1
         counts[word, np.uint64(new)] += 1
