@@ -85,9 +85,13 @@ class Exact:
         return matrix
 
 
-def sample(model, rows, num_draws=1000, burn_in=50, chains=2, **options):
+def sample(model, rows, num_draws=1000, burn_in=50, chains=2, sweeps=1, **options):
+    """`sweeps` lie between draws. None leaves that to the sampler."""
+    size = options.get("batch_size")
+    batches = math.ceil(len(rows) / max(size, 1)) if isinstance(size, int | float) else 1
     options = {"seed": 0, "progress": False, **options}
-    return torchsmc.GibbsSampler(model, chains, **options).fit(rows, num_draws, burn_in)
+    sampler = torchsmc.GibbsSampler(model, chains, **options)
+    return sampler.fit(rows, num_draws, burn_in, thin=sweeps and sweeps * batches)
 
 
 def standard_error(values, chains):

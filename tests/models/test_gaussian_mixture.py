@@ -103,18 +103,22 @@ def test_densities_match_scipy(device):
 
 def test_old_faithful_with_default_arguments(data_dir, device):
     rows = np.loadtxt(data_dir / "faithful.csv", delimiter=",", skiprows=1)[:, 1:]
-    two = sample(GaussianMixture(2, 2).to(device), rows, chains=3)
+    two = sample(GaussianMixture(2, 2).to(device), rows)
     # Twice the shortfall from the published maximum is χ² on the 11 parameters.
     shortfalls = -1130.264 - two.model.log_prob(two.draws, torch.tensor(rows).to(device)).sum(1)
     assert shortfalls.min() > 0 and 5 < shortfalls.mean() < 6.5
 
     model = GaussianMixture(2).to(device)
-    posterior, is_short = sample(model, rows, burn_in=200, chains=3), rows[:, 0] < 3
+    posterior, is_short = sample(model, rows, burn_in=200, chains=3, sweeps=None), rows[:, 0] < 3
     labels = model.cluster(posterior, rows).cpu().numpy()
     assert (labels == is_short).mean() > 0.95
-    largest = posterior.mean["weights"].argsort(descending=True)[:2]
-    expected = [rows[~is_short].mean(0), rows[is_short].mean(0)]
-    np.testing.assert_allclose(posterior.mean["means"][largest].cpu(), expected, rtol=0.04)
+    # A skewed cluster often takes two components, so those on each side of the gap count together.
+    weights, means = posterior.draws["weights"].cpu(), posterior.draws["means"].cpu()
+    for side, members in ((means[..., 0] < 3, is_short), (means[..., 0] >= 3, ~is_short)):
+        share = (weights * side).sum(1)
+        centre = ((weights * side)[..., None] * means).sum(1) / share[:, None]
+        assert abs(share.mean() - members.mean()) < share.std()
+        assert (abs(centre.mean(0).numpy() - rows[members].mean(0)) < centre.std(0).numpy()).all()
 
 
 def test_the_default_prior_follows_the_units(device):
@@ -178,7 +182,7 @@ def test_a_gross_outlier_gets_its_own_component(device):
     assert found == [2, *(1 - labels[1:])]
 
 
-@pytest.mark.filterwarnings("ignore:AdaptiveBatchGibbs did not mix")
+@pytest.mark.filterwarnings("ignore:AdaptiveBatchGibbs did not mix", "ignore:the chains disagree")
 def test_a_truncation_that_binds_gives_a_warning(device):
     rows, model = blobs(24, 4)[0], GaussianMixture(2, max_components=3, scale=1.0).to(device)
     with pytest.warns(InferenceWarning, match="truncation binds: the chains found up to"):

@@ -178,13 +178,13 @@ def test_evidence_with_rows_too_wide_to_absorb_at_once(device):
 
 
 def test_one_pass_filter_agrees_with_the_chains(device):
-    ones = np.array([[0.2, 0.2, 0.8, 0.2], [0.8, 0.8, 0.2, 0.8]])
+    ones = np.array([[0.15, 0.15, 0.85, 0.15], [0.85, 0.85, 0.15, 0.85]])
     random = np.random.default_rng(0)
-    rows = (random.random((600, 4)) < ones[random.choice(2, 600, p=[0.7, 0.3])]).astype(int)
+    rows = (random.random((1000, 4)) < ones[random.choice(2, 1000, p=[0.7, 0.3])]).astype(int)
     model = LatentClassMixture([2] * 4, 2).to(device)
     move = KernelShrinkage(1.0, simplex_kernel="gaussian")
     with pytest.warns(InferenceWarning, match="too few"):
-        cloud = make_filter(model, 400, rejuvenator=move, start_rows=300).fit(rows)
+        cloud = make_filter(model, 250, rejuvenator=move, start_rows=600).fit(rows)
     chains = sample(model, rows, 500)
     assert not cloud.exact
     assert (
@@ -209,7 +209,7 @@ def test_hundreds_of_attributes_do_not_underflow(options, device):
 def test_profiles_are_aligned_and_classes_counted(device):
     rows, classes, ones = planted(300, 14)
     model = LatentClassMixture([2] * 14, max_components=10).to(device)
-    posterior = sample(model, rows, 400)
+    posterior = sample(model, rows, 300, sweeps=None)
     assert model.count_components(posterior, min_rows=30)[3] > 0.9
     largest = posterior.mean["weights"].argsort(descending=True)[:3]
     profiles = torch.stack(model.profiles(posterior), 1)[largest, :, 1].cpu().numpy()

@@ -85,7 +85,8 @@ class ConjugateMixture(Mixture):
 
     def sample_prior(self, num_particles: int) -> Theta:
         seed = int(torch.randint(2**62, (), device=self.device))
-        generator, theta = rng.make_generator(seed, self.device), {}
+        generator = rng.make_generator(seed, self.device)
+        theta: Theta = {}
         for concentration in self._concentrations:
             theta |= concentration.sample_prior(num_particles, generator)
         sums = self._alpha.start.new_zeros(num_particles, self._size, sum(self._widths))

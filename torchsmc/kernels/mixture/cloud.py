@@ -50,9 +50,9 @@ def _add_sampled(
                     chosen = where_less(load(shares, at), point, chosen + splat(1.0), chosen)
                 store(points, lane, chosen)
             for row in range(min(_BLOCK, len(features) - block * _BLOCK)):
-                k = np.uint64(points[row])
+                label = np.uint64(points[row])
                 for feature in range(width):
-                    sums[particle, k, feature] += features[block * _BLOCK + row, feature]
+                    sums[particle, label, feature] += features[block * _BLOCK + row, feature]
 
 
 def add_sampled(table: Tensor, features: Tensor, seed: int, sums: Tensor) -> None:
