@@ -58,7 +58,11 @@ class Posterior:
 
     @cached_property
     def mean(self) -> Theta:
-        return {name: _weighted_sum(self._weights, v) for name, v in self.draws.items()}
+        # About one draw, so that a constant comes out as itself and has an sd of zero.
+        best = self.log_weights.argmax()
+        return {
+            k: v[best] + _weighted_sum(self._weights, v - v[best]) for k, v in self.draws.items()
+        }
 
     @cached_property
     def stddev(self) -> Theta:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Gamma
+from torch.distributions import Gamma, Normal
 
 import torchsmc
 from tests.support import KnownNoise, assert_matches, line_rows, make_filter
@@ -14,6 +14,7 @@ from torchsmc.engine import even_cloud
 from torchsmc.likelihood import Context
 from torchsmc.ranks import Ranks
 from torchsmc.rejuvenators import MetropolisHastings, Move, Rejuvenator
+from torchsmc.rejuvenators.walkers import Walkers
 from torchsmc.space import Space
 from torchsmc.target import Prior, Target
 
@@ -37,6 +38,25 @@ def test_moves_leave_a_skewed_target_invariant(proposal, device):
     exact = np.random.default_rng(0).gamma(SHAPES, size=(10_000, 2))
     move = move_on_skewed_target(MetropolisHastings(proposal, num_steps=8), exact, device)
     assert move.num_steps == 8 and 0.1 < move.acceptance < 1
+
+
+def test_steps_along_a_funnel_keep_it_and_cross_it(device):
+    class Neal(torchsmc.Model):
+        def log_prior(self, theta):
+            spread = Normal(0.0, theta["v"][:, None].exp()).log_prob(theta["x"]).sum(1)
+            return self.priors["v"].log_prob(theta["v"]) + spread
+
+    space = Space(Neal({"x": Normal(torch.zeros(5), 1.0), "v": Normal(0.0, 1.0)}).to(device))
+    target = Target(Context(space, Ledger(), Ranks()), [(1.0, Prior(space))])
+    exact = torch.tensor(np.random.default_rng(0).standard_normal((5000, 6)), device=device)
+    exact[:, :5] *= exact[:, 5:].exp()
+    walkers = Walkers(even_cloud(exact), target, rng.make_generator(0, device))
+    for _ in range(12):
+        walkers.along_funnel()
+    moved = walkers.in_cloud_order()[0].cpu()
+    for normal in (moved[:, 5], moved[:, 0] / moved[:, 5].exp()):
+        assert stats.kstest(normal, "norm").pvalue > 1e-5
+    assert np.corrcoef(moved[:, 5], exact[:, 5].cpu())[0, 1] < 0.15
 
 
 def test_cloud_of_one_point_spreads_out(device):

@@ -122,8 +122,9 @@ def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
     jump = walkers.independent
     for lap in count():
         # While the rows count for little, the prior is still close to the target.
-        if walkers.prior_acceptance > _USELESS_ACCEPTANCE:
-            yield walkers.from_prior()
+        for _ in range(8 if walkers.prior_acceptance > _GOOD_ACCEPTANCE / 2 else 1):
+            if walkers.prior_acceptance > _USELESS_ACCEPTANCE:
+                yield walkers.from_prior()
         if lap % 10 == 0:
             yield (acceptance := walkers.independent())
             jump = walkers.independent
@@ -134,6 +135,8 @@ def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
         for _ in range(3 if acceptance > _GOOD_ACCEPTANCE and not memory.num_drifts else 1):
             if acceptance > _USELESS_ACCEPTANCE:
                 yield (acceptance := jump())
+        for _ in range(3 if walkers.funnels else 0):
+            yield walkers.along_funnel()
         # Fresh draws cannot lead a cloud to where it has not been, but a gradient can.
         is_far = dimension > _MAX_WALK_DIMENSION or memory.num_drifts > 1
         use_gradient = walkers.differentiable and (is_far or lap % 4 == 3)

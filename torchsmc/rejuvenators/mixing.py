@@ -26,11 +26,11 @@ class Memory:
 
     def correlations(self, now: Tensor) -> Tensor:
         """Each feature's correlation with its start. One that has no spread has not mixed."""
-        return self._start.correlations(_Standardised.of(now))
+        return self._start.correlations(_Standardised.of(now, self._start.window))
 
     def __call__(self, now: Tensor) -> float:
         """The largest correlation less sampling noise, or 1 if the cloud is still on its way."""
-        start, after = self._start, _Standardised.of(now)
+        start, after = self._start, _Standardised.of(now, self._start.window)
         correlations, noise = start.correlations(after), self._extreme / math.sqrt(len(now))
         left = max(float(correlations.max()) - min(noise, 0.5), float(correlations.mean()), 0.0)
         if left >= MIXED:
@@ -42,7 +42,7 @@ class Memory:
         chance = (self._extreme + 1.5) * math.sqrt((self._inflation + 1) / len(now))
         if torch.maximum(shifts, growths).max() <= chance:
             return left
-        self._start, self._inflation = after, 1.0
+        self._start, self._inflation = _Standardised.of(now), 1.0
         self.num_drifts += 1
         return 1.0
 
@@ -54,18 +54,26 @@ class _Standardised(NamedTuple):
     mean: Tensor
     #: The mean absolute deviation, which is 0.8 of a normal's sd.
     spread: Tensor
+    #: The median, and how far from it values are clipped.
+    window: tuple[Tensor, Tensor]
 
     @staticmethod
-    def of(values: Tensor) -> "_Standardised":
-        offsets = values - values[0]  # exact zeros where all particles agree
-        centre = offsets.mean(0)
-        reach = 5 * (offsets - centre).abs().mean(0)
-        clipped = offsets.clamp(centre - reach, centre + reach)
+    def of(values: Tensor, window: tuple[Tensor, Tensor] | None = None) -> "_Standardised":
+        centre, reach = window = window or _window(values)
+        clipped = (values - centre).clamp_(-reach, reach)
         mean = clipped.mean(0)
-        spread = (clipped - mean).abs().mean(0)
-        scaled = ((clipped - mean) / spread).nan_to_num(0.0, 0.0, 0.0)
+        spread = clipped.sub_(mean).abs().mean(0)
+        spread = spread.where(spread > 1e-12 * mean.abs(), 0.0)  # rounding, where all agree
+        scaled = (clipped / spread).nan_to_num_(0.0, 0.0, 0.0)
         columns = scaled / scaled.square().sum(0).sqrt().clamp_min(1e-300)
-        return _Standardised(columns, values[0] + mean, spread)
+        return _Standardised(columns, mean, spread, window)
 
     def correlations(self, later: "_Standardised") -> Tensor:
         return torch.where(later.spread > 0, (self.columns * later.columns).sum(0), 1.0)
+
+
+def _window(values: Tensor) -> tuple[Tensor, Tensor]:
+    """About four sds of a normal, from quantiles, since a cloud may have no finite moments."""
+    ordered = values[:: max(1, len(values) // 64)].sort(0).values
+    low, centre, high = (ordered[len(ordered) * tenths // 10] for tenths in (1, 5, 9))
+    return centre, torch.where(high > low, 1.5 * (high - low), math.inf)

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import takewhile
+from typing import cast
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc import rng
 from torchsmc.particles import Cloud
+from torchsmc.rejuvenators.funnel import Funnel
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
 from torchsmc.target import Target
 
@@ -49,8 +52,14 @@ class Walkers:
 
     def refit(self) -> None:
         """Fit the next proposals to the particles as they are by then."""
-        vars(self).pop("_ellipsoids", None)
-        vars(self).pop("_mixtures", None)
+        for name in ("_ellipsoids", "_mixtures", "funnels"):
+            vars(self).pop(name, None)
+
+    @cached_property
+    def funnels(self) -> list[Funnel] | None:
+        """One for each group, if the cloud has that shape."""
+        found = list(takewhile(bool, map(Funnel.find, self._others(self.positions))))
+        return cast(list[Funnel], found) if len(found) == len(self._sizes) else None
 
     @cached_property
     def _ellipsoids(self) -> list[Ellipsoid]:
@@ -86,7 +95,7 @@ class Walkers:
         target = self._target
         proposed = target._sample_prior(len(self.positions), self._generator)
         backward, forward = map(target._log_prob_of_prior_draws, (self.positions, proposed))
-        acceptance = self._accept(proposed, target.log_prob(proposed), backward - forward)
+        acceptance = self._accept_fresh(proposed, backward, forward)
         self.tuning["prior_acceptance"] = acceptance
         return acceptance
 
@@ -99,6 +108,21 @@ class Walkers:
         proposed = self.positions + self._by_group(steps, lambda part, e: part @ e.factor.T)
         acceptance = self._accept(proposed, self._target.log_prob(proposed))
         self.tuning["walk_scale"] = min(max(scale * math.exp(3 * (acceptance - 0.3)), 1e-12), 10)
+        return acceptance
+
+    def along_funnel(self) -> float:
+        """A walk in a scale that takes with it the parameters whose spread it sets."""
+        if self.funnels is None:
+            return self.random_walk()
+        scale = self.tuning.get("funnel_scale", 1.0)
+        noise = scale * symmetric_noise((len(self.positions),), self._generator)
+        groups = zip(
+            self.funnels, self.positions.split(self._sizes), noise.split(self._sizes), strict=True
+        )
+        moves = (funnel.slide(points, steps * funnel.spread) for funnel, points, steps in groups)
+        proposed, log_jacobian = map(torch.cat, zip(*moves, strict=True))
+        acceptance = self._accept(proposed, self._target.log_prob(proposed), log_jacobian)
+        self.tuning["funnel_scale"] = min(max(scale * math.exp(2 * (acceptance - 0.4)), 0.01), 10)
         return acceptance
 
     def hamiltonian(self) -> float:
@@ -136,11 +160,15 @@ class Walkers:
             backward = torch.cat([proposal.log_prob(group) for proposal, group in groups])
         draws = (p.sample(n, self._generator) for p, n in zip(proposals, self._sizes, strict=True))
         proposed, forward = map(torch.cat, zip(*draws, strict=True))
-        log_density = self._target.log_prob(proposed)
-        acceptance = self._accept(proposed, log_density, backward - forward, is_local=False)
-        self.unreached *= 1 - _turnover_in_thin_tail(log_density - forward)
+        acceptance = self._accept_fresh(proposed, backward, forward)
         self._backward = proposals, self.positions, forward.where(self._accepted, backward)
         return acceptance
+
+    def _accept_fresh(self, proposed: Tensor, backward: Tensor, forward: Tensor) -> float:
+        """`backward` and `forward` are the proposal's log density at the old and new points."""
+        log_density = self._target.log_prob(proposed)
+        self.unreached *= 1 - _turnover_in_thin_tail(log_density - forward)
+        return self._accept(proposed, log_density, backward - forward, is_local=False)
 
     def _accept(
         self,
