@@ -50,7 +50,9 @@ def interrupted(folder, fault=None):
     path = folder / "run.pt"
     options = {"checkpoint": path, "checkpoint_every": 0, "callbacks": [strike]}
     dist.init_process_group("gloo")
-    pf = make_filter(KnownNoise(), distributed=True, timeout=4 if fault else 60, **options)
+    make_filter(KnownNoise(), 50).fit(line_rows(3000))  # compiles before the clock starts
+    dist.barrier()
+    pf = make_filter(KnownNoise(), distributed=True, timeout=5 if fault else 60, **options)
     if not fault:
         pf.load(path)
     pf.fit(shard(line_rows(20_000), 9000)).save(folder / f"resumed-{dist.get_rank()}.pt")

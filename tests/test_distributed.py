@@ -111,7 +111,7 @@ def test_one_process_takes_over_a_finished_run(folder):
 def lose_a_rank(folder, fault):
     survivor, victim = start_ranks("interrupted", folder, fault)
     try:
-        assert "lost touch with another rank" in survivor.communicate(timeout=300)[1]
+        assert "lost touch with another rank" in survivor.communicate(timeout=90)[1]
         assert survivor.returncode != 0
     finally:
         survivor.kill()

@@ -110,7 +110,8 @@ class Engine:
         with rng.borrowed_global_rng(self.generator):
             move = move_until_mixed(rejuvenator, cloud, target, self.generator)
         low, high = move.positions.aminmax(dim=0)
-        if move.warning and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
+        tried_hard = move.warning and move.num_steps >= 100
+        if tried_hard and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
             raise InferenceError(
                 "the posterior has shrunk to the limit of float64, so it is probably improper: "
                 "does the model fit the rows exactly, as with a constant y?"

@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsmc.kernels.assignment import assign
 from torchsmc.model import Theta
 
-_MAX_ROUNDS = 10
+_MAX_ROUNDS = 30
+_NUM_GROUPS = 8
 
 
 class Exchangeable:
@@ -43,6 +44,29 @@ def align(model: Exchangeable, theta: Theta, weights: Tensor) -> tuple[Theta, Te
         if torch.equal(before, order):
             break
     return _reordered(model, theta, order), reference
+
+
+def alignment_variance(model: Exchangeable, aligned: Theta, weights: Tensor) -> Theta:
+    """What the alignment's own noise adds to the variance of each mean.
+
+    Where components overlap, the reference depends on the draws. So groups of draws are each
+    aligned alone, to see how far that moves their means. Distinct components give zero.
+    """
+    groups = (weights > 0).nonzero()[:, 0].tensor_split(_NUM_GROUPS)
+    names = [name for name in model._component_parameters if name in aligned]
+    total: Theta = {name: torch.zeros_like(aligned[name][0], dtype=torch.float64) for name in names}
+    for group in filter(len, groups):
+        theta, shares = (
+            {k: v[group] for k, v in aligned.items()},
+            weights[group] / weights[group].sum(),
+        )
+        alone, reference = align(model, theta, shares)
+        together = torch.tensordot(shares.to(reference.dtype), model._signature(theta), 1)
+        order = best_order(reference[None], together)[0]
+        for name in names:
+            gap = torch.tensordot(shares, (alone[name][:, order] - theta[name]).double(), 1)
+            total[name] += (gap / _NUM_GROUPS).square()
+    return total
 
 
 def relabel(model: Exchangeable, theta: Theta, reference: Tensor) -> Theta:

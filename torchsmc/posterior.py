@@ -71,12 +71,15 @@ class Posterior:
     @cached_property
     def mcse(self) -> Theta:
         """The Monte Carlo standard error of each mean."""
-        times = self.autocorrelation_time or {}
-        return {
-            name: self._spread(name, self._weights.square())
-            * times.get(name, self._inflation) ** 0.5
+        times, extra = self.autocorrelation_time or {}, {}
+        if isinstance(self.model, labels.Exchangeable):
+            extra = labels.alignment_variance(self.model, self.draws, self._weights)
+        variances = {
+            name: self._spread(name, self._weights.square()).square()
+            * times.get(name, self._inflation)
             for name in self.draws
         }
+        return {name: (value + extra.get(name, 0)).sqrt() for name, value in variances.items()}
 
     @property
     def ess(self) -> float:

@@ -1,7 +1,10 @@
 """Adding up over the processes that share the rows."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -29,11 +32,17 @@ class Ranks:
         """Raise if the ranks hold different `values`."""
 
 
+@lru_cache(maxsize=4)
+def _group_with_timeout(world: object, seconds: float) -> Any:
+    # A timeout on the wait alone would leave the call pending, and the process unable to exit.
+    return dist.new_group(timeout=timedelta(seconds=seconds))
+
+
 class DistributedRanks(Ranks):
-    """The default process group, started from `torchrun`'s environment if need be."""
+    """All ranks of the default process group, started from `torchrun`'s environment if need be."""
 
     def __init__(self, device: torch.device, timeout: float) -> None:
-        self._device, self._timeout = device, timedelta(seconds=timeout)
+        self._device = device
         if not dist.is_initialized():
             if "RANK" not in os.environ:
                 raise RuntimeError(
@@ -43,27 +52,23 @@ class DistributedRanks(Ranks):
             if device.type == "cuda":
                 torch.cuda.set_device(device)
             backend = "nccl" if device.type == "cuda" else "gloo"
-            dist.init_process_group(backend, timeout=self._timeout)
+            dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+        self._group = _group_with_timeout(dist.group.WORLD, timeout)
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
 
     def sum(self, values: Tensor) -> Tensor:
         total = values.detach().clone(memory_format=torch.contiguous_format)
-        try:
-            dist.all_reduce(total, async_op=True).wait(self._timeout)
-        except RuntimeError as error:
-            raise InferenceError(
-                f"rank {self.rank} lost touch with another rank, which has stopped or stalled: "
-                "start the job again and load its checkpoint"
-            ) from error
+        with self._in_touch():
+            dist.all_reduce(total, group=self._group)
         return total
 
     def count(self, number: int) -> int:
         return int(self.sum(torch.tensor([number], device=self._device)))
 
     def gather(self, item: Any) -> list[Any]:
-        self.count(0)  # the object collectives take no timeout, so meet here first
         items = [None] * self.size
-        dist.all_gather_object(items, item)
+        with self._in_touch():
+            dist.all_gather_object(items, item, group=self._group)
         return items
 
     def check_same(self, values: Tensor) -> None:
@@ -73,3 +78,13 @@ class DistributedRanks(Ranks):
                 "the ranks hold different particles: give each the same model, settings, "
                 "checkpoint, thread count and kind of hardware"
             )
+
+    @contextmanager
+    def _in_touch(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            raise InferenceError(
+                f"rank {self.rank} lost touch with another rank, which has stopped or stalled: "
+                "start the job again and load its checkpoint"
+            ) from error
