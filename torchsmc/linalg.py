@@ -36,12 +36,14 @@ def sharpen(
     By Stein's identity, regressing the scores on the points estimates minus the precision, and
     for a Gaussian it does so exactly. If the scores are far from linear, nothing changes.
     """
-    alive = (weights > 0)[:, None]
-    standard, scores = whiten(points - mean, factor), (scores @ factor).where(alive, 0.0)
-    average = weights @ scores
-    slope = (standard.T * weights) @ scores
-    unexplained = weights @ (scores - average - standard @ slope).square()
-    if not unexplained.mean() < 1:
+    if not weights.all():  # a particle of no weight may have any score
+        points, scores, weights = points[weights > 0], scores[weights > 0], weights[weights > 0]
+    scores = scores @ factor
+    weighted = scores * weights[:, None]
+    average = weighted.sum(0)
+    slope = torch.linalg.solve_triangular(factor, (points - mean).T @ weighted, upper=False)
+    unexplained = weighted.flatten() @ scores.flatten() - average @ average - slope.square().sum()
+    if not unexplained < len(mean):
         return mean, factor
     # Reversing the axes gives precision = U U' with U upper, so the new factor stays lower.
     reversed_precision = -(slope + slope.T).flip(0, 1) / 2

@@ -22,7 +22,7 @@ from experiments.datasets import (
     simulate_outpic,
 )
 
-QUICK = ("torchsmc", "torchsmc, user's model", "scikit-learn", "scikit-learn, float64")
+QUICK = ("torchsmc", "scikit-learn", "scikit-learn, float64", "torchsmc, user's model")
 GIVEN_MODE = ("NUTS, given the mode", "HMCECS, given the mode")
 OTHER_SMC = ("BlackJAX SMC", "particles IBIS")
 LINEUPS = {
