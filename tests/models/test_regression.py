@@ -82,10 +82,35 @@ def test_closed_forms_match_autograd_of_log_prob(family, intercept, device):
         torch.testing.assert_close(expansion, gradient_and_hessian(plain, points[0]))
 
 
-@given(st.integers(1, 70), st.integers(1, 700), st.integers(1, 9), st.sampled_from([1e-3, 1, 1e4]))
-def test_fused_kernel_matches_scipy(num_particles, num_rows, size, scale):
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_expansion_on_threads_matches_the_formula(two_threads):
+    x, y = simulate(LogisticRegression, 20_000, 60)  # enough for several tiles
+    model = LogisticRegression(60, intercept=False).double()
+    batch, centre = model._prepare((torch.tensor(x), torch.tensor(y))), np.linspace(-0.2, 0.2, 60)
+    gradient, hessian = likelihood_expansion(Space(model), torch.tensor(centre), batch)
+    p = special.expit(x @ centre)
+    assert gradient.numpy() == pytest.approx((y - p) @ x, abs=1e-8)
+    assert hessian.numpy() == pytest.approx((x.T * p * (p - 1)) @ x, abs=1e-8)
+
+
+@given(
+    st.integers(1, 70),
+    st.integers(1, 700),
+    st.integers(1, 9),
+    st.sampled_from([1e-3, 1, 1e4]),
+    st.sampled_from([0.0, 0.1, 1.0]),
+)
+def test_fused_kernel_matches_scipy(num_particles, num_rows, size, scale, density):
     random = np.random.default_rng(num_rows)
     x, y = random.standard_normal((num_rows, size), np.float32), random.integers(0, 2, num_rows)
+    x *= random.random(x.shape) < density
     coefficients = scale * random.standard_normal((num_particles, size + 1))
     signed = np.c_[x, np.ones(num_rows)] * (2 * y - 1)[:, None]
     margins = coefficients @ signed.T

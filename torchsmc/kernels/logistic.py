@@ -60,6 +60,20 @@ def _add_gradient(
             accumulate(gradient, base + column * _GROUP + place * WIDTH, lanes)
 
 
+@kernel(forceinline=True)
+def _pack(signed: np.ndarray, size: int, packed: np.ndarray, offsets: np.ndarray) -> int:
+    """Keep the columns in which any of four rows is not zero: few, where most are dummies."""
+    used = 0
+    for column in range(size):
+        any_set = False
+        for row in range(4):
+            packed[used, row] = signed[row, column]
+            any_set |= signed[row, column] != 0
+        offsets[used] = column * _GROUP
+        used += any_set
+    return used
+
+
 @kernel
 def _sum_rows(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray, gradient: np.ndarray, slopes: np.ndarray
@@ -72,6 +86,8 @@ def _sum_rows(
     total, product = np.zeros(num_groups * _GROUP), np.ones(num_groups * _GROUP)
     excesses = np.empty(num_groups * _GROUP, np.float32)
     signed = np.zeros((_TILE, gradient.shape[1]), np.float32)
+    packed = np.empty((_TILE // 4, size, 4), np.float32)
+    offsets, used = np.empty((_TILE // 4, size), np.int64), np.empty(_TILE // 4, np.int64)
     for tile, first in enumerate(range(0, len(x), _TILE)):
         count = min(_TILE, len(x) - first)
         for row in range(count):
@@ -79,19 +95,21 @@ def _sum_rows(
             for column in range(size - 1):
                 signed[row, column] = sign * x[first + row, column]
             signed[row, size - 1] = sign
+        for quad in range(count // 4):
+            used[quad] = _pack(signed[4 * quad : 4 * quad + 4], size, packed[quad], offsets[quad])
         for group in range(num_groups):
             base = group * size * _GROUP
             left = right = splat(0.0), splat(0.0)
-            for row in range(0, count - 3, 4):
+            for quad in range(count // 4):
                 a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-                for column in range(size):
-                    a = load(weights, base + column * _GROUP)
-                    b = load(weights, base + column * _GROUP + WIDTH)
-                    x0, x1 = splat(signed[row, column]), splat(signed[row + 1, column])
-                    x2, x3 = splat(signed[row + 2, column]), splat(signed[row + 3, column])
+                for k in range(used[quad]):
+                    a = load(weights, base + offsets[quad, k])
+                    b = load(weights, base + offsets[quad, k] + WIDTH)
+                    x0, x1 = splat(packed[quad, k, 0]), splat(packed[quad, k, 1])
+                    x2, x3 = splat(packed[quad, k, 2]), splat(packed[quad, k, 3])
                     a0, a1, a2, a3 = fma(a, x0, a0), fma(a, x1, a1), fma(a, x2, a2), fma(a, x3, a3)
                     b0, b1, b2, b3 = fma(b, x0, b0), fma(b, x1, b1), fma(b, x2, b2), fma(b, x3, b3)
-                at = row * _GROUP
+                at = 4 * quad * _GROUP
                 left = _add_row(a0, left, slopes, at)
                 right = _add_row(b0, right, slopes, at + WIDTH)
                 left = _add_row(a1, left, slopes, at + 2 * WIDTH)

@@ -9,11 +9,13 @@ from torch.distributions import Distribution, Normal
 
 from torchsmc.data.batch import Batch, leaves, refuse, refuse_nonfinite, split
 from torchsmc.errors import DataError
+from torchsmc.kernels.runtime import compiled_for, thread_map
 from torchsmc.model import Model, Theta, count_particles, sum_rows
 from torchsmc.space import Space
 
 DEFAULT_PRIOR = Normal(torch.zeros((), device="cpu"), torch.full((), 2.5, device="cpu"))
 _EXPANSION_TILE = 2**17
+_EXPANSION_PARTS = 8
 
 
 def coefficient_priors(
@@ -101,14 +103,23 @@ class GeneralizedLinearModel(Model):
         if any(block.transform is not None for block in blocks):
             return None
         size = self.num_features + len(blocks) - 1
-        gradient, hessian = theta["beta"].new_zeros(size), theta["beta"].new_zeros(size, size)
         coefficients = self._coefficients(theta)[0, :size]
-        for x, y in split(batch, max(256, _EXPANSION_TILE // size)):
-            design = coefficients.new_ones(size, len(x))
-            design[: self.num_features] = x.T
-            eta, y = coefficients @ design, y.double()
-            gradient += design @ self._slope(eta, y)
-            hessian.addmm_(design * self._curvature(eta, y), design.T)
+
+        def expand(part: Batch) -> tuple[Tensor, Tensor]:
+            gradient, hessian = coefficients.new_zeros(size), coefficients.new_zeros(size, size)
+            for x, y in split(part, tile_rows):
+                design = coefficients.new_ones(size, len(x))
+                design[: self.num_features] = x.T
+                eta, y = coefficients @ design, y.double()
+                gradient += design @ self._slope(eta, y)
+                hessian.addmm_(design * self._curvature(eta, y), design.T)
+            return gradient, hessian
+
+        # A thread for each part: threads that share every small product mostly trade cache lines.
+        tile_rows = max(256, _EXPANSION_TILE // size)
+        parts = split(batch, max(tile_rows, -(-len(batch[1]) // _EXPANSION_PARTS)))
+        sums = (thread_map if compiled_for(coefficients, *batch) else map)(expand, parts)
+        gradient, hessian = (torch.stack(terms).sum(0) for terms in zip(*sums, strict=True))
         # Parameters that only the prior knows, such as a hierarchy's scales, get zeros.
         identity = torch.eye(space.dimension, dtype=torch.float64, device=self.device)
         places = torch.cat([identity[block.columns] for block in blocks])
