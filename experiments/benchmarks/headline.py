@@ -23,6 +23,7 @@ from experiments.datasets import (
 )
 
 QUICK = ("torchsmc", "scikit-learn", "scikit-learn, float64", "torchsmc, user's model")
+ROUNDS = 3
 GIVEN_MODE = ("NUTS, given the mode", "HMCECS, given the mode")
 OTHER_SMC = ("BlackJAX SMC", "particles IBIS")
 LINEUPS = {
@@ -65,6 +66,21 @@ def run(name: str, path: Path, seeds: list[int], limit: float) -> dict[str, Any]
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def run_all(names: list[str], path: Path, args: Any) -> dict[str, Any]:
+    """The quick ones take turns, since a shared machine's speed drifts from minute to minute."""
+    results: dict[str, Any] = {}
+    for name in [n for n in names if n in QUICK] * ROUNDS + [n for n in names if n not in QUICK]:
+        # They run once to warm up, and then on five seeds.
+        offsets = [0, 0, 1, 2, 3, 4] if name in QUICK else [0]
+        limit = args.smc_limit if name in OTHER_SMC else args.limit
+        result = run(name, path, [args.seed + offset for offset in offsets], limit)
+        if name not in results or isinstance(result, str):
+            results[name] = result
+        elif not isinstance(results[name], str):
+            results[name]["runs"] += result["runs"][1:]
+    return results
+
+
 def describe(result: dict[str, Any], reference: Reference, num_rows: int) -> list[Any]:
     """Seconds first. Times are medians over the seeds, and errors the worst."""
     first, runs = result["runs"][0], result["runs"][1:] or result["runs"]
@@ -94,19 +110,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     for table in args.tables:
         x, y, reference = make_table(table, args.size)
         lines: list[list[Any]] = []
+        names = [name for name in LINEUPS[table] if name == "torchsmc" or name in args.peers]
         with tempfile.TemporaryDirectory() as folder:
             np.savez(path := Path(folder, "table.npz"), x=x, y=y)
-            for name in (n for n in LINEUPS[table] if n == "torchsmc" or n in args.peers):
-                # The quick ones run once to warm up, and then on five seeds.
-                offsets = [0, 0, 1, 2, 3, 4] if name in QUICK else [0]
-                limit = args.smc_limit if name in OTHER_SMC else args.limit
-                result = run(name, path, [args.seed + offset for offset in offsets], limit)
-                if isinstance(result, str):
-                    lines.append([name, result, *[""] * (len(HEADER) - 2)])
-                    continue
-                seconds, *rest = describe(result, reference, len(y))
-                ratio = seconds / (lines[0][1] if lines else seconds)
-                lines.append([name, seconds, float(f"{ratio:.3g}"), *rest])
+            results = run_all(names, path, args)
+        for name, result in results.items():
+            if isinstance(result, str):
+                lines.append([name, result, *[""] * (len(HEADER) - 2)])
+                continue
+            seconds, *rest = describe(result, reference, len(y))
+            ratio = seconds / (lines[0][1] if lines else seconds)
+            lines.append([name, seconds, float(f"{ratio:.3g}"), *rest])
         print(f"{table}: {len(y):,} × {x.shape[1]}, log evidence {reference.log_evidence:.1f}")
         report(args.out / f"{table}.md", HEADER, lines)
 

@@ -63,31 +63,21 @@ def work(folder: Path, seed: int, device: torch.device) -> None:
         torch.distributed.destroy_process_group()
 
 
-def launch(folder: Path, args: Any, ranks: int = 1, threads: int | None = None) -> list[Any]:
-    torchrun = [
-        "-m",
-        "torch.distributed.run",
-        "--master-addr=127.0.0.1",
-        f"--nproc-per-node={ranks}",
-    ]
-    command = [
-        sys.executable,
-        *(torchrun if ranks > 1 else []),
-        "-m",
-        "experiments.benchmarks.scale",
-    ]
-    command += ["--work", str(folder), "--seed", str(args.seed), "--device", str(args.device)]
-    limits = (
-        {}
-        if threads is None
-        else {"OMP_NUM_THREADS": str(threads), "MKL_NUM_THREADS": str(threads)}
-    )
+def launch(args: Any, folder: Path, ranks: int, threads: int | None) -> list[Any]:
+    command = [sys.executable]
+    if ranks > 1:
+        command += ["-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
+        command += [f"--nproc-per-node={ranks}"]
+    command += ["-m", "experiments.benchmarks.scale", "--work", str(folder)]
+    command += ["--seed", str(args.seed), "--device", str(args.device)]
+    limits = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS"] if threads else [], str(threads))
     done = subprocess.run(command, env={**os.environ, **limits}, stdout=subprocess.PIPE, check=True)
     return [ranks, threads or "all", *json.loads(done.stdout.splitlines()[-1])]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, "scale", 10_000_000, "rows; the large run has ten times as many")
+    parser.add_argument("--repeats", type=int, default=3, help="the median run is reported")
     parser.add_argument("--work", type=Path, help="used by the processes that this starts")
     args = parser.parse_args(argv)
     if args.work:
@@ -100,8 +90,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         for rank in (0, 1):
             write_rows(split / str(rank), args.size // 2, args.seed + rank)
             write_rows(tenth / str(rank), args.size // 20, args.seed + rank)
-        lines = [launch(base, args), launch(large, args), launch(base, args, 1, 1)]
-        lines += [launch(split, args, 2, 1), launch(tenth, args, 2, 1)]
+        runs = [(base, 1, None), (large, 1, None), (base, 1, 1), (split, 2, 1), (tenth, 2, 1)]
+        rounds = [[launch(args, *run) for run in runs] for _ in range(args.repeats)]
+    by_seconds = (sorted(same, key=lambda line: line[3]) for same in zip(*rounds, strict=True))
+    lines = [same[args.repeats // 2] for same in by_seconds]
     header = ["Ranks", "Threads", "Rows", "Seconds", "MB beyond import", "Accesses a row", "ESS"]
     report(args.out / "table.md", [*header, "Truth, sds away", "All-reduces", "Bytes"], lines)
     print(f"Ten times the rows took {lines[1][3] / lines[0][3]:.2f} times as long.")
