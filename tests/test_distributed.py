@@ -33,11 +33,14 @@ if sys.platform == "linux":
     LOOPBACK["GLOO_SOCKET_IFNAME"] = "lo"
 
 
-def start_ranks(*arguments):
+def loopback_environment():
     with socket.create_server(("127.0.0.1", 0)) as server:
-        port = str(server.getsockname()[1])
+        return {**os.environ, **LOOPBACK, "MASTER_PORT": str(server.getsockname()[1])}
+
+
+def start_ranks(*arguments):
     command = [sys.executable, "-m", "tests.distributed_job", *arguments]
-    environment = {**os.environ, **LOOPBACK, "MASTER_PORT": port, "WORLD_SIZE": "2"}
+    environment = {**loopback_environment(), "WORLD_SIZE": "2"}
     return [
         subprocess.Popen(
             command, cwd=ROOT, env={**environment, "RANK": rank}, stderr=subprocess.PIPE, text=True
@@ -129,6 +132,20 @@ def test_run_resumes_after_a_rank_dies(folder, tmp_path):
 
 def test_stalled_rank_times_out(tmp_path):
     lose_a_rank(tmp_path, "SIGSTOP")
+
+
+def test_the_manuals_example_runs_under_torchrun(tmp_path):
+    page = (ROOT / "docs/scaling-out.md").read_text(encoding="utf-8")
+    (tmp_path / "fit.py").write_text(page.split("```py\n")[1].split("```")[0])
+    for rank in (0, 1):
+        for name, column in zip("xy", logistic_rows(1500, 10, seed=rank), strict=True):
+            np.save(tmp_path / f"{name}{rank}.npy", column)
+    environment = loopback_environment()
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--master-addr=127.0.0.1", f"--master-port={environment['MASTER_PORT']}", "fit.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("3,000 rows") == 1 and (tmp_path / "run.pt").exists()
 
 
 def test_no_process_group():

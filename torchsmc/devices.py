@@ -43,7 +43,7 @@ def evaluating(module: torch.nn.Module) -> Iterator[None]:
 @contextmanager
 def _full_precision() -> Iterator[None]:
     """No TF32 or bfloat16 in products. torch has two switches, and objects if they disagree."""
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     saved = [backend.fp32_precision for backend in backends]
     try:
         overall = torch.get_float32_matmul_precision()
