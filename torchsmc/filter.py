@@ -189,7 +189,7 @@ class ParticleFilter:
         with sampling_mode(model.device), evaluating(model), ExitStack() as stack:
             if self._checkpoint is not None and ranks.rank == 0:
                 storage.check_writable(self._checkpoint)
-            source = open_source(data, model, sharded=ranks.size > 1)
+            source = open_source(data, model, ranks.size)
             if model._wants_preview:
                 source = preview(source, model, ranks)
             stepper = self._ready_stepper()

@@ -62,16 +62,16 @@ def as_indices(index: Index) -> np.ndarray:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 
 
-def open_source(data: Any, model: Model, sharded: bool = False) -> Source:
+def open_source(data: Any, model: Model, num_ranks: int = 1) -> Source:
     if isinstance(data, str | bytes | os.PathLike):
         raise TypeError("data is a path: open it with torchsmc.data.NpyDataset or TableDataset")
     if isinstance(data, RowStore):
-        return _open_store(data)
+        return _open_store(data, num_ranks)
     if isinstance(data, DataLoader):
-        return _open_loader(data, sharded)
+        return _open_loader(data, num_ranks)
     if isinstance(data, Dataset):
         batch_size = None if isinstance(data, IterableDataset) else 1024
-        return _open_loader(DataLoader(data, batch_size=batch_size), sharded)
+        return _open_loader(DataLoader(data, batch_size=batch_size), num_ranks)
     if _is_one_batch(data, model):
         return _in_memory(as_batch(data))
     if isinstance(data, list | tuple):
@@ -112,8 +112,10 @@ def _is_accepted(model: Model, batch: Batch) -> bool:
     return True
 
 
-def _open_store(store: RowStore) -> Indexed:
-    return Indexed(store.num_rows, partial(map, store.read), store.run_length)
+def _open_store(store: RowStore, num_ranks: int) -> Indexed:
+    # Each block costs a seek, so the ranks share out the blocks that one process would shuffle.
+    run_length = store.run_length * num_ranks if store.run_length > 1 else 1
+    return Indexed(store.num_rows, partial(map, store.read), run_length)
 
 
 def _refusing_echoes(batches: Iterator[Batch], num_workers: int) -> Iterator[Batch]:
@@ -145,17 +147,17 @@ def _from_batches(batches: Iterable[Batch]) -> Source:
     return _in_memory(pieces[0]) if len(pieces) == 1 else Sequential(lambda: iter(pieces))
 
 
-def _open_loader(loader: DataLoader, sharded: bool) -> Source:
+def _open_loader(loader: DataLoader, num_ranks: int) -> Source:
     dataset = loader.dataset
     plain = loader.collate_fn in (torch_data.default_collate, torch_data.default_convert)
     if isinstance(dataset, RowStore) and plain:
         if isinstance(loader.sampler, torch_data.DistributedSampler):
             raise DataError("give each rank its own files, not a DistributedSampler over batches")
-        return _open_store(dataset)
+        return _open_store(dataset, num_ranks)
     if isinstance(dataset, IterableDataset):
         return Sequential(lambda: _refusing_echoes(_iterate(loader), loader.num_workers))
 
-    chosen = _chosen_items(loader, sharded)
+    chosen = _chosen_items(loader, num_ranks)
     rebuild = partial(
         DataLoader,
         dataset,
@@ -193,14 +195,14 @@ def _tensors_of(dataset: Dataset) -> tuple[Tensor, ...] | None:
     return None
 
 
-def _chosen_items(loader: DataLoader, sharded: bool) -> list[Any] | None:
+def _chosen_items(loader: DataLoader, num_ranks: int) -> list[Any] | None:
     """The items that the loader's sampler picks, sorted, or None for all of them."""
     sampler: Any = loader.sampler
     if loader.batch_sampler is not None:
         sampler = getattr(loader.batch_sampler, "sampler", loader.batch_sampler)
     size = len(loader.dataset) if isinstance(loader.dataset, Sized) else None
     if isinstance(sampler, torch_data.DistributedSampler):
-        if sampler.num_replicas > 1 and not sharded:
+        if sampler.num_replicas > 1 and num_ranks == 1:
             raise DataError("a DistributedSampler gives only one shard: pass distributed=True")
         # Its own list is padded with repeats or cut short, and changes with the epoch.
         return list(range(sampler.rank, size or 0, sampler.num_replicas))
