@@ -83,14 +83,14 @@ def test_closed_forms_match_autograd_of_log_prob(family, intercept, device):
 
 
 @pytest.fixture
-def two_threads():
+def set_threads():
     before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
+    yield torch.set_num_threads
     torch.set_num_threads(before)
 
 
-def test_expansion_on_threads_matches_the_formula(two_threads):
+def test_expansion_on_threads_matches_the_formula(set_threads):
+    set_threads(2)
     x, y = simulate(LogisticRegression, 20_000, 60)  # enough for several tiles
     model = LogisticRegression(60, intercept=False).double()
     batch, centre = model._prepare((torch.tensor(x), torch.tensor(y))), np.linspace(-0.2, 0.2, 60)
@@ -129,17 +129,13 @@ def test_fused_kernel_keeps_tiny_terms_and_nan():
     assert value[1].isnan()
 
 
-def test_fused_kernel_does_not_depend_on_the_thread_count():
+def test_fused_kernel_does_not_depend_on_the_thread_count(set_threads):
     x, y = (torch.tensor(c).float() for c in simulate(LogisticRegression, 9000, 3))
-    coefficients, before = Space(LogisticRegression(3)).landmarks(1000), torch.get_num_threads()
-    results = []
-    try:
-        for threads in (1, 3):
-            torch.set_num_threads(threads)
-            results.append(logistic.log_likelihood(coefficients, x, y))
-            assert torch.get_num_threads() == threads
-    finally:
-        torch.set_num_threads(before)
+    coefficients, results = Space(LogisticRegression(3)).landmarks(1000), []
+    for threads in (1, 3):
+        set_threads(threads)
+        results.append(logistic.log_likelihood(coefficients, x, y))
+        assert torch.get_num_threads() == threads
     assert torch.equal(*results)
 
 
