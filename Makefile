@@ -15,6 +15,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # particles pins NumPy 1, which the other peers have left behind, and runs on NumPy 2.
 bench: $(VENV)/installed-bench

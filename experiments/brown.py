@@ -12,8 +12,8 @@ import numpy as np
 from experiments.common import add_data_flag, make_parser, new_figure, report, save_figure
 from experiments.corpora import Brown, load_brown, state_perplexity
 from torchsmc import GibbsSampler, InferenceWarning
-from torchsmc.kernels.lda import TopicChain
 from torchsmc.models import LDA
+from torchsmc.models.lda.chain import TopicChain
 
 NUM_TOPICS = 4
 GRID = (1, 4, 16, 63)

@@ -19,8 +19,9 @@ from torch.utils.tensorboard import SummaryWriter
 import torchsmc
 from experiments.calibration_cases import CASES, Case, entries
 from experiments.common import make_parser, new_figure, report, save_figure
-from torchsmc.data.stream import read_in_order
-from torchsmc.labels import Exchangeable
+from torchsmc.core import evaluation
+from torchsmc.core.labels import Exchangeable
+from torchsmc.core.reading import read_in_order
 from torchsmc.rejuvenators import (
     AdaptiveBatchGibbs,
     KernelShrinkage,
@@ -132,7 +133,9 @@ def rank_truth(
     values = case.quantities(both)
     if truth.keys() == model.priors.keys() and not isinstance(model, torchsmc.models.LDA):
         # A posterior that ignored the rows would pass on the parameters alone.
-        fits = sum(model._log_likelihood(both, batch) for batch in read_in_order(data, model))
+        fits = sum(
+            evaluation.log_likelihood(model, both, batch) for batch in read_in_order(data, model)
+        )
         values = torch.column_stack([values, fits])
     weights, own = posterior.log_weights.exp(), 1 / len(posterior.log_weights)
     below, tied = (

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchsmc.devices import resolve_device
 from torchsmc.errors import import_extra
+from torchsmc.runtime.devices import resolve_device
 
 Result = TypeVar("Result")
 

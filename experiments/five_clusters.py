@@ -15,10 +15,10 @@ from scipy.optimize import linear_sum_assignment
 from experiments.common import make_parser, new_figure, report, save_figure, timed
 from experiments.doubts import noting_doubts
 from torchsmc import GibbsSampler
+from torchsmc.core.model import Theta
 from torchsmc.gibbs.chains import Chains
-from torchsmc.gibbs.diagnostics import autocorrelation_time
-from torchsmc.model import Theta
 from torchsmc.models import GaussianMixture
+from torchsmc.results.diagnostics import autocorrelation_time
 
 _CLUSTERS, _SWEEPS, _LEAST_SHARE = 5, 200, 0.02
 

@@ -14,10 +14,10 @@ import torch
 
 from experiments.common import make_parser, new_figure, report, save_figure
 from torchsmc import GibbsSampler, InferenceWarning, ParticleFilter, Posterior
-from torchsmc.data.stream import read_in_order
-from torchsmc.gibbs import diagnostics
+from torchsmc.core.reading import read_in_order
 from torchsmc.gibbs.chains import Chains
 from torchsmc.models import BayesianLasso
+from torchsmc.results import diagnostics
 
 # The paper does not give its coefficients.
 COEFFICIENTS = (1.5, 0.0, -1.0, 0.0)

@@ -9,6 +9,8 @@ import torch
 from experiments import common, sequences
 from experiments.doubts import noting_doubts
 from torchsmc import GibbsSampler
+from torchsmc.core import evaluation
+from torchsmc.core.latent import sample_statistics
 from torchsmc.models import MarkovMixture
 
 NUM_VISITS, HELD_OUT_SHARE, SCORED_DRAWS = 989_818, 0.1, 100
@@ -37,7 +39,7 @@ def held_out_score(model, draws, batches):
     count = len(draws["weights"])
     log_weights = torch.full((count,), -np.log(count), dtype=torch.float64, device=model.device)
     total = sum(
-        float(model._averaged_log_prob(draws, log_weights, batch.to(model.device)).sum())
+        float(evaluation.log_predictive(model, draws, log_weights, batch.to(model.device)).sum())
         for batch in batches
     )
     return total / sum(int((batch[:, 1:] >= 0).sum()) for batch in batches)
@@ -47,7 +49,7 @@ def describe_clusters(model, draws, batches, names, args):
     """Each cluster's share of the visits with a transition, their length and their pages."""
     last, generator = {k: v[-1:] for k, v in draws.items()}, torch.Generator(model.device)
     generator.manual_seed(args.seed)
-    parts = (model._sample_statistics(last, batch.to(model.device), generator) for batch in batches)
+    parts = (sample_statistics(model, last, batch.to(model.device), generator) for batch in batches)
     counts = sum(part["counts"][0] for part in parts).cpu().numpy()
     sizes, moves = counts[:, -1], counts[:, :-1].reshape(-1, len(names), len(names))
     transitions, rows = draws["transitions"].mean(0).cpu().numpy(), []

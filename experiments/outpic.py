@@ -11,6 +11,7 @@ from scipy.stats import multivariate_t
 from experiments import common, datasets
 from experiments.doubts import noting_doubts
 from torchsmc import ParticleFilter, plots
+from torchsmc.core import evaluation
 from torchsmc.models import SparseLogisticRegression
 from torchsmc.rejuvenators import KernelShrinkage, MetropolisHastings
 
@@ -33,7 +34,9 @@ def full_mcmc(model, rows, mode, precision, iterations, seed):
     points = proposal.rvs(iterations)
     theta = {"beta": torch.from_numpy(points).to(model.device)}
     batch = tuple(torch.from_numpy(part).to(model.device) for part in rows)
-    log_density = (model._log_likelihood(theta, batch) + model.log_prior(theta)).cpu().numpy()
+    log_density = (
+        (evaluation.log_likelihood(model, theta, batch) + model.log_prior(theta)).cpu().numpy()
+    )
     ratios, chain = log_density - proposal.logpdf(points), [0]
     for index, hurdle in enumerate(-random.exponential(size=iterations - 1), 1):
         chain.append(index if hurdle < ratios[index] - ratios[chain[-1]] else chain[-1])

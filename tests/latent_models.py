@@ -10,10 +10,10 @@ from torch.distributions import Beta, Normal
 
 import torchsmc
 from tests.support import Answer, Z
-from torchsmc import rng
-from torchsmc.data.stream import read_in_order
+from torchsmc.core.reading import read_in_order
 from torchsmc.gibbs.chains import Chains
-from torchsmc.gibbs.diagnostics import autocorrelation_time
+from torchsmc.results.diagnostics import autocorrelation_time
+from torchsmc.runtime import rng
 
 TOSSES = 4
 
@@ -98,7 +98,7 @@ def make_sampler(model, num_chains=3, **options):
 
 
 def make_chains(model, data, num_chains, compiled=False, collapsed=False):
-    batches = list(read_in_order(model._as_data(data), model))
+    batches = list(read_in_order(data, model))
     return Chains(model, batches, num_chains, 0, collapsed=collapsed, compiled=compiled)
 
 

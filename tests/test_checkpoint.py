@@ -16,7 +16,8 @@ from tests.support import (
     line_rows,
     make_filter,
 )
-from torchsmc import CheckpointError, DataError, Posterior, storage
+from torchsmc import CheckpointError, DataError, Posterior
+from torchsmc.runtime import storage
 
 FIXTURES = Path(__file__).parent / "fixtures"
 KILLED_RUN = """

@@ -11,13 +11,16 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchsmc
 from experiments.common import make_parser
 from tests.support import KnownNoise, assert_matches, line_rows, logistic_rows, make_filter
-from torchsmc import models, rng
+from torchsmc import models
+from torchsmc.core import evaluation
+from torchsmc.core.latent import sample_statistics
+from torchsmc.core.space import Space
 from torchsmc.data.batch import map_batch
-from torchsmc.devices import validation
-from torchsmc.kernels.runtime import torch_twins
-from torchsmc.models.glm import GeneralizedLinearModel
+from torchsmc.kernels.compiler import torch_twins
+from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, KernelShrinkage, MetropolisHastings
-from torchsmc.space import Space
+from torchsmc.runtime import rng
+from torchsmc.runtime.devices import validation
 
 CODES = torch.randint(2, (2100, 4), generator=rng.make_generator(0, "cpu"))
 BINARY = logistic_rows(2100, 2)
@@ -117,11 +120,11 @@ def test_hot_functions_run_on_fake_cuda_tensors(name, fake_cuda):
             name: torch.empty(count, *block.shape, dtype=torch.float64, device="cuda:0")
             for name, block in space.blocks.items()
         }
-        sums = [model.log_prior(theta), model._log_likelihood(theta, batch)]
+        sums = [model.log_prior(theta), evaluation.log_likelihood(model, theta, batch)]
         if isinstance(model, GeneralizedLinearModel):
-            sums += model._gradient(theta, batch)[1].values()
+            sums += model.likelihood_gradient(theta, batch)[1].values()
         if name in LATENT:
-            sums += model._sample_statistics(theta, batch, FakeGenerator()).values()
+            sums += sample_statistics(model, theta, batch, FakeGenerator()).values()
         assert all(s.is_cuda and s.dtype == torch.float64 and len(s) == count for s in sums)
 
 

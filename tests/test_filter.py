@@ -237,9 +237,9 @@ def test_callbacks_see_each_step_and_can_stop():
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_no_evaluation_goes_uncounted(surrogate, monkeypatch):
     # Checks of the model itself, on a handful of rows, are no part of the count.
-    monkeypatch.setattr("torchsmc.stepper.check_independence", lambda *_: None)
-    monkeypatch.setattr("torchsmc.stepper.is_too_coarse", lambda *_: False)
-    monkeypatch.setattr("torchsmc.stepper.fingerprint", lambda *_: {})
+    monkeypatch.setattr("torchsmc.smc.run.check_independence", lambda *_: None)
+    monkeypatch.setattr("torchsmc.smc.run.is_too_coarse", lambda *_: False)
+    monkeypatch.setattr("torchsmc.smc.run.fingerprint", lambda *_: {})
 
     class Counting(KnownNoise):
         evaluations = 0

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from tests.support import KnownNoise, Z, line_rows, make_filter
-from torchsmc import DataError, Posterior, resampling, rng
+from torchsmc import DataError, Posterior
 from torchsmc.data.ledger import Ledger
-from torchsmc.summary import to_precision
+from torchsmc.results.summary import to_precision
+from torchsmc.runtime import resampling, rng
 
 
 @pytest.fixture(scope="module")

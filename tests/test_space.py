@@ -9,9 +9,10 @@ from scipy import stats
 from torch import distributions as dist
 
 import torchsmc
-from torchsmc import priors, rng
+from torchsmc.core import priors
+from torchsmc.core.space import Space
 from torchsmc.kernels.assignment import assign
-from torchsmc.space import Space
+from torchsmc.runtime import rng
 
 PRIORS = {
     "interval": dist.Uniform(-1.0, 3.0),

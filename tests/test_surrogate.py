@@ -21,8 +21,9 @@ from tests.support import (
     make_filter,
     quadrature,
 )
-from torchsmc import DataError, InferenceWarning, correction, surrogate
+from torchsmc import DataError, InferenceWarning
 from torchsmc.models import LinearRegression, LogisticRegression
+from torchsmc.smc import correction, folding
 
 
 def newton_answer(x, y, **options):
@@ -188,7 +189,7 @@ def test_step_function_likelihood():
 
 
 def test_rows_too_many_to_keep_are_replayed(monkeypatch):
-    monkeypatch.setattr(surrogate, "MAX_KEPT_BYTES", 1000)
+    monkeypatch.setattr(folding, "MAX_KEPT_BYTES", 1000)
     rows, model = line_rows(5000), KnownNoise()
     assert_matches(make_filter(model).fit(rows), model.answer(*rows))
     with pytest.raises(DataError, match=r"one-shot.*cannot be folded"):

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from tests.support import KnownNoise, Z, line_rows, make_filter
 from torchsmc import theory
-from torchsmc.history import Step
 from torchsmc.rejuvenators import MetropolisHastings
+from torchsmc.results.history import Step
 
 
 def run_of(*steps):

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchsmc import data, models, rejuvenators
+    from torchsmc.core.latent import LatentModel
+    from torchsmc.core.model import Model
     from torchsmc.errors import CheckpointError, DataError, InferenceError, InferenceWarning
-    from torchsmc.filter import ParticleFilter
     from torchsmc.gibbs import GibbsSampler
-    from torchsmc.latent import LatentModel
-    from torchsmc.model import Model
-    from torchsmc.posterior import Posterior
-    from torchsmc.table_fit import TableFit
+    from torchsmc.regression.fit import TableFit
+    from torchsmc.results.posterior import Posterior
+    from torchsmc.smc.filter import ParticleFilter
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,11 +38,11 @@ _HOMES = {
     "GibbsSampler": "gibbs",
     "InferenceError": "errors",
     "InferenceWarning": "errors",
-    "LatentModel": "latent",
-    "Model": "model",
-    "ParticleFilter": "filter",
-    "Posterior": "posterior",
-    "TableFit": "table_fit",
+    "LatentModel": "core.latent",
+    "Model": "core.model",
+    "ParticleFilter": "smc.filter",
+    "Posterior": "results.posterior",
+    "TableFit": "regression.fit",
 }
 
 

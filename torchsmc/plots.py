@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from torchsmc.errors import import_extra
-from torchsmc.posterior import Posterior
-from torchsmc.summary import entry_names
+from torchsmc.results.posterior import Posterior
+from torchsmc.results.summary import entry_names
 
 __all__ = ["accesses", "ess", "marginals"]
 

@@ -7,7 +7,7 @@ posterior that is nearly Gaussian, on rows in a random order.
 import math
 from itertools import pairwise
 
-from torchsmc.posterior import Posterior
+from torchsmc.results.posterior import Posterior
 
 __all__ = ["effective_dimension", "forecast_ess", "rejuvenation_schedule"]
 

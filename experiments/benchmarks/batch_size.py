@@ -12,12 +12,12 @@ import numpy as np
 from experiments.common import make_parser, report, timed
 from experiments.lasso import simulate
 from torchsmc import LatentModel
+from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import merge
-from torchsmc.data.stream import read_in_order
-from torchsmc.gibbs import diagnostics
 from torchsmc.gibbs.chains import Chains
 from torchsmc.gibbs.run import Run
 from torchsmc.models import BayesianLasso, MarkovMixture
+from torchsmc.results import diagnostics
 
 NUM_CHAINS = 4
 BURN_IN = 200

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from torchsmc.data import NpyDataset, batched, npy
+from torchsmc.data import NpyDataset, npy, store
 from torchsmc.errors import DataError
 
 
@@ -25,7 +25,7 @@ def test_batches_follow_the_file(paths):
 
 
 def test_shuffle_moves_whole_blocks_and_keeps_files_aligned(paths, monkeypatch):
-    monkeypatch.setattr(batched, "NUM_BLOCKS", 100)
+    monkeypatch.setattr(store, "NUM_BLOCKS", 100)
 
     def order(seed):
         batches = NpyDataset(*paths, batch_size=64, shuffle=True, seed=seed)

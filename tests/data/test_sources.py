@@ -9,11 +9,11 @@ from torch.utils import data as td
 
 from tests.support import KnownNoise, assert_matches, batches, line_rows, make_filter
 from torchsmc import DataError
+from torchsmc.core.reading import read_in_order
 from torchsmc.data import sources
 from torchsmc.data.batch import count_rows, merge
+from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.cursor import Segment, visit
-from torchsmc.data.stream import read_in_order
-from torchsmc.kernels.checksum import MODULUS, checksum
 from torchsmc.models import GaussianMixture, LinearRegression
 
 X, Y = line_rows(2500)

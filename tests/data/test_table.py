@@ -15,7 +15,7 @@ from tests.support import make_filter
 from torchsmc.data import TableDataset
 from torchsmc.errors import CheckpointError, DataError
 from torchsmc.models import LogisticRegression
-from torchsmc.tables import convert
+from torchsmc.regression import convert
 from torchsmc.tables.text import TextPiece
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "table_v1"

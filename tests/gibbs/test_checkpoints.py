@@ -9,7 +9,7 @@ import torch
 
 from tests.latent_models import Blurred, Coins, assert_same_draws, make_sampler
 from torchsmc import CheckpointError, DataError, GibbsSampler
-from torchsmc.kernels.runtime import torch_twins
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LDA, BayesianLasso
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
@@ -87,7 +87,7 @@ def test_chains_resume_where_they_were_not_compiled_or_tiled_otherwise(monkeypat
         return sampler
 
     state = start().state_dict()
-    monkeypatch.setattr("torchsmc.models.lda.CPU_TILE", 1)
+    monkeypatch.setattr("torchsmc.models.lda.model.CPU_TILE", 1)
     resumed = make_sampler(LDA(4, 2))
     resumed.load_state_dict(state)
     resumed.fit(DOCUMENTS, 4, 1)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from torchsmc.gibbs import diagnostics
+from torchsmc.results import diagnostics
 
 with warnings.catch_warnings(action="ignore"):
     import arviz
@@ -42,11 +42,13 @@ def test_entries_are_independent_of_tiles_and_of_scale():
 def test_constants_pass_but_chains_stuck_apart_do_not():
     moving, constant = torch.tensor(autoregression(0, (3, 200))), torch.full((3, 200), 0.1)
     assert diagnostics.autocorrelation_time(constant).isnan()
-    assert diagnostics.doubts({"moving": moving, "constant": constant}) == []
+    assert diagnostics.find_problems({"moving": moving, "constant": constant}) == []
     stuck = constant + torch.arange(3.0)[:, None]
-    assert "R-hat of stuck is inf" in diagnostics.doubts({"moving": moving, "stuck": stuck})[0]
+    assert (
+        "R-hat of stuck is inf" in diagnostics.find_problems({"moving": moving, "stuck": stuck})[0]
+    )
 
 
 def test_chains_that_agree_on_few_draws_are_doubted():
     half = torch.tensor(autoregression(0, (1, 5)))
-    assert "independent" in diagnostics.doubts({"x": half.repeat(1, 2)})[0]
+    assert "independent" in diagnostics.find_problems({"x": half.repeat(1, 2)})[0]

@@ -17,7 +17,7 @@ from tests.latent_models import (
     make_sampler,
 )
 from torchsmc import DataError, InferenceError, InferenceWarning, LatentModel, Posterior
-from torchsmc.kernels.runtime import torch_twins
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LDA, BayesianLasso, LogisticRegression
 
 HEADS = np.array([4.0, 4, 0, 4, 2, 3, 4])

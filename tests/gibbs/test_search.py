@@ -4,10 +4,10 @@ from scipy.signal import lfilter
 
 from tests.latent_models import Blurred, make_chains
 from tests.support import Z
-from torchsmc import batch_search
-from torchsmc.batch_search import Costs
-from torchsmc.gibbs.diagnostics import integrated_time
 from torchsmc.gibbs.search import Search, smoothed, time_from_sweeps
+from torchsmc.rejuvenators import batch_search
+from torchsmc.rejuvenators.batch_search import Costs
+from torchsmc.results.diagnostics import integrated_time
 
 
 def test_objective_is_equation_13():

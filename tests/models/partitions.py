@@ -11,7 +11,7 @@ from scipy.stats import multivariate_t
 
 import torchsmc
 from tests.support import Z
-from torchsmc.gibbs.diagnostics import autocorrelation_time
+from torchsmc.results.diagnostics import autocorrelation_time
 
 
 @cache

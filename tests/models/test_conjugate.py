@@ -12,12 +12,15 @@ from torch.distributions import Gamma
 
 from tests.models.partitions import Exact, assert_mean, categorical_marginal, log_prior, sample
 from tests.support import Z, make_filter
-from torchsmc import DataError, GibbsSampler, rng
-from torchsmc.kernels.mixture import chain
-from torchsmc.kernels.runtime import torch_twins
-from torchsmc.models import GaussianMixture, LatentClassMixture, truncation
-from torchsmc.models.mixture import _least_pair_loss
-from torchsmc.target import draw_prior
+from torchsmc import DataError, GibbsSampler
+from torchsmc.core import evaluation
+from torchsmc.core.latent import sample_statistics
+from torchsmc.density.target import draw_prior
+from torchsmc.kernels.compiler import torch_twins
+from torchsmc.models import GaussianMixture, LatentClassMixture
+from torchsmc.models.mixtures import chain, truncation
+from torchsmc.models.mixtures.base import _least_pair_loss
+from torchsmc.runtime import rng
 
 ROWS = torch.tensor([[0, 1.5, 2], [1, -0.5, -1], [0, math.nan, 0], [1, 3, 1], [-1, 1, 2]]).double()
 
@@ -51,8 +54,8 @@ def test_fused_sums_match_log_prob(joint, device):
     model = (GaussianMixture(3, 2, mean=0, scale=1, kappa=1) if joint else mixed_model()).to(device)
     rows = (ROWS.nan_to_num(0.0) if joint else ROWS).to(device)
     theta = draw_prior(model, 4, rng.make_generator(0, device))
-    value, slopes = model._gradient(theta, rows)
-    torch.testing.assert_close(model._log_likelihood(theta, rows), value)
+    value, slopes = model.likelihood_gradient(theta, rows)
+    torch.testing.assert_close(evaluation.log_likelihood(model, theta, rows), value)
     tracked = {name: tensor.clone().requires_grad_() for name, tensor in theta.items()}
     total = model.log_prob(tracked, rows).sum(1)
     torch.testing.assert_close(total, value)
@@ -67,7 +70,7 @@ def test_kernel_and_twin_draw_the_expected_statistics(mode, device):
     one = draw_prior(model, 1, generator)
     theta = {name: value.expand(2000, *value.shape[1:]) for name, value in one.items()}
     with mode():
-        sums = model._sample_statistics(theta, rows, generator)["sums"]
+        sums = sample_statistics(model, theta, rows, generator)["sums"]
     shares, features = model.predict(one, rows)[0], model._features(rows)
     variances = (shares * (1 - shares)).T @ features.square()
     assert ((sums.mean(0) - shares.T @ features).abs() <= Z * (variances / 2000).sqrt()).all()
@@ -79,7 +82,7 @@ def test_split_merge_moves_match_enumeration(limit):
     rows = np.array([[0, 0], [0, 0], [1, 1], [1, 0], [1, 1], [0, -1]])
     answer = Exact(rows, partial(categorical_marginal, pseudo_counts=[[0.3] * 2] * 2), 2.0, limit)
     model = LatentClassMixture([2, 2], limit, 2.0, 0.6, max_components=8)
-    sampler = model._chain([torch.from_numpy(rows)], 0, True)
+    sampler = model.compile_chain([torch.from_numpy(rows)], 0, True)
     sampler.advance(1, 6)
     # Each draw comes after 30 proposals, which would forget what the single labels did.
     record = sampler._run(4000, 6, 6, 1, 30, True)
@@ -93,7 +96,7 @@ def test_the_staged_start_finds_the_classes_of_sorted_rows(monkeypatch):
     classes = np.repeat([0, 1, 2], [10_000, 6000, 4000])
     ones = np.where(random.random((3, 20)) < 0.5, 0.1, 0.9)
     rows = torch.from_numpy(random.random((20_000, 20)) < ones[classes])
-    draws = LatentClassMixture([2] * 20, 3)._chain([rows], 0, True).advance(1, 20_000)
+    draws = LatentClassMixture([2] * 20, 3).compile_chain([rows], 0, True).advance(1, 20_000)
     np.testing.assert_allclose(draws["sizes"][0], [10_000, 6000, 4000], rtol=0.01)
 
 

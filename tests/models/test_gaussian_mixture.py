@@ -16,7 +16,7 @@ from tests.models.partitions import (
 )
 from tests.support import Z, chained_evidence_sd, make_filter
 from torchsmc import CheckpointError, DataError, InferenceWarning, Posterior
-from torchsmc.kernels.runtime import torch_twins
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import GaussianMixture
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings
 
@@ -220,7 +220,7 @@ def test_the_default_prior_suits_many_columns():
     rows = random.normal(random.normal(0, 2, (2, 25))[labels])
     draws = (
         GaussianMixture(25, max_components=4)
-        ._chain([torch.from_numpy(rows)], 0, True)
+        .compile_chain([torch.from_numpy(rows)], 0, True)
         .advance(1, 400)
     )
     assert draws["sizes"][0].tolist() == [200, 200, 0, 0]

@@ -9,13 +9,15 @@ from scipy.special import log_ndtr
 
 from tests.latent_models import assert_mean, assert_moments, make_chains, make_sampler
 from tests.support import Answer, assert_matches, make_filter, quadrature
-from torchsmc import DataError, InferenceError, rng
-from torchsmc.derivatives import gradient_and_hessian
-from torchsmc.kernels.runtime import torch_twins
+from torchsmc import DataError, InferenceError
+from torchsmc.core.latent import sample_statistics
+from torchsmc.core.space import Space
+from torchsmc.density.derivatives import gradient_and_hessian
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import BayesianLasso
-from torchsmc.models.lasso import positive_normal
+from torchsmc.models.lasso.model import positive_normal
 from torchsmc.rejuvenators import AdaptiveBatchGibbs
-from torchsmc.space import Space
+from torchsmc.runtime import rng
 
 X = np.array([-1.5, -1, -0.4, -0.2, 0.3, 0.4, 0.9, 1.1, 1.6, 2.0])[:, None]
 LABELS = np.array([0, 0, 1, 0, 0, 1, 1, 0, 1, 1])
@@ -102,7 +104,7 @@ def test_the_linear_prior_and_statistics_are_as_documented():
     assert stats.kstest(beta * lam / sigma, "laplace").pvalue > 1e-4
     batch = model._prepare((torch.tensor(X), torch.tensor(Y)))
     plain = model.statistics(model.sample_latents(theta, batch, generator), batch)
-    fused = model._sample_statistics(theta, batch, generator)
+    fused = sample_statistics(model, theta, batch, generator)
     assert all(torch.allclose(plain[name], fused[name]) for name in plain)
 
 
@@ -114,7 +116,7 @@ def test_closed_form_expansion_is_autograds(link):
     expected = gradient_and_hessian(
         lambda points: model.log_prob(space.constrain(points), batch).sum(1), centre[0]
     )
-    torch.testing.assert_close(model._expansion(space.constrain(centre), batch), expected)
+    torch.testing.assert_close(model.likelihood_expansion(space.constrain(centre), batch), expected)
 
 
 @pytest.mark.parametrize("mean", [40.0, 1.0, -0.3, -8.0, -29.0, -31.0, -1e3, -1e9])
@@ -123,7 +125,7 @@ def test_truncated_normals_hold_in_the_tail_in_the_kernel_and_its_twin(mean, dev
     means = torch.full((4000,), mean, dtype=torch.float64, device=device)
     model = BayesianLasso(1, intercept=False, lam=1.0).to(device)
     row = means.new_ones(1, 1), means.new_ones(1)
-    fused = model._sample_statistics({"beta": means[:, None]}, row, generator)["cross"][:, 0]
+    fused = sample_statistics(model, {"beta": means[:, None]}, row, generator)["cross"][:, 0]
     law = stats.truncnorm(-mean, np.inf, mean) if mean > -1e6 else stats.expon(0, -1 / mean)
     for draws in (positive_normal(means, generator), fused):
         assert draws.min() > 0 and stats.kstest(draws.cpu(), law.cdf).pvalue > 1e-4

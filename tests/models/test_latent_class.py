@@ -21,7 +21,7 @@ from tests.models.partitions import (
 )
 from tests.support import Z, chained_evidence_sd, make_filter
 from torchsmc import DataError, InferenceWarning
-from torchsmc.kernels.runtime import torch_twins
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LatentClassMixture
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, KernelShrinkage, MetropolisHastings
 

@@ -1,6 +1,6 @@
 import itertools
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -11,12 +11,15 @@ from scipy.special import gammaln, logsumexp, softmax
 
 import torchsmc
 from tests.support import Z, make_filter
-from torchsmc import derivatives, rng
-from torchsmc.kernels.runtime import torch_twins
+from torchsmc.core import evaluation
+from torchsmc.core.latent import sample_statistics
+from torchsmc.core.space import Space
+from torchsmc.density import derivatives
+from torchsmc.density.target import draw_prior
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import MarkovMixture
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings
-from torchsmc.space import Space
-from torchsmc.target import draw_prior
+from torchsmc.runtime import rng
 
 # Sticky and flipping sequences, with some that have no transition.
 FEW = ["0000000", "111111", "00011111", "000000", "010101", "1010100", "0110", "10", "1", ""]
@@ -92,7 +95,7 @@ def test_sequences_of_length_0_1_and_15000_have_the_right_probability(device):
     model.check(rows)
     expected = np.stack([logsumexp(log_joints(theta, s), 1) for s in sequences], 1)
     np.testing.assert_allclose(model.log_prob(theta, rows).cpu(), expected, 1e-12, 1e-12)
-    total = model._log_likelihood(theta, model._prepare(rows))
+    total = evaluation.log_likelihood(model, theta, model._prepare(rows))
     np.testing.assert_allclose(total.cpu(), expected.sum(1), 1e-6)
 
 
@@ -107,7 +110,7 @@ def test_kernels_agree_with_their_twins(num_states, num_components, particles, c
     slack = 1e-3 / concentration  # float32, on logs as low as -10 / concentration
     torch.testing.assert_close(value, expected[0], rtol=0, atol=slack)
     torch.testing.assert_close(gradient, expected[1], rtol=0, atol=slack)
-    assert torch.equal(model._log_likelihood(space.constrain(positions), rows), value)
+    assert torch.equal(evaluation.log_likelihood(model, space.constrain(positions), rows), value)
 
 
 def test_rounding_does_not_add_up_over_many_rows():
@@ -115,7 +118,7 @@ def test_rounding_does_not_add_up_over_many_rows():
     space, rows = Space(model), model._prepare(pad(ragged(1000, 4)))
     noise = rng.normal((20, space.dimension), rng.make_generator(0, "cpu"))
     theta = space.constrain(space.landmarks(1) * 3 + 1e-3 * noise)
-    errors = model._log_likelihood(theta, rows.repeat(copies, 1))
+    errors = evaluation.log_likelihood(model, theta, rows.repeat(copies, 1))
     errors -= copies * model.log_prob(theta, rows).sum(1)
     # A float32 table would spread these by 0.03, and 25 million rows by over a nat.
     assert errors.std() < 0.003 and errors.abs().max() < 0.03
@@ -127,7 +130,8 @@ def test_sampled_counts_have_the_conditional_law_and_are_independent(compiled, d
     sequences, one = ragged(30, 3), prior_draws(model, 1)
     theta = {name: value.expand(particles, *value.shape[1:]) for name, value in one.items()}
     rows, generator = model._prepare(pad(sequences).to(device)), rng.make_generator(0, device)
-    sample = model._sample_statistics if compiled else torch_twins()(model._sample_statistics)
+    sample = partial(sample_statistics, model)
+    sample = sample if compiled else torch_twins()(sample)
     counts = sample(theta, rows, generator)["counts"].cpu().numpy()
     cells = np.array([[*tally(s, 3).ravel(), len(s) > 1] for s in sequences])
     shares = np.concatenate([softmax(log_joints(one, s), 1) for s in sequences]).T
@@ -148,7 +152,9 @@ def test_expansion_is_the_gradient_and_hessian(num_components, device):
     expected = derivatives.gradient_and_hessian(
         lambda positions: model.log_prob(space.constrain(positions), rows), centre
     )
-    torch.testing.assert_close(model._expansion(space.constrain(centre[None]), rows), expected)
+    torch.testing.assert_close(
+        model.likelihood_expansion(space.constrain(centre[None]), rows), expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -171,14 +177,14 @@ def test_filters_match_enumeration(options, device):
 @pytest.mark.parametrize(("rows", "global_draws"), [(10, 1), (3, 1), (1, 4)])
 def test_the_compiled_chain_matches_enumeration(rows, global_draws):
     model = MarkovMixture(2, 2, alpha=ALPHA, beta=BETA)
-    chain = model._chain([pad(FEW[:4]), pad(FEW[4:])], 0, False)
+    chain = model.compile_chain([pad(FEW[:4]), pad(FEW[4:])], 0, False)
     # Draws 20 sweeps apart are as good as independent.
     assert_enumerated(chain.advance(4000, rows, global_draws, 200 // rows), None, 3000)
 
 
 def test_a_chain_goes_on_alike_from_its_state():
     model, rows = MarkovMixture(3, 20), [pad(ragged(200, 3))]
-    first, second = model._chain(rows, 1, False), model._chain(rows, 2, False)
+    first, second = model.compile_chain(rows, 1, False), model.compile_chain(rows, 2, False)
     first.advance(3, 70)
     second.load_state_dict(first.state_dict())
     torch.testing.assert_close(first.advance(5, 70), second.advance(5, 70), rtol=0, atol=0)
@@ -218,7 +224,7 @@ def test_rows_without_transitions_leave_the_prior(width):
     model, rows = MarkovMixture(2, 2), torch.zeros(30, width, dtype=torch.int64)
     posterior = make_filter(model, rejuvenator=AdaptiveBatchGibbs()).fit(rows)
     assert posterior.log_evidence == pytest.approx(0, abs=1e-9)
-    weights = model._chain([rows], 0, False).advance(2000, 30)["weights"]
+    weights = model.compile_chain([rows], 0, False).advance(2000, 30)["weights"]
     assert abs(weights[:, 0].square().mean() - 1 / 3) < Z * 0.3 / math.sqrt(2000)
 
 

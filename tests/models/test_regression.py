@@ -7,7 +7,9 @@ from scipy import special, stats
 
 from tests.support import assert_identical, assert_matches, make_filter, quadrature
 from torchsmc import DataError
-from torchsmc.derivatives import (
+from torchsmc.core import evaluation
+from torchsmc.core.space import Space
+from torchsmc.density.derivatives import (
     gradient_and_hessian,
     likelihood_expansion,
     likelihood_gradient,
@@ -20,7 +22,6 @@ from torchsmc.models import (
     PoissonRegression,
     ProbitRegression,
 )
-from torchsmc.space import Space
 
 LAWS = {
     LogisticRegression: lambda eta: stats.bernoulli(special.expit(eta)),
@@ -75,7 +76,7 @@ def test_closed_forms_match_autograd_of_log_prob(family, intercept, device):
     for points in (space.landmarks(5), 10 * space.landmarks(5)):
         expected = value_and_gradient(plain, points)
         torch.testing.assert_close(
-            model._log_likelihood(space.constrain(points), batch), expected[0]
+            evaluation.log_likelihood(model, space.constrain(points), batch), expected[0]
         )
         torch.testing.assert_close(likelihood_gradient(space, points, [batch]), expected)
         expansion = likelihood_expansion(space, points[0], batch)

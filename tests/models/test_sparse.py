@@ -7,10 +7,10 @@ from scipy import stats
 from scipy.special import log_expit
 
 from tests.support import Z, assert_matches, logistic_rows, make_filter, quadrature
-from torchsmc import rng
+from torchsmc.density.target import draw_prior
 from torchsmc.models import SparseLogisticRegression
 from torchsmc.rejuvenators import MetropolisHastings
-from torchsmc.target import draw_prior
+from torchsmc.runtime import rng
 
 GAMMA = 5.0
 

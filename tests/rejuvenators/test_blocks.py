@@ -7,15 +7,15 @@ from torch.distributions import Beta, Gamma, Normal
 
 import torchsmc
 from tests.support import logistic_rows, make_filter
-from torchsmc import rng
+from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
-from torchsmc.engine import even_cloud
-from torchsmc.likelihood import Context
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.rows import Context
+from torchsmc.density.target import Prior, Target, draw_prior
 from torchsmc.models import MarkovMixture, SparseLogisticRegression
-from torchsmc.ranks import Ranks
 from torchsmc.rejuvenators import MetropolisHastings
-from torchsmc.space import Space
-from torchsmc.target import Prior, Target, draw_prior
+from torchsmc.runtime import rng
+from torchsmc.runtime.ranks import Ranks
 
 LAWS = {"rate": stats.gamma(1.5), "share": stats.beta(0.7, 2), "shift": stats.norm()}
 
@@ -28,7 +28,7 @@ def test_skewed_and_bounded_targets_stay_invariant(widths, device):
     generator = rng.make_generator(0, device)
     start = space.unconstrain(draw_prior(space.model, 4000, generator))
     move = MetropolisHastings("within_gibbs", num_steps=20, widths=widths)
-    moved = move.move(even_cloud(start), target, generator).positions
+    moved = move.move(Cloud.even(start), target, generator).positions
     assert (moved != start).double().mean() > 0.95
     for name, values in space.constrain(moved).items():
         assert stats.kstest(values.cpu(), LAWS[name].cdf).pvalue > 1e-5

@@ -7,15 +7,16 @@ import torch
 
 from tests.latent_models import Blurred, Coins, assert_moments
 from tests.support import Z, assert_identical, assert_matches, make_filter
-from torchsmc import InferenceWarning, rng
+from torchsmc import InferenceWarning
+from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
-from torchsmc.engine import even_cloud
-from torchsmc.likelihood import Context, Rows
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.rows import Context, Rows
+from torchsmc.density.target import Prior, Target
 from torchsmc.models import LDA, LogisticRegression
-from torchsmc.ranks import Ranks
 from torchsmc.rejuvenators import AdaptiveBatchGibbs
-from torchsmc.space import Space
-from torchsmc.target import Prior, Target
+from torchsmc.runtime import rng
+from torchsmc.runtime.ranks import Ranks
 
 HEADS = np.array([4.0, 4, 4, 4, 3, 2, 0])
 
@@ -30,7 +31,7 @@ def move(model, rejuvenator, read, num_rows, positions=None, ranks=None):
     )
     target = Target(context, [(1.0, Prior(context.space)), (1.0, rows)])
     generator = rng.make_generator(0, model.device)
-    result = rejuvenator.move(even_cloud(positions.to(model.device)), target, generator)
+    result = rejuvenator.move(Cloud.even(positions.to(model.device)), target, generator)
     draws = [value[:, None] for value in target.constrain(result.positions).values()]
     return draws, result, context.ledger
 

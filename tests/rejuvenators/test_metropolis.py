@@ -8,15 +8,16 @@ from torch.distributions import Gamma, Normal
 
 import torchsmc
 from tests.support import KnownNoise, assert_matches, line_rows, make_filter
-from torchsmc import InferenceError, InferenceWarning, rng
+from torchsmc import InferenceError, InferenceWarning
+from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
-from torchsmc.engine import even_cloud
-from torchsmc.likelihood import Context
-from torchsmc.ranks import Ranks
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.rows import Context
+from torchsmc.density.target import Prior, Target
 from torchsmc.rejuvenators import MetropolisHastings, Move, Rejuvenator
 from torchsmc.rejuvenators.walkers import Walkers
-from torchsmc.space import Space
-from torchsmc.target import Prior, Target
+from torchsmc.runtime import rng
+from torchsmc.runtime.ranks import Ranks
 
 PROPOSALS = ["auto", "independent", "mixture", "random_walk", "hmc"]
 SHAPES = np.array([0.7, 3.0])
@@ -25,7 +26,7 @@ SHAPES = np.array([0.7, 3.0])
 def move_on_skewed_target(rejuvenator, values, device):
     space = Space(torchsmc.Model({"x": Gamma(torch.tensor(SHAPES), 1.0)}).to(device))
     target = Target(Context(space, Ledger(), Ranks()), [(1.0, Prior(space))])
-    cloud = even_cloud(torch.tensor(np.log(values), device=device))
+    cloud = Cloud.even(torch.tensor(np.log(values), device=device))
     move = rejuvenator.move(cloud, target, rng.make_generator(0, device))
     torch.testing.assert_close(move.log_density, target.log_prob(move.positions))
     for column, shape in zip(move.positions.exp().T.cpu(), SHAPES, strict=True):
@@ -50,7 +51,7 @@ def test_steps_along_a_funnel_keep_it_and_cross_it(device):
     target = Target(Context(space, Ledger(), Ranks()), [(1.0, Prior(space))])
     exact = torch.tensor(np.random.default_rng(0).standard_normal((5000, 6)), device=device)
     exact[:, :5] *= exact[:, 5:].exp()
-    walkers = Walkers(even_cloud(exact), target, rng.make_generator(0, device))
+    walkers = Walkers(Cloud.even(exact), target, rng.make_generator(0, device))
     for _ in range(12):
         walkers.along_funnel()
     moved = walkers.in_cloud_order()[0].cpu()

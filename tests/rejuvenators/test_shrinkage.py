@@ -18,9 +18,10 @@ from tests.support import (
     line_rows,
     make_filter,
 )
-from torchsmc import InferenceWarning, rng
+from torchsmc import InferenceWarning
 from torchsmc.models import MarkovMixture
 from torchsmc.rejuvenators import KernelShrinkage, smoothing
+from torchsmc.runtime import rng
 
 
 def one_pass_worth(particles, dimension):

@@ -18,7 +18,8 @@ from hypothesis import strategies as st
 
 from torchsmc.data import TableDataset
 from torchsmc.errors import DataError
-from torchsmc.tables import parquet, shuffle, text
+from torchsmc.regression import shuffle
+from torchsmc.tables import parquet, text
 from torchsmc.tables.cells import readings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchsmc.data.checksum import MODULUS
 from torchsmc.data.sources import Index
-from torchsmc.kernels.checksum import MODULUS
-from torchsmc.kernels.runtime import kernel
+from torchsmc.kernels.compiler import kernel
 
 
 class Segment(NamedTuple):

@@ -9,16 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from torchsmc.data.batch import Batch, as_tensor
-from torchsmc.data.batched import BatchedStore
+from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError
-from torchsmc.storage import PathLike
+from torchsmc.runtime.storage import PathLike
 
 # Touching one row can make a whole huge page resident. A map is dropped after this many bytes.
 RESIDENT_BYTES = 2**27
 HUGE_PAGE = 2**21
 
 
-class NpyDataset(BatchedStore):
+class NpyDataset(RowStore):
     """Whole batches from .npy files that may be larger than memory.
 
     Give it to `fit` as it is, or to `DataLoader(dataset, batch_size=None, num_workers=...)`.

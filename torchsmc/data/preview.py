@@ -7,15 +7,14 @@ import torch
 
 from torchsmc.data.batch import Batch, count_rows, to_device
 from torchsmc.data.sources import Index, Indexed, Sequential, Source
-from torchsmc.model import Model
-from torchsmc.ranks import Ranks
+from torchsmc.runtime.ranks import Ranks
 
 _SPREAD_ROWS = 4096
 _LEADING_ROWS = 1024
 
 
-def preview(source: Source, model: Model, ranks: Ranks) -> Source:
-    """Call `model._preview`, alike on all ranks, and return a source that has lost no row."""
+def preview(source: Source, ranks: Ranks) -> tuple[list[Batch], Source]:
+    """Some rows, alike on all ranks, and a source that has lost no row."""
     seen: list[Batch] = []
     if isinstance(source, Indexed):
         count = min(source.num_rows, _SPREAD_ROWS)
@@ -32,5 +31,4 @@ def preview(source: Source, model: Model, ranks: Ranks) -> Source:
             whole = chain(seen, rest)
             source = Sequential(lambda: whole, one_shot=True)
     own = [to_device(batch, torch.device("cpu")) for batch in seen]
-    model._preview([batch for part in ranks.gather(own) for batch in part])
-    return source
+    return [batch for part in ranks.gather(own) for batch in part], source

@@ -1,6 +1,5 @@
 """Whatever users pass as `data`, as one of two kinds: indexed or sequential."""
 
-import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
@@ -26,13 +25,14 @@ from torchsmc.data.batch import (
     merge,
     take,
 )
-from torchsmc.data.checks import check_rows
+from torchsmc.data.checksum import checksum
 from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError, RowError
-from torchsmc.kernels.checksum import checksum
-from torchsmc.model import Model
+from torchsmc.runtime import private
 
 Index = slice | np.ndarray
+#: Raises if a batch has a form or a value that its reader cannot use.
+Check = Callable[[Batch], None]
 # A dataset that hands over one row at a time is slow to replay, so a small one is read once.
 _PRELOAD_BYTES = 2**28
 
@@ -62,7 +62,7 @@ def as_indices(index: Index) -> np.ndarray:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 
 
-def open_source(data: Any, model: Model, num_ranks: int = 1) -> Source:
+def open_source(data: Any, check: Check, num_ranks: int = 1) -> Source:
     if isinstance(data, str | bytes | os.PathLike):
         raise TypeError("data is a path: open it with torchsmc.data.NpyDataset or TableDataset")
     if isinstance(data, RowStore):
@@ -72,7 +72,7 @@ def open_source(data: Any, model: Model, num_ranks: int = 1) -> Source:
     if isinstance(data, Dataset):
         batch_size = None if isinstance(data, IterableDataset) else 1024
         return _open_loader(DataLoader(data, batch_size=batch_size), num_ranks)
-    if _is_one_batch(data, model):
+    if _is_one_batch(data, check):
         return _in_memory(as_batch(data))
     if isinstance(data, list | tuple):
         return _from_batches(map(as_batch, data))
@@ -86,7 +86,7 @@ def _own_copy(raw: Any) -> Batch:
     return map_batch(torch.clone, as_batch(raw))
 
 
-def _is_one_batch(data: Any, model: Model) -> bool:
+def _is_one_batch(data: Any, check: Check) -> bool:
     if isinstance(data, Mapping) or hasattr(data, "__array__") or holds_numbers(data):
         return True
     if not isinstance(data, list | tuple) or not data:
@@ -100,13 +100,13 @@ def _is_one_batch(data: Any, model: Model) -> bool:
     # a DataLoader's batch is a list, and `split` gives a tuple.
     columns, rows = tuple(part[:3] for part in parts), parts[0][:3]
     if isinstance(data, tuple):
-        return _is_accepted(model, columns) or not _is_accepted(model, rows)
-    return not _is_accepted(model, rows) and _is_accepted(model, columns)
+        return _is_accepted(check, columns) or not _is_accepted(check, rows)
+    return not _is_accepted(check, rows) and _is_accepted(check, columns)
 
 
-def _is_accepted(model: Model, batch: Batch) -> bool:
+def _is_accepted(check: Check, batch: Batch) -> bool:
     try:
-        check_rows(model, batch)
+        check(batch)
     except Exception as error:  # whatever it is, it comes up again if this form is chosen
         return isinstance(error, RowError)
     return True
@@ -220,12 +220,7 @@ def _chosen_items(loader: DataLoader, num_ranks: int) -> list[Any] | None:
 
 
 def _iterate(loader: DataLoader) -> Iterator[Batch]:
-    # A copy with its own generator and workers neither draws from the global RNG nor resets
-    # a pass that is under way.
-    private = copy.copy(loader)
-    vars(private).update(
-        generator=torch.Generator("cpu").manual_seed(0), persistent_workers=False, _iterator=None
-    )
+    own = private.copy_loader(loader, torch.Generator("cpu").manual_seed(0))
     with torch.device("cpu"):
-        batches = iter(private)
+        batches = iter(own)
     return map(_own_copy, batches)

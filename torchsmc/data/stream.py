@@ -1,17 +1,14 @@
 """Reading new rows in steps of any size, and replaying the old ones."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import tee
-from typing import Any
 
-from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take, to_device
-from torchsmc.data.checks import check_rows
+from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
+from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.cursor import Cursor, Segment, visit
-from torchsmc.data.sources import Index, Indexed, Sequential, Source, as_indices, open_source
+from torchsmc.data.sources import Check, Index, Indexed, Sequential, Source, as_indices
 from torchsmc.errors import DataError, RowError
-from torchsmc.kernels.checksum import MODULUS, checksum
-from torchsmc.model import Model
 
 MAX_BLOCK_ROWS = 2**18
 _MAX_BLOCK_BYTES = 2**25
@@ -19,7 +16,7 @@ _READ_AHEAD_ROWS = 2**12
 
 
 class Stream:
-    """One call's view of the data. It hands out rows checked, cast and on the model's device.
+    """One call's view of the data. Rows pass `check` once, and `deliver` on every read.
 
     With `appending`, the source holds only rows that follow those in `cursor`.
     """
@@ -27,7 +24,8 @@ class Stream:
     def __init__(
         self,
         source: Source,
-        model: Model,
+        check: Check,
+        deliver: Callable[[Batch], Batch],
         cursor: Cursor,
         seed: int,
         *,
@@ -35,7 +33,8 @@ class Stream:
         appending: bool = False,
     ) -> None:
         self.cursor = cursor
-        self._source, self._model, self._seed, self._shuffle = source, model, seed, shuffle
+        self._source, self._seed, self._shuffle = source, seed, shuffle
+        self._check_rows, self._deliver = check, deliver
         self._appending, self._offset = appending, cursor.size if appending else 0
         self._in_memory = isinstance(source, Indexed) and source.in_memory
         self._one_shot = isinstance(source, Sequential) and source.one_shot
@@ -85,7 +84,7 @@ class Stream:
             source = replace(source, num_rows=cursor.size)
         else:
             source = Sequential(lambda: self._read_absorbed(cursor))
-        return Stream(source, self._model, Cursor(), self._seed, shuffle=True)
+        return Stream(source, self._check_rows, self._deliver, Cursor(), self._seed, shuffle=True)
 
     def take(self, count: int) -> list[Batch]:
         """Up to `count` new rows. An empty list is the end."""
@@ -184,16 +183,13 @@ class Stream:
 
     def _check(self, batch: Batch, index: Index) -> None:
         try:
-            check_rows(self._model, batch)
+            self._check_rows(batch)
         except RowError as error:
             raise RowError(int(as_indices(index)[error.row]), error.problem) from None
 
     def _fit_blocks_to(self, batch: Batch) -> None:
         row_bytes = max(1, count_bytes(batch) // count_rows(batch))
         self.block_rows = max(1, min(MAX_BLOCK_ROWS, _MAX_BLOCK_BYTES // row_bytes))
-
-    def _deliver(self, batch: Batch) -> Batch:
-        return self._model._prepare(to_device(batch, self._model.device))
 
 
 class _Buffer:
@@ -215,13 +211,3 @@ class _Buffer:
 
 def _slices(start: int, stop: int, size: int) -> Iterator[slice]:
     return (slice(begin, min(begin + size, stop)) for begin in range(start, stop, size))
-
-
-def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
-    """All rows of `data` in their own order: checked, cast and on the model's device."""
-    stream = Stream(open_source(data, model), model, Cursor(), seed=0)
-    stream.open()
-    while batches := stream.take(MAX_BLOCK_ROWS):
-        yield from batches
-    if not stream.cursor.taken:
-        raise DataError("the data have no rows")

@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping
 
-from torchsmc.batch_search import schedule
-from torchsmc.gibbs import diagnostics
+from torchsmc.core.model import Theta
 from torchsmc.gibbs.chains import Chains
 from torchsmc.gibbs.run import Run
-from torchsmc.model import Theta
 from torchsmc.monitor.board import Board
-from torchsmc.posterior import Posterior
-from torchsmc.storage import PathLike
-from torchsmc.summary import entry_names
+from torchsmc.rejuvenators.batch_search import schedule
+from torchsmc.results import diagnostics
+from torchsmc.results.posterior import Posterior
+from torchsmc.results.summary import entry_names
+from torchsmc.runtime.storage import PathLike
 
 _MAX_TRACES = 8
 

@@ -10,14 +10,16 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from torchsmc.batch_search import Costs, schedule
+from torchsmc.core import labels
+from torchsmc.core.latent import LatentModel, require_conditionals
+from torchsmc.core.model import Theta
+from torchsmc.core.protocols import Chain, CompiledChain
 from torchsmc.data.batch import Batch, count_rows, to_device
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import InferenceError
 from torchsmc.gibbs.torch_chains import TorchChains
-from torchsmc.kernels.runtime import thread_map
-from torchsmc.latent import Chain, LatentModel, require_conditionals
-from torchsmc.model import Theta
+from torchsmc.kernels.compiler import thread_map
+from torchsmc.rejuvenators.batch_search import Costs, schedule
 
 # The work in one call, which is how long Ctrl-C, a checkpoint or the progress bar may wait.
 # It is counted, not timed, because a chain's draws may depend on how its calls are cut.
@@ -92,7 +94,9 @@ class Chains:
         return to_device(draws, self.model.device)
 
     def monitored(self, draws: Theta) -> Theta:
-        flat = self.model._monitored({name: value.flatten(0, 1) for name, value in draws.items()})
+        flat = labels.monitored(
+            self.model, {name: value.flatten(0, 1) for name, value in draws.items()}
+        )
         return {name: value.unflatten(0, (self.num_chains, -1)) for name, value in flat.items()}
 
     def iterations_per_sweep(self, batch_size: float) -> int:
@@ -137,10 +141,12 @@ class Chains:
 def _compile(
     model: LatentModel, batches: Sequence[Batch], seeds: list[int], collapsed: bool
 ) -> CompiledChains | None:
+    if not isinstance(model, CompiledChain):
+        return None
     if model.device.type != "cpu":
         model = copy.deepcopy(model).cpu()
         batches = [to_device(batch, model.device) for batch in batches]
-    if (first := model._chain(batches, seeds[0], collapsed)) is None:
+    if (first := model.compile_chain(batches, seeds[0], collapsed)) is None:
         return None
-    rest = (cast(Chain, model._chain(batches, seed, collapsed)) for seed in seeds[1:])
+    rest = (cast(Chain, model.compile_chain(batches, seed, collapsed)) for seed in seeds[1:])
     return CompiledChains([first, *rest])

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from torchsmc.batch_search import Costs, schedule
+from torchsmc.core.model import Theta
 from torchsmc.data.batch import count_bytes
 from torchsmc.gibbs.chains import Chains
 from torchsmc.gibbs.search import MAX_DRAWS_PER_SWEEP, Search, default_sizes
-from torchsmc.model import Theta
+from torchsmc.rejuvenators.batch_search import Costs, schedule
 
 # Each size on the grid is tried for this share of `num_draws`, in sweeps.
 _SEARCH_SHARE = 20

@@ -12,25 +12,27 @@ from typing import Any, Self
 
 import torch
 
-from torchsmc import rng, storage
-from torchsmc.batch_search import checked_batch_size, checked_costs
+from torchsmc.core import labels
+from torchsmc.core.fingerprint import check_fingerprint, fingerprint
+from torchsmc.core.latent import LatentModel, require_conditionals
+from torchsmc.core.protocols import CompiledChain, PriorFromData
+from torchsmc.core.reading import read_in_order
+from torchsmc.core.space import Space, overrides
 from torchsmc.data.batch import Batch, count_rows, map_batch, merge, take
+from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.ledger import Ledger
-from torchsmc.data.stream import read_in_order
-from torchsmc.devices import evaluating, sampling_mode
+from torchsmc.density.checks import check_independence
 from torchsmc.errors import CheckpointError, DataError, InferenceWarning
-from torchsmc.fingerprint import check_fingerprint, fingerprint
-from torchsmc.gibbs import diagnostics
 from torchsmc.gibbs.chains import Chains
-from torchsmc.gibbs.monitors import ChainMonitor, ChainProgress
+from torchsmc.gibbs.progress import ChainMonitor, ChainProgress
 from torchsmc.gibbs.run import Run
 from torchsmc.gibbs.search import Search
-from torchsmc.kernels.checksum import MODULUS, checksum
-from torchsmc.kernels.runtime import compiled_for
-from torchsmc.latent import LatentModel, require_conditionals
-from torchsmc.model_checks import check_independence
-from torchsmc.posterior import Posterior
-from torchsmc.space import Space, overrides
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.rejuvenators.batch_search import checked_batch_size, checked_costs
+from torchsmc.results import diagnostics
+from torchsmc.results.posterior import Posterior
+from torchsmc.runtime import rng, storage
+from torchsmc.runtime.devices import evaluating, sampling_mode
 
 _KIND = "GibbsSampler"
 
@@ -72,7 +74,7 @@ class GibbsSampler:
         checkpoint_every: float = 60.0,
         max_bytes: int = 2**28,
     ) -> None:
-        if not isinstance(model, LatentModel) or type(model)._chain is LatentModel._chain:
+        if not isinstance(model, CompiledChain):
             require_conditionals(model, _KIND)
         self.model, self._num_chains = model, _at_least(1, "num_chains", num_chains)
         self._batch_size, self._collapsed = _checked_sizes(batch_size), collapsed
@@ -151,9 +153,9 @@ class GibbsSampler:
             posterior = self.posterior
             for monitor in monitors:
                 monitor.on_end(posterior)
-            doubts = _find_doubts(posterior, chains)
-        for doubt in doubts:
-            warnings.warn(doubt, InferenceWarning, stacklevel=2)
+            problems = _find_problems(posterior, chains)
+        for problem in problems:
+            warnings.warn(problem, InferenceWarning, stacklevel=2)
         return posterior
 
     def state_dict(self) -> dict[str, Any]:
@@ -200,9 +202,9 @@ class GibbsSampler:
         return self
 
     def _open(self, data: Any, burn_in: int, thin: int | None) -> tuple[Run, Chains]:
-        batches = merge(read_in_order(self.model._as_data(data), self.model))
-        if self.model._wants_preview:
-            self.model._preview(batches)
+        batches = merge(read_in_order(data, self.model))
+        if isinstance(self.model, PriorFromData) and self.model.needs_preview:
+            self.model.preview(batches)
         rows = {"num_rows": sum(map(count_rows, batches)), "checksum": _digest(batches)}
         if self._run is None:
             chains = self._start(batches, rows)
@@ -232,12 +234,13 @@ class GibbsSampler:
         compiled = compiled_for(model._anchor) or not has_torch_form
         if collapsed is None:
             is_free = isinstance(self._batch_size, str) or not has_torch_form
-            collapsed = model._collapsed_by_default and compiled and is_free
+            prefers = isinstance(model, CompiledChain) and model.collapsed_by_default
+            collapsed = prefers and compiled and is_free
         kind = {"collapsed": bool(collapsed), "compiled": compiled or bool(collapsed)}
         chains = Chains(model, batches, self._num_chains, self._seed, **kind)
         # A row lets a checkpoint recognise the likelihood, which Gibbs conditionals do not need.
-        witness = _on_cpu(take(batches[0], slice(1))) if overrides(model, "log_prob") else None
-        self._origin = {**rows, **kind, "compiled": chains.compiled, "witness": witness}
+        example_row = _on_cpu(take(batches[0], slice(1))) if overrides(model, "log_prob") else None
+        self._origin = {**rows, **kind, "compiled": chains.compiled, "witness": example_row}
         return chains
 
     def _check_same(self, run: Run, rows: dict[str, Any], burn_in: int, thin: int | None) -> None:
@@ -271,16 +274,15 @@ class GibbsSampler:
         return monitors
 
 
-def _find_doubts(posterior: Posterior, chains: Chains) -> list[str]:
+def _find_problems(posterior: Posterior, chains: Chains) -> list[str]:
     # Aligning the labels of large draws is slow, so it is done only for a check that needs it.
     model = chains.model
-    is_label_free = type(model)._monitored is not LatentModel._monitored
-    draws = posterior._draws if is_label_free else posterior.draws
+    draws = posterior._draws if isinstance(model, labels.Exchangeable) else posterior.draws
     by_chain = {name: value.unflatten(0, (chains.num_chains, -1)) for name, value in draws.items()}
-    doubts = diagnostics.doubts(chains.monitored(by_chain))
+    problems = diagnostics.find_problems(chains.monitored(by_chain))
     if overrides(model, "_warnings"):
-        doubts += model._warnings(posterior.draws, posterior.log_weights, chains.num_rows)
-    return doubts
+        problems += model._warnings(posterior.draws, posterior.log_weights, chains.num_rows)
+    return problems
 
 
 def _checked_sizes(value: Any) -> str | float | list[float]:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc import batch_search
-from torchsmc.batch_search import Costs
 from torchsmc.gibbs.chains import Chains
-from torchsmc.gibbs.diagnostics import integrated_time
+from torchsmc.rejuvenators import batch_search
+from torchsmc.rejuvenators.batch_search import Costs
+from torchsmc.results.diagnostics import integrated_time
 
 #: No more draws than this are kept from one sweep, so more batches than this gain little.
 MAX_DRAWS_PER_SWEEP = 64

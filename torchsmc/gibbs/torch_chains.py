@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchsmc import rng
+from torchsmc.core import evaluation
+from torchsmc.core.latent import LatentModel, add_statistics, checked_globals
+from torchsmc.core.model import Theta
+from torchsmc.core.protocols import MarkovLatents, Statistics
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
-from torchsmc.latent import LatentModel, Statistics, add_statistics, checked_globals
-from torchsmc.model import Theta
-from torchsmc.target import draw_prior
+from torchsmc.density.target import draw_prior
+from torchsmc.runtime import rng
 
 
 class TorchChains:
@@ -47,7 +49,9 @@ class TorchChains:
                 for _ in range(global_draws):
                     self._theta = checked_globals(self._model, self._total, self._theta, generator)
                 if iteration % thin == 0:
-                    draw = self._theta | self._model._recorded(self._total)
+                    draw = dict(self._theta)
+                    if isinstance(self._model, MarkovLatents):
+                        draw |= self._model.recorded(self._total)
                     draws.append({name: value.clone() for name, value in draw.items()})
         except KeyboardInterrupt:
             self._recount()  # it may have come between the latents and their statistics
@@ -88,9 +92,11 @@ class TorchChains:
         is_full_scan = rows == self.num_rows and self._position == 0
         for index, span in self._next_spans(rows):
             batch, old = take(self._tiles[index], span), self._latents[index][:, span]
-            new = self._model._update_latents(
-                self._model._cast(self._theta, batch), batch, old, generator
-            )
+            model, theta = self._model, evaluation.in_working_dtype(self._model, self._theta, batch)
+            if isinstance(model, MarkovLatents):
+                new = model.update_latents(theta, batch, old, generator)
+            else:
+                new = model.sample_latents(theta, batch, generator)
             gained = self._statistics(new, batch)
             if not is_full_scan:
                 lost = self._statistics(old, batch)
@@ -116,7 +122,9 @@ class TorchChains:
 
     def _sample(self, batch: Batch, generator: Generator) -> Tensor:
         model, expected = self._model, [self._num_chains, count_rows(batch)]
-        latents = model.sample_latents(model._cast(self._theta, batch), batch, generator)
+        latents = model.sample_latents(
+            evaluation.in_working_dtype(model, self._theta, batch), batch, generator
+        )
         if not isinstance(latents, Tensor) or list(latents.shape[:2]) != expected:
             got = list(latents.shape) if isinstance(latents, Tensor) else type(latents).__name__
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsmc.kernels.runtime import kernel
+from torchsmc.kernels.compiler import kernel
 
 
 @kernel

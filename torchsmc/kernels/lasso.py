@@ -1,23 +1,19 @@
-"""The Bayesian lasso's conditionals. `models/lasso.py` holds the formulas and the torch twins."""
+"""The Bayesian lasso's conditionals. Its model holds the formulas and the torch twins."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.kernels import random
-from torchsmc.kernels.runtime import FAST_MATH, kernel, thread_map
-from torchsmc.latent import Chain
-from torchsmc.model import Theta
+from torchsmc.kernels.compiler import FAST_MATH, kernel, thread_map
 
 #: A residual sum of squares below this share of y'y is rounding error.
 LEAST_RESIDUAL = 1e-13
 _GROUP = 32
 _BLOCK = 256
-# Small tables mix slowest and sweep in no time, so their draws are about this far apart.
-_DRAW_NANOSECONDS = 30_000
 
 
 class Hyperparameters(NamedTuple):
@@ -54,7 +50,7 @@ def _positive_normals(state: np.ndarray, values: np.ndarray, queue: np.ndarray, 
 
 
 @kernel(fastmath=FAST_MATH)
-def _redraw(
+def redraw(
     state: np.ndarray,
     x: np.ndarray,
     signs: np.ndarray,
@@ -92,11 +88,11 @@ def _redraw(
 
 
 @kernel
-def _workspace() -> tuple[np.ndarray, np.ndarray]:
+def workspace() -> tuple[np.ndarray, np.ndarray]:
     return np.empty(_BLOCK), np.empty(2 * _BLOCK, np.uint32)
 
 
-def _laid_out(x: Tensor, y: Tensor) -> tuple[np.ndarray, np.ndarray]:
+def laid_out(x: Tensor, y: Tensor) -> tuple[np.ndarray, np.ndarray]:
     return np.array(x.numpy().T, np.float64, order="C"), np.where(y.numpy() > 0, 1.0, -1.0)
 
 
@@ -104,16 +100,16 @@ def _laid_out(x: Tensor, y: Tensor) -> tuple[np.ndarray, np.ndarray]:
 def _fresh_cross(
     seed: int, first: int, x: np.ndarray, y: np.ndarray, w: np.ndarray, cross: np.ndarray
 ) -> None:
-    latents, work = np.empty(len(y)), _workspace()
+    latents, work = np.empty(len(y)), workspace()
     for particle in range(first, min(first + _GROUP, len(w))):
         latents[:] = 0
         state = random.make_state(seed, particle)
-        _redraw(state, x, y, w[particle], latents, cross[particle], (np.int64(0), len(y)), work)
+        redraw(state, x, y, w[particle], latents, cross[particle], (np.int64(0), len(y)), work)
 
 
 def sampled_cross(coefficients: Tensor, x: Tensor, y: Tensor, seed: int) -> Tensor:
     """[X 1]'z for fresh probit latents z, `[particles, features + 1]`."""
-    w, (rows, labels) = coefficients.double().contiguous().numpy(), _laid_out(x, y)
+    w, (rows, labels) = coefficients.double().contiguous().numpy(), laid_out(x, y)
     cross = np.zeros_like(w)
     thread_map(lambda at: _fresh_cross(seed, at, rows, labels, w, cross), range(0, len(w), _GROUP))
     return torch.from_numpy(cross)
@@ -177,7 +173,7 @@ def _draw_globals(
 
 
 @kernel
-def _advance(
+def advance_chain(
     state: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
@@ -189,76 +185,17 @@ def _advance(
     plan: tuple[int, int, int],
     draws: np.ndarray,
 ) -> int:
-    (rows, global_draws, thin), work = plan, _workspace()
+    (rows, global_draws, thin), work = plan, workspace()
     factor, cross = np.empty((len(theta), len(theta) - 2)), products[-1]
     for draw in range(len(draws)):
         for _ in range(thin):
             left = rows if len(y) else 0
             while left:
                 stop = min(position + left, len(y))
-                _redraw(state, x, y, theta, latents, cross, (position, stop), work)
+                redraw(state, x, y, theta, latents, cross, (position, stop), work)
                 left, position = left - (stop - position), stop % len(y)
             for _ in range(global_draws):
                 _draw_globals(state, theta, products, hyper, factor)
         for entry in range(len(theta)):
             draws[draw, entry] = theta[entry]
     return position
-
-
-class LassoChain(Chain):
-    """`products` is [X 1 y]'[X 1 y]. A linear chain needs no more, and gets no rows in `x`."""
-
-    def __init__(
-        self,
-        rows: tuple[Tensor, Tensor],
-        products: Tensor,
-        hyper: Hyperparameters,
-        fixed_lam: float | None,
-        names: list[str],
-        seed: int,
-    ) -> None:
-        self._x, self._y = _laid_out(*rows)
-        self._hyper, self._names, size = hyper, names, len(products) - 2
-        self._products, self._state = products.numpy().copy(), random.make_state(seed, 0)
-        self.num_rows = round(self._products[size, size])
-        self.costs = (0.0 if hyper.is_linear else 12 + size / 2, 100 + 40 * size + size**3 / 20)
-        sweep = self.num_rows * self.costs[0] + self.costs[1]
-        self.sweeps_per_draw = max(1, min(int(_DRAW_NANOSECONDS / sweep), 20))
-        self._latents, self._position = np.zeros(len(self._y)), 0
-        # The start is far wider than the posterior but on the rows' scale, unlike a prior draw.
-        noise = np.array([random.normal(self._state) for _ in range(size + 3)])
-        sizes = np.sqrt(self._products.diagonal() / self.num_rows)
-        sigma = sizes[-1] if hyper.is_linear else 1.0
-        self._theta = np.ones(size + 3)
-        self._theta[:-2] = sigma * noise[:-2] / np.where(sizes > 0, sizes, 1)[:-1] / size**0.5
-        self._theta[size] *= hyper.intercept_scale > 0
-        self._theta[-2:] = sigma, fixed_lam or math.exp(noise[-1])
-        if not hyper.is_linear:
-            self._products[-1] = 0
-            arrays = (self._x, self._y, self._theta, self._latents, self._products[-1])
-            _redraw(self._state, *arrays, (0, self.num_rows), _workspace())
-
-    def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
-        draws = np.empty((num_draws, len(self._theta)))
-        arrays = (self._state, self._x, self._y, self._latents, self._theta, self._products)
-        plan = (rows, global_draws, thin)
-        self._position = _advance(*arrays, self._hyper, self._position, plan, draws)
-        columns: dict[str, Any] = {"beta": slice(-3), "intercept": -3, "sigma": -2, "lam": -1}
-        return {name: torch.from_numpy(draws[:, columns[name]].copy()) for name in self._names}
-
-    def state_dict(self) -> dict[str, Any]:
-        arrays = {name: torch.from_numpy(array.copy()) for name, array in self._saved().items()}
-        return {**arrays, "position": self._position}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, array in self._saved().items():
-            array[:] = state[name].numpy()
-        self._position = state["position"]
-
-    def _saved(self) -> dict[str, np.ndarray]:
-        return {
-            "random": self._state,
-            "theta": self._theta,
-            "latents": self._latents,
-            "cross": self._products[-1],
-        }

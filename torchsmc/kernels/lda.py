@@ -1,7 +1,7 @@
 """Gibbs sweeps over the words of a corpus, sixteen topics at a time."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torchsmc.errors import DataError
 from torchsmc.kernels import prefix, random, simd
-from torchsmc.kernels.runtime import kernel
+from torchsmc.kernels.compiler import kernel
 from torchsmc.kernels.simd import WIDTH
-from torchsmc.latent import Chain
-from torchsmc.model import Theta
 
 # Word probabilities are floored here, clear of float32's slow subnormal numbers.
 _FLOOR = 1e-25
@@ -55,7 +53,7 @@ class Labels(NamedTuple):
         size, vocab_size = shape
         depth = -(-size // WIDTH)
         lanes, blocks = np.divmod(np.arange(size), depth)
-        columns, counts = blocks * WIDTH + lanes, _aligned(vocab_size, depth * WIDTH)
+        columns, counts = blocks * WIDTH + lanes, aligned_zeros(vocab_size, depth * WIDTH)
         cells = corpus.words.astype(np.int64) * counts.shape[1] + columns[topics]
         counts[:] = np.bincount(cells, minlength=counts.size).reshape(counts.shape)
         return Labels(topics, columns.astype(np.uint32), counts, counts.sum(0, np.float64))
@@ -66,7 +64,7 @@ class Labels(NamedTuple):
 
     def laid_out(self, topics: np.ndarray) -> np.ndarray:
         """Probabilities `[topics, vocabulary]` as a table like the counts."""
-        table = _aligned(*self.counts.shape)
+        table = aligned_zeros(*self.counts.shape)
         table[:, self.columns] = np.maximum(topics, _FLOOR).T
         return table
 
@@ -124,7 +122,7 @@ def _redraw_words(
 
 
 @kernel
-def _sweep(
+def sweep_documents(
     state: np.ndarray,
     corpus: Corpus,
     labels: Labels,
@@ -160,7 +158,7 @@ def _sweep(
 
 
 @kernel
-def _draw_topics(state: np.ndarray, labels: Labels, eta: float, topics: np.ndarray) -> None:
+def draw_topics(state: np.ndarray, labels: Labels, eta: float, topics: np.ndarray) -> None:
     for word in range(topics.shape[1]):
         for topic in range(len(topics)):
             topics[topic, word] = labels.counts[word, labels.columns[topic]] + eta
@@ -168,86 +166,25 @@ def _draw_topics(state: np.ndarray, labels: Labels, eta: float, topics: np.ndarr
         random.dirichlet(state, topics[topic], topics[topic])
 
 
-class TopicChain(Chain):
-    """Each document's proportions are integrated out, and with `collapsed` the topics too."""
-
-    def __init__(
-        self,
-        corpus: Corpus,
-        shape: tuple[int, int],
-        priors: tuple[float, float],
-        seed: int,
-        collapsed: bool,
-    ) -> None:
-        self._corpus, self._priors, self._collapsed = corpus, priors, collapsed
-        self._state, self._position = random.make_state(seed, 0), 0
-        self._topics, self.num_rows = np.empty(shape), len(corpus.starts) - 1
-        per_word = 18 + shape[0] / 4
-        self.costs = (per_word * (1 + len(corpus.words) / self.num_rows), 25.0 * self._topics.size)
-        self.labels, self._table = _random_labels(corpus, shape, seed), _aligned(0, 0)
-        if not collapsed:
-            self.redraw_topics()
-
-    def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
-        topics = np.empty((num_draws, *self._topics.shape))
-        sizes = np.empty(topics.shape[:2])
-        for draw in range(num_draws):
-            if self._collapsed:  # it never looks at the topics, so only the kept ones are drawn
-                self.redraw_labels(rows * thin)
-                _draw_topics(self._state, self.labels, self._priors[1], topics[draw])
-            else:
-                for _ in range(thin):
-                    self.redraw_labels(rows)
-                    for _ in range(global_draws):
-                        self.redraw_topics()
-                topics[draw] = self._topics
-            sizes[draw] = self.labels.totals[self.labels.columns]
-        return {"topics": torch.from_numpy(topics), "topic_sizes": torch.from_numpy(sizes)}
-
-    def redraw_labels(self, rows: int) -> None:
-        settings = (self._table, self._priors, self._position, rows)
-        _sweep(self._state, self._corpus, self.labels, *settings)
-        self._position = (self._position + rows) % self.num_rows
-
-    def redraw_topics(self) -> None:
-        _draw_topics(self._state, self.labels, self._priors[1], self._topics)
-        self._table = self.labels.laid_out(self._topics)
-
-    def state_dict(self) -> dict[str, Any]:
-        arrays = {"random": self._state, "labels": self.labels.topics.view(np.int16)}
-        if not self._collapsed:
-            arrays["topics"] = self._topics
-        tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
-        return {**tensors, "position": self._position}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._state[:], self._position = state["random"].numpy(), state["position"]
-        topics = state["labels"].numpy().view(np.uint16).copy()
-        self.labels = Labels.of(self._corpus, topics, self._topics.shape)
-        if not self._collapsed:
-            self._topics[:] = state["topics"].numpy()
-            self._table = self.labels.laid_out(self._topics)
-
-
 def fold_in(corpus: Corpus, topics: np.ndarray, alpha: float, sweeps: int, seed: int) -> np.ndarray:
     """Each document's mean proportions given `topics`, from the later half of the sweeps."""
     size, lengths, state = len(topics), np.diff(corpus.starts), random.make_state(seed, 0)
-    labels = _random_labels(corpus, topics.shape, seed)
+    labels = random_labels(corpus, topics.shape, seed)
     table = labels.laid_out(topics)
     cells, total = np.repeat(np.arange(len(lengths)) * size, lengths), np.zeros(len(lengths) * size)
     for sweep in range(sweeps):
-        _sweep(state, corpus, labels, table, (alpha, 0.0), 0, len(lengths))
+        sweep_documents(state, corpus, labels, table, (alpha, 0.0), 0, len(lengths))
         if sweep >= sweeps // 2:
             total += np.bincount(cells + labels.topics, minlength=len(total))
     means = total.reshape(-1, size) / (sweeps - sweeps // 2)
     return (means + alpha) / (lengths[:, None] + size * alpha)
 
 
-def _random_labels(corpus: Corpus, shape: tuple[int, ...], seed: int) -> Labels:
+def random_labels(corpus: Corpus, shape: tuple[int, ...], seed: int) -> Labels:
     topics = np.random.default_rng(seed).integers(shape[0], size=len(corpus.words), dtype=np.uint16)
     return Labels.of(corpus, topics, shape)
 
 
-def _aligned(rows: int, columns: int) -> np.ndarray:
+def aligned_zeros(rows: int, columns: int) -> np.ndarray:
     """Zeros from torch, which starts them on a cache line, so that no load straddles two."""
     return torch.zeros(rows, columns, dtype=torch.float32, device="cpu").numpy()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.kernels.runtime import kernel, thread_map
+from torchsmc.kernels.compiler import kernel, thread_map
 from torchsmc.kernels.simd import (
     WIDTH,
     absolute,

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels import random
-from torchsmc.kernels.runtime import kernel, thread_map
+from torchsmc.kernels.compiler import kernel, thread_map
 from torchsmc.kernels.simd import (
     WIDTH,
     accumulate,

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from torchsmc.kernels.runtime import kernel
+from torchsmc.kernels.compiler import kernel
 from torchsmc.kernels.simd import WIDTH, Lanes
 
 _LANES = range(WIDTH)

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from torchsmc.kernels.runtime import kernel
+from torchsmc.kernels.compiler import kernel
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _TAIL = 3.6541528853610088  # where the lowest of the ziggurat's 256 layers ends
 
 
-@kernel
-def _scramble(value: np.uint64) -> np.uint64:
+@kernel(forceinline=True)
+def scramble(value: np.uint64) -> np.uint64:
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return value ^ (value >> np.uint64(31))
@@ -25,7 +25,7 @@ def _scramble(value: np.uint64) -> np.uint64:
 def make_state(seed: int, stream: int = 0) -> np.ndarray:
     """A state for a seed in [0, 2^63). Different streams are independent."""
     state = np.empty(1, np.int64)
-    state[0] = np.int64(_scramble(_scramble(np.uint64(seed) + _STEP) + np.uint64(stream)))
+    state[0] = np.int64(scramble(scramble(np.uint64(seed) + _STEP) + np.uint64(stream)))
     return state
 
 
@@ -33,7 +33,7 @@ def make_state(seed: int, stream: int = 0) -> np.ndarray:
 def bits(state: np.ndarray) -> np.uint64:
     counter = np.uint64(state[0]) + _STEP
     state[0] = np.int64(counter)
-    return _scramble(counter)
+    return scramble(counter)
 
 
 @kernel

@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from torchsmc.kernels.runtime import kernel
+from torchsmc.kernels.compiler import kernel
 
 WIDTH = 16
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
@@ -44,8 +43,9 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
     signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v16f32")
-    return builder.call(function, args)
+    return builder.call(
+        builder.module.declare_intrinsic(f"llvm.{name}.v16f32", (), signature), args
+    )
 
 
 def _is_dense(array: Any, dtype: Any) -> bool:

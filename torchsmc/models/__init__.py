@@ -1,17 +1,17 @@
 """Built-in models."""
 
-from torchsmc.models.gaussian_mixture import GaussianMixture
-from torchsmc.models.lasso import BayesianLasso
-from torchsmc.models.latent_class import LatentClassMixture
-from torchsmc.models.lda import LDA
-from torchsmc.models.markov import MarkovMixture
-from torchsmc.models.regression import (
+from torchsmc.models.glm.regressions import (
     LinearRegression,
     LogisticRegression,
     PoissonRegression,
     ProbitRegression,
 )
-from torchsmc.models.sparse import SparseLogisticRegression
+from torchsmc.models.glm.sparse import SparseLogisticRegression
+from torchsmc.models.lasso.model import BayesianLasso
+from torchsmc.models.lda.model import LDA
+from torchsmc.models.markov.model import MarkovMixture
+from torchsmc.models.mixtures.gaussian import GaussianMixture
+from torchsmc.models.mixtures.latent_class import LatentClassMixture
 
 __all__ = [
     "LDA",

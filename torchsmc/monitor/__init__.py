@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from typing import Protocol
 
-from torchsmc.history import Step
 from torchsmc.monitor.progress import ProgressBar
-from torchsmc.posterior import Posterior
-from torchsmc.storage import PathLike
+from torchsmc.results.history import Step
+from torchsmc.results.posterior import Posterior
+from torchsmc.runtime.storage import PathLike
 
 
 class Monitor(Protocol):

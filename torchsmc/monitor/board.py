@@ -9,10 +9,10 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchsmc.history import Step
-from torchsmc.posterior import Posterior
-from torchsmc.storage import PathLike
-from torchsmc.summary import entry_names
+from torchsmc.results.history import Step
+from torchsmc.results.posterior import Posterior
+from torchsmc.results.summary import entry_names
+from torchsmc.runtime.storage import PathLike
 
 # More charts than this for one parameter help nobody, and slow the run.
 _MAX_ENTRIES = 64
@@ -30,8 +30,9 @@ class Board:
     ) -> None:
         self.writer = SummaryWriter(os.fspath(log_dir), flush_secs=5)
         # `add_hparams` would put them in a run of their own.
+        assert self.writer.file_writer is not None
         for summary in hparams(dict(hyperparameters), dict.fromkeys(metrics, 0)):
-            self.writer._get_file_writer().add_summary(summary)
+            self.writer.file_writer.add_summary(summary)
 
     def log_scalars(self, scalars: Mapping[str, float | None], step: int) -> None:
         for tag, value in scalars.items():

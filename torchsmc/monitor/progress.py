@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from tqdm import tqdm
 
-from torchsmc.history import Step
-from torchsmc.posterior import Posterior
+from torchsmc.results.history import Step
+from torchsmc.results.posterior import Posterior
 
 
 class ProgressBar:

@@ -6,9 +6,9 @@ from typing import Literal
 
 from torch import Generator, Tensor
 
-from torchsmc.model import Model
-from torchsmc.particles import Cloud
-from torchsmc.target import Target
+from torchsmc.core.model import Model
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Target
 
 
 @dataclass(frozen=True)

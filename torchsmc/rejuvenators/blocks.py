@@ -6,14 +6,14 @@ from collections.abc import Mapping
 import torch
 from torch import Generator, Tensor
 
-from torchsmc import rng
-from torchsmc.linalg import robust_cholesky
-from torchsmc.model import Model
-from torchsmc.particles import Cloud
+from torchsmc.core.model import Model
+from torchsmc.core.space import Block, Space
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Target
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.rejuvenators.walkers import Walkers
-from torchsmc.space import Block, Space
-from torchsmc.target import Target
+from torchsmc.runtime import rng
+from torchsmc.runtime.linalg import robust_cholesky
 
 
 def check_widths(widths: Mapping[str, float], model: Model) -> None:

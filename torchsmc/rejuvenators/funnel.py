@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsmc.linalg import whiten
 from torchsmc.rejuvenators.proposals import Ellipsoid
+from torchsmc.runtime.linalg import whiten
 
 _MIN_CORRELATION = 0.3
 

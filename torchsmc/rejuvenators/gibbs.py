@@ -7,15 +7,17 @@ from typing import cast
 import torch
 from torch import Generator, Tensor
 
-from torchsmc import batch_search
-from torchsmc.batch_search import Costs
-from torchsmc.latent import LatentModel, require_conditionals
-from torchsmc.model import Model, Theta
-from torchsmc.particles import Cloud
+from torchsmc.core import labels
+from torchsmc.core.latent import LatentModel, require_conditionals
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.protocols import MarkovLatents
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Target
+from torchsmc.rejuvenators import batch_search
 from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.batch_search import Costs
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
 from torchsmc.rejuvenators.scan import Scan
-from torchsmc.target import Target
 
 # B blocks shorten a slow chain's memory by about 2B / (B + 1), so more than this gain nothing.
 _BLOCK_COUNTS = (1, 4, 16)
@@ -62,7 +64,7 @@ class AdaptiveBatchGibbs(Rejuvenator):
 
     def check(self, model: Model, num_particles: int, dimension: int) -> None:
         require_conditionals(model, "AdaptiveBatchGibbs")
-        if cast(LatentModel, model)._latents_have_memory:
+        if isinstance(model, MarkovLatents):
             raise TypeError(
                 f"{type(model).__name__} cannot draw its latents afresh, and a particle keeps "
                 "none: use GibbsSampler"
@@ -142,5 +144,5 @@ def _fresh(tuning: dict[str, float], num_rows: int) -> dict[str, float]:
 
 
 def _features(model: LatentModel, theta: Theta) -> Tensor:
-    monitored = model._monitored(theta).values()
+    monitored = labels.monitored(model, theta).values()
     return torch.cat([value.reshape(len(value), -1).double() for value in monitored], 1)

@@ -7,15 +7,15 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.linalg import scores_help
-from torchsmc.model import Model
-from torchsmc.particles import Cloud
+from torchsmc.core.model import Model
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Target
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.blocks import BlockWalkers, check_widths
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
 from torchsmc.rejuvenators.proposals import Mixture
 from torchsmc.rejuvenators.walkers import Walkers
-from torchsmc.target import Target
+from torchsmc.runtime.linalg import scores_help
 
 _STEPS: dict[str, Callable[[Any], float]] = {
     "independent": Walkers.independent,

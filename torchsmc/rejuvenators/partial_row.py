@@ -1,35 +1,24 @@
 """A Gibbs move for a mixture that has absorbed only a power of its latest row."""
 
-from typing import Protocol, cast, runtime_checkable
+from typing import cast
 
 import torch
 from torch import Generator, Tensor
 
-from torchsmc import rng
-from torchsmc.data.batch import Batch, count_rows, to_device
-from torchsmc.latent import LatentModel, Statistics, add_statistics, checked_globals
-from torchsmc.likelihood import Rows
-from torchsmc.model import Theta
-from torchsmc.particles import Cloud
+from torchsmc.core import labels
+from torchsmc.core.latent import LatentModel, add_statistics, checked_globals, sample_statistics
+from torchsmc.core.model import Theta
+from torchsmc.core.protocols import Statistics, TakesPartialRows
+from torchsmc.data.batch import count_rows, to_device
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.rows import Rows
+from torchsmc.density.target import Target
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.mixing import MIXED, Memory
-from torchsmc.target import Target
+from torchsmc.runtime import rng
 
 # Whole Gibbs moves follow, and warn if the cloud does not mix.
 _MAX_STEPS = 30
-
-
-@runtime_checkable
-class TakesPartialRows(Protocol):
-    """A mixture whose `sample_globals` takes fractional statistics, and is reversible."""
-
-    def _partial_statistics(
-        self, theta: Theta, batch: Batch, power: float, generator: Generator
-    ) -> Statistics:
-        """Statistics of latents drawn under Σ_k (w_k p_k)^λ, times λ."""
-
-    def _partial_excess(self, theta: Theta, batch: Batch, power: float) -> Tensor:
-        """The log of (Σ_k w_k p_k)^λ over Σ_k (w_k p_k)^λ, summed over rows."""
 
 
 class PartialRowGibbs(Rejuvenator):
@@ -51,19 +40,21 @@ class PartialRowGibbs(Rejuvenator):
         def propose(theta: Theta) -> Theta:
             shared: Statistics = {}
             for batch in partial:
-                found = mixture._partial_statistics(theta, batch, power, generator)
+                found = mixture.partial_statistics(theta, batch, power, generator)
                 shared = add_statistics(shared, found)
             total = {name: torch.zeros_like(value) for name, value in shared.items()}
             for batch in (b for _, rows in past if rows.num_rows for b in rows.sweep(count)):
-                total = add_statistics(total, model._sample_statistics(theta, batch, local))
+                total = add_statistics(total, sample_statistics(model, theta, batch, local))
             total = {name: target.sum_over_ranks(value) for name, value in total.items()}
             return checked_globals(model, add_statistics(total, shared), theta, generator)
 
         def excess(theta: Theta) -> Tensor:
-            return torch.stack([mixture._partial_excess(theta, b, power) for b in partial]).sum(0)
+            return torch.stack([mixture.partial_excess(theta, b, power) for b in partial]).sum(0)
 
         def features(theta: Theta) -> Tensor:
-            return torch.cat([v.reshape(count, -1) for v in model._monitored(theta).values()], 1)
+            return torch.cat(
+                [v.reshape(count, -1) for v in labels.monitored(model, theta).values()], 1
+            )
 
         theta = target.constrain(cloud.positions)
         start, level = features(theta), excess(theta)

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from torchsmc import rng
-from torchsmc.linalg import robust_cholesky, sharpen, whiten
+from torchsmc.runtime import private, rng
+from torchsmc.runtime.linalg import robust_cholesky, sharpen, whiten
 
 _EM_ROUNDS = 8
 
@@ -44,7 +44,7 @@ class Ellipsoid:
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Draws, and their `log_prob`."""
         shape = self.mean.new_full((count, 1), self.freedom / 2)
-        scale = (self.freedom / 2 / torch._standard_gamma(shape, generator=generator)).sqrt()
+        scale = (self.freedom / 2 / private.standard_gamma(shape, generator)).sqrt()
         standard = symmetric_noise((count, len(self.mean)), generator).mul_(scale)
         return torch.addmm(self.mean, standard, self.factor.T), self._log_density(standard)
 

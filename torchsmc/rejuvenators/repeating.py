@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from torch import Generator, Tensor
 
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Target
 from torchsmc.errors import InferenceError
-from torchsmc.particles import Cloud
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
-from torchsmc.target import Target
 
 _MAX_CALLS = 100
 

@@ -9,12 +9,13 @@ from typing import cast
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.batch_search import Costs
+from torchsmc.core.latent import LatentModel, checked_globals, sample_statistics
+from torchsmc.core.model import Theta, count_particles
+from torchsmc.core.protocols import Statistics
 from torchsmc.data.batch import Batch, count_rows, take
-from torchsmc.kernels.checksum import MODULUS, checksum
-from torchsmc.latent import LatentModel, Statistics, checked_globals
-from torchsmc.model import Theta, count_particles
-from torchsmc.target import Target
+from torchsmc.data.checksum import MODULUS, checksum
+from torchsmc.density.target import Target
+from torchsmc.rejuvenators.batch_search import Costs
 
 
 class Scan:
@@ -80,7 +81,7 @@ class Scan:
         self._pending = chain(() if first is None else [first], batches)
         if first is not None:
             one = {name: value[:1] for name, value in self.theta.items()}
-            found = self._model._sample_statistics(one, take(first, slice(1)), self._local)
+            found = sample_statistics(self._model, one, take(first, slice(1)), self._local)
             shapes = {name: tuple(value.shape[1:]) for name, value in found.items()}
         return max(self._ranks.gather(shapes), key=len)
 
@@ -97,7 +98,7 @@ class Scan:
         """Returns whether the block holds the rows that it held in the last sweep."""
         total, digest = self._table[index].zero_(), 0
         for piece in pieces:
-            found = self._model._sample_statistics(self.theta, piece, self._local)
+            found = sample_statistics(self._model, self.theta, piece, self._local)
             total += torch.cat([found[name].reshape(self._count, -1) for name in self._shapes], 1)
             if self.num_blocks > 1:
                 digest = (digest + checksum(piece)) % MODULUS

@@ -7,14 +7,14 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
-from torchsmc import rng
+from torchsmc.core.model import Model
+from torchsmc.core.space import Block, Space
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Target
 from torchsmc.errors import InferenceWarning
-from torchsmc.model import Model
-from torchsmc.particles import Cloud
 from torchsmc.rejuvenators import smoothing
 from torchsmc.rejuvenators.base import Move, Rejuvenator
-from torchsmc.space import Block, Space
-from torchsmc.target import Target
+from torchsmc.runtime import rng
 
 # Measured by experiments/one_pass_error.py: a typical mean is off by about 1.5 d / √M sds, and by
 # less with a Gaussian kernel at b = 1. This many particles for each d² keep it near 0.2 sd.

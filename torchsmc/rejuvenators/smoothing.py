@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import torch
 from torch import Generator, Tensor
 
-from torchsmc import rng
-from torchsmc.linalg import robust_cholesky, whiten
 from torchsmc.rejuvenators.proposals import symmetric_noise
+from torchsmc.runtime import rng
+from torchsmc.runtime.linalg import robust_cholesky, whiten
 
 _BANDWIDTHS = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1.0)
 _MAX_LEFT_OUT = 256

@@ -9,11 +9,11 @@ from typing import cast
 import torch
 from torch import Generator, Tensor
 
-from torchsmc import rng
-from torchsmc.particles import Cloud
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Target
 from torchsmc.rejuvenators.funnel import Funnel
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
-from torchsmc.target import Target
+from torchsmc.runtime import rng
 
 _NUM_GROUPS = 4
 _MAX_LEAPFROGS = 24

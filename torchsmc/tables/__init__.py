@@ -1,1 +1,1 @@
-"""The insides of `TableDataset`: from a user's files to shuffled rows of numbers."""
+"""From a user's files to typed columns. It knows nothing of models."""

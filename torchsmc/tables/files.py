@@ -14,7 +14,7 @@ from urllib.parse import unquote
 from torchsmc.errors import DataError, import_extra
 from torchsmc.tables.options import Reading
 from torchsmc.tables.parquet import ParquetFile
-from torchsmc.tables.source import Cursor, Source, connect
+from torchsmc.tables.source import Connection, TableFile, connect
 from torchsmc.tables.text import TextFile
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -57,13 +57,18 @@ class Table:
     """Open files, with a database and a scratch folder to read them."""
 
     def __init__(
-        self, paths: Paths, wanted: Sequence[str], reading: Reading, scratch: Path, database: Cursor
+        self,
+        paths: Paths,
+        wanted: Sequence[str],
+        reading: Reading,
+        scratch: Path,
+        database: Connection,
     ) -> None:
         self.reading, self.scratch, self._database = reading, scratch, database
         self.sources = [self._open(*file, wanted) for file in list_files(paths).items()]
 
     @contextmanager
-    def cursor(self, path: Path) -> Iterator[Cursor]:
+    def cursor(self, path: Path) -> Iterator[Connection]:
         """A connection with its own temporary tables, whose errors name the file."""
         try:
             with self._database.cursor() as cursor:
@@ -77,7 +82,7 @@ class Table:
         except import_extra("duckdb", "tables").Error as error:
             raise DataError(f"cannot read {path}: {str(error).splitlines()[0]}") from error
 
-    def _open(self, path: Path, partition: dict[str, str], wanted: Sequence[str]) -> Source:
+    def _open(self, path: Path, partition: dict[str, str], wanted: Sequence[str]) -> TableFile:
         if not path.is_file():
             # A pipe can be read only once.
             copy = Path(tempfile.mkdtemp(dir=self.scratch), path.name)

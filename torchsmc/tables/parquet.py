@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from torchsmc.tables.cells import tidy
-from torchsmc.tables.source import GOOD, Cursor, Piece, Source, sql_path, sql_text
+from torchsmc.tables.source import GOOD, Connection, Piece, TableFile, sql_path, sql_text
 
 PIECE_CELLS = 2**21
 TYPES = {
@@ -16,10 +16,10 @@ TYPES = {
 }
 
 
-class ParquetFile(Source):
+class ParquetFile(TableFile):
     """`partition` holds the columns that folder names such as `year=2024` stand for."""
 
-    def __init__(self, path: Path, partition: Mapping[str, str], cursor: Cursor) -> None:
+    def __init__(self, path: Path, partition: Mapping[str, str], cursor: Connection) -> None:
         self.path, self.notes = path, []
         self.scan = f"read_parquet({sql_path(path)}, hive_partitioning=false"
         described = cursor.execute(f"DESCRIBE FROM {self.scan})").fetchall()
@@ -58,7 +58,7 @@ class ParquetPiece(Piece):
     stop: int
     size: float
 
-    def load(self, cursor: Cursor, columns: Sequence[int]) -> None:
+    def load(self, cursor: Connection, columns: Sequence[int]) -> None:
         file = self.file
         picked = ""
         for i, column in enumerate(columns):

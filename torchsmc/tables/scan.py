@@ -15,7 +15,7 @@ from torchsmc.errors import DataError
 from torchsmc.tables.cells import Spelling, count, is_ambiguous, readings, show
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
-from torchsmc.tables.source import BROKEN, GOOD, HEADER, TOTAL, Cursor, Piece, Source
+from torchsmc.tables.source import BROKEN, GOOD, HEADER, TOTAL, Connection, Piece, TableFile
 
 MAX_THREADS = 4
 SAMPLE_VALUES = 1000
@@ -46,7 +46,7 @@ class Chunk:
         return self.piece.place(int(self.lines[row]))
 
 
-def sample(cursor: Cursor, column: int, size: int, rows: int | None) -> dict[str, int]:
+def sample(cursor: Connection, column: int, size: int, rows: int | None) -> dict[str, int]:
     """Some distinct cells of a loaded piece, with how often each occurs."""
     limit = f"LIMIT {rows}" if rows else ""
     found = cursor.execute(
@@ -119,7 +119,7 @@ class Scan:
         where = f" ({', '.join(places)}{more})" if places else ""
         return f"{self._reasons[reason]:,} {reason}{where}"
 
-    def _find_decimal_mark(self, source: Source, piece: Piece) -> str | None:
+    def _find_decimal_mark(self, source: TableFile, piece: Piece) -> str | None:
         """The mark that most cells need. None while they are all whole or ambiguous."""
         fields = zip(self._fields, self._columns[source], strict=False)
         columns = [i for field, i in fields if not field.levels and source.types[i] == "text"]
@@ -140,7 +140,7 @@ class Scan:
             return "." if cells or source.delimiter in (",", None) else None
         return None
 
-    def _fetch(self, source: Source, piece: Piece, mark: str | None) -> tuple[Any, ...]:
+    def _fetch(self, source: TableFile, piece: Piece, mark: str | None) -> tuple[Any, ...]:
         """The part of the work that runs on a thread: DuckDB releases the GIL."""
         columns, spellings, selected = self._columns[source], {}, ["status"]
         with self._table.cursor(source.path) as cursor:
@@ -177,7 +177,7 @@ class Scan:
                         )
         return status, values, spellings, problems, fetched[len(self._fields) :]
 
-    def _odd_numbers(self, cursor: Cursor, i: int, plain: str, mark: str | None) -> list[float]:
+    def _odd_numbers(self, cursor: Connection, i: int, plain: str, mark: str | None) -> list[float]:
         number = cache(lambda text: self._spelling.number(text, mark))
         cells = cursor.execute(f"SELECT c{i} FROM piece WHERE ({plain}) IS NULL").fetchall()
         return [number(cell) for (cell,) in cells]

@@ -14,10 +14,10 @@ from torchsmc.tables.cells import show, tidy
 
 # The `status` of a line. Blank lines, repeated headers and totals are not rows at all.
 GOOD, BROKEN, BLANK, HEADER, TOTAL = range(5)
-Cursor = Any
+Connection = Any
 
 
-def connect(scratch: Path) -> Cursor:
+def connect(scratch: Path) -> Connection:
     """A private database that fetches no extensions. Pieces run in parallel, not queries."""
     config = {
         "threads": 1,
@@ -52,7 +52,7 @@ class Piece(ABC):
     size: float
 
     @abstractmethod
-    def load(self, cursor: Cursor, columns: Sequence[int]) -> None:
+    def load(self, cursor: Connection, columns: Sequence[int]) -> None:
         """Define `piece(status, c0, c1, ...)`. Users' column names never enter SQL."""
 
     @abstractmethod
@@ -60,7 +60,7 @@ class Piece(ABC):
         """Where the user will find this row of the piece."""
 
 
-class Source(ABC):
+class TableFile(ABC):
     """One file."""
 
     path: Path

@@ -20,9 +20,9 @@ from torchsmc.tables.source import (
     GOOD,
     HEADER,
     TOTAL,
-    Cursor,
+    Connection,
     Piece,
-    Source,
+    TableFile,
     fold,
     sql_path,
     sql_text,
@@ -37,7 +37,7 @@ DELIMITERS = "\t;|,"
 TOTAL_WORD = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
-class TextFile(Source):
+class TextFile(TableFile):
     """`wanted` are names that the header should have, which tells it from a title above it."""
 
     def __init__(self, path: Path, wanted: Sequence[str], reading: Reading, scratch: Path) -> None:
@@ -150,7 +150,7 @@ class TextPiece(Piece):
         self._file, self._block, self._first_line = file, block, first_line
         self.size, self.num_lines, self.is_last = size, block.count(b"\n"), False
 
-    def load(self, cursor: Cursor, columns: Sequence[int]) -> None:
+    def load(self, cursor: Connection, columns: Sequence[int]) -> None:
         layout = self._file.layout
         # One field more than a row should have catches the rows that are too long.
         fields = ", ".join(f"f{i}: 'VARCHAR'" for i in range(layout.width + 1))
@@ -215,7 +215,7 @@ class TextPiece(Piece):
                 'cell and does not close it. Inside quotes, write a quote as ""'
             ) from None
 
-    def _mark_total(self, cursor: Cursor) -> None:
+    def _mark_total(self, cursor: Connection) -> None:
         """A row near the end that starts with "Total" sums up the others."""
         delimiter = self._file.layout.delimiter
         padding = f' "{delimiter}'

@@ -1,11 +1,15 @@
 """The Gibbs samplers of conjugate mixtures, whose rows have categorical and Gaussian parts."""
 
-from torchsmc.kernels.runtime import FAST_MATH, kernel
+from torchsmc.kernels.compiler import FAST_MATH, kernel
 
 # These kernels allocate nothing, and counting references to their many arrays would cost more
 # than their arithmetic.
-lean = kernel(_nrt=False, fastmath=FAST_MATH, no_cfunc_wrapper=True)
-inner = kernel(_nrt=False, fastmath=FAST_MATH, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+lean = kernel(allocates=False, fastmath=FAST_MATH, no_cfunc_wrapper=True)
+inner = kernel(allocates=False, fastmath=FAST_MATH, no_cfunc_wrapper=True, no_cpython_wrapper=True)
 inlined = kernel(
-    _nrt=False, fastmath=FAST_MATH, no_cfunc_wrapper=True, no_cpython_wrapper=True, forceinline=True
+    allocates=False,
+    fastmath=FAST_MATH,
+    no_cfunc_wrapper=True,
+    no_cpython_wrapper=True,
+    forceinline=True,
 )

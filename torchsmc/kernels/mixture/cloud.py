@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels import random
-from torchsmc.kernels.runtime import FAST_MATH, kernel, thread_map
+from torchsmc.kernels.compiler import FAST_MATH, kernel, thread_map
 from torchsmc.kernels.simd import WIDTH, exp2_negative, load, splat, store, where_less
 
 _BLOCK = 64  # rows that go through each stage together

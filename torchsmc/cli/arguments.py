@@ -1,0 +1,33 @@
+"""What the subcommands make of the flags that they share."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchsmc.runtime import storage
+from torchsmc.tables.options import Reading
+
+
+def reading_options(arguments: Namespace) -> Reading:
+    return Reading(
+        arguments.delimiter,
+        arguments.encoding,
+        arguments.decimal,
+        tuple(arguments.missing),
+        tuple(arguments.not_missing),
+        arguments.skip_bad_rows,
+    )
+
+
+def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
+    """Fail now, and not after the work, if the result could not be kept."""
+    if path is None:
+        return
+    if path.resolve() in {source.resolve() for source in inputs}:
+        raise ValueError(f"{path} is also an input, and would be overwritten")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is a folder or a device: name a file to write")
+    try:
+        storage.check_writable(path)
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror}") from None

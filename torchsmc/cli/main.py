@@ -1,0 +1,134 @@
+"""The flags, and how errors are shown. Only a subcommand imports torch, so `--help` is instant."""
+
+import argparse
+import csv
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torchsmc
+from torchsmc.errors import InferenceError
+from torchsmc.tables.options import FAMILIES, MAX_COLUMNS, MAX_LEVELS, PRIOR_SCALE
+from torchsmc.tables.output import printable
+
+_FILES_HELP = "CSV, TSV or Parquet files, folders or patterns; text may be compressed"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, or 1 if the files or the fit failed. Bad flags exit with 2."""
+    arguments = _make_parser().parse_args(argv)
+    try:
+        with _as_a_command():
+            import_module(f"torchsmc.cli.{arguments.command}").run(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would try to flush again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return 130
+    except OSError as error:
+        named = error.filename is not None and error.strerror
+        _say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")
+        return 1
+    except (ValueError, InferenceError, ImportError, MemoryError) as error:
+        _say(f"error: {str(error) or 'out of memory'}")
+        return 1
+    return 0
+
+
+def _say(message: str) -> None:
+    print(f"torchsmc: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def _as_a_command() -> Iterator[None]:
+    """Warnings are plain lines, any name can be printed, and SIGTERM removes scratch files."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    is_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143)) if is_main else None
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            yield
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {printable(message)}\nSee {self.prog} --help.\n")
+
+
+def _names(text: str) -> list[str]:
+    """Split on commas. A name with a comma in it goes in double quotes."""
+    line = text.replace("\n", " ").replace("\r", " ")
+    return [name for name in next(csv.reader([line], skipinitialspace=True), []) if name.strip()]
+
+
+def _delimiter(text: str) -> str:
+    return "\t" if text in ("tab", "\\t") else text
+
+
+def _make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchsmc", description="Bayesian regression on large tables.")
+    parser.add_argument("--version", action="version", version=f"torchsmc {torchsmc.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}
+
+    about = "fit a regression and print its coefficients"
+    fit = commands.add_parser("fit", help=about, description=about)
+    fit.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
+    add = fit.add_argument_group("the model").add_argument
+    add("--target", required=True, metavar="COL", help="the column to predict")
+    add("--features", **names, help="the columns to predict it from (default: all others)")
+    add("--exclude", **names, default=[], help="columns to leave out")
+    add("--categorical", **names, default=[], help="columns of numbers that are codes")
+    add("--family", choices=FAMILIES, help="default: logistic for two values, otherwise linear")
+    add("--positive", metavar="VALUE", help="the value of the target that counts as 1")
+    add("--prior-scale", type=float, default=PRIOR_SCALE, metavar="SD",
+        help="prior sd of standardised coefficients (default: %(default)g)")  # fmt: skip
+    add("--max-levels", type=int, default=MAX_LEVELS, metavar="N",
+        help="most levels in a column (default: %(default)s)")  # fmt: skip
+    add("--max-columns", type=int, default=MAX_COLUMNS, metavar="N",
+        help="most coefficients, with dummies (default: %(default)s)")  # fmt: skip
+    add = fit.add_argument_group("the run").add_argument
+    add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
+    add("--particles", type=int, default=1000, metavar="N", help="default: %(default)s")
+    add("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard run")
+    add("--cache", type=Path, metavar="DIR", help="keep the converted rows for later runs")
+    add("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
+    add("--out", type=Path, metavar="PATH", help="save the fit, for `torchsmc predict`")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+    about = "print a saved fit's prediction for each row of a table, as CSV"
+    predict = commands.add_parser("predict", help=about, description=about)
+    predict.add_argument("fit", type=Path, metavar="FIT", help="what `torchsmc fit --out` wrote")
+    predict.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
+    predict.add_argument("--keep", **names, default=[], help="columns to copy, such as an ID")
+    predict.add_argument("--out", type=Path, metavar="PATH", help="write the CSV here")
+
+    for command in (fit, predict):
+        command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        add = command.add_argument_group("reading (found from each file by default)").add_argument
+        add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab")
+        add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+        add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+        add("--missing", **names, default=[], help="more values that mean missing, such as -200")
+        add("--not-missing", **names, default=[], help="values that are real, such as NA")
+        add("--skip-bad-rows", action="store_true",
+            help="count and leave out rows that would stop the run")  # fmt: skip
+    return parser

@@ -1,0 +1,65 @@
+"""A model's sums and averages over rows: by a fast path if it has one, or a tile at a time."""
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.protocols import FusedLikelihood, PooledPredictions
+from torchsmc.data.batch import Batch, count_rows, refuse_nonfinite
+
+
+def in_working_dtype(model: Model, theta: Theta, batch: Batch) -> Theta:
+    dtype = model._working_dtype(batch)
+    return {name: value.to(dtype) for name, value in theta.items()}
+
+
+def checked_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
+    values = model.log_prob(in_working_dtype(model, theta, batch), batch)
+    expected = (count_particles(theta), count_rows(batch))
+    if not isinstance(values, Tensor) or values.shape != expected:
+        got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(
+            f"{type(model).__name__}.log_prob must return shape [particles, rows] = "
+            f"{list(expected)}, got {got}"
+        )
+    return values
+
+
+def log_likelihood(model: Model, theta: Theta, batch: Batch) -> Tensor:
+    """`log_prob` summed over rows, `[particles]` in float64."""
+    fused = model.fused_log_likelihood(theta, batch) if isinstance(model, FusedLikelihood) else None
+    if fused is not None:
+        return fused
+    theta = in_working_dtype(model, theta, batch)
+    total = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
+    for tile in model._tiles(len(total), batch):
+        total = total + sum_rows(checked_log_prob(model, theta, tile))
+    return total
+
+
+def log_predictive(model: Model, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
+    if isinstance(model, PooledPredictions):
+        return model.pooled_log_prob(theta, log_weights, batch)
+    return torch.cat([
+        (checked_log_prob(model, theta, tile) + log_weights[:, None]).logsumexp(0)
+        for tile in model._tiles(len(log_weights), batch)
+    ])  # fmt: skip
+
+
+def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
+    if isinstance(model, PooledPredictions):
+        return model.pooled_prediction(theta, log_weights, x)
+    refuse_nonfinite(x)
+    x = Model._prepare(model, x)
+    theta, weights = in_working_dtype(model, theta, x), log_weights.exp()
+    return torch.cat([
+        torch.tensordot(weights, model.predict(theta, tile).double(), 1)
+        for tile in model._tiles(len(weights), x)
+    ])  # fmt: skip
+
+
+def sum_rows(values: Tensor) -> Tensor:
+    """Sum the last axis in float64. Groups of 16 go first, which saves most of the casting."""
+    if values.dtype == torch.float32 and values.shape[-1] % 256 == 0:
+        values = values.unflatten(-1, (16, -1)).sum(-2)
+    return values.sum(-1, dtype=torch.float64)

@@ -1,0 +1,63 @@
+"""Recognising the model that a saved file belongs to."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.core import evaluation
+from torchsmc.core.model import Model
+from torchsmc.core.protocols import PriorFromData
+from torchsmc.core.space import Space
+from torchsmc.data.batch import Batch, to_device
+from torchsmc.errors import CheckpointError
+from torchsmc.runtime.devices import evaluating, sampling_mode
+
+
+def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
+    """The model's parameters and its values at fixed points, on the row `example_row` if given."""
+    space = Space(model)
+    points = space.landmarks(3)
+    with sampling_mode(model.device), evaluating(model):
+        values = {"prior": space.log_prior(points)}
+        if tensors := [t for t in model.state_dict().values() if isinstance(t, Tensor)]:
+            values["buffers"] = torch.stack([_digest(tensor).cpu() for tensor in tensors])
+        if example_row is not None:
+            row = model._prepare(to_device(example_row, model.device))
+            values["likelihood"] = evaluation.log_likelihood(model, space.constrain(points), row)
+    return {
+        "class": type(model).__name__,
+        "parameters": [[name, *block.shape] for name, block in space.blocks.items()],
+        "settings": model._settings(),
+        **{name: value.cpu() for name, value in values.items()},
+    }
+
+
+def _digest(tensor: Tensor) -> Tensor:
+    """A sum that depends on each entry's place, and survives a change of precision."""
+    values = tensor.to_dense().double().flatten()
+    return values @ torch.arange(1, len(values) + 1, device=values.device).double().sin()
+
+
+def check_fingerprint(saved: dict[str, Any], model: Model, example_row: Batch = None) -> None:
+    if saved["class"] == type(model).__name__ and isinstance(model, PriorFromData):
+        model.adopt(saved["settings"])
+    found = fingerprint(model)
+    # Settings that a later release adds do not lock out earlier files.
+    found["settings"] = {name: found["settings"].get(name) for name in saved["settings"]}
+    for aspect in ("class", "parameters", "settings"):
+        if saved[aspect] != found[aspect]:
+            raise CheckpointError(
+                f"saved for a different model: its {aspect} {saved[aspect]}, "
+                f"this model's {found[aspect]}"
+            )
+    if changed := changed_values(saved, fingerprint(model, example_row)):
+        raise CheckpointError(f"saved for a different model: its {changed} changed")
+
+
+def changed_values(before: dict[str, Any], now: dict[str, Any]) -> str | None:
+    for aspect in (name for name in ("buffers", "prior", "likelihood") if name in before):
+        old, new = before[aspect], now.get(aspect)
+        if new is None or old.shape != new.shape or not torch.allclose(old, new, 1e-5, 1e-5, True):
+            return aspect
+    return None

@@ -1,0 +1,73 @@
+"""Models with a local latent variable for each row, and Gibbs conditionals."""
+
+from torch import Generator, Tensor
+
+from torchsmc.core.evaluation import in_working_dtype
+from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.protocols import FusedStatistics, Statistics
+from torchsmc.data.batch import Batch
+
+
+class LatentModel(Model):
+    """A model that `GibbsSampler` and `AdaptiveBatchGibbs` can run.
+
+    `log_prob` has the latents summed out. Every method works on all particles (or chains) at
+    once, with them on axis 0, and draws from `generator` alone.
+    """
+
+    def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
+        """Draw each row's latent given the globals: `[particles, rows, ...]`."""
+        raise NotImplementedError
+
+    def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
+        """Float64 sufficient statistics, each `[particles, ...]`, that add up over rows."""
+        raise NotImplementedError
+
+    def sample_globals(self, statistics: Statistics, theta: Theta, generator: Generator) -> Theta:
+        """Draw the globals given the statistics of all rows. `theta` is their current value."""
+        raise NotImplementedError
+
+
+def sample_statistics(
+    model: LatentModel, theta: Theta, batch: Batch, generator: Generator
+) -> Statistics:
+    """The statistics of fresh latents."""
+    if isinstance(model, FusedStatistics) and (
+        fused := model.fused_statistics(theta, batch, generator)
+    ):
+        return fused
+    theta = in_working_dtype(model, theta, batch)
+    total: Statistics = {}
+    for tile in model._tiles(count_particles(theta), batch):
+        latents = model.sample_latents(theta, tile, generator)
+        total = add_statistics(total, model.statistics(latents, tile))
+    return total
+
+
+def add_statistics(total: Statistics, part: Statistics) -> Statistics:
+    """The sum of two sets of statistics. An empty dict is zero."""
+    return {name: total[name] + value if total else value for name, value in part.items()} or total
+
+
+def require_conditionals(model: Model, sampler: str) -> None:
+    name, methods = type(model).__name__, ("sample_latents", "statistics", "sample_globals")
+    if not isinstance(model, LatentModel):
+        raise TypeError(
+            f"{sampler} needs a torchsmc.LatentModel, and {name} is not one: "
+            "use ParticleFilter with its default rejuvenator"
+        )
+    if missing := [m for m in methods if getattr(type(model), m) is getattr(LatentModel, m)]:
+        raise TypeError(f"{sampler} needs {name} to define {', '.join(missing)}")
+
+
+def checked_globals(
+    model: LatentModel, statistics: Statistics, theta: Theta, generator: Generator
+) -> Theta:
+    """`sample_globals` in float64, refusing a draw that leaves out or reshapes a parameter."""
+    drawn = model.sample_globals(statistics, theta, generator)
+    expected = {name: list(value.shape) for name, value in theta.items()}
+    if (shapes := {name: list(value.shape) for name, value in drawn.items()}) != expected:
+        raise ValueError(
+            f"{type(model).__name__}.sample_globals must return shapes {expected}, got {shapes}"
+        )
+    return {name: drawn[name].double() for name in theta}

@@ -1,0 +1,128 @@
+"""The base class of all models."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchsmc.core import priors as prior_tools
+from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
+
+Theta = dict[str, Tensor]
+
+# Particles × rows in one call of `log_prob`: a few such tensors fit in cache, or fill a GPU.
+CPU_TILE = 2**18
+GPU_TILE = 2**24
+
+
+def count_particles(theta: Theta) -> int:
+    return next(iter(theta.values())).shape[0]
+
+
+class Model(nn.Module):
+    """Priors, and a log-probability over particles × rows.
+
+    Subclasses write `log_prob`. A hierarchical model also overrides `log_prior` and
+    `sample_prior`; its `priors` then give only the shape and support of each parameter.
+    """
+
+    #: Numbers that `log_prob` holds for each particle and row. Tiles shrink by this factor.
+    tile_cost: int = 1
+    #: Parameters that `log_prob` ignores, so that moving them needs no rows.
+    _hyperparameters: tuple[str, ...] = ()
+    #: Whether the filter's default move is Gibbs, as Metropolis-Hastings mixes too slowly.
+    _prefers_gibbs: bool = False
+    _anchor: Tensor
+
+    def __init__(self, priors: Mapping[str, Distribution]) -> None:
+        super().__init__()
+        if not priors:
+            raise ValueError("a model needs at least one prior")
+        for name, prior in priors.items():
+            if not isinstance(prior, Distribution):
+                raise TypeError(f"the prior of {name!r} is not a torch Distribution: {prior!r}")
+            if prior.support is None or prior.support.is_discrete:
+                raise ValueError(f"the prior of {name!r} is discrete: sum it out in log_prob")
+        tensors = [tensor for prior in priors.values() for tensor in prior_tools.tensors_of(prior)]
+        dtype = reduce(torch.promote_types, (t.dtype for t in tensors), torch.float32)
+        device = next((t.device for t in tensors if t.device.type != "cpu"), torch.device("cpu"))
+        self.register_buffer("_anchor", torch.empty(0, dtype=dtype, device=device), False)
+        self.priors = dict(priors)
+        self._place_priors()
+
+    @property
+    def device(self) -> torch.device:
+        return self._anchor.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The least precision of `log_prob`'s inputs. Float64 rows raise it."""
+        return self._anchor.dtype
+
+    def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
+        """The log-likelihood of each row under each particle: `[particles, rows]`."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_prob(theta, batch)")
+
+    def forward(self, theta: Theta, batch: Batch) -> Tensor:
+        return self.log_prob(theta, batch)
+
+    def log_prior(self, theta: Theta) -> Tensor:
+        """The normalised log prior density of each particle: `[particles]`."""
+        terms = (prior.log_prob(theta[name]) for name, prior in self.priors.items())
+        return reduce(torch.add, (term.reshape(len(term), -1).sum(1) for term in terms))
+
+    def sample_prior(self, num_particles: int) -> Theta:
+        """Draws from the prior. Use the global RNG: samplers seed it and then restore it."""
+        return {name: prior_tools.sample(p, num_particles) for name, p in self.priors.items()}
+
+    def predict(self, theta: Theta, x: Any) -> Tensor:
+        """What `Posterior.predict` averages: `[particles, rows, ...]`."""
+        raise NotImplementedError(f"{type(self).__name__} does not define predict(theta, x)")
+
+    def check(self, batch: Batch) -> None:
+        """Refuse bad rows. Called once on each row, as the user gave it."""
+        refuse_nonfinite(batch)
+
+    # The rest is not public. Fast paths are in `protocols.py`.
+
+    def _as_data(self, data: Any) -> Any:
+        """Turn forms of data that only this model knows into batches."""
+        return data
+
+    def _prepare(self, batch: Batch) -> Batch:
+        """Checked rows, cast for `log_prob`. Runs on every read, so it is cheap and idempotent."""
+        dtype = self._working_dtype(batch)
+        return map_batch(lambda x: x.to(dtype) if x.is_floating_point() else x, batch)
+
+    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[str]:
+        """Reasons of the model's own to doubt a finished posterior."""
+        return []
+
+    def _settings(self) -> dict[str, Any]:
+        """Numbers and strings beyond priors and buffers that a checkpoint must match."""
+        return {}
+
+    def _working_dtype(self, batch: Batch) -> torch.dtype:
+        floats = (leaf.dtype for leaf in leaves(batch) if leaf.is_floating_point())
+        return reduce(torch.promote_types, floats, torch.promote_types(self.dtype, torch.float32))
+
+    def _tiles(self, num_particles: int, batch: Batch) -> Iterator[Batch]:
+        budget = CPU_TILE if self.device.type == "cpu" else GPU_TILE
+        rows = max(1, budget // (num_particles * self.tile_cost))
+        return split(batch, rows - rows % 16 if rows > 16 else rows)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._place_priors()
+        return self
+
+    def _place_priors(self) -> None:
+        # Priors are cheap, so they stay float64 whatever the precision of the likelihood.
+        def place(tensor: Tensor) -> Tensor:
+            dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
+            return tensor.detach().to(self.device, dtype)
+
+        self.priors = {name: prior_tools.map_tensors(place, p) for name, p in self.priors.items()}

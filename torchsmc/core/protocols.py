@@ -1,0 +1,155 @@
+"""What a model may offer beyond its `log_prob`. Each is a mixin, and none is public.
+
+A fast path gives the same result as the model's plain methods. It returns None where it does not
+apply, as on another device, and the plain methods then take over.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from torch import Generator, Tensor
+
+from torchsmc.core.model import Theta
+from torchsmc.data.batch import Batch
+
+Statistics = dict[str, Tensor]
+
+
+class FusedLikelihood(ABC):
+    @abstractmethod
+    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
+        """`log_prob` summed over rows, `[particles]` in float64."""
+
+
+class ClosedFormDerivatives(ABC):
+    @abstractmethod
+    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
+        """The summed log-likelihood, and its gradient in the parameters."""
+
+    def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
+        """Its gradient and Hessian at a single particle, in unconstrained space."""
+        return None
+
+
+class PooledPredictions(ABC):
+    """Averages over weighted draws that never hold a value for each draw and row."""
+
+    @abstractmethod
+    def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
+        """`Posterior.log_predictive`, for checked and prepared rows."""
+
+    @abstractmethod
+    def pooled_prediction(self, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
+        """`Posterior.predict`."""
+
+
+class FusedStatistics(ABC):
+    @abstractmethod
+    def fused_statistics(
+        self, theta: Theta, batch: Batch, generator: Generator
+    ) -> Statistics | None:
+        """`statistics` of a fresh `sample_latents`."""
+
+
+class Chain(ABC):
+    """One Markov chain that holds the latents of all rows: a model's compiled sampler.
+
+    Its draws depend only on its seed and on the calls made to it.
+    """
+
+    num_rows: int
+    #: Rough nanoseconds for one row (0 if rows are never read) and for one global draw. They
+    #: size calls and a seeded search. None is 50 a row, and 100 for each number in a draw.
+    costs: tuple[float, float] | None = None
+
+    #: The default gap between draws, for a chain whose sweeps cost far less than keeping a draw.
+    sweeps_per_draw: int = 1
+
+    @property
+    def extra_rows(self) -> int:
+        """A running total of the rows read outside the batches, as in a start or a proposal."""
+        return 0
+
+    @abstractmethod
+    def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
+        """Run `num_draws * thin` iterations and return the globals after every `thin`-th.
+
+        An iteration redraws the latents of the next `rows` rows, wrapping round at the end,
+        and then draws the globals `global_draws` times. The result has draws on axis 0.
+        """
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of all that a chain on the same rows needs to go on alike: tensors, numbers."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class CompiledChain(ABC):
+    #: Whether `GibbsSampler` integrates the globals out unless told otherwise.
+    collapsed_by_default: bool = False
+
+    @abstractmethod
+    def compile_chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:
+        """A CPU chain on these rows. `collapsed` asks for one with the globals integrated out."""
+
+
+class MarkovLatents(ABC):
+    """For latents that cannot be drawn afresh: `sample_latents` is then only a start."""
+
+    @abstractmethod
+    def update_latents(
+        self, theta: Theta, batch: Batch, latents: Tensor, generator: Generator
+    ) -> Tensor:
+        """A Markov step from `latents` that leaves their conditional invariant."""
+
+    @abstractmethod
+    def recorded(self, statistics: Statistics) -> Theta:
+        """What a torch chain keeps with each draw, beside the parameters."""
+
+
+class TakesPartialRows(ABC):
+    """A mixture whose `sample_globals` takes fractional statistics, and is reversible."""
+
+    @abstractmethod
+    def partial_statistics(
+        self, theta: Theta, batch: Batch, power: float, generator: Generator
+    ) -> Statistics:
+        """Statistics of latents drawn under Σ_k (w_k p_k)^λ, times λ."""
+
+    @abstractmethod
+    def partial_excess(self, theta: Theta, batch: Batch, power: float) -> Tensor:
+        """The log of (Σ_k w_k p_k)^λ over Σ_k (w_k p_k)^λ, summed over rows."""
+
+
+class PriorFromData(ABC):
+    """For a prior that follows the units of the rows, and is set once."""
+
+    @property
+    @abstractmethod
+    def needs_preview(self) -> bool: ...
+
+    @abstractmethod
+    def preview(self, batches: Sequence[Batch]) -> None:
+        """Set the prior from some rows, which may be unchecked."""
+
+    @abstractmethod
+    def adopt(self, settings: dict[str, Any]) -> None:
+        """Take from a saved file's settings what a preview would have set."""
+
+
+class Draws(Protocol):
+    """A `Posterior`, as the methods of a model see it."""
+
+    log_weights: Tensor
+    log_evidence: float
+    num_rows: int
+    num_chains: int | None
+
+    @property
+    def draws(self) -> Theta: ...
+
+    @property
+    def mean(self) -> Theta: ...

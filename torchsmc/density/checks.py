@@ -1,0 +1,91 @@
+"""Slips in a user's model that would otherwise give a wrong posterior without a sign."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmc.core import evaluation
+from torchsmc.core.evaluation import sum_rows
+from torchsmc.core.model import Model
+from torchsmc.core.space import Space, overrides
+from torchsmc.data.batch import Batch, count_rows, map_batch, take
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.derivatives import value_and_gradient
+from torchsmc.density.target import draw_prior
+from torchsmc.runtime import rng
+
+_NUM_DRAWS = 2000
+_MAX_SCORE = 8.0
+_ROUNDED_ROWS = 4096
+FLOAT32_WARNING = "float32 rounding in log_prob is large enough to matter: call model.double()"
+
+
+def is_built_in(model: Model) -> bool:
+    return type(model).__module__.startswith("torchsmc.")
+
+
+def check_independence(space: Space, batch: Batch) -> None:
+    """A particle's value on a row must not depend on what else is in the call, or on chance."""
+    model, positions, name = space.model, space.landmarks(3), type(space.model).__name__
+    if is_built_in(model) or not overrides(model, "log_prob"):
+        return
+    if not _agree(space.log_prior(positions)[1:], space.log_prior(positions[1:])):
+        raise ValueError(f"{name}.log_prior mixes the particles: sum over all axes but the first")
+    rows, theta = take(batch, slice(7)), space.constrain(positions)
+    skip = int(count_rows(rows) > 1)
+    part = evaluation.checked_log_prob(
+        model, take(theta, slice(1, None)), take(rows, slice(skip, None))
+    )
+    if not _agree(evaluation.checked_log_prob(model, theta, rows)[1:, skip:], part):
+        raise ValueError(
+            f"{name}.log_prob gives a particle and a row a value that depends on the other "
+            "particles, the other rows or chance. Rows must be independent given theta"
+        )
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    return torch.allclose(first, second, rtol=1e-3, atol=1e-3, equal_nan=True)
+
+
+def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
+    """Whether float32 rounding, as of large counts' terms, visibly changes the weights."""
+    model = space.model
+    if is_built_in(model) or not batches or model._working_dtype(batches[0]) != torch.float32:
+        return False
+    theta, rows = space.constrain(cloud.spread_out(8)), take(batches[0], slice(_ROUNDED_ROWS))
+    precise = map_batch(lambda x: x.double() if x.is_floating_point() else x, rows)
+    try:
+        errors = sum_rows(model.log_prob(theta, precise)) - evaluation.log_likelihood(
+            model, theta, rows
+        )
+    except RuntimeError:  # float32 layers or matrices, which leave nothing to compare with
+        return False
+    return bool(
+        errors.std(correction=0) * math.sqrt(sum(map(count_rows, batches)) / count_rows(rows)) > 0.2
+    )
+
+
+def prior_draws_disagree(space: Space) -> bool:
+    """Stein's test of `sample_prior` against `log_prior`: E[f' + f ∇ log p] = 0 for bounded f."""
+    model = space.model
+    if is_built_in(model) or not overrides(model, "sample_prior"):
+        return False
+    draws = space.unconstrain(draw_prior(model, _NUM_DRAWS, rng.make_generator(0, model.device)))
+    values, scores = value_and_gradient(space.log_prior, draws)
+    if values.isneginf().double().mean() > 0.01:
+        return True
+    centre = draws.median(0).values
+    if _has_walls(space.log_prior, draws, centre) or not scores.isfinite().all():
+        return False
+    scale = (draws - centre).abs().median(0).values
+    smooth = ((draws - centre) / scale).tanh()
+    bump = 1 - smooth.square()
+    terms = torch.cat([bump * (scores - 2 * smooth / scale), bump / scale + smooth * scores], 1)
+    return bool((terms.mean(0).abs() > _MAX_SCORE * terms.std(0) / math.sqrt(_NUM_DRAWS)).any())
+
+
+def _has_walls(log_density: Callable[[Tensor], Tensor], draws: Tensor, centre: Tensor) -> bool:
+    """The identity fails at an edge, such as that of an ordering."""
+    return not log_density(centre + 2 * (draws - centre)).isfinite().all()

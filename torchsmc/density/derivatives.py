@@ -1,0 +1,118 @@
+"""Derivatives in unconstrained space: a model's closed forms, or else autograd.
+
+Where a model has no derivative the result is NaN, which then reaches every rank alike.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmc.core import evaluation
+from torchsmc.core.evaluation import sum_rows
+from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.protocols import ClosedFormDerivatives
+from torchsmc.core.space import Space
+from torchsmc.data.batch import Batch, map_batch
+
+# What torch raises for NumPy calls, in-place writes and operations with no derivative.
+_NOT_DIFFERENTIABLE = (RuntimeError, NotImplementedError)
+
+
+def _grad(output: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> Sequence[Tensor]:
+    if not output.requires_grad:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    return torch.autograd.grad(output, inputs, create_graph=create_graph, materialize_grads=True)
+
+
+def value_and_gradient(
+    function: Callable[[Tensor], Tensor], positions: Tensor
+) -> tuple[Tensor, Tensor]:
+    try:
+        with torch.enable_grad():
+            tracked = positions.detach().requires_grad_()
+            value = function(tracked)
+            return value.detach(), _grad(value.sum(), [tracked])[0]
+    except _NOT_DIFFERENTIABLE:
+        return function(positions), torch.full_like(positions, math.nan)
+
+
+def gradient_and_hessian(
+    function: Callable[[Tensor], Tensor], centre: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Of a function over particles. Copy i of `centre` yields row i, so one pass gives all."""
+    try:
+        with torch.enable_grad():
+            copies = centre.repeat(len(centre), 1).requires_grad_()
+            (gradients,) = _grad(function(copies).sum(), [copies], create_graph=True)
+            (hessian,) = _grad(gradients.diagonal().sum(), [copies])
+    except _NOT_DIFFERENTIABLE:
+        return torch.full_like(centre, math.nan), centre.new_full((len(centre),) * 2, math.nan)
+    return gradients[0].detach(), (hessian + hessian.T) / 2
+
+
+def likelihood_gradient(
+    space: Space, positions: Tensor, batches: Iterable[Batch]
+) -> tuple[Tensor, Tensor]:
+    model, theta = space.model, space.constrain(positions)
+    value = positions.new_zeros(len(positions))
+    slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
+    for batch in batches:
+        closed = isinstance(model, ClosedFormDerivatives) and model.likelihood_gradient(
+            theta, batch
+        )
+        part, part_slopes = closed or _by_autograd(model, theta, batch)
+        value += part
+        for name, slope in part_slopes.items():
+            slopes[name] += slope
+
+    def linearised(tracked: Tensor) -> Tensor:
+        return torch.stack([(v * slopes[k]).sum() for k, v in space.constrain(tracked).items()])
+
+    return value, value_and_gradient(linearised, positions)[1]
+
+
+def _by_autograd(model: Model, theta: Theta, batch: Batch) -> tuple[Tensor, Theta]:
+    tracked = {
+        k: v.detach().requires_grad_()
+        for k, v in evaluation.in_working_dtype(model, theta, batch).items()
+    }
+    slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
+    value = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
+    try:
+        for tile in model._tiles(len(value), batch):  # one tile's graph at a time
+            with torch.enable_grad():
+                part = sum_rows(evaluation.checked_log_prob(model, tracked, _trackable(tile)))
+                gradients = _grad(part.sum(), list(tracked.values()))
+            value += part.detach()
+            for name, gradient in zip(tracked, gradients, strict=True):
+                slopes[name] += gradient
+    except _NOT_DIFFERENTIABLE:
+        return evaluation.log_likelihood(model, theta, batch), {
+            k: v * math.nan for k, v in slopes.items()
+        }
+    return value, slopes
+
+
+def likelihood_expansion(space: Space, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The gradient and Hessian of a batch's log-likelihood at one position."""
+    model = space.model
+    if isinstance(model, ClosedFormDerivatives) and (
+        closed := model.likelihood_expansion(space.constrain(centre[None]), batch)
+    ):
+        return closed
+    gradient, hessian = torch.zeros_like(centre), centre.new_zeros(len(centre), len(centre))
+    for tile in map(_trackable, model._tiles(len(centre), batch)):
+
+        def log_likelihood(copies: Tensor, tile: Batch = tile) -> Tensor:
+            return evaluation.checked_log_prob(model, space.constrain(copies), tile)
+
+        tile_gradient, tile_hessian = gradient_and_hessian(log_likelihood, centre)
+        gradient, hessian = gradient + tile_gradient, hessian + tile_hessian
+    return gradient, hessian
+
+
+def _trackable(batch: Batch) -> Batch:
+    # Autograd refuses tensors that were made under inference_mode.
+    return map_batch(lambda leaf: leaf.clone() if leaf.is_inference() else leaf, batch)

@@ -1,0 +1,82 @@
+"""Quadratic log densities, and the affine map that carries a cloud across one."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmc.density.cloud import Cloud
+from torchsmc.runtime.linalg import robust_cholesky, sharpen, whiten
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """value + gradient · δ + δ' hessian δ / 2, where δ is the offset from `centre`."""
+
+    centre: Tensor
+    value: Tensor
+    gradient: Tensor
+    hessian: Tensor
+
+    @staticmethod
+    def normal(mean: Tensor, factor: Tensor) -> "Quadratic":
+        """The normalised log density of N(mean, factor factor'), for a lower `factor`."""
+        value = -factor.diagonal().log().sum() - len(mean) * math.log(2 * math.pi) / 2
+        return Quadratic(mean, value, torch.zeros_like(mean), -torch.cholesky_inverse(factor))
+
+    def log_prob(self, positions: Tensor) -> Tensor:
+        return self.log_prob_and_gradient(positions)[0]
+
+    def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        offsets = positions - self.centre
+        slopes = torch.addmm(self.gradient, offsets, self.hessian)
+        return self.value + (offsets * (slopes + self.gradient)).sum(1) / 2, slopes
+
+    def plus(self, other: "Quadratic | None") -> "Quadratic":
+        """The sum, about this one's centre."""
+        if other is None:
+            return self
+        value, gradient = other.log_prob_and_gradient(self.centre[None])
+        return Quadratic(
+            self.centre,
+            self.value + value[0],
+            self.gradient + gradient[0],
+            self.hessian + other.hessian,
+        )
+
+    def is_finite(self) -> bool:
+        return bool((self.value + self.gradient.sum() + self.hessian.sum()).isfinite())
+
+    def convexity(self, factor: Tensor) -> "Quadratic":
+        """What to add so that no direction curves upwards, which could make a target improper."""
+        curvatures, axes = torch.linalg.eigh(factor.T @ self.hessian @ factor)
+        axes = torch.linalg.solve_triangular(factor.T, axes, upper=True)
+        hessian = -(axes * curvatures.clamp_min(0)) @ axes.T
+        return Quadratic(self.centre, self.value * 0, self.gradient * 0, hessian)
+
+
+class Transport:
+    """Where each particle would go, were the cloud Gaussian and multiplied by a quadratic.
+
+    It is only a proposal: importance weights, with its Jacobian, keep the step exact.
+    """
+
+    def __init__(self, cloud: Cloud, quadratic: Quadratic, scores: Tensor | None = None) -> None:
+        fit = cloud.mean, robust_cholesky(cloud.covariance)
+        if scores is not None:
+            fit = sharpen(*fit, cloud.positions, cloud.weights, scores)
+        self._mean, self._factor = fit
+        curvatures, self._axes = torch.linalg.eigh(
+            self._factor.T @ quadratic.hessian @ self._factor
+        )
+        self._precisions = (-curvatures).clamp_min(0)
+        gradient = quadratic.log_prob_and_gradient(self._mean[None])[1][0]
+        self._pulls = gradient @ self._factor @ self._axes
+
+    def apply(self, positions: Tensor, power: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The new positions for the quadratic to this power, and the map's log determinant."""
+        variances = 1 / (1 + power * self._precisions)
+        standard = whiten(positions - self._mean, self._factor) @ self._axes
+        moved = standard * variances.sqrt() + power * self._pulls * variances
+        return self._mean + moved @ (self._factor @ self._axes).T, variances.log().sum() / 2

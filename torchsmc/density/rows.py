@@ -1,0 +1,78 @@
+"""Sums of a model's log-likelihood over rows, counted, and added up over ranks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmc.core import evaluation
+from torchsmc.core.space import Space
+from torchsmc.data.batch import Batch, count_rows, merge, take
+from torchsmc.data.ledger import Ledger
+from torchsmc.density.derivatives import likelihood_gradient
+from torchsmc.runtime.ranks import Ranks
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every sum over rows needs."""
+
+    space: Space
+    ledger: Ledger
+    ranks: Ranks
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows, as a factor of the posterior. Every read of them goes through `sweep`."""
+
+    context: Context
+    #: This rank's share: batches in memory, or a function that reads them again.
+    batches: tuple[Batch, ...] | Callable[[], Iterable[Batch]]
+    #: Over all ranks.
+    num_rows: int
+    #: Where they lie in the order of absorption.
+    span: tuple[int, int]
+
+    @staticmethod
+    def holding(context: Context, batches: Iterable[Batch], start: int) -> "Rows":
+        held = tuple(merge(batches))
+        num_rows = context.ranks.count(sum(map(count_rows, held)))
+        return Rows(context, held, num_rows, (start, start + num_rows))
+
+    @property
+    def held(self) -> tuple[Batch, ...]:
+        assert not callable(self.batches)
+        return self.batches
+
+    def sweep(self, num_particles: int) -> Iterator[Batch]:
+        self.context.ledger.record(self.num_rows, num_particles, self.span)
+        return iter(self.batches() if callable(self.batches) else self.batches)
+
+    def log_prob(self, positions: Tensor) -> Tensor:
+        total = positions.new_zeros(len(positions))
+        if not self.num_rows:
+            return total
+        space = self.context.space
+        theta = space.constrain(positions)
+        for batch in self.sweep(len(positions)):
+            total += evaluation.log_likelihood(space.model, theta, batch)
+        return self.context.ranks.sum(total)
+
+    def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        batches = self.sweep(len(positions))
+        value, gradient = likelihood_gradient(self.context.space, positions, batches)
+        both = self.context.ranks.sum(torch.cat([value[:, None], gradient], 1))
+        return both[:, 0], both[:, 1:]
+
+    def halves(self) -> tuple["Rows", "Rows"]:
+        """Rows in memory, cut in two. The first half is empty if no rank holds two rows."""
+        wanted = sum(map(count_rows, self.held)) // 2
+        front, back = [], []
+        for batch in self.held:
+            front.append(take(batch, slice(wanted)))
+            back.append(take(batch, slice(wanted, None)))
+            wanted = max(0, wanted - count_rows(batch))
+        first = Rows.holding(self.context, front, self.span[0])
+        return first, Rows.holding(self.context, back, first.span[1])

@@ -1,1 +1,0 @@
-"""The parts that a conjugate mixture's components are made of."""

@@ -1,0 +1,1 @@
+"""The Bayesian lasso, and its compiled chain."""

@@ -1,0 +1,75 @@
+"""The Bayesian lasso's compiled chain."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Theta
+from torchsmc.core.protocols import Chain
+from torchsmc.kernels import random
+from torchsmc.kernels.lasso import Hyperparameters, advance_chain, laid_out, redraw, workspace
+
+# Small tables mix slowest and sweep in no time, so their draws are about this far apart.
+_DRAW_NANOSECONDS = 30_000
+
+
+class LassoChain(Chain):
+    """`products` is [X 1 y]'[X 1 y]. A linear chain needs no more, and gets no rows in `x`."""
+
+    def __init__(
+        self,
+        rows: tuple[Tensor, Tensor],
+        products: Tensor,
+        hyper: Hyperparameters,
+        fixed_lam: float | None,
+        names: list[str],
+        seed: int,
+    ) -> None:
+        self._x, self._y = laid_out(*rows)
+        self._hyper, self._names, size = hyper, names, len(products) - 2
+        self._products, self._state = products.numpy().copy(), random.make_state(seed, 0)
+        self.num_rows = round(self._products[size, size])
+        self.costs = (0.0 if hyper.is_linear else 12 + size / 2, 100 + 40 * size + size**3 / 20)
+        sweep = self.num_rows * self.costs[0] + self.costs[1]
+        self.sweeps_per_draw = max(1, min(int(_DRAW_NANOSECONDS / sweep), 20))
+        self._latents, self._position = np.zeros(len(self._y)), 0
+        # The start is far wider than the posterior but on the rows' scale, unlike a prior draw.
+        noise = np.array([random.normal(self._state) for _ in range(size + 3)])
+        sizes = np.sqrt(self._products.diagonal() / self.num_rows)
+        sigma = sizes[-1] if hyper.is_linear else 1.0
+        self._theta = np.ones(size + 3)
+        self._theta[:-2] = sigma * noise[:-2] / np.where(sizes > 0, sizes, 1)[:-1] / size**0.5
+        self._theta[size] *= hyper.intercept_scale > 0
+        self._theta[-2:] = sigma, fixed_lam or math.exp(noise[-1])
+        if not hyper.is_linear:
+            self._products[-1] = 0
+            arrays = (self._x, self._y, self._theta, self._latents, self._products[-1])
+            redraw(self._state, *arrays, (0, self.num_rows), workspace())
+
+    def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
+        draws = np.empty((num_draws, len(self._theta)))
+        arrays = (self._state, self._x, self._y, self._latents, self._theta, self._products)
+        plan = (rows, global_draws, thin)
+        self._position = advance_chain(*arrays, self._hyper, self._position, plan, draws)
+        columns: dict[str, Any] = {"beta": slice(-3), "intercept": -3, "sigma": -2, "lam": -1}
+        return {name: torch.from_numpy(draws[:, columns[name]].copy()) for name in self._names}
+
+    def state_dict(self) -> dict[str, Any]:
+        arrays = {name: torch.from_numpy(array.copy()) for name, array in self._saved().items()}
+        return {**arrays, "position": self._position}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, array in self._saved().items():
+            array[:] = state[name].numpy()
+        self._position = state["position"]
+
+    def _saved(self) -> dict[str, np.ndarray]:
+        return {
+            "random": self._state,
+            "theta": self._theta,
+            "latents": self._latents,
+            "cross": self._products[-1],
+        }

@@ -1,0 +1,277 @@
+"""The Bayesian lasso of Park and Casella (2008), linear and probit."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import (
+    Cauchy,
+    Distribution,
+    Gamma,
+    HalfCauchy,
+    Laplace,
+    PowerTransform,
+    TransformedDistribution,
+)
+from torch.nn.functional import pad
+
+from torchsmc.core import evaluation
+from torchsmc.core import priors as prior_tools
+from torchsmc.core.latent import LatentModel
+from torchsmc.core.model import Theta, count_particles
+from torchsmc.core.protocols import (
+    Chain,
+    ClosedFormDerivatives,
+    CompiledChain,
+    FusedLikelihood,
+    FusedStatistics,
+    Statistics,
+)
+from torchsmc.data.batch import Batch, merge, split
+from torchsmc.errors import DataError
+from torchsmc.kernels import lasso as kernels
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.models.glm.base import signs
+from torchsmc.models.glm.regressions import LinearRegression, ProbitRegression
+from torchsmc.models.lasso.chain import LassoChain
+from torchsmc.runtime import rng
+
+_LINKS = {"probit": ProbitRegression, "identity": LinearRegression}
+_INTERCEPT_SCALES = {"probit": 2.5, "identity": 10.0}
+_SIGMA_SCALE = 25.0
+# Φ(-30) is 1e-198, which leaves room to multiply it by a uniform.
+_FAR_TAIL = 30.0
+
+
+class BayesianLasso(
+    FusedLikelihood, ClosedFormDerivatives, FusedStatistics, CompiledChain, LatentModel
+):
+    """Regression with beta_j ~ Laplace(0, sigma / lam). Batches are `(x, y)`.
+
+    "identity": y ~ N(x·beta + intercept, sigma), with sigma ~ HalfCauchy(25) and intercept ~
+    Cauchy(0, 10 sigma). "probit": P(y = 1) = Φ(x·beta + intercept), with intercept ~ N(0, 2.5);
+    sigma is not identified there, so it is 1. One penalty covers all columns: standardise them.
+
+    Args:
+        lam: A fixed penalty λ. By default it is a parameter, with λ² ~ Gamma(*lam_prior).
+        lam_prior: That prior's shape and rate.
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        link: str = "probit",
+        *,
+        intercept: bool = True,
+        lam: float | None = None,
+        lam_prior: tuple[float, float] = (1.0, 0.1),
+    ) -> None:
+        if link not in _LINKS:
+            raise ValueError(f"link must be one of {list(_LINKS)}, got {link!r}")
+        if lam is not None and not 0 < lam < math.inf:
+            raise ValueError(f"lam must be a positive number, or None to sample it, got {lam}")
+        if len(lam_prior) != 2 or not all(0 < value < math.inf for value in lam_prior):
+            raise ValueError(f"lam_prior must be a positive shape and rate, got {lam_prior}")
+        likelihood = _LINKS[link](num_features, intercept=intercept)
+        is_linear, scale = link == "identity", _INTERCEPT_SCALES[link] * intercept
+        # These are the priors of beta · lam / sigma and of intercept / sigma.
+        priors: dict[str, Distribution] = dict(likelihood.priors)
+        priors["beta"] = Laplace(torch.zeros(num_features, device="cpu"), 1.0)
+        if is_linear:
+            priors["sigma"] = HalfCauchy(torch.full((), _SIGMA_SCALE, device="cpu"))
+        if intercept and is_linear:
+            priors["intercept"] = Cauchy(torch.zeros((), device="cpu"), scale)
+        shape, rate = map(float, lam_prior)
+        if lam is None:
+            numbers = torch.tensor([shape, rate, 0.5], device="cpu")
+            root = PowerTransform(numbers[2])
+            priors["lam"] = TransformedDistribution(Gamma(numbers[0], numbers[1]), root)
+        super().__init__(priors)
+        self._likelihood = likelihood.float()
+        self.num_features, self.link, self.lam = num_features, link, lam and float(lam)
+        self._hyperparameters = ("lam",) if lam is None else ()
+        self._hyper = kernels.Hyperparameters(
+            is_linear, scale, _SIGMA_SCALE, shape if lam is None else 0.0, rate
+        )
+
+    def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
+        return self._likelihood.log_prob(theta, batch)
+
+    def log_prior(self, theta: Theta) -> Tensor:
+        units = self._units(theta)
+        standard = {name: value / units.get(name, 1) for name, value in theta.items()}
+        total = super().log_prior(standard) - self.num_features * units["beta"][:, 0].log()
+        return total - units["intercept"].log() if "intercept" in theta else total
+
+    def sample_prior(self, num_particles: int) -> Theta:
+        theta = {name: prior_tools.sample(p, num_particles) for name, p in self.priors.items()}
+        if "lam" in theta:
+            theta["lam"] = theta["lam"].clamp_min(1e-30)
+        units = self._units(theta)
+        return {name: value * units.get(name, 1) for name, value in theta.items()}
+
+    def predict(self, theta: Theta, x: Any) -> Tensor:
+        """The mean of y."""
+        return self._likelihood.predict(theta, x)
+
+    def check(self, batch: Batch) -> None:
+        self._likelihood.check(batch)
+
+    def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
+        """z ~ N(x·beta + intercept, 1), on the side of zero that y names. A linear z is y."""
+        x, y = batch[0], batch[1].reshape(-1).double()
+        if self._hyper.is_linear:
+            return y.expand(count_particles(theta), -1)
+        eta = self._likelihood._coefficients(theta).double() @ _with_ones(x).T
+        return signs(y) * positive_normal(signs(y) * eta, generator)
+
+    def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
+        """X'X, X'z and z'z, where X ends in a column of ones."""
+        design = _with_ones(batch[0])
+        return {
+            "gram": (design.T @ design).expand(len(latents), -1, -1),
+            "cross": latents @ design,
+            "squares": latents.square().sum(1),
+        }
+
+    def sample_globals(self, statistics: Statistics, theta: Theta, generator: Generator) -> Theta:
+        """The prior variances τ given beta, then lam, then sigma and the coefficients together.
+
+        With A = X'X + diag(1 / τ): beta ~ N(A⁻¹X'z, σ²A⁻¹). The Cauchy priors are scale mixtures
+        too, and no mixing variable outlives the call.
+        """
+        hyper, drawn = self._hyper, {}
+        sigma, lam = self._sigma_and_lam(theta)
+        tau = _mixing_variances(theta["beta"] / sigma[:, None], lam[:, None], generator)
+        if hyper.shape:
+            log_rate = (tau.sum(1) / 2 + hyper.rate).log()
+            shape = torch.full_like(lam, self.num_features + hyper.shape)
+            drawn["lam"] = ((rng.log_gamma(shape, generator) - log_rate) / 2).exp()
+        last = torch.full_like(sigma, hyper.intercept_scale)
+        if hyper.is_linear and "intercept" in theta:
+            rate = (1 + (theta["intercept"] / (sigma * last)).square()) / 2
+            last = last * (rate / _exponential(rate, generator)).sqrt()
+        # In units of its prior sd, a coefficient that is shrunk to nothing does no harm.
+        scales = torch.cat([tau.sqrt(), last[:, None]], 1)
+        precision = statistics["gram"] * scales[:, None] * scales[..., None]
+        precision.diagonal(0, 1, 2).add_(1)
+        factor, failed = torch.linalg.cholesky_ex(precision)
+        pull = (scales * statistics["cross"]).masked_fill(failed[:, None] > 0, math.nan)
+        whitened = torch.linalg.solve_triangular(factor, pull[..., None], upper=False)
+        if hyper.is_linear:
+            residual = statistics["squares"] - whitened.square().sum((1, 2))
+            is_lost = residual <= kernels.LEAST_RESIDUAL * statistics["squares"]
+            rate = _exponential(sigma, generator) / (sigma**-2 + hyper.sigma_scale**-2)
+            gamma = rng.log_gamma((statistics["gram"][:, -1, -1] + 1) / 2, generator).exp()
+            variance = (residual.masked_fill(is_lost, math.nan) / 2 + rate) / gamma
+            sigma = drawn["sigma"] = variance.sqrt()
+        whitened = whitened + sigma[:, None, None] * rng.normal(whitened.shape, generator)
+        weights = scales * torch.linalg.solve_triangular(factor.mT, whitened, upper=True)[..., 0]
+        drawn |= {"beta": weights[:, :-1], "intercept": weights[:, -1]}
+        return {name: drawn[name] for name in self.priors}
+
+    def fused_statistics(
+        self, theta: Theta, batch: Batch, generator: Generator
+    ) -> Statistics | None:
+        if not (self._hyper.is_linear or compiled_for(batch[0], theta["beta"])):
+            return None
+        products = _products(batch).expand(count_particles(theta), -1, -1)
+        cross = products[:, -1, :-1]
+        if not self._hyper.is_linear:  # its z'z is never used
+            coefficients = self._likelihood._coefficients(theta)
+            cross = kernels.sampled_cross(
+                coefficients, batch[0], batch[1], rng.draw_seed(generator)
+            )
+        return {"gram": products[:, :-1, :-1], "cross": cross, "squares": products[:, -1, -1]}
+
+    def compile_chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:
+        if collapsed:
+            return None
+        x, y = merge(batches)[0]
+        if self._hyper.is_linear:
+            self._check_spread(y)
+        rows = (x[:0], y[:0]) if self._hyper.is_linear else (x, y)
+        products = _products((x, y))
+        return LassoChain(rows, products, self._hyper, self.lam, list(self.priors), seed)
+
+    def _check_spread(self, y: Tensor) -> None:
+        squares = (y - y.mean() * ("intercept" in self.priors)).square().sum()
+        if len(y) > 1 and squares <= 100 * kernels.LEAST_RESIDUAL * y.square().sum():
+            raise DataError(
+                "y is constant, or too nearly so for its size, and so sigma has no posterior: "
+                "if y does vary, subtract its mean"
+            )
+
+    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor:
+        return evaluation.log_likelihood(self._likelihood, theta, batch)
+
+    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
+        return self._likelihood.likelihood_gradient(theta, batch)
+
+    def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
+        expansion, extra = self._likelihood.likelihood_expansion(theta, batch), int("lam" in theta)
+        return expansion and (pad(expansion[0], (0, extra)), pad(expansion[1], (0, extra) * 2))
+
+    def _prepare(self, batch: Batch) -> Batch:
+        return self._likelihood._prepare(batch)
+
+    def _working_dtype(self, batch: Batch) -> torch.dtype:
+        return self._likelihood._working_dtype(batch)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"link": self.link, "lam": self.lam}
+
+    def _sigma_and_lam(self, theta: Theta) -> tuple[Tensor, Tensor]:
+        ones = torch.ones_like(theta["beta"][:, 0])
+        return theta.get("sigma", ones), theta["lam"] if self.lam is None else ones * self.lam
+
+    def _units(self, theta: Theta) -> Theta:
+        sigma, lam = self._sigma_and_lam(theta)
+        return {"beta": (sigma / lam)[:, None], "intercept": sigma}
+
+
+def positive_normal(mean: Tensor, generator: Generator) -> Tensor:
+    """N(mean, 1) given that it is positive, by inverting the CDF, however far below 0 the mean."""
+    chance = (1 - rng.uniform(mean.shape, generator)) * (1 - 2**-53)
+    kept = torch.erfc(mean.clamp_min(-_FAR_TAIL) * -math.sqrt(0.5)) / 2
+    near = (mean - torch.special.ndtri(chance * kept)).clamp_min(rng.TINY)
+    if mean.device.type == "cpu" and not (mean < -_FAR_TAIL).any():
+        return near
+    # Φ(-t) is exp(-t² / 2) erfcx(t / √2) / 2, and erfcx hardly changes, so this converges fast.
+    bound, excess = (-mean).clamp_min(_FAR_TAIL), torch.zeros_like(mean)
+    for _ in range(4):
+        ratio = torch.special.erfcx((bound + excess) / 2**0.5) / torch.special.erfcx(bound / 2**0.5)
+        gain = (2 * (ratio / chance).log()).clamp_min(rng.TINY)
+        excess = gain / (bound + torch.hypot(bound, gain.sqrt()))
+    return torch.where(mean < -_FAR_TAIL, excess, near)
+
+
+def _mixing_variances(beta: Tensor, lam: Tensor, generator: Generator) -> Tensor:
+    """τ with 1 / τ ~ InverseGaussian(λ / |β|, λ²), by Michael, Schucany and Haas (1976).
+
+    Written for τ itself, it subtracts nothing and holds at β = 0.
+    """
+    middle, spread = beta.abs() / lam, (rng.normal(beta.shape, generator) / lam).square() / 2
+    tau = middle + spread + (spread * (spread + 2 * middle)).sqrt()
+    is_other_root = rng.uniform(beta.shape, generator) * (tau + middle) > tau
+    return torch.where(is_other_root, middle.square() / tau, tau)
+
+
+def _exponential(like: Tensor, generator: Generator) -> Tensor:
+    return -rng.uniform(like.shape, generator).clamp_min(rng.TINY).log()
+
+
+def _with_ones(x: Tensor) -> Tensor:
+    return pad(x.double(), (0, 1), value=1.0)
+
+
+def _products(batch: Batch) -> Tensor:
+    """[X 1 y]'[X 1 y]."""
+    size = batch[0].shape[1] + 2
+    total = batch[0].new_zeros(size, size, dtype=torch.float64)
+    for x, y in split(batch, max(256, 2**17 // size)):
+        columns = torch.cat([_with_ones(x), y.double()[:, None]], 1)
+        total.addmm_(columns.T, columns)
+    return total

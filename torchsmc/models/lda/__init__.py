@@ -1,0 +1,1 @@
+"""Latent Dirichlet allocation, its documents and its compiled chain."""

@@ -1,0 +1,81 @@
+"""The Markov mixture's compiled chain."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Theta
+from torchsmc.core.protocols import Chain
+from torchsmc.errors import CheckpointError
+from torchsmc.kernels import random
+from torchsmc.kernels.markov import Cells, chunks, encode
+from torchsmc.kernels.markov_chain import advance_chain, count_labels, draw_globals
+from torchsmc.kernels.simd import WIDTH
+
+
+class MarkovChain(Chain):
+    """Starts from labels drawn evenly, as Ridgeway and Madigan do.
+
+    Rows without a transition tell nothing of the globals, so they are summed out, and a
+    batch redraws its share of the others.
+    """
+
+    def __init__(
+        self,
+        batches: Sequence[Tensor],
+        num_states: int,
+        num_components: int,
+        priors: tuple[float, float],
+        seed: int,
+    ) -> None:
+        self._rows = rows = _encode_all(batches, num_states)
+        self._num_states, self._priors = num_states, priors
+        self.num_rows, labelled = sum(map(len, batches)), len(rows.starts) - 1
+        shape = (num_components, num_states**2 + 1)
+        self.costs = (
+            (25.0 + 4 * num_components) * max(labelled, 1) / self.num_rows,
+            3000.0 + 50 * math.prod(shape),
+        )
+        self._state, self._next_row = random.make_state(seed, 0), 0
+        self._labels = np.random.default_rng(seed).integers(0, shape[0], labelled, np.int32)
+        self._totals, self._table = np.zeros(shape), np.empty(shape)
+        self._logs = np.zeros((shape[1], -(-num_components // WIDTH) * WIDTH), np.float32)
+        count_labels(*rows, self._labels, self._totals)
+        draw_globals(self._totals, *self._priors, self._state, self._table)
+
+    def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
+        draws = np.empty((num_draws, *self._table.shape))
+        # The globals are independent given the labels, so the last of several draws is all of them.
+        self._next_row = advance_chain(
+            *self._rows, self._labels, self._totals, self._table, self._logs, *self._priors,
+            self._state, self.num_rows, self._next_row, rows, thin, draws,
+        )  # fmt: skip
+        tables = torch.from_numpy(draws)
+        transitions = tables[..., :-1].unflatten(-1, (self._num_states, self._num_states))
+        return {"weights": tables[..., -1].clone(), "transitions": transitions.clone()}
+
+    def state_dict(self) -> dict[str, Any]:
+        arrays = {"labels": self._labels, "table": self._table, "random": self._state}
+        tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
+        return {**tensors, "next_row": self._next_row}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        labels = state["labels"].numpy()
+        if ((labels < 0) | (labels >= len(self._table))).any():
+            raise CheckpointError("the saved chain has labels outside the model's components")
+        self._labels[:], self._table[:] = labels, state["table"].numpy()
+        self._state[:], self._next_row = state["random"].numpy(), state["next_row"] % self.num_rows
+        self._totals[:] = 0
+        count_labels(*self._rows, self._labels, self._totals)
+
+
+def _encode_all(batches: Sequence[Tensor], num_states: int) -> Cells:
+    """Batches of any widths as one set of rows."""
+    parts = [encode(chunk, num_states) for batch in batches for chunk in chunks(batch)]
+    lengths = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
+    cells, counts = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
+    return Cells(lengths.cumsum(), cells, counts)

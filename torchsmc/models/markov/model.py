@@ -1,0 +1,231 @@
+"""Mixtures of first-order Markov chains (Ridgeway and Madigan, 2003, section 4.1)."""
+
+import math
+import operator
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Dirichlet
+
+from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
+from torchsmc.core.protocols import Chain, Statistics
+from torchsmc.data.batch import Batch, leaves, refuse, split
+from torchsmc.errors import DataError, RowError
+from torchsmc.kernels import markov as kernels
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.models.markov.chain import MarkovChain
+from torchsmc.models.mixtures.base import Mixture
+from torchsmc.runtime import rng
+
+_PADDING = -1
+_MAX_STATES = 2**15 - 1
+_CHECKED_STATES = 2**20
+
+
+class MarkovMixture(Mixture):
+    """Each sequence follows one of several transition matrices, given its first state.
+
+    p(x) = Σ_k weights[k] Π_ij transitions[k, i, j] ^ n_ij, where x goes n_ij times from i to j
+    (Ridgeway and Madigan, 2003, section 4.1). A batch is `[rows, length]`, holding states from
+    0 and padded with -1. A sequence of length 0 or 1 has no transition, and so probability one.
+
+    Args:
+        num_states: How many states there are.
+        num_components: How many transition matrices.
+        alpha: `weights` ~ Dirichlet(alpha).
+        beta: Each row of each matrix in `transitions` ~ Dirichlet(beta).
+    """
+
+    component_parameters = ("weights", "transitions")
+
+    def __init__(
+        self, num_states: int, num_components: int, *, alpha: float = 1.0, beta: float = 1.0
+    ) -> None:
+        if not 2 <= operator.index(num_states) <= _MAX_STATES:
+            raise ValueError(f"num_states must be from 2 to {_MAX_STATES:,}, got {num_states}")
+        if operator.index(num_components) < 1:
+            raise ValueError(f"num_components must be at least 1, got {num_components}")
+        if not (0 < alpha < math.inf and 0 < beta < math.inf):
+            raise ValueError(f"alpha and beta must be positive numbers, got {alpha} and {beta}")
+        shape = (num_components, num_states, num_states)
+        super().__init__({
+            "weights": Dirichlet(torch.full(shape[:1], float(alpha), device="cpu")),
+            "transitions": Dirichlet(torch.full(shape, float(beta), device="cpu")),
+        })  # fmt: skip
+        self.num_states, self.num_components = int(num_states), int(num_components)
+        self.alpha, self.beta = float(alpha), float(beta)
+        self.tile_cost = 2 * self.num_components
+
+    def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
+        counts = self._counts(batch)
+        return (_log_table(theta) @ counts.T).logsumexp(1) * counts[:, -1]
+
+    def check(self, batch: Batch) -> None:
+        states = _sequences(batch)
+        size = max(1, _CHECKED_STATES // max(states.shape[1], 1))
+        for start in range(0, len(states) if states.numel() else 0, size):
+            try:
+                self._check_states(states[start : start + size])
+            except RowError as error:
+                raise RowError(start + error.row, error.problem) from None
+
+    def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
+        """Each component's transition counts, flattened, and then its number of sequences.
+
+        Sequences without a transition are summed out, since their labels only slow the chain.
+        """
+        components = torch.arange(self.num_components, device=latents.device)
+        return {"counts": (latents[:, None] == components[:, None]).double() @ self._counts(batch)}
+
+    def sample_globals(self, statistics: Statistics, theta: Theta, generator: Generator) -> Theta:
+        """Equations 15 and 16."""
+        counts = self._by_parameter(statistics["counts"])
+        return {
+            "weights": rng.dirichlet(self.alpha + counts["weights"], generator),
+            "transitions": rng.dirichlet(self.beta + counts["transitions"], generator),
+        }
+
+    def fused_statistics(
+        self, theta: Theta, batch: Batch, generator: Generator
+    ) -> Statistics | None:
+        if not compiled_for(*theta.values()):
+            return None
+        seed = rng.draw_seed(generator)
+        return {"counts": kernels.sampled_counts(_log_table(theta), _sequences(batch), seed)}
+
+    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
+        if not compiled_for(*theta.values()):
+            return None
+        return kernels.log_likelihood(_log_table(theta), _sequences(batch))
+
+    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
+        if not compiled_for(*theta.values()):
+            return None
+        value, expected = kernels.expected_counts(_log_table(theta), _sequences(batch))
+        # Rounding can leave a count where the probability is 1e-308, and the ratio must be finite.
+        counts = self._by_parameter(expected)
+        return value, {name: counts[name] / theta[name].clamp_min(1e-290) for name in counts}
+
+    def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor]:
+        """First in the logs of all probabilities, and then through each simplex's log ratios."""
+        table = _log_table(theta)[0]
+        expected, hessian = torch.zeros_like(table), table.new_zeros(table.numel(), table.numel())
+        within = table.new_zeros(table.numel(), table.shape[1])
+        for tile in split(batch, max(256, CPU_TILE // table.numel())):
+            counts = self._counts(tile)
+            shared = (counts @ table.T).softmax(1)[..., None] * counts[:, None]
+            expected += shared.sum(0)
+            within.addmm_(shared.flatten(1).T, counts)
+            hessian.addmm_(shared.flatten(1).T, shared.flatten(1), alpha=-1)
+        hessian += torch.block_diag(*within.split(table.shape[1]))
+
+        places = torch.arange(table.numel(), device=table.device).reshape(table.shape)
+        simplexes = [places[:, -1], *places[:, :-1].reshape(-1, self.num_states)]
+        jacobians, bends = [], []
+        for simplex in simplexes:
+            free = table.flatten()[simplex[:-1]].exp()
+            jacobians.append(torch.ones_like(simplex).diag()[:, :-1] - free)
+            bends.append(expected.flatten()[simplex].sum() * (free.outer(free) - free.diag()))
+        jacobian = torch.block_diag(*jacobians)[torch.cat(simplexes).argsort()]
+        curvature = jacobian.T @ hessian @ jacobian + torch.block_diag(*bends)
+        return expected.flatten() @ jacobian, curvature
+
+    def compile_chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:
+        if collapsed:
+            return None
+        rows, priors = [_sequences(batch) for batch in batches], (self.alpha, self.beta)
+        return MarkovChain(rows, self.num_states, self.num_components, priors, seed)
+
+    def label_free(self, draws: Theta) -> Theta:
+        weights, transitions = draws["weights"], draws["transitions"]
+        shared = weights[..., None, None] * transitions
+        return {
+            "sorted weights": weights.sort(-1).values,
+            "mean transitions": shared.sum(-3),
+            "mean squared transitions": (shared * transitions).sum(-3),
+        }
+
+    def signature(self, theta: Theta) -> Tensor:
+        # Square roots give the Hellinger distance.
+        return torch.cat([theta["transitions"].flatten(2), theta["weights"][..., None]], 2).sqrt()
+
+    def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
+        return torch.cat([
+            (joints.logsumexp(2) + log_weights).logsumexp(1) * informative
+            for joints, informative in self._scored(theta, batch)
+        ])  # fmt: skip
+
+    def pooled_prediction(self, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
+        self.check(x)
+        weights = log_weights.exp()
+        return torch.cat([weights @ joints.softmax(2) for joints, _ in self._scored(theta, x)])
+
+    def _prepare(self, batch: Batch) -> Batch:
+        return _sequences(batch).to(torch.int16)
+
+    def _tiles(self, num_particles: int, batch: Batch) -> Iterator[Batch]:
+        budget = CPU_TILE if self.device.type == "cpu" else GPU_TILE
+        per_row = num_particles * self.tile_cost + self.num_states**2 + _sequences(batch).shape[1]
+        return split(batch, max(1, budget // per_row))
+
+    def _working_dtype(self, batch: Batch) -> torch.dtype:
+        return torch.float64  # a rare transition's probability would underflow
+
+    def _check_states(self, states: Tensor) -> None:
+        low, high = (bound.item() for bound in states.aminmax())
+        whole = not states.is_floating_point() or torch.equal(states, states.round())
+        if not (low >= _PADDING and high < self.num_states and whole):
+            values = states.double()
+            bad = (values < _PADDING) | (values >= self.num_states) | (values != values.round())
+            refuse(bad, states, f"is not a state from 0 to {self.num_states - 1}, or padding (-1)")
+        if low < 0:
+            real = states >= 0
+            resumed = real[:, 1:] & ~real[:, :-1]
+            if resumed.any():  # padding on the left is fine
+                real[:, 1:] = resumed
+                gap = real & (real.cumsum(1) > 1)
+                refuse(gap, states, "follows a gap (-1): split the sequence there into two rows")
+
+    def _counts(self, batch: Batch) -> Tensor:
+        """`[rows, S² + 1]`: the count of each transition, and then 1 if there is any."""
+        states = _sequences(batch).long()
+        before, after = states[:, :-1], states[:, 1:]
+        real = (before != _PADDING) & (after != _PADDING)
+        counts = states.new_zeros(len(states), self.num_states**2 + 1, dtype=torch.float64)
+        counts[:, -1] = real.any(1)
+        return counts.scatter_add_(1, (before * self.num_states + after) * real, real.double())
+
+    def _log_joints(self, theta: Theta, batch: Batch) -> Tensor:
+        counts = self._counts(batch)
+        counts[:, -1] = 1
+        return (_log_table(theta) @ counts.T).mT
+
+    def _scored(self, theta: Theta, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
+        """`[rows, particles, components]` log joints by tile, and which rows have a transition."""
+        table = _log_table(theta).flatten(0, 1).T.contiguous()
+        for tile in self._tiles(count_particles(theta), batch):
+            counts = self._counts(tile)
+            informative = counts[:, -1].clone()
+            counts[:, -1] = 1
+            # A short sequence fills few of a large matrix's cells.
+            joints = (counts.to_sparse() if self.num_states > 8 else counts) @ table
+            yield joints.unflatten(1, (-1, self.num_components)), informative
+
+    def _by_parameter(self, cells: Tensor) -> Theta:
+        transitions = cells[..., :-1].unflatten(-1, (self.num_states, self.num_states))
+        return {"weights": cells[..., -1], "transitions": transitions}
+
+
+def _log_table(theta: Theta) -> Tensor:
+    """`[particles, components, S² + 1]`: the logs that the columns of `_counts` multiply."""
+    table = torch.cat([theta["transitions"].flatten(2), theta["weights"][..., None]], 2)
+    return table.double().clamp_min(rng.TINY).log()
+
+
+def _sequences(batch: Batch) -> Tensor:
+    parts = leaves(batch)
+    if len(parts) != 1 or parts[0].ndim != 2:
+        shapes = [list(part.shape) for part in parts]
+        raise DataError(f"MarkovMixture takes one tensor [rows, length], got shapes {shapes}")
+    return parts[0]

@@ -1,0 +1,103 @@
+"""Sums over rows for a mixture whose log joints are `table @ features.T`.
+
+A table is `[particles, components, features]`, and each tile is `[rows, features]`.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc.core.model import CPU_TILE, GPU_TILE
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.mixture.cloud import add_sampled
+from torchsmc.runtime import rng
+
+# Below this a share is nothing beside the largest, and `exp` would take its slow path.
+_LEAST_LOG_SHARE = -300.0
+
+
+def log_likelihood(table: Tensor, tiles: Iterable[Tensor]) -> Tensor:
+    total = table.new_zeros(len(table))
+    for features in tiles:
+        for group, shares, largest in _shares(table, features):
+            total[group] += (shares.sum(1).log() + largest).sum(1)
+    return total
+
+
+def expected_sums(table: Tensor, tiles: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """The log-likelihood, and its gradient in the table."""
+    total, sums = table.new_zeros(len(table)), torch.zeros_like(table)
+    for features in tiles:
+        for group, shares, largest in _shares(table, features):
+            mass = shares.sum(1)
+            total[group] += (mass.log() + largest).sum(1)
+            sums[group] += shares.div_(mass[:, None]) @ features
+    return total, sums
+
+
+def sampled_sums(table: Tensor, tiles: Iterable[Tensor], generator: Generator) -> Tensor:
+    """Each component's summed features, after a draw of every row's component."""
+    sums = table.new_zeros(table.shape)
+    for features in tiles:
+        if compiled_for(table):
+            add_sampled(table, features, rng.draw_seed(generator), sums)
+            continue
+        for group, shares, largest in _shares(table, features):
+            layers = shares.unbind(1)
+            for before, layer in pairwise(layers):
+                layer += before  # faster than cumsum along a short axis
+            point = rng.uniform(largest.shape, generator) * layers[-1]
+            passed = shares.gt_(point[:, None])
+            passed[:, 1:] -= passed[:, :-1].clone()
+            sums[group] += passed @ features
+    return sums
+
+
+def memberships(table: Tensor, weights: Tensor, tiles: Iterable[Tensor]) -> Tensor:
+    """`[rows, components]`, averaged over the particles."""
+    result = []
+    for features in tiles:
+        total = table.new_zeros(table.shape[1], len(features))
+        for group, shares, _ in _shares(table, features):
+            scaled = shares.mul_(weights[group, None, None] / shares.sum(1, keepdim=True))
+            total += scaled.nan_to_num_(0.0).sum(0)  # a particle of no weight may hold anything
+        result.append(total.T)
+    return torch.cat(result)
+
+
+def log_probs(terms: Tensor, tiles: Iterable[Tensor]) -> Tensor:
+    """Each row's log probability under one mixture of many terms, `[terms, features]`."""
+    return torch.cat([
+        shares.sum(1).log() + largest for tile in tiles for shares, largest in _pooled(terms, tile)
+    ])  # fmt: skip
+
+
+def conditional_means(terms: Tensor, values: Tensor, tiles: Iterable[Tensor]) -> Tensor:
+    """`values`, `[terms, ...]`, averaged by each term's probability given each row."""
+    return torch.cat([
+        shares @ values / shares.sum(1, keepdim=True)
+        for tile in tiles
+        for shares, _ in _pooled(terms, tile)
+    ])  # fmt: skip
+
+
+def _shares(table: Tensor, features: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """For groups of particles, each joint over the row's largest, and the log of that."""
+    budget = CPU_TILE // 2 if table.device.type == "cpu" else GPU_TILE
+    size = max(1, budget // (table.shape[1] * max(len(features), 1)))
+    for start in range(0, len(table), size):
+        group = slice(start, start + size)
+        yield group, *_relative(table[group] @ features.T)
+
+
+def _pooled(terms: Tensor, features: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    budget = CPU_TILE if terms.device.type == "cpu" else GPU_TILE
+    for rows in features.split(max(32, budget // len(terms))):
+        yield _relative(rows @ terms.T)
+
+
+def _relative(joints: Tensor) -> tuple[Tensor, Tensor]:
+    largest = joints.amax(1)
+    return joints.sub_(largest[:, None]).clamp_min_(_LEAST_LOG_SHARE).exp_(), largest

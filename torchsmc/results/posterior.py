@@ -1,0 +1,266 @@
+"""What a fit returns."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.core import evaluation, labels
+from torchsmc.core.fingerprint import check_fingerprint, fingerprint
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.reading import read_in_order
+from torchsmc.data.batch import as_batch, count_rows, map_batch, to_device
+from torchsmc.data.ledger import Ledger
+from torchsmc.density.cloud import effective_sample_size
+from torchsmc.errors import DataError, import_extra
+from torchsmc.results.history import Step
+from torchsmc.results.summary import Text, entry_names, format_table, to_precision
+from torchsmc.runtime import resampling, rng, storage
+from torchsmc.runtime.devices import evaluating, sampling_mode
+
+_SAVED_AS_THEY_ARE = ("log_evidence", "exact", "num_rows", "num_chains", "info", "_inflation")
+_SAVED_TENSORS = ("_draws", "log_weights", "r_hat", "autocorrelation_time")
+
+
+@dataclass(eq=False, repr=False)
+class Posterior:
+    """Weighted draws of the parameters, in float64 on the model's device. Samplers build it."""
+
+    model: Model
+    _draws: Theta
+    #: Normalised, `[draws]`.
+    log_weights: Tensor
+    #: NaN where the method gives none.
+    log_evidence: float
+    #: Whether the only error left is Monte Carlo error.
+    exact: bool
+    num_rows: int
+    _ledger: Ledger
+    #: One record for each step of a filter.
+    history: Sequence[Step] = ()
+    #: For Markov chains, whose draws lie one chain after another.
+    num_chains: int | None = None
+    r_hat: Mapping[str, Tensor] | None = None
+    autocorrelation_time: Mapping[str, Tensor] | None = None
+    #: What the sampler chose for itself, such as a batch size.
+    info: dict[str, Any] = field(default_factory=dict)
+    _inflation: float = 1.0
+
+    @cached_property
+    def draws(self) -> Theta:
+        """Each `[draws, ...]`, to be weighted by `log_weights`. Mixture labels are aligned."""
+        if isinstance(self.model, labels.Exchangeable):
+            return labels.align(self.model, self._draws, self._weights)[0]
+        return self._draws
+
+    @cached_property
+    def mean(self) -> Theta:
+        # About one draw, so that a constant comes out as itself and has an sd of zero.
+        best = self.log_weights.argmax()
+        return {
+            k: v[best] + _weighted_sum(self._weights, v - v[best]) for k, v in self.draws.items()
+        }
+
+    @cached_property
+    def stddev(self) -> Theta:
+        return {name: self._spread(name, self._weights) for name in self.draws}
+
+    @cached_property
+    def mcse(self) -> Theta:
+        """The Monte Carlo standard error of each mean."""
+        times, extra = self.autocorrelation_time or {}, {}
+        if isinstance(self.model, labels.Exchangeable):
+            extra = labels.alignment_variance(self.model, self.draws, self._weights)
+        variances = {
+            name: self._spread(name, self._weights.square()).square()
+            * times.get(name, self._inflation)
+            for name in self.draws
+        }
+        return {name: (value + extra.get(name, 0)).sqrt() for name, value in variances.items()}
+
+    @property
+    def ess(self) -> float:
+        """(Σw)² / Σw²; for Markov chains, the draws over the longest autocorrelation time."""
+        times = [t.nan_to_num(0.0).max() for t in (self.autocorrelation_time or {}).values()]
+        return effective_sample_size(self.log_weights) / (float(max(times, default=0)) or 1.0)
+
+    @property
+    def accesses(self) -> int:
+        """Rows handed over for a sweep, however many particles saw them."""
+        return self._ledger.accesses
+
+    @property
+    def evaluations(self) -> int:
+        """Particles × rows evaluated."""
+        return self._ledger.evaluations
+
+    def access_profile(self) -> list[tuple[int, int, float]]:
+        """`(start, stop, accesses per row)` for stretches of rows, in the order absorbed."""
+        return self._ledger.profile()
+
+    def quantile(self, q: float | Sequence[float] | Tensor) -> Theta:
+        """Weighted quantiles. Several levels give a leading axis, as in `torch.quantile`."""
+        levels = torch.as_tensor(q, dtype=torch.float64, device=self.log_weights.device)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"quantile levels must lie in [0, 1], got {q}")
+        alive = self._weights > 0
+        return {
+            name: _quantiles(
+                values[alive].reshape(int(alive.sum()), -1).T.double(),
+                self._weights[alive],
+                levels.flatten(),
+            ).T.reshape(levels.shape + values.shape[1:])
+            for name, values in self.draws.items()
+        }
+
+    def sample(self, n: int, *, seed: int | None = None) -> Theta:
+        """`n` equally weighted draws, with replacement. Without a seed, each call differs."""
+        generator = self._generator if seed is None else self._seeded(seed)
+        picks = resampling.invert_cdf(self._weights, rng.uniform((n,), generator))
+        return {name: values[picks] for name, values in self.draws.items()}
+
+    def log_predictive(self, batch: Any) -> Tensor:
+        """The log posterior predictive density of each row: `[rows]`."""
+        with sampling_mode(self.model.device), evaluating(self.model):
+            return torch.cat([
+                evaluation.log_predictive(self.model, self.draws, self.log_weights, rows)
+                for rows in read_in_order(batch, self.model)
+            ])  # fmt: skip
+
+    def predict(self, x: Any) -> Tensor:
+        """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`."""
+        x = to_device(as_batch(x), self.model.device)
+        if not count_rows(x):
+            raise DataError("there are no rows to predict")
+        with sampling_mode(self.model.device), evaluating(self.model):
+            return evaluation.mean_prediction(self.model, self.draws, self.log_weights, x)
+
+    def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:
+        """A table of mean, sd, central interval and Monte Carlo error, to print."""
+        if not 0 < interval < 1:
+            raise ValueError(f"interval must lie between 0 and 1, got {interval}")
+        tails = [(1 - interval) / 2, (1 + interval) / 2]
+        bounds = self.quantile(tails)
+        chains = {"r_hat": self.r_hat, "tau": self.autocorrelation_time}
+        extras = {title: values for title, values in chains.items() if values}
+        lines = [["", "mean", "sd", *(f"{100 * tail:.4g}%" for tail in tails), "mcse", *extras]]
+        share = max(1, max_rows // len(self.mean))
+        is_long = sum(mean.numel() for mean in self.mean.values()) > max_rows
+        for name, mean in self.mean.items():
+            columns = [mean, self.stddev[name], *bounds[name], self.mcse[name]]
+            columns += [extra.get(name, mean * math.nan) for extra in extras.values()]
+            entries = torch.stack([column.flatten() for column in columns], 1)
+            shown = entries[:share] if is_long else entries
+            for label, row in zip(entry_names(name, mean.shape), shown.tolist(), strict=False):
+                numbers = [to_precision(value, row[1]) for value in row[:4]]
+                lines.append([label, *numbers, f"{row[4]:.2g}", *(f"{v:.3f}" for v in row[5:])])
+            if len(shown) < len(entries):
+                lines.append([f"({len(entries) - len(shown):,} more)", *[""] * len(columns)])
+        return Text(f"{format_table(lines)}\n\n{self._footer()}")
+
+    def to_arviz(self) -> Any:
+        """ArviZ ignores weights, so unequal ones are resampled to as many draws as their ESS."""
+        arviz = import_extra("arviz", "arviz")
+        draws = self.draws
+        if self.num_chains is None:
+            generator, count = self._seeded(0), max(1, round(self.ess))
+            picks = resampling.systematic(self._weights, count, generator)
+            picks = picks[rng.uniform((count,), generator).argsort()]
+            draws = {name: values[picks] for name, values in draws.items()}
+        chains = self.num_chains or 1
+        arrays = {k: v.unflatten(0, (chains, -1)).cpu().numpy() for k, v in draws.items()}
+        if arviz.__version__.startswith("0."):
+            result = arviz.from_dict(posterior=arrays)
+        else:
+            # Its trees take a slash for a path.
+            result = arviz.from_dict(
+                {"posterior": {k.replace("/", "∕"): v for k, v in arrays.items()}}
+            )
+        result.posterior.attrs.update(
+            inference_library="torchsmc", log_evidence=self.log_evidence, exact=int(self.exact)
+        )
+        return result
+
+    def state_dict(self) -> dict[str, Any]:
+        contents = {name.lstrip("_"): getattr(self, name) for name in _SAVED_AS_THEY_ARE}
+        for name in _SAVED_TENSORS:
+            contents[name.lstrip("_")] = _moved(getattr(self, name), torch.device("cpu"))
+        contents["ledger"] = vars(self._ledger.copy())
+        contents["history"] = [tuple(step) for step in self.history]
+        return storage.stamp("Posterior", {"model": fingerprint(self.model), **contents})
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any], model: Model) -> "Posterior":
+        storage.check_stamp(state, "Posterior")
+        check_fingerprint(state["model"], model)
+        return cls(
+            model,
+            _ledger=Ledger(**state["ledger"]),
+            history=tuple(Step(*step) for step in state["history"]),
+            **{name: state[name.lstrip("_")] for name in _SAVED_AS_THEY_ARE},
+            **{name: _moved(state[name.lstrip("_")], model.device) for name in _SAVED_TENSORS},
+        )
+
+    def save(self, path: storage.PathLike) -> None:
+        storage.write(self.state_dict(), path)
+
+    @classmethod
+    def load(cls, path: storage.PathLike, model: Model) -> "Posterior":
+        """Open a saved posterior on `model`'s device. Files hold no code, hence the model."""
+        return cls.from_state_dict(storage.read(path), model)
+
+    def __repr__(self) -> str:
+        return f"Posterior({', '.join(self._draws)}: {self._footer()})"
+
+    @cached_property
+    def _weights(self) -> Tensor:
+        return self.log_weights.exp()
+
+    @cached_property
+    def _generator(self) -> torch.Generator:
+        # Seeded by the draws, so that one seed gives one result here too.
+        first = next(iter(self._draws.values()))
+        return self._seeded(hash(float(first.nan_to_num().sum())) % 2**62)
+
+    def _seeded(self, seed: int) -> torch.Generator:
+        return rng.make_generator(seed, self.log_weights.device)
+
+    def _spread(self, name: str, weights: Tensor) -> Tensor:
+        return _weighted_sum(weights, (self.draws[name] - self.mean[name]).square()).sqrt()
+
+    def _footer(self) -> str:
+        parts = [f"{self.num_rows:,} rows", f"ESS {self.ess:,.0f} of {len(self.log_weights):,}"]
+        if not math.isnan(self.log_evidence):
+            parts.append(f"log evidence {self.log_evidence:.2f}")
+        parts.append(
+            f"{self.accesses:,} accesses ({self.accesses / max(self.num_rows, 1):,.2f} a row)"
+        )
+        return ", ".join([*parts, "exact" if self.exact else "approximate"])
+
+
+def _weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
+    alive = weights > 0  # a particle of no weight may hold anything
+    if not alive.all():
+        weights, values = weights[alive], values[alive]
+    return torch.tensordot(weights, values.double(), 1)
+
+
+def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """`[entries, levels]`, interpolating between the midpoints of the draws' weights."""
+    values, order = values.sort(1)
+    weights = weights[order] / weights.sum()
+    midpoints = (weights.cumsum(1) - weights / 2).contiguous()
+    levels = levels.expand(len(values), -1).contiguous()
+    above = torch.searchsorted(midpoints, levels).clamp_max(values.shape[1] - 1)
+    below = (above - 1).clamp_min(0)
+    low, high = midpoints.gather(1, below), midpoints.gather(1, above)
+    share = ((levels - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
+    return torch.lerp(values.gather(1, below), values.gather(1, above), share)
+
+
+def _moved(tensors: Any, device: torch.device) -> Any:
+    return None if tensors is None else map_batch(lambda x: x.to(device, copy=True), tensors)

@@ -1,0 +1,1 @@
+"""Devices, random numbers, ranks, storage and linear algebra."""

@@ -1,0 +1,72 @@
+"""Choosing a device, and the torch settings that likelihoods run under."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+from torchsmc.runtime import private
+
+
+def resolve_device(name: str) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise ValueError(f"unknown device {name!r}: use cpu, cuda or cuda:N") from None
+    if device.type not in ("cpu", "cuda"):
+        raise ValueError(f"device {name!r} is not supported: use cpu, cuda or cuda:N")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"PyTorch finds no CUDA GPU for {name!r} here: use --device cpu")
+    return device
+
+
+@contextmanager
+def validation(enabled: bool) -> Iterator[None]:
+    before = private.swap_validation(enabled)
+    try:
+        yield
+    finally:
+        private.swap_validation(before)
+
+
+@contextmanager
+def evaluating(module: torch.nn.Module) -> Iterator[None]:
+    """Dropout and batch statistics would make a likelihood random, or tie its rows together."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """No TF32 or bfloat16 in products. torch has two switches, and objects if they disagree."""
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    saved = [backend.fp32_precision for backend in backends]
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the user has set the newer switch alone
+        overall = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in zip(backends, saved, strict=True):
+            backend.fp32_precision = precision
+
+
+@contextmanager
+def sampling_mode(device: torch.device) -> Iterator[None]:
+    """Full float32 precision, no graphs, and NaN in place of a distribution's errors."""
+    with (
+        _full_precision(),
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False),
+        validation(False),
+    ):
+        yield

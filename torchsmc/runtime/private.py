@@ -1,0 +1,52 @@
+"""Every use of a private API of torch or numba. `tests/runtime/test_private.py` tries each."""
+
+import copy
+import ctypes
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, Transform
+from torch.utils.data import DataLoader
+
+
+def standard_gamma(shape: Tensor, generator: Generator) -> Tensor:
+    """Gamma(shape, 1) draws. `Gamma.sample` takes no generator."""
+    return torch._standard_gamma(shape, generator=generator)
+
+
+def swap_validation(enabled: bool, of: Any = Distribution) -> bool:
+    """Set whether one distribution, or all, check their arguments. Returns the old setting."""
+    before, of._validate_args = of._validate_args, enabled
+    return before
+
+
+def copy_transform(transform: Transform) -> Transform:
+    """`copy.copy` drops the link to a transform's inverse, which is all that an inverse has."""
+    clone = copy.copy(transform)
+    if isinstance(transform._inv, Transform):
+        clone._inv = transform._inv
+    return clone
+
+
+def copy_loader(loader: DataLoader, generator: Generator) -> DataLoader:
+    """A loader with its own generator and workers, which leaves a pass under way alone."""
+    clone = copy.copy(loader)
+    vars(clone).update(generator=generator, persistent_workers=False, _iterator=None)
+    return clone
+
+
+@cache
+def openmp_parallel() -> Any:
+    """The entry point of torch's own GNU OpenMP runtime, where it has one."""
+    try:
+        return ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+
+
+def numba_options(allocates: bool) -> dict[str, bool]:
+    """A kernel that allocates nothing can do without counting references to its arrays."""
+    return {"_nrt": allocates}

@@ -1,0 +1,130 @@
+"""A filter's state as plain data, and back."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.fingerprint import check_fingerprint, fingerprint
+from torchsmc.core.model import Model
+from torchsmc.data.batch import Batch, merge
+from torchsmc.data.cursor import Cursor, Segment
+from torchsmc.data.ledger import Ledger
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.quadratic import Quadratic
+from torchsmc.errors import CheckpointError
+from torchsmc.results.history import Step
+from torchsmc.runtime import storage
+from torchsmc.runtime.ranks import Ranks
+from torchsmc.smc.state import Record, State, Surrogate
+
+_KIND = "ParticleFilter"
+# Fields that are stored as they are, side by side.
+_OF_STATE = ("seed", "log_evidence", "evidence_variance", "num_rows", "reference", "smoothed")
+_OF_SURROGATE = ("num_kept", "drifted", "finished")
+_OF_RECORD = ("rejuvenations", "num_undefined")
+
+
+def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[str, Any]:
+    """All ranks call this together, and each gets the whole."""
+    if state is None:
+        return storage.stamp(_KIND, {"model": fingerprint(model), "method": method, "state": None})
+    surrogate, record, corrected = state.surrogate, state.record, state.surrogate.corrected
+    shard = {
+        "segments": [tuple(segment) for segment in state.cursor.segments],
+        "checksum": f"{state.cursor.checksum:x}",
+        "kept": surrogate.kept,
+        "early_rows": surrogate.early_rows,
+        "witness": state.example_row,
+    }
+    shards = ranks.gather(_copied(shard, torch.device("cpu")))
+    contents = {
+        **{name: getattr(state, name) for name in _OF_STATE},
+        **{name: getattr(surrogate, name) for name in _OF_SURROGATE},
+        **{name: getattr(record, name) for name in _OF_RECORD},
+        "cloud": vars(state.cloud),
+        "quadratic": surrogate.quadratic and vars(surrogate.quadratic),
+        "corrected": corrected and (vars(corrected[0]), corrected[1]),
+        "ledger": vars(record.ledger),
+        "history": [tuple(step) for step in record.history],
+        "doubts": record.warnings,
+    }
+    return storage.stamp(
+        _KIND,
+        {
+            "model": fingerprint(model, _example_row(shards)),
+            "method": method,
+            "state": _copied(contents, torch.device("cpu")),
+            "shards": shards,
+        },
+    )
+
+
+def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> State | None:
+    storage.check_stamp(saved, _KIND)
+    check_fingerprint(saved["model"], model, _example_row(saved.get("shards", [])))
+    if saved["method"] != method:
+        raise CheckpointError(
+            f"saved by the {saved['method']} filter, and this is the {method} filter: "
+            "build it with the same `surrogate` and kind of rejuvenator"
+        )
+    if saved["state"] is None:
+        return None
+    contents, shards = _copied(saved["state"], model.device), saved["shards"]
+    if len(shards) != ranks.size and ranks.size > 1:
+        raise CheckpointError(f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it")
+    shards = _copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
+    corrected = contents["corrected"]
+    surrogate = Surrogate(
+        **{name: contents[name] for name in _OF_SURROGATE},
+        kept=_joined_rows(shards, "kept"),
+        early_rows=_joined_rows(shards, "early_rows"),
+        quadratic=contents["quadratic"] and Quadratic(**contents["quadratic"]),
+        corrected=corrected and (Cloud(**corrected[0]), corrected[1]),
+    )
+    record = Record(
+        **{name: contents[name] for name in _OF_RECORD},
+        ledger=Ledger(**contents["ledger"]),
+        history=tuple(Step(*step) for step in contents["history"]),
+        warnings=contents["doubts"],
+    )
+    return State(
+        **{name: contents[name] for name in _OF_STATE},
+        cloud=Cloud(**contents["cloud"]),
+        cursor=_joined_cursor(shards),
+        example_row=_example_row(shards),
+        surrogate=surrogate,
+        record=record,
+    )
+
+
+def _joined_rows(shards: list[dict[str, Any]], name: str) -> tuple[Batch, ...] | None:
+    if shards[0][name] is None:
+        return None
+    return tuple(merge(batch for shard in shards for batch in shard[name]))
+
+
+def _joined_cursor(shards: list[dict[str, Any]]) -> Cursor:
+    """One process takes over the shards of several as if they lay one after another."""
+    cursor = Cursor(tuple(Segment(*segment) for shard in shards for segment in shard["segments"]))
+    for shard in shards:
+        cursor = cursor.summed(int(shard["checksum"], 16))
+    if len(shards) > 1 and cursor.taken < cursor.size:
+        raise CheckpointError(f"saved part-way by {len(shards)} ranks: resume it with as many")
+    return cursor
+
+
+def _example_row(shards: list[dict[str, Any]]) -> Any:
+    return next((shard["witness"] for shard in shards if shard["witness"] is not None), None)
+
+
+def _copied(value: Any, device: torch.device) -> Any:
+    """Fresh containers and compact tensors: saving a view would save all that it is a view of."""
+    if isinstance(value, Tensor):
+        return value.to(device, copy=True)
+    if isinstance(value, dict):
+        return {key: _copied(item, device) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [_copied(item, device) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    return value

@@ -1,0 +1,186 @@
+"""Reweight, resample and move: the operations that every step is made of."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from torch import Generator, Tensor
+
+from torchsmc.core import labels
+from torchsmc.core.space import Space
+from torchsmc.data.stream import Stream
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.rows import Context, Rows
+from torchsmc.density.target import Factor, Prior, Target, impossible_if_undefined
+from torchsmc.errors import InferenceError
+from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.mixing import Memory
+from torchsmc.rejuvenators.repeating import move_until_mixed
+from torchsmc.runtime import rng
+from torchsmc.runtime.resampling import Scheme
+from torchsmc.smc.state import State
+
+# A move that leaves this much of its start, as a squared correlation, has done nothing.
+_STUCK = 0.95
+# A spread this small beside a value leaves float64 four digits, too few for a move.
+_RESOLUTION = 1e-12
+Powers = list[tuple[float, Factor]]
+
+
+def untempered(factors: Sequence[Factor]) -> Powers:
+    return [(1.0, factor) for factor in factors]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One turn of the filter's loop."""
+
+    #: Each particle's log incremental weight, or None to leave the weights as they are.
+    increment: Tensor | None
+    #: What the cloud follows after that, for a move. Empty if it must not move.
+    target: Powers
+    #: Whether to resample and move whatever the ESS.
+    must_move: bool = False
+    #: In place of the filter's own.
+    rejuvenator: Rejuvenator | None = None
+    #: The target's, at each particle, if it is known.
+    log_density: Tensor | None = None
+
+
+Stages = Iterator[Stage]
+
+
+@dataclass
+class Engine:
+    """Changes one draft of the state."""
+
+    state: State
+    context: Context
+    rejuvenator: Rejuvenator
+    scheme: Scheme
+    #: As a share of the particles.
+    ess_threshold: float
+    generator: Generator
+    lowest_ess: float = math.inf
+    last_move: Move | None = None
+
+    @property
+    def space(self) -> Space:
+        return self.context.space
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.space)
+
+    @property
+    def kept(self) -> Rows:
+        surrogate, span = self.state.surrogate, (0, self.state.num_rows)
+        return Rows(self.context, surrogate.kept or (), surrogate.num_kept, span)
+
+    def absorbed_rows(self, stream: Stream) -> Rows:
+        state = self.state
+        replay = partial(stream.replay, state.cursor)
+        return Rows(self.context, replay, state.num_rows, (0, state.num_rows))
+
+    @property
+    def surrogate(self) -> list[Factor]:
+        """What stands for the absorbed rows in the default fit."""
+        quadratic = self.state.surrogate.quadratic
+        return [self.kept] if quadratic is None else [self.kept, quadratic]
+
+    def target(self, powers: Powers) -> Target:
+        return Target(self.context, powers, self.state.reference)
+
+    def increment(
+        self, new: Sequence[Factor], old: Sequence[Factor] = (), known: Tensor | float = 0.0
+    ) -> Tensor:
+        """Each particle's log ratio of `new` to `old` factors, plus `known`; -inf if undefined."""
+        cloud = self.state.cloud
+        total = cloud.positions.new_zeros(len(cloud)) + known
+        for factor in new:
+            total += factor.log_prob(cloud.positions)
+        for factor in old:
+            total -= factor.log_prob(cloud.positions)
+        undefined = ~(total < math.inf) & cloud.log_weights.isfinite()
+        self.state.record.num_undefined += int(undefined.sum())
+        return impossible_if_undefined(total)
+
+    def reweight(self, stage: Stage) -> None:
+        state, cloud, increment = self.state, self.state.cloud, stage.increment
+        if increment is None:
+            return
+        log_weights = cloud.log_weights + increment
+        gain = float(log_weights.logsumexp(0))
+        if not math.isfinite(gain):
+            raise InferenceError("the likelihood is NaN or zero for every particle")
+        log_density = (
+            stage.log_density if cloud.log_density is None else cloud.log_density + increment
+        )
+        state.cloud = replace(
+            cloud, log_weights=log_weights.log_softmax(0), log_density=log_density
+        )
+        state.log_evidence += gain
+        self.lowest_ess = min(self.lowest_ess, state.cloud.ess)
+
+    def is_depleted(self) -> bool:
+        return self.state.cloud.ess < self.ess_threshold * len(self.state.cloud)
+
+    def resample(self) -> Cloud:
+        self.align()
+        cloud = self.state.cloud
+        self.state.evidence_variance += cloud.inflation * (1 / cloud.ess - 1 / len(cloud))
+        return cloud.select(self.scheme(cloud.weights, len(cloud), self.generator))
+
+    def move(self, cloud: Cloud, stage: Stage) -> None:
+        """Move a resampled cloud under the stage's target, and make it the state's."""
+        state, rejuvenator = self.state, stage.rejuvenator or self.rejuvenator
+        target = self.target(stage.target)
+        if rejuvenator.needs == "log_density" and cloud.log_density is None:
+            cloud = replace(cloud, log_density=target.log_prob(cloud.positions))
+        memory = Memory(cloud.positions)
+        # A rejuvenator may reach for the global RNG, as `Distribution.sample` does.
+        with rng.borrowed_global_rng(self.generator):
+            move = move_until_mixed(rejuvenator, cloud, target, self.generator)
+        low, high = move.positions.aminmax(dim=0)
+        tried_hard = move.warning and move.num_steps >= 100
+        if tried_hard and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
+            raise InferenceError(
+                "the posterior has shrunk to the limit of float64, so it is probably improper: "
+                "does the model fit the rows exactly, as with a constant y?"
+            )
+        shared = float(memory.correlations(move.positions).clamp_min(0).square().mean())
+        inflation = 1 + shared * (cloud.inflation - 1)
+        if shared > _STUCK and rejuvenator.needs != "cloud":
+            # Weights then favour the same families each time, so the losses multiply.
+            inflation = min(state.cloud.inflation * len(cloud) / state.cloud.ess, len(cloud))
+        state.cloud = Cloud(
+            move.positions,
+            cloud.log_weights,
+            move.log_density,
+            {**cloud.tuning, **{name: float(value) for name, value in move.tuning.items()}},
+            inflation,
+        )
+        state.record.rejuvenations += 1
+        state.smoothed |= rejuvenator.needs == "cloud"
+        self.last_move = move
+        if move.warning:
+            state.record.warn(move.warning)
+
+    def align(self) -> None:
+        """Give a mixture's particles one labelling. A quadratic fixes which one it is."""
+        state, model = self.state, self.space.model
+        if isinstance(model, labels.Exchangeable) and state.surrogate.quadratic is None:
+            theta = self.space.constrain(state.cloud.positions)
+            theta, state.reference = labels.align(model, theta, state.cloud.weights)
+            state.cloud = replace(state.cloud, positions=self.space.unconstrain(theta))
+
+    def restart(self, positions: Tensor, log_evidence: float = 0.0) -> None:
+        self.state.cloud = Cloud.even(positions)
+        self.state.log_evidence, self.state.evidence_variance = log_evidence, 0.0
+
+    @property
+    def log_num_labellings(self) -> float:
+        """A mixture's evidence is that of one labelling, times their number."""
+        reference = self.state.reference
+        return 0.0 if reference is None else math.lgamma(len(reference) + 1)

@@ -1,0 +1,275 @@
+"""The particle filter."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+from torchsmc.core.model import Model
+from torchsmc.core.reading import open_stream
+from torchsmc.data.cursor import Cursor
+from torchsmc.data.stream import Stream
+from torchsmc.errors import DataError, InferenceWarning
+from torchsmc.monitor import open_monitors
+from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings, Rejuvenator
+from torchsmc.results.posterior import Posterior
+from torchsmc.runtime import rng, storage
+from torchsmc.runtime.devices import evaluating, sampling_mode
+from torchsmc.runtime.ranks import DistributedRanks, Ranks
+from torchsmc.smc import checkpoint as checkpoints
+from torchsmc.smc.diagnosis import find_problems
+from torchsmc.smc.engine import Stages
+from torchsmc.smc.loop import filter_loop
+from torchsmc.smc.run import FilterRun
+from torchsmc.smc.settings import Settings
+from torchsmc.smc.state import State
+from torchsmc.smc.tempering import start_from_prior
+
+
+class ParticleFilter:
+    """Streams rows through a weighted cloud of parameters (Ridgeway and Madigan, 2003).
+
+    Args:
+        model: The filter runs on its device.
+        num_particles: The size of the cloud.
+        rejuvenator: The move after resampling. The default is `MetropolisHastings()`, or
+            `AdaptiveBatchGibbs()` for an infinite mixture.
+        ess_threshold: Rejuvenate below this ESS: a share of the particles, or a count if above
+            1. Zero never moves, which is plain importance sampling.
+        surrogate: Fold rows into a quadratic and correct it with one exact pass. It concerns
+            only rejuvenators that need nothing but the log density.
+        seed: One seed gives one result. The global RNG is never used.
+        log_dir: Where to write a TensorBoard run.
+        progress: Whether to show a progress bar.
+        start_rows: Start from MCMC on this many rows, or from the prior if 0. The default is
+            the rejuvenator's.
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        shuffle: Visit indexable data in a seeded random order.
+        tolerance: Stop once every posterior sd is below this number, or these by name.
+        callbacks: Each gets the posterior after every step, and returns True to stop.
+        checkpoint: A path that `fit` saves to every `checkpoint_every` seconds, and at its end.
+        distributed: Each `torch.distributed` rank passes its own shard of the rows.
+        timeout: Seconds to wait for the other ranks.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        num_particles: int = 1000,
+        *,
+        rejuvenator: Rejuvenator | None = None,
+        ess_threshold: float = 0.5,
+        surrogate: bool = True,
+        seed: int | None = None,
+        log_dir: storage.PathLike | None = None,
+        progress: bool = True,
+        start_rows: int | None = None,
+        resampling: str = "systematic",
+        shuffle: bool = True,
+        tolerance: float | Mapping[str, float] | None = None,
+        callbacks: Sequence[Callable[[Posterior], bool | None]] = (),
+        checkpoint: storage.PathLike | None = None,
+        checkpoint_every: float = 60.0,
+        distributed: bool = False,
+        timeout: float = 300.0,
+    ) -> None:
+        self.model = model
+        if rejuvenator is None:
+            prefers_gibbs = isinstance(model, Model) and model._prefers_gibbs
+            rejuvenator = AdaptiveBatchGibbs() if prefers_gibbs else MetropolisHastings()
+        self.rejuvenator = rejuvenator
+        self._settings = Settings.checked(
+            model,
+            self.rejuvenator,
+            num_particles=num_particles,
+            ess_threshold=ess_threshold,
+            surrogate=surrogate,
+            start_rows=start_rows,
+            resampling=resampling,
+            shuffle=shuffle,
+            tolerance=tolerance,
+        )
+        self._log_dir, self._progress, self._callbacks = log_dir, progress, tuple(callbacks)
+        self._checkpoint_every = checkpoint_every
+        self._ranks = DistributedRanks(model.device, timeout) if distributed else Ranks()
+        self._seed = self._ranks.gather(rng.fresh_seed() if seed is None else int(seed))[0]
+        # Ranks must meet at the same points, even if only one of them has callbacks or a path.
+        self._may_stop = self._ranks.count(bool(callbacks or tolerance)) > 0
+        self._checkpoint = self._ranks.gather(checkpoint)[0]
+        self._run: FilterRun | None = None
+
+    @property
+    def posterior(self) -> Posterior:
+        """The posterior after the last whole step, also after an error or Ctrl-C."""
+        with sampling_mode(self.model.device):
+            return (self._run or self._start(self._settings, self._seed)).posterior
+
+    def fit(self, data: Any) -> Posterior:
+        """Absorb `data`, which is all the rows. Those already absorbed must come first."""
+        with self._reading(data) as (run, stream):
+            self._absorb(run, stream, saves=self._checkpoint is not None)
+        return self._conclude(run)
+
+    def update(self, new_rows: Any) -> Posterior:
+        """Absorb more rows without the earlier ones. If it fails, none of them is absorbed."""
+        with self._reading(new_rows, appending=True) as (run, stream):
+            before = run.state
+            try:
+                self._absorb(run, stream, must_exceed=before.num_rows)
+            except BaseException:
+                run.state = before
+                raise
+        return self._conclude(run)
+
+    def verify(self, data: Any) -> Posterior:
+        """Make an approximate posterior exact. `data` holds all the rows absorbed so far."""
+        if self._run is None or not self._run.state.num_rows:
+            raise DataError("there is nothing to verify: call fit() first")
+        with self._reading(data) as (run, stream):
+            if not run.state.exact:
+                stream.require_replay("verify()")
+            stream.confirm()
+            if (stream.total_rows or 0) > run.state.cursor.size:
+                raise DataError("the data hold rows that are not yet absorbed: call fit()")
+            if run.state.smoothed:
+                self._refit(run, stream)
+            else:
+                _finish(run, stream)
+        return self._conclude(run)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values on the CPU. With several ranks, all call it together."""
+        state = self._run.state if self._run else None
+        return checkpoints.pack(state, self.model, self._settings.strategy.name, self._ranks)
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        loaded = checkpoints.unpack(state, self.model, self._settings.strategy.name, self._ranks)
+        self._run = FilterRun(self._settings, self._ranks, loaded.seed, loaded) if loaded else None
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write a checkpoint atomically. With several ranks, all call it and rank 0 writes."""
+        state = self.state_dict()
+        if self._ranks.rank == 0:
+            storage.write(state, path)
+        self._ranks.count(0)  # no rank goes on before the file is there
+
+    def load(self, path: storage.PathLike) -> Self:
+        """Take over a checkpoint's particles and seed, on this filter's device."""
+        self.load_state_dict(storage.read(path))
+        return self
+
+    def _absorb(
+        self, run: FilterRun, stream: Stream, saves: bool = False, must_exceed: int = 0
+    ) -> None:
+        if self._settings.strategy.replays:
+            stream.require_replay(f"{type(self.rejuvenator).__name__} without the surrogate")
+        stream.open()
+        saved_at = time.monotonic()
+
+        def goes_on() -> bool:
+            nonlocal saved_at
+            if self._should_stop(run):
+                return False
+            if saves and self._ranks.count(time.monotonic() - saved_at >= self._checkpoint_every):
+                self.save(self._checkpoint)
+                saved_at = time.monotonic()
+            return True
+
+        plan = partial(
+            run.settings.strategy.absorb, stream=stream, total_rows=self._total_rows(stream)
+        )
+        filter_loop(run, plan, stream, goes_on)
+        if run.state.num_rows <= must_exceed:
+            raise DataError("the data have no rows")
+        _finish(run, stream)
+
+    def _refit(self, run: FilterRun, stream: Stream) -> None:
+        """A smoothed cloud has no known density to reweight from, so run the default fit."""
+        old, rows = run.state, stream.rewound()
+        exact = self._start(self._settings.for_default_fit(len(old.cloud)), old.seed)
+        exact.state.record.ledger = old.record.ledger.copy()
+        rows.open()
+        plan = partial(exact.settings.strategy.absorb, stream=rows, total_rows=old.num_rows)
+        filter_loop(exact, plan, rows)
+        _finish(exact, rows)
+        filter_loop(run, lambda engine, _: _take_over(engine.state, exact.state))
+
+    def _start(self, settings: Settings, seed: int) -> FilterRun:
+        run = FilterRun(settings, self._ranks, seed)
+        filter_loop(run, lambda engine, _: start_from_prior(engine))
+        return run
+
+    def _should_stop(self, run: FilterRun) -> bool:
+        if not self._may_stop:
+            return False
+        posterior = run.posterior
+        votes = [bool(callback(posterior)) for callback in self._callbacks]
+        return self._ranks.count(any(votes) or self._settings.is_precise(posterior)) > 0
+
+    def _total_rows(self, stream: Stream) -> int | None:
+        unknown = self._ranks.count(stream.total_rows is None)
+        return None if unknown else self._ranks.count(stream.total_rows or 0)
+
+    @contextmanager
+    def _reading(self, data: Any, appending: bool = False) -> Iterator[tuple[FilterRun, Stream]]:
+        model, ranks = self.model, self._ranks
+        with sampling_mode(model.device), evaluating(model), ExitStack() as stack:
+            if self._checkpoint is not None and ranks.rank == 0:
+                storage.check_writable(self._checkpoint)
+            # The rows come first, since they may set the prior that a new run draws from.
+            before = self._run.state if self._run and self._run.state.num_rows else None
+            stream = open_stream(
+                data,
+                model,
+                before.cursor if before else Cursor(),
+                before.seed if before else self._seed,
+                ranks,
+                shuffle=self._settings.shuffle,
+                appending=appending and before is not None,
+            )
+            run = self._ready_run()
+            state = run.state
+            total_rows = self._total_rows(stream)
+            if ranks.rank == 0:
+                described = {**self._settings.describe(), "seed": str(state.seed)}
+                run.monitors = open_monitors(
+                    stack, self._log_dir, self._progress, described, state.num_rows, total_rows
+                )
+            stack.callback(setattr, run, "monitors", ())
+            yield run, stream
+            for monitor in run.monitors:
+                monitor.on_end(run.posterior)
+
+    def _ready_run(self) -> FilterRun:
+        if self._run is None or not self._run.state.num_rows:
+            self._run = self._start(self._settings, self._seed)
+        self._run.check_model_unchanged()
+        if self._run.state.cloud.positions.device != self.model.device:
+            self.load_state_dict(self.state_dict())
+        return self._run
+
+    def _conclude(self, run: FilterRun) -> Posterior:
+        if self._checkpoint is not None:
+            self.save(self._checkpoint)
+        posterior = run.posterior
+        with sampling_mode(self.model.device):
+            problems = find_problems(run.state, posterior, run.space)
+        for problem in problems:
+            warnings.warn(problem, InferenceWarning, stacklevel=3)
+        return posterior
+
+
+def _finish(run: FilterRun, stream: Stream) -> None:
+    if not run.settings.strategy.is_finished(run.state):
+        filter_loop(run, lambda engine, _: run.settings.strategy.finish(engine, stream))
+
+
+def _take_over(state: State, exact: State) -> Stages:
+    cloud, state.log_evidence = exact.result
+    state.cloud, state.reference = replace(cloud, log_density=None), exact.reference
+    state.record.ledger, state.record.warnings = exact.record.ledger, exact.record.warnings
+    state.smoothed = False
+    return iter(())

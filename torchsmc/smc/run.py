@@ -1,0 +1,116 @@
+"""A filter's current state, and the drafts that replace it one whole step at a time."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchsmc.core.fingerprint import changed_values, fingerprint
+from torchsmc.core.reading import check_supports
+from torchsmc.core.space import Space
+from torchsmc.data.batch import Batch, count_rows, map_batch, take
+from torchsmc.data.stream import Stream
+from torchsmc.density.checks import FLOAT32_WARNING, check_independence, is_too_coarse
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.rows import Context, Rows
+from torchsmc.monitor import Monitor
+from torchsmc.results.history import Step
+from torchsmc.results.posterior import Posterior
+from torchsmc.runtime import rng
+from torchsmc.runtime.ranks import Ranks
+from torchsmc.smc.engine import Engine
+from torchsmc.smc.settings import Settings
+from torchsmc.smc.state import State
+
+# Particles at which a step's rows are checked. Each costs a sweep with torch's validation on.
+_NUM_CHECKED_PARTICLES = 5
+
+
+class FilterRun:
+    def __init__(self, settings: Settings, ranks: Ranks, seed: int, state: State | None = None):
+        """Go on from `state`. Without one, the first step must draw from the prior."""
+        self.settings, self.ranks, self.space = settings, ranks, Space(settings.model)
+        self.monitors: Sequence[Monitor] = ()
+        self._has_started, self._rows_checked = state is not None, 0
+        shape = settings.num_particles, self.space.dimension
+        blank = Cloud.even(settings.model._anchor.new_zeros(shape, dtype=torch.float64))
+        self.state = state or State(seed, blank, surrogate=settings.strategy.empty_surrogate())
+        self._fingerprint: dict[str, Any] = fingerprint(settings.model, self.state.example_row)
+
+    @property
+    def posterior(self) -> Posterior:
+        state, (cloud, log_evidence) = self.state, self.state.result
+        return Posterior(
+            self.space.model,
+            self.space.constrain(cloud.positions.clone()),
+            cloud.log_weights.clone(),
+            log_evidence,
+            state.exact,
+            state.num_rows,
+            state.record.ledger,
+            state.record.history,
+            info=dict(cloud.tuning),
+            _inflation=cloud.inflation,
+        )
+
+    def draft(self) -> Engine:
+        state, settings = self.state.copy(), self.settings
+        # Each step has its own seed, so a checkpoint needs no device's generator state.
+        key = f"{state.seed} {'step' if self._has_started else 'prior'} {len(state.record.history)}"
+        seed = int.from_bytes(hashlib.blake2b(key.encode(), digest_size=7).digest())
+        return Engine(
+            state,
+            Context(self.space, state.record.ledger, self.ranks),
+            settings.rejuvenator,
+            settings.resample,
+            settings.ess_threshold,
+            rng.make_generator(seed, self.space.model.device),
+        )
+
+    def take_rows(self, engine: Engine, stream: Stream | None) -> Rows:
+        state = engine.state
+        share = -(-self.settings.strategy.step_rows(state) // self.ranks.size)
+        batches = stream.take(share) if stream else []
+        if batches:
+            self._meet_rows(state, batches[0])
+        return Rows.holding(engine.context, batches, state.num_rows)
+
+    def commit(self, engine: Engine, rows: Rows, stream: Stream | None) -> None:
+        state, record = engine.state, engine.state.record
+        if not self._has_started:  # draws from the prior are no step of the history
+            self.state, self._has_started = state, True
+            return
+        if stream:
+            self._check_rows_at_cloud(state, rows.held)
+            state.num_rows, state.cursor = rows.span[1], stream.cursor
+            state.surrogate.corrected, state.surrogate.finished = None, False
+        (cloud, log_evidence), ledger = state.result, record.ledger
+        self.ranks.check_same(cloud.positions)
+        ess = cloud.ess if state.surrogate.corrected else min(engine.lowest_ess, cloud.ess)
+        acceptance = engine.last_move.acceptance if engine.last_move else None
+        counts = (record.rejuvenations, acceptance, ledger.accesses, ledger.evaluations)
+        record.history = (*record.history, Step(state.num_rows, ess, *counts, log_evidence))
+        self.state = state
+        for monitor in self.monitors:
+            monitor.on_step(record.history[-1], lambda: self.posterior)
+
+    def check_model_unchanged(self) -> None:
+        now = fingerprint(self.space.model, self.state.example_row)
+        if aspect := changed_values(self._fingerprint, now):
+            raise ValueError(f"the model's {aspect} changed since the fit: build a new filter")
+
+    def _meet_rows(self, state: State, batch: Batch) -> None:
+        if self._rows_checked < min(count_rows(batch), 2):
+            check_independence(self.space, batch)
+            self._rows_checked = count_rows(batch)
+        if state.example_row is None:
+            state.example_row = map_batch(torch.clone, take(batch, slice(1)))
+            self._fingerprint = fingerprint(self.space.model, state.example_row)
+
+    def _check_rows_at_cloud(self, state: State, batches: Sequence[Batch]) -> None:
+        has_moved = state.record.rejuvenations > self.state.record.rejuvenations
+        if has_moved or self.settings.strategy.folds:  # a fold shifts the cloud too
+            check_supports(self.space, state.cloud.spread_out(_NUM_CHECKED_PARTICLES), batches)
+            if is_too_coarse(self.space, state.cloud, batches):
+                state.record.warn(FLOAT32_WARNING)

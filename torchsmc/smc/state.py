@@ -1,0 +1,82 @@
+"""All that a filter knows between two steps."""
+
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from torchsmc.data.batch import Batch
+from torchsmc.data.cursor import Cursor
+from torchsmc.data.ledger import Ledger
+from torchsmc.density.cloud import Cloud
+from torchsmc.density.quadratic import Quadratic
+from torchsmc.results.history import Step
+
+
+@dataclass
+class Surrogate:
+    """Folding's state: what stands for the absorbed rows. It stays empty in the textbook filter."""
+
+    #: This rank's rows in memory, or None if moves read all absorbed rows again.
+    kept: tuple[Batch, ...] | None = None
+    #: Over all ranks.
+    num_kept: int = 0
+    quadratic: Quadratic | None = None
+    #: All of this rank's rows so far, while they are few enough to be folded again at each step.
+    early_rows: tuple[Batch, ...] | None = None
+    #: Whether the posterior has moved far from where some rows were folded.
+    drifted: bool = False
+    #: The cloud and log evidence after the exact pass, until more rows come.
+    corrected: tuple[Cloud, float] | None = None
+    #: Whether the work that ends a fit has been done since the last new row.
+    finished: bool = False
+
+
+@dataclass
+class Record:
+    """What has happened so far, for monitors and warnings."""
+
+    ledger: Ledger = field(default_factory=Ledger)
+    history: tuple[Step, ...] = ()
+    rejuvenations: int = 0
+    #: Particles that lost their weight to a NaN.
+    num_undefined: int = 0
+    #: With how often each arose.
+    warnings: dict[str, int] = field(default_factory=dict)
+
+    def warn(self, message: str) -> None:
+        self.warnings[message] = self.warnings.get(message, 0) + 1
+
+
+@dataclass
+class State:
+    """A step works on a copy, which replaces the original only once the step is whole."""
+
+    seed: int
+    #: Follows the prior × the surrogate, or the prior × all absorbed rows if there is none.
+    cloud: Cloud
+    log_evidence: float = 0.0
+    evidence_variance: float = 0.0
+    #: The labelling that a mixture's particles keep to.
+    reference: Tensor | None = None
+    #: Whether a move has used the cloud in place of the rows.
+    smoothed: bool = False
+    num_rows: int = 0
+    cursor: Cursor = field(default_factory=Cursor)
+    #: One row, by whose likelihood a checkpoint recognises its model.
+    example_row: Batch = None
+    surrogate: Surrogate = field(default_factory=Surrogate)
+    record: Record = field(default_factory=Record)
+
+    @property
+    def exact(self) -> bool:
+        is_folded = self.surrogate.quadratic is not None and self.surrogate.corrected is None
+        return not (self.smoothed or is_folded)
+
+    @property
+    def result(self) -> tuple[Cloud, float]:
+        return self.surrogate.corrected or (self.cloud, self.log_evidence)
+
+    def copy(self) -> "State":
+        record = self.record
+        record = replace(record, ledger=record.ledger.copy(), warnings=dict(record.warnings))
+        return replace(self, surrogate=replace(self.surrogate), record=record)

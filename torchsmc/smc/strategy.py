@@ -1,0 +1,39 @@
+"""What the filter asks of a way through the data."""
+
+from abc import ABC, abstractmethod
+
+from torchsmc.data.stream import Stream
+from torchsmc.density.rows import Rows
+from torchsmc.smc.engine import Engine, Stages
+from torchsmc.smc.state import State, Surrogate
+
+
+class Strategy(ABC):
+    """How many rows a step takes, and by which stages it absorbs them."""
+
+    #: What a checkpoint and the filter that loads it must agree on.
+    name: str
+    folds: bool
+    #: Whether every move reads the absorbed rows again.
+    replays: bool
+
+    def __init__(self, start_rows: int) -> None:
+        self.start_rows = start_rows
+
+    def empty_surrogate(self) -> Surrogate:
+        return Surrogate()
+
+    @abstractmethod
+    def step_rows(self, state: State) -> int: ...
+
+    @abstractmethod
+    def absorb(self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None) -> Stages:
+        """Multiply the posterior by the likelihood of `block`."""
+
+    def is_finished(self, state: State) -> bool:
+        """Whether `finish` has nothing left to do."""
+        return True
+
+    def finish(self, engine: Engine, stream: Stream) -> Stages:
+        """The work that ends a fit."""
+        return iter(())

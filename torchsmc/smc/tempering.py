@@ -1,0 +1,218 @@
+"""Carrying a cloud from one target to another without letting it collapse."""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.protocols import TakesPartialRows
+from torchsmc.core.space import overrides
+from torchsmc.data.batch import leaves
+from torchsmc.density.cloud import effective_sample_size
+from torchsmc.density.quadratic import Quadratic, Transport
+from torchsmc.density.rows import Rows
+from torchsmc.density.target import Factor, Prior, impossible_if_undefined
+from torchsmc.errors import InferenceError
+from torchsmc.rejuvenators.base import Rejuvenator
+from torchsmc.rejuvenators.metropolis import MetropolisHastings
+from torchsmc.rejuvenators.partial_row import PartialRowGibbs
+from torchsmc.runtime.linalg import scores_help
+from torchsmc.smc.engine import Engine, Powers, Stage, Stages, untempered
+
+# From the prior, stages grow with the log of the distance, so this many mean no end at all.
+_MAX_STAGES = 20_000
+# Shares of the weight that rows leave possible. Under the first, the rows are taken in halves.
+# Under the second, ten of 1,000 particles are left, and the prior may well do better.
+_MIN_SURVIVORS, _FEW_SURVIVORS = 0.25, 0.01
+
+
+@dataclass(frozen=True)
+class Path:
+    """The targets common × old^(1 - λ) × new^λ, for λ from 0 to 1."""
+
+    common: Sequence[Factor]
+    old: Sequence[Factor]
+    new: Sequence[Factor]
+
+    def at(self, power: float) -> Powers:
+        return [
+            *untempered(self.common),
+            *((1 - power, factor) for factor in self.old),
+            *((power, factor) for factor in self.new),
+        ]
+
+
+def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
+    """Multiply the posterior by the exact likelihood of `rows`."""
+    increment, cloud = engine.increment([rows]), engine.state.cloud
+    survivors = float(cloud.weights[increment.isfinite()].sum())
+    # No power of zero is gentler than zero, and a Gibbs move cannot take a part of a row.
+    too_hard = survivors == 0 or (
+        _collapses(engine, increment)
+        and (survivors < _MIN_SURVIVORS or engine.rejuvenator.needs == "rows")
+    )
+    if survivors < _FEW_SURVIVORS and _prior_does_better(engine, rows):
+        yield from _start_again(engine, [*past, rows])
+    elif too_hard and (halves := rows.halves())[0].num_rows:
+        yield from absorb(engine, past, halves[0])
+        yield from absorb(engine, [*past, halves[0]], halves[1])
+    elif survivors == 0:
+        values = [leaf[0].flatten()[:8].tolist() for b in rows.sweep(0) for leaf in leaves(b)]
+        raise InferenceError(
+            f"the likelihood is NaN or zero for every particle at the row that holds {values}: "
+            "check log_prob, and that the priors cover this row"
+        )
+    else:
+        yield from temper(engine, Path([engine.prior, *past], [], [rows]), increment)
+
+
+def temper(
+    engine: Engine, path: Path, increment: Tensor | None = None, hint: Quadratic | None = None
+) -> Stages:
+    """Follow a path to its end. `hint` is roughly the log of new / old.
+
+    A long way, such as a gross outlier's, takes steps in proportion to its length in posterior
+    sds. From the prior they grow only with its logarithm, so such a path is given up.
+    """
+    is_long_way_round = engine.state.num_rows > 0 and engine.rejuvenator.needs != "cloud"
+    limit = 15 + int(6 * math.sqrt(engine.space.dimension)) if is_long_way_round else _MAX_STAGES
+    if (yield from _follow(engine, path, limit, increment, hint)):
+        return
+    if not is_long_way_round:
+        raise _too_long()
+    factors = (*path.common, *path.new)
+    yield from _start_again(engine, [f for f in factors if not isinstance(f, Prior)])
+
+
+def _start_again(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
+    yield from start_from_prior(engine)
+    if not (yield from _follow(engine, Path([engine.prior], [], likelihood), _MAX_STAGES)):
+        raise _too_long()
+
+
+def _prior_does_better(engine: Engine, rows: Rows) -> bool:
+    """Whether rows that are impossible where the cloud has gone are possible elsewhere."""
+    if not engine.state.num_rows or not engine.ess_threshold or engine.rejuvenator.needs == "cloud":
+        return False
+    draws = engine.target([])._sample_prior(len(engine.state.cloud), engine.generator)
+    return bool(rows.log_prob(draws).isfinite().double().mean() > 2 * _FEW_SURVIVORS)
+
+
+def start_from_prior(engine: Engine) -> Stages:
+    engine.restart(engine.target([])._sample_prior(len(engine.state.cloud), engine.generator))
+    model = engine.space.model
+    if overrides(model, "log_prior") and not overrides(model, "sample_prior"):
+        # The draws came from the declared priors, and are not yet draws from the model's own.
+        path = Path([], [Prior(engine.space, declared=True)], [engine.prior])
+        if not (yield from _follow(engine, path, _MAX_STAGES)):
+            raise _too_long()
+
+
+def _follow(
+    engine: Engine,
+    path: Path,
+    limit: int,
+    increment: Tensor | None = None,
+    hint: Quadratic | None = None,
+) -> Generator[Stage, None, bool]:
+    """Returns whether the path ended within `limit` stages."""
+    power, stride = 0.0, 1.0
+    for _ in range(limit):
+        if hint is not None:
+            stride, step, known = _transport(engine, path, hint, power, min(2 * stride, 1 - power))
+        else:
+            increment = engine.increment(path.new, path.old) if increment is None else increment
+            stride = _largest_stride(engine, increment, 1 - power)
+            step, known, increment = stride * increment, None, None
+        power = 1.0 if stride >= 1 - power else power + stride
+        yield Stage(step, path.at(power), power < 1, _mover(engine, path, power), known)
+        if power == 1:
+            return True
+    return False
+
+
+def _mover(engine: Engine, path: Path, power: float) -> Rejuvenator:
+    needs = engine.rejuvenator.needs
+    is_partial_row = needs == "rows" and power < 1 and not path.old and len(path.new) == 1
+    if is_partial_row and isinstance(engine.space.model, TakesPartialRows):
+        return PartialRowGibbs()
+    if (needs == "rows" and power < 1) or (needs != "log_density" and path.old):
+        return MetropolisHastings()
+    return engine.rejuvenator
+
+
+def _aim(engine: Engine) -> float:
+    """The ESS that a tempered step leaves. Under half of it counts as a collapse."""
+    return min(engine.ess_threshold, 0.5) * len(engine.state.cloud)
+
+
+def _collapses(engine: Engine, increment: Tensor) -> bool:
+    return effective_sample_size(engine.state.cloud.log_weights + increment) < _aim(engine) / 2
+
+
+def _largest_stride(engine: Engine, increment: Tensor, remaining: float) -> float:
+    if not _collapses(engine, remaining * increment):
+        return remaining
+    alive = increment.isfinite()
+    log_weights, increment = engine.state.cloud.log_weights[alive], increment[alive]
+    if not len(increment):
+        return remaining  # reweighting reports it
+    increment = increment - increment.max()
+    aim = min(
+        _aim(engine) * float(log_weights.exp().sum()), 0.9 * effective_sample_size(log_weights)
+    )
+    # The search is on a log scale, since a vague prior can call for a power of 1e-20.
+    high = math.log(remaining)
+    low = min(high, -math.log(100 * max(-float(increment.min()), 1e-300)))
+    low = max(low, -700.0)
+    while high - low > 0.03:
+        grid = torch.linspace(low, high, 17, dtype=torch.float64, device=increment.device)
+        sizes = 1 / (log_weights + grid.exp()[:, None] * increment).softmax(1).square().sum(1)
+        last = max(int((sizes >= aim).cumprod(0).sum()) - 1, 0)
+        if last == len(grid) - 1:
+            return min(math.exp(high), remaining)
+        low, high = grid[last : last + 2].tolist()
+    return math.exp(low)
+
+
+def _transport(
+    engine: Engine, path: Path, hint: Quadratic, power: float, stride: float
+) -> tuple[float, Tensor, Tensor | None]:
+    """Shift and shrink the cloud as far as its weights can bear: that stride, the log
+    incremental weights, and the new log density if it is known.
+    """
+    state, cloud = engine.state, engine.state.cloud
+    before, scores, start = cloud.log_density, None, engine.target(path.at(power))
+    if scores_help(*cloud.positions.shape):
+        before, scores = start.log_prob_and_gradient(cloud.positions)
+    elif before is None:
+        before = start.log_prob(cloud.positions)
+    transport = Transport(cloud, hint, scores)
+    plain: Tensor | None = None
+    while True:
+        positions, log_det = transport.apply(cloud.positions, stride)
+        end = 1.0 if stride >= 1 - power else power + stride
+        after = engine.target(path.at(end)).log_prob(positions)
+        increment = impossible_if_undefined(after - before + log_det)
+        if not _collapses(engine, increment):
+            break
+        finite = increment[increment.isfinite()]
+        spread = float(finite.std()) if len(finite) > 1 else math.inf
+        stride *= min(max(0.8 / max(spread, 1e-9), 0.01), 0.6)
+        # A cloud that is far from Gaussian, such as one on a spike, does better left in place.
+        plain = engine.increment(path.new, path.old) if plain is None else plain
+        if (plain_stride := _largest_stride(engine, plain, 1 - power)) >= stride:
+            return plain_stride, plain_stride * plain, None
+    state.cloud = replace(cloud, positions=positions, log_density=None)
+    # The map is fitted to the particles that it moves, which biases the evidence by about this.
+    state.evidence_variance += (engine.space.dimension**2 / len(cloud)) ** 2
+    return stride, increment, after
+
+
+def _too_long() -> InferenceError:
+    return InferenceError(
+        f"tempering did not end in {_MAX_STAGES:,} steps: the rows lie extremely far from what "
+        "the priors allow. Rescale the data or widen the priors"
+    )
