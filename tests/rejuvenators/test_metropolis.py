@@ -13,7 +13,7 @@ from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Context
-from torchsmc.density.target import Prior, Target
+from torchsmc.density.target import Geometry, Prior, Target
 from torchsmc.rejuvenators import MetropolisHastings, Move, Rejuvenator
 from torchsmc.rejuvenators.walkers import Walkers
 from torchsmc.runtime import rng
@@ -108,3 +108,15 @@ def test_broken_moves_are_named():
         make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x[0])).fit(line_rows(50))
     with pytest.raises(InferenceError, match=r"Returning\.move .* not finite"):
         make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x * math.nan)).fit(line_rows(50))
+
+
+def test_known_shape_serves_more_dimensions_than_particles(device):
+    scales = torch.logspace(-3, 3, 300, dtype=torch.float64, device=device)
+    space = Space(torchsmc.Model({"x": Normal(0 * scales, scales)}).to(device))
+    geometry = Geometry(0 * scales, 1.1 * scales.diag())
+    target = Target(Context(space, Ledger(), Ranks()), [(1.0, Prior(space))], geometry=geometry)
+    generator = rng.make_generator(0, device)
+    start = rng.normal((10, 300), generator).repeat_interleave(10, 0) * scales
+    move = MetropolisHastings().move(Cloud.even(start), target, generator)
+    assert move.warning is None
+    assert stats.kstest((move.positions / scales).flatten().cpu(), "norm").pvalue > 1e-5

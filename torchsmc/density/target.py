@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol, cast
+from typing import NamedTuple, Protocol, cast
 
 import torch
 from torch import Generator, Tensor
@@ -23,6 +23,14 @@ class Factor(Protocol):
     def log_prob(self, positions: Tensor) -> Tensor: ...
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+class Geometry(NamedTuple):
+    """A Gaussian that has about the shape of a target with one mode."""
+
+    mean: Tensor
+    #: A lower triangular factor of the covariance.
+    factor: Tensor
 
 
 @dataclass(frozen=True)
@@ -58,7 +66,10 @@ class Target:
         context: Context,
         factors: list[tuple[float, Factor]],
         reference: Tensor | None = None,
+        geometry: Geometry | None = None,
     ) -> None:
+        #: The target's rough shape, if that is known apart from the cloud.
+        self.geometry = geometry
         self._context, self._space = context, context.space
         self._factors = [(power, factor) for power, factor in factors if power > 0]
         self._reference = reference

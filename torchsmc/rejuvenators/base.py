@@ -13,21 +13,55 @@ from torchsmc.density.target import Target
 
 @dataclass(frozen=True)
 class Move:
-    """New positions, with whatever the rejuvenator learned on the way."""
+    """New positions, with whatever the rejuvenator learned on the way.
+
+    Args:
+        positions: Unconstrained, `[particles, dimension]`.
+        log_density: The target's log density there. Giving it saves the filter a sweep.
+        acceptance: The share of proposals that were accepted, for the log.
+        num_steps: How many steps each particle took.
+        tuning: Handed back as `cloud.tuning` at the next move, and logged.
+        warning: Why the result may be wrong. The filter warns once, at the end of the fit.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc.rejuvenators import Move
+        >>> move = Move(torch.zeros(100, 2), acceptance=0.3, tuning={"scale": 0.5})
+        >>> move.tuning
+        {'scale': 0.5}
+    """
 
     positions: Tensor
-    #: The target's log density there. Giving it saves the filter a sweep.
     log_density: Tensor | None = None
     acceptance: float | None = None
     num_steps: int = 1
-    #: Handed back as `cloud.tuning` at the next move, and logged.
     tuning: dict[str, float] = field(default_factory=dict)
-    #: Why the result may be wrong. The filter warns once, at the end of the fit.
     warning: str | None = None
 
 
 class Rejuvenator(ABC):
-    """Restores diversity after resampling. Subclasses write `move`, and keep no state."""
+    """Restores diversity after resampling. Subclasses write `move`, and keep no state.
+
+    Example:
+        A random walk with a fixed scale. The filter repeats the step until the cloud has mixed.
+
+        >>> import torch, torchsmc
+        >>> from torch.distributions import Normal
+        >>> from torchsmc.rejuvenators import Rejuvenator
+        >>> class Walk(Rejuvenator):
+        ...     def move(self, cloud, target, generator):
+        ...         proposed = cloud.positions + torch.randn_like(cloud.positions)
+        ...         ratio = (target.log_prob(proposed) - cloud.log_density).exp()
+        ...         accepted = torch.rand_like(ratio) < ratio
+        ...         return proposed.where(accepted[:, None], cloud.positions)
+        >>> class Mean(torchsmc.Model):
+        ...     def log_prob(self, theta, y):
+        ...         return Normal(theta["mean"][:, None], 1.0).log_prob(y)
+        >>> model = Mean({"mean": Normal(0.0, 3.0)})
+        >>> pf = torchsmc.ParticleFilter(model, rejuvenator=Walk(), seed=0, progress=False)
+        >>> round(float(pf.fit(torch.tensor([1.0, 2.0, 3.0])).mean["mean"]))
+        2
+    """
 
     #: "log_density": only `target.log_prob`, so the filter may temper and use its surrogate.
     #: "rows": sweeps over all absorbed rows. "cloud": no rows at all; the result is approximate.

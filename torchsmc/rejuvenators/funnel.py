@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.runtime.linalg import whiten
 
+# Between a coordinate and the log spread of the rest. Chance gives about 0.1. A judgement.
 _MIN_CORRELATION = 0.3
 
 

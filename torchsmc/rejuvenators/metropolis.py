@@ -13,7 +13,6 @@ from torchsmc.density.target import Target
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.blocks import BlockWalkers, check_widths
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
-from torchsmc.rejuvenators.proposals import Mixture
 from torchsmc.rejuvenators.walkers import Walkers
 from torchsmc.runtime.linalg import scores_help
 
@@ -26,8 +25,11 @@ _STEPS: dict[str, Callable[[Any], float]] = {
 }
 # A gradient move costs about a dozen fresh draws, so those go on while they beat this rate.
 _GOOD_ACCEPTANCE = 0.15
+# Below this, a kind of proposal is tried only now and then. A judgement.
 _USELESS_ACCEPTANCE = 0.03
+# Up to here a random walk is about as good as a gradient move for its cost. A judgement.
 _MAX_WALK_DIMENSION = 6
+# How many times `max_steps` a drifting cloud may take before the move gives up. A judgement.
 _MAX_EXTENSION = 3
 
 
@@ -44,6 +46,19 @@ class MetropolisHastings(Rejuvenator):
             whole. A move that reaches the limit unmixed gives a warning.
         widths: For "within_gibbs", fixed widths by name, on the parameter's own scale. The
             other boxes follow the cloud.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> from torchsmc.models import LinearRegression
+        >>> from torchsmc.rejuvenators import MetropolisHastings
+        >>> x = torch.linspace(-1, 1, 100)[:, None]
+        >>> y = 2 * x[:, 0] + torch.arange(100).sin() / 4
+        >>> move = MetropolisHastings("random_walk")
+        >>> pf = torchsmc.ParticleFilter(
+        ...     LinearRegression(1), 200, rejuvenator=move, seed=0, progress=False
+        ... )
+        >>> round(float(pf.fit((x, y)).mean["beta"]))
+        2
     """
 
     def __init__(
@@ -118,7 +133,6 @@ def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
             break
         if acceptance < 0.5 and walkers.prior_acceptance > acceptance:
             yield walkers.from_prior()
-    can_mix = Mixture.size_for(num_particles * 3 // 4, dimension) > 1
     jump = walkers.independent
     for lap in count():
         # While the rows count for little, the prior is still close to the target.
@@ -128,7 +142,7 @@ def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
         if lap % 10 == 0:
             yield (acceptance := walkers.independent())
             jump = walkers.independent
-            if can_mix:
+            if walkers.can_fit_mixtures:
                 yield (mixture_acceptance := walkers.mixture())
                 if mixture_acceptance > 1.3 * acceptance:  # it costs more to fit
                     jump, acceptance = walkers.mixture, mixture_acceptance

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-#: A move that repeats stops once its memory is below this.
+#: A move that repeats stops once its memory is below this. Less costs steps; a judgement.
 MIXED = 0.15
-#: A move that runs out of steps above this warns.
+#: A move that runs out of steps above this warns. A judgement.
 UNMIXED = 0.5
 
 

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from torchsmc.runtime import private, rng
 from torchsmc.runtime.linalg import robust_cholesky, sharpen, whiten
 
+# A proposal need not be the best fit, and each round costs about a sweep. Not sensitive.
 _EM_ROUNDS = 8
 
 

@@ -10,6 +10,7 @@ from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
 
+# As many as the default `max_steps` of `MetropolisHastings`.
 _MAX_CALLS = 100
 
 

@@ -15,8 +15,13 @@ from torchsmc.rejuvenators.funnel import Funnel
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
 from torchsmc.runtime import rng
 
+# More groups leave more points for each fit, but cost more fits. Not sensitive.
 _NUM_GROUPS = 4
+# Bounds the cost of one step where the step size has collapsed. A judgement.
 _MAX_LEAPFROGS = 24
+# With fewer particles for each dimension, a sample's sds are off by over a third in some
+# direction (Marchenko and Pastur), and a known shape is the better one.
+_PARTICLES_PER_DIMENSION = 12
 
 
 class Walkers:
@@ -58,16 +63,26 @@ class Walkers:
     @cached_property
     def funnels(self) -> list[Funnel] | None:
         """One for each group, if the cloud has that shape."""
+        if self._target.geometry is not None:
+            return None
         found = list(takewhile(bool, map(Funnel.find, self._others(self.positions))))
         return cast(list[Funnel], found) if len(found) == len(self._sizes) else None
 
     @cached_property
     def _ellipsoids(self) -> list[Ellipsoid]:
+        count, dimension = self.positions.shape
+        if self._target.geometry is not None and count < _PARTICLES_PER_DIMENSION * dimension:
+            return [Ellipsoid(*self._target.geometry)] * len(self._sizes)
         points = self._others(self.positions)
         if self.use_scores and self.differentiable:
             scores = self._target.log_prob_and_gradient(self.positions)[1]
             return list(map(Ellipsoid.fit, points, self._others(scores)))
         return list(map(Ellipsoid.fit, points))
+
+    @property
+    def can_fit_mixtures(self) -> bool:
+        count, dimension = self.positions.shape
+        return self._target.geometry is None and Mixture.size_for(count * 3 // 4, dimension) > 1
 
     @cached_property
     def _mixtures(self) -> list[Mixture]:

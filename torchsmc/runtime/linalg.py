@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+# Tried in turn, from just above rounding error. Not sensitive.
 _RELATIVE_RIDGES = (1e-13, 1e-9, 1e-5, 1e-1)
 
 

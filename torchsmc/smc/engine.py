@@ -12,7 +12,7 @@ from torchsmc.core.space import Space
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Context, Rows
-from torchsmc.density.target import Factor, Prior, Target, impossible_if_undefined
+from torchsmc.density.target import Factor, Geometry, Prior, Target, impossible_if_undefined
 from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.mixing import Memory
@@ -21,7 +21,7 @@ from torchsmc.runtime import rng
 from torchsmc.runtime.resampling import Scheme
 from torchsmc.smc.state import State
 
-# A move that leaves this much of its start, as a squared correlation, has done nothing.
+# A move that leaves this squared correlation with its start has done nothing. A judgement.
 _STUCK = 0.95
 # A spread this small beside a value leaves float64 four digits, too few for a move.
 _RESOLUTION = 1e-12
@@ -64,6 +64,8 @@ class Engine:
     generator: Generator
     lowest_ess: float = math.inf
     last_move: Move | None = None
+    #: Set only for a model that is known to have one mode.
+    geometry: Geometry | None = None
 
     @property
     def space(self) -> Space:
@@ -90,7 +92,7 @@ class Engine:
         return [self.kept] if quadratic is None else [self.kept, quadratic]
 
     def target(self, powers: Powers) -> Target:
-        return Target(self.context, powers, self.state.reference)
+        return Target(self.context, powers, self.state.reference, self.geometry)
 
     def increment(
         self, new: Sequence[Factor], old: Sequence[Factor] = (), known: Tensor | float = 0.0

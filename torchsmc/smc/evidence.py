@@ -16,7 +16,9 @@ from torchsmc.runtime import rng
 from torchsmc.runtime.linalg import scores_help
 from torchsmc.smc.engine import Engine
 
+# More groups leave more points for each fit, but cost more fits. Not sensitive.
 _NUM_GROUPS = 4
+# Below this, a few draws decide the estimate, and its variance cannot be trusted. A judgement.
 _MIN_OVERLAP = 0.02
 # An estimate this sharp wins anyway: the filter's own can also be biased, by a lagging cloud.
 _SHARP_VARIANCE = 0.01
