@@ -76,7 +76,7 @@ def test_linear_evidence_and_sigma_are_in_the_units_of_the_target(tmp_path, devi
     assert abs(sigma["mean"] - special.softmax(log_joint) @ sigmas) < MEAN_GAP * sigma["sd"]
 
 
-def test_misleading_models_are_doubted(tmp_path):
+def test_misleading_models_get_a_warning(tmp_path):
     frame = simulate("poisson", 300)
     with pytest.warns(UserWarning, match="times as much as a Poisson model allows"):
         fit_frame(frame.assign(y=frame.y * 9), tmp_path / "rows.csv", "poisson")

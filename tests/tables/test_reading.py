@@ -115,7 +115,7 @@ def test_missing_numbers_are_dropped_and_counted(load, word):
     assert_same(dataset, load(CLEAN))  # so Paris, seen only there, is no level
 
 
-def test_a_missing_code_is_doubted_until_the_user_settles_it(load):
+def test_a_missing_code_gets_a_warning_until_the_user_settles_it(load):
     coded = insert("5.5,Oslo,-200,Yes")
     assert "--missing=-200" in load(coded).notes[0]
     assert load(coded, not_missing=-200).notes == []

@@ -125,7 +125,7 @@ def _write(
             np.lib.format.write_array_header_1_0(file, header)
             for index, block in enumerate(shuffle):
                 if index == 0 and isinstance(plan, Request):
-                    notes += survey.doubt_extremes(block, table.reading)
+                    notes += survey.suspect_extremes(block, table.reading)
                 stored = _encode(block, design, recoding)
                 file.write(stored.data)
                 if rank:

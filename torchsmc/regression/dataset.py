@@ -52,6 +52,14 @@ class TableDataset(RowStore):
         cache: A folder that keeps the converted rows for later runs. By default they go to a
             temporary folder, and last as long as this object.
         seed: Fixes the shuffle.
+
+    Example:
+        >>> from torchsmc.data import TableDataset
+        >>> with open("sales.csv", "w") as file:
+        ...     print("size,town,sold\\n40,Oslo,yes\\n55,Bergen,no\\n90,Oslo,no", file=file)
+        >>> table = TableDataset("sales.csv", "sold")
+        >>> table.family, table.names, table.num_rows
+        ('logistic', ['size', 'town[Oslo]'], 3)
     """
 
     def __init__(

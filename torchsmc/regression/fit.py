@@ -20,13 +20,13 @@ from torchsmc.errors import CheckpointError, InferenceWarning
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
 from torchsmc.results.posterior import Posterior
-from torchsmc.results.summary import Text, to_precision
+from torchsmc.results.summary import Text, format_table, to_precision
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import Paths, open_table
 from torchsmc.tables.options import PRIOR_SCALE, Reading
-from torchsmc.tables.output import align, printable
+from torchsmc.tables.output import printable
 from torchsmc.tables.scan import Scan
 
 _KIND = "TableFit"
@@ -36,8 +36,11 @@ _MODELS = {
     "poisson": models.PoissonRegression,
     "linear": models.LinearRegression,
 }
-_DOUBTS = (InferenceWarning, UserWarning)
+_NOTED = (InferenceWarning, UserWarning)
+# Cells of the design matrix that a prediction holds at once: 32 MB. Not sensitive.
 _EXPANDED_CELLS = 2**22
+# A posterior sd above this share of the prior's means that the prior gave a tenth of the precision.
+_VAGUE_SHARE = 0.3
 
 
 @dataclass(eq=False, repr=False)
@@ -45,12 +48,23 @@ class TableFit:
     """A posterior, with the encoding that ties it to a table's columns.
 
     Get one from `TableFit.fit` or `TableFit.load`.
+
+    Example:
+        >>> from torchsmc import TableFit
+        >>> from torchsmc.data import TableDataset
+        >>> with open("flats.csv", "w") as file:
+        ...     print("size,price", file=file)
+        ...     for size in range(30, 130):
+        ...         print(size, 2.0 * size + size % 3 / 2, sep=",", file=file)
+        >>> fit = TableFit.fit(TableDataset("flats.csv", "price"), seed=0, progress=False)
+        >>> round(fit.coefficients["size"]["mean"], 1)
+        2.0
     """
 
     #: Of the standardised model. `coefficients` and `named` are in the user's units.
     posterior: Posterior
     num_dropped: int
-    #: What the reader dropped or guessed, and any doubts about the fit.
+    #: What the reader dropped or guessed, and any warnings about the fit.
     notes: list[str]
     _design: Design
     _prior: dict[str, float]
@@ -81,11 +95,13 @@ class TableFit:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InferenceWarning)
             posterior = sampler.fit(table)
-        doubts = [(str(warning.message), warning.category) for warning in caught]
-        doubts += [(doubt, UserWarning) for doubt in _doubt_model(posterior, table, prior_scale)]
-        for doubt, category in doubts:
-            warnings.warn(doubt, category, stacklevel=2)
-        notes = [*table.notes, *(doubt for doubt, kind in doubts if kind in _DOUBTS)]
+        problems = [(str(warning.message), warning.category) for warning in caught]
+        problems += [
+            (problem, UserWarning) for problem in _model_problems(posterior, table, prior_scale)
+        ]
+        for problem, category in problems:
+            warnings.warn(problem, category, stacklevel=2)
+        notes = [*table.notes, *(problem for problem, kind in problems if kind in _NOTED)]
         return cls(posterior, table.num_dropped, notes, design, prior)
 
     @property
@@ -129,14 +145,14 @@ class TableFit:
             numbers = [
                 to_precision(entry[k], entry["sd"]) for k in ("mean", "sd", "lower", "upper")
             ]
-            lines.append([name, *numbers, f"{entry['mcse']:.2g}"])
+            lines.append([printable(name), *numbers, f"{entry['mcse']:.2g}"])
         footer = [self.named._footer()]
         if self.num_dropped:
             footer.append(f"Rows dropped: {self.num_dropped:,}")
         if references := [f"{name}[{level}]" for name, level in design.references().items()]:
             footer.append(f"Reference levels: {', '.join(references)}")
         title = printable(f"{design.family.capitalize()} regression of {outcome}")
-        return Text("\n".join([title, "", align(lines), "", *map(printable, footer)]))
+        return Text("\n".join([title, "", format_table(lines), "", *map(printable, footer)]))
 
     def predict(self, paths: Paths, **reading: Any) -> Tensor:
         """The posterior mean of the target for each row, in file order: `[rows]` on the CPU.
@@ -215,12 +231,12 @@ def _null_intercept(design: Design) -> float:
     return math.log(mean) if design.family == "poisson" else 0.0
 
 
-def _doubt_model(posterior: Posterior, table: TableDataset, prior_scale: float) -> list[str]:
+def _model_problems(posterior: Posterior, table: TableDataset, prior_scale: float) -> list[str]:
     """Where the posterior is right for the model, but the model may mislead."""
-    doubts = []
-    vague = (posterior.stddev["beta"] > 0.3 * prior_scale).tolist()
+    problems = []
+    vague = (posterior.stddev["beta"] > _VAGUE_SHARE * prior_scale).tolist()
     if names := [name for name, is_vague in zip(table.names, vague, strict=True) if is_vague]:
-        doubts.append(
+        problems.append(
             f"the rows say little about {show(names)}, so the prior shapes the result. Usual "
             "causes are a rare level, near-collinear columns or classes that separate perfectly"
         )
@@ -230,8 +246,8 @@ def _doubt_model(posterior: Posterior, table: TableDataset, prior_scale: float) 
         dispersion = float(((y - mean).square().sum()) / mean.sum())
         # Its sd is about √(2 / rows) for Poisson counts that are not mostly zero.
         if dispersion > 1.5 + 4 * math.sqrt(2 / len(y)):
-            doubts.append(
+            problems.append(
                 f"the counts vary {dispersion:,.1f} times as much as a Poisson model allows, so "
                 f"the sds are about {math.sqrt(dispersion):,.1f} times too small"
             )
-    return doubts
+    return problems

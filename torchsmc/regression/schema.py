@@ -14,6 +14,7 @@ from torchsmc.tables.source import TableFile, is_unnamed
 ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|key)|index|row[\W_]?(no|num|number)?)|.*[a-z]I[Dd]")
 # With fewer rows than this, values that never repeat prove nothing.
 ID_ROWS = 20
+# Up to this many amounts with a unit, such as "5 mg", can be the levels of a dose. A judgement.
 FEW_LEVELS = 10
 
 

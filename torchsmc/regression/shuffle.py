@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+# 16 MB a block. Larger ones seek less and take more memory. The order of the rows follows from
+# this size, so changing it would lock out saved checkpoints.
 BLOCK_CELLS = 2**21
 # Rows leave a block in slices, so that the work on them stays in the cache.
 SLICE_ROWS = 4096

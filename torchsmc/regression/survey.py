@@ -66,12 +66,12 @@ class Survey:
             raise DataError(f"there is no column that varies to predict {target.name!r} from")
         check_width({c.name: len(c.levels or "01") - 1 for c in features}, request.max_columns)
         for column in features:
-            notes += _doubt_levels(column, request, reading)
+            notes += _suspect_levels(column, request, reading)
         family, target, positive, mean = self._response(target, request, notes)
         spellings = list(reading.missing), list(reading.not_missing)
         return Design(family, target, mean, positive, features, [], *spellings), recoding
 
-    def doubt_extremes(self, rows: np.ndarray, reading: Reading) -> list[str]:
+    def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> list[str]:
         """Notes on numbers like -200 that stand far from the rest of a sample `[rows, fields]`."""
         notes = []
         for i, field in enumerate(self._fields):
@@ -161,7 +161,7 @@ def _positive_levels(name: str, levels: list[str], chosen: str | None) -> list[s
     return [levels[0] if re.match(r"(not?|non)\b|not?_", words[1]) else levels[1]]
 
 
-def _doubt_levels(column: Column, request: Request, reading: Reading) -> list[str]:
+def _suspect_levels(column: Column, request: Request, reading: Reading) -> list[str]:
     if not column.levels:
         return []
     declared = column.name.casefold() in (name.strip().casefold() for name in request.categorical)

@@ -1,6 +1,7 @@
 """Tables of numbers as text."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from itertools import product
 
@@ -32,8 +33,14 @@ def to_precision(value: float, scale: float) -> str:
 
 def format_table(lines: Sequence[Sequence[str]]) -> str:
     """The first column flush left and the rest flush right."""
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    first, *widths = (max(map(_width, column)) for column in zip(*lines, strict=True))
     return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-        for line in lines
+        "  ".join([name + " " * (first - _width(name)), *map(str.rjust, values, widths)])
+        for name, *values in lines
     )
+
+
+def _width(text: str) -> int:
+    """Columns on a terminal: East Asian letters take two, and combining accents none."""
+    wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+    return len(text) + wide - sum(unicodedata.combining(letter) > 0 for letter in text)

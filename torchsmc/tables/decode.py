@@ -35,6 +35,7 @@ DAMAGE: tuple[type[Exception], ...] = (
     lzma.LZMAError,
     zipfile.BadZipFile,
 )
+# How far to look for the quote that closes a cell, in characters. A judgement.
 LONGEST_RECORD = 2**22
 
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 FAMILIES = ("logistic", "probit", "poisson", "linear")
 BINARY_FAMILIES = ("logistic", "probit")
+# Beyond these, a mistake such as an ID column is likelier than a model. Judgements.
 MAX_LEVELS = 200
 MAX_COLUMNS = 500
+# Weak on the standardised scale, yet it keeps perfectly separated classes finite. A judgement.
 PRIOR_SCALE = 10.0
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from torchsmc.tables.cells import tidy
 from torchsmc.tables.source import GOOD, Connection, Piece, TableFile, sql_path, sql_text
 
+# 16 MB a piece: memory against the cost of starting a query. Not sensitive.
 PIECE_CELLS = 2**21
 TYPES = {
     "number": r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\([\d,]+\)",

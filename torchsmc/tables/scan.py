@@ -17,7 +17,9 @@ from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.source import BROKEN, GOOD, HEADER, TOTAL, Connection, Piece, TableFile
 
+# Each thread holds a piece in memory. A judgement.
 MAX_THREADS = 4
+# Distinct cells that settle what a column holds. Not sensitive.
 SAMPLE_VALUES = 1000
 # More broken lines than both of these mean that the layout was misread.
 FEW_LINES, SMALL_SHARE = 3, 0.01

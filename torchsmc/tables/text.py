@@ -28,10 +28,10 @@ from torchsmc.tables.source import (
     sql_text,
 )
 
+# 8 MB a piece: memory against the cost of starting a query. Not sensitive.
 PIECE_CHARACTERS = 2**23
-HEAD_CHARACTERS = 2**18
-HEAD_RECORDS = 200
-FOOTER_LINES = 6
+# How far to look for the header from the top, and for a total from the bottom. Judgements.
+HEAD_CHARACTERS, HEAD_RECORDS, FOOTER_LINES = 2**18, 200, 6
 # In order of preference. Commas come last because they also turn up inside numbers and names.
 DELIMITERS = "\t;|,"
 TOTAL_WORD = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
