@@ -3,32 +3,22 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from torchsmc import data, models, rejuvenators
-    from torchsmc.core.latent import LatentModel
-    from torchsmc.core.model import Model
-    from torchsmc.errors import CheckpointError, DataError, InferenceError, InferenceWarning
-    from torchsmc.gibbs import GibbsSampler
-    from torchsmc.regression.fit import TableFit
-    from torchsmc.results.posterior import Posterior
-    from torchsmc.smc.filter import ParticleFilter
+if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
+    from torchsmc import data as data
+    from torchsmc import models as models
+    from torchsmc import rejuvenators as rejuvenators
+    from torchsmc.core.latent import LatentModel as LatentModel
+    from torchsmc.core.model import Model as Model
+    from torchsmc.errors import CheckpointError as CheckpointError
+    from torchsmc.errors import DataError as DataError
+    from torchsmc.errors import InferenceError as InferenceError
+    from torchsmc.errors import InferenceWarning as InferenceWarning
+    from torchsmc.gibbs import GibbsSampler as GibbsSampler
+    from torchsmc.regression.fit import TableFit as TableFit
+    from torchsmc.results.posterior import Posterior as Posterior
+    from torchsmc.smc.filter import ParticleFilter as ParticleFilter
 
 __version__ = "0.1.0"
-__all__ = [
-    "CheckpointError",
-    "DataError",
-    "GibbsSampler",
-    "InferenceError",
-    "InferenceWarning",
-    "LatentModel",
-    "Model",
-    "ParticleFilter",
-    "Posterior",
-    "TableFit",
-    "data",
-    "models",
-    "rejuvenators",
-]
 
 # Names load on first use, so that `torchsmc --help` does not wait for torch.
 _SUBMODULES = ("data", "models", "plots", "rejuvenators", "theory")
@@ -44,6 +34,7 @@ _HOMES = {
     "Posterior": "results.posterior",
     "TableFit": "regression.fit",
 }
+__all__ = [*_HOMES, "data", "models", "rejuvenators"]
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,18 @@ from types import ModuleType
 
 
 class DataError(ValueError):
-    """The rows cannot be used as given."""
+    """The rows cannot be used as given.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> model = torchsmc.models.LinearRegression(1)
+        >>> x, y = torch.tensor([[0.0], [torch.nan]]), torch.zeros(2)
+        >>> try:
+        ...     torchsmc.ParticleFilter(model, progress=False).fit((x, y))
+        ... except torchsmc.DataError as error:
+        ...     print(error)
+        row 1: nan in column 0 is not finite
+    """
 
 
 class RowError(DataError):
@@ -20,15 +31,52 @@ class RowError(DataError):
 
 
 class CheckpointError(ValueError):
-    """A saved file is damaged, too new, or belongs to another model."""
+    """A saved file is damaged, too new, or belongs to another model.
+
+    Example:
+        >>> import pathlib, torchsmc
+        >>> _ = pathlib.Path("notes.txt").write_text("no posterior")
+        >>> try:
+        ...     torchsmc.Posterior.load("notes.txt", torchsmc.models.LinearRegression(1))
+        ... except torchsmc.CheckpointError as error:
+        ...     print(error)
+        notes.txt is truncated, damaged or not a torchsmc file
+    """
 
 
 class InferenceError(RuntimeError):
-    """The sampler cannot go on, such as when no particle gives the rows any probability."""
+    """The sampler cannot go on, such as when no particle gives the rows any probability.
+
+    The filter keeps the posterior of its last whole step.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> class Impossible(torchsmc.Model):
+        ...     def log_prob(self, theta, y):
+        ...         return theta["a"][:, None] * y - torch.inf
+        >>> model = Impossible({"a": torch.distributions.Normal(0.0, 1.0)})
+        >>> pf = torchsmc.ParticleFilter(model, progress=False)
+        >>> try:
+        ...     pf.fit(torch.ones(3))
+        ... except torchsmc.InferenceError:
+        ...     print(pf.posterior.num_rows)
+        0
+    """
 
 
 class InferenceWarning(UserWarning):
-    """The posterior may be wrong, for the reason given."""
+    """The posterior may be wrong, for the reason given.
+
+    Example:
+        Make such a fit fail, as a pipeline with nobody watching should:
+
+        >>> import warnings, torchsmc
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", torchsmc.InferenceWarning)
+        ...     model = torchsmc.models.LogisticRegression(1)
+        ...     pf = torchsmc.ParticleFilter(model, seed=0, progress=False)
+        ...     posterior = pf.fit(([[0.5], [-1.0]], [1, 0]))
+    """
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

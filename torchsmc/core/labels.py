@@ -6,7 +6,9 @@ from torch import Tensor
 from torchsmc.core.model import Theta
 from torchsmc.kernels.assignment import assign
 
+# Alignment ends when no label changes, so this only guards against a cycle. Not sensitive.
 _MAX_ROUNDS = 30
+# More groups steady the estimate of alignment's noise, and make each noisier. A judgement.
 _NUM_GROUPS = 8
 
 

@@ -13,6 +13,29 @@ class LatentModel(Model):
 
     `log_prob` has the latents summed out. Every method works on all particles (or chains) at
     once, with them on axis 0, and draws from `generator` alone.
+
+    Args:
+        priors: As for `Model`. The conditionals must agree with them.
+
+    Example:
+        Each y is z plus unit noise, with z ~ N(mu, 1) and mu ~ N(0, 1):
+
+        >>> import torch, torchsmc
+        >>> class Noisy(torchsmc.LatentModel):
+        ...     def sample_latents(self, theta, y, generator):
+        ...         mean = (theta["mu"][:, None] + y) / 2
+        ...         return torch.normal(mean, 0.5**0.5, generator=generator)
+        ...     def statistics(self, z, y):
+        ...         return {"sum": z.double().sum(1), "count": torch.ones_like(z).double().sum(1)}
+        ...     def sample_globals(self, statistics, theta, generator):
+        ...         precision = statistics["count"] + 1
+        ...         mean = statistics["sum"] / precision
+        ...         return {"mu": torch.normal(mean, precision**-0.5, generator=generator)}
+        >>> model = Noisy({"mu": torch.distributions.Normal(0.0, 1.0)})
+        >>> sampler = torchsmc.GibbsSampler(model, batch_size="full", seed=0, progress=False)
+        >>> posterior = sampler.fit(torch.full((98,), 5.0), num_draws=400, burn_in=20)
+        >>> print(f"{posterior.mean['mu']:.1f}")
+        4.9
     """
 
     def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:

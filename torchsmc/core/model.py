@@ -14,6 +14,7 @@ from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, spli
 Theta = dict[str, Tensor]
 
 # Particles × rows in one call of `log_prob`: a few such tensors fit in cache, or fill a GPU.
+# Smaller tiles pay torch's overhead more often. The second is a judgement.
 CPU_TILE = 2**18
 GPU_TILE = 2**24
 
@@ -27,6 +28,21 @@ class Model(nn.Module):
 
     Subclasses write `log_prob`. A hierarchical model also overrides `log_prior` and
     `sample_prior`; its `priors` then give only the shape and support of each parameter.
+
+    Args:
+        priors: A continuous `torch.distributions` object for each parameter. Its shape is the
+            parameter's, and every method gets the parameter with the particles on a new axis 0.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> from torch.distributions import Beta, Bernoulli
+        >>> class Coin(torchsmc.Model):
+        ...     def log_prob(self, theta, flips):
+        ...         return Bernoulli(theta["p"][:, None]).log_prob(flips)
+        >>> pf = torchsmc.ParticleFilter(Coin({"p": Beta(1.0, 1.0)}), seed=0, progress=False)
+        >>> posterior = pf.fit(torch.tensor([1.0] * 69 + [0.0] * 29))
+        >>> print(f"{posterior.mean['p']:.1f}")
+        0.7
     """
 
     #: Numbers that `log_prob` holds for each particle and row. Tiles shrink by this factor.

@@ -20,6 +20,7 @@ from torchsmc.errors import DataError, RowError
 from torchsmc.runtime.devices import validation
 from torchsmc.runtime.ranks import Ranks
 
+# Rows in one trial of `log_prob`: more save calls and cost memory. Not sensitive.
 _CHECKED_ROWS = 2**15
 
 

@@ -14,6 +14,7 @@ from torchsmc.errors import DataError
 from torchsmc.runtime.storage import PathLike
 
 # Touching one row can make a whole huge page resident. A map is dropped after this many bytes.
+# Fewer cost more calls to mmap. The number is a judgement.
 RESIDENT_BYTES = 2**27
 HUGE_PAGE = 2**21
 
@@ -28,6 +29,15 @@ class NpyDataset(RowStore):
         batch_size: Rows in each item.
         shuffle: Yield blocks of neighbouring rows in a random order, the same on every pass.
         seed: Fixes that order.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchsmc.data import NpyDataset
+        >>> np.save("x.npy", np.zeros((10, 3), np.float32))
+        >>> np.save("y.npy", np.arange(10))
+        >>> rows = NpyDataset("x.npy", "y.npy", batch_size=4)
+        >>> rows.num_rows, [y.tolist() for x, y in rows]
+        (10, [[0, 1, 2, 3], [4, 5, 6, 7], [8, 9]])
     """
 
     def __init__(

@@ -9,6 +9,7 @@ from torchsmc.data.batch import Batch, count_rows, to_device
 from torchsmc.data.sources import Index, Indexed, Sequential, Source
 from torchsmc.runtime.ranks import Ranks
 
+# Enough for a median and a spread to a few percent, and little to hold. Judgements.
 _SPREAD_ROWS = 4096
 _LEADING_ROWS = 1024
 

@@ -21,7 +21,6 @@ from torchsmc.data.batch import (
     count_rows,
     holds_numbers,
     leaves,
-    map_batch,
     merge,
     take,
 )
@@ -29,11 +28,13 @@ from torchsmc.data.checksum import checksum
 from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError, RowError
 from torchsmc.runtime import private
+from torchsmc.runtime.devices import copied
 
 Index = slice | np.ndarray
 #: Raises if a batch has a form or a value that its reader cannot use.
 Check = Callable[[Batch], None]
 # A dataset that hands over one row at a time is slow to replay, so a small one is read once.
+# It trades memory for that time, and is a judgement.
 _PRELOAD_BYTES = 2**28
 
 
@@ -83,7 +84,7 @@ def open_source(data: Any, check: Check, num_ranks: int = 1) -> Source:
 
 def _own_copy(raw: Any) -> Batch:
     # Batches are gathered into steps, and a reader may fill one buffer again and again.
-    return map_batch(torch.clone, as_batch(raw))
+    return copied(as_batch(raw))
 
 
 def _is_one_batch(data: Any, check: Check) -> bool:

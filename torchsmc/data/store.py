@@ -11,6 +11,7 @@ from torchsmc.data.batch import Batch
 from torchsmc.runtime.rng import fresh_seed
 
 # A shuffle permutes about this many blocks: enough to mix a sorted file, few enough to seek.
+# A judgement. Saved cursors hold the length of a block, so it may change.
 NUM_BLOCKS = 2**17
 
 

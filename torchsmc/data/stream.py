@@ -10,8 +10,10 @@ from torchsmc.data.cursor import Cursor, Segment, visit
 from torchsmc.data.sources import Check, Index, Indexed, Sequential, Source, as_indices
 from torchsmc.errors import DataError, RowError
 
+# Larger blocks take fewer steps and more memory. Both limits are judgements.
 MAX_BLOCK_ROWS = 2**18
 _MAX_BLOCK_BYTES = 2**25
+# The least that is read at once, however few rows a step takes. Not sensitive.
 _READ_AHEAD_ROWS = 2**12
 
 

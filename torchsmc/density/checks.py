@@ -16,8 +16,11 @@ from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.target import draw_prior
 from torchsmc.runtime import rng
 
+# Stein's test: more draws see smaller slips, and cost time. Its terms can have heavy tails, so
+# it allows many standard errors. Both are judgements.
 _NUM_DRAWS = 2000
 _MAX_SCORE = 8.0
+# Rows on which float32 is compared with float64. Not sensitive.
 _ROUNDED_ROWS = 4096
 FLOAT32_WARNING = "float32 rounding in log_prob is large enough to matter: call model.double()"
 

@@ -18,7 +18,7 @@ from torchsmc.core.latent import LatentModel, require_conditionals
 from torchsmc.core.protocols import CompiledChain, PriorFromData
 from torchsmc.core.reading import read_in_order
 from torchsmc.core.space import Space, overrides
-from torchsmc.data.batch import Batch, count_rows, map_batch, merge, take
+from torchsmc.data.batch import Batch, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.checks import check_independence
@@ -32,7 +32,7 @@ from torchsmc.rejuvenators.batch_search import checked_batch_size, checked_costs
 from torchsmc.results import diagnostics
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import rng, storage
-from torchsmc.runtime.devices import evaluating, sampling_mode
+from torchsmc.runtime.devices import copied, evaluating, sampling_mode
 
 _KIND = "GibbsSampler"
 
@@ -164,12 +164,12 @@ class GibbsSampler:
         if run is not None:
             search = run.search and vars(run.search)
             contents = copy.deepcopy({**vars(run), "search": search, "draws": []})
-            contents["draws"] = [_on_cpu(run.joined_draws())] if run.draws else []
+            contents["draws"] = [copied(run.joined_draws(), "cpu")] if run.draws else []
         state = {
             "model": fingerprint(self.model, self._origin.get("witness")),
             "num_chains": self._num_chains,
             "seed": str(self._seed),
-            "origin": copy.deepcopy(self._origin),
+            "origin": copied(self._origin),
             "run": contents,
             "chains": self._chains.group.state_dict()
             if self._chains
@@ -239,7 +239,9 @@ class GibbsSampler:
         kind = {"collapsed": bool(collapsed), "compiled": compiled or bool(collapsed)}
         chains = Chains(model, batches, self._num_chains, self._seed, **kind)
         # A row lets a checkpoint recognise the likelihood, which Gibbs conditionals do not need.
-        example_row = _on_cpu(take(batches[0], slice(1))) if overrides(model, "log_prob") else None
+        example_row = (
+            copied(take(batches[0], slice(1)), "cpu") if overrides(model, "log_prob") else None
+        )
         self._origin = {**rows, **kind, "compiled": chains.compiled, "witness": example_row}
         return chains
 
@@ -308,7 +310,3 @@ def _digest(batches: Sequence[Batch]) -> str:
         stop = start + count_rows(batch)
         total, start = total + checksum((torch.arange(start, stop, device="cpu"), batch)), stop
     return f"{total % MODULUS:x}"
-
-
-def _on_cpu(batch: Batch) -> Batch:
-    return map_batch(lambda value: value.to("cpu", copy=True), batch)

@@ -12,9 +12,10 @@ from torchsmc.core import evaluation
 from torchsmc.core.latent import LatentModel, add_statistics, checked_globals
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import MarkovLatents, Statistics
-from torchsmc.data.batch import Batch, count_rows, map_batch, take
+from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.density.target import draw_prior
 from torchsmc.runtime import rng
+from torchsmc.runtime.devices import copied
 
 
 class TorchChains:
@@ -71,22 +72,22 @@ class TorchChains:
             "calls": self._calls,
             "position": self._position,
             "latents": [torch.cat(run, 1).cpu() for run in runs],
-            **map_batch(lambda value: value.to("cpu", copy=True), sums),
+            **copied(sums, "cpu"),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        def placed(value: Tensor) -> Tensor:
-            return value.to(self._model.device, copy=True)
-
+        device = self._model.device
         self._seed, self._calls, self._position = state["seed"], state["calls"], state["position"]
         self._theta, self._total, self._lap = (
-            map_batch(placed, state[name]) for name in ("theta", "total", "lap")
+            copied(state[name], device) for name in ("theta", "total", "lap")
         )
         starts = [0, *accumulate(run.shape[1] for run in state["latents"])]
         for index, tile in enumerate(self._tiles):
             run = bisect_right(starts, self._starts[index]) - 1
             offset = self._starts[index] - starts[run]
-            self._latents[index] = placed(state["latents"][run].narrow(1, offset, count_rows(tile)))
+            self._latents[index] = copied(
+                state["latents"][run].narrow(1, offset, count_rows(tile)), device
+            )
 
     def _redraw(self, rows: int, generator: Generator) -> None:
         is_full_scan = rows == self.num_rows and self._position == 0

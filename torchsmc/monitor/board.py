@@ -16,6 +16,7 @@ from torchsmc.runtime.storage import PathLike
 
 # More charts than this for one parameter help nobody, and slow the run.
 _MAX_ENTRIES = 64
+# Finer bins show more shape and more noise. A judgement, as is the number above.
 _NUM_BINS = 30
 
 

@@ -15,9 +15,12 @@ from torchsmc.kernels.compiler import thread_map
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
 
+#: Two in each half of a chain, the fewest that have a variance.
 MIN_DRAWS = 4
+# Looser than the paper's 1.01 and 400, since the worst of many entries is judged. Judgements.
 _MAX_R_HAT = 1.05
 _MIN_ESS = 50
+# Numbers that one thread works on at once, to stay in cache. Not sensitive.
 _TILE = 2**17
 
 

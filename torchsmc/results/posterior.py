@@ -13,14 +13,14 @@ from torchsmc.core import evaluation, labels
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.reading import read_in_order
-from torchsmc.data.batch import as_batch, count_rows, map_batch, to_device
+from torchsmc.data.batch import as_batch, count_rows, to_device
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import DataError, import_extra
 from torchsmc.results.history import Step
 from torchsmc.results.summary import Text, entry_names, format_table, to_precision
 from torchsmc.runtime import resampling, rng, storage
-from torchsmc.runtime.devices import evaluating, sampling_mode
+from torchsmc.runtime.devices import copied, evaluating, sampling_mode
 
 _SAVED_AS_THEY_ARE = ("log_evidence", "exact", "num_rows", "num_chains", "info", "_inflation")
 _SAVED_TENSORS = ("_draws", "log_weights", "r_hat", "autocorrelation_time")
@@ -28,7 +28,24 @@ _SAVED_TENSORS = ("_draws", "log_weights", "r_hat", "autocorrelation_time")
 
 @dataclass(eq=False, repr=False)
 class Posterior:
-    """Weighted draws of the parameters, in float64 on the model's device. Samplers build it."""
+    """Weighted draws of the parameters, in float64 on the model's device. Samplers build it.
+
+    With normalised weights w, a mean is Σ w θ and the ESS is 1 / Σ w².
+
+    Example:
+        >>> import torch, torchsmc
+        >>> model = torchsmc.models.LogisticRegression(1)
+        >>> x, y = torch.tensor([[-1.0], [1.0]] * 50), torch.tensor([0, 1] * 45 + [1, 0] * 5)
+        >>> posterior = torchsmc.ParticleFilter(model, seed=0, progress=False).fit((x, y))
+        >>> low, high = posterior.quantile([0.025, 0.975])["beta"]
+        >>> bool(low < 2.2 < high)
+        True
+        >>> print(f"{posterior.predict([[1.0]]).item():.1f}")
+        0.9
+        >>> posterior.save("posterior.pt")
+        >>> torchsmc.Posterior.load("posterior.pt", model).num_rows
+        100
+    """
 
     model: Model
     _draws: Theta
@@ -188,7 +205,7 @@ class Posterior:
     def state_dict(self) -> dict[str, Any]:
         contents = {name.lstrip("_"): getattr(self, name) for name in _SAVED_AS_THEY_ARE}
         for name in _SAVED_TENSORS:
-            contents[name.lstrip("_")] = _moved(getattr(self, name), torch.device("cpu"))
+            contents[name.lstrip("_")] = copied(getattr(self, name), "cpu")
         contents["ledger"] = vars(self._ledger.copy())
         contents["history"] = [tuple(step) for step in self.history]
         return storage.stamp("Posterior", {"model": fingerprint(self.model), **contents})
@@ -202,7 +219,7 @@ class Posterior:
             _ledger=Ledger(**state["ledger"]),
             history=tuple(Step(*step) for step in state["history"]),
             **{name: state[name.lstrip("_")] for name in _SAVED_AS_THEY_ARE},
-            **{name: _moved(state[name.lstrip("_")], model.device) for name in _SAVED_TENSORS},
+            **{name: copied(state[name.lstrip("_")], model.device) for name in _SAVED_TENSORS},
         )
 
     def save(self, path: storage.PathLike) -> None:
@@ -260,7 +277,3 @@ def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     low, high = midpoints.gather(1, below), midpoints.gather(1, above)
     share = ((levels - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
     return torch.lerp(values.gather(1, below), values.gather(1, above), share)
-
-
-def _moved(tensors: Any, device: torch.device) -> Any:
-    return None if tensors is None else map_batch(lambda x: x.to(device, copy=True), tensors)

@@ -1,7 +1,8 @@
 """Choosing a device, and the torch settings that likelihoods run under."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -18,6 +19,18 @@ def resolve_device(name: str) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise ValueError(f"PyTorch finds no CUDA GPU for {name!r} here: use --device cpu")
     return device
+
+
+def copied(value: Any, device: torch.device | str | None = None) -> Any:
+    """Fresh containers and compact tensors: saving a view would save all that it is a view of."""
+    if isinstance(value, torch.Tensor):
+        return value.to(device, copy=True)
+    if isinstance(value, Mapping):
+        return {key: copied(item, device) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [copied(item, device) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    return value
 
 
 @contextmanager

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, merge
@@ -15,6 +12,7 @@ from torchsmc.density.quadratic import Quadratic
 from torchsmc.errors import CheckpointError
 from torchsmc.results.history import Step
 from torchsmc.runtime import storage
+from torchsmc.runtime.devices import copied
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.state import Record, State, Surrogate
 
@@ -37,7 +35,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         "early_rows": surrogate.early_rows,
         "witness": state.example_row,
     }
-    shards = ranks.gather(_copied(shard, torch.device("cpu")))
+    shards = ranks.gather(copied(shard, "cpu"))
     contents = {
         **{name: getattr(state, name) for name in _OF_STATE},
         **{name: getattr(surrogate, name) for name in _OF_SURROGATE},
@@ -54,7 +52,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         {
             "model": fingerprint(model, _example_row(shards)),
             "method": method,
-            "state": _copied(contents, torch.device("cpu")),
+            "state": copied(contents, "cpu"),
             "shards": shards,
         },
     )
@@ -70,10 +68,10 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         )
     if saved["state"] is None:
         return None
-    contents, shards = _copied(saved["state"], model.device), saved["shards"]
+    contents, shards = copied(saved["state"], model.device), saved["shards"]
     if len(shards) != ranks.size and ranks.size > 1:
         raise CheckpointError(f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it")
-    shards = _copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
+    shards = copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
     corrected = contents["corrected"]
     surrogate = Surrogate(
         **{name: contents[name] for name in _OF_SURROGATE},
@@ -116,15 +114,3 @@ def _joined_cursor(shards: list[dict[str, Any]]) -> Cursor:
 
 def _example_row(shards: list[dict[str, Any]]) -> Any:
     return next((shard["witness"] for shard in shards if shard["witness"] is not None), None)
-
-
-def _copied(value: Any, device: torch.device) -> Any:
-    """Fresh containers and compact tensors: saving a view would save all that it is a view of."""
-    if isinstance(value, Tensor):
-        return value.to(device, copy=True)
-    if isinstance(value, dict):
-        return {key: _copied(item, device) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        items = [_copied(item, device) for item in value]
-        return items if isinstance(value, list) else tuple(items)
-    return value

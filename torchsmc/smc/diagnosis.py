@@ -11,9 +11,11 @@ from torchsmc.results.summary import entry_names
 from torchsmc.runtime import rng
 from torchsmc.smc.state import State
 
+# Enough to place the prior's 1% point, in a millisecond or so. Not sensitive.
 _NUM_PRIOR_DRAWS = 2000
 # Beyond the prior's 1% or 99% point by this share of its distance from the median: 4.4 sds.
 _TAIL_MARGIN = 0.9
+# Where an error of 6e-8 in every row adds up to about a nat.
 _FLOAT32_ROWS = 20_000_000
 
 

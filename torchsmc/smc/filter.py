@@ -53,6 +53,21 @@ class ParticleFilter:
         checkpoint: A path that `fit` saves to every `checkpoint_every` seconds, and at its end.
         distributed: Each `torch.distributed` rank passes its own shard of the rows.
         timeout: Seconds to wait for the other ranks.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> x = torch.randn(3000, 1, generator=generator)
+        >>> y = 2 * x[:, 0] + torch.randn(3000, generator=generator)
+        >>> model = torchsmc.models.LinearRegression(1)
+        >>> pf = torchsmc.ParticleFilter(model, seed=0, progress=False)
+        >>> posterior = pf.fit((x[:2000], y[:2000]))
+        >>> round(posterior.mean["beta"].item()), posterior.exact
+        (2, True)
+        >>> pf.update((x[2000:], y[2000:])).num_rows
+        3000
+        >>> pf.verify((x, y)).exact
+        True
     """
 
     def __init__(
