@@ -44,7 +44,9 @@ def check_independence(space: Space, batch: Batch) -> None:
     if not _agree(evaluation.checked_log_prob(model, theta, rows)[1:, skip:], part):
         raise ValueError(
             f"{name}.log_prob gives a particle and a row a value that depends on the other "
-            "particles, the other rows or chance. Rows must be independent given theta"
+            "particles, the other rows or chance. Rows must be independent given theta. For a "
+            "time series or a Gaussian process, put the lags in each row or pass the whole series "
+            "as one row: see docs/time-series.md"
         )
 
 
