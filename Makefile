@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs tutorial bench
 
 demo: $(VENV)/installed-experiments
 	$(BIN)/python -m experiments.flights
@@ -16,6 +16,12 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-docs
+	$(BIN)/python -m mkdocs build --strict
+
+tutorial: $(VENV)/installed-experiments
+	$(BIN)/python docs/tools/rerun_tutorial.py
 
 # particles pins NumPy 1, which the other peers have left behind, and runs on NumPy 2.
 bench: $(VENV)/installed-bench
