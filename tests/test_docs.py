@@ -128,10 +128,11 @@ def test_time_series_examples_match_quadrature(example_sandbox):
     assert_matches(page.process, *gaussian_process_by_quadrature(*points))
 
 
-def test_dependent_rows_are_sent_to_the_page_on_time_series():
+@pytest.mark.parametrize("along_rows", [torch.diff, lambda y: y.cumsum(0)])
+def test_dependent_rows_are_sent_to_the_page_on_time_series(along_rows):
     class Walk(torchsmc.Model):
         def log_prob(self, theta, y):
-            return -((y.cumsum(0) - theta["drift"][:, None]) ** 2)
+            return -((along_rows(y) - theta["drift"][:, None]) ** 2)
 
     model = Walk({"drift": torch.distributions.Normal(0.0, 1.0)})
     with pytest.raises(ValueError, match=TIME_SERIES.relative_to(ROOT).as_posix()):

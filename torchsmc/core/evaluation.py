@@ -18,9 +18,12 @@ def checked_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
     expected = (count_particles(theta), count_rows(batch))
     if not isinstance(values, Tensor) or values.shape != expected:
         got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        # Slicing off the first rows, to pair each with the one before, leaves too few.
+        lagged = isinstance(values, Tensor) and values.ndim == 2 and values.shape[0] == expected[0]
+        hint = ". For lags, see docs/time-series.md" if lagged else ""
         raise ValueError(
             f"{type(model).__name__}.log_prob must return shape [particles, rows] = "
-            f"{list(expected)}, got {got}"
+            f"{list(expected)}, got {got}{hint}"
         )
     return values
 
