@@ -37,7 +37,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     front_page = README.read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=front_page))
     for module in MODULES:
-        entries = (f"::: {module}.{name}" for name in public_objects(module))
+        # Members without a docstring are public in the core classes, and details elsewhere.
+        options = f"\n    options: {{show_if_no_docstring: {module == 'torchsmc'}}}"
+        entries = (f"::: {module}.{name}{options}" for name in public_objects(module))
         page = "\n\n".join([f"# {module}", *entries])
         files.append(File.generated(config, f"reference/{module}.md", content=page))
     return files
