@@ -23,12 +23,13 @@ def open_monitors(
     hyperparameters: Mapping[str, str | float | bool],
     start_rows: int,
     total_rows: int | None,
+    view: Callable[[Posterior], Posterior] | None = None,
 ) -> list[Monitor]:
     monitors: list[Monitor] = []
     if log_dir is not None:
         from torchsmc.monitor.board import FilterBoard  # TensorBoard is slow to import
 
-        monitors.append(stack.enter_context(closing(FilterBoard(log_dir, hyperparameters))))
+        monitors.append(stack.enter_context(closing(FilterBoard(log_dir, hyperparameters, view))))
     if progress:
         monitors.append(stack.enter_context(closing(ProgressBar(start_rows, total_rows))))
     return monitors

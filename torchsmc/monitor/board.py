@@ -76,12 +76,20 @@ class Board:
 
 
 class FilterBoard(Board):
-    """The step is the number of rows absorbed."""
+    """The step is the number of rows absorbed. `view` gives parameters other names and units."""
 
-    def __init__(self, log_dir: PathLike, hyperparameters: Mapping[str, str | float | bool]):
+    def __init__(
+        self,
+        log_dir: PathLike,
+        hyperparameters: Mapping[str, str | float | bool],
+        view: Callable[[Posterior], Posterior] | None = None,
+    ):
         metrics = ("filter/ess", "filter/log_evidence", "data/accesses", "data/evaluations")
         super().__init__(log_dir, hyperparameters, metrics)
-        self._parameters_logged_at = 0
+        self._parameters_logged_at, self._view = 0, view
+
+    def log_parameters(self, posterior: Posterior, step: int) -> None:
+        super().log_parameters(self._view(posterior) if self._view else posterior, step)
 
     def on_step(self, step: Step, posterior: Callable[[], Posterior]) -> None:
         scalars = {

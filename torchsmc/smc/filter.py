@@ -115,6 +115,8 @@ class ParticleFilter:
         self._may_stop = self._ranks.count(bool(callbacks or tolerance)) > 0
         self._checkpoint = self._ranks.gather(checkpoint)[0]
         self._run: FilterRun | None = None
+        #: What TensorBoard shows in place of the posterior, such as a table's named coefficients.
+        self._for_board: Callable[[Posterior], Posterior] | None = None
 
     @property
     def posterior(self) -> Posterior:
@@ -251,7 +253,13 @@ class ParticleFilter:
             if ranks.rank == 0:
                 described = {**self._settings.describe(), "seed": str(state.seed)}
                 run.monitors = open_monitors(
-                    stack, self._log_dir, self._progress, described, state.num_rows, total_rows
+                    stack,
+                    self._log_dir,
+                    self._progress,
+                    described,
+                    state.num_rows,
+                    total_rows,
+                    self._for_board,
                 )
             stack.callback(setattr, run, "monitors", ())
             yield run, stream
