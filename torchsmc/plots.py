@@ -18,13 +18,27 @@ from torchsmc.results.summary import entry_names
 
 __all__ = ["accesses", "ess", "marginals"]
 
-_MAX_PANELS = 64
+_MAX_PANELS = 64  # more are too small to read
 
 
 def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) -> Any:
     """A weighted histogram of each entry, with its mean and central 95% interval.
 
-    `names` picks parameters such as "beta" or entries such as "beta[2]". The default is all.
+    Args:
+        posterior: From either sampler.
+        names: Parameters such as "beta", or entries such as "beta[2]". The default is all.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import ParticleFilter, plots
+        >>> from torchsmc.models import LinearRegression
+        >>> x, noise = torch.randn(2000, 2, generator=torch.Generator().manual_seed(0)).split(1, 1)
+        >>> model, rows = LinearRegression(1), (x, (2 * x + noise)[:, 0])
+        >>> posterior = ParticleFilter(model, seed=0, progress=False).fit(rows)
+        >>> figure = plots.marginals(posterior, ["beta", "sigma"])
+        >>> [axes.get_title() for axes in figure.axes]
+        ['beta[0]', 'sigma']
+        >>> figure.savefig("marginals.png")
     """
     entries = _pick_entries(posterior, [names] if isinstance(names, str) else names)
     columns = min(len(entries), math.ceil(math.sqrt(len(entries)) + 0.5), 6)
@@ -52,7 +66,21 @@ def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) ->
 
 
 def ess(posterior: Posterior, ax: Any = None) -> Any:
-    """The ESS after each step's reweighting, with the steps that rejuvenated marked."""
+    """The ESS after each step's reweighting, with the steps that rejuvenated marked.
+
+    Args:
+        posterior: From a `ParticleFilter`.
+        ax: Axes to draw on. The default is a new figure.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import ParticleFilter, plots
+        >>> from torchsmc.models import LinearRegression
+        >>> x, noise = torch.randn(2000, 2, generator=torch.Generator().manual_seed(0)).split(1, 1)
+        >>> model, rows = LinearRegression(1), (x, (2 * x + noise)[:, 0])
+        >>> posterior = ParticleFilter(model, seed=0, progress=False).fit(rows)
+        >>> plots.ess(posterior).savefig("ess.png")
+    """
     if not posterior.history:
         raise ValueError("this posterior has no steps to plot: only a ParticleFilter records them")
     ax = ax or _new_figure(6.4, 3.6).add_subplot()
@@ -70,6 +98,19 @@ def accesses(posterior: Posterior, ax: Any = None) -> Any:
 
     This is the figure of Ridgeway and Madigan (2003): early rows are read at every
     rejuvenation after them, and late ones hardly at all.
+
+    Args:
+        posterior: From a `ParticleFilter`.
+        ax: Axes to draw on. The default is a new figure.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import ParticleFilter, plots
+        >>> from torchsmc.models import LinearRegression
+        >>> x, noise = torch.randn(2000, 2, generator=torch.Generator().manual_seed(0)).split(1, 1)
+        >>> model, rows = LinearRegression(1), (x, (2 * x + noise)[:, 0])
+        >>> posterior = ParticleFilter(model, seed=0, progress=False).fit(rows)
+        >>> plots.accesses(posterior).savefig("accesses.png")
     """
     if not (profile := posterior.access_profile()):
         raise ValueError("this posterior has no record of which rows were read")
@@ -87,9 +128,8 @@ def accesses(posterior: Posterior, ax: Any = None) -> Any:
 
 
 def _new_figure(width: float, height: float) -> Any:
-    figure = import_extra("matplotlib.figure", "plots").Figure(
-        (width, height), layout="constrained"
-    )
+    figures = import_extra("matplotlib.figure", "plots")
+    figure = figures.Figure((width, height), layout="constrained")
     # Notebooks learn to draw figures only when pyplot starts.
     figure._repr_png_ = lambda: _as_png(figure)
     return figure

@@ -7,11 +7,13 @@ posterior that is nearly Gaussian, on rows in a random order.
 import math
 from itertools import pairwise
 
+from torchsmc.core.arguments import positive_number
 from torchsmc.results.posterior import Posterior
 
 __all__ = ["effective_dimension", "forecast_ess", "rejuvenation_schedule"]
 
 # Below this, the ESS of a finite cloud no longer follows the variance of the true weights.
+# A judgement.
 _MIN_ESS = 5
 
 
@@ -20,6 +22,17 @@ def forecast_ess(num_particles: int, start_rows: int, num_rows: int, dimension: 
 
     By Theorem 1 the weights' variance is (N / n)^d - 1 on average over data sets, which gives
     equation 14: ESS ≈ M (n / N)^d.
+
+    Args:
+        num_particles: M.
+        start_rows: n, the rows that the first draws are conditioned on.
+        num_rows: N, all the rows.
+        dimension: d, the number of parameters, or `effective_dimension`.
+
+    Example:
+        >>> from torchsmc.theory import forecast_ess
+        >>> forecast_ess(1000, start_rows=100, num_rows=200, dimension=3)
+        125.0
     """
     _check_growth(start_rows, num_rows, dimension)
     if not num_particles >= 1:
@@ -32,8 +45,18 @@ def rejuvenation_schedule(
 ) -> list[float]:
     """The rows N_k = n (1 / p)^(k / d) at which rejuvenations are due, by equation 18.
 
-    `ess_threshold` is p, a share of the particles. The rejuvenations read the sum of these rows,
-    times the sweeps in each.
+    The rejuvenations read the sum of these rows, times the sweeps in each.
+
+    Args:
+        start_rows: n, the rows that the first draws are conditioned on.
+        num_rows: N, all the rows.
+        dimension: d, the number of parameters, or `effective_dimension`.
+        ess_threshold: p, a share of the particles.
+
+    Example:
+        >>> from torchsmc.theory import rejuvenation_schedule
+        >>> [round(rows) for rows in rejuvenation_schedule(100, 1000, dimension=1)]
+        [200, 400, 800]
     """
     _check_growth(start_rows, num_rows, dimension)
     _check_share(ess_threshold)
@@ -47,12 +70,24 @@ def effective_dimension(
 ) -> float:
     """The d with which equation 14 fits a run: Σ log(M / ESS) / Σ log(N / n).
 
-    The sums are over the stretches between rejuvenations that start at `min_rows` or later.
-    Given the run's `ess_threshold` as a share p, each rejuvenation counts as log(1 / p) however
-    far the ESS overshot, which is the d that fits equation 18.
-
     A value far above the number of parameters points to sorted rows, drift or a wrong model.
     A healthy one is somewhat below it, since a typical ESS is above the theorem's average.
+
+    Args:
+        posterior: From a `ParticleFilter` with `surrogate=False`.
+        ess_threshold: The run's, as a share p. Each rejuvenation then counts as log(1 / p)
+            however far the ESS overshot, which gives the d that fits equation 18.
+        min_rows: The sums are over the stretches between rejuvenations that start here or later.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import ParticleFilter, theory
+        >>> from torchsmc.models import LinearRegression
+        >>> x, noise = torch.randn(2000, 2, generator=torch.Generator().manual_seed(0)).split(1, 1)
+        >>> model, rows = LinearRegression(1), (x, (2 * x + noise)[:, 0])
+        >>> posterior = ParticleFilter(model, surrogate=False, seed=0, progress=False).fit(rows)
+        >>> 1 < theory.effective_dimension(posterior) < 6  # the model has three parameters
+        True
     """
     if ess_threshold is not None:
         _check_share(ess_threshold)
@@ -91,5 +126,4 @@ def _check_share(ess_threshold: float) -> None:
 def _check_growth(start_rows: int, num_rows: int, dimension: float) -> None:
     if not 0 < start_rows <= num_rows < math.inf:
         raise ValueError(f"need 0 < start_rows ≤ num_rows, got {start_rows} and {num_rows}")
-    if not 0 < dimension < math.inf:
-        raise ValueError(f"dimension must be a positive number, got {dimension}")
+    positive_number("dimension", dimension)

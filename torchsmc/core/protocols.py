@@ -80,11 +80,12 @@ class Chain(ABC):
         """
 
     @abstractmethod
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of all that a chain on the same rows needs to go on alike: tensors, numbers."""
+    def state(self) -> dict[str, Any]:
+        """All that a chain on the same rows needs to go on alike: arrays and numbers."""
 
     @abstractmethod
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+    def restore(self, state: dict[str, Any]) -> None:
+        """Copy a `state` in."""
 
 
 class CompiledChain(ABC):

@@ -12,7 +12,7 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
 from torchsmc.runtime.storage import PathLike
 
-_MAX_TRACES = 8
+_MAX_TRACES = 8  # entries of a parameter: more charts slow the run and help nobody
 
 
 class ChainBoard(Board):

@@ -14,15 +14,16 @@ from torchsmc.core import labels
 from torchsmc.core.latent import LatentModel, require_conditionals
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Chain, CompiledChain
-from torchsmc.data.batch import Batch, count_rows, to_device
+from torchsmc.data.batch import Batch, count_rows, map_batch, to_device
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import InferenceError
 from torchsmc.gibbs.torch_chains import TorchChains
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.rejuvenators.batch_search import Costs, schedule
 
-# The work in one call, which is how long Ctrl-C, a checkpoint or the progress bar may wait.
-# It is counted, not timed, because a chain's draws may depend on how its calls are cut.
+# The work in one call, which is how long Ctrl-C, a checkpoint or the progress bar may wait: shorter
+# calls cost more overhead. Not sensitive. It is counted, not timed, because a chain's draws may
+# depend on how its calls are cut.
 _CALL_NANOSECONDS = 2e8
 _CALL_NUMBERS = 2**22
 _CALL_DRAWS = 1024
@@ -44,11 +45,14 @@ class CompiledChains:
         return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"chains": [chain.state_dict() for chain in self._chains]}
+        def saved(value: Any) -> Any:
+            return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+
+        return {"chains": [map_batch(saved, chain.state()) for chain in self._chains]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for chain, saved in zip(self._chains, copy.deepcopy(state["chains"]), strict=True):
-            chain.load_state_dict(saved)
+        for chain, saved in zip(self._chains, state["chains"], strict=True):
+            chain.restore({k: v.numpy() if torch.is_tensor(v) else v for k, v in saved.items()})
 
 
 class Chains:
@@ -94,9 +98,7 @@ class Chains:
         return to_device(draws, self.model.device)
 
     def monitored(self, draws: Theta) -> Theta:
-        flat = labels.monitored(
-            self.model, {name: value.flatten(0, 1) for name, value in draws.items()}
-        )
+        flat = labels.monitored(self.model, {k: v.flatten(0, 1) for k, v in draws.items()})
         return {name: value.unflatten(0, (self.num_chains, -1)) for name, value in flat.items()}
 
     def iterations_per_sweep(self, batch_size: float) -> int:

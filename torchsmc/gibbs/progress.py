@@ -1,18 +1,12 @@
-"""Listeners to a run of chains."""
+"""The progress bar of a run of chains."""
 
-from typing import Any, Protocol
+from typing import Any
 
 from tqdm import tqdm
 
 from torchsmc.gibbs.chains import Chains
 from torchsmc.gibbs.run import Run
 from torchsmc.results.posterior import Posterior
-
-
-class ChainMonitor(Protocol):
-    def on_step(self, run: Run, chains: Chains, num_draws: int) -> None: ...
-
-    def on_end(self, posterior: Posterior) -> None: ...
 
 
 class ChainProgress:

@@ -12,11 +12,13 @@ from torchsmc.gibbs.chains import Chains
 from torchsmc.gibbs.search import MAX_DRAWS_PER_SWEEP, Search, default_sizes
 from torchsmc.rejuvenators.batch_search import Costs, schedule
 
-# Each size on the grid is tried for this share of `num_draws`, in sweeps.
+# Each size on the grid is tried for this share of `num_draws`, in sweeps: a longer search picks
+# better and leaves less for sampling. The objective is flat near its best, so it is not sensitive.
 _SEARCH_SHARE = 20
 _MIN_SEARCH_SWEEPS = 16
-# However fast a chain seems, its kept draws span this many sweeps, or one each.
+# However fast a chain seems, its kept draws span this many sweeps, or one each. A judgement.
 _MIN_SWEEPS = 50
+# Enough for R-hat to be computed, however small `max_bytes` is.
 _MIN_KEPT = 16
 
 
@@ -51,12 +53,8 @@ class Run:
 
     def progress(self, num_draws: int) -> tuple[str, int, int]:
         """The phase, and how many of its sweeps or draws are done, out of how many."""
-        if self.search is not None:
-            return (
-                "search",
-                self.search.sweeps_done,
-                len(self.search.sizes) * self.search.num_sweeps,
-            )
+        if search := self.search:
+            return "search", search.sweeps_done, len(search.sizes) * search.num_sweeps
         if not self.choice:
             return "burn-in", self.burned, max(self.burn_in, 1)
         return "sampling", min(self.num_kept * self.stride, num_draws), num_draws

@@ -13,18 +13,19 @@ from typing import Any, Self
 import torch
 
 from torchsmc.core import labels
+from torchsmc.core.arguments import whole_number
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.latent import LatentModel, require_conditionals
 from torchsmc.core.protocols import CompiledChain, PriorFromData
 from torchsmc.core.reading import read_in_order
 from torchsmc.core.space import Space, overrides
-from torchsmc.data.batch import Batch, count_rows, merge, take
+from torchsmc.data.batch import Batch, count_rows, merge, take, to_device
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.checks import check_independence
 from torchsmc.errors import CheckpointError, DataError, InferenceWarning
 from torchsmc.gibbs.chains import Chains
-from torchsmc.gibbs.progress import ChainMonitor, ChainProgress
+from torchsmc.gibbs.progress import ChainProgress
 from torchsmc.gibbs.run import Run
 from torchsmc.gibbs.search import Search
 from torchsmc.kernels.compiler import compiled_for
@@ -41,7 +42,9 @@ class GibbsSampler:
     """Redraws the latents of m rows, then the globals, in several chains. Rows stay in memory.
 
     Every m leaves the exact posterior invariant. After burn-in, "auto" tries a logarithmic grid
-    and keeps the m that minimises (m w_z + w_θ) τ(m), the cost of one effective draw.
+    and keeps the m that minimises (m w_z + w_θ) τ(m), the cost of one effective draw. There w_z
+    is the cost of one row's latent, w_θ that of the globals, and τ the autocorrelation time
+    (Smolyakov, Liu and Fisher, "Adaptive Scan Gibbs Sampler").
 
     Args:
         model: The chains run on its device, compiled on the CPU for the built-in models.
@@ -52,11 +55,25 @@ class GibbsSampler:
             unless `batch_size` names a size. A collapsed chain needs no search.
         costs: `(w_z, w_θ)`, "measured" by the clock, or "counted" from the model's size. The
             default is "counted" if there is a seed, so that it gives one result, else "measured".
-        seed: The global RNG is never used.
+        seed: One seed gives one result. The global RNG is never used.
         log_dir: Where to write a TensorBoard run.
         progress: Whether to show a progress bar.
-        checkpoint: A path that `fit` saves to every `checkpoint_every` seconds, and at its end.
+        checkpoint: A path that `fit` saves to now and then, and at its end.
+        checkpoint_every: Seconds between those saves.
         max_bytes: If the draws would outgrow this, only every 2nd, 4th, ... is kept.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import GibbsSampler
+        >>> from torchsmc.models import BayesianLasso
+        >>> x = torch.randn(100, 3, generator=torch.Generator().manual_seed(0))
+        >>> rows = (x[:, :2], 3 * x[:, 0] + x[:, 2] / 2)
+        >>> sampler = GibbsSampler(BayesianLasso(2, "identity"), seed=0, progress=False)
+        >>> posterior = sampler.fit(rows)
+        >>> [round(beta) for beta in posterior.mean["beta"].tolist()]
+        [3, 0]
+        >>> bool(posterior.r_hat["beta"].max() < 1.05)
+        True
     """
 
     def __init__(
@@ -76,7 +93,7 @@ class GibbsSampler:
     ) -> None:
         if not isinstance(model, CompiledChain):
             require_conditionals(model, _KIND)
-        self.model, self._num_chains = model, _at_least(1, "num_chains", num_chains)
+        self.model, self._num_chains = model, whole_number("num_chains", num_chains, 1)
         self._batch_size, self._collapsed = _checked_sizes(batch_size), collapsed
         if costs is None:
             costs = "measured" if seed is None else "counted"
@@ -85,7 +102,7 @@ class GibbsSampler:
         self._seed = rng.fresh_seed() if seed is None else operator.index(seed) % 2**64
         self._log_dir, self._progress = log_dir, progress
         self._checkpoint, self._checkpoint_every = checkpoint, checkpoint_every
-        self._max_bytes = _at_least(1, "max_bytes", max_bytes)
+        self._max_bytes = whole_number("max_bytes", max_bytes, 1)
         self._run: Run | None = None
         #: What the run was started on: the rows, and the kind of chain.
         self._origin: dict[str, Any] = {}
@@ -126,17 +143,32 @@ class GibbsSampler:
         """Run until each chain has made `num_draws` draws. A second call goes on from the first.
 
         Args:
+            data: All the rows, in any form that `ParticleFilter.fit` takes.
+            num_draws: For each chain, counting those that it has already made.
             burn_in: Sweeps over all rows to discard.
             thin: Iterations, of one batch each, between draws. The default is one sweep's worth,
                 fewer if the search finds that the chain forgets sooner, and more if a built-in
                 model's sweeps take only microseconds.
+
+        Returns:
+            The chains' draws, one chain after another. It has no evidence.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import BayesianLasso
+            >>> x = torch.randn(100, 3, generator=torch.Generator().manual_seed(0))
+            >>> rows = (x[:, :2], 3 * x[:, 0] + x[:, 2] / 2)
+            >>> sampler = GibbsSampler(BayesianLasso(2, "identity"), seed=0, progress=False)
+            >>> len(sampler.fit(rows, num_draws=500).draws["beta"])  # of three chains
+            1500
+            >>> len(sampler.fit(rows, num_draws=600).draws["beta"])
+            1800
         """
-        num_draws = _at_least(1, "num_draws", num_draws)
-        burn_in = _at_least(0, "burn_in", burn_in)
-        thin = None if thin is None else _at_least(1, "thin", thin)
-        with ExitStack() as stack:
-            stack.enter_context(sampling_mode(self.model.device))
-            stack.enter_context(evaluating(self.model))
+        num_draws = whole_number("num_draws", num_draws, 1)
+        burn_in = whole_number("burn_in", burn_in, 0)
+        thin = None if thin is None else whole_number("thin", thin, 1)
+        with sampling_mode(self.model.device), evaluating(self.model), ExitStack() as stack:
             if self._checkpoint is not None:
                 storage.check_writable(self._checkpoint)
             run, chains = self._open(data, burn_in, thin)
@@ -171,14 +203,13 @@ class GibbsSampler:
             "seed": str(self._seed),
             "origin": copied(self._origin),
             "run": contents,
-            "chains": self._chains.group.state_dict()
-            if self._chains
-            else copy.deepcopy(self._waiting),
+            "chains": self._chain_states(),
             "ledger": vars(self._ledger.copy()),
         }
         return storage.stamp(_KIND, state)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Take over the `state_dict` of a sampler of the same model, as `load` does a file."""
         storage.check_stamp(state, _KIND)
         check_fingerprint(state["model"], self.model, state["origin"].get("witness"))
         collapsed = state["origin"].get("collapsed", self._collapsed)
@@ -193,13 +224,33 @@ class GibbsSampler:
         self._num_chains, self._ledger = state["num_chains"], Ledger(**state["ledger"])
 
     def save(self, path: storage.PathLike) -> None:
-        """Write a checkpoint atomically."""
+        """Write a checkpoint to `path` atomically. `load` has an example."""
         storage.write(self.state_dict(), path)
 
     def load(self, path: storage.PathLike) -> Self:
-        """Take over a checkpoint's chains, seed and batch size. `fit` on the same rows goes on."""
+        """Take over a checkpoint's chains, seed and batch size. `fit` on the same rows goes on.
+
+        Args:
+            path: A file from `save`, or from the `checkpoint` option.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import BayesianLasso
+            >>> x = torch.randn(100, 3, generator=torch.Generator().manual_seed(0))
+            >>> rows = (x[:, :2], 3 * x[:, 0] + x[:, 2] / 2)
+            >>> sampler = GibbsSampler(BayesianLasso(2, "identity"), seed=0, progress=False)
+            >>> _ = sampler.fit(rows, num_draws=500)
+            >>> sampler.save("chains.pt")
+            >>> later = GibbsSampler(BayesianLasso(2, "identity"), progress=False).load("chains.pt")
+            >>> len(later.fit(rows, num_draws=600).draws["beta"])
+            1800
+        """
         self.load_state_dict(storage.read(path))
         return self
+
+    def _chain_states(self) -> dict[str, Any] | None:
+        return self._chains.group.state_dict() if self._chains else copy.deepcopy(self._waiting)
 
     def _open(self, data: Any, burn_in: int, thin: int | None) -> tuple[Run, Chains]:
         batches = merge(read_in_order(data, self.model))
@@ -207,23 +258,16 @@ class GibbsSampler:
             self.model.preview(batches)
         rows = {"num_rows": sum(map(count_rows, batches)), "checksum": _digest(batches)}
         if self._run is None:
-            chains = self._start(batches, rows)
-            size = (
-                "full"
-                if self._origin["collapsed"] and self._batch_size == "auto"
-                else self._batch_size
-            )
-            self._run = Run(size, self._costs, burn_in, thin)
+            chains, size = self._start(batches, rows), self._batch_size
+            needs_no_search = self._origin["collapsed"] and size == "auto"
+            self._run = Run("full" if needs_no_search else size, self._costs, burn_in, thin)
         else:
             self._check_same(self._run, rows, burn_in, thin)
-            state = self._chains.group.state_dict() if self._chains else self._waiting
             kind = {name: self._origin[name] for name in ("collapsed", "compiled")}
             chains = Chains(self.model, batches, self._num_chains, self._seed, **kind)
-            chains.group.load_state_dict(state or {})
+            chains.group.load_state_dict(self._chain_states() or {})
             chains.ledger = self._ledger
-            self._run.draws = [
-                {k: v.to(self.model.device) for k, v in part.items()} for part in self._run.draws
-            ]
+            self._run.draws = list(to_device(self._run.draws, self.model.device))
         self._chains, self._waiting, self._ledger = chains, None, chains.ledger
         return self._run, chains
 
@@ -257,8 +301,8 @@ class GibbsSampler:
                 "the same to go on, or build a new sampler"
             )
 
-    def _open_monitors(self, stack: ExitStack) -> list[ChainMonitor]:
-        monitors: list[ChainMonitor] = []
+    def _open_monitors(self, stack: ExitStack) -> list[Any]:
+        monitors: list[Any] = []
         if self._log_dir is not None:
             from torchsmc.gibbs.board import ChainBoard  # TensorBoard is slow to import
 
@@ -293,14 +337,6 @@ def _checked_sizes(value: Any) -> str | float | list[float]:
     if not value or any(isinstance(size, str) for size in value):
         raise ValueError(f"a list of batch sizes must hold one or more numbers, got {value!r}")
     return [size for size in map(checked_batch_size, value) if not isinstance(size, str)]
-
-
-def _at_least(least: int, name: str, value: Any) -> int:
-    if not (isinstance(value, float) and value.is_integer()) and not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, got {value}")
-    return int(value)
 
 
 def _digest(batches: Sequence[Batch]) -> str:

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torchsmc.gibbs.chains import Chains
-from torchsmc.rejuvenators import batch_search
-from torchsmc.rejuvenators.batch_search import Costs
+from torchsmc.rejuvenators.batch_search import Costs, best_size, grid, objective, schedule
 from torchsmc.results.diagnostics import integrated_time
 
 #: No more draws than this are kept from one sweep, so more batches than this gain little.
 MAX_DRAWS_PER_SWEEP = 64
+# More would make τ cost more than the sweeps that it judges. Not sensitive.
 _MAX_FEATURES = 256
-# How far, as the sd of a log, a true τ is expected to lie from the curve of `smoothed`.
+# How far, as the sd of a log, a true τ is expected to lie from the curve of `smoothed`. Less
+# trusts the curve more, and the short runs less. A judgement.
 _CURVE_SD = 0.2
 
 
@@ -61,7 +62,7 @@ class Search:
         if total < left * per_sweep:
             self.moments = moments
         else:
-            length = per_sweep * thin * batch_search.schedule(size)[0] / chains.num_rows
+            length = per_sweep * thin * schedule(size)[0] / chains.num_rows
             means, variances = torch.cat(moments, 3).numpy()
             time = length * time_from_sweeps(means, variances, per_sweep)
             self.times, self.moments = [*self.times, time], []
@@ -73,17 +74,16 @@ class Search:
         by_size = {s: t * b for s, t, b in zip(self.sizes, times, blocks, strict=True)}
         costs = Costs(*self.costs)
         return {
-            "batch_size": batch_search.best_size(by_size, costs),
+            "batch_size": best_size(by_size, costs),
             "costs": tuple(costs),
             "tau": by_size,
             "raw_tau": {s: t * b for s, t, b in zip(self.sizes, self.times, blocks, strict=True)},
-            "objective": batch_search.objective(by_size, costs),
+            "objective": objective(by_size, costs),
         }
 
 
 def default_sizes(num_rows: int, costs: Costs) -> list[float]:
-    sizes = batch_search.grid(num_rows, costs)
-    return [size for size in sizes if size * MAX_DRAWS_PER_SWEEP >= num_rows]
+    return [size for size in grid(num_rows, costs) if size * MAX_DRAWS_PER_SWEEP >= num_rows]
 
 
 def time_from_sweeps(means: np.ndarray, variances: np.ndarray, per_sweep: int) -> float:

@@ -12,8 +12,12 @@ from torchsmc.kernels.compiler import FAST_MATH, kernel, thread_map
 
 #: A residual sum of squares below this share of y'y is rounding error.
 LEAST_RESIDUAL = 1e-13
-_GROUP = 32
-_BLOCK = 256
+_GROUP = 32  # particles in one thread's task; not sensitive
+_BLOCK = 256  # rows that go through each stage together, within the first-level cache
+
+
+#: x as `[features, rows]`, and y as signs.
+Columns = tuple[np.ndarray, np.ndarray]
 
 
 class Hyperparameters(NamedTuple):
@@ -52,8 +56,7 @@ def _positive_normals(state: np.ndarray, values: np.ndarray, queue: np.ndarray, 
 @kernel(fastmath=FAST_MATH)
 def redraw(
     state: np.ndarray,
-    x: np.ndarray,
-    signs: np.ndarray,
+    columns: Columns,
     w: np.ndarray,
     latents: np.ndarray,
     cross: np.ndarray,
@@ -62,9 +65,9 @@ def redraw(
 ) -> None:
     """Redraw z ~ N(x·w, 1), of the given signs, in a span of rows, and keep `cross` at [X 1]'z.
 
-    `x` is `[features, rows]`, and `w` has the intercept after the features.
+    `w` has the intercept after the features.
     """
-    values, queue = work
+    (x, signs), (values, queue) = columns, work
     for start in range(span[0], span[1], _BLOCK):
         first, count = np.uint64(start), np.uint64(min(_BLOCK, span[1] - start))
         for row in range(count):
@@ -92,26 +95,24 @@ def workspace() -> tuple[np.ndarray, np.ndarray]:
     return np.empty(_BLOCK), np.empty(2 * _BLOCK, np.uint32)
 
 
-def laid_out(x: Tensor, y: Tensor) -> tuple[np.ndarray, np.ndarray]:
+def laid_out(x: Tensor, y: Tensor) -> Columns:
     return np.array(x.numpy().T, np.float64, order="C"), np.where(y.numpy() > 0, 1.0, -1.0)
 
 
 @kernel
-def _fresh_cross(
-    seed: int, first: int, x: np.ndarray, y: np.ndarray, w: np.ndarray, cross: np.ndarray
-) -> None:
-    latents, work = np.empty(len(y)), workspace()
+def _fresh_cross(seed: int, first: int, rows: Columns, w: np.ndarray, cross: np.ndarray) -> None:
+    latents, span, work = np.empty(len(rows[1])), (np.int64(0), len(rows[1])), workspace()
     for particle in range(first, min(first + _GROUP, len(w))):
         latents[:] = 0
         state = random.make_state(seed, particle)
-        redraw(state, x, y, w[particle], latents, cross[particle], (np.int64(0), len(y)), work)
+        redraw(state, rows, w[particle], latents, cross[particle], span, work)
 
 
 def sampled_cross(coefficients: Tensor, x: Tensor, y: Tensor, seed: int) -> Tensor:
     """[X 1]'z for fresh probit latents z, `[particles, features + 1]`."""
-    w, (rows, labels) = coefficients.double().contiguous().numpy(), laid_out(x, y)
+    w, rows = coefficients.double().contiguous().numpy(), laid_out(x, y)
     cross = np.zeros_like(w)
-    thread_map(lambda at: _fresh_cross(seed, at, rows, labels, w, cross), range(0, len(w), _GROUP))
+    thread_map(lambda at: _fresh_cross(seed, at, rows, w, cross), range(0, len(w), _GROUP))
     return torch.from_numpy(cross)
 
 
@@ -175,8 +176,7 @@ def _draw_globals(
 @kernel
 def advance_chain(
     state: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
+    columns: Columns,
     latents: np.ndarray,
     theta: np.ndarray,
     products: np.ndarray,
@@ -189,11 +189,11 @@ def advance_chain(
     factor, cross = np.empty((len(theta), len(theta) - 2)), products[-1]
     for draw in range(len(draws)):
         for _ in range(thin):
-            left = rows if len(y) else 0
+            left = rows if len(latents) else 0
             while left:
-                stop = min(position + left, len(y))
-                redraw(state, x, y, theta, latents, cross, (position, stop), work)
-                left, position = left - (stop - position), stop % len(y)
+                stop = min(position + left, len(latents))
+                redraw(state, columns, theta, latents, cross, (position, stop), work)
+                left, position = left - (stop - position), stop % len(latents)
             for _ in range(global_draws):
                 _draw_globals(state, theta, products, hyper, factor)
         for entry in range(len(theta)):

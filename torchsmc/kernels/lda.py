@@ -107,11 +107,11 @@ def _redraw_words(
         through, whole = prefix.running_sums(total, used)
         share = simd.splat(random.uniform(state))
         if width == WIDTH:
-            new = topic = min(prefix.count_less(through, whole * share), size - 1)
+            new = topic = min(simd.count_less(through, whole * share), size - 1)
         else:
             point, topic = simd.fma(whole, share, total - through), 0
             for block in range(0, width, WIDTH):
-                topic += prefix.count_less(simd.load(scratch, sums + block), point)
+                topic += simd.count_less(simd.load(scratch, sums + block), point)
             topic = min(topic, size - 1)
             new = np.int64(columns[np.uint64(topic)])  # type: ignore[assignment]
         topics[token] = topic

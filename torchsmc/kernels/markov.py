@@ -16,27 +16,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.kernels import random
+from torchsmc.kernels import random, simd
 from torchsmc.kernels.compiler import kernel, thread_map
-from torchsmc.kernels.simd import (
-    WIDTH,
-    accumulate,
-    exp2_negative,
-    exponent,
-    fma,
-    load,
-    mantissa,
-    splat,
-    store,
-    uniforms,
-    where_less,
-)
+from torchsmc.kernels.simd import WIDTH, fma, load, splat, store, where_less
 
 _GROUP = 4 * WIDTH  # particles in one task
-_CHUNK_ROWS = 2**13
+_CHUNK_ROWS = 2**13  # encoded at once, to stay in cache; not sensitive
 _CHUNK_STATES = 2**23  # so that float32 counts stay whole numbers
-_MIN_SHARED_EVALUATIONS = 2**17
-_LIKELIHOOD, _EXPECTED, _SAMPLED = range(3)
+_MIN_SHARED_EVALUATIONS = 2**17  # on fewer, waking threads costs more than it saves; a judgement
+LIKELIHOOD, EXPECTED, SAMPLED = range(3)
 
 
 class Cells(NamedTuple):
@@ -82,11 +70,9 @@ def encode(states: Tensor, num_states: int) -> Cells:
 
 
 @kernel
-def _centre(
-    starts: np.ndarray, cells: np.ndarray, counts: np.ndarray, table: np.ndarray
-) -> tuple[np.ndarray, float]:
+def _centre(rows: Cells, table: np.ndarray) -> tuple[np.ndarray, float]:
     """One particle's log joints less each row's largest, and the sum of those largest."""
-    num_components = table.shape[1]
+    (starts, cells, counts), num_components = rows, table.shape[1]
     gaps, total = np.empty((len(starts) - 1, num_components), np.float32), 0.0
     joints = np.empty(num_components)
     for row in range(len(gaps)):
@@ -105,14 +91,12 @@ def _centre(
 @kernel(forceinline=True)
 def _exponentiate(value: Any, largest: Any) -> Any:
     """2^(value - largest). The largest gets exactly one, or its error would add up over rows."""
-    return where_less(value, largest, exp2_negative(largest - value), splat(1.0))
+    return where_less(value, largest, simd.exp2_negative(largest - value), splat(1.0))
 
 
 @kernel
 def _sweep(
-    starts: np.ndarray,
-    cells: np.ndarray,
-    counts: np.ndarray,
+    rows: Cells,
     gaps: np.ndarray,
     offsets: np.ndarray,
     mode: int,
@@ -124,10 +108,10 @@ def _sweep(
 
     The last component's statistics are left for the caller to find by subtraction.
     """
-    num_components, num_cells, _ = offsets.shape
+    (starts, cells, counts), (num_components, num_cells, _) = rows, offsets.shape
     last, plane = num_components - 1, num_cells * _GROUP
     shares, product = np.empty((num_components, _GROUP), np.float32), np.ones(_GROUP, np.float32)
-    sums = np.zeros(0 if mode == _LIKELIHOOD else last * plane, np.float32)
+    sums = np.zeros(0 if mode == LIKELIHOOD else last * plane, np.float32)
     zero, one = splat(0.0), splat(1.0)
     for row in range(len(gaps)):
         first, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
@@ -153,9 +137,9 @@ def _sweep(
                 at = component * _GROUP + lane
                 share = _exponentiate(load(shares, at), largest)
                 total = total + share
-                store(shares, at, total if mode == _SAMPLED else share)
-            if mode == _SAMPLED:
-                point, passed = uniforms(random.bits(state)) * total, zero
+                store(shares, at, total if mode == SAMPLED else share)
+            if mode == SAMPLED:
+                point, passed = simd.uniforms(random.bits(state)) * total, zero
                 for component in range(last):
                     at = component * _GROUP + lane
                     reached = where_less(point, load(shares, at), one, zero)
@@ -163,13 +147,13 @@ def _sweep(
                     passed = reached
                 continue
             running = load(product, lane) * total
-            store(product, lane, mantissa(running))
-            accumulate(log_likelihood, lane, largest + exponent(running))
-            if mode == _EXPECTED:
+            store(product, lane, simd.mantissa(running))
+            simd.accumulate(log_likelihood, lane, largest + simd.exponent(running))
+            if mode == EXPECTED:
                 for component in range(last):
                     at = component * _GROUP + lane
                     store(shares, at, load(shares, at) / total)
-        for component in range(0 if mode == _LIKELIHOOD else last):
+        for component in range(0 if mode == LIKELIHOOD else last):
             at = component * _GROUP
             a, b = load(shares, at), load(shares, at + WIDTH)
             c, d = load(shares, at + 2 * WIDTH), load(shares, at + 3 * WIDTH)
@@ -180,12 +164,17 @@ def _sweep(
                 store(sums, at + 2 * WIDTH, fma(count, c, load(sums, at + 2 * WIDTH)))
                 store(sums, at + 3 * WIDTH, fma(count, d, load(sums, at + 3 * WIDTH)))
     for at in range(0, len(sums), WIDTH):
-        accumulate(statistics, at, load(sums, at))
+        simd.accumulate(statistics, at, load(sums, at))
     for particle in range(_GROUP):
         log_likelihood[particle] += math.log2(product[particle])
 
 
-def _run(log_table: Tensor, states: Tensor, mode: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+def sweep(log_table: Tensor, states: Tensor, mode: int, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """The log-likelihood, and each component's counts: none, expected or sampled, by `mode`.
+
+    `log_table` is float64 and finite, `[particles, components, cells]`. The expected counts are
+    the gradient in it. Sampling draws a component for each particle and row, and no likelihood.
+    """
     count, _, num_cells = log_table.shape
     table = log_table / math.log(2)
     typical = table[:15].nan_to_num(0.0).median(0).values
@@ -196,37 +185,22 @@ def _run(log_table: Tensor, states: Tensor, mode: int, seed: int = 0) -> tuple[T
     by_cell, totals = typical.T.contiguous().numpy(), np.zeros(num_cells)
 
     def task(rows: Cells, gaps: np.ndarray, group: int) -> None:
-        _sweep(*rows, gaps, groups[group], mode, streams[group], values[group], statistics[group])
+        _sweep(rows, gaps, groups[group], mode, streams[group], values[group], statistics[group])
 
     for chunk in chunks(states):
         rows = encode(chunk, math.isqrt(num_cells - 1))
-        gaps, common = _centre(*rows, by_cell)
+        gaps, common = _centre(rows, by_cell)
         values += common
         if count * len(gaps) < _MIN_SHARED_EVALUATIONS:
             for group in range(len(groups)):
                 task(rows, gaps, group)
         else:
             thread_map(partial(task, rows, gaps), range(len(groups)))
-        if mode != _LIKELIHOOD:
+        if mode != LIKELIHOOD:
             totals += np.bincount(rows.cells, rows.counts, num_cells)
-    if mode != _LIKELIHOOD:
+    if mode != LIKELIHOOD:
         statistics[:, -1] = (totals[:, None] - statistics.sum(1)).clip(0)
     by_particle = torch.from_numpy(statistics).permute(0, 3, 1, 2).flatten(0, 1)
     # Comparisons skip a NaN, which must still reach the result.
     undefined = 0 * table.sum((1, 2))
     return torch.from_numpy(values).flatten()[:count] * math.log(2) + undefined, by_particle[:count]
-
-
-def log_likelihood(log_table: Tensor, states: Tensor) -> Tensor:
-    """`log_table` is float64 and finite, `[particles, components, cells]`."""
-    return _run(log_table, states, _LIKELIHOOD)[0]
-
-
-def expected_counts(log_table: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
-    """The log-likelihood and its gradient in `log_table`: each component's expected counts."""
-    return _run(log_table, states, _EXPECTED)
-
-
-def sampled_counts(log_table: Tensor, states: Tensor, seed: int) -> Tensor:
-    """Each component's counts, after every particle has drawn a component for every row."""
-    return _run(log_table, states, _SAMPLED, seed)[1]

@@ -4,21 +4,31 @@ Rows and tables are those of `kernels.markov`, but here the lanes hold component
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsmc.kernels import random
 from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.markov import Cells
 from torchsmc.kernels.simd import WIDTH, exp2_negative, fma, load, splat, store
 
 _BLOCK = 64  # rows that go through each stage together, so that no stage waits on the last
 
 
+class Tables(NamedTuple):
+    labels: np.ndarray
+    #: `[components, cells]`: the counts of the labelled rows, and the drawn probabilities.
+    totals: np.ndarray
+    table: np.ndarray
+    state: np.ndarray
+    priors: tuple[float, float]
+
+
 @kernel
-def draw_globals(
-    totals: np.ndarray, alpha: float, beta: float, state: np.ndarray, table: np.ndarray
-) -> None:
-    """Equations 15 and 16. `totals` and `table` are `[components, cells]`."""
+def draw_globals(chain: Tables) -> None:
+    """Equations 15 and 16."""
+    _, totals, table, state, (alpha, beta) = chain
     num_components, num_cells = table.shape
     num_states = round(math.sqrt(num_cells - 1))
     weights = np.empty(num_components)
@@ -47,17 +57,8 @@ def _take_logs(table: np.ndarray, logs: np.ndarray) -> None:
 
 
 @kernel
-def _redraw(
-    starts: np.ndarray,
-    cells: np.ndarray,
-    counts: np.ndarray,
-    logs: np.ndarray,
-    state: np.ndarray,
-    labels: np.ndarray,
-    totals: np.ndarray,
-    begin: int,
-    end: int,
-) -> None:
+def _redraw(rows: Cells, chain: Tables, logs: np.ndarray, begin: int, end: int) -> None:
+    (starts, cells, counts), (labels, totals, _, state, _) = rows, chain
     num_components, padded = len(totals), logs.shape[1]
     shares, least = np.empty((_BLOCK, padded), np.float32), np.empty(_BLOCK, np.float32)
     chosen = np.empty(_BLOCK, np.int64)
@@ -66,9 +67,8 @@ def _redraw(
         for row in range(size):
             for lane in range(0, padded, WIDTH):
                 cost = splat(0.0)
-                for entry in range(
-                    np.uint64(starts[first + row]), np.uint64(starts[first + row + 1])
-                ):
+                start, stop = np.uint64(starts[first + row]), np.uint64(starts[first + row + 1])
+                for entry in range(start, stop):
                     cost = fma(splat(counts[entry]), load(logs, cells[entry] * padded + lane), cost)
                 store(shares, row * padded + lane, cost)
         for row in range(size):
@@ -92,23 +92,11 @@ def _redraw(
 
 @kernel
 def advance_chain(
-    starts: np.ndarray,
-    cells: np.ndarray,
-    counts: np.ndarray,
-    labels: np.ndarray,
-    totals: np.ndarray,
-    table: np.ndarray,
-    logs: np.ndarray,
-    alpha: float,
-    beta: float,
-    state: np.ndarray,
-    num_rows: int,
-    row: int,
-    rows: int,
-    thin: int,
-    draws: np.ndarray,
+    cells: Cells, chain: Tables, num_rows: int, row: int, rows: int, thin: int, draws: np.ndarray
 ) -> int:
     """Fill `draws`, and return the next row to redraw."""
+    labels, table = chain.labels, chain.table
+    logs = np.zeros((table.shape[1], -(-len(table) // WIDTH) * WIDTH), np.float32)
     for draw in range(len(draws)):
         for _ in range(thin):
             _take_logs(table, logs)
@@ -116,9 +104,9 @@ def advance_chain(
             while left > 0:
                 end = min(row + left, num_rows)
                 first, stop = row * len(labels) // num_rows, end * len(labels) // num_rows
-                _redraw(starts, cells, counts, logs, state, labels, totals, first, stop)
+                _redraw(cells, chain, logs, first, stop)
                 left, row = left - (end - row), end % num_rows
-            draw_globals(totals, alpha, beta, state, table)
+            draw_globals(chain)
         for component in range(len(table)):
             for cell in range(table.shape[1]):
                 draws[draw, component, cell] = table[component, cell]
@@ -126,13 +114,8 @@ def advance_chain(
 
 
 @kernel
-def count_labels(
-    starts: np.ndarray,
-    cells: np.ndarray,
-    counts: np.ndarray,
-    labels: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    for row in range(len(labels)):
-        for entry in range(starts[row], starts[row + 1]):
-            totals[labels[row], cells[entry]] += counts[entry]
+def count_labels(rows: Cells, chain: Tables) -> None:
+    chain.totals.fill(0)
+    for row in range(len(chain.labels)):
+        for entry in range(rows.starts[row], rows.starts[row + 1]):
+            chain.totals[chain.labels[row], rows.cells[entry]] += rows.counts[entry]

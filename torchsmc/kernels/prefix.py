@@ -1,14 +1,10 @@
-"""Drawing from sixteen lanes of weights: their running sums, and a search through those."""
+"""Running sums across sixteen lanes."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
-
 from torchsmc.kernels.compiler import kernel
-from torchsmc.kernels.simd import WIDTH, Lanes
+from torchsmc.kernels.simd import WIDTH, Lanes, instruction, integers
 
 _LANES = range(WIDTH)
 
@@ -17,13 +13,9 @@ def _permutation(sources: Sequence[int]) -> Any:
     """An intrinsic that fills each lane from its source lane, or with zero for a negative one."""
     picks = [WIDTH + lane if source < 0 else source for lane, source in enumerate(sources)]
 
-    @intrinsic
-    def permute(typing: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            mask = ir.VectorType(ir.IntType(32), WIDTH)(picks)
-            return builder.shuffle_vector(args[0], args[0].type(None), mask)
-
-        return Lanes(Lanes), emit
+    @instruction(Lanes(Lanes))
+    def permute(builder: Any, value: Any) -> Any:
+        return builder.shuffle_vector(value, value.type(None), integers(picks))
 
     return permute
 
@@ -47,14 +39,3 @@ def running_sums(values: Any, used: int) -> tuple[Any, Any]:
     values = values + _group_before(values)
     values = values + _two_groups_before(values)
     return values, _last(values)
-
-
-@intrinsic
-def count_less(typing: Any, a: Any, b: Any) -> Any:
-    """In how many lanes a < b."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flags = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(WIDTH))
-        return builder.ctpop(builder.zext(flags, ir.IntType(64)))
-
-    return types.int64(Lanes, Lanes), emit

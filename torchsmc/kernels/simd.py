@@ -7,6 +7,7 @@ functions are cached by their own file's date, so clear `__pycache__` after an e
 
 import operator
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,23 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, _FLOATS)
 
 
+def instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make a function of an LLVM builder and values callable in kernels, on the values alone."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        @wraps(emit)
+        def typed(*_: Any) -> Any:
+            return signature, lambda context, builder, _, args: emit(builder, *args)
+
+        return intrinsic(typed)
+
+    return define
+
+
+def integers(value: int | list[int]) -> Any:
+    return _INTEGERS(value if isinstance(value, list) else [value] * WIDTH)
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, args[0])
     return builder.bitcast(builder.gep(array.data, [args[1]]), vector.as_pointer())
@@ -43,9 +61,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
     signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-    return builder.call(
-        builder.module.declare_intrinsic(f"llvm.{name}.v16f32", (), signature), args
-    )
+    function = builder.module.declare_intrinsic(f"llvm.{name}.v16f32", (), signature)
+    return builder.call(function, args)
 
 
 def _is_dense(array: Any, dtype: Any) -> bool:
@@ -82,92 +99,71 @@ def accumulate(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return (types.void(array, types.intp, Lanes), emit) if _is_dense(array, types.float64) else None
 
 
-@intrinsic
-def splat(typing: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_FLOATS(ir.Undefined), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, _INTEGERS(None))
-
-    return Lanes(types.float32), emit
+@instruction(Lanes(types.float32))
+def splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_FLOATS(ir.Undefined), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _INTEGERS(None))
 
 
-@intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+@instruction(Lanes(Lanes, Lanes, Lanes))
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """a · b + c."""
-    return Lanes(Lanes, Lanes, Lanes), lambda _, builder, __, args: _call(builder, "fmuladd", *args)
+    return _call(builder, "fmuladd", a, b, c)
 
 
-@intrinsic
-def absolute(typing: Any, a: Any) -> Any:
-    return Lanes(Lanes), lambda _, builder, __, args: _call(builder, "fabs", *args)
+@instruction(Lanes(Lanes))
+def absolute(builder: Any, a: Any) -> Any:
+    return _call(builder, "fabs", a)
 
 
-@intrinsic
-def where_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
-
-    return Lanes(Lanes, Lanes, Lanes, Lanes), emit
+@instruction(Lanes(Lanes, Lanes, Lanes, Lanes))
+def where_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
 
-@intrinsic
-def _add_to_exponent(typing: Any, value: Any, rounded: Any) -> Any:
+@instruction(types.int64(Lanes, Lanes))
+def count_less(builder: Any, a: Any, b: Any) -> Any:
+    """In how many lanes a < b."""
+    flags = builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(WIDTH))
+    return builder.ctpop(builder.zext(flags, ir.IntType(64)))
+
+
+@instruction(Lanes(Lanes, Lanes))
+def _add_to_exponent(builder: Any, value: Any, rounded: Any) -> Any:
     """Multiply `value` by 2^k, where k sits in the low bits of `rounded`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits, power = (builder.bitcast(arg, _INTEGERS) for arg in args)
-        shifted = builder.shl(power, _INTEGERS([23] * WIDTH))
-        return builder.bitcast(builder.add(bits, shifted), _FLOATS)
-
-    return Lanes(Lanes, Lanes), emit
+    bits, power = builder.bitcast(value, _INTEGERS), builder.bitcast(rounded, _INTEGERS)
+    return builder.bitcast(builder.add(bits, builder.shl(power, integers(23))), _FLOATS)
 
 
-@intrinsic
-def exponent(typing: Any, value: Any) -> Any:
+@instruction(Lanes(Lanes))
+def exponent(builder: Any, value: Any) -> Any:
     """floor(log2(value)), for positive values."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        biased = builder.lshr(builder.bitcast(args[0], _INTEGERS), _INTEGERS([23] * WIDTH))
-        return builder.sitofp(builder.sub(biased, _INTEGERS([127] * WIDTH)), _FLOATS)
-
-    return Lanes(Lanes), emit
+    biased = builder.lshr(builder.bitcast(value, _INTEGERS), integers(23))
+    return builder.sitofp(builder.sub(biased, integers(127)), _FLOATS)
 
 
-@intrinsic
-def mantissa(typing: Any, value: Any) -> Any:
+@instruction(Lanes(Lanes))
+def mantissa(builder: Any, value: Any) -> Any:
     """value / 2^exponent(value), in [1, 2). A running product needs no log until its end."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.and_(builder.bitcast(args[0], _INTEGERS), _INTEGERS([0x7FFFFF] * WIDTH))
-        return builder.bitcast(builder.or_(bits, _INTEGERS([127 << 23] * WIDTH)), _FLOATS)
-
-    return Lanes(Lanes), emit
+    bits = builder.and_(builder.bitcast(value, _INTEGERS), integers(0x7FFFFF))
+    return builder.bitcast(builder.or_(bits, integers(127 << 23)), _FLOATS)
 
 
-@intrinsic
-def uniforms(typing: Any, word: Any) -> Any:
+@instruction(Lanes(types.uint64))
+def uniforms(builder: Any, word: Any) -> Any:
     """Sixteen uniforms on [0, 1), hashed from 64 random bits with MurmurHash3's finaliser."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def constant(value: int) -> Any:
-            return _INTEGERS([value] * WIDTH)
-
-        halves = builder.bitcast(args[0], ir.VectorType(ir.IntType(32), 2))
-        start, step = (builder.shuffle_vector(halves, halves, constant(half)) for half in (0, 1))
-        bits = builder.add(start, builder.mul(step, _INTEGERS(list(range(WIDTH)))))
-        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-            bits = builder.xor(bits, builder.lshr(bits, constant(shift)))
-            bits = builder.mul(bits, constant(factor - 2**32))
-        whole = builder.sitofp(builder.lshr(bits, constant(8)), _FLOATS)
-        return builder.fmul(whole, _FLOATS([2.0**-24] * WIDTH))
-
-    return Lanes(types.uint64), emit
+    halves = builder.bitcast(word, ir.VectorType(ir.IntType(32), 2))
+    start, step = (builder.shuffle_vector(halves, halves, integers(half)) for half in (0, 1))
+    bits = builder.add(start, builder.mul(step, integers(list(range(WIDTH)))))
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = builder.xor(bits, builder.lshr(bits, integers(shift)))
+        bits = builder.mul(bits, integers(factor - 2**32))
+    whole = builder.sitofp(builder.lshr(bits, integers(8)), _FLOATS)
+    return builder.fmul(whole, _FLOATS([2.0**-24] * WIDTH))
 
 
-def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
-        return Lanes(Lanes, Lanes), lambda _, builder, __, xs: getattr(builder, instruction)(*xs)
+def _define(operation: Callable[[Any, Any], Any], name: str) -> None:
+    apply = instruction(Lanes(Lanes, Lanes))(lambda builder, a, b: getattr(builder, name)(a, b))
 
     @overload(operation)
     def choose(a, b):  # type: ignore[no-untyped-def]  # numba matches it to the lambda's

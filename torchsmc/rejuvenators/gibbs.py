@@ -1,14 +1,15 @@
 """The Gibbs move of Ridgeway and Madigan (2003), with the batches of Smolyakov, Liu and Fisher."""
 
 import math
-from collections.abc import Sequence
-from typing import cast
+import sys
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc.core import labels
-from torchsmc.core.latent import LatentModel, require_conditionals
+from torchsmc.core.arguments import positive_number
+from torchsmc.core.latent import require_conditionals
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import MarkovLatents
 from torchsmc.density.cloud import Cloud
@@ -22,6 +23,7 @@ from torchsmc.rejuvenators.scan import Scan
 # B blocks shorten a slow chain's memory by about 2B / (B + 1), so more than this gain nothing.
 _BLOCK_COUNTS = (1, 4, 16)
 # What was learned on few rows says little about many, so the search repeats at this growth.
+# Less spends more moves on sizes that lose. A judgement.
 _SEARCH_GROWTH = 8
 
 
@@ -41,6 +43,17 @@ class AdaptiveBatchGibbs(Rejuvenator):
         costs: `(w_z, w_θ)`, "counted" from the model's size, or "measured" by the clock, with
             which one seed no longer gives one result.
         max_bytes: The limit on batches × particles × statistics × 8 bytes. Batches grow to fit.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import ParticleFilter
+        >>> from torchsmc.models import MarkovMixture
+        >>> from torchsmc.rejuvenators import AdaptiveBatchGibbs
+        >>> rows = torch.tensor([[0, 1, 0, 1, 0, 1]] * 30 + [[0, 0, 0, 0, 0, 0]] * 10)
+        >>> model, move = MarkovMixture(2, 2), AdaptiveBatchGibbs()
+        >>> posterior = ParticleFilter(model, rejuvenator=move, seed=0, progress=False).fit(rows)
+        >>> sorted(round(4 * weight) / 4 for weight in posterior.mean["weights"].tolist())
+        [0.25, 0.75]
     """
 
     needs = "rows"
@@ -56,11 +69,10 @@ class AdaptiveBatchGibbs(Rejuvenator):
     ) -> None:
         if max_steps < 1 or (num_steps is not None and num_steps < 1):
             raise ValueError("num_steps and max_steps must be at least 1")
-        if not 0 < max_bytes < math.inf:
-            raise ValueError(f"max_bytes must be a positive number, got {max_bytes}")
+        max_bytes = int(positive_number("max_bytes", max_bytes))
         self.batch_size = batch_search.checked_batch_size(batch_size)
         self.costs = batch_search.checked_costs(costs)
-        self.num_steps, self.max_steps, self.max_bytes = num_steps, max_steps, int(max_bytes)
+        self.num_steps, self.max_steps, self.max_bytes = num_steps, max_steps, max_bytes
 
     def check(self, model: Model, num_particles: int, dimension: int) -> None:
         require_conditionals(model, "AdaptiveBatchGibbs")
@@ -73,11 +85,13 @@ class AdaptiveBatchGibbs(Rejuvenator):
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
         if not (num_rows := target.num_rows):
             return Move(cloud.positions)
-        model, theta = cast(LatentModel, target.model), target.constrain(cloud.positions)
+        theta = target.constrain(cloud.positions)
         tuning = _fresh(cloud.tuning, num_rows) if self._searches else {}
         wanted, global_draws = self._plan(tuning, num_rows, cloud.positions.shape[1])
         scan = Scan(theta, target, generator, wanted, self.max_bytes, self.costs == "measured")
-        left, steps = self._sweep_until_mixed(scan, model, global_draws, cloud.inflation)
+        limit = math.ceil(min(self.num_steps or self.max_steps, sys.maxsize))
+        sweeps = (scan.sweep(global_draws) for _ in range(limit))
+        left, steps = sweep_until_mixed(target, cloud, sweeps, 0 if self.num_steps else MIXED)
         tuning["batch_size"] = math.ceil(num_rows / scan.num_blocks) / global_draws
         if self._searches:
             correlation = min(max(left, 0.02), 0.99) ** (1 / steps)
@@ -117,24 +131,6 @@ class AdaptiveBatchGibbs(Rejuvenator):
             times[num_rows / blocks] = tuning[f"tau_{blocks}"] * blocks
         return round(num_rows / batch_search.best_size(times, costs)), 1
 
-    def _sweep_until_mixed(
-        self, scan: Scan, model: LatentModel, global_draws: int, inflation: float
-    ) -> tuple[float, int]:
-        """How much of the start is left, and after how many sweeps."""
-        start, left, steps = _features(model, scan.theta), 1.0, 0
-        memory, varied = None, None
-        while steps < (self.num_steps or self.max_steps) and (self.num_steps or left >= MIXED):
-            scan.sweep(global_draws)
-            steps += 1
-            now = _features(model, scan.theta)
-            if memory is None:
-                # A quantity that the rows leave no doubt about, such as a count, has no memory.
-                varied = (now != now[0]).any(0)
-                varied |= ~varied.any()
-                memory = Memory(start[:, varied], inflation)
-            left = memory(now[:, varied])
-        return left, steps
-
 
 def _fresh(tuning: dict[str, float], num_rows: int) -> dict[str, float]:
     """The search so far. `tau_B` is τ in sweeps with B blocks, or 0 if that is yet to be tried."""
@@ -143,6 +139,21 @@ def _fresh(tuning: dict[str, float], num_rows: int) -> dict[str, float]:
     return {**tuning, "searched_rows": num_rows, **{f"tau_{b}": 0.0 for b in _BLOCK_COUNTS}}
 
 
-def _features(model: LatentModel, theta: Theta) -> Tensor:
-    monitored = labels.monitored(model, theta).values()
-    return torch.cat([value.reshape(len(value), -1).double() for value in monitored], 1)
+def sweep_until_mixed(
+    target: Target, cloud: Cloud, sweeps: Iterable[Theta], enough: float = MIXED
+) -> tuple[float, int]:
+    """Take sweeps until less than `enough` of the cloud is left. Returns that, and their number."""
+
+    def features(theta: Theta) -> Tensor:
+        monitored = labels.monitored(target.model, theta).values()
+        return torch.cat([value.reshape(len(value), -1).double() for value in monitored], 1)
+
+    for steps, now in enumerate(map(features, sweeps), 1):
+        if steps == 1:
+            # A quantity that the rows leave no doubt about, such as a count, has no memory.
+            varied = (now != now[0]).any(0)
+            varied |= ~varied.any()
+            memory = Memory(features(target.constrain(cloud.positions))[:, varied], cloud.inflation)
+        if (left := memory(now[:, varied])) < enough:
+            break
+    return left, steps

@@ -5,7 +5,6 @@ from typing import cast
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.core import labels
 from torchsmc.core.latent import LatentModel, add_statistics, checked_globals, sample_statistics
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Statistics, TakesPartialRows
@@ -14,10 +13,10 @@ from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Target
 from torchsmc.rejuvenators.base import Move, Rejuvenator
-from torchsmc.rejuvenators.mixing import MIXED, Memory
+from torchsmc.rejuvenators.gibbs import sweep_until_mixed
 from torchsmc.runtime import rng
 
-# Whole Gibbs moves follow, and warn if the cloud does not mix.
+# Whole Gibbs moves follow, and warn if the cloud does not mix, so this is not sensitive.
 _MAX_STEPS = 30
 
 
@@ -51,28 +50,17 @@ class PartialRowGibbs(Rejuvenator):
         def excess(theta: Theta) -> Tensor:
             return torch.stack([mixture.partial_excess(theta, b, power) for b in partial]).sum(0)
 
-        def features(theta: Theta) -> Tensor:
-            return torch.cat(
-                [v.reshape(count, -1) for v in labels.monitored(model, theta).values()], 1
-            )
-
-        theta = target.constrain(cloud.positions)
-        start, level = features(theta), excess(theta)
-        varied = (start != start[0]).any(0)
-        varied |= ~varied.any()
-        memory = Memory(start[:, varied], cloud.inflation)
-        acceptances: list[float] = []
-        while len(acceptances) < _MAX_STEPS:
+        def sweep() -> Theta:
             proposal = propose(theta)
             new_level = excess(proposal)
             taken = rng.uniform([count], generator).log() < new_level - level
-            level = new_level.where(taken, level)
-            theta = {
-                name: proposal[name].where(taken.reshape(-1, *[1] * (value.ndim - 1)), value)
-                for name, value in theta.items()
-            }
+            level[taken] = new_level[taken]
+            for name, value in theta.items():
+                theta[name] = proposal[name].where(taken.view(-1, *[1] * (value.ndim - 1)), value)
             acceptances.append(float(taken.double().mean()))
-            if memory(features(theta)[:, varied]) < MIXED:
-                break
-        acceptance = sum(acceptances) / len(acceptances)
-        return Move(target.unconstrain(theta), acceptance=acceptance, num_steps=len(acceptances))
+            return theta
+
+        theta = target.constrain(cloud.positions)
+        level, acceptances = excess(theta), list[float]()
+        _, steps = sweep_until_mixed(target, cloud, (sweep() for _ in range(_MAX_STEPS)))
+        return Move(target.unconstrain(theta), acceptance=sum(acceptances) / steps, num_steps=steps)

@@ -48,7 +48,7 @@ class Scan:
         self._checksums: list[int | None] = [None] * self.num_blocks
         self._timed, self._seconds, self._work = timed, [0.0, 0.0], [0, 0]
 
-    def sweep(self, global_draws: int = 1) -> None:
+    def sweep(self, global_draws: int = 1) -> Theta:
         """Redraw every block. The first sweep has no old statistics, so it is a full scan."""
         table, last = self._table, self.num_blocks - 1
         # Sums of the new blocks so far and of the old ones to come: nothing is subtracted, so
@@ -68,6 +68,7 @@ class Scan:
             self._seconds[0] += middle - start
             self._seconds[1] += self._clock() - middle
         self._work[0] += self._target.num_rows
+        return self.theta
 
     def measured_costs(self) -> Costs:
         """Seconds so far for each row and each global draw, alike on all ranks."""

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
+from torchsmc.core.arguments import one_of
 from torchsmc.core.model import Model
 from torchsmc.core.space import Block, Space
 from torchsmc.density.cloud import Cloud
@@ -20,12 +21,12 @@ from torchsmc.runtime import rng
 # less with a Gaussian kernel at b = 1. This many particles for each d² keep it near 0.2 sd.
 _PARTICLES_PER_SQUARED_DIMENSION = 50
 _FULL_BANDWIDTH_ERROR = 0.6
+# Warnings start here: an estimated error in sds, and then shapes that the kernels would distort.
+# Stricter limits would warn of good fits too. All four are judgements.
 _MAX_ERROR = 0.35
+_MAX_SKEWNESS, _MIN_KURTOSIS, _MAX_LOST_CORRELATION = 1.0, 1.9, 0.3
 # Rounding weights to whole copies adds about this to their variance.
 _ROUNDING_VARIANCE = 1 / 6
-_MAX_SKEWNESS = 1.0
-_MIN_KURTOSIS = 1.9
-_MAX_LOST_CORRELATION = 0.3
 
 
 class KernelShrinkage(Rejuvenator):
@@ -45,6 +46,20 @@ class KernelShrinkage(Rejuvenator):
             the mean and covariance, and has the least noise.
         simplex_kernel: "dirichlet" as in the paper, or "gaussian" on the log ratios, which also
             keeps the correlations between simplexes.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import ParticleFilter
+        >>> from torchsmc.models import LinearRegression
+        >>> from torchsmc.rejuvenators import KernelShrinkage
+        >>> x, noise = torch.randn(5000, 2, generator=torch.Generator().manual_seed(0)).split(1, 1)
+        >>> model, rows = LinearRegression(1), (x, (2 * x + noise)[:, 0])
+        >>> smc = ParticleFilter(model, rejuvenator=KernelShrinkage(), seed=0, progress=False)
+        >>> posterior = smc.fit(rows)
+        >>> round(float(posterior.mean["beta"])), posterior.exact
+        (2, False)
+        >>> smc.verify(rows).exact
+        True
     """
 
     needs = "cloud"
@@ -55,11 +70,8 @@ class KernelShrinkage(Rejuvenator):
     ) -> None:
         if bandwidth is not None and not 0 < bandwidth <= 1:
             raise ValueError(f"bandwidth must be above 0 and at most 1, got {bandwidth}")
-        if simplex_kernel not in ("dirichlet", "gaussian"):
-            raise ValueError(
-                f'simplex_kernel must be "dirichlet" or "gaussian", got {simplex_kernel!r}'
-            )
-        self.bandwidth, self.simplex_kernel = bandwidth, simplex_kernel
+        self.bandwidth = bandwidth
+        self.simplex_kernel = one_of("simplex_kernel", simplex_kernel, "dirichlet", "gaussian")
 
     def check(self, model: Model, num_particles: int, dimension: int) -> None:
         scale = self._error_scale(self._simplexes(Space(model).blocks))
@@ -109,10 +121,8 @@ class KernelShrinkage(Rejuvenator):
                     "KernelShrinkage smoothed a posterior that was skewed or had several modes, "
                     "which distorts it: raise start_rows, or call verify()"
                 )
-        if (
-            self._error_scale(simplexes) * math.sqrt(tuning["noise"] * tuning["travel"])
-            > _MAX_ERROR
-        ):
+        error = self._error_scale(simplexes) * math.sqrt(tuning["noise"] * tuning["travel"])
+        if error > _MAX_ERROR:
             warning = (
                 "KernelShrinkage had too few particles for how far the posterior moved, so its "
                 "means may be off by half an sd or more: use more particles, or call verify()"

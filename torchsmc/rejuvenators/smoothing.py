@@ -14,6 +14,7 @@ from torchsmc.rejuvenators.proposals import symmetric_noise
 from torchsmc.runtime import rng
 from torchsmc.runtime.linalg import robust_cholesky, whiten
 
+# A finer grid, or more particles left out, costs more and barely moves b. Not sensitive.
 _BANDWIDTHS = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1.0)
 _MAX_LEFT_OUT = 256
 # No Dirichlet has a variance above m (1 - m). Where one is asked for, this is the precision.

@@ -38,10 +38,8 @@ def score_without(part: Counts, slot: int, row: int) -> float:
     """The predictive probability of a row in its own component, given only the others there."""
     total, product = 0.0, 1.0
     for j in range(len(part.beta)):
-        cell, last = (
-            np.uint64(part.starts[j] + part.codes[row, j]),
-            np.uint64(part.starts[j + 1] - 1),
-        )
+        cell = np.uint64(part.starts[j] + part.codes[row, j])
+        last = np.uint64(part.starts[j + 1] - 1)
         if cell != last:
             above = max(part.counts[slot, cell] - 1, 0.0) + part.beta[j] * part.base[cell]
             product *= above / (max(part.counts[slot, last] - 1, 0.0) + part.beta[j])

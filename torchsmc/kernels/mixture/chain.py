@@ -9,8 +9,9 @@ from torchsmc.kernels.mixture.categorical import Counts
 from torchsmc.kernels.mixture.normal import Moments
 from torchsmc.kernels.mixture.partition import PRIOR, Partition
 
-# What the clock holds, so that a call can stop for more slots and go on.
-NEXT_ROW, ROWS_DONE, ITERATIONS, LAPPED, BEGUN, EXTRA_ROWS = range(6)
+# What the clock holds, so that a call can stop for more slots and go on. The first four are
+# zeroed for each new record.
+ROWS_DONE, ITERATIONS, LAPPED, BEGUN, NEXT_ROW, EXTRA_ROWS = range(6)
 
 
 class Record(NamedTuple):

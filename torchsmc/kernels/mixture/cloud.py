@@ -8,8 +8,8 @@ from torchsmc.kernels import random
 from torchsmc.kernels.compiler import FAST_MATH, kernel, thread_map
 from torchsmc.kernels.simd import WIDTH, exp2_negative, load, splat, store, where_less
 
-_BLOCK = 64  # rows that go through each stage together
-_GROUP = 64  # particles in one call
+_BLOCK = 64  # rows that go through each stage together, within the first-level cache
+_GROUP = 64  # particles in one thread's task; not sensitive
 _LOG2_E = 1.4426950408889634
 
 

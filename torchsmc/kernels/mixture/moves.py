@@ -5,21 +5,10 @@ import math
 import numpy as np
 
 from torchsmc.kernels import random
-from torchsmc.kernels.mixture import categorical, inner, normal
+from torchsmc.kernels.mixture import categorical, inner, normal, partition
 from torchsmc.kernels.mixture.categorical import Counts
 from torchsmc.kernels.mixture.normal import Moments
-from torchsmc.kernels.mixture.partition import (
-    BOTH,
-    LEFT,
-    PRIOR,
-    RIGHT,
-    Partition,
-    fresh_mass,
-    refresh,
-    release,
-    set_sum,
-    shift,
-)
+from torchsmc.kernels.mixture.partition import BOTH, LEFT, PRIOR, RIGHT, Partition, refresh, set_sum
 
 #: Random-walk steps on the log of a concentration, of two sizes since its sd is unknown. The same
 #: order backwards makes them reversible together.
@@ -37,7 +26,7 @@ def _log_gain(
     normal.integrate(moments, np.int64(BOTH))
     alpha = groups.alpha[0]
     own = alpha / groups.limit
-    total = math.log(fresh_mass(alpha, num_merged, groups.limit)) - math.lgamma(1 + own)
+    total = math.log(partition.fresh_mass(alpha, num_merged, groups.limit)) - math.lgamma(1 + own)
     total -= normal.log_normaliser(moments, np.int64(PRIOR))
     for index in range(3):
         slot = a if index == 0 else b if index == 1 else BOTH
@@ -88,7 +77,7 @@ def _allocate(
             if total < floor:
                 break
         groups.sides[row] = right
-        shift(sizes, counts, moments, LEFT + right, row, 1.0, np.bool_(True))
+        partition.shift(sizes, counts, moments, LEFT + right, row, 1.0, np.bool_(True))
     return total
 
 
@@ -113,7 +102,7 @@ def split_or_merge(groups: Partition, counts: Counts, moments: Moments, num_rows
     left, right, prior = np.int64(LEFT), np.int64(RIGHT), np.int64(PRIOR)
     if a != b and log_deal >= floor:
         set_sum(groups, counts, moments, a, a, b)
-        release(groups, b)
+        partition.release(groups, b)
         for row in range(num_rows):
             if groups.labels[row] == b:
                 groups.labels[row] = a

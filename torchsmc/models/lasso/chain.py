@@ -13,6 +13,7 @@ from torchsmc.kernels import random
 from torchsmc.kernels.lasso import Hyperparameters, advance_chain, laid_out, redraw, workspace
 
 # Small tables mix slowest and sweep in no time, so their draws are about this far apart.
+# More gives a higher ESS for a longer wait. A judgement.
 _DRAW_NANOSECONDS = 30_000
 
 
@@ -28,14 +29,14 @@ class LassoChain(Chain):
         names: list[str],
         seed: int,
     ) -> None:
-        self._x, self._y = laid_out(*rows)
+        self._rows = laid_out(*rows)
         self._hyper, self._names, size = hyper, names, len(products) - 2
         self._products, self._state = products.numpy().copy(), random.make_state(seed, 0)
         self.num_rows = round(self._products[size, size])
         self.costs = (0.0 if hyper.is_linear else 12 + size / 2, 100 + 40 * size + size**3 / 20)
         sweep = self.num_rows * self.costs[0] + self.costs[1]
         self.sweeps_per_draw = max(1, min(int(_DRAW_NANOSECONDS / sweep), 20))
-        self._latents, self._position = np.zeros(len(self._y)), 0
+        self._latents, self._position = np.zeros(len(rows[1])), 0
         # The start is far wider than the posterior but on the rows' scale, unlike a prior draw.
         noise = np.array([random.normal(self._state) for _ in range(size + 3)])
         sizes = np.sqrt(self._products.diagonal() / self.num_rows)
@@ -46,30 +47,22 @@ class LassoChain(Chain):
         self._theta[-2:] = sigma, fixed_lam or math.exp(noise[-1])
         if not hyper.is_linear:
             self._products[-1] = 0
-            arrays = (self._x, self._y, self._theta, self._latents, self._products[-1])
+            arrays = (self._rows, self._theta, self._latents, self._products[-1])
             redraw(self._state, *arrays, (0, self.num_rows), workspace())
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         draws = np.empty((num_draws, len(self._theta)))
-        arrays = (self._state, self._x, self._y, self._latents, self._theta, self._products)
+        arrays = (self._state, self._rows, self._latents, self._theta, self._products)
         plan = (rows, global_draws, thin)
         self._position = advance_chain(*arrays, self._hyper, self._position, plan, draws)
         columns: dict[str, Any] = {"beta": slice(-3), "intercept": -3, "sigma": -2, "lam": -1}
         return {name: torch.from_numpy(draws[:, columns[name]].copy()) for name in self._names}
 
-    def state_dict(self) -> dict[str, Any]:
-        arrays = {name: torch.from_numpy(array.copy()) for name, array in self._saved().items()}
-        return {**arrays, "position": self._position}
+    def state(self) -> dict[str, Any]:
+        arrays = {"random": self._state, "theta": self._theta, "latents": self._latents}
+        return {**arrays, "cross": self._products[-1], "position": self._position}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, array in self._saved().items():
-            array[:] = state[name].numpy()
-        self._position = state["position"]
-
-    def _saved(self) -> dict[str, np.ndarray]:
-        return {
-            "random": self._state,
-            "theta": self._theta,
-            "latents": self._latents,
-            "cross": self._products[-1],
-        }
+    def restore(self, state: dict[str, Any]) -> None:
+        self._state[:], self._position = state["random"], state["position"]
+        self._theta[:], self._latents[:] = state["theta"], state["latents"]
+        self._products[-1] = state["cross"]

@@ -6,19 +6,12 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import (
-    Cauchy,
-    Distribution,
-    Gamma,
-    HalfCauchy,
-    Laplace,
-    PowerTransform,
-    TransformedDistribution,
-)
+from torch import distributions as dist
 from torch.nn.functional import pad
 
 from torchsmc.core import evaluation
 from torchsmc.core import priors as prior_tools
+from torchsmc.core.arguments import one_of, positive_number
 from torchsmc.core.latent import LatentModel
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.protocols import (
@@ -39,6 +32,7 @@ from torchsmc.models.lasso.chain import LassoChain
 from torchsmc.runtime import rng
 
 _LINKS = {"probit": ProbitRegression, "identity": LinearRegression}
+# Weak priors for standardised columns, as in the plain regressions. A judgement.
 _INTERCEPT_SCALES = {"probit": 2.5, "identity": 10.0}
 _SIGMA_SCALE = 25.0
 # Φ(-30) is 1e-198, which leaves room to multiply it by a uniform.
@@ -53,10 +47,25 @@ class BayesianLasso(
     "identity": y ~ N(x·beta + intercept, sigma), with sigma ~ HalfCauchy(25) and intercept ~
     Cauchy(0, 10 sigma). "probit": P(y = 1) = Φ(x·beta + intercept), with intercept ~ N(0, 2.5);
     sigma is not identified there, so it is 1. One penalty covers all columns: standardise them.
+    The Gibbs sampler is that of Park and Casella (2008).
 
     Args:
+        num_features: The columns of x.
+        link: "probit" for y of 0 and 1, or "identity" for a real y.
+        intercept: Whether there is one. It is never penalised.
         lam: A fixed penalty λ. By default it is a parameter, with λ² ~ Gamma(*lam_prior).
         lam_prior: That prior's shape and rate.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import GibbsSampler
+        >>> from torchsmc.models import BayesianLasso
+        >>> x, noise = torch.randn(100, 3, generator=torch.Generator().manual_seed(0)).split(2, 1)
+        >>> rows = (x, 3 * x[:, 0] + noise[:, 0] / 2)
+        >>> model = BayesianLasso(num_features=2, link="identity")
+        >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+        >>> [round(beta) for beta in posterior.mean["beta"].tolist()]
+        [3, 0]
     """
 
     def __init__(
@@ -68,29 +77,27 @@ class BayesianLasso(
         lam: float | None = None,
         lam_prior: tuple[float, float] = (1.0, 0.1),
     ) -> None:
-        if link not in _LINKS:
-            raise ValueError(f"link must be one of {list(_LINKS)}, got {link!r}")
-        if lam is not None and not 0 < lam < math.inf:
-            raise ValueError(f"lam must be a positive number, or None to sample it, got {lam}")
+        link = one_of("link", link, *_LINKS)
+        lam = None if lam is None else positive_number("lam", lam)
         if len(lam_prior) != 2 or not all(0 < value < math.inf for value in lam_prior):
             raise ValueError(f"lam_prior must be a positive shape and rate, got {lam_prior}")
         likelihood = _LINKS[link](num_features, intercept=intercept)
         is_linear, scale = link == "identity", _INTERCEPT_SCALES[link] * intercept
         # These are the priors of beta · lam / sigma and of intercept / sigma.
-        priors: dict[str, Distribution] = dict(likelihood.priors)
-        priors["beta"] = Laplace(torch.zeros(num_features, device="cpu"), 1.0)
+        priors: dict[str, dist.Distribution] = dict(likelihood.priors)
+        priors["beta"] = dist.Laplace(torch.zeros(num_features, device="cpu"), 1.0)
         if is_linear:
-            priors["sigma"] = HalfCauchy(torch.full((), _SIGMA_SCALE, device="cpu"))
+            priors["sigma"] = dist.HalfCauchy(torch.full((), _SIGMA_SCALE, device="cpu"))
         if intercept and is_linear:
-            priors["intercept"] = Cauchy(torch.zeros((), device="cpu"), scale)
+            priors["intercept"] = dist.Cauchy(torch.zeros((), device="cpu"), scale)
         shape, rate = map(float, lam_prior)
         if lam is None:
             numbers = torch.tensor([shape, rate, 0.5], device="cpu")
-            root = PowerTransform(numbers[2])
-            priors["lam"] = TransformedDistribution(Gamma(numbers[0], numbers[1]), root)
+            root = dist.PowerTransform(numbers[2])
+            priors["lam"] = dist.TransformedDistribution(dist.Gamma(numbers[0], numbers[1]), root)
         super().__init__(priors)
         self._likelihood = likelihood.float()
-        self.num_features, self.link, self.lam = num_features, link, lam and float(lam)
+        self.num_features, self.link, self.lam = num_features, link, lam
         self._hyperparameters = ("lam",) if lam is None else ()
         self._hyper = kernels.Hyperparameters(
             is_linear, scale, _SIGMA_SCALE, shape if lam is None else 0.0, rate
@@ -181,9 +188,8 @@ class BayesianLasso(
         cross = products[:, -1, :-1]
         if not self._hyper.is_linear:  # its z'z is never used
             coefficients = self._likelihood._coefficients(theta)
-            cross = kernels.sampled_cross(
-                coefficients, batch[0], batch[1], rng.draw_seed(generator)
-            )
+            seed = rng.draw_seed(generator)
+            cross = kernels.sampled_cross(coefficients, batch[0], batch[1], seed)
         return {"gram": products[:, :-1, :-1], "cross": cross, "squares": products[:, -1, -1]}
 
     def compile_chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:

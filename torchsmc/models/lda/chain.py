@@ -7,15 +7,7 @@ import torch
 
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Chain
-from torchsmc.kernels import random
-from torchsmc.kernels.lda import (
-    Corpus,
-    Labels,
-    aligned_zeros,
-    draw_topics,
-    random_labels,
-    sweep_documents,
-)
+from torchsmc.kernels import lda, random
 
 
 class TopicChain(Chain):
@@ -23,7 +15,7 @@ class TopicChain(Chain):
 
     def __init__(
         self,
-        corpus: Corpus,
+        corpus: lda.Corpus,
         shape: tuple[int, int],
         priors: tuple[float, float],
         seed: int,
@@ -34,7 +26,7 @@ class TopicChain(Chain):
         self._topics, self.num_rows = np.empty(shape), len(corpus.starts) - 1
         per_word = 18 + shape[0] / 4
         self.costs = (per_word * (1 + len(corpus.words) / self.num_rows), 25.0 * self._topics.size)
-        self.labels, self._table = random_labels(corpus, shape, seed), aligned_zeros(0, 0)
+        self.labels, self._table = lda.random_labels(corpus, shape, seed), lda.aligned_zeros(0, 0)
         if not collapsed:
             self.redraw_topics()
 
@@ -44,7 +36,7 @@ class TopicChain(Chain):
         for draw in range(num_draws):
             if self._collapsed:  # it never looks at the topics, so only the kept ones are drawn
                 self.redraw_labels(rows * thin)
-                draw_topics(self._state, self.labels, self._priors[1], topics[draw])
+                lda.draw_topics(self._state, self.labels, self._priors[1], topics[draw])
             else:
                 for _ in range(thin):
                     self.redraw_labels(rows)
@@ -56,24 +48,22 @@ class TopicChain(Chain):
 
     def redraw_labels(self, rows: int) -> None:
         settings = (self._table, self._priors, self._position, rows)
-        sweep_documents(self._state, self._corpus, self.labels, *settings)
+        lda.sweep_documents(self._state, self._corpus, self.labels, *settings)
         self._position = (self._position + rows) % self.num_rows
 
     def redraw_topics(self) -> None:
-        draw_topics(self._state, self.labels, self._priors[1], self._topics)
+        lda.draw_topics(self._state, self.labels, self._priors[1], self._topics)
         self._table = self.labels.laid_out(self._topics)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         arrays = {"random": self._state, "labels": self.labels.topics.view(np.int16)}
-        if not self._collapsed:
-            arrays["topics"] = self._topics
-        tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
-        return {**tensors, "position": self._position}
+        topics = {} if self._collapsed else {"topics": self._topics}
+        return {**arrays, **topics, "position": self._position}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._state[:], self._position = state["random"].numpy(), state["position"]
-        topics = state["labels"].numpy().view(np.uint16).copy()
-        self.labels = Labels.of(self._corpus, topics, self._topics.shape)
+    def restore(self, state: dict[str, Any]) -> None:
+        self._state[:], self._position = state["random"], state["position"]
+        topics = state["labels"].view(np.uint16).copy()
+        self.labels = lda.Labels.of(self._corpus, topics, self._topics.shape)
         if not self._collapsed:
-            self._topics[:] = state["topics"].numpy()
+            self._topics[:] = state["topics"]
             self._table = self.labels.laid_out(self._topics)

@@ -12,6 +12,7 @@ from torchsmc.errors import DataError, RowError
 
 PADDING = -1
 # Documents are padded in groups of about this many cells, so one long one costs little.
+# Smaller groups mean more batches. Not sensitive.
 _GROUP_CELLS = 2**18
 
 

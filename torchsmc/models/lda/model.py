@@ -1,6 +1,5 @@
 """Latent Dirichlet allocation (Blei, Ng and Jordan, 2003)."""
 
-import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,17 +8,12 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Dirichlet
 
+from torchsmc.core import protocols
+from torchsmc.core.arguments import whole_number
 from torchsmc.core.labels import Exchangeable
 from torchsmc.core.latent import LatentModel
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
-from torchsmc.core.protocols import (
-    Chain,
-    CompiledChain,
-    Draws,
-    MarkovLatents,
-    PooledPredictions,
-    Statistics,
-)
+from torchsmc.core.protocols import Chain, CompiledChain, Draws, MarkovLatents, Statistics
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import Batch, split
 from torchsmc.errors import DataError
@@ -29,21 +23,34 @@ from torchsmc.models.lda import documents as forms
 from torchsmc.models.lda.chain import TopicChain
 from torchsmc.runtime import rng
 
-_MAX_TOPICS = 2**15 - 1
+_MAX_TOPICS = 2**15 - 1  # labels are saved as int16
+# For a new document's proportions: more sweeps lessen their noise, and take longer. A judgement.
 _FOLD_IN_SWEEPS = 100
 
 
-class LDA(Exchangeable, PooledPredictions, MarkovLatents, CompiledChain, LatentModel):
+class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChain, LatentModel):
     """Each word comes from one of the `topics`, in proportions of its document's own.
 
     A row is a document. Give counts `[documents, vocab_size]`, dense or sparse (torch or SciPy),
     a list of lists of word ids, or batches `{"words": ids padded with -1}`. The posterior holds
     `topics`, `[num_topics, vocab_size]`, and `topic_sizes`, the words that each accounts for.
-    A document's likelihood has no closed form, so it runs in `GibbsSampler` alone.
+    A document's likelihood has no closed form, so it runs in `GibbsSampler` alone. This is
+    latent Dirichlet allocation (Blei, Ng and Jordan, 2003).
 
     Args:
+        vocab_size: Words are numbered from 0 to one less than this.
+        num_topics: How many topics.
         alpha: A document's proportions ~ Dirichlet(alpha).
         eta: Each topic ~ Dirichlet(eta).
+
+    Example:
+        >>> from torchsmc import GibbsSampler
+        >>> from torchsmc.models import LDA
+        >>> documents = [[0, 0, 0, 1, 1]] * 20 + [[2, 2, 2, 3, 3]] * 20
+        >>> model = LDA(vocab_size=4, num_topics=2)
+        >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(documents)
+        >>> posterior.mean["topics"].shape
+        torch.Size([2, 4])
     """
 
     component_parameters = ("topics", "topic_sizes")
@@ -52,28 +59,56 @@ class LDA(Exchangeable, PooledPredictions, MarkovLatents, CompiledChain, LatentM
     def __init__(
         self, vocab_size: int, num_topics: int, *, alpha: float = 0.1, eta: float = 0.01
     ) -> None:
-        if operator.index(vocab_size) < 2:
-            raise ValueError(f"vocab_size must be at least 2, got {vocab_size}")
-        if not 1 <= operator.index(num_topics) <= _MAX_TOPICS:
-            raise ValueError(f"num_topics must be from 1 to {_MAX_TOPICS:,}, got {num_topics}")
+        vocab_size = whole_number("vocab_size", vocab_size, 2)
+        num_topics = whole_number("num_topics", num_topics, 1, _MAX_TOPICS)
         if not (1e-8 <= alpha <= 1e8 and 1e-8 <= eta <= 1e8):
             raise ValueError(f"alpha and eta must be from 1e-8 to 1e8, got {alpha} and {eta}")
         concentration = torch.full((num_topics, vocab_size), float(eta), device="cpu")
         super().__init__({"topics": Dirichlet(concentration)})
-        self.vocab_size, self.num_topics = int(vocab_size), int(num_topics)
+        self.vocab_size, self.num_topics = vocab_size, num_topics
         self.alpha, self.eta = float(alpha), float(eta)
 
     def top_words(
         self, posterior: Draws, vocabulary: Sequence[Any] | None = None, count: int = 10
     ) -> list[list[Any]]:
-        """Each topic's likeliest words: their ids, or their entries in `vocabulary`."""
+        """Each topic's likeliest words: their ids, or their entries in `vocabulary`.
+
+        Args:
+            posterior: A fit of this model.
+            vocabulary: Each id's word: a list, or a mapping such as gensim's `Dictionary`.
+            count: How many words for each topic.
+
+        Example:
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LDA
+            >>> documents = [[0, 0, 0, 1, 1]] * 20 + [[2, 2, 2, 3, 3]] * 20
+            >>> model = LDA(vocab_size=4, num_topics=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(documents)
+            >>> sorted(model.top_words(posterior, ["cat", "dog", "bond", "stock"], count=2))
+            [['bond', 'stock'], ['cat', 'dog']]
+        """
         if vocabulary is not None and len(vocabulary) != self.vocab_size:
             raise ValueError(f"vocabulary has {len(vocabulary):,} words, not {self.vocab_size:,}")
         best = posterior.mean["topics"].topk(min(count, self.vocab_size)).indices.tolist()
         return best if vocabulary is None else [[vocabulary[word] for word in row] for row in best]
 
     def document_topics(self, posterior: Draws, documents: Any, *, seed: int = 0) -> Tensor:
-        """The mean topic proportions of any documents, `[documents, num_topics]`."""
+        """The mean topic proportions of any documents, `[documents, num_topics]`.
+
+        Args:
+            posterior: A fit of this model.
+            documents: In any form that a fit takes.
+            seed: Of the Gibbs sweeps that estimate them.
+
+        Example:
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LDA
+            >>> documents = [[0, 0, 0, 1, 1]] * 20 + [[2, 2, 2, 3, 3]] * 20
+            >>> model = LDA(vocab_size=4, num_topics=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(documents)
+            >>> model.document_topics(posterior, [[0, 1, 2, 3]]).round(decimals=1).tolist()
+            [[0.5, 0.5]]
+        """
         topics = self._mean_topics(posterior.draws, posterior.num_chains or 1)
         return self._proportions(self._corpus(documents), topics, seed).mean(0).to(self.device)
 
@@ -81,6 +116,20 @@ class LDA(Exchangeable, PooledPredictions, MarkovLatents, CompiledChain, LatentM
         """Of held-out documents, by completion: a random half of each predicts the other half.
 
         It is exp(-mean log p(word)), with p(word) = Σ_k θ_k β_k,word averaged over the chains.
+
+        Args:
+            posterior: A fit of this model.
+            documents: In any form that a fit takes.
+            seed: Of the halves, and of the sweeps that estimate each document's θ.
+
+        Example:
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LDA
+            >>> documents = [[0, 0, 0, 1, 1]] * 20 + [[2, 2, 2, 3, 3]] * 20
+            >>> model = LDA(vocab_size=4, num_topics=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(documents)
+            >>> round(model.perplexity(posterior, [[0, 0, 0, 1, 1] * 4]))  # a choice of two words
+            2
         """
         topics = self._mean_topics(posterior.draws, posterior.num_chains or 1)
         return self._completion_perplexity(self._corpus(documents), topics, seed)

@@ -13,8 +13,7 @@ from torchsmc.core.protocols import Chain
 from torchsmc.errors import CheckpointError
 from torchsmc.kernels import random
 from torchsmc.kernels.markov import Cells, chunks, encode
-from torchsmc.kernels.markov_chain import advance_chain, count_labels, draw_globals
-from torchsmc.kernels.simd import WIDTH
+from torchsmc.kernels.markov_chain import Tables, advance_chain, count_labels, draw_globals
 
 
 class MarkovChain(Chain):
@@ -33,44 +32,39 @@ class MarkovChain(Chain):
         seed: int,
     ) -> None:
         self._rows = rows = _encode_all(batches, num_states)
-        self._num_states, self._priors = num_states, priors
+        self._num_states, self._next_row = num_states, 0
         self.num_rows, labelled = sum(map(len, batches)), len(rows.starts) - 1
         shape = (num_components, num_states**2 + 1)
         self.costs = (
             (25.0 + 4 * num_components) * max(labelled, 1) / self.num_rows,
             3000.0 + 50 * math.prod(shape),
         )
-        self._state, self._next_row = random.make_state(seed, 0), 0
-        self._labels = np.random.default_rng(seed).integers(0, shape[0], labelled, np.int32)
-        self._totals, self._table = np.zeros(shape), np.empty(shape)
-        self._logs = np.zeros((shape[1], -(-num_components // WIDTH) * WIDTH), np.float32)
-        count_labels(*rows, self._labels, self._totals)
-        draw_globals(self._totals, *self._priors, self._state, self._table)
+        labels = np.random.default_rng(seed).integers(0, shape[0], labelled, np.int32)
+        state = random.make_state(seed, 0)
+        self._tables = Tables(labels, np.empty(shape), np.empty(shape), state, priors)
+        count_labels(self._rows, self._tables)
+        draw_globals(self._tables)
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
-        draws = np.empty((num_draws, *self._table.shape))
+        draws = np.empty((num_draws, *self._tables.table.shape))
         # The globals are independent given the labels, so the last of several draws is all of them.
-        self._next_row = advance_chain(
-            *self._rows, self._labels, self._totals, self._table, self._logs, *self._priors,
-            self._state, self.num_rows, self._next_row, rows, thin, draws,
-        )  # fmt: skip
+        plan = (self.num_rows, self._next_row, rows, thin)
+        self._next_row = advance_chain(self._rows, self._tables, *plan, draws)
         tables = torch.from_numpy(draws)
         transitions = tables[..., :-1].unflatten(-1, (self._num_states, self._num_states))
         return {"weights": tables[..., -1].clone(), "transitions": transitions.clone()}
 
-    def state_dict(self) -> dict[str, Any]:
-        arrays = {"labels": self._labels, "table": self._table, "random": self._state}
-        tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
-        return {**tensors, "next_row": self._next_row}
+    def state(self) -> dict[str, Any]:
+        labels, _, table, state, _ = self._tables
+        return {"labels": labels, "table": table, "random": state, "next_row": self._next_row}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        labels = state["labels"].numpy()
-        if ((labels < 0) | (labels >= len(self._table))).any():
+    def restore(self, state: dict[str, Any]) -> None:
+        own = self._tables
+        if ((state["labels"] < 0) | (state["labels"] >= len(own.table))).any():
             raise CheckpointError("the saved chain has labels outside the model's components")
-        self._labels[:], self._table[:] = labels, state["table"].numpy()
-        self._state[:], self._next_row = state["random"].numpy(), state["next_row"] % self.num_rows
-        self._totals[:] = 0
-        count_labels(*self._rows, self._labels, self._totals)
+        own.labels[:], own.table[:], own.state[:] = state["labels"], state["table"], state["random"]
+        self._next_row = state["next_row"] % self.num_rows
+        count_labels(self._rows, self._tables)
 
 
 def _encode_all(batches: Sequence[Tensor], num_states: int) -> Cells:

@@ -1,26 +1,24 @@
 """Mixtures of first-order Markov chains (Ridgeway and Madigan, 2003, section 4.1)."""
 
-import math
-import operator
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Dirichlet
 
+from torchsmc.core.arguments import positive_number, whole_number
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
 from torchsmc.core.protocols import Chain, Statistics
 from torchsmc.data.batch import Batch, leaves, refuse, split
-from torchsmc.errors import DataError, RowError
+from torchsmc.errors import DataError
 from torchsmc.kernels import markov as kernels
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.markov.chain import MarkovChain
-from torchsmc.models.mixtures.base import Mixture
+from torchsmc.models.mixtures.base import Mixture, check_in_pieces
 from torchsmc.runtime import rng
 
 _PADDING = -1
-_MAX_STATES = 2**15 - 1
-_CHECKED_STATES = 2**20
+_MAX_STATES = 2**15 - 1  # rows are held as int16
 
 
 class MarkovMixture(Mixture):
@@ -35,6 +33,16 @@ class MarkovMixture(Mixture):
         num_components: How many transition matrices.
         alpha: `weights` ~ Dirichlet(alpha).
         beta: Each row of each matrix in `transitions` ~ Dirichlet(beta).
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import GibbsSampler
+        >>> from torchsmc.models import MarkovMixture
+        >>> rows = torch.tensor([[0, 1, 0, 1, 0, 1]] * 30 + [[0, 0, 0, 0, 0, -1]] * 10)
+        >>> model = MarkovMixture(num_states=2, num_components=2)
+        >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+        >>> sorted(round(4 * weight) / 4 for weight in posterior.mean["weights"].tolist())
+        [0.25, 0.75]
     """
 
     component_parameters = ("weights", "transitions")
@@ -42,19 +50,16 @@ class MarkovMixture(Mixture):
     def __init__(
         self, num_states: int, num_components: int, *, alpha: float = 1.0, beta: float = 1.0
     ) -> None:
-        if not 2 <= operator.index(num_states) <= _MAX_STATES:
-            raise ValueError(f"num_states must be from 2 to {_MAX_STATES:,}, got {num_states}")
-        if operator.index(num_components) < 1:
-            raise ValueError(f"num_components must be at least 1, got {num_components}")
-        if not (0 < alpha < math.inf and 0 < beta < math.inf):
-            raise ValueError(f"alpha and beta must be positive numbers, got {alpha} and {beta}")
+        num_states = whole_number("num_states", num_states, 2, _MAX_STATES)
+        num_components = whole_number("num_components", num_components, 1)
+        alpha, beta = positive_number("alpha", alpha), positive_number("beta", beta)
         shape = (num_components, num_states, num_states)
         super().__init__({
-            "weights": Dirichlet(torch.full(shape[:1], float(alpha), device="cpu")),
-            "transitions": Dirichlet(torch.full(shape, float(beta), device="cpu")),
+            "weights": Dirichlet(torch.full(shape[:1], alpha, device="cpu")),
+            "transitions": Dirichlet(torch.full(shape, beta, device="cpu")),
         })  # fmt: skip
-        self.num_states, self.num_components = int(num_states), int(num_components)
-        self.alpha, self.beta = float(alpha), float(beta)
+        self.num_states, self.num_components = num_states, num_components
+        self.alpha, self.beta = alpha, beta
         self.tile_cost = 2 * self.num_components
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
@@ -62,13 +67,7 @@ class MarkovMixture(Mixture):
         return (_log_table(theta) @ counts.T).logsumexp(1) * counts[:, -1]
 
     def check(self, batch: Batch) -> None:
-        states = _sequences(batch)
-        size = max(1, _CHECKED_STATES // max(states.shape[1], 1))
-        for start in range(0, len(states) if states.numel() else 0, size):
-            try:
-                self._check_states(states[start : start + size])
-            except RowError as error:
-                raise RowError(start + error.row, error.problem) from None
+        check_in_pieces(self._check_states, _sequences(batch))
 
     def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
         """Each component's transition counts, flattened, and then its number of sequences.
@@ -92,17 +91,18 @@ class MarkovMixture(Mixture):
         if not compiled_for(*theta.values()):
             return None
         seed = rng.draw_seed(generator)
-        return {"counts": kernels.sampled_counts(_log_table(theta), _sequences(batch), seed)}
+        _, counts = kernels.sweep(_log_table(theta), _sequences(batch), kernels.SAMPLED, seed)
+        return {"counts": counts}
 
     def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
         if not compiled_for(*theta.values()):
             return None
-        return kernels.log_likelihood(_log_table(theta), _sequences(batch))
+        return kernels.sweep(_log_table(theta), _sequences(batch), kernels.LIKELIHOOD)[0]
 
     def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
         if not compiled_for(*theta.values()):
             return None
-        value, expected = kernels.expected_counts(_log_table(theta), _sequences(batch))
+        value, expected = kernels.sweep(_log_table(theta), _sequences(batch), kernels.EXPECTED)
         # Rounding can leave a count where the probability is 1e-308, and the ratio must be finite.
         counts = self._by_parameter(expected)
         return value, {name: counts[name] / theta[name].clamp_min(1e-290) for name in counts}

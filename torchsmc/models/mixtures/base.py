@@ -1,7 +1,6 @@
 """What all mixtures share: drawing each row's component, and questions about the clusters."""
 
-import operator
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,34 +8,30 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 
+from torchsmc.core import protocols
+from torchsmc.core.arguments import whole_number
 from torchsmc.core.labels import Exchangeable
 from torchsmc.core.latent import LatentModel
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import (
-    ClosedFormDerivatives,
-    CompiledChain,
-    Draws,
-    FusedLikelihood,
-    FusedStatistics,
-    PooledPredictions,
-)
+from torchsmc.core.protocols import Draws
 from torchsmc.core.reading import read_in_order
-from torchsmc.data.batch import Batch, count_rows, map_batch
-from torchsmc.errors import DataError
+from torchsmc.data.batch import Batch, count_rows, take
+from torchsmc.errors import DataError, RowError
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import sampling_mode
 
-_MAX_PAIRED_ROWS = 20_000
-_PAIRED_NUMBERS = 2**21
+_MAX_PAIRED_ROWS = 20_000  # whose pairs take 3.2 GB
+# Numbers worked on at once: fewer take less memory and more calls. Not sensitive.
+_PAIRED_NUMBERS, _CHECKED_NUMBERS = 2**21, 2**18
 
 
 class Mixture(
     Exchangeable,
-    FusedLikelihood,
-    ClosedFormDerivatives,
-    PooledPredictions,
-    FusedStatistics,
-    CompiledChain,
+    protocols.FusedLikelihood,
+    protocols.ClosedFormDerivatives,
+    protocols.PooledPredictions,
+    protocols.FusedStatistics,
+    protocols.CompiledChain,
     LatentModel,
 ):
     """p(x) = Σ_k weights[k] p_k(x). `Posterior.predict` gives each row's membership."""
@@ -56,10 +51,23 @@ class Mixture(
     def count_components(self, posterior: Draws, data: Any = None, *, min_rows: int = 1) -> Tensor:
         """The posterior of how many components hold `min_rows` rows or more: entry k is P(k).
 
-        `data`, the fitted rows, is needed unless the sampler saved the components' sizes.
+        Args:
+            posterior: A fit of this model.
+            data: The fitted rows. They are needed unless the sampler saved the components'
+                sizes, as a Gaussian or latent class `GibbsSampler` does on the CPU.
+            min_rows: Smaller components are not counted.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LatentClassMixture
+            >>> rows = torch.tensor([[0, 0, 0, 0]] * 30 + [[1, 1, 1, 1]] * 10)
+            >>> model = LatentClassMixture([2, 2, 2, 2], num_components=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+            >>> int(model.count_components(posterior, min_rows=5).argmax())
+            2
         """
-        if operator.index(min_rows) < 1:
-            raise ValueError(f"min_rows must be at least 1, got {min_rows}")
+        min_rows = whole_number("min_rows", min_rows, 1)
         if min_rows == 1 and "num_occupied" in posterior.draws:
             counts = posterior.draws["num_occupied"].long()
         else:
@@ -70,6 +78,20 @@ class Mixture(
         """`[rows, rows]`: the probability that two of the fitted rows share a component.
 
         That is the posterior mean of Σ_k P(k | x_i, θ) P(k | x_j, θ), whatever the labels.
+
+        Args:
+            posterior: A fit of this model.
+            rows: Some or all of the fitted rows, at most 20,000.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LatentClassMixture
+            >>> rows = torch.tensor([[0, 0, 0, 0]] * 30 + [[1, 1, 1, 1]] * 10)
+            >>> model = LatentClassMixture([2, 2, 2, 2], num_components=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+            >>> model.co_clustering(posterior, rows[[0, 1, 39]]).round().int().tolist()
+            [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
         """
         with sampling_mode(self.device):
             batches = list(read_in_order(rows, self))
@@ -80,7 +102,8 @@ class Mixture(
                 )
             together = posterior.log_weights.new_zeros(count, count)
             size = max(1, _PAIRED_NUMBERS // (count * posterior.draws["weights"].shape[1]))
-            for theta, weights in _in_groups(posterior, size):
+            for group in posterior.log_weights.isfinite().nonzero()[:, 0].split(size):
+                theta, weights = take(posterior.draws, group), posterior.log_weights[group].exp()
                 shares = torch.cat([self.predict(theta, batch) for batch in batches], 1)
                 shares = (shares * weights.sqrt()[:, None, None]).transpose(0, 1).flatten(1)
                 shares = shares[:, shares.amax(0) > 1e-8]  # most components may be empty
@@ -92,6 +115,20 @@ class Mixture(
         """One clustering of these rows, `[rows]`, numbered from the largest cluster.
 
         It is a local minimum of the expected number of pairs wrongly joined or wrongly parted.
+
+        Args:
+            posterior: A fit of this model.
+            rows: Some or all of the fitted rows, at most 20,000.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LatentClassMixture
+            >>> rows = torch.tensor([[0, 0, 0, 0]] * 30 + [[1, 1, 1, 1]] * 10)
+            >>> model = LatentClassMixture([2, 2, 2, 2], num_components=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+            >>> model.cluster(posterior, rows[[0, 1, 39]]).tolist()
+            [0, 0, 1]
         """
         together = self.co_clustering(posterior, rows)
         return torch.from_numpy(_least_pair_loss(together.cpu().numpy())).to(together.device)
@@ -119,11 +156,14 @@ class Mixture(
         return sizes
 
 
-def _in_groups(posterior: Draws, size: int) -> Iterator[tuple[Theta, Tensor]]:
-    alive = posterior.log_weights.isfinite().nonzero()[:, 0]
-    for group in alive.split(size):
-        theta = map_batch(operator.itemgetter(group), posterior.draws)
-        yield theta, posterior.log_weights[group].exp()
+def check_in_pieces(check: Callable[[Tensor], None], rows: Tensor) -> None:
+    """So that a check's temporary tensors stay small."""
+    size = max(1, _CHECKED_NUMBERS // max(rows.shape[1], 1))
+    for start in range(0, len(rows) if rows.numel() else 0, size):
+        try:
+            check(rows[start : start + size])
+        except RowError as error:
+            raise RowError(start + error.row, error.problem) from None
 
 
 def _least_pair_loss(together: np.ndarray) -> np.ndarray:

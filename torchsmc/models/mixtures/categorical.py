@@ -92,9 +92,8 @@ class Categoricals(Component):
         """`[..., cells]`."""
         if len(self.shapes) == 1:
             return theta["profiles"].flatten(-2)
-        return torch.cat([theta[name].flatten(-2) for name in self.shapes], -1)[
-            ..., self._ungrouped
-        ]
+        grouped = torch.cat([theta[name].flatten(-2) for name in self.shapes], -1)
+        return grouped[..., self._ungrouped]
 
     def by_parameter(self, cells: Tensor) -> Theta:
         if len(self.shapes) > 1:

@@ -4,29 +4,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Chain
 from torchsmc.errors import CheckpointError
 from torchsmc.kernels import random
 from torchsmc.kernels.mixture.categorical import Counts
-from torchsmc.kernels.mixture.chain import (
-    BEGUN,
-    EXTRA_ROWS,
-    ITERATIONS,
-    LAPPED,
-    NEXT_ROW,
-    ROWS_DONE,
-    Record,
-    advance_chain,
-    count_labels,
-)
+from torchsmc.kernels.mixture.chain import EXTRA_ROWS, NEXT_ROW, Record, advance_chain, count_labels
 from torchsmc.kernels.mixture.normal import Moments
 from torchsmc.kernels.mixture.partition import RESERVED, Partition
 
-_PROPOSALS = 2  # to split or merge, in each sweep
-# On few rows a sweep costs far less than completing, aligning and diagnosing a draw.
+# To split or merge, in each sweep. One may read every row, so more would outweigh the sweep.
+_PROPOSALS = 2
+# On few rows a sweep costs far less than completing, aligning and diagnosing a draw, so
+# several go into each. A judgement, as are the numbers of the start.
 _DRAW_NANOSECONDS, _MAX_SWEEPS_PER_DRAW = 1e6, 10
 # The start: sweeps over ever more rows, at most so many and over so many rows in a stage.
 _FIRST_ROWS, _GROWTH, _STAGE_SWEEPS, _STAGE_ROWS, _STAGE_PROPOSALS = 512, 4, 30, 2**17, 10
@@ -102,7 +93,7 @@ class MixtureChain(Chain):
         record = self._run(num_draws, self.num_rows, rows, thin, _PROPOSALS, self._collapsed)
         return self._complete(record, int(random.bits(self._groups.state)) >> 2)
 
-    def state_dict(self) -> dict[str, Any]:
+    def state(self) -> dict[str, Any]:
         groups, back = self._groups, self._rows.argsort()
         slots = groups.order[: groups.num_occupied[0]]
         numbers = np.full(len(groups.sizes) + 1, -1, np.int32)  # the last entry keeps -1 as it is
@@ -115,16 +106,15 @@ class MixtureChain(Chain):
         }
         if self._setup.imputes:
             arrays["imputed"] = self._counts.codes[back][groups.gaps[back]].astype(np.int32)
-        tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
-        return {**tensors, "next_row": int(self._clock[NEXT_ROW])}
+        return {**arrays, "next_row": int(self._clock[NEXT_ROW])}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        labels, occupied = state["labels"].numpy()[self._rows], len(state["moments"])
+    def restore(self, state: dict[str, Any]) -> None:
+        labels, occupied = state["labels"][self._rows], len(state["moments"])
         if labels.min() < -1 or labels.max() >= occupied or occupied > self._setup.limit:
             raise CheckpointError("the saved chain has labels outside its components")
         if self._setup.imputes:
             codes = self._setup.codes.astype(np.int32)
-            codes[codes == self._setup.num_values] = state["imputed"].numpy()
+            codes[codes == self._setup.num_values] = state["imputed"]
             if (codes < 0).any() or (codes > self._setup.num_values).any():
                 raise CheckpointError("the saved chain has imputed values that are out of range")
             self._counts.codes[:] = codes[self._rows]
@@ -133,9 +123,9 @@ class MixtureChain(Chain):
         groups.labels[:] = np.where(labels < 0, -1, labels + RESERVED)
         groups.order[:], groups.num_occupied[:] = np.arange(RESERVED, len(groups.sizes)), occupied
         groups.sizes[:] = np.bincount(labels[labels >= 0] + RESERVED, None, len(groups.sizes))
-        groups.state[:] = state["random"].numpy()
-        self._concentrations[:] = state["concentrations"].numpy()
-        self._moments.sums[RESERVED : RESERVED + occupied] = state["moments"].numpy()
+        groups.state[:] = state["random"]
+        self._concentrations[:] = state["concentrations"]
+        self._moments.sums[RESERVED : RESERVED + occupied] = state["moments"]
         self._clock[NEXT_ROW] = state["next_row"] % self.num_rows
         self._counts.counts[:] = 0
         count_labels(groups.labels, self._counts)
@@ -162,7 +152,7 @@ class MixtureChain(Chain):
             np.zeros((*shape, len(self._setup.base))),
             np.zeros((*shape, *self._setup.scatter.shape)),
         )
-        self._clock[[ROWS_DONE, ITERATIONS, LAPPED, BEGUN]] = 0
+        self._clock[:NEXT_ROW] = 0
         while not advance_chain(
             self._groups, self._counts, self._moments, self._setup.priors, self._clock, out,
             num_rows, rows, thin, proposals, collapsed,

@@ -1,7 +1,6 @@
 """Finite and infinite mixtures of exponential families under conjugate priors."""
 
 import math
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Dirichlet
 
+from torchsmc.core.arguments import whole_number
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta
 from torchsmc.core.protocols import Chain, Draws, PriorFromData, Statistics, TakesPartialRows
 from torchsmc.data.batch import Batch, leaves, split
@@ -23,9 +23,10 @@ from torchsmc.models.mixtures.components import Component, Concentration, log_di
 from torchsmc.models.mixtures.normal import Normals
 from torchsmc.runtime import rng
 
-# A component's parameters count in its alignment once its weight is about this.
+# A component's parameters count in its alignment once its weight is about this. Less lets
+# empty ones, drawn from the prior, take real ones' labels. A judgement.
 _FAINT_WEIGHT = 0.01
-_MONITORED_WEIGHTS = 8
+_MONITORED_WEIGHTS = 8  # the largest: smaller ones are noise from the prior; not sensitive
 
 
 class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
@@ -47,11 +48,10 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         categoricals: Categoricals | None = None,
         normals: Normals | None = None,
     ) -> None:
-        if num_components is not None and operator.index(num_components) < 1:
-            raise ValueError(f"num_components must be at least 1 or None, got {num_components}")
-        if operator.index(max_components) < 2:
-            raise ValueError(f"max_components must be at least 2, got {max_components}")
-        size, total = int(num_components or max_components), Concentration("alpha", alpha, ())
+        size = whole_number("max_components", max_components, 2)
+        if num_components is not None:
+            size = whole_number("num_components", num_components, 1)
+        total = Concentration("alpha", alpha, ())
         families: list[Component] = [family for family in (categoricals, normals) if family]
         priors = {"weights": Dirichlet(total.start.expand(size) / size)} | {
             name: prior for family in families for name, prior in family.priors(size).items()
@@ -76,9 +76,8 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
     def log_prior(self, theta: Theta) -> Tensor:
         pseudo_counts = (self._alpha.of(theta) / self._size)[:, None].expand(-1, self._size)
         total = log_dirichlet(safe_log(theta["weights"]), pseudo_counts)
-        return sum(
-            (f.log_prior(theta) for f in self._families), total + self._alpha.log_prior(theta)
-        )
+        total = total + self._alpha.log_prior(theta)
+        return sum((family.log_prior(theta) for family in self._families), total)
 
     def sample_prior(self, num_particles: int) -> Theta:
         seed = int(torch.randint(2**62, (), device=self.device))
@@ -113,6 +112,20 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
 
         Each particle's partition of the rows is reweighted by the ratio of the two priors. That
         leaves out only partitions into more than `max_components` parts.
+
+        Args:
+            posterior: A `ParticleFilter`'s fit of this model.
+            data: The fitted rows.
+
+        Example:
+            >>> import math
+            >>> from torchsmc import ParticleFilter
+            >>> from torchsmc.models import LatentClassMixture
+            >>> model, rows = LatentClassMixture([2]), [[0], [0]]
+            >>> posterior = ParticleFilter(model, seed=0, progress=False).fit(rows)
+            >>> evidence = model.untruncated_log_evidence(posterior, rows)
+            >>> abs(evidence - math.log(5 / 16)) < 0.1  # the closed form
+            True
         """
         if self.num_components is not None or math.isnan(posterior.log_evidence):
             return posterior.log_evidence
@@ -189,11 +202,8 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
             codes, sizes, base = part.codes(rows), part.sizes.numpy(), part.base.numpy()
         points, scatter, dof = np.empty((len(rows), 0, 2)), np.empty((0, 2, 2)), 1.0
         if normals := self._normals:
-            points, scatter, dof = (
-                normals.points(rows).numpy(),
-                normals.scatter.numpy(),
-                normals.dof,
-            )
+            points, scatter = normals.points(rows).numpy(), normals.scatter.numpy()
+            dof = normals.dof
         setup = Setup(
             math.inf if infinite else self._size, self._size - infinite, numbers[:, 0].copy(),
             numbers[:, 1:].copy(), codes, sizes, base, self._imputes, points, scatter, dof,
@@ -263,10 +273,8 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
             self._normals.adopt(settings)
 
     def _settings(self) -> dict[str, Any]:
-        return {
-            "infinite": self.num_components is None,
-            **(self._normals.settings() if self._normals else {}),
-        }
+        prior = self._normals.settings() if self._normals else {}
+        return {"infinite": self.num_components is None, **prior}
 
     def _table(self, theta: Theta) -> Tensor:
         """`[particles, components, features]`: what `_features` multiply to give log joints."""

@@ -1,10 +1,10 @@
 """Finite and Dirichlet process mixtures of Gaussians (Smolyakov, Liu and Fisher, section 3.2)."""
 
-import operator
 from typing import Any
 
 from torch.distributions import Gamma
 
+from torchsmc.core.arguments import whole_number
 from torchsmc.data.batch import Batch, refuse
 from torchsmc.models.mixtures.conjugate import ConjugateMixture
 from torchsmc.models.mixtures.normal import DEFAULT_KAPPA, Normals
@@ -28,6 +28,17 @@ class GaussianMixture(ConjugateMixture):
         dof: The default is `dim + 2`, at which `scale` is the prior mean of a covariance.
         max_components: How many components a draw of the Dirichlet process has room for. The
             filter and the torch chains sample this K. A warning says if it is too few.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import GibbsSampler
+        >>> from torchsmc.models import GaussianMixture
+        >>> noise = torch.randn(60, 2, generator=torch.Generator().manual_seed(0))
+        >>> rows = torch.cat([noise[:40], noise[40:] + 10])
+        >>> model = GaussianMixture(dim=2)
+        >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+        >>> int(posterior.mean["weights"].gt(0.1).sum())
+        2
     """
 
     def __init__(
@@ -42,11 +53,10 @@ class GaussianMixture(ConjugateMixture):
         dof: float | None = None,
         max_components: int = 20,
     ) -> None:
-        if operator.index(dim) < 1:
-            raise ValueError(f"dim must be at least 1, got {dim}")
+        dim = whole_number("dim", dim, 1)
         normals = Normals(range(dim), True, mean, scale, kappa, dof)
-        super().__init__(int(dim), num_components, max_components, alpha, normals=normals)
-        self.dim = int(dim)
+        super().__init__(dim, num_components, max_components, alpha, normals=normals)
+        self.dim = dim
 
     def check(self, batch: Batch) -> None:
         rows = self._rows(batch)

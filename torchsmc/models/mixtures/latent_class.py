@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 from torch.distributions import Gamma
 
+from torchsmc.core.arguments import one_of
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Draws
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import Batch, refuse
-from torchsmc.errors import RowError
 from torchsmc.models.mixtures import linear
+from torchsmc.models.mixtures.base import check_in_pieces
 from torchsmc.models.mixtures.categorical import Categoricals
 from torchsmc.models.mixtures.conjugate import ConjugateMixture
 from torchsmc.models.mixtures.normal import DEFAULT_KAPPA, Normals
 from torchsmc.runtime.devices import sampling_mode
 
 _MISSING = -1
-_MAX_VALUES = 2**15 - 1
-_CHECKED_NUMBERS = 2**18
+_MAX_VALUES = 2**15 - 1  # rows are held as int16
 
 
 class LatentClassMixture(ConjugateMixture):
@@ -43,9 +43,22 @@ class LatentClassMixture(ConjugateMixture):
         base: For each attribute, its values' relative prior probabilities, or None for even ones.
         missing: "omit" leaves missing values out, and "impute" draws the categorical ones in
             the compiled chains (equation 8). The posterior is the same.
-        mean, scale, kappa, dof: The prior of the real attributes.
+        mean: Of the real attributes' prior, as in `GaussianMixture`.
+        scale: Likewise.
+        kappa: Likewise.
+        dof: Likewise.
         max_components: How many classes a draw of the infinite model has room for. The filter
             and the torch chains sample this K. A warning says if it is too few.
+
+    Example:
+        >>> import torch
+        >>> from torchsmc import GibbsSampler
+        >>> from torchsmc.models import LatentClassMixture
+        >>> rows = torch.tensor([[0, 0, 0, 0]] * 30 + [[1, 1, 1, 1]] * 10)
+        >>> model = LatentClassMixture([2, 2, 2, 2], num_components=2)
+        >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+        >>> sorted(round(4 * weight) / 4 for weight in posterior.mean["weights"].tolist())
+        [0.25, 0.75]
     """
 
     def __init__(
@@ -64,38 +77,42 @@ class LatentClassMixture(ConjugateMixture):
         max_components: int = 20,
     ) -> None:
         sizes = _checked_sizes(num_values)
-        if missing not in ("omit", "impute"):
-            raise ValueError(f'missing must be "omit" or "impute", got {missing!r}')
+        missing = one_of("missing", missing, "omit", "impute")
         if base is not None and len(base) != len(sizes):
             raise ValueError(f"base needs an entry for each of {len(sizes)} attributes")
         coded = [column for column, size in enumerate(sizes) if size]
         real = [column for column, size in enumerate(sizes) if not size]
         bases = [None if base is None else base[column] for column in coded]
-        super().__init__(
-            len(sizes),
-            num_components,
-            max_components,
-            alpha,
-            Categoricals(coded, [n for n in sizes if n], beta, bases) if coded else None,
-            Normals(real, False, mean, scale, kappa, dof) if real else None,
-        )
+        categoricals = Categoricals(coded, [n for n in sizes if n], beta, bases) if coded else None
+        normals = Normals(real, False, mean, scale, kappa, dof) if real else None
+        super().__init__(len(sizes), num_components, max_components, alpha, categoricals, normals)
         self.num_values, self._imputes = sizes, missing == "impute"
 
     def check(self, batch: Batch) -> None:
         rows = self._rows(batch)
         limits = torch.tensor([size or 0 for size in self.num_values], device=rows.device)
-        size = max(1, _CHECKED_NUMBERS // len(limits))
-        for start in range(0, len(rows), size):
-            try:
-                _check_values(rows[start : start + size], limits)
-            except RowError as error:
-                raise RowError(start + error.row, error.problem) from None
+        check_in_pieces(lambda piece: _check_values(piece, limits), rows)
 
     def predict_attribute(self, posterior: Draws, rows: Any, attribute: int) -> Tensor:
         """One attribute of new rows, from those others that are not missing (equation 15).
 
-        Returns its values' probabilities, `[rows, values]`, or a real one's mean, `[rows]`. What
-        the rows hold for it is ignored.
+        Args:
+            posterior: A fit of this model.
+            rows: `[rows, attributes]`. What they hold for this attribute is ignored.
+            attribute: Its column.
+
+        Returns:
+            Its values' probabilities, `[rows, values]`, or a real one's mean, `[rows]`.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LatentClassMixture
+            >>> rows = torch.tensor([[0, 0, 0, 0]] * 30 + [[1, 1, 1, 1]] * 10)
+            >>> model = LatentClassMixture([2, 2, 2, 2], num_components=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+            >>> model.predict_attribute(posterior, [[1, 1, 1, -1]], 3).argmax(1).tolist()
+            [1]
         """
         count = len(self.num_values)
         if not -count <= operator.index(attribute) < count:
@@ -113,6 +130,20 @@ class LatentClassMixture(ConjugateMixture):
         """The rows, with each gap's likeliest value, or a real one's mean, given the rest.
 
         The result is float64 if any attribute is real, and int64 otherwise.
+
+        Args:
+            posterior: A fit of this model.
+            rows: `[rows, attributes]`, fitted or new.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LatentClassMixture
+            >>> rows = torch.tensor([[0, 0, 0, 0]] * 30 + [[1, 1, 1, 1]] * 10)
+            >>> model = LatentClassMixture([2, 2, 2, 2], num_components=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+            >>> model.impute(posterior, [[0, -1, 0, 0], [1, 1, -1, 1]]).tolist()
+            [[0, 0, 0, 0], [1, 1, 1, 1]]
         """
         with sampling_mode(self.device):
             theta, filled = self._predictive(posterior.draws), self._read(rows)
@@ -136,6 +167,19 @@ class LatentClassMixture(ConjugateMixture):
 
         A real attribute has its mean, `[classes, 1]`. A draw counts by the class's weight in it,
         so a class that is often empty is not blurred by draws from the prior.
+
+        Args:
+            posterior: A fit of this model.
+
+        Example:
+            >>> import torch
+            >>> from torchsmc import GibbsSampler
+            >>> from torchsmc.models import LatentClassMixture
+            >>> rows = torch.tensor([[0, 0, 0, 0]] * 30 + [[1, 1, 1, 1]] * 10)
+            >>> model = LatentClassMixture([2, 2, 2, 2], num_components=2)
+            >>> posterior = GibbsSampler(model, seed=0, progress=False).fit(rows)
+            >>> sorted(model.profiles(posterior)[0].round().tolist())
+            [[0.0, 1.0], [1.0, 0.0]]
         """
         theta = self._predictive(posterior.draws)
         shares = (theta["weights"].log() + posterior.log_weights[:, None]).softmax(0)[..., None]

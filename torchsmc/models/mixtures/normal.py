@@ -9,17 +9,19 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, HalfNormal, Normal, Wishart
 from torch.nn.functional import pad
 
+from torchsmc.core.arguments import positive_number
 from torchsmc.core.model import Theta
 from torchsmc.errors import DataError
 from torchsmc.models.mixtures import small
 from torchsmc.models.mixtures.components import Component, as_numbers
 from torchsmc.runtime import private, rng
 
+#: Means then lie within about ten of a component's sds. Less makes new components rarer.
 DEFAULT_KAPPA = 0.01
-_PREVIEWED_ROWS = 2**16
+_PREVIEWED_ROWS = 2**16  # plenty for three quantiles; not sensitive
 # A normal's sd over the width of its central 90%.
 _SD_PER_RANGE = 1 / 3.29
-# Components of this many rows should be ruled by their rows, and not by the prior.
+# Components of this many rows should be ruled by their rows, and not by the prior. A judgement.
 _MANY_ROWS = 30
 
 
@@ -44,9 +46,8 @@ class Normals(Component):
         self.blocks, self.dim = (1, len(columns)) if joint else (len(columns), 1)
         self.width = self.blocks * (self.dim + 1) ** 2
         self.name = "covariances" if joint else "variances"
-        self.kappa, self.dof = float(kappa), float(self.dim + 2 if dof is None else dof)
-        if not 0 < self.kappa < math.inf:
-            raise ValueError(f"kappa must be a positive number, got {kappa}")
+        self.kappa = positive_number("kappa", kappa)
+        self.dof = float(self.dim + 2 if dof is None else dof)
         if not self.dim <= self.dof < math.inf:
             raise ValueError(f"dof must be at least {self.dim}, got {dof}")
         # The default Ψ over a column's variance. Among many columns, clusters stand apart while
@@ -66,10 +67,8 @@ class Normals(Component):
         low, middle, high = values.nanquantile(values.new_tensor([0.05, 0.5, 0.95]), 0)
         variances = ((high - low) * _SD_PER_RANGE).square()
         variances = variances.where(variances > 0, (values - middle).square().nanmean(0))
-        if (
-            "scale" in self.unset
-            and not (usable := (variances > 1e-200) & (variances < 1e200)).all()
-        ):
+        usable = (variances > 1e-200) & (variances < 1e200)
+        if "scale" in self.unset and not usable.all():
             column = int(self.columns[int(usable.int().argmin())])
             raise DataError(
                 f"column {column} is constant, missing or of an extreme size in the {len(rows):,} "

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchsmc.core.model import Theta
 from torchsmc.runtime import rng
 
-_MAX_LEFT_OUT = 1e-3
+_MAX_LEFT_OUT = 1e-3  # the share of rows that draws may leave out with no warning; a judgement
 
 
 def log_prior_ratio(sizes: Tensor, alpha: Tensor) -> Tensor:
