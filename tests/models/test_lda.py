@@ -1,6 +1,10 @@
+from collections import Counter
 from itertools import product
 
 import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import torch
 from hypothesis import given
@@ -92,6 +96,8 @@ def test_every_form_of_a_corpus_reads_alike(documents):
     counts = np.array([np.bincount(document, minlength=5) for document in documents])
     padded = np.array([document + [-1] * (6 - len(document)) for document in documents])
     tensor = torch.tensor(counts)
+    pairs = [list(Counter(document).items()) for document in documents]
+    series = pd.Series(documents, index=range(len(documents), 0, -1))
     for form in (
         documents,
         [np.array(document) for document in documents],
@@ -100,9 +106,29 @@ def test_every_form_of_a_corpus_reads_alike(documents):
         sparse.csc_matrix(counts),
         tensor.to_sparse(),
         {"words": padded},
+        {"words": documents},
+        tuple(documents),
+        iter(documents),
+        iter(tensor.split(2)),
+        series,
+        series.to_numpy(),
+        series.to_frame("text"),
+        pl.Series(documents, dtype=pl.List(pl.Int32)),
+        pa.array(documents, pa.list_(pa.int32())),
+        pd.DataFrame(counts, columns=list("edcba")),
+        pairs,
+        pd.Series(pairs),
+        [[[word, float(count)] for word, count in document] for document in pairs],
+        dict(enumerate(pairs)).values(),
+        [Counter(document) for document in documents],
     ):
         words, starts = model._corpus(form)
         assert [part.tolist() for part in np.split(words, starts[1:-1])] == documents
+
+
+def test_pairs_are_told_from_counts_of_two_words():
+    assert LDA(2, 2)._corpus([[(1, 2)]]).words.tolist() == [1, 1]
+    assert LDA(2, 2)._corpus([np.array([[1, 2]])]).words.tolist() == [0, 1, 1]
 
 
 def test_one_long_document_does_not_pad_the_rest():
@@ -117,6 +143,13 @@ def test_one_long_document_does_not_pad_the_rest():
         ([[0.5]], "not a word id"),
         ([["a", "b"]], "number the words"),
         (["some text"], "number the words"),
+        (pd.Series(["some text"]), "number the words"),
+        ([Counter("ab")], "number the words"),
+        (pd.Series([[0], None]), "row 1: None is not a document"),
+        ([[(0, 1)], [(3, 0.25)]], "row 1: 0.25 for word 3 is not a count"),
+        ([[(0, 10**12)]], "not a count"),
+        ([[(0, 1)], [(5, 1)]], "row 1: 5 .* word id"),
+        ([[(0, 1), 2]], r"only word ids, or only \(id, count\) pairs"),
         ([[], []], "every document is empty"),
         (np.array([[0, 1, 2]]), "counts of shape"),
         (np.array([[0, 1, 2, -1, 0]]), "row 0: -1 in column 3 is not a count"),
@@ -131,7 +164,7 @@ def test_bad_corpora_are_refused(data, message):
 
 
 def test_counts_that_float32_would_round_are_refused(monkeypatch):
-    monkeypatch.setattr("torchsmc.kernels.lda._MAX_COUNT", 2)
+    monkeypatch.setattr("torchsmc.kernels.lda.MAX_COUNT", 2)
     with pytest.raises(DataError, match="more than 2 tokens"):
         make_sampler(LDA(5, 2)).fit([[0, 1], [0, 2], [0]])
 

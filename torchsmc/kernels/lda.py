@@ -14,8 +14,8 @@ from torchsmc.kernels.simd import WIDTH
 
 # Word probabilities are floored here, clear of float32's slow subnormal numbers.
 _FLOOR = 1e-25
-# Float32 counts up to here are exact.
-_MAX_COUNT = 2**24
+#: Float32 counts up to here are exact.
+MAX_COUNT = 2**24
 
 
 class Corpus(NamedTuple):
@@ -29,9 +29,9 @@ class Corpus(NamedTuple):
         arrays = [batch.cpu().numpy() for batch in padded]
         lengths = np.concatenate([[0], *((array >= 0).sum(1) for array in arrays)])
         words = np.concatenate([array[array >= 0] for array in arrays])
-        if len(words) > _MAX_COUNT and max(lengths.max(), np.bincount(words).max()) > _MAX_COUNT:
+        if len(words) > MAX_COUNT and max(lengths.max(), np.bincount(words).max()) > MAX_COUNT:
             raise DataError(
-                f"a word or a document has more than {_MAX_COUNT:,} tokens: drop the commonest "
+                f"a word or a document has more than {MAX_COUNT:,} tokens: drop the commonest "
                 "words, or split the document"
             )
         return Corpus(words.astype(np.uint32), lengths.cumsum())

@@ -1,23 +1,28 @@
 """The forms that a corpus may take, and their one form inside: word ids padded with -1."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence, Set
+from itertools import chain, islice
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from torchsmc.data.batch import Batch, as_tensor, leaves, refuse
 from torchsmc.errors import DataError, RowError
+from torchsmc.kernels.lda import MAX_COUNT
 
 PADDING = -1
+_NOT_A_COUNT = f"is not a count: a whole number from 0 to {MAX_COUNT:,}"
 # Documents are padded in groups of about this many cells, so one long one costs little.
 # Smaller groups mean more batches. Not sensitive.
 _GROUP_CELLS = 2**18
 
 
 def as_batches(data: Any, vocab_size: int) -> Any:
-    """Turn a sparse matrix or a list of documents into batches. Other data pass through."""
+    """Turn a sparse matrix or a collection of documents into batches. Other data pass through."""
     if isinstance(data, Tensor) and data.layout != torch.strided:
         entries = data.detach().cpu().to_sparse_coo().coalesce()
         return _from_entries([*entries.indices(), entries.values()], data.shape, vocab_size)
@@ -25,14 +30,22 @@ def as_batches(data: Any, vocab_size: int) -> Any:
         matrix = data.tocoo()
         arrays = (matrix.row, matrix.col, matrix.data)
         return _from_entries([*map(as_tensor, arrays)], matrix.shape, vocab_size)
-    if isinstance(data, list) and data and all(map(_is_document, data)):
-        try:
-            documents = [as_tensor(document).cpu().double() for document in data]
-        except DataError:
-            raise DataError("documents must hold word ids: number the words from 0") from None
-        lengths = np.array([len(document) for document in documents])
-        return _grouped(torch.cat(documents), lengths)
-    return data
+    if isinstance(data, Mapping):
+        is_ragged = set(data) == {"words"} and getattr(data["words"], "ndim", 1) == 1
+        return _from_documents(data["words"]) if is_ragged else data
+    if hasattr(data, "__array__") and not isinstance(data, Tensor):  # a frame or a column too
+        cells = np.asarray(data)
+        if cells.dtype.kind in "OUT" and cells.shape[1:] in ((), (1,)):
+            return _from_documents(cells.reshape(-1))
+        return as_tensor(data)
+    if not isinstance(data, Iterable) or isinstance(data, str | Tensor | Dataset | DataLoader):
+        return data
+    items = iter(data)
+    first = list(islice(items, 1))
+    items = chain(first, items)
+    if first and _is_document(first[0], vocab_size):
+        return _from_documents(items)
+    return data if isinstance(data, Sequence) else items
 
 
 def check(batch: Batch, vocab_size: int) -> None:
@@ -44,10 +57,11 @@ def check(batch: Batch, vocab_size: int) -> None:
         return
     if (shapes := [list(leaf.shape[1:]) for leaf in leaves(batch)]) != [[vocab_size]]:
         raise DataError(
-            f"documents are counts of shape [documents, {vocab_size}], dense or sparse, a list of "
-            f'lists of word ids, or {{"words": ids padded with -1}}; got rows of shape {shapes}'
+            f"documents are counts of shape [documents, {vocab_size}], dense or sparse, lists of "
+            'word ids or of (id, count) pairs, or {"words": ids padded with -1}; got rows of shape '
+            + shorten(str(shapes), 80)
         )
-    refuse(_is_not_count(leaves(batch)[0]), leaves(batch)[0], "is not a count")
+    refuse(~_is_count(leaves(batch)[0].double()), leaves(batch)[0], _NOT_A_COUNT)
 
 
 def padded(batch: Batch) -> Tensor:
@@ -59,15 +73,50 @@ def padded(batch: Batch) -> Tensor:
     return _pad(words.repeat_interleave(counts[rows, words]), counts.sum(1)).int()
 
 
-def _is_document(item: Any) -> bool:
+def _is_document(item: Any, vocab_size: int) -> bool:
+    """Whether this is one document, and not a batch of them."""
+    if isinstance(item, Mapping):
+        return all(map(np.isscalar, item.values()))
     if isinstance(item, list | tuple):
-        return not item or np.isscalar(item[0]) or getattr(item[0], "ndim", None) == 0
-    return isinstance(item, str | range) or getattr(item, "ndim", None) == 1
+        first = item[0] if item else 0
+        if isinstance(first, list | tuple):  # with two words, a list of two is a row of counts
+            return len(first) == 2 and (isinstance(first, tuple) or vocab_size > 2)
+        return np.isscalar(first) or getattr(first, "ndim", None) == 0
+    return item is None or isinstance(item, str | range | Set) or getattr(item, "ndim", 0) == 1
 
 
-def _is_not_count(values: Tensor) -> Tensor:
-    values = values.double()
-    return ~((values >= 0) & (values < 2**31) & (values == values.round()))
+def _from_documents(documents: Iterable[Any]) -> list[Batch]:
+    words = [_words_of(document, row) for row, document in enumerate(documents)]
+    lengths = np.array([len(document) for document in words])
+    return _grouped(torch.from_numpy(np.concatenate([[], *words])), lengths)
+
+
+def _words_of(document: Any, row: int) -> np.ndarray:
+    """From word ids, (id, count) pairs, or a mapping of ids to counts."""
+    if not isinstance(document, Iterable):
+        raise RowError(row, f"{document} is not a document: drop it, or give an empty list")
+    if isinstance(document, Tensor):
+        document = document.detach().cpu().numpy()
+    if not (isinstance(document, np.ndarray) and document.dtype != object):
+        document = list(document.items() if isinstance(document, Mapping) else document)
+    try:
+        entries = np.asarray(document)
+    except ValueError:  # entries of several lengths
+        entries = np.empty((1, 0))
+    if entries.dtype.kind not in "iuf":
+        raise RowError(row, "documents must hold word ids: number the words from 0")
+    if entries.ndim == 1:
+        return entries
+    if entries.shape[1:] != (2,):
+        raise RowError(row, "a document must hold only word ids, or only (id, count) pairs")
+    words, counts = entries.T
+    if (bad := ~_is_count(counts.astype(np.float64))).any():
+        raise RowError(row, f"{counts[bad][0]} for word {words[bad][0]:.0f} {_NOT_A_COUNT}")
+    return words.repeat(counts.astype(np.int64))
+
+
+def _is_count(values: Any) -> Any:
+    return (values >= 0) & (values <= MAX_COUNT) & (values == values.round())
 
 
 def _from_entries(entries: list[Tensor], shape: Any, vocab_size: int) -> list[Batch]:
@@ -76,9 +125,9 @@ def _from_entries(entries: list[Tensor], shape: Any, vocab_size: int) -> list[Ba
         raise DataError(f"counts must have shape [documents, {vocab_size}], got {list(shape)}")
     order = (rows.long() * vocab_size + words).argsort()
     rows, words, counts = rows[order], words[order], counts[order]
-    if (bad := _is_not_count(counts)).any():
+    if (bad := ~_is_count(counts.double())).any():
         at = int(bad.nonzero()[0])
-        raise RowError(int(rows[at]), f"{counts[at]} in column {words[at]} is not a count")
+        raise RowError(int(rows[at]), f"{counts[at]} in column {words[at]} {_NOT_A_COUNT}")
     lengths = np.bincount(rows.numpy(), counts.double().numpy(), shape[0]).astype(np.int64)
     return _grouped(words.repeat_interleave(counts.long()), lengths)
 

@@ -31,11 +31,16 @@ _FOLD_IN_SWEEPS = 100
 class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChain, LatentModel):
     """Each word comes from one of the `topics`, in proportions of its document's own.
 
-    A row is a document. Give counts `[documents, vocab_size]`, dense or sparse (torch or SciPy),
-    a list of lists of word ids, or batches `{"words": ids padded with -1}`. The posterior holds
-    `topics`, `[num_topics, vocab_size]`, and `topic_sizes`, the words that each accounts for.
-    A document's likelihood has no closed form, so it runs in `GibbsSampler` alone. This is
-    latent Dirichlet allocation (Blei, Ng and Jordan, 2003).
+    This is latent Dirichlet allocation (Blei, Ng and Jordan, 2003). The posterior holds `topics`,
+    `[num_topics, vocab_size]`, and `topic_sizes`, the words that each accounts for. A document's
+    likelihood has no closed form, so it runs in `GibbsSampler` alone.
+
+    A row is a document. Give one of:
+
+    - counts `[documents, vocab_size]`: an array, a data frame or a sparse matrix;
+    - a list, Series or other iterable of documents, each of them word ids, `(id, count)` pairs as
+      gensim writes them, or a mapping of ids to counts;
+    - batches `{"words": ids padded with -1}`.
 
     Args:
         vocab_size: Words are numbered from 0 to one less than this.
