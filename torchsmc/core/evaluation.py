@@ -4,8 +4,16 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.protocols import FusedLikelihood, PooledPredictions
+from torchsmc.core.overrides import is_custom
+from torchsmc.core.protocols import FusedLikelihood, PooledPredictions, offers
 from torchsmc.data.batch import Batch, count_rows, refuse_nonfinite
+
+
+def prepared(model: Model, batch: Batch) -> Batch:
+    """Checked rows as `log_prob` gets them. A user who replaces both chooses their form."""
+    if is_custom(model, "check") and is_custom(model, "log_prob"):
+        return Model._prepare(model, batch)
+    return model._prepare(batch)
 
 
 def in_working_dtype(model: Model, theta: Theta, batch: Batch) -> Theta:
@@ -30,7 +38,7 @@ def checked_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
 
 def log_likelihood(model: Model, theta: Theta, batch: Batch) -> Tensor:
     """`log_prob` summed over rows, `[particles]` in float64."""
-    fused = model.fused_log_likelihood(theta, batch) if isinstance(model, FusedLikelihood) else None
+    fused = model.fused_log_likelihood(theta, batch) if offers(model, FusedLikelihood) else None
     if fused is not None:
         return fused
     theta = in_working_dtype(model, theta, batch)
@@ -41,7 +49,7 @@ def log_likelihood(model: Model, theta: Theta, batch: Batch) -> Tensor:
 
 
 def log_predictive(model: Model, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
-    if isinstance(model, PooledPredictions):
+    if offers(model, PooledPredictions):
         return model.pooled_log_prob(theta, log_weights, batch)
     return torch.cat([
         (checked_log_prob(model, theta, tile) + log_weights[:, None]).logsumexp(0)
@@ -50,10 +58,14 @@ def log_predictive(model: Model, theta: Theta, log_weights: Tensor, batch: Batch
 
 
 def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
-    if isinstance(model, PooledPredictions):
+    if offers(model, PooledPredictions, "predict", "log_prob"):
         return model.pooled_prediction(theta, log_weights, x)
-    refuse_nonfinite(x)
-    x = Model._prepare(model, x)
+    if isinstance(model, PooledPredictions):  # it predicts from whole rows, which may have gaps
+        model.check(x)
+        x = prepared(model, x)
+    else:
+        refuse_nonfinite(x)
+        x = Model._prepare(model, x)
     theta, weights = in_working_dtype(model, theta, x), log_weights.exp()
     return torch.cat([
         torch.tensordot(weights, model.predict(theta, tile).double(), 1)

@@ -23,12 +23,13 @@ def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
         if tensors := [t for t in model.state_dict().values() if isinstance(t, Tensor)]:
             values["buffers"] = torch.stack([_digest(tensor).cpu() for tensor in tensors])
         if example_row is not None:
-            row = model._prepare(to_device(example_row, model.device))
+            row = evaluation.prepared(model, to_device(example_row, model.device))
             values["likelihood"] = evaluation.log_likelihood(model, space.constrain(points), row)
     return {
         "class": type(model).__name__,
         "parameters": [[name, *block.shape] for name, block in space.blocks.items()],
         "settings": model._settings(),
+        "departures": sorted(model._departures & {"labels", "rows"}),
         **{name: value.cpu() for name, value in values.items()},
     }
 
@@ -53,6 +54,7 @@ def check_fingerprint(saved: dict[str, Any], model: Model, example_row: Batch = 
             )
     if changed := changed_values(saved, fingerprint(model, example_row)):
         raise CheckpointError(f"saved for a different model: its {changed} changed")
+    model._departures |= set(saved.get("departures", ()))
 
 
 def changed_values(before: dict[str, Any], now: dict[str, Any]) -> str | None:

@@ -1,15 +1,23 @@
 """Giving the components of a mixture the same labels in every draw."""
 
+from typing import TypeGuard
+
 import torch
 from torch import Tensor
 
-from torchsmc.core.model import Theta
+from torchsmc.core import evaluation
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.overrides import DENSITIES, departs
+from torchsmc.data.batch import Batch, take
 from torchsmc.kernels.assignment import assign
+from torchsmc.runtime import rng
 
 # Alignment ends when no label changes, so this only guards against a cycle. Not sensitive.
 _MAX_ROUNDS = 30
 # More groups steady the estimate of alignment's noise, and make each noisier. A judgement.
 _NUM_GROUPS = 8
+# More draws notice a smaller region where a prior is not symmetric. A judgement.
+_NUM_TRIAL_DRAWS = 256
 
 
 class Exchangeable:
@@ -27,8 +35,34 @@ class Exchangeable:
         raise NotImplementedError
 
 
-def monitored(model: object, draws: Theta) -> Theta:
-    return model.label_free(draws) if isinstance(model, Exchangeable) else draws
+def is_exchangeable(model: Model) -> TypeGuard[Exchangeable]:
+    return isinstance(model, Exchangeable) and "labels" not in model._departures
+
+
+def try_symmetry(model: Model, batch: Batch = None) -> None:
+    """Note if a user's prior, or their likelihood on these rows, tells the components apart."""
+    if not isinstance(model, Exchangeable) or not departs(model, DENSITIES):
+        return
+    with rng.borrowed_global_rng(rng.make_generator(0, model.device)):
+        theta = model.sample_prior(_NUM_TRIAL_DRAWS)
+
+    def densities(theta: Theta) -> Tensor:
+        parts = [model.log_prior({name: value.to(model.dtype) for name, value in theta.items()})]
+        if batch is not None and departs(model, ("log_prob",)):
+            parts.append(evaluation.log_likelihood(model, take(theta, slice(4)), batch))
+        return torch.cat(parts)
+
+    count = theta[next(name for name in model.component_parameters if name in theta)].shape[1]
+    same, before = torch.arange(count, device=model.device), densities(theta)
+    # A cycle and a swap generate all other orders.
+    for order in (same.roll(1), torch.cat([same[:2].flip(0), same[2:]])):
+        after = densities(_reordered(model, theta, order.expand(_NUM_TRIAL_DRAWS, -1)))
+        if before.isneginf().any() or not torch.allclose(before, after, 1e-6, 1e-4, True):
+            model._departures |= {"labels"}
+
+
+def monitored(model: Model, draws: Theta) -> Theta:
+    return model.label_free(draws) if is_exchangeable(model) else draws
 
 
 def best_order(signature: Tensor, reference: Tensor) -> Tensor:

@@ -4,7 +4,8 @@ from torch import Generator, Tensor
 
 from torchsmc.core.evaluation import in_working_dtype
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.protocols import FusedStatistics, Statistics
+from torchsmc.core.overrides import CONDITIONALS, DENSITIES, departs, is_custom, overrides
+from torchsmc.core.protocols import FusedStatistics, Statistics, offers
 from torchsmc.data.batch import Batch
 
 
@@ -55,7 +56,7 @@ def sample_statistics(
     model: LatentModel, theta: Theta, batch: Batch, generator: Generator
 ) -> Statistics:
     """The statistics of fresh latents."""
-    if isinstance(model, FusedStatistics) and (
+    if offers(model, FusedStatistics) and (
         fused := model.fused_statistics(theta, batch, generator)
     ):
         return fused
@@ -73,14 +74,29 @@ def add_statistics(total: Statistics, part: Statistics) -> Statistics:
 
 
 def require_conditionals(model: Model, sampler: str) -> None:
-    name, methods = type(model).__name__, ("sample_latents", "statistics", "sample_globals")
+    name = type(model).__name__
     if not isinstance(model, LatentModel):
         raise TypeError(
             f"{sampler} needs a torchsmc.LatentModel, and {name} is not one: "
             "use ParticleFilter with its default rejuvenator"
         )
-    if missing := [m for m in methods if getattr(type(model), m) is getattr(LatentModel, m)]:
+    if missing := [method for method in CONDITIONALS if not overrides(model, method, LatentModel)]:
         raise TypeError(f"{sampler} needs {name} to define {', '.join(missing)}")
+    if part := outdates_conditionals(model):
+        raise TypeError(
+            f"{name} replaces the {part} of a built-in model but keeps its Gibbs conditionals, so "
+            f"{sampler} would sample the built-in posterior: write conditionals to match, or use "
+            "ParticleFilter with its default rejuvenator"
+        )
+
+
+def outdates_conditionals(model: Model) -> str | None:
+    """A density that a user has replaced, while the conditionals that follow from it are ours."""
+    for part in DENSITIES:
+        affected = CONDITIONALS if part == "log_prob" else ("sample_globals",)
+        if departs(model, (part,)) and not any(is_custom(model, name) for name in affected):
+            return part
+    return None
 
 
 def checked_globals(

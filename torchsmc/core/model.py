@@ -51,6 +51,10 @@ class Model(nn.Module):
     _hyperparameters: tuple[str, ...] = ()
     #: Whether the filter's default move is Gibbs, as Metropolis-Hastings mixes too slowly.
     _prefers_gibbs: bool = False
+    #: Whether rows may be sparse.
+    _takes_sparse: bool = True
+    #: Where a trial has shown that a user's changes leave what the library assumes of its class.
+    _departures: frozenset[str] = frozenset()
     _anchor: Tensor
 
     def __init__(self, priors: Mapping[str, Distribution]) -> None:
@@ -66,7 +70,7 @@ class Model(nn.Module):
         dtype = reduce(torch.promote_types, (t.dtype for t in tensors), torch.float32)
         device = next((t.device for t in tensors if t.device.type != "cpu"), torch.device("cpu"))
         self.register_buffer("_anchor", torch.empty(0, dtype=dtype, device=device), False)
-        self.priors = dict(priors)
+        self.priors = self._placed_priors = dict(priors)
         self._place_priors()
 
     @property
@@ -141,4 +145,11 @@ class Model(nn.Module):
             dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
             return tensor.detach().to(self.device, dtype)
 
+        if self._has_new_priors():
+            self._departures |= {"priors"}
         self.priors = {name: prior_tools.map_tensors(place, p) for name, p in self.priors.items()}
+        self._placed_priors = dict(self.priors)
+
+    def _has_new_priors(self) -> bool:
+        """Whether an entry of `priors` has been replaced since the model was built."""
+        return self.priors != self._placed_priors

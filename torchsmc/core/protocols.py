@@ -1,28 +1,45 @@
 """What a model may offer beyond its `log_prob`. Each is a mixin, and none is public.
 
 A fast path gives the same result as the model's plain methods. It returns None where it does not
-apply, as on another device, and the plain methods then take over.
+apply, as on another device, and the plain methods then take over. Samplers ask for one by `offers`,
+never by `isinstance`, so that none outlives an override of what it stands for.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol, TypeGuard, TypeVar
 
 from torch import Generator, Tensor
 
-from torchsmc.core.model import Theta
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.overrides import CONDITIONALS, DENSITIES, departs
 from torchsmc.data.batch import Batch
 
 Statistics = dict[str, Tensor]
+Offer = TypeVar("Offer", bound="FastPath")
 
 
-class FusedLikelihood(ABC):
+class FastPath:
+    #: The parts of a model, as `departs` names them, that this takes to be the library's own.
+    stands_for: ClassVar[tuple[str, ...]] = ("log_prob",)
+
+
+def offers(model: Model, path: type[Offer], *parts: str) -> TypeGuard[Offer]:
+    """Whether the model has this fast path, and a user has replaced nothing that it stands for.
+
+    `parts`, if given, are what the method to be called stands for. No fast path is for rows that
+    only a user's own `check` lets in.
+    """
+    return isinstance(model, path) and not departs(model, (*(parts or path.stands_for), "rows"))
+
+
+class FusedLikelihood(FastPath, ABC):
     @abstractmethod
     def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
         """`log_prob` summed over rows, `[particles]` in float64."""
 
 
-class ClosedFormDerivatives(ABC):
+class ClosedFormDerivatives(FastPath, ABC):
     @abstractmethod
     def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
         """The summed log-likelihood, and its gradient in the parameters."""
@@ -32,7 +49,7 @@ class ClosedFormDerivatives(ABC):
         return None
 
 
-class PooledPredictions(ABC):
+class PooledPredictions(FastPath, ABC):
     """Averages over weighted draws that never hold a value for each draw and row."""
 
     @abstractmethod
@@ -44,7 +61,9 @@ class PooledPredictions(ABC):
         """`Posterior.predict`."""
 
 
-class FusedStatistics(ABC):
+class FusedStatistics(FastPath, ABC):
+    stands_for: ClassVar[tuple[str, ...]] = ("log_prob", "sample_latents", "statistics")
+
     @abstractmethod
     def fused_statistics(
         self, theta: Theta, batch: Batch, generator: Generator
@@ -88,7 +107,14 @@ class Chain(ABC):
         """Copy a `state` in."""
 
 
-class CompiledChain(ABC):
+class CompiledChain(FastPath, ABC):
+    stands_for: ClassVar[tuple[str, ...]] = (
+        *DENSITIES,
+        *CONDITIONALS,
+        "sample_prior",
+        "update_latents",
+        "recorded",
+    )
     #: Whether `GibbsSampler` integrates the globals out unless told otherwise.
     collapsed_by_default: bool = False
 
@@ -111,8 +137,10 @@ class MarkovLatents(ABC):
         """What a torch chain keeps with each draw, beside the parameters."""
 
 
-class TakesPartialRows(ABC):
+class TakesPartialRows(FastPath, ABC):
     """A mixture whose `sample_globals` takes fractional statistics, and is reversible."""
+
+    stands_for: ClassVar[tuple[str, ...]] = (*DENSITIES, *CONDITIONALS)
 
     @abstractmethod
     def partial_statistics(

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmc.core import evaluation
+from torchsmc.core import evaluation, labels
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.protocols import PriorFromData
-from torchsmc.core.space import Space, overrides
+from torchsmc.core.overrides import DENSITIES, built_in, departs, is_custom, overrides
+from torchsmc.core.protocols import FastPath, PriorFromData
+from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.preview import preview
@@ -42,7 +43,7 @@ def open_stream(
         model.preview(seen)
 
     def deliver(batch: Batch) -> Batch:
-        return model._prepare(to_device(batch, model.device))
+        return evaluation.prepared(model, to_device(batch, model.device))
 
     return Stream(source, check, deliver, cursor, seed, shuffle=shuffle, appending=appending)
 
@@ -58,12 +59,19 @@ def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
 
 def check_rows(model: Model, batch: Batch) -> None:
     model.check(batch)
+    if is_custom(model, "check") and isinstance(model, FastPath):
+        try:
+            built_in(model, "check")(model, batch)
+        except Exception:  # whatever it is, the rows are not the built-in model's
+            model._departures |= {"rows"}
+    if isinstance(model, labels.Exchangeable) and departs(model, DENSITIES):
+        labels.try_symmetry(model, evaluation.prepared(model, to_device(batch, model.device)))
     if _relies_on_torch(model):
         space = Space(model)
         for number, part in enumerate(split(batch, _CHECKED_ROWS)):
             # With as many particles as rows, a wrong broadcast would go unseen.
             positions = space.landmarks(3 if count_rows(part) == 2 else 2)
-            part = model._prepare(to_device(part, model.device))
+            part = evaluation.prepared(model, to_device(part, model.device))
             if found := _outside_support(model, space.constrain(positions), part):
                 raise RowError(number * _CHECKED_ROWS + found[0], found[1])
 
@@ -78,7 +86,8 @@ def check_supports(space: Space, positions: Tensor, batches: Iterable[Batch]) ->
 
 
 def _relies_on_torch(model: Model) -> bool:
-    return overrides(model, "log_prob") and not overrides(model, "check")
+    is_own = overrides(model, "log_prob") and departs(model, ("log_prob",))
+    return is_own and not is_custom(model, "check")
 
 
 def _outside_support(model: Model, theta: Theta, batch: Batch) -> tuple[int, str] | None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints
 
 from torchsmc.core.model import Model, Theta
+from torchsmc.core.overrides import built_in, is_custom, overrides
 from torchsmc.core.priors import support_of
 from torchsmc.runtime.rng import TINY
 
@@ -122,12 +123,17 @@ class Space:
         return torch.cat(pieces, 1)
 
     def log_prior(self, positions: Tensor, declared: bool = False) -> Tensor:
-        """The prior's log density over positions. `declared` ignores an overridden `log_prior`."""
-        theta = self.constrain(positions)
-        if declared or not overrides(self.model, "log_prior"):
-            total = Model.log_prior(self.model, theta)
+        """The prior's log density over positions.
+
+        `declared` asks for the one that an inherited `sample_prior` draws from.
+        """
+        model, theta = self.model, self.constrain(positions)
+        if declared and is_custom(model, "log_prior"):
+            total = built_in(model, "log_prior")(model, theta)
+        elif declared or not overrides(model, "log_prior"):
+            total = Model.log_prior(model, theta)
         else:
-            total = self.model.log_prior({k: v.to(self.model.dtype) for k, v in theta.items()})
+            total = model.log_prior({k: v.to(model.dtype) for k, v in theta.items()})
             if total.shape != (len(positions),):
                 raise ValueError(
                     f"{type(self.model).__name__}.log_prior must return shape [particles] = "
@@ -150,7 +156,3 @@ class Space:
             (name, block, positions[:, block.columns].reshape(len(positions), *block.free_shape))
             for name, block in self.blocks.items()
         ]
-
-
-def overrides(model: Model, method: str) -> bool:
-    return getattr(type(model), method) is not getattr(Model, method)

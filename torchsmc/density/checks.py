@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsmc.core import evaluation
 from torchsmc.core.evaluation import sum_rows
-from torchsmc.core.model import Model
-from torchsmc.core.space import Space, overrides
+from torchsmc.core.overrides import is_built_in, is_custom, overrides
+from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.derivatives import value_and_gradient
@@ -23,10 +23,6 @@ _MAX_SCORE = 8.0
 # Rows on which float32 is compared with float64. Not sensitive.
 _ROUNDED_ROWS = 4096
 FLOAT32_WARNING = "float32 rounding in log_prob is large enough to matter: call model.double()"
-
-
-def is_built_in(model: Model) -> bool:
-    return type(model).__module__.startswith("torchsmc.")
 
 
 def check_independence(space: Space, batch: Batch) -> None:
@@ -75,7 +71,7 @@ def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
 def prior_draws_disagree(space: Space) -> bool:
     """Stein's test of `sample_prior` against `log_prior`: E[f' + f ∇ log p] = 0 for bounded f."""
     model = space.model
-    if is_built_in(model) or not overrides(model, "sample_prior"):
+    if not is_custom(model, "sample_prior"):
         return False
     draws = space.unconstrain(draw_prior(model, _NUM_DRAWS, rng.make_generator(0, model.device)))
     values, scores = value_and_gradient(space.log_prior, draws)

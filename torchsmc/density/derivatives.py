@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsmc.core import evaluation
 from torchsmc.core.evaluation import sum_rows
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.protocols import ClosedFormDerivatives
+from torchsmc.core.protocols import ClosedFormDerivatives, offers
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, map_batch
 
@@ -59,9 +59,7 @@ def likelihood_gradient(
     value = positions.new_zeros(len(positions))
     slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
     for batch in batches:
-        closed = isinstance(model, ClosedFormDerivatives) and model.likelihood_gradient(
-            theta, batch
-        )
+        closed = offers(model, ClosedFormDerivatives) and model.likelihood_gradient(theta, batch)
         part, part_slopes = closed or _by_autograd(model, theta, batch)
         value += part
         for name, slope in part_slopes.items():
@@ -98,7 +96,7 @@ def _by_autograd(model: Model, theta: Theta, batch: Batch) -> tuple[Tensor, Thet
 def likelihood_expansion(space: Space, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
     """The gradient and Hessian of a batch's log-likelihood at one position."""
     model = space.model
-    if isinstance(model, ClosedFormDerivatives) and (
+    if offers(model, ClosedFormDerivatives) and (
         closed := model.likelihood_expansion(space.constrain(centre[None]), batch)
     ):
         return closed

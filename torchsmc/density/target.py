@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 
 from torchsmc.core.labels import Exchangeable, is_aligned, relabel
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.space import Space, overrides
+from torchsmc.core.overrides import samples_own_prior
+from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch
 from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.rows import Context, Rows
@@ -121,7 +122,7 @@ class Target:
         return self.unconstrain(theta)
 
     def _log_prob_of_prior_draws(self, positions: Tensor) -> Tensor:
-        return self._space.log_prior(positions, declared=not overrides(self.model, "sample_prior"))
+        return self._space.log_prior(positions, declared=not samples_own_prior(self.model))
 
     def sweep(self, num_particles: int) -> Iterator[Batch]:
         """This rank's absorbed rows, counted. Only for a rejuvenator that needs "rows"."""

@@ -13,7 +13,7 @@ import torch
 from torchsmc.core import labels
 from torchsmc.core.latent import LatentModel, require_conditionals
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import Chain, CompiledChain
+from torchsmc.core.protocols import Chain, CompiledChain, offers
 from torchsmc.data.batch import Batch, count_rows, map_batch, to_device
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import InferenceError
@@ -143,11 +143,11 @@ class Chains:
 def _compile(
     model: LatentModel, batches: Sequence[Batch], seeds: list[int], collapsed: bool
 ) -> CompiledChains | None:
-    if not isinstance(model, CompiledChain):
-        return None
-    if model.device.type != "cpu":
+    if model.device.type != "cpu" and isinstance(model, CompiledChain):
         model = copy.deepcopy(model).cpu()
         batches = [to_device(batch, model.device) for batch in batches]
+    if not offers(model, CompiledChain):
+        return None
     if (first := model.compile_chain(batches, seeds[0], collapsed)) is None:
         return None
     rest = (cast(Chain, model.compile_chain(batches, seed, collapsed)) for seed in seeds[1:])

@@ -16,9 +16,10 @@ from torchsmc.core import labels
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.latent import LatentModel, require_conditionals
-from torchsmc.core.protocols import CompiledChain, PriorFromData
+from torchsmc.core.overrides import overrides
+from torchsmc.core.protocols import CompiledChain, PriorFromData, offers
 from torchsmc.core.reading import read_in_order
-from torchsmc.core.space import Space, overrides
+from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, merge, take, to_device
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.ledger import Ledger
@@ -91,7 +92,7 @@ class GibbsSampler:
         checkpoint_every: float = 60.0,
         max_bytes: int = 2**28,
     ) -> None:
-        if not isinstance(model, CompiledChain):
+        if not offers(model, CompiledChain):
             require_conditionals(model, _KIND)
         self.model, self._num_chains = model, whole_number("num_chains", num_chains, 1)
         self._batch_size, self._collapsed = _checked_sizes(batch_size), collapsed
@@ -274,11 +275,11 @@ class GibbsSampler:
     def _start(self, batches: Sequence[Batch], rows: dict[str, Any]) -> Chains:
         model, collapsed = self.model, self._collapsed
         check_independence(Space(model), batches[0])
-        has_torch_form = type(model).sample_latents is not LatentModel.sample_latents
+        has_torch_form = overrides(model, "sample_latents", LatentModel)
         compiled = compiled_for(model._anchor) or not has_torch_form
         if collapsed is None:
             is_free = isinstance(self._batch_size, str) or not has_torch_form
-            prefers = isinstance(model, CompiledChain) and model.collapsed_by_default
+            prefers = offers(model, CompiledChain) and model.collapsed_by_default
             collapsed = prefers and compiled and is_free
         kind = {"collapsed": bool(collapsed), "compiled": compiled or bool(collapsed)}
         chains = Chains(model, batches, self._num_chains, self._seed, **kind)
@@ -323,7 +324,7 @@ class GibbsSampler:
 def _find_problems(posterior: Posterior, chains: Chains) -> list[str]:
     # Aligning the labels of large draws is slow, so it is done only for a check that needs it.
     model = chains.model
-    draws = posterior._draws if isinstance(model, labels.Exchangeable) else posterior.draws
+    draws = posterior._draws if labels.is_exchangeable(model) else posterior.draws
     by_chain = {name: value.unflatten(0, (chains.num_chains, -1)) for name, value in draws.items()}
     problems = diagnostics.find_problems(chains.monitored(by_chain))
     if overrides(model, "_warnings"):

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.core.model import Model
+from torchsmc.core.overrides import departs
 from torchsmc.core.space import Block, Space
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
@@ -40,7 +41,8 @@ class BlockWalkers(Walkers):
 
     def within_gibbs(self) -> float:
         """One turn for each parameter. Returns the mean acceptance of those that read rows."""
-        unseen = self._target.model._hyperparameters
+        model = self._target.model
+        unseen = () if departs(model, ("log_prob",)) else model._hyperparameters
         acceptances = []
         for name, block in self._blocks.items():
             if block.columns.start == block.columns.stop:

@@ -70,7 +70,7 @@ class Posterior:
     @cached_property
     def draws(self) -> Theta:
         """Each `[draws, ...]`, to be weighted by `log_weights`. Mixture labels are aligned."""
-        if isinstance(self.model, labels.Exchangeable):
+        if labels.is_exchangeable(self.model):
             return labels.align(self.model, self._draws, self._weights)[0]
         return self._draws
 
@@ -90,7 +90,7 @@ class Posterior:
     def mcse(self) -> Theta:
         """The Monte Carlo standard error of each mean."""
         times, extra = self.autocorrelation_time or {}, {}
-        if isinstance(self.model, labels.Exchangeable):
+        if labels.is_exchangeable(self.model):
             extra = labels.alignment_variance(self.model, self.draws, self._weights)
         variances = {
             name: self._spread(name, self._weights.square()).square()

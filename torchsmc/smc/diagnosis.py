@@ -3,8 +3,9 @@
 import torch
 from torch.distributions import constraints
 
-from torchsmc.core.space import Space, overrides
-from torchsmc.density.checks import FLOAT32_WARNING, is_built_in, prior_draws_disagree
+from torchsmc.core.overrides import is_built_in, samples_own_prior
+from torchsmc.core.space import Space
+from torchsmc.density.checks import FLOAT32_WARNING, prior_draws_disagree
 from torchsmc.density.target import draw_prior
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
@@ -65,7 +66,7 @@ def _rounds_alike(state: State, space: Space) -> bool:
 
 def _in_prior_tail(posterior: Posterior, space: Space) -> list[str]:
     model, names = space.model, []
-    if overrides(model, "log_prior") and not overrides(model, "sample_prior"):
+    if not samples_own_prior(model):
         return []  # the declared priors are only placeholders
     draws = draw_prior(model, _NUM_PRIOR_DRAWS, rng.make_generator(0, model.device))
     for name, block in space.blocks.items():

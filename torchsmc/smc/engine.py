@@ -172,10 +172,15 @@ class Engine:
     def align(self) -> None:
         """Give a mixture's particles one labelling. A quadratic fixes which one it is."""
         state, model = self.state, self.space.model
-        if isinstance(model, labels.Exchangeable) and state.surrogate.quadratic is None:
+        if labels.is_exchangeable(model) and state.surrogate.quadratic is None:
             theta = self.space.constrain(state.cloud.positions)
             theta, state.reference = labels.align(model, theta, state.cloud.weights)
             state.cloud = replace(state.cloud, positions=self.space.unconstrain(theta))
+        elif state.reference is not None and not labels.is_exchangeable(model):
+            raise InferenceError(
+                "these rows tell the components apart, after earlier ones had left their labels "
+                "free: build a new filter and fit all rows with this model"
+            )
 
     def restart(self, positions: Tensor, log_evidence: float = 0.0) -> None:
         self.state.cloud = Cloud.even(positions)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+from torchsmc.core.latent import outdates_conditionals
 from torchsmc.core.model import Model
 from torchsmc.core.reading import open_stream
 from torchsmc.data.cursor import Cursor
@@ -94,6 +95,7 @@ class ParticleFilter:
         self.model = model
         if rejuvenator is None:
             prefers_gibbs = isinstance(model, Model) and model._prefers_gibbs
+            prefers_gibbs = prefers_gibbs and not outdates_conditionals(model)
             rejuvenator = AdaptiveBatchGibbs() if prefers_gibbs else MetropolisHastings()
         self.rejuvenator = rejuvenator
         self._settings = Settings.checked(

@@ -4,10 +4,13 @@ import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from torchsmc.core import labels
 from torchsmc.core.model import Model
-from torchsmc.core.space import Space, overrides
+from torchsmc.core.overrides import overrides
+from torchsmc.core.space import Space
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
+from torchsmc.runtime.devices import sampling_mode
 from torchsmc.runtime.resampling import SCHEMES, Scheme
 from torchsmc.smc.folding import Folding
 from torchsmc.smc.strategy import Strategy
@@ -71,6 +74,8 @@ class Settings:
             tolerance = {} if tolerance is None else dict.fromkeys(model.priors, tolerance)
         if not all(name in model.priors and bound > 0 for name, bound in tolerance.items()):
             raise ValueError(f"tolerance must be positive, for parameters in {list(model.priors)}")
+        with sampling_mode(model.device):
+            labels.try_symmetry(model)
         rejuvenator.check(model, num_particles, Space(model).dimension)
 
         share = ess_threshold / num_particles if ess_threshold > 1 else float(ess_threshold)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsmc.core.protocols import TakesPartialRows
-from torchsmc.core.space import overrides
+from torchsmc.core.overrides import samples_own_prior
+from torchsmc.core.protocols import TakesPartialRows, offers
 from torchsmc.data.batch import leaves
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.quadratic import Quadratic, Transport
@@ -103,7 +103,7 @@ def _prior_does_better(engine: Engine, rows: Rows) -> bool:
 def start_from_prior(engine: Engine) -> Stages:
     engine.restart(engine.target([])._sample_prior(len(engine.state.cloud), engine.generator))
     model = engine.space.model
-    if overrides(model, "log_prior") and not overrides(model, "sample_prior"):
+    if not samples_own_prior(model):
         # The draws came from the declared priors, and are not yet draws from the model's own.
         path = Path([], [Prior(engine.space, declared=True)], [engine.prior])
         if not (yield from _follow(engine, path, _MAX_STAGES)):
@@ -136,7 +136,7 @@ def _follow(
 def _mover(engine: Engine, path: Path, power: float) -> Rejuvenator:
     needs = engine.rejuvenator.needs
     is_partial_row = needs == "rows" and power < 1 and not path.old and len(path.new) == 1
-    if is_partial_row and isinstance(engine.space.model, TakesPartialRows):
+    if is_partial_row and offers(engine.space.model, TakesPartialRows):
         return PartialRowGibbs()
     if (needs == "rows" and power < 1) or (needs != "log_density" and path.old):
         return MetropolisHastings()

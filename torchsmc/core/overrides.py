@@ -1,0 +1,86 @@
+"""Which parts of a model are the user's code, and which are still the library's."""
+
+from functools import lru_cache
+from typing import Any
+
+from torchsmc.core.model import Model
+
+DENSITIES = ("log_prob", "log_prior", "priors")
+CONDITIONALS = ("sample_latents", "statistics", "sample_globals")
+_BASES = Model.__mro__
+
+
+def overrides(model: Model, method: str, base: type = Model) -> bool:
+    """Whether anyone, the library included, has replaced the method of `base`."""
+    return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
+
+
+def is_custom(model: Model, method: str) -> bool:
+    """Whether a user's code replaces the method: in a subclass, a mixin, a patch or an instance."""
+    if method in vars(model):
+        return True
+    for owner in type(model).__mro__:
+        if (function := vars(owner).get(method)) is not None:
+            # `functools.wraps` copies a function's `__module__`, but not its globals.
+            home = getattr(function, "__globals__", {}).get("__name__", "")
+            return not (_is_ours(owner.__module__) and _is_ours(home))
+    return False
+
+
+def departs(model: Model, parts: tuple[str, ...]) -> bool:
+    """Whether any of these parts of a model, or of a model inside it, is not the library's.
+
+    A part is a method's name, "priors", or a finding that `Model._departures` holds.
+    """
+    return any(_departs(model, part) for part in parts) or any(
+        departs(inner, parts) for inner in model.children() if isinstance(inner, Model)
+    )
+
+
+def is_built_in(model: Model) -> bool:
+    """Whether all densities are the library's own, so that they need no checks for slips."""
+    return not departs(model, (*DENSITIES, "sample_prior"))
+
+
+def built_in(model: Model, method: str) -> Any:
+    """The method as it was before a user replaced it. It takes the model as its first argument."""
+    owners = (owner for owner in type(model).__mro__ if _is_ours(owner.__module__))
+    return next(vars(owner)[method] for owner in owners if method in vars(owner))
+
+
+def samples_own_prior(model: Model) -> bool:
+    """Whether `sample_prior` draws from `log_prior`, and not from the one that it replaced."""
+    if is_custom(model, "log_prior"):
+        return is_custom(model, "sample_prior")
+    return overrides(model, "sample_prior") or not overrides(model, "log_prior")
+
+
+def _departs(model: Model, part: str) -> bool:
+    if part in model._departures:
+        return True
+    if part == "priors":
+        return model._has_new_priors()
+    return is_custom(model, part) or (part == "log_prob" and _replaces_a_helper(model))
+
+
+def _replaces_a_helper(model: Model) -> bool:
+    """A built-in `log_prob` is made of private methods, which a kernel would bypass too."""
+    mro = type(model).__mro__
+    helpers = _helpers(mro)
+    holders = [model, *(owner for owner in mro if not _is_ours(owner.__module__))]
+    return not all(helpers.isdisjoint(vars(holder)) for holder in holders if holder not in _BASES)
+
+
+@lru_cache(maxsize=64)
+def _helpers(mro: tuple[type, ...]) -> frozenset[str]:
+    return frozenset(
+        name
+        for owner in mro
+        if _is_ours(owner.__module__)
+        for name, value in vars(owner).items()
+        if name.startswith("_") and callable(value) and not hasattr(Model, name)
+    )
+
+
+def _is_ours(module: str) -> bool:
+    return module.startswith("torchsmc.")
