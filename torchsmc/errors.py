@@ -89,3 +89,9 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f'pip install ".[{extra}]" in a torchsmc checkout, or pip install '
             f"{module.partition('.')[0]}"
         ) from error
+
+
+def brief(value: object, width: int = 200) -> str:
+    """A value for a message, with its middle cut out if it is long."""
+    text = " ".join(str(value).split())
+    return text if len(text) <= width else f"{text[: width * 3 // 4]} ... {text[-width // 4 :]}"

@@ -33,6 +33,13 @@ def test_a_copied_inverse_transform_still_works():
     assert private.copy_transform(ExpTransform().inv)(torch.ones(())) == 0, "Transform._inv"
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_a_sparse_matrix_can_be_given_a_transpose():
+    dense = torch.tensor([[0.0, 1.0], [2.0, 0.0]])
+    product = torch.eye(2) @ private.transposable(dense.to_sparse_csr()).T
+    assert type(product) is torch.Tensor and torch.equal(product, dense.T), "Tensor._make_subclass"
+
+
 def test_a_copied_loader_leaves_the_original_alone():
     loader, generator = DataLoader(range(4)), torch.Generator()
     assert "_iterator" in vars(loader), "DataLoader._iterator has gone"

@@ -1,12 +1,18 @@
 """A model's sums and averages over rows: by a fast path if it has one, or a tile at a time."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import is_custom
+from torchsmc.core.overrides import is_custom, overrides
 from torchsmc.core.protocols import FusedLikelihood, PooledPredictions, offers
-from torchsmc.data.batch import Batch, count_rows, refuse_nonfinite
+from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, refuse_nonfinite
+from torchsmc.data.sparse import is_sparse
+from torchsmc.errors import DataError
+from torchsmc.runtime import private
 
 
 def prepared(model: Model, batch: Batch) -> Batch:
@@ -22,18 +28,39 @@ def in_working_dtype(model: Model, theta: Theta, batch: Batch) -> Theta:
 
 
 def checked_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
-    values = model.log_prob(in_working_dtype(model, theta, batch), batch)
-    expected = (count_particles(theta), count_rows(batch))
-    if not isinstance(values, Tensor) or values.shape != expected:
-        got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
-        # Slicing off the first rows, to pair each with the one before, leaves too few.
-        lagged = isinstance(values, Tensor) and values.ndim == 2 and values.shape[0] == expected[0]
-        hint = ". For lags, see docs/time-series.md" if lagged else ""
-        raise ValueError(
-            f"{type(model).__name__}.log_prob must return shape [particles, rows] = "
-            f"{list(expected)}, got {got}{hint}"
+    def log_prob(theta: Theta, batch: Batch) -> Tensor:
+        values = model.log_prob(theta, batch)
+        expected = (count_particles(theta), count_rows(batch))
+        if not isinstance(values, Tensor) or values.shape != expected:
+            got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(
+                f"{type(model).__name__}.log_prob must return shape [particles, rows] = "
+                f"{list(expected)}, got {got}"
+            )
+        return values
+
+    return on_rows(log_prob, in_working_dtype(model, theta, batch), batch)
+
+
+def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch) -> Tensor:
+    """Call what may be a user's code."""
+    try:
+        return method(theta, map_batch(_transposable, batch))
+    except Exception as error:
+        add_hints(error, batch)
+        raise
+
+
+def _transposable(leaf: Tensor) -> Tensor:
+    return private.transposable(leaf) if leaf.layout == torch.sparse_csr else leaf
+
+
+def refuse_sparse(model: Model, batch: Batch) -> None:
+    if not model._takes_sparse and any(map(is_sparse, leaves(batch))):
+        raise DataError(
+            f"{type(model).__name__} takes no sparse rows here: make them dense, with "
+            "toarray() or to_dense()"
         )
-    return values
 
 
 def log_likelihood(model: Model, theta: Theta, batch: Batch) -> Tensor:
@@ -58,6 +85,8 @@ def log_predictive(model: Model, theta: Theta, log_weights: Tensor, batch: Batch
 
 
 def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
+    if not overrides(model, "_as_data"):
+        refuse_sparse(model, x)
     if offers(model, PooledPredictions, "predict", "log_prob"):
         return model.pooled_prediction(theta, log_weights, x)
     if isinstance(model, PooledPredictions):  # it predicts from whole rows, which may have gaps
@@ -68,7 +97,7 @@ def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -
         x = Model._prepare(model, x)
     theta, weights = in_working_dtype(model, theta, x), log_weights.exp()
     return torch.cat([
-        torch.tensordot(weights, model.predict(theta, tile).double(), 1)
+        torch.tensordot(weights, on_rows(model.predict, theta, tile).double(), 1)
         for tile in model._tiles(len(weights), x)
     ])  # fmt: skip
 

@@ -40,6 +40,7 @@ def open_stream(
     source = open_source(model._as_data(data), check, ranks.size if ranks else 1)
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
         seen, source = preview(source, ranks)
+        evaluation.refuse_sparse(model, seen)
         model.preview(seen)
 
     def deliver(batch: Batch) -> Batch:
@@ -58,6 +59,7 @@ def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
 
 
 def check_rows(model: Model, batch: Batch) -> None:
+    evaluation.refuse_sparse(model, batch)
     model.check(batch)
     if is_custom(model, "check") and isinstance(model, FastPath):
         try:

@@ -1,14 +1,16 @@
-"""Batches: a tensor, or a tuple or dict of them, with rows on axis 0."""
+"""Batches: a tensor, or a tuple or dict of them, with rows on axis 0. A matrix may be sparse."""
 
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.data import sparse
+from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError, RowError
 
 Batch = Any
@@ -32,6 +34,8 @@ def map_batch(function: Callable[..., Any], batch: Batch, *others: Batch) -> Bat
 
 
 def as_tensor(values: Any) -> Tensor:
+    if is_sparse(values):
+        return sparse.as_rows(values)
     if isinstance(values, Tensor):
         return values.detach()
     if np.ma.is_masked(values):
@@ -75,14 +79,19 @@ def count_rows(batch: Batch) -> int:
 
 
 def count_bytes(batch: Batch) -> int:
-    return sum(leaf.numel() * leaf.element_size() for leaf in leaves(batch))
+    arrays = (sparse.parts(leaf) if is_sparse(leaf) else [leaf] for leaf in leaves(batch))
+    return sum(array.numel() * array.element_size() for array in chain.from_iterable(arrays))
 
 
 def take(batch: Batch, rows: slice | Tensor) -> Batch:
     """The rows that a slice or an index tensor picks."""
-    if isinstance(rows, slice):
-        return map_batch(lambda leaf: leaf[rows], batch)
-    return map_batch(lambda leaf: leaf.index_select(0, rows.to(leaf.device)), batch)
+
+    def pick(leaf: Tensor) -> Tensor:
+        if leaf.layout != torch.strided:
+            return sparse.take(leaf, rows)
+        return leaf[rows] if isinstance(rows, slice) else leaf.index_select(0, rows.to(leaf.device))
+
+    return map_batch(pick, batch)
 
 
 def split(batch: Batch, size: int) -> Iterator[Batch]:
@@ -93,13 +102,18 @@ def split(batch: Batch, size: int) -> Iterator[Batch]:
 def merge(batches: Iterable[Batch]) -> list[Batch]:
     """Join neighbours of one shape. Batches padded to different widths stay apart."""
     filled = (batch for batch in batches if count_rows(batch))
-    runs = [list(run) for _, run in groupby(filled, lambda b: [x.shape[1:] for x in leaves(b)])]
-    return [run[0] if len(run) == 1 else map_batch(lambda *x: torch.cat(x), *run) for run in runs]
+    groups = groupby(filled, lambda batch: [(x.shape[1:], x.layout) for x in leaves(batch)])
+    runs = [list(run) for _, run in groups]
+    return [run[0] if len(run) == 1 else map_batch(_join, *run) for run in runs]
+
+
+def _join(*pieces: Tensor) -> Tensor:
+    return sparse.join(pieces) if is_sparse(pieces[0]) else torch.cat(pieces)
 
 
 def to_device(batch: Batch, device: torch.device) -> Batch:
     def send(leaf: Tensor) -> Tensor:
-        if device.type == "cuda" and leaf.device.type == "cpu":
+        if device.type == "cuda" and leaf.device.type == "cpu" and not is_sparse(leaf):
             return leaf.pin_memory().to(device, non_blocking=True)
         return leaf.to(device)
 
@@ -116,6 +130,12 @@ def refuse(bad: Tensor, values: Tensor, problem: str) -> None:
 
 def refuse_nonfinite(batch: Batch) -> None:
     for leaf in leaves(batch):
+        values = leaf.values() if is_sparse(leaf) else leaf
         # A sum is the cheapest scan, and any NaN or infinity spoils it.
-        if leaf.is_floating_point() and not leaf.sum().isfinite():
+        if not values.is_floating_point() or values.sum().isfinite():
+            continue
+        if not is_sparse(leaf):
             refuse(~leaf.isfinite(), leaf, "is not finite")
+        elif len(bad := (~values.isfinite()).nonzero()):
+            row, column = sparse.place_of(leaf, int(bad[0]))
+            raise RowError(row, f"{values[bad[0]].item()} in column {column} is not finite")

@@ -1,10 +1,12 @@
-"""A checksum of rows that ignores order, batching and dtype. It is part of the file format."""
+"""A checksum of rows that ignores order, batching, dtype and layout. Saved files hold it."""
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsmc.data.batch import Batch, count_rows, leaves
-from torchsmc.kernels.checksum import hash_rows
+from torchsmc.data.sparse import is_sparse, parts
+from torchsmc.kernels.checksum import hash_rows, hash_sparse_rows
 
 MODULUS = 2**64
 
@@ -15,9 +17,16 @@ def checksum(batch: Batch) -> int:
         return 0
     column = 0
     for leaf in leaves(batch):
-        # As float32, so that the same rows in another dtype are still the same rows.
-        flat = leaf.float().cpu().reshape(-1).contiguous()
-        words = flat.as_strided(flat.shape, (1,)).view(torch.int32).numpy().view(np.uint32)
-        hash_rows(hashes, words.reshape(len(hashes), -1), column)
-        column += len(words) // len(hashes)
+        if is_sparse(leaf):
+            starts, columns, values = parts(leaf.cpu())
+            hash_sparse_rows(hashes, starts.numpy(), columns.numpy(), _words(values), column)
+        else:
+            hash_rows(hashes, _words(leaf).reshape(len(hashes), -1), column)
+        column += leaf.shape[1:].numel()
     return int(hashes.sum())
+
+
+def _words(values: Tensor) -> np.ndarray:
+    # As float32, so that the same rows in another dtype are still the same rows.
+    flat = values.float().cpu().reshape(-1).contiguous()
+    return flat.as_strided(flat.shape, (1,)).view(torch.int32).numpy().view(np.uint32)

@@ -25,6 +25,7 @@ from torchsmc.data.batch import (
     take,
 )
 from torchsmc.data.checksum import checksum
+from torchsmc.data.sparse import is_sparse
 from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError, RowError
 from torchsmc.runtime import private
@@ -88,21 +89,25 @@ def _own_copy(raw: Any) -> Batch:
 
 
 def _is_one_batch(data: Any, check: Check) -> bool:
-    if isinstance(data, Mapping) or hasattr(data, "__array__") or holds_numbers(data):
+    if isinstance(data, Mapping) or _is_array(data):
         return True
     if not isinstance(data, list | tuple) or not data:
         return False
-    if not all(hasattr(part, "__array__") or holds_numbers(part) for part in data):
+    if not all(map(_is_array, data)):
         return False
     parts = [as_tensor(part) for part in data]
     if len({part.ndim for part in parts}) > 1 or not parts[0].ndim:
         return True
     # A tuple holds columns and a list holds batches, unless the model takes only the other:
     # a DataLoader's batch is a list, and `split` gives a tuple.
-    columns, rows = tuple(part[:3] for part in parts), parts[0][:3]
+    columns, rows = take(parts, slice(3)), take(parts[0], slice(3))
     if isinstance(data, tuple):
         return _is_accepted(check, columns) or not _is_accepted(check, rows)
     return not _is_accepted(check, rows) and _is_accepted(check, columns)
+
+
+def _is_array(data: Any) -> bool:
+    return hasattr(data, "__array__") or is_sparse(data) or holds_numbers(data)
 
 
 def _is_accepted(check: Check, batch: Batch) -> bool:
@@ -190,7 +195,7 @@ def _open_loader(loader: DataLoader, num_ranks: int) -> Source:
 
 def _tensors_of(dataset: Dataset) -> tuple[Tensor, ...] | None:
     if type(dataset) is TensorDataset:
-        return dataset.tensors
+        return as_batch(dataset.tensors)
     if type(dataset) is Subset and (tensors := _tensors_of(dataset.dataset)) is not None:
         return take(tensors, torch.as_tensor(dataset.indices, device="cpu").long())
     return None

@@ -44,7 +44,9 @@ class Stream:
         self._fresh: _Buffer = _Buffer(iter(()))
         self.block_rows = MAX_BLOCK_ROWS
         if isinstance(source, Indexed) and source.num_rows:
-            self._fit_blocks_to(next(source.read([slice(0, 1)])))
+            # Sparse rows differ in size, and in memory all can be measured at no cost.
+            measured = source.num_rows if self._in_memory else 1
+            self._fit_blocks_to(next(source.read([slice(0, measured)])))
 
     @property
     def replayable(self) -> bool:

@@ -58,9 +58,9 @@ def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
     theta, rows = space.constrain(cloud.spread_out(8)), take(batches[0], slice(_ROUNDED_ROWS))
     precise = map_batch(lambda x: x.double() if x.is_floating_point() else x, rows)
     try:
-        errors = sum_rows(model.log_prob(theta, precise)) - evaluation.log_likelihood(
-            model, theta, rows
-        )
+        errors = sum_rows(
+            evaluation.on_rows(model.log_prob, theta, precise)
+        ) - evaluation.log_likelihood(model, theta, rows)
     except RuntimeError:  # float32 layers or matrices, which leave nothing to compare with
         return False
     return bool(

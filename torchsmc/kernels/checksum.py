@@ -16,3 +16,16 @@ def hash_rows(hashes: np.ndarray, words: np.ndarray, first_column: int) -> None:
         for column in range(len(keys)):
             total += keys[column] * np.uint64(words[row, column])
         hashes[row] = scramble(total + np.uint64(1))
+
+
+@kernel
+def hash_sparse_rows(
+    hashes: np.ndarray, starts: np.ndarray, columns: np.ndarray, words: np.ndarray, first: int
+) -> None:
+    """The same for CSR rows, since a zero adds nothing."""
+    for row in range(len(hashes)):
+        total = hashes[row]
+        for entry in range(starts[row], starts[row + 1]):
+            key = scramble(np.uint64(first + columns[entry] + 1)) | np.uint64(1)
+            total += key * np.uint64(words[entry])
+        hashes[row] = scramble(total + np.uint64(1))

@@ -1,7 +1,9 @@
 """Choosing a device, and the torch settings that likelihoods run under."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
@@ -83,3 +85,11 @@ def sampling_mode(device: torch.device) -> Iterator[None]:
         validation(False),
     ):
         yield
+
+
+@cache
+def spend_sparse_warning() -> None:
+    """torch warns once, at its first CSR tensor, and our users have not asked for one."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        torch.zeros(1, 1, device="cpu").to_sparse_csr()

@@ -31,6 +31,19 @@ def copy_transform(transform: Transform) -> Transform:
     return clone
 
 
+class _Transposable(Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    @property
+    def T(self) -> Tensor:  # type: ignore[override]
+        return self.t()
+
+
+def transposable(matrix: Tensor) -> Tensor:
+    """A view of a CSR matrix on which `.T` works. torch has only `.t()` and `.mT` for it."""
+    return Tensor._make_subclass(_Transposable, matrix)
+
+
 def copy_loader(loader: DataLoader, generator: Generator) -> DataLoader:
     """A loader with its own generator and workers, which leaves a pass under way alone."""
     clone = copy.copy(loader)

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from torchsmc.errors import CheckpointError
+from torchsmc.runtime.devices import spend_sparse_warning
 
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
@@ -74,6 +75,7 @@ def read(path: PathLike) -> Any:
             if (member := zipfile.ZipFile(file).testzip()) is not None:
                 raise zipfile.BadZipFile(f"bad checksum in {member}")
             file.seek(0)
+            spend_sparse_warning()
             return torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:
             raise CheckpointError(

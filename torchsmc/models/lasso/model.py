@@ -68,6 +68,8 @@ class BayesianLasso(
         [3, 0]
     """
 
+    _takes_sparse = False
+
     def __init__(
         self,
         num_features: int,

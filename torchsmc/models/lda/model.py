@@ -60,6 +60,7 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
 
     component_parameters = ("topics", "topic_sizes")
     collapsed_by_default = True
+    _takes_sparse = False  # `_as_data` turns a whole matrix of counts into words
 
     def __init__(
         self, vocab_size: int, num_topics: int, *, alpha: float = 0.1, eta: float = 0.01

@@ -36,6 +36,8 @@ class Mixture(
 ):
     """p(x) = Σ_k weights[k] p_k(x). `Posterior.predict` gives each row's membership."""
 
+    _takes_sparse = False
+
     def _log_joints(self, theta: Theta, batch: Batch) -> Tensor:
         """log weights[k] + log p_k(x), as `[particles, rows, components]`."""
         raise NotImplementedError
