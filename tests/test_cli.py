@@ -51,7 +51,9 @@ def test_the_table_goes_to_stdout_and_the_rest_to_stderr(run, tmp_path):
     assert "kind[\\x1b[31mred]" in output
     assert ESCAPE not in output + errors
     assert "dropped 1 of 201 rows" in errors
-    assert list((tmp_path / "logs").rglob("events.*"))
+    (events,) = (tmp_path / "logs").rglob("events.*")
+    assert b"mean/x, cm" in events.read_bytes()
+    assert b"beta[" not in events.read_bytes()
 
 
 def test_one_seed_gives_one_result_also_from_a_checkpoint(run):
@@ -61,6 +63,24 @@ def test_one_seed_gives_one_result_also_from_a_checkpoint(run):
     assert run(*flags, 1)[1] == first != run(*flags, 2)[1]
     resumed = json.loads(run(*flags, 2, "--checkpoint", "run.pt")[1])
     assert resumed["coefficients"] == json.loads(first)["coefficients"]
+
+
+def test_a_checkpoint_says_what_it_overrides_and_why_it_does_not_fit(run, tmp_path):
+    flags = "fit", "rows.csv", "--target", "y", "--checkpoint", "run.pt", "--missing", "-9.9,-9"
+    assert run(*flags)[0] == 0
+    assert "ignored" not in run(*flags)[2]
+    assert (
+        "which has --particles 1000, and so ignored --particles 50"
+        in run(*flags, "--particles=50")[2]
+    )
+    errors = [run(*flags, other)[2] for other in ("--exclude=kind", "--prior-scale=1")]
+    rows = (tmp_path / "rows.csv").read_text()
+    (tmp_path / "rows.csv").write_text(
+        rows.replace("plain,no", "plain,YES", 1).replace("red,YES", "red,no", 1)
+    )
+    for error in [*errors, run(*flags)[2]]:
+        assert "cannot resume from run.pt" in error
+        assert "delete it or choose another --checkpoint" in error
 
 
 def test_predict_needs_only_the_saved_fit(run, tmp_path):

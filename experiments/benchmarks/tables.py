@@ -18,7 +18,7 @@ import statsmodels.api as sm
 
 from experiments.common import add_data_flag, make_parser, report
 from experiments.datasets import OUTPIC_COEFFICIENTS, flights_path
-from torchsmc.tables.source import sql_text
+from torchsmc.tables.sql import sql_text
 
 PARTS = ("agreement", "speed", "memory")
 FLIGHT_FEATURES = ["distance", "hour", "carrier", "origin", "month"]

@@ -2,21 +2,18 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from torchsmc.runtime import storage
 from torchsmc.tables.options import Reading
 
 
-def reading_options(arguments: Namespace) -> Reading:
-    return Reading(
-        arguments.delimiter,
-        arguments.encoding,
-        arguments.decimal,
-        tuple(arguments.missing),
-        tuple(arguments.not_missing),
-        arguments.skip_bad_rows,
-    )
+def reading_options(arguments: Namespace) -> dict[str, Any]:
+    """The flags that are fields of `Reading`."""
+    names = (field.name for field in fields(Reading))
+    return {name: getattr(arguments, name) for name in names if name in arguments}
 
 
 def check_output(path: Path | None, inputs: Sequence[Path]) -> None:

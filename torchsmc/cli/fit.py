@@ -4,7 +4,6 @@ import json
 import math
 from argparse import Namespace
 from contextlib import closing
-from dataclasses import asdict
 
 from torchsmc.cli.arguments import check_output, reading_options
 from torchsmc.regression.dataset import TableDataset
@@ -29,7 +28,7 @@ def run(arguments: Namespace) -> None:
         max_columns=arguments.max_columns,
         cache=arguments.cache,
         progress=not arguments.quiet,
-        **asdict(reading_options(arguments)),
+        **reading_options(arguments),
     )
     with closing(table):
         result = TableFit.fit(

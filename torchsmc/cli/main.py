@@ -4,6 +4,7 @@ import argparse
 import csv
 import io
 import os
+import re
 import signal
 import sys
 import threading
@@ -24,7 +25,9 @@ _FILES_HELP = "CSV, TSV or Parquet files, folders or patterns; text may be compr
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 if the files or the fit failed. Bad flags exit with 2."""
-    arguments = _make_parser().parse_args(argv)
+    arguments = _make_parser().parse_args(
+        _join_negative_values(sys.argv[1:] if argv is None else argv)
+    )
     try:
         with _as_a_command():
             import_module(f"torchsmc.cli.{arguments.command}").run(arguments)
@@ -47,7 +50,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print(f"torchsmc: {printable(message)}", file=sys.stderr)
+    kind, colon, text = message.partition(": ")
+    for line in text.split("\n"):
+        print(f"torchsmc: {kind}{colon}{printable(line)}", file=sys.stderr)
 
 
 @contextmanager
@@ -78,8 +83,19 @@ def _names(text: str) -> list[str]:
     return [name for name in next(csv.reader([line], skipinitialspace=True), []) if name.strip()]
 
 
+def _join_negative_values(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--missing -999.9,-99` for another flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] in (["--missing"], ["--not-missing"]) and re.match("-[^-]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
 def _delimiter(text: str) -> str:
-    return "\t" if text in ("tab", "\\t") else text
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
 
 def _make_parser() -> argparse.ArgumentParser:
@@ -127,7 +143,11 @@ def _make_parser() -> argparse.ArgumentParser:
         add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab")
         add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-        add("--missing", **names, default=[], help="more values that mean missing, such as -200")
+        add("--no-header", dest="header", action="store_false",
+            help="the first line is a row; the columns are c1, c2, ...")  # fmt: skip
+        add("--names", **names, default=[], help="the names of all the columns, in order")
+        add("--missing", **names, default=[],
+            help="more values that mean missing: -200, or COL=0 for one column")  # fmt: skip
         add("--not-missing", **names, default=[], help="values that are real, such as NA")
         add("--skip-bad-rows", action="store_true",
             help="count and leave out rows that would stop the run")  # fmt: skip

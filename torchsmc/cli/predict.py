@@ -15,6 +15,7 @@ from torchsmc.regression.fit import TableFit
 from torchsmc.runtime import storage
 from torchsmc.runtime.devices import resolve_device
 from torchsmc.tables.files import list_files
+from torchsmc.tables.options import Reading
 from torchsmc.tables.output import spreadsheet_cell
 
 
@@ -25,7 +26,7 @@ def run(arguments: Namespace) -> None:
         raise CheckpointError(f"{error}. FIT is the file from `torchsmc fit --out`") from None
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
     chunks = result._predictions(
-        arguments.files, reading_options(arguments), arguments.keep, not arguments.quiet
+        arguments.files, Reading(**reading_options(arguments)), arguments.keep, not arguments.quiet
     )
     with _open_output(arguments.out) as file:
         writer, done = csv.writer(file, lineterminator="\n"), 0

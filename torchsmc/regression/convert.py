@@ -13,15 +13,16 @@ import numpy as np
 import torchsmc
 from torchsmc.errors import CheckpointError, DataError
 from torchsmc.regression.design import Design
-from torchsmc.regression.schema import check_width, choose_fields
+from torchsmc.regression.schema import choose_fields
 from torchsmc.regression.shuffle import Shuffle, even_blocks
 from torchsmc.regression.survey import Survey
-from torchsmc.tables.cells import show
+from torchsmc.tables.cells import fold, show
 from torchsmc.tables.files import Paths, Table, list_files, open_table
 from torchsmc.tables.options import BINARY_FAMILIES, Reading, Request
+from torchsmc.tables.refusals import Refusals
 from torchsmc.tables.scan import Chunk, Scan
 
-FORMAT, VERSION = "torchsmc.table", 1
+FORMAT, VERSION = "torchsmc.table", 2
 ROWS_FILE, MANIFEST_FILE = "rows.npy", "table.json"
 # The share of a term's variance that earlier terms must leave. Float32 rounding leaves 1e-15.
 ALIAS_TOLERANCE = 1e-11
@@ -88,7 +89,7 @@ def _cache_key(paths: Paths, plan: Request | Design, reading: Reading, seed: int
          path.stat().st_ctime_ns, path.is_file() or os.urandom(8).hex())
         for path, partition in list_files(paths).items()
     ]  # fmt: skip
-    described = [torchsmc.__version__, files, asdict(plan), asdict(reading), seed]
+    described = [torchsmc.__version__, VERSION, files, asdict(plan), asdict(reading), seed]
     return "table-" + hashlib.sha256(json.dumps(described).encode()).hexdigest()[:16]
 
 
@@ -97,12 +98,11 @@ def _write(
 ) -> Manifest:
     notes: list[str] = []
     if isinstance(plan, Design):
-        fields = plan.fields(with_target=True)
+        fields, refusals = plan.fields(with_target=True), Refusals()
     else:
-        fields = choose_fields(table, plan, notes)
-        widths = {f.name: len(f.levels.labels) - 1 if f.levels else 1 for f in fields[1:]}
-        check_width(widths, plan.max_columns)
-    scan, survey = Scan(table, fields, progress=progress), Survey(fields)
+        refusals = Refusals(plan.exclude)
+        fields = choose_fields(table, plan, refusals, notes)
+    scan, survey = Scan(table, fields, refusals=refusals, progress=progress), Survey(fields)
     with tempfile.TemporaryFile(dir=table.scratch) as spill:
         shuffle = Shuffle(spill, len(fields), seed)
         for block in even_blocks(_usable_rows(scan, plan), len(fields)):
@@ -111,11 +111,20 @@ def _write(
             shuffle.add(block)
         notes += scan.notes("dropped")
         if not shuffle.num_rows:
-            raise DataError("; ".join([f"{table.sources[0].path} has no usable rows", *notes]))
+            raise DataError("; ".join([f"{table.sources[0].label} has no usable rows", *notes]))
         if isinstance(plan, Design):
             design, recoding = plan, dict.fromkeys(range(len(fields)))
+        elif useless := sorted(survey.constant() & scan.incomplete):
+            # A column that is left out must not cost the rows in which it is missing.
+            spill.truncate(0)
+            categorical = tuple(n for n in plan.categorical if fold(n) not in map(fold, useless))
+            plan = replace(plan, exclude=(*plan.exclude, *useless), categorical=categorical)
+            manifest = _write(table, plan, seed, folder, progress)
+            note = f"left out {show(useless)}, which never varies where it is not missing"
+            return replace(manifest, notes=[note, *manifest.notes])
         else:
             design, recoding = survey.design(plan, table.reading, notes)
+            design = replace(design, decimal=scan.decimal)
         # With fewer rows than terms, all are collinear, and only the prior tells them apart.
         check_rank = isinstance(plan, Request) and shuffle.num_rows > len(design.terms) + 1
         rank = RankCheck(design) if check_rank else None

@@ -20,7 +20,7 @@ from torchsmc.regression.convert import ROWS_FILE, Manifest, convert
 from torchsmc.regression.design import Design
 from torchsmc.runtime.storage import PathLike
 from torchsmc.tables.files import Paths
-from torchsmc.tables.options import MAX_COLUMNS, MAX_LEVELS, Reading, Request, words
+from torchsmc.tables.options import MAX_COLUMNS, MAX_LEVELS, Reading, Request, spellings, words
 
 Names = str | Iterable[str]
 
@@ -47,7 +47,9 @@ class TableDataset(RowStore):
         positive: The value of the target that counts as 1.
         like: A dataset or a `TableFit` whose columns, levels and scales to use instead.
         delimiter, encoding, decimal: Found from each file by default.
-        missing, not_missing: Spellings to add to and take from those that mean missing.
+        missing, not_missing: Spellings to add to and take from those that mean missing, or a
+            mapping from a column to its own.
+        header, names: Whether a text file's first line names the columns, and names to use.
         skip_bad_rows: Drop and count rows with a word among numbers, in place of an error.
         cache: A folder that keeps the converted rows for later runs. By default they go to a
             temporary folder, and last as long as this object.
@@ -76,9 +78,11 @@ class TableDataset(RowStore):
         delimiter: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
-        missing: Names = (),
-        not_missing: Names = (),
+        missing: Any = (),
+        not_missing: Any = (),
         skip_bad_rows: bool = False,
+        header: bool = True,
+        names: Names = (),
         max_levels: int = MAX_LEVELS,
         max_columns: int = MAX_COLUMNS,
         cache: PathLike | None = None,
@@ -87,7 +91,14 @@ class TableDataset(RowStore):
         progress: bool = True,
     ) -> None:
         reading = Reading(
-            delimiter, encoding, decimal, words(missing), words(not_missing), skip_bad_rows
+            delimiter,
+            encoding,
+            decimal,
+            spellings(missing),
+            spellings(not_missing),
+            skip_bad_rows,
+            header,
+            words(names),
         )
         plan: Request | Design
         if like is not None:

@@ -48,6 +48,7 @@ class Design:
     aliased: list[list[int | None]]
     missing: list[str]
     not_missing: list[str]
+    decimal: str | None = None
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -75,10 +76,12 @@ class Design:
         return fields
 
     def extend(self, reading: Reading) -> Reading:
-        """`reading`, with the spellings of missing that this design was made with."""
-        missing = (*self.missing, *reading.missing)
+        """`reading`, with the spellings that this design was made with."""
         return replace(
-            reading, missing=missing, not_missing=(*self.not_missing, *reading.not_missing)
+            reading,
+            missing=(*self.missing, *reading.missing),
+            not_missing=(*self.not_missing, *reading.not_missing),
+            fit_decimal=self.decimal,
         )
 
     def standardise(self, values: np.ndarray) -> np.ndarray:

@@ -3,9 +3,8 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import NormalDist
 from typing import Any
 
@@ -19,6 +18,7 @@ from torchsmc.core.model import Model
 from torchsmc.errors import CheckpointError, InferenceWarning
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
+from torchsmc.regression.resume import resuming
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import Text, format_table, to_precision
 from torchsmc.runtime import storage
@@ -41,6 +41,8 @@ _NOTED = (InferenceWarning, UserWarning)
 _EXPANDED_CELLS = 2**22
 # A posterior sd above this share of the prior's means that the prior gave a tenth of the precision.
 _VAGUE_SHARE = 0.3
+# Coefficients that TensorBoard shows. More charts help nobody, and slow the run.
+_CHARTS = 64
 
 
 @dataclass(eq=False, repr=False)
@@ -89,13 +91,12 @@ class TableFit:
         prior = {"scale": float(prior_scale), "intercept": _null_intercept(design)}
         options = {"shuffle": False, **options}  # the conversion has done that
         sampler = ParticleFilter(_build_model(design, prior).to(device), **options)
-        if options.get("checkpoint") is not None:
-            with suppress(FileNotFoundError):
-                sampler.load(options["checkpoint"])
-        with warnings.catch_warnings(record=True) as caught:
+        sampler._for_board = partial(_for_board, design)
+        with resuming(sampler, options) as ignored, warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", InferenceWarning)
             posterior = sampler.fit(table)
-        problems = [(str(warning.message), warning.category) for warning in caught]
+        problems: list[tuple[str, type[Warning]]] = [(note, UserWarning) for note in ignored]
+        problems += [(str(warning.message), warning.category) for warning in caught]
         problems += [
             (problem, UserWarning) for problem in _model_problems(posterior, table, prior_scale)
         ]
@@ -112,17 +113,7 @@ class TableFit:
     @cached_property
     def named(self) -> Posterior:
         """The draws by name and in the user's units, for `quantile`, `to_arviz` and plots."""
-        design, draws = self._design, self.posterior.draws
-        columns = design.to_user_units(
-            draws["intercept"].cpu().numpy(), draws["beta"].cpu().numpy()
-        )
-        values = list(torch.from_numpy(columns).to(self.posterior.model.device).T)
-        if "sigma" in draws:
-            values.append(draws["sigma"] * design.target.scale)
-        named = dict(zip(design.coefficient_names(), values, strict=True))
-        # A bare model, since these draws no longer fit the standardised one.
-        model = Model(self.posterior.model.priors)
-        return replace(self.posterior, model=model, _draws=named, log_evidence=self.log_evidence)
+        return replace(_named(self._design, self.posterior), log_evidence=self.log_evidence)
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]]:
@@ -170,7 +161,7 @@ class TableFit:
         design, fields = self._design, self._design.fields(with_target=False)
         step = max(1, _EXPANDED_CELLS // len(design.terms))
         with open_table(paths, [f.name for f in fields], design.extend(reading)) as table:
-            scan = Scan(table, fields, keep, progress)
+            scan = Scan(table, fields, keep, in_place=True, progress=progress)
             for chunk in scan:
                 means, usable = np.full(len(chunk.usable), np.nan), np.flatnonzero(chunk.usable)
                 for start in range(0, len(usable), step):
@@ -208,6 +199,24 @@ class TableFit:
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def _named(design: Design, posterior: Posterior) -> Posterior:
+    draws = posterior.draws
+    columns = design.to_user_units(draws["intercept"].cpu().numpy(), draws["beta"].cpu().numpy())
+    values = list(torch.from_numpy(columns).to(posterior.model.device).T)
+    if "sigma" in draws:
+        values.append(draws["sigma"] * design.target.scale)
+    named = dict(zip(design.coefficient_names(), values, strict=True))
+    # A bare model, since these draws no longer fit the standardised one.
+    return replace(posterior, model=Model(posterior.model.priors), _draws=named)
+
+
+def _for_board(design: Design, posterior: Posterior) -> Posterior:
+    named = _named(design, posterior)
+    draws = list(named.draws.items())
+    shown = draws[:_CHARTS] + draws[_CHARTS:][-1:]
+    return replace(named, _draws={printable(name): values for name, values in shown})
 
 
 def _build_model(design: Design, prior: dict[str, float]) -> Model:

@@ -4,22 +4,27 @@ import re
 from collections.abc import Mapping, Sequence
 
 from torchsmc.errors import DataError
+from torchsmc.regression.suspects import ID_NAME, suspect_quantity
 from torchsmc.tables.cells import DATE, DECORATED_NUMBER, Spelling, readings, show, tidy
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Request
-from torchsmc.tables.scan import SAMPLE_VALUES, Field, sample
-from torchsmc.tables.source import TableFile, is_unnamed
+from torchsmc.tables.refusals import Refusals
+from torchsmc.tables.scan import Field
+from torchsmc.tables.source import Source, is_unnamed
 
-ID_NAME = re.compile(r"(?i:(.*[\W_])?(id|uuid|key)|index|row[\W_]?(no|num|number)?)|.*[a-z]I[Dd]")
+# Distinct cells that settle what a column holds. Not sensitive.
+SAMPLE_VALUES = 1000
 # With fewer rows than this, values that never repeat prove nothing.
 ID_ROWS = 20
 # Up to this many amounts with a unit, such as "5 mg", can be the levels of a dose. A judgement.
 FEW_LEVELS = 10
 
 
-def choose_fields(table: Table, request: Request, notes: list[str]) -> list[Field]:
-    """The target, then the features."""
+def choose_fields(
+    table: Table, request: Request, refusals: Refusals, notes: list[str]
+) -> list[Field]:
+    """The target, then the features, less those that go to `refusals`."""
     source = table.sources[0]
     target = source.find(request.target)
     features = _feature_columns(source, request, target, notes)
@@ -28,33 +33,43 @@ def choose_fields(table: Table, request: Request, notes: list[str]) -> list[Fiel
         raise DataError(f"--categorical names {show(sorted(unused))}, which is not a feature")
     if request.positive is not None:
         categorical.add(source.names[target])
+    for value in (*table.reading.missing, *table.reading.not_missing):
+        if (name := value.rpartition("=")[0]) and not source.has(name):
+            notes.append(f"took {value!r} as a value in any column, since none is named {name!r}")
+    refusals.needed.add(source.names[target])
 
-    fields, spelling = [], Spelling(table.reading)
-    samples = _sample(table, [source.names[i] for i in (target, *features)], spelling)
+    fields = []
+    samples = _sample(table, [source.names[i] for i in (target, *features)])
     for column in (target, *features):
         name, kind = source.names[column], source.types[column]
         chosen = column == target or request.features is not None
-        cells = samples.get(name)
-        if kind == "other":
-            raise DataError(f"column {name!r} holds nested values: leave it out with --exclude")
-        if cells == {} and chosen:
-            raise DataError(f"{source.path} has no rows with a value in column {name!r}")
-        if cells == {}:
-            notes.append(f"left out column {name!r}, which is empty")
-            continue
-        if name not in categorical and cells:
-            _refuse_dates(name, kind, cells)
-            if column != target:
-                _refuse_id(name, cells, spelling, chosen)
-        if name in categorical or (kind == "text" and not holds_numbers(cells or {}, spelling)):
-            levels = Levels(name, request.max_levels, is_target=column == target)
-            for text in cells or ():
-                levels.code(text, spelling)
-            fields.append(Field(name, levels, column == target))
-        else:
-            if ID_NAME.fullmatch(name) and not chosen:
-                notes.append(f"read {name!r} as a quantity. If it holds codes, use --categorical")
-            fields.append(Field(name, None, column == target))
+        cells, spelling = samples[name], Spelling(table.reading, name)
+        with refusals.about(name):
+            if kind == "other":
+                raise DataError(f"column {name!r} holds nested values")
+            if not cells and chosen:
+                raise DataError(f"{source.label} has no rows with a value in column {name!r}")
+            if not cells:
+                notes.append(f"left out column {name!r}, which is empty")
+                continue
+            if name not in categorical:
+                _refuse_dates(name, kind, cells)
+                if column != target:
+                    _refuse_id(name, cells, spelling, chosen)
+            if name in categorical or (kind == "text" and not holds_numbers(cells, spelling)):
+                levels = Levels(name, request.max_levels, is_target=column == target)
+                for text in cells:
+                    levels.code(text, spelling)
+                fields.append(Field(name, levels, column == target))
+            else:
+                notes += suspect_quantity(name, cells, chosen)
+                fields.append(Field(name, None, column == target))
+    if not fields:
+        refusals.check()
+    widths = {
+        f.name: len(f.levels.labels) - 1 if f.levels else 1 for f in fields if not f.is_target
+    }
+    check_width(widths, request.max_columns, refusals)
     return fields
 
 
@@ -74,20 +89,26 @@ def holds_numbers(cells: Mapping[str, int], spelling: Spelling) -> bool:
     return len(amounts) > 0.9 * len(cells) and unlike_levels
 
 
-def check_width(widths: Mapping[str, int], limit: int) -> None:
-    """`widths` gives the coefficients that each column needs."""
-    if (total := sum(widths.values())) > limit:
-        widest = [name for name in sorted(widths, key=lambda n: -widths[n])[:3] if widths[name] > 1]
-        blame = "".join(f", {widths[name]:,} for {name!r}" for name in widest)
-        raise DataError(
-            f"the model would have {total:,} coefficients{blame}, and the limit is {limit:,}. "
-            "Choose columns with --features or --exclude, or raise --max-columns"
-        )
+def check_width(widths: Mapping[str, int], limit: int, refusals: Refusals) -> None:
+    """`widths` gives the coefficients that each column needs. The widest take the blame."""
+    total = left = sum(widths.values())
+    widest = []
+    for name in sorted(widths, key=lambda name: -widths[name]):
+        if left > limit and widths[name] > 1:
+            widest.append(name)
+            left -= widths[name]
+    blame = "".join(f", {widths[name]:,} for {name!r}" for name in widest[:3])
+    problem = (
+        f"the model would have {total:,} coefficients{blame}, and the limit is {limit:,}. "
+        "Choose columns with --features, or raise --max-columns"
+    )
+    if left > limit:
+        raise DataError(problem)
+    for name in widest:
+        refusals.add(name, problem)
 
 
-def _feature_columns(
-    source: TableFile, request: Request, target: int, notes: list[str]
-) -> list[int]:
+def _feature_columns(source: Source, request: Request, target: int, notes: list[str]) -> list[int]:
     excluded = {source.find(name) for name in request.exclude}
     if request.features is not None:
         columns = list(dict.fromkeys(source.find(name) for name in request.features))
@@ -101,28 +122,29 @@ def _feature_columns(
         ]:
             notes.append(f"left out the columns without a name: {', '.join(map(str, unnamed))}")
     columns = [i for i in columns if i not in excluded]
-    check_width({source.names[i]: 1 for i in columns}, request.max_columns)
+    check_width({source.names[i]: 1 for i in columns}, request.max_columns, Refusals())
     return columns
 
 
-def _sample(table: Table, names: Sequence[str], spelling: Spelling) -> dict[str, dict[str, int]]:
-    """Cells that are not missing, from the first piece in which each column has any."""
+def _sample(table: Table, names: Sequence[str]) -> dict[str, dict[str, int]]:
+    """Cells of each column, from the first piece in which it has any that are not missing."""
     first, size = table.sources[0], max(2 * ID_ROWS, min(SAMPLE_VALUES, 10_000 // len(names)))
     samples: dict[str, dict[str, int]] = {name: {} for name in names}
+    # Typed numbers need only a glance, unless they may be an ID.
+    typed = {
+        n for n in names if first.types[first.find(n)] == "number" and not ID_NAME.fullmatch(n)
+    }
     for source in table.sources:
         for piece in source.pieces(len(names)):
-            if not (waiting := [name for name, cells in samples.items() if not cells]):
-                return samples
-            with table.cursor(source.path) as cursor:
-                piece.load(cursor, [source.find(name) for name in waiting])
-                for i, name in enumerate(waiting):
-                    # Of typed numbers, all we ask is whether there are any.
-                    typed = first.types[first.find(name)] == "number" and not ID_NAME.fullmatch(
-                        name
-                    )
-                    cells = sample(cursor, i, size, rows=1 if typed else None)
-                    if not all(map(spelling.is_missing_number, cells)) or (typed and cells):
+            for group, rows in (typed, ID_ROWS), (set(names) - typed, None):
+                waiting = [name for name in names if name in group and not samples[name]]
+                found = piece.sample([*map(source.find, waiting)], size, rows) if waiting else []
+                for name, cells in zip(waiting, found, strict=True):
+                    is_missing = Spelling(table.reading, name).is_missing_number
+                    if name in typed or not all(map(is_missing, cells)):
                         samples[name] = cells
+            if all(samples.values()):
+                return samples
     return samples
 
 
@@ -131,7 +153,7 @@ def _refuse_dates(name: str, kind: str, cells: Mapping[str, int]) -> None:
     if kind == "date" or 2 * len(dates) > len(cells):
         raise DataError(
             f"column {name!r} holds dates or times, such as {show((dates or list(cells))[:1])}. "
-            "Leave it out with --exclude or --features, or use --categorical to fit each as a level"
+            "--categorical would fit each as a level"
         )
 
 
@@ -140,12 +162,12 @@ def _refuse_id(name: str, cells: Mapping[str, int], spelling: Spelling, chosen: 
     if len(cells) < ID_ROWS or len(cells) < 0.9 * sum(cells.values()):
         return
     if not holds_numbers(cells, spelling):
-        fix = "Leave it out with --exclude or --features"
+        fix = ""
     elif ID_NAME.fullmatch(name) and not chosen:
-        fix = "Leave it out with --exclude, or name it in --features to use it as a quantity"
+        fix = ". Naming it in --features would use it as a quantity"
     else:
         return
     raise DataError(
         f"column {name!r} looks like an ID, since its values hardly repeat "
-        f"({show(list(cells)[:3])}, ...). {fix}"
+        f"({show(list(cells)[:3])}, ...){fix}"
     )

@@ -1,7 +1,6 @@
 """What a whole pass learns about the columns, and the design that follows from it."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,11 +8,11 @@ import numpy as np
 from torchsmc.errors import DataError
 from torchsmc.regression.design import Column, Design
 from torchsmc.regression.schema import check_width, holds_numbers
-from torchsmc.tables.cells import FALSE, MISSING_NUMBER, TRUE, Spelling, readings, show, tidy_level
+from torchsmc.regression.suspects import describe_missing_codes, missing_codes, suspect_levels
+from torchsmc.tables.cells import FALSE, TRUE, Spelling, readings, show, tidy_level
 from torchsmc.tables.options import BINARY_FAMILIES, Reading, Request
+from torchsmc.tables.refusals import Refusals
 from torchsmc.tables.scan import Field
-
-MISSING_CODE = re.compile(r"-(9+|[1-9]00+|7{2,}|8{2,})|9{2,}")
 
 
 class Survey:
@@ -64,33 +63,28 @@ class Survey:
         target, *features = columns.values()
         if not features:
             raise DataError(f"there is no column that varies to predict {target.name!r} from")
-        check_width({c.name: len(c.levels or "01") - 1 for c in features}, request.max_columns)
+        refusals = Refusals(request.exclude)
+        widths = {column.name: len(column.levels or "01") - 1 for column in features}
+        check_width(widths, request.max_columns, refusals)
         for column in features:
-            notes += _suspect_levels(column, request, reading)
+            with refusals.about(column.name):
+                notes += _suspect_levels(column, request, reading)
+        refusals.check()
         family, target, positive, mean = self._response(target, request, notes)
         spellings = list(reading.missing), list(reading.not_missing)
         return Design(family, target, mean, positive, features, [], *spellings), recoding
 
+    def constant(self) -> set[str]:
+        return {f.name for i, f in enumerate(self._fields) if i and self._low[i] == self._high[i]}
+
     def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> list[str]:
-        """Notes on numbers like -200 that stand far from the rest of a sample `[rows, fields]`."""
-        notes = []
-        for i, field in enumerate(self._fields):
-            for extreme in () if field.levels else (self._low[i], self._high[i]):
-                text = tidy_level(str(extreme))
-                if not MISSING_CODE.fullmatch(text) or text in reading.not_missing:
-                    continue
-                rest = rows[rows[:, i] != extreme, i]
-                if len(rest) and np.ptp(rest) and (
-                    extreme < 0 <= rest.min() or np.abs(rest - extreme).min() > np.ptp(rest)
-                ):  # fmt: skip
-                    notes.append((text, field.name))
-        return [
-            f"{text} stands far from the other values of "
-            f"{show(name for code, name in notes if code == text)}, and was used as a number. If "
-            f"it means missing, the fit is wrong: use --missing={text}. "
-            f"If it is real, --not-missing={text} ends this warning"
-            for text in dict(notes)
-        ]
+        """`rows` is a sample, `[rows, fields]`."""
+        low, high = self._low, self._high
+        return describe_missing_codes({
+            f.name: missing_codes(rows[:, i], low[i], high[i], Spelling(reading, f.name))
+            for i, f in enumerate(self._fields)
+            if not f.levels
+        })  # fmt: skip
 
     def _column(self, i: int) -> tuple[Column, np.ndarray | None]:
         field = self._fields[i]
@@ -166,19 +160,10 @@ def _suspect_levels(column: Column, request: Request, reading: Reading) -> list[
         return []
     declared = column.name.casefold() in (name.strip().casefold() for name in request.categorical)
     counts = dict(zip(column.levels, column.counts, strict=True))
-    if not declared and holds_numbers(counts, Spelling(reading)):
+    if not declared and holds_numbers(counts, Spelling(reading, column.name)):
         words = [label for label in column.levels if not readings(label)]
         raise DataError(
             f"column {column.name!r} holds both numbers and {show(words)}. Use --missing for words "
             "that mean missing, or --categorical if it holds levels"
         )
-    notes = []
-    folded = Counter(label.casefold() for label in column.levels)
-    if twins := [label for label in column.levels if folded[label.casefold()] > 1]:
-        notes.append(f"column {column.name!r} has levels that differ only in case: {show(twins)}")
-    vague = [label for label in column.levels if MISSING_NUMBER.fullmatch(label.casefold())]
-    if vague := [label for label in vague if label not in reading.not_missing]:
-        notes.append(
-            f"kept {show(vague)} as a level of {column.name!r}. If it means missing, use --missing"
-        )
-    return notes
+    return suspect_levels(column.name, counts, Spelling(reading, column.name))

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from array import array
 from collections.abc import Iterable
 
 from torchsmc.tables.options import Reading
@@ -12,8 +13,15 @@ MISSING = frozenset(
 )
 # In a column of words these can be real levels, so they are missing only among numbers.
 MISSING_NUMBER = re.compile(r"none|nil|missing|[-–—.*]+")
-TRUE = frozenset({"yes", "y", "true", "t", "1"})
-FALSE = frozenset({"no", "n", "false", "f", "0"})
+# Yes and no, and what spreadsheets write for true and false, in some widely used languages.
+TRUE = frozenset(
+    {"yes", "y", "true", "t", "1", "ja", "j", "oui", "si", "sí", "sì", "sim", "tak", "ano", "evet",
+     "да", "是", "はい", "wahr", "waar", "vrai", "vero", "verdadero", "verdadeiro", "истина"}
+)  # fmt: skip
+FALSE = frozenset(
+    {"no", "n", "false", "f", "0", "nein", "nee", "nei", "nej", "non", "não", "nie", "ne", "hayır",
+     "нет", "否", "いいえ", "falsch", "onwaar", "faux", "falso", "ложь"}
+)  # fmt: skip
 
 
 def _number_pattern(mark: str, separator: str) -> re.Pattern[str]:
@@ -33,6 +41,10 @@ DATE = re.compile(
 def tidy(text: str) -> str:
     """Without padding, and with accents in one form."""
     return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b\0").strip()
+
+
+def fold(name: str) -> str:
+    return " ".join(tidy(name).casefold().split())
 
 
 def tidy_level(text: str) -> str:
@@ -69,12 +81,21 @@ def count(number: int, noun: str) -> str:
 
 
 class Spelling:
-    """The user's words for missing, on top of the usual ones."""
+    """The user's words for missing in one column, on top of the usual ones."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._kept = {tidy_level(text).casefold() for text in reading.not_missing}
-        self._missing = MISSING | {tidy_level(text).casefold() for text in reading.missing}
-        self._codes = [readings(text) for text in reading.missing]
+    def __init__(self, reading: Reading, column: str) -> None:
+        missing = _for_column(reading.missing, column)
+        self._kept = {tidy_level(t).casefold() for t in _for_column(reading.not_missing, column)}
+        self._declared = {tidy_level(text).casefold() for text in missing}
+        self._missing = MISSING | self._declared
+        self._codes = [readings(text) for text in missing]
+
+    def is_kept(self, text: str) -> bool:
+        return tidy_level(text).casefold() in self._kept
+
+    def could_be_level(self, text: str) -> bool:
+        """Whether it is missing only by custom, and also a name, as NA is of North America."""
+        return text.isalpha() and text.casefold() in MISSING - self._declared
 
     def is_missing(self, text: str) -> bool:
         word = tidy_level(text).casefold()
@@ -88,7 +109,9 @@ class Spelling:
 
     def missing_codes(self, mark: str | None) -> list[float]:
         """Numbers that stand for missing, such as -200."""
-        return [code.get(mark or ".", next(iter(code.values()))) for code in self._codes if code]
+        codes = [code.get(mark or ".", next(iter(code.values()))) for code in self._codes if code]
+        # A float32 column holds -999.9 as another number.
+        return [*{*codes, *array("f", codes)}]
 
     def number(self, text: str | None, mark: str | None) -> float:
         """NaN if the cell is missing, and infinity if it is not plainly one number."""
@@ -98,3 +121,9 @@ class Spelling:
         if mark is None and not is_ambiguous(text):
             return next(iter(found.values()), math.inf)
         return found.get(mark or "", math.inf)
+
+
+def _for_column(values: Iterable[str], column: str) -> list[str]:
+    """A value written as `column=value` holds for that column alone."""
+    pairs = ((value, *value.rpartition("=")) for value in values)
+    return [own if name and fold(name) == fold(column) else value for value, name, _, own in pairs]

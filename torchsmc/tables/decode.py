@@ -37,6 +37,8 @@ DAMAGE: tuple[type[Exception], ...] = (
 )
 # How far to look for the quote that closes a cell, in characters. A judgement.
 LONGEST_RECORD = 2**22
+# Room for 100,000 columns of long numbers. Parsing takes several times a line's size in memory.
+LONGEST_LINE = 2**23
 
 
 class Decoder:
@@ -58,7 +60,7 @@ class Decoder:
                 stream.seek(0)
                 errors = "strict" if self._encoding or encoding != "utf-8" else "surrogateescape"
                 text, done = stack.enter_context(io.TextIOWrapper(stream, encoding, errors)), 0
-                while block := _read_records(text, size):
+                while block := self._read_records(text, size):
                     before, done = done, raw.tell()
                     yield self._encode(block), done - before
             except UnicodeError as error:
@@ -123,13 +125,22 @@ class Decoder:
             self.guessed_word = self.guessed_word or around.strip()
             return block.encode()
 
+    def _read_records(self, text: IO[str], size: int) -> str:
+        """Stop at a line end outside quotes, or give up on a quote that never closes."""
+        start = text.read(size)
+        parts = [start, self._rest_of_line(text, start[start.rfind("\n") + 1 :])]
+        quotes = sum(part.count('"') for part in parts if '"' in part)
+        extra = 0
+        while quotes % 2 and extra < LONGEST_RECORD and (line := self._rest_of_line(text, "")):
+            parts.append(line)
+            quotes, extra = quotes + line.count('"'), extra + len(line)
+        return "".join(parts)
 
-def _read_records(text: IO[str], size: int) -> str:
-    """Stop at a line end outside quotes, or give up on a quote that never closes."""
-    parts = [text.read(size), text.readline()]
-    quotes = sum(part.count('"') for part in parts if '"' in part)
-    extra = 0
-    while quotes % 2 and extra < LONGEST_RECORD and (line := text.readline()):
-        parts.append(line)
-        quotes, extra = quotes + line.count('"'), extra + len(line)
-    return "".join(parts)
+    def _rest_of_line(self, text: IO[str], begun: str) -> str:
+        rest = text.readline(LONGEST_LINE + 2)
+        if len(begun) + len(rest.rstrip("\n")) > LONGEST_LINE:
+            raise DataError(
+                f"{self.path} has a line longer than the limit of {LONGEST_LINE:,} characters, "
+                f"which starts with {(begun + rest)[:40]!r}. A table has one row on each line"
+            )
+        return rest

@@ -7,14 +7,16 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote
 
-from torchsmc.errors import DataError, import_extra
+from torchsmc.errors import DataError
 from torchsmc.tables.options import Reading
 from torchsmc.tables.parquet import ParquetFile
-from torchsmc.tables.source import Connection, TableFile, connect
+from torchsmc.tables.source import Source
+from torchsmc.tables.sql import Database
 from torchsmc.tables.text import TextFile
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -53,63 +55,52 @@ def _expand(path: Path) -> list[tuple[Path, tuple[str, ...]]]:
     return [found for match in matches for found in _expand(Path(match))]
 
 
+@dataclass(frozen=True)
 class Table:
-    """Open files, with a database and a scratch folder to read them."""
+    """Open sources, and a scratch folder that lasts as long as they do."""
 
-    def __init__(
-        self,
-        paths: Paths,
-        wanted: Sequence[str],
-        reading: Reading,
-        scratch: Path,
-        database: Connection,
-    ) -> None:
-        self.reading, self.scratch, self._database = reading, scratch, database
-        self.sources = [self._open(*file, wanted) for file in list_files(paths).items()]
-
-    @contextmanager
-    def cursor(self, path: Path) -> Iterator[Connection]:
-        """A connection with its own temporary tables, whose errors name the file."""
-        try:
-            with self._database.cursor() as cursor:
-                cursor.execute("SET enable_progress_bar = false")  # it writes to standard output
-                yield cursor
-        except RuntimeError as error:
-            # This is what DuckDB makes of Ctrl-C, and of whatever a signal handler raises.
-            if str(error) == "Query interrupted":
-                raise error.__cause__ or KeyboardInterrupt from None
-            raise
-        except import_extra("duckdb", "tables").Error as error:
-            raise DataError(f"cannot read {path}: {str(error).splitlines()[0]}") from error
-
-    def _open(self, path: Path, partition: dict[str, str], wanted: Sequence[str]) -> TableFile:
-        if not path.is_file():
-            # A pipe can be read only once.
-            copy = Path(tempfile.mkdtemp(dir=self.scratch), path.name)
-            with path.open("rb") as pipe, copy.open("wb") as file:
-                shutil.copyfileobj(pipe, file)
-            path = copy
-        with path.open("rb") as file:
-            start = file.read(5)
-        # A column may be named PAR1, but then a printable character follows.
-        if start[:4] != b"PAR1" or start[4:] >= b" " or start[4:] in (b"\t", b"\n", b"\r"):
-            return TextFile(path, wanted, self.reading, self.scratch)
-        with self.cursor(path) as cursor:
-            return ParquetFile(path, partition, cursor)
+    sources: list[Source]
+    reading: Reading
+    scratch: Path
 
 
 @contextmanager
 def open_table(
     paths: Paths, wanted: Sequence[str], reading: Reading, folder: Path | None = None
 ) -> Iterator[Table]:
+    """`wanted` are names that a header should have, which tells it from a title above it."""
     with (
         tempfile.TemporaryDirectory(prefix="torchsmc-", dir=folder) as scratch,
-        connect(Path(scratch)) as database,
+        closing(Database(Path(scratch))) as database,
     ):
         try:
-            yield Table(paths, wanted, reading, Path(scratch), database)
+            files = list_files(paths).items()
+            yield Table(
+                [_open(*f, wanted, reading, database) for f in files], reading, Path(scratch)
+            )
         except OSError as error:
             if error.errno != errno.ENOSPC:
                 raise
             problem = "no room for the converted rows: choose another disk with --cache or TMPDIR"
             raise OSError(errno.ENOSPC, problem, scratch) from None
+
+
+def _open(
+    path: Path,
+    partition: dict[str, str],
+    wanted: Sequence[str],
+    reading: Reading,
+    database: Database,
+) -> Source:
+    if not path.is_file():
+        # A pipe can be read only once.
+        copy = Path(tempfile.mkdtemp(dir=database.scratch), path.name)
+        with path.open("rb") as pipe, copy.open("wb") as file:
+            shutil.copyfileobj(pipe, file)
+        path = copy
+    with path.open("rb") as file:
+        start = file.read(5)
+    # A column may be named PAR1, but then a printable character follows.
+    if start[:4] != b"PAR1" or start[4:] >= b" " or start[4:] in (b"\t", b"\n", b"\r"):
+        return TextFile(path, wanted, reading, database)
+    return ParquetFile(path, partition, database)

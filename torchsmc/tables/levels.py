@@ -18,15 +18,19 @@ class Levels:
         self.name, self.limit, self.is_target = name, limit, is_target
         self.fixed, self.labels = known is not None, list(known or ())
         self._codes = {self._key(label): code for code, label in enumerate(self.labels)}
+        # Older fits may hold 01 and 1 as two levels.
+        self._exact = {label: code for code, label in enumerate(self.labels)}
 
-    def code(self, text: str, spelling: Spelling) -> float:
+    def code(self, text: str | None, spelling: Spelling) -> float:
         """NaN if the cell is missing, and infinity if it is not among fixed levels."""
+        if text is None:
+            return math.nan
         if spelling.is_missing_number(text) if self.is_target else spelling.is_missing(text):
             return math.nan
         label = tidy_level(text)
         key = self._key(label)
         if self.fixed:
-            return self._codes.get(key, math.inf)
+            return self._exact.get(label, self._codes.get(key, self._by_value(label)))
         code = self._codes.setdefault(key, len(self.labels))
         if code == len(self.labels):
             self.labels.append(label)
@@ -44,7 +48,17 @@ class Levels:
         keys = [(n, label.casefold(), label) for n, label in zip(numbers, self.labels, strict=True)]
         return sorted(range(len(keys)), key=keys.__getitem__)
 
+    def _by_value(self, label: str) -> float:
+        """The one known level that is the same number, as 1.50 is for 1,5."""
+        # Long codes would agree after rounding.
+        if len(label) > 15 or not (values := set(readings(label).values())):
+            return math.inf
+        same = [c for c, known in enumerate(self.labels) if set(readings(known).values()) == values]
+        return same[0] if len(same) == 1 else math.inf
+
     def _key(self, label: str) -> str:
+        if label.isascii() and label.isdigit():  # spreadsheets drop the zeros of 01
+            return label.lstrip("0")
         return label.casefold() if self.is_target or label.casefold() in CASELESS else label
 
 
@@ -55,5 +69,5 @@ def too_many_levels(name: str, labels: Sequence[str], limit: int, is_target: boo
     kind = "dates" if all(DATE.fullmatch(label) for label in labels[:10]) else "an ID or free text"
     return DataError(
         f"column {name!r} has more than {limit:,} levels ({examples}, ...), so it may be {kind}. "
-        "Leave it out with --exclude or --features, or raise --max-levels"
+        "If not, raise --max-levels"
     )

@@ -1,8 +1,9 @@
 """What a user can say about a table."""
 
 import codecs
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 FAMILIES = ("logistic", "probit", "poisson", "linear")
 BINARY_FAMILIES = ("logistic", "probit")
@@ -19,6 +20,13 @@ def words(given: str | float | Iterable[str | float]) -> tuple[str, ...]:
     return tuple(map(str, given if many else [given]))  # type: ignore[arg-type]
 
 
+def spellings(given: Any) -> tuple[str, ...]:
+    """Values for all columns, or a mapping from a column to its own."""
+    if isinstance(given, Mapping):
+        return tuple(f"{name}={value}" for name, own in given.items() for value in words(own))
+    return words(given)
+
+
 @dataclass(frozen=True)
 class Reading:
     """How cells are spelled. What is None is found from each file."""
@@ -29,10 +37,15 @@ class Reading:
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
     skip_bad_rows: bool = False
+    header: bool = True
+    names: tuple[str, ...] = ()
+    #: The mark of a fit's rows, for a file that does not show its own.
+    fit_decimal: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("missing", "not_missing"):
-            object.__setattr__(self, name, words(getattr(self, name)))
+            object.__setattr__(self, name, spellings(getattr(self, name)))
+        object.__setattr__(self, "names", words(self.names))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"the delimiter must be one character, got {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):

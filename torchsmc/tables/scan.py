@@ -5,24 +5,26 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from torchsmc.errors import DataError
-from torchsmc.tables.cells import Spelling, count, is_ambiguous, readings, show
+from torchsmc.tables.cells import Spelling, count, is_ambiguous, readings, show, tidy
+from torchsmc.tables.conventions import find_decimal_mark
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
-from torchsmc.tables.source import BROKEN, GOOD, HEADER, TOTAL, Connection, Piece, TableFile
+from torchsmc.tables.refusals import Refusals
+from torchsmc.tables.source import BROKEN, EMPTY, HEADER, TOTAL, Cells, Piece, Source
+from torchsmc.tables.totals import Totals
 
 # Each thread holds a piece in memory. A judgement.
 MAX_THREADS = 4
-# Distinct cells that settle what a column holds. Not sensitive.
-SAMPLE_VALUES = 1000
 # More broken lines than both of these mean that the layout was misread.
 FEW_LINES, SMALL_SHARE = 3, 0.01
+# After a refusal, pieces in which to look for others: a wait against another run. A judgement.
+PIECES_AFTER_REFUSAL = 8
+_WRONG_WIDTH = "with the wrong number of fields"
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,10 @@ class Field:
     name: str
     levels: Levels | None = None
     is_target: bool = False
+
+    @property
+    def kind(self) -> str:
+        return "level" if self.levels else "number"
 
 
 @dataclass
@@ -48,70 +54,184 @@ class Chunk:
         return self.piece.place(int(self.lines[row]))
 
 
-def sample(cursor: Connection, column: int, size: int, rows: int | None) -> dict[str, int]:
-    """Some distinct cells of a loaded piece, with how often each occurs."""
-    limit = f"LIMIT {rows}" if rows else ""
-    found = cursor.execute(
-        f"SELECT c{column}::VARCHAR AS cell, count(*) FROM "
-        f"(FROM piece WHERE status = {GOOD} AND c{column} IS NOT NULL {limit}) GROUP BY cell "
-        f"ORDER BY count(*) DESC, hash(cell) LIMIT {size}"
-    )
-    return dict(found.fetchall())
+@dataclass
+class _Job:
+    """A piece on its way, with what holds for its whole source."""
+
+    piece: Piece
+    fetching: Future[tuple[np.ndarray, list[Cells]]]
+    mark: str | None
+    totals: Totals
 
 
 class Scan:
-    """Iterate once. `texts` names columns to hand over as they are written."""
+    """Iterate once.
+
+    Args:
+        texts: Columns to hand over as they are written.
+        refusals: Those found so far, to be raised together with any that the pass finds.
+        in_place: Rows are answered one by one and not pooled, so each keeps its place, even if it
+            is empty or adds up the others, and the first refusal ends the pass.
+    """
 
     def __init__(
         self,
         table: Table,
         fields: Sequence[Field],
         texts: Sequence[str] = (),
+        *,
+        refusals: Refusals | None = None,
+        in_place: bool = False,
         progress: bool = False,
     ) -> None:
         self._table, self._fields, self._progress = table, fields, progress
-        self._spelling = Spelling(table.reading)
+        self._refusals, self._in_place = refusals or Refusals(), in_place
+        self._spellings = [Spelling(table.reading, field.name) for field in fields]
+        self._kinds = [*(field.kind for field in fields), *["text"] * len(texts)]
         names = [*(field.name for field in fields), *texts]
         self._columns = {s: [s.find(name) for name in names] for s in table.sources}
         self.num_rows = self.num_unusable = 0
+        #: The columns that have cost a row.
+        self.incomplete: set[str] = set()
+        self._marks: set[str | None] = set()
         self._reasons: Counter[str] = Counter()
         self._first_places: dict[str, list[str]] = {}
         self._skipped: Counter[int] = Counter()
+        self._notes: list[str] = []
+        self._words_for_missing: dict[str, str] = {}
 
     def __iter__(self) -> Iterator[Chunk]:
-        size = sum(source.path.stat().st_size for source in self._table.sources)
-        threads = min(MAX_THREADS, os.cpu_count() or 1)
-        waiting: deque[tuple[Piece, Future[Any]]] = deque()
+        size = sum(source.size for source in self._table.sources)
+        patience = 1 if self._in_place else PIECES_AFTER_REFUSAL
         with (
             tqdm(desc="reading", total=size, unit="B", unit_scale=True, leave=False, delay=1,
                  disable=not self._progress) as bar,
-            ThreadPoolExecutor(threads) as pool,
+            ThreadPoolExecutor(min(MAX_THREADS, os.cpu_count() or 1)) as pool,
         ):  # fmt: skip
-            for source, columns in self._columns.items():
-                mark = self._table.reading.decimal
-                for piece in source.pieces(max(1, len(columns))):
-                    mark = mark or self._find_decimal_mark(source, piece)
-                    waiting.append((piece, pool.submit(self._fetch, source, piece, mark)))
-                    if len(waiting) > threads:
-                        bar.update(waiting[0][0].size)
-                        yield self._finish(*waiting.popleft())
-            while waiting:
-                yield self._finish(*waiting.popleft())
+            for job in self._jobs(pool):
+                bar.update(job.piece.size)
+                chunk = self._finish(job)
+                if not self._refusals.problems:
+                    yield chunk
+                elif not (patience := patience - 1):
+                    break
+        self._refusals.check()
         self._refuse_many_broken()
+
+    @property
+    def decimal(self) -> str | None:
+        """The mark of all the sources that showed one."""
+        return next(iter(self._marks)) if len(self._marks) == 1 else None
 
     def notes(self, verb: str) -> list[str]:
         """What the pass met, where `verb` says what became of the rows that cannot be used."""
         notes = [note for source in self._table.sources for note in dict.fromkeys(source.notes)]
+        notes += self._notes
         for status, noun in (HEADER, "repeated header"), (TOTAL, "closing total"):
             if self._skipped[status]:
                 notes.append(f"skipped {count(self._skipped[status], noun)}")
         if self.num_unusable:
             reasons = "; ".join(map(self._describe, list(dict(self._reasons.most_common()))[:8]))
-            more = "; ..." if len(self._reasons) > 8 else ""
+            reasons += "; ..." if len(self._reasons) > 8 else ""
+            for name, word in list(self._words_for_missing.items())[:1]:
+                reasons += f". If {word!r} is a level of {name!r}, use --not-missing {word!r}"
             notes.append(
-                f"{verb} {self.num_unusable:,} of {count(self.num_rows, 'row')}: {reasons}{more}"
+                f"{verb} {self.num_unusable:,} of {count(self.num_rows, 'row')}: {reasons}"
             )
         return notes
+
+    def _jobs(self, pool: ThreadPoolExecutor) -> Iterator[_Job]:
+        """In file order, with enough of them under way to keep the threads busy."""
+        waiting: deque[_Job] = deque()
+        for source, columns in self._columns.items():
+            mark, totals = self._decimal_mark(source), Totals(self._notes)
+            for piece in source.pieces(max(1, len(columns))):
+                fetching = pool.submit(piece.fetch, columns, self._kinds, mark)
+                waiting.append(_Job(piece, fetching, mark, totals))
+                if len(waiting) > min(MAX_THREADS, os.cpu_count() or 1):
+                    yield waiting.popleft()
+        yield from waiting
+
+    def _decimal_mark(self, source: Source) -> str | None:
+        pairs = zip(self._columns[source], self._kinds, strict=True)
+        numbers = [column for column, kind in pairs if kind == "number"]
+        mark, is_shown = find_decimal_mark(source, numbers, self._table.reading)
+        if is_shown:
+            self._marks.add(mark)
+        return mark
+
+    def _finish(self, job: _Job) -> Chunk:
+        """Decode the cells and count the losses. In file order, so that results are repeatable."""
+        status, columns = job.fetching.result()
+        values = np.empty((len(self._fields), len(status)))
+        for i, (row, cells) in enumerate(zip(values, columns, strict=False)):
+            self._decode(i, cells, job.mark, row)
+        lines = np.flatnonzero(status <= (EMPTY if self._in_place else BROKEN))
+        if len(lines) < len(status):
+            self._skipped.update(status[status > EMPTY].tolist())
+            values = values[:, lines]
+        chunk = Chunk(values, status[lines] != BROKEN, [], job.piece, lines)
+        if not self._in_place:
+            self._remove_totals(chunk, job)
+        for cells in columns[len(self._fields) :]:
+            chunk.texts.append([cells.texts[code] for code in cells.codes[chunk.lines].tolist()])
+        whole = chunk.usable.copy()
+        self._count(chunk, ~whole, _WRONG_WIDTH, places=3)
+        for field, row, cells in zip(self._fields, chunk.values, columns, strict=False):
+            if field.name in self._refusals.problems or np.isfinite(row).all():
+                continue
+            bad, missing = np.isinf(row) & whole, np.isnan(row) & whole
+            if bad.any() and not self._table.reading.skip_bad_rows:
+                first = int(bad.argmax())
+                problem = _problem(field, cells.text(chunk.lines[first], len(status)), job.mark)
+                self._refusals.add(field.name, f"{chunk.place(first)}: {problem}")
+            kind = "a new level" if field.levels else "no number"
+            self._count(chunk, bad, f"with {kind} in {field.name!r}", places=1)
+            self._count(chunk, missing, f"missing {field.name!r}", places=0)
+            if (bad | missing).any():
+                self.incomplete.add(field.name)
+        self.num_rows += len(chunk.lines)
+        self.num_unusable += len(chunk.lines) - int(np.count_nonzero(chunk.usable))
+        return chunk
+
+    def _decode(self, i: int, cells: Cells, mark: str | None, row: np.ndarray) -> None:
+        """Fill `row`, with NaN where a cell is missing and infinity where it cannot be read."""
+        field, spelling = self._fields[i], self._spellings[i]
+        row[:] = cells.numbers
+        if field.name in self._refusals.problems:
+            return
+        if field.levels is None:
+            row[cells.rows] = np.array([spelling.number(t, mark) for t in cells.texts])[cells.codes]
+            for code in spelling.missing_codes(mark):
+                row[row == code] = np.nan
+            return
+        with self._refusals.about(field.name):
+            codes = np.array([field.levels.code(text, spelling) for text in cells.texts], float)
+            row[:] = codes[cells.codes]
+            if not (field.is_target or field.levels.fixed):
+                for missing in np.flatnonzero(np.isnan(codes)).tolist():
+                    if spelling.could_be_level(word := tidy(cells.texts[missing] or "")):
+                        self._words_for_missing.setdefault(field.name, word)
+
+    def _remove_totals(self, chunk: Chunk, job: _Job) -> None:
+        numbers = [i for i, field in enumerate(self._fields) if field.kind == "number"]
+        values = chunk.values if len(numbers) == len(self._fields) else chunk.values[numbers]
+        if not chunk.usable.all():
+            values = np.where(chunk.usable, values, 0.0)
+        if rows := job.totals.find(values, job.piece.is_last, chunk.place):
+            self._notes.append(
+                f"skipped {chunk.place(rows[0])}, which is a total: the sum of the other rows"
+                + ", and their mean below it" * (len(rows) > 1)
+            )
+            chunk.values = np.delete(chunk.values, rows, 1)
+            chunk.usable, chunk.lines = np.delete(chunk.usable, rows), np.delete(chunk.lines, rows)
+
+    def _count(self, chunk: Chunk, lost: np.ndarray, reason: str, places: int) -> None:
+        if len(rows := np.flatnonzero(lost)):
+            chunk.usable[rows] = False
+            self._reasons[reason] += len(rows)
+            known = self._first_places.setdefault(reason, [])
+            known += map(chunk.place, rows[: places - len(known)])
 
     def _describe(self, reason: str) -> str:
         places = self._first_places.get(reason, [])
@@ -121,128 +241,23 @@ class Scan:
         where = f" ({', '.join(places)}{more})" if places else ""
         return f"{self._reasons[reason]:,} {reason}{where}"
 
-    def _find_decimal_mark(self, source: TableFile, piece: Piece) -> str | None:
-        """The mark that most cells need. None while they are all whole or ambiguous."""
-        fields = zip(self._fields, self._columns[source], strict=False)
-        columns = [i for field, i in fields if not field.levels and source.types[i] == "text"]
-        if not columns:
-            return "."
-        with self._table.cursor(source.path) as cursor:
-            piece.load(cursor, columns)
-            cells = cursor.execute(
-                f"SELECT DISTINCT cell FROM (SELECT unnest([*COLUMNS('^c')]) AS cell FROM piece "
-                f"WHERE status = {GOOD}) WHERE contains(cell, '.') OR contains(cell, ',') "
-                f"LIMIT {SAMPLE_VALUES}"
-            ).fetchall()
-        votes = Counter(next(iter(fit)) for (cell,) in cells if len(fit := readings(cell)) == 1)
-        if votes:
-            return votes.most_common(1)[0][0]
-        # 1.234 is plainly a fraction, except in the semicolon files of decimal-comma countries.
-        if source.delimiter != ";" and not any("," in cell for (cell,) in cells):
-            return "." if cells or source.delimiter in (",", None) else None
-        return None
-
-    def _fetch(self, source: TableFile, piece: Piece, mark: str | None) -> tuple[Any, ...]:
-        """The part of the work that runs on a thread: DuckDB releases the GIL."""
-        columns, spellings, selected = self._columns[source], {}, ["status"]
-        with self._table.cursor(source.path) as cursor:
-            piece.load(cursor, columns)
-            for i, field in enumerate(self._fields):
-                if field.levels:
-                    cursor.execute(
-                        f"CREATE TEMP TYPE t{i} AS ENUM (SELECT DISTINCT c{i}::VARCHAR FROM piece "
-                        f"WHERE status = {GOOD} AND c{i} IS NOT NULL)"
-                    )
-                    spellings[i] = cursor.execute(f"SELECT enum_range(NULL::t{i})").fetchone()[0]
-                    selected.append(f"enum_code(TRY_CAST(c{i}::VARCHAR AS t{i}))")
-                else:
-                    selected.append(_plain_number(i, source.types[columns[i]], mark))
-            selected += [f"c{i}::VARCHAR" for i in range(len(self._fields), len(columns))]
-            named = ", ".join(f"{sql} AS v{i}" for i, sql in enumerate(selected))
-            status, *fetched = cursor.execute(f"SELECT {named} FROM piece").fetchnumpy().values()
-            values = np.empty((len(self._fields), len(status)))
-            problems = {}
-            for i, (field, row) in enumerate(zip(self._fields, values, strict=True)):
-                row[:] = np.ma.getdata(fetched[i])
-                if np.ma.is_masked(fetched[i]):
-                    odd = np.ma.getmask(fetched[i])
-                    row[odd] = np.nan
-                    if not field.levels and source.types[columns[i]] != "number":
-                        row[odd] = self._odd_numbers(cursor, i, selected[i + 1], mark)
-                if not field.levels:
-                    for code in self._spelling.missing_codes(mark):
-                        row[row == code] = np.nan
-                    if (bad := np.isinf(row)).any() and (bad := bad & (status == GOOD)).any():
-                        query = f"SELECT c{i}::VARCHAR FROM piece LIMIT 1 OFFSET {bad.argmax()}"
-                        problems[i] = _not_a_number(
-                            field, cursor.execute(query).fetchone()[0], mark
-                        )
-        return status, values, spellings, problems, fetched[len(self._fields) :]
-
-    def _odd_numbers(self, cursor: Connection, i: int, plain: str, mark: str | None) -> list[float]:
-        number = cache(lambda text: self._spelling.number(text, mark))
-        cells = cursor.execute(f"SELECT c{i} FROM piece WHERE ({plain}) IS NULL").fetchall()
-        return [number(cell) for (cell,) in cells]
-
-    def _finish(self, piece: Piece, fetching: Future[Any]) -> Chunk:
-        """Code the levels and count the losses. In file order, so that results are repeatable."""
-        status, values, spellings, problems, texts = fetching.result()
-        lines = np.flatnonzero(status <= BROKEN)
-        if len(lines) < len(status):
-            self._skipped.update(status[status > BROKEN].tolist())
-            status, values = status[lines], values[:, lines]
-        chunk = Chunk(values, status == GOOD, [t[lines].tolist() for t in texts], piece, lines)
-        whole = chunk.usable.copy()
-        self._count(chunk, ~whole, "with the wrong number of fields", places=3)
-        for i, (field, row) in enumerate(zip(self._fields, values, strict=True)):
-            if field.levels:
-                codes = [field.levels.code(text, self._spelling) for text in spellings[i]]
-                local = np.nan_to_num(row, nan=len(codes)).astype(np.intp)
-                row[:] = np.array([*codes, np.nan])[local]
-                if (new := np.isinf(row) & whole).any():
-                    problems[i] = _new_level(field.levels, spellings[i][local[new.argmax()]])
-            if np.isfinite(row).all():
-                continue
-            bad = np.isinf(row) & whole
-            if i in problems and not self._table.reading.skip_bad_rows:
-                raise DataError(f"{chunk.place(int(bad.argmax()))}: {problems[i]}")
-            kind = "a new level" if field.levels else "no number"
-            self._count(chunk, bad, f"with {kind} in {field.name!r}", places=1)
-            self._count(chunk, np.isnan(row) & whole, f"missing {field.name!r}", places=0)
-        self.num_rows += len(lines)
-        self.num_unusable += len(lines) - int(np.count_nonzero(chunk.usable))
-        return chunk
-
-    def _count(self, chunk: Chunk, lost: np.ndarray, reason: str, places: int) -> None:
-        if len(rows := np.flatnonzero(lost)):
-            chunk.usable[rows] = False
-            self._reasons[reason] += len(rows)
-            known = self._first_places.setdefault(reason, [])
-            known += map(chunk.place, rows[: places - len(known)])
-
     def _refuse_many_broken(self) -> None:
-        reason = "with the wrong number of fields"
         limit = max(FEW_LINES, SMALL_SHARE * self.num_rows)
-        if self._reasons[reason] > limit and not self._table.reading.skip_bad_rows:
+        if self._reasons[_WRONG_WIDTH] > limit and not self._table.reading.skip_bad_rows:
             raise DataError(
-                f"of {count(self.num_rows, 'row')} there are {self._describe(reason)}. Check the "
-                "header, and that cells with a separator in them are quoted. --delimiter sets "
+                f"of {count(self.num_rows, 'row')} there are {self._describe(_WRONG_WIDTH)}. Check "
+                "the header, and that cells with a separator in them are quoted. --delimiter sets "
                 "the separator, and --skip-bad-rows leaves such rows out"
             )
 
 
-def _plain_number(i: int, kind: str, mark: str | None) -> str:
-    """SQL for the cells that DuckDB can read unaided. The rest are NULL."""
-    if kind == "number":
-        return f"c{i}::DOUBLE"
-    if mark == ".":
-        return f"TRY_CAST(c{i} AS DOUBLE)"
-    cell = f"replace(c{i}, ',', '.')" if mark == "," else f"c{i}"
-    return f"CASE WHEN NOT contains(c{i}, '.') THEN TRY_CAST({cell} AS DOUBLE) END"
-
-
-def _not_a_number(field: Field, text: str, mark: str | None) -> str:
-    found = f"{show([text])} in column {field.name!r}"
+def _problem(field: Field, text: str, mark: str | None) -> str:
+    found = f"{show([text])} in column {show([field.name])}"
+    if field.levels:
+        return (
+            f"{found} is a level that the fit never saw (it saw {show(field.levels.labels)}). "
+            "Use --skip-bad-rows to leave such rows out"
+        )
     if mark is None and is_ambiguous(text):
         return (
             f"{found} is ambiguous: say which is the decimal mark with --decimal . or --decimal ,"
@@ -258,11 +273,4 @@ def _not_a_number(field: Field, text: str, mark: str | None) -> str:
     return (
         f"{found} is not a finite number. Use --missing if that means missing, --skip-bad-rows "
         f"to leave such rows out, or for the whole column {other}"
-    )
-
-
-def _new_level(levels: Levels, text: str) -> str:
-    return (
-        f"{show([text])} in column {levels.name!r} is a level that the fit never saw (it saw "
-        f"{show(levels.labels)}). Use --skip-bad-rows to leave such rows out"
     )

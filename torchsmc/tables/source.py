@@ -1,95 +1,117 @@
-"""What text and Parquet files have in common: named columns, read a piece at a time."""
+"""What all sources of rows have in common: named columns, read a piece at a time."""
 
 import difflib
-import glob
-import os
 import re
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
-from torchsmc.errors import DataError, import_extra
-from torchsmc.tables.cells import show, tidy
+import numpy as np
 
-# The `status` of a line. Blank lines, repeated headers and totals are not rows at all.
-GOOD, BROKEN, BLANK, HEADER, TOTAL = range(5)
-Connection = Any
+from torchsmc.errors import DataError
+from torchsmc.tables.cells import fold, show, tidy
 
-
-def connect(scratch: Path) -> Connection:
-    """A private database that fetches no extensions. Pieces run in parallel, not queries."""
-    config = {
-        "threads": 1,
-        "autoinstall_known_extensions": False,
-        "python_enable_replacements": False,
-        "temp_directory": _utf8(scratch / "duckdb"),
-    }
-    return import_extra("duckdb", "tables").connect(config=config)
+# The `status` of a line. An EMPTY one has its separators and nothing else, so it is a row only
+# where rows must keep their place. BLANK lines, repeated headers and totals are never rows.
+GOOD, BROKEN, EMPTY, BLANK, HEADER, TOTAL = range(6)
 
 
-def sql_text(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
+@dataclass
+class Cells:
+    """One column of a piece: the numbers that the source read unaided, and the rest as text."""
 
+    numbers: np.ndarray | float
+    #: The rows that are left, and the index in `texts` of each.
+    rows: np.ndarray | slice
+    codes: np.ndarray
+    texts: Sequence[str | None]
 
-def sql_path(path: Path) -> str:
-    """A literal for this one local file, whatever wildcards or quotes its name has."""
-    return sql_text(glob.escape(_utf8(path.absolute())))
+    @classmethod
+    def of_numbers(cls, numbers: np.ndarray) -> "Cells":
+        return cls(numbers, slice(0), np.empty(0, np.intp), ())
 
+    @classmethod
+    def of_texts(cls, codes: np.ndarray, texts: Sequence[str | None]) -> "Cells":
+        return cls(np.nan, slice(None), codes, texts)
 
-def _utf8(path: Path) -> str:
-    return os.fsencode(path).decode("utf-8", "replace")
-
-
-def fold(name: str) -> str:
-    return " ".join(tidy(name).casefold().split())
+    def text(self, row: int, num_rows: int) -> str:
+        """One cell, for a message."""
+        found = self.codes[np.arange(num_rows)[self.rows] == row]
+        return str(self.texts[found[0]] if len(found) else np.asarray(self.numbers)[row])
 
 
 class Piece(ABC):
-    """Neighbouring lines of a file, few enough to hold in memory."""
+    """Neighbouring lines of a source, few enough to hold in memory."""
 
-    #: Bytes of the file that this piece stands for, for the progress bar.
+    #: The part of the source's `size` that this piece stands for, for the progress bar.
     size: float
+    is_last: bool
 
     @abstractmethod
-    def load(self, cursor: Connection, columns: Sequence[int]) -> None:
-        """Define `piece(status, c0, c1, ...)`. Users' column names never enter SQL."""
+    def sample(
+        self, columns: Sequence[int], size: int, rows: int | None = None, pattern: str = ""
+    ) -> list[dict[str, int]]:
+        """For each column, up to `size` distinct cells with their counts, the commonest first.
+
+        They come from the first `rows` cells in which the regular expression `pattern` is found.
+        """
+
+    @abstractmethod
+    def fetch(
+        self, columns: Sequence[int], kinds: Sequence[str], mark: str | None
+    ) -> tuple[np.ndarray, list[Cells]]:
+        """Each line's status, and the columns as "number", "level" or "text". Runs on a thread."""
 
     @abstractmethod
     def place(self, row: int) -> str:
         """Where the user will find this row of the piece."""
 
 
-class TableFile(ABC):
+class Source(ABC):
     """One file."""
 
-    path: Path
+    #: What messages call it.
+    label: str
+    size: float
     names: list[str]
     #: "text", "number", "date" or "other" for each column.
     types: list[str]
-    delimiter: str | None = None
     notes: list[str]
+    delimiter: str | None = None
+    #: What to suggest when a column is not found.
+    hint = ""
 
     @abstractmethod
     def pieces(self, num_columns: int) -> Iterator[Piece]: ...
 
+    def has(self, name: str) -> bool:
+        return fold(name) in self._columns_by_name
+
     def find(self, name: str) -> int:
         """The column of this name. Case and spacing matter only to tell two apart."""
-        exact, folded = tidy(name), fold(name)
-        found = [i for i, own in enumerate(self.names) if own == exact]
-        found = found or [i for i, own in enumerate(self.names) if fold(own) == folded]
+        found = self._columns_by_name.get(fold(name), [])
+        found = [i for i in found if self.names[i] == tidy(name)] or found
         if len(found) > 1:
-            raise DataError(f"{self.path} has {len(found)} columns named {name!r}: rename them")
+            raise DataError(f"{self.label} has {len(found)} columns named {name!r}: rename them")
         if found:
             return found[0]
         named = [own for own in self.names if own]
         close = difflib.get_close_matches(name, named, 1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        if len(named) == 1 and self.delimiter:
-            hint += " If that is several, give the separator with --delimiter."
+        hint = f" Did you mean {show(close)}?" if close else ""
         if any("\udc80" <= letter <= "\udcff" for letter in name):
             hint += " The name came through a locale that is not UTF-8."
-        raise DataError(f"{self.path} has no column {name!r}. It has {show(named, 30)}.{hint}")
+        raise DataError(
+            f"{self.label} has no column {show([name])}. It has {show(named, 20)}.{hint}{self.hint}"
+        )
+
+    @cached_property
+    def _columns_by_name(self) -> dict[str, list[int]]:
+        columns = defaultdict(list)
+        for i, name in enumerate(self.names):
+            columns[fold(name)].append(i)
+        return columns
 
 
 def is_unnamed(name: str) -> bool:

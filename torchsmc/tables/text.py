@@ -1,70 +1,43 @@
-"""CSV and TSV files. DuckDB parses the rows; `csv` only finds the header and line numbers."""
+"""CSV and TSV files. DuckDB parses the rows; `csv` finds the header and line numbers."""
 
 import csv
 import io
 import re
 import uuid
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 from torchsmc.errors import DataError
-from torchsmc.tables.cells import readings, tidy
+from torchsmc.tables.cells import tidy
 from torchsmc.tables.decode import Decoder
+from torchsmc.tables.layout import find_layout, records
 from torchsmc.tables.options import Reading
-from torchsmc.tables.source import (
-    BLANK,
-    BROKEN,
-    GOOD,
-    HEADER,
-    TOTAL,
-    Connection,
-    Piece,
-    TableFile,
-    fold,
-    sql_path,
-    sql_text,
-)
+from torchsmc.tables.source import BLANK, BROKEN, EMPTY, GOOD, HEADER, TOTAL, Piece, Source
+from torchsmc.tables.sql import Connection, Database, SqlPiece, sql_path, sql_text
 
 # 8 MB a piece: memory against the cost of starting a query. Not sensitive.
 PIECE_CHARACTERS = 2**23
 # How far to look for the header from the top, and for a total from the bottom. Judgements.
-HEAD_CHARACTERS, HEAD_RECORDS, FOOTER_LINES = 2**18, 200, 6
-# In order of preference. Commas come last because they also turn up inside numbers and names.
-DELIMITERS = "\t;|,"
-TOTAL_WORD = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+HEAD_CHARACTERS, FOOTER_LINES = 2**18, 6
+# DuckDB takes memory and time for every column of a file, so beyond this many, Python first
+# picks out those that are wanted. A judgement.
+WIDE = 1000
+SUMMARY_WORD = re.compile(r"((grand )?totals?|sum|average|mean|avg):?", re.IGNORECASE)
 
 
-class TextFile(TableFile):
-    """`wanted` are names that the header should have, which tells it from a title above it."""
-
-    def __init__(self, path: Path, wanted: Sequence[str], reading: Reading, scratch: Path) -> None:
-        self.path, self.scratch, self.notes = path, scratch, []
-        self._decoder = Decoder(path, reading.encoding)
+class TextFile(Source):
+    def __init__(
+        self, path: Path, wanted: Sequence[str], reading: Reading, database: Database
+    ) -> None:
+        self.label, self.size, self.notes = str(path), path.stat().st_size, []
+        self.database, self._decoder = database, Decoder(path, reading.encoding)
         head = next(self._decoder.blocks(HEAD_CHARACTERS), (b"", 0))[0].decode()
-        declared = re.match(r'"?sep=(.)"?\n', head)
-        candidates = reading.delimiter or (declared[1] if declared else DELIMITERS)
-        layouts = [
-            _find_layout(head, delimiter, set(map(fold, wanted))) for delimiter in candidates
-        ]
-        layout = max(layouts, key=lambda layout: layout.score)
-        if not any(map(tidy, layout.header)):
-            raise DataError(f"{path} is empty")
-        if all(readings(cell) for cell in layout.header if tidy(cell)):
-            raise DataError(f"{path} starts with numbers: add a first line that names the columns")
-        if layout.unnamed_cells:
-            raise DataError(
-                f"{path}: most rows have {layout.width} fields, but the header on line "
-                f"{layout.lines_above + 1} names {len(layout.header)}. Name every column, and "
-                f"quote cells that have {layout.delimiter!r} in them, or use --delimiter"
-            )
-        self.layout, self.delimiter = layout, layout.delimiter
-        self.names = [tidy(cell) for cell in layout.header]
+        self.layout = find_layout(head, self.label, wanted, reading, self.notes)
+        self.delimiter, self.hint = self.layout.delimiter, self.layout.hint
+        self.names = [tidy(cell) for cell in self.layout.header]
         self.types = ["text"] * len(self.names)
-        if layout.lines_above > bool(declared):
-            self.notes.append(f"{path}: took line {layout.lines_above + 1} as the header")
+        self.has_header = self.layout.lines_to_rows > self.layout.lines_above
 
     def pieces(self, num_columns: int) -> Iterator[Piece]:
         above, waiting = self.layout.lines_to_rows, None
@@ -76,115 +49,73 @@ class TextFile(TableFile):
             if not block:
                 continue
             if waiting is not None:
-                yield waiting
-            waiting = TextPiece(self, block, line, size)
-            line += waiting.num_lines
+                yield TextPiece(self, *waiting, is_last=False)
+            waiting = block, line, size
+            line += block.count(b"\n")
         if word := self._decoder.guessed_word:
             self.notes.append(
-                f"{self.path} is not UTF-8, so it was read as Windows-1252 (Latin-1), as in "
+                f"{self.label} is not UTF-8, so it was read as Windows-1252 (Latin-1), as in "
                 f"{word!r}. If that looks wrong, use --encoding"
             )
         if waiting is not None:
-            waiting.is_last = True
-            yield waiting
+            yield TextPiece(self, *waiting, is_last=True)
 
 
-@dataclass(frozen=True)
-class Layout:
-    delimiter: str
-    header: list[str]
-    lines_above: int
-    lines_to_rows: int
-    #: Fields in a usual row, which is more than in the header if rows end with a separator.
-    width: int
-    score: tuple[int, bool, int]
-    unnamed_cells: bool = False
+class TextPiece(SqlPiece):
+    source: TextFile
 
-
-def _records(
-    text: str, delimiter: str, strict: bool = False
-) -> Iterator[tuple[int, int, list[str]]]:
-    """Each record that is not an empty line, with the lines before it and up to its end."""
-    reader = csv.reader(
-        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
-    start = 0
-    while True:
-        try:
-            record = next(reader, None)
-        except csv.Error as error:
-            # A cell too long for `csv` is no trouble to DuckDB.
-            is_long_line = "field limit" in str(error) and reader.line_num == start + 1
-            if strict and not is_long_line:
-                raise csv.Error(start) from None
-            record = [""]
-        if record is None:
-            return
-        if record:
-            yield start, reader.line_num, record
-        start = reader.line_num
-
-
-def _find_layout(head: str, delimiter: str, wanted: set[str]) -> Layout:
-    records = [r for r in islice(_records(head, delimiter), HEAD_RECORDS) if any(map(tidy, r[2]))]
-    if not records:
-        return Layout(delimiter, [], 0, 0, 0, (0, False, 0))
-    width, agreeing = Counter(len(cells) for *_, cells in records).most_common(1)[0]
-
-    def likeness(record: tuple[int, int, list[str]]) -> tuple[int, bool]:
-        filled = [cell for cell in map(fold, record[2]) if cell]
-        return len(wanted.intersection(filled)), len(record[2]) >= width - 1 and 2 * len(
-            filled
-        ) > width
-
-    above, end, header = best = max(records, key=likeness)
-    below = [cells for start, _, cells in records if start >= end]
-    usual = Counter(map(len, below)).most_common(1)[0][0] if below else 0
-    unnamed = 2 * sum(any(map(tidy, cells[len(header) :])) for cells in below) > len(below)
-    score = (likeness(best)[0], len(header) > 1, agreeing)
-    return Layout(delimiter, header, above, end, max(usual, len(header)), score, unnamed)
-
-
-class TextPiece(Piece):
-    def __init__(self, file: TextFile, block: bytes, first_line: int, size: int) -> None:
-        self._file, self._block, self._first_line = file, block, first_line
-        self.size, self.num_lines, self.is_last = size, block.count(b"\n"), False
+    def __init__(
+        self, file: TextFile, block: bytes, first_line: int, size: int, is_last: bool
+    ) -> None:
+        if file.layout.width == 1:
+            # With no separators to show it, an empty line is a row whose one cell is empty.
+            block = re.sub(rb"(?m)^\n", b'""\n', block.rstrip(b"\n") if is_last else block)
+        self.source, self.database, self.size, self.is_last = file, file.database, size, is_last
+        self._block, self._first_line, self._delimiter = block, first_line, file.layout.delimiter
 
     def load(self, cursor: Connection, columns: Sequence[int]) -> None:
-        layout = self._file.layout
+        width = self.source.layout.width
+        if width > max(WIDE, 2 * len(columns)):
+            block, width = self._narrowed(columns), len(columns)
+            status, columns = f"f{width}", range(width)
+        else:
+            block, status = self._block, self._status(columns)
         # One field more than a row should have catches the rows that are too long.
-        fields = ", ".join(f"f{i}: 'VARCHAR'" for i in range(layout.width + 1))
+        fields = ", ".join(f"f{i}: 'VARCHAR'" for i in range(width + 1))
         picked = "".join(f", f{column} AS c{i}" for i, column in enumerate(columns))
-        room = len(self._block) + 1024
-        copy = self._file.scratch / f"{uuid.uuid4().hex}.csv"
+        room = len(block) + 1024
+        copy = self.database.scratch / f"{uuid.uuid4().hex}.csv"
         try:
-            copy.write_bytes(self._block)
+            copy.write_bytes(block)
             # No cell equals the null string, so NULL means that the line ended early.
             cursor.execute(
-                f"CREATE TEMP TABLE piece AS SELECT {self._status(columns)} AS status{picked} "
+                f"CREATE TEMP TABLE piece AS SELECT ({status})::TINYINT AS status{picked} "
                 f"FROM read_csv({sql_path(copy)}, columns={{{fields}}}, auto_detect=false, "
-                f"header=false, delim={sql_text(layout.delimiter)}, quote='\"', escape='\"', "
+                f"header=false, delim={sql_text(self._delimiter)}, quote='\"', escape='\"', "
                 "new_line='\\n', nullstr=chr(1), null_padding=true, strict_mode=false, "
                 f"parallel=false, hive_partitioning=false, max_line_size={room}, "
                 f"buffer_size={room})"
             )
         finally:
             copy.unlink(missing_ok=True)
-        if b'"' in self._block:
+        if self.may_hold('"'):
             self._check_quotes(cursor.execute("SELECT count(*) FROM piece").fetchone()[0])
         if self.is_last:
-            self._mark_total(cursor)
+            self._mark_totals(cursor)
+
+    def may_hold(self, character: str) -> bool:
+        return character.encode() in self._block
 
     def place(self, row: int) -> str:
-        records = _records(self._block.decode(), self._file.layout.delimiter)
-        start = next(islice(records, row, None), (self.num_lines,))[0]
-        return f"{self._file.path}, line {self._first_line + start}"
+        found = islice(records(self._block.decode(), self._delimiter), row, None)
+        start = next(found, (self._block.count(b"\n"),))[0]
+        return f"{self.source.label}, line {self._first_line + start}"
 
     def _status(self, columns: Sequence[int]) -> str:
-        layout, names = self._file.layout, self._file.names
+        layout, names = self.source.layout, self.source.names
         last_named = max(i for i, name in enumerate(names) if name)
         every = ", ".join(f"f{i}" for i in range(layout.width + 1))
-        blank = f"regexp_full_match(concat({every}), '\\s*')"
+        empty = f"regexp_full_match(concat({every}), '\\s*')"
         # `contains` is much cheaper than `trim`, so it goes first.
         header = " AND ".join(
             f"CASE WHEN contains(f{i}, {name}) THEN trim(f{i}) = {name} ELSE false END"
@@ -194,40 +125,72 @@ class TextPiece(Piece):
         broken = [f"f{last_named} IS NULL", f"f{layout.width} IS NOT NULL"]
         broken += [f"trim(f{i}) != ''" for i in range(len(names), layout.width)]
         return (
-            f"(CASE WHEN CASE WHEN f0 < '!' THEN {blank} ELSE false END THEN {BLANK} "
-            f"WHEN {header} THEN {HEADER} WHEN {' OR '.join(broken)} THEN {BROKEN} "
-            f"ELSE {GOOD} END)::TINYINT"
+            f"CASE WHEN CASE WHEN f0 < '!' THEN {empty} ELSE false END "
+            f"THEN CASE WHEN f{last_named} IS NULL THEN {BLANK} ELSE {EMPTY} END "
+            f"WHEN {header if self.source.has_header else 'false'} THEN {HEADER} "
+            f"WHEN {' OR '.join(broken)} THEN {BROKEN} ELSE {GOOD} END"
         )
 
+    def _narrowed(self, columns: Sequence[int]) -> bytes:
+        """The lines with only these columns, and then the status that `_status` would give."""
+        layout, names = self.source.layout, self.source.names
+        last_named = max(i for i, name in enumerate(names) if name)
+        text = io.StringIO()
+        writer = csv.writer(text, delimiter=self._delimiter, lineterminator="\n")
+        for *_, cells in records(self._block.decode(), self._delimiter):
+            is_short = len(cells) <= last_named
+            if not "".join(cells).strip():
+                status = BLANK if is_short else EMPTY
+            elif self.source.has_header and cells == layout.header:
+                status = HEADER
+            elif is_short or len(cells) > layout.width or "".join(cells[len(names) :]).strip():
+                status = BROKEN
+            else:
+                status = GOOD
+            writer.writerow([*(cells[i] if i < len(cells) else "" for i in columns), status])
+        return text.getvalue().encode()
+
     def _check_quotes(self, num_rows: int) -> None:
-        """A quote that never closes swallows the rows below it, and DuckDB would not say."""
-        if num_rows >= self.num_lines + (not self._block.endswith(b"\n")):
+        """A stray quote swallows the rows below it, and DuckDB would not say."""
+        if num_rows >= self._block.count(b"\n") + (not self._block.endswith(b"\n")):
             return
-        text, delimiter = self._block.decode(), self._file.layout.delimiter
-        if num_rows >= sum(map(bool, text.split("\n"))):
+        text, label = self._block.decode(), self.source.label
+        lines = text.split("\n")
+        if num_rows >= sum(map(bool, lines)):
             return
         try:
-            for _ in _records(text, delimiter, strict=True):
-                pass
+            spans = [r[:2] for r in records(text, self._delimiter, True) if r.end > r.start + 1]
         except csv.Error as error:
             raise DataError(
-                f"{self._file.path}, line {self._first_line + error.args[0]}: a quote opens a "
+                f"{label}, line {self._first_line + error.args[0]}: a quote opens a "
                 'cell and does not close it. Inside quotes, write a quote as ""'
             ) from None
+        separators = len(self.source.names) - 1
+        for start, end in spans:
+            filled = filter(None, lines[start:end])
+            if all(line.count(self._delimiter) >= separators for line in filled):
+                self.source.notes.append(
+                    f"{label}, lines {self._first_line + start} to {self._first_line + end - 1} "
+                    "look like rows, but were read as one, since a quoted cell spans them. If "
+                    'its quotes are ditto or inch marks, remove them or write each cell as """"'
+                )
+                return
 
-    def _mark_total(self, cursor: Connection) -> None:
-        """A row near the end that starts with "Total" sums up the others."""
-        delimiter = self._file.layout.delimiter
-        padding = f' "{delimiter}'
+    def _mark_totals(self, cursor: Connection) -> None:
+        """Closing rows that start with a word like "Total" sum up the others."""
+        padding = f' "{self._delimiter}'
         lines = self._block.rstrip(f"\n{padding}".encode()).rsplit(b"\n", FOOTER_LINES)
         filled = [line.decode() for line in lines[-FOOTER_LINES:] if line.strip(padding.encode())]
+        edge = re.escape(self._delimiter)
         for below, line in enumerate(reversed(filled)):
-            word = line.lstrip(padding).partition(delimiter)[0].strip(padding)
+            word = line.lstrip(padding).partition(self._delimiter)[0].strip(padding)
+            as_a_cell = rf'(?m)(?:^|{edge})[ "]*{re.escape(word)}[ "]*(?=$|{edge})'.encode()
             # A word that other rows use too is a level.
-            if TOTAL_WORD.fullmatch(word) and self._block.count(word.encode()) == 1:
+            if SUMMARY_WORD.fullmatch(word) and len(re.findall(as_a_cell, self._block)) == 1:
                 cursor.execute(
                     f"UPDATE piece SET status = {TOTAL} WHERE rowid = (SELECT rowid FROM piece "
-                    f"WHERE status != {BLANK} ORDER BY rowid DESC LIMIT 1 OFFSET {below})"
+                    f"WHERE status NOT IN ({EMPTY}, {BLANK}) ORDER BY rowid DESC "
+                    f"LIMIT 1 OFFSET {below})"
                 )
-            if delimiter in line.strip(padding):  # only footnotes may follow it
+            elif self._delimiter in line.strip(padding):  # only footnotes may follow them
                 return

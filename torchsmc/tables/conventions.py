@@ -1,0 +1,78 @@
+"""How a file writes its numbers. One cell can be ambiguous, so the whole file has a say."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+from torchsmc.tables.cells import is_ambiguous, readings, show
+from torchsmc.tables.options import Reading
+from torchsmc.tables.source import Piece, Source
+
+# Cells in all, and unused columns, that get a say. Not sensitive.
+VOTING_CELLS, VOTING_COLUMNS = 4000, 200
+
+
+def find_decimal_mark(
+    source: Source, columns: Sequence[int], reading: Reading
+) -> tuple[str | None, bool]:
+    """The mark for these columns of numbers, and whether any cell of theirs depended on it.
+
+    The user's word comes first, then what these columns show, then what the file's other columns
+    show, and then the mark of the fit. None leaves cells like 1,234 ambiguous.
+    """
+    columns = [i for i in columns if source.types[i] == "text"]
+    if reading.decimal or not columns:
+        return reading.decimal or ".", bool(reading.decimal)
+    usual, cells = reading.fit_decimal, list[str]()
+    for piece in source.pieces(len(columns)):
+        samples = _marked_cells(piece, columns)
+        found = [cell for sample in samples for cell in sample if readings(cell)]
+        mark = _vote(found) or (_vote_of_others(source, piece, columns) if found else None)
+        if mark:
+            if mark != usual:
+                _note_thousands(source, dict(zip(columns, samples, strict=True)), mark)
+            return mark, True
+        cells = cells or found
+        # 1.234 is plainly a fraction, except in the semicolon files of decimal-comma countries.
+        has_points = cells and source.delimiter != ";" and not any("," in cell for cell in found)
+        if usual != "," and (has_points or (not cells and source.delimiter in (",", None))):
+            return ".", bool(cells)
+    if usual == "," == source.delimiter and (points := [cell for cell in cells if "." in cell]):
+        source.notes.append(
+            f"{source.label}: took the point in {show(points[:1])} to mark thousands, as in the "
+            "rows of the fit. If it is a decimal point, use --decimal ."
+        )
+    return usual, bool(cells)
+
+
+def _marked_cells(piece: Piece, columns: Sequence[int]) -> list[dict[str, int]]:
+    size = max(20, VOTING_CELLS // len(columns))
+    return piece.sample(columns, size, rows=10 * size, pattern="[.,]")
+
+
+def _vote(cells: Iterable[str]) -> str | None:
+    votes = Counter(next(iter(marks)) for cell in cells if len(marks := readings(cell)) == 1)
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def _vote_of_others(source: Source, piece: Piece, used: Sequence[int]) -> str | None:
+    others = sorted({i for i, kind in enumerate(source.types) if kind == "text"} - set(used))
+    samples = _marked_cells(piece, others[:VOTING_COLUMNS]) if others else []
+    numeric = [cells for cells in samples if 2 * sum(map(bool, map(readings, cells))) > len(cells)]
+    return _vote(cell for cells in numeric for cell in cells)
+
+
+def _note_thousands(source: Source, samples: dict[int, dict[str, int]], mark: str) -> None:
+    """Columns in which every cell is like 3.142 may come from a program with the other mark."""
+    unsure = {}
+    for column, sample in samples.items():
+        cells = [cell for cell in sample if readings(cell)]
+        if cells and all(is_ambiguous(cell) and mark not in cell for cell in cells):
+            unsure[source.names[column]] = cells[0]
+    if unsure:
+        cell = next(iter(unsure.values()))
+        source.notes.append(
+            f"{source.label}: in {show(unsure)}, cells like {cell!r} are ambiguous. They were read "
+            f"as thousands ({readings(cell)[mark]:.0f}), since other columns have the decimal mark "
+            f"{mark!r}. If that is right, --decimal {mark} ends this warning; if not, save the "
+            "file with one mark"
+        )

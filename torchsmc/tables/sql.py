@@ -1,0 +1,138 @@
+"""Pieces of files, parsed by DuckDB. Users' column names and formulas never enter SQL."""
+
+import glob
+import os
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsmc.errors import DataError, import_extra
+from torchsmc.tables.source import GOOD, Cells, Piece, Source
+
+Connection = Any
+
+
+class Database:
+    """A private database that fetches no extensions. Pieces run in parallel, not queries."""
+
+    def __init__(self, scratch: Path) -> None:
+        self.scratch, self._duckdb = scratch, import_extra("duckdb", "tables")
+        config = {
+            "threads": 1,
+            "autoinstall_known_extensions": False,
+            "python_enable_replacements": False,
+            "temp_directory": _utf8(scratch / "duckdb"),
+        }
+        self._connection = self._duckdb.connect(config=config)
+
+    @contextmanager
+    def cursor(self, label: str) -> Iterator[Connection]:
+        """A connection with its own temporary tables, whose errors name the file."""
+        try:
+            with self._connection.cursor() as cursor:
+                cursor.execute("SET enable_progress_bar = false")  # it writes to standard output
+                yield cursor
+        except RuntimeError as error:
+            # This is what DuckDB makes of Ctrl-C, and of whatever a signal handler raises.
+            if str(error) == "Query interrupted":
+                raise error.__cause__ or KeyboardInterrupt from None
+            raise
+        except self._duckdb.Error as error:
+            raise DataError(f"cannot read {label}: {str(error).splitlines()[0][:300]}") from error
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+class SqlPiece(Piece):
+    source: Source
+    database: Database
+
+    @abstractmethod
+    def load(self, cursor: Connection, columns: Sequence[int]) -> None:
+        """Define `piece(status, c0, c1, ...)`."""
+
+    def sample(
+        self, columns: Sequence[int], size: int, rows: int | None = None, pattern: str = ""
+    ) -> list[dict[str, int]]:
+        limit = f"LIMIT {rows}" if rows else ""
+        wanted = f"regexp_matches(cell, {sql_text(pattern)})" if pattern else "cell IS NOT NULL"
+        with self.database.cursor(self.source.label) as cursor:
+            self.load(cursor, columns)
+            queries = (
+                f"SELECT cell, count(*) FROM (SELECT c{i}::VARCHAR AS cell FROM piece "
+                f"WHERE status = {GOOD} AND {wanted} {limit}) GROUP BY cell "
+                f"ORDER BY count(*) DESC, hash(cell) LIMIT {size}"
+                for i in range(len(columns))
+            )
+            return [dict(cursor.execute(query).fetchall()) for query in queries]
+
+    def fetch(
+        self, columns: Sequence[int], kinds: Sequence[str], mark: str | None
+    ) -> tuple[np.ndarray, list[Cells]]:
+        levels, selected, found = {}, [], []
+        with self.database.cursor(self.source.label) as cursor:
+            self.load(cursor, columns)
+            for i, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
+                if kind == "level":
+                    cursor.execute(
+                        f"CREATE TEMP TYPE t{i} AS ENUM (SELECT DISTINCT c{i}::VARCHAR FROM piece "
+                        f"WHERE status = {GOOD} AND c{i} IS NOT NULL)"
+                    )
+                    levels[i] = cursor.execute(f"SELECT enum_range(NULL::t{i})").fetchone()[0]
+                    selected.append(f"enum_code(TRY_CAST(c{i}::VARCHAR AS t{i}))::INTEGER")
+                elif kind == "text":
+                    selected.append(f"c{i}::VARCHAR")
+                elif self.source.types[column] == "number":
+                    selected.append(f"coalesce(c{i}::DOUBLE, 'NaN')")
+                else:
+                    selected.append(self._plain_number(f"c{i}", mark))
+            named = ", ".join(f"{sql} AS v{i}" for i, sql in enumerate(["status", *selected]))
+            status, *fetched = cursor.execute(f"SELECT {named} FROM piece").fetchnumpy().values()
+            for i, (kind, values) in enumerate(zip(kinds, fetched, strict=True)):
+                if kind == "level":
+                    codes = np.ma.filled(values, len(levels[i]))
+                    found.append(Cells.of_texts(codes, [*levels[i], None]))
+                elif kind == "text":
+                    found.append(Cells.of_texts(np.arange(len(values)), values.tolist()))
+                elif np.ma.is_masked(values):
+                    query = f"SELECT c{i}::VARCHAR FROM piece WHERE ({selected[i]}) IS NULL"
+                    found.append(_with_odd_cells(values, cursor.execute(query).fetchall()))
+                else:
+                    found.append(Cells.of_numbers(np.ma.getdata(values)))
+        return status, found
+
+    def may_hold(self, character: str) -> bool:
+        """False spares every cell a test for it."""
+        return True
+
+    def _plain_number(self, cell: str, mark: str | None) -> str:
+        """SQL for the cells that DuckDB reads rightly unaided. The rest are NULL."""
+        # It would take the code 6_10 for 610.
+        odd = [c for c in ("_" if mark == "." else "_.") if self.may_hold(c)]
+        plain = " AND ".join(f"NOT contains({cell}, '{character}')" for character in odd)
+        cell = f"replace({cell}, ',', '.')" if mark == "," else cell
+        return f"CASE WHEN {plain or 'true'} THEN TRY_CAST({cell} AS DOUBLE) END"
+
+
+def _with_odd_cells(values: np.ma.MaskedArray, odd: list[tuple[str | None]]) -> Cells:
+    texts: dict[str | None, int] = {}
+    codes = np.array([texts.setdefault(text, len(texts)) for (text,) in odd])
+    return Cells(values.data, np.flatnonzero(values.mask), codes, list(texts))
+
+
+def sql_text(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def sql_path(path: Path) -> str:
+    """A literal for this one local file, whatever wildcards or quotes its name has."""
+    return sql_text(glob.escape(_utf8(path.absolute())))
+
+
+def _utf8(path: Path) -> str:
+    return os.fsencode(path).decode("utf-8", "replace")
