@@ -51,7 +51,7 @@ def test_run_killed_and_resumed_equals_one_never_stopped(tmp_path):
 
 def test_files_hold_no_code_and_load_on_the_models_device(saved, device):
     pf, path = saved
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == storage.FORMAT_VERSION
     posterior = make_filter(KnownNoise().to(device)).load(path).posterior
     assert posterior.log_weights.device.type == device.type
     assert torch.equal(posterior.draws["beta"].cpu(), pf.posterior.draws["beta"])

@@ -15,7 +15,7 @@ import torch
 from torchsmc.errors import CheckpointError
 from torchsmc.runtime.devices import spend_sparse_warning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PathLike = str | os.PathLike[str]
 
 
