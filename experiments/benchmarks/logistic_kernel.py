@@ -6,7 +6,7 @@ import torch
 from torch.nn.functional import logsigmoid
 
 from experiments.common import make_parser, report, timed
-from torchsmc.kernels import logistic
+from torchsmc.models import LogisticRegression
 
 NUM_PARTICLES = 1000
 
@@ -26,8 +26,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         x = torch.randn(args.size, dimension, generator=generator)
         y = torch.randint(2, (args.size,), generator=generator).float()
         beta = torch.randn(NUM_PARTICLES, dimension, generator=generator) / dimension**0.5
-        signed, coefficients = x * (2 * y - 1)[:, None], torch.nn.functional.pad(beta, (0, 1))
-        fused = [timed(logistic.log_likelihood, coefficients, x, y) for _ in range(5)]
+        signed, model = x * (2 * y - 1)[:, None], LogisticRegression(dimension, intercept=False)
+        fused = [timed(model.fused_log_likelihood, {"beta": beta}, (x, y)) for _ in range(5)]
         peer = [timed(tiled_torch, beta, signed, 2**k) for k in (6, 7, 8, 9, 10) for _ in range(2)]
         torch.testing.assert_close(fused[0][0], peer[0][0], rtol=1e-6, atol=0)
         ours, theirs = (min(seconds for _, seconds in runs) for runs in (fused, peer))

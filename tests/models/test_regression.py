@@ -15,7 +15,7 @@ from torchsmc.density.derivatives import (
     likelihood_gradient,
     value_and_gradient,
 )
-from torchsmc.kernels import logistic
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import (
     LinearRegression,
     LogisticRegression,
@@ -34,7 +34,7 @@ def simulate(family, num_rows, size):
     random = np.random.default_rng(0)
     x = random.standard_normal((num_rows, size))
     law = LAWS.get(family, stats.norm)(0.5 * x[:, 0] - 0.5)
-    return x, law.rvs(random_state=random).astype(float)
+    return x, np.atleast_1d(law.rvs(random_state=random)).astype(float)
 
 
 @pytest.mark.parametrize("family", LAWS)
@@ -101,43 +101,102 @@ def test_expansion_on_threads_matches_the_formula(set_threads):
     assert hessian.numpy() == pytest.approx((x.T * p * (p - 1)) @ x, abs=1e-8)
 
 
+@pytest.mark.parametrize("family", [*LAWS, LinearRegression])
 @given(
-    st.integers(1, 70),
-    st.integers(1, 700),
+    st.integers(1, 140),
+    st.integers(1, 300),
     st.integers(1, 9),
-    st.sampled_from([1e-3, 1, 1e4]),
+    st.sampled_from([1e-3, 1, 10]),
     st.sampled_from([0.0, 0.1, 1.0]),
+    st.booleans(),
 )
-def test_fused_kernel_matches_scipy(num_particles, num_rows, size, scale, density):
-    random = np.random.default_rng(num_rows)
-    x, y = random.standard_normal((num_rows, size), np.float32), random.integers(0, 2, num_rows)
+def test_kernel_matches_scipy(family, num_particles, num_rows, size, scale, density, is_weighted):
+    random, model = np.random.default_rng(num_rows), family(size)
+    x, y = (column.astype(np.float32) for column in simulate(family, num_rows, size))
     x *= random.random(x.shape) < density
-    coefficients = scale * random.standard_normal((num_particles, size + 1))
-    signed = np.c_[x, np.ones(num_rows)] * (2 * y - 1)[:, None]
-    margins = coefficients @ signed.T
-    inputs = torch.tensor(coefficients), torch.tensor(x), torch.tensor(y).float()
-    value, gradient = logistic.log_likelihood_and_gradient(*inputs)
-    rounding = 5e-7 * num_rows * (1 + size * scale)
-    assert value.numpy() == pytest.approx(special.log_expit(margins).sum(1), abs=rounding)
-    assert gradient.numpy() == pytest.approx(special.expit(-margins) @ signed, abs=rounding)
-    assert torch.equal(logistic.log_likelihood(*inputs), value)
+    weights = random.integers(0, 4, num_rows) if is_weighted else np.ones(num_rows)
+    offset = random.standard_normal(num_rows).astype(np.float32) * is_weighted
+    batch = {"x": x, "y": y} | ({"weights": weights, "offset": offset} if is_weighted else {})
+    batch = model._prepare({name: torch.tensor(column) for name, column in batch.items()})
+    space = Space(model)
+    positions = scale * random.standard_normal((num_particles, space.dimension)) / size**0.5
+
+    def exact(points):
+        eta = points[:, :size] @ x.T + points[:, size, None] + offset
+        if family is LinearRegression:
+            return stats.norm.logpdf(y, eta, np.exp(points[:, -1:])) @ weights
+        if family is PoissonRegression:
+            return stats.poisson.logpmf(y.astype(float), np.exp(eta)) @ weights
+        log_cdf = special.log_expit if family is LogisticRegression else special.log_ndtr
+        return log_cdf(eta * (2 * y - 1)) @ weights
+
+    expected, direction = exact(positions), random.standard_normal(space.dimension)
+    rise = (exact(positions + 1e-5 * direction) - exact(positions - 1e-5 * direction)) / 2e-5
+    value, gradient = likelihood_gradient(space, torch.tensor(positions), [batch])
+    rounding = 2e-6 * (num_rows + np.abs(expected))
+    assert (np.abs(value.numpy() - expected) <= rounding).all()
+    assert (np.abs(gradient.numpy() @ direction - rise) <= 20 * rounding).all()
+    alone = evaluation.log_likelihood(model, space.constrain(torch.tensor(positions)), batch)
+    assert (np.abs(alone.numpy() - expected) <= rounding).all()
+    with torch_twins():
+        twin = likelihood_gradient(space, torch.tensor(positions), [batch])
+    assert (np.abs(twin[0].numpy() - expected) <= rounding).all()
+    assert (np.abs(twin[1].numpy() @ direction - rise) <= 20 * rounding).all()
 
 
-def test_fused_kernel_keeps_tiny_terms_and_nan():
-    coefficients = torch.tensor([[0, 20.0], [np.nan, 0]], dtype=torch.float64)
-    value = logistic.log_likelihood(coefficients, torch.ones(10**5, 1), torch.ones(10**5))
+def test_kernel_keeps_tiny_terms_and_nan():
+    model, rows = LogisticRegression(1), (torch.ones(10**5, 1), torch.ones(10**5))
+    theta = Space(model).constrain(torch.tensor([[0, 20.0], [np.nan, 0]], dtype=torch.float64))
+    value = evaluation.log_likelihood(model, theta, rows)
     assert value[0] == pytest.approx(10**5 * special.log_expit(20.0), rel=1e-5)
     assert value[1].isnan()
 
 
-def test_fused_kernel_does_not_depend_on_the_thread_count(set_threads):
-    x, y = (torch.tensor(c).float() for c in simulate(LogisticRegression, 9000, 3))
-    coefficients, results = Space(LogisticRegression(3)).landmarks(1000), []
+@pytest.mark.parametrize("num_particles", [20, 1000])
+def test_kernel_does_not_depend_on_the_thread_count(num_particles, set_threads):
+    rows = tuple(torch.tensor(c).float() for c in simulate(LogisticRegression, 20_000, 3))
+    space, results = Space(LogisticRegression(3)), []
     for threads in (1, 3):
         set_threads(threads)
-        results.append(logistic.log_likelihood(coefficients, x, y))
+        results.append(likelihood_gradient(space, space.landmarks(num_particles), [rows]))
         assert torch.get_num_threads() == threads
-    assert torch.equal(*results)
+    assert all(map(torch.equal, *results))
+
+
+@pytest.mark.parametrize("family", [*LAWS, LinearRegression])
+def test_weights_count_as_repeated_rows(family):
+    x, y = map(torch.tensor, simulate(family, 40, 2))
+    space, counts = Space(family(2).double()), torch.arange(40) % 4
+    repeated = x.repeat_interleave(counts, 0), y.repeat_interleave(counts)
+    point = space.landmarks(1)[0]
+    expected = likelihood_expansion(space, point, repeated)
+    torch.testing.assert_close(
+        likelihood_expansion(space, point, (x, y), counts.double()), expected
+    )
+
+
+def test_offset_is_an_exposure():
+    random = np.random.default_rng(0)
+    exposure = random.uniform(1, 20, 30)
+    y = random.poisson(0.1 * exposure)
+    answer = quadrature(
+        lambda a: (
+            stats.poisson.logpmf(y, np.exp(a)[:, None] * exposure).sum(1)
+            + stats.norm.logpdf(a, 0, 2.5)
+        ),
+        np.linspace(-4, -1, 301),
+    )
+    rows = {"x": np.ones((30, 1)), "y": y, "offset": np.log(exposure)}
+    posterior = make_filter(PoissonRegression(1, intercept=False)).fit(rows)
+    assert_matches(posterior, answer)
+    means = posterior.predict({"x": np.ones((2, 1)), "offset": np.log([1.0, 7.0])})
+    assert means[1] / means[0] == pytest.approx(7)
+
+
+def test_negative_weight_names_its_row():
+    x, y = simulate(LogisticRegression, 50, 2)
+    with pytest.raises(DataError, match=r"row 3: -1.* negative weight"):
+        make_filter(LogisticRegression(2)).fit({"x": x, "y": y, "weights": 2.0 - np.arange(50)})
 
 
 @pytest.mark.parametrize("family", [LogisticRegression, ProbitRegression])

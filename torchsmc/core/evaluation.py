@@ -1,6 +1,6 @@
 """A model's sums and averages over rows: by a fast path if it has one, or a tile at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import is_custom, overrides
-from torchsmc.core.protocols import FusedLikelihood, PooledPredictions, offers
+from torchsmc.core.protocols import FrequencyWeights, FusedLikelihood, PooledPredictions, offers
 from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, refuse_nonfinite
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError
@@ -63,15 +63,38 @@ def refuse_sparse(model: Model, batch: Batch) -> None:
         )
 
 
-def log_likelihood(model: Model, theta: Theta, batch: Batch) -> Tensor:
-    """`log_prob` summed over rows, `[particles]` in float64."""
-    fused = model.fused_log_likelihood(theta, batch) if offers(model, FusedLikelihood) else None
-    if fused is not None:
-        return fused
+def absorb_weights(
+    model: Model, batch: Batch, weights: Tensor | None
+) -> tuple[Batch, Tensor | None]:
+    """Put the weights into the batch if the model takes them there, so that fast paths apply."""
+    if weights is not None and offers(model, FrequencyWeights):
+        return model.with_weights(batch, weights), None
+    return batch, weights
+
+
+def weighted_tiles(
+    model: Model, num_particles: int, batch: Batch, weights: Tensor | None
+) -> Iterator[tuple[Batch, Tensor | None]]:
+    start = 0
+    for tile in model._tiles(num_particles, batch):
+        stop = start + count_rows(tile)
+        yield tile, None if weights is None else weights[start:stop]
+        start = stop
+
+
+def log_likelihood(
+    model: Model, theta: Theta, batch: Batch, weights: Tensor | None = None
+) -> Tensor:
+    """`log_prob` summed over rows, `[particles]` in float64. Any `weights` are float64."""
+    batch, weights = absorb_weights(model, batch, weights)
+    if weights is None and offers(model, FusedLikelihood):
+        fused = model.fused_log_likelihood(theta, batch)
+        if fused is not None:
+            return fused
     theta = in_working_dtype(model, theta, batch)
     total = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
-    for tile in model._tiles(len(total), batch):
-        total = total + sum_rows(checked_log_prob(model, theta, tile))
+    for tile, part in weighted_tiles(model, len(total), batch, weights):
+        total = total + sum_rows(checked_log_prob(model, theta, tile), part)
     return total
 
 
@@ -102,8 +125,10 @@ def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -
     ])  # fmt: skip
 
 
-def sum_rows(values: Tensor) -> Tensor:
+def sum_rows(values: Tensor, weights: Tensor | None = None) -> Tensor:
     """Sum the last axis in float64. Groups of 16 go first, which saves most of the casting."""
+    if weights is not None:
+        return values.double() @ weights
     if values.dtype == torch.float32 and values.shape[-1] % 256 == 0:
         values = values.unflatten(-1, (16, -1)).sum(-2)
     return values.sum(-1, dtype=torch.float64)

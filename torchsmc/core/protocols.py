@@ -6,7 +6,7 @@ never by `isinstance`, so that none outlives an override of what it stands for.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol, TypeGuard, TypeVar
 
 from torch import Generator, Tensor
@@ -47,6 +47,40 @@ class ClosedFormDerivatives(FastPath, ABC):
     def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
         """Its gradient and Hessian at a single particle, in unconstrained space."""
         return None
+
+
+class RowExpansion(Protocol):
+    """A quadratic in the positions for each row of a batch."""
+
+    @property
+    def roughness(self) -> Tensor:
+        """About how many nats each row departs from its quadratic, over the posterior."""
+
+    def total(self, rows: Tensor | None, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The weighted sum over these rows, or all: value, gradient and Hessian at the centre."""
+
+
+Expander = Callable[[Batch], RowExpansion]
+
+
+class ClosedFormFold(FastPath, ABC):
+    @abstractmethod
+    def expander(self, centre: Tensor, factor: Tensor | None) -> Expander | None:
+        """For a posterior of this mean and lower factor of the covariance. Without a factor, the
+        quadratics are Taylor's and have no roughness.
+        """
+
+    @abstractmethod
+    def concave_block(self) -> int | None:
+        """How many leading positions have a Gaussian prior and, given the rest, a log-concave
+        likelihood. The rest must be a few scales or shapes. None if the model is not of that form.
+        """
+
+
+class FrequencyWeights(FastPath, ABC):
+    @abstractmethod
+    def with_weights(self, batch: Batch, weights: Tensor) -> Batch:
+        """A batch whose `log_prob` is that of this one, times each row's weight."""
 
 
 class PooledPredictions(FastPath, ABC):

@@ -5,6 +5,8 @@ Where a model has no derivative the result is NaN, which then reaches every rank
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,14 +55,20 @@ def gradient_and_hessian(
 
 
 def likelihood_gradient(
-    space: Space, positions: Tensor, batches: Iterable[Batch]
+    space: Space,
+    positions: Tensor,
+    batches: Iterable[Batch],
+    weights: Iterable[Tensor | None] | None = None,
 ) -> tuple[Tensor, Tensor]:
     model, theta = space.model, space.constrain(positions)
     value = positions.new_zeros(len(positions))
     slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
-    for batch in batches:
-        closed = offers(model, ClosedFormDerivatives) and model.likelihood_gradient(theta, batch)
-        part, part_slopes = closed or _by_autograd(model, theta, batch)
+    for given in zip(batches, weights or repeat(None), strict=False):
+        batch, counts = evaluation.absorb_weights(model, *given)
+        closed = None
+        if counts is None and offers(model, ClosedFormDerivatives):
+            closed = model.likelihood_gradient(theta, batch)
+        part, part_slopes = closed or _by_autograd(model, theta, batch, counts)
         value += part
         for name, slope in part_slopes.items():
             slopes[name] += slope
@@ -71,7 +79,9 @@ def likelihood_gradient(
     return value, value_and_gradient(linearised, positions)[1]
 
 
-def _by_autograd(model: Model, theta: Theta, batch: Batch) -> tuple[Tensor, Theta]:
+def _by_autograd(
+    model: Model, theta: Theta, batch: Batch, weights: Tensor | None
+) -> tuple[Tensor, Theta]:
     tracked = {
         k: v.detach().requires_grad_()
         for k, v in evaluation.in_working_dtype(model, theta, batch).items()
@@ -79,32 +89,39 @@ def _by_autograd(model: Model, theta: Theta, batch: Batch) -> tuple[Tensor, Thet
     slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
     value = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
     try:
-        for tile in model._tiles(len(value), batch):  # one tile's graph at a time
+        # One tile's graph at a time.
+        for tile, counts in evaluation.weighted_tiles(model, len(value), batch, weights):
             with torch.enable_grad():
-                part = sum_rows(evaluation.checked_log_prob(model, tracked, _trackable(tile)))
+                part = sum_rows(
+                    evaluation.checked_log_prob(model, tracked, _trackable(tile)), counts
+                )
                 gradients = _grad(part.sum(), list(tracked.values()))
             value += part.detach()
             for name, gradient in zip(tracked, gradients, strict=True):
                 slopes[name] += gradient
     except _NOT_DIFFERENTIABLE:
-        return evaluation.log_likelihood(model, theta, batch), {
+        return evaluation.log_likelihood(model, theta, batch, weights), {
             k: v * math.nan for k, v in slopes.items()
         }
     return value, slopes
 
 
-def likelihood_expansion(space: Space, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+def likelihood_expansion(
+    space: Space, centre: Tensor, batch: Batch, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The gradient and Hessian of a batch's log-likelihood at one position."""
     model = space.model
-    if offers(model, ClosedFormDerivatives) and (
-        closed := model.likelihood_expansion(space.constrain(centre[None]), batch)
-    ):
-        return closed
+    batch, weights = evaluation.absorb_weights(model, batch, weights)
+    if weights is None and offers(model, ClosedFormDerivatives):
+        closed = model.likelihood_expansion(space.constrain(centre[None]), batch)
+        if closed is not None:
+            return closed
     gradient, hessian = torch.zeros_like(centre), centre.new_zeros(len(centre), len(centre))
-    for tile in map(_trackable, model._tiles(len(centre), batch)):
+    for tile, counts in evaluation.weighted_tiles(model, len(centre), _trackable(batch), weights):
 
-        def log_likelihood(copies: Tensor, tile: Batch = tile) -> Tensor:
-            return evaluation.checked_log_prob(model, space.constrain(copies), tile)
+        def log_likelihood(copies: Tensor, tile: Batch = tile, counts: Any = counts) -> Tensor:
+            values = evaluation.checked_log_prob(model, space.constrain(copies), tile)
+            return values if counts is None else values * counts.to(values.dtype)
 
         tile_gradient, tile_hessian = gradient_and_hessian(log_likelihood, centre)
         gradient, hessian = gradient + tile_gradient, hessian + tile_hessian

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import repeat
 
 import torch
 from torch import Tensor
@@ -34,6 +35,8 @@ class Rows:
     num_rows: int
     #: Where they lie in the order of absorption.
     span: tuple[int, int]
+    #: For batches in memory: how often each row counts, in float64.
+    weights: tuple[Tensor, ...] | None = None
 
     @staticmethod
     def holding(context: Context, batches: Iterable[Batch], start: int) -> "Rows":
@@ -56,18 +59,20 @@ class Rows:
             return total
         space = self.context.space
         theta = space.constrain(positions)
-        for batch in self.sweep(len(positions)):
-            total += evaluation.log_likelihood(space.model, theta, batch)
+        batches = self.sweep(len(positions))
+        for batch, weights in zip(batches, self.weights or repeat(None), strict=False):
+            total += evaluation.log_likelihood(space.model, theta, batch, weights)
         return self.context.ranks.sum(total)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         batches = self.sweep(len(positions))
-        value, gradient = likelihood_gradient(self.context.space, positions, batches)
+        value, gradient = likelihood_gradient(self.context.space, positions, batches, self.weights)
         both = self.context.ranks.sum(torch.cat([value[:, None], gradient], 1))
         return both[:, 0], both[:, 1:]
 
     def halves(self) -> tuple["Rows", "Rows"]:
         """Rows in memory, cut in two. The first half is empty if no rank holds two rows."""
+        assert self.weights is None
         wanted = sum(map(count_rows, self.held)) // 2
         front, back = [], []
         for batch in self.held:

@@ -1,11 +1,9 @@
 """Built-in models."""
 
-from torchsmc.models.glm.regressions import (
-    LinearRegression,
-    LogisticRegression,
-    PoissonRegression,
-    ProbitRegression,
-)
+from torchsmc.models.glm.linear import LinearRegression
+from torchsmc.models.glm.logistic import LogisticRegression
+from torchsmc.models.glm.poisson import PoissonRegression
+from torchsmc.models.glm.probit import ProbitRegression
 from torchsmc.models.glm.sparse import SparseLogisticRegression
 from torchsmc.models.lasso.model import BayesianLasso
 from torchsmc.models.lda.model import LDA

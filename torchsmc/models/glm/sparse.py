@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.distributions import Distribution, Exponential, Laplace
 
 from torchsmc.core.model import Theta
-from torchsmc.models.glm.base import DEFAULT_PRIOR, coefficient_priors
-from torchsmc.models.glm.regressions import LogisticLikelihood
+from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel
+from torchsmc.models.glm.logistic import Logistic
 
 
-class SparseLogisticRegression(LogisticLikelihood):
+class SparseLogisticRegression(GeneralizedLinearModel):
     """Logistic regression with beta_j ~ N(0, variance tau_j) and tau_j ~ Exponential(rate γ / 2).
 
     With `tau` integrated out, beta_j is Laplace with rate √γ, so the posterior's mode is the
@@ -24,8 +24,18 @@ class SparseLogisticRegression(LogisticLikelihood):
             same posterior either way.
         intercept: Whether to add one. It is not shrunk: for that, give x a column of ones.
         intercept_prior: The default is N(0, 2.5).
+
+    Example:
+        >>> import torch, torchsmc
+        >>> x = torch.linspace(-2, 2, 500)[:, None]
+        >>> y = torch.arange(500) * 0.618 % 1 < torch.sigmoid(2 * x[:, 0])
+        >>> model = torchsmc.models.SparseLogisticRegression(1)
+        >>> posterior = torchsmc.ParticleFilter(model, seed=0, progress=False).fit((x, y))
+        >>> round(float(posterior.mean["beta"]))
+        2
     """
 
+    family = Logistic()
     _hyperparameters = ("tau",)
 
     def __init__(
@@ -40,10 +50,14 @@ class SparseLogisticRegression(LogisticLikelihood):
         if not 0 < gamma < math.inf:
             raise ValueError(f"gamma must be a positive number, got {gamma}")
         marginal = Laplace(torch.zeros((), device="cpu"), torch.tensor(gamma**-0.5, device="cpu"))
-        priors = coefficient_priors(num_features, intercept, marginal, intercept_prior)
-        if hierarchical:
-            priors["tau"] = Exponential(torch.full((num_features,), gamma / 2, device="cpu"))
-        super().__init__(num_features, priors)
+        tau = Exponential(torch.full((max(num_features, 0),), gamma / 2, device="cpu"))
+        super().__init__(
+            num_features,
+            intercept=intercept,
+            prior=marginal,
+            intercept_prior=intercept_prior,
+            _others={"tau": tau} if hierarchical else {},
+        )
 
     def log_prior(self, theta: Theta) -> Tensor:
         terms = {name: prior.log_prob(theta[name]) for name, prior in self.priors.items()}

@@ -1,7 +1,7 @@
 """The Bayesian lasso of Park and Casella (2008), linear and probit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -26,8 +26,9 @@ from torchsmc.data.batch import Batch, merge, split
 from torchsmc.errors import DataError
 from torchsmc.kernels import lasso as kernels
 from torchsmc.kernels.compiler import compiled_for
-from torchsmc.models.glm.base import signs
-from torchsmc.models.glm.regressions import LinearRegression, ProbitRegression
+from torchsmc.models.glm.family import signs
+from torchsmc.models.glm.linear import LinearRegression
+from torchsmc.models.glm.probit import ProbitRegression
 from torchsmc.models.lasso.chain import LassoChain
 from torchsmc.runtime import rng
 
@@ -126,6 +127,8 @@ class BayesianLasso(
         return self._likelihood.predict(theta, x)
 
     def check(self, batch: Batch) -> None:
+        if isinstance(batch, Mapping):
+            raise DataError("BayesianLasso takes batches (x, y)")
         self._likelihood.check(batch)
 
     def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:

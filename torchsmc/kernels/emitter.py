@@ -1,0 +1,157 @@
+"""Writing loops over `Lanes` as LLVM code, and compiling them in a few hundredths of a second."""
+
+import ctypes
+import os
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+from llvmlite import ir
+
+from torchsmc.kernels.lanes import Lanes
+
+_INDEX = ir.IntType(64)
+_ELEMENTS = {"float32": ir.FloatType(), "float64": ir.DoubleType(), "int64": _INDEX}
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    """Its name and features. numba's variables choose another, for its kernels and for these."""
+    if name := os.environ.get("NUMBA_CPU_NAME"):
+        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # some systems do not tell
+        return "generic", ""
+
+
+def has_wide_registers() -> bool:
+    """32 of 64 bytes, and not the 16 of 32 bytes that AVX2 has, or NEON's 32 of 16."""
+    return "+avx512f" in _processor()[1]
+
+
+class Index:
+    """An integer in the compiled code."""
+
+    def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+    def __add__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.add(self.value, _lift(other)))
+
+    def __sub__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.sub(self.value, _lift(other)))
+
+    def __mul__(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.mul(self.value, _lift(other)))
+
+    def at_most(self, other: "Index | int") -> "Index":
+        is_less = self.builder.icmp_signed("<", self.value, _lift(other))
+        return Index(self.builder, self.builder.select(is_less, self.value, _lift(other)))
+
+
+def _lift(index: Index | int) -> Any:
+    return index.value if isinstance(index, Index) else _INDEX(index)
+
+
+class Array:
+    """A contiguous array in the compiled code, by flat offset and with no bounds check."""
+
+    def __init__(self, builder: ir.IRBuilder, pointer: Any, dtype: str, width: int) -> None:
+        self._builder, self._pointer = builder, pointer
+        self._vector = ir.VectorType(_ELEMENTS[dtype], width)
+
+    def index(self, offset: Index | int) -> Index:
+        return Index(self._builder, self._builder.load(self._address(offset)))
+
+    def splat(self, offset: Index | int) -> Lanes:
+        """One entry in every lane."""
+        builder, vector = self._builder, self._vector
+        entry = builder.load(self._address(offset))
+        first = builder.insert_element(vector(ir.Undefined), entry, _INDEX(0))
+        zeros = ir.VectorType(ir.IntType(32), vector.count)(None)
+        return Lanes(builder, builder.shuffle_vector(first, first, zeros))
+
+    def load(self, offset: Index | int) -> Lanes:
+        return Lanes(self._builder, self._builder.load(self._lanes_at(offset), align=4))
+
+    def store(self, offset: Index | int, lanes: Lanes) -> None:
+        self._builder.store(lanes.value, self._lanes_at(offset), align=4)
+
+    def add(self, offset: Index | int, lanes: Lanes) -> None:
+        """The array may be more precise than the lanes."""
+        widened = Lanes(self._builder, self._builder.fpext(lanes.value, self._vector))
+        self.store(offset, self.load(offset) + widened)
+
+    def _address(self, offset: Index | int) -> Any:
+        return self._builder.gep(self._pointer, [_lift(offset)])
+
+    def _lanes_at(self, offset: Index | int) -> Any:
+        return self._builder.bitcast(self._address(offset), self._vector.as_pointer())
+
+
+class Emitter:
+    """One function. `arguments` maps each name to an array's dtype, or to None for an integer."""
+
+    def __init__(self, arguments: dict[str, str | None], dtype: str, width: int) -> None:
+        types = [_ELEMENTS[kind].as_pointer() if kind else _INDEX for kind in arguments.values()]
+        self._module = ir.Module()
+        function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), types), "kernel")
+        self._builder = builder = ir.IRBuilder(function.append_basic_block())
+        self.arguments: dict[str, Any] = {
+            name: Array(builder, value, kind, width) if kind else Index(builder, value)
+            for (name, kind), value in zip(arguments.items(), function.args, strict=True)
+        }
+        self.zero = Lanes(builder, ir.VectorType(_ELEMENTS[dtype], width)(None))
+
+    def loop(
+        self,
+        span: tuple[Index | int, Index | int, Index | int],
+        body: Callable[..., Sequence[Lanes] | None],
+        carried: Sequence[Lanes] = (),
+    ) -> list[Lanes]:
+        """`for index in range(*span): carried = body(index, *carried)`."""
+        builder, (start, stop, step) = self._builder, span
+        before = builder.block
+        test, inside, after = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        nodes = [builder.phi(_INDEX), *(builder.phi(lanes.value.type) for lanes in carried)]
+        builder.cbranch(builder.icmp_signed("<", nodes[0], _lift(stop)), inside, after)
+        builder.position_at_end(inside)
+        index, current = Index(builder, nodes[0]), [Lanes(builder, node) for node in nodes[1:]]
+        updated = body(index, *current) or ()
+        firsts = [_lift(start), *(lanes.value for lanes in carried)]
+        laters = [(index + step).value, *(lanes.value for lanes in updated)]
+        for node, first, later in zip(nodes, firsts, laters, strict=True):
+            node.add_incoming(first, before)
+            node.add_incoming(later, builder.block)
+        builder.branch(test)
+        builder.position_at_end(after)
+        return current
+
+    def compile(self) -> Callable[..., None]:
+        """A function of NumPy arrays and integers, by name. It runs without the GIL."""
+        self._builder.ret_void()
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        name, features = _processor()
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        machine = target.create_target_machine(name, features, opt=2, jit=True)
+        context = llvm.create_context()
+        engine = llvm.create_mcjit_compiler(
+            llvm.parse_assembly(str(self._module), context), machine
+        )
+        engine.finalize_object()
+        names = list(self.arguments)
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(names))
+        function = signature(engine.get_function_address("kernel"))
+
+        def call(**given: Any) -> None:
+            values = (given[name] for name in names)
+            function(*(v.ctypes.data if isinstance(v, np.ndarray) else v for v in values))
+
+        vars(call)["owners"] = engine, context  # of the machine code
+        return call

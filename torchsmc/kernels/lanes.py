@@ -1,0 +1,190 @@
+"""A vector of floats that records, as LLVM instructions, the torch code that is run on it.
+
+So a formula is written once, for tensors, and also becomes part of a compiled loop. It may use
+arithmetic, comparisons, the methods below, and torch's functions of the same names.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from llvmlite import ir
+
+# ln 2 in two parts. The first has so few bits that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4
+
+
+class Lanes:
+    def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
+        self.builder, self.value = builder, value
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+        name = function.__name__.removeprefix("special_")
+        if name == "where":
+            return args[0].select(*args[1:])
+        return getattr(args[0], name)(*args[1:], **kwargs or {})
+
+    def __add__(self, other: Any) -> "Lanes":
+        return self._emit("fadd", self, other, flags=["contract"])
+
+    def __sub__(self, other: Any) -> "Lanes":
+        return self._emit("fsub", self, other, flags=["contract"])
+
+    def __rsub__(self, other: Any) -> "Lanes":
+        return self._emit("fsub", other, self, flags=["contract"])
+
+    def __mul__(self, other: Any) -> "Lanes":
+        return self._emit("fmul", self, other, flags=["contract"])
+
+    def __truediv__(self, other: Any) -> "Lanes":
+        return self._emit("fdiv", self, other, flags=["arcp"])
+
+    def __rtruediv__(self, other: Any) -> "Lanes":
+        return self._emit("fdiv", other, self)
+
+    def __neg__(self) -> "Lanes":
+        return self._emit("fneg", self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __lt__(self, other: Any) -> "Mask":
+        return Mask(self, self.builder.fcmp_ordered("<", self.value, self.lift(other)))
+
+    def __gt__(self, other: Any) -> "Mask":
+        return Mask(self, self.builder.fcmp_ordered(">", self.value, self.lift(other)))
+
+    def lift(self, other: Any) -> Any:
+        """The LLVM value of other lanes, or of a number in every lane."""
+        if isinstance(other, Lanes):
+            return other.value
+        return self.value.type([float(other)] * self.value.type.count)
+
+    def clamp_min(self, least: float) -> "Lanes":
+        return (self < least).select(least, self)  # NaN stays NaN
+
+    def clamp_max(self, most: float) -> "Lanes":
+        return (self > most).select(most, self)
+
+    def abs(self) -> "Lanes":
+        sign = 1 << (self._bits - 1)
+        return self._from_bits(self.builder.and_(self._as_bits(), self._integers(sign - 1)))
+
+    def square(self) -> "Lanes":
+        return self * self
+
+    def exp(self) -> "Lanes":
+        """It stays clear of subnormal numbers, which are slow."""
+        fraction_bits, bias = self._layout
+        x = self.clamp_min(-0.55 * bias).clamp_max((bias + 1) * math.log(2))
+        # Adding this rounds to an integer, and leaves the biased exponent in the low bits.
+        rounder = 1.5 * 2**fraction_bits + bias
+        rounded = x * (1 / math.log(2)) + rounder
+        power = rounded - rounder
+        rest = x - power * _LN2_HIGH - power * _LN2_LOW
+        scale = self.builder.shl(rounded._as_bits(), self._integers(fraction_bits))
+        return rest._polynomial(np.exp, (-0.35, 0.35), 5, 11) * self._from_bits(scale)
+
+    def log(self) -> "Lanes":
+        builder, (fraction_bits, bias) = self.builder, self._layout
+        # The exponent for which the rest lies between √½ and √2.
+        shift = self._integers(fraction_bits)
+        biased = builder.lshr((self * math.sqrt(2))._as_bits(), shift)
+        exponent = builder.sub(biased, self._integers(bias))
+        rest = self._from_bits(builder.sub(self._as_bits(), builder.shl(exponent, shift)))
+        power = Lanes(builder, builder.sitofp(exponent, self.value.type))
+        result = power * math.log(2) + (rest - 1)._small_log1p()
+        result = (self < math.inf).select(result, self)
+        return (self < 0).select(math.nan, (self < 2.0 ** (1 - bias)).select(-math.inf, result))
+
+    def log1p(self) -> "Lanes":
+        return (self.abs() < 0.4).select(self._small_log1p(), (self + 1).log())
+
+    def sigmoid(self) -> "Lanes":
+        small = (-self.abs()).exp()
+        return (self < 0).select(small, 1) / (small + 1)
+
+    def log_sigmoid(self) -> "Lanes":
+        return self.clamp_max(0) - (-self.abs()).exp()._small_log1p()
+
+    def erfcx(self) -> "Lanes":
+        """exp(x²) erfc(x)."""
+        right = self.abs()._positive_erfcx()
+        return (self < 0).select(2 * self.square().exp() - right, right)
+
+    def log_ndtr(self) -> "Lanes":
+        """The log of the standard normal CDF."""
+        scaled = (self.abs() * math.sqrt(0.5))._positive_erfcx() * 0.5
+        log_bell = self.square() * -0.5
+        return (self < 0).select(scaled.log() + log_bell, (-scaled * log_bell.exp())._small_log1p())
+
+    def _small_log1p(self) -> "Lanes":
+        """From -1/2 to 1, as 2 atanh(x / (2 + x))."""
+        ratio = self / (self + 2)
+        return ratio * ratio.square()._polynomial(_atanh_series, (0, 1 / 9), 4, 10)
+
+    def _positive_erfcx(self) -> "Lanes":
+        inverse = 2 / (self + 2)
+        return inverse * (2 * inverse - 1)._polynomial(_erfcx_ratio, (-1, 1), 10, 24)
+
+    def _polynomial(self, function: Any, span: tuple[float, float], *degrees: int) -> "Lanes":
+        """`degrees`, for float32 and float64, are the least that are about as good as rounding."""
+        *rest, total = _interpolate(function, span, degrees[self._bits == 64])
+        for coefficient in reversed(rest):
+            total = self * total + coefficient
+        return total
+
+    def _emit(self, instruction: str, *args: Any, **options: Any) -> "Lanes":
+        emit = getattr(self.builder, instruction)
+        return Lanes(self.builder, emit(*map(self.lift, args), **options))
+
+    @property
+    def _bits(self) -> int:
+        return 64 if isinstance(self.value.type.element, ir.DoubleType) else 32
+
+    @property
+    def _layout(self) -> tuple[int, int]:
+        """The bits of the fraction, and the bias of the exponent."""
+        return (52, 1023) if self._bits == 64 else (23, 127)
+
+    def _integers(self, value: int) -> Any:
+        count = self.value.type.count
+        return ir.VectorType(ir.IntType(self._bits), count)([value] * count)
+
+    def _as_bits(self) -> Any:
+        return self.builder.bitcast(self.value, self._integers(0).type)
+
+    def _from_bits(self, bits: Any) -> "Lanes":
+        return Lanes(self.builder, self.builder.bitcast(bits, self.value.type))
+
+
+class Mask:
+    """The result of a comparison, for `torch.where`."""
+
+    __torch_function__ = Lanes.__torch_function__
+
+    def __init__(self, like: Lanes, value: Any) -> None:
+        self._like, self._value = like, value
+
+    def select(self, then: Any, otherwise: Any) -> Lanes:
+        like = self._like
+        chosen = like.builder.select(self._value, like.lift(then), like.lift(otherwise))
+        return Lanes(like.builder, chosen)
+
+
+@cache
+def _interpolate(function: Callable[..., Any], span: tuple[float, float], degree: int) -> list[Any]:
+    fit = np.polynomial.Chebyshev.interpolate(function, degree, domain=span)
+    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+def _atanh_series(square: np.ndarray) -> np.ndarray:
+    return 2 * np.arctanh(np.sqrt(square)) / np.sqrt(square)
+
+
+def _erfcx_ratio(point: np.ndarray) -> np.ndarray:
+    inverse = (point + 1) / 2
+    return torch.special.erfcx(torch.from_numpy(2 / inverse - 2)).numpy() / inverse

@@ -1,0 +1,111 @@
+"""Linear regression."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, HalfCauchy
+
+from torchsmc.core.model import Theta, count_particles
+from torchsmc.data.batch import Batch, split
+from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel
+from torchsmc.models.glm.design import Design
+from torchsmc.models.glm.family import Family
+
+DEFAULT_SIGMA_PRIOR = HalfCauchy(torch.full((), 2.5, device="cpu"))
+_LOG_SQRT_2PI = math.log(2 * math.pi) / 2
+# Cells of x in one product, which then stays in the cache. Not sensitive.
+_TILE = 2**18
+
+
+class Gaussian(Family):
+    parameters = ("sigma",)
+
+    def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        (sigma,) = extras
+        return ((y - eta) / sigma).square() * -0.5 - (sigma.log() + _LOG_SQRT_2PI)
+
+    def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        return (y - eta) / extras[0].square()
+
+    def curvature(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        return -1 / extras[0].square()
+
+    def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
+        return eta
+
+
+class LinearRegression(GeneralizedLinearModel):
+    """y ~ N(x·beta + intercept, sigma).
+
+    Args:
+        num_features: The columns of x.
+        intercept: Whether to add one.
+        prior: For each coefficient, or for all of `beta`.
+        intercept_prior: By default a scalar `prior`, and otherwise N(0, 2.5).
+        sigma_prior: Of the sd of the noise.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> x = torch.linspace(-2, 2, 500)[:, None]
+        >>> y = 3 * x[:, 0] + torch.arange(500).sin()
+        >>> model = torchsmc.models.LinearRegression(1)
+        >>> posterior = torchsmc.ParticleFilter(model, seed=0, progress=False).fit((x, y))
+        >>> round(float(posterior.mean["beta"]))
+        3
+    """
+
+    family = Gaussian()
+
+    def __init__(
+        self,
+        num_features: int,
+        *,
+        intercept: bool = True,
+        prior: Distribution = DEFAULT_PRIOR,
+        intercept_prior: Distribution | None = None,
+        sigma_prior: Distribution = DEFAULT_SIGMA_PRIOR,
+    ) -> None:
+        super().__init__(
+            num_features,
+            intercept=intercept,
+            prior=prior,
+            intercept_prior=intercept_prior,
+            _others={"sigma": sigma_prior},
+        )
+
+    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
+        if count_particles(theta) < 4 * self.num_features:
+            return super().fused_log_likelihood(theta, batch)
+        return self.likelihood_gradient(theta, batch)[0]
+
+    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta]:
+        """From the Gram matrix, at a cost of (rows + particles) × features²."""
+        coefficients, sigma = self._coefficients(theta), theta["sigma"]
+        # Residuals are taken about a typical particle, so that their squares do not cancel.
+        centre = coefficients[:15].nan_to_num(0.0, 0.0, 0.0).median(0).values
+        gram, cross, squares = self._moments(centre, batch)
+        offsets, count = coefficients - centre, gram[-1, -1]
+        pull = cross - offsets @ gram
+        squares = (squares - (offsets * (pull + cross)).sum(1)).clamp_min(0) / sigma.square()
+        pull = pull / sigma.square()[:, None]
+        slopes = {
+            "beta": pull[:, :-1],
+            "intercept": pull[:, -1],
+            "sigma": (squares - count) / sigma,
+        }
+        value = -squares / 2 - count * (sigma.log() + _LOG_SQRT_2PI)
+        return value, {name: slope for name, slope in slopes.items() if name in theta}
+
+    def _moments(self, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        """X'WX, X'Wr and r'Wr, for the residuals r at `centre`."""
+        gram, cross = centre.new_zeros(len(centre), len(centre)), torch.zeros_like(centre)
+        squares = centre.new_zeros(())
+        for x, y, weights, offset in map(self._rows, split(batch, max(4096, _TILE // len(centre)))):
+            design = Design.of(x)
+            residuals = y - design.times(centre) - (0 if offset is None else offset)
+            weights = torch.ones_like(residuals) if weights is None else weights.double()
+            gram += design.gram(weights)
+            cross += design.weighted_sum(weights * residuals)
+            squares += (weights * residuals) @ residuals
+        return gram, cross, squares

@@ -1,0 +1,48 @@
+"""Poisson regression."""
+
+import torch
+from torch import Tensor
+
+from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.family import Family, check_counts
+
+
+class Poisson(Family):
+    check = staticmethod(check_counts)
+
+    def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return eta * y - eta.exp()
+
+    def log_constant(self, y: Tensor) -> Tensor:
+        return -torch.lgamma(y + 1)
+
+    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return y - eta.exp()
+
+    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return -eta.exp()
+
+    def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
+        return eta.exp()
+
+
+class PoissonRegression(GeneralizedLinearModel):
+    """y ~ Poisson(exp(x·beta + intercept)).
+
+    Args:
+        num_features: The columns of x.
+        intercept: Whether to add one.
+        prior: For each coefficient, or for all of `beta`.
+        intercept_prior: By default a scalar `prior`, and otherwise N(0, 2.5).
+
+    Example:
+        >>> import torch, torchsmc
+        >>> x = torch.linspace(-2, 2, 500)[:, None]
+        >>> y = torch.exp(2 + x[:, 0]).round()
+        >>> model = torchsmc.models.PoissonRegression(1)
+        >>> posterior = torchsmc.ParticleFilter(model, seed=0, progress=False).fit((x, y))
+        >>> round(float(posterior.mean["intercept"]))
+        2
+    """
+
+    family = Poisson()
