@@ -1,3 +1,6 @@
+from functools import cache
+
+import numba
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,9 +11,15 @@ COUNT = 20_000
 FALSE_ALARM = 1e-4
 
 
+@cache
+def in_kernel(function):
+    return numba.njit(lambda state, args: function(state, *args))
+
+
 def draws(function, *args):
     state = random.make_state(0, 0)
-    return np.array([function(state, *args) for _ in range(COUNT)])
+    compiled = in_kernel(function)
+    return np.array([compiled(state, args) for _ in range(COUNT)])
 
 
 @pytest.mark.parametrize(
@@ -39,3 +48,9 @@ def test_dirichlet_draws_stay_on_the_open_simplex():
 def test_neighbouring_seeds_and_streams_differ():
     firsts = {random.uniform(random.make_state(i // 30, i % 30)) for i in range(900)}
     assert len(firsts) == 900 and stats.kstest(list(firsts), "uniform").pvalue > FALSE_ALARM
+
+
+@pytest.mark.parametrize("function", [random.uniform, random.normal])
+def test_python_draws_what_a_kernel_draws(function):
+    state = random.make_state(0, 0)
+    assert [function(state) for _ in range(COUNT)] == draws(function).tolist()

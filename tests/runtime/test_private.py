@@ -13,6 +13,7 @@ from torch.distributions import ExpTransform, Normal
 from torch.utils.data import DataLoader
 
 import torchsmc
+from torchsmc.kernels.compiler import subroutine
 from torchsmc.runtime import private
 
 
@@ -61,6 +62,14 @@ def test_numba_can_do_without_reference_counts():
     assert lean(lambda values: values[0])(np.ones(1)) == 1
     with pytest.raises(Exception, match="NRT"):
         lean(lambda: np.ones(1))()
+
+
+def test_numba_links_in_a_function_that_has_no_machine_code():
+    for name in ("_optimize_functions", "_optimize_final_module", "_finalize_final_module"):
+        assert hasattr(numba.core.codegen.JITCodeLibrary, name), f"numba's {name} has gone"
+    twice = subroutine(lambda value: 2 * value)
+    four_times = subroutine(lambda value: twice(twice(value)))
+    assert numba.njit(lambda value: four_times(value) + twice(1))(1.5) == 8
 
 
 def test_no_other_file_uses_them():

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchsmc.data.checksum import MODULUS
 from torchsmc.data.sources import Index
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import interpreted_first
 
 
 class Segment(NamedTuple):
@@ -79,7 +79,7 @@ def _permutation(size: int, seed: int) -> np.ndarray:
     return order
 
 
-@kernel
+@interpreted_first(lambda order, _: 3 * len(order))
 def _shuffle(order: np.ndarray, state: np.uint64) -> None:
     # A stopped run resumes from this order, and NumPy does not promise to keep its own.
     for last in range(len(order) - 1, 0, -1):

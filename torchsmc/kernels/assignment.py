@@ -2,23 +2,34 @@
 
 import numpy as np
 
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import interpreted_first
 
 
-@kernel
 def assign(costs: np.ndarray) -> np.ndarray:
     """For finite `costs[problem, item, slot]`, the item in each slot at the least total cost."""
-    num_problems, size, _ = costs.shape
-    result = np.empty((num_problems, size), np.int64)
+    # Where the items' cheapest slots all differ, that is the answer.
+    cheapest = costs.argmin(2)
+    result = cheapest.argsort(1)
+    contested = (np.diff(np.sort(cheapest, 1)) == 0).any(1).nonzero()[0]
     # Index `size` is a dummy slot that holds the item being placed.
-    holder, previous = np.empty(size + 1, np.int64), np.empty(size + 1, np.int64)
-    item_price, slot_price, slack = np.empty(size), np.empty(size + 1), np.empty(size)
-    visited = np.empty(size + 1, np.bool_)
-    for problem in range(num_problems):
-        holder[:], item_price[:], slot_price[:] = -1, 0.0, 0.0
+    size = costs.shape[1]
+    _solve(costs, contested, result, np.empty((3, size + 1), np.int64), np.empty((3, size + 1)))
+    return result
+
+
+@interpreted_first(lambda costs, problems, *_: len(problems) * costs.shape[1] ** 3)
+def _solve(
+    costs: np.ndarray, problems: np.ndarray, result: np.ndarray, marks: np.ndarray, sums: np.ndarray
+) -> None:
+    holder, previous, visited = marks[0], marks[1], marks[2]
+    item_price, slot_price, slack, size = sums[0], sums[1], sums[2], costs.shape[1]
+    for problem in problems:
+        for slot in range(size + 1):
+            holder[slot], item_price[slot], slot_price[slot] = -1, 0.0, 0.0
         for item in range(size):
             holder[size], slot = item, size
-            slack[:], visited[:] = np.inf, False
+            for other in range(size + 1):
+                slack[other], visited[other] = np.inf, False
             while holder[slot] >= 0:
                 visited[slot] = True
                 moving, step, nearest = holder[slot], np.inf, -1
@@ -41,4 +52,3 @@ def assign(costs: np.ndarray) -> np.ndarray:
                 slot = previous[slot]
         for slot in range(size):
             result[problem, slot] = holder[slot]
-    return result

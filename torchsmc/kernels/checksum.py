@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import interpreted_first
 from torchsmc.kernels.random import scramble
 
 
-@kernel
+@interpreted_first(lambda hashes, words, _: words.size + 4 * sum(words.shape))
 def hash_rows(hashes: np.ndarray, words: np.ndarray, first_column: int) -> None:
     keys = np.empty(words.shape[1], np.uint64)
     for column in range(len(keys)):
@@ -18,7 +18,7 @@ def hash_rows(hashes: np.ndarray, words: np.ndarray, first_column: int) -> None:
         hashes[row] = scramble(total + np.uint64(1))
 
 
-@kernel
+@interpreted_first(lambda hashes, starts, columns, *_: 4 * (len(hashes) + len(columns)))
 def hash_sparse_rows(
     hashes: np.ndarray, starts: np.ndarray, columns: np.ndarray, words: np.ndarray, first: int
 ) -> None:

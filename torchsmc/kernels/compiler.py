@@ -1,15 +1,18 @@
 """Compiling kernels and running them on threads."""
 
 import ctypes
+import gc
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import torch
+from numba.extending import lower_builtin, type_callable
 from torch import Tensor
 
 from torchsmc.runtime import private
@@ -20,8 +23,18 @@ Result = TypeVar("Result")
 # Everything but the flags that assume away NaN and infinity, which samplers must see.
 FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
+# Steps of an inner loop that a kernel may take as plain Python. At about a microsecond each they
+# cost a third of the quickest compilation, and that is all that a long fit can lose.
+_INTERPRETED_STEPS = 100_000
+
 _JOB = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _enabled = True
+
+
+def _in_full(allocates: bool, options: dict[str, Any]) -> dict[str, Any]:
+    # A kernel would inherit the rest from whichever caller came first.
+    defaults = {"nogil": True, "error_model": "numpy", "fastmath": False}
+    return defaults | options | private.numba_options(allocates)
 
 
 def kernel(
@@ -30,13 +43,75 @@ def kernel(
     """`numba.njit` without the GIL, cached on disk where some folder is writable."""
     if function is None:
         return lambda function: kernel(function, allocates, **options)
-    # Stated in full, because a kernel would inherit the rest from whichever caller came first.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": False, **options}
-    options |= private.numba_options(allocates)
+    options = _in_full(allocates, options)
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    compiled.compile = _without_collection()(compiled.compile)
+    return compiled
+
+
+def subroutine(
+    function: Callable[..., Any] | None = None, allocates: bool = True, **options: Any
+) -> Any:
+    """A function that is compiled as a part of each kernel that calls it, and is Python otherwise.
+
+    As a kernel of its own, it would be optimised again at every level of calls above it.
+    """
+    if function is None:
+        return lambda function: subroutine(function, allocates, **options)
+    interpreted, options = _interpreted(function), _in_full(allocates, options)
+    lower = cache(lambda *types: private.lower_to_llvm(function, types, options))
+    type_callable(interpreted)(lambda _: wraps(function)(lambda *types: lower(*types)[0]))
+
+    @lower_builtin(interpreted, numba.types.VarArg(numba.types.Any))
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return lower(*signature.args)[1](context, builder, arguments)
+
+    return interpreted
+
+
+def interpreted_first(steps: Callable[..., int]) -> Callable[[Callable[..., Any]], Any]:
+    """A kernel that runs as plain Python until its calls add up to enough work to compile it.
+
+    `steps` counts a call's work from its arguments. Both ways must give the same bits, so this is
+    for integers and plain IEEE arithmetic, with no sum or product in a narrow type.
+    """
+
+    def define(function: Callable[..., Any]) -> Any:
+        interpreted, compiled, taken = _interpreted(function), kernel(function), 0
+
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            nonlocal taken
+            taken += steps(*arguments)
+            return (interpreted if taken < _INTERPRETED_STEPS else compiled)(*arguments)
+
+        return call
+
+    return define
+
+
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        with np.errstate(over="ignore"):  # hashes wrap round on purpose
+            return function(*arguments)
+
+    return call
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """numba makes so many objects that the collector would search all of torch's, many times."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def compiled_for(*tensors: Tensor) -> bool:

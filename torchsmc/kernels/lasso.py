@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels import random
-from torchsmc.kernels.compiler import FAST_MATH, kernel, thread_map
+from torchsmc.kernels.compiler import FAST_MATH, kernel, subroutine, thread_map
 
 #: A residual sum of squares below this share of y'y is rounding error.
 LEAST_RESIDUAL = 1e-13
@@ -29,7 +29,7 @@ class Hyperparameters(NamedTuple):
     rate: float
 
 
-@kernel(forceinline=True)
+@subroutine(forceinline=True)
 def _positive_normals(state: np.ndarray, values: np.ndarray, queue: np.ndarray, count: int) -> None:
     """Replace each mean with a draw from N(mean, 1) given that it is positive.
 
@@ -53,8 +53,8 @@ def _positive_normals(state: np.ndarray, values: np.ndarray, queue: np.ndarray, 
         waiting = rejected
 
 
-@kernel(fastmath=FAST_MATH)
-def redraw(
+@subroutine(fastmath=FAST_MATH)
+def _redraw(
     state: np.ndarray,
     columns: Columns,
     w: np.ndarray,
@@ -90,8 +90,8 @@ def redraw(
             cross[column] += total
 
 
-@kernel
-def workspace() -> tuple[np.ndarray, np.ndarray]:
+@subroutine
+def _workspace() -> tuple[np.ndarray, np.ndarray]:
     return np.empty(_BLOCK), np.empty(2 * _BLOCK, np.uint32)
 
 
@@ -101,11 +101,11 @@ def laid_out(x: Tensor, y: Tensor) -> Columns:
 
 @kernel
 def _fresh_cross(seed: int, first: int, rows: Columns, w: np.ndarray, cross: np.ndarray) -> None:
-    latents, span, work = np.empty(len(rows[1])), (np.int64(0), len(rows[1])), workspace()
+    latents, span, work = np.empty(len(rows[1])), (np.int64(0), len(rows[1])), _workspace()
     for particle in range(first, min(first + _GROUP, len(w))):
         latents[:] = 0
         state = random.make_state(seed, particle)
-        redraw(state, rows, w[particle], latents, cross[particle], span, work)
+        _redraw(state, rows, w[particle], latents, cross[particle], span, work)
 
 
 def sampled_cross(coefficients: Tensor, x: Tensor, y: Tensor, seed: int) -> Tensor:
@@ -116,7 +116,7 @@ def sampled_cross(coefficients: Tensor, x: Tensor, y: Tensor, seed: int) -> Tens
     return torch.from_numpy(cross)
 
 
-@kernel(fastmath=FAST_MATH)
+@subroutine(fastmath=FAST_MATH)
 def _whiten(gram: np.ndarray, scales: np.ndarray, factor: np.ndarray, vector: np.ndarray) -> None:
     """The Cholesky factor L of S G S + I, and L⁻¹ `vector` in place."""
     for i in range(len(scales)):
@@ -130,7 +130,7 @@ def _whiten(gram: np.ndarray, scales: np.ndarray, factor: np.ndarray, vector: np
         vector[i] /= factor[i, i]
 
 
-@kernel
+@subroutine
 def _draw_globals(
     state: np.ndarray,
     theta: np.ndarray,
@@ -185,14 +185,14 @@ def advance_chain(
     plan: tuple[int, int, int],
     draws: np.ndarray,
 ) -> int:
-    (rows, global_draws, thin), work = plan, workspace()
+    (rows, global_draws, thin), work = plan, _workspace()
     factor, cross = np.empty((len(theta), len(theta) - 2)), products[-1]
     for draw in range(len(draws)):
         for _ in range(thin):
             left = rows if len(latents) else 0
             while left:
                 stop = min(position + left, len(latents))
-                redraw(state, columns, theta, latents, cross, (position, stop), work)
+                _redraw(state, columns, theta, latents, cross, (position, stop), work)
                 left, position = left - (stop - position), stop % len(latents)
             for _ in range(global_draws):
                 _draw_globals(state, theta, products, hyper, factor)

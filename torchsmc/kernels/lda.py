@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsmc.errors import DataError
 from torchsmc.kernels import prefix, random, simd
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import kernel, subroutine
 from torchsmc.kernels.simd import WIDTH
 
 # Word probabilities are floored here, clear of float32's slow subnormal numbers.
@@ -69,7 +69,7 @@ class Labels(NamedTuple):
         return table
 
 
-@kernel(forceinline=True)
+@subroutine(forceinline=True)
 def _redraw_words(
     state: np.ndarray,
     words: np.ndarray,

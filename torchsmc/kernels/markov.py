@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels import random, simd
-from torchsmc.kernels.compiler import kernel, thread_map
+from torchsmc.kernels.compiler import interpreted_first, kernel, subroutine, thread_map
 from torchsmc.kernels.simd import WIDTH, fma, load, splat, store, where_less
 
 _GROUP = 4 * WIDTH  # particles in one task
@@ -35,7 +35,7 @@ class Cells(NamedTuple):
     counts: np.ndarray
 
 
-@kernel
+@interpreted_first(lambda states, _: states.size)
 def _encode(states: np.ndarray, num_states: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     num_rows, width = states.shape
     weight_cell = num_states * num_states
@@ -48,7 +48,7 @@ def _encode(states: np.ndarray, num_states: int) -> tuple[np.ndarray, np.ndarray
         for step in range(1, width):
             before, after = states[row, step - 1], states[row, step]
             if 0 <= before < num_states and 0 <= after < num_states:
-                cell = before * num_states + after
+                cell = np.int64(before) * num_states + after
                 cells[size] = cell
                 size += tally[cell] == 0
                 tally[cell] += 1
@@ -69,7 +69,7 @@ def encode(states: Tensor, num_states: int) -> Cells:
     return Cells(*_encode(states.to(torch.int16).contiguous().numpy(), num_states))
 
 
-@kernel
+@interpreted_first(lambda rows, table: len(rows.cells) * table.shape[1])
 def _centre(rows: Cells, table: np.ndarray) -> tuple[np.ndarray, float]:
     """One particle's log joints less each row's largest, and the sum of those largest."""
     (starts, cells, counts), num_components = rows, table.shape[1]
@@ -88,7 +88,7 @@ def _centre(rows: Cells, table: np.ndarray) -> tuple[np.ndarray, float]:
     return gaps, total
 
 
-@kernel(forceinline=True)
+@subroutine(forceinline=True)
 def _exponentiate(value: Any, largest: Any) -> Any:
     """2^(value - largest). The largest gets exactly one, or its error would add up over rows."""
     return where_less(value, largest, simd.exp2_negative(largest - value), splat(1.0))
@@ -181,7 +181,9 @@ def sweep(log_table: Tensor, states: Tensor, mode: int, seed: int = 0) -> tuple[
     offsets = torch.nn.functional.pad((table - typical).float(), (0, 0, 0, 0, 0, -count % _GROUP))
     groups = offsets.unflatten(0, (-1, _GROUP)).permute(0, 2, 3, 1).contiguous().numpy()
     values, statistics = np.zeros((len(groups), _GROUP)), np.zeros(groups.shape)
-    streams = [random.make_state(seed, group) for group in range(len(groups))]
+    streams = np.zeros((len(groups), 1), np.int64)
+    if mode == SAMPLED:
+        streams[:] = [random.make_state(seed, group) for group in range(len(groups))]
     by_cell, totals = typical.T.contiguous().numpy(), np.zeros(num_cells)
 
     def task(rows: Cells, gaps: np.ndarray, group: int) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsmc.kernels import random
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import interpreted_first, kernel, subroutine
 from torchsmc.kernels.markov import Cells
 from torchsmc.kernels.simd import WIDTH, exp2_negative, fma, load, splat, store
 
@@ -25,8 +25,8 @@ class Tables(NamedTuple):
     priors: tuple[float, float]
 
 
-@kernel
-def draw_globals(chain: Tables) -> None:
+@subroutine
+def _draw_globals(chain: Tables) -> None:
     """Equations 15 and 16."""
     _, totals, table, state, (alpha, beta) = chain
     num_components, num_cells = table.shape
@@ -44,7 +44,7 @@ def draw_globals(chain: Tables) -> None:
         table[component, -1] = weights[component]
 
 
-@kernel
+@subroutine
 def _take_logs(table: np.ndarray, logs: np.ndarray) -> None:
     """Bits below each cell's likeliest component, so that float32 sums stay small."""
     num_components, num_cells = table.shape
@@ -56,7 +56,7 @@ def _take_logs(table: np.ndarray, logs: np.ndarray) -> None:
             logs[cell, component] = math.log2(largest / table[component, cell])
 
 
-@kernel
+@subroutine
 def _redraw(rows: Cells, chain: Tables, logs: np.ndarray, begin: int, end: int) -> None:
     (starts, cells, counts), (labels, totals, _, state, _) = rows, chain
     num_components, padded = len(totals), logs.shape[1]
@@ -106,14 +106,14 @@ def advance_chain(
                 first, stop = row * len(labels) // num_rows, end * len(labels) // num_rows
                 _redraw(cells, chain, logs, first, stop)
                 left, row = left - (end - row), end % num_rows
-            draw_globals(chain)
+            _draw_globals(chain)
         for component in range(len(table)):
             for cell in range(table.shape[1]):
                 draws[draw, component, cell] = table[component, cell]
     return row
 
 
-@kernel
+@interpreted_first(lambda rows, _: len(rows.cells))
 def count_labels(rows: Cells, chain: Tables) -> None:
     chain.totals.fill(0)
     for row in range(len(chain.labels)):

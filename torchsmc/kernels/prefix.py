@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import subroutine
 from torchsmc.kernels.simd import WIDTH, Lanes, instruction, integers
 
 _LANES = range(WIDTH)
@@ -29,7 +29,7 @@ _two_groups_before = _permutation([lane // 4 * 4 - 5 for lane in _LANES])
 _last = _permutation([WIDTH - 1] * WIDTH)
 
 
-@kernel(forceinline=True)
+@subroutine(forceinline=True)
 def running_sums(values: Any, used: int) -> tuple[Any, Any]:
     """The cumulative sums and their total, valid in the first `used` lanes. The rest hold zero."""
     values = values + _back_one(values)

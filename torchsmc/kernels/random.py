@@ -8,40 +8,40 @@ import math
 
 import numpy as np
 
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import subroutine
 
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _TAIL = 3.6541528853610088  # where the lowest of the ziggurat's 256 layers ends
 
 
-@kernel(forceinline=True)
+@subroutine(forceinline=True)
 def scramble(value: np.uint64) -> np.uint64:
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return value ^ (value >> np.uint64(31))
 
 
-@kernel
-def make_state(seed: int, stream: int = 0) -> np.ndarray:
+@subroutine
+def make_state(seed: int, stream: int) -> np.ndarray:
     """A state for a seed in [0, 2^63). Different streams are independent."""
     state = np.empty(1, np.int64)
     state[0] = np.int64(scramble(scramble(np.uint64(seed) + _STEP) + np.uint64(stream)))
     return state
 
 
-@kernel
+@subroutine
 def bits(state: np.ndarray) -> np.uint64:
     counter = np.uint64(state[0]) + _STEP
     state[0] = np.int64(counter)
     return scramble(counter)
 
 
-@kernel
+@subroutine
 def _to_unit(word: np.uint64) -> float:
     return (np.int64(word >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@kernel
+@subroutine
 def uniform(state: np.ndarray) -> float:
     """Strictly between 0 and 1."""
     return _to_unit(bits(state))
@@ -60,7 +60,7 @@ _EDGES = _layer_edges()
 _HEIGHTS = np.exp(-(_EDGES**2) / 2)
 
 
-@kernel
+@subroutine
 def normal_tail(state: np.ndarray, lower: float) -> float:
     """How far a standard normal above `lower` ≥ 0 exceeds it (Robert, 1995)."""
     gap = 2 / (lower + math.hypot(lower, 2.0))  # the best rate, less `lower`
@@ -70,7 +70,7 @@ def normal_tail(state: np.ndarray, lower: float) -> float:
             return excess
 
 
-@kernel
+@subroutine
 def normal(state: np.ndarray) -> float:
     """A standard normal, by the ziggurat of Marsaglia and Tsang (2000)."""
     while True:
@@ -87,7 +87,7 @@ def normal(state: np.ndarray) -> float:
             return value
 
 
-@kernel
+@subroutine
 def gamma(state: np.ndarray, shape: float) -> float:
     """Gamma(shape, 1), by Marsaglia and Tsang (2000). Tiny shapes underflow: use `log_gamma`."""
     scale = (shape + 1 if shape < 1 else shape) - 1 / 3
@@ -107,7 +107,7 @@ def gamma(state: np.ndarray, shape: float) -> float:
     return scale * cube
 
 
-@kernel
+@subroutine
 def log_gamma(state: np.ndarray, shape: float) -> float:
     """The log of a Gamma(shape, 1) draw, finite however small the shape."""
     if not shape < 1:
@@ -124,7 +124,7 @@ def log_gamma(state: np.ndarray, shape: float) -> float:
                 return math.log(value)
 
 
-@kernel
+@subroutine
 def dirichlet(state: np.ndarray, concentration: np.ndarray, out: np.ndarray) -> None:
     """Fill `out`, which may be `concentration` itself, with a draw whose entries are positive."""
     largest = -math.inf
@@ -139,7 +139,7 @@ def dirichlet(state: np.ndarray, concentration: np.ndarray, out: np.ndarray) -> 
         out[index] /= total
 
 
-@kernel
+@subroutine
 def categorical(state: np.ndarray, weights: np.ndarray, size: int) -> int:
     """An index below `size`, in proportion to unnormalised `weights`."""
     total = 0.0

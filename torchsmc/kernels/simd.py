@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from torchsmc.kernels.compiler import kernel
+from torchsmc.kernels.compiler import subroutine
 
 WIDTH = 16
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
@@ -185,7 +185,7 @@ _POWERS = tuple(
 )
 
 
-@kernel(forceinline=True)
+@subroutine(forceinline=True)
 def exp2_negative(x: Any) -> Any:
     """2^-x for x ≥ 0, floored at 2^-100 to stay clear of slow subnormal numbers."""
     x = where_less(x, splat(100.0), x, splat(100.0))

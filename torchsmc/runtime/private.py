@@ -2,11 +2,13 @@
 
 import copy
 import ctypes
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
+from numba.core import codegen, compiler, registry
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Transform
 from torch.utils.data import DataLoader
@@ -63,3 +65,32 @@ def openmp_parallel() -> Any:
 def numba_options(allocates: bool) -> dict[str, bool]:
     """A kernel that allocates nothing can do without counting references to its arrays."""
     return {"_nrt": allocates}
+
+
+class _UnfinishedLibrary(codegen.JITCodeLibrary):
+    """Leaves optimising and machine code to the library that links it in."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def lower_to_llvm(function: Callable[..., Any], types: Any, options: dict[str, Any]) -> Any:
+    """A function's numba signature, and what emits a call to it, with no machine code made."""
+    target, flags = registry.cpu_target, compiler.Flags()
+    target.options.parse_as_flags(flags, {"nopython": True, **options})
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    contexts = (target.typing_context, target.target_context)
+    library = _UnfinishedLibrary(target.target_context.codegen(), function.__qualname__)
+    result = compiler.compile_extra(*contexts, function, types, None, flags, {}, library)
+
+    def emit(context: Any, builder: Any, arguments: Any) -> Any:
+        context.add_linking_libs([library])
+        return context.call_internal(builder, result.fndesc, result.signature, arguments)
+
+    return result.signature, emit

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Chain
 from torchsmc.kernels import random
-from torchsmc.kernels.lasso import Hyperparameters, advance_chain, laid_out, redraw, workspace
+from torchsmc.kernels.lasso import Hyperparameters, advance_chain, laid_out
 
 # Small tables mix slowest and sweep in no time, so their draws are about this far apart.
 # More gives a higher ESS for a longer wait. A judgement.
@@ -47,8 +47,7 @@ class LassoChain(Chain):
         self._theta[-2:] = sigma, fixed_lam or math.exp(noise[-1])
         if not hyper.is_linear:
             self._products[-1] = 0
-            arrays = (self._rows, self._theta, self._latents, self._products[-1])
-            redraw(self._state, *arrays, (0, self.num_rows), workspace())
+            self.advance(1, self.num_rows, global_draws=0)  # draws the latents
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         draws = np.empty((num_draws, len(self._theta)))

@@ -13,7 +13,7 @@ from torchsmc.core.protocols import Chain
 from torchsmc.errors import CheckpointError
 from torchsmc.kernels import random
 from torchsmc.kernels.markov import Cells, chunks, encode
-from torchsmc.kernels.markov_chain import Tables, advance_chain, count_labels, draw_globals
+from torchsmc.kernels.markov_chain import Tables, advance_chain, count_labels
 
 
 class MarkovChain(Chain):
@@ -41,9 +41,9 @@ class MarkovChain(Chain):
         )
         labels = np.random.default_rng(seed).integers(0, shape[0], labelled, np.int32)
         state = random.make_state(seed, 0)
-        self._tables = Tables(labels, np.empty(shape), np.empty(shape), state, priors)
+        self._tables = Tables(labels, np.empty(shape), np.ones(shape), state, priors)
         count_labels(self._rows, self._tables)
-        draw_globals(self._tables)
+        self.advance(1, rows=0)  # draws the globals
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         draws = np.empty((num_draws, *self._tables.table.shape))
