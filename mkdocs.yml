@@ -45,6 +45,7 @@ nav:
   - tutorial.md
   - concepts.md
   - Guides:
+      - formulas.md
       - writing-a-model.md
       - time-series.md
       - choosing-a-method.md

@@ -131,6 +131,24 @@ def test_mistakes_get_one_line(run, flags, message):
     assert message in errors.splitlines()[-1]
 
 
+def test_a_formula_is_fitted_updated_and_kept_whole(run, tmp_path):
+    flags = "fit", "rows.csv", "--formula", "y ~ `x, cm` * kind", "--prior", "kind=normal(0, 0.1)"
+    first = json.loads(run(*flags, "--out", "fit.pt", "--updatable", "--json")[1])
+    assert first["coefficients"]["kind[plain]"]["sd"] == pytest.approx(0.1, rel=0.2)
+    saved = (tmp_path / "fit.pt").read_bytes()
+    (tmp_path / "new.csv").write_text('"x, cm",kind,y\n1,plain,yes\n2,odd,no\n')
+    code, _, errors = run("update", "fit.pt", "new.csv")
+    assert (code, (tmp_path / "fit.pt").read_bytes()) == (1, saved)
+    assert "line 3: 'odd' in column 'kind' is a level that the fit never saw" in errors
+    for rows in 201, 202:
+        assert (
+            json.loads(run("update", "fit.pt", "new.csv", "--skip-bad-rows", "--json")[1])["rows"]
+            == rows
+        )
+    errors = run("fit", "rows.csv", "--formula", "y ~ kind + knd")[2].splitlines()
+    assert errors[-1].index("^") == errors[-2].index("knd")
+
+
 def test_counts_are_checked_by_line(run):
     errors = run("fit", "rows.csv", "--target", "x, cm", "--family", "poisson")[2]
     assert "rows.csv, line 2: 0.126 in column 'x, cm' is not a count" in errors

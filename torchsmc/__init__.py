@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
     from torchsmc.errors import InferenceWarning as InferenceWarning
     from torchsmc.gibbs import GibbsSampler as GibbsSampler
     from torchsmc.regression.fit import TableFit as TableFit
+    from torchsmc.regression.regress import regress as regress
     from torchsmc.results.posterior import Posterior as Posterior
     from torchsmc.smc.filter import ParticleFilter as ParticleFilter
 
@@ -33,6 +34,7 @@ _HOMES = {
     "ParticleFilter": "smc.filter",
     "Posterior": "results.posterior",
     "TableFit": "regression.fit",
+    "regress": "regression.regress",
 }
 __all__ = [*_HOMES, "data", "models", "rejuvenators"]
 

@@ -6,7 +6,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from torchsmc.errors import CheckpointError
+from torchsmc.regression.fit import TableFit
 from torchsmc.runtime import storage
+from torchsmc.runtime.devices import resolve_device
 from torchsmc.tables.options import Reading
 
 
@@ -14,6 +17,13 @@ def reading_options(arguments: Namespace) -> dict[str, Any]:
     """The flags that are fields of `Reading`."""
     names = (field.name for field in fields(Reading))
     return {name: getattr(arguments, name) for name in names if name in arguments}
+
+
+def load_fit(arguments: Namespace) -> TableFit:
+    try:
+        return TableFit.load(arguments.fit, resolve_device(arguments.device))
+    except CheckpointError as error:
+        raise CheckpointError(f"{error}. FIT is the file from `torchsmc fit --out`") from None
 
 
 def check_output(path: Path | None, inputs: Sequence[Path]) -> None:

@@ -1,11 +1,10 @@
 """`torchsmc fit`."""
 
-import json
-import math
 from argparse import Namespace
 from contextlib import closing
 
 from torchsmc.cli.arguments import check_output, reading_options
+from torchsmc.cli.report import save_and_print
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
 from torchsmc.runtime.devices import resolve_device
@@ -14,12 +13,16 @@ from torchsmc.tables.files import list_files
 
 def run(arguments: Namespace) -> None:
     device, inputs = resolve_device(arguments.device), list(list_files(arguments.files))
+    if arguments.updatable and not arguments.out:
+        raise ValueError("--updatable is about the saved fit, so it needs --out")
     check_output(arguments.checkpoint, inputs)
     check_output(arguments.out, [*inputs, *filter(None, [arguments.checkpoint])])
     table = TableDataset(
         arguments.files,
         arguments.target,
         features=arguments.features,
+        formula=arguments.formula,
+        weights=arguments.weights,
         exclude=arguments.exclude,
         categorical=arguments.categorical,
         family=arguments.family,
@@ -34,6 +37,7 @@ def run(arguments: Namespace) -> None:
         result = TableFit.fit(
             table,
             prior_scale=arguments.prior_scale,
+            priors=dict(arguments.prior),
             device=device,
             num_particles=arguments.particles,
             seed=arguments.seed,
@@ -41,27 +45,4 @@ def run(arguments: Namespace) -> None:
             checkpoint=arguments.checkpoint,
             progress=not arguments.quiet,
         )
-    try:
-        if arguments.out:
-            result.save(arguments.out)
-    finally:  # a full disk must not cost the user the result
-        print(_as_json(result) if arguments.json else result.summary())
-
-
-def _as_json(result: TableFit) -> str:
-    posterior, design = result.posterior, result._design
-    report = {
-        "rows": posterior.num_rows,
-        "log_evidence": result.log_evidence if math.isfinite(result.log_evidence) else None,
-        "coefficients": result.coefficients,
-        "dropped": result.num_dropped,
-        "family": design.family,
-        "target": design.target.name,
-        "positive": design.positive,
-        "references": design.references(),
-        "ess": posterior.ess,
-        "exact": posterior.exact,
-        "accesses": posterior.accesses,
-        "notes": result.notes,
-    }
-    return json.dumps(report, indent=2, allow_nan=False)
+    save_and_print(result, arguments.out, arguments.updatable, arguments.json)

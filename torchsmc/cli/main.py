@@ -17,10 +17,10 @@ from typing import Any, NoReturn
 
 import torchsmc
 from torchsmc.errors import InferenceError
-from torchsmc.tables.options import FAMILIES, MAX_COLUMNS, MAX_LEVELS, PRIOR_SCALE
+from torchsmc.tables.options import DATE_ORDERS, FAMILIES, MAX_COLUMNS, MAX_LEVELS, PRIOR_SCALE
 from torchsmc.tables.output import printable
 
-_FILES_HELP = "CSV, TSV or Parquet files, folders or patterns; text may be compressed"
+_FILES_HELP = "CSV, TSV, Parquet or .xlsx files, folders or patterns; text may be compressed"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -94,6 +94,12 @@ def _join_negative_values(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
+def _prior(text: str) -> tuple[str, str]:
+    if not (found := re.fullmatch(r"(.+)[=~]([^=~]+)", text, re.DOTALL)):
+        raise argparse.ArgumentTypeError("write it as 'age=normal(0, 0.1)'")
+    return found[1].strip(), found[2]
+
+
 def _delimiter(text: str) -> str:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
 
@@ -107,13 +113,20 @@ def _make_parser() -> argparse.ArgumentParser:
     about = "fit a regression and print its coefficients"
     fit = commands.add_parser("fit", help=about, description=about)
     fit.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
-    add = fit.add_argument_group("the model").add_argument
-    add("--target", required=True, metavar="COL", help="the column to predict")
+    model = fit.add_argument_group("the model")
+    add = model.add_mutually_exclusive_group(required=True).add_argument
+    add("--formula", metavar="TEXT", help="such as 'y ~ log(x) * g'")
+    add("--target", metavar="COL", help="the column to predict: short for 'COL ~ .'")
+    add = model.add_argument
     add("--features", **names, help="the columns to predict it from (default: all others)")
     add("--exclude", **names, default=[], help="columns to leave out")
     add("--categorical", **names, default=[], help="columns of numbers that are codes")
-    add("--family", choices=FAMILIES, help="default: logistic for two values, otherwise linear")
+    add("--family", choices=FAMILIES, metavar="NAME",
+        help=f"{', '.join(FAMILIES)} (default: from the target)")  # fmt: skip
     add("--positive", metavar="VALUE", help="the value of the target that counts as 1")
+    add("--weights", metavar="COL", help="a column that says how often each row counts")
+    add("--prior", type=_prior, action="append", default=[], metavar="TERM=DIST",
+        help="in the table's units, such as 'age=normal(0, 0.1)'; may be repeated")  # fmt: skip
     add("--prior-scale", type=float, default=PRIOR_SCALE, metavar="SD",
         help="prior sd of standardised coefficients (default: %(default)g)")  # fmt: skip
     add("--max-levels", type=int, default=MAX_LEVELS, metavar="N",
@@ -123,11 +136,20 @@ def _make_parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("the run").add_argument
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
     add("--particles", type=int, default=1000, metavar="N", help="default: %(default)s")
-    add("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard run")
     add("--cache", type=Path, metavar="DIR", help="keep the converted rows for later runs")
     add("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
     add("--out", type=Path, metavar="PATH", help="save the fit, for `torchsmc predict`")
-    add("--json", action="store_true", help="print JSON in place of the table")
+    add("--updatable", action="store_true",
+        help="also save what `torchsmc update` needs, which includes some rows")  # fmt: skip
+
+    about = "absorb new rows into a saved fit, without the old ones; the result is approximate"
+    update = commands.add_parser("update", help=about, description=about)
+    update.add_argument("fit", type=Path, metavar="FIT", help="from `fit --out FIT --updatable`")
+    update.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
+    update.add_argument("--out", type=Path, metavar="PATH", help="save here, and not over FIT")
+    for command in (fit, update):
+        command.add_argument("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard run")
+        command.add_argument("--json", action="store_true", help="print JSON in place of the table")
 
     about = "print a saved fit's prediction for each row of a table, as CSV"
     predict = commands.add_parser("predict", help=about, description=about)
@@ -136,13 +158,15 @@ def _make_parser() -> argparse.ArgumentParser:
     predict.add_argument("--keep", **names, default=[], help="columns to copy, such as an ID")
     predict.add_argument("--out", type=Path, metavar="PATH", help="write the CSV here")
 
-    for command in (fit, predict):
+    for command in (fit, update, predict):
         command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading (found from each file by default)").add_argument
         add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab")
         add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+        add("--date-order", choices=DATE_ORDERS, help="for dates like 01/02/03")
+        add("--sheet", metavar="NAME", help="of a workbook (default: the first)")
         add("--no-header", dest="header", action="store_false",
             help="the first line is a row; the columns are c1, c2, ...")  # fmt: skip
         add("--names", **names, default=[], help="the names of all the columns, in order")

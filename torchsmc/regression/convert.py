@@ -1,41 +1,48 @@
-"""Converting a table, once, to a folder of shuffled binary rows."""
+"""Converting a table, once, to shuffled binary rows: in a folder, or for a frame in memory."""
 
 import hashlib
+import io
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
 import torchsmc
 from torchsmc.errors import CheckpointError, DataError
 from torchsmc.regression.design import Design
-from torchsmc.regression.schema import choose_fields
+from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.plan import make_plan, names_in, sides
+from torchsmc.regression.rank import RankCheck
 from torchsmc.regression.shuffle import Shuffle, even_blocks
 from torchsmc.regression.survey import Survey
+from torchsmc.regression.variables import Reader
 from torchsmc.tables.cells import fold, show
 from torchsmc.tables.files import Paths, Table, list_files, open_table
-from torchsmc.tables.options import BINARY_FAMILIES, Reading, Request
+from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
-from torchsmc.tables.scan import Chunk, Scan
 
 FORMAT, VERSION = "torchsmc.table", 2
 ROWS_FILE, MANIFEST_FILE = "rows.npy", "table.json"
-# The share of a term's variance that earlier terms must leave. Float32 rounding leaves 1e-15.
-ALIAS_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """What `table.json` holds. `rows.npy` is float32 `[rows, 1 + features]`, target first."""
+    """What `table.json` holds. `rows.npy` is float32 `[rows, design.stored_width]`."""
 
     design: Design
     num_rows: int
     num_dropped: int
     notes: list[str]
+    #: The sum of the weights, or else the number of rows.
+    total_weight: float
+    #: Of the stored rows in any order. Format 1 had none.
+    checksum: int | None
 
     def write(self, folder: Path) -> None:
         state = {"format": FORMAT, "version": VERSION, **asdict(self)}
@@ -47,7 +54,9 @@ class Manifest:
             state = json.loads((folder / MANIFEST_FILE).read_bytes())
             if state["format"] == FORMAT and state["version"] <= VERSION:
                 design = Design.from_state(state["design"])
-                return cls(design, state["num_rows"], state["num_dropped"], state["notes"])
+                counts = state["num_rows"], state["num_dropped"]
+                total_weight = state.get("total_weight", counts[0])
+                return cls(design, *counts, state["notes"], total_weight, state.get("checksum"))
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             state = {"format": None}
         if state["format"] != FORMAT:
@@ -62,25 +71,41 @@ def convert(
     paths: Paths, plan: Request | Design, reading: Reading, seed: int, cache: Path, progress: bool
 ) -> Path:
     """A folder inside `cache` with these files converted. One that is there already is reused."""
-    paths = paths if isinstance(paths, str | os.PathLike) else list(paths)
+    paths = list(paths) if isinstance(paths, Iterator) else paths
     folder = cache / _cache_key(paths, plan, reading, seed)
     if folder.exists():
         return folder
     cache.mkdir(parents=True, exist_ok=True)
-    if isinstance(plan, Design):
-        wanted = [field.name for field in plan.fields(with_target=True)]
-    else:
-        wanted = [plan.target, *(plan.features or ())]
-    with open_table(paths, wanted, reading, cache) as table:
+    with _open(paths, plan, reading, cache) as table:
+        assert table.scratch
         draft = table.scratch / "converted"
         draft.mkdir()
-        _write(table, plan, seed, draft, progress).write(draft)
+        with (draft / ROWS_FILE).open("wb") as file:
+            _Conversion(table, seed, progress, file).run(plan).write(draft)
         try:
             draft.rename(folder)
         except OSError:
             if not folder.exists():  # otherwise another process has just done the same work
                 raise
     return folder
+
+
+def convert_frame(
+    frame: Any, plan: Request | Design, reading: Reading, seed: int, progress: bool
+) -> tuple[Manifest, np.ndarray]:
+    """The rows that a file with the same cells would give."""
+    file = io.BytesIO()
+    with _open(frame, plan, reading) as table:
+        manifest = _Conversion(table, seed, progress, file).run(plan)
+    shape = manifest.num_rows, manifest.design.stored_width
+    return manifest, np.ndarray(shape, "<f4", file.getbuffer()[-4 * shape[0] * shape[1] :])
+
+
+def _open(
+    data: Any, plan: Request | Design, reading: Reading, cache: Path | None = None
+) -> AbstractContextManager[Table]:
+    wanted = plan.columns(with_target=True) if isinstance(plan, Design) else names_in(sides(plan))
+    return open_table(data, wanted, reading, cache)
 
 
 def _cache_key(paths: Paths, plan: Request | Design, reading: Reading, seed: int) -> str:
@@ -93,108 +118,128 @@ def _cache_key(paths: Paths, plan: Request | Design, reading: Reading, seed: int
     return "table-" + hashlib.sha256(json.dumps(described).encode()).hexdigest()[:16]
 
 
-def _write(
-    table: Table, plan: Request | Design, seed: int, folder: Path, progress: bool
-) -> Manifest:
-    notes: list[str] = []
-    if isinstance(plan, Design):
-        fields, refusals = plan.fields(with_target=True), Refusals()
-    else:
-        refusals = Refusals(plan.exclude)
-        fields = choose_fields(table, plan, refusals, notes)
-    scan, survey = Scan(table, fields, refusals=refusals, progress=progress), Survey(fields)
-    with tempfile.TemporaryFile(dir=table.scratch) as spill:
-        shuffle = Shuffle(spill, len(fields), seed)
-        for block in even_blocks(_usable_rows(scan, plan), len(fields)):
+@dataclass
+class _Conversion:
+    """Two passes: one reads and spills the rows, and one encodes them, shuffled, into `file`."""
+
+    table: Table
+    seed: int
+    progress: bool
+    file: IO[bytes]
+
+    def run(self, plan: Request | Design) -> Manifest:
+        scratch = self.table.scratch
+        with tempfile.TemporaryFile(dir=scratch) if scratch else io.BytesIO() as spill:
             if isinstance(plan, Request):
+                return self._learn(plan, spill)
+            reader, notes = plan.reader(self.table, True, progress=self.progress), list[str]()
+            shuffle = self._spill(reader, spill, notes, design=plan)
+            return self._write(plan, iter(shuffle), reader, shuffle, notes)
+
+    def _learn(self, request: Request, spill: Any) -> Manifest:
+        notes, refusals, reading = list[str](), Refusals(request.exclude), self.table.reading
+        plan = make_plan(self.table, request, refusals, notes)
+        drafts = [*plan.roles.values(), *plan.features]
+        reader = Reader(
+            self.table,
+            plan.family,
+            {role: draft.variable for role, draft in plan.roles.items()},
+            [draft.variable for draft in plan.features],
+            [draft.factor.levels if draft.factor else None for draft in drafts],
+            refusals=refusals,
+            progress=self.progress,
+        )
+        survey = Survey(plan)
+        shuffle = self._spill(reader, spill, notes, survey)
+        constant = [plan.features[i].variable for i in survey.useless()]
+        plain = {variable.name for variable in constant if variable.columns == [variable.name]}
+        if costly := sorted(plain & reader.scan.incomplete):
+            spill.seek(0)
+            return self._learn_without(costly, request, spill)
+        design, recoding = survey.design(request, reading, notes)
+        decimal, date_order = reader.scan.conventions
+        design = replace(design, decimal=decimal, date_order=date_order)
+
+        def recoded() -> Iterator[np.ndarray]:
+            for index, block in enumerate(shuffle):
+                if index == 0:
+                    notes.extend(survey.suspect_extremes(block, reading))
+                for i, codes in recoding.items():
+                    if codes is not None:
+                        block[:, i] = codes[block[:, i].astype(np.intp)]
+                yield block.take(list(recoding), 1) if len(recoding) < block.shape[1] else block
+
+        # With fewer rows than columns, all are collinear, and only the prior tells them apart.
+        has_rows = shuffle.num_rows > len(design.regressors) + 1 or "weights" in design.roles
+        rank = RankCheck(design) if has_rows and design.regressors else None
+        manifest = self._write(design, recoded(), reader, shuffle, notes, rank)
+        if rank and (aliased := rank.aliased()):
+            names = show((design.regressors[column - 1].name for column, _ in aliased), 20)
+            notes.append(f"left out {names}: each is an exact combination of the terms before it")
+            return replace(manifest, design=replace(design, aliased=aliased))
+        return manifest
+
+    def _learn_without(self, columns: list[str], request: Request, spill: Any) -> Manifest:
+        """A column that is left out must not cost the rows in which it is missing."""
+        categorical = tuple(n for n in request.categorical if fold(n) not in map(fold, columns))
+        request = replace(request, exclude=(*request.exclude, *columns), categorical=categorical)
+        manifest = self._learn(request, spill)
+        note = f"left out {show(columns)}, which never varies where it is not missing"
+        return replace(manifest, notes=[note, *manifest.notes])
+
+    def _spill(
+        self,
+        reader: Reader,
+        spill: Any,
+        notes: list[str],
+        survey: Survey | None = None,
+        design: Design | None = None,
+    ) -> Shuffle:
+        shuffle = Shuffle(spill, reader.width, self.seed)
+        for block in even_blocks(_usable_rows(reader, design), reader.width):
+            if survey:
                 survey.add(block)
             shuffle.add(block)
-        notes += scan.notes("dropped")
+        notes += reader.notes("dropped")
         if not shuffle.num_rows:
-            raise DataError("; ".join([f"{table.sources[0].label} has no usable rows", *notes]))
-        if isinstance(plan, Design):
-            design, recoding = plan, dict.fromkeys(range(len(fields)))
-        elif useless := sorted(survey.constant() & scan.incomplete):
-            # A column that is left out must not cost the rows in which it is missing.
-            spill.truncate(0)
-            categorical = tuple(n for n in plan.categorical if fold(n) not in map(fold, useless))
-            plan = replace(plan, exclude=(*plan.exclude, *useless), categorical=categorical)
-            manifest = _write(table, plan, seed, folder, progress)
-            note = f"left out {show(useless)}, which never varies where it is not missing"
-            return replace(manifest, notes=[note, *manifest.notes])
-        else:
-            design, recoding = survey.design(plan, table.reading, notes)
-            design = replace(design, decimal=scan.decimal)
-        # With fewer rows than terms, all are collinear, and only the prior tells them apart.
-        check_rank = isinstance(plan, Request) and shuffle.num_rows > len(design.terms) + 1
-        rank = RankCheck(design) if check_rank else None
-        with (folder / ROWS_FILE).open("wb") as file:
-            shape = (shuffle.num_rows, len(recoding))
-            header = {"descr": "<f4", "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            for index, block in enumerate(shuffle):
-                if index == 0 and isinstance(plan, Request):
-                    notes += survey.suspect_extremes(block, table.reading)
-                stored = _encode(block, design, recoding)
-                file.write(stored.data)
-                if rank:
-                    rank.add(stored[:, 1:])
-    if rank and (aliased := [design.terms[i] for i in rank.dependent()]):
-        names = show((term.name for term in aliased), 20)
-        notes.append(f"left out {names}: each is an exact combination of the terms before it")
-        design = replace(design, aliased=[[term.column, term.level] for term in aliased])
-    return Manifest(design, shuffle.num_rows, scan.num_unusable, notes)
+            raise DataError(
+                "; ".join([f"{self.table.sources[0].label} has no usable rows", *notes])
+            )
+        return shuffle
+
+    def _write(
+        self,
+        design: Design,
+        blocks: Iterator[np.ndarray],
+        reader: Reader,
+        shuffle: Shuffle,
+        notes: list[str],
+        rank: RankCheck | None = None,
+    ) -> Manifest:
+        shape = (shuffle.num_rows, design.stored_width)
+        header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(self.file, header)
+        roles, total_weight, checksum = list(design.roles), 0.0, 0
+        for block in blocks:
+            with np.errstate(over="ignore"):
+                stored = np.ascontiguousarray(design.encode(block), "<f4")
+            self.file.write(stored.data)
+            weights = stored[:, roles.index("weights")] if "weights" in roles else None
+            total_weight += len(stored) if weights is None else float(weights.sum(dtype=float))
+            checksum += int(stored.view("<u4").sum(dtype=np.uint64))
+            if rank:
+                rank.add(stored[:, len(roles) :])
+        dropped = reader.scan.num_unusable
+        return Manifest(design, shuffle.num_rows, dropped, notes, total_weight, checksum % 2**63)
 
 
-def _usable_rows(chunks: Iterable[Chunk], plan: Request | Design) -> Iterator[np.ndarray]:
-    for chunk in chunks:
-        y, name = chunk.values[0], plan.target if isinstance(plan, Request) else plan.target.name
-        bad, needed = np.zeros(len(y), bool), ""
-        if plan.family == "poisson":
-            bad, needed = (y < 0) | (y != y.round()), "a count, which a Poisson fit needs"
-        elif isinstance(plan, Design) and plan.family in BINARY_FAMILIES and not plan.target.levels:
-            bad, needed = ~np.isin(plan.response(y), (0, 1)), "one of the two classes of the fit"
-        if (bad := bad & chunk.usable).any():
-            row = int(bad.argmax())
-            raise DataError(f"{chunk.place(row)}: {y[row]:g} in column {name!r} is not {needed}")
-        yield chunk.values if chunk.usable.all() else chunk.values.compress(chunk.usable, 1)
-
-
-def _encode(
-    block: np.ndarray, design: Design, recoding: dict[int, np.ndarray | None]
-) -> np.ndarray:
-    for i, codes in recoding.items():
-        if codes is not None:
-            block[:, i] = codes[block[:, i].astype(np.intp)]
-    if len(recoding) < block.shape[1]:
-        block = block.take(list(recoding), 1)
-    stored = np.empty(block.shape, "<f4")
-    stored[:, 0], stored[:, 1:] = design.response(block[:, 0]), design.standardise(block[:, 1:])
-    return stored
-
-
-class RankCheck:
-    """Finds the terms that earlier terms add up to, as R's `lm` does."""
-
-    def __init__(self, design: Design) -> None:
-        self._design, self._full_rank, self._next_check = design, False, 0.0
-        self._gram = np.zeros((len(design.terms) + 1,) * 2)
-
-    def add(self, stored: np.ndarray) -> None:
-        # More rows cannot lower the rank, so most tables need only their first rows.
-        if self._full_rank:
-            return
-        x = np.column_stack([np.ones(len(stored)), self._design.expand(stored.astype(np.float64))])
-        self._gram += x.T @ x
-        if self._gram[0, 0] >= self._next_check:
-            self._full_rank, self._next_check = not self.dependent(), 2 * self._gram[0, 0]
-
-    def dependent(self) -> list[int]:
-        """Gaussian elimination in the order of the terms, which skips those without a pivot."""
-        left, found = self._gram.copy(), []
-        for i in range(len(left)):
-            if left[i, i] <= ALIAS_TOLERANCE * self._gram[i, i]:
-                found.append(i - 1)
-            else:
-                left[i:, i:] -= np.outer(left[i:, i], left[i, i:] / left[i, i])
-        return found
+def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:
+    for chunk, values in reader:
+        if design and FAMILIES[design.family].target == "binary" and not design.target.levels:
+            y = (values[0] - design.target.centre) / design.target.scale
+            problem = "is not one of the two classes of the fit"
+            reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], problem)
+        usable = chunk.usable
+        if "weights" in reader.roles:  # a row that counts no times has no say in levels either
+            usable = usable & (values[reader.roles.index("weights")] > 0)
+        yield values if usable.all() else values.compress(usable, 1)

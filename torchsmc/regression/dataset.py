@@ -1,28 +1,30 @@
-"""CSV, TSV and Parquet files as a dataset for a regression."""
+"""A table as a dataset for a regression."""
 
+import copy
 import os
 import shutil
 import tempfile
-import warnings
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Protocol, Self
 
 import numpy as np
-import torch
 
-from torchsmc.data.batch import Batch
+from torchsmc.data.batch import Batch, map_batch
 from torchsmc.data.npy import NpyFile
 from torchsmc.data.store import RowStore
 from torchsmc.errors import CheckpointError
-from torchsmc.regression.convert import ROWS_FILE, Manifest, convert
+from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_frame
 from torchsmc.regression.design import Design
+from torchsmc.regression.notes import warn
 from torchsmc.runtime.storage import PathLike
-from torchsmc.tables.files import Paths
-from torchsmc.tables.options import MAX_COLUMNS, MAX_LEVELS, Reading, Request, spellings, words
+from torchsmc.tables.frames import is_frame
+from torchsmc.tables.options import MAX_COLUMNS, MAX_LEVELS, Reading, Request, words
 
 Names = str | Iterable[str]
+# A frame's `x` is kept up to this size, 512 MB, and beyond it is made again for each read.
+_KEPT_CELLS = 2**27
 
 
 class _Encoded(Protocol):
@@ -32,27 +34,32 @@ class _Encoded(Protocol):
 class TableDataset(RowStore):
     """Batches `(x, y)` from tables that may be larger than memory.
 
-    The files are converted once to shuffled binary rows. In `x`, numbers are standardised and
-    levels are centred dummies. `y` is 0 or 1, a count, or standardised, as the family needs.
+    The table is converted once to shuffled binary rows: on disk, or for a frame in memory. In `x`,
+    numbers are standardised and levels are centred dummies. `y` is as the family's model takes
+    it. With weights or an offset, batches are dicts of "x", "y", "weights" and "offset".
     What was dropped or guessed is in `notes`, and each note is also a warning. Messages name
     the flags of `torchsmc fit`, which are these arguments.
 
     Args:
-        paths: Files, folders or patterns such as `"sales/*.parquet"`.
+        paths: Files, folders or patterns such as `"sales/*.parquet"`; or a pandas, Polars or
+            Arrow frame, or a dict of columns.
         target: The column to predict.
         features: The columns to predict it from. By default, all but `exclude`.
+        formula: Such as `"y ~ x * g"`, in place of `target` and `features`.
         categorical: Columns of numbers that are codes. Words need no mention.
-        family: "logistic", "probit", "poisson" or "linear". By default logistic if the target
-            has two values, and otherwise linear.
+        family: As for `regress`.
         positive: The value of the target that counts as 1.
+        weights: A column that says how often each row counts.
         like: A dataset or a `TableFit` whose columns, levels and scales to use instead.
         delimiter, encoding, decimal: Found from each file by default.
+        sheet: Of a workbook. By default, the first.
+        date_order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
         missing, not_missing: Spellings to add to and take from those that mean missing, or a
             mapping from a column to its own.
         header, names: Whether a text file's first line names the columns, and names to use.
         skip_bad_rows: Drop and count rows with a word among numbers, in place of an error.
-        cache: A folder that keeps the converted rows for later runs. By default they go to a
-            temporary folder, and last as long as this object.
+        cache: A folder that keeps the converted rows of files for later runs. By default they go
+            to a temporary folder, and last as long as this object.
         seed: Fixes the shuffle.
 
     Example:
@@ -66,14 +73,16 @@ class TableDataset(RowStore):
 
     def __init__(
         self,
-        paths: Paths,
+        paths: Any,
         target: str | None = None,
         *,
         features: Names | None = None,
+        formula: str | None = None,
         exclude: Names = (),
         categorical: Names = (),
         family: str | None = None,
         positive: str | None = None,
+        weights: str | None = None,
         like: "_Encoded | None" = None,
         delimiter: str | None = None,
         encoding: str | None = None,
@@ -83,6 +92,8 @@ class TableDataset(RowStore):
         skip_bad_rows: bool = False,
         header: bool = True,
         names: Names = (),
+        sheet: str | None = None,
+        date_order: str | None = None,
         max_levels: int = MAX_LEVELS,
         max_columns: int = MAX_COLUMNS,
         cache: PathLike | None = None,
@@ -91,44 +102,42 @@ class TableDataset(RowStore):
         progress: bool = True,
     ) -> None:
         reading = Reading(
-            delimiter,
-            encoding,
-            decimal,
-            spellings(missing),
-            spellings(not_missing),
-            skip_bad_rows,
-            header,
-            words(names),
-        )
+            delimiter, encoding, decimal, missing, not_missing, skip_bad_rows, header,
+            words(names), sheet, date_order,
+        )  # fmt: skip
         plan: Request | Design
         if like is not None:
-            if any([target, features, exclude, categorical, family, positive]):
+            if any([target, features, formula, exclude, categorical, family, positive, weights]):
                 raise ValueError("`like` settles the columns and the family: do not name them too")
             plan, reading = like._design, like._design.extend(reading)
-        elif target is None:
-            raise ValueError("name the `target` column")
         else:
             plan = Request(
-                target,
+                formula,
+                None if target is None else str(target),
                 None if features is None else words(features),
                 words(exclude),
                 words(categorical),
                 family,
                 None if positive is None else str(positive),
+                weights,
                 max_levels,
                 max_columns,
             )
         self._cleanup = None
-        if cache is None:
-            cache = tempfile.mkdtemp(prefix="torchsmc-")
-            self._cleanup = weakref.finalize(self, _remove, cache, os.getpid())
-        try:
-            self._open(convert(paths, plan, reading, seed, Path(cache), progress), batch_size)
-        except BaseException:
-            self.close()
-            raise
+        if is_frame(paths):
+            self.folder: Path | None = None
+            self._take(*convert_frame(paths, plan, reading, seed, progress), batch_size)
+        else:
+            if cache is None:
+                cache = tempfile.mkdtemp(prefix="torchsmc-")
+                self._cleanup = weakref.finalize(self, _remove, cache, os.getpid())
+            try:
+                self._open(convert(paths, plan, reading, seed, Path(cache), progress), batch_size)
+            except BaseException:
+                self.close()
+                raise
         for note in self.notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
 
     @classmethod
     def open(cls, folder: PathLike, batch_size: int = 65_536) -> Self:
@@ -140,18 +149,33 @@ class TableDataset(RowStore):
 
     def _open(self, folder: Path, batch_size: int) -> None:
         manifest = Manifest.read(folder)
-        self.folder, self._design, self._rows = folder, manifest.design, NpyFile(folder / ROWS_FILE)
-        if self._rows.shape != (manifest.num_rows, 1 + len(manifest.design.features)):
+        self.folder, rows = folder, NpyFile(folder / ROWS_FILE)
+        if rows.shape != (manifest.num_rows, manifest.design.stored_width):
             raise CheckpointError(f"{folder} is damaged: its rows do not match its description")
-        self.family, self.names = manifest.design.family, [t.name for t in manifest.design.terms]
-        self.num_features, self.num_dropped = len(self.names), manifest.num_dropped
+        self._take(manifest, rows, batch_size)
+
+    def _take(self, manifest: Manifest, rows: NpyFile | np.ndarray, batch_size: int) -> None:
+        self._manifest, self._design, self._rows = manifest, manifest.design, rows
+        self._whole: Batch = None
+        self.family, self.names = self._design.family, [r.name for r in self._design.regressors]
+        self.num_features, self.num_dropped = self._design.num_features, manifest.num_dropped
         self.notes = manifest.notes
         super().__init__(manifest.num_rows, batch_size, shuffle=False, seed=0)
 
+    def _under(self, design: Design) -> Self:
+        """The same stored rows for a fit, as `design` expands them. `self` must outlive it."""
+        view = copy.copy(self)
+        view._design = design
+        if isinstance(self._rows, np.ndarray) and self.num_rows * self.num_features <= _KEPT_CELLS:
+            view._whole = design.batch(self._rows)
+        return view
+
     def read(self, rows: slice | np.ndarray) -> Batch:
-        stored = self._rows.read(rows)
-        x, y = self._design.expand(stored[:, 1:]), stored[:, 0].copy()
-        return torch.from_numpy(x), torch.from_numpy(y)
+        if self._whole is not None:
+            return map_batch(lambda column: column[rows], self._whole)
+        if isinstance(self._rows, np.ndarray):
+            return self._design.batch(self._rows[rows].copy())
+        return self._design.batch(self._rows.read(rows))
 
     def close(self) -> None:
         """Delete the converted rows now, unless they are in a `cache`."""

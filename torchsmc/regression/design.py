@@ -6,74 +6,71 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
+from torchsmc.data.batch import Batch
+from torchsmc.regression.coding import Coding, Regressor
+from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.variables import Reader, Variable
+from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Reading
-from torchsmc.tables.scan import Field
-
-
-@dataclass(frozen=True)
-class Column:
-    """Numbers are stored as (value - centre) / scale, and levels as their index."""
-
-    name: str
-    centre: float = 0.0
-    scale: float = 1.0
-    levels: list[str] | None = None
-    #: Rows at each level.
-    counts: list[int] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Term:
-    """One coefficient. Its regressor is (value - centre) / scale, where a dummy is 0 or 1."""
-
-    name: str
-    column: int
-    level: int | None
-    centre: float
-    scale: float
 
 
 @dataclass(frozen=True)
 class Design:
+    """All that was learnt from the rows, so that any new row is encoded as they were.
+
+    A stored row is the `roles` and then the `features`. Coefficients are numbered with the
+    intercept as 0, whether or not there is one.
+    """
+
     family: str
-    target: Column
+    roles: dict[str, Variable]
     #: The mean of the stored target, which places the prior of the intercept.
     target_mean: float
     #: The levels of the target that count as 1.
     positive: list[str]
-    features: list[Column]
-    #: Terms that are left out because earlier ones add up to them, as [column, level].
-    aliased: list[list[int | None]]
-    missing: list[str]
-    not_missing: list[str]
+    features: list[Variable]
+    #: The features that each term multiplies.
+    terms: list[list[int]]
+    intercept: bool = True
+    formula: str | None = None
+    #: Columns that earlier ones add up to, and so are left out: [column, [[earlier, weight], ...]].
+    aliased: list[Any] = field(default_factory=list)
+    #: Coefficients with a prior in the user's units. The model has them as they are, but scaled.
+    direct: list[int] = field(default_factory=list)
+    missing: list[str] = field(default_factory=list)
+    not_missing: list[str] = field(default_factory=list)
     decimal: str | None = None
+    date_order: str | None = None
+
+    @property
+    def target(self) -> Variable:
+        return self.roles["target"]
 
     @cached_property
-    def terms(self) -> list[Term]:
-        """The first level of each column is the reference, and has no term."""
-        terms = []
-        for i, column in enumerate(self.features):
-            if column.levels is None:
-                terms.append(Term(column.name, i, None, column.centre, column.scale))
-                continue
-            total = sum(column.counts)
-            terms += [
-                Term(f"{column.name}[{label}]", i, level, column.counts[level] / total, 1.0)
-                for level, label in enumerate(column.levels)
-                if level
-            ]
-        return [term for term in terms if [term.column, term.level] not in self.aliased]
+    def coding(self) -> Coding:
+        return Coding(self.features, self.terms, self.intercept)
 
-    def fields(self, with_target: bool) -> list[Field]:
-        """What to read from another file, with these levels and no others."""
-        fields = []
-        for column in [self.target, *self.features][not with_target :]:
-            is_target = column is self.target
-            levels = column.levels and Levels(column.name, 0, column.levels, is_target)
-            fields.append(Field(column.name, levels or None, is_target))
-        return fields
+    @cached_property
+    def regressors(self) -> list[Regressor]:
+        return [self.coding.regressors[column - 1] for column in self._kept[1:]]
+
+    @property
+    def num_features(self) -> int:
+        """A model needs one, so `y ~ 1` gets a column of zeros, which changes nothing."""
+        return max(1, len(self.regressors))
+
+    @property
+    def stored_width(self) -> int:
+        return len(self.roles) + sum(feature.stored_width for feature in self.features)
+
+    @property
+    def target_units(self) -> tuple[float, float]:
+        """The centre and scale that take the model's predictions to the user's."""
+        is_real = FAMILIES[self.family].target == "real"
+        return (self.target.centre, self.target.scale) if is_real else (0.0, 1.0)
 
     def extend(self, reading: Reading) -> Reading:
         """`reading`, with the spellings that this design was made with."""
@@ -82,72 +79,141 @@ class Design:
             missing=(*self.missing, *reading.missing),
             not_missing=(*self.not_missing, *reading.not_missing),
             fit_decimal=self.decimal,
+            fit_date_order=self.date_order,
         )
 
-    def standardise(self, values: np.ndarray) -> np.ndarray:
-        """Features as they are stored, from `[rows, features]` in the user's units."""
-        centred = values - [column.centre for column in self.features]
-        centred /= [column.scale for column in self.features]
-        return centred
+    def roles_read(self, with_target: bool) -> dict[str, Variable]:
+        return {k: v for k, v in self.roles.items() if with_target or k == "offset"}
 
-    def response(self, values: np.ndarray) -> np.ndarray:
-        if self.target.levels is None:
-            return (values - self.target.centre) / self.target.scale
-        return np.array([label in self.positive for label in self.target.levels])[
-            values.astype(int)
+    def columns(self, with_target: bool) -> list[str]:
+        variables = [*self.roles_read(with_target).values(), *self.features]
+        return [name for variable in variables for name in variable.columns]
+
+    def reader(self, table: Table, with_target: bool, **options: Any) -> Reader:
+        """For other rows, with these levels and no others."""
+        roles, is_binary = self.roles_read(with_target), FAMILIES[self.family].target == "binary"
+        levels = [
+            Levels(v.name, 0, v.levels, is_binary and v is self.target) if v.levels else None
+            for v in (*roles.values(), *self.features)
         ]
+        return Reader(table, self.family, roles, self.features, levels, **options)
+
+    def encode(self, values: np.ndarray, with_target: bool = True) -> np.ndarray:
+        """Rows as they are stored, from the `[rows, variables]` of a reader."""
+        variables = [*self.roles_read(with_target).values(), *self.features]
+        stored = values - [variable.centre for variable in variables]
+        stored /= [variable.scale for variable in variables]
+        if with_target and self.positive and self.target.levels:
+            is_positive = np.isin(self.target.levels, self.positive)
+            stored[:, 0] = is_positive[values[:, 0].astype(np.intp)]
+        if not any(variable.basis for variable in variables):
+            return stored
+        return np.column_stack([
+            (v.basis.columns(raw).T - v.basis.centres) / v.basis.scales if v.basis else column
+            for v, raw, column in zip(variables, values.T, stored.T, strict=True)
+        ])  # fmt: skip
 
     def expand(self, stored: np.ndarray) -> np.ndarray:
-        """The model's `[rows, terms]`. Dummies are made here, so they take no room on disk."""
-        columns, dummies, levels, shares = self._layout
-        if not len(dummies) and len(columns) == stored.shape[1]:
-            return np.array(stored, order="C")
-        x = stored.take(columns, 1)
-        if len(dummies):
-            is_dummy = np.isin(np.arange(len(columns)), dummies)
-            np.copyto(x, x == levels, where=is_dummy)
-            x -= shares.astype(x.dtype)
+        """The model's `x`, from the stored features."""
+        if not self.regressors:
+            return np.zeros((len(stored), 1), stored.dtype)
+        x = self.coding.expand(stored, self._kept[1:] - 1)
+        if self._rebasing is not None:
+            x = (x @ self._rebasing[1:, 1:] + self._rebasing[0, 1:]).astype(x.dtype)
         return x
 
+    def batch(self, stored: np.ndarray, with_target: bool = True) -> Batch:
+        """What the model takes, or without the target what its `predict` takes."""
+        roles = list(self.roles_read(with_target))
+        parts = {"x": self.expand(stored[:, len(roles) :])}
+        if with_target:
+            parts["y"] = stored[:, :2] if "companion" in roles else stored[:, 0]
+        parts |= {r: stored[:, roles.index(r)] for r in ("weights", "offset") if r in roles}
+        tensors = {name: torch.from_numpy(np.ascontiguousarray(v)) for name, v in parts.items()}
+        if len(tensors) > 1 + with_target:
+            return tensors
+        return (tensors["x"], tensors["y"]) if with_target else tensors["x"]
+
     @cached_property
-    def _layout(self) -> tuple[np.ndarray, ...]:
-        terms = self.terms
-        return (
-            np.array([term.column for term in terms], np.intp),
-            np.flatnonzero([term.level is not None for term in terms]),
-            np.array([term.level or 0 for term in terms], np.float32),
-            np.array([0.0 if term.level is None else term.centre for term in terms]),
-        )
+    def to_user(self) -> tuple[np.ndarray, np.ndarray]:
+        """The user's coefficients are `matrix @ model's + shift`."""
+        (matrix, constant), (centre, scale) = self._unaliased, self.target_units
+        if self._rebasing is not None:
+            matrix = matrix @ self._rebasing
+        offset = self.roles["offset"].centre if "offset" in self.roles else 0.0
+        return scale * matrix, (centre - offset) * constant
+
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """The model's coefficients that raise the linear predictor by 1 in every row."""
+        if self.intercept:
+            return np.eye(1, len(self._kept))[0]
+        return np.linalg.solve(self.to_user[0] / self.target_units[1], self._unaliased[1])
 
     def references(self) -> dict[str, str]:
-        return {column.name: column.levels[0] for column in self.features if column.levels}
+        with_reference = {
+            a.feature for r in self.regressors for a in r.atoms if a.feature not in r.in_full
+        }
+        features = enumerate(self.features)
+        return {v.name: v.levels[0] for i, v in features if v.levels and i in with_reference}
 
-    def coefficient_names(self) -> list[str]:
-        """The intercept, the terms, and any sigma. A name that is taken gets brackets."""
-        names: list[str] = []
-        for name in [*(term.name for term in self.terms), "intercept", "sigma"]:
-            while name in names:
-                name = f"({name})"
-            names.append(name)
-        *terms, intercept, sigma = names
-        return [intercept, *terms, *[sigma] * (self.family == "linear")]
-
-    def to_user_units(self, intercept: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        """Draws of `[intercept, *terms]` for the columns as the user wrote them."""
-        linear = self.family == "linear"
-        centre, scale = (self.target.centre, self.target.scale) if linear else (0.0, 1.0)
-        slopes = scale * beta / [term.scale for term in self.terms]
-        start = centre + scale * intercept - slopes @ [term.centre for term in self.terms]
-        return np.column_stack([start, slopes])
-
-    def log_jacobian(self, num_rows: int) -> float:
+    def log_jacobian(self, total_weight: float) -> float:
         """What turns the density of a standardised target into that of the user's."""
-        return -num_rows * math.log(self.target.scale) if self.family == "linear" else 0.0
+        return -total_weight * math.log(self.target_units[1])
 
     def state(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Design":
-        features = [Column(**column) for column in state["features"]]
-        return cls(**{**state, "target": Column(**state["target"]), "features": features})
+        if "roles" not in state:
+            return cls._from_format_1(state)
+        roles = {role: Variable.from_state(variable) for role, variable in state["roles"].items()}
+        features = [Variable.from_state(variable) for variable in state["features"]]
+        return cls(**{**state, "roles": roles, "features": features})
+
+    @classmethod
+    def _from_format_1(cls, state: dict[str, Any]) -> "Design":
+        """It had a target and main effects, all of them plain columns."""
+        state = dict(state)
+        target, *features = (
+            Variable(expression=("column", c["name"], "level" if c["levels"] else "number"), **c)
+            for c in (state.pop("target"), *state.pop("features"))
+        )
+        aliased, terms = state.pop("aliased"), [[i] for i in range(len(features))]
+        design = cls(roles={"target": target}, features=features, terms=terms, **state)
+        regressors = enumerate(design.coding.regressors, 1)
+        return replace(design, aliased=[[j, []] for j, r in regressors if [*r.atoms[0]] in aliased])
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        left_out = [column for column, _ in self.aliased]
+        return np.setdiff1d(np.arange(len(self.coding.regressors) + 1), left_out)
+
+    @cached_property
+    def _unaliased(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coding's matrix and constant, with each left-out column put in terms of the rest."""
+        full, constant, kept = self.coding.to_user(), self.coding.constant, self._kept
+        gone = np.array([column for column, _ in self.aliased], np.intp)
+        matrix, below = full[np.ix_(kept, kept)], full[np.ix_(gone, kept)]
+        if not (below.any() or constant[gone].any()):
+            return matrix, constant[kept]
+        weights = np.zeros((len(full), len(gone)))
+        for k, (_, parts) in enumerate(self.aliased):
+            for column, weight in parts:
+                weights[column, k] = weight
+        # `weights` make the model's left-out columns from its kept ones, and `theirs` the user's.
+        theirs = np.linalg.solve(
+            (full[np.ix_(gone, gone)] - below @ weights[kept]).T,
+            (matrix @ weights[kept] - full[np.ix_(kept, gone)]).T,
+        ).T
+        return matrix + theirs @ below, constant[kept] + theirs @ constant[gone]
+
+    @cached_property
+    def _rebasing(self) -> np.ndarray | None:
+        """From the model's coefficients to the usual ones, if the `direct` ones change any."""
+        if not self.direct:
+            return None
+        matrix, change = self._unaliased[0], np.eye(len(self._kept))
+        change[self.direct] = matrix[self.direct] / matrix.diagonal()[self.direct, None]
+        return np.linalg.inv(change) if np.count_nonzero(change) > len(change) else None

@@ -1,55 +1,53 @@
 """A regression on a table, in the user's names and units."""
 
+import inspect
 import math
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import Distribution
 
-from torchsmc import models
 from torchsmc.core.model import Model
 from torchsmc.errors import CheckpointError, InferenceWarning
+from torchsmc.regression.checks import model_problems
+from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
+from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.notes import warn
+from torchsmc.regression.priors import Priors, build_model, choose_priors
 from torchsmc.regression.resume import resuming
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import Text, format_table, to_precision
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
-from torchsmc.tables.cells import show
-from torchsmc.tables.files import Paths, open_table
+from torchsmc.tables.files import open_table
 from torchsmc.tables.options import PRIOR_SCALE, Reading
 from torchsmc.tables.output import printable
-from torchsmc.tables.scan import Scan
 
 _KIND = "TableFit"
-_MODELS = {
-    "logistic": models.LogisticRegression,
-    "probit": models.ProbitRegression,
-    "poisson": models.PoissonRegression,
-    "linear": models.LinearRegression,
-}
-_NOTED = (InferenceWarning, UserWarning)
 # Cells of the design matrix that a prediction holds at once: 32 MB. Not sensitive.
 _EXPANDED_CELLS = 2**22
-# A posterior sd above this share of the prior's means that the prior gave a tenth of the precision.
-_VAGUE_SHARE = 0.3
 # Coefficients that TensorBoard shows. More charts help nobody, and slow the run.
 _CHARTS = 64
+APPROXIMATE = (
+    "the updated posterior is approximate, since a summary stood in for the earlier rows. For an "
+    "exact one, fit all the rows together"
+)
 
 
 @dataclass(eq=False, repr=False)
 class TableFit:
     """A posterior, with the encoding that ties it to a table's columns.
 
-    Get one from `TableFit.fit` or `TableFit.load`.
+    Get one from `regress`, `TableFit.fit` or `TableFit.load`.
 
     Example:
         >>> from torchsmc import TableFit
@@ -69,7 +67,13 @@ class TableFit:
     #: What the reader dropped or guessed, and any warnings about the fit.
     notes: list[str]
     _design: Design
-    _prior: dict[str, float]
+    _priors: Priors
+    _total_weight: float
+    #: Of each table that was absorbed, to notice one that comes twice.
+    _checksums: list[int | None] = field(default_factory=list)
+    #: The filter's checkpoint, which `update` needs, and whether it came from a file.
+    _filter: dict[str, Any] | None = None
+    _is_saved_updatable: bool = False
 
     @classmethod
     def fit(
@@ -77,43 +81,81 @@ class TableFit:
         table: TableDataset,
         *,
         prior_scale: float = PRIOR_SCALE,
+        priors: Mapping[str, Distribution | str] | None = None,
         device: torch.device | str = "cpu",
         **options: Any,
     ) -> "TableFit":
         """Run `ParticleFilter(model, **options)`, from its `checkpoint` if that exists.
 
         Standardised coefficients have N(0, prior_scale) priors. That of the intercept is
-        centred on the mean of the target.
+        centred on the mean of the target. `priors` sets others, as for `regress`.
         """
         if not 0 < prior_scale < math.inf:
             raise ValueError(f"the prior scale must be positive, got {prior_scale}")
-        design = table._design
-        prior = {"scale": float(prior_scale), "intercept": _null_intercept(design)}
-        options = {"shuffle": False, **options}  # the conversion has done that
-        sampler = ParticleFilter(_build_model(design, prior).to(device), **options)
-        sampler._for_board = partial(_for_board, design)
-        with resuming(sampler, options) as ignored, warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", InferenceWarning)
-            posterior = sampler.fit(table)
-        problems: list[tuple[str, type[Warning]]] = [(note, UserWarning) for note in ignored]
-        problems += [(str(warning.message), warning.category) for warning in caught]
-        problems += [
-            (problem, UserWarning) for problem in _model_problems(posterior, table, prior_scale)
-        ]
-        for problem, category in problems:
-            warnings.warn(problem, category, stacklevel=2)
-        notes = [*table.notes, *(problem for problem, kind in problems if kind in _NOTED)]
-        return cls(posterior, table.num_dropped, notes, design, prior)
+        design, chosen = choose_priors(table._design, prior_scale, priors or {})
+        sampler = _make_filter(build_model(design, chosen).to(device), design, options)
+        rows, notes, manifest = table._under(design), list(table.notes), table._manifest
+        with _noting(notes), resuming(sampler, options) as ignored:
+            posterior = sampler.fit(rows)
+            for problem in [*ignored, *model_problems(posterior, rows, prior_scale)]:
+                warn(problem)
+        totals = manifest.total_weight, [manifest.checksum]
+        return cls(
+            posterior, table.num_dropped, notes, design, chosen, *totals, sampler.state_dict()
+        )
+
+    def update(self, data: Any, **options: Any) -> "TableFit":
+        """A new fit that has also absorbed `data`, without the earlier rows. It is approximate.
+
+        This fit stays as it is. One that was loaded must have been saved as `updatable`.
+
+        Args:
+            data: New rows only, as a frame, a dict of columns or paths. They are encoded as the
+                first ones were, so a new level is an error.
+            options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as
+                `progress`.
+        """
+        if self._filter is None:
+            raise CheckpointError(
+                "this fit was saved without what an update needs, which includes some of its "
+                "rows. Fit it again with --updatable, or save it with updatable=True"
+            )
+        reading, options = split_options(options)
+        sampler = _make_filter(self.posterior.model, self._design, options)
+        sampler.load_state_dict(self._filter)
+        with closing(TableDataset(data, like=self, **reading)) as table:
+            notes, manifest = [*self.notes, *table.notes], table._manifest
+            with _noting(notes):
+                if manifest.checksum in self._checksums:
+                    warn("the fit had already absorbed these very rows, so they now count twice")
+                posterior = sampler.update(table._under(self._design))
+        if not posterior.exact and APPROXIMATE not in notes:
+            notes.append(APPROXIMATE)
+        return replace(
+            self,
+            posterior=posterior,
+            num_dropped=self.num_dropped + table.num_dropped,
+            notes=notes,
+            _total_weight=self._total_weight + manifest.total_weight,
+            _checksums=[*self._checksums, manifest.checksum],
+            _filter=sampler.state_dict(),
+        )
 
     @property
     def log_evidence(self) -> float:
         """Of the target in its own units."""
-        return self.posterior.log_evidence + self._design.log_jacobian(self.posterior.num_rows)
+        return self.posterior.log_evidence + self._design.log_jacobian(self._total_weight)
+
+    @property
+    def classes(self) -> list[str]:
+        """The levels of an ordinal or multinomial target, in the order of `predict`'s columns."""
+        has_classes = FAMILIES[self._design.family].has_classes
+        return list(self._design.target.levels or ()) if has_classes else []
 
     @cached_property
     def named(self) -> Posterior:
         """The draws by name and in the user's units, for `quantile`, `to_arviz` and plots."""
-        return replace(_named(self._design, self.posterior), log_evidence=self.log_evidence)
+        return replace(in_user_units(self._design, self.posterior), log_evidence=self.log_evidence)
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]]:
@@ -129,6 +171,7 @@ class TableFit:
         return {name: {k: float(v[name]) for k, v in columns.items()} for name in named.draws}
 
     def summary(self) -> str:
+        """The coefficients as a table to print, with the reference levels and the priors."""
         design = self._design
         outcome = design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
         lines = [["", "mean", "sd", "2.5%", "97.5%", "mcse"]]
@@ -137,50 +180,77 @@ class TableFit:
                 to_precision(entry[k], entry["sd"]) for k in ("mean", "sd", "lower", "upper")
             ]
             lines.append([printable(name), *numbers, f"{entry['mcse']:.2g}"])
-        footer = [self.named._footer()]
-        if self.num_dropped:
-            footer.append(f"Rows dropped: {self.num_dropped:,}")
-        if references := [f"{name}[{level}]" for name, level in design.references().items()]:
-            footer.append(f"Reference levels: {', '.join(references)}")
+        references = [f"{name}[{level}]" for name, level in design.references().items()]
+        if design.family == "multinomial":
+            references.insert(0, f"{outcome}[{self.classes[0]}]")
+        weights, offset = design.roles.get("weights"), design.roles.get("offset")
+        remarks = {
+            "Rows dropped": self.num_dropped and f"{self.num_dropped:,}",
+            "Weights": weights and f"{weights.name}, which add up to {self._total_weight:,.10g}",
+            "Offset": offset and offset.name,
+            "Reference levels": ", ".join(references),
+            "Priors": self._priors.describe(design, self.posterior.model),
+        }
+        footer = [self.named._footer(), *(f"{k}: {text}" for k, text in remarks.items() if text)]
         title = printable(f"{design.family.capitalize()} regression of {outcome}")
         return Text("\n".join([title, "", format_table(lines), "", *map(printable, footer)]))
 
-    def predict(self, paths: Paths, **reading: Any) -> Tensor:
-        """The posterior mean of the target for each row, in file order: `[rows]` on the CPU.
+    def predict(self, paths: Any, **reading: Any) -> Tensor:
+        """The posterior mean of the target for each row, in order: `[rows]` on the CPU.
 
-        A row that a fit would drop gives NaN. `reading` takes the options of `TableDataset`
-        from `delimiter` to `skip_bad_rows`.
+        That is a probability for the logistic, probit and binomial families, and
+        `[rows, classes]` for the ordinal and multinomial. A row that a fit would drop gives NaN.
+
+        Args:
+            paths: Files, a frame or a dict of columns.
+            reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
         parts = [means for means, _ in self._predictions(paths, Reading(**reading))]
-        return torch.from_numpy(np.concatenate([np.empty(0), *parts]))
+        return torch.from_numpy(np.concatenate([self._no_predictions(0), *parts]))
 
     def _predictions(
-        self, paths: Paths, reading: Reading, keep: Sequence[str] = (), progress: bool = False
+        self, data: Any, reading: Reading, keep: Sequence[str] = (), progress: bool = False
     ) -> Iterator[tuple[np.ndarray, list[list[str | None]]]]:
         """Means and the cells of the `keep` columns, a chunk at a time."""
-        design, fields = self._design, self._design.fields(with_target=False)
-        step = max(1, _EXPANDED_CELLS // len(design.terms))
-        with open_table(paths, [f.name for f in fields], design.extend(reading)) as table:
-            scan = Scan(table, fields, keep, in_place=True, progress=progress)
-            for chunk in scan:
-                means, usable = np.full(len(chunk.usable), np.nan), np.flatnonzero(chunk.usable)
+        design, (centre, scale) = self._design, self._design.target_units
+        step = max(1, _EXPANDED_CELLS // design.num_features)
+        with open_table(data, design.columns(with_target=False), design.extend(reading)) as table:
+            reader = design.reader(table, False, texts=keep, in_place=True, progress=progress)
+            for chunk, values in reader:
+                means, usable = (
+                    self._no_predictions(len(chunk.usable)),
+                    np.flatnonzero(chunk.usable),
+                )
                 for start in range(0, len(usable), step):
                     rows = usable[start : start + step]
-                    x = design.expand(design.standardise(chunk.values[:, rows].T))
+                    x = design.batch(design.encode(values[:, rows].T, False), False)
                     means[rows] = self.posterior.predict(x).cpu().numpy()
-                if design.family == "linear":
-                    means = design.target.centre + design.target.scale * means
-                yield means, chunk.texts
-        for note in scan.notes("made no prediction for"):
-            warnings.warn(note, stacklevel=3)
+                yield centre + scale * means, chunk.texts
+        for note in reader.notes("made no prediction for"):
+            warn(note)
 
-    def save(self, path: storage.PathLike) -> None:
+    def _no_predictions(self, num_rows: int) -> np.ndarray:
+        return np.full((num_rows, len(self.classes)) if self.classes else num_rows, np.nan)
+
+    def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
+        """Write the fit atomically. It holds level names, and no rows unless it is `updatable`.
+
+        Args:
+            updatable: Also keep what `update` needs, which includes some of the encoded rows. By
+                default only a fit that was loaded with it keeps it.
+        """
+        if updatable and self._filter is None:
+            raise CheckpointError("this fit was loaded without what an update needs")
+        keeps_filter = self._is_saved_updatable if updatable is None else updatable
         contents = {
             "posterior": self.posterior.state_dict(),
             "design": self._design.state(),
-            "prior": self._prior,
+            "prior": asdict(self._priors),
             "num_dropped": self.num_dropped,
             "notes": self.notes,
+            "total_weight": self._total_weight,
+            "checksums": self._checksums if keeps_filter else [],
+            "filter": self._filter if keeps_filter else None,
         }
         storage.write(storage.stamp(_KIND, contents), path)
 
@@ -192,71 +262,47 @@ class TableFit:
             storage.check_stamp(state, _KIND)
         except CheckpointError as error:
             raise CheckpointError(f"{path}: {error}") from None
-        design = Design.from_state(state["design"])
-        model = _build_model(design, state["prior"]).to(device)
+        design, priors = Design.from_state(state["design"]), Priors(**state["prior"])
+        model = build_model(design, priors).to(device)
         posterior = Posterior.from_state_dict(state["posterior"], model)
-        return cls(posterior, state["num_dropped"], state["notes"], design, state["prior"])
+        # Format 1 has none of these.
+        totals = state.get("total_weight", posterior.num_rows), state.get("checksums", [])
+        saved = state.get("filter"), state.get("filter") is not None
+        return cls(posterior, state["num_dropped"], state["notes"], design, priors, *totals, *saved)
 
     def __repr__(self) -> str:
         return self.summary()
 
 
-def _named(design: Design, posterior: Posterior) -> Posterior:
-    draws = posterior.draws
-    columns = design.to_user_units(draws["intercept"].cpu().numpy(), draws["beta"].cpu().numpy())
-    values = list(torch.from_numpy(columns).to(posterior.model.device).T)
-    if "sigma" in draws:
-        values.append(draws["sigma"] * design.target.scale)
-    named = dict(zip(design.coefficient_names(), values, strict=True))
-    # A bare model, since these draws no longer fit the standardised one.
-    return replace(posterior, model=Model(posterior.model.priors), _draws=named)
+def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those for the table, and those for the fit. `seed` is the sampler's."""
+    of_table = set(inspect.signature(TableDataset).parameters) - {"seed", "like"}
+    of_filter = set(inspect.signature(ParticleFilter).parameters)
+    if unknown := [name for name in options if name not in of_table | of_filter]:
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    table, fit = ({k: v for k, v in options.items() if k in own} for own in (of_table, of_filter))
+    return table, fit
+
+
+def _make_filter(model: Model, design: Design, options: Mapping[str, Any]) -> ParticleFilter:
+    sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the conversion has done that
+    sampler._for_board = partial(_for_board, design)
+    return sampler
 
 
 def _for_board(design: Design, posterior: Posterior) -> Posterior:
-    named = _named(design, posterior)
+    named = in_user_units(design, posterior)
     draws = list(named.draws.items())
     shown = draws[:_CHARTS] + draws[_CHARTS:][-1:]
     return replace(named, _draws={printable(name): values for name, values in shown})
 
 
-def _build_model(design: Design, prior: dict[str, float]) -> Model:
-    """Saved fits are checked against this model, so it must stay as it is for their `prior`."""
-
-    def normal(mean: float) -> Normal:
-        return Normal(*torch.tensor([mean, prior["scale"]], dtype=torch.float32, device="cpu"))
-
-    return _MODELS[design.family](
-        len(design.terms), prior=normal(0.0), intercept_prior=normal(prior["intercept"])
-    )
-
-
-def _null_intercept(design: Design) -> float:
-    """The intercept that fits the target when all other coefficients are zero."""
-    mean = design.target_mean
-    if design.family == "logistic":
-        return math.log(mean / (1 - mean))
-    if design.family == "probit":
-        return NormalDist().inv_cdf(mean)
-    return math.log(mean) if design.family == "poisson" else 0.0
-
-
-def _model_problems(posterior: Posterior, table: TableDataset, prior_scale: float) -> list[str]:
-    """Where the posterior is right for the model, but the model may mislead."""
-    problems = []
-    vague = (posterior.stddev["beta"] > _VAGUE_SHARE * prior_scale).tolist()
-    if names := [name for name, is_vague in zip(table.names, vague, strict=True) if is_vague]:
-        problems.append(
-            f"the rows say little about {show(names)}, so the prior shapes the result. Usual "
-            "causes are a rare level, near-collinear columns or classes that separate perfectly"
-        )
-    if table.family == "poisson":
-        x, y = table.read(slice(10_000))
-        mean = posterior.predict(x).cpu()
-        dispersion = float(((y - mean).square().sum()) / mean.sum())
-        # Its sd is about √(2 / rows) for Poisson counts that are not mostly zero.
-        if dispersion > 1.5 + 4 * math.sqrt(2 / len(y)):
-            problems.append(
-                f"the counts vary {dispersion:,.1f} times as much as a Poisson model allows, so "
-                f"the sds are about {math.sqrt(dispersion):,.1f} times too small"
-            )
-    return problems
+@contextmanager
+def _noting(notes: list[str]) -> Iterator[None]:
+    """Add the warnings about the fit to `notes`, and still show them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for warning in caught:
+        warn(str(warning.message), warning.category)
+    notes += [str(w.message) for w in caught if w.category in (InferenceWarning, UserWarning)]

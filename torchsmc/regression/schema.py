@@ -1,17 +1,14 @@
-"""Which columns to read and as what, from the first rows, so that refusals come quickly."""
+"""What each column holds, from its first rows, so that refusals come quickly."""
 
 import re
 from collections.abc import Mapping, Sequence
 
 from torchsmc.errors import DataError
-from torchsmc.regression.suspects import ID_NAME, suspect_quantity
+from torchsmc.regression.suspects import ID_NAME
 from torchsmc.tables.cells import DATE, DECORATED_NUMBER, Spelling, readings, show, tidy
+from torchsmc.tables.dates import usual_readings
 from torchsmc.tables.files import Table
-from torchsmc.tables.levels import Levels
-from torchsmc.tables.options import Request
 from torchsmc.tables.refusals import Refusals
-from torchsmc.tables.scan import Field
-from torchsmc.tables.source import Source, is_unnamed
 
 # Distinct cells that settle what a column holds. Not sensitive.
 SAMPLE_VALUES = 1000
@@ -21,59 +18,54 @@ ID_ROWS = 20
 FEW_LEVELS = 10
 
 
-def choose_fields(
-    table: Table, request: Request, refusals: Refusals, notes: list[str]
-) -> list[Field]:
-    """The target, then the features, less those that go to `refusals`."""
-    source = table.sources[0]
-    target = source.find(request.target)
-    features = _feature_columns(source, request, target, notes)
-    categorical = {source.names[source.find(name)] for name in request.categorical}
-    if unused := categorical - {source.names[i] for i in (target, *features)}:
-        raise DataError(f"--categorical names {show(sorted(unused))}, which is not a feature")
-    if request.positive is not None:
-        categorical.add(source.names[target])
-    for value in (*table.reading.missing, *table.reading.not_missing):
-        if (name := value.rpartition("=")[0]) and not source.has(name):
-            notes.append(f"took {value!r} as a value in any column, since none is named {name!r}")
-    refusals.needed.add(source.names[target])
+class Schema:
+    def __init__(self, table: Table, names: Sequence[str]) -> None:
+        self._table, self._source = table, table.sources[0]
+        self._cells = _sample(table, names)
 
-    fields = []
-    samples = _sample(table, [source.names[i] for i in (target, *features)])
-    for column in (target, *features):
-        name, kind = source.names[column], source.types[column]
-        chosen = column == target or request.features is not None
-        cells, spelling = samples[name], Spelling(table.reading, name)
-        with refusals.about(name):
-            if kind == "other":
-                raise DataError(f"column {name!r} holds nested values")
-            if not cells and chosen:
-                raise DataError(f"{source.label} has no rows with a value in column {name!r}")
-            if not cells:
-                notes.append(f"left out column {name!r}, which is empty")
-                continue
-            if name not in categorical:
-                _refuse_dates(name, kind, cells)
-                if column != target:
-                    _refuse_id(name, cells, spelling, chosen)
-            if name in categorical or (kind == "text" and not holds_numbers(cells, spelling)):
-                levels = Levels(name, request.max_levels, is_target=column == target)
-                for text in cells:
-                    levels.code(text, spelling)
-                fields.append(Field(name, levels, column == target))
-            else:
-                notes += suspect_quantity(name, cells, chosen)
-                fields.append(Field(name, None, column == target))
-    if not fields:
-        refusals.check()
-    widths = {
-        f.name: len(f.levels.labels) - 1 if f.levels else 1 for f in fields if not f.is_target
-    }
-    check_width(widths, request.max_columns, refusals)
-    return fields
+    def cells(self, name: str) -> dict[str, int]:
+        """Some of them, with their counts. None that is missing, unless all are."""
+        is_missing = Spelling(self._table.reading, name).is_missing_number
+        cells = self._cells[name]
+        return {text: rows for text, rows in cells.items() if not is_missing(text)} or cells
+
+    def holds(self, name: str) -> str:
+        """One of "numbers", "dates" and "words"."""
+        kind, cells = self._source.kind(self._source.find(name)), self.cells(name)
+        if kind == "other":
+            raise DataError(f"column {name!r} holds nested values")
+        if not cells:
+            raise DataError(f"{self._source.label} has no rows with a value in column {name!r}")
+        if kind != "text":
+            return f"{kind}s"
+        if 2 * sum(map(_is_date, cells)) > len(cells):
+            return "dates"
+        return "numbers" if holds_numbers(cells, Spelling(self._table.reading, name)) else "words"
+
+    def holds_codes(self, name: str, limit: int) -> bool:
+        """Whether a frame has whole numbers as text, which is how people mark them as codes."""
+        source, cells = self._source, self._cells[name]
+        is_text = self._table.reading.has_nulls and source.kind(source.find(name)) == "text"
+        return is_text and len(cells) <= limit and all(map(str.isdigit, cells))
+
+    def refuse_id(self, name: str, is_named: bool) -> None:
+        """`is_named` if the user asked for this column by name."""
+        cells, holds = self.cells(name), self.holds(name)
+        if len(cells) < ID_ROWS or len(cells) < 0.9 * sum(cells.values()) or holds == "dates":
+            return
+        if holds == "words" or (ID_NAME.fullmatch(name) and not is_named):
+            fix = ". Naming it in --features or the formula would use it as a quantity"
+            raise DataError(
+                f"column {name!r} looks like an ID, since its values hardly repeat "
+                f"({show(list(cells)[:3])}, ...){fix * (holds == 'numbers')}"
+            )
 
 
-def holds_numbers(cells: Mapping[str, int], spelling: Spelling) -> bool:
+def _is_date(text: str) -> bool:
+    return bool(DATE.fullmatch(tidy(text)) or (not readings(text) and usual_readings(text)))
+
+
+def holds_numbers(cells: Mapping[str, float], spelling: Spelling) -> bool:
     """Whether most cells, or most distinct ones, are numbers. The rest are then mistakes."""
     cells = {text: rows for text, rows in cells.items() if not spelling.is_missing_number(text)}
     numbers = [rows for text, rows in cells.items() if readings(text)]
@@ -108,66 +100,26 @@ def check_width(widths: Mapping[str, int], limit: int, refusals: Refusals) -> No
         refusals.add(name, problem)
 
 
-def _feature_columns(source: Source, request: Request, target: int, notes: list[str]) -> list[int]:
-    excluded = {source.find(name) for name in request.exclude}
-    if request.features is not None:
-        columns = list(dict.fromkeys(source.find(name) for name in request.features))
-        if target in columns:
-            raise DataError(f"{source.names[target]!r} cannot be both the target and a feature")
-    else:
-        columns = [i for i, name in enumerate(source.names) if i != target and not is_unnamed(name)]
-        last_named = max(target, *columns, 0)
-        if unnamed := [
-            i + 1 for i, name in enumerate(source.names[:last_named]) if is_unnamed(name)
-        ]:
-            notes.append(f"left out the columns without a name: {', '.join(map(str, unnamed))}")
-    columns = [i for i in columns if i not in excluded]
-    check_width({source.names[i]: 1 for i in columns}, request.max_columns, Refusals())
-    return columns
-
-
 def _sample(table: Table, names: Sequence[str]) -> dict[str, dict[str, int]]:
     """Cells of each column, from the first piece in which it has any that are not missing."""
     first, size = table.sources[0], max(2 * ID_ROWS, min(SAMPLE_VALUES, 10_000 // len(names)))
     samples: dict[str, dict[str, int]] = {name: {} for name in names}
     # Typed numbers need only a glance, unless they may be an ID.
     typed = {
-        n for n in names if first.types[first.find(n)] == "number" and not ID_NAME.fullmatch(n)
+        n
+        for n in names
+        if first.kind(first.find(n)) in ("number", "date") and not ID_NAME.fullmatch(n)
     }
+    plain = {name for name in names if first.kind(first.find(name)) != "other"}
     for source in table.sources:
         for piece in source.pieces(len(names)):
-            for group, rows in (typed, ID_ROWS), (set(names) - typed, None):
+            for group, rows in (typed, ID_ROWS), (plain - typed, None):
                 waiting = [name for name in names if name in group and not samples[name]]
                 found = piece.sample([*map(source.find, waiting)], size, rows) if waiting else []
                 for name, cells in zip(waiting, found, strict=True):
                     is_missing = Spelling(table.reading, name).is_missing_number
                     if name in typed or not all(map(is_missing, cells)):
                         samples[name] = cells
-            if all(samples.values()):
+            if all(samples[name] for name in plain):
                 return samples
     return samples
-
-
-def _refuse_dates(name: str, kind: str, cells: Mapping[str, int]) -> None:
-    dates = [text for text in cells if DATE.fullmatch(tidy(text))]
-    if kind == "date" or 2 * len(dates) > len(cells):
-        raise DataError(
-            f"column {name!r} holds dates or times, such as {show((dates or list(cells))[:1])}. "
-            "--categorical would fit each as a level"
-        )
-
-
-def _refuse_id(name: str, cells: Mapping[str, int], spelling: Spelling, chosen: bool) -> None:
-    cells = {text: rows for text, rows in cells.items() if not spelling.is_missing_number(text)}
-    if len(cells) < ID_ROWS or len(cells) < 0.9 * sum(cells.values()):
-        return
-    if not holds_numbers(cells, spelling):
-        fix = ""
-    elif ID_NAME.fullmatch(name) and not chosen:
-        fix = ". Naming it in --features would use it as a quantity"
-    else:
-        return
-    raise DataError(
-        f"column {name!r} looks like an ID, since its values hardly repeat "
-        f"({show(list(cells)[:3])}, ...){fix}"
-    )

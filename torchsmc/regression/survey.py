@@ -1,169 +1,204 @@
-"""What a whole pass learns about the columns, and the design that follows from it."""
+"""What a whole pass learns about the variables, and the design that follows from it."""
 
-import re
-from collections.abc import Sequence
+import math
+from dataclasses import replace
 
 import numpy as np
 
 from torchsmc.errors import DataError
-from torchsmc.regression.design import Column, Design
-from torchsmc.regression.schema import check_width, holds_numbers
+from torchsmc.regression.coding import Coding
+from torchsmc.regression.compile import Factor
+from torchsmc.regression.design import Design
+from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.plan import Plan, check_plan_width
+from torchsmc.regression.schema import holds_numbers
 from torchsmc.regression.suspects import describe_missing_codes, missing_codes, suspect_levels
-from torchsmc.tables.cells import FALSE, TRUE, Spelling, readings, show, tidy_level
-from torchsmc.tables.options import BINARY_FAMILIES, Reading, Request
+from torchsmc.regression.target import Target, choose_family, encode_target
+from torchsmc.regression.variables import Variable
+from torchsmc.tables.cells import Spelling, readings, show, tidy_level
+from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
-from torchsmc.tables.scan import Field
+
+# Rows from which knots and polynomials are learnt: 8 MB for each. Larger tables are thinned.
+BASIS_ROWS = 2**20
 
 
 class Survey:
-    """Running moments and level counts of the usable rows. Field 0 is the target."""
+    """Running moments and level counts of the usable rows, as if weights were repeated rows."""
 
-    def __init__(self, fields: Sequence[Field]) -> None:
-        self._fields, self.num_rows = fields, 0
-        self._mean, self._squares = np.zeros((2, len(fields)))
-        self._low, self._high = np.full(len(fields), np.inf), np.full(len(fields), -np.inf)
-        self._counts = {i: np.zeros(f.levels.limit, int) for i, f in enumerate(fields) if f.levels}
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._drafts = plan, [*plan.roles.values(), *plan.features]
+        self._roles = {role: i for i, role in enumerate(plan.roles)}
+        self._total, size = 0.0, len(self._drafts)
+        self._mean, self._squares = np.zeros((2, size))
+        self._low, self._high = np.full(size, np.inf), np.full(size, -np.inf)
+        self._counts: dict[int, np.ndarray] = {
+            i: np.zeros(0) for i, draft in enumerate(self._drafts) if draft.factor
+        }
         self._target_values: set[float] = set()
         self._target_is_whole = True
+        self._bases = [i for i, draft in enumerate(self._drafts) if draft.variable.basis]
+        self._sample = np.empty((len(self._bases) + 1, 0))
+        self._rng, self._share = np.random.default_rng(0), 1.0
 
     @np.errstate(over="ignore", invalid="ignore")
     def add(self, block: np.ndarray) -> None:
-        """Merge a `[fields, rows]` block, by the update of Chan, Golub and LeVeque."""
-        rows, mean = block.shape[1], block.mean(1)
-        share, shift = rows / (self.num_rows + rows), mean - self._mean
-        self._squares += [np.square(row - m).sum() for row, m in zip(block, mean, strict=True)]
-        self._squares += shift**2 * (self.num_rows * share)
+        """Merge a `[variables, rows]` block, by the update of Chan, Golub and LeVeque."""
+        weights = block[self._roles["weights"]] if "weights" in self._roles else None
+        total = block.shape[1] if weights is None else weights.sum()
+        mean = block.mean(1) if weights is None else block @ weights / total
+        share, shift = total / (self._total + total), mean - self._mean
+        squares = (np.square(row - centre) for row, centre in zip(block, mean, strict=True))
+        self._squares += [row.sum() if weights is None else row @ weights for row in squares]
+        self._squares += shift**2 * (self._total * share)
         self._mean += shift * share
-        self.num_rows += rows
+        self._total += total
         self._low = np.minimum(self._low, block.min(1))
         self._high = np.maximum(self._high, block.max(1))
         for i, counts in self._counts.items():
-            found = np.bincount(block[i].astype(np.intp))
-            counts[: len(found)] += found
+            found = np.bincount(block[i].astype(np.intp), weights, len(counts))
+            self._counts[i] = found + np.pad(counts, (0, len(found) - len(counts)))
         if len(self._target_values) <= 2:
             self._target_values.update(np.unique(block[0])[:4].tolist())
         self._target_is_whole &= bool((block[0] == block[0].round()).all())
+        if self._bases:
+            self._keep_sample(block, np.ones(block.shape[1]) if weights is None else weights)
+
+    def useless(self) -> list[int]:
+        """The features that never vary, where the intercept stands in for them."""
+        plan, first = self._plan, len(self._roles)
+        multiplied = {i for term in plan.terms if len(term) > 1 for i in term}
+        constant = np.flatnonzero(self._low[first:] == self._high[first:]).tolist()
+        return [i for i in constant if plan.intercept and i not in multiplied]
 
     def design(
         self, request: Request, reading: Reading, notes: list[str]
     ) -> tuple[Design, dict[int, np.ndarray | None]]:
-        """The design, and for each field that it uses, the map from codes to sorted levels."""
-        columns, recoding = {}, {}
-        for i, field in enumerate(self._fields):
-            if self._low[i] < self._high[i]:
-                columns[i], recoding[i] = self._column(i)
-            elif i:
-                notes.append(f"left out column {field.name!r}, which never varies")
-            else:
-                value = field.levels.labels[int(self._low[0])] if field.levels else self._low[0]
-                problem = (
-                    f"the target {field.name!r} is {tidy_level(str(value))!r} in every usable row"
-                )
-                raise DataError("; ".join([problem, *notes]))
-        target, *features = columns.values()
-        if not features:
-            raise DataError(f"there is no column that varies to predict {target.name!r} from")
-        refusals = Refusals(request.exclude)
-        widths = {column.name: len(column.levels or "01") - 1 for column in features}
-        check_width(widths, request.max_columns, refusals)
-        for column in features:
-            with refusals.about(column.name):
-                notes += _suspect_levels(column, request, reading)
+        """The design, and for each variable that it uses, the map from codes to ordered levels."""
+        plan, first, useless = self._plan, len(self._roles), self.useless()
+        recoding: dict[int, np.ndarray | None] = dict.fromkeys(self._roles.values())
+        target, recoding[0] = self._target(notes)
+        for i in useless:
+            notes.append(f"left out column {plan.features[i].variable.name!r}, which never varies")
+        kept = sorted(set(range(len(plan.features))) - set(useless))
+        if plan.has_terms and not kept:
+            name = target.variable.name
+            raise DataError(f"there is no column that varies to predict {name!r} from")
+        features, refusals = [], Refusals(request.exclude)
+        for i in kept:
+            with refusals.about(plan.features[i].variable.columns[0]):
+                feature, recoding[first + i] = self._learn(first + i)
+                notes += _level_notes(feature, plan.features[i].factor, reading)
+                features.append(feature)
         refusals.check()
-        family, target, positive, mean = self._response(target, request, notes)
-        spellings = list(reading.missing), list(reading.not_missing)
-        return Design(family, target, mean, positive, features, [], *spellings), recoding
+        numbers = {old: new for new, old in enumerate(kept)}
+        terms = [[numbers[i] for i in term] for term in plan.terms if term[0] in numbers]
+        check_plan_width(features, terms, plan.intercept, request.max_columns, refusals)
+        refusals.check()
 
-    def constant(self) -> set[str]:
-        return {f.name for i, f in enumerate(self._fields) if i and self._low[i] == self._high[i]}
+        family = plan.family or choose_family(target, notes)
+        has_constant = bool(Coding(features, terms, plan.intercept).constant.any())
+        roles = {role: draft.variable for role, draft in plan.roles.items()}
+        roles["target"], positive, mean = encode_target(
+            target, family, request.positive, has_constant
+        )
+        if FAMILIES[family].has_classes:
+            notes += _level_notes(target.variable, target.factor, reading)
+        if "offset" in roles:
+            centre = float(self._mean[self._roles["offset"]]) if has_constant else 0.0
+            scale = roles["target"].scale if FAMILIES[family].target == "real" else 1.0
+            roles["offset"] = replace(roles["offset"], centre=centre, scale=scale)
+        design = Design(
+            family, roles, mean, positive, features, terms, plan.intercept, request.formula
+        )
+        spellings = {"missing": list(reading.missing), "not_missing": list(reading.not_missing)}
+        return replace(design, **spellings), recoding  # type: ignore[arg-type]
 
     def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> list[str]:
-        """`rows` is a sample, `[rows, fields]`."""
-        low, high = self._low, self._high
-        return describe_missing_codes({
-            f.name: missing_codes(rows[:, i], low[i], high[i], Spelling(reading, f.name))
-            for i, f in enumerate(self._fields)
-            if not f.levels
-        })  # fmt: skip
+        """`rows` is a sample, `[rows, variables]`."""
+        codes = {}
+        for i, draft in enumerate(self._drafts):
+            match draft.variable.expression:
+                case "column", name, "number" if not draft.factor:
+                    spelling = Spelling(reading, name)
+                    codes[name] = missing_codes(rows[:, i], self._low[i], self._high[i], spelling)
+        return describe_missing_codes(codes)
 
-    def _column(self, i: int) -> tuple[Column, np.ndarray | None]:
-        field = self._fields[i]
-        if not field.levels:
-            scale = float(np.sqrt(self._squares[i] / self.num_rows))
-            if not 0 < scale < np.inf:
-                raise DataError(
-                    f"column {field.name!r} runs from {self._low[i]:g} to {self._high[i]:g}, "
-                    "whose variance is beyond float64: rescale it"
-                )
-            return Column(field.name, float(self._mean[i]), scale), None
-        # A level that only dropped rows had would get a coefficient that no row informs.
-        order = [code for code in field.levels.order() if self._counts[i][code]]
-        recoding = np.zeros(len(field.levels.labels))
-        recoding[order] = range(len(order))
-        labels = [field.levels.labels[code] for code in order]
-        return Column(field.name, levels=labels, counts=self._counts[i][order].tolist()), recoding
+    def _keep_sample(self, block: np.ndarray, weights: np.ndarray) -> None:
+        """Every row has the same chance, which halves whenever the sample is full."""
+        rows = np.vstack([block[self._bases], weights])
+        rows = rows[:, self._rng.random(len(weights)) < self._share]
+        self._sample = np.hstack([self._sample, rows])
+        while self._sample.shape[1] > BASIS_ROWS:
+            self._sample = self._sample[:, self._rng.random(self._sample.shape[1]) < 0.5]
+            self._share /= 2
 
-    def _response(
-        self, target: Column, request: Request, notes: list[str]
-    ) -> tuple[str, Column, list[str], float]:
-        name, low, high, mean = (
-            target.name,
-            *map(float, (self._low[0], self._high[0], self._mean[0])),
-        )
-        two_valued = len(self._target_values) == 2
-        family = request.family or ("logistic" if two_valued or target.levels else "linear")
-        if target.levels:
-            if family not in BINARY_FAMILIES:
-                raise DataError(
-                    f"a {family} fit needs numbers, and {name!r} holds {show(target.levels)}"
-                )
-            positive = _positive_levels(name, target.levels, request.positive)
-            counts = dict(zip(target.levels, target.counts, strict=True))
-            return family, target, positive, sum(map(counts.__getitem__, positive)) / self.num_rows
-        if family in BINARY_FAMILIES:
-            if not two_valued:
-                values = show(f"{value:g}" for value in sorted(self._target_values))
-                raise DataError(
-                    f"a {family} fit needs two classes, and {name!r} holds {values}, ... Use "
-                    "--positive to set one against the rest, --missing, or another --family"
-                )
-            positive = [tidy_level(str(high))]
-            return family, Column(name, low, high - low), positive, (mean - low) / (high - low)
-        if family == "poisson":
-            return family, Column(name), [], mean
-        if request.family is None and self._target_is_whole and low >= 0:
-            notes.append(
-                f"fitted {name!r} as linear. If it holds counts, consider --family poisson"
+    def _target(self, notes: list[str]) -> tuple[Target, np.ndarray | None]:
+        draft, low, high = self._drafts[0], float(self._low[0]), float(self._high[0])
+        if low == high and self._plan.family != "binomial":
+            value = draft.factor.levels.labels[int(low)] if draft.factor else tidy_level(str(low))
+            problem = f"the target {draft.variable.name!r} is {value!r} in every usable row"
+            raise DataError("; ".join([problem, *notes]))
+        variable, recoding = self._learn(0)
+        companion = float(self._mean[1]) if "companion" in self._roles else math.nan
+        values, is_whole = self._target_values, self._target_is_whole
+        return Target(variable, draft.factor, low, high, values, is_whole, companion), recoding
+
+    def _learn(self, i: int) -> tuple[Variable, np.ndarray | None]:
+        variable, factor = self._drafts[i].variable, self._drafts[i].factor
+        low, high = float(self._low[i]), float(self._high[i])
+        if factor:
+            order = _order(factor, self._counts[i])
+            recoding = np.zeros(len(factor.levels.labels))
+            recoding[order] = range(len(order))
+            labels = [factor.levels.labels[code] for code in order]
+            return replace(
+                variable, levels=labels, counts=self._counts[i][order].tolist()
+            ), recoding
+        if low == high and not variable.basis:
+            return replace(variable, centre=low, scale=abs(low) or 1.0), None
+        scale = float(np.sqrt(self._squares[i] / self._total))
+        if low < high and not 0 < scale < np.inf:
+            raise DataError(
+                f"column {variable.name!r} runs from {low:g} to {high:g}, whose variance is "
+                "beyond float64: rescale it"
             )
-        return family, target, [], 0.0
+        if variable.basis:
+            x, weights = self._sample[self._bases.index(i)], self._sample[-1]
+            weights = weights * (self._total / weights.sum())
+            basis = variable.basis.learn(variable.name, x, weights, low, high)
+            return replace(variable, basis=basis), None
+        return replace(variable, centre=float(self._mean[i]), scale=scale), None
 
 
-def _positive_levels(name: str, levels: list[str], chosen: str | None) -> list[str]:
-    words = [label.casefold() for label in levels]
-    if chosen is not None:
-        if (word := tidy_level(chosen).casefold()) not in words:
-            raise DataError(f"--positive is {chosen!r}, but {name!r} holds {show(levels)}")
-        return [levels[words.index(word)]]
-    if set(words) <= TRUE | FALSE and set(words) & TRUE and set(words) & FALSE:
-        return [label for label in levels if label.casefold() in TRUE]
-    if len(levels) > 2:
+def _order(factor: Factor, counts: np.ndarray) -> list[int]:
+    """The codes of the levels, the reference first."""
+    levels = factor.levels
+    # A level that only dropped rows had would get a coefficient that no row informs.
+    order = [code for code in levels.order(factor.order) if code < len(counts) and counts[code]]
+    if factor.is_complete:
+        listed = set(map(levels.find, factor.order))
+        if others := [levels.labels[code] for code in order if code not in listed]:
+            raise DataError(f"{levels.name!r} holds {show(others)}, which its levels do not list")
+    if factor.reference is None:
+        return order
+    if (first := levels.find(factor.reference)) not in order:
         raise DataError(
-            f"the target {name!r} has {len(levels)} classes: {show(levels)}. Use --missing for "
-            "those that mean missing, or --positive to set one against the rest"
+            f"the reference level {show([factor.reference])} is not in the usable rows of "
+            f"{levels.name!r}, which holds {show(levels.labels[code] for code in order)}"
         )
-    # "fire" and "not fire": the one without the negation is the event.
-    return [levels[0] if re.match(r"(not?|non)\b|not?_", words[1]) else levels[1]]
+    return sorted(order, key=lambda code: code != first)
 
 
-def _suspect_levels(column: Column, request: Request, reading: Reading) -> list[str]:
-    if not column.levels:
+def _level_notes(variable: Variable, factor: Factor | None, reading: Reading) -> list[str]:
+    if not (factor and variable.levels):
         return []
-    declared = column.name.casefold() in (name.strip().casefold() for name in request.categorical)
-    counts = dict(zip(column.levels, column.counts, strict=True))
-    if not declared and holds_numbers(counts, Spelling(reading, column.name)):
-        words = [label for label in column.levels if not readings(label)]
+    counts = dict(zip(variable.levels, variable.counts, strict=True))
+    spelling = Spelling(reading, variable.name)
+    if not factor.is_declared and holds_numbers(counts, spelling):
+        words = [label for label in variable.levels if not readings(label)]
         raise DataError(
-            f"column {column.name!r} holds both numbers and {show(words)}. Use --missing for words "
-            "that mean missing, or --categorical if it holds levels"
+            f"column {variable.name!r} holds both numbers and {show(words)}. Use --missing for "
+            "words that mean missing, or --categorical if it holds levels"
         )
-    return suspect_levels(column.name, counts, Spelling(reading, column.name))
+    return suspect_levels(variable.name, counts, spelling)

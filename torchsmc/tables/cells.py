@@ -88,10 +88,19 @@ class Spelling:
         self._kept = {tidy_level(t).casefold() for t in _for_column(reading.not_missing, column)}
         self._declared = {tidy_level(text).casefold() for text in missing}
         self._missing = MISSING | self._declared
+        self._has_nulls = reading.has_nulls
         self._codes = [readings(text) for text in missing]
 
     def is_kept(self, text: str) -> bool:
         return tidy_level(text).casefold() in self._kept
+
+    def is_declared(self, text: str) -> bool:
+        return tidy_level(text).casefold() in self._declared - self._kept
+
+    def is_missing_level(self, text: str) -> bool:
+        if self._has_nulls:
+            return not tidy(text) or self.is_declared(text)
+        return self.is_missing(text)
 
     def could_be_level(self, text: str) -> bool:
         """Whether it is missing only by custom, and also a name, as NA is of North America."""

@@ -1,9 +1,10 @@
-"""How a file writes its numbers. One cell can be ambiguous, so the whole file has a say."""
+"""How a file writes its numbers and dates. One cell can be ambiguous, so all have a say."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from torchsmc.tables.cells import is_ambiguous, readings, show
+from torchsmc.tables.dates import NEEDS_ORDER, usual_readings
 from torchsmc.tables.options import Reading
 from torchsmc.tables.source import Piece, Source
 
@@ -19,9 +20,9 @@ def find_decimal_mark(
     The user's word comes first, then what these columns show, then what the file's other columns
     show, and then the mark of the fit. None leaves cells like 1,234 ambiguous.
     """
-    columns = [i for i in columns if source.types[i] == "text"]
-    if reading.decimal or not columns:
-        return reading.decimal or ".", bool(reading.decimal)
+    columns = [i for i in columns if source.kind(i) == "text"]
+    if reading.decimal or source.decimal or not columns:
+        return reading.decimal or source.decimal or ".", bool(reading.decimal)
     usual, cells = reading.fit_decimal, list[str]()
     for piece in source.pieces(len(columns)):
         samples = _marked_cells(piece, columns)
@@ -44,6 +45,19 @@ def find_decimal_mark(
     return usual, bool(cells)
 
 
+def find_date_order(source: Source, columns: Sequence[int]) -> str | None:
+    """The order that some cell of these columns needs, as 25/12/2024 needs "dmy"."""
+    columns = [i for i in columns if source.kind(i) == "text"]
+    for piece in source.pieces(len(columns)) if columns else ():
+        samples = piece.sample(columns, VOTING_CELLS // 4, pattern=NEEDS_ORDER)
+        orders = (usual_readings(cell) for sample in samples for cell in sample)
+        if votes := Counter(next(iter(fits)) for fits in orders if len(fits) == 1):
+            return votes.most_common(1)[0][0]
+        if not any(samples):
+            break
+    return None
+
+
 def _marked_cells(piece: Piece, columns: Sequence[int]) -> list[dict[str, int]]:
     size = max(20, VOTING_CELLS // len(columns))
     return piece.sample(columns, size, rows=10 * size, pattern="[.,]")
@@ -55,7 +69,7 @@ def _vote(cells: Iterable[str]) -> str | None:
 
 
 def _vote_of_others(source: Source, piece: Piece, used: Sequence[int]) -> str | None:
-    others = sorted({i for i, kind in enumerate(source.types) if kind == "text"} - set(used))
+    others = sorted({i for i in range(len(source.names)) if source.kind(i) == "text"} - set(used))
     samples = _marked_cells(piece, others[:VOTING_COLUMNS]) if others else []
     numeric = [cells for cells in samples if 2 * sum(map(bool, map(readings, cells))) > len(cells)]
     return _vote(cell for cells in numeric for cell in cells)

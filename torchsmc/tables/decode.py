@@ -88,13 +88,13 @@ class Decoder:
         if start.startswith(b"PK\3\4"):
             return self._only_member(zipfile.ZipFile(raw))
         if start.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError(f"{self.path} is a spreadsheet: save it as CSV")
+            raise DataError(f"{self.path} is not an .xlsx workbook: save it as one, or as CSV")
         return raw
 
     def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX/" not in n]
         if {"[Content_Types].xml", "mimetype"} & set(names):
-            raise DataError(f"{self.path} is a spreadsheet: save it as CSV")
+            raise DataError(f"{self.path} is not an .xlsx workbook: save it as one, or as CSV")
         if len(names) != 1:
             raise DataError(f"{self.path} holds {len(names)} files: unpack it first")
         try:

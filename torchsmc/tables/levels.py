@@ -25,12 +25,15 @@ class Levels:
         """NaN if the cell is missing, and infinity if it is not among fixed levels."""
         if text is None:
             return math.nan
-        if spelling.is_missing_number(text) if self.is_target else spelling.is_missing(text):
-            return math.nan
         label = tidy_level(text)
         key = self._key(label)
         if self.fixed:
-            return self._exact.get(label, self._codes.get(key, self._by_value(label)))
+            if label in self._exact and not spelling.is_declared(text):
+                return self._exact[label]
+            is_missing = spelling.is_missing_number if self.is_target else spelling.is_missing
+            return math.nan if is_missing(text) else self.find(text)
+        if (spelling.is_missing_number if self.is_target else spelling.is_missing_level)(text):
+            return math.nan
         code = self._codes.setdefault(key, len(self.labels))
         if code == len(self.labels):
             self.labels.append(label)
@@ -40,13 +43,21 @@ class Levels:
         self.labels[code] = max(self.labels[code], label, key=lambda text: (text.istitle(), text))
         return code
 
-    def order(self) -> list[int]:
-        """Codes in the order of their labels: by value if all are numbers, else alphabetical."""
+    def find(self, text: str) -> float:
+        """The code of a level that is there already, or infinity."""
+        label = tidy_level(text)
+        code = self._codes.get(self._key(label))
+        return self._by_value(label) if code is None else code
+
+    def order(self, first: Sequence[str] = ()) -> list[int]:
+        """Codes: those of `first`, and then by value if all are numbers, else alphabetically."""
         numbers = [readings(label).get(".") for label in self.labels]
         if None in numbers:
             numbers = [0.0] * len(numbers)
         keys = [(n, label.casefold(), label) for n, label in zip(numbers, self.labels, strict=True)]
-        return sorted(range(len(keys)), key=keys.__getitem__)
+        listed = (self._codes.get(self._key(tidy_level(text))) for text in first)
+        rest = sorted(range(len(keys)), key=keys.__getitem__)
+        return [code for code in dict.fromkeys([*listed, *rest]) if code is not None]
 
     def _by_value(self, label: str) -> float:
         """The one known level that is the same number, as 1.50 is for 1,5."""

@@ -5,7 +5,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-FAMILIES = ("logistic", "probit", "poisson", "linear")
+FAMILIES = (
+    "logistic", "probit", "poisson", "linear", "binomial", "negative-binomial", "gamma", "student",
+    "ordinal", "multinomial", "weibull",
+)  # fmt: skip
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 BINARY_FAMILIES = ("logistic", "probit")
 # Beyond these, a mistake such as an ID column is likelier than a model. Judgements.
 MAX_LEVELS = 200
@@ -39,8 +43,13 @@ class Reading:
     skip_bad_rows: bool = False
     header: bool = True
     names: tuple[str, ...] = ()
-    #: The mark of a fit's rows, for a file that does not show its own.
+    sheet: str | None = None
+    date_order: str | None = None
+    #: Those of a fit's rows, for a file that does not show its own.
     fit_decimal: str | None = None
+    fit_date_order: str | None = None
+    #: Whether the source marks missing cells itself, so that a word like NA is a level.
+    has_nulls: bool = False
 
     def __post_init__(self) -> None:
         for name in ("missing", "not_missing"):
@@ -50,6 +59,10 @@ class Reading:
             raise ValueError(f"the delimiter must be one character, got {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
+        if self.date_order not in (None, *DATE_ORDERS):
+            raise ValueError(
+                f"the date order must be one of {DATE_ORDERS}, got {self.date_order!r}"
+            )
         try:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:
@@ -58,18 +71,28 @@ class Reading:
 
 @dataclass(frozen=True)
 class Request:
-    """Which columns to use, and as what."""
+    """Which columns to use, and as what. `target` and `features` are a short `formula`."""
 
-    target: str
+    formula: str | None = None
+    target: str | None = None
     features: tuple[str, ...] | None = None
     exclude: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     family: str | None = None
     positive: str | None = None
+    weights: str | None = None
     max_levels: int = MAX_LEVELS
     max_columns: int = MAX_COLUMNS
 
     def __post_init__(self) -> None:
+        if self.formula is None and self.target is None:
+            raise ValueError("name the `target` column, or give a `formula`")
+        if self.formula is not None and (self.target, self.features) != (None, None):
+            raise ValueError("a formula names the target and the features: do not name them too")
+        if not isinstance(self.weights, str | None):
+            raise TypeError(
+                f"weights must name a column, and not be a {type(self.weights).__name__}"
+            )
         if self.family not in (None, *FAMILIES):
             raise ValueError(f"the family must be one of {FAMILIES}, got {self.family!r}")
         if self.max_levels < 2 or self.max_columns < 1:

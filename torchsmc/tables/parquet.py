@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 from torchsmc.tables.cells import tidy
-from torchsmc.tables.source import GOOD, Piece, Source
+from torchsmc.tables.columns import as_column
+from torchsmc.tables.source import GOOD, Categories, Piece, Source
 from torchsmc.tables.sql import Connection, Database, SqlPiece, sql_path, sql_text
 
 # 16 MB a piece: memory against the cost of starting a query. Not sensitive.
@@ -22,7 +26,7 @@ class ParquetFile(Source):
 
     def __init__(self, path: Path, partition: Mapping[str, str], database: Database) -> None:
         self.label, self.size, self.notes = str(path), path.stat().st_size, []
-        self.database = database
+        self.database, self._path = database, path
         self.scan = f"read_parquet({sql_path(path)}, hive_partitioning=false"
         with database.cursor(self.label) as cursor:
             described = cursor.execute(f"DESCRIBE FROM {self.scan})").fetchall()
@@ -31,16 +35,36 @@ class ParquetFile(Source):
                 "GROUP BY row_group_id ORDER BY row_group_id"
             )
             self._group_rows = [rows for (rows,) in groups.fetchall()]
+            keys = cursor.execute(f"SELECT key FROM parquet_kv_metadata({sql_path(path)})")
+            self._is_from_arrow = (b"ARROW:schema",) in keys.fetchall()
         self.num_rows = sum(self._group_rows)
         self.names = [tidy(name) for name, *_ in described]
-        self.types = [_kind(sql_type) for _, sql_type, *_ in described]
+        self._kinds = [_kind(sql_type) for _, sql_type, *_ in described]
         self.fields = [f"#{i + 1}" for i in range(len(described))]
         self.row_number = f"#{len(described) + 1}"
         for name, value in partition.items():
             if name not in self.names:
                 self.names.append(name)
-                self.types.append("text")
+                self._kinds.append("text")
                 self.fields.append(sql_text(value))
+
+    def kind(self, column: int) -> str:
+        return self._kinds[column]
+
+    def categories(self, column: int) -> Categories | None:
+        """Ranked ones. DuckDB does not see the rank, so this needs pyarrow, which wrote it."""
+        if self.kind(column) != "text" or self.names[column] not in self._ranked:
+            return None
+        with import_module("pyarrow.parquet").ParquetFile(self._path) as file:
+            cells = file.read_row_group(0, [self._ranked[self.names[column]]]).column(0)
+        return as_column(cells).categories
+
+    @cached_property
+    def _ranked(self) -> dict[str, str]:
+        if not (self.num_rows and self._is_from_arrow and find_spec("pyarrow")):
+            return {}
+        schema = import_module("pyarrow.parquet").read_schema(self._path)
+        return {tidy(f.name): f.name for f in schema if getattr(f.type, "ordered", False)}
 
     def pieces(self, num_columns: int) -> Iterator[Piece]:
         most = max(1, PIECE_CELLS // num_columns)
@@ -65,7 +89,7 @@ class ParquetPiece(SqlPiece):
         file = self.source
         picked = ""
         for i, column in enumerate(columns):
-            cast = "" if file.types[column] == "number" else "::VARCHAR"
+            cast = "" if file.kind(column) == "number" else "::VARCHAR"
             picked += f", {file.fields[column]}{cast} AS c{i}"
         cursor.execute(
             f"CREATE TEMP VIEW piece AS SELECT {GOOD}::TINYINT AS status{picked} "

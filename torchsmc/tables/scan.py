@@ -5,15 +5,16 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from torchsmc.errors import DataError
-from torchsmc.tables.cells import Spelling, count, is_ambiguous, readings, show, tidy
-from torchsmc.tables.conventions import find_decimal_mark
+from torchsmc.tables.cells import Spelling, count, tidy
+from torchsmc.tables.conventions import find_date_order, find_decimal_mark
+from torchsmc.tables.fields import Conventions, Field
 from torchsmc.tables.files import Table
-from torchsmc.tables.levels import Levels
 from torchsmc.tables.refusals import Refusals
 from torchsmc.tables.source import BROKEN, EMPTY, HEADER, TOTAL, Cells, Piece, Source
 from torchsmc.tables.totals import Totals
@@ -25,19 +26,6 @@ FEW_LINES, SMALL_SHARE = 3, 0.01
 # After a refusal, pieces in which to look for others: a wait against another run. A judgement.
 PIECES_AFTER_REFUSAL = 8
 _WRONG_WIDTH = "with the wrong number of fields"
-
-
-@dataclass(frozen=True)
-class Field:
-    """A column to read: as numbers, or as codes if it has levels."""
-
-    name: str
-    levels: Levels | None = None
-    is_target: bool = False
-
-    @property
-    def kind(self) -> str:
-        return "level" if self.levels else "number"
 
 
 @dataclass
@@ -60,7 +48,7 @@ class _Job:
 
     piece: Piece
     fetching: Future[tuple[np.ndarray, list[Cells]]]
-    mark: str | None
+    conventions: Conventions
     totals: Totals
 
 
@@ -87,13 +75,14 @@ class Scan:
         self._table, self._fields, self._progress = table, fields, progress
         self._refusals, self._in_place = refusals or Refusals(), in_place
         self._spellings = [Spelling(table.reading, field.name) for field in fields]
-        self._kinds = [*(field.kind for field in fields), *["text"] * len(texts)]
+        self._kinds = [*(field.fetched_as for field in fields), *["text"] * len(texts)]
         names = [*(field.name for field in fields), *texts]
         self._columns = {s: [s.find(name) for name in names] for s in table.sources}
         self.num_rows = self.num_unusable = 0
         #: The columns that have cost a row.
         self.incomplete: set[str] = set()
-        self._marks: set[str | None] = set()
+        self._marks: set[Any] = set()
+        self._orders: set[str] = set()
         self._reasons: Counter[str] = Counter()
         self._first_places: dict[str, list[str]] = {}
         self._skipped: Counter[int] = Counter()
@@ -119,9 +108,9 @@ class Scan:
         self._refuse_many_broken()
 
     @property
-    def decimal(self) -> str | None:
-        """The mark of all the sources that showed one."""
-        return next(iter(self._marks)) if len(self._marks) == 1 else None
+    def conventions(self) -> Conventions:
+        """Those that all the sources which showed one agree on."""
+        return Conventions(*(min(s) if len(s) == 1 else None for s in (self._marks, self._orders)))
 
     def notes(self, verb: str) -> list[str]:
         """What the pass met, where `verb` says what became of the rows that cannot be used."""
@@ -144,28 +133,33 @@ class Scan:
         """In file order, with enough of them under way to keep the threads busy."""
         waiting: deque[_Job] = deque()
         for source, columns in self._columns.items():
-            mark, totals = self._decimal_mark(source), Totals(self._notes)
+            conventions, totals = self._conventions(source), Totals(self._notes)
             for piece in source.pieces(max(1, len(columns))):
-                fetching = pool.submit(piece.fetch, columns, self._kinds, mark)
-                waiting.append(_Job(piece, fetching, mark, totals))
+                fetching = pool.submit(piece.fetch, columns, self._kinds, conventions.decimal)
+                waiting.append(_Job(piece, fetching, conventions, totals))
                 if len(waiting) > min(MAX_THREADS, os.cpu_count() or 1):
                     yield waiting.popleft()
         yield from waiting
 
-    def _decimal_mark(self, source: Source) -> str | None:
-        pairs = zip(self._columns[source], self._kinds, strict=True)
-        numbers = [column for column, kind in pairs if kind == "number"]
-        mark, is_shown = find_decimal_mark(source, numbers, self._table.reading)
+    def _conventions(self, source: Source) -> Conventions:
+        reading, pairs = (
+            self._table.reading,
+            list(zip(self._columns[source], self._kinds, strict=True)),
+        )
+        numbers, dates = ([i for i, own in pairs if own == kind] for kind in ("number", "date"))
+        mark, is_shown = find_decimal_mark(source, numbers, reading)
         if is_shown:
             self._marks.add(mark)
-        return mark
+        if order := reading.date_order or find_date_order(source, dates):
+            self._orders.add(order)
+        return Conventions(mark, order or reading.fit_date_order or self.conventions.date_order)
 
     def _finish(self, job: _Job) -> Chunk:
         """Decode the cells and count the losses. In file order, so that results are repeatable."""
         status, columns = job.fetching.result()
         values = np.empty((len(self._fields), len(status)))
         for i, (row, cells) in enumerate(zip(values, columns, strict=False)):
-            self._decode(i, cells, job.mark, row)
+            self._decode(i, cells, job.conventions, row)
         lines = np.flatnonzero(status <= (EMPTY if self._in_place else BROKEN))
         if len(lines) < len(status):
             self._skipped.update(status[status > EMPTY].tolist())
@@ -175,43 +169,45 @@ class Scan:
             self._remove_totals(chunk, job)
         for cells in columns[len(self._fields) :]:
             chunk.texts.append([cells.texts[code] for code in cells.codes[chunk.lines].tolist()])
-        whole = chunk.usable.copy()
-        self._count(chunk, ~whole, _WRONG_WIDTH, places=3)
+        whole, chunk.usable = chunk.usable, np.ones_like(chunk.usable)
+        self.drop(chunk, ~whole, _WRONG_WIDTH, places=3)
+        counted: dict[str, np.ndarray] = {}  # a column may be read in two ways
         for field, row, cells in zip(self._fields, chunk.values, columns, strict=False):
             if field.name in self._refusals.problems or np.isfinite(row).all():
                 continue
             bad, missing = np.isinf(row) & whole, np.isnan(row) & whole
             if bad.any() and not self._table.reading.skip_bad_rows:
                 first = int(bad.argmax())
-                problem = _problem(field, cells.text(chunk.lines[first], len(status)), job.mark)
+                problem = field.problem(
+                    cells.text(chunk.lines[first], len(status)), job.conventions
+                )
                 self._refusals.add(field.name, f"{chunk.place(first)}: {problem}")
-            kind = "a new level" if field.levels else "no number"
-            self._count(chunk, bad, f"with {kind} in {field.name!r}", places=1)
-            self._count(chunk, missing, f"missing {field.name!r}", places=0)
+            kind = {"level": "a new level", "date": "no date"}.get(field.kind, "no number")
+            self.drop(chunk, bad, f"with {kind} in {field.name!r}", places=1)
+            self.drop(
+                chunk, missing & ~counted.get(field.name, ~whole), f"missing {field.name!r}", 0
+            )
+            counted[field.name] = missing
             if (bad | missing).any():
                 self.incomplete.add(field.name)
         self.num_rows += len(chunk.lines)
-        self.num_unusable += len(chunk.lines) - int(np.count_nonzero(chunk.usable))
         return chunk
 
-    def _decode(self, i: int, cells: Cells, mark: str | None, row: np.ndarray) -> None:
-        """Fill `row`, with NaN where a cell is missing and infinity where it cannot be read."""
+    def _decode(self, i: int, cells: Cells, conventions: Conventions, row: np.ndarray) -> None:
         field, spelling = self._fields[i], self._spellings[i]
         row[:] = cells.numbers
         if field.name in self._refusals.problems:
             return
-        if field.levels is None:
-            row[cells.rows] = np.array([spelling.number(t, mark) for t in cells.texts])[cells.codes]
-            for code in spelling.missing_codes(mark):
-                row[row == code] = np.nan
-            return
         with self._refusals.about(field.name):
-            codes = np.array([field.levels.code(text, spelling) for text in cells.texts], float)
-            row[:] = codes[cells.codes]
-            if not (field.is_target or field.levels.fixed):
-                for missing in np.flatnonzero(np.isnan(codes)).tolist():
+            values = np.array([field.decode(text, spelling, conventions) for text in cells.texts])
+            row[cells.rows] = values[cells.codes]
+            if field.levels and not (field.levels.is_target or field.levels.fixed):
+                for missing in np.flatnonzero(np.isnan(values)).tolist():
                     if spelling.could_be_level(word := tidy(cells.texts[missing] or "")):
                         self._words_for_missing.setdefault(field.name, word)
+        if field.kind == "number":
+            for code in spelling.missing_codes(conventions.decimal):
+                row[row == code] = np.nan
 
     def _remove_totals(self, chunk: Chunk, job: _Job) -> None:
         numbers = [i for i, field in enumerate(self._fields) if field.kind == "number"]
@@ -226,8 +222,10 @@ class Scan:
             chunk.values = np.delete(chunk.values, rows, 1)
             chunk.usable, chunk.lines = np.delete(chunk.usable, rows), np.delete(chunk.lines, rows)
 
-    def _count(self, chunk: Chunk, lost: np.ndarray, reason: str, places: int) -> None:
+    def drop(self, chunk: Chunk, lost: np.ndarray, reason: str, places: int = 1) -> None:
+        """Mark rows as unusable, and remember where the first `places` of them are."""
         if len(rows := np.flatnonzero(lost)):
+            self.num_unusable += int(np.count_nonzero(chunk.usable[rows]))
             chunk.usable[rows] = False
             self._reasons[reason] += len(rows)
             known = self._first_places.setdefault(reason, [])
@@ -249,28 +247,3 @@ class Scan:
                 "the header, and that cells with a separator in them are quoted. --delimiter sets "
                 "the separator, and --skip-bad-rows leaves such rows out"
             )
-
-
-def _problem(field: Field, text: str, mark: str | None) -> str:
-    found = f"{show([text])} in column {show([field.name])}"
-    if field.levels:
-        return (
-            f"{found} is a level that the fit never saw (it saw {show(field.levels.labels)}). "
-            "Use --skip-bad-rows to leave such rows out"
-        )
-    if mark is None and is_ambiguous(text):
-        return (
-            f"{found} is ambiguous: say which is the decimal mark with --decimal . or --decimal ,"
-        )
-    if mark and readings(text) and mark not in readings(text):
-        return (
-            f"{found} does not fit the decimal mark {mark!r} of the other cells. Correct it, "
-            "set the mark with --decimal, or use --skip-bad-rows"
-        )
-    other = (
-        "--positive if it holds classes" if field.is_target else "--categorical if it holds levels"
-    )
-    return (
-        f"{found} is not a finite number. Use --missing if that means missing, --skip-bad-rows "
-        f"to leave such rows out, or for the whole column {other}"
-    )

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class Cells:
         return str(self.texts[found[0]] if len(found) else np.asarray(self.numbers)[row])
 
 
+class Categories(NamedTuple):
+    """What a source says of a column that it knows to be categorical."""
+
+    #: Empty if it has none.
+    order: list[str]
+    is_ranked: bool
+
+
 class Piece(ABC):
     """Neighbouring lines of a source, few enough to hold in memory."""
 
@@ -62,7 +71,7 @@ class Piece(ABC):
     def fetch(
         self, columns: Sequence[int], kinds: Sequence[str], mark: str | None
     ) -> tuple[np.ndarray, list[Cells]]:
-        """Each line's status, and the columns as "number", "level" or "text". Runs on a thread."""
+        """Each line's status, and each column as its kind: "number", "date", "level" or "text"."""
 
     @abstractmethod
     def place(self, row: int) -> str:
@@ -70,21 +79,28 @@ class Piece(ABC):
 
 
 class Source(ABC):
-    """One file."""
+    """One file, sheet or frame."""
 
     #: What messages call it.
     label: str
     size: float
     names: list[str]
-    #: "text", "number", "date" or "other" for each column.
-    types: list[str]
     notes: list[str]
     delimiter: str | None = None
+    #: The mark in its text, if that is known without looking.
+    decimal: str | None = None
     #: What to suggest when a column is not found.
     hint = ""
 
     @abstractmethod
     def pieces(self, num_columns: int) -> Iterator[Piece]: ...
+
+    def kind(self, column: int) -> str:
+        """One of "text", "number", "date" and "other"."""
+        return "text"
+
+    def categories(self, column: int) -> Categories | None:
+        return None
 
     def has(self, name: str) -> bool:
         return fold(name) in self._columns_by_name

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchsmc.errors import DataError, import_extra
+from torchsmc.tables.dates import ISO
 from torchsmc.tables.source import GOOD, Cells, Piece, Source
 
 Connection = Any
@@ -87,7 +88,10 @@ class SqlPiece(Piece):
                     selected.append(f"enum_code(TRY_CAST(c{i}::VARCHAR AS t{i}))::INTEGER")
                 elif kind == "text":
                     selected.append(f"c{i}::VARCHAR")
-                elif self.source.types[column] == "number":
+                elif kind == "date":
+                    iso = f"regexp_extract(c{i}::VARCHAR, {sql_text(ISO)}, 1)"
+                    selected.append(f"epoch(TRY_CAST({iso} AS TIMESTAMP)) / 86400")
+                elif self.source.kind(column) == "number":
                     selected.append(f"coalesce(c{i}::DOUBLE, 'NaN')")
                 else:
                     selected.append(self._plain_number(f"c{i}", mark))

@@ -27,16 +27,23 @@ SUMMARY_WORD = re.compile(r"((grand )?totals?|sum|average|mean|avg):?", re.IGNOR
 
 
 class TextFile(Source):
+    #: What messages call a line.
+    unit = "line"
+
     def __init__(
-        self, path: Path, wanted: Sequence[str], reading: Reading, database: Database
+        self,
+        path: Path,
+        wanted: Sequence[str],
+        reading: Reading,
+        database: Database,
+        label: str = "",
     ) -> None:
-        self.label, self.size, self.notes = str(path), path.stat().st_size, []
+        self.label, self.size, self.notes = label or str(path), path.stat().st_size, []
         self.database, self._decoder = database, Decoder(path, reading.encoding)
         head = next(self._decoder.blocks(HEAD_CHARACTERS), (b"", 0))[0].decode()
         self.layout = find_layout(head, self.label, wanted, reading, self.notes)
         self.delimiter, self.hint = self.layout.delimiter, self.layout.hint
         self.names = [tidy(cell) for cell in self.layout.header]
-        self.types = ["text"] * len(self.names)
         self.has_header = self.layout.lines_to_rows > self.layout.lines_above
 
     def pieces(self, num_columns: int) -> Iterator[Piece]:
@@ -109,7 +116,7 @@ class TextPiece(SqlPiece):
     def place(self, row: int) -> str:
         found = islice(records(self._block.decode(), self._delimiter), row, None)
         start = next(found, (self._block.count(b"\n"),))[0]
-        return f"{self.source.label}, line {self._first_line + start}"
+        return f"{self.source.label}, {self.source.unit} {self._first_line + start}"
 
     def _status(self, columns: Sequence[int]) -> str:
         layout, names = self.source.layout, self.source.names

@@ -1,0 +1,48 @@
+"""A model's draws under the table's names, and in its units."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+
+from torchsmc.core.model import Model
+from torchsmc.regression.design import Design
+from torchsmc.regression.families import FAMILIES
+from torchsmc.results.posterior import Posterior
+
+
+def coefficient_names(design: Design) -> tuple[list[str], list[str]]:
+    """The intercept and the regressors; and the family's own. A taken name gets brackets."""
+    own = FAMILIES[design.family].parameters
+    if design.family == "ordinal":
+        own = tuple(f"{low}|{high}" for low, high in pairwise(design.target.levels or ()))
+    names: dict[str, None] = {}
+    for name in [*(regressor.name for regressor in design.regressors), "intercept", *own]:
+        while name in names:
+            name = f"({name})"
+        names[name] = None
+    unique, count = list(names), len(design.regressors)
+    return [unique[count], *unique[:count]], unique[count + 1 :]
+
+
+def in_user_units(design: Design, posterior: Posterior) -> Posterior:
+    draws, (linear, own) = posterior.draws, coefficient_names(design)
+    beta = draws["beta"][..., : len(design.regressors)]
+    intercept = draws.get("intercept", beta.new_zeros(beta.shape[:-1]))
+    matrix, shift = (torch.from_numpy(part).to(beta.device) for part in design.to_user)
+    values = torch.cat([intercept[..., None], beta], -1) @ matrix.T + shift
+    first = 0 if "intercept" in draws else 1
+    if design.family == "multinomial":
+        named = {
+            f"{level}: {name}": values[:, k, j]
+            for k, level in enumerate((design.target.levels or [])[1:])
+            for j, name in list(enumerate(linear))[first:]
+        }
+    else:
+        named = dict(zip(linear[first:], values.T[first:], strict=True))
+    if design.family == "ordinal":
+        named |= zip(own, draws["cutpoints"].T - values[:, 0], strict=True)
+    for name, parameter in zip(own, FAMILIES[design.family].parameters, strict=False):
+        named[name] = draws[parameter] * (design.target_units[1] if parameter == "sigma" else 1.0)
+    # A bare model, since these draws no longer fit the standardised one.
+    return replace(posterior, model=Model(posterior.model.priors), _draws=named)

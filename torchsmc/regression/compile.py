@@ -1,0 +1,142 @@
+"""From the parts of a formula to variables, given what the table's columns hold."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from torchsmc.errors import DataError
+from torchsmc.regression.formula import calls
+from torchsmc.regression.formula.arithmetic import DATE_PARTS, FUNCTIONS, OPERATORS, Expression
+from torchsmc.regression.formula.syntax import COMPARISONS, FormulaError, Node
+from torchsmc.regression.schema import Schema
+from torchsmc.regression.variables import Variable
+from torchsmc.tables.cells import FALSE, TRUE, show, tidy_level
+from torchsmc.tables.dates import is_time, to_days
+from torchsmc.tables.levels import Levels
+from torchsmc.tables.source import Source
+
+
+@dataclass
+class Factor:
+    """What is known of a categorical variable before its rows are read."""
+
+    levels: Levels
+    #: Whether the user or the source says that it is categorical.
+    is_declared: bool
+    order: list[str] = field(default_factory=list)
+    #: Whether `order` means something, and whether it is the user's list of all the levels.
+    is_ranked: bool = False
+    is_complete: bool = False
+    reference: str | None = None
+
+
+@dataclass
+class Draft:
+    """A variable whose centre, scale and levels are yet to be learnt."""
+
+    variable: Variable
+    factor: Factor | None = None
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return self.variable.expression, self.factor is None, repr(self.variable.basis)
+
+
+@dataclass
+class Compiler:
+    source: Source
+    schema: Schema
+    categorical: set[str]
+    max_levels: int
+
+    def feature(self, node: Node) -> Draft:
+        if node.is_call(*calls.BASES):
+            inner, basis = calls.basis_options(node)
+            return Draft(replace(self.number(inner).variable, name=node.label, basis=basis))
+        is_coded = node.kind == "name" and self.schema.holds_codes(node.value, self.max_levels)
+        return self.factor(node) if is_coded or self.is_categorical(node) else self.number(node)
+
+    def is_categorical(self, node: Node) -> bool:
+        if node.kind != "name":
+            return node.is_call(*calls.FACTORS)
+        return self._is_declared(node.value) or self.schema.holds(node.value) == "words"
+
+    def factor(self, node: Node, is_binary_target: bool = False) -> Draft:
+        inner, reference, order = node, None, list[str]()
+        if node.is_call(*calls.FACTORS):
+            inner, reference, order = calls.factor_options(node)
+        levels = Levels(inner.label, self.max_levels, is_target=is_binary_target)
+        factor = Factor(levels, True, order, bool(order), bool(order), reference)
+        if inner.kind != "name":
+            return Draft(self.number(inner).variable, factor)
+        name = inner.value
+        factor.is_declared = inner is not node or self._is_declared(name)
+        factor.is_declared |= self.schema.holds(name) != "words"
+        if not order and (categories := self.source.categories(self.source.find(name))):
+            factor.order, factor.is_ranked = categories
+        return Draft(Variable(name, ("column", name, "level")), factor)
+
+    def number(self, node: Node) -> Draft:
+        variable = Variable(node.label, self._expression(node))
+        if not variable.columns:
+            raise FormulaError(f"{show([node.label])} uses no column", node.at)
+        return Draft(variable)
+
+    def _is_declared(self, name: str) -> bool:
+        return name in self.categorical or bool(self.source.categories(self.source.find(name)))
+
+    def _expression(self, node: Node) -> Expression:
+        node = node.unwrapped()
+        if node.kind == "number":
+            return "number", node.value
+        if node.kind == "name":
+            return self._column(node)
+        if node.kind in COMPARISONS and any(side.kind == "text" for side in node.operands):
+            return self._comparison_with_text(node)
+        if node.kind in OPERATORS:
+            return node.kind, *map(self._expression, node.operands)
+        if node.is_call(*FUNCTIONS):
+            return node.value, self._expression(calls.arguments(node, ["x"])["x"])
+        if node.is_call(*DATE_PARTS):
+            return node.value, self._date(calls.arguments(node, ["date"])["date"], node.value)
+        raise calls.misplaced(node)
+
+    def _column(self, node: Node) -> Expression:
+        name, holds = node.value, self.schema.holds(node.value)
+        cells = list(self.schema.cells(name))
+        if holds == "dates" and any(map(is_time, cells)):
+            raise DataError(
+                f"column {name!r} holds times of day, such as {show(cells[:1])}. In a formula, "
+                "hour() takes the hour, and --categorical would fit each as a level"
+            )
+        if holds != "words":
+            return "column", name, holds.removesuffix("s")
+        if {tidy_level(cell).casefold() for cell in cells} <= TRUE | FALSE:
+            return "column", name, "truth"
+        raise FormulaError(
+            f"this needs numbers, and column {name!r} holds {show(cells, 3)}. To compare it with "
+            'a level, write == "level"',
+            node.at,
+        )
+
+    def _date(self, node: Node, part: str) -> Expression:
+        if node.kind != "name":
+            return self._expression(node)
+        self.schema.holds(node.value)
+        if part != "hour" and any(map(is_time, self.schema.cells(node.value))):
+            raise FormulaError(f"column {node.value!r} holds times of day, with no date", node.at)
+        return "column", node.value, "date"
+
+    def _comparison_with_text(self, node: Node) -> Expression:
+        column, text = sorted(node.operands, key=lambda side: side.kind == "text")
+        if column.kind != "name":
+            raise FormulaError("only a column can be compared with text", column.at)
+        if self.schema.holds(column.value) == "dates":
+            if not np.isfinite(days := to_days(text.value, None)):
+                raise FormulaError('write the date as "2024-01-31"', text.at)
+            sides = [("column", column.value, "date"), ("number", days)]
+            return node.kind, *(sides if column is node.operands[0] else sides[::-1])
+        if node.kind not in ("==", "!="):
+            raise FormulaError("text can be compared only with == and !=", text.at)
+        match = "column", column.value, "match", tidy_level(text.value)
+        return match if node.kind == "==" else ("!", match)

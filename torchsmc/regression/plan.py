@@ -1,0 +1,249 @@
+"""What to read from a table, from a formula or from the flags that stand for one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from torchsmc.errors import DataError
+from torchsmc.regression.coding import count_regressors
+from torchsmc.regression.compile import Compiler, Draft
+from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.formula import calls
+from torchsmc.regression.formula.syntax import FormulaError, Node, parse
+from torchsmc.regression.formula.terms import Terms, expand
+from torchsmc.regression.schema import Schema, check_width
+from torchsmc.regression.suspects import suspect_quantity
+from torchsmc.regression.variables import Variable
+from torchsmc.tables.cells import Spelling, show
+from torchsmc.tables.files import Table
+from torchsmc.tables.options import Request
+from torchsmc.tables.refusals import Refusals
+from torchsmc.tables.source import Source, is_unnamed
+
+
+@dataclass
+class Plan:
+    #: None until the rows show whether the target has two values.
+    family: str | None
+    roles: dict[str, Draft]
+    features: list[Draft]
+    #: The features that each term multiplies.
+    terms: list[list[int]]
+    intercept: bool
+    #: Whether the formula has terms, even if none is left.
+    has_terms: bool
+
+
+def sides(request: Request) -> tuple[Node, Node]:
+    """`--target y --features a,b` is `y ~ a + b`, and `--target y` alone is `y ~ .`."""
+    if request.formula is not None:
+        try:
+            return parse(request.formula)
+        except FormulaError as error:
+            raise error.pointing_into(request.formula) from None
+    features = tuple(Node("name", name) for name in request.features or ())
+    right = Node(".") if request.features is None else Node("+", None, features)
+    return Node("name", request.target), right
+
+
+def names_in(nodes: Iterable[Node]) -> list[str]:
+    return list(dict.fromkeys(n.value for node in nodes for n in node.walk() if n.kind == "name"))
+
+
+def make_plan(table: Table, request: Request, refusals: Refusals, notes: list[str]) -> Plan:
+    """Columns that cannot be used go to `refusals`, and their terms are left out."""
+    try:
+        return _Planner(table, request, refusals, notes).plan()
+    except FormulaError as error:
+        raise error.pointing_into(request.formula) from None
+
+
+def check_plan_width(
+    features: Sequence[Variable],
+    terms: Sequence[Sequence[int]],
+    intercept: bool,
+    limit: int,
+    refusals: Refusals,
+) -> None:
+    """Each term's coefficients count against the column of its widest variable."""
+    widths: dict[str, int] = {}
+    for term, width in zip(terms, count_regressors(features, terms, intercept), strict=True):
+        widest = max(
+            (features[i] for i in term), key=lambda v: len(v.levels or ()) or v.stored_width
+        )
+        widths[widest.columns[0]] = widths.get(widest.columns[0], 0) + width
+    check_width(widths, limit, refusals)
+
+
+class _Planner:
+    def __init__(self, table: Table, request: Request, refusals: Refusals, notes: list[str]):
+        self._table, self._source, self._request = table, table.sources[0], request
+        self._refusals, self._notes = refusals, notes
+        left, right = (_resolved(side, self._source) for side in sides(request))
+        self._left = left.unwrapped()
+        self._named = set(names_in([right]))
+        self._weights = [Node("name", name) for name in self._find(filter(None, [request.weights]))]
+        refusals.needed.update(names_in([self._left, *self._weights]))
+        self._terms = self._expand(right)
+        nodes = [self._left, *self._weights, *self._terms.offsets]
+        nodes += [node for term in self._terms.terms for node in term]
+        used = names_in(nodes)
+        if not used:
+            raise FormulaError("the target uses no column", self._left.at)
+        categorical = set(self._find(request.categorical))
+        if unused := categorical - set(used):
+            raise DataError(f"--categorical names {show(sorted(unused))}, which is not a feature")
+        self._schema = Schema(table, used)
+        self._compiler = Compiler(self._source, self._schema, categorical, request.max_levels)
+
+    def plan(self) -> Plan:
+        for value in (*self._table.reading.missing, *self._table.reading.not_missing):
+            if (name := value.rpartition("=")[0]) and not self._source.has(name):
+                self._notes.append(
+                    f"took {value!r} as a value in any column: none is named {name!r}"
+                )
+        family, roles = self._target()
+        if self._weights:
+            roles["weights"] = self._compiler.number(self._weights[0])
+        if offsets := self._terms.offsets:
+            parts = tuple(calls.arguments(offset, ["x"])["x"] for offset in offsets)
+            total = Node("+", None, parts, " + ".join(part.text for part in parts), parts[0].at)
+            roles["offset"] = self._compiler.number(total if len(parts) > 1 else parts[0])
+        intercept = self._terms.intercept
+        if family == "ordinal" and not intercept:
+            raise DataError("an ordinal fit needs its intercepts, which are the cutpoints")
+        if not (intercept or self._terms.terms):
+            raise DataError("the formula has no intercept and no terms, so there is nothing to fit")
+        features, terms = self._features(roles["target"])
+        seen = [
+            replace(d.variable, levels=d.factor.levels.labels) if d.factor else d.variable
+            for d in features
+        ]
+        check_plan_width(seen, terms, intercept, self._request.max_columns, self._refusals)
+        has_terms = bool(self._terms.terms) or self._request.formula is None
+        return Plan(family, roles, features, terms, intercept, has_terms)
+
+    def _find(self, names: Iterable[str]) -> list[str]:
+        return [self._source.names[self._source.find(name)] for name in names]
+
+    def _expand(self, right: Node) -> Terms:
+        excluded, names = set(self._find(self._request.exclude)), self._source.names
+
+        @cache
+        def others() -> list[Node]:
+            last_named = max(i for i, name in enumerate(names) if not is_unnamed(name) or not i)
+            if unnamed := [str(i + 1) for i in range(last_named) if is_unnamed(names[i])]:
+                self._notes.append(
+                    f"left out the columns without a name: {', '.join(unnamed[:20])}"
+                )
+            taken = self._refusals.needed | excluded
+            return [Node("name", n) for n in names if n not in taken and not is_unnamed(n)]
+
+        found = expand(right, others)
+        if found.groups:
+            raise FormulaError(
+                "group effects such as (1 | g) cannot be fitted yet. For a few levels, use C(g)",
+                found.groups[0].node.at,
+            )
+        found.terms = [term for term in found.terms if excluded.isdisjoint(names_in(term))]
+        found.offsets = [node for node in found.offsets if excluded.isdisjoint(names_in([node]))]
+        check_width(
+            dict.fromkeys(map(str, range(len(found.terms))), 1),
+            self._request.max_columns,
+            Refusals(),
+        )
+        return found
+
+    def _target(self) -> tuple[str | None, dict[str, Draft]]:
+        left, family, compiler = self._left, self._request.family, self._compiler
+        if left.is_call(*calls.TARGETS):
+            if family not in (None, own := calls.TARGETS[left.value]):
+                raise FormulaError(f"{left.value}() is for the {own} family, not {family}", left.at)
+            names = ["successes", "failures"] if own == "binomial" else ["time", "event"]
+            found = calls.arguments(left, names, required=2)
+            target, companion = (compiler.number(found[name]) for name in names)
+            return own, {"target": target, "companion": companion}
+        if family == "weibull":  # with no censoring
+            always = Draft(Variable("event", ("number", 1.0)))
+            return family, {"target": compiler.number(left), "companion": always}
+        if family == "binomial":  # as in R, one trial a row
+            family = "logistic"
+        if family and FAMILIES[family].has_classes:
+            return family, {"target": compiler.factor(left)}
+        if self._request.positive is None and not compiler.is_categorical(left):
+            return family, {"target": compiler.number(left)}
+        target = compiler.factor(left, is_binary_target=True)
+        assert target.factor
+        is_ordinal = target.factor.is_ranked and len(target.factor.order) > 2
+        if is_ordinal and family is None and self._request.positive is None:
+            return "ordinal", {"target": compiler.factor(left)}
+        return family, {"target": target}
+
+    def _features(self, target: Draft) -> tuple[list[Draft], list[list[int]]]:
+        drafts: dict[object, Draft] = {}
+        identities: dict[Node, object] = {}
+        for node in dict.fromkeys(node for term in self._terms.terms for node in term):
+            if not (draft := self._feature(node)):
+                continue
+            if draft.variable.expression == target.variable.expression or node == self._left:
+                raise DataError(f"{node.label!r} cannot be both the target and a feature")
+            known = drafts.setdefault(draft.identity, draft)
+            if known.factor and draft.factor:  # as in C(g, ref="b") + x:g
+                known.factor.reference = known.factor.reference or draft.factor.reference
+                known.factor = draft.factor if draft.factor.is_complete else known.factor
+            identities[node] = draft.identity
+        numbers: dict[object, int] = {}
+        terms: dict[frozenset[int], list[int]] = {}
+        for term in self._terms.terms:
+            if all(node in identities for node in term):
+                own = [numbers.setdefault(identities[node], len(numbers)) for node in term]
+                terms.setdefault(frozenset(own), list(dict.fromkeys(own)))
+        return [drafts[identity] for identity in numbers], sorted(terms.values(), key=len)
+
+    def _feature(self, node: Node) -> Draft | None:
+        """None if it is refused or empty."""
+        columns = names_in([node])
+        for name in columns:
+            is_plain = self._source.kind(self._source.find(name)) != "other"
+            if is_plain and not self._schema.cells(name) and name not in self._named:
+                self._notes.append(f"left out column {name!r}, which is empty")
+                return None
+        try:
+            draft = self._compiler.feature(node)
+            self._inspect(node, draft)
+        except DataError as error:
+            if isinstance(error, FormulaError):
+                raise
+            self._refusals.add(columns[0], str(error))
+            return None
+        return draft
+
+    def _inspect(self, node: Node, draft: Draft) -> None:
+        if draft.variable.expression[0] != "column":
+            return
+        name, kind = draft.variable.expression[1:3]
+        is_named, cells = name in self._named, self._schema.cells(name)
+        if node.kind == "name" and not (draft.factor and draft.factor.is_declared):
+            self._schema.refuse_id(name, is_named)
+        if draft.factor and kind == "level":
+            spelling = Spelling(self._table.reading, name)
+            for text in cells:  # so that too many levels are refused now
+                draft.factor.levels.code(text, spelling)
+        elif node.kind == "name" and kind == "number":
+            self._notes += suspect_quantity(name, cells, is_named)
+        elif kind == "date" and not is_named:
+            self._notes.append(f"read the dates in {name!r} as a number of days")
+
+
+def _resolved(node: Node, source: Source, may_be_truth: bool = False) -> Node:
+    """With each name spelled as the table spells it. TRUE and FALSE become numbers."""
+    if node.kind != "name":
+        may_be_truth = node.kind in ("keyword", "call", "list", "==", "!=")
+        operands = (_resolved(operand, source, may_be_truth) for operand in node.operands)
+        return replace(node, operands=tuple(operands))
+    if may_be_truth and node.text in calls.TRUTHS and not source.has(node.value):
+        return replace(node, kind="number", value=calls.TRUTHS[node.text])
+    try:
+        return replace(node, value=source.names[source.find(node.value)])
+    except DataError as error:
+        raise FormulaError(str(error), node.at) from None

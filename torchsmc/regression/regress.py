@@ -1,0 +1,64 @@
+"""From a formula and a table to a fit, in one call."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+import torch
+from torch.distributions import Distribution
+
+from torchsmc.regression.dataset import TableDataset
+from torchsmc.regression.fit import TableFit, split_options
+from torchsmc.tables.options import PRIOR_SCALE
+
+
+def regress(
+    formula: str,
+    data: Any,
+    *,
+    family: str | None = None,
+    weights: str | None = None,
+    priors: Mapping[str, Distribution | str] | None = None,
+    prior_scale: float = PRIOR_SCALE,
+    device: torch.device | str = "cpu",
+    **options: Any,
+) -> TableFit:
+    """Fit a Bayesian regression, and report it in the table's own names and units.
+
+    Args:
+        formula: In R's notation, such as `"y ~ log(x) * g + offset(log(n))"`. It is parsed, and
+            never run as Python.
+        data: A pandas, Polars or Arrow frame, a dict of columns, or the paths of CSV, Parquet or
+            .xlsx files, which may be larger than memory.
+        family: "linear", "student", "logistic", "probit", "binomial", "poisson",
+            "negative-binomial", "gamma", "weibull", "ordinal" or "multinomial". By default it is
+            binomial for `cbind()`, Weibull for `Surv()`, ordinal for ordered categories, logistic
+            for a target with two values, and otherwise linear.
+        weights: A column that says how often each row counts.
+        priors: By term or coefficient, in the table's units: `{"x": Normal(0, 1)}`, or as text,
+            `{"sigma": "half_normal(5)"}`.
+        prior_scale: The prior sd of the other coefficients, on the standardised scale.
+        device: Where the sampler runs.
+        options: Those of `TableDataset`, such as `missing`, and of `ParticleFilter`, such as
+            `seed`, `progress` and `log_dir`.
+
+    Example:
+        >>> import numpy as np, torchsmc
+        >>> rng = np.random.default_rng(0)
+        >>> size, town = rng.uniform(30, 200, 500), rng.choice(["Bergen", "Oslo"], 500)
+        >>> price = np.where(town == "Oslo", 3, 2) * size + rng.normal(0, 5, 500)
+        >>> flats = {"size": size, "town": town, "price": price}
+        >>> fit = torchsmc.regress("price ~ size * town", flats, seed=0, progress=False)
+        >>> list(fit.coefficients)
+        ['intercept', 'size', 'town[Oslo]', 'size:town[Oslo]', 'sigma']
+        >>> round(fit.coefficients["size:town[Oslo]"]["mean"], 1)
+        1.0
+        >>> round(fit.predict({"size": [100], "town": ["Oslo"]}).item(), -1)
+        300.0
+    """
+    reading, sampling = split_options(options)
+    table = TableDataset(data, formula=formula, family=family, weights=weights, **reading)
+    with closing(table):
+        return TableFit.fit(
+            table, prior_scale=prior_scale, priors=priors, device=device, **sampling
+        )

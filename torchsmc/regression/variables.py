@@ -1,0 +1,149 @@
+"""The variables of a formula: columns, or functions of them, and how they are read from rows."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torchsmc.errors import DataError
+from torchsmc.regression.bases import Basis
+from torchsmc.regression.families import impossible
+from torchsmc.regression.formula.arithmetic import Expression, columns_of, evaluate, from_json
+from torchsmc.tables.cells import Spelling, count, show
+from torchsmc.tables.fields import Field
+from torchsmc.tables.files import Table
+from torchsmc.tables.levels import Levels
+from torchsmc.tables.options import Reading
+from torchsmc.tables.scan import Chunk, Scan
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Numbers are stored as (value - centre) / scale, and levels as their index."""
+
+    name: str
+    expression: Expression
+    centre: float = 0.0
+    scale: float = 1.0
+    levels: list[str] | None = None
+    #: Rows at each level, with their weights.
+    counts: list[float] = field(default_factory=list)
+    #: If there is one, its columns are stored in place of the number.
+    basis: Basis | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column[1] for column in columns_of(self.expression)))
+
+    @property
+    def stored_width(self) -> int:
+        return self.basis.size if self.basis else 1
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Variable":
+        basis = state["basis"] and Basis(**state["basis"])
+        return cls(**{**state, "expression": from_json(state["expression"]), "basis": basis})
+
+
+class Reader:
+    """One pass over a table, as the values `[roles + features, rows]` of its variables.
+
+    The roles are those of "target", "companion", "weights" and "offset" that there are. The
+    companion is the second half of a target: failures, or whether a survival time is an event.
+    `levels` codes each one that is categorical. Other options are those of `Scan`.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        family: str | None,
+        roles: Mapping[str, Variable],
+        features: Sequence[Variable],
+        levels: Sequence[Levels | None],
+        **options: Any,
+    ) -> None:
+        self._family, self.roles, self._levels = family, list(roles), levels
+        self._variables, self._reading = [*roles.values(), *features], table.reading
+        fields: dict[Expression, Field] = {}
+        for i, variable in enumerate(self._variables):
+            flag = "--categorical if it holds levels"
+            if variable is roles.get("target"):
+                flag = "--positive if it holds classes"
+            for column in columns_of(variable.expression):
+                _, name, kind, *match = column
+                own = levels[i] if kind == "level" else Levels(name, 0, match) if match else None
+                remedy = flag if column == variable.expression else ""
+                fields.setdefault(column, Field(name, kind, own, remedy))
+        self._columns, self.width = list(fields), len(self._variables)
+        self.scan = Scan(table, list(fields.values()), **options)
+        self._beyond_knots: Counter[str] = Counter()
+
+    def __iter__(self) -> Iterator[tuple[Chunk, np.ndarray]]:
+        expressions = [variable.expression for variable in self._variables]
+        is_plain = expressions == self._columns and not any(v.basis for v in self._variables)
+        is_plain = is_plain and all(
+            (column[2] == "level") == bool(levels)
+            for column, levels in zip(self._columns, self._levels, strict=True)
+        )
+        for chunk in self.scan:
+            values = chunk.values if is_plain else self._evaluate(chunk)
+            by_role = dict(zip(self.roles, values, strict=False))
+            for role, bad, problem in impossible(self._family, by_role):
+                i = self.roles.index(role)
+                self.refuse(chunk, i, bad, values[i], problem)
+            yield chunk, values
+
+    def refuse(
+        self, chunk: Chunk, i: int, bad: np.ndarray, values: np.ndarray, problem: str
+    ) -> None:
+        """Stop at the first usable row that is `bad` in variable `i`, or drop them all."""
+        if not (bad := bad & chunk.usable).any():
+            return
+        variable, row = self._variables[i], int(bad.argmax())
+        if self._reading.skip_bad_rows:
+            self.scan.drop(chunk, bad, f"with an impossible {variable.name!r}")
+            return
+        found = f"{values[row]:.12g} in column {variable.name!r} {problem}"
+        if variable.expression[0] != "column":
+            cells = ", ".join(
+                f"column {column[1]!r} is {chunk.values[self._columns.index(column), row]:.12g}"
+                for column in columns_of(variable.expression)[:4]
+            )
+            found = f"where {cells}, {show([variable.name])} {problem}"
+        raise DataError(f"{chunk.place(row)}: {found}. --skip-bad-rows leaves such rows out")
+
+    def notes(self, verb: str) -> list[str]:
+        return self.scan.notes(verb) + [
+            f"{name} is extrapolated in {count(rows, 'row')}, beyond the range that was fitted"
+            for name, rows in self._beyond_knots.items()
+            if rows
+        ]
+
+    def _evaluate(self, chunk: Chunk) -> np.ndarray:
+        columns = dict(zip(self._columns, chunk.values, strict=True))
+        values = np.empty((len(self._variables), len(chunk.usable)))
+        for i, (variable, row) in enumerate(zip(self._variables, values, strict=True)):
+            row[:] = evaluate(variable.expression, columns)
+            if variable.expression[0] != "column":
+                self.refuse(chunk, i, ~np.isfinite(row), row, "is not a finite number")
+            if (levels := self._levels[i]) and variable.expression[2:] != ("level",):
+                codes = _code(levels, row, chunk.usable)
+                seen = f"is a level that the fit never saw (it saw {show(levels.labels)})"
+                self.refuse(chunk, i, ~np.isfinite(codes), row, seen)
+                row[:] = codes
+            if variable.basis and variable.basis.kind == "bs" and variable.basis.scales:
+                low, *_, high = variable.basis.knots
+                is_beyond = ((row < low) | (row > high)) & chunk.usable
+                self._beyond_knots[variable.name] += int(np.count_nonzero(is_beyond))
+        return values
+
+
+def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Computed numbers as levels."""
+    distinct, places = np.unique(numbers[usable], return_inverse=True)
+    spelling, codes = Spelling(Reading(), levels.name), np.zeros(len(numbers))
+    found = [levels.code(f"{number + 0.0:.12g}", spelling) for number in distinct.tolist()]
+    codes[usable] = np.array(found)[places]
+    return codes
