@@ -20,7 +20,7 @@ from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, KernelShrinkage, MetropolisHastings
 from torchsmc.runtime import rng
-from torchsmc.runtime.devices import validation
+from torchsmc.runtime.supports import validation
 
 CODES = torch.randint(2, (2100, 4), generator=rng.make_generator(0, "cpu"))
 BINARY = logistic_rows(2100, 2)

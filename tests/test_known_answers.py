@@ -273,11 +273,7 @@ def test_density_that_is_finite_outside_its_support(device):
     def unguarded(shift, y):
         return dist.Exponential(y.new_ones(())).log_prob(y - shift)
 
-    with pytest.raises(torchsmc.DataError, match="make log_prob -inf"):
-        make_filter(Custom(unguarded, shift=dist.Uniform(-10.0, 10.0))).fit(y)
-    model = Custom(
-        lambda s, y: unguarded(s, y).where(y > s, -math.inf), s=dist.Uniform(-10.0, 10.0)
-    )
+    model = Custom(unguarded, shift=dist.Uniform(-10.0, 10.0))
     evidence = -(y - y.min()).sum() - np.log(20 * 200)
     fit_and_match(model, y, Answer(y.min() - 1 / 200, 1 / 200, evidence, 9), device)
 

@@ -29,3 +29,18 @@ def test_run_holds_what_the_posterior_says(tmp_path, capsys):
     assert events.PluginTagToContent("hparams")
     histogram = events.Histograms("posterior/beta[1]")[-1].histogram_value
     assert histogram.max - histogram.min < 1e-3 and np.count_nonzero(histogram.bucket) > 10
+
+
+def test_a_resumed_run_logs_no_step_twice(tmp_path):
+    rows, saved = line_rows(9000), []
+    killed = make_filter(
+        KnownNoise(), 100, log_dir=tmp_path, callbacks=[lambda _: saved.append(killed.state_dict())]
+    )
+    killed.fit(rows)
+    (first,) = tmp_path.iterdir()
+    first.rename(tmp_path / "events.out.tfevents.0")  # within one second, names have no order
+    resumed = make_filter(KnownNoise(), 100, log_dir=tmp_path)
+    resumed.load_state_dict(saved[0])
+    history = resumed.fit(rows).history
+    events = EventAccumulator(str(tmp_path)).Reload().Scalars("filter/ess")
+    assert [event.step for event in events] == [step.num_rows for step in history]

@@ -1,6 +1,7 @@
 """Each private API that we rely on. A failure here means that torch or numba has changed it."""
 
 import ctypes
+import pickle
 import re
 import sys
 from pathlib import Path
@@ -26,12 +27,17 @@ def test_gamma_draws_follow_their_generator():
 
 def test_validation_can_be_switched():
     normal = Normal(0.0, 1.0, validate_args=True)
-    assert private.swap_validation(False, normal), "Distribution._validate_args has gone"
-    assert normal.log_prob(torch.tensor(torch.nan)).isnan()
+    private.stop_validating(normal)
+    assert normal.log_prob(torch.tensor(torch.nan)).isnan(), "Distribution._validate_args has gone"
+    with private.validation_by(lambda: False):
+        assert not private.opts_out_of_validation(Normal(0.0, -1.0).expand([2]))
+    assert private.opts_out_of_validation(Normal(0.0, 1.0, validate_args=False))
+    assert all(hasattr(torch, name) for name in private.RANDOM_FUNCTIONS)
 
 
 def test_a_copied_inverse_transform_still_works():
-    assert private.copy_transform(ExpTransform().inv)(torch.ones(())) == 0, "Transform._inv"
+    clone = pickle.loads(pickle.dumps(private.copy_transform(ExpTransform().inv)))
+    assert clone(torch.ones(())) == 0, "Transform._inv"
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")

@@ -1,10 +1,12 @@
 """A model's sums and averages over rows: by a fast path if it has one, or a tile at a time."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import is_custom, overrides
@@ -13,6 +15,7 @@ from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, refuse_non
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError
 from torchsmc.runtime import private
+from torchsmc.runtime.supports import guarded
 
 
 def prepared(model: Model, batch: Batch) -> Batch:
@@ -29,17 +32,23 @@ def in_working_dtype(model: Model, theta: Theta, batch: Batch) -> Theta:
 
 def checked_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
     def log_prob(theta: Theta, batch: Batch) -> Tensor:
+        expected = [count_particles(theta), count_rows(batch)]
         values = model.log_prob(theta, batch)
-        expected = (count_particles(theta), count_rows(batch))
-        if not isinstance(values, Tensor) or values.shape != expected:
-            got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
-            raise ValueError(
-                f"{type(model).__name__}.log_prob must return shape [particles, rows] = "
-                f"{list(expected)}, got {got}"
-            )
-        return values
+        return require_shape(values, expected, model, "log_prob", "[particles, rows]")
 
-    return on_rows(log_prob, in_working_dtype(model, theta, batch), batch)
+    def on_these_rows(theta: Theta) -> Tensor:
+        return guarded(lambda: on_rows(log_prob, theta, batch))
+
+    return surviving(on_these_rows, in_working_dtype(model, theta, batch), count_rows(batch))
+
+
+def require_shape(values: Any, shape: list[int], model: Model, method: str, axes: str) -> Tensor:
+    if not isinstance(values, Tensor) or list(values.shape) != shape:
+        got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise ValueError(
+            f"{type(model).__name__}.{method} must return shape {axes} = {shape}, got {got}"
+        )
+    return values
 
 
 def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch) -> Tensor:

@@ -10,7 +10,7 @@ from torchsmc.core.model import Model
 from torchsmc.core.protocols import PriorFromData
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, to_device
-from torchsmc.errors import CheckpointError
+from torchsmc.errors import CheckpointError, brief
 from torchsmc.runtime.devices import evaluating, sampling_mode
 
 
@@ -19,7 +19,7 @@ def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
     space = Space(model)
     points = space.landmarks(3)
     with sampling_mode(model.device), evaluating(model):
-        values = {"prior": space.log_prior(points)}
+        values = {"prior": space.periodic_log_prior(points)}
         if tensors := [t for t in model.state_dict().values() if isinstance(t, Tensor)]:
             values["buffers"] = torch.stack([_digest(tensor).cpu() for tensor in tensors])
         if example_row is not None:
@@ -49,8 +49,8 @@ def check_fingerprint(saved: dict[str, Any], model: Model, example_row: Batch = 
     for aspect in ("class", "parameters", "settings"):
         if saved[aspect] != found[aspect]:
             raise CheckpointError(
-                f"saved for a different model: its {aspect} {saved[aspect]}, "
-                f"this model's {found[aspect]}"
+                f"saved for a different model: its {aspect} {brief(saved[aspect])}, "
+                f"this model's {brief(found[aspect])}"
             )
     if changed := changed_values(saved, fingerprint(model, example_row)):
         raise CheckpointError(f"saved for a different model: its {changed} changed")

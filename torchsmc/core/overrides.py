@@ -15,7 +15,7 @@ def overrides(model: Model, method: str, base: type = Model) -> bool:
     return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
 
 
-def is_custom(model: Model, method: str) -> bool:
+def is_custom(model: object, method: str) -> bool:
     """Whether a user's code replaces the method: in a subclass, a mixin, a patch or an instance."""
     if method in vars(model):
         return True
@@ -46,6 +46,11 @@ def built_in(model: Model, method: str) -> Any:
     """The method as it was before a user replaced it. It takes the model as its first argument."""
     owners = (owner for owner in type(model).__mro__ if _is_ours(owner.__module__))
     return next(vars(owner)[method] for owner in owners if method in vars(owner))
+
+
+def has_plain_prior(model: Model) -> bool:
+    """Whether the declared priors are the whole prior."""
+    return not overrides(model, "log_prior") and not overrides(model, "sample_prior")
 
 
 def samples_own_prior(model: Model) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.distributions import (
     ComposeTransform,
     Dirichlet,
@@ -14,8 +14,10 @@ from torch.distributions import (
     Gamma,
     Independent,
     LKJCholesky,
+    MixtureSameFamily,
     Transform,
     TransformedDistribution,
+    VonMises,
     constraints,
 )
 
@@ -40,7 +42,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], prior: Any) -> Any:
             for name, item in list(vars(clone).items()):
                 vars(clone)[name] = visit(item)
             if isinstance(value, Distribution):
-                private.swap_validation(False, clone)
+                private.stop_validating(clone)
         return copies[id(value)]
 
     return visit(prior)
@@ -57,10 +59,29 @@ def tensors_of(prior: Distribution) -> list[Tensor]:
     return found
 
 
+def entrywise(prior: Distribution) -> Distribution:
+    return entrywise(prior.base_dist) if isinstance(prior, Independent) else prior
+
+
+def log_shares(log_ratios: Tensor) -> Tensor:
+    """The logs of a simplex, from the logs of its entries over the last one."""
+    # On a short last axis, torch's softmax is many times slower than on the first.
+    padded = torch.nn.functional.pad(log_ratios, (0, 1)).movedim(-1, 0)
+    return padded.log_softmax(0).movedim(0, -1).contiguous()
+
+
+def middle_of_turn(prior: Distribution) -> Tensor | None:
+    """For an angle, whose density repeats for ever: the middle of the one turn that it keeps to."""
+    law = entrywise(prior)
+    if isinstance(law, MixtureSameFamily):
+        middles = middle_of_turn(law.component_distribution)
+        return None if middles is None else middles.new_zeros(())
+    return law.loc if isinstance(law, VonMises) else None
+
+
 def support_of(prior: Distribution) -> constraints.Constraint:
     """The support of one entry, or of one simplex or matrix."""
-    while isinstance(prior, Independent):
-        prior = prior.base_dist
+    prior = entrywise(prior)
     support = prior.support
     assert support is not None
     while isinstance(support, constraints.independent | constraints.MixtureSameFamilyConstraint):
@@ -99,7 +120,7 @@ def sample(prior: Distribution, count: int) -> Tensor:
     assert isinstance(prior, Dirichlet | Gamma | LKJCholesky)
     concentration = prior.concentration.expand(count, *prior.concentration.shape)
     device = concentration.device
-    generator = Generator(device).manual_seed(int(torch.randint(2**62, (), device=device)))
+    generator = rng.from_global(device)
     if isinstance(prior, Dirichlet):
         return rng.dirichlet(concentration, generator)
     if isinstance(prior, Gamma):

@@ -1,14 +1,14 @@
 """Reading a model's rows, and checking them before they touch a posterior."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchsmc.core import evaluation, labels
-from torchsmc.core.model import Model, Theta
+from torchsmc.core import evaluation, failures, labels
+from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import DENSITIES, built_in, departs, is_custom, overrides
 from torchsmc.core.protocols import FastPath, PriorFromData
 from torchsmc.core.space import Space
@@ -17,12 +17,15 @@ from torchsmc.data.cursor import Cursor
 from torchsmc.data.preview import preview
 from torchsmc.data.sources import open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
-from torchsmc.errors import DataError, RowError
-from torchsmc.runtime.devices import validation
+from torchsmc.errors import DataError, RowError, brief
+from torchsmc.runtime import rng
 from torchsmc.runtime.ranks import Ranks
+from torchsmc.runtime.supports import guarded, validation
 
 # Rows in one trial of `log_prob`: more save calls and cost memory. Not sensitive.
 _CHECKED_ROWS = 2**15
+# A row that none of this many prior draws allows is refused. It is the default cloud's size.
+_NUM_DRAWS = 1000
 
 
 def open_stream(
@@ -36,8 +39,8 @@ def open_stream(
     appending: bool = False,
 ) -> Stream:
     """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`."""
-    check = partial(check_rows, model)
-    source = open_source(model._as_data(data), check, ranks.size if ranks else 1)
+    check, try_out = partial(check_rows, model), partial(_try_out, model)
+    source = open_source(model._as_data(data), try_out, ranks.size if ranks else 1)
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
         seen, source = preview(source, ranks)
         evaluation.refuse_sparse(model, seen)
@@ -68,57 +71,54 @@ def check_rows(model: Model, batch: Batch) -> None:
             model._departures |= {"rows"}
     if isinstance(model, labels.Exchangeable) and departs(model, DENSITIES):
         labels.try_symmetry(model, evaluation.prepared(model, to_device(batch, model.device)))
-    if _relies_on_torch(model):
-        space = Space(model)
+    if _has_users_likelihood(model) and not is_custom(model, "check"):
         for number, part in enumerate(split(batch, _CHECKED_ROWS)):
-            # With as many particles as rows, a wrong broadcast would go unseen.
-            positions = space.landmarks(3 if count_rows(part) == 2 else 2)
             part = evaluation.prepared(model, to_device(part, model.device))
-            if found := _outside_support(model, space.constrain(positions), part):
+            if found := _outside_support(model, part):
                 raise RowError(number * _CHECKED_ROWS + found[0], found[1])
 
 
-def check_supports(space: Space, positions: Tensor, batches: Iterable[Batch]) -> None:
-    """Make sure that the cloud has not been drawn to where a density's formula does not hold."""
-    if _relies_on_torch(space.model):
-        theta = space.constrain(positions)
-        for part in (part for batch in batches for part in split(batch, _CHECKED_ROWS)):
-            if found := _outside_support(space.model, theta, part):
-                raise DataError(found[1])
+def _try_out(model: Model, batch: Batch) -> None:
+    """Raise if the model cannot take a batch of this form."""
+    evaluation.refuse_sparse(model, batch)
+    model.check(batch)
+    if _has_users_likelihood(model):
+        rows = evaluation.prepared(model, to_device(batch, model.device))
+        evaluation.checked_log_prob(model, _trial_particles(model, rows), rows)
 
 
-def _relies_on_torch(model: Model) -> bool:
-    is_own = overrides(model, "log_prob") and departs(model, ("log_prob",))
-    return is_own and not is_custom(model, "check")
+def _has_users_likelihood(model: Model) -> bool:
+    return overrides(model, "log_prob") and departs(model, ("log_prob",))
 
 
-def _outside_support(model: Model, theta: Theta, batch: Batch) -> tuple[int, str] | None:
-    """A row that torch's own checks refuse, and why. Sampling runs with those turned off."""
-    if _complaint(model, theta, batch) is None:
-        return None
-    for particle in split(theta, 1):
-        # A row outside a support that depends on the parameters is fine if it gets no probability.
-        with validation(False):
-            values = evaluation.checked_log_prob(model, particle, batch)[0]
-        rows = (~values.isneginf()).nonzero()[:, 0]
-        while len(rows) > 1:
-            first, second = torch.tensor_split(rows, 2)
-            rows = first if _complaint(model, particle, take(batch, first)) else second
-        if len(rows) and (complaint := _complaint(model, particle, take(batch, rows))):
-            return int(rows), (
-                f"{complaint}. If the support depends on the parameters, make log_prob -inf "
-                "outside it with torch.where, and build the distribution with validate_args=False"
-            )
-    return None
+def _trial_particles(model: Model, batch: Batch) -> Theta:
+    # With as many particles as rows, a wrong broadcast would go unseen.
+    space = Space(model)
+    return space.constrain(space.landmarks(3 if count_rows(batch) == 2 else 2))
 
 
-def _complaint(model: Model, theta: Theta, batch: Batch) -> str | None:
+def _outside_support(model: Model, batch: Batch) -> tuple[int, str] | None:
+    """A row that lies outside a distribution's support whatever the parameters are, and why."""
+
+    def impossible(theta: Theta, rows: Batch) -> Tensor:
+        values = guarded(lambda: evaluation.checked_log_prob(model, theta, rows), strict=True)
+        return (~(values > -math.inf)).all(0).nonzero()[:, 0]
+
+    with validation(False):
+        theta = _trial_particles(model, batch)
+        if not len(rows := impossible(theta, batch)):
+            return None
+        # A support may depend on the parameters, so try more and more of them on what is left.
+        with rng.borrowed_global_rng(rng.make_generator(0, model.device)):
+            draws = to_device(failures.sample_prior(model, _NUM_DRAWS), model.device)
+        for group in (take(draws, slice(16)), draws):
+            rows = rows[: _CHECKED_ROWS * 16 // count_particles(group) // model.tile_cost + 1]
+            if not len(rows := rows[impossible(group, take(batch, rows))]):
+                return None
     try:
         with validation(True):
-            evaluation.checked_log_prob(model, theta, batch)
+            evaluation.checked_log_prob(model, take(theta, slice(1)), take(batch, rows[:1]))
     except ValueError as error:
         if str(error).startswith("Expected value argument"):
-            return " ".join(str(error).split())
-        if not str(error).startswith("Expected parameter"):
-            raise
+            return int(rows[0]), brief(error, 400)
     return None

@@ -4,16 +4,25 @@ Checkpoints hold unconstrained positions, so these maps are part of the file for
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.distributions import Transform, biject_to, constraints
 
-from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import built_in, is_custom, overrides
-from torchsmc.core.priors import support_of
+from torchsmc.core import priors as prior_tools
+from torchsmc.core import tails
+from torchsmc.core.evaluation import require_shape
+from torchsmc.core.failures import surviving
+from torchsmc.core.hints import add_hints
+from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.overrides import built_in, overrides
+from torchsmc.core.priors import log_shares, middle_of_turn, support_of
+from torchsmc.runtime import rng
 from torchsmc.runtime.rng import TINY
+from torchsmc.runtime.supports import guarded
 
 
 class _LogRatio(Transform):
@@ -22,20 +31,14 @@ class _LogRatio(Transform):
     domain, codomain, bijective = constraints.real_vector, constraints.simplex, True
 
     def _call(self, x: Tensor) -> Tensor:
-        return self._logs(x).exp().clamp_min(TINY)
+        return log_shares(x).exp().clamp_min(TINY)
 
     def _inverse(self, y: Tensor) -> Tensor:
         log = y.clamp_min(TINY).log()
         return log[..., :-1] - log[..., -1:]
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._logs(x).sum(-1)
-
-    @staticmethod
-    def _logs(x: Tensor) -> Tensor:
-        # On a short last axis, torch's softmax is many times slower than on the first.
-        padded = torch.nn.functional.pad(x, (0, 1)).movedim(-1, 0)
-        return padded.log_softmax(0).movedim(0, -1).contiguous()
+        return log_shares(x).sum(-1)
 
     def inverse_shape(self, shape: torch.Size) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] - 1)
@@ -77,6 +80,23 @@ class Block:
     transform: Transform | None
     free_shape: tuple[int, ...]
     columns: slice
+    #: An angle keeps within π of this.
+    middle: Tensor | None = None
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        if self.transform is None:
+            return self.wrapped(value.double())
+        # A draw that rounded onto the edge of its support would map to infinity.
+        return self.transform.inv(value.double()).nan_to_num(math.nan, 700.0, -700.0)
+
+    def wrapped(self, free: Tensor) -> Tensor:
+        if self.middle is None:
+            return free
+        return free - math.tau * ((free - self.middle) / math.tau).round()
+
+
+def _summed(terms: Tensor) -> Tensor:
+    return terms.reshape(len(terms), -1).sum(1)
 
 
 def _transform_to(name: str, support: constraints.Constraint) -> Transform | None:
@@ -102,7 +122,9 @@ class Space:
             shape, transform = prior.batch_shape + prior.event_shape, _transform_to(name, support)
             free_shape = tuple(shape if transform is None else transform.inverse_shape(shape))
             columns = slice(self.dimension, self.dimension + math.prod(free_shape))
-            self.blocks[name] = Block(shape, support, transform, free_shape, columns)
+            self.blocks[name] = Block(
+                shape, support, transform, free_shape, columns, middle_of_turn(prior)
+            )
             self.dimension = columns.stop
 
     def constrain(self, positions: Tensor) -> Theta:
@@ -113,38 +135,68 @@ class Space:
         }
 
     def unconstrain(self, theta: Theta) -> Tensor:
-        pieces = []
-        for name, block in self.blocks.items():
-            value = theta[name].double()
-            if block.transform is not None:
-                # A draw that rounded onto the edge of its support would map to infinity.
-                value = block.transform.inv(value).nan_to_num(math.nan, 700.0, -700.0)
-            pieces.append(value.reshape(len(value), -1))
-        return torch.cat(pieces, 1)
+        return self._joined(block.unconstrain(theta[name]) for name, block in self.blocks.items())
+
+    def wrapped(self, positions: Tensor) -> Tensor:
+        """The same positions, with each angle moved into its turn."""
+        return self._joined(block.wrapped(free) for _, block, free in self._pieces(positions))
+
+    def sample_declared(self, count: int, generator: Generator) -> Tensor:
+        """Positions drawn from the declared priors."""
+        with rng.borrowed_global_rng(generator):
+            return self._joined(
+                tails.sample(prior, count, rng.from_global(self.model.device))
+                if tails.are_known(prior)
+                else self.blocks[name].unconstrain(prior_tools.sample(prior, count))
+                for name, prior in self.model.priors.items()
+            )
 
     def log_prior(self, positions: Tensor, declared: bool = False) -> Tensor:
         """The prior's log density over positions.
 
         `declared` asks for the one that an inherited `sample_prior` draws from.
         """
-        model, theta = self.model, self.constrain(positions)
-        if declared and is_custom(model, "log_prior"):
-            total = built_in(model, "log_prior")(model, theta)
-        elif declared or not overrides(model, "log_prior"):
-            total = Model.log_prior(model, theta)
-        else:
-            total = model.log_prior({k: v.to(model.dtype) for k, v in theta.items()})
-            if total.shape != (len(positions),):
-                raise ValueError(
-                    f"{type(self.model).__name__}.log_prior must return shape [particles] = "
-                    f"[{len(positions)}], got {list(total.shape)}"
-                )
-        total = total.double()
+        total = self.periodic_log_prior(positions, declared)
+        for block in self.blocks.values():
+            if block.middle is not None:
+                offsets = positions[:, block.columns] - block.middle.flatten()
+                total = total.masked_fill((offsets.abs() > math.pi).any(1), -math.inf)
+        return total
+
+    def periodic_log_prior(self, positions: Tensor, declared: bool = False) -> Tensor:
+        """The same, with no angle kept to one turn."""
+        model = self.model
+        method = built_in(model, "log_prior") if declared else None
+        if method is Model.log_prior or not overrides(model, "log_prior"):
+            return reduce(torch.add, (self._declared(*piece) for piece in self._pieces(positions)))
+
+        def log_prior(theta: Theta) -> Tensor:
+            try:
+                values = method(model, theta) if method else model.log_prior(theta)
+            except Exception as error:
+                add_hints(error)
+                raise
+            return require_shape(
+                values, [count_particles(theta)], model, "log_prior", "[particles]"
+            )
+
+        theta = self.constrain(positions)
+        cast = {name: value.to(model.dtype) for name, value in theta.items()}
+        total = surviving(lambda theta: guarded(partial(log_prior, theta)), cast).double()
         for name, block, free in self._pieces(positions):
             if block.transform is not None:
-                log_det = block.transform.log_abs_det_jacobian(free, theta[name])
-                total = total + log_det.reshape(len(free), -1).sum(1)
+                total = total + _summed(block.transform.log_abs_det_jacobian(free, theta[name]))
         return total
+
+    def _declared(self, name: str, block: Block, free: Tensor) -> Tensor:
+        prior = self.model.priors[name]
+        if tails.are_known(prior):
+            return _summed(tails.log_density(prior, free))
+        if block.transform is None:
+            return _summed(prior.log_prob(free))
+        value = block.transform(free)
+        total = surviving(lambda theta: _summed(prior.log_prob(theta[name])), {name: value})
+        return total + _summed(block.transform.log_abs_det_jacobian(free, value))
 
     def landmarks(self, count: int) -> Tensor:
         """Fixed, unremarkable positions at which to try a model out."""
@@ -156,3 +208,7 @@ class Space:
             (name, block, positions[:, block.columns].reshape(len(positions), *block.free_shape))
             for name, block in self.blocks.items()
         ]
+
+    @staticmethod
+    def _joined(pieces: Iterable[Tensor]) -> Tensor:
+        return torch.cat([piece.reshape(len(piece), -1) for piece in pieces], 1)

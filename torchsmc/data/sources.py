@@ -28,7 +28,7 @@ from torchsmc.data.checksum import checksum
 from torchsmc.data.sparse import is_sparse
 from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError, RowError
-from torchsmc.runtime import private
+from torchsmc.runtime import private, rng
 from torchsmc.runtime.devices import copied
 
 Index = slice | np.ndarray
@@ -217,7 +217,7 @@ def _chosen_items(loader: DataLoader, num_ranks: int) -> list[Any] | None:
     )
     if whole and len(sampler) == size:
         return None
-    with torch.random.fork_rng(devices=[]):
+    with rng.Redirected(lambda _: torch.default_generator.clone_state()):
         picks = list(sampler)
     rows = sorted(int(row) for row in leaves(picks))
     if len(set(rows)) < len(rows):

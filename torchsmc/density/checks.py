@@ -15,6 +15,7 @@ from torchsmc.density.cloud import Cloud
 from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.target import draw_prior
 from torchsmc.runtime import rng
+from torchsmc.runtime.devices import is_device_failure
 
 # Stein's test: more draws see smaller slips, and cost time. Its terms can have heavy tails, so
 # it allows many standard errors. Both are judgements.
@@ -59,10 +60,12 @@ def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
     precise = map_batch(lambda x: x.double() if x.is_floating_point() else x, rows)
     try:
         errors = sum_rows(
-            evaluation.on_rows(model.log_prob, theta, precise)
+            evaluation.checked_log_prob(model, theta, precise)
         ) - evaluation.log_likelihood(model, theta, rows)
-    except RuntimeError:  # float32 layers or matrices, which leave nothing to compare with
-        return False
+    except RuntimeError as error:
+        if is_device_failure(error):
+            raise
+        return False  # float32 layers or matrices leave nothing to compare with
     return bool(
         errors.std(correction=0) * math.sqrt(sum(map(count_rows, batches)) / count_rows(rows)) > 0.2
     )

@@ -17,9 +17,14 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.protocols import ClosedFormDerivatives, offers
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, map_batch
+from torchsmc.errors import InferenceError
+from torchsmc.runtime.devices import is_device_failure
 
-# What torch raises for NumPy calls, in-place writes and operations with no derivative.
-_NOT_DIFFERENTIABLE = (RuntimeError, NotImplementedError)
+
+def _raise_unless_about_derivatives(error: RuntimeError) -> None:
+    """It is also what NumPy calls, in-place writes and operations with no derivative raise."""
+    if isinstance(error, InferenceError) or is_device_failure(error):
+        raise error
 
 
 def _grad(output: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> Sequence[Tensor]:
@@ -36,7 +41,8 @@ def value_and_gradient(
             tracked = positions.detach().requires_grad_()
             value = function(tracked)
             return value.detach(), _grad(value.sum(), [tracked])[0]
-    except _NOT_DIFFERENTIABLE:
+    except RuntimeError as error:
+        _raise_unless_about_derivatives(error)
         return function(positions), torch.full_like(positions, math.nan)
 
 
@@ -49,7 +55,8 @@ def gradient_and_hessian(
             copies = centre.repeat(len(centre), 1).requires_grad_()
             (gradients,) = _grad(function(copies).sum(), [copies], create_graph=True)
             (hessian,) = _grad(gradients.diagonal().sum(), [copies])
-    except _NOT_DIFFERENTIABLE:
+    except RuntimeError as error:
+        _raise_unless_about_derivatives(error)
         return torch.full_like(centre, math.nan), centre.new_full((len(centre),) * 2, math.nan)
     return gradients[0].detach(), (hessian + hessian.T) / 2
 
@@ -99,7 +106,8 @@ def _by_autograd(
             value += part.detach()
             for name, gradient in zip(tracked, gradients, strict=True):
                 slopes[name] += gradient
-    except _NOT_DIFFERENTIABLE:
+    except RuntimeError as error:
+        _raise_unless_about_derivatives(error)
         return evaluation.log_likelihood(model, theta, batch, weights), {
             k: v * math.nan for k, v in slopes.items()
         }

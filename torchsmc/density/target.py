@@ -8,13 +8,15 @@ from typing import NamedTuple, Protocol, cast
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.core import failures
 from torchsmc.core.labels import Exchangeable, is_aligned, relabel
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import samples_own_prior
+from torchsmc.core.overrides import has_plain_prior, samples_own_prior
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch
 from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.rows import Context, Rows
+from torchsmc.errors import brief
 from torchsmc.runtime import rng
 
 
@@ -48,10 +50,10 @@ class Prior:
 
 def draw_prior(model: Model, count: int, generator: Generator) -> Theta:
     with rng.borrowed_global_rng(generator):
-        theta = model.sample_prior(count)
+        theta = failures.sample_prior(model, count)
     expected = {k: [count, *p.batch_shape, *p.event_shape] for k, p in model.priors.items()}
     if (shapes := {name: list(value.shape) for name, value in theta.items()}) != expected:
-        raise ValueError(f"sample_prior must return shapes {expected}, got {shapes}")
+        raise ValueError(f"sample_prior must return shapes {brief(expected)}, got {brief(shapes)}")
     return {name: value.to(model.device, torch.float64) for name, value in theta.items()}
 
 
@@ -116,6 +118,8 @@ class Target:
         return any(power < 1 for power, _ in self._factors)
 
     def _sample_prior(self, count: int, generator: Generator) -> Tensor:
+        if self._reference is None and has_plain_prior(self.model):
+            return self._space.sample_declared(count, generator)
         theta = draw_prior(self.model, count, generator)
         if self._reference is not None:
             theta = relabel(cast(Exchangeable, self.model), theta, self._reference)

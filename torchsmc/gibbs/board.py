@@ -18,8 +18,11 @@ _MAX_TRACES = 8  # entries of a parameter: more charts slow the run and help nob
 class ChainBoard(Board):
     """The step is the number of draws in a chain. Under `search/` it is the batch size."""
 
-    def __init__(self, log_dir: PathLike, hyperparameters: Mapping[str, str | float | bool]):
-        super().__init__(log_dir, hyperparameters, ("gibbs/r_hat", "gibbs/ess", "gibbs/batch_size"))
+    def __init__(
+        self, log_dir: PathLike, hyperparameters: Mapping[str, str | float | bool], num_draws: int
+    ):
+        metrics = "gibbs/r_hat", "gibbs/ess", "gibbs/batch_size"
+        super().__init__(log_dir, hyperparameters, metrics, num_draws)
         self._diagnosed_at, self._step, self._has_curve = 0, 0, False
 
     def on_step(self, run: Run, chains: Chains, num_draws: int) -> None:

@@ -315,7 +315,9 @@ class GibbsSampler:
                 "seed": str(self._seed),
                 "device": str(self.model.device),
             }
-            monitors.append(stack.enter_context(closing(ChainBoard(self._log_dir, described))))
+            done = self._run.num_kept * self._run.stride if self._run else 0
+            board = ChainBoard(self._log_dir, described, done)
+            monitors.append(stack.enter_context(closing(board)))
         if self._progress:
             monitors.append(stack.enter_context(closing(ChainProgress())))
         return monitors

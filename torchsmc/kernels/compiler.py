@@ -2,11 +2,14 @@
 
 import ctypes
 import gc
+import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -27,6 +30,8 @@ FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 # cost a third of the quickest compilation, and that is all that a long fit can lose.
 _INTERPRETED_STEPS = 100_000
 
+_FOLDER = Path(__file__).parent
+_IMPORT = re.compile(r"^from torchsmc\.kernels([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _JOB = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _enabled = True
 
@@ -43,11 +48,9 @@ def kernel(
     """`numba.njit` without the GIL, cached on disk where some folder is writable."""
     if function is None:
         return lambda function: kernel(function, allocates, **options)
-    options = _in_full(allocates, options)
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        compiled = numba.njit(**options)(function)
+    compiled = numba.njit(**_in_full(allocates, options))(function)
+    if (path := Path(function.__code__.co_filename)).is_file():
+        private.cache_on_disk(compiled, _source_digest(path))
     compiled.compile = _without_collection()(compiled.compile)
     return compiled
 
@@ -112,6 +115,25 @@ def _without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@cache
+def _source_digest(path: Path) -> bytes:
+    """Of a file and the kernels that it imports, which get compiled in. numba sees one file."""
+    files = [path]
+    for file in files:
+        files += sorted(_imported_kernels(file) - {*files})
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
+
+
+@cache
+def _imported_kernels(file: Path) -> set[Path]:
+    found = {
+        _FOLDER.joinpath(*module.split("."), name).with_suffix(".py")
+        for module, names in _IMPORT.findall(file.read_text("utf-8"))
+        for name in ("", "__init__", *re.findall(r"\w+", names))
+    }
+    return {path for path in found if path.is_file()}
 
 
 def compiled_for(*tensors: Tensor) -> bool:

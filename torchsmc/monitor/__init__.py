@@ -29,7 +29,8 @@ def open_monitors(
     if log_dir is not None:
         from torchsmc.monitor.board import FilterBoard  # TensorBoard is slow to import
 
-        monitors.append(stack.enter_context(closing(FilterBoard(log_dir, hyperparameters, view))))
+        board = FilterBoard(log_dir, hyperparameters, start_rows, view)
+        monitors.append(stack.enter_context(closing(board)))
     if progress:
         monitors.append(stack.enter_context(closing(ProgressBar(start_rows, total_rows))))
     return monitors

@@ -28,8 +28,11 @@ class Board:
         log_dir: PathLike,
         hyperparameters: Mapping[str, str | float | bool],
         metrics: Iterable[str],
+        last_step: int,
     ) -> None:
-        self.writer = SummaryWriter(os.fspath(log_dir), flush_secs=5)
+        # What a killed run logged after its checkpoint is dropped. TensorBoard takes the first
+        # such mark for the start, so a new run makes one too.
+        self.writer = SummaryWriter(os.fspath(log_dir), purge_step=last_step + 1, flush_secs=5)
         # `add_hparams` would put them in a run of their own.
         assert self.writer.file_writer is not None
         for summary in hparams(dict(hyperparameters), dict.fromkeys(metrics, 0)):
@@ -82,10 +85,11 @@ class FilterBoard(Board):
         self,
         log_dir: PathLike,
         hyperparameters: Mapping[str, str | float | bool],
+        start_rows: int,
         view: Callable[[Posterior], Posterior] | None = None,
     ):
         metrics = ("filter/ess", "filter/log_evidence", "data/accesses", "data/evaluations")
-        super().__init__(log_dir, hyperparameters, metrics)
+        super().__init__(log_dir, hyperparameters, metrics, start_rows)
         self._parameters_logged_at, self._view = 0, view
 
     def log_parameters(self, posterior: Posterior, step: int) -> None:

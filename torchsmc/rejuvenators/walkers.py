@@ -212,5 +212,5 @@ class Walkers:
 def _turnover_in_thin_tail(log_weights: Tensor) -> float:
     """The acceptance rate from the tenth of the target's mass that has the largest π / q."""
     ordered = log_weights.sort().values
-    level = ordered[(ordered.softmax(0).cumsum(0) < 0.9).sum().clamp_max(len(ordered) - 1)]
+    level = ordered[(rng.cumulative(ordered.softmax(0)) < 0.9).sum().clamp_max(len(ordered) - 1)]
     return float((ordered - level).clamp_max(0).exp().mean().nan_to_num(0.0))

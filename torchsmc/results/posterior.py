@@ -270,7 +270,7 @@ def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     """`[entries, levels]`, interpolating between the midpoints of the draws' weights."""
     values, order = values.sort(1)
     weights = weights[order] / weights.sum()
-    midpoints = (weights.cumsum(1) - weights / 2).contiguous()
+    midpoints = (rng.cumulative(weights) - weights / 2).contiguous()
     levels = levels.expand(len(values), -1).contiguous()
     above = torch.searchsorted(midpoints, levels).clamp_max(values.shape[1] - 1)
     below = (above - 1).clamp_min(0)

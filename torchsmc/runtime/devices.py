@@ -1,14 +1,18 @@
 """Choosing a device, and the torch settings that likelihoods run under."""
 
+import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
 import torch
 
 from torchsmc.runtime import private
+from torchsmc.runtime.supports import validation
+from torchsmc.runtime.switches import shared
 
 
 def resolve_device(name: str) -> torch.device:
@@ -36,49 +40,62 @@ def copied(value: Any, device: torch.device | str | None = None) -> Any:
 
 
 @contextmanager
-def validation(enabled: bool) -> Iterator[None]:
-    before = private.swap_validation(enabled)
-    try:
+def evaluating(module: torch.nn.Module) -> Iterator[None]:
+    """Dropout and batch statistics would make a likelihood random, or tie its rows together."""
+    with ExitStack() as stack:
+        for part in module.modules():
+            stack.enter_context(shared(_keeping_mode, part))
+        module.eval()
         yield
-    finally:
-        private.swap_validation(before)
 
 
 @contextmanager
-def evaluating(module: torch.nn.Module) -> Iterator[None]:
-    """Dropout and batch statistics would make a likelihood random, or tie its rows together."""
-    modes = [(part, part.training) for part in module.modules()]
-    module.eval()
+def _keeping_mode(part: torch.nn.Module) -> Iterator[None]:
+    training = part.training
     try:
         yield
     finally:
-        for part, training in modes:
-            part.training = training
+        part.training = training
 
 
 @contextmanager
 def _full_precision() -> Iterator[None]:
-    """No TF32 or bfloat16 in products. torch has two switches, and objects if they disagree."""
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    saved = [backend.fp32_precision for backend in backends]
-    try:
-        overall = torch.get_float32_matmul_precision()
-    except RuntimeError:  # the user has set the newer switch alone
-        overall = "highest"
-    torch.set_float32_matmul_precision("highest")
-    try:
+    """No TF32 or bfloat16. torch has older and newer switches, and objects if they disagree."""
+    backends: Any = torch.backends
+    cudnn, mkldnn = backends.cudnn, backends.mkldnn
+    newer = backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn
+    with ExitStack() as stack:
+        for switch in newer:
+            stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        # Reading an older switch fails if the user has set a newer one alone.
+        products, convolutions = "highest", True
+        with suppress(RuntimeError):
+            products = torch.get_float32_matmul_precision()
+        with suppress(RuntimeError):
+            convolutions = cudnn.allow_tf32
+        stack.callback(torch.set_float32_matmul_precision, products)
+        stack.callback(setattr, cudnn, "allow_tf32", convolutions)
+        torch.set_float32_matmul_precision("highest")
+        cudnn.allow_tf32 = False
+        for switch in newer:
+            if switch.fp32_precision not in ("none", "ieee"):
+                switch.fp32_precision = "ieee"
         yield
-    finally:
-        torch.set_float32_matmul_precision(overall)
-        for backend, precision in zip(backends, saved, strict=True):
-            backend.fp32_precision = precision
+
+
+@cache
+def _make_forks_safe() -> None:
+    # A child has none of its parent's threads, and GNU OpenMP would wait for them for ever.
+    if hasattr(os, "register_at_fork") and private.openmp_parallel() is not None:
+        os.register_at_fork(before=private.end_openmp_threads)
 
 
 @contextmanager
 def sampling_mode(device: torch.device) -> Iterator[None]:
     """Full float32 precision, no graphs, and NaN in place of a distribution's errors."""
+    _make_forks_safe()
     with (
-        _full_precision(),
+        shared(_full_precision),
         torch.inference_mode(False),
         torch.no_grad(),
         torch.autocast(device.type, enabled=False),
@@ -93,3 +110,12 @@ def spend_sparse_warning() -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
+
+def is_device_failure(error: BaseException) -> bool:
+    """Whether memory or the device has failed. torch raises a `RuntimeError` for that as well."""
+    return isinstance(error, MemoryError | torch.OutOfMemoryError | torch.AcceleratorError) or bool(
+        re.search(
+            "allocate memory|not enough memory|out of memory|bad_alloc|ALLOC_FAILED", str(error)
+        )
+    )

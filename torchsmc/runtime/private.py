@@ -2,16 +2,21 @@
 
 import copy
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import torch
-from numba.core import codegen, compiler, registry
+from numba.core import caching, codegen, compiler, registry
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Transform
+from torch.distributions.transforms import _InverseTransform
 from torch.utils.data import DataLoader
+
+#: What `torch.distributions` draws with, beside public functions. Each takes a generator.
+RANDOM_FUNCTIONS = ("_standard_gamma", "_sample_dirichlet")
 
 
 def standard_gamma(shape: Tensor, generator: Generator) -> Tensor:
@@ -19,18 +24,47 @@ def standard_gamma(shape: Tensor, generator: Generator) -> Tensor:
     return torch._standard_gamma(shape, generator=generator)
 
 
-def swap_validation(enabled: bool, of: Any = Distribution) -> bool:
-    """Set whether one distribution, or all, check their arguments. Returns the old setting."""
-    before, of._validate_args = of._validate_args, enabled
-    return before
+# False to torch, but not the `False` of a user who passed `validate_args=False`.
+_OFF: Any = 0
+
+
+@contextmanager
+def validation_by(choice: Callable[[], bool | None]) -> Iterator[None]:
+    """Let `choice` say whether distributions check their arguments. None leaves it to torch."""
+    default = vars(Distribution)["_validate_args"]
+
+    class Switch:
+        def __get__(self, *_: object) -> Any:
+            return default if (chosen := choice()) is None else chosen or _OFF
+
+    switch = Distribution._validate_args = Switch()  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if vars(Distribution)["_validate_args"] is switch:  # unless the user has set a new default
+            Distribution._validate_args = default
+
+
+def stop_validating(distribution: Distribution) -> None:
+    distribution._validate_args = _OFF
+
+
+def opts_out_of_validation(distribution: Distribution) -> bool:
+    return vars(distribution).get("_validate_args") is False
+
+
+class _Inverse(_InverseTransform):
+    """A copy of torch's drops the link to the transform that it inverts, which is all it has."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(vars(self))
 
 
 def copy_transform(transform: Transform) -> Transform:
-    """`copy.copy` drops the link to a transform's inverse, which is all that an inverse has."""
-    clone = copy.copy(transform)
-    if isinstance(transform._inv, Transform):
-        clone._inv = transform._inv
-    return clone
+    """A shallow copy that can itself be copied and pickled."""
+    if isinstance(transform, _InverseTransform):
+        return _Inverse(transform.inv)
+    return copy.copy(transform)
 
 
 class _Transposable(Tensor):
@@ -54,12 +88,47 @@ def copy_loader(loader: DataLoader, generator: Generator) -> DataLoader:
 
 
 @cache
-def openmp_parallel() -> Any:
-    """The entry point of torch's own GNU OpenMP runtime, where it has one."""
+def _openmp(name: str) -> Any:
     try:
-        return ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")).GOMP_parallel
+        return getattr(ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")), name)
     except (OSError, AttributeError):
         return None
+
+
+def openmp_parallel() -> Any:
+    """The entry point of torch's own GNU OpenMP runtime, where it has one."""
+    return _openmp("GOMP_parallel")
+
+
+def end_openmp_threads() -> None:
+    """End this thread's idle workers. They start again at its next parallel operation."""
+    if openmp_parallel() is not None and (pause := _openmp("omp_pause_resource_all")) is not None:
+        pause(1)  # omp_pause_soft
+
+
+def cache_on_disk(dispatcher: Any, version: bytes) -> None:
+    """numba's cache, which holds only for this `version`, and whose failures cost only time."""
+
+    class Cache(caching.FunctionCache):
+        def load_overload(self, *arguments: Any) -> Any:
+            try:
+                return super().load_overload(*arguments)
+            except Exception:  # a damaged file can raise anything
+                return self.forget()
+
+        def save_overload(self, *arguments: Any) -> None:
+            try:
+                super().save_overload(*arguments)
+            except Exception:
+                self.forget()  # the index is written first, and may now name an older file
+
+        def forget(self) -> None:
+            with suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
+
+    with suppress(RuntimeError):  # no folder is writable
+        dispatcher._cache = Cache(dispatcher.py_func)
+        dispatcher._cache._cache_file._source_stamp = version
 
 
 def numba_options(allocates: bool) -> dict[str, bool]:

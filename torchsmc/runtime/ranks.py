@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from functools import lru_cache
 from typing import Any
@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsmc.errors import InferenceError
+from torchsmc.runtime.devices import is_device_failure
 
 
 class Ranks:
@@ -35,7 +36,22 @@ class Ranks:
 @lru_cache(maxsize=4)
 def _group_with_timeout(world: object, seconds: float) -> Any:
     # A timeout on the wait alone would leave the call pending, and the process unable to exit.
-    return dist.new_group(timeout=timedelta(seconds=seconds))
+    with _raising_on_timeout():
+        return dist.new_group(timeout=timedelta(seconds=seconds))
+
+
+@contextmanager
+def _raising_on_timeout() -> Iterator[None]:
+    """NCCL's watchdog ends the process, unless a group is made with these in the environment."""
+    wanted = {"TORCH_NCCL_BLOCKING_WAIT": "1", "TORCH_NCCL_ASYNC_ERROR_HANDLING": "0"}
+    before = {name: os.environ[name] for name in wanted if name in os.environ}
+    os.environ.update(wanted)
+    try:
+        yield
+    finally:
+        for name in wanted:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 class DistributedRanks(Ranks):
@@ -53,7 +69,8 @@ class DistributedRanks(Ranks):
                 torch.cuda.set_device(device)
             backend = "nccl" if device.type == "cuda" else "gloo"
             dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
-        self._group = _group_with_timeout(dist.group.WORLD, timeout)
+        with self._on_device():
+            self._group = _group_with_timeout(dist.group.WORLD, timeout)
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
 
     def sum(self, values: Tensor) -> Tensor:
@@ -79,11 +96,18 @@ class DistributedRanks(Ranks):
                 "checkpoint, thread count and kind of hardware"
             )
 
+    def _on_device(self) -> AbstractContextManager:
+        """NCCL sends objects from the current GPU, which a user's own group may leave at 0."""
+        return torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext()
+
     @contextmanager
     def _in_touch(self) -> Iterator[None]:
         try:
-            yield
+            with self._on_device():
+                yield
         except RuntimeError as error:
+            if is_device_failure(error):
+                raise
             raise InferenceError(
                 f"rank {self.rank} lost touch with another rank, which has stopped or stalled: "
                 "start the job again and load its checkpoint"

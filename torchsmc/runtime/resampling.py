@@ -10,7 +10,7 @@ from torchsmc.runtime import rng
 
 def invert_cdf(weights: Tensor, points: Tensor) -> Tensor:
     """The particle under each point of [0, 1). One of zero weight is never picked."""
-    cdf = weights.double().cumsum(0)
+    cdf = rng.cumulative(weights)
     last_alive = torch.searchsorted(cdf, cdf[-1:])
     return torch.searchsorted(cdf, points * cdf[-1], right=True).minimum(last_alive)
 

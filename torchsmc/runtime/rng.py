@@ -1,15 +1,28 @@
 """Random draws that take a generator, stay on its device and leave the global RNG alone."""
 
 import secrets
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchsmc.runtime import private
 
 TINY = torch.finfo(torch.float64).tiny
+
+_TAKE_GENERATORS = {
+    *("rand", "randn", "randint", "randperm", "normal", "bernoulli", "binomial", "multinomial"),
+    *("poisson", "bernoulli_", "cauchy_", "exponential_", "geometric_", "log_normal_", "normal_"),
+    *("random_", "uniform_", "kaiming_uniform_", *private.RANDOM_FUNCTIONS),
+}
+_LIKE = {"rand_like": "uniform_", "randn_like": "normal_"}
+_RANDOM = {*_TAKE_GENERATORS, *_LIKE, "randint_like", "gumbel_softmax", "dropout"}
+_LENDING = threading.Lock()
 
 
 def fresh_seed() -> int:
@@ -25,16 +38,67 @@ def draw_seed(generator: Generator) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=generator.device))
 
 
-@contextmanager
-def borrowed_global_rng(generator: Generator) -> Iterator[None]:
-    """Seed the global RNG for code that takes no generator, and put it back afterwards."""
-    device, seed = generator.device, draw_seed(generator)
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
-        yield
+def from_global(device: torch.device) -> Generator:
+    """A generator seeded by the global one, for code that runs under `borrowed_global_rng`."""
+    return make_generator(int(torch.randint(2**62, (), device=device)), device)
+
+
+class Redirected(TorchFunctionMode):
+    """Gives this thread's draws a generator in place of the global one, which stays untouched."""
+
+    def __init__(self, generator_for: Callable[[torch.device], Generator]) -> None:
+        super().__init__()
+        self._generator_for = cache(generator_for)
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, options = getattr(function, "__name__", ""), kwargs or {}
+        if name not in _RANDOM or any(isinstance(a, Generator) for a in (*args, *options.values())):
+            return function(*args, **options)
+        like = next((a for a in (*args, *options.values()) if isinstance(a, Tensor)), None)
+        device = torch.empty(
+            0, device=options.get("device") or getattr(like, "device", None)
+        ).device
+        generator = self._generator_for(device if device.type == "cuda" else torch.device("cpu"))
+        if name in _TAKE_GENERATORS:
+            return function(*args, **{**options, "generator": generator})
+        if name in _LIKE and like is not None:
+            return getattr(torch.empty_like(like, **_without_input(options)), _LIKE[name])(
+                generator=generator
+            )
+        return _lending(generator, partial(function, *args, **options))
+
+
+def _without_input(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in ("input", "generator")}
+
+
+def _lending(generator: Generator, draw: Callable[[], Any]) -> Any:
+    """One draw that can take no generator. The global one has its state for that long."""
+    device = generator.device
+    on_cuda = device.type == "cuda"
+    default = torch.cuda.default_generators[device.index] if on_cuda else torch.default_generator
+    with _LENDING:
+        before = default.get_state()
+        default.set_state(generator.get_state())
+        try:
+            return draw()
+        finally:
+            generator.set_state(default.get_state())
+            default.set_state(before)
+
+
+def borrowed_global_rng(generator: Generator, needed: bool = True) -> AbstractContextManager:
+    """Seed the draws of code that takes no generator. It slows each torch call a little."""
+    seed = draw_seed(generator)
+    return Redirected(partial(make_generator, seed)) if needed else nullcontext()
+
+
+def cumulative(weights: Tensor) -> Tensor:
+    """A CDF along the last axis. It adds whole numbers, whose sum no device's order can change."""
+    shares = weights.double() / weights.double().sum(-1, keepdim=True)
+    return (shares * 2.0**62).long().cumsum(-1).double() / 2.0**62
 
 
 def uniform(shape: Sequence[int], generator: Generator) -> Tensor:

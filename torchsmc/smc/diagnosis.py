@@ -1,26 +1,28 @@
 """Reasons to distrust a finished posterior."""
 
-import torch
-from torch.distributions import constraints
+from itertools import compress, islice
 
-from torchsmc.core.overrides import is_built_in, samples_own_prior
+import torch
+
+from torchsmc.core.model import Theta
+from torchsmc.core.overrides import is_built_in
 from torchsmc.core.space import Space
+from torchsmc.density import conflict
 from torchsmc.density.checks import FLOAT32_WARNING, prior_draws_disagree
-from torchsmc.density.target import draw_prior
+from torchsmc.density.cloud import Cloud
+from torchsmc.errors import brief
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
-from torchsmc.runtime import rng
+from torchsmc.runtime import resampling, rng
 from torchsmc.smc.state import State
 
-# Enough to place the prior's 1% point, in a millisecond or so. Not sensitive.
-_NUM_PRIOR_DRAWS = 2000
-# Beyond the prior's 1% or 99% point by this share of its distance from the median: 4.4 sds.
-_TAIL_MARGIN = 0.9
+# Posterior draws that the priors are judged by. More would cost time in wide models.
+_NUM_JUDGED = 256
 # Where an error of 6e-8 in every row adds up to about a nat.
 _FLOAT32_ROWS = 20_000_000
 
 
-def find_problems(state: State, posterior: Posterior, space: Space) -> list[str]:
+def find_problems(state: State, posterior: Posterior, space: Space, by_gibbs: bool) -> list[str]:
     model, cloud = space.model, state.result[0]
     problems = [
         message if count == 1 else f"{message} ({count} times)"
@@ -46,11 +48,7 @@ def find_problems(state: State, posterior: Posterior, space: Space) -> list[str]
         problems.append(FLOAT32_WARNING)
     if prior_draws_disagree(space):
         problems.append("sample_prior does not draw from log_prior, and the filter relies on that")
-    if names := _in_prior_tail(posterior, space):
-        problems.append(
-            f"the posterior of {', '.join(names[:5])} lies far in its prior's tail, so the prior "
-            "may distort it: standardise the data or widen the prior"
-        )
+    problems += _about_priors(space, cloud, by_gibbs)
     return problems + model._warnings(posterior.draws, posterior.log_weights, state.num_rows)
 
 
@@ -64,21 +62,34 @@ def _rounds_alike(state: State, space: Space) -> bool:
     )
 
 
-def _in_prior_tail(posterior: Posterior, space: Space) -> list[str]:
-    model, names = space.model, []
-    if not samples_own_prior(model):
-        return []  # the declared priors are only placeholders
-    draws = draw_prior(model, _NUM_PRIOR_DRAWS, rng.make_generator(0, model.device))
-    for name, block in space.blocks.items():
-        is_real = block.support is constraints.real
-        # A bounded parameter has no tail, and a small scale is no cause for alarm.
-        if is_real or block.support in (constraints.positive, constraints.nonnegative):
-            ranks = [_NUM_PRIOR_DRAWS * percent // 100 for percent in (1, 50, 99)]
-            low, middle, high = draws[name].sort(0).values[ranks]
-            mean = posterior.mean[name]
-            far = mean > high + _TAIL_MARGIN * (high - middle)
-            if is_real:
-                far |= mean < low - _TAIL_MARGIN * (middle - low)
-            flags = zip(entry_names(name, block.shape), far.flatten().tolist(), strict=True)
-            names += [entry for entry, is_far in flags if is_far]
-    return names
+def _about_priors(space: Space, cloud: Cloud, by_gibbs: bool) -> list[str]:
+    generator = rng.make_generator(0, space.model.device)
+    picks = resampling.systematic(cloud.weights, _NUM_JUDGED, generator)
+    draws, problems = space.constrain(cloud.positions[picks]), []
+    if names := _flagged(conflict.in_conflict(space, draws)):
+        problems.append(
+            f"the posterior of {names} lies far in its prior's tail, so prior and data conflict "
+            "and the prior may distort it: standardise the data or widen the prior"
+        )
+    if names := _flagged(conflict.across_the_cut(space, draws)):
+        problems.append(
+            f"the angle {names} lies half a turn from its prior's centre, so its draws fall at "
+            "both ends of its range and its mean and sd mislead: centre the prior nearer to it"
+        )
+    if not by_gibbs and (rounded := conflict.at_edge_of_floating_point(space)):
+        problems.append(
+            f"much of the prior of {brief(', '.join(rounded))} rounds to the edge of its range in "
+            "floating point, so the evidence and the spread may be wrong: use a less extreme prior"
+        )
+    return problems
+
+
+def _flagged(flags: Theta) -> str:
+    """The names of the first few entries that are true."""
+    names = (
+        entry
+        for name, values in flags.items()
+        if values.any()
+        for entry in compress(entry_names(name, values.shape), values.flatten().tolist())
+    )
+    return ", ".join(islice(names, 5))

@@ -8,6 +8,7 @@ from functools import partial
 from torch import Generator, Tensor
 
 from torchsmc.core import labels
+from torchsmc.core.overrides import CONDITIONALS, departs, is_custom
 from torchsmc.core.space import Space
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
@@ -142,7 +143,8 @@ class Engine:
             cloud = replace(cloud, log_density=target.log_prob(cloud.positions))
         memory = Memory(cloud.positions)
         # A rejuvenator may reach for the global RNG, as `Distribution.sample` does.
-        with rng.borrowed_global_rng(self.generator):
+        is_users = is_custom(rejuvenator, "move") or departs(target.model, CONDITIONALS)
+        with rng.borrowed_global_rng(self.generator, is_users):
             move = move_until_mixed(rejuvenator, cloud, target, self.generator)
         low, high = move.positions.aminmax(dim=0)
         tried_hard = move.warning and move.num_steps >= 100

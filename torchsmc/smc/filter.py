@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+from torchsmc.core import failures
 from torchsmc.core.latent import outdates_conditionals
 from torchsmc.core.model import Model
 from torchsmc.core.reading import open_stream
@@ -238,6 +239,7 @@ class ParticleFilter:
         with sampling_mode(model.device), evaluating(model), ExitStack() as stack:
             if self._checkpoint is not None and ranks.rank == 0:
                 storage.check_writable(self._checkpoint)
+            stack.enter_context(failures.watching(lambda text: run.state.record.warn(text)))
             # The rows come first, since they may set the prior that a new run draws from.
             before = self._run.state if self._run and self._run.state.num_rows else None
             stream = open_stream(
@@ -280,8 +282,9 @@ class ParticleFilter:
         if self._checkpoint is not None:
             self.save(self._checkpoint)
         posterior = run.posterior
-        with sampling_mode(self.model.device):
-            problems = find_problems(run.state, posterior, run.space)
+        with sampling_mode(self.model.device), evaluating(self.model):
+            by_gibbs = self.rejuvenator.needs == "rows"
+            problems = find_problems(run.state, posterior, run.space, by_gibbs)
         for problem in problems:
             warnings.warn(problem, InferenceWarning, stacklevel=3)
         return posterior

@@ -2,12 +2,12 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torchsmc.core.fingerprint import changed_values, fingerprint
-from torchsmc.core.reading import check_supports
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
 from torchsmc.data.stream import Stream
@@ -23,9 +23,6 @@ from torchsmc.smc.engine import Engine
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import State
 
-# Particles at which a step's rows are checked. Each costs a sweep with torch's validation on.
-_NUM_CHECKED_PARTICLES = 5
-
 
 class FilterRun:
     def __init__(self, settings: Settings, ranks: Ranks, seed: int, state: State | None = None):
@@ -36,6 +33,7 @@ class FilterRun:
         shape = settings.num_particles, self.space.dimension
         blank = Cloud.even(settings.model._anchor.new_zeros(shape, dtype=torch.float64))
         self.state = state or State(seed, blank, surrogate=settings.strategy.empty_surrogate())
+        self._wrap_angles()
         self._fingerprint: dict[str, Any] = fingerprint(settings.model, self.state.example_row)
 
     @property
@@ -100,6 +98,15 @@ class FilterRun:
         if aspect := changed_values(self._fingerprint, now):
             raise ValueError(f"the model's {aspect} changed since the fit: build a new filter")
 
+    def _wrap_angles(self) -> None:
+        """Format 1 let an angle lie in any turn."""
+        if any(block.middle is not None for block in self.space.blocks.values()):
+            state, wrapped = self.state, self.space.wrapped
+            state.cloud = replace(state.cloud, positions=wrapped(state.cloud.positions))
+            if quadratic := state.surrogate.quadratic:
+                centre = wrapped(quadratic.centre[None])[0]
+                state.surrogate.quadratic = replace(quadratic, centre=centre)
+
     def _meet_rows(self, state: State, batch: Batch) -> None:
         if self._rows_checked < min(count_rows(batch), 2):
             check_independence(self.space, batch)
@@ -110,7 +117,6 @@ class FilterRun:
 
     def _check_rows_at_cloud(self, state: State, batches: Sequence[Batch]) -> None:
         has_moved = state.record.rejuvenations > self.state.record.rejuvenations
-        if has_moved or self.settings.strategy.folds:  # a fold shifts the cloud too
-            check_supports(self.space, state.cloud.spread_out(_NUM_CHECKED_PARTICLES), batches)
-            if is_too_coarse(self.space, state.cloud, batches):
-                state.record.warn(FLOAT32_WARNING)
+        has_moved |= self.settings.strategy.folds  # a fold shifts the cloud too
+        if has_moved and is_too_coarse(self.space, state.cloud, batches):
+            state.record.warn(FLOAT32_WARNING)

@@ -74,7 +74,7 @@ class Mixture(
             counts = posterior.draws["num_occupied"].long()
         else:
             counts = (self._sizes(posterior, data) >= min_rows).sum(1)
-        return counts.bincount(posterior.log_weights.exp())
+        return posterior.log_weights.exp() @ one_hot(counts).double()
 
     def co_clustering(self, posterior: Draws, rows: Any) -> Tensor:
         """`[rows, rows]`: the probability that two of the fitted rows share a component.

@@ -109,7 +109,11 @@ class Categoricals(Component):
 
     def _totals(self, cells: Tensor) -> Tensor:
         totals = cells.new_zeros(*cells.shape[:-1], len(self.sizes))
-        return totals.index_add_(-1, self.owners, cells)
+        if cells.is_cpu:
+            return totals.index_add_(-1, self.owners, cells)
+        # On a GPU that adds in no fixed order, and this does.
+        totals = totals.movedim(-1, 0).index_put((self.owners,), cells.movedim(-1, 0), True)
+        return totals.movedim(0, -1)
 
 
 def _checked_base(column: int, size: int, given: Any) -> Tensor:
