@@ -56,16 +56,23 @@ def kernel(
 
 
 def subroutine(
-    function: Callable[..., Any] | None = None, allocates: bool = True, **options: Any
+    function: Any = None, allocates: bool = True, optional: bool = False, **options: Any
 ) -> Any:
     """A function that is compiled as a part of each kernel that calls it, and is Python otherwise.
 
     As a kernel of its own, it would be optimised again at every level of calls above it.
+    `optional` lets a kernel pass None as the first argument, which skips the call and gives 0.0.
     """
     if function is None:
-        return lambda function: subroutine(function, allocates, **options)
+        return lambda function: subroutine(function, allocates, optional, **options)
     interpreted, options = _interpreted(function), _in_full(allocates, options)
-    lower = cache(lambda *types: private.lower_to_llvm(function, types, options))
+
+    @cache
+    def lower(*types: Any) -> Any:
+        if optional and types[0] == numba.none:
+            return numba.float64(*types), lambda context, *_: context.get_constant(numba.float64, 0)
+        return private.lower_to_llvm(function, types, options)
+
     type_callable(interpreted)(lambda _: wraps(function)(lambda *types: lower(*types)[0]))
 
     @lower_builtin(interpreted, numba.types.VarArg(numba.types.Any))

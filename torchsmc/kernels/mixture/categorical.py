@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsmc.kernels import random
-from torchsmc.kernels.mixture import inlined, inner
+from torchsmc.kernels.mixture import inlined_of_part, of_part
 
 
 class Counts(NamedTuple):
@@ -25,7 +25,7 @@ class Counts(NamedTuple):
     logs: np.ndarray
 
 
-@inlined
+@inlined_of_part
 def score(part: Counts, slot: int, row: int) -> float:
     total = part.logs[slot, part.logs.shape[1] - 1]
     for j in range(len(part.beta)):
@@ -33,7 +33,7 @@ def score(part: Counts, slot: int, row: int) -> float:
     return total
 
 
-@inlined
+@inlined_of_part
 def score_without(part: Counts, slot: int, row: int) -> float:
     """The predictive probability of a row in its own component, given only the others there."""
     total, product = 0.0, 1.0
@@ -48,7 +48,7 @@ def score_without(part: Counts, slot: int, row: int) -> float:
     return total + math.log(product) if product != 1 else total
 
 
-@inlined
+@inlined_of_part
 def shift(part: Counts, slot: int, row: int, sign: float) -> None:
     for j in range(len(part.beta)):
         cell, last = part.starts[j] + part.codes[row, j], part.starts[j + 1] - 1
@@ -57,7 +57,7 @@ def shift(part: Counts, slot: int, row: int, sign: float) -> None:
             part.counts[slot, last] += sign
 
 
-@inner
+@of_part
 def integrate(part: Counts, slot: int, row: int) -> None:
     """Make `score` equation 7, after a change to this row's cells, or to any if it is negative."""
     total, below, log_below = 0.0, 1.0, 0.0
@@ -70,15 +70,16 @@ def integrate(part: Counts, slot: int, row: int) -> None:
         for cell in range(first, stop):
             pseudo_count = part.beta[j] * part.base[cell]
             part.logs[slot, cell] = math.log(part.counts[slot, cell] + pseudo_count)
-        if part.counts[slot, last] + part.beta[j] != below:  # most attributes share it
-            below = part.counts[slot, last] + part.beta[j]
-            log_below = math.log(below)
+        mass = part.counts[slot, last] + part.beta[j]
+        # Most attributes share it. Given an `if`, LLVM would take the log before it tests.
+        while mass < below or mass > below:
+            below, log_below = mass, math.log(mass)
         part.logs[slot, last] = log_below
         total += log_below
     part.logs[slot, -1] = -total
 
 
-@inner
+@of_part
 def draw(part: Counts, slot: int, state: np.ndarray) -> None:
     """Make `score` the likelihood under probabilities drawn given the counts."""
     for j in range(len(part.beta)):
@@ -97,7 +98,7 @@ def draw(part: Counts, slot: int, state: np.ndarray) -> None:
     part.logs[slot, -1] = 0.0
 
 
-@inner
+@of_part
 def impute(part: Counts, slot: int, row: int, j: int, collapsed: bool, state: np.ndarray) -> None:
     """Redraw one missing value: equation 8, or from the drawn probabilities."""
     first, last = part.starts[j], part.starts[j + 1] - 1
@@ -119,7 +120,7 @@ def impute(part: Counts, slot: int, row: int, j: int, collapsed: bool, state: np
     part.counts[slot, last] += 1
 
 
-@inner
+@of_part
 def log_marginal(part: Counts, slot: int, j: int, beta: float) -> float:
     """One component's and one attribute's factor of equation 5."""
     last = part.starts[j + 1] - 1
@@ -129,3 +130,25 @@ def log_marginal(part: Counts, slot: int, j: int, beta: float) -> float:
             pseudo_count = beta * part.base[cell]
             total += math.lgamma(part.counts[slot, cell] + pseudo_count) - math.lgamma(pseudo_count)
     return total
+
+
+@of_part
+def log_normaliser(part: Counts, slot: int) -> float:
+    """The log marginal likelihood of a component's rows."""
+    total = 0.0
+    for j in range(len(part.beta)):
+        total += log_marginal(part, slot, j, part.beta[j])
+    return total
+
+
+@of_part
+def set_sum(part: Counts, slot: int, a: int, b: int) -> None:
+    for cell in range(part.counts.shape[1]):
+        part.counts[slot, cell] = part.counts[a, cell] + part.counts[b, cell]
+
+
+@of_part
+def record(part: Counts, slot: int, out: np.ndarray, draw: int, rank: int) -> None:
+    for j in range(len(part.beta)):
+        for cell in range(part.starts[j], part.starts[j + 1] - 1):
+            out[draw, rank, cell - j] = part.counts[slot, cell]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsmc.kernels.mixture import categorical, inner, lean, moves, normal, partition
+from torchsmc.kernels.mixture import categorical, inner, lean, moves, normal, of_part, partition
 from torchsmc.kernels.mixture.categorical import Counts
 from torchsmc.kernels.mixture.normal import Moments
 from torchsmc.kernels.mixture.partition import PRIOR, Partition
@@ -32,24 +32,20 @@ def _refresh_all(groups: Partition, counts: Counts, moments: Moments, collapsed:
         partition.refresh(counts, moments, groups.order[place], collapsed, groups.state)
 
 
-@inner
-def _add_up_moments(groups: Partition, moments: Moments, num_rows: int) -> None:
+@of_part
+def _add_up_moments(moments: Moments, groups: Partition, num_rows: int) -> None:
     """Afresh, since a far row leaves rounding behind in each component that it passes through."""
     for place in range(groups.num_occupied[0]):
-        for block in range(moments.sums.shape[1]):
-            for i in range(moments.sums.shape[2]):
-                for j in range(i + 1):
-                    moments.sums[groups.order[place], block, i, j] = 0.0
-    for row in range(num_rows if len(moments.prior) else 0):
+        normal.set_sum(moments, groups.order[place], PRIOR, PRIOR)
+    for row in range(num_rows):
         normal.shift(moments, np.int64(groups.labels[row]), row, 1.0)
 
 
 @inner
 def _record(groups: Partition, counts: Counts, moments: Moments, out: Record, draw: int) -> None:
     occupied = out.num_occupied[draw] = groups.num_occupied[0]
-    out.concentrations[draw, 0] = groups.alpha[0]
-    for j in range(len(counts.beta)):
-        out.concentrations[draw, j + 1] = counts.beta[j]
+    for index in range(len(groups.concentrations)):
+        out.concentrations[draw, index] = groups.concentrations[index]
     for place in range(occupied):
         slot, rank = groups.order[place], 0
         for other in range(occupied):
@@ -59,14 +55,8 @@ def _record(groups: Partition, counts: Counts, moments: Moments, out: Record, dr
             out.num_left_out[draw] += int(groups.sizes[slot])
         else:
             out.sizes[draw, rank] = groups.sizes[slot]
-            for j in range(len(counts.beta)):
-                for cell in range(counts.starts[j], counts.starts[j + 1] - 1):
-                    out.counts[draw, rank, cell - j] = counts.counts[slot, cell]
-            for block in range(moments.sums.shape[1]):
-                for i in range(moments.sums.shape[2]):
-                    for j in range(moments.sums.shape[3]):
-                        entry = moments.sums[slot, block, max(i, j), min(i, j)]
-                        out.moments[draw, rank, block, i, j] = entry
+            categorical.record(counts, slot, out.counts, draw, rank)
+            normal.record(moments, slot, out.moments, draw, rank)
 
 
 @lean
@@ -84,10 +74,9 @@ def advance_chain(
     collapsed: bool,
 ) -> bool:
     """Fill `out`, from the first `num_rows` rows. False asks for more slots and another call."""
-    prior, integrated = np.int64(PRIOR), np.bool_(True)
     if not clock[BEGUN]:
         clock[BEGUN] = 1
-        partition.refresh(counts, moments, prior, integrated, groups.state)
+        partition.refresh(counts, moments, PRIOR, True, groups.state)
         _refresh_all(groups, counts, moments, collapsed)
     while clock[ITERATIONS] < len(out.sizes) * thin:
         while clock[ROWS_DONE] < rows:
@@ -102,10 +91,10 @@ def advance_chain(
         if clock[LAPPED]:
             if groups.num_occupied[0] + proposals > len(groups.order):
                 return False
-            _add_up_moments(groups, moments, num_rows)
+            _add_up_moments(moments, groups, num_rows)
             moves.redraw_concentrations(groups, counts, priors)
-            partition.refresh(counts, moments, prior, integrated, groups.state)
-            _refresh_all(groups, counts, moments, integrated)
+            partition.refresh(counts, moments, PRIOR, True, groups.state)
+            _refresh_all(groups, counts, moments, True)
             for _ in range(proposals):
                 clock[EXTRA_ROWS] += moves.split_or_merge(groups, counts, moments, num_rows)
         if not collapsed:

@@ -22,17 +22,16 @@ def _log_gain(
     groups: Partition, counts: Counts, moments: Moments, a: int, b: int, num_merged: int
 ) -> float:
     """The log posterior of keeping two slots apart, less that of their union in `BOTH`."""
-    set_sum(groups, counts, moments, np.int64(BOTH), a, b)
-    normal.integrate(moments, np.int64(BOTH))
-    alpha = groups.alpha[0]
+    set_sum(groups, counts, moments, BOTH, a, b)
+    normal.integrate(moments, BOTH)
+    alpha = groups.concentrations[0]
     own = alpha / groups.limit
     total = math.log(partition.fresh_mass(alpha, num_merged, groups.limit)) - math.lgamma(1 + own)
-    total -= normal.log_normaliser(moments, np.int64(PRIOR))
+    total -= normal.log_normaliser(moments, PRIOR)
     for index in range(3):
         slot = a if index == 0 else b if index == 1 else BOTH
         term = math.lgamma(groups.sizes[slot] + own) + normal.log_normaliser(moments, slot)
-        for j in range(len(counts.beta)):
-            term += categorical.log_marginal(counts, slot, j, counts.beta[j])
+        term += categorical.log_normaliser(counts, slot)
         total += term if index < 2 else -term
     return total
 
@@ -54,8 +53,8 @@ def _allocate(
     """
     a, b, sizes = groups.labels[first], groups.labels[second], groups.sizes
     for slot in range(LEFT, RIGHT + 1):
-        set_sum(groups, counts, moments, slot, np.int64(PRIOR), np.int64(PRIOR))
-        refresh(counts, moments, slot, np.bool_(True), groups.state)
+        set_sum(groups, counts, moments, slot, PRIOR, PRIOR)
+        refresh(counts, moments, slot, True, groups.state)
     total = 0.0
     for step in range(-2, num_rows):
         row = first if step == -2 else second if step == -1 else (first + step) % num_rows
@@ -67,7 +66,7 @@ def _allocate(
             odds = math.log(sizes[RIGHT] / sizes[LEFT])
             for slot in range(LEFT, RIGHT + 1):
                 score = categorical.score(counts, slot, row)
-                score += normal.score(moments, slot, row, np.bool_(True))
+                score += normal.score(moments, slot, row, True)
                 odds += score if slot == RIGHT else -score
             log_left = -max(odds, 0.0) - math.log(1 + math.exp(-abs(odds)))
             right = groups.labels[row] == b
@@ -77,7 +76,7 @@ def _allocate(
             if total < floor:
                 break
         groups.sides[row] = right
-        partition.shift(sizes, counts, moments, LEFT + right, row, 1.0, np.bool_(True))
+        partition.shift(sizes, counts, moments, LEFT + right, row, 1.0, True)
     return total
 
 
@@ -99,7 +98,6 @@ def split_or_merge(groups: Partition, counts: Counts, moments: Moments, num_rows
         if floor > 0:  # no deal is likely enough
             return 0
     log_deal = _allocate(groups, counts, moments, first, second, num_rows, floor)
-    left, right, prior = np.int64(LEFT), np.int64(RIGHT), np.int64(PRIOR)
     if a != b and log_deal >= floor:
         set_sum(groups, counts, moments, a, a, b)
         partition.release(groups, b)
@@ -107,17 +105,17 @@ def split_or_merge(groups: Partition, counts: Counts, moments: Moments, num_rows
             if groups.labels[row] == b:
                 groups.labels[row] = a
     elif (
-        a == b and _log_gain(groups, counts, moments, left, right, occupied) - log_deal > log_point
+        a == b and _log_gain(groups, counts, moments, LEFT, RIGHT, occupied) - log_deal > log_point
     ):
         b = groups.order[occupied]
         groups.num_occupied[0] += 1
-        set_sum(groups, counts, moments, a, left, prior)
-        set_sum(groups, counts, moments, b, right, prior)
+        set_sum(groups, counts, moments, a, LEFT, PRIOR)
+        set_sum(groups, counts, moments, b, RIGHT, PRIOR)
         for row in range(num_rows):
             if groups.labels[row] == a and groups.sides[row]:
                 groups.labels[row] = b
-    refresh(counts, moments, a, np.bool_(True), groups.state)
-    refresh(counts, moments, b, np.bool_(True), groups.state)
+    refresh(counts, moments, a, True, groups.state)
+    refresh(counts, moments, b, True, groups.state)
     return int(groups.sizes[LEFT] + groups.sizes[RIGHT])
 
 
@@ -142,8 +140,7 @@ def redraw_concentrations(groups: Partition, counts: Counts, priors: np.ndarray)
         shape, rate = priors[index, 0], priors[index, 1]
         if shape == 0:
             continue
-        holder, at = (counts.beta, index - 1) if index else (groups.alpha, 0)
-        value = holder[at]
+        value = groups.concentrations[index]
         level = _log_likelihood(groups, counts, index, value)
         for size in STEP_SIZES:
             step = size * random.normal(groups.state)
@@ -153,4 +150,4 @@ def redraw_concentrations(groups: Partition, counts: Counts, priors: np.ndarray)
                 gain = new_level - level + shape * step - rate * (proposal - value)
                 if math.log(random.uniform(groups.state)) < gain:
                     value, level = proposal, new_level
-        holder[at] = value
+        groups.concentrations[index] = value

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsmc.kernels import random
-from torchsmc.kernels.mixture import inlined, inner
+from torchsmc.kernels.mixture import inlined_of_part, of_part
 
 
 class Moments(NamedTuple):
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
     constants: np.ndarray
 
 
-@inlined
+@inlined_of_part
 def _distance(part: Moments, slot: int, block: int, row: int) -> float:
     total = 0.0
     for i in range(1, part.points.shape[2]):
@@ -40,7 +40,7 @@ def _distance(part: Moments, slot: int, block: int, row: int) -> float:
     return total
 
 
-@inlined
+@inlined_of_part
 def score(part: Moments, slot: int, row: int, collapsed: bool) -> float:
     """A Student-t after `integrate`, or a Gaussian after `draw`."""
     total = 0.0
@@ -55,7 +55,7 @@ def score(part: Moments, slot: int, row: int, collapsed: bool) -> float:
     return total
 
 
-@inlined
+@inlined_of_part
 def score_without(part: Moments, slot: int, row: int) -> float:
     """The Student-t of a row in its own component, by the determinant lemma."""
     total = 0.0
@@ -68,7 +68,7 @@ def score_without(part: Moments, slot: int, row: int) -> float:
     return total
 
 
-@inlined
+@inlined_of_part
 def shift(part: Moments, slot: int, row: int, sign: float) -> None:
     for block in range(len(part.prior)):
         for i in range(part.points.shape[2]):
@@ -77,7 +77,7 @@ def shift(part: Moments, slot: int, row: int, sign: float) -> None:
                 part.sums[slot, block, i, j] += signed * part.points[row, block, j]
 
 
-@inner
+@of_part
 def integrate(part: Moments, slot: int) -> None:
     dim = part.points.shape[2] - 1
     for block in range(len(part.prior)):
@@ -109,7 +109,7 @@ def integrate(part: Moments, slot: int) -> None:
             )  # fmt: skip
 
 
-@inner
+@of_part
 def draw(part: Moments, slot: int, state: np.ndarray) -> None:
     """Draw a precision by Bartlett's decomposition, and a mean, given the moments."""
     integrate(part, slot)
@@ -130,7 +130,7 @@ def draw(part: Moments, slot: int, state: np.ndarray) -> None:
         part.constants[slot, block, 0] = constant
 
 
-@inner
+@of_part
 def log_normaliser(part: Moments, slot: int) -> float:
     """After `integrate`: the rows' log marginal likelihood, plus that of an empty component."""
     total, dim = 0.0, part.points.shape[2] - 1
@@ -141,3 +141,20 @@ def log_normaliser(part: Moments, slot: int) -> float:
             total += math.lgamma((part.dof + count - i) / 2)
             total += (part.dof + count) * math.log(inverse[i + 1, i + 1])
     return total
+
+
+@of_part
+def set_sum(part: Moments, slot: int, a: int, b: int) -> None:
+    sums = part.sums
+    for block in range(sums.shape[1]):
+        for i in range(sums.shape[2]):
+            for j in range(i + 1):
+                sums[slot, block, i, j] = sums[a, block, i, j] + sums[b, block, i, j]
+
+
+@of_part
+def record(part: Moments, slot: int, out: np.ndarray, draw: int, rank: int) -> None:
+    for block in range(out.shape[2]):
+        for i in range(out.shape[3]):
+            for j in range(out.shape[4]):
+                out[draw, rank, block, i, j] = part.sums[slot, block, max(i, j), min(i, j)]

@@ -26,9 +26,10 @@ class Partition(NamedTuple):
     sizes: np.ndarray
     #: The slots that are not reserved, with the occupied ones first.
     order: np.ndarray
-    #: These two hold one number each.
+    #: One number.
     num_occupied: np.ndarray
-    alpha: np.ndarray
+    #: α, and then the memory of `Counts.beta`.
+    concentrations: np.ndarray
     #: M, which may be infinite.
     limit: float
     #: Work space, `[slots]` and `[rows]`.
@@ -48,13 +49,8 @@ def fresh_mass(alpha: float, num_occupied: int, limit: float) -> float:
 def set_sum(groups: Partition, counts: Counts, moments: Moments, slot: int, a: int, b: int) -> None:
     """Give a slot the statistics of two others together. `PRIOR` is the one of no rows."""
     groups.sizes[slot] = groups.sizes[a] + groups.sizes[b]
-    for cell in range(counts.counts.shape[1]):
-        counts.counts[slot, cell] = counts.counts[a, cell] + counts.counts[b, cell]
-    sums = moments.sums
-    for block in range(sums.shape[1]):
-        for i in range(sums.shape[2]):
-            for j in range(i + 1):
-                sums[slot, block, i, j] = sums[a, block, i, j] + sums[b, block, i, j]
+    categorical.set_sum(counts, slot, a, b)
+    normal.set_sum(moments, slot, a, b)
 
 
 @inner
@@ -63,7 +59,7 @@ def refresh(
 ) -> None:
     """Integrate a component's parameters out, or draw them."""
     if collapsed:
-        categorical.integrate(counts, slot, np.int64(-1))
+        categorical.integrate(counts, slot, -1)
         normal.integrate(moments, slot)
     else:
         categorical.draw(counts, slot, state)
@@ -84,9 +80,8 @@ def shift(
     sizes[slot] += sign
     categorical.shift(counts, slot, row, sign)
     normal.shift(moments, slot, row, sign)
-    if collapsed and len(counts.beta):
+    if collapsed:
         categorical.integrate(counts, slot, row)
-    if collapsed and len(moments.prior):
         normal.integrate(moments, slot)
 
 
@@ -103,7 +98,7 @@ def release(groups: Partition, slot: int) -> None:
 def _choose(groups: Partition, counts: Counts, moments: Moments, row: int, collapsed: bool) -> int:
     """A place in `order`. The one after the occupied components is a new component."""
     scores, old, occupied = groups.scores, groups.labels[row], groups.num_occupied[0]
-    fresh = fresh_mass(groups.alpha[0], occupied, groups.limit)
+    fresh = fresh_mass(groups.concentrations[0], occupied, groups.limit)
     size, best = occupied + (fresh > 0), -math.inf
     for place in range(size):
         slot = groups.order[place] if place < occupied else PRIOR
@@ -114,7 +109,7 @@ def _choose(groups: Partition, counts: Counts, moments: Moments, row: int, colla
             score = categorical.score(counts, slot, row)
             score += normal.score(moments, slot, row, collapsed or slot == PRIOR)
         scores[place], best = score, max(best, score)
-    total, own = 0.0, groups.alpha[0] / groups.limit
+    total, own = 0.0, groups.concentrations[0] / groups.limit
     for place in range(size):
         if scores[place] > best - 300:
             slot = groups.order[place]
@@ -148,7 +143,7 @@ def redraw(
             groups.labels[row], is_new = new, place == groups.num_occupied[0]
             if is_new:
                 groups.num_occupied[0] += 1
-                set_sum(groups, counts, moments, new, np.int64(PRIOR), np.int64(PRIOR))
+                set_sum(groups, counts, moments, new, PRIOR, PRIOR)
             if old >= 0:
                 shift(groups.sizes, counts, moments, old, row, -1.0, collapsed)
             shift(groups.sizes, counts, moments, new, row, 1.0, collapsed)
@@ -160,5 +155,5 @@ def redraw(
                 categorical.impute(counts, new, row, j, collapsed, groups.state)
                 imputed = True
         if imputed and collapsed:
-            categorical.integrate(counts, new, np.int64(-1))
+            categorical.integrate(counts, new, -1)
     return stop

@@ -60,7 +60,7 @@ class MixtureChain(Chain):
         gaps = codes == sizes if setup.imputes else np.empty((self.num_rows, 0), np.bool_)
         self._groups = Partition(
             np.full(self.num_rows, -1, np.int32), np.zeros(0), np.zeros(0, np.int64),
-            np.zeros(1, np.int64), self._concentrations[:1], float(setup.limit), np.zeros(0),
+            np.zeros(1, np.int64), self._concentrations, float(setup.limit), np.zeros(0),
             np.zeros(self.num_rows, np.bool_), gaps, random.make_state(seed, 0),
         )  # fmt: skip
         self._counts = Counts(
@@ -153,12 +153,14 @@ class MixtureChain(Chain):
             np.zeros((*shape, *self._setup.scatter.shape)),
         )
         self._clock[:NEXT_ROW] = 0
-        while not advance_chain(
-            self._groups, self._counts, self._moments, self._setup.priors, self._clock, out,
-            num_rows, rows, thin, proposals, collapsed,
-        ):  # fmt: skip
+        priors, plan = self._setup.priors, (num_rows, rows, thin, proposals, collapsed)
+        while not advance_chain(self._groups, *self._parts(), priors, self._clock, out, *plan):
             self._grow(2 * len(self._groups.sizes))
         return out
+
+    def _parts(self) -> tuple[Counts | None, Moments | None]:
+        counts, moments = self._counts, self._moments
+        return counts if len(counts.beta) else None, moments if len(moments.prior) else None
 
     def _grow(self, slots: int) -> None:
         def grown(part: Any, *names: str) -> Any:
