@@ -59,10 +59,12 @@ class Cloud:
 
     def select(self, ancestors: Tensor) -> Self:
         """The equally weighted cloud of these ancestors."""
+        count = len(ancestors)
+        inflation = (self.inflation - 1) * count / len(self) + count / self.ess
         return replace(
             self,
             positions=self.positions[ancestors],
             log_weights=self.log_weights.new_full(ancestors.shape, -math.log(len(ancestors))),
             log_density=None if self.log_density is None else self.log_density[ancestors],
-            inflation=self.inflation - 1 + len(self) / self.ess,
+            inflation=max(inflation, 1.0),
         )

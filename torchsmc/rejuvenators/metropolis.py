@@ -1,7 +1,8 @@
 """The Metropolis-Hastings move of Ridgeway and Madigan (2003), section 3."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
-from itertools import count
+from copy import copy
 from typing import Any
 
 import torch
@@ -12,9 +13,9 @@ from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.blocks import BlockWalkers, check_widths
-from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
+from torchsmc.rejuvenators.mixing import MIXED, Memory
+from torchsmc.rejuvenators.schedule import USUAL, Effort, automatic_steps, fill_tails
 from torchsmc.rejuvenators.walkers import Walkers
-from torchsmc.runtime.linalg import scores_help
 
 _STEPS: dict[str, Callable[[Any], float]] = {
     "independent": Walkers.independent,
@@ -23,14 +24,10 @@ _STEPS: dict[str, Callable[[Any], float]] = {
     "hmc": Walkers.hamiltonian,
     "within_gibbs": BlockWalkers.within_gibbs,
 }
-# A gradient move costs about a dozen fresh draws, so those go on while they beat this rate.
-_GOOD_ACCEPTANCE = 0.15
-# Below this, a kind of proposal is tried only now and then. A judgement.
-_USELESS_ACCEPTANCE = 0.03
-# Up to here a random walk is about as good as a gradient move for its cost. A judgement.
-_MAX_WALK_DIMENSION = 6
 # How many times `max_steps` a drifting cloud may take before the move gives up. A judgement.
 _MAX_EXTENSION = 3
+#: How the warning of a move that gave up begins.
+NOT_MIXED = "MetropolisHastings did not mix"
 
 
 class MetropolisHastings(Rejuvenator):
@@ -61,6 +58,8 @@ class MetropolisHastings(Rejuvenator):
         2
     """
 
+    _effort = USUAL
+
     def __init__(
         self,
         proposal: str = "auto",
@@ -87,27 +86,33 @@ class MetropolisHastings(Rejuvenator):
             if self.proposal == "within_gibbs"
             else Walkers(cloud, target, generator)
         )
-        memory, left = Memory(_features(walkers), cloud.inflation), 0.0
-        acceptances: list[float] = []
+        memory, effort = Memory(_features(walkers), cloud.inflation), self._effort
+        is_automatic = self.proposal == "auto" and self.num_steps is None
+        max_sweeps = effort.sweeps_per_step * self.max_steps if is_automatic else math.inf
+        acceptances, left = [], 0.0
         for acceptance in self._steps(walkers, memory):
             acceptances.append(acceptance)
             if self.num_steps is None:
-                floor = max(float(walkers.unmoved.double().mean()), walkers.unreached)
+                floor = float(walkers.unmoved.double().mean())
+                floor = max(floor, 0.0 if effort.is_rough else walkers.unreached)
                 left = floor if floor > 2 * MIXED else memory(_features(walkers))
                 if left < MIXED:
                     break
             # A cloud that is still travelling gets longer, since it is plainly not there yet.
             limit = self.num_steps or self.max_steps * min(1 + memory.num_drifts, _MAX_EXTENSION)
-            if len(acceptances) >= limit:
+            if len(acceptances) >= limit or walkers.cost >= max_sweeps:
                 break
             if len(acceptances) % (8 if walkers.use_scores else 4) == 0:
                 walkers.refit()
+        is_adrift = left >= MIXED and memory.num_drifts >= _MAX_EXTENSION and not effort.is_rough
         warning = None
-        if left > UNMIXED or (left >= MIXED and memory.num_drifts >= _MAX_EXTENSION):
+        if left > effort.tolerance or is_adrift:
             warning = (
-                f"MetropolisHastings did not mix in {self.max_steps} steps, so a high ESS proves "
-                "nothing: reparameterise the model, or raise max_steps or num_particles"
+                f"{NOT_MIXED} in {self.max_steps} steps, so a high ESS proves nothing: "
+                "reparameterise the model, or raise max_steps or num_particles"
             )
+        elif effort.fills_tails:
+            acceptances += fill_tails(walkers)
         return Move(
             *walkers.in_cloud_order(),
             acceptance=sum(acceptances) / len(acceptances),
@@ -118,44 +123,20 @@ class MetropolisHastings(Rejuvenator):
 
     def _steps(self, walkers: Walkers, memory: Memory) -> Iterator[float]:
         if self.proposal == "auto":
-            yield from _automatic_steps(walkers, memory)
+            yield from automatic_steps(walkers, memory)
         while True:
             yield _STEPS[self.proposal](walkers)
 
 
-def _automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
-    """Cheap global proposals while they work, and local ones in between when they do not."""
-    num_particles, dimension = walkers.positions.shape
-    walkers.use_scores = scores_help(num_particles, dimension)
-    for _ in range(12):
-        yield (acceptance := walkers.independent())
-        if acceptance < _GOOD_ACCEPTANCE or memory.num_drifts:
-            break
-        if acceptance < 0.5 and walkers.prior_acceptance > acceptance:
-            yield walkers.from_prior()
-    jump = walkers.independent
-    for lap in count():
-        # While the rows count for little, the prior is still close to the target.
-        for _ in range(8 if walkers.prior_acceptance > _GOOD_ACCEPTANCE / 2 else 1):
-            if walkers.prior_acceptance > _USELESS_ACCEPTANCE:
-                yield walkers.from_prior()
-        if lap % 10 == 0:
-            yield (acceptance := walkers.independent())
-            jump = walkers.independent
-            if walkers.can_fit_mixtures:
-                yield (mixture_acceptance := walkers.mixture())
-                if mixture_acceptance > 1.3 * acceptance:  # it costs more to fit
-                    jump, acceptance = walkers.mixture, mixture_acceptance
-        for _ in range(3 if acceptance > _GOOD_ACCEPTANCE and not memory.num_drifts else 1):
-            if acceptance > _USELESS_ACCEPTANCE:
-                yield (acceptance := jump())
-        for _ in range(3 if walkers.funnels else 0):
-            yield walkers.along_funnel()
-        # Fresh draws cannot lead a cloud to where it has not been, but a gradient can.
-        is_far = dimension > _MAX_WALK_DIMENSION or memory.num_drifts > 1
-        use_gradient = walkers.differentiable and (is_far or lap % 4 == 3)
-        # Gradients can mislead, as at a step or a wall, so a walk always has its turn.
-        yield walkers.hamiltonian() if use_gradient and lap % 5 != 4 else walkers.random_walk()
+def at_effort(rejuvenator: Rejuvenator, effort: Effort) -> MetropolisHastings | None:
+    """None for any move but the automatic one: the others do just what the user asked for."""
+    if type(rejuvenator) is not MetropolisHastings:
+        return None
+    if rejuvenator.proposal != "auto" or rejuvenator.num_steps is not None:
+        return None
+    changed = copy(rejuvenator)
+    changed._effort = effort
+    return changed
 
 
 def _features(walkers: Walkers) -> Tensor:

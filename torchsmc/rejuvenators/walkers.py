@@ -10,15 +10,24 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.density.cloud import Cloud
-from torchsmc.density.target import Target
+from torchsmc.density.target import Geometry, Target
 from torchsmc.rejuvenators.funnel import Funnel
+from torchsmc.rejuvenators.hamiltonian import (
+    POINTS_PER_DIMENSION,
+    Metric,
+    StepSize,
+    has_gradient,
+    leapfrog,
+)
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
 from torchsmc.runtime import rng
 
 # More groups leave more points for each fit, but cost more fits. Not sensitive.
 _NUM_GROUPS = 4
-# Bounds the cost of one step where the step size has collapsed. A judgement.
-_MAX_LEAPFROGS = 24
+# In sweeps without gradients, as autograd has it.
+_GRADIENT_COST = 3
+# Earlier states that add to the points of a small cloud's metric. Not sensitive.
+_REMEMBERED_STEPS = 3
 # With fewer particles for each dimension, a sample's sds are off by over a third in some
 # direction (Marchenko and Pastur), and a known shape is the better one.
 _PARTICLES_PER_DIMENSION = 12
@@ -44,7 +53,13 @@ class Walkers:
         self._sizes = [size for size in groups.bincount().tolist() if size]
         self.positions, self.log_density = positions[self._order], log_density[self._order]
         self.tuning = dict(cloud.tuning)
-        self.differentiable = True
+        #: Of the steps so far, in sweeps.
+        self.cost = 0
+        self.num_hamiltonian_steps = 0
+        #: The best that a fitted proposal has had.
+        self.fresh_acceptance = 0.0
+        self._scores: Tensor | None = None
+        self._visited: list[tuple[Tensor, Tensor]] = []
         #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.
         self.use_scores = False
         self.unmoved = torch.ones_like(groups, dtype=torch.bool)
@@ -57,26 +72,48 @@ class Walkers:
 
     def refit(self) -> None:
         """Fit the next proposals to the particles as they are by then."""
-        for name in ("_ellipsoids", "_mixtures", "funnels"):
+        for name in ("_ellipsoids", "_mixtures", "metric", "funnels"):
             vars(self).pop(name, None)
+
+    def known_shape(self, per_dimension: int = _PARTICLES_PER_DIMENSION) -> Geometry | None:
+        """The target's own geometry, if the cloud is too small to estimate a better one."""
+        count, dimension = self.positions.shape
+        return self._target.geometry if count < per_dimension * dimension else None
+
+    @cached_property
+    def differentiable(self) -> bool:
+        return has_gradient(self._current_scores())
+
+    @property
+    def can_fit_ellipsoids(self) -> bool:
+        """Whether each group's fit has enough distinct points for its draws to stand a chance."""
+        distinct = len(self.positions[:, 0].unique())
+        return self.known_shape() is not None or distinct > 1.5 * self.positions.shape[1]
+
+    @cached_property
+    def metric(self) -> Metric:
+        # It is shared by all groups: one point has next to no say in it.
+        if known := self.known_shape(POINTS_PER_DIMENSION):
+            return Metric(known.factor)
+        count, dimension = self.positions.shape
+        states = [*self._visited[1:], (self.positions, self._current_scores())]
+        return Metric.fit(*map(torch.cat, zip(*states[-1 - 4 * dimension // count :], strict=True)))
 
     @cached_property
     def funnels(self) -> list[Funnel] | None:
         """One for each group, if the cloud has that shape."""
-        if self._target.geometry is not None:
+        if self._target.geometry is not None or not self.can_fit_ellipsoids:
             return None
         found = list(takewhile(bool, map(Funnel.find, self._others(self.positions))))
         return cast(list[Funnel], found) if len(found) == len(self._sizes) else None
 
     @cached_property
     def _ellipsoids(self) -> list[Ellipsoid]:
-        count, dimension = self.positions.shape
-        if self._target.geometry is not None and count < _PARTICLES_PER_DIMENSION * dimension:
-            return [Ellipsoid(*self._target.geometry)] * len(self._sizes)
+        if known := self.known_shape():
+            return [Ellipsoid(*known)] * len(self._sizes)
         points = self._others(self.positions)
         if self.use_scores and self.differentiable:
-            scores = self._target.log_prob_and_gradient(self.positions)[1]
-            return list(map(Ellipsoid.fit, points, self._others(scores)))
+            return list(map(Ellipsoid.fit, points, self._others(self._current_scores())))
         return list(map(Ellipsoid.fit, points))
 
     @property
@@ -141,32 +178,26 @@ class Walkers:
         return acceptance
 
     def hamiltonian(self) -> float:
-        """A quarter orbit of leapfrog steps, with the cloud's covariance as the metric."""
-        count, dimension = self.positions.shape
-        step_size = self.tuning.get("step_size", 1.2 * dimension**-0.25)
-        sizes = step_size * (0.6 + 0.6 * rng.uniform((count, 1), self._generator))
-        gradient = self._target.log_prob_and_gradient(self.positions)[1]
-        if gradient.isnan().any(1).all():
-            self.differentiable = False
+        if not self.differentiable:
             return self.random_walk()
-
-        def kick(gradient: Tensor) -> Tensor:
-            # Any force that depends on position alone keeps the step valid.
-            force = self._by_group(gradient.nan_to_num(0.0, 0.0, 0.0), lambda g, e: g @ e.factor)
-            return sizes / 2 * force
-
-        start = symmetric_noise((count, dimension), self._generator)
-        proposed, momentum, half_kick = self.positions, start, kick(gradient)
-        for _ in range(min(math.ceil(1.6 / step_size), _MAX_LEAPFROGS)):
-            momentum = momentum + half_kick
-            proposed = proposed + sizes * self._by_group(momentum, lambda p, e: p @ e.factor.T)
-            log_density, gradient = self._target.log_prob_and_gradient(proposed)
-            half_kick = kick(gradient)
-            momentum = momentum + half_kick
-        kinetic_drop = (start.square() - momentum.square()).sum(1) / 2
-        acceptance = self._accept(proposed, log_density, kinetic_drop)
-        self.tuning["step_size"] = min(max(step_size * math.exp(acceptance - 0.75), 1e-9), 1.5)
+        step = StepSize.first(self.positions.shape[1])
+        step = StepSize(self.tuning.get("step_size", step.size), self.tuning.get("reach", 1.0))
+        density, scores = self._target.log_prob_and_gradient, self._current_scores()
+        end = leapfrog(density, self.positions, scores, self.metric, step, self._generator)
+        self._visited = [*self._visited[-_REMEMBERED_STEPS:], (self.positions, scores)]
+        acceptance = self._accept(end.positions, end.log_density, end.kinetic_drop)
+        self._scores = end.scores.where(self._accepted[:, None], scores)
+        self.num_hamiltonian_steps += 1
+        self.cost += _GRADIENT_COST * end.num_leapfrogs
+        step = step.adapted(self._accepted, end, self.metric)
+        self.tuning["step_size"], self.tuning["reach"] = step
         return acceptance
+
+    def _current_scores(self) -> Tensor:
+        if self._scores is None:
+            self._scores = self._target.log_prob_and_gradient(self.positions)[1]
+            self.cost += _GRADIENT_COST
+        return self._scores
 
     def _draw_afresh(self, proposals: Sequence[Ellipsoid | Mixture]) -> float:
         cached_for, cached_at, backward = self._backward
@@ -176,6 +207,7 @@ class Walkers:
         draws = (p.sample(n, self._generator) for p, n in zip(proposals, self._sizes, strict=True))
         proposed, forward = map(torch.cat, zip(*draws, strict=True))
         acceptance = self._accept_fresh(proposed, backward, forward)
+        self.fresh_acceptance = max(self.fresh_acceptance, acceptance)
         self._backward = proposals, self.positions, forward.where(self._accepted, backward)
         return acceptance
 
@@ -196,6 +228,7 @@ class Walkers:
         accepted = rng.uniform(log_ratio.shape, self._generator).log() < log_ratio
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
+        self._scores, self.cost = None, self.cost + 1
         if is_local:
             self.unreached *= 0.6
         self._accepted, self.unmoved = accepted, self.unmoved & ~accepted

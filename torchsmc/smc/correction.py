@@ -16,7 +16,7 @@ from torchsmc.runtime.linalg import robust_cholesky, whiten
 from torchsmc.smc.engine import Engine, Stage, Stages, untempered
 from torchsmc.smc.evidence import bridge_to_gaussian, refine_evidence
 from torchsmc.smc.fold import CUTOFFS, choose_probes, fold
-from torchsmc.smc.tempering import Path, temper
+from torchsmc.smc.tempering import Path, last_move, temper
 
 # Exact weights are trusted while they keep this share of the ESS, and none grows by more than this
 # ratio. Beyond that, their tail may be heavy, and exact moves are worth their many sweeps.
@@ -32,10 +32,9 @@ _MIN_GAUSSIAN_OVERLAP = 0.35
 
 def equalise(engine: Engine, likelihood: list[Factor]) -> Stages:
     """End on equal weights, and sharpen the evidence."""
-    powers, cloud = untempered([engine.prior, *likelihood]), engine.state.cloud
+    powers = untempered([engine.prior, *likelihood])
     if engine.ess_threshold > 0:
-        if cloud.ess < 0.97 * len(cloud) * min(cloud.inflation, 1.1):
-            yield Stage(None, powers, must_move=True)
+        yield from last_move(engine, powers)
         refine_evidence(engine, engine.target(powers))
 
 

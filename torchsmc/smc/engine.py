@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from torch import Generator, Tensor
@@ -12,12 +12,15 @@ from torchsmc.core.overrides import CONDITIONALS, departs, is_custom
 from torchsmc.core.space import Space
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
+from torchsmc.density.repeats import without_repeats
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Factor, Geometry, Prior, Target, impossible_if_undefined
 from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.metropolis import NOT_MIXED, at_effort
 from torchsmc.rejuvenators.mixing import Memory
 from torchsmc.rejuvenators.repeating import move_until_mixed
+from torchsmc.rejuvenators.schedule import Effort
 from torchsmc.runtime import rng
 from torchsmc.runtime.resampling import Scheme
 from torchsmc.smc.state import State
@@ -47,6 +50,8 @@ class Stage:
     rejuvenator: Rejuvenator | None = None
     #: The target's, at each particle, if it is known.
     log_density: Tensor | None = None
+    #: How many particles to resample, if not as many as there are. A step must end as it began.
+    num_particles: int | None = None
 
 
 Stages = Iterator[Stage]
@@ -63,10 +68,14 @@ class Engine:
     #: As a share of the particles.
     ess_threshold: float
     generator: Generator
+    #: Whether this is the default fit, which may save work in ways that the papers do not.
+    is_default_fit: bool = False
     lowest_ess: float = math.inf
     last_move: Move | None = None
     #: Set only for a model that is known to have one mode.
     geometry: Geometry | None = None
+    # By identity. Each entry holds the original, so that its identity is not used again.
+    _distinct: dict[int, tuple[Rows, Rows]] = field(default_factory=dict)
 
     @property
     def space(self) -> Space:
@@ -93,7 +102,24 @@ class Engine:
         return [self.kept] if quadratic is None else [self.kept, quadratic]
 
     def target(self, powers: Powers) -> Target:
-        return Target(self.context, powers, self.state.reference, self.geometry)
+        factors = [(power, self._cheapest(factor)) for power, factor in powers]
+        return Target(self.context, factors, self.state.reference, self.geometry)
+
+    def _cheapest(self, factor: Factor) -> Factor:
+        if not self.is_default_fit or not isinstance(factor, Rows):
+            return factor
+        if id(factor) not in self._distinct:
+            self._distinct[id(factor)] = factor, without_repeats(factor)
+        return self._distinct[id(factor)][1]
+
+    def mover(self, effort: Effort) -> Rejuvenator | None:
+        """The default fit's own move, at this effort. None if the user has chosen another."""
+        return at_effort(self.rejuvenator, effort) if self.is_default_fit else None
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether a Metropolis-Hastings move has given up."""
+        return any(warning.startswith(NOT_MIXED) for warning in self.state.record.warnings)
 
     def increment(
         self, new: Sequence[Factor], old: Sequence[Factor] = (), known: Tensor | float = 0.0
@@ -102,9 +128,9 @@ class Engine:
         cloud = self.state.cloud
         total = cloud.positions.new_zeros(len(cloud)) + known
         for factor in new:
-            total += factor.log_prob(cloud.positions)
+            total += self._cheapest(factor).log_prob(cloud.positions)
         for factor in old:
-            total -= factor.log_prob(cloud.positions)
+            total -= self._cheapest(factor).log_prob(cloud.positions)
         undefined = ~(total < math.inf) & cloud.log_weights.isfinite()
         self.state.record.num_undefined += int(undefined.sum())
         return impossible_if_undefined(total)
@@ -129,11 +155,11 @@ class Engine:
     def is_depleted(self) -> bool:
         return self.state.cloud.ess < self.ess_threshold * len(self.state.cloud)
 
-    def resample(self) -> Cloud:
+    def resample(self, count: int | None = None) -> Cloud:
         self.align()
         cloud = self.state.cloud
         self.state.evidence_variance += cloud.inflation * (1 / cloud.ess - 1 / len(cloud))
-        return cloud.select(self.scheme(cloud.weights, len(cloud), self.generator))
+        return cloud.select(self.scheme(cloud.weights, count or len(cloud), self.generator))
 
     def move(self, cloud: Cloud, stage: Stage) -> None:
         """Move a resampled cloud under the stage's target, and make it the state's."""
@@ -146,13 +172,10 @@ class Engine:
         is_users = is_custom(rejuvenator, "move") or departs(target.model, CONDITIONALS)
         with rng.borrowed_global_rng(self.generator, is_users):
             move = move_until_mixed(rejuvenator, cloud, target, self.generator)
-        low, high = move.positions.aminmax(dim=0)
-        tried_hard = move.warning and move.num_steps >= 100
-        if tried_hard and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
-            raise InferenceError(
-                "the posterior has shrunk to the limit of float64, so it is probably improper: "
-                "does the model fit the rows exactly, as with a constant y?"
-            )
+        if move.warning:
+            state.record.warn(move.warning)
+        if self.has_failed or move.warning:
+            _refuse_collapse(move, getattr(rejuvenator, "max_steps", move.num_steps))
         shared = float(memory.correlations(move.positions).clamp_min(0).square().mean())
         inflation = 1 + shared * (cloud.inflation - 1)
         if shared > _STUCK and rejuvenator.needs != "cloud":
@@ -168,8 +191,6 @@ class Engine:
         state.record.rejuvenations += 1
         state.smoothed |= rejuvenator.needs == "cloud"
         self.last_move = move
-        if move.warning:
-            state.record.warn(move.warning)
 
     def align(self) -> None:
         """Give a mixture's particles one labelling. A quadratic fixes which one it is."""
@@ -193,3 +214,13 @@ class Engine:
         """A mixture's evidence is that of one labelling, times their number."""
         reference = self.state.reference
         return 0.0 if reference is None else math.lgamma(len(reference) + 1)
+
+
+def _refuse_collapse(move: Move, max_steps: int) -> None:
+    low, high = move.positions.aminmax(dim=0)
+    # With few steps allowed, the copies of one particle may just not have parted.
+    if max_steps >= 100 and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
+        raise InferenceError(
+            "the posterior has shrunk to the limit of float64, so it is probably improper: "
+            "does the model fit the rows exactly, as with a constant y?"
+        )

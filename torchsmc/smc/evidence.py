@@ -1,19 +1,30 @@
 """A second estimate of the evidence, by bridge sampling (Meng and Wong, 1996).
 
 The filter's own estimate is a product with one noisy factor for each step. This one uses only
-the final cloud, so it is far sharper whenever a Gaussian overlaps the posterior.
+the final cloud, so it is far sharper whenever a Gaussian overlaps the posterior. Where none does,
+chains anneal between the two in both directions, and the bridge joins their paths.
 """
 
 import math
+from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsmc.density.quadratic import Quadratic
-from torchsmc.density.target import Target
+from torchsmc.density.target import Geometry, Target
+from torchsmc.rejuvenators.hamiltonian import (
+    POINTS_PER_DIMENSION,
+    Metric,
+    StepSize,
+    has_gradient,
+    leapfrog,
+)
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.runtime import rng
-from torchsmc.runtime.linalg import scores_help
+from torchsmc.runtime.linalg import robust_cholesky, scores_help
 from torchsmc.smc.engine import Engine
 
 # More groups leave more points for each fit, but cost more fits. Not sensitive.
@@ -22,6 +33,16 @@ _NUM_GROUPS = 4
 _MIN_OVERLAP = 0.02
 # An estimate this sharp wins anyway: the filter's own can also be biased, by a lagging cloud.
 _SHARP_VARIANCE = 0.01
+# The first calls for annealing, and the second for a warning: an error of 0.5 is then two sds.
+_WANTED_VARIANCE, _MAX_VARIANCE = 0.2**2, 0.25**2
+# Hamiltonian steps along the annealed path, tried in turn. Each try costs more than all before.
+_PATH_LENGTHS = (4, 16, 64)
+# In each direction. With paths whose log weights have an sd of 2, this many give an sd of 0.15.
+_NUM_PATHS = 128
+_UNSURE = (
+    "the log evidence may be off by 0.5 or more, as the posterior is too far from Gaussian to "
+    "check it: use more particles if you need it"
+)
 
 
 class Bridge(NamedTuple):
@@ -33,7 +54,20 @@ class Bridge(NamedTuple):
 
 def refine_evidence(engine: Engine, target: Target) -> None:
     """Replace the state's log evidence if bridge sampling has the smaller variance."""
-    state, found = engine.state, bridge_to_gaussian(engine, target)
+    state = engine.state
+    _adopt_if_sharper(engine, bridge_to_gaussian(engine, target))
+    if not engine.is_default_fit or engine.has_failed:
+        return
+    for length in _PATH_LENGTHS:
+        if state.evidence_variance > _WANTED_VARIANCE:
+            _adopt_if_sharper(engine, _annealed_bridge(engine, target, length))
+    state.record.warnings.pop(_UNSURE, None)
+    if state.evidence_variance > _MAX_VARIANCE:
+        state.record.warn(_UNSURE)
+
+
+def _adopt_if_sharper(engine: Engine, found: Bridge) -> None:
+    state = engine.state
     is_sharper = found.variance < max(state.evidence_variance, _SHARP_VARIANCE)
     if found.overlap > _MIN_OVERLAP and is_sharper:
         state.log_evidence = found.log_integral + engine.log_num_labellings
@@ -58,7 +92,54 @@ def bridge_to_gaussian(engine: Engine, target: Target) -> Bridge:
         at_draws.append(gaussian.log_prob(draws[-1]))
         at_particles.append(gaussian.log_prob(group))
     outward = target.log_prob(torch.cat(draws)) - torch.cat(at_draws)
-    inward, weights = own - torch.cat(at_particles), cloud.weights
+    return _bridge(outward, own - torch.cat(at_particles), cloud.weights, cloud.inflation)
+
+
+def _annealed_bridge(engine: Engine, target: Target, length: int) -> Bridge:
+    """Annealed importance sampling from a Gaussian, and the same path backwards from particles."""
+    cloud, generator = engine.state.cloud, engine.generator
+    count = min(_NUM_PATHS, len(cloud) // 2)
+    if (shape := _shape(target, cloud.positions[count:])) is None:
+        return Bridge(math.nan, math.inf, 0.0)
+    gaussian, metric = Quadratic.normal(*shape), Metric(shape.factor)
+    step = StepSize.first(len(shape.mean))
+    draws = shape.mean + rng.normal((count, len(shape.mean)), generator) @ shape.factor.T
+    positions = torch.cat([draws, cloud.positions[:count]])
+    # Steps are short at the ends, where one of the two has tails that the other lacks.
+    powers = draws.new_tensor(range(length + 2)).mul(math.pi / 2 / (length + 1)).sin().square()
+    powers = torch.stack([powers, powers.flip(0)], 1).repeat_interleave(count, 1)
+
+    def blend(power: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
+        start, end = gaussian.log_prob_and_gradient(at), target.log_prob_and_gradient(at)
+        return start[0] + power * (end[0] - start[0]), start[1].lerp(end[1], power[:, None])
+
+    work = torch.zeros_like(powers[0])
+    for index, (last, power) in enumerate(pairwise(powers)):
+        work += (power - last).abs() * (target.log_prob(positions) - gaussian.log_prob(positions))
+        if index < length:
+            density = partial(blend, power)
+            before, scores = density(positions)
+            end = leapfrog(density, positions, scores, metric, step, generator)
+            log_ratio = end.log_density - before + end.kinetic_drop
+            accepted = rng.uniform(log_ratio.shape, generator).log() < log_ratio
+            positions = end.positions.where(accepted[:, None], positions)
+            step = step.adapted(accepted, end, metric)
+    outward, inward = work.split(count)
+    return _bridge(outward, inward, cloud.log_weights[:count].softmax(0), cloud.inflation)
+
+
+def _shape(target: Target, points: Tensor) -> Geometry | None:
+    """A Gaussian near the target. None if that has no gradient."""
+    if target.geometry is not None and len(points) < POINTS_PER_DIMENSION * points.shape[1]:
+        return target.geometry
+    if not has_gradient(scores := target.log_prob_and_gradient(points)[1]):
+        return None
+    root = Metric.fit(points, scores).factor
+    return Geometry(points.mean(0), robust_cholesky(root @ root.T))
+
+
+def _bridge(outward: Tensor, inward: Tensor, weights: Tensor, inflation: float) -> Bridge:
+    """From log ratios of the target to a Gaussian: at its draws, and at as many particles."""
     estimate = inward.median()
     for _ in range(30):
         from_draws, from_particles = (outward - estimate).sigmoid(), (estimate - inward).sigmoid()
@@ -68,5 +149,6 @@ def bridge_to_gaussian(engine: Engine, target: Target) -> Bridge:
             break
     if not estimate.isfinite():
         return Bridge(math.nan, math.inf, 0.0)
-    overlap, spread = from_draws.mean(), from_draws.var() + from_particles.var() * cloud.inflation
-    return Bridge(float(estimate), float(spread / overlap**2) / cloud.ess, float(overlap))
+    overlap, spread = from_draws.mean(), from_draws.var() + from_particles.var() * inflation
+    variance = spread / overlap**2 * weights.square().sum()
+    return Bridge(float(estimate), float(variance), float(overlap))

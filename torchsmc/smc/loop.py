@@ -27,7 +27,7 @@ def filter_loop(
         for stage in plan(engine, rows):
             engine.reweight(stage)  # 2. Reweight.
             if stage.must_move or (stage.target and engine.is_depleted()):  # 3. Test the ESS.
-                cloud = engine.resample()  # 4. Resample.
+                cloud = engine.resample(stage.num_particles)  # 4. Resample.
                 engine.move(cloud, stage)  # 5. Move.
         run.commit(engine, rows, stream)
         if not stream or not goes_on():

@@ -64,6 +64,7 @@ class FilterRun:
             settings.resample,
             settings.ess_threshold,
             rng.make_generator(seed, self.space.model.device),
+            settings.strategy.folds,
         )
 
     def take_rows(self, engine: Engine, stream: Stream | None) -> Rows:

@@ -16,8 +16,10 @@ from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Prior, impossible_if_undefined
 from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Rejuvenator
+from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.partial_row import PartialRowGibbs
+from torchsmc.rejuvenators.schedule import BRIEF, FINAL, ROUGH, USUAL
 from torchsmc.runtime.linalg import scores_help
 from torchsmc.smc.engine import Engine, Powers, Stage, Stages, untempered
 
@@ -26,6 +28,11 @@ _MAX_STAGES = 20_000
 # Shares of the weight that rows leave possible. Under the first, the rows are taken in halves.
 # Under the second, ten of 1,000 particles are left, and the prior may well do better.
 _MIN_SURVIVORS, _FEW_SURVIVORS = 0.25, 0.01
+# Up to this many dimensions fresh draws mostly work, and the whole cloud is cheap to carry.
+# Beyond, it shrinks in proportion, but keeps enough points for a metric. Both are judgements.
+_FEW_DIMENSIONS, _MIN_CARRIED = 12, 96
+# A path whose first stage ends past this power is too short for a small cloud to save anything.
+_LONG_PATH = 0.4
 
 
 @dataclass(frozen=True)
@@ -119,7 +126,8 @@ def _follow(
 ) -> Generator[Stage, None, bool]:
     """Returns whether the path ended within `limit` stages."""
     power, stride = 0.0, 1.0
-    for _ in range(limit):
+    carried = num_particles = len(engine.state.cloud)
+    for index in range(limit):
         if hint is not None:
             stride, step, known = _transport(engine, path, hint, power, min(2 * stride, 1 - power))
         else:
@@ -127,10 +135,41 @@ def _follow(
             stride = _largest_stride(engine, increment, 1 - power)
             step, known, increment = stride * increment, None, None
         power = 1.0 if stride >= 1 - power else power + stride
-        yield Stage(step, path.at(power), power < 1, _mover(engine, path, power), known)
+        if index == 0 and power < _LONG_PATH and hint is None:
+            carried = _num_to_carry(engine, path)
+        if carried < num_particles:
+            yield Stage(step, path.at(power), True, engine.mover(ROUGH), known, carried)
+        else:
+            yield Stage(step, path.at(power), power < 1, _mover(engine, path, power), known)
         if power == 1:
-            return True
-    return False
+            break
+    if carried < num_particles:
+        engine.state.evidence_variance = math.inf  # a cloud that lags gives a biased one
+        yield Stage(None, path.at(power), True, engine.mover(BRIEF), num_particles=num_particles)
+    return power == 1
+
+
+def _num_to_carry(engine: Engine, path: Path) -> int:
+    """How many particles go through the stages of a path, before they multiply again at its end.
+
+    In many dimensions, both the stages and the steps in each are many. A small cloud finds the
+    way as well, and the bridge at the end of the fit gives the evidence.
+    """
+    cloud = engine.state.cloud
+    count, dimension = cloud.positions.shape
+    wanted = max(count * _FEW_DIMENSIONS // dimension, count // 10, _MIN_CARRIED)
+    if wanted >= count or engine.mover(ROUGH) is None:
+        return count
+    scores = engine.target(path.at(0.5)).log_prob_and_gradient(cloud.spread_out(4))[1]
+    return wanted if has_gradient(scores) else count
+
+
+def last_move(engine: Engine, target: Powers) -> Stages:
+    """The move that gives the user equal weights, and draws that have mixed."""
+    cloud, final = engine.state.cloud, engine.mover(USUAL if engine.has_failed else FINAL)
+    is_uneven = cloud.ess < 0.97 * len(cloud) * min(cloud.inflation, 1.1)
+    if is_uneven or (final and engine.geometry is None):
+        yield Stage(None, target, must_move=True, rejuvenator=final)
 
 
 def _mover(engine: Engine, path: Path, power: float) -> Rejuvenator:
@@ -140,7 +179,8 @@ def _mover(engine: Engine, path: Path, power: float) -> Rejuvenator:
         return PartialRowGibbs()
     if (needs == "rows" and power < 1) or (needs != "log_density" and path.old):
         return MetropolisHastings()
-    return engine.rejuvenator
+    # The fit will warn anyway, so it had better do that soon.
+    return (engine.has_failed and engine.mover(ROUGH)) or engine.rejuvenator
 
 
 def _aim(engine: Engine) -> float:
