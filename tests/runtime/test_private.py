@@ -48,10 +48,10 @@ def test_a_sparse_matrix_can_be_given_a_transpose():
 
 
 def test_a_copied_loader_leaves_the_original_alone():
-    loader, generator = DataLoader(range(4)), torch.Generator()
+    loader = DataLoader(range(4))
     assert "_iterator" in vars(loader), "DataLoader._iterator has gone"
     before = torch.get_rng_state()
-    assert len(list(private.copy_loader(loader, generator))) == 4
+    assert len(list(private.iterate_apart(loader))) == 4
     assert loader.generator is None and torch.equal(before, torch.get_rng_state())
 
 

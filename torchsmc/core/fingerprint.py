@@ -29,6 +29,7 @@ def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
         "class": type(model).__name__,
         "parameters": [[name, *block.shape] for name, block in space.blocks.items()],
         "settings": model._settings(),
+        "levels": dict(model._levels),
         "departures": sorted(model._departures & {"labels", "rows"}),
         **{name: value.cpu() for name, value in values.items()},
     }
@@ -54,6 +55,7 @@ def check_fingerprint(saved: dict[str, Any], model: Model, example_row: Batch = 
             )
     if changed := changed_values(saved, fingerprint(model, example_row)):
         raise CheckpointError(f"saved for a different model: its {changed} changed")
+    model._levels.update(saved.get("levels", {}))
     model._departures |= set(saved.get("departures", ()))
 
 

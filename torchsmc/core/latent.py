@@ -7,6 +7,7 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import CONDITIONALS, DENSITIES, departs, is_custom, overrides
 from torchsmc.core.protocols import FusedStatistics, Statistics, offers
 from torchsmc.data.batch import Batch
+from torchsmc.errors import brief
 
 
 class LatentModel(Model):
@@ -107,6 +108,7 @@ def checked_globals(
     expected = {name: list(value.shape) for name, value in theta.items()}
     if (shapes := {name: list(value.shape) for name, value in drawn.items()}) != expected:
         raise ValueError(
-            f"{type(model).__name__}.sample_globals must return shapes {expected}, got {shapes}"
+            f"{type(model).__name__}.sample_globals must return shapes {brief(expected)}, "
+            f"got {brief(shapes)}"
         )
     return {name: drawn[name].double() for name in theta}

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
+from torchsmc.errors import brief
 
 Theta = dict[str, Tensor]
 
@@ -63,13 +64,17 @@ class Model(nn.Module):
             raise ValueError("a model needs at least one prior")
         for name, prior in priors.items():
             if not isinstance(prior, Distribution):
-                raise TypeError(f"the prior of {name!r} is not a torch Distribution: {prior!r}")
+                raise TypeError(
+                    f"the prior of {name!r} is not a torch Distribution: {brief(repr(prior))}"
+                )
             if prior.support is None or prior.support.is_discrete:
                 raise ValueError(f"the prior of {name!r} is discrete: sum it out in log_prob")
         tensors = [tensor for prior in priors.values() for tensor in prior_tools.tensors_of(prior)]
         dtype = reduce(torch.promote_types, (t.dtype for t in tensors), torch.float32)
         device = next((t.device for t in tensors if t.device.type != "cpu"), torch.device("cpu"))
         self.register_buffer("_anchor", torch.empty(0, dtype=dtype, device=device), False)
+        #: The categories of text columns, as the first frame that was read by name had them.
+        self._levels: dict[str, list[str]] = {}
         self.priors = self._placed_priors = dict(priors)
         self._place_priors()
 

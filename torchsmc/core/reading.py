@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation, failures, labels
@@ -12,8 +13,9 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import DENSITIES, built_in, departs, is_custom, overrides
 from torchsmc.core.protocols import FastPath, PriorFromData
 from torchsmc.core.space import Space
-from torchsmc.data.batch import Batch, count_rows, split, take, to_device
+from torchsmc.data.batch import Batch, as_batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
+from torchsmc.data.forms import Reader
 from torchsmc.data.preview import preview
 from torchsmc.data.sources import open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
@@ -39,8 +41,8 @@ def open_stream(
     appending: bool = False,
 ) -> Stream:
     """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`."""
-    check, try_out = partial(check_rows, model), partial(_try_out, model)
-    source = open_source(model._as_data(data), try_out, ranks.size if ranks else 1)
+    check, reader = partial(check_rows, model), Reader(partial(_try_out, model), model._levels)
+    source = open_source(model._as_data(data), reader, ranks.size if ranks else 1)
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
         seen, source = preview(source, ranks)
         evaluation.refuse_sparse(model, seen)
@@ -59,6 +61,21 @@ def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
         yield from batches
     if not stream.cursor.taken:
         raise DataError("the data have no rows")
+
+
+def read_features(x: Any, model: Model) -> Batch:
+    """What `predict` is asked about, as one batch on the model's device."""
+
+    def try_out(batch: Batch) -> None:
+        rows = to_device(batch, model.device)
+        theta = _trial_particles(model, rows)
+        evenly = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
+        evaluation.mean_prediction(model, theta, evenly, rows)
+
+    whole = Reader(try_out, model._levels).whole(x, of_batches=False)
+    if not count_rows(batch := as_batch(x if whole is None else whole)):
+        raise DataError("there are no rows to predict")
+    return to_device(batch, model.device)
 
 
 def check_rows(model: Model, batch: Batch) -> None:

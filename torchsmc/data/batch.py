@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.data import sparse
+from torchsmc.data import frames, sparse
 from torchsmc.data.sparse import is_sparse
-from torchsmc.errors import DataError, RowError
+from torchsmc.errors import DataError, RowError, brief
 
 Batch = Any
 
@@ -38,39 +38,69 @@ def as_tensor(values: Any) -> Tensor:
         return sparse.as_rows(values)
     if isinstance(values, Tensor):
         return values.detach()
-    if np.ma.is_masked(values):
-        raise DataError("a masked array would lose its mask: drop or fill the masked rows")
-    array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise DataError(f"rows must be numbers, not {type(values).__name__} of {array.dtype}")
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        if any(getattr(row, "shape", None) != values[0].shape for row in values):
+            raise DataError("rows must all have one shape: pad them")
+        return torch.stack(values).detach()
+    array = frames.as_matrix(values) if frames.is_frame(values) else frames.as_numbers(values)
     if array.dtype.kind == "u" and array.itemsize > 1:
         array = array.astype(np.int64)  # torch has few operations on wide unsigned integers
-    if not (array.flags.writeable and array.dtype.isnative) or min(array.strides, default=0) < 0:
+    is_odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    if is_odd or not (array.flags.writeable and array.dtype.isnative):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
 
 
+def is_scalar(value: Any) -> bool:
+    return value is None or isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0
+
+
 def holds_numbers(values: Any) -> bool:
-    """Whether this is a list of numbers, or of such lists."""
-    if not isinstance(values, list) or not values:
+    """Whether this is a list or tuple of numbers, or a list of such rows."""
+    if not isinstance(values, list | tuple) or not values:
         return False
-    return isinstance(values[0], numbers.Number) or holds_numbers(values[0])
+    if isinstance(values, tuple):
+        return all(map(is_scalar, values))
+    return is_scalar(values[0]) or holds_numbers(values[0])
 
 
-def _as_tensors(raw: Any) -> Batch:
-    if isinstance(raw, Mapping):
-        return {key: _as_tensors(part) for key, part in raw.items()}
-    if isinstance(raw, tuple | list) and not holds_numbers(raw):
-        return tuple(map(_as_tensors, raw))
-    return as_tensor(raw)
+def is_array(values: Any) -> bool:
+    return hasattr(values, "__array__") or is_sparse(values) or holds_numbers(values)
+
+
+def _as_tensors(raw: Any, num_rows: int | None = None) -> Batch:
+    """A list of arrays holds columns, unless only as rows would it match its neighbours."""
+    if not isinstance(raw, Mapping | tuple | list) or holds_numbers(raw):
+        return as_tensor(raw)
+    parts = list(raw.values()) if isinstance(raw, Mapping) else raw
+    if (
+        len(parts) == num_rows
+        and parts is raw
+        and parts
+        and _length(parts[0]) not in (None, num_rows)
+    ):
+        return as_tensor(raw)
+    num_rows = next(filter(None, map(_length, parts)), num_rows)
+    tensors = tuple(_as_tensors(part, num_rows) for part in parts)
+    return dict(zip(raw, tensors, strict=True)) if isinstance(raw, Mapping) else tensors
+
+
+def _length(values: Any) -> int | None:
+    if not is_array(values) or is_scalar(values):
+        return None
+    return values.shape[0] if hasattr(values, "shape") else len(values)
 
 
 def as_batch(raw: Any) -> Batch:
     """Turn arrays into tensors, and check that all have the same number of rows."""
-    batch = _as_tensors(raw)
+    is_one_row = isinstance(raw, tuple) and holds_numbers(raw)
+    batch = tuple(map(as_tensor, raw)) if is_one_row else _as_tensors(raw)
     shapes = [tuple(leaf.shape) for leaf in leaves(batch)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
-        raise DataError(f"a batch needs the same number of rows on axis 0, got shapes {shapes}")
+        advice = ". Single rows need a list or a DataLoader around them" if () in shapes else ""
+        raise DataError(
+            f"a batch needs the same number of rows on axis 0, got shapes {brief(shapes)}{advice}"
+        )
     return batch
 
 
@@ -129,6 +159,13 @@ def refuse(bad: Tensor, values: Tensor, problem: str) -> None:
 
 
 def refuse_nonfinite(batch: Batch) -> None:
+    if isinstance(batch, Mapping):
+        for name, part in batch.items():
+            try:
+                refuse_nonfinite(part)
+            except RowError as error:
+                raise RowError(error.row, f"{error.problem} (in {name!r})") from None
+        return
     for leaf in leaves(batch):
         values = leaf.values() if is_sparse(leaf) else leaf
         # A sum is the cheapest scan, and any NaN or infinity spoils it.

@@ -12,9 +12,13 @@ MODULUS = 2**64
 
 
 def checksum(batch: Batch) -> int:
+    return int(row_hashes(batch).sum())
+
+
+def row_hashes(batch: Batch) -> np.ndarray:
     hashes = np.zeros(count_rows(batch), np.uint64)
     if not len(hashes):
-        return 0
+        return hashes
     column = 0
     for leaf in leaves(batch):
         if is_sparse(leaf):
@@ -23,7 +27,7 @@ def checksum(batch: Batch) -> int:
         else:
             hash_rows(hashes, _words(leaf).reshape(len(hashes), -1), column)
         column += leaf.shape[1:].numel()
-    return int(hashes.sum())
+    return hashes
 
 
 def _words(values: Tensor) -> np.ndarray:

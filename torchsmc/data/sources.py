@@ -1,10 +1,9 @@
 """Whatever users pass as `data`, as one of two kinds: indexed or sequential."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Sized
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -16,24 +15,20 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 from torchsmc.data.batch import (
     Batch,
     as_batch,
-    as_tensor,
     count_bytes,
     count_rows,
-    holds_numbers,
     leaves,
     merge,
     take,
 )
-from torchsmc.data.checksum import checksum
-from torchsmc.data.sparse import is_sparse
+from torchsmc.data.forms import Reader
 from torchsmc.data.store import RowStore
-from torchsmc.errors import DataError, RowError
+from torchsmc.data.workers import WatchedWorkers
+from torchsmc.errors import DataError
 from torchsmc.runtime import private, rng
 from torchsmc.runtime.devices import copied
 
 Index = slice | np.ndarray
-#: Raises if a batch has a form or a value that its reader cannot use.
-Check = Callable[[Batch], None]
 # A dataset that hands over one row at a time is slow to replay, so a small one is read once.
 # It trades memory for that time, and is a judgement.
 _PRELOAD_BYTES = 2**28
@@ -64,7 +59,7 @@ def as_indices(index: Index) -> np.ndarray:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 
 
-def open_source(data: Any, check: Check, num_ranks: int = 1) -> Source:
+def open_source(data: Any, reader: Reader, num_ranks: int = 1) -> Source:
     if isinstance(data, str | bytes | os.PathLike):
         raise TypeError("data is a path: open it with torchsmc.data.NpyDataset or TableDataset")
     if isinstance(data, RowStore):
@@ -74,12 +69,13 @@ def open_source(data: Any, check: Check, num_ranks: int = 1) -> Source:
     if isinstance(data, Dataset):
         batch_size = None if isinstance(data, IterableDataset) else 1024
         return _open_loader(DataLoader(data, batch_size=batch_size), num_ranks)
-    if _is_one_batch(data, check):
-        return _in_memory(as_batch(data))
+    if (batch := reader.whole(data)) is not None:
+        return _in_memory(as_batch(batch))
     if isinstance(data, list | tuple):
-        return _from_batches(map(as_batch, data))
+        return _from_batches(map(reader.batch, data))
     if isinstance(data, Iterable):
-        return Sequential(lambda: map(_own_copy, data), one_shot=isinstance(data, Iterator))
+        is_one_shot = isinstance(data, Iterator)
+        return Sequential(lambda: map(copied, map(reader.batch, data)), is_one_shot)
     raise TypeError(f"data must be tensors, a dataset or batches, not {type(data).__name__}")
 
 
@@ -88,57 +84,10 @@ def _own_copy(raw: Any) -> Batch:
     return copied(as_batch(raw))
 
 
-def _is_one_batch(data: Any, check: Check) -> bool:
-    if isinstance(data, Mapping) or _is_array(data):
-        return True
-    if not isinstance(data, list | tuple) or not data:
-        return False
-    if not all(map(_is_array, data)):
-        return False
-    parts = [as_tensor(part) for part in data]
-    if len({part.ndim for part in parts}) > 1 or not parts[0].ndim:
-        return True
-    # A tuple holds columns and a list holds batches, unless the model takes only the other:
-    # a DataLoader's batch is a list, and `split` gives a tuple.
-    columns, rows = take(parts, slice(3)), take(parts[0], slice(3))
-    if isinstance(data, tuple):
-        return _is_accepted(check, columns) or not _is_accepted(check, rows)
-    return not _is_accepted(check, rows) and _is_accepted(check, columns)
-
-
-def _is_array(data: Any) -> bool:
-    return hasattr(data, "__array__") or is_sparse(data) or holds_numbers(data)
-
-
-def _is_accepted(check: Check, batch: Batch) -> bool:
-    try:
-        check(batch)
-    except Exception as error:  # whatever it is, it comes up again if this form is chosen
-        return isinstance(error, RowError)
-    return True
-
-
 def _open_store(store: RowStore, num_ranks: int) -> Indexed:
     # Each block costs a seek, so the ranks share out the blocks that one process would shuffle.
     run_length = store.run_length * num_ranks if store.run_length > 1 else 1
     return Indexed(store.num_rows, partial(map, store.read), run_length)
-
-
-def _refusing_echoes(batches: Iterator[Batch], num_workers: int) -> Iterator[Batch]:
-    """Workers take turns, so if each reads the whole dataset, every batch comes in a run."""
-    if num_workers > 1:
-        first = list(islice(batches, 32 * num_workers))
-        turns = [list(map(checksum, first[worker::num_workers])) for worker in range(2)]
-        rows = {
-            checksum(take(b, slice(r, r + 1))) for b in first for r in range(min(count_rows(b), 8))
-        }
-        if turns[0] == turns[1] and len(rows) > 1:
-            raise DataError(
-                "every loader worker yields the same rows, which would count them several times: "
-                "split them with torch.utils.data.get_worker_info(), or use num_workers=0"
-            )
-        yield from first
-    yield from batches
 
 
 def _in_memory(batch: Batch) -> Indexed:
@@ -161,7 +110,7 @@ def _open_loader(loader: DataLoader, num_ranks: int) -> Source:
             raise DataError("give each rank its own files, not a DistributedSampler over batches")
         return _open_store(dataset, num_ranks)
     if isinstance(dataset, IterableDataset):
-        return Sequential(lambda: _refusing_echoes(_iterate(loader), loader.num_workers))
+        return Sequential(WatchedWorkers(loader, _own_copy))
 
     chosen = _chosen_items(loader, num_ranks)
     rebuild = partial(
@@ -226,7 +175,4 @@ def _chosen_items(loader: DataLoader, num_ranks: int) -> list[Any] | None:
 
 
 def _iterate(loader: DataLoader) -> Iterator[Batch]:
-    own = private.copy_loader(loader, torch.Generator("cpu").manual_seed(0))
-    with torch.device("cpu"):
-        batches = iter(own)
-    return map(_own_copy, batches)
+    return map(_own_copy, private.iterate_apart(loader))

@@ -7,7 +7,8 @@ from itertools import tee
 from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.cursor import Cursor, Segment, visit
-from torchsmc.data.sources import Check, Index, Indexed, Sequential, Source, as_indices
+from torchsmc.data.forms import Check
+from torchsmc.data.sources import Index, Indexed, Sequential, Source, as_indices
 from torchsmc.errors import DataError, RowError
 
 # Larger blocks take fewer steps and more memory. Both limits are judgements.

@@ -12,11 +12,10 @@ from torch import Tensor
 from torchsmc.core import evaluation, labels
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.reading import read_in_order
-from torchsmc.data.batch import as_batch, count_rows, to_device
+from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
-from torchsmc.errors import DataError, import_extra
+from torchsmc.errors import brief, import_extra
 from torchsmc.results.history import Step
 from torchsmc.results.summary import Text, entry_names, format_table, to_precision
 from torchsmc.runtime import resampling, rng, storage
@@ -123,7 +122,7 @@ class Posterior:
         """Weighted quantiles. Several levels give a leading axis, as in `torch.quantile`."""
         levels = torch.as_tensor(q, dtype=torch.float64, device=self.log_weights.device)
         if not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"quantile levels must lie in [0, 1], got {q}")
+            raise ValueError(f"quantile levels must lie in [0, 1], got {brief(q)}")
         alive = self._weights > 0
         return {
             name: _quantiles(
@@ -150,10 +149,8 @@ class Posterior:
 
     def predict(self, x: Any) -> Tensor:
         """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`."""
-        x = to_device(as_batch(x), self.model.device)
-        if not count_rows(x):
-            raise DataError("there are no rows to predict")
         with sampling_mode(self.model.device), evaluating(self.model):
+            x = read_features(x, self.model)
             return evaluation.mean_prediction(self.model, self.draws, self.log_weights, x)
 
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:

@@ -80,11 +80,12 @@ def transposable(matrix: Tensor) -> Tensor:
     return Tensor._make_subclass(_Transposable, matrix)
 
 
-def copy_loader(loader: DataLoader, generator: Generator) -> DataLoader:
-    """A loader with its own generator and workers, which leaves a pass under way alone."""
-    clone = copy.copy(loader)
-    vars(clone).update(generator=generator, persistent_workers=False, _iterator=None)
-    return clone
+def iterate_apart(loader: DataLoader, **changes: Any) -> Iterator[Any]:
+    """A pass with its own generator and workers, which leaves a pass under way alone."""
+    clone, generator = copy.copy(loader), Generator("cpu").manual_seed(0)
+    vars(clone).update(changes, generator=generator, persistent_workers=False, _iterator=None)
+    with torch.device("cpu"):
+        return iter(clone)
 
 
 @cache

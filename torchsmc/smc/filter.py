@@ -204,6 +204,7 @@ class ParticleFilter:
         filter_loop(run, plan, stream, goes_on)
         if run.state.num_rows <= must_exceed:
             raise DataError("the data have no rows")
+        _warn_of_shared_rows(run)
         _finish(run, stream)
 
     def _refit(self, run: FilterRun, stream: Stream) -> None:
@@ -288,6 +289,15 @@ class ParticleFilter:
         for problem in problems:
             warnings.warn(problem, InferenceWarning, stacklevel=3)
         return posterior
+
+
+def _warn_of_shared_rows(run: FilterRun) -> None:
+    cursor = run.state.cursor
+    shards = [shard for shard in run.ranks.gather((cursor.taken, cursor.checksum)) if shard[0]]
+    if len(set(shards)) < len(shards):
+        run.state.record.warn(
+            "two ranks hold the same rows, which then count twice: give each its own shard"
+        )
 
 
 def _finish(run: FilterRun, stream: Stream) -> None:

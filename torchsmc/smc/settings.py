@@ -8,6 +8,7 @@ from torchsmc.core import labels
 from torchsmc.core.model import Model
 from torchsmc.core.overrides import overrides
 from torchsmc.core.space import Space
+from torchsmc.errors import brief
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime.devices import sampling_mode
@@ -46,7 +47,9 @@ class Settings:
         tolerance: float | Mapping[str, float] | None,
     ) -> "Settings":
         if not isinstance(model, Model):
-            raise TypeError(f"model must be an instance of torchsmc.Model, got {model!r}")
+            raise TypeError(
+                f"model must be an instance of torchsmc.Model, got {brief(repr(model))}"
+            )
         if not overrides(model, "log_prob"):
             raise TypeError(
                 f"ParticleFilter needs {type(model).__name__} to define log_prob(theta, batch); "
@@ -55,7 +58,8 @@ class Settings:
         if overrides(model, "sample_prior") and not overrides(model, "log_prior"):
             raise TypeError(f"{type(model).__name__} overrides sample_prior, but not log_prior")
         if not isinstance(rejuvenator, Rejuvenator):
-            raise TypeError(f"rejuvenator must be an instance of Rejuvenator, got {rejuvenator!r}")
+            got = brief(repr(rejuvenator))
+            raise TypeError(f"rejuvenator must be an instance of Rejuvenator, got {got}")
         if (num_particles := operator.index(num_particles)) < _MIN_PARTICLES:
             raise ValueError(
                 f"num_particles must be at least {_MIN_PARTICLES}, got {num_particles}"
@@ -73,7 +77,8 @@ class Settings:
         if not isinstance(tolerance, Mapping):
             tolerance = {} if tolerance is None else dict.fromkeys(model.priors, tolerance)
         if not all(name in model.priors and bound > 0 for name, bound in tolerance.items()):
-            raise ValueError(f"tolerance must be positive, for parameters in {list(model.priors)}")
+            names = brief(list(model.priors))
+            raise ValueError(f"tolerance must be positive, for parameters in {names}")
         with sampling_mode(model.device):
             labels.try_symmetry(model)
         rejuvenator.check(model, num_particles, Space(model).dimension)

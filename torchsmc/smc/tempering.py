@@ -14,7 +14,7 @@ from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.quadratic import Quadratic, Transport
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Prior, impossible_if_undefined
-from torchsmc.errors import InferenceError
+from torchsmc.errors import InferenceError, brief
 from torchsmc.rejuvenators.base import Rejuvenator
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
@@ -68,8 +68,8 @@ def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
     elif survivors == 0:
         values = [leaf[0].flatten()[:8].tolist() for b in rows.sweep(0) for leaf in leaves(b)]
         raise InferenceError(
-            f"the likelihood is NaN or zero for every particle at the row that holds {values}: "
-            "check log_prob, and that the priors cover this row"
+            f"the likelihood is NaN or zero for every particle at the row that holds "
+            f"{brief(values)}: check log_prob, and that the priors cover this row"
         )
     else:
         yield from temper(engine, Path([engine.prior, *past], [], [rows]), increment)

@@ -1,0 +1,110 @@
+"""Data that could be read in several ways. The model settles it, by trying a few rows of each."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchsmc.data import frames
+from torchsmc.data.batch import (
+    Batch,
+    as_batch,
+    as_tensor,
+    holds_numbers,
+    is_array,
+    is_scalar,
+    take,
+)
+from torchsmc.errors import DataError, RowError
+
+#: Raises if a batch has a form or a value that its reader cannot use.
+Check = Callable[[Batch], None]
+Reading = Callable[[Any], Batch]
+# A longer list is not tried as columns, since converting each part would only cost time.
+_MAX_COLUMNS = 10_000
+
+
+@dataclass
+class Reader:
+    """Turns what a user passes into batches for one model."""
+
+    try_out: Check
+    levels: frames.Levels = field(default_factory=dict)
+    _of_frames: Reading | None = None
+
+    def batch(self, raw: Any) -> Batch:
+        """One of the batches in a list or a stream."""
+        if not frames.is_frame(raw):
+            return as_batch(raw)
+        self._of_frames = self._of_frames or self._choose_for_frame(raw)
+        return self._of_frames(raw)
+
+    def whole(self, data: Any, of_batches: bool = True) -> Batch | None:
+        """All of `data` as one batch, or None if it is a collection of batches."""
+        if not isinstance(data, list | tuple):
+            return self.batch(data) if isinstance(data, Mapping) or is_array(data) else None
+        if not data:
+            return None
+        if holds_numbers(data):
+            return self._choose(data, as_tensor, _transposed)(data)
+        if not all(map(is_array, data)):
+            if _is_row(data[0]) and (isinstance(data, list) or not is_array(data[0])):
+                return _transposed(data)
+            return as_batch(data) if any(map(is_array, data)) else None
+        # A tuple holds columns and a list holds batches, unless the model takes only another
+        # reading: a DataLoader's batch is a list, and `split` gives a tuple.
+        first: Reading = self._first_batch
+        readings = [as_batch, first] if isinstance(data, tuple) else [first, as_batch]
+        if not of_batches:
+            readings.remove(first)
+        if len(data) > _MAX_COLUMNS:
+            readings.remove(as_batch)
+        elif len({len(getattr(part, "shape", ())) or as_tensor(part).ndim for part in data}) > 1:
+            return as_batch(data)
+        chosen = self._choose(data, *readings, as_tensor)
+        return None if chosen == first else chosen(data)
+
+    def _first_batch(self, batches: Any) -> Batch:
+        return self.batch(batches[0])
+
+    def _by_name(self, frame: Any) -> Batch:
+        return as_batch(frames.by_name(frame, self.levels))
+
+    def _choose_for_frame(self, frame: Any) -> Reading:
+        if self._failure(frame, as_tensor) is None:
+            return as_tensor
+        error = self._failure(frame, self._by_name)
+        # If neither works, report the failure of the one that the model is written for.
+        wants_name = isinstance(error, KeyError) and isinstance(error.args[0], str)
+        wants_matrix = isinstance(error, TypeError | AttributeError | KeyError | DataError)
+        return as_tensor if wants_matrix and not (wants_name or self.levels) else self._by_name
+
+    def _choose(self, data: Any, *readings: Reading) -> Reading:
+        """The first that the model takes. If none, the first, whose error then comes up again."""
+        return next((each for each in readings if not self._failure(data, each)), readings[0])
+
+    def _failure(self, data: Any, reading: Reading) -> Exception | None:
+        try:
+            with suppress(RowError):  # a bad value, in a form that is right
+                self.try_out(take(reading(data), slice(3)))
+        except Exception as error:
+            return error
+        return None
+
+
+def _is_row(item: Any) -> bool:
+    """Whether this is one row, such as `(features, label)`: no batch holds a lone number."""
+    parts = item.values() if isinstance(item, Mapping) else item
+    return isinstance(item, Mapping | tuple | list) and any(map(is_scalar, parts))
+
+
+def _transposed(rows: Any) -> Batch:
+    """Rows that are tuples or dicts, as one tuple or dict of columns."""
+    try:
+        if isinstance(rows[0], Mapping):
+            return {name: as_tensor([row[name] for row in rows]) for name in rows[0]}
+        return tuple(as_tensor(column) for column in zip(*rows, strict=True))
+    except DataError:
+        raise
+    except (KeyError, TypeError, ValueError):
+        raise DataError("every row must have the same fields as the first") from None
