@@ -45,8 +45,11 @@ def checked_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
 def require_shape(values: Any, shape: list[int], model: Model, method: str, axes: str) -> Tensor:
     if not isinstance(values, Tensor) or list(values.shape) != shape:
         got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        # Slicing off the first rows, to pair each with the one before, leaves too few.
+        lagged = len(got) == len(shape) == 2 and got[0] == shape[0]
+        hint = ". For lags, see docs/time-series.md" if lagged else ""
         raise ValueError(
-            f"{type(model).__name__}.{method} must return shape {axes} = {shape}, got {got}"
+            f"{type(model).__name__}.{method} must return shape {axes} = {shape}, got {got}{hint}"
         )
     return values
 
