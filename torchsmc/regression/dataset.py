@@ -60,7 +60,10 @@ class TableDataset(RowStore):
         skip_bad_rows: Drop and count rows with a word among numbers, in place of an error.
         cache: A folder that keeps the converted rows of files for later runs. By default they go
             to a temporary folder, and last as long as this object.
+        max_levels, max_columns: Refuse a column with more levels, or an `x` with more columns.
+        batch_size: The rows in each batch.
         seed: Fixes the shuffle.
+        progress: Whether to show a progress bar while converting.
 
     Example:
         >>> from torchsmc.data import TableDataset
