@@ -205,6 +205,12 @@ def test_refusals(formula, options, message):
         TableDataset(FRAME, formula=formula, **options)
 
 
+def test_exclude_takes_a_column_from_the_dot_and_not_from_a_function():
+    formula = "y ~ . + log(z) + offset(k)"
+    table = TableDataset(FRAME, formula=formula, exclude=["z", "k", "g", "h"])
+    assert (table.names, "offset" in table.read(slice(1))) == (["x", "log(z)"], True)
+
+
 def test_impossible_rows_are_named_or_skipped():
     frame = FRAME.assign(z=FRAME.z.mask(FRAME.index == 17, -1.5))
     with pytest.raises(DataError, match=r"row 17 \(counting from 0\): where column 'z' is -1.5"):

@@ -81,6 +81,16 @@ def test_the_evidence_with_weights_is_that_of_repeated_rows():
     assert weighted.log_evidence == pytest.approx(repeated.log_evidence, abs=0.5)
 
 
+def test_the_default_prior_does_not_flatten_a_curve_in_years():
+    rng, frame, _ = simulate(500)
+    frame["year"] = 1970 + frame.t // 2
+    frame["y"] = 0.01 * (frame.year - 1995) ** 2 * (1 + (frame.g == "b")) + rng.normal(size=500)
+    formula = "y ~ (year + I(year ** 2)) * g"
+    assert_agrees(regress(formula, frame), as_ours(smf.ols(formula, frame).fit(method="qr")))
+    pinned = regress(formula, frame, priors={"I(year**2)": "normal(0.012, 1e-6)"})
+    assert pinned.coefficients["I(year ** 2)"]["mean"] == pytest.approx(0.012, abs=1e-6)
+
+
 def test_flags_are_a_short_formula():
     rng, frame, eta = simulate(200)
     frame["y"] = rng.random(200) < special.expit(eta)

@@ -90,6 +90,8 @@ def test_a_frame_says_itself_what_is_missing_and_what_is_a_code():
     table = TableDataset(data, "y")
     assert (table.names, table.num_dropped) == (["region[NA]", "shop[2]", "shop[3]"], 3)
     assert TableDataset(data, "y", features="shop", missing={"shop": 1}).num_dropped == 3
+    flags = TableDataset({"on": [True, False, True], "y": [1, 2, 4]}, "y")
+    assert_same(TableDataset({"on": [1, 0, 1], "y": [1, 2, 4]}, like=flags), flags)
     charges = {"total": ["1.5", " ", "20", "3.25"], "y": [1, 2, 4, 8]}
     assert TableDataset(charges, "y").names == ["total"]
 

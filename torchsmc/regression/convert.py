@@ -151,12 +151,11 @@ class _Conversion:
         )
         survey = Survey(plan)
         shuffle = self._spill(reader, spill, notes, survey)
-        constant = [plan.features[i].variable for i in survey.useless()]
-        plain = {variable.name for variable in constant if variable.columns == [variable.name]}
-        if costly := sorted(plain & reader.scan.incomplete):
+        constant = {plan.features[i].variable.name for i in survey.useless()}
+        if costly := sorted((constant & reader.scan.incomplete) - refusals.needed):
             spill.seek(0)
             return self._learn_without(costly, request, spill)
-        design, recoding = survey.design(request, reading, notes)
+        design, recoding = survey.design(request, reading, refusals, notes)
         decimal, date_order = reader.scan.conventions
         design = replace(design, decimal=decimal, date_order=date_order)
 
@@ -173,11 +172,13 @@ class _Conversion:
         has_rows = shuffle.num_rows > len(design.regressors) + 1 or "weights" in design.roles
         rank = RankCheck(design) if has_rows and design.regressors else None
         manifest = self._write(design, recoded(), reader, shuffle, notes, rank)
-        if rank and (aliased := rank.aliased()):
+        if rank is None:
+            return manifest
+        if aliased := rank.aliased():
             names = show((design.regressors[column - 1].name for column, _ in aliased), 20)
             notes.append(f"left out {names}: each is an exact combination of the terms before it")
-            return replace(manifest, design=replace(design, aliased=aliased))
-        return manifest
+        design = replace(design, aliased=aliased)
+        return replace(manifest, design=replace(design, whitening=rank.whitening(design)))
 
     def _learn_without(self, columns: list[str], request: Request, spill: Any) -> Manifest:
         """A column that is left out must not cost the rows in which it is missing."""
@@ -228,7 +229,7 @@ class _Conversion:
             total_weight += len(stored) if weights is None else float(weights.sum(dtype=float))
             checksum += int(stored.view("<u4").sum(dtype=np.uint64))
             if rank:
-                rank.add(stored[:, len(roles) :])
+                rank.add(stored[:, len(roles) :], weights)
         dropped = reader.scan.num_unusable
         return Manifest(design, shuffle.num_rows, dropped, notes, total_weight, checksum % 2**63)
 

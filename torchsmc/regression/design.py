@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchsmc.data.batch import Batch
-from torchsmc.regression.coding import Coding, Regressor
+from torchsmc.regression.coding import TILE_CELLS, Coding, Regressor
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.variables import Reader, Variable
 from torchsmc.tables.files import Table
@@ -38,6 +38,8 @@ class Design:
     formula: str | None = None
     #: Columns that earlier ones add up to, and so are left out: [column, [[earlier, weight], ...]].
     aliased: list[Any] = field(default_factory=list)
+    #: Columns that the model gets made orthogonal, such as x and I(x^2): [[columns, matrix], ...].
+    whitening: list[Any] = field(default_factory=list)
     #: Coefficients with a prior in the user's units. The model has them as they are, but scaled.
     direct: list[int] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
@@ -119,7 +121,9 @@ class Design:
             return np.zeros((len(stored), 1), stored.dtype)
         x = self.coding.expand(stored, self._kept[1:] - 1)
         if self._rebasing is not None:
-            x = (x @ self._rebasing[1:, 1:] + self._rebasing[0, 1:]).astype(x.dtype)
+            changed, columns = self._rebased_columns
+            for tile in np.array_split(x, 1 + x.size // TILE_CELLS):
+                tile[:, changed] = tile @ columns[1:] + columns[0]
         return x
 
     def batch(self, stored: np.ndarray, with_target: bool = True) -> Batch:
@@ -210,10 +214,21 @@ class Design:
         return matrix + theirs @ below, constant[kept] + theirs @ constant[gone]
 
     @cached_property
+    def _rebased_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self._rebasing is not None
+        changed = np.flatnonzero((self._rebasing != np.eye(len(self._kept)))[:, 1:].any(0))
+        return changed, self._rebasing[:, changed + 1]
+
+    @cached_property
     def _rebasing(self) -> np.ndarray | None:
-        """From the model's coefficients to the usual ones, if the `direct` ones change any."""
-        if not self.direct:
+        """From the model's coefficients to the coding's, unless they are the same."""
+        if not (self.direct or self.whitening):
             return None
-        matrix, change = self._unaliased[0], np.eye(len(self._kept))
-        change[self.direct] = matrix[self.direct] / matrix.diagonal()[self.direct, None]
-        return np.linalg.inv(change) if np.count_nonzero(change) > len(change) else None
+        whitening, change = np.eye(len(self._kept)), np.eye(len(self._kept))
+        for columns, block in self.whitening:
+            whitening[np.ix_(columns, columns)] = block
+        rows = self._unaliased[0][self.direct] @ whitening
+        change[self.direct] = rows / rows[range(len(rows)), self.direct][:, None]
+        if np.count_nonzero(change) > len(change):
+            return whitening @ np.linalg.inv(change)
+        return whitening if self.whitening else None

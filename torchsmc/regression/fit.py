@@ -2,9 +2,8 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.model import Model
-from torchsmc.errors import CheckpointError, InferenceWarning
+from torchsmc.errors import CheckpointError
 from torchsmc.regression.checks import model_problems
 from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
@@ -94,11 +93,13 @@ class TableFit:
             raise ValueError(f"the prior scale must be positive, got {prior_scale}")
         design, chosen = choose_priors(table._design, prior_scale, priors or {})
         sampler = _make_filter(build_model(design, chosen).to(device), design, options)
-        rows, notes, manifest = table._under(design), list(table.notes), table._manifest
-        with _noting(notes), resuming(sampler, options) as ignored:
+        rows, manifest = table._under(design), table._manifest
+        with resuming(sampler, options) as ignored:
             posterior = sampler.fit(rows)
-            for problem in [*ignored, *model_problems(posterior, rows, prior_scale)]:
-                warn(problem)
+        problems = [*ignored, *model_problems(posterior, rows, prior_scale)]
+        for problem in problems:
+            warn(problem)
+        notes = [*table.notes, *sampler._problems, *problems]
         totals = manifest.total_weight, [manifest.checksum]
         return cls(
             posterior, table.num_dropped, notes, design, chosen, *totals, sampler.state_dict()
@@ -124,18 +125,17 @@ class TableFit:
         sampler = _make_filter(self.posterior.model, self._design, options)
         sampler.load_state_dict(self._filter)
         with closing(TableDataset(data, like=self, **reading)) as table:
-            notes, manifest = [*self.notes, *table.notes], table._manifest
-            with _noting(notes):
-                if manifest.checksum in self._checksums:
-                    warn("the fit had already absorbed these very rows, so they now count twice")
-                posterior = sampler.update(table._under(self._design))
-        if not posterior.exact and APPROXIMATE not in notes:
-            notes.append(APPROXIMATE)
+            posterior, manifest = sampler.update(table._under(self._design)), table._manifest
+        notes = [*self.notes, *table.notes, *sampler._problems]
+        if manifest.checksum in self._checksums:
+            notes.append("the fit had already absorbed these very rows, so they now count twice")
+            warn(notes[-1])
+        notes += [] if posterior.exact else [APPROXIMATE]
         return replace(
             self,
             posterior=posterior,
             num_dropped=self.num_dropped + table.num_dropped,
-            notes=notes,
+            notes=list(dict.fromkeys(notes)),
             _total_weight=self._total_weight + manifest.total_weight,
             _checksums=[*self._checksums, manifest.checksum],
             _filter=sampler.state_dict(),
@@ -295,14 +295,3 @@ def _for_board(design: Design, posterior: Posterior) -> Posterior:
     draws = list(named.draws.items())
     shown = draws[:_CHARTS] + draws[_CHARTS:][-1:]
     return replace(named, _draws={printable(name): values for name, values in shown})
-
-
-@contextmanager
-def _noting(notes: list[str]) -> Iterator[None]:
-    """Add the warnings about the fit to `notes`, and still show them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield
-    for warning in caught:
-        warn(str(warning.message), warning.category)
-    notes += [str(w.message) for w in caught if w.category in (InferenceWarning, UserWarning)]

@@ -145,8 +145,11 @@ class _Planner:
                 "group effects such as (1 | g) cannot be fitted yet. For a few levels, use C(g)",
                 found.groups[0].node.at,
             )
-        found.terms = [term for term in found.terms if excluded.isdisjoint(names_in(term))]
-        found.offsets = [node for node in found.offsets if excluded.isdisjoint(names_in([node]))]
+        # Excluding n drops n and n:x, but not log(n), which the user has asked for.
+        bare = {Node("name", name) for name in excluded}
+        found.terms = [term for term in found.terms if bare.isdisjoint(term)]
+        computed = [node for term in found.terms for node in term if node.kind != "name"]
+        self._refusals.needed.update(names_in([*computed, *found.offsets]))
         check_width(
             dict.fromkeys(map(str, range(len(found.terms))), 1),
             self._request.max_columns,

@@ -1,11 +1,13 @@
-"""Finding the columns that earlier ones add up to, as R's `lm` does."""
+"""Columns that earlier ones add up to, exactly or nearly."""
 
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from torchsmc.regression.coding import Atom
 from torchsmc.regression.design import Design
+from torchsmc.regression.variables import Variable
 
 # The share of a column's variance that earlier ones must leave. Float32 rounding leaves 1e-15.
 ALIAS_TOLERANCE = 1e-11
@@ -17,22 +19,23 @@ class RankCheck:
     def __init__(self, design: Design) -> None:
         self._design, self._full_rank = design, False
         self._gram = np.zeros((len(design.regressors) + 1,) * 2)
-        self._num_rows, self._next_check = 0, len(self._gram)
+        self._num_rows, self._total_weight, self._next_check = 0, 0.0, len(self._gram)
 
-    def add(self, stored: np.ndarray) -> None:
+    def add(self, stored: np.ndarray, weights: np.ndarray | None) -> None:
         """Take rows of the stored features."""
         # More rows cannot lower the rank, so most tables need only their first rows.
         if self._full_rank:
             return
         x = self._design.expand(stored.astype(np.float64))
         x = np.column_stack([np.full(len(x), float(self._design.intercept)), x])
-        self._gram += x.T @ x
+        self._gram += x.T @ x if weights is None else (x.T * weights) @ x
+        self._total_weight += len(x) if weights is None else float(weights.sum(dtype=float))
         self._num_rows += len(x)
         if self._num_rows >= self._next_check:
             self._full_rank, self._next_check = self._has_full_rank(), 2 * self._num_rows
 
     def aliased(self) -> list[Any]:
-        """As `Design.aliased` has them, by a Cholesky factor that skips columns with no pivot."""
+        """As `Design.aliased` has them. Like R's `lm`, it skips the columns with no pivot."""
         if self._full_rank:
             return []
         gram, factor = self._gram, np.zeros_like(self._gram)
@@ -50,6 +53,24 @@ class RankCheck:
             for column, own in zip(gone, weights.T.tolist(), strict=True)
         ]
 
+    def whitening(self, design: Design) -> list[Any]:
+        """As `Design.whitening` has it, for a `design` whose aliased columns are gone.
+
+        A year and its square are so nearly collinear that even a weak prior on each would flatten
+        the curve. Columns that are functions of the same numbers are therefore made orthogonal.
+        """
+        groups: dict[frozenset[Any], list[int]] = {}
+        for j, regressor in enumerate(design.regressors, 1):
+            key = frozenset(
+                _origin(design.features[atom.feature], atom) for atom in regressor.atoms
+            )
+            groups.setdefault(key, []).append(j)
+        kept, found = np.delete(range(len(self._gram)), [c for c, _ in design.aliased]), []
+        for columns in (group for group in groups.values() if len(group) > 1):
+            moments = self._gram[np.ix_(kept[columns], kept[columns])] / self._total_weight
+            found.append([columns, np.linalg.inv(np.linalg.cholesky(moments)).T.tolist()])
+        return found
+
     def _has_full_rank(self) -> bool:
         first = int(not self._design.intercept)
         gram = self._gram[first:, first:]
@@ -57,3 +78,9 @@ class RankCheck:
             pivots = np.linalg.cholesky(gram).diagonal() ** 2
             return bool((pivots > ALIAS_TOLERANCE * gram.diagonal()).all())
         return False
+
+
+def _origin(feature: Variable, atom: Atom) -> Any:
+    """The columns that a number comes from. Dummies and proper bases stand for themselves."""
+    is_own = feature.levels is not None or (feature.basis and feature.basis.kind != "raw")
+    return atom if is_own else frozenset(feature.columns)

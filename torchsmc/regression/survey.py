@@ -72,7 +72,7 @@ class Survey:
         return [i for i in constant if plan.intercept and i not in multiplied]
 
     def design(
-        self, request: Request, reading: Reading, notes: list[str]
+        self, request: Request, reading: Reading, refusals: Refusals, notes: list[str]
     ) -> tuple[Design, dict[int, np.ndarray | None]]:
         """The design, and for each variable that it uses, the map from codes to ordered levels."""
         plan, first, useless = self._plan, len(self._roles), self.useless()
@@ -84,7 +84,7 @@ class Survey:
         if plan.has_terms and not kept:
             name = target.variable.name
             raise DataError(f"there is no column that varies to predict {name!r} from")
-        features, refusals = [], Refusals(request.exclude)
+        features = []
         for i in kept:
             with refusals.about(plan.features[i].variable.columns[0]):
                 feature, recoding[first + i] = self._learn(first + i)

@@ -1,7 +1,7 @@
 """Data frames and dicts of columns, read where they lie. No frame library is imported unasked."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from importlib import import_module
 from typing import Any
 
@@ -29,7 +29,7 @@ def is_frame(data: Any) -> bool:
 
 class Frame(Source):
     def __init__(self, data: Any) -> None:
-        self.label, self.notes = "the data", []
+        self.label, self.notes = "the table", []
         names, self._get = _open(data)
         self.names = [tidy(str(name)) for name in names]
         self._columns: dict[int, Column] = {}
@@ -140,6 +140,7 @@ def _open(data: Any) -> tuple[list[Any], Callable[[int], Any]]:
         return table.column_names, table.column
     columns = list(data.values())
     is_single = [isinstance(c, str | bytes) or not isinstance(c, Iterable) for c in columns]
-    columns = [list(c) if isinstance(c, Iterator) else c for c in columns]
+    columns = [c.values() if isinstance(c, Mapping) else c for c in columns]  # as from to_dict()
+    columns = [list(c) if isinstance(c, Iterator | ValuesView) else c for c in columns]
     length = next((len(c) for c, one in zip(columns, is_single, strict=True) if not one), 1)
     return list(data), lambda i: [columns[i]] * length if is_single[i] else columns[i]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from torchsmc.errors import DataError
-from torchsmc.tables.cells import DATE, Spelling, readings, show, tidy_level
+from torchsmc.tables.cells import DATE, FALSE, TRUE, Spelling, readings, show, tidy_level
 
 CASELESS = frozenset({"yes", "no", "true", "false"})
 
@@ -60,7 +60,11 @@ class Levels:
         return [code for code in dict.fromkeys([*listed, *rest]) if code is not None]
 
     def _by_value(self, label: str) -> float:
-        """The one known level that is the same number, as 1.50 is for 1,5."""
+        """The one known level that has the same value, as 1.50 has for 1,5, and yes for 1."""
+        words = [known.casefold() for known in self.labels[:3]]
+        if len(words) == 2 and TRUE & set(words) and FALSE & set(words):
+            truth = {"true": True, "1": True, "false": False, "0": False}.get(label.casefold())
+            return math.inf if truth is None else [word in TRUE for word in words].index(truth)
         # Long codes would agree after rounding.
         if len(label) > 15 or not (values := set(readings(label).values())):
             return math.inf

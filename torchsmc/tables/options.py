@@ -85,6 +85,10 @@ class Request:
     max_columns: int = MAX_COLUMNS
 
     def __post_init__(self) -> None:
+        if not isinstance(self.formula, str | None):
+            raise TypeError(
+                f"a formula is text such as 'y ~ x', not a {type(self.formula).__name__}"
+            )
         if self.formula is None and self.target is None:
             raise ValueError("name the `target` column, or give a `formula`")
         if self.formula is not None and (self.target, self.features) != (None, None):

@@ -11,6 +11,7 @@ from torchsmc.tables.cells import tidy
 from torchsmc.tables.columns import as_column
 from torchsmc.tables.source import GOOD, Categories, Piece, Source
 from torchsmc.tables.sql import Connection, Database, SqlPiece, sql_path, sql_text
+from torchsmc.tables.text import WIDE
 
 # 16 MB a piece: memory against the cost of starting a query. Not sensitive.
 PIECE_CELLS = 2**21
@@ -29,7 +30,8 @@ class ParquetFile(Source):
         self.database, self._path = database, path
         self.scan = f"read_parquet({sql_path(path)}, hive_partitioning=false"
         with database.cursor(self.label) as cursor:
-            described = cursor.execute(f"DESCRIBE FROM {self.scan})").fetchall()
+            relation = cursor.sql(f"FROM {self.scan})")  # DESCRIBE is far slower on a wide file
+            described = list(zip(relation.columns, map(str, relation.types), strict=True))
             groups = cursor.execute(
                 f"SELECT any_value(row_group_num_rows) FROM parquet_metadata({sql_path(path)}) "
                 "GROUP BY row_group_id ORDER BY row_group_id"
@@ -38,8 +40,8 @@ class ParquetFile(Source):
             keys = cursor.execute(f"SELECT key FROM parquet_kv_metadata({sql_path(path)})")
             self._is_from_arrow = (b"ARROW:schema",) in keys.fetchall()
         self.num_rows = sum(self._group_rows)
-        self.names = [tidy(name) for name, *_ in described]
-        self._kinds = [_kind(sql_type) for _, sql_type, *_ in described]
+        self.names = [tidy(name) for name, _ in described]
+        self._kinds = [_kind(sql_type) for _, sql_type in described]
         self.fields = [f"#{i + 1}" for i in range(len(described))]
         self.row_number = f"#{len(described) + 1}"
         for name, value in partition.items():
@@ -91,8 +93,10 @@ class ParquetPiece(SqlPiece):
         for i, column in enumerate(columns):
             cast = "" if file.kind(column) == "number" else "::VARCHAR"
             picked += f", {file.fields[column]}{cast} AS c{i}"
+        # Each query on a view describes all the file's columns anew.
+        kind = "TABLE" if len(file.names) > WIDE else "VIEW"
         cursor.execute(
-            f"CREATE TEMP VIEW piece AS SELECT {GOOD}::TINYINT AS status{picked} "
+            f"CREATE TEMP {kind} piece AS SELECT {GOOD}::TINYINT AS status{picked} "
             f"FROM {file.scan}, file_row_number=true) "
             f"WHERE {file.row_number} BETWEEN {self._start} AND {self._stop - 1}"
         )

@@ -85,8 +85,6 @@ class FormulaError(DataError):
 
 def parse(formula: str) -> tuple[Node, Node]:
     """The two sides of `response ~ terms`."""
-    if not isinstance(formula, str):
-        raise TypeError(f"a formula is a string such as 'y ~ x', not a {type(formula).__name__}")
     if len(formula) > MAX_LENGTH:
         raise FormulaError(f"a formula may have {MAX_LENGTH:,} characters", MAX_LENGTH)
     return _Parser(formula).sides()
