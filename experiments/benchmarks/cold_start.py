@@ -1,6 +1,7 @@
 """A first fit of each built-in model on few rows, with an empty compiler cache and a full one."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -26,9 +27,9 @@ def make_cases(num_rows: int, seed: int) -> dict[str, tuple[torchsmc.Model, Any]
         "LogisticRegression": (models.LogisticRegression(3), (x, labels)),
         "BayesianLasso": (models.BayesianLasso(3), (x, labels)),
         "MarkovMixture": (models.MarkovMixture(2, 2), codes),
-        "LatentClassMixture, 2 classes": (models.LatentClassMixture([2] * 9, 2), codes),
-        "LatentClassMixture": (models.LatentClassMixture([2] * 9), codes),
-        "GaussianMixture": (models.GaussianMixture(2), x[:, 1:] + 6 * labels[:, None]),
+        "LatentClassMixture, finite": (models.LatentClassMixture([2] * 9, 2), codes),
+        "LatentClassMixture, infinite": (models.LatentClassMixture([2] * 9), codes),
+        "GaussianMixture, finite": (models.GaussianMixture(2, 2), x[:, 1:] + 6 * labels[:, None]),
         "LDA": (models.LDA(18, 2), (codes + 2 * torch.arange(9)).tolist()),
     }
 
@@ -50,14 +51,14 @@ def fit_in_new_process(cache: str, *arguments: object) -> float:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, "cold_start", 30, "rows")
-    parser.add_argument("--only", default="", help="a part of the sampler's or the model's name")
+    parser.add_argument("--only", default="", help='a pattern such as "Gibbs.*LDA"')
     args, lines = parser.parse_args(argv), []
     for sampler, unsuited in (("ParticleFilter", "LDA"), ("GibbsSampler", "LogisticRegression")):
         for name in make_cases(args.size, args.seed):
-            if name != unsuited and args.only in f"{sampler} {name}":
+            if name != unsuited and re.search(args.only, f"{sampler} {name}"):
                 with tempfile.TemporaryDirectory() as cache:
                     case = (sampler, name, args.size, args.seed)
-                    lines.append([*case[:2], *(fit_in_new_process(cache, *case) for _ in "12")])
+                    lines.append([*case[:2], *(fit_in_new_process(cache, *case) for _ in range(2))])
     report(args.out / "table.md", ["Sampler", "Model", "First fit, s", "Cached, s"], lines)
 
 

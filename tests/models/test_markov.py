@@ -3,6 +3,7 @@ import math
 from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -13,6 +14,7 @@ import torchsmc
 from tests.support import Z, make_filter
 from torchsmc.core import evaluation
 from torchsmc.core.latent import sample_statistics
+from torchsmc.core.reading import read_in_order
 from torchsmc.core.space import Space
 from torchsmc.density import derivatives
 from torchsmc.density.target import draw_prior
@@ -257,6 +259,15 @@ def test_padding_may_be_on_the_left():
 def test_bad_states_are_refused(row, message):
     with pytest.raises(torchsmc.DataError, match=message):
         make_filter(MarkovMixture(3, 2)).fit(torch.tensor([[0, 1, 2], row]))
+
+
+def test_sequences_of_any_lengths_are_padded():
+    ragged, model = [[0, 1, 2], [], [2, 2]], MarkovMixture(3, 2)
+    for form in (ragged, list(map(np.array, ragged)), pd.Series(ragged, index=[7, 3, 5])):
+        (batch,) = read_in_order(form, model)
+        assert batch.tolist() == [[0, 1, 2], [-1, -1, -1], [2, 2, -1]]
+    with pytest.raises(torchsmc.DataError, match=r"row 1: 3\.0 in column 0 is not a state"):
+        list(read_in_order([[0, 1], [3]], model))
 
 
 def test_bad_shapes_and_arguments_are_refused():

@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 # Steps of an inner loop that a kernel may take as plain Python. At about a microsecond each they
-# cost a third of the quickest compilation, and that is all that a long fit can lose.
+# cost less than any compilation, and that is all that a long fit can lose. A judgement.
 _INTERPRETED_STEPS = 100_000
 
 _FOLDER = Path(__file__).parent
@@ -38,7 +38,7 @@ _enabled = True
 
 def _in_full(allocates: bool, options: dict[str, Any]) -> dict[str, Any]:
     # A kernel would inherit the rest from whichever caller came first.
-    defaults = {"nogil": True, "error_model": "numpy", "fastmath": False}
+    defaults = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
     return defaults | options | private.numba_options(allocates)
 
 

@@ -59,12 +59,6 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
     return builder.bitcast(builder.gep(array.data, [args[1]]), vector.as_pointer())
 
 
-def _call(builder: Any, name: str, *args: Any) -> Any:
-    signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(args))
-    function = builder.module.declare_intrinsic(f"llvm.{name}.v16f32", (), signature)
-    return builder.call(function, args)
-
-
 def _is_dense(array: Any, dtype: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
@@ -108,12 +102,9 @@ def splat(builder: Any, value: Any) -> Any:
 @instruction(Lanes(Lanes, Lanes, Lanes))
 def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """a · b + c."""
-    return _call(builder, "fmuladd", a, b, c)
-
-
-@instruction(Lanes(Lanes))
-def absolute(builder: Any, a: Any) -> Any:
-    return _call(builder, "fabs", a)
+    signature = ir.FunctionType(_FLOATS, [_FLOATS] * 3)
+    function = builder.module.declare_intrinsic("llvm.fmuladd.v16f32", (), signature)
+    return builder.call(function, [a, b, c])
 
 
 @instruction(Lanes(Lanes, Lanes, Lanes, Lanes))

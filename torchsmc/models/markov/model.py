@@ -1,15 +1,19 @@
 """Mixtures of first-order Markov chains (Ridgeway and Madigan, 2003, section 4.1)."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Dirichlet
+from torch.nn.utils.rnn import pad_sequence
 
 from torchsmc.core.arguments import positive_number, whole_number
+from torchsmc.core.evaluation import refuse_sparse
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
 from torchsmc.core.protocols import Chain, Statistics
-from torchsmc.data.batch import Batch, leaves, refuse, split
+from torchsmc.data.batch import Batch, as_tensor, leaves, refuse, split
 from torchsmc.errors import DataError
 from torchsmc.kernels import markov as kernels
 from torchsmc.kernels.compiler import compiled_for
@@ -27,6 +31,7 @@ class MarkovMixture(Mixture):
     p(x) = Σ_k weights[k] Π_ij transitions[k, i, j] ^ n_ij, where x goes n_ij times from i to j
     (Ridgeway and Madigan, 2003, section 4.1). A batch is `[rows, length]`, holding states from
     0 and padded with -1. A sequence of length 0 or 1 has no transition, and so probability one.
+    A fit also takes a list or a Series of sequences of any lengths.
 
     Args:
         num_states: How many states there are.
@@ -157,9 +162,21 @@ class MarkovMixture(Mixture):
         ])  # fmt: skip
 
     def pooled_prediction(self, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
+        refuse_sparse(self, x)
         self.check(x)
         weights = log_weights.exp()
         return torch.cat([weights @ joints.softmax(2) for joints, _ in self._scored(theta, x)])
+
+    def _as_data(self, data: Any) -> Any:
+        """Pad a list or a Series of sequences."""
+        is_column = hasattr(data, "__array__") and not isinstance(data, Tensor)
+        items = np.asarray(data) if is_column and getattr(data, "ndim", 1) == 1 else data
+        if not (isinstance(items, list) or getattr(items, "dtype", None) == np.dtype(object)):
+            return data
+        if not len(items) or not all(map(_is_sequence, items)):
+            return data
+        sequences = [as_tensor(item).float() for item in items]
+        return pad_sequence(sequences, batch_first=True, padding_value=_PADDING)
 
     def _prepare(self, batch: Batch) -> Batch:
         return _sequences(batch).to(torch.int16)
@@ -221,6 +238,12 @@ def _log_table(theta: Theta) -> Tensor:
     """`[particles, components, S² + 1]`: the logs that the columns of `_counts` multiply."""
     table = torch.cat([theta["transitions"].flatten(2), theta["weights"][..., None]], 2)
     return table.double().clamp_min(rng.TINY).log()
+
+
+def _is_sequence(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return not item or np.isscalar(item[0])
+    return getattr(item, "ndim", None) == 1
 
 
 def _sequences(batch: Batch) -> Tensor:
