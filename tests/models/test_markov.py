@@ -188,7 +188,7 @@ def test_a_chain_goes_on_alike_from_its_state():
     model, rows = MarkovMixture(3, 20), [pad(ragged(200, 3))]
     first, second = model.compile_chain(rows, 1, False), model.compile_chain(rows, 2, False)
     first.advance(3, 70)
-    second.load_state_dict(first.state_dict())
+    second.restore(first.state())
     torch.testing.assert_close(first.advance(5, 70), second.advance(5, 70), rtol=0, atol=0)
 
 

@@ -1,8 +1,7 @@
 """Sixteen float32 lanes as a numba type.
 
 LLVM will not keep a tile of accumulators in registers when it vectorises a loop itself. With
-explicit vectors it does, and it splits them to suit any CPU. Kernels that inline these
-functions are cached by their own file's date, so clear `__pycache__` after an edit here.
+explicit vectors it does, and it splits them to suit any CPU.
 """
 
 import operator
