@@ -1,6 +1,6 @@
 """The base class of all models."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, Self
 
@@ -77,6 +77,45 @@ class Model(nn.Module):
         self._levels: dict[str, list[str]] = {}
         self.priors = self._placed_priors = dict(priors)
         self._place_priors()
+
+    @staticmethod
+    def from_module(
+        module: nn.Module,
+        log_prob: Callable[[Any, Any], Tensor],
+        prior: Distribution | Mapping[str, Distribution],
+        *,
+        parameters: str | Sequence[str] | None = None,
+        predict: Callable[[Any], Tensor] | None = None,
+    ) -> "Model":
+        """A model of all or some of a module's parameters, under their own names.
+
+        Batches are `(x, y)`, or `(x1, x2, ..., y)` for a module with several inputs. The module is
+        copied, and runs in `eval` mode under `torch.func.vmap`, on its device and in its precision.
+
+        Args:
+            module: The parameters that are not chosen keep their present values.
+            log_prob: Takes `module(x)` for one particle, and `y`. Returns `[rows]`.
+            prior: One for every entry of the chosen parameters. Or a dict, which chooses them by
+                name, and whose priors broadcast to their shapes.
+            parameters: Names of parameters, or of layers for all of theirs. The default is all.
+            predict: Turns `module(x)` into what `Posterior.predict` averages, as `torch.sigmoid`
+                does. The default is the output itself.
+
+        Example:
+            >>> import torch, torchsmc
+            >>> from torch.distributions import Normal
+            >>> net = torch.nn.Sequential(torch.nn.Tanh(), torch.nn.Linear(2, 1))
+            >>> def log_prob(output, y):
+            ...     return Normal(output[:, 0], 0.1).log_prob(y)
+            >>> model = torchsmc.Model.from_module(net, log_prob, Normal(0.0, 2.0), parameters="1")
+            >>> x = torch.linspace(-2, 2, 200).reshape(2, -1).T
+            >>> pf = torchsmc.ParticleFilter(model, seed=0, progress=False)
+            >>> {name: mean.shape for name, mean in pf.fit((x, x[:, 0].tanh())).mean.items()}
+            {'1.weight': torch.Size([1, 2]), '1.bias': torch.Size([1])}
+        """
+        from torchsmc.core.modules import ModuleModel  # it subclasses this class
+
+        return ModuleModel(module, log_prob, prior, parameters, predict)
 
     @property
     def device(self) -> torch.device:

@@ -1,0 +1,130 @@
+"""A model of an `nn.Module`'s parameters."""
+
+import copy
+import re
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.func import functional_call, vmap
+
+from torchsmc.core.model import Model, Theta
+from torchsmc.data.batch import Batch, count_rows
+from torchsmc.errors import DataError, brief
+
+# `functional_call` changes the module while it runs, so threads take turns.
+_SWAPPING = threading.RLock()
+
+
+class ModuleModel(Model):
+    """What `Model.from_module` builds."""
+
+    # The likelihood is the user's, so it gets the checks that a subclass's would.
+    _departures = frozenset({"log_prob"})
+
+    def __init__(
+        self,
+        module: nn.Module,
+        log_prob: Callable[[Any, Any], Tensor],
+        prior: Distribution | Mapping[str, Distribution],
+        parameters: str | Sequence[str] | None,
+        predict: Callable[[Any], Tensor] | None,
+    ) -> None:
+        if not isinstance(module, nn.Module) or not callable(log_prob):
+            raise TypeError("from_module takes an nn.Module, and a function log_prob(output, y)")
+        if any(map(nn.parameter.is_lazy, module.parameters())):
+            raise ValueError("the module has lazy layers: call it once, to give them their shapes")
+        # A copy, since calls swap its parameters, and training it on must not change a posterior.
+        module = copy.deepcopy(module).requires_grad_(False).eval()
+        if isinstance(prior, Mapping) and parameters is not None:
+            raise TypeError("a dict of priors already chooses the parameters: leave those out")
+        names = [parameters] if isinstance(parameters, str) else parameters
+        given = (
+            prior
+            if isinstance(prior, Mapping)
+            else dict.fromkeys([""] if names is None else names, prior)
+        )
+        super().__init__(_priors_by_parameter(module, given))
+        self.module, self._row_log_prob, self._predict = module, log_prob, predict
+        chosen = [module.get_parameter(name) for name in self.priors]
+        for parameter in chosen:
+            parameter.zero_()  # never used, and so no reason for a checkpoint to be refused
+        # Half precision could not tell the particles apart.
+        self.to(chosen[0].device, torch.promote_types(chosen[0].dtype, torch.float32))
+        self.tile_cost = max(len(parameter) if parameter.ndim else 1 for parameter in chosen)
+
+    def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
+        x, y = _split(batch)
+
+        def of_rows(output: Any) -> Tensor:
+            values = self._row_log_prob(output, y)
+            if not isinstance(values, Tensor) or values.shape not in (
+                (count_rows(batch),),
+                (count_rows(batch), 1),
+            ):
+                got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+                raise ValueError(
+                    f"log_prob(output, y) must return shape [rows] = [{count_rows(batch)}], got "
+                    f"{got}: match the output's shape to y's, and sum over any further axes"
+                )
+            return values.reshape(-1)
+
+        return self._for_each_particle(of_rows, theta, x)
+
+    def predict(self, theta: Theta, x: Any) -> Tensor:
+        return self._for_each_particle(self._predict or (lambda output: output), theta, x)
+
+    def _for_each_particle(self, use: Callable[[Any], Tensor], theta: Theta, x: Batch) -> Tensor:
+        """Layers that come before the first sampled parameter run once, for all particles."""
+
+        def of_one(parameters: Theta) -> Tensor:
+            return use(
+                functional_call(self.module, parameters, x if isinstance(x, tuple) else (x,))
+            )
+
+        theta = {name: value.to(self.dtype) for name, value in theta.items()}
+        with _SWAPPING:
+            try:
+                return vmap(of_one)(theta)
+            except RuntimeError as error:
+                if not re.search("vmap|Batching rule", str(error)):
+                    raise
+            # Recurrent layers, and code that branches on a value, take one particle at a time.
+            particles = zip(*theta.values(), strict=True)
+            return torch.stack([of_one(dict(zip(theta, one, strict=True))) for one in particles])
+
+    def _working_dtype(self, batch: Batch) -> torch.dtype:
+        return self.dtype  # rows are cast to the layers' precision
+
+
+def _split(batch: Batch) -> tuple[Batch, Batch]:
+    if not isinstance(batch, tuple | list) or len(batch) < 2:
+        raise DataError("a module's model takes batches (x, y), or (x1, x2, ..., y)")
+    return batch[0] if len(batch) == 2 else tuple(batch[:-1]), batch[-1]
+
+
+def _priors_by_parameter(
+    module: nn.Module, given: Mapping[str, Distribution]
+) -> dict[str, Distribution]:
+    """A name covers a parameter, or all of a layer's. The longest name that covers one decides."""
+    shapes = {name: parameter.shape for name, parameter in module.named_parameters()}
+    chosen: dict[str, Distribution] = {}
+    for prefix in sorted(given, key=len):
+        covered = [name for name in shapes if not prefix or f"{name}.".startswith(f"{prefix}.")]
+        if not covered:
+            raise ValueError(f"the module has no parameter {prefix!r}, only {brief(list(shapes))}")
+        chosen |= {name: _expanded(name, given[prefix], shapes[name]) for name in covered}
+    return {name: chosen[name] for name in shapes if name in chosen}
+
+
+def _expanded(name: str, prior: Distribution, shape: torch.Size) -> Distribution:
+    if not isinstance(prior, Distribution):
+        raise TypeError(f"the prior of {name!r} is not a torch Distribution: {brief(repr(prior))}")
+    own, axes = prior.batch_shape + prior.event_shape, len(shape) - len(prior.event_shape)
+    fits = len(own) <= len(shape) and shape[axes:] == prior.event_shape
+    if not fits or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
+        raise ValueError(f"the prior of {name!r} has shape {list(own)}, not {list(shape)}")
+    return prior if own == shape else prior.expand(shape[:axes])
