@@ -18,6 +18,12 @@ def pytest_configure(config):
         raise pytest.UsageError("--device cuda: PyTorch finds no CUDA GPU on this machine")
 
 
+@pytest.fixture(autouse=True)
+def no_step_is_long(monkeypatch):
+    """On a busy machine, callbacks would otherwise be called at moments that vary."""
+    monkeypatch.setattr("torchsmc.runtime.heartbeat._LONG", float("inf"))
+
+
 @pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))

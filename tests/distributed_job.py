@@ -1,17 +1,22 @@
 """One rank of the runs that tests/test_distributed.py starts."""
 
+import math
 import os
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.support import KnownNoise, line_rows, logistic_rows, make_filter
+from torchsmc import InferenceWarning
 from torchsmc.models import LatentClassMixture, LogisticRegression
 from torchsmc.rejuvenators import AdaptiveBatchGibbs
+from torchsmc.runtime import heartbeat
 
 ITEMS = torch.tensor([[0, 0, 1], [0, 0, 0], [1, 1, 1], [1, 1, 0], [1, 0, 1], [0, 0, 0], [1, 1, 1]])
 
@@ -40,6 +45,16 @@ def fit_all(folder):
     fit("gibbs", classes, shard(ITEMS, 2), rejuvenator=AdaptiveBatchGibbs())
     fit("gibbs-empty", classes, shard(ITEMS, 0), rejuvenator=AdaptiveBatchGibbs())
     fit("whole", KnownNoise(), shard(line_rows(20_000), 9000))
+
+    def cut_short(posterior):
+        return "within_step" in posterior.info and posterior.num_rows > 1000
+
+    # Only rank 0 finds the steps long, and only rank 1 asks to stop.
+    rank = dist.get_rank()
+    with mock.patch.object(heartbeat, "_LONG", math.inf if rank else 0.0):
+        fit("stopped", KnownNoise(), shard(line_rows(20_000), 9000), callbacks=[cut_short] * rank)
+    with pytest.warns(InferenceWarning, match="two ranks hold the same rows"):
+        fit("twice", KnownNoise(), line_rows(20))
 
 
 def interrupted(folder, fault=None):

@@ -69,6 +69,10 @@ def result(folder, name, model):
     return first
 
 
+def test_all_ranks_leave_a_long_step_together(folder):
+    assert 1000 < result(folder, "stopped", KnownNoise()).num_rows < 20_000
+
+
 @pytest.mark.parametrize("name", ["uneven", "empty"])
 def test_default_fit(folder, name):
     x, y = logistic_rows(50_000)

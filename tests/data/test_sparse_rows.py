@@ -81,7 +81,7 @@ def test_a_users_model_fits_resumes_and_predicts(tmp_path, device):
     assert_matches(posterior, model.answer(x, y))
 
     path = tmp_path / "filter.pt"
-    make_filter(model, callbacks=[lambda _: True], checkpoint=path).fit(rows)
+    make_filter(model, callbacks=[lambda now: now.num_rows], checkpoint=path).fit(rows)
     assert make_filter(model).load(path).fit(rows).num_rows == 5000
     batches = [(sparse.coo_array(x[:2000]), y[:2000]), (sparse.csr_matrix(x[2000:]), y[2000:])]
     assert_identical(make_filter(model).fit(batches), posterior)

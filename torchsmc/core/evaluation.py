@@ -14,7 +14,7 @@ from torchsmc.core.protocols import FrequencyWeights, FusedLikelihood, PooledPre
 from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, refuse_nonfinite
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError
-from torchsmc.runtime import private
+from torchsmc.runtime import heartbeat, private
 from torchsmc.runtime.supports import guarded
 
 
@@ -56,6 +56,7 @@ def require_shape(values: Any, shape: list[int], model: Model, method: str, axes
 
 def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch) -> Tensor:
     """Call what may be a user's code."""
+    heartbeat.beat()
     try:
         return method(theta, map_batch(_transposable, batch))
     except Exception as error:
@@ -98,6 +99,7 @@ def log_likelihood(
     model: Model, theta: Theta, batch: Batch, weights: Tensor | None = None
 ) -> Tensor:
     """`log_prob` summed over rows, `[particles]` in float64. Any `weights` are float64."""
+    heartbeat.beat()
     batch, weights = absorb_weights(model, batch, weights)
     if weights is None and offers(model, FusedLikelihood):
         fused = model.fused_log_likelihood(theta, batch)

@@ -8,6 +8,7 @@ from torchsmc.core.overrides import CONDITIONALS, DENSITIES, departs, is_custom,
 from torchsmc.core.protocols import FusedStatistics, Statistics, offers
 from torchsmc.data.batch import Batch
 from torchsmc.errors import brief
+from torchsmc.runtime import heartbeat
 
 
 class LatentModel(Model):
@@ -57,6 +58,7 @@ def sample_statistics(
     model: LatentModel, theta: Theta, batch: Batch, generator: Generator
 ) -> Statistics:
     """The statistics of fresh latents."""
+    heartbeat.beat()
     if offers(model, FusedStatistics) and (
         fused := model.fused_statistics(theta, batch, generator)
     ):

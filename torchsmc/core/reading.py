@@ -20,7 +20,7 @@ from torchsmc.data.preview import preview
 from torchsmc.data.sources import open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
 from torchsmc.errors import DataError, RowError, brief
-from torchsmc.runtime import rng
+from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.runtime.supports import guarded, validation
 
@@ -49,6 +49,7 @@ def open_stream(
         model.preview(seen)
 
     def deliver(batch: Batch) -> Batch:
+        heartbeat.beat()
         return evaluation.prepared(model, to_device(batch, model.device))
 
     return Stream(source, check, deliver, cursor, seed, shuffle=shuffle, appending=appending)

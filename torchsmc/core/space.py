@@ -20,7 +20,7 @@ from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import built_in, overrides
 from torchsmc.core.priors import log_shares, middle_of_turn, support_of
-from torchsmc.runtime import rng
+from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.rng import TINY
 from torchsmc.runtime.supports import guarded
 
@@ -156,6 +156,7 @@ class Space:
 
         `declared` asks for the one that an inherited `sample_prior` draws from.
         """
+        heartbeat.beat()
         total = self.periodic_log_prior(positions, declared)
         for block in self.blocks.values():
             if block.middle is not None:

@@ -13,6 +13,9 @@ from torchsmc.runtime.storage import PathLike
 class Monitor(Protocol):
     def on_step(self, step: Step, posterior: Callable[[], Posterior]) -> None: ...
 
+    def on_beat(self, so_far: Step) -> None:
+        """Called about once a second within a long step."""
+
     def on_end(self, posterior: Posterior) -> None: ...
 
 

@@ -110,6 +110,9 @@ class FilterBoard(Board):
             self.log_parameters(current, step.num_rows)
             self.log_scalars({f"tuning/{k}": v for k, v in current.info.items()}, step.num_rows)
 
+    def on_beat(self, so_far: Step) -> None:
+        """Its axis is the rows absorbed, which do not change within a step."""
+
     def on_end(self, posterior: Posterior) -> None:
         self.log_parameters(posterior, posterior.num_rows)
         for start, stop, accesses in posterior.access_profile():

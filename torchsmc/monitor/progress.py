@@ -18,6 +18,10 @@ class ProgressBar:
         if step.num_rows == self._bar.total and not posterior().exact:
             self._bar.set_postfix_str("finishing")
 
+    def on_beat(self, so_far: Step) -> None:
+        counts = f"{so_far.rejuvenations} moves, {tqdm.format_sizeof(so_far.accesses)} accesses"
+        self._bar.set_postfix_str(f"in a long step: {counts}")
+
     def on_end(self, posterior: Posterior) -> None:
         kind = "exact" if posterior.exact else "approximate"
         self._bar.set_postfix_str(f"ESS {posterior.ess:,.0f}, {kind}", False)

@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsmc.errors import InferenceError
+from torchsmc.runtime import heartbeat
 from torchsmc.runtime.devices import is_device_failure
 
 
@@ -74,10 +75,13 @@ class DistributedRanks(Ranks):
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
 
     def sum(self, values: Tensor) -> Tensor:
-        total = values.detach().clone(memory_format=torch.contiguous_format)
+        # One more number tells all ranks at once that a long step is due to call its callbacks.
+        total = torch.cat([values.detach().flatten(), values.new_full((1,), heartbeat.is_due())])
         with self._in_touch():
             dist.all_reduce(total, group=self._group)
-        return total
+        if total[-1]:
+            heartbeat.ask()
+        return total[:-1].reshape(values.shape)
 
     def count(self, number: int) -> int:
         return int(self.sum(torch.tensor([number], device=self._device)))

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsmc.runtime import private
+from torchsmc.runtime import heartbeat, private
 
 TINY = torch.finfo(torch.float64).tiny
 
@@ -54,7 +54,9 @@ class Redirected(TorchFunctionMode):
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name, options = getattr(function, "__name__", ""), kwargs or {}
-        if name not in _RANDOM or any(isinstance(a, Generator) for a in (*args, *options.values())):
+        if name not in _RANDOM or heartbeat.is_paused():  # a callback's draws are its own
+            return function(*args, **options)
+        if any(isinstance(a, Generator) for a in (*args, *options.values())):
             return function(*args, **options)
         like = next((a for a in (*args, *options.values()) if isinstance(a, Tensor)), None)
         device = torch.empty(

@@ -3,10 +3,12 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
+
+import torch
 
 from torchsmc.core import failures
 from torchsmc.core.latent import outdates_conditionals
@@ -18,7 +20,7 @@ from torchsmc.errors import DataError, InferenceWarning
 from torchsmc.monitor import open_monitors
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
-from torchsmc.runtime import rng, storage
+from torchsmc.runtime import heartbeat, rng, storage
 from torchsmc.runtime.devices import evaluating, sampling_mode
 from torchsmc.runtime.ranks import DistributedRanks, Ranks
 from torchsmc.smc import checkpoint as checkpoints
@@ -51,7 +53,9 @@ class ParticleFilter:
         resampling: "systematic", "stratified", "residual" or "multinomial".
         shuffle: Visit indexable data in a seeded random order.
         tolerance: Stop once every posterior sd is below this number, or these by name.
-        callbacks: Each gets the posterior after every step, and returns True to stop.
+        callbacks: Each gets the posterior after every step, and returns True to stop. A step of
+            over two seconds also calls them each second, with the last whole step's posterior
+            and `info["within_step"]`. True then abandons that step.
         checkpoint: A path that `fit` saves to every `checkpoint_every` seconds, and at its end.
         distributed: Each `torch.distributed` rank passes its own shard of the rows.
         timeout: Seconds to wait for the other ranks.
@@ -189,25 +193,31 @@ class ParticleFilter:
         if self._settings.strategy.replays:
             stream.require_replay(f"{type(self.rejuvenator).__name__} without the surrogate")
         stream.open()
-        saved_at = time.monotonic()
+        saved_at, is_stopped = time.monotonic(), False
 
         def goes_on() -> bool:
-            nonlocal saved_at
-            if self._should_stop(run):
-                return False
-            if saves and self._ranks.count(time.monotonic() - saved_at >= self._checkpoint_every):
-                self.save(self._checkpoint)
-                saved_at = time.monotonic()
-            return True
+            nonlocal saved_at, is_stopped
+            with heartbeat.between_steps():
+                is_stopped = self._should_stop(run)
+                is_due = time.monotonic() - saved_at >= self._checkpoint_every
+                if saves and not is_stopped and self._ranks.count(is_due):
+                    self.save(self._checkpoint)
+                    saved_at = time.monotonic()
+            return not is_stopped
+
+        def wants_stop() -> bool:
+            # After a stop between steps, the work that makes the result exact is never cut short.
+            return not is_stopped and self._should_stop(run, within_step=True)
 
         plan = partial(
             run.settings.strategy.absorb, stream=stream, total_rows=self._total_rows(stream)
         )
-        filter_loop(run, plan, stream, goes_on)
-        if run.state.num_rows <= must_exceed:
-            raise DataError("the data have no rows")
-        _warn_of_shared_rows(run)
-        _finish(run, stream)
+        with suppress(heartbeat.Stop), heartbeat.asking(wants_stop):
+            filter_loop(run, plan, stream, goes_on)
+            if run.state.num_rows <= must_exceed:
+                raise DataError("the data have no rows")
+            _warn_of_shared_rows(run)
+            _finish(run, stream)
 
     def _refit(self, run: FilterRun, stream: Stream) -> None:
         """A smoothed cloud has no known density to reweight from, so run the default fit."""
@@ -225,12 +235,17 @@ class ParticleFilter:
         filter_loop(run, lambda engine, _: start_from_prior(engine))
         return run
 
-    def _should_stop(self, run: FilterRun) -> bool:
+    def _should_stop(self, run: FilterRun, within_step: bool = False) -> bool:
         if not self._may_stop:
             return False
         posterior = run.posterior
-        votes = [bool(callback(posterior)) for callback in self._callbacks]
-        return self._ranks.count(any(votes) or self._settings.is_precise(posterior)) > 0
+        if within_step:
+            posterior.history = (*posterior.history, run.progress)
+            posterior.info["within_step"] = True
+        with torch.no_grad():  # a beat may come from inside a gradient
+            votes = [bool(callback(posterior)) for callback in self._callbacks]
+        is_precise = not within_step and self._settings.is_precise(posterior)
+        return self._ranks.count(any(votes) or is_precise) > 0
 
     def _total_rows(self, stream: Stream) -> int | None:
         unknown = self._ranks.count(stream.total_rows is None)
@@ -269,6 +284,7 @@ class ParticleFilter:
                     self._for_board,
                 )
             stack.callback(setattr, run, "monitors", ())
+            stack.enter_context(heartbeat.showing(run.show_progress, is_alone=ranks.size == 1))
             yield run, stream
             for monitor in run.monitors:
                 monitor.on_end(run.posterior)
@@ -285,6 +301,8 @@ class ParticleFilter:
         if self._checkpoint is not None:
             self.save(self._checkpoint)
         posterior = run.posterior
+        if not posterior.num_rows:  # a callback has ended the first step
+            return posterior
         with sampling_mode(self.model.device), evaluating(self.model):
             by_gibbs = self.rejuvenator.needs == "rows"
             self._problems = find_problems(run.state, posterior, run.space, by_gibbs)

@@ -29,6 +29,7 @@ class FilterRun:
         """Go on from `state`. Without one, the first step must draw from the prior."""
         self.settings, self.ranks, self.space = settings, ranks, Space(settings.model)
         self.monitors: Sequence[Monitor] = ()
+        self._draft: State | None = None
         self._has_started, self._rows_checked = state is not None, 0
         shape = settings.num_particles, self.space.dimension
         blank = Cloud.even(settings.model._anchor.new_zeros(shape, dtype=torch.float64))
@@ -52,8 +53,21 @@ class FilterRun:
             _inflation=cloud.inflation,
         )
 
+    @property
+    def progress(self) -> Step:
+        """How far the step under way has come. Its rows do not count until it is whole."""
+        state = self._draft or self.state
+        record, ledger = state.record, state.record.ledger
+        counts = (record.rejuvenations, None, ledger.accesses, ledger.evaluations)
+        return Step(self.state.num_rows, state.cloud.ess, *counts, self.state.result[1])
+
+    def show_progress(self) -> None:
+        for monitor in self.monitors:
+            monitor.on_beat(self.progress)
+
     def draft(self) -> Engine:
         state, settings = self.state.copy(), self.settings
+        self._draft = state
         # Each step has its own seed, so a checkpoint needs no device's generator state.
         key = f"{state.seed} {'step' if self._has_started else 'prior'} {len(state.record.history)}"
         seed = int.from_bytes(hashlib.blake2b(key.encode(), digest_size=7).digest())
