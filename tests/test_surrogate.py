@@ -23,7 +23,7 @@ from tests.support import (
 )
 from torchsmc import DataError, InferenceWarning
 from torchsmc.models import LinearRegression, LogisticRegression
-from torchsmc.smc import correction, folding
+from torchsmc.smc import folding, laplace
 
 
 def newton_answer(x, y, **options):
@@ -91,7 +91,9 @@ def test_updates_cost_only_the_new_rows():
     posterior = pf.fit(days[0])
     for day in days[1:]:
         before, posterior = posterior.accesses, pf.update(day)
-        assert not posterior.exact and posterior.accesses - before < 1.05 * 10_000
+        sampled = posterior.info["sample_rows"]
+        assert not posterior.exact and 0 < sampled < 10_000
+        assert posterior.accesses - before - sampled < 1.05 * 10_000
     assert_matches(posterior, newton_answer(*rows)._replace(log_evidence=None))
     assert_matches(pf.verify(rows), newton_answer(*rows))
 
@@ -129,7 +131,7 @@ def test_drift_warns_and_verify_recovers():
 
 
 def test_exact_moves_recover_where_recentring_cannot(monkeypatch):
-    monkeypatch.setattr(correction, "_find_mode", lambda engine, rows: None)
+    monkeypatch.setattr(laplace, "find_mode", lambda *_: None)
     x, y = drifting_rows()
     posterior = make_filter(LogisticRegression(3, intercept=False), shuffle=False).fit((x, y))
     assert posterior.accesses > 10 * len(y)

@@ -60,6 +60,12 @@ class Stream:
             return self._taken_before + self._source.num_rows
         return None
 
+    def rows_that_fit(self, num_columns: int) -> int:
+        """How many rows a first step may hold. Those of a stream are taken to be this wide."""
+        if isinstance(self._source, Sequential):
+            return 2 * _MAX_BLOCK_BYTES // (4 * num_columns)
+        return self.block_rows * (32 if self._in_memory else 2)
+
     def open(self) -> None:
         """Make sure that the data begin with the rows already absorbed, and move past them."""
         source, resuming = self._source, not self._appending and self.cursor.taken > 0

@@ -9,6 +9,9 @@ from torch import Tensor
 from torchsmc.density.cloud import Cloud
 from torchsmc.runtime.linalg import robust_cholesky, sharpen, whiten
 
+# A curvature of this size, beside the posterior's own, is rounding.
+_FLAT = 1e-6
+
 
 @dataclass(frozen=True)
 class Quadratic:
@@ -24,6 +27,16 @@ class Quadratic:
         """The normalised log density of N(mean, factor factor'), for a lower `factor`."""
         value = -factor.diagonal().log().sum() - len(mean) * math.log(2 * math.pi) / 2
         return Quadratic(mean, value, torch.zeros_like(mean), -torch.cholesky_inverse(factor))
+
+    @staticmethod
+    def from_flat(centre: Tensor, flat: Tensor) -> "Quadratic":
+        """From what `flatten` gave, or a sum of such."""
+        size = len(centre)
+        return Quadratic(centre, flat[0], flat[1 : 1 + size], flat[1 + size :].view(size, size))
+
+    @staticmethod
+    def flatten(value: Tensor, gradient: Tensor, hessian: Tensor) -> Tensor:
+        return torch.cat([value[None], gradient, hessian.flatten()])
 
     def log_prob(self, positions: Tensor) -> Tensor:
         return self.log_prob_and_gradient(positions)[0]
@@ -48,9 +61,15 @@ class Quadratic:
     def is_finite(self) -> bool:
         return bool((self.value + self.gradient.sum() + self.hessian.sum()).isfinite())
 
-    def convexity(self, factor: Tensor) -> "Quadratic":
-        """What to add so that no direction curves upwards, which could make a target improper."""
-        curvatures, axes = torch.linalg.eigh(factor.T @ self.hessian @ factor)
+    def convexity(self, factor: Tensor) -> "Quadratic | None":
+        """What to add so that no direction curves upwards, which could make a target improper.
+
+        `factor` is of the posterior's covariance. None if there is nothing to add.
+        """
+        standard = factor.T @ self.hessian @ factor
+        if not torch.linalg.cholesky_ex(torch.full_like(self.centre, _FLAT).diag() - standard).info:
+            return None
+        curvatures, axes = torch.linalg.eigh(standard)
         axes = torch.linalg.solve_triangular(factor.T, axes, upper=True)
         hessian = -(axes * curvatures.clamp_min(0)) @ axes.T
         return Quadratic(self.centre, self.value * 0, self.gradient * 0, hessian)

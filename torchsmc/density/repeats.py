@@ -10,6 +10,8 @@ from torchsmc.density.rows import Rows
 
 # Weighted rows miss some models' fused paths, which are about this much faster. A judgement.
 _MIN_REPEATS = 3
+# If so many rows are mostly distinct, the rest are not worth a sort. Not sensitive.
+_TRIED_ROWS = 2048
 
 
 def without_repeats(rows: Rows) -> Rows:
@@ -30,6 +32,8 @@ def _distinct(batch: Batch) -> tuple[Batch, Tensor]:
     if count < 2 or any(
         leaf.layout != torch.strided or leaf.is_complex() for leaf in leaves(batch)
     ):
+        return unchanged
+    if count > 2 * _TRIED_ROWS and _distinct(take(batch, slice(_TRIED_ROWS)))[1].max() == 1:
         return unchanged
     # Sorting whole rows is slow, so sort one number for each, and then check the matches.
     table = torch.cat([leaf.reshape(count, -1).double() for leaf in leaves(batch)], 1)

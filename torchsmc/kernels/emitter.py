@@ -4,10 +4,13 @@ import ctypes
 import os
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
+import torch
 from llvmlite import ir
 
 from torchsmc.kernels.lanes import Lanes
@@ -30,6 +33,17 @@ def _processor() -> tuple[str, str]:
 def has_wide_registers() -> bool:
     """32 of 64 bytes, and not the 16 of 32 bytes that AVX2 has, or NEON's 32 of 16."""
     return "+avx512f" in _processor()[1]
+
+
+def aligned(*shape: int, dtype: torch.dtype = torch.float64) -> np.ndarray:
+    """Zeros from torch, which starts them on a cache line, so that no load straddles two."""
+    return torch.zeros(shape, dtype=dtype, device="cpu").numpy()
+
+
+def cuts(size: int, count: int) -> list[tuple[int, int]]:
+    """`count` even spans, or one."""
+    count = max(count, 1)
+    return list(pairwise(size * part // count for part in range(count + 1)))
 
 
 class Index:
@@ -85,6 +99,21 @@ class Array:
         widened = Lanes(self._builder, self._builder.fpext(lanes.value, self._vector))
         self.store(offset, self.load(offset) + widened)
 
+    def copy(self, offset: Index | int, source: "Array", place: Index | int) -> None:
+        """One entry, from an array that may be less precise."""
+        entry = self._builder.load(source._address(place))
+        self._builder.store(self._builder.fpext(entry, self._vector.element), self._address(offset))
+
+    def store_sum(self, offset: Index | int, lanes: Lanes) -> None:
+        """One entry: the sum of the lanes."""
+        builder, value = self._builder, lanes.value
+        while (half := value.type.count // 2) > 0:
+            masks = (
+                ir.VectorType(ir.IntType(32), half)(list(range(at, at + half))) for at in (0, half)
+            )
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        builder.store(builder.extract_element(value, _INDEX(0)), self._address(offset))
+
     def _address(self, offset: Index | int) -> Any:
         return self._builder.gep(self._pointer, [_lift(offset)])
 
@@ -100,10 +129,10 @@ class Emitter:
         self._module = ir.Module()
         function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), types), "kernel")
         self._builder = builder = ir.IRBuilder(function.append_basic_block())
-        self.arguments: dict[str, Any] = {
+        self.given = SimpleNamespace(**{
             name: Array(builder, value, kind, width) if kind else Index(builder, value)
             for (name, kind), value in zip(arguments.items(), function.args, strict=True)
-        }
+        })  # fmt: skip
         self.zero = Lanes(builder, ir.VectorType(_ELEMENTS[dtype], width)(None))
 
     def loop(
@@ -145,13 +174,15 @@ class Emitter:
             llvm.parse_assembly(str(self._module), context), machine
         )
         engine.finalize_object()
-        names = list(self.arguments)
+        names = list(vars(self.given))
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(names))
         function = signature(engine.get_function_address("kernel"))
 
         def call(**given: Any) -> None:
             values = (given[name] for name in names)
-            function(*(v.ctypes.data if isinstance(v, np.ndarray) else v for v in values))
+            function(
+                *(v if isinstance(v, int) else v.__array_interface__["data"][0] for v in values)
+            )
 
         vars(call)["owners"] = engine, context  # of the machine code
         return call

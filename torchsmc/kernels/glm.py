@@ -7,8 +7,7 @@ scratch array, the function itself, and for the gradient a second product.
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise, product
-from types import SimpleNamespace
+from itertools import product
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels.compiler import thread_map
-from torchsmc.kernels.emitter import Emitter, Index, has_wide_registers
+from torchsmc.kernels.emitter import Emitter, Index, aligned, cuts, has_wide_registers
 from torchsmc.kernels.lanes import Lanes
 
 # Rows in the scratch array, which stays in the first cache. Float32 sums run over no more.
@@ -24,9 +23,9 @@ _TILE = 48
 # Of x, for all groups of particles in turn: about half of a second-level cache.
 _CHUNK_BYTES = 2**18
 # Rows are cut into at most this many tasks, whatever the threads, so that sums are repeatable.
-_MAX_TASKS = 32
-# Multiplications, at about 0.1 ms, under which a task costs more to hand over than to do.
-_TASK_WORK = 2**22
+_MAX_TASKS = 16
+# Multiplications, about 0.3 ms of them, beside which handing a task over costs little.
+_TASK_WORK = 2**24
 
 
 class Formula(Hashable, Protocol):
@@ -91,8 +90,8 @@ def sum_rows(
     parameters = _in_groups(torch.cat([coefficients, extras], 1), groups, width, x.dtype)
 
     num_tasks = 1 + groups * width * (values.size + 30 * num_rows) // _TASK_WORK
-    row_cuts = _cuts(num_rows, min(num_tasks, max(1, _MAX_TASKS // groups)))
-    group_cuts = _cuts(groups, min(num_tasks // len(row_cuts), torch.get_num_threads(), groups))
+    row_cuts = cuts(num_rows, min(num_tasks, _MAX_TASKS // groups))
+    group_cuts = cuts(groups, min(num_tasks // len(row_cuts), torch.get_num_threads(), groups))
     totals = np.zeros((len(row_cuts), groups * width))
     gradients = np.zeros((len(row_cuts), groups * with_gradient, size, width))
     # Sparse rows are short, and it is the coefficients that should stay in the cache.
@@ -102,7 +101,7 @@ def sum_rows(
     def task(job: tuple[int, tuple[int, int]]) -> None:
         part, (first_group, last_group) = job
         function(
-            **arrays, parameters=parameters, scratch=_aligned(_TILE * width, x.dtype),
+            **arrays, parameters=parameters, scratch=aligned(_TILE * width, dtype=x.dtype),
             total=totals[part], gradient=gradients[part], first_row=row_cuts[part][0],
             last_row=row_cuts[part][1], first_group=first_group, last_group=last_group,
         )  # fmt: skip
@@ -112,16 +111,6 @@ def sum_rows(
     if not with_gradient:
         return total, None
     return total, torch.from_numpy(gradients.sum(0)).mT.flatten(0, 1)[:count]
-
-
-def _cuts(size: int, count: int) -> list[tuple[int, int]]:
-    count = max(count, 1)
-    return list(pairwise(size * part // count for part in range(count + 1)))
-
-
-def _aligned(size: int, dtype: torch.dtype) -> np.ndarray:
-    """From torch, which starts it on a cache line, so that no load straddles two."""
-    return torch.empty(size, dtype=dtype, device="cpu").numpy()
 
 
 def _in_groups(values: Tensor, groups: int, width: int, dtype: torch.dtype) -> np.ndarray:
@@ -137,7 +126,7 @@ def _compile(formula: Formula, shape: _Shape) -> Callable[..., None]:
     arrays |= dict.fromkeys(["total", "gradient"], "float64")
     integers = "num_rows num_features chunk first_row last_row first_group last_group"
     emitter = Emitter({**arrays, **dict.fromkeys(integers.split())}, shape.dtype, shape.width)
-    given = SimpleNamespace(**emitter.arguments)
+    given = emitter.given
 
     def for_chunk(start: Index) -> None:
         stop = (start + given.chunk).at_most(given.last_row)
@@ -160,7 +149,7 @@ class _Tile:
 
     def __init__(self, emitter: Emitter, shape: _Shape, group: Index, first: Index, count: Index):
         self.loop, self.zero, self.shape = emitter.loop, emitter.zero, shape
-        self.given = SimpleNamespace(**emitter.arguments)
+        self.given = emitter.given
         self.group, self.first, self.count = group, first, count
 
     def emit(self, formula: Formula) -> None:

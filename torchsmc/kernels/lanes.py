@@ -76,6 +76,20 @@ class Lanes:
     def square(self) -> "Lanes":
         return self * self
 
+    def maximum(self, other: "Lanes") -> "Lanes":
+        return (self < other).select(other, self)
+
+    def sqrt(self) -> "Lanes":
+        vector, module = self.value.type, self.builder.module
+        name, signature = (
+            f"llvm.sqrt.v{vector.count}f{self._bits}",
+            ir.FunctionType(vector, [vector]),
+        )
+        return Lanes(
+            self.builder,
+            self.builder.call(module.declare_intrinsic(name, (), signature), [self.value]),
+        )
+
     def exp(self) -> "Lanes":
         """It stays clear of subnormal numbers, which are slow."""
         fraction_bits, bias = self._layout

@@ -94,6 +94,8 @@ class Posterior:
         variances = {
             name: self._spread(name, self._weights.square()).square()
             * times.get(name, self._inflation)
+            # An error of ε nats in the log weights moves a mean by at most ε sds.
+            + (self.info.get("sample_error", 0) * self.stddev[name]).square()
             for name in self.draws
         }
         return {name: (value + extra.get(name, 0)).sqrt() for name, value in variances.items()}

@@ -9,12 +9,14 @@ from torchsmc.data.cursor import Cursor, Segment
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.target import Geometry
 from torchsmc.errors import CheckpointError
 from torchsmc.results.history import Step
 from torchsmc.runtime import storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.ranks import Ranks
-from torchsmc.smc.state import Record, State, Surrogate
+from torchsmc.smc.sample import Sample
+from torchsmc.smc.state import Correction, Record, State, Surrogate
 
 _KIND = "ParticleFilter"
 # Fields that are stored as they are, side by side.
@@ -28,11 +30,13 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
     if state is None:
         return storage.stamp(_KIND, {"model": fingerprint(model), "method": method, "state": None})
     surrogate, record, corrected = state.surrogate, state.record, state.surrogate.corrected
+    sample = surrogate.sample
     shard = {
         "segments": [tuple(segment) for segment in state.cursor.segments],
         "checksum": f"{state.cursor.checksum:x}",
         "kept": surrogate.kept,
         "early_rows": surrogate.early_rows,
+        "sample": sample and sample.batches,
         "witness": state.example_row,
     }
     shards = ranks.gather(copied(shard, "cpu"))
@@ -42,7 +46,9 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         **{name: getattr(record, name) for name in _OF_RECORD},
         "cloud": vars(state.cloud),
         "quadratic": surrogate.quadratic and vars(surrogate.quadratic),
-        "corrected": corrected and (vars(corrected[0]), corrected[1]),
+        "corrected": corrected and (vars(corrected.cloud), *corrected[1:]),
+        "geometry": surrogate.geometry and tuple(surrogate.geometry),
+        "sample": sample and _pack_sample(sample),
         "ledger": vars(record.ledger),
         "history": [tuple(step) for step in record.history],
         "doubts": record.warnings,
@@ -72,13 +78,16 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     if len(shards) != ranks.size and ranks.size > 1:
         raise CheckpointError(f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it")
     shards = copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
-    corrected = contents["corrected"]
+    # Format 1 has neither a geometry nor a sample, so its run goes on without them.
+    corrected, geometry, sample = map(contents.get, ("corrected", "geometry", "sample"))
     surrogate = Surrogate(
         **{name: contents[name] for name in _OF_SURROGATE},
         kept=_joined_rows(shards, "kept"),
         early_rows=_joined_rows(shards, "early_rows"),
         quadratic=contents["quadratic"] and Quadratic(**contents["quadratic"]),
-        corrected=corrected and (Cloud(**corrected[0]), corrected[1]),
+        corrected=corrected and Correction(Cloud(**corrected[0]), *corrected[1:]),
+        geometry=geometry and Geometry(*geometry),
+        sample=sample and _unpack_sample(sample, shards),
     )
     record = Record(
         **{name: contents[name] for name in _OF_RECORD},
@@ -93,6 +102,25 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         example_row=_example_row(shards),
         surrogate=surrogate,
         record=record,
+    )
+
+
+def _pack_sample(sample: Sample) -> dict[str, Any]:
+    return {
+        "num_rows": sample.num_rows,
+        "quadratics": list(map(vars, sample.quadratics)),
+        "regions": [(num_rows, *geometry) for num_rows, geometry in sample.regions],
+        "unexplained": sample.unexplained,
+    }
+
+
+def _unpack_sample(saved: dict[str, Any], shards: list[dict[str, Any]]) -> Sample:
+    return Sample(
+        _joined_rows(shards, "sample") or (),
+        saved["num_rows"],
+        tuple(Quadratic(**quadratic) for quadratic in saved["quadratics"]),
+        tuple((num_rows, Geometry(*geometry)) for num_rows, *geometry in saved["regions"]),
+        saved["unexplained"],
     )
 
 

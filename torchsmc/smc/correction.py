@@ -1,33 +1,52 @@
-"""The exact pass that corrects a surrogate, and the recovery when that is not enough."""
+"""The weights that correct a surrogate, and the recovery when weights are not enough."""
 
 import math
 from collections.abc import Generator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmc.density.cloud import Cloud, effective_sample_size
-from torchsmc.density.derivatives import gradient_and_hessian
-from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Factor
-from torchsmc.runtime import rng
-from torchsmc.runtime.linalg import robust_cholesky, whiten
+from torchsmc.density.target import Factor, Prior
+from torchsmc.runtime.linalg import whiten
+from torchsmc.smc import laplace
 from torchsmc.smc.engine import Engine, Stage, Stages, untempered
 from torchsmc.smc.evidence import bridge_to_gaussian, refine_evidence
-from torchsmc.smc.fold import CUTOFFS, choose_probes, fold
-from torchsmc.smc.tempering import Path, last_move, temper
+from torchsmc.smc.fold import MAX_ERROR, TOLERANCE, Probes, fold, sample_share
+from torchsmc.smc.state import Correction
+from torchsmc.smc.tempering import Path, last_move, start_again, temper
 
 # Exact weights are trusted while they keep this share of the ESS, and none grows by more than this
 # ratio. Beyond that, their tail may be heavy, and exact moves are worth their many sweeps.
-_MIN_ESS_SHARE = 0.7
-_MAX_WEIGHT_RATIO = 12.0
+_MIN_ESS_SHARE, _MAX_WEIGHT_RATIO = 0.7, 12.0
 # A Gaussian is 8 nats down at 4 sds. A tail that is within 6 holds mass that matters.
 _TAIL_SDS, _TAIL_NATS, _TAIL_ERROR = 4.0, 6.0, 1.5
-# From a cloud that is hundreds of sds away, Newton's method takes about ten.
-_MAX_NEWTON_STEPS = 60
 # A Gaussian cloud has 0.5. Less than this is too skewed or lumpy for one mode to stand for it.
 _MIN_GAUSSIAN_OVERLAP = 0.35
+# In nats. It moves a mean by at most 0.02 sds, which is less than 1,000 particles can resolve.
+_MAX_SAMPLE_ERROR = 0.02
+# A sample of more than this share of the rows saves too little to be worth its error.
+_MAX_SAMPLE_SHARE = 1 / 8
+# Particles at which the sample's error is measured: one pass of a kernel.
+_NUM_MEASURED = 32
+
+
+class _Weights(NamedTuple):
+    """Each particle's log ratio of the exact likelihood to the surrogate."""
+
+    increment: Tensor
+    #: Whether they are even enough, with no heavy tail, to be trusted.
+    are_mild: bool
+    #: Whether the surrogate has cut off a tail, of which weights can say nothing.
+    miss_a_tail: bool
+    sample_rows: int = 0
+    sample_error: float = 0.0
+
+    @property
+    def are_trusted(self) -> bool:
+        return self.are_mild and not self.miss_a_tail
 
 
 def equalise(engine: Engine, likelihood: list[Factor]) -> Stages:
@@ -35,103 +54,195 @@ def equalise(engine: Engine, likelihood: list[Factor]) -> Stages:
     powers = untempered([engine.prior, *likelihood])
     if engine.ess_threshold > 0:
         yield from last_move(engine, powers)
-        refine_evidence(engine, engine.target(powers))
+        # Few stages from Laplace's Gaussian are sharper than a bridge to another would be.
+        if engine.geometry is None or engine.state.evidence_variance > 0.05**2:
+            refine_evidence(engine, engine.target(powers))
 
 
-def correct(engine: Engine, rows: Rows) -> Stages:
-    """Set `corrected` to the exact posterior of `rows`, which are all those absorbed.
-
-    `state.cloud` stays with the surrogate, from which `update` goes on.
-    """
-    state = engine.state
-    increment, misses_tail = _exact_pass(engine, rows)
-    if not _is_mild(engine, increment) and (yield from _recentre(engine, rows)):
-        increment, misses_tail = _exact_pass(engine, rows)
-    folded = state.cloud, state.log_evidence, state.evidence_variance
-    if _is_mild(engine, increment) and not misses_tail:
-        yield Stage(increment, [])
-    else:
-        state.surrogate.drifted = True
-        yield from temper(engine, Path([engine.prior], engine.surrogate, [rows]), increment)
-        if misses_tail:
-            yield Stage(None, untempered([engine.prior, rows]), must_move=True)
-        yield from equalise(engine, [rows])
-    state.surrogate.corrected = state.cloud, state.log_evidence
-    state.cloud, state.log_evidence, state.evidence_variance = folded
+def start_at_mode(engine: Engine) -> Stages:
+    """Draw the cloud from Laplace's Gaussian, and temper it to the surrogate's posterior."""
+    mode = engine.state.surrogate.geometry
+    assert mode is not None
+    has_rows = engine.kept.num_rows > 0
+    engine.geometry = laplace.shift_to_mean(engine, engine.surrogate, mode) if has_rows else mode
+    gaussian = laplace.restart(engine, engine.geometry)
+    yield from temper(engine, Path([], [gaussian], [engine.prior, *engine.surrogate]))
+    yield from equalise(engine, engine.surrogate)
 
 
-def _exact_pass(engine: Engine, rows: Rows) -> tuple[Tensor, bool]:
-    """Each particle's log weight, and whether the surrogate has cut off a tail.
-
-    Weights say nothing of where there are no particles, so the pass also visits a point far out
-    on either side of each parameter.
-    """
-    cloud = engine.state.cloud
-    reach = _TAIL_SDS * cloud.covariance / cloud.covariance.diagonal().sqrt()[:, None]
-    probes = cloud.mean + torch.cat([torch.zeros_like(reach[:1]), reach, -reach])
-    values = rows.log_prob(torch.cat([cloud.positions, probes]))
-    exact = values[len(cloud) :] + engine.prior.log_prob(probes)
-    errors = exact - sum(factor.log_prob(probes) for factor in (engine.prior, *engine.surrogate))
-    is_cut = (exact - exact[0] > -_TAIL_NATS) & (errors - errors[0] > _TAIL_ERROR)
-    increment = engine.increment([], engine.surrogate, known=values[: len(cloud)])
-    return increment, bool(is_cut.any())
-
-
-def _is_mild(engine: Engine, increment: Tensor) -> bool:
-    """Whether the exact weights are even enough, with no heavy tail, to be trusted."""
-    cloud = engine.state.cloud
-    log_weights = (cloud.log_weights + increment).log_softmax(0)
-    heaviest = float((log_weights - cloud.log_weights).nan_to_num(-math.inf).max())
-    even = effective_sample_size(log_weights) >= _MIN_ESS_SHARE * cloud.ess
-    return even and heaviest <= math.log(_MAX_WEIGHT_RATIO)
-
-
-def _recentre(engine: Engine, rows: Rows) -> Generator[Stage, None, bool]:
+def refold(engine: Engine, rows: Rows) -> Generator[Stage, None, bool]:
     """Fold all rows again about their posterior mode, and bring the cloud there."""
-    state, cloud = engine.state, engine.state.cloud
+    surrogate, cloud = engine.state.surrogate, engine.state.cloud
     old: list[Factor] = [engine.prior, *engine.surrogate]
-    # One mode cannot stand for a cloud of another shape, which may well have several.
-    if bridge_to_gaussian(engine, engine.target(untempered(old))).overlap < _MIN_GAUSSIAN_OVERLAP:
+    if surrogate.geometry is not None:
+        mode = laplace.find_mode(engine, [rows], surrogate.geometry.mean, rows.num_rows)
+    elif bridge_to_gaussian(engine, engine.target(untempered(old))).overlap < _MIN_GAUSSIAN_OVERLAP:
+        return False  # one mode cannot stand for a cloud of another shape, which may have several
+    else:
+        mode = laplace.find_mode(engine, [rows], cloud.mean)
+    if mode is None:
         return False
-    if (found := _find_mode(engine, rows)) is None:
+    share = sample_share(engine, rows.num_rows, rows.num_rows)
+    folded = fold(
+        engine,
+        [rows],
+        Probes.of_gaussian(engine, mode),
+        TOLERANCE,
+        None,
+        share,
+        surrogate.geometry is not None,
+    )
+    if folded is None or (surrogate.geometry is None and folded.num_kept > rows.num_rows / 2):
         return False
-    mode, factor = found
-    draws = mode + rng.normal(cloud.positions.shape, engine.generator) @ factor.T
-    folded = fold(rows, choose_probes(engine, Cloud.even(draws)), CUTOFFS[0])
-    if folded is None or folded.num_kept > rows.num_rows / 2:
-        return False
-    # A cloud that is near keeps its shape. One that is far would take long to travel.
-    if whiten((cloud.mean - mode)[None], factor).norm() > 3:
-        engine.restart(draws, engine.log_num_labellings)
-        old = [Quadratic.normal(mode, factor)]
-    surrogate = state.surrogate
     surrogate.kept, surrogate.num_kept, surrogate.drifted = folded.kept, folded.num_kept, False
-    surrogate.quadratic = folded.quadratic.plus(folded.quadratic.convexity(factor))
+    surrogate.quadratic, surrogate.sample = folded.quadratic, folded.sample
+    if surrogate.geometry is not None:
+        surrogate.geometry = laplace.find_mode(engine, engine.surrogate, mode.mean) or mode
+        yield from start_at_mode(engine)
+        return True
+    # A cloud that is near keeps its shape. One that is far would take long to travel.
+    if whiten((cloud.mean - mode.mean)[None], mode.factor).norm() > 3:
+        old = [laplace.restart(engine, mode)]
     yield from temper(engine, Path([], old, [engine.prior, *engine.surrogate]))
     yield from equalise(engine, engine.surrogate)
     return True
 
 
-def _find_mode(engine: Engine, rows: Rows) -> tuple[Tensor, Tensor] | None:
-    """Newton's method with a line search: the mode, and a factor of the covariance there."""
-    target, point = engine.target(untempered([engine.prior, rows])), engine.state.cloud.mean
-    lengths = 2.0 ** torch.arange(6, -25, -1, dtype=point.dtype, device=point.device)
-    for _ in range(_MAX_NEWTON_STEPS):
-        if (folded := fold(rows, point[None], math.inf)) is None:
-            return None
-        gradient, hessian = gradient_and_hessian(engine.prior.log_prob, point)
-        gradient, hessian = gradient + folded.quadratic.gradient, hessian + folded.quadratic.hessian
-        scale = hessian.diagonal().abs().sqrt()
-        if not (gradient + hessian / scale).isfinite().all():
-            return None
-        curvatures, axes = torch.linalg.eigh(-hessian / scale / scale[:, None])
-        axes = axes / scale[:, None]
-        covariance = (axes / curvatures.abs().clamp_min(1e-14)) @ axes.T
-        step = covariance @ gradient
-        if gradient @ step < 1:  # within one sd, where the quadratic is good
-            return (point + step, robust_cholesky(covariance)) if curvatures[0] > 0 else None
-        candidates = torch.cat([point[None], point + lengths[:, None] * step])
-        if not (best := int(target.log_prob(candidates).argmax())):
-            return point, robust_cholesky(covariance)  # a kink, as of a Laplace prior
-        point = candidates[best]
-    return None
+def correct(engine: Engine, rows: Rows, full_pass: bool, may_refold: bool = True) -> Stages:
+    """Set `corrected` to the exact posterior of `rows`, which are all those absorbed.
+
+    `state.cloud` stays with the surrogate, from which `update` goes on.
+    """
+    state, likelihood = engine.state, engine.surrogate
+    weights = _weigh_by_sample(engine, likelihood) if not (full_pass and may_refold) else None
+    if weights is None or (weights.are_trusted and not _suffices(weights, rows, full_pass)):
+        weights = _weigh_by_all(engine, likelihood, rows)
+    is_stale = not weights.are_mild and (
+        weights.sample_error > _MAX_SAMPLE_ERROR or not weights.sample_rows
+    )
+    if is_stale and may_refold and (yield from refold(engine, rows)):
+        yield from correct(engine, rows, full_pass, may_refold=False)
+        return
+
+    folded = state.cloud, state.log_evidence, state.evidence_variance
+    if weights.sample_rows and not weights.are_trusted and weights.sample_error <= MAX_ERROR:
+        # Moves on the sample cost a small part of what moves on all the rows would.
+        assert state.surrogate.sample is not None
+        sampled = state.surrogate.sample.factors(engine.context, state.num_rows)
+        yield from _move_to(engine, Path([engine.prior, *likelihood], [], sampled), weights)
+        likelihood = [*likelihood, *sampled]
+        weights = _measure_sample(engine)
+    if weights is None or (weights.sample_rows and not _suffices(weights, rows, full_pass)):
+        weights = _weigh_by_all(engine, likelihood, rows)
+    if weights.are_trusted:
+        yield Stage(weights.increment, [])
+    else:
+        state.surrogate.drifted = True
+        mean = state.cloud.mean
+        if engine.geometry and not laplace.find_mode(engine, [rows], mean, rows.num_rows):
+            # The rows have raised the chance of another mode, which only the prior can lead to.
+            engine.geometry = None
+            yield from start_again(engine, [rows])
+            yield from equalise(engine, [rows])
+        else:
+            yield from _move_to(engine, Path([engine.prior], likelihood, [rows]), weights)
+    state.surrogate.corrected = Correction(
+        state.cloud, state.log_evidence, True, weights.sample_rows, weights.sample_error
+    )
+    state.cloud, state.log_evidence, state.evidence_variance = folded
+
+
+def correct_roughly(engine: Engine) -> Stages:
+    """What the sample alone can do, when the rows cannot be read again."""
+    state, weights = engine.state, _weigh_by_sample(engine, engine.surrogate)
+    if weights is not None and not weights.are_mild:
+        state.surrogate.drifted = True
+    elif weights is not None and weights.sample_error <= TOLERANCE:
+        folded = state.cloud, state.log_evidence
+        yield Stage(weights.increment, [])
+        state.surrogate.corrected = Correction(
+            state.cloud, state.log_evidence, False, weights.sample_rows, weights.sample_error
+        )
+        state.cloud, state.log_evidence = folded
+
+
+def _move_to(engine: Engine, path: Path, weights: _Weights) -> Stages:
+    likelihood = [factor for factor in (*path.common, *path.new) if not isinstance(factor, Prior)]
+    yield from temper(engine, path, weights.increment)
+    if weights.miss_a_tail:
+        yield Stage(None, path.at(1), must_move=True)
+    yield from equalise(engine, likelihood)
+
+
+def _suffices(weights: _Weights, rows: Rows, full_pass: bool) -> bool:
+    """Whether a sample's weights may stand for those of all the rows."""
+    is_small = weights.sample_rows <= _MAX_SAMPLE_SHARE * rows.num_rows
+    return (
+        is_small
+        and weights.are_trusted
+        and weights.sample_error <= _MAX_SAMPLE_ERROR
+        and not full_pass
+    )
+
+
+def _weigh_by_all(engine: Engine, likelihood: list[Factor], rows: Rows) -> _Weights:
+    positions, probes = engine.state.cloud.positions, _tail_probes(engine)
+    exact = rows.log_prob(torch.cat([positions, probes]))
+    increment = engine.increment([], likelihood, known=exact[: len(positions)])
+    surrogate = sum(factor.log_prob(probes) for factor in likelihood)
+    exact = exact[len(positions) :]
+    is_cut = _cuts_a_tail(exact + engine.prior.log_prob(probes), exact - surrogate)
+    return _Weights(increment, _are_mild(engine, increment), is_cut)
+
+
+def _weigh_by_sample(engine: Engine, likelihood: list[Factor]) -> _Weights | None:
+    cloud, probes = engine.state.cloud, _tail_probes(engine)
+    if (found := _estimate(engine, torch.cat([cloud.positions, probes]))) is None:
+        return None
+    (increment, missed), size, error = found[0].tensor_split([len(cloud)]), *found[1:]
+    if not increment[cloud.log_weights.isfinite()].isfinite().all():
+        return None  # a wall, which the rows outside the sample may move
+    increment = increment.nan_to_num(0.0, 0.0, 0.0)
+    surrogate = sum(factor.log_prob(probes) for factor in (engine.prior, *likelihood))
+    is_cut = _cuts_a_tail(surrogate + missed, missed)
+    return _Weights(increment, _are_mild(engine, increment), is_cut, size, error)
+
+
+def _measure_sample(engine: Engine) -> _Weights | None:
+    """For a cloud that already follows the sample."""
+    positions = engine.state.cloud.positions
+    found = _estimate(engine, positions[:1])
+    return found and _Weights(positions.new_zeros(len(positions)), True, False, *found[1:])
+
+
+def _estimate(engine: Engine, positions: Tensor) -> tuple[Tensor, int, float] | None:
+    """What the quadratic misses at `positions`, the sample's size, and its error over the cloud."""
+    state, sample = engine.state, engine.state.surrogate.sample
+    few = state.cloud.spread_out(_NUM_MEASURED)
+    if sample is None or not sample.num_rows or not sample.covers(few):
+        return None
+    engine.context.ledger.record(sample.num_rows, 0, (0, state.num_rows))
+    missed, replicates = sample.estimate(engine.context, positions, few)
+    return missed, sample.num_rows, sample.error(replicates)
+
+
+def _tail_probes(engine: Engine) -> Tensor:
+    """The mean, and a point far out on either side of each parameter."""
+    cloud = engine.state.cloud
+    if engine.geometry is not None and 8 * engine.space.dimension > len(cloud):
+        return cloud.mean[None]  # they would outweigh the cloud, and each row was screened as far
+    covariance = cloud.covariance
+    reach = _TAIL_SDS * covariance / covariance.diagonal().sqrt()[:, None]
+    return cloud.mean + torch.cat([torch.zeros_like(reach[:1]), reach, -reach])
+
+
+def _cuts_a_tail(exact: Tensor, missed: Tensor) -> bool:
+    return bool(((exact - exact[0] > -_TAIL_NATS) & (missed - missed[0] > _TAIL_ERROR)).any())
+
+
+def _are_mild(engine: Engine, increment: Tensor) -> bool:
+    cloud = engine.state.cloud
+    log_weights = (cloud.log_weights + increment).log_softmax(0)
+    heaviest = float((log_weights - cloud.log_weights).nan_to_num(-math.inf).max())
+    even = effective_sample_size(log_weights) >= _MIN_ESS_SHARE * cloud.ess
+    return even and heaviest <= math.log(_MAX_WEIGHT_RATIO)

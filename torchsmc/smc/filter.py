@@ -43,7 +43,7 @@ class ParticleFilter:
             `AdaptiveBatchGibbs()` for an infinite mixture.
         ess_threshold: Rejuvenate below this ESS: a share of the particles, or a count if above
             1. Zero never moves, which is plain importance sampling.
-        surrogate: Fold rows into a quadratic and correct it with one exact pass. It concerns
+        surrogate: Fold rows into a quadratic and correct it by exact weights. It concerns
             only rejuvenators that need nothing but the log density.
         seed: One seed gives one result. The global RNG is never used.
         log_dir: Where to write a TensorBoard run.
@@ -59,6 +59,8 @@ class ParticleFilter:
         checkpoint: A path that `fit` saves to every `checkpoint_every` seconds, and at its end.
         distributed: Each `torch.distributed` rank passes its own shard of the rows.
         timeout: Seconds to wait for the other ranks.
+        full_pass: Always correct the surrogate with all the rows. By default a weighted sample of
+            them stands in where its measured error is under 0.02 nats.
 
     Example:
         >>> import torch, torchsmc
@@ -96,6 +98,7 @@ class ParticleFilter:
         checkpoint_every: float = 60.0,
         distributed: bool = False,
         timeout: float = 300.0,
+        full_pass: bool = False,
     ) -> None:
         self.model = model
         if rejuvenator is None:
@@ -113,6 +116,7 @@ class ParticleFilter:
             resampling=resampling,
             shuffle=shuffle,
             tolerance=tolerance,
+            full_pass=full_pass,
         )
         self._log_dir, self._progress, self._callbacks = log_dir, progress, tuple(callbacks)
         self._checkpoint_every = checkpoint_every
@@ -151,7 +155,7 @@ class ParticleFilter:
         return self._conclude(run)
 
     def verify(self, data: Any) -> Posterior:
-        """Make an approximate posterior exact. `data` holds all the rows absorbed so far."""
+        """Make a posterior exact by a full pass. `data` holds all the rows absorbed so far."""
         if self._run is None or not self._run.state.num_rows:
             raise DataError("there is nothing to verify: call fit() first")
         with self._reading(data) as (run, stream):
@@ -163,7 +167,7 @@ class ParticleFilter:
             if run.state.smoothed:
                 self._refit(run, stream)
             else:
-                _finish(run, stream)
+                _finish(run, stream, verifying=stream.replayable)
         return self._conclude(run)
 
     def state_dict(self) -> dict[str, Any]:
@@ -227,7 +231,7 @@ class ParticleFilter:
         rows.open()
         plan = partial(exact.settings.strategy.absorb, stream=rows, total_rows=old.num_rows)
         filter_loop(exact, plan, rows)
-        _finish(exact, rows)
+        _finish(exact, rows, verifying=True)
         filter_loop(run, lambda engine, _: _take_over(engine.state, exact.state))
 
     def _start(self, settings: Settings, seed: int) -> FilterRun:
@@ -320,9 +324,9 @@ def _warn_of_shared_rows(run: FilterRun) -> None:
         )
 
 
-def _finish(run: FilterRun, stream: Stream) -> None:
-    if not run.settings.strategy.is_finished(run.state):
-        filter_loop(run, lambda engine, _: run.settings.strategy.finish(engine, stream))
+def _finish(run: FilterRun, stream: Stream, verifying: bool = False) -> None:
+    if not run.settings.strategy.is_finished(run.state, verifying):
+        filter_loop(run, lambda engine, _: run.settings.strategy.finish(engine, stream, verifying))
 
 
 def _take_over(state: State, exact: State) -> Stages:

@@ -1,100 +1,232 @@
-"""One fold: the rows that are nearly quadratic about a point, as their second-order expansion."""
+"""One fold: rows that are nearly quadratic become one quadratic, and the rest are kept."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
-from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.density.cloud import Cloud
-from torchsmc.density.derivatives import likelihood_expansion
+from torchsmc.density.expansion import make_expander
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
+from torchsmc.density.target import Geometry
 from torchsmc.runtime.linalg import robust_cholesky, whiten
 from torchsmc.runtime.resampling import systematic
+from torchsmc.smc import laplace, sample
 from torchsmc.smc.engine import Engine
+from torchsmc.smc.sample import Sample
 
-#: Beyond this, exact rows are read again for each move, so that memory stays flat.
+#: Rows held in memory, as kept or as sampled, stay under this, so that memory stays flat.
 MAX_KEPT_BYTES = 2**27
-#: A row stays exact if its own departure from a quadratic, in nats, is above the cutoff in use.
-CUTOFFS = (3e-3, 3e-4)
+#: The root mean square error of a fold at the probes, in nats. The exact pass keeps exp(-error²)
+#: of the ESS: 96% at the first. The second is the most that later rows can shrink to that.
+TOLERANCE, MAX_ERROR = 0.2, 1.5
+#: Keeping many rows costs dozens of sweeps of them, so this many tolerances are borne instead.
+SLACK = 2.5
+# Rows fall into strata by their roughness, in nats, and whole strata are kept. The last bound is
+# a row whose predictor has an sd of 0.4 in a logistic model.
+_STRATA = (3e-5, 3e-4, 3e-3)
 # With the mean, the probes fill the 32 lanes of one pass of a kernel.
-NUM_TYPICAL, _NUM_OUTLYING, NUM_DIRECTIONS = 19, 12, 4
+_NUM_TYPICAL, _NUM_OUTLYING = 19, 12
+# Each costs four evaluations of every row, and any one of them reveals a rare level.
+_NUM_DIRECTIONS = 3
+# Kept rows that cost less to sweep than the overhead of a move.
+_FEW_ROWS = 1024
+# Drawn from each rough stratum of a piece, so that a lone outlier is always in the sample.
+_MIN_ROUGH_PICKS = 32
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Where a fold is made and tested."""
+
+    #: The centre, then typical points, then outlying ones.
+    points: Tensor
+    #: Of the posterior's covariance.
+    factor: Tensor
+    #: The points towards which rows are screened.
+    screened: Sequence[int] = range(1, 1 + 5 * _NUM_DIRECTIONS, 5)
+
+    @staticmethod
+    def of_cloud(engine: Engine, cloud: Cloud) -> "Probes":
+        """The outlying ones are the farthest particles, which reveal small modes."""
+        mean, factor = cloud.mean, robust_cholesky(cloud.covariance)
+        typical = systematic(cloud.weights, _NUM_TYPICAL, engine.generator)
+        distances = whiten(cloud.positions - mean, factor).square().sum(1)
+        distances = distances.where(cloud.weights > 1e-3 / len(cloud), -1.0)
+        outlying = distances.topk(min(_NUM_OUTLYING, len(cloud))).indices
+        points = torch.cat([mean[None], cloud.positions[typical], cloud.positions[outlying]])
+        return Probes(points, factor)
+
+    @staticmethod
+    def of_gaussian(engine: Engine, geometry: Geometry) -> "Probes":
+        points = laplace.draw(engine, geometry, 1 + _NUM_TYPICAL + _NUM_OUTLYING)
+        # About as far out as the farthest of a thousand draws.
+        stretch = 1 + 2 / math.sqrt(points.shape[1])
+        points[-_NUM_OUTLYING:] = geometry.mean.lerp(points[-_NUM_OUTLYING:], stretch)
+        points[0] = geometry.mean
+        return Probes(points, geometry.factor)
+
+    def towards(self, errors: Tensor) -> "Probes":
+        """Screening rows towards the points where a fold was worst."""
+        worst = errors[1:].abs().nan_to_num(math.inf).topk(_NUM_DIRECTIONS).indices + 1
+        return replace(self, screened=worst.tolist())
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Rows split into those kept and a quadratic for the rest."""
-
     kept: tuple[Batch, ...]
     num_kept: int
     quadratic: Quadratic
     #: The exact log-likelihood of the folded rows, less the quadratic, at each probe.
     errors: Tensor
+    #: Of all of the first part's rows, the rough ones too.
+    hint: Quadratic
+    sample: Sample | None = None
+    #: The errors that the sample leaves.
+    sampled_errors: Tensor | None = None
+
+    @property
+    def error(self) -> float:
+        return _spread(self.errors)
+
+    @property
+    def sampled_error(self) -> float:
+        return self.error if self.sampled_errors is None else _spread(self.sampled_errors)
 
 
-def choose_probes(engine: Engine, cloud: Cloud) -> Tensor:
-    """The mean, some typical particles, and the farthest ones, which reveal small modes."""
-    mean = cloud.mean
-    typical = systematic(
-        cloud.weights,  # With the mean, the probes fill the 32 lanes of one pass of a kernel.
-        NUM_TYPICAL,
-        engine.generator,
-    )
-    distances = whiten(cloud.positions - mean, robust_cholesky(cloud.covariance)).square().sum(1)
-    distances = distances.where(cloud.weights > 1e-3 / len(cloud), -1.0)
-    outlying = distances.topk(min(_NUM_OUTLYING, len(cloud))).indices
-    return torch.cat([mean[None], cloud.positions[typical], cloud.positions[outlying]])
+def _spread(errors: Tensor) -> float:
+    """An error that all probes share does not change the posterior."""
+    errors = errors - errors[1 : 1 + _NUM_TYPICAL].mean()
+    typical = errors[1 : 1 + _NUM_TYPICAL].square().mean().sqrt()
+    return float(typical.maximum(errors.abs().max() / 8).nan_to_num(math.inf, math.inf))
 
 
-def fold(rows: Rows, probes: Tensor, cutoff: float, suspects: Tensor | None = None) -> Fold | None:
-    """Expand about the first probe, in one sweep. None if that is not possible.
+@dataclass
+class _Stratum:
+    """This rank's rows of one degree of roughness."""
 
-    Rows are screened in the directions of the probes that `suspects` numbers.
+    #: Their number and bytes, their exact log-likelihood at the probes, and their quadratic.
+    sums: Tensor
+    rows: list[Batch] = field(default_factory=list)
+    picks: list[tuple[Batch, Tensor]] = field(default_factory=list)
+
+
+def fold(
+    engine: Engine,
+    parts: Sequence[Rows],
+    probes: Probes,
+    tolerance: float,
+    settled: Quadratic | None = None,
+    share: float = 0.0,
+    leans_on_sample: bool = False,
+) -> Fold | None:
+    """Fold in one sweep, keeping as few rows as meet the tolerance. None if that is not possible.
+
+    Args:
+        settled: The quadratic that this one will be added to.
+        share: Of the rows, to be drawn for the sample.
+        leans_on_sample: Rather than keep many rows, leave the error to the sample.
     """
-    space, ranks, centre = rows.context.space, rows.context.ranks, probes[0]
-    theta, dimension = space.constrain(probes), len(centre)
-    ends = probes[1 : 1 + 4 * NUM_DIRECTIONS : 4] if suspects is None else probes[suspects]
-    kept, kept_bytes = [], 0
-    exact, gradient = probes.new_zeros(len(probes)), torch.zeros_like(centre)
-    hessian = centre.new_zeros(dimension, dimension)
-    screens = 0 if math.isinf(cutoff) else 4 * NUM_DIRECTIONS + 1
-    for batch in rows.sweep(len(probes) + 1 + screens):
-        if screens and (rough := ~(_roughness(space, centre, ends, batch) <= cutoff)).any():
-            kept.append(take(batch, rough.nonzero()[:, 0]))
-            kept_bytes += count_bytes(kept[-1])
-            batch = take(batch, (~rough).nonzero()[:, 0])
-        if kept_bytes > MAX_KEPT_BYTES:
-            exact += math.nan
-            break
-        if count_rows(batch):
-            batch_gradient, batch_hessian = likelihood_expansion(space, centre, batch)
-            gradient, hessian = gradient + batch_gradient, hessian + batch_hessian
-            exact += evaluation.log_likelihood(space.model, theta, batch)
-    num_kept = centre.new_full((1,), sum(map(count_rows, kept)))
-    parts = [exact, gradient, hessian.flatten(), num_kept]
-    exact, gradient, hessian, num_kept = ranks.sum(torch.cat(parts)).split(list(map(len, parts)))
-    quadratic = Quadratic(centre, exact[0], gradient, hessian.reshape(dimension, dimension))
-    if not quadratic.is_finite():
+    space, context, points = engine.space, engine.context, probes.points
+    centre, theta, size = points[0], space.constrain(points), len(points[0])
+    directions = points[list(probes.screened)] - centre
+    expansions = make_expander(space, centre, probes.factor, directions)
+    local = engine.target([]).local_generator(engine.generator)
+    sizes = [2, len(points), 1 + size + size**2]
+    strata = [_Stratum(centre.new_zeros(sum(sizes))) for _ in range(len(_STRATA) + 1)]
+    first_part = None
+    for part in parts:
+        for piece in laplace.pieces(part, len(points) + expansions.points + expansions.screens):
+            expansion, expected = expansions.of(piece), share * count_rows(piece)
+            for level, rows in _stratify(expansion.roughness):
+                stratum, batch = strata[level], piece if rows is None else take(piece, rows)
+                amounts = centre.new_tensor([count_rows(batch), count_bytes(batch)])
+                exact = evaluation.log_likelihood(space.model, theta, batch)
+                flat = Quadratic.flatten(*expansion.total(rows, None))
+                stratum.sums += torch.cat([amounts, exact, flat])
+                if level and stratum.sums[1] <= MAX_KEPT_BYTES:
+                    stratum.rows.append(batch)
+                if share and level < len(_STRATA):
+                    roughness = expansion.roughness if rows is None else expansion.roughness[rows]
+                    count = max(expected, _MIN_ROUGH_PICKS * bool(level))
+                    picked, weights = sample.choose(roughness, count, local)
+                    stratum.picks.append((take(batch, picked), weights))
+        if first_part is None:
+            first_part = torch.stack([stratum.sums for stratum in strata]).sum(0)
+    assert first_part is not None
+    sums = context.ranks.sum(torch.stack([first_part, *(stratum.sums for stratum in strata)]))
+    amounts, exact, flats = sums[1:].split(sizes, 1)
+    hint = Quadratic.from_flat(centre, sums[0, -sizes[2] :])
+
+    cuts = {}  # by the first stratum that is kept
+    for cut in range(1, len(strata) + 1):
+        num_kept, kept_bytes = amounts[cut:].sum(0).tolist()
+        quadratic = Quadratic.from_flat(centre, flats[:cut].sum(0))
+        if kept_bytes <= MAX_KEPT_BYTES and quadratic.is_finite():
+            errors = exact[:cut].sum(0) - quadratic.log_prob(points)
+            cuts[cut] = Fold((), int(num_kept), quadratic, errors, hint)
+    if not cuts:
         return None
-    return Fold(tuple(merge(kept)), int(num_kept), quadratic, exact - quadratic.log_prob(probes))
+    cut = _choose_cut(
+        cuts, tolerance, sum(part.num_rows for part in parts), leans_on_sample and share > 0
+    )
+    result = replace(cuts[cut], kept=tuple(merge(b for s in strata[cut:] for b in s.rows)))
+
+    drawn = None
+    if share and (cut < len(strata) or not amounts[-1, 0]):
+        picks = [pick for stratum in strata[:cut] for pick in stratum.picks]
+        region = parts[0].span[1], Geometry(centre, probes.factor)
+        drawn = Sample.of(context, picks, expansions, region)
+        drawn, gaps = drawn.checked(context, points, result.errors)
+        result = replace(result, sampled_errors=gaps)
+    if flattening := result.quadratic.plus(settled).convexity(probes.factor):
+        errors = result.errors - flattening.log_prob(points)
+        result = replace(result, quadratic=result.quadratic.plus(flattening), errors=errors)
+        if drawn is not None:  # it has to take the flattening out again
+            first, *rest = drawn.quadratics
+            drawn = replace(drawn, quadratics=(first.plus(flattening), *rest))
+    return replace(result, sample=drawn)
 
 
-def _roughness(space: Space, centre: Tensor, ends: Tensor, batch: Batch) -> Tensor:
-    """Each row's third and fourth differences along a few of the cloud's directions."""
-    model = space.model
-    lengths = centre.new_tensor([1.0, -1.0, 0.5, -0.5])
-    points = (centre + lengths[:, None, None] * (ends - centre)).flatten(0, 1)
-    theta = space.constrain(torch.cat([centre[None], points]))
-    # Both vanish on a quadratic, and give the size of the cubic and the quartic term.
-    stencils = centre.new_tensor([[1, -1, -2, 2], [1, 1, -4, -4]]) / 1.5
-    result = []
-    for tile in model._tiles(len(points), batch):
-        values = evaluation.checked_log_prob(model, theta, tile)
-        rises = (values[1:] - values[0]).reshape(len(lengths), -1)
-        terms = (stencils.to(rises.dtype) @ rises).reshape(2 * NUM_DIRECTIONS, -1)
-        result.append((terms.square().sum(0) / NUM_DIRECTIONS).sqrt())
-    return torch.cat(result)
+def sample_share(engine: Engine, num_rows: int, total_rows: int | None) -> float:
+    """Of the rows folded now, when `num_rows` have been taken. Zero where no sample would pay."""
+    wanted = sample.wanted_rows(engine.space.dimension)
+    # Expanding a large sample and its replicates would cost as much as the pass that it saves.
+    is_large = wanted > max(8192, (total_rows or math.inf) / 16)
+    return (
+        0.0
+        if is_large or 8 * wanted * engine.space.dimension > MAX_KEPT_BYTES
+        else wanted / num_rows
+    )
+
+
+def _stratify(roughness: Tensor) -> Iterator[tuple[int, Tensor | None]]:
+    """Each stratum that has rows, and those rows, or None for all. NaN is the roughest."""
+    if roughness.max() <= _STRATA[0]:
+        yield 0, None
+        return
+    levels = torch.bucketize(roughness.nan_to_num(math.inf), roughness.new_tensor(_STRATA))
+    for level, count in enumerate(levels.bincount().tolist()):
+        if count:
+            yield level, None if count == len(levels) else (levels == level).nonzero()[:, 0]
+
+
+def _choose_cut(cuts: dict[int, Fold], tolerance: float, num_rows: int, must_be_cheap: bool) -> int:
+    """The roughest stratum is folded only if nothing else will do."""
+    errors = {cut: folded.error for cut, folded in cuts.items()}
+    usual = [cut for cut in range(len(_STRATA), 0, -1) if cut in cuts]
+    cheap = [cut for cut in usual if cuts[cut].num_kept <= max(_FEW_ROWS, num_rows / 8)]
+    if must_be_cheap and cheap:
+        return next((cut for cut in cheap if errors[cut] <= tolerance), cheap[-1])
+    fair = [cut for cut in (*usual, len(_STRATA) + 1) if cut in cuts]
+    fair = [cut for cut in fair if cuts[cut].num_kept <= num_rows / 2]
+    for choices, bound in ((cheap, tolerance), (fair, min(SLACK * tolerance, MAX_ERROR))):
+        for cut in choices:
+            if errors[cut] <= bound:
+                return cut
+    return min(errors, key=errors.__getitem__)

@@ -21,7 +21,7 @@ from torchsmc.runtime import rng
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.engine import Engine
 from torchsmc.smc.settings import Settings
-from torchsmc.smc.state import State
+from torchsmc.smc.state import Correction, State
 
 
 class FilterRun:
@@ -40,6 +40,9 @@ class FilterRun:
     @property
     def posterior(self) -> Posterior:
         state, (cloud, log_evidence) = self.state, self.state.result
+        info, corrected = dict(cloud.tuning), state.surrogate.corrected or Correction(*state.result)
+        if self.settings.strategy.folds:
+            info |= {"sample_rows": corrected.sample_rows, "sample_error": corrected.sample_error}
         return Posterior(
             self.space.model,
             self.space.constrain(cloud.positions.clone()),
@@ -49,7 +52,7 @@ class FilterRun:
             state.num_rows,
             state.record.ledger,
             state.record.history,
-            info=dict(cloud.tuning),
+            info=info,
             _inflation=cloud.inflation,
         )
 
@@ -82,9 +85,11 @@ class FilterRun:
         )
 
     def take_rows(self, engine: Engine, stream: Stream | None) -> Rows:
-        state = engine.state
-        share = -(-self.settings.strategy.step_rows(state) // self.ranks.size)
-        batches = stream.take(share) if stream else []
+        state, batches = engine.state, []
+        if stream:
+            batches = stream.take(
+                -(-self.settings.strategy.step_rows(state, stream) // self.ranks.size)
+            )
         if batches:
             self._meet_rows(state, batches[0])
         return Rows.holding(engine.context, batches, state.num_rows)

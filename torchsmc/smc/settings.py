@@ -14,6 +14,7 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.runtime.devices import sampling_mode
 from torchsmc.runtime.resampling import SCHEMES, Scheme
 from torchsmc.smc.folding import Folding
+from torchsmc.smc.laplace import concave_block
 from torchsmc.smc.strategy import Strategy
 from torchsmc.smc.textbook import Textbook
 
@@ -45,6 +46,7 @@ class Settings:
         resampling: str,
         shuffle: bool,
         tolerance: float | Mapping[str, float] | None,
+        full_pass: bool,
     ) -> "Settings":
         if not isinstance(model, Model):
             raise TypeError(
@@ -85,7 +87,8 @@ class Settings:
 
         share = ess_threshold / num_particles if ess_threshold > 1 else float(ess_threshold)
         textbook = Textbook(start_rows, share, rejuvenator)
-        strategy = Folding(start_rows) if surrogate and textbook.tempers else textbook
+        folding = Folding(start_rows, _starts_at_mode(model, rejuvenator), bool(full_pass))
+        strategy = folding if surrogate and textbook.tempers else textbook
         resample = SCHEMES[resampling]
         return Settings(
             model, rejuvenator, strategy, num_particles, share, resample, shuffle, dict(tolerance)
@@ -95,7 +98,7 @@ class Settings:
         return replace(
             self,
             rejuvenator=MetropolisHastings(),
-            strategy=Folding(0),
+            strategy=Folding(0, _starts_at_mode(self.model, MetropolisHastings()), True),
             num_particles=num_particles,
             ess_threshold=0.5,
         )
@@ -115,3 +118,11 @@ class Settings:
             "resampling": self.resample.__name__,
             "device": str(self.model.device),
         }
+
+
+def _starts_at_mode(model: Model, rejuvenator: Rejuvenator) -> bool:
+    """A user who chooses a move means the cloud to be carried by it."""
+    is_default = type(rejuvenator) is MetropolisHastings and vars(rejuvenator) == vars(
+        MetropolisHastings()
+    )
+    return is_default and concave_block(model) is not None

@@ -1,6 +1,7 @@
 """All that a filter knows between two steps."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -9,7 +10,20 @@ from torchsmc.data.cursor import Cursor
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.target import Geometry
 from torchsmc.results.history import Step
+from torchsmc.smc.sample import Sample
+
+
+class Correction(NamedTuple):
+    """The cloud and log evidence once the surrogate's error has been taken out."""
+
+    cloud: Cloud
+    log_evidence: float
+    exact: bool = True
+    #: If a sample stood for all the rows, its size and the error of the log weights, in nats.
+    sample_rows: int = 0
+    sample_error: float = 0.0
 
 
 @dataclass
@@ -25,8 +39,12 @@ class Surrogate:
     early_rows: tuple[Batch, ...] | None = None
     #: Whether the posterior has moved far from where some rows were folded.
     drifted: bool = False
-    #: The cloud and log evidence after the exact pass, until more rows come.
-    corrected: tuple[Cloud, float] | None = None
+    #: Of all folded rows, or None if some were folded without one.
+    sample: Sample | None = None
+    #: Laplace's Gaussian, while that follows the posterior and the cloud is drawn from it.
+    geometry: Geometry | None = None
+    #: Until more rows come.
+    corrected: Correction | None = None
     #: Whether the work that ends a fit has been done since the last new row.
     finished: bool = False
 
@@ -69,12 +87,15 @@ class State:
 
     @property
     def exact(self) -> bool:
-        is_folded = self.surrogate.quadratic is not None and self.surrogate.corrected is None
-        return not (self.smoothed or is_folded)
+        surrogate = self.surrogate
+        if self.smoothed or (surrogate.geometry and not surrogate.finished):
+            return False
+        return surrogate.corrected.exact if surrogate.corrected else surrogate.quadratic is None
 
     @property
     def result(self) -> tuple[Cloud, float]:
-        return self.surrogate.corrected or (self.cloud, self.log_evidence)
+        source = self.surrogate.corrected or self
+        return source.cloud, source.log_evidence
 
     def copy(self) -> "State":
         record = self.record

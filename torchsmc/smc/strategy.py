@@ -24,16 +24,16 @@ class Strategy(ABC):
         return Surrogate()
 
     @abstractmethod
-    def step_rows(self, state: State) -> int: ...
+    def step_rows(self, state: State, stream: Stream) -> int: ...
 
     @abstractmethod
     def absorb(self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None) -> Stages:
         """Multiply the posterior by the likelihood of `block`."""
 
-    def is_finished(self, state: State) -> bool:
+    def is_finished(self, state: State, verifying: bool) -> bool:
         """Whether `finish` has nothing left to do."""
         return True
 
-    def finish(self, engine: Engine, stream: Stream) -> Stages:
-        """The work that ends a fit."""
+    def finish(self, engine: Engine, stream: Stream, verifying: bool) -> Stages:
+        """The work that ends a fit. When `verifying`, it reads every row."""
         return iter(())

@@ -61,7 +61,7 @@ def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
         and (survivors < _MIN_SURVIVORS or engine.rejuvenator.needs == "rows")
     )
     if survivors < _FEW_SURVIVORS and _prior_does_better(engine, rows):
-        yield from _start_again(engine, [*past, rows])
+        yield from start_again(engine, [*past, rows])
     elif too_hard and (halves := rows.halves())[0].num_rows:
         yield from absorb(engine, past, halves[0])
         yield from absorb(engine, [*past, halves[0]], halves[1])
@@ -90,10 +90,10 @@ def temper(
     if not is_long_way_round:
         raise _too_long()
     factors = (*path.common, *path.new)
-    yield from _start_again(engine, [f for f in factors if not isinstance(f, Prior)])
+    yield from start_again(engine, [f for f in factors if not isinstance(f, Prior)])
 
 
-def _start_again(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
+def start_again(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
     yield from start_from_prior(engine)
     if not (yield from _follow(engine, Path([engine.prior], [], likelihood), _MAX_STAGES)):
         raise _too_long()
@@ -132,7 +132,7 @@ def _follow(
             stride, step, known = _transport(engine, path, hint, power, min(2 * stride, 1 - power))
         else:
             increment = engine.increment(path.new, path.old) if increment is None else increment
-            stride = _largest_stride(engine, increment, 1 - power)
+            stride = largest_stride(engine, increment, 1 - power)
             step, known, increment = stride * increment, None, None
         power = 1.0 if stride >= 1 - power else power + stride
         if index == 0 and power < _LONG_PATH and hint is None:
@@ -192,7 +192,7 @@ def _collapses(engine: Engine, increment: Tensor) -> bool:
     return effective_sample_size(engine.state.cloud.log_weights + increment) < _aim(engine) / 2
 
 
-def _largest_stride(engine: Engine, increment: Tensor, remaining: float) -> float:
+def largest_stride(engine: Engine, increment: Tensor, remaining: float) -> float:
     if not _collapses(engine, remaining * increment):
         return remaining
     alive = increment.isfinite()
@@ -243,7 +243,7 @@ def _transport(
         stride *= min(max(0.8 / max(spread, 1e-9), 0.01), 0.6)
         # A cloud that is far from Gaussian, such as one on a spike, does better left in place.
         plain = engine.increment(path.new, path.old) if plain is None else plain
-        if (plain_stride := _largest_stride(engine, plain, 1 - power)) >= stride:
+        if (plain_stride := largest_stride(engine, plain, 1 - power)) >= stride:
             return plain_stride, plain_stride * plain, None
     state.cloud = replace(cloud, positions=positions, log_density=None)
     # The map is fitted to the particles that it moves, which biases the evidence by about this.

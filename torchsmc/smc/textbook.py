@@ -27,7 +27,7 @@ class Textbook(Strategy):
         #: Whether the rejuvenator is as good on part of a block as on the whole.
         self.tempers = ess_threshold > 0 and rejuvenator.needs == "log_density"
 
-    def step_rows(self, state: State) -> int:
+    def step_rows(self, state: State, stream: Stream) -> int:
         if not state.num_rows:
             return self.start_rows or 1
         # By their Theorem 1, growing n rows to N multiplies the ESS by (n / N)^d.

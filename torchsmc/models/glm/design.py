@@ -1,104 +1,56 @@
-"""A design matrix X, dense or sparse, and its products in float64. Its last column is all ones."""
+"""Products of a design matrix X, dense or sparse, in float64. X is x and then a column of ones."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.data.batch import split, take
-from torchsmc.kernels import sparse
+from torchsmc.data.sparse import is_sparse
+from torchsmc.kernels import design, sparse
 from torchsmc.kernels.compiler import compiled_for
 
-# Symmetric and triangular products go by blocks of columns, which skips up to half of the work.
-# Narrower blocks skip more, but run slower. Not sensitive.
-_BLOCK = 128
-# Cells of sparse rows that other devices make dense at a time.
-_DENSE_CELLS = 2**22
+# Cells of X that the torch twins hold at a time.
+_CELLS = 2**22
 
 
-class Design:
-    def __init__(self, x: Tensor) -> None:
-        self._x, self._size = x, x.shape[1] + 1
-
-    @staticmethod
-    def of(x: Tensor) -> "Design":
-        return Design(x) if x.layout == torch.strided else SparseDesign(x)
-
-    def take(self, rows: Tensor) -> "Design":
-        return Design.of(take(self._x, rows))
-
-    def times(self, coefficients: Tensor) -> Tensor:
-        """X β."""
-        return coefficients @ self._transposed
-
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        """X' w."""
-        return self._transposed @ weights
-
-    def gram(self, weights: Tensor) -> Tensor:
-        """X' diag(w) X."""
-        columns, result = self._transposed, weights.new_empty(self._size, self._size)
-        for start in range(0, self._size, _BLOCK):
-            block = slice(start, start + _BLOCK)
-            result[block, start:] = (columns[block] * weights) @ columns[start:].T
-            result[block.stop :, block] = result[block, block.stop :].T
-        return result
-
-    def variances(self, factor: Tensor, covariance: Tensor) -> Tensor:
-        """Of each x·β, where β has this covariance, and this lower factor of it."""
-        total = self._transposed.new_zeros(self._x.shape[0])
-        for start in range(0, self._size, _BLOCK):
-            part = factor[start:, start : start + _BLOCK].T @ self._transposed[start:]
-            total += part.square_().sum(0)
-        return total
-
-    @cached_property
-    def _transposed(self) -> Tensor:
-        columns = self._x.new_empty(self._size, len(self._x), dtype=torch.float64)
-        columns[:-1], columns[-1] = self._x.T, 1
-        return columns
+def predictors(x: Tensor, beta: Tensor, factor: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """X β, and each entry's variance, or zero, if β's covariance has this lower factor."""
+    if not compiled_for(x, beta):
+        factor = beta.new_zeros(len(beta), 1) if factor is None else factor
+        parts = [(tile @ beta, (tile @ factor).square().sum(1)) for tile in _tiles(x)]
+        return torch.cat([eta for eta, _ in parts]), torch.cat([spread for _, spread in parts])
+    if not is_sparse(x):
+        return design.predictors(x, beta, factor)
+    covariance = np.empty((0, 0)) if factor is None else (factor @ factor.T).numpy()
+    eta, variances = sparse.predictors(*_arrays(x), beta.contiguous().numpy(), covariance)
+    return torch.from_numpy(eta), torch.from_numpy(variances).clamp_min_(0)
 
 
-class SparseDesign(Design):
-    def times(self, coefficients: Tensor) -> Tensor:
-        return self._precise @ coefficients[:-1] + coefficients[-1]
+def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """X' first and X' diag(second) X, over these rows of x, or all."""
+    if compiled_for(x, first) and not is_sparse(x):
+        return design.moments(x, rows, first, second)
+    x, size = x if rows is None else take(x, rows), x.shape[1] + 1
+    sums, gram = first.new_zeros(size), first.new_zeros(size, size)
+    if compiled_for(x, first):
+        weights = first.contiguous().numpy(), second.contiguous().numpy()
+        sparse.add_moments(*_arrays(x), *weights, sums.numpy(), gram.numpy())
+        return sums, gram + gram.T
+    start = 0
+    for tile in _tiles(x):
+        span, start = slice(start, start + len(tile)), start + len(tile)
+        sums += first[span] @ tile
+        gram.addmm_(tile.T * second[span], tile)
+    return sums, gram
 
-    def weighted_sum(self, weights: Tensor) -> Tensor:
-        x = self._precise
-        terms = x.values() * weights.repeat_interleave(x.crow_indices().diff())
-        sums = x.col_indices().bincount(terms, self._size - 1)
-        return torch.cat([sums, weights.sum(0, keepdim=True)])
 
-    def gram(self, weights: Tensor) -> Tensor:
-        total = weights.new_zeros(self._size, self._size)
-        if compiled_for(weights):
-            sparse.add_half_gram(*self._arrays, weights.contiguous().numpy(), total.numpy())
-            return total + total.T
-        for tile, part in zip(self._tiles(), weights.split(self._tile_rows), strict=False):
-            total += tile.gram(part)
-        return total
+def _tiles(x: Tensor) -> Iterator[Tensor]:
+    for tile in split(x, max(1, _CELLS // x.shape[1])):
+        yield torch.nn.functional.pad(tile.to_dense().double(), (0, 1), value=1.0)
 
-    def variances(self, factor: Tensor, covariance: Tensor) -> Tensor:
-        if compiled_for(covariance):
-            forms = sparse.quadratic_forms(*self._arrays, covariance.contiguous().numpy())
-            return torch.from_numpy(forms).clamp_min(0)
-        return torch.cat([tile.variances(factor, covariance) for tile in self._tiles()])
 
-    @cached_property
-    def _precise(self) -> Tensor:
-        return self._x.double()
-
-    @property
-    def _arrays(self) -> list[np.ndarray]:
-        x = self._precise
-        parts = x.crow_indices().long(), x.col_indices().long(), x.values()
-        return [part.contiguous().numpy() for part in parts]
-
-    @property
-    def _tile_rows(self) -> int:
-        return max(1, _DENSE_CELLS // self._size)
-
-    def _tiles(self) -> Iterator[Design]:
-        return (Design(tile.to_dense()) for tile in split(self._x, self._tile_rows))
+def _arrays(x: Tensor) -> list[np.ndarray]:
+    parts = x.crow_indices().long(), x.col_indices().long(), x.values().double()
+    return [part.contiguous().numpy() for part in parts]

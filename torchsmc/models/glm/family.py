@@ -14,9 +14,9 @@ from torchsmc.data.batch import refuse
 class Family(ABC):
     """From this come the compiled kernel, the fold and the torch code for other devices.
 
-    `log_density` and `slope` are run on tensors and on `kernels.lanes.Lanes`, so they keep to what
-    that can follow. `extras` are the family's own parameters, one number to an argument. A
-    response with several columns comes as a sequence of them.
+    The density and its derivatives are run on tensors and on `kernels.lanes.Lanes`, so they keep
+    to what that can follow. `extras` are the family's own parameters, one number to an argument.
+    A response with several columns comes as a sequence of them.
     """
 
     #: The names of the parameters beyond the coefficients.

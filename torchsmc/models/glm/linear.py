@@ -7,15 +7,13 @@ from torch import Tensor
 from torch.distributions import Distribution, HalfCauchy
 
 from torchsmc.core.model import Theta, count_particles
-from torchsmc.data.batch import Batch, split
+from torchsmc.data.batch import Batch
+from torchsmc.models.glm import design
 from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel
-from torchsmc.models.glm.design import Design
 from torchsmc.models.glm.family import Family
 
 DEFAULT_SIGMA_PRIOR = HalfCauchy(torch.full((), 2.5, device="cpu"))
 _LOG_SQRT_2PI = math.log(2 * math.pi) / 2
-# Cells of x in one product, which then stays in the cache. Not sensitive.
-_TILE = 2**18
 
 
 class Gaussian(Family):
@@ -99,13 +97,8 @@ class LinearRegression(GeneralizedLinearModel):
 
     def _moments(self, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """X'WX, X'Wr and r'Wr, for the residuals r at `centre`."""
-        gram, cross = centre.new_zeros(len(centre), len(centre)), torch.zeros_like(centre)
-        squares = centre.new_zeros(())
-        for x, y, weights, offset in map(self._rows, split(batch, max(4096, _TILE // len(centre)))):
-            design = Design.of(x)
-            residuals = y - design.times(centre) - (0 if offset is None else offset)
-            weights = torch.ones_like(residuals) if weights is None else weights.double()
-            gram += design.gram(weights)
-            cross += design.weighted_sum(weights * residuals)
-            squares += (weights * residuals) @ residuals
-        return gram, cross, squares
+        x, y, weights, offset = self._rows(batch)
+        residuals = y - design.predictors(x, centre)[0] - (0 if offset is None else offset)
+        weights = torch.ones_like(residuals) if weights is None else weights.double()
+        cross, gram = design.moments(x, None, weights * residuals, weights)
+        return gram, cross, (weights * residuals) @ residuals

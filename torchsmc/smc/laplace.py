@@ -1,0 +1,148 @@
+"""Newton's method for a posterior's mode, and Laplace's Gaussian there as a start for the cloud."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Model
+from torchsmc.core.protocols import ClosedFormFold, offers
+from torchsmc.data.batch import Batch, count_bytes, count_rows, split
+from torchsmc.density.derivatives import gradient_and_hessian
+from torchsmc.density.expansion import make_expander
+from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.rows import Rows
+from torchsmc.density.target import Factor, Geometry, Target
+from torchsmc.runtime import rng
+from torchsmc.smc.engine import Engine, untempered
+
+# From hundreds of sds away Newton's method takes about ten, and on separated rows twenty.
+_MAX_NEWTON_STEPS = 60
+# The squared length, in sds, of a step that is the last. The one after would be far shorter.
+_LAST_STEP = 0.1
+# Rows are expanded in pieces of about this size, which stay in the cache, but of enough rows to
+# make a Hessian's product the main cost. Not sensitive.
+_PIECE_BYTES, _MIN_PIECE_ROWS = 2**22, 2**16
+
+
+def pieces(rows: Rows, num_points: int) -> Iterator[Batch]:
+    """One sweep, in pieces of a good size to expand."""
+    assert rows.weights is None
+    for batch in filter(count_rows, rows.sweep(num_points)):
+        parts = max(
+            1, min(count_bytes(batch) // _PIECE_BYTES, count_rows(batch) // _MIN_PIECE_ROWS)
+        )
+        yield from split(batch, -(-count_rows(batch) // parts))
+
+
+def concave_block(model: Model) -> int | None:
+    return model.concave_block() if offers(model, ClosedFormFold, "log_prob", "log_prior") else None
+
+
+def find_mode(
+    engine: Engine, likelihood: Sequence[Factor], point: Tensor, num_rows: int | None = None
+) -> Geometry | None:
+    """Newton's method with a line search, from `point`. None if it finds no maximum.
+
+    Given the likelihood's `num_rows`, also None unless the mode is known to be the only one.
+    """
+    target = Target(engine.context, untempered([engine.prior, *likelihood]), engine.state.reference)
+    lengths = 2.0 ** torch.arange(6, -25, -1, dtype=point.dtype, device=point.device)
+    for _ in range(_MAX_NEWTON_STEPS):
+        prior, rows = _expand(engine, [engine.prior], point), _expand(engine, likelihood, point)
+        total = rows.plus(prior)
+        if (found := _covariance_factor(total.hessian)) is None or not total.is_finite():
+            return None
+        factor, is_concave = found
+        standard = total.gradient @ factor
+        step = factor @ standard
+        if standard @ standard >= _LAST_STEP:
+            candidates = torch.cat([point[None], point + lengths[:, None] * step])
+            if best := int(target.log_prob(candidates).argmax()):
+                point = candidates[best]
+                continue
+            step = step * 0  # a kink, as of a Laplace prior, or the limit of rounding
+        is_known = num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
+        return Geometry(point + step, factor) if is_concave and is_known else None
+    return None
+
+
+def shift_to_mean(engine: Engine, likelihood: Sequence[Factor], mode: Geometry) -> Geometry:
+    """One more Newton step, with each row's derivatives averaged over Laplace's Gaussian."""
+    total = _expand(engine, [engine.prior, *likelihood], *mode)
+    if (
+        not total.is_finite()
+        or (found := _covariance_factor(total.hessian)) is None
+        or not found[1]
+    ):
+        return mode
+    factor = found[0]
+    return Geometry(mode.mean + factor @ (total.gradient @ factor), factor)
+
+
+def draw(engine: Engine, geometry: Geometry, count: int) -> Tensor:
+    noise = rng.normal((count, len(geometry.mean)), engine.generator)
+    return torch.addmm(geometry.mean, noise, geometry.factor.T)
+
+
+def restart(engine: Engine, geometry: Geometry) -> Quadratic:
+    """Replace the cloud by draws from the Gaussian, and return its log density."""
+    engine.restart(draw(engine, geometry, len(engine.state.cloud)), engine.log_num_labellings)
+    return Quadratic.normal(*geometry)
+
+
+def _expand(
+    engine: Engine, factors: Sequence[Factor], centre: Tensor, spread: Tensor | None = None
+) -> Quadratic:
+    flat = centre.new_zeros(1 + len(centre) * (1 + len(centre)))
+    if rows := [factor for factor in factors if isinstance(factor, Rows) and factor.num_rows]:
+        expand, num_points, _ = make_expander(engine.space, centre, spread)
+        for piece in (piece for part in rows for piece in pieces(part, num_points)):
+            flat += Quadratic.flatten(*expand(piece).total(None, None))
+        flat = engine.context.ranks.sum(flat)
+    total = Quadratic.from_flat(centre, flat)
+    for factor in factors:
+        if isinstance(factor, Quadratic):
+            total = total.plus(factor)
+        elif not isinstance(factor, Rows):
+            derivatives = gradient_and_hessian(factor.log_prob, centre)
+            total = total.plus(Quadratic(centre, centre.new_zeros(()), *derivatives))
+    return total
+
+
+def _covariance_factor(hessian: Tensor) -> tuple[Tensor, bool] | None:
+    """A factor of -hessian⁻¹, lower if that is positive definite, and whether it is.
+
+    Where it is not, curvatures count by their size, so that a Newton step still climbs.
+    """
+    scale = hessian.diagonal().abs().sqrt()
+    precision = -hessian / scale / scale[:, None]
+    if not precision.isfinite().all():
+        return None
+    # Reversing the axes gives precision = U U' with U upper, whose inverse transpose is lower.
+    reversed_factor, failed = torch.linalg.cholesky_ex(precision.flip(0, 1))
+    if failed:
+        curvatures, axes = torch.linalg.eigh(precision)
+        return axes / curvatures.abs().clamp_min(1e-14).sqrt() / scale[:, None], False
+    lower = reversed_factor.flip(0, 1).T * scale
+    return torch.linalg.solve_triangular(lower, torch.ones_like(scale).diag(), upper=False), True
+
+
+def _is_only_mode(engine: Engine, prior: Quadratic, rows: Quadratic, num_rows: int) -> bool:
+    """Whether a regression with a scale has no other mode that matters.
+
+    Its other mode would leave the coefficients where the prior wants them, and call the misfit
+    noise. That at least doubles the variance, which costs 0.35 nats a row. So it cannot win if
+    the prior charges far less than that for the coefficients that the rows want.
+    """
+    size = concave_block(engine.space.model)
+    if size is None or size == len(prior.centre):
+        return size is not None
+    if num_rows < 2 * size + 20:  # the scale is then vague, and the posterior a funnel
+        return False
+    block, precision = slice(size), -prior.hessian[:size, :size]
+    step = torch.linalg.solve_ex(
+        1e-6 * precision - rows.hessian[block, block], rows.gradient[block]
+    )
+    pull = prior.gradient[block] - precision @ step.result
+    return bool(pull @ torch.linalg.solve_ex(precision, pull).result / 2 < num_rows / 8)

@@ -1,0 +1,142 @@
+"""A weighted sample of the folded rows, which estimates what their quadratic misses.
+
+Each row is drawn with a probability that follows its roughness, and weighted by the inverse. The
+quadratic is its control variate (Quiroz, Kohn, Villani and Tran, 2019).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc.core import evaluation
+from torchsmc.data.batch import Batch, count_rows, merge
+from torchsmc.density.expansion import Expansions
+from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.rows import Context, Rows
+from torchsmc.density.target import Factor, Geometry
+from torchsmc.runtime import rng
+from torchsmc.runtime.linalg import whiten
+
+# Sums with random signs, each of which has the estimate's variance. More cost more expansions.
+_NUM_REPLICATES = 3
+# An error at the probes of this many standard errors is not chance, even with three replicates.
+_MAX_STANDARD_ERRORS = 5
+# Each row has at least about this share of the average chance, in case its roughness misleads.
+_DEFENSIVE_SHARE = 0.2
+
+
+def wanted_rows(dimension: int) -> int:
+    """Rows to draw each time that the rows so far grow by a factor of e.
+
+    It kept the error under half of its limit on logistic tables of 10 to 100 columns.
+    """
+    return 2048 + 4 * dimension**2
+
+
+def choose(roughness: Tensor, expected: float, generator: Generator) -> tuple[Tensor, Tensor]:
+    """About `expected` rows, and for each its weight and its weights in the replicates."""
+    sizes = roughness + (_DEFENSIVE_SHARE * roughness.mean()).clamp_min(rng.TINY)
+    chances = (
+        sizes.mul_(expected / sizes.sum()) if expected < len(sizes) else torch.ones_like(sizes)
+    )
+    rows = (rng.uniform(chances.shape, generator) < chances).nonzero()[:, 0]
+    chances = chances[rows, None].clamp_max(1)
+    signs = (rng.uniform((len(rows), _NUM_REPLICATES), generator) - 0.5).sign()
+    return rows, torch.cat([1 / chances, signs * (1 - chances).sqrt() / chances], 1)
+
+
+@dataclass(frozen=True)
+class Sample:
+    #: This rank's share, as pairs of rows and the weights that `choose` gave them.
+    batches: tuple[tuple[Batch, Tensor], ...]
+    #: Over all ranks.
+    num_rows: int
+    #: For each column of weights, the weighted sum of the rows' quadratics.
+    quadratics: tuple[Quadratic, ...]
+    #: Where the posterior was when rows were drawn, at each doubling of the rows absorbed.
+    regions: tuple[tuple[int, Geometry], ...]
+    #: The summed squares of the errors at the probes that chance does not explain.
+    unexplained: float = 0.0
+
+    @staticmethod
+    def of(
+        context: Context,
+        picks: Sequence[tuple[Batch, Tensor]],
+        expansions: Expansions,
+        region: tuple[int, Geometry],
+    ) -> "Sample":
+        """`expansions` are those that folded the rows, when `region[0]` had been taken."""
+        batches, centre = tuple(merge(picks)), region[1].mean
+        flat = centre.new_zeros(1 + _NUM_REPLICATES, 1 + len(centre) * (1 + len(centre)))
+        for rows, weights in batches:
+            expansion = expansions.of(rows)
+            for total, column in zip(flat, weights.T.contiguous(), strict=True):
+                total += Quadratic.flatten(*expansion.total(None, column))
+        num_rows = context.ranks.count(sum(map(count_rows, batches)))
+        context.ledger.evaluations += (
+            num_rows * len(flat) * expansions.points
+        )  # in the fold's sweep
+        quadratics = tuple(Quadratic.from_flat(centre, part) for part in context.ranks.sum(flat))
+        return Sample(batches, num_rows, quadratics, (region,))
+
+    def checked(self, context: Context, probes: Tensor, exact: Tensor) -> tuple["Sample", Tensor]:
+        """Compare with what the quadratic is known to miss at the probes. Also returns the gaps."""
+        estimate, replicates = self.estimate(context, probes, probes)
+        variance = float(replicates.var(1, correction=0).mean())
+        excess = float((estimate - exact).var(correction=0)) - _MAX_STANDARD_ERRORS**2 * variance
+        return replace(self, unexplained=0.0 if excess < 0 else excess), exact - estimate
+
+    def plus(self, later: "Sample") -> "Sample":
+        is_new = later.regions[0][0] >= 2 * self.regions[-1][0]
+        return Sample(
+            tuple(merge([*self.batches, *later.batches])),
+            self.num_rows + later.num_rows,
+            tuple(map(Quadratic.plus, later.quadratics, self.quadratics)),
+            self.regions + later.regions * is_new,
+            self.unexplained + later.unexplained,
+        )
+
+    def estimate(self, context: Context, positions: Tensor, few: Tensor) -> tuple[Tensor, Tensor]:
+        """What the quadratic misses at each position, and the replicates at a `few` others."""
+        space = context.space
+        places = [positions, *[few] * _NUM_REPLICATES]
+        thetas, totals = list(map(space.constrain, places)), [p.new_zeros(len(p)) for p in places]
+        context.ledger.evaluations += self.num_rows * sum(map(len, places))
+        for rows, weights in self.batches:
+            for total, theta, column in zip(totals, thetas, weights.T.contiguous(), strict=True):
+                total += evaluation.log_likelihood(space.model, theta, rows, column)
+        fitted = [q.log_prob(points) for q, points in zip(self.quadratics, places, strict=True)]
+        missed = context.ranks.sum(torch.cat(totals)) - torch.cat(fitted)
+        return missed[: len(positions)], missed[len(positions) :].view(_NUM_REPLICATES, -1)
+
+    def factors(self, context: Context, num_rows: int) -> list[Factor]:
+        """The estimate as a part of a target."""
+        rows, weights = (
+            (rows for rows, _ in self.batches),
+            (w[:, 0].contiguous() for _, w in self.batches),
+        )
+        centre, *terms = vars(self.quadratics[0]).values()
+        return [
+            Rows(context, tuple(rows), self.num_rows, (0, num_rows), tuple(weights)),
+            Quadratic(centre, *(-term for term in terms)),
+        ]
+
+    def error(self, replicates: Tensor) -> float:
+        """The sd of the error in the log weights, in nats.
+
+        An error that all particles share changes only the evidence, and counts for a fifth.
+        """
+        variance = replicates.var(1, correction=0).mean() + (replicates.mean(1) / 5).square().mean()
+        error = math.sqrt(float(variance) + self.unexplained)
+        return math.inf if math.isnan(error) else error
+
+    def covers(self, positions: Tensor) -> bool:
+        """Whether the positions lie where every row was screened. Elsewhere any may be rough."""
+        for _, (centre, factor) in self.regions:
+            squares = whiten(positions - centre, factor).square().mean(0)
+            if not (squares.sum().sqrt() <= len(centre) ** 0.5 + 3 and squares.max() <= 5**2):
+                return False
+        return True
