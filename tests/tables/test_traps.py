@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.tables.test_reading import CLEAN, GERMAN, assert_same, insert, load  # noqa: F401
 from torchsmc import DataError, TableFit
 from torchsmc.data import TableDataset
-from torchsmc.tables import decode, layout, text
+from torchsmc.tables import decode, layout, sql, text
 from torchsmc.tables.totals import Totals
 
 # ruff: noqa: F811
@@ -206,6 +206,7 @@ def test_a_wide_file_is_read_like_a_narrow_one(load, monkeypatch):
     content = content.replace("\n", ",u,v,w\n").replace(",,,,u,v,w\n,u,v,w", ",,,,,,\n")
     narrow = load(content, features="price")
     monkeypatch.setattr(text, "WIDE", 2)
+    monkeypatch.setattr(sql, "MOST_QUERIES", 0)
     wide = load(content, features="price")
     assert_same(wide, narrow)
     assert (wide.notes, wide.num_dropped) == (narrow.notes, 2)

@@ -21,17 +21,27 @@ FEW_LEVELS = 10
 class Schema:
     def __init__(self, table: Table, names: Sequence[str]) -> None:
         self._table, self._source = table, table.sources[0]
-        self._cells = _sample(table, names)
+        self._sampled = _sample(table, names)
+        self._cells: dict[str, dict[str, int]] = {}
+        self._holds: dict[str, str] = {}
+        for name, cells in self._sampled.items():
+            is_missing = Spelling(table.reading, name).is_missing_number
+            self._cells[name] = {
+                text: n for text, n in cells.items() if not is_missing(text)
+            } or cells
 
     def cells(self, name: str) -> dict[str, int]:
         """Some of them, with their counts. None that is missing, unless all are."""
-        is_missing = Spelling(self._table.reading, name).is_missing_number
-        cells = self._cells[name]
-        return {text: rows for text, rows in cells.items() if not is_missing(text)} or cells
+        return self._cells[name]
 
     def holds(self, name: str) -> str:
         """One of "numbers", "dates" and "words"."""
-        kind, cells = self._source.kind(self._source.find(name)), self.cells(name)
+        if name not in self._holds:
+            self._holds[name] = self._judge(name)
+        return self._holds[name]
+
+    def _judge(self, name: str) -> str:
+        kind, cells = self._source.kind(self._source.find(name)), self._cells[name]
         if kind == "other":
             raise DataError(f"column {name!r} holds nested values")
         if not cells:
@@ -44,7 +54,7 @@ class Schema:
 
     def holds_codes(self, name: str, limit: int) -> bool:
         """Whether a frame has whole numbers as text, which is how people mark them as codes."""
-        source, cells = self._source, self._cells[name]
+        source, cells = self._source, self._sampled[name]
         is_text = self._table.reading.has_nulls and source.kind(source.find(name)) == "text"
         return is_text and len(cells) <= limit and all(map(str.isdigit, cells))
 

@@ -2,9 +2,12 @@
 
 import glob
 import os
+import re
 from abc import abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,8 @@ from torchsmc.tables.dates import ISO
 from torchsmc.tables.source import GOOD, Cells, Piece, Source
 
 Connection = Any
+# A query for each column takes milliseconds, so beyond this many Python counts. Not sensitive.
+MOST_QUERIES = 200
 
 
 class Database:
@@ -64,6 +69,10 @@ class SqlPiece(Piece):
         wanted = f"regexp_matches(cell, {sql_text(pattern)})" if pattern else "cell IS NOT NULL"
         with self.database.cursor(self.source.label) as cursor:
             self.load(cursor, columns)
+            if len(columns) > MOST_QUERIES:
+                query = f"SELECT COLUMNS('^c')::VARCHAR FROM piece WHERE status = {GOOD}"
+                found = cursor.execute(query).fetchnumpy()
+                return [_commonest(cells.tolist(), size, rows, pattern) for cells in found.values()]
             queries = (
                 f"SELECT cell, count(*) FROM (SELECT c{i}::VARCHAR AS cell FROM piece "
                 f"WHERE status = {GOOD} AND {wanted} {limit}) GROUP BY cell "
@@ -121,6 +130,14 @@ class SqlPiece(Piece):
         plain = " AND ".join(f"NOT contains({cell}, '{character}')" for character in odd)
         cell = f"replace({cell}, ',', '.')" if mark == "," else cell
         return f"CASE WHEN {plain or 'true'} THEN TRY_CAST({cell} AS DOUBLE) END"
+
+
+def _commonest(
+    cells: list[str | None], size: int, rows: int | None, pattern: str
+) -> dict[str, int]:
+    search = re.compile(pattern).search
+    wanted = (cell for cell in cells if cell is not None and search(cell))
+    return dict(Counter(islice(wanted, rows)).most_common(size))
 
 
 def _with_odd_cells(values: np.ma.MaskedArray, odd: list[tuple[str | None]]) -> Cells:
