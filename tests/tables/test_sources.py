@@ -118,7 +118,7 @@ def test_workbooks(from_csv, tmp_path):
     sheet = book.create_sheet("Sales")
     for row in ["Sales in spring"], [], list(COLUMNS), *zip(*COLUMNS.values(), strict=True):
         sheet.append(row)
-    book.create_sheet("Notes").append(["nothing here"])
+    book.create_sheet("Notes", 0).append(["nothing here"])
     book.save(path)
     table = TableDataset(path, formula=FORMULA)
     assert_same(table, from_csv)

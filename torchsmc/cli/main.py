@@ -166,7 +166,7 @@ def _make_parser() -> argparse.ArgumentParser:
         add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
         add("--date-order", choices=DATE_ORDERS, help="for dates like 01/02/03")
-        add("--sheet", metavar="NAME", help="of a workbook (default: the first)")
+        add("--sheet", metavar="NAME", help="of a workbook")
         add("--no-header", dest="header", action="store_false",
             help="the first line is a row; the columns are c1, c2, ...")  # fmt: skip
         add("--names", **names, default=[], help="the names of all the columns, in order")

@@ -52,7 +52,7 @@ class TableDataset(RowStore):
         weights: A column that says how often each row counts.
         like: A dataset or a `TableFit` whose columns, levels and scales to use instead.
         delimiter, encoding, decimal: Found from each file by default.
-        sheet: Of a workbook. By default, the first.
+        sheet: Of a workbook. By default, the first that has the named columns.
         date_order: "dmy", "mdy" or "ymd", for dates like 01/02/03.
         missing, not_missing: Spellings to add to and take from those that mean missing, or a
             mapping from a column to its own.

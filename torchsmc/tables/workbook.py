@@ -7,12 +7,14 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from torchsmc.errors import DataError, import_extra
 from torchsmc.tables.cells import fold, show
 from torchsmc.tables.columns import as_text
+from torchsmc.tables.layout import HEAD_RECORDS
 from torchsmc.tables.options import Reading
 from torchsmc.tables.sql import Database
 from torchsmc.tables.text import TextFile
@@ -40,7 +42,7 @@ class Sheet(TextFile):
         width = 0
         with ragged.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file)
-            for number, row in enumerate(_rows(path, reading.sheet, notes), 1):
+            for number, row in enumerate(_rows(path, reading.sheet, wanted, notes), 1):
                 cells = list(map(self._text, row))
                 while cells and not cells[-1]:
                     cells.pop()
@@ -66,21 +68,25 @@ class Sheet(TextFile):
         return " ".join((as_text(cell) or "").splitlines())
 
 
-def _rows(path: Path, name: str | None, notes: list[str]) -> Iterator[Sequence[Any]]:
+def _rows(
+    path: Path, name: str | None, wanted: Sequence[str], notes: list[str]
+) -> Iterator[Sequence[Any]]:
     """The values of a sheet, with each formula's last result."""
     openpyxl = import_extra("openpyxl", "tables")
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # of styles, which we do not read
         try:
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                yield from _choose(book.worksheets, name, path, notes).iter_rows(values_only=True)
+                yield from _choose(book.worksheets, name, wanted, path, notes).values
         except DataError:
             raise
         except Exception as error:  # a damaged workbook fails in many ways
             raise DataError(f"{path} is truncated or damaged: {str(error)[:200]}") from error
 
 
-def _choose(sheets: Sequence[Any], name: str | None, path: Path, notes: list[str]) -> Any:
+def _choose(
+    sheets: Sequence[Any], name: str | None, wanted: Sequence[str], path: Path, notes: list[str]
+) -> Any:
     for sheet in sheets:
         sheet.reset_dimensions()  # which some programs state wrongly
     if name is not None:
@@ -90,9 +96,15 @@ def _choose(sheets: Sequence[Any], name: str | None, path: Path, notes: list[str
     filled = [s for s in sheets if s.sheet_state == "visible" and any(map(any, s.values))]
     if not filled:
         raise DataError(f"{path} is empty")
-    if len(filled) > 1:
+
+    def num_wanted(sheet: Any) -> int:
+        cells = {fold(str(cell)) for row in islice(sheet.values, HEAD_RECORDS) for cell in row}
+        return len(cells.intersection(map(fold, wanted)))
+
+    chosen = max(filled, key=num_wanted)  # which passes over a cover sheet
+    if others := [sheet.title for sheet in filled if sheet is not chosen]:
         notes.append(
-            f"{path}: read the sheet {filled[0].title!r}, and not "
-            f"{show(sheet.title for sheet in filled[1:])}. --sheet chooses another"
+            f"{path}: read the sheet {chosen.title!r}, and not {show(others)}. --sheet chooses "
+            "another"
         )
-    return filled[0]
+    return chosen
