@@ -1,6 +1,7 @@
 """A model's sums and averages over rows: by a fast path if it has one, or a tile at a time."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -31,15 +32,17 @@ def in_working_dtype(model: Model, theta: Theta, batch: Batch) -> Theta:
 
 
 def checked_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
+    return _guarded_log_prob(model, in_working_dtype(model, theta, batch), batch)
+
+
+def _guarded_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
+    num_rows = count_rows(batch)
+
     def log_prob(theta: Theta, batch: Batch) -> Tensor:
-        expected = [count_particles(theta), count_rows(batch)]
-        values = model.log_prob(theta, batch)
+        values, expected = model.log_prob(theta, batch), [count_particles(theta), num_rows]
         return require_shape(values, expected, model, "log_prob", "[particles, rows]")
 
-    def on_these_rows(theta: Theta) -> Tensor:
-        return guarded(lambda: on_rows(log_prob, theta, batch))
-
-    return surviving(on_these_rows, in_working_dtype(model, theta, batch), count_rows(batch))
+    return surviving(lambda some: guarded(partial(on_rows, log_prob, some, batch)), theta, num_rows)
 
 
 def require_shape(values: Any, shape: list[int], model: Model, method: str, axes: str) -> Tensor:
@@ -108,7 +111,7 @@ def log_likelihood(
     theta = in_working_dtype(model, theta, batch)
     total = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
     for tile, part in weighted_tiles(model, len(total), batch, weights):
-        total = total + sum_rows(checked_log_prob(model, theta, tile), part)
+        total = total + sum_rows(_guarded_log_prob(model, theta, tile), part)
     return total
 
 

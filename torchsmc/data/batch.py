@@ -17,6 +17,8 @@ Batch = Any
 
 
 def leaves(batch: Batch) -> list[Any]:
+    if type(batch) is Tensor:  # this runs for every tile, and the test for a Mapping is slow
+        return [batch]
     if isinstance(batch, Mapping):
         return [leaf for key in sorted(batch) for leaf in leaves(batch[key])]
     if isinstance(batch, tuple | list):
@@ -26,6 +28,8 @@ def leaves(batch: Batch) -> list[Any]:
 
 def map_batch(function: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
     """Apply `function` to the matching tensors of batches that share one structure."""
+    if type(batch) is Tensor:
+        return function(batch, *others)
     if isinstance(batch, Mapping):
         return {key: map_batch(function, batch[key], *(o[key] for o in others)) for key in batch}
     if isinstance(batch, tuple | list):

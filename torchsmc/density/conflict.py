@@ -4,6 +4,7 @@ import math
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Beta, Dirichlet, Distribution, MultivariateNormal, constraints
@@ -100,7 +101,8 @@ def _normal_scores(prior: Distribution, values: Tensor) -> Tensor | None:
 def _empirical_scores(prior_draws: Tensor, values: Tensor) -> Tensor:
     """The same from draws, going on in a straight line beyond their 1% and 99% points."""
     count, edge = len(prior_draws), NormalDist().inv_cdf(0.99)
-    ordered = prior_draws.reshape(count, -1).T.contiguous().sort(1).values
+    columns = prior_draws.reshape(count, -1).T.contiguous().cpu().numpy()
+    ordered = torch.from_numpy(np.sort(columns)).to(values.device)  # far faster than torch's
     points = values.reshape(len(values), -1).T.contiguous()
     low, middle, high = (ordered[:, count * percent // 100, None] for percent in (1, 50, 99))
     shares = torch.searchsorted(ordered, points).double() / count

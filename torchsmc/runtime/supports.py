@@ -112,7 +112,8 @@ def _violations(law: Distribution, value: Any, is_strict: bool) -> Iterator[Tens
     with suppress(NotImplementedError):  # a class need not constrain its arguments
         for name, constraint in law.arg_constraints.items():
             # Formulas hide these too: a probability above 1 is clamped, for one.
-            if isinstance(argument := vars(law).get(name), Tensor):
+            argument = vars(law).get(name)
+            if constraint is not constraints.real and isinstance(argument, Tensor):
                 yield _out_of_range(constraint, argument, _SLACK)
 
 
@@ -122,7 +123,7 @@ def _out_of_range(constraint: Any, values: Tensor, slack: float) -> Tensor | Non
     if (low is None and high is None) or not values.numel():
         return None
     low, high = -math.inf if low is None else low, math.inf if high is None else high
-    if values.is_cpu:  # another device would have to stop for the answer
+    if values.is_cpu and not torch.compiler.is_compiling():  # others would stop for the answer
         with suppress(RuntimeError):  # and under vmap there is none
             least, most = _extremes(values)
             if least >= _extremes(low)[1] - slack and most <= _extremes(high)[0] + slack:
@@ -146,5 +147,5 @@ def _extremes(values: Tensor | float) -> tuple[float, float]:
         return values, values
     if 0 in (strides := values.stride()):  # broadcast copies would only cost time
         values = values[tuple(slice(None if stride else 1) for stride in strides)]
-    least, most = values.detach().aminmax()
+    least, most = (values.detach() if values.requires_grad else values).aminmax()
     return least.item(), most.item()
