@@ -153,7 +153,7 @@ REFUSED = {
     r"'who' looks like an ID": "who,bought\n" + "".join(f"{i}-AB,{i % 2}\n" for i in range(30)),
     r"'userId' looks like an ID": "userId,bought\n" + "".join(f"{i},{i % 2}\n" for i in range(30)),
     r"'s' has more than 200 levels": "s,bought\n" + "".join(f"s{i},1\n" for i in range(300)) * 2,
-    r"501 coefficients.*--max-columns": ",".join(f"x{i}" for i in range(501)) + ",bought\n",
+    r"2,001 coefficients.*--max-columns": ",".join(f"x{i}" for i in range(2001)) + ",bought\n",
     r"beyond float64": insert("1e200,Oslo,1,No"),
     r"no rows with a value": HEADER,
     r"no usable rows.*missing 'a'": "a,b,bought\n1,,0\n,2,1\n",

@@ -13,7 +13,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 BINARY_FAMILIES = ("logistic", "probit")
 # Beyond these, a mistake such as an ID column is likelier than a model. Judgements.
 MAX_LEVELS = 200
-MAX_COLUMNS = 500
+MAX_COLUMNS = 2000
 # Weak on the standardised scale, yet it keeps perfectly separated classes finite. A judgement.
 PRIOR_SCALE = 10.0
 
