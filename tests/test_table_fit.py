@@ -80,8 +80,11 @@ def test_misleading_models_get_a_warning(tmp_path):
     frame = simulate("poisson", 300)
     with pytest.warns(UserWarning, match="times as much as a Poisson model allows"):
         fit_frame(frame.assign(y=frame.y * 9), tmp_path / "rows.csv", "poisson")
-    with pytest.warns(UserWarning, match="say little about 'time'"):
-        fit_frame(frame[["time"]].assign(y=frame.time > 1.7e9), tmp_path / "rows.csv")
+    with pytest.warns(UserWarning) as caught:
+        fit = fit_frame(frame[["time"]].assign(y=frame.time > 1.7e9), tmp_path / "rows.csv")
+    assert fit.notes == [str(warning.message) for warning in caught]
+    assert "say little about 'time'" in fit.notes[-1]
+    assert "beta[" not in " ".join(fit.notes)
 
 
 def test_columns_may_have_the_names_of_parameters(tmp_path):

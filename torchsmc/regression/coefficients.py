@@ -1,5 +1,6 @@
 """A model's draws under the table's names, and in its units."""
 
+import re
 from dataclasses import replace
 from itertools import pairwise
 
@@ -23,6 +24,13 @@ def coefficient_names(design: Design) -> tuple[list[str], list[str]]:
         names[name] = None
     unique, count = list(names), len(design.regressors)
     return [unique[count], *unique[:count]], unique[count + 1 :]
+
+
+def in_user_words(design: Design, message: str) -> str:
+    """A sampler's warning, with a coefficient's name for each beta[j]."""
+    names = [repr(regressor.name) for regressor in design.regressors] or ["nothing"]
+    message = message.replace("standardise the data or ", "")
+    return re.sub(r"\bbeta\[(?:\d+,)?(\d+)\]", lambda found: names[int(found[1])], message)
 
 
 def in_user_units(design: Design, posterior: Posterior) -> Posterior:

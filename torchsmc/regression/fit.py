@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.model import Model
-from torchsmc.errors import CheckpointError
+from torchsmc.errors import CheckpointError, InferenceWarning
 from torchsmc.regression.checks import model_problems
-from torchsmc.regression.coefficients import in_user_units
+from torchsmc.regression.coefficients import in_user_units, in_user_words
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
@@ -92,14 +92,14 @@ class TableFit:
         if not 0 < prior_scale < math.inf:
             raise ValueError(f"the prior scale must be positive, got {prior_scale}")
         design, chosen = choose_priors(table._design, prior_scale, priors or {})
-        sampler = _make_filter(build_model(design, chosen).to(device), design, options)
+        notes = list(table.notes)
+        sampler = _make_filter(build_model(design, chosen).to(device), design, options, notes)
         rows, manifest = table._under(design), table._manifest
         with resuming(sampler, options) as ignored:
             posterior = sampler.fit(rows)
-        problems = [*ignored, *model_problems(posterior, rows, prior_scale)]
-        for problem in problems:
+        for problem in [*ignored, *model_problems(posterior, rows, prior_scale)]:
+            notes.append(problem)
             warn(problem)
-        notes = [*table.notes, *sampler._problems, *problems]
         totals = manifest.total_weight, [manifest.checksum]
         return cls(
             posterior, table.num_dropped, notes, design, chosen, *totals, sampler.state_dict()
@@ -122,11 +122,12 @@ class TableFit:
                 "rows. Fit it again with --updatable, or save it with updatable=True"
             )
         reading, options = split_options(options)
-        sampler = _make_filter(self.posterior.model, self._design, options)
+        notes = list(self.notes)
+        sampler = _make_filter(self.posterior.model, self._design, options, notes)
         sampler.load_state_dict(self._filter)
         with closing(TableDataset(data, like=self, **reading)) as table:
             posterior, manifest = sampler.update(table._under(self._design)), table._manifest
-        notes = [*self.notes, *table.notes, *sampler._problems]
+        notes += table.notes
         if manifest.checksum in self._checksums:
             notes.append("the fit had already absorbed these very rows, so they now count twice")
             warn(notes[-1])
@@ -284,9 +285,17 @@ def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     return table, fit
 
 
-def _make_filter(model: Model, design: Design, options: Mapping[str, Any]) -> ParticleFilter:
+def _make_filter(
+    model: Model, design: Design, options: Mapping[str, Any], notes: list[str]
+) -> ParticleFilter:
+    """Its charts and warnings use the table's names, and its warnings also go into `notes`."""
+
+    def report(problem: str) -> None:
+        notes.append(in_user_words(design, problem))
+        warn(notes[-1], InferenceWarning)
+
     sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the conversion has done that
-    sampler._for_board = partial(_for_board, design)
+    sampler._for_board, sampler._on_problem = partial(_for_board, design), report
     return sampler
 
 

@@ -126,8 +126,8 @@ class ParticleFilter:
         self._may_stop = self._ranks.count(bool(callbacks or tolerance)) > 0
         self._checkpoint = self._ranks.gather(checkpoint)[0]
         self._run: FilterRun | None = None
-        #: The warnings about the last result.
-        self._problems: list[str] = []
+        #: What takes the warnings about a result, for a caller that words them in its own terms.
+        self._on_problem: Callable[[str], None] | None = None
         #: What TensorBoard shows in place of the posterior, such as a table's named coefficients.
         self._for_board: Callable[[Posterior], Posterior] | None = None
 
@@ -309,9 +309,12 @@ class ParticleFilter:
             return posterior
         with sampling_mode(self.model.device), evaluating(self.model):
             by_gibbs = self.rejuvenator.needs == "rows"
-            self._problems = find_problems(run.state, posterior, run.space, by_gibbs)
-        for problem in self._problems:
-            warnings.warn(problem, InferenceWarning, stacklevel=3)
+            problems = find_problems(run.state, posterior, run.space, by_gibbs)
+        for problem in problems:
+            if self._on_problem:
+                self._on_problem(problem)
+            else:
+                warnings.warn(problem, InferenceWarning, stacklevel=3)
         return posterior
 
 
