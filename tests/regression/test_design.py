@@ -128,6 +128,9 @@ def test_a_left_out_column_is_also_left_out_of_higher_terms():
     theirs = formulae.design_matrices("y ~ x * g * h", f).common.as_dataframe()
     names = list(least_squares(TableDataset(f, formula="y ~ x * g * h")))
     assert "g[c]:h[v]" not in names
+    table = TableDataset(f, formula="y ~ x * g * h")
+    assert TableDataset(f, like=table).notes == []
+    assert f"in {ROWS - len(f)} rows, columns combine" in TableDataset(FRAME, like=table).notes[0]
     assert_same_fit("y ~ x * g * h", theirs.rename(columns={"Intercept": "intercept"})[names], f)
 
 

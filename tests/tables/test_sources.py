@@ -73,6 +73,11 @@ def test_a_frame_gives_the_rows_of_its_file_and_touches_no_disk(from_csv, form, 
     assert_same(TableDataset(FORMS[form](), like=from_csv), from_csv)
 
 
+def test_parquet_times_keep_the_clock_of_their_zone(from_csv, tmp_path):
+    FORMS["zoned"]().to_parquet(tmp_path / "rows.parquet")
+    assert_same(TableDataset(tmp_path / "rows.parquet", like=from_csv), from_csv)
+
+
 def test_ordered_categories_keep_their_order(tmp_path):
     order, y = ["low", "none", "high", "unused"], np.arange(12.0) % 5
     cells = order[:3] * 4

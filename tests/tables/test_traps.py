@@ -85,6 +85,11 @@ def test_totals_are_skipped(load, rows):
     assert_same(dataset, farms(load, *FARMS))
 
 
+def test_a_last_row_rated_average_and_a_level_named_like_its_column_are_rows(load):
+    assert load("rating,bought\nGood,1\nPoor,0\nGood,0\nAverage,1\n").num_rows == 4
+    assert load("smoker,bought\nsmoker,yes\nnever,no\n", features="smoker").num_rows == 2
+
+
 def test_totals_are_found_across_pieces(load, monkeypatch):
     monkeypatch.setattr(text, "PIECE_CHARACTERS", 40)
     assert farms(load, *FARMS, ("Summe", *SUMS)).num_rows == 12

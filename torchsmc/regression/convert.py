@@ -220,7 +220,7 @@ class _Conversion:
         shape = (shuffle.num_rows, design.stored_width)
         header = {"descr": "<f4", "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(self.file, header)
-        roles, total_weight, checksum = list(design.roles), 0.0, 0
+        roles, total_weight, checksum, unidentified = list(design.roles), 0.0, 0, 0
         for block in blocks:
             with np.errstate(over="ignore"):
                 stored = np.ascontiguousarray(design.encode(block), "<f4")
@@ -228,8 +228,10 @@ class _Conversion:
             weights = stored[:, roles.index("weights")] if "weights" in roles else None
             total_weight += len(stored) if weights is None else float(weights.sum(dtype=float))
             checksum += int(stored.view("<u4").sum(dtype=np.uint64))
+            unidentified += design.count_unidentified(stored[:, len(roles) :])
             if rank:
                 rank.add(stored[:, len(roles) :], weights)
+        notes += design.unidentified_notes(unidentified)
         dropped = reader.scan.num_unusable
         return Manifest(design, shuffle.num_rows, dropped, notes, total_weight, checksum % 2**63)
 

@@ -12,9 +12,13 @@ from torchsmc.data.batch import Batch
 from torchsmc.regression.coding import TILE_CELLS, Coding, Regressor
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.variables import Reader, Variable
+from torchsmc.tables.cells import count, show
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Reading
+
+# Far above float32's rounding, and far below the step of a dummy. Not sensitive.
+_BEYOND_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -125,6 +129,27 @@ class Design:
             for tile in np.array_split(x, 1 + x.size // TILE_CELLS):
                 tile[:, changed] = tile @ columns[1:] + columns[0]
         return x
+
+    def count_unidentified(self, stored: np.ndarray) -> int:
+        """Rows of stored features in which a left-out column is not the usual sum of the others."""
+        if not (relations := [(column, parts) for column, parts in self.aliased if parts]):
+            return 0
+        x = self.coding.expand(stored, np.arange(len(self.coding.regressors)))
+        x, is_new = np.column_stack([np.ones(len(x)), x]), np.zeros(len(x), bool)
+        for column, parts in relations:
+            columns, weights = map(list, zip(*parts, strict=True))
+            size = 1 + np.abs(x[:, columns]) @ np.abs(weights)
+            is_new |= np.abs(x[:, column] - x[:, columns] @ weights) > _BEYOND_ROUNDING * size
+        return int(is_new.sum())
+
+    def unidentified_notes(self, num_rows: int) -> list[str]:
+        if not num_rows:
+            return []
+        names = show(self.coding.regressors[column - 1].name for column, _ in self.aliased)
+        return [
+            f"in {count(num_rows, 'row')}, columns combine as they never did in the fitted rows, "
+            f"which could not tell the effect of {names}. It is taken to be zero"
+        ]
 
     def batch(self, stored: np.ndarray, with_target: bool = True) -> Batch:
         """What the model takes, or without the target what its `predict` takes."""

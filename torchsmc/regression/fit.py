@@ -196,7 +196,7 @@ class TableFit:
         title = printable(f"{design.family.capitalize()} regression of {outcome}")
         return Text("\n".join([title, "", format_table(lines), "", *map(printable, footer)]))
 
-    def predict(self, paths: Any, **reading: Any) -> Tensor:
+    def predict(self, paths: Any, *, progress: bool = False, **reading: Any) -> Tensor:
         """The posterior mean of the target for each row, in order: `[rows]` on the CPU.
 
         That is a probability for the logistic, probit and binomial families, and
@@ -204,9 +204,10 @@ class TableFit:
 
         Args:
             paths: Files, a frame or a dict of columns.
+            progress: Whether to show a progress bar.
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
-        parts = [means for means, _ in self._predictions(paths, Reading(**reading))]
+        parts = [means for means, _ in self._predictions(paths, Reading(**reading), (), progress)]
         return torch.from_numpy(np.concatenate([self._no_predictions(0), *parts]))
 
     def _predictions(
@@ -214,7 +215,7 @@ class TableFit:
     ) -> Iterator[tuple[np.ndarray, list[list[str | None]]]]:
         """Means and the cells of the `keep` columns, a chunk at a time."""
         design, (centre, scale) = self._design, self._design.target_units
-        step = max(1, _EXPANDED_CELLS // design.num_features)
+        step, unidentified = max(1, _EXPANDED_CELLS // design.num_features), 0
         with open_table(data, design.columns(with_target=False), design.extend(reading)) as table:
             reader = design.reader(table, False, texts=keep, in_place=True, progress=progress)
             for chunk, values in reader:
@@ -224,10 +225,13 @@ class TableFit:
                 )
                 for start in range(0, len(usable), step):
                     rows = usable[start : start + step]
-                    x = design.batch(design.encode(values[:, rows].T, False), False)
-                    means[rows] = self.posterior.predict(x).cpu().numpy()
+                    stored = design.encode(values[:, rows].T, with_target=False)
+                    unidentified += design.count_unidentified(stored[:, "offset" in design.roles :])
+                    means[rows] = self.posterior.predict(design.batch(stored, False)).cpu().numpy()
                 yield centre + scale * means, chunk.texts
-        for note in reader.notes("made no prediction for"):
+        for note in reader.notes("made no prediction for") + design.unidentified_notes(
+            unidentified
+        ):
             warn(note)
 
     def _no_predictions(self, num_rows: int) -> np.ndarray:

@@ -32,7 +32,7 @@ _SPELLINGS = [
 #: Finds the cells whose day and month may be either way round.
 NEEDS_ORDER = r"^\D*\d\d?[-/.] ?\d\d?[-/.] ?\d"
 #: What DuckDB reads as this module would. Whatever follows it must be a time zone.
-ISO = r"^(\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d(?:\.\d+)?)?)(?:Z|[-+]\d\d:?\d\d)?$"
+ISO = r"^(\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d(?:\.\d+)?)?)(?:Z|[-+]\d\d(?::?\d\d)?)?$"
 
 
 def date_readings(text: str) -> dict[str, float]:

@@ -122,7 +122,12 @@ class _Head:
             raise DataError(f"{self._label} starts with numbers, so it has no header: {NO_HEADER}")
         is_like_rows, recurs = _compare_with_rows(header, rows)
         earlier = [r.cells for r in self.records if r.start < above and len(r.cells) == len(header)]
-        if recurs and (is_like_rows or (earlier and _compare_with_rows(earlier[0], rows)[0])):
+        # One wanted name, such as "yes", may be a cell by chance. Two hardly are.
+        if (
+            self.score[0] < 2
+            and recurs
+            and (is_like_rows or (earlier and _compare_with_rows(earlier[0], rows)[0]))
+        ):
             raise DataError(
                 f"{self._label} seems to have no header, since line {above + 1} looks like the "
                 f"rows below it: {NO_HEADER}"

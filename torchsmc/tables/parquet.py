@@ -6,6 +6,7 @@ from functools import cached_property
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from torchsmc.tables.cells import tidy
 from torchsmc.tables.columns import as_column
@@ -42,6 +43,7 @@ class ParquetFile(Source):
         self.num_rows = sum(self._group_rows)
         self.names = [tidy(name) for name, _ in described]
         self._kinds = [_kind(sql_type) for _, sql_type in described]
+        self._has_instants = any(kind == "TIMESTAMP WITH TIME ZONE" for _, kind in described)
         self.fields = [f"#{i + 1}" for i in range(len(described))]
         self.row_number = f"#{len(described) + 1}"
         for name, value in partition.items():
@@ -62,11 +64,22 @@ class ParquetFile(Source):
         return as_column(cells).categories
 
     @cached_property
+    def time_zone(self) -> str | None:
+        """Left to itself, DuckDB would use that of this machine."""
+        if not self._has_instants:
+            return None
+        zones = (getattr(field.type, "tz", None) or "" for field in self._arrow_fields)
+        return next((zone for zone in zones if "/" in zone), "UTC")
+
+    @cached_property
     def _ranked(self) -> dict[str, str]:
+        return {tidy(f.name): f.name for f in self._arrow_fields if getattr(f.type, "ordered", 0)}
+
+    @cached_property
+    def _arrow_fields(self) -> list[Any]:
         if not (self.num_rows and self._is_from_arrow and find_spec("pyarrow")):
-            return {}
-        schema = import_module("pyarrow.parquet").read_schema(self._path)
-        return {tidy(f.name): f.name for f in schema if getattr(f.type, "ordered", False)}
+            return []
+        return list(import_module("pyarrow.parquet").read_schema(self._path))
 
     def pieces(self, num_columns: int) -> Iterator[Piece]:
         most = max(1, PIECE_CELLS // num_columns)
@@ -100,6 +113,9 @@ class ParquetPiece(SqlPiece):
             f"FROM {file.scan}, file_row_number=true) "
             f"WHERE {file.row_number} BETWEEN {self._start} AND {self._stop - 1}"
         )
+
+    def time_zone(self) -> str | None:
+        return self.source.time_zone
 
     def place(self, row: int) -> str:
         return f"{self.source.label}, row {self._start + row + 1}"

@@ -86,6 +86,8 @@ class SqlPiece(Piece):
     ) -> tuple[np.ndarray, list[Cells]]:
         levels, selected, found = {}, [], []
         with self.database.cursor(self.source.label) as cursor:
+            if "date" in kinds and (zone := self.time_zone()):
+                cursor.execute(f"SET TimeZone = {sql_text(zone)}")
             self.load(cursor, columns)
             for i, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
                 if kind == "level":
@@ -118,6 +120,10 @@ class SqlPiece(Piece):
                 else:
                     found.append(Cells.of_numbers(np.ma.getdata(values)))
         return status, found
+
+    def time_zone(self) -> str | None:
+        """The clock on which to show times that are stored as instants, if there are any."""
+        return None
 
     def may_hold(self, character: str) -> bool:
         """False spares every cell a test for it."""

@@ -23,7 +23,9 @@ HEAD_CHARACTERS, FOOTER_LINES = 2**18, 6
 # DuckDB takes memory and time for every column of a file, so beyond this many, Python first
 # picks out those that are wanted. A judgement.
 WIDE = 1000
-SUMMARY_WORD = re.compile(r"((grand )?totals?|sum|average|mean|avg):?", re.IGNORECASE)
+TOTAL_WORD = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+# These can be levels or names too, so they count only beside a total.
+SUMMARY_WORD = re.compile(r"(average|avg|mean|median|minimum|maximum|count):?", re.IGNORECASE)
 
 
 class TextFile(Source):
@@ -189,15 +191,19 @@ class TextPiece(SqlPiece):
         lines = self._block.rstrip(f"\n{padding}".encode()).rsplit(b"\n", FOOTER_LINES)
         filled = [line.decode() for line in lines[-FOOTER_LINES:] if line.strip(padding.encode())]
         edge = re.escape(self._delimiter)
+        closing = []
         for below, line in enumerate(reversed(filled)):
             word = line.lstrip(padding).partition(self._delimiter)[0].strip(padding)
             as_a_cell = rf'(?m)(?:^|{edge})[ "]*{re.escape(word)}[ "]*(?=$|{edge})'.encode()
+            is_label = TOTAL_WORD.fullmatch(word) or SUMMARY_WORD.fullmatch(word)
             # A word that other rows use too is a level.
-            if SUMMARY_WORD.fullmatch(word) and len(re.findall(as_a_cell, self._block)) == 1:
-                cursor.execute(
-                    f"UPDATE piece SET status = {TOTAL} WHERE rowid = (SELECT rowid FROM piece "
-                    f"WHERE status NOT IN ({EMPTY}, {BLANK}) ORDER BY rowid DESC "
-                    f"LIMIT 1 OFFSET {below})"
-                )
+            if is_label and len(re.findall(as_a_cell, self._block)) == 1:
+                closing.append((below, word))
             elif self._delimiter in line.strip(padding):  # only footnotes may follow them
-                return
+                break
+        for below, _ in closing if any(TOTAL_WORD.fullmatch(word) for _, word in closing) else ():
+            cursor.execute(
+                f"UPDATE piece SET status = {TOTAL} WHERE rowid = (SELECT rowid FROM piece "
+                f"WHERE status NOT IN ({EMPTY}, {BLANK}) ORDER BY rowid DESC "
+                f"LIMIT 1 OFFSET {below})"
+            )
