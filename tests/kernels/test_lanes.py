@@ -28,9 +28,9 @@ def compiled(function, points, dtype):
         torch.stack([torch.zeros_like(points), points], 1),
         torch.zeros(1, 1, dtype=dtype),
     )
-    return sum_rows(lambda eta, *_: (function(eta),), coefficients, coefficients[:, :0], one, one)[
-        0
-    ]
+    return sum_rows(
+        lambda etas, *_: [function(etas[0])], coefficients, coefficients[:, :0], one, one
+    )[0]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

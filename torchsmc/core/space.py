@@ -18,6 +18,7 @@ from torchsmc.core.evaluation import require_shape
 from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.ordering import Gaps, increasing
 from torchsmc.core.overrides import built_in, overrides
 from torchsmc.core.priors import log_shares, middle_of_turn, support_of
 from torchsmc.runtime import heartbeat, rng
@@ -104,6 +105,8 @@ def _transform_to(name: str, support: constraints.Constraint) -> Transform | Non
         return None
     if support is constraints.simplex:
         return _LogRatio()
+    if support is increasing:
+        return Gaps()
     if support is constraints.positive_definite:
         return _LogCholesky()
     try:

@@ -65,7 +65,8 @@ def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tu
 def map_rows(formula: Any, columns: Sequence[Tensor], numbers: Tensor, num_outputs: int) -> Tensor:
     """`formula(columns, numbers)` for each row: `[outputs, rows]`. Equal ones share a kernel."""
     count, width = len(columns[0]), _width()
-    inputs = torch.zeros(len(columns), count + -count % width, dtype=torch.float64, device="cpu")
+    inputs = torch.empty(len(columns), count + -count % width, dtype=torch.float64, device="cpu")
+    inputs[:, count:] = 0
     for row, column in zip(inputs, columns, strict=True):
         row[:count] = column
     outputs, stride = inputs.new_empty(num_outputs, inputs.shape[1]), inputs.shape[1]
@@ -82,7 +83,7 @@ def _compile_map(formula: Hashable, num_columns: int, num_numbers: int) -> Calla
     arrays: dict[str, str | None] = dict.fromkeys(["inputs", "numbers", "outputs"], "float64")
     emitter = Emitter(arrays | dict.fromkeys(["stride", "start", "stop"]), "float64", _width())
     given = emitter.given
-    numbers = [given.numbers.splat(place) for place in range(num_numbers)]
+    numbers = emitter.invariant([given.numbers.splat(place) for place in range(num_numbers)])
 
     def for_rows(row: Index) -> None:
         columns = [given.inputs.load(given.stride * k + row) for k in range(num_columns)]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from llvmlite import ir
 
-from torchsmc.kernels.lanes import Lanes
+from torchsmc.kernels.lanes import Lanes, Preamble
 
 _INDEX = ir.IntType(64)
 _ELEMENTS = {"float32": ir.FloatType(), "float64": ir.DoubleType(), "int64": _INDEX}
@@ -80,6 +80,11 @@ class Array:
     def index(self, offset: Index | int) -> Index:
         return Index(self._builder, self._builder.load(self._address(offset)))
 
+    def rounded(self, offset: Index | int) -> Index:
+        """A float that holds a whole number."""
+        entry = self._builder.load(self._address(offset))
+        return Index(self._builder, self._builder.fptosi(entry, _INDEX))
+
     def splat(self, offset: Index | int) -> Lanes:
         """One entry in every lane."""
         builder, vector = self._builder, self._vector
@@ -134,6 +139,14 @@ class Emitter:
             for (name, kind), value in zip(arguments.items(), function.args, strict=True)
         })  # fmt: skip
         self.zero = Lanes(builder, ir.VectorType(_ELEMENTS[dtype], width)(None))
+
+    def invariant(self, values: Sequence[Lanes]) -> list[Lanes]:
+        """The same lanes. What is later computed from them alone is computed here."""
+        builder, after = self._builder, self._builder.append_basic_block()
+        preamble = Preamble()
+        preamble.position_before(builder.branch(after))
+        builder.position_at_end(after)
+        return [Lanes(preamble, lanes.value) for lanes in values]
 
     def loop(
         self,

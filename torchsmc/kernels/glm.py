@@ -1,10 +1,10 @@
-"""A function of the linear predictor, summed over rows, for many particles at once.
+"""A function of linear predictors, summed over rows, for many particles at once.
 
 Lanes hold particles. A tile of rows goes through three short loops: a matrix product into a
 scratch array, the function itself, and for the gradient a second product.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
@@ -31,8 +31,8 @@ _TASK_WORK = 2**24
 class Formula(Hashable, Protocol):
     """Torch code that `Lanes` can follow. Equal formulas share one compiled kernel."""
 
-    def __call__(self, product: Any, columns: list[Any], extras: list[Any]) -> tuple[Any, ...]:
-        """A row's term, and if a gradient is wanted, its derivative in `product`."""
+    def __call__(self, products: list[Any], columns: list[Any], extras: list[Any]) -> Sequence[Any]:
+        """A row's term, and if a gradient is wanted, its derivative in each product and extra."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,10 @@ class _Shape:
     """What a compiled kernel is specialised to."""
 
     dtype: str
+    num_predictors: int
     num_columns: int
     num_extras: int
+    window: int
     is_sparse: bool
     with_gradient: bool
     #: For one row of a group of particles. Four hide the formula's latency; two suit few particles.
@@ -67,41 +69,47 @@ def sum_rows(
     x: Tensor,
     columns: Tensor,
     with_gradient: bool = False,
+    window: int = 0,
 ) -> tuple[Tensor, Tensor | None]:
-    """Σ formula(x·β + intercept, columns, extras), and its gradient in β and the intercept.
+    """Σ formula(x·β + intercept, columns, extras), and its gradient: coefficients, then extras.
 
     Args:
-        coefficients: `[particles, features + 1]`, with the intercept last.
+        coefficients: `[particles, predictors × (features + 1)]`, with each intercept last.
         extras: `[particles, any]`.
         x: `[rows, features]`, dense or CSR. Its dtype is that of the arithmetic.
         columns: `[any, rows]`.
+        window: If not zero, a row gets only this many extras, from where its first column says.
     """
-    (count, size), num_rows = coefficients.shape, x.shape[0]
+    count, num_rows, size = len(coefficients), x.shape[0], x.shape[1] + 1
+    num_predictors, entries = coefficients.shape[1] // size, coefficients.shape[1] + extras.shape[1]
+    if window and not ((columns[0] >= 0) & (columns[0] <= extras.shape[1] - window)).all():
+        raise ValueError("a row's class is out of range")  # the kernel would read past its arrays
     arrays: dict[str, Any] = {"columns": columns.to(x.dtype).contiguous().numpy()}
     arrays["starts"] = arrays["places"] = 0
     if is_sparse := x.layout == torch.sparse_csr:
         arrays["starts"] = x.crow_indices().long().contiguous().numpy()
         arrays["places"] = x.col_indices().long().contiguous().numpy()
     values = arrays["x"] = (x.values() if is_sparse else x).contiguous().numpy()
-    sizes = len(columns), extras.shape[1]
+    sizes = num_predictors, len(columns), extras.shape[1], window
     shape = _Shape(values.dtype.name, *sizes, is_sparse, with_gradient, 4 if count > 64 else 2)
     function, width = _compile(formula, shape), shape.width
     groups = -(-count // width)
     parameters = _in_groups(torch.cat([coefficients, extras], 1), groups, width, x.dtype)
 
-    num_tasks = 1 + groups * width * (values.size + 30 * num_rows) // _TASK_WORK
+    num_tasks = 1 + groups * width * num_predictors * (values.size + 30 * num_rows) // _TASK_WORK
     row_cuts = cuts(num_rows, min(num_tasks, _MAX_TASKS // groups))
     group_cuts = cuts(groups, min(num_tasks // len(row_cuts), torch.get_num_threads(), groups))
     totals = np.zeros((len(row_cuts), groups * width))
-    gradients = np.zeros((len(row_cuts), groups * with_gradient, size, width))
+    gradients = np.zeros((len(row_cuts), groups * with_gradient, entries, width))
     # Sparse rows are short, and it is the coefficients that should stay in the cache.
     chunk = _TILE * (256 if is_sparse else max(1, _CHUNK_BYTES // (_TILE * size * values.itemsize)))
     arrays |= {"num_rows": num_rows, "num_features": size - 1, "chunk": chunk}
 
     def task(job: tuple[int, tuple[int, int]]) -> None:
         part, (first_group, last_group) = job
+        scratch = aligned(num_predictors * _TILE * width, dtype=x.dtype)
         function(
-            **arrays, parameters=parameters, scratch=aligned(_TILE * width, dtype=x.dtype),
+            **arrays, parameters=parameters, scratch=scratch,
             total=totals[part], gradient=gradients[part], first_row=row_cuts[part][0],
             last_row=row_cuts[part][1], first_group=first_group, last_group=last_group,
         )  # fmt: skip
@@ -144,42 +152,68 @@ def _compile(formula: Formula, shape: _Shape) -> Callable[..., None]:
     return emitter.compile()
 
 
+class _Predictor:
+    """Where one linear predictor's coefficients and scratch rows lie."""
+
+    def __init__(self, tile: "_Tile", number: Index) -> None:
+        self.beta = tile.coefficients + tile.size * number
+        self.intercept = self.beta + tile.given.num_features
+        self._first, self._width = number * _TILE, tile.shape.width
+
+    def cell(self, row: Index) -> Index:
+        return (self._first + row) * self._width
+
+
 class _Tile:
     """Emits the code for `count` rows from `first` on, and one group of particles."""
 
     def __init__(self, emitter: Emitter, shape: _Shape, group: Index, first: Index, count: Index):
         self.loop, self.zero, self.shape = emitter.loop, emitter.zero, shape
-        self.given = emitter.given
-        self.group, self.first, self.count = group, first, count
+        self.given, self.invariant = emitter.given, emitter.invariant
+        self.first, self.count, self.group = first, count, group
+        self.size = self.given.num_features + 1
+        #: Where the group's coefficients and extras start, among the parameters and the gradient.
+        self.coefficients = group * (self.size * shape.num_predictors + shape.num_extras)
+        self.extras = self.coefficients + self.size * shape.num_predictors
 
     def emit(self, formula: Formula) -> None:
         given, shape, width = self.given, self.shape, self.shape.width
-        self.multiply()
-        extras = [self.parameter(given.num_features + 1 + k) for k in range(shape.num_extras)]
+        count = shape.num_predictors
+        self.loop((0, count, 1), lambda k: self.multiply(_Predictor(self, k)))
+        num_shared = 0 if shape.window else shape.num_extras
+        shared = self.invariant([self.parameter(self.extras + k) for k in range(num_shared)])
 
         def for_row(row: Index, *sums: Lanes) -> list[Lanes]:
             places = (given.num_rows * k + self.first + row for k in range(shape.num_columns))
             columns = [given.columns.splat(place) for place in places]
-            terms = formula(given.scratch.load(row * width), columns, extras)
+            cells = [(row + k * _TILE) * width for k in range(count)]
+            start = given.columns.rounded(self.first + row) if shape.window else 0
+            own = [self.extras + start + k for k in range(shape.window)]
+            products = [given.scratch.load(cell) for cell in cells]
+            terms = formula(products, columns, shared or [self.parameter(at) for at in own])
             if shape.with_gradient:
-                given.scratch.store(row * width, terms[1])
+                for cell, slope in zip(cells, terms[1:], strict=False):
+                    given.scratch.store(cell, slope)
+                for entry, slope in zip(own, terms[1 + count :], strict=False):
+                    self.add_gradient(entry, slope)
             return [total + term for total, term in zip(sums, terms, strict=False)]
 
-        sums = self.loop((0, self.count, 1), for_row, [self.zero] * (1 + shape.with_gradient))
-        given.total.add(self.group * width, sums[0])
+        summed = [self.coefficients + self.size * (k + 1) - 1 for k in range(count)]
+        summed = [*summed, *(self.extras + k for k in range(num_shared))] * shape.with_gradient
+        total, *slopes = self.loop((0, self.count, 1), for_row, [self.zero] * (1 + len(summed)))
+        given.total.add(self.group * width, total)
+        for entry, slope in zip(summed, slopes, strict=True):
+            self.add_gradient(entry, slope)
         if shape.with_gradient:
-            self.add_gradient(given.num_features, sums[1])
-            self.multiply_back()
+            self.loop((0, count, 1), lambda k: self.multiply_back(_Predictor(self, k)))
 
     def parameter(self, entry: Index) -> Lanes:
-        size = self.given.num_features + 1 + self.shape.num_extras
-        return self.given.parameters.load((self.group * size + entry) * self.shape.width)
+        return self.given.parameters.load(entry * self.shape.width)
 
     def add_gradient(self, entry: Index, lanes: Lanes) -> None:
-        place = self.group * (self.given.num_features + 1) + entry
-        self.given.gradient.add(place * self.shape.width, lanes)
+        self.given.gradient.add(entry * self.shape.width, lanes)
 
-    def multiply(self) -> None:
+    def multiply(self, own: _Predictor) -> None:
         """scratch = x β + intercept. Past the end of the tile, the last row is repeated."""
         given, depth = self.given, self.shape.depth
 
@@ -188,17 +222,17 @@ class _Tile:
             starts = [each * given.num_features for each in rows]
 
             def for_feature(feature: Index, *sums: Lanes) -> list[Lanes]:
-                beta = self.parameter(feature)
+                beta = self.parameter(own.beta + feature)
                 pairs = zip(starts, sums, strict=True)
                 return [given.x.splat(start + feature) * beta + old for start, old in pairs]
 
-            intercepts = [self.parameter(given.num_features)] * depth
+            intercepts = [self.parameter(own.intercept)] * depth
             for k, eta in enumerate(self.loop((0, given.num_features, 1), for_feature, intercepts)):
-                given.scratch.store((row + k) * self.shape.width, eta)
+                given.scratch.store(own.cell(row + k), eta)
 
         self.loop((0, self.count, depth), for_rows)
 
-    def multiply_back(self) -> None:
+    def multiply_back(self, own: _Predictor) -> None:
         """gradient += x' scratch."""
         given, depth = self.given, self.shape.depth
 
@@ -206,7 +240,7 @@ class _Tile:
             features = [(feature + k).at_most(given.num_features - 1) for k in range(depth)]
 
             def for_row(row: Index, *sums: Lanes) -> list[Lanes]:
-                slope = given.scratch.load(row * self.shape.width)
+                slope = given.scratch.load(own.cell(row))
                 start, pairs = (
                     (self.first + row) * given.num_features,
                     zip(features, sums, strict=True),
@@ -215,33 +249,37 @@ class _Tile:
 
             for k, lanes in enumerate(self.loop((0, self.count, 1), for_row, [self.zero] * depth)):
                 # One turn, or none for a repeat of the last feature.
-                span = feature + k, features[k] + 1, 1
+                span = own.beta + feature + k, own.beta + features[k] + 1, 1
                 self.loop(span, lambda each, lanes=lanes: self.add_gradient(each, lanes))
 
         self.loop((0, given.num_features, depth), for_features)
 
 
 class _SparseTile(_Tile):
-    def multiply(self) -> None:
+    def multiply(self, own: _Predictor) -> None:
         given = self.given
 
         def for_entry(entry: Index, eta: Lanes) -> list[Lanes]:
-            return [given.x.splat(entry) * self.parameter(given.places.index(entry)) + eta]
+            return [
+                given.x.splat(entry) * self.parameter(own.beta + given.places.index(entry)) + eta
+            ]
 
         def for_row(row: Index) -> None:
-            (eta,) = self.loop(self._entries(row), for_entry, [self.parameter(given.num_features)])
-            given.scratch.store(row * self.shape.width, eta)
+            (eta,) = self.loop(self._entries(row), for_entry, [self.parameter(own.intercept)])
+            given.scratch.store(own.cell(row), eta)
 
         self.loop((0, self.count, 1), for_row)
 
-    def multiply_back(self) -> None:
+    def multiply_back(self, own: _Predictor) -> None:
         given = self.given
 
         def for_row(row: Index) -> None:
-            slope = given.scratch.load(row * self.shape.width)
+            slope = given.scratch.load(own.cell(row))
 
             def for_entry(entry: Index) -> None:
-                self.add_gradient(given.places.index(entry), given.x.splat(entry) * slope)
+                self.add_gradient(
+                    own.beta + given.places.index(entry), given.x.splat(entry) * slope
+                )
 
             self.loop(self._entries(row), for_entry)
 

@@ -13,8 +13,14 @@ import numpy as np
 import torch
 from llvmlite import ir
 
+from torchsmc.kernels.special import log_gamma
+
 # ln 2 in two parts. The first has so few bits that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4
+
+
+class Preamble(ir.IRBuilder):
+    """Writes ahead of a loop. Code that needs only its lanes goes there too, and so runs once."""
 
 
 class Lanes:
@@ -52,10 +58,10 @@ class Lanes:
     __radd__, __rmul__ = __add__, __mul__
 
     def __lt__(self, other: Any) -> "Mask":
-        return Mask(self, self.builder.fcmp_ordered("<", self.value, self.lift(other)))
+        return self._compare("<", other)
 
     def __gt__(self, other: Any) -> "Mask":
-        return Mask(self, self.builder.fcmp_ordered(">", self.value, self.lift(other)))
+        return self._compare(">", other)
 
     def lift(self, other: Any) -> Any:
         """The LLVM value of other lanes, or of a number in every lane."""
@@ -101,6 +107,12 @@ class Lanes:
         rest = x - power * _LN2_HIGH - power * _LN2_LOW
         scale = self.builder.shl(rounded._as_bits(), self._integers(fraction_bits))
         return rest._polynomial(np.exp, (-0.35, 0.35), 5, 11) * self._from_bits(scale)
+
+    def expm1(self) -> "Lanes":
+        near_zero = self * self._polynomial(_expm1_ratio, (-0.35, 0.35), 5, 11)
+        return (self.abs() < 0.35).select(near_zero, self.exp() - 1)
+
+    lgamma = log_gamma
 
     def log(self) -> "Lanes":
         builder, (fraction_bits, bias) = self.builder, self._layout
@@ -152,8 +164,13 @@ class Lanes:
         return total
 
     def _emit(self, instruction: str, *args: Any, **options: Any) -> "Lanes":
-        emit = getattr(self.builder, instruction)
-        return Lanes(self.builder, emit(*map(self.lift, args), **options))
+        builder = _innermost(self, *args)
+        return Lanes(builder, getattr(builder, instruction)(*map(self.lift, args), **options))
+
+    def _compare(self, operator: str, other: Any) -> "Mask":
+        builder = _innermost(self, other)
+        value = builder.fcmp_ordered(operator, self.value, self.lift(other))
+        return Mask(Lanes(builder, self.value), value)
 
     @property
     def _bits(self) -> int:
@@ -184,9 +201,13 @@ class Mask:
         self._like, self._value = like, value
 
     def select(self, then: Any, otherwise: Any) -> Lanes:
-        like = self._like
-        chosen = like.builder.select(self._value, like.lift(then), like.lift(otherwise))
-        return Lanes(like.builder, chosen)
+        like, builder = self._like, _innermost(self._like, then, otherwise)
+        return Lanes(builder, builder.select(self._value, like.lift(then), like.lift(otherwise)))
+
+
+def _innermost(*operands: Any) -> ir.IRBuilder:
+    builders = [each.builder for each in operands if isinstance(each, Lanes)]
+    return min(builders, key=lambda builder: isinstance(builder, Preamble))
 
 
 @cache
@@ -197,6 +218,10 @@ def _interpolate(function: Callable[..., Any], span: tuple[float, float], degree
 
 def _atanh_series(square: np.ndarray) -> np.ndarray:
     return 2 * np.arctanh(np.sqrt(square)) / np.sqrt(square)
+
+
+def _expm1_ratio(x: np.ndarray) -> np.ndarray:
+    return np.expm1(x) / x  # an odd degree has no node at zero
 
 
 def _erfcx_ratio(point: np.ndarray) -> np.ndarray:

@@ -46,6 +46,12 @@ def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tu
     return sums, gram
 
 
+def products(x: Tensor, rows: Tensor | None, weights: Tensor) -> Tensor:
+    """`weights @ X`, for `[any, rows]`, over these rows of x, or all."""
+    x = (x if rows is None else take(x, rows)).double()
+    return torch.cat([weights @ x, weights.sum(1, keepdim=True)], 1)
+
+
 def _tiles(x: Tensor) -> Iterator[Tensor]:
     for tile in split(x, max(1, _CELLS // x.shape[1])):
         yield torch.nn.functional.pad(tile.to_dense().double(), (0, 1), value=1.0)

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsmc.data.batch import take
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.design import map_rows
 from torchsmc.models.glm import design
@@ -16,7 +15,9 @@ from torchsmc.models.glm.family import Family
 from torchsmc.models.glm.rows import RegressionRows
 
 # A row is screened this many sds of its predictor out, which is as far as particles go.
-_REACH = 4.0
+REACH = 4.0
+# So scaled, roughness is the root mean square of the cubic term, |f‴| sd³ / √6.
+CUBIC_SCALE = 2 / 6**0.5 / (REACH**2 - 1)
 # What roughness a row has for its leverage alone. Saturated rows look flat until the posterior
 # moves; this puts them apart from the rest, yet under what is ever kept for certain.
 _LEVERAGE_ROUGHNESS = 1e-3
@@ -28,7 +29,7 @@ class Layout:
     Args:
         coefficients: Their columns, with any intercept last.
         others: The columns of the family's parameters.
-        to_extras: From those columns, `[..., others]`, to the family's arguments.
+        to_extras: From those columns, `[points, others]`, to `[extras, points]`.
         factor: Of the posterior's covariance, if it is known.
     """
 
@@ -37,7 +38,7 @@ class Layout:
         num_features: int,
         coefficients: Tensor,
         others: Tensor,
-        to_extras: Callable[[Tensor], list[Tensor]],
+        to_extras: Callable[[Tensor], Tensor],
         centre: Tensor,
         factor: Tensor | None,
     ) -> None:
@@ -51,11 +52,37 @@ class Layout:
         """A lower factor of the coefficients' covariance."""
         if self.factor is None:
             return None
-        rows = self.factor[self.coefficients]
-        square = rows[:, : len(rows)]
-        if rows.triu(1).any():  # the coefficients are not the first parameters
-            square = torch.linalg.qr(rows.T, "r").R.T
+        square = lower_factor(self.factor[self.coefficients])
         return torch.nn.functional.pad(square, (0, self._padding) * 2)
+
+    @cached_property
+    def extras(self) -> Tensor:
+        return self.to_extras(self.centre[self.others][None])[:, 0]
+
+    @cached_property
+    def chain_rule(self) -> tuple[Tensor, Tensor]:
+        """The extras' first and second derivatives in their columns: `[extras, others, ...]`."""
+        with torch.enable_grad():
+            # Copy (i, j) yields extra i's gradient, and then line j of its Hessian.
+            shape = len(self.extras), len(self.others), len(self.others)
+            copies = self.centre[self.others].expand(shape).clone().requires_grad_()
+            values = self.to_extras(copies.flatten(0, 1)).unflatten(1, shape[:2])
+            (first,) = torch.autograd.grad(values.diagonal().sum(), copies, create_graph=True)
+            lines = first.diagonal(0, 1, 2).sum() + 0 * copies.sum()  # a map may be linear
+            return first.detach()[:, 0], torch.autograd.grad(lines, copies)[0]
+
+    @cached_property
+    def far_extras(self) -> tuple[Tensor, Tensor, Tensor]:
+        """At `REACH` typical steps up and down, and their rate of change along that step."""
+        assert self.factor is not None
+        step, centre = lower_factor(self.factor[self.others]).sum(1), self.centre[self.others]
+        above, below = self.to_extras(torch.stack([centre + REACH * step, centre - REACH * step])).T
+        return above, below, self.chain_rule[0] @ step
+
+
+def lower_factor(rows: Tensor) -> Tensor:
+    """A square lower factor of `rows @ rows.T`."""
+    return torch.linalg.qr(rows.T, "r").R.T if rows.triu(1).any() else rows[:, : len(rows)]
 
 
 @dataclass(frozen=True)
@@ -77,108 +104,72 @@ class _Terms:
         if not self.is_averaged:
             return [formula(eta, *given) for formula in formulas]
         sd = variance.sqrt()
-        step, reach = _node_offset(sd), _REACH * sd
+        step = node_offset(sd)
         value, slope, curvature = (
             (f(eta - step, *given) + f(eta + step, *given)) * 0.5 for f in formulas
         )
-        below = family.slope(eta - reach, *given) - slope + curvature * reach
-        above = family.slope(eta + reach, *given) - slope - curvature * reach
-        # So scaled, it is the root mean square of the cubic term, |f‴| sd³ / √6.
-        roughness = below.abs().maximum(above.abs()) * sd * (2 / 6**0.5 / (_REACH**2 - 1))
+        below, above = (family.slope(eta + sd * reach, *given) for reach in (-REACH, REACH))
+        roughness = departure(below, above, slope, curvature, sd)
         return [value - curvature * step.square() * 0.5, slope, curvature, roughness]
 
 
-def _node_offset(sd: Tensor) -> Tensor:
+def node_offset(sd: Tensor) -> Tensor:
     return sd.clamp_max(1)  # beyond that, two points no longer stand for a normal
 
 
+def departure(below: Tensor, above: Tensor, slope: Tensor, curvature: Tensor, sd: Tensor) -> Tensor:
+    """Roughness, from the slopes at `REACH` sds on either side."""
+    rise = curvature * sd * REACH
+    return (below - slope + rise).abs().maximum((above - slope - rise).abs()) * sd * CUBIC_SCALE
+
+
+def weighted_roughness(roughness: Tensor, sd: Tensor, weights: Tensor | None) -> Tensor:
+    roughness = roughness if weights is None else roughness * weights.abs()
+    return roughness.add(sd.clamp_max(1).pow_(3), alpha=_LEVERAGE_ROUGHNESS)
+
+
+def picked(terms: Tensor, own: Tensor | None, rows: Tensor | None, more: Tensor | None) -> Tensor:
+    """These rows, on the last axis, times the batch's own weights and any more."""
+    terms = terms if own is None else terms * own
+    terms = terms if rows is None else terms.index_select(-1, rows)
+    return terms if more is None else terms * more
+
+
+def evaluate(formula: Any, columns: list[Tensor], numbers: Tensor, num_outputs: int) -> Tensor:
+    """`[outputs, rows]`, by a kernel or by its torch twin."""
+    if compiled_for(*columns):
+        return map_rows(formula, columns, numbers, num_outputs)
+    return torch.stack(torch.broadcast_tensors(*formula(columns, list(numbers))))
+
+
 class RegressionExpansion:
+    """For a family with no parameters of its own."""
+
     def __init__(self, family: Family, rows: RegressionRows, layout: Layout) -> None:
         self._family, self._layout = family, layout
         self._x, self._y, self._weights = rows.x, rows.y.double(), rows.weights
         self._eta, self._variances = design.predictors(rows.x, layout.beta, layout.spread)
         if rows.offset is not None:
             self._eta += rows.offset
-        self._others = layout.centre[layout.others]
-        self._extras = layout.to_extras(self._others)
-        formula = _Terms(family, layout.factor is not None)
-        columns = [self._eta, self._variances, *torch.atleast_2d(self._y)]
-        if compiled_for(self._eta):
-            numbers = self._eta.new_tensor(self._extras)
-            self._terms = map_rows(formula, columns, numbers, 3 + formula.is_averaged)
-        else:
-            self._terms = torch.stack(torch.broadcast_tensors(*formula(columns, self._extras)))
+        self._terms = self._expand()
         self._terms[0] += family.log_constant(self._y)
 
     @cached_property
     def roughness(self) -> Tensor:
-        result, sd = self._terms[3], self._variances.sqrt()
-        if self._family.parameters:
-            result = result + self._roughness_in_extras(sd)
-        if self._weights is not None:
-            result = result * self._weights.abs()
-        return result.add(sd.clamp_max_(1).pow_(3), alpha=_LEVERAGE_ROUGHNESS)
+        return weighted_roughness(self._terms[3], self._variances.sqrt(), self._weights)
 
     def total(self, rows: Tensor | None, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        def pick(terms: Tensor) -> Tensor:
-            terms = terms if self._weights is None else terms * self._weights
-            terms = terms if rows is None else terms.index_select(0, rows)
-            return terms if weights is None else terms * weights
-
-        layout, (value, slope, curvature) = self._layout, map(pick, self._terms[:3])
+        value, slope, curvature = (picked(t, self._weights, rows, weights) for t in self._terms[:3])
+        layout = self._layout
         size, columns = len(layout.coefficients), layout.coefficients
         sums, gram = design.moments(self._x, rows, slope, curvature)
         gradient = torch.zeros_like(layout.centre)
         hessian = gradient.new_zeros(len(gradient), len(gradient))
         gradient[columns], hessian[columns[:, None], columns] = sums[:size], gram[:size, :size]
-        x = self._x if rows is None or not self._in_extras else take(self._x, rows)
-        for other, (first, mixed, second) in zip(layout.others, self._in_extras, strict=True):
-            gradient[other] = pick(first).sum()
-            hessian[other, layout.others] = torch.stack([pick(each).sum() for each in second])
-            cross = torch.cat(
-                [(pick(mixed)[None] @ x.double())[0], pick(mixed).sum(0, keepdim=True)]
-            )
-            hessian[other, columns] = hessian[columns, other] = cross[:size]
         return value.sum(), gradient, hessian
 
-    @cached_property
-    def _in_extras(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """For each: every row's derivative in it, in it and η, and in it and all extras."""
-        if not len(self._others):
-            return []
-        with torch.enable_grad():
-            # Each row has its own copy of the parameters, so that autograd keeps the rows apart.
-            others = self._others.repeat(len(self._eta), 1).requires_grad_()
-            step = _node_offset(self._variances.sqrt())
-            nodes = (
-                self._eta[None]
-                if self._layout.factor is None
-                else torch.stack([self._eta - step, self._eta + step])
-            )
-            nodes = nodes.clone().requires_grad_()
-            values = self._family.log_density(
-                nodes, self._y.clone(), *self._layout.to_extras(others)
-            )
-            (firsts,) = torch.autograd.grad(values.mean(0).sum(), others, create_graph=True)
-            found = [
-                torch.autograd.grad(
-                    first.sum(), [nodes, others], retain_graph=True, materialize_grads=True
-                )
-                for first in firsts.T
-            ]
-        pairs = zip(firsts.detach().T, found, strict=True)
-        return [(first, mixed.sum(0), second.T) for first, (mixed, second) in pairs]
-
-    def _roughness_in_extras(self, sd: Tensor) -> Tensor:
-        """The cubic terms that hold one, two or three of them."""
-        assert self._layout.factor is not None
-        family, sds = self._family, self._layout.factor[self._layout.others].norm(dim=1)
-        above, below = (
-            (self._eta, self._y, *self._layout.to_extras(self._others + step))
-            for step in (sds, -sds)
-        )
-        central = family.slope(self._eta, self._y, *self._extras)
-        one = (family.curvature(*above) - family.curvature(*below)).abs() * sd.square() / 4
-        two = (family.slope(*above) + family.slope(*below) - 2 * central).abs() * sd / 2
-        three = (family.log_density(*above) - family.log_density(*below)).abs() * sds.max() ** 2
-        return one + two + three
+    def _expand(self) -> Tensor:
+        """Each row's value, slope and curvature in η, and then whatever else its class needs."""
+        formula = _Terms(self._family, self._layout.factor is not None)
+        columns = [self._eta, self._variances, *torch.atleast_2d(self._y)]
+        return evaluate(formula, columns, self._eta[:0], 3 + formula.is_averaged)

@@ -1,13 +1,16 @@
-"""A family of regression: a row's log density, and its derivatives in the linear predictor η."""
+"""A family of regression: a row's log density, given its linear predictor η."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from numbers import Integral
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
 from torchsmc.data.batch import refuse
+from torchsmc.kernels.jets import Jet
 
 
 @dataclass(frozen=True)
@@ -16,12 +19,17 @@ class Family(ABC):
 
     The density and its derivatives are run on tensors and on `kernels.lanes.Lanes`, so they keep
     to what that can follow. `extras` are the family's own parameters, one number to an argument.
-    A response with several columns comes as a sequence of them.
+    A response with several columns comes as a sequence of them. Derivatives are taken by `Jet`.
+    A family with no parameters writes out `slope` and `curvature`, which compiles faster.
     """
 
     #: The names of the parameters beyond the coefficients.
     parameters: ClassVar[tuple[str, ...]] = ()
     response_columns: ClassVar[int] = 1
+    #: Whether η is a sequence of linear predictors.
+    has_many_predictors: ClassVar[bool] = False
+    #: If not zero, y is a class, and its row gets only this many extras, from the y-th on.
+    window: ClassVar[int] = 0
     #: Whether the log density is concave in η, so that Newton's method finds the only mode.
     is_log_concave: ClassVar[bool] = True
     #: The precision that the formulas need. None follows the rows.
@@ -35,17 +43,50 @@ class Family(ABC):
         """The terms that hold no parameter, which a kernel need not repeat for each particle."""
         return 0.0
 
-    @abstractmethod
-    def slope(self, eta: Tensor, y: Tensor, *extras: Any) -> Tensor: ...
+    def slope(self, eta: Tensor, y: Tensor, *extras: Any) -> Tensor:
+        return self.jet(eta, y, extras, 1)[0,]
 
-    @abstractmethod
-    def curvature(self, eta: Tensor, y: Tensor, *extras: Any) -> Tensor: ...
+    def curvature(self, eta: Tensor, y: Tensor, *extras: Any) -> Tensor:
+        return self.jet(eta, y, extras, 2)[0, 0]
+
+    def gradient(self, eta: Tensor, y: Tensor, *extras: Any) -> list[Tensor]:
+        """The log density, and then its derivative in η and in each extra."""
+        if not extras:
+            return [self.log_density(eta, y), self.slope(eta, y)]
+        jet = self.jet(eta, y, extras, 1)
+        return [jet.value, *(jet[k,] for k in range(1 + len(extras)))]
+
+    def jet(self, eta: Tensor, y: Tensor, extras: Sequence[Any], order: int) -> Jet:
+        """The log density with its derivatives. Variable 0 is η, and the extras follow."""
+        variables: Any = Jet.variables([eta, *extras], order)
+        response: Any = Jet(y) if self.response_columns == 1 else [Jet(column) for column in y]
+        return cast(Jet, self.log_density(variables[0], response, *variables[1:]))
+
+    def extras(self, values: Tensor) -> Tensor:
+        """The extras, from the entries of its parameters. Both are on axis 0."""
+        return values
 
     @abstractmethod
     def mean(self, eta: Tensor, *extras: Any) -> Tensor: ...
 
     def check(self, y: Tensor) -> None:  # noqa: B027
         """Refuse finite values that the family cannot produce."""
+
+
+@dataclass(frozen=True)
+class Classes(Family, ABC):
+    """A family whose y is a class, numbered from 0."""
+
+    num_classes: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.num_classes, Integral) or self.num_classes < 2:
+            raise ValueError(f"num_classes must be an integer above 1, got {self.num_classes!r}")
+
+    def check(self, y: Tensor) -> None:
+        level = y.double()
+        bad = (level < 0) | (level >= self.num_classes) | (level != level.floor())
+        refuse(bad, y, f"is not a class: they are numbered from 0 to {self.num_classes - 1}")
 
 
 def check_binary(y: Tensor) -> None:

@@ -1,19 +1,17 @@
 """Linear regression."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, HalfCauchy
 
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.data.batch import Batch
+from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.glm import design
-from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel
+from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
 from torchsmc.models.glm.family import Family
 
 DEFAULT_SIGMA_PRIOR = HalfCauchy(torch.full((), 2.5, device="cpu"))
-_LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
 
 class Gaussian(Family):
@@ -21,7 +19,7 @@ class Gaussian(Family):
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         (sigma,) = extras
-        return ((y - eta) / sigma).square() * -0.5 - (sigma.log() + _LOG_SQRT_2PI)
+        return ((y - eta) / sigma).square() * -0.5 - (sigma.log() + LOG_SQRT_2PI)
 
     def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         return (y - eta) / extras[0].square()
@@ -64,13 +62,8 @@ class LinearRegression(GeneralizedLinearModel):
         intercept_prior: Distribution | None = None,
         sigma_prior: Distribution = DEFAULT_SIGMA_PRIOR,
     ) -> None:
-        super().__init__(
-            num_features,
-            intercept=intercept,
-            prior=prior,
-            intercept_prior=intercept_prior,
-            _others={"sigma": sigma_prior},
-        )
+        priors = coefficient_priors(num_features, intercept, prior, intercept_prior)
+        super().__init__(num_features, priors | {"sigma": sigma_prior})
 
     def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
         if count_particles(theta) < 4 * self.num_features:
@@ -92,7 +85,7 @@ class LinearRegression(GeneralizedLinearModel):
             "intercept": pull[:, -1],
             "sigma": (squares - count) / sigma,
         }
-        value = -squares / 2 - count * (sigma.log() + _LOG_SQRT_2PI)
+        value = -squares / 2 - count * (sigma.log() + LOG_SQRT_2PI)
         return value, {name: slope for name, slope in slopes.items() if name in theta}
 
     def _moments(self, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:

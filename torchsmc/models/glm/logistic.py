@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.base import PlainRegression
 from torchsmc.models.glm.family import Family, check_binary, signs
 
 
@@ -27,7 +27,7 @@ class Logistic(Family):
         return eta.sigmoid()
 
 
-class LogisticRegression(GeneralizedLinearModel):
+class LogisticRegression(PlainRegression):
     """P(y = 1) = 1 / (1 + exp(-x·beta - intercept)). Labels are 0/1, ±1 or bool.
 
     Args:

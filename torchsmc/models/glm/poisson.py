@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.base import PlainRegression
 from torchsmc.models.glm.family import Family, check_counts
 
 
@@ -26,7 +26,7 @@ class Poisson(Family):
         return eta.exp()
 
 
-class PoissonRegression(GeneralizedLinearModel):
+class PoissonRegression(PlainRegression):
     """y ~ Poisson(exp(x·beta + intercept)).
 
     Args:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.base import PlainRegression
 from torchsmc.models.glm.family import Family, check_binary, signs
 
 
@@ -33,7 +33,7 @@ def _hazard(margin: Tensor) -> Tensor:
     return math.sqrt(2 / math.pi) / torch.special.erfcx(margin * -math.sqrt(0.5))
 
 
-class ProbitRegression(GeneralizedLinearModel):
+class ProbitRegression(PlainRegression):
     """P(y = 1) = Φ(x·beta + intercept). Labels are 0/1, ±1 or bool.
 
     Args:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Exponential, Laplace
 
 from torchsmc.core.model import Theta
-from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel
+from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
 from torchsmc.models.glm.logistic import Logistic
 
 
@@ -51,13 +51,8 @@ class SparseLogisticRegression(GeneralizedLinearModel):
             raise ValueError(f"gamma must be a positive number, got {gamma}")
         marginal = Laplace(torch.zeros((), device="cpu"), torch.tensor(gamma**-0.5, device="cpu"))
         tau = Exponential(torch.full((max(num_features, 0),), gamma / 2, device="cpu"))
-        super().__init__(
-            num_features,
-            intercept=intercept,
-            prior=marginal,
-            intercept_prior=intercept_prior,
-            _others={"tau": tau} if hierarchical else {},
-        )
+        priors = coefficient_priors(num_features, intercept, marginal, intercept_prior)
+        super().__init__(num_features, priors | ({"tau": tau} if hierarchical else {}))
 
     def log_prior(self, theta: Theta) -> Tensor:
         terms = {name: prior.log_prob(theta[name]) for name, prior in self.priors.items()}

@@ -1,0 +1,129 @@
+"""Forward-mode derivatives of the torch code that `Lanes` can follow, up to the second.
+
+A jet's parts are tensors or lanes, so a formula's derivatives compile as the formula does.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from torch.nn.functional import logsigmoid
+
+from torchsmc.kernels.special import log_gamma
+
+#: By the sorted variables that they are taken in: `(0,)`, or `(0, 2)`. Zeros are left out.
+Derivatives = dict[tuple[int, ...], Any]
+
+
+class Jet:
+    """A value with its derivatives. It mixes with other jets and with Python's numbers."""
+
+    def __init__(self, value: Any, derivatives: Derivatives | None = None, order: int = 2) -> None:
+        self.value, self.derivatives, self.order = value, derivatives or {}, order
+
+    @staticmethod
+    def variables(values: Sequence[Any], order: int) -> list["Jet"]:
+        return [Jet(value, {(k,): 1.0}, order) for k, value in enumerate(values)]
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+        return getattr(args[0], function.__name__)()
+
+    def __getitem__(self, variables: tuple[int, ...]) -> Any:
+        """A derivative, or for no variables the value, as a tensor or lanes."""
+        found = self.derivatives.get(variables, 0.0) if variables else self.value
+        return self.value * 0 + found if isinstance(found, float) else found
+
+    def __add__(self, other: Any) -> "Jet":
+        other = _lift(other)
+        terms = [*self.derivatives.items(), *other.derivatives.items()]
+        return Jet(self.value + other.value, _collect(terms), min(self.order, other.order))
+
+    def __mul__(self, other: Any) -> "Jet":
+        other = _lift(other)
+        order = min(self.order, other.order)
+        terms = [(key, _times(part, other.value)) for key, part in self.derivatives.items()]
+        terms += [(key, _times(part, self.value)) for key, part in other.derivatives.items()]
+        for i, left in self._slopes() if order > 1 else ():
+            for j, right in other._slopes():
+                terms += [((min(i, j), max(i, j)), _times(left, right))] * (1 + (i == j))
+        return Jet(self.value * other.value, _collect(terms), order)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Jet":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Jet":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Jet":
+        return -self + other
+
+    def __truediv__(self, other: Any) -> "Jet":
+        return self * (1 / other)
+
+    def __rtruediv__(self, other: Any) -> "Jet":
+        inverse = 1 / self.value
+        slope = -inverse.square()
+        return self._chain(inverse, lambda: (slope, slope * inverse * -2)) * other
+
+    def square(self) -> "Jet":
+        return self._chain(self.value.square(), lambda: (self.value * 2, 2.0))
+
+    def exp(self) -> "Jet":
+        value = self.value.exp()
+        return self._chain(value, lambda: (value, value))
+
+    def expm1(self) -> "Jet":
+        return self._chain(self.value.expm1(), lambda: [self.value.exp()] * 2)
+
+    def log(self) -> "Jet":
+        return self._chain(self.value.log(), lambda: _of_log(self.value))
+
+    def log1p(self) -> "Jet":
+        return self._chain(self.value.log1p(), lambda: _of_log(self.value + 1))
+
+    def log_sigmoid(self) -> "Jet":
+        def derivatives() -> tuple[Any, Any]:
+            small = (-self.value.abs()).sigmoid()
+            return (-self.value).sigmoid(), small * (small - 1)
+
+        return self._chain(logsigmoid(self.value), derivatives)
+
+    lgamma = log_gamma
+
+    def _slopes(self) -> list[tuple[int, Any]]:
+        return [(key[0], part) for key, part in self.derivatives.items() if len(key) == 1]
+
+    def _chain(self, value: Any, derivatives: Callable[[], Sequence[Any]]) -> "Jet":
+        """A function of this jet, from its value and its first two derivatives."""
+        if not self.derivatives:
+            return Jet(value)
+        first, second = derivatives()
+        terms = [(key, _times(part, first)) for key, part in self.derivatives.items()]
+        for i, left in self._slopes() if self.order > 1 else ():
+            scaled = _times(left, second)
+            terms += [((i, j), _times(scaled, right)) for j, right in self._slopes() if i <= j]
+        return Jet(value, _collect(terms), self.order)
+
+
+def _lift(value: Any) -> Jet:
+    return value if isinstance(value, Jet) else Jet(float(value))
+
+
+def _of_log(x: Any) -> tuple[Any, Any]:
+    inverse = 1 / x
+    return inverse, -inverse.square()
+
+
+def _times(left: Any, right: Any) -> Any:
+    if isinstance(left, float) and left == 1:
+        return right
+    return left if isinstance(right, float) and right == 1 else left * right
+
+
+def _collect(terms: Iterable[tuple[tuple[int, ...], Any]]) -> Derivatives:
+    sums: Derivatives = {}
+    for key, term in terms:
+        sums[key] = sums[key] + term if key in sums else term
+    return sums
