@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from tests.support import KnownNoise, line_rows, logistic_rows, make_filter
+from tests.support import KnownNoise, Sign, line_rows, logistic_rows, make_filter, turning_rows
 from torchsmc import InferenceWarning
 from torchsmc.models import LatentClassMixture, LogisticRegression
 from torchsmc.rejuvenators import AdaptiveBatchGibbs
@@ -45,6 +45,9 @@ def fit_all(folder):
     fit("gibbs", classes, shard(ITEMS, 2), rejuvenator=AdaptiveBatchGibbs())
     fit("gibbs-empty", classes, shard(ITEMS, 0), rejuvenator=AdaptiveBatchGibbs())
     fit("whole", KnownNoise(), shard(line_rows(20_000), 9000))
+    fit(
+        "late-mode", Sign(), shard(turning_rows(3000, 9000, 0), 0), num_particles=100, shuffle=False
+    )
 
     def cut_short(posterior):
         return "within_step" in posterior.info and posterior.num_rows > 1000

@@ -5,10 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import stats
 from scipy.special import logsumexp
 from torch.distributions import Bernoulli, HalfCauchy, Normal
 
 import torchsmc
+from torchsmc.core.space import Space
+from torchsmc.data.ledger import Ledger
+from torchsmc.density.rows import Context
+from torchsmc.density.target import Prior, Target
+from torchsmc.runtime.ranks import Ranks
 
 # Two-sided, 7e-6 for each number compared: about 1% over the whole suite.
 Z = 4.5
@@ -132,3 +138,36 @@ def assert_identical(first, second):
     assert all(torch.equal(first.draws[name], second.draws[name]) for name in first.draws)
     assert torch.equal(first.log_weights, second.log_weights)
     assert (first.log_evidence, first.accesses) == (second.log_evidence, second.accesses)
+
+
+def prior_as_target(model, **options):
+    space = Space(model)
+    return Target(Context(space, Ledger(), Ranks()), [(1.0, Prior(space))], **options)
+
+
+class Sign(torchsmc.Model):
+    """y ~ N(a², 1) and z ~ N(a / 20, 1): a few z say little about the sign, and many decide it."""
+
+    def __init__(self):
+        super().__init__({"a": Normal(0.0, 1.0)})
+
+    def log_prob(self, theta, batch):
+        a, (y, z) = theta["a"][:, None], batch
+        return Normal(a * a, 1.0).log_prob(y) + Normal(a / 20, 1.0).log_prob(z)
+
+    def answer(self, y, z):
+        """The share of positive a, and the log evidence."""
+        a = np.linspace(-3, 3, 60_001)
+        y, z = y.double().numpy(), z.double().numpy()
+        log_joint = stats.norm.logpdf(a) + stats.norm.logpdf([y, z]).sum()
+        log_joint += a * a * y.sum() + a / 20 * z.sum() - len(y) * (a**4 + a * a / 400) / 2
+        weights = np.exp(log_joint - log_joint.max())
+        return weights[a > 0].sum() / weights.sum(), log_joint.max() + np.log(weights.sum() * 1e-4)
+
+
+def turning_rows(first, then, seed):
+    """`first` rows that favour a = 2, and `then` rows that favour a = -2."""
+    y, z = np.random.default_rng(seed).standard_normal((2, first + then))
+    z[:first] += 0.2 - z[:first].mean()
+    z[first:] += -0.2 - z[first:].mean()
+    return torch.tensor(y + 4), torch.tensor(z)

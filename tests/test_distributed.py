@@ -16,12 +16,14 @@ from tests.distributed_job import ITEMS
 from tests.support import (
     Answer,
     KnownNoise,
+    Sign,
     assert_identical,
     assert_matches,
     chained_evidence_sd,
     line_rows,
     logistic_rows,
     make_filter,
+    turning_rows,
 )
 from torchsmc import Posterior
 from torchsmc.models import LatentClassMixture, LogisticRegression
@@ -71,6 +73,13 @@ def result(folder, name, model):
 
 def test_all_ranks_leave_a_long_step_together(folder):
     assert 1000 < result(folder, "stopped", KnownNoise()).num_rows < 20_000
+
+
+def test_late_mode_is_found_though_a_rank_has_no_rows(folder):
+    posterior = result(folder, "late-mode", Sign())
+    assert posterior.draws["a"].max() < 0
+    expected = Sign().answer(*turning_rows(3000, 9000, 0))[1]
+    assert posterior.log_evidence == pytest.approx(expected, abs=0.1)
 
 
 @pytest.mark.parametrize("name", ["uneven", "empty"])

@@ -96,10 +96,16 @@ def test_collapsed_importance_sampler_warns():
         make_filter(KnownNoise(), ess_threshold=0).fit(line_rows(500))
 
 
-def test_more_dimensions_than_particles_is_survived():
+def test_more_dimensions_than_particles_is_right_or_warns():
     rows, model = line_rows(200, 20), KnownNoise(20)
-    posterior = make_filter(model, 16).fit(rows)
-    assert_matches(posterior, model.answer(*rows)._replace(log_evidence=None), draws=8)
+    answer, posterior = model.answer(*rows), make_filter(model, 16).fit(rows)
+    standard = (posterior.draws["beta"].numpy() - answer.mean) / answer.sd
+    # Pooled over 16 draws of 20 nearly independent coefficients, of which half are credited.
+    assert abs(standard.std(0, ddof=1).mean() - 1) < 4.5 / (2 * 160) ** 0.5
+    assert abs(standard.mean(0)).max() < 4.5 / 8**0.5
+    assert posterior.log_evidence == pytest.approx(answer.log_evidence, abs=0.5)
+    with pytest.warns(InferenceWarning, match="too few for 20 parameters"):
+        make_filter(model, 30, surrogate=False).fit(line_rows(20, 20))
 
 
 @pytest.mark.parametrize(

@@ -187,7 +187,8 @@ class Model(nn.Module):
         # Priors are cheap, so they stay float64 whatever the precision of the likelihood.
         def place(tensor: Tensor) -> Tensor:
             dtype = torch.float64 if tensor.is_floating_point() else tensor.dtype
-            return tensor.detach().to(self.device, dtype)
+            with torch.inference_mode(False):  # autograd refuses a tensor that was made in it
+                return tensor.detach().to(self.device, dtype, copy=tensor.is_inference())
 
         if self._has_new_priors():
             self._departures |= {"priors"}

@@ -28,6 +28,15 @@ class Factor(Protocol):
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
+class Proposal(Protocol):
+    """A normalised density."""
+
+    def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+        """Draws, and their `log_prob`."""
+
+    def log_prob(self, points: Tensor, /) -> Tensor: ...
+
+
 class Geometry(NamedTuple):
     """A Gaussian that has about the shape of a target with one mode."""
 
@@ -70,9 +79,10 @@ class Target:
         factors: list[tuple[float, Factor]],
         reference: Tensor | None = None,
         geometry: Geometry | None = None,
+        cover: Proposal | None = None,
     ) -> None:
         #: The target's rough shape, if that is known apart from the cloud.
-        self.geometry = geometry
+        self.geometry, self._cover = geometry, cover
         self._context, self._space = context, context.space
         self._factors = [(power, factor) for power, factor in factors if power > 0]
         self._reference = reference
@@ -103,6 +113,9 @@ class Target:
         """All that changes with a parameter that the likelihood ignores. It costs no sweep."""
         factors = [pair for pair in self._factors if not isinstance(pair[1], Rows)]
         return Target(self._context, factors, self._reference).log_prob(positions)
+
+    def _in_any_labelling(self) -> "Target":
+        return Target(self._context, self._factors)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient is NaN where the model has none. It costs one sweep."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.runtime import private, rng
 from torchsmc.runtime.linalg import robust_cholesky, sharpen, whiten
 
@@ -50,7 +51,6 @@ class Ellipsoid:
         return torch.addmm(self.mean, standard, self.factor.T), self._log_density(standard)
 
     def log_prob(self, points: Tensor) -> Tensor:
-        """Up to a constant that depends only on the dimension."""
         return self._log_density(whiten(points - self.mean, self.factor))
 
     def _log_density(self, standard: Tensor) -> Tensor:
@@ -59,7 +59,9 @@ class Ellipsoid:
 
     @cached_property
     def _log_volume(self) -> Tensor:
-        return self.factor.diagonal().log().sum()
+        half, dimension = self.freedom / 2, len(self.mean)
+        ball = math.lgamma(half) - math.lgamma(half + dimension / 2)
+        return self.factor.diagonal().log().sum() + ball + dimension / 2 * math.log(math.tau * half)
 
 
 def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
@@ -75,6 +77,10 @@ class Mixture:
 
     log_weights: Tensor
     parts: list[Ellipsoid]
+
+    @staticmethod
+    def of(part: Ellipsoid) -> "Mixture":
+        return Mixture(part.mean.new_zeros(1), [part])
 
     @staticmethod
     def size_for(num_points: int, dimension: int) -> int:
@@ -102,7 +108,7 @@ class Mixture:
             log_scales = sizes.log() - factors.diagonal(0, 1, 2).log().sum(1)
             shares = (log_scales[:, None] - distances.sum(1) / 2).softmax(0)
         if not shares.isfinite().all():
-            return Mixture(points.new_zeros(1), [whole])
+            return Mixture.of(whole)
         parts = [
             Ellipsoid(whole.mean + mean * scale, factor * scale[:, None])
             for mean, factor in zip(means, factors, strict=True)
@@ -120,6 +126,9 @@ class Mixture:
     def log_prob(self, points: Tensor) -> Tensor:
         parts = torch.stack([part.log_prob(points) for part in self.parts])
         return (parts + self.log_weights[:, None]).logsumexp(0)
+
+    def log_prob_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return value_and_gradient(self.log_prob, points)
 
 
 def _seed_shares(points: Tensor, size: int, generator: Generator) -> Tensor:

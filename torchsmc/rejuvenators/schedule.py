@@ -51,6 +51,9 @@ def automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
     """Cheap global proposals while they work, and local ones in between when they do not."""
     num_particles, dimension = walkers.positions.shape
     walkers.use_scores = scores_help(num_particles, dimension)
+    for _ in range(3):
+        if walkers.cover_acceptance > _GOOD_ACCEPTANCE:
+            yield walkers.from_cover()
     acceptance = 0.0
     for _ in range(12 if walkers.can_fit_ellipsoids else 0):
         yield (acceptance := walkers.independent())
@@ -64,6 +67,9 @@ def automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
         for _ in range(8 if walkers.prior_acceptance > _GOOD_ACCEPTANCE / 2 else 1):
             if walkers.prior_acceptance > _USELESS_ACCEPTANCE:
                 yield walkers.from_prior()
+        for _ in range(3 if walkers.cover_acceptance > _GOOD_ACCEPTANCE else 1):
+            if walkers.cover_acceptance > _USELESS_ACCEPTANCE:
+                yield walkers.from_cover()
         if lap % 10 == 0 and walkers.can_fit_ellipsoids:
             yield (acceptance := walkers.independent())
             jump = walkers.independent

@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.density.cloud import Cloud
-from torchsmc.density.target import Geometry, Target
+from torchsmc.density.target import Geometry, Proposal, Target
 from torchsmc.rejuvenators.funnel import Funnel
 from torchsmc.rejuvenators.hamiltonian import (
     POINTS_PER_DIMENSION,
@@ -58,6 +58,7 @@ class Walkers:
         self.num_hamiltonian_steps = 0
         #: The best that a fitted proposal has had.
         self.fresh_acceptance = 0.0
+        self.cover_acceptance = float(target._cover is not None)
         self._scores: Tensor | None = None
         self._visited: list[tuple[Tensor, Tensor]] = []
         #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.
@@ -137,6 +138,12 @@ class Walkers:
         """Fresh draws from a mixture fitted to the cloud."""
         return self._draw_afresh(self._mixtures)
 
+    def from_cover(self) -> float:
+        """Fresh draws from the modes that a search has found."""
+        assert self._target._cover is not None
+        self.cover_acceptance = self._draw_afresh([self._target._cover] * len(self._sizes))
+        return self.cover_acceptance
+
     @property
     def prior_acceptance(self) -> float:
         """How well `from_prior` last did. Only tempered steps trust a model's prior draws."""
@@ -199,7 +206,7 @@ class Walkers:
             self.cost += _GRADIENT_COST
         return self._scores
 
-    def _draw_afresh(self, proposals: Sequence[Ellipsoid | Mixture]) -> float:
+    def _draw_afresh(self, proposals: Sequence[Proposal]) -> float:
         cached_for, cached_at, backward = self._backward
         if cached_for is not proposals or cached_at is not self.positions:
             groups = zip(proposals, self.positions.split(self._sizes), strict=True)

@@ -70,11 +70,13 @@ def start_at_mode(engine: Engine) -> Stages:
     yield from equalise(engine, engine.surrogate)
 
 
-def refold(engine: Engine, rows: Rows) -> Generator[Stage, None, bool]:
-    """Fold all rows again about their posterior mode, and bring the cloud there."""
+def refold(engine: Engine, rows: Rows, near: Tensor | None = None) -> Generator[Stage, None, bool]:
+    """Fold all rows again about the mode near a point or the cloud, and bring the cloud there."""
     surrogate, cloud = engine.state.surrogate, engine.state.cloud
     old: list[Factor] = [engine.prior, *engine.surrogate]
-    if surrogate.geometry is not None:
+    if near is not None:
+        mode = laplace.find_mode(engine, [rows], near)
+    elif surrogate.geometry is not None:
         mode = laplace.find_mode(engine, [rows], surrogate.geometry.mean, rows.num_rows)
     elif bridge_to_gaussian(engine, engine.target(untempered(old))).overlap < _MIN_GAUSSIAN_OVERLAP:
         return False  # one mode cannot stand for a cloud of another shape, which may have several

@@ -39,6 +39,13 @@ def find_problems(state: State, posterior: Posterior, space: Space, by_gibbs: bo
             f"the {len(cloud):,} particles are worth only about {independent:.0f} independent "
             "draws (their ESS, less shared ancestry): use more particles or more moves"
         )
+    # The default fit checks its evidence by a bridge, and warns if it cannot.
+    is_unchecked = not (state.surrogate.finished or by_gibbs) and state.evidence_variance > 0.25**2
+    if is_unchecked and len(cloud) <= 2 * space.dimension:
+        problems.append(
+            f"{len(cloud):,} particles are too few for {space.dimension:,} parameters, so the "
+            "evidence and the spread may be wrong: use more particles"
+        )
     if state.surrogate.drifted and not state.exact:
         problems.append(
             "the posterior moved far after earlier rows were folded, as it does on sorted rows, "

@@ -14,7 +14,14 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.repeats import without_repeats
 from torchsmc.density.rows import Context, Rows
-from torchsmc.density.target import Factor, Geometry, Prior, Target, impossible_if_undefined
+from torchsmc.density.target import (
+    Factor,
+    Geometry,
+    Prior,
+    Proposal,
+    Target,
+    impossible_if_undefined,
+)
 from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.metropolis import NOT_MIXED, at_effort
@@ -74,6 +81,8 @@ class Engine:
     last_move: Move | None = None
     #: Set only for a model that is known to have one mode.
     geometry: Geometry | None = None
+    #: A density on all modes that this step's search has found, for jumps between them.
+    cover: Proposal | None = None
     # By identity. Each entry holds the original, so that its identity is not used again.
     _distinct: dict[int, tuple[Rows, Rows]] = field(default_factory=dict)
 
@@ -103,7 +112,7 @@ class Engine:
 
     def target(self, powers: Powers) -> Target:
         factors = [(power, self._cheapest(factor)) for power, factor in powers]
-        return Target(self.context, factors, self.state.reference, self.geometry)
+        return Target(self.context, factors, self.state.reference, self.geometry, self.cover)
 
     def _cheapest(self, factor: Factor) -> Factor:
         if not self.is_default_fit or not isinstance(factor, Rows):
@@ -195,6 +204,8 @@ class Engine:
     def align(self) -> None:
         """Give a mixture's particles one labelling. A quadratic fixes which one it is."""
         state, model = self.state, self.space.model
+        if self.cover is not None:  # it was made for the labels as they are
+            return
         if labels.is_exchangeable(model) and state.surrogate.quadratic is None:
             theta = self.space.constrain(state.cloud.positions)
             theta, state.reference = labels.align(model, theta, state.cloud.weights)

@@ -14,7 +14,7 @@ from torchsmc.density.quadratic import Quadratic, Transport
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.runtime.linalg import robust_cholesky, whiten
-from torchsmc.smc import laplace
+from torchsmc.smc import laplace, modes
 from torchsmc.smc.correction import correct, correct_roughly, equalise, refold, start_at_mode
 from torchsmc.smc.engine import Engine, Stage, Stages
 from torchsmc.smc.fold import (
@@ -94,6 +94,7 @@ class Folding(Strategy):
         return state.surrogate.finished and state.exact and not wants_all
 
     def finish(self, engine: Engine, stream: Stream, verifying: bool) -> Stages:
+        yield from modes.seek(engine, stream)
         surrogate, rows = engine.state.surrogate, engine.absorbed_rows(stream)
         surrogate.early_rows, engine.geometry, is_fresh = None, surrogate.geometry, False
         if surrogate.geometry and surrogate.drifted and stream.replayable:
@@ -163,7 +164,10 @@ class _Step:
             self._fold_at_cloud() if self.num_before >= HEAD_ROWS else None,
         )
         if folded is None:
-            yield from absorb(engine, old, self.block)
+            is_head = not self.num_before and self.block.num_rows >= HEAD_ROWS
+            yield from (
+                modes.start(engine, self.block) if is_head else absorb(engine, old, self.block)
+            )
             self._adopt(None)
         else:
             self._adopt(folded)

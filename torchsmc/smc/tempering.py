@@ -13,12 +13,13 @@ from torchsmc.data.batch import leaves
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.quadratic import Quadratic, Transport
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Factor, Prior, impossible_if_undefined
+from torchsmc.density.target import Factor, Prior, Target, impossible_if_undefined
 from torchsmc.errors import InferenceError, brief
 from torchsmc.rejuvenators.base import Rejuvenator
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.partial_row import PartialRowGibbs
+from torchsmc.rejuvenators.proposals import Mixture
 from torchsmc.rejuvenators.schedule import BRIEF, FINAL, ROUGH, USUAL
 from torchsmc.runtime.linalg import scores_help
 from torchsmc.smc.engine import Engine, Powers, Stage, Stages, untempered
@@ -96,6 +97,15 @@ def temper(
 def start_again(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
     yield from start_from_prior(engine)
     if not (yield from _follow(engine, Path([engine.prior], [], likelihood), _MAX_STAGES)):
+        raise _too_long()
+
+
+def temper_from(engine: Engine, cover: Mixture, posterior: Target) -> Stages:
+    """Replace the cloud by draws from a density that covers the posterior, and carry them there."""
+    draws, _ = cover.sample(len(engine.state.cloud), engine.generator)
+    engine.restart(draws, engine.log_num_labellings)
+    engine.cover = cover
+    if not (yield from _follow(engine, Path([], [cover], [posterior]), _MAX_STAGES)):
         raise _too_long()
 
 

@@ -1,0 +1,134 @@
+"""Many climbs at once up a log density, the distinct peaks that they reach, and their shapes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmc.density.target import Target
+from torchsmc.rejuvenators.proposals import Ellipsoid
+from torchsmc.runtime.linalg import robust_cholesky
+
+# A climb that is still going after these evaluations is on a ridge or in a funnel. A judgement.
+_MAX_STEPS = 80
+# Past steps that L-BFGS remembers. Not sensitive.
+_MEMORY = 8
+# A climb ends when a step promises less than this many nats, or a float32 sum cannot show it.
+_LEAST_GAIN, _ROUNDING = 0.01, 1e-6
+# Of a finite difference, as a share of a coordinate's scale: wide enough to see a staircase rise.
+_DIFFERENCE = 3e-3
+# Where the way from a peak to a higher one is tested. A narrow peak has its valley close by.
+_WAYPOINTS = (0.01, 0.1, 0.3, 0.6, 0.9)
+
+
+@dataclass(frozen=True)
+class Landscape:
+    target: Target
+    #: Each coordinate's rough range, `[dimension]`.
+    scale: Tensor
+    #: The coordinates in which the model has no gradient, so that differences stand in.
+    blind: Tensor
+
+    def slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        heights, slopes = self.target.log_prob_and_gradient(points)
+        if len(self.blind):
+            slopes = slopes.nan_to_num(0.0)
+            slopes[:, self.blind] = differences(self.target, points, self.scale, self.blind)
+        return heights, slopes.nan_to_num(0.0, 0.0, 0.0)
+
+    def climb(self, starts: Tensor) -> Tensor:
+        """L-BFGS with backtracking from each start. A step of all climbs is one evaluation."""
+        tops, active = starts.clone(), torch.arange(len(starts), device=starts.device)
+        heights, slopes = self.slopes(starts)
+        slopes = slopes * self.scale
+        steps = changes = starts.new_zeros(len(starts), _MEMORY, starts.shape[1])
+        # The inverse curvature that is assumed where no past step says otherwise.
+        softness = 0.1 / slopes.norm(dim=1).clamp_min(0.1)
+        lengths = torch.ones_like(heights)
+        for _ in range(_MAX_STEPS):
+            step = lengths[:, None] * _direction(slopes, steps, changes, softness)
+            promised = (step * slopes).sum(1)
+            tried = tops[active] + step * self.scale
+            new_heights, new_slopes = self.slopes(tried)
+            gain, change = new_heights - heights, slopes - new_slopes * self.scale
+            rose, curvature = gain > 1e-4 * promised, (step * change).sum(1)
+            learns = rose & (curvature > 0)
+            steps = _pushed(steps, step, learns)
+            changes = _pushed(changes, change, learns)
+            softness = (curvature / change.square().sum(1)).where(learns, softness)
+            # A step that gains nearly all that its slope promised could have been far longer.
+            is_short = gain > 0.9 * promised
+            lengths = torch.where(rose, (4 * lengths).where(is_short, 1.0), lengths / 4)
+            tops[active] = tried.where(rose[:, None], tops[active])
+            heights, slopes = new_heights.where(rose, heights), slopes - change * rose[:, None]
+            goes_on = (promised > _LEAST_GAIN + _ROUNDING * heights.abs()) | (rose & is_short)
+            if not goes_on.any():
+                break
+            active, heights, slopes, steps, changes, softness, lengths = (
+                values[goes_on]
+                for values in (active, heights, slopes, steps, changes, softness, lengths)
+            )
+        return tops
+
+    def peaks(self, points: Tensor, most: int) -> Tensor:
+        """Highest first, the points that a valley parts from every higher one."""
+        heights, order = self.target.log_prob(points).sort(descending=True, stable=True)
+        left = points[order[heights.isfinite()]]
+        found: list[Tensor] = []
+        while len(left) and len(found) < most:
+            found.append(left[0])
+            left = left[1:][self.are_parted(left[1:], left[0])]
+        return torch.stack(found) if found else points[:0]
+
+    def are_parted(self, points: Tensor, others: Tensor, depth: float = 0.5) -> Tensor:
+        """Whether the straight way between each pair dips below both of its ends."""
+        if not len(points):
+            return points.new_zeros(0, dtype=torch.bool)
+        shares = points.new_tensor([0.0, 1.0, *_WAYPOINTS])[:, None, None]
+        heights = self.target.log_prob((points + shares * (others - points)).flatten(0, 1))
+        heights = heights.view(len(shares), -1)
+        lower = heights[:2].amin(0)
+        return heights[2:].amin(0) < lower - depth - 10 * _ROUNDING * lower.abs()
+
+    def shape_at(self, peak: Tensor) -> Ellipsoid:
+        """Laplace's approximation, from differences of gradients about one sd apart."""
+        widths = 1e-5 * self.scale  # too wide a start would step over a spike
+        for _ in range(3):
+            heights, slopes = self.slopes(
+                peak + torch.cat([widths.diag(), -widths.diag(), 0 * peak[None]])
+            )
+            slope, inside = slopes[-1], heights[:-1].isfinite().view(2, -1, 1)
+            # Beyond a wall the peak's own slope stands in, which makes the difference one-sided.
+            above, below = slopes[:-1].view(2, len(peak), -1).where(inside, slope)
+            precision = (below - above) / (inside.sum(0).clamp_min(1) * widths[:, None])
+            widths = (precision.diagonal().abs() + self.scale**-2).rsqrt()
+        standard = (precision + precision.T) / 2 * widths * widths[:, None]
+        curvatures, axes = torch.linalg.eigh(standard.nan_to_num(0.0, 0.0, 0.0))
+        # A slope is left at a wall, and then sets the width. No direction outgrows the prior.
+        standard = (axes * curvatures.abs()) @ axes.T + (slope * widths).outer(slope * widths)
+        root = robust_cholesky(standard + (widths / self.scale / 3).square().diag())
+        return Ellipsoid(peak, widths[:, None] * robust_cholesky(torch.cholesky_inverse(root)))
+
+
+def differences(target: Target, points: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
+    """Central differences along some coordinates, `[points, columns]`. Zero next to a wall."""
+    offsets = (_DIFFERENCE * scale).diag()[columns]
+    ends = points[:, None] + torch.stack([offsets, -offsets])[:, None]
+    above, below = target.log_prob(ends.flatten(0, 2)).view(2, len(points), -1)
+    return ((above - below) / (2 * _DIFFERENCE * scale[columns])).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _direction(slopes: Tensor, steps: Tensor, changes: Tensor, softness: Tensor) -> Tensor:
+    """The inverse Hessian of L-BFGS times the slope, with its two loops as triangular solves."""
+    products = (steps @ changes.mT).triu()
+    diagonal = products.diagonal(0, 1, 2)
+    diagonal.masked_fill_(diagonal == 0, 1.0)  # a slot that is still empty
+    first = torch.linalg.solve_triangular(products, steps @ slopes[..., None], upper=True)
+    rest = softness[:, None, None] * (slopes[..., None] - changes.mT @ first)
+    second = diagonal[..., None] * first - changes @ rest
+    second = torch.linalg.solve_triangular(products.mT, second, upper=False)
+    return (rest + steps.mT @ second)[..., 0].nan_to_num(0.0, 0.0, 0.0)
+
+
+def _pushed(history: Tensor, latest: Tensor, chosen: Tensor) -> Tensor:
+    return torch.cat([history[:, 1:], latest[:, None]], 1).where(chosen[:, None, None], history)

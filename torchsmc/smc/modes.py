@@ -1,0 +1,288 @@
+"""A search for mass that the cloud lacks, apart from the tempering that may have lost it.
+
+Tempering drops a mode that is narrow and wins late, but a climb from the prior reaches any mode
+with a wide basin. If one is missing, the cloud starts again from a mixture that covers the old
+cloud and the new modes, and tempering from there sets their weights and the evidence.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchsmc.core import labels
+from torchsmc.data.stream import Stream
+from torchsmc.density import subsample
+from torchsmc.density.cloud import effective_sample_size
+from torchsmc.density.rows import Rows
+from torchsmc.density.target import Target
+from torchsmc.rejuvenators.hamiltonian import has_gradient
+from torchsmc.rejuvenators.metropolis import MetropolisHastings
+from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
+from torchsmc.rejuvenators.schedule import USUAL
+from torchsmc.runtime.resampling import systematic
+from torchsmc.smc.climbing import Landscape, differences
+from torchsmc.smc.correction import refold
+from torchsmc.smc.engine import Engine, Stages, untempered
+from torchsmc.smc.state import Surrogate
+from torchsmc.smc.tempering import absorb, temper_from
+
+# Prior draws, of which the first few and the highest few start a climb. A mode whose basin holds
+# a tenth of the prior is then missed once in a thousand searches.
+_NUM_DRAWS, _NUM_FIRST, _NUM_HIGHEST = 256, 48, 16
+# More climbs start around the cloud, at these multiples of its spread: under a vague prior, the
+# others all start where the rows say little. Not sensitive.
+_SPREADS = (3.0, 10.0, 30.0, 100.0) * 4
+# Climbs see about this many rows. Peaks that they find are then climbed on all that are held.
+_SEARCH_ROWS = 1024
+# Peaks that are weighed, at most: the labellings of four components. Each costs 4d gradients, so
+# they get fewer in many dimensions.
+_MAX_PEAKS, _PEAK_DIMENSIONS = 24, 400
+# Draws that weigh one peak. A mass that is off by a factor of 2 does no harm.
+_NUM_WEIGHING = 128
+# Missing shares of the posterior that matter: behind a valley, and otherwise. The first is one
+# particle of the default cloud.
+_LEAST_PARTED_SHARE, _LEAST_SHARE = 1e-3, 0.02
+# A rival that a sample of rows puts this many nats and standard errors down is out. Judgements.
+_HOPELESS_NATS, _HOPELESS_ERRORS = 10.0, 4.0
+_RIVAL = (
+    "a search found another mode that may hold much of the posterior, and the rows that would "
+    "decide cannot be read again: call verify() with all the rows"
+)
+
+
+class _Peak(NamedTuple):
+    shape: Ellipsoid
+    log_mass: float
+    #: The ESS of the draws that weighed it, as a share.
+    efficiency: float
+    #: Of the target with that mass of the shape: 1/2 if they agree.
+    overlap: float
+
+
+def start(engine: Engine, rows: Rows) -> Stages:
+    """Absorb the first of many rows. If all climbs reach one Gaussian peak, start from there."""
+    if engine.mover(USUAL) and (peak := _only_peak(engine, rows)):
+        cover: Mixture | None = Mixture.of(peak.shape)
+    else:
+        yield from absorb(engine, [], rows)
+        cover = _search(engine, [rows]) if _may_intervene(engine) else None
+    if cover is not None:
+        yield from temper_from(engine, cover, _posterior(engine, [rows]))
+
+
+def seek(engine: Engine, stream: Stream) -> Stages:
+    """Search the posterior of all the absorbed rows, and bring the cloud to what it lacks."""
+    state, surrogate = engine.state, engine.state.surrogate
+    if surrogate.geometry or engine.geometry or not _may_intervene(engine):
+        return
+    state.record.warnings.pop(_RIVAL, None)
+    is_folded, tops = surrogate.quadratic is not None, None
+    if is_folded:
+        if not (held := _stand_ins(engine, stream)) or not len(tops := _rivals(engine, held)):
+            return
+        if not stream.replayable:
+            state.record.warn(_RIVAL)
+            return
+    is_held = surrogate.kept is not None and not is_folded
+    rows = engine.kept if is_held else engine.absorbed_rows(stream)
+    if (cover := _search(engine, [rows], tops)) is None:
+        return
+    if is_folded:
+        surrogate.corrected = None
+        if len(cover.parts) == 1 and (yield from refold(engine, rows, cover.parts[0].mean)):
+            return
+        state.surrogate = Surrogate()  # no quadratic stands for the rows at several modes
+    yield from temper_from(engine, cover, _posterior(engine, [rows]))
+    state.surrogate.finished = False
+
+
+def _may_intervene(engine: Engine) -> bool:
+    """A user who writes a move, or fixes its steps, means the cloud to be carried by it alone."""
+    rejuvenator = engine.rejuvenator
+    return type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
+
+
+def _only_peak(engine: Engine, rows: Rows) -> _Peak | None:
+    if labels.is_exchangeable(engine.space.model):
+        return None
+    draws, heights = _prior_draws(engine, [rows], _NUM_DRAWS)
+    if not heights.isfinite().all():
+        return None
+    landscape = _landscape(engine, [rows], draws, heights)
+    if len(tops := landscape.peaks(landscape.climb(_starts(draws, heights)), 2)) != 1:
+        return None
+    peak = _weigh(engine, landscape, tops[0])
+    return peak if _is_all_there_is(engine, landscape, peak) else None
+
+
+def _search(engine: Engine, rows: Sequence[Rows], tops: Tensor | None = None) -> Mixture | None:
+    """A mixture that covers the posterior, or None if the cloud already does.
+
+    If a peak holds only a part of the cloud, the moves of this step are told of it either way.
+    """
+    engine.align()
+    if tops is None:
+        few, tops = _explore(engine, rows)
+        if not len(tops):
+            return None
+        landscape = replace(few, target=_posterior(engine, rows))
+    else:
+        landscape = _landscape(engine, rows, *_prior_draws(engine, rows, _NUM_HIGHEST))
+    tops = landscape.peaks(_relabelled(engine, _free(landscape).climb(tops)), len(tops))
+    peaks = [_weigh(engine, landscape, top) for top in tops]
+    cloud = engine.state.cloud
+    heights = cloud.log_density
+    heights = landscape.target.log_prob(cloud.positions) if heights is None else heights
+    points = cloud.positions[systematic(cloud.weights, len(cloud), engine.generator)]
+    total = _log_mass_of_cloud(engine)
+    if missing := [peak for peak in peaks if _is_missing(engine, landscape, peak, heights)]:
+        return _cover(missing, Mixture.fit(points, engine.generator), total)
+    shares = [math.exp(min(peak.log_mass - total, 0.0)) for peak in peaks]
+    if any(_LEAST_PARTED_SHARE < share < 0.8 for share in shares):
+        rest = total + math.log(max(1 - sum(shares), _LEAST_SHARE))
+        engine.cover = _cover(peaks, Mixture.of(Ellipsoid.fit(points)), rest)
+    return None
+
+
+def _stand_ins(engine: Engine, stream: Stream) -> list[Rows]:
+    """Rows in memory whose likelihood estimates that of all. The last of them are a sample."""
+    state = engine.state
+    if state.surrogate.sample is not None:
+        sampled, _ = state.surrogate.sample.factors(engine.context, state.num_rows)
+        return [engine.kept, cast(Rows, sampled)]
+    if not stream.replayable:
+        return []
+    generator = engine.target([]).local_generator(engine.generator)
+    return [subsample.thinned([engine.absorbed_rows(stream)], 4 * _SEARCH_ROWS, generator)]
+
+
+def _rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
+    """Peaks apart from a folded cloud's own, that a weighted sample of rows cannot rule out."""
+    (landscape, tops), own = _explore(engine, rows), engine.state.cloud.mean
+    if len(tops := tops[landscape.are_parted(tops, own)]):
+        landscape = replace(landscape, target=_posterior(engine, rows))
+        tops = _relabelled(engine, _free(landscape).climb(tops))
+        tops = tops[landscape.are_parted(tops, own)]
+    if not len(tops):
+        return tops
+    gaps = landscape.target.log_prob(tops) - landscape.target.log_prob(own[None])
+    errors = subsample.standard_errors(rows[-1], tops, own)
+    return tops[~(gaps + _HOPELESS_ERRORS * errors < -_HOPELESS_NATS)]
+
+
+def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
+    """The posterior by a few of the rows, and the peaks that climbs find on it."""
+    cloud, generator = engine.state.cloud, engine.generator
+    few = [subsample.thinned(rows, _SEARCH_ROWS, engine.target([]).local_generator(generator))]
+    draws, heights = _prior_draws(engine, few, _NUM_DRAWS)
+    landscape = _landscape(engine, few, draws, heights)
+    near = cloud.positions[systematic(cloud.weights, len(_SPREADS), generator)]
+    spreads = near.new_tensor(_SPREADS)[:, None] * near.std(0)
+    near = near + spreads.minimum(landscape.scale) * symmetric_noise(near.shape, generator)
+    near = near[_free(landscape).target.log_prob(near).isfinite()]
+    if not len(starts := torch.cat([_starts(draws, heights), near])):
+        return landscape, starts
+    most = min(max(_PEAK_DIMENSIONS // engine.space.dimension, 2), _MAX_PEAKS)
+    return landscape, landscape.peaks(_relabelled(engine, _free(landscape).climb(starts)), most)
+
+
+def _posterior(engine: Engine, rows: Sequence[Rows]) -> Target:
+    return engine.target(untempered([engine.prior, *rows]))
+
+
+def _free(landscape: Landscape) -> Landscape:
+    return replace(landscape, target=landscape.target._in_any_labelling())
+
+
+def _relabelled(engine: Engine, points: Tensor) -> Tensor:
+    if (reference := engine.state.reference) is None:
+        return points
+    space, model = engine.space, cast(labels.Exchangeable, engine.space.model)
+    return space.unconstrain(labels.relabel(model, space.constrain(points), reference))
+
+
+def _prior_draws(engine: Engine, rows: Sequence[Rows], count: int) -> tuple[Tensor, Tensor]:
+    target = _posterior(engine, rows)
+    draws = target._sample_prior(count, engine.generator)
+    return draws, target.log_prob(draws)
+
+
+def _starts(draws: Tensor, heights: Tensor) -> Tensor:
+    draws, heights = draws[heights.isfinite()], heights[heights.isfinite()]
+    highest = heights[_NUM_FIRST:].argsort(descending=True, stable=True)[:_NUM_HIGHEST]
+    return torch.cat([draws[:_NUM_FIRST], draws[_NUM_FIRST:][highest]])
+
+
+def _landscape(engine: Engine, rows: Sequence[Rows], draws: Tensor, heights: Tensor) -> Landscape:
+    scale = 1.5 * (draws - draws.median(0).values).abs().median(0).values
+    scale, points = scale.where(scale > 0, 1.0), draws[heights.argsort(descending=True)[:4]]
+    # A gradient that is missing, or zero where the likelihood is not flat, is of no use.
+    likelihood = engine.target(untempered(rows))
+    slopes = likelihood.log_prob_and_gradient(points)[1]
+    blind = (slopes == 0).all(0).nonzero()[:, 0]
+    if not has_gradient(slopes + engine.prior.log_prob_and_gradient(points)[1]):
+        blind = torch.arange(len(scale), device=scale.device)
+    elif len(blind):
+        blind = blind[differences(likelihood, points, scale, blind).any(0)]
+    return Landscape(_posterior(engine, rows), scale, blind)
+
+
+def _weigh(engine: Engine, landscape: Landscape, top: Tensor) -> _Peak:
+    """By importance sampling, which unlike Laplace's formula cannot be far too high."""
+    shape = _free(landscape).shape_at(top)
+    draws, at_draws = shape.sample(_NUM_WEIGHING, engine.generator)
+    ratios = landscape.target.log_prob(draws) - at_draws
+    log_mass = float(ratios.logsumexp(0)) - math.log(len(ratios))
+    overlap = float((ratios - log_mass).sigmoid().mean())
+    return _Peak(shape, log_mass, effective_sample_size(ratios) / len(ratios), overlap)
+
+
+def _is_all_there_is(engine: Engine, landscape: Landscape, peak: _Peak) -> bool:
+    """Whether the peak is nearly Gaussian, and is no spike on a wider hill that has the mass."""
+    shape, dimension = peak.shape, engine.space.dimension
+    if not peak.efficiency > 0.25:
+        return False
+    rays = symmetric_noise((8, dimension), engine.generator) @ shape.factor.T
+    lengths = 3.0 ** rays.new_tensor(range(12))
+    points = (shape.mean + lengths[:, None, None] * rays).flatten(0, 1)
+    heights = landscape.target.log_prob(points).view(len(lengths), -1)
+    shells = heights.logsumexp(1) + dimension * lengths.log()
+    return bool((shells[2:] < shells[0] + math.log(_LEAST_PARTED_SHARE)).all())
+
+
+def _is_missing(engine: Engine, landscape: Landscape, peak: _Peak, heights: Tensor) -> bool:
+    """Whether the cloud has far less weight near the peak than the peak's own draws find there."""
+    cloud, total = engine.state.cloud, _log_mass_of_cloud(engine)
+    expected = peak.overlap * math.exp(min(peak.log_mass - total, 0.0))
+    # Uneven weights mostly make a mass too low.
+    if not expected > _LEAST_PARTED_SHARE * peak.efficiency / 2:
+        return False
+    nearness = peak.shape.log_prob(cloud.positions)
+    # With a mass far above the cloud's, even the peak's tails would seem to hold the cloud.
+    log_mass = min(peak.log_mass, total + 2)
+    observed = cloud.weights @ (log_mass + nearness - heights).sigmoid().nan_to_num(0.0)
+    if observed > expected / 3:
+        return False
+    if expected > _LEAST_SHARE:
+        return True
+    nearest = cloud.positions[nearness.where(cloud.weights > 0, -math.inf).topk(8).indices]
+    return bool(landscape.are_parted(nearest, peak.shape.mean, depth=3.0).all())
+
+
+def _log_mass_of_cloud(engine: Engine) -> float:
+    return engine.state.log_evidence - engine.log_num_labellings
+
+
+def _cover(peaks: Sequence[_Peak], rest: Mixture, log_mass_of_rest: float) -> Mixture:
+    masses = [log_mass_of_rest, *(peak.log_mass for peak in peaks)]
+    shares = rest.log_weights.new_tensor(masses).softmax(0)
+    # The masses are rough, so each that may matter gets enough draws to have its own corrected.
+    shares = (shares + 0.2 / len(shares)) * (shares > 1e-3 * _LEAST_PARTED_SHARE)
+    weights = torch.cat([shares[0] * rest.log_weights.exp(), shares[1:]])
+    parts, used = [*rest.parts, *(peak.shape for peak in peaks)], weights > 0
+    return Mixture((weights[used] / weights.sum()).log(), list(compress(parts, used.tolist())))
