@@ -18,6 +18,10 @@ from torchsmc.runtime.ranks import Ranks
 
 # Two-sided, 7e-6 for each number compared: about 1% over the whole suite.
 Z = 4.5
+# The sd of the default fit's log evidence, which comes from bridge sampling. With 1,000 draws on
+# each side it is √((1 / overlap - 2) / 1000): the first is for an overlap of 0.48, as a posterior
+# near a Gaussian has, and the second for 0.25, as one with separate modes or steps has.
+BRIDGED_SD, ROUGH_BRIDGED_SD = 0.01, 0.045
 
 
 class Answer(NamedTuple):
@@ -37,13 +41,16 @@ def flat(theta):
     return np.concatenate([value.cpu().numpy().ravel() for value in theta.values()])
 
 
-def assert_matches(posterior, answer, evidence_sd=0.1, draws=400):
+def assert_matches(posterior, answer, evidence_sd=None, draws=400):
     """`draws` is the least that a healthy cloud of 1,000 is worth at the default threshold."""
     mean, sd = flat(posterior.mean), flat(posterior.stddev)
     assert np.abs((mean - answer.mean) / answer.sd).max() < Z / math.sqrt(draws), (mean, answer)
     sd_error = math.sqrt((np.max(answer.kurtosis) - 1) / (4 * draws))
-    assert np.abs(sd / answer.sd - 1).max() < Z * sd_error, (sd, answer)
+    assert np.abs(np.log(sd / answer.sd)).max() < Z * sd_error, (sd, answer)
     if answer.log_evidence is not None:
+        if evidence_sd is None:
+            is_bridged = "sample_rows" in posterior.info  # only the default fit reports it
+            evidence_sd = BRIDGED_SD if is_bridged else chained_evidence_sd(posterior, draws)
         assert abs(posterior.log_evidence - answer.log_evidence) < Z * evidence_sd
 
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from tests.support import (
+    BRIDGED_SD,
     KnownNoise,
     Line,
     assert_identical,
@@ -129,10 +130,12 @@ def fixture_rows():
 def test_version_1_filter_stopped_part_way_goes_on():
     pf = make_filter(KnownNoise()).load(FIXTURES / "filter_v1.pt")
     assert pf.posterior.num_rows == 2048
-    assert_matches(pf.fit(fixture_rows()), KnownNoise().answer(*fixture_rows()), draws=100)
+    assert_matches(
+        pf.fit(fixture_rows()), KnownNoise().answer(*fixture_rows()), 2 * BRIDGED_SD, draws=100
+    )
 
 
 def test_version_1_posterior_opens():
     posterior = Posterior.load(FIXTURES / "posterior_v1.pt", KnownNoise())
-    assert_matches(posterior, KnownNoise().answer(*fixture_rows()), draws=100)
+    assert_matches(posterior, KnownNoise().answer(*fixture_rows()), 2 * BRIDGED_SD, draws=100)
     assert posterior.exact and posterior.history[-1].num_rows == 9000

@@ -95,7 +95,7 @@ def test_each_row_counts_once(folder, name, num_rows):
     posterior = result(folder, name, KnownNoise())
     assert posterior.num_rows == num_rows
     answer = KnownNoise().answer(*line_rows(num_rows))
-    assert_matches(posterior, answer, chained_evidence_sd(posterior))
+    assert_matches(posterior, answer)
 
 
 @pytest.mark.parametrize("name", ["gibbs", "gibbs-empty"])

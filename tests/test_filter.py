@@ -214,7 +214,7 @@ def test_fit_continues_after_the_rows_absorbed(surrogate):
     pf = make_filter(model, surrogate=surrogate)
     pf.fit((x[:2500], y[:2500]))
     posterior = pf.fit((x, y))
-    assert_matches(posterior, model.answer(x, y), evidence_sd=0.25)
+    assert_matches(posterior, model.answer(x, y))
     assert_identical(pf.fit((x, y)), posterior)
     with pytest.raises(DataError, match="different rows"):
         pf.fit((x, y + 1))

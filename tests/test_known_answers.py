@@ -10,13 +10,13 @@ from torch import distributions as dist
 
 import torchsmc
 from tests.support import (
+    ROUGH_BRIDGED_SD,
     Answer,
     KnownNoise,
     Line,
     Z,
     assert_matches,
     batches,
-    chained_evidence_sd,
     line_rows,
     make_filter,
     quadrature,
@@ -34,10 +34,10 @@ class Custom(torchsmc.Model):
         return self.function(*(value[:, None] for value in theta.values()), batch)
 
 
-def fit_and_match(model, rows, answer, device, **options):
+def fit_and_match(model, rows, answer, device, evidence_sd=None, **options):
     posterior = make_filter(model.to(device), **options).fit(rows)
     assert posterior.exact
-    assert_matches(posterior, answer, chained_evidence_sd(posterior))
+    assert_matches(posterior, answer, evidence_sd)
     return posterior
 
 
@@ -128,7 +128,7 @@ def test_unequal_modes_keep_their_shares(surrogate, device):
     answer = quadrature(log_joint, np.linspace(-3, 3, 20001))
     posterior = make_filter(model.to(device), surrogate=surrogate).fit(y)
     assert posterior.exact
-    assert_matches(posterior, answer, chained_evidence_sd(posterior))
+    assert_matches(posterior, answer, ROUGH_BRIDGED_SD if surrogate else None)
 
 
 def test_four_modes_in_two_dimensions(device):
@@ -149,7 +149,7 @@ def test_four_modes_in_two_dimensions(device):
         for c in y.T
     ]
     mean, sd, evidence, kurtosis = (np.ravel(field) for field in zip(*parts, strict=True))
-    fit_and_match(model, y, Answer(mean, sd, evidence.sum(), kurtosis), device)
+    fit_and_match(model, y, Answer(mean, sd, evidence.sum(), kurtosis), device, ROUGH_BRIDGED_SD)
 
 
 @both_methods
@@ -184,7 +184,9 @@ def test_gross_outlier(surrogate, place, device):
     x, y = x.double(), y.double()
     y[place] = 1e6
     answer = model.answer(x, y)
-    fit_and_match(model, (x, y), answer, device, surrogate=surrogate, shuffle=False)
+    # Only the last path from the prior, of about 65 stages, is in the textbook filter's evidence.
+    sd = None if surrogate else math.sqrt(65 / 400)
+    fit_and_match(model, (x, y), answer, device, sd, surrogate=surrogate, shuffle=False)
 
 
 @both_methods

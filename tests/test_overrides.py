@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 from torch.distributions import Dirichlet, Normal, Poisson
 
-from tests.support import assert_matches, make_filter, quadrature
+from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, quadrature
 from torchsmc import GibbsSampler, Posterior, models
 from torchsmc.core import evaluation, labels, protocols
 from torchsmc.core.reading import check_rows
@@ -159,7 +159,7 @@ def test_labels_stay_free_only_under_a_symmetric_override(tmp_path):
 
     posterior = make_filter(Tilted(2, 2)).fit(STATES)
     assert abs(posterior.mean["weights"][0] - 13 / 14) < 4.5 * stats.beta(13, 1).std() / 20
-    assert abs(posterior.log_evidence + math.log(13)) < 0.3
+    assert abs(posterior.log_evidence + math.log(13)) < Z * ROUGH_BRIDGED_SD
     posterior.save(tmp_path / "tilted.pt")
     loaded = Posterior.load(tmp_path / "tilted.pt", Tilted(2, 2))
     assert torch.equal(loaded.mean["transitions"], posterior.mean["transitions"])

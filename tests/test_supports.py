@@ -11,7 +11,7 @@ from scipy import special, stats
 from torch import distributions as dist
 
 import torchsmc
-from tests.support import Answer, Z, assert_matches, chained_evidence_sd, make_filter, quadrature
+from tests.support import ROUGH_BRIDGED_SD, Answer, Z, assert_matches, make_filter, quadrature
 from torchsmc import DataError, InferenceError, InferenceWarning
 from torchsmc.runtime.supports import guarded, validation
 
@@ -119,7 +119,7 @@ def test_vague_shares_give_the_conjugate_evidence(counts):
         model = model_of(lambda p, y: p[:, 0, y].log(), p=prior)
     posterior = make_filter(model.double()).fit(np.arange(size).repeat(counts))
     right = log_beta(counts + 0.005) - log_beta(np.full(size, 0.005))
-    assert abs(posterior.log_evidence - right) < Z * chained_evidence_sd(posterior)
+    assert abs(posterior.log_evidence - right) < Z * ROUGH_BRIDGED_SD
 
 
 @pytest.mark.parametrize("family", [dist.Gamma, dist.InverseGamma])
@@ -127,9 +127,7 @@ def test_a_vague_rate_gives_the_conjugate_evidence(family):
     power, a = 1 if family is dist.Gamma else -1, 0.001
     model = model_of(lambda rate, y: -(rate**power) + y, rate=family(a, a))
     posterior = make_filter(model.double()).fit(torch.zeros(30))
-    assert abs(posterior.log_evidence - a * math.log(a / (a + 30))) < Z * chained_evidence_sd(
-        posterior
-    )
+    assert abs(posterior.log_evidence - a * math.log(a / (a + 30))) < Z * ROUGH_BRIDGED_SD
     tiny = (posterior.draws["rate"] ** power < 1e-200).double() @ posterior.log_weights.exp()
     assert abs(tiny - special.gammainc(a, 30e-200)) < Z * 0.5 / 20
 

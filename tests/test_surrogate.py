@@ -10,6 +10,7 @@ import torchsmc
 from experiments.benchmarks import hard_cases
 from experiments.datasets import load_flights, logistic_reference
 from tests.support import (
+    ROUGH_BRIDGED_SD,
     Answer,
     KnownNoise,
     Line,
@@ -187,7 +188,7 @@ def test_step_function_likelihood():
         lambda at: stats.norm.logpdf(at) + gains[np.searchsorted(t, at)],
         np.linspace(-1, 1, 200_001),
     )
-    assert_matches(make_filter(Changepoint()).fit((t, y)), answer, evidence_sd=0.2)
+    assert_matches(make_filter(Changepoint()).fit((t, y)), answer, ROUGH_BRIDGED_SD)
 
 
 def test_rows_too_many_to_keep_are_replayed(monkeypatch):

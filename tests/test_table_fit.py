@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 
 from experiments.benchmarks.tables import gaps, statsmodels_fit
-from tests.support import Z, chained_evidence_sd
+from tests.support import BRIDGED_SD, Z
 from torchsmc import CheckpointError, DataError, TableFit
 from torchsmc.data import TableDataset
 
@@ -71,7 +71,7 @@ def test_linear_evidence_and_sigma_are_in_the_units_of_the_target(tmp_path, devi
         stats.multivariate_normal.logpdf(y, cov=x @ x.T + s**2 * np.eye(60)) for s in sigmas
     ]
     error = fit.log_evidence - special.logsumexp(log_joint) - np.log(step)
-    assert abs(error) < Z * chained_evidence_sd(fit.posterior)
+    assert abs(error) < Z * BRIDGED_SD
     sigma = fit.coefficients["sigma"]
     assert abs(sigma["mean"] - special.softmax(log_joint) @ sigmas) < MEAN_GAP * sigma["sd"]
 

@@ -55,7 +55,7 @@ def test_headline_scores_a_contender():
     *_, mean_error, _, evidence_error = headline.describe(
         {"runs": [run], "import": 0.0, "megabytes": 0.0}, reference, len(y)
     )
-    assert mean_error < 4.5 / 20 and evidence_error < 0.5
+    assert mean_error < 4.5 / 20 and evidence_error < 0.05
 
 
 def test_scale_benchmark_fits_rows_from_disk(tmp_path, capsys, monkeypatch):

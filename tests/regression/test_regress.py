@@ -78,7 +78,7 @@ def test_the_evidence_with_weights_is_that_of_repeated_rows():
     frame["y"] = 1e3 * (eta + rng.normal(size=100))
     weighted = regress("y ~ x * g", frame, weights="n")
     repeated = regress("y ~ x * g", frame.loc[frame.index.repeat(frame.n)])
-    assert weighted.log_evidence == pytest.approx(repeated.log_evidence, abs=0.5)
+    assert weighted.log_evidence == pytest.approx(repeated.log_evidence, abs=0.07)
 
 
 def test_the_default_prior_does_not_flatten_a_curve_in_years():

@@ -10,6 +10,7 @@ from torch.distributions import Dirichlet, Normal
 import torchsmc
 from experiments import sequences
 from tests.support import (
+    BRIDGED_SD,
     Answer,
     KnownNoise,
     Z,
@@ -125,7 +126,7 @@ def test_too_few_particles_warn_and_verify_repairs_the_result(device):
         assert not pf.fit(rows).exact
     posterior = pf.verify(rows)
     assert posterior.exact
-    assert_matches(posterior, model.answer(*rows), evidence_sd=0.3, draws=200)
+    assert_matches(posterior, model.answer(*rows), 2 * BRIDGED_SD, draws=200)
 
 
 def test_sorted_rows_warn_though_the_particles_suit_the_dimension():

@@ -12,6 +12,7 @@ from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, merge, take
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.derivatives import likelihood_gradient
+from torchsmc.runtime import heartbeat
 from torchsmc.runtime.ranks import Ranks
 
 
@@ -51,7 +52,7 @@ class Rows:
 
     def sweep(self, num_particles: int) -> Iterator[Batch]:
         self.context.ledger.record(self.num_rows, num_particles, self.span)
-        return iter(self.batches() if callable(self.batches) else self.batches)
+        return map(heartbeat.passing, self.batches() if callable(self.batches) else self.batches)
 
     def log_prob(self, positions: Tensor) -> Tensor:
         total = positions.new_zeros(len(positions))

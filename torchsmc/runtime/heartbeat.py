@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 # Seconds of work after which a step counts as long, and then between reports. Shorter ones would
 # reach callbacks in ordinary fits, and longer ones delay a stop. Judgements.
@@ -46,6 +49,12 @@ def beat() -> None:
         heart.show()
         if heart.is_alone:
             ask()
+
+
+def passing(item: Item) -> Item:
+    """A beat for each item of a `map`."""
+    beat()
+    return item
 
 
 def is_due() -> bool:
