@@ -102,7 +102,9 @@ def build_model(design: Design, priors: Priors) -> Model:
         unit, shift = design.to_user[0][j, j], design.to_user[1][j]
         entries[j] = (kind, *others, (loc - shift) / unit, scale / abs(unit))
     options: dict[str, Any] = {"prior": _joint(entries[1:] or [("Normal", 0.0, 1.0)])}
-    if design.family != "ordinal":
+    if design.family == "ordinal":
+        options["cutpoints_prior"] = _make(entries[0])
+    else:
         options |= {"intercept": design.intercept, "intercept_prior": _make(entries[0])}
     for name, parameter in zip(own, family.parameters, strict=False):
         if name in priors.by_name:
@@ -121,7 +123,12 @@ class _Entrywise(Distribution):
 
     def __init__(self, parts: list[Distribution], places: list[Tensor]) -> None:
         self.parts, self.places = parts, places
-        super().__init__(event_shape=torch.Size([sum(map(len, places))]), validate_args=False)
+        size = torch.Size([sum(map(len, places))])
+        super().__init__(parts[0].batch_shape[:-1], size, validate_args=False)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_Entrywise":
+        parts = [part.expand([*batch_shape, part.batch_shape[-1]]) for part in self.parts]
+        return _Entrywise(parts, self.places)
 
     def log_prob(self, value: Tensor) -> Tensor:
         pairs = zip(self.parts, self.places, strict=True)

@@ -36,7 +36,7 @@ class Survey:
             i: np.zeros(0) for i, draft in enumerate(self._drafts) if draft.factor
         }
         self._target_values: set[float] = set()
-        self._target_is_whole = True
+        self._target_is_whole, self._median = True, math.nan
         self._bases = [i for i, draft in enumerate(self._drafts) if draft.variable.basis]
         self._sample = np.empty((len(self._bases) + 1, 0))
         self._rng, self._share = np.random.default_rng(0), 1.0
@@ -52,6 +52,8 @@ class Survey:
         self._squares += [row.sum() if weights is None else row @ weights for row in squares]
         self._squares += shift**2 * (self._total * share)
         self._mean += shift * share
+        if not self._total and self._plan.family == "student":
+            self._median = float(np.median(block[0]))
         self._total += total
         self._low = np.minimum(self._low, block.min(1))
         self._high = np.maximum(self._high, block.max(1))
@@ -142,7 +144,9 @@ class Survey:
         variable, recoding = self._learn(0)
         companion = float(self._mean[1]) if "companion" in self._roles else math.nan
         values, is_whole = self._target_values, self._target_is_whole
-        return Target(variable, draft.factor, low, high, values, is_whole, companion), recoding
+        return Target(
+            variable, draft.factor, low, high, self._median, values, is_whole, companion
+        ), recoding
 
     def _learn(self, i: int) -> tuple[Variable, np.ndarray | None]:
         variable, factor = self._drafts[i].variable, self._drafts[i].factor

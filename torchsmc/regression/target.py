@@ -19,6 +19,8 @@ class Target:
     factor: Factor | None
     low: float
     high: float
+    #: Of its first rows.
+    median: float
     #: Its first few distinct values.
     values: set[float]
     is_whole: bool
@@ -65,6 +67,9 @@ def encode_target(
         low, span = target.low, target.high - target.low
         stored = replace(variable, centre=low, scale=span)
         return stored, [tidy_level(str(target.high))], (mean - low) / span
+    if family == "student" and has_constant:
+        # Wild outliers drag the mean so far that float32 would lose the other rows' digits.
+        return replace(variable, centre=target.median), [], (mean - target.median) / variable.scale
     if kind == "real":
         # Without a constant among the terms, the model could not undo a centring.
         scaled = replace(plain, scale=math.hypot(mean, variable.scale))
