@@ -1,5 +1,6 @@
 """No fast path outlives an override of what it stands for."""
 
+import copy
 import functools
 import math
 import types
@@ -13,6 +14,7 @@ from torch.distributions import Dirichlet, Normal, Poisson
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, quadrature
 from torchsmc import GibbsSampler, Posterior, models
 from torchsmc.core import evaluation, labels, protocols
+from torchsmc.core.overrides import departs
 from torchsmc.core.reading import check_rows
 from torchsmc.core.space import Space
 from torchsmc.density.derivatives import likelihood_gradient
@@ -171,3 +173,9 @@ def test_labels_stay_free_only_under_a_symmetric_override(tmp_path):
     doubled.log_prior = lambda theta: theta["weights"][:, 2].log()
     make_filter(doubled)
     assert not labels.is_exchangeable(doubled)
+
+
+@pytest.mark.parametrize(("kind", "arguments", "rows"), [*BUILT_IN, (models.LDA, (3, 2), None)])
+def test_no_built_in_model_is_taken_for_a_users(kind, arguments, rows):
+    parts = (*protocols.CompiledChain.stands_for, "predict", "check")
+    assert not departs(copy.deepcopy(kind(*arguments).double()), parts)

@@ -12,13 +12,15 @@ from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, to_device
 from torchsmc.errors import CheckpointError, brief
 from torchsmc.runtime.devices import evaluating, sampling_mode
+from torchsmc.runtime.supports import unguarded
 
 
 def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
     """The model's parameters and its values at fixed points, on the row `example_row` if given."""
     space = Space(model)
     points = space.landmarks(3)
-    with sampling_mode(model.device), evaluating(model):
+    # Saved files hold these values, so they stay what the formulas give, even outside a support.
+    with sampling_mode(model.device), evaluating(model), unguarded():
         values = {"prior": space.periodic_log_prior(points)}
         if tensors := [t for t in model.state_dict().values() if isinstance(t, Tensor)]:
             values["buffers"] = torch.stack([_digest(tensor).cpu() for tensor in tensors])
@@ -29,7 +31,7 @@ def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
         "class": type(model).__name__,
         "parameters": [[name, *block.shape] for name, block in space.blocks.items()],
         "settings": model._settings(),
-        "levels": dict(model._levels),
+        "levels": dict(model._frame_categories),
         "departures": sorted(model._departures & {"labels", "rows"}),
         **{name: value.cpu() for name, value in values.items()},
     }
@@ -55,7 +57,7 @@ def check_fingerprint(saved: dict[str, Any], model: Model, example_row: Batch = 
             )
     if changed := changed_values(saved, fingerprint(model, example_row)):
         raise CheckpointError(f"saved for a different model: its {changed} changed")
-    model._levels.update(saved.get("levels", {}))
+    model._frame_categories.update(saved.get("levels", {}))
     model._departures |= set(saved.get("departures", ()))
 
 

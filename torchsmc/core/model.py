@@ -74,7 +74,7 @@ class Model(nn.Module):
         device = next((t.device for t in tensors if t.device.type != "cpu"), torch.device("cpu"))
         self.register_buffer("_anchor", torch.empty(0, dtype=dtype, device=device), False)
         #: The categories of text columns, as the first frame that was read by name had them.
-        self._levels: dict[str, list[str]] = {}
+        self._frame_categories: dict[str, list[str]] = {}
         self.priors = self._placed_priors = dict(priors)
         self._place_priors()
 

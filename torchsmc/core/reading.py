@@ -41,7 +41,10 @@ def open_stream(
     appending: bool = False,
 ) -> Stream:
     """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`."""
-    check, reader = partial(check_rows, model), Reader(partial(_try_out, model), model._levels)
+    check, reader = (
+        partial(check_rows, model),
+        Reader(partial(_try_out, model), model._frame_categories),
+    )
     source = open_source(model._as_data(data), reader, ranks.size if ranks else 1)
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
         seen, source = preview(source, ranks)
@@ -73,7 +76,7 @@ def read_features(x: Any, model: Model) -> Batch:
         evenly = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
         evaluation.mean_prediction(model, theta, evenly, rows)
 
-    whole = Reader(try_out, model._levels).whole(x, of_batches=False)
+    whole = Reader(try_out, model._frame_categories).whole(x, of_batches=False)
     if not count_rows(batch := as_batch(x if whole is None else whole)):
         raise DataError("there are no rows to predict")
     return to_device(batch, model.device)

@@ -36,6 +36,7 @@ class _Guard:
 class _Thread(threading.local):
     validates: bool | None = None
     guard: _Guard | None = None
+    is_unguarded = False
 
 
 _thread = _Thread()
@@ -57,6 +58,8 @@ def guarded(log_density: Callable[[], Tensor], strict: bool = False) -> Tensor:
 
     It needs `validation(False)` around it. `strict` holds for all calls within this one.
     """
+    if _thread.is_unguarded:
+        return log_density()
     before = _thread.guard
     guard = _thread.guard = _Guard(strict or (before is not None and before.is_strict))
     try:
@@ -64,6 +67,16 @@ def guarded(log_density: Callable[[], Tensor], strict: bool = False) -> Tensor:
     finally:
         _thread.guard = before
     return values.masked_fill(values.abs() > _FAR, -math.inf) if guard.has_fired else values
+
+
+@contextmanager
+def unguarded() -> Iterator[None]:
+    """torch's formulas as they are, even within `guarded`."""
+    before, _thread.is_unguarded = _thread.is_unguarded, True
+    try:
+        yield
+    finally:
+        _thread.is_unguarded = before
 
 
 @contextmanager
