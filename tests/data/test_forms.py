@@ -126,6 +126,13 @@ def test_codes_keep_their_meaning_in_later_frames(tmp_path):
         read(FRAME.drop(columns="size"), Towns())
 
 
+def test_only_a_model_of_categories_takes_their_codes_in_a_matrix():
+    frame = pd.DataFrame({"a": ["no", "yes", None], "b": [2, 0, 1]}).astype("category")
+    assert read(frame, models.LatentClassMixture([2, 3])).tolist() == [[0, 2], [1, 0], [-1, 1]]
+    with pytest.raises(DataError, match="'a' must be numbers"):
+        read(frame, models.GaussianMixture(2))
+
+
 def bernoulli(beta, x, y):
     return Bernoulli(logits=beta @ x.T).log_prob(y)
 

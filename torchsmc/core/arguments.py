@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+from torchsmc.errors import brief
+
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not (isinstance(value, float) and value.is_integer()) and not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
+        raise TypeError(f"{name} must be a whole number, got {brief(repr(value))}")
     if not least <= value <= most:
         bounds = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be {bounds}, got {value}")
@@ -21,5 +23,5 @@ def positive_number(name: str, value: Any) -> float:
 
 def one_of(name: str, value: Any, *options: str) -> str:
     if value not in options:
-        raise ValueError(f"{name} must be one of {list(options)}, got {value!r}")
+        raise ValueError(f"{name} must be one of {list(options)}, got {brief(repr(value))}")
     return str(value)

@@ -54,6 +54,8 @@ class Model(nn.Module):
     _prefers_gibbs: bool = False
     #: Whether rows may be sparse.
     _takes_sparse: bool = True
+    #: Whether a frame's categories of text may stand in a matrix of rows, as their codes.
+    _takes_codes: bool = False
     #: Where a trial has shown that a user's changes leave what the library assumes of its class.
     _departures: frozenset[str] = frozenset()
     _anchor: Tensor

@@ -15,7 +15,7 @@ from torchsmc.core.protocols import FastPath, PriorFromData
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, as_batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
-from torchsmc.data.forms import Reader
+from torchsmc.data.forms import Check, Reader
 from torchsmc.data.preview import preview
 from torchsmc.data.sources import open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
@@ -41,10 +41,7 @@ def open_stream(
     appending: bool = False,
 ) -> Stream:
     """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`."""
-    check, reader = (
-        partial(check_rows, model),
-        Reader(partial(_try_out, model), model._frame_categories),
-    )
+    check, reader = partial(check_rows, model), _reader(model, partial(_try_out, model))
     source = open_source(model._as_data(data), reader, ranks.size if ranks else 1)
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
         seen, source = preview(source, ranks)
@@ -76,10 +73,14 @@ def read_features(x: Any, model: Model) -> Batch:
         evenly = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
         evaluation.mean_prediction(model, theta, evenly, rows)
 
-    whole = Reader(try_out, model._frame_categories).whole(x, of_batches=False)
+    whole = _reader(model, try_out).whole(x, of_batches=False)
     if not count_rows(batch := as_batch(x if whole is None else whole)):
         raise DataError("there are no rows to predict")
     return to_device(batch, model.device)
+
+
+def _reader(model: Model, try_out: Check) -> Reader:
+    return Reader(try_out, model._frame_categories, model._takes_codes)
 
 
 def check_rows(model: Model, batch: Batch) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchsmc.data import frames
@@ -29,7 +29,9 @@ class Reader:
     """Turns what a user passes into batches for one model."""
 
     try_out: Check
-    levels: frames.Levels = field(default_factory=dict)
+    levels: frames.Levels
+    #: Whether a matrix may hold the codes of categories. To most models they would be amounts.
+    takes_codes: bool
     _of_frames: Reading | None = None
 
     def batch(self, raw: Any) -> Batch:
@@ -67,17 +69,23 @@ class Reader:
     def _first_batch(self, batches: Any) -> Batch:
         return self.batch(batches[0])
 
+    def _as_matrix(self, frame: Any) -> Batch:
+        return as_tensor(frames.as_matrix(frame, self.levels if self.takes_codes else None))
+
     def _by_name(self, frame: Any) -> Batch:
         return as_batch(frames.by_name(frame, self.levels))
 
     def _choose_for_frame(self, frame: Any) -> Reading:
-        if self._failure(frame, as_tensor) is None:
-            return as_tensor
-        error = self._failure(frame, self._by_name)
+        trial = replace(self, levels=dict(self.levels))  # a failed reading must teach it nothing
+        if self._failure(frame, trial._as_matrix) is None:
+            return self._as_matrix
+        error = self._failure(frame, trial._by_name)
         # If neither works, report the failure of the one that the model is written for.
-        wants_name = isinstance(error, KeyError) and isinstance(error.args[0], str)
-        wants_matrix = isinstance(error, TypeError | AttributeError | KeyError | DataError)
-        return as_tensor if wants_matrix and not (wants_name or self.levels) else self._by_name
+        if isinstance(error, KeyError):
+            wants_matrix = not (error.args and isinstance(error.args[0], str))
+        else:
+            wants_matrix = isinstance(error, TypeError | AttributeError) or type(error) is DataError
+        return self._as_matrix if wants_matrix else self._by_name
 
     def _choose(self, data: Any, *readings: Reading) -> Reading:
         """The first that the model takes. If none, the first, whose error then comes up again."""

@@ -14,6 +14,10 @@ from torchsmc.errors import DataError, brief
 Levels = dict[str, list[str]]
 
 
+class NewCategoryError(DataError):
+    """A frame holds a category that has no code."""
+
+
 def is_frame(data: Any) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
@@ -45,9 +49,9 @@ def as_numbers(values: Any, name: str = "rows") -> np.ndarray:
     return array
 
 
-def as_matrix(frame: Any) -> np.ndarray:
-    """`[rows, columns]`, in the narrowest type that holds all columns."""
-    columns = [as_numbers(values, f"column {brief(repr(name))}") for name, values in _items(frame)]
+def as_matrix(frame: Any, levels: Levels | None = None) -> np.ndarray:
+    """`[rows, columns]`, in the narrowest type that holds all. `levels` allows codes for text."""
+    columns = [_column(str(name), values, levels) for name, values in _items(frame)]
     if not columns or any(column.ndim != 1 for column in columns):
         raise DataError("a frame needs one or more columns, each with one number in a row")
     return np.stack(columns).T
@@ -63,12 +67,22 @@ def by_name(frame: Any, levels: Levels) -> dict[str, np.ndarray]:
         if name in found:
             raise DataError(f"the frame has two columns named {brief(repr(name))}")
         try:
-            found[name] = as_numbers(values)
+            found[name] = _column(name, values, levels)
+        except NewCategoryError:
+            raise
         except DataError:
-            kind = values.dtype if hasattr(values, "dtype") else values.type
-            if name in levels or re.match("categor|enum|dictionary", str(kind).lower()):
-                found[name] = _codes(name, values, levels)
+            continue
     return found
+
+
+def _column(name: str, values: Any, levels: Levels | None) -> np.ndarray:
+    try:
+        return as_numbers(values, f"column {brief(repr(name))}")
+    except DataError:
+        kind = str(values.dtype if hasattr(values, "dtype") else values.type).lower()
+        if levels is None or not (name in levels or re.match("categor|enum|dictionary", kind)):
+            raise
+    return _codes(name, values, levels)
 
 
 def _codes(name: str, values: Any, levels: Levels) -> np.ndarray:
@@ -79,7 +93,7 @@ def _codes(name: str, values: Any, levels: Levels) -> np.ndarray:
     order = levels.setdefault(name, [str(level) for level in first])
     code_of = {level: code for code, level in enumerate(order)}
     if unknown := sorted({*map(str, present)} - {*order}):
-        raise DataError(
+        raise NewCategoryError(
             f"column {name!r} holds {brief(unknown)}, and this model first saw only "
             f"{brief(order)} there: declare all categories from the start, on a new model"
         )

@@ -11,6 +11,7 @@ from torchsmc.core.overrides import departs
 from torchsmc.core.space import Block, Space
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
+from torchsmc.errors import brief
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.rejuvenators.walkers import Walkers
 from torchsmc.runtime import rng
@@ -23,7 +24,7 @@ def check_widths(widths: Mapping[str, float], model: Model) -> None:
         if not 0 < width < math.inf:
             raise ValueError(f"the width of {name!r} must be a positive number, got {width}")
         if name not in blocks:
-            raise ValueError(f"widths names {name!r}, but the parameters are {list(blocks)}")
+            raise ValueError(f"widths names {name!r}, but the parameters are {brief(list(blocks))}")
         if blocks[name].support.event_dim:
             raise ValueError(
                 f"the entries of {name!r} constrain each other, so it cannot take a fixed width"

@@ -14,7 +14,7 @@ from torchsmc.core.evaluation import refuse_sparse
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
 from torchsmc.core.protocols import Chain, Statistics
 from torchsmc.data.batch import Batch, as_tensor, leaves, refuse, split
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, brief
 from torchsmc.kernels import markov as kernels
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.markov.chain import MarkovChain
@@ -249,6 +249,6 @@ def _is_sequence(item: Any) -> bool:
 def _sequences(batch: Batch) -> Tensor:
     parts = leaves(batch)
     if len(parts) != 1 or parts[0].ndim != 2:
-        shapes = [list(part.shape) for part in parts]
+        shapes = brief([list(part.shape) for part in parts])
         raise DataError(f"MarkovMixture takes one tensor [rows, length], got shapes {shapes}")
     return parts[0]

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, Gamma
 
 from torchsmc.core.model import Theta
+from torchsmc.errors import brief
 from torchsmc.kernels.mixture.moves import LEAST_CONCENTRATION, MOST_CONCENTRATION, STEP_SIZES
 from torchsmc.runtime import rng
 
@@ -60,7 +61,7 @@ class Concentration(Constants):
     def __init__(self, name: str, value: Any, shape: tuple[int, ...]) -> None:
         self.name, self.is_sampled = name, isinstance(value, Distribution)
         if self.is_sampled and type(value) is not Gamma:
-            raise TypeError(f"the prior of {name} must be a Gamma, got {value!r}")
+            raise TypeError(f"the prior of {name} must be a Gamma, got {brief(repr(value))}")
         given = (value.concentration, value.rate) if self.is_sampled else (value, 1.0)
         #: A fixed value has a rate of 1, so that their ratio is where a chain starts.
         self.shape, self.rate = (as_numbers(name, part, shape) for part in given)
@@ -116,11 +117,11 @@ def as_numbers(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
     try:
         numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be made of numbers, got {value!r}") from None
+        raise TypeError(f"{name} must be made of numbers, got {brief(repr(value))}") from None
     if numbers.ndim and numbers.shape != shape:
         raise ValueError(f"{name} must have shape {list(shape)}, got {list(numbers.shape)}")
     if not numbers.isfinite().all():
-        raise ValueError(f"{name} must be finite, got {value!r}")
+        raise ValueError(f"{name} must be finite, got {brief(repr(value))}")
     return numbers.expand(shape).clone()
 
 

@@ -13,7 +13,7 @@ from torchsmc.core.arguments import whole_number
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta
 from torchsmc.core.protocols import Chain, Draws, PriorFromData, Statistics, TakesPartialRows
 from torchsmc.data.batch import Batch, leaves, split
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, brief
 from torchsmc.kernels.mixture.chain import Record
 from torchsmc.models.mixtures import linear, truncation
 from torchsmc.models.mixtures.base import Mixture
@@ -299,7 +299,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         if len(parts) == 1 and parts[0].ndim == 1 and wanted == 1:
             return parts[0][:, None]
         if len(parts) != 1 or parts[0].shape[1:] != (wanted,):
-            shapes, name = [list(part.shape) for part in parts], type(self).__name__
+            shapes, name = brief([list(part.shape) for part in parts]), type(self).__name__
             raise DataError(f"{name} takes one tensor [rows, {wanted}], got shapes {shapes}")
         return parts[0]
 

@@ -13,6 +13,7 @@ from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Draws
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import Batch, refuse
+from torchsmc.errors import brief
 from torchsmc.models.mixtures import linear
 from torchsmc.models.mixtures.base import check_in_pieces
 from torchsmc.models.mixtures.categorical import Categoricals
@@ -60,6 +61,8 @@ class LatentClassMixture(ConjugateMixture):
         >>> sorted(round(4 * weight) / 4 for weight in posterior.mean["weights"].tolist())
         [0.25, 0.75]
     """
+
+    _takes_codes = True
 
     def __init__(
         self,
@@ -214,10 +217,11 @@ def _checked_sizes(num_values: Any) -> tuple[int | None, ...]:
     except TypeError:
         raise TypeError(
             "num_values must list a whole number or None for each attribute, such as [2] * 9, "
-            f"got {num_values!r}"
+            f"got {brief(repr(num_values))}"
         ) from None
     if not sizes or not all(size is None or 1 <= size <= _MAX_VALUES for size in sizes):
-        raise ValueError(f"num_values must hold numbers from 1 to {_MAX_VALUES:,}, got {sizes}")
+        got = brief(sizes)
+        raise ValueError(f"num_values must hold numbers from 1 to {_MAX_VALUES:,}, got {got}")
     return sizes
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchsmc.core.arguments import positive_number
 from torchsmc.core.model import Theta
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, brief
 from torchsmc.models.mixtures import small
 from torchsmc.models.mixtures.components import Component, as_numbers
 from torchsmc.runtime import private, rng
@@ -178,7 +178,8 @@ class Normals(Component):
             scale = as_numbers("scale", given, (count,)).reshape(self.blocks, -1).diag_embed()
         factor, failed = torch.linalg.cholesky_ex(scale)
         if failed.any() or not torch.allclose(scale, scale.mT, atol=0):
-            raise ValueError(f"scale must be positive, or symmetric positive definite: {given!r}")
+            got = brief(repr(given))
+            raise ValueError(f"scale must be positive, or symmetric positive definite: {got}")
         self.scale, self.scatter = scale, pad(scale, (1, 0, 1, 0))
         self.scatter[:, 0, 0] = self.kappa
         self._floors = pad(factor.diagonal(0, 1, 2).square(), (1, 0), value=self.kappa)
