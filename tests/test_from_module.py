@@ -113,3 +113,14 @@ def test_slips_are_named():
         make_filter(model).fit((X, Y))
     with pytest.raises(DataError, match=r"batches \(x, y\)"):
         make_filter(model).fit(X)
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_a_linear_layer_takes_sparse_rows():
+    model = Model.from_module(nn.Linear(2, 1), gaussian, UNIT)
+    theta = Space(model).constrain(Space(model).landmarks(2))
+    sparse, dense = (
+        evaluation.checked_log_prob(model, theta, (x, Y[:5]))
+        for x in (X[:5].to_sparse_csr(), X[:5])
+    )
+    torch.testing.assert_close(sparse, dense)

@@ -90,9 +90,9 @@ class ModuleModel(Model):
             try:
                 return vmap(of_one)(theta)
             except RuntimeError as error:
-                if not re.search("vmap|Batching rule", str(error)):
+                if not re.search("vmap|Batching rule|Sparse", str(error)):
                     raise
-            # Recurrent layers, and code that branches on a value, take one particle at a time.
+            # Recurrent layers, sparse rows and code that branches take one particle at a time.
             particles = zip(*theta.values(), strict=True)
             return torch.stack([of_one(dict(zip(theta, one, strict=True))) for one in particles])
 
