@@ -97,3 +97,14 @@ def test_a_callbacks_random_numbers_are_not_the_moves(model):
         return make_filter(model, 50, rejuvenator=Walk(), callbacks=callbacks).fit(line_rows(5))
 
     assert_identical(fit(lambda _: torch.rand(()) > 1), fit())
+
+
+def test_a_fit_inside_a_callback_follows_its_seed():
+    def small_fit():
+        return make_filter(KnownNoise(), 100).fit(line_rows(5))
+
+    inner = []
+    make_filter(KnownNoise(), 100, callbacks=[lambda _: inner.append(small_fit())]).fit(
+        line_rows(5)
+    )
+    assert_identical(inner[0], small_fit())

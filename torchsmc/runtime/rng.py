@@ -49,31 +49,30 @@ class Redirected(TorchFunctionMode):
     def __init__(self, generator_for: Callable[[torch.device], Generator]) -> None:
         super().__init__()
         self._generator_for = cache(generator_for)
+        self._is_in_callback = heartbeat.is_paused()
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name, options = getattr(function, "__name__", ""), kwargs or {}
-        if name not in _RANDOM or heartbeat.is_paused():  # a callback's draws are its own
+        # A callback that interrupts a long step has draws of its own.
+        if name not in _RANDOM or (heartbeat.is_paused() and not self._is_in_callback):
             return function(*args, **options)
-        if any(isinstance(a, Generator) for a in (*args, *options.values())):
+        given = (*args, *options.values())
+        if any(isinstance(argument, Generator) for argument in given):
             return function(*args, **options)
-        like = next((a for a in (*args, *options.values()) if isinstance(a, Tensor)), None)
-        device = torch.empty(
-            0, device=options.get("device") or getattr(like, "device", None)
-        ).device
+        like = next((argument for argument in given if isinstance(argument, Tensor)), None)
+        asked = options.get("device") or getattr(like, "device", None)
+        device = torch.empty(0, device=asked).device
         generator = self._generator_for(device if device.type == "cuda" else torch.device("cpu"))
         if name in _TAKE_GENERATORS:
             return function(*args, **{**options, "generator": generator})
         if name in _LIKE and like is not None:
-            return getattr(torch.empty_like(like, **_without_input(options)), _LIKE[name])(
-                generator=generator
-            )
+            rest = {
+                key: value for key, value in options.items() if key not in ("input", "generator")
+            }
+            return getattr(torch.empty_like(like, **rest), _LIKE[name])(generator=generator)
         return _lending(generator, partial(function, *args, **options))
-
-
-def _without_input(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in ("input", "generator")}
 
 
 def _lending(generator: Generator, draw: Callable[[], Any]) -> Any:
