@@ -65,11 +65,10 @@ def visit(segment: Segment, seed: int, begin: int, end: int, offset: int) -> Ind
     order = _permutation(segment.size // run, seed % 2**63)
     if run == 1:
         return order[begin:end].astype(np.int64) + offset
-    places = np.arange(begin, end)
-    runs = places // run
-    whole = runs < len(order)  # a last, short run stays last
-    places[whole] += (order[runs[whole]] - runs[whole]) * run
-    return places + offset
+    runs = np.arange(begin // run, -(-end // run))
+    runs[: len(order) - runs[0]] = order[runs[0] : runs[-1] + 1]  # a last, short run stays last
+    places = (runs * run + offset)[:, None] + np.arange(run)
+    return places.ravel()[begin % run :][: end - begin]
 
 
 @lru_cache(maxsize=1)

@@ -22,7 +22,7 @@ from torchsmc.data.batch import (
     take,
 )
 from torchsmc.data.forms import Reader
-from torchsmc.data.store import RowStore
+from torchsmc.data.store import NUM_BLOCKS, RowStore
 from torchsmc.data.workers import WatchedWorkers
 from torchsmc.errors import DataError
 from torchsmc.runtime import private, rng
@@ -32,6 +32,9 @@ Index = slice | np.ndarray
 # A dataset that hands over one row at a time is slow to replay, so a small one is read once.
 # It trades memory for that time, and is a judgement.
 _PRELOAD_BYTES = 2**28
+# A shuffle of many rows keeps so many neighbours together, which fill whole cache lines. Longer
+# runs gain little, and mix a sorted table less.
+_MAX_RUN_IN_MEMORY = 8
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ def _in_memory(batch: Batch) -> Indexed:
     def read(index: Index) -> Batch:
         return take(batch, index if isinstance(index, slice) else torch.from_numpy(index))
 
-    return Indexed(count_rows(batch), partial(map, read), in_memory=True)
+    run_length = min(max(count_rows(batch) // NUM_BLOCKS, 1), _MAX_RUN_IN_MEMORY)
+    return Indexed(count_rows(batch), partial(map, read), run_length, in_memory=True)
 
 
 def _from_batches(batches: Iterable[Batch]) -> Source:

@@ -1,6 +1,7 @@
 """Writing loops over `Lanes` as LLVM code, and compiling them in a few hundredths of a second."""
 
 import ctypes
+import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -10,7 +11,6 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
-import torch
 from llvmlite import ir
 
 from torchsmc.kernels.lanes import Lanes, Preamble
@@ -35,9 +35,12 @@ def has_wide_registers() -> bool:
     return "+avx512f" in _processor()[1]
 
 
-def aligned(*shape: int, dtype: torch.dtype = torch.float64) -> np.ndarray:
-    """Zeros from torch, which starts them on a cache line, so that no load straddles two."""
-    return torch.zeros(shape, dtype=dtype, device="cpu").numpy()
+def aligned(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that start on a cache line, so that no load straddles two."""
+    size, item = math.prod(shape), np.dtype(dtype).itemsize
+    room = np.zeros(size + 64 // item, dtype)
+    start = -room.__array_interface__["data"][0] % 64 // item
+    return room[start : start + size].reshape(shape)
 
 
 def cuts(size: int, count: int) -> list[tuple[int, int]]:

@@ -107,7 +107,7 @@ def sum_rows(
 
     def task(job: tuple[int, tuple[int, int]]) -> None:
         part, (first_group, last_group) = job
-        scratch = aligned(num_predictors * _TILE * width, dtype=x.dtype)
+        scratch = aligned(num_predictors * _TILE * width, dtype=values.dtype)
         function(
             **arrays, parameters=parameters, scratch=scratch,
             total=totals[part], gradient=gradients[part], first_row=row_cuts[part][0],

@@ -198,34 +198,33 @@ def _weigh_by_all(engine: Engine, likelihood: list[Factor], rows: Rows) -> _Weig
 
 
 def _weigh_by_sample(engine: Engine, likelihood: list[Factor]) -> _Weights | None:
-    cloud, probes = engine.state.cloud, _tail_probes(engine)
-    if (found := _estimate(engine, torch.cat([cloud.positions, probes]))) is None:
+    state, sample = engine.state, engine.state.surrogate.sample
+    if sample is None or (measured := _measure_sample(engine)) is None:
         return None
-    (increment, missed), size, error = found[0].tensor_split([len(cloud)]), *found[1:]
+    cloud, probes = state.cloud, _tail_probes(engine)
+    points = torch.cat([cloud.positions, probes])
+    rows, quadratic = sample.factors(engine.context, state.num_rows)
+    increment, missed = (rows.log_prob(points) + quadratic.log_prob(points)).tensor_split(
+        [len(cloud)]
+    )
     if not increment[cloud.log_weights.isfinite()].isfinite().all():
         return None  # a wall, which the rows outside the sample may move
     increment = increment.nan_to_num(0.0, 0.0, 0.0)
     surrogate = sum(factor.log_prob(probes) for factor in (engine.prior, *likelihood))
     is_cut = _cuts_a_tail(surrogate + missed, missed)
-    return _Weights(increment, _are_mild(engine, increment), is_cut, size, error)
+    return measured._replace(
+        increment=increment, are_mild=_are_mild(engine, increment), miss_a_tail=is_cut
+    )
 
 
 def _measure_sample(engine: Engine) -> _Weights | None:
-    """For a cloud that already follows the sample."""
-    positions = engine.state.cloud.positions
-    found = _estimate(engine, positions[:1])
-    return found and _Weights(positions.new_zeros(len(positions)), True, False, *found[1:])
-
-
-def _estimate(engine: Engine, positions: Tensor) -> tuple[Tensor, int, float] | None:
-    """What the quadratic misses at `positions`, the sample's size, and its error over the cloud."""
-    state, sample = engine.state, engine.state.surrogate.sample
-    few = state.cloud.spread_out(_NUM_MEASURED)
+    """The sample's error over the cloud, with the weights of a cloud that already follows it."""
+    cloud, sample = engine.state.cloud, engine.state.surrogate.sample
+    few = cloud.spread_out(_NUM_MEASURED)
     if sample is None or not sample.num_rows or not sample.covers(few):
         return None
-    engine.context.ledger.record(sample.num_rows, 0, (0, state.num_rows))
-    missed, replicates = sample.estimate(engine.context, positions, few)
-    return missed, sample.num_rows, sample.error(replicates)
+    error = sample.error(engine.context, few)
+    return _Weights(torch.zeros_like(cloud.log_weights), True, False, sample.num_rows, error)
 
 
 def _tail_probes(engine: Engine) -> Tensor:

@@ -48,21 +48,26 @@ def find_mode(
     """
     target = Target(engine.context, untempered([engine.prior, *likelihood]), engine.state.reference)
     lengths = 2.0 ** torch.arange(6, -25, -1, dtype=point.dtype, device=point.device)
+    # Normal priors alone are their own expansion, and with a quadratic need just one step.
+    is_gaussian = concave_block(engine.space.model) == len(point)
+    is_quadratic = is_gaussian and not any(isinstance(f, Rows) and f.num_rows for f in likelihood)
+    prior = None
     for _ in range(_MAX_NEWTON_STEPS):
-        prior, rows = _expand(engine, [engine.prior], point), _expand(engine, likelihood, point)
+        prior = prior if prior and is_gaussian else _expand(engine, [engine.prior], point)
+        rows = _expand(engine, likelihood, point)
         total = rows.plus(prior)
         if (found := _covariance_factor(total.hessian)) is None or not total.is_finite():
             return None
         factor, is_concave = found
         standard = total.gradient @ factor
         step = factor @ standard
-        if standard @ standard >= _LAST_STEP:
+        if standard @ standard >= _LAST_STEP and not is_quadratic:
             candidates = torch.cat([point[None], point + lengths[:, None] * step])
             if best := int(target.log_prob(candidates).argmax()):
                 point = candidates[best]
                 continue
             step = step * 0  # a kink, as of a Laplace prior, or the limit of rounding
-        is_known = num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
+        is_known = is_gaussian or num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
         return Geometry(point + step, factor) if is_concave and is_known else None
     return None
 
@@ -136,9 +141,9 @@ def _is_only_mode(engine: Engine, prior: Quadratic, rows: Quadratic, num_rows: i
     the prior charges far less than that for the coefficients that the rows want.
     """
     size = concave_block(engine.space.model)
-    if size is None or size == len(prior.centre):
-        return size is not None
-    if num_rows < 2 * size + 20:  # the scale is then vague, and the posterior a funnel
+    if (
+        size is None or num_rows < 2 * size + 20
+    ):  # the scale is then vague, and the posterior a funnel
         return False
     block, precision = slice(size), -prior.hessian[:size, :size]
     step = torch.linalg.solve_ex(

@@ -38,12 +38,21 @@ def wanted_rows(dimension: int) -> int:
 
 def choose(roughness: Tensor, expected: float, generator: Generator) -> tuple[Tensor, Tensor]:
     """About `expected` rows, and for each its weight and its weights in the replicates."""
-    sizes = roughness + (_DEFENSIVE_SHARE * roughness.mean()).clamp_min(rng.TINY)
-    chances = (
-        sizes.mul_(expected / sizes.sum()) if expected < len(sizes) else torch.ones_like(sizes)
-    )
-    rows = (rng.uniform(chances.shape, generator) < chances).nonzero()[:, 0]
-    chances = chances[rows, None].clamp_max(1)
+    if expected >= len(roughness):
+        rows, chances = (
+            torch.arange(len(roughness), device=roughness.device),
+            torch.ones_like(roughness),
+        )
+    else:
+        # A row is drawn if a Poisson process has a point in its stretch, which takes no draw for
+        # the rows that are passed over. The count is so high that the points never run out.
+        rates = roughness + (_DEFENSIVE_SHARE * roughness.mean()).clamp_min(rng.TINY)
+        ends = rates.mul_(expected / rates.sum()).cumsum(0)
+        gaps = -rng.uniform((int(expected + 10 * expected**0.5) + 20,), generator).log()
+        rows = torch.searchsorted(ends, gaps.cumsum(0)).unique_consecutive()
+        rows = rows[rows < len(rates)]
+        chances = -(-rates[rows]).expm1()
+    chances = chances[:, None]
     signs = (rng.uniform((len(rows), _NUM_REPLICATES), generator) - 0.5).sign()
     return rows, torch.cat([1 / chances, signs * (1 - chances).sqrt() / chances], 1)
 
@@ -84,7 +93,8 @@ class Sample:
 
     def checked(self, context: Context, probes: Tensor, exact: Tensor) -> tuple["Sample", Tensor]:
         """Compare with what the quadratic is known to miss at the probes. Also returns the gaps."""
-        estimate, replicates = self.estimate(context, probes, probes)
+        estimate, replicates = self.estimates(context, probes).tensor_split([1])
+        estimate = estimate[0]
         variance = float(replicates.var(1, correction=0).mean())
         excess = float((estimate - exact).var(correction=0)) - _MAX_STANDARD_ERRORS**2 * variance
         return replace(self, unexplained=0.0 if excess < 0 else excess), exact - estimate
@@ -99,18 +109,18 @@ class Sample:
             self.unexplained + later.unexplained,
         )
 
-    def estimate(self, context: Context, positions: Tensor, few: Tensor) -> tuple[Tensor, Tensor]:
-        """What the quadratic misses at each position, and the replicates at a `few` others."""
-        space = context.space
-        places = [positions, *[few] * _NUM_REPLICATES]
-        thetas, totals = list(map(space.constrain, places)), [p.new_zeros(len(p)) for p in places]
-        context.ledger.evaluations += self.num_rows * sum(map(len, places))
+    def estimates(self, context: Context, positions: Tensor) -> Tensor:
+        """What the quadratic misses at a few positions, and then the replicates of its error."""
+        model, theta = context.space.model, context.space.constrain(positions)
+        totals = positions.new_zeros(len(positions), 1 + _NUM_REPLICATES)
+        context.ledger.evaluations += self.num_rows * len(positions)
         for rows, weights in self.batches:
-            for total, theta, column in zip(totals, thetas, weights.T.contiguous(), strict=True):
-                total += evaluation.log_likelihood(space.model, theta, rows, column)
-        fitted = [q.log_prob(points) for q, points in zip(self.quadratics, places, strict=True)]
-        missed = context.ranks.sum(torch.cat(totals)) - torch.cat(fitted)
-        return missed[: len(positions)], missed[len(positions) :].view(_NUM_REPLICATES, -1)
+            # A model that takes weights works in float64 for them.
+            rows = evaluation.absorb_weights(model, rows, torch.ones_like(weights[:, 0]))[0]
+            for tile, part in evaluation.weighted_tiles(model, len(positions), rows, weights):
+                totals += evaluation.sum_rows(evaluation.checked_log_prob(model, theta, tile), part)
+        fitted = torch.stack([quadratic.log_prob(positions) for quadratic in self.quadratics])
+        return context.ranks.sum(totals).T - fitted
 
     def factors(self, context: Context, num_rows: int) -> list[Factor]:
         """The estimate as a part of a target."""
@@ -124,11 +134,12 @@ class Sample:
             Quadratic(centre, *(-term for term in terms)),
         ]
 
-    def error(self, replicates: Tensor) -> float:
-        """The sd of the error in the log weights, in nats.
+    def error(self, context: Context, positions: Tensor) -> float:
+        """The sd of the error in the log weights over these positions, in nats.
 
         An error that all particles share changes only the evidence, and counts for a fifth.
         """
+        replicates = self.estimates(context, positions)[1:]
         variance = replicates.var(1, correction=0).mean() + (replicates.mean(1) / 5).square().mean()
         error = math.sqrt(float(variance) + self.unexplained)
         return math.inf if math.isnan(error) else error
