@@ -1,7 +1,8 @@
 """A pass over dense rows for one particle, in float64: predictors, terms, and the Gram matrix.
 
 With a few dozen columns, torch's products run at a fifth of this speed. A tile of rows is copied
-to a scratch array, with a column of ones and padded to whole panels, and lanes hold its columns.
+to a scratch array, with a column of ones, as `[panels, rows, columns of a panel]`. Lanes hold
+those columns.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -56,8 +57,13 @@ def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tu
     """Σ first · x and Σ second · x x', over these rows or all. The weights are those rows' own."""
     size, stride = x.shape[1] + 1, _stride(x)
     given = {"first": first.contiguous().numpy(), "second": second.contiguous().numpy()}
-    parts = _run(_emit_moments, x, rows, lambda: {**given, "sums": aligned(stride + 1, stride)})
-    sums = torch.from_numpy(sum(part["sums"] for part in parts))
+    parts = _run(
+        _emit_moments,
+        x,
+        rows,
+        lambda: {**given, "sums": aligned(stride // _width(), stride + 1, _width())},
+    )
+    sums = torch.from_numpy(sum(part["sums"] for part in parts)).transpose(0, 1).flatten(1)
     upper = sums[:size, :size].triu()
     return sums[-1, :size], upper + upper.triu(1).T
 
@@ -98,6 +104,11 @@ def _stride(x: Tensor) -> int:
     return (x.shape[1] // _width() + 1) * _width()
 
 
+def _place(row: Index, column: Index) -> Index:
+    within = column % _width()
+    return (column - within) * _TILE + row * _width() + within
+
+
 def _run(
     emit: Any, x: Tensor, rows: Tensor | None, arguments: Callable[[], dict[str, Any]]
 ) -> list[dict[str, Any]]:
@@ -105,11 +116,18 @@ def _run(
     values, count = x.contiguous().numpy(), len(x) if rows is None else len(rows)
     function = _compile(emit, values.dtype.name, rows is not None)
     shared = {"x": values, "rows": 0 if rows is None else rows.contiguous().numpy()}
-    shared |= {"num_features": x.shape[1], "stride": _stride(x)}
+    padding = np.zeros(_stride(x))
+    padding[: x.shape[1]], padding[x.shape[1]] = -1, 1
+    shared |= {
+        "padding": padding,
+        "num_cells": values.size,
+        "num_features": x.shape[1],
+        "stride": _stride(x),
+    }
 
     def task(span: tuple[int, int]) -> dict[str, Any]:
-        own, tile = arguments(), aligned(_TILE, _stride(x))
-        tile[:, x.shape[1]] = 1
+        own, tile = arguments(), aligned(_stride(x) // _width(), _TILE, _width())
+        tile[-1, :, x.shape[1] % _width()] = 1
         function(**shared, **own, tile=tile, start=span[0], stop=span[1])
         return own
 
@@ -118,8 +136,14 @@ def _run(
 
 @cache
 def _compile(emit: Any, dtype: str, picks_rows: bool) -> Callable[..., None]:
-    arguments = {"x": dtype, "rows": "int64", "tile": "float64", **_ARGUMENTS[emit]}
-    integers = dict.fromkeys(["num_features", "stride", "start", "stop"])
+    arguments = {
+        "x": dtype,
+        "rows": "int64",
+        "tile": "float64",
+        "padding": "float64",
+        **_ARGUMENTS[emit],
+    }
+    integers = dict.fromkeys(["num_cells", "num_features", "stride", "start", "stop"])
     emitter = Emitter(arguments | integers, "float64", _width())
     given = emitter.given
 
@@ -127,11 +151,21 @@ def _compile(emit: Any, dtype: str, picks_rows: bool) -> Callable[..., None]:
         count = (given.stop - first).at_most(_TILE)
 
         def copy_row(row: Index) -> None:
-            source = (
+            start = (
                 given.rows.index(first + row) if picks_rows else first + row
             ) * given.num_features
-            copy = lambda k: given.tile.copy(row * given.stride + k, given.x, source + k)  # noqa: E731
-            emitter.loop((0, given.num_features, 1), copy)
+
+            def copy_panel(panel: Index) -> None:
+                padding = given.padding.load(panel)  # negative where x has a column
+                lanes = (padding < 0).select(given.x.load(start + panel).double(), padding)
+                given.tile.store(panel * _TILE + row * _width(), lanes)
+
+            # A whole panel reads into the next row, so the last rows of x go entry by entry.
+            room = (given.num_cells - start).at_most(given.stride)
+            whole = room - room % _width()
+            emitter.loop((0, whole, _width()), copy_panel)
+            span = whole, given.num_features, 1
+            emitter.loop(span, lambda k: given.tile.copy(_place(row, k), given.x, start + k))
 
         emitter.loop((0, count, 1), copy_row)
         emit(emitter, first, count)
@@ -147,9 +181,7 @@ def _emit_predictors(emitter: Emitter, first: Index, count: Index) -> None:
         def for_rows(row: Index) -> None:
             def for_column(column: Index, *sums: Lanes) -> list[Lanes]:
                 factor = given.panels.load(panel * given.spread_columns + column * width)
-                entries = (
-                    given.tile.splat((row + k) * given.stride + column) for k in range(depth)
-                )
+                entries = (given.tile.splat(_place(row, column) + k * width) for k in range(depth))
                 return [entry * factor + old for entry, old in zip(entries, sums, strict=True)]
 
             # The factor is zero above its diagonal.
@@ -161,7 +193,7 @@ def _emit_predictors(emitter: Emitter, first: Index, count: Index) -> None:
 
     def for_row(row: Index) -> None:
         def add_panel(panel: Index, total: Lanes) -> list[Lanes]:
-            return [given.tile.load(row * given.stride + panel) * given.beta.load(panel) + total]
+            return [given.tile.load(panel * _TILE + row * width) * given.beta.load(panel) + total]
 
         given.eta.store_sum(
             first + row, loop((0, given.stride, width), add_panel, [emitter.zero])[0]
@@ -179,22 +211,22 @@ def _emit_moments(emitter: Emitter, first: Index, count: Index) -> None:
 
     def for_panel(panel: Index) -> None:
         def weighted(row: Index, weights: Any) -> Lanes:
-            return given.tile.load(row * given.stride + panel) * weights.splat(first + row)
+            return given.tile.load(panel * _TILE + row * width) * weights.splat(first + row)
 
         def for_lines(line: Index) -> None:
             def for_row(row: Index, *sums: Lanes) -> list[Lanes]:
                 lanes = weighted(row, given.second)
-                entries = (given.tile.splat(row * given.stride + line + k) for k in range(depth))
+                entries = (given.tile.splat(_place(row, line) + k) for k in range(depth))
                 return [entry * lanes + old for entry, old in zip(entries, sums, strict=True)]
 
             for k, lanes in enumerate(loop((0, count, 1), for_row, [emitter.zero] * depth)):
-                given.sums.add((line + k) * given.stride + panel, lanes)
+                given.sums.add(panel * (given.stride + 1) + (line + k) * width, lanes)
 
         loop((0, (panel + width).at_most(given.num_features + 1), depth), for_lines)
         (total,) = loop(
             (0, count, 1), lambda row, old: [weighted(row, given.first) + old], [emitter.zero]
         )
-        given.sums.add(given.stride * given.stride + panel, total)
+        given.sums.add(panel * (given.stride + 1) + given.stride * width, total)
 
     loop((0, given.stride, width), for_panel)
 

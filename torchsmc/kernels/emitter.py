@@ -64,6 +64,9 @@ class Index:
     def __mul__(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.mul(self.value, _lift(other)))
 
+    def __mod__(self, other: int) -> "Index":
+        return Index(self.builder, self.builder.urem(self.value, _lift(other)))
+
     def at_most(self, other: "Index | int") -> "Index":
         is_less = self.builder.icmp_signed("<", self.value, _lift(other))
         return Index(self.builder, self.builder.select(is_less, self.value, _lift(other)))

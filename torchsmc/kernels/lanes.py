@@ -69,6 +69,10 @@ class Lanes:
             return other.value
         return self.value.type([float(other)] * self.value.type.count)
 
+    def double(self) -> "Lanes":
+        doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
+        return Lanes(self.builder, self.builder.fpext(self.value, doubles))
+
     def clamp_min(self, least: float) -> "Lanes":
         return (self < least).select(least, self)  # NaN stays NaN
 

@@ -119,10 +119,7 @@ def correct(engine: Engine, rows: Rows, full_pass: bool, may_refold: bool = True
     weights = _weigh_by_sample(engine, likelihood) if not (full_pass and may_refold) else None
     if weights is None or (weights.are_trusted and not _suffices(weights, rows, full_pass)):
         weights = _weigh_by_all(engine, likelihood, rows)
-    is_stale = not weights.are_mild and (
-        weights.sample_error > _MAX_SAMPLE_ERROR or not weights.sample_rows
-    )
-    if is_stale and may_refold and (yield from refold(engine, rows)):
+    if not weights.are_mild and may_refold and (yield from refold(engine, rows)):
         yield from correct(engine, rows, full_pass, may_refold=False)
         return
 

@@ -178,7 +178,8 @@ def last_move(engine: Engine, target: Powers) -> Stages:
     """The move that gives the user equal weights, and draws that have mixed."""
     cloud, final = engine.state.cloud, engine.mover(USUAL if engine.has_failed else FINAL)
     is_uneven = cloud.ess < 0.97 * len(cloud) * min(cloud.inflation, 1.1)
-    if is_uneven or (final and engine.geometry is None):
+    # Draws from a known Gaussian that needed no move are already independent.
+    if is_uneven or (final and (engine.geometry is None or engine.last_move)):
         yield Stage(None, target, must_move=True, rejuvenator=final)
 
 
