@@ -32,11 +32,11 @@ def newton_answer(x, y, **options):
 
 
 @pytest.mark.parametrize("model", [LogisticRegression(3, intercept=False), PlainLogistic(3)])
-def test_exact_in_about_two_passes(model, device):
+def test_exact_in_about_one_pass(model, device):
     rows = logistic_rows(200_000)
     posterior = make_filter(model.to(device)).fit(rows)
-    assert posterior.exact and posterior.accesses < 2.5 * 200_000
-    assert posterior.evaluations < 1.3 * 200_000 * 1000
+    assert posterior.exact and posterior.accesses < 1.6 * 200_000
+    assert posterior.evaluations < 0.5 * 200_000 * 1000
     assert_matches(posterior, newton_answer(*rows))
 
 

@@ -22,6 +22,8 @@ _FAITHFUL_ACCEPTANCE = 0.7
 # Hamiltonian steps for the tails of a nearly Gaussian target, and the sweeps that they may always
 # cost. They take the sd of a latent Gaussian process's amplitude from 11% low to right.
 _TAIL_STEPS, _TAIL_SWEEPS = 4, 60
+# Together they cost about as much as one Hamiltonian step does between walls.
+_ONE_SIDED_STEPS = 24
 
 
 class Effort(NamedTuple):
@@ -63,6 +65,9 @@ def automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
             yield walkers.from_prior()
     jump = walkers.independent
     for lap in count():
+        for _ in range(_ONE_SIDED_STEPS):
+            if walkers.skewed is not None:
+                yield walkers.one_sided()
         # While the rows count for little, the prior is still close to the target.
         for _ in range(8 if walkers.prior_acceptance > _GOOD_ACCEPTANCE / 2 else 1):
             if walkers.prior_acceptance > _USELESS_ACCEPTANCE:
@@ -96,9 +101,13 @@ def fill_tails(walkers: Walkers) -> list[float]:
     A tail that is heavier than the proposal's gets neither draws nor particles, so no test of
     either can miss it, and each refit to the cloud keeps it short. Only a local step walks in.
     """
-    if walkers.fresh_acceptance > _FAITHFUL_ACCEPTANCE or walkers.known_shape():
-        return []
     acceptances: list[float] = []
+    for _ in range(_TAIL_STEPS):
+        walkers.refit()
+        if walkers.skewed is not None:
+            acceptances += [walkers.one_sided(with_rest=False) for _ in range(3)]
+    if acceptances or walkers.fresh_acceptance > _FAITHFUL_ACCEPTANCE or walkers.known_shape():
+        return acceptances
     budget = 3 * walkers.cost + _TAIL_SWEEPS
     walkers.refit()
     wanted = _TAIL_STEPS * walkers.metric.width**2

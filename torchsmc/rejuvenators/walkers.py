@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import takewhile
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Generator, Tensor
@@ -20,6 +20,7 @@ from torchsmc.rejuvenators.hamiltonian import (
     leapfrog,
 )
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
+from torchsmc.rejuvenators.skewed import SkewedShape, skewed_coordinates
 from torchsmc.runtime import rng
 
 # More groups leave more points for each fit, but cost more fits. Not sensitive.
@@ -73,7 +74,7 @@ class Walkers:
 
     def refit(self) -> None:
         """Fit the next proposals to the particles as they are by then."""
-        for name in ("_ellipsoids", "_mixtures", "metric", "funnels"):
+        for name in ("_ellipsoids", "_mixtures", "metric", "funnels", "skewed"):
             vars(self).pop(name, None)
 
     def known_shape(self, per_dimension: int = _PARTICLES_PER_DIMENSION) -> Geometry | None:
@@ -107,6 +108,17 @@ class Walkers:
             return None
         found = list(takewhile(bool, map(Funnel.find, self._others(self.positions))))
         return cast(list[Funnel], found) if len(found) == len(self._sizes) else None
+
+    @cached_property
+    def skewed(self) -> list[SkewedShape] | None:
+        """One for each group, if the target has one mode and some skewed coordinates."""
+        geometry = self._target.geometry
+        if geometry is None or not self.can_fit_ellipsoids:
+            return None
+        if not len(chosen := skewed_coordinates(self.positions, geometry)):
+            return None
+        groups = zip(self._others(self.positions), self._ellipsoids, strict=True)
+        return [SkewedShape.fit(points, Geometry(e.mean, e.factor), chosen) for points, e in groups]
 
     @cached_property
     def _ellipsoids(self) -> list[Ellipsoid]:
@@ -183,6 +195,28 @@ class Walkers:
         acceptance = self._accept(proposed, self._target.log_prob(proposed), log_jacobian)
         self.tuning["funnel_scale"] = min(max(scale * math.exp(2 * (acceptance - 0.4)), 0.01), 10)
         return acceptance
+
+    def one_sided(self, with_rest: bool = True) -> float:
+        """Redraw the skewed coordinates, as many at a time as are accepted, and then the rest."""
+        if (shapes := self.skewed) is None:
+            return self.hamiltonian()
+
+        def step(redraw: Any, name: str, size: float, largest: float) -> float:
+            groups = zip(shapes, self.positions.split(self._sizes), strict=True)
+            moves = (redraw(shape, points, size, self._generator) for shape, points in groups)
+            proposed, correction = map(torch.cat, zip(*moves, strict=True))
+            acceptance = self._accept(proposed, self._target.log_prob(proposed), correction)
+            self.tuning[name] = min(max(size * math.exp(acceptance - 0.45), 0.02), largest)
+            return acceptance
+
+        share = self.tuning.get("skewed_share", min(4 / len(shapes[0].chosen), 1))
+        acceptances = [
+            step(SkewedShape.redraw_skewed, "skewed_share", share, 1)
+            for _ in range(math.ceil(1 / share))
+        ]
+        if with_rest and len(shapes[0].chosen) < self.positions.shape[1]:
+            step(SkewedShape.redraw_rest, "angle", self.tuning.get("angle", 1.0), math.pi / 2)
+        return sum(acceptances) / len(acceptances)
 
     def hamiltonian(self) -> float:
         if not self.differentiable:

@@ -23,6 +23,8 @@ from torchsmc.smc.tempering import Path, last_move, start_again, temper
 _MIN_ESS_SHARE, _MAX_WEIGHT_RATIO = 0.7, 12.0
 # A Gaussian is 8 nats down at 4 sds. A tail that is within 6 holds mass that matters.
 _TAIL_SDS, _TAIL_NATS, _TAIL_ERROR = 4.0, 6.0, 1.5
+# Weights alone add this much skewness to a cloud with under 3% of error in its sd.
+_MAX_SKEWNESS = 0.35
 # A Gaussian cloud has 0.5. Less than this is too skewed or lumpy for one mode to stand for it.
 _MIN_GAUSSIAN_OVERLAP = 0.35
 # In nats. It moves a mean by at most 0.02 sds, which is less than 1,000 particles can resolve.
@@ -191,7 +193,9 @@ def _weigh_by_all(engine: Engine, likelihood: list[Factor], rows: Rows) -> _Weig
     surrogate = sum(factor.log_prob(probes) for factor in likelihood)
     exact = exact[len(positions) :]
     is_cut = _cuts_a_tail(exact + engine.prior.log_prob(probes), exact - surrogate)
-    return _Weights(increment, _are_mild(engine, increment), is_cut)
+    return _Weights(
+        increment, _are_mild(engine, increment), is_cut or _are_skewed(engine, increment)
+    )
 
 
 def _weigh_by_sample(engine: Engine, likelihood: list[Factor]) -> _Weights | None:
@@ -208,7 +212,7 @@ def _weigh_by_sample(engine: Engine, likelihood: list[Factor]) -> _Weights | Non
         return None  # a wall, which the rows outside the sample may move
     increment = increment.nan_to_num(0.0, 0.0, 0.0)
     surrogate = sum(factor.log_prob(probes) for factor in (engine.prior, *likelihood))
-    is_cut = _cuts_a_tail(surrogate + missed, missed)
+    is_cut = _cuts_a_tail(surrogate + missed, missed) or _are_skewed(engine, increment)
     return measured._replace(
         increment=increment, are_mild=_are_mild(engine, increment), miss_a_tail=is_cut
     )
@@ -228,7 +232,7 @@ def _tail_probes(engine: Engine) -> Tensor:
     """The mean, and a point far out on either side of each parameter."""
     cloud = engine.state.cloud
     if engine.geometry is not None and 8 * engine.space.dimension > len(cloud):
-        return cloud.mean[None]  # they would outweigh the cloud, and each row was screened as far
+        return cloud.mean[None]  # they would outweigh the cloud, so `_are_skewed` has to do
     covariance = cloud.covariance
     reach = _TAIL_SDS * covariance / covariance.diagonal().sqrt()[:, None]
     return cloud.mean + torch.cat([torch.zeros_like(reach[:1]), reach, -reach])
@@ -236,6 +240,19 @@ def _tail_probes(engine: Engine) -> Tensor:
 
 def _cuts_a_tail(exact: Tensor, missed: Tensor) -> bool:
     return bool(((exact - exact[0] > -_TAIL_NATS) & (missed - missed[0] > _TAIL_ERROR)).any())
+
+
+def _are_skewed(engine: Engine, increment: Tensor) -> bool:
+    """Whether the log weights are plainly cubic in some parameter, as beside a cut tail."""
+    cloud = engine.state.cloud
+    alive = (cloud.log_weights + increment).isfinite()
+    positions, increment = cloud.positions[alive], increment[alive]
+    if engine.geometry is None or len(increment) < 2:
+        return False
+    standard = (positions - positions.mean(0)) / positions.std(0)
+    skewness = (increment - increment.mean()) @ (standard.pow(3) - 3 * standard) / len(increment)
+    chance = 5 * increment.std() * math.sqrt(6 / len(increment))
+    return bool(skewness.abs().max() > chance.clamp_min(_MAX_SKEWNESS))
 
 
 def _are_mild(engine: Engine, increment: Tensor) -> bool:

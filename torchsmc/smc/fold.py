@@ -173,7 +173,7 @@ def fold(
     if not cuts:
         return None
     cut = _choose_cut(
-        cuts, tolerance, sum(part.num_rows for part in parts), leans_on_sample and share > 0
+        cuts, tolerance, sum(part.num_rows for part in parts), share > 0, leans_on_sample
     )
     result = replace(cuts[cut], kept=tuple(merge(b for s in strata[cut:] for b in s.rows)))
 
@@ -216,13 +216,18 @@ def _stratify(roughness: Tensor) -> Iterator[tuple[int, Tensor | None]]:
             yield level, None if count == len(levels) else (levels == level).nonzero()[:, 0]
 
 
-def _choose_cut(cuts: dict[int, Fold], tolerance: float, num_rows: int, must_be_cheap: bool) -> int:
+def _choose_cut(
+    cuts: dict[int, Fold], tolerance: float, num_rows: int, has_sample: bool, must_be_cheap: bool
+) -> int:
     """The roughest stratum is folded only if nothing else will do."""
     errors = {cut: folded.error for cut, folded in cuts.items()}
     usual = [cut for cut in range(len(_STRATA), 0, -1) if cut in cuts]
     cheap = [cut for cut in usual if cuts[cut].num_kept <= max(_FEW_ROWS, num_rows / 8)]
-    if must_be_cheap and cheap:
+    if must_be_cheap and cheap and has_sample:
         return next((cut for cut in cheap if errors[cut] <= tolerance), cheap[-1])
+    # Without a sample, what is not kept can be taken up only by moves on all the rows.
+    if must_be_cheap and cheap and errors[cheap[-1]] <= tolerance < MAX_ERROR:
+        return cheap[-1]
     fair = [cut for cut in (*usual, len(_STRATA) + 1) if cut in cuts]
     fair = [cut for cut in fair if cuts[cut].num_kept <= num_rows / 2]
     for choices, bound in ((cheap, tolerance), (fair, min(SLACK * tolerance, MAX_ERROR))):

@@ -97,7 +97,13 @@ class Folding(Strategy):
         yield from modes.seek(engine, stream)
         surrogate, rows = engine.state.surrogate, engine.absorbed_rows(stream)
         surrogate.early_rows, engine.geometry, is_fresh = None, surrogate.geometry, False
-        if surrogate.geometry and surrogate.drifted and stream.replayable:
+        # Far from Gaussian, the cloud takes many moves, which had better be on a fresh fold.
+        steps = engine.state.record.history
+        is_skewed = len(steps) > 1 and steps[-1].ess < len(engine.state.cloud) / 2
+        is_stale = surrogate.drifted or (
+            is_skewed and surrogate.quadratic and not surrogate.finished
+        )
+        if surrogate.geometry and is_stale and stream.replayable:
             is_fresh = yield from refold(engine, rows)
         if not (is_fresh or surrogate.finished):
             likelihood: list[Factor] = [rows] if surrogate.kept is None else engine.surrogate
