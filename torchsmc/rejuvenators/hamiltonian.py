@@ -91,8 +91,8 @@ class Trajectory(NamedTuple):
     positions: Tensor
     log_density: Tensor
     scores: Tensor
-    #: What the Metropolis ratio gains from the momentum.
-    kinetic_drop: Tensor
+    #: What the log Metropolis ratio gains apart from the density, as from the momentum.
+    correction: Tensor
     num_leapfrogs: int
 
 
@@ -108,7 +108,7 @@ class StepSize(NamedTuple):
 
     def adapted(self, accepted: Tensor, end: Trajectory, metric: Metric) -> "StepSize":
         """Errors in the energy call for smaller steps, but a wall for fewer of them."""
-        is_calm = end.kinetic_drop.abs() < 10 * end.positions.shape[1]
+        is_calm = end.correction.abs() < 10 * end.positions.shape[1]
         blocked = float((is_calm & end.log_density.isinf()).double().mean())
         reach = min(self.reach * math.exp(_AIMED_BLOCKED - blocked), 1.0)
         acceptance = float(accepted.double().mean())

@@ -87,9 +87,33 @@ class MetropolisHastings(Rejuvenator):
             else Walkers(cloud, target, generator)
         )
         memory, effort = Memory(_features(walkers), cloud.inflation), self._effort
+        acceptances: list[float] = []
+        left = self._mix(walkers, memory, acceptances)
+        if effort.fills_tails and left <= effort.tolerance:
+            acceptances += fill_tails(walkers)
+            if memory.has_drifted(_features(walkers)):
+                left = self._mix(walkers, memory, acceptances)
+                left = 1.0 if memory.has_drifted(_features(walkers)) else left
+        is_adrift = left >= MIXED and memory.num_drifts >= _MAX_EXTENSION and not effort.is_rough
+        warning = None
+        if left > effort.tolerance or is_adrift:
+            warning = (
+                f"{NOT_MIXED} in {self.max_steps} steps, so a high ESS proves nothing: "
+                "reparameterise the model, or raise max_steps or num_particles"
+            )
+        return Move(
+            *walkers.in_cloud_order(),
+            acceptance=sum(acceptances) / len(acceptances),
+            num_steps=len(acceptances),
+            tuning=walkers.tuning,
+            warning=warning,
+        )
+
+    def _mix(self, walkers: Walkers, memory: Memory, acceptances: list[float]) -> float:
+        """Step until the walkers have mixed or a limit is reached. Returns the memory left."""
+        effort, left = self._effort, 0.0
         is_automatic = self.proposal == "auto" and self.num_steps is None
         max_sweeps = effort.sweeps_per_step * self.max_steps if is_automatic else math.inf
-        acceptances, left = [], 0.0
         for acceptance in self._steps(walkers, memory):
             acceptances.append(acceptance)
             if self.num_steps is None:
@@ -104,22 +128,7 @@ class MetropolisHastings(Rejuvenator):
                 break
             if len(acceptances) % (8 if walkers.use_scores else 4) == 0:
                 walkers.refit()
-        is_adrift = left >= MIXED and memory.num_drifts >= _MAX_EXTENSION and not effort.is_rough
-        warning = None
-        if left > effort.tolerance or is_adrift:
-            warning = (
-                f"{NOT_MIXED} in {self.max_steps} steps, so a high ESS proves nothing: "
-                "reparameterise the model, or raise max_steps or num_particles"
-            )
-        elif effort.fills_tails:
-            acceptances += fill_tails(walkers)
-        return Move(
-            *walkers.in_cloud_order(),
-            acceptance=sum(acceptances) / len(acceptances),
-            num_steps=len(acceptances),
-            tuning=walkers.tuning,
-            warning=warning,
-        )
+        return left
 
     def _steps(self, walkers: Walkers, memory: Memory) -> Iterator[float]:
         if self.proposal == "auto":

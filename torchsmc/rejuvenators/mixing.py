@@ -37,14 +37,21 @@ class Memory:
             return left
         # A cloud that lags behind its target, as in a funnel, reshuffles and so looks mixed.
         # Only one that has also stayed in place is: otherwise count from here.
-        shifts = (after.mean - start.mean).abs() / (1.25 * after.spread)
-        growths = (after.spread / start.spread).log().abs()
-        chance = (self._extreme + 1.5) * math.sqrt((self._inflation + 1) / len(now))
-        if torch.maximum(shifts, growths).max() <= chance:
+        if not self._is_elsewhere(after):
             return left
         self._start, self._inflation = _Standardised.of(now), 1.0
         self.num_drifts += 1
         return 1.0
+
+    def has_drifted(self, now: Tensor) -> bool:
+        """Whether the cloud has moved or grown by more than chance, mixed or not."""
+        return self._is_elsewhere(_Standardised.of(now, self._start.window))
+
+    def _is_elsewhere(self, after: "_Standardised") -> bool:
+        shifts = (after.mean - self._start.mean).abs() / (1.25 * after.spread)
+        growths = (after.spread / self._start.spread).log().abs()
+        chance = (self._extreme + 1.5) * math.sqrt((self._inflation + 1) / len(after.columns))
+        return not torch.maximum(shifts, growths).max() <= chance
 
 
 class _Standardised(NamedTuple):

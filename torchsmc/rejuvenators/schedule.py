@@ -19,11 +19,15 @@ _MAX_WALK_DIMENSION = 6
 _MAX_FUNNEL_DIMENSION = 30
 # A Gaussian target accepts about 0.8 of fresh draws. Below this, the target has another shape.
 _FAITHFUL_ACCEPTANCE = 0.7
-# Hamiltonian steps for the tails of a nearly Gaussian target, and the sweeps that they may always
-# cost. They take the sd of a latent Gaussian process's amplitude from 11% low to right.
-_TAIL_STEPS, _TAIL_SWEEPS = 4, 60
 # Together they cost about as much as one Hamiltonian step does between walls.
 _ONE_SIDED_STEPS = 24
+# Hamiltonian steps for the tails of a nearly Gaussian target. Set on a latent Gaussian process,
+# three latent classes and non-centred groups, whose sds came out 10 to 15% low without them.
+_TAIL_STEPS = 4
+# A target wider than this in its metric has separate modes, and local steps see only one each.
+_MULTIMODAL_WIDTH = 6.0
+# Bounds the cost of the tails. A judgement.
+_MAX_TAIL_SWEEPS = 1800
 
 
 class Effort(NamedTuple):
@@ -108,9 +112,15 @@ def fill_tails(walkers: Walkers) -> list[float]:
             acceptances += [walkers.one_sided(with_rest=False) for _ in range(3)]
     if acceptances or walkers.fresh_acceptance > _FAITHFUL_ACCEPTANCE or walkers.known_shape():
         return acceptances
-    budget = 3 * walkers.cost + _TAIL_SWEEPS
+    if not walkers.differentiable:
+        return [walkers.random_walk() for _ in range(4 * _TAIL_STEPS)]
     walkers.refit()
-    wanted = _TAIL_STEPS * walkers.metric.width**2
+    width, budget = walkers.dynamics.metric.width, walkers.cost + _MAX_TAIL_SWEEPS
+    # A walk needs steps as the square of the width, and more if fresh draws have cut the tails.
+    wanted = _TAIL_STEPS * (width**2 if width < _MULTIMODAL_WIDTH else 0)
+    wanted += _TAIL_STEPS * (walkers.fresh_acceptance > _GOOD_ACCEPTANCE)
     while walkers.num_hamiltonian_steps < wanted and walkers.cost < budget:
         acceptances.append(walkers.hamiltonian())
+        if len(acceptances) % 8 == 0:
+            walkers.refit()
     return acceptances

@@ -11,13 +11,13 @@ from torch import Generator, Tensor
 
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Geometry, Proposal, Target
+from torchsmc.rejuvenators.dynamics import Dynamics
 from torchsmc.rejuvenators.funnel import Funnel
 from torchsmc.rejuvenators.hamiltonian import (
     POINTS_PER_DIMENSION,
     Metric,
     StepSize,
     has_gradient,
-    leapfrog,
 )
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
 from torchsmc.rejuvenators.skewed import SkewedShape, skewed_coordinates
@@ -74,7 +74,7 @@ class Walkers:
 
     def refit(self) -> None:
         """Fit the next proposals to the particles as they are by then."""
-        for name in ("_ellipsoids", "_mixtures", "metric", "funnels", "skewed"):
+        for name in ("_ellipsoids", "_mixtures", "dynamics", "funnels", "skewed"):
             vars(self).pop(name, None)
 
     def known_shape(self, per_dimension: int = _PARTICLES_PER_DIMENSION) -> Geometry | None:
@@ -93,13 +93,16 @@ class Walkers:
         return self.known_shape() is not None or distinct > 1.5 * self.positions.shape[1]
 
     @cached_property
-    def metric(self) -> Metric:
+    def dynamics(self) -> Dynamics:
         # It is shared by all groups: one point has next to no say in it.
         if known := self.known_shape(POINTS_PER_DIMENSION):
-            return Metric(known.factor)
+            return Dynamics(Metric(known.factor))
         count, dimension = self.positions.shape
         states = [*self._visited[1:], (self.positions, self._current_scores())]
-        return Metric.fit(*map(torch.cat, zip(*states[-1 - 4 * dimension // count :], strict=True)))
+        points, scores = map(torch.cat, zip(*states[-1 - 4 * dimension // count :], strict=True))
+        if self._target.geometry is not None:
+            return Dynamics(Metric.fit(points, scores))
+        return Dynamics.fit(self._target.log_prob_and_gradient, points, scores)
 
     @cached_property
     def funnels(self) -> list[Funnel] | None:
@@ -224,13 +227,13 @@ class Walkers:
         step = StepSize.first(self.positions.shape[1])
         step = StepSize(self.tuning.get("step_size", step.size), self.tuning.get("reach", 1.0))
         density, scores = self._target.log_prob_and_gradient, self._current_scores()
-        end = leapfrog(density, self.positions, scores, self.metric, step, self._generator)
+        end = self.dynamics.propose(density, self.positions, scores, step, self._generator)
         self._visited = [*self._visited[-_REMEMBERED_STEPS:], (self.positions, scores)]
-        acceptance = self._accept(end.positions, end.log_density, end.kinetic_drop)
+        acceptance = self._accept(end.positions, end.log_density, end.correction)
         self._scores = end.scores.where(self._accepted[:, None], scores)
         self.num_hamiltonian_steps += 1
         self.cost += _GRADIENT_COST * end.num_leapfrogs
-        step = step.adapted(self._accepted, end, self.metric)
+        step = step.adapted(self._accepted, end, self.dynamics.metric)
         self.tuning["step_size"], self.tuning["reach"] = step
         return acceptance
 

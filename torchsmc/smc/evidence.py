@@ -120,7 +120,7 @@ def _annealed_bridge(engine: Engine, target: Target, length: int) -> Bridge:
             density = partial(blend, power)
             before, scores = density(positions)
             end = leapfrog(density, positions, scores, metric, step, generator)
-            log_ratio = end.log_density - before + end.kinetic_drop
+            log_ratio = end.log_density - before + end.correction
             accepted = rng.uniform(log_ratio.shape, generator).log() < log_ratio
             positions = end.positions.where(accepted[:, None], positions)
             step = step.adapted(accepted, end, metric)
