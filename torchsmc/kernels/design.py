@@ -21,10 +21,11 @@ from torchsmc.kernels.lanes import Lanes
 _TILE = 64
 # Fixed, so that sums do not depend on the number of threads.
 _MAX_TASKS = 16
-# A task has at least this many rows, and eight for each column, to repay its own Gram matrix.
-_TASK_ROWS = 2**13
+# A task has rows for about a millisecond, or eight for each column, to repay its own Gram matrix.
+_TASK_ROWS = 2**15
 
 
+@cache
 def _width() -> int:
     """Columns in a panel: two registers."""
     return 16 if has_wide_registers() else 8
@@ -131,7 +132,13 @@ def _run(
         function(**shared, **own, tile=tile, start=span[0], stop=span[1])
         return own
 
-    return thread_map(task, cuts(count, min(count // max(_TASK_ROWS, 8 * x.shape[1]), _MAX_TASKS)))
+    return thread_map(
+        task,
+        cuts(
+            count,
+            min(count // max(_TASK_ROWS * 16 // max(_stride(x), 16), 8 * x.shape[1]), _MAX_TASKS),
+        ),
+    )
 
 
 @cache

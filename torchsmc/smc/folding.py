@@ -36,6 +36,8 @@ HEAD_ROWS = 1024
 # Laplace's Gaussian is off by about d² / rows nats, so a start at the mode takes this many times
 # d² rows, where memory allows.
 _ROWS_PER_SQUARED_DIMENSION = 10
+# For each parameter, the fewest rows whose mode is a good start for that of more. A judgement.
+_GUESS_ROWS = 40
 # Rows that are folded anew at each step, which costs at most an eighth of a pass.
 _EARLY_ROWS = 2**16
 # Each costs a sweep of the block. One that is still moving after these stays exact.
@@ -147,7 +149,7 @@ class _Step:
         found = before and self._fold_near(before, is_final=False)
         if not found:
             exact: list[Factor] = [self.held, self.block, *filter(None, [self.settled])]
-            start = before.mean if before else torch.zeros_like(engine.state.cloud.positions[0])
+            start = before.mean if before else self._first_guess()
             mode = laplace.find_mode(engine, exact, start, self.num_after)
             if not (found := mode and self._fold_near(mode, is_final=True)):
                 return False
@@ -183,6 +185,16 @@ class _Step:
         if self.settled or (not folded and surrogate.quadratic):
             shape = Geometry(before.mean, robust_cholesky(before.covariance))
             surrogate.drifted |= _distance(shape, engine.state.cloud.mean) > 3 * _reach(shape.mean)
+
+    def _first_guess(self) -> Tensor:
+        """Newton's first steps are as good on a part of the rows."""
+        part, origin = self.block, torch.zeros_like(self.engine.state.cloud.positions[0])
+        if part.num_rows < 8 * max(HEAD_ROWS, _GUESS_ROWS * len(origin)):
+            return origin
+        for _ in range(3):
+            part = part.halves()[0]
+        mode = laplace.find_mode(self.engine, [part], origin)
+        return mode.mean if mode else origin
 
     def _fold_near(self, near: Geometry, is_final: bool) -> tuple[Fold | None, Geometry] | None:
         """The fold, or None if the block stays exact, and the mode after it."""

@@ -22,7 +22,7 @@ _MAX_NEWTON_STEPS = 60
 _LAST_STEP = 0.1
 # Rows are expanded in pieces of about this size, which stay in the cache, but of enough rows to
 # make a Hessian's product the main cost. Not sensitive.
-_PIECE_BYTES, _MIN_PIECE_ROWS = 2**22, 2**16
+_PIECE_BYTES, _MIN_PIECE_ROWS = 2**23, 2**16
 
 
 def pieces(rows: Rows, num_points: int) -> Iterator[Batch]:
@@ -61,7 +61,7 @@ def find_mode(
         factor, is_concave = found
         standard = total.gradient @ factor
         step = factor @ standard
-        if standard @ standard >= _LAST_STEP and not is_quadratic:
+        if not (is_quadratic or _is_last(standard, step, factor)):
             candidates = torch.cat([point[None], point + lengths[:, None] * step])
             if best := int(target.log_prob(candidates).argmax()):
                 point = candidates[best]
@@ -94,6 +94,12 @@ def restart(engine: Engine, geometry: Geometry) -> Quadratic:
     """Replace the cloud by draws from the Gaussian, and return its log density."""
     engine.restart(draw(engine, geometry, len(engine.state.cloud)), engine.log_num_labellings)
     return Quadratic.normal(*geometry)
+
+
+def _is_last(standard: Tensor, step: Tensor, factor: Tensor) -> bool:
+    """In many dimensions, a step that is short in every parameter may be longer as a whole."""
+    longest = (step.square() / factor.square().sum(1)).max()
+    return bool(longest < _LAST_STEP and standard @ standard < _LAST_STEP * max(1, len(step) / 10))
 
 
 def _expand(
