@@ -26,6 +26,7 @@ tutorial: $(VENV)/installed-experiments
 # particles pins NumPy 1, which the other peers have left behind, and runs on NumPy 2.
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m pip install --quiet --no-deps particles==0.4
+	$(BIN)/python -m experiments.benchmarks.regressions
 	$(BIN)/python -m experiments.benchmarks.headline $(ARGS)
 
 $(VENV)/installed-%: setup.cfg pyproject.toml

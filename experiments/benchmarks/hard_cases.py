@@ -1,4 +1,4 @@
-"""What the default fit costs on logistic data that defeat a quadratic, and whether it is right."""
+"""What the default fit costs on data that defeat a quadratic, and whether it is right."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,8 @@ from scipy.special import log_expit, logsumexp
 import torchsmc
 from experiments.common import make_parser, report, timed
 from experiments.datasets import Reference, logistic_reference
-from torchsmc.models import LogisticRegression
+from experiments.references import Table
+from torchsmc.models import LogisticRegression, PoissonRegression
 
 
 @dataclass
@@ -33,13 +34,14 @@ CASES = (
     "late level, streamed",
     "0.1% positives",
     "collinear",
-    "100 features",
+    "Poisson",
+    "Poisson, separated",
 )
 
 
 def make_case(name: str, num_rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(seed)
-    size = {"100 features": 100, "separation": 2}.get(name, 10)
+    size = 2 if name == "separation" else 10
     x = random.standard_normal((num_rows, size), np.float32)
     beta = np.linspace(1, -1, size) / np.sqrt(size)
     x[:, 0], beta[0] = 1, -7.1 if name == "0.1% positives" else -0.5
@@ -48,6 +50,10 @@ def make_case(name: str, num_rows: int, seed: int) -> tuple[np.ndarray, np.ndarr
     if name == "collinear":
         x[:, -1] = x[:, 1]
         x[:, -2] = x[:, 2] + x[:, 3]
+    if name.startswith("Poisson"):
+        x[:, -1] = random.random(num_rows) < 0.3
+        y = random.poisson(np.exp(x @ beta)) * ((x[:, -1] == 0) | (name == "Poisson"))
+        return x, y.astype(np.float32)
     noise = 0 if name == "separation" else random.logistic(size=num_rows)
     y = (x @ beta > noise).astype(np.float32)
     order = np.argsort(y, kind="stable") if name.startswith("sorted") else slice(None)
@@ -76,6 +82,8 @@ def separated_reference(x: np.ndarray, y: np.ndarray) -> Reference:
 def reference_for(name: str, x: np.ndarray, y: np.ndarray) -> Reference:
     if name == "separation":
         return separated_reference(x, y)
+    if name.startswith("Poisson"):
+        return Table(x, y, "poisson").reference(4000 if name.endswith("separated") else 200)
     # With few events for each coefficient, the posterior is too skewed for Laplace alone.
     is_skewed = min(y.sum(), len(y) - y.sum()) < 300 * x.shape[1]
     return logistic_reference(x, y, num_draws=2000 if is_skewed else 0)
@@ -86,25 +94,29 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     args = parser.parse_args(argv)
 
-    def fit(data: object, size: int) -> torchsmc.Posterior:
-        model = LogisticRegression(size, intercept=False).to(args.device)
-        return torchsmc.ParticleFilter(model, seed=args.seed, progress=False).fit(data)
+    def fit(name: str, x: np.ndarray, y: np.ndarray, seed: int) -> torchsmc.Posterior:
+        kind = PoissonRegression if name.startswith("Poisson") else LogisticRegression
+        model = kind(x.shape[1], intercept=False).to(args.device)
+        data = InOrder(x, y) if name.endswith("streamed") else (x, y)
+        return torchsmc.ParticleFilter(model, seed=seed, progress=False).fit(data)
 
-    fit(make_case("ordinary", 3000, args.seed), 10)  # compiles
     lines = []
     for name in args.cases:
-        x, y = make_case(name, args.size, args.seed)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            data = InOrder(x, y) if name.endswith("streamed") else (x, y)
-            posterior, seconds = timed(fit, data, x.shape[1])
-        reference = reference_for(name, x, y)
-        mean, sd = (v["beta"].cpu().numpy() for v in (posterior.mean, posterior.stddev))
-        evidence_error = posterior.log_evidence - reference.log_evidence
-        cost = [seconds, posterior.accesses / args.size]
-        lines.append([name, *cost, *reference.errors(mean, sd), evidence_error, len(caught)])
-    header = ["Case", "Seconds", "Accesses a row", "Worst mean, sds", "Worst sd", "Log evidence"]
-    report(args.out / "table.md", [*header, "Warnings"], lines)
+        twin = "Poisson" if name.startswith("Poisson") else "ordinary"
+        (x, y), twin_rows = (make_case(each, args.size, args.seed) for each in (name, twin))
+        reference, costs, errors = reference_for(name, x, y), [], []
+        for seed in range(args.seed, args.seed + 5):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                posterior, seconds = timed(fit, name, x, y, seed)
+            ratio = seconds / timed(fit, twin, *twin_rows, seed)[1]
+            costs.append([seconds, ratio, posterior.accesses / args.size])
+            mean, sd = (v["beta"].cpu().numpy() for v in (posterior.mean, posterior.stddev))
+            evidence_error = abs(posterior.log_evidence - reference.log_evidence)
+            errors.append([*reference.errors(mean, sd), evidence_error, len(caught)])
+        lines.append([name, *np.median(costs, 0).tolist(), *np.max(errors, 0).tolist()])
+    header = ["Case", "Seconds", "× its twin", "Accesses a row", "Worst mean, sds", "Worst sd"]
+    report(args.out / "table.md", [*header, "Log evidence", "Warnings"], lines)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,19 @@
 """The demo, the calibration and the filter's benchmarks, at a tiny size."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from experiments import calibration, flights
-from experiments.benchmarks import contenders, hard_cases, headline, logistic_kernel, scale
+from experiments.benchmarks import (
+    billion,
+    contenders,
+    hard_cases,
+    headline,
+    logistic_kernel,
+    regressions,
+    scale,
+)
 
 
 def cells(path):
@@ -46,7 +56,21 @@ def test_kernel_benchmark(tmp_path):
 
 def test_hard_cases_benchmark(tmp_path):
     hard_cases.main(["--size", "3000", "--cases", "collinear", "--out", str(tmp_path)])
-    assert float(cells(tmp_path / "table.md")[0][3]) < 4.5 / 20
+    assert float(cells(tmp_path / "table.md")[0][4]) < 4.5 / 20
+
+
+def test_regressions_benchmark(tmp_path, monkeypatch):
+    idle = SimpleNamespace(fit=lambda x, y: x.sum())  # the peers are not installed for the tests
+    monkeypatch.setattr(regressions, "peers", lambda table: [idle, idle])
+    cases = ["Poisson", "user's logistic", "100 columns"]
+    regressions.main(["--size", "3000", "--rounds", "1", "--cases", *cases, "--out", str(tmp_path)])
+    assert all(float(row[-3]) < 0.5 for row in cells(tmp_path / "table.md"))
+
+
+def test_billion_benchmark(tmp_path):
+    billion.main(["--size", "300000", "--out", str(tmp_path)])
+    ((rows, *_, accesses, score),) = cells(tmp_path / "table.md")
+    assert rows == "300,000" and float(accesses) < 1.5 and float(score) < 4.5
 
 
 def test_headline_scores_a_contender():
