@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import statsmodels.formula.api as smf
 import torch
 
@@ -36,3 +37,28 @@ def test_a_format_1_checkpoint_goes_on(tmp_path, device):
     assert_agrees(
         fit, as_ours(smf.poisson("count ~ age + town + days", visits(0, 3000)).fit(disp=0))
     )
+
+
+FORMULA = "count ~ bs(age, df=4) + age:C(town, ref='Lyon') + town + offset(log(days))"
+
+
+def test_a_format_2_fit_predicts_and_is_updated(device):
+    """It is of FORMULA on the first 300 visits, with a prior for `town`, and 200 particles."""
+    fit, new = TableFit.load(FIXTURES / "table_fit_v2.pt", device), visits(300, 900)
+    truth = new.days * np.exp(new.age / 50 * (1 + (new.town == "Oslo")) - 1)
+    assert "town[Oslo] ~ Normal(0, 2)" in fit.summary()
+    updated = fit.update(new, progress=False)
+    errors = [np.abs(np.log(each.predict(new).numpy() / truth)).mean() for each in (fit, updated)]
+    assert updated.posterior.num_rows == 900
+    # With 9 coefficients and 1,200 events, a log mean has an sd of about √(9 / 1,200) = 0.09.
+    assert errors[1] < errors[0] < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+def test_a_format_2_table_has_the_rows_of_a_fresh_one():
+    stored = TableDataset.open(FIXTURES / "table_v2")
+    fresh = TableDataset(visits(0, 40), formula=FORMULA, family="poisson", weights="days")
+    assert stored.names == fresh.names
+    old, new = stored.read(slice(None)), fresh.read(slice(None))
+    for part in "x", "y", "weights", "offset":
+        torch.testing.assert_close(old[part].sort(0).values, new[part].sort(0).values)
