@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Factor, Prior
+from torchsmc.density.target import Factor, Geometry, Prior
 from torchsmc.runtime.linalg import whiten
 from torchsmc.smc import laplace
 from torchsmc.smc.engine import Engine, Stage, Stages, untempered
@@ -105,7 +105,7 @@ def refold(engine: Engine, rows: Rows, near: Tensor | None = None) -> Generator[
         yield from start_at_mode(engine)
         return True
     # A cloud that is near keeps its shape. One that is far would take long to travel.
-    if whiten((cloud.mean - mode.mean)[None], mode.factor).norm() > 3:
+    if _is_far(cloud.mean, mode):
         old = [laplace.restart(engine, mode)]
     yield from temper(engine, Path([], old, [engine.prior, *engine.surrogate]))
     yield from equalise(engine, engine.surrogate)
@@ -140,10 +140,16 @@ def correct(engine: Engine, rows: Rows, full_pass: bool, may_refold: bool = True
     else:
         state.surrogate.drifted = True
         mean = state.cloud.mean
-        if engine.geometry and not laplace.find_mode(engine, [rows], mean, rows.num_rows):
+        mode = engine.geometry and laplace.find_mode(engine, [rows], mean, rows.num_rows)
+        if engine.geometry and not mode:
             # The rows have raised the chance of another mode, which only the prior can lead to.
             engine.geometry = None
             yield from start_again(engine, [rows])
+            yield from equalise(engine, [rows])
+        elif mode and _is_far(mean, mode):
+            # Kept rows can give the surrogate a false mode, a long way from the true one.
+            engine.geometry, gaussian = mode, laplace.restart(engine, mode)
+            yield from temper(engine, Path([], [gaussian], [engine.prior, rows]))
             yield from equalise(engine, [rows])
         else:
             yield from _move_to(engine, Path([engine.prior], likelihood, [rows]), weights)
@@ -165,6 +171,10 @@ def correct_roughly(engine: Engine) -> Stages:
             state.cloud, state.log_evidence, False, weights.sample_rows, weights.sample_error
         )
         state.cloud, state.log_evidence = folded
+
+
+def _is_far(point: Tensor, mode: Geometry) -> bool:
+    return bool(whiten((point - mode.mean)[None], mode.factor).norm() > 3)
 
 
 def _move_to(engine: Engine, path: Path, weights: _Weights) -> Stages:

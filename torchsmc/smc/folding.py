@@ -188,13 +188,14 @@ class _Step:
 
     def _first_guess(self) -> Tensor:
         """Newton's first steps are as good on a part of the rows."""
-        part, origin = self.block, torch.zeros_like(self.engine.state.cloud.positions[0])
-        if part.num_rows < 8 * max(HEAD_ROWS, _GUESS_ROWS * len(origin)):
-            return origin
+        engine, part = self.engine, self.block
+        if part.num_rows < 8 * max(HEAD_ROWS, _GUESS_ROWS * engine.space.dimension):
+            return laplace.fit_coefficients(engine, [part])
         for _ in range(3):
             part = part.halves()[0]
-        mode = laplace.find_mode(self.engine, [part], origin)
-        return mode.mean if mode else origin
+        start = laplace.fit_coefficients(engine, [part])
+        mode = laplace.find_mode(engine, [part], start)
+        return mode.mean if mode else start
 
     def _fold_near(self, near: Geometry, is_final: bool) -> tuple[Fold | None, Geometry] | None:
         """The fold, or None if the block stays exact, and the mode after it."""

@@ -1,6 +1,7 @@
 """Newton's method for a posterior's mode, and Laplace's Gaussian there as a start for the cloud."""
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ from torchsmc.smc.engine import Engine, untempered
 _MAX_NEWTON_STEPS = 60
 # The squared length, in sds, of a step that is the last. The one after would be far shorter.
 _LAST_STEP = 0.1
+# A log scale with a larger sd than this makes the posterior a funnel. A judgement.
+_VAGUE_SD = 0.5
 # Rows are expanded in pieces of about this size, which stay in the cache, but of enough rows to
 # make a Hessian's product the main cost. Not sensitive.
 _PIECE_BYTES, _MIN_PIECE_ROWS = 2**23, 2**16
@@ -47,9 +50,9 @@ def find_mode(
     Given the likelihood's `num_rows`, also None unless the mode is known to be the only one.
     """
     target = Target(engine.context, untempered([engine.prior, *likelihood]), engine.state.reference)
-    lengths = 2.0 ** torch.arange(6, -25, -1, dtype=point.dtype, device=point.device)
     # Normal priors alone are their own expansion, and with a quadratic need just one step.
     is_gaussian = concave_block(engine.space.model) == len(point)
+    is_gaussian &= all(block.transform is None for block in engine.space.blocks.values())
     is_quadratic = is_gaussian and not any(isinstance(f, Rows) and f.num_rows for f in likelihood)
     prior = None
     for _ in range(_MAX_NEWTON_STEPS):
@@ -62,14 +65,40 @@ def find_mode(
         standard = total.gradient @ factor
         step = factor @ standard
         if not (is_quadratic or _is_last(standard, step, factor)):
-            candidates = torch.cat([point[None], point + lengths[:, None] * step])
-            if best := int(target.log_prob(candidates).argmax()):
-                point = candidates[best]
+            if (better := _along(target, point, step)) is not None:
+                point = better
                 continue
             step = step * 0  # a kink, as of a Laplace prior, or the limit of rounding
-        is_known = is_gaussian or num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
+        is_known = num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
         return Geometry(point + step, factor) if is_concave and is_known else None
     return None
+
+
+def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:
+    """A start in the basin where a regression's coefficients explain the rows.
+
+    Its scale or shape is held at 1. If that were free, it would call a large misfit noise.
+    """
+    factors, point = [engine.prior, *likelihood], torch.zeros_like(engine.state.cloud.positions[0])
+    target = Target(engine.context, untempered(factors), engine.state.reference)
+    size = concave_block(engine.space.model) or len(point)
+    for _ in range(_MAX_NEWTON_STEPS if size < len(point) else 0):
+        total, step = _expand(engine, factors, point), torch.zeros_like(point)
+        if (found := _covariance_factor(total.hessian[:size, :size])) is None:
+            break
+        step[:size] = found[0] @ (total.gradient[:size] @ found[0])
+        if total.gradient @ step < _LAST_STEP or (better := _along(target, point, step)) is None:
+            break
+        point = better
+    return point
+
+
+def _along(target: Target, point: Tensor, step: Tensor) -> Tensor | None:
+    """The highest of some multiples of a step, or None if none climbs."""
+    lengths = 2.0 ** torch.arange(6, -25, -1, dtype=point.dtype, device=point.device)
+    candidates = torch.cat([point[None], point + lengths[:, None] * step])
+    best = int(target.log_prob(candidates).argmax())
+    return candidates[best] if best else None
 
 
 def shift_to_mean(engine: Engine, likelihood: Sequence[Factor], mode: Geometry) -> Geometry:
@@ -108,8 +137,11 @@ def _expand(
     flat = centre.new_zeros(1 + len(centre) * (1 + len(centre)))
     if rows := [factor for factor in factors if isinstance(factor, Rows) and factor.num_rows]:
         expand, num_points, _ = make_expander(engine.space, centre, spread)
-        for piece in (piece for part in rows for piece in pieces(part, num_points)):
-            flat += Quadratic.flatten(*expand(piece).total(None, None))
+        for part in rows:
+            batches = part.sweep(num_points) if part.weights else pieces(part, num_points)
+            for batch, weights in zip(batches, part.weights or repeat(None), strict=False):
+                if count_rows(batch):
+                    flat += Quadratic.flatten(*expand(batch).total(None, weights))
         flat = engine.context.ranks.sum(flat)
     total = Quadratic.from_flat(centre, flat)
     for factor in factors:
@@ -140,20 +172,25 @@ def _covariance_factor(hessian: Tensor) -> tuple[Tensor, bool] | None:
 
 
 def _is_only_mode(engine: Engine, prior: Quadratic, rows: Quadratic, num_rows: int) -> bool:
-    """Whether a regression with a scale has no other mode that matters.
+    """Whether a regression with a scale or a shape has no other mode that matters.
 
     Its other mode would leave the coefficients where the prior wants them, and call the misfit
     noise. That at least doubles the variance, which costs 0.35 nats a row. So it cannot win if
-    the prior charges far less than that for the coefficients that the rows want.
+    the prior charges far less than that for the coefficients that the rows want, or little more
+    than it does for its own draws. Rows count by what they tell of the scale, in Gaussian rows:
+    a censored time or a count of zero tells little.
     """
     size = concave_block(engine.space.model)
-    if (
-        size is None or num_rows < 2 * size + 20
-    ):  # the scale is then vague, and the posterior a funnel
+    if size is None or size == len(prior.centre):
+        return size is not None
+    covariance = torch.linalg.inv_ex(-prior.hessian - rows.hessian).inverse
+    variance = float(covariance.diagonal()[size:].max())
+    if num_rows < 2 * size + 20 or not 0 < variance < _VAGUE_SD**2:  # the posterior is a funnel
         return False
     block, precision = slice(size), -prior.hessian[:size, :size]
     step = torch.linalg.solve_ex(
         1e-6 * precision - rows.hessian[block, block], rows.gradient[block]
     )
     pull = prior.gradient[block] - precision @ step.result
-    return bool(pull @ torch.linalg.solve_ex(precision, pull).result / 2 < num_rows / 8)
+    charge = pull @ torch.linalg.solve_ex(precision, pull).result / 2
+    return bool(charge < min(num_rows, max(1 / (2 * variance), 8 * size)) / 8)

@@ -25,6 +25,7 @@ from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
 from torchsmc.rejuvenators.schedule import USUAL
 from torchsmc.runtime.resampling import systematic
+from torchsmc.smc import laplace
 from torchsmc.smc.climbing import Landscape, differences
 from torchsmc.smc.correction import refold
 from torchsmc.smc.engine import Engine, Stages, untempered
@@ -184,6 +185,8 @@ def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
     near = cloud.positions[systematic(cloud.weights, len(_SPREADS), generator)]
     spreads = near.new_tensor(_SPREADS)[:, None] * near.std(0)
     near = near + spreads.minimum(landscape.scale) * symmetric_noise(near.shape, generator)
+    if laplace.concave_block(engine.space.model):
+        near = torch.cat([near, laplace.fit_coefficients(engine, few)[None]])
     near = near[_free(landscape).target.log_prob(near).isfinite()]
     if not len(starts := torch.cat([_starts(draws, heights), near])):
         return landscape, starts

@@ -73,3 +73,8 @@ class OrdinalRegression(GeneralizedLinearModel):
         priors = coefficient_priors(num_features, False, prior, None)
         super().__init__(num_features, priors | {"cutpoints": Sorted(each, num_classes - 1)})
         self.family, self.num_classes, self.tile_cost = family, num_classes, num_classes
+
+    def concave_block(self) -> int | None:
+        """The likelihood is log-concave in the cutpoints too, however vague they are."""
+        size = super().concave_block()
+        return size and size + self.num_classes - 1
