@@ -56,6 +56,7 @@ nav:
       - tensorboard.md
       - scaling-out.md
   - Models:
+      - models/regression.md
       - models/lasso.md
       - models/gaussian-mixture.md
       - models/latent-class.md

@@ -76,6 +76,17 @@ PLAN = {
     "probit": ("default",),
     "Poisson": ("default",),
     "linear": ("default",),
+    "binomial": ("default",),
+    "negative binomial": ("default",),
+    "gamma": ("default",),
+    "Student-t": ("default",),
+    "Weibull": ("default",),
+    "ordinal": ("default",),
+    "multinomial": ("default",),
+    "logistic, wide": ("default",),
+    "logistic, rare events": ("default",),
+    "logistic, sampled": ("default",),
+    "user's logistic, sampled": ("default",),
     "sparse logistic": ("default",),
     "sparse hierarchy": ("within Gibbs",),
     "linear lasso": (*IN_FILTER, "GibbsSampler"),
@@ -96,6 +107,8 @@ class Outcome:
     #: For each repeated fit, the mean square of differences over their reported errors.
     squared_scores: np.ndarray
     num_warned: int
+    #: Runs in which a sample of the rows stood for the full pass.
+    num_sampled: int
 
     @property
     def coverage(self) -> np.ndarray:
@@ -118,6 +131,7 @@ class Outcome:
             *(f"{p:.2g}" for p in p_values),
             f"{ratio:.2f} ± {error:.2f}",
             self.num_warned,
+            self.num_sampled,
             "pass"
             if min(*p_values, 2 * stats.norm.sf(abs(ratio - 1) / error)) > FALSE_ALARM_RATE
             else "FAIL",
@@ -157,19 +171,20 @@ def means_and_errors(posterior: torchsmc.Posterior) -> tuple[torch.Tensor, torch
 def calibrate(name: str, method: str, count: int, seed: int, device: torch.device) -> Outcome:
     case, fit = CASES[name], METHODS[method]
     random = np.random.default_rng([seed, zlib.crc32(f"{name} {method}".encode())])
-    ranks, squared_scores, num_warned = [], [], 0
+    ranks, squared_scores, num_warned, num_sampled = [], [], 0, 0
     for replication in range(count):
         truth, data = case.simulate(random)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", torchsmc.InferenceWarning)
             posterior = fit(case.model().to(device), data, int(random.integers(2**31)))
             num_warned += bool(caught)
+            num_sampled += bool(posterior.info.get("sample_rows"))
             if replication % 3 == 0:
                 again = fit(case.model().to(device), data, int(random.integers(2**31)))
                 (first, error), (second, other) = map(means_and_errors, (posterior, again))
                 squared_scores.append(float(((first - second) ** 2 / (error**2 + other**2)).mean()))
         ranks.append(rank_truth(case, posterior, truth, data, random))
-    return Outcome(np.array(ranks), np.array(squared_scores), num_warned)
+    return Outcome(np.array(ranks), np.array(squared_scores), num_warned, num_sampled)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -192,7 +207,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         axis.remove()
     save_figure(figure, args.out / "ranks.png")
     header = ["Model", "Method", "Runs", "90% coverage", "p, coverage", "p, ranks"]
-    report(args.out / "table.md", [*header, "Spread / mcse", "Warned", "Result"], lines)
+    report(args.out / "table.md", [*header, "Spread / mcse", "Warned", "Sampled", "Result"], lines)
 
 
 if __name__ == "__main__":

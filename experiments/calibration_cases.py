@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import special, stats
-from torch.distributions import Normal
+from torch.distributions import Bernoulli, LogNormal, Normal
 
 from torchsmc import Model, models
 
@@ -28,14 +29,41 @@ class Case:
     quantities: Callable[[dict[str, torch.Tensor]], torch.Tensor] = entries
 
 
-def regression(draw_prior: Callable, draw_y: Callable, num_rows: int, random: Random) -> Simulated:
-    theta, x = draw_prior(random), random.standard_normal((num_rows, 2))
-    eta = x @ theta["beta"] + theta.get("intercept", 0)
+def regression(
+    draw_prior: Callable, draw_y: Callable, num_rows: int, draw_x: Callable, random: Random
+) -> Simulated:
+    theta = draw_prior(random)
+    x = draw_x(random, (num_rows, theta["beta"].shape[-1]))
+    eta = x @ theta["beta"].T + theta.get("intercept", 0)
     return theta, (x, draw_y(random, eta, theta).astype(float))
 
 
-def normal_prior(random: Random, scale: float = 1.0) -> dict:
-    return {"beta": random.normal(0, scale, 2), "intercept": random.normal(0, scale)}
+def rare_levels(random: Random, shape: tuple[int, int]) -> np.ndarray:
+    return (random.random(shape) < 0.02).astype(float)
+
+
+def normal_prior(random: Random, scale: float = 1.0, size: int = 2) -> dict:
+    return {"beta": random.normal(0, scale, size), "intercept": random.normal(0, scale)}
+
+
+def rare_prior(random: Random) -> dict:
+    return {"beta": random.normal(0, 2.5, 2), "intercept": random.normal(-6, 1)}
+
+
+def shape_prior(random: Random) -> dict:
+    return {**normal_prior(random), "shape": random.lognormal(0.5, 1)}
+
+
+def student_prior(random: Random) -> dict:
+    return {**linear_prior(random), "nu": random.gamma(2, 10)}
+
+
+def ordinal_prior(random: Random) -> dict:
+    return {"beta": random.normal(0, 1, 2), "cutpoints": np.sort(random.normal(0, 5, 3))}
+
+
+def multinomial_prior(random: Random) -> dict:
+    return {"beta": random.normal(0, 1, (2, 2)), "intercept": random.normal(0, 1, 2)}
 
 
 def linear_prior(random: Random) -> dict:
@@ -70,6 +98,49 @@ def linear_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
 
 def poisson_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
     return random.poisson(np.exp(eta))
+
+
+def binomial_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    trials = random.integers(10, size=len(eta))
+    successes = random.binomial(trials, special.expit(eta))
+    return np.stack([successes, trials - successes], 1)
+
+
+def gamma_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return random.gamma(theta["shape"], np.exp(eta) / theta["shape"])
+
+
+def negative_binomial_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return random.poisson(gamma_y(random, eta, theta))
+
+
+def student_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return eta + theta["sigma"] * random.standard_t(theta["nu"], len(eta))
+
+
+def weibull_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    time = np.exp(eta) * random.weibull(theta["shape"], len(eta))
+    limit = random.exponential(2, len(eta))
+    return np.stack([np.minimum(time, limit), time < limit], 1)
+
+
+def ordinal_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return np.digitize(random.logistic(eta), theta["cutpoints"])
+
+
+def multinomial_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
+    return random.gumbel(np.pad(eta, ((0, 0), (1, 0)))).argmax(1)
+
+
+class OwnLogistic(Model):
+    """As a user writes it, with no fast path."""
+
+    def __init__(self, num_features: int) -> None:
+        super().__init__({"beta": Normal(torch.zeros(num_features), 1), "intercept": Normal(0, 1)})
+
+    def log_prob(self, theta: dict[str, torch.Tensor], batch: Any) -> torch.Tensor:
+        x, y = batch
+        return Bernoulli(logits=theta["beta"] @ x.T + theta["intercept"][:, None]).log_prob(y)
 
 
 def pick(random: Random, probabilities: np.ndarray) -> np.ndarray:
@@ -130,11 +201,22 @@ def occupied(theta: dict[str, torch.Tensor]) -> torch.Tensor:
     return theta["num_occupied"][:, None].double()
 
 
-def glm(family: Callable, draw_prior: Callable, draw_y: Callable, num_rows: int, **options) -> Case:
-    return Case(partial(family, 2, **options), partial(regression, draw_prior, draw_y, num_rows))
+def glm(
+    family: Callable,
+    draw_prior: Callable,
+    draw_y: Callable,
+    num_rows: int,
+    size: int = 2,
+    draw_x: Callable = Random.standard_normal,
+    **options,
+) -> Case:
+    simulate = partial(regression, draw_prior, draw_y, num_rows, draw_x)
+    return Case(partial(family, size, **options), simulate)
 
 
 UNIT = {"prior": Normal(0, 1)}
+# The default prior reaches shapes whose draws of y round to zero.
+SHAPED = {**UNIT, "shape_prior": LogNormal(0.5, 1)}
 BARE = {"intercept": False}
 GAUSSIAN = {"alpha": 2.0, "mean": 0.0, "scale": 4.0, "kappa": 0.25, "dof": 6.0}
 CASES = {
@@ -143,6 +225,35 @@ CASES = {
     "probit": glm(models.ProbitRegression, normal_prior, probit_y, 2000, **UNIT),
     "Poisson": glm(models.PoissonRegression, normal_prior, poisson_y, 2000, **UNIT),
     "linear": glm(models.LinearRegression, linear_prior, linear_y, 3000, **UNIT),
+    "binomial": glm(models.BinomialRegression, normal_prior, binomial_y, 3000, **UNIT),
+    "negative binomial": glm(
+        models.NegativeBinomialRegression, shape_prior, negative_binomial_y, 3000, **SHAPED
+    ),
+    "gamma": glm(models.GammaRegression, shape_prior, gamma_y, 3000, **SHAPED),
+    "Student-t": glm(models.StudentRegression, student_prior, student_y, 2000, **UNIT),
+    "Weibull": glm(models.WeibullRegression, shape_prior, weibull_y, 3000, **SHAPED),
+    "ordinal": glm(models.OrdinalRegression, ordinal_prior, ordinal_y, 3000, num_classes=4, **UNIT),
+    "multinomial": glm(
+        models.MultinomialRegression, multinomial_prior, multinomial_y, 3000, num_classes=3, **UNIT
+    ),
+    "logistic, wide": glm(
+        models.LogisticRegression,
+        partial(normal_prior, scale=0.2, size=100),
+        logistic_y,
+        2000,
+        size=100,
+        prior=Normal(0, 0.2),
+    ),
+    "logistic, rare events": glm(
+        models.LogisticRegression,
+        rare_prior,
+        logistic_y,
+        5000,
+        draw_x=rare_levels,
+        intercept_prior=Normal(-6, 1),
+    ),
+    "logistic, sampled": glm(models.LogisticRegression, normal_prior, logistic_y, 40_000, **UNIT),
+    "user's logistic, sampled": glm(OwnLogistic, normal_prior, logistic_y, 40_000),
     "sparse logistic": glm(models.SparseLogisticRegression, sparse_prior, logistic_y, 3000, **BARE),
     "sparse hierarchy": glm(
         models.SparseLogisticRegression,

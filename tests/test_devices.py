@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchsmc
 from experiments.common import make_parser
+from tests.models.families import LAWS, simulate
 from tests.support import KnownNoise, assert_matches, line_rows, logistic_rows, make_filter
 from torchsmc import models
 from torchsmc.core import evaluation
@@ -30,6 +32,10 @@ MODELS = {
     "probit": (lambda: models.ProbitRegression(2), BINARY),
     "Poisson": (lambda: models.PoissonRegression(2), BINARY),
     "linear": (lambda: models.LinearRegression(2), line_rows(2100)),
+    **{
+        name: (partial(law.make, 2), tuple(map(torch.from_numpy, simulate(name, 2100, 2))))
+        for name, law in LAWS.items()
+    },
     "sparse": (lambda: models.SparseLogisticRegression(2, hierarchical=True), BINARY),
     "probit lasso": (lambda: models.BayesianLasso(2, "probit"), BINARY),
     "linear lasso": (lambda: models.BayesianLasso(2, "identity"), line_rows(2100)),

@@ -1,4 +1,4 @@
-"""Format 1 files of each built-in model open, and their runs go on."""
+"""Stored files of each built-in model open, and their runs go on."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from tests.support import make_filter
 from torchsmc import GibbsSampler, models
 
 FIXTURE = Path(__file__).parent / "fixtures" / "models_v1.pt"
+FAMILIES_FIXTURE = FIXTURE.with_name("families_v2.pt")
 STEPS = torch.arange(48).reshape(16, 3)
 CODES, POINTS = STEPS * STEPS % 7 % 2, (STEPS * 37 % 101 - 50) / 32
 PAIRS = POINTS[:, :2], CODES[:, 0]
@@ -26,6 +27,18 @@ CASES = {
     "LDA": (lambda: models.LDA(3, 2), CODES + 1),
 }
 IN_FILTER, IN_CHAINS = list(CASES)[:9], list(CASES)[5:]
+POSITIVE, LEVELS = (POINTS[:, :2], POINTS[:, 2].abs() + 1), (POINTS[:, :2], STEPS[:, 0] % 4)
+TIMES = POINTS[:, :2], torch.stack([POSITIVE[1], CODES[:, 0]], 1)
+# These came with format 2.
+FAMILIES = {
+    "binomial": (lambda: models.BinomialRegression(2), (POINTS[:, :2], CODES[:, :2])),
+    "negative binomial": (lambda: models.NegativeBinomialRegression(2), LEVELS),
+    "gamma": (lambda: models.GammaRegression(2), POSITIVE),
+    "Student": (lambda: models.StudentRegression(2), POSITIVE),
+    "Weibull": (lambda: models.WeibullRegression(2), TIMES),
+    "ordinal": (lambda: models.OrdinalRegression(2, 4), LEVELS),
+    "multinomial": (lambda: models.MultinomialRegression(2, 4), LEVELS),
+}
 
 # The runs are tiny, to keep the file small.
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.errors.InferenceWarning")
@@ -33,16 +46,18 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.errors.InferenceWarnin
 
 @pytest.fixture(scope="module")
 def stored():
-    return torch.load(FIXTURE, weights_only=True)
+    runs = torch.load(FIXTURE, weights_only=True)
+    runs["filter"] |= torch.load(FAMILIES_FIXTURE, weights_only=True)["filter"]
+    return runs
 
 
 def assert_same_means(posterior, means):
     torch.testing.assert_close({name: posterior.mean[name] for name in means}, means)
 
 
-@pytest.mark.parametrize("name", IN_FILTER)
+@pytest.mark.parametrize("name", [*IN_FILTER, *FAMILIES])
 def test_filter(name, stored):
-    (make, rows), (state, means) = CASES[name], stored["filter"][name]
+    (make, rows), (state, means) = (CASES | FAMILIES)[name], stored["filter"][name]
     pf = make_filter(make())
     pf.load_state_dict(state)
     assert_same_means(pf.verify(rows), means)

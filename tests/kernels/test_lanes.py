@@ -7,11 +7,14 @@ import torch
 from torch.nn.functional import logsigmoid
 
 from torchsmc.kernels.glm import sum_rows
+from torchsmc.kernels.jets import Jet
+from torchsmc.kernels.special import log_rising_ratio
 
 LINE = torch.cat([torch.linspace(-30, 30, 601), torch.logspace(-9, 0, 50)]).double()
 POSITIVE = torch.logspace(-30, 30, 601).double()
 FUNCTIONS = {
     "exp": (torch.exp, LINE),
+    "expm1": (torch.expm1, torch.cat([LINE, -LINE])),
     "log": (torch.log, POSITIVE),
     "log1p": (torch.log1p, torch.cat([POSITIVE, -POSITIVE[:299]])),
     "sigmoid": (torch.sigmoid, LINE),
@@ -41,6 +44,41 @@ def test_function_is_good_to_rounding(name, dtype):
     tolerance = 1e-6 if dtype == torch.float32 else 1e-13
     found = compiled(function, points, dtype)
     torch.testing.assert_close(found, function(points), rtol=tolerance, atol=0, equal_nan=True)
+
+
+def test_log_gamma():
+    found = compiled(torch.lgamma, POSITIVE, torch.float64)
+    torch.testing.assert_close(found, POSITIVE.lgamma(), rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 300])
+def test_log_rising_ratio_is_its_sum(count):
+    found = compiled(lambda x: log_rising_ratio(x, count), POSITIVE, torch.float64)
+    expected = (torch.arange(count) / POSITIVE[:, None]).log1p().sum(1)
+    torch.testing.assert_close(found, expected, rtol=1e-12, atol=1e-12)
+
+
+def every_operation(a, b):
+    return (
+        (a * b).exp() / (2 + b.square()) - 3 / a + logsigmoid(1 - a * 4) * (-b).expm1()
+        + (a + b).lgamma() * a.log() + torch.log1p(b / a)
+    )  # fmt: skip
+
+
+@pytest.mark.parametrize("key", [(), (0,), (1,), (0, 0), (0, 1), (1, 1)])
+def test_jets_match_autograd(key):
+    points = torch.linspace(0.01, 3, 40).double()
+    variables = [points.clone().requires_grad_(), (points / 2 + 1).requires_grad_()]
+    expected = every_operation(*variables)
+    for k in key:
+        (expected,) = torch.autograd.grad(expected.sum(), variables[k], create_graph=True)
+
+    def derivative(x):
+        return every_operation(*Jet.variables([x, x / 2 + 1], 2))[key]
+
+    # torch's trigamma is good to 1e-9 only.
+    torch.testing.assert_close(derivative(points), expected)
+    torch.testing.assert_close(compiled(derivative, points, torch.float64), expected)
 
 
 def test_edges_of_the_range():

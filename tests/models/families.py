@@ -1,11 +1,13 @@
 """Each of the further families as SciPy has it. Parameters have the particles on axis 0."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
+from tests.support import Answer
 from torchsmc import models
 
 
@@ -97,3 +99,42 @@ def log_likelihood(name, theta, x, y, weights=1, offset=0):
     own = {key: np.asarray(value) for key, value in theta.items()}
     eta = own.pop("beta") @ x.T + own.pop("intercept", np.zeros(1))[..., None] + offset
     return (LAWS[name].log_density(y, eta, **own) * weights).sum(1)
+
+
+def on_grid(name, model, x, y, *axes, weights=1, as_logs=False):
+    """Moments and evidence by quadrature. A positive parameter's axis is its log."""
+    grids = np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], 1)
+    theta, log_prior, start = {}, 0, 0
+    for key, prior in model.priors.items():
+        shape = prior.batch_shape + prior.event_shape
+        free, start = grids[:, start : start + shape.numel()], start + shape.numel()
+        value, log_density = PRIORS.get(key, _coefficients)(free)
+        theta[key], log_prior = value.reshape(-1, *shape), log_prior + log_density.sum(1)
+    with np.errstate(all="ignore"):
+        log_joint = log_likelihood(name, theta, x, y, weights) + log_prior
+    log_joint = np.nan_to_num(log_joint, nan=-np.inf)
+    weights = special.softmax(log_joint)
+    points = np.concatenate([value.reshape(len(grids), -1) for value in theta.values()], 1)
+    points = grids if as_logs else points
+    mean = weights @ points
+    sd, cell = np.sqrt(weights @ (points - mean) ** 2), np.prod([a[1] - a[0] for a in axes])
+    evidence = special.logsumexp(log_joint) + math.log(cell)
+    return Answer(mean, sd, evidence, weights @ ((points - mean) / sd) ** 4)
+
+
+def _coefficients(free):
+    return free, stats.norm.logpdf(free, 0, 2.5)
+
+
+def _cutpoints(free):
+    """From the first of two and the log of their gap."""
+    cuts = np.stack([free[:, 0], free[:, 0] + np.exp(free[:, 1])], 1)
+    return cuts, stats.norm.logpdf(cuts, 0, 5) + (math.log(2) + free[:, 1:]) / 2
+
+
+PRIORS = {
+    "shape": lambda log: (np.exp(log), stats.norm.logpdf(log, 0, 2.5)),
+    "sigma": lambda log: (np.exp(log), stats.halfcauchy.logpdf(np.exp(log), 0, 2.5) + log),
+    "nu": lambda log: (np.exp(log), stats.gamma.logpdf(np.exp(log), 2, 0, 10) + log),
+    "cutpoints": _cutpoints,
+}

@@ -5,11 +5,11 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 from torch.distributions import HalfNormal, MultivariateNormal, Normal
 
-from tests.models.families import LAWS, log_likelihood, simulate
-from tests.support import Answer, assert_matches, make_filter
+from tests.models.families import LAWS, log_likelihood, on_grid, simulate
+from tests.support import assert_matches, make_filter
 from torchsmc import DataError, models
 from torchsmc.core import evaluation
 from torchsmc.core.space import Space
@@ -20,6 +20,8 @@ from torchsmc.density.derivatives import (
     value_and_gradient,
 )
 from torchsmc.kernels.compiler import torch_twins
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")
 
 
 def weighted_batch(model, x, y, device="cpu"):
@@ -81,43 +83,6 @@ def test_fold_of_chosen_rows_is_close_to_their_likelihood(name):
     exact = model.log_prob(space.constrain(centre + steps), batch)[:, rows] @ weights
     error = exact - value - steps @ gradient - ((steps @ hessian) * steps).sum(1) / 2
     assert error.abs().max() < 10 * expansion.roughness[rows] @ weights < exact.std() / 10
-
-
-def on_grid(name, model, x, y, *axes):
-    """Moments and evidence by quadrature. A positive parameter's axis is its log."""
-    grids = np.stack([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")], 1)
-    theta, log_prior, start = {}, 0, 0
-    for key, prior in model.priors.items():
-        shape = prior.batch_shape + prior.event_shape
-        free, start = grids[:, start : start + shape.numel()], start + shape.numel()
-        value, log_density = PRIORS.get(key, _coefficients)(free)
-        theta[key], log_prior = value.reshape(-1, *shape), log_prior + log_density.sum(1)
-    with np.errstate(all="ignore"):
-        log_joint = np.nan_to_num(log_likelihood(name, theta, x, y) + log_prior, nan=-np.inf)
-    weights = special.softmax(log_joint)
-    points = np.concatenate([value.reshape(len(grids), -1) for value in theta.values()], 1)
-    mean = weights @ points
-    sd, cell = np.sqrt(weights @ (points - mean) ** 2), np.prod([a[1] - a[0] for a in axes])
-    evidence = special.logsumexp(log_joint) + math.log(cell)
-    return Answer(mean, sd, evidence, weights @ ((points - mean) / sd) ** 4)
-
-
-def _coefficients(free):
-    return free, stats.norm.logpdf(free, 0, 2.5)
-
-
-def _cutpoints(free):
-    """From the first of two and the log of their gap."""
-    cuts = np.stack([free[:, 0], free[:, 0] + np.exp(free[:, 1])], 1)
-    return cuts, stats.norm.logpdf(cuts, 0, 5) + (math.log(2) + free[:, 1:]) / 2
-
-
-PRIORS = {
-    "shape": lambda log: (np.exp(log), stats.norm.logpdf(log, 0, 2.5)),
-    "sigma": lambda log: (np.exp(log), stats.halfcauchy.logpdf(np.exp(log), 0, 2.5) + log),
-    "nu": lambda log: (np.exp(log), stats.gamma.logpdf(np.exp(log), 2, 0, 10) + log),
-    "cutpoints": _cutpoints,
-}
 
 
 @pytest.mark.parametrize("name", LAWS)
