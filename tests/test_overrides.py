@@ -120,21 +120,61 @@ def test_an_own_prior_is_reached_from_the_inherited_draws():
 
 @pytest.mark.parametrize("part", ["log_prob", "log_prior", "priors"])
 def test_inherited_conditionals_are_refused(part):
-    model = models.MarkovMixture(2, 2)
-    if part == "priors":
-        model.priors["weights"] = Dirichlet(torch.tensor([9.0, 1.0]))
-        model.double()
-    else:
-        setattr(model, part, functools.partial(getattr(model, part)))
+    def changed():
+        model = models.MarkovMixture(2, 2)
+        if part == "priors":
+            model.priors["weights"] = Dirichlet(torch.tensor([9.0, 1.0]))
+            return model.double()
+        method = getattr(model, part)
+        setattr(model, part, lambda theta, *rows: method(theta, *rows) + tilt(theta, *rows))
+        return model
+
+    def tilt(theta, rows=None):
+        """Of the prior, or of the last row alone."""
+        term = theta["weights"].log().sum(1)
+        return term if rows is None else term[:, None] * rows.all(1)
+
+    rows = torch.cat([STATES[~STATES.all(1)], torch.ones(1, 3).long()])
     with pytest.raises(TypeError, match=f"replaces the {part} of a built-in"):
-        GibbsSampler(model)
+        GibbsSampler(changed(), progress=False).fit(rows)
     with pytest.raises(TypeError, match="keeps its Gibbs conditionals"):
-        make_filter(model, rejuvenator=AdaptiveBatchGibbs())
+        make_filter(changed(), rejuvenator=AdaptiveBatchGibbs()).fit(rows)
 
 
-def test_an_infinite_mixture_with_an_own_likelihood_moves_by_metropolis():
-    model = replaced(models.GaussianMixture, (1,), "subclass", log_prob=lambda *_: 0)
-    assert isinstance(make_filter(model).rejuvenator, MetropolisHastings)
+@pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
+@pytest.mark.parametrize("shift", [0, 3])
+@pytest.mark.parametrize(("kind", "arguments", "rows"), BUILT_IN[5:8])
+def test_an_override_with_the_same_density_keeps_the_gibbs_draws(kind, arguments, rows, shift):
+    same = {
+        "log_prob": lambda *given: kind.log_prob(*given) + shift,
+        "log_prior": lambda *given: kind.log_prior(*given) - shift,
+    }
+    plain, own = (
+        GibbsSampler(model, batch_size="full", seed=0, progress=False).fit(rows, 20, 5).draws
+        for model in (kind(*arguments), replaced(kind, arguments, "subclass", **same))
+    )
+    torch.testing.assert_close(own, plain, rtol=0, atol=0)
+
+
+def test_a_patched_class_cannot_vouch_for_itself(monkeypatch):
+    kind, log_prob = models.MarkovMixture, models.MarkovMixture.log_prob
+    model = replaced(kind, (2, 2), "patch", monkeypatch, log_prob=lambda *a: 2 * log_prob(*a))
+    with pytest.raises(TypeError, match="replaces the log_prob"):
+        GibbsSampler(model, progress=False).fit(STATES)
+
+
+@pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
+@pytest.mark.parametrize(("power", "move"), [(1, AdaptiveBatchGibbs), (0.01, MetropolisHastings)])
+def test_an_infinite_mixture_moves_by_metropolis_only_under_another_likelihood(power, move):
+    def build():
+        kind = models.LatentClassMixture
+        own = {"log_prob": lambda *given: power * kind.log_prob(*given)}
+        return make_filter(replaced(kind, ([2] * 3,), "subclass", **own), num_particles=100)
+
+    first, second = build(), build()
+    assert first.fit(STATES[:2]).num_rows == 2
+    second.load_state_dict(first.state_dict())
+    assert type(first.rejuvenator) is type(second.rejuvenator) is move
 
 
 def test_own_conditionals_and_predictions_are_used():

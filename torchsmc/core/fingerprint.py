@@ -32,7 +32,7 @@ def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
         "parameters": [[name, *block.shape] for name, block in space.blocks.items()],
         "settings": model._settings(),
         "levels": dict(model._frame_categories),
-        "departures": sorted(model._departures & {"labels", "rows"}),
+        "departures": sorted(model._departures & {"labels", "likelihood", "rows"}),
         **{name: value.cpu() for name, value in values.items()},
     }
 

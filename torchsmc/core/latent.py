@@ -2,9 +2,17 @@
 
 from torch import Generator, Tensor
 
+from torchsmc.core.agreement import try_agreement
 from torchsmc.core.evaluation import in_working_dtype
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import CONDITIONALS, DENSITIES, departs, is_custom, overrides
+from torchsmc.core.overrides import (
+    CONDITIONALS,
+    DENSITIES,
+    DENSITY_VALUES,
+    departs,
+    is_custom,
+    overrides,
+)
 from torchsmc.core.protocols import FusedStatistics, Statistics, offers
 from torchsmc.data.batch import Batch
 from torchsmc.errors import brief
@@ -93,11 +101,20 @@ def require_conditionals(model: Model, sampler: str) -> None:
         )
 
 
+def try_conditionals(model: Model, batch: Batch = None) -> None:
+    """Note if a built-in model's conditionals fail a user's prior, or likelihood on these rows."""
+    if isinstance(model, LatentModel):
+        try_agreement(model, batch)
+
+
 def outdates_conditionals(model: Model) -> str | None:
-    """A density that a user has replaced, while the conditionals that follow from it are ours."""
-    for part in DENSITIES:
+    """A density that a user has changed, while the conditionals that follow from it are ours.
+
+    A change to the likelihood is known only once rows have been read.
+    """
+    for part, finding in zip(DENSITIES, DENSITY_VALUES, strict=True):
         affected = CONDITIONALS if part == "log_prob" else ("sample_globals",)
-        if departs(model, (part,)) and not any(is_custom(model, name) for name in affected):
+        if departs(model, (finding,)) and not any(is_custom(model, name) for name in affected):
             return part
     return None
 

@@ -6,6 +6,8 @@ from typing import Any
 from torchsmc.core.model import Model
 
 DENSITIES = ("log_prob", "log_prior", "priors")
+#: The same, but an override counts only once `try_agreement` has seen it give other values.
+DENSITY_VALUES = ("likelihood", "prior", "priors")
 CONDITIONALS = ("sample_latents", "statistics", "sample_globals")
 _BASES = Model.__mro__
 
@@ -46,6 +48,20 @@ def built_in(model: Model, method: str) -> Any:
     """The method as it was before a user replaced it. It takes the model as its first argument."""
     owners = (owner for owner in type(model).__mro__ if _is_ours(owner.__module__))
     return next(vars(owner)[method] for owner in owners if method in vars(owner))
+
+
+def without_overrides(model: Model) -> Model:
+    """A model of the library's own class, which shares this one's state."""
+    kind = next(k for k in type(model).__mro__ if issubclass(k, Model) and _is_ours(k.__module__))
+    twin = object.__new__(kind)
+    vars(twin).update(
+        {k: v for k, v in vars(model).items() if not callable(getattr(kind, k, None))}
+    )
+    twin._modules = {
+        name: without_overrides(inner) if isinstance(inner, Model) else inner
+        for name, inner in model._modules.items()
+    }
+    return twin
 
 
 def has_plain_prior(model: Model) -> bool:

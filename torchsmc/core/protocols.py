@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol, TypeGuard, TypeVar
 from torch import Generator, Tensor
 
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import CONDITIONALS, DENSITIES, departs
+from torchsmc.core.overrides import CONDITIONALS, DENSITY_VALUES, departs
 from torchsmc.data.batch import Batch
 
 Statistics = dict[str, Tensor]
@@ -96,7 +96,7 @@ class PooledPredictions(FastPath, ABC):
 
 
 class FusedStatistics(FastPath, ABC):
-    stands_for: ClassVar[tuple[str, ...]] = ("log_prob", "sample_latents", "statistics")
+    stands_for: ClassVar[tuple[str, ...]] = ("likelihood", "sample_latents", "statistics")
 
     @abstractmethod
     def fused_statistics(
@@ -143,7 +143,7 @@ class Chain(ABC):
 
 class CompiledChain(FastPath, ABC):
     stands_for: ClassVar[tuple[str, ...]] = (
-        *DENSITIES,
+        *DENSITY_VALUES,
         *CONDITIONALS,
         "sample_prior",
         "update_latents",
@@ -174,7 +174,7 @@ class MarkovLatents(ABC):
 class TakesPartialRows(FastPath, ABC):
     """A mixture whose `sample_globals` takes fractional statistics, and is reversible."""
 
-    stands_for: ClassVar[tuple[str, ...]] = (*DENSITIES, *CONDITIONALS)
+    stands_for: ClassVar[tuple[str, ...]] = (*DENSITY_VALUES, *CONDITIONALS)
 
     @abstractmethod
     def partial_statistics(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation, failures, labels
+from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import DENSITIES, built_in, departs, is_custom, overrides
 from torchsmc.core.protocols import FastPath, PriorFromData
@@ -47,6 +49,11 @@ def open_stream(
         seen, source = preview(source, ranks)
         evaluation.refuse_sparse(model, seen)
         model.preview(seen)
+    if ranks and model._prefers_gibbs and _has_users_likelihood(model):
+        seen, source = preview(source, ranks)  # the filter's default move depends on the trial
+        for batch in seen:
+            with suppress(DataError):  # the stream reports it, with the row's number
+                check(batch)
 
     def deliver(batch: Batch) -> Batch:
         heartbeat.beat()
@@ -91,6 +98,7 @@ def check_rows(model: Model, batch: Batch) -> None:
             built_in(model, "check")(model, batch)
         except Exception:  # whatever it is, the rows are not the built-in model's
             model._departures |= {"rows"}
+    try_conditionals(model, batch)
     if isinstance(model, labels.Exchangeable) and departs(model, DENSITIES):
         labels.try_symmetry(model, evaluation.prepared(model, to_device(batch, model.device)))
     if _has_users_likelihood(model) and not is_custom(model, "check"):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchsmc.core import labels
-from torchsmc.core.latent import LatentModel, require_conditionals
+from torchsmc.core.latent import LatentModel, outdates_conditionals, require_conditionals
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Chain, CompiledChain, offers
 from torchsmc.data.batch import Batch, count_rows, map_batch, to_device
@@ -73,7 +73,7 @@ class Chains:
         seeds = (np.random.SeedSequence(seed).generate_state(num_chains, np.uint64) >> 2).tolist()
         own = _compile(model, batches, seeds, collapsed) if compiled else None
         if own is None:
-            if collapsed:
+            if collapsed and not outdates_conditionals(model):
                 raise ValueError(f"{type(model).__name__} has no collapsed sampler")
             require_conditionals(model, "GibbsSampler")
         self.compiled, self._collapsed = own is not None, collapsed

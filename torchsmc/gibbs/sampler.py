@@ -15,7 +15,7 @@ import torch
 from torchsmc.core import labels
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
-from torchsmc.core.latent import LatentModel, require_conditionals
+from torchsmc.core.latent import LatentModel, require_conditionals, try_conditionals
 from torchsmc.core.overrides import overrides
 from torchsmc.core.protocols import CompiledChain, PriorFromData, offers
 from torchsmc.core.reading import read_in_order
@@ -92,6 +92,7 @@ class GibbsSampler:
         checkpoint_every: float = 60.0,
         max_bytes: int = 2**28,
     ) -> None:
+        try_conditionals(model)
         if not offers(model, CompiledChain):
             require_conditionals(model, _KIND)
         self.model, self._num_chains = model, whole_number("num_chains", num_chains, 1)

@@ -85,6 +85,7 @@ class AdaptiveBatchGibbs(Rejuvenator):
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
         if not (num_rows := target.num_rows):
             return Move(cloud.positions)
+        require_conditionals(target.model, "AdaptiveBatchGibbs")  # now that rows have tried them
         theta = target.constrain(cloud.positions)
         tuning = _fresh(cloud.tuning, num_rows) if self._searches else {}
         wanted, global_draws = self._plan(tuning, num_rows, cloud.positions.shape[1])

@@ -64,9 +64,14 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
     )
 
 
-def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> State | None:
+def check_model(saved: dict[str, Any], model: Model) -> None:
+    """Refuse another model. This one gets what trials had found out about it."""
     storage.check_stamp(saved, _KIND)
     check_fingerprint(saved["model"], model, _example_row(saved.get("shards", [])))
+
+
+def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> State | None:
+    """What `check_model` has passed."""
     if saved["method"] != method:
         raise CheckpointError(
             f"saved by the {saved['method']} filter, and this is the {method} filter: "

@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 
 from torchsmc.core import failures
-from torchsmc.core.latent import outdates_conditionals
+from torchsmc.core.latent import outdates_conditionals, try_conditionals
 from torchsmc.core.model import Model
 from torchsmc.core.reading import open_stream
 from torchsmc.data.cursor import Cursor
@@ -101,14 +101,10 @@ class ParticleFilter:
         full_pass: bool = False,
     ) -> None:
         self.model = model
-        if rejuvenator is None:
-            prefers_gibbs = isinstance(model, Model) and model._prefers_gibbs
-            prefers_gibbs = prefers_gibbs and not outdates_conditionals(model)
-            rejuvenator = AdaptiveBatchGibbs() if prefers_gibbs else MetropolisHastings()
-        self.rejuvenator = rejuvenator
-        self._settings = Settings.checked(
+        try_conditionals(model)
+        self._settings_for = partial(
+            Settings.checked,
             model,
-            self.rejuvenator,
             num_particles=num_particles,
             ess_threshold=ess_threshold,
             surrogate=surrogate,
@@ -118,6 +114,11 @@ class ParticleFilter:
             tolerance=tolerance,
             full_pass=full_pass,
         )
+        #: Whether the move is Gibbs by default, which rows may yet show not to suit the model.
+        self._is_on_trial = rejuvenator is None and _prefers_gibbs(model)
+        if rejuvenator is None:
+            rejuvenator = AdaptiveBatchGibbs() if self._is_on_trial else MetropolisHastings()
+        self.rejuvenator, self._settings = rejuvenator, self._settings_for(rejuvenator)
         self._log_dir, self._progress, self._callbacks = log_dir, progress, tuple(callbacks)
         self._checkpoint_every = checkpoint_every
         self._ranks = DistributedRanks(model.device, timeout) if distributed else Ranks()
@@ -176,6 +177,8 @@ class ParticleFilter:
         return checkpoints.pack(state, self.model, self._settings.strategy.name, self._ranks)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        checkpoints.check_model(state, self.model)
+        self._settle_move()
         loaded = checkpoints.unpack(state, self.model, self._settings.strategy.name, self._ranks)
         self._run = FilterRun(self._settings, self._ranks, loaded.seed, loaded) if loaded else None
 
@@ -234,6 +237,11 @@ class ParticleFilter:
         _finish(exact, rows, verifying=True)
         filter_loop(run, lambda engine, _: _take_over(engine.state, exact.state))
 
+    def _settle_move(self) -> None:
+        if self._is_on_trial and not _prefers_gibbs(self.model):
+            self.rejuvenator, self._is_on_trial = MetropolisHastings(), False
+            self._settings = self._settings_for(self.rejuvenator)
+
     def _start(self, settings: Settings, seed: int) -> FilterRun:
         run = FilterRun(settings, self._ranks, seed)
         filter_loop(run, lambda engine, _: start_from_prior(engine))
@@ -273,6 +281,8 @@ class ParticleFilter:
                 shuffle=self._settings.shuffle,
                 appending=appending and before is not None,
             )
+            if before is None:
+                self._settle_move()
             run = self._ready_run()
             state = run.state
             total_rows = self._total_rows(stream)
@@ -316,6 +326,10 @@ class ParticleFilter:
             else:
                 warnings.warn(problem, InferenceWarning, stacklevel=3)
         return posterior
+
+
+def _prefers_gibbs(model: Model) -> bool:
+    return isinstance(model, Model) and model._prefers_gibbs and not outdates_conditionals(model)
 
 
 def _warn_of_shared_rows(run: FilterRun) -> None:
