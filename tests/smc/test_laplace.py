@@ -10,6 +10,7 @@ from torch.distributions import Normal
 
 from experiments.references import Table
 from tests.support import (
+    ROUGH_BRIDGED_SD,
     Answer,
     KnownNoise,
     assert_matches,
@@ -80,6 +81,24 @@ def test_levels_without_events_are_one_sided(scale, seed):
     )
     answer = level_answers(counts, events, scale, binomial)
     assert_matches(posterior, answer, chained_evidence_sd(posterior))  # no Gaussian fits it
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_tail_leaves_the_evidence_unbiased(seed):
+    counts, events = [3000, 500], [0, 250]
+    x, y = levels(counts, events)
+    model = LogisticRegression(2, intercept=False)
+    posterior = make_filter(model, seed=seed).fit((40 * x.toarray(), y))
+    assert_matches(posterior, level_answers(counts, events, 40, binomial), ROUGH_BRIDGED_SD)
+
+
+def test_counts_in_the_billions():
+    y = np.random.default_rng(0).poisson(5e9, 50).astype(float)
+    model = PoissonRegression(1, intercept=False, prior=Normal(0, 20))
+    posterior = make_filter(model).fit((np.ones((50, 1)), y))
+    # Beside so many events the prior is flat, and the rate has a gamma posterior.
+    mean, variance = special.digamma(y.sum()) - np.log(50), special.polygamma(1, y.sum())
+    assert_matches(posterior, Answer(mean, np.sqrt(variance)))
 
 
 def test_one_sided_levels_among_many_sparse_ones():

@@ -55,9 +55,11 @@ def equalise(engine: Engine, likelihood: list[Factor]) -> Stages:
     """End on equal weights, and sharpen the evidence."""
     powers = untempered([engine.prior, *likelihood])
     if engine.ess_threshold > 0:
+        # One stage from Laplace's Gaussian is sharper than a bridge to another would be. Several
+        # are not: the cloud lags in a long tail, and the evidence is low by more than its variance.
+        is_direct = engine.geometry is not None and engine.last_move is None
         yield from last_move(engine, powers)
-        # Few stages from Laplace's Gaussian are sharper than a bridge to another would be.
-        if engine.geometry is None or engine.state.evidence_variance > 0.05**2:
+        if not is_direct or engine.state.evidence_variance > 0.05**2:
             refine_evidence(engine, engine.target(powers))
 
 

@@ -95,10 +95,12 @@ def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:
 
 def _along(target: Target, point: Tensor, step: Tensor) -> Tensor | None:
     """The highest of some multiples of a step, or None if none climbs."""
-    lengths = 2.0 ** torch.arange(6, -25, -1, dtype=point.dtype, device=point.device)
-    candidates = torch.cat([point[None], point + lengths[:, None] * step])
-    best = int(target.log_prob(candidates).argmax())
-    return candidates[best] if best else None
+    # Under counts of a billion, the first step is a billion times too long.
+    for powers in torch.arange(6, -56, -1, dtype=point.dtype, device=point.device).chunk(2):
+        candidates = torch.cat([point[None], point + 2 ** powers[:, None] * step])
+        if best := int(target.log_prob(candidates).argmax()):
+            return candidates[best]
+    return None
 
 
 def shift_to_mean(engine: Engine, likelihood: Sequence[Factor], mode: Geometry) -> Geometry:
