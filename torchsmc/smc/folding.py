@@ -99,19 +99,15 @@ class Folding(Strategy):
         yield from modes.seek(engine, stream)
         surrogate, rows = engine.state.surrogate, engine.absorbed_rows(stream)
         surrogate.early_rows, engine.geometry, is_fresh = None, surrogate.geometry, False
-        # Far from Gaussian, the cloud takes many moves, which had better be on a fresh fold.
-        steps = engine.state.record.history
-        is_skewed = len(steps) > 1 and steps[-1].ess < len(engine.state.cloud) / 2
-        is_stale = surrogate.drifted or (
-            is_skewed and surrogate.quadratic and not surrogate.finished
-        )
-        if surrogate.geometry and is_stale and stream.replayable:
+        if stream.replayable and _is_stale(engine.state):
             is_fresh = yield from refold(engine, rows)
         if not (is_fresh or surrogate.finished):
             likelihood: list[Factor] = [rows] if surrogate.kept is None else engine.surrogate
             yield from start_at_mode(engine) if surrogate.geometry else equalise(engine, likelihood)
         surrogate.finished = True
         if surrogate.quadratic is not None and stream.replayable:
+            # A single step made its fold at the mode.
+            is_fresh |= bool(surrogate.geometry) and len(engine.state.record.history) == 1
             yield from correct(engine, rows, verifying or self.full_pass, may_refold=not is_fresh)
         elif surrogate.quadratic is not None and surrogate.corrected is None:
             yield from correct_roughly(engine)
@@ -294,6 +290,16 @@ class _Step:
             self.engine.context, surrogate.kept or (), surrogate.num_kept, (0, self.num_after)
         )
         return [kept, *filter(None, [surrogate.quadratic])]
+
+
+def _is_stale(state: State) -> bool:
+    """Whether a run that follows the mode should fold all rows again before it draws its cloud."""
+    surrogate, steps = state.surrogate, state.record.history
+    if surrogate.geometry is None or surrogate.drifted:
+        return surrogate.geometry is not None
+    # Far from Gaussian, the cloud takes many moves, which had better be on a fresh fold.
+    is_skewed = len(steps) > 1 and steps[-1].ess < len(state.cloud) / 2
+    return is_skewed and surrogate.quadratic is not None and not surrogate.finished
 
 
 def _fits(engine: Engine, batches: tuple[Batch, ...], share: float = 1.0) -> bool:
