@@ -148,7 +148,9 @@ class GeneralizedLinearModel(
             positions = centre.expand(len(others), -1).index_copy(1, columns(own), others)
             return self._extras(space.constrain(positions))
 
-        return self._expander(columns(linear), columns(own), to_extras, centre, factor)
+        layout = Layout(self.num_features, columns(linear), columns(own), to_extras, centre, factor)
+        kind = ExpansionWithExtras if own else RegressionExpansion
+        return lambda batch: kind(self.family, self._rows(batch), layout)
 
     def concave_block(self) -> int | None:
         names = [name for name in ("beta", "intercept") if name in self.priors]
@@ -159,11 +161,6 @@ class GeneralizedLinearModel(
         if is_plain and self.family.is_log_concave:
             return Space(self).blocks[names[-1]].columns.stop
         return None
-
-    def _expander(self, coefficients: Tensor, *rest: Any) -> Expander:
-        layout = Layout(self.num_features, coefficients, *rest)
-        kind = ExpansionWithExtras if self.family.parameters else RegressionExpansion
-        return lambda batch: kind(self.family, self._rows(batch), layout)
 
     def _prepare(self, batch: Batch) -> Batch:
         dtype, columns = self._working_dtype(batch), as_dict(batch)

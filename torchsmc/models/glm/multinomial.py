@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.protocols import Expander
+from torchsmc.core.space import Space
 from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
 from torchsmc.models.glm.family import Classes
 from torchsmc.models.glm.softmax import SoftmaxExpansion, SoftmaxLayout
@@ -78,6 +78,9 @@ class MultinomialRegression(GeneralizedLinearModel):
         super().__init__(num_features, priors)
         self.family, self.num_classes, self.tile_cost = family, num_classes, num_classes
 
-    def _expander(self, coefficients: Tensor, *rest: Any) -> Expander:
-        layout = SoftmaxLayout(self.num_classes, self.num_features, *rest[-2:])
+    def expander(self, centre: Tensor, factor: Tensor | None) -> Expander | None:
+        plain = [name for name, block in Space(self).blocks.items() if block.transform is None]
+        if plain != list(self.priors) or plain not in (["beta"], ["beta", "intercept"]):
+            return None
+        layout = SoftmaxLayout(self.num_classes, self.num_features, centre, factor)
         return lambda batch: SoftmaxExpansion(self._rows(batch), layout)
