@@ -244,3 +244,16 @@ def test_any_formula_gives_finite_rows_or_a_refusal(left, right):
     assert all(
         part.isfinite().all() for part in (batch.values() if isinstance(batch, dict) else batch)
     )
+
+
+def test_ranks_that_are_numbers_go_by_value():
+    frame = FRAME.assign(rank=(4 * FRAME.k).astype(str).astype("category"))
+    assert list(frame["rank"].cat.categories) == ["12", "4", "8"]
+    for formula, family in ("rank ~ x", "ordinal"), ("ordered(rank) ~ x", None):
+        table = TableDataset(frame, formula=formula, family=family)
+        assert (table.family, table._design.target.levels) == ("ordinal", ["4", "8", "12"])
+    with pytest.raises(DataError, match="has no reference"):
+        TableDataset(frame, formula="C(rank, ref=8) ~ x", family="ordinal")
+    frame["rank"] = frame["rank"].astype(str) + ",5"
+    with pytest.raises(DataError, match="needs the order"):
+        TableDataset(frame, formula="rank ~ x", family="ordinal")

@@ -14,7 +14,7 @@ from torchsmc.regression.formula.terms import Terms, expand
 from torchsmc.regression.schema import Schema, check_width
 from torchsmc.regression.suspects import suspect_quantity
 from torchsmc.regression.variables import Variable
-from torchsmc.tables.cells import Spelling, show
+from torchsmc.tables.cells import Spelling, readings, show
 from torchsmc.tables.files import Table
 from torchsmc.tables.options import Request
 from torchsmc.tables.refusals import Refusals
@@ -171,16 +171,30 @@ class _Planner:
             return family, {"target": compiler.number(left), "companion": always}
         if family == "binomial":  # as in R, one trial a row
             family = "logistic"
+        if family is None and left.is_call("ordered") and self._request.positive is None:
+            family = "ordinal"
         if family and FAMILIES[family].has_classes:
-            return family, {"target": compiler.factor(left)}
+            return family, {"target": self._classes(family)}
         if self._request.positive is None and not compiler.is_categorical(left):
             return family, {"target": compiler.number(left)}
         target = compiler.factor(left, is_binary_target=True)
         assert target.factor
         is_ordinal = target.factor.is_ranked and len(target.factor.order) > 2
         if is_ordinal and family is None and self._request.positive is None:
-            return "ordinal", {"target": compiler.factor(left)}
+            return "ordinal", {"target": self._classes("ordinal")}
         return family, {"target": target}
+
+    def _classes(self, family: str) -> Draft:
+        target = self._compiler.factor(self._left)
+        if family == "ordinal" and (factor := target.factor):
+            if factor.reference is not None:
+                raise FormulaError(
+                    "an ordinal target has no reference. levels=[...] sets its order", self._left.at
+                )
+            # pandas sorts unordered categories as text, with "10" before "2".
+            if not factor.is_ranked and all(map(readings, factor.order)):
+                factor.order = []
+        return target
 
     def _features(self, target: Draft) -> tuple[list[Draft], list[list[int]]]:
         drafts: dict[object, Draft] = {}

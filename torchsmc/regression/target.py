@@ -85,7 +85,8 @@ def encode_target(
 def _check_ranked(variable: Variable, factor: Factor | None) -> None:
     """The alphabet would put High before Low, and every coefficient would be wrong."""
     levels = variable.levels or []
-    if factor and not factor.is_ranked and len(levels) > 2 and not all(map(readings, levels)):
+    are_numbers = all("." in readings(level) for level in levels)  # as `Levels.order` sorts them
+    if factor and not factor.is_ranked and len(levels) > 2 and not are_numbers:
         raise DataError(
             f"an ordinal fit needs the order of {show(levels)}. Make {variable.name!r} an ordered "
             'category, or list them in the formula, as in C(y, levels=["low", "mid", "high"]) ~ x'
