@@ -186,3 +186,9 @@ def test_an_ambiguous_date_is_refused_unless_a_flag_or_the_fit_settles_it():
     assert TableDataset(clock, formula="y ~ C(hour(at))").names == ["hour(at)[18]"]
     with pytest.raises(DataError, match="holds times of day"):
         TableDataset(clock, "y")
+
+
+def test_one_column_does_not_stand_in_for_two_that_differ_in_case():
+    old = TableDataset({"t": [1, 2, 4, 3], "T": [5, 3, 4, 9], "y": [1.5, 2, 0, 1]}, "y")
+    with pytest.raises(DataError, match="needs both 't' and 'T', and has only 't'"):
+        TableDataset({"t": [1], "y": [1.5]}, like=old)

@@ -78,6 +78,8 @@ class Scan:
         self._kinds = [*(field.fetched_as for field in fields), *["text"] * len(texts)]
         names = [*(field.name for field in fields), *texts]
         self._columns = {s: [s.find(name) for name in names] for s in table.sources}
+        for source, columns in self._columns.items():
+            _refuse_shared_columns(source, names[: len(fields)], columns)
         self.num_rows = self.num_unusable = 0
         #: The columns that have cost a row.
         self.incomplete: set[str] = set()
@@ -246,4 +248,15 @@ class Scan:
                 f"of {count(self.num_rows, 'row')} there are {self._describe(_WRONG_WIDTH)}. Check "
                 "the header, and that cells with a separator in them are quoted. --delimiter sets "
                 "the separator, and --skip-bad-rows leaves such rows out"
+            )
+
+
+def _refuse_shared_columns(source: Source, names: Sequence[str], columns: Sequence[int]) -> None:
+    """Case is ignored, so in a table without X, its x would stand in for both."""
+    taken: dict[int, str] = {}
+    for name, column in zip(names, columns, strict=False):
+        if (other := taken.setdefault(column, name)) != name:
+            raise DataError(
+                f"{source.label} needs both {other!r} and {name!r}, and has only "
+                f"{source.names[column]!r}"
             )
