@@ -192,3 +192,15 @@ def test_one_column_does_not_stand_in_for_two_that_differ_in_case():
     old = TableDataset({"t": [1, 2, 4, 3], "T": [5, 3, 4, 9], "y": [1.5, 2, 0, 1]}, "y")
     with pytest.raises(DataError, match="needs both 't' and 'T', and has only 't'"):
         TableDataset({"t": [1], "y": [1.5]}, like=old)
+
+
+def test_a_short_year_that_comes_first_is_not_taken_for_the_day():
+    days = pd.date_range("2024-03-01", periods=40)
+    rows = {"day": days.strftime("%y-%m-%d"), "y": np.sin(np.arange(40))}
+    with pytest.raises(DataError, match="--date-order ymd"):
+        TableDataset(rows, "y")
+    year_last = TableDataset({**rows, "day": days.strftime("%d-%m-%y")}, "y")
+    year_first = TableDataset(rows, "y", date_order="ymd")
+    for old, day in (year_last, "20-03-24"), (year_first, "24-03-20"), (year_first, "20/03/2024"):
+        x, _ = TableDataset({"day": [day], "y": [0.5]}, like=old).read(slice(None))
+        assert x.item() == pytest.approx((19 - 19.5) / np.arange(40).std())

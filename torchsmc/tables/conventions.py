@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from torchsmc.errors import DataError
 from torchsmc.tables.cells import is_ambiguous, readings, show
-from torchsmc.tables.dates import NEEDS_ORDER, usual_readings
+from torchsmc.tables.dates import NEEDS_ORDER, date_readings, usual_readings
 from torchsmc.tables.options import Reading
 from torchsmc.tables.source import Piece, Source
 
@@ -45,17 +46,37 @@ def find_decimal_mark(
     return usual, bool(cells)
 
 
-def find_date_order(source: Source, columns: Sequence[int]) -> str | None:
-    """The order that some cell of these columns needs, as 25/12/2024 needs "dmy"."""
+def find_date_order(source: Source, columns: Sequence[int], usual: str | None) -> str | None:
+    """The order that some cell of these columns needs, as 25/12/2024 needs "dmy".
+
+    The `usual` order, of the fit or of earlier files, stands wherever it fits the cells.
+    """
     columns = [i for i in columns if source.kind(i) == "text"]
     for piece in source.pieces(len(columns)) if columns else ():
         samples = piece.sample(columns, VOTING_CELLS // 4, pattern=NEEDS_ORDER)
-        orders = (usual_readings(cell) for sample in samples for cell in sample)
-        if votes := Counter(next(iter(fits)) for fits in orders if len(fits) == 1):
-            return votes.most_common(1)[0][0]
-        if not any(samples):
+        cells = [cell for sample in samples for cell in sample]
+        if votes := Counter(min(fits) for fits in map(usual_readings, cells) if len(fits) == 1):
+            order = votes.most_common(1)[0][0]
+            dates = {cell: fits for cell in cells if order in (fits := date_readings(cell))}
+            if all(usual in fits for fits in dates.values()):
+                return usual
+            _refuse_year_first(source, dates, order)
+            return order
+        if not cells:
             break
     return None
+
+
+def _refuse_year_first(source: Source, dates: dict[str, dict[str, float]], order: str) -> None:
+    """24-03-09 fits "dmy", but a month of such dates would then be strewn over 30 years."""
+    if not all("ymd" in fits for fits in dates.values()):
+        return
+    year_first, other = ([fits[own] for fits in dates.values()] for own in ("ymd", order))
+    if 2 * (max(year_first) - min(year_first)) < max(other) - min(other):
+        raise DataError(
+            f"{source.label} holds dates like {show(list(dates)[:2])}, which are ambiguous, since "
+            f"the year may come first. Say which with --date-order ymd or --date-order {order}"
+        )
 
 
 def _marked_cells(piece: Piece, columns: Sequence[int]) -> list[dict[str, int]]:

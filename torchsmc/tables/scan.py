@@ -152,9 +152,10 @@ class Scan:
         mark, is_shown = find_decimal_mark(source, numbers, reading)
         if is_shown:
             self._marks.add(mark)
-        if order := reading.date_order or find_date_order(source, dates):
+        usual = reading.fit_date_order or self.conventions.date_order
+        if order := reading.date_order or find_date_order(source, dates, usual):
             self._orders.add(order)
-        return Conventions(mark, order or reading.fit_date_order or self.conventions.date_order)
+        return Conventions(mark, order or usual)
 
     def _finish(self, job: _Job) -> Chunk:
         """Decode the cells and count the losses. In file order, so that results are repeatable."""
