@@ -195,3 +195,20 @@ def test_a_format_1_fit_says_why_it_cannot_be_updated_and_can_be_saved_again(tmp
         fit.update(row)
     fit.save(tmp_path / "fit.pt")
     assert TableFit.load(tmp_path / "fit.pt").predict(row).item() == pytest.approx(230, abs=0.5)
+
+
+@pytest.mark.parametrize("family", ["logistic", "probit"])
+def test_weights_in_the_millions_agree_with_statsmodels(family):
+    rng, frame, eta = simulate(300)
+    frame = frame.assign(y=1 * (rng.logistic(size=300) < eta), n=3e6 * (frame.n + 1))
+    link = sm.families.links.Logit() if family == "logistic" else sm.families.links.Probit()
+    peer = smf.glm("y ~ x", frame, family=sm.families.Binomial(link), freq_weights=frame.n)
+    assert_agrees(regress("y ~ x", frame, family=family, weights="n"), as_ours(peer.fit()))
+
+
+@pytest.mark.parametrize("right", ["x", "0 + x"])
+def test_an_offset_may_vary_far_more_than_a_linear_target(right):
+    rng, frame, eta = simulate(300)
+    frame = frame.assign(y=rng.normal(size=300), t=frame.t + 1000 * eta)
+    fit = regress(f"y ~ {right} + offset(t)", frame)
+    assert_agrees(fit, as_ours(smf.ols(f"I(y - t) ~ {right}", frame).fit()))

@@ -158,6 +158,9 @@ class Design:
         if with_target:
             parts["y"] = stored[:, :2] if "companion" in roles else stored[:, 0]
         parts |= {r: stored[:, roles.index(r)] for r in ("weights", "offset") if r in roles}
+        if "weights" in parts:
+            # Large weights magnify rounding, and a model works in its batch's widest type.
+            parts["weights"] = parts["weights"].astype(np.float64)
         tensors = {name: torch.from_numpy(np.ascontiguousarray(v)) for name, v in parts.items()}
         if len(tensors) > 1 + with_target:
             return tensors

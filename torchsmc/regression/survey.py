@@ -101,6 +101,12 @@ class Survey:
         family = plan.family or choose_family(target, notes)
         has_constant = bool(Coding(features, terms, plan.intercept).constant.any())
         roles = {role: draft.variable for role, draft in plan.roles.items()}
+        if "offset" in roles and FAMILIES[family].target == "real":
+            # The terms explain the target less the offset, so the priors must be wide for both.
+            i = self._roles["offset"]
+            spread = math.sqrt(self._squares[i] / self._total)
+            spread = spread if has_constant else math.hypot(spread, self._mean[i])
+            target.variable = replace(target.variable, scale=max(target.variable.scale, spread))
         roles["target"], positive, mean = encode_target(
             target, family, request.positive, has_constant
         )
