@@ -212,3 +212,13 @@ def test_an_offset_may_vary_far_more_than_a_linear_target(right):
     frame = frame.assign(y=rng.normal(size=300), t=frame.t + 1000 * eta)
     fit = regress(f"y ~ {right} + offset(t)", frame)
     assert_agrees(fit, as_ours(smf.ols(f"I(y - t) ~ {right}", frame).fit()))
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+def test_an_update_says_what_it_ignores_and_tells_tables_with_the_same_margins_apart():
+    old = {"arm": ["a", "b"] * 20, "site": "north", "y": [0, 1] * 12 + [1, 0] * 8}
+    new = {"arm": ["a", "b"] * 20, "site": "south", "y": [0, 1] * 8 + [1, 0] * 12}
+    with pytest.warns(UserWarning) as caught:
+        regress("y ~ arm + site", old).update(new, num_particles=50, progress=False)
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "ignores 'site'" in said and "1,000 particles" in said and "twice" not in said

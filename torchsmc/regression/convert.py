@@ -186,7 +186,8 @@ class _Conversion:
         request = replace(request, exclude=(*request.exclude, *columns), categorical=categorical)
         manifest = self._learn(request, spill)
         note = f"left out {show(columns)}, which never varies where it is not missing"
-        return replace(manifest, notes=[note, *manifest.notes])
+        design = replace(manifest.design, unvarying=[*columns, *manifest.design.unvarying])
+        return replace(manifest, design=design, notes=[note, *manifest.notes])
 
     def _spill(
         self,
@@ -227,7 +228,7 @@ class _Conversion:
             self.file.write(stored.data)
             weights = stored[:, roles.index("weights")] if "weights" in roles else None
             total_weight += len(stored) if weights is None else float(weights.sum(dtype=float))
-            checksum += int(stored.view("<u4").sum(dtype=np.uint64))
+            checksum += _checksum(stored)
             unidentified += design.count_unidentified(stored[:, len(roles) :])
             if rank:
                 rank.add(stored[:, len(roles) :], weights)
@@ -246,3 +247,10 @@ def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:
         if "weights" in reader.roles:  # a row that counts no times has no say in levels either
             usable = usable & (values[reader.roles.index("weights")] > 0)
         yield values if usable.all() else values.compress(usable, 1)
+
+
+def _checksum(stored: np.ndarray) -> int:
+    """A sum of each row's hash. A sum of cells would confuse tables with the same margins."""
+    factors = np.arange(1, 2 * stored.shape[1], 2, dtype=np.uint64) ** 9
+    hashes = np.einsum("ij,j->i", stored.view("<u4"), factors)
+    return int(np.square(hashes ^ (hashes >> 32)).sum())

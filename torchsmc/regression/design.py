@@ -46,6 +46,8 @@ class Design:
     whitening: list[Any] = field(default_factory=list)
     #: Coefficients with a prior in the user's units. The model has them as they are, but scaled.
     direct: list[int] = field(default_factory=list)
+    #: Variables that were left out because they never varied.
+    unvarying: list[str] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
     not_missing: list[str] = field(default_factory=list)
     decimal: str | None = None

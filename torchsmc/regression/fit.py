@@ -27,6 +27,7 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import Text, format_table, to_precision
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
+from torchsmc.tables.cells import show
 from torchsmc.tables.files import open_table
 from torchsmc.tables.options import PRIOR_SCALE, Reading
 from torchsmc.tables.output import printable
@@ -114,7 +115,7 @@ class TableFit:
             data: New rows only, as a frame, a dict of columns or paths. They are encoded as the
                 first ones were, so a new level is an error.
             options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as
-                `progress`.
+                `progress`. The fit keeps its own particles and random state.
         """
         if self._filter is None:
             raise CheckpointError(
@@ -128,9 +129,9 @@ class TableFit:
         with closing(TableDataset(data, like=self, **reading)) as table:
             posterior, manifest = sampler.update(table._under(self._design)), table._manifest
         notes += table.notes
-        if manifest.checksum in self._checksums:
-            notes.append("the fit had already absorbed these very rows, so they now count twice")
-            warn(notes[-1])
+        for problem in self._update_problems(manifest.checksum, options.get("num_particles")):
+            notes.append(problem)
+            warn(problem)
         notes += [] if posterior.exact else [APPROXIMATE]
         return replace(
             self,
@@ -141,6 +142,17 @@ class TableFit:
             _checksums=[*self._checksums, manifest.checksum],
             _filter=sampler.state_dict(),
         )
+
+    def _update_problems(self, checksum: int | None, num_particles: int | None) -> Iterator[str]:
+        if checksum in self._checksums:
+            yield "the fit had already absorbed these very rows, so they now count twice"
+        if self._design.unvarying:
+            yield (
+                f"the update ignores {show(self._design.unvarying)}, which never varied in the "
+                "first rows. If it varies now, fit all the rows together"
+            )
+        if num_particles not in (None, kept := len(self.posterior.log_weights)):
+            yield f"an update keeps the fit's {kept:,} particles, so num_particles was ignored"
 
     @property
     def log_evidence(self) -> float:

@@ -119,8 +119,12 @@ class Survey:
         design = Design(
             family, roles, mean, positive, features, terms, plan.intercept, request.formula
         )
-        spellings = {"missing": list(reading.missing), "not_missing": list(reading.not_missing)}
-        return replace(design, **spellings), recoding  # type: ignore[arg-type]
+        return replace(
+            design,
+            unvarying=[plan.features[i].variable.name for i in useless],
+            missing=list(reading.missing),
+            not_missing=list(reading.not_missing),
+        ), recoding
 
     def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> list[str]:
         """`rows` is a sample, `[rows, variables]`."""
