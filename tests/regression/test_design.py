@@ -257,3 +257,15 @@ def test_ranks_that_are_numbers_go_by_value():
     frame["rank"] = frame["rank"].astype(str) + ",5"
     with pytest.raises(DataError, match="needs the order"):
         TableDataset(frame, formula="rank ~ x", family="ordinal")
+
+
+@pytest.mark.parametrize(
+    "right", ["x:Q", "Q / x", "0 + Q", "Q:g", "x * Q", "x + x:Q", "g / Q", "0 + Q + g", "x:C(Q)"]
+)
+@pytest.mark.parametrize("comparison", ["I(z > 2)", "I(h == 'u')"])
+def test_a_comparison_spans_what_it_does_in_patsy_or_there_is_a_warning(right, comparison):
+    right = right.replace("Q", comparison)
+    table = TableDataset(FRAME, formula=f"y ~ {right}")
+    theirs = np.linalg.matrix_rank(patsy.dmatrix(right, FRAME))
+    differs = len(table.names) + table._design.intercept != theirs
+    assert differs == any("as R does" in note for note in table.notes)

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchsmc.errors import DataError
-from torchsmc.regression.coding import Coding
+from torchsmc.regression.coding import Coding, count_regressors
 from torchsmc.regression.compile import Factor
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.formula.arithmetic import is_truth
 from torchsmc.regression.plan import Plan, check_plan_width
 from torchsmc.regression.schema import holds_numbers
 from torchsmc.regression.suspects import describe_missing_codes, missing_codes, suspect_levels
@@ -97,6 +98,7 @@ class Survey:
         terms = [[numbers[i] for i in term] for term in plan.terms if term[0] in numbers]
         check_plan_width(features, terms, plan.intercept, request.max_columns, refusals)
         refusals.check()
+        notes += _comparison_notes(features, terms, plan.intercept)
 
         family = plan.family or choose_family(target, notes)
         has_constant = bool(Coding(features, terms, plan.intercept).constant.any())
@@ -202,6 +204,21 @@ def _order(factor: Factor, counts: np.ndarray) -> list[int]:
             f"{levels.name!r}, which holds {show(levels.labels[code] for code in order)}"
         )
     return sorted(order, key=lambda code: code != first)
+
+
+def _comparison_notes(
+    features: list[Variable], terms: list[list[int]], intercept: bool
+) -> list[str]:
+    """R and patsy take a comparison for a factor, which matters where it has no reference."""
+    names = [v.name for v in features if not (v.levels or v.basis) and is_truth(v.expression)]
+    as_in_r = [replace(v, levels=["0", "1"]) if v.name in names else v for v in features]
+    ours, theirs = (sum(count_regressors(own, terms, intercept)) for own in (features, as_in_r))
+    if ours >= theirs:
+        return []
+    return [
+        f"took {show(names)} as 1 or 0, so some terms are zero where it is false. To give those "
+        f"rows their own coefficients, as R does, write C({names[0]})"
+    ]
 
 
 def _level_notes(variable: Variable, factor: Factor | None, reading: Reading) -> list[str]:

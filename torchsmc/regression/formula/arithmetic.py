@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsmc.regression.formula.syntax import COMPARISONS
 from torchsmc.tables.dates import date_part
 
 #: Plain data, safe to save: `(operation, *operands)`, `("number", value)`, or
@@ -66,6 +67,14 @@ def columns_of(expression: Expression) -> list[Expression]:
     if operation in ("column", "number"):
         return [expression] if operation == "column" else []
     return list(dict.fromkeys(column for operand in operands for column in columns_of(operand)))
+
+
+def is_truth(expression: Expression) -> bool:
+    """Whether it is a comparison, or made of them."""
+    operation, *operands = expression
+    if operation == "I":
+        return is_truth(operands[0])
+    return operation in (*COMPARISONS, *"&|!") or (operation == "column" and operands[1] == "match")
 
 
 def from_json(saved: Any) -> Any:
