@@ -14,6 +14,7 @@ from torchsmc import DataError
 from torchsmc.data import TableDataset
 from torchsmc.regression import survey
 from torchsmc.regression.design import Design
+from torchsmc.regression.priors import choose_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -104,6 +105,12 @@ def test_knots_of_a_large_table_come_from_a_sample(monkeypatch):
         ("C(k > 1)", ["k > 1[1]"], lambda f: [f.k > 1]),
         ("I(-z^2 / 2 - 1)", ["I(-z^2 / 2 - 1)"], lambda f: [-(f.z**2) / 2 - 1]),
         ("abs(log1p(z) - exp(1))", ["abs(log1p(z) - exp(1))"], lambda f: [np.e - np.log1p(f.z)]),
+        ("sin(2 * pi * z)", ["sin(2 * pi * z)"], lambda f: [np.sin(2 * np.pi * f.z)]),
+        (
+            "scale(x) * center(z)",
+            ["scale(x)", "center(z)", "scale(x):center(z)"],
+            lambda f: [x := (f.x - f.x.mean()) / f.x.std(), z := f.z - f.z.mean(), x * z],
+        ),
         (". - g - H - k", ["x", "z"], lambda f: [f.x, f.z]),
     ],
 )
@@ -180,6 +187,7 @@ def test_a_saved_design_encodes_one_row_as_it_did_among_many():
         ("y ~ log(x, 2)", {}, "takes only x"),
         ("y ~ log(g)", {}, "needs numbers, and column 'g' holds"),
         ("y ~ log(C(k))", {}, "can only be a term"),
+        ("k | trials(z) ~ x", {}, "Write cbind"),
         ("y ~ I(2)", {}, "uses no column"),
         ("y ~ x + (1 | g)", {}, "cannot be fitted yet"),
         ("y ~ y + x", {}, "both the target and a feature"),
@@ -269,3 +277,18 @@ def test_a_comparison_spans_what_it_does_in_patsy_or_there_is_a_warning(right, c
     theirs = np.linalg.matrix_rank(patsy.dmatrix(right, FRAME))
     differs = len(table.names) + table._design.intercept != theirs
     assert differs == any("as R does" in note for note in table.notes)
+
+
+def test_families_and_priors_take_the_spellings_of_other_libraries():
+    for theirs, ours in ("Gaussian", "linear"), ("negative_binomial", "negative-binomial"):
+        assert TableDataset(FRAME, formula="k ~ x", family=theirs).family == ours
+    frame = FRAME.assign(g=FRAME.g.replace({"a": "b c", "c": "bc"}))
+    design = TableDataset(frame, formula="y ~ x * C(g, Treatment('b'))")._design
+    for key, names in {
+        "Intercept": ["intercept"],
+        "C(g, Treatment('b')) : x": ["x:g[b c]", "x:g[bc]"],
+        "g[b c]": ["g[b c]"],
+    }.items():
+        assert list(choose_priors(design, 10, {key: "normal(0, 1)"})[1].by_name) == names
+    with pytest.raises(TypeError, match="maps terms to distributions"):
+        choose_priors(design, 10, "normal(0, 1)")

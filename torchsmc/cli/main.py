@@ -17,7 +17,14 @@ from typing import Any, NoReturn
 
 import torchsmc
 from torchsmc.errors import InferenceError
-from torchsmc.tables.options import DATE_ORDERS, FAMILIES, MAX_COLUMNS, MAX_LEVELS, PRIOR_SCALE
+from torchsmc.tables.options import (
+    DATE_ORDERS,
+    FAMILIES,
+    MAX_COLUMNS,
+    MAX_LEVELS,
+    PRIOR_SCALE,
+    family_name,
+)
 from torchsmc.tables.output import printable
 
 _FILES_HELP = "CSV, TSV, Parquet or .xlsx files, folders or patterns; text may be compressed"
@@ -121,7 +128,7 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--features", **names, help="the columns to predict it from (default: all others)")
     add("--exclude", **names, default=[], help="columns to leave out")
     add("--categorical", **names, default=[], help="columns of numbers that are codes")
-    add("--family", choices=FAMILIES, metavar="NAME",
+    add("--family", type=family_name, choices=FAMILIES, metavar="NAME",
         help=f"{', '.join(FAMILIES)} (default: from the target)")  # fmt: skip
     add("--positive", metavar="VALUE", help="the value of the target that counts as 1")
     add("--weights", metavar="COL", help="a column that says how often each row counts")

@@ -1,4 +1,4 @@
-"""Polynomials and B-splines of one variable, as R's `poly` and `bs` make them."""
+"""Functions of one variable that are learnt from its rows, as R's `poly`, `bs` and `scale` are."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -10,7 +10,10 @@ from torchsmc.errors import DataError
 
 @dataclass(frozen=True)
 class Basis:
-    """`kind` is "poly", "raw" (plain powers) or "bs". `learn` fills in what the rows decide."""
+    """`kind` is "poly", "raw" (plain powers), "bs", "scale" or "center".
+
+    `learn` fills in what the rows decide.
+    """
 
     kind: str
     degree: int
@@ -18,11 +21,16 @@ class Basis:
     #: Of a spline: at first the inner knots that the user gave, and then all, with the two ends.
     knots: list[float] = field(default_factory=list)
     #: Of a polynomial: the three-term recurrence of Kennedy and Gentle (1980), for unit columns.
+    #: Of "scale" and "center": what is subtracted, and what then divides.
     shifts: list[float] = field(default_factory=list)
     norms: list[float] = field(default_factory=list)
     #: The mean and sd of each column.
     centres: list[float] = field(default_factory=list)
     scales: list[float] = field(default_factory=list)
+
+    @property
+    def is_linear(self) -> bool:
+        return self.kind in ("scale", "center")
 
     def learn(self, name: str, x: np.ndarray, weights: np.ndarray, low: float, high: float) -> Self:
         """`x` is a sample, whose `weights` add up to the table's. `low` and `high` are its ends."""
@@ -31,6 +39,12 @@ class Basis:
         basis = self
         if self.kind == "poly":
             basis = self._with_recurrence(x, weights)
+        elif self.is_linear:
+            mean = float(np.average(x, weights=weights))
+            variance = float(np.average((x - mean) ** 2, weights=weights))
+            rows = max(float(weights.sum()), len(x))  # weights may be shares
+            sd = (variance * rows / (rows - 1)) ** 0.5
+            basis = replace(self, shifts=[mean], norms=[sd if self.kind == "scale" else 1.0])
         elif self.kind == "bs":
             count = self.size - self.degree
             inner = self.knots or _quantiles(x, weights, np.arange(1, count + 1) / (count + 1))
@@ -47,6 +61,8 @@ class Basis:
 
     def columns(self, x: np.ndarray) -> np.ndarray:
         """`[size, rows]`."""
+        if self.is_linear:
+            return (x[None] - self.shifts[0]) / self.norms[0]
         if self.kind == "raw":
             return x ** np.arange(1, self.degree + 1)[:, None]
         if self.kind == "bs":

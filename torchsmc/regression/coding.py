@@ -190,7 +190,7 @@ class Coding:
 
     def _name(self, atom: Atom) -> str:
         feature = self._features[atom.feature]
-        if atom.part is None:
+        if atom.part is None or (feature.basis and feature.basis.is_linear):
             return feature.name
         return f"{feature.name}[{feature.levels[atom.part] if feature.levels else atom.part + 1}]"
 

@@ -1,5 +1,6 @@
 """What to read from a table, from a formula or from the flags that stand for one."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -252,14 +253,16 @@ class _Planner:
             self._notes.append(f"read the dates in {name!r} as a number of days")
 
 
-def _resolved(node: Node, source: Source, may_be_truth: bool = False) -> Node:
-    """With each name spelled as the table spells it. TRUE and FALSE become numbers."""
+def _resolved(node: Node, source: Source, parent: str = "") -> Node:
+    """With each name spelled as the table spells it. TRUE, FALSE and pi become numbers."""
     if node.kind != "name":
-        may_be_truth = node.kind in ("keyword", "call", "list", "==", "!=")
-        operands = (_resolved(operand, source, may_be_truth) for operand in node.operands)
+        operands = (_resolved(operand, source, node.kind) for operand in node.operands)
         return replace(node, operands=tuple(operands))
-    if may_be_truth and node.text in calls.TRUTHS and not source.has(node.value):
-        return replace(node, kind="number", value=calls.TRUTHS[node.text])
+    if not source.has(node.value):
+        if parent in ("keyword", "call", "list", "==", "!=") and node.text in calls.TRUTHS:
+            return replace(node, kind="number", value=calls.TRUTHS[node.text])
+        if parent in ("*", "/") and node.text in ("pi", "np.pi"):
+            return replace(node, kind="number", value=math.pi)
     try:
         return replace(node, value=source.names[source.find(node.value)])
     except DataError as error:

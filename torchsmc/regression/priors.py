@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -67,20 +66,24 @@ def choose_priors(
     design: Design, scale: float, given: Mapping[str, Distribution | str]
 ) -> tuple[Design, Priors]:
     """The design comes back with the coefficients that have their own priors marked."""
+    if not isinstance(given, Mapping):
+        raise TypeError('priors maps terms to distributions, as in {"x": "normal(0, 1)"}')
     linear, own = coefficient_names(design)
     own = own[: len(FAMILIES[design.family].parameters)]
     has_intercept = design.intercept and design.family != "ordinal"
-    meanings = {_bare(name): [name] for name in (*linear[not has_intercept :], *own)}
+    coefficients = [*linear[not has_intercept :], *own]
+    meanings = {"Intercept": linear[:1]} if has_intercept else {}
+    meanings |= {_bare(name): [name] for name in coefficients}
     terms: dict[str, list[str]] = {}
     for name, regressor in zip(linear[1:], design.regressors, strict=True):
         terms.setdefault(_bare(regressor.term), []).append(name)
     by_name: dict[str, Prior] = {}
     # A single coefficient's prior overrides its term's.
     for key in sorted(given, key=lambda key: _bare(key) in meanings):
-        if not (names := meanings.get(_bare(key)) or terms.get(_bare(key))):
-            known = list(
-                dict.fromkeys([*(r.term for r in design.regressors), *chain(*meanings.values())])
-            )
+        # Levels such as "a b" and "ab" differ only as they are written.
+        names = [key] if key in coefficients else meanings.get(_bare(key), terms.get(_bare(key)))
+        if not names:
+            known = list(dict.fromkeys([*(r.term for r in design.regressors), *coefficients]))
             close = difflib.get_close_matches(key, known, 1)
             hint = f"Did you mean {close[0]!r}?" if close else f"There are {show(known, 12)}"
             raise ValueError(f"there is no term or coefficient {key!r} to have a prior. {hint}")
@@ -191,8 +194,10 @@ def _checked(key: str, given: Distribution | str, allowed: Mapping[str, Sequence
 
 
 def _bare(name: str) -> str:
-    """A term however it is spaced, quoted or wrapped in C()."""
-    return re.sub(r"\b(?:C|factor)\(([^(),]*)\)", r"\1", re.sub(r"[\s`]", "", name))
+    """A term however it is spaced, quoted, ordered or wrapped in C()."""
+    name = re.sub(r"[\s`]", "", str(name))
+    name = re.sub(r"\b(?:C|factor)\(([^(),]*)(?:,(?:[^()]|\([^()]*\))*)?\)", r"\1", name)
+    return ":".join(sorted(re.split(r":(?![^\[]*\])", name)))
 
 
 def _show(prior: Prior) -> str:

@@ -82,5 +82,5 @@ class RankCheck:
 
 def _origin(feature: Variable, atom: Atom) -> Any:
     """The columns that a number comes from. Dummies and proper bases stand for themselves."""
-    is_own = feature.levels is not None or (feature.basis and feature.basis.kind != "raw")
+    is_own = feature.levels is not None or (feature.basis and feature.basis.kind in ("poly", "bs"))
     return atom if is_own else frozenset(feature.columns)

@@ -1,6 +1,7 @@
 """What a user can say about a table."""
 
 import codecs
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,12 @@ FAMILIES = (
     "logistic", "probit", "poisson", "linear", "binomial", "negative-binomial", "gamma", "student",
     "ordinal", "multinomial", "weibull",
 )  # fmt: skip
+# As statsmodels, Bambi and brms have them.
+_OTHER_NAMES = {
+    "gaussian": "linear", "normal": "linear", "bernoulli": "logistic", "logit": "logistic",
+    "negativebinomial": "negative-binomial", "negbinomial": "negative-binomial", "t": "student",
+    "studentt": "student", "cumulative": "ordinal", "categorical": "multinomial",
+}  # fmt: skip
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 BINARY_FAMILIES = ("logistic", "probit")
 # Beyond these, a mistake such as an ID column is likelier than a model. Judgements.
@@ -16,6 +23,12 @@ MAX_LEVELS = 200
 MAX_COLUMNS = 2000
 # Weak on the standardised scale, yet it keeps perfectly separated classes finite. A judgement.
 PRIOR_SCALE = 10.0
+
+
+def family_name(given: str) -> str:
+    """Ours, for any usual spelling. An unknown one comes back as it is."""
+    word = re.sub(r"[-_ ]", "", given.lower())
+    return word if word in FAMILIES else _OTHER_NAMES.get(word, given)
 
 
 def words(given: str | float | Iterable[str | float]) -> tuple[str, ...]:
@@ -97,6 +110,8 @@ class Request:
             raise TypeError(
                 f"weights must name a column, and not be a {type(self.weights).__name__}"
             )
+        if isinstance(self.family, str):
+            object.__setattr__(self, "family", family_name(self.family))
         if self.family not in (None, *FAMILIES):
             raise ValueError(f"the family must be one of {FAMILIES}, got {self.family!r}")
         if self.max_levels < 2 or self.max_columns < 1:

@@ -9,11 +9,17 @@ from torchsmc.regression.formula.syntax import FormulaError, Node
 from torchsmc.tables.cells import show
 
 FACTORS = ("C", "factor", "as.factor", "ordered", "relevel")
-BASES = ("poly", "bs")
+BASES = ("poly", "bs", "scale", "center")
 TARGETS = {"cbind": "binomial", "Surv": "weibull"}
 TRUTHS = {"TRUE": 1.0, "True": 1.0, "T": 1.0, "FALSE": 0.0, "False": 0.0, "F": 0.0}
 # Beyond this degree, polynomials are rounding error. Splines need many knots, not high degrees.
 MAX_DEGREE, MAX_KNOTS = 20, 2000
+# What brms writes left of the tilde, and its form here.
+_ADDITIONS = {
+    "trials": "Write cbind(successes, trials - successes)",
+    "cens": "Write Surv(time, event)",
+    "weights": "Name the column with --weights",
+}
 _SYNONYMS = {"reference": "ref", "base": "ref"}
 
 
@@ -46,6 +52,7 @@ def misplaced(node: Node) -> FormulaError:
     known = [*FUNCTIONS, *DATE_PARTS, "C", "factor", *BASES, "offset"]
     close = difflib.get_close_matches(node.value, [*known, *TARGETS], 1)
     hint = f"Did you mean {close[0]}()?" if close else f"There are {', '.join(known)}"
+    hint = _ADDITIONS.get(node.value, hint)
     return FormulaError(f"there is no function {show([node.value])}. {hint}", node.at)
 
 
@@ -68,6 +75,8 @@ def factor_options(call: Node) -> tuple[Node, str | None, list[str]]:
 
 
 def basis_options(call: Node) -> tuple[Node, Basis]:
+    if call.value in ("scale", "center"):
+        return arguments(call, ["x"])["x"], Basis(call.value, 1, 1)
     if call.value == "poly":
         found = arguments(call, ["x", "degree", "raw"])
         degree = _whole(found["degree"], 1, MAX_DEGREE) if "degree" in found else 1
