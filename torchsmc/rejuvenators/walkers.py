@@ -226,8 +226,11 @@ class Walkers:
             return self.random_walk()
         step = StepSize.first(self.positions.shape[1])
         step = StepSize(self.tuning.get("step_size", step.size), self.tuning.get("reach", 1.0))
-        density, scores = self._target.log_prob_and_gradient, self._current_scores()
+        # Only the end of a trajectory need keep to a mixture's labelling, which is slow to check.
+        density = self._target._in_any_labelling().log_prob_and_gradient
+        scores = self._current_scores()
         end = self.dynamics.propose(density, self.positions, scores, step, self._generator)
+        end = end._replace(log_density=self._target._restricted(end.log_density, end.positions))
         self._visited = [*self._visited[-_REMEMBERED_STEPS:], (self.positions, scores)]
         acceptance = self._accept(end.positions, end.log_density, end.correction)
         self._scores = end.scores.where(self._accepted[:, None], scores)
