@@ -8,7 +8,7 @@ from torchsmc.rejuvenators.hamiltonian import Density, Metric, StepSize, Traject
 from torchsmc.rejuvenators.rescaling import Rescaling
 
 # A target that is no wider than this in its metric has no funnel that matters. A judgement.
-_FUNNEL_WIDTH = 1.5
+_FUNNEL_WIDTH = 1.7
 
 
 class Dynamics(NamedTuple):

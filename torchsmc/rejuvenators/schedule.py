@@ -15,7 +15,7 @@ _GOOD_ACCEPTANCE = 0.15
 _USELESS_ACCEPTANCE = 0.03
 # Up to here a random walk is about as good as a gradient move for its cost. A judgement.
 _MAX_WALK_DIMENSION = 6
-# Beyond this, a funnel costs more to look for than a few gradient steps. A judgement.
+# Beyond this, a walk along a funnel adds little to rescaled gradient steps. A judgement.
 _MAX_FUNNEL_DIMENSION = 30
 # A Gaussian target accepts about 0.8 of fresh draws. Below this, the target has another shape.
 _FAITHFUL_ACCEPTANCE = 0.7
@@ -45,8 +45,8 @@ class Effort(NamedTuple):
 
 #: About one Hamiltonian step, which parts the copies of a particle.
 BRIEF = Effort(0.12)
-#: Two or three on an easy target. With these, a cloud kept up with radon's 390 parameters.
-ROUGH = Effort(0.45)
+#: One or two, or a dozen fresh draws. With these, a cloud kept up with radon's 390 parameters.
+ROUGH = Effort(0.18)
 #: Enough for the steps of any but a hopeless target. A judgement.
 USUAL = Effort(6.0, UNMIXED)
 #: For the cloud that the user gets.
@@ -89,7 +89,7 @@ def automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
         for _ in range(3 if acceptance > _GOOD_ACCEPTANCE and not memory.num_drifts else 1):
             if acceptance > _USELESS_ACCEPTANCE:
                 yield (acceptance := jump())
-        seeks_funnel = dimension <= _MAX_FUNNEL_DIMENSION or lap >= 5
+        seeks_funnel = dimension <= _MAX_FUNNEL_DIMENSION or not walkers.differentiable
         for _ in range(3 if seeks_funnel and walkers.funnels else 0):
             yield walkers.along_funnel()
         # Fresh draws cannot lead a cloud to where it has not been, but a gradient can.
@@ -116,9 +116,9 @@ def fill_tails(walkers: Walkers) -> list[float]:
         return [walkers.random_walk() for _ in range(4 * _TAIL_STEPS)]
     walkers.refit()
     width, budget = walkers.dynamics.metric.width, walkers.cost + _MAX_TAIL_SWEEPS
-    # A walk needs steps as the square of the width, and more if fresh draws have cut the tails.
+    # A walk needs steps as the square of the width, and more if fresh draws did the mixing.
     wanted = _TAIL_STEPS * (width**2 if width < _MULTIMODAL_WIDTH else 0)
-    wanted += _TAIL_STEPS * (walkers.fresh_acceptance > _GOOD_ACCEPTANCE)
+    wanted += _TAIL_STEPS * (walkers.num_hamiltonian_steps < 2)
     while walkers.num_hamiltonian_steps < wanted and walkers.cost < budget:
         acceptances.append(walkers.hamiltonian())
         if len(acceptances) % 8 == 0:
