@@ -10,6 +10,7 @@ from experiments.benchmarks import (
     contenders,
     hard_cases,
     headline,
+    hierarchies,
     logistic_kernel,
     regressions,
     scale,
@@ -52,6 +53,12 @@ def test_each_calibration_case_runs(name, device):
 def test_kernel_benchmark(tmp_path):
     logistic_kernel.main(["--size", "200", "--out", str(tmp_path)])
     assert [row[0] for row in cells(tmp_path / "table.md")] == ["10", "31", "100"]
+
+
+def test_hierarchies_benchmark(tmp_path):
+    options = ["--size", "200", "--cases", "long-simplex", "--data", str(tmp_path)]
+    hierarchies.main([*options, "--out", str(tmp_path)])
+    assert float(cells(tmp_path / "table.md")[0][3]) < 4.5 / 160**0.5
 
 
 def test_hard_cases_benchmark(tmp_path):
