@@ -119,7 +119,7 @@ def fill_tails(walkers: Walkers) -> list[float]:
     # A walk needs steps as the square of the width, and more if fresh draws did the mixing.
     wanted = _TAIL_STEPS * (width**2 if width < _MULTIMODAL_WIDTH else 0)
     wanted += _TAIL_STEPS * (walkers.num_hamiltonian_steps < 2)
-    while walkers.num_hamiltonian_steps < wanted and walkers.cost < budget:
+    while walkers.num_hamiltonian_steps < round(wanted) and walkers.cost < budget:
         acceptances.append(walkers.hamiltonian())
         if len(acceptances) % 8 == 0:
             walkers.refit()

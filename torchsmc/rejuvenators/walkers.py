@@ -32,6 +32,8 @@ _REMEMBERED_STEPS = 3
 # With fewer particles for each dimension, a sample's sds are off by over a third in some
 # direction (Marchenko and Pastur), and a known shape is the better one.
 _PARTICLES_PER_DIMENSION = 12
+# From here on, a fit to few points is too poor to repay its cost. Set on radon's 390 parameters.
+_MANY_DIMENSIONS = 200
 
 
 class Walkers:
@@ -90,7 +92,9 @@ class Walkers:
     def can_fit_ellipsoids(self) -> bool:
         """Whether each group's fit has enough distinct points for its draws to stand a chance."""
         distinct = len(self.positions[:, 0].unique())
-        return self.known_shape() is not None or distinct > 1.5 * self.positions.shape[1]
+        dimension = self.positions.shape[1]
+        needed = dimension * (1.5 if dimension < _MANY_DIMENSIONS else 3)
+        return self.known_shape() is not None or distinct > needed
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -242,7 +246,10 @@ class Walkers:
 
     def _current_scores(self) -> Tensor:
         if self._scores is None:
-            self._scores = self._target.log_prob_and_gradient(self.positions)[1]
+            is_first = (self.positions != self.positions.roll(1, 0)).any(1)
+            is_first[0] = True  # the copies of a particle lie side by side
+            scores = self._target.log_prob_and_gradient(self.positions[is_first])[1]
+            self._scores = scores[is_first.cumsum(0) - 1]
             self.cost += _GRADIENT_COST
         return self._scores
 

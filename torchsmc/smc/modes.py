@@ -190,7 +190,7 @@ def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
     near = near[_free(landscape).target.log_prob(near).isfinite()]
     if not len(starts := torch.cat([_starts(draws, heights), near])):
         return landscape, starts
-    most = min(max(_PEAK_DIMENSIONS // engine.space.dimension, 2), _MAX_PEAKS)
+    most = min(max(_PEAK_DIMENSIONS // engine.space.dimension, 1), _MAX_PEAKS)
     return landscape, landscape.peaks(_relabelled(engine, _free(landscape).climb(starts)), most)
 
 

@@ -31,7 +31,7 @@ _MAX_STAGES = 20_000
 _MIN_SURVIVORS, _FEW_SURVIVORS = 0.25, 0.01
 # Up to this many dimensions fresh draws mostly work, and the whole cloud is cheap to carry.
 # Beyond, it shrinks in proportion, but keeps enough points for a metric. Both are judgements.
-_FEW_DIMENSIONS, _MIN_CARRIED = 12, 96
+_FEW_DIMENSIONS, _MIN_CARRIED = 12, 64
 # A path whose first stage ends past this power is too short for a small cloud to save anything.
 _LONG_PATH = 0.4
 
@@ -167,7 +167,7 @@ def _num_to_carry(engine: Engine, path: Path) -> int:
     """
     cloud = engine.state.cloud
     count, dimension = cloud.positions.shape
-    wanted = max(count * _FEW_DIMENSIONS // dimension, count // 10, _MIN_CARRIED)
+    wanted = max(count * _FEW_DIMENSIONS // dimension, count // 16, _MIN_CARRIED)
     if wanted >= count or engine.mover(ROUGH) is None:
         return count
     scores = engine.target(path.at(0.5)).log_prob_and_gradient(cloud.spread_out(4))[1]
