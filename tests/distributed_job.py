@@ -38,6 +38,8 @@ def fit_all(folder):
     fit(
         "empty", logistic, shard(logistic_rows(50_000), 0), **({} if dist.get_rank() else on_rank_0)
     )
+    rows = shard(logistic_rows(50_000), 11_111)
+    fit("one-shot", logistic, iter([rows]) if dist.get_rank() else rows)
     fit("textbook", KnownNoise(), shard(line_rows(300), 100), surrogate=False)
     dataset = TensorDataset(*line_rows(301))
     fit("padded", KnownNoise(), DataLoader(dataset, 32, sampler=DistributedSampler(dataset)))

@@ -82,6 +82,15 @@ def test_late_mode_is_found_though_a_rank_has_no_rows(folder):
     assert posterior.log_evidence == pytest.approx(expected, abs=0.1)
 
 
+def test_one_ranks_iterator_makes_the_whole_fit_one_shot(folder):
+    x, y = logistic_rows(50_000)
+    model = LogisticRegression(3, intercept=False)
+    first, second = (Posterior.load(folder / f"one-shot-{rank}.pt", model) for rank in (0, 1))
+    assert_identical(first, second)
+    assert not first.exact
+    assert_matches(first, Answer(**vars(logistic_reference(x.numpy(), y.numpy()))))
+
+
 @pytest.mark.parametrize("name", ["uneven", "empty"])
 def test_default_fit(folder, name):
     x, y = logistic_rows(50_000)

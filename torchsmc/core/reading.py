@@ -19,7 +19,7 @@ from torchsmc.data.batch import Batch, as_batch, count_rows, split, take, to_dev
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.forms import Check, Reader
 from torchsmc.data.preview import preview
-from torchsmc.data.sources import open_source
+from torchsmc.data.sources import is_one_shot, open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
 from torchsmc.errors import DataError, RowError, brief
 from torchsmc.runtime import heartbeat, rng
@@ -45,6 +45,8 @@ def open_stream(
     """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`."""
     check, reader = partial(check_rows, model), _reader(model, partial(_try_out, model))
     source = open_source(model._as_data(data), reader, ranks.size if ranks else 1)
+    # Ranks take the same path through a fit, so if one cannot read its rows again, none does.
+    one_shot = ranks is not None and ranks.count(is_one_shot(source)) > 0
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
         seen, source = preview(source, ranks)
         evaluation.refuse_sparse(model, seen)
@@ -59,7 +61,16 @@ def open_stream(
         heartbeat.beat()
         return evaluation.prepared(model, to_device(batch, model.device))
 
-    return Stream(source, check, deliver, cursor, seed, shuffle=shuffle, appending=appending)
+    return Stream(
+        source,
+        check,
+        deliver,
+        cursor,
+        seed,
+        shuffle=shuffle,
+        appending=appending,
+        one_shot=one_shot,
+    )
 
 
 def read_in_order(data: Any, model: Model) -> Iterator[Batch]:

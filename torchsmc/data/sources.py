@@ -62,6 +62,10 @@ def as_indices(index: Index) -> np.ndarray:
     return np.arange(index.start, index.stop) if isinstance(index, slice) else index
 
 
+def is_one_shot(source: Source) -> bool:
+    return isinstance(source, Sequential) and source.one_shot
+
+
 def open_source(data: Any, reader: Reader, num_ranks: int = 1) -> Source:
     if isinstance(data, str | bytes | os.PathLike):
         raise TypeError("data is a path: open it with torchsmc.data.NpyDataset or TableDataset")

@@ -8,7 +8,7 @@ from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.cursor import Cursor, Segment, visit
 from torchsmc.data.forms import Check
-from torchsmc.data.sources import Index, Indexed, Sequential, Source, as_indices
+from torchsmc.data.sources import Index, Indexed, Sequential, Source, as_indices, is_one_shot
 from torchsmc.errors import DataError, RowError
 
 # Larger blocks take fewer steps and more memory. Both limits are judgements.
@@ -34,13 +34,14 @@ class Stream:
         *,
         shuffle: bool = False,
         appending: bool = False,
+        one_shot: bool = False,
     ) -> None:
         self.cursor = cursor
         self._source, self._seed, self._shuffle = source, seed, shuffle
         self._check_rows, self._deliver = check, deliver
         self._appending, self._offset = appending, cursor.size if appending else 0
         self._in_memory = isinstance(source, Indexed) and source.in_memory
-        self._one_shot = isinstance(source, Sequential) and source.one_shot
+        self._one_shot = one_shot or is_one_shot(source)
         self._taken_before = cursor.taken if appending else 0
         self._fresh: _Buffer = _Buffer(iter(()))
         self.block_rows = MAX_BLOCK_ROWS
