@@ -134,6 +134,25 @@ def test_two_modes_keep_their_shares():
     assert share == pytest.approx(1 / (1 + np.exp(-1)), abs=4.5 * 0.45 / 160**0.5)
 
 
+def test_rows_that_are_flat_at_every_probe_are_not_left_to_the_sample():
+    class Contaminated(torchsmc.Model):
+        def log_prob(self, theta, batch):
+            mean = theta["beta"][:, :1] * batch[0] + theta["beta"][:, 1:]
+            return (-((batch[1] - mean) ** 2) / 2).logaddexp(floor)
+
+    # One row of a rare level leads the cloud to 8, where its other two pass for outliers.
+    floor, level = torch.tensor(-5.0), torch.zeros(100_000)
+    y = torch.randn(100_000, generator=torch.Generator().manual_seed(0)).mul(4).round() / 4
+    level[-3:], y[-3:] = 1, torch.tensor([8.0, 0, 0])
+    posterior = make_filter(Contaminated({"beta": Normal(torch.zeros(2), 20.0)})).fit((level, y))
+    assert posterior.info["sample_rows"] == 0
+    axis = torch.linspace(-100, 100, 4001)
+    rows = (-((y[level == 1] - axis[:, None]) ** 2) / 2).logaddexp(floor).sum(1)
+    expected = float((rows - axis**2 / 800).softmax(0) @ (axis.abs() < 4).float())
+    found = posterior.log_weights.exp() @ (posterior.draws["beta"][:, 0].abs() < 4).double()
+    assert found == pytest.approx(expected, abs=4.5 * (expected * (1 - expected) / 400) ** 0.5)
+
+
 def test_streams_and_updates_gain_the_correction():
     x, _ = logistic_rows(60_000, 6)
     y = torch.from_numpy(np.random.default_rng(0).poisson(np.exp(x[:, 1].numpy() - 3)))

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.core.protocols import ClosedFormFold, offers
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry, Prior
-from torchsmc.runtime.linalg import whiten
+from torchsmc.runtime.linalg import robust_cholesky, whiten
 from torchsmc.smc import laplace
 from torchsmc.smc.engine import Engine, Stage, Stages, untempered
 from torchsmc.smc.evidence import bridge_to_gaussian, refine_evidence
@@ -31,6 +32,8 @@ _MIN_GAUSSIAN_OVERLAP = 0.35
 _MAX_SAMPLE_ERROR = 0.02
 # A sample of more than this share of the rows saves too little to be worth its error.
 _MAX_SAMPLE_SHARE = 1 / 8
+# Of the cloud's precision in any direction, what the folded rows must give. A judgement.
+_MIN_FOLDED_SHARE = 0.1
 # Particles at which the sample's error is measured: one pass of a kernel.
 _NUM_MEASURED = 32
 
@@ -121,7 +124,7 @@ def correct(engine: Engine, rows: Rows, full_pass: bool, may_refold: bool = True
     """
     state, likelihood = engine.state, engine.surrogate
     weights = _weigh_by_sample(engine, likelihood) if not (full_pass and may_refold) else None
-    if weights is None or (weights.are_trusted and not _suffices(weights, rows, full_pass)):
+    if weights is None or (weights.are_trusted and not _suffices(engine, weights, rows, full_pass)):
         weights = _weigh_by_all(engine, likelihood, rows)
     if not weights.are_mild and may_refold and (yield from refold(engine, rows)):
         yield from correct(engine, rows, full_pass, may_refold=False)
@@ -135,7 +138,7 @@ def correct(engine: Engine, rows: Rows, full_pass: bool, may_refold: bool = True
         yield from _move_to(engine, Path([engine.prior, *likelihood], [], sampled), weights)
         likelihood = [*likelihood, *sampled]
         weights = _measure_sample(engine)
-    if weights is None or (weights.sample_rows and not _suffices(weights, rows, full_pass)):
+    if weights is None or (weights.sample_rows and not _suffices(engine, weights, rows, full_pass)):
         weights = _weigh_by_all(engine, likelihood, rows)
     if weights.are_trusted:
         yield Stage(weights.increment, [])
@@ -187,7 +190,7 @@ def _move_to(engine: Engine, path: Path, weights: _Weights) -> Stages:
     yield from equalise(engine, likelihood)
 
 
-def _suffices(weights: _Weights, rows: Rows, full_pass: bool) -> bool:
+def _suffices(engine: Engine, weights: _Weights, rows: Rows, full_pass: bool) -> bool:
     """Whether a sample's weights may stand for those of all the rows."""
     is_small = weights.sample_rows <= _MAX_SAMPLE_SHARE * rows.num_rows
     return (
@@ -195,6 +198,22 @@ def _suffices(weights: _Weights, rows: Rows, full_pass: bool) -> bool:
         and weights.are_trusted
         and weights.sample_error <= _MAX_SAMPLE_ERROR
         and not full_pass
+        and not _may_hide_a_row(engine)
+    )
+
+
+def _may_hide_a_row(engine: Engine) -> bool:
+    """Whether a folded row may be flat at every probe, and yet matter between them.
+
+    That takes a direction in which the folded rows leave the cloud wide, as a rare level's is. A
+    regression's rows cannot hide there, since their leverage shows.
+    """
+    quadratic = engine.state.surrogate.quadratic
+    if quadratic is None or offers(engine.space.model, ClosedFormFold):
+        return False
+    factor = robust_cholesky(engine.state.cloud.covariance)
+    return bool(
+        torch.linalg.eigvalsh(-factor.T @ quadratic.hessian @ factor)[0] < _MIN_FOLDED_SHARE
     )
 
 
