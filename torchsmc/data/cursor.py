@@ -65,8 +65,9 @@ def visit(segment: Segment, seed: int, begin: int, end: int, offset: int) -> Ind
     order = _permutation(segment.size // run, seed % 2**63)
     if run == 1:
         return order[begin:end].astype(np.int64) + offset
-    runs = np.arange(begin // run, -(-end // run))
-    runs[: len(order) - runs[0]] = order[runs[0] : runs[-1] + 1]  # a last, short run stays last
+    first, stop = begin // run, -(-end // run)
+    runs, shuffled = np.arange(first, stop), order[first:stop]
+    runs[: len(shuffled)] = shuffled  # a last, short run stays last
     places = (runs * run + offset)[:, None] + np.arange(run)
     return places.ravel()[begin % run :][: end - begin]
 
