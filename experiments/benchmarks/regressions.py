@@ -4,7 +4,7 @@ import json
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -109,21 +109,27 @@ def ours(name: str, table: Table, seed: int, device: torch.device) -> torchsmc.P
     )
 
 
-def peers(table: Table) -> Iterator[Any]:
-    """Each finds the mode under the same prior."""
-    from glum import GeneralizedLinearRegressor
+def scikit_learn(table: Table) -> Any:
+    """Finds the mode under the same prior, as `glum` does."""
     from sklearn import linear_model
 
-    penalty, options = (
-        1 / SCALE**2 / len(table.y),
-        {"solver": "newton-cholesky", "fit_intercept": False},
-    )
+    options = {"solver": "newton-cholesky", "fit_intercept": False}
     if table.family == "poisson":
-        yield linear_model.PoissonRegressor(alpha=penalty, **options)
-    else:
-        yield linear_model.LogisticRegression(C=SCALE**2, **options)
+        return linear_model.PoissonRegressor(alpha=1 / SCALE**2 / len(table.y), **options)
+    return linear_model.LogisticRegression(C=SCALE**2, **options)
+
+
+def glum(table: Table) -> Any:
+    from glum import GeneralizedLinearRegressor
+
     family = "poisson" if table.family == "poisson" else "binomial"
-    yield GeneralizedLinearRegressor(family=family, alpha=penalty, l1_ratio=0, fit_intercept=False)
+    penalty = 1 / SCALE**2 / len(table.y)
+    return GeneralizedLinearRegressor(family=family, alpha=penalty, l1_ratio=0, fit_intercept=False)
+
+
+def seconds_of(peer: Any, x: Any, y: np.ndarray) -> float:
+    with warnings.catch_warnings(action="ignore"):
+        return timed(peer.fit, x, y)[1]
 
 
 def reference_for(name: str, table: Table, args: Any) -> Reference:
@@ -140,20 +146,21 @@ def reference_for(name: str, table: Table, args: Any) -> Reference:
 def measure(name: str, table: Table, args: Any) -> list[Any]:
     """Medians, so that the first round's compiling does not count, of turns, since speed drifts."""
     reference, rounds, errors = reference_for(name, table, args), [], []
-    # In float32, the peers' Hessians of covtype's collinear columns are singular.
+    # In float32, the Hessian of covtype's collinear columns is singular.
     x = table.x.astype(float) if name == "covtype" else table.x
     for seed in range(args.seed, args.seed + args.rounds):
         posterior, seconds = timed(ours, name, table, seed, args.device)
-        with warnings.catch_warnings(action="ignore"):
-            others = [timed(peer.fit, x, table.y)[1] for peer in peers(table)]
+        point_estimate = seconds_of(scikit_learn(table), x, table.y)
         mean, sd = (moment["beta"].cpu().numpy() for moment in (posterior.mean, posterior.stddev))
         errors.append(
             [*reference.errors(mean, sd), abs(posterior.log_evidence - reference.log_evidence)]
         )
-        rounds.append([seconds, *others, posterior.accesses / len(table.y)])
+        rounds.append([seconds, point_estimate, posterior.accesses / len(table.y)])
         if seed > args.seed and sum(map(sum, rounds)) > args.seconds:
             break
-    seconds, first, second, accesses = map(median, zip(*rounds, strict=True))
+    seconds, first, accesses = map(median, zip(*rounds, strict=True))
+    # In float32 its line search stalls on long tables, and it takes several times as long.
+    second = seconds_of(glum(table), table.x.astype(float), table.y.astype(float))
     shape = f"{len(table.y):,} × {table.x.shape[1]:,}"
     numbers = [
         seconds,
