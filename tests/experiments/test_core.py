@@ -68,7 +68,8 @@ def test_hard_cases_benchmark(tmp_path):
 
 def test_regressions_benchmark(tmp_path, monkeypatch):
     idle = SimpleNamespace(fit=lambda x, y: x.sum())  # the peers are not installed for the tests
-    monkeypatch.setattr(regressions, "peers", lambda table: [idle, idle])
+    for peer in ("scikit_learn", "glum"):
+        monkeypatch.setattr(regressions, peer, lambda table: idle)
     cases = ["Poisson", "user's logistic", "100 columns"]
     regressions.main(["--size", "3000", "--rounds", "1", "--cases", *cases, "--out", str(tmp_path)])
     assert all(float(row[-3]) < 0.5 for row in cells(tmp_path / "table.md"))
