@@ -14,6 +14,7 @@ from torch.distributions import Transform, biject_to, constraints
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.core import tails
+from torchsmc.core.correlations import FromPartials, correlations
 from torchsmc.core.evaluation import require_shape
 from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
@@ -107,6 +108,8 @@ def _transform_to(name: str, support: constraints.Constraint) -> Transform | Non
         return _LogRatio()
     if support is increasing:
         return Gaps()
+    if support is correlations:
+        return FromPartials()
     if support is constraints.positive_definite:
         return _LogCholesky()
     try:

@@ -17,6 +17,8 @@ from torchsmc.models.lda.model import LDA
 from torchsmc.models.markov.model import MarkovMixture
 from torchsmc.models.mixtures.gaussian import GaussianMixture
 from torchsmc.models.mixtures.latent_class import LatentClassMixture
+from torchsmc.models.multilevel.groups import GroupEffects
+from torchsmc.models.multilevel.model import MultilevelRegression
 
 __all__ = [
     "LDA",
@@ -24,10 +26,12 @@ __all__ = [
     "BinomialRegression",
     "GammaRegression",
     "GaussianMixture",
+    "GroupEffects",
     "LatentClassMixture",
     "LinearRegression",
     "LogisticRegression",
     "MarkovMixture",
+    "MultilevelRegression",
     "MultinomialRegression",
     "NegativeBinomialRegression",
     "OrdinalRegression",

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -65,6 +65,19 @@ class Posterior:
     #: What the sampler chose for itself, such as a batch size.
     info: dict[str, Any] = field(default_factory=dict)
     _inflation: float = 1.0
+    #: Where `_draws` leave out the bulky parameters: fewer draws, of all parameters.
+    _joint: "Posterior | None" = None
+    #: For such draws: the "mean", "sd" and "mcse" that the whole run gave each bulky parameter.
+    _moments: dict[str, Theta] = field(default_factory=dict)
+
+    @property
+    def joint(self) -> "Posterior":
+        """The posterior of all the parameters, among them a multilevel model's group effects.
+
+        `GibbsSampler` keeps those here alone, in float32, and for as many draws as its `max_bytes`
+        allows. Their `mean`, `stddev` and `mcse` are still those of the whole run.
+        """
+        return self._joint or self
 
     @cached_property
     def draws(self) -> Theta:
@@ -77,13 +90,13 @@ class Posterior:
     def mean(self) -> Theta:
         # About one draw, so that a constant comes out as itself and has an sd of zero.
         best = self.log_weights.argmax()
-        return {
-            k: v[best] + _weighted_sum(self._weights, v - v[best]) for k, v in self.draws.items()
-        }
+        return self._unless_known(
+            "mean", lambda _, v: v[best] + _weighted_sum(self._weights, v - v[best])
+        )
 
     @cached_property
     def stddev(self) -> Theta:
-        return {name: self._spread(name, self._weights) for name in self.draws}
+        return self._unless_known("sd", lambda name, _: self._spread(name, self._weights))
 
     @cached_property
     def mcse(self) -> Theta:
@@ -91,14 +104,15 @@ class Posterior:
         times, extra = self.autocorrelation_time or {}, {}
         if labels.is_exchangeable(self.model):
             extra = labels.alignment_variance(self.model, self.draws, self._weights)
-        variances = {
-            name: self._spread(name, self._weights.square()).square()
-            * times.get(name, self._inflation)
+
+        def error(name: str, _: Tensor) -> Tensor:
+            variance = self._spread(name, self._weights.square()).square()
+            variance = variance * times.get(name, self._inflation)
             # An error of ε nats in the log weights moves a mean by at most ε sds.
-            + (self.info.get("sample_error", 0) * self.stddev[name]).square()
-            for name in self.draws
-        }
-        return {name: (value + extra.get(name, 0)).sqrt() for name, value in variances.items()}
+            variance = variance + (self.info.get("sample_error", 0) * self.stddev[name]).square()
+            return (variance + extra.get(name, 0)).sqrt()
+
+        return self._unless_known("mcse", error)
 
     @property
     def ess(self) -> float:
@@ -143,17 +157,18 @@ class Posterior:
 
     def log_predictive(self, batch: Any) -> Tensor:
         """The log posterior predictive density of each row: `[rows]`."""
+        joint = self.joint
         with sampling_mode(self.model.device), evaluating(self.model):
             return torch.cat([
-                evaluation.log_predictive(self.model, self.draws, self.log_weights, rows)
+                evaluation.log_predictive(self.model, joint.draws, joint.log_weights, rows)
                 for rows in read_in_order(batch, self.model)
             ])  # fmt: skip
 
     def predict(self, x: Any) -> Tensor:
         """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`."""
         with sampling_mode(self.model.device), evaluating(self.model):
-            x = read_features(x, self.model)
-            return evaluation.mean_prediction(self.model, self.draws, self.log_weights, x)
+            x, joint = read_features(x, self.model), self.joint
+            return evaluation.mean_prediction(self.model, joint.draws, joint.log_weights, x)
 
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:
         """A table of mean, sd, central interval and Monte Carlo error, to print."""
@@ -207,6 +222,8 @@ class Posterior:
             contents[name.lstrip("_")] = copied(getattr(self, name), "cpu")
         contents["ledger"] = vars(self._ledger.copy())
         contents["history"] = [tuple(step) for step in self.history]
+        contents["joint"] = self._joint and self._joint.state_dict()
+        contents["moments"] = copied(self._moments, "cpu")
         return storage.stamp("Posterior", {"model": fingerprint(self.model), **contents})
 
     @classmethod
@@ -217,6 +234,9 @@ class Posterior:
             model,
             _ledger=Ledger(**state["ledger"]),
             history=tuple(Step(*step) for step in state["history"]),
+            # Formats 1 and 2 have neither.
+            _joint=state.get("joint") and cls.from_state_dict(state["joint"], model),
+            _moments=copied(state.get("moments", {}), model.device),
             **{name: state[name.lstrip("_")] for name in _SAVED_AS_THEY_ARE},
             **{name: copied(state[name.lstrip("_")], model.device) for name in _SAVED_TENSORS},
         )
@@ -244,6 +264,10 @@ class Posterior:
 
     def _seeded(self, seed: int) -> torch.Generator:
         return rng.make_generator(seed, self.log_weights.device)
+
+    def _unless_known(self, moment: str, compute: Callable[[str, Tensor], Tensor]) -> Theta:
+        known = self._moments.get(moment, {})
+        return {k: known[k] if k in known else compute(k, v) for k, v in self.draws.items()}
 
     def _spread(self, name: str, weights: Tensor) -> Tensor:
         return _weighted_sum(weights, (self.draws[name] - self.mean[name]).square()).sqrt()

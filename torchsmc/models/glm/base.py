@@ -90,11 +90,8 @@ class GeneralizedLinearModel(
         self.num_features = num_features
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
-        x, y, weights, offset = self._rows(batch)
-        eta = self._eta(theta, x, offset).movedim(0, -2)
-        y, extras = y.to(eta.dtype), self._row_extras(theta, y)
-        values = self.family.log_density(eta, y, *extras) + self.family.log_constant(y)
-        return values if weights is None else values * weights
+        rows = self._rows(batch)
+        return self._log_prob_at(self._eta(theta, rows.x, rows.offset).movedim(0, -2), theta, rows)
 
     def predict(self, theta: Theta, x: Any) -> Tensor:
         """The mean of y. `x` may be a dict of "x" and "offset"."""
@@ -177,6 +174,11 @@ class GeneralizedLinearModel(
 
     def _rows(self, batch: Batch) -> RegressionRows:
         return RegressionRows.of(batch, self.family.response_columns)
+
+    def _log_prob_at(self, eta: Tensor, theta: Theta, rows: RegressionRows) -> Tensor:
+        y, extras = rows.y.to(eta.dtype), self._row_extras(theta, rows.y)
+        values = self.family.log_density(eta, y, *extras) + self.family.log_constant(y)
+        return values if rows.weights is None else values * rows.weights
 
     def _eta(self, theta: Theta, x: Tensor, offset: Tensor | None = None) -> Tensor:
         """`[particles, rows]`, or `[particles, predictors, rows]`."""

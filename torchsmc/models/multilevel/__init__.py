@@ -1,0 +1,1 @@
+"""Regressions with effects for groups of rows."""

@@ -1,0 +1,114 @@
+"""The effects of one grouping, and their prior."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, StudentT, constraints
+
+from torchsmc.core.arguments import whole_number
+from torchsmc.core.correlations import UniformCorrelations, as_matrix
+from torchsmc.core.model import Theta
+from torchsmc.core.priors import support_of
+
+
+class HalfStudentT(Distribution):
+    """The size of a draw from Student's t."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    support = constraints.positive
+
+    def __init__(self, df: Tensor, scale: Tensor) -> None:
+        self.df, self.scale = torch.broadcast_tensors(df, scale)
+        super().__init__(self.scale.shape, validate_args=False)
+
+    def __repr__(self) -> str:
+        return f"HalfStudentT({self.df}, {self.scale})"
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "HalfStudentT":
+        return HalfStudentT(self.df, self.scale.expand(batch_shape))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        half, width = self.df / 2, self.scale * self.df.sqrt()
+        peak = (half + 0.5).lgamma() - half.lgamma() - (width * (math.sqrt(math.pi) / 2)).log()
+        return peak - (half + 0.5) * (value / width).square().log1p()
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        signed = StudentT(self.df, torch.zeros_like(self.scale), self.scale)
+        return signed.sample(torch.Size(sample_shape)).abs()
+
+
+DEFAULT_SD_PRIOR = HalfStudentT(
+    torch.full((), 3.0, device="cpu"), torch.full((), 2.5, device="cpu")
+)
+
+
+@dataclass(frozen=True)
+class GroupEffects:
+    """What varies with the levels of one grouping. Each level's effects are N(0, Σ).
+
+    Args:
+        num_levels: Levels are numbered from 0.
+        slopes: The columns whose slope varies: of the rows' "z", or of "x" if they have none.
+        intercept: Whether the intercept varies. It is then the first effect.
+        correlated: Whether Σ has correlations, with an LKJ(1) prior, or is diagonal.
+        sd_prior: For each effect's sd, or for all of them. The default is half-Student-t(3, 2.5).
+
+    Example:
+        >>> from torchsmc.models import GroupEffects, LinearRegression, MultilevelRegression
+        >>> subjects = GroupEffects(18, slopes=[0])
+        >>> list(MultilevelRegression(LinearRegression(1), {"subject": subjects}).priors)
+        ['beta', 'intercept', 'sigma', 'subject_sd', 'subject_cor', 'subject']
+    """
+
+    num_levels: int
+    slopes: Sequence[int] = ()
+    intercept: bool = True
+    correlated: bool = True
+    sd_prior: Distribution = DEFAULT_SD_PRIOR
+
+    def __post_init__(self) -> None:
+        slopes = tuple(whole_number("a column of slopes", column, 0) for column in self.slopes)
+        object.__setattr__(self, "slopes", slopes)
+        object.__setattr__(self, "num_levels", whole_number("num_levels", self.num_levels, 2))
+        if not self._size or len(set(slopes)) < len(slopes):
+            raise ValueError("a grouping needs an intercept or slopes, and each slope only once")
+        prior = self.sd_prior
+        if not isinstance(prior, Distribution):
+            raise TypeError(f"sd_prior must be a torch Distribution, not a {type(prior).__name__}")
+        least = torch.as_tensor(getattr(support_of(prior), "lower_bound", -1), device="cpu")
+        if (least < 0).any() or prior.batch_shape + prior.event_shape not in ((), (self._size,)):
+            raise ValueError(
+                f"sd_prior must be that of one positive number, or of {self._size}, got {prior}"
+            )
+
+    @property
+    def _size(self) -> int:
+        """Effects for each level."""
+        return self.intercept + len(self.slopes)
+
+
+def covariance_priors(name: str, group: GroupEffects) -> dict[str, Distribution]:
+    prior, size = group.sd_prior, group._size
+    has_shape = prior.batch_shape + prior.event_shape
+    priors = {f"{name}_sd": prior if has_shape else prior.expand(torch.Size([size]))}
+    if group.correlated and size > 1:
+        priors[f"{name}_cor"] = UniformCorrelations(size)
+    return priors
+
+
+def covariance_factor(theta: Theta, name: str) -> Tensor:
+    """A lower factor of Σ, `[particles, size, size]`."""
+    sd = theta[f"{name}_sd"]
+    if f"{name}_cor" not in theta:
+        return sd.diag_embed()
+    return sd[..., None] * torch.linalg.cholesky_ex(as_matrix(theta[f"{name}_cor"])).L
+
+
+def group_columns(group: GroupEffects, z: Tensor) -> Tensor:
+    """What multiplies each of a level's effects: `[..., size]`, from z's `[..., columns]`."""
+    ones = z.new_ones(*z.shape[:-1], int(group.intercept))
+    return torch.cat([ones, z[..., list(group.slopes)]], -1)

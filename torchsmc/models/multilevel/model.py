@@ -1,0 +1,175 @@
+"""A regression with effects for crossed or nested groups."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchsmc.core.model import Model, Theta
+from torchsmc.data.batch import Batch
+from torchsmc.kernels.special import LOG_SQRT_2PI
+from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.rows import check_features
+from torchsmc.models.multilevel.groups import (
+    GroupEffects,
+    covariance_factor,
+    covariance_priors,
+    group_columns,
+)
+from torchsmc.models.multilevel.rows import (
+    NEW_LEVEL,
+    as_columns,
+    check_groups,
+    slope_columns,
+    without_groups,
+)
+
+# Of the rule that averages over a new level's effects. It is good to 1e-4 for a probability up
+# to an sd of 4, and for a mean under a log link up to an sd of 6.
+_NUM_NODES = 48
+
+
+class MultilevelRegression(Model):
+    """A regression whose linear predictor also has an effect for each level of some groupings.
+
+    Batches are `(x, groups, y)`, where `groups` is `[rows, groupings]` and holds each row's levels.
+    A dict of "x", "groups" and "y" may also have "weights", an "offset", and a "z" with the
+    columns whose slopes vary. `predict` takes the same without y, and there a level of -1 is a
+    new one. Fit it with `GibbsSampler`.
+
+    A grouping "shop" adds the parameters `shop_sd`, any `shop_cor`, which are the correlations
+    below the diagonal, row by row, and `shop`, which is `[levels, effects]`.
+
+    Args:
+        regression: A built-in regression with one linear predictor. It gives the family, and
+            the priors of the coefficients.
+        groups: By name, a number of levels whose intercept varies, or a `GroupEffects`.
+
+    Example:
+        >>> import torch, torchsmc
+        >>> from torchsmc.models import LinearRegression, MultilevelRegression
+        >>> noise = torch.randn(2000, 2, generator=torch.Generator().manual_seed(0))
+        >>> x, shop = noise[:, :1], torch.arange(2000) % 100
+        >>> y = 2 * x[:, 0] + torch.linspace(-5, 5, 100)[shop] + noise[:, 1]
+        >>> model = MultilevelRegression(LinearRegression(1), {"shop": 100})
+        >>> posterior = torchsmc.GibbsSampler(model, seed=0, progress=False).fit((x, shop, y))
+        >>> round(posterior.mean["shop_sd"].item()), posterior.joint.mean["shop"].shape
+        (3, torch.Size([100, 1]))
+    """
+
+    _takes_sparse = False
+
+    def __init__(
+        self, regression: GeneralizedLinearModel, groups: Mapping[str, int | GroupEffects]
+    ) -> None:
+        check_regression(regression)
+        if not isinstance(groups, Mapping) or not groups:
+            raise TypeError('groups gives each grouping\'s number of levels, as in {"shop": 500}')
+        own = {
+            name: group if isinstance(group, GroupEffects) else GroupEffects(group)
+            for name, group in groups.items()
+        }
+        parts = [regression.priors, *(covariance_priors(*item) for item in own.items())]
+        parts.append({name: _effects_shape(group) for name, group in own.items()})
+        priors = {name: prior for part in parts for name, prior in part.items()}
+        if len(priors) < sum(map(len, parts)):
+            raise ValueError(f"the groupings {list(own)} would give two parameters the same name")
+        super().__init__(priors)
+        self.regression, self.groups, self.tile_cost = regression, own, regression.tile_cost
+        self._anchor = regression._anchor.clone()
+        self._place_priors()
+
+    def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
+        columns = as_columns(batch)
+        rows = self.regression._rows(without_groups(columns))
+        return self.regression._log_prob_at(self._eta(theta, columns), theta, rows)
+
+    def log_prior(self, theta: Theta) -> Tensor:
+        terms = [p.log_prob(theta[k]) for k, p in self.priors.items() if k not in self.groups]
+        for name, group in self.groups.items():
+            factor = covariance_factor(theta, name)
+            white = torch.linalg.solve_triangular(factor, theta[name].mT, upper=False)
+            peak = -factor.diagonal(0, 1, 2).log() - LOG_SQRT_2PI
+            terms.append(group.num_levels * peak - white.square().sum(2) / 2)
+        return torch.cat([term.reshape(len(term), -1) for term in terms], 1).sum(1)
+
+    def sample_prior(self, num_particles: int) -> Theta:
+        theta = super().sample_prior(num_particles)
+        return theta | {k: theta[k] @ covariance_factor(theta, k).mT for k in self.groups}
+
+    def predict(self, theta: Theta, x: Any) -> Tensor:
+        """The mean of y. For a new level, it is the average over the population of levels."""
+        columns = as_columns(x, with_outcome=False)
+        check_features(columns["x"], self.regression.num_features)
+        check_groups(columns, self.groups, NEW_LEVEL)
+        eta, extras = self._eta(theta, columns), self.regression._extras(theta)[..., None]
+        family, is_new = self.regression.family, (columns["groups"] == NEW_LEVEL).any(1)
+        means = family.mean(eta, *extras).clone()
+        if is_new.any():
+            new = {name: column[is_new] for name, column in columns.items()}
+            eta, sd = eta[:, is_new], self._variance_of_new_levels(theta, new).sqrt()
+            means[:, is_new] = sum(
+                weight * family.mean(eta + node * sd, *extras) for node, weight in _normal_rule()
+            )
+        return means
+
+    def check(self, batch: Batch) -> None:
+        columns = as_columns(batch)
+        self.regression.check(without_groups(columns))
+        check_groups(columns, self.groups)
+
+    def _prepare(self, batch: Batch) -> Batch:
+        columns = as_columns(batch)
+        plain = self.regression._prepare(without_groups(columns))
+        slopes = {"z": columns["z"].to(plain["x"].dtype)} if "z" in columns else {}
+        return {**plain, "groups": columns["groups"].long(), **slopes}
+
+    def _working_dtype(self, batch: Batch) -> torch.dtype:
+        return self.regression._working_dtype(batch)
+
+    def _settings(self) -> dict[str, Any]:
+        effects = [[group.intercept, *group.slopes] for group in self.groups.values()]
+        return {"regression": type(self.regression).__name__, "effects": effects}
+
+    def _eta(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
+        """`[particles, rows]`, in which a new level's effects are zero."""
+        eta = self.regression._eta(theta, columns["x"], columns.get("offset"))
+        for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
+            z = group_columns(group, slope_columns(columns)) * (level != NEW_LEVEL)[:, None]
+            eta = eta + (theta[name][:, level.long()] * z.to(eta.dtype)).sum(2)
+        return eta
+
+    def _variance_of_new_levels(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
+        parts = []
+        for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
+            z = group_columns(group, slope_columns(columns)) * (level == NEW_LEVEL)[:, None]
+            factor = covariance_factor(theta, name)
+            parts.append((z.to(factor.dtype) @ factor).square().sum(2))
+        return torch.stack(parts).sum(0)
+
+
+def check_regression(regression: GeneralizedLinearModel) -> None:
+    """Refuse what cannot take group effects."""
+    name = type(regression).__name__
+    if not isinstance(regression, GeneralizedLinearModel):
+        raise TypeError(f"expected a regression such as LogisticRegression(3), got a {name}")
+    if regression.family.has_many_predictors:
+        raise ValueError(f"group effects need one linear predictor, and a {name} has several")
+    if extra := {*regression.priors} - {"beta", "intercept", *regression.family.parameters}:
+        raise ValueError(f"group effects cannot be added to a model with {sorted(extra)}")
+
+
+def _effects_shape(group: GroupEffects) -> Distribution:
+    """`log_prior` has the effects' real prior."""
+    standard = Normal(torch.zeros((), device="cpu"), torch.ones((), device="cpu"))
+    return standard.expand(torch.Size([group.num_levels, group._size]))
+
+
+@cache
+def _normal_rule() -> list[tuple[float, float]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NUM_NODES)
+    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
