@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol, TypeGuard, TypeVar
 from torch import Generator, Tensor
 
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import CONDITIONALS, DENSITY_VALUES, departs
+from torchsmc.core.overrides import CONDITIONALS, DENSITIES, DENSITY_VALUES, departs
 from torchsmc.data.batch import Batch
 
 Statistics = dict[str, Tensor]
@@ -155,6 +155,49 @@ class CompiledChain(FastPath, ABC):
     @abstractmethod
     def compile_chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:
         """A CPU chain on these rows. `collapsed` asks for one with the globals integrated out."""
+
+
+class ChainGroup(ABC):
+    """All the chains of a run."""
+
+    #: As a `Chain` has them.
+    costs: tuple[float, float] | None = None
+    sweeps_per_draw: int = 1
+
+    @property
+    def extra_rows(self) -> Sequence[int]:
+        """Of each chain, or of all if they read the rows together."""
+        return [0]
+
+    @abstractmethod
+    def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
+        """As `Chain.advance`, with the chains on a new axis 0."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors on the CPU, and plain values."""
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class SelfTuningChains(FastPath, ABC):
+    """A model with chains of its own, on any device. By default they run until they have mixed."""
+
+    stands_for: ClassVar[tuple[str, ...]] = DENSITIES
+    default_chains: ClassVar[int]
+    default_burn_in: ClassVar[int]
+
+    @property
+    @abstractmethod
+    def bulky_parameters(self) -> Sequence[str]:
+        """Those that may be too large to keep every draw of."""
+
+    @abstractmethod
+    def start_chains(
+        self, batches: Sequence[Batch], num_chains: int, seed: int, burn_in: int
+    ) -> ChainGroup:
+        """They tune themselves during the first `burn_in` sweeps."""
 
 
 class MarkovLatents(ABC):

@@ -4,7 +4,8 @@ import copy
 import math
 import operator
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,8 +13,8 @@ import torch
 
 from torchsmc.core import labels
 from torchsmc.core.latent import LatentModel, outdates_conditionals, require_conditionals
-from torchsmc.core.model import Theta
-from torchsmc.core.protocols import Chain, CompiledChain, offers
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.protocols import Chain, ChainGroup, CompiledChain, SelfTuningChains, offers
 from torchsmc.data.batch import Batch, count_rows, map_batch, to_device
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import InferenceError
@@ -29,7 +30,7 @@ _CALL_NUMBERS = 2**22
 _CALL_DRAWS = 1024
 
 
-class CompiledChains:
+class CompiledChains(ChainGroup):
     """A model's own chains, each on a thread."""
 
     def __init__(self, chains: Sequence[Chain]) -> None:
@@ -60,10 +61,11 @@ class Chains:
 
     def __init__(
         self,
-        model: LatentModel,
+        model: Model,
         batches: Sequence[Batch],
         num_chains: int,
         seed: int,
+        burn_in: int = 0,
         *,
         collapsed: bool,
         compiled: bool,
@@ -71,13 +73,23 @@ class Chains:
         self.model, self.num_chains, self.ledger = model, num_chains, Ledger()
         self.num_rows = sum(map(count_rows, batches))
         seeds = (np.random.SeedSequence(seed).generate_state(num_chains, np.uint64) >> 2).tolist()
-        own = _compile(model, batches, seeds, collapsed) if compiled else None
+        own: ChainGroup | None = None
+        #: The parameters whose draws are kept apart, and what turns the others into reported ones.
+        self.bulky: Sequence[str] = ()
+        self.view: Callable[[Theta], Theta] = partial(labels.monitored, model)
+        if offers(model, SelfTuningChains) and not collapsed:
+            own, self.bulky = (
+                model.start_chains(batches, num_chains, seeds[0], burn_in),
+                model.bulky_parameters,
+            )
+        elif compiled:
+            own = _compile(model, batches, seeds, collapsed)
         if own is None:
             if collapsed and not outdates_conditionals(model):
                 raise ValueError(f"{type(model).__name__} has no collapsed sampler")
             require_conditionals(model, "GibbsSampler")
         self.compiled, self._collapsed = own is not None, collapsed
-        self.group = own or TorchChains(model, batches, num_chains, seeds[0])
+        self.group = own or TorchChains(cast(LatentModel, model), batches, num_chains, seeds[0])
         self._size = sum(math.prod(p.batch_shape + p.event_shape) for p in model.priors.values())
         self.costs = Costs(*(self.group.costs or (50.0, 100.0 * self._size)))
         self._record(self.num_rows + max(self.group.extra_rows))
@@ -98,7 +110,7 @@ class Chains:
         return to_device(draws, self.model.device)
 
     def monitored(self, draws: Theta) -> Theta:
-        flat = labels.monitored(self.model, {k: v.flatten(0, 1) for k, v in draws.items()})
+        flat = self.view({k: v.flatten(0, 1) for k, v in draws.items()})
         return {name: value.unflatten(0, (self.num_chains, -1)) for name, value in flat.items()}
 
     def iterations_per_sweep(self, batch_size: float) -> int:
@@ -141,7 +153,7 @@ class Chains:
 
 
 def _compile(
-    model: LatentModel, batches: Sequence[Batch], seeds: list[int], collapsed: bool
+    model: Model, batches: Sequence[Batch], seeds: list[int], collapsed: bool
 ) -> CompiledChains | None:
     if model.device.type != "cpu" and isinstance(model, CompiledChain):
         model = copy.deepcopy(model).cpu()

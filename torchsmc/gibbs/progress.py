@@ -22,6 +22,7 @@ class ChainProgress:
             self._phase, self._bar.unit = phase, " draws" if run.choice else " sweeps"
             self._bar.set_description_str(phase, refresh=False)
             self._bar.reset(total)
+        self._bar.total = total  # it grows until the chains have mixed
         self._bar.update(done - self._bar.n)
 
     def on_end(self, posterior: Posterior) -> None:

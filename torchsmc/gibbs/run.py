@@ -1,5 +1,6 @@
 """A run's three phases, burn-in, search and sampling, in steps that a checkpoint can follow."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,8 +10,10 @@ import torch
 from torchsmc.core.model import Theta
 from torchsmc.data.batch import count_bytes
 from torchsmc.gibbs.chains import Chains
+from torchsmc.gibbs.joint import JointDraws
 from torchsmc.gibbs.search import MAX_DRAWS_PER_SWEEP, Search, default_sizes
 from torchsmc.rejuvenators.batch_search import Costs, schedule
+from torchsmc.runtime.devices import copied
 
 # Each size on the grid is tried for this share of `num_draws`, in sweeps: a longer search picks
 # better and leaves less for sampling. The objective is flat near its best, so it is not sensitive.
@@ -24,7 +27,7 @@ _MIN_KEPT = 16
 
 @dataclass
 class Run:
-    """All but the chains themselves. Its fields are saved as they are."""
+    """All but the chains themselves. Saved files hold the names of its fields."""
 
     #: As the user gave them. A list of batch sizes is a grid to search.
     batch_size: str | float | list[float]
@@ -41,6 +44,25 @@ class Run:
     stride: int = 1
     #: In pieces, each `[chains, draws, ...]`.
     draws: list[Theta] = field(default_factory=list)
+    #: Of a model with bulky parameters, which `draws` leave out.
+    joint: JointDraws | None = None
+    #: The draws at which chains that run until they have mixed are next looked at.
+    goal: int = 0
+
+    def state(self) -> dict[str, Any]:
+        """A copy on the CPU."""
+        search = self.search and vars(self.search)
+        state = copy.deepcopy({**vars(self), "search": search, "draws": [], "joint": None})
+        draws = [self.joined_draws()] if self.draws else []
+        return state | copied({"draws": draws, "joint": self.joint and self.joint.state()}, "cpu")
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], device: torch.device) -> "Run":
+        run = cls(**copy.deepcopy({**state, "draws": [], "joint": None}))
+        run.search = state["search"] and Search(**copy.deepcopy(state["search"]))
+        run.draws, joint = copied(state["draws"], device), copied(state.get("joint"), device)
+        run.joint = joint and JointDraws.from_state(joint)
+        return run
 
     @property
     def num_kept(self) -> int:
@@ -84,7 +106,8 @@ class Run:
         # The first call is one sweep, so that a faulty model fails at once.
         sweeps = chains.sweeps_per_call(size) if self.burned else 1
         sweeps = min(sweeps, max(self.burn_in - self.burned, 1))
-        self.draw_bytes = count_bytes(chains.advance(1, size, sweeps * iterations))
+        draw = chains.advance(1, size, sweeps * iterations)
+        self.draw_bytes = count_bytes([v for k, v in draw.items() if k not in chains.bulky])
         self.burned += sweeps
 
     def _plan(self, chains: Chains, num_draws: int) -> None:
@@ -124,5 +147,9 @@ class Run:
         size, thin = self.choice["batch_size"], self.choice["thin"] * self.stride
         # Early calls are short, so that monitors see the diagnostics develop.
         count = min(left, chains.draws_per_call(size, thin), max(2 * _MIN_KEPT, self.num_kept))
-        self.draws.append(chains.advance(count, size, thin))
+        draws = chains.advance(count, size, thin)
+        self.draws.append({k: v for k, v in draws.items() if k not in chains.bulky})
+        if chains.bulky:
+            self.joint = self.joint or JointDraws()
+            self.joint.add(draws, chains.bulky, max_bytes)
         return True

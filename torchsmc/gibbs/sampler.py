@@ -5,7 +5,7 @@ import math
 import operator
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any, Self
@@ -16,19 +16,20 @@ from torchsmc.core import labels
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.latent import LatentModel, require_conditionals, try_conditionals
+from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import overrides
-from torchsmc.core.protocols import CompiledChain, PriorFromData, offers
+from torchsmc.core.protocols import CompiledChain, PriorFromData, SelfTuningChains, offers
 from torchsmc.core.reading import read_in_order
 from torchsmc.core.space import Space
-from torchsmc.data.batch import Batch, count_rows, merge, take, to_device
+from torchsmc.data.batch import Batch, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.checks import check_independence
 from torchsmc.errors import CheckpointError, DataError, InferenceWarning
+from torchsmc.gibbs import stopping
 from torchsmc.gibbs.chains import Chains
 from torchsmc.gibbs.progress import ChainProgress
 from torchsmc.gibbs.run import Run
-from torchsmc.gibbs.search import Search
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.rejuvenators.batch_search import checked_batch_size, checked_costs
 from torchsmc.results import diagnostics
@@ -37,6 +38,7 @@ from torchsmc.runtime import rng, storage
 from torchsmc.runtime.devices import copied, evaluating, sampling_mode
 
 _KIND = "GibbsSampler"
+_NUM_CHAINS, _NUM_DRAWS, _BURN_IN = 3, 1000, 200
 
 
 class GibbsSampler:
@@ -49,7 +51,7 @@ class GibbsSampler:
 
     Args:
         model: The chains run on its device, compiled on the CPU for the built-in models.
-        num_chains: Compiled chains share torch's threads.
+        num_chains: By default 3, or 8 for a multilevel model. They share torch's threads.
         batch_size: "auto", "full", a number of rows, 1/k for k global draws after each row, or
             a list of sizes to search.
         collapsed: Integrate the globals out, in a model that can. By default the model decides,
@@ -79,8 +81,8 @@ class GibbsSampler:
 
     def __init__(
         self,
-        model: LatentModel,
-        num_chains: int = 3,
+        model: Model,
+        num_chains: int | None = None,
         *,
         batch_size: str | float | Sequence[float] = "auto",
         collapsed: bool | None = None,
@@ -93,8 +95,12 @@ class GibbsSampler:
         max_bytes: int = 2**28,
     ) -> None:
         try_conditionals(model)
-        if not offers(model, CompiledChain):
+        if not (offers(model, CompiledChain) or offers(model, SelfTuningChains)):
             require_conditionals(model, _KIND)
+        if num_chains is None:
+            num_chains = (
+                model.default_chains if isinstance(model, SelfTuningChains) else _NUM_CHAINS
+            )
         self.model, self._num_chains = model, whole_number("num_chains", num_chains, 1)
         self._batch_size, self._collapsed = _checked_sizes(batch_size), collapsed
         if costs is None:
@@ -112,42 +118,41 @@ class GibbsSampler:
         #: Loaded states of the chains, which wait for `fit` to bring the rows.
         self._waiting: dict[str, Any] | None = None
         self._ledger = Ledger()
+        #: For a caller with names and units of its own: what turns draws into the ones that are
+        #: judged and logged, and what takes the warnings.
+        self._view: Callable[[Theta], Theta] | None = None
+        self._on_problem: Callable[[str], None] | None = None
 
     @property
     def posterior(self) -> Posterior:
         """The draws so far, also after Ctrl-C or `load`."""
-        run, chains = self._run, self._num_chains
+        run = self._run
         if run is None or not run.num_kept:
             raise RuntimeError("there are no draws yet: call fit()")
-        draws = {k: v.flatten(0, 1).to(self.model.device) for k, v in run.joined_draws().items()}
-        count = chains * run.num_kept
-        info = {**run.choice, "thin": run.choice["thin"] * run.stride}
-        posterior = Posterior(
-            self.model,
-            draws,
-            self.model._anchor.new_full((count,), -math.log(count), dtype=torch.float64),
-            log_evidence=math.nan,
-            exact=True,
-            num_rows=self._origin["num_rows"],
-            _ledger=self._ledger.copy(),
-            num_chains=chains,
-            info={**copy.deepcopy(info), "collapsed": self._origin["collapsed"]},
-        )
-        posterior.r_hat = diagnostics.OnDemand(diagnostics.r_hat, posterior)
-        posterior.autocorrelation_time = diagnostics.OnDemand(
-            diagnostics.autocorrelation_time, posterior
-        )
+        joint = None
+        if run.joint:
+            joint = self._as_posterior(run.joint.draws(), run.joint.stride)
+            joint._moments = copied(run.joint.moments(), self.model.device)
+        posterior = self._as_posterior(run.joined_draws())
+        posterior._joint = joint
         return posterior
 
     def fit(
-        self, data: Any, num_draws: int = 1000, burn_in: int = 200, *, thin: int | None = None
+        self,
+        data: Any,
+        num_draws: int | None = None,
+        burn_in: int | None = None,
+        *,
+        thin: int | None = None,
     ) -> Posterior:
         """Run until each chain has made `num_draws` draws. A second call goes on from the first.
 
         Args:
             data: All the rows, in any form that `ParticleFilter.fit` takes.
-            num_draws: For each chain, counting those that it has already made.
-            burn_in: Sweeps over all rows to discard.
+            num_draws: For each chain, counting those that it has already made. The default is
+                1,000. A multilevel model's is as many as give every coefficient, sd and
+                correlation an ESS of 400 and an R-hat under 1.01, up to 10,000.
+            burn_in: Sweeps over all rows to discard: by default 200, or 60 for a multilevel model.
             thin: Iterations, of one batch each, between draws. The default is one sweep's worth,
                 fewer if the search finds that the chain forgets sooner, and more if a built-in
                 model's sweeps take only microseconds.
@@ -167,44 +172,41 @@ class GibbsSampler:
             >>> len(sampler.fit(rows, num_draws=600).draws["beta"])
             1800
         """
-        num_draws = whole_number("num_draws", num_draws, 1)
-        burn_in = whole_number("burn_in", burn_in, 0)
+        num_draws = None if num_draws is None else whole_number("num_draws", num_draws, 1)
+        burn_in = None if burn_in is None else whole_number("burn_in", burn_in, 0)
         thin = None if thin is None else whole_number("thin", thin, 1)
         with sampling_mode(self.model.device), evaluating(self.model), ExitStack() as stack:
             if self._checkpoint is not None:
                 storage.check_writable(self._checkpoint)
             run, chains = self._open(data, burn_in, thin)
-            monitors, saved_at = self._open_monitors(stack), time.monotonic()
-            while run.step(chains, num_draws, self._max_bytes):
-                for monitor in monitors:
-                    monitor.on_step(run, chains, num_draws)
-                due = time.monotonic() - saved_at >= self._checkpoint_every
-                if due and self._checkpoint is not None:
-                    self.save(self._checkpoint)
-                    saved_at = time.monotonic()
+            monitors, self._saved_at = self._open_monitors(stack), time.monotonic()
+            problems = None
+            if num_draws is None and isinstance(self.model, SelfTuningChains):
+                problems = self._sample_until_mixed(run, chains, monitors)
+            else:
+                self._sample(run, chains, monitors, num_draws or _NUM_DRAWS)
             if self._checkpoint is not None:
                 self.save(self._checkpoint)
             posterior = self.posterior
             for monitor in monitors:
-                monitor.on_end(posterior)
-            problems = _find_problems(posterior, chains)
+                monitor.on_end(self._reported(posterior))
+            if problems is None:
+                problems = _find_problems(posterior, chains)
         for problem in problems:
-            warnings.warn(problem, InferenceWarning, stacklevel=2)
+            if self._on_problem:
+                self._on_problem(problem)
+            else:
+                warnings.warn(problem, InferenceWarning, stacklevel=2)
         return posterior
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values on the CPU: latents and draws, but not the rows."""
-        run, contents = self._run, None
-        if run is not None:
-            search = run.search and vars(run.search)
-            contents = copy.deepcopy({**vars(run), "search": search, "draws": []})
-            contents["draws"] = [copied(run.joined_draws(), "cpu")] if run.draws else []
         state = {
             "model": fingerprint(self.model, self._origin.get("witness")),
             "num_chains": self._num_chains,
             "seed": str(self._seed),
             "origin": copied(self._origin),
-            "run": contents,
+            "run": self._run and self._run.state(),
             "chains": self._chain_states(),
             "ledger": vars(self._ledger.copy()),
         }
@@ -217,10 +219,8 @@ class GibbsSampler:
         collapsed = state["origin"].get("collapsed", self._collapsed)
         if self._collapsed not in (None, collapsed):
             raise CheckpointError(f"saved with collapsed={collapsed}: build the sampler alike")
-        state, run = copy.deepcopy(state), None
-        if state["run"] is not None:
-            run = Run(**state["run"])
-            run = replace(run, search=state["run"]["search"] and Search(**state["run"]["search"]))
+        run = state["run"] and Run.from_state(state["run"], self.model.device)
+        state = copy.deepcopy({**state, "run": None})
         self._run, self._origin, self._seed = run, state["origin"], int(state["seed"])
         self._chains, self._waiting = None, state["chains"]
         self._num_chains, self._ledger = state["num_chains"], Ledger(**state["ledger"])
@@ -251,39 +251,92 @@ class GibbsSampler:
         self.load_state_dict(storage.read(path))
         return self
 
+    def _sample(self, run: Run, chains: Chains, monitors: Sequence[Any], num_draws: int) -> None:
+        while run.step(chains, num_draws, self._max_bytes):
+            for monitor in monitors:
+                monitor.on_step(run, chains, num_draws)
+            is_due = time.monotonic() - self._saved_at >= self._checkpoint_every
+            if is_due and self._checkpoint is not None:
+                self.save(self._checkpoint)
+                self._saved_at = time.monotonic()
+
+    def _sample_until_mixed(self, run: Run, chains: Chains, monitors: Sequence[Any]) -> list[str]:
+        """Gives a warning if they have not."""
+        run.goal = max(run.goal, stopping.FIRST_DRAWS)
+        while True:
+            self._sample(run, chains, monitors, run.goal)
+            mixing = stopping.Mixing.of(chains.monitored(run.joined_draws()))
+            if mixing.is_enough:
+                return []
+            if run.goal >= stopping.MAX_DRAWS:
+                return [mixing.warning()]
+            run.goal = mixing.next_goal(run.goal)
+
+    def _as_posterior(self, by_chain: Theta, stride: int = 1) -> Posterior:
+        assert self._run is not None
+        draws = {k: v.flatten(0, 1).to(self.model.device) for k, v in by_chain.items()}
+        count, choice = count_particles(draws), self._run.choice
+        info = {**choice, "thin": choice["thin"] * self._run.stride * stride}
+        posterior = Posterior(
+            self.model,
+            draws,
+            self.model._anchor.new_full((count,), -math.log(count), dtype=torch.float64),
+            log_evidence=math.nan,
+            exact=True,
+            num_rows=self._origin["num_rows"],
+            _ledger=self._ledger.copy(),
+            num_chains=self._num_chains,
+            info={**copy.deepcopy(info), "collapsed": self._origin["collapsed"]},
+        )
+        posterior.r_hat = diagnostics.OnDemand(diagnostics.r_hat, posterior)
+        posterior.autocorrelation_time = diagnostics.OnDemand(
+            diagnostics.autocorrelation_time, posterior
+        )
+        return posterior
+
+    def _reported(self, posterior: Posterior) -> Posterior:
+        return replace(posterior, _draws=self._view(posterior.draws)) if self._view else posterior
+
     def _chain_states(self) -> dict[str, Any] | None:
         return self._chains.group.state_dict() if self._chains else copy.deepcopy(self._waiting)
 
-    def _open(self, data: Any, burn_in: int, thin: int | None) -> tuple[Run, Chains]:
+    def _open(self, data: Any, burn_in: int | None, thin: int | None) -> tuple[Run, Chains]:
         batches = merge(read_in_order(data, self.model))
         if isinstance(self.model, PriorFromData) and self.model.needs_preview:
             self.model.preview(batches)
         rows = {"num_rows": sum(map(count_rows, batches)), "checksum": _digest(batches)}
         if self._run is None:
-            chains, size = self._start(batches, rows), self._batch_size
+            if burn_in is None:
+                is_own = isinstance(self.model, SelfTuningChains)
+                burn_in = self.model.default_burn_in if is_own else _BURN_IN
+            chains, size = self._start(batches, rows, burn_in), self._batch_size
             needs_no_search = self._origin["collapsed"] and size == "auto"
             self._run = Run("full" if needs_no_search else size, self._costs, burn_in, thin)
         else:
+            burn_in = self._run.burn_in if burn_in is None else burn_in
             self._check_same(self._run, rows, burn_in, thin)
             kind = {name: self._origin[name] for name in ("collapsed", "compiled")}
-            chains = Chains(self.model, batches, self._num_chains, self._seed, **kind)
+            chains = Chains(self.model, batches, self._num_chains, self._seed, burn_in, **kind)
             chains.group.load_state_dict(self._chain_states() or {})
             chains.ledger = self._ledger
-            self._run.draws = list(to_device(self._run.draws, self.model.device))
+            self._run = Run.from_state(self._run.state(), self.model.device)  # it may have moved
+        chains.view = self._view or chains.view
         self._chains, self._waiting, self._ledger = chains, None, chains.ledger
         return self._run, chains
 
-    def _start(self, batches: Sequence[Batch], rows: dict[str, Any]) -> Chains:
+    def _start(self, batches: Sequence[Batch], rows: dict[str, Any], burn_in: int) -> Chains:
         model, collapsed = self.model, self._collapsed
         check_independence(Space(model), batches[0])
-        has_torch_form = overrides(model, "sample_latents", LatentModel)
+        has_torch_form = isinstance(model, LatentModel) and overrides(
+            model, "sample_latents", LatentModel
+        )
         compiled = compiled_for(model._anchor) or not has_torch_form
         if collapsed is None:
             is_free = isinstance(self._batch_size, str) or not has_torch_form
             prefers = offers(model, CompiledChain) and model.collapsed_by_default
             collapsed = prefers and compiled and is_free
         kind = {"collapsed": bool(collapsed), "compiled": compiled or bool(collapsed)}
-        chains = Chains(model, batches, self._num_chains, self._seed, **kind)
+        chains = Chains(model, batches, self._num_chains, self._seed, burn_in, **kind)
         # A row lets a checkpoint recognise the likelihood, which Gibbs conditionals do not need.
         example_row = (
             copied(take(batches[0], slice(1)), "cpu") if overrides(model, "log_prob") else None

@@ -11,19 +11,18 @@ from torch import Generator, Tensor
 from torchsmc.core import evaluation
 from torchsmc.core.latent import LatentModel, add_statistics, checked_globals
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import MarkovLatents, Statistics
+from torchsmc.core.protocols import ChainGroup, MarkovLatents, Statistics
 from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.density.target import draw_prior
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
 
 
-class TorchChains:
+class TorchChains(ChainGroup):
     """Holds the latents of all rows, `[chains, rows, ...]` a tile, and their statistics."""
 
     #: In nanoseconds. A draw is mostly the overhead of the small torch calls in one iteration.
     costs = (150.0, 250_000.0)
-    extra_rows, sweeps_per_draw = (0,), 1
     _total: Statistics
     #: Of the rows redrawn since the scan last passed the first row.
     _lap: Statistics
@@ -42,7 +41,6 @@ class TorchChains:
         self._theta = checked_globals(model, self._total, self._theta, generator)
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
-        """As `Chain.advance`, with the chains on a new axis 0."""
         generator, draws = self._next_generator(), []
         try:
             for iteration in range(1, num_draws * thin + 1):

@@ -16,7 +16,12 @@ from llvmlite import ir
 from torchsmc.kernels.lanes import Lanes, Preamble
 
 _INDEX = ir.IntType(64)
-_ELEMENTS = {"float32": ir.FloatType(), "float64": ir.DoubleType(), "int64": _INDEX}
+_ELEMENTS = {
+    "float32": ir.FloatType(),
+    "float64": ir.DoubleType(),
+    "int32": ir.IntType(32),
+    "int64": _INDEX,
+}
 
 
 @cache
@@ -84,7 +89,8 @@ class Array:
         self._vector = ir.VectorType(_ELEMENTS[dtype], width)
 
     def index(self, offset: Index | int) -> Index:
-        return Index(self._builder, self._builder.load(self._address(offset)))
+        entry = self._builder.load(self._address(offset))
+        return Index(self._builder, self._builder.sext(entry, _INDEX))
 
     def rounded(self, offset: Index | int) -> Index:
         """A float that holds a whole number."""

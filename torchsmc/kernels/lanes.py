@@ -5,7 +5,7 @@ arithmetic, comparisons, the methods below, and torch's functions of the same na
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -72,6 +72,18 @@ class Lanes:
     def double(self) -> "Lanes":
         doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
         return Lanes(self.builder, self.builder.fpext(self.value, doubles))
+
+    @staticmethod
+    def join(parts: Sequence["Lanes"]) -> "Lanes":
+        """A power of two of them, side by side."""
+        if len(parts) == 1:
+            return parts[0]
+        left, right = Lanes.join(parts[: len(parts) // 2]), Lanes.join(parts[len(parts) // 2 :])
+        return left._pick(right, range(2 * left.value.type.count))
+
+    def split(self, count: int) -> list["Lanes"]:
+        size = self.value.type.count // count
+        return [self._pick(self, range(k * size, (k + 1) * size)) for k in range(count)]
 
     def clamp_min(self, least: float) -> "Lanes":
         return (self < least).select(least, self)  # NaN stays NaN
@@ -166,6 +178,12 @@ class Lanes:
         for coefficient in reversed(rest):
             total = self * total + coefficient
         return total
+
+    def _pick(self, other: "Lanes", places: range) -> "Lanes":
+        """Of these lanes and then the other's."""
+        mask = ir.VectorType(ir.IntType(32), len(places))(list(places))
+        builder = _innermost(self, other)
+        return Lanes(builder, builder.shuffle_vector(self.value, other.value, mask))
 
     def _emit(self, instruction: str, *args: Any, **options: Any) -> "Lanes":
         builder = _innermost(self, *args)

@@ -34,6 +34,17 @@ def autocorrelation_time(draws: Tensor) -> Tensor:
     return _by_entry(_scaled_time, draws)
 
 
+def bulk_time(draws: Tensor) -> Tensor:
+    """The same for their ranks, which a few far draws cannot make look small."""
+
+    def of_ranks(series: np.ndarray) -> np.ndarray:
+        return _scaled_time(
+            _normal_scores(series.reshape(len(series), -1))[0].reshape(series.shape)
+        )
+
+    return _by_entry(of_ranks, draws)
+
+
 class OnDemand(Mapping[str, Tensor]):
     """A diagnostic of each parameter, computed when first read: a topic model has millions."""
 

@@ -32,6 +32,8 @@ class Family(ABC):
     window: ClassVar[int] = 0
     #: Whether the log density is concave in η, so that Newton's method finds the only mode.
     is_log_concave: ClassVar[bool] = True
+    #: Whether it is a quadratic in η.
+    is_gaussian: ClassVar[bool] = False
     #: The precision that the formulas need. None follows the rows.
     dtype: ClassVar[torch.dtype | None] = torch.float64
 
@@ -61,6 +63,10 @@ class Family(ABC):
         variables: Any = Jet.variables([eta, *extras], order)
         response: Any = Jet(y) if self.response_columns == 1 else [Jet(column) for column in y]
         return cast(Jet, self.log_density(variables[0], response, *variables[1:]))
+
+    def precision(self, *extras: Any) -> Any:
+        """The factor by which the extras scale the usual curvature in η, roughly."""
+        return 1.0
 
     def extras(self, values: Tensor) -> Tensor:
         """The extras, from the entries of its parameters. Both are on axis 0."""

@@ -17,6 +17,9 @@ class Gamma(Family):
     def log_constant(self, y: Tensor) -> Tensor:
         return -y.log()
 
+    def precision(self, *extras: Tensor) -> Tensor:
+        return extras[0]
+
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta.exp()
 

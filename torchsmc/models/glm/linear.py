@@ -16,6 +16,7 @@ DEFAULT_SIGMA_PRIOR = HalfCauchy(torch.full((), 2.5, device="cpu"))
 
 class Gaussian(Family):
     parameters = ("sigma",)
+    is_gaussian = True
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         (sigma,) = extras
@@ -26,6 +27,9 @@ class Gaussian(Family):
 
     def curvature(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         return -1 / extras[0].square()
+
+    def precision(self, *extras: Tensor) -> Tensor:
+        return 1 / extras[0].square()
 
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta

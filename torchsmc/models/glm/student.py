@@ -27,6 +27,9 @@ class Student(Family):
         peak = log_rising_ratio(nu * 0.5, 0.5) - sigma.log() - LOG_SQRT_2PI
         return peak - (nu + 1) * 0.5 * ((y - eta).square() * (1 / (nu * sigma.square()))).log1p()
 
+    def precision(self, *extras: Tensor) -> Tensor:
+        return 1 / extras[0].square()
+
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta
 

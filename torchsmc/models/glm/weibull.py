@@ -20,6 +20,9 @@ class Weibull(Family):
     def log_constant(self, y: Tensor) -> Tensor:
         return -y[1] * y[0].log()
 
+    def precision(self, *extras: Tensor) -> Tensor:
+        return extras[0].square()
+
     def mean(self, eta: Tensor, *extras: Tensor) -> Tensor:
         return (eta + torch.lgamma(1 + 1 / extras[0])).exp()
 

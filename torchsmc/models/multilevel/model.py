@@ -1,6 +1,6 @@
 """A regression with effects for crossed or nested groups."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchsmc.core.model import Model, Theta
+from torchsmc.core.protocols import ChainGroup, SelfTuningChains
 from torchsmc.data.batch import Batch
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.glm.base import GeneralizedLinearModel
@@ -27,13 +28,14 @@ from torchsmc.models.multilevel.rows import (
     slope_columns,
     without_groups,
 )
+from torchsmc.models.multilevel.sampler.chains import MultilevelChains
 
 # Of the rule that averages over a new level's effects. It is good to 1e-4 for a probability up
 # to an sd of 4, and for a mean under a log link up to an sd of 6.
 _NUM_NODES = 48
 
 
-class MultilevelRegression(Model):
+class MultilevelRegression(SelfTuningChains, Model):
     """A regression whose linear predictor also has an effect for each level of some groupings.
 
     Batches are `(x, groups, y)`, where `groups` is `[rows, groupings]` and holds each row's levels.
@@ -61,6 +63,8 @@ class MultilevelRegression(Model):
         (3, torch.Size([100, 1]))
     """
 
+    # Eight chains fill a vector register, so fewer would be no faster.
+    default_chains, default_burn_in = 8, 60
     _takes_sparse = False
 
     def __init__(
@@ -121,6 +125,16 @@ class MultilevelRegression(Model):
         columns = as_columns(batch)
         self.regression.check(without_groups(columns))
         check_groups(columns, self.groups)
+
+    @property
+    def bulky_parameters(self) -> Sequence[str]:
+        return list(self.groups)
+
+    def start_chains(
+        self, batches: Sequence[Batch], num_chains: int, seed: int, burn_in: int
+    ) -> ChainGroup:
+        model = self.regression, self.groups, self.priors
+        return MultilevelChains(*model, batches, num_chains, seed, burn_in)
 
     def _prepare(self, batch: Batch) -> Batch:
         columns = as_columns(batch)

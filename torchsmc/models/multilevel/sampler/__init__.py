@@ -1,0 +1,1 @@
+"""The Markov chains of a multilevel regression. They run side by side, on any device."""

@@ -1,0 +1,64 @@
+"""The prior of the coefficients, as the chains hold them: β, and then any intercept."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal, Normal, constraints
+
+from torchsmc.core.model import Theta
+from torchsmc.core.priors import entrywise, support_of
+from torchsmc.models.glm.base import GeneralizedLinearModel
+
+
+class CoefficientPrior:
+    """Cutpoints get an intercept too, which stands for a shift of them all, and rests at zero."""
+
+    def __init__(self, priors: dict[str, Distribution], regression: GeneralizedLinearModel) -> None:
+        self._priors = {k: priors[k] for k in ("beta", "intercept", "cutpoints") if k in priors}
+        self._num_features, self._like = regression.num_features, regression._anchor.double()
+        self.has_cutpoints, self.size = (
+            "cutpoints" in priors,
+            self._num_features + len(self._priors) - 1,
+        )
+        for name in self._priors.keys() - {"cutpoints"}:
+            if support_of(priors[name]) is not constraints.real:
+                raise ValueError(f"with group effects, the prior of {name!r} must be unbounded")
+        self.centre, self._precision = self._like.new_zeros(self.size, 1), None
+        laws = [entrywise(prior) for prior in self._priors.values()]
+        if all(type(law) in (Normal, MultivariateNormal) for law in laws):
+            self.centre = torch.cat([law.mean.reshape(-1, 1) for law in laws])
+            self._precision = torch.block_diag(*map(_precision, laws))
+
+    def __call__(self, coefficients: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density, up to a constant, and its gradient."""
+        if self._precision is not None:
+            offsets = coefficients - self.centre
+            gradient = -self._precision @ offsets
+            return (gradient * offsets).sum(0) / 2, gradient
+        with torch.enable_grad():
+            leaf = coefficients.clone().requires_grad_()
+            theta = self.parameters(leaf)
+            if self.has_cutpoints:
+                theta["cutpoints"] = (extras[1:-1] - leaf[-1]).T
+            terms = (self._priors[name].log_prob(value) for name, value in theta.items())
+            value = torch.cat([term.reshape(len(term), -1) for term in terms], 1).sum(1)
+            return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
+
+    def precision(self, coefficients: Tensor, extras: Tensor) -> Tensor:
+        """Exact for a Gaussian, and otherwise the mean square of the gradient at these points."""
+        if self._precision is not None:
+            return self._precision
+        return self(coefficients, extras)[1].square().mean(1).diag()
+
+    def parameters(self, coefficients: Tensor) -> Theta:
+        theta = {"beta": coefficients[: self._num_features].T}
+        if prior := self._priors.get("intercept"):
+            theta["intercept"] = coefficients[-1].reshape(
+                -1, *prior.batch_shape, *prior.event_shape
+            )
+        return theta
+
+
+def _precision(law: Distribution) -> Tensor:
+    if isinstance(law, MultivariateNormal):
+        return law.precision_matrix
+    return law.variance.reshape(-1).reciprocal().diag()
