@@ -18,9 +18,13 @@ def dot(left: Iterable[Any], right: Iterable[Any]) -> Any:
     return reduce(add, (a * b for a, b in zip(left, right, strict=False)))
 
 
+def rows(entries: Vector, count: int) -> Matrix:
+    size = len(entries) // count
+    return [entries[i * size : (i + 1) * size] for i in range(count)]
+
+
 def square(entries: Vector) -> Matrix:
-    size = math.isqrt(len(entries))
-    return [entries[i * size : (i + 1) * size] for i in range(size)]
+    return rows(entries, math.isqrt(len(entries)))
 
 
 def lower(entries: Vector) -> Matrix:

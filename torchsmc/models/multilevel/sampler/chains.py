@@ -15,6 +15,7 @@ from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.sampler import hamiltonian
 from torchsmc.models.multilevel.sampler.coefficients import CoefficientPrior
 from torchsmc.models.multilevel.sampler.crossing import Crossing
+from torchsmc.models.multilevel.sampler.guides import make_transports
 from torchsmc.models.multilevel.sampler.hamiltonian import Integrator, Point
 from torchsmc.models.multilevel.sampler.levels import move_levels, redraw_from_prior
 from torchsmc.models.multilevel.sampler.likelihood import Gradient, Values
@@ -27,7 +28,7 @@ from torchsmc.models.multilevel.sampler.subspace import (
     find_subspace,
     small_groupings,
 )
-from torchsmc.models.multilevel.sampler.transport import Transport
+from torchsmc.models.multilevel.sampler.transport import Link, Transport
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.linalg import robust_cholesky
@@ -126,7 +127,9 @@ class MultilevelChains(ChainGroup):
         self._geometry, self._scale_curvature = None, state["scale_curvature"]
         if state["geometry"] is not None:
             information, transports, subspace, resistance = state["geometry"]
-            transports = [Transport(*each) for each in transports]
+            transports = [
+                Transport(*own, [Link(*each) for each in links]) for *own, links in transports
+            ]
             self._geometry = Geometry(information, transports, Subspace(*subspace), resistance)
         self._integrators = tuple(Integrator(**each) for each in state["integrators"])
 
@@ -143,33 +146,27 @@ class MultilevelChains(ChainGroup):
 
     def _climb(self) -> None:
         """From the start to the bulk of the posterior, by steps that need not be reversible."""
+        geometry = self._measure()
+        reaches = _REACHES[: 1 if self._family.is_gaussian else None]
         for number in range(1, _MAX_CLIMBS + 1):
             generator, precisions = self._generator(-1 - number), self._precisions()
-            geometry = self._measure()
             target, metric = self._subspace_target(geometry, precisions, self._values)
-            end, has_settled = hamiltonian.climb(target.start, target, metric, generator)
-            self._take(end)
-            reaches = _REACHES[: 1 if self._family.is_gaussian else None]
+            distance = hamiltonian.distance(target.start, metric)
+            self._take(hamiltonian.climb(target.start, target, metric, generator))
             self._values = self._move_effects(geometry, precisions, generator, reaches)
-            gradient = self._rows.gradient(self._values)
-            geometry = geometry._replace(
-                transports=self._transports(geometry.information, gradient)
-            )
-            scales = self._scale_target(geometry, gradient)
-            self._measure_scales(scales)
+
+            geometry = self._measure()
+            scales = self._measure_scales(geometry)
+            metric = robust_cholesky(self._scale_curvature)
+            distance = max(distance, hamiltonian.distance(scales.start, metric))
             # This keeps a step within about 1, as a log sd's density is far from a quadratic.
             damping = scales.start.gradient.abs().amax(1).nan_to_num(0, 0).diag()
             metric = robust_cholesky(self._scale_curvature + damping)
-            end, is_near = hamiltonian.climb(scales.start, scales, metric, generator)
+            end = hamiltonian.climb(scales.start, scales, metric, generator)
             self._scales, self._values = end.state
-            is_near &= bool(
-                (
-                    scales.start.gradient.square().amax(1) < 25 * self._scale_curvature.diagonal()
-                ).all()
-            )
-            if has_settled and is_near and number >= _MIN_CLIMBS:
+            if distance < 1 and number >= _MIN_CLIMBS:
                 break
-        self._geometry = self._measure()
+        self._geometry = geometry
         self.climbs = number
 
     def _tune(self) -> None:
@@ -177,9 +174,7 @@ class MultilevelChains(ChainGroup):
             return
         if self._sweeps in [int(share * self._burn_in) for share in _MEASURED_AFTER]:
             self._geometry = self._measure()
-            self._measure_scales(
-                self._scale_target(self._geometry, self._rows.gradient(self._values))
-            )
+            self._measure_scales(self._geometry)
         if self._sweeps % _TUNING_SWEEPS == 0:
             for integrator in self._integrators:
                 integrator.tune()
@@ -235,23 +230,19 @@ class MultilevelChains(ChainGroup):
         scale = float(self._family_precision().mean())
         subspace = find_subspace(crossing, scale, typical, prior_precision)
         information = [own.flatten(1) for own in crossing.own]
-        transports = self._transports(information, rows.gradient(values))
+        # A gradient is in proportion to its chain's precision.
+        relative = scale / self._family_precision()
+        gradients = [(each * relative).mean(2, True) for each in rows.gradient(values).effects]
+        effects = [each.mean(2, True) for each in values.effects]
+        transports = make_transports(crossing, self._nestings, scale, typical, effects, gradients)
         resistance = [nesting.information(values) for nesting in self._nestings]
         return Geometry(information, transports, subspace, resistance)
 
-    def _transports(self, information: Sequence[Tensor], gradient: Gradient) -> list[Transport]:
-        scale, found = self._family_precision(), []
-        for own, effects, slopes in zip(
-            information, self._values.effects, gradient.effects, strict=True
-        ):
-            own, size = own * scale.mean(), effects.shape[1]
-            pushed = (own.view(-1, size, size) * effects.mean(2)[:, None]).sum(2)
-            found.append(Transport(own, pushed + (slopes * (scale.mean() / scale)).mean(2)))
-        return found
-
-    def _measure_scales(self, target: ScaleTarget) -> None:
+    def _measure_scales(self, geometry: Geometry) -> ScaleTarget:
+        target = self._scale_target(geometry, self._rows.gradient(self._values))
         steps = self._scale_curvature.diagonal().rsqrt().clamp_max(0.2) / 2
         self._scale_curvature = target.curvature(steps)
+        return target
 
     def _place(self, coefficients: Tensor, position: Tensor, effects: Sequence[Tensor]) -> None:
         self._scales = self._space.at(position)

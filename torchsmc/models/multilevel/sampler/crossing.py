@@ -98,11 +98,25 @@ class Crossing:
             put(places[a], places[b], block)
         return total
 
+    def between(self, inner: int, outer: int) -> Tensor:
+        """For each level of one grouping, with all of another's: `[levels, size, other size]`."""
+        own, other = self.likelihood.groupings[inner], self.likelihood.groupings[outer]
+        table = self.dense.new_zeros(own.size, other.size, own.num_levels)
+        for weights, tile in self._tiles(other.size):
+            own, other = tile.groupings[inner], tile.groupings[outer]
+            _add(table, own.levels.long(), own.columns * weights, other.columns)
+        return table.permute(2, 0, 1)
+
     def _tiles(self, width: int) -> Iterator[tuple[Tensor, Likelihood]]:
         self.likelihood.rows_read += len(self.likelihood)
         width *= max(grouping.size for grouping in self.likelihood.groupings)
         for rows, tile in self.likelihood.tiles(max(1, _TILE_CELLS // (width + 8))):
             yield self._information[rows].double(), tile
+
+
+def solve_levels(matrices: Tensor, right: Tensor) -> Tensor:
+    """`[levels, size, size]` into `[levels, size, any]`. LAPACK is slow for single numbers."""
+    return right / matrices if right.shape[1] == 1 else torch.linalg.solve_ex(matrices, right)[0]
 
 
 def _add(table: Tensor, cells: Tensor, left: Tensor, right: Tensor) -> None:

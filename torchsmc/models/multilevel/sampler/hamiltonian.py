@@ -21,7 +21,7 @@ SHORT_ODDS = 8
 # More steps than this are worse than a shorter trajectory. Not sensitive.
 _MAX_STEPS, _MAX_FINENESS = 8, 256
 # Steps are made finer below the first rate of acceptance, and coarser above the second.
-_LOW_ACCEPTANCE, _HIGH_ACCEPTANCE = 0.65, 0.93
+_LOW_ACCEPTANCE, _HIGH_ACCEPTANCE = 0.8, 0.96
 # While climbing, a step is cut to a quarter this many times at most, to 1e-12 of Newton's.
 _MAX_CUTS = 11
 
@@ -67,13 +67,8 @@ class Integrator:
         self.accepted, self.moves = 0.0, 0
 
 
-def climb(
-    start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator
-) -> tuple[Point, bool]:
-    """Newton's step with noise, cut until it does not go far down. It is no valid Markov move.
-
-    Also gives whether the chains were about as near the top as the posterior's own draws are.
-    """
+def climb(start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Point:
+    """Newton's step with noise, cut until it does not go far down. It is no valid Markov move."""
     size, best = len(start.position), start
     waiting = torch.ones_like(start.log_density, dtype=torch.bool)
     for cuts in range(_MAX_CUTS):
@@ -83,8 +78,13 @@ def climb(
         best, waiting = choose(is_taken, end, best), waiting & ~is_taken
         if not waiting.any():
             break
-    rise = _solve(factor, start.gradient).square().sum(0)
-    return best, bool(rise.max() < 4 * size + 16)
+    return best
+
+
+def distance(point: Point, factor: Tensor) -> float:
+    """Of the furthest chain from the top. The posterior's own draws are well within 1."""
+    rise = _solve(factor, point.gradient).square().sum(0).nan_to_num(math.inf)
+    return float(rise.max()) / (4 * len(point.position) + 16)
 
 
 def choose(is_new: Tensor, new: Any, old: Any) -> Any:

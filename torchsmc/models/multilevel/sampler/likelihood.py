@@ -92,6 +92,11 @@ class Likelihood:
     def __len__(self) -> int:
         return self.x.shape[0]
 
+    @cached_property
+    def fewest_first(self) -> list[int]:
+        """The groupings by their levels, so that each comes before any that is nested in it."""
+        return sorted(range(len(self.groupings)), key=lambda g: self.groupings[g].num_levels)
+
     def take(self, rows: slice | Tensor) -> "Likelihood":
         """Some of the rows, in the same order."""
         columns = {name: getattr(self, name)[rows] for name in ("x", "y", "weights", "offset")}

@@ -6,7 +6,7 @@ a trade only where a class, or a pupil, belongs to two schools.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import combinations
 
 import torch
 from torch import Generator, Tensor
@@ -113,24 +113,22 @@ class Nesting:
 
 def find_nestings(likelihood: Likelihood, groups: Sequence[GroupEffects]) -> Iterator[Nesting]:
     small = small_groupings(likelihood)
-    for (o, outer), (i, inner) in permutations(enumerate(likelihood.groupings), 2):
-        is_in_subspace = o in small and (
-            i in small or 2 * outer.num_levels * outer.size <= MAX_PATTERNS
-        )
-        if is_in_subspace or (outer.num_levels, o) > (inner.num_levels, i):
-            continue
-        above, below = ([None] * groups[g].intercept + [*groups[g].slopes] for g in (o, i))
-        if not (shared := [(a, below.index(z)) for a, z in enumerate(above) if z in below]):
-            continue
-        index, unused = (
+    for o, i in combinations(likelihood.fewest_first, 2):
+        outer, inner = likelihood.groupings[o], likelihood.groupings[i]
+        index, none = (
             inner.levels.long(),
             outer.levels.new_full([inner.num_levels], outer.num_levels),
         )
         least, most = (
-            unused.scatter_reduce(0, index, outer.levels, end, include_self=False)
+            none.scatter_reduce(0, index, outer.levels, end, include_self=False)
             for end in ("amin", "amax")
         )
         resists = (least != most)[index]
-        if (count := int(resists.sum())) <= _MOST_RESISTING * len(likelihood):
-            resisting = likelihood.take(resists.nonzero()[:, 0]) if count else None
-            yield Nesting(o, i, shared, least.where(least == most, unused).long(), resisting)
+        if (count := int(resists.sum())) > _MOST_RESISTING * len(likelihood):
+            continue
+        above, below = ([None] * groups[g].intercept + [*groups[g].slopes] for g in (o, i))
+        shared = [(a, below.index(z)) for a, z in enumerate(above) if z in below]
+        if o in small and (i in small or 2 * outer.num_levels * outer.size <= MAX_PATTERNS):
+            shared = []  # the subspace has these trades
+        resisting = likelihood.take(resists.nonzero()[:, 0]) if count and shared else None
+        yield Nesting(o, i, shared, least.where(least == most, none).long(), resisting)

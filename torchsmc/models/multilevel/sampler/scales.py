@@ -85,17 +85,21 @@ class ScaleTarget:
         gradient: Gradient,
     ) -> None:
         self._likelihood, self._space, self._transports = likelihood, space, transports
-        triples = zip(transports, space.split(scales)[2], values.effects, strict=True)
-        self._noise, densities = zip(*(t.to_noise(*given) for t, *given in triples), strict=True)
-        self._coefficients = values.coefficients
+        self._order, self._coefficients = likelihood.fewest_first, values.coefficients
+        given = zip(transports, space.split(scales)[2], values.effects, strict=True)
+        found = [transport.to_noise(*own, values.effects) for transport, *own in given]
+        self._noise, densities = zip(*found, strict=True)
         self.start = self._point(scales, values, gradient, densities)
 
     def __call__(self, position: Tensor) -> Point:
-        scales = self._space.at(position)
+        scales, effects, densities = self._space.at(position), dict[int, Tensor](), []
         _, extras, factors = self._space.split(scales)
-        triples = zip(self._transports, factors, self._noise, strict=True)
-        effects, densities = zip(*(t.to_effects(*given) for t, *given in triples), strict=True)
-        values = Values(self._coefficients, extras, effects)
+        for g in self._order:
+            effects[g], density = self._transports[g].to_effects(
+                factors[g], self._noise[g], effects
+            )
+            densities.append(density)
+        values = Values(self._coefficients, extras, tuple(effects[g] for g in sorted(effects)))
         return self._point(scales, values, self._likelihood.gradient(values), densities)
 
     def curvature(self, steps: Tensor) -> Tensor:
@@ -113,8 +117,13 @@ class ScaleTarget:
         self, scales: Scales, values: Values, gradient: Gradient, densities: Sequence[Tensor]
     ) -> Point:
         log_prior, _, factors = self._space.split(scales)
-        given = zip(self._transports, factors, self._noise, gradient.effects, strict=True)
-        slopes = torch.cat([gradient.extras, *(t.slope(*each) for t, *each in given)])
+        in_effects, in_factors = list(gradient.effects), list(factors)
+        for g in reversed(self._order):
+            transport, given = self._transports[g], (factors[g], self._noise[g], in_effects[g])
+            in_factors[g], *in_parents = transport.slopes(*given, values.effects)
+            for link, slope in zip(transport.links, in_parents, strict=True):
+                in_effects[link.outer] = in_effects[link.outer] + slope
+        slopes = torch.cat([gradient.extras, *in_factors])
         total = scales.jacobian[:, 0] + (scales.jacobian[:, 1:] * slopes).sum(1)
         log_density = log_prior + gradient.value + torch.cat(list(densities)).sum(0)
         return Point(scales.position, total, log_density, (scales, values))

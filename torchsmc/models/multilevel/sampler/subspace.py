@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.models.multilevel.sampler.coefficients import CoefficientPrior
-from torchsmc.models.multilevel.sampler.crossing import Crossing
+from torchsmc.models.multilevel.sampler.crossing import Crossing, solve_levels
 from torchsmc.models.multilevel.sampler.hamiltonian import Point
 from torchsmc.models.multilevel.sampler.likelihood import Gradient, Likelihood, Values
 from torchsmc.runtime.linalg import robust_cholesky
@@ -91,10 +91,7 @@ def _patterns(table: Tensor, own: Tensor, prior: Tensor, factor: Tensor, num_row
     """`table` is the curvature between a large grouping's effects and the dense directions."""
     num_levels, size = own.shape[:2]
     whitened = torch.linalg.solve_triangular(factor.T, table, upper=True, left=False)
-    parts, precision = whitened.unflatten(0, (num_levels, size)), own + prior
-    follows = (
-        parts / precision if size == 1 else torch.linalg.solve_ex(precision, parts)[0]
-    ).flatten(0, 1)
+    follows = solve_levels(own + prior, whitened.unflatten(0, (num_levels, size))).flatten(0, 1)
     shares, directions = torch.linalg.eigh((whitened.T @ follows).nan_to_num(0, 0, 0))
     # Patterns should cost no more than a pass over the rows, unless both are cheap.
     most = max(2 * size, min(MAX_PATTERNS, (4 * num_rows + 2**17) // len(table)))
