@@ -185,13 +185,15 @@ class SelfTuningChains(FastPath, ABC):
     """A model with chains of its own, on any device. By default they run until they have mixed."""
 
     stands_for: ClassVar[tuple[str, ...]] = DENSITIES
-    default_chains: ClassVar[int]
     default_burn_in: ClassVar[int]
 
     @property
     @abstractmethod
     def bulky_parameters(self) -> Sequence[str]:
         """Those that may be too large to keep every draw of."""
+
+    @abstractmethod
+    def default_chains(self, num_rows: int) -> int: ...
 
     @abstractmethod
     def start_chains(

@@ -10,7 +10,7 @@ from functools import partial, reduce
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Transform, biject_to, constraints
+from torch.distributions import ExpTransform, Transform, biject_to, constraints
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.core import tails
@@ -104,6 +104,8 @@ def _summed(terms: Tensor) -> Tensor:
 def _transform_to(name: str, support: constraints.Constraint) -> Transform | None:
     if support is constraints.real:
         return None
+    if support is constraints.positive:
+        return ExpTransform()  # torch's own goes on to add 0 and multiply by 1
     if support is constraints.simplex:
         return _LogRatio()
     if support is increasing:

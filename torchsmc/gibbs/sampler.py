@@ -51,7 +51,7 @@ class GibbsSampler:
 
     Args:
         model: The chains run on its device, compiled on the CPU for the built-in models.
-        num_chains: By default 3, or 8 for a multilevel model. They share torch's threads.
+        num_chains: By default 3. A multilevel model has 8, and up to 32 on few rows.
         batch_size: "auto", "full", a number of rows, 1/k for k global draws after each row, or
             a list of sizes to search.
         collapsed: Integrate the globals out, in a model that can. By default the model decides,
@@ -97,11 +97,9 @@ class GibbsSampler:
         try_conditionals(model)
         if not (offers(model, CompiledChain) or offers(model, SelfTuningChains)):
             require_conditionals(model, _KIND)
-        if num_chains is None:
-            num_chains = (
-                model.default_chains if isinstance(model, SelfTuningChains) else _NUM_CHAINS
-            )
-        self.model, self._num_chains = model, whole_number("num_chains", num_chains, 1)
+        self.model = model
+        #: Zero until the rows are known.
+        self._num_chains = 0 if num_chains is None else whole_number("num_chains", num_chains, 1)
         self._batch_size, self._collapsed = _checked_sizes(batch_size), collapsed
         if costs is None:
             costs = "measured" if seed is None else "counted"
@@ -152,7 +150,7 @@ class GibbsSampler:
             num_draws: For each chain, counting those that it has already made. The default is
                 1,000. A multilevel model's is as many as give every coefficient, sd and
                 correlation an ESS of 400 and an R-hat under 1.01, up to 10,000.
-            burn_in: Sweeps over all rows to discard: by default 200, or 60 for a multilevel model.
+            burn_in: Sweeps over all rows to discard: by default 200, or 40 for a multilevel model.
             thin: Iterations, of one batch each, between draws. The default is one sweep's worth,
                 fewer if the search finds that the chain forgets sooner, and more if a built-in
                 model's sweeps take only microseconds.
@@ -304,11 +302,16 @@ class GibbsSampler:
         batches = merge(read_in_order(data, self.model))
         if isinstance(self.model, PriorFromData) and self.model.needs_preview:
             self.model.preview(batches)
-        rows = {"num_rows": sum(map(count_rows, batches)), "checksum": _digest(batches)}
+        rows: dict[str, Any] = {
+            "num_rows": sum(map(count_rows, batches)),
+            "checksum": _digest(batches),
+        }
         if self._run is None:
-            if burn_in is None:
-                is_own = isinstance(self.model, SelfTuningChains)
-                burn_in = self.model.default_burn_in if is_own else _BURN_IN
+            defaults = _NUM_CHAINS, _BURN_IN
+            if isinstance(self.model, SelfTuningChains):
+                defaults = self.model.default_chains(rows["num_rows"]), self.model.default_burn_in
+            self._num_chains = self._num_chains or defaults[0]
+            burn_in = defaults[1] if burn_in is None else burn_in
             chains, size = self._start(batches, rows, burn_in), self._batch_size
             needs_no_search = self._origin["collapsed"] and size == "auto"
             self._run = Run("full" if needs_no_search else size, self._costs, burn_in, thin)

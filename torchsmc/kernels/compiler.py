@@ -165,15 +165,19 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="torchsmc")
 
 
-def _run_on_threads(job: Callable[[], None], threads: int) -> None:
+def run_on_threads(job: Any, address: int | None, most: int) -> None:
+    """Call a C function of one pointer on several threads at once, or on one if `most` is 1."""
+    if (threads := min(torch.get_num_threads(), most)) <= 1:
+        job(address)
+        return
     # After each operation torch's threads spin for a while, and would take the cores from a
     # pool of ours. So the job runs on those very threads where it can.
     if (parallel := private.openmp_parallel()) is not None:
-        parallel(_JOB(lambda _: job()), None, torch.get_num_threads(), 0)
+        parallel(job, ctypes.c_void_p(address), torch.get_num_threads(), 0)
         return
     pool = _pool(os.getpid(), torch.get_num_threads() - 1)
-    helpers = [pool.submit(job) for _ in range(threads - 1)]
-    job()
+    helpers = [pool.submit(job, address) for _ in range(threads - 1)]
+    job(address)
     wait(helpers)
 
 
@@ -195,7 +199,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         except BaseException as error:  # Ctrl-C too, which cannot pass through C
             errors.append(error)
 
-    _run_on_threads(drain, threads)
+    run_on_threads(_JOB(lambda _: drain()), None, threads)
     if errors:
         raise errors[0]
     return [results[index] for index in range(len(work))]

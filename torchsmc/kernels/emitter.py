@@ -3,9 +3,10 @@
 import ctypes
 import math
 import os
+from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,6 +14,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
+from torchsmc.kernels.compiler import run_on_threads
 from torchsmc.kernels.lanes import Lanes, Preamble
 
 _INDEX = ir.IntType(64)
@@ -189,19 +191,8 @@ class Emitter:
     def compile(self) -> Callable[..., None]:
         """A function of NumPy arrays and integers, by name. It runs without the GIL."""
         self._builder.ret_void()
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        name, features = _processor()
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(name, features, opt=2, jit=True)
-        context = llvm.create_context()
-        engine = llvm.create_mcjit_compiler(
-            llvm.parse_assembly(str(self._module), context), machine
-        )
-        engine.finalize_object()
         names = list(vars(self.given))
-        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(names))
-        function = signature(engine.get_function_address("kernel"))
+        function = self._load("kernel", len(names))
 
         def call(**given: Any) -> None:
             values = (given[name] for name in names)
@@ -209,5 +200,56 @@ class Emitter:
                 *(v if isinstance(v, int) else v.__array_interface__["data"][0] for v in values)
             )
 
-        vars(call)["owners"] = engine, context  # of the machine code
         return call
+
+    def compile_for_tasks(self) -> Callable[[Sequence[Sequence[int]]], None]:
+        """A function of many calls' arguments, as integers and addresses in order.
+
+        The threads share them out in machine code, since waiting for the GIL would take longer
+        than a short call does.
+        """
+        self._builder.ret_void()
+        kernel, size = self._builder.function, len(vars(self.given))
+        signature = ir.FunctionType(ir.VoidType(), [_INDEX.as_pointer()])
+        builder = ir.IRBuilder(ir.Function(self._module, signature, "drain").append_basic_block())
+        # The table holds the next call's number, how many there are, and their arguments.
+        (table,) = builder.function.args
+        test, inside, after = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        number, entries = (
+            builder.atomic_rmw("add", table, _INDEX(1), "monotonic"),
+            Array(builder, table, "int64", 1),
+        )
+        builder.cbranch(builder.icmp_signed("<", number, entries.index(1).value), inside, after)
+        builder.position_at_end(inside)
+        values = (entries.index(Index(builder, number) * size + 2 + k).value for k in range(size))
+        pairs = zip(values, kernel.function_type.args, strict=True)
+        builder.call(
+            kernel, [v if kind == _INDEX else builder.inttoptr(v, kind) for v, kind in pairs]
+        )
+        builder.branch(test)
+        builder.position_at_end(after)
+        builder.ret_void()
+        drain = self._load("drain", 1)
+
+        def run(calls: Sequence[Sequence[int]]) -> None:
+            table = array("q", chain((0, len(calls)), *calls))
+            run_on_threads(drain, table.buffer_info()[0], len(calls))
+
+        return run
+
+    def _load(self, name: str, num_arguments: int) -> Any:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        machine = target.create_target_machine(*_processor(), opt=2, jit=True)
+        context = llvm.create_context()
+        engine = llvm.create_mcjit_compiler(
+            llvm.parse_assembly(str(self._module), context), machine
+        )
+        engine.finalize_object()
+        signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * num_arguments)
+        function = signature(engine.get_function_address(name))
+        vars(function)["owners"] = engine, context  # of the machine code
+        return function

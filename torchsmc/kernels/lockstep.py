@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.kernels.compiler import compiled_for, thread_map
+from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.emitter import Array, Emitter, Index, cuts
 from torchsmc.kernels.lanes import Lanes
 
@@ -25,9 +25,9 @@ Spans = Sequence[tuple[int, int]]
 _LANES, _MAX_TOGETHER = 32, 4
 # Beyond this many numbers in and out, a formula has parallel work enough, and is slow to compile.
 _LONG_FORMULA = 64
-# Items in a task: enough to repay handing it over. The tasks depend on the items alone and not on
+# Items × chains in a task: enough to repay handing it over. The tasks depend on the items alone and not on
 # the threads, so that sums are repeatable.
-_TASK_ITEMS, _MAX_TASKS = 2**14, 16
+_TASK_LANES, _MAX_TASKS = 2**16, 16
 # Items × chains in one call of the torch twin. Not sensitive.
 _TILE = 2**21
 
@@ -56,12 +56,15 @@ class Each(NamedTuple):
 
     size: int
     dtype: torch.dtype = torch.float64
+    is_disjoint: bool = True
 
 
 class Total(NamedTuple):
     """A float64 sum over the items, `[size, chains]`."""
 
     size: int
+    dtype: torch.dtype = torch.float64
+    is_disjoint: bool = False
 
 
 class ByLevel(NamedTuple):
@@ -71,11 +74,13 @@ class ByLevel(NamedTuple):
     levels: Tensor
     num_levels: int
     #: Whether no level lies in two spans, so that tasks can add to one array.
-    is_partitioned: bool = False
+    is_disjoint: bool = False
+    dtype: torch.dtype = torch.float64
 
 
 Input = Own | Common | Picked
 Output = Each | Total | ByLevel
+_INDEXED = Picked, ByLevel
 
 
 def apply(
@@ -87,44 +92,46 @@ def apply(
 ) -> list[Tensor]:
     """The first input is `Own`. `spans` divide the items among tasks."""
     like = inputs[0].values
-    count = like.shape[0]
     if not compiled_for(like):
         return _in_torch(formula, inputs, outputs, num_chains)
-    spans = spans or cuts(count, min(count // _TASK_ITEMS, _MAX_TASKS))
-    tensors = [each.values.contiguous() for each in inputs]
-    results = [_allocate(each, like, num_chains, len(spans)) for each in outputs]
-    arrays = tuple(
-        _Array(type(each), tensor.dtype, tensor.shape[-1 - has_lanes], has_lanes)
-        for each, tensor in zip((*inputs, *outputs), (*tensors, *results), strict=True)
-        for has_lanes in [type(each) is not Own or tensor.ndim == 3]
-    )
-    function = _compile(formula, arrays, num_chains)
-    indexed = (each for each in (*inputs, *outputs) if isinstance(each, Picked | ByLevel))
-    fixed = [tensor.data_ptr() for tensor in (*(each.levels for each in indexed), *tensors)]
+    # Small models make thousands of these calls a second, so little here calls into torch.
+    count = like.shape[0]
+    spans = spans or cuts(count, min(count * num_chains // _TASK_LANES, _MAX_TASKS))
+    tensors = [given.values.contiguous() for given in inputs]
+    shapes = [
+        (type(g), t.dtype, t.shape[1:] if type(g) is not Common else t.shape)
+        for g, t in zip(inputs, tensors, strict=True)
+    ]
+    shapes += [(type(each), each.dtype, (each.size, num_chains)) for each in outputs]
+    function = _compile(formula, tuple(shapes), num_chains)
+    pointers = [each.levels.data_ptr() for each in (*inputs, *outputs) if type(each) in _INDEXED]
+    pointers += [tensor.data_ptr() for tensor in tensors]
+    results = [_allocate(each, like, num_chains) for each in outputs]
+    parts = [results]
+    for _ in spans[1:]:
+        pairs = zip(outputs, results, strict=True)
+        parts.append([one if each.is_disjoint else torch.zeros_like(one) for each, one in pairs])
+    tasks = zip(spans, parts, strict=True)
+    function([[*span, *pointers, *map(Tensor.data_ptr, own)] for span, own in tasks])
+    for own in parts[1:]:
+        for result, part in zip(results, own, strict=True):
+            if part is not result:
+                result += part
+    return results
 
-    def task(number: int) -> None:
-        own = [r.data_ptr() + number % r.shape[0] * r.stride(0) * r.itemsize for r in results]
-        function(*spans[number], *fixed, *own)
 
-    thread_map(task, range(len(spans)))
-    return [result[0] if result.shape[0] == 1 else result.sum(0) for result in results]
-
-
-def _allocate(output: Output, like: Tensor, num_chains: int, num_tasks: int) -> Tensor:
-    """With a leading axis for the tasks that need a copy of their own."""
+def _allocate(output: Output, like: Tensor, num_chains: int) -> Tensor:
     if isinstance(output, Each):
-        return like.new_empty((1, like.shape[0], output.size, num_chains), dtype=output.dtype)
-    if isinstance(output, Total):
-        return like.new_zeros((num_tasks, output.size, num_chains), dtype=torch.float64)
-    shape = 1 if output.is_partitioned else num_tasks, output.num_levels, output.size, num_chains
-    return like.new_zeros(shape, dtype=torch.float64)
+        return like.new_empty((like.shape[0], output.size, num_chains), dtype=output.dtype)
+    levels = (output.num_levels,) if isinstance(output, ByLevel) else ()
+    return like.new_zeros((*levels, output.size, num_chains), dtype=output.dtype)
 
 
 def _in_torch(
     formula: Formula, inputs: Sequence[Input], outputs: Sequence[Output], num_chains: int
 ) -> list[Tensor]:
     like, step = inputs[0].values, max(1, _TILE // num_chains)
-    results = [_allocate(each, like, num_chains, 1)[0] for each in outputs]
+    results = [_allocate(each, like, num_chains) for each in outputs]
     for start in range(0, len(like), step):
         tile = slice(start, start + step)
         found = formula(*(_numbers(each, tile) for each in inputs))
@@ -161,8 +168,9 @@ class _Array(NamedTuple):
 
 
 @cache
-def _compile(formula: Formula, arrays: tuple[_Array, ...], num_chains: int) -> Callable[..., None]:
-    indexed = [k for k, array in enumerate(arrays) if array.kind in (Picked, ByLevel)]
+def _compile(formula: Formula, shapes: tuple[Any, ...], num_chains: int) -> Callable[..., None]:
+    arrays = [_Array(kind, dtype, shape[0], len(shape) == 2) for kind, dtype, shape in shapes]
+    indexed = [k for k, array in enumerate(arrays) if array.kind in _INDEXED]
     arguments: dict[str, str | None] = {"start": None, "stop": None}
     arguments |= {f"levels{k}": "int32" for k in indexed}
     arguments |= {f"array{k}": str(a.dtype).removeprefix("torch.") for k, a in enumerate(arrays)}
@@ -174,8 +182,7 @@ def _compile(formula: Formula, arrays: tuple[_Array, ...], num_chains: int) -> C
         _Loop(emitter, arrays, num_chains, together).emit(formula, start, middle)
         start = middle
     _Loop(emitter, arrays, num_chains, 1).emit(formula, start, stop)
-    function = emitter.compile()
-    return lambda *values: function(**dict(zip(arguments, values, strict=True)))
+    return emitter.compile_for_tasks()
 
 
 class _Loop:
@@ -230,7 +237,7 @@ class _Loop:
 
     def _places(self, k: int, items: Sequence[Any]) -> list[Any]:
         array = self._arrays[k]
-        if array.kind in (Picked, ByLevel):
+        if array.kind in _INDEXED:
             items = list(map(getattr(self._emitter.given, f"levels{k}").index, items))
         stride = array.size * (self._num_chains if array.has_lanes else 1)
         return [item * stride for item in items]

@@ -23,6 +23,9 @@ class HalfStudentT(Distribution):
 
     def __init__(self, df: Tensor, scale: Tensor) -> None:
         self.df, self.scale = torch.broadcast_tensors(df, scale)
+        half, self._width = self.df.double() / 2, self.scale.double() * self.df.double().sqrt()
+        self._power, spread = half + 0.5, self._width * (math.sqrt(math.pi) / 2)
+        self._log_peak = self._power.lgamma() - half.lgamma() - spread.log()
         super().__init__(self.scale.shape, validate_args=False)
 
     def __repr__(self) -> str:
@@ -32,9 +35,7 @@ class HalfStudentT(Distribution):
         return HalfStudentT(self.df, self.scale.expand(batch_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        half, width = self.df / 2, self.scale * self.df.sqrt()
-        peak = (half + 0.5).lgamma() - half.lgamma() - (width * (math.sqrt(math.pi) / 2)).log()
-        return peak - (half + 0.5) * (value / width).square().log1p()
+        return self._log_peak - self._power * (value / self._width).square().log1p()
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         signed = StudentT(self.df, torch.zeros_like(self.scale), self.scale)

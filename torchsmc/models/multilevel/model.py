@@ -63,8 +63,7 @@ class MultilevelRegression(SelfTuningChains, Model):
         (3, torch.Size([100, 1]))
     """
 
-    # Eight chains fill a vector register, so fewer would be no faster.
-    default_chains, default_burn_in = 8, 60
+    default_burn_in = 40
     _takes_sparse = False
 
     def __init__(
@@ -129,6 +128,11 @@ class MultilevelRegression(SelfTuningChains, Model):
     @property
     def bulky_parameters(self) -> Sequence[str]:
         return list(self.groups)
+
+    def default_chains(self, num_rows: int) -> int:
+        """Eight fill a vector register, so fewer are no faster. On few rows, more cost little."""
+        work = num_rows + 8 * sum(group.num_levels * group._size for group in self.groups.values())
+        return 32 if work < 2**14 else 16 if work < 2**16 else 8
 
     def start_chains(
         self, batches: Sequence[Batch], num_chains: int, seed: int, burn_in: int

@@ -16,7 +16,7 @@ from torchsmc.models.multilevel.sampler import hamiltonian
 from torchsmc.models.multilevel.sampler.coefficients import CoefficientPrior
 from torchsmc.models.multilevel.sampler.crossing import Crossing
 from torchsmc.models.multilevel.sampler.guides import make_transports
-from torchsmc.models.multilevel.sampler.hamiltonian import Integrator, Point
+from torchsmc.models.multilevel.sampler.hamiltonian import Integrator
 from torchsmc.models.multilevel.sampler.levels import move_levels, redraw_from_prior
 from torchsmc.models.multilevel.sampler.likelihood import Gradient, Values
 from torchsmc.models.multilevel.sampler.nesting import find_nestings
@@ -40,6 +40,8 @@ _REACHES = (1.0, 1 / 6, 1 / 36)
 # Sweeps between tunings of the steps, and the shares of the burn-in after which the metrics are
 # measured again. Not sensitive.
 _TUNING_SWEEPS, _MEASURED_AFTER = 5, (0.15, 0.5)
+# The subspace redraws the small groupings. Their own move, at every so many sweeps, is for tails.
+_SMALL_EVERY = 4
 
 
 class Geometry(NamedTuple):
@@ -70,17 +72,17 @@ class MultilevelChains(ChainGroup):
     ) -> None:
         self._names, self._num_chains, self._family = list(groups), num_chains, regression.family
         self._seed, self._burn_in, self._sweeps = seed, burn_in, 0
-        self._rows = rows = gather_rows(regression, list(groups.values()), batches)
+        self._rows = rows = gather_rows(regression, list(groups.values()), batches, num_chains)
         self._nestings = list(find_nestings(rows, list(groups.values())))
         self._small = small_groupings(rows)
         self._prior = CoefficientPrior(priors, regression)
         of_scales = {k: v for k, v in priors.items() if k not in ("beta", "intercept", *groups)}
         self._space = ScaleSpace(self._family, of_scales, self._names)
-        start = starting_point(rows, self._space, self._names, num_chains, self._generator(-1))
+        start = starting_point(rows, self._space, self._names, self._generator(-1))
         self._place(self._prior.centre.repeat(1, num_chains), *start)
         self._geometry: Geometry | None = None
         self._scale_curvature = torch.eye(len(start[0]), out=start[0].new_empty(0))
-        self._integrators = Integrator(), Integrator(2)
+        self._integrators = Integrator(), Integrator()
         effects = sum(grouping.num_levels * grouping.size for grouping in rows.groupings)
         passes = 2 * len(groups) + 4
         self.costs = 0.0, 1e6 + num_chains * (passes * len(rows) / 2 + 20 * effects)
@@ -141,8 +143,8 @@ class MultilevelChains(ChainGroup):
         gradient = self._take(self._integrators[0].move(target.start, target, metric, generator))
         scales = self._scale_target(geometry, gradient)
         metric = torch.linalg.cholesky_ex(self._scale_curvature).L
-        end = self._integrators[1].move(scales.start, scales, metric, generator)
-        self._scales, self._values = end.state
+        move = self._integrators[1].move
+        self._scales, self._values = move(scales.start, scales, metric, generator)
 
     def _climb(self) -> None:
         """From the start to the bulk of the posterior, by steps that need not be reversible."""
@@ -162,8 +164,7 @@ class MultilevelChains(ChainGroup):
             # This keeps a step within about 1, as a log sd's density is far from a quadratic.
             damping = scales.start.gradient.abs().amax(1).nan_to_num(0, 0).diag()
             metric = robust_cholesky(self._scale_curvature + damping)
-            end = hamiltonian.climb(scales.start, scales, metric, generator)
-            self._scales, self._values = end.state
+            self._scales, self._values = hamiltonian.climb(scales.start, scales, metric, generator)
             if distance < 1 and number >= _MIN_CLIMBS:
                 break
         self._geometry = geometry
@@ -177,7 +178,7 @@ class MultilevelChains(ChainGroup):
             self._measure_scales(self._geometry)
         if self._sweeps % _TUNING_SWEEPS == 0:
             for integrator in self._integrators:
-                integrator.tune()
+                integrator.tune(may_coarsen=2 * self._sweeps < self._burn_in)
 
     def _move_effects(
         self,
@@ -188,6 +189,8 @@ class MultilevelChains(ChainGroup):
     ) -> Values:
         rows, values = self._rows, self._values
         for g, given in enumerate(zip(geometry.information, precisions, strict=True)):
+            if g in self._small and self._sweeps % _SMALL_EVERY:
+                continue
             for reach in reaches:
                 values = move_levels(rows, values, g, *given, generator, reach)
             if not self._family.is_log_concave:
@@ -202,9 +205,9 @@ class MultilevelChains(ChainGroup):
         target = SubspaceTarget(self._rows, self._prior, geometry.subspace, precisions, values)
         return target, geometry.subspace.metric(self._family_precision(), precisions)
 
-    def _take(self, end: Point) -> Gradient:
+    def _take(self, end: tuple[Values, Gradient]) -> Gradient:
         """The end of a move in the subspace."""
-        self._values, gradient = end.state
+        self._values, gradient = end
         if self._prior.has_cutpoints:
             coefficients, position = (
                 self._values.coefficients.clone(),

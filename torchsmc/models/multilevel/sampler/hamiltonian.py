@@ -48,34 +48,36 @@ class Integrator:
     accepted: float = 0.0
     moves: int = 0
 
-    def move(self, start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Point:
-        shortening, threshold = rng.uniform((2, len(start.log_density)), generator)
+    def move(self, start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Any:
+        """Gives the state that each chain ends in."""
+        shortening, threshold = rng.uniform((2, start.position.shape[1]), generator)
         angle = (shortening * SHORT_ODDS).clamp_max(1) * (math.pi / 2 / self.fineness)
         steps = min(self.fineness, _MAX_STEPS)
         end, log_ratio = _trajectory(start, evaluate, factor, angle, steps, generator)
-        chance = log_ratio.exp().nan_to_num(0.0).clamp_max(1)
-        self.accepted, self.moves = self.accepted + float(chance.mean()), self.moves + 1
-        return choose(threshold < chance, end, start)
+        is_taken = threshold.log() < log_ratio
+        rate = int(is_taken.count_nonzero()) / is_taken.numel()
+        self.accepted, self.moves = self.accepted + rate, self.moves + 1
+        return end.state if rate == 1 else choose(is_taken, end.state, start.state)
 
-    def tune(self) -> None:
+    def tune(self, may_coarsen: bool) -> None:
         rate = self.accepted / self.moves
         if rate < _LOW_ACCEPTANCE:
             growth = 2 if rate < _LOW_ACCEPTANCE / 2 else 1.25
             self.fineness = min(math.ceil(self.fineness * growth), _MAX_FINENESS)
-        elif rate > _HIGH_ACCEPTANCE:
+        elif rate > _HIGH_ACCEPTANCE and may_coarsen:
             self.fineness = max(1, self.fineness * 3 // 4)
         self.accepted, self.moves = 0.0, 0
 
 
-def climb(start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Point:
+def climb(start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Any:
     """Newton's step with noise, cut until it does not go far down. It is no valid Markov move."""
-    size, best = len(start.position), start
+    size, best = len(start.position), start.state
     waiting = torch.ones_like(start.log_density, dtype=torch.bool)
     for cuts in range(_MAX_CUTS):
         angle = torch.full_like(start.log_density, math.pi / 2 / 4**cuts)
         end, _ = _trajectory(start, evaluate, factor, angle, 1, generator)
         is_taken = waiting & (end.log_density > start.log_density - 2 * math.sqrt(size))
-        best, waiting = choose(is_taken, end, best), waiting & ~is_taken
+        best, waiting = choose(is_taken, end.state, best), waiting & ~is_taken
         if not waiting.any():
             break
     return best

@@ -17,8 +17,8 @@ from torchsmc.models.glm.family import Family
 
 # With more features, x·β is a matrix product, made once for all the passes that share β.
 _MAX_INLINE_FEATURES = 16
-# A task's rows repay handing it over, and adding up its own copy of the levels' sums.
-_TASK_ROWS, _ROWS_FOR_A_LEVEL, _MAX_TASKS = 2**14, 64, 16
+# A task's rows × chains repay handing it over, and adding up its own copy of the levels' sums.
+_TASK_LANES, _ROWS_FOR_A_LEVEL, _MAX_TASKS = 2**16, 64, 16
 # Rows whose curvature is held for every chain at once. Not sensitive.
 _TILE_ROWS = 2**18
 
@@ -83,6 +83,7 @@ class Likelihood:
     groupings: Sequence[Grouping]
     #: The grouping by whose levels the rows are in order.
     sorted_by: int
+    num_chains: int
     #: A running total.
     rows_read: int = 0
 
@@ -162,7 +163,7 @@ class Likelihood:
             grouping = self.groupings[g]
             inputs += [Own(grouping.slopes), Picked(values.effects[g].to(dtype), grouping.levels)]
         self.rows_read += len(self)
-        return lockstep.apply(kind(self.family), inputs, outputs, extras.shape[1], self._spans)
+        return lockstep.apply(kind(self.family), inputs, outputs, self.num_chains, self._spans)
 
     def _summed(self, g: int, more: int = 0) -> ByLevel:
         own = self.groupings[g]
@@ -188,8 +189,9 @@ class Likelihood:
     def _spans(self) -> lockstep.Spans:
         """A power of two of them, cut between the levels that the rows are sorted by."""
         others = sum(g.num_levels for k, g in enumerate(self.groupings) if k != self.sorted_by)
-        count = max(2, min(len(self) // (4 * _TASK_ROWS + _ROWS_FOR_A_LEVEL * others), _MAX_TASKS))
-        count = 1 if len(self) < 2 * _TASK_ROWS else 1 << (count.bit_length() - 1)
+        least = _TASK_LANES // self.num_chains
+        count = max(2, min(len(self) // (8 * least + _ROWS_FOR_A_LEVEL * others), _MAX_TASKS))
+        count = 1 if len(self) < 2 * least else 1 << (count.bit_length() - 1)
         levels = self.groupings[self.sorted_by].levels
         firsts = levels[[start for start, _ in cuts(len(self), count)]]
         return list(pairwise([*torch.searchsorted(levels, firsts).tolist(), len(self)]))

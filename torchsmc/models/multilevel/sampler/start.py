@@ -15,7 +15,10 @@ from torchsmc.runtime import rng
 
 
 def gather_rows(
-    regression: GeneralizedLinearModel, groups: Sequence[GroupEffects], batches: Sequence[Batch]
+    regression: GeneralizedLinearModel,
+    groups: Sequence[GroupEffects],
+    batches: Sequence[Batch],
+    num_chains: int,
 ) -> Likelihood:
     """Sorted by the largest grouping, whose effects are then read in order."""
     if len(batches) > 1:
@@ -37,13 +40,14 @@ def gather_rows(
         )
         for group, levels in zip(groups, columns["groups"].T, strict=True)
     ]
-    return Likelihood(regression.family, x, y, weights, offset, groupings, largest)
+    return Likelihood(regression.family, x, y, weights, offset, groupings, largest, num_chains)
 
 
 def starting_point(
-    rows: Likelihood, space: ScaleSpace, names: Sequence[str], num_chains: int, generator: Generator
+    rows: Likelihood, space: ScaleSpace, names: Sequence[str], generator: Generator
 ) -> tuple[Tensor, list[Tensor]]:
     """The scales' positions and the effects. They differ widely, so that R-hat has power."""
+    num_chains = rows.num_chains
     blocks, has_units = space.space.blocks, "sigma" in rows.family.parameters
     unit = (rows.y - rows.offset.sum(1, True)).double().std(correction=0) if has_units else 1.0
     guesses = {"sigma": unit} if has_units else {}

@@ -6,15 +6,18 @@ mean within each level. Along such a trade the likelihood is nearly flat.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsmc.kernels import lockstep
+from torchsmc.kernels.lockstep import Common, Each, Own, Total
+from torchsmc.kernels.small import dot, square, times
 from torchsmc.models.multilevel.sampler.coefficients import CoefficientPrior
 from torchsmc.models.multilevel.sampler.crossing import Crossing, solve_levels
 from torchsmc.models.multilevel.sampler.hamiltonian import Point
-from torchsmc.models.multilevel.sampler.likelihood import Gradient, Likelihood, Values
+from torchsmc.models.multilevel.sampler.likelihood import Likelihood, Values
 from torchsmc.runtime.linalg import robust_cholesky
 
 # A pattern is kept if the effects can take up this share of what the rows say in its direction.
@@ -81,7 +84,8 @@ def find_subspace(
     }
     information = crossing.project(bases)
     bases |= {g: _identity(groupings[g].num_levels * groupings[g].size, factor) for g in small}
-    ordered = [bases[g] for g in range(len(groupings))]
+    # Stored by columns, which is the faster way for both products with them.
+    ordered = [bases[g].T.contiguous().T for g in range(len(groupings))]
     by_level = [b.unflatten(0, (g.num_levels, -1)) for b, g in zip(ordered, groupings, strict=True)]
     overlaps = [torch.einsum("lar,lbs->abrs", b, b).flatten(2).flatten(0, 1) for b in by_level]
     return Subspace(ordered, overlaps, information, prior_precision)
@@ -120,12 +124,9 @@ class SubspaceTarget:
     ) -> None:
         self._likelihood, self._prior, self._bases = likelihood, prior, subspace.bases
         self._values, self._sizes = values, [prior.size, *(b.shape[1] for b in subspace.bases)]
-        # The effects' prior is a quadratic in the step, and this is its gradient at the start.
-        pairs = zip(precisions, values.effects, strict=True)
-        self._precisions = [p.view(u.shape[1], u.shape[1], -1) for p, u in pairs]
-        origin = values.coefficients.new_zeros(sum(self._sizes), values.coefficients.shape[1])
-        self._pull = self._pulls(values.effects)
-        self.start = self._point(origin, values, self._pull)
+        self._precisions = precisions
+        origin = values.coefficients.new_zeros(sum(self._sizes), likelihood.num_chains)
+        self.start = self._point(origin, values)
 
     def __call__(self, step: Tensor) -> Point:
         start, (linear, *others) = self._values, step.split_with_sizes(self._sizes)
@@ -133,21 +134,22 @@ class SubspaceTarget:
             torch.addmm(old.flatten(0, 1), basis, own).view_as(old)
             for old, basis, own in zip(start.effects, self._bases, others, strict=True)
         )
-        values = Values(start.coefficients + linear, start.extras, effects)
-        return self._point(step, values, self._pulls(effects))
+        return self._point(step, Values(start.coefficients + linear, start.extras, effects))
 
-    def _pulls(self, effects: Sequence[Tensor]) -> Tensor:
-        pulls = [
-            basis.T @ (p * u if len(p) == 1 else (p * u[:, None]).sum(2)).flatten(0, 1)
-            for basis, p, u in zip(self._bases, self._precisions, effects, strict=True)
-        ]
-        return torch.cat(pulls)
-
-    def _point(self, step: Tensor, values: Values, pull: Tensor) -> Point:
-        found: Gradient = self._likelihood.gradient(values)
+    def _point(self, step: Tensor, values: Values) -> Point:
+        found = self._likelihood.gradient(values)
         log_prior, slope = self._prior(values.coefficients, values.extras)
-        pairs = zip(self._bases, found.effects, strict=True)
-        in_effects = torch.cat([basis.T @ each.flatten(0, 1) for basis, each in pairs]) - pull
-        fall = (step[self._sizes[0] :] * (pull + self._pull)).sum(0) / 2
-        gradient = torch.cat([found.coefficients + slope, in_effects])
-        return Point(step, gradient, found.value + log_prior - fall, (values, found))
+        log_density, slopes = found.value + log_prior, [found.coefficients + slope]
+        for g, (basis, effects) in enumerate(zip(self._bases, values.effects, strict=True)):
+            inputs = Own(effects), Own(found.effects[g]), Common(self._precisions[g])
+            outputs = Each(effects.shape[1]), Total(1)
+            gradient, prior = lockstep.apply(_with_prior, inputs, outputs, step.shape[1])
+            log_density = log_density + prior[0]
+            slopes.append(basis.T @ gradient.flatten(0, 1))
+        return Point(step, torch.cat(slopes), log_density, (values, found))
+
+
+def _with_prior(effects: Any, gradient: Any, precision: Any) -> Any:
+    """A level's gradient with that of its prior added, and the prior's log density."""
+    pull = times(square(precision), effects)
+    return [[a - b for a, b in zip(gradient, pull, strict=True)], [dot(effects, pull) * -0.5]]
