@@ -25,8 +25,8 @@ Spans = Sequence[tuple[int, int]]
 _LANES, _MAX_TOGETHER = 32, 4
 # Beyond this many numbers in and out, a formula has parallel work enough, and is slow to compile.
 _LONG_FORMULA = 64
-# Items × chains in a task: enough to repay handing it over. The tasks depend on the items alone and not on
-# the threads, so that sums are repeatable.
+# Items × chains in a task: enough to repay handing it over. The tasks do not depend on the
+# threads, so that sums are repeatable.
 _TASK_LANES, _MAX_TASKS = 2**16, 16
 # Items × chains in one call of the torch twin. Not sensitive.
 _TILE = 2**21

@@ -84,8 +84,7 @@ def find_subspace(
     }
     information = crossing.project(bases)
     bases |= {g: _identity(groupings[g].num_levels * groupings[g].size, factor) for g in small}
-    # Stored by columns, which is the faster way for both products with them.
-    ordered = [bases[g].T.contiguous().T for g in range(len(groupings))]
+    ordered = [bases[g].contiguous() for g in range(len(groupings))]
     by_level = [b.unflatten(0, (g.num_levels, -1)) for b, g in zip(ordered, groupings, strict=True)]
     overlaps = [torch.einsum("lar,lbs->abrs", b, b).flatten(2).flatten(0, 1) for b in by_level]
     return Subspace(ordered, overlaps, information, prior_precision)
@@ -145,7 +144,7 @@ class SubspaceTarget:
             outputs = Each(effects.shape[1]), Total(1)
             gradient, prior = lockstep.apply(_with_prior, inputs, outputs, step.shape[1])
             log_density = log_density + prior[0]
-            slopes.append(basis.T @ gradient.flatten(0, 1))
+            slopes.append((gradient.flatten(0, 1).T @ basis).T)  # the faster way round
         return Point(step, torch.cat(slopes), log_density, (values, found))
 
 

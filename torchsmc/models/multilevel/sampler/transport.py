@@ -25,7 +25,7 @@ Effects = Mapping[int, Tensor] | Sequence[Tensor]
 
 
 class Link(NamedTuple):
-    """To a grouping that this one is nested in. A level's b is less C times its parent's effects."""
+    """To a grouping around this one. A level's b is less C times its parent's effects."""
 
     outer: int
     #: `[levels]` in int32, and C as `[levels, size × the outer size]`.
