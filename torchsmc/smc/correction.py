@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmc.core.protocols import ClosedFormFold, offers
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Factor, Geometry, Prior
+from torchsmc.density.target import Factor, Geometry
 from torchsmc.runtime.linalg import robust_cholesky, whiten
 from torchsmc.smc import laplace
 from torchsmc.smc.engine import Engine, Stage, Stages, untempered
@@ -183,11 +183,10 @@ def _is_far(point: Tensor, mode: Geometry) -> bool:
 
 
 def _move_to(engine: Engine, path: Path, weights: _Weights) -> Stages:
-    likelihood = [factor for factor in (*path.common, *path.new) if not isinstance(factor, Prior)]
     yield from temper(engine, path, weights.increment)
     if weights.miss_a_tail:
         yield Stage(None, path.at(1), must_move=True)
-    yield from equalise(engine, likelihood)
+    yield from equalise(engine, path.likelihood)
 
 
 def _suffices(engine: Engine, weights: _Weights, rows: Rows, full_pass: bool) -> bool:

@@ -44,6 +44,11 @@ class Path:
     old: Sequence[Factor]
     new: Sequence[Factor]
 
+    @property
+    def likelihood(self) -> list[Factor]:
+        """The factors at the end, less the prior."""
+        return [factor for factor in (*self.common, *self.new) if not isinstance(factor, Prior)]
+
     def at(self, power: float) -> Powers:
         return [
             *untempered(self.common),
@@ -84,20 +89,21 @@ def temper(
     A long way, such as a gross outlier's, takes steps in proportion to its length in posterior
     sds. From the prior they grow only with its logarithm, so such a path is given up.
     """
-    is_long_way_round = engine.state.num_rows > 0 and engine.rejuvenator.needs != "cloud"
-    limit = 15 + int(6 * math.sqrt(engine.space.dimension)) if is_long_way_round else _MAX_STAGES
-    if (yield from _follow(engine, path, limit, increment, hint)):
-        return
-    if not is_long_way_round:
-        raise _too_long()
-    factors = (*path.common, *path.new)
-    yield from start_again(engine, [f for f in factors if not isinstance(f, Prior)])
+    limit = 15 + int(6 * math.sqrt(engine.space.dimension))
+    if not _can_start_again(engine):
+        yield from _follow_to_end(engine, path, increment, hint)
+    elif not (yield from _follow(engine, path, limit, increment, hint)):
+        yield from start_again(engine, path.likelihood)
 
 
 def start_again(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
     yield from start_from_prior(engine)
-    if not (yield from _follow(engine, Path([engine.prior], [], likelihood), _MAX_STAGES)):
-        raise _too_long()
+    yield from _follow_to_end(engine, Path([engine.prior], [], likelihood))
+
+
+def _can_start_again(engine: Engine) -> bool:
+    """A first step has just come from the prior, and a one-pass move has no old rows."""
+    return engine.state.num_rows > 0 and engine.rejuvenator.needs != "cloud"
 
 
 def temper_from(engine: Engine, cover: Mixture, posterior: Target) -> Stages:
@@ -105,13 +111,12 @@ def temper_from(engine: Engine, cover: Mixture, posterior: Target) -> Stages:
     draws, _ = cover.sample(len(engine.state.cloud), engine.generator)
     engine.restart(draws, engine.log_num_labellings)
     engine.cover = cover
-    if not (yield from _follow(engine, Path([], [cover], [posterior]), _MAX_STAGES)):
-        raise _too_long()
+    yield from _follow_to_end(engine, Path([], [cover], [posterior]))
 
 
 def _prior_does_better(engine: Engine, rows: Rows) -> bool:
     """Whether rows that are impossible where the cloud has gone are possible elsewhere."""
-    if not engine.state.num_rows or not engine.ess_threshold or engine.rejuvenator.needs == "cloud":
+    if not engine.ess_threshold or not _can_start_again(engine):
         return False
     draws = engine.target([])._sample_prior(len(engine.state.cloud), engine.generator)
     return bool(rows.log_prob(draws).isfinite().double().mean() > 2 * _FEW_SURVIVORS)
@@ -123,8 +128,17 @@ def start_from_prior(engine: Engine) -> Stages:
     if not samples_own_prior(model):
         # The draws came from the declared priors, and are not yet draws from the model's own.
         path = Path([], [Prior(engine.space, declared=True)], [engine.prior])
-        if not (yield from _follow(engine, path, _MAX_STAGES)):
-            raise _too_long()
+        yield from _follow_to_end(engine, path)
+
+
+def _follow_to_end(
+    engine: Engine, path: Path, increment: Tensor | None = None, hint: Quadratic | None = None
+) -> Stages:
+    if not (yield from _follow(engine, path, _MAX_STAGES, increment, hint)):
+        raise InferenceError(
+            f"tempering did not end in {_MAX_STAGES:,} steps: the rows lie extremely far from what "
+            "the priors allow. Rescale the data or widen the priors"
+        )
 
 
 def _follow(
@@ -260,10 +274,3 @@ def _transport(
     # The map is fitted to the particles that it moves, which biases the evidence by about this.
     state.evidence_variance += (engine.space.dimension**2 / len(cloud)) ** 2
     return stride, increment, after
-
-
-def _too_long() -> InferenceError:
-    return InferenceError(
-        f"tempering did not end in {_MAX_STAGES:,} steps: the rows lie extremely far from what "
-        "the priors allow. Rescale the data or widen the priors"
-    )
