@@ -18,6 +18,7 @@ from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.rows import Context, Rows
 from torchsmc.errors import brief
 from torchsmc.runtime import rng
+from torchsmc.runtime.linalg import whiten
 
 
 class Factor(Protocol):
@@ -43,6 +44,10 @@ class Geometry(NamedTuple):
     mean: Tensor
     #: A lower triangular factor of the covariance.
     factor: Tensor
+
+    def distance(self, point: Tensor) -> float:
+        """From the mean, in sds."""
+        return float(whiten((point - self.mean)[None], self.factor).norm())
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torchsmc.core.protocols import ClosedFormFold, offers
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
-from torchsmc.runtime.linalg import robust_cholesky, whiten
+from torchsmc.runtime.linalg import robust_cholesky
 from torchsmc.smc import laplace
 from torchsmc.smc.engine import Engine, Stage, Stages, untempered
 from torchsmc.smc.evidence import bridge_to_gaussian, refine_evidence
@@ -179,7 +179,7 @@ def correct_roughly(engine: Engine) -> Stages:
 
 
 def _is_far(point: Tensor, mode: Geometry) -> bool:
-    return bool(whiten((point - mode.mean)[None], mode.factor).norm() > 3)
+    return mode.distance(point) > 3
 
 
 def _move_to(engine: Engine, path: Path, weights: _Weights) -> Stages:

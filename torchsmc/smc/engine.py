@@ -121,6 +121,13 @@ class Engine:
             self._distinct[id(factor)] = factor, without_repeats(factor)
         return self._distinct[id(factor)][1]
 
+    def draw_prior(self, count: int) -> Tensor:
+        return self.target([])._sample_prior(count, self.generator)
+
+    def local_generator(self) -> Generator:
+        """For draws that belong to this rank's rows."""
+        return self.target([]).local_generator(self.generator)
+
     def mover(self, effort: Effort) -> Rejuvenator | None:
         """The default fit's own move, at this effort. None if the user has chosen another."""
         return at_effort(self.rejuvenator, effort) if self.is_default_fit else None

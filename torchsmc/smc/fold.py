@@ -136,7 +136,7 @@ def fold(
     centre, theta, size = points[0], space.constrain(points), len(points[0])
     directions = points[list(probes.screened)] - centre
     expansions = make_expander(space, centre, probes.factor, directions)
-    local = engine.target([]).local_generator(engine.generator)
+    local = engine.local_generator()
     sizes = [2, len(points), 1 + size + size**2]
     strata = [_Stratum(centre.new_zeros(sum(sizes))) for _ in range(len(_STRATA) + 1)]
     first_part = None

@@ -13,7 +13,7 @@ from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.quadratic import Quadratic, Transport
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
-from torchsmc.runtime.linalg import robust_cholesky, whiten
+from torchsmc.runtime.linalg import robust_cholesky
 from torchsmc.smc import laplace, modes
 from torchsmc.smc.correction import correct, correct_roughly, equalise, refold, start_at_mode
 from torchsmc.smc.engine import Engine, Stage, Stages
@@ -130,10 +130,7 @@ class _Step:
                 engine.context, surrogate.early_rows, self.num_before, (0, self.num_before)
             )
         else:
-            self.held = Rows(
-                engine.context, surrogate.kept or (), surrogate.num_kept, (0, self.num_before)
-            )
-            self.settled = surrogate.quadratic
+            self.held, self.settled = engine.kept, surrogate.quadratic
         limit = _EARLY_ROWS if total_rows is None else min(total_rows // 8, _EARLY_ROWS)
         self.stays_early = surrogate.early_rows is not None and self.num_after <= limit
         self.stays_early = self.stays_early and _fits(engine, (*self.held.held, *block.held), 1 / 4)
@@ -151,7 +148,7 @@ class _Step:
                 return False
         folded, surrogate.geometry = found
         if before and (self.settled or (not folded and surrogate.quadratic)):
-            surrogate.drifted |= _distance(before, found[1].mean) > 3 * _reach(before.mean)
+            surrogate.drifted |= _has_drifted(before, found[1].mean)
         self._adopt(folded)
         # This cloud is only for those who watch, so it goes as far as weights alone can take it.
         gaussian = laplace.restart(engine, found[1])
@@ -163,10 +160,8 @@ class _Step:
 
     def carry_cloud(self) -> Stages:
         engine, surrogate, before = self.engine, self.surrogate, self.engine.state.cloud
-        old, folded = (
-            engine.surrogate,
-            self._fold_at_cloud() if self.num_before >= HEAD_ROWS else None,
-        )
+        old = engine.surrogate
+        folded = self._fold_at_cloud() if self.num_before >= HEAD_ROWS else None
         if folded is None:
             is_head = not self.num_before and self.block.num_rows >= HEAD_ROWS
             yield from (
@@ -180,7 +175,7 @@ class _Step:
             )
         if self.settled or (not folded and surrogate.quadratic):
             shape = Geometry(before.mean, robust_cholesky(before.covariance))
-            surrogate.drifted |= _distance(shape, engine.state.cloud.mean) > 3 * _reach(shape.mean)
+            surrogate.drifted |= _has_drifted(shape, engine.state.cloud.mean)
 
     def _first_guess(self) -> Tensor:
         """Newton's first steps are as good on a part of the rows."""
@@ -209,7 +204,7 @@ class _Step:
         mode = laplace.find_mode(
             engine, [kept, folded.quadratic.plus(self.settled)], near.mean, self.num_after
         )
-        if mode is None or not (is_final or _distance(near, mode.mean) <= _reach(near.mean)):
+        if mode is None or not (is_final or near.distance(mode.mean) <= _reach(near.mean)):
             return None
         return folded, mode
 
@@ -232,7 +227,7 @@ class _Step:
             if folded.num_kept > self.surrogate.num_kept + self.block.num_rows / 2:
                 return None
             moved = Transport(cloud, folded.hint).apply(first.points)[0]
-            if _distance(Geometry(probes.points[0], first.factor), moved[0]) <= _reach(moved[0]):
+            if Geometry(probes.points[0], first.factor).distance(moved[0]) <= _reach(moved[0]):
                 return folded
             probes = replace(first, points=moved)
         return None
@@ -285,11 +280,8 @@ class _Step:
 
     def _likelihood(self) -> list[Factor]:
         """The surrogate once the block is in it."""
-        surrogate = self.surrogate
-        kept = Rows(
-            self.engine.context, surrogate.kept or (), surrogate.num_kept, (0, self.num_after)
-        )
-        return [kept, *filter(None, [surrogate.quadratic])]
+        kept = replace(self.engine.kept, span=(0, self.num_after))
+        return [kept, *filter(None, [self.surrogate.quadratic])]
 
 
 def _is_stale(state: State) -> bool:
@@ -311,8 +303,8 @@ def _with_copy(held: tuple[Batch, ...], block: Rows) -> tuple[Batch, ...]:
     return tuple(merge([*held, *(map_batch(torch.clone, batch) for batch in block.held)]))
 
 
-def _distance(shape: Geometry, point: Tensor) -> float:
-    return float(whiten((point - shape.mean)[None], shape.factor).norm())
+def _has_drifted(before: Geometry, mean: Tensor) -> bool:
+    return before.distance(mean) > 3 * _reach(mean)
 
 
 def _reach(point: Tensor) -> float:

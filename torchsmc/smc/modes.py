@@ -158,7 +158,7 @@ def _stand_ins(engine: Engine, stream: Stream) -> list[Rows]:
         return [engine.kept, cast(Rows, sampled)]
     if not stream.replayable:
         return []
-    generator = engine.target([]).local_generator(engine.generator)
+    generator = engine.local_generator()
     return [subsample.thinned([engine.absorbed_rows(stream)], 4 * _SEARCH_ROWS, generator)]
 
 
@@ -179,7 +179,7 @@ def _rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
 def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
     """The posterior by a few of the rows, and the peaks that climbs find on it."""
     cloud, generator = engine.state.cloud, engine.generator
-    few = [subsample.thinned(rows, _SEARCH_ROWS, engine.target([]).local_generator(generator))]
+    few = [subsample.thinned(rows, _SEARCH_ROWS, engine.local_generator())]
     draws, heights = _prior_draws(engine, few, _NUM_DRAWS)
     landscape = _landscape(engine, few, draws, heights)
     near = cloud.positions[systematic(cloud.weights, len(_SPREADS), generator)]
@@ -210,9 +210,8 @@ def _relabelled(engine: Engine, points: Tensor) -> Tensor:
 
 
 def _prior_draws(engine: Engine, rows: Sequence[Rows], count: int) -> tuple[Tensor, Tensor]:
-    target = _posterior(engine, rows)
-    draws = target._sample_prior(count, engine.generator)
-    return draws, target.log_prob(draws)
+    draws = engine.draw_prior(count)
+    return draws, _posterior(engine, rows).log_prob(draws)
 
 
 def _starts(draws: Tensor, heights: Tensor) -> Tensor:

@@ -118,12 +118,12 @@ def _prior_does_better(engine: Engine, rows: Rows) -> bool:
     """Whether rows that are impossible where the cloud has gone are possible elsewhere."""
     if not engine.ess_threshold or not _can_start_again(engine):
         return False
-    draws = engine.target([])._sample_prior(len(engine.state.cloud), engine.generator)
+    draws = engine.draw_prior(len(engine.state.cloud))
     return bool(rows.log_prob(draws).isfinite().double().mean() > 2 * _FEW_SURVIVORS)
 
 
 def start_from_prior(engine: Engine) -> Stages:
-    engine.restart(engine.target([])._sample_prior(len(engine.state.cloud), engine.generator))
+    engine.restart(engine.draw_prior(len(engine.state.cloud)))
     model = engine.space.model
     if not samples_own_prior(model):
         # The draws came from the declared priors, and are not yet draws from the model's own.
