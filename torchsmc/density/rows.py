@@ -66,6 +66,8 @@ class Rows:
         return self.context.ranks.sum(total)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.num_rows:
+            return positions.new_zeros(len(positions)), torch.zeros_like(positions)
         batches = self.sweep(len(positions))
         value, gradient = likelihood_gradient(self.context.space, positions, batches, self.weights)
         both = self.context.ranks.sum(torch.cat([value[:, None], gradient], 1))

@@ -108,13 +108,13 @@ def fill_tails(walkers: Walkers) -> list[float]:
     acceptances: list[float] = []
     for _ in range(_TAIL_STEPS):
         walkers.refit()
-        if walkers.skewed is not None:
-            acceptances += [walkers.one_sided(with_rest=False) for _ in range(3)]
+        if walkers.skewed is None:
+            break
+        acceptances += [walkers.one_sided(with_rest=False) for _ in range(3)]
     if acceptances or walkers.fresh_acceptance > _FAITHFUL_ACCEPTANCE or walkers.known_shape():
         return acceptances
     if not walkers.differentiable:
         return [walkers.random_walk() for _ in range(4 * _TAIL_STEPS)]
-    walkers.refit()
     width, budget = walkers.dynamics.metric.width, walkers.cost + _MAX_TAIL_SWEEPS
     # A walk needs steps as the square of the width, and more if fresh draws did the mixing.
     wanted = _TAIL_STEPS * (width**2 if width < _MULTIMODAL_WIDTH else 0)
