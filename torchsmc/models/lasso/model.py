@@ -10,7 +10,6 @@ from torch import distributions as dist
 from torch.nn.functional import pad
 
 from torchsmc.core import evaluation
-from torchsmc.core import priors as prior_tools
 from torchsmc.core.arguments import one_of, positive_number
 from torchsmc.core.latent import LatentModel
 from torchsmc.core.model import Theta, count_particles
@@ -116,7 +115,7 @@ class BayesianLasso(
         return total - units["intercept"].log() if "intercept" in theta else total
 
     def sample_prior(self, num_particles: int) -> Theta:
-        theta = {name: prior_tools.sample(p, num_particles) for name, p in self.priors.items()}
+        theta = super().sample_prior(num_particles)
         if "lam" in theta:
             theta["lam"] = theta["lam"].clamp_min(1e-30)
         units = self._units(theta)

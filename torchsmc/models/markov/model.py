@@ -19,6 +19,7 @@ from torchsmc.kernels import markov as kernels
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.markov.chain import MarkovChain
 from torchsmc.models.mixtures.base import Mixture, check_in_pieces
+from torchsmc.models.mixtures.components import safe_log
 from torchsmc.runtime import rng
 
 _PADDING = -1
@@ -153,7 +154,7 @@ class MarkovMixture(Mixture):
 
     def signature(self, theta: Theta) -> Tensor:
         # Square roots give the Hellinger distance.
-        return torch.cat([theta["transitions"].flatten(2), theta["weights"][..., None]], 2).sqrt()
+        return _table(theta).sqrt()
 
     def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
         return torch.cat([
@@ -234,10 +235,13 @@ class MarkovMixture(Mixture):
         return {"weights": cells[..., -1], "transitions": transitions}
 
 
+def _table(theta: Theta) -> Tensor:
+    """`[particles, components, S² + 1]`: the probability for each column of `_counts`."""
+    return torch.cat([theta["transitions"].flatten(2), theta["weights"][..., None]], 2)
+
+
 def _log_table(theta: Theta) -> Tensor:
-    """`[particles, components, S² + 1]`: the logs that the columns of `_counts` multiply."""
-    table = torch.cat([theta["transitions"].flatten(2), theta["weights"][..., None]], 2)
-    return table.double().clamp_min(rng.TINY).log()
+    return safe_log(_table(theta))
 
 
 def _is_sequence(item: Any) -> bool:

@@ -80,8 +80,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         return sum((family.log_prior(theta) for family in self._families), total)
 
     def sample_prior(self, num_particles: int) -> Theta:
-        seed = int(torch.randint(2**62, (), device=self.device))
-        generator = rng.make_generator(seed, self.device)
+        generator = rng.from_global(self.device)
         theta: Theta = {}
         for concentration in self._concentrations:
             theta |= concentration.sample_prior(num_particles, generator)
