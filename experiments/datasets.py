@@ -64,9 +64,8 @@ class Reference:
 
     def errors(self, mean: np.ndarray, sd: np.ndarray) -> tuple[float, float]:
         """The worst error of a mean in sds, and the worst relative error of an sd."""
-        return float(np.abs((mean - self.mean) / self.sd).max()), float(
-            np.abs(sd / self.sd - 1).max()
-        )
+        of_means, of_sds = (mean - self.mean) / self.sd, sd / self.sd - 1
+        return float(np.abs(of_means).max()), float(np.abs(of_sds).max())
 
 
 def newton_fit(x: np.ndarray, y: np.ndarray, scale: float = 2.5) -> tuple[np.ndarray, np.ndarray]:

@@ -100,10 +100,7 @@ def alignment_variance(model: Exchangeable, aligned: Theta, weights: Tensor) -> 
     names = [name for name in model.component_parameters if name in aligned]
     total: Theta = {name: torch.zeros_like(aligned[name][0], dtype=torch.float64) for name in names}
     for group in filter(len, groups):
-        theta, shares = (
-            {k: v[group] for k, v in aligned.items()},
-            weights[group] / weights[group].sum(),
-        )
+        theta, shares = take(aligned, group), weights[group] / weights[group].sum()
         alone, reference = align(model, theta, shares)
         together = torch.tensordot(shares.to(reference.dtype), model.signature(theta), 1)
         order = best_order(reference[None], together)[0]

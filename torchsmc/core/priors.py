@@ -100,9 +100,8 @@ def support_of(prior: Distribution) -> constraints.Constraint:
         like + getattr(base, "lower_bound", -math.inf),
         like + getattr(base, "upper_bound", math.inf),
     ]
-    low, high = torch.stack([ComposeTransform(prior.transforms)(end) for end in ends]).aminmax(
-        dim=0
-    )
+    transform = ComposeTransform(prior.transforms)
+    low, high = torch.stack([transform(end) for end in ends]).aminmax(dim=0)
     if low.isfinite().all():
         if high.isfinite().all():
             return constraints.interval(low, high)

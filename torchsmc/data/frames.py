@@ -37,10 +37,8 @@ def as_numbers(values: Any, name: str = "rows") -> np.ndarray:
         missing = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
         if all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds - missing):
             filled = [math.nan if type(cell) in missing else cell for cell in array.flat]
-            plain = np.array(filled)
-            return (plain if plain.dtype.kind in "biu" else plain.astype(float)).reshape(
-                array.shape
-            )
+            plain = np.array(filled).reshape(array.shape)
+            return plain if plain.dtype.kind in "biu" else plain.astype(float)
     if array.dtype.kind not in "biuf":
         raise DataError(
             f"{name} must be numbers, not {brief(getattr(values, 'dtype', array.dtype), 40)}: "

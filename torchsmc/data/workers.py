@@ -78,10 +78,8 @@ class WatchedWorkers:
             if worker and shares[worker].echoes(shares[0]):
                 raise _refusal("every loader worker yields the same rows")
             yield batch
-        total, pairs = (
-            sum(share.count for share in shares.values()),
-            combinations(shares.values(), 2),
-        )
+        total = sum(share.count for share in shares.values())
+        pairs = combinations(shares.values(), 2)
         if any(one.resembles(other, loader.drop_last) for one, other in pairs):
             # The data may hold the same rows twice. What a lone worker yields settles it.
             alone = private.iterate_apart(loader, num_workers=1)

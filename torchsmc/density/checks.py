@@ -59,9 +59,8 @@ def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
     theta, rows = space.constrain(cloud.spread_out(8)), take(batches[0], slice(_ROUNDED_ROWS))
     precise = map_batch(lambda x: x.double() if x.is_floating_point() else x, rows)
     try:
-        errors = sum_rows(
-            evaluation.checked_log_prob(model, theta, precise)
-        ) - evaluation.log_likelihood(model, theta, rows)
+        exact = sum_rows(evaluation.checked_log_prob(model, theta, precise))
+        errors = exact - evaluation.log_likelihood(model, theta, rows)
     except RuntimeError as error:
         if is_device_failure(error):
             raise

@@ -50,9 +50,8 @@ class _ByAutograd:
         """From each row's third and fourth differences along the directions."""
         assert self.directions is not None
         model, centre, count = self.space.model, self.centre, len(self.directions)
-        points = (centre + centre.new_tensor(_LENGTHS)[:, None, None] * self.directions).flatten(
-            0, 1
-        )
+        offsets = centre.new_tensor(_LENGTHS)[:, None, None] * self.directions
+        points = centre + offsets.flatten(0, 1)
         theta = self.space.constrain(torch.cat([centre[None], points]))
         # Both vanish on a quadratic, and give the size of the cubic and the quartic term.
         stencils = centre.new_tensor([[1, -1, -2, 2], [1, 1, -4, -4]]) / 1.5

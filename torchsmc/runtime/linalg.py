@@ -53,6 +53,5 @@ def sharpen(
         return mean, factor
     lower = torch.linalg.cholesky(reversed_precision).flip(0, 1).T
     sharp = torch.linalg.solve_triangular(lower, factor, upper=False, left=False)
-    return mean + sharp @ torch.linalg.solve_triangular(lower.T, average[:, None], upper=True)[
-        :, 0
-    ], sharp
+    shift = torch.linalg.solve_triangular(lower.T, average[:, None], upper=True)[:, 0]
+    return mean + sharp @ shift, sharp

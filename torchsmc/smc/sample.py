@@ -39,10 +39,8 @@ def wanted_rows(dimension: int) -> int:
 def choose(roughness: Tensor, expected: float, generator: Generator) -> tuple[Tensor, Tensor]:
     """About `expected` rows, and for each its weight and its weights in the replicates."""
     if expected >= len(roughness):
-        rows, chances = (
-            torch.arange(len(roughness), device=roughness.device),
-            torch.ones_like(roughness),
-        )
+        rows = torch.arange(len(roughness), device=roughness.device)
+        chances = torch.ones_like(roughness)
     else:
         # A row is drawn if a Poisson process has a point in its stretch, which takes no draw for
         # the rows that are passed over. The count is so high that the points never run out.
@@ -85,9 +83,8 @@ class Sample:
             for total, column in zip(flat, weights.T.contiguous(), strict=True):
                 total += Quadratic.flatten(*expansion.total(None, column))
         num_rows = context.ranks.count(sum(map(count_rows, batches)))
-        context.ledger.evaluations += (
-            num_rows * len(flat) * expansions.points
-        )  # in the fold's sweep
+        # The fold's sweep has already counted the accesses.
+        context.ledger.evaluations += num_rows * len(flat) * expansions.points
         quadratics = tuple(Quadratic.from_flat(centre, part) for part in context.ranks.sum(flat))
         return Sample(batches, num_rows, quadratics, (region,))
 
@@ -124,13 +121,11 @@ class Sample:
 
     def factors(self, context: Context, num_rows: int) -> list[Factor]:
         """The estimate as a part of a target."""
-        rows, weights = (
-            (rows for rows, _ in self.batches),
-            (w[:, 0].contiguous() for _, w in self.batches),
-        )
+        rows = tuple(rows for rows, _ in self.batches)
+        weights = tuple(columns[:, 0].contiguous() for _, columns in self.batches)
         centre, *terms = vars(self.quadratics[0]).values()
         return [
-            Rows(context, tuple(rows), self.num_rows, (0, num_rows), tuple(weights)),
+            Rows(context, rows, self.num_rows, (0, num_rows), weights),
             Quadratic(centre, *(-term for term in terms)),
         ]
 

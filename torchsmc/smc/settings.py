@@ -122,7 +122,6 @@ class Settings:
 
 def _starts_at_mode(model: Model, rejuvenator: Rejuvenator) -> bool:
     """A user who chooses a move means the cloud to be carried by it."""
-    is_default = type(rejuvenator) is MetropolisHastings and vars(rejuvenator) == vars(
-        MetropolisHastings()
-    )
+    default = MetropolisHastings()
+    is_default = type(rejuvenator) is type(default) and vars(rejuvenator) == vars(default)
     return is_default and concave_block(model) is not None
