@@ -4,14 +4,14 @@ Perplexity is by document completion on as many other documents. Times are CPU s
 """
 
 import time
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from experiments.common import add_data_flag, make_parser, new_figure, report, save_figure
 from experiments.corpora import Brown, load_brown, state_perplexity
-from torchsmc import GibbsSampler, InferenceWarning
+from experiments.doubts import noting_doubts
+from torchsmc import GibbsSampler
 from torchsmc.models import LDA
 from torchsmc.models.lda.chain import TopicChain
 
@@ -66,14 +66,13 @@ def main(argv: Sequence[str] | None = None) -> None:
             model, 1, batch_size=sizes[-4:], costs="measured", seed=seed, progress=False,
             log_dir=args.out if is_last else None,
         )  # fmt: skip
-        with warnings.catch_warnings(record=True) as doubts:
-            warnings.simplefilter("always", InferenceWarning)
+        with noting_doubts(quiet=True) as doubts:
             posterior = sampler.fit(brown.train, args.draws, args.draws // 2)
         searches.append(posterior.info)
     for words in model.top_words(posterior, brown.vocabulary):
         print(" ".join(words))
     print(f"perplexity of the last fit: {model.perplexity(posterior, brown.test):.0f}")
-    print(*(f"warning: {doubt.message}" for doubt in doubts), "", sep="\n")
+    print(*(f"warning: {doubt}" for doubt in doubts), "", sep="\n")
 
     names = {**{size: f"m = {size}" for size in sizes}, count: "full scan", None: "collapsed"}
     chosen = [info["batch_size"] for info in searches]

@@ -1,7 +1,5 @@
 """The model of Ridgeway and Madigan's Theorem 1, whose posterior is known exactly."""
 
-import math
-
 import numpy as np
 import torch
 from torch.distributions import Normal
@@ -19,12 +17,6 @@ class GaussianMean(Model):
 
     def log_prob(self, theta, batch):
         return Normal(theta["mu"][:, None], 1.0).log_prob(batch).sum(2)
-
-    def _log_likelihood(self, theta, batch):
-        # Sums over rows make the many repeats of these experiments cheap.
-        mu, x = theta["mu"].double(), batch.double()
-        squares = len(x) * mu.square().sum(1) - 2 * mu @ x.sum(0) + x.square().sum()
-        return -(squares + x.numel() * math.log(2 * math.pi)) / 2
 
 
 def simulate(num_rows, dimension, seed):
