@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.support import KnownNoise, Sign, line_rows, logistic_rows, make_filter, turning_rows
 from torchsmc import InferenceWarning
-from torchsmc.models import LatentClassMixture, LogisticRegression
-from torchsmc.rejuvenators import AdaptiveBatchGibbs
+from torchsmc.models import LatentClassMixture, LinearRegression, LogisticRegression
+from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings
 from torchsmc.runtime import heartbeat
 
 ITEMS = torch.tensor([[0, 0, 1], [0, 0, 0], [1, 1, 1], [1, 1, 0], [1, 0, 1], [0, 0, 0], [1, 1, 1]])
@@ -40,6 +40,9 @@ def fit_all(folder):
     )
     rows = shard(logistic_rows(50_000), 11_111)
     fit("one-shot", logistic, iter([rows]) if dist.get_rank() else rows)
+    # With a move of the user's choice, a search for modes climbs on a weighted sample of the rows.
+    linear, move = LinearRegression(2, intercept=False), MetropolisHastings(max_steps=50)
+    fit("searched", linear, shard(line_rows(3000), 0), rejuvenator=move)
     fit("textbook", KnownNoise(), shard(line_rows(300), 100), surrogate=False)
     dataset = TensorDataset(*line_rows(301))
     fit("padded", KnownNoise(), DataLoader(dataset, 32, sampler=DistributedSampler(dataset)))

@@ -9,24 +9,28 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 from experiments.datasets import logistic_reference
 from tests.distributed_job import ITEMS
 from tests.support import (
+    BRIDGED_SD,
     Answer,
     KnownNoise,
     Sign,
+    Z,
     assert_identical,
     assert_matches,
     chained_evidence_sd,
     line_rows,
     logistic_rows,
     make_filter,
+    quadrature,
     turning_rows,
 )
 from torchsmc import Posterior
-from torchsmc.models import LatentClassMixture, LogisticRegression
+from torchsmc.models import LatentClassMixture, LinearRegression, LogisticRegression
 
 pytestmark = pytest.mark.xdist_group("distributed")
 ROOT = Path(__file__).parents[1]
@@ -80,6 +84,15 @@ def test_late_mode_is_found_though_a_rank_has_no_rows(folder):
     assert posterior.draws["a"].max() < 0
     expected = Sign().answer(*turning_rows(3000, 9000, 0))[1]
     assert posterior.log_evidence == pytest.approx(expected, abs=0.1)
+
+
+def test_a_scale_is_searched_though_a_rank_has_no_rows(folder):
+    rows, sigmas = line_rows(3000), np.linspace(0.9, 1.1, 81)
+    evidence = [KnownNoise(2, 2.5, sigma).answer(*rows).log_evidence for sigma in sigmas]
+    scale = quadrature(lambda s: evidence + stats.halfcauchy.logpdf(s, 0, 2.5), sigmas)
+    posterior = result(folder, "searched", LinearRegression(2, intercept=False))
+    assert abs(posterior.mean["sigma"].item() - scale.mean) < Z * scale.sd / 20
+    assert abs(posterior.log_evidence - scale.log_evidence) < Z * BRIDGED_SD
 
 
 def test_one_ranks_iterator_makes_the_whole_fit_one_shot(folder):

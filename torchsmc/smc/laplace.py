@@ -140,7 +140,7 @@ def _expand(
     if rows := [factor for factor in factors if isinstance(factor, Rows) and factor.num_rows]:
         expand, num_points, _ = make_expander(engine.space, centre, spread)
         for part in rows:
-            batches = part.sweep(num_points) if part.weights else pieces(part, num_points)
+            batches = pieces(part, num_points) if part.weights is None else part.sweep(num_points)
             for batch, weights in zip(batches, part.weights or repeat(None), strict=False):
                 if count_rows(batch):
                     flat += Quadratic.flatten(*expand(batch).total(None, weights))
