@@ -64,21 +64,28 @@ def fit_all(folder):
     with pytest.warns(InferenceWarning, match="two ranks hold the same rows"):
         fit("twice", KnownNoise(), line_rows(20))
 
+    path = folder / "run.pt"  # what `lose_a_rank` has left
+    pf = make_filter(KnownNoise(), distributed=True, checkpoint=path, checkpoint_every=0)
+    assert 0 < pf.load(path).posterior.num_rows < 20_000
+    pf.fit(shard(line_rows(20_000), 9000)).save(folder / f"resumed-{rank}.pt")
 
-def interrupted(folder, fault=None):
+
+def lose_a_rank(folder, fault):
+    """This process is rank 0. Rank 1 is a fork of it, which saves importing torch again."""
+
     def strike(posterior):
-        if fault and dist.get_rank() == 1 and posterior.num_rows > 4000:
+        if is_victim and posterior.num_rows > 4000:
             os.kill(os.getpid(), getattr(signal, fault))
 
-    path = folder / "run.pt"
-    options = {"checkpoint": path, "checkpoint_every": 0, "callbacks": [strike]}
-    dist.init_process_group("gloo")
     make_filter(KnownNoise(), 50).fit(line_rows(3000))  # compiles before the clock starts
+    if is_victim := os.fork() == 0:
+        os.environ["RANK"] = "1"
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+    dist.init_process_group("gloo")
     dist.barrier()
-    pf = make_filter(KnownNoise(), distributed=True, timeout=5 if fault else 60, **options)
-    if not fault:
-        pf.load(path)
-    pf.fit(shard(line_rows(20_000), 9000)).save(folder / f"resumed-{dist.get_rank()}.pt")
+    options = {"checkpoint": folder / "run.pt", "checkpoint_every": 0, "callbacks": [strike]}
+    pf = make_filter(KnownNoise(), distributed=True, timeout=5, **options)
+    pf.fit(shard(line_rows(20_000), 9000))
 
 
 if __name__ == "__main__":

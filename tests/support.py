@@ -1,11 +1,13 @@
-"""Models with known answers, and comparisons at a stated false-alarm rate."""
+"""Models with known answers, and comparisons at a stated false-alarm rate.
+
+Every process that a test starts imports this, so it does without `scipy.stats`, a slow import.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import stats
 from scipy.special import logsumexp
 from torch.distributions import Bernoulli, HalfCauchy, Normal
 
@@ -166,7 +168,7 @@ class Sign(torchsmc.Model):
         """The share of positive a, and the log evidence."""
         a = np.linspace(-3, 3, 60_001)
         y, z = y.double().numpy(), z.double().numpy()
-        log_joint = stats.norm.logpdf(a) + stats.norm.logpdf([y, z]).sum()
+        log_joint = -(a * a + y @ y + z @ z + (1 + 2 * len(y)) * math.log(2 * math.pi)) / 2
         log_joint += a * a * y.sum() + a / 20 * z.sum() - len(y) * (a**4 + a * a / 400) / 2
         weights = np.exp(log_joint - log_joint.max())
         return weights[a > 0].sum() / weights.sum(), log_joint.max() + np.log(weights.sum() * 1e-4)

@@ -2,9 +2,11 @@
 
 import itertools
 import os
+import signal
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -44,27 +46,38 @@ def loopback_environment():
         return {**os.environ, **LOOPBACK, "MASTER_PORT": str(server.getsockname()[1])}
 
 
-def start_ranks(*arguments):
-    command = [sys.executable, "-m", "tests.distributed_job", *arguments]
-    environment = {**loopback_environment(), "WORLD_SIZE": "2"}
-    return [
-        subprocess.Popen(
-            command, cwd=ROOT, env={**environment, "RANK": rank}, stderr=subprocess.PIPE, text=True
-        )
-        for rank in "01"
-    ]
+def start_rank(rank, environment, *arguments, **options):
+    return subprocess.Popen(
+        [sys.executable, "-m", "tests.distributed_job", *arguments],
+        cwd=ROOT,
+        env={**environment, "WORLD_SIZE": "2", "RANK": rank},
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
 
 
-def run_ranks(*arguments):
-    for process in start_ranks(*arguments):
-        errors = process.communicate()[1]
-        assert process.returncode == 0, errors
+def lose_a_rank(folder, fault):
+    survivor = start_rank(
+        "0", loopback_environment(), "lose_a_rank", folder, fault, process_group=0
+    )
+    try:
+        assert "lost touch with another rank" in survivor.communicate(timeout=90)[1]
+        assert survivor.returncode != 0
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(survivor.pid, signal.SIGKILL)
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
+    """Starting ranks costs more than their fits, so one pair makes all, and resumes a lost run."""
     folder = tmp_path_factory.mktemp("ranks")
-    run_ranks("fit_all", folder)
+    lose_a_rank(folder, "SIGKILL")
+    environment = loopback_environment()
+    for process in [start_rank(rank, environment, "fit_all", folder) for rank in "01"]:
+        errors = process.communicate()[1]
+        assert process.returncode == 0, errors
     return folder
 
 
@@ -146,23 +159,8 @@ def test_one_process_takes_over_a_finished_run(folder):
     assert pf.update(logistic_rows(100, seed=1)).num_rows == 50_100
 
 
-def lose_a_rank(folder, fault):
-    survivor, victim = start_ranks("interrupted", folder, fault)
-    try:
-        assert "lost touch with another rank" in survivor.communicate(timeout=90)[1]
-        assert survivor.returncode != 0
-    finally:
-        survivor.kill()
-        victim.kill()
-        victim.communicate()
-
-
-def test_run_resumes_after_a_rank_dies(folder, tmp_path):
-    lose_a_rank(tmp_path, "SIGKILL")
-    run_ranks("interrupted", tmp_path)
-    assert_identical(
-        result(tmp_path, "resumed", KnownNoise()), result(folder, "whole", KnownNoise())
-    )
+def test_run_resumes_after_a_rank_dies(folder):
+    assert_identical(result(folder, "resumed", KnownNoise()), result(folder, "whole", KnownNoise()))
 
 
 def test_stalled_rank_times_out(tmp_path):
