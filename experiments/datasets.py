@@ -1,7 +1,5 @@
 """The two tables that the headline figures use, and an answer for them that uses no sampler."""
 
-import csv
-import io
 import zipfile
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -39,11 +37,9 @@ def load_flights() -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Features, late arrivals and feature names of the nycflights13 table, in file order."""
     wanted = ("arr_delay", "distance", "hour", "carrier", "origin", "month")
     with zipfile.ZipFile(flights_path()) as archive, archive.open("flights.csv") as file:
-        reader = csv.reader(io.TextIOWrapper(file, encoding="utf-8"))
-        header = next(reader)
-        places = [header.index(name) for name in wanted]
-        rows = [[row[p] for p in places] for row in reader if row[places[0]] not in ("", "NA")]
-    table = dict(zip(wanted, map(np.array, zip(*rows, strict=True)), strict=True))
+        header = file.readline().decode().strip().split(",")
+        cells = np.loadtxt(file, "U8", delimiter=",", usecols=list(map(header.index, wanted)))
+    table = dict(zip(wanted, cells[~np.isin(cells[:, 0], ["", "NA"])].T, strict=True))
     table["month"] = table["month"].astype(int)
     features = {}
     for name in ("distance", "hour"):
