@@ -24,7 +24,7 @@ def no_step_is_long(monkeypatch):
     monkeypatch.setattr("torchsmc.runtime.heartbeat._LONG", float("inf"))
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def device(request):
     return torch.device(request.config.getoption("--device"))
 

@@ -32,12 +32,18 @@ make_filter(Line(), 100, **options).fit(line_rows(40_000))
 """
 
 
-@pytest.fixture
-def saved(tmp_path):
+@pytest.fixture(scope="module")
+def fitted():
     pf = make_filter(KnownNoise(), 100)
     pf.fit(line_rows(3000))
-    pf.save(tmp_path / "run.pt")
-    return pf, tmp_path / "run.pt"
+    return pf
+
+
+@pytest.fixture
+def saved(fitted, tmp_path):
+    """The filter, which tests share and must not change, and a file of the test's own."""
+    fitted.save(tmp_path / "run.pt")
+    return fitted, tmp_path / "run.pt"
 
 
 def test_run_killed_and_resumed_equals_one_never_stopped(tmp_path):
@@ -111,8 +117,8 @@ def test_full_disk_leaves_the_previous_checkpoint(saved, monkeypatch):
         os.ftruncate(descriptor, 100)
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    pf, path = saved
-    before = path.read_bytes()
+    path = saved[1]
+    pf, before = make_filter(KnownNoise(), 100).load(path), path.read_bytes()
     pf.update(line_rows(100, seed=1))
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(OSError, match="No space"):

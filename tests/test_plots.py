@@ -11,7 +11,7 @@ from torchsmc import plots
 from torchsmc.models import LinearRegression
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def posterior(device):
     x = np.random.default_rng(0).normal(size=(300, 3))
     model = LinearRegression(2).to(device)

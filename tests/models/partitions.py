@@ -62,14 +62,15 @@ class Exact:
     def __init__(self, rows, marginal, alpha, limit):
         self.rows, self.model = np.asarray(rows), (marginal, alpha, limit)
         of_part = cache(lambda part: marginal(self.rows[list(part)]))
-        self.partitions = partitions(len(rows))
+        self.partitions, self._longer = partitions(len(rows)), {}
         joints = [log_prior(p, alpha, limit) + sum(map(of_part, p)) for p in self.partitions]
         self.log_evidence = logsumexp(joints)
         self.chances = np.exp(joints - self.log_evidence)
 
     def predictive(self, row):
-        longer = Exact(np.vstack([self.rows, row]), *self.model)
-        return math.exp(longer.log_evidence - self.log_evidence)
+        if (key := tuple(row)) not in self._longer:  # many tests ask one answer about the same rows
+            self._longer[key] = Exact(np.vstack([self.rows, row]), *self.model)
+        return math.exp(self._longer[key].log_evidence - self.log_evidence)
 
     def num_components(self):
         return np.bincount(list(map(len, self.partitions)), self.chances)

@@ -32,11 +32,16 @@ def model(monkeypatch):
     return model
 
 
+@pytest.fixture(scope="module")
+def undisturbed():
+    return make_filter(KnownNoise(), 100).fit(ROWS)
+
+
 def is_within(posterior):
     return "within_step" in posterior.info
 
 
-def test_a_long_step_reaches_the_bar_and_callbacks_and_changes_no_draw(model, capsys):
+def test_a_long_step_reaches_the_bar_and_callbacks_and_changes_no_draw(model, undisturbed, capsys):
     seen = []
 
     def watch(posterior):
@@ -46,7 +51,7 @@ def test_a_long_step_reaches_the_bar_and_callbacks_and_changes_no_draw(model, ca
     calls, within, accesses = zip(*seen, strict=True)
     assert within[0] and max(b - a for a, b in itertools.pairwise(calls)) * model.seconds < 2.5
     assert accesses == tuple(sorted(accesses)) and "in a long step" in capsys.readouterr().err
-    assert_identical(posterior, make_filter(KnownNoise(), 100).fit(ROWS))
+    assert_identical(posterior, undisturbed)
 
 
 def test_short_steps_call_callbacks_once_each(model):
@@ -56,7 +61,9 @@ def test_short_steps_call_callbacks_once_each(model):
 
 
 @pytest.mark.parametrize("rows_before", [0, 1000])
-def test_a_stop_ends_the_step_at_once_and_the_fit_can_go_on(model, rows_before, tmp_path):
+def test_a_stop_ends_the_step_at_once_and_the_fit_can_go_on(
+    model, undisturbed, rows_before, tmp_path
+):
     model.seconds, asked = 0.5, []
 
     def stop(posterior):
@@ -70,7 +77,7 @@ def test_a_stop_ends_the_step_at_once_and_the_fit_can_go_on(model, rows_before, 
     assert_identical(stopped, last)
     assert stopped.exact == last.exact and not is_within(stopped)
     resumed = make_filter(Slow(), 100).load(path).fit(ROWS)
-    assert_identical(resumed, make_filter(Slow(), 100).fit(ROWS))
+    assert_identical(resumed, undisturbed)
 
 
 def test_a_stop_between_steps_still_ends_exact(model):
@@ -78,11 +85,11 @@ def test_a_stop_between_steps_still_ends_exact(model):
     assert make_filter(model, 100, callbacks=[lambda now: now.num_rows > 2000]).fit(ROWS).exact
 
 
-def test_ctrl_c_within_a_step_leaves_the_last_whole_one(model):
+def test_ctrl_c_within_a_step_leaves_the_last_whole_one(model, undisturbed):
     model.interrupt_at, pf = 30, make_filter(model, 100)
     with pytest.raises(KeyboardInterrupt):
         pf.fit(ROWS)
-    assert_identical(pf.fit(ROWS), make_filter(Slow(), 100).fit(ROWS))
+    assert_identical(pf.fit(ROWS), undisturbed)
 
 
 @pytest.mark.filterwarnings("ignore::torchsmc.errors.InferenceWarning")

@@ -111,14 +111,19 @@ def trap(name):
     return x, y
 
 
+@pytest.fixture(scope="module", params=["outliers", "rare level last", "heavy tails", "drift"])
+def trapped(request):
+    rows = trap(request.param)
+    return rows, answer_for(*rows)
+
+
 @pytest.mark.parametrize("model", [LogisticRegression(4, intercept=False), PlainLogistic(4)])
-@pytest.mark.parametrize("name", ["outliers", "rare level last", "heavy tails", "drift"])
-def test_traps_leave_the_posterior_right(name, model):
-    rows = trap(name)
+def test_traps_leave_the_posterior_right(trapped, model):
+    rows, answer = trapped
     pf = make_filter(model, shuffle=False)
     posterior = pf.fit(rows)
     assert posterior.exact
-    assert_matches(posterior, answer_for(*rows))
+    assert_matches(posterior, answer)
     if posterior.info["sample_rows"]:
         assert (pf.verify(rows).log_weights - posterior.log_weights).std() < 0.04
 
