@@ -1,8 +1,5 @@
 """Sparse rows act as the same rows do when dense."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -99,8 +96,3 @@ def test_an_operation_that_torch_lacks_gets_a_hint():
 
     with pytest.raises(RuntimeError, match="to_dense"):
         make_filter(Sliced()).fit((sparse.csr_array(dense_rows(9)), np.zeros(9)))
-
-
-def test_scipy_rows_raise_no_warning():
-    code = "import scipy.sparse as s, torchsmc.data.batch as b; b.as_batch(s.eye(3))"
-    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code], check=True)

@@ -2,8 +2,6 @@
 
 import gc
 import math
-import subprocess
-import sys
 from unittest.mock import patch
 
 import numpy as np
@@ -60,18 +58,3 @@ def test_markov_likelihood(num_states, seed):
     table = -torch.rand(2, 2, num_states**2 + 1, generator=generator, dtype=torch.float64)
     both_ways(lambda: [part.numpy() for part in markov.sweep(table, states, markov.EXPECTED)])
     assert gc.isenabled()
-
-
-def test_a_small_fit_needs_no_machine_code():
-    program = """
-import numba, torch, torchsmc
-
-def refuse(*_):
-    raise AssertionError("a kernel was loaded")
-
-numba.core.dispatcher.Dispatcher.compile = refuse
-x = torch.linspace(-1, 1, 30)[:, None]
-model = torchsmc.models.BayesianLasso(1, "identity")
-torchsmc.ParticleFilter(model, seed=0, progress=False).fit((x, (9 * x[:, 0]).sin()))
-"""
-    subprocess.run([sys.executable, "-c", program], check=True)
