@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,11 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--device").startswith("cuda") and not torch.cuda.is_available():
         raise pytest.UsageError("--device cuda: PyTorch finds no CUDA GPU on this machine")
+
+
+def pytest_collection_finish():
+    """All that has been imported stays, so the garbage collector need not search it again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

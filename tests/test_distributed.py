@@ -34,7 +34,6 @@ from tests.support import (
 from torchsmc import Posterior
 from torchsmc.models import LatentClassMixture, LinearRegression, LogisticRegression
 
-pytestmark = pytest.mark.xdist_group("distributed")
 ROOT = Path(__file__).parents[1]
 LOOPBACK = {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
 if sys.platform == "linux":
