@@ -18,6 +18,7 @@ from torchsmc.models.markov.model import MarkovMixture
 from torchsmc.models.mixtures.gaussian import GaussianMixture
 from torchsmc.models.mixtures.latent_class import LatentClassMixture
 from torchsmc.models.multilevel.groups import GroupEffects
+from torchsmc.models.multilevel.marginal import MarginalRegression
 from torchsmc.models.multilevel.model import MultilevelRegression
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "LatentClassMixture",
     "LinearRegression",
     "LogisticRegression",
+    "MarginalRegression",
     "MarkovMixture",
     "MultilevelRegression",
     "MultinomialRegression",

@@ -1,0 +1,319 @@
+"""A group's likelihood with its effects integrated out, as procedures for `kernels.groups`.
+
+The effects are L v, where v is standard normal. A row's inputs are its predictor, then what
+multiplies each entry of v, and then the family's extras. Small matrices are lists of their lines.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any, Literal, NamedTuple
+
+import torch
+
+from torchsmc.kernels.groups import Group, Rules, Values
+from torchsmc.models.glm.family import Family
+from torchsmc.models.multilevel import rules
+
+#: The log-likelihood; that and its slope in each input; or a draw of v from its conditional.
+Task = Literal["value", "slopes", "draw"]
+#: Stands for the log of zero, whose differences would be NaN.
+LOG_ZERO = -1e36
+# Under a log link, Newton's method comes down by one unit of the predictor at a step.
+_MAX_NEWTON_STEPS = 100
+# The squared length, in sds, of a step that is the last. The rules need no better a centre.
+_LAST_STEP = 1e-2
+# Of a sum of log densities, in units of its last place.
+_ROUNDING = 4
+# A search for the span that holds the mass: its rounds, its cells, and the nats that it looks down.
+_MAX_ZOOMS, _CELLS, _DEPTH = 16, 16, 18.0
+
+
+class _Frame(NamedTuple):
+    """Puts a node t at centre + C⁻ᵀ t, where the lower factor C is as `_factor` gives it."""
+
+    centre: Values
+    factor: Sequence[Values]
+
+    def place(self, node: Values) -> Values:
+        return [a + b for a, b in zip(self.centre, _solve_upper(self.factor, node), strict=True)]
+
+    def log_volume(self) -> Any:
+        return reduce(add, (line[-1].log() for line in self.factor))
+
+
+@dataclass(frozen=True)
+class GaussianIntegral:
+    """The closed form, less the terms in log σ and 2π. Inputs are residuals and loadings over σ.
+
+    Its noise is standard normal.
+    """
+
+    size: int
+    task: Task
+    num_shared = 0
+
+    @property
+    def num_outputs(self) -> int:
+        return self.size if self.task == "draw" else 1
+
+    @property
+    def rules(self) -> Rules:
+        return rules.spans()  # any: it reads none
+
+    def __call__(self, group: Group) -> Values:
+        size = self.size
+
+        def moments(inputs: Values, _: Values) -> Values:
+            residual, *loadings = inputs
+            return [*(residual * a for a in loadings), *_outer(loadings, loadings)]
+
+        sums = group.total(moments, size + size * (size + 1) // 2)
+        factor = _factor(sums[size:])
+        frame = _Frame(_solve(factor, sums[:size]), factor)
+        if self.task == "draw":
+            return frame.place(group.noise)
+
+        # The misfit is taken at the mode, since a difference of squares could cancel.
+        def misfit(inputs: Values, _: Values, *mode: Any) -> Values:
+            return [(inputs[0] - _dot(inputs[1:], mode)).square()]
+
+        def slopes(inputs: Values, _: Values, *flat: Any) -> Values:
+            mode, spread = flat[:size], _solve(_lines(flat[size:]), inputs[1:])
+            left = inputs[0] - _dot(inputs[1:], mode)
+            return [-left, *(left * m - s for m, s in zip(mode, spread, strict=True))]
+
+        (squares,) = group.total(misfit, 1, *frame.centre)
+        if self.task == "slopes":
+            group.add_to_slopes(slopes, *frame.centre, *_flat(factor))
+        return [frame.log_volume() - (squares + _dot(frame.centre, frame.centre)) * 0.5]
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """Ever finer rules, until two in a row agree to `tolerance` nats. Less the family's constant.
+
+    A row's columns are its response and its weight. A draw takes `size + 1` uniform numbers. It is
+    a node of a randomly shifted grid, picked by its share of the sum. As the sum is the same for
+    all shifts, that has the conditional's density, to within the tolerance.
+
+    Args:
+        goes_furthest: Whether to use the finest rule too, which is kept for checking the rest.
+    """
+
+    family: Family
+    size: int
+    task: Task
+    tolerance: float
+    goes_furthest: bool = False
+
+    @property
+    def num_outputs(self) -> int:
+        return self.size if self.task == "draw" else 1
+
+    @property
+    def num_shared(self) -> int:
+        return 0 if self.family.window else len(self.family.parameters)
+
+    @property
+    def rules(self) -> Rules:
+        if not self.family.is_log_concave:
+            return rules.spans()
+        return rules.grids(self.size) if self.task == "draw" else rules.hermite(self.size)
+
+    def __call__(self, group: Group) -> Values:
+        frame = self._at_mode(group) if self.family.is_log_concave else self._over_all_modes(group)
+
+        def refine(number: Any, last: Any, _: Any) -> Values:
+            value = self._log_sum(group, frame, number)
+            return value, (value - last).abs() - _rounding(group, value) - self.tolerance
+
+        num_rules = len(self.rules.starts) - 2 + self.goes_furthest
+        start = [group.zero + math.inf, group.zero]
+        number, (value, _) = group.repeat((0, num_rules), refine, start, lambda _, excess: excess)
+        if self.task == "draw":
+            return self._pick(group, frame, number, value)
+        if self.task == "slopes":
+            self._add_slopes(group, frame, number, value)
+        return [value + frame.log_volume()]
+
+    def _given(self, inputs: Values, columns: Values, v: Values) -> Any:
+        """The arguments of the family's formulas."""
+        eta = inputs[0] + _dot(inputs[1 : 1 + self.size], v)
+        response = columns[0] if self.family.response_columns == 1 else columns[:-1]
+        return eta, response, *inputs[1 + self.size :]
+
+    def _height(self, group: Group, v: Values) -> Any:
+        def density(inputs: Values, columns: Values, *v: Any) -> Values:
+            return [self.family.log_density(*self._given(inputs, columns, v)) * columns[-1]]
+
+        height = group.total(density, 1, *v)[0] - _dot(v, v) * 0.5
+        return torch.where(height > LOG_ZERO, height, LOG_ZERO)  # NaN too, after an overflow
+
+    def _node(self, group: Group, frame: _Frame, index: Any) -> tuple[Values, Any]:
+        """Its place, and the log of its term."""
+        *node, log_weight, spacing = group.line(index)
+        if self.task == "draw":
+            node = [(u - 0.5) * spacing + t for t, u in zip(node, group.noise, strict=False)]
+        v = frame.place(node)
+        return v, self._height(group, v) + log_weight
+
+    def _log_sum(self, group: Group, frame: _Frame, number: Any) -> Any:
+        def include(index: Any, top: Any, total: Any) -> Values:
+            term = self._node(group, frame, index)[1]
+            ratio = (-(term - top).abs()).exp()
+            return top.maximum(term), torch.where(term > top, total * ratio + 1, total + ratio)
+
+        top, total = group.repeat(group.rule(number), include, [group.zero + LOG_ZERO, group.zero])[1]
+        return top + total.log()
+
+    def _add_slopes(self, group: Group, frame: _Frame, number: Any, log_sum: Any) -> None:
+        """The slope of the log of a mean is the conditional mean of the slope."""
+
+        def slopes(inputs: Values, columns: Values, share: Any, *v: Any) -> Values:
+            _, slope, *others = self.family.gradient(*self._given(inputs, columns, v))
+            weight, parts = share * columns[-1], [slope, *(slope * each for each in v), *others]
+            return [torch.where(share > 1e-20, part * weight, 0.0) for part in parts]
+
+        def include(index: Any) -> Values:
+            v, term = self._node(group, frame, index)
+            group.add_to_slopes(slopes, (term - log_sum).exp(), *v)
+            return []
+
+        group.repeat(group.rule(number), include, [])
+
+    def _pick(self, group: Group, frame: _Frame, number: Any, log_sum: Any) -> Values:
+        def include(index: Any, left: Any, *picked: Any) -> Values:
+            v, term = self._node(group, frame, index)
+            return left - (term - log_sum).exp(), *_choose(left > 0, v, picked)
+
+        start = [1 - group.noise[-1], *frame.centre]
+        return group.repeat(group.rule(number), include, start, lambda left, *_: left)[1][1:]
+
+    def _at_mode(self, group: Group) -> _Frame:
+        """Newton's method, which shortens a step that does not climb."""
+        family, size, zero = self.family, self.size, group.zero
+
+        def expansion(inputs: Values, columns: Values, *v: Any) -> Values:
+            given, loadings = self._given(inputs, columns, v), inputs[1 : 1 + size]
+            formulas = family.log_density, family.slope, family.curvature
+            value, slope, curvature = (formula(*given) * columns[-1] for formula in formulas)
+            bends = _outer([-curvature * a for a in loadings], loadings)
+            return [value, *(slope * a for a in loadings), *bends]
+
+        def climb(_: Any, length: Any, best: Any, *flat: Any) -> Values:
+            v, step, factor = flat[:size], flat[size : 2 * size], flat[2 * size :]
+            trial = [a + b for a, b in zip(v, step, strict=True)]
+            value, *sums = group.total(expansion, 1 + size + len(factor), *trial)
+            gradient = [a - b for a, b in zip(sums, trial, strict=False)]
+            new_factor = _factor(sums[size:])
+            new_step = _solve(new_factor, gradient)
+            new_length = _dot(gradient, new_step)
+            height = value - _dot(trial, trial) * 0.5 + new_length * 0  # NaN after an overflow
+            return _choose(
+                height > best - _rounding(group, best),
+                [new_length, height, *trial, *new_step, *_flat(new_factor)],
+                [length * (1 / 16), best, *v, *(part * 0.25 for part in step), *factor],
+            )
+
+        identity = _flat(_factor([zero] * (size * (size + 1) // 2)))
+        start = [zero, zero + LOG_ZERO, *[zero] * (2 * size), *identity]
+        span = 0, _MAX_NEWTON_STEPS
+        flat = group.repeat(span, climb, start, lambda length, *_: length - _LAST_STEP)[1][2:]
+        mode = [a + b for a, b in zip(flat[:size], flat[size:], strict=False)]
+        return _Frame(mode, _lines(flat[2 * size :]))
+
+    def _over_all_modes(self, group: Group) -> _Frame:
+        """The span of one effect that holds all the mass, for a density that is both highest and
+        most curved where η = y. That bounds what can lie between two points, so no mode is lost.
+        """
+        family, zero = self.family, group.zero
+
+        def bounds(inputs: Values, columns: Values) -> Values:
+            given = inputs[0] * 0 + columns[0], columns[0], *inputs[2:]
+            bend = -family.curvature(*given) * inputs[1].square()
+            return family.log_density(*given) * columns[-1], bend * columns[-1]
+
+        ceiling, bend = group.total(bounds, 2)
+
+        def zoom(_: Any, gain: Any, low: Any, high: Any, best: Any) -> Values:
+            cell = (high - low) * (1 / _CELLS)
+            depth = (bend + 1) * cell.square() * (1 / 8) + _DEPTH
+
+            def scan(_: Any, v: Any, first: Any, last: Any, top: Any) -> Values:
+                height = self._height(group, [v])
+                ends = [torch.where(first > v, v, first), v]
+                first, last = _choose(height > top - depth, ends, [first, last])
+                return v + cell, first, last, top.maximum(height)
+
+            _, first, last, top = group.repeat((0, _CELLS + 1), scan, [low, high, low, best])[1]
+            first, last = first - cell, last + cell
+            gain = ((high - low) * 0.6 / (last - first) - 1).maximum(top - best - depth * 0.5)
+            return gain, first, last, top
+
+        best = self._height(group, [zero])
+        reach = (((ceiling - best).clamp_min(0) + _DEPTH) * 2).sqrt()
+        start = [zero, -reach, reach, best]
+        _, low, high, _ = group.repeat((0, _MAX_ZOOMS), zoom, start, lambda gain, *_: gain)[1]
+        return _Frame([(low + high) * 0.5], [[(high - low) * 0.5]])
+
+
+def _rounding(group: Group, value: Any) -> Any:
+    return value.abs() * (_ROUNDING * group.epsilon)
+
+
+def _choose(mask: Any, then: Values, otherwise: Values) -> Values:
+    return [torch.where(mask, a, b) for a, b in zip(then, otherwise, strict=True)]
+
+
+def _dot(left: Values, right: Values) -> Any:
+    return reduce(add, (a * b for a, b in zip(left, right, strict=True)))
+
+
+def _less_dot(value: Any, left: Values, right: Values) -> Any:
+    """Over as many terms as the shorter has."""
+    return reduce(lambda rest, pair: rest - pair[0] * pair[1], zip(left, right, strict=False), value)
+
+
+def _outer(left: Values, right: Values) -> Values:
+    """The lower triangle, line after line."""
+    return [a * b for i, a in enumerate(left) for b in right[: i + 1]]
+
+
+def _lines(triangle: Values) -> Sequence[Values]:
+    ends = [i * (i + 1) // 2 for i in range(math.isqrt(2 * len(triangle)) + 1)]
+    return [triangle[start : start + i + 1] for i, start in enumerate(ends[:-1])]
+
+
+def _flat(lines: Sequence[Values]) -> Values:
+    return [entry for line in lines for entry in line]
+
+
+def _factor(triangle: Values) -> Sequence[Values]:
+    """The lower factor of the identity plus this, with the inverses of its diagonal."""
+    factor: list[Values] = []
+    for line in _lines(triangle):
+        below = _solve_lower(factor, line[:-1])
+        factor.append([*below, 1 / (_less_dot(line[-1], below, below).clamp_min(0) + 1).sqrt()])
+    return factor
+
+
+def _solve_lower(factor: Sequence[Values], vector: Values) -> Values:
+    solved: list[Any] = []
+    for line, entry in zip(factor, vector, strict=True):
+        solved.append(_less_dot(entry, line, solved) * line[-1])
+    return solved
+
+
+def _solve_upper(factor: Sequence[Values], vector: Values) -> Values:
+    solved: list[Any] = []
+    for i in reversed(range(len(factor))):
+        column = [line[i] for line in factor[i + 1 :]]
+        solved.insert(0, _less_dot(vector[i], column, solved) * factor[i][-1])
+    return solved
+
+
+def _solve(factor: Sequence[Values], vector: Values) -> Values:
+    return _solve_upper(factor, _solve_lower(factor, vector))

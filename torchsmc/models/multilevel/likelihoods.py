@@ -1,0 +1,217 @@
+"""The likelihood of whole groups, from the parameters to the inputs of an integral and back."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from torch.autograd.function import once_differentiable
+
+from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
+from torchsmc.data.batch import Batch, take
+from torchsmc.kernels import groups as kernel
+from torchsmc.kernels.special import LOG_SQRT_2PI
+from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.multilevel.group_rows import Groups
+from torchsmc.models.multilevel.groups import covariance_factor
+from torchsmc.models.multilevel.integrals import LOG_ZERO, GaussianIntegral, Quadrature, Task
+from torchsmc.runtime import heartbeat, rng
+
+# Binary groups of up to this many rows are summed in float32, which rounds by about 1e-5 nats.
+_FLOAT32_WEIGHT = 100
+
+
+@dataclass(frozen=True)
+class GroupLikelihood(ABC):
+    """A row's record is its x, what multiplies each effect, its offset, its y and its weight."""
+
+    regression: GeneralizedLinearModel
+    name: str
+    #: Effects for each group.
+    size: int
+
+    @property
+    def record_length(self) -> int:
+        return self.regression.num_features + self.size + self.regression.family.response_columns + 2
+
+    def prepare(self, batch: Batch) -> Batch:
+        return batch
+
+    def groups(self, batch: Batch) -> Groups:
+        """Of a prepared batch."""
+        return Groups.unpacked(batch["rows"], self.record_length)
+
+    def features(self, batch: Batch) -> Tensor | None:
+        """The x of all rows, or None if the log-likelihood is quadratic in their coefficients."""
+        return self.groups(batch).records[:, : self.regression.num_features].double()
+
+    def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
+        """`[particles, groups]`, which autograd can differentiate once."""
+        groups = self.groups(batch)
+        return self._integrals(theta, groups) + self._constants(theta, groups, batch)
+
+    def draw(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
+        """Each group's effects, given each particle: `[particles, groups, size]` in float32."""
+
+        def effects(some: Theta, groups: Groups) -> Tensor:
+            noise = self._noise(len(groups.sizes), count_particles(some), generator)
+            procedure, arrays = self._procedure("draw"), self._arrays(some, groups)
+            white = kernel.run(procedure, arrays._replace(noise=noise), procedure.rules, False)[0]
+            return (white.permute(2, 1, 0).double() @ covariance_factor(some, self.name).mT).float()
+
+        return self._in_tiles(effects, theta, self.groups(batch))
+
+    def _integrals(self, theta: Theta, groups: Groups) -> Tensor:
+        def integrals(some: Theta, groups: Groups) -> Tensor:
+            inputs, *rest = self._arrays(some, groups)
+            procedure = self._procedure("slopes" if inputs.requires_grad else "value")
+            return _Integral.apply(inputs, procedure, *rest).T.double()
+
+        return self._in_tiles(integrals, theta, groups)
+
+    def _in_tiles(self, function: Any, theta: Theta, groups: Groups) -> Tensor:
+        """Join `[particles, groups, ...]` from tiles. A large group takes few particles at once."""
+        count, lanes = count_particles(theta), kernel.num_lanes(torch.float32)
+        budget = CPU_TILE if groups.sizes.is_cpu else GPU_TILE // 4
+
+        def tiles(run: Groups) -> Iterator[Tensor]:
+            step = lanes * max(1, 2 * budget // (lanes * len(run.records)))
+            for start in range(0, count, step):
+                heartbeat.beat()
+                yield function(take(theta, slice(start, start + step)), run)
+
+        runs = groups.runs(max(1, budget // max(count, lanes)))
+        return torch.cat([torch.cat(list(tiles(run))) for run in runs], 1)
+
+    @abstractmethod
+    def _procedure(self, task: Task) -> Any: ...
+
+    @abstractmethod
+    def _arrays(self, theta: Theta, groups: Groups) -> kernel.Arrays: ...
+
+    @abstractmethod
+    def _constants(self, theta: Theta, groups: Groups, batch: Batch) -> Tensor:
+        """The terms that do not hold the effects."""
+
+    @abstractmethod
+    def _noise(self, num_groups: int, count: int, generator: Generator) -> Tensor: ...
+
+
+class InClosedForm(GroupLikelihood):
+    """Gaussian rows. A prepared record is √weight × (x, 1, y - offset, the effects' columns)."""
+
+    @property
+    def moments_length(self) -> int:
+        return self.record_length - 1
+
+    def prepare(self, batch: Batch) -> Batch:
+        """Only the records' Gram matrix matters, so a large group shrinks to a triangle."""
+        if "rows" not in batch:
+            return batch
+        groups = super().groups(batch)
+        sizes = [self.regression.num_features, self.size, 1, 1, 1]
+        x, z, offset, y, weights = groups.records.double().split(sizes, 1)
+        records = torch.cat([x, torch.ones_like(y), y - offset, z], 1).mul_(weights.sqrt())
+        rest = {name: value for name, value in batch.items() if name != "rows"}
+        moments = Groups(records, groups.sizes).triangular().packed()
+        return {**rest, "moments": moments, "total_weight": groups.totals(weights[:, 0])}
+
+    def groups(self, batch: Batch) -> Groups:
+        return Groups.unpacked(batch["moments"], self.moments_length)
+
+    def features(self, batch: Batch) -> None:
+        return None
+
+    def _procedure(self, task: Task) -> GaussianIntegral:
+        return GaussianIntegral(self.size, task)
+
+    def _arrays(self, theta: Theta, groups: Groups) -> kernel.Arrays:
+        beta, factor = self.regression._coefficients(theta), covariance_factor(theta, self.name)
+        residual = torch.cat([-beta, torch.ones_like(beta[:, :1])], 1)
+        # One product gives the residuals from the first columns, and the loadings from the rest.
+        blocks = [
+            torch.nn.functional.pad(residual[:, None], (0, self.size)),
+            torch.nn.functional.pad(factor.mT, (residual.shape[1], 0)),
+        ]
+        matrices = (torch.cat(blocks, 1) / theta["sigma"].reshape(-1, 1, 1)).permute(1, 2, 0)
+        inputs = torch.bmm(groups.records.expand(len(matrices), -1, -1), matrices.contiguous())
+        return _without_noise(inputs, groups.records.T[:0], groups)
+
+    def _constants(self, theta: Theta, groups: Groups, batch: Batch) -> Tensor:
+        return -(theta["sigma"].reshape(-1, 1).log() + LOG_SQRT_2PI) * batch["total_weight"]
+
+    def _noise(self, num_groups: int, count: int, generator: Generator) -> Tensor:
+        return rng.normal((self.size, num_groups, count), generator)
+
+
+@dataclass(frozen=True)
+class ByQuadrature(GroupLikelihood):
+    tolerance: float
+    goes_furthest: bool = False
+
+    def errors(self, theta: Theta, groups: Groups) -> Tensor:
+        """`[particles, groups]`, against finer rules."""
+        finer = ByQuadrature(self.regression, self.name, self.size, self.tolerance / 100, True)
+        return self._integrals(theta, groups) - finer._integrals(theta, groups)
+
+    def _integrals(self, theta: Theta, groups: Groups) -> Tensor:
+        # Neighbouring particles go on to finer rules together, and wide effects need the finest.
+        order = theta[f"{self.name}_sd"].sum(1).argsort()
+        return super()._integrals(take(theta, order), groups)[order.argsort()]
+
+    def _procedure(self, task: Task) -> Quadrature:
+        # An error that is the same for all shifts does not bias a draw, and none adds up.
+        tolerance = 1e-2 if task == "draw" else self.tolerance
+        return Quadrature(self.regression.family, self.size, task, tolerance, self.goes_furthest)
+
+    def _arrays(self, theta: Theta, groups: Groups) -> kernel.Arrays:
+        regression, records = self.regression, groups.records.double()
+        x, z, offset, columns = records.tensor_split(self._cuts, 1)
+        coefficients = regression._coefficients(theta)
+        eta = torch.addmm(offset + coefficients[:, -1], x, coefficients[:, :-1].T)
+        loadings = (z @ column.T for column in covariance_factor(theta, self.name).unbind(2))
+        extras = (extra.T.expand_as(eta) for extra in regression._row_extras(theta, columns[:, 0]))
+        is_light = groups.totals(columns[:, -1]).max() <= _FLOAT32_WEIGHT
+        is_narrow = regression.family.dtype != torch.float64 and not self.goes_furthest and is_light
+        dtype = torch.float32 if is_narrow else torch.float64
+        inputs = torch.stack([part.to(dtype) for part in (eta, *loadings, *extras)])
+        return _without_noise(inputs, columns.T, groups)
+
+    def _constants(self, theta: Theta, groups: Groups, batch: Batch) -> Tensor:
+        columns = groups.records[:, self._cuts[-1] :].double().T
+        return groups.totals(self.regression.family.log_constant(columns[:-1].squeeze(0)) * columns[-1])
+
+    def _noise(self, num_groups: int, count: int, generator: Generator) -> Tensor:
+        return rng.uniform((self.size + 1, num_groups, count), generator)
+
+    @property
+    def _cuts(self) -> list[int]:
+        first = self.regression.num_features
+        return [first, first + self.size, first + self.size + 1]
+
+
+def _without_noise(inputs: Tensor, columns: Tensor, groups: Groups) -> kernel.Arrays:
+    noise = inputs.new_empty(0, len(groups.sizes), inputs.shape[2])
+    return kernel.Arrays(inputs, columns, groups.sizes, noise)
+
+
+class _Integral(torch.autograd.Function):
+    """`[groups, particles]`, with the slopes that the procedure found on its way."""
+
+    @staticmethod
+    def forward(
+        context: Any, inputs: Tensor, procedure: Any, columns: Tensor, sizes: Tensor, noise: Tensor
+    ) -> Tensor:
+        arrays = kernel.Arrays(inputs.detach(), columns, sizes, noise)
+        (values,), slopes = kernel.run(procedure, arrays, procedure.rules, procedure.task == "slopes")
+        context.save_for_backward(slopes, sizes)
+        return values.where(values > LOG_ZERO / 2, -math.inf)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
+        slopes, sizes = context.saved_tensors
+        return slopes * outer[0].repeat_interleave(sizes, 0, output_size=slopes.shape[1]), *[None] * 4
