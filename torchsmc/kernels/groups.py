@@ -218,7 +218,9 @@ class _OneGroup:
 
     def total(self, term: Term, count: int, *values: Any) -> Values:
         def for_row(row: Index, *sums: Lanes) -> list[Lanes]:
-            return [old + new for old, new in zip(sums, term(*self._row(row), *values), strict=True)]
+            return [
+                old + new for old, new in zip(sums, term(*self._row(row), *values), strict=True)
+            ]
 
         return self._loop(self._rows, for_row, [self.zero] * count)
 
@@ -246,7 +248,10 @@ class _OneGroup:
             above = builder.fcmp_ordered(">", unsettled(*updated).value, self.zero.value)
             flags = builder.bitcast(above, ir.IntType(self._shape.width))
             goes_on = builder.and_(goes_on, builder.icmp_unsigned("!=", flags, flags.type(0)))
-        firsts, laters = [start, *(p.value for p in state)], [following, *(p.value for p in updated)]
+        firsts, laters = (
+            [start, *(p.value for p in state)],
+            [following, *(p.value for p in updated)],
+        )
         for node, first, later in zip(nodes, firsts, laters, strict=True):
             node.add_incoming(first, before)
             node.add_incoming(later, builder.block)

@@ -43,7 +43,9 @@ class GroupSample:
 
     def hand_over(self, num_effects: int) -> Batch | None:
         held, self._held = self._held, None
-        return held and {"rows": _first(*held, _MEASURED_ROWS // 4 ** (num_effects - 1))[0].packed()}
+        return held and {
+            "rows": _first(*held, _MEASURED_ROWS // 4 ** (num_effects - 1))[0].packed()
+        }
 
 
 def _first(groups: Groups, keys: Tensor, num_rows: int) -> tuple[Groups, Tensor]:
@@ -62,7 +64,10 @@ def find_problems(
     log_weights: Tensor,
     num_groups: int,
 ) -> Iterator[str]:
-    sample, generator = to_device(sample, log_weights.device), rng.make_generator(0, log_weights.device)
+    sample, generator = (
+        to_device(sample, log_weights.device),
+        rng.make_generator(0, log_weights.device),
+    )
     draws = take(theta, resampling.systematic(log_weights.exp(), _NUM_DRAWS, generator))
     errors = likelihood.errors(draws, likelihood.groups(sample)).mean(1) * num_groups
     spread, shift = float(errors.std()), abs(float(errors.mean()))
@@ -91,17 +96,16 @@ class _Climber:
         self._count, self._scale = count, count / count_rows(sample)
 
     def finds_a_rival(self, draws: Tensor) -> bool:
-        block, home = self._space.blocks[f"{self._likelihood.name}_sd"], draws.mean(0)
-        if (draws[:, block.columns].std(0) > 0.5).any():
-            return False  # so vague an sd has made the filter search for itself
-        home = self._climb(home)
+        block, home = self._space.blocks[f"{self._likelihood.name}_sd"], self._climb(draws.mean(0))
         for multiple in _SD_STARTS:
             start = home.clone()
             start[block.columns] += torch.full_like(home[0], multiple).log()
             top = self._climb(start)
             way = home.lerp(top, torch.linspace(0, 1, 16, device=home.device).double()[:, None])
             heights, terms = self._heights(way)
-            error = (terms[-1] - terms[0]).std(correction=0) * (self._count * max(self._scale - 1, 0)) ** 0.5
+            error = (terms[-1] - terms[0]).std(correction=0) * (
+                self._count * max(self._scale - 1, 0)
+            ) ** 0.5
             is_parted = heights.min() < heights[[0, -1]].min() - 0.5
             if is_parted and heights[-1] + _HOPELESS_ERRORS * error > heights[0] - _HOPELESS_NATS:
                 return True
@@ -117,7 +121,9 @@ class _Climber:
         """Newton's method, with the likelihood's curvatures counted by their size."""
         lengths = 2 ** -torch.arange(-1, 14, device=point.device).double()[:, None]
         for _ in range(_MAX_CLIMB_STEPS):
-            _, slope, hessian = GroupExpansion(self._space, self._likelihood, point, None, self._sample).total(None, None)
+            _, slope, hessian = GroupExpansion(
+                self._space, self._likelihood, point, None, self._sample
+            ).total(None, None)
             with torch.enable_grad():
                 tracked = point[None].clone().requires_grad_()
                 pull = torch.autograd.grad(self._space.log_prior(tracked).sum(), tracked)[0][0]

@@ -1,19 +1,20 @@
 """A group's likelihood with its effects integrated out, as procedures for `kernels.groups`.
 
 The effects are L v, where v is standard normal. A row's inputs are its predictor, then what
-multiplies each entry of v, and then the family's extras. Small matrices are lists of their lines.
+multiplies each entry of v, and then the family's extras.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import islice
 from operator import add
 from typing import Any, Literal, NamedTuple
 
 import torch
 
 from torchsmc.kernels.groups import Group, Rules, Values
+from torchsmc.kernels.small import Cholesky, dot, square, times
 from torchsmc.models.glm.family import Family
 from torchsmc.models.multilevel import rules
 
@@ -27,21 +28,21 @@ _MAX_NEWTON_STEPS = 100
 _LAST_STEP = 1e-2
 # Of a sum of log densities, in units of its last place.
 _ROUNDING = 4
-# A search for the span that holds the mass: its rounds, its cells, and the nats that it looks down.
-_MAX_ZOOMS, _CELLS, _DEPTH = 16, 16, 18.0
+# Nats below the highest mode, under which there is no mass that matters.
+_DEPTH = 16.0
 
 
 class _Frame(NamedTuple):
-    """Puts a node t at centre + C⁻ᵀ t, where the lower factor C is as `_factor` gives it."""
+    """Puts a node t at centre + R⁻ᵀ t, for the lower factor R of a precision."""
 
     centre: Values
-    factor: Sequence[Values]
+    factor: Cholesky
 
     def place(self, node: Values) -> Values:
-        return [a + b for a, b in zip(self.centre, _solve_upper(self.factor, node), strict=True)]
+        return [a + b for a, b in zip(self.centre, self.factor.solve_transposed(node), strict=True)]
 
     def log_volume(self) -> Any:
-        return reduce(add, (line[-1].log() for line in self.factor))
+        return reduce(add, (inverse.log() for inverse in self.factor.inverse_diagonal))
 
 
 @dataclass(frozen=True)
@@ -71,24 +72,26 @@ class GaussianIntegral:
             return [*(residual * a for a in loadings), *_outer(loadings, loadings)]
 
         sums = group.total(moments, size + size * (size + 1) // 2)
-        factor = _factor(sums[size:])
+        factor = _with_prior(sums[size:])
         frame = _Frame(_solve(factor, sums[:size]), factor)
         if self.task == "draw":
             return frame.place(group.noise)
 
         # The misfit is taken at the mode, since a difference of squares could cancel.
         def misfit(inputs: Values, _: Values, *mode: Any) -> Values:
-            return [(inputs[0] - _dot(inputs[1:], mode)).square()]
+            return [(inputs[0] - dot(inputs[1:], mode)).square()]
 
         def slopes(inputs: Values, _: Values, *flat: Any) -> Values:
-            mode, spread = flat[:size], _solve(_lines(flat[size:]), inputs[1:])
-            left = inputs[0] - _dot(inputs[1:], mode)
+            mode, spread = flat[:size], times(square(flat[size:]), inputs[1:])
+            left = inputs[0] - dot(inputs[1:], mode)
             return [-left, *(left * m - s for m, s in zip(mode, spread, strict=True))]
 
         (squares,) = group.total(misfit, 1, *frame.centre)
         if self.task == "slopes":
-            group.add_to_slopes(slopes, *frame.centre, *_flat(factor))
-        return [frame.log_volume() - (squares + _dot(frame.centre, frame.centre)) * 0.5]
+            units = ([group.zero + (i == j) for j in range(size)] for i in range(size))
+            covariance = (entry for unit in units for entry in _solve(factor, unit))
+            group.add_to_slopes(slopes, *frame.centre, *covariance)
+        return [frame.log_volume() - (squares + dot(frame.centre, frame.centre)) * 0.5]
 
 
 @dataclass(frozen=True)
@@ -141,7 +144,7 @@ class Quadrature:
 
     def _given(self, inputs: Values, columns: Values, v: Values) -> Any:
         """The arguments of the family's formulas."""
-        eta = inputs[0] + _dot(inputs[1 : 1 + self.size], v)
+        eta = inputs[0] + dot(inputs[1 : 1 + self.size], v)
         response = columns[0] if self.family.response_columns == 1 else columns[:-1]
         return eta, response, *inputs[1 + self.size :]
 
@@ -149,7 +152,7 @@ class Quadrature:
         def density(inputs: Values, columns: Values, *v: Any) -> Values:
             return [self.family.log_density(*self._given(inputs, columns, v)) * columns[-1]]
 
-        height = group.total(density, 1, *v)[0] - _dot(v, v) * 0.5
+        height = group.total(density, 1, *v)[0] - dot(v, v) * 0.5
         return torch.where(height > LOG_ZERO, height, LOG_ZERO)  # NaN too, after an overflow
 
     def _node(self, group: Group, frame: _Frame, index: Any) -> tuple[Values, Any]:
@@ -166,7 +169,9 @@ class Quadrature:
             ratio = (-(term - top).abs()).exp()
             return top.maximum(term), torch.where(term > top, total * ratio + 1, total + ratio)
 
-        top, total = group.repeat(group.rule(number), include, [group.zero + LOG_ZERO, group.zero])[1]
+        top, total = group.repeat(group.rule(number), include, [group.zero + LOG_ZERO, group.zero])[
+            1
+        ]
         return top + total.log()
 
     def _add_slopes(self, group: Group, frame: _Frame, number: Any, log_sum: Any) -> None:
@@ -204,26 +209,24 @@ class Quadrature:
             return [value, *(slope * a for a in loadings), *bends]
 
         def climb(_: Any, length: Any, best: Any, *flat: Any) -> Values:
-            v, step, factor = flat[:size], flat[size : 2 * size], flat[2 * size :]
+            v, step, bends = flat[:size], flat[size : 2 * size], flat[2 * size :]
             trial = [a + b for a, b in zip(v, step, strict=True)]
-            value, *sums = group.total(expansion, 1 + size + len(factor), *trial)
+            value, *sums = group.total(expansion, 1 + size + len(bends), *trial)
             gradient = [a - b for a, b in zip(sums, trial, strict=False)]
-            new_factor = _factor(sums[size:])
-            new_step = _solve(new_factor, gradient)
-            new_length = _dot(gradient, new_step)
-            height = value - _dot(trial, trial) * 0.5 + new_length * 0  # NaN after an overflow
+            new_step = _solve(_with_prior(sums[size:]), gradient)
+            new_length = dot(gradient, new_step)
+            height = value - dot(trial, trial) * 0.5 + new_length * 0  # NaN after an overflow
             return _choose(
                 height > best - _rounding(group, best),
-                [new_length, height, *trial, *new_step, *_flat(new_factor)],
-                [length * (1 / 16), best, *v, *(part * 0.25 for part in step), *factor],
+                [new_length, height, *trial, *new_step, *sums[size:]],
+                [length * (1 / 16), best, *v, *(part * 0.25 for part in step), *bends],
             )
 
-        identity = _flat(_factor([zero] * (size * (size + 1) // 2)))
-        start = [zero, zero + LOG_ZERO, *[zero] * (2 * size), *identity]
+        start = [zero, zero + LOG_ZERO, *[zero] * (2 * size + size * (size + 1) // 2)]
         span = 0, _MAX_NEWTON_STEPS
         flat = group.repeat(span, climb, start, lambda length, *_: length - _LAST_STEP)[1][2:]
         mode = [a + b for a, b in zip(flat[:size], flat[size:], strict=False)]
-        return _Frame(mode, _lines(flat[2 * size :]))
+        return _Frame(mode, _with_prior(flat[2 * size :]))
 
     def _over_all_modes(self, group: Group) -> _Frame:
         """The span of one effect that holds all the mass, for a density that is both highest and
@@ -238,26 +241,28 @@ class Quadrature:
 
         ceiling, bend = group.total(bounds, 2)
 
-        def zoom(_: Any, gain: Any, low: Any, high: Any, best: Any) -> Values:
-            cell = (high - low) * (1 / _CELLS)
-            depth = (bend + 1) * cell.square() * (1 / 8) + _DEPTH
+        def zoom(number: Any, gain: Any, centre: Any, radius: Any, best: Any) -> Values:
+            span = group.rule(number)
+            cell = radius * group.line(span[0])[-1]
+            slack = (bend + 1) * cell.square() * (1 / 8)
 
-            def scan(_: Any, v: Any, first: Any, last: Any, top: Any) -> Values:
-                height = self._height(group, [v])
-                ends = [torch.where(first > v, v, first), v]
-                first, last = _choose(height > top - depth, ends, [first, last])
-                return v + cell, first, last, top.maximum(height)
+            def scan(index: Any, first: Any, last: Any, top: Any) -> Values:
+                v = radius * group.line(index)[0] + centre
+                height, ends = self._height(group, [v]), [torch.where(first > v, v, first), v]
+                first, last = _choose(height > top - slack - _DEPTH, ends, [first, last])
+                return first, last, top.maximum(height)
 
-            _, first, last, top = group.repeat((0, _CELLS + 1), scan, [low, high, low, best])[1]
-            first, last = first - cell, last + cell
-            gain = ((high - low) * 0.6 / (last - first) - 1).maximum(top - best - depth * 0.5)
-            return gain, first, last, top
+            start = [centre + radius, centre - radius, best]
+            first, last, top = group.repeat(span, scan, start)[1]
+            narrower = (last - first) * 0.5 + cell
+            gain = (radius - narrower * 4).maximum(slack - _DEPTH)
+            return gain, (first + last) * 0.5, narrower, top
 
         best = self._height(group, [zero])
-        reach = (((ceiling - best).clamp_min(0) + _DEPTH) * 2).sqrt()
-        start = [zero, -reach, reach, best]
-        _, low, high, _ = group.repeat((0, _MAX_ZOOMS), zoom, start, lambda gain, *_: gain)[1]
-        return _Frame([(low + high) * 0.5], [[(high - low) * 0.5]])
+        start = [zero, zero, (((ceiling - best).clamp_min(0) + _DEPTH) * 2).sqrt(), best]
+        rounds = 0, len(self.rules.starts) - 2
+        _, centre, radius, _ = group.repeat(rounds, zoom, start, lambda gain, *_: gain)[1]
+        return _Frame([centre], Cholesky([[1 / radius.square()]]))
 
 
 def _rounding(group: Group, value: Any) -> Any:
@@ -268,52 +273,16 @@ def _choose(mask: Any, then: Values, otherwise: Values) -> Values:
     return [torch.where(mask, a, b) for a, b in zip(then, otherwise, strict=True)]
 
 
-def _dot(left: Values, right: Values) -> Any:
-    return reduce(add, (a * b for a, b in zip(left, right, strict=True)))
-
-
-def _less_dot(value: Any, left: Values, right: Values) -> Any:
-    """Over as many terms as the shorter has."""
-    return reduce(lambda rest, pair: rest - pair[0] * pair[1], zip(left, right, strict=False), value)
-
-
 def _outer(left: Values, right: Values) -> Values:
     """The lower triangle, line after line."""
     return [a * b for i, a in enumerate(left) for b in right[: i + 1]]
 
 
-def _lines(triangle: Values) -> Sequence[Values]:
-    ends = [i * (i + 1) // 2 for i in range(math.isqrt(2 * len(triangle)) + 1)]
-    return [triangle[start : start + i + 1] for i, start in enumerate(ends[:-1])]
+def _with_prior(triangle: Values) -> Cholesky:
+    """Of the identity plus the matrix whose lower triangle this is."""
+    size, entries = math.isqrt(2 * len(triangle)), iter(triangle)
+    return Cholesky([[*islice(entries, i), next(entries) + 1] for i in range(size)])
 
 
-def _flat(lines: Sequence[Values]) -> Values:
-    return [entry for line in lines for entry in line]
-
-
-def _factor(triangle: Values) -> Sequence[Values]:
-    """The lower factor of the identity plus this, with the inverses of its diagonal."""
-    factor: list[Values] = []
-    for line in _lines(triangle):
-        below = _solve_lower(factor, line[:-1])
-        factor.append([*below, 1 / (_less_dot(line[-1], below, below).clamp_min(0) + 1).sqrt()])
-    return factor
-
-
-def _solve_lower(factor: Sequence[Values], vector: Values) -> Values:
-    solved: list[Any] = []
-    for line, entry in zip(factor, vector, strict=True):
-        solved.append(_less_dot(entry, line, solved) * line[-1])
-    return solved
-
-
-def _solve_upper(factor: Sequence[Values], vector: Values) -> Values:
-    solved: list[Any] = []
-    for i in reversed(range(len(factor))):
-        column = [line[i] for line in factor[i + 1 :]]
-        solved.insert(0, _less_dot(vector[i], column, solved) * factor[i][-1])
-    return solved
-
-
-def _solve(factor: Sequence[Values], vector: Values) -> Values:
-    return _solve_upper(factor, _solve_lower(factor, vector))
+def _solve(factor: Cholesky, vector: Values) -> Values:
+    return factor.solve_transposed(factor.solve(vector))

@@ -35,7 +35,9 @@ class GroupLikelihood(ABC):
 
     @property
     def record_length(self) -> int:
-        return self.regression.num_features + self.size + self.regression.family.response_columns + 2
+        return (
+            self.regression.num_features + self.size + self.regression.family.response_columns + 2
+        )
 
     def prepare(self, batch: Batch) -> Batch:
         return batch
@@ -182,7 +184,9 @@ class ByQuadrature(GroupLikelihood):
 
     def _constants(self, theta: Theta, groups: Groups, batch: Batch) -> Tensor:
         columns = groups.records[:, self._cuts[-1] :].double().T
-        return groups.totals(self.regression.family.log_constant(columns[:-1].squeeze(0)) * columns[-1])
+        return groups.totals(
+            self.regression.family.log_constant(columns[:-1].squeeze(0)) * columns[-1]
+        )
 
     def _noise(self, num_groups: int, count: int, generator: Generator) -> Tensor:
         return rng.uniform((self.size + 1, num_groups, count), generator)
@@ -206,7 +210,9 @@ class _Integral(torch.autograd.Function):
         context: Any, inputs: Tensor, procedure: Any, columns: Tensor, sizes: Tensor, noise: Tensor
     ) -> Tensor:
         arrays = kernel.Arrays(inputs.detach(), columns, sizes, noise)
-        (values,), slopes = kernel.run(procedure, arrays, procedure.rules, procedure.task == "slopes")
+        (values,), slopes = kernel.run(
+            procedure, arrays, procedure.rules, procedure.task == "slopes"
+        )
         context.save_for_backward(slopes, sizes)
         return values.where(values > LOG_ZERO / 2, -math.inf)
 
@@ -214,4 +220,6 @@ class _Integral(torch.autograd.Function):
     @once_differentiable
     def backward(context: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
         slopes, sizes = context.saved_tensors
-        return slopes * outer[0].repeat_interleave(sizes, 0, output_size=slopes.shape[1]), *[None] * 4
+        return slopes * outer[0].repeat_interleave(sizes, 0, output_size=slopes.shape[1]), *[
+            None
+        ] * 4

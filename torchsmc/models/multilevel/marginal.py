@@ -19,7 +19,6 @@ from torchsmc.data.batch import Batch, as_batch, is_array, leaves, refuse, take
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError
 from torchsmc.models.glm.base import GeneralizedLinearModel
-from torchsmc.models.glm.linear import Gaussian
 from torchsmc.models.multilevel.checking import GroupSample, find_problems
 from torchsmc.models.multilevel.expansion import GroupExpansion
 from torchsmc.models.multilevel.group_rows import Groups, check_form
@@ -122,16 +121,18 @@ class MarginalRegression(ClosedFormFold, Model):
         if any(map(is_sparse, leaves(columns))):
             raise DataError("a MarginalRegression takes no sparse columns: make them dense")
         self.regression.check(without_groups(columns))
-        levels, x = columns["groups"], columns["x"]
-        check_groups({**columns, "groups": torch.zeros_like(levels)}, self._population.groups)
-        refuse((levels < 0) | (levels != levels.long()), levels[:, 0], "is not a level from 0 up")
+        levels, x = columns["groups"][:, 0], columns["x"]
+        check_groups(
+            columns | {"groups": torch.zeros_like(columns["groups"])}, self._population.groups
+        )
+        refuse((levels < 0) | (levels != levels.long()), levels, "is not a level from 0 up")
         ones = x.new_ones(len(x))
         z = group_columns(self._effects, slope_columns(columns))
         parts = [x, z, columns.get("offset", 0 * ones), columns["y"], columns.get("weights", ones)]
         is_narrow = all(part.element_size() < 4 or part.dtype == torch.float32 for part in parts)
         dtype = torch.float32 if is_narrow else torch.float64
         records = torch.column_stack([part.to(dtype) for part in parts])
-        groups, distinct = Groups.gathered(records, levels[:, 0].long())
+        groups, distinct = Groups.gathered(records, levels.long())
         return {"level": distinct, "rows": groups.packed()}
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
@@ -160,9 +161,9 @@ class MarginalRegression(ClosedFormFold, Model):
         seed: int | None = None,
         max_bytes: int = 2**28,
     ) -> Fitted:
-        """The same posterior, whose `joint` also has draws of each group's effects.
+        """The same posterior as that of a `MultilevelRegression`, with the effects in its `joint`.
 
-        It then predicts and scores rows as that of a `MultilevelRegression` does.
+        Each group's effects are drawn from their conditional, given a particle.
 
         Args:
             posterior: Of this model.
@@ -176,11 +177,11 @@ class MarginalRegression(ClosedFormFold, Model):
             if num_levels is None:
                 data = list(read_in_order(data, self))
                 num_levels = max(2, 1 + max(int(batch["level"].max()) for batch in data))
-            model = self._with_levels(num_levels)
             count = min(self._most_draws(num_levels, max_bytes), len(posterior.log_weights))
             picks = resampling.systematic(posterior.log_weights.exp(), count, generator)
             theta = take(posterior.draws, picks)
             effects = self._draw_effects(theta, data, num_levels, generator)
+        model = self._with_levels(num_levels)
         evenly = torch.full_like(posterior.log_weights[:count], -math.log(count))
         whole: Any = posterior
         # Particles that were picked twice, or that share an ancestor, say less than new ones.
@@ -189,7 +190,7 @@ class MarginalRegression(ClosedFormFold, Model):
             whole, model=model, _draws=theta | {self._name: effects}, log_weights=evenly,
             history=(), _inflation=inflation, _joint=None,
         )  # fmt: skip
-        return replace(whole, _joint=joint)
+        return replace(whole, model=model, _joint=joint)
 
     def check(self, batch: Batch) -> None:
         widths = {"rows": self._likelihood.record_length}
@@ -213,7 +214,9 @@ class MarginalRegression(ClosedFormFold, Model):
     def _as_data(self, data: Any) -> Any:
         self._sample.forget()
         is_plain = isinstance(data, tuple) and len(data) == 3 and all(map(is_array, data))
-        return self.by_group(data) if is_plain or (isinstance(data, Mapping) and "x" in data) else data
+        return (
+            self.by_group(data) if is_plain or (isinstance(data, Mapping) and "x" in data) else data
+        )
 
     def _prepare(self, batch: Batch) -> Batch:
         return self._likelihood.prepare(batch)
@@ -253,7 +256,9 @@ class MarginalRegression(ClosedFormFold, Model):
         for batch in read_in_order(data, self):
             levels = batch["level"]
             if levels.max() >= num_levels:
-                raise DataError(f"level {int(levels.max()):,} needs more than {num_levels:,} levels")
+                raise DataError(
+                    f"level {int(levels.max()):,} needs more than {num_levels:,} levels"
+                )
             if (counts.index_add_(0, levels, torch.ones_like(levels))[levels] > 1).any():
                 raise DataError(
                     f"level {int(counts.argmax()):,} comes as several groups: all its rows must go "
@@ -272,7 +277,7 @@ def _choose_likelihood(
 ) -> GroupLikelihood:
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise ValueError(f"tolerance must be a positive number of nats, got {tolerance}")
-    if isinstance(regression.family, Gaussian):
+    if regression.family.is_gaussian:
         return InClosedForm(regression, name, size)
     if size > (most := MAX_EFFECTS if regression.family.is_log_concave else 1):
         raise ValueError(
