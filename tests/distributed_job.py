@@ -12,9 +12,16 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
+from tests.models.test_marginal import three_binary_rows
 from tests.support import KnownNoise, Sign, line_rows, logistic_rows, make_filter, turning_rows
 from torchsmc import InferenceWarning
-from torchsmc.models import LatentClassMixture, LinearRegression, LogisticRegression
+from torchsmc.data.batch import take
+from torchsmc.models import (
+    LatentClassMixture,
+    LinearRegression,
+    LogisticRegression,
+    MarginalRegression,
+)
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings
 from torchsmc.runtime import heartbeat
 
@@ -43,6 +50,9 @@ def fit_all(folder):
     # With a move of the user's choice, a search for modes climbs on a weighted sample of the rows.
     linear, move = LinearRegression(2, intercept=False), MetropolisHastings(max_steps=50)
     fit("searched", linear, shard(line_rows(3000), 0), rejuvenator=move)
+    marginal = MarginalRegression(LogisticRegression(1))
+    groups = marginal.by_group(three_binary_rows(1100, 1.0)[0])
+    fit("groups", marginal, take(groups, slice(400, None) if dist.get_rank() else slice(400)))
     fit("textbook", KnownNoise(), shard(line_rows(300), 100), surrogate=False)
     dataset = TensorDataset(*line_rows(301))
     fit("padded", KnownNoise(), DataLoader(dataset, 32, sampler=DistributedSampler(dataset)))

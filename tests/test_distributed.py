@@ -16,6 +16,7 @@ from scipy.special import gammaln, logsumexp
 
 from experiments.datasets import logistic_reference
 from tests.distributed_job import ITEMS
+from tests.models.test_marginal import three_binary_rows
 from tests.support import (
     BRIDGED_SD,
     Answer,
@@ -32,7 +33,12 @@ from tests.support import (
     turning_rows,
 )
 from torchsmc import Posterior
-from torchsmc.models import LatentClassMixture, LinearRegression, LogisticRegression
+from torchsmc.models import (
+    LatentClassMixture,
+    LinearRegression,
+    LogisticRegression,
+    MarginalRegression,
+)
 
 ROOT = Path(__file__).parents[1]
 LOOPBACK = {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
@@ -105,6 +111,11 @@ def test_a_scale_is_searched_though_a_rank_has_no_rows(folder):
     posterior = result(folder, "searched", LinearRegression(2, intercept=False))
     assert abs(posterior.mean["sigma"].item() - scale.mean) < Z * scale.sd / 20
     assert abs(posterior.log_evidence - scale.log_evidence) < Z * BRIDGED_SD
+
+
+def test_ranks_share_out_whole_groups(folder):
+    posterior = result(folder, "groups", MarginalRegression(LogisticRegression(1)))
+    assert_matches(posterior, three_binary_rows(1100, 1.0)[1])
 
 
 def test_one_ranks_iterator_makes_the_whole_fit_one_shot(folder):
