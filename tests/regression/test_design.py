@@ -189,7 +189,6 @@ def test_a_saved_design_encodes_one_row_as_it_did_among_many():
         ("y ~ log(C(k))", {}, "can only be a term"),
         ("k | trials(z) ~ x", {}, "Write cbind"),
         ("y ~ I(2)", {}, "uses no column"),
-        ("y ~ x + (1 | g)", {}, "cannot be fitted yet"),
         ("y ~ y + x", {}, "both the target and a feature"),
         ("y ~ 0", {}, "nothing to fit"),
         ("y ~ C(g, ref='d')", {}, "reference level 'd' is not in"),

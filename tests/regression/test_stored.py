@@ -62,3 +62,23 @@ def test_a_format_2_table_has_the_rows_of_a_fresh_one():
     old, new = stored.read(slice(None)), fresh.read(slice(None))
     for part in "x", "y", "weights", "offset":
         torch.testing.assert_close(old[part].sort(0).values, new[part].sort(0).values)
+
+
+GROUPED = "count ~ age + offset(log(days)) + (age | town) + (1 | town:days)"
+
+
+def test_a_format_3_fit_with_groups_predicts_and_has_its_effects(device):
+    """It is of GROUPED on the first 300 visits, with a prior for an sd, and 2 chains of 40."""
+    fit, new = TableFit.load(FIXTURES / "table_fit_groups_v3.pt", device), visits(300, 900)
+    truth = new.days * np.exp(new.age / 50 * (1 + (new.town == "Oslo")) - 1)
+    assert np.abs(np.log(fit.predict(new).numpy() / truth)).mean() < 0.2  # as for format 2
+    assert "sd(age | town) ~ HalfNormal(0.05)" in fit.summary()
+    slopes = {town: own["age"]["mean"] for town, own in fit.effects("town").items()}
+    assert slopes["Oslo"] - slopes["Bern"] == pytest.approx(1 / 50, abs=0.01)
+    assert list(fit.effects("town:days"))[:5] == ["Bern:1", "Bern:2", "Bern:3", "Bern:4", "Lyon:1"]
+
+
+def test_a_format_3_table_has_the_rows_of_a_fresh_one():
+    stored = TableDataset.open(FIXTURES / "table_groups_v3")
+    fresh = TableDataset(visits(0, 40), formula=GROUPED, family="poisson")
+    torch.testing.assert_close(stored.read(slice(None)), fresh.read(slice(None)))

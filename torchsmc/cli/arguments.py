@@ -1,10 +1,12 @@
 """What the subcommands make of the flags that they share."""
 
+import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from torchsmc.errors import CheckpointError
 from torchsmc.regression.fit import TableFit
@@ -38,3 +40,13 @@ def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
         storage.check_writable(path)
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror}") from None
+
+
+@contextmanager
+def open_output(path: Path | None) -> Iterator[TextIO]:
+    """Standard output, or a file that appears only once it is whole."""
+    if path is None:
+        yield sys.stdout
+        return
+    with storage.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        yield file

@@ -7,7 +7,10 @@ from torchsmc.cli.arguments import check_output, reading_options
 from torchsmc.cli.report import save_and_print
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
+from torchsmc.regression.plan import has_groups
+from torchsmc.regression.samplers import NO_UPDATES, choose_sampler
 from torchsmc.runtime.devices import resolve_device
+from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.files import list_files
 
 
@@ -15,6 +18,11 @@ def run(arguments: Namespace) -> None:
     device, inputs = resolve_device(arguments.device), list(list_files(arguments.files))
     if arguments.updatable and not arguments.out:
         raise ValueError("--updatable is about the saved fit, so it needs --out")
+    flags = {"num_particles": "particles", "num_chains": "chains", "num_draws": "draws"}
+    sizes = {k: n for k, flag in flags.items() if (n := getattr(arguments, flag)) is not None}
+    sampler = choose_sampler(has_groups(arguments.formula), sizes)
+    if arguments.updatable and sampler is not ParticleFilter:
+        raise ValueError(f"leave out --updatable: {NO_UPDATES}")
     check_output(arguments.checkpoint, inputs)
     check_output(arguments.out, [*inputs, *filter(None, [arguments.checkpoint])])
     table = TableDataset(
@@ -39,10 +47,10 @@ def run(arguments: Namespace) -> None:
             prior_scale=arguments.prior_scale,
             priors=dict(arguments.prior),
             device=device,
-            num_particles=arguments.particles,
             seed=arguments.seed,
             log_dir=arguments.log_dir,
             checkpoint=arguments.checkpoint,
             progress=not arguments.quiet,
+            **sizes,
         )
     save_and_print(result, arguments.out, arguments.updatable, arguments.json)

@@ -122,7 +122,7 @@ def _make_parser() -> argparse.ArgumentParser:
     fit.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
     model = fit.add_argument_group("the model")
     add = model.add_mutually_exclusive_group(required=True).add_argument
-    add("--formula", metavar="TEXT", help="such as 'y ~ log(x) * g'")
+    add("--formula", metavar="TEXT", help="such as 'y ~ log(x) * g + (1 | shop)'")
     add("--target", metavar="COL", help="the column to predict: short for 'COL ~ .'")
     add = model.add_argument
     add("--features", **names, help="the columns to predict it from (default: all others)")
@@ -142,7 +142,10 @@ def _make_parser() -> argparse.ArgumentParser:
         help="most coefficients, with dummies (default: %(default)s)")  # fmt: skip
     add = fit.add_argument_group("the run").add_argument
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
-    add("--particles", type=int, default=1000, metavar="N", help="default: %(default)s")
+    add("--particles", type=int, metavar="N", help="without group terms (default: 1000)")
+    add("--chains", type=int, metavar="N", help="with group terms (default: chosen for the rows)")
+    add("--draws", type=int, metavar="N",
+        help="for each chain (default: until the ESS is 400 and R-hat under 1.01)")  # fmt: skip
     add("--cache", type=Path, metavar="DIR", help="keep the converted rows for later runs")
     add("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
     add("--out", type=Path, metavar="PATH", help="save the fit, for `torchsmc predict`")
@@ -160,10 +163,16 @@ def _make_parser() -> argparse.ArgumentParser:
 
     about = "print a saved fit's prediction for each row of a table, as CSV"
     predict = commands.add_parser("predict", help=about, description=about)
-    predict.add_argument("fit", type=Path, metavar="FIT", help="what `torchsmc fit --out` wrote")
+    about = "print the effects of each level of a saved fit's grouping, as CSV"
+    effects = commands.add_parser("effects", help=about, description=about)
+    for command in (predict, effects):
+        add = command.add_argument
+        add("fit", type=Path, metavar="FIT", help="what `torchsmc fit --out` wrote")
+        add("--out", type=Path, metavar="PATH", help="write the CSV here")
     predict.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
     predict.add_argument("--keep", **names, default=[], help="columns to copy, such as an ID")
-    predict.add_argument("--out", type=Path, metavar="PATH", help="write the CSV here")
+    effects.add_argument("group", metavar="GROUP", help="as in the formula: g for (1 | g)")
+    effects.set_defaults(device="cpu")
 
     for command in (fit, update, predict):
         command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")

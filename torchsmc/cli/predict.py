@@ -2,15 +2,9 @@
 
 import csv
 import math
-import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import TextIO
 
-from torchsmc.cli.arguments import check_output, load_fit, reading_options
-from torchsmc.runtime import storage
+from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
 from torchsmc.tables.files import list_files
 from torchsmc.tables.options import Reading
 from torchsmc.tables.output import spreadsheet_cell
@@ -22,7 +16,7 @@ def run(arguments: Namespace) -> None:
     chunks = result._predictions(
         arguments.files, Reading(**reading_options(arguments)), arguments.keep, not arguments.quiet
     )
-    with _open_output(arguments.out) as file:
+    with open_output(arguments.out) as file:
         writer, done = csv.writer(file, lineterminator="\n"), 0
         # The header waits for the first chunk, so that a refused table prints nothing.
         titles = [f"prediction[{level}]" for level in result.classes] or ["prediction"]
@@ -36,13 +30,3 @@ def run(arguments: Namespace) -> None:
             writer.writerows(zip(numbers, *texts, *cells, strict=True))
             header, done = [], done + len(means)
         writer.writerows(header)
-
-
-@contextmanager
-def _open_output(path: Path | None) -> Iterator[TextIO]:
-    """Standard output, or a file that appears only once it is whole."""
-    if path is None:
-        yield sys.stdout
-        return
-    with storage.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        yield file

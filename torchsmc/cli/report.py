@@ -3,8 +3,10 @@
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 from torchsmc.regression.fit import TableFit
+from torchsmc.regression.summary import chain_diagnostics
 
 
 def save_and_print(result: TableFit, path: Path | None, updatable: bool, as_json: bool) -> None:
@@ -19,7 +21,7 @@ def _as_json(result: TableFit) -> str:
     posterior, design = result.posterior, result._design
     report = {
         "rows": posterior.num_rows,
-        "log_evidence": result.log_evidence if math.isfinite(result.log_evidence) else None,
+        "log_evidence": result.log_evidence,
         "coefficients": result.coefficients,
         "dropped": result.num_dropped,
         "family": design.family,
@@ -29,9 +31,18 @@ def _as_json(result: TableFit) -> str:
         "classes": result.classes,
         "priors": result._priors.describe(design, posterior.model),
         "references": design.references(),
-        "ess": posterior.ess,
+        "groups": {grouping.name: grouping.num_levels for grouping in design.groupings},
+        "diagnostics": chain_diagnostics(result.named),
+        "ess": result.named.ess,
         "exact": posterior.exact,
         "accesses": posterior.accesses,
         "notes": result.notes,
     }
-    return json.dumps(report, indent=2, allow_nan=False)
+    return json.dumps(_with_nulls(report), indent=2, allow_nan=False)
+
+
+def _with_nulls(value: Any) -> Any:
+    """JSON has no NaN, which is the evidence of chains, and the R-hat of very short ones."""
+    if isinstance(value, dict):
+        return {key: _with_nulls(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 
@@ -13,6 +14,8 @@ from torchsmc.tables.cells import show
 VAGUE_SHARE = 0.3
 # Rows that show whether counts vary too much. Not sensitive.
 CHECKED_ROWS = 10_000
+# Draws of chains that give those rows' means. Not sensitive.
+CHECKED_DRAWS = 100
 
 
 def model_problems(posterior: Posterior, table: TableDataset, prior_scale: float) -> list[str]:
@@ -32,11 +35,20 @@ def model_problems(posterior: Posterior, table: TableDataset, prior_scale: float
     return problems
 
 
+def _thinned(posterior: Posterior) -> Posterior:
+    if not posterior.num_chains:
+        return posterior
+    joint = posterior.joint
+    kept = slice(None, None, max(1, len(joint.log_weights) // CHECKED_DRAWS))
+    draws = {name: values[kept] for name, values in joint.draws.items()}
+    return replace(joint, _draws=draws, log_weights=joint.log_weights[kept].log_softmax(0))
+
+
 def _overdispersion(posterior: Posterior, table: TableDataset) -> list[str]:
     batch = table.read(slice(CHECKED_ROWS))
     parts = dict(batch if isinstance(batch, Mapping) else zip("xy", batch, strict=True))
     y, weights = parts.pop("y"), parts.pop("weights", torch.ones(len(parts["x"]), device="cpu"))
-    mean = variance = posterior.predict(parts if "offset" in parts else parts["x"]).cpu()
+    mean = variance = _thinned(posterior).predict(parts if len(parts) > 1 else parts["x"]).cpu()
     if table.family == "binomial":
         y, mean, variance = y[:, 0], y.sum(1) * mean, y.sum(1) * mean * (1 - mean)
     dispersion = float((weights * (y - mean).square()).sum() / (weights * variance).sum())

@@ -6,17 +6,20 @@ from itertools import pairwise
 
 import torch
 
-from torchsmc.core.model import Model
+from torchsmc.core.model import Model, Theta
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.groups.spreads import spread_names, spreads
+from torchsmc.results import diagnostics
 from torchsmc.results.posterior import Posterior
 
 
 def coefficient_names(design: Design) -> tuple[list[str], list[str]]:
-    """The intercept and the regressors; and the family's own. A taken name gets brackets."""
+    """The intercept and the regressors; and all the others. A taken name gets brackets."""
     own = FAMILIES[design.family].parameters
     if design.family == "ordinal":
         own = tuple(f"{low}|{high}" for low, high in pairwise(design.target.levels or ()))
+    own += tuple(spread_names(design))
     names: dict[str, None] = {}
     for name in [*(regressor.name for regressor in design.regressors), "intercept", *own]:
         while name in names:
@@ -34,7 +37,17 @@ def in_user_words(design: Design, message: str) -> str:
 
 
 def in_user_units(design: Design, posterior: Posterior) -> Posterior:
-    draws, (linear, own) = posterior.draws, coefficient_names(design)
+    # A bare model, since these draws no longer fit the standardised one.
+    model, draws = Model(posterior.model.priors), named_draws(design, posterior.draws)
+    named = replace(posterior, model=model, _draws=draws, _joint=None, _moments={})
+    if named.num_chains:
+        named.r_hat = diagnostics.OnDemand(diagnostics.r_hat, named)
+        named.autocorrelation_time = diagnostics.OnDemand(diagnostics.autocorrelation_time, named)
+    return named
+
+
+def named_draws(design: Design, draws: Theta) -> Theta:
+    linear, own = coefficient_names(design)
     beta = draws["beta"][..., : len(design.regressors)]
     intercept = draws.get("intercept", beta.new_zeros(beta.shape[:-1]))
     matrix, shift = (torch.from_numpy(part).to(beta.device) for part in design.to_user)
@@ -48,9 +61,10 @@ def in_user_units(design: Design, posterior: Posterior) -> Posterior:
         }
     else:
         named = dict(zip(linear[first:], values.T[first:], strict=True))
+    others = [
+        draws[parameter] * (design.target_units[1] if parameter == "sigma" else 1.0)
+        for parameter in FAMILIES[design.family].parameters
+    ]
     if design.family == "ordinal":
-        named |= zip(own, draws["cutpoints"].T - values[:, 0], strict=True)
-    for name, parameter in zip(own, FAMILIES[design.family].parameters, strict=False):
-        named[name] = draws[parameter] * (design.target_units[1] if parameter == "sigma" else 1.0)
-    # A bare model, since these draws no longer fit the standardised one.
-    return replace(posterior, model=Model(posterior.model.priors), _draws=named)
+        others = list(draws["cutpoints"].T - values[:, 0])
+    return named | dict(zip(own, [*others, *spreads(design, draws)], strict=True))

@@ -1,5 +1,6 @@
 """From the parts of a formula to variables, given what the table's columns hold."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from torchsmc.errors import DataError
 from torchsmc.regression.formula import calls
 from torchsmc.regression.formula.arithmetic import DATE_PARTS, FUNCTIONS, OPERATORS, Expression
 from torchsmc.regression.formula.syntax import COMPARISONS, FormulaError, Node
-from torchsmc.regression.schema import Schema
+from torchsmc.regression.schema import Schema, suggest_group
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import FALSE, TRUE, show, tidy_level
 from torchsmc.tables.dates import is_time, to_days
@@ -54,18 +55,33 @@ class Compiler:
             inner, basis = calls.basis_options(node)
             return Draft(replace(self.number(inner).variable, name=node.label, basis=basis))
         is_coded = node.kind == "name" and self.schema.holds_codes(node.value, self.max_levels)
-        return self.factor(node) if is_coded or self.is_categorical(node) else self.number(node)
+        is_factor = is_coded or self.is_categorical(node)
+        return self.factor(node, is_feature=True) if is_factor else self.number(node)
+
+    def grouping(self, node: Node) -> Draft:
+        """A factor with any number of levels, whatever its column holds."""
+        draft = self.factor(node)
+        assert draft.factor
+        draft.factor.levels.limit, name = math.inf, draft.variable.name
+        if draft.variable.kind != "level":
+            return draft
+        # A day is one level however a later table spells it.
+        is_date = node.kind == "name" and not self._is_declared(name)
+        is_date = is_date and self.schema.holds(name) == "dates"
+        is_date = is_date and not any(map(is_time, self.schema.cells(name)))
+        return Draft(Variable(name, ("column", name, "date" if is_date else "group")), draft.factor)
 
     def is_categorical(self, node: Node) -> bool:
         if node.kind != "name":
             return node.is_call(*calls.FACTORS)
         return self._is_declared(node.value) or self.schema.holds(node.value) == "words"
 
-    def factor(self, node: Node, is_binary_target: bool = False) -> Draft:
+    def factor(self, node: Node, is_binary_target: bool = False, is_feature: bool = False) -> Draft:
         inner, reference, order = node, None, list[str]()
         if node.is_call(*calls.FACTORS):
             inner, reference, order = calls.factor_options(node)
-        levels = Levels(inner.label, self.max_levels, is_target=is_binary_target)
+        remedy = suggest_group(inner) if is_feature else ""
+        levels = Levels(inner.label, self.max_levels, is_target=is_binary_target, remedy=remedy)
         factor = Factor(levels, True, order, bool(order), bool(order), reference)
         if inner.kind != "name":
             return Draft(self.number(inner).variable, factor)

@@ -24,10 +24,11 @@ from torchsmc.regression.survey import Survey
 from torchsmc.regression.variables import Reader
 from torchsmc.tables.cells import fold, show
 from torchsmc.tables.files import Paths, Table, list_files, open_table
+from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
 
-FORMAT, VERSION = "torchsmc.table", 2
+FORMAT, VERSION = "torchsmc.table", 3
 ROWS_FILE, MANIFEST_FILE = "rows.npy", "table.json"
 
 
@@ -45,7 +46,7 @@ class Manifest:
     checksum: int | None
 
     def write(self, folder: Path) -> None:
-        state = {"format": FORMAT, "version": VERSION, **asdict(self)}
+        state = {"format": FORMAT, "version": VERSION, **vars(self), "design": self.design.state()}
         (folder / MANIFEST_FILE).write_text(json.dumps(state, indent=1) + "\n", encoding="ascii")
 
     @classmethod
@@ -114,7 +115,8 @@ def _cache_key(paths: Paths, plan: Request | Design, reading: Reading, seed: int
          path.stat().st_ctime_ns, path.is_file() or os.urandom(8).hex())
         for path, partition in list_files(paths).items()
     ]  # fmt: skip
-    described = [torchsmc.__version__, VERSION, files, asdict(plan), asdict(reading), seed]
+    wanted = plan.state() if isinstance(plan, Design) else asdict(plan)
+    described = [torchsmc.__version__, VERSION, files, wanted, asdict(reading), seed]
     return "table-" + hashlib.sha256(json.dumps(described).encode()).hexdigest()[:16]
 
 
@@ -139,13 +141,12 @@ class _Conversion:
     def _learn(self, request: Request, spill: Any) -> Manifest:
         notes, refusals, reading = list[str](), Refusals(request.exclude), self.table.reading
         plan = make_plan(self.table, request, refusals, notes)
-        drafts = [*plan.roles.values(), *plan.features]
         reader = Reader(
             self.table,
             plan.family,
             {role: draft.variable for role, draft in plan.roles.items()},
-            [draft.variable for draft in plan.features],
-            [draft.factor.levels if draft.factor else None for draft in drafts],
+            [draft.variable for draft in (*plan.features, *plan.factors)],
+            [draft.factor.levels if draft.factor else None for draft in plan.drafts],
             refusals=refusals,
             progress=self.progress,
         )
@@ -243,6 +244,10 @@ def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:
             y = (values[0] - design.target.centre) / design.target.scale
             problem = "is not one of the two classes of the fit"
             reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], problem)
+        if design and design.groupings:
+            codes = design.groupings.codes(np.where(chunk.usable, values, 0).T)
+            for grouping, own in zip(design.groupings, codes, strict=True):
+                reader.refuse_new(chunk, grouping.name, own == NEW)
         usable = chunk.usable
         if "weights" in reader.roles:  # a row that counts no times has no say in levels either
             usable = usable & (values[reader.roles.index("weights")] > 0)

@@ -36,7 +36,8 @@ class TableDataset(RowStore):
 
     The table is converted once to shuffled binary rows: on disk, or for a frame in memory. In `x`,
     numbers are standardised and levels are centred dummies. `y` is as the family's model takes
-    it. With weights or an offset, batches are dicts of "x", "y", "weights" and "offset".
+    it. With weights or an offset, batches are dicts of "x", "y", "weights" and "offset". With
+    group terms they also have "groups" and any "z", as `MultilevelRegression` takes them.
     What was dropped or guessed is in `notes`, and each note is also a warning. Messages name
     the flags of `torchsmc fit`, which are these arguments.
 
@@ -169,7 +170,9 @@ class TableDataset(RowStore):
         """The same stored rows for a fit, as `design` expands them. `self` must outlive it."""
         view = copy.copy(self)
         view._design = design
-        if isinstance(self._rows, np.ndarray) and self.num_rows * self.num_features <= _KEPT_CELLS:
+        is_small = self.num_rows * self.num_features <= _KEPT_CELLS
+        # The sampler of group effects reads the rows once, and keeps its own.
+        if isinstance(self._rows, np.ndarray) and is_small and not design.blocks:
             view._whole = design.batch(self._rows)
         return view
 

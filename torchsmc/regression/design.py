@@ -11,6 +11,9 @@ import torch
 from torchsmc.data.batch import Batch
 from torchsmc.regression.coding import TILE_CELLS, Coding, Regressor
 from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.groups.blocks import Block
+from torchsmc.regression.groups.groupings import Groupings
+from torchsmc.regression.groups.varying import Varying
 from torchsmc.regression.variables import Reader, Variable
 from torchsmc.tables.cells import count, show
 from torchsmc.tables.files import Table
@@ -25,8 +28,8 @@ _BEYOND_ROUNDING = 1e-3
 class Design:
     """All that was learnt from the rows, so that any new row is encoded as they were.
 
-    A stored row is the `roles` and then the `features`. Coefficients are numbered with the
-    intercept as 0, whether or not there is one.
+    A stored row is the `roles`, the `features` and then the `groupings`. Coefficients are
+    numbered with the intercept as 0, whether or not there is one.
     """
 
     family: str
@@ -52,6 +55,9 @@ class Design:
     not_missing: list[str] = field(default_factory=list)
     decimal: str | None = None
     date_order: str | None = None
+    groupings: Groupings = field(default_factory=Groupings)
+    #: What varies with the groupings' levels. Their terms number the same `features`.
+    blocks: list[Block] = field(default_factory=list)
 
     @property
     def target(self) -> Variable:
@@ -65,6 +71,14 @@ class Design:
     def regressors(self) -> list[Regressor]:
         return [self.coding.regressors[column - 1] for column in self._kept[1:]]
 
+    @cached_property
+    def varying(self) -> list[Varying]:
+        """One for each of the `blocks`, and of the model's groups."""
+        return [
+            Varying(f"group{k}", block, self.groupings[block.grouping], self.features)
+            for k, block in enumerate(self.blocks)
+        ]
+
     @property
     def num_features(self) -> int:
         """A model needs one, so `y ~ 1` gets a column of zeros, which changes nothing."""
@@ -72,7 +86,7 @@ class Design:
 
     @property
     def stored_width(self) -> int:
-        return len(self.roles) + sum(feature.stored_width for feature in self.features)
+        return len(self.roles) + sum(v.stored_width for v in (*self.features, *self.groupings))
 
     @property
     def target_units(self) -> tuple[float, float]:
@@ -94,20 +108,34 @@ class Design:
         return {k: v for k, v in self.roles.items() if with_target or k == "offset"}
 
     def columns(self, with_target: bool) -> list[str]:
-        variables = [*self.roles_read(with_target).values(), *self.features]
+        variables = [
+            *self.roles_read(with_target).values(),
+            *self.features,
+            *self.groupings.factors,
+        ]
         return [name for variable in variables for name in variable.columns]
 
     def reader(self, table: Table, with_target: bool, **options: Any) -> Reader:
-        """For other rows, with these levels and no others."""
+        """For other rows, with these levels and no others, but for the groupings' new ones."""
         roles, is_binary = self.roles_read(with_target), FAMILIES[self.family].target == "binary"
         levels = [
             Levels(v.name, 0, v.levels, is_binary and v is self.target) if v.levels else None
             for v in (*roles.values(), *self.features)
         ]
-        return Reader(table, self.family, roles, self.features, levels, **options)
+        others, levels = (
+            [*self.features, *self.groupings.factors],
+            [*levels, *self.groupings.levels],
+        )
+        return Reader(table, self.family, roles, others, levels, **options)
 
     def encode(self, values: np.ndarray, with_target: bool = True) -> np.ndarray:
         """Rows as they are stored, from the `[rows, variables]` of a reader."""
+        if not self.groupings:
+            return self._standardised(values, with_target)
+        plain = self._standardised(values[:, : -len(self.groupings.factors)], with_target)
+        return np.column_stack([plain, *self.groupings.encode(values)])
+
+    def _standardised(self, values: np.ndarray, with_target: bool) -> np.ndarray:
         variables = [*self.roles_read(with_target).values(), *self.features]
         stored = values - [variable.centre for variable in variables]
         stored /= [variable.scale for variable in variables]
@@ -160,6 +188,11 @@ class Design:
         if with_target:
             parts["y"] = stored[:, :2] if "companion" in roles else stored[:, 0]
         parts |= {r: stored[:, roles.index(r)] for r in ("weights", "offset") if r in roles}
+        if self.blocks:
+            codes = self.groupings.decode(stored)
+            parts["groups"] = np.column_stack([codes[block.grouping] for block in self.blocks])
+        if slopes := [v.expand(stored[:, len(roles) :]) for v in self.varying if v.num_slopes]:
+            parts["z"] = np.column_stack(slopes)
         if "weights" in parts:
             # Large weights magnify rounding, and a model works in its batch's widest type.
             parts["weights"] = parts["weights"].astype(np.float64)
@@ -196,7 +229,8 @@ class Design:
         return -total_weight * math.log(self.target_units[1])
 
     def state(self) -> dict[str, Any]:
-        return asdict(self)
+        plain = asdict(replace(self, groupings=Groupings()))
+        return {**plain, "groupings": self.groupings.state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Design":
@@ -204,7 +238,11 @@ class Design:
             return cls._from_format_1(state)
         roles = {role: Variable.from_state(variable) for role, variable in state["roles"].items()}
         features = [Variable.from_state(variable) for variable in state["features"]]
-        return cls(**{**state, "roles": roles, "features": features})
+        groups = {  # format 2 has none
+            "groupings": Groupings.from_state(state.get("groupings")),
+            "blocks": [Block(**block) for block in state.get("blocks", ())],
+        }
+        return cls(**{**state, "roles": roles, "features": features, **groups})
 
     @classmethod
     def _from_format_1(cls, state: dict[str, Any]) -> "Design":

@@ -1,11 +1,10 @@
 """A regression on a table, in the user's names and units."""
 
-import inspect
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,30 +12,27 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.model import Model
-from torchsmc.errors import CheckpointError, InferenceWarning
+from torchsmc.errors import CheckpointError
 from torchsmc.regression.checks import model_problems
-from torchsmc.regression.coefficients import in_user_units, in_user_words
+from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.groups.effects import Effects, find_grouping
 from torchsmc.regression.notes import warn
 from torchsmc.regression.priors import Priors, build_model, choose_priors
-from torchsmc.regression.resume import resuming
+from torchsmc.regression.samplers import NO_UPDATES, make_sampler, run_sampler, split_options
+from torchsmc.regression.summary import coefficients, summarise
 from torchsmc.results.posterior import Posterior
-from torchsmc.results.summary import Text, format_table, to_precision
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import open_table
 from torchsmc.tables.options import PRIOR_SCALE, Reading
-from torchsmc.tables.output import printable
 
 _KIND = "TableFit"
 # Cells of the design matrix that a prediction holds at once: 32 MB. Not sensitive.
 _EXPANDED_CELLS = 2**22
-# Coefficients that TensorBoard shows. More charts help nobody, and slow the run.
-_CHARTS = 64
 APPROXIMATE = (
     "the updated posterior is approximate, since a summary stood in for the earlier rows. For an "
     "exact one, fit all the rows together"
@@ -87,6 +83,7 @@ class TableFit:
     ) -> "TableFit":
         """Run `ParticleFilter(model, **options)`, from its `checkpoint` if that exists.
 
+        A formula with group terms runs `GibbsSampler` instead, and takes the options of its `fit`.
         Standardised coefficients have N(0, prior_scale) priors. That of the intercept is
         centred on the mean of the target. `priors` sets others, as for `regress`.
         """
@@ -94,17 +91,15 @@ class TableFit:
             raise ValueError(f"the prior scale must be positive, got {prior_scale}")
         design, chosen = choose_priors(table._design, prior_scale, priors or {})
         notes = list(table.notes)
-        sampler = _make_filter(build_model(design, chosen).to(device), design, options, notes)
+        sampler = make_sampler(build_model(design, chosen).to(device), design, options, notes)
         rows, manifest = table._under(design), table._manifest
-        with resuming(sampler, options) as ignored:
-            posterior = sampler.fit(rows)
+        posterior, ignored = run_sampler(sampler, rows, options)
         for problem in [*ignored, *model_problems(posterior, rows, prior_scale)]:
             notes.append(problem)
             warn(problem)
         totals = manifest.total_weight, [manifest.checksum]
-        return cls(
-            posterior, table.num_dropped, notes, design, chosen, *totals, sampler.state_dict()
-        )
+        state = sampler.state_dict() if isinstance(sampler, ParticleFilter) else None
+        return cls(posterior, table.num_dropped, notes, design, chosen, *totals, state)
 
     def update(self, data: Any, **options: Any) -> "TableFit":
         """A new fit that has also absorbed `data`, without the earlier rows. It is approximate.
@@ -117,6 +112,7 @@ class TableFit:
             options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as
                 `progress`. The fit keeps its own particles and random state.
         """
+        self._refuse_chains()
         if self._filter is None:
             raise CheckpointError(
                 "this fit was saved without what an update needs, which includes some of its "
@@ -124,7 +120,8 @@ class TableFit:
             )
         reading, options = split_options(options)
         notes = list(self.notes)
-        sampler = _make_filter(self.posterior.model, self._design, options, notes)
+        sampler = make_sampler(self.posterior.model, self._design, options, notes)
+        assert isinstance(sampler, ParticleFilter)
         sampler.load_state_dict(self._filter)
         with closing(TableDataset(data, like=self, **reading)) as table:
             posterior, manifest = sampler.update(table._under(self._design)), table._manifest
@@ -143,6 +140,10 @@ class TableFit:
             _filter=sampler.state_dict(),
         )
 
+    def _refuse_chains(self) -> None:
+        if self.posterior.num_chains:
+            raise CheckpointError(NO_UPDATES)
+
     def _update_problems(self, checksum: int | None, num_particles: int | None) -> Iterator[str]:
         if checksum in self._checksums:
             yield "the fit had already absorbed these very rows, so they now count twice"
@@ -156,7 +157,7 @@ class TableFit:
 
     @property
     def log_evidence(self) -> float:
-        """Of the target in its own units."""
+        """Of the target in its own units. NaN for a fit with group terms."""
         return self.posterior.log_evidence + self._design.log_jacobian(self._total_weight)
 
     @property
@@ -168,51 +169,58 @@ class TableFit:
     @cached_property
     def named(self) -> Posterior:
         """The draws by name and in the user's units, for `quantile`, `to_arviz` and plots."""
-        return replace(in_user_units(self._design, self.posterior), log_evidence=self.log_evidence)
+        named = in_user_units(self._design, self.posterior)
+        named.log_evidence = self.log_evidence
+        return named
 
     @property
     def coefficients(self) -> dict[str, dict[str, float]]:
         """By name: `mean`, `sd`, the `lower` and `upper` ends of a 95% interval, and `mcse`."""
-        named = self.named
-        columns = {
-            "mean": named.mean,
-            "sd": named.stddev,
-            "lower": named.quantile(0.025),
-            "upper": named.quantile(0.975),
-            "mcse": named.mcse,
-        }
-        return {name: {k: float(v[name]) for k, v in columns.items()} for name in named.draws}
+        return coefficients(self.named)
+
+    def effects(self, group: str) -> Effects:
+        """How far each level of a grouping departs from the coefficients, in the table's units.
+
+        It is a read-only mapping from a level's label, then from "intercept" or a slope's name,
+        to the `mean`, `sd`, `mcse`, and the `lower` and `upper` ends of a 95% interval. Its
+        `to_columns()` gives the same for a data frame.
+
+        Args:
+            group: As the formula has it, such as "shop" or "region:shop".
+
+        Example:
+            >>> import numpy as np, torchsmc
+            >>> shop, noise = np.arange(600) % 21, np.random.default_rng(0).normal(0, 0.5, 600)
+            >>> rows = {"shop": shop, "sales": 50 + shop + noise}
+            >>> fit = torchsmc.regress("sales ~ (1 | shop)", rows, seed=0, progress=False)
+            >>> effects = fit.effects("shop")
+            >>> round(effects["20"]["intercept"]["mean"] - effects["0"]["intercept"]["mean"])
+            20
+            >>> list(effects.to_columns())
+            ['level', 'effect', 'mean', 'sd', 'mcse', 'lower', 'upper']
+        """
+        grouping = find_grouping(self._design, group)
+        if grouping.name not in self._effects:
+            self._effects[grouping.name] = Effects(self._design, self.posterior, grouping)
+        return self._effects[grouping.name]
+
+    @cached_property
+    def _effects(self) -> dict[str, Effects]:
+        """Kept, since a loop over levels may ask for them each time."""
+        return {}
 
     def summary(self) -> str:
         """The coefficients as a table to print, with the reference levels and the priors."""
-        design = self._design
-        outcome = design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
-        lines = [["", "mean", "sd", "2.5%", "97.5%", "mcse"]]
-        for name, entry in self.coefficients.items():
-            numbers = [
-                to_precision(entry[k], entry["sd"]) for k in ("mean", "sd", "lower", "upper")
-            ]
-            lines.append([printable(name), *numbers, f"{entry['mcse']:.2g}"])
-        references = [f"{name}[{level}]" for name, level in design.references().items()]
-        if design.family == "multinomial":
-            references.insert(0, f"{outcome}[{self.classes[0]}]")
-        weights, offset = design.roles.get("weights"), design.roles.get("offset")
-        remarks = {
-            "Rows dropped": self.num_dropped and f"{self.num_dropped:,}",
-            "Weights": weights and f"{weights.name}, which add up to {self._total_weight:,.10g}",
-            "Offset": offset and offset.name,
-            "Reference levels": ", ".join(references),
-            "Priors": self._priors.describe(design, self.posterior.model),
-        }
-        footer = [self.named._footer(), *(f"{k}: {text}" for k, text in remarks.items() if text)]
-        title = printable(f"{design.family.capitalize()} regression of {outcome}")
-        return Text("\n".join([title, "", format_table(lines), "", *map(printable, footer)]))
+        priors = self._priors.describe(self._design, self.posterior.model)
+        return summarise(self.named, self._design, priors, self.num_dropped, self._total_weight)
 
     def predict(self, paths: Any, *, progress: bool = False, **reading: Any) -> Tensor:
         """The posterior mean of the target for each row, in order: `[rows]` on the CPU.
 
         That is a probability for the logistic, probit and binomial families, and
         `[rows, classes]` for the ordinal and multinomial. A row that a fit would drop gives NaN.
+        A grouping's known level brings its effects, and a new one the average over all levels
+        that there could be.
 
         Args:
             paths: Files, a frame or a dict of columns.
@@ -257,6 +265,7 @@ class TableFit:
                 default only a fit that was loaded with it keeps it.
         """
         if updatable and self._filter is None:
+            self._refuse_chains()
             raise CheckpointError("this fit was loaded without what an update needs")
         keeps_filter = self._is_saved_updatable if updatable is None else updatable
         contents = {
@@ -289,34 +298,3 @@ class TableFit:
 
     def __repr__(self) -> str:
         return self.summary()
-
-
-def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those for the table, and those for the fit. `seed` is the sampler's."""
-    of_table = set(inspect.signature(TableDataset).parameters) - {"seed", "like"}
-    of_filter = set(inspect.signature(ParticleFilter).parameters)
-    if unknown := [name for name in options if name not in of_table | of_filter]:
-        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
-    table, fit = ({k: v for k, v in options.items() if k in own} for own in (of_table, of_filter))
-    return table, fit
-
-
-def _make_filter(
-    model: Model, design: Design, options: Mapping[str, Any], notes: list[str]
-) -> ParticleFilter:
-    """Its charts and warnings use the table's names, and its warnings also go into `notes`."""
-
-    def report(problem: str) -> None:
-        notes.append(in_user_words(design, problem))
-        warn(notes[-1], InferenceWarning)
-
-    sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the conversion has done that
-    sampler._for_board, sampler._on_problem = partial(_for_board, design), report
-    return sampler
-
-
-def _for_board(design: Design, posterior: Posterior) -> Posterior:
-    named = in_user_units(design, posterior)
-    draws = list(named.draws.items())
-    shown = draws[:_CHARTS] + draws[_CHARTS:][-1:]
-    return replace(named, _draws={printable(name): values for name, values in shown})

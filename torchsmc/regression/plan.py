@@ -11,7 +11,8 @@ from torchsmc.regression.compile import Compiler, Draft
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula import calls
 from torchsmc.regression.formula.syntax import FormulaError, Node, parse
-from torchsmc.regression.formula.terms import Terms, expand
+from torchsmc.regression.formula.terms import Term, Terms, expand, groupings_in
+from torchsmc.regression.groups.blocks import Block, merge_blocks
 from torchsmc.regression.schema import Schema, check_width
 from torchsmc.regression.suspects import suspect_quantity
 from torchsmc.regression.variables import Variable
@@ -33,6 +34,15 @@ class Plan:
     intercept: bool
     #: Whether the formula has terms, even if none is left.
     has_terms: bool
+    #: The variables that group the rows, and those of them that each grouping combines.
+    factors: list[Draft]
+    groupings: list[list[int]]
+    blocks: list[Block]
+
+    @property
+    def drafts(self) -> list[Draft]:
+        """In the order that they are read."""
+        return [*self.roles.values(), *self.features, *self.factors]
 
 
 def sides(request: Request) -> tuple[Node, Node]:
@@ -45,6 +55,10 @@ def sides(request: Request) -> tuple[Node, Node]:
     features = tuple(Node("name", name) for name in request.features or ())
     right = Node(".") if request.features is None else Node("+", None, features)
     return Node("name", request.target), right
+
+
+def has_groups(formula: str | None) -> bool:
+    return formula is not None and bool(groupings_in(sides(Request(formula))[1]))
 
 
 def names_in(nodes: Iterable[Node]) -> list[str]:
@@ -73,7 +87,7 @@ def check_plan_width(
             (features[i] for i in term), key=lambda v: len(v.levels or ()) or v.stored_width
         )
         widths[widest.columns[0]] = widths.get(widest.columns[0], 0) + width
-    check_width(widths, limit, refusals)
+    check_width(widths, limit, refusals, {v.name for v in features if v.levels})
 
 
 class _Planner:
@@ -84,11 +98,11 @@ class _Planner:
         self._left = left.unwrapped()
         self._named = set(names_in([right]))
         self._weights = [Node("name", name) for name in self._find(filter(None, [request.weights]))]
-        refusals.needed.update(names_in([self._left, *self._weights]))
+        refusals.needed.update(names_in([self._left, *self._weights, *groupings_in(right)]))
         self._terms = self._expand(right)
         nodes = [self._left, *self._weights, *self._terms.offsets]
         nodes += [node for term in self._terms.terms for node in term]
-        used = names_in(nodes)
+        used = names_in([*nodes, *self._in_groups(self._terms)])
         if not used:
             raise FormulaError("the target uses no column", self._left.at)
         categorical = set(self._find(request.categorical))
@@ -113,16 +127,50 @@ class _Planner:
         intercept = self._terms.intercept
         if family == "ordinal" and not intercept:
             raise DataError("an ordinal fit needs its intercepts, which are the cutpoints")
-        if not (intercept or self._terms.terms):
+        if family == "multinomial" and self._terms.groups:
+            raise FormulaError(
+                "group effects need one linear predictor, and a multinomial fit has one for each "
+                "class. Use --family ordinal for ranked classes, or --positive to set one against "
+                "the rest",
+                self._terms.groups[0].node.at,
+            )
+        if not (intercept or self._terms.terms or self._terms.groups):
             raise DataError("the formula has no intercept and no terms, so there is nothing to fit")
-        features, terms = self._features(roles["target"])
+        features, (terms, *varying) = self._features(roles["target"])
         seen = [
             replace(d.variable, levels=d.factor.levels.labels) if d.factor else d.variable
             for d in features
         ]
         check_plan_width(seen, terms, intercept, self._request.max_columns, self._refusals)
         has_terms = bool(self._terms.terms) or self._request.formula is None
-        return Plan(family, roles, features, terms, intercept, has_terms)
+        groups = self._groups(roles["target"], features, varying)
+        return Plan(family, roles, features, terms, intercept, has_terms, *groups)
+
+    @staticmethod
+    def _in_groups(terms: Terms) -> list[Node]:
+        return [n for group in terms.groups for term in (*group.terms, group.factors) for n in term]
+
+    def _groups(
+        self, target: Draft, features: list[Draft], varying: list[list[list[int]]]
+    ) -> tuple[list[Draft], list[list[int]], list[Block]]:
+        factors: dict[object, tuple[int, Draft]] = {}
+        groupings: dict[frozenset[int], list[int]] = {}
+        blocks = []
+        for group, terms in zip(self._terms.groups, varying, strict=True):
+            own = []
+            for node in group.factors:
+                draft = self._compiler.grouping(node)
+                if node == self._left or draft.variable.name == target.variable.name:
+                    raise DataError(f"{node.label!r} cannot be both the target and a grouping")
+                own.append(factors.setdefault(draft.identity, (len(factors), draft))[0])
+            groupings.setdefault(frozenset(own), list(dict.fromkeys(own)))
+            if not (terms or group.intercept):
+                self._refusals.check()
+                raise FormulaError("this group term has no effects", group.node.at)
+            number = list(groupings).index(frozenset(own))
+            blocks.append((Block(number, terms, group.intercept, group.correlated), group.node))
+        drafts = [draft for _, draft in factors.values()]
+        return drafts, list(groupings.values()), merge_blocks(blocks, features)
 
     def _find(self, names: Iterable[str]) -> list[str]:
         return [self._source.names[self._source.find(name)] for name in names]
@@ -141,16 +189,11 @@ class _Planner:
             return [Node("name", n) for n in names if n not in taken and not is_unnamed(n)]
 
         found = expand(right, others)
-        if found.groups:
-            raise FormulaError(
-                "group effects such as (1 | g) cannot be fitted yet. For a few levels, use C(g)",
-                found.groups[0].node.at,
-            )
         # Excluding n drops n and n:x, but not log(n), which the user has asked for.
         bare = {Node("name", name) for name in excluded}
         found.terms = [term for term in found.terms if bare.isdisjoint(term)]
         computed = [node for term in found.terms for node in term if node.kind != "name"]
-        self._refusals.needed.update(names_in([*computed, *found.offsets]))
+        self._refusals.needed.update(names_in([*computed, *found.offsets, *self._in_groups(found)]))
         check_width(
             dict.fromkeys(map(str, range(len(found.terms))), 1),
             self._request.max_columns,
@@ -197,10 +240,12 @@ class _Planner:
                 factor.order = []
         return target
 
-    def _features(self, target: Draft) -> tuple[list[Draft], list[list[int]]]:
+    def _features(self, target: Draft) -> tuple[list[Draft], list[list[list[int]]]]:
+        """And as numbers of features: the plain terms, and then those of each group term."""
+        written = [self._terms.terms, *(group.terms for group in self._terms.groups)]
         drafts: dict[object, Draft] = {}
         identities: dict[Node, object] = {}
-        for node in dict.fromkeys(node for term in self._terms.terms for node in term):
+        for node in dict.fromkeys(node for terms in written for term in terms for node in term):
             if not (draft := self._feature(node)):
                 continue
             if draft.variable.expression == target.variable.expression or node == self._left:
@@ -211,12 +256,17 @@ class _Planner:
                 known.factor = draft.factor if draft.factor.is_complete else known.factor
             identities[node] = draft.identity
         numbers: dict[object, int] = {}
-        terms: dict[frozenset[int], list[int]] = {}
-        for term in self._terms.terms:
-            if all(node in identities for node in term):
-                own = [numbers.setdefault(identities[node], len(numbers)) for node in term]
-                terms.setdefault(frozenset(own), list(dict.fromkeys(own)))
-        return [drafts[identity] for identity in numbers], sorted(terms.values(), key=len)
+
+        def numbered(terms: list[Term]) -> list[list[int]]:
+            found: dict[frozenset[int], list[int]] = {}
+            for term in terms:
+                if all(node in identities for node in term):
+                    own = [numbers.setdefault(identities[node], len(numbers)) for node in term]
+                    found.setdefault(frozenset(own), list(dict.fromkeys(own)))
+            return sorted(found.values(), key=len)
+
+        all_terms = list(map(numbered, written))
+        return [drafts[identity] for identity in numbers], all_terms
 
     def _feature(self, node: Node) -> Draft | None:
         """None if it is refused or empty."""
@@ -244,9 +294,8 @@ class _Planner:
         if node.kind == "name" and not (draft.factor and draft.factor.is_declared):
             self._schema.refuse_id(name, is_named)
         if draft.factor and kind == "level":
-            spelling = Spelling(self._table.reading, name)
-            for text in cells:  # so that too many levels are refused now
-                draft.factor.levels.code(text, spelling)
+            # So that too many levels are refused now.
+            draft.factor.levels.codes(list(cells), Spelling(self._table.reading, name))
         elif node.kind == "name" and kind == "number":
             self._notes += suspect_quantity(name, cells, is_named)
         elif kind == "date" and not is_named:

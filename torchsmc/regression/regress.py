@@ -8,7 +8,9 @@ import torch
 from torch.distributions import Distribution
 
 from torchsmc.regression.dataset import TableDataset
-from torchsmc.regression.fit import TableFit, split_options
+from torchsmc.regression.fit import TableFit
+from torchsmc.regression.plan import has_groups
+from torchsmc.regression.samplers import choose_sampler, split_options
 from torchsmc.tables.options import PRIOR_SCALE
 
 
@@ -26,8 +28,8 @@ def regress(
     """Fit a Bayesian regression, and report it in the table's own names and units.
 
     Args:
-        formula: In R's notation, such as `"y ~ log(x) * g + offset(log(n))"`. It is parsed, and
-            never run as Python.
+        formula: In R's notation, such as `"y ~ log(x) * g + offset(log(n)) + (1 | shop)"`. It
+            is parsed, and never run as Python.
         data: A pandas, Polars or Arrow frame, a dict of columns, or the paths of CSV, Parquet or
             .xlsx files, which may be larger than memory.
         family: "linear", "student", "logistic", "probit", "binomial", "poisson",
@@ -36,11 +38,12 @@ def regress(
             for a target with two values, and otherwise linear.
         weights: A column that says how often each row counts.
         priors: By term or coefficient, in the table's units: `{"x": Normal(0, 1)}`, or as text,
-            `{"sigma": "half_normal(5)"}`.
+            `{"sigma": "half_normal(5)", "sd(shop)": "exponential(1)"}`.
         prior_scale: The prior sd of the other coefficients, on the standardised scale.
         device: Where the sampler runs.
         options: Those of `TableDataset`, such as `missing`, and of `ParticleFilter`, such as
-            `seed`, `progress` and `log_dir`.
+            `seed`, `progress` and `log_dir`. With group terms the sampler is `GibbsSampler`,
+            which also takes `num_chains`, `num_draws`, `burn_in` and `max_bytes`.
 
     Example:
         >>> import numpy as np, torchsmc
@@ -57,6 +60,7 @@ def regress(
         300.0
     """
     reading, sampling = split_options(options)
+    choose_sampler(has_groups(formula), sampling)
     table = TableDataset(data, formula=formula, family=family, weights=weights, **reading)
     with closing(table):
         return TableFit.fit(

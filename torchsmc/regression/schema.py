@@ -1,13 +1,15 @@
 """What each column holds, from its first rows, so that refusals come quickly."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 from torchsmc.errors import DataError
+from torchsmc.regression.formula.syntax import Node, as_written
 from torchsmc.regression.suspects import ID_NAME
 from torchsmc.tables.cells import DATE, DECORATED_NUMBER, Spelling, readings, show, tidy
 from torchsmc.tables.dates import usual_readings
 from torchsmc.tables.files import Table
+from torchsmc.tables.output import printable
 from torchsmc.tables.refusals import Refusals
 
 # Distinct cells that settle what a column holds. Not sensitive.
@@ -68,7 +70,13 @@ class Schema:
             raise DataError(
                 f"column {name!r} looks like an ID, since its values hardly repeat "
                 f"({show(list(cells)[:3])}, ...){fix * (holds == 'numbers')}"
+                + suggest_group(Node("name", name))
             )
+
+
+def suggest_group(node: Node) -> str:
+    """The end of a message that refuses a variable for its many levels."""
+    return f". For an effect for each level, write (1 | {printable(as_written(node))}) in a formula"
 
 
 def _is_date(text: str) -> bool:
@@ -91,7 +99,9 @@ def holds_numbers(cells: Mapping[str, float], spelling: Spelling) -> bool:
     return len(amounts) > 0.9 * len(cells) and unlike_levels
 
 
-def check_width(widths: Mapping[str, int], limit: int, refusals: Refusals) -> None:
+def check_width(
+    widths: Mapping[str, int], limit: int, refusals: Refusals, factors: Container[str] = ()
+) -> None:
     """`widths` gives the coefficients that each column needs. The widest take the blame."""
     total = left = sum(widths.values())
     widest = []
@@ -104,6 +114,7 @@ def check_width(widths: Mapping[str, int], limit: int, refusals: Refusals) -> No
         f"the model would have {total:,} coefficients{blame}, and the limit is {limit:,}. "
         "Choose columns with --features, or raise --max-columns"
     )
+    problem += next((suggest_group(Node("name", name)) for name in widest if name in factors), "")
     if left > limit:
         raise DataError(problem)
     for name in widest:

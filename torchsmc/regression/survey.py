@@ -11,6 +11,8 @@ from torchsmc.regression.compile import Factor
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula.arithmetic import is_truth
+from torchsmc.regression.groups.checks import check_levels, check_slopes, suspect_groups
+from torchsmc.regression.groups.groupings import Groupings, distinct_rows
 from torchsmc.regression.plan import Plan, check_plan_width
 from torchsmc.regression.schema import holds_numbers
 from torchsmc.regression.suspects import describe_missing_codes, missing_codes, suspect_levels
@@ -28,8 +30,13 @@ class Survey:
     """Running moments and level counts of the usable rows, as if weights were repeated rows."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._drafts = plan, [*plan.roles.values(), *plan.features]
+        self._plan, self._drafts = plan, plan.drafts
         self._roles = {role: i for i, role in enumerate(plan.roles)}
+        self._first_factor, self._num_rows = len(plan.roles) + len(plan.features), 0
+        #: The combinations of codes that have come, for each grouping of several factors.
+        self._cells = {
+            k: np.empty((0, len(own)), np.int64) for k, own in enumerate(plan.groupings) if own[1:]
+        }
         self._total, size = 0.0, len(self._drafts)
         self._mean, self._squares = np.zeros((2, size))
         self._low, self._high = np.full(size, np.inf), np.full(size, -np.inf)
@@ -61,6 +68,10 @@ class Survey:
         for i, counts in self._counts.items():
             found = np.bincount(block[i].astype(np.intp), weights, len(counts))
             self._counts[i] = found + np.pad(counts, (0, len(found) - len(counts)))
+        self._num_rows += block.shape[1]
+        for k, cells in self._cells.items():
+            codes = block[self._first_factor :][self._plan.groupings[k]].T.astype(np.int64)
+            self._cells[k] = distinct_rows(np.concatenate([cells, codes]))
         if len(self._target_values) <= 2:
             self._target_values.update(np.unique(block[0])[:4].tolist())
         self._target_is_whole &= bool((block[0] == block[0].round()).all())
@@ -71,7 +82,8 @@ class Survey:
         """The features that never vary, where the intercept stands in for them."""
         plan, first = self._plan, len(self._roles)
         multiplied = {i for term in plan.terms if len(term) > 1 for i in term}
-        constant = np.flatnonzero(self._low[first:] == self._high[first:]).tolist()
+        multiplied |= {i for block in plan.blocks for term in block.terms for i in term}
+        constant = np.flatnonzero((self._low == self._high)[first : self._first_factor]).tolist()
         return [i for i in constant if plan.intercept and i not in multiplied]
 
     def design(
@@ -84,7 +96,7 @@ class Survey:
         for i in useless:
             notes.append(f"left out column {plan.features[i].variable.name!r}, which never varies")
         kept = sorted(set(range(len(plan.features))) - set(useless))
-        if plan.has_terms and not kept:
+        if plan.has_terms and not (kept or plan.blocks):
             name = target.variable.name
             raise DataError(f"there is no column that varies to predict {name!r} from")
         features = []
@@ -101,6 +113,14 @@ class Survey:
         notes += _comparison_notes(features, terms, plan.intercept)
 
         family = plan.family or choose_family(target, notes)
+        groupings = self._groupings(reading, recoding, notes)
+        blocks = [
+            replace(block, terms=[[numbers[i] for i in term] for term in block.terms])
+            for block in plan.blocks
+        ]
+        constant = {numbers[i] for i in kept if self._low[first + i] == self._high[first + i]}
+        notes += check_levels(groupings, family, self._num_rows)
+        check_slopes(blocks, groupings, features, constant, request.max_columns)
         has_constant = bool(Coding(features, terms, plan.intercept).constant.any())
         roles = {role: draft.variable for role, draft in plan.roles.items()}
         if "offset" in roles and FAMILIES[family].target == "real":
@@ -124,6 +144,8 @@ class Survey:
         return replace(
             design,
             unvarying=[plan.features[i].variable.name for i in useless],
+            groupings=groupings,
+            blocks=blocks,
             missing=list(reading.missing),
             not_missing=list(reading.not_missing),
         ), recoding
@@ -137,6 +159,24 @@ class Survey:
                     spelling = Spelling(reading, name)
                     codes[name] = missing_codes(rows[:, i], self._low[i], self._high[i], spelling)
         return describe_missing_codes(codes)
+
+    def _groupings(
+        self, reading: Reading, recoding: dict[int, np.ndarray | None], notes: list[str]
+    ) -> Groupings:
+        factors, recoded = [], []
+        for i in range(self._first_factor, len(self._drafts)):
+            variable, recoding[i] = self._learn(i)
+            notes += suspect_groups(variable, Spelling(reading, variable.name))
+            factors.append(replace(variable, counts=[]))
+            recoded.append(np.asarray(recoding[i], np.int64))
+        groupings = []
+        for k, own in enumerate(self._plan.groupings):
+            cells = self._cells.get(k)
+            if cells is not None:
+                columns = [recoded[i][codes] for i, codes in zip(own, cells.T, strict=True)]
+                cells = distinct_rows(np.column_stack(columns))
+            groupings.append((own, cells))
+        return Groupings(factors, groupings)
 
     def _keep_sample(self, block: np.ndarray, weights: np.ndarray) -> None:
         """Every row has the same chance, which halves whenever the sample is full."""
@@ -166,7 +206,7 @@ class Survey:
         if factor:
             order = _order(factor, self._counts[i])
             recoding = np.zeros(len(factor.levels.labels))
-            recoding[order] = range(len(order))
+            recoding[order] = np.arange(len(order))
             labels = [factor.levels.labels[code] for code in order]
             return replace(
                 variable, levels=labels, counts=self._counts[i][order].tolist()
@@ -191,7 +231,8 @@ def _order(factor: Factor, counts: np.ndarray) -> list[int]:
     """The codes of the levels, the reference first."""
     levels = factor.levels
     # A level that only dropped rows had would get a coefficient that no row informs.
-    order = [code for code in levels.order(factor.order) if code < len(counts) and counts[code]]
+    codes = np.array(levels.order(factor.order), np.intp)
+    order = codes[np.pad(counts, (0, len(codes) - len(counts)))[codes] > 0].tolist()
     if factor.is_complete:
         listed = set(map(levels.find, factor.order))
         if others := [levels.labels[code] for code in order if code not in listed]:

@@ -70,7 +70,9 @@ def describe_missing_codes(codes: Mapping[str, list[str]]) -> list[str]:
     ]
 
 
-def suspect_levels(name: str, counts: Mapping[str, float], spelling: Spelling) -> list[str]:
+def suspect_levels(
+    name: str, counts: Mapping[str, float], spelling: Spelling, may_be_rare: bool = False
+) -> list[str]:
     notes = []
     if twins := _twins(counts, str.casefold):
         notes.append(f"column {name!r} has levels that differ only in case: {show(twins)}")
@@ -80,7 +82,7 @@ def suspect_levels(name: str, counts: Mapping[str, float], spelling: Spelling) -
             f"{show(twins)}"
         )
     lone = [label for label, rows in counts.items() if rows == 1 and label not in twins]
-    if lone and sum(counts.values()) >= MANY_ROWS:
+    if lone and not may_be_rare and sum(counts.values()) >= MANY_ROWS:
         notes.append(f"column {name!r} has only one row at {show(lone)}. Check the spelling")
     vague = [c for c in counts if c.casefold() in MISSING or MISSING_NUMBER.fullmatch(c.casefold())]
     if vague := [label for label in vague if not spelling.is_kept(label)]:

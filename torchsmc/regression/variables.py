@@ -12,11 +12,15 @@ from torchsmc.regression.bases import Basis
 from torchsmc.regression.families import impossible
 from torchsmc.regression.formula.arithmetic import Expression, columns_of, evaluate, from_json
 from torchsmc.tables.cells import Spelling, count, show
+from torchsmc.tables.dates import day_labels
 from torchsmc.tables.fields import Field
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk, Scan
+
+# The kinds of field that come as codes. A column may be both a term and a grouping.
+_CODED = ("level", "group")
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,11 @@ class Variable:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column[1] for column in columns_of(self.expression)))
+
+    @property
+    def kind(self) -> str | None:
+        """That of its field, if it is a plain column."""
+        return self.expression[2] if self.expression[0] == "column" else None
 
     @property
     def stored_width(self) -> int:
@@ -73,7 +82,7 @@ class Reader:
                 flag = "--positive if it holds classes"
             for column in columns_of(variable.expression):
                 _, name, kind, *match = column
-                own = levels[i] if kind == "level" else Levels(name, 0, match) if match else None
+                own = levels[i] if kind in _CODED else Levels(name, 0, match) if match else None
                 remedy = flag if column == variable.expression else ""
                 fields.setdefault(column, Field(name, kind, own, remedy))
         self._columns, self.width = list(fields), len(self._variables)
@@ -84,7 +93,7 @@ class Reader:
         expressions = [variable.expression for variable in self._variables]
         is_plain = expressions == self._columns and not any(v.basis for v in self._variables)
         is_plain = is_plain and all(
-            (column[2] == "level") == bool(levels)
+            (column[2] in _CODED) == bool(levels)
             for column, levels in zip(self._columns, self._levels, strict=True)
         )
         for chunk in self.scan:
@@ -114,6 +123,14 @@ class Reader:
             found = f"where {cells}, {show([variable.name])} {problem}"
         raise DataError(f"{chunk.place(row)}: {found}. --skip-bad-rows leaves such rows out")
 
+    def refuse_new(self, chunk: Chunk, grouping: str, is_new: np.ndarray) -> None:
+        if (is_new := is_new & chunk.usable).any() and not self._reading.skip_bad_rows:
+            raise DataError(
+                f"{chunk.place(int(is_new.argmax()))}: its level of {grouping!r} is one that the "
+                "fit never saw. --skip-bad-rows leaves such rows out"
+            )
+        self.scan.drop(chunk, is_new, f"with a new level in {grouping!r}")
+
     def notes(self, verb: str) -> list[str]:
         return self.scan.notes(verb) + [
             f"{name} is extrapolated in {count(rows, 'row')}, beyond the range that was fitted"
@@ -128,8 +145,8 @@ class Reader:
             row[:] = evaluate(variable.expression, columns)
             if variable.expression[0] != "column":
                 self.refuse(chunk, i, ~np.isfinite(row), row, "is not a finite number")
-            if (levels := self._levels[i]) and variable.expression[2:] != ("level",):
-                codes = _code(levels, row, chunk.usable)
+            if (levels := self._levels[i]) and variable.kind not in _CODED:
+                codes = _code(levels, row, chunk.usable, variable.kind == "date")
                 seen = f"is a level that the fit never saw (it saw {show(levels.labels)})"
                 self.refuse(chunk, i, ~np.isfinite(codes), row, seen)
                 row[:] = codes
@@ -140,10 +157,14 @@ class Reader:
         return values
 
 
-def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, are_days: bool) -> np.ndarray:
     """Computed numbers as levels."""
     distinct, places = np.unique(numbers[usable], return_inverse=True)
-    spelling, codes = Spelling(Reading(), levels.name), np.zeros(len(numbers))
-    found = [levels.code(f"{number + 0.0:.12g}", spelling) for number in distinct.tolist()]
-    codes[usable] = np.array(found)[places]
+    labels = day_labels(distinct) if are_days else list(map(_label, distinct.tolist()))
+    codes = np.zeros(len(numbers))
+    codes[usable] = levels.codes(labels, Spelling(Reading(), levels.name))[places]
     return codes
+
+
+def _label(number: float) -> str:
+    return str(int(number)) if number.is_integer() and abs(number) < 1e16 else f"{number:.12g}"

@@ -30,6 +30,8 @@ def _number_pattern(mark: str, separator: str) -> re.Pattern[str]:
 
 
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_NOT_IN_NUMBERS = re.compile(r"[a-df-zA-DF-Z_]")
+_WHOLE_WITH_ZEROS = re.compile(r"(-?\d+)[.,]0{1,2}")
 DECORATED_NUMBER = re.compile(r"[^\w]{0,3}\d[\d., ]*([^\d_-][^\d]{0,5}|-)?")
 DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}"
@@ -50,11 +52,15 @@ def fold(name: str) -> str:
 def tidy_level(text: str) -> str:
     """A code such as 3 is the same level when a program writes it as 3.0."""
     text = tidy(text)
-    return whole[1] if (whole := re.fullmatch(r"(-?\d+)[.,]0{1,2}", text)) else text
+    return whole[1] if text[-1:] == "0" and (whole := _WHOLE_WITH_ZEROS.fullmatch(text)) else text
 
 
 def readings(text: str) -> dict[str, float]:
     """The number that `text` is under each decimal mark that fits it."""
+    if text.isdigit() and text.isascii():  # two shortcuts, for columns of IDs
+        return {".": (number := float(text)), ",": number}
+    if _NOT_IN_NUMBERS.search(text):
+        return {}
     text = unicodedata.normalize("NFKC", tidy(text)).replace("−", "-")
     return {
         mark: float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
@@ -87,7 +93,10 @@ class Spelling:
         missing = _for_column(reading.missing, column)
         self._kept = {tidy_level(t).casefold() for t in _for_column(reading.not_missing, column)}
         self._declared = {tidy_level(text).casefold() for text in missing}
-        self._missing = MISSING | self._declared
+        #: All that may mean missing among levels, in lower case.
+        self.words = MISSING | self._declared
+        #: Whether the user has words of their own for missing.
+        self.has_declared = bool(self._declared)
         self._has_nulls = reading.has_nulls
         self._codes = [readings(text) for text in missing]
 
@@ -95,7 +104,7 @@ class Spelling:
         return tidy_level(text).casefold() in self._kept
 
     def is_declared(self, text: str) -> bool:
-        return tidy_level(text).casefold() in self._declared - self._kept
+        return self.has_declared and tidy_level(text).casefold() in self._declared - self._kept
 
     def is_missing_level(self, text: str) -> bool:
         if self._has_nulls:
@@ -108,7 +117,7 @@ class Spelling:
 
     def is_missing(self, text: str) -> bool:
         word = tidy_level(text).casefold()
-        return word in self._missing and word not in self._kept
+        return word in self.words and word not in self._kept
 
     def is_missing_number(self, text: str) -> bool:
         word = tidy(text).casefold()

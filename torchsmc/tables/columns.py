@@ -23,6 +23,9 @@ class Column:
     values: np.ndarray
     labels: Sequence[Any] = ()
     categories: Categories | None = None
+    #: Whole numbers with gaps are floats in `values`, which would merge long IDs. Here they are
+    #: exact, and a gap is 0.
+    integers: np.ndarray | None = None
 
 
 def as_column(cells: Any) -> Column:
@@ -41,6 +44,8 @@ def is_null(cell: Any) -> bool:
 
 def as_text(cell: Any) -> str | None:
     """A cell as a file would have it."""
+    if type(cell) is str:
+        return cell
     if is_null(cell):
         return None
     if isinstance(cell, bytes):
@@ -48,6 +53,12 @@ def as_text(cell: Any) -> str | None:
     if isinstance(cell, np.datetime64):
         cell = cell.astype("M8[us]").item()
     return str(cell) if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
+
+
+def _with_gaps(integers: np.ndarray, is_gap: np.ndarray) -> Column:
+    if not is_gap.any():
+        return Column("number", integers)
+    return Column("number", np.where(is_gap, np.nan, integers), integers=integers)
 
 
 def _from_array(cells: Any) -> Column:
@@ -74,8 +85,13 @@ def _from_objects(cells: Sequence[Any]) -> Column:
     if any(issubclass(kind, Iterable) and not issubclass(kind, str | bytes) for kind in types):
         return Column("other", np.empty(len(cells)))
     if bool not in types and all(issubclass(kind, numbers.Real | Decimal) for kind in types):
-        if all(isinstance(cell, int) and abs(cell) < 2**63 for cell in cells):
-            return Column("number", np.array(cells, np.int64))  # long codes keep their digits
+        if types and all(issubclass(kind, numbers.Integral) for kind in types):
+            whole = [0 if is_null(cell) else int(cell) for cell in cells]
+            if max(map(abs, whole)) < 2**63:
+                return _with_gaps(np.array(whole), np.array([*map(is_null, cells)]))
+            exact = np.array(whole, object)
+            floats = np.where([*map(is_null, cells)], np.nan, exact.astype(float))
+            return Column("number", floats, integers=exact)
         return Column("number", np.array([math.nan if is_null(c) else float(c) for c in cells]))
     labels: dict[Any, int] = {}
     codes = np.array([labels.setdefault(cell, len(labels)) for cell in cells], np.intp)
@@ -96,7 +112,9 @@ def _from_pandas(cells: Any) -> Column:
         series = series.dt.tz_localize(None)
     if isinstance(series.dtype, np.dtype):
         return _from_array(series.to_numpy())
-    if dtype.kind in "iuf":
+    if dtype.kind in "iu":
+        return _with_gaps(series.fillna(0).to_numpy(), series.isna().to_numpy())
+    if dtype.kind == "f":
         has_gaps = series.hasnans
         return _from_array(
             series.to_numpy(float, na_value=np.nan) if has_gaps else series.to_numpy()
@@ -119,6 +137,8 @@ def _from_polars(series: Any) -> Column:
         return Column(
             "text", codes.to_numpy(), labels.to_list(), None if dtype == polars.String else declared
         )
+    if dtype.is_integer() and series.null_count():
+        return _with_gaps(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
     if dtype == polars.Datetime:
         series = series.dt.replace_time_zone(None)
     return _from_array(series.to_numpy())
@@ -131,6 +151,8 @@ def _from_arrow(cells: Any) -> Column:
         return Column("other", np.empty(len(cells)))
     if types.is_timestamp(dtype) and dtype.tz:
         cells = compute.local_timestamp(cells)
+    if types.is_integer(dtype) and cells.null_count:
+        return _with_gaps(np.asarray(cells.fill_null(0)), np.asarray(cells.is_null()))
     is_declared = types.is_dictionary(dtype)
     if not (is_declared or types.is_string(dtype) or types.is_large_string(dtype)):
         return _from_array(cells.to_numpy(zero_copy_only=False))

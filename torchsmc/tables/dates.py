@@ -68,6 +68,14 @@ def is_time(text: str) -> bool:
     return bool(re.match(r"\d\d?:\d\d", tidy(text)))
 
 
+def day_labels(days: np.ndarray) -> list[str]:
+    """As 2024-01-31, and with the time if there is one."""
+    texts = np.datetime_as_string(np.round(days * 86_400_000).astype(np.int64).astype("M8[ms]"))
+    return [
+        t.removesuffix(".000").removesuffix("T00:00:00").replace("T", " ") for t in texts.tolist()
+    ]
+
+
 def date_part(part: str, days: np.ndarray) -> np.ndarray:
     """The year, month (1 to 12), day of the month, weekday (Monday is 1) or hour (0 to 23)."""
     # Rounded to milliseconds, or 7:00 could come out as just before it.

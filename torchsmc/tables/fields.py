@@ -1,8 +1,11 @@
 """The ways to read a column's cells as numbers."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from torchsmc.tables.cells import FALSE, TRUE, Spelling, is_ambiguous, readings, show, tidy_level
 from torchsmc.tables.dates import to_days, usual_readings
@@ -20,8 +23,8 @@ class Conventions(NamedTuple):
 class Field:
     """A column to read.
 
-    Its `kind` is "number", "date" (in days), "truth" (yes is 1), "level" (a code from `levels`),
-    or "match" (1 where the cell is the one level of `levels`).
+    Its `kind` is "number", "date" (in days), "truth" (yes is 1), "level" or "group" (a code from
+    `levels`), or "match" (1 where the cell is the one level of `levels`).
     """
 
     name: str
@@ -34,11 +37,16 @@ class Field:
     def fetched_as(self) -> str:
         return self.kind if self.kind in ("number", "date") else "level"
 
-    def decode(self, text: str | None, spelling: Spelling, conventions: Conventions) -> float:
-        """NaN if the cell is missing, and infinity if it cannot be read."""
-        if self.levels:
-            code = self.levels.code(text, spelling)
-            return float(code == 0) if self.kind == "match" and not math.isnan(code) else code
+    def decode(
+        self, texts: Sequence[str | None], spelling: Spelling, conventions: Conventions
+    ) -> np.ndarray:
+        """NaN where a cell is missing, and infinity where it cannot be read."""
+        if not self.levels:
+            return np.array([self._number(text, spelling, conventions) for text in texts])
+        codes = self.levels.codes(texts, spelling)
+        return np.where(np.isnan(codes), codes, codes == 0) if self.kind == "match" else codes
+
+    def _number(self, text: str | None, spelling: Spelling, conventions: Conventions) -> float:
         if text is None or spelling.is_missing_number(text):
             return math.nan
         if self.kind == "date":

@@ -97,6 +97,10 @@ class FramePiece(Piece):
                 found.append(Cells.of_numbers(values))
             elif kind == column.kind == "date":
                 found.append(Cells.of_numbers((values - np.datetime64(0, "D")) / DAY))
+            elif column.kind == "number" and (
+                values.dtype.kind in "iu" or column.integers is not None
+            ):
+                found.append(self._whole_numbers(column))
             else:
                 codes, labels = _distinct(column, values)
                 if kind == "number":
@@ -104,8 +108,30 @@ class FramePiece(Piece):
                 found.append(Cells.of_texts(codes, list(map(as_text, labels))))
         return np.full(self._stop - self._start, GOOD, np.int8), found
 
+    def _whole_numbers(self, column: Column) -> Cells:
+        """As text, with all their digits."""
+        rows = slice(self._start, self._stop)
+        exact = column.values if column.integers is None else column.integers
+        is_there = ~np.isnan(column.values[rows])
+        labels, found = _unique_integers(exact[rows][is_there])
+        codes = np.full(len(is_there), len(labels))
+        codes[is_there] = found
+        return Cells.of_texts(codes, [*map(str, labels.tolist()), None])
+
     def place(self, row: int) -> str:
         return f"row {self._start + row} (counting from 0)"
+
+
+def _unique_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones, and the index among them of each. Close ones need no sorting."""
+    if values.dtype.kind != "i" or not len(values):
+        return np.unique(values, return_inverse=True)
+    low, high = int(values.min()), int(values.max())
+    if high - low > 4 * len(values):
+        return np.unique(values, return_inverse=True)
+    places, is_used = values.astype(np.int64) - low, np.zeros(high - low + 1, bool)
+    is_used[places] = True
+    return np.flatnonzero(is_used) + low, (is_used.cumsum() - 1)[places]
 
 
 def _distinct(column: Column, values: np.ndarray) -> tuple[np.ndarray, Sequence[Any]]:

@@ -202,7 +202,7 @@ class Scan:
         if field.name in self._refusals.problems:
             return
         with self._refusals.about(field.name):
-            values = np.array([field.decode(text, spelling, conventions) for text in cells.texts])
+            values = field.decode(cells.texts, spelling, conventions)
             row[cells.rows] = values[cells.codes]
             if field.levels and not (field.levels.is_target or field.levels.fixed):
                 for missing in np.flatnonzero(np.isnan(values)).tolist():

@@ -20,6 +20,8 @@ from torchsmc.tables.source import GOOD, Cells, Piece, Source
 Connection = Any
 # A query for each column takes milliseconds, so beyond this many Python counts. Not sensitive.
 MOST_QUERIES = 200
+# With more levels in a piece, as IDs have, Python tells them apart sooner than an ENUM. Measured.
+MOST_ENUM_LEVELS = 20_000
 
 
 class Database:
@@ -90,7 +92,9 @@ class SqlPiece(Piece):
                 cursor.execute(f"SET TimeZone = {sql_text(zone)}")
             self.load(cursor, columns)
             for i, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
-                if kind == "level":
+                if kind == "level" and _count_levels(cursor, i) > MOST_ENUM_LEVELS:
+                    selected.append(f"CASE WHEN status = {GOOD} THEN c{i}::VARCHAR END")
+                elif kind == "level":
                     cursor.execute(
                         f"CREATE TEMP TYPE t{i} AS ENUM (SELECT DISTINCT c{i}::VARCHAR FROM piece "
                         f"WHERE status = {GOOD} AND c{i} IS NOT NULL)"
@@ -109,9 +113,11 @@ class SqlPiece(Piece):
             named = ", ".join(f"{sql} AS v{i}" for i, sql in enumerate(["status", *selected]))
             status, *fetched = cursor.execute(f"SELECT {named} FROM piece").fetchnumpy().values()
             for i, (kind, values) in enumerate(zip(kinds, fetched, strict=True)):
-                if kind == "level":
+                if i in levels:
                     codes = np.ma.filled(values, len(levels[i]))
                     found.append(Cells.of_texts(codes, [*levels[i], None]))
+                elif kind == "level":
+                    found.append(Cells.of_texts(*_distinct(values.tolist())))
                 elif kind == "text":
                     found.append(Cells.of_texts(np.arange(len(values)), values.tolist()))
                 elif np.ma.is_masked(values):
@@ -146,10 +152,17 @@ def _commonest(
     return dict(Counter(islice(wanted, rows)).most_common(size))
 
 
-def _with_odd_cells(values: np.ma.MaskedArray, odd: list[tuple[str | None]]) -> Cells:
+def _count_levels(cursor: Connection, i: int) -> int:
+    return cursor.execute(f"SELECT approx_count_distinct(c{i}) FROM piece").fetchone()[0]
+
+
+def _distinct(cells: list[str | None]) -> tuple[np.ndarray, list[str | None]]:
     texts: dict[str | None, int] = {}
-    codes = np.array([texts.setdefault(text, len(texts)) for (text,) in odd])
-    return Cells(values.data, np.flatnonzero(values.mask), codes, list(texts))
+    return np.array([texts.setdefault(text, len(texts)) for text in cells]), list(texts)
+
+
+def _with_odd_cells(values: np.ma.MaskedArray, odd: list[tuple[str | None]]) -> Cells:
+    return Cells(values.data, np.flatnonzero(values.mask), *_distinct([text for (text,) in odd]))
 
 
 def sql_text(text: str) -> str:

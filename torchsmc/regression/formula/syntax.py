@@ -83,6 +83,14 @@ class FormulaError(DataError):
         )
 
 
+def as_written(node: Node) -> str:
+    """As a formula must spell it."""
+    if node.kind != "name":
+        return node.label
+    found = _TOKEN.fullmatch(node.value)
+    return node.value if found and found["name"] else "`" + node.value.replace("`", "``") + "`"
+
+
 def parse(formula: str) -> tuple[Node, Node]:
     """The two sides of `response ~ terms`."""
     if len(formula) > MAX_LENGTH:

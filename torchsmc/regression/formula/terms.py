@@ -43,6 +43,14 @@ def expand(side: Node, others: Callable[[], Sequence[Node]]) -> Terms:
     return result
 
 
+def groupings_in(side: Node) -> list[Node]:
+    """What stands right of the bar in each group term. A dot needs it before any expanding."""
+    if side.kind == "()" and side.operands[0].kind in ("|", "||"):
+        return [side.operands[0].operands[1]]
+    parts = side.operands if side.kind in ("+", "()") else ()
+    return [found for part in parts for found in groupings_in(part)]
+
+
 class _Algebra:
     """What is not a term goes into `result` as it is met."""
 

@@ -1,0 +1,1 @@
+"""Group terms such as `(x | g)`: their levels, what varies with them, and their effects."""

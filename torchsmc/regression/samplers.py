@@ -1,0 +1,145 @@
+"""Which sampler fits a table, the options that it takes, and how it resumes from a checkpoint."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from torchsmc.core.model import Model, Theta
+from torchsmc.errors import CheckpointError, DataError, InferenceWarning
+from torchsmc.gibbs.sampler import GibbsSampler
+from torchsmc.regression.coefficients import in_user_units, in_user_words, named_draws
+from torchsmc.regression.dataset import TableDataset
+from torchsmc.regression.design import Design
+from torchsmc.regression.notes import warn
+from torchsmc.results.posterior import Posterior
+from torchsmc.runtime import storage
+from torchsmc.smc.filter import ParticleFilter
+from torchsmc.tables.output import printable
+
+Sampler = ParticleFilter | GibbsSampler
+# Coefficients that TensorBoard shows. More charts help nobody, and slow the run.
+_CHARTS = 64
+# Those that `GibbsSampler.fit` takes, and not the sampler itself.
+_OF_A_RUN = ("num_draws", "burn_in", "thin")
+_OPTIONS: dict[type[Sampler], set[str]] = {
+    ParticleFilter: set(inspect.signature(ParticleFilter).parameters) - {"model"},
+    GibbsSampler: {
+        "num_chains", "seed", "log_dir", "progress", "checkpoint", "checkpoint_every", "max_bytes",
+        *_OF_A_RUN,
+    },
+}  # fmt: skip
+_FLAGS = {"num_particles": "--particles", "num_chains": "--chains", "num_draws": "--draws"}
+NO_UPDATES = (
+    "a fit with group terms cannot be updated, since its chains need all the rows. Fit the old and "
+    "the new rows together"
+)
+
+
+def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those for the table, and those for the fit. `seed` is the sampler's."""
+    of_table = set(inspect.signature(TableDataset).parameters) - {"seed", "like"}
+    of_samplers = set().union(*_OPTIONS.values())
+    if unknown := [name for name in options if name not in of_table | of_samplers]:
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    table, fit = ({k: v for k, v in options.items() if k in own} for own in (of_table, of_samplers))
+    return table, fit
+
+
+def choose_sampler(has_groups: bool, options: Mapping[str, Any]) -> type[Sampler]:
+    """It also refuses the other sampler's options, so call it before any long work."""
+    kind, other = (GibbsSampler, ParticleFilter) if has_groups else (ParticleFilter, GibbsSampler)
+    for name in options:
+        if name not in _OPTIONS[kind] | _OPTIONS[other]:
+            raise TypeError(f"got an unexpected keyword argument {name!r}")
+        if name not in _OPTIONS[kind]:
+            flag = f" ({_FLAGS[name]})" if name in _FLAGS else ""
+            own = "num_chains and num_draws (--chains, --draws)"
+            raise ValueError(
+                f"{name}{flag} is an option of {other.__name__}, but a formula "
+                f"{'with' if has_groups else 'without'} group terms is fitted by {kind.__name__}, "
+                f"which takes {own if has_groups else 'num_particles (--particles)'}"
+            )
+    return kind
+
+
+def make_sampler(
+    model: Model, design: Design, options: Mapping[str, Any], notes: list[str]
+) -> Sampler:
+    """Its charts and warnings use the table's names, and its warnings also go into `notes`."""
+
+    def report(problem: str) -> None:
+        notes.append(in_user_words(design, problem))
+        warn(notes[-1], InferenceWarning)
+
+    sampler: Sampler
+    if choose_sampler(bool(design.blocks), options) is GibbsSampler:
+        sampler = GibbsSampler(model, **{k: v for k, v in options.items() if k not in _OF_A_RUN})
+        sampler._view = partial(_printable_draws, design)
+    else:
+        sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the rows are shuffled
+        sampler._for_board = partial(_for_board, design)
+    sampler._on_problem = report
+    return sampler
+
+
+def run_sampler(
+    sampler: Sampler, rows: TableDataset, options: Mapping[str, Any]
+) -> tuple[Posterior, list[str]]:
+    """From the `checkpoint` if it exists. Also gives notes on the options that this overrides."""
+    fit: Callable[[], Posterior] = partial(
+        sampler.fit, rows, **{name: options[name] for name in _OF_A_RUN if name in options}
+    )
+    path = options.get("checkpoint")
+    if path is None or not os.path.exists(path):
+        return fit(), []
+    remedy = "To start afresh, delete it or choose another --checkpoint"
+    try:
+        saved = storage.read(path)
+    except CheckpointError as error:
+        raise CheckpointError(f"{error}. {remedy}") from None
+    try:
+        sampler.load_state_dict(saved)
+    except CheckpointError as error:
+        is_other_model = "different model" in str(error)
+        cause = (
+            "it was saved for other rows, columns, priors or family" if is_other_model else error
+        )
+        raise CheckpointError(f"cannot resume from {path}: {cause}. {remedy}") from error
+    try:
+        return fit(), _overridden(sampler, saved, options)
+    except DataError as error:
+        raise DataError(
+            f"cannot resume from {path}: it was saved for other rows or columns. Use the files "
+            f"and flags that it was made with. {remedy}"
+        ) from error
+
+
+def _overridden(
+    sampler: Sampler, saved: Mapping[str, Any], options: Mapping[str, Any]
+) -> list[str]:
+    kept = {}
+    if isinstance(sampler, GibbsSampler):
+        kept = {"num_chains": saved["num_chains"], "seed": int(saved["seed"])}
+    elif state := saved["state"]:
+        kept = {"num_particles": len(state["cloud"]["positions"]), "seed": state["seed"]}
+    flags = {**_FLAGS, "seed": "--seed"}
+    return [
+        f"resumed from {options['checkpoint']}, which has {flags[name]} {value}, and so ignored "
+        f"{flags[name]} {options[name]}. Delete it to start afresh"
+        for name, value in kept.items()
+        if options.get(name) not in (None, value)
+    ]
+
+
+def _printable_draws(design: Design, draws: Theta) -> Theta:
+    return {printable(name): values for name, values in named_draws(design, draws).items()}
+
+
+def _for_board(design: Design, posterior: Posterior) -> Posterior:
+    named = in_user_units(design, posterior)
+    draws = list(named.draws.items())
+    shown = draws[:_CHARTS] + draws[_CHARTS:][-1:]
+    return replace(named, _draws={printable(name): values for name, values in shown})
