@@ -131,7 +131,7 @@ def _padded(values: Tensor) -> Tensor:
     return values.contiguous()
 
 
-class _AllGroups:
+class _AllGroups(Group):
     """The torch twin, whose values are `[groups, particles]`."""
 
     def __init__(self, arrays: Arrays, rules: Rules, with_slopes: bool) -> None:
@@ -198,7 +198,7 @@ def _compile(procedure: Procedure, shape: _Shape) -> Callable[..., None]:
     return emitter.compile()
 
 
-class _OneGroup:
+class _OneGroup(Group):
     """Emits the code for one group, and the particles from `lane` on."""
 
     def __init__(

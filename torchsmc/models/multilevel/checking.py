@@ -38,7 +38,9 @@ class GroupSample:
     def meet(self, groups: Groups, levels: Tensor) -> None:
         groups, keys = _first(groups, levels.double() * ((5**0.5 - 1) / 2) % 1, _MEASURED_ROWS)
         if self._held is not None:
-            groups, keys = Groups.joined([self._held[0], groups]), torch.cat([self._held[1], keys])
+            (old, old_keys), is_new = self._held, ~torch.isin(keys, self._held[1])
+            groups = Groups.joined([old, groups.select(is_new)])
+            keys = torch.cat([old_keys, keys[is_new]])
         self._held = _first(groups, keys, _MEASURED_ROWS)
 
     def hand_over(self, num_effects: int) -> Batch | None:

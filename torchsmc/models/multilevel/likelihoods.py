@@ -20,8 +20,8 @@ from torchsmc.models.multilevel.groups import covariance_factor
 from torchsmc.models.multilevel.integrals import LOG_ZERO, GaussianIntegral, Quadrature, Task
 from torchsmc.runtime import heartbeat, rng
 
-# Binary groups of up to this many rows are summed in float32, which rounds by about 1e-5 nats.
-_FLOAT32_WEIGHT = 100
+# Binary groups of up to this many rows are summed in float32, unless the tolerance is under this.
+_FLOAT32_WEIGHT, _FLOAT32_TOLERANCE = 100, 1e-6
 
 
 @dataclass(frozen=True)
@@ -176,8 +176,9 @@ class ByQuadrature(GroupLikelihood):
         eta = torch.addmm(offset + coefficients[:, -1], x, coefficients[:, :-1].T)
         loadings = (z @ column.T for column in covariance_factor(theta, self.name).unbind(2))
         extras = (extra.T.expand_as(eta) for extra in regression._row_extras(theta, columns[:, 0]))
-        is_light = groups.totals(columns[:, -1]).max() <= _FLOAT32_WEIGHT
-        is_narrow = regression.family.dtype != torch.float64 and not self.goes_furthest and is_light
+        is_narrow = regression.family.dtype != torch.float64 and not self.goes_furthest
+        is_narrow &= self.tolerance >= _FLOAT32_TOLERANCE
+        is_narrow = is_narrow and bool(groups.totals(columns[:, -1]).max() <= _FLOAT32_WEIGHT)
         dtype = torch.float32 if is_narrow else torch.float64
         inputs = torch.stack([part.to(dtype) for part in (eta, *loadings, *extras)])
         return _without_noise(inputs, columns.T, groups)

@@ -15,8 +15,9 @@ from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import ClosedFormFold, Draws, Expander
 from torchsmc.core.reading import read_in_order
 from torchsmc.core.space import Space
-from torchsmc.data.batch import Batch, as_batch, is_array, leaves, refuse, take
+from torchsmc.data.batch import Batch, as_batch, count_bytes, is_array, leaves, refuse, take
 from torchsmc.data.sparse import is_sparse
+from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.checking import GroupSample, find_problems
@@ -43,7 +44,7 @@ from torchsmc.runtime.devices import sampling_mode
 
 Fitted = TypeVar("Fitted", bound=Draws)
 # By the number of effects. The finer of two rules that differ by this is far closer than that.
-_TOLERANCES = {1: 1e-5, 2: 3e-4, 3: 1e-3}
+TOLERANCES = {1: 1e-5, 2: 3e-4, 3: 1e-3}
 # The fewest draws of the effects that say anything about their spread.
 _MIN_DRAWS = 16
 
@@ -181,6 +182,7 @@ class MarginalRegression(ClosedFormFold, Model):
             picks = resampling.systematic(posterior.log_weights.exp(), count, generator)
             theta = take(posterior.draws, picks)
             effects = self._draw_effects(theta, data, num_levels, generator)
+        self._sample.forget()
         model = self._with_levels(num_levels)
         evenly = torch.full_like(posterior.log_weights[:count], -math.log(count))
         whole: Any = posterior
@@ -213,6 +215,8 @@ class MarginalRegression(ClosedFormFold, Model):
 
     def _as_data(self, data: Any) -> Any:
         self._sample.forget()
+        if isinstance(data, RowStore) and data.num_rows:  # a resumed run may check no other
+            self.check(data.read(slice(0, _first_groups(data))))
         is_plain = isinstance(data, tuple) and len(data) == 3 and all(map(is_array, data))
         return (
             self.by_group(data) if is_plain or (isinstance(data, Mapping) and "x" in data) else data
@@ -272,6 +276,11 @@ class MarginalRegression(ClosedFormFold, Model):
         return effects
 
 
+def _first_groups(store: RowStore) -> int:
+    """About a megabyte of them."""
+    return min(store.num_rows, 1 + 2**20 // count_bytes(store.read(slice(0, 1))))
+
+
 def _choose_likelihood(
     regression: GeneralizedLinearModel, name: str, size: int, tolerance: float | None
 ) -> GroupLikelihood:
@@ -284,4 +293,4 @@ def _choose_likelihood(
             f"quadrature takes at most {most} of a {type(regression).__name__}'s effects for each "
             f"group, and {name!r} has {size}: use the Gibbs sampler for more"
         )
-    return ByQuadrature(regression, name, size, tolerance or _TOLERANCES[size])
+    return ByQuadrature(regression, name, size, tolerance or TOLERANCES[size])
