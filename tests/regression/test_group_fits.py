@@ -243,6 +243,8 @@ def test_the_command(counts, tmp_path, monkeypatch, capsys, device):
     assert float(rows[3]["mean"]) == pytest.approx(saved.effects("a")["s"]["intercept"]["mean"])
     rows = list(csv.DictReader(io.StringIO(run("predict", "fit.pt", "rows.csv")[1])))
     np.testing.assert_allclose([float(row["prediction"]) for row in rows], saved.predict(counts))
+    counts.replace({"a": {"s": "S"}}).to_csv("new.csv", index=False)
+    assert "for 60 rows with a level of 'a' that the fit" in run("predict", "fit.pt", "new.csv")[2]
     for arguments, message in {
         ("effects", "fit.pt", "b"): "It has 'a'",
         ("update", "fit.pt", "rows.csv"): "cannot be updated",

@@ -162,6 +162,13 @@ def test_a_day_is_one_level_however_it_is_spelled():
     assert labels_of_rows(respelled) == labels_of_rows(table) == [*frame.d.dt.strftime("%F")]
 
 
+@pytest.mark.parametrize("labels", [["40-41-77", "60-83-71"], ["08:30", "09:30"]])
+def test_codes_that_look_like_dates_stay_as_they_are(labels):
+    assert (
+        labels_of_rows(convert("y ~ (1 | k)", {"y": [0.5, 1, 2, 3], "k": labels * 2})) == labels * 2
+    )
+
+
 def test_rows_for_a_fit_may_not_have_new_levels():
     frame = shops()
     table = convert("y ~ (1 | a:b)", frame[(frame.a != "north") | (frame.b != frame.b[0])])

@@ -5,6 +5,9 @@ import math
 from argparse import Namespace
 
 from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
+from torchsmc.regression.notes import warn
+from torchsmc.regression.predictions import Predictions
+from torchsmc.tables.cells import count
 from torchsmc.tables.files import list_files
 from torchsmc.tables.options import Reading
 from torchsmc.tables.output import spreadsheet_cell
@@ -13,8 +16,14 @@ from torchsmc.tables.output import spreadsheet_cell
 def run(arguments: Namespace) -> None:
     result = load_fit(arguments)
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
-    chunks = result._predictions(
-        arguments.files, Reading(**reading_options(arguments)), arguments.keep, not arguments.quiet
+    reading = Reading(**reading_options(arguments))
+    chunks = Predictions(
+        result._design,
+        result.posterior,
+        arguments.files,
+        reading,
+        arguments.keep,
+        not arguments.quiet,
     )
     with open_output(arguments.out) as file:
         writer, done = csv.writer(file, lineterminator="\n"), 0
@@ -30,3 +39,9 @@ def run(arguments: Namespace) -> None:
             writer.writerows(zip(numbers, *texts, *cells, strict=True))
             header, done = [], done + len(means)
         writer.writerows(header)
+    # A file in another encoding or spelling would otherwise lose its levels' effects unseen.
+    for name, rows in chunks.new_levels.items():
+        warn(
+            f"averaged over the population for {count(rows, 'row')} with a level of {name!r} that "
+            "the fit never saw"
+        )

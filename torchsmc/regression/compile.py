@@ -12,7 +12,7 @@ from torchsmc.regression.formula.syntax import COMPARISONS, FormulaError, Node
 from torchsmc.regression.schema import Schema, suggest_group
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import FALSE, TRUE, show, tidy_level
-from torchsmc.tables.dates import is_time, to_days
+from torchsmc.tables.dates import is_time, to_days, usual_readings
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.source import Source
 
@@ -66,10 +66,8 @@ class Compiler:
         if draft.variable.kind != "level":
             return draft
         # A day is one level however a later table spells it.
-        is_date = node.kind == "name" and not self._is_declared(name)
-        is_date = is_date and self.schema.holds(name) == "dates"
-        is_date = is_date and not any(map(is_time, self.schema.cells(name)))
-        return Draft(Variable(name, ("column", name, "date" if is_date else "group")), draft.factor)
+        kind = "date" if node.kind == "name" and self._holds_days(name) else "group"
+        return Draft(Variable(name, ("column", name, kind)), draft.factor)
 
     def is_categorical(self, node: Node) -> bool:
         if node.kind != "name":
@@ -100,6 +98,13 @@ class Compiler:
 
     def _is_declared(self, name: str) -> bool:
         return name in self.categorical or bool(self.source.categories(self.source.find(name)))
+
+    def _holds_days(self, name: str) -> bool:
+        """And not times of day, or codes like 40-41-77 that only have the shape of dates."""
+        if self._is_declared(name) or self.schema.holds(name) != "dates":
+            return False
+        cells = self.schema.cells(name)
+        return sum(bool(usual_readings(c)) and not is_time(c) for c in cells) > 0.9 * len(cells)
 
     def _expression(self, node: Node) -> Expression:
         node = node.unwrapped()

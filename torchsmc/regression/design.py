@@ -63,6 +63,10 @@ class Design:
     def target(self) -> Variable:
         return self.roles["target"]
 
+    @property
+    def classes(self) -> list[str]:
+        return list(self.target.levels or ()) if FAMILIES[self.family].has_classes else []
+
     @cached_property
     def coding(self) -> Coding:
         return Coding(self.features, self.terms, self.intercept)

@@ -1,7 +1,7 @@
 """A regression on a table, in the user's names and units."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
@@ -17,9 +17,9 @@ from torchsmc.regression.checks import model_problems
 from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
-from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.groups.effects import Effects, find_grouping
 from torchsmc.regression.notes import warn
+from torchsmc.regression.predictions import Predictions
 from torchsmc.regression.priors import Priors, build_model, choose_priors
 from torchsmc.regression.samplers import NO_UPDATES, make_sampler, run_sampler, split_options
 from torchsmc.regression.summary import coefficients, summarise
@@ -27,12 +27,9 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.cells import show
-from torchsmc.tables.files import open_table
 from torchsmc.tables.options import PRIOR_SCALE, Reading
 
 _KIND = "TableFit"
-# Cells of the design matrix that a prediction holds at once: 32 MB. Not sensitive.
-_EXPANDED_CELLS = 2**22
 APPROXIMATE = (
     "the updated posterior is approximate, since a summary stood in for the earlier rows. For an "
     "exact one, fit all the rows together"
@@ -163,8 +160,7 @@ class TableFit:
     @property
     def classes(self) -> list[str]:
         """The levels of an ordinal or multinomial target, in the order of `predict`'s columns."""
-        has_classes = FAMILIES[self._design.family].has_classes
-        return list(self._design.target.levels or ()) if has_classes else []
+        return self._design.classes
 
     @cached_property
     def named(self) -> Posterior:
@@ -227,35 +223,8 @@ class TableFit:
             progress: Whether to show a progress bar.
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
-        parts = [means for means, _ in self._predictions(paths, Reading(**reading), (), progress)]
-        return torch.from_numpy(np.concatenate([self._no_predictions(0), *parts]))
-
-    def _predictions(
-        self, data: Any, reading: Reading, keep: Sequence[str] = (), progress: bool = False
-    ) -> Iterator[tuple[np.ndarray, list[list[str | None]]]]:
-        """Means and the cells of the `keep` columns, a chunk at a time."""
-        design, (centre, scale) = self._design, self._design.target_units
-        step, unidentified = max(1, _EXPANDED_CELLS // design.num_features), 0
-        with open_table(data, design.columns(with_target=False), design.extend(reading)) as table:
-            reader = design.reader(table, False, texts=keep, in_place=True, progress=progress)
-            for chunk, values in reader:
-                means, usable = (
-                    self._no_predictions(len(chunk.usable)),
-                    np.flatnonzero(chunk.usable),
-                )
-                for start in range(0, len(usable), step):
-                    rows = usable[start : start + step]
-                    stored = design.encode(values[:, rows].T, with_target=False)
-                    unidentified += design.count_unidentified(stored[:, "offset" in design.roles :])
-                    means[rows] = self.posterior.predict(design.batch(stored, False)).cpu().numpy()
-                yield centre + scale * means, chunk.texts
-        for note in reader.notes("made no prediction for") + design.unidentified_notes(
-            unidentified
-        ):
-            warn(note)
-
-    def _no_predictions(self, num_rows: int) -> np.ndarray:
-        return np.full((num_rows, len(self.classes)) if self.classes else num_rows, np.nan)
+        chunks = Predictions(self._design, self.posterior, paths, Reading(**reading), (), progress)
+        return torch.from_numpy(np.concatenate([chunks.blank(0), *(means for means, _ in chunks)]))
 
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
         """Write the fit atomically. It holds level names, and no rows unless it is `updatable`.
