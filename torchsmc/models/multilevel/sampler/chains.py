@@ -81,7 +81,7 @@ class MultilevelChains(ChainGroup):
         start = starting_point(rows, self._space, self._names, self._generator(-1))
         self._place(self._prior.centre.repeat(1, num_chains), *start)
         self._geometry: Geometry | None = None
-        self._scale_curvature = torch.eye(len(start[0]), out=start[0].new_empty(0))
+        self._scale_curvature = torch.ones_like(start[0][:, 0]).diag()
         self._integrators = Integrator(), Integrator()
         effects = sum(grouping.num_levels * grouping.size for grouping in rows.groupings)
         passes = 2 * len(groups) + 4
