@@ -41,7 +41,9 @@ def importance_sample(log_joint, size):
         points = centre + noise @ np.linalg.cholesky(covariance).T
         with np.errstate(all="ignore"):
             logs = np.concatenate([log_joint(part) for part in np.split(points, count // 128)])
-        weights = special.softmax(np.nan_to_num(logs, nan=-np.inf) - stats.t.logpdf(noise, 6).sum(1))
+        weights = special.softmax(
+            np.nan_to_num(logs, nan=-np.inf) - stats.t.logpdf(noise, 6).sum(1)
+        )
         centre, covariance = weights @ points, np.atleast_2d(np.cov(points.T, aweights=weights))
     assert 1 / (weights @ weights) > count / 8
     return points[weights > 1e-12], weights[weights > 1e-12]
@@ -63,10 +65,14 @@ def gaussian_answer(x, y, groups):
     """
     blocks = {"beta": x, "intercept": np.ones((len(x), 1))}
     for name, (levels, z, *_) in groups.items():
-        blocks[name] = (np.eye(levels.max() + 1)[levels][..., None] * z[:, None]).reshape(len(x), -1)
+        blocks[name] = (np.eye(levels.max() + 1)[levels][..., None] * z[:, None]).reshape(
+            len(x), -1
+        )
     design = np.hstack(list(blocks.values()))
     ends = np.cumsum([block.shape[1] for block in blocks.values()])
-    spans = {k: slice(end - v.shape[1], end) for (k, v), end in zip(blocks.items(), ends, strict=True)}
+    spans = {
+        k: slice(end - v.shape[1], end) for (k, v), end in zip(blocks.items(), ends, strict=True)
+    }
     gram, cross = design.T @ design, design.T @ y
     has_cor = {k: z.shape[1] == 2 and all(rest) for k, (_, z, *rest) in groups.items()}
 
@@ -100,7 +106,9 @@ def gaussian_answer(x, y, groups):
 
     size = 1 + sum(z.shape[1] + has_cor[name] for name, (_, z, *_) in groups.items())
     points, weights = importance_sample(log_joint, size)
-    _, thetas, means, variances = zip(*(known[p.tobytes()] for p in points.clip(-12, 8)), strict=True)
+    _, thetas, means, variances = zip(
+        *(known[p.tobytes()] for p in points.clip(-12, 8)), strict=True
+    )
     answer = {k: moments(weights, np.array([theta[k] for theta in thetas])) for k in thetas[0]}
     means, variances = np.array(means), np.array(variances)
     return answer | {k: moments(weights, means[:, s], variances[:, s]) for k, s in spans.items()}
@@ -135,7 +143,9 @@ def quadrature_answer(log_density, sizes, x, y, weights=None, offset=None):
         own, log_prior = parameters(points)
         eta = own.pop("beta") @ x.T + own.pop("intercept", 0) + offset[kept].ravel()
         eta = eta[:, None] + (own.pop("g_sd") * nodes)[..., None]
-        own = {k: np.repeat(v if k == "cutpoints" else v[:, 0], len(nodes), 0) for k, v in own.items()}
+        own = {
+            k: np.repeat(v if k == "cutpoints" else v[:, 0], len(nodes), 0) for k, v in own.items()
+        }
         rows = log_density(y, eta.reshape(-1, len(y)), **own) * weights[kept].ravel()
         groups = rows.reshape(len(points), len(nodes), len(kept), size).sum(3)
         return log_prior + special.logsumexp(groups - nodes[:, None] ** 2 / 2, 1) @ repeats

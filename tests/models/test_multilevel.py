@@ -60,7 +60,10 @@ def test_gaussian_rows_match_the_closed_form(name):
     """The second column is constant within the first grouping's levels."""
     random = np.random.default_rng(0)
     groups, sd = GAUSSIAN[name][0](random), GAUSSIAN[name][1]
-    counts, levels = {k: int(v.max()) + 1 for k, v in groups.items()}, np.stack([*groups.values()], 1)
+    counts, levels = (
+        {k: int(v.max()) + 1 for k, v in groups.items()},
+        np.stack([*groups.values()], 1),
+    )
     x = np.stack([random.normal(size=len(levels)), random.normal(size=100)[levels[:, 0]]], 1)
     y = random.normal(1 + x @ [0.5, -1], 0.7)
     y += sum(random.normal(0, sd, counts[k])[v] for k, v in groups.items())

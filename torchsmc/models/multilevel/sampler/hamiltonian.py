@@ -69,24 +69,34 @@ class Integrator:
         self.accepted, self.moves = 0.0, 0
 
 
-def climb(start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Any:
+@dataclass
+class Climber:
     """Newton's step with noise, cut until it does not go far down. It is no valid Markov move."""
-    size, best = len(start.position), start.state
-    waiting = torch.ones_like(start.log_density, dtype=torch.bool)
-    for cuts in range(_MAX_CUTS):
-        angle = torch.full_like(start.log_density, math.pi / 2 / 4**cuts)
-        end, _ = _trajectory(start, evaluate, factor, angle, 1, generator)
-        is_taken = waiting & (end.log_density > start.log_density - 2 * math.sqrt(size))
-        best, waiting = choose(is_taken, end.state, best), waiting & ~is_taken
-        if not waiting.any():
-            break
-    return best
+
+    #: Whether to keep each coordinate's step within about 1, as logs of scales need.
+    is_damped: bool = False
+    #: Whether the last step began as near the top as the posterior's own draws are.
+    was_near_top: bool = False
+
+    def move(self, start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Any:
+        size, best = len(start.position), start.state
+        rise = _solve(factor, start.gradient).square().sum(0)
+        self.was_near_top = bool((rise < 4 * size + 16).all())
+        if self.is_damped:
+            damping = start.gradient.abs().nan_to_num(0, 0).T.diag_embed()
+            factor = torch.linalg.cholesky_ex(factor @ factor.T + damping).L
+        waiting = torch.ones_like(start.log_density, dtype=torch.bool)
+        for cuts in range(_MAX_CUTS):
+            angle = torch.full_like(start.log_density, math.pi / 2 / 4**cuts)
+            end, _ = _trajectory(start, evaluate, factor, angle, 1, generator)
+            is_taken = waiting & (end.log_density > start.log_density - 2 * math.sqrt(size))
+            best, waiting = choose(is_taken, end.state, best), waiting & ~is_taken
+            if not waiting.any():
+                break
+        return best
 
 
-def distance(point: Point, factor: Tensor) -> float:
-    """Of the furthest chain from the top. The posterior's own draws are well within 1."""
-    rise = _solve(factor, point.gradient).square().sum(0).nan_to_num(math.inf)
-    return float(rise.max()) / (4 * len(point.position) + 16)
+Mover = Integrator | Climber
 
 
 def choose(is_new: Tensor, new: Any, old: Any) -> Any:

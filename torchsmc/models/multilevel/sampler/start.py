@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Generator, Tensor
 
+from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch
 from torchsmc.errors import DataError
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.rows import slope_columns
 from torchsmc.models.multilevel.sampler.likelihood import Grouping, Likelihood
-from torchsmc.models.multilevel.sampler.scales import ScaleSpace
+from torchsmc.models.multilevel.sampler.space import ScaleSpace
 from torchsmc.runtime import rng
 
 
@@ -47,22 +49,14 @@ def starting_point(
     rows: Likelihood, space: ScaleSpace, names: Sequence[str], generator: Generator
 ) -> tuple[Tensor, list[Tensor]]:
     """The scales' positions and the effects. They differ widely, so that R-hat has power."""
-    num_chains = rows.num_chains
-    blocks, has_units = space.space.blocks, "sigma" in rows.family.parameters
+    has_units = "sigma" in rows.family.parameters
     unit = (rows.y - rows.offset.sum(1, True)).double().std(correction=0) if has_units else 1.0
-    guesses = {"sigma": unit} if has_units else {}
+    guesses: Theta = {"sigma": torch.as_tensor(unit, device=rows.x.device)} if has_units else {}
     for name, grouping in zip(names, rows.groupings, strict=True):
         guesses[f"{name}_sd"] = unit / 2 / grouping.columns.square().mean(1).sqrt()
-    position = rng.normal((space.space.dimension, num_chains), generator) / 2
-    for name, guess in guesses.items():
-        free = blocks[name].transform.inv(guess).reshape(-1, 1)
-        # A guess beyond a bounded prior's end, or from a column of zeros, is of no use.
-        position[blocks[name].columns] += free.where(free.abs() < 30, 0)
-    effects = [
-        (
-            factor.view(g.size, g.size, -1)
-            * rng.normal((g.num_levels, 1, g.size, num_chains), generator)
-        ).sum(2)
-        for factor, g in zip(space.split(space.at(position))[2], rows.groupings, strict=True)
-    ]
+    position = space.around(guesses, rng.normal((len(space.knees), rows.num_chains), generator) / 2)
+    effects = []
+    for factor, g in zip(space.split(space.at(position))[2], rows.groupings, strict=True):
+        noise = rng.normal((g.num_levels, 1, g.size, rows.num_chains), generator)
+        effects.append((factor.view(g.size, g.size, -1) * noise).sum(2))
     return position, effects

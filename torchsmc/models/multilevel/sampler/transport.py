@@ -41,6 +41,11 @@ class Transport(NamedTuple):
     linear: Tensor
     links: Sequence[Link]
 
+    def knee(self) -> Tensor:
+        """Each effect's usual standard error. An sd far below it cannot be told from zero."""
+        size = self.linear.shape[1]
+        return self.information[:, :: size + 1].mean(0).rsqrt()
+
     def to_noise(self, factor: Tensor, own: Tensor, effects: Effects) -> list[Tensor]:
         """ε, and `[1, chains]` of the effects' log prior with the log Jacobian."""
         return self._apply(_to_noise, [own], factor, effects, [Each(own.shape[1]), Total(1)])

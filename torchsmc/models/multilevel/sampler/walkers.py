@@ -1,0 +1,157 @@
+"""Where the chains are, and the moves that they can make from there."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution
+
+from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.multilevel.groups import GroupEffects
+from torchsmc.models.multilevel.sampler.coefficients import CoefficientPrior
+from torchsmc.models.multilevel.sampler.crossing import Crossing
+from torchsmc.models.multilevel.sampler.guides import make_transports
+from torchsmc.models.multilevel.sampler.hamiltonian import Mover
+from torchsmc.models.multilevel.sampler.levels import move_levels, redraw_from_prior
+from torchsmc.models.multilevel.sampler.likelihood import Gradient, Likelihood, Values
+from torchsmc.models.multilevel.sampler.nesting import find_nestings
+from torchsmc.models.multilevel.sampler.scales import ScaleTarget
+from torchsmc.models.multilevel.sampler.space import ScaleSpace
+from torchsmc.models.multilevel.sampler.start import starting_point
+from torchsmc.models.multilevel.sampler.subspace import (
+    Subspace,
+    SubspaceTarget,
+    find_subspace,
+    small_groupings,
+)
+from torchsmc.models.multilevel.sampler.transport import Link, Transport
+
+
+class Geometry(NamedTuple):
+    """What the moves assume of the posterior. Errors in it slow them, and bias nothing."""
+
+    #: For each grouping, its levels' curvature `[levels, size²]`, in units of the family's.
+    information: Sequence[Tensor]
+    #: For each nesting.
+    resistance: Sequence[Tensor]
+    subspace: Subspace
+    transports: Sequence[Transport]
+    knees: Tensor
+    scale_curvature: Tensor
+
+    @classmethod
+    def from_lists(cls, saved: Sequence) -> "Geometry":
+        whole = cls(*saved)
+        transports = [
+            Transport(information, linear, [Link(*link) for link in links])
+            for information, linear, links in whole.transports
+        ]
+        return whole._replace(subspace=Subspace(*whole.subspace), transports=transports)
+
+
+class Walkers:
+    #: Set by `measure`, which comes before any move.
+    geometry: Geometry
+
+    def __init__(
+        self,
+        rows: Likelihood,
+        regression: GeneralizedLinearModel,
+        groups: Mapping[str, GroupEffects],
+        priors: dict[str, Distribution],
+        generator: Generator,
+    ) -> None:
+        self.rows, self.small = rows, small_groupings(rows)
+        self.nestings = list(find_nestings(rows, list(groups.values())))
+        self.prior = CoefficientPrior(priors, regression)
+        of_scales = {k: v for k, v in priors.items() if k not in ("beta", "intercept", *groups)}
+        self.space = ScaleSpace(rows.family, of_scales, list(groups))
+        start = starting_point(rows, self.space, list(groups), generator)
+        self.place(self.prior.centre.repeat(1, rows.num_chains), *start)
+
+    def place(self, coefficients: Tensor, position: Tensor, effects: Sequence[Tensor]) -> None:
+        scales = self.space.at(position)
+        values = Values(coefficients, self.space.split(scales)[1], tuple(effects))
+        self.scales, self.values = scales, values
+
+    def move_effects(
+        self, generator: Generator, with_small: bool, reaches: Sequence[float | None] = (None,)
+    ) -> None:
+        rows, precisions = self.rows, self._precisions()
+        for g, given in enumerate(zip(self.geometry.information, precisions, strict=True)):
+            if g in self.small and not with_small:
+                continue
+            for reach in reaches:
+                self.values = move_levels(rows, self.values, g, *given, generator, reach)
+            if not rows.family.is_log_concave:
+                self.values = redraw_from_prior(rows, self.values, g, self._factors()[g], generator)
+        for nesting, resistance in zip(self.nestings, self.geometry.resistance, strict=True):
+            self.values = nesting.move(self.values, resistance, precisions, generator)
+
+    def move_in_subspace(self, mover: Mover, generator: Generator) -> Gradient:
+        subspace, precisions = self.geometry.subspace, self._precisions()
+        target = SubspaceTarget(self.rows, self.prior, subspace, precisions, self.values)
+        metric = subspace.metric(self._family_precision(), precisions)
+        values, gradient = mover.move(target.start, target, metric, generator)
+        if not self.prior.has_cutpoints:
+            self.values = values
+            return gradient
+        coefficients, position = values.coefficients.clone(), self.scales.position.clone()
+        position[0] -= coefficients[-1]  # the other coordinates are the gaps between cutpoints
+        coefficients[-1] = 0
+        self.place(coefficients, position, values.effects)
+        return gradient
+
+    def move_scales(self, mover: Mover, gradient: Gradient, generator: Generator) -> None:
+        """`gradient` is the likelihood's where the chains are."""
+        target = self._scale_target(self.geometry.transports, gradient)
+        metric = torch.linalg.cholesky_ex(self.geometry.scale_curvature).L
+        self.scales, self.values = mover.move(target.start, target, metric, generator)
+
+    def measure(self) -> Gradient:
+        """Set the geometry from where the chains are. Gives the gradient there."""
+        rows, values, gradient = self.rows, self.values, self.rows.gradient(self.values)
+        crossing = Crossing(rows, rows.information(values), self.prior.size, self.small)
+        covariances = (torch.einsum("abc,dbc->ad", f, f) / f.shape[2] for f in self._factors())
+        typical = [torch.linalg.inv_ex(covariance)[0] for covariance in covariances]
+        own = self._family_precision()
+        scale = float(own.mean())
+        prior = self.prior.precision(values.coefficients, values.extras)
+        subspace = find_subspace(crossing, scale, typical, prior)
+        # A gradient is in proportion to its chain's precision.
+        slopes = [(each * (scale / own)).mean(2, True) for each in gradient.effects]
+        means = [each.mean(2, True) for each in values.effects]
+        transports = make_transports(crossing, self.nestings, scale, typical, means, slopes)
+        position = self.space.move_knees([t.knee() for t in transports], self.scales.position)
+        self.place(values.coefficients, position, values.effects)
+        self.geometry = Geometry(
+            [table.flatten(1) for table in crossing.own],
+            [nesting.information(values) for nesting in self.nestings],
+            subspace,
+            transports,
+            self.space.knees,
+            self._scale_target(transports, gradient).curvature(),
+        )
+        return gradient
+
+    def _scale_target(self, transports: Sequence[Transport], gradient: Gradient) -> ScaleTarget:
+        return ScaleTarget(self.rows, self.space, transports, self.scales, self.values, gradient)
+
+    def _family_precision(self) -> Tensor:
+        extras = self.values.extras
+        return self.rows.family.precision(*extras) + extras.new_zeros(extras.shape[1])
+
+    def _factors(self) -> list[Tensor]:
+        """Each Λ, `[size, size, chains]`."""
+        pairs = zip(self.space.split(self.scales)[2], self.rows.groupings, strict=True)
+        return [factor.view(g.size, g.size, -1) for factor, g in pairs]
+
+    def _precisions(self) -> list[Tensor]:
+        """Each Σ⁻¹, `[size², chains]`."""
+        return [
+            factor[0] ** -2
+            if factor.shape[0] == 1
+            else torch.cholesky_inverse(factor.movedim(2, 0)).flatten(1).T.contiguous()
+            for factor in self._factors()
+        ]
