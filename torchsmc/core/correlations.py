@@ -19,7 +19,8 @@ def as_matrix(correlations: Tensor) -> Tensor:
 
 
 def as_entries(matrix: Tensor) -> Tensor:
-    rows, columns = torch.tril_indices(*matrix.shape[-2:], -1, device=matrix.device)
+    size = matrix.shape[-1]
+    rows, columns = torch.tril_indices(size, size, -1, device=matrix.device)
     return matrix[..., rows, columns]
 
 

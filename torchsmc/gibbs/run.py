@@ -58,8 +58,9 @@ class Run:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], device: torch.device) -> "Run":
-        run = cls(**copy.deepcopy({**state, "draws": [], "joint": None}))
-        run.search = state["search"] and Search(**copy.deepcopy(state["search"]))
+        plain: dict[str, Any] = copy.deepcopy({**state, "draws": [], "joint": None})
+        run = cls(**plain)
+        run.search = plain["search"] and Search(**plain["search"])
         run.draws, joint = copied(state["draws"], device), copied(state.get("joint"), device)
         run.joint = joint and JointDraws.from_state(joint)
         return run

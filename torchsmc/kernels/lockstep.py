@@ -98,13 +98,15 @@ def apply(
     count = like.shape[0]
     spans = spans or cuts(count, min(count * num_chains // _TASK_LANES, _MAX_TASKS))
     tensors = [given.values.contiguous() for given in inputs]
-    shapes = [
+    shapes: list[Any] = [
         (type(g), t.dtype, t.shape[1:] if type(g) is not Common else t.shape)
         for g, t in zip(inputs, tensors, strict=True)
     ]
     shapes += [(type(each), each.dtype, (each.size, num_chains)) for each in outputs]
     function = _compile(formula, tuple(shapes), num_chains)
-    pointers = [each.levels.data_ptr() for each in (*inputs, *outputs) if type(each) in _INDEXED]
+    pointers = [
+        each.levels.data_ptr() for each in (*inputs, *outputs) if isinstance(each, _INDEXED)
+    ]
     pointers += [tensor.data_ptr() for tensor in tensors]
     results = [_allocate(each, like, num_chains) for each in outputs]
     parts = [results]

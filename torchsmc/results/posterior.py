@@ -273,7 +273,8 @@ class Posterior:
         return _weighted_sum(weights, (self.draws[name] - self.mean[name]).square()).sqrt()
 
     def _footer(self) -> str:
-        parts = [f"{self.num_rows:,} rows", f"ESS {self.ess:,.0f} of {len(self.log_weights):,}"]
+        rows = "1 row" if self.num_rows == 1 else f"{self.num_rows:,} rows"
+        parts = [rows, f"ESS {self.ess:,.0f} of {len(self.log_weights):,}"]
         if not math.isnan(self.log_evidence):
             parts.append(f"log evidence {self.log_evidence:.2f}")
         parts.append(

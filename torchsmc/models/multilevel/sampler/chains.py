@@ -20,8 +20,6 @@ from torchsmc.runtime.devices import copied
 
 # A climb takes about five rounds, and two more for each factor of e that a scale starts out by.
 _MIN_CLIMBS, _MAX_CLIMBS = 3, 100
-# The kicks that a level tries while climbing, since Newton's step can overshoot by far.
-_REACHES = (1.0, 1 / 6, 1 / 36)
 # Sweeps between tunings of the steps, and the shares of the burn-in after which the geometry is
 # measured again. Not sensitive.
 _TUNING_SWEEPS, _MEASURED_AFTER = 5, (0.15, 0.5)
@@ -109,12 +107,11 @@ class MultilevelChains(ChainGroup):
     def _climb(self) -> None:
         """From the start to the bulk of the posterior, by steps that need not be reversible."""
         walkers, climbers = self._walkers, (Climber(), Climber(is_damped=True))
-        reaches = _REACHES[: 1 if walkers.rows.family.is_gaussian else None]
         walkers.measure()
         for number in range(1, _MAX_CLIMBS + 1):
             generator = self._generator(-1 - number)
             walkers.move_in_subspace(climbers[0], generator)
-            walkers.move_effects(generator, True, reaches)
+            walkers.move_effects(generator, with_small=True, is_climbing=True)
             walkers.move_scales(climbers[1], walkers.measure(), generator)
             if number >= _MIN_CLIMBS and all(climber.was_near_top for climber in climbers):
                 break

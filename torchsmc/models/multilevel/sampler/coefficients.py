@@ -13,7 +13,9 @@ class CoefficientPrior:
     """Cutpoints get an intercept too, which stands for a shift of them all, and rests at zero."""
 
     def __init__(self, priors: dict[str, Distribution], regression: GeneralizedLinearModel) -> None:
-        self._priors = {k: priors[k] for k in ("beta", "intercept", "cutpoints") if k in priors}
+        self._priors: dict[str, Distribution] = {
+            k: priors[k] for k in ("beta", "intercept", "cutpoints") if k in priors
+        }
         self._num_features, self._like = regression.num_features, regression._anchor.double()
         self.has_cutpoints, self.size = (
             "cutpoints" in priors,
@@ -28,8 +30,8 @@ class CoefficientPrior:
             self.centre = torch.cat([law.mean.reshape(-1, 1) for law in laws])
             self._precision = torch.block_diag(*map(_precision, laws))
 
-    def __call__(self, coefficients: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density, up to a constant, and its gradient."""
+    def __call__(self, coefficients: Tensor, extras: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The log density, up to a constant, and its gradient. Cutpoints count if given."""
         if self._precision is not None:
             offsets = coefficients - self.centre
             gradient = -self._precision @ offsets
@@ -37,7 +39,7 @@ class CoefficientPrior:
         with torch.enable_grad():
             leaf = coefficients.clone().requires_grad_()
             theta = self.parameters(leaf)
-            if self.has_cutpoints:
+            if self.has_cutpoints and extras is not None:
                 theta["cutpoints"] = (extras[1:-1] - leaf[-1]).T
             terms = (self._priors[name].log_prob(value) for name, value in theta.items())
             value = torch.cat([term.reshape(len(term), -1) for term in terms], 1).sum(1)

@@ -20,33 +20,38 @@ def move_levels(
     information: Tensor,
     prior_precision: Tensor,
     generator: Generator,
-    reach: float | None = None,
+    is_climbing: bool,
 ) -> Values:
     """One Hamiltonian step for each level. For Gaussian rows it is an exact draw.
 
     Args:
         information: Each level's usual curvature, `[levels, size²]`.
         prior_precision: Σ⁻¹, `[size², chains]`.
-        reach: For climbing: the share of a full kick to take. Any step up is then accepted.
+        is_climbing: Keep the step in η within about 1, and accept any step up. Newton's step
+            can overshoot by far, and from far away the way back is too unlikely.
     """
     effects, family = values.effects[grouping], likelihood.family
     (num_levels, size, num_chains), is_exact = effects.shape, family.is_gaussian
     scale = family.precision(*values.extras) + effects.new_zeros(1, num_chains)
     chances = _noise(torch.rand, (num_levels, 0 if is_exact else 2, num_chains), generator)
-    given = [
+    damping = torch.zeros_like(effects[0])
+    if is_climbing and not is_exact:
+        damping += (likelihood.groupings[grouping].mean_squares[:, None] * scale).sqrt()
+    given: list[lockstep.Input] = [
         Own(effects),
         Own(likelihood.by_level(values, grouping)),
         Own(information),
         Own(_noise(torch.randn, effects.shape, generator)),
         Own(chances),
-        Common(torch.cat([prior_precision, scale, torch.full_like(scale, reach or 1.0)])),
+        Common(prior_precision),
+        Common(torch.cat([scale, damping])),
     ]
     (proposed,) = lockstep.apply(_propose, given, [Each(size)], num_chains)
     moved = values.with_effects(grouping, proposed)
     if is_exact:
         return moved
     given += [Own(proposed), Own(likelihood.by_level(moved, grouping))]
-    (kept,) = lockstep.apply(_Accept(reach is not None), given, [Each(size)], num_chains)
+    (kept,) = lockstep.apply(_Accept(is_climbing), given, [Each(size)], num_chains)
     return values.with_effects(grouping, kept)
 
 
@@ -75,14 +80,15 @@ def _noise(draw: Any, shape: Any, generator: Generator) -> Tensor:
 class _Step:
     """The first half of a level's step, in code that `Lanes` can follow."""
 
-    def __init__(
-        self, effects: Any, sums: Any, information: Any, noise: Any, chances: Any, common: Any
-    ) -> None:
-        *precision, scale, reach = common
+    def __init__(self, effects: Any, sums: Any, information: Any, *others: Any) -> None:
+        noise, chances, precision, (scale, *damping) = others
         self._precision, self.noise = square(precision), [each.double() for each in noise]
         pairs = zip(information, precision, strict=True)
-        self._metric = Cholesky(square([scale * own + prior for own, prior in pairs]))
-        self.kick = reach * (chances[0].double() * SHORT_ODDS).clamp_max(1) if chances else reach
+        metric = [scale * own + prior for own, prior in pairs]
+        for j, (factor, slope) in enumerate(zip(damping, sums[1:], strict=True)):
+            metric[j * (len(effects) + 1)] = metric[j * (len(effects) + 1)] + factor * slope.abs()
+        self._metric = Cholesky(square(metric))
+        self.kick = (chances[0].double() * SHORT_ODDS).clamp_max(1) if chances else 1.0
         self.log_density, self.momentum = self.kicked(self.noise, effects, sums)
 
     def kicked(self, momentum: Any, effects: Any, sums: Any) -> tuple[Any, list[Any]]:
@@ -95,7 +101,7 @@ class _Step:
         return sums[0] - dot(effects, pull) * 0.5, kicked
 
     def drift(self) -> list[Any]:
-        time = 2 * self.kick / (self.kick.square() + 1)
+        time = 2 * self.kick / (self.kick * self.kick + 1)
         return [time * each for each in self._metric.solve_transposed(self.momentum)]
 
 
@@ -109,7 +115,7 @@ class _Accept:
     is_climbing: bool
 
     def __call__(self, *given: Any) -> Any:
-        effects, *_, chances, _, proposed, sums = given
+        effects, *_, chances, _, _, proposed, sums = given
         step = _Step(*given[:-2])
         log_density, momentum = step.kicked(step.momentum, proposed, sums)
         kinetic = (dot(momentum, momentum) - dot(step.noise, step.noise)) * 0.5

@@ -43,6 +43,12 @@ class Grouping(NamedTuple):
         ones = self.slopes.new_ones(int(self.has_intercept), len(self.levels))
         return torch.cat([ones, self.slopes.T]).double()
 
+    @property
+    def mean_squares(self) -> Tensor:
+        """Of each column, `[size]`."""
+        ones = self.slopes.new_ones(int(self.has_intercept))
+        return torch.cat([ones, self.slopes.square().mean(0)]).double()
+
     def take(self, rows: slice | Tensor) -> "Grouping":
         return self._replace(levels=self.levels[rows], slopes=self.slopes[rows])
 

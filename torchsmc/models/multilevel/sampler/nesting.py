@@ -14,11 +14,13 @@ from torch import Generator, Tensor
 from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.sampler.hamiltonian import SHORT_ODDS
 from torchsmc.models.multilevel.sampler.likelihood import Likelihood, Values
-from torchsmc.models.multilevel.sampler.subspace import MAX_PATTERNS, small_groupings
+from torchsmc.models.multilevel.sampler.subspace import small_groupings
 from torchsmc.runtime import rng
 
 # If more of the rows than this resist, a trade is hardly freer than the outer grouping's own move.
 _MOST_RESISTING = 0.5
+# The subspace usually has room for a pattern for each of this many.
+_FEW_EFFECTS = 16
 
 
 @dataclass
@@ -128,7 +130,7 @@ def find_nestings(likelihood: Likelihood, groups: Sequence[GroupEffects]) -> Ite
             continue
         above, below = ([None] * groups[g].intercept + [*groups[g].slopes] for g in (o, i))
         shared = [(a, below.index(z)) for a, z in enumerate(above) if z in below]
-        if o in small and (i in small or 2 * outer.num_levels * outer.size <= MAX_PATTERNS):
+        if o in small and (i in small or outer.num_levels * outer.size <= _FEW_EFFECTS):
             shared = []  # the subspace has these trades
         resisting = likelihood.take(resists.nonzero()[:, 0]) if count and shared else None
         yield Nesting(o, i, shared, least.where(least == most, none).long(), resisting)

@@ -59,6 +59,14 @@ class ScaleSpace:
         log_prior, extras, *factors = scales.outputs.split_with_sizes(self._sizes)
         return log_prior[0], extras, factors
 
+    def spreads(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        """What the coefficients tend to follow, and its derivative.
+
+        For an sd that is √(1 + sd² / knee²): coefficients grow so, to stand out from the effects.
+        """
+        is_signed = self._is_signed[:, None]
+        return position.cosh().where(is_signed, position), position.sinh().where(is_signed, 1)
+
     def parameters(self, position: Tensor) -> Theta:
         free, signs, _ = self._unconstrained(position.T)
         theta = self._space.constrain(free)

@@ -23,7 +23,7 @@ from torchsmc.runtime.linalg import robust_cholesky
 # A pattern is kept if the effects can take up this share of what the rows say in its direction.
 # Without it, that direction's autocorrelation would be the share.
 _LEAST_SHARE = 0.15
-MAX_PATTERNS = 32
+_MAX_PATTERNS = 128
 # The small groupings' effects are at most as many as can be factorised in about the time of a
 # pass over the rows, between these bounds, and such that a table of them by all levels fits in
 # memory. Not sensitive.
@@ -97,7 +97,7 @@ def _patterns(table: Tensor, own: Tensor, prior: Tensor, factor: Tensor, num_row
     follows = solve_levels(own + prior, whitened.unflatten(0, (num_levels, size))).flatten(0, 1)
     shares, directions = torch.linalg.eigh((whitened.T @ follows).nan_to_num(0, 0, 0))
     # Patterns should cost no more than a pass over the rows, unless both are cheap.
-    most = max(2 * size, min(MAX_PATTERNS, (4 * num_rows + 2**17) // len(table)))
+    most = max(2 * size, min(_MAX_PATTERNS, (4 * num_rows + 2**17) // len(table)))
     kept = directions[:, shares > _LEAST_SHARE][:, -most:]
     candidates = torch.cat([_identity(size, table).repeat(num_levels, 1), follows @ kept], 1)
     candidates = candidates / candidates.norm(dim=0)

@@ -38,6 +38,8 @@ class Geometry(NamedTuple):
     subspace: Subspace
     transports: Sequence[Transport]
     knees: Tensor
+    #: How the coefficients follow the scales, and the scales' curvature when they do.
+    shear: Tensor
     scale_curvature: Tensor
 
     @classmethod
@@ -76,14 +78,13 @@ class Walkers:
         self.scales, self.values = scales, values
 
     def move_effects(
-        self, generator: Generator, with_small: bool, reaches: Sequence[float | None] = (None,)
+        self, generator: Generator, with_small: bool, is_climbing: bool = False
     ) -> None:
         rows, precisions = self.rows, self._precisions()
         for g, given in enumerate(zip(self.geometry.information, precisions, strict=True)):
             if g in self.small and not with_small:
                 continue
-            for reach in reaches:
-                self.values = move_levels(rows, self.values, g, *given, generator, reach)
+            self.values = move_levels(rows, self.values, g, *given, generator, is_climbing)
             if not rows.family.is_log_concave:
                 self.values = redraw_from_prior(rows, self.values, g, self._factors()[g], generator)
         for nesting, resistance in zip(self.nestings, self.geometry.resistance, strict=True):
@@ -105,7 +106,7 @@ class Walkers:
 
     def move_scales(self, mover: Mover, gradient: Gradient, generator: Generator) -> None:
         """`gradient` is the likelihood's where the chains are."""
-        target = self._scale_target(self.geometry.transports, gradient)
+        target = self._scale_target(self.geometry.transports, self.geometry.shear, gradient)
         metric = torch.linalg.cholesky_ex(self.geometry.scale_curvature).L
         self.scales, self.values = mover.move(target.start, target, metric, generator)
 
@@ -125,18 +126,23 @@ class Walkers:
         transports = make_transports(crossing, self.nestings, scale, typical, means, slopes)
         position = self.space.move_knees([t.knee() for t in transports], self.scales.position)
         self.place(values.coefficients, position, values.effects)
+        no_shear = prior.new_zeros(self.prior.size, len(position))
+        alone = self._scale_target(transports, no_shear, gradient)
         self.geometry = Geometry(
             [table.flatten(1) for table in crossing.own],
             [nesting.information(values) for nesting in self.nestings],
             subspace,
             transports,
             self.space.knees,
-            self._scale_target(transports, gradient).curvature(),
+            *alone.measure(scale * crossing.dense[: len(prior), : len(prior)] + prior),
         )
         return gradient
 
-    def _scale_target(self, transports: Sequence[Transport], gradient: Gradient) -> ScaleTarget:
-        return ScaleTarget(self.rows, self.space, transports, self.scales, self.values, gradient)
+    def _scale_target(
+        self, transports: Sequence[Transport], shear: Tensor, gradient: Gradient
+    ) -> ScaleTarget:
+        start = self.scales, self.values, gradient
+        return ScaleTarget(self.rows, self.prior, self.space, transports, shear, *start)
 
     def _family_precision(self) -> Tensor:
         extras = self.values.extras
