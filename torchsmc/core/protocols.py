@@ -180,6 +180,10 @@ class ChainGroup(ABC):
     @abstractmethod
     def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
+    def problems(self) -> list[str]:
+        """Reasons to doubt the chains that their draws do not show."""
+        return []
+
 
 class SelfTuningChains(FastPath, ABC):
     """A model with chains of its own, on any device. By default they run until they have mixed."""

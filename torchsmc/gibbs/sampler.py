@@ -131,9 +131,8 @@ class GibbsSampler:
         if run.joint:
             joint = self._as_posterior(run.joint.draws(), run.joint.stride)
             joint._moments = copied(run.joint.moments(), self.model.device)
-        posterior = self._as_posterior(run.joined_draws())
-        posterior._joint = joint
-        return posterior
+            joint._diagnosed()
+        return replace(self._as_posterior(run.joined_draws()), _joint=joint)._diagnosed()
 
     def fit(
         self,
@@ -190,6 +189,7 @@ class GibbsSampler:
                 monitor.on_end(self._reported(posterior))
             if problems is None:
                 problems = _find_problems(posterior, chains)
+            problems += chains.group.problems()
         for problem in problems:
             if self._on_problem:
                 self._on_problem(problem)
@@ -275,7 +275,7 @@ class GibbsSampler:
         draws = {k: v.flatten(0, 1).to(self.model.device) for k, v in by_chain.items()}
         count, choice = count_particles(draws), self._run.choice
         info = {**choice, "thin": choice["thin"] * self._run.stride * stride}
-        posterior = Posterior(
+        return Posterior(
             self.model,
             draws,
             self.model._anchor.new_full((count,), -math.log(count), dtype=torch.float64),
@@ -286,11 +286,6 @@ class GibbsSampler:
             num_chains=self._num_chains,
             info={**copy.deepcopy(info), "collapsed": self._origin["collapsed"]},
         )
-        posterior.r_hat = diagnostics.OnDemand(diagnostics.r_hat, posterior)
-        posterior.autocorrelation_time = diagnostics.OnDemand(
-            diagnostics.autocorrelation_time, posterior
-        )
-        return posterior
 
     def _reported(self, posterior: Posterior) -> Posterior:
         return replace(posterior, _draws=self._view(posterior.draws)) if self._view else posterior

@@ -10,7 +10,6 @@ from torchsmc.core.model import Model, Theta
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.groups.spreads import spread_names, spreads
-from torchsmc.results import diagnostics
 from torchsmc.results.posterior import Posterior
 
 
@@ -39,11 +38,7 @@ def in_user_words(design: Design, message: str) -> str:
 def in_user_units(design: Design, posterior: Posterior) -> Posterior:
     # A bare model, since these draws no longer fit the standardised one.
     model, draws = Model(posterior.model.priors), named_draws(design, posterior.draws)
-    named = replace(posterior, model=model, _draws=draws, _joint=None, _moments={})
-    if named.num_chains:
-        named.r_hat = diagnostics.OnDemand(diagnostics.r_hat, named)
-        named.autocorrelation_time = diagnostics.OnDemand(diagnostics.autocorrelation_time, named)
-    return named
+    return replace(posterior, model=model, _draws=draws, _joint=None, _moments={})._diagnosed()
 
 
 def named_draws(design: Design, draws: Theta) -> Theta:

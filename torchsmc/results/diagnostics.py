@@ -5,6 +5,7 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,6 @@ from torch import Tensor
 
 from torchsmc.core.model import Theta
 from torchsmc.kernels.compiler import thread_map
-from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
 
 #: Two in each half of a chain, the fewest that have a variance.
@@ -48,7 +48,7 @@ def bulk_time(draws: Tensor) -> Tensor:
 class OnDemand(Mapping[str, Tensor]):
     """A diagnostic of each parameter, computed when first read: a topic model has millions."""
 
-    def __init__(self, diagnostic: Callable[[Tensor], Tensor], posterior: Posterior) -> None:
+    def __init__(self, diagnostic: Callable[[Tensor], Tensor], posterior: Any) -> None:
         # Holding the posterior itself would make a cycle, and keep its draws long after its end.
         self._owner, self._spare = weakref.ref(posterior), replace(posterior)
         self._diagnostic = diagnostic

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,16 +11,20 @@ from torch import Tensor
 
 from torchsmc.core import evaluation, labels
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import brief, import_extra
+from torchsmc.results import diagnostics
 from torchsmc.results.history import Step
 from torchsmc.results.summary import Text, entry_names, format_table, to_precision
 from torchsmc.runtime import resampling, rng, storage
 from torchsmc.runtime.devices import copied, evaluating, sampling_mode
 
+# The most that each row is evaluated under, where chains have made many. They are then nearly
+# independent, and leave a Monte Carlo error of about 0.03 sd.
+_DRAWS_FOR_ROWS = 2000
 _SAVED_AS_THEY_ARE = ("log_evidence", "exact", "num_rows", "num_chains", "info", "_inflation")
 _SAVED_TENSORS = ("_draws", "log_weights", "r_hat", "autocorrelation_time")
 
@@ -157,7 +161,7 @@ class Posterior:
 
     def log_predictive(self, batch: Any) -> Tensor:
         """The log posterior predictive density of each row: `[rows]`."""
-        joint = self.joint
+        joint = self._for_rows
         with sampling_mode(self.model.device), evaluating(self.model):
             return torch.cat([
                 evaluation.log_predictive(self.model, joint.draws, joint.log_weights, rows)
@@ -167,7 +171,7 @@ class Posterior:
     def predict(self, x: Any) -> Tensor:
         """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`."""
         with sampling_mode(self.model.device), evaluating(self.model):
-            x, joint = read_features(x, self.model), self.joint
+            x, joint = read_features(x, self.model), self._for_rows
             return evaluation.mean_prediction(self.model, joint.draws, joint.log_weights, x)
 
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:
@@ -222,7 +226,9 @@ class Posterior:
             contents[name.lstrip("_")] = copied(getattr(self, name), "cpu")
         contents["ledger"] = vars(self._ledger.copy())
         contents["history"] = [tuple(step) for step in self.history]
-        contents["joint"] = self._joint and self._joint.state_dict()
+        # A million effects' diagnostics take long, and are computed again if they are wanted.
+        joint = self._joint and replace(self._joint, r_hat=None, autocorrelation_time=None)
+        contents["joint"] = joint and joint.state_dict()
         contents["moments"] = copied(self._moments, "cpu")
         return storage.stamp("Posterior", {"model": fingerprint(self.model), **contents})
 
@@ -235,7 +241,7 @@ class Posterior:
             _ledger=Ledger(**state["ledger"]),
             history=tuple(Step(*step) for step in state["history"]),
             # Formats 1 and 2 have neither.
-            _joint=state.get("joint") and cls.from_state_dict(state["joint"], model),
+            _joint=state.get("joint") and cls.from_state_dict(state["joint"], model)._diagnosed(),
             _moments=copied(state.get("moments", {}), model.device),
             **{name: state[name.lstrip("_")] for name in _SAVED_AS_THEY_ARE},
             **{name: copied(state[name.lstrip("_")], model.device) for name in _SAVED_TENSORS},
@@ -251,6 +257,29 @@ class Posterior:
 
     def __repr__(self) -> str:
         return f"Posterior({', '.join(self._draws)}: {self._footer()})"
+
+    def _diagnosed(self) -> "Posterior":
+        """Itself. Any chains' diagnostics are now those of its own draws."""
+        if self.num_chains is not None:
+            self.r_hat = diagnostics.OnDemand(diagnostics.r_hat, self)
+            self.autocorrelation_time = diagnostics.OnDemand(diagnostics.autocorrelation_time, self)
+        return self
+
+    @cached_property
+    def _for_rows(self) -> "Posterior":
+        """The draws to evaluate rows with. Chains with group effects are evenly thinned."""
+        if self._joint is None or self._joint.num_chains is None:
+            return self.joint
+        joint, chains = self._joint, self._joint.num_chains
+        stride = -(-len(joint.log_weights) // max(_DRAWS_FOR_ROWS, chains))
+        draws = {k: v.unflatten(0, (chains, -1))[:, ::stride] for k, v in joint.draws.items()}
+        # Each level's draws lie together, since rows pick levels.
+        laid = {
+            k: v.flatten(0, 1).movedim(0, -1).contiguous().movedim(-1, 0) for k, v in draws.items()
+        }
+        count = count_particles(laid)
+        log_weights = joint.log_weights.new_full((count,), -math.log(count))
+        return replace(joint, _draws=laid, log_weights=log_weights, _moments={})._diagnosed()
 
     @cached_property
     def _weights(self) -> Tensor:

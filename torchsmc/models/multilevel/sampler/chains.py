@@ -71,6 +71,14 @@ class MultilevelChains(ChainGroup):
         stacked = (torch.stack(each).movedim(-1, 0) for each in effects)
         return draws | dict(zip(self._names, stacked, strict=True))
 
+    def problems(self) -> list[str]:
+        if self._walkers.have_effects_arrived():
+            return []
+        return [
+            "some levels' effects are stuck far from where their rows put them, so the posterior "
+            "is wrong. Look for extreme outcomes, weights or offsets, or raise burn_in"
+        ]
+
     def state_dict(self) -> dict[str, Any]:
         walkers = self._walkers
         state = {
@@ -113,10 +121,10 @@ class MultilevelChains(ChainGroup):
             walkers.move_in_subspace(climbers[0], generator)
             walkers.move_effects(generator, with_small=True, is_climbing=True)
             walkers.move_scales(climbers[1], walkers.measure(), generator)
-            if number >= _MIN_CLIMBS and all(climber.was_near_top for climber in climbers):
+            is_near = number >= _MIN_CLIMBS and all(climber.was_near_top for climber in climbers)
+            if is_near and walkers.have_effects_arrived():
                 break
         self._has_climbed = True
-        self.climbs = number
 
     def _generator(self, sweep: int) -> Generator:
         # Each sweep has its own seed, so a checkpoint needs no device's generator state.

@@ -87,7 +87,7 @@ class ScaleSpace:
         return (free.exp() / self.knees).asinh().where(self._is_signed, free).T
 
     def move_knees(self, knees: Sequence[Tensor], position: Tensor) -> Tensor:
-        """Take each grouping's, where they are positive numbers. Gives the same point's position."""
+        """Take each grouping's, where they are finite. Gives the same point's new position."""
         before, wanted = self.knees, self.knees.clone()
         for block, own in zip(self._sds, knees, strict=True):
             wanted[block.columns] = own

@@ -68,7 +68,7 @@ def find_subspace(
     """For typical values of the family's precision and of each Σ⁻¹, which is `[size, size]`."""
     small, groupings = crossing.small, crossing.likelihood.groupings
     priors = [
-        torch.kron(_identity(groupings[g].num_levels, prior_precision), precisions[g])
+        torch.kron(_identity(groupings[g].num_levels, prior_precision), precisions[g].contiguous())
         for g in small
     ]
     factor = robust_cholesky(scale * crossing.dense + torch.block_diag(prior_precision, *priors))

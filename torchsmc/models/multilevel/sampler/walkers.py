@@ -1,5 +1,6 @@
 """Where the chains are, and the moves that they can make from there."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ from torch.distributions import Distribution
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.sampler.coefficients import CoefficientPrior
-from torchsmc.models.multilevel.sampler.crossing import Crossing
+from torchsmc.models.multilevel.sampler.crossing import Crossing, solve_levels
 from torchsmc.models.multilevel.sampler.guides import make_transports
-from torchsmc.models.multilevel.sampler.hamiltonian import Mover
+from torchsmc.models.multilevel.sampler.hamiltonian import Climber, Mover, Point
 from torchsmc.models.multilevel.sampler.levels import move_levels, redraw_from_prior
 from torchsmc.models.multilevel.sampler.likelihood import Gradient, Likelihood, Values
 from torchsmc.models.multilevel.sampler.nesting import find_nestings
@@ -26,6 +27,12 @@ from torchsmc.models.multilevel.sampler.subspace import (
     small_groupings,
 )
 from torchsmc.models.multilevel.sampler.transport import Link, Transport
+
+# A level's squared score, over its curvature, averages about 1 for each effect. Chance takes it
+# this far above that only once in a hundred million levels, even with a single chain.
+_FAR_RISE = 35.0
+# In η. Within it, a quadratic still says something about a log or logit link.
+_LONGEST_CLIMB = 4.0
 
 
 class Geometry(NamedTuple):
@@ -94,7 +101,9 @@ class Walkers:
         subspace, precisions = self.geometry.subspace, self._precisions()
         target = SubspaceTarget(self.rows, self.prior, subspace, precisions, self.values)
         metric = subspace.metric(self._family_precision(), precisions)
-        values, gradient = mover.move(target.start, target, metric, generator)
+        is_bounded = isinstance(mover, Climber) and not self.rows.family.is_gaussian
+        evaluate = (lambda step: self._if_near(target(step))) if is_bounded else target
+        values, gradient = mover.move(target.start, evaluate, metric, generator)
         if not self.prior.has_cutpoints:
             self.values = values
             return gradient
@@ -137,6 +146,35 @@ class Walkers:
             *alone.measure(scale * crossing.dense[: len(prior), : len(prior)] + prior),
         )
         return gradient
+
+    def have_effects_arrived(self) -> bool:
+        """Whether every level's gradient is of the size that the posterior's own draws have.
+
+        A level that is far out refuses its proposals. If it is so in all chains, R-hat is blind.
+        """
+        rows, values, scale = self.rows, self.values, self._family_precision()
+        curvatures = Crossing(rows, rows.information(values), 0, []).own
+        given = curvatures, self._precisions(), values.effects, rows.gradient(values).effects
+        for curvature, precision, effects, slopes in zip(*given, strict=True):
+            prior = precision.view(*curvature.shape[1:], -1)
+            # In each chain's own units, which one that is near zero would otherwise set for all.
+            rises = torch.zeros_like(curvature[:, 0, 0])
+            for chain, own in enumerate(prior.unbind(2)):
+                score = (slopes[..., chain] - effects[..., chain] @ own)[..., None]
+                rises += (score * solve_levels(scale[chain] * curvature + own, score)).sum((1, 2))
+            if not (rises / rows.num_chains < _FAR_RISE + 4 * len(prior)).all():
+                return False
+        return True
+
+    def _if_near(self, point: Point) -> Point:
+        """Refuse a long step. The steepest levels can gain more by it than the others lose."""
+        rows, old, new = self.rows, self.values, point.state[0]
+        squares = torch.cat([rows.x.square().mean(0), rows.x.new_ones(1)])[: self.prior.size]
+        changes = [(new.coefficients - old.coefficients).square() * squares[:, None]]
+        for grouping, after, before in zip(rows.groupings, new.effects, old.effects, strict=True):
+            changes.append((after - before).square().amax(0) * grouping.mean_squares[:, None])
+        is_far = torch.cat(changes).amax(0) * self._family_precision() > _LONGEST_CLIMB**2
+        return point._replace(log_density=point.log_density.masked_fill(is_far, -math.inf))
 
     def _scale_target(
         self, transports: Sequence[Transport], shear: Tensor, gradient: Gradient
