@@ -104,7 +104,7 @@ def _summed(terms: Tensor) -> Tensor:
 def _transform_to(name: str, support: constraints.Constraint) -> Transform | None:
     if support is constraints.real:
         return None
-    if support is constraints.positive:
+    if support is constraints.positive or support is constraints.nonnegative:
         return ExpTransform()  # torch's own goes on to add 0 and multiply by 1
     if support is constraints.simplex:
         return _LogRatio()

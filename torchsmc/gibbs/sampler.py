@@ -149,7 +149,7 @@ class GibbsSampler:
             num_draws: For each chain, counting those that it has already made. The default is
                 1,000. A multilevel model's is as many as give every coefficient, sd and
                 correlation an ESS of 400 and an R-hat under 1.01, up to 10,000.
-            burn_in: Sweeps over all rows to discard: by default 200, or 40 for a multilevel model.
+            burn_in: Sweeps over all rows to discard: by default 200, or 30 for a multilevel model.
             thin: Iterations, of one batch each, between draws. The default is one sweep's worth,
                 fewer if the search finds that the chain forgets sooner, and more if a built-in
                 model's sweeps take only microseconds.

@@ -12,7 +12,7 @@ from torchsmc.results.summary import entry_names
 # The advice of Vehtari et al. (2021).
 MIN_ESS, MAX_R_HAT = 400, 1.01
 #: Draws for each chain: before the first look, and at most.
-FIRST_DRAWS, MAX_DRAWS = 150, 10_000
+FIRST_DRAWS, MAX_DRAWS = 100, 10_000
 # Each look lengthens the run by a factor between these. Many small steps would let it stop on luck.
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.0
 

@@ -145,7 +145,7 @@ def _imported_kernels(file: Path) -> set[Path]:
 
 def compiled_for(*tensors: Tensor) -> bool:
     """Whether a kernel may stand in for its torch twin on these tensors."""
-    return _enabled and all(t.device.type == "cpu" and not t.requires_grad for t in tensors)
+    return _enabled and all(t.is_cpu and not t.requires_grad for t in tensors)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ for each output. On the CPU it is traced into a loop whose lanes are the chains.
 on tensors of items × chains.
 """
 
+import ctypes
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
 from operator import add
@@ -108,11 +109,13 @@ def apply(
         each.levels.data_ptr() for each in (*inputs, *outputs) if isinstance(each, _INDEXED)
     ]
     pointers += [tensor.data_ptr() for tensor in tensors]
-    results = [_allocate(each, like, num_chains) for each in outputs]
+    results = [_allocate(each, like, num_chains, _cleared) for each in outputs]
     parts = [results]
     for _ in spans[1:]:
         pairs = zip(outputs, results, strict=True)
-        parts.append([one if each.is_disjoint else torch.zeros_like(one) for each, one in pairs])
+        parts.append(
+            [one if e.is_disjoint else _cleared(torch.empty_like(one)) for e, one in pairs]
+        )
     tasks = zip(spans, parts, strict=True)
     function([[*span, *pointers, *map(Tensor.data_ptr, own)] for span, own in tasks])
     for own in parts[1:]:
@@ -122,18 +125,26 @@ def apply(
     return results
 
 
-def _allocate(output: Output, like: Tensor, num_chains: int) -> Tensor:
+def _allocate(
+    output: Output, like: Tensor, num_chains: int, clear: Callable[[Tensor], Tensor]
+) -> Tensor:
     if isinstance(output, Each):
         return like.new_empty((like.shape[0], output.size, num_chains), dtype=output.dtype)
     levels = (output.num_levels,) if isinstance(output, ByLevel) else ()
-    return like.new_zeros((*levels, output.size, num_chains), dtype=output.dtype)
+    return clear(like.new_empty((*levels, output.size, num_chains), dtype=output.dtype))
+
+
+def _cleared(tensor: Tensor) -> Tensor:
+    """torch would wake its threads for this."""
+    ctypes.memset(tensor.data_ptr(), 0, tensor.nbytes)
+    return tensor
 
 
 def _in_torch(
     formula: Formula, inputs: Sequence[Input], outputs: Sequence[Output], num_chains: int
 ) -> list[Tensor]:
     like, step = inputs[0].values, max(1, _TILE // num_chains)
-    results = [_allocate(each, like, num_chains) for each in outputs]
+    results = [_allocate(each, like, num_chains, Tensor.zero_) for each in outputs]
     for start in range(0, len(like), step):
         tile = slice(start, start + step)
         found = formula(*(_numbers(each, tile) for each in inputs))

@@ -63,7 +63,7 @@ class MultilevelRegression(SelfTuningChains, Model):
         (3, torch.Size([100, 1]))
     """
 
-    default_burn_in = 40
+    default_burn_in = 30
     _takes_sparse = False
 
     def __init__(

@@ -6,11 +6,11 @@ bump around it, where the logarithm would give it a long tail and a steep wall.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, ExpTransform, Transform
 
 from torchsmc.core.correlations import as_entries, factor_from_free
 from torchsmc.core.model import Model, Theta
@@ -42,8 +42,12 @@ class ScaleSpace:
         self._sds = [self._space.blocks[f"{name}_sd"] for name in names]
         #: For each coordinate. Those without a knee have 0.
         self.knees = torch.zeros_like(like[0])
-        for block in self._sds:
-            self.knees[block.columns] = float(block.support is constraints.positive)
+        for name, block in zip(names, self._sds, strict=True):
+            if isinstance(block.transform, ExpTransform):
+                # A prior with a spike or a hole at zero is smoother in the logarithm.
+                near_zero = like.new_tensor([[1e-30], [1e-20]]).expand(2, *block.shape)
+                ends = self._space.model.priors[f"{name}_sd"].log_prob(near_zero)
+                self.knees[block.columns] = ((ends[0] - ends[1]).abs() < 0.01).double()
         self._is_signed = self.knees > 0
         self._sizes = [part.shape[1] for part in self._outputs(like)]
 
@@ -96,18 +100,28 @@ class ScaleSpace:
         return moved.where(self._is_signed, position.T).T
 
     def _unconstrained(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The model's positions, the signs that they lack, and the log Jacobian."""
+        """The model's positions, the signs that they lack, and the logs of their derivatives."""
         signed = points.sinh()
         free = (self.knees * signed.abs()).log().where(self._is_signed, points)
         slopes = points.tanh().where(self._is_signed, 1)
-        return free, slopes.sign(), -slopes.abs().log().sum(1)
+        return free, slopes.sign(), -slopes.abs().log()
 
     def _outputs(self, points: Tensor) -> list[Tensor]:
-        free, signs, log_jacobian = self._unconstrained(points)
-        theta, blocks = self._space.constrain(free), self._space.blocks
-        own = [theta[name].reshape(len(free), -1) for name in self._family.parameters]
-        extras = self._family.extras(torch.cat([free[:, :0], *own], 1).T).T
-        parts = [(self._space.log_prior(free) + log_jacobian)[:, None], extras]
+        free, signs, log_slopes = self._unconstrained(points)
+        blocks, priors, theta, terms = (
+            self._space.blocks,
+            self._space.model.priors,
+            {},
+            [log_slopes],
+        )
+        # As `Space` does, without its guards, which would take longer than all of this.
+        for name, block in blocks.items():
+            own, transform = free[:, block.columns], cast(Transform, block.transform)
+            theta[name] = value = transform(own)
+            terms += [priors[name].log_prob(value), transform.log_abs_det_jacobian(own, value)]
+        numbers = torch.cat([free[:, :0], *(theta[name] for name in self._family.parameters)], 1)
+        log_prior = torch.cat([t if t.ndim == 2 else t[:, None] for t in terms], 1).sum(1, True)
+        parts = [log_prior, self._family.extras(numbers.T).T]
         for name, block in zip(self._names, self._sds, strict=True):
             sd = theta[f"{name}_sd"] * signs[:, block.columns]
             if cor := blocks.get(f"{name}_cor"):

@@ -73,6 +73,8 @@ class Walkers:
     ) -> None:
         self.rows, self.small = rows, small_groupings(rows)
         self.nestings = list(find_nestings(rows, list(groups.values())))
+        #: Kept where the rows' curvature is the same everywhere.
+        self._crossing: Crossing | None = None
         self.prior = CoefficientPrior(priors, regression)
         of_scales = {k: v for k, v in priors.items() if k not in ("beta", "intercept", *groups)}
         self.space = ScaleSpace(rows.family, of_scales, list(groups))
@@ -122,7 +124,10 @@ class Walkers:
     def measure(self) -> Gradient:
         """Set the geometry from where the chains are. Gives the gradient there."""
         rows, values, gradient = self.rows, self.values, self.rows.gradient(self.values)
-        crossing = Crossing(rows, rows.information(values), self.prior.size, self.small)
+        crossing = self._crossing or Crossing(
+            rows, rows.information(values), self.prior.size, self.small
+        )
+        self._crossing = crossing if rows.family.is_gaussian else None
         covariances = (torch.einsum("abc,dbc->ad", f, f) / f.shape[2] for f in self._factors())
         typical = [torch.linalg.inv_ex(covariance)[0] for covariance in covariances]
         own = self._family_precision()
@@ -153,6 +158,8 @@ class Walkers:
         A level that is far out refuses its proposals. If it is so in all chains, R-hat is blind.
         """
         rows, values, scale = self.rows, self.values, self._family_precision()
+        if rows.family.is_gaussian:  # whose levels refuse nothing
+            return True
         curvatures = Crossing(rows, rows.information(values), 0, []).own
         given = curvatures, self._precisions(), values.effects, rows.gradient(values).effects
         for curvature, precision, effects, slopes in zip(*given, strict=True):
