@@ -54,7 +54,7 @@ def by_filter(model: torchsmc.Model, data: Any, seed: int, **options: Any) -> to
 
 def by_gibbs(model: Any, data: Any, seed: int, **options: Any) -> torchsmc.Posterior:
     sampler = torchsmc.GibbsSampler(model, seed=seed, progress=False, **options)
-    return sampler.fit(data, num_draws=NUM_DRAWS, burn_in=50)
+    return sampler.fit(data, num_draws=NUM_DRAWS, burn_in=50).joint
 
 
 METHODS: dict[str, Method] = {
@@ -66,6 +66,10 @@ METHODS: dict[str, Method] = {
     "Gibbs move, m = 5": partial(by_filter, rejuvenator=AdaptiveBatchGibbs(5)),
     "GibbsSampler": by_gibbs,
     "GibbsSampler, m = 5": partial(by_gibbs, batch_size=5),
+    "GibbsSampler, 8 chains": partial(by_gibbs, num_chains=8),
+    "until mixed": lambda model, data, seed: (
+        torchsmc.GibbsSampler(model, seed=seed, progress=False).fit(data).joint
+    ),
     "broken move": partial(by_filter, rejuvenator=ForgetsItsProposal()),
 }
 IN_FILTER = ("default", "Gibbs move")
@@ -87,6 +91,9 @@ PLAN = {
     "logistic, rare events": ("default",),
     "logistic, sampled": ("default",),
     "user's logistic, sampled": ("default",),
+    "crossed groups": ("until mixed",),
+    "nested groups": ("GibbsSampler, 8 chains",),
+    "groups as rows": ("default",),
     "sparse logistic": ("default",),
     "sparse hierarchy": ("within Gibbs",),
     "linear lasso": (*IN_FILTER, "GibbsSampler"),

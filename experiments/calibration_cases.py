@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import special, stats
-from torch.distributions import Bernoulli, LogNormal, Normal
+from torch.distributions import Bernoulli, HalfNormal, LogNormal, Normal
 
 from torchsmc import Model, models
 
@@ -214,6 +214,51 @@ def glm(
     return Case(partial(family, size, **options), simulate)
 
 
+def crossed_levels(random: Random) -> np.ndarray:
+    return random.integers([36, 6], size=(200, 2))
+
+
+def nested_levels(random: Random) -> np.ndarray:
+    """Two classes in each of 17 schools, and a few rows that lie across them."""
+    classes = np.arange(200) % 34
+    schools = np.where(random.random(200) < 0.02, random.integers(17, size=200), classes // 2)
+    return np.stack([schools, classes], 1)
+
+
+def multilevel_rows(
+    groups: dict[str, tuple[int, int]], draw_levels: Callable, draw_y: Callable, random: Random
+) -> Simulated:
+    """`groups` gives each one's levels, and its effects: an intercept, and perhaps a slope."""
+    theta, levels = normal_prior(random, size=1), draw_levels(random)
+    x = random.normal(0, 0.5, (len(levels), 1))
+    eta = x @ theta["beta"] + theta["intercept"]
+    for (name, (count, size)), own in zip(groups.items(), levels.T, strict=True):
+        sd, cor = np.abs(random.normal(size=size)), random.uniform(-1, 1)
+        covariance = np.outer(sd, sd) * np.where(np.eye(size), 1, cor)
+        effects = random.multivariate_normal(np.zeros(size), covariance, count)
+        theta |= {f"{name}_sd": sd, name: effects} | ({f"{name}_cor": [cor]} if size > 1 else {})
+        eta += (effects[own] * np.c_[np.ones(len(x)), x][:, :size]).sum(1)
+    return theta, (x, levels, draw_y(random, eta, theta).astype(float))
+
+
+def multilevel(family: Callable, groups: dict, draw_levels: Callable, draw_y: Callable) -> Case:
+    effects = {
+        name: models.GroupEffects(count, range(size - 1), sd_prior=HalfNormal(1.0))
+        for name, (count, size) in groups.items()
+    }
+    return Case(
+        lambda: models.MultilevelRegression(family(1, **UNIT), effects),
+        partial(multilevel_rows, groups, draw_levels, draw_y),
+        lambda theta: entries({k: v[:, :2] if k in groups else v for k, v in theta.items()}),
+    )
+
+
+def marginal_rows(random: Random) -> Simulated:
+    in_threes = np.arange(120)[:, None] // 3
+    theta, rows = multilevel_rows({"group": (40, 1)}, lambda _: in_threes, logistic_y, random)
+    return {name: value for name, value in theta.items() if name != "group"}, rows
+
+
 UNIT = {"prior": Normal(0, 1)}
 # The default prior reaches shapes whose draws of y round to zero.
 SHAPED = {**UNIT, "shape_prior": LogNormal(0.5, 1)}
@@ -254,6 +299,18 @@ CASES = {
     ),
     "logistic, sampled": glm(models.LogisticRegression, normal_prior, logistic_y, 40_000, **UNIT),
     "user's logistic, sampled": glm(OwnLogistic, normal_prior, logistic_y, 40_000),
+    "crossed groups": multilevel(
+        models.LogisticRegression, {"a": (36, 1), "b": (6, 1)}, crossed_levels, logistic_y
+    ),
+    "nested groups": multilevel(
+        models.PoissonRegression, {"school": (17, 2), "class": (34, 1)}, nested_levels, poisson_y
+    ),
+    "groups as rows": Case(
+        lambda: models.MarginalRegression(
+            models.LogisticRegression(1, **UNIT), sd_prior=HalfNormal(1.0)
+        ),
+        marginal_rows,
+    ),
     "sparse logistic": glm(models.SparseLogisticRegression, sparse_prior, logistic_y, 3000, **BARE),
     "sparse hierarchy": glm(
         models.SparseLogisticRegression,

@@ -13,7 +13,7 @@ from torchsmc.core.overrides import (
     is_custom,
     overrides,
 )
-from torchsmc.core.protocols import FusedStatistics, Statistics, offers
+from torchsmc.core.protocols import FusedStatistics, SelfTuningChains, Statistics, offers
 from torchsmc.data.batch import Batch
 from torchsmc.errors import brief
 from torchsmc.runtime import heartbeat
@@ -86,6 +86,11 @@ def add_statistics(total: Statistics, part: Statistics) -> Statistics:
 
 def require_conditionals(model: Model, sampler: str) -> None:
     name = type(model).__name__
+    if isinstance(model, SelfTuningChains) and not offers(model, SelfTuningChains):
+        raise TypeError(
+            f"{name} replaces a density of a built-in model, whose chains would ignore that: use "
+            "ParticleFilter with its default rejuvenator"
+        )
     if not isinstance(model, LatentModel):
         raise TypeError(
             f"{sampler} needs a torchsmc.LatentModel, and {name} is not one: "

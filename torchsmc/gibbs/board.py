@@ -1,6 +1,7 @@
 """The TensorBoard run of a Gibbs sampler."""
 
 from collections.abc import Mapping
+from itertools import islice
 
 from torchsmc.core.model import Theta
 from torchsmc.gibbs.chains import Chains
@@ -12,7 +13,8 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
 from torchsmc.runtime.storage import PathLike
 
-_MAX_TRACES = 8  # entries of a parameter: more charts slow the run and help nobody
+# Of a parameter's entries, of parameters and of chains: more charts slow the run and help nobody.
+_MAX_TRACES, _MAX_PARAMETERS, _MAX_CHAINS = 8, 32, 8
 
 
 class ChainBoard(Board):
@@ -51,9 +53,10 @@ class ChainBoard(Board):
         self.log_parameters(posterior, self._step or kept)
 
     def _log_traces(self, latest: Theta) -> None:
-        for name, values in latest.items():
+        for name, values in islice(latest.items(), _MAX_PARAMETERS):
             labels = entry_names(name, values.shape[2:])[:_MAX_TRACES]
-            for chain, row in enumerate(values.reshape(len(values), -1)[:, :_MAX_TRACES].tolist()):
+            shown = values.reshape(len(values), -1)[:_MAX_CHAINS, :_MAX_TRACES]
+            for chain, row in enumerate(shown.tolist()):
                 tags = (f"chain_{chain}/{label}" for label in labels)
                 self.log_scalars(dict(zip(tags, row, strict=True)), self._step)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchsmc.core.model import Model, Theta
+from torchsmc.core.overrides import departs
 from torchsmc.core.protocols import ChainGroup, SelfTuningChains
 from torchsmc.data.batch import Batch
 from torchsmc.kernels.special import LOG_SQRT_2PI
@@ -175,6 +176,8 @@ def check_regression(regression: GeneralizedLinearModel) -> None:
     name = type(regression).__name__
     if not isinstance(regression, GeneralizedLinearModel):
         raise TypeError(f"expected a regression such as LogisticRegression(3), got a {name}")
+    if departs(regression, ("log_prob", "log_prior")):
+        raise TypeError(f"{name} replaces a built-in density, which group effects would ignore")
     if regression.family.has_many_predictors:
         raise ValueError(f"group effects need one linear predictor, and a {name} has several")
     if extra := {*regression.priors} - {"beta", "intercept", *regression.family.parameters}:

@@ -1,0 +1,55 @@
+"""Compiled loops over items and chains, and their torch twin, against plain NumPy."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchsmc.kernels import lockstep
+from torchsmc.kernels.compiler import torch_twins
+from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
+from torchsmc.kernels.small import Cholesky, square
+
+
+def formula(shared, own, common, picked):
+    value = shared[0] * own[1] + common[0] * picked[0]
+    return [[value, shared[1]], [value], [value * picked[1]]]
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(1, 40), st.sampled_from([1, 3, 8]), st.integers(0, 40), st.booleans())
+def test_every_kind_of_input_and_output(count, chains, cut, in_torch):
+    random = np.random.default_rng(count)
+    shapes = (count, 2), (count, 2, chains), (1, chains), (5, 2, chains)
+    shared, own, common, table = (random.normal(size=shape) for shape in shapes)
+    levels = random.integers(5, size=count)
+    index = torch.tensor(levels, dtype=torch.int32)
+    inputs = [Own(torch.tensor(shared)), Own(torch.tensor(own)), Common(torch.tensor(common))]
+    with torch_twins() if in_torch else nullcontext():
+        each, total, by_level = lockstep.apply(
+            formula,
+            [*inputs, Picked(torch.tensor(table), index)],
+            [Each(2), Total(1), ByLevel(1, index, 5)],
+            chains,
+            [(0, min(cut, count)), (min(cut, count), count)],
+        )
+    value = shared[:, :1] * own[:, 1] + common * table[levels, 0]
+    np.testing.assert_allclose(each[:, 0], value)
+    np.testing.assert_allclose(each[:, 1], shared[:, 1:].repeat(chains, 1))
+    np.testing.assert_allclose(total[0], value.sum(0))
+    np.testing.assert_allclose(by_level[:, 0], np.eye(5)[levels].T @ (value * table[levels, 1]))
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_small_cholesky(size):
+    random = np.random.default_rng(0)
+    half, vector = random.normal(size=(size, size + 2)), random.normal(size=size)
+    root = np.linalg.cholesky(half @ half.T)
+    own = Cholesky(square(list(torch.tensor(half @ half.T).flatten())))
+    numbers = list(torch.tensor(vector))
+    np.testing.assert_allclose(own.solve(numbers), np.linalg.solve(root, vector))
+    np.testing.assert_allclose(own.solve_transposed(numbers), np.linalg.solve(root.T, vector))
+    np.testing.assert_allclose(own.transposed_times(numbers), root.T @ vector)
