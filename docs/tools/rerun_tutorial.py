@@ -1,4 +1,4 @@
-"""`make tutorial`: run the tutorial, and put its output and pictures back into the manual."""
+"""`make tutorial`: run the pages that show their output, and put that and their pictures back."""
 
 import contextlib
 import io
@@ -29,9 +29,9 @@ def with_output(page: str) -> str:
 
 def main() -> None:
     warnings.simplefilter("error", InferenceWarning)  # the page would not show it
-    page = DOCS / "tutorial.md"
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        page.write_text(with_output(page.read_text(encoding="utf-8")), encoding="utf-8")
+        for page in (DOCS / "tutorial.md", DOCS / "multilevel.md"):
+            page.write_text(with_output(page.read_text(encoding="utf-8")), encoding="utf-8")
         for picture in Path().glob("*.png"):
             shutil.copy(picture, DOCS / "tutorial")
 

@@ -183,5 +183,5 @@ def test_a_replaced_density_is_never_sampled_as_the_built_in_one():
 
     with pytest.raises(TypeError, match="replaces"):
         MultilevelRegression(Tempered(1), {"g": 5})
-    with pytest.raises(TypeError, match="replaces.*ParticleFilter"):
+    with pytest.raises(TypeError, match=r"replaces.*ParticleFilter"):
         GibbsSampler(Tighter(PoissonRegression(1), {"g": 5}))
