@@ -1,10 +1,5 @@
-"""Figures of a posterior and of the run that made it. They need the `plots` extra.
+"""A posterior's marginals, and the run that made it."""
 
-Each function returns a matplotlib `Figure`, made without pyplot: a notebook shows it, and
-`savefig` writes it.
-"""
-
-import io
 import math
 from collections.abc import Sequence
 from itertools import pairwise
@@ -12,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsmc.errors import import_extra
+from torchsmc.plots.canvas import new_figure, pick_entries
 from torchsmc.results.posterior import Posterior
-from torchsmc.results.summary import entry_names
-
-__all__ = ["accesses", "ess", "marginals"]
 
 _MAX_PANELS = 64  # more are too small to read
 
@@ -40,10 +32,15 @@ def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) ->
         ['beta[0]', 'sigma']
         >>> figure.savefig("marginals.png")
     """
-    entries = _pick_entries(posterior, [names] if isinstance(names, str) else names)
+    entries = pick_entries(posterior, names)
+    if not 0 < len(entries) <= _MAX_PANELS:
+        raise ValueError(
+            f"a figure holds 1 to {_MAX_PANELS} entries, not {len(entries):,}: pick some with "
+            f"names, such as {next(iter(pick_entries(posterior, None)))!r}"
+        )
     columns = min(len(entries), math.ceil(math.sqrt(len(entries)) + 0.5), 6)
     rows = math.ceil(len(entries) / columns)
-    figure = _new_figure(max(3 * columns, 4), max(2.1 * rows, 2.8))
+    figure = new_figure(max(3 * columns, 4), max(2.1 * rows, 2.8))
     weights = posterior.log_weights.exp().cpu().numpy()
     ends = posterior.quantile([0.001, 0.025, 0.975, 0.999])
     bins = int(np.clip(2 * posterior.ess ** (1 / 3), 5, 60))
@@ -83,7 +80,7 @@ def ess(posterior: Posterior, ax: Any = None) -> Any:
     """
     if not posterior.history:
         raise ValueError("this posterior has no steps to plot: only a ParticleFilter records them")
-    ax = ax or _new_figure(6.4, 3.6).add_subplot()
+    ax = ax or new_figure(6.4, 3.6).add_subplot()
     rows = [step.num_rows for step in posterior.history]
     ax.plot(rows, [step.ess for step in posterior.history], marker=".", label="ESS")
     _mark_rejuvenations(ax, posterior)
@@ -114,7 +111,7 @@ def accesses(posterior: Posterior, ax: Any = None) -> Any:
     """
     if not (profile := posterior.access_profile()):
         raise ValueError("this posterior has no record of which rows were read")
-    ax = ax or _new_figure(6.4, 3.6).add_subplot()
+    ax = ax or new_figure(6.4, 3.6).add_subplot()
     rows = [row + 1 for start, stop, _ in profile for row in (start, stop)]
     ax.plot(rows, [reads for *_, reads in profile for _ in range(2)], label="accesses")
     _mark_rejuvenations(ax, posterior)
@@ -127,43 +124,9 @@ def accesses(posterior: Posterior, ax: Any = None) -> Any:
     return ax.figure
 
 
-def _new_figure(width: float, height: float) -> Any:
-    figures = import_extra("matplotlib.figure", "plots")
-    figure = figures.Figure((width, height), layout="constrained")
-    # Notebooks learn to draw figures only when pyplot starts.
-    figure._repr_png_ = lambda: _as_png(figure)
-    return figure
-
-
-def _as_png(figure: Any) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png")
-    return buffer.getvalue()
-
-
 def _mark_rejuvenations(ax: Any, posterior: Posterior) -> None:
     counts = pairwise([0, *(step.rejuvenations for step in posterior.history)])
     steps = zip(posterior.history, counts, strict=False)
     if rows := [step.num_rows for step, (before, after) in steps if after > before]:
         style = {"colors": "C3", "linewidth": 1, "label": "rejuvenation"}
         ax.vlines(rows, 0, 0.06, transform=ax.get_xaxis_transform(), **style)
-
-
-def _pick_entries(posterior: Posterior, names: Sequence[str] | None) -> dict[str, tuple[str, int]]:
-    """Each label, with its parameter and its place in that parameter's flattened entries."""
-    entries = {
-        label: (name, i)
-        for name, draws in posterior.draws.items()
-        for i, label in enumerate(entry_names(name, draws.shape[1:]))
-    }
-    picked = {}
-    for wanted in posterior.draws if names is None else names:
-        found = {label: at for label, at in entries.items() if wanted in (label, at[0])}
-        if not found:
-            raise ValueError(f"no parameter or entry {wanted!r} among {list(posterior.draws)}")
-        picked.update(found)
-    if not 0 < len(picked) <= _MAX_PANELS:
-        raise ValueError(
-            f"a figure holds 1 to {_MAX_PANELS} entries, not {len(picked):,}: pick some with "
-            f"names, such as {next(iter(entries))!r}"
-        )
-    return picked

@@ -1,0 +1,10 @@
+"""Figures of a fit, of its checks and of the run that made it. They need the `plots` extra.
+
+Each function returns a matplotlib `Figure`, made without pyplot: a notebook shows it, and
+`savefig` writes it.
+"""
+
+from torchsmc.plots.intervals import forest
+from torchsmc.plots.runs import accesses, ess, marginals
+
+__all__ = ["accesses", "ess", "forest", "marginals"]
