@@ -59,6 +59,6 @@ def test_a_forest_shows_each_interval_beside_its_name(posterior):
     axes = plots.forest(posterior).axes[0]
     assert [label.get_text() for label in axes.get_yticklabels()] == ["beta[0]", "beta[1]", "sigma"]
     ends = np.array(axes.collections[0].get_segments())[:2, :, 0]
-    assert ends.T == pytest.approx(posterior.quantile([0.025, 0.975])["beta"].cpu().numpy())
+    np.testing.assert_allclose(ends.T, posterior.quantile([0.025, 0.975])["beta"].cpu().numpy())
     with pytest.raises(ValueError, match="only a fit from `regress` has groupings"):
         plots.forest(posterior, "shop")
