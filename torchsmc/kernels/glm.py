@@ -19,7 +19,7 @@ from torchsmc.kernels.emitter import Emitter, Index, aligned, cuts, has_wide_reg
 from torchsmc.kernels.lanes import Lanes
 
 # Rows in the scratch array, which stays in the first cache. Float32 sums run over no more.
-_TILE = 48
+TILE = 48
 # Of x, for all groups of particles in turn: about half of a second-level cache.
 _CHUNK_BYTES = 2**18
 # Rows are cut into at most this many tasks, whatever the threads, so that sums are repeatable.
@@ -36,7 +36,7 @@ class Formula(Hashable, Protocol):
 
 
 @dataclass(frozen=True)
-class _Shape:
+class Shape:
     """What a compiled kernel is specialised to."""
 
     dtype: str
@@ -61,6 +61,15 @@ class _Shape:
         """Rows whose sums a product keeps in registers. These were the fastest that fit."""
         return (16 if has_wide_registers() else 12 if self.registers == 2 else 8) // self.registers
 
+    def emitter(self, others: dict[str, str | None]) -> Emitter:
+        """For a kernel of the arguments from `lay_out`, a "scratch" array, and these others."""
+        arguments = {"starts": "int64", "places": "int64", "num_rows": None, "num_features": None}
+        arguments |= dict.fromkeys(["x", "columns", "parameters", "scratch"], self.dtype)
+        return Emitter(arguments | others, self.dtype, self.width)
+
+    def tile(self, emitter: Emitter, group: Index, first: Index, count: Index) -> "_Tile":
+        return (_SparseTile if self.is_sparse else _Tile)(emitter, self, group, first, count)
+
 
 def sum_rows(
     formula: Formula,
@@ -80,21 +89,10 @@ def sum_rows(
         columns: `[any, rows]`.
         window: If not zero, a row gets only this many extras, from where its first column says.
     """
+    shape, arrays = lay_out(coefficients, extras, x, columns, with_gradient, window)
+    function, width, values = _compile(formula, shape), shape.width, arrays["x"]
     count, num_rows, size = len(coefficients), x.shape[0], x.shape[1] + 1
-    num_predictors, entries = coefficients.shape[1] // size, coefficients.shape[1] + extras.shape[1]
-    if window and not ((columns[0] >= 0) & (columns[0] <= extras.shape[1] - window)).all():
-        raise ValueError("a row's class is out of range")  # the kernel would read past its arrays
-    arrays: dict[str, Any] = {"columns": columns.to(x.dtype).contiguous().numpy()}
-    arrays["starts"] = arrays["places"] = 0
-    if is_sparse := x.layout == torch.sparse_csr:
-        arrays["starts"] = x.crow_indices().long().contiguous().numpy()
-        arrays["places"] = x.col_indices().long().contiguous().numpy()
-    values = arrays["x"] = (x.values() if is_sparse else x).contiguous().numpy()
-    sizes = num_predictors, len(columns), extras.shape[1], window
-    shape = _Shape(values.dtype.name, *sizes, is_sparse, with_gradient, 4 if count > 64 else 2)
-    function, width = _compile(formula, shape), shape.width
-    groups = -(-count // width)
-    parameters = _in_groups(torch.cat([coefficients, extras], 1), groups, width, x.dtype)
+    (groups, entries, _), num_predictors = arrays["parameters"].shape, shape.num_predictors
 
     num_tasks = 1 + groups * width * num_predictors * (values.size + 30 * num_rows) // _TASK_WORK
     row_cuts = cuts(num_rows, min(num_tasks, _MAX_TASKS // groups))
@@ -102,14 +100,13 @@ def sum_rows(
     totals = np.zeros((len(row_cuts), groups * width))
     gradients = np.zeros((len(row_cuts), groups * with_gradient, entries, width))
     # Sparse rows are short, and it is the coefficients that should stay in the cache.
-    chunk = _TILE * (256 if is_sparse else max(1, _CHUNK_BYTES // (_TILE * size * values.itemsize)))
-    arrays |= {"num_rows": num_rows, "num_features": size - 1, "chunk": chunk}
+    tiles = 256 if shape.is_sparse else max(1, _CHUNK_BYTES // (TILE * size * values.itemsize))
 
     def task(job: tuple[int, tuple[int, int]]) -> None:
         part, (first_group, last_group) = job
-        scratch = aligned(num_predictors * _TILE * width, dtype=values.dtype)
+        scratch = aligned(num_predictors * TILE * width, dtype=values.dtype)
         function(
-            **arrays, parameters=parameters, scratch=scratch,
+            **arrays, chunk=TILE * tiles, scratch=scratch,
             total=totals[part], gradient=gradients[part], first_row=row_cuts[part][0],
             last_row=row_cuts[part][1], first_group=first_group, last_group=last_group,
         )  # fmt: skip
@@ -121,6 +118,30 @@ def sum_rows(
     return total, torch.from_numpy(gradients.sum(0)).mT.flatten(0, 1)[:count]
 
 
+def lay_out(
+    coefficients: Tensor,
+    extras: Tensor,
+    x: Tensor,
+    columns: Tensor,
+    with_gradient: bool,
+    window: int,
+) -> tuple[Shape, dict[str, Any]]:
+    """From the arguments of `sum_rows`, those of a kernel that a `_Tile` reads."""
+    if window and not ((columns[0] >= 0) & (columns[0] <= extras.shape[1] - window)).all():
+        raise ValueError("a row's class is out of range")  # the kernel would read past its arrays
+    arrays: dict[str, Any] = {"columns": columns.to(x.dtype).contiguous().numpy()}
+    arrays |= {"starts": 0, "places": 0, "num_rows": x.shape[0], "num_features": x.shape[1]}
+    if is_sparse := x.layout == torch.sparse_csr:
+        arrays["starts"] = x.crow_indices().long().contiguous().numpy()
+        arrays["places"] = x.col_indices().long().contiguous().numpy()
+    values = arrays["x"] = (x.values() if is_sparse else x).contiguous().numpy()
+    count = len(coefficients)
+    sizes = coefficients.shape[1] // (x.shape[1] + 1), len(columns), extras.shape[1], window
+    shape = Shape(values.dtype.name, *sizes, is_sparse, with_gradient, 4 if count > 64 else 2)
+    parameters, groups = torch.cat([coefficients, extras], 1), -(-count // shape.width)
+    return shape, arrays | {"parameters": _in_groups(parameters, groups, shape.width, x.dtype)}
+
+
 def _in_groups(values: Tensor, groups: int, width: int, dtype: torch.dtype) -> np.ndarray:
     """`[groups, entries, width]`, padded with copies of the first particle."""
     padded = torch.cat([values, values[:1].expand(groups * width - len(values), -1)])
@@ -128,12 +149,9 @@ def _in_groups(values: Tensor, groups: int, width: int, dtype: torch.dtype) -> n
 
 
 @cache
-def _compile(formula: Formula, shape: _Shape) -> Callable[..., None]:
-    arrays = {"starts": "int64", "places": "int64"}
-    arrays |= dict.fromkeys(["x", "columns", "parameters", "scratch"], shape.dtype)
-    arrays |= dict.fromkeys(["total", "gradient"], "float64")
-    integers = "num_rows num_features chunk first_row last_row first_group last_group"
-    emitter = Emitter({**arrays, **dict.fromkeys(integers.split())}, shape.dtype, shape.width)
+def _compile(formula: Formula, shape: Shape) -> Callable[..., None]:
+    integers = dict.fromkeys(["chunk", "first_row", "last_row", "first_group", "last_group"])
+    emitter = shape.emitter({"total": "float64", "gradient": "float64", **integers})
     given = emitter.given
 
     def for_chunk(start: Index) -> None:
@@ -141,10 +159,9 @@ def _compile(formula: Formula, shape: _Shape) -> Callable[..., None]:
 
         def for_group(group: Index) -> None:
             def for_tile(first: Index) -> None:
-                kind = _SparseTile if shape.is_sparse else _Tile
-                kind(emitter, shape, group, first, (stop - first).at_most(_TILE)).emit(formula)
+                shape.tile(emitter, group, first, (stop - first).at_most(TILE)).emit(formula)
 
-            emitter.loop((start, stop, _TILE), for_tile)
+            emitter.loop((start, stop, TILE), for_tile)
 
         emitter.loop((given.first_group, given.last_group, 1), for_group)
 
@@ -158,7 +175,7 @@ class _Predictor:
     def __init__(self, tile: "_Tile", number: Index) -> None:
         self.beta = tile.coefficients + tile.size * number
         self.intercept = self.beta + tile.given.num_features
-        self._first, self._width = number * _TILE, tile.shape.width
+        self._first, self._width = number * TILE, tile.shape.width
 
     def cell(self, row: Index) -> Index:
         return (self._first + row) * self._width
@@ -167,7 +184,7 @@ class _Predictor:
 class _Tile:
     """Emits the code for `count` rows from `first` on, and one group of particles."""
 
-    def __init__(self, emitter: Emitter, shape: _Shape, group: Index, first: Index, count: Index):
+    def __init__(self, emitter: Emitter, shape: Shape, group: Index, first: Index, count: Index):
         self.loop, self.zero, self.shape = emitter.loop, emitter.zero, shape
         self.given, self.invariant = emitter.given, emitter.invariant
         self.first, self.count, self.group = first, count, group
@@ -179,18 +196,10 @@ class _Tile:
     def emit(self, formula: Formula) -> None:
         given, shape, width = self.given, self.shape, self.shape.width
         count = shape.num_predictors
-        self.loop((0, count, 1), lambda k: self.multiply(_Predictor(self, k)))
-        num_shared = 0 if shape.window else shape.num_extras
-        shared = self.invariant([self.parameter(self.extras + k) for k in range(num_shared)])
+        terms_of, num_shared = self.evaluator(formula), 0 if shape.window else shape.num_extras
 
         def for_row(row: Index, *sums: Lanes) -> list[Lanes]:
-            places = (given.num_rows * k + self.first + row for k in range(shape.num_columns))
-            columns = [given.columns.splat(place) for place in places]
-            cells = [(row + k * _TILE) * width for k in range(count)]
-            start = given.columns.rounded(self.first + row) if shape.window else 0
-            own = [self.extras + start + k for k in range(shape.window)]
-            products = [given.scratch.load(cell) for cell in cells]
-            terms = formula(products, columns, shared or [self.parameter(at) for at in own])
+            terms, cells, own = terms_of(row), self.cells(row), self.own_extras(row)
             if shape.with_gradient:
                 for cell, slope in zip(cells, terms[1:], strict=False):
                     given.scratch.store(cell, slope)
@@ -206,6 +215,29 @@ class _Tile:
             self.add_gradient(entry, slope)
         if shape.with_gradient:
             self.loop((0, count, 1), lambda k: self.multiply_back(_Predictor(self, k)))
+
+    def evaluator(self, formula: Formula) -> Callable[[Index], Sequence[Lanes]]:
+        """Emits the products, and gives what then emits the formula for a row."""
+        given, shape = self.given, self.shape
+        self.loop((0, shape.num_predictors, 1), lambda k: self.multiply(_Predictor(self, k)))
+        num_shared = 0 if shape.window else shape.num_extras
+        shared = self.invariant([self.parameter(self.extras + k) for k in range(num_shared)])
+
+        def terms_of(row: Index) -> Sequence[Lanes]:
+            places = (given.num_rows * k + self.first + row for k in range(shape.num_columns))
+            columns = [given.columns.splat(place) for place in places]
+            products = [given.scratch.load(cell) for cell in self.cells(row)]
+            own = [self.parameter(at) for at in self.own_extras(row)]
+            return formula(products, columns, shared or own)
+
+        return terms_of
+
+    def cells(self, row: Index) -> list[Index]:
+        return [(row + k * TILE) * self.shape.width for k in range(self.shape.num_predictors)]
+
+    def own_extras(self, row: Index) -> list[Index]:
+        start = self.given.columns.rounded(self.first + row) if self.shape.window else 0
+        return [self.extras + start + k for k in range(self.shape.window)]
 
     def parameter(self, entry: Index) -> Lanes:
         return self.given.parameters.load(entry * self.shape.width)

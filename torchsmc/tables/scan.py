@@ -60,6 +60,7 @@ class Scan:
         refusals: Those found so far, to be raised together with any that the pass finds.
         in_place: Rows are answered one by one and not pooled, so each keeps its place, even if it
             is empty or adds up the others, and the first refusal ends the pass.
+        drops_totals: In place, a row that adds up the others is unusable, as it is to a fit.
     """
 
     def __init__(
@@ -70,10 +71,12 @@ class Scan:
         *,
         refusals: Refusals | None = None,
         in_place: bool = False,
+        drops_totals: bool = False,
         progress: bool = False,
     ) -> None:
         self._table, self._fields, self._progress = table, fields, progress
         self._refusals, self._in_place = refusals or Refusals(), in_place
+        self._drops_totals = drops_totals
         self._spellings = [Spelling(table.reading, field.name) for field in fields]
         self._kinds = [*(field.fetched_as for field in fields), *["text"] * len(texts)]
         names = [*(field.name for field in fields), *texts]
@@ -174,6 +177,8 @@ class Scan:
             chunk.texts.append([cells.texts[code] for code in cells.codes[chunk.lines].tolist()])
         whole, chunk.usable = chunk.usable, np.ones_like(chunk.usable)
         self.drop(chunk, ~whole, _WRONG_WIDTH, places=3)
+        if self._drops_totals:
+            self._drop_totals(chunk, job, np.flatnonzero(status[lines] != EMPTY))
         counted: dict[str, np.ndarray] = {}  # a column may be read in two ways
         for field, row, cells in zip(self._fields, chunk.values, columns, strict=False):
             if field.name in self._refusals.problems or np.isfinite(row).all():
@@ -212,12 +217,21 @@ class Scan:
             for code in spelling.missing_codes(conventions.decimal):
                 row[row == code] = np.nan
 
-    def _remove_totals(self, chunk: Chunk, job: _Job) -> None:
+    def _find_totals(self, chunk: Chunk, job: _Job) -> list[int]:
         numbers = [i for i, field in enumerate(self._fields) if field.kind == "number"]
         values = chunk.values if len(numbers) == len(self._fields) else chunk.values[numbers]
         if not chunk.usable.all():
             values = np.where(chunk.usable, values, 0.0)
-        if rows := job.totals.find(values, job.piece.is_last, chunk.place):
+        return job.totals.find(values, job.piece.is_last, chunk.place)
+
+    def _drop_totals(self, chunk: Chunk, job: _Job, filled: np.ndarray) -> None:
+        seen = Chunk(chunk.values[:, filled], chunk.usable[filled], [], job.piece, chunk.lines[filled])
+        lost = np.zeros_like(chunk.usable)
+        lost[filled[self._find_totals(seen, job)]] = True
+        self.drop(chunk, lost, "that sums up the others")
+
+    def _remove_totals(self, chunk: Chunk, job: _Job) -> None:
+        if rows := self._find_totals(chunk, job):
             self._notes.append(
                 f"skipped {chunk.place(rows[0])}, which is a total: the sum of the other rows"
                 + ", and their mean below it" * (len(rows) > 1)

@@ -1,0 +1,122 @@
+"""Ranking models by leave-one-out."""
+
+import math
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from typing import Any
+
+import torch
+
+from torchsmc.errors import DataError, brief
+from torchsmc.results.loo.result import Loo, count_of_rows, sum_and_error
+from torchsmc.results.loo.stacking import stacking_weights
+from torchsmc.results.summary import format_table, to_precision
+
+
+class Comparison(Mapping[str, dict[str, float]]):
+    """Each model's figures by its name, the best first. It prints as a table."""
+
+    def __init__(self, figures: dict[str, dict[str, float]]) -> None:
+        self._figures = figures
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        return dict(self._figures[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._figures)
+
+    def __len__(self) -> int:
+        return len(self._figures)
+
+    def __repr__(self) -> str:
+        lines = [["", *next(iter(self._figures.values()))]]
+        for name, own in self._figures.items():
+            totals = [to_precision(own[key], own["se"]) for key in ("elpd", "se")]
+            gaps = [to_precision(own[key], own["se_diff"]) for key in ("elpd_diff", "se_diff")]
+            label = str(name) if str(name).isprintable() else repr(str(name))
+            rest = f"{own['weight']:.3f}", f"{own['unreliable']:,}"
+            lines.append([label, str(own["rank"]), *totals, f"{own['p_eff']:.1f}", *gaps, *rest])
+        return format_table(lines)
+
+
+def compare(results: Mapping[str, Loo]) -> Comparison:
+    """Rank models by how well they predict left-out rows.
+
+    It gives a read-only mapping from each name, the best first, to its `rank` from 1; its `elpd`,
+    `se` and `p_eff`; `elpd_diff`, which is its elpd less the best's; `se_diff`, the standard error
+    of that from the rows' paired differences; its `weight` in the mixture that predicts best; and
+    the number of `unreliable` rows. It prints as a table.
+
+    Args:
+        results: By name, what `loo` gave for each fit. All must be of the same outcomes, in the
+            same order and with the same weights, or it raises a `DataError`.
+
+    Example:
+        >>> import numpy as np, torchsmc
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> rows = {"x": x, "y": x + x**2 + noise}
+        >>> line = torchsmc.regress("y ~ x", rows, seed=0, progress=False)
+        >>> curve = torchsmc.regress("y ~ x + I(x^2)", rows, seed=0, progress=False)
+        >>> ranking = torchsmc.compare({"line": line.loo(rows), "curve": curve.loo(rows)})
+        >>> list(ranking), ranking["line"]["elpd_diff"] < -4 * ranking["line"]["se_diff"]
+        (['curve', 'line'], True)
+    """
+    _check(results)
+    ranked = sorted(results.items(), key=lambda item: -item[1].elpd)
+    best = ranked[0][1]
+    weights = stacking_weights([own.pointwise for _, own in ranked], best._frequencies)
+    figures: dict[str, dict[str, float]] = {}
+    for rank, ((name, own), weight) in enumerate(zip(ranked, weights.tolist(), strict=True), 1):
+        pointwise = own.pointwise.to(best.pointwise.device)
+        gap, error = sum_and_error(pointwise, best._frequencies, best.pointwise)
+        figures[name] = {
+            "rank": rank, "elpd": own.elpd, "se": own.se, "p_eff": own.p_eff, "elpd_diff": gap,
+            "se_diff": error, "weight": weight, "unreliable": own._num_unreliable,
+        }  # fmt: skip
+    return Comparison(figures)
+
+
+def _check(results: Any) -> None:
+    if not isinstance(results, Mapping):
+        raise TypeError('compare takes a dict by name, as in {"full": fit.loo(data), ...}')
+    if not results:
+        raise ValueError("there is nothing to compare")
+    for name, own in results.items():
+        if not isinstance(own, Loo):
+            raise TypeError(f"{_shown(name)} is a {type(own).__name__}: pass its loo(data)")
+        if not math.isfinite(own.elpd):
+            raise DataError(f"{_shown(name)} has an elpd of {own.elpd}: it calls a row impossible")
+    for (name, own), (other_name, other) in combinations(results.items(), 2):
+        if reason := _difference(own, other):
+            raise DataError(f"cannot compare {_shown(name)} with {_shown(other_name)}: {reason}")
+
+
+def _shown(name: object) -> str:
+    return brief(repr(name))
+
+
+def _difference(first: Loo, second: Loo) -> str | None:
+    if len(first.pointwise) != len(second.pointwise):
+        counts = count_of_rows(len(first.pointwise)), len(second.pointwise)
+        return f"they are of different rows, {counts[0]} and {counts[1]:,}"
+    if len(odd := (first.pointwise.isnan().cpu() != second.pointwise.isnan().cpu()).nonzero()):
+        return (
+            f"they dropped different rows. Only one of them scored {count_of_rows(len(odd))}, "
+            f"from row {int(odd[0])} on (counting from 0). Fit both to the rows that both can use"
+        )
+    ours, theirs = first._outcomes, second._outcomes
+    if not ours.digests & theirs.digests or len({ours.trials, theirs.trials} - {None}) > 1:
+        return (
+            "their outcomes differ. They are of different rows, of rows in another order, or of "
+            "another target, such as log(y) in place of y, whose density is on another scale"
+        )
+    weights = [own._frequencies for own in (first, second)]
+    given = [each.float().cpu() for each in weights if each is not None]
+    if len(given) == 1 or (given and not torch.equal(given[0], given[1])):
+        return "their rows have different weights"
+    if len({ours.measure, theirs.measure} - {None}) > 1:
+        return (
+            f"the first gives each outcome {ours.measure} and the second {theirs.measure}, and "
+            "only a density changes with the outcome's units"
+        )
+    return None

@@ -1,0 +1,107 @@
+"""What a leave-one-out predicted, in a few bytes, so that only like is compared with like."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Model
+from torchsmc.core.overrides import departs
+from torchsmc.data.batch import Batch, leaves
+from torchsmc.data.checksum import row_hashes
+from torchsmc.models import GaussianMixture, LatentClassMixture, MarkovMixture
+from torchsmc.models.glm.binomial import Binomial
+from torchsmc.models.glm.family import Classes
+from torchsmc.models.glm.gamma import Gamma
+from torchsmc.models.glm.linear import Gaussian
+from torchsmc.models.glm.logistic import Logistic
+from torchsmc.models.glm.negative_binomial import NegativeBinomial
+from torchsmc.models.glm.poisson import Poisson
+from torchsmc.models.glm.probit import Probit
+from torchsmc.models.glm.student import Student
+from torchsmc.models.glm.weibull import Weibull
+from torchsmc.results.loo.regressions import regression_in
+
+DENSITY, MASS = "a density", "a probability"
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    #: Of the outcomes in order, in each form that they have. Equal outcomes share one.
+    digests: frozenset[str]
+    #: Of a binomial's numbers of trials.
+    trials: str | None
+    #: `DENSITY`, `MASS`, or None if only the model's author knows.
+    measure: str | None
+
+
+class OutcomeRecorder:
+    """Its result does not depend on how the rows were cut into batches."""
+
+    def __init__(self, model: Model) -> None:
+        regression = regression_in(model)
+        self._family = None if regression is None else regression.family
+        self._measure = None if departs(model, ("log_prob",)) else _measure(self._family or model)
+        self._hashes: dict[Any, Any] = defaultdict(hashlib.sha256)
+        self._class_numbers: dict[int, int] = {}
+
+    def add(self, batch: Batch, numbers: Tensor | None = None) -> None:
+        """`numbers` are the outcomes as the user has them, if the batch has them recoded."""
+        family, y = self._family, outcome_of(batch)
+        if isinstance(y, Mapping):  # any column may be the outcome
+            for name, column in y.items():
+                self._add(("column", name), column)
+            return
+        if isinstance(family, Logistic | Probit | Classes):
+            y = y.clamp_min(0)
+            self._add("classes", self._by_first_appearance(y))
+        elif isinstance(family, Binomial):
+            self._add("trials", y.sum(1))
+            y = y[:, 0]
+        elif isinstance(family, Weibull):
+            times = y[:, 0] if numbers is None else numbers
+            numbers = times * (2 * y[:, 1] - 1)
+        self._add("numbers", y if numbers is None else numbers)
+
+    def result(self) -> Outcomes:
+        found = {form: hashed.hexdigest() for form, hashed in self._hashes.items()}
+        trials, classes = found.pop("trials", None), found.pop("classes", None)
+        digests = [*found.values(), *([f"classes {classes}"] if classes else [])]
+        return Outcomes(frozenset(digests), trials, self._measure)
+
+    def _add(self, form: Any, values: Batch) -> None:
+        first, *others = leaves(values)
+        if others or first.layout != torch.strided or first.numel() != len(first):
+            self._hashes[form].update(row_hashes(values))
+        else:  # adding zero makes -0.0 into 0.0
+            self._hashes[form].update((first.float() + 0.0).cpu().contiguous().numpy())
+
+    def _by_first_appearance(self, classes: Tensor) -> Tensor:
+        """Which rows share a class is all that matters, and not the order of the classes."""
+        codes, known = classes.reshape(-1).long().cpu().numpy(), self._class_numbers
+        counts = np.bincount(codes)
+        new = [code for code in np.flatnonzero(counts).tolist() if code not in known]
+        for code in sorted(new, key=lambda code: int((codes == code).argmax())):
+            known[code] = len(known)
+        numbers = np.array([known.get(code, -1) for code in range(len(counts))], np.float32)
+        return torch.from_numpy(numbers[codes])
+
+
+def outcome_of(batch: Batch) -> Batch:
+    """By convention a dict's "y" or a tuple's last part, and otherwise the whole row."""
+    if isinstance(batch, Mapping):
+        return batch.get("y", batch)
+    return batch[-1] if isinstance(batch, tuple | list) else batch
+
+
+def _measure(owner: object) -> str | None:
+    """Of a family or a model."""
+    if isinstance(owner, Gaussian | Student | Gamma | Weibull | GaussianMixture):
+        return DENSITY
+    counts = Logistic | Probit | Binomial | Poisson | NegativeBinomial | Classes
+    return MASS if isinstance(owner, counts | LatentClassMixture | MarkovMixture) else None

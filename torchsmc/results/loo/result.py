@@ -1,0 +1,78 @@
+"""What `loo` returns."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchsmc.results.loo.outcomes import Outcomes
+from torchsmc.results.summary import format_table, to_precision
+
+#: Rows that are worked on at once, so that no sum needs a copy of them all. Not sensitive.
+CHUNK = 2**16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Loo:
+    """How well a model predicts each row from all the others."""
+
+    #: The sum of `pointwise`, with the rows' weights. Higher is better.
+    elpd: float
+    #: Its standard error, from the spread between rows.
+    se: float
+    #: The effective number of parameters: how much better the rows score when they are left in.
+    p_eff: float
+    #: `[rows]`: the log predictive density of one copy of each row. NaN for a dropped row.
+    pointwise: Tensor
+    #: `[rows]`: the shape of the tail of each row's importance ratios. NaN for a dropped row.
+    pareto_k: Tensor
+    #: A row whose `pareto_k` is above this is unreliable.
+    k_threshold: float
+    #: The warnings that were given.
+    notes: list[str]
+    _frequencies: Tensor | None
+    _outcomes: Outcomes
+
+    @property
+    def _num_unreliable(self) -> int:
+        return int((self.pareto_k > self.k_threshold).count_nonzero())
+
+    @property
+    def _num_dropped(self) -> int:
+        return int(self.pointwise.isnan().count_nonzero())
+
+    def __repr__(self) -> str:
+        title = f"Leave-one-out on {count_of_rows(len(self.pointwise) - self._num_dropped)}"
+        if self._frequencies is not None:
+            title += f", which stand for {float(self._frequencies.sum()):,.10g}"
+        if self._num_dropped:
+            title += f" ({self._num_dropped:,} dropped)"
+        lines = [[name, to_precision(getattr(self, name), self.se)] for name in ("elpd", "se")]
+        table = format_table([*lines, ["p_eff", f"{self.p_eff:.1f}"]])
+        verdict = f"No row has a Pareto k above {self.k_threshold:.2f}."
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n".join([title, "", table, "", *[verdict] * (not self._num_unreliable), *notes])
+
+
+def count_of_rows(count: float) -> str:
+    return "1 row" if count == 1 else f"{count:,.10g} rows"
+
+
+def sum_and_error(
+    values: Tensor, frequencies: Tensor | None, less: Tensor | None = None
+) -> tuple[float, float]:
+    """The sum over rows of `values - less`, and √(n × variance). A NaN is no row."""
+
+    def total(power: int, centre: float = 0.0) -> float:
+        result = 0.0
+        for start in range(0, len(values), CHUNK):
+            rows = slice(start, start + CHUNK)
+            part = values[rows] - (centre if less is None else less[rows] + centre)
+            part = part**power if power else part == part
+            result += float((part if frequencies is None else part * frequencies[rows]).nansum())
+        return result
+
+    whole = total(1)
+    if not math.isfinite(whole):
+        return whole, math.nan
+    return whole, math.sqrt(total(2, whole / total(0)))

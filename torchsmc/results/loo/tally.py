@@ -1,0 +1,141 @@
+"""From batches of rows to a `Loo`."""
+
+from array import array
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchsmc.core.reading import open_stream, take_all
+from torchsmc.data.batch import Batch, count_rows, split
+from torchsmc.data.cursor import Cursor
+from torchsmc.errors import DataError, InferenceWarning, warn
+from torchsmc.results.loo.outcomes import OutcomeRecorder
+from torchsmc.results.loo.regressions import without_frequencies
+from torchsmc.results.loo.result import CHUNK, Loo, count_of_rows, sum_and_error
+from torchsmc.results.loo.scoring import Scorer
+from torchsmc.results.protocols import Fitted
+from torchsmc.runtime.devices import evaluating, sampling_mode
+
+# Unreliable rows that a warning names.
+_NAMED = 10
+#: Gives, for a row of a batch, a function that says where the user will find it.
+Namer = Callable[[int], Callable[[], str]]
+
+
+def leave_one_out(posterior: Fitted, data: Any, progress: bool) -> Loo:
+    model = posterior.model
+    with sampling_mode(model.device), evaluating(model):
+        stream, tally = open_stream(data, model, Cursor()), Tally(posterior)
+        with tqdm(desc="leaving out", total=stream.total_rows, unit=" rows", unit_scale=True,
+                  leave=False, delay=1, disable=not progress) as bar:  # fmt: skip
+            for block in take_all(stream):
+                for batch in split(block, CHUNK):
+                    start = tally.num_rows
+                    tally.add(batch, lambda row, start=start: partial("row {}".format, start + row))
+                    bar.update(count_rows(batch))
+    # A filter that took each group as one row, and got its effects later, counted the groups.
+    is_regrouped = posterior.joint is not posterior and not posterior.num_chains
+    is_same = posterior._checksum in (None, stream.cursor.checksum)
+    doubts = [] if is_regrouped else tally.doubts(posterior.num_rows, posterior.num_rows, is_same)
+    return tally.result(doubts, model.device)
+
+
+class Tally:
+    """Use it within `sampling_mode`. It keeps two or three numbers for each row."""
+
+    def __init__(self, posterior: Fitted) -> None:
+        self._model, self._score = posterior.model, Scorer(posterior)
+        self._outcomes = OutcomeRecorder(posterior.model)
+        # These grow in place, where joining a list of pieces would take twice the memory.
+        self._pointwise, self._pareto_k, self._frequencies = array("d"), array("d"), array("d")
+        self._worst: list[tuple[float, Callable[[], str]]] = []
+        self._p_eff = self._total_weight = 0.0
+        self._num_unreliable = self.num_rows = 0
+
+    def add(self, batch: Batch, name: Namer, numbers: Tensor | None = None) -> None:
+        """Score prepared rows. `numbers` are as `OutcomeRecorder.add` takes them."""
+        batch, frequencies = without_frequencies(self._model, batch)
+        elpd, gain, k = self._score(batch, frequencies).cpu()
+        self._outcomes.add(batch, numbers)
+        if frequencies is not None or self._frequencies:
+            frequencies = torch.ones_like(k) if frequencies is None else frequencies.cpu()
+            _extend(self._frequencies, np.ones(self.num_rows - len(self._frequencies)))
+            _extend(self._frequencies, frequencies.numpy())
+            gain = (gain * frequencies).where(frequencies > 0, 0.0)
+        _extend(self._pointwise, elpd.numpy())
+        _extend(self._pareto_k, k.numpy())
+        self._p_eff += float(gain.sum())
+        self._total_weight += len(k) if frequencies is None else float(frequencies.sum())
+        self.num_rows += len(k)
+        if count := int((k > self._score.k_threshold).count_nonzero()):
+            self._num_unreliable += count
+            rows = k.argsort(descending=True, stable=True)[: min(count, _NAMED)].tolist()
+            self._worst += [(float(k[row]), name(row)) for row in rows]
+            self._worst = sorted(self._worst, key=lambda pair: -pair[0])[:_NAMED]
+
+    def doubts(self, fitted_rows: int, fitted_weight: float, is_same: bool) -> list[str]:
+        """Why these may not be the fitted rows. `is_same` says that no checksum differs."""
+        if self.num_rows == fitted_rows:
+            found = "" if is_same else "these are not the rows that were fitted, though as many"
+        elif self._total_weight == fitted_weight:  # repeated rows in place of weights, or so
+            found = ""
+        else:
+            found = f"the fit had {count_of_rows(fitted_rows)}, and these are {self.num_rows:,}"
+        return [
+            f"{found}. Leave-one-out holds only for fitted rows: it takes out of the posterior "
+            "what each row put in, so any other row scores too low"
+        ] * bool(found)
+
+    def result(
+        self,
+        doubts: Sequence[str],
+        device: torch.device | str = "cpu",
+        log_scale: float = 0.0,
+        is_scored: np.ndarray | None = None,
+    ) -> Loo:
+        """Gives the warnings too.
+
+        Args:
+            log_scale: Of the user's outcomes over the model's.
+            is_scored: Where the rows lie among all, if some were dropped.
+        """
+        if not self._total_weight:
+            raise DataError("the data have no rows that count")
+
+        def placed(values: array, filler: float) -> Tensor:
+            if is_scored is None or is_scored.all():
+                return torch.from_numpy(np.frombuffer(values)).to(device)
+            whole = np.full(len(is_scored), filler)
+            whole[is_scored] = np.frombuffer(values)
+            return torch.from_numpy(whole).to(device)
+
+        pointwise, k = placed(self._pointwise, np.nan), placed(self._pareto_k, np.nan)
+        is_weighted = bool((np.frombuffer(self._frequencies) != 1).any())
+        frequencies = placed(self._frequencies, 0.0) if is_weighted else None
+        elpd, se = sum_and_error(pointwise.sub_(log_scale), frequencies)
+        notes = [*doubts, *([self._unreliable()] if self._worst else [])]
+        for note in notes:
+            warn(note, InferenceWarning)
+        limit, outcomes = self._score.k_threshold, self._outcomes.result()
+        return Loo(elpd, se, self._p_eff, pointwise, k, limit, notes, frequencies, outcomes)
+
+    def _unreliable(self) -> str:
+        named = [f"{name()} (k = {k:.2f})" for k, name in self._worst]
+        if more := self._num_unreliable - len(named):
+            named.append(f"and {more:,} more")
+        return (
+            f"leave-one-out is unreliable for {self._num_unreliable:,} of "
+            f"{count_of_rows(self.num_rows)}, whose Pareto k is above "
+            f"{self._score.k_threshold:.2f}: {'; '.join(named)}. Such a row moves the posterior "
+            "far, and probably scores too high. Look for a mistake in it, try a model with "
+            "heavier tails, or refit without it"
+        )
+
+
+def _extend(kept: array, values: np.ndarray) -> None:
+    kept.frombytes(values.tobytes())
