@@ -46,6 +46,7 @@ nav:
   - concepts.md
   - Guides:
       - formulas.md
+      - comparing.md
       - multilevel.md
       - writing-a-model.md
       - time-series.md

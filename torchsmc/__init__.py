@@ -16,6 +16,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
     from torchsmc.gibbs import GibbsSampler as GibbsSampler
     from torchsmc.regression.fit import TableFit as TableFit
     from torchsmc.regression.regress import regress as regress
+    from torchsmc.results.loo.comparison import compare as compare
     from torchsmc.results.posterior import Posterior as Posterior
     from torchsmc.smc.filter import ParticleFilter as ParticleFilter
 
@@ -34,6 +35,7 @@ _HOMES = {
     "ParticleFilter": "smc.filter",
     "Posterior": "results.posterior",
     "TableFit": "regression.fit",
+    "compare": "results.loo.comparison",
     "regress": "regression.regress",
 }
 __all__ = [*_HOMES, "data", "models", "rejuvenators"]

@@ -1,5 +1,7 @@
 """What the library raises and warns about."""
 
+import inspect
+import warnings
 from importlib import import_module
 from types import ModuleType
 
@@ -77,6 +79,14 @@ class InferenceWarning(UserWarning):
         ...     pf = torchsmc.ParticleFilter(model, seed=0, progress=False)
         ...     posterior = pf.fit(([[0.5], [-1.0]], [1, 0]))
     """
+
+
+def warn(note: str, category: type[Warning] = UserWarning) -> None:
+    """Blame the user's line, however deep in the package the note came up."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("torchsmc."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(note, category, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -74,7 +74,10 @@ def open_stream(
 
 
 def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
-    stream = open_stream(data, model, Cursor())
+    yield from take_all(open_stream(data, model, Cursor()))
+
+
+def take_all(stream: Stream) -> Iterator[Batch]:
     stream.open()
     while batches := stream.take(MAX_BLOCK_ROWS):
         yield from batches

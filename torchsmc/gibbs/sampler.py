@@ -19,10 +19,11 @@ from torchsmc.core.latent import LatentModel, require_conditionals, try_conditio
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import overrides
 from torchsmc.core.protocols import CompiledChain, PriorFromData, SelfTuningChains, offers
-from torchsmc.core.reading import read_in_order
+from torchsmc.core.reading import open_stream, take_all
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
+from torchsmc.data.cursor import Cursor
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.checks import check_independence
 from torchsmc.errors import CheckpointError, DataError, InferenceWarning
@@ -285,6 +286,7 @@ class GibbsSampler:
             _ledger=self._ledger.copy(),
             num_chains=self._num_chains,
             info={**copy.deepcopy(info), "collapsed": self._origin["collapsed"]},
+            _checksum=self._origin.get("unordered_checksum"),
         )
 
     def _reported(self, posterior: Posterior) -> Posterior:
@@ -294,7 +296,8 @@ class GibbsSampler:
         return self._chains.group.state_dict() if self._chains else copy.deepcopy(self._waiting)
 
     def _open(self, data: Any, burn_in: int | None, thin: int | None) -> tuple[Run, Chains]:
-        batches = merge(read_in_order(data, self.model))
+        stream = open_stream(data, self.model, Cursor())
+        batches = merge(take_all(stream))
         if isinstance(self.model, PriorFromData) and self.model.needs_preview:
             self.model.preview(batches)
         rows: dict[str, Any] = {
@@ -318,6 +321,7 @@ class GibbsSampler:
             chains.group.load_state_dict(self._chain_states() or {})
             chains.ledger = self._ledger
             self._run = Run.from_state(self._run.state(), self.model.device)  # it may have moved
+        self._origin["unordered_checksum"] = f"{stream.cursor.checksum:x}"
         chains.view = self._view or chains.view
         self._chains, self._waiting, self._ledger = chains, None, chains.ledger
         return self._run, chains

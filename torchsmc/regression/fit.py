@@ -18,11 +18,13 @@ from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.effects import Effects, find_grouping
+from torchsmc.regression.loo import table_loo
 from torchsmc.regression.notes import warn
 from torchsmc.regression.predictions import Predictions
 from torchsmc.regression.priors import Priors, build_model, choose_priors
 from torchsmc.regression.samplers import NO_UPDATES, make_sampler, run_sampler, split_options
 from torchsmc.regression.summary import coefficients, summarise
+from torchsmc.results.loo.result import Loo
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
@@ -226,6 +228,24 @@ class TableFit:
         chunks = Predictions(self._design, self.posterior, paths, Reading(**reading), (), progress)
         return torch.from_numpy(np.concatenate([chunks.blank(0), *(means for means, _ in chunks)]))
 
+    def loo(self, data: Any, *, progress: bool = True, **reading: Any) -> Loo:
+        """As `Posterior.loo`, in the target's units and on the CPU. A dropped row gives NaN.
+
+        Args:
+            data: The rows that were fitted, as files, a frame or a dict of columns.
+            progress: Whether to show a progress bar.
+            reading: The options of `TableDataset` from `delimiter` to `date_order`.
+
+        Example:
+            >>> import numpy as np, torchsmc
+            >>> x, noise = np.random.default_rng(0).normal(size=(2, 500))
+            >>> rows = {"x": x, "y": x + noise}
+            >>> round(torchsmc.regress("y ~ x", rows, seed=0, progress=False).loo(rows).p_eff)
+            3
+        """
+        fitted = self._design, self.posterior, self._total_weight, self._checksums
+        return table_loo(*fitted, data, Reading(**reading), progress)
+
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
         """Write the fit atomically. It holds level names, and no rows unless it is `updatable`.
 
@@ -244,7 +264,7 @@ class TableFit:
             "num_dropped": self.num_dropped,
             "notes": self.notes,
             "total_weight": self._total_weight,
-            "checksums": self._checksums if keeps_filter else [],
+            "checksums": self._checksums,
             "filter": self._filter if keeps_filter else None,
         }
         storage.write(storage.stamp(_KIND, contents), path)

@@ -18,6 +18,8 @@ from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import brief, import_extra
 from torchsmc.results import diagnostics
 from torchsmc.results.history import Step
+from torchsmc.results.loo.result import Loo
+from torchsmc.results.loo.tally import leave_one_out
 from torchsmc.results.summary import Text, entry_names, format_table, to_precision
 from torchsmc.runtime import resampling, rng, storage
 from torchsmc.runtime.devices import copied, evaluating, sampling_mode
@@ -73,6 +75,8 @@ class Posterior:
     _joint: "Posterior | None" = None
     #: For such draws: the "mean", "sd" and "mcse" that the whole run gave each bulky parameter.
     _moments: dict[str, Theta] = field(default_factory=dict)
+    #: Of the fitted rows in any order, where it is known.
+    _checksum: str | None = None
 
     @property
     def joint(self) -> "Posterior":
@@ -174,6 +178,27 @@ class Posterior:
             x, joint = read_features(x, self.model), self._for_rows
             return evaluation.mean_prediction(self.model, joint.draws, joint.log_weights, x)
 
+    def loo(self, data: Any, *, progress: bool = True) -> Loo:
+        """How well the model predicts each fitted row from the others, without refitting.
+
+        The result has `elpd`, `se` and `p_eff`, and for each row `pointwise` and `pareto_k`. An
+        `InferenceWarning` names the rows where it is unreliable. `torchsmc.compare` ranks results.
+
+        Args:
+            data: The rows that were fitted, in any form that a sampler takes, and in any order.
+                One copy of a regression's row is left out, whatever its "weights".
+            progress: Whether to show a progress bar.
+
+        Example:
+            >>> import torch, torchsmc
+            >>> x, noise = torch.randn(2, 500, 1, generator=torch.Generator().manual_seed(0))
+            >>> rows, model = (x, x + noise), torchsmc.models.LinearRegression(1)
+            >>> loo = torchsmc.ParticleFilter(model, seed=0, progress=False).fit(rows).loo(rows)
+            >>> round(loo.p_eff), loo.pointwise.shape
+            (3, torch.Size([500]))
+        """
+        return leave_one_out(self, data, progress)
+
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:
         """A table of mean, sd, central interval and Monte Carlo error, to print."""
         if not 0 < interval < 1:
@@ -230,6 +255,7 @@ class Posterior:
         joint = self._joint and replace(self._joint, r_hat=None, autocorrelation_time=None)
         contents["joint"] = joint and joint.state_dict()
         contents["moments"] = copied(self._moments, "cpu")
+        contents["checksum"] = self._checksum
         return storage.stamp("Posterior", {"model": fingerprint(self.model), **contents})
 
     @classmethod
@@ -240,9 +266,10 @@ class Posterior:
             model,
             _ledger=Ledger(**state["ledger"]),
             history=tuple(Step(*step) for step in state["history"]),
-            # Formats 1 and 2 have neither.
+            # Formats 1 and 2 have none of these three.
             _joint=state.get("joint") and cls.from_state_dict(state["joint"], model)._diagnosed(),
             _moments=copied(state.get("moments", {}), model.device),
+            _checksum=state.get("checksum"),
             **{name: state[name.lstrip("_")] for name in _SAVED_AS_THEY_ARE},
             **{name: copied(state[name.lstrip("_")], model.device) for name in _SAVED_TENSORS},
         )

@@ -9,7 +9,7 @@ from torchsmc.core.protocols import Draws
 class Fitted(Draws, Protocol):
     model: Model
     exact: bool
-    _checksum: int | None
+    _checksum: str | None
 
     @property
     def ess(self) -> float: ...

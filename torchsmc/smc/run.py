@@ -54,6 +54,8 @@ class FilterRun:
             state.record.history,
             info=info,
             _inflation=cloud.inflation,
+            # Each rank knows only its own rows.
+            _checksum=f"{state.cursor.checksum:x}" if self.ranks.size == 1 else None,
         )
 
     @property

@@ -225,7 +225,9 @@ class Scan:
         return job.totals.find(values, job.piece.is_last, chunk.place)
 
     def _drop_totals(self, chunk: Chunk, job: _Job, filled: np.ndarray) -> None:
-        seen = Chunk(chunk.values[:, filled], chunk.usable[filled], [], job.piece, chunk.lines[filled])
+        seen = Chunk(
+            chunk.values[:, filled], chunk.usable[filled], [], job.piece, chunk.lines[filled]
+        )
         lost = np.zeros_like(chunk.usable)
         lost[filled[self._find_totals(seen, job)]] = True
         self.drop(chunk, lost, "that sums up the others")

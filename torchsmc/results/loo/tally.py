@@ -40,7 +40,7 @@ def leave_one_out(posterior: Fitted, data: Any, progress: bool) -> Loo:
                     bar.update(count_rows(batch))
     # A filter that took each group as one row, and got its effects later, counted the groups.
     is_regrouped = posterior.joint is not posterior and not posterior.num_chains
-    is_same = posterior._checksum in (None, stream.cursor.checksum)
+    is_same = posterior._checksum in (None, f"{stream.cursor.checksum:x}")
     doubts = [] if is_regrouped else tally.doubts(posterior.num_rows, posterior.num_rows, is_same)
     return tally.result(doubts, model.device)
 
