@@ -145,6 +145,7 @@ OTHER_LAWS = {
     [
         ("logistic", 2000, 3, 2.0),  # where Laplace's approximation is far off
         ("logistic", 40, 4, 0.0),
+        ("logistic", 100, 3, 3.0),
         ("logistic", 5, 12, 1.0),
         ("Poisson", 500, 1, 0.6),
         ("probit", 200, 3, 1.0),

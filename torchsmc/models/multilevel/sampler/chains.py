@@ -105,6 +105,7 @@ class MultilevelChains(ChainGroup):
         walkers.move_effects(generator, with_small=self._sweeps % _SMALL_EVERY == 0)
         gradient = walkers.move_in_subspace(self._integrators[0], generator)
         walkers.move_scales(self._integrators[1], gradient, generator)
+        walkers.stretch(generator)
         self._sweeps += 1
         if self._sweeps in (int(share * self._burn_in) for share in _MEASURED_AFTER):
             walkers.measure()

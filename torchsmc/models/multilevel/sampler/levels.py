@@ -58,7 +58,7 @@ def move_levels(
 def redraw_from_prior(
     likelihood: Likelihood, values: Values, grouping: int, factor: Tensor, generator: Generator
 ) -> Values:
-    """Propose from N(0, Σ), which lets a level with an outlier cross between its modes.
+    """Propose from N(0, Σ), which suits a one-sided level, and one that has two modes.
 
     `factor` is Σ's, `[size, size, chains]`.
     """

@@ -71,6 +71,16 @@ class ScaleSpace:
         is_signed = self._is_signed[:, None]
         return position.cosh().where(is_signed, position), position.sinh().where(is_signed, 1)
 
+    @property
+    def can_stretch(self) -> bool:
+        return all(self._is_signed[block.columns].all() for block in self._sds)
+
+    def stretched(self, position: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """With every sd multiplied by its chain's factor; and the log Jacobian of that."""
+        is_signed, moved = self._is_signed[:, None], (position.sinh() * factor).asinh()
+        slopes = (factor * position.cosh() / moved.cosh()).where(is_signed, 1)
+        return moved.where(is_signed, position), slopes.log().sum(0)
+
     def parameters(self, position: Tensor) -> Theta:
         free, signs, _ = self._unconstrained(position.T)
         theta = self._space.constrain(free)

@@ -20,6 +20,7 @@ from torchsmc.models.multilevel.sampler.nesting import find_nestings
 from torchsmc.models.multilevel.sampler.scales import ScaleTarget
 from torchsmc.models.multilevel.sampler.space import ScaleSpace
 from torchsmc.models.multilevel.sampler.start import starting_point
+from torchsmc.models.multilevel.sampler.stretch import is_lopsided, stretch
 from torchsmc.models.multilevel.sampler.subspace import (
     Subspace,
     SubspaceTarget,
@@ -42,6 +43,8 @@ class Geometry(NamedTuple):
     information: Sequence[Tensor]
     #: For each nesting.
     resistance: Sequence[Tensor]
+    #: For each grouping, whether many levels are so far from Gaussian as to need more moves.
+    are_lopsided: Sequence[bool]
     subspace: Subspace
     transports: Sequence[Transport]
     knees: Tensor
@@ -94,7 +97,9 @@ class Walkers:
             if g in self.small and not with_small:
                 continue
             self.values = move_levels(rows, self.values, g, *given, generator, is_climbing)
-            if not rows.family.is_log_concave:
+            if not rows.family.is_log_concave or (
+                self.geometry.are_lopsided[g] and not is_climbing
+            ):
                 self.values = redraw_from_prior(rows, self.values, g, self._factors()[g], generator)
         for nesting, resistance in zip(self.nestings, self.geometry.resistance, strict=True):
             self.values = nesting.move(self.values, resistance, precisions, generator)
@@ -121,6 +126,11 @@ class Walkers:
         metric = torch.linalg.cholesky_ex(self.geometry.scale_curvature).L
         self.scales, self.values = mover.move(target.start, target, metric, generator)
 
+    def stretch(self, generator: Generator) -> None:
+        if any(self.geometry.are_lopsided) and self.space.can_stretch:
+            given = (self.scales, self.values), self.rows.gradient(self.values).value, generator
+            self.scales, self.values = stretch(self.rows, self.prior, self.space, *given)
+
     def measure(self) -> Gradient:
         """Set the geometry from where the chains are. Gives the gradient there."""
         rows, values, gradient = self.rows, self.values, self.rows.gradient(self.values)
@@ -145,6 +155,10 @@ class Walkers:
         self.geometry = Geometry(
             [table.flatten(1) for table in crossing.own],
             [nesting.information(values) for nesting in self.nestings],
+            [
+                is_lopsided(rows, g, crossing.own[g], typical[g] / scale)
+                for g in range(len(typical))
+            ],
             subspace,
             transports,
             self.space.knees,
