@@ -180,3 +180,12 @@ def turning_rows(first, then, seed):
     z[:first] += 0.2 - z[:first].mean()
     z[first:] += -0.2 - z[first:].mean()
     return torch.tensor(y + 4), torch.tensor(z)
+
+
+def posterior_of(model, weights=None, /, **draws):
+    """Given draws as a posterior, so that what follows a fit can be tested without one."""
+    draws = {name: torch.as_tensor(v, dtype=torch.float64) for name, v in draws.items()}
+    count = len(next(iter(draws.values())))
+    weights = torch.ones(count) if weights is None else torch.as_tensor(weights)
+    log_weights = (weights.double() / weights.double().sum()).log()
+    return torchsmc.Posterior(model, draws, log_weights, math.nan, True, 1, Ledger())

@@ -171,6 +171,10 @@ def _make_parser() -> argparse.ArgumentParser:
         add("--out", type=Path, metavar="PATH", help="write the CSV here")
     predict.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
     predict.add_argument("--keep", **names, default=[], help="columns to copy, such as an ID")
+    predict.add_argument("--interval", type=float, metavar="P",
+        help="add the ends of an interval that holds this share, such as 0.9")  # fmt: skip
+    predict.add_argument("--interval-of", choices=("outcome", "mean"),
+        help="a new row's outcome (the default), or its mean")  # fmt: skip
     effects.add_argument("group", metavar="GROUP", help="as in the formula: g for (1 | g)")
     effects.set_defaults(device="cpu")
 

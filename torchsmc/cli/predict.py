@@ -4,6 +4,8 @@ import csv
 import math
 from argparse import Namespace
 
+import numpy as np
+
 from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
 from torchsmc.regression.notes import warn
 from torchsmc.regression.predictions import Predictions
@@ -14,6 +16,8 @@ from torchsmc.tables.output import spreadsheet_cell
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.interval_of and arguments.interval is None:
+        raise ValueError("--interval-of needs --interval, such as --interval 0.9")
     result = load_fit(arguments)
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
     reading = Reading(**reading_options(arguments))
@@ -24,24 +28,50 @@ def run(arguments: Namespace) -> None:
         reading,
         arguments.keep,
         not arguments.quiet,
+        arguments.interval,
+        arguments.interval_of or "outcome",
     )
     with open_output(arguments.out) as file:
         writer, done = csv.writer(file, lineterminator="\n"), 0
         # The header waits for the first chunk, so that a refused table prints nothing.
-        titles = [f"prediction[{level}]" for level in result.classes] or ["prediction"]
+        titles = _titles(result.classes, chunks)
         header = [["row", *map(spreadsheet_cell, [*arguments.keep, *titles])]]
-        for means, kept in chunks:
+        for parts, kept in chunks:
             writer.writerows(header)
-            numbers = range(done + 1, done + len(means) + 1)
-            columns = means.reshape(len(means), len(titles)).T.tolist()
-            cells = (["" if math.isnan(m) else f"{m:.15g}" for m in column] for column in columns)
+            numbers = range(done + 1, done + len(parts[0]) + 1)
+            columns = np.column_stack(parts).T.tolist()
+            if result.classes and chunks.interval and chunks.of == "outcome":
+                cells = [
+                    *map(_numbers, columns[:-2]),
+                    *(_levels(c, result.classes) for c in columns[-2:]),
+                ]
+            else:
+                cells = [*map(_numbers, columns)]
             texts = (map(spreadsheet_cell, column) for column in kept)
             writer.writerows(zip(numbers, *texts, *cells, strict=True))
-            header, done = [], done + len(means)
+            header, done = [], done + len(numbers)
         writer.writerows(header)
     # A file in another encoding or spelling would otherwise lose its levels' effects unseen.
-    for name, rows in chunks.new_levels.items():
+    for name, rows in chunks.rows.new_levels.items():
         warn(
             f"averaged over the population for {count(rows, 'row')} with a level of {name!r} that "
             "the fit never saw"
         )
+
+
+def _titles(classes: list[str], chunks: Predictions) -> list[str]:
+    def for_each_class(title: str) -> list[str]:
+        return [f"{title}[{level}]" for level in classes] or [title]
+
+    ends = [] if chunks.interval is None else ["lower", "upper"]
+    if chunks.of == "mean":
+        ends = [title for end in ends for title in for_each_class(end)]
+    return [*for_each_class("prediction"), *ends]
+
+
+def _numbers(column: list[float]) -> list[str]:
+    return ["" if math.isnan(number) else f"{number:.15g}" for number in column]
+
+
+def _levels(column: list[float], classes: list[str]) -> list[str | None]:
+    return ["" if math.isnan(code) else spreadsheet_cell(classes[int(code)]) for code in column]

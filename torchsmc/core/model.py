@@ -88,6 +88,7 @@ class Model(nn.Module):
         *,
         parameters: str | Sequence[str] | None = None,
         predict: Callable[[Any], Tensor] | None = None,
+        simulate: Callable[[Any], Tensor] | None = None,
     ) -> "Model":
         """A model of all or some of a module's parameters, under their own names.
 
@@ -102,6 +103,7 @@ class Model(nn.Module):
             parameters: Names of parameters, or of layers for all of theirs. The default is all.
             predict: Turns `module(x)` into what `Posterior.predict` averages, as `torch.sigmoid`
                 does. The default is the output itself.
+            simulate: Draws a new `y` from `module(x)`, for `Posterior.simulate` and intervals.
 
         Example:
             >>> import torch, torchsmc
@@ -117,7 +119,7 @@ class Model(nn.Module):
         """
         from torchsmc.core.modules import ModuleModel  # it subclasses this class
 
-        return ModuleModel(module, log_prob, prior, parameters, predict)
+        return ModuleModel(module, log_prob, prior, parameters, predict, simulate)
 
     @property
     def device(self) -> torch.device:
@@ -148,6 +150,13 @@ class Model(nn.Module):
         """What `Posterior.predict` averages: `[particles, rows, ...]`."""
         raise NotImplementedError(f"{type(self).__name__} does not define predict(theta, x)")
 
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        """New outcomes, `[particles, rows, ...]`. Use the global RNG, as in `sample_prior`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} does not define simulate(theta, x), which draws a new outcome "
+            "for each particle and row. See docs/prediction.md"
+        )
+
     def check(self, batch: Batch) -> None:
         """Refuse bad rows. Called once on each row, as the user gave it."""
         refuse_nonfinite(batch)
@@ -162,6 +171,10 @@ class Model(nn.Module):
         """Checked rows, cast for `log_prob`. Runs on every read, so it is cheap and idempotent."""
         dtype = self._working_dtype(batch)
         return map_batch(lambda x: x.to(dtype) if x.is_floating_point() else x, batch)
+
+    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
+        """`predict`, but with a draw of what it averages over, such as a new group's effects."""
+        return self.predict(theta, x)
 
     def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[str]:
         """Reasons of the model's own to doubt a finished posterior."""

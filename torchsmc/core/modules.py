@@ -32,6 +32,7 @@ class ModuleModel(Model):
         prior: Distribution | Mapping[str, Distribution],
         parameters: str | Sequence[str] | None,
         predict: Callable[[Any], Tensor] | None,
+        simulate: Callable[[Any], Tensor] | None,
     ) -> None:
         if not isinstance(module, nn.Module) or not callable(log_prob):
             raise TypeError("from_module takes an nn.Module, and a function log_prob(output, y)")
@@ -49,6 +50,7 @@ class ModuleModel(Model):
         )
         super().__init__(_priors_by_parameter(module, given))
         self.module, self._row_log_prob, self._predict = module, log_prob, predict
+        self._simulate = simulate
         chosen = [module.get_parameter(name) for name in self.priors]
         for parameter in chosen:
             parameter.zero_()  # never used, and so no reason for a checkpoint to be refused
@@ -77,7 +79,17 @@ class ModuleModel(Model):
     def predict(self, theta: Theta, x: Any) -> Tensor:
         return self._for_each_particle(self._predict or (lambda output: output), theta, x)
 
-    def _for_each_particle(self, use: Callable[[Any], Tensor], theta: Theta, x: Batch) -> Tensor:
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        if self._simulate is None:
+            raise NotImplementedError(
+                "to draw outcomes, give from_module a function simulate(output), such as "
+                "simulate=lambda output: Normal(output[:, 0], 0.1).sample()"
+            )
+        return self._for_each_particle(self._simulate, theta, x, randomness="different")
+
+    def _for_each_particle(
+        self, use: Callable[[Any], Tensor], theta: Theta, x: Batch, randomness: str = "error"
+    ) -> Tensor:
         """Layers that come before the first sampled parameter run once, for all particles."""
 
         def of_one(parameters: Theta) -> Tensor:
@@ -88,7 +100,7 @@ class ModuleModel(Model):
         theta = {name: value.to(self.dtype) for name, value in theta.items()}
         with _SWAPPING:
             try:
-                return vmap(of_one)(theta)
+                return vmap(of_one, randomness=randomness)(theta)
             except RuntimeError as error:
                 if not re.search("vmap|Batching rule|Sparse", str(error)):
                     raise

@@ -95,6 +95,22 @@ class PooledPredictions(FastPath, ABC):
         """`Posterior.predict`."""
 
 
+#: From a tile of rows to `[levels, rows, ...]`.
+QuantileFinder = Callable[[Batch], Tensor]
+
+
+class PredictiveQuantiles(FastPath, ABC):
+    stands_for: ClassVar[tuple[str, ...]] = ("log_prob", "predict", "simulate")
+
+    @abstractmethod
+    def quantile_finder(
+        self, theta: Theta, levels: list[float], of: str, count: int
+    ) -> QuantileFinder:
+        """Of the "outcome" or its "mean" over equally weighted particles, and no worse than from
+        `count` simulations. It draws from the global RNG.
+        """
+
+
 class FusedStatistics(FastPath, ABC):
     stands_for: ClassVar[tuple[str, ...]] = ("likelihood", "sample_latents", "statistics")
 

@@ -1,7 +1,7 @@
 """Reading a model's rows, and checking them before they touch a posterior."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -85,12 +85,15 @@ def take_all(stream: Stream) -> Iterator[Batch]:
         raise DataError("the data have no rows")
 
 
-def read_features(x: Any, model: Model) -> Batch:
-    """What `predict` is asked about, as one batch on the model's device."""
+def read_features(x: Any, model: Model, use: Callable[[Theta, Batch], Any] | None = None) -> Batch:
+    """What `predict`, or else `use`, is asked about, as one batch on the model's device."""
 
     def try_out(batch: Batch) -> None:
         rows = to_device(batch, model.device)
         theta = _trial_particles(model, rows)
+        if use is not None:
+            use(theta, rows)
+            return
         evenly = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
         evaluation.mean_prediction(model, theta, evenly, rows)
 

@@ -7,12 +7,12 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.errors import CheckpointError
+from torchsmc.regression import predictions
 from torchsmc.regression.checks import model_problems
 from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
@@ -20,7 +20,6 @@ from torchsmc.regression.design import Design
 from torchsmc.regression.groups.effects import Effects, find_grouping
 from torchsmc.regression.loo import table_loo
 from torchsmc.regression.notes import warn
-from torchsmc.regression.predictions import Predictions
 from torchsmc.regression.priors import Priors, build_model, choose_priors
 from torchsmc.regression.samplers import NO_UPDATES, make_sampler, run_sampler, split_options
 from torchsmc.regression.summary import coefficients, summarise
@@ -225,8 +224,54 @@ class TableFit:
             progress: Whether to show a progress bar.
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
-        chunks = Predictions(self._design, self.posterior, paths, Reading(**reading), (), progress)
-        return torch.from_numpy(np.concatenate([chunks.blank(0), *(means for means, _ in chunks)]))
+        given = self._design, self.posterior, paths, Reading(**reading)
+        return predictions.Predictions(*given, progress=progress).whole()[0]
+
+    def predict_interval(
+        self,
+        data: Any,
+        interval: float = 0.95,
+        *,
+        of: str = "outcome",
+        progress: bool = False,
+        **reading: Any,
+    ) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of each row's central interval, in order and on the CPU.
+
+        A new level's interval includes the spread between levels. A row that a fit would drop
+        gives NaN. `data`, `progress` and `reading` are as for `predict`.
+
+        Args:
+            interval: The share that it holds, or for a discrete outcome at least holds.
+            of: "outcome" for what `simulate` draws, or "mean" for what `predict` gives.
+        """
+        given = self._design, self.posterior, data, Reading(**reading)
+        lower, upper = predictions.Predictions(
+            *given, progress=progress, interval=interval, of=of, with_means=False
+        ).whole()
+        return lower, upper
+
+    def simulate(
+        self,
+        data: Any,
+        num_draws: int,
+        *,
+        seed: int | None = None,
+        progress: bool = False,
+        **reading: Any,
+    ) -> Tensor:
+        """New outcomes for each row, in order: `[draws, rows]` in float64 on the CPU.
+
+        They are 0 or 1 for a binary target, successes for a binomial one, uncensored times for a
+        Weibull one, and places in `classes` for classes. The rows of a new level share its effects.
+        `data`, `progress`, `reading` and the rows that give NaN are as for `predict`.
+
+        Args:
+            num_draws: Each uses one draw of the parameters for all the rows.
+            seed: Without one, each call differs.
+        """
+        given = self._design, self.posterior, data, Reading(**reading)
+        return predictions.simulate(*given, num_draws, seed, progress)
 
     def loo(self, data: Any, *, progress: bool = True, **reading: Any) -> Loo:
         """As `Posterior.loo`, in the target's units and on the CPU. A dropped row gives NaN.

@@ -16,7 +16,7 @@ from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import brief, import_extra
-from torchsmc.results import diagnostics
+from torchsmc.results import diagnostics, predictive
 from torchsmc.results.history import Step
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import leave_one_out
@@ -159,8 +159,7 @@ class Posterior:
 
     def sample(self, n: int, *, seed: int | None = None) -> Theta:
         """`n` equally weighted draws, with replacement. Without a seed, each call differs."""
-        generator = self._generator if seed is None else self._seeded(seed)
-        picks = resampling.invert_cdf(self._weights, rng.uniform((n,), generator))
+        picks = resampling.invert_cdf(self._weights, rng.uniform((n,), self._generator_for(seed)))
         return {name: values[picks] for name, values in self.draws.items()}
 
     def log_predictive(self, batch: Any) -> Tensor:
@@ -199,11 +198,41 @@ class Posterior:
         """
         return leave_one_out(self, data, progress)
 
+    def predict_interval(
+        self, x: Any, interval: float = 0.95, *, of: str = "outcome", progress: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of each row's central interval, each `[rows, ...]`.
+
+        The same call gives the same ends. Those of a discrete outcome are values that it can
+        take, and with them the interval holds at least its share.
+
+        Args:
+            x: As for `simulate`.
+            interval: The share that it holds.
+            of: "outcome" for a new y, or "mean" for what the model's `predict` gives.
+            progress: Whether to show a progress bar.
+        """
+        ends = predictive.predict_interval(self.model, self._for_rows, x, interval, of, progress)
+        return ends[0], ends[1]
+
+    def simulate(
+        self, x: Any, num_draws: int, *, seed: int | None = None, progress: bool = False
+    ) -> Tensor:
+        """New outcomes from the model's `simulate`: `[draws, rows, ...]`, equally weighted.
+
+        Args:
+            x: As for `predict`. For a model with no inputs, such as a mixture, a number of rows.
+            num_draws: Each uses one draw of the parameters for all the rows.
+            seed: Without one, each call differs.
+            progress: Whether to show a progress bar.
+        """
+        generator = self._generator_for(seed)
+        theta = predictive.pick_draws(self._for_rows, num_draws, generator)
+        return predictive.simulate(self.model, theta, x, generator, progress)
+
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:
         """A table of mean, sd, central interval and Monte Carlo error, to print."""
-        if not 0 < interval < 1:
-            raise ValueError(f"interval must lie between 0 and 1, got {interval}")
-        tails = [(1 - interval) / 2, (1 + interval) / 2]
+        tails = predictive.tails_of(interval)
         bounds = self.quantile(tails)
         chains = {"r_hat": self.r_hat, "tau": self.autocorrelation_time}
         extras = {title: values for title, values in chains.items() if values}
@@ -317,6 +346,9 @@ class Posterior:
         # Seeded by the draws, so that one seed gives one result here too.
         first = next(iter(self._draws.values()))
         return self._seeded(hash(float(first.nan_to_num().sum())) % 2**62)
+
+    def _generator_for(self, seed: int | None) -> torch.Generator:
+        return self._generator if seed is None else self._seeded(seed)
 
     def _seeded(self, seed: int) -> torch.Generator:
         return rng.make_generator(seed, self.log_weights.device)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,11 +30,14 @@ from torchsmc.core.protocols import (
     Expander,
     FrequencyWeights,
     FusedLikelihood,
+    PredictiveQuantiles,
+    QuantileFinder,
 )
 from torchsmc.core.space import Block, Space, overrides
 from torchsmc.data.batch import Batch
 from torchsmc.kernels import glm as kernel
 from torchsmc.kernels.compiler import compiled_for
+from torchsmc.models.glm import outcomes
 from torchsmc.models.glm.expansion import Layout, RegressionExpansion
 from torchsmc.models.glm.extras import ExpansionWithExtras
 from torchsmc.models.glm.family import Family
@@ -79,7 +83,12 @@ def positive_priors(**priors: Distribution) -> dict[str, Distribution]:
 
 
 class GeneralizedLinearModel(
-    FusedLikelihood, ClosedFormDerivatives, ClosedFormFold, FrequencyWeights, Model
+    FusedLikelihood,
+    ClosedFormDerivatives,
+    ClosedFormFold,
+    FrequencyWeights,
+    PredictiveQuantiles,
+    Model,
 ):
     """A subclass names its `family`, and gives the coefficients' priors and then the family's."""
 
@@ -95,9 +104,19 @@ class GeneralizedLinearModel(
 
     def predict(self, theta: Theta, x: Any) -> Tensor:
         """The mean of y. `x` may be a dict of "x" and "offset"."""
-        x, offset = (x.get("x"), x.get("offset")) if isinstance(x, Mapping) else (x, None)
-        check_features(x, self.num_features)
-        return self.family.mean(self._eta(theta, x, offset), *self._extras(theta)[..., None])
+        return self.family.mean(self._predictor(theta, x).eta, *self._extras(theta)[..., None])
+
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        """A new y for each row, in float64. `x` is as for `predict`."""
+        return outcomes.simulate(self.family, self._predictor(theta, x).eta, self._extras(theta), x)
+
+    def quantile_finder(
+        self, theta: Theta, levels: list[float], of: str, count: int
+    ) -> QuantileFinder:
+        predictor = partial(self._predictor, theta)
+        return outcomes.quantile_finder(
+            self.family, self._extras(theta), predictor, levels, of, count
+        )
 
     def check(self, batch: Batch) -> None:
         width = self.family.response_columns
@@ -179,6 +198,11 @@ class GeneralizedLinearModel(
         y, extras = rows.y.to(eta.dtype), self._row_extras(theta, rows.y)
         values = self.family.log_density(eta, y, *extras) + self.family.log_constant(y)
         return values if rows.weights is None else values * rows.weights
+
+    def _predictor(self, theta: Theta, x: Any) -> outcomes.Predictor:
+        x, offset = (x.get("x"), x.get("offset")) if isinstance(x, Mapping) else (x, None)
+        check_features(x, self.num_features)
+        return outcomes.Predictor(self._eta(theta, x, offset))
 
     def _eta(self, theta: Theta, x: Tensor, offset: Tensor | None = None) -> Tensor:
         """`[particles, rows]`, or `[particles, predictors, rows]`."""

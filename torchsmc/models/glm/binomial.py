@@ -5,12 +5,12 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchsmc.models.glm.base import PlainRegression
-from torchsmc.models.glm.family import Family, check_counts
+from torchsmc.models.glm.family import Counts
 
 
-class Binomial(Family):
+class Binomial(Counts):
     response_columns = 2
-    check = staticmethod(check_counts)
+    has_trials = True
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return logsigmoid(eta) * y[0] + logsigmoid(-eta) * y[1]
@@ -28,11 +28,19 @@ class Binomial(Family):
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta.sigmoid()
 
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        return torch.binomial(extras[0].expand_as(eta), eta.sigmoid())
+
+    def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (trials,), odds = extras, eta.exp()
+        return -trials * odds.log1p(), trials * odds, -odds
+
 
 class BinomialRegression(PlainRegression):
     """Each trial succeeds with probability sigmoid(x·beta + intercept), which `predict` gives.
 
-    y is `[rows, 2]`: the successes and the failures.
+    y is `[rows, 2]`: the successes and the failures. `simulate` gives successes, and takes a dict
+    of "x" and either "trials" or such a "y".
 
     Args:
         num_features: The columns of x.

@@ -11,6 +11,10 @@ from torch import Tensor
 
 from torchsmc.data.batch import refuse
 from torchsmc.kernels.jets import Jet
+from torchsmc.runtime import rng
+
+# torch's Poisson draws overflow near 1e19. From here on their noise is under 1e-7 of the rate.
+_HUGE_RATE = 1e15
 
 
 @dataclass(frozen=True)
@@ -75,8 +79,50 @@ class Family(ABC):
     @abstractmethod
     def mean(self, eta: Tensor, *extras: Any) -> Tensor: ...
 
+    @abstractmethod
+    def simulate(self, eta: Tensor, *extras: Any) -> Tensor:
+        """One outcome for each η, from the global RNG. The arguments are float64."""
+
     def check(self, y: Tensor) -> None:  # noqa: B027
         """Refuse finite values that the family cannot produce."""
+
+
+class Continuous(Family, ABC):
+    """A family whose y, or its log, is η plus noise that does not depend on η."""
+
+    has_log_link: ClassVar[bool] = False
+
+    @abstractmethod
+    def noise(self, *extras: Tensor) -> Tensor:
+        """One draw for each entry of the extras, which have one shape."""
+
+    def outcome(self, noisy: Tensor) -> Tensor:
+        return noisy.exp().clamp_min(rng.TINY) if self.has_log_link else noisy
+
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        return self.outcome(eta + self.noise(*(extra.expand_as(eta) for extra in extras)))
+
+
+class Counts(Family, ABC):
+    """A family of counts in Panjer's class, where P(k + 1) = P(k) (a + b k) / (k + 1)."""
+
+    #: Whether a row's number of trials follows the extras, in `simulate` and `recurrence`.
+    has_trials: ClassVar[bool] = False
+
+    @abstractmethod
+    def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """log P(0), a and b."""
+
+    def check(self, y: Tensor) -> None:
+        check_counts(y)
+
+
+class Binary(Family, ABC):
+    def simulate(self, eta: Tensor, *_: Tensor) -> Tensor:
+        return (torch.rand_like(eta) < self.mean(eta)).to(eta.dtype)
+
+    def check(self, y: Tensor) -> None:
+        check_binary(y)
 
 
 @dataclass(frozen=True)
@@ -84,6 +130,10 @@ class Classes(Family, ABC):
     """A family whose y is a class, numbered from 0."""
 
     num_classes: int
+
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        below = self.mean(eta, *extras).cumsum(-1)[..., :-1]
+        return (below <= torch.rand_like(below[..., :1])).sum(-1).to(eta.dtype)
 
     def __post_init__(self) -> None:
         if not isinstance(self.num_classes, Integral) or self.num_classes < 2:
@@ -105,6 +155,17 @@ def check_binary(y: Tensor) -> None:
 def check_counts(y: Tensor) -> None:
     counts = y if y.is_floating_point() else y.double()
     refuse((counts < 0) | (counts != counts.floor()), y, "is not a count")
+
+
+def poisson(rate: Tensor) -> Tensor:
+    """Draws from the global RNG, also at the rates that a wide prior gives."""
+    is_usual = rate < _HUGE_RATE
+    return torch.poisson(rate.where(is_usual, 0.0)).where(is_usual, rate.round())
+
+
+def log_unit_gamma(shape: Tensor) -> Tensor:
+    """Logs of gamma draws with mean 1, from the global RNG."""
+    return rng.log_gamma(shape, rng.from_global(shape.device)) - shape.log()
 
 
 def signs(y: Tensor) -> Tensor:

@@ -4,11 +4,12 @@ from torch import Tensor
 
 from torchsmc.data.batch import refuse
 from torchsmc.models.glm.base import ShapedRegression
-from torchsmc.models.glm.family import Family
+from torchsmc.models.glm.family import Continuous, log_unit_gamma
 
 
-class Gamma(Family):
+class Gamma(Continuous):
     parameters = ("shape",)
+    has_log_link = True
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         (shape,), residual = extras, y.log() - eta
@@ -22,6 +23,9 @@ class Gamma(Family):
 
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta.exp()
+
+    def noise(self, *extras: Tensor) -> Tensor:
+        return log_unit_gamma(extras[0])
 
     def check(self, y: Tensor) -> None:
         refuse(y <= 0, y, "is not above zero")

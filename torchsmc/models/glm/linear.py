@@ -9,12 +9,12 @@ from torchsmc.data.batch import Batch
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.glm import design
 from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
-from torchsmc.models.glm.family import Family
+from torchsmc.models.glm.family import Continuous
 
 DEFAULT_SIGMA_PRIOR = HalfCauchy(torch.full((), 2.5, device="cpu"))
 
 
-class Gaussian(Family):
+class Gaussian(Continuous):
     parameters = ("sigma",)
     is_gaussian = True
 
@@ -33,6 +33,9 @@ class Gaussian(Family):
 
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta
+
+    def noise(self, *extras: Tensor) -> Tensor:
+        return extras[0] * torch.randn_like(extras[0])
 
 
 class LinearRegression(GeneralizedLinearModel):

@@ -5,12 +5,11 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchsmc.models.glm.base import PlainRegression
-from torchsmc.models.glm.family import Family, check_binary, signs
+from torchsmc.models.glm.family import Binary, signs
 
 
-class Logistic(Family):
+class Logistic(Binary):
     dtype = torch.float32  # so that NumPy's float64 rows take the faster kernel too
-    check = staticmethod(check_binary)
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return logsigmoid(eta * signs(y))

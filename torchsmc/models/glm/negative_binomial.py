@@ -6,12 +6,11 @@ from torch.nn.functional import logsigmoid
 
 from torchsmc.kernels.special import log_rising_ratio
 from torchsmc.models.glm.base import ShapedRegression
-from torchsmc.models.glm.family import Family, check_counts
+from torchsmc.models.glm.family import Counts, log_unit_gamma, poisson
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(Counts):
     parameters = ("shape",)
-    check = staticmethod(check_counts)
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         (shape,) = extras  # in this form, a huge one gives the Poisson's density
@@ -22,6 +21,14 @@ class NegativeBinomial(Family):
 
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta.exp()
+
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        return poisson((eta + log_unit_gamma(extras[0].expand_as(eta))).exp())
+
+    def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (shape,), odds = extras, eta.exp() / extras[0]
+        chance = odds / (1 + odds)
+        return -shape * odds.log1p(), shape * chance, chance
 
 
 class NegativeBinomialRegression(ShapedRegression):

@@ -4,12 +4,10 @@ import torch
 from torch import Tensor
 
 from torchsmc.models.glm.base import PlainRegression
-from torchsmc.models.glm.family import Family, check_counts
+from torchsmc.models.glm.family import Counts, poisson
 
 
-class Poisson(Family):
-    check = staticmethod(check_counts)
-
+class Poisson(Counts):
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return eta * y - eta.exp()
 
@@ -24,6 +22,13 @@ class Poisson(Family):
 
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta.exp()
+
+    def simulate(self, eta: Tensor, *_: Tensor) -> Tensor:
+        return poisson(eta.exp())
+
+    def recurrence(self, eta: Tensor, *_: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rate = eta.exp()
+        return -rate, rate, rate.new_zeros(())
 
 
 class PoissonRegression(PlainRegression):

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchsmc.models.glm.base import PlainRegression
-from torchsmc.models.glm.family import Family, check_binary, signs
+from torchsmc.models.glm.family import Binary, signs
 
 
-class Probit(Family):
+class Probit(Binary):
     dtype = None
-    check = staticmethod(check_binary)
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return torch.special.log_ndtr(eta * signs(y))

@@ -11,14 +11,14 @@ from torchsmc.models.glm.base import (
     coefficient_priors,
     positive_priors,
 )
-from torchsmc.models.glm.family import Family
+from torchsmc.models.glm.family import Continuous, log_unit_gamma
 from torchsmc.models.glm.linear import DEFAULT_SIGMA_PRIOR
 
 # Its mean is 20, and it leaves room both for Cauchy's tails and for nearly normal ones.
 DEFAULT_NU_PRIOR = Gamma(torch.full((), 2.0, device="cpu"), torch.full((), 0.1, device="cpu"))
 
 
-class Student(Family):
+class Student(Continuous):
     parameters = ("sigma", "nu")
     is_log_concave = False
 
@@ -32,6 +32,10 @@ class Student(Family):
 
     def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
         return eta
+
+    def noise(self, *extras: Tensor) -> Tensor:
+        sigma, nu = extras
+        return sigma * torch.randn_like(sigma) * (log_unit_gamma(nu / 2) / -2).exp()
 
 
 class StudentRegression(GeneralizedLinearModel):

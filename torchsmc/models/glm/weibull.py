@@ -5,11 +5,12 @@ from torch import Tensor
 
 from torchsmc.data.batch import refuse
 from torchsmc.models.glm.base import ShapedRegression
-from torchsmc.models.glm.family import Family
+from torchsmc.models.glm.family import Continuous
 
 
-class Weibull(Family):
+class Weibull(Continuous):
     parameters = ("shape",)
+    has_log_link = True
     response_columns = 2
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
@@ -26,6 +27,9 @@ class Weibull(Family):
     def mean(self, eta: Tensor, *extras: Tensor) -> Tensor:
         return (eta + torch.lgamma(1 + 1 / extras[0])).exp()
 
+    def noise(self, *extras: Tensor) -> Tensor:
+        return (-torch.rand_like(extras[0]).log()).log() / extras[0]
+
     def check(self, y: Tensor) -> None:
         time, event = y.T
         refuse(time <= 0, time, "is not a time above zero")
@@ -36,7 +40,8 @@ class WeibullRegression(ShapedRegression):
     """P(T > t) = exp(-(t / scale)^shape), with log(scale) = x·beta + intercept.
 
     y is `[rows, 2]`: the time, and 1 for an event or 0 if the row was censored then. The
-    coefficients are those of R's `survreg`, whose scale is 1 / shape. `predict` is the mean time.
+    coefficients are those of R's `survreg`, whose scale is 1 / shape. `predict` is the mean time,
+    and `simulate` gives times of events, with no censoring.
 
     Args:
         num_features: The columns of x.

@@ -19,6 +19,8 @@ from torchsmc.core.protocols import (
     CompiledChain,
     FusedLikelihood,
     FusedStatistics,
+    PredictiveQuantiles,
+    QuantileFinder,
     Statistics,
 )
 from torchsmc.data.batch import Batch, merge, split
@@ -40,7 +42,12 @@ _FAR_TAIL = 30.0
 
 
 class BayesianLasso(
-    FusedLikelihood, ClosedFormDerivatives, FusedStatistics, CompiledChain, LatentModel
+    FusedLikelihood,
+    ClosedFormDerivatives,
+    FusedStatistics,
+    CompiledChain,
+    PredictiveQuantiles,
+    LatentModel,
 ):
     """Regression with beta_j ~ Laplace(0, sigma / lam). Batches are `(x, y)`.
 
@@ -124,6 +131,14 @@ class BayesianLasso(
     def predict(self, theta: Theta, x: Any) -> Tensor:
         """The mean of y."""
         return self._likelihood.predict(theta, x)
+
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        return self._likelihood.simulate(theta, x)
+
+    def quantile_finder(
+        self, theta: Theta, levels: list[float], of: str, count: int
+    ) -> QuantileFinder:
+        return self._likelihood.quantile_finder(theta, levels, of, count)
 
     def check(self, batch: Batch) -> None:
         if isinstance(batch, Mapping):

@@ -72,6 +72,21 @@ class MarkovMixture(Mixture):
         counts = self._counts(batch)
         return (_log_table(theta) @ counts.T).logsumexp(1) * counts[:, -1]
 
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        """New sequences, each with the first state and the length of a row of `x`."""
+        template, generator = _sequences(x).long(), rng.from_global(self.device)
+        if not template.shape[1]:
+            raise DataError(
+                "MarkovMixture simulates from rows that give a first state and a length"
+            )
+        particles, components = self._sample_components(theta, len(template), generator)
+        logits, states = theta["transitions"].log(), template.repeat(len(particles), 1, 1)
+        goes_on = (template[:, :-1] != _PADDING) & (template[:, 1:] != _PADDING)
+        for step, rows in enumerate(goes_on.T):
+            chosen = logits[particles, components[:, rows], states[:, rows, step]]
+            states[:, rows, step + 1] = rng.categorical(chosen, generator)
+        return states
+
     def check(self, batch: Batch) -> None:
         check_in_pieces(self._check_states, _sequences(batch))
 

@@ -135,6 +135,15 @@ class Mixture(
         together = self.co_clustering(posterior, rows)
         return torch.from_numpy(_least_pair_loss(together.cpu().numpy())).to(together.device)
 
+    def _sample_components(
+        self, theta: Theta, num_rows: int, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """New rows' particles and components, as indices that broadcast to `[particles, rows]`."""
+        cdf = rng.cumulative(theta["weights"])[:, :-1].contiguous()
+        points = rng.uniform((len(cdf), num_rows), generator)
+        particles = torch.arange(len(cdf), device=cdf.device)[:, None]
+        return particles, torch.searchsorted(cdf, points, right=True)
+
     def _sizes(self, posterior: Draws, data: Any) -> Tensor:
         """`[draws, components]`: rows in each component, as saved or else drawn afresh."""
         if "sizes" in posterior.draws:

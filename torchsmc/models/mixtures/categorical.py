@@ -69,6 +69,11 @@ class Categoricals(Component):
         groups = self.by_parameter(sums + self._pseudo_counts(theta))
         return {name: rng.dirichlet(group, generator) for name, group in groups.items()}
 
+    def simulate(self, theta: Theta, chosen: tuple[Tensor, Tensor], generator: Generator) -> Tensor:
+        attributes = self.table(theta).split(self.sizes.tolist(), 2)
+        codes = [rng.categorical(logits[chosen], generator) for logits in attributes]
+        return torch.stack(codes, 2).double()
+
     def signature(self, theta: Theta) -> Tensor:
         return self.probabilities(theta).sqrt()  # which gives the Hellinger distance
 

@@ -30,6 +30,8 @@ class Component(Constants, ABC):
 
     #: The number of features.
     width: int
+    #: Its places in a row.
+    columns: Tensor
 
     @abstractmethod
     def priors(self, num_components: int) -> dict[str, Distribution]:
@@ -49,6 +51,10 @@ class Component(Constants, ABC):
     @abstractmethod
     def sample(self, sums: Tensor, theta: Theta, generator: Generator) -> Theta:
         """The components' parameters, given their summed features and the hyperparameters."""
+
+    @abstractmethod
+    def simulate(self, theta: Theta, chosen: tuple[Tensor, Tensor], generator: Generator) -> Tensor:
+        """`[particles, rows, columns]`, from the particles and components that `chosen` indexes."""
 
     @abstractmethod
     def signature(self, theta: Theta) -> Tensor:

@@ -12,7 +12,7 @@ from torch.distributions import Dirichlet
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta
 from torchsmc.core.protocols import Chain, Draws, PriorFromData, Statistics, TakesPartialRows
-from torchsmc.data.batch import Batch, leaves, split
+from torchsmc.data.batch import Batch, count_rows, leaves, split
 from torchsmc.errors import DataError, brief
 from torchsmc.kernels.mixture.chain import Record
 from torchsmc.models.mixtures import linear, truncation
@@ -86,6 +86,15 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
             theta |= concentration.sample_prior(num_particles, generator)
         sums = self._alpha.start.new_zeros(num_particles, self._size, sum(self._widths))
         return self._sample_given(sums, theta, generator)
+
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        """As many new rows as `x` has, with no gaps: `[particles, rows, columns]` in float64."""
+        generator = rng.from_global(self.device)
+        chosen = self._sample_components(theta, count_rows(x), generator)
+        rows = chosen[1].new_empty(*chosen[1].shape, self._num_columns, dtype=torch.float64)
+        for family in self._families:
+            rows[..., family.columns] = family.simulate(theta, chosen, generator)
+        return rows
 
     def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
         """Each component's number of rows, and then its summed features."""

@@ -135,6 +135,14 @@ class Normals(Component):
         covariances = covariances[:, :, 0] if self.joint else covariances.flatten(2)
         return {"means": means.flatten(2).contiguous(), self.name: covariances.contiguous()}
 
+    def simulate(self, theta: Theta, chosen: tuple[Tensor, Tensor], generator: Generator) -> Tensor:
+        means, covariances = self._by_block(theta)
+        factors = torch.linalg.cholesky_ex(covariances).L
+        values = (means + self.mean)[chosen]
+        for column in factors.unbind(-1):  # a matrix for each row would take much memory
+            values += column[chosen] * rng.normal((*values.shape[:-1], 1), generator)
+        return values.flatten(2)
+
     def signature(self, theta: Theta) -> Tensor:
         # Angles are bounded, so an empty component drawn far out is never the best match.
         means, covariances = self._by_block(theta)

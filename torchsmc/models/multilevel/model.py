@@ -1,7 +1,8 @@
 """A regression with effects for crossed or nested groups."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,16 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import departs
-from torchsmc.core.protocols import ChainGroup, SelfTuningChains
+from torchsmc.core.overrides import departs, is_custom
+from torchsmc.core.protocols import (
+    ChainGroup,
+    PredictiveQuantiles,
+    QuantileFinder,
+    SelfTuningChains,
+)
 from torchsmc.data.batch import Batch
 from torchsmc.kernels.special import LOG_SQRT_2PI
+from torchsmc.models.glm import outcomes
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.glm.rows import check_features
 from torchsmc.models.multilevel.groups import (
@@ -36,13 +43,13 @@ from torchsmc.models.multilevel.sampler.chains import MultilevelChains
 _NUM_NODES = 48
 
 
-class MultilevelRegression(SelfTuningChains, Model):
+class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     """A regression whose linear predictor also has an effect for each level of some groupings.
 
     Batches are `(x, groups, y)`, where `groups` is `[rows, groupings]` and holds each row's levels.
     A dict of "x", "groups" and "y" may also have "weights", an "offset", and a "z" with the
-    columns whose slopes vary. `predict` takes the same without y, and there a level of -1 is a
-    new one. Fit it with `GibbsSampler`.
+    columns whose slopes vary. `predict` and `simulate` take the same without y, and there a level
+    of -1 is a new one. Fit it with `GibbsSampler`.
 
     A grouping "shop" adds the parameters `shop_sd`, any `shop_cor`, which are the correlations
     below the diagonal, row by row, and `shop`, which is `[levels, effects]`.
@@ -107,9 +114,7 @@ class MultilevelRegression(SelfTuningChains, Model):
 
     def predict(self, theta: Theta, x: Any) -> Tensor:
         """The mean of y. For a new level, it is the average over the population of levels."""
-        columns = as_columns(x, with_outcome=False)
-        check_features(columns["x"], self.regression.num_features)
-        check_groups(columns, self.groups, NEW_LEVEL)
+        columns = self._features(theta, x)
         eta, extras = self._eta(theta, columns), self.regression._extras(theta)[..., None]
         family, is_new = self.regression.family, (columns["groups"] == NEW_LEVEL).any(1)
         means = family.mean(eta, *extras).clone()
@@ -120,6 +125,18 @@ class MultilevelRegression(SelfTuningChains, Model):
                 weight * family.mean(eta + node * sd, *extras) for node, weight in _normal_rule()
             )
         return means
+
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        """A new y for each row. Each row of a new level draws effects of its own."""
+        extras = self.regression._extras(theta)
+        return outcomes.simulate(self.regression.family, self._drawn_eta(theta, x), extras, x)
+
+    def quantile_finder(
+        self, theta: Theta, levels: list[float], of: str, count: int
+    ) -> QuantileFinder:
+        family, extras = self.regression.family, self.regression._extras(theta)
+        predictor = partial(self._predictor, theta)
+        return outcomes.quantile_finder(family, extras, predictor, levels, of, count)
 
     def check(self, batch: Batch) -> None:
         columns = as_columns(batch)
@@ -153,6 +170,40 @@ class MultilevelRegression(SelfTuningChains, Model):
     def _settings(self) -> dict[str, Any]:
         effects = [[group.intercept, *group.slopes] for group in self.groups.values()]
         return {"regression": type(self.regression).__name__, "effects": effects}
+
+    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
+        if not is_custom(self, "predict"):
+            extras = self.regression._extras(theta)[..., None]
+            return self.regression.family.mean(self._drawn_eta(theta, x), *extras)
+        if (self._features(theta, x)["groups"] == NEW_LEVEL).any():
+            raise NotImplementedError(
+                f"{type(self).__name__} replaces predict, which averages over a new level's "
+                "effects, so its mean has an interval only for known levels"
+            )
+        return self.predict(theta, x)
+
+    def _features(self, theta: Theta, x: Any) -> dict[str, Tensor]:
+        """Checked rows with no outcome. Levels are those that `theta` has effects for."""
+        x = {k: v for k, v in x.items() if k != "trials"} if isinstance(x, Mapping) else x
+        columns = as_columns(x, with_outcome=False)
+        check_features(columns["x"], self.regression.num_features)
+        groups = {
+            name: replace(group, num_levels=size) if size > group.num_levels else group
+            for name, group in self.groups.items()
+            for size in [theta[name].shape[1]]
+        }
+        check_groups(columns, groups, NEW_LEVEL)
+        return columns
+
+    def _predictor(self, theta: Theta, x: Any) -> outcomes.Predictor:
+        columns = self._features(theta, x)
+        has_new = (columns["groups"] == NEW_LEVEL).any()
+        spread = self._variance_of_new_levels(theta, columns).sqrt() if has_new else None
+        return outcomes.Predictor(self._eta(theta, columns), spread)
+
+    def _drawn_eta(self, theta: Theta, x: Any) -> Tensor:
+        eta, spread = self._predictor(theta, x)
+        return eta if spread is None else eta + spread * torch.randn_like(spread)
 
     def _eta(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
         """`[particles, rows]`, in which a new level's effects are zero."""

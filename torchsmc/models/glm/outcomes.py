@@ -1,0 +1,147 @@
+"""New outcomes of a regression, and their quantiles with little or no simulation."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.protocols import QuantileFinder
+from torchsmc.core.simulation import quantiles
+from torchsmc.data.batch import Batch
+from torchsmc.errors import DataError
+from torchsmc.models.glm.family import Binary, Classes, Continuous, Counts, Family, check_counts
+
+# Draws of the noise, of which an evenly spaced few serve all rows. They leave an error of 0.004 sd
+# at the ends of a 95% interval.
+_NOISE_POOL = 2**19
+# Adding up the probabilities of more counts than this takes longer than simulating.
+_MOST_COUNTS = 400
+# The exp of anything less is close to underflowing.
+_LEAST_LOG = -600.0
+_GOLDEN = (math.sqrt(5) - 1) / 2
+UNORDERED = (
+    "unordered classes have no interval. For one on each class's probability, use of='mean' "
+    "(--interval-of mean)"
+)
+
+
+class Predictor(NamedTuple):
+    """Rows as a family sees them."""
+
+    #: `[particles, rows]`, or `[particles, predictors, rows]`.
+    eta: Tensor
+    #: The sd that the effects of new levels add to η, if any row has one.
+    spread: Tensor | None = None
+
+
+def trials_of(family: Family, x: Any) -> list[Tensor]:
+    """What follows the extras in `simulate`: each row's trials, if the family has any."""
+    if not (isinstance(family, Counts) and family.has_trials):
+        return []
+    if not isinstance(x, Mapping) or not {"trials", "y"} & set(x):
+        raise DataError(
+            'binomial outcomes need each row\'s number of trials: pass {"x": x, "trials": n}'
+        )
+    name, shapes = ("trials", [(), (1,)]) if "trials" in x else ("y", [(2,)])
+    if x[name].shape[1:] not in shapes:
+        raise DataError('"trials" must have shape [rows], or else "y" [rows, 2]')
+    check_counts(x[name])
+    return [x[name].double().reshape(len(x[name]), -1).sum(1)]
+
+
+def simulate(family: Family, eta: Tensor, extras: Tensor, x: Any) -> Tensor:
+    """`extras` is `[numbers, particles]`."""
+    return family.simulate(eta.double(), *extras.double()[..., None], *trials_of(family, x))
+
+
+def quantile_finder(
+    family: Family,
+    extras: Tensor,
+    predictor: Callable[[Batch], Predictor],
+    levels: list[float],
+    of: str,
+    count: int,
+) -> QuantileFinder:
+    """For equally weighted particles. Any noise comes in `count` draws, which all rows share."""
+    extras, size = extras.double(), extras.shape[1]
+    picks, noise = torch.arange(-(-count // size) * size, device=extras.device) % size, None
+    if of == "outcome" and isinstance(family, Continuous):
+        picks, noise = _balanced_noise(family, extras, len(picks))
+    elif of == "outcome" and family.has_many_predictors:
+        raise ValueError(UNORDERED)
+    normals = _even_normals(len(picks), extras.device)[:, None]
+
+    def find(x: Batch) -> Tensor:
+        (eta, spread), own = predictor(x), extras
+        if spread is not None or noise is not None:
+            eta, own = eta.index_select(0, picks), extras[:, picks]
+        if spread is not None:
+            eta = eta + spread.index_select(0, picks) * normals
+        if noise is not None:
+            assert isinstance(family, Continuous)
+            return family.outcome(quantiles(eta.add_(noise[:, None]), levels))
+        if of == "outcome" and isinstance(family, Counts):
+            return _of_counts(family, eta.double(), own, trials_of(family, x), levels, count)
+        means = family.mean(eta, *own[..., None].to(eta.dtype))
+        if of == "mean":
+            return quantiles(means, levels)
+        assert isinstance(family, Binary | Classes)
+        chances = means.mean(0).double()
+        below = 1 - chances[:, None] if isinstance(family, Binary) else chances.cumsum(1)[:, :-1]
+        return torch.stack([(below < level).sum(1) for level in levels]).double()
+
+    return find
+
+
+def _balanced_noise(family: Continuous, extras: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Particles and their noise: a sample of the pair that is stratified by the noise."""
+    stride, size = max(1, _NOISE_POOL // count), extras.shape[1]
+    owners = torch.arange(count * stride, device=extras.device) % size
+    noise, order = family.noise(*extras[:, owners]).sort()
+    return owners[order[stride // 2 :: stride]], noise[stride // 2 :: stride].contiguous()
+
+
+def _even_normals(count: int, device: torch.device) -> Tensor:
+    """The normal's quantiles, in an order in which any stretch covers them evenly."""
+    ranks = (torch.arange(count, device=device).double() * _GOLDEN).frac().argsort().argsort()
+    return torch.special.ndtri((ranks.double() + 0.5) / count)
+
+
+def _of_counts(
+    family: Counts,
+    eta: Tensor,
+    extras: Tensor,
+    trials: list[Tensor],
+    levels: list[float],
+    count: int,
+) -> Tensor:
+    """Exact for small counts, by adding up their probabilities. Large ones are simulated."""
+    log_first, a, b = family.recurrence(eta, *extras[..., None], *trials)
+    b, found = b.expand_as(a), eta.new_full((len(levels), eta.shape[1]), math.nan)
+    is_small = (log_first > _LEAST_LOG).all(0) & ((a / (1 - b)).mean(0) < _MOST_COUNTS / 2)
+    if is_small.any():
+        parts = (part if is_small.all() else part[:, is_small] for part in (log_first.exp(), a, b))
+        found[:, is_small] = _by_recurrence(*parts, levels=levels)
+    if (rest := found.isnan().any(0)).any():
+        draw = partial(
+            family.simulate, eta[:, rest], *extras[..., None], *(n[rest] for n in trials)
+        )
+        found[:, rest] = quantiles(torch.cat([draw() for _ in range(0, count, len(eta))]), levels)
+    return found
+
+
+def _by_recurrence(terms: Tensor, a: Tensor, b: Tensor, *, levels: list[float]) -> Tensor:
+    """From each particle's P(0), which is used up. NaN for a level that is not reached."""
+    wanted = terms.new_tensor(levels)[:, None] * len(terms)
+    found, total = terms.new_zeros(len(levels), terms.shape[1]), torch.zeros_like(terms[0])
+    ones, ratios = torch.ones_like(terms[:, 0]), torch.empty_like(terms)
+    for k in range(_MOST_COUNTS):
+        total += ones @ terms
+        found += total < wanted
+        if (total >= wanted).all():
+            break
+        terms.mul_(torch.add(a, b, alpha=k, out=ratios)).div_(k + 1)
+    return found.where(total >= wanted, math.nan)

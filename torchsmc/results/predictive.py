@@ -1,0 +1,158 @@
+"""Simulated outcomes and predictive intervals, a tile of rows at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+from tqdm.auto import tqdm
+
+from torchsmc.core import evaluation
+from torchsmc.core.arguments import one_of, whole_number
+from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.protocols import (
+    Draws,
+    PooledPredictions,
+    PredictiveQuantiles,
+    QuantileFinder,
+    offers,
+)
+from torchsmc.core.reading import read_features
+from torchsmc.core.simulation import for_each_row, quantiles, require_simulate
+from torchsmc.data.batch import Batch, count_bytes, count_rows, refuse_nonfinite, take
+from torchsmc.errors import RowError, brief
+from torchsmc.runtime import resampling, rng
+from torchsmc.runtime.devices import evaluating, sampling_mode
+from torchsmc.runtime.memory import require_memory
+
+# An interval takes at least this many draws in each tail, which leaves an error of at most
+# 0.06 sd at the ends of a 95% interval. Few rows get more, up to a total of `_CHEAP_DRAWS`.
+_TAIL_DRAWS, _CHEAP_DRAWS = 50, 2**23
+_FEWEST_DRAWS, _PLENTY_OF_DRAWS, _MOST_DRAWS = 2000, 2**15, 2**20
+
+
+def tails_of(interval: float) -> list[float]:
+    if not 0 < interval < 1:
+        raise ValueError(f"interval must lie between 0 and 1, got {brief(interval)}")
+    return [(1 - interval) / 2, (1 + interval) / 2]
+
+
+def pick_draws(posterior: Draws, num_draws: int, generator: Generator) -> Theta:
+    """Equally weighted draws in a random order, which repeat as little as the weights allow."""
+    num_draws, weights = whole_number("num_draws", num_draws, 1), posterior.log_weights.exp()
+    size = num_draws * (16 + count_bytes(posterior.draws) // len(weights))
+    require_memory(size, f"{num_draws:,} draws", "Ask for fewer", weights.device)
+    shuffled = rng.uniform(weights.shape, generator).argsort()
+    picks = shuffled[resampling.systematic(weights[shuffled], num_draws, generator)]
+    return take(posterior.draws, picks[rng.uniform(picks.shape, generator).argsort()])
+
+
+def require_room(num_draws: int, num_rows: int, bytes_each: int, device: torch.device) -> None:
+    require_memory(
+        num_draws * num_rows * bytes_each,
+        f"{num_draws:,} draws of {num_rows:,} rows",
+        "Ask for fewer of either, or use predict_interval, which keeps no draws",
+        device,
+    )
+
+
+def simulate(
+    model: Model, theta: Theta, x: Any, generator: Generator, progress: bool = False
+) -> Tensor:
+    """`[particles, rows, ...]`."""
+    require_simulate(model)
+    with _drawing(model, generator):
+        x, count = _read(model, x, model.simulate), count_particles(theta)
+        draw = partial(for_each_row, model.simulate, _cast(model, theta, x))
+        return _by_tiles(model, draw, x, count, progress)
+
+
+def predict_interval(
+    model: Model, posterior: Draws, x: Any, interval: float, of: str, progress: bool = False
+) -> Tensor:
+    """`[2, rows, ...]`."""
+    levels, of = tails_of(interval), one_of("of", of, "outcome", "mean")
+    if of == "outcome":
+        require_simulate(model)
+    method = model.simulate if of == "outcome" else model._simulate_mean
+    generator = rng.make_generator(0, model.device)
+    with _drawing(model, generator):
+        x = _read(model, x, method)
+        affordable = min(_CHEAP_DRAWS // count_rows(x), _PLENTY_OF_DRAWS)
+        count = min(max(_FEWEST_DRAWS, affordable, round(_TAIL_DRAWS / levels[0])), _MOST_DRAWS)
+        theta = _cast(model, _evenly_weighted(posterior, count, generator), x)
+        size = count_particles(theta)
+        # A user's `predict` is not random, so one call says all.
+        is_random = of == "outcome" or type(model)._simulate_mean is not Model._simulate_mean
+        repeats = math.ceil(count / size) if is_random else 1
+
+        def by_simulation(tile: Batch) -> Tensor:
+            draws = [for_each_row(method, theta, tile) for _ in range(repeats)]
+            return quantiles(torch.cat(draws), levels)
+
+        find: QuantileFinder = by_simulation
+        if offers(model, PredictiveQuantiles):
+            find = model.quantile_finder(theta, levels, of, count)
+        # Tiles that fit in cache for one call, unless all the repeats would take much memory.
+        return _by_tiles(model, find, x, max(size, size * repeats // 8), progress)
+
+
+@contextmanager
+def _drawing(model: Model, generator: Generator) -> Iterator[None]:
+    with sampling_mode(model.device), evaluating(model), rng.borrowed_global_rng(generator):
+        yield
+
+
+def _read(model: Model, x: Any, method: Callable[[Theta, Batch], Tensor]) -> Batch:
+    """Checked rows. A number stands for so many rows with no columns."""
+    if isinstance(x, Integral):
+        return model._anchor.new_empty(whole_number("the number of rows", x, 1), 0)
+
+    def try_out(theta: Theta, rows: Batch) -> None:
+        method(_cast(model, theta, rows), Model._prepare(model, rows))
+
+    x = read_features(model._as_data(x), model, try_out)
+    evaluation.refuse_sparse(model, x)
+    # A mixture is asked about whole rows, which may have gaps.
+    (model.check if isinstance(model, PooledPredictions) else refuse_nonfinite)(x)
+    return x
+
+
+def _cast(model: Model, theta: Theta, x: Batch) -> Theta:
+    return evaluation.in_working_dtype(model, theta, x)
+
+
+def _evenly_weighted(posterior: Draws, most: int, generator: Generator) -> Theta:
+    """The draws themselves where they will do, as group effects are costly to copy."""
+    log_weights = posterior.log_weights
+    is_even = bool((log_weights == log_weights[0]).all())
+    if is_even and len(log_weights) <= most:
+        return posterior.draws
+    return pick_draws(posterior, min(most, 8 * len(log_weights)), generator)
+
+
+def _by_tiles(
+    model: Model, compute: Callable[[Batch], Tensor], x: Batch, num_particles: int, progress: bool
+) -> Tensor:
+    """The tiles' results, joined on axis 1."""
+    whole, start, total = None, 0, count_rows(x)
+    with tqdm(
+        total=total, unit=" rows", unit_scale=True, leave=False, delay=1, disable=not progress
+    ) as bar:
+        for tile in model._tiles(num_particles, x):
+            try:
+                part = compute(Model._prepare(model, tile))
+            except RowError as error:
+                raise RowError(start + error.row, error.problem) from None
+            if whole is None:
+                require_room(len(part), total, count_bytes(part[0, 0]), part.device)
+                whole = part.new_empty(len(part), total, *part.shape[2:])
+            whole[:, start : start + part.shape[1]] = part
+            start += part.shape[1]
+            bar.update(part.shape[1])
+    assert whole is not None
+    return whole
