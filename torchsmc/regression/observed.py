@@ -1,17 +1,21 @@
 """The rows of a table with their outcomes, in order, as a fit stored them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from torchsmc.core import evaluation
+from torchsmc.core.model import Model
+from torchsmc.data.batch import Batch, to_device
 from torchsmc.errors import DataError, warn
 from torchsmc.regression.convert import _checksum
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.variables import Reader
+from torchsmc.results.loo.fitted import Size, doubts
 from torchsmc.tables.files import open_table
 from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading
@@ -30,6 +34,9 @@ class Part:
     piece: Piece
     lines: np.ndarray
 
+    def batch(self, design: Design, model: Model) -> Batch:
+        return evaluation.prepared(model, to_device(design.batch(self.stored), model.device))
+
     def namer(self, row: int) -> Callable[[], str]:
         """Finding a line of text is slow, so it waits until it is wanted."""
         return partial(self.piece.place, int(self.lines[row]))
@@ -43,14 +50,26 @@ class ObservedRows:
     data: Any
     reading: Reading
     progress: bool
-    #: Of the stored rows so far, as a `Manifest` has it.
-    checksum: int = 0
+    #: Of the fitted tables: their size, and the checksum of each.
+    fitted: Size
+    checksums: Sequence[int | None]
+    _checksum: int = 0
+    _total_weight: float = 0.0
     _used: list[np.ndarray] = field(default_factory=list)
 
     @property
     def is_used(self) -> np.ndarray:
         """For each row so far, counted as `predict` counts them."""
         return np.concatenate(self._used)
+
+    def doubts(self) -> list[str]:
+        """After the pass: a warning, if these cannot be the fitted rows."""
+        known = [each for each in self.checksums if each is not None]
+        # An update numbers the levels of a grouping afresh, and old files have no checksum.
+        is_renumbered = bool(self.design.groupings) and len(known) > 1
+        can_tell = 0 < len(known) == len(self.checksums) and not is_renumbered
+        agree = not can_tell or (sum(known) - self._checksum) % 2**63 == 0
+        return doubts(self.fitted, Size(int(self.is_used.sum()), self._total_weight), agree)
 
     def __iter__(self) -> Iterator[Part]:
         design, step = self.design, max(1, _EXPANDED_CELLS // self.design.num_features)
@@ -74,7 +93,10 @@ class ObservedRows:
     def _part(self, values: np.ndarray, piece: Piece, lines: np.ndarray) -> Part:
         with np.errstate(over="ignore"):
             stored = np.ascontiguousarray(self.design.encode(values.T), "<f4")
-        self.checksum += _checksum(stored)
+        self._checksum += _checksum(stored)
+        roles = list(self.design.roles)
+        weights = stored[:, roles.index("weights")] if "weights" in roles else None
+        self._total_weight += len(stored) if weights is None else float(weights.sum(dtype=float))
         numbers = stored[:, 0] if self.design.target.levels else values[0]
         if self._level_numbers is not None:
             numbers = self._level_numbers[values[0].astype(np.intp)]

@@ -14,6 +14,7 @@ from torchsmc.core.reading import open_stream, take_all
 from torchsmc.data.batch import Batch, count_rows, split
 from torchsmc.data.cursor import Cursor
 from torchsmc.errors import DataError, InferenceWarning, warn
+from torchsmc.results.loo.fitted import doubts_of_stream
 from torchsmc.results.loo.outcomes import OutcomeRecorder
 from torchsmc.results.loo.regressions import without_frequencies
 from torchsmc.results.loo.result import CHUNK, Loo, count_of_rows, sum_and_error
@@ -38,10 +39,7 @@ def leave_one_out(posterior: Fitted, data: Any, progress: bool) -> Loo:
                     start = tally.num_rows
                     tally.add(batch, lambda row, start=start: partial("row {}".format, start + row))
                     bar.update(count_rows(batch))
-    # A filter that took each group as one row, and got its effects later, counted the groups.
-    is_regrouped = posterior.joint is not posterior and not posterior.num_chains
-    is_same = posterior._checksum in (None, f"{stream.cursor.checksum:x}")
-    doubts = [] if is_regrouped else tally.doubts(posterior.num_rows, posterior.num_rows, is_same)
+    doubts = doubts_of_stream(posterior, stream.cursor, tally.total_weight)
     return tally.result(doubts, model.device)
 
 
@@ -54,7 +52,7 @@ class Tally:
         # These grow in place, where joining a list of pieces would take twice the memory.
         self._pointwise, self._pareto_k, self._frequencies = array("d"), array("d"), array("d")
         self._worst: list[tuple[float, Callable[[], str]]] = []
-        self._p_eff = self._total_weight = 0.0
+        self._p_eff = self.total_weight = 0.0
         self._num_unreliable = self.num_rows = 0
 
     def add(self, batch: Batch, name: Namer, numbers: Tensor | None = None) -> None:
@@ -70,26 +68,13 @@ class Tally:
         _extend(self._pointwise, elpd.numpy())
         _extend(self._pareto_k, k.numpy())
         self._p_eff += float(gain.sum())
-        self._total_weight += len(k) if frequencies is None else float(frequencies.sum())
+        self.total_weight += len(k) if frequencies is None else float(frequencies.sum())
         self.num_rows += len(k)
         if count := int((k > self._score.k_threshold).count_nonzero()):
             self._num_unreliable += count
             rows = k.argsort(descending=True, stable=True)[: min(count, _NAMED)].tolist()
             self._worst += [(float(k[row]), name(row)) for row in rows]
             self._worst = sorted(self._worst, key=lambda pair: -pair[0])[:_NAMED]
-
-    def doubts(self, fitted_rows: int, fitted_weight: float, is_same: bool) -> list[str]:
-        """Why these may not be the fitted rows. `is_same` says that no checksum differs."""
-        if self.num_rows == fitted_rows:
-            found = "" if is_same else "these are not the rows that were fitted, though as many"
-        elif self._total_weight == fitted_weight:  # repeated rows in place of weights, or so
-            found = ""
-        else:
-            found = f"the fit had {count_of_rows(fitted_rows)}, and these are {self.num_rows:,}"
-        return [
-            f"{found}. Leave-one-out holds only for fitted rows: it takes out of the posterior "
-            "what each row put in, so any other row scores too low"
-        ] * bool(found)
 
     def result(
         self,
@@ -104,7 +89,7 @@ class Tally:
             log_scale: Of the user's outcomes over the model's.
             is_scored: Where the rows lie among all, if some were dropped.
         """
-        if not self._total_weight:
+        if not self.total_weight:
             raise DataError("the data have no rows that count")
 
         def placed(values: array, filler: float) -> Tensor:

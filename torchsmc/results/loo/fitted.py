@@ -1,0 +1,35 @@
+"""Noticing rows that are not the ones that were fitted."""
+
+from typing import NamedTuple
+
+from torchsmc.data.cursor import Cursor
+from torchsmc.results.loo.result import count_of_rows
+from torchsmc.results.protocols import Fitted
+
+
+class Size(NamedTuple):
+    num_rows: int
+    total_weight: float
+
+
+def doubts(fitted: Size, given: Size, checksums_agree: bool) -> list[str]:
+    """A warning, if these cannot be the fitted rows."""
+    if given.num_rows == fitted.num_rows:
+        found = "" if checksums_agree else "these are not the rows that were fitted, though as many"
+    elif given.total_weight == fitted.total_weight:  # such as weights in place of repeated rows
+        found = ""
+    else:
+        found = f"the fit had {count_of_rows(fitted.num_rows)}, and these are {given.num_rows:,}"
+    reason = (
+        "Leave-one-out holds only for fitted rows: it takes out of the posterior what each row put "
+        "in, so any other row scores too low"
+    )
+    return [f"{found}. {reason}"] if found else []
+
+
+def doubts_of_stream(posterior: Fitted, read: Cursor, total_weight: float) -> list[str]:
+    # A filter that took each group as one row, and got its effects later, counted the groups.
+    if posterior.joint is not posterior and not posterior.num_chains:
+        return []
+    fitted, given = Size(posterior.num_rows, posterior.num_rows), Size(read.taken, total_weight)
+    return doubts(fitted, given, posterior._checksum in (None, f"{read.checksum:x}"))
