@@ -56,7 +56,9 @@ def test_is_in_the_targets_units_and_the_rows_order(frame, flat):
     assert (np.abs(errors) < Z * values.std(0) / 400**0.5).all()
     assert abs(loo.elpd - exact.sum()) < Z * values.sum(1).std() / 400**0.5
     assert loo.pointwise[7].isnan() and loo.pareto_k[7].isnan() and "(1 dropped)" in repr(loo)
-    torch.testing.assert_close(flat.loo(frame[::-1]).pointwise.flip(0), loo.pointwise, equal_nan=True)
+    torch.testing.assert_close(
+        flat.loo(frame[::-1]).pointwise.flip(0), loo.pointwise, equal_nan=True
+    )
 
 
 def test_weights_count_as_repeated_rows(frame):
@@ -106,7 +108,7 @@ def test_a_file_keeps_its_places_and_names_its_lines(tmp_path):
 def test_multilevel_fits_in_arviz(frame, grouped, flat):
     loo, exported = grouped.loo(frame), grouped.to_arviz(frame)
     expected, scored = arviz.loo(exported, pointwise=True), exported.observed_data.row.values
-    np.testing.assert_allclose(loo.pointwise[scored], expected.loo_i, atol=1e-3)
+    np.testing.assert_allclose(loo.pointwise.numpy()[scored], expected.loo_i, atol=1e-3)
     assert loo.p_eff == pytest.approx(expected.p_loo, abs=0.01)
     np.testing.assert_array_equal(exported.observed_data.y, frame.y[scored])
 
@@ -136,7 +138,7 @@ def test_classes_are_named_and_their_order_is_no_obstacle(frame):
     assert ordinal.classes != multinomial.classes
     assert len(torchsmc.compare({"a": ordinal.loo(rows), "b": multinomial.loo(words)})) == 2
     exported = multinomial.to_arviz(words)
-    labels = exported.constant_data["class"].values
+    labels = exported.constant_data.classes.values
     assert list(labels[exported.observed_data["(draw)"].values.astype(int)]) == list(words.draw)
     name = multinomial.classes[2]
     own = exported.posterior.coefficients.sel({"class": name, "coefficient": "intercept"})

@@ -26,7 +26,9 @@ def test_a_users_model_from_a_stream():
     exported = posterior.to_arviz(zip(x.split(7), y.split(7), strict=True))
     assert exported.posterior.equals(posterior.to_arviz().posterior)
     np.testing.assert_array_equal(exported.observed_data.y, y)
-    np.testing.assert_allclose(exported.posterior_predictive.y, exported.posterior.beta.values @ x.T.numpy())
+    np.testing.assert_allclose(
+        exported.posterior_predictive.y, exported.posterior.beta.values @ x.T.numpy()
+    )
     assert arviz.loo(exported).elpd_loo == pytest.approx(posterior.loo((x, y)).elpd)
     with pytest.warns(InferenceWarning, match="the fit had 50 rows"):
         posterior.to_arviz((x[1:], y[1:]))
@@ -64,5 +66,5 @@ def test_observed_and_simulated_outcomes_have_one_form(model, rows, observed):
 def test_too_many_rows_are_refused_before_any_is_read(monkeypatch):
     monkeypatch.setattr(memory, "total_bytes", lambda device: 16e9)
     x = torch.full((1, 3), torch.nan).expand(10**7, 3)
-    with pytest.raises(MemoryError, match="of 10,000,000 rows would take .* GB.* loo, compare"):
+    with pytest.raises(MemoryError, match=r"of 10,000,000 rows would take .* GB.* loo, compare"):
         near_a_point(models.LinearRegression(3), 0.01, 10**7).to_arviz((x, x[:, 0]))

@@ -178,7 +178,17 @@ def _make_parser() -> argparse.ArgumentParser:
     effects.add_argument("group", metavar="GROUP", help="as in the formula: g for (1 | g)")
     effects.set_defaults(device="cpu")
 
-    for command in (fit, update, predict):
+    about = "rank saved fits by leave-one-out, on the rows that they fitted"
+    usage = (
+        "%(prog)s [options] FIT FIT... FILE\n       %(prog)s [options] FIT FIT... --data FILE..."
+    )
+    compare = commands.add_parser("compare", help=about, description=about, usage=usage)
+    add = compare.add_argument
+    add("paths", nargs="+", metavar="FIT", help="from `torchsmc fit --out`; the rows' file is last")
+    add("--data", nargs="+", metavar="FILE", help=f"in place of that last file: {_FILES_HELP}")
+    add("--json", action="store_true", help="print JSON in place of the table")
+
+    for command in (fit, update, predict, compare):
         command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading (found from each file by default)").add_argument

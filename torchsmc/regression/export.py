@@ -21,7 +21,9 @@ from torchsmc.runtime.devices import evaluating, sampling_mode
 Axes = dict[str, dict[str, list[str]]]
 
 
-def to_arviz(design: Design, posterior: Posterior, log_evidence: float, rows: ObservedRows | None) -> Any:
+def to_arviz(
+    design: Design, posterior: Posterior, log_evidence: float, rows: ObservedRows | None
+) -> Any:
     """Without `rows`, the parameters alone."""
     import_extra("arviz", "arviz")
     theta = export.even_draws(posterior._for_rows)
@@ -67,7 +69,9 @@ def _parameters(design: Design, theta: Theta) -> tuple[Theta, Axes]:
         draws = {"coefficients": torch.stack(list(named.values()), 1).unflatten(1, shape)} | draws
     for grouping in design.groupings:
         blocks = [varying for varying in design.varying if varying.grouping is grouping]
-        parts = [theta[v.key].double() @ torch.from_numpy(v.to_user.T).to(theta["beta"]) for v in blocks]
+        parts = [
+            theta[v.key].double() @ torch.from_numpy(v.to_user.T).to(theta["beta"]) for v in blocks
+        ]
         name, level = f"effects({grouping.name})", grouping.name
         while level in ("chain", "draw", "coefficient", *draws):
             level = f"({level})"

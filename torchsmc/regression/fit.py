@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.errors import CheckpointError
-from torchsmc.regression import predictions
+from torchsmc.regression import export, predictions
 from torchsmc.regression.checks import model_problems
 from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
@@ -20,9 +20,11 @@ from torchsmc.regression.design import Design
 from torchsmc.regression.groups.effects import Effects, find_grouping
 from torchsmc.regression.loo import table_loo
 from torchsmc.regression.notes import warn
+from torchsmc.regression.observed import ObservedRows
 from torchsmc.regression.priors import Priors, build_model, choose_priors
 from torchsmc.regression.samplers import NO_UPDATES, make_sampler, run_sampler, split_options
 from torchsmc.regression.summary import coefficients, summarise
+from torchsmc.results.loo.fitted import Size
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import storage
@@ -288,8 +290,20 @@ class TableFit:
             >>> round(torchsmc.regress("y ~ x", rows, seed=0, progress=False).loo(rows).p_eff)
             3
         """
-        fitted = self._design, self.posterior, self._total_weight, self._checksums
-        return table_loo(*fitted, data, Reading(**reading), progress)
+        return table_loo(self.posterior, self._observed(data, reading, progress))
+
+    def to_arviz(self, data: Any = None, *, progress: bool = False, **reading: Any) -> Any:
+        """As `Posterior.to_arviz`, in the table's names and units. The arguments are as for `loo`.
+
+        The posterior has `coefficients`, each other parameter by its name, and `effects(g)` for a
+        grouping g. Their coordinates are the names of the coefficients, classes and levels.
+        """
+        rows = None if data is None else self._observed(data, reading, progress)
+        return export.to_arviz(self._design, self.posterior, self.log_evidence, rows)
+
+    def _observed(self, data: Any, reading: dict[str, Any], progress: bool) -> ObservedRows:
+        fitted = Size(self.posterior.num_rows, self._total_weight), self._checksums
+        return ObservedRows(self._design, data, Reading(**reading), progress, *fitted)
 
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
         """Write the fit atomically. It holds level names, and no rows unless it is `updatable`.

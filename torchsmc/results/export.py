@@ -216,6 +216,6 @@ def _groups(
     if arrays.observed is not None:
         groups["observed_data"] = dataset({outcome: arrays.observed}, False)
     if constants or classes:
-        labels = {"class": classes} if classes else {}
-        groups["constant_data"] = dataset(constants, False).assign_coords(labels)
+        labels = {"classes": ("class", classes)} if classes else {}
+        groups["constant_data"] = dataset(constants, False).assign(labels)
     return groups

@@ -15,8 +15,8 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
-from torchsmc.errors import brief, import_extra
-from torchsmc.results import diagnostics, predictive
+from torchsmc.errors import brief
+from torchsmc.results import diagnostics, export, predictive
 from torchsmc.results.history import Step
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import leave_one_out
@@ -251,28 +251,15 @@ class Posterior:
                 lines.append([f"({len(entries) - len(shown):,} more)", *[""] * len(columns)])
         return Text(f"{format_table(lines)}\n\n{self._footer()}")
 
-    def to_arviz(self) -> Any:
-        """ArviZ ignores weights, so unequal ones are resampled to as many draws as their ESS."""
-        arviz = import_extra("arviz", "arviz")
-        draws = self.draws
-        if self.num_chains is None:
-            generator, count = self._seeded(0), max(1, round(self.ess))
-            picks = resampling.systematic(self._weights, count, generator)
-            picks = picks[rng.uniform((count,), generator).argsort()]
-            draws = {name: values[picks] for name, values in draws.items()}
-        chains = self.num_chains or 1
-        arrays = {k: v.unflatten(0, (chains, -1)).cpu().numpy() for k, v in draws.items()}
-        if arviz.__version__.startswith("0."):
-            result = arviz.from_dict(posterior=arrays)
-        else:
-            # Its trees take a slash for a path.
-            result = arviz.from_dict(
-                {"posterior": {k.replace("/", "∕"): v for k, v in arrays.items()}}
-            )
-        result.posterior.attrs.update(
-            inference_library="torchsmc", log_evidence=self.log_evidence, exact=int(self.exact)
-        )
-        return result
+    def to_arviz(self, data: Any = None) -> Any:
+        """ArviZ ignores weights, so unequal ones are resampled to as many draws as their ESS.
+
+        Args:
+            data: The fitted rows. They add the groups `log_likelihood`, `posterior_predictive` and
+                `observed_data`, each with a variable "y", and a multilevel model's effects. If
+                draws × rows would not fit in memory, it raises a `MemoryError`.
+        """
+        return export.to_arviz(self, data)
 
     def state_dict(self) -> dict[str, Any]:
         contents = {name.lstrip("_"): getattr(self, name) for name in _SAVED_AS_THEY_ARE}

@@ -16,14 +16,7 @@ from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.checksum import row_hashes
 from torchsmc.models import GaussianMixture, LatentClassMixture, MarkovMixture
 from torchsmc.models.glm.binomial import Binomial
-from torchsmc.models.glm.family import Classes
-from torchsmc.models.glm.gamma import Gamma
-from torchsmc.models.glm.linear import Gaussian
-from torchsmc.models.glm.logistic import Logistic
-from torchsmc.models.glm.negative_binomial import NegativeBinomial
-from torchsmc.models.glm.poisson import Poisson
-from torchsmc.models.glm.probit import Probit
-from torchsmc.models.glm.student import Student
+from torchsmc.models.glm.family import Binary, Classes, Continuous, Counts
 from torchsmc.models.glm.weibull import Weibull
 from torchsmc.results.loo.regressions import regression_in
 
@@ -57,7 +50,7 @@ class OutcomeRecorder:
             for name, column in y.items():
                 self._add(("column", name), column)
             return
-        if isinstance(family, Logistic | Probit | Classes):
+        if isinstance(family, Binary | Classes):
             y = y.clamp_min(0)
             self._add("classes", self._by_first_appearance(y))
         elif isinstance(family, Binomial):
@@ -101,7 +94,7 @@ def outcome_of(batch: Batch) -> Batch:
 
 def _measure(owner: object) -> str | None:
     """Of a family or a model."""
-    if isinstance(owner, Gaussian | Student | Gamma | Weibull | GaussianMixture):
+    if isinstance(owner, Continuous | GaussianMixture):
         return DENSITY
-    counts = Logistic | Probit | Binomial | Poisson | NegativeBinomial | Classes
-    return MASS if isinstance(owner, counts | LatentClassMixture | MarkovMixture) else None
+    discrete = Binary | Counts | Classes | LatentClassMixture | MarkovMixture
+    return MASS if isinstance(owner, discrete) else None

@@ -26,7 +26,8 @@ def stacking_weights(pointwise: Sequence[Tensor], frequencies: Tensor | None) ->
                 weights, (value, slope, curvature) = weights + step, trial
                 break
             step /= 2
-        else:
+        else:  # too short a step for the value to show, but it still sharpens the weights
+            weights = weights + step
             break
     return weights.clip(0) / weights.clip(0).sum()
 
