@@ -7,7 +7,7 @@ from torchsmc.cli.arguments import check_output, reading_options
 from torchsmc.cli.report import save_and_print
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.plan import has_groups
+from torchsmc.regression.plan import count_groupings
 from torchsmc.regression.samplers import NO_UPDATES, choose_sampler
 from torchsmc.runtime.devices import resolve_device
 from torchsmc.smc.filter import ParticleFilter
@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--updatable is about the saved fit, so it needs --out")
     flags = {"num_particles": "particles", "num_chains": "chains", "num_draws": "draws"}
     sizes = {k: n for k, flag in flags.items() if (n := getattr(arguments, flag)) is not None}
-    sampler = choose_sampler(has_groups(arguments.formula), sizes)
+    sampler = choose_sampler(arguments.sampler, count_groupings(arguments.formula), sizes)
     if arguments.updatable and sampler is not ParticleFilter:
         raise ValueError(f"leave out --updatable: {NO_UPDATES}")
     check_output(arguments.checkpoint, inputs)
@@ -46,6 +46,7 @@ def run(arguments: Namespace) -> None:
             table,
             prior_scale=arguments.prior_scale,
             priors=dict(arguments.prior),
+            sampler=arguments.sampler,
             device=device,
             seed=arguments.seed,
             log_dir=arguments.log_dir,

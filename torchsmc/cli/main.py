@@ -23,6 +23,7 @@ from torchsmc.tables.options import (
     MAX_COLUMNS,
     MAX_LEVELS,
     PRIOR_SCALE,
+    SAMPLERS,
     family_name,
 )
 from torchsmc.tables.output import printable
@@ -142,8 +143,10 @@ def _make_parser() -> argparse.ArgumentParser:
         help="most coefficients, with dummies (default: %(default)s)")  # fmt: skip
     add = fit.add_argument_group("the run").add_argument
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
-    add("--particles", type=int, metavar="N", help="without group terms (default: 1000)")
-    add("--chains", type=int, metavar="N", help="with group terms (default: chosen for the rows)")
+    add("--sampler", choices=SAMPLERS, help="with group terms, gibbs by default; filter takes one "
+        "such term, and gives the evidence, streaming and updates")  # fmt: skip
+    add("--particles", type=int, metavar="N", help="of the filter (default: 1000)")
+    add("--chains", type=int, metavar="N", help="of gibbs (default: chosen for the rows)")
     add("--draws", type=int, metavar="N",
         help="for each chain (default: until the ESS is 400 and R-hat under 1.01)")  # fmt: skip
     add("--cache", type=Path, metavar="DIR", help="keep the converted rows for later runs")

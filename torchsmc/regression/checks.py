@@ -14,7 +14,7 @@ from torchsmc.tables.cells import show
 VAGUE_SHARE = 0.3
 # Rows that show whether counts vary too much. Not sensitive.
 CHECKED_ROWS = 10_000
-# Draws of chains that give those rows' means. Not sensitive.
+# Draws of group effects that give those rows' means. Not sensitive.
 CHECKED_DRAWS = 100
 
 
@@ -36,7 +36,7 @@ def model_problems(posterior: Posterior, table: TableDataset, prior_scale: float
 
 
 def _thinned(posterior: Posterior) -> Posterior:
-    if not posterior.num_chains:
+    if posterior.joint is posterior:
         return posterior
     joint = posterior.joint
     kept = slice(None, None, max(1, len(joint.log_weights) // CHECKED_DRAWS))

@@ -32,6 +32,9 @@ def in_user_words(design: Design, message: str) -> str:
     """A sampler's warning, with a coefficient's name for each beta[j]."""
     names = [repr(regressor.name) for regressor in design.regressors] or ["nothing"]
     message = message.replace("standardise the data or ", "")
+    message = re.sub(r"a tolerance under \S+, or else ", "", message)  # which a table's fit chooses
+    for varying in design.varying:
+        message = message.replace(repr(varying.key), repr(varying.grouping.name))
     return re.sub(r"\bbeta\[(?:\d+,)?(\d+)\]", lambda found: names[int(found[1])], message)
 
 

@@ -17,6 +17,7 @@ import torchsmc
 from torchsmc.errors import CheckpointError, DataError
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.groups.growth import Growth
 from torchsmc.regression.plan import make_plan, names_in, sides
 from torchsmc.regression.rank import RankCheck
 from torchsmc.regression.shuffle import Shuffle, even_blocks
@@ -134,9 +135,18 @@ class _Conversion:
         with tempfile.TemporaryFile(dir=scratch) if scratch else io.BytesIO() as spill:
             if isinstance(plan, Request):
                 return self._learn(plan, spill)
+            if plan.is_growing:
+                return self._grow(plan, spill)
             reader, notes = plan.reader(self.table, True, progress=self.progress), list[str]()
             shuffle = self._spill(reader, spill, notes, design=plan)
             return self._write(plan, iter(shuffle), reader, shuffle, notes)
+
+    def _grow(self, design: Design, spill: Any) -> Manifest:
+        growth, notes = Growth(design.groupings), list[str]()
+        reader = design.reader(self.table, True, growth.levels, progress=self.progress)
+        shuffle = self._spill(reader, spill, notes, growth, design)
+        design = replace(design, groupings=growth.finish(), is_growing=False)
+        return self._write(design, map(growth.recode, shuffle), reader, shuffle, notes)
 
     def _learn(self, request: Request, spill: Any) -> Manifest:
         notes, refusals, reading = list[str](), Refusals(request.exclude), self.table.reading
@@ -195,7 +205,7 @@ class _Conversion:
         reader: Reader,
         spill: Any,
         notes: list[str],
-        survey: Survey | None = None,
+        survey: Survey | Growth | None = None,
         design: Design | None = None,
     ) -> Shuffle:
         shuffle = Shuffle(spill, reader.width, self.seed)
@@ -244,7 +254,7 @@ def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:
             y = (values[0] - design.target.centre) / design.target.scale
             problem = "is not one of the two classes of the fit"
             reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], problem)
-        if design and design.groupings:
+        if design and design.groupings and not design.is_growing:
             codes = design.groupings.codes(np.where(chunk.usable, values, 0).T)
             for grouping, own in zip(design.groupings, codes, strict=True):
                 reader.refuse_new(chunk, grouping.name, own == NEW)

@@ -179,9 +179,12 @@ class TableDataset(RowStore):
     def read(self, rows: slice | np.ndarray) -> Batch:
         if self._whole is not None:
             return map_batch(lambda column: column[rows], self._whole)
+        return self._design.batch(self._stored(rows))
+
+    def _stored(self, rows: slice | np.ndarray) -> np.ndarray:
         if isinstance(self._rows, np.ndarray):
-            return self._design.batch(self._rows[rows].copy())
-        return self._design.batch(self._rows.read(rows))
+            return self._rows[rows].copy()
+        return self._rows.read(rows)
 
     def close(self) -> None:
         """Delete the converted rows now, unless they are in a `cache`."""

@@ -1,6 +1,7 @@
 """The map between a user's columns and the standardised matrix that a model sees."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -58,6 +59,8 @@ class Design:
     groupings: Groupings = field(default_factory=Groupings)
     #: What varies with the groupings' levels. Their terms number the same `features`.
     blocks: list[Block] = field(default_factory=list)
+    #: Whether the rows that are converted by it may add levels to its grouping, as an update's do.
+    is_growing: bool = False
 
     @property
     def target(self) -> Variable:
@@ -119,8 +122,13 @@ class Design:
         ]
         return [name for variable in variables for name in variable.columns]
 
-    def reader(self, table: Table, with_target: bool, **options: Any) -> Reader:
-        """For other rows, with these levels and no others, but for the groupings' new ones."""
+    def reader(
+        self, table: Table, with_target: bool, groups: Sequence[Levels] = (), **options: Any
+    ) -> Reader:
+        """For other rows, with these levels and no others, but for the groupings' new ones.
+
+        `groups`, if given, code the groupings' factors.
+        """
         roles, is_binary = self.roles_read(with_target), FAMILIES[self.family].target == "binary"
         levels = [
             Levels(v.name, 0, v.levels, is_binary and v is self.target) if v.levels else None
@@ -128,7 +136,7 @@ class Design:
         ]
         others, levels = (
             [*self.features, *self.groupings.factors],
-            [*levels, *self.groupings.levels],
+            [*levels, *(groups or self.groupings.levels)],
         )
         return Reader(table, self.family, roles, others, levels, **options)
 

@@ -18,11 +18,19 @@ from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.effects import Effects, find_grouping
+from torchsmc.regression.groups.filtering import GroupFilter
 from torchsmc.regression.loo import table_loo
 from torchsmc.regression.notes import warn
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.regression.priors import Priors, build_model, choose_priors
-from torchsmc.regression.samplers import NO_UPDATES, make_sampler, run_sampler, split_options
+from torchsmc.regression.samplers import (
+    NO_UPDATES,
+    choose_sampler,
+    make_chains,
+    make_filter,
+    run_sampler,
+    split_options,
+)
 from torchsmc.regression.summary import coefficients, summarise
 from torchsmc.results.loo.fitted import Size
 from torchsmc.results.loo.result import Loo
@@ -78,27 +86,33 @@ class TableFit:
         *,
         prior_scale: float = PRIOR_SCALE,
         priors: Mapping[str, Distribution | str] | None = None,
+        sampler: str | None = None,
         device: torch.device | str = "cpu",
         **options: Any,
     ) -> "TableFit":
         """Run `ParticleFilter(model, **options)`, from its `checkpoint` if that exists.
 
-        A formula with group terms runs `GibbsSampler` instead, and takes the options of its `fit`.
-        Standardised coefficients have N(0, prior_scale) priors. That of the intercept is
-        centred on the mean of the target. `priors` sets others, as for `regress`.
+        A formula with group terms runs `GibbsSampler` instead, and takes the options of its `fit`,
+        unless `sampler` is "filter". Standardised coefficients have N(0, prior_scale) priors. That
+        of the intercept is centred on the mean of the target. `priors` sets others, as for
+        `regress`.
         """
         if not 0 < prior_scale < math.inf:
             raise ValueError(f"the prior scale must be positive, got {prior_scale}")
         design, chosen = choose_priors(table._design, prior_scale, priors or {})
-        notes = list(table.notes)
-        sampler = make_sampler(build_model(design, chosen).to(device), design, options, notes)
-        rows, manifest = table._under(design), table._manifest
-        posterior, ignored = run_sampler(sampler, rows, options)
+        notes, rows, manifest = list(table.notes), table._under(design), table._manifest
+        kind, state = choose_sampler(sampler, len(design.blocks), options), None
+        if kind is ParticleFilter and design.blocks:
+            posterior, state, ignored = GroupFilter(rows, chosen, device, options, notes).fit()
+        else:
+            make = make_filter if kind is ParticleFilter else make_chains
+            runner = make(build_model(design, chosen).to(device), design, options, notes)
+            posterior, ignored = run_sampler(runner, rows, options)
+            state = runner.state_dict() if isinstance(runner, ParticleFilter) else None
         for problem in [*ignored, *model_problems(posterior, rows, prior_scale)]:
             notes.append(problem)
             warn(problem)
         totals = manifest.total_weight, [manifest.checksum]
-        state = sampler.state_dict() if isinstance(sampler, ParticleFilter) else None
         return cls(posterior, table.num_dropped, notes, design, chosen, *totals, state)
 
     def update(self, data: Any, **options: Any) -> "TableFit":
@@ -108,7 +122,8 @@ class TableFit:
 
         Args:
             data: New rows only, as a frame, a dict of columns or paths. They are encoded as the
-                first ones were, so a new level is an error.
+                first ones were, so a new level is an error. With a group term, every group must be
+                new, and come with all its rows.
             options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as
                 `progress`. The fit keeps its own particles and random state.
         """
@@ -119,12 +134,18 @@ class TableFit:
                 "rows. Fit it again with --updatable, or save it with updatable=True"
             )
         reading, options = split_options(options)
-        notes = list(self.notes)
-        sampler = make_sampler(self.posterior.model, self._design, options, notes)
-        assert isinstance(sampler, ParticleFilter)
-        sampler.load_state_dict(self._filter)
-        with closing(TableDataset(data, like=self, **reading)) as table:
-            posterior, manifest = sampler.update(table._under(self._design)), table._manifest
+        choose_sampler("filter", len(self._design.blocks), options)
+        notes, model = list(self.notes), self.posterior.model
+        like = replace(self, _design=replace(self._design, is_growing=bool(self._design.blocks)))
+        with closing(TableDataset(data, like=like, **reading)) as table:
+            design, manifest = table._design, table._manifest
+            if design.blocks:
+                sampler = GroupFilter(table, self._priors, model.device, options, notes)
+                posterior, state, _ = sampler.update(self.posterior, self._filter, self._design)
+            else:
+                plain = make_filter(model, design, options, notes)
+                plain.load_state_dict(self._filter)
+                posterior, state = plain.update(table._under(design)), plain.state_dict()
         notes += table.notes
         for problem in self._update_problems(manifest.checksum, options.get("num_particles")):
             notes.append(problem)
@@ -135,9 +156,10 @@ class TableFit:
             posterior=posterior,
             num_dropped=self.num_dropped + table.num_dropped,
             notes=list(dict.fromkeys(notes)),
+            _design=design,
             _total_weight=self._total_weight + manifest.total_weight,
             _checksums=[*self._checksums, manifest.checksum],
-            _filter=sampler.state_dict(),
+            _filter=state,
         )
 
     def _refuse_chains(self) -> None:
@@ -157,7 +179,7 @@ class TableFit:
 
     @property
     def log_evidence(self) -> float:
-        """Of the target in its own units. NaN for a fit with group terms."""
+        """Of the target in its own units. NaN for a fit by chains."""
         return self.posterior.log_evidence + self._design.log_jacobian(self._total_weight)
 
     @property

@@ -16,7 +16,7 @@ from torchsmc.regression.groups.blocks import Block, merge_blocks
 from torchsmc.regression.schema import Schema, check_width
 from torchsmc.regression.suspects import suspect_quantity
 from torchsmc.regression.variables import Variable
-from torchsmc.tables.cells import Spelling, readings, show
+from torchsmc.tables.cells import Spelling, fold, readings, show
 from torchsmc.tables.files import Table
 from torchsmc.tables.options import Request
 from torchsmc.tables.refusals import Refusals
@@ -57,8 +57,10 @@ def sides(request: Request) -> tuple[Node, Node]:
     return Node("name", request.target), right
 
 
-def has_groups(formula: str | None) -> bool:
-    return formula is not None and bool(groupings_in(sides(Request(formula))[1]))
+def count_groupings(formula: str | None) -> int:
+    """At least: `a/b` counts as one, since only the columns can settle what terms there are."""
+    written = groupings_in(sides(Request(formula))[1]) if formula is not None else []
+    return len({frozenset(map(fold, names_in([node]))) for node in written})
 
 
 def names_in(nodes: Iterable[Node]) -> list[str]:

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.plan import has_groups
+from torchsmc.regression.plan import count_groupings
 from torchsmc.regression.samplers import choose_sampler, split_options
 from torchsmc.tables.options import PRIOR_SCALE
 
@@ -22,6 +22,7 @@ def regress(
     weights: str | None = None,
     priors: Mapping[str, Distribution | str] | None = None,
     prior_scale: float = PRIOR_SCALE,
+    sampler: str | None = None,
     device: torch.device | str = "cpu",
     **options: Any,
 ) -> TableFit:
@@ -40,10 +41,12 @@ def regress(
         priors: By term or coefficient, in the table's units: `{"x": Normal(0, 1)}`, or as text,
             `{"sigma": "half_normal(5)", "sd(shop)": "exponential(1)"}`.
         prior_scale: The prior sd of the other coefficients, on the standardised scale.
+        sampler: With group terms, "gibbs" by default. For one group term it may be "filter", which
+            gives the evidence, streams files and can be updated with new groups.
         device: Where the sampler runs.
         options: Those of `TableDataset`, such as `missing`, and of `ParticleFilter`, such as
-            `seed`, `progress` and `log_dir`. With group terms the sampler is `GibbsSampler`,
-            which also takes `num_chains`, `num_draws`, `burn_in` and `max_bytes`.
+            `seed`, `progress` and `log_dir`. `GibbsSampler`, for group terms, also
+            takes `num_chains`, `num_draws`, `burn_in` and `max_bytes`.
 
     Example:
         >>> import numpy as np, torchsmc
@@ -60,9 +63,14 @@ def regress(
         300.0
     """
     reading, sampling = split_options(options)
-    choose_sampler(has_groups(formula), sampling)
+    choose_sampler(sampler, count_groupings(formula), sampling)
     table = TableDataset(data, formula=formula, family=family, weights=weights, **reading)
     with closing(table):
         return TableFit.fit(
-            table, prior_scale=prior_scale, priors=priors, device=device, **sampling
+            table,
+            prior_scale=prior_scale,
+            priors=priors,
+            sampler=sampler,
+            device=device,
+            **sampling,
         )

@@ -8,7 +8,8 @@ from functools import partial
 from typing import Any
 
 from torchsmc.core.model import Model, Theta
-from torchsmc.errors import CheckpointError, DataError, InferenceWarning
+from torchsmc.data.store import RowStore
+from torchsmc.errors import CheckpointError, DataError, InferenceWarning, brief
 from torchsmc.gibbs.sampler import GibbsSampler
 from torchsmc.regression.coefficients import in_user_units, in_user_words, named_draws
 from torchsmc.regression.dataset import TableDataset
@@ -17,6 +18,7 @@ from torchsmc.regression.notes import warn
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
+from torchsmc.tables.options import SAMPLERS
 from torchsmc.tables.output import printable
 
 Sampler = ParticleFilter | GibbsSampler
@@ -33,8 +35,13 @@ _OPTIONS: dict[type[Sampler], set[str]] = {
 }  # fmt: skip
 _FLAGS = {"num_particles": "--particles", "num_chains": "--chains", "num_draws": "--draws"}
 NO_UPDATES = (
-    "a fit with group terms cannot be updated, since its chains need all the rows. Fit the old and "
-    "the new rows together"
+    "a fit with group terms cannot be updated if chains made it, since they need all the rows. Fit "
+    "the old and the new rows together. With one grouping, a fit with sampler='filter' (--sampler "
+    "filter) can take new groups"
+)
+ONE_TERM = (
+    "the sampler 'filter' takes one group term, such as (1 | g), (x | g) or (x || g). Leave it out "
+    "for crossed or nested groupings"
 )
 
 
@@ -48,45 +55,59 @@ def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     return table, fit
 
 
-def choose_sampler(has_groups: bool, options: Mapping[str, Any]) -> type[Sampler]:
-    """It also refuses the other sampler's options, so call it before any long work."""
-    kind, other = (GibbsSampler, ParticleFilter) if has_groups else (ParticleFilter, GibbsSampler)
-    for name in options:
-        if name not in _OPTIONS[kind] | _OPTIONS[other]:
-            raise TypeError(f"got an unexpected keyword argument {name!r}")
-        if name not in _OPTIONS[kind]:
-            flag = f" ({_FLAGS[name]})" if name in _FLAGS else ""
+def choose_sampler(name: str | None, num_terms: int, options: Mapping[str, Any]) -> type[Sampler]:
+    """For so many group terms. It refuses what does not suit, so call it before any long work."""
+    if name not in (None, *SAMPLERS):
+        raise ValueError(f"sampler must be 'filter' or 'gibbs', got {brief(repr(name))}")
+    if name == "gibbs" and not num_terms:
+        raise ValueError("the sampler 'gibbs' needs group terms, such as (1 | g): leave it out")
+    is_gibbs = num_terms > 0 and name != "filter"
+    if not is_gibbs and num_terms > 1:
+        raise ValueError(ONE_TERM)
+    kind, other = (GibbsSampler, ParticleFilter) if is_gibbs else (ParticleFilter, GibbsSampler)
+    for option in options:
+        if option not in _OPTIONS[kind] | _OPTIONS[other]:
+            raise TypeError(f"got an unexpected keyword argument {option!r}")
+        if option not in _OPTIONS[kind] and not (option == "max_bytes" and num_terms):
+            flag = f" ({_FLAGS[option]})" if option in _FLAGS else ""
+            fitted = (
+                "this formula" if name else f"a formula with{'out' * (not num_terms)} group terms"
+            )
             own = "num_chains and num_draws (--chains, --draws)"
             raise ValueError(
-                f"{name}{flag} is an option of {other.__name__}, but a formula "
-                f"{'with' if has_groups else 'without'} group terms is fitted by {kind.__name__}, "
-                f"which takes {own if has_groups else 'num_particles (--particles)'}"
+                f"{option}{flag} is an option of {other.__name__}, but {fitted} is fitted by "
+                f"{kind.__name__}, which takes {own if is_gibbs else 'num_particles (--particles)'}"
             )
     return kind
 
 
-def make_sampler(
+def make_filter(
     model: Model, design: Design, options: Mapping[str, Any], notes: list[str]
-) -> Sampler:
+) -> ParticleFilter:
     """Its charts and warnings use the table's names, and its warnings also go into `notes`."""
-
-    def report(problem: str) -> None:
-        notes.append(in_user_words(design, problem))
-        warn(notes[-1], InferenceWarning)
-
-    sampler: Sampler
-    if choose_sampler(bool(design.blocks), options) is GibbsSampler:
-        sampler = GibbsSampler(model, **{k: v for k, v in options.items() if k not in _OF_A_RUN})
-        sampler._view = partial(_printable_draws, design)
-    else:
-        sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the rows are shuffled
-        sampler._for_board = partial(_for_board, design)
-    sampler._on_problem = report
+    sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the rows are shuffled
+    sampler._for_board = partial(_for_board, design)
+    sampler._on_problem = partial(_report, design, notes)
     return sampler
 
 
+def make_chains(
+    model: Model, design: Design, options: Mapping[str, Any], notes: list[str]
+) -> GibbsSampler:
+    """As `make_filter`."""
+    sampler = GibbsSampler(model, **{k: v for k, v in options.items() if k not in _OF_A_RUN})
+    sampler._view = partial(_printable_draws, design)
+    sampler._on_problem = partial(_report, design, notes)
+    return sampler
+
+
+def _report(design: Design, notes: list[str], problem: str) -> None:
+    notes.append(in_user_words(design, problem))
+    warn(notes[-1], InferenceWarning)
+
+
 def run_sampler(
-    sampler: Sampler, rows: TableDataset, options: Mapping[str, Any]
+    sampler: Sampler, rows: RowStore, options: Mapping[str, Any]
 ) -> tuple[Posterior, list[str]]:
     """From the `checkpoint` if it exists. Also gives notes on the options that this overrides."""
     fit: Callable[[], Posterior] = partial(

@@ -17,6 +17,7 @@ _OTHER_NAMES = {
     "studentt": "student", "cumulative": "ordinal", "categorical": "multinomial",
 }  # fmt: skip
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+SAMPLERS = ("filter", "gibbs")
 BINARY_FAMILIES = ("logistic", "probit")
 # Beyond these, a mistake such as an ID column is likelier than a model. Judgements.
 MAX_LEVELS = 200

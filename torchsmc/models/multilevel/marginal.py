@@ -45,6 +45,7 @@ from torchsmc.runtime.devices import sampling_mode
 Fitted = TypeVar("Fitted", bound=Draws)
 # By the number of effects. The finer of two rules that differ by this is far closer than that.
 TOLERANCES = {1: 1e-5, 2: 3e-4, 3: 1e-3}
+MAX_EFFECT_BYTES = 2**28
 # The fewest draws of the effects that say anything about their spread.
 _MIN_DRAWS = 16
 
@@ -160,7 +161,7 @@ class MarginalRegression(ClosedFormFold, Model):
         *,
         num_levels: int | None = None,
         seed: int | None = None,
-        max_bytes: int = 2**28,
+        max_bytes: int = MAX_EFFECT_BYTES,
     ) -> Fitted:
         """The same posterior as that of a `MultilevelRegression`, with the effects in its `joint`.
 
@@ -246,7 +247,7 @@ class MarginalRegression(ClosedFormFold, Model):
         if count < _MIN_DRAWS:
             raise ValueError(
                 f"{_MIN_DRAWS} draws for {num_levels:,} levels take more than max_bytes: raise it, "
-                "or number the levels from 0 with no gaps"
+                "or see that the levels are numbered with no gaps"
             )
         return count
 
