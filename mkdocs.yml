@@ -54,6 +54,7 @@ nav:
       - data.md
       - tables.md
       - gibbs.md
+      - marginal.md
       - kernel-shrinkage.md
       - tensorboard.md
       - scaling-out.md

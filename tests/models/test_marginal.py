@@ -288,6 +288,15 @@ def test_draws_of_effects_are_bounded_by_bytes():
         model.with_effects(posterior, [model.by_group(rows)] * 2)
 
 
+def test_effects_are_drawn_a_block_of_groups_at_a_time(monkeypatch):
+    model, rows = MarginalRegression(LinearRegression(2)), simulate("linear", [10] * 20)
+    prepare, sizes = model._prepare, []
+    monkeypatch.setattr("torchsmc.data.stream._MAX_BLOCK_BYTES", 3000)
+    monkeypatch.setattr(model, "_prepare", lambda b: sizes.append(len(b["level"])) or prepare(b))
+    model.with_effects(as_posterior(model, particle(model), 16), rows, num_levels=20)
+    assert sum(sizes) == 20 and max(sizes) < 5
+
+
 def test_a_coarse_rule_is_never_silent():
     model = MarginalRegression(LogisticRegression(2), tolerance=1.0)
     with pytest.warns(InferenceWarning, match="against finer rules"):

@@ -123,7 +123,7 @@ class Design:
         return [name for variable in variables for name in variable.columns]
 
     def reader(
-        self, table: Table, with_target: bool, groups: Sequence[Levels] = (), **options: Any
+        self, table: Table, with_target: bool, groups: Sequence[Levels] = (), /, **options: Any
     ) -> Reader:
         """For other rows, with these levels and no others, but for the groupings' new ones.
 

@@ -1,7 +1,7 @@
 """A regression with one grouping, whose effects are integrated out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -13,9 +13,10 @@ from torch.distributions import Distribution
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import ClosedFormFold, Draws, Expander
-from torchsmc.core.reading import read_in_order
+from torchsmc.core.reading import open_stream
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, as_batch, count_bytes, is_array, leaves, refuse, take
+from torchsmc.data.cursor import Cursor
 from torchsmc.data.sparse import is_sparse
 from torchsmc.data.store import RowStore
 from torchsmc.errors import DataError
@@ -177,7 +178,7 @@ class MarginalRegression(ClosedFormFold, Model):
         generator = rng.make_generator(seed, self.device)
         with sampling_mode(self.device):
             if num_levels is None:
-                data = list(read_in_order(data, self))
+                data = list(self._read(data))
                 num_levels = max(2, 1 + max(int(batch["level"].max()) for batch in data))
             count = min(self._most_draws(num_levels, max_bytes), len(posterior.log_weights))
             picks = resampling.systematic(posterior.log_weights.exp(), count, generator)
@@ -238,6 +239,15 @@ class MarginalRegression(ClosedFormFold, Model):
     def _settings(self) -> dict[str, Any]:
         return self._population._settings()
 
+    def _read(self, data: Any) -> Iterator[Batch]:
+        """A stream bounds the bytes of all its steps but the first, which is therefore short."""
+        stream = open_stream(data, self, Cursor())
+        stream.open()
+        while batches := stream.take(stream.block_rows if stream.cursor.taken else 1):
+            yield from batches
+        if not stream.cursor.taken:
+            raise DataError("the data have no rows")
+
     def _with_levels(self, num_levels: int) -> MultilevelRegression:
         effects = replace(self._effects, num_levels=num_levels)
         return MultilevelRegression(self.regression, {self._name: effects}).to(self.device)
@@ -258,7 +268,7 @@ class MarginalRegression(ClosedFormFold, Model):
         factor = covariance_factor(theta, self._name)
         effects = factor.new_empty(len(factor), num_levels, factor.shape[1], dtype=torch.float32)
         counts = torch.zeros(num_levels, dtype=torch.int64, device=self.device)
-        for batch in read_in_order(data, self):
+        for batch in self._read(data):
             levels = batch["level"]
             if levels.max() >= num_levels:
                 raise DataError(
