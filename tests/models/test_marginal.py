@@ -277,6 +277,14 @@ def test_predict_averages_over_the_population():
     assert posterior.predict(np.zeros((1, 2))).item() == pytest.approx(math.exp(0.5 + 1.2**2 / 2))
 
 
+def test_intervals_hold_the_spread_between_groups():
+    model = MarginalRegression(LinearRegression(2))
+    posterior = as_posterior(model, particle(model, intercept=0, sigma=3, group_sd=4), 4000)
+    for of, sd in ("outcome", 5), ("mean", 4):
+        upper = posterior.predict_interval(np.zeros((1, 2)), 0.6827, of=of)[1].item()
+        assert upper == pytest.approx(sd, rel=Z * 1.51 / math.sqrt(4000))  # a quantile's error
+
+
 def test_draws_of_effects_are_bounded_by_bytes():
     model, rows = MarginalRegression(LinearRegression(2)), simulate("linear", [2] * 50)
     posterior = as_posterior(model, particle(model), 100)

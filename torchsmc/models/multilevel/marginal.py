@@ -144,16 +144,11 @@ class MarginalRegression(ClosedFormFold, Model):
 
     def predict(self, theta: Theta, x: Any) -> Tensor:
         """The mean of y over all groups. `x` may be a dict of "x", "z" and "offset"."""
-        columns = dict(x) if isinstance(x, Mapping) else {"x": x}
-        if "groups" in columns or not isinstance(columns.get("x"), Tensor):
-            raise DataError(
-                "predict takes x alone, and averages over all groups. For the groups that were "
-                "seen, call it on model.with_effects(posterior, data)"
-            )
-        new = torch.full((len(columns["x"]),), NEW_LEVEL, device=columns["x"].device)
-        sd = theta[f"{self._name}_sd"]
-        unused = {self._name: torch.zeros_like(sd)[:, None]}
-        return self._population.predict(theta | unused, {**columns, "groups": new})
+        return self._population.predict(*self._as_new(theta, x))
+
+    def simulate(self, theta: Theta, x: Any) -> Tensor:
+        """A new y for each row, as if each were of a new group."""
+        return self._population.simulate(*self._as_new(theta, x))
 
     def with_effects(
         self,
@@ -238,6 +233,21 @@ class MarginalRegression(ClosedFormFold, Model):
 
     def _settings(self) -> dict[str, Any]:
         return self._population._settings()
+
+    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
+        return self._population._simulate_mean(*self._as_new(theta, x))
+
+    def _as_new(self, theta: Theta, x: Any) -> tuple[Theta, dict[str, Tensor]]:
+        columns = dict(x) if isinstance(x, Mapping) else {"x": x}
+        if "groups" in columns or not isinstance(columns.get("x"), Tensor):
+            raise DataError(
+                "predict takes x alone, and averages over all groups. For the groups that were "
+                "seen, call it on model.with_effects(posterior, data)"
+            )
+        new = torch.full((len(columns["x"]),), NEW_LEVEL, device=columns["x"].device)
+        sd = theta[f"{self._name}_sd"]
+        unused = {self._name: torch.zeros_like(sd)[:, None]}
+        return theta | unused, {**columns, "groups": new}
 
     def _read(self, data: Any) -> Iterator[Batch]:
         """A stream bounds the bytes of all its steps but the first, which is therefore short."""
