@@ -9,6 +9,7 @@ from torch.distributions import Gamma, Normal, Poisson
 import torchsmc
 from tests.support import posterior_of
 from torchsmc import models
+from torchsmc.core.quantiles import quantiles
 from torchsmc.kernels.compiler import torch_twins
 
 Z = 4.5
@@ -163,8 +164,9 @@ def test_a_rows_interval_is_the_same_among_few_rows_or_many(model, num_rows, num
         assert ((end - x[:, 0]) / sd - expected).square().mean().sqrt() < 2.5 * error
 
 
-def test_other_devices_sort_alike():
-    posterior, x = gaussian_line(OwnLine()), torch.tensor([[1.0], [2.0]])
+@pytest.mark.parametrize("name", ["linear", "negative binomial"])
+def test_other_devices_give_the_same_intervals(name):
+    posterior, x = weighted(name)[0], torch.linspace(-1, 1, 20)[:, None]
     with torch_twins():
         ends = posterior.predict_interval(x)
     assert all(map(torch.equal, ends, posterior.predict_interval(x)))
@@ -321,3 +323,30 @@ def test_markov_mixtures_keep_each_rows_start_and_length():
     assert stats.chisquare(np.bincount(drawn[:, 0, 1:] @ [2, 1]), 10_000 * expected).pvalue > 1e-5
     with pytest.raises(torchsmc.DataError, match="first state and a length"):
         posterior.simulate(5, 1)
+
+
+@pytest.mark.parametrize("spread", [0.002, 0.5])
+def test_many_rows_of_counts_have_their_mixtures_quantiles(spread):
+    beta = np.random.default_rng(0).normal(1, spread, (512, 1))
+    x = np.linspace(-3, 4, 600)[:, None]
+    posterior, law = (
+        posterior_of(models.PoissonRegression(1), beta=beta),
+        stats.poisson(np.exp(beta @ x.T)),
+    )
+    for end, level in zip(posterior.predict_interval(x), (0.025, 0.975), strict=True):
+        error = Z * np.sqrt(0.025 * 0.975 / 2**23 * len(x))
+        assert (law.cdf(end.numpy() - 1).mean(0) < level + error).all()
+        assert (law.cdf(end.numpy()).mean(0) > level - error).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_quantiles_are_numpys_whatever_the_order_and_the_ties(seed):
+    random = np.random.default_rng(seed)
+    draws = random.standard_cauchy((random.integers(1, 700), 20))
+    levels = [random.uniform(0, 0.1), random.uniform(), random.uniform(0.9, 1)]
+    if seed % 3 == 1:  # the lowest draws crowd into a few of the groups that bound a tail
+        draws[np.arange(len(draws)) % (2 * int(levels[0] * len(draws) + 1.5)) < 4] -= 1e6
+    draws, method = (draws.round(), "inverted_cdf") if seed % 2 else (draws, "hazen")
+    draws[0, 3] = np.nan
+    expected = np.quantile(draws, levels, 0, method=method)
+    np.testing.assert_allclose(quantiles(torch.from_numpy(draws), levels), expected)

@@ -1,11 +1,8 @@
-"""Asking a model for new outcomes, and taking their quantiles."""
+"""Asking a model for new outcomes."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchsmc.core.evaluation import on_rows
@@ -13,7 +10,6 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.modules import ModuleModel
 from torchsmc.core.overrides import departs, is_custom, overrides
 from torchsmc.data.batch import Batch, count_rows
-from torchsmc.kernels.compiler import compiled_for
 
 
 def require_simulate(model: Model) -> None:
@@ -40,26 +36,6 @@ def for_each_row(method: Callable[[Theta, Any], Tensor], theta: Theta, x: Batch)
         name = getattr(method, "__name__", "simulate").replace("_simulate_mean", "predict")
         raise ValueError(f"{name} must return shape [particles, rows, ...] = {shape}, got {got}")
     return values
-
-
-def quantiles(draws: Tensor, levels: Sequence[float]) -> Tensor:
-    """Over axis 0, in float64. Between two whole numbers, a quantile is the nearer of them."""
-    draws = (draws if draws.dtype == torch.float32 else draws.double()).movedim(0, -1)
-    if compiled_for(draws):  # NumPy sorts in vector registers, many times faster than torch
-        ordered = draws.clone(memory_format=torch.contiguous_format)
-        np.ndarray.sort(ordered.numpy())
-    else:
-        ordered = draws.sort().values
-    last, found = ordered.shape[-1] - 1, []
-    for level in levels:
-        place = min(max(level * (last + 1) - 0.5, 0), last)
-        low, high = (
-            ordered[..., math.floor(place)].double(),
-            ordered[..., math.ceil(place)].double(),
-        )
-        are_whole = (low == low.round()) & (high == high.round())
-        found.append((high if place % 1 > 0.5 else low).where(are_whole, low.lerp(high, place % 1)))
-    return torch.stack(found).where(~ordered[..., -1].isnan(), math.nan)
 
 
 def _depth(model: Model, method: str) -> int:

@@ -21,8 +21,9 @@ from torchsmc.core.protocols import (
     QuantileFinder,
     offers,
 )
+from torchsmc.core.quantiles import quantiles
 from torchsmc.core.reading import read_features
-from torchsmc.core.simulation import for_each_row, quantiles, require_simulate
+from torchsmc.core.simulation import for_each_row, require_simulate
 from torchsmc.data.batch import Batch, count_bytes, count_rows, refuse_nonfinite, take
 from torchsmc.errors import RowError, brief
 from torchsmc.runtime import resampling, rng

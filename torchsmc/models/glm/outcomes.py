@@ -9,16 +9,20 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.protocols import QuantileFinder
-from torchsmc.core.simulation import quantiles
+from torchsmc.core.quantiles import quantiles
 from torchsmc.data.batch import Batch
 from torchsmc.errors import DataError
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.tails import add_recurrence
 from torchsmc.models.glm.family import Binary, Classes, Continuous, Counts, Family, check_counts
 
 # Draws of the noise, of which an evenly spaced few serve all rows. They leave an error of 0.004 sd
 # at the ends of a 95% interval.
 _NOISE_POOL = 2**19
 # Adding up the probabilities of more counts than this takes longer than simulating.
-_MOST_COUNTS = 400
+_MOST_COUNTS = 2000
+# With plenty of data the particles differ little, and this many say as much as all.
+_FEW_PARTICLES = 128
 # The exp of anything less is close to underflowing.
 _LEAST_LOG = -600.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -72,12 +76,12 @@ def quantile_finder(
         picks, noise = _balanced_noise(family, extras, len(picks))
     elif of == "outcome" and family.has_many_predictors:
         raise ValueError(UNORDERED)
-    normals = _even_normals(len(picks), extras.device)[:, None]
+    picked, normals = extras[:, picks], _even_normals(len(picks), extras.device)[:, None]
 
     def find(x: Batch) -> Tensor:
         (eta, spread), own = predictor(x), extras
         if spread is not None or noise is not None:
-            eta, own = eta.index_select(0, picks), extras[:, picks]
+            eta, own = eta.index_select(0, picks), picked
         if spread is not None:
             eta = eta + spread.index_select(0, picks) * normals
         if noise is not None:
@@ -118,7 +122,12 @@ def _of_counts(
     levels: list[float],
     count: int,
 ) -> Tensor:
-    """Exact for small counts, by adding up their probabilities. Large ones are simulated."""
+    """By adding up the probabilities of small counts. Large ones are simulated."""
+    few = slice(None, None, max(1, len(eta) // _FEW_PARTICLES))
+    if len(eta) >= 2 * _FEW_PARTICLES and _agree(
+        *family.recurrence(eta[few], *extras[:, few, None], *trials)[1:], count
+    ):
+        eta, extras = eta[few], extras[:, few]
     log_first, a, b = family.recurrence(eta, *extras[..., None], *trials)
     b, found = b.expand_as(a), eta.new_full((len(levels), eta.shape[1]), math.nan)
     is_small = (log_first > _LEAST_LOG).all(0) & ((a / (1 - b)).mean(0) < _MOST_COUNTS / 2)
@@ -133,15 +142,27 @@ def _of_counts(
     return found
 
 
+def _agree(a: Tensor, b: Tensor, count: int) -> bool:
+    """Whether these particles alone leave an eighth of the error of `count` simulations."""
+    mean = a / (1 - b)
+    sd = (mean / (1 - b)).sqrt()
+    return bool(((mean + 2 * sd).std(0) <= 4 / count**0.5 * sd.mean(0)).all())
+
+
 def _by_recurrence(terms: Tensor, a: Tensor, b: Tensor, *, levels: list[float]) -> Tensor:
     """From each particle's P(0), which is used up. NaN for a level that is not reached."""
     wanted = terms.new_tensor(levels)[:, None] * len(terms)
     found, total = terms.new_zeros(len(levels), terms.shape[1]), torch.zeros_like(terms[0])
-    ones, ratios = torch.ones_like(terms[:, 0]), torch.empty_like(terms)
-    for k in range(_MOST_COUNTS):
-        total += ones @ terms
-        found += total < wanted
-        if (total >= wanted).all():
-            break
-        terms.mul_(torch.add(a, b, alpha=k, out=ratios)).div_(k + 1)
+    terms, a, b, first = terms.contiguous(), a.contiguous(), b.contiguous(), 0
+    while first < _MOST_COUNTS and (total < wanted).any():
+        sums = terms.new_zeros(8 + first // 2, terms.shape[1])
+        if compiled_for(terms):
+            add_recurrence(terms.numpy(), a.numpy(), b.numpy(), first, sums.numpy())
+        else:
+            for k, part in enumerate(sums, first):
+                part += terms.sum(0)
+                terms *= (a + b * k) / (k + 1)
+        below = total + sums.cumsum(0)
+        found += (below < wanted[:, None]).sum(1)
+        total, first = below[-1], first + len(sums)
     return found.where(total >= wanted, math.nan)
