@@ -4,7 +4,19 @@ Each function returns a matplotlib `Figure`, made without pyplot: a notebook sho
 `savefig` writes it.
 """
 
+from torchsmc.plots.checks import calibration, outcomes, residuals
 from torchsmc.plots.intervals import forest
+from torchsmc.plots.predictions import pareto_k, prediction
 from torchsmc.plots.runs import accesses, ess, marginals
 
-__all__ = ["accesses", "ess", "forest", "marginals"]
+__all__ = [
+    "accesses",
+    "calibration",
+    "ess",
+    "forest",
+    "marginals",
+    "outcomes",
+    "pareto_k",
+    "prediction",
+    "residuals",
+]

@@ -53,3 +53,28 @@ def pick_entries(
             raise ValueError(f"no parameter or entry {wanted!r} among {list(posterior.draws)}")
         picked.update(found)
     return picked
+
+
+def new_panels(count: int) -> tuple[Any, list[Any]]:
+    """A figure, and its axes in rows of up to three."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure = new_figure(max(5.6, 3.1 * columns), 3.6 if rows == 1 else 2.7 * rows)
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def add_legend(figure: Any) -> None:
+    """Above the panels, where it hides nothing. Each label comes once."""
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
+    handles = {label: handle for own in pairs for handle, label in own}
+    options = {"loc": "outside upper center", "ncols": 3, "frameon": False, "fontsize": "small"}
+    figure.legend(handles.values(), handles, **options)
+
+
+def name_ticks(axes: Any, labels: Sequence[str]) -> None:
+    """Levels at 0, 1, ... along x. Of many, only some are named."""
+    places = range(0, len(labels), -(-len(labels) // 20))
+    texts = [as_label(labels[place], 16) for place in places]
+    is_tight = len(texts) * max(map(len, texts)) > 50 / axes.get_gridspec().ncols
+    axes.set_xticks(places, texts, rotation=90 * is_tight, fontsize="small")
+    axes.set_xlim(-0.6, len(labels) - 0.4)

@@ -1,0 +1,145 @@
+"""What a fit predicts along a column, and how much each row sways it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchsmc.plots.canvas import add_legend, as_label, name_ticks, new_panels
+from torchsmc.plots.checks import along_axis, commonest, find_column
+from torchsmc.regression.checking.rows import predictors, sample_rows
+from torchsmc.regression.checking.run import outcome_name
+from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.fit import TableFit
+from torchsmc.results.checks.discrepancies import Column
+from torchsmc.results.loo.result import Loo
+from torchsmc.tables.options import Reading
+
+# Points on a curve, levels that can be told apart, and colours that can.
+_POINTS, _LEVELS, _CLASSES = 100, 40, 9
+# Rows that are drawn one by one. More are drawn as this many stretches.
+_DOTS = 2000
+
+
+def prediction(
+    fit: TableFit, data: Any, column: str, *, progress: bool = True, **reading: Any
+) -> Any:
+    """The predicted mean against a column, with its 95% band.
+
+    Each other column is held at its median or its commonest level, and so is each grouping. Of
+    more than 40 levels it shows those with the most rows, and of more than 9 classes the likeliest.
+
+    Args:
+        fit: From `regress`.
+        data: Rows like the fitted ones, which give the range and the typical values.
+        column: One that the formula uses.
+        progress: Whether to show a progress bar.
+        reading: The options of `TableDataset` from `delimiter` to `date_order`.
+
+    Example:
+        >>> import numpy as np, torchsmc
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 500))
+        >>> rows = {"x": x, "y": np.sin(2 * x) + noise}
+        >>> fit = torchsmc.regress("y ~ bs(x, df=7)", rows, seed=0, progress=False)
+        >>> torchsmc.plots.prediction(fit, rows, "x").savefig("prediction.png")
+    """
+    if not isinstance(fit, TableFit):
+        raise TypeError(f"this plot takes a fit from regress, not a {type(fit).__name__}")
+    find_column([Column(name, np.empty(0)) for name in predictors(fit._design)], column)
+    random = np.random.default_rng(0)
+    rows = sample_rows(fit._design, data, Reading(**reading), random, progress, with_unused=False)
+    return prediction_from(fit, rows.columns, column)
+
+
+def prediction_from(fit: TableFit, columns: Sequence[Column], name: str) -> Any:
+    used = [column for column in columns if column.name in predictors(fit._design)]
+    column = find_column(used, name)
+    grid = _grid(column)
+    rows = {own.name: own.as_given(np.full(len(grid), _typical(own))) for own in used}
+    rows[name] = column.as_given(grid)
+    # Typical values may not go together, as in log(a - b). That leaves a gap in the curve.
+    ends = fit.predict_interval(rows, of="mean", skip_bad_rows=True)
+    mean, lower, upper = (
+        own.numpy().reshape(len(grid), -1) for own in (fit.predict(rows, skip_bad_rows=True), *ends)
+    )
+    figure, (axes,) = new_panels(1)
+    shown = np.sort(np.argsort(-np.nansum(mean, 0))[:_CLASSES])
+    places = np.arange(len(grid)) if column.labels else along_axis(axes, column, grid)
+    for turn, k in enumerate(shown):
+        # A space keeps a leading underscore from hiding the entry.
+        label = f" {as_label(fit.classes[k], 20)}" if fit.classes else "mean, with its 95% interval"
+        style: dict[str, Any] = {"color": f"C{turn}", "label": label}
+        if column.labels or len(grid) <= 2:
+            at = places + (0.6 * ((turn + 0.5) / len(shown) - 0.5)) if column.labels else places
+            axes.vlines(at, lower[:, k], upper[:, k], color=style["color"], alpha=0.4, linewidth=3)
+            axes.plot(at, mean[:, k], "o", markersize=4, **style)
+        else:
+            band = places, lower[:, k], upper[:, k]
+            axes.fill_between(*band, color=style["color"], alpha=0.25, linewidth=0)
+            axes.plot(places, mean[:, k], **style)
+    title = as_label(name)
+    if column.labels:
+        name_ticks(axes, rows[name].tolist())
+        title += f" ({len(grid)} of {len(column.labels):,})" * (len(grid) < len(column.labels))
+    is_chance = FAMILIES[fit._design.family].target in ("binary", "trials", "ranks", "classes")
+    outcome = as_label(outcome_name(fit._design), 22)
+    axes.set(xlabel=title, ylabel=f"{'probability' if is_chance else 'mean'} of {outcome}")
+    add_legend(figure)
+    return figure
+
+
+def pareto_k(loo: Loo) -> Any:
+    """Each row's Pareto k, with the threshold above which its leave-one-out is unreliable.
+
+    Of more than 2,000 rows, it shows the highest in each of 2,000 stretches.
+
+    Args:
+        loo: From `fit.loo(data)` or `posterior.loo(data)`.
+
+    Example:
+        >>> import numpy as np, torchsmc
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 500))
+        >>> rows = {"x": x, "y": x + noise}
+        >>> fit = torchsmc.regress("y ~ x", rows, seed=0, progress=False)
+        >>> torchsmc.plots.pareto_k(fit.loo(rows)).savefig("pareto_k.png")
+    """
+    if not isinstance(loo, Loo):
+        raise TypeError(f"this plot takes the result of fit.loo(data), not a {type(loo).__name__}")
+    k = loo.pareto_k.cpu().numpy()
+    step = -(-len(k) // _DOTS)
+    rows = np.array([
+        start + np.nan_to_num(k[start : start + step], nan=-np.inf).argmax()
+        for start in range(0, len(k), step)
+    ])  # fmt: skip
+    finite = k[rows][np.isfinite(k[rows])]
+    bottom, top = finite.min(initial=0), finite.max(initial=1)
+    # An infinite k is drawn at the edge.
+    heights, is_high = k[rows].clip(bottom, top), k[rows] > loo.k_threshold
+    figure, (axes,) = new_panels(1)
+    label = "a row" if step == 1 else f"highest of {step:,} rows"
+    axes.plot(rows[~is_high], heights[~is_high], ".", markersize=3, alpha=0.6, label=label)
+    if is_high.any():
+        label = f"{loo._num_unreliable:,} unreliable"
+        axes.plot(rows[is_high], heights[is_high], "x", color="C3", markersize=5, label=label)
+    axes.axhline(loo.k_threshold, color="C3", linewidth=1, linestyle="--", label="threshold")
+    axes.set(xlabel="row, counting from 0", ylabel="Pareto k")
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.locator_params("x", nbins=5, integer=True)
+    add_legend(figure)
+    return figure
+
+
+def _grid(column: Column) -> np.ndarray:
+    """Values that occur, so that they suit the formula, and cover the range and the bulk."""
+    if column.labels:
+        return commonest(column, _LEVELS)
+    values = np.sort(column.values)
+    evenly = values.searchsorted(np.linspace(values[0], values[-1], _POINTS))
+    by_rank = np.linspace(0, len(values) - 1, _POINTS).astype(np.intp)
+    return np.unique(values[np.append(evenly, by_rank).clip(max=len(values) - 1)])
+
+
+def _typical(column: Column) -> float:
+    if column.labels:
+        return commonest(column, 1)[0]
+    return np.quantile(column.values, 0.5, method="lower")

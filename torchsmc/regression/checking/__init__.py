@@ -1,0 +1,1 @@
+"""Posterior predictive checks on a table, in the terms of its formula."""

@@ -1,0 +1,64 @@
+"""What to change in a formula or a family, for each kind of finding."""
+
+from torchsmc.regression.design import Design
+from torchsmc.regression.formula.syntax import Node, as_written
+from torchsmc.results.checks.discrepancies import Column
+from torchsmc.tables.cells import readings
+from torchsmc.tables.output import printable
+
+# Up to this many values are better off with a coefficient each than with a spline or an sd.
+_FEW_VALUES = 5
+_OUTLIERS = "Look for mistakes among the extreme rows, and for a column that the formula lacks"
+_SEPARATE_ZEROS = "fit whether it is zero as logistic, and the other rows apart"
+_ROW_EFFECTS = "Number the rows in a column, say row, and add (1 | row) to the formula"
+_BY_FAMILY = {
+    ("dispersion", "poisson"): "Try the negative-binomial family",
+    ("dispersion", "binomial"): _ROW_EFFECTS,
+    ("tails", "poisson"): "Try the negative-binomial family",
+    ("tails", "binomial"): _ROW_EFFECTS,
+    (
+        "tails",
+        "linear",
+    ): "Try the student family, or for a skewed amount its log or the gamma family",
+    ("tails", "gamma"): "Try its log, with the linear or the student family",
+    ("zeros", "poisson"): f"Try the negative-binomial family. If they remain, {_SEPARATE_ZEROS}",
+}
+_BY_KIND = {
+    "level": "Check that these rows come from the same source as the fitted ones, that the "
+    "formula has an intercept, and that no prior holds it back",
+    "dispersion": _OUTLIERS,
+    "tails": _OUTLIERS,
+    "zeros": f"If the zeros have a cause of their own, {_SEPARATE_ZEROS}",
+}
+
+
+def remedy(design: Design, kind: str, column: Column | None) -> str:
+    if column is None:
+        return _BY_FAMILY.get((kind, design.family), _BY_KIND[kind])
+    name = printable(as_written(Node("name", column.name)))
+    if kind == "curve":
+        return _for_curve(design, column, name)
+    is_number = column.labels is None or all(map(readings, column.labels[:20]))
+    factor = f"C({name})" if is_number else name
+    term = f"(1 | {name})"
+    if design.family == "multinomial":  # it takes no group terms
+        term = factor
+    elif len(column.labels or ()) <= _FEW_VALUES and column.labels:
+        term += f", or for so few levels {factor},"
+    if column.name in design.columns(with_target=False):
+        return f"Add {term} to the formula"
+    text = f"Add {term} to the formula, unless it is known only after the outcome"
+    is_quantity = is_number and len(column.labels or ()) > _FEW_VALUES
+    return text + f". If it is a quantity, add {name} or bs({name}, df=5)" * is_quantity
+
+
+def _for_curve(design: Design, column: Column, name: str) -> str:
+    bases = [v.basis for v in design.features if v.basis and column.name in v.columns]
+    size = max([5, *(2 * basis.size for basis in bases)])
+    if column.levels.max() < size + 1:
+        return f"Its effect is nonlinear: try C({name}) in the formula"
+    text = (
+        f"Its effect is {'more ' * (size > 5)}nonlinear: try bs({name}, df={size}) in the formula"
+    )
+    could_be_codes = column.may_group and column.levels.max() < 20
+    return text + f", or (1 | {name}) if its values are codes" * could_be_codes

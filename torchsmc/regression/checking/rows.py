@@ -1,0 +1,150 @@
+"""A random sample of a table's rows, with the columns that the formula leaves out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsmc.errors import DataError
+from torchsmc.regression.design import Design
+from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.formula.arithmetic import Expression, columns_of
+from torchsmc.regression.schema import Schema
+from torchsmc.regression.variables import Reader
+from torchsmc.results.checks.batches import MOST_COLUMNS
+from torchsmc.results.checks.discrepancies import Column
+from torchsmc.results.checks.sample import RowSample
+from torchsmc.tables.cells import Spelling, count, readings, tidy_level
+from torchsmc.tables.files import Table, open_table
+from torchsmc.tables.options import Reading
+from torchsmc.tables.scan import Chunk
+from torchsmc.tables.source import is_unnamed
+
+
+class _Part(NamedTuple):
+    """Each is `[columns, rows]`."""
+
+    variables: np.ndarray
+    numbers: np.ndarray
+    texts: Sequence[Sequence[str | None]]
+
+
+@dataclass
+class SampledRows:
+    #: `[rows, variables]`, as the design's reader gives them.
+    values: np.ndarray
+    #: For each copy of a row, its place in `values`.
+    sources: np.ndarray
+    #: For each copy. They are the predictors, and any others that could be groupings.
+    columns: list[Column]
+    total_weight: float
+    has_whole_weights: bool
+    notes: list[str]
+
+
+def sample_rows(
+    design: Design,
+    data: Any,
+    reading: Reading,
+    random: np.random.Generator,
+    progress: bool,
+    with_unused: bool = True,
+) -> SampledRows:
+    # The fit never learnt a level that only its dropped rows had, so that is no error here.
+    reading, notes = replace(design.extend(reading), skip_bad_rows=True), []
+    fields, sample = _number_fields(design), RowSample(_take, random)
+    with open_table(data, design.columns(with_target=True), reading) as table:
+        names = [name for name in predictors(design) if name not in fields]
+        unused = _could_be_groupings(table, design) if with_unused else []
+        if (extra := len(unused) - MOST_COLUMNS) > 0:
+            notes.append(f"the last {count(extra, 'unused column')} went unchecked")
+        names += unused[:MOST_COLUMNS]
+        reader = design.reader(table, True, texts=names, progress=progress)
+        places = [reader._columns.index(field) for field in fields.values()]
+        for chunk, values in reader:
+            weights = _weights(design, reader, chunk, values)
+            sample.add(_Part(values, chunk.values[places], chunk.texts), weights)
+        spellings = [Spelling(table.reading, name) for name in names]
+    notes += reader.notes("left out")
+    if not sample.total_weight:
+        raise DataError("; ".join([f"{table.sources[0].label} has no usable rows", *notes]))
+    parts, sources = sample.finish()
+    numbers = np.hstack([part.numbers for part in parts])
+    columns = [
+        Column(name, own[sources], is_date=kind == "date")
+        for (_, name, kind), own in zip(fields.values(), numbers, strict=True)
+    ]
+    for k, (name, spelling) in enumerate(zip(names, spellings, strict=True)):
+        codes, labels = _coded([text for part in parts for text in part.texts[k]], spelling)
+        columns.append(Column(name, codes[sources], labels))
+    values = np.hstack([part.variables for part in parts]).T
+    totals = sample.total_weight, sample.has_whole_weights
+    return SampledRows(values, sources, columns, *totals, notes)
+
+
+def predictors(design: Design) -> list[str]:
+    return list(dict.fromkeys(design.columns(with_target=False)))
+
+
+def _number_fields(design: Design) -> dict[str, Expression]:
+    """The predictors that are read as numbers or dates, and how."""
+    variables = [*design.roles_read(False).values(), *design.features, *design.groupings.factors]
+    fields = (field for variable in variables for field in columns_of(variable.expression))
+    return {field[1]: field for field in fields if field[2] in ("number", "date")}
+
+
+def _could_be_groupings(table: Table, design: Design) -> list[str]:
+    """Unused columns of words, dates or whole numbers, which all the sources have."""
+    first = table.sources[0]
+    used = {first.find(name) for name in design.columns(with_target=True)}
+    names = [
+        name
+        for place, name in enumerate(first.names)
+        if place not in used
+        and not is_unnamed(name)
+        and all(_is_plain_column(source, name) for source in table.sources)
+    ]
+    schema = Schema(table, names) if names else None
+    return [name for name in names if schema and _holds_labels(schema, name)]
+
+
+def _is_plain_column(source: Any, name: str) -> bool:
+    try:
+        return source.kind(source.find(name)) != "other"
+    except DataError:  # it is absent, or there twice
+        return False
+
+
+def _holds_labels(schema: Schema, name: str) -> bool:
+    if not (cells := schema.cells(name)):
+        return False
+    if schema.holds(name) != "numbers":
+        return True
+    numbers = filter(None, map(readings, cells))
+    return all(any(value.is_integer() for value in own.values()) for own in numbers)
+
+
+def _weights(design: Design, reader: Reader, chunk: Chunk, values: np.ndarray) -> np.ndarray:
+    """Zero for a row that cannot be used."""
+    if FAMILIES[design.family].target == "binary" and not design.target.levels:
+        y = (values[0] - design.target.centre) / design.target.scale
+        reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], "")
+    given = values[reader.roles.index("weights")] if "weights" in reader.roles else 1.0
+    return np.where(chunk.usable, given, 0.0)
+
+
+def _take(part: _Part, rows: np.ndarray) -> _Part:
+    places = rows.tolist()
+    texts = [[column[place] for place in places] for column in part.texts]
+    return _Part(part.variables[:, rows], part.numbers[:, rows], texts)
+
+
+def _coded(texts: Sequence[str | None], spelling: Spelling) -> tuple[np.ndarray, list[str]]:
+    tidied = {t: tidy_level(t) for t in set(texts) if t and not spelling.is_missing_level(t)}
+    labels = sorted(
+        set(tidied.values()), key=lambda label: (label.zfill(20 * label.isdigit()), label)
+    )
+    numbers = {label: code for code, label in enumerate(labels)}
+    codes: dict[str | None, int] = {text: numbers[label] for text, label in tidied.items()}
+    return np.array([codes.get(text, np.nan) for text in texts], float), labels

@@ -1,0 +1,1 @@
+"""Posterior predictive checks: do the rows look like those that the model simulates?"""

@@ -1,0 +1,190 @@
+"""Checking any model on its own batches."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchsmc.core import evaluation
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.protocols import PooledPredictions
+from torchsmc.core.reading import read_in_order
+from torchsmc.core.simulation import require_simulate
+from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
+from torchsmc.data.sparse import is_sparse
+from torchsmc.errors import DataError, InferenceError
+from torchsmc.models.glm.binomial import Binomial
+from torchsmc.models.glm.family import Binary, Classes, Family
+from torchsmc.models.glm.weibull import Weibull
+from torchsmc.results import predictive
+from torchsmc.results.checks.discrepancies import Column
+from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES, Outcome, fill_in, side_by_side
+from torchsmc.results.checks.result import Check, judge
+from torchsmc.results.checks.sample import MOST_ROWS, RowSample
+from torchsmc.results.loo.regressions import regression_in
+from torchsmc.results.protocols import Fitted
+from torchsmc.runtime import rng
+from torchsmc.runtime.devices import evaluating, sampling_mode
+
+#: Each takes about as long as the simulation of 10 tables.
+MOST_COLUMNS = 100
+_MOST_OUTCOMES = 6
+# Draws that put the rows in the order of their means, for a plot. Not sensitive.
+_ORDERING_DRAWS = 30
+_REMEDIES = {
+    "curve": "Let the mean bend along it, with a spline's columns or a power",
+    "level": "Check that these rows come from the same source, and that no prior holds the mean",
+    "dispersion": "Use a likelihood with more spread, such as NegativeBinomialRegression for counts",
+    "zeros": "Use a likelihood that has a separate chance of a zero",
+    "tails": "Look for mistakes in the rows, or use a likelihood such as StudentRegression",
+}
+
+
+def check_batches(posterior: Fitted, data: Any, seed: int | None, progress: bool) -> Check:
+    model = posterior.model
+    require_simulate(model)
+    generator, random = generators(seed, model)
+    sample: RowSample[Batch] | None = None
+    bar = tqdm(desc="reading", unit=" rows", unit_scale=True, leave=False, delay=1,
+               disable=not progress)  # fmt: skip
+    with bar, sampling_mode(model.device):
+        for batch in read_in_order(data, model):
+            width = min(math.prod(_parts(model, batch)[1].shape[1:]), _MOST_OUTCOMES)
+            sample = sample or RowSample(_rows_of, random, MOST_ROWS // max(width, 1))
+            sample.add(batch, _weights(model, batch))
+            bar.update(count_rows(batch))
+    assert sample is not None
+    parts, sources = sample.finish()
+    if len(parts := merge(parts)) > 1:
+        raise DataError("a check needs batches that all have the same width")
+    theta = predictive.pick_draws(posterior._for_rows, REFERENCES + REPLICATES, generator)
+    outcomes, notes = simulate_beside(
+        model, theta, parts[0], sources, sample.has_whole_weights, generator, progress
+    )
+    columns = _feature_columns(parts[0], sources)
+    if len(columns) > MOST_COLUMNS:
+        notes.append(f"only the first {MOST_COLUMNS} columns of x were checked for curves")
+    columns = columns[:MOST_COLUMNS]
+    return judge(outcomes, columns, sample.total_weight, lambda kind, _: _REMEDIES[kind], notes)
+
+
+def generators(seed: int | None, model: Model) -> tuple[torch.Generator, np.random.Generator]:
+    """One to simulate with, and one to sample rows with."""
+    generator = rng.make_generator(seed, model.device)
+    return generator, np.random.default_rng(rng.draw_seed(generator))
+
+
+def simulate_beside(
+    model: Model,
+    theta: Theta,
+    batch: Batch,
+    sources: np.ndarray,
+    has_whole_weights: bool,
+    generator: torch.Generator,
+    progress: bool,
+) -> tuple[list[Outcome], list[str]]:
+    """The outcomes of the `sources` rows of a batch, and notes on them."""
+    x, y = _parts(model, _rows_of(batch, sources))
+    observed, family = _as_array(y).reshape(len(y), -1), _family(model)
+    if isinstance(family, Binomial):
+        x = {**(x if isinstance(x, Mapping) else {"x": x}), "trials": y.sum(1)}
+    drawn = predictive.simulate(model, theta, x, generator, progress)
+    simulated = drawn.reshape(*drawn.shape[:2], -1)
+    if family is None and simulated.shape[2] != observed.shape[1]:
+        raise DataError(
+            f"simulate gives {list(drawn.shape[2:])} for a row, but the outcome has shape "
+            f'{list(y.shape[1:])}. It is taken to be the last part of a batch, or a dict\'s "y"'
+        )
+    outcomes, notes = [], []
+    if (width := simulated.shape[2]) > _MOST_OUTCOMES:
+        notes.append(
+            f"only the first {_MOST_OUTCOMES} of the outcome's {width} columns were checked"
+        )
+    for k in range(min(width, _MOST_OUTCOMES)):
+        own, values = _as_array(simulated[..., k]), observed[:, k]
+        if not np.isfinite(own).all():
+            raise InferenceError("the model simulates outcomes that are not finite for these rows")
+        if isinstance(family, Weibull) and (is_censored := observed[:, 1] == 0).any():
+            values = fill_in(values, own, is_censored)
+            notes.append(
+                f"{is_censored.mean():.0%} of the times are censored. The model filled them in, "
+                "so they count in its favour"
+            )
+        elif isinstance(model, PooledPredictions):  # a mixture's rows may have gaps
+            is_gap = np.isnan(values) | ((values == -1) & (own.min() >= 0) & (own % 1 == 0).all())
+            values = fill_in(np.where(is_gap, -np.inf, values), own, is_gap)
+        values = values.clip(0) if isinstance(family, Binary) else values  # failures may be -1
+        name = "y" if width == 1 else f"y[:, {k}]"
+        outcomes.append(side_by_side(name, values, own, sources, has_whole_weights))
+    if family is not None:
+        outcomes = [_as_in_family(outcomes[0], family, _predicted(model, theta, x), observed)]
+    return outcomes, notes
+
+
+def _as_in_family(outcome: Outcome, family: Family, means: np.ndarray, y: np.ndarray) -> Outcome:
+    outcome = replace(outcome, predicted=means)
+    if isinstance(family, Classes):
+        classes = list(map(str, range(family.num_classes)))
+        return replace(outcome, classes=classes, is_ordered=not family.has_many_predictors)
+    return replace(outcome, trials=y.sum(1)) if isinstance(family, Binomial) else outcome
+
+
+def _predicted(model: Model, theta: Theta, x: Batch) -> np.ndarray:
+    evenly = model._anchor.new_full((_ORDERING_DRAWS,), -math.log(_ORDERING_DRAWS)).double()
+    with sampling_mode(model.device), evaluating(model):
+        some = take(theta, slice(_ORDERING_DRAWS))
+        return _as_array(evaluation.mean_prediction(model, some, evenly, x))
+
+
+def _family(model: Model) -> Family | None:
+    regression = regression_in(model)
+    return None if regression is None else regression.family
+
+
+def _parts(model: Model, batch: Batch) -> tuple[Batch, Tensor]:
+    """What `simulate` takes, and the outcome. A mixture, and a model with no x, take whole rows."""
+    if isinstance(batch, Tensor) or isinstance(model, PooledPredictions) or len(batch) == 1:
+        x, y = batch, leaves(batch)[-1]
+    elif not isinstance(batch, Mapping):
+        x, y = batch[0] if len(batch) == 2 else batch[:-1], batch[-1]
+    elif "y" in batch:
+        x, y = {name: part for name, part in batch.items() if name != "y"}, batch["y"]
+        if _family(model):
+            x.pop("weights", None)
+    else:
+        raise DataError(f'a check takes the outcome from "y", and the batches have {list(batch)}')
+    if not isinstance(y, Tensor) or is_sparse(y):
+        raise DataError('a check needs one dense outcome: the last part of a batch, or its "y"')
+    return x, y
+
+
+def _weights(model: Model, batch: Batch) -> np.ndarray:
+    if _family(model) and isinstance(batch, Mapping) and "weights" in batch:
+        return _as_array(batch["weights"]).reshape(-1)
+    return np.ones(count_rows(batch))
+
+
+def _feature_columns(batch: Batch, sources: np.ndarray) -> list[Column]:
+    if isinstance(batch, Tensor) or len(batch) == 1:
+        return []
+    x = batch.get("x") if isinstance(batch, Mapping) else batch[0]
+    if not isinstance(x, Tensor) or is_sparse(x) or x.ndim > 2:
+        return []
+    values = _as_array(x.reshape(len(x), -1)[:, : MOST_COLUMNS + 1])[sources]
+    return [
+        Column(f"x[:, {k}]" if x.ndim == 2 else "x", own, may_curve=len(np.unique(own)) > 2)
+        for k, own in enumerate(values.T)
+    ]
+
+
+def _rows_of(batch: Batch, rows: np.ndarray) -> Batch:
+    return take(batch, torch.from_numpy(rows).to(leaves(batch)[0].device))
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
