@@ -39,7 +39,7 @@ _ORDERING_DRAWS = 30
 _REMEDIES = {
     "curve": "Let the mean bend along it, with a spline's columns or a power",
     "level": "Check that these rows come from the same source, and that no prior holds the mean",
-    "dispersion": "Use a likelihood with more spread, such as NegativeBinomialRegression for counts",
+    "dispersion": "Use a likelihood with more spread, as NegativeBinomialRegression is for counts",
     "zeros": "Use a likelihood that has a separate chance of a zero",
     "tails": "Look for mistakes in the rows, or use a likelihood such as StudentRegression",
 }

@@ -20,6 +20,8 @@ _LEAST_DISPERSION = 1.2
 _LEAST_ZEROS = 0.02
 # Rows are far out if this share of simulated ones are as far, and matter at twice that.
 _FAR_OUT, _LEAST_FAR_RATIO = 0.002, 2.0
+# Residuals are cut off at this many sds, or further out if more than this share lie beyond.
+_WILD, _MOST_WILD = 5.0, 0.005
 _BINS = 10
 
 
@@ -74,6 +76,9 @@ def measure(outcome: Outcome, columns: Sequence[Column]) -> Iterator[Discrepancy
         residuals = part.residuals()
         if part.is_quantity:
             yield from _of_shape(part, residuals)
+        # A few wild counts would hold all the variance, and hide any pattern in the rest.
+        bound = max(_WILD, np.quantile(np.abs(residuals[:, 0]), 1 - _MOST_WILD))
+        residuals = residuals.clip(-bound, bound, out=residuals)
         residuals -= residuals.mean(0, dtype=float)
         spread = np.sqrt(np.square(residuals).mean(0, dtype=float))
         residuals /= np.where(spread > 0, spread, 1)
