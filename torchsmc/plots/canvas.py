@@ -1,6 +1,7 @@
 """What the figures share."""
 
 import io
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -73,8 +74,9 @@ def add_legend(figure: Any) -> None:
 
 def name_ticks(axes: Any, labels: Sequence[str]) -> None:
     """Levels at 0, 1, ... along x. Of many, only some are named."""
-    places = range(0, len(labels), -(-len(labels) // 20))
+    columns = axes.get_gridspec().ncols
+    places = range(0, len(labels), math.ceil(len(labels) / (40 if columns == 1 else 14)))
     texts = [as_label(labels[place], 16) for place in places]
-    is_tight = len(texts) * max(map(len, texts)) > 50 / axes.get_gridspec().ncols
-    axes.set_xticks(places, texts, rotation=90 * is_tight, fontsize="small")
+    is_tight = len(texts) * max(map(len, texts)) > 50 / columns
+    axes.set_xticks(places, texts, rotation=90 * is_tight, fontsize=7 if len(texts) > 25 else 9)
     axes.set_xlim(-0.6, len(labels) - 0.4)
