@@ -48,6 +48,7 @@ nav:
       - formulas.md
       - comparing.md
       - multilevel.md
+      - checking.md
       - writing-a-model.md
       - time-series.md
       - choosing-a-method.md

@@ -191,7 +191,15 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--data", nargs="+", metavar="FILE", help=f"in place of that last file: {_FILES_HELP}")
     add("--json", action="store_true", help="print JSON in place of the table")
 
-    for command in (fit, update, predict, compare):
+    about = "say what is wrong with a saved fit's model, and write a report with plots"
+    check = commands.add_parser("check", help=about, description=about)
+    add = check.add_argument
+    add("fit", type=Path, metavar="FIT", help="what `torchsmc fit --out` wrote")
+    add("files", nargs="+", metavar="FILE", help=_FILES_HELP)
+    add("--out", type=Path, metavar="PATH", help="write the report here, as one HTML page")
+    add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
+
+    for command in (fit, update, predict, compare, check):
         command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading (found from each file by default)").add_argument

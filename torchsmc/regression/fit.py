@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 
 from torchsmc.errors import CheckpointError
 from torchsmc.regression import export, predictions
+from torchsmc.regression.checking.run import check_table
 from torchsmc.regression.checks import model_problems
 from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset
@@ -32,6 +33,7 @@ from torchsmc.regression.samplers import (
     split_options,
 )
 from torchsmc.regression.summary import coefficients, summarise
+from torchsmc.results.checks.result import Check
 from torchsmc.results.loo.fitted import Size
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.posterior import Posterior
@@ -326,6 +328,32 @@ class TableFit:
     def _observed(self, data: Any, reading: dict[str, Any], progress: bool) -> ObservedRows:
         fitted = Size(self.posterior.num_rows, self._total_weight), self._checksums
         return ObservedRows(self._design, data, Reading(**reading), progress, *fitted)
+
+    def check(
+        self, data: Any, *, seed: int | None = 0, progress: bool = True, **reading: Any
+    ) -> Check:
+        """What is wrong with the model, and what to change. Print it, or plot it.
+
+        It looks for missing curves and groupings, a wrong average, overdispersion, excess zeros
+        and heavy tails, in a random sample of at most 50,000 rows. Each of its `findings` has a
+        `kind`, a `column`, a `problem` and a `remedy`.
+
+        Args:
+            data: Fitted rows or new ones, as files, a frame or a dict of columns. Those that the
+                formula leaves out are tried as groupings.
+            seed: Of the sample and the simulations.
+            progress: Whether to show a progress bar.
+            reading: The options of `TableDataset` from `delimiter` to `date_order`.
+
+        Example:
+            >>> import numpy as np, torchsmc
+            >>> x, noise = np.random.default_rng(0).normal(size=(2, 500))
+            >>> rows = {"x": x, "y": x**2 + noise}
+            >>> check = torchsmc.regress("y ~ x", rows, seed=0, progress=False).check(rows)
+            >>> check.findings[0].remedy
+            'Its effect is nonlinear: try bs(x, df=5) in the formula'
+        """
+        return check_table(self._design, self.posterior, data, Reading(**reading), seed, progress)
 
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
         """Write the fit atomically. It holds level names, and no rows unless it is `updatable`.

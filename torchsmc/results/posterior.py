@@ -17,6 +17,8 @@ from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import brief
 from torchsmc.results import diagnostics, export, predictive
+from torchsmc.results.checks.batches import check_batches
+from torchsmc.results.checks.result import Check
 from torchsmc.results.history import Step
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import leave_one_out
@@ -229,6 +231,28 @@ class Posterior:
         generator = self._generator_for(seed)
         theta = predictive.pick_draws(self._for_rows, num_draws, generator)
         return predictive.simulate(self.model, theta, x, generator, progress)
+
+    def check(self, data: Any, *, seed: int | None = 0, progress: bool = True) -> Check:
+        """Where the rows differ from those that the model simulates. Print it, or plot it.
+
+        It looks for curves along the columns of x, a wrong average, overdispersion, excess zeros
+        and heavy tails, in a random sample of at most 50,000 rows. It needs `Model.simulate`.
+
+        Args:
+            data: Fitted rows or new ones, in any form that a sampler takes. The outcome is the
+                last part of a batch, or its "y".
+            seed: Of the sample and the simulations.
+            progress: Whether to show a progress bar.
+
+        Example:
+            >>> import torch, torchsmc
+            >>> x, noise = torch.randn(2, 500, 1, generator=torch.Generator().manual_seed(0))
+            >>> rows, model = (x, x**2 + noise), torchsmc.models.LinearRegression(1)
+            >>> check = torchsmc.ParticleFilter(model, seed=0, progress=False).fit(rows).check(rows)
+            >>> check.findings[0].kind, check.findings[0].column
+            ('curve', 'x[:, 0]')
+        """
+        return check_batches(self, data, seed, progress)
 
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:
         """A table of mean, sd, central interval and Monte Carlo error, to print."""
