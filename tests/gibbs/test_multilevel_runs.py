@@ -107,7 +107,7 @@ def test_chains_reach_extreme_counts():
 
 @short_run
 def test_levels_that_are_stuck_in_all_chains_draw_a_warning(monkeypatch):
-    monkeypatch.setattr("torchsmc.models.multilevel.sampler.chains._MAX_CLIMBS", 1)
+    monkeypatch.setattr("torchsmc.models.multilevel.sampler.climbing._MAX_ROUNDS", 1)
     model, rows = extreme_counts()
     with pytest.warns(InferenceWarning, match="stuck far from"):
         make_sampler(model).fit(rows, 4, 1)

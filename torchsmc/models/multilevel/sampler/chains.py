@@ -12,19 +12,27 @@ from torchsmc.core.protocols import ChainGroup
 from torchsmc.data.batch import Batch
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.groups import GroupEffects
-from torchsmc.models.multilevel.sampler.hamiltonian import Climber, Integrator
+from torchsmc.models.multilevel.sampler.climbing import find_top, have_effects_arrived
+from torchsmc.models.multilevel.sampler.hamiltonian import Integrator
 from torchsmc.models.multilevel.sampler.start import gather_rows
 from torchsmc.models.multilevel.sampler.walkers import Geometry, Walkers
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
 
-# A climb takes about five rounds, and two more for each factor of e that a scale starts out by.
-_MIN_CLIMBS, _MAX_CLIMBS = 3, 100
 # Sweeps between tunings of the steps, and the shares of the burn-in after which the geometry is
 # measured again. Not sensitive.
 _TUNING_SWEEPS, _MEASURED_AFTER = 5, (0.15, 0.5)
 # The subspace redraws the small groupings. Their own move, at every so many sweeps, is for tails.
 _SMALL_EVERY = 4
+_RIVAL = (
+    "there is another mode, with another sd of the group effects, which may hold much of the "
+    "posterior and which the chains leave out. That happens where a column's slope within groups "
+    "is far from that between them: add its mean in each group as another column"
+)
+_STUCK = (
+    "some levels' effects are stuck far from where their rows put them, so the posterior is wrong. "
+    "Look for extreme outcomes, weights or offsets, or raise burn_in"
+)
 
 
 class MultilevelChains(ChainGroup):
@@ -45,7 +53,8 @@ class MultilevelChains(ChainGroup):
         rows = gather_rows(regression, list(groups.values()), batches, num_chains)
         self._walkers = Walkers(rows, regression, groups, priors, self._generator(-1))
         #: For the subspace and for the scales.
-        self._integrators, self._has_climbed = [Integrator(), Integrator()], False
+        self._integrators = [Integrator(), Integrator()]
+        self._has_climbed = self._has_rival = False
         effects = sum(grouping.num_levels * grouping.size for grouping in rows.groupings)
         self.costs = 0.0, 2e6 + num_chains * ((len(groups) + 2) * len(rows) + 30 * effects)
 
@@ -57,34 +66,29 @@ class MultilevelChains(ChainGroup):
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         walkers, visited = self._walkers, []
         if not self._has_climbed:
-            self._climb()
+            self._has_rival, self._has_climbed = find_top(walkers, self._generator(-2)), True
         for _ in range(num_draws):
             for _ in range(thin):
                 self._sweep()
-            visited.append(
-                (walkers.values.coefficients, walkers.scales.position, *walkers.values.effects)
-            )
-        coefficients, positions, *effects = zip(*visited, strict=True)
+            visited.append(walkers.where())
+        coefficients, positions, effects = zip(*visited, strict=True)
         flat = walkers.prior.parameters(torch.cat(coefficients, 1))
         flat |= walkers.space.parameters(torch.cat(positions, 1))
         draws = {k: v.unflatten(0, (num_draws, -1)).transpose(0, 1) for k, v in flat.items()}
-        stacked = (torch.stack(each).movedim(-1, 0) for each in effects)
+        stacked = (torch.stack(each).movedim(-1, 0) for each in zip(*effects, strict=True))
         return draws | dict(zip(self._names, stacked, strict=True))
 
     def problems(self) -> list[str]:
-        if self._walkers.have_effects_arrived():
-            return []
-        return [
-            "some levels' effects are stuck far from where their rows put them, so the posterior "
-            "is wrong. Look for extreme outcomes, weights or offsets, or raise burn_in"
-        ]
+        found = [_RIVAL] if self._has_rival else []
+        return found if have_effects_arrived(self._walkers) else [*found, _STUCK]
 
     def state_dict(self) -> dict[str, Any]:
         walkers = self._walkers
         state = {
             "seed": self._seed,
             "sweeps": self._sweeps,
-            "place": (walkers.values.coefficients, walkers.scales.position, walkers.values.effects),
+            "has_rival": self._has_rival,
+            "place": walkers.where(),
             "geometry": walkers.geometry if self._has_climbed else None,
             "integrators": [vars(integrator) for integrator in self._integrators],
         }
@@ -93,12 +97,11 @@ class MultilevelChains(ChainGroup):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["geometry"] is None:  # they had not left their start
             return
-        state, walkers = copied(state, self._device), self._walkers
+        state = copied(state, self._device)
         self._seed, self._sweeps, self._has_climbed = state["seed"], state["sweeps"], True
         self._integrators = [Integrator(**each) for each in state["integrators"]]
-        walkers.geometry = Geometry.from_lists(state["geometry"])
-        walkers.space.knees = walkers.geometry.knees
-        walkers.place(*state["place"])
+        self._has_rival = state["has_rival"]
+        self._walkers.restore(state["place"], Geometry.from_lists(state["geometry"]))
 
     def _sweep(self) -> None:
         walkers, generator = self._walkers, self._generator(self._sweeps)
@@ -112,20 +115,6 @@ class MultilevelChains(ChainGroup):
         if self._sweeps <= self._burn_in and self._sweeps % _TUNING_SWEEPS == 0:
             for integrator in self._integrators:
                 integrator.tune(may_coarsen=2 * self._sweeps < self._burn_in)
-
-    def _climb(self) -> None:
-        """From the start to the bulk of the posterior, by steps that need not be reversible."""
-        walkers, climbers = self._walkers, (Climber(), Climber(is_damped=True))
-        walkers.measure()
-        for number in range(1, _MAX_CLIMBS + 1):
-            generator = self._generator(-1 - number)
-            walkers.move_in_subspace(climbers[0], generator)
-            walkers.move_effects(generator, with_small=True, is_climbing=True)
-            walkers.move_scales(climbers[1], walkers.measure(), generator)
-            is_near = number >= _MIN_CLIMBS and all(climber.was_near_top for climber in climbers)
-            if is_near and walkers.have_effects_arrived():
-                break
-        self._has_climbed = True
 
     def _generator(self, sweep: int) -> Generator:
         # Each sweep has its own seed, so a checkpoint needs no device's generator state.

@@ -100,6 +100,14 @@ class ScaleSpace:
             free[:, block.columns] += centre.where(centre.abs() < 100, 0)
         return (free.exp() / self.knees).asinh().where(self._is_signed, free).T
 
+    def with_sd(self, position: Tensor, grouping: int, sd: Tensor) -> Tensor:
+        """With one grouping's sds at `[size, chains]`, as far as their prior allows."""
+        block, position = self._sds[grouping], position.clone()
+        free, knees = block.unconstrain(sd.T), self.knees[block.columns]
+        own = (free.exp() / knees).asinh().where(knees > 0, free.nan_to_num(0).clamp_max(30))
+        position[block.columns] = own.T
+        return position
+
     def move_knees(self, knees: Sequence[Tensor], position: Tensor) -> Tensor:
         """Take each grouping's, where they are finite. Gives the same point's new position."""
         before, wanted = self.knees, self.knees.clone()

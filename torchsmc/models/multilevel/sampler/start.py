@@ -48,12 +48,12 @@ def gather_rows(
 def starting_point(
     rows: Likelihood, space: ScaleSpace, names: Sequence[str], generator: Generator
 ) -> tuple[Tensor, list[Tensor]]:
-    """The scales' positions and the effects. They differ widely, so that R-hat has power."""
+    """The scales' positions and the effects. The sds start low, in any pooled mode's basin."""
     has_units = "sigma" in rows.family.parameters
     unit = (rows.y - rows.offset.sum(1, True)).double().std(correction=0) if has_units else 1.0
     guesses: Theta = {"sigma": torch.as_tensor(unit, device=rows.x.device)} if has_units else {}
     for name, grouping in zip(names, rows.groupings, strict=True):
-        guesses[f"{name}_sd"] = unit / 2 / grouping.mean_squares.sqrt()
+        guesses[f"{name}_sd"] = unit / 4 / grouping.mean_squares.sqrt()
     position = space.around(guesses, rng.normal((len(space.knees), rows.num_chains), generator) / 2)
     effects = []
     for factor, g in zip(space.split(space.at(position))[2], rows.groupings, strict=True):

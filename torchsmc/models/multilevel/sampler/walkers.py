@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.sampler.coefficients import CoefficientPrior
-from torchsmc.models.multilevel.sampler.crossing import Crossing, solve_levels
+from torchsmc.models.multilevel.sampler.crossing import Crossing
 from torchsmc.models.multilevel.sampler.guides import make_transports
 from torchsmc.models.multilevel.sampler.hamiltonian import Climber, Mover, Point
 from torchsmc.models.multilevel.sampler.levels import move_levels, redraw_from_prior
@@ -29,11 +29,11 @@ from torchsmc.models.multilevel.sampler.subspace import (
 )
 from torchsmc.models.multilevel.sampler.transport import Link, Transport
 
-# A level's squared score, over its curvature, averages about 1 for each effect. Chance takes it
-# this far above that only once in a hundred million levels, even with a single chain.
-_FAR_RISE = 35.0
 # In η. Within it, a quadratic still says something about a log or logit link.
 _LONGEST_CLIMB = 4.0
+
+#: The coefficients, the scales' position, and each grouping's effects.
+Place = tuple[Tensor, Tensor, Sequence[Tensor]]
 
 
 class Geometry(NamedTuple):
@@ -89,10 +89,17 @@ class Walkers:
         values = Values(coefficients, self.space.split(scales)[1], tuple(effects))
         self.scales, self.values = scales, values
 
+    def where(self) -> Place:
+        return self.values.coefficients, self.scales.position, self.values.effects
+
+    def restore(self, place: Place, geometry: Geometry) -> None:
+        self.geometry, self.space.knees = geometry, geometry.knees
+        self.place(*place)
+
     def move_effects(
         self, generator: Generator, with_small: bool, is_climbing: bool = False
     ) -> None:
-        rows, precisions = self.rows, self._precisions()
+        rows, precisions = self.rows, self.precisions()
         for g, given in enumerate(zip(self.geometry.information, precisions, strict=True)):
             if g in self.small and not with_small:
                 continue
@@ -105,9 +112,9 @@ class Walkers:
             self.values = nesting.move(self.values, resistance, precisions, generator)
 
     def move_in_subspace(self, mover: Mover, generator: Generator) -> Gradient:
-        subspace, precisions = self.geometry.subspace, self._precisions()
+        subspace, precisions = self.geometry.subspace, self.precisions()
         target = SubspaceTarget(self.rows, self.prior, subspace, precisions, self.values)
-        metric = subspace.metric(self._family_precision(), precisions)
+        metric = self.subspace_metric()
         is_bounded = isinstance(mover, Climber) and not self.rows.family.is_gaussian
         evaluate = (lambda step: self._if_near(target(step))) if is_bounded else target
         values, gradient = mover.move(target.start, evaluate, metric, generator)
@@ -138,9 +145,7 @@ class Walkers:
             rows, rows.information(values), self.prior.size, self.small
         )
         self._crossing = crossing if rows.family.is_gaussian else None
-        covariances = (torch.einsum("abc,dbc->ad", f, f) / f.shape[2] for f in self._factors())
-        typical = [torch.linalg.inv_ex(covariance)[0] for covariance in covariances]
-        own = self._family_precision()
+        typical, own = self.typical_precisions(), self.family_precision()
         scale = float(own.mean())
         prior = self.prior.precision(values.coefficients, values.extras)
         subspace = find_subspace(crossing, scale, typical, prior)
@@ -166,26 +171,26 @@ class Walkers:
         )
         return gradient
 
-    def have_effects_arrived(self) -> bool:
-        """Whether every level's gradient is of the size that the posterior's own draws have.
+    def subspace_metric(self) -> Tensor:
+        return self.geometry.subspace.metric(self.family_precision(), self.precisions())
 
-        A level that is far out refuses its proposals. If it is so in all chains, R-hat is blind.
-        """
-        rows, values, scale = self.rows, self.values, self._family_precision()
-        if rows.family.is_gaussian:  # whose levels refuse nothing
-            return True
-        curvatures = Crossing(rows, rows.information(values), 0, []).own
-        given = curvatures, self._precisions(), values.effects, rows.gradient(values).effects
-        for curvature, precision, effects, slopes in zip(*given, strict=True):
-            prior = precision.view(*curvature.shape[1:], -1)
-            # In each chain's own units, which one that is near zero would otherwise set for all.
-            rises = torch.zeros_like(curvature[:, 0, 0])
-            for chain, own in enumerate(prior.unbind(2)):
-                score = (slopes[..., chain] - effects[..., chain] @ own)[..., None]
-                rises += (score * solve_levels(scale[chain] * curvature + own, score)).sum((1, 2))
-            if not (rises / rows.num_chains < _FAR_RISE + 4 * len(prior)).all():
-                return False
-        return True
+    def family_precision(self) -> Tensor:
+        extras = self.values.extras
+        return self.rows.family.precision(*extras) + extras.new_zeros(extras.shape[1])
+
+    def precisions(self) -> list[Tensor]:
+        """Each Σ⁻¹, `[size², chains]`."""
+        return [
+            factor[0] ** -2
+            if factor.shape[0] == 1
+            else torch.cholesky_inverse(factor.movedim(2, 0)).flatten(1).T.contiguous()
+            for factor in self._factors()
+        ]
+
+    def typical_precisions(self) -> list[Tensor]:
+        """The inverse of each Σ's mean over the chains."""
+        covariances = (torch.einsum("abc,dbc->ad", f, f) / f.shape[2] for f in self._factors())
+        return [torch.linalg.inv_ex(covariance)[0] for covariance in covariances]
 
     def _if_near(self, point: Point) -> Point:
         """Refuse a long step. The steepest levels can gain more by it than the others lose."""
@@ -194,7 +199,7 @@ class Walkers:
         changes = [(new.coefficients - old.coefficients).square() * squares[:, None]]
         for grouping, after, before in zip(rows.groupings, new.effects, old.effects, strict=True):
             changes.append((after - before).square().amax(0) * grouping.mean_squares[:, None])
-        is_far = torch.cat(changes).amax(0) * self._family_precision() > _LONGEST_CLIMB**2
+        is_far = torch.cat(changes).amax(0) * self.family_precision() > _LONGEST_CLIMB**2
         return point._replace(log_density=point.log_density.masked_fill(is_far, -math.inf))
 
     def _scale_target(
@@ -203,20 +208,7 @@ class Walkers:
         start = self.scales, self.values, gradient
         return ScaleTarget(self.rows, self.prior, self.space, transports, shear, *start)
 
-    def _family_precision(self) -> Tensor:
-        extras = self.values.extras
-        return self.rows.family.precision(*extras) + extras.new_zeros(extras.shape[1])
-
     def _factors(self) -> list[Tensor]:
         """Each Λ, `[size, size, chains]`."""
         pairs = zip(self.space.split(self.scales)[2], self.rows.groupings, strict=True)
         return [factor.view(g.size, g.size, -1) for factor, g in pairs]
-
-    def _precisions(self) -> list[Tensor]:
-        """Each Σ⁻¹, `[size², chains]`."""
-        return [
-            factor[0] ** -2
-            if factor.shape[0] == 1
-            else torch.cholesky_inverse(factor.movedim(2, 0)).flatten(1).T.contiguous()
-            for factor in self._factors()
-        ]
