@@ -11,9 +11,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.distributions import HalfNormal, Normal
 
 from tests.support import Z
-from torchsmc import DataError, GibbsSampler, InferenceWarning, Posterior, models
+from torchsmc import DataError, GibbsSampler, InferenceError, InferenceWarning, Posterior, models
 from torchsmc.core.correlations import FromPartials, UniformCorrelations
 from torchsmc.gibbs.joint import JointDraws
+from torchsmc.gibbs.stopping import Mixing
 from torchsmc.models import GroupEffects, MultilevelRegression, PoissonRegression
 from torchsmc.runtime import rng
 
@@ -72,17 +73,20 @@ def test_a_run_that_reaches_the_limit_warns_and_logs(tmp_path, monkeypatch):
 
 def test_thinned_draws_are_bounded_and_keep_the_whole_runs_moments():
     """On series with an autocorrelation time of 3, whose mean has a known error."""
-    series = torch.randn(4, 1000, 2000, generator=rng.make_generator(0, "cpu")).double()
+    series = torch.randn(4, 1000, 1000, 2, generator=rng.make_generator(0, "cpu")).double()
     for step in range(1, 1000):
         series[:, step] = 0.5 * series[:, step - 1] + 0.75**0.5 * series[:, step]
     joint, room = JointDraws(), 20 * 4 * 2000 * 4
     for piece in (series + 7).split(70, 1):
-        joint.add({"effects": piece}, ["effects"], room)
+        joint = joint.added({"effects": piece}, ["effects"], room)
         assert len(joint.kept) <= 20
     assert torch.equal(joint.draws()["effects"], (series + 7)[:, 63::64].float())
     moments = {name: value["effects"] for name, value in joint.moments().items()}
     torch.testing.assert_close(moments["mean"], series.mean((0, 1)) + 7)
     torch.testing.assert_close(moments["sd"], series.std((0, 1), correction=0))
+    torch.testing.assert_close(
+        moments["correlation"][5], series[:, :, 5].flatten(0, 1).T.corrcoef()
+    )
     assert moments["mcse"].mean() == pytest.approx(math.sqrt(3 / 4000), rel=0.05)
 
 
@@ -111,6 +115,26 @@ def test_levels_that_are_stuck_in_all_chains_draw_a_warning(monkeypatch):
     model, rows = extreme_counts()
     with pytest.warns(InferenceWarning, match="stuck far from"):
         make_sampler(model).fit(rows, 4, 1)
+
+
+def test_an_outcome_that_groups_fit_exactly_is_refused():
+    model, levels = MultilevelRegression(models.LinearRegression(1), {"g": 34}), LEVELS[:, 1]
+    with pytest.raises(InferenceError, match="same within each group"):
+        make_sampler(model).fit((0 * X, levels, np.sin(levels)))
+
+
+def test_a_parameter_that_never_moved_has_not_mixed():
+    moving = torch.randn(1, 2000, generator=rng.make_generator(0, "cpu")).double()
+    assert Mixing.of({"a": moving}).is_enough
+    assert not Mixing.of({"a": moving, "b": torch.ones_like(moving)}).is_enough
+
+
+def test_narrow_integers_are_levels_too():
+    model = MultilevelRegression(PoissonRegression(1), {"g": 300})
+    model.check((torch.zeros(2, 1), torch.tensor([44, 255], dtype=torch.uint8), torch.zeros(2)))
+    theta = {"beta": torch.zeros(1, 1), "intercept": torch.zeros(1), "g_sd": torch.ones(1, 1)}
+    rows = torch.zeros(1, 1), torch.tensor([255], dtype=torch.uint8)
+    assert model.predict(theta | {"g": torch.ones(1, 300, 1)}, rows).item() == pytest.approx(math.e)
 
 
 def test_a_new_level_averages_over_the_population():

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 from scipy import special, stats
-from torch.distributions import HalfNormal, Normal
+from torch.distributions import HalfNormal, Laplace, Normal
 
 from tests.models.families import LAWS, Law
 from tests.models.integrated import Moments, gaussian_answer, quadrature_answer
 from tests.support import Z
-from torchsmc import GibbsSampler, models
+from torchsmc import GibbsSampler, InferenceWarning, models
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import GroupEffects, LinearRegression, MultilevelRegression
 
@@ -84,6 +84,66 @@ def test_slopes_match_the_closed_form(intercept, correlated):
     groups = {"g": GroupEffects(20, [0], intercept, correlated)}
     posterior = fit(MultilevelRegression(LinearRegression(1), groups), (x, levels, y))
     assert_agrees(posterior, gaussian_answer(x, y, {"g": (levels, z, correlated)}))
+
+
+def test_well_measured_slopes_mix_at_once():
+    random, levels = np.random.default_rng(0), np.arange(20_000) % 20
+    x, effects = random.normal(size=(20_000, 1)), random.normal(size=(20, 2))
+    z = np.hstack([np.ones_like(x), x])
+    y = random.normal(x[:, 0] + (z * effects[levels]).sum(1), 0.5)
+    model = MultilevelRegression(LinearRegression(1), {"g": GroupEffects(20, [0])})
+    posterior = fit(model, (x, levels, y))
+    assert max(time.max() for time in posterior.autocorrelation_time.values()) < 5
+    assert_agrees(posterior, gaussian_answer(x, y, {"g": (levels, z)}))
+
+
+def test_nested_slopes_trade_even_from_copies_of_a_column():
+    random, classes = np.random.default_rng(0), np.arange(600) % 120
+    x = random.normal(size=(600, 1))
+    slopes = random.normal(size=40)[classes // 3] + random.normal(size=120)[classes]
+    groups = {"s": GroupEffects(40, [0], False), "c": GroupEffects(120, [1], False)}
+    rows = {"x": x, "z": np.hstack([x, x]), "groups": np.stack([classes // 3, classes], 1)}
+    rows["y"] = random.normal(slopes * x[:, 0], 0.1)
+    posterior = fit(MultilevelRegression(LinearRegression(1), groups), rows)
+    assert posterior.joint.autocorrelation_time["s"].max() < 10
+
+
+def two_slopes(noise):
+    """The slope is 5 within the groups and -1 between them."""
+    random, levels = np.random.default_rng(0), np.arange(180) // 3
+    means, within = random.normal(size=60)[levels], 0.2 * random.normal(size=180)
+    within -= np.bincount(levels, within)[levels] / 3
+    y = 5 * within - means + random.normal(0, 0.3, 60)[levels] + noise * random.normal(size=180)
+    return (means + within)[:, None], levels, y
+
+
+@pytest.mark.parametrize(("noise", "top"), [(0.1, 5.0), (0.7, -0.8)])
+def test_the_higher_of_two_modes_is_found(noise, top):
+    x, levels, y = two_slopes(noise)
+    # The profile likelihood of the slope, which is closed for equal groups.
+    slopes = np.linspace(-3, 7, 1001)
+    residuals = (y - slopes[:, None] * x.T).reshape(-1, 60, 3)
+    within, between = residuals.var(2, ddof=1).mean(1), 3 * residuals.mean(2).var(1)
+    pooled = -90 * np.log((2 * within + between) / 3)
+    profile = np.where(between > within, -60 * np.log(within) - 30 * np.log(between), pooled)
+    assert slopes[profile.argmax()] == pytest.approx(top, abs=0.3)
+    posterior = fit(MultilevelRegression(LinearRegression(1), {"g": 60}), (x, levels, y))
+    assert abs(posterior.mean["beta"] - slopes[profile.argmax()]) < posterior.stddev["beta"]
+
+
+def test_two_modes_of_about_one_height_draw_a_warning():
+    model = MultilevelRegression(LinearRegression(1), {"g": 60})
+    with pytest.warns(InferenceWarning, match="another mode"):
+        fit(model, two_slopes(0.37))
+
+
+def test_a_column_of_zeros_keeps_a_prior_that_is_not_gaussian():
+    random, levels = np.random.default_rng(0), np.arange(400) % 40
+    y = random.normal(3 + random.normal(size=40)[levels])
+    regression = LinearRegression(1, prior=Laplace(1.0, 2.0), intercept_prior=Normal(0.0, 2.5))
+    posterior = fit(MultilevelRegression(regression, {"g": 40}), (np.zeros((400, 1)), levels, y))
+    answer = gaussian_answer(np.zeros((400, 1)), y, {"g": (levels, np.ones((400, 1)))})
+    assert_agrees(posterior, answer | {"beta": Moments(1.0, 2 * 2**0.5, 6.0, np.inf)})
 
 
 def test_many_columns_on_the_torch_twins():

@@ -149,8 +149,8 @@ class Run:
         # Early calls are short, so that monitors see the diagnostics develop.
         count = min(left, chains.draws_per_call(size, thin), max(2 * _MIN_KEPT, self.num_kept))
         draws = chains.advance(count, size, thin)
-        self.draws.append({k: v for k, v in draws.items() if k not in chains.bulky})
+        piece, joint = {k: v for k, v in draws.items() if k not in chains.bulky}, None
         if chains.bulky:
-            self.joint = self.joint or JointDraws()
-            self.joint.add(draws, chains.bulky, max_bytes)
+            joint = (self.joint or JointDraws()).added(draws, chains.bulky, max_bytes)
+        self.draws, self.joint = [*self.draws, piece], joint
         return True

@@ -31,10 +31,10 @@ class Mixing(NamedTuple):
         names = [entry for k, v in monitored.items() for entry in entry_names(k, v.shape[2:])]
         draws = torch.cat([v.reshape(*v.shape[:2], -1) for v in monitored.values()], 2)
         times = diagnostics.autocorrelation_time(draws).maximum(diagnostics.bulk_time(draws))
-        # A constant has neither, and needs no more draws.
-        time, slowest = times.nan_to_num(1.0).max(0)
-        r_hat, furthest = diagnostics.r_hat(draws).nan_to_num(1.0).max(0)
-        ess = draws.shape[0] * draws.shape[1] / float(time)
+        count = draws.shape[0] * draws.shape[1]
+        time, slowest = times.nan_to_num(count).max(0)  # what has never moved has neither
+        r_hat, furthest = diagnostics.r_hat(draws).nan_to_num(1.0, math.inf).max(0)
+        ess = count / float(time)
         return cls(names[slowest], ess, names[furthest], float(r_hat))
 
     @property

@@ -73,5 +73,22 @@ class Cholesky:
         return transposed_times([[*row, 1 / inverse] for row, inverse in rows], vector)
 
 
+class UpperCholesky:
+    """The same with R upper triangular: a `Cholesky` with the indices in reverse."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._reversed = Cholesky([row[::-1] for row in matrix[::-1]])
+        self.inverse_diagonal = self._reversed.inverse_diagonal[::-1]
+
+    def solve(self, vector: Vector) -> Vector:
+        return self._reversed.solve(vector[::-1])[::-1]
+
+    def solve_transposed(self, vector: Vector) -> Vector:
+        return self._reversed.solve_transposed(vector[::-1])[::-1]
+
+    def transposed_times(self, vector: Vector) -> Vector:
+        return self._reversed.transposed_times(vector[::-1])[::-1]
+
+
 def _less(value: Any, left: Vector, right: Vector) -> Any:
     return value - dot(left, right) if left else value

@@ -75,7 +75,8 @@ class Posterior:
     _inflation: float = 1.0
     #: Where `_draws` leave out the bulky parameters: fewer draws, of all parameters.
     _joint: "Posterior | None" = None
-    #: For such draws: the "mean", "sd" and "mcse" that the whole run gave each bulky parameter.
+    #: For such draws: the "mean", "sd" and "mcse" that the whole run gave each bulky parameter,
+    #: and the "correlation" and "error_correlation" along its last axis.
     _moments: dict[str, Theta] = field(default_factory=dict)
     #: Of the fitted rows in any order, where it is known.
     _checksum: str | None = None

@@ -25,7 +25,9 @@ def as_columns(batch: Batch, with_outcome: bool = True) -> dict[str, Tensor]:
             f"a multilevel regression takes batches ({', '.join(names)}), or dicts with those "
             'names and optionally "z", "weights" and "offset"'
         )
-    return {**batch, "groups": batch["groups"].reshape(len(batch["groups"]), -1)}
+    levels = batch["groups"].reshape(len(batch["groups"]), -1)
+    # Bounds would wrap round in a narrow type. Fractions are left for `check_groups` to refuse.
+    return {**batch, "groups": levels.double() if levels.is_floating_point() else levels.long()}
 
 
 def without_groups(columns: Mapping[str, Tensor]) -> dict[str, Tensor]:

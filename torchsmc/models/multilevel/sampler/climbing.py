@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.errors import InferenceError
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.lockstep import Common, Each, Own
 from torchsmc.kernels.small import Cholesky, dot, square, times
@@ -33,6 +34,8 @@ _APART = 3.0
 # A mode holds no mass if it is this many nats down, plus this many sds of its height over the
 # chains, which shows how far from Gaussian the effects are. Judgements.
 _HOPELESS_NATS, _HOPELESS_SDS = 12.0, 4.0
+# A sigma under this share of the outcomes is float64's rounding.
+_ROUNDING = 1e-13
 
 
 class _Top(NamedTuple):
@@ -70,6 +73,7 @@ def _climb(walkers: Walkers, generator: Generator) -> _Top:
         walkers.move_in_subspace(climbers[0], generator)
         walkers.move_effects(generator, with_small=True, is_climbing=True)
         walkers.move_scales(climbers[1], walkers.measure(), generator)
+        _refuse_exact_fit(walkers)
         is_near = number >= _MIN_ROUNDS and all(climber.was_near_top for climber in climbers)
         if is_near and have_effects_arrived(walkers):
             break
@@ -77,6 +81,17 @@ def _climb(walkers: Walkers, generator: Generator) -> _Top:
     variances = torch.cholesky_inverse(walkers.subspace_metric()[0]).diagonal()
     sd = variances[: len(coefficients)].sqrt().maximum(coefficients.std(1, correction=0))
     return _Top(walkers.where(), walkers.geometry, _heights(walkers), coefficients.mean(1), sd)
+
+
+def _refuse_exact_fit(walkers: Walkers) -> None:
+    rows = walkers.rows
+    if "sigma" in rows.family.parameters and (
+        walkers.family_precision().min() * rows.y.square().mean() > _ROUNDING**-2
+    ):
+        raise InferenceError(
+            "the terms and the group effects fit the outcomes exactly, so sigma has no posterior. "
+            "If the outcome is the same within each group, fit one row for each group instead"
+        )
 
 
 def have_effects_arrived(walkers: Walkers) -> bool:
@@ -126,7 +141,7 @@ def _starts_within_levels(walkers: Walkers) -> Iterator[Place]:
     rows, values, size = walkers.rows, walkers.values, walkers.prior.size
     crossing, gradient = Crossing(rows, rows.information(values), size, []), rows.gradient(values)
     scale = walkers.family_precision()
-    prior = walkers.prior.precision(values.coefficients, values.extras) / scale.mean()
+    prior = walkers.prior.precision / scale.mean()
     for g, precision in enumerate(walkers.typical_precisions()):
         own, effects, precision = crossing.own[g], values.effects[g], precision / scale.mean()
         table, free = crossing.with_dense[g], own + _FAINT * own.mean(0).diagonal().diag()

@@ -5,8 +5,11 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal, constraints
 
 from torchsmc.core.model import Theta
-from torchsmc.core.priors import entrywise, support_of
+from torchsmc.core.priors import entrywise, sample, support_of
 from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.runtime import rng
+
+_NUM_DRAWS = 255  # of a prior that is not Gaussian. Not sensitive.
 
 
 class CoefficientPrior:
@@ -24,17 +27,16 @@ class CoefficientPrior:
         for name in self._priors.keys() - {"cutpoints"}:
             if support_of(priors[name]) is not constraints.real:
                 raise ValueError(f"with group effects, the prior of {name!r} must be unbounded")
-        self.centre, self._precision = self._like.new_zeros(self.size, 1), None
         laws = [entrywise(prior) for prior in self._priors.values()]
-        if all(type(law) in (Normal, MultivariateNormal) for law in laws):
-            self.centre = torch.cat([law.mean.reshape(-1, 1) for law in laws])
-            self._precision = torch.block_diag(*map(_precision, laws))
+        self._is_gaussian = all(type(law) in (Normal, MultivariateNormal) for law in laws)
+        #: Where the chains start, and the curvature that their steps assume.
+        self.centre, self.precision = self._moments(laws) if self._is_gaussian else self._guesses()
 
     def __call__(self, coefficients: Tensor, extras: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The log density, up to a constant, and its gradient. Cutpoints count if given."""
-        if self._precision is not None:
+        if self._is_gaussian:
             offsets = coefficients - self.centre
-            gradient = -self._precision @ offsets
+            gradient = -self.precision @ offsets
             return (gradient * offsets).sum(0) / 2, gradient
         with torch.enable_grad():
             leaf = coefficients.clone().requires_grad_()
@@ -45,12 +47,6 @@ class CoefficientPrior:
             value = torch.cat([term.reshape(len(term), -1) for term in terms], 1).sum(1)
             return value.detach(), torch.autograd.grad(value.sum(), leaf)[0]
 
-    def precision(self, coefficients: Tensor, extras: Tensor) -> Tensor:
-        """Exact for a Gaussian, and otherwise the mean square of the gradient at these points."""
-        if self._precision is not None:
-            return self._precision
-        return self(coefficients, extras)[1].square().mean(1).diag()
-
     def parameters(self, coefficients: Tensor) -> Theta:
         theta = {"beta": coefficients[: self._num_features].T}
         if prior := self._priors.get("intercept"):
@@ -58,6 +54,24 @@ class CoefficientPrior:
                 -1, *prior.batch_shape, *prior.event_shape
             )
         return theta
+
+    @staticmethod
+    def _moments(laws: list[Distribution]) -> tuple[Tensor, Tensor]:
+        centre = torch.cat([law.mean.reshape(-1, 1) for law in laws])
+        return centre, torch.block_diag(*map(_precision, laws))
+
+    def _guesses(self) -> tuple[Tensor, Tensor]:
+        """From the prior's draws: their median, and the mean square of the gradient at them."""
+        with rng.borrowed_global_rng(rng.make_generator(0, self._like.device)):
+            draws = {
+                k: sample(p, _NUM_DRAWS).reshape(_NUM_DRAWS, -1).T for k, p in self._priors.items()
+            }
+        extras = None
+        if self.has_cutpoints:
+            extras = torch.nn.functional.pad(draws["cutpoints"], (0, 0, 1, 1))
+            draws["cutpoints"] = torch.zeros_like(extras[:1])
+        points = torch.cat(list(draws.values())).double()
+        return points.median(1, True).values, self(points, extras)[1].square().mean(1).diag()
 
 
 def _precision(law: Distribution) -> Tensor:

@@ -6,12 +6,11 @@ a trade only where a class, or a pupil, belongs to two schools.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.sampler.hamiltonian import SHORT_ODDS
 from torchsmc.models.multilevel.sampler.likelihood import Likelihood, Values
 from torchsmc.models.multilevel.sampler.subspace import small_groupings
@@ -113,7 +112,7 @@ class Nesting:
         return values.with_effects(self.outer, outer)
 
 
-def find_nestings(likelihood: Likelihood, groups: Sequence[GroupEffects]) -> Iterator[Nesting]:
+def find_nestings(likelihood: Likelihood) -> Iterator[Nesting]:
     small = small_groupings(likelihood)
     for o, i in combinations(likelihood.fewest_first, 2):
         outer, inner = likelihood.groupings[o], likelihood.groupings[i]
@@ -128,8 +127,10 @@ def find_nestings(likelihood: Likelihood, groups: Sequence[GroupEffects]) -> Ite
         resists = (least != most)[index]
         if (count := int(resists.sum())) > _MOST_RESISTING * len(likelihood):
             continue
-        above, below = ([None] * groups[g].intercept + [*groups[g].slopes] for g in (o, i))
-        shared = [(a, below.index(z)) for a, z in enumerate(above) if z in below]
+        shared = [(0, 0)] if outer.has_intercept and inner.has_intercept else []
+        for (a, above), (b, below) in product(enumerate(outer.slopes.T), enumerate(inner.slopes.T)):
+            if torch.equal(above, below):
+                shared.append((a + outer.has_intercept, b + inner.has_intercept))
         if o in small and (i in small or outer.num_levels * outer.size <= _FEW_EFFECTS):
             shared = []  # the subspace has these trades
         resisting = likelihood.take(resists.nonzero()[:, 0]) if count and shared else None

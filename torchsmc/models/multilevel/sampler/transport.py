@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
-from torchsmc.kernels.small import Cholesky, dot, lower, rows, square, times, transposed_times
+from torchsmc.kernels.small import UpperCholesky, dot, lower, rows, square, times, transposed_times
 
 Effects = Mapping[int, Tensor] | Sequence[Tensor]
 
@@ -84,7 +84,10 @@ class _Level:
         #: HΛ.
         self.product = [transposed_times(self.factor, row) for row in square(information)]
         inner = [transposed_times(self.factor, each) for each in zip(*self.product, strict=True)]
-        self.root = Cholesky([[*row[:i], row[i] + 1] for i, row in enumerate(inner)])
+        # So that ΛR'⁻¹ is lower triangular. Otherwise it would turn ε as the correlations change.
+        self.root = UpperCholesky(
+            [[*row[:i], row[i] + 1, *row[i + 1 :]] for i, row in enumerate(inner)]
+        )
         #: R⁻¹Λ'b.
         self.centre = self.root.solve(transposed_times(self.factor, linear))
 
@@ -123,7 +126,7 @@ def _slopes(noise: Any, gradient: Any, *given: Any) -> Any:
         [
             pull[i] * level.centre[j]
             + pull[j] * level.centre[i]
-            + noise[max(i, j)] * pull[min(i, j)]
+            + noise[min(i, j)] * pull[max(i, j)]
             + float(i == j)
             for j in span
         ]

@@ -75,7 +75,7 @@ class Walkers:
         generator: Generator,
     ) -> None:
         self.rows, self.small = rows, small_groupings(rows)
-        self.nestings = list(find_nestings(rows, list(groups.values())))
+        self.nestings = list(find_nestings(rows))
         #: Kept where the rows' curvature is the same everywhere.
         self._crossing: Crossing | None = None
         self.prior = CoefficientPrior(priors, regression)
@@ -147,7 +147,7 @@ class Walkers:
         self._crossing = crossing if rows.family.is_gaussian else None
         typical, own = self.typical_precisions(), self.family_precision()
         scale = float(own.mean())
-        prior = self.prior.precision(values.coefficients, values.extras)
+        prior = self.prior.precision
         subspace = find_subspace(crossing, scale, typical, prior)
         # A gradient is in proportion to its chain's precision.
         slopes = [(each * (scale / own)).mean(2, True) for each in gradient.effects]
