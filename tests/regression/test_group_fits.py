@@ -253,3 +253,18 @@ def test_the_command(counts, tmp_path, monkeypatch, capsys, device):
     }.items():
         code, output, errors = run(*arguments)
         assert (code, output) == (1, "") and message in errors
+
+
+def test_thinning_leaves_uncentred_effects_their_moments():
+    """An intercept far from the rows is mostly the slope, so it needs their correlation."""
+    random, levels = np.random.default_rng(0), np.arange(300) % 50
+    x = random.normal(3, 1, 300)
+    rows = {"g": levels, "x": x, "y": random.normal(x * random.normal(size=50)[levels])}
+    options = {"num_chains": 8, "num_draws": 100}
+    whole, thinned = (
+        regress("y ~ x + (x | g)", rows, max_bytes=size, **options) for size in (2**28, 40_000)
+    )
+    assert len(thinned.posterior.joint.log_weights) < 100
+    for name in ("mean", "sd"):
+        columns = (fit.effects("g").to_columns()[name] for fit in (whole, thinned))
+        np.testing.assert_allclose(*columns, atol=1e-5)

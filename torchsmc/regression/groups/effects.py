@@ -94,9 +94,12 @@ def _loose(name: str) -> tuple[str, ...]:
 
 
 def _summarise(joint: Posterior, varying: Varying) -> np.ndarray:
-    """The whole run gives the moments. The kept draws give correlations and the tails' shape."""
+    """The whole run gives the moments, and the kept draws give the tails' shape."""
     draws, matrix = joint.draws[varying.key], varying.to_user
     moments = [each[varying.key].cpu().numpy() for each in (joint.mean, joint.stddev, joint.mcse)]
+    whole = [
+        joint._moments.get(k, {}).get(varying.key) for k in ("correlation", "error_correlation")
+    ]
     num_draws, num_levels, size = draws.shape
     values, step = np.empty((num_levels, size, len(SUMMARIES))), max(1, _TILE // (num_draws * size))
     for start in range(0, num_levels, step):
@@ -109,7 +112,13 @@ def _summarise(joint: Posterior, varying: Varying) -> np.ndarray:
         if np.count_nonzero(matrix) > size:
             scores = _standardised(matrix * sd[:, None] @ scores)
         mean = mean @ matrix.T
-        sd, mcse = (_combined(matrix * own[:, None], correlations) for own in (sd, mcse))
+        sd, mcse = (
+            _combined(
+                matrix * own[:, None],
+                correlations if known is None else known[levels].cpu().numpy(),
+            )
+            for own, known in zip((sd, mcse), whole, strict=True)
+        )
         ends = mean[..., None] + sd[..., None] * _tails(scores)
         values[levels] = np.dstack([mean, sd, mcse, ends])
     return values

@@ -121,9 +121,9 @@ def _levels(walkers: Walkers) -> Iterator[tuple[Tensor, Tensor]]:
     curvatures = Crossing(rows, rows.information(values), 0, []).own
     given = curvatures, walkers.precisions(), values.effects, rows.gradient(values).effects
     for curvature, precision, effects, slopes in zip(*given, strict=True):
-        inputs = [Own(curvature.flatten(1)), Own(effects), Own(slopes), Common(precision)]
-        outputs = Each(1), Each(1)
-        found = lockstep.apply(_level, [*inputs, Common(scale[None])], outputs, rows.num_chains)
+        own = Own(curvature.flatten(1)), Own(effects), Own(slopes)
+        inputs = *own, Common(precision), Common(scale[None])
+        found = lockstep.apply(_level, inputs, [Each(1), Each(1)], rows.num_chains)
         yield found[0][:, 0], found[1][:, 0]
 
 
