@@ -131,7 +131,9 @@ class Design:
         """
         roles, is_binary = self.roles_read(with_target), FAMILIES[self.family].target == "binary"
         levels = [
-            Levels(v.name, 0, v.levels, is_binary and v is self.target) if v.levels else None
+            Levels(v.name, 0, v.levels, is_binary and v is roles.get("target"))
+            if v.levels
+            else None
             for v in (*roles.values(), *self.features)
         ]
         others, levels = (
