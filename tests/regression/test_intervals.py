@@ -78,7 +78,7 @@ def test_intervals_cover_new_groups_and_known_ones(shops):
 
 
 def test_rows_of_one_new_level_share_its_effect_across_files(shops, tmp_path, monkeypatch):
-    monkeypatch.setattr(predictions, "_EXPANDED_CELLS", 1)
+    monkeypatch.setattr(predictions, "EXPANDED_CELLS", 1)
     (tmp_path / "a.csv").write_text("x,shop\n0,7\n0,b\n0,0-3\n")
     (tmp_path / "b.csv").write_text("x,shop\n0,b\n0,0-3\n0,07\n")
     drawn = shops.simulate(tmp_path, 4000, seed=0).numpy()
@@ -158,3 +158,9 @@ def test_the_command_names_the_ends_of_classes(tmp_path, capsys):
     assert [(row["lower"], row["upper"]) for row in rows] == [("'=low", "high"), ("high", "high")]
     row, _ = predicted(capsys, fit, file, "--interval", 0.9, "--interval-of", "mean")
     assert float(row["lower[mid]"]) < float(row["prediction[mid]"]) < float(row["upper[mid]"])
+
+
+def test_a_binary_outcomes_ends_follow_its_probability():
+    rows = {"g": ["a", "b", "c"] * 100, "y": np.tile([0, 0, 1, 0, 1, 1], 50)}
+    lower, upper = regress("y ~ g", rows).predict_interval({"g": ["a", "b", "c"]}, 0.8)
+    assert (lower.tolist(), upper.tolist()) == ([0, 0, 1], [0, 1, 1])

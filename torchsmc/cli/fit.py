@@ -18,6 +18,8 @@ def run(arguments: Namespace) -> None:
     device, inputs = resolve_device(arguments.device), list(list_files(arguments.files))
     if arguments.updatable and not arguments.out:
         raise ValueError("--updatable is about the saved fit, so it needs --out")
+    if arguments.updatable and arguments.prior_only:
+        raise ValueError("leave out --updatable: a fit of the prior alone cannot be updated")
     flags = {"num_particles": "particles", "num_chains": "chains", "num_draws": "draws"}
     sizes = {k: n for k, flag in flags.items() if (n := getattr(arguments, flag)) is not None}
     sampler = choose_sampler(arguments.sampler, count_groupings(arguments.formula), sizes)
@@ -47,6 +49,7 @@ def run(arguments: Namespace) -> None:
             prior_scale=arguments.prior_scale,
             priors=dict(arguments.prior),
             sampler=arguments.sampler,
+            prior_only=arguments.prior_only,
             device=device,
             seed=arguments.seed,
             log_dir=arguments.log_dir,

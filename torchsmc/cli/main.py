@@ -137,6 +137,7 @@ def _make_parser() -> argparse.ArgumentParser:
         help="in the table's units, such as 'age=normal(0, 0.1)'; may be repeated")  # fmt: skip
     add("--prior-scale", type=float, default=PRIOR_SCALE, metavar="SD",
         help="prior sd of standardised coefficients (default: %(default)g)")  # fmt: skip
+    add("--prior-only", action="store_true", help="fit nothing, and draw from the priors")
     add("--max-levels", type=int, default=MAX_LEVELS, metavar="N",
         help="most levels in a column (default: %(default)s)")  # fmt: skip
     add("--max-columns", type=int, default=MAX_COLUMNS, metavar="N",

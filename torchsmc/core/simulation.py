@@ -1,15 +1,25 @@
 """Asking a model for new outcomes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchsmc.core.evaluation import on_rows
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.modules import ModuleModel
 from torchsmc.core.overrides import departs, is_custom, overrides
 from torchsmc.data.batch import Batch, count_rows
+from torchsmc.runtime import rng
+from torchsmc.runtime.devices import evaluating, sampling_mode
+
+
+@contextmanager
+def drawing(model: Model, generator: Generator) -> Iterator[None]:
+    """For a model's methods that use the global RNG."""
+    with sampling_mode(model.device), evaluating(model), rng.borrowed_global_rng(generator):
+        yield
 
 
 def require_simulate(model: Model) -> None:

@@ -18,6 +18,7 @@ from torchsmc.errors import CheckpointError
 from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_frame
 from torchsmc.regression.design import Design
 from torchsmc.regression.notes import warn
+from torchsmc.regression.origin import Origin
 from torchsmc.runtime.storage import PathLike
 from torchsmc.tables.frames import is_frame
 from torchsmc.tables.options import MAX_COLUMNS, MAX_LEVELS, Reading, Request, words
@@ -127,7 +128,10 @@ class TableDataset(RowStore):
                 max_levels,
                 max_columns,
             )
-        self._cleanup = None
+        self._cleanup, self._origin = (
+            None,
+            Origin() if like is not None else Origin.of(paths, reading),
+        )
         if is_frame(paths):
             self.folder: Path | None = None
             self._take(*convert_frame(paths, plan, reading, seed, progress), batch_size)
@@ -147,7 +151,7 @@ class TableDataset(RowStore):
     def open(cls, folder: PathLike, batch_size: int = 65_536) -> Self:
         """A table that was converted before, from its `folder` alone."""
         dataset = cls.__new__(cls)
-        dataset._cleanup = None
+        dataset._cleanup, dataset._origin = None, Origin()
         dataset._open(Path(folder), batch_size)
         return dataset
 

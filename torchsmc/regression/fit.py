@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.errors import CheckpointError
-from torchsmc.regression import export, predictions
+from torchsmc.regression import changes, export, predictions
 from torchsmc.regression.checking.run import check_table
 from torchsmc.regression.checks import model_problems
 from torchsmc.regression.coefficients import in_user_units
@@ -23,10 +23,12 @@ from torchsmc.regression.groups.filtering import GroupFilter
 from torchsmc.regression.loo import table_loo
 from torchsmc.regression.notes import warn
 from torchsmc.regression.observed import ObservedRows
+from torchsmc.regression.origin import Origin
 from torchsmc.regression.priors import Priors, build_model, choose_priors
 from torchsmc.regression.samplers import (
     NO_UPDATES,
     choose_sampler,
+    draw_prior,
     make_chains,
     make_filter,
     run_sampler,
@@ -80,6 +82,7 @@ class TableFit:
     #: The filter's checkpoint, which `update` needs, and whether it came from a file.
     _filter: dict[str, Any] | None = None
     _is_saved_updatable: bool = False
+    _origin: Origin = field(default_factory=Origin)
 
     @classmethod
     def fit(
@@ -89,6 +92,7 @@ class TableFit:
         prior_scale: float = PRIOR_SCALE,
         priors: Mapping[str, Distribution | str] | None = None,
         sampler: str | None = None,
+        prior_only: bool = False,
         device: torch.device | str = "cpu",
         **options: Any,
     ) -> "TableFit":
@@ -96,7 +100,7 @@ class TableFit:
 
         A formula with group terms runs `GibbsSampler` instead, and takes the options of its `fit`,
         unless `sampler` is "filter". Standardised coefficients have N(0, prior_scale) priors. That
-        of the intercept is centred on the mean of the target. `priors` sets others, as for
+        of the intercept is centred on the mean of the target. `priors` and `prior_only` are as for
         `regress`.
         """
         if not 0 < prior_scale < math.inf:
@@ -104,18 +108,32 @@ class TableFit:
         design, chosen = choose_priors(table._design, prior_scale, priors or {})
         notes, rows, manifest = list(table.notes), table._under(design), table._manifest
         kind, state = choose_sampler(sampler, len(design.blocks), options), None
-        if kind is ParticleFilter and design.blocks:
+        if prior_only:
+            posterior, ignored = draw_prior(build_model(design, chosen).to(device), options), []
+        elif kind is ParticleFilter and design.blocks:
             posterior, state, ignored = GroupFilter(rows, chosen, device, options, notes).fit()
         else:
             make = make_filter if kind is ParticleFilter else make_chains
             runner = make(build_model(design, chosen).to(device), design, options, notes)
             posterior, ignored = run_sampler(runner, rows, options)
             state = runner.state_dict() if isinstance(runner, ParticleFilter) else None
-        for problem in [*ignored, *model_problems(posterior, rows, prior_scale)]:
+        for problem in [
+            *ignored,
+            *([] if prior_only else model_problems(posterior, rows, prior_scale)),
+        ]:
             notes.append(problem)
             warn(problem)
         totals = manifest.total_weight, [manifest.checksum]
-        return cls(posterior, table.num_dropped, notes, design, chosen, *totals, state)
+        return cls(
+            posterior,
+            table.num_dropped,
+            notes,
+            design,
+            chosen,
+            *totals,
+            state,
+            _origin=table._origin,
+        )
 
     def update(self, data: Any, **options: Any) -> "TableFit":
         """A new fit that has also absorbed `data`, without the earlier rows. It is approximate.
@@ -129,7 +147,7 @@ class TableFit:
             options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as
                 `progress`. The fit keeps its own particles and random state.
         """
-        self._refuse_chains()
+        self._refuse_without_filter()
         if self._filter is None:
             raise CheckpointError(
                 "this fit was saved without what an update needs, which includes some of its "
@@ -160,13 +178,16 @@ class TableFit:
             notes=list(dict.fromkeys(notes)),
             _design=design,
             _total_weight=self._total_weight + manifest.total_weight,
+            _origin=Origin(),
             _checksums=[*self._checksums, manifest.checksum],
             _filter=state,
         )
 
-    def _refuse_chains(self) -> None:
+    def _refuse_without_filter(self) -> None:
         if self.posterior.num_chains:
             raise CheckpointError(NO_UPDATES)
+        if not self.posterior.num_rows:
+            raise CheckpointError("a fit of the prior alone cannot be updated: fit the rows afresh")
 
     def _update_problems(self, checksum: int | None, num_particles: int | None) -> Iterator[str]:
         if checksum in self._checksums:
@@ -355,6 +376,49 @@ class TableFit:
         """
         return check_table(self._design, self.posterior, data, Reading(**reading), seed, progress)
 
+    def effect_of(
+        self,
+        column: str,
+        data: Any = None,
+        *,
+        step: float | None = None,
+        between: tuple[Any, Any] | None = None,
+        interval: float = 0.95,
+        progress: bool = False,
+        **reading: Any,
+    ) -> dict[str, dict[str, float]]:
+        """The average change in `predict` when a column changes, through all the terms that use it.
+
+        The result has the form of `coefficients`, with one name for a number, and one for each
+        level but the first. Rows count by the fit's weights, and keep their groups.
+
+        Args:
+            column: A column of the table, and not a term.
+            data: The rows to average over. The default is the fitted ones, read again from the
+                same frame or files. A fit that was loaded or updated needs them.
+            step: What is added to a number, or in days to a date. The default is 1, and a column
+                of zeros and ones goes from 0 to 1.
+            between: Two values. Every row goes from the first to the second.
+            interval: The share between `lower` and `upper`.
+            progress: Whether to show a progress bar.
+            reading: For `data`, as in `predict`.
+
+        Example:
+            >>> import numpy as np, torchsmc
+            >>> size, noise = np.linspace(0, 10, 500), np.random.default_rng(0).normal(size=500)
+            >>> rows = {"size": size, "price": size**2 + noise}
+            >>> fit = torchsmc.regress("price ~ size + I(size^2)", rows, seed=0, progress=False)
+            >>> round(fit.effect_of("size")["size"]["mean"])
+            11
+        """
+        question = changes.Question(column, step, between, interval)
+        rows: tuple[Any, Reading, float | None] = data, Reading(**reading), None
+        if data is None:
+            if self._origin.data is None:
+                raise ValueError(changes.NO_ROWS)
+            rows = self._origin.data, replace(self._origin.reading, **reading), self._total_weight
+        return changes.effect_of(self._design, self.posterior, question, *rows, progress)
+
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
         """Write the fit atomically. It holds level names, and no rows unless it is `updatable`.
 
@@ -363,7 +427,7 @@ class TableFit:
                 default only a fit that was loaded with it keeps it.
         """
         if updatable and self._filter is None:
-            self._refuse_chains()
+            self._refuse_without_filter()
             raise CheckpointError("this fit was loaded without what an update needs")
         keeps_filter = self._is_saved_updatable if updatable is None else updatable
         contents = {

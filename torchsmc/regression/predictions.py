@@ -27,7 +27,7 @@ from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk
 
 # Cells of the design matrix, or of simulated outcomes, that are held at once: 32 MB. Not sensitive.
-_EXPANDED_CELLS = 2**22
+EXPANDED_CELLS = 2**22
 
 
 @dataclass
@@ -73,7 +73,7 @@ class NewRows:
     ) -> Iterator[tuple[np.ndarray, Batch]]:
         """The usable rows with their places, in parts that leave room for `width` numbers a row."""
         design, usable = self.design, np.flatnonzero(chunk.usable)
-        step = max(1, _EXPANDED_CELLS // max(design.num_features, width))
+        step = max(1, EXPANDED_CELLS // max(design.num_features, width))
         for start in range(0, len(usable), step):
             rows = usable[start : start + step]
             stored = design.encode(values[self._has_trials :, rows].T, with_target=False)

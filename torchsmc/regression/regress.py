@@ -23,6 +23,7 @@ def regress(
     priors: Mapping[str, Distribution | str] | None = None,
     prior_scale: float = PRIOR_SCALE,
     sampler: str | None = None,
+    prior_only: bool = False,
     device: torch.device | str = "cpu",
     **options: Any,
 ) -> TableFit:
@@ -43,6 +44,8 @@ def regress(
         prior_scale: The prior sd of the other coefficients, on the standardised scale.
         sampler: With group terms, "gibbs" by default. For one group term it may be "filter", which
             gives the evidence, streams files and can be updated with new groups.
+        prior_only: Draw from the priors and fit nothing, to see what they predict. The rows
+            still set the levels, and the scales that the default priors follow.
         device: Where the sampler runs.
         options: Those of `TableDataset`, such as `missing`, and of `ParticleFilter`, such as
             `seed`, `progress` and `log_dir`. `GibbsSampler`, for group terms, also
@@ -71,6 +74,7 @@ def regress(
             prior_scale=prior_scale,
             priors=priors,
             sampler=sampler,
+            prior_only=prior_only,
             device=device,
             **sampling,
         )

@@ -11,11 +11,13 @@ from torchsmc.core.model import Model, Theta
 from torchsmc.data.store import RowStore
 from torchsmc.errors import CheckpointError, DataError, InferenceWarning, brief
 from torchsmc.gibbs.sampler import GibbsSampler
+from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES
 from torchsmc.regression.coefficients import in_user_units, in_user_words, named_draws
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
 from torchsmc.regression.notes import warn
 from torchsmc.results.posterior import Posterior
+from torchsmc.results.prior import NUM_DRAWS
 from torchsmc.runtime import storage
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.options import SAMPLERS
@@ -24,6 +26,8 @@ from torchsmc.tables.output import printable
 Sampler = ParticleFilter | GibbsSampler
 # Coefficients that TensorBoard shows. More charts help nobody, and slow the run.
 _CHARTS = 64
+# Fewer say little about a spread. A judgement.
+_FEWEST_PRIOR_DRAWS = 32
 # Those that `GibbsSampler.fit` takes, and not the sampler itself.
 _OF_A_RUN = ("num_draws", "burn_in", "thin")
 _OPTIONS: dict[type[Sampler], set[str]] = {
@@ -104,6 +108,15 @@ def make_chains(
 def _report(design: Design, notes: list[str], problem: str) -> None:
     notes.append(in_user_words(design, problem))
     warn(notes[-1], InferenceWarning)
+
+
+def draw_prior(model: Model, options: Mapping[str, Any]) -> Posterior:
+    """By default there are fewer draws where many group effects would outgrow `max_bytes`."""
+    numbers = sum((p.batch_shape + p.event_shape).numel() for p in model.priors.values())
+    affordable = options.get("max_bytes", MAX_EFFECT_BYTES) // (8 * numbers)
+    usual = min(max(affordable, _FEWEST_PRIOR_DRAWS), NUM_DRAWS)
+    count = options.get("num_particles", options.get("num_draws"))
+    return Posterior.from_prior(model, usual if count is None else count, seed=options.get("seed"))
 
 
 def run_sampler(

@@ -50,6 +50,9 @@ def summarise(
     }
     footer = [named._footer(), *(f"{k}: {text}" for k, text in remarks.items() if text)]
     title = printable(f"{design.family.capitalize()} regression of {outcome}")
+    if not named.num_rows:
+        title += ": the prior alone, with no rows fitted"
+        footer[0] = f"{len(named.log_weights):,} draws from the prior"
     table = _table(coefficients(named), chain_diagnostics(named))
     return Text("\n".join([title, "", table, "", *map(printable, footer)]))
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from torchsmc.regression.families import impossible
 from torchsmc.regression.formula.arithmetic import Expression, columns_of, evaluate, from_json
 from torchsmc.tables.cells import Spelling, count, show
 from torchsmc.tables.dates import day_labels
-from torchsmc.tables.fields import Field
+from torchsmc.tables.fields import Conventions, Field
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Reading
@@ -86,8 +86,9 @@ class Reader:
                 remedy = flag if column == variable.expression else ""
                 fields.setdefault(column, Field(name, kind, own, remedy))
         self._columns, self.width = list(fields), len(self._variables)
-        self.scan = Scan(table, list(fields.values()), **options)
-        self._beyond_knots: Counter[str] = Counter()
+        self._fields = list(fields.values())
+        self.scan = Scan(table, self._fields, **options)
+        self.beyond_knots: Counter[str] = Counter()
 
     def __iter__(self) -> Iterator[tuple[Chunk, np.ndarray]]:
         expressions = [variable.expression for variable in self._variables]
@@ -103,6 +104,26 @@ class Reader:
                 i = self.roles.index(role)
                 self.refuse(chunk, i, bad, values[i], problem)
             yield chunk, values
+
+    def numbers(self, chunk: Chunk, name: str) -> np.ndarray:
+        """The cells of a column that is read as numbers or dates."""
+        pairs = zip(self._fields, chunk.values, strict=True)
+        return next(row for own, row in pairs if own.name == name and not own.levels)
+
+    def changed(self, chunk: Chunk, name: str, change: float | str) -> np.ndarray:
+        """A chunk's values with a number added to a column, or with a text in all its cells."""
+        cells, conventions = chunk.values.copy(), Conventions(".", self._reading.fit_date_order)
+        for row, own in zip(cells, self._fields, strict=True):
+            if own.name != name or own.kind == "group":
+                continue
+            if not isinstance(change, str):
+                row += change
+                continue
+            row[:] = code = own.decode([change], Spelling(Reading(), name), conventions)[0]
+            if not np.isfinite(code):
+                has = show(own.levels.labels) if own.levels else f"{own.kind}s"
+                raise ValueError(f"{show([change])} is not a value of {name!r}, which has {has}")
+        return self._evaluate(replace(chunk, values=cells))
 
     def refuse(
         self, chunk: Chunk, i: int, bad: np.ndarray, values: np.ndarray, problem: str
@@ -134,7 +155,7 @@ class Reader:
     def notes(self, verb: str) -> list[str]:
         return self.scan.notes(verb) + [
             f"{name} is extrapolated in {count(rows, 'row')}, beyond the range that was fitted"
-            for name, rows in self._beyond_knots.items()
+            for name, rows in self.beyond_knots.items()
             if rows
         ]
 
@@ -153,7 +174,7 @@ class Reader:
             if variable.basis and variable.basis.kind == "bs" and variable.basis.scales:
                 low, *_, high = variable.basis.knots
                 is_beyond = ((row < low) | (row > high)) & chunk.usable
-                self._beyond_knots[variable.name] += int(np.count_nonzero(is_beyond))
+                self.beyond_knots[variable.name] += int(np.count_nonzero(is_beyond))
         return values
 
 

@@ -16,7 +16,7 @@ from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import brief
-from torchsmc.results import diagnostics, export, predictive
+from torchsmc.results import diagnostics, export, predictive, prior
 from torchsmc.results.checks.batches import check_batches
 from torchsmc.results.checks.result import Check
 from torchsmc.results.history import Step
@@ -80,6 +80,22 @@ class Posterior:
     _moments: dict[str, Theta] = field(default_factory=dict)
     #: Of the fitted rows in any order, where it is known.
     _checksum: str | None = None
+
+    @classmethod
+    def from_prior(
+        cls, model: Model, num_draws: int = prior.NUM_DRAWS, *, seed: int | None = None
+    ) -> "Posterior":
+        """Draws from the model's prior: the posterior of no rows.
+
+        Its `simulate` and `predict_interval` show what the priors expect, before any fit.
+
+        Example:
+            >>> import torchsmc
+            >>> prior = torchsmc.Posterior.from_prior(torchsmc.models.PoissonRegression(1), seed=0)
+            >>> prior.simulate([[0.0], [1.0]], 100).shape
+            torch.Size([100, 2])
+        """
+        return prior.from_prior(cls, model, num_draws, seed)
 
     @property
     def joint(self) -> "Posterior":

@@ -1,8 +1,7 @@
 """Simulated outcomes and predictive intervals, a tile of rows at a time."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -23,11 +22,10 @@ from torchsmc.core.protocols import (
 )
 from torchsmc.core.quantiles import quantiles
 from torchsmc.core.reading import read_features
-from torchsmc.core.simulation import for_each_row, require_simulate
+from torchsmc.core.simulation import drawing, for_each_row, require_simulate
 from torchsmc.data.batch import Batch, count_bytes, count_rows, refuse_nonfinite, take
 from torchsmc.errors import RowError, brief
 from torchsmc.runtime import resampling, rng
-from torchsmc.runtime.devices import evaluating, sampling_mode
 from torchsmc.runtime.memory import require_memory
 
 # An interval takes at least this many draws in each tail, which leaves an error of at most
@@ -66,7 +64,7 @@ def simulate(
 ) -> Tensor:
     """`[particles, rows, ...]`."""
     require_simulate(model)
-    with _drawing(model, generator):
+    with drawing(model, generator):
         x, count = _read(model, x, model.simulate), count_particles(theta)
         draw = partial(for_each_row, model.simulate, _cast(model, theta, x))
         return _by_tiles(model, draw, x, count, progress)
@@ -81,7 +79,7 @@ def predict_interval(
         require_simulate(model)
     method = model.simulate if of == "outcome" else model._simulate_mean
     generator = rng.make_generator(0, model.device)
-    with _drawing(model, generator):
+    with drawing(model, generator):
         x = _read(model, x, method)
         affordable = min(_CHEAP_DRAWS // count_rows(x), _PLENTY_OF_DRAWS)
         count = min(max(_FEWEST_DRAWS, affordable, round(_TAIL_DRAWS / levels[0])), _MOST_DRAWS)
@@ -100,12 +98,6 @@ def predict_interval(
             find = model.quantile_finder(theta, levels, of, count)
         # Tiles that fit in cache for one call, unless all the repeats would take much memory.
         return _by_tiles(model, find, x, max(size, size * repeats // 8), progress)
-
-
-@contextmanager
-def _drawing(model: Model, generator: Generator) -> Iterator[None]:
-    with sampling_mode(model.device), evaluating(model), rng.borrowed_global_rng(generator):
-        yield
 
 
 def _read(model: Model, x: Any, method: Callable[[Theta, Batch], Tensor]) -> Batch:

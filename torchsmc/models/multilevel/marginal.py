@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.model import Model, Theta
+from torchsmc.core.overrides import is_custom
 from torchsmc.core.protocols import ClosedFormFold, Draws, Expander
 from torchsmc.core.reading import open_stream
 from torchsmc.core.space import Space
@@ -149,6 +150,11 @@ class MarginalRegression(ClosedFormFold, Model):
     def simulate(self, theta: Theta, x: Any) -> Tensor:
         """A new y for each row, as if each were of a new group."""
         return self._population.simulate(*self._as_new(theta, x))
+
+    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
+        if is_custom(self, "predict"):
+            return self.predict(theta, x)
+        return self._population._simulate_mean(*self._as_new(theta, x))
 
     def with_effects(
         self,
