@@ -12,6 +12,7 @@ from experiments.benchmarks import (
     headline,
     hierarchies,
     logistic_kernel,
+    loo,
     regressions,
     scale,
 )
@@ -53,6 +54,11 @@ def test_each_calibration_case_runs(name, device):
 def test_kernel_benchmark(tmp_path):
     logistic_kernel.main(["--size", "200", "--out", str(tmp_path)])
     assert [row[0] for row in cells(tmp_path / "table.md")] == ["10", "31", "100"]
+
+
+def test_loo_benchmark(tmp_path):
+    loo.main(["--size", "500", "--out", str(tmp_path)])
+    assert 9 < float(cells(tmp_path / "table.md")[0][5]) < 13  # eleven coefficients
 
 
 def test_hierarchies_benchmark(tmp_path):

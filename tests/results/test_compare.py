@@ -1,5 +1,6 @@
 """Rankings and stacking weights, and what may be compared."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -104,3 +105,22 @@ def test_other_rows_are_refused():
     for bad, error in ([plain], TypeError), ({"a": 1.0}, TypeError), ({}, ValueError):
         with pytest.raises(error):
             torchsmc.compare(bad)
+
+
+def test_rows_with_no_named_outcome_are_compared_as_far_as_can_be():
+    class Named(KnownNoise):
+        def log_prob(self, theta, batch):
+            return super().log_prob(theta, (batch["x"], batch["price"]))
+
+    def of(**rows):
+        return near_a_point(Named(3), 1e-3, 120).loo(rows)
+
+    plain = of(x=X, price=Y)
+    with warnings.catch_warnings(action="error"):
+        torchsmc.compare({"a": plain, "b": of(x=X, price=Y, z=COUNTS)})
+    with pytest.warns(UserWarning, match="unknown whether the outcomes do"):
+        torchsmc.compare({"a": plain, "b": of(x=X, price=Y / 2)})
+    with pytest.raises(DataError, match="outcomes differ"):
+        torchsmc.compare({"a": plain, "b": of(x=X.flip(0), price=Y.flip(0))})
+    with pytest.raises(NotImplementedError, match="LDA has no log_prob"):
+        posterior_of(models.LDA(3, 2), {"topics": X}, 1).loo([[0, 1]])

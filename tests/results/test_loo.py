@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchsmc.core.evaluation import checked_log_prob, prepared
 from torchsmc.core.space import Space
 from torchsmc.data.batch import take
 from torchsmc.data.ledger import Ledger
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.results.loo import calm, scoring
 from torchsmc.results.loo.regressions import fused_moments
 
@@ -171,6 +173,12 @@ def test_matches_refits_and_knows_the_fitted_rows(tmp_path):
         posterior.loo(take(rows, slice(30)))
 
 
+def test_an_update_knows_all_its_rows():
+    rows, sampler = line(200), make_filter(KnownNoise())
+    sampler.fit(take(rows, slice(100)))
+    assert sampler.update(take(rows, slice(100, None))).loo(rows).notes == []
+
+
 def test_poisson_rows_match_the_conjugate_answer():
     class Counts(torchsmc.Model):
         def log_prob(self, theta, y):
@@ -262,3 +270,17 @@ def test_rows_that_no_draw_moves_or_that_one_rules_out():
         torchsmc.compare({"a": loo})
     with pytest.raises(DataError, match="no rows"):
         posterior.loo((x[:0], y[:0]))
+
+
+@pytest.mark.filterwarnings("ignore:.*unreliable")
+@pytest.mark.parametrize("path", [nullcontext, torch_twins])
+def test_every_tensor_is_made_on_the_models_device(path, monkeypatch):
+    monkeypatch.setattr(scoring, "SMALL_FIT", 0)
+    (model, y), x = CASES["logistic"], normal(301, 3)
+    posterior, rows = near_a_point(model, 0.1, 301), {"x": x, "y": y, "weights": CLASSES}
+    expected = posterior.loo(rows).elpd
+    with torch.device("meta"), path():
+        ranking = torchsmc.compare(dict.fromkeys("ab", posterior.loo(rows)))
+        assert posterior.to_arviz(rows).log_likelihood.y.shape[2] == CLASSES.sum()
+    assert ranking["b"]["elpd"] == pytest.approx(expected, abs=1e-3)
+    assert (ranking["b"]["se_diff"], ranking["b"]["weight"]) == (0, 0.5)

@@ -21,6 +21,7 @@ from torchsmc.results import predictive
 from torchsmc.results.loo.fitted import doubts_of_stream
 from torchsmc.results.loo.outcomes import outcome_of
 from torchsmc.results.loo.regressions import regression_in, without_frequencies
+from torchsmc.results.loo.scoring import require_log_prob
 from torchsmc.results.protocols import Fitted
 from torchsmc.runtime import resampling, rng
 from torchsmc.runtime.devices import evaluating, sampling_mode
@@ -49,10 +50,11 @@ def to_arviz(posterior: Fitted, data: Any) -> Any:
     import_extra("arviz", "arviz")
     if data is None:
         return assemble(posterior, even_draws(posterior))
+    require_log_prob(posterior.model)
     model, theta = posterior.model, even_draws(posterior._for_rows)
     with sampling_mode(model.device), evaluating(model):
         stream = open_stream(data, model, Cursor())
-        require_room(model, theta, stream.total_rows or 0)
+        _require_room(model, theta, stream.total_rows or 0)
         arrays = row_arrays(model, theta, take_all(stream))
     for doubt in doubts_of_stream(posterior, stream.cursor, len(arrays.rows)):
         warn(doubt, InferenceWarning)
@@ -69,10 +71,13 @@ def even_draws(posterior: Fitted) -> Theta:
     return take(posterior.draws, picks[rng.uniform((count,), generator).argsort()])
 
 
-def require_room(model: Model, theta: Theta, num_rows: float, width: int = 1) -> None:
-    """For the log-likelihood and simulated outcomes of this width, and ArviZ's copy of one."""
+def _require_room(model: Model, theta: Theta, num_rows: float, width: int = 1) -> None:
+    """For the log-likelihood and simulated outcomes of this width, and ArviZ's copy of one.
+
+    A stream is refused as soon as the rows so far are too many.
+    """
     count = count_particles(theta)
-    what = f"ArviZ's arrays for {count:,} draws of {num_rows:,.0f} rows"
+    what = f"ArviZ's arrays for {count:,} draws of {num_rows:,.0f} or more rows"
     for device in {model.device, torch.device("cpu")}:
         require_memory(round(8 * count * num_rows * (2 + width)), what, _REMEDY, device)
 
@@ -108,7 +113,7 @@ def _repeated(
         batch, counts = without_frequencies(model, weighted)
         rows = torch.arange(count_rows(batch), device="cpu")
         total += len(rows) if counts is None else float(counts.sum())
-        require_room(model, theta, total, leaves(outcome_of(batch))[0].shape[1:].numel())
+        _require_room(model, theta, total, leaves(outcome_of(batch))[0].shape[1:].numel())
         if counts is not None:
             if (counts != counts.round()).any():
                 raise DataError(f"ArviZ cannot weight a row by a fraction. {_REMEDY}")

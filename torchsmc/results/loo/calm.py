@@ -20,7 +20,7 @@ def moments_of(values: Tensor, weights: Tensor) -> Moments:
 
 
 def is_calm(moments: Moments) -> Tensor:
-    return (moments.overreach == 0) & moments.second.isfinite()
+    return moments.overreach + 0 * moments.second == 0  # NaN and infinity are not
 
 
 def scores(moments: Moments, left_out: Tensor | None, num_draws: float) -> Tensor:
@@ -31,8 +31,8 @@ def scores(moments: Moments, left_out: Tensor | None, num_draws: float) -> Tenso
     """
 
     def log_mean_exp(t: Tensor | float) -> Tensor:
-        series = moments.second / 2 + t * (moments.third / 6 + t / 24 * moments.fourth)
-        return (t * t * series).log1p()
+        series = moments.second + t / 3 * (moments.third + t / 4 * moments.fourth)
+        return (t * t / 2 * series).log1p()
 
     if left_out is None:
         without = -log_mean_exp(-1.0)
@@ -47,4 +47,4 @@ def _tail_shape(moments: Moments, num_draws: float) -> Tensor:
     mean, count = moments.tail_first / moments.tail_mass, moments.tail_mass * num_draws
     spread = (moments.tail_second / moments.tail_first / mean - 1).clamp_min(1 / 3)
     k = shrunk((1 - 1 / spread) / 2, count)
-    return k.where((count >= MIN_TAIL) & k.isfinite(), 0.0)
+    return k.nan_to_num(0.0).where(count >= MIN_TAIL, 0.0)

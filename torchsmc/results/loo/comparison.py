@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchsmc.errors import DataError, brief
+from torchsmc.errors import DataError, brief, warn
 from torchsmc.results.loo.result import Loo, count_of_rows, sum_and_error
 from torchsmc.results.loo.stacking import stacking_weights
 from torchsmc.results.summary import format_table, to_precision
@@ -89,6 +89,14 @@ def _check(results: Any) -> None:
     for (name, own), (other_name, other) in combinations(results.items(), 2):
         if reason := _difference(own, other):
             raise DataError(f"cannot compare {_shown(name)} with {_shown(other_name)}: {reason}")
+        ours, theirs = own._outcomes, other._outcomes
+        each_has_own = ours.digests - theirs.digests and theirs.digests - ours.digests
+        if each_has_own and not (ours.is_known and theirs.is_known):
+            warn(
+                f'the rows of {_shown(name)} and {_shown(other_name)} differ, and with no "y" '
+                "among their columns it is unknown whether the outcomes do. If so, the ranking "
+                "means nothing"
+            )
 
 
 def _shown(name: object) -> str:

@@ -31,6 +31,8 @@ class Outcomes:
     trials: str | None
     #: `DENSITY`, `MASS`, or None if only the model's author knows.
     measure: str | None
+    #: False for a dict with no "y". Any column may be its outcome, and each has a digest.
+    is_known: bool
 
 
 class OutcomeRecorder:
@@ -46,7 +48,7 @@ class OutcomeRecorder:
     def add(self, batch: Batch, numbers: Tensor | None = None) -> None:
         """`numbers` are the outcomes as the user has them, if the batch has them recoded."""
         family, y = self._family, outcome_of(batch)
-        if isinstance(y, Mapping):  # any column may be the outcome
+        if isinstance(y, Mapping):
             for name, column in y.items():
                 self._add(("column", name), column)
             return
@@ -65,7 +67,7 @@ class OutcomeRecorder:
         found = {form: hashed.hexdigest() for form, hashed in self._hashes.items()}
         trials, classes = found.pop("trials", None), found.pop("classes", None)
         digests = [*found.values(), *([f"classes {classes}"] if classes else [])]
-        return Outcomes(frozenset(digests), trials, self._measure)
+        return Outcomes(frozenset(digests), trials, self._measure, "numbers" in found)
 
     def _add(self, form: Any, values: Batch) -> None:
         first, *others = leaves(values)

@@ -31,15 +31,18 @@ def without_frequencies(model: Model, batch: Batch) -> tuple[Batch, Tensor | Non
     return {**batch, "weights": torch.ones_like(weights)}, weights.reshape(-1).double()
 
 
+def has_kernel(model: Model) -> bool:
+    is_regression = offers(model, FusedLikelihood) and regression_in(model) is not None
+    return is_regression and compiled_for(model._anchor)
+
+
 def fused_moments(
     model: Model, theta: Theta, weights: Tensor, batch: Batch
-) -> tuple[Moments, Tensor | float] | None:
+) -> tuple[Moments, Tensor | float]:
     """The moments of each row's `log_prob` less a constant, and that constant."""
-    if not offers(model, FusedLikelihood) or (regression := regression_in(model)) is None:
-        return None
+    regression = regression_in(model)
+    assert regression is not None
     (x, y, _, offset), family = regression._rows(batch), regression.family
-    if not compiled_for(x, *theta.values()):
-        return None
     formula, columns = _Formula.of(family, y, None, offset, False)
     parameters = regression._coefficients(theta), regression._extras(theta).T
     moments = row_moments(formula, *parameters, x, columns, weights, family.window)

@@ -7,24 +7,28 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
-from torchsmc.core.model import Theta
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.overrides import overrides
 from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.results import diagnostics
 from torchsmc.results.loo import calm, smoothing
-from torchsmc.results.loo.regressions import fused_moments
+from torchsmc.results.loo.regressions import fused_moments, has_kernel
 from torchsmc.results.protocols import Fitted
 
-# A fit of so few rows has all of them smoothed, which takes about a second. A judgement.
+# A fit of so few rows has all of them smoothed, which takes a second or two. A judgement.
 SMALL_FIT = 20_000
 # Of each parameter, for the chains' mean efficiency. It only sets the length of a tail.
 _MAX_ENTRIES = 256
+# Draws × rows between updates of the bar, about 0.2 s of each. Less makes threads wait more often.
+_FUSED_WORK, _TILED_WORK = 2**28, 2**23
 
 
 class Scorer:
     """Use it within `sampling_mode`."""
 
     def __init__(self, posterior: Fitted) -> None:
+        require_log_prob(posterior.model)
         joint = posterior._for_rows
         self._model, self._theta, weights = posterior.model, joint.draws, joint.log_weights.exp()
         if not (alive := weights > 0).all():  # a particle of no weight may hold anything
@@ -36,6 +40,8 @@ class Scorer:
             efficiency = _efficiency(joint.draws, joint.num_chains)
         self._tail_length = smoothing.tail_length(len(weights), efficiency)
         self._smooths_all = posterior.num_rows <= SMALL_FIT
+        self._is_fused = has_kernel(self._model) and not self._smooths_all
+        self.batch_rows = max(1, (_FUSED_WORK if self._is_fused else _TILED_WORK) // len(weights))
         self.k_threshold = smoothing.k_threshold(self._worth)
 
     def __call__(self, batch: Batch, frequencies: Tensor | None) -> Tensor:
@@ -43,12 +49,9 @@ class Scorer:
         # One copy is left out, or all of a row that has less than one.
         is_whole = frequencies is None or bool((frequencies >= 1).all())
         left_out = None if frequencies is None or is_whole else frequencies.clamp_max(1)
-        fused = not self._smooths_all and fused_moments(
-            self._model, self._theta, self._weights, batch
-        )
-        if not fused:
+        if not self._is_fused:
             return torch.cat(list(self._by_tiles(batch, left_out)), 1)
-        moments, constants = fused
+        moments, constants = fused_moments(self._model, self._theta, self._weights, batch)
         scores = calm.scores(moments, left_out, self._worth)
         scores[0] += constants
         if len(rows := (~calm.is_calm(moments)).nonzero()[:, 0]):
@@ -84,6 +87,14 @@ class Scorer:
         elpd = elpd.where(~elpd.isnan(), -math.inf)  # some draw calls the row impossible
         k = k.where((raw != 0).any(1), 0.0)
         return torch.stack([elpd, (values + log_weights).logsumexp(1) - elpd, k])
+
+
+def require_log_prob(model: Model) -> None:
+    if not overrides(model, "log_prob"):
+        raise NotImplementedError(
+            f"this needs each row's likelihood, and {type(model).__name__} has no log_prob. For a "
+            "table, call the fit's own method. For LDA, use model.perplexity"
+        )
 
 
 def _efficiency(draws: Theta, num_chains: int) -> float:

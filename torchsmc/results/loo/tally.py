@@ -17,7 +17,7 @@ from torchsmc.errors import DataError, InferenceWarning, warn
 from torchsmc.results.loo.fitted import doubts_of_stream
 from torchsmc.results.loo.outcomes import OutcomeRecorder
 from torchsmc.results.loo.regressions import without_frequencies
-from torchsmc.results.loo.result import CHUNK, Loo, count_of_rows, sum_and_error
+from torchsmc.results.loo.result import Loo, count_of_rows, sum_and_error
 from torchsmc.results.loo.scoring import Scorer
 from torchsmc.results.protocols import Fitted
 from torchsmc.runtime.devices import evaluating, sampling_mode
@@ -35,7 +35,7 @@ def leave_one_out(posterior: Fitted, data: Any, progress: bool) -> Loo:
         with tqdm(desc="leaving out", total=stream.total_rows, unit=" rows", unit_scale=True,
                   leave=False, delay=1, disable=not progress) as bar:  # fmt: skip
             for block in take_all(stream):
-                for batch in split(block, CHUNK):
+                for batch in split(block, tally.batch_rows):
                     start = tally.num_rows
                     tally.add(batch, lambda row, start=start: partial("row {}".format, start + row))
                     bar.update(count_rows(batch))
@@ -48,6 +48,7 @@ class Tally:
 
     def __init__(self, posterior: Fitted) -> None:
         self._model, self._score = posterior.model, Scorer(posterior)
+        self.batch_rows = self._score.batch_rows
         self._outcomes = OutcomeRecorder(posterior.model)
         # These grow in place, where joining a list of pieces would take twice the memory.
         self._pointwise, self._pareto_k, self._frequencies = array("d"), array("d"), array("d")
