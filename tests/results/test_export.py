@@ -66,5 +66,7 @@ def test_observed_and_simulated_outcomes_have_one_form(model, rows, observed):
 def test_too_many_rows_are_refused_before_any_is_read(monkeypatch):
     monkeypatch.setattr(memory, "total_bytes", lambda device: 16e9)
     x = torch.full((1, 3), torch.nan).expand(10**7, 3)
-    with pytest.raises(MemoryError, match=r"of 10,000,000 or more rows would take .* GB.* loo, compare"):
+    with pytest.raises(
+        MemoryError, match=r"of 10,000,000 or more rows would take .* GB.* loo, compare"
+    ):
         near_a_point(models.LinearRegression(3), 0.01, 10**7).to_arviz((x, x[:, 0]))

@@ -28,7 +28,7 @@ def to_arviz(
     import_extra("arviz", "arviz")
     theta = export.even_draws(posterior._for_rows)
     draws, axes = _parameters(design, theta)
-    arrays = rows and _in_user_units(design, posterior, theta, rows)
+    arrays = None if rows is None else _in_user_units(design, posterior, theta, rows)
     scaled = replace(posterior, log_evidence=log_evidence)
     return export.assemble(scaled, draws, arrays, design.target.name, axes, design.classes)
 

@@ -32,8 +32,8 @@ def without_frequencies(model: Model, batch: Batch) -> tuple[Batch, Tensor | Non
 
 
 def has_kernel(model: Model) -> bool:
-    is_regression = offers(model, FusedLikelihood) and regression_in(model) is not None
-    return is_regression and compiled_for(model._anchor)
+    is_possible = regression_in(model) is not None and compiled_for(model._anchor)
+    return is_possible and offers(model, FusedLikelihood)
 
 
 def fused_moments(

@@ -36,11 +36,14 @@ def leave_one_out(posterior: Fitted, data: Any, progress: bool) -> Loo:
                   leave=False, delay=1, disable=not progress) as bar:  # fmt: skip
             for block in take_all(stream):
                 for batch in split(block, tally.batch_rows):
-                    start = tally.num_rows
-                    tally.add(batch, lambda row, start=start: partial("row {}".format, start + row))
+                    tally.add(batch, partial(_by_number, tally.num_rows))
                     bar.update(count_rows(batch))
     doubts = doubts_of_stream(posterior, stream.cursor, tally.total_weight)
     return tally.result(doubts, model.device)
+
+
+def _by_number(start: int, row: int) -> Callable[[], str]:
+    return lambda: f"row {start + row}"
 
 
 class Tally:
