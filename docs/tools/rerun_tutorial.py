@@ -30,7 +30,7 @@ def with_output(page: str) -> str:
 def main() -> None:
     warnings.simplefilter("error", InferenceWarning)  # the page would not show it
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for page in (DOCS / "tutorial.md", DOCS / "multilevel.md"):
+        for page in (DOCS / "tutorial.md", DOCS / "multilevel.md", DOCS / "comparing.md"):
             page.write_text(with_output(page.read_text(encoding="utf-8")), encoding="utf-8")
         for picture in Path().glob("*.png"):
             shutil.copy(picture, DOCS / "tutorial")

@@ -130,6 +130,12 @@ def test_multilevel_fits_in_arviz(frame, grouped, flat):
     assert flat.to_arviz().groups() == ["posterior"]
 
 
+def test_a_filters_groups_score_as_the_chains_do(frame, grouped):
+    fit, expected = regress("y ~ x + (1 | shop)", frame, sampler="filter"), grouped.loo(frame)
+    # The summed log-likelihood has a variance of about half the parameters, in each of two fits.
+    assert abs(fit.loo(frame).elpd - expected.elpd) < Z * (expected.p_eff / 400) ** 0.5
+
+
 def test_classes_are_named_and_their_order_is_no_obstacle(frame):
     rows = frame.assign(draw=pd.cut(frame.y, [0, 480, 520, 999], labels=["lo", "mid", "hi"]))
     words = rows.astype({"draw": str})

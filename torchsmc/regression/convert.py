@@ -28,6 +28,7 @@ from torchsmc.tables.files import Paths, Table, list_files, open_table
 from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
+from torchsmc.tables.scan import Chunk
 
 FORMAT, VERSION = "torchsmc.table", 3
 ROWS_FILE, MANIFEST_FILE = "rows.npy", "table.json"
@@ -238,8 +239,8 @@ class _Conversion:
                 stored = np.ascontiguousarray(design.encode(block), "<f4")
             self.file.write(stored.data)
             weights = stored[:, roles.index("weights")] if "weights" in roles else None
-            total_weight += len(stored) if weights is None else float(weights.sum(dtype=float))
-            checksum += _checksum(stored)
+            total_weight += total_weight_of(design, stored)
+            checksum += checksum_of(stored)
             unidentified += design.count_unidentified(stored[:, len(roles) :])
             if rank:
                 rank.add(stored[:, len(roles) :], weights)
@@ -250,21 +251,34 @@ class _Conversion:
 
 def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:
     for chunk, values in reader:
-        if design and FAMILIES[design.family].target == "binary" and not design.target.levels:
-            y = (values[0] - design.target.centre) / design.target.scale
-            problem = "is not one of the two classes of the fit"
-            reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], problem)
-        if design and design.groupings and not design.is_growing:
-            codes = design.groupings.codes(np.where(chunk.usable, values, 0).T)
-            for grouping, own in zip(design.groupings, codes, strict=True):
-                reader.refuse_new(chunk, grouping.name, own == NEW)
-        usable = chunk.usable
-        if "weights" in reader.roles:  # a row that counts no times has no say in levels either
-            usable = usable & (values[reader.roles.index("weights")] > 0)
+        usable = find_usable(reader, chunk, values, design)
         yield values if usable.all() else values.compress(usable, 1)
 
 
-def _checksum(stored: np.ndarray) -> int:
+def find_usable(
+    reader: Reader, chunk: Chunk, values: np.ndarray, design: Design | None
+) -> np.ndarray:
+    """Which rows of a chunk a fit takes."""
+    if design and FAMILIES[design.family].target == "binary" and not design.target.levels:
+        y = (values[0] - design.target.centre) / design.target.scale
+        problem = "is not one of the two classes of the fit"
+        reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], problem)
+    if design and design.groupings and not design.is_growing:
+        codes = design.groupings.codes(np.where(chunk.usable, values, 0).T)
+        for grouping, own in zip(design.groupings, codes, strict=True):
+            reader.refuse_new(chunk, grouping.name, own == NEW)
+    if "weights" in reader.roles:  # a row that counts no times has no say in levels either
+        return chunk.usable & (values[reader.roles.index("weights")] > 0)
+    return chunk.usable
+
+
+def total_weight_of(design: Design, stored: np.ndarray) -> float:
+    if "weights" not in design.roles:
+        return len(stored)
+    return float(stored[:, list(design.roles).index("weights")].sum(dtype=float))
+
+
+def checksum_of(stored: np.ndarray) -> int:
     """A sum of each row's hash. A sum of cells would confuse tables with the same margins."""
     factors = np.arange(1, 2 * stored.shape[1], 2, dtype=np.uint64) ** 9
     hashes = np.einsum("ij,j->i", stored.view("<u4"), factors)

@@ -11,15 +11,11 @@ from torchsmc.core import evaluation
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, to_device
 from torchsmc.errors import DataError, warn
-from torchsmc.regression.convert import _checksum
+from torchsmc.regression.convert import checksum_of, find_usable, total_weight_of
 from torchsmc.regression.design import Design
-from torchsmc.regression.families import FAMILIES
-from torchsmc.regression.variables import Reader
 from torchsmc.results.loo.fitted import Size, doubts
 from torchsmc.tables.files import open_table
-from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading
-from torchsmc.tables.scan import Chunk
 from torchsmc.tables.source import Piece
 
 # Cells of the design matrix that are held at once: 16 MB. Not sensitive.
@@ -79,7 +75,7 @@ class ObservedRows:
             options = {"in_place": True, "drops_totals": True, "progress": self.progress}
             reader = design.reader(table, True, **options)
             for chunk, values in reader:
-                self._used.append(_usable(reader, chunk, values, design))
+                self._used.append(find_usable(reader, chunk, values, design))
                 usable = np.flatnonzero(self._used[-1])
                 for start in range(0, len(usable), step):
                     rows = usable[start : start + step]
@@ -93,10 +89,8 @@ class ObservedRows:
     def _part(self, values: np.ndarray, piece: Piece, lines: np.ndarray) -> Part:
         with np.errstate(over="ignore"):
             stored = np.ascontiguousarray(self.design.encode(values.T), "<f4")
-        self._checksum += _checksum(stored)
-        roles = list(self.design.roles)
-        weights = stored[:, roles.index("weights")] if "weights" in roles else None
-        self._total_weight += len(stored) if weights is None else float(weights.sum(dtype=float))
+        self._checksum += checksum_of(stored)
+        self._total_weight += total_weight_of(self.design, stored)
         numbers = stored[:, 0] if self.design.target.levels else values[0]
         if self._level_numbers is not None:
             numbers = self._level_numbers[values[0].astype(np.intp)]
@@ -110,16 +104,3 @@ class ObservedRows:
             return np.array(levels, float) if self.design.classes or len(levels) == 2 else None
         except ValueError:
             return None
-
-
-def _usable(reader: Reader, chunk: Chunk, values: np.ndarray, design: Design) -> np.ndarray:
-    if FAMILIES[design.family].target == "binary" and not design.target.levels:
-        y = (values[0] - design.target.centre) / design.target.scale
-        reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], "")
-    if design.groupings:
-        codes = design.groupings.codes(np.where(chunk.usable, values, 0).T)
-        for grouping, own in zip(design.groupings, codes, strict=True):
-            reader.refuse_new(chunk, grouping.name, own == NEW)
-    if "weights" in reader.roles:
-        return chunk.usable & (values[reader.roles.index("weights")] > 0)
-    return chunk.usable
