@@ -3,38 +3,32 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
+import pandas as pd
 
 import torchsmc
 from experiments.common import make_parser, timed
-from experiments.datasets import load_flights, logistic_reference
+from experiments.datasets import flights_frame
+
+FORMULA = "arr_delay > 15 ~ bs(hour, df=5) + distance + origin + carrier + C(month)"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     args = make_parser(__doc__, "flights", 327_346, "rows").parse_args(argv)
-    x, y, names = load_flights()
-    rows = np.linspace(0, len(y) - 1, min(args.size, len(y))).round().astype(int)
-    x, y = x[rows], y[rows]
+    flights = flights_frame()
+    flights = flights.iloc[np.linspace(0, len(flights) - 1, min(args.size, len(flights))).round()]
 
-    model = torchsmc.models.LogisticRegression(len(names)).to(args.device)
-    pf = torchsmc.ParticleFilter(model, seed=args.seed, log_dir=args.out)
-    posterior, seconds = timed(pf.fit, (x, y))
+    print(f"torchsmc.regress({FORMULA!r}, flights)\n")
+    options = {"seed": args.seed, "device": args.device, "log_dir": args.out}
+    fit, seconds = timed(torchsmc.regress, FORMULA, flights, **options)
+    print(fit.summary())
 
-    for label, line in zip(["", *names], lines := posterior.summary().splitlines(), strict=False):
-        print(f"{label:12}{line}")
-    print(*(f"{'':12}{line}" for line in lines[len(names) + 1 : -2]), "", lines[-1], sep="\n")
-    mean, sd = (
-        torch.cat([values["beta"], values["intercept"][None]]).cpu().numpy()
-        for values in (posterior.mean, posterior.stddev)
-    )
-    newton = logistic_reference(np.c_[x, np.ones(len(x))], y)
-    mean_error, sd_error = newton.errors(mean, sd)
-    print(
-        f"Against a Newton fit: means within {mean_error:.2f} sd of its mode, sds within "
-        f"{sd_error:.0%} of its errors. Its log evidence is {newton.log_evidence:.1f}.\n"
-        f"The fit took {seconds:.1f} s; the first ever also compiles kernels.\n"
-        f"See the run with: tensorboard --logdir {args.out}"
-    )
+    trips = pd.DataFrame({"hour": [6, 13, 20], "distance": 2475, "origin": "JFK", "carrier": "B6"})
+    trips["month"] = 7
+    lower, upper = fit.predict_interval(trips, 0.9, of="mean")
+    chances = {"late": fit.predict(trips).numpy(), "lower": lower.numpy(), "upper": upper.numpy()}
+    print("\nThe chance of being late, with its 90% interval:\n")
+    print(trips.assign(**chances).round(3).to_string(index=False))
+    print(f"\nThe fit took {seconds:.1f} s. See its run with: tensorboard --logdir {args.out}")
 
 
 if __name__ == "__main__":

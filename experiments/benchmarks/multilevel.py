@@ -11,14 +11,13 @@ import statistics
 import subprocess
 import sys
 import time
-import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from experiments.datasets import flights_path
+from experiments.datasets import flights_frame
 
 
 class Case(NamedTuple):
@@ -45,8 +44,7 @@ CASES = {
 
 def load(name, folder, size):
     if name == "flights":
-        with zipfile.ZipFile(flights_path()) as archive, archive.open("flights.csv") as file:
-            frame = pd.read_csv(file).dropna(subset="arr_delay")
+        frame = flights_frame()
         scaled = {k: (frame[k] - frame[k].mean()) / frame[k].std() for k in ("distance", "hour")}
         return frame.assign(
             late=1 * (frame.arr_delay > 15), day=frame.month * 100 + frame.day, **scaled

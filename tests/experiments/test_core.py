@@ -13,6 +13,7 @@ from experiments.benchmarks import (
     hierarchies,
     logistic_kernel,
     loo,
+    multilevel,
     regressions,
     scale,
 )
@@ -25,9 +26,11 @@ def cells(path):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:.*(say little|only one row)")  # of rare airlines
 def test_demo(tmp_path, capsys, device):
-    flights.main(["--size", "1000", "--out", str(tmp_path), "--device", str(device)])
-    assert "carrier=OO" in capsys.readouterr().out and list(tmp_path.glob("events.*"))
+    flights.main(["--size", "4000", "--out", str(tmp_path), "--device", str(device)])
+    printed = capsys.readouterr().out
+    assert "carrier[UA]" in printed and "upper" in printed and list(tmp_path.glob("events.*"))
 
 
 def test_calibration_passes_a_sound_move_and_catches_a_broken_one(device):
@@ -79,6 +82,13 @@ def test_regressions_benchmark(tmp_path, monkeypatch):
     cases = ["Poisson", "user's logistic", "100 columns"]
     regressions.main(["--size", "3000", "--rounds", "1", "--cases", *cases, "--out", str(tmp_path)])
     assert all(float(row[-3]) < 0.5 for row in cells(tmp_path / "table.md"))
+
+
+def test_multilevel_benchmark(tmp_path):
+    options = ["--size", "4000", "--cases", "simulated", "--data", str(tmp_path)]
+    multilevel.main([*options, "--out", str(tmp_path)])
+    ((*_, seconds, rate, _, sds),) = cells(tmp_path / "table.md")
+    assert float(seconds) * float(rate) > 399 and len(sds.split(",")) == 2
 
 
 def test_billion_benchmark(tmp_path):
