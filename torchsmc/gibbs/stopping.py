@@ -14,7 +14,7 @@ MIN_ESS, MAX_R_HAT = 400, 1.01
 #: Draws for each chain: before the first look, and at most.
 FIRST_DRAWS, MAX_DRAWS = 100, 10_000
 # Each look lengthens the run by a factor between these. Many small steps would let it stop on luck.
-_LEAST_GROWTH, _MOST_GROWTH = 1.2, 2.0
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
 
 
 class Mixing(NamedTuple):
@@ -42,9 +42,9 @@ class Mixing(NamedTuple):
         return self.ess >= MIN_ESS and self.r_hat < MAX_R_HAT
 
     def next_goal(self, num_draws: int) -> int:
-        """Both shortfalls shrink in proportion to the draws."""
+        """Both shortfalls shrink in proportion to the draws. The worst of many is partly luck."""
         shortfall = max(MIN_ESS / self.ess, (self.r_hat - 1) / (MAX_R_HAT - 1))
-        growth = min(max(shortfall, _LEAST_GROWTH), _MOST_GROWTH)
+        growth = min(max(math.sqrt(shortfall), _LEAST_GROWTH), _MOST_GROWTH)
         return min(math.ceil(num_draws * growth), MAX_DRAWS)
 
     def warning(self) -> str:

@@ -20,8 +20,8 @@ from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
 
 # Sweeps between tunings of the steps, and the shares of the burn-in after which the geometry is
-# measured again. Not sensitive.
-_TUNING_SWEEPS, _MEASURED_AFTER = 5, (0.15, 0.5)
+# measured again, and then the scales' part of it refined. Not sensitive.
+_TUNING_SWEEPS, _MEASURED_AFTER, _REFINED_AFTER = 5, (0.15, 0.4), (0.5, 0.6, 0.7)
 # The subspace redraws the small groupings. Their own move, at every so many sweeps, is for tails.
 _SMALL_EVERY = 4
 _RIVAL = (
@@ -52,8 +52,8 @@ class MultilevelChains(ChainGroup):
         self._seed, self._burn_in, self._sweeps = seed, burn_in, 0
         rows = gather_rows(regression, list(groups.values()), batches, num_chains)
         self._walkers = Walkers(rows, regression, groups, priors, self._generator(-1))
-        #: For the subspace and for the scales.
-        self._integrators = [Integrator(), Integrator()]
+        #: For the subspace, and for the scales. Those are skewed, and one step sticks in a tail.
+        self._integrators = [Integrator(), Integrator(2, least_fineness=2)]
         self._has_climbed = self._has_rival = False
         effects = sum(grouping.num_levels * grouping.size for grouping in rows.groupings)
         self.costs = 0.0, 2e6 + num_chains * ((len(groups) + 2) * len(rows) + 30 * effects)
@@ -112,6 +112,8 @@ class MultilevelChains(ChainGroup):
         self._sweeps += 1
         if self._sweeps in (int(share * self._burn_in) for share in _MEASURED_AFTER):
             walkers.measure()
+        elif self._sweeps in (later := [int(share * self._burn_in) for share in _REFINED_AFTER]):
+            walkers.refine_scales(1 / (2 + later.index(self._sweeps)))
         if self._sweeps <= self._burn_in and self._sweeps % _TUNING_SWEEPS == 0:
             for integrator in self._integrators:
                 integrator.tune(may_coarsen=2 * self._sweeps < self._burn_in)

@@ -18,6 +18,8 @@ from torchsmc.runtime import rng
 # One in this many trajectories is cut short at random. A chain in a tail, where the metric is
 # wrong, would otherwise refuse every proposal.
 SHORT_ODDS = 8
+# A little past the quarter turn, which makes up for refusals and for skewed targets.
+_TURN = 0.57 * math.pi
 # More steps than this are worse than a shorter trajectory. Not sensitive.
 _MAX_STEPS, _MAX_FINENESS = 8, 256
 # Steps are made finer below the first rate of acceptance, and coarser above the second.
@@ -42,8 +44,9 @@ Evaluate = Callable[[Tensor], Point]
 class Integrator:
     """`factor` is a lower factor of the metric: `[size, size]`, or one for each chain."""
 
-    #: Steps in a quarter turn.
+    #: Steps in a whole trajectory.
     fineness: int = 1
+    least_fineness: int = 1
     #: Since the last `tune`.
     accepted: float = 0.0
     moves: int = 0
@@ -51,7 +54,7 @@ class Integrator:
     def move(self, start: Point, evaluate: Evaluate, factor: Tensor, generator: Generator) -> Any:
         """Gives the state that each chain ends in."""
         shortening, threshold = rng.uniform((2, start.position.shape[1]), generator)
-        angle = (shortening * SHORT_ODDS).clamp_max(1) * (math.pi / 2 / self.fineness)
+        angle = (shortening * SHORT_ODDS).clamp_max(1) * (_TURN / self.fineness)
         steps = min(self.fineness, _MAX_STEPS)
         end, log_ratio = _trajectory(start, evaluate, factor, angle, steps, generator)
         is_taken = threshold.log() < log_ratio
@@ -65,7 +68,7 @@ class Integrator:
             growth = 2 if rate < _LOW_ACCEPTANCE / 2 else 1.25
             self.fineness = min(math.ceil(self.fineness * growth), _MAX_FINENESS)
         elif rate > _HIGH_ACCEPTANCE and may_coarsen:
-            self.fineness = max(1, self.fineness * 3 // 4)
+            self.fineness = max(self.least_fineness, self.fineness * 3 // 4)
         self.accepted, self.moves = 0.0, 0
 
 

@@ -155,8 +155,6 @@ class Walkers:
         transports = make_transports(crossing, self.nestings, scale, typical, means, slopes)
         position = self.space.move_knees([t.knee() for t in transports], self.scales.position)
         self.place(values.coefficients, position, values.effects)
-        no_shear = prior.new_zeros(self.prior.size, len(position))
-        alone = self._scale_target(transports, no_shear, gradient)
         self.geometry = Geometry(
             [table.flatten(1) for table in crossing.own],
             [nesting.information(values) for nesting in self.nestings],
@@ -167,9 +165,18 @@ class Walkers:
             subspace,
             transports,
             self.space.knees,
-            *alone.measure(scale * crossing.dense[: len(prior), : len(prior)] + prior),
+            *self._measure_scales(transports, subspace, gradient),
         )
         return gradient
+
+    def refine_scales(self, share: float) -> None:
+        """Mix in the scales' curvature here. One look by a few chains is noisy."""
+        geometry, gradient = self.geometry, self.rows.gradient(self.values)
+        found = self._measure_scales(geometry.transports, geometry.subspace, gradient)
+        shear, curvature = (
+            old.lerp(new, share) for old, new in zip(geometry[-2:], found, strict=True)
+        )
+        self.geometry = geometry._replace(shear=shear, scale_curvature=curvature)
 
     def subspace_metric(self) -> Tensor:
         return self.geometry.subspace.metric(self.family_precision(), self.precisions())
@@ -201,6 +208,14 @@ class Walkers:
             changes.append((after - before).square().amax(0) * grouping.mean_squares[:, None])
         is_far = torch.cat(changes).amax(0) * self.family_precision() > _LONGEST_CLIMB**2
         return point._replace(log_density=point.log_density.masked_fill(is_far, -math.inf))
+
+    def _measure_scales(
+        self, transports: Sequence[Transport], subspace: Subspace, gradient: Gradient
+    ) -> tuple[Tensor, Tensor]:
+        prior, size = self.prior.precision, self.prior.size
+        curvature = self.family_precision().mean() * subspace.information[:size, :size] + prior
+        no_shear = prior.new_zeros(size, len(self.scales.position))
+        return self._scale_target(transports, no_shear, gradient).measure(curvature)
 
     def _scale_target(
         self, transports: Sequence[Transport], shear: Tensor, gradient: Gradient
