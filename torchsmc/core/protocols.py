@@ -205,7 +205,6 @@ class SelfTuningChains(FastPath, ABC):
     """A model with chains of its own, on any device. By default they run until they have mixed."""
 
     stands_for: ClassVar[tuple[str, ...]] = DENSITIES
-    default_burn_in: ClassVar[int]
 
     @property
     @abstractmethod
@@ -213,7 +212,8 @@ class SelfTuningChains(FastPath, ABC):
         """Those that may be too large to keep every draw of."""
 
     @abstractmethod
-    def default_chains(self, num_rows: int) -> int: ...
+    def default_run(self, num_rows: int) -> tuple[int, int]:
+        """The number of chains, and the sweeps of burn-in."""
 
     @abstractmethod
     def start_chains(

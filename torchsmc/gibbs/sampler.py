@@ -150,7 +150,8 @@ class GibbsSampler:
             num_draws: For each chain, counting those that it has already made. The default is
                 1,000. A multilevel model's is as many as give every coefficient, sd and
                 correlation an ESS of 400 and an R-hat under 1.01, up to 10,000.
-            burn_in: Sweeps over all rows to discard: by default 200, or 30 for a multilevel model.
+            burn_in: Sweeps over all rows to discard: by default 200, or up to 30 for a
+                multilevel model.
             thin: Iterations, of one batch each, between draws. The default is one sweep's worth,
                 fewer if the search finds that the chain forgets sooner, and more if a built-in
                 model's sweeps take only microseconds.
@@ -307,7 +308,7 @@ class GibbsSampler:
         if self._run is None:
             defaults = _NUM_CHAINS, _BURN_IN
             if isinstance(self.model, SelfTuningChains):
-                defaults = self.model.default_chains(rows["num_rows"]), self.model.default_burn_in
+                defaults = self.model.default_run(rows["num_rows"])
             self._num_chains = self._num_chains or defaults[0]
             burn_in = defaults[1] if burn_in is None else burn_in
             chains, size = self._start(batches, rows, burn_in), self._batch_size

@@ -71,7 +71,6 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         (3, torch.Size([100, 1]))
     """
 
-    default_burn_in = 30
     _takes_sparse = False
 
     def __init__(
@@ -147,10 +146,11 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     def bulky_parameters(self) -> Sequence[str]:
         return list(self.groups)
 
-    def default_chains(self, num_rows: int) -> int:
-        """Eight fill a vector register, so fewer are no faster. On few rows, more cost little."""
+    def default_run(self, num_rows: int) -> tuple[int, int]:
+        """Eight chains fill a vector register. On few rows, more of them cost little."""
         work = num_rows + 8 * sum(group.num_levels * group._size for group in self.groups.values())
-        return 32 if work < 2**14 else 16 if work < 2**16 else 8
+        num_chains = 32 if work < 2**14 else 16 if work < 2**16 else 8
+        return num_chains, 20 if self.regression.family.is_gaussian else 30
 
     def start_chains(
         self, batches: Sequence[Batch], num_chains: int, seed: int, burn_in: int

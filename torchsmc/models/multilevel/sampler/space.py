@@ -16,6 +16,7 @@ from torchsmc.core.correlations import as_entries, factor_from_free
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.space import Space
 from torchsmc.models.glm.family import Family
+from torchsmc.runtime.supports import unguarded
 
 # Of the differences that stand for the derivatives of the priors and transforms, which cost less
 # than autograd does. Their error can only lower the rate of acceptance.
@@ -53,7 +54,8 @@ class ScaleSpace:
 
     def at(self, position: Tensor) -> Scales:
         points = position.T + self._offsets
-        outputs = torch.cat(self._outputs(points.flatten(0, 1)), 1)
+        with unguarded():  # the transforms keep every value within its prior's support
+            outputs = torch.cat(self._outputs(points.flatten(0, 1)), 1)
         outputs = outputs.unflatten(0, points.shape[:2]).mT
         above, below = outputs[1:].chunk(2)
         return Scales(position, outputs[0].contiguous(), (above - below) / (2 * _STEP))
