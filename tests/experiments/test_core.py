@@ -11,6 +11,7 @@ from experiments.benchmarks import (
     hard_cases,
     headline,
     hierarchies,
+    intervals,
     logistic_kernel,
     loo,
     multilevel,
@@ -111,3 +112,8 @@ def test_scale_benchmark_fits_rows_from_disk(tmp_path, capsys, monkeypatch):
     scale.write_rows(tmp_path / "0", 20_000, seed=0)
     scale.main(["--work", str(tmp_path)])
     assert capsys.readouterr().out.startswith("[20000,")
+
+
+def test_intervals(tmp_path, device):
+    intervals.main(["--size", "400", "--out", str(tmp_path), "--device", str(device)])
+    assert [float(line[3]) > 0.9 for line in cells(tmp_path / "table.md")] == [True] * 3

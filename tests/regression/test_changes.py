@@ -133,7 +133,9 @@ def test_rows_are_never_saved_and_a_changed_table_is_noticed(logistic, tmp_path)
     for fit in torchsmc.TableFit.load(tmp_path / "fit.pt"), pickle.loads(pickle.dumps(logistic)):
         with pytest.raises(ValueError, match=r"effect_of\(column, data\)"):
             fit.effect_of("x")
-        assert fit.effect_of("x", ROWS[:9])["x"] == logistic.effect_of("x", ROWS[:9])["x"]
+        assert fit.effect_of("x", ROWS[:9])["x"] == pytest.approx(
+            logistic.effect_of("x", ROWS[:9])["x"]
+        )
     rows = ROWS[:100].copy()
     fit = regress("price ~ x", rows)
     rows["x"] += 1

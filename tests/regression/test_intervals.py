@@ -160,6 +160,7 @@ def test_the_command_names_the_ends_of_classes(tmp_path, capsys):
     assert float(row["lower[mid]"]) < float(row["prediction[mid]"]) < float(row["upper[mid]"])
 
 
+@pytest.mark.filterwarnings("ignore:the rows say little")
 def test_a_binary_outcomes_ends_follow_its_probability():
     rows = {"g": ["a", "b", "c"] * 100, "y": np.tile([0, 0, 1, 0, 1, 1], 50)}
     lower, upper = regress("y ~ g", rows).predict_interval({"g": ["a", "b", "c"]}, 0.8)

@@ -29,10 +29,12 @@ def add_recurrence(
 ) -> None:
     """For k from `first` on: add up the terms, and multiply them by (a + b k) / (k + 1)."""
     for draw in range(len(terms)):
+        own, own_a, own_b = terms[draw], a[draw], b[draw]  # views, so that the loop is vectorised
         for step in range(len(sums)):
-            k = float(first + step)
+            k, totals = float(first + step), sums[step]
             share = 1.0 / (k + 1.0)
-            for row in range(terms.shape[1]):
-                sums[step, row] += terms[draw, row]
-                term = terms[draw, row] * ((a[draw, row] + b[draw, row] * k) * share)
-                terms[draw, row] = term if term > _NEGLIGIBLE else 0.0
+            for row in range(len(own)):
+                totals[row] += own[row]
+            for row in range(len(own)):
+                term = own[row] * ((own_a[row] + own_b[row] * k) * share)
+                own[row] = term if term > _NEGLIGIBLE else 0.0

@@ -109,7 +109,10 @@ class TableFit:
         notes, rows, manifest = list(table.notes), table._under(design), table._manifest
         kind, state = choose_sampler(sampler, len(design.blocks), options), None
         if prior_only:
-            posterior, ignored = draw_prior(build_model(design, chosen).to(device), options), []
+            posterior, ignored = (
+                draw_prior(build_model(design, chosen).to(device), options),
+                list[str](),
+            )
         elif kind is ParticleFilter and design.blocks:
             posterior, state, ignored = GroupFilter(rows, chosen, device, options, notes).fit()
         else:

@@ -15,13 +15,14 @@ from torchsmc.errors import DataError
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.tails import add_recurrence
 from torchsmc.models.glm.family import Binary, Classes, Continuous, Counts, Family, check_counts
+from torchsmc.runtime import rng
 
 # Draws of the noise, of which an evenly spaced few serve all rows. They leave an error of 0.004 sd
 # at the ends of a 95% interval.
 _NOISE_POOL = 2**19
 # Adding up the probabilities of more counts than this takes longer than simulating.
 _MOST_COUNTS = 2000
-# With plenty of data the particles differ little, and this many say as much as all.
+# With plenty of data the particles differ little, and this many of them are enough.
 _FEW_PARTICLES = 128
 # The exp of anything less is close to underflowing.
 _LEAST_LOG = -600.0
@@ -123,11 +124,8 @@ def _of_counts(
     count: int,
 ) -> Tensor:
     """By adding up the probabilities of small counts. Large ones are simulated."""
-    few = slice(None, None, max(1, len(eta) // _FEW_PARTICLES))
-    if len(eta) >= 2 * _FEW_PARTICLES and _agree(
-        *family.recurrence(eta[few], *extras[:, few, None], *trials)[1:], count
-    ):
-        eta, extras = eta[few], extras[:, few]
+    stride = _stride(family, eta, extras, trials, count)
+    eta, extras = eta[::stride], extras[:, ::stride]
     log_first, a, b = family.recurrence(eta, *extras[..., None], *trials)
     b, found = b.expand_as(a), eta.new_full((len(levels), eta.shape[1]), math.nan)
     is_small = (log_first > _LEAST_LOG).all(0) & ((a / (1 - b)).mean(0) < _MOST_COUNTS / 2)
@@ -142,11 +140,15 @@ def _of_counts(
     return found
 
 
-def _agree(a: Tensor, b: Tensor, count: int) -> bool:
-    """Whether these particles alone leave an eighth of the error of `count` simulations."""
+def _stride(family: Counts, eta: Tensor, extras: Tensor, trials: list[Tensor], count: int) -> int:
+    """The thinning of the particles that leaves an eighth of the error of `count` simulations."""
+    if (most := len(eta) // _FEW_PARTICLES) < 2:
+        return 1
+    _, a, b = family.recurrence(eta[::most], *extras[:, ::most, None], *trials)
     mean = a / (1 - b)
     sd = (mean / (1 - b)).sqrt()
-    return bool(((mean + 2 * sd).std(0) <= 4 / count**0.5 * sd.mean(0)).all())
+    spread = ((mean + 2 * sd).std(0) / (sd.mean(0) + rng.TINY)).nan_to_num(math.inf).max()
+    return int((len(eta) / (8 * count * spread.square())).clamp(1, most))
 
 
 def _by_recurrence(terms: Tensor, a: Tensor, b: Tensor, *, levels: list[float]) -> Tensor:

@@ -151,11 +151,6 @@ class MarginalRegression(ClosedFormFold, Model):
         """A new y for each row, as if each were of a new group."""
         return self._population.simulate(*self._as_new(theta, x))
 
-    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
-        if is_custom(self, "predict"):
-            return self.predict(theta, x)
-        return self._population._simulate_mean(*self._as_new(theta, x))
-
     def with_effects(
         self,
         posterior: Fitted,
@@ -241,6 +236,8 @@ class MarginalRegression(ClosedFormFold, Model):
         return self._population._settings()
 
     def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
+        if is_custom(self, "predict"):
+            return self.predict(theta, x)
         return self._population._simulate_mean(*self._as_new(theta, x))
 
     def _as_new(self, theta: Theta, x: Any) -> tuple[Theta, dict[str, Tensor]]:
