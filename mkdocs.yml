@@ -46,6 +46,7 @@ nav:
   - concepts.md
   - Guides:
       - formulas.md
+      - prediction.md
       - comparing.md
       - multilevel.md
       - checking.md

@@ -217,10 +217,10 @@ class _Rows:
 
     def _are_fitted(self, total: float, sums: np.ndarray) -> bool:
         """By their total weight, and the mean of each plain number."""
-        features = zip(self.design.features, sums[len(self.design.roles) :] / total, strict=False)
+        features = zip(self.design.features, sums[len(self.design.roles) :], strict=False)
         return math.isclose(total, self._fitted_weight or 0, rel_tol=_SAME_MEAN) and all(
-            math.isclose(mean, v.centre, abs_tol=_SAME_MEAN * v.scale)
-            for v, mean in features
+            math.isclose(own / total, v.centre, abs_tol=_SAME_MEAN * v.scale)
+            for v, own in features
             if not (v.levels or v.basis)
         )
 
