@@ -14,7 +14,7 @@ from torchsmc.plots.predictions import prediction_from
 from torchsmc.regression.checking.rows import predictors
 from torchsmc.regression.checking.run import outcome_name
 from torchsmc.regression.fit import TableFit
-from torchsmc.results.checks.result import FALSE_ALARM_RATE, Check
+from torchsmc.results.checks.result import FALSE_ALARM_RATE, Check, as_sentence
 from torchsmc.results.loo.result import Loo
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import list_files
@@ -69,9 +69,9 @@ def _page(fit: TableFit, check: Check, loo: Loo | str, files: Sequence[Path]) ->
 def _add_findings(page: Page, check: Check) -> None:
     page.heading("Findings")
     page.paragraph(check._headline)
-    page.warnings((_sentence(each.problem), _sentence(each.remedy)) for each in check.findings)
+    page.warnings((as_sentence(each.problem), as_sentence(each.remedy)) for each in check.findings)
     for note in check.notes:
-        page.paragraph(_sentence(note))
+        page.paragraph(as_sentence(note))
     page.paragraph(
         "The checks look for missing curves and groupings, a wrong average, overdispersion, excess "
         f"zeros and heavy tails. They fault about {FALSE_ALARM_RATE:.0%} of right models, or fewer."
@@ -85,7 +85,7 @@ def _add_summary(page: Page, fit: TableFit) -> None:
     page.heading("Summary")
     _, table, *footer = fit.summary().split("\n\n")
     page.preformatted(table)
-    page.paragraph(" ".join(map(_sentence, "\n".join(footer).split("\n"))))
+    page.paragraph(" ".join(map(as_sentence, "\n".join(footer).split("\n"))))
     page.figure(plots.forest(fit), "The coefficients, each in its own units.")
     for grouping in list(fit._design.groupings)[:_MOST_FIGURES]:
         page.figure(plots.forest(fit, grouping.name), f"The effects of {grouping.name}.")
@@ -108,7 +108,7 @@ def _add_predictions(page: Page, fit: TableFit, check: Check) -> None:
     if names:
         page.heading("Predictions")
         page.paragraph(
-            "The other columns are held at their medians or their commonest levels."
+            "Each other column, and each grouping, is held at its median or its commonest level."
             + f" These are the first {_MOST_FIGURES} of {len(names):,} columns."
             * (len(names) > _MOST_FIGURES)
         )
@@ -130,8 +130,4 @@ def _add_loo(page: Page, loo: Loo | str) -> None:
 
 def _problem_and_remedy(note: str) -> tuple[str, str]:
     problem, _, remedy = note.partition(". ")
-    return _sentence(problem), remedy and _sentence(remedy)
-
-
-def _sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:].removesuffix('.')}."
+    return as_sentence(problem), remedy and as_sentence(remedy)

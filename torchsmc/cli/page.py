@@ -15,7 +15,7 @@ _DOTS_PER_INCH, _PIXELS_PER_INCH = 150, 88
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
-  max-width: 64rem; margin: auto; padding: 1rem; overflow-wrap: anywhere }
+  max-width: 67rem; margin: auto; padding: 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem; line-height: 1.25 }
 h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
 pre { background: #f5f5f5; padding: 0.75rem; overflow-x: auto; font-size: 0.85rem }

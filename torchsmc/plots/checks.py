@@ -21,7 +21,7 @@ _MOST_PANELS = 6
 def outcomes(check: Check) -> Any:
     """A histogram of the observed outcomes, over the band that simulated tables give.
 
-    Its axis ends at the 0.5% and 99.5% points, and the end bars hold the rows beyond.
+    The end bars also hold the few rows that lie beyond them.
 
     Args:
         check: From `fit.check(data)` or `posterior.check(data)`.
@@ -78,8 +78,10 @@ def calibration(check: Check) -> Any:
     by_rank = [part for part in parts if part.is_quantity][: _MOST_PANELS - len(by_mean)]
     figure, panels = new_panels(len(by_mean) + len(by_rank))
     for axes, part in zip(panels, by_mean, strict=False):
-        means = _means(part, Column("", part.predicted).bins(_num_bins(part)))
-        predicted = means[:, 1:].mean(1)
+        digits, exponents = np.frexp(part.predicted)  # rounding error must not split equal rows
+        rounded = Column("", np.ldexp(digits.round(4), exponents))
+        means = _means(part, rounded.bins(_num_bins(part)))
+        predicted = _middle(part, means)
         order = predicted.argsort()
         _compare(axes, predicted[order], means[order], is_curve=len(means) > 2)
         axes.plot(predicted[order], predicted[order], color="C0", linewidth=0.8)
@@ -117,7 +119,7 @@ def residuals(check: Check, column: str) -> Any:
     for axes, part in zip(panels, parts, strict=True):
         codes = own.bins(_num_bins(part)) if own.labels is None else own.levels
         gaps, title = _means(part, codes), as_label(own.name)
-        gaps -= gaps[:, 1:].mean(1, keepdims=True)
+        gaps -= _middle(part, gaps)[:, None]
         if own.labels is None:
             middles = np.bincount(codes, own.values) / np.bincount(codes)
             _compare(axes, along_axis(axes, own, middles), gaps, is_curve=len(gaps) > 2)
@@ -175,6 +177,11 @@ def _means(outcome: Outcome, codes: np.ndarray) -> np.ndarray:
     return centre + scale * sums_by(codes, outcome.tables) / sizes.clip(1)[:, None]
 
 
+def _middle(outcome: Outcome, means: np.ndarray) -> np.ndarray:
+    """Of the simulated tables. A median withstands heavy tails, but is zero for rare events."""
+    return means[:, 1:].mean(1) if outcome.is_discrete else np.median(means[:, 1:], 1)
+
+
 def _mean_label(outcome: Outcome) -> str:
     name = as_label(outcome.name, 22)
     if outcome.classes:
@@ -201,7 +208,11 @@ def _edges(outcome: Outcome) -> np.ndarray:
         width = (high - low) // _BARS + 1
         return np.arange(np.floor(low), np.ceil(high) + width + 1, width) - 0.5
     count = int(np.clip(len(outcome.tables) ** 0.5, 8, _BARS))
-    return (np.geomspace if _is_skewed(outcome) else np.linspace)(low, high, count + 1)
+    if _is_skewed(outcome):
+        return np.geomspace(low, high, count + 1)
+    first, third = np.quantile(outcome.tables[:, :10], [0.25, 0.75])
+    reach = 5 * (third - first)
+    return np.linspace(max(low, first - reach), min(high, third + reach), count + 1)
 
 
 def _draw_ranks(axes: Any, outcome: Outcome) -> None:

@@ -19,6 +19,7 @@ from torchsmc.tables.options import Reading
 _POINTS, _LEVELS, _CLASSES = 100, 40, 9
 # Rows that are drawn one by one. More are drawn as this many stretches.
 _DOTS = 2000
+_CYCLES = {"hour": 1, "weekday": 7, "day": 31, "month": 366}
 
 
 def prediction(
@@ -54,7 +55,7 @@ def prediction(
 def prediction_from(fit: TableFit, columns: Sequence[Column], name: str) -> Any:
     used = [column for column in columns if column.name in predictors(fit._design)]
     column = find_column(used, name)
-    grid = _grid(column)
+    grid = _grid(column, _cycle(fit, name))
     rows = {own.name: own.as_given(np.full(len(grid), _typical(own))) for own in used}
     rows[name] = column.as_given(grid)
     # Typical values may not go together, as in log(a - b). That leaves a gap in the curve.
@@ -129,11 +130,20 @@ def pareto_k(loo: Loo) -> Any:
     return figure
 
 
-def _grid(column: Column) -> np.ndarray:
+def _cycle(fit: TableFit, name: str) -> float:
+    """The days after which the formula's terms in this column repeat, if they do."""
+    uses = [variable for variable in fit._design.features if name in variable.columns]
+    return max((_CYCLES.get(use.expression[0], np.inf) for use in uses), default=np.inf)
+
+
+def _grid(column: Column, cycle: float) -> np.ndarray:
     """Values that occur, so that they suit the formula, and cover the range and the bulk."""
     if column.labels:
         return commonest(column, _LEVELS)
     values = np.sort(column.values)
+    if values[-1] - values[0] > cycle:
+        times = np.linspace(0, cycle, 2 * _POINTS, endpoint=False)
+        return np.ceil(values[0]) + (times if (values % 1).any() else np.unique(times // 1))
     evenly = values.searchsorted(np.linspace(values[0], values[-1], _POINTS))
     by_rank = np.linspace(0, len(values) - 1, _POINTS).astype(np.intp)
     return np.unique(values[np.append(evenly, by_rank).clip(max=len(values) - 1)])

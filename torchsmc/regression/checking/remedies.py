@@ -2,6 +2,7 @@
 
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.syntax import Node, as_written
+from torchsmc.regression.suspects import ID_NAME
 from torchsmc.results.checks.discrepancies import Column
 from torchsmc.tables.cells import readings
 from torchsmc.tables.output import printable
@@ -35,7 +36,8 @@ _BY_KIND = {
 def remedy(design: Design, kind: str, column: Column | None) -> str:
     if column is None:
         return _BY_FAMILY.get((kind, design.family), _BY_KIND[kind])
-    name = printable(as_written(Node("name", column.name)))
+    is_term = any(v.name == column.name and not v.kind for v in design.features)
+    name = printable(column.name if is_term else as_written(Node("name", column.name)))
     if kind == "curve":
         return _for_curve(design, column, name)
     is_number = column.labels is None or all(map(readings, column.labels[:20]))
@@ -49,6 +51,7 @@ def remedy(design: Design, kind: str, column: Column | None) -> str:
         return f"Add {term} to the formula"
     text = f"Add {term} to the formula, unless it is known only after the outcome"
     is_quantity = is_number and len(column.labels or ()) > _FEW_VALUES
+    is_quantity &= not ID_NAME.fullmatch(column.name)
     return text + f". If it is a quantity, add {name} or bs({name}, df=5)" * is_quantity
 
 
@@ -60,5 +63,5 @@ def _for_curve(design: Design, column: Column, name: str) -> str:
     text = (
         f"Its effect is {'more ' * (size > 5)}nonlinear: try bs({name}, df={size}) in the formula"
     )
-    could_be_codes = column.may_group and column.levels.max() < 20
+    could_be_codes = column.may_group and int(column.levels.max()) < 20
     return text + f", or (1 | {name}) if its values are codes" * could_be_codes

@@ -8,8 +8,9 @@ import numpy as np
 
 from torchsmc.data.batch import to_device
 from torchsmc.regression.checking.remedies import remedy
-from torchsmc.regression.checking.rows import sample_rows
+from torchsmc.regression.checking.rows import SampledRows, sample_rows
 from torchsmc.regression.design import Design
+from torchsmc.regression.formula.arithmetic import DATE_PARTS
 from torchsmc.regression.groups.new_levels import OpenGroupings, with_new_effects
 from torchsmc.results import predictive
 from torchsmc.results.checks.batches import generators, simulate_beside
@@ -45,11 +46,21 @@ def check_table(
     name = outcome_name(design)
     outcome = replace(outcome, name=name, classes=design.classes, units=design.target_units)
     columns = [_with_tests(column, design, rows.sources) for column in rows.columns]
+    columns += _parts_of_dates(design, rows)
     return judge([outcome], columns, rows.total_weight, partial(remedy, design), rows.notes + notes)
 
 
 def outcome_name(design: Design) -> str:
     return design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
+
+
+def _parts_of_dates(design: Design, rows: SampledRows) -> list[Column]:
+    """A curve along hour(time) does not show along the time itself."""
+    return [
+        Column(variable.name, rows.values[rows.sources, place], may_curve=True)
+        for place, variable in enumerate(design.features, len(design.roles))
+        if variable.expression[0] in DATE_PARTS and not (variable.levels or variable.basis)
+    ]
 
 
 def _with_tests(column: Column, design: Design, sources: np.ndarray) -> Column:

@@ -16,6 +16,7 @@ from torchsmc.core.protocols import PooledPredictions
 from torchsmc.core.reading import read_in_order
 from torchsmc.core.simulation import require_simulate
 from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
+from torchsmc.data.checksum import row_hashes
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError, InferenceError
 from torchsmc.models.glm.binomial import Binomial
@@ -93,6 +94,7 @@ def simulate_beside(
     observed, family = _as_array(y).reshape(len(y), -1), _family(model)
     if isinstance(family, Binomial):
         x = {**(x if isinstance(x, Mapping) else {"x": x}), "trials": y.sum(1)}
+    may_be_tally = has_whole_weights and _shares_predictors(x, sources)
     drawn = predictive.simulate(model, theta, x, generator, progress)
     simulated = drawn.reshape(*drawn.shape[:2], -1)
     if family is None and simulated.shape[2] != observed.shape[1]:
@@ -120,10 +122,19 @@ def simulate_beside(
             values = fill_in(np.where(is_gap, -np.inf, values), own, is_gap)
         values = values.clip(0) if isinstance(family, Binary) else values  # failures may be -1
         name = "y" if width == 1 else f"y[:, {k}]"
-        outcomes.append(side_by_side(name, values, own, sources, has_whole_weights))
+        outcomes.append(side_by_side(name, values, own, sources, may_be_tally))
     if family is not None:
         outcomes = [_as_in_family(outcomes[0], family, _predicted(model, theta, x), observed)]
     return outcomes, notes
+
+
+def _shares_predictors(x: Batch, sources: np.ndarray) -> bool:
+    """Whether most copies do so with another row, as a tally lists several outcomes for each x."""
+    if sources[-1] == len(sources) - 1:
+        return False
+    patterns = np.unique(row_hashes(x), return_inverse=True)[1]
+    firsts = sources.searchsorted(np.arange(sources[-1] + 1))
+    return bool(np.mean(np.bincount(patterns[firsts], minlength=len(sources))[patterns] > 1) > 0.5)
 
 
 def _as_in_family(outcome: Outcome, family: Family, means: np.ndarray, y: np.ndarray) -> Outcome:

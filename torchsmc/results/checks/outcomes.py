@@ -88,7 +88,7 @@ def side_by_side(
     observed: np.ndarray,
     simulated: np.ndarray,
     sources: np.ndarray,
-    has_whole_weights: bool,
+    may_be_tally: bool,
 ) -> Outcome:
     """`simulated` is `[draws, rows]`, and `sources` says which row of the data each is a copy of.
 
@@ -96,7 +96,7 @@ def side_by_side(
     counts several times, and so they are in each simulated table too.
     """
     is_discrete = all((own == own.round()).all() for own in (observed, simulated))
-    if not (is_discrete and has_whole_weights) and sources[-1] < len(sources) - 1:
+    if not (is_discrete and may_be_tally) and sources[-1] < len(sources) - 1:
         simulated = simulated[:, sources.searchsorted(sources)]
     references = np.ascontiguousarray(simulated[:REFERENCES].T)
     tables = np.column_stack([observed, simulated[REFERENCES:].T])

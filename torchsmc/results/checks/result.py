@@ -1,6 +1,6 @@
 """What `check` returns, and which discrepancies become its findings."""
 
-import textwrap
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -23,7 +23,7 @@ class Finding:
     remedy: str
 
     def __str__(self) -> str:
-        return f"{self.problem[0].upper()}{self.problem[1:]}. {self.remedy}."
+        return f"{as_sentence(self.problem)} {as_sentence(self.remedy)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,15 +48,23 @@ class Check:
             rows = f"a random {self.num_rows:,} of {self._total_weight:,.0f} rows"
         found = {0: "nothing wrong", 1: "1 problem"}.get(n := len(self.findings), f"{n} problems")
         advice = " Mend the first one first, as it may cause the others." * (n > 1)
-        return f"{self._num_tests} checks on {rows} found {found}.{advice}"
+        tests = f"{self._num_tests} check{'s' * (self._num_tests != 1)}"
+        return f"{tests} on {rows} found {found}.{advice}"
 
     def __repr__(self) -> str:
-        items = [f"{number}. {finding}" for number, finding in enumerate(self.findings, 1)]
-        items += [f"Note: {note}" for note in self.notes]
-        wrap = textwrap.TextWrapper(
-            96, subsequent_indent="   ", break_long_words=False, break_on_hyphens=False
-        )
-        return "\n\n".join([self._headline, *map(wrap.fill, items)])
+        # Not wrapped, so that a term can be copied whole.
+        items = [
+            f"{number}. {as_sentence(finding.problem)}\n   {as_sentence(finding.remedy)}"
+            for number, finding in enumerate(self.findings, 1)
+        ]
+        return "\n\n".join([self._headline, *items, *(f"Note: {note}" for note in self.notes)])
+
+
+def as_sentence(text: str) -> str:
+    """It gets a capital only if it starts with a plain word, and not a term or a file's name."""
+    return (
+        re.sub(r"^[a-z](?=[a-z-]* )", lambda first: first[0].upper(), text.removesuffix(".")) + "."
+    )
 
 
 def judge(
