@@ -114,12 +114,12 @@ def found(fit, table, seed):
 
 def main(argv=None):
     parser = common.make_parser(__doc__, "check_rates", 1000, "rows")
-    parser.add_argument("--seeds", type=int, default=40, help="tables for each case")
-    parser.add_argument("--cases", default="", help="only those with this in their name")
+    parser.add_argument("--seeds", type=int, default=20, help="tables for each case")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="NAME")
     args = parser.parse_args(argv)
     right, wrong = [], []
     for number, (name, case) in enumerate((RIGHT | WRONG).items()):
-        if args.cases not in name:
+        if case.family not in args.families:
             continue
         counts = np.zeros(2, int)
         for turn in range(args.seeds):

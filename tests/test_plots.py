@@ -1,13 +1,18 @@
+import base64
 import io
+import sys
 from dataclasses import replace
+from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.integrate import trapezoid
 
 from tests.support import make_filter
-from torchsmc import plots
+from torchsmc import plots, regress
+from torchsmc.cli.main import main
 from torchsmc.models import LinearRegression
 
 
@@ -62,3 +67,128 @@ def test_a_forest_shows_each_interval_beside_its_name(posterior):
     np.testing.assert_allclose(ends.T, posterior.quantile([0.025, 0.975])["beta"].cpu().numpy())
     with pytest.raises(ValueError, match="only a fit from `regress` has groupings"):
         plots.forest(posterior, "shop")
+
+
+NAME = '"><script>$x_$'
+
+
+@pytest.fixture(scope="module")
+def table():
+    random = np.random.default_rng(0)
+    (x, noise), shop = random.normal(size=(2, 1600)), np.arange(1600) % 400
+    y = 100 + 2 * x + x**2 + random.normal(size=400)[shop] + noise
+    return pd.DataFrame({NAME: x, "shop": [f"<b>$_{k}$" for k in shop], "y": y})
+
+
+@pytest.fixture(scope="module")
+def fit(table, device):
+    return regress(f"y ~ `{NAME}`", table, seed=0, progress=False, device=device)
+
+
+@pytest.fixture(scope="module")
+def multilevel(table, device):
+    options = {"seed": 0, "progress": False, "device": device, "num_chains": 8, "num_draws": 100}
+    return regress(f"y ~ `{NAME}` + (1 | shop)", table, **options)
+
+
+def test_a_forest_of_many_levels_keeps_both_extremes(multilevel):
+    means = {level: own["intercept"]["mean"] for level, own in multilevel.effects("shop").items()}
+    axes = plots.forest(multilevel, "shop").axes[0]
+    drawn, ends = axes.lines[0].get_xdata(), [max(means, key=means.get), min(means, key=means.get)]
+    assert len(drawn) == 300 and drawn[[0, -1]].tolist() == [means[level] for level in ends]
+    assert [label.get_text().replace("\\", "") for label in axes.get_yticklabels()] == ends
+    with pytest.raises(ValueError, match="has no effect 'x'"):
+        plots.forest(multilevel, "shop", names="x")
+
+
+def test_the_prediction_is_the_least_squares_line_with_its_band(fit, table):
+    axes = plots.prediction(fit, table, NAME).axes[0]
+    x, mean = axes.lines[0].get_data()
+    line, covariance = np.polyfit(table[NAME], table.y, 1, cov=True)
+    sd = np.sqrt(np.einsum("in,ij,jn->n", [x, x**0], covariance, [x, x**0]))
+    assert (abs(mean - np.polyval(line, x)) < 4.5 * sd / fit.posterior.ess**0.5).all()
+    band = axes.collections[0].get_paths()[0].vertices
+    # A 2.5% point of 1,000 draws is good to 0.085 sd, and so the width to 3%.
+    assert np.ptp(band[band[:, 0] == x[0], 1]) == pytest.approx(3.92 * sd[0], rel=0.14)
+    with pytest.raises(ValueError, match="'shop' is not among the columns"):
+        plots.prediction(fit, table, "shop")
+
+
+def test_checks_are_drawn_in_the_tables_units(fit, table):
+    check = fit.check(table)
+    centres, shares = plots.outcomes(check).axes[0].lines[-1].get_data()
+    counts = np.bincount(abs(table.y.to_numpy()[:, None] - centres).argmin(1))
+    assert shares == pytest.approx(counts / len(table))
+    bins = table.sort_values(NAME).groupby(np.arange(1600) // 80)
+    x, gaps = plots.residuals(check, NAME).axes[0].lines[0].get_data()
+    line = np.polyval(np.polyfit(table[NAME], table.y, 1), x)
+    assert x == pytest.approx(bins[NAME].mean().to_numpy())
+    # The median of 200 simulated means of 80 rows, whose sd is 2.
+    assert gaps == pytest.approx(bins.y.mean().to_numpy() - line, abs=4.5 * 1.25 * 2 / 16000**0.5)
+    means, ranks = plots.calibration(check).axes
+    assert means.lines[0].get_ydata() == pytest.approx(bins.y.mean().to_numpy())
+    assert ranks.lines[0].get_ydata().mean() == pytest.approx(1)
+    with pytest.raises(TypeError, match=r"result of fit.check\(data\)"):
+        plots.outcomes(fit)
+
+
+def test_each_class_gets_a_curve_and_a_panel(device):
+    random = np.random.default_rng(0)
+    rows = {"y": random.choice(["_a", "$b_$", "c"], 300), "g": random.choice(["u", "v"], 300)}
+    fit = regress("y ~ g", rows, family="multinomial", seed=0, progress=False, device=device)
+    figure = plots.prediction(fit, rows, "g")
+    assert sum(line.get_ydata() for line in figure.axes[0].lines) == pytest.approx([1, 1])
+    assert len(figure.legends[0].get_texts()) == len(plots.calibration(fit.check(rows)).axes) == 3
+    figure.savefig(io.BytesIO(), format="svg")
+
+
+def test_pareto_k_of_many_rows_is_bounded_and_keeps_the_worst(fit, table):
+    k = torch.zeros(10**6, dtype=torch.float64)
+    k[:700], k[123_457], k[-1] = torch.nan, 1.5, torch.inf
+    fine, high, _ = plots.pareto_k(replace(fit.loo(table), pareto_k=k)).axes[0].lines
+    assert len(fine.get_xdata()) <= 2000
+    assert high.get_xydata().tolist() == [[123_457, 1.5], [999_999, 1.5]]
+
+
+class Parsed(HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(page)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, text):
+        self.text += text
+
+
+@pytest.fixture
+def command(multilevel, table, tmp_path):
+    multilevel.save(tmp_path / "fit.pt")
+    table.to_csv(tmp_path / "<i>.csv", index=False)
+    return ["check", str(tmp_path / "fit.pt"), str(tmp_path / "<i>.csv"), "--quiet"]
+
+
+def test_the_report_needs_no_network_and_keeps_text_as_text(command, tmp_path, capsys):
+    assert main([*command, "--out", str(tmp_path / "report.html")]) == 0
+    source = (tmp_path / "report.html").read_text(encoding="utf-8")
+    page, remedy = Parsed(source), f"try bs(`{NAME}`, df=5)"
+    assert remedy in capsys.readouterr().out
+    assert all(part in page.text for part in (remedy, "<i>.csv", "sd(shop)", "elpd"))
+    assert not {"script", "i", "a", "link", "svg"} & {tag for tag, _ in page.tags}
+    images = [attributes for tag, attributes in page.tags if tag == "img"]
+    assert len(images) == 7 and NAME in images[0]["alt"] and "://" not in source
+    for image in images:
+        assert set(image) == {"alt", "width", "src"}
+        assert base64.b64decode(image["src"].removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
+
+
+def test_a_report_that_cannot_be_made_is_refused_at_once(command, tmp_path, capsys, monkeypatch):
+    assert main([*command, "--out", command[2]]) == 1
+    assert "would be overwritten" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert main([*command, "--out", str(tmp_path / "report.html")]) == 1
+    output = capsys.readouterr()
+    assert "[plots]" in output.err and not output.out and not list(tmp_path.glob("*report*"))
+    assert main(command) == 0 and "nonlinear" in capsys.readouterr().out

@@ -99,8 +99,9 @@ def side_by_side(
     if not (is_discrete and may_be_tally) and sources[-1] < len(sources) - 1:
         simulated = simulated[:, sources.searchsorted(sources)]
     references = np.ascontiguousarray(simulated[:REFERENCES].T)
-    tables = np.column_stack([observed, simulated[REFERENCES:].T])
-    return Outcome(name, np.ascontiguousarray(tables), references, references.mean(1), is_discrete)
+    tables = np.empty((len(observed), 1 + REPLICATES))
+    tables[:, 0], tables[:, 1:] = observed, simulated[REFERENCES:].T
+    return Outcome(name, tables, references, references.mean(1), is_discrete)
 
 
 def fill_in(observed: np.ndarray, simulated: np.ndarray, is_censored: np.ndarray) -> np.ndarray:

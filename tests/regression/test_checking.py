@@ -1,0 +1,179 @@
+"""The checks find what is wrong with a model, and stay quiet on a right one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+from torch.distributions import Normal
+
+import torchsmc
+from experiments import check_rates
+from experiments.check_rates import RIGHT, WRONG, fit_case, found, make_table
+from tests.support import posterior_of
+from torchsmc.results.checks.discrepancies import p_value
+from torchsmc.results.checks.outcomes import fill_in
+from torchsmc.results.checks.result import FALSE_ALARM_RATE
+from torchsmc.results.checks.sample import RowSample
+
+
+@pytest.fixture
+def regress(device):
+    def fit(formula, rows, **options):
+        options |= {"seed": 0, "progress": False, "device": device, "num_particles": 400}
+        return torchsmc.regress(formula, rows, **options)
+
+    return fit
+
+
+def test_right_models_are_faulted_no_more_often_than_stated(device):
+    results = []
+    for seed, (name, case) in enumerate(RIGHT.items(), 1):
+        table = make_table(case, 400, seed)
+        fit = fit_case(case, table, seed, device=device)
+        results.append((name, found(fit, table, seed)))
+        if case.more_terms:  # a new level's rows share an effect, in the simulated tables too
+            fresh = make_table(case, 400, 100 + seed)
+            results.append((name, found(fit, fresh | {"customer": fresh["customer"] + 100}, seed)))
+    alarms = [(name, kinds) for name, kinds in results if kinds]
+    assert len(alarms) <= stats.binom(len(results), FALSE_ALARM_RATE).isf(0.005), alarms
+
+
+@pytest.mark.parametrize(
+    "name, remedy",
+    [
+        ("poisson, overdispersed", "negative-binomial"),
+        ("binomial, overdispersed", "(1 | row)"),
+        ("poisson, zeros", "whether it is zero"),
+        ("linear, heavy tails", "student"),
+        ("logistic, curve", "bs(x, df=5)"),
+        ("weibull, curve", "bs(x, df=5)"),
+        ("multinomial, shops", "Add shop to"),
+        ("linear, customers", "(1 | customer)"),
+        ("multilevel, shops", "(1 | shop)"),
+    ],
+)
+def test_a_flaw_is_found_with_its_remedy(name, remedy, device):
+    case = WRONG[name]
+    table = make_table(case, 3000, 1)
+    check = fit_case(case, table, 1, device=device).check(table, progress=False)
+    (finding,) = [each for each in check.findings if (each.kind, each.column) == case.expected]
+    assert remedy in finding.remedy and finding.remedy in repr(check)
+
+
+def test_codes_and_hours_are_named_as_a_formula_must_spell_them(regress):
+    random = np.random.default_rng(0)
+    code, hours = random.integers(60, size=2000), random.integers(10**4, size=2000)
+    y = random.normal(size=60)[code] + np.cos(hours * np.pi / 12) + random.normal(size=2000)
+    rows = {"shop no": code, "t": np.datetime64("2024-01-01") + hours.astype("m8[h]"), "y": y}
+    remedies = [f.remedy for f in regress("y ~ `shop no` + hour(t)", rows).check(rows).findings]
+    assert remedies == [
+        "Add (1 | `shop no`) to the formula",
+        "Its effect is nonlinear: try bs(hour(t), df=5) in the formula",
+    ]
+
+
+def test_a_tally_counts_as_its_rows_and_a_tiny_flaw_does_not_matter(regress):
+    x = np.arange(-4, 5)
+
+    def check(bend):
+        hits = (10**6 * special.expit(0.3 * x + bend * x**2)).round()
+        rows = {"x": np.tile(x, 2), "y": np.repeat([1, 0], 9), "n": np.r_[hits, 10**6 - hits]}
+        rows["row"] = np.arange(18)  # whose copies agree, though it is no grouping
+        return regress("y ~ x", rows, weights="n").check(rows)
+
+    assert [(f.kind, f.column) for f in check(0.05).findings] == [("curve", "x")]
+    # About 0.25% of the variance, which 40,000 rows put beyond doubt: χ² is 100 on 7.
+    slight = check(0.018)
+    assert not slight.findings and "of 9,000,000 rows" in repr(slight)
+
+
+def test_other_weights_do_not_pass_for_independent_rows(regress):
+    random = np.random.default_rng(0)
+    x, weights = random.normal(size=500), random.integers(0, 20, 500)
+    y = np.where(weights > 0, random.poisson(np.exp(x / 2)), 1000)
+    rows = {"x": x, "y": y, "w": weights, "g": random.integers(9, size=500)}
+    check = regress("y ~ x", rows, weights="w", family="poisson").check(rows)
+    assert not check.findings and check.num_rows == weights.sum()
+
+
+def test_new_rows_with_gaps_odd_columns_and_a_drift(regress):
+    x, noise = np.random.default_rng(0).normal(size=(2, 600))
+    fit = regress("y ~ x", {"x": x, "y": x + noise})
+    rows = pd.DataFrame({"x": x, "y": x + noise + 0.4, "lists": [[1]] * 600, "void": None})
+    rows.loc[:9, "x"] = np.nan
+    before = torch.get_rng_state()
+    check = fit.check(rows)
+    assert check.findings[0].kind == "level" and check.num_rows == 590
+    assert "left out 10 of 600 rows" in check.notes[0]
+    assert repr(check) == repr(fit.check(rows)) and torch.equal(before, torch.get_rng_state())
+    with pytest.raises(torchsmc.DataError, match="no usable rows"):
+        fit.check(rows[:10])
+    with pytest.raises(torchsmc.DataError, match="no column 'y'"):
+        fit.check({"x": x})
+
+
+def test_a_users_model_is_checked_on_its_batches(device):
+    class Mean(torchsmc.Model):
+        def __init__(self):
+            super().__init__({"mu": Normal(0.0, 5.0)})
+
+        def log_prob(self, theta, y):
+            return Normal(theta["mu"][:, None], 1.0).log_prob(y)
+
+    class Simulating(Mean):
+        def simulate(self, theta, x):
+            return Normal(theta["mu"][:, None].expand(-1, len(x)), 1.0).sample()
+
+    y, mu = np.random.default_rng(0).normal(size=(2, 400))
+    posterior = posterior_of(Simulating().to(device), mu=y.mean() + mu / 20)
+    assert not posterior.check(y).findings
+    assert [each.kind for each in posterior.check(2 * y - y.mean()).findings] == ["dispersion"]
+    with pytest.raises(NotImplementedError, match="simulate"):
+        posterior_of(Mean().to(device), mu=mu).check(y)
+
+
+@given(st.integers(0, 100), st.sampled_from([0.3, 1, 7, 10**9]), st.sampled_from([50, 4000]))
+def test_a_sample_is_bounded_and_follows_the_weights(seed, unit, chunk):
+    weights = unit * np.tile([0.0, 1, 1, 4], 1000)
+    sample = RowSample(np.take, np.random.default_rng(seed), 1000)
+    for start in range(0, 4000, chunk):
+        sample.add(np.arange(start, start + chunk), weights[start : start + chunk])
+    parts, sources = sample.finish()
+    rows = np.concatenate(parts)[sources]
+    assert 700 < len(rows) < 1100 and weights[rows].all()
+    for share, expected in ((rows % 4 == 3).mean(), 2 / 3), ((rows < 2000).mean(), 1 / 2):
+        assert share == pytest.approx(expected, abs=4.5 * 0.5 / len(rows) ** 0.5)
+
+
+@pytest.mark.parametrize("df", [1, 9, 200])
+def test_p_values_reach_beyond_the_replicates(df):
+    law = stats.chi2(df)
+    replicates = law.ppf((np.arange(200) + 0.5) / 200)
+    for chance in 0.2, 1e-3, 1e-4:
+        value = p_value(np.r_[law.isf(chance), replicates], (8 / df) ** 0.5)
+        assert chance / 1.5 < value < chance * 2
+
+
+def test_censored_times_are_filled_in_from_their_tail():
+    simulated = np.random.default_rng(0).exponential(size=(300, 2000))
+    filled = fill_in(np.ones(2000), simulated, np.arange(2000) > 0)
+    assert filled[0] == 1 and stats.kstest(filled[1:] - 1, "expon").pvalue > 1e-3
+
+
+def test_the_experiment_reports_both_rates(tmp_path, device):
+    flags = [
+        "--seeds",
+        "1",
+        "--families",
+        "probit",
+        "--device",
+        str(device),
+        "--out",
+        str(tmp_path),
+    ]
+    check_rates.main(flags)
+    assert "| probit | 1 |" in (tmp_path / "right.md").read_text()
+    assert "| probit, curve | 1 | 1 |" in (tmp_path / "wrong.md").read_text()
