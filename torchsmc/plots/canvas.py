@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,12 +25,12 @@ def as_png(figure: Any, **options: Any) -> bytes:
     return buffer.getvalue()
 
 
-def as_label(text: str, width: int = 36) -> str:
+def as_label(text: str, width: int = 36, wrap: int = 0) -> str:
     """Users' text, cut in the middle to fit, and with no `$` that would start a formula."""
     text = printable(text)
     if len(text) > width:
         text = f"{text[: width // 2]}…{text[width // 2 + 1 - width :]}"
-    return text.replace("$", r"\$")
+    return (textwrap.fill(text, wrap) if wrap else text).replace("$", r"\$")
 
 
 def pick_entries(
@@ -77,6 +78,9 @@ def name_ticks(axes: Any, labels: Sequence[str]) -> None:
     columns = axes.get_gridspec().ncols
     places = range(0, len(labels), math.ceil(len(labels) / (40 if columns == 1 else 14)))
     texts = [as_label(labels[place], 16) for place in places]
-    is_tight = len(texts) * max(map(len, texts)) > 50 / columns
+    if len(labels) * columns <= 5:  # there is room for a few lines each
+        texts = [as_label(label, 40, wrap=55 // len(labels) // columns) for label in labels]
+    longest = max(len(line) for text in texts for line in text.split("\n"))
+    is_tight = len(texts) * longest > 55 / columns
     axes.set_xticks(places, texts, rotation=90 * is_tight, fontsize=7 if len(texts) > 25 else 9)
     axes.set_xlim(-0.6, len(labels) - 0.4)

@@ -64,7 +64,7 @@ def _of_coefficients(posterior: Posterior, names: str | Sequence[str] | None) ->
     axes.set_yticks(range(len(shown)), [as_label(labels[i]) for i in shown])
     axes.set_xlabel("mean and 95% interval")
     # Units differ, so an interval may be too short to see.
-    numbers = [f"{to_precision(mean[i], 10 * sd[i])} ± {sd[i]:.2g}" for i in shown]
+    numbers = [" ± ".join(to_precision(own[i], 10 * sd[i]) for own in (mean, sd)) for i in shown]
     right = axes.secondary_yaxis("right")
     right.set_yticks(range(len(shown)), numbers, fontsize="small", color="0.35")
     right.tick_params(length=0)

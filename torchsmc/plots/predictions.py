@@ -82,6 +82,9 @@ def prediction_from(fit: TableFit, columns: Sequence[Column], name: str) -> Any:
     if column.labels:
         name_ticks(axes, rows[name].tolist())
         title += f" ({len(grid)} of {len(column.labels):,})" * (len(grid) < len(column.labels))
+    elif len(grid) <= 2:
+        axes.set_xticks(places)
+        axes.margins(x=0.5)
     is_chance = FAMILIES[fit._design.family].target in ("binary", "trials", "ranks", "classes")
     outcome = as_label(outcome_name(fit._design), 22)
     axes.set(xlabel=title, ylabel=f"{'probability' if is_chance else 'mean'} of {outcome}")

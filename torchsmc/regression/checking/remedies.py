@@ -1,5 +1,7 @@
 """What to change in a formula or a family, for each kind of finding."""
 
+import numpy as np
+
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.syntax import Node, as_written
 from torchsmc.regression.suspects import ID_NAME
@@ -40,19 +42,23 @@ def remedy(design: Design, kind: str, column: Column | None) -> str:
     name = printable(column.name if is_term else as_written(Node("name", column.name)))
     if kind == "curve":
         return _for_curve(design, column, name)
+    return _for_grouping(design, column, name)
+
+
+def _for_grouping(design: Design, column: Column, name: str) -> str:
     is_number = column.labels is None or all(map(readings, column.labels[:20]))
-    factor = f"C({name})" if is_number else name
-    term = f"(1 | {name})"
-    if design.family == "multinomial":  # it takes no group terms
-        term = factor
-    elif len(column.labels or ()) <= _FEW_VALUES and column.labels:
-        term += f", or for so few levels {factor},"
-    if column.name in design.columns(with_target=False):
-        return f"Add {term} to the formula"
-    text = f"Add {term} to the formula, unless it is known only after the outcome"
-    is_quantity = is_number and len(column.labels or ()) > _FEW_VALUES
-    is_quantity &= not ID_NAME.fullmatch(column.name)
-    return text + f". If it is a quantity, add {name} or bs({name}, df=5)" * is_quantity
+    factor, group = f"C({name})" if is_number else name, f"(1 | {name})"
+    is_used = column.name in design.columns(with_target=False)
+    has_few = len(column.labels or np.unique(column.values)) <= _FEW_VALUES
+    takes_groups = design.family != "multinomial"
+    text = f"Add {group if takes_groups and not has_few else factor} to the formula"
+    if not is_used:
+        text += ", unless it is known only after the outcome"
+    if has_few and takes_groups:
+        text += f". It has too few levels to need {group}"
+    if is_number and not (is_used or has_few or ID_NAME.fullmatch(column.name)):
+        text += f". If it is a quantity, add {name} or bs({name}, df=5)"
+    return text
 
 
 def _for_curve(design: Design, column: Column, name: str) -> str:
