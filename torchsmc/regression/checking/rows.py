@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsmc.errors import DataError
+from torchsmc.regression.convert import find_usable
 from torchsmc.regression.design import Design
-from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula.arithmetic import Expression, columns_of
+from torchsmc.regression.groups.groupings import Groupings
 from torchsmc.regression.schema import Schema
 from torchsmc.regression.variables import Reader
 from torchsmc.results.checks.batches import MOST_COLUMNS
@@ -19,7 +20,7 @@ from torchsmc.tables.cells import Spelling, count, readings, tidy_level
 from torchsmc.tables.files import Table, open_table
 from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk
-from torchsmc.tables.source import is_unnamed
+from torchsmc.tables.source import Source, is_unnamed
 
 
 class _Part(NamedTuple):
@@ -109,7 +110,7 @@ def _could_be_groupings(table: Table, design: Design) -> list[str]:
     return [name for name in names if schema and _holds_labels(schema, name)]
 
 
-def _is_plain_column(source: Any, name: str) -> bool:
+def _is_plain_column(source: Source, name: str) -> bool:
     try:
         return source.kind(source.find(name)) != "other"
     except DataError:  # it is absent, or there twice
@@ -126,12 +127,10 @@ def _holds_labels(schema: Schema, name: str) -> bool:
 
 
 def _weights(design: Design, reader: Reader, chunk: Chunk, values: np.ndarray) -> np.ndarray:
-    """Zero for a row that cannot be used."""
-    if FAMILIES[design.family].target == "binary" and not design.target.levels:
-        y = (values[0] - design.target.centre) / design.target.scale
-        reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], "")
+    """Zero for a row that cannot be used. One with a new level of a grouping can."""
+    usable = find_usable(reader, chunk, values, replace(design, groupings=Groupings()))
     given = values[reader.roles.index("weights")] if "weights" in reader.roles else 1.0
-    return np.where(chunk.usable, given, 0.0)
+    return np.where(usable, given, 0.0)
 
 
 def _take(part: _Part, rows: np.ndarray) -> _Part:
