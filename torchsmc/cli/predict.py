@@ -7,7 +7,7 @@ from argparse import Namespace
 import numpy as np
 
 from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
-from torchsmc.regression.notes import warn
+from torchsmc.errors import warn
 from torchsmc.regression.predictions import Predictions
 from torchsmc.tables.cells import count
 from torchsmc.tables.files import list_files

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from torchsmc.core.model import Model
 from torchsmc.data.batch import to_device
-from torchsmc.errors import DataError, brief
+from torchsmc.errors import DataError, brief, warn
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import columns_of
-from torchsmc.regression.notes import warn
 from torchsmc.regression.predictions import EXPANDED_CELLS
 from torchsmc.regression.summary import Entries, coefficients
 from torchsmc.regression.variables import Reader

@@ -14,10 +14,9 @@ import numpy as np
 from torchsmc.data.batch import Batch, map_batch
 from torchsmc.data.npy import NpyFile
 from torchsmc.data.store import RowStore
-from torchsmc.errors import CheckpointError
+from torchsmc.errors import CheckpointError, warn
 from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_frame
 from torchsmc.regression.design import Design
-from torchsmc.regression.notes import warn
 from torchsmc.regression.origin import Origin
 from torchsmc.runtime.storage import PathLike
 from torchsmc.tables.frames import is_frame

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.errors import CheckpointError
+from torchsmc.errors import CheckpointError, warn
 from torchsmc.regression import changes, export, predictions
 from torchsmc.regression.checking.run import check_table
 from torchsmc.regression.checks import model_problems
@@ -21,7 +21,6 @@ from torchsmc.regression.design import Design
 from torchsmc.regression.groups.effects import Effects, find_grouping
 from torchsmc.regression.groups.filtering import GroupFilter
 from torchsmc.regression.loo import table_loo
-from torchsmc.regression.notes import warn
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.regression.origin import Origin
 from torchsmc.regression.priors import Priors, build_model, choose_priors

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchsmc.core.arguments import one_of
 from torchsmc.data.batch import Batch
+from torchsmc.errors import warn
 from torchsmc.models.glm.outcomes import UNORDERED
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula.arithmetic import Expression, columns_of
 from torchsmc.regression.groups.new_levels import OpenGroupings, with_new_effects
-from torchsmc.regression.notes import warn
 from torchsmc.regression.variables import Variable
 from torchsmc.results import predictive
 from torchsmc.results.posterior import Posterior

@@ -9,13 +9,12 @@ from typing import Any
 
 from torchsmc.core.model import Model, Theta
 from torchsmc.data.store import RowStore
-from torchsmc.errors import CheckpointError, DataError, InferenceWarning, brief
+from torchsmc.errors import CheckpointError, DataError, InferenceWarning, brief, warn
 from torchsmc.gibbs.sampler import GibbsSampler
 from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES
 from torchsmc.regression.coefficients import in_user_units, in_user_words, named_draws
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
-from torchsmc.regression.notes import warn
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.prior import NUM_DRAWS
 from torchsmc.runtime import storage

@@ -1,3 +1,0 @@
-"""Notes as warnings."""
-
-from torchsmc.errors import warn as warn
