@@ -73,6 +73,8 @@ def test_a_formulas_prior_is_in_the_tables_units_and_says_what_it_is(tmp_path):
     assert stats.kstest(drawn[:, 0], "norm", (108, 5)).pvalue > 1e-5
     with pytest.raises(torchsmc.CheckpointError, match="prior alone"):
         fit.update(rows)
+    with pytest.raises(ValueError, match="no row to leave out"):
+        fit.loo(rows)
 
 
 def test_the_command_draws_from_the_prior(tmp_path, capsys):

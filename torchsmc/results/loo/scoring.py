@@ -29,6 +29,8 @@ class Scorer:
 
     def __init__(self, posterior: Fitted) -> None:
         require_log_prob(posterior.model)
+        if not posterior.num_rows:
+            raise ValueError("these are draws from the prior, so there is no row to leave out")
         joint = posterior._for_rows
         self._model, self._theta, weights = posterior.model, joint.draws, joint.log_weights.exp()
         if not (alive := weights > 0).all():  # a particle of no weight may hold anything
