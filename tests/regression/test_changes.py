@@ -136,11 +136,23 @@ def test_rows_are_never_saved_and_a_changed_table_is_noticed(logistic, tmp_path)
         assert fit.effect_of("x", ROWS[:9])["x"] == pytest.approx(
             logistic.effect_of("x", ROWS[:9])["x"]
         )
-    rows = ROWS[:100].copy()
-    fit = regress("price ~ x", rows)
-    rows["x"] += 1
-    with pytest.raises(torchsmc.DataError, match="has changed"):
-        fit.effect_of("x")
+    rows = ROWS[:100].assign(w=ROWS.w - 1)
+    fit = regress("price ~ x + bs(n, df=4) + town", rows, weights="w")
+    assert fit.effect_of("x")["x"] == pytest.approx(fit.coefficients["x"])
+    for column in ["x", "n", "town"]:
+        rows[column] = rows[column].to_numpy()[::-1]
+        with pytest.raises(torchsmc.DataError, match="has changed"):
+            fit.effect_of("x")
+        rows[column] = rows[column].to_numpy()[::-1]
+
+
+def test_the_fitted_rows_decide_whether_a_column_is_binary():
+    fit = regress("y ~ flag + hits", ROWS)
+    members, rare = ROWS[ROWS.flag == 1], ROWS[ROWS.hits < 2]
+    found = fit.effect_of("flag", members)["flag"]["mean"]
+    assert found == difference(fit, members, "flag", 0, 1)
+    found = fit.effect_of("hits", rare)["hits"]["mean"]
+    assert found == difference(fit, rare, "hits", rare.hits, rare.hits + 1)
 
 
 @pytest.mark.parametrize(
@@ -152,6 +164,7 @@ def test_rows_are_never_saved_and_a_changed_table_is_noticed(logistic, tmp_path)
         ("town", {"between": ("a", "z")}, "'z' is not a value of 'town'"),
         ("x", {"between": (1, "two")}, "'two' is not a value of 'x'"),
         ("x", {"between": (1, 2), "step": 1}, "and no step"),
+        ("x", {"between": 3}, "two values"),
         ("x", {"step": np.nan}, "finite number"),
         ("x", {"interval": 90}, "between 0 and 1"),
         ("x", {"data": ROWS[:3].assign(x=np.nan)}, "no usable rows"),

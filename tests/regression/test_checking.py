@@ -115,6 +115,15 @@ def test_new_rows_with_gaps_odd_columns_and_a_drift(regress):
         fit.check({"x": x})
 
 
+def test_a_check_that_can_find_little_says_so(regress):
+    x, noise = np.random.default_rng(0).normal(size=(2, 100))
+    rows = pd.DataFrame({"x": x, "y": x + noise})
+    fit = regress("y ~ x", rows)
+    assert fit.check(rows).notes == []
+    assert "so few rows" in str(fit.check(rows[:3]))
+    assert "from the prior" in str(regress("y ~ x", rows, prior_only=True).check(rows))
+
+
 def test_a_users_model_is_checked_on_its_batches(device):
     class Mean(torchsmc.Model):
         def __init__(self):

@@ -97,7 +97,11 @@ def test_posterior_evidence_effects_and_predictions(fit):
 
 def test_an_update_moves_the_earlier_effects_with_the_intercept(fit, tmp_path):
     fit.save(tmp_path / "fit.pt", updatable=True)
-    assert_exact(TableFit.load(tmp_path / "fit.pt").update(NEW, progress=False), BOTH)
+    updated = TableFit.load(tmp_path / "fit.pt").update(NEW, progress=False)
+    assert_exact(updated, BOTH)
+    with pytest.warns(UserWarning) as caught:
+        updated.loo(BOTH)
+    assert "earlier groups' effects are approximate" in str(caught[0].message)
 
 
 def test_a_saved_fit_opens_and_goes_on():

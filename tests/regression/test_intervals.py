@@ -146,6 +146,15 @@ def test_the_command_adds_the_ends(line, tmp_path, capsys):
         assert words in printed.err and not printed.out
 
 
+def test_the_command_tells_a_binomials_counts_from_its_probability(tmp_path, capsys):
+    hits = np.random.default_rng(0).binomial(100, 0.3, 50)
+    regress("cbind(h, n - h) ~ 1", {"h": hits, "n": 100 + 0 * hits}).save(fit := tmp_path / "f.pt")
+    (file := tmp_path / "new.csv").write_text("n\n100\n")
+    for of in ("outcome", "mean"):
+        assert not main(["predict", str(fit), str(file), "--interval", "0.9", "--interval-of", of])
+        assert ("numbers of successes" in capsys.readouterr().err) == (of == "outcome")
+
+
 def test_the_command_names_the_ends_of_classes(tmp_path, capsys):
     random, names = np.random.default_rng(0), ["=low", "mid", "high"]
     x = random.normal(size=300)

@@ -91,6 +91,14 @@ def test_a_saved_fit_knows_its_rows(frame, flat, tmp_path):
         fit.loo(frame[["x"]])
 
 
+def test_a_prior_does_not_pass_for_a_fit(frame):
+    prior = regress("y ~ x", frame, prior_only=True)
+    with pytest.raises(ValueError, match="prior"):
+        prior.loo(frame)
+    with pytest.warns(InferenceWarning, match="from the prior"):
+        prior.to_arviz(frame)
+
+
 def test_a_file_keeps_its_places_and_names_its_lines(tmp_path):
     rng = np.random.default_rng(1)
     rows = [[k % 7, round(rng.normal(9), 2), "ab"[k % 2]] for k in range(60)]

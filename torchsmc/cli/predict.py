@@ -51,6 +51,11 @@ def run(arguments: Namespace) -> None:
             writer.writerows(zip(numbers, *texts, *cells, strict=True))
             header, done = [], done + len(numbers)
         writer.writerows(header)
+    if chunks.interval and chunks.of == "outcome" and result._design.family == "binomial":
+        warn(
+            "prediction is the probability of each success, and lower and upper are numbers of "
+            "successes. For an interval of the probability, add --interval-of mean"
+        )
     # A file in another encoding or spelling would otherwise lose its levels' effects unseen.
     for name, rows in chunks.rows.new_levels.items():
         warn(

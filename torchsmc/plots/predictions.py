@@ -32,7 +32,7 @@ def prediction(
 
     Args:
         fit: From `regress`.
-        data: Rows like the fitted ones, which give the range and the typical values.
+        data: Rows with the fitted columns, which give the range and the typical values.
         column: One that the formula uses.
         progress: Whether to show a progress bar.
         reading: The options of `TableDataset` from `delimiter` to `date_order`.

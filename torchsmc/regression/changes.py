@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsmc.core.model import Model
 from torchsmc.data.batch import to_device
 from torchsmc.errors import DataError, brief, warn
+from torchsmc.regression.convert import checksum_of, stored_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import columns_of
 from torchsmc.regression.predictions import EXPANDED_CELLS
@@ -39,8 +40,6 @@ _CHANGED = (
 _OTHER = "any other level"
 # A step takes a spline's outermost rows beyond its range. More than this share gets a warning.
 _FEW_EXTRAPOLATED = 0.1
-# In sds: far above the rounding of a mean. Not sensitive.
-_SAME_MEAN = 1e-6
 
 #: A number to add to a column, or a text to put in its cells.
 Change = float | str
@@ -60,13 +59,13 @@ def effect_of(
     question: Question,
     data: Any,
     reading: Reading,
-    fitted_weight: float | None,
+    checksum: int | None,
     progress: bool,
 ) -> Entries:
-    """`fitted_weight` is the total of the fitted rows, if `data` is to be those very rows."""
+    """`checksum` is that of the fitted rows, if `data` is to be those very rows."""
     joint, tails = posterior._for_rows, tails_of(question.interval)
     baseline, changes = _choose_changes(design, question)
-    rows = _Rows(design, question.column, fitted_weight, progress)
+    rows = _Rows(design, question.column, checksum, progress)
     with open_table(data, rows.design.columns(True), design.extend(reading)) as table:
         if question.step is None and baseline == 0 and rows.are_binary(table):
             baseline, changes = "0", {question.column: "1"}
@@ -90,7 +89,8 @@ def _choose_changes(design: Design, question: Question) -> tuple[Change, dict[st
     column, step, between = question.column, question.step, question.between
     levels = _levels(design, column)
     if between is not None:
-        if step is not None or isinstance(between, str) or len(between) != 2:
+        is_pair = isinstance(between, Sized) and not isinstance(between, str) and len(between) == 2
+        if step is not None or not is_pair:
             raise ValueError("between takes two values of the column, from and to, and no step")
         first, second = (tidy_level(as_text(value) or "") for value in between)
         return first, {f"{column}[{second}]": second}
@@ -133,25 +133,30 @@ def _why_unused(design: Design, column: str, used: list[str]) -> str:
 class _Rows:
     """A table's rows as they are, and as they would be after each change."""
 
-    def __init__(
-        self, design: Design, column: str, fitted_weight: float | None, progress: bool
-    ) -> None:
+    def __init__(self, design: Design, column: str, checksum: int | None, progress: bool) -> None:
         # The fitted rows are those that also had a target.
         roles = {
             role: variable
             for role, variable in design.roles.items()
-            if fitted_weight is not None or role in ("weights", "offset")
+            if checksum is not None or role in ("weights", "offset")
         }
         self.design, self._whole = replace(design, roles=roles), design
-        self._column, self._fitted_weight, self._progress = column, fitted_weight, progress
+        self._column, self._checksum, self._progress = column, checksum, progress
 
     def are_binary(self, table: Table) -> bool:
-        """Whether the column holds 0 and 1, and nothing else. Most columns show that at once."""
+        """Whether the column holds 0 and 1, and nothing else. Most columns show that at once.
+
+        A few rows may do so by chance, or hold just one of them. So the fit has the last word, if
+        it kept the column's moments.
+        """
         reader, seen = self._reader(table), set[float]()
         for chunk, _ in reader:
             seen.update(np.unique(reader.numbers(chunk, self._column)[chunk.usable])[:3].tolist())
             if not seen <= {0, 1}:
                 return False
+        for own in self.design.features:
+            if own.kind == "number" and own.columns == [self._column] and not own.basis:
+                return math.isclose(own.scale**2, own.centre * (1 - own.centre), rel_tol=1e-6)
         return seen == {0, 1}
 
     def mean_predictions(self, table: Table, joint: Posterior, changes: list[Change]) -> Tensor:
@@ -185,12 +190,13 @@ class _Rows:
         """For each chunk and change: its number, and the usable rows' values and weights."""
         reader, changer = self._reader(table, progress=self._progress), self._reader(table)
         roles, factors = list(self.design.roles), len(self.design.groupings.factors)
-        total, sums = 0.0, np.zeros(reader.width)
+        checksum = 0
         for chunk, values in reader:
             is_weighted = "weights" in roles
             weights = values[roles.index("weights")] if is_weighted else np.ones(values.shape[1])
-            total += weights[chunk.usable].sum()
-            sums += values[:, chunk.usable] @ weights[chunk.usable]
+            if self._checksum is not None:
+                fitted = values[:, chunk.usable & (weights > 0)]
+                checksum += checksum_of(stored_rows(self.design, fitted.T))
             # A row that one change makes impossible is left out of all.
             for change in changes if table.reading.skip_bad_rows else ():
                 changer.changed(chunk, self._column, change)
@@ -202,26 +208,17 @@ class _Rows:
                 new[len(new) - factors :] = values[len(new) - factors :]  # rows keep their groups
                 yield number, new[:, chunk.usable], weights[chunk.usable]
         self._report(reader, changer, len(changes) * (1 + table.reading.skip_bad_rows))
-        if self._fitted_weight is not None and not self._are_fitted(total, sums):
+        if self._checksum not in (None, checksum % 2**63):
             raise DataError(_CHANGED)
 
     def _report(self, reader: Reader, changer: Reader, num_changes: int) -> None:
-        for note in reader.notes("left out") if self._fitted_weight is None else ():
+        for note in reader.notes("left out") if self._checksum is None else ():
             warn(note)
         if lost := changer.scan.num_unusable:
             warn(f"left out {lost:,} of the rows, which the change makes impossible")
         for name, count in changer.beyond_knots.items():
             if count > _FEW_EXTRAPOLATED * num_changes * reader.scan.num_rows:
                 warn(f"the change takes {name} beyond the range that was fitted, in many rows")
-
-    def _are_fitted(self, total: float, sums: np.ndarray) -> bool:
-        """By their total weight, and the mean of each plain number."""
-        features = zip(self.design.features, sums[len(self.design.roles) :], strict=False)
-        return math.isclose(total, self._fitted_weight or 0, rel_tol=_SAME_MEAN) and all(
-            math.isclose(own / total, v.centre, abs_tol=_SAME_MEAN * v.scale)
-            for v, own in features
-            if not (v.levels or v.basis)
-        )
 
     def _reader(self, table: Table, **options: Any) -> Reader:
         return self.design.reader(table, True, **options)

@@ -235,8 +235,7 @@ class _Conversion:
         np.lib.format.write_array_header_1_0(self.file, header)
         roles, total_weight, checksum, unidentified = list(design.roles), 0.0, 0, 0
         for block in blocks:
-            with np.errstate(over="ignore"):
-                stored = np.ascontiguousarray(design.encode(block), "<f4")
+            stored = stored_rows(design, block)
             self.file.write(stored.data)
             weights = stored[:, roles.index("weights")] if "weights" in roles else None
             total_weight += total_weight_of(design, stored)
@@ -270,6 +269,12 @@ def find_usable(
     if "weights" in reader.roles:  # a row that counts no times has no say in levels either
         return chunk.usable & (values[reader.roles.index("weights")] > 0)
     return chunk.usable
+
+
+def stored_rows(design: Design, values: np.ndarray) -> np.ndarray:
+    """From the `[rows, variables]` of a reader."""
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(design.encode(values), "<f4")
 
 
 def total_weight_of(design: Design, stored: np.ndarray) -> float:

@@ -414,11 +414,11 @@ class TableFit:
             11
         """
         question = changes.Question(column, step, between, interval)
-        rows: tuple[Any, Reading, float | None] = data, Reading(**reading), None
+        rows: tuple[Any, Reading, int | None] = data, Reading(**reading), None
         if data is None:
             if self._origin.data is None:
                 raise ValueError(changes.NO_ROWS)
-            rows = self._origin.data, replace(self._origin.reading, **reading), self._total_weight
+            rows = self._origin.data, replace(self._origin.reading, **reading), self._checksums[0]
         return changes.effect_of(self._design, self.posterior, question, *rows, progress)
 
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:

@@ -11,7 +11,7 @@ from torchsmc.core import evaluation
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, to_device
 from torchsmc.errors import DataError, warn
-from torchsmc.regression.convert import checksum_of, find_usable, total_weight_of
+from torchsmc.regression.convert import checksum_of, find_usable, stored_rows, total_weight_of
 from torchsmc.regression.design import Design
 from torchsmc.results.loo.fitted import Size, doubts
 from torchsmc.tables.files import open_table
@@ -20,6 +20,10 @@ from torchsmc.tables.source import Piece
 
 # Cells of the design matrix that are held at once: 16 MB. Not sensitive.
 _EXPANDED_CELLS = 2**22
+_UPDATED_GROUPS = (
+    "after an update, the earlier groups' effects are approximate, and their rows tend to score "
+    "too high. To compare models, fit all the rows together"
+)
 
 
 @dataclass
@@ -59,13 +63,14 @@ class ObservedRows:
         return np.concatenate(self._used)
 
     def doubts(self) -> list[str]:
-        """After the pass: a warning, if these cannot be the fitted rows."""
+        """After the pass: a warning, if leave-one-out does not hold for these rows."""
         known = [each for each in self.checksums if each is not None]
         # An update numbers the levels of a grouping afresh, and old files have no checksum.
         is_renumbered = bool(self.design.groupings) and len(known) > 1
         can_tell = 0 < len(known) == len(self.checksums) and not is_renumbered
         agree = not can_tell or (sum(known) - self._checksum) % 2**63 == 0
-        return doubts(self.fitted, Size(int(self.is_used.sum()), self._total_weight), agree)
+        given = Size(int(self.is_used.sum()), self._total_weight)
+        return doubts(self.fitted, given, agree) + [_UPDATED_GROUPS] * is_renumbered
 
     def __iter__(self) -> Iterator[Part]:
         design, step = self.design, max(1, _EXPANDED_CELLS // self.design.num_features)
@@ -87,8 +92,7 @@ class ObservedRows:
             warn(note)
 
     def _part(self, values: np.ndarray, piece: Piece, lines: np.ndarray) -> Part:
-        with np.errstate(over="ignore"):
-            stored = np.ascontiguousarray(self.design.encode(values.T), "<f4")
+        stored = stored_rows(self.design, values.T)
         self._checksum += checksum_of(stored)
         self._total_weight += total_weight_of(self.design, stored)
         numbers = stored[:, 0] if self.design.target.levels else values[0]

@@ -47,7 +47,8 @@ def check_table(
     outcome = replace(outcome, name=name, classes=design.classes, units=design.target_units)
     columns = [_with_tests(column, design, rows.sources) for column in rows.columns]
     columns += _parts_of_dates(design, rows)
-    return judge([outcome], columns, rows.total_weight, partial(remedy, design), rows.notes + notes)
+    notes = rows.notes + notes
+    return judge(posterior, [outcome], columns, rows.total_weight, partial(remedy, design), notes)
 
 
 def outcome_name(design: Design) -> str:

@@ -71,7 +71,8 @@ def check_batches(posterior: Fitted, data: Any, seed: int | None, progress: bool
     if len(columns) > MOST_COLUMNS:
         notes.append(f"only the first {MOST_COLUMNS} columns of x were checked for curves")
     columns = columns[:MOST_COLUMNS]
-    return judge(outcomes, columns, sample.total_weight, lambda kind, _: _REMEDIES[kind], notes)
+    total = sample.total_weight
+    return judge(posterior, outcomes, columns, total, lambda kind, _: _REMEDIES[kind], notes)
 
 
 def generators(seed: int | None, model: Model) -> tuple[torch.Generator, np.random.Generator]:

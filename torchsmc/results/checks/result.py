@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 
 from torchsmc.results.checks.discrepancies import Column, Discrepancy, measure
 from torchsmc.results.checks.outcomes import Outcome
+from torchsmc.results.protocols import Fitted
 
 #: The chance that a right model gets any finding. The tests share it equally.
 FALSE_ALARM_RATE = 0.01
+_FEW_ROWS = 30
 # A wrong mean also widens the residuals, so its findings come first.
 _ORDER = {"curve": 0, "grouping": 0, "level": 1, "dispersion": 2, "zeros": 3, "tails": 4}
 
@@ -68,6 +70,7 @@ def as_sentence(text: str) -> str:
 
 
 def judge(
+    posterior: Fitted,
     outcomes: Sequence[Outcome],
     columns: Sequence[Column],
     total_weight: float,
@@ -82,6 +85,10 @@ def judge(
         for t in sorted(_distinct(failed), key=lambda t: (_ORDER[t.kind], -t.size))
     ]
     num_rows = len(outcomes[0].tables)
+    if not posterior.num_rows:
+        notes = [*notes, "these draws are from the prior, and a wide one allows almost any rows"]
+    if num_rows < _FEW_ROWS:
+        notes = [*notes, "so few rows can show only a gross fault"]
     return Check(findings, num_rows, total_weight, len(tests), outcomes, columns, notes)
 
 

@@ -14,7 +14,9 @@ class Size(NamedTuple):
 
 def doubts(fitted: Size, given: Size, checksums_agree: bool) -> list[str]:
     """A warning, if these cannot be the fitted rows."""
-    if given.num_rows == fitted.num_rows:
+    if not fitted.num_rows:
+        found = "these draws are from the prior"
+    elif given.num_rows == fitted.num_rows:
         found = "" if checksums_agree else "these are not the rows that were fitted, though as many"
     elif given.total_weight == fitted.total_weight:  # such as weights in place of repeated rows
         found = ""

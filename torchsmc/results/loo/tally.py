@@ -115,6 +115,7 @@ class Tally:
 
     def _unreliable(self) -> str:
         named = [f"{name()} (k = {k:.2f})" for k, name in self._worst]
+        named[1:] = [each.replace(" (counting from 0)", "") for each in named[1:]]
         if more := self._num_unreliable - len(named):
             named.append(f"and {more:,} more")
         return (
