@@ -107,7 +107,7 @@ def test_version_1_still_opens():
 def test_damaged_and_newer_folders_are_refused(tmp_path):
     folder = shutil.copytree(FIXTURE, tmp_path / "table")
     manifest = json.loads((folder / "table.json").read_text())
-    for change, message in ({"version": 3}, "upgrade"), ({"num_rows": 5}, "damaged"):
+    for change, message in ({"version": 99}, "upgrade"), ({"num_rows": 5}, "damaged"):
         (folder / "table.json").write_text(json.dumps(manifest | change))
         with pytest.raises(CheckpointError, match=message):
             TableDataset.open(folder)

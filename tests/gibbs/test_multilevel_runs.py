@@ -129,6 +129,15 @@ def test_a_parameter_that_never_moved_has_not_mixed():
     assert not Mixing.of({"a": moving, "b": torch.ones_like(moving)}).is_enough
 
 
+def test_a_long_tail_needs_more_draws_for_its_sd_but_not_for_ever():
+    normal = torch.randn(8, 1000, generator=rng.make_generator(0, "cpu")).double()
+    short = Mixing.of({"a": normal[:, :100]})
+    assert short.is_enough and short.sd_error == pytest.approx((2 * 800) ** -0.5, rel=0.3)
+    skewed = Mixing.of({"a": normal[:, :100].exp()})
+    assert skewed.has_mixed and not skewed.is_enough and skewed.next_goal(100) > 100
+    assert Mixing.of({"a": normal.exp()}).is_enough
+
+
 def test_narrow_integers_are_levels_too():
     model = MultilevelRegression(PoissonRegression(1), {"g": 300})
     model.check((torch.zeros(2, 1), torch.tensor([44, 255], dtype=torch.uint8), torch.zeros(2)))

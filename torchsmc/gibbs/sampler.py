@@ -269,7 +269,7 @@ class GibbsSampler:
             if mixing.is_enough:
                 return []
             if run.goal >= stopping.MAX_DRAWS:
-                return [mixing.warning()]
+                return [] if mixing.has_mixed else [mixing.warning()]
             run.goal = mixing.next_goal(run.goal)
 
     def _as_posterior(self, by_chain: Theta, stride: int = 1) -> Posterior:

@@ -11,6 +11,9 @@ from torchsmc.results.summary import entry_names
 
 # The advice of Vehtari et al. (2021).
 MIN_ESS, MAX_R_HAT = 400, 1.01
+# An ESS of 400 leaves a Gaussian's sd with an error of 3.5%, and one with a long tail with more.
+# That error may never settle, as with the sd of two levels, so a large ESS is enough by itself.
+_MAX_SD_ERROR, _AMPLE_ESS = 0.04, 10 * MIN_ESS
 #: Draws for each chain: before the first look, and at most.
 FIRST_DRAWS, MAX_DRAWS = 100, 10_000
 # Each look lengthens the run by a factor between these. Many small steps would let it stop on luck.
@@ -24,6 +27,8 @@ class Mixing(NamedTuple):
     ess: float
     furthest: str
     r_hat: float
+    #: The largest Monte Carlo error of an sd, as a share of it.
+    sd_error: float
 
     @classmethod
     def of(cls, monitored: Theta) -> "Mixing":
@@ -34,16 +39,23 @@ class Mixing(NamedTuple):
         count = draws.shape[0] * draws.shape[1]
         time, slowest = times.nan_to_num(count).max(0)  # what has never moved has neither
         r_hat, furthest = diagnostics.r_hat(draws).nan_to_num(1.0, math.inf).max(0)
-        ess = count / float(time)
-        return cls(names[slowest], ess, names[furthest], float(r_hat))
+        squares = ((draws - draws.mean((0, 1))) / draws.std((0, 1))).square()
+        variances = squares.var((0, 1)) * diagnostics.autocorrelation_time(squares) / count
+        sd_error = float(variances.nan_to_num(0.0).max().sqrt()) / 2
+        return cls(names[slowest], count / float(time), names[furthest], float(r_hat), sd_error)
+
+    @property
+    def has_mixed(self) -> bool:
+        return self.ess >= MIN_ESS and self.r_hat < MAX_R_HAT
 
     @property
     def is_enough(self) -> bool:
-        return self.ess >= MIN_ESS and self.r_hat < MAX_R_HAT
+        return self.has_mixed and (self.sd_error < _MAX_SD_ERROR or self.ess >= _AMPLE_ESS)
 
     def next_goal(self, num_draws: int) -> int:
-        """Both shortfalls shrink in proportion to the draws. The worst of many is partly luck."""
-        shortfall = max(MIN_ESS / self.ess, (self.r_hat - 1) / (MAX_R_HAT - 1))
+        """Each shortfall shrinks in proportion to the draws. The worst of many is partly luck."""
+        of_sds = min((self.sd_error / _MAX_SD_ERROR) ** 2, _AMPLE_ESS / self.ess)
+        shortfall = max(MIN_ESS / self.ess, (self.r_hat - 1) / (MAX_R_HAT - 1), of_sds)
         growth = min(max(math.sqrt(shortfall), _LEAST_GROWTH), _MOST_GROWTH)
         return min(math.ceil(num_draws * growth), MAX_DRAWS)
 
