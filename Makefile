@@ -27,6 +27,7 @@ tutorial: $(VENV)/installed-experiments
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m pip install --quiet --no-deps particles==0.4
 	$(BIN)/python -m experiments.benchmarks.regressions
+	$(BIN)/python -m experiments.benchmarks.multilevel --cases flights
 	$(BIN)/python -m experiments.benchmarks.headline $(ARGS)
 
 $(VENV)/installed-%: setup.cfg pyproject.toml

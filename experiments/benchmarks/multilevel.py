@@ -1,6 +1,6 @@
 """Multilevel models from a pandas frame to an ESS of 400, beside GPBoost and NumPyro's NUTS.
 
-Every fit runs in a process of its own, after its imports and the making of the frame. Ours is run
+Each program runs in a process of its own, after its imports and the making of the frame. It fits
 several times there, and only the first of them compiles.
 """
 
@@ -163,14 +163,14 @@ def main(argv=None):
     parser = make_parser(__doc__, "multilevel", 10_000_000, "simulated rows")
     add_data_flag(parser)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--rounds", type=int, default=4, help="of ours, on the real tables")
+    parser.add_argument("--rounds", type=int, default=6, help="of ours, on the real tables")
     args = parser.parse_args(argv)
     lines = []
     for name in args.cases:
         peer = CASES[name].peer
         lines.append(measure(args, "torchsmc", name, args.rounds if peer else 1))
         if peer:
-            lines.append(measure(args, peer, name, min(args.rounds, 2 if peer == "NUTS" else 1)))
+            lines.append(measure(args, peer, name, min(args.rounds, 2)))
     header = ["Case", "Program", "First fit, s", "Later fits, s", "ESS a second", "Peak GB", "sds"]
     report(args.out / "table.md", header, lines)
 
