@@ -255,6 +255,19 @@ def test_refusals_name_their_cause():
             call()
 
 
+@pytest.mark.parametrize(("axis", "shared"), [(0, "particles"), (1, "rows")])
+def test_noise_that_is_broadcast_is_refused(axis, shared):
+    class Slipped(models.LinearRegression):
+        def simulate(self, theta, x):
+            mean = self.predict(theta, x)
+            return mean + torch.randn_like(mean.narrow(axis, 0, 1))
+
+    posterior = posterior_of(Slipped(1), WEIGHTS, **CASES["linear"][2])
+    for ask in (posterior.predict_interval, lambda x: posterior.simulate(x, 1)):
+        with pytest.raises(ValueError, match=f"all {shared} the same random numbers"):
+            ask(ROWS["x"])
+
+
 def test_huge_rates_stay_counts():
     posterior = posterior_of(models.PoissonRegression(1), beta=[[1.0]])
     drawn = posterior.simulate(np.array([[30.0], [60.0]]), 3, seed=0)

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from torchsmc.core import evaluation
 from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.overrides import is_custom
 from torchsmc.core.protocols import (
     Draws,
     PooledPredictions,
@@ -32,6 +33,9 @@ from torchsmc.runtime.memory import require_memory
 # 0.06 sd at the ends of a 95% interval. Few rows get more, up to a total of `_CHEAP_DRAWS`.
 _TAIL_DRAWS, _CHEAP_DRAWS = 50, 2**23
 _FEWEST_DRAWS, _PLENTY_OF_DRAWS, _MOST_DRAWS = 2000, 2**15, 2**20
+# Copies of a particle and of a row in a trial. So many independent draws never all agree by chance
+# in two calls, and on another value in each.
+_COPIES = 32
 
 
 def tails_of(interval: float) -> list[float]:
@@ -66,8 +70,9 @@ def simulate(
     require_simulate(model)
     with drawing(model, generator):
         x, count = _read(model, x, model.simulate), count_particles(theta)
-        draw = partial(for_each_row, model.simulate, _cast(model, theta, x))
-        return _by_tiles(model, draw, x, count, progress)
+        theta = _cast(model, theta, x)
+        _refuse_shared_noise(model, theta, x)
+        return _by_tiles(model, partial(for_each_row, model.simulate, theta), x, count, progress)
 
 
 def predict_interval(
@@ -85,6 +90,8 @@ def predict_interval(
         count = min(max(_FEWEST_DRAWS, affordable, round(_TAIL_DRAWS / levels[0])), _MOST_DRAWS)
         theta = _cast(model, _evenly_weighted(posterior, count, generator), x)
         size = count_particles(theta)
+        if of == "outcome":
+            _refuse_shared_noise(model, theta, x)
         # A user's `predict` is not random, so one call says all.
         is_random = of == "outcome" or type(model)._simulate_mean is not Model._simulate_mean
         repeats = math.ceil(count / size) if is_random else 1
@@ -113,6 +120,23 @@ def _read(model: Model, x: Any, method: Callable[[Theta, Batch], Tensor]) -> Bat
     # A mixture is asked about whole rows, which may have gaps.
     (model.check if isinstance(model, PooledPredictions) else refuse_nonfinite)(x)
     return x
+
+
+def _refuse_shared_noise(model: Model, theta: Theta, x: Batch) -> None:
+    """Noise that is broadcast gives the right shape, and intervals that mean nothing."""
+    if not is_custom(model, "simulate"):
+        return
+    copies = torch.zeros(_COPIES, dtype=torch.int64, device=model.device)
+    rows = Model._prepare(model, take(x, copies))
+    first, second = (for_each_row(model.simulate, take(theta, copies), rows) for _ in range(2))
+    if not ((first < second) | (first > second)).any():
+        return
+    for axis, name in enumerate(("particles", "rows")):
+        if all((drawn == drawn.narrow(axis, 0, 1)).all() for drawn in (first, second)):
+            raise ValueError(
+                f"simulate gives all {name} the same random numbers. Draw one for each particle "
+                "and row, as torch.randn_like(mean) does for a mean of shape [particles, rows]"
+            )
 
 
 def _cast(model: Model, theta: Theta, x: Batch) -> Theta:
