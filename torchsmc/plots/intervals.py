@@ -45,7 +45,10 @@ def forest(
     if group is None:
         return _of_coefficients(fit.named if isinstance(fit, TableFit) else fit, names)
     if not isinstance(fit, TableFit):
-        raise ValueError("only a fit from `regress` has groupings: pick entries with `names`")
+        raise ValueError(
+            "only a fit from `regress` has groupings: pick entries with `names`. A multilevel "
+            f"model's effects are in its joint, as in forest(posterior.joint, names={group!r})"
+        )
     return _of_levels(fit.effects(group), group, [names] if isinstance(names, str) else names)
 
 
