@@ -182,13 +182,25 @@ def test_correlations_are_uniform():
         ((X, LEVELS / 2, ROWS[2]), "0.5 is not a level"),
         ((X, LEVELS[:, 0], ROWS[2]), r"groups must have shape \[rows, 2\]"),
         ((X, ROWS[2]), r"takes batches \(x, groups, y\)"),
-        ({"x": X, "groups": LEVELS, "y": ROWS[2], "z": X[:, :0]}, "slope for column 0"),
+        ({"x": X, "groups": LEVELS, "y": ROWS[2], "z": X}, "no grouping has slopes with"),
         ((X, LEVELS, -ROWS[2]), "is not a count"),
     ],
 )
 def test_bad_rows_are_refused(rows, message):
     with pytest.raises(DataError, match=message):
         make_sampler().fit(rows)
+
+
+def test_slopes_of_z_are_never_taken_from_x():
+    effects = GroupEffects(2, [0], intercept=False, slopes_from="z")
+    model = MultilevelRegression(PoissonRegression(1, intercept=False), {"g": effects})
+    theta = {"beta": torch.zeros(1, 1), "g_sd": torch.ones(1, 1), "g": torch.ones(1, 2, 1)}
+    rows = {"x": torch.ones(1, 1), "groups": torch.tensor([0])}
+    assert model.predict(theta, rows | {"z": torch.tensor([[3.0]])}).log() == pytest.approx(3)
+    with pytest.raises(DataError, match="the slopes of 'g' are of \"z\""):
+        model.predict(theta, rows)
+    with pytest.raises(DataError, match="slope for column 0, but z has"):
+        model.predict(theta, rows | {"z": torch.ones(1, 0)})
 
 
 def test_bad_models_are_refused():

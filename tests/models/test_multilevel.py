@@ -101,7 +101,8 @@ def test_nested_slopes_trade_even_from_copies_of_a_column():
     random, classes = np.random.default_rng(0), np.arange(600) % 120
     x = random.normal(size=(600, 1))
     slopes = random.normal(size=40)[classes // 3] + random.normal(size=120)[classes]
-    groups = {"s": GroupEffects(40, [0], False), "c": GroupEffects(120, [1], False)}
+    copies = GroupEffects(120, [1], False, slopes_from="z")
+    groups = {"s": GroupEffects(40, [0], False), "c": copies}
     rows = {"x": x, "z": np.hstack([x, x]), "groups": np.stack([classes // 3, classes], 1)}
     rows["y"] = random.normal(slopes * x[:, 0], 0.1)
     posterior = fit(MultilevelRegression(LinearRegression(1), groups), rows)

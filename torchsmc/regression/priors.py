@@ -145,6 +145,7 @@ def _groups(design: Design, priors: Priors) -> dict[str, models.GroupEffects]:
             varying.block.intercept,
             varying.block.correlated,
             joint_prior(entries) if varying.block.direct else DEFAULT_SD_PRIOR,
+            slopes_from="z",
         )
     return groups
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, StudentT, constraints
 
-from torchsmc.core.arguments import whole_number
+from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.correlations import UniformCorrelations, as_matrix
 from torchsmc.core.model import Theta
 from torchsmc.core.priors import support_of
@@ -53,10 +53,12 @@ class GroupEffects:
 
     Args:
         num_levels: Levels are numbered from 0.
-        slopes: The columns whose slope varies: of the rows' "z", or of "x" if they have none.
+        slopes: The columns whose slope varies.
         intercept: Whether the intercept varies. It is then the first effect.
         correlated: Whether Σ has correlations, with an LKJ(1) prior, or is diagonal.
         sd_prior: For each effect's sd, or for all of them. The default is half-Student-t(3, 2.5).
+        slopes_from: The part of the rows that has those columns: "x", or "z" for columns that
+            have no coefficient of their own.
 
     Example:
         >>> from torchsmc.models import GroupEffects, LinearRegression, MultilevelRegression
@@ -70,6 +72,7 @@ class GroupEffects:
     intercept: bool = True
     correlated: bool = True
     sd_prior: Distribution = DEFAULT_SD_PRIOR
+    slopes_from: str = "x"
 
     def __post_init__(self) -> None:
         slopes = tuple(whole_number("a column of slopes", column, 0) for column in self.slopes)
@@ -77,6 +80,7 @@ class GroupEffects:
         object.__setattr__(self, "num_levels", whole_number("num_levels", self.num_levels, 2))
         if not self._size or len(set(slopes)) < len(slopes):
             raise ValueError("a grouping needs an intercept or slopes, and each slope only once")
+        one_of("slopes_from", self.slopes_from, "x", "z")
         prior = self.sd_prior
         if not isinstance(prior, Distribution):
             raise TypeError(f"sd_prior must be a torch Distribution, not a {type(prior).__name__}")

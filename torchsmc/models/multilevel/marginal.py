@@ -66,11 +66,12 @@ class MarginalRegression(ClosedFormFold, Model):
     Args:
         regression: A built-in regression with one linear predictor.
         name: Of the grouping. "shop" adds the parameters `shop_sd` and any `shop_cor`.
-        slopes: The columns whose slope varies: of the rows' "z", or of "x" if they have none.
-            Quadrature takes up to three effects, and only one for `StudentRegression`.
+        slopes: The columns whose slope varies. Quadrature takes up to three effects, and only one
+            for `StudentRegression`.
         intercept: Whether the intercept varies. It is then the first effect.
         correlated: Whether the effects have correlations, with an LKJ(1) prior.
         sd_prior: For each effect's sd, or for all of them. The default is half-Student-t(3, 2.5).
+        slopes_from: The part of the rows that has the slopes' columns: "x" or "z".
         tolerance: Each group gets finer rules until two agree to this many nats. The default is
             1e-5, 3e-4 or 1e-3, for one, two or three effects. A fit warns if that is too coarse.
 
@@ -97,9 +98,10 @@ class MarginalRegression(ClosedFormFold, Model):
         intercept: bool = True,
         correlated: bool = True,
         sd_prior: Distribution = DEFAULT_SD_PRIOR,
+        slopes_from: str = "x",
         tolerance: float | None = None,
     ) -> None:
-        effects = GroupEffects(2, slopes, intercept, correlated, sd_prior)
+        effects = GroupEffects(2, slopes, intercept, correlated, sd_prior, slopes_from)
         population = MultilevelRegression(regression, {name: effects})
         super().__init__({k: prior for k, prior in population.priors.items() if k != name})
         #: The same model with its effects. Its levels are never used.
@@ -131,7 +133,7 @@ class MarginalRegression(ClosedFormFold, Model):
         )
         refuse((levels < 0) | (levels != levels.long()), levels, "is not a level from 0 up")
         ones = x.new_ones(len(x))
-        z = group_columns(self._effects, slope_columns(columns))
+        z = group_columns(self._effects, slope_columns(self._effects, columns))
         parts = [x, z, columns.get("offset", 0 * ones), columns["y"], columns.get("weights", ones)]
         is_narrow = all(part.element_size() < 4 or part.dtype == torch.float32 for part in parts)
         dtype = torch.float32 if is_narrow else torch.float64

@@ -47,9 +47,9 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     """A regression whose linear predictor also has an effect for each level of some groupings.
 
     Batches are `(x, groups, y)`, where `groups` is `[rows, groupings]` and holds each row's levels.
-    A dict of "x", "groups" and "y" may also have "weights", an "offset", and a "z" with the
-    columns whose slopes vary. `predict` and `simulate` take the same without y, and there a level
-    of -1 is a new one. Fit it with `GibbsSampler`.
+    A dict of "x", "groups" and "y" may also have "weights", an "offset", and a "z" for a
+    `GroupEffects` whose slopes are from it. `predict` and `simulate` take the same without y, and
+    there a level of -1 is a new one. Fit it with `GibbsSampler`.
 
     A grouping "shop" adds the parameters `shop_sd`, any `shop_cor`, which are the correlations
     below the diagonal, row by row, and `shop`, which is `[levels, effects]`.
@@ -209,14 +209,14 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         """`[particles, rows]`, in which a new level's effects are zero."""
         eta = self.regression._eta(theta, columns["x"], columns.get("offset"))
         for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
-            z = group_columns(group, slope_columns(columns)) * (level != NEW_LEVEL)[:, None]
+            z = group_columns(group, slope_columns(group, columns)) * (level != NEW_LEVEL)[:, None]
             eta = eta + (theta[name][:, level.long()] * z.to(eta.dtype)).sum(2)
         return eta
 
     def _variance_of_new_levels(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
         parts = []
         for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
-            z = group_columns(group, slope_columns(columns)) * (level == NEW_LEVEL)[:, None]
+            z = group_columns(group, slope_columns(group, columns)) * (level == NEW_LEVEL)[:, None]
             factor = covariance_factor(theta, name)
             parts.append((z.to(factor.dtype) @ factor).square().sum(2))
         return torch.stack(parts).sum(0)

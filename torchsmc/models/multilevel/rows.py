@@ -35,15 +35,20 @@ def without_groups(columns: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return {name: value for name, value in columns.items() if name not in ("groups", "z")}
 
 
-def slope_columns(columns: Mapping[str, Tensor]) -> Tensor:
-    return columns.get("z", columns["x"])
+def slope_columns(group: GroupEffects, columns: Mapping[str, Tensor]) -> Tensor:
+    return columns[group.slopes_from if group.slopes else "x"]
 
 
 def check_groups(
     columns: Mapping[str, Tensor], groups: Mapping[str, GroupEffects], least: int = 0
 ) -> None:
     """`least` is the lowest level allowed."""
-    levels, z = columns["groups"], slope_columns(columns)
+    levels = columns["groups"]
+    readers = [name for name, group in groups.items() if group.slopes and group.slopes_from == "z"]
+    if readers and "z" not in columns:
+        raise DataError(f'the slopes of {readers[0]!r} are of "z", so pass a dict that has it')
+    if "z" in columns and not readers:
+        raise DataError('the rows have a "z", but no grouping has slopes with slopes_from="z"')
     if levels.shape[1] != len(groups):
         raise DataError(
             f"groups must have shape [rows, {len(groups)}], with a column for each of "
@@ -54,10 +59,11 @@ def check_groups(
         bad |= column != column.floor() if column.is_floating_point() else torch.zeros_like(bad)
         top = f"{group.num_levels - 1:,}"
         refuse(bad, column, f"is not a level of {name!r}: they are numbered from 0 to {top}")
+        z = slope_columns(group, columns)
         if group.slopes and (z.ndim != 2 or z.shape[1] <= max(group.slopes)):
             raise DataError(
                 f"{name!r} has a slope for column {max(group.slopes)}, but "
-                f"{'z' if 'z' in columns else 'x'} has shape {list(z.shape)}"
+                f"{group.slopes_from} has shape {list(z.shape)}"
             )
     if "z" in columns:
-        refuse_nonfinite({"z": z})
+        refuse_nonfinite({"z": columns["z"]})

@@ -36,7 +36,7 @@ def gather_rows(
     groupings = [
         Grouping(
             levels.int()[order],
-            slope_columns(columns)[:, list(group.slopes)][order] if group.slopes else x[:, :0],
+            slope_columns(group, columns)[:, list(group.slopes)][order],
             group.num_levels,
             group.intercept,
         )
