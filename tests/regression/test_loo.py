@@ -168,6 +168,7 @@ def test_the_command_ranks_saved_fits(frame, flat, grouped, tmp_path, monkeypatc
     with warnings.catch_warnings(action="ignore"):
         regress("log(y) ~ x", frame).save("log.pt")
         regress("y ~ z", frame).save("z.pt")
+        regress("y ~ x", frame, prior_only=True).save("prior.pt")
 
     def run(*arguments):
         return main(["compare", *arguments]), *capsys.readouterr()
@@ -182,7 +183,8 @@ def test_the_command_ranks_saved_fits(frame, flat, grouped, tmp_path, monkeypatc
         "log.pt": "another target, such as log(y)",
         "z.pt": "dropped different rows",
         "./grouped.pt": "named twice",
-        "rows.csv": "FIT is the file from",
+        "rows.csv": "files of rows go after --data",
+        "prior.pt": "for prior.pt: these are draws from the prior",
     }
     for name, reason in refusals.items():
         code, output, errors = run("grouped.pt", name, "rows.csv")

@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from torchsmc.cli.arguments import load_fit, reading_options
-from torchsmc.errors import DataError, warn
+from torchsmc.errors import CheckpointError, warn
 from torchsmc.results.loo.comparison import compare
 from torchsmc.results.loo.result import Loo
 
@@ -22,7 +22,11 @@ def run(arguments: Namespace) -> None:
     if len({Path(name).resolve() for name in names}) < len(names):
         raise ValueError("a fit is named twice")
     # All are opened first, so that a wrong path does not wait for the others' work.
-    fits = {name: load_fit(Namespace(fit=Path(name), device=arguments.device)) for name in names}
+    try:
+        fits = {n: load_fit(Namespace(fit=Path(n), device=arguments.device)) for n in names}
+    except CheckpointError as error:
+        hint = "" if arguments.data else ". Several files of rows go after --data"
+        raise CheckpointError(f"{error}{hint}") from None
     results: dict[str, Loo] = {}
     notes: dict[str, list[str]] = {}
     for name, fit in fits.items():
@@ -30,8 +34,8 @@ def run(arguments: Namespace) -> None:
             try:
                 options = reading_options(arguments)
                 results[name] = fit.loo(files, progress=not arguments.quiet, **options)
-            except DataError as error:
-                raise DataError(f"for {name}: {error}") from None
+            except ValueError as error:
+                raise ValueError(f"for {name}: {error}") from None
         notes[name] = [str(each.message) for each in caught]
         for note in notes[name]:
             warn(f"{name}: {note}")
