@@ -75,6 +75,14 @@ def test_codes_and_hours_are_named_as_a_formula_must_spell_them(regress):
     ]
 
 
+def test_an_unused_timestamp_at_midnight_is_labelled_by_its_day(regress, tmp_path):
+    days = pd.to_datetime(["2024-01-30", "2024-01-31"] * 20)
+    rows = pd.DataFrame({"day": days, "y": np.random.default_rng(0).normal(size=40)})
+    rows.to_parquet(path := tmp_path / "rows.parquet")
+    (column,) = regress("y ~ 1", path, prior_only=True).check(path)._columns
+    assert column.labels == ["2024-01-30", "2024-01-31"]
+
+
 def test_a_tally_counts_as_its_rows_and_a_tiny_flaw_does_not_matter(regress):
     x = np.arange(-4, 5)
 

@@ -162,6 +162,12 @@ def test_a_day_is_one_level_however_it_is_spelled():
     assert labels_of_rows(respelled) == labels_of_rows(table) == [*frame.d.dt.strftime("%F")]
 
 
+def test_a_level_is_found_by_its_time_with_a_zone():
+    frame = shops().assign(d=lambda rows: rows.d.dt.tz_localize("Europe/Oslo"))
+    grouping = convert("y ~ (1 | d)", frame)._design.groupings[0]
+    assert grouping.labels[grouping.find(frame.d[1])] == "2024-01-02"
+
+
 @pytest.mark.parametrize("labels", [["40-41-77", "60-83-71"], ["08:30", "09:30"]])
 def test_codes_that_look_like_dates_stay_as_they_are(labels):
     assert (

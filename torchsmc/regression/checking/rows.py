@@ -140,7 +140,8 @@ def _take(part: _Part, rows: np.ndarray) -> _Part:
 
 
 def _coded(texts: Sequence[str | None], spelling: Spelling) -> tuple[np.ndarray, list[str]]:
-    tidied = {t: tidy_level(t) for t in set(texts) if t and not spelling.is_missing_level(t)}
+    present = (text for text in set(texts) if text and not spelling.is_missing_level(text))
+    tidied = {text: tidy_level(text).removesuffix(" 00:00:00") for text in present}
     labels = sorted(
         set(tidied.values()), key=lambda label: (label.zfill(20 * label.isdigit()), label)
     )

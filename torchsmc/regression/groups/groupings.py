@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -139,6 +140,8 @@ def distinct_rows(codes: np.ndarray) -> np.ndarray:
 
 
 def _as_label(value: Any) -> str:
+    if isinstance(value, datetime):  # levels are on the local clock
+        value = value.replace(tzinfo=None)
     return tidy_level(as_text(value) or "")
 
 
