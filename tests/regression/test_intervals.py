@@ -90,6 +90,18 @@ def test_rows_of_one_new_level_share_its_effect_across_files(shops, tmp_path, mo
     assert (np.abs(np.cov(drawn.T) - expected) < Z * np.outer(sds, sds) / 2000**0.5).all()
 
 
+def test_simulating_copies_only_the_effects_of_the_rows_levels(shops, monkeypatch):
+    shapes, simulate = [], predictions.predictive.simulate
+
+    def spy(model, theta, *others):
+        shapes.extend(theta[name].shape for name in model.groups)
+        return simulate(model, theta, *others)
+
+    monkeypatch.setattr(predictions.predictive, "simulate", spy)
+    shops.simulate({"x": 0, "shop": ["0-3", "new", "0-3"]}, 7)
+    assert shapes == [(7, 2, 1)]
+
+
 def test_rows_keep_their_places_and_units(line):
     rows = {"x": [0.0, None, 100.0]}
     with pytest.warns(UserWarning, match="no prediction for 1 of 3") as caught:

@@ -17,7 +17,7 @@ from torchsmc.models.glm.outcomes import UNORDERED
 from torchsmc.regression.design import Design
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula.arithmetic import Expression, columns_of
-from torchsmc.regression.groups.new_levels import OpenGroupings, with_new_effects
+from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
 from torchsmc.regression.variables import Variable
 from torchsmc.results import predictive
 from torchsmc.results.posterior import Posterior
@@ -157,10 +157,10 @@ def simulate(
     seed: int | None,
     progress: bool,
 ) -> Tensor:
-    """`[draws, rows]`. A first pass counts the rows and finds the new levels."""
+    """`[draws, rows]`. A first pass counts the rows and finds their levels."""
     model, (centre, scale) = posterior.model, design.target_units
     generator = posterior._generator_for(seed)
-    theta = predictive.pick_draws(posterior._for_rows, num_draws, generator)
+    picked = PickedDraws(design, posterior._for_rows, num_draws, generator)
     groupings = OpenGroupings(design.groupings.factors, design.groupings.parts)
     new_rows, num_rows = NewRows(replace(design, groupings=groupings), for_outcomes=True), 0
     with new_rows.open(data, reading) as table:
@@ -169,9 +169,7 @@ def simulate(
             predictive.require_room(num_draws, num_rows, 8, torch.device("cpu"))
             if groupings:
                 groupings.codes(values[:, chunk.usable].T)
-        for varying in design.varying:
-            count = groupings.count_new(varying.block.grouping)
-            theta = with_new_effects(theta, varying.key, count, generator)
+        theta = picked.for_levels(groupings)
         outcomes, start = np.full((int(num_draws), num_rows), np.nan), 0
         for chunk, values in new_rows.chunks(table, progress=progress):
             for rows, batch in new_rows.batches(chunk, values, len(outcomes)):

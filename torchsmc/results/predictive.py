@@ -46,12 +46,17 @@ def tails_of(interval: float) -> list[float]:
 
 def pick_draws(posterior: Draws, num_draws: int, generator: Generator) -> Theta:
     """Equally weighted draws in a random order, which repeat as little as the weights allow."""
+    return take(posterior.draws, pick_places(posterior, num_draws, generator, posterior.draws))
+
+
+def pick_places(posterior: Draws, num_draws: int, generator: Generator, copied: Theta) -> Tensor:
+    """The places of those draws, if there is room for so many of the parameters in `copied`."""
     num_draws, weights = whole_number("num_draws", num_draws, 1), posterior.log_weights.exp()
-    size = num_draws * (16 + count_bytes(posterior.draws) // len(weights))
+    size = num_draws * (16 + count_bytes(copied) // len(weights))
     require_memory(size, f"{num_draws:,} draws", "Ask for fewer", weights.device)
     shuffled = rng.uniform(weights.shape, generator).argsort()
     picks = shuffled[resampling.systematic(weights[shuffled], num_draws, generator)]
-    return take(posterior.draws, picks[rng.uniform(picks.shape, generator).argsort()])
+    return picks[rng.uniform(picks.shape, generator).argsort()]
 
 
 def require_room(num_draws: int, num_rows: int, bytes_each: int, device: torch.device) -> None:

@@ -11,8 +11,7 @@ from torchsmc.regression.checking.remedies import remedy
 from torchsmc.regression.checking.rows import SampledRows, sample_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import DATE_PARTS
-from torchsmc.regression.groups.new_levels import OpenGroupings, with_new_effects
-from torchsmc.results import predictive
+from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
 from torchsmc.results.checks.batches import generators, simulate_beside
 from torchsmc.results.checks.discrepancies import Column
 from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES
@@ -36,10 +35,8 @@ def check_table(
     opened = replace(design, groupings=groupings)
     rows = sample_rows(opened, data, reading, random, progress)
     batch = to_device(opened.batch(opened.encode(rows.values)), model.device)
-    theta = predictive.pick_draws(posterior._for_rows, REFERENCES + REPLICATES, generator)
-    for varying in design.varying:
-        num_new = groupings.count_new(varying.block.grouping)
-        theta = with_new_effects(theta, varying.key, num_new, generator)
+    picked = PickedDraws(design, posterior._for_rows, REFERENCES + REPLICATES, generator)
+    theta = picked.for_levels(groupings)
     (outcome,), notes = simulate_beside(
         model, theta, batch, rows.sources, rows.has_whole_weights, generator, progress
     )

@@ -1,4 +1,4 @@
-"""Levels that a fit never saw, told apart so that the rows of each can share its effects."""
+"""The levels of rows to simulate. New ones are told apart, so that their rows share effects."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,8 +9,12 @@ import torch
 from torch import Generator
 
 from torchsmc.core.model import Theta
+from torchsmc.data.batch import take
 from torchsmc.models.multilevel.groups import covariance_factor
+from torchsmc.regression.design import Design
 from torchsmc.regression.groups.groupings import Groupings
+from torchsmc.results.posterior import Posterior
+from torchsmc.results.predictive import pick_places
 from torchsmc.runtime import rng
 from torchsmc.tables.cells import Spelling
 from torchsmc.tables.levels import NEW, Levels
@@ -31,10 +35,15 @@ class _OpenLevels(Levels):
 
 @dataclass(frozen=True)
 class OpenGroupings(Groupings):
-    """They number new levels after the known ones, as these come."""
+    """They number the levels that they meet, known or new, from 0 as these come.
 
-    #: For each grouping, the codes of its new levels by those of their factors.
-    _seen: dict[int, dict[tuple[int, ...], int]] = field(default_factory=dict)
+    So a few rows need draws of only their own levels' effects, however many the fit has.
+    """
+
+    #: For each grouping, the numbers of its new levels by the codes of their factors.
+    _new: dict[int, dict[tuple[int, ...], int]] = field(default_factory=dict)
+    #: For each grouping, its own codes by those of the fit, in which new levels are negative.
+    _met: dict[int, dict[int, int]] = field(default_factory=dict)
 
     @cached_property
     def levels(self) -> list[Levels]:
@@ -44,17 +53,37 @@ class OpenGroupings(Groupings):
         factors = values[:, -len(self.factors) :].astype(np.int64)
         found = super().codes(np.maximum(factors, NEW))
         for number, ((own, _), codes) in enumerate(zip(self.parts, found, strict=True)):
-            seen, first = self._seen.setdefault(number, {}), self[number].num_levels
+            new, met = self._new.setdefault(number, {}), self._met.setdefault(number, {})
             keys = map(tuple, factors[codes == NEW][:, own].tolist())
-            codes[codes == NEW] = [seen.setdefault(key, first + len(seen)) for key in keys]
+            codes[codes == NEW] = [new.setdefault(key, NEW - len(new)) for key in keys]
+            distinct, places = np.unique(codes, return_inverse=True)
+            codes[:] = np.array([met.setdefault(k, len(met)) for k in distinct.tolist()])[places]
         return found
 
-    def count_new(self, grouping: int) -> int:
-        return len(self._seen.get(grouping, ()))
+    def met(self, grouping: int) -> list[int]:
+        """The fit's code for each level so far, or a negative one."""
+        return list(self._met.get(grouping, ()))
 
 
-def with_new_effects(theta: Theta, name: str, count: int, generator: Generator) -> Theta:
-    """The draws, with effects for `count` more levels that come from the population."""
-    known, factor = theta[name], covariance_factor(theta, name).double()
-    new = rng.normal((len(known), count, known.shape[2]), generator) @ factor.mT
-    return theta | {name: torch.cat([known, new.to(known.dtype)], 1)}
+class PickedDraws:
+    """Equally weighted draws, whose group effects wait until the rows' levels are known."""
+
+    def __init__(self, design: Design, joint: Posterior, count: int, generator: Generator) -> None:
+        self._varying, self._joint, self._generator = design.varying, joint, generator
+        effects = {varying.key for varying in design.varying}
+        others = {name: draws for name, draws in joint.draws.items() if name not in effects}
+        self._places = pick_places(joint, count, generator, others)
+        self._others = take(others, self._places)
+
+    def for_levels(self, groupings: OpenGroupings) -> Theta:
+        """With the effects of the levels that were met. New ones come from the population."""
+        theta = dict(self._others)
+        for varying in self._varying:
+            known, met = self._joint.draws[varying.key], groupings.met(varying.block.grouping)
+            codes = torch.tensor(met, dtype=torch.int64, device=known.device)
+            effects = known[self._places[:, None], codes.clamp(min=0)]
+            white = rng.normal(effects[:, codes < 0].shape, self._generator)
+            factor = covariance_factor(theta, varying.key).double()
+            effects[:, codes < 0] = (white @ factor.mT).to(effects.dtype)
+            theta[varying.key] = effects
+        return theta
