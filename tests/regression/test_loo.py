@@ -160,6 +160,13 @@ def test_classes_are_named_and_their_order_is_no_obstacle(frame):
     assert abs(own.mean() - expected["mean"]) < Z * expected["sd"] / own.size**0.5
 
 
+def test_unreliable_rows_of_small_groups_are_not_called_mistakes():
+    random, pair = np.random.default_rng(0), np.arange(80) // 2
+    rows = {"pair": pair, "y": random.normal(3 * random.normal(size=40)[pair])}
+    with pytest.warns(torchsmc.InferenceWarning, match="group of few rows, this is usual"):
+        regress("y ~ (1 | pair)", rows, num_draws=100).loo(rows)
+
+
 def test_the_command_ranks_saved_fits(frame, flat, grouped, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     frame.to_csv("rows.csv", index=False)

@@ -14,6 +14,7 @@ from torchsmc.core.reading import open_stream, take_all
 from torchsmc.data.batch import Batch, count_rows, split
 from torchsmc.data.cursor import Cursor
 from torchsmc.errors import DataError, InferenceWarning, warn
+from torchsmc.models import MultilevelRegression
 from torchsmc.results.loo.fitted import doubts_of_stream
 from torchsmc.results.loo.outcomes import OutcomeRecorder
 from torchsmc.results.loo.regressions import without_frequencies
@@ -124,6 +125,8 @@ class Tally:
             f"{self._score.k_threshold:.2f}: {'; '.join(named)}. Such a row moves the posterior "
             "far, and probably scores too high. Look for a mistake in it, try a model with "
             "heavier tails, or refit without it"
+            + ". In a group of few rows, this is usual even if the model is right"
+            * isinstance(self._model, MultilevelRegression)
         )
 
 
