@@ -12,7 +12,7 @@ from scipy import special, stats
 from torch.distributions import HalfNormal, Normal
 
 from tests.models.families import LAWS, Law
-from tests.support import Answer, Z, assert_matches, make_filter, quadrature
+from tests.support import Answer, Z, assert_matches, make_filter, posterior_of, quadrature
 from torchsmc import DataError, InferenceWarning, Posterior, models
 from torchsmc.core.space import Space
 from torchsmc.data.batch import count_bytes, split
@@ -361,3 +361,17 @@ def test_what_it_cannot_do_is_refused():
     rows = tuple(simulate("logistic", [1, 2]).values())
     with pytest.raises(DataError, match="by_group"):  # batches of plain rows would cut groups
         make_filter(MarginalRegression(LogisticRegression(2))).fit([rows, rows])
+
+
+def test_new_rows_may_be_a_dict_and_a_check_asks_for_effects():
+    model = MarginalRegression(LinearRegression(1), slopes=[0], slopes_from="z")
+    draws = {"beta": [[1.0]], "intercept": [0.0], "sigma": [3.0]}
+    posterior = posterior_of(model, **draws, group_sd=[[1e-9, 2.0]], group_cor=[[0.0]])
+    new = {"x": [[1.0]], "z": [[2.0]], "offset": [10.0]}
+    drawn = posterior.simulate(new, 4000, seed=0)
+    assert abs(drawn.mean() - 11) < Z * 5 / 4000**0.5
+    assert abs(drawn.std() - 5) < Z * 5 / 8000**0.5
+    lower, upper = posterior.predict_interval(new)
+    assert lower < posterior.predict(new) < upper
+    with pytest.raises(DataError, match="with_effects"):
+        posterior.check(new | {"groups": [0], "y": [0.0]})

@@ -219,7 +219,7 @@ class MarginalRegression(ClosedFormFold, Model):
             self.check(data.read(slice(0, _first_groups(data))))
         is_plain = isinstance(data, tuple) and len(data) == 3 and all(map(is_array, data))
         return (
-            self.by_group(data) if is_plain or (isinstance(data, Mapping) and "x" in data) else data
+            self.by_group(data) if is_plain or (isinstance(data, Mapping) and "y" in data) else data
         )
 
     def _prepare(self, batch: Batch) -> Batch:

@@ -19,6 +19,7 @@ from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
 from torchsmc.data.checksum import row_hashes
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError, InferenceError
+from torchsmc.models import MarginalRegression
 from torchsmc.models.glm.binomial import Binomial
 from torchsmc.models.glm.family import Binary, Classes, Family
 from torchsmc.models.glm.weibull import Weibull
@@ -49,6 +50,10 @@ _REMEDIES = {
 def check_batches(posterior: Fitted, data: Any, seed: int | None, progress: bool) -> Check:
     model = posterior.model
     require_simulate(model)
+    if isinstance(model, MarginalRegression):
+        raise DataError(
+            "a check needs the groups' effects: call it on model.with_effects(posterior, data)"
+        )
     generator, random = generators(seed, model)
     sample: RowSample[Batch] | None = None
     bar = tqdm(desc="reading", unit=" rows", unit_scale=True, leave=False, delay=1,
