@@ -87,7 +87,7 @@ def test_chains_resume_where_they_were_not_compiled_or_tiled_otherwise(monkeypat
         return sampler
 
     state = start().state_dict()
-    monkeypatch.setattr("torchsmc.models.lda.model.CPU_TILE", 1)
+    monkeypatch.setattr("torchsmc.models.lda.model.tile_budget", lambda _: 1)
     resumed = make_sampler(LDA(4, 2))
     resumed.load_state_dict(state)
     resumed.fit(DOCUMENTS, 4, 1)

@@ -20,6 +20,10 @@ CPU_TILE = 2**18
 GPU_TILE = 2**24
 
 
+def tile_budget(device: torch.device) -> int:
+    return CPU_TILE if device.type == "cpu" else GPU_TILE
+
+
 def count_particles(theta: Theta) -> int:
     return next(iter(theta.values())).shape[0]
 
@@ -189,7 +193,7 @@ class Model(nn.Module):
         return reduce(torch.promote_types, floats, torch.promote_types(self.dtype, torch.float32))
 
     def _tiles(self, num_particles: int, batch: Batch) -> Iterator[Batch]:
-        budget = CPU_TILE if self.device.type == "cpu" else GPU_TILE
+        budget = tile_budget(self.device)
         rows = max(1, budget // (num_particles * self.tile_cost))
         return split(batch, rows - rows % 16 if rows > 16 else rows)
 

@@ -12,7 +12,7 @@ from torchsmc.core import protocols
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.labels import Exchangeable
 from torchsmc.core.latent import LatentModel
-from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
+from torchsmc.core.model import Theta, count_particles, tile_budget
 from torchsmc.core.protocols import Chain, CompiledChain, Draws, MarkovLatents, Statistics
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import Batch, split
@@ -199,7 +199,7 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
 
     def _tiles(self, num_particles: int, batch: Batch) -> Iterator[Batch]:
         # A tile's statistics are as large as the topics, so smaller tiles would only cost time.
-        budget = CPU_TILE if self.device.type == "cpu" else GPU_TILE
+        budget = tile_budget(self.device)
         words = max(budget // (num_particles * self.num_topics), self.vocab_size)
         return split(batch, max(1, words // max(batch["words"].shape[1], 1)))
 

@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchsmc.core.arguments import positive_number, whole_number
 from torchsmc.core.evaluation import refuse_sparse
-from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
+from torchsmc.core.model import CPU_TILE, Theta, count_particles, tile_budget
 from torchsmc.core.protocols import Chain, Statistics
 from torchsmc.data.batch import Batch, as_tensor, leaves, refuse, split
 from torchsmc.errors import DataError, brief
@@ -198,7 +198,7 @@ class MarkovMixture(Mixture):
         return _sequences(batch).to(torch.int16)
 
     def _tiles(self, num_particles: int, batch: Batch) -> Iterator[Batch]:
-        budget = CPU_TILE if self.device.type == "cpu" else GPU_TILE
+        budget = tile_budget(self.device)
         per_row = num_particles * self.tile_cost + self.num_states**2 + _sequences(batch).shape[1]
         return split(batch, max(1, budget // per_row))
 

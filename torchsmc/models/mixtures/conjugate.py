@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torch.distributions import Dirichlet
 
 from torchsmc.core.arguments import whole_number
-from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta
+from torchsmc.core.model import Theta, tile_budget
 from torchsmc.core.protocols import Chain, Draws, PriorFromData, Statistics, TakesPartialRows
 from torchsmc.data.batch import Batch, count_rows, leaves, split
 from torchsmc.errors import DataError, brief
@@ -295,7 +295,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         return torch.cat([features[0].new_ones(len(rows), 1), *features], 1)
 
     def _feature_tiles(self, batch: Batch) -> Iterator[Tensor]:
-        budget = CPU_TILE if self.device.type == "cpu" else GPU_TILE
+        budget = tile_budget(self.device)
         size = max(16, budget // max(sum(self._widths), 8 * self._size))
         return map(self._features, split(self._rows(batch), size))
 

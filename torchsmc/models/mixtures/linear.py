@@ -9,7 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.core.model import CPU_TILE, GPU_TILE
+from torchsmc.core.model import tile_budget
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.mixture.cloud import add_sampled
 from torchsmc.runtime import rng
@@ -85,7 +85,7 @@ def conditional_means(terms: Tensor, values: Tensor, tiles: Iterable[Tensor]) ->
 
 def _shares(table: Tensor, features: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """For groups of particles, each joint over the row's largest, and the log of that."""
-    budget = CPU_TILE // 2 if table.device.type == "cpu" else GPU_TILE
+    budget = tile_budget(table.device) // 2
     size = max(1, budget // (table.shape[1] * max(len(features), 1)))
     for start in range(0, len(table), size):
         group = slice(start, start + size)
@@ -93,7 +93,7 @@ def _shares(table: Tensor, features: Tensor) -> Iterator[tuple[slice, Tensor, Te
 
 
 def _pooled(terms: Tensor, features: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    budget = CPU_TILE if terms.device.type == "cpu" else GPU_TILE
+    budget = tile_budget(terms.device)
     for rows in features.split(max(32, budget // len(terms))):
         yield _relative(rows @ terms.T)
 
