@@ -16,6 +16,7 @@ from torchsmc.core.correlations import FromPartials, UniformCorrelations
 from torchsmc.gibbs.joint import JointDraws
 from torchsmc.gibbs.stopping import Mixing
 from torchsmc.models import GroupEffects, MultilevelRegression, PoissonRegression
+from torchsmc.models.multilevel.sampler.chains import MultilevelChains
 from torchsmc.runtime import rng
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "multilevel_v3.pt"
@@ -69,6 +70,23 @@ def test_a_run_that_reaches_the_limit_warns_and_logs(tmp_path, monkeypatch):
     worst = max(float(value.max()) for value in posterior.r_hat.values())
     assert events.Scalars("gibbs/r_hat")[-1].value == pytest.approx(worst)
     assert events.Scalars("mean/b_sd[0]")[-1].value == pytest.approx(posterior.mean["b_sd"].item())
+
+
+def test_draws_from_before_a_chain_arrived_are_dropped(tmp_path, monkeypatch):
+    advance = MultilevelChains.advance
+
+    def arrive_late(chains, *arguments):
+        draws = advance(chains, *arguments)
+        draws["beta"][0, :3] += 10 * (chains._sweeps < 100)
+        return draws
+
+    monkeypatch.setattr(MultilevelChains, "advance", arrive_late)
+    model = MultilevelRegression(models.LinearRegression(1), {"g": 34})
+    posterior = make_sampler(model, log_dir=tmp_path).fit((X, LEVELS[:, 1], ROWS[2]))
+    for draws in posterior.draws["beta"], posterior.joint.draws["beta"]:
+        assert (draws - draws.median()).abs().max() < 1
+    steps = [e.step for e in EventAccumulator(str(tmp_path)).Reload().Scalars("data/accesses")]
+    assert steps == sorted(set(steps)) and steps[-1] == 100 + len(posterior.log_weights) // 8
 
 
 def test_thinned_draws_are_bounded_and_keep_the_whole_runs_moments():

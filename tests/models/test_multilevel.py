@@ -109,6 +109,32 @@ def test_nested_slopes_trade_even_from_copies_of_a_column():
     assert posterior.joint.autocorrelation_time["s"].max() < 10
 
 
+@pytest.mark.filterwarnings("ignore:the chains disagree")  # in so short a run
+def test_no_chain_is_left_where_the_inner_sd_stands_in_for_the_outer():
+    """With equal groups, the spread within the schools alone gives the classes' sd."""
+    random, classes = np.random.default_rng(0), np.arange(2000) % 200
+    x, effects = random.normal(size=(2, 100))[:, classes // 2]
+    y = random.normal(x + 0.1 * effects + 0.02 * random.normal(size=200)[classes], 0.02)
+    means = np.bincount(classes, y).reshape(100, 2) / 10
+    sd = (means.var(1, ddof=1).mean() - 0.02**2 / 10) ** 0.5
+    model = MultilevelRegression(LinearRegression(1), {"s": 100, "c": 200})
+    rows = x[:, None], np.stack([classes // 2, classes], 1), y
+    posterior = GibbsSampler(model, seed=0, progress=False).fit(rows, num_draws=40)
+    assert (posterior.draws["c_sd"] / sd).log().abs().max() < (Z + 1.5) / 200**0.5
+
+
+@pytest.mark.parametrize(("outer", "inner"), [(1.0, 0.0), (0.0, 1.0)])
+def test_either_of_two_nested_sds_mixes_where_it_is_zero(outer, inner):
+    random, classes = np.random.default_rng(0), np.arange(960) % 120
+    effects = (
+        outer * random.normal(size=40)[classes // 3] + inner * random.normal(size=120)[classes]
+    )
+    model = MultilevelRegression(LinearRegression(1), {"s": 40, "c": 120})
+    x, levels = random.normal(size=(960, 1)), np.stack([classes // 3, classes], 1)
+    posterior = fit(model, (x, levels, random.normal(effects, 0.2)))
+    assert max(time.max() for time in posterior.autocorrelation_time.values()) < 10
+
+
 def two_slopes(noise):
     """The slope is 5 within the groups and -1 between them."""
     random, levels = np.random.default_rng(0), np.arange(180) // 3

@@ -36,7 +36,7 @@ class ChainBoard(Board):
                     self.log_scalars({f"search/{name}": value}, step)
         if not run.num_kept:
             return
-        self._step = step = run.num_kept * run.stride
+        self._step = step = run.num_made
         scalars = {
             "gibbs/batch_size": run.choice["batch_size"],
             "data/accesses": chains.ledger.accesses,

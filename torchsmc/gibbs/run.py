@@ -69,6 +69,16 @@ class Run:
     def num_kept(self) -> int:
         return sum(next(iter(piece.values())).shape[1] for piece in self.draws)
 
+    @property
+    def num_made(self) -> int:
+        """Draws in each chain, with those that were thinned out or dropped."""
+        return max(self.burned - max(self.burn_in, 1), 0) + self.num_kept * self.stride
+
+    def drop_draws(self) -> None:
+        """Count those so far as more burn-in."""
+        self.burned += self.num_kept * self.stride
+        self.stride, self.draws, self.joint = 1, [], None
+
     def joined_draws(self) -> Theta:
         if len(self.draws) > 1:
             self.draws = [{k: torch.cat([p[k] for p in self.draws], 1) for k in self.draws[0]}]

@@ -268,9 +268,13 @@ class GibbsSampler:
             mixing = stopping.Mixing.of(chains.monitored(run.joined_draws()))
             if mixing.is_enough:
                 return []
-            if run.goal >= stopping.MAX_DRAWS:
+            if mixing.straggler and run.num_made < stopping.MAX_DRAWS:
+                run.drop_draws()
+                run.goal = stopping.FIRST_DRAWS
+            elif run.goal >= stopping.MAX_DRAWS:
                 return [] if mixing.has_mixed else [mixing.warning()]
-            run.goal = mixing.next_goal(run.goal)
+            else:
+                run.goal = mixing.next_goal(run.goal)
 
     def _as_posterior(self, by_chain: Theta, stride: int = 1) -> Posterior:
         assert self._run is not None
@@ -372,7 +376,7 @@ class GibbsSampler:
                 "seed": str(self._seed),
                 "device": str(self.model.device),
             }
-            done = self._run.num_kept * self._run.stride if self._run else 0
+            done = self._run.num_made if self._run else 0
             board = ChainBoard(self._log_dir, described, done)
             monitors.append(stack.enter_context(closing(board)))
         if self._progress:

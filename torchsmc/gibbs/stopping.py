@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchsmc.core.model import Theta
 from torchsmc.results import diagnostics
@@ -18,6 +19,9 @@ _MAX_SD_ERROR, _AMPLE_ESS = 0.04, 10 * MIN_ESS
 FIRST_DRAWS, MAX_DRAWS = 100, 10_000
 # Each look lengthens the run by a factor between these. Many small steps would let it stop on luck.
 _LEAST_GROWTH, _MOST_GROWTH = 1.15, 2.0
+# A chain was still on its way in if it began this many times as far out as any later draw is. For
+# a Gaussian that is about 5 sds. A false alarm costs only time.
+_STRAY = 1.5
 
 
 class Mixing(NamedTuple):
@@ -29,6 +33,9 @@ class Mixing(NamedTuple):
     r_hat: float
     #: The largest Monte Carlo error of an sd, as a share of it.
     sd_error: float
+    #: One that was still far out when the draws began. A few such draws inflate its sd, and R-hat
+    #: and the ESS, which go by ranks, hardly notice.
+    straggler: str | None
 
     @classmethod
     def of(cls, monitored: Theta) -> "Mixing":
@@ -39,14 +46,13 @@ class Mixing(NamedTuple):
         count = draws.shape[0] * draws.shape[1]
         time, slowest = times.nan_to_num(count).max(0)  # what has never moved has neither
         r_hat, furthest = diagnostics.r_hat(draws).nan_to_num(1.0, math.inf).max(0)
-        squares = ((draws - draws.mean((0, 1))) / draws.std((0, 1))).square()
-        variances = squares.var((0, 1)) * diagnostics.autocorrelation_time(squares) / count
-        sd_error = float(variances.nan_to_num(0.0).max().sqrt()) / 2
-        return cls(names[slowest], count / float(time), names[furthest], float(r_hat), sd_error)
+        worst = names[slowest], count / float(time), names[furthest], float(r_hat)
+        stragglers = (name for name, is_one in zip(names, _began_far(draws), strict=True) if is_one)
+        return cls(*worst, _sd_error(draws), next(stragglers, None))
 
     @property
     def has_mixed(self) -> bool:
-        return self.ess >= MIN_ESS and self.r_hat < MAX_R_HAT
+        return self.ess >= MIN_ESS and self.r_hat < MAX_R_HAT and not self.straggler
 
     @property
     def is_enough(self) -> bool:
@@ -60,6 +66,11 @@ class Mixing(NamedTuple):
         return min(math.ceil(num_draws * growth), MAX_DRAWS)
 
     def warning(self) -> str:
+        if self.straggler:
+            return (
+                f"{self.straggler} was still drifting after the burn-in, so the posterior may be "
+                "wrong. Raise burn_in, or give it a tighter prior"
+            )
         return (
             f"the chains stopped at the limit of {MAX_DRAWS:,} draws each before they had mixed, "
             f"so the posterior may be wrong: the least ESS is {self.ess:,.0f}, of {self.slowest}, "
@@ -67,3 +78,16 @@ class Mixing(NamedTuple):
             f"{MAX_R_HAT} are wanted. Ask for more with num_draws, drop effects that the rows "
             "cannot tell apart, or give them tighter priors"
         )
+
+
+def _sd_error(draws: Tensor) -> float:
+    squares = ((draws - draws.mean((0, 1))) / draws.std((0, 1))).square()
+    variances = squares.var((0, 1)) * diagnostics.autocorrelation_time(squares)
+    return math.sqrt(variances.nan_to_num(0.0).max() / squares[..., 0].numel()) / 2
+
+
+def _began_far(draws: Tensor) -> list[bool]:
+    later = draws[:, draws.shape[1] // 2 :].flatten(0, 1)
+    centre = later.median(0).values
+    first, reach = ((each - centre).abs().amax(0) for each in (draws[:, 0], later))
+    return (first > _STRAY * reach).tolist()

@@ -18,7 +18,7 @@ from torchsmc.kernels import lockstep
 from torchsmc.kernels.lockstep import Common, Each, Own
 from torchsmc.kernels.small import Cholesky, dot, square, times
 from torchsmc.models.multilevel.sampler.crossing import Crossing, solve_levels
-from torchsmc.models.multilevel.sampler.hamiltonian import Climber
+from torchsmc.models.multilevel.sampler.hamiltonian import Climber, choose
 from torchsmc.models.multilevel.sampler.walkers import Geometry, Place, Walkers
 from torchsmc.runtime.linalg import robust_cholesky
 
@@ -27,6 +27,9 @@ _MIN_ROUNDS, _MAX_ROUNDS = 3, 100
 # Newton's step gains a level half a nat for each effect, on average. Chance takes that this far
 # only once in a hundred million levels, even with a single chain.
 _FAR_RISE = 17.0
+# In sds of a scale, from the other chains. Not sensitive.
+_STRAY = 6.0
+_MAX_RESCUES = 5
 # The share of their mean curvature that all levels get in the fit within them, to keep it finite.
 _FAINT = 1e-6
 # Two tops are one mode unless a coefficient differs by this many times the sum of its sds.
@@ -67,6 +70,18 @@ def find_top(walkers: Walkers, generator: Generator) -> bool:
 
 
 def _climb(walkers: Walkers, generator: Generator) -> _Top:
+    _ascend(walkers, generator)
+    for _ in range(_MAX_RESCUES):
+        if not (is_stray := _find_strays(walkers)).any():
+            break
+        _climb_alone(walkers, is_stray, generator)
+    coefficients = walkers.values.coefficients
+    variances = torch.cholesky_inverse(walkers.subspace_metric()[0]).diagonal()
+    sd = variances[: len(coefficients)].sqrt().maximum(coefficients.std(1, correction=0))
+    return _Top(walkers.where(), walkers.geometry, _heights(walkers), coefficients.mean(1), sd)
+
+
+def _ascend(walkers: Walkers, generator: Generator) -> None:
     climbers = Climber(), Climber(is_damped=True)
     walkers.measure()
     for number in range(1, _MAX_ROUNDS + 1):
@@ -77,10 +92,27 @@ def _climb(walkers: Walkers, generator: Generator) -> _Top:
         is_near = number >= _MIN_ROUNDS and all(climber.was_near_top for climber in climbers)
         if is_near and have_effects_arrived(walkers):
             break
-    coefficients = walkers.values.coefficients
-    variances = torch.cholesky_inverse(walkers.subspace_metric()[0]).diagonal()
-    sd = variances[: len(coefficients)].sqrt().maximum(coefficients.std(1, correction=0))
-    return _Top(walkers.where(), walkers.geometry, _heights(walkers), coefficients.mean(1), sd)
+
+
+def _find_strays(walkers: Walkers) -> Tensor:
+    """Which chains have a scale far from the others', such as an sd that has sunk to zero."""
+    position, curvature = walkers.scales.position.abs(), walkers.geometry.scale_curvature
+    sds = torch.linalg.inv_ex(curvature)[0].diagonal().sqrt()[:, None]
+    return ((position - position.median(1, True).values).abs() > _STRAY * sds).any(0)
+
+
+def _climb_alone(walkers: Walkers, is_stray: Tensor, generator: Generator) -> None:
+    """The others' geometry can hold a stray still. One in a mode of its own stays, for R-hat."""
+    others, geometry = walkers.where(), walkers.geometry
+    first = int(is_stray.int().argmax())
+    coefficients, position, *effects = (
+        each.where(is_stray, each[..., first, None]) for each in (*others[:2], *others[2])
+    )
+    walkers.place(coefficients, position, effects)
+    _ascend(walkers, generator)
+    coefficients, position, moved = walkers.where()
+    position = walkers.space.move_knees([t.knee() for t in geometry.transports], position)
+    walkers.restore(choose(is_stray, (coefficients, position, moved), others), geometry)
 
 
 def _refuse_exact_fit(walkers: Walkers) -> None:

@@ -9,6 +9,9 @@ from torchsmc.models.multilevel.sampler.crossing import Crossing, solve_levels
 from torchsmc.models.multilevel.sampler.nesting import Nesting
 from torchsmc.models.multilevel.sampler.transport import Link, Transport
 
+# Links are made to a grouping if its sd would mix this many times slower without. Not sensitive.
+_WORTH_A_LINK = 1.5
+
 
 def make_transports(
     crossing: Crossing,
@@ -18,12 +21,46 @@ def make_transports(
     effects: Sequence[Tensor],
     gradients: Sequence[Tensor],
 ) -> list[Transport]:
-    """A grouping's guide has those nested in it integrated out, by block elimination.
+    """Only a grouping that those nested in it can stand in for is linked to them.
+
+    Any other's effects may be far larger than theirs. As it trades with the intercept, a link
+    would then take their guides far off, and hold their sd still.
 
     Args:
         scale, precisions: Typical values of the family's precision, and of each Σ⁻¹.
         effects, gradients: Their means over the chains, each `[levels, size, 1]`.
     """
+    given = scale, precisions, effects, gradients
+    linked, pairs = _eliminate(crossing, nestings, *given), {(n.outer, n.inner) for n in nestings}
+    plain = set()
+    for g in {nesting.outer for nesting in nestings}:
+        alone, shared = scale * crossing.own[g], linked[g].information.view_as(crossing.own[g])
+        if (_grip(alone, precisions[g]) < _WORTH_A_LINK * _grip(shared, precisions[g])).all():
+            plain.add(g)
+    # A link that passed over a plain grouping would make up for the outer one a second time.
+    kept = [
+        nesting
+        for nesting in nestings
+        if nesting.outer not in plain
+        and not any({(nesting.outer, g), (g, nesting.inner)} <= pairs for g in plain)
+    ]
+    return _eliminate(crossing, kept, *given) if plain else linked
+
+
+def _grip(curvature: Tensor, precision: Tensor) -> Tensor:
+    """How much the levels say of each sd: the mean square of the share that their rows decide."""
+    return solve_levels(curvature + precision, curvature).diagonal(0, 1, 2).square().mean(0)
+
+
+def _eliminate(
+    crossing: Crossing,
+    nestings: Sequence[Nesting],
+    scale: float,
+    precisions: Sequence[Tensor],
+    effects: Sequence[Tensor],
+    gradients: Sequence[Tensor],
+) -> list[Transport]:
+    """A grouping's guide has those nested in it integrated out, by block elimination."""
     curvatures, slopes = [scale * own for own in crossing.own], list(gradients)
     links: list[dict[int, Link]] = [{} for _ in effects]
     for nesting in nestings:

@@ -6,7 +6,7 @@ Holding ε while Λ moves is therefore close to integrating the effects out. It 
 for a level with many rows, and the non-centred form for one with few. H and b are only a guide: the
 density here is the exact one, with the map's Jacobian.
 
-A nested grouping's effects follow those of the groupings around it too. Otherwise the two sds
+A nested grouping's effects can follow those of the groupings around it too. Otherwise the two sds
 could share out their total variance only slowly.
 """
 
