@@ -191,6 +191,29 @@ def test_the_manuals_example_runs_under_torchrun(tmp_path):
     assert done.stdout.count("3,000 rows") == 1 and (tmp_path / "run.pt").exists()
 
 
+ENDING = """
+import atexit, weakref
+import torch, torch.distributed as dist
+
+made, new_group = weakref.WeakSet(), dist.new_group
+dist.new_group = lambda **options: made.add(group := new_group(**options)) or group
+atexit.register(lambda: print(len(made)))  # the last to be called
+
+import torchsmc
+
+pf = torchsmc.ParticleFilter(torchsmc.models.LogisticRegression(1), distributed=True)
+print(len(made))
+"""
+
+
+@pytest.mark.parametrize("last_line", ["", "dist.destroy_process_group()"])
+def test_the_filters_group_ends_before_python_does(last_line):
+    environment = loopback_environment() | {"WORLD_SIZE": "1", "RANK": "0"}
+    command = [sys.executable, "-c", ENDING + last_line]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.stdout.split() == ["1", "0"], done.stderr
+
+
 def test_no_process_group():
     with pytest.raises(RuntimeError, match="torchrun"):
         make_filter(KnownNoise(), distributed=True)

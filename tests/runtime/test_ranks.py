@@ -26,6 +26,7 @@ def test_a_users_own_group_gets_the_models_gpu_and_raises_on_a_timeout(monkeypat
     fake = mock.Mock(all_gather_object=gather, new_group=lambda **_: settings.update(os.environ))
     fake.get_world_size.return_value = 2
     monkeypatch.setattr(ranks, "dist", fake)
+    monkeypatch.setattr(ranks, "_groups", {})
     monkeypatch.setattr(torch.cuda, "device", on)
     monkeypatch.setenv("TORCH_NCCL_ASYNC_ERROR_HANDLING", "1")
     before = dict(os.environ)

@@ -1,10 +1,11 @@
 """Adding up over the processes that share the rows."""
 
+import atexit
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import torch
@@ -34,11 +35,25 @@ class Ranks:
         """Raise if the ranks hold different `values`."""
 
 
-@lru_cache(maxsize=4)
+# By default group and timeout. Only this and torch hold them, so that they can be ended.
+_groups: dict[tuple[object, float], Any] = {}
+
+
 def _group_with_timeout(world: object, seconds: float) -> Any:
-    # A timeout on the wait alone would leave the call pending, and the process unable to exit.
-    with _raising_on_timeout():
-        return dist.new_group(timeout=timedelta(seconds=seconds))
+    if (world, seconds) not in _groups:
+        # A timeout on the wait alone would leave the call pending, and the process unable to exit.
+        with _raising_on_timeout():
+            _groups[world, seconds] = dist.new_group(timeout=timedelta(seconds=seconds))
+    return _groups[world, seconds]
+
+
+@atexit.register
+def _end_groups() -> None:
+    """A gloo thread that frees its last tensor while Python shuts down aborts the process."""
+    while _groups:
+        (world, _), group = _groups.popitem()
+        if world is dist.group.WORLD and dist.get_backend(group) == "gloo":
+            dist.destroy_process_group(group)
 
 
 @contextmanager
@@ -70,15 +85,16 @@ class DistributedRanks(Ranks):
                 torch.cuda.set_device(device)
             backend = "nccl" if device.type == "cuda" else "gloo"
             dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+        self._group = partial(_group_with_timeout, dist.group.WORLD, timeout)
         with self._on_device():
-            self._group = _group_with_timeout(dist.group.WORLD, timeout)
+            self._group()
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
 
     def sum(self, values: Tensor) -> Tensor:
         # One more number tells all ranks at once that a long step is due to call its callbacks.
         total = torch.cat([values.detach().flatten(), values.new_full((1,), heartbeat.is_due())])
         with self._in_touch():
-            dist.all_reduce(total, group=self._group)
+            dist.all_reduce(total, group=self._group())
         if total[-1]:
             heartbeat.ask()
         return total[:-1].reshape(values.shape)
@@ -89,7 +105,7 @@ class DistributedRanks(Ranks):
     def gather(self, item: Any) -> list[Any]:
         items = [None] * self.size
         with self._in_touch():
-            dist.all_gather_object(items, item, group=self._group)
+            dist.all_gather_object(items, item, group=self._group())
         return items
 
     def check_same(self, values: Tensor) -> None:
