@@ -111,6 +111,15 @@ def test_a_whole_frame_is_read_by_name(data):
     }
 
 
+def test_a_reading_that_was_only_tried_gives_no_warning(recwarn):
+    class Sized(Towns):
+        def log_prob(self, theta, batch):
+            return -(theta["town"][:, :1] - batch["x"]).square()
+
+    assert read(pd.DataFrame({"x": [1.0, 2.0]}), Sized())["x"].tolist() == [1, 2]
+    assert not recwarn
+
+
 def test_codes_keep_their_meaning_in_later_frames(tmp_path):
     posterior = make_filter(Towns(), 100).fit(FRAME)
     assert_identical(posterior, make_filter(Towns(), 100).fit(BY_NAME))

@@ -1,5 +1,6 @@
 """Data that could be read in several ways. The model settles it, by trying a few rows of each."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -93,7 +94,8 @@ class Reader:
 
     def _failure(self, data: Any, reading: Reading) -> Exception | None:
         try:
-            with suppress(RowError):  # a bad value, in a form that is right
+            # A RowError is a bad value, in a form that is right. A wrong form may warn as it fails.
+            with suppress(RowError), warnings.catch_warnings(action="ignore"):
                 self.try_out(take(reading(data), slice(3)))
         except Exception as error:
             return error
