@@ -26,8 +26,9 @@ class ChainProgress:
         self._bar.update(done - self._bar.n)
 
     def on_end(self, posterior: Posterior) -> None:
-        size = posterior.info["batch_size"]
-        self._bar.set_postfix_str(f"batch size {size:,}", False)
+        size, (row_cost, _) = posterior.info["batch_size"], posterior.info["costs"]
+        if row_cost:  # chains without a row's own latents have no batches
+            self._bar.set_postfix_str(f"batch size {size:,}", False)
 
     def close(self) -> None:
         self._bar.close()
