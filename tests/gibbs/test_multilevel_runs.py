@@ -48,6 +48,15 @@ def test_every_checkpoint_leads_to_the_same_draws(tmp_path, monkeypatch):
 
 
 @short_run
+def test_autograd_takes_the_draws():
+    posterior = make_sampler().fit(ROWS, 8, 4)
+    weight = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    for draws in (*posterior.draws.values(), *posterior.joint.draws.values()):
+        (slope,) = torch.autograd.grad((weight * draws).sum(), weight)
+        assert slope.item() == pytest.approx(draws.sum().item(), abs=1e-3)
+
+
+@short_run
 def test_stored_run_opens_and_goes_on():
     stored = torch.load(FIXTURE, weights_only=True)
     assert stored["chains"]["version"] == 3

@@ -65,12 +65,14 @@ class MultilevelChains(ChainGroup):
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         walkers, visited = self._walkers, []
-        if not self._has_climbed:
-            self._has_rival, self._has_climbed = find_top(walkers, self._generator(-2)), True
-        for _ in range(num_draws):
-            for _ in range(thin):
-                self._sweep()
-            visited.append(walkers.where())
+        # This makes small operations cheaper. What leaves here is joined afterwards, and ordinary.
+        with torch.inference_mode():
+            if not self._has_climbed:
+                self._has_rival, self._has_climbed = find_top(walkers, self._generator(-2)), True
+            for _ in range(num_draws):
+                for _ in range(thin):
+                    self._sweep()
+                visited.append(walkers.where())
         coefficients, positions, effects = zip(*visited, strict=True)
         flat = walkers.prior.parameters(torch.cat(coefficients, 1))
         flat |= walkers.space.parameters(torch.cat(positions, 1))

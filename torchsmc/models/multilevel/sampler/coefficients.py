@@ -38,7 +38,7 @@ class CoefficientPrior:
             offsets = coefficients - self.centre
             gradient = -self.precision @ offsets
             return (gradient * offsets).sum(0) / 2, gradient
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             leaf = coefficients.clone().requires_grad_()
             theta = self.parameters(leaf)
             if self.has_cutpoints and extras is not None:
