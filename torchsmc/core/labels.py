@@ -12,8 +12,9 @@ from torchsmc.data.batch import Batch, take
 from torchsmc.kernels.assignment import assign
 from torchsmc.runtime import rng
 
-# Alignment ends when no label changes, so this only guards against a cycle. Not sensitive.
-_MAX_ROUNDS = 30
+# Alignment ends when no label changes. This is for cycles, and for many components that are
+# alike, such as empty ones. Not sensitive.
+MAX_ROUNDS = 30
 # More groups steady the estimate of alignment's noise, and make each noisier. A judgement.
 _NUM_GROUPS = 8
 # More draws notice a smaller region where a prior is not symmetric. A judgement.
@@ -77,12 +78,14 @@ def reorder(values: Tensor, order: Tensor) -> Tensor:
     return values[torch.arange(len(order), device=order.device)[:, None], order]
 
 
-def align(model: Exchangeable, theta: Theta, weights: Tensor) -> tuple[Theta, Tensor]:
+def align(
+    model: Exchangeable, theta: Theta, weights: Tensor, max_rounds: int = MAX_ROUNDS
+) -> tuple[Theta, Tensor]:
     """Relabel the draws to agree, and return the reference that each now matches best."""
     signature = model.signature(theta)
     reference = signature[weights.argmax()]
     order = best_order(signature, reference)
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(max_rounds):
         reference = torch.tensordot(weights.to(signature.dtype), reorder(signature, order), 1)
         before, order = order, best_order(signature, reference)
         if torch.equal(before, order):

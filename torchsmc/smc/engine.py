@@ -215,7 +215,9 @@ class Engine:
             return
         if labels.is_exchangeable(model) and state.surrogate.quadratic is None:
             theta = self.space.constrain(state.cloud.positions)
-            theta, state.reference = labels.align(model, theta, state.cloud.weights)
+            # A move that redraws latents fits nothing to the cloud, so rough labels will do.
+            rounds = 2 if self.rejuvenator.needs == "rows" else labels.MAX_ROUNDS
+            theta, state.reference = labels.align(model, theta, state.cloud.weights, rounds)
             state.cloud = replace(state.cloud, positions=self.space.unconstrain(theta))
         elif state.reference is not None and not labels.is_exchangeable(model):
             raise InferenceError(
