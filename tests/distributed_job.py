@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
-from tests.models.test_marginal import three_binary_rows
+from tests.models.multilevel.test_marginal import three_binary_rows
 from tests.support import KnownNoise, Sign, line_rows, logistic_rows, make_filter, turning_rows
 from torchsmc import InferenceWarning
 from torchsmc.data.batch import take

@@ -4,9 +4,11 @@ Every process that a test starts imports this, so it does without `scipy.stats`,
 """
 
 import math
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import torch
 from scipy.special import logsumexp
 from torch.distributions import Bernoulli, HalfCauchy, Normal
@@ -33,6 +35,41 @@ class Answer(NamedTuple):
     kurtosis: float = 3.0
 
 
+@contextmanager
+def raises(category, kind, parameter=None):
+    with pytest.raises(category) as caught:
+        yield caught
+    assert _is(caught.value, kind, parameter), caught.value.problem
+
+
+@contextmanager
+def warns(category, kind, parameter=None):
+    """Gives a list, which afterwards holds the warnings of this kind."""
+    found = []
+    with pytest.warns(category) as caught:
+        yield found
+    found += [each.message for each in caught if _is(each.message, kind, parameter)]
+    assert found, [getattr(each.message, "problem", each.message) for each in caught]
+
+
+def _is(reported, kind, parameter):
+    return getattr(reported, "kind", None) == kind and parameter in (None, reported.parameter)
+
+
+def assert_pooled(posteriors, answer, draws=400):
+    """Fits by different seeds, whose mean error shows a bias that one fit's noise would hide."""
+    draws *= len(posteriors)
+    mean = np.mean([flat(each.mean) for each in posteriors], 0)
+    sd = np.sqrt(np.mean([flat(each.stddev) ** 2 for each in posteriors], 0))
+    _assert_moments(mean, sd, answer, draws)
+
+
+def _assert_moments(mean, sd, answer, draws):
+    assert np.abs((mean - answer.mean) / answer.sd).max() < Z / math.sqrt(draws), (mean, answer)
+    sd_error = math.sqrt((np.max(answer.kurtosis) - 1) / (4 * draws))
+    assert np.abs(np.log(sd / answer.sd)).max() < Z * sd_error, (sd, answer)
+
+
 def make_filter(model, num_particles=1000, **options):
     return torchsmc.ParticleFilter(
         model, num_particles, **{"seed": 0, "progress": False, **options}
@@ -45,10 +82,7 @@ def flat(theta):
 
 def assert_matches(posterior, answer, evidence_sd=None, draws=400):
     """`draws` is the least that a healthy cloud of 1,000 is worth at the default threshold."""
-    mean, sd = flat(posterior.mean), flat(posterior.stddev)
-    assert np.abs((mean - answer.mean) / answer.sd).max() < Z / math.sqrt(draws), (mean, answer)
-    sd_error = math.sqrt((np.max(answer.kurtosis) - 1) / (4 * draws))
-    assert np.abs(np.log(sd / answer.sd)).max() < Z * sd_error, (sd, answer)
+    _assert_moments(flat(posterior.mean), flat(posterior.stddev), answer, draws)
     if answer.log_evidence is not None:
         if evidence_sd is None:
             is_bridged = "sample_rows" in posterior.info  # only the default fit reports it

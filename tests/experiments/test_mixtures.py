@@ -5,7 +5,7 @@ import pytest
 
 from experiments import five_clusters, latent_classes, neal, neal_baselines
 from experiments.benchmarks import latent_class
-from tests.models.partitions import Exact, categorical_marginal, sample
+from tests.models.mixtures.partitions import Exact, categorical_marginal, sample
 from torchsmc.models import LatentClassMixture
 
 

@@ -13,7 +13,7 @@ from torch.distributions import Exponential, Normal
 
 import torchsmc
 from experiments.benchmarks.tables import gaps
-from tests.test_table_fit import FIXTURE, MEAN_GAP, SD_GAP
+from tests.regression.test_table_fit import FIXTURE, MEAN_GAP, SD_GAP
 from torchsmc import CheckpointError, DataError, TableFit
 from torchsmc.data import TableDataset
 

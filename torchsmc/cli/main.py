@@ -16,7 +16,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torchsmc
+from torchsmc.cli.flags import as_flag
 from torchsmc.errors import InferenceError
+from torchsmc.problems import spelling_options
 from torchsmc.tables.options import (
     DATE_ORDERS,
     FAMILIES,
@@ -71,7 +73,7 @@ def _as_a_command() -> Iterator[None]:
     is_main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143)) if is_main else None
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelling_options(as_flag):
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             yield

@@ -215,12 +215,6 @@ class SelfTuningChains(FastPath, ABC):
     def default_run(self, num_rows: int) -> tuple[int, int]:
         """The number of chains, and the sweeps of burn-in."""
 
-    @abstractmethod
-    def start_chains(
-        self, batches: Sequence[Batch], num_chains: int, seed: int, burn_in: int
-    ) -> ChainGroup:
-        """They tune themselves during the first `burn_in` sweeps."""
-
 
 class MarkovLatents(ABC):
     """For latents that cannot be drawn afresh: `sample_latents` is then only a start."""

@@ -168,7 +168,7 @@ def refuse_nonfinite(batch: Batch) -> None:
             try:
                 refuse_nonfinite(part)
             except RowError as error:
-                raise RowError(error.row, f"{error.problem} (in {name!r})") from None
+                raise RowError(error.row, f"{error.cause} (in {name!r})") from None
         return
     for leaf in leaves(batch):
         values = leaf.values() if is_sparse(leaf) else leaf

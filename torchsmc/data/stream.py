@@ -197,7 +197,7 @@ class Stream:
         try:
             self._check_rows(batch)
         except RowError as error:
-            raise RowError(int(as_indices(index)[error.row]), error.problem) from None
+            raise RowError(int(as_indices(index)[error.row]), error.cause) from None
 
     def _fit_blocks_to(self, batch: Batch) -> None:
         row_bytes = max(1, count_bytes(batch) // count_rows(batch))

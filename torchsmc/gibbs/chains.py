@@ -20,6 +20,8 @@ from torchsmc.data.ledger import Ledger
 from torchsmc.errors import InferenceError
 from torchsmc.gibbs.torch_chains import TorchChains
 from torchsmc.kernels.compiler import thread_map
+from torchsmc.models import MultilevelRegression
+from torchsmc.multilevel.chains import MultilevelChains
 from torchsmc.rejuvenators.batch_search import Costs, schedule
 
 # The work in one call, which is how long Ctrl-C, a checkpoint or the progress bar may wait: shorter
@@ -78,10 +80,10 @@ class Chains:
         self.bulky: Sequence[str] = ()
         self.view: Callable[[Theta], Theta] = partial(labels.monitored, model)
         if offers(model, SelfTuningChains) and not collapsed:
-            own, self.bulky = (
-                model.start_chains(batches, num_chains, seeds[0], burn_in),
-                model.bulky_parameters,
-            )
+            assert isinstance(model, MultilevelRegression)
+            parts = model.regression, model.groups, model.priors
+            own = MultilevelChains(*parts, batches, num_chains, seeds[0], burn_in)
+            self.bulky = model.bulky_parameters
         elif compiled:
             own = _compile(model, batches, seeds, collapsed)
         if own is None:

@@ -15,7 +15,7 @@ from torchsmc.core.simulation import require_simulate
 from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
 from torchsmc.data.cursor import Cursor
 from torchsmc.errors import DataError, InferenceWarning, import_extra, warn
-from torchsmc.models.glm.family import Binary
+from torchsmc.families.base import Binary
 from torchsmc.models.glm.weibull import Weibull
 from torchsmc.results import predictive
 from torchsmc.results.loo.fitted import doubts_of_stream

@@ -169,7 +169,7 @@ def _by_tiles(
             try:
                 part = compute(Model._prepare(model, tile))
             except RowError as error:
-                raise RowError(start + error.row, error.problem) from None
+                raise RowError(start + error.row, error.cause) from None
             if whole is None:
                 require_room(len(part), total, count_bytes(part[0, 0]), part.device)
                 whole = part.new_empty(len(part), total, *part.shape[2:])

@@ -21,7 +21,7 @@ from torchsmc.errors import CheckpointError, brief
 from torchsmc.runtime.devices import is_device_failure, spend_sparse_warning
 from torchsmc.runtime.switches import shared
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PathLike = str | os.PathLike[str]
 
 

@@ -35,12 +35,12 @@ from torchsmc.core.protocols import (
 )
 from torchsmc.core.space import Block, Space, overrides
 from torchsmc.data.batch import Batch
+from torchsmc.families.base import Family
 from torchsmc.kernels import glm as kernel
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.glm import outcomes
 from torchsmc.models.glm.expansion import Layout, RegressionExpansion
 from torchsmc.models.glm.extras import ExpansionWithExtras
-from torchsmc.models.glm.family import Family
 from torchsmc.models.glm.rows import RegressionRows, as_dict, check_features, check_form
 
 DEFAULT_PRIOR = Normal(torch.zeros((), device="cpu"), torch.full((), 2.5, device="cpu"))
@@ -137,10 +137,10 @@ class GeneralizedLinearModel(
         size = self._coefficients(theta).shape[1]
         linear = gradient[:, :size].unflatten(1, (-1, self.num_features + 1))
         # A family's extras are its parameters' entries, with any padding the same at both ends.
-        sizes = [theta[name][0].numel() for name in self.family.parameters]
+        sizes = [theta[name][0].numel() for name in self.family.extra_names]
         own = gradient[:, size + (gradient.shape[1] - size - sum(sizes)) // 2 :][:, : sum(sizes)]
         slopes = {"beta": linear[..., :-1], "intercept": linear[..., -1]}
-        slopes |= zip(self.family.parameters, own.split(sizes, 1), strict=False)
+        slopes |= zip(self.family.extra_names, own.split(sizes, 1), strict=False)
         return value, {
             k: slope.reshape(theta[k].shape) for k, slope in slopes.items() if k in theta
         }
@@ -152,7 +152,7 @@ class GeneralizedLinearModel(
     def expander(self, centre: Tensor, factor: Tensor | None) -> Expander | None:
         space = Space(self)
         linear = [space.blocks[name] for name in ("beta", "intercept") if name in space.blocks]
-        own = [space.blocks[name] for name in self.family.parameters]
+        own = [space.blocks[name] for name in self.family.extra_names]
         if any(block.transform is not None for block in linear):
             return None
 
@@ -170,10 +170,10 @@ class GeneralizedLinearModel(
 
     def concave_block(self) -> int | None:
         names = [name for name in ("beta", "intercept") if name in self.priors]
-        is_plain = list(self.priors) == [*names, *self.family.parameters]
+        is_plain = list(self.priors) == [*names, *self.family.extra_names]
         is_plain &= not overrides(self, "log_prior")
         is_plain &= all(_is_gaussian(self.priors[name]) for name in names)
-        is_plain &= all(_has_one_mode(self.priors[name]) for name in self.family.parameters)
+        is_plain &= all(_has_one_mode(self.priors[name]) for name in self.family.extra_names)
         if is_plain and self.family.is_log_concave:
             return Space(self).blocks[names[-1]].columns.stop
         return None
@@ -222,7 +222,7 @@ class GeneralizedLinearModel(
 
     def _extras(self, theta: Theta) -> Tensor:
         """The family's own parameters, `[numbers, particles]`."""
-        parts = [theta["beta"][..., :0], *(theta[name] for name in self.family.parameters)]
+        parts = [theta["beta"][..., :0], *(theta[name] for name in self.family.extra_names)]
         return self.family.extras(torch.cat([part[..., None].flatten(1) for part in parts], 1).T)
 
     def _row_extras(self, theta: Theta, y: Tensor) -> list[Tensor]:

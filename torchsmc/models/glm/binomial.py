@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchsmc.families.base import Counts
 from torchsmc.models.glm.base import PlainRegression
-from torchsmc.models.glm.family import Counts
 
 
 class Binomial(Counts):

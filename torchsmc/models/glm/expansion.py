@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmc.families.base import Family
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.design import map_rows
 from torchsmc.models.glm import design
-from torchsmc.models.glm.family import Family
 from torchsmc.models.glm.rows import RegressionRows
 
 # A row is screened this many sds of its predictor out, which is as far as particles go.

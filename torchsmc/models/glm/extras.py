@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmc.families.base import Family
 from torchsmc.models.glm import design
 from torchsmc.models.glm.expansion import (
     REACH,
@@ -19,7 +20,6 @@ from torchsmc.models.glm.expansion import (
     picked,
     weighted_roughness,
 )
-from torchsmc.models.glm.family import Family
 
 
 @dataclass(frozen=True)

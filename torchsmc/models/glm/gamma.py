@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from torchsmc.data.batch import refuse
+from torchsmc.families.base import Continuous, log_unit_gamma
 from torchsmc.models.glm.base import ShapedRegression
-from torchsmc.models.glm.family import Continuous, log_unit_gamma
 
 
 class Gamma(Continuous):
-    parameters = ("shape",)
+    extra_names = ("shape",)
     has_log_link = True
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:

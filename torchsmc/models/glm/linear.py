@@ -6,16 +6,17 @@ from torch.distributions import Distribution, HalfCauchy
 
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.data.batch import Batch
+from torchsmc.families.base import Continuous
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.glm import design
 from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
-from torchsmc.models.glm.family import Continuous
 
 DEFAULT_SIGMA_PRIOR = HalfCauchy(torch.full((), 2.5, device="cpu"))
 
 
 class Gaussian(Continuous):
-    parameters = ("sigma",)
+    extra_names = ("sigma",)
+    has_units = True
     is_gaussian = True
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torch.distributions import Distribution
 
 from torchsmc.core.protocols import Expander
 from torchsmc.core.space import Space
+from torchsmc.families.base import Classes
 from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
-from torchsmc.models.glm.family import Classes
 from torchsmc.models.glm.softmax import SoftmaxExpansion, SoftmaxLayout
 
 

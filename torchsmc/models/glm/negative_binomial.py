@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from torchsmc.families.base import Counts, log_unit_gamma, poisson
 from torchsmc.kernels.special import log_rising_ratio
 from torchsmc.models.glm.base import ShapedRegression
-from torchsmc.models.glm.family import Counts, log_unit_gamma, poisson
 
 
 class NegativeBinomial(Counts):
-    parameters = ("shape",)
+    extra_names = ("shape",)
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         (shape,) = extras  # in this form, a huge one gives the Poisson's density

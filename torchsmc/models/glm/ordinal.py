@@ -9,8 +9,8 @@ from torch.nn.functional import logsigmoid
 
 from torchsmc.core.ordering import Sorted
 from torchsmc.core.priors import support_of
+from torchsmc.families.base import Classes
 from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
-from torchsmc.models.glm.family import Classes
 
 # Twice as wide as a coefficient's, as the outer cutpoints lie far from the middle. A judgement.
 DEFAULT_CUTPOINTS_PRIOR = Normal(DEFAULT_PRIOR.loc, 2 * DEFAULT_PRIOR.scale)
@@ -20,7 +20,7 @@ _FAR = 1e30
 
 @dataclass(frozen=True)
 class Ordinal(Classes):
-    parameters = ("cutpoints",)
+    extra_names = ("cutpoints",)
     window = 2
 
     def extras(self, values: Tensor) -> Tensor:

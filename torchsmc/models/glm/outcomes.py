@@ -12,9 +12,9 @@ from torchsmc.core.protocols import QuantileFinder
 from torchsmc.core.quantiles import quantiles
 from torchsmc.data.batch import Batch
 from torchsmc.errors import DataError
+from torchsmc.families.base import Binary, Classes, Continuous, Counts, Family, check_counts
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.tails import add_recurrence
-from torchsmc.models.glm.family import Binary, Classes, Continuous, Counts, Family, check_counts
 from torchsmc.runtime import rng
 
 # Draws of the noise, of which an evenly spaced few serve all rows. They leave an error of 0.004 sd

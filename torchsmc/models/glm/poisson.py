@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchsmc.families.base import Counts, poisson
 from torchsmc.models.glm.base import PlainRegression
-from torchsmc.models.glm.family import Counts, poisson
 
 
 class Poisson(Counts):

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchsmc.families.base import Binary, signs
 from torchsmc.models.glm.base import PlainRegression
-from torchsmc.models.glm.family import Binary, signs
 
 
 class Probit(Binary):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Gamma
 
+from torchsmc.families.base import Continuous, log_unit_gamma
 from torchsmc.kernels.special import LOG_SQRT_2PI, log_rising_ratio
 from torchsmc.models.glm.base import (
     DEFAULT_PRIOR,
@@ -11,7 +12,6 @@ from torchsmc.models.glm.base import (
     coefficient_priors,
     positive_priors,
 )
-from torchsmc.models.glm.family import Continuous, log_unit_gamma
 from torchsmc.models.glm.linear import DEFAULT_SIGMA_PRIOR
 
 # Its mean is 20, and it leaves room both for Cauchy's tails and for nearly normal ones.
@@ -19,7 +19,8 @@ DEFAULT_NU_PRIOR = Gamma(torch.full((), 2.0, device="cpu"), torch.full((), 0.1, 
 
 
 class Student(Continuous):
-    parameters = ("sigma", "nu")
+    extra_names = ("sigma", "nu")
+    has_units = True
     is_log_concave = False
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:

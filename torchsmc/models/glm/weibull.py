@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchsmc.data.batch import refuse
+from torchsmc.families.base import Continuous
 from torchsmc.models.glm.base import ShapedRegression
-from torchsmc.models.glm.family import Continuous
 
 
 class Weibull(Continuous):
-    parameters = ("shape",)
+    extra_names = ("shape",)
     has_log_link = True
     response_columns = 2
 

@@ -25,9 +25,9 @@ from torchsmc.core.protocols import (
 )
 from torchsmc.data.batch import Batch, merge, split
 from torchsmc.errors import DataError
+from torchsmc.families.base import signs
 from torchsmc.kernels import lasso as kernels
 from torchsmc.kernels.compiler import compiled_for
-from torchsmc.models.glm.family import signs
 from torchsmc.models.glm.linear import LinearRegression
 from torchsmc.models.glm.probit import ProbitRegression
 from torchsmc.models.lasso.chain import LassoChain

@@ -174,7 +174,7 @@ def check_in_pieces(check: Callable[[Tensor], None], rows: Tensor) -> None:
         try:
             check(rows[start : start + size])
         except RowError as error:
-            raise RowError(start + error.row, error.problem) from None
+            raise RowError(start + error.row, error.cause) from None
 
 
 def _least_pair_loss(together: np.ndarray) -> np.ndarray:

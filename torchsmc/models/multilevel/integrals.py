@@ -13,9 +13,9 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
+from torchsmc.families.base import Family
 from torchsmc.kernels.groups import Group, Rules, Values
 from torchsmc.kernels.small import Cholesky, dot, square, times
-from torchsmc.models.glm.family import Family
 from torchsmc.models.multilevel import rules
 
 #: The log-likelihood; that and its slope in each input; or a draw of v from its conditional.
@@ -118,7 +118,7 @@ class Quadrature:
 
     @property
     def num_shared(self) -> int:
-        return 0 if self.family.window else len(self.family.parameters)
+        return 0 if self.family.window else len(self.family.extra_names)
 
     @property
     def rules(self) -> Rules:

@@ -13,7 +13,6 @@ from torch.distributions import Distribution, Normal
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.overrides import departs, is_custom
 from torchsmc.core.protocols import (
-    ChainGroup,
     PredictiveQuantiles,
     QuantileFinder,
     SelfTuningChains,
@@ -36,7 +35,6 @@ from torchsmc.models.multilevel.rows import (
     slope_columns,
     without_groups,
 )
-from torchsmc.models.multilevel.sampler.chains import MultilevelChains
 
 # Of the rule that averages over a new level's effects. It is good to 1e-4 for a probability up
 # to an sd of 4, and for a mean under a log link up to an sd of 6.
@@ -152,12 +150,6 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         num_chains = 32 if work < 2**14 else 16 if work < 2**16 else 8
         return num_chains, 20 if self.regression.family.is_gaussian else 30
 
-    def start_chains(
-        self, batches: Sequence[Batch], num_chains: int, seed: int, burn_in: int
-    ) -> ChainGroup:
-        model = self.regression, self.groups, self.priors
-        return MultilevelChains(*model, batches, num_chains, seed, burn_in)
-
     def _prepare(self, batch: Batch) -> Batch:
         columns = as_columns(batch)
         plain = self.regression._prepare(without_groups(columns))
@@ -231,7 +223,7 @@ def check_regression(regression: GeneralizedLinearModel) -> None:
         raise TypeError(f"{name} replaces a built-in density, which group effects would ignore")
     if regression.family.has_many_predictors:
         raise ValueError(f"group effects need one linear predictor, and a {name} has several")
-    if extra := {*regression.priors} - {"beta", "intercept", *regression.family.parameters}:
+    if extra := {*regression.priors} - {"beta", "intercept", *regression.family.extra_names}:
         raise ValueError(f"group effects cannot be added to a model with {sorted(extra)}")
 
 

@@ -64,12 +64,11 @@ class Node:
 class FormulaError(DataError):
     """A mistake at one place in a formula."""
 
-    def __init__(self, problem: str, at: int) -> None:
-        super().__init__(problem, at)
-        self.problem, self.at = problem, at
+    default_kind = "formula"
 
-    def __str__(self) -> str:
-        return self.problem
+    def __init__(self, cause: str, at: int = -1) -> None:
+        super().__init__(cause)
+        self.at = at
 
     def pointing_into(self, formula: str | None) -> DataError:
         if formula is None or self.at < 0:
@@ -78,8 +77,9 @@ class FormulaError(DataError):
         before = "..." * bool(start) + printable(text[start : self.at])
         after = printable(text[self.at :][:_CONTEXT]) + "..." * (len(text) > self.at + _CONTEXT)
         return DataError(
-            f"in the formula, at character {self.at + 1}: {self.problem}\n"
-            f"  {before}{after}\n  {' ' * len(before)}^"
+            f"in the formula, at character {self.at + 1}: {self}\n"
+            f"  {before}{after}\n  {' ' * len(before)}^",
+            kind=self.kind,
         )
 
 

@@ -19,9 +19,9 @@ from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
 from torchsmc.data.checksum import row_hashes
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError, InferenceError
+from torchsmc.families.base import Binary, Classes, Family
 from torchsmc.models import MarginalRegression
 from torchsmc.models.glm.binomial import Binomial
-from torchsmc.models.glm.family import Binary, Classes, Family
 from torchsmc.models.glm.weibull import Weibull
 from torchsmc.results import predictive
 from torchsmc.results.checks.discrepancies import Column

@@ -14,9 +14,9 @@ from torchsmc.core.model import Model
 from torchsmc.core.overrides import departs
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.checksum import row_hashes
+from torchsmc.families.base import Binary, Classes, Continuous, Counts
 from torchsmc.models import GaussianMixture, LatentClassMixture, MarkovMixture
 from torchsmc.models.glm.binomial import Binomial
-from torchsmc.models.glm.family import Binary, Classes, Continuous, Counts
 from torchsmc.models.glm.weibull import Weibull
 from torchsmc.results.loo.regressions import regression_in
 

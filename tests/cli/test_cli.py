@@ -1,0 +1,168 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from experiments.benchmarks import tables as benchmark
+from tests.regression.test_table_fit import FIXTURE, MEAN_GAP, SD_GAP
+from torchsmc.cli import main
+
+ESCAPE = "\x1b[31m"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch, device):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    rows = [
+        f"{x:.3f},{['plain', ESCAPE + 'red'][i % 2]},{['no', 'YES'][int(x > rng.logistic())]}\n"
+        for i, x in enumerate(rng.normal(size=200))
+    ]
+    (tmp_path / "rows.csv").write_text("".join(['"x, cm",kind,y\n', *rows, ",plain,no\n"]))
+
+    def run(*arguments):
+        code = main([arguments[0], "--device", str(device), *map(str, arguments[1:])])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("table", ["telco", "flights"])
+def test_agrees_with_statsmodels(run, tmp_path, request, table):
+    if table == "telco":
+        flags, reference = benchmark.telco_case(request.getfixturevalue("data_dir"))
+    else:
+        flags, reference = benchmark.flights_case(tmp_path)
+    code, output, _ = run("fit", *flags, "--json")
+    result = json.loads(output)
+    assert (code, result["rows"]) == (0, {"telco": 7032, "flights": 327_346}[table])
+    assert result["coefficients"].keys() == reference.keys()
+    assert np.less(benchmark.gaps(result["coefficients"], reference), (MEAN_GAP, SD_GAP)).all()
+
+
+def test_the_table_goes_to_stdout_and_the_rest_to_stderr(run, tmp_path):
+    code, output, errors = run("fit", "rows.csv", "--target", "y", "--log-dir", "logs")
+    assert code == 0
+    assert output.startswith("Logistic regression of y = YES")
+    assert "kind[\\x1b[31mred]" in output
+    assert ESCAPE not in output + errors
+    assert "dropped 1 of 201 rows" in errors
+    (events,) = (tmp_path / "logs").rglob("events.*")
+    assert b"mean/x, cm" in events.read_bytes()
+    assert b"beta[" not in events.read_bytes()
+
+
+def test_one_seed_gives_one_result_also_from_a_checkpoint(run):
+    flags = "fit", "rows.csv", "--target", "y", "--features", '"x, cm"', "--json", "--seed"
+    first = run(*flags, 1, "--checkpoint", "run.pt")[1]
+    assert list(json.loads(first)["coefficients"]) == ["intercept", "x, cm"]
+    assert run(*flags, 1)[1] == first != run(*flags, 2)[1]
+    resumed = json.loads(run(*flags, 2, "--checkpoint", "run.pt")[1])
+    assert resumed["coefficients"] == json.loads(first)["coefficients"]
+
+
+def test_a_checkpoint_says_what_it_overrides_and_why_it_does_not_fit(run, tmp_path):
+    flags = "fit", "rows.csv", "--target", "y", "--checkpoint", "run.pt", "--missing", "-9.9,-9"
+    assert run(*flags)[0] == 0
+    assert "ignored" not in run(*flags)[2]
+    assert (
+        "which has --particles 1000, and so ignored --particles 50"
+        in run(*flags, "--particles=50")[2]
+    )
+    errors = [run(*flags, other)[2] for other in ("--exclude=kind", "--prior-scale=1")]
+    rows = (tmp_path / "rows.csv").read_text()
+    (tmp_path / "rows.csv").write_text(
+        rows.replace("plain,no", "plain,YES", 1).replace("red,YES", "red,no", 1)
+    )
+    for error in [*errors, run(*flags)[2]]:
+        assert "cannot resume from run.pt" in error
+        assert "delete it or choose another --checkpoint" in error
+
+
+def test_predict_needs_only_the_saved_fit(run, tmp_path):
+    assert run("fit", "rows.csv", "--target", "y", "--out", "fits/fit.pt")[0] == 0
+    (tmp_path / "rows.csv").unlink()
+    ids = ["=1+1", "@a", " -b", "-5", ESCAPE]
+    lines = [f'plain,{x},"{name}"' for x, name in zip([-3, 3, "", 0, 0], ids, strict=True)]
+    (tmp_path / "new.csv").write_text("\n".join(['kind,"x, cm",+id', *lines, "cut", "odd,1,z"]))
+    flags = "predict", "fits/fit.pt", "new.csv", "--keep", "+id"
+    assert run(*flags, "--out", "out.csv")[:2] == (1, "")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fits", "new.csv"]
+
+    code, output, errors = run(*flags, "--skip-bad-rows")
+    numbers, names, means = zip(*csv.reader(io.StringIO(output)), strict=True)
+    assert (code, numbers) == (0, ("row", *"1234567"))
+    assert names == ("'+id", "'=1+1", "'@a", "' -b", "-5", "\\x1b[31m", "", "z")
+    assert float(means[1]) < 0.2 < 0.8 < float(means[2])
+    assert [i for i, mean in enumerate(means) if not mean] == [3, 6, 7]
+    assert "no prediction for 3 of 7 rows" in errors
+    run(*flags, "--skip-bad-rows", "--out", "out.csv")
+    assert (tmp_path / "out.csv").read_text() == output
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("fit none.csv --target y", "there is no file none.csv"),
+        ("fit rows.csv --target yy", "Did you mean 'y'?"),
+        ("fit rows.csv --target y --features y", "both the target and a feature"),
+        ("fit rows.csv --target y --family linear", "a linear fit needs numbers"),
+        ("fit rows.csv --target y --positive maybe", "holds 'no', 'YES'"),
+        ("fit rows.csv --target y --device gpu", "unknown device"),
+        ("fit rows.csv --target y --encoding hex", "unknown encoding"),
+        ("fit rows.csv --target y --particles 1", "at least"),
+        ("fit rows.csv --target y --prior-scale nan", "must be positive"),
+        ("fit rows.csv --target y --out rows.csv", "would be overwritten"),
+        ("fit rows.csv --target y --out rows.csv/fit.pt", "cannot write"),
+        ("fit rows.csv --target y --log-dir rows.csv", "rows.csv"),
+        ("predict rows.csv rows.csv", "torchsmc fit --out"),
+        ("predict none.pt rows.csv", "none.pt: No such file"),
+        ("predict FIXTURE rows.csv", "no column 'size'"),
+    ],
+)
+def test_mistakes_get_one_line(run, flags, message):
+    code, output, errors = run(*(FIXTURE if flag == "FIXTURE" else flag for flag in flags.split()))
+    assert (code, output) == (1, "")
+    assert errors.splitlines()[-1].startswith("torchsmc: error: ")
+    assert message in errors.splitlines()[-1]
+
+
+def test_a_formula_is_fitted_updated_and_kept_whole(run, tmp_path):
+    flags = "fit", "rows.csv", "--formula", "y ~ `x, cm` * kind", "--prior", "kind=normal(0, 0.1)"
+    first = json.loads(run(*flags, "--out", "fit.pt", "--updatable", "--json")[1])
+    assert first["coefficients"]["kind[plain]"]["sd"] == pytest.approx(0.1, rel=0.2)
+    saved = (tmp_path / "fit.pt").read_bytes()
+    (tmp_path / "new.csv").write_text('"x, cm",kind,y\n1,plain,yes\n2,odd,no\n')
+    code, _, errors = run("update", "fit.pt", "new.csv")
+    assert (code, (tmp_path / "fit.pt").read_bytes()) == (1, saved)
+    assert "line 3: 'odd' in column 'kind' is a level that the fit never saw" in errors
+    for rows in 201, 202:
+        assert (
+            json.loads(run("update", "fit.pt", "new.csv", "--skip-bad-rows", "--json")[1])["rows"]
+            == rows
+        )
+    errors = run("fit", "rows.csv", "--formula", "y ~ kind + knd")[2].splitlines()
+    assert errors[-1].index("^") == errors[-2].index("knd")
+
+
+def test_counts_are_checked_by_line(run):
+    errors = run("fit", "rows.csv", "--target", "x, cm", "--family", "poisson")[2]
+    assert "rows.csv, line 2: 0.126 in column 'x, cm' is not a count" in errors
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "torchsmc", "fit", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "--target" in result.stdout
+    assert "argparse" in imported
+    assert not imported & {"torch", "numpy", "duckdb"}
+
+
+def test_the_benchmark_runs(tmp_path):
+    benchmark.main(["--csv-rows=500", "--parts=memory", "--data=unused", f"--out={tmp_path}"])
+    assert "| 500 |" in (tmp_path / "memory.md").read_text()

@@ -1,0 +1,23 @@
+"""How the command spells the options that messages name."""
+
+import shlex
+
+_FLAGS = {
+    "num_particles": "particles",
+    "num_chains": "chains",
+    "num_draws": "draws",
+    "of": "interval-of",
+    "priors": "prior",
+}
+
+
+def as_flag(name: str, value: object) -> str:
+    flag = _FLAGS.get(name, name.replace("_", "-"))
+    if value is None or isinstance(value, bool):
+        return f"--no-{flag}" if value is False else f"--{flag}"
+    text = ",".join(map(_quoted, value)) if isinstance(value, list) else str(value)
+    return f"--{flag}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"' if "," in name or '"' in name else name

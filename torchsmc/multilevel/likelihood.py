@@ -1,0 +1,256 @@
+"""Passes over the rows, which give the log-likelihood and its derivatives for all chains."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import pairwise
+from operator import add
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.families.base import Family
+from torchsmc.kernels import lockstep
+from torchsmc.kernels.emitter import cuts
+from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
+
+# With more features, x·β is a matrix product, made once for all the passes that share β.
+_MAX_INLINE_FEATURES = 16
+# A task's rows × chains repay handing it over, and adding up its own copy of the levels' sums.
+_TASK_LANES, _ROWS_FOR_A_LEVEL, _MAX_TASKS = 2**16, 64, 16
+# Rows whose curvature is held for every chain at once. Not sensitive.
+_TILE_ROWS = 2**18
+
+
+class Grouping(NamedTuple):
+    """One grouping's part of the rows."""
+
+    #: `[rows]`, in int32.
+    levels: Tensor
+    #: `[rows, slopes]`.
+    slopes: Tensor
+    num_levels: int
+    has_intercept: bool
+
+    @property
+    def size(self) -> int:
+        return self.has_intercept + self.slopes.shape[1]
+
+    @property
+    def columns(self) -> Tensor:
+        """`[size, rows]` in float64."""
+        ones = self.slopes.new_ones(int(self.has_intercept), len(self.levels))
+        return torch.cat([ones, self.slopes.T]).double()
+
+    @property
+    def mean_squares(self) -> Tensor:
+        """Of each column, `[size]`."""
+        ones = self.slopes.new_ones(int(self.has_intercept))
+        return torch.cat([ones, self.slopes.square().mean(0)]).double()
+
+    def take(self, rows: slice | Tensor) -> "Grouping":
+        return self._replace(levels=self.levels[rows], slopes=self.slopes[rows])
+
+
+class Values(NamedTuple):
+    """What the likelihood depends on. Here and in all that follows, chains are the last axis."""
+
+    #: `[features, chains]`, and then any intercept.
+    coefficients: Tensor
+    #: The family's, `[numbers, chains]`.
+    extras: Tensor
+    #: For each grouping, `[levels, size, chains]`.
+    effects: tuple[Tensor, ...]
+
+    def with_effects(self, grouping: int, effects: Tensor) -> "Values":
+        others = self.effects
+        return self._replace(effects=(*others[:grouping], effects, *others[grouping + 1 :]))
+
+
+class Gradient(NamedTuple):
+    """The log-likelihood, less terms without parameters, and its derivatives in `Values`."""
+
+    value: Tensor
+    coefficients: Tensor
+    extras: Tensor
+    effects: tuple[Tensor, ...]
+
+
+@dataclass
+class Likelihood:
+    """Each column is `[rows, width]`, and weights and offsets that are absent have no width."""
+
+    family: Family
+    x: Tensor
+    y: Tensor
+    weights: Tensor
+    offset: Tensor
+    groupings: Sequence[Grouping]
+    #: The grouping by whose levels the rows are in order.
+    sorted_by: int
+    num_chains: int
+    #: A running total.
+    rows_read: int = 0
+
+    def __post_init__(self) -> None:
+        self._product_of: Tensor | None = None
+
+    def __len__(self) -> int:
+        return self.x.shape[0]
+
+    @cached_property
+    def fewest_first(self) -> list[int]:
+        """The groupings by their levels, so that each comes before any that is nested in it."""
+        return sorted(range(len(self.groupings)), key=lambda g: self.groupings[g].num_levels)
+
+    def take(self, rows: slice | Tensor) -> "Likelihood":
+        """Some of the rows, in the same order."""
+        columns = {name: getattr(self, name)[rows] for name in ("x", "y", "weights", "offset")}
+        groupings = [grouping.take(rows) for grouping in self.groupings]
+        return replace(self, **columns, groupings=groupings, rows_read=0)
+
+    def tiles(self, size: int = _TILE_ROWS) -> Iterator[tuple[slice, "Likelihood"]]:
+        for start in range(0, len(self), size):
+            yield slice(start, start + size), self.take(slice(start, start + size))
+
+    def by_level(self, values: Values, grouping: int) -> Tensor:
+        """Each level's log-likelihood, and then its derivatives: `[levels, 1 + size, chains]`."""
+        # The grouping comes first, so that those of one shape share a compiled loop.
+        order = sorted(range(len(self.groupings)), key=lambda g: g != grouping)
+        return self._pass(_LevelTerms, values, order, [self._summed(grouping, 1)])[0]
+
+    def gradient(self, values: Values) -> Gradient:
+        order, window = range(len(self.groupings)), self.family.window
+        is_wide, extras = self._is_wide, values.extras
+        outputs: list[lockstep.Output] = [
+            Total(1),
+            Each(1, self.x.dtype) if is_wide else Total(len(values.coefficients)),
+            ByLevel(window, self._classes, len(extras) - window + 1)
+            if window
+            else Total(len(extras)),
+            *(self._summed(grouping) for grouping in order),
+        ]
+        value, linear, own, *effects = self._pass(_AllTerms, values, order, outputs)
+        if is_wide:
+            slopes = linear[:, 0]
+            linear = torch.cat([self.x.T @ slopes, slopes.sum(0, keepdim=True)]).double()
+        if window:
+            parts, own = own, torch.zeros_like(extras)
+            for k in range(window):
+                own[k : k + len(parts)] += parts[:, k]
+        return Gradient(value[0], linear[: len(values.coefficients)], own, tuple(effects))
+
+    def information(self, values: Values) -> Tensor:
+        """Each row's curvature in η, averaged over the chains: `[rows]`, and never negative.
+
+        It is in units of the family's `precision`.
+        """
+        order, output = range(len(self.groupings)), [Each(1, self.x.dtype)]
+        self.rows_read += len(self)
+        parts = (tile._pass(_Information, values, order, output)[0] for _, tile in self.tiles())
+        return torch.cat([part.mean((1, 2)) for part in parts]).nan_to_num(0.0, 0.0)
+
+    def _pass(
+        self, kind: type["_Row"], values: Values, order: Sequence[int], outputs: Sequence[Any]
+    ) -> list[Tensor]:
+        dtype, window = self.x.dtype, self.family.window
+        inputs: list[lockstep.Input] = [Own(self.y), Own(self.weights)]
+        if self._is_wide:
+            nothing = values.coefficients[:0]
+            inputs += [Own(self._product(values.coefficients)), Own(self.x[:, :0]), Common(nothing)]
+        else:
+            inputs += [Own(self.offset), Own(self.x), Common(values.coefficients.to(dtype))]
+        extras = values.extras.to(dtype)
+        inputs.append(
+            Picked(extras.unfold(0, window, 1).mT, self._classes) if window else Common(extras)
+        )
+        for g in order:
+            grouping = self.groupings[g]
+            inputs += [Own(grouping.slopes), Picked(values.effects[g].to(dtype), grouping.levels)]
+        self.rows_read += len(self)
+        return lockstep.apply(kind(self.family), inputs, outputs, self.num_chains, self._spans)
+
+    def _summed(self, g: int, more: int = 0) -> ByLevel:
+        own = self.groupings[g]
+        return ByLevel(own.size + more, own.levels, own.num_levels, g == self.sorted_by)
+
+    def _product(self, coefficients: Tensor) -> Tensor:
+        """x·β with the intercept and the offset, `[rows, 1, chains]`."""
+        if coefficients is not self._product_of:
+            beta, intercept = coefficients.to(self.x.dtype).tensor_split([self.x.shape[1]])
+            product = (self.x @ beta).add_(intercept.sum(0)).add_(self.offset.sum(1, True))
+            self._product_of, self._last_product = coefficients, product[:, None]
+        return self._last_product
+
+    @property
+    def _is_wide(self) -> bool:
+        return self.x.shape[1] > _MAX_INLINE_FEATURES
+
+    @cached_property
+    def _classes(self) -> Tensor:
+        return self.y[:, 0].int()
+
+    @cached_property
+    def _spans(self) -> lockstep.Spans:
+        """A power of two of them, cut between the levels that the rows are sorted by."""
+        others = sum(g.num_levels for k, g in enumerate(self.groupings) if k != self.sorted_by)
+        least = _TASK_LANES // self.num_chains
+        count = max(2, min(len(self) // (8 * least + _ROWS_FOR_A_LEVEL * others), _MAX_TASKS))
+        count = 1 if len(self) < 2 * least else 1 << (count.bit_length() - 1)
+        levels = self.groupings[self.sorted_by].levels
+        firsts = levels[[start for start, _ in cuts(len(self), count)]]
+        return list(pairwise([*torch.searchsorted(levels, firsts).tolist(), len(self)]))
+
+
+@dataclass(frozen=True)
+class _Row:
+    """A formula for `lockstep`. After the extras come each grouping's slopes and effects."""
+
+    family: Family
+
+    def __call__(
+        self, y: Any, weights: Any, offset: Any, x: Any, beta: Any, extras: Any, *groupings: Any
+    ) -> Any:
+        fixed = [b * column for b, column in zip(beta, x, strict=False)] + beta[len(x) :]
+        pairs = list(zip(groupings[::2], groupings[1::2], strict=True))
+        varying = [term for slopes, effects in pairs for term in _products(effects, slopes)]
+        given = reduce(add, [*offset, *fixed, *varying]), y if len(y) > 1 else y[0], *extras
+        terms = [term * weights[0] if weights else term for term in self.terms(*given)]
+        return self.outputs(terms, x, len(beta), pairs)
+
+    def terms(self, eta: Any, y: Any, *extras: Any) -> list[Any]:
+        return self.family.gradient(eta, y, *extras)
+
+    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+        raise NotImplementedError
+
+
+class _LevelTerms(_Row):
+    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+        slopes, effects = pairs[0]
+        return [[terms[0], *_products([terms[1]] * len(effects), slopes)]]
+
+
+class _AllTerms(_Row):
+    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+        value, slope, *in_extras = terms
+        linear = [*(slope * column for column in x), slope][: max(num_coefficients, 1)]
+        in_effects = (_products([slope] * len(effects), slopes) for slopes, effects in pairs)
+        return [[value], linear, in_extras, *in_effects]
+
+
+class _Information(_Row):
+    def terms(self, eta: Any, y: Any, *extras: Any) -> list[Any]:
+        # Adding η's zero keeps a curvature that ignores the row inside the loop.
+        curvature = self.family.curvature(eta, y, *extras) + eta * 0
+        return [(-curvature / self.family.precision(*extras)).clamp_min(0)]
+
+    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+        return [terms]
+
+
+def _products(numbers: Sequence[Any], slopes: Sequence[Any]) -> list[Any]:
+    """Each number times its column. Any first one without a slope is the intercept's."""
+    first = len(numbers) - len(slopes)
+    return [*numbers[:first], *(a * b for a, b in zip(numbers[first:], slopes, strict=True))]

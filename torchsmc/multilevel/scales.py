@@ -1,0 +1,109 @@
+"""Moving the sds, the correlations and the family's parameters, while the effects follow."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmc.multilevel.coefficients import CoefficientPrior
+from torchsmc.multilevel.hamiltonian import Point
+from torchsmc.multilevel.likelihood import Gradient, Likelihood, Values
+from torchsmc.multilevel.space import Scales, ScaleSpace
+from torchsmc.multilevel.transport import Transport
+from torchsmc.runtime.linalg import robust_cholesky
+
+# The least curvature that the metric has. In a flat tail, steps are then about 1.
+_LEAST_CURVATURE = 1.0
+# Far above what float32 rows can resolve, and below the scale on which the curvature changes.
+_STEP = 0.01
+
+
+class ScaleTarget:
+    """The density of the scales, given the transports' noise.
+
+    The coefficients move by `shear` times the change in the scales' `spreads`, which keeps volume.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        prior: CoefficientPrior,
+        space: ScaleSpace,
+        transports: Sequence[Transport],
+        shear: Tensor,
+        scales: Scales,
+        values: Values,
+        gradient: Gradient,
+    ) -> None:
+        self._likelihood, self._prior, self._space = likelihood, prior, space
+        self._transports, self._shear, self._order = transports, shear, likelihood.fewest_first
+        spreads, self._rates = space.spreads(scales.position)
+        self._origin = values.coefficients - shear @ spreads
+        given = zip(transports, space.split(scales)[2], values.effects, strict=True)
+        found = [each.to_noise(factor, own, values.effects) for each, factor, own in given]
+        self._noise, densities = zip(*found, strict=True)
+        self.start, self._first_slope = self._point(
+            scales, self._rates, values, gradient, densities
+        )
+
+    def __call__(self, position: Tensor) -> Point:
+        return self._evaluate(position)[0]
+
+    def measure(self, of_coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The best shear, and the curvature under it, from a target with none.
+
+        They come from the changes of gradient over short steps, and the coefficients' curvature.
+        """
+        start, steps = self.start, _STEP * torch.ones_like(self._rates[:, 0]).diag()
+        points, slopes = zip(
+            *(self._evaluate(start.position + s[:, None]) for s in steps), strict=True
+        )
+        own = (start.gradient - torch.stack([point.gradient for point in points])) / _STEP
+        mixed = ((torch.stack(slopes) - self._first_slope) / _STEP).nan_to_num(0, 0, 0)
+        # Cutpoints are among the scales, so their stand-in stays where it is.
+        free = slice(self._prior.size - self._prior.has_cutpoints)
+        pulls = (mixed * self._rates[:, None]).mean(2) / self._rates.square().mean(1, True)
+        shear = torch.zeros_like(self._shear)
+        shear[free] = torch.cholesky_solve(
+            pulls.T[free], robust_cholesky(of_coefficients[free, free])
+        )
+        relief = pulls @ shear * (self._rates @ self._rates.T) / self._rates.shape[1]
+        hessian = own.nan_to_num(0, 0, 0).mean(2) - relief
+        eigenvalues, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
+        return shear, (vectors * eigenvalues.abs().clamp_min(_LEAST_CURVATURE)) @ vectors.T
+
+    def _evaluate(self, position: Tensor) -> tuple[Point, Tensor]:
+        scales, effects, densities = self._space.at(position), dict[int, Tensor](), []
+        _, extras, factors = self._space.split(scales)
+        for g in self._order:
+            transport = self._transports[g]
+            effects[g], density = transport.to_effects(factors[g], self._noise[g], effects)
+            densities.append(density)
+        spreads, rates = self._space.spreads(position)
+        coefficients = torch.addmm(self._origin, self._shear, spreads)
+        values = Values(coefficients, extras, tuple(effects[g] for g in sorted(effects)))
+        return self._point(scales, rates, values, self._likelihood.gradient(values), densities)
+
+    def _point(
+        self,
+        scales: Scales,
+        rates: Tensor,
+        values: Values,
+        gradient: Gradient,
+        densities: Sequence[Tensor],
+    ) -> tuple[Point, Tensor]:
+        """With the derivative in the coefficients."""
+        log_prior, _, factors = self._space.split(scales)
+        in_effects, in_factors = list(gradient.effects), list(factors)
+        for g in reversed(self._order):
+            transport, given = self._transports[g], (factors[g], self._noise[g], in_effects[g])
+            in_factors[g], *in_parents = transport.slopes(*given, values.effects)
+            for link, slope in zip(transport.links, in_parents, strict=True):
+                in_effects[link.outer] = in_effects[link.outer] + slope
+        slopes = torch.cat([gradient.extras, *in_factors])
+        total = scales.jacobian[:, 0] + (scales.jacobian[:, 1:] * slopes).sum(1)
+        of_coefficients, slope = self._prior(values.coefficients)
+        slope = slope + gradient.coefficients
+        total = total.addcmul(self._shear.T @ slope, rates)
+        log_density = torch.cat(list(densities)).sum(0) + log_prior + of_coefficients
+        return Point(scales.position, total, log_density + gradient.value, (scales, values)), slope

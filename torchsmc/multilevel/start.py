@@ -1,0 +1,62 @@
+"""The rows as the chains hold them, and where the chains start."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc.core.model import Theta
+from torchsmc.data.batch import Batch
+from torchsmc.errors import DataError
+from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.multilevel.groups import GroupEffects
+from torchsmc.models.multilevel.rows import slope_columns
+from torchsmc.multilevel.likelihood import Grouping, Likelihood
+from torchsmc.multilevel.space import ScaleSpace
+from torchsmc.runtime import rng
+
+
+def gather_rows(
+    regression: GeneralizedLinearModel,
+    groups: Sequence[GroupEffects],
+    batches: Sequence[Batch],
+    num_chains: int,
+) -> Likelihood:
+    """Sorted by the largest grouping, whose effects are then read in order."""
+    if len(batches) > 1:
+        raise DataError("all batches must have the same columns")
+    (columns,) = batches
+    largest = max(range(len(groups)), key=lambda g: groups[g].num_levels * groups[g]._size)
+    order = columns["groups"][:, largest].int().argsort(stable=True)
+    x = columns["x"][order]
+    y, weights, offset = (
+        columns[name][order].reshape(len(x), -1) if name in columns else x[:, :0]
+        for name in ("y", "weights", "offset")
+    )
+    groupings = [
+        Grouping(
+            levels.int()[order],
+            slope_columns(group, columns)[:, list(group.slopes)][order],
+            group.num_levels,
+            group.intercept,
+        )
+        for group, levels in zip(groups, columns["groups"].T, strict=True)
+    ]
+    return Likelihood(regression.family, x, y, weights, offset, groupings, largest, num_chains)
+
+
+def starting_point(
+    rows: Likelihood, space: ScaleSpace, names: Sequence[str], generator: Generator
+) -> tuple[Tensor, list[Tensor]]:
+    """The scales' positions and the effects. The sds start low, in any pooled mode's basin."""
+    has_units = rows.family.has_units
+    unit = (rows.y - rows.offset.sum(1, True)).double().std(correction=0) if has_units else 1.0
+    guesses: Theta = {"sigma": torch.as_tensor(unit, device=rows.x.device)} if has_units else {}
+    for name, grouping in zip(names, rows.groupings, strict=True):
+        guesses[f"{name}_sd"] = unit / 4 / grouping.mean_squares.sqrt()
+    position = space.around(guesses, rng.normal((len(space.knees), rows.num_chains), generator) / 2)
+    effects = []
+    for factor, g in zip(space.split(space.at(position))[2], rows.groupings, strict=True):
+        noise = rng.normal((g.num_levels, 1, g.size, rows.num_chains), generator)
+        effects.append((factor.view(g.size, g.size, -1) * noise).sum(2))
+    return position, effects

@@ -1,0 +1,1 @@
+"""Numerical methods on plain tensors. They know nothing of models or samplers."""
