@@ -5,6 +5,7 @@ from itertools import repeat
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsmc.core.model import Model
 from torchsmc.core.protocols import ClosedFormFold, offers
@@ -14,11 +15,12 @@ from torchsmc.density.expansion import make_expander
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry, Target
+from torchsmc.numerics.newton import NewtonStep, climb_dense, newton_step
 from torchsmc.runtime import rng
 from torchsmc.smc.engine import Engine, untempered
 
 # From hundreds of sds away Newton's method takes about ten, and on separated rows twenty.
-_MAX_NEWTON_STEPS = 60
+_MAX_TRIALS = 60
 # The squared length, in sds, of a step that is the last. The one after would be far shorter.
 _LAST_STEP = 0.1
 # A log scale with a larger sd than this makes the posterior a funnel. A judgement.
@@ -54,24 +56,27 @@ def find_mode(
     is_gaussian = concave_block(engine.space.model) == len(point)
     is_gaussian &= all(block.transform is None for block in engine.space.blocks.values())
     is_quadratic = is_gaussian and not any(isinstance(f, Rows) and f.num_rows for f in likelihood)
-    prior = None
-    for _ in range(_MAX_NEWTON_STEPS):
-        prior = prior if prior and is_gaussian else _expand(engine, [engine.prior], point)
-        rows = _expand(engine, likelihood, point)
-        total = rows.plus(prior)
-        if (found := _covariance_factor(total.hessian)) is None or not total.is_finite():
-            return None
-        factor, is_concave = found
-        standard = total.gradient @ factor
-        step = factor @ standard
-        if not (is_quadratic or _is_last(standard, step, factor)):
-            if (better := _along(target, point, step)) is not None:
-                point = better
-                continue
-            step = step * 0  # a kink, as of a Laplace prior, or the limit of rounding
-        is_known = num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
-        return Geometry(point + step, factor) if is_concave and is_known else None
-    return None
+    prior: Quadratic | None = None
+    rows: Quadratic | None = None
+
+    def step_at(centre: Tensor) -> NewtonStep:
+        nonlocal prior, rows
+        prior = prior if prior and is_gaussian else _expand(engine, [engine.prior], centre)
+        rows = _expand(engine, likelihood, centre)
+        found = _step_from(rows.plus(prior))
+        # In many dimensions, a step that is short in every parameter may be longer as a whole.
+        longest = (found.step.square() / found.factor.square().sum(1)).max()
+        promise = longest.maximum(found.promise / max(1, len(centre) / 10))
+        return found._replace(promise=promise * (not is_quadratic))
+
+    last = climb_dense(
+        point, step_at, target.log_prob, tolerance=_LAST_STEP, max_trials=_MAX_TRIALS
+    )
+    assert prior is not None and rows is not None
+    if not (last.is_concave and last.promise <= _LAST_STEP):
+        return None
+    is_known = num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
+    return Geometry(last.point + last.step, last.factor) if is_known else None
 
 
 def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:
@@ -82,38 +87,24 @@ def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:
     factors, point = [engine.prior, *likelihood], torch.zeros_like(engine.state.cloud.positions[0])
     target = Target(engine.context, untempered(factors), engine.state.reference)
     size = concave_block(engine.space.model) or len(point)
-    for _ in range(_MAX_NEWTON_STEPS if size < len(point) else 0):
-        total, step = _expand(engine, factors, point), torch.zeros_like(point)
-        if (found := _covariance_factor(total.hessian[:size, :size])) is None:
-            break
-        step[:size] = found[0] @ (total.gradient[:size] @ found[0])
-        if total.gradient @ step < _LAST_STEP or (better := _along(target, point, step)) is None:
-            break
-        point = better
-    return point
+    if size == len(point):
+        return point
 
+    def step_at(centre: Tensor) -> NewtonStep:
+        total = _expand(engine, factors, centre)
+        found = newton_step(centre, total.gradient[:size], total.hessian[:size, :size])
+        return found._replace(step=pad(found.step[:size], (0, len(centre) - size)))
 
-def _along(target: Target, point: Tensor, step: Tensor) -> Tensor | None:
-    """The highest of some multiples of a step, or None if none climbs."""
-    # Under counts of a billion, the first step is a billion times too long.
-    for powers in torch.arange(6, -56, -1, dtype=point.dtype, device=point.device).chunk(2):
-        candidates = torch.cat([point[None], point + 2 ** powers[:, None] * step])
-        if best := int(target.log_prob(candidates).argmax()):
-            return candidates[best]
-    return None
+    last = climb_dense(
+        point, step_at, target.log_prob, tolerance=_LAST_STEP, max_trials=_MAX_TRIALS
+    )
+    return last.point
 
 
 def shift_to_mean(engine: Engine, likelihood: Sequence[Factor], mode: Geometry) -> Geometry:
     """One more Newton step, with each row's derivatives averaged over Laplace's Gaussian."""
-    total = _expand(engine, [engine.prior, *likelihood], *mode)
-    if (
-        not total.is_finite()
-        or (found := _covariance_factor(total.hessian)) is None
-        or not found[1]
-    ):
-        return mode
-    factor = found[0]
-    return Geometry(mode.mean + factor @ (total.gradient @ factor), factor)
+    found = _step_from(_expand(engine, [engine.prior, *likelihood], *mode))
+    return Geometry(mode.mean + found.step, found.factor) if found.is_concave else mode
 
 
 def draw(engine: Engine, geometry: Geometry, count: int) -> Tensor:
@@ -127,10 +118,9 @@ def restart(engine: Engine, geometry: Geometry) -> Quadratic:
     return Quadratic.normal(*geometry)
 
 
-def _is_last(standard: Tensor, step: Tensor, factor: Tensor) -> bool:
-    """In many dimensions, a step that is short in every parameter may be longer as a whole."""
-    longest = (step.square() / factor.square().sum(1)).max()
-    return bool(longest < _LAST_STEP and standard @ standard < _LAST_STEP * max(1, len(step) / 10))
+def _step_from(total: Quadratic) -> NewtonStep:
+    # A value that has overflowed spoils the gradient too, and so ends a climb.
+    return newton_step(total.centre, total.gradient + 0 * total.value, total.hessian)
 
 
 def _expand(
@@ -153,24 +143,6 @@ def _expand(
             derivatives = gradient_and_hessian(factor.log_prob, centre)
             total = total.plus(Quadratic(centre, centre.new_zeros(()), *derivatives))
     return total
-
-
-def _covariance_factor(hessian: Tensor) -> tuple[Tensor, bool] | None:
-    """A factor of -hessian⁻¹, lower if that is positive definite, and whether it is.
-
-    Where it is not, curvatures count by their size, so that a Newton step still climbs.
-    """
-    scale = hessian.diagonal().abs().sqrt()
-    precision = -hessian / scale / scale[:, None]
-    if not precision.isfinite().all():
-        return None
-    # Reversing the axes gives precision = U U' with U upper, whose inverse transpose is lower.
-    reversed_factor, failed = torch.linalg.cholesky_ex(precision.flip(0, 1))
-    if failed:
-        curvatures, axes = torch.linalg.eigh(precision)
-        return axes / curvatures.abs().clamp_min(1e-14).sqrt() / scale[:, None], False
-    lower = reversed_factor.flip(0, 1).T * scale
-    return torch.linalg.solve_triangular(lower, torch.ones_like(scale).diag(), upper=False), True
 
 
 def _is_only_mode(engine: Engine, prior: Quadratic, rows: Quadratic, num_rows: int) -> bool:

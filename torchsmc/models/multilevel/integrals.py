@@ -16,7 +16,7 @@ import torch
 from torchsmc.families.base import Family
 from torchsmc.kernels.groups import Group, Rules, Values
 from torchsmc.kernels.small import Cholesky, dot, square, times
-from torchsmc.models.multilevel import rules
+from torchsmc.numerics import quadrature
 
 #: The log-likelihood; that and its slope in each input; or a draw of v from its conditional.
 Task = Literal["value", "slopes", "draw"]
@@ -62,7 +62,7 @@ class GaussianIntegral:
 
     @property
     def rules(self) -> Rules:
-        return rules.spans()  # any: it reads none
+        return quadrature.spans()  # any: it reads none
 
     def __call__(self, group: Group) -> Values:
         size = self.size
@@ -123,8 +123,8 @@ class Quadrature:
     @property
     def rules(self) -> Rules:
         if not self.family.is_log_concave:
-            return rules.spans()
-        return rules.grids(self.size) if self.task == "draw" else rules.hermite(self.size)
+            return quadrature.spans()
+        return quadrature.grids(self.size) if self.task == "draw" else quadrature.hermite(self.size)
 
     def __call__(self, group: Group) -> Values:
         frame = self._at_mode(group) if self.family.is_log_concave else self._over_all_modes(group)

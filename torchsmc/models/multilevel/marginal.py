@@ -40,7 +40,7 @@ from torchsmc.models.multilevel.rows import (
     slope_columns,
     without_groups,
 )
-from torchsmc.models.multilevel.rules import MAX_EFFECTS
+from torchsmc.numerics.quadrature import MAX_DIMENSION
 from torchsmc.runtime import resampling, rng
 from torchsmc.runtime.devices import sampling_mode
 
@@ -314,7 +314,7 @@ def _choose_likelihood(
         raise ValueError(f"tolerance must be a positive number of nats, got {tolerance}")
     if regression.family.is_gaussian:
         return InClosedForm(regression, name, size)
-    if size > (most := MAX_EFFECTS if regression.family.is_log_concave else 1):
+    if size > (most := MAX_DIMENSION if regression.family.is_log_concave else 1):
         raise ValueError(
             f"quadrature takes at most {most} of a {type(regression).__name__}'s effects for each "
             f"group, and {name!r} has {size}: use the Gibbs sampler for more"

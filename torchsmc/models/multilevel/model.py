@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
@@ -35,6 +34,7 @@ from torchsmc.models.multilevel.rows import (
     slope_columns,
     without_groups,
 )
+from torchsmc.numerics.quadrature import normal_rule
 
 # Of the rule that averages over a new level's effects. It is good to 1e-4 for a probability up
 # to an sd of 4, and for a mean under a log link up to an sd of 6.
@@ -119,7 +119,8 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
             new = {name: column[is_new] for name, column in columns.items()}
             eta, sd = eta[:, is_new], self._variance_of_new_levels(theta, new).sqrt()
             means[:, is_new] = sum(
-                weight * family.mean(eta + node * sd, *extras) for node, weight in _normal_rule()
+                weight * family.mean(eta + node * sd, *extras)
+                for node, weight in normal_rule(_NUM_NODES)
             )
         return means
 
@@ -231,9 +232,3 @@ def _effects_shape(group: GroupEffects) -> Distribution:
     """`log_prior` has the effects' real prior."""
     standard = Normal(torch.zeros((), device="cpu"), torch.ones((), device="cpu"))
     return standard.expand(torch.Size([group.num_levels, group._size]))
-
-
-@cache
-def _normal_rule() -> list[tuple[float, float]]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NUM_NODES)
-    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))

@@ -1,19 +1,21 @@
-"""Ladders of ever finer rules, for the mean of a function of a standard normal vector.
+"""Rules for the mean of a function of normal numbers: single ones, and ladders of finer ones.
 
-A line of a table is a node, the log of its weight over exp(-|node|² / 2), and any grid's spacing.
+A line of a ladder is a node, the log of its weight over exp(-|node|² / 2), and any grid's spacing.
 """
 
 import math
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Callable, Iterable
+from functools import cache, reduce
+from operator import add
 
 import numpy as np
 import torch
 
 from torchsmc.kernels.groups import Rules
 from torchsmc.kernels.special import LOG_SQRT_2PI
+from torchsmc.kernels.values import Value
 
-# Nodes along each axis, by the number of effects. Each rule has about twice those of the last.
+# Nodes along each axis, by the dimension. Each rule has about twice those of the last.
 _HERMITE_NODES = {
     1: (6, 10, 16, 25, 40, 64, 102, 164, 262),
     2: (4, 6, 9, 13, 19, 28, 42, 64),
@@ -25,7 +27,19 @@ _GRID_NODES = {
     3: (7, 9, 12, 17, 24, 36),
 }
 _SPAN_NODES = (24, 40, 64, 104, 168, 272, 440, 720, 2400)
-MAX_EFFECTS = max(_HERMITE_NODES)
+MAX_DIMENSION = max(_HERMITE_NODES)
+
+
+@cache
+def normal_rule(count: int) -> tuple[tuple[float, float], ...]:
+    """Gauss-Hermite's nodes and weights for N(0, 1), exact below the degree 2 × `count`."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return tuple(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
+
+
+def normal_mean(function: Callable[[Value], Value], mean: Value, sd: Value, count: int) -> Value:
+    """Of an elementwise function of N(mean, sd²), from `count` calls of it."""
+    return reduce(add, (function(mean + sd * node) * weight for node, weight in normal_rule(count)))
 
 
 @cache
@@ -33,8 +47,8 @@ def hermite(size: int) -> Rules:
     """Products of Gauss-Hermite rules."""
 
     def rule(count: int) -> np.ndarray:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        return _product(size, nodes, np.log(weights / weights.sum()) + nodes**2 / 2, 0.0)
+        nodes, weights = np.array(normal_rule(count)).T
+        return _product(size, nodes, np.log(weights) + nodes**2 / 2, 0.0)
 
     return _ladder(map(rule, _HERMITE_NODES[size]))
 
