@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tests.support import KnownNoise, Z, line_rows, make_filter
+from tests.support import KnownNoise, Z, line_rows, make_filter, raises
 from torchsmc import DataError, Posterior
 from torchsmc.data.ledger import Ledger
+from torchsmc.results.posterior import assemble, parts_of, with_draws
 from torchsmc.results.summary import to_precision
 from torchsmc.runtime import resampling, rng
 
@@ -31,8 +33,18 @@ def test_moments_and_quantiles_are_weighted(weighted):
     levels = [0.025, 0.5, 0.9]
     expected = stats.norm.ppf(levels, 1, 0.5)
     assert weighted.quantile(levels)["beta"][:, 1].numpy() == pytest.approx(expected, abs=1e-4)
-    with pytest.raises(ValueError, match="levels"):
+    with raises(ValueError, "out-of-range", "q"):
         weighted.quantile(95)
+
+
+def test_mcse_includes_the_errors_of_a_sample_and_of_an_update(weighted, tmp_path):
+    info = {"sample_error": 0.3, "update_error": 0.4}
+    assemble(replace(parts_of(weighted), info=info)).save(tmp_path / "posterior.pt")
+    loaded = Posterior.load(tmp_path / "posterior.pt", weighted.model)
+    expected = math.hypot(weighted.mcse["beta"][0], 0.5 * 0.5)
+    assert loaded.mcse["beta"].tolist() == pytest.approx([expected] * 2)
+    doubled = with_draws(loaded, {"twice": 2 * loaded.draws["beta"][:, 0]})
+    assert doubled.mcse["twice"].item() == pytest.approx(2 * expected)
 
 
 def test_samples_are_weighted_and_seeded(weighted):

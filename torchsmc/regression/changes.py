@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.core.model import Model
 from torchsmc.data.batch import to_device
 from torchsmc.errors import DataError, brief, warn
 from torchsmc.regression.convert import checksum_of, stored_rows
@@ -20,7 +19,7 @@ from torchsmc.regression.formula.arithmetic import columns_of
 from torchsmc.regression.predictions import EXPANDED_CELLS
 from torchsmc.regression.summary import Entries, coefficients
 from torchsmc.regression.variables import Reader
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.posterior import Posterior, for_rows, with_draws
 from torchsmc.results.predictive import tails_of
 from torchsmc.runtime.devices import sampling_mode
 from torchsmc.tables.cells import show, tidy_level
@@ -63,7 +62,7 @@ def effect_of(
     progress: bool,
 ) -> Entries:
     """`checksum` is that of the fitted rows, if `data` is to be those very rows."""
-    joint, tails = posterior._for_rows, tails_of(question.interval)
+    joint, tails = for_rows(posterior), tails_of(question.interval)
     baseline, changes = _choose_changes(design, question)
     rows = _Rows(design, question.column, checksum, progress)
     with open_table(data, rows.design.columns(True), design.extend(reading)) as table:
@@ -76,9 +75,8 @@ def effect_of(
         classes = list(enumerate(design.classes))
         draws = {f"{level}: {name}": v[:, k] for k, level in classes for name, v in draws.items()}
     draws = {name: values * design.target_units[1] for name, values in draws.items()}
-    # A bare model, as in `in_user_units`.
-    named = replace(joint, model=Model(joint.model.priors), _draws=draws, _joint=None, _moments={})
-    entries, ends = coefficients(named._diagnosed()), named.quantile(tails)
+    named = with_draws(joint, draws)
+    entries, ends = coefficients(named), named.quantile(tails)
     for name, entry in entries.items():
         entry["lower"], entry["upper"] = ends[name].tolist()
     return entries

@@ -7,14 +7,14 @@ import torch
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import Tally
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.posterior import Posterior, for_rows
 from torchsmc.runtime.devices import evaluating, sampling_mode
 
 
 def table_loo(posterior: Posterior, rows: ObservedRows) -> Loo:
     model, design = posterior.model, rows.design
     with sampling_mode(model.device), evaluating(model):
-        tally = Tally(posterior)
+        tally = Tally(for_rows(posterior))
         for part in rows:
             numbers = torch.from_numpy(part.numbers).to(model.device)
             tally.add(part.batch(design, model), part.namer, numbers)

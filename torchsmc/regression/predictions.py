@@ -20,7 +20,7 @@ from torchsmc.regression.formula.arithmetic import Expression, columns_of
 from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
 from torchsmc.regression.variables import Variable
 from torchsmc.results import predictive
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.posterior import Posterior, for_rows, generator_for
 from torchsmc.tables.files import Table, open_table
 from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading
@@ -159,8 +159,8 @@ def simulate(
 ) -> Tensor:
     """`[draws, rows]`. A first pass counts the rows and finds their levels."""
     model, (centre, scale) = posterior.model, design.target_units
-    generator = posterior._generator_for(seed)
-    picked = PickedDraws(design, posterior._for_rows, num_draws, generator)
+    generator = generator_for(posterior, seed)
+    picked = PickedDraws(design, for_rows(posterior), num_draws, generator)
     groupings = OpenGroupings(design.groupings.factors, design.groupings.parts)
     new_rows, num_rows = NewRows(replace(design, groupings=groupings), for_outcomes=True), 0
     with new_rows.open(data, reading) as table:

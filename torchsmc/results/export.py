@@ -18,7 +18,7 @@ from torchsmc.errors import DataError, InferenceWarning, import_extra, warn
 from torchsmc.families.base import Binary
 from torchsmc.models.glm.weibull import Weibull
 from torchsmc.results import predictive
-from torchsmc.results.loo.fitted import doubts_of_stream
+from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
 from torchsmc.results.loo.outcomes import outcome_of
 from torchsmc.results.loo.regressions import regression_in, without_frequencies
 from torchsmc.results.loo.scoring import require_log_prob
@@ -46,17 +46,17 @@ class RowArrays:
     constants: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def to_arviz(posterior: Fitted, data: Any) -> Any:
+def to_arviz(posterior: Fitted, fitted: FittedRows | None, data: Any) -> Any:
     import_extra("arviz", "arviz")
     if data is None:
         return assemble(posterior, even_draws(posterior))
     require_log_prob(posterior.model)
-    model, theta = posterior.model, even_draws(posterior._for_rows)
+    model, theta = posterior.model, even_draws(posterior)
     with sampling_mode(model.device), evaluating(model):
         stream = open_stream(data, model, Cursor())
         _require_room(model, theta, stream.total_rows or 0)
         arrays = row_arrays(model, theta, take_all(stream))
-    for doubt in doubts_of_stream(posterior, stream.cursor, len(arrays.rows)):
+    for doubt in doubts_of_stream(fitted, stream.cursor, len(arrays.rows)):
         warn(doubt, InferenceWarning)
     return assemble(posterior, theta, arrays)
 

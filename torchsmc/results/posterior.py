@@ -10,27 +10,28 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation, labels
-from torchsmc.core.fingerprint import check_fingerprint, fingerprint
-from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.model import Model, Theta
 from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
-from torchsmc.errors import brief
-from torchsmc.results import diagnostics, export, predictive, prior
+from torchsmc.errors import ArgumentError, brief
+from torchsmc.results import diagnostics, export, predictive, prior, saving, summary
 from torchsmc.results.checks.batches import check_batches
 from torchsmc.results.checks.result import Check
 from torchsmc.results.history import Step
+from torchsmc.results.loo.fitted import FittedRows
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import leave_one_out
-from torchsmc.results.summary import Text, entry_names, format_table, to_precision
+from torchsmc.results.parts import Parts
+from torchsmc.results.weighted import weighted_quantiles, weighted_sum
 from torchsmc.runtime import resampling, rng, storage
-from torchsmc.runtime.devices import copied, evaluating, sampling_mode
+from torchsmc.runtime.devices import evaluating, sampling_mode
 
 # The most that each row is evaluated under, where chains have made many. They are then nearly
 # independent, and leave a Monte Carlo error of about 0.03 sd.
 _DRAWS_FOR_ROWS = 2000
-_SAVED_AS_THEY_ARE = ("log_evidence", "exact", "num_rows", "num_chains", "info", "_inflation")
-_SAVED_TENSORS = ("_draws", "log_weights", "r_hat", "autocorrelation_time")
+# The `Parts` that users do not see, whose fields here start with an underscore.
+_HIDDEN = ("draws", "ledger", "inflation", "joint", "moments", "checksum")
 
 
 @dataclass(eq=False, repr=False)
@@ -73,12 +74,8 @@ class Posterior:
     #: What the sampler chose for itself, such as a batch size.
     info: dict[str, Any] = field(default_factory=dict)
     _inflation: float = 1.0
-    #: Where `_draws` leave out the bulky parameters: fewer draws, of all parameters.
     _joint: "Posterior | None" = None
-    #: For such draws: the "mean", "sd" and "mcse" that the whole run gave each bulky parameter,
-    #: and the "correlation" and "error_correlation" along its last axis.
     _moments: dict[str, Theta] = field(default_factory=dict)
-    #: Of the fitted rows in any order, where it is known.
     _checksum: str | None = None
 
     @classmethod
@@ -95,7 +92,7 @@ class Posterior:
             >>> prior.simulate([[0.0], [1.0]], 100).shape
             torch.Size([100, 2])
         """
-        return prior.from_prior(cls, model, num_draws, seed)
+        return assemble(prior.from_prior(model, num_draws, seed), cls)
 
     @property
     def joint(self) -> "Posterior":
@@ -118,7 +115,7 @@ class Posterior:
         # About one draw, so that a constant comes out as itself and has an sd of zero.
         best = self.log_weights.argmax()
         return self._unless_known(
-            "mean", lambda _, v: v[best] + _weighted_sum(self._weights, v - v[best])
+            "mean", lambda _, v: v[best] + weighted_sum(self._weights, v - v[best])
         )
 
     @cached_property
@@ -127,16 +124,17 @@ class Posterior:
 
     @cached_property
     def mcse(self) -> Theta:
-        """The Monte Carlo standard error of each mean."""
+        """The Monte Carlo standard error of each mean, with the estimated error of any update."""
         times, extra = self.autocorrelation_time or {}, {}
+        # An error of ε nats in the log weights moves a mean by at most ε sds.
+        in_sds = math.hypot(self.info.get("sample_error", 0), self.info.get("update_error", 0))
         if labels.is_exchangeable(self.model):
             extra = labels.alignment_variance(self.model, self.draws, self._weights)
 
         def error(name: str, _: Tensor) -> Tensor:
             variance = self._spread(name, self._weights.square()).square()
             variance = variance * times.get(name, self._inflation)
-            # An error of ε nats in the log weights moves a mean by at most ε sds.
-            variance = variance + (self.info.get("sample_error", 0) * self.stddev[name]).square()
+            variance = variance + (in_sds * self.stddev[name]).square()
             return (variance + extra.get(name, 0)).sqrt()
 
         return self._unless_known("mcse", error)
@@ -165,16 +163,9 @@ class Posterior:
         """Weighted quantiles. Several levels give a leading axis, as in `torch.quantile`."""
         levels = torch.as_tensor(q, dtype=torch.float64, device=self.log_weights.device)
         if not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"quantile levels must lie in [0, 1], got {brief(q)}")
-        alive = self._weights > 0
-        return {
-            name: _quantiles(
-                values[alive].reshape(int(alive.sum()), -1).T.double(),
-                self._weights[alive],
-                levels.flatten(),
-            ).T.reshape(levels.shape + values.shape[1:])
-            for name, values in self.draws.items()
-        }
+            cause = f"quantile levels must lie in [0, 1], got {brief(q)}"
+            raise ArgumentError(cause, kind="out-of-range", parameter="q")
+        return {k: weighted_quantiles(v, self._weights, levels) for k, v in self.draws.items()}
 
     def sample(self, n: int, *, seed: int | None = None) -> Theta:
         """`n` equally weighted draws, with replacement. Without a seed, each call differs."""
@@ -215,7 +206,7 @@ class Posterior:
             >>> round(loo.p_eff), loo.pointwise.shape
             (3, torch.Size([500]))
         """
-        return leave_one_out(self, data, progress)
+        return leave_one_out(self._for_rows, self._fitted_rows, data, progress)
 
     def predict_interval(
         self, x: Any, interval: float = 0.95, *, of: str = "outcome", progress: bool = False
@@ -269,28 +260,11 @@ class Posterior:
             >>> check.findings[0].kind, check.findings[0].column
             ('curve', 'x[:, 0]')
         """
-        return check_batches(self, data, seed, progress)
+        return check_batches(self._for_rows, data, seed, progress)
 
     def summary(self, interval: float = 0.95, *, max_rows: int = 200) -> str:
         """A table of mean, sd, central interval and Monte Carlo error, to print."""
-        tails = predictive.tails_of(interval)
-        bounds = self.quantile(tails)
-        chains = {"r_hat": self.r_hat, "tau": self.autocorrelation_time}
-        extras = {title: values for title, values in chains.items() if values}
-        lines = [["", "mean", "sd", *(f"{100 * tail:.4g}%" for tail in tails), "mcse", *extras]]
-        share = max(1, max_rows // len(self.mean))
-        is_long = sum(mean.numel() for mean in self.mean.values()) > max_rows
-        for name, mean in self.mean.items():
-            columns = [mean, self.stddev[name], *bounds[name], self.mcse[name]]
-            columns += [extra.get(name, mean * math.nan) for extra in extras.values()]
-            entries = torch.stack([column.flatten() for column in columns], 1)
-            shown = entries[:share] if is_long else entries
-            for label, row in zip(entry_names(name, mean.shape), shown.tolist(), strict=False):
-                numbers = [to_precision(value, row[1]) for value in row[:4]]
-                lines.append([label, *numbers, f"{row[4]:.2g}", *(f"{v:.3f}" for v in row[5:])])
-            if len(shown) < len(entries):
-                lines.append([f"({len(entries) - len(shown):,} more)", *[""] * len(columns)])
-        return Text(f"{format_table(lines)}\n\n{self._footer()}")
+        return summary.summarise(self, predictive.tails_of(interval), max_rows)
 
     def to_arviz(self, data: Any = None) -> Any:
         """ArviZ ignores weights, so unequal ones are resampled to as many draws as their ESS.
@@ -300,36 +274,14 @@ class Posterior:
                 `observed_data`, each with a variable "y", and a multilevel model's effects. If
                 draws × rows would not fit in memory, it raises a `MemoryError`.
         """
-        return export.to_arviz(self, data)
+        return export.to_arviz(self if data is None else self._for_rows, self._fitted_rows, data)
 
     def state_dict(self) -> dict[str, Any]:
-        contents = {name.lstrip("_"): getattr(self, name) for name in _SAVED_AS_THEY_ARE}
-        for name in _SAVED_TENSORS:
-            contents[name.lstrip("_")] = copied(getattr(self, name), "cpu")
-        contents["ledger"] = vars(self._ledger.copy())
-        contents["history"] = [tuple(step) for step in self.history]
-        # A million effects' diagnostics take long, and are computed again if they are wanted.
-        joint = self._joint and replace(self._joint, r_hat=None, autocorrelation_time=None)
-        contents["joint"] = joint and joint.state_dict()
-        contents["moments"] = copied(self._moments, "cpu")
-        contents["checksum"] = self._checksum
-        return storage.stamp("Posterior", {"model": fingerprint(self.model), **contents})
+        return saving.state_of(parts_of(self))
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any], model: Model) -> "Posterior":
-        storage.check_stamp(state, "Posterior")
-        check_fingerprint(state["model"], model)
-        return cls(
-            model,
-            _ledger=Ledger(**state["ledger"]),
-            history=tuple(Step(*step) for step in state["history"]),
-            # Formats 1 and 2 have none of these three.
-            _joint=state.get("joint") and cls.from_state_dict(state["joint"], model)._diagnosed(),
-            _moments=copied(state.get("moments", {}), model.device),
-            _checksum=state.get("checksum"),
-            **{name: state[name.lstrip("_")] for name in _SAVED_AS_THEY_ARE},
-            **{name: copied(state[name.lstrip("_")], model.device) for name in _SAVED_TENSORS},
-        )
+        return assemble(saving.parts_from(state, model), cls)
 
     def save(self, path: storage.PathLike) -> None:
         storage.write(self.state_dict(), path)
@@ -340,7 +292,10 @@ class Posterior:
         return cls.from_state_dict(storage.read(path), model)
 
     def __repr__(self) -> str:
-        return f"Posterior({', '.join(self._draws)}: {self._footer()})"
+        return f"Posterior({', '.join(self._draws)}: {summary.footer(self)})"
+
+    def _footer(self) -> str:
+        return summary.footer(self)
 
     def _diagnosed(self) -> "Posterior":
         """Itself. Any chains' diagnostics are now those of its own draws."""
@@ -354,16 +309,13 @@ class Posterior:
         """The draws to evaluate rows with. Chains with group effects are evenly thinned."""
         if self._joint is None or self._joint.num_chains is None:
             return self.joint
-        joint, chains = self._joint, self._joint.num_chains
-        stride = -(-len(joint.log_weights) // max(_DRAWS_FOR_ROWS, chains))
-        draws = {k: v.unflatten(0, (chains, -1))[:, ::stride] for k, v in joint.draws.items()}
-        # Each level's draws lie together, since rows pick levels.
-        laid = {
-            k: v.flatten(0, 1).movedim(0, -1).contiguous().movedim(-1, 0) for k, v in draws.items()
-        }
-        count = count_particles(laid)
-        log_weights = joint.log_weights.new_full((count,), -math.log(count))
-        return replace(joint, _draws=laid, log_weights=log_weights, _moments={})._diagnosed()
+        return assemble(parts_of(self._joint).thinned(_DRAWS_FOR_ROWS))
+
+    @property
+    def _fitted_rows(self) -> FittedRows | None:
+        # A filter that took each group as one row, and got its effects later, counted the groups.
+        counted_groups = self._joint is not None and not self.num_chains
+        return None if counted_groups else FittedRows(self.num_rows, self._checksum)
 
     @cached_property
     def _weights(self) -> Tensor:
@@ -386,34 +338,35 @@ class Posterior:
         return {k: known[k] if k in known else compute(k, v) for k, v in self.draws.items()}
 
     def _spread(self, name: str, weights: Tensor) -> Tensor:
-        return _weighted_sum(weights, (self.draws[name] - self.mean[name]).square()).sqrt()
-
-    def _footer(self) -> str:
-        rows = "1 row" if self.num_rows == 1 else f"{self.num_rows:,} rows"
-        parts = [rows, f"ESS {self.ess:,.0f} of {len(self.log_weights):,}"]
-        if not math.isnan(self.log_evidence):
-            parts.append(f"log evidence {self.log_evidence:.2f}")
-        parts.append(
-            f"{self.accesses:,} accesses ({self.accesses / max(self.num_rows, 1):,.2f} a row)"
-        )
-        return ", ".join([*parts, "exact" if self.exact else "approximate"])
+        return weighted_sum(weights, (self.draws[name] - self.mean[name]).square()).sqrt()
 
 
-def _weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
-    alive = weights > 0  # a particle of no weight may hold anything
-    if not alive.all():
-        weights, values = weights[alive], values[alive]
-    return torch.tensordot(weights, values.double(), 1)
+def assemble(parts: Parts, kind: type[Posterior] = Posterior) -> Posterior:
+    """How samplers build a posterior. Chains get their diagnostics when those are first read."""
+    fields = {f"_{k}" if k in _HIDDEN else k: v for k, v in vars(parts).items()}
+    posterior = kind(**fields | {"_joint": parts.joint and assemble(parts.joint, kind)})
+    return posterior._diagnosed() if parts.r_hat is None else posterior
 
 
-def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
-    """`[entries, levels]`, interpolating between the midpoints of the draws' weights."""
-    values, order = values.sort(1)
-    weights = weights[order] / weights.sum()
-    midpoints = (rng.cumulative(weights) - weights / 2).contiguous()
-    levels = levels.expand(len(values), -1).contiguous()
-    above = torch.searchsorted(midpoints, levels).clamp_max(values.shape[1] - 1)
-    below = (above - 1).clamp_min(0)
-    low, high = midpoints.gather(1, below), midpoints.gather(1, above)
-    share = ((levels - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
-    return torch.lerp(values.gather(1, below), values.gather(1, above), share)
+def parts_of(posterior: Posterior) -> Parts:
+    """What it was assembled from. No tensor is copied."""
+    names = Parts.__dataclass_fields__
+    fields = {k: getattr(posterior, f"_{k}" if k in _HIDDEN else k) for k in names}
+    return Parts(**fields | {"joint": posterior._joint and parts_of(posterior._joint)})
+
+
+def with_draws(posterior: Posterior, draws: Theta) -> Posterior:
+    """Of quantities that were computed from its draws, one for each, such as in other units."""
+    # A bare model, since these draws no longer fit the posterior's own.
+    parts = parts_of(posterior).with_draws(draws)
+    return assemble(replace(parts, model=Model(parts.model.priors), joint=None), type(posterior))
+
+
+def for_rows(posterior: Posterior) -> Posterior:
+    """The draws to evaluate rows with: all parameters, with any group effects' chains thinned."""
+    return posterior._for_rows
+
+
+def generator_for(posterior: Posterior, seed: int | None) -> torch.Generator:
+    """Without a seed it is the posterior's own, which goes on from call to call."""
+    return posterior._generator_for(seed)

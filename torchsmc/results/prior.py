@@ -1,7 +1,6 @@
 """Draws from a model's prior, to look at before any fit."""
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -12,19 +11,14 @@ from torchsmc.core.overrides import samples_own_prior
 from torchsmc.core.protocols import PriorFromData
 from torchsmc.core.simulation import drawing
 from torchsmc.data.batch import count_bytes
-from torchsmc.data.ledger import Ledger
+from torchsmc.results.parts import Parts
 from torchsmc.runtime import rng
 from torchsmc.runtime.memory import require_memory
-
-if TYPE_CHECKING:
-    from torchsmc.results.posterior import Posterior
 
 NUM_DRAWS = 1000
 
 
-def from_prior(
-    kind: type["Posterior"], model: Model, num_draws: int, seed: int | None
-) -> "Posterior":
+def from_prior(model: Model, num_draws: int, seed: int | None) -> Parts:
     num_draws, name = whole_number("num_draws", num_draws, 1), type(model).__name__
     if not samples_own_prior(model):
         raise NotImplementedError(
@@ -39,11 +33,10 @@ def from_prior(
     evenly = torch.full(
         (num_draws,), -math.log(num_draws), dtype=torch.float64, device=model.device
     )
-    rest = evenly, math.nan, True, 0, Ledger()
+    whole = Parts(model, draws, evenly)
     if not (bulky := getattr(model, "bulky_parameters", ())):
-        return kind(model, draws, *rest)
-    few = {name: values for name, values in draws.items() if name not in bulky}
-    return kind(model, few, *rest, _joint=kind(model, draws, *rest))
+        return whole
+    return Parts(model, {k: v for k, v in draws.items() if k not in bulky}, evenly, joint=whole)
 
 
 def _sample(model: Model, count: int) -> Theta:

@@ -1,21 +1,33 @@
 """A `Posterior`, as the files that do its methods' work see it."""
 
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from torchsmc.core.model import Model
+from torch import Tensor
+
+from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import Draws
 
 
 class Fitted(Draws, Protocol):
     model: Model
     exact: bool
-    _checksum: str | None
+    r_hat: Mapping[str, Tensor] | None
+    autocorrelation_time: Mapping[str, Tensor] | None
 
     @property
     def ess(self) -> float: ...
 
     @property
-    def joint(self) -> "Fitted": ...
+    def accesses(self) -> int: ...
 
     @property
-    def _for_rows(self) -> "Fitted": ...
+    def mean(self) -> Theta: ...
+
+    @property
+    def stddev(self) -> Theta: ...
+
+    @property
+    def mcse(self) -> Theta: ...
+
+    def quantile(self, q: Sequence[float]) -> Theta: ...

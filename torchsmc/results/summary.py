@@ -5,12 +5,49 @@ import unicodedata
 from collections.abc import Sequence
 from itertools import product
 
+import torch
+
+from torchsmc.results.protocols import Fitted
+
 
 class Text(str):
     """A string that a prompt or a notebook shows as it is."""
 
     def __repr__(self) -> str:
         return str(self)
+
+
+def summarise(posterior: Fitted, tails: Sequence[float], max_rows: int) -> Text:
+    bounds, means = posterior.quantile(tails), posterior.mean
+    chains = {"r_hat": posterior.r_hat, "tau": posterior.autocorrelation_time}
+    extras = {title: values for title, values in chains.items() if values}
+    lines = [["", "mean", "sd", *(f"{100 * tail:.4g}%" for tail in tails), "mcse", *extras]]
+    share = max(1, max_rows // len(means))
+    is_long = sum(mean.numel() for mean in means.values()) > max_rows
+    for name, mean in means.items():
+        columns = [mean, posterior.stddev[name], *bounds[name], posterior.mcse[name]]
+        columns += [extra.get(name, mean * math.nan) for extra in extras.values()]
+        entries = torch.stack([column.flatten() for column in columns], 1)
+        shown = entries[:share] if is_long else entries
+        for label, row in zip(entry_names(name, mean.shape), shown.tolist(), strict=False):
+            numbers = [to_precision(value, row[1]) for value in row[:4]]
+            lines.append([label, *numbers, f"{row[4]:.2g}", *(f"{v:.3f}" for v in row[5:])])
+        if len(shown) < len(entries):
+            lines.append([f"({len(entries) - len(shown):,} more)", *[""] * len(columns)])
+    return Text(f"{format_table(lines)}\n\n{footer(posterior)}")
+
+
+def footer(posterior: Fitted) -> str:
+    num_rows, accesses = posterior.num_rows, posterior.accesses
+    parts = [count_of_rows(num_rows), f"ESS {posterior.ess:,.0f} of {len(posterior.log_weights):,}"]
+    if not math.isnan(posterior.log_evidence):
+        parts.append(f"log evidence {posterior.log_evidence:.2f}")
+    parts.append(f"{accesses:,} accesses ({accesses / max(num_rows, 1):,.2f} a row)")
+    return ", ".join([*parts, "exact" if posterior.exact else "approximate"])
+
+
+def count_of_rows(count: float) -> str:
+    return "1 row" if count == 1 else f"{count:,.15g} rows"
 
 
 def entry_names(name: str, shape: Sequence[int]) -> list[str]:

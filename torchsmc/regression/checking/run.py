@@ -16,7 +16,7 @@ from torchsmc.results.checks.batches import generators, simulate_beside
 from torchsmc.results.checks.discrepancies import Column
 from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES
 from torchsmc.results.checks.result import Check, judge
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.posterior import Posterior, for_rows
 from torchsmc.tables.options import Reading
 
 
@@ -35,7 +35,7 @@ def check_table(
     opened = replace(design, groupings=groupings)
     rows = sample_rows(opened, data, reading, random, progress)
     batch = to_device(opened.batch(opened.encode(rows.values)), model.device)
-    picked = PickedDraws(design, posterior._for_rows, REFERENCES + REPLICATES, generator)
+    picked = PickedDraws(design, for_rows(posterior), REFERENCES + REPLICATES, generator)
     theta = picked.for_levels(groupings)
     (outcome,), notes = simulate_beside(
         model, theta, batch, rows.sources, rows.has_whole_weights, generator, progress

@@ -68,7 +68,7 @@ def check_batches(posterior: Fitted, data: Any, seed: int | None, progress: bool
     parts, sources = sample.finish()
     if len(parts := merge(parts)) > 1:
         raise DataError("a check needs batches that all have the same width")
-    theta = predictive.pick_draws(posterior._for_rows, REFERENCES + REPLICATES, generator)
+    theta = predictive.pick_draws(posterior, REFERENCES + REPLICATES, generator)
     outcomes, notes = simulate_beside(
         model, theta, parts[0], sources, sample.has_whole_weights, generator, progress
     )

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from torchsmc.errors import DataError, brief, warn
-from torchsmc.results.loo.result import Loo, count_of_rows, sum_and_error
+from torchsmc.results.loo.result import Loo, sum_and_error
 from torchsmc.results.loo.stacking import stacking_weights
-from torchsmc.results.summary import format_table, to_precision
+from torchsmc.results.summary import count_of_rows, format_table, to_precision
 
 
 class Comparison(Mapping[str, dict[str, float]]):

@@ -3,8 +3,13 @@
 from typing import NamedTuple
 
 from torchsmc.data.cursor import Cursor
-from torchsmc.results.loo.result import count_of_rows
-from torchsmc.results.protocols import Fitted
+from torchsmc.results.summary import count_of_rows
+
+
+class FittedRows(NamedTuple):
+    num_rows: int
+    #: Of the rows in any order, where it is known.
+    checksum: str | None
 
 
 class Size(NamedTuple):
@@ -29,9 +34,8 @@ def doubts(fitted: Size, given: Size, checksums_agree: bool) -> list[str]:
     return [f"{found}. {reason}"] if found else []
 
 
-def doubts_of_stream(posterior: Fitted, read: Cursor, total_weight: float) -> list[str]:
-    # A filter that took each group as one row, and got its effects later, counted the groups.
-    if posterior.joint is not posterior and not posterior.num_chains:
+def doubts_of_stream(fitted: FittedRows | None, read: Cursor, total_weight: float) -> list[str]:
+    if fitted is None:
         return []
-    fitted, given = Size(posterior.num_rows, posterior.num_rows), Size(read.taken, total_weight)
-    return doubts(fitted, given, posterior._checksum in (None, f"{read.checksum:x}"))
+    size, given = Size(fitted.num_rows, fitted.num_rows), Size(read.taken, total_weight)
+    return doubts(size, given, fitted.checksum in (None, f"{read.checksum:x}"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchsmc.results.loo.outcomes import Outcomes
-from torchsmc.results.summary import format_table, to_precision
+from torchsmc.results.summary import count_of_rows, format_table, to_precision
 
 #: Rows that are worked on at once, so that no sum needs a copy of them all. Not sensitive.
 CHUNK = 2**16
@@ -52,10 +52,6 @@ class Loo:
         verdict = f"No row has a Pareto k above {self.k_threshold:.2f}."
         notes = [f"Note: {note}" for note in self.notes]
         return "\n".join([title, "", table, "", *[verdict] * (not self._num_unreliable), *notes])
-
-
-def count_of_rows(count: float) -> str:
-    return "1 row" if count == 1 else f"{count:,.10g} rows"
 
 
 def sum_and_error(

@@ -25,21 +25,21 @@ _FUSED_WORK, _TILED_WORK = 2**28, 2**23
 
 
 class Scorer:
-    """Use it within `sampling_mode`."""
+    """Use it within `sampling_mode`, on the posterior that `for_rows` gives."""
 
     def __init__(self, posterior: Fitted) -> None:
         require_log_prob(posterior.model)
         if not posterior.num_rows:
             raise ValueError("these are draws from the prior, so there is no row to leave out")
-        joint = posterior._for_rows
-        self._model, self._theta, weights = posterior.model, joint.draws, joint.log_weights.exp()
+        self._model, self._theta = posterior.model, posterior.draws
+        weights = posterior.log_weights.exp()
         if not (alive := weights > 0).all():  # a particle of no weight may hold anything
             self._theta, weights = take(self._theta, alive.nonzero()[:, 0]), weights[alive]
         self._weights = weights / weights.sum()
         self._worth = effective_sample_size(self._weights.log())
         efficiency = self._worth / len(weights)
-        if joint.num_chains:
-            efficiency = _efficiency(joint.draws, joint.num_chains)
+        if posterior.num_chains:
+            efficiency = _efficiency(posterior.draws, posterior.num_chains)
         self._tail_length = smoothing.tail_length(len(weights), efficiency)
         self._smooths_all = posterior.num_rows <= SMALL_FIT
         self._is_fused = has_kernel(self._model) and not self._smooths_all

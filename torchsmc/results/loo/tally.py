@@ -15,12 +15,13 @@ from torchsmc.data.batch import Batch, count_rows, split
 from torchsmc.data.cursor import Cursor
 from torchsmc.errors import DataError, InferenceWarning, warn
 from torchsmc.models import MultilevelRegression
-from torchsmc.results.loo.fitted import doubts_of_stream
+from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
 from torchsmc.results.loo.outcomes import OutcomeRecorder
 from torchsmc.results.loo.regressions import without_frequencies
-from torchsmc.results.loo.result import Loo, count_of_rows, sum_and_error
+from torchsmc.results.loo.result import Loo, sum_and_error
 from torchsmc.results.loo.scoring import Scorer
 from torchsmc.results.protocols import Fitted
+from torchsmc.results.summary import count_of_rows
 from torchsmc.runtime.devices import evaluating, sampling_mode
 
 # Unreliable rows that a warning names.
@@ -29,7 +30,7 @@ _NAMED = 10
 Namer = Callable[[int], Callable[[], str]]
 
 
-def leave_one_out(posterior: Fitted, data: Any, progress: bool) -> Loo:
+def leave_one_out(posterior: Fitted, fitted: FittedRows | None, data: Any, progress: bool) -> Loo:
     model = posterior.model
     with sampling_mode(model.device), evaluating(model):
         stream, tally = open_stream(data, model, Cursor()), Tally(posterior)
@@ -39,7 +40,7 @@ def leave_one_out(posterior: Fitted, data: Any, progress: bool) -> Loo:
                 for batch in split(block, tally.batch_rows):
                     tally.add(batch, partial(_by_number, tally.num_rows))
                     bar.update(count_rows(batch))
-    doubts = doubts_of_stream(posterior, stream.cursor, tally.total_weight)
+    doubts = doubts_of_stream(fitted, stream.cursor, tally.total_weight)
     return tally.result(doubts, model.device)
 
 

@@ -1,0 +1,42 @@
+"""A posterior as plain data, and back."""
+
+from dataclasses import replace
+from typing import Any
+
+from torchsmc.core.fingerprint import check_fingerprint, fingerprint
+from torchsmc.core.model import Model
+from torchsmc.data.ledger import Ledger
+from torchsmc.results.history import Step
+from torchsmc.results.parts import Parts
+from torchsmc.runtime import storage
+from torchsmc.runtime.devices import copied
+
+_AS_THEY_ARE = ("log_evidence", "exact", "num_rows", "num_chains", "info", "inflation")
+_TENSORS = ("draws", "log_weights", "r_hat", "autocorrelation_time")
+
+
+def state_of(parts: Parts) -> dict[str, Any]:
+    contents = {name: getattr(parts, name) for name in (*_AS_THEY_ARE, "checksum")}
+    contents |= {name: copied(getattr(parts, name), "cpu") for name in (*_TENSORS, "moments")}
+    contents["ledger"] = vars(parts.ledger.copy())
+    contents["history"] = [tuple(step) for step in parts.history]
+    # A million effects' diagnostics take long, and are computed again if they are wanted.
+    joint = parts.joint and replace(parts.joint, r_hat=None, autocorrelation_time=None)
+    contents["joint"] = joint and state_of(joint)
+    return storage.stamp("Posterior", {"model": fingerprint(parts.model), **contents})
+
+
+def parts_from(state: dict[str, Any], model: Model) -> Parts:
+    storage.check_stamp(state, "Posterior")
+    check_fingerprint(state["model"], model)
+    return Parts(
+        model,
+        ledger=Ledger(**state["ledger"]),
+        history=tuple(Step(*step) for step in state["history"]),
+        # Formats 1 and 2 have none of these three.
+        joint=state.get("joint") and parts_from(state["joint"], model),
+        moments=copied(state.get("moments", {}), model.device),
+        checksum=state.get("checksum"),
+        **{name: state[name] for name in _AS_THEY_ARE},
+        **{name: copied(state[name], model.device) for name in _TENSORS},
+    )
