@@ -1,7 +1,7 @@
 """A trial of whether a user's overrides still give the densities of the built-in model.
 
-Inherited Gibbs conditionals are right if they do, up to a constant. What the trial finds goes into
-`Model._departures`, as "likelihood" or "prior".
+Inherited Gibbs conditionals are right if they do, up to a constant. What the trial finds is
+noted as "likelihood" or "prior".
 """
 
 from collections.abc import Callable
@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import Finding, abilities_of, note_finding
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import departs, without_overrides
+from torchsmc.core.overrides import without_overrides
 from torchsmc.data.batch import Batch, take, to_device
 from torchsmc.runtime import rng
 
@@ -23,25 +24,26 @@ _MANY, _FEW = 256, 8
 _ROUNDING = 2e-5
 
 
-def try_agreement(model: Model, batch: Batch = None) -> None:
+def try_agreement(model: Model, batch: Batch | None = None) -> None:
     """Try the prior, and the likelihood on any checked rows."""
-    trials: dict[str, Callable[[Model, Theta], bool]] = {}
-    if departs(model, ("log_prior",)):
+    abilities = abilities_of(model)
+    trials: dict[Finding, Callable[[Model, Theta], bool]] = {}
+    if abilities.has_users_log_prior:
         trials["prior"] = lambda twin, theta: _agree(model.log_prior(theta), twin.log_prior(theta))
-    if batch is not None and departs(model, ("log_prob",)):
+    if batch is not None and abilities.has_users_likelihood:
         trials["likelihood"] = lambda twin, theta: (
             _rows_agree(model, twin, theta, take(batch, slice(_FEW)))
             and _rows_agree(model, twin, take(theta, slice(_FEW)), batch)
         )
-    for finding in sorted(trials.keys() - model._departures):
-        if not _passes(model, trials[finding]):
-            model._departures |= {finding}
+    for finding in sorted(trials):
+        if finding not in abilities.departures and not _passes(model, trials[finding]):
+            note_finding(model, finding)
 
 
 def _passes(model: Model, trial: Callable[[Model, Theta], bool]) -> bool:
     twin = without_overrides(model)
-    if departs(twin, ("log_prob", "log_prior")):  # the class is patched, so its own code is lost
-        return False
+    if abilities_of(twin).departures & {"log_prob", "log_prior"}:
+        return False  # the class is patched, so its own code is lost
     # Whatever goes wrong, as with parameters or rows that only one of them knows, they differ.
     with suppress(Exception), rng.borrowed_global_rng(rng.make_generator(0, model.device)):
         return trial(twin, to_device(twin.sample_prior(_MANY), model.device))
@@ -55,7 +57,7 @@ def _rows_agree(model: Model, twin: Model, theta: Theta, batch: Batch) -> bool:
         except NotImplementedError:  # a model with conditionals alone
             return torch.tensor([torch.nan], device=model.device)
 
-    tiles = twin._tiles(count_particles(theta), to_device(batch, model.device))
+    tiles = abilities_of(twin).tiles(count_particles(theta), to_device(batch, model.device))
     return all(_agree(values(model, tile), values(twin, tile)) for tile in tiles)
 
 

@@ -1,27 +1,63 @@
 """Checks of a user's arguments. Each returns the value as a plain Python one."""
 
 import math
-from typing import Any
+import operator
+from contextlib import suppress
+from typing import SupportsFloat, SupportsIndex, TypeVar
 
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, brief
+from torchsmc.problems import did_you_mean, option
+
+_Choice = TypeVar("_Choice", bound=str)
 
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    if not (isinstance(value, float) and value.is_integer()) and not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a whole number, got {brief(repr(value))}")
-    if not least <= value <= most:
+def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
+    if (number := _as_whole(value)) is None:
+        raise ArgumentTypeError(
+            f"{_spelled(name)} must be a whole number, got {brief(repr(value))}",
+            kind="not-whole",
+            parameter=name,
+        )
+    if not least <= number <= most:
         bounds = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ValueError(f"{name} must be {bounds}, got {value}")
-    return int(value)
+        raise ArgumentError(
+            f"{_spelled(name)} must be {bounds}, got {brief(value)}",
+            kind="out-of-range",
+            parameter=name,
+        )
+    return number
 
 
-def positive_number(name: str, value: Any) -> float:
-    if not 0 < value < math.inf:
-        raise ValueError(f"{name} must be a positive number, got {value}")
+def positive_number(name: str, value: object) -> float:
+    cause = f"{_spelled(name)} must be a positive number, got "
+    if not isinstance(value, SupportsFloat):
+        raise ArgumentTypeError(cause + brief(repr(value)), kind="not-a-number", parameter=name)
+    if not 0 < float(value) < math.inf:
+        raise ArgumentError(cause + brief(value), kind="out-of-range", parameter=name)
     return float(value)
 
 
-def one_of(name: str, value: Any, *options: str) -> str:
+def one_of(name: str, value: object, *options: _Choice) -> _Choice:
     if value not in options:
-        raise ValueError(f"{name} must be one of {list(options)}, got {brief(repr(value))}")
-    return str(value)
+        raise ArgumentError(
+            f"{_spelled(name)} must be one of {list(options)}, got {brief(repr(value))}",
+            kind="unknown-choice",
+            parameter=name,
+            remedy=did_you_mean(value, options),
+        )
+    return next(choice for choice in options if choice == value)
+
+
+def _as_whole(value: object) -> int | None:
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if isinstance(value, SupportsIndex):
+        with suppress(TypeError):  # every tensor and array claims to be an index
+            return operator.index(value)
+        if getattr(value, "ndim", None) == 0 and isinstance(value, SupportsFloat):
+            return _as_whole(float(value))
+    return None
+
+
+def _spelled(name: str) -> str:
+    return option(name).rstrip("=") if name.isidentifier() else name

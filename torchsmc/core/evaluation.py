@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import is_custom, overrides
-from torchsmc.core.protocols import FrequencyWeights, FusedLikelihood, PooledPredictions, offers
+from torchsmc.core.protocols import PooledPredictions
 from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, refuse_nonfinite
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError
@@ -20,14 +20,12 @@ from torchsmc.runtime.supports import guarded
 
 
 def prepared(model: Model, batch: Batch) -> Batch:
-    """Checked rows as `log_prob` gets them. A user who replaces both chooses their form."""
-    if is_custom(model, "check") and is_custom(model, "log_prob"):
-        return Model._prepare(model, batch)
-    return model._prepare(batch)
+    """Checked rows as `log_prob` gets them."""
+    return abilities_of(model).prepare(batch)
 
 
 def in_working_dtype(model: Model, theta: Theta, batch: Batch) -> Theta:
-    dtype = model._working_dtype(batch)
+    dtype = abilities_of(model).working_dtype(batch)
     return {name: value.to(dtype) for name, value in theta.items()}
 
 
@@ -72,7 +70,7 @@ def _transposable(leaf: Tensor) -> Tensor:
 
 
 def refuse_sparse(model: Model, batch: Batch) -> None:
-    if not model._takes_sparse and any(map(is_sparse, leaves(batch))):
+    if not abilities_of(model).takes_sparse and any(map(is_sparse, leaves(batch))):
         raise DataError(
             f"{type(model).__name__} takes no sparse rows here: make them dense, with "
             "toarray() or to_dense()"
@@ -83,8 +81,8 @@ def absorb_weights(
     model: Model, batch: Batch, weights: Tensor | None
 ) -> tuple[Batch, Tensor | None]:
     """Put the weights into the batch if the model takes them there, so that fast paths apply."""
-    if weights is not None and offers(model, FrequencyWeights):
-        return model.with_weights(batch, weights), None
+    if weights is not None and (path := abilities_of(model).frequency_weights) is not None:
+        return path.with_weights(batch, weights), None
     return batch, weights
 
 
@@ -92,7 +90,7 @@ def weighted_tiles(
     model: Model, num_particles: int, batch: Batch, weights: Tensor | None
 ) -> Iterator[tuple[Batch, Tensor | None]]:
     start = 0
-    for tile in model._tiles(num_particles, batch):
+    for tile in abilities_of(model).tiles(num_particles, batch):
         stop = start + count_rows(tile)
         yield tile, None if weights is None else weights[start:stop]
         start = stop
@@ -104,41 +102,43 @@ def log_likelihood(
     """`log_prob` summed over rows, `[particles]` in float64. Any `weights` are float64."""
     heartbeat.beat()
     batch, weights = absorb_weights(model, batch, weights)
-    if weights is None and offers(model, FusedLikelihood):
-        fused = model.fused_log_likelihood(theta, batch)
+    if weights is None and (path := abilities_of(model).fused_likelihood) is not None:
+        fused = path.fused_log_likelihood(theta, batch)
         if fused is not None:
             return fused
     theta = in_working_dtype(model, theta, batch)
-    total = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
+    total = torch.zeros(count_particles(theta), dtype=torch.float64, device=model.device)
     for tile, part in weighted_tiles(model, len(total), batch, weights):
         total = total + sum_rows(_guarded_log_prob(model, theta, tile), part)
     return total
 
 
 def log_predictive(model: Model, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
-    if offers(model, PooledPredictions):
-        return model.pooled_log_prob(theta, log_weights, batch)
+    abilities = abilities_of(model)
+    if abilities.pooled_densities is not None:
+        return abilities.pooled_densities.pooled_log_prob(theta, log_weights, batch)
     return torch.cat([
         (checked_log_prob(model, theta, tile) + log_weights[:, None]).logsumexp(0)
-        for tile in model._tiles(len(log_weights), batch)
+        for tile in abilities.tiles(len(log_weights), batch)
     ])  # fmt: skip
 
 
 def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
-    if not overrides(model, "_as_data"):
+    abilities = abilities_of(model)
+    if abilities.as_data is None:
         refuse_sparse(model, x)
-    if offers(model, PooledPredictions, "predict", "log_prob"):
-        return model.pooled_prediction(theta, log_weights, x)
+    if abilities.pooled_predictions is not None:
+        return abilities.pooled_predictions.pooled_prediction(theta, log_weights, x)
     if isinstance(model, PooledPredictions):  # it predicts from whole rows, which may have gaps
         model.check(x)
-        x = prepared(model, x)
+        x = abilities.prepare(x)
     else:
         refuse_nonfinite(x)
-        x = Model._prepare(model, x)
+        x = abilities.cast(x)
     theta, weights = in_working_dtype(model, theta, x), log_weights.exp()
     return torch.cat([
         torch.tensordot(weights, on_rows(model.predict, theta, tile).double(), 1)
-        for tile in model._tiles(len(weights), x)
+        for tile in abilities.tiles(len(weights), x)
     ])  # fmt: skip
 
 

@@ -6,21 +6,25 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import Finding, abilities_of, note_finding, running
 from torchsmc.core.model import Model
 from torchsmc.core.protocols import PriorFromData
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, to_device
 from torchsmc.errors import CheckpointError, brief
-from torchsmc.runtime.devices import evaluating, sampling_mode
 from torchsmc.runtime.supports import unguarded
 
+# These are saved, as the rows that showed them may never be read again.
+_FOUND_ON_ROWS: tuple[Finding, ...] = ("labels", "likelihood", "rows")
 
-def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
+
+def fingerprint(model: Model, example_row: Batch | None = None) -> dict[str, Any]:
     """The model's parameters and its values at fixed points, on the row `example_row` if given."""
     space = Space(model)
     points = space.landmarks(3)
     # Saved files hold these values, so they stay what the formulas give, even outside a support.
-    with sampling_mode(model.device), evaluating(model), unguarded():
+    with running(model), unguarded():
+        abilities = abilities_of(model)
         values = {"prior": space.periodic_log_prior(points)}
         if tensors := [t for t in model.state_dict().values() if isinstance(t, Tensor)]:
             values["buffers"] = torch.stack([_digest(tensor).cpu() for tensor in tensors])
@@ -30,9 +34,9 @@ def fingerprint(model: Model, example_row: Batch = None) -> dict[str, Any]:
     return {
         "class": type(model).__name__,
         "parameters": [[name, *block.shape] for name, block in space.blocks.items()],
-        "settings": model._settings(),
-        "levels": dict(model._frame_categories),
-        "departures": sorted(model._departures & {"labels", "likelihood", "rows"}),
+        "settings": abilities.settings(),
+        "levels": dict(abilities.frame_categories),
+        "departures": [each for each in _FOUND_ON_ROWS if each in abilities.departures],
         **{name: value.cpu() for name, value in values.items()},
     }
 
@@ -43,7 +47,9 @@ def _digest(tensor: Tensor) -> Tensor:
     return values @ torch.arange(1, len(values) + 1, device=values.device).double().sin()
 
 
-def check_fingerprint(saved: dict[str, Any], model: Model, example_row: Batch = None) -> None:
+def check_fingerprint(
+    saved: dict[str, Any], model: Model, example_row: Batch | None = None
+) -> None:
     if saved["class"] == type(model).__name__ and isinstance(model, PriorFromData):
         model.adopt(saved["settings"])
     found = fingerprint(model)
@@ -53,12 +59,17 @@ def check_fingerprint(saved: dict[str, Any], model: Model, example_row: Batch = 
         if saved[aspect] != found[aspect]:
             raise CheckpointError(
                 f"saved for a different model: its {aspect} {brief(saved[aspect])}, "
-                f"this model's {brief(found[aspect])}"
+                f"this model's {brief(found[aspect])}",
+                kind="other-model",
             )
     if changed := changed_values(saved, fingerprint(model, example_row)):
-        raise CheckpointError(f"saved for a different model: its {changed} changed")
-    model._frame_categories.update(saved.get("levels", {}))
-    model._departures |= set(saved.get("departures", ()))
+        raise CheckpointError(
+            f"saved for a different model: its {changed} changed", kind="other-model"
+        )
+    abilities_of(model).frame_categories.update(saved.get("levels", {}))
+    for finding in _FOUND_ON_ROWS:
+        if finding in saved.get("departures", ()):
+            note_finding(model, finding)
 
 
 def changed_values(before: dict[str, Any], now: dict[str, Any]) -> str | None:

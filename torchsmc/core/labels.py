@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of, note_finding
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import DENSITIES, departs
 from torchsmc.data.batch import Batch, take
 from torchsmc.kernels.assignment import assign
 from torchsmc.runtime import rng
@@ -37,19 +37,19 @@ class Exchangeable:
 
 
 def is_exchangeable(model: Model) -> TypeGuard[Exchangeable]:
-    return isinstance(model, Exchangeable) and "labels" not in model._departures
+    return isinstance(model, Exchangeable) and "labels" not in abilities_of(model).departures
 
 
-def try_symmetry(model: Model, batch: Batch = None) -> None:
+def try_symmetry(model: Model, batch: Batch | None = None) -> None:
     """Note if a user's prior, or their likelihood on these rows, tells the components apart."""
-    if not isinstance(model, Exchangeable) or not departs(model, DENSITIES):
+    if not isinstance(model, Exchangeable) or not abilities_of(model).has_users_densities:
         return
     with rng.borrowed_global_rng(rng.make_generator(0, model.device)):
         theta = model.sample_prior(_NUM_TRIAL_DRAWS)
 
     def densities(theta: Theta) -> Tensor:
         parts = [model.log_prior({name: value.to(model.dtype) for name, value in theta.items()})]
-        if batch is not None and departs(model, ("log_prob",)):
+        if batch is not None and abilities_of(model).has_users_likelihood:
             parts.append(evaluation.log_likelihood(model, take(theta, slice(4)), batch))
         return torch.cat(parts)
 
@@ -59,7 +59,7 @@ def try_symmetry(model: Model, batch: Batch = None) -> None:
     for order in (same.roll(1), torch.cat([same[:2].flip(0), same[2:]])):
         after = densities(_reordered(model, theta, order.expand(_NUM_TRIAL_DRAWS, -1)))
         if before.isneginf().any() or not torch.allclose(before, after, 1e-6, 1e-4, True):
-            model._departures |= {"labels"}
+            note_finding(model, "labels")
 
 
 def monitored(model: Model, draws: Theta) -> Theta:

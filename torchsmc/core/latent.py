@@ -2,18 +2,12 @@
 
 from torch import Generator, Tensor
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.agreement import try_agreement
 from torchsmc.core.evaluation import in_working_dtype
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import (
-    CONDITIONALS,
-    DENSITIES,
-    DENSITY_VALUES,
-    departs,
-    is_custom,
-    overrides,
-)
-from torchsmc.core.protocols import FusedStatistics, SelfTuningChains, Statistics, offers
+from torchsmc.core.overrides import CONDITIONALS
+from torchsmc.core.protocols import SelfTuningChains, Statistics
 from torchsmc.data.batch import Batch
 from torchsmc.errors import brief
 from torchsmc.runtime import heartbeat
@@ -67,13 +61,13 @@ def sample_statistics(
 ) -> Statistics:
     """The statistics of fresh latents."""
     heartbeat.beat()
-    if offers(model, FusedStatistics) and (
-        fused := model.fused_statistics(theta, batch, generator)
-    ):
+    abilities = abilities_of(model)
+    path = abilities.fused_statistics
+    if path is not None and (fused := path.fused_statistics(theta, batch, generator)):
         return fused
     theta = in_working_dtype(model, theta, batch)
     total: Statistics = {}
-    for tile in model._tiles(count_particles(theta), batch):
+    for tile in abilities.tiles(count_particles(theta), batch):
         latents = model.sample_latents(theta, tile, generator)
         total = add_statistics(total, model.statistics(latents, tile))
     return total
@@ -85,8 +79,8 @@ def add_statistics(total: Statistics, part: Statistics) -> Statistics:
 
 
 def require_conditionals(model: Model, sampler: str) -> None:
-    name = type(model).__name__
-    if isinstance(model, SelfTuningChains) and not offers(model, SelfTuningChains):
+    name, abilities = type(model).__name__, abilities_of(model)
+    if isinstance(model, SelfTuningChains) and abilities.tuned_chains is None:
         raise TypeError(
             f"{name} replaces a density of a built-in model, whose chains would ignore that: use "
             "ParticleFilter with its default rejuvenator"
@@ -96,9 +90,9 @@ def require_conditionals(model: Model, sampler: str) -> None:
             f"{sampler} needs a torchsmc.LatentModel, and {name} is not one: "
             "use ParticleFilter with its default rejuvenator"
         )
-    if missing := [method for method in CONDITIONALS if not overrides(model, method, LatentModel)]:
+    if missing := [method for method in CONDITIONALS if not getattr(abilities.defined, method)]:
         raise TypeError(f"{sampler} needs {name} to define {', '.join(missing)}")
-    if part := outdates_conditionals(model):
+    if part := abilities.outdated_density:
         raise TypeError(
             f"{name} replaces the {part} of a built-in model but keeps its Gibbs conditionals, so "
             f"{sampler} would sample the built-in posterior: write conditionals to match, or use "
@@ -106,22 +100,14 @@ def require_conditionals(model: Model, sampler: str) -> None:
         )
 
 
-def try_conditionals(model: Model, batch: Batch = None) -> None:
+def try_conditionals(model: Model, batch: Batch | None = None) -> None:
     """Note if a built-in model's conditionals fail a user's prior, or likelihood on these rows."""
     if isinstance(model, LatentModel):
         try_agreement(model, batch)
 
 
 def outdates_conditionals(model: Model) -> str | None:
-    """A density that a user has changed, while the conditionals that follow from it are ours.
-
-    A change to the likelihood is known only once rows have been read.
-    """
-    for part, finding in zip(DENSITIES, DENSITY_VALUES, strict=True):
-        affected = CONDITIONALS if part == "log_prob" else ("sample_globals",)
-        if departs(model, (finding,)) and not any(is_custom(model, name) for name in affected):
-            return part
-    return None
+    return abilities_of(model).outdated_density
 
 
 def checked_globals(

@@ -12,7 +12,10 @@ from torchsmc.core import priors as prior_tools
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
 from torchsmc.errors import brief
 
+#: Parameters by name, each `[particles, ...]`.
 Theta = dict[str, Tensor]
+#: Numbers, strings and lists of them.
+Settings = dict[str, Any]
 
 # Particles × rows in one call of `log_prob`: a few such tensors fit in cache, or fill a GPU.
 # Smaller tiles pay torch's overhead more often. The second is a judgement.
@@ -61,7 +64,7 @@ class Model(nn.Module):
     #: Whether a frame's categories of text may stand in a matrix of rows, as their codes.
     _takes_codes: bool = False
     #: Where a trial has shown that a user's changes leave what the library assumes of its class.
-    _departures: frozenset[str] = frozenset()
+    _findings: frozenset[str] = frozenset()
     _anchor: Tensor
 
     def __init__(self, priors: Mapping[str, Distribution]) -> None:
@@ -165,7 +168,7 @@ class Model(nn.Module):
         """Refuse bad rows. Called once on each row, as the user gave it."""
         refuse_nonfinite(batch)
 
-    # The rest is not public. Fast paths are in `protocols.py`.
+    # The rest is not public, and is reached through `abilities_of`. See also `protocols.py`.
 
     def _as_data(self, data: Any) -> Any:
         """Turn forms of data that only this model knows into batches."""
@@ -180,11 +183,11 @@ class Model(nn.Module):
         """`predict`, but with a draw of what it averages over, such as a new group's effects."""
         return self.predict(theta, x)
 
-    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[str]:
+    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[Any]:
         """Reasons of the model's own to doubt a finished posterior."""
         return []
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Settings:
         """Numbers and strings beyond priors and buffers that a checkpoint must match."""
         return {}
 
@@ -210,7 +213,7 @@ class Model(nn.Module):
                 return tensor.detach().to(self.device, dtype, copy=tensor.is_inference())
 
         if self._has_new_priors():
-            self._departures |= {"priors"}
+            self._findings |= {"priors"}
         self.priors = {name: prior_tools.map_tensors(place, p) for name, p in self.priors.items()}
         self._placed_priors = dict(self.priors)
 

@@ -23,7 +23,7 @@ class ModuleModel(Model):
     """What `Model.from_module` builds."""
 
     # The likelihood is the user's, so it gets the checks that a subclass's would.
-    _departures = frozenset({"log_prob"})
+    _findings = frozenset({"log_prob"})
 
     def __init__(
         self,

@@ -9,12 +9,40 @@ DENSITIES = ("log_prob", "log_prior", "priors")
 #: The same, but an override counts only once `try_agreement` has seen it give other values.
 DENSITY_VALUES = ("likelihood", "prior", "priors")
 CONDITIONALS = ("sample_latents", "statistics", "sample_globals")
+_REPLACEABLE = (
+    *("log_prob", "log_prior", "sample_prior", "predict", "simulate"),
+    *(*CONDITIONALS, "update_latents", "recorded"),
+)
 _BASES = Model.__mro__
 
 
+def changed_parts(model: Model) -> frozenset[str]:
+    """What is not the library's in a model, or in a model inside it: methods, and findings."""
+    parts = {name for name in _REPLACEABLE if is_custom(model, name)} | model._findings
+    if model._has_new_priors():
+        parts.add("priors")
+    if _replaces_a_helper(model):
+        parts.add("log_prob")
+    inner = (changed_parts(child) for child in model.children() if isinstance(child, Model))
+    return frozenset(parts).union(*inner)
+
+
+def is_defined(model: Model, method: str) -> bool:
+    """Whether anyone, the library included, has replaced the base class's method."""
+    for base in reversed(type(model).__mro__):
+        if method in vars(base) and _is_ours(base.__module__):
+            return method in vars(model) or getattr(type(model), method) is not vars(base)[method]
+    return False
+
+
+def is_newer(model: Model, method: str, other: str) -> bool:
+    """Whether a method is defined nearer to the instance than another is."""
+    holders = map(vars, [model, *type(model).__mro__])
+    return other not in next(names for names in holders if method in names or other in names)
+
+
 def overrides(model: Model, method: str, base: type = Model) -> bool:
-    """Whether anyone, the library included, has replaced the method of `base`."""
-    return method in vars(model) or getattr(type(model), method) is not getattr(base, method)
+    return is_defined(model, method)
 
 
 def is_custom(model: object, method: str) -> bool:
@@ -32,7 +60,7 @@ def is_custom(model: object, method: str) -> bool:
 def departs(model: Model, parts: tuple[str, ...]) -> bool:
     """Whether any of these parts of a model, or of a model inside it, is not the library's.
 
-    A part is a method's name, "priors", or a finding that `Model._departures` holds.
+    A part is a method's name, "priors", or a finding that `Model._findings` holds.
     """
     return any(_departs(model, part) for part in parts) or any(
         departs(inner, parts) for inner in model.children() if isinstance(inner, Model)
@@ -77,7 +105,7 @@ def samples_own_prior(model: Model) -> bool:
 
 
 def _departs(model: Model, part: str) -> bool:
-    if part in model._departures:
+    if part in model._findings:
         return True
     if part == "priors":
         return model._has_new_priors()

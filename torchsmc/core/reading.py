@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation, failures, labels
+from torchsmc.core.abilities import abilities_of, note_finding
 from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import DENSITIES, built_in, departs, is_custom, overrides
+from torchsmc.core.overrides import built_in
 from torchsmc.core.protocols import FastPath, PriorFromData
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, as_batch, count_rows, split, take, to_device
@@ -44,14 +45,14 @@ def open_stream(
 ) -> Stream:
     """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`."""
     check, reader = partial(check_rows, model), _reader(model, partial(_try_out, model))
-    source = open_source(model._as_data(data), reader, ranks.size if ranks else 1)
+    source = open_source(abilities_of(model).data_from(data), reader, ranks.size if ranks else 1)
     # Ranks take the same path through a fit, so if one cannot read its rows again, none does.
     one_shot = ranks is not None and ranks.count(is_one_shot(source)) > 0
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
         seen, source = preview(source, ranks)
         evaluation.refuse_sparse(model, seen)
         model.preview(seen)
-    if ranks and model._prefers_gibbs and _has_users_likelihood(model):
+    if ranks and abilities_of(model).prefers_gibbs and _has_users_likelihood(model):
         seen, source = preview(source, ranks)  # the filter's default move depends on the trial
         for batch in seen:
             with suppress(DataError):  # the stream reports it, with the row's number
@@ -94,7 +95,7 @@ def read_features(x: Any, model: Model, use: Callable[[Theta, Batch], Any] | Non
         if use is not None:
             use(theta, rows)
             return
-        evenly = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
+        evenly = torch.zeros(count_particles(theta), dtype=torch.float64, device=model.device)
         evaluation.mean_prediction(model, theta, evenly, rows)
 
     whole = _reader(model, try_out).whole(x, of_batches=False)
@@ -104,21 +105,23 @@ def read_features(x: Any, model: Model, use: Callable[[Theta, Batch], Any] | Non
 
 
 def _reader(model: Model, try_out: Check) -> Reader:
-    return Reader(try_out, model._frame_categories, model._takes_codes)
+    abilities = abilities_of(model)
+    return Reader(try_out, abilities.frame_categories, abilities.takes_codes)
 
 
 def check_rows(model: Model, batch: Batch) -> None:
     evaluation.refuse_sparse(model, batch)
     model.check(batch)
-    if is_custom(model, "check") and isinstance(model, FastPath):
+    has_users_check = abilities_of(model).users.check
+    if has_users_check and isinstance(model, FastPath):
         try:
             built_in(model, "check")(model, batch)
         except Exception:  # whatever it is, the rows are not the built-in model's
-            model._departures |= {"rows"}
+            note_finding(model, "rows")
     try_conditionals(model, batch)
-    if isinstance(model, labels.Exchangeable) and departs(model, DENSITIES):
+    if isinstance(model, labels.Exchangeable) and abilities_of(model).has_users_densities:
         labels.try_symmetry(model, evaluation.prepared(model, to_device(batch, model.device)))
-    if _has_users_likelihood(model) and not is_custom(model, "check"):
+    if _has_users_likelihood(model) and not has_users_check:
         for number, part in enumerate(split(batch, _CHECKED_ROWS)):
             part = evaluation.prepared(model, to_device(part, model.device))
             if found := _outside_support(model, part):
@@ -135,7 +138,8 @@ def _try_out(model: Model, batch: Batch) -> None:
 
 
 def _has_users_likelihood(model: Model) -> bool:
-    return overrides(model, "log_prob") and departs(model, ("log_prob",))
+    abilities = abilities_of(model)
+    return abilities.defined.log_prob and abilities.has_users_likelihood
 
 
 def _trial_particles(model: Model, batch: Batch) -> Theta:

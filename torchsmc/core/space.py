@@ -14,13 +14,14 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.core import tails
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.correlations import FromPartials, correlations
 from torchsmc.core.evaluation import require_shape
 from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.ordering import Gaps, increasing
-from torchsmc.core.overrides import built_in, overrides
+from torchsmc.core.overrides import built_in, overrides  # noqa: F401
 from torchsmc.core.priors import log_shares, middle_of_turn, support_of
 from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.rng import TINY
@@ -176,7 +177,7 @@ class Space:
         """The same, with no angle kept to one turn."""
         model = self.model
         method = built_in(model, "log_prior") if declared else None
-        if method is Model.log_prior or not overrides(model, "log_prior"):
+        if method is Model.log_prior or not abilities_of(model).defined.log_prior:
             return reduce(torch.add, (self._declared(*piece) for piece in self._pieces(positions)))
 
         def log_prior(theta: Theta) -> Tensor:

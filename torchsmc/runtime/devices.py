@@ -1,29 +1,33 @@
 """Choosing a device, and the torch settings that likelihoods run under."""
 
 import os
-import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 
+from torchsmc.errors import ArgumentError
+from torchsmc.problems import option
 from torchsmc.runtime import private
+from torchsmc.runtime.memory import allocation_failure
 from torchsmc.runtime.supports import validation
 from torchsmc.runtime.switches import shared
 
 
 def resolve_device(name: str) -> torch.device:
+    refusal = partial(ArgumentError, parameter="device", remedy="Use cpu, cuda or cuda:N")
     try:
         device = torch.device(name)
     except RuntimeError:
-        raise ValueError(f"unknown device {name!r}: use cpu, cuda or cuda:N") from None
+        raise refusal(f"unknown device {name!r}", kind="unknown-device") from None
     if device.type not in ("cpu", "cuda"):
-        raise ValueError(f"device {name!r} is not supported: use cpu, cuda or cuda:N")
+        raise refusal(f"device {name!r} is not supported", kind="unknown-device")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise ValueError(f"PyTorch finds no CUDA GPU for {name!r} here: use --device cpu")
+        cause = f"PyTorch finds no CUDA GPU for {name!r} here"
+        raise refusal(cause, kind="no-gpu", remedy=f"Use {option('device', 'cpu')}")
     return device
 
 
@@ -114,8 +118,4 @@ def spend_sparse_warning() -> None:
 
 def is_device_failure(error: BaseException) -> bool:
     """Whether memory or the device has failed. torch raises a `RuntimeError` for that as well."""
-    return isinstance(error, MemoryError | torch.OutOfMemoryError | torch.AcceleratorError) or bool(
-        re.search(
-            "allocate memory|not enough memory|out of memory|bad_alloc|ALLOC_FAILED", str(error)
-        )
-    )
+    return isinstance(error, torch.AcceleratorError) or allocation_failure(error) is not None
