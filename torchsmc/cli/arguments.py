@@ -4,7 +4,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,13 +11,11 @@ from torchsmc.errors import CheckpointError
 from torchsmc.regression.fit import TableFit
 from torchsmc.runtime import storage
 from torchsmc.runtime.devices import resolve_device
-from torchsmc.tables.options import Reading
+from torchsmc.tables.options import READING_OPTIONS
 
 
 def reading_options(arguments: Namespace) -> dict[str, Any]:
-    """The flags that are fields of `Reading`."""
-    names = (field.name for field in fields(Reading))
-    return {name: getattr(arguments, name) for name in names if name in arguments}
+    return {name: getattr(arguments, name) for name in READING_OPTIONS}
 
 
 def load_fit(arguments: Namespace) -> TableFit:

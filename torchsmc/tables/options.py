@@ -3,8 +3,11 @@
 import codecs
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+from torchsmc.errors import ArgumentError, ArgumentTypeError, refuse_unknown
+from torchsmc.problems import option
 
 FAMILIES = (
     "logistic", "probit", "poisson", "linear", "binomial", "negative-binomial", "gamma", "student",
@@ -32,17 +35,22 @@ def family_name(given: str) -> str:
     return word if word in FAMILIES else _OTHER_NAMES.get(word, given)
 
 
-def words(given: str | float | Iterable[str | float]) -> tuple[str, ...]:
+def words(given: object) -> tuple[str, ...]:
     """One name or value, or several."""
-    many = isinstance(given, Iterable) and not isinstance(given, str)
-    return tuple(map(str, given if many else [given]))  # type: ignore[arg-type]
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return tuple(map(str, given))
+    return (str(given),)
 
 
-def spellings(given: Any) -> tuple[str, ...]:
+def spellings(given: object) -> tuple[str, ...]:
     """Values for all columns, or a mapping from a column to its own."""
     if isinstance(given, Mapping):
         return tuple(f"{name}={value}" for name, own in given.items() for value in words(own))
     return words(given)
+
+
+def _bad(parameter: str, cause: str) -> ArgumentError:
+    return ArgumentError(cause, kind="bad-value", parameter=parameter)
 
 
 @dataclass(frozen=True)
@@ -70,17 +78,28 @@ class Reading:
             object.__setattr__(self, name, spellings(getattr(self, name)))
         object.__setattr__(self, "names", words(self.names))
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
-            raise ValueError(f"the delimiter must be one character, got {self.delimiter!r}")
+            raise _bad("delimiter", f"the delimiter must be one character, got {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"the decimal mark must be '.' or ',', got {self.decimal!r}")
-        if self.date_order not in (None, *DATE_ORDERS):
-            raise ValueError(
-                f"the date order must be one of {DATE_ORDERS}, got {self.date_order!r}"
-            )
+            raise _bad("decimal", f"the decimal mark must be '.' or ',', got {self.decimal!r}")
+        if (order := self.date_order) not in (None, *DATE_ORDERS):
+            raise _bad("date_order", f"the date order must be one of {DATE_ORDERS}, got {order!r}")
         try:
             "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:
-            raise ValueError(f"unknown encoding {self.encoding!r}") from None
+            raise _bad("encoding", f"unknown encoding {self.encoding!r}") from None
+
+
+#: The fields of `Reading` that a user may set.
+READING_OPTIONS = (
+    "delimiter", "encoding", "decimal", "missing", "not_missing", "skip_bad_rows", "header",
+    "names", "sheet", "date_order",
+)  # fmt: skip
+
+
+def reading_from(keywords: Mapping[str, Any], defaults: Reading | None = None) -> Reading:
+    """From a user's keyword arguments. Those that are not given are as in `defaults`."""
+    refuse_unknown(keywords, READING_OPTIONS)
+    return replace(defaults or Reading(), **keywords)
 
 
 @dataclass(frozen=True)
@@ -100,22 +119,22 @@ class Request:
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str | None):
-            raise TypeError(
-                f"a formula is text such as 'y ~ x', not a {type(self.formula).__name__}"
-            )
+            cause = f"a formula is text such as 'y ~ x', not a {type(self.formula).__name__}"
+            raise ArgumentTypeError(cause, kind="bad-type", parameter="formula")
         if self.formula is None and self.target is None:
-            raise ValueError("name the `target` column, or give a `formula`")
+            raise _bad("target", "name the `target` column, or give a `formula`")
         if self.formula is not None and (self.target, self.features) != (None, None):
-            raise ValueError("a formula names the target and the features: do not name them too")
+            cause = "a formula names the target and the features: do not name them too"
+            raise ArgumentError(cause, kind="conflicting-options", parameter="formula")
         if not isinstance(self.weights, str | None):
-            raise TypeError(
-                f"weights must name a column, and not be a {type(self.weights).__name__}"
-            )
+            cause = f"weights must name a column, and not be a {type(self.weights).__name__}"
+            raise ArgumentTypeError(cause, kind="bad-type", parameter="weights")
         if isinstance(self.family, str):
             object.__setattr__(self, "family", family_name(self.family))
         if self.family not in (None, *FAMILIES):
             raise ValueError(f"the family must be one of {FAMILIES}, got {self.family!r}")
-        if self.max_levels < 2 or self.max_columns < 1:
-            raise ValueError("--max-levels must be at least 2, and --max-columns at least 1")
+        for name, least in ("max_levels", 2), ("max_columns", 1):
+            if getattr(self, name) < least:
+                raise _bad(name, f"{option(name)} must be at least {least}")
         if self.positive is not None and self.family not in (None, *BINARY_FAMILIES):
             raise ValueError(f"--positive is for logistic and probit fits, not {self.family}")
