@@ -1,0 +1,123 @@
+"""Each move alone keeps the posterior. In a whole sweep, the others would hide its bias."""
+
+import pytest
+import torch
+from scipy import stats
+
+from tests.multilevel.exact_starts import CASES, parameters, start
+from torchsmc.kernels.compiler import torch_twins
+from torchsmc.models.multilevel.groups import covariance_factor
+from torchsmc.multilevel import subspace
+from torchsmc.multilevel.hamiltonian import Integrator
+from torchsmc.multilevel.levels import move_levels, redraw_from_prior
+from torchsmc.runtime import rng
+
+# A bias grows with each repeat, and the noise soon stops growing.
+_REPEATS = 5
+# For each test, shared among its statistics.
+_FALSE_ALARM = 5e-5
+
+
+def levels(chains, generator):
+    given = zip(chains.geometry.information, chains.precisions(), strict=True)
+    for g, own in enumerate(given):
+        chains.values = move_levels(chains.rows, chains.values, g, *own, generator, False)
+
+
+def from_prior(chains, generator):
+    for g, factor in enumerate(chains._factors()):
+        chains.values = redraw_from_prior(chains.rows, chains.values, g, factor, generator)
+
+
+def trades(chains, generator):
+    for nesting, resistance in zip(chains.nestings, chains.geometry.resistance, strict=True):
+        chains.values = nesting.move(chains.values, resistance, chains.precisions(), generator)
+
+
+def in_subspace(chains, generator):
+    chains.move_in_subspace(Integrator(2), generator)
+
+
+def scales(chains, generator):
+    chains.move_scales(Integrator(3), chains.rows.gradient(chains.values), generator)
+
+
+def stretch(chains, generator):
+    chains.geometry = chains.geometry._replace(are_lopsided=[True])
+    chains.stretch(generator)
+
+
+NESTED = [case for case in CASES if "nested" in case]
+#: Each move, with a case that it applies to, and whether the groupings count as small there.
+MOVES = [
+    *((move, case, False) for move in (levels, in_subspace, scales) for case in CASES),
+    *((from_prior, case, False) for case in ("logistic, crossed", "Student")),
+    *((trades, case, False) for case in NESTED),
+    *((in_subspace, case, True) for case in ("logistic, crossed", "ordinal")),
+    *((stretch, case, False) for case in ("logistic, crossed", "ordinal")),
+]
+
+
+@pytest.fixture(autouse=True)
+def large_groupings(monkeypatch, request):
+    """These have so few levels that the subspace would take them whole, and leave no trades."""
+    if not ("are_small" in request.fixturenames and request.getfixturevalue("are_small")):
+        monkeypatch.setattr(subspace, "_MOST_SMALL", 0)
+
+
+def statistics(draws, theta):
+    """`[chains, statistics]`: each parameter, its square, and what ties the parameters together."""
+    model = draws.model
+    columns = [model.log_prob(theta, draws.rows).clamp_min(-8).sum(1, True)]
+    for value in theta.values():
+        columns += [value.asinh(), value.asinh().square()]
+    for name in model.groups:
+        factor = covariance_factor(theta, name)
+        white = torch.linalg.solve_triangular(factor, theta[name].mT, upper=False)
+        columns.append(white.asinh().square().sum(2))
+    return torch.cat([column.reshape(len(column), -1) for column in columns], 1)
+
+
+def run(move, case):
+    """The largest mean change of a statistic, over what chance allows; and who moved how far."""
+    with torch_twins():  # which take any number of chains
+        chains, draws = start(case)
+        before, generator = parameters(chains, draws.model), rng.make_generator(2, "cpu")
+        torch.testing.assert_close(before, draws.theta)
+        for _ in range(_REPEATS):
+            move(chains, generator)
+    before, after = (
+        statistics(draws, theta) for theta in (before, parameters(chains, draws.model))
+    )
+    changes = (after - before) * draws.weights[:, None]
+    changes = changes[:, changes.std(0) > 1e-9]
+    scores = changes.mean(0) / changes.std(0) * len(changes) ** 0.5
+    excess = float(scores.abs().max()) / stats.norm.isf(_FALSE_ALARM / 2 / len(scores))
+    return excess, (after - before).abs().amax(1), (after - before).std(0) / before.std(0)
+
+
+@pytest.mark.parametrize(("move", "case", "are_small"), MOVES)
+def test_a_move_keeps_the_posterior_and_goes_far(move, case, are_small):
+    excess, of_chains, of_statistics = run(move, case)
+    assert excess < 1
+    assert (of_chains > 1e-6).double().mean() > 0.5
+    assert of_statistics.max() > 0.5  # a fresh draw has √2
+
+
+def test_a_dropped_jacobian_is_seen(monkeypatch):
+    space = type(start("ordinal", 2)[0].space)
+    stretched = space.stretched
+    monkeypatch.setattr(space, "stretched", lambda *given: (stretched(*given)[0], 0))
+    assert run(stretch, "ordinal")[0] > 1
+
+
+@pytest.mark.parametrize("move", [levels, in_subspace, scales])
+@pytest.mark.parametrize("case", ["linear, nested", "logistic, crossed"])
+def test_compiled_loops_take_the_same_step(move, case):
+    def moved():
+        chains, draws = start_on_twins(case)
+        move(chains, rng.make_generator(3, "cpu"))
+        return parameters(chains, draws.model)
+
+    start_on_twins = torch_twins()(lambda case: start(case, 8))
+    torch.testing.assert_close(moved(), torch_twins()(moved)(), atol=1e-5, rtol=1e-5)
