@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support import KnownNoise, Z, line_rows, make_filter
+from tests.support import KnownNoise, Z, line_rows, make_filter, raises
 from torchsmc import theory
 from torchsmc.rejuvenators import MetropolisHastings
 from torchsmc.results.history import Step
@@ -60,15 +60,15 @@ def test_a_run_has_about_the_dimension_of_its_model():
 
 
 def test_what_the_theory_does_not_cover_is_refused():
-    with pytest.raises(ValueError, match="surrogate=False"):
+    with raises(ValueError, "not-textbook"):
         theory.effective_dimension(make_filter(KnownNoise()).fit(line_rows(5000)))
-    with pytest.raises(ValueError, match="no steps"):
+    with raises(ValueError, "no-steps"):
         theory.effective_dimension(run_of())
-    with pytest.raises(ValueError, match="no stretch"):
+    with raises(ValueError, "run-too-short"):
         theory.effective_dimension(run_of((1000, 1000, 0)))
-    with pytest.raises(ValueError, match="share between 0 and 1"):
+    with raises(ValueError, "out-of-range", "ess_threshold"):
         theory.rejuvenation_schedule(10, 100, 2, 100)
-    with pytest.raises(ValueError, match="start_rows ≤ num_rows"):
+    with raises(ValueError, "out-of-range", "start_rows"):
         theory.forecast_ess(1000, 100, 10, 2)
     with pytest.raises(ValueError, match="dimension"):
         theory.forecast_ess(1000, 10, 100, 0)

@@ -8,6 +8,8 @@ import math
 from itertools import pairwise
 
 from torchsmc.core.arguments import positive_number
+from torchsmc.errors import ArgumentError
+from torchsmc.problems import option
 from torchsmc.results.posterior import Posterior
 
 __all__ = ["effective_dimension", "forecast_ess", "rejuvenation_schedule"]
@@ -36,7 +38,7 @@ def forecast_ess(num_particles: int, start_rows: int, num_rows: int, dimension: 
     """
     _check_growth(start_rows, num_rows, dimension)
     if not num_particles >= 1:
-        raise ValueError(f"num_particles must be at least 1, got {num_particles}")
+        raise _out_of_range("num_particles", "be at least 1", num_particles)
     return num_particles * (start_rows / num_rows) ** dimension
 
 
@@ -93,11 +95,18 @@ def effective_dimension(
         _check_share(ess_threshold)
     num_particles, history = len(posterior.log_weights), posterior.history
     if not history:
-        raise ValueError("this posterior has no steps: only a ParticleFilter records them")
+        raise ArgumentError(
+            "this posterior has no steps: only a ParticleFilter records them",
+            kind="no-steps",
+            parameter="posterior",
+        )
     if any(1 < a.num_rows <= b.num_rows / 2 for a, b in pairwise(history)):
-        raise ValueError(
+        raise ArgumentError(
             "the default fit shifts its particles as well as reweighting them, so its ESS does "
-            "not follow Theorem 1: fit with surrogate=False"
+            "not follow Theorem 1",
+            kind="not-textbook",
+            parameter="posterior",
+            remedy=f"Fit with {option('surrogate', False)}",
         )
     steps = [history[0], *(b for a, b in pairwise(history) if b.num_rows > a.num_rows)]
     decay = growth = 0.0
@@ -114,16 +123,26 @@ def effective_dimension(
         if moves:
             start, is_open = step, True
     if not growth:
-        raise ValueError(f"the run has no stretch of reweighting that starts after {min_rows} rows")
+        raise ArgumentError(
+            f"the run has no stretch of reweighting that starts after {min_rows} rows",
+            kind="run-too-short",
+            parameter="min_rows",
+        )
     return decay / growth
 
 
 def _check_share(ess_threshold: float) -> None:
     if not 0 < ess_threshold < 1:
-        raise ValueError(f"ess_threshold must be a share between 0 and 1, got {ess_threshold}")
+        raise _out_of_range("ess_threshold", "be a share between 0 and 1", ess_threshold)
 
 
 def _check_growth(start_rows: int, num_rows: int, dimension: float) -> None:
     if not 0 < start_rows <= num_rows < math.inf:
-        raise ValueError(f"need 0 < start_rows ≤ num_rows, got {start_rows} and {num_rows}")
+        raise _out_of_range(
+            "start_rows", f"be above 0 and at most num_rows, {num_rows}", start_rows
+        )
     positive_number("dimension", dimension)
+
+
+def _out_of_range(name: str, rule: str, value: float) -> ArgumentError:
+    return ArgumentError(f"{name} must {rule}, got {value}", kind="out-of-range", parameter=name)

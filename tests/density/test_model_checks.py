@@ -4,7 +4,7 @@ from torch import nn
 from torch.distributions import HalfCauchy, Normal
 
 import torchsmc
-from tests.support import KnownNoise, assert_matches, line_rows, make_filter
+from tests.support import KnownNoise, assert_matches, line_rows, make_filter, raises, warns
 from torchsmc import CheckpointError, InferenceWarning
 
 
@@ -25,7 +25,7 @@ def test_layers_run_in_eval_mode_and_are_put_back():
 
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_rows_that_depend_on_each_other_are_refused(surrogate):
-    with pytest.raises(ValueError, match="the other rows"):
+    with raises(ValueError, "dependent-rows"):
         make_filter(WithLayers(nn.Softmax(0)), surrogate=surrogate).fit(line_rows(200))
 
 
@@ -36,8 +36,9 @@ def test_changed_buffers_are_refused():
     pf.fit(rows)
     saved = pf.state_dict()
     model.scales[7] = 2
-    with pytest.raises(ValueError, match="buffers changed since"):
+    with raises(ValueError, "model-changed") as caught:
         pf.fit(rows)
+    assert "buffers" in str(caught.value)
     with pytest.raises(CheckpointError, match="buffers"):
         make_filter(model).load_state_dict(saved)
 
@@ -64,12 +65,12 @@ GROUPS = torch.arange(3), torch.tensor([-2.0, 1.0, 3.0])
 
 def test_prior_draws_are_checked_against_the_density():
     assert make_filter(Funnel(), 300).fit(GROUPS).exact
-    with pytest.warns(InferenceWarning, match="sample_prior does not draw from log_prior"):
+    with warns(InferenceWarning, "prior-draws-disagree"):
         make_filter(Funnel(draw_scale=2.0), 300).fit(GROUPS)
 
 
 def test_prior_summed_over_particles_is_refused():
-    with pytest.raises(ValueError, match="mixes the particles"):
+    with raises(ValueError, "mixed-particles", "log_prior"):
         make_filter(Funnel(axis=(0, 1))).fit(GROUPS)
 
 
@@ -82,6 +83,6 @@ def test_float32_rounding_of_large_counts_warns():
             return torch.distributions.Poisson(theta["log_rate"][:, None].exp()).log_prob(y)
 
     counts = 10_000.0 + torch.arange(1000) % 200
-    with pytest.warns(InferenceWarning, match="float32"):
+    with warns(InferenceWarning, "float32-rounding"):
         make_filter(Counts(), 100).fit(counts)
     assert make_filter(Counts().double(), 100).fit(counts).exact

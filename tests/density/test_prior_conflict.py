@@ -49,7 +49,9 @@ def test_only_a_conflict_warns(kind, prior, row, conflicts):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         make_filter(kind({"a": prior}).double()).fit(torch.tensor([row]))
-    assert [("conflict" in str(warning.message)) for warning in caught] == [True] * conflicts
+    assert [(each.message.kind, each.message.parameter) for each in caught] == conflicts * [
+        ("prior-conflict", "a")
+    ]
 
 
 @pytest.mark.parametrize("noise", [0.1, 1.0, 10.0])

@@ -16,8 +16,11 @@ from tests.support import (
     assert_matches,
     line_rows,
     make_filter,
+    raises,
+    warns,
 )
-from torchsmc import CheckpointError, DataError, Posterior
+from torchsmc import CheckpointError, DataError, InferenceWarning, Posterior
+from torchsmc.rejuvenators import Move, Rejuvenator
 from torchsmc.runtime import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -100,10 +103,38 @@ def test_different_model(saved, model, cause):
 
 
 def test_different_method_or_data(saved):
-    with pytest.raises(CheckpointError, match="same `surrogate`"):
+    with raises(CheckpointError, "other-method"):
         make_filter(KnownNoise(), surrogate=False).load(saved[1])
     with pytest.raises(DataError, match="different rows"):
         make_filter(KnownNoise()).load(saved[1]).fit(line_rows(3000, seed=1))
+
+
+def test_warnings_keep_their_kind_and_their_count():
+    class Idle(Rejuvenator):
+        def move(self, cloud, target, generator):
+            return Move(cloud.positions + 0.01 * torch.randn_like(cloud.positions), warning="idle")
+
+    rows, (first, second) = (
+        line_rows(20),
+        (make_filter(KnownNoise(), rejuvenator=Idle()) for _ in "12"),
+    )
+    with warns(InferenceWarning, "rejuvenator") as before:
+        moves = first.fit(rows).history[-1].rejuvenations
+    second.load_state_dict(first.state_dict())
+    with warns(InferenceWarning, "rejuvenator") as after:
+        second.fit(rows)
+    assert str(before[0]) == str(after[0]) == f"idle ({moves} times)"
+
+
+def test_warnings_saved_as_text_are_still_given_and_still_withdrawn(fitted):
+    saved = fitted.state_dict() | {"version": 3}
+    saved["state"]["doubts"] = {"the log evidence may be off by 0.5 or more": 1, "look out": 2}
+    pf = make_filter(KnownNoise(), 100)
+    pf.load_state_dict(saved)
+    with pytest.warns(InferenceWarning) as caught:
+        pf.update(line_rows(100, seed=1))
+    assert [str(each.message) for each in caught] == ["look out (2 times)"]
+    assert caught[0].filename == __file__
 
 
 def test_file_from_a_later_release(saved):

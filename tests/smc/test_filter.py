@@ -1,6 +1,7 @@
 """The filter's contract: errors, warnings, reproducibility and control of a run."""
 
 import math
+import re
 
 import pytest
 import torch
@@ -17,9 +18,12 @@ from tests.support import (
     line_rows,
     logistic_rows,
     make_filter,
+    raises,
+    warns,
 )
 from torchsmc import DataError, InferenceError, InferenceWarning
 from torchsmc.models import LinearRegression, LogisticRegression
+from torchsmc.problems import Entry
 
 
 class Location(torchsmc.Model):
@@ -67,8 +71,9 @@ def test_log_prob_of_the_wrong_shape(spoil):
 
 def test_nan_for_some_particles_is_counted_and_left_out():
     model = Location(lambda mu, values: values.where(mu > 0, math.nan))
-    with pytest.warns(InferenceWarning, match=r"NaN or \+inf for [45]\d\d particles"):
+    with warns(InferenceWarning, "undefined-likelihood") as found:
         posterior = make_filter(model).fit(torch.zeros(3))
+    assert re.search(r"\b[45]\d\d particles", str(found[0]))
     half_normal_mean = 0.5 * math.sqrt(2 / math.pi)
     assert abs(posterior.mean["mu"] - half_normal_mean) < 4.5 * 0.3 / 20
 
@@ -80,20 +85,28 @@ def test_nan_for_all_particles_names_the_row_and_keeps_the_state():
 
     pf, y = make_filter(Picky(), 100, shuffle=False), torch.zeros(1500)
     y[1400] = 7
-    with pytest.raises(InferenceError, match=r"every particle at the row that holds \[\[7.0\]\]"):
+    with raises(InferenceError, "no-likelihood") as caught:
         pf.fit(y)
-    assert pf.posterior.num_rows == 1024
+    assert "[[7.0]]" in str(caught.value) and pf.posterior.num_rows == 1024
 
 
 def test_unscaled_data_warn():
     x, y = line_rows(2000)
-    with pytest.warns(InferenceWarning, match=r"intercept.* far in its prior's tail"):
+    with warns(InferenceWarning, "prior-conflict", "intercept"):
         make_filter(LinearRegression(1), 200).fit((x[:, 1:], y + 30))
 
 
 def test_collapsed_importance_sampler_warns():
-    with pytest.warns(InferenceWarning, match="worth only about 1 independent"):
+    with warns(InferenceWarning, "few-independent-draws") as found:
         make_filter(KnownNoise(), ess_threshold=0).fit(line_rows(500))
+    assert " 1 independent" in str(found[0])
+
+
+def test_a_conflict_names_its_entry_apart_from_the_text():
+    x, y = line_rows(2000)
+    with warns(InferenceWarning, "prior-conflict", "beta[1]") as found:
+        make_filter(KnownNoise(scale=1.0), 200).fit((x, y + 30 * x[:, 1]))
+    assert found[0].problem.entries == [Entry("beta", (1,))]
 
 
 def test_more_dimensions_than_particles_is_right_or_warns():
@@ -104,7 +117,7 @@ def test_more_dimensions_than_particles_is_right_or_warns():
     assert abs(standard.std(0, ddof=1).mean() - 1) < 4.5 / (2 * 160) ** 0.5
     assert abs(standard.mean(0)).max() < 4.5 / 8**0.5
     assert posterior.log_evidence == pytest.approx(answer.log_evidence, abs=0.5)
-    with pytest.warns(InferenceWarning, match="too few for 20 parameters"):
+    with warns(InferenceWarning, "few-particles"):
         make_filter(model, 30, surrogate=False).fit(line_rows(20, 20))
 
 
@@ -120,8 +133,14 @@ def test_more_dimensions_than_particles_is_right_or_warns():
     ],
 )
 def test_bad_options_are_named(options):
-    with pytest.raises(ValueError, match=next(iter(options))):
+    with pytest.raises(ValueError) as caught:
         make_filter(Line(), **options)
+    assert [caught.value.parameter] == list(options)
+
+
+def test_a_cloud_too_large_for_memory_is_refused_at_once():
+    with raises(MemoryError, "too-large", "num_particles"):
+        make_filter(Line(), 10**13)
 
 
 @pytest.mark.parametrize("prior", [Bernoulli(0.5), Poisson(1.0)])
@@ -135,7 +154,7 @@ def test_own_prior_draws_need_their_density():
         def sample_prior(self, num_particles):
             return {"mu": torch.zeros(num_particles)}
 
-    with pytest.raises(TypeError, match="not log_prior"):
+    with raises(TypeError, "missing-method", "log_prior"):
         make_filter(HalfDone())
 
 

@@ -10,7 +10,7 @@ from torch.distributions import Gamma, HalfNormal, Normal
 
 import torchsmc
 from experiments.benchmarks import hierarchies
-from tests.support import Z, make_filter, quadrature
+from tests.support import Z, make_filter, quadrature, warns
 from torchsmc import InferenceError, InferenceWarning
 from torchsmc.models import LinearRegression
 from torchsmc.smc import evidence
@@ -90,7 +90,7 @@ def test_evidence_of_a_shape_that_no_gaussian_overlaps(monkeypatch):
     posterior = make_filter(model, 200).fit(np.zeros(1))
     assert abs(posterior.log_evidence + 40 * math.log(2)) < Z * 0.2
     monkeypatch.setattr(evidence, "_PATH_LENGTHS", ())
-    with pytest.warns(InferenceWarning, match="log evidence may be off"):
+    with warns(InferenceWarning, "unsure-evidence"):
         make_filter(model, 100).fit(np.zeros(1))
 
 

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.evaluation import sum_rows
-from torchsmc.core.overrides import is_built_in, is_custom, overrides
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.target import draw_prior
+from torchsmc.errors import ArgumentError
+from torchsmc.problems import Problem
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import is_device_failure
 
@@ -23,27 +25,39 @@ _NUM_DRAWS = 2000
 _MAX_SCORE = 8.0
 # Rows on which float32 is compared with float64. Not sensitive.
 _ROUNDED_ROWS = 4096
-FLOAT32_WARNING = "float32 rounding in log_prob is large enough to matter: call model.double()"
+FLOAT32_ROUNDING = Problem(
+    "float32-rounding",
+    "float32 rounding in log_prob is large enough to matter",
+    "Call model.double()",
+)
 
 
 def check_independence(space: Space, batch: Batch) -> None:
     """A particle's value on a row must not depend on what else is in the call, or on chance."""
     model, positions, name = space.model, space.landmarks(3), type(space.model).__name__
-    if is_built_in(model) or not overrides(model, "log_prob"):
+    abilities = abilities_of(model)
+    if abilities.is_built_in or not abilities.defined.log_prob:
         return
     if not _agree(space.log_prior(positions)[1:], space.log_prior(positions[1:])):
-        raise ValueError(f"{name}.log_prior mixes the particles: sum over all axes but the first")
+        raise ArgumentError(
+            f"{name}.log_prior mixes the particles",
+            kind="mixed-particles",
+            parameter="log_prior",
+            remedy="Sum over all axes but the first",
+        )
     rows, theta = take(batch, slice(7)), space.constrain(positions)
     skip = int(count_rows(rows) > 1)
     part = evaluation.checked_log_prob(
         model, take(theta, slice(1, None)), take(rows, slice(skip, None))
     )
     if not _agree(evaluation.checked_log_prob(model, theta, rows)[1:, skip:], part):
-        raise ValueError(
+        raise ArgumentError(
             f"{name}.log_prob gives a particle and a row a value that depends on the other "
-            "particles, the other rows or chance. Rows must be independent given theta. For a "
-            "time series or a Gaussian process, put the lags in each row or pass the whole series "
-            "as one row: see docs/time-series.md"
+            "particles, the other rows or chance. Rows must be independent given theta",
+            kind="dependent-rows",
+            parameter="log_prob",
+            remedy="For a time series or a Gaussian process, put the lags in each row or pass the "
+            "whole series as one row: see docs/time-series.md",
         )
 
 
@@ -53,8 +67,8 @@ def _agree(first: Tensor, second: Tensor) -> bool:
 
 def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
     """Whether float32 rounding, as of large counts' terms, visibly changes the weights."""
-    model = space.model
-    if is_built_in(model) or not batches or model._working_dtype(batches[0]) != torch.float32:
+    model, abilities = space.model, abilities_of(space.model)
+    if abilities.is_built_in or not batches or abilities.working_dtype(batches[0]) != torch.float32:
         return False
     theta, rows = space.constrain(cloud.spread_out(8)), take(batches[0], slice(_ROUNDED_ROWS))
     precise = map_batch(lambda x: x.double() if x.is_floating_point() else x, rows)
@@ -73,7 +87,7 @@ def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
 def prior_draws_disagree(space: Space) -> bool:
     """Stein's test of `sample_prior` against `log_prior`: E[f' + f ∇ log p] = 0 for bounded f."""
     model = space.model
-    if not is_custom(model, "sample_prior"):
+    if not abilities_of(model).users.sample_prior:
         return False
     draws = space.unconstrain(draw_prior(model, _NUM_DRAWS, rng.make_generator(0, model.device)))
     values, scores = value_and_gradient(space.log_prior, draws)

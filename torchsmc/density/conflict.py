@@ -2,7 +2,6 @@
 
 import math
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,9 +10,9 @@ from torch.distributions import Beta, Dirichlet, Distribution, MultivariateNorma
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.core import tails
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.labels import is_exchangeable
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import has_plain_prior, is_custom, samples_own_prior
 from torchsmc.core.space import Block, Space
 from torchsmc.density.target import draw_prior
 from torchsmc.runtime import rng
@@ -40,10 +39,10 @@ def in_conflict(space: Space, draws: Theta) -> Theta:
     over data sets with variance 1 - v. A mean beyond that is a conflict. The derivative of the
     mean in a power of the prior is Cov(θ, log p(θ)), and over 1 - v it is the prior's whole shift.
     """
-    model = space.model
-    if not samples_own_prior(model):
+    model, abilities = space.model, abilities_of(space.model)
+    if not abilities.samples_own_prior:
         return {}  # the declared priors are only placeholders
-    is_plain = has_plain_prior(model) and not is_exchangeable(model)
+    is_plain = abilities.has_plain_prior and not is_exchangeable(model)
     limit = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(space.dimension, 1))
     found: Theta = {}
     prior_draws: Theta = {}
@@ -80,7 +79,7 @@ def _pull(model: Model, draws: Theta, name: str) -> Tensor:
 
 def _normal_scores(prior: Distribution, values: Tensor) -> Tensor | None:
     """Φ⁻¹ of each entry's prior CDF, where there is a formula for that or one near it."""
-    law: Any = prior_tools.entrywise(prior)
+    law = prior_tools.entrywise(prior)
     if isinstance(law, MultivariateNormal):
         return (values - law.mean) / law.stddev
     if isinstance(law, Beta | Dirichlet):
@@ -114,8 +113,8 @@ def _empirical_scores(prior_draws: Tensor, values: Tensor) -> Tensor:
 
 def at_edge_of_floating_point(space: Space) -> list[str]:
     """Parameters much of whose prior rounds to an end of its support, where moves cannot follow."""
-    model = space.model
-    has_tails = has_plain_prior(model) and not is_exchangeable(model)  # aligning rounds them
+    model, abilities = space.model, abilities_of(space.model)
+    has_tails = abilities.has_plain_prior and not is_exchangeable(model)  # aligning rounds them
     names = [
         name
         for name, block in space.blocks.items()
@@ -123,10 +122,10 @@ def at_edge_of_floating_point(space: Space) -> list[str]:
         and (block.support is constraints.simplex or not block.support.event_dim)
         and not (has_tails and tails.are_known(model.priors[name]))
     ]
-    if not names or not samples_own_prior(model):
+    if not names or not abilities.samples_own_prior:
         return []
-    draws = _prior_draws(model) if not has_plain_prior(model) else _declared_draws(model, names)
-    dtype = model.dtype if is_custom(model, "log_prior") else torch.float64
+    draws = _declared_draws(model, names) if abilities.has_plain_prior else _prior_draws(model)
+    dtype = model.dtype if abilities.users.log_prior else torch.float64
     return [
         name for name in names if _share_at_edge(space.blocks[name], draws[name], dtype) > _AT_EDGE
     ]

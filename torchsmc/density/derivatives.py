@@ -5,16 +5,16 @@ Where a model has no derivative the result is NaN, which then reaches every rank
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import repeat
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.evaluation import sum_rows
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.protocols import ClosedFormDerivatives, offers
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, map_batch
 from torchsmc.errors import InferenceError
@@ -73,8 +73,8 @@ def likelihood_gradient(
     for given in zip(batches, weights or repeat(None), strict=False):
         batch, counts = evaluation.absorb_weights(model, *given)
         closed = None
-        if counts is None and offers(model, ClosedFormDerivatives):
-            closed = model.likelihood_gradient(theta, batch)
+        if counts is None and (derivatives := abilities_of(model).derivatives):
+            closed = derivatives.likelihood_gradient(theta, batch)
         part, part_slopes = closed or _by_autograd(model, theta, batch, counts)
         value += part
         for name, slope in part_slopes.items():
@@ -94,7 +94,7 @@ def _by_autograd(
         for k, v in evaluation.in_working_dtype(model, theta, batch).items()
     }
     slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
-    value = model._anchor.new_zeros(count_particles(theta), dtype=torch.float64)
+    value = torch.zeros(count_particles(theta), dtype=torch.float64, device=model.device)
     try:
         # One tile's graph at a time.
         for tile, counts in evaluation.weighted_tiles(model, len(value), batch, weights):
@@ -120,18 +120,18 @@ def likelihood_expansion(
     """The gradient and Hessian of a batch's log-likelihood at one position."""
     model = space.model
     batch, weights = evaluation.absorb_weights(model, batch, weights)
-    if weights is None and offers(model, ClosedFormDerivatives):
-        closed = model.likelihood_expansion(space.constrain(centre[None]), batch)
+    if weights is None and (derivatives := abilities_of(model).derivatives):
+        closed = derivatives.likelihood_expansion(space.constrain(centre[None]), batch)
         if closed is not None:
             return closed
     gradient, hessian = torch.zeros_like(centre), centre.new_zeros(len(centre), len(centre))
+
+    def log_prob(tile: Batch, counts: Tensor | None, copies: Tensor) -> Tensor:
+        values = evaluation.checked_log_prob(model, space.constrain(copies), tile)
+        return values if counts is None else values * counts.to(values.dtype)
+
     for tile, counts in evaluation.weighted_tiles(model, len(centre), _trackable(batch), weights):
-
-        def log_likelihood(copies: Tensor, tile: Batch = tile, counts: Any = counts) -> Tensor:
-            values = evaluation.checked_log_prob(model, space.constrain(copies), tile)
-            return values if counts is None else values * counts.to(values.dtype)
-
-        tile_gradient, tile_hessian = gradient_and_hessian(log_likelihood, centre)
+        tile_gradient, tile_hessian = gradient_and_hessian(partial(log_prob, tile, counts), centre)
         gradient, hessian = gradient + tile_gradient, hessian + tile_hessian
     return gradient, hessian
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
-from torchsmc.core.protocols import ClosedFormFold, Expander, offers
+from torchsmc.core.abilities import abilities_of
+from torchsmc.core.protocols import Expander
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, take
 from torchsmc.density.derivatives import likelihood_expansion
@@ -31,8 +32,8 @@ def make_expander(
 
     Roughness needs a lower `factor` of the posterior's covariance, and some typical `directions`.
     """
-    model = space.model
-    if offers(model, ClosedFormFold) and (closed := model.expander(centre, factor)) is not None:
+    fold = abilities_of(space.model).fold
+    if fold and (closed := fold.expander(centre, factor)) is not None:
         return Expansions(closed, 1, 0) if factor is None else Expansions(closed, 2, 2)
     screens = 0 if directions is None else 1 + len(_LENGTHS) * len(directions)
     return Expansions(partial(_ByAutograd, space, centre, directions), 1 + len(centre), screens)
@@ -56,7 +57,7 @@ class _ByAutograd:
         # Both vanish on a quadratic, and give the size of the cubic and the quartic term.
         stencils = centre.new_tensor([[1, -1, -2, 2], [1, 1, -4, -4]]) / 1.5
         result = []
-        for tile in model._tiles(len(points), self.batch):
+        for tile in abilities_of(model).tiles(len(points), self.batch):
             values = evaluation.checked_log_prob(model, theta, tile)
             rises = (values[1:] - values[0]).reshape(len(_LENGTHS), -1)
             terms = (stencils.to(rises.dtype) @ rises).reshape(2 * count, -1)

@@ -9,20 +9,23 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.core import failures
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.labels import Exchangeable, is_aligned, relabel
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import has_plain_prior, samples_own_prior
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch
 from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.rows import Context, Rows
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, InferenceError, brief
 from torchsmc.runtime import rng
 from torchsmc.runtime.linalg import whiten
 
 
 class Factor(Protocol):
-    """A term of a log density: the prior, some rows, or a quadratic that stands for rows."""
+    """A term of a log density: the prior, some rows, or a quadratic that stands for rows.
+
+    Positions and gradients are `[particles, dimension]`, and values `[particles]`, all in float64.
+    """
 
     def log_prob(self, positions: Tensor) -> Tensor: ...
 
@@ -67,12 +70,63 @@ def draw_prior(model: Model, count: int, generator: Generator) -> Theta:
         theta = failures.sample_prior(model, count)
     expected = {k: [count, *p.batch_shape, *p.event_shape] for k, p in model.priors.items()}
     if (shapes := {name: list(value.shape) for name, value in theta.items()}) != expected:
-        raise ValueError(f"sample_prior must return shapes {brief(expected)}, got {brief(shapes)}")
+        raise ArgumentError(
+            f"sample_prior must return shapes {brief(expected)}, got {brief(shapes)}",
+            kind="wrong-shape",
+            parameter="sample_prior",
+        )
     return {name: value.to(model.device, torch.float64) for name, value in theta.items()}
 
 
 def impossible_if_undefined(log_density: Tensor) -> Tensor:
     return log_density.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+@dataclass(frozen=True)
+class TargetTerms:
+    """What a `Target` is made of. Users' rejuvenators get the target, and ours ask `terms_of`."""
+
+    context: Context
+    #: Each with its power, which is above zero.
+    factors: list[tuple[float, Factor]]
+    #: The labelling that a mixture's particles keep to.
+    reference: Tensor | None
+    #: A density on all modes that a search has found, for jumps between them.
+    cover: Proposal | None
+
+    @property
+    def is_tempered(self) -> bool:
+        return any(power < 1 for power, _ in self.factors)
+
+    def without_rows(self) -> "Target":
+        """All that changes with a parameter that the likelihood ignores. It costs no sweep."""
+        factors = [pair for pair in self.factors if not isinstance(pair[1], Rows)]
+        return Target(self.context, factors, self.reference)
+
+    def in_any_labelling(self) -> "Target":
+        return Target(self.context, self.factors)
+
+    def sample_prior(self, count: int, generator: Generator) -> Tensor:
+        space = self.context.space
+        if self.reference is None and abilities_of(space.model).has_plain_prior:
+            return space.sample_declared(count, generator)
+        theta = draw_prior(space.model, count, generator)
+        if self.reference is not None:
+            theta = relabel(cast(Exchangeable, space.model), theta, self.reference)
+        return space.unconstrain(theta)
+
+    def log_prob_of_prior_draws(self, positions: Tensor) -> Tensor:
+        space = self.context.space
+        return space.log_prior(positions, declared=not abilities_of(space.model).samples_own_prior)
+
+    def restricted(self, log_density: Tensor, positions: Tensor) -> Tensor:
+        # Relabelling is exact only if moves then stay within the one labelling.
+        if self.reference is not None:
+            space = self.context.space
+            model = cast(Exchangeable, space.model)
+            aligned = is_aligned(model, space.constrain(positions), self.reference)
+            log_density = log_density.where(aligned, -math.inf)
+        return impossible_if_undefined(log_density)
 
 
 class Target:
@@ -87,10 +141,16 @@ class Target:
         cover: Proposal | None = None,
     ) -> None:
         #: The target's rough shape, if that is known apart from the cloud.
-        self.geometry, self._cover = geometry, cover
-        self._context, self._space = context, context.space
-        self._factors = [(power, factor) for power, factor in factors if power > 0]
-        self._reference = reference
+        self.geometry, self._space = geometry, context.space
+        factors = [(power, factor) for power, factor in factors if power > 0]
+        self._terms = TargetTerms(context, factors, reference, cover)
+        # Until the rejuvenators and the search for modes ask `terms_of`.
+        terms = self._terms
+        self._cover, self._context, self._factors = cover, context, factors
+        self._is_tempered, self._sample_prior = terms.is_tempered, terms.sample_prior
+        self._log_prob_of_prior_draws = terms.log_prob_of_prior_draws
+        self._in_any_labelling, self._restricted = terms.in_any_labelling, terms.restricted
+        self._log_prob_without_rows = lambda at: terms.without_rows().log_prob(at)
 
     @property
     def model(self) -> Model:
@@ -99,7 +159,7 @@ class Target:
     @property
     def num_rows(self) -> int:
         """The rows that one sweep reads."""
-        return sum(factor.num_rows for _, factor in self._factors if isinstance(factor, Rows))
+        return sum(factor.num_rows for _, factor in self._terms.factors if isinstance(factor, Rows))
 
     def constrain(self, positions: Tensor) -> Theta:
         return self._space.constrain(positions)
@@ -110,63 +170,40 @@ class Target:
     def log_prob(self, positions: Tensor) -> Tensor:
         """Unnormalised, Jacobian included, and -inf in place of NaN. It costs one sweep."""
         total = positions.new_zeros(len(positions))
-        for power, factor in self._factors:
+        for power, factor in self._terms.factors:
             total.add_(factor.log_prob(positions), alpha=power)
-        return self._restricted(total, positions)
-
-    def _log_prob_without_rows(self, positions: Tensor) -> Tensor:
-        """All that changes with a parameter that the likelihood ignores. It costs no sweep."""
-        factors = [pair for pair in self._factors if not isinstance(pair[1], Rows)]
-        return Target(self._context, factors, self._reference).log_prob(positions)
-
-    def _in_any_labelling(self) -> "Target":
-        return Target(self._context, self._factors)
+        return self._terms.restricted(total, positions)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient is NaN where the model has none. It costs one sweep."""
         total, slope = positions.new_zeros(len(positions)), torch.zeros_like(positions)
-        for power, factor in self._factors:
+        for power, factor in self._terms.factors:
             value, gradient = factor.log_prob_and_gradient(positions)
             total.add_(value, alpha=power)
             slope.add_(gradient, alpha=power)
-        return self._restricted(total, positions), slope
-
-    @property
-    def _is_tempered(self) -> bool:
-        return any(power < 1 for power, _ in self._factors)
-
-    def _sample_prior(self, count: int, generator: Generator) -> Tensor:
-        if self._reference is None and has_plain_prior(self.model):
-            return self._space.sample_declared(count, generator)
-        theta = draw_prior(self.model, count, generator)
-        if self._reference is not None:
-            theta = relabel(cast(Exchangeable, self.model), theta, self._reference)
-        return self.unconstrain(theta)
-
-    def _log_prob_of_prior_draws(self, positions: Tensor) -> Tensor:
-        return self._space.log_prior(positions, declared=not samples_own_prior(self.model))
+        return self._terms.restricted(total, positions), slope
 
     def sweep(self, num_particles: int) -> Iterator[Batch]:
         """This rank's absorbed rows, counted. Only for a rejuvenator that needs "rows"."""
-        for power, factor in self._factors:
+        for power, factor in self._terms.factors:
             if not isinstance(factor, Prior):
                 if not isinstance(factor, Rows) or power != 1:
-                    raise RuntimeError('a rejuvenator that sweeps must set needs = "rows"')
+                    raise InferenceError(
+                        'a rejuvenator that sweeps must set needs = "rows"',
+                        kind="rejuvenator-needs-rows",
+                        parameter="rejuvenator",
+                    )
                 yield from factor.sweep(num_particles)
 
     def sum_over_ranks(self, values: Tensor) -> Tensor:
         """Add up what each rank computed from its own rows."""
-        return self._context.ranks.sum(values)
+        return self._terms.context.ranks.sum(values)
 
     def local_generator(self, generator: Generator) -> Generator:
         """For draws that belong to this rank's rows. `generator` stays in step on all ranks."""
-        seed = rng.draw_seed(generator) + self._context.ranks.rank
+        seed = rng.draw_seed(generator) + self._terms.context.ranks.rank
         return rng.make_generator(seed, generator.device)
 
-    def _restricted(self, log_density: Tensor, positions: Tensor) -> Tensor:
-        # Relabelling is exact only if moves then stay within the one labelling.
-        if self._reference is not None:
-            model = cast(Exchangeable, self.model)
-            aligned = is_aligned(model, self.constrain(positions), self._reference)
-            log_density = log_density.where(aligned, -math.inf)
-        return impossible_if_undefined(log_density)
+
+def terms_of(target: Target) -> TargetTerms:
+    return target._terms

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
 from typing import Protocol
 
+from torchsmc.core.model import Theta
 from torchsmc.monitor.progress import ProgressBar
 from torchsmc.results.history import Step
 from torchsmc.results.posterior import Posterior
@@ -26,7 +27,7 @@ def open_monitors(
     hyperparameters: Mapping[str, str | float | bool],
     start_rows: int,
     total_rows: int | None,
-    view: Callable[[Posterior], Posterior] | None = None,
+    view: Callable[[Theta], Theta] | None = None,
 ) -> list[Monitor]:
     monitors: list[Monitor] = []
     if log_dir is not None:

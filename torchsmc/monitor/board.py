@@ -9,8 +9,9 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from torchsmc.core.model import Theta
 from torchsmc.results.history import Step
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.posterior import Posterior, with_draws
 from torchsmc.results.summary import entry_names
 from torchsmc.runtime.storage import PathLike
 
@@ -86,14 +87,18 @@ class FilterBoard(Board):
         log_dir: PathLike,
         hyperparameters: Mapping[str, str | float | bool],
         start_rows: int,
-        view: Callable[[Posterior], Posterior] | None = None,
+        view: Callable[[Theta], Theta] | None = None,
     ):
         metrics = ("filter/ess", "filter/log_evidence", "data/accesses", "data/evaluations")
         super().__init__(log_dir, hyperparameters, metrics, start_rows)
         self._parameters_logged_at, self._view = 0, view
 
     def log_parameters(self, posterior: Posterior, step: int) -> None:
-        super().log_parameters(self._view(posterior) if self._view else posterior, step)
+        if self._view:
+            named = list(self._view(posterior.draws).items())
+            # The last is the noise or the shape, in a family that has one.
+            posterior = with_draws(posterior, dict(named[:_MAX_ENTRIES] + named[-1:]))
+        super().log_parameters(posterior, step)
 
     def on_step(self, step: Step, posterior: Callable[[], Posterior]) -> None:
         scalars = {

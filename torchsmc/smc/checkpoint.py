@@ -11,6 +11,7 @@ from torchsmc.density.cloud import Cloud
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.target import Geometry
 from torchsmc.errors import CheckpointError
+from torchsmc.problems import Problem, SavedProblem
 from torchsmc.results.history import Step
 from torchsmc.runtime import storage
 from torchsmc.runtime.devices import copied
@@ -23,6 +24,12 @@ _KIND = "ParticleFilter"
 _OF_STATE = ("seed", "log_evidence", "evidence_variance", "num_rows", "reference", "smoothed")
 _OF_SURROGATE = ("num_kept", "drifted", "finished")
 _OF_RECORD = ("rejuvenations", "num_undefined")
+# Before format 4 a warning was saved as its text. These are the ones that a run goes on to consult.
+_KINDS_BY_TEXT = {
+    "MetropolisHastings did not mix": "not-mixed",
+    "the log evidence may be off": "unsure-evidence",
+    "a search found another mode": "rival-mode",
+}
 
 
 def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[str, Any]:
@@ -51,7 +58,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         "sample": sample and _pack_sample(sample),
         "ledger": vars(record.ledger),
         "history": [tuple(step) for step in record.history],
-        "doubts": record.warnings,
+        "doubts": [(problem.saved(), count) for problem, count in record.warnings.items()],
     }
     return storage.stamp(
         _KIND,
@@ -74,14 +81,17 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     """What `check_model` has passed."""
     if saved["method"] != method:
         raise CheckpointError(
-            f"saved by the {saved['method']} filter, and this is the {method} filter: "
-            "build it with the same `surrogate` and kind of rejuvenator"
+            f"saved by the {saved['method']} filter, and this is the {method} filter",
+            kind="other-method",
+            remedy="Build it with the same `surrogate` and kind of rejuvenator",
         )
     if saved["state"] is None:
         return None
     contents, shards = copied(saved["state"], model.device), saved["shards"]
     if len(shards) != ranks.size and ranks.size > 1:
-        raise CheckpointError(f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it")
+        raise CheckpointError(
+            f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it", kind="other-ranks"
+        )
     shards = copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
     # Format 1 has neither a geometry nor a sample, so its run goes on without them.
     corrected, geometry, sample = map(contents.get, ("corrected", "geometry", "sample"))
@@ -98,7 +108,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         **{name: contents[name] for name in _OF_RECORD},
         ledger=Ledger(**contents["ledger"]),
         history=tuple(Step(*step) for step in contents["history"]),
-        warnings=contents["doubts"],
+        warnings=_unpack_warnings(contents["doubts"]),
     )
     return State(
         **{name: contents[name] for name in _OF_STATE},
@@ -108,6 +118,16 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         surrogate=surrogate,
         record=record,
     )
+
+
+def _unpack_warnings(saved: list[tuple[SavedProblem, int]] | dict[str, int]) -> dict[Problem, int]:
+    if isinstance(saved, list):
+        return {Problem.from_saved(problem): count for problem, count in saved}
+    warnings = {}
+    for text, count in saved.items():
+        kinds = (kind for start, kind in _KINDS_BY_TEXT.items() if text.startswith(start))
+        warnings[Problem(next(kinds, "saved"), text)] = count
+    return warnings
 
 
 def _pack_sample(sample: Sample) -> dict[str, Any]:
@@ -141,9 +161,13 @@ def _joined_cursor(shards: list[dict[str, Any]]) -> Cursor:
     for shard in shards:
         cursor = cursor.summed(int(shard["checksum"], 16))
     if len(shards) > 1 and cursor.taken < cursor.size:
-        raise CheckpointError(f"saved part-way by {len(shards)} ranks: resume it with as many")
+        raise CheckpointError(
+            f"saved part-way by {len(shards)} ranks",
+            kind="other-ranks",
+            remedy="Resume it with as many",
+        )
     return cursor
 
 
-def _example_row(shards: list[dict[str, Any]]) -> Any:
+def _example_row(shards: list[dict[str, Any]]) -> Batch:
     return next((shard["witness"] for shard in shards if shard["witness"] is not None), None)

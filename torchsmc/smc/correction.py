@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.core.protocols import ClosedFormFold, offers
+from torchsmc.core.abilities import abilities_of
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
@@ -208,7 +208,7 @@ def _may_hide_a_row(engine: Engine) -> bool:
     regression's rows cannot hide there, since their leverage shows.
     """
     quadratic = engine.state.surrogate.quadratic
-    if quadratic is None or offers(engine.space.model, ClosedFormFold):
+    if quadratic is None or abilities_of(engine.space.model).fold:
         return False
     factor = robust_cholesky(engine.state.cloud.covariance)
     return bool(

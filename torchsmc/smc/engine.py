@@ -8,7 +8,8 @@ from functools import partial
 from torch import Generator, Tensor
 
 from torchsmc.core import labels
-from torchsmc.core.overrides import CONDITIONALS, departs, is_custom
+from torchsmc.core.abilities import abilities_of
+from torchsmc.core.overrides import is_custom
 from torchsmc.core.space import Space
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
@@ -21,6 +22,7 @@ from torchsmc.density.target import (
     Proposal,
     Target,
     impossible_if_undefined,
+    terms_of,
 )
 from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Move, Rejuvenator
@@ -122,7 +124,7 @@ class Engine:
         return self._distinct[id(factor)][1]
 
     def draw_prior(self, count: int) -> Tensor:
-        return self.target([])._sample_prior(count, self.generator)
+        return terms_of(self.target([])).sample_prior(count, self.generator)
 
     def local_generator(self) -> Generator:
         """For draws that belong to this rank's rows."""
@@ -135,7 +137,8 @@ class Engine:
     @property
     def has_failed(self) -> bool:
         """Whether a Metropolis-Hastings move has given up."""
-        return any(warning.startswith(NOT_MIXED) for warning in self.state.record.warnings)
+        record = self.state.record
+        return record.has("not-mixed") or any(str(w).startswith(NOT_MIXED) for w in record.warnings)
 
     def increment(
         self, new: Sequence[Factor], old: Sequence[Factor] = (), known: Tensor | float = 0.0
@@ -158,7 +161,9 @@ class Engine:
         log_weights = cloud.log_weights + increment
         gain = float(log_weights.logsumexp(0))
         if not math.isfinite(gain):
-            raise InferenceError("the likelihood is NaN or zero for every particle")
+            raise InferenceError(
+                "the likelihood is NaN or zero for every particle", kind="no-likelihood"
+            )
         log_density = (
             stage.log_density if cloud.log_density is None else cloud.log_density + increment
         )
@@ -185,7 +190,8 @@ class Engine:
             cloud = replace(cloud, log_density=target.log_prob(cloud.positions))
         memory = Memory(cloud.positions)
         # A rejuvenator may reach for the global RNG, as `Distribution.sample` does.
-        is_users = is_custom(rejuvenator, "move") or departs(target.model, CONDITIONALS)
+        is_users = abilities_of(target.model).has_users_conditionals
+        is_users |= is_custom(rejuvenator, "move")
         with rng.borrowed_global_rng(self.generator, is_users):
             move = move_until_mixed(rejuvenator, cloud, target, self.generator)
         if move.warning:
@@ -222,7 +228,9 @@ class Engine:
         elif state.reference is not None and not labels.is_exchangeable(model):
             raise InferenceError(
                 "these rows tell the components apart, after earlier ones had left their labels "
-                "free: build a new filter and fit all rows with this model"
+                "free",
+                kind="labels-told-apart",
+                remedy="Build a new filter and fit all rows with this model",
             )
 
     def restart(self, positions: Tensor, log_evidence: float = 0.0) -> None:
@@ -241,6 +249,7 @@ def _refuse_collapse(move: Move, max_steps: int) -> None:
     # With few steps allowed, the copies of one particle may just not have parted.
     if max_steps >= 100 and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
         raise InferenceError(
-            "the posterior has shrunk to the limit of float64, so it is probably improper: "
-            "does the model fit the rows exactly, as with a constant y?"
+            "the posterior has shrunk to the limit of float64, so it is probably improper",
+            kind="improper-posterior",
+            remedy="Does the model fit the rows exactly, as with a constant y?",
         )

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.target import Geometry, Target
+from torchsmc.problems import Problem
 from torchsmc.rejuvenators.hamiltonian import (
     POINTS_PER_DIMENSION,
     Metric,
@@ -39,10 +40,6 @@ _WANTED_VARIANCE, _MAX_VARIANCE = 0.2**2, 0.25**2
 _PATH_LENGTHS = (4, 16, 64)
 # In each direction. With paths whose log weights have an sd of 2, this many give an sd of 0.15.
 _NUM_PATHS = 128
-_UNSURE = (
-    "the log evidence may be off by 0.5 or more, as the posterior is too far from Gaussian to "
-    "check it: use more particles if you need it"
-)
 
 
 class Bridge(NamedTuple):
@@ -61,9 +58,13 @@ def refine_evidence(engine: Engine, target: Target) -> None:
     for length in _PATH_LENGTHS:
         if state.evidence_variance > _WANTED_VARIANCE:
             _adopt_if_sharper(engine, _annealed_bridge(engine, target, length))
-    state.record.warnings.pop(_UNSURE, None)
+    state.record.withdraw("unsure-evidence")
     if state.evidence_variance > _MAX_VARIANCE:
-        state.record.warn(_UNSURE)
+        cause = (
+            "the log evidence may be off by 0.5 or more, as the posterior is too far from Gaussian "
+            "to check it"
+        )
+        state.record.warn(Problem("unsure-evidence", cause, "Use more particles if you need it"))
 
 
 def _adopt_if_sharper(engine: Engine, found: Bridge) -> None:

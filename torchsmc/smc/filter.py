@@ -1,7 +1,6 @@
 """The particle filter."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -11,29 +10,31 @@ from typing import Any, Self
 import torch
 
 from torchsmc.core import failures
-from torchsmc.core.latent import outdates_conditionals, try_conditionals
-from torchsmc.core.model import Model
+from torchsmc.core.abilities import abilities_of, running
+from torchsmc.core.audience import Reporting
+from torchsmc.core.latent import try_conditionals
+from torchsmc.core.model import Model, Theta
 from torchsmc.core.reading import open_stream
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.stream import Stream
-from torchsmc.errors import DataError, InferenceWarning
+from torchsmc.errors import DataError
 from torchsmc.monitor import open_monitors
+from torchsmc.problems import Problem
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import heartbeat, rng, storage
-from torchsmc.runtime.devices import evaluating, sampling_mode
 from torchsmc.runtime.ranks import DistributedRanks, Ranks
 from torchsmc.smc import checkpoint as checkpoints
 from torchsmc.smc.diagnosis import find_problems
 from torchsmc.smc.engine import Stages
 from torchsmc.smc.loop import filter_loop
 from torchsmc.smc.run import FilterRun
-from torchsmc.smc.settings import Settings
+from torchsmc.smc.settings import Settings, require_model
 from torchsmc.smc.state import State
 from torchsmc.smc.tempering import start_from_prior
 
 
-class ParticleFilter:
+class ParticleFilter(Reporting):
     """Streams rows through a weighted cloud of parameters (Ridgeway and Madigan, 2003).
 
     Args:
@@ -100,6 +101,7 @@ class ParticleFilter:
         timeout: float = 300.0,
         full_pass: bool = False,
     ) -> None:
+        require_model(model)
         self.model = model
         try_conditionals(model)
         self._settings_for = partial(
@@ -135,16 +137,16 @@ class ParticleFilter:
     @property
     def posterior(self) -> Posterior:
         """The posterior after the last whole step, also after an error or Ctrl-C."""
-        with sampling_mode(self.model.device):
+        with running(self.model):
             return (self._run or self._start(self._settings, self._seed)).posterior
 
-    def fit(self, data: Any) -> Posterior:
+    def fit(self, data: object) -> Posterior:
         """Absorb `data`, which is all the rows. Those already absorbed must come first."""
         with self._reading(data) as (run, stream):
             self._absorb(run, stream, saves=self._checkpoint is not None)
         return self._conclude(run)
 
-    def update(self, new_rows: Any) -> Posterior:
+    def update(self, new_rows: object) -> Posterior:
         """Absorb more rows without the earlier ones. If it fails, none of them is absorbed."""
         with self._reading(new_rows, appending=True) as (run, stream):
             before = run.state
@@ -155,16 +157,22 @@ class ParticleFilter:
                 raise
         return self._conclude(run)
 
-    def verify(self, data: Any) -> Posterior:
+    def verify(self, data: object) -> Posterior:
         """Make a posterior exact by a full pass. `data` holds all the rows absorbed so far."""
         if self._run is None or not self._run.state.num_rows:
-            raise DataError("there is nothing to verify: call fit() first")
+            raise DataError(
+                "there is nothing to verify", kind="nothing-absorbed", remedy="Call fit() first"
+            )
         with self._reading(data) as (run, stream):
             if not run.state.exact:
                 stream.require_replay("verify()")
             stream.confirm()
-            if (stream.total_rows or 0) > run.state.cursor.size:
-                raise DataError("the data hold rows that are not yet absorbed: call fit()")
+            if (extra := (stream.total_rows or 0) - run.state.cursor.size) > 0:
+                raise DataError(
+                    f"the data hold {extra:,} rows that are not yet absorbed",
+                    kind="rows-not-absorbed",
+                    remedy="Call fit()",
+                )
             if run.state.smoothed:
                 self._refit(run, stream)
             else:
@@ -222,7 +230,7 @@ class ParticleFilter:
         with suppress(heartbeat.Stop), heartbeat.asking(wants_stop):
             filter_loop(run, plan, stream, goes_on)
             if run.state.num_rows <= must_exceed:
-                raise DataError("the data have no rows")
+                raise DataError("the data have no rows", kind="no-rows")
             _warn_of_shared_rows(run)
             _finish(run, stream)
 
@@ -264,12 +272,12 @@ class ParticleFilter:
         return None if unknown else self._ranks.count(stream.total_rows or 0)
 
     @contextmanager
-    def _reading(self, data: Any, appending: bool = False) -> Iterator[tuple[FilterRun, Stream]]:
+    def _reading(self, data: object, appending: bool = False) -> Iterator[tuple[FilterRun, Stream]]:
         model, ranks = self.model, self._ranks
-        with sampling_mode(model.device), evaluating(model), ExitStack() as stack:
+        with running(model), ExitStack() as stack:
             if self._checkpoint is not None and ranks.rank == 0:
                 storage.check_writable(self._checkpoint)
-            stack.enter_context(failures.watching(lambda text: run.state.record.warn(text)))
+            stack.enter_context(failures.watching(lambda problem: run.state.record.warn(problem)))
             # The rows come first, since they may set the prior that a new run draws from.
             before = self._run.state if self._run and self._run.state.num_rows else None
             stream = open_stream(
@@ -295,13 +303,18 @@ class ParticleFilter:
                     described,
                     state.num_rows,
                     total_rows,
-                    self._for_board,
+                    self._audience.view or self._old_view(),
                 )
             stack.callback(setattr, run, "monitors", ())
             stack.enter_context(heartbeat.showing(run.show_progress, is_alone=ranks.size == 1))
             yield run, stream
             for monitor in run.monitors:
                 monitor.on_end(run.posterior)
+
+    def _old_view(self) -> Callable[[Theta], Theta] | None:
+        if (named := self._for_board) is None:
+            return None
+        return lambda draws: named(replace(self.posterior, _draws=draws)).draws
 
     def _ready_run(self) -> FilterRun:
         if self._run is None or not self._run.state.num_rows:
@@ -317,28 +330,28 @@ class ParticleFilter:
         posterior = run.posterior
         if not posterior.num_rows:  # a callback has ended the first step
             return posterior
-        with sampling_mode(self.model.device), evaluating(self.model):
+        with running(self.model):
             by_gibbs = self.rejuvenator.needs == "rows"
             problems = find_problems(run.state, posterior, run.space, by_gibbs)
         for problem in problems:
             if self._on_problem:
-                self._on_problem(problem)
+                self._on_problem(str(problem))
             else:
-                warnings.warn(problem, InferenceWarning, stacklevel=3)
+                self._audience.report(problem)
         return posterior
 
 
 def _prefers_gibbs(model: Model) -> bool:
-    return isinstance(model, Model) and model._prefers_gibbs and not outdates_conditionals(model)
+    abilities = abilities_of(model)
+    return abilities.prefers_gibbs and not abilities.outdated_density
 
 
 def _warn_of_shared_rows(run: FilterRun) -> None:
     cursor = run.state.cursor
     shards = [shard for shard in run.ranks.gather((cursor.taken, cursor.checksum)) if shard[0]]
     if len(set(shards)) < len(shards):
-        run.state.record.warn(
-            "two ranks hold the same rows, which then count twice: give each its own shard"
-        )
+        cause = "two ranks hold the same rows, which then count twice"
+        run.state.record.warn(Problem("shared-rows", cause, "Give each its own shard"))
 
 
 def _finish(run: FilterRun, stream: Stream, verifying: bool = False) -> None:

@@ -13,6 +13,7 @@ from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.quadratic import Quadratic, Transport
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
+from torchsmc.problems import Problem
 from torchsmc.runtime.linalg import robust_cholesky
 from torchsmc.smc import laplace, modes
 from torchsmc.smc.correction import correct, correct_roughly, equalise, refold, start_at_mode
@@ -96,6 +97,8 @@ class Folding(Strategy):
         return state.surrogate.finished and state.exact and not wants_all
 
     def finish(self, engine: Engine, stream: Stream, verifying: bool) -> Stages:
+        warnings = engine.state.record.warnings
+        warnings.pop(Problem("rejuvenator", getattr(modes, "_RIVAL", "")), None)
         yield from modes.seek(engine, stream)
         surrogate, rows = engine.state.surrogate, engine.absorbed_rows(stream)
         surrogate.early_rows, engine.geometry, is_fresh = None, surrogate.geometry, False

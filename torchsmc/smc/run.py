@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 
@@ -11,12 +10,14 @@ from torchsmc.core.fingerprint import changed_values, fingerprint
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
 from torchsmc.data.stream import Stream
-from torchsmc.density.checks import FLOAT32_WARNING, check_independence, is_too_coarse
+from torchsmc.density.checks import FLOAT32_ROUNDING, check_independence, is_too_coarse
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Context, Rows
+from torchsmc.errors import ArgumentError
 from torchsmc.monitor import Monitor
 from torchsmc.results.history import Step
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.parts import Parts
+from torchsmc.results.posterior import Posterior, assemble
 from torchsmc.runtime import rng
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.engine import Engine
@@ -32,10 +33,10 @@ class FilterRun:
         self._draft: State | None = None
         self._has_started, self._rows_checked = state is not None, 0
         shape = settings.num_particles, self.space.dimension
-        blank = Cloud.even(settings.model._anchor.new_zeros(shape, dtype=torch.float64))
+        blank = Cloud.even(torch.zeros(shape, dtype=torch.float64, device=settings.model.device))
         self.state = state or State(seed, blank, surrogate=settings.strategy.empty_surrogate())
         self._wrap_angles()
-        self._fingerprint: dict[str, Any] = fingerprint(settings.model, self.state.example_row)
+        self._fingerprint = fingerprint(settings.model, self.state.example_row)
 
     @property
     def posterior(self) -> Posterior:
@@ -43,7 +44,7 @@ class FilterRun:
         info, corrected = dict(cloud.tuning), state.surrogate.corrected or Correction(*state.result)
         if self.settings.strategy.folds:
             info |= {"sample_rows": corrected.sample_rows, "sample_error": corrected.sample_error}
-        return Posterior(
+        parts = Parts(
             self.space.model,
             self.space.constrain(cloud.positions.clone()),
             cloud.log_weights.clone(),
@@ -53,10 +54,11 @@ class FilterRun:
             state.record.ledger,
             state.record.history,
             info=info,
-            _inflation=cloud.inflation,
+            inflation=cloud.inflation,
             # Each rank knows only its own rows.
-            _checksum=f"{state.cursor.checksum:x}" if self.ranks.size == 1 else None,
+            checksum=f"{state.cursor.checksum:x}" if self.ranks.size == 1 else None,
         )
+        return assemble(parts)
 
     @property
     def progress(self) -> Step:
@@ -118,7 +120,12 @@ class FilterRun:
     def check_model_unchanged(self) -> None:
         now = fingerprint(self.space.model, self.state.example_row)
         if aspect := changed_values(self._fingerprint, now):
-            raise ValueError(f"the model's {aspect} changed since the fit: build a new filter")
+            raise ArgumentError(
+                f"the model's {aspect} changed since the fit",
+                kind="model-changed",
+                parameter="model",
+                remedy="Build a new filter",
+            )
 
     def _wrap_angles(self) -> None:
         """Format 1 let an angle lie in any turn."""
@@ -141,4 +148,4 @@ class FilterRun:
         has_moved = state.record.rejuvenations > self.state.record.rejuvenations
         has_moved |= self.settings.strategy.folds  # a fold shifts the cloud too
         if has_moved and is_too_coarse(self.space, state.cloud, batches):
-            state.record.warn(FLOAT32_WARNING)
+            state.record.warn(FLOAT32_ROUNDING)

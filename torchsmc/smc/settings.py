@@ -1,17 +1,17 @@
 """A filter's statistical options, checked."""
 
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from torchsmc.core import labels
+from torchsmc.core.abilities import abilities_of, running
+from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.model import Model
-from torchsmc.core.overrides import overrides
 from torchsmc.core.space import Space
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, brief
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
-from torchsmc.runtime.devices import sampling_mode
+from torchsmc.runtime.memory import require_memory
 from torchsmc.runtime.resampling import SCHEMES, Scheme
 from torchsmc.smc.folding import Folding
 from torchsmc.smc.laplace import concave_block
@@ -20,6 +20,8 @@ from torchsmc.smc.textbook import Textbook
 
 # Moves deal the particles into four groups, and each needs two.
 _MIN_PARTICLES = 8
+# The least that a move holds: the state's positions, resampled ones, proposals and gradients.
+_COPIES_OF_CLOUD = 4
 
 
 @dataclass(frozen=True)
@@ -48,51 +50,38 @@ class Settings:
         tolerance: float | Mapping[str, float] | None,
         full_pass: bool,
     ) -> "Settings":
-        if not isinstance(model, Model):
-            raise TypeError(
-                f"model must be an instance of torchsmc.Model, got {brief(repr(model))}"
+        with running(model):
+            _check_methods(model)
+            if not isinstance(rejuvenator, Rejuvenator):
+                raise _not_an_instance("rejuvenator", "Rejuvenator", rejuvenator)
+            num_particles = whole_number("num_particles", num_particles, _MIN_PARTICLES)
+            dimension = Space(model).dimension
+            require_memory(
+                _COPIES_OF_CLOUD * 8 * num_particles * dimension,
+                f"{num_particles:,} particles of {dimension:,} parameters",
+                "Use fewer particles",
+                model.device,
+                parameter="num_particles",
             )
-        if not overrides(model, "log_prob"):
-            raise TypeError(
-                f"ParticleFilter needs {type(model).__name__} to define log_prob(theta, batch); "
-                "a model with Gibbs conditionals alone runs in GibbsSampler"
-            )
-        if overrides(model, "sample_prior") and not overrides(model, "log_prior"):
-            raise TypeError(f"{type(model).__name__} overrides sample_prior, but not log_prior")
-        if not isinstance(rejuvenator, Rejuvenator):
-            got = brief(repr(rejuvenator))
-            raise TypeError(f"rejuvenator must be an instance of Rejuvenator, got {got}")
-        if (num_particles := operator.index(num_particles)) < _MIN_PARTICLES:
-            raise ValueError(
-                f"num_particles must be at least {_MIN_PARTICLES}, got {num_particles}"
-            )
-        if not 0 <= ess_threshold <= num_particles:
-            raise ValueError(
-                f"ess_threshold must be a share up to 1 or a count up to {num_particles}, "
-                f"got {ess_threshold}"
-            )
-        if resampling not in SCHEMES:
-            raise ValueError(f"resampling must be one of {list(SCHEMES)}, got {resampling!r}")
-        start_rows = rejuvenator.start_rows if start_rows is None else operator.index(start_rows)
-        if start_rows < 0:
-            raise ValueError(f"start_rows must not be negative, got {start_rows}")
-        if not isinstance(tolerance, Mapping):
-            tolerance = {} if tolerance is None else dict.fromkeys(model.priors, tolerance)
-        if not all(name in model.priors and bound > 0 for name, bound in tolerance.items()):
-            names = brief(list(model.priors))
-            raise ValueError(f"tolerance must be positive, for parameters in {names}")
-        with sampling_mode(model.device):
+            if not 0 <= ess_threshold <= num_particles:
+                raise ArgumentError(
+                    f"ess_threshold must be a share up to 1 or a count up to {num_particles}, "
+                    f"got {ess_threshold}",
+                    kind="out-of-range",
+                    parameter="ess_threshold",
+                )
+            resample = SCHEMES[one_of("resampling", resampling, *SCHEMES)]
+            start_rows = rejuvenator.start_rows if start_rows is None else start_rows
+            start_rows, sds = whole_number("start_rows", start_rows, 0), _by_name(tolerance, model)
             labels.try_symmetry(model)
-        rejuvenator.check(model, num_particles, Space(model).dimension)
+            starts_at_mode = _starts_at_mode(model, rejuvenator)
+        rejuvenator.check(model, num_particles, dimension)
 
         share = ess_threshold / num_particles if ess_threshold > 1 else float(ess_threshold)
         textbook = Textbook(start_rows, share, rejuvenator)
-        folding = Folding(start_rows, _starts_at_mode(model, rejuvenator), bool(full_pass))
+        folding = Folding(start_rows, starts_at_mode, bool(full_pass))
         strategy = folding if surrogate and textbook.tempers else textbook
-        resample = SCHEMES[resampling]
-        return Settings(
-            model, rejuvenator, strategy, num_particles, share, resample, shuffle, dict(tolerance)
-        )
+        return Settings(model, rejuvenator, strategy, num_particles, share, resample, shuffle, sds)
 
     def for_default_fit(self, num_particles: int) -> "Settings":
         return replace(
@@ -118,6 +107,45 @@ class Settings:
             "resampling": self.resample.__name__,
             "device": str(self.model.device),
         }
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise _not_an_instance("model", "torchsmc.Model", model)
+
+
+def _not_an_instance(name: str, wanted: str, value: object) -> ArgumentTypeError:
+    cause = f"{name} must be an instance of {wanted}, got {brief(repr(value))}"
+    return ArgumentTypeError(cause, kind="wrong-type", parameter=name)
+
+
+def _check_methods(model: Model) -> None:
+    defined, name = abilities_of(model).defined, type(model).__name__
+    if not defined.log_prob:
+        raise ArgumentTypeError(
+            f"ParticleFilter needs {name} to define log_prob(theta, batch)",
+            kind="missing-method",
+            parameter="log_prob",
+            remedy="A model with Gibbs conditionals alone runs in GibbsSampler",
+        )
+    if defined.sample_prior and not defined.log_prior:
+        raise ArgumentTypeError(
+            f"{name} overrides sample_prior, but not log_prior",
+            kind="missing-method",
+            parameter="log_prior",
+        )
+
+
+def _by_name(tolerance: float | Mapping[str, float] | None, model: Model) -> dict[str, float]:
+    if not isinstance(tolerance, Mapping):
+        tolerance = {} if tolerance is None else dict.fromkeys(model.priors, tolerance)
+    if not all(name in model.priors and bound > 0 for name, bound in tolerance.items()):
+        raise ArgumentError(
+            f"tolerance must be positive, for parameters in {brief(list(model.priors))}",
+            kind="out-of-range",
+            parameter="tolerance",
+        )
+    return dict(tolerance)
 
 
 def _starts_at_mode(model: Model, rejuvenator: Rejuvenator) -> bool:

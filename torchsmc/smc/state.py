@@ -11,6 +11,7 @@ from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.target import Geometry
+from torchsmc.problems import Problem
 from torchsmc.results.history import Step
 from torchsmc.smc.sample import Sample
 
@@ -59,10 +60,18 @@ class Record:
     #: Particles that lost their weight to a NaN.
     num_undefined: int = 0
     #: With how often each arose.
-    warnings: dict[str, int] = field(default_factory=dict)
+    warnings: dict[Problem, int] = field(default_factory=dict)
 
-    def warn(self, message: str) -> None:
-        self.warnings[message] = self.warnings.get(message, 0) + 1
+    def warn(self, problem: Problem | str) -> None:
+        """Text is what a user's rejuvenator gives."""
+        problem = Problem("rejuvenator", problem) if isinstance(problem, str) else problem
+        self.warnings[problem] = self.warnings.get(problem, 0) + 1
+
+    def has(self, kind: str) -> bool:
+        return any(problem.kind == kind for problem in self.warnings)
+
+    def withdraw(self, kind: str) -> None:
+        self.warnings = {each: count for each, count in self.warnings.items() if each.kind != kind}
 
 
 @dataclass

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsmc.core.overrides import samples_own_prior
-from torchsmc.core.protocols import TakesPartialRows, offers
+from torchsmc.core.abilities import abilities_of
 from torchsmc.data.batch import leaves
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.quadratic import Quadratic, Transport
@@ -75,7 +74,9 @@ def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
         values = [leaf[0].flatten()[:8].tolist() for b in rows.sweep(0) for leaf in leaves(b)]
         raise InferenceError(
             f"the likelihood is NaN or zero for every particle at the row that holds "
-            f"{brief(values)}: check log_prob, and that the priors cover this row"
+            f"{brief(values)}",
+            kind="no-likelihood",
+            remedy="Check log_prob, and that the priors cover this row",
         )
     else:
         yield from temper(engine, Path([engine.prior, *past], [], [rows]), increment)
@@ -124,8 +125,7 @@ def _prior_does_better(engine: Engine, rows: Rows) -> bool:
 
 def start_from_prior(engine: Engine) -> Stages:
     engine.restart(engine.draw_prior(len(engine.state.cloud)))
-    model = engine.space.model
-    if not samples_own_prior(model):
+    if not abilities_of(engine.space.model).samples_own_prior:
         # The draws came from the declared priors, and are not yet draws from the model's own.
         path = Path([], [Prior(engine.space, declared=True)], [engine.prior])
         yield from _follow_to_end(engine, path)
@@ -137,7 +137,9 @@ def _follow_to_end(
     if not (yield from _follow(engine, path, _MAX_STAGES, increment, hint)):
         raise InferenceError(
             f"tempering did not end in {_MAX_STAGES:,} steps: the rows lie extremely far from what "
-            "the priors allow. Rescale the data or widen the priors"
+            "the priors allow",
+            kind="endless-tempering",
+            remedy="Rescale the data or widen the priors",
         )
 
 
@@ -200,7 +202,7 @@ def last_move(engine: Engine, target: Powers) -> Stages:
 def _mover(engine: Engine, path: Path, power: float) -> Rejuvenator:
     needs = engine.rejuvenator.needs
     is_partial_row = needs == "rows" and power < 1 and not path.old and len(path.new) == 1
-    if is_partial_row and offers(engine.space.model, TakesPartialRows):
+    if is_partial_row and abilities_of(engine.space.model).partial_rows:
         return PartialRowGibbs()
     if (needs == "rows" and power < 1) or (needs != "log_density" and path.old):
         return MetropolisHastings()
