@@ -1,17 +1,23 @@
-"""A family of regression: a row's log density, given its linear predictor η."""
+"""A family of regression: its parameters, and a row's log density given them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, ClassVar, cast
+from typing import ClassVar, Literal, cast
 
 import torch
 from torch import Tensor
 
 from torchsmc.data.batch import refuse
-from torchsmc.kernels.jets import Jet
+from torchsmc.errors import ArgumentError
+from torchsmc.families.parameters import LOG, Link, Parameter, Rule, counts
+from torchsmc.kernels.jets import Derivatives, Jet, derivative_keys
 from torchsmc.runtime import rng
+
+#: How a table's target is coded: as it is, as 0 or 1, as successes and failures, as a time and
+#: whether it is an event, or as ordered or unordered classes.
+TargetKind = Literal["number", "binary", "trials", "survival", "ranks", "classes"]
 
 # torch's Poisson draws overflow near 1e19. From here on their noise is under 1e-7 of the rate.
 _HUGE_RATE = 1e15
@@ -19,84 +25,143 @@ _HUGE_RATE = 1e15
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """From this come the compiled kernel, the fold and the torch code for other devices.
+    """From this come the compiled kernel, the fold, a table's fit and the code for other devices.
 
-    The density and its derivatives are run on tensors and on `kernels.lanes.Lanes`, so they keep
-    to what that can follow. `extras` are the family's own parameters, one number to an argument.
-    A response with several columns comes as a sequence of them. Derivatives are taken by `Jet`.
-    A family with no parameters writes out `slope` and `curvature`, which compiles faster.
+    Formulas take η, the linear predictor of the first parameter, and then the `extras`: the other
+    parameters as themselves, one number to an argument. A response with several columns comes as
+    a sequence of them. The density runs on tensors, lanes and jets, so it keeps to what
+    `kernels.jets.Jet` can follow. Writing out `slope` and `curvature` only speeds up compiling.
     """
 
-    #: The names of the parameters beyond the coefficients.
-    extra_names: ClassVar[tuple[str, ...]] = ()
-    #: Whether η is in the target's units. The first extra is then the scale of the noise.
-    has_units: ClassVar[bool] = False
-    response_columns: ClassVar[int] = 1
-    #: Whether η is a sequence of linear predictors.
-    has_many_predictors: ClassVar[bool] = False
+    parameters: ClassVar[tuple[Parameter, ...]]
+    target: ClassVar[TargetKind] = "number"
+    rules: ClassVar[tuple[Rule, ...]] = ()
+    #: Its class in `torchsmc.models`, if it has one. Saved fits hold this name.
+    model: ClassVar[str | None] = None
     #: If not zero, y is a class, and its row gets only this many extras, from the y-th on.
     window: ClassVar[int] = 0
-    #: Whether the log density is concave in η, so that Newton's method finds the only mode.
-    is_log_concave: ClassVar[bool] = True
+    #: Whether the log density is known to be concave in η, so that Newton finds the only mode.
+    is_log_concave: ClassVar[bool] = False
     #: Whether it is a quadratic in η.
     is_gaussian: ClassVar[bool] = False
     #: The precision that the formulas need. None follows the rows.
     dtype: ClassVar[torch.dtype | None] = torch.float64
 
+    #: The later parameters that have a predictor of their own, in the order of `parameters`.
+    predicted: tuple[str, ...] = field(default=(), kw_only=True)
+
     @abstractmethod
-    def log_density(self, eta: Tensor, y: Tensor, *extras: Any) -> Tensor:
+    def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         """Less `log_constant`."""
+
+    @abstractmethod
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        """One outcome for each η, from the global RNG. The arguments are float64."""
 
     def log_constant(self, y: Tensor) -> Tensor | float:
         """The terms that hold no parameter, which a kernel need not repeat for each particle."""
         return 0.0
 
-    def slope(self, eta: Tensor, y: Tensor, *extras: Any) -> Tensor:
-        return self.jet(eta, y, extras, 1)[0,]
+    def mean(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        return self.link.to_parameter(eta)
 
-    def curvature(self, eta: Tensor, y: Tensor, *extras: Any) -> Tensor:
-        return self.jet(eta, y, extras, 2)[0, 0]
-
-    def gradient(self, eta: Tensor, y: Tensor, *extras: Any) -> list[Tensor]:
-        """The log density, and then its derivative in η and in each extra."""
-        if not extras:
-            return [self.log_density(eta, y), self.slope(eta, y)]
-        jet = self.jet(eta, y, extras, 1)
-        return [jet.value, *(jet[k,] for k in range(1 + len(extras)))]
-
-    def jet(self, eta: Tensor, y: Tensor, extras: Sequence[Any], order: int) -> Jet:
-        """The log density with its derivatives. Variable 0 is η, and the extras follow."""
-        variables: Any = Jet.variables([eta, *extras], order)
-        response: Any = Jet(y) if self.response_columns == 1 else [Jet(column) for column in y]
-        return cast(Jet, self.log_density(variables[0], response, *variables[1:]))
-
-    def precision(self, *extras: Any) -> Any:
+    def precision(self, *extras: Tensor) -> Tensor | float:
         """The factor by which the extras scale the usual curvature in η, roughly."""
         return 1.0
 
+    def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        return self._by_jets([eta], y, extras, 1)[0,]
+
+    def curvature(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        return self._by_jets([eta], y, extras, 2)[0, 0]
+
+    def gradient(self, eta: Tensor, y: Tensor, *extras: Tensor) -> list[Tensor]:
+        """For one predictor: the log density, and its derivative in η and in each extra."""
+        return list(self.derivatives([eta], y, extras, 1).values())
+
+    def derivatives(
+        self, etas: Sequence[Tensor], y: Tensor, constants: Sequence[Tensor], order: int
+    ) -> Derivatives:
+        """The log density and its derivatives, in all the predictors and then the constants."""
+        if order == 0:
+            eta, extras = self.arguments(etas, constants)
+            return {(): self.log_density(eta, y, *extras)}
+        if len(etas) + len(constants) > 1:
+            return self._by_jets(etas, y, constants, order)
+        formulas = [self.log_density, self.slope, self.curvature][: order + 1]
+        return {(0,) * k: formula(etas[0], y) for k, formula in enumerate(formulas)}
+
+    def arguments(
+        self, etas: Sequence[Tensor], constants: Sequence[Tensor]
+    ) -> tuple[Tensor, list[Tensor]]:
+        """η and the extras, from all the predictors and the extras that have none."""
+        if not self.predicted:
+            return etas[0], list(constants)
+        later, given = iter(etas[1:]), iter(constants)
+        return etas[0], [
+            p.link.to_parameter(next(later)) if p.link and p.name in self.predicted else next(given)
+            for p in self.parameters[1:]
+        ]
+
     def extras(self, values: Tensor) -> Tensor:
-        """The extras, from the entries of its parameters. Both are on axis 0."""
+        """The constant extras, from the entries of their parameters. Both are on axis 0."""
         return values
 
-    @abstractmethod
-    def mean(self, eta: Tensor, *extras: Any) -> Tensor: ...
+    def check(self, y: Tensor) -> None:
+        """Refuse finite values that the family cannot produce. y is `[rows]` or `[rows, 2]`."""
+        for rule in self.rules:
+            column = y if y.ndim == 1 else y[:, rule.column]
+            numbers = column if column.is_floating_point() else column.double()
+            refuse(rule.is_broken(numbers), column, rule.cause)
 
-    @abstractmethod
-    def simulate(self, eta: Tensor, *extras: Any) -> Tensor:
-        """One outcome for each η, from the global RNG. The arguments are float64."""
+    @property
+    def link(self) -> Link:
+        return cast(Link, self.parameters[0].link)
 
-    def check(self, y: Tensor) -> None:  # noqa: B027
-        """Refuse finite values that the family cannot produce."""
+    @property
+    def constants(self) -> tuple[Parameter, ...]:
+        """The parameters that are the same for every row."""
+        return tuple(p for p in self.parameters[1:] if p.name not in self.predicted)
+
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.constants)
+
+    @property
+    def has_units(self) -> bool:
+        """Whether η is in the target's units. The first extra is then the scale of the noise."""
+        return self.parameters[0].has_units
+
+    @property
+    def has_many_predictors(self) -> bool:
+        """Whether η itself is a sequence of predictors, one for each class but the first."""
+        return self.target == "classes"
+
+    @property
+    def response_columns(self) -> int:
+        return 2 if self.target in ("trials", "survival") else 1
+
+    def _by_jets(
+        self, etas: Sequence[Tensor], y: Tensor, constants: Sequence[Tensor], order: int
+    ) -> Derivatives:
+        # Jets stand in for tensors.
+        variables = cast(list[Tensor], Jet.variables([*etas, *constants], order))
+        response = Jet(y) if self.response_columns == 1 else [Jet(column) for column in y]
+        eta, extras = self.arguments(variables[: len(etas)], variables[len(etas) :])
+        jet = cast(Jet, self.log_density(eta, cast(Tensor, response), *extras))
+        return {key: jet[key] for key in derivative_keys(len(variables), order)}
 
 
 class Continuous(Family, ABC):
     """A family whose y, or its log, is η plus noise that does not depend on η."""
 
-    has_log_link: ClassVar[bool] = False
-
     @abstractmethod
     def noise(self, *extras: Tensor) -> Tensor:
         """One draw for each entry of the extras, which have one shape."""
+
+    @property
+    def has_log_link(self) -> bool:
+        return self.link is LOG
 
     def outcome(self, noisy: Tensor) -> Tensor:
         return noisy.exp().clamp_min(rng.TINY) if self.has_log_link else noisy
@@ -106,25 +171,29 @@ class Continuous(Family, ABC):
 
 
 class Counts(Family, ABC):
-    """A family of counts in Panjer's class, where P(k + 1) = P(k) (a + b k) / (k + 1)."""
+    """A family of counts in Panjer's class, where P(k + 1) = P(k) (a + b k) / (k + 1).
 
-    #: Whether a row's number of trials follows the extras, in `simulate` and `recurrence`.
-    has_trials: ClassVar[bool] = False
+    For a target of trials, their number follows the extras in `simulate` and `recurrence`.
+    """
+
+    rules: ClassVar[tuple[Rule, ...]] = (counts(),)
 
     @abstractmethod
     def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log P(0), a and b."""
 
-    def check(self, y: Tensor) -> None:
-        check_counts(y)
-
 
 class Binary(Family, ABC):
+    target = "binary"
+
     def simulate(self, eta: Tensor, *_: Tensor) -> Tensor:
         return (torch.rand_like(eta) < self.mean(eta)).to(eta.dtype)
 
     def check(self, y: Tensor) -> None:
-        check_binary(y)
+        if y.dtype != torch.bool and ((y != 0) & (y != 1)).any():
+            negative = -1 if (y < 0).sum() > (y == 0).sum() else 0
+            bad = (y != 1) & (y != negative)
+            refuse(bad, y, "is not a valid label: labels are all 0/1, all -1/+1, or bool")
 
 
 @dataclass(frozen=True)
@@ -133,30 +202,19 @@ class Classes(Family, ABC):
 
     num_classes: int
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.num_classes, Integral) or self.num_classes < 2:
+            cause = f"num_classes must be an integer above 1, got {self.num_classes!r}"
+            raise ArgumentError(cause, parameter="num_classes")
+
     def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
         below = self.mean(eta, *extras).cumsum(-1)[..., :-1]
         return (below <= torch.rand_like(below[..., :1])).sum(-1).to(eta.dtype)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.num_classes, Integral) or self.num_classes < 2:
-            raise ValueError(f"num_classes must be an integer above 1, got {self.num_classes!r}")
 
     def check(self, y: Tensor) -> None:
         level = y.double()
         bad = (level < 0) | (level >= self.num_classes) | (level != level.floor())
         refuse(bad, y, f"is not a class: they are numbered from 0 to {self.num_classes - 1}")
-
-
-def check_binary(y: Tensor) -> None:
-    if y.dtype != torch.bool and ((y != 0) & (y != 1)).any():
-        negative = -1 if (y < 0).sum() > (y == 0).sum() else 0
-        bad = (y != 1) & (y != negative)
-        refuse(bad, y, "is not a valid label: labels are all 0/1, all -1/+1, or bool")
-
-
-def check_counts(y: Tensor) -> None:
-    counts = y if y.is_floating_point() else y.double()
-    refuse((counts < 0) | (counts != counts.floor()), y, "is not a count")
 
 
 def poisson(rate: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ A jet's parts are tensors or lanes, so a formula's derivatives compile as the fo
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations_with_replacement
 from typing import Any
 
 from torch.nn.functional import logsigmoid
@@ -12,6 +13,12 @@ from torchsmc.kernels.special import log_gamma
 
 #: By the sorted variables that they are taken in: `(0,)`, or `(0, 2)`. Zeros are left out.
 Derivatives = dict[tuple[int, ...], Any]
+
+
+def derivative_keys(num_variables: int, order: int) -> list[tuple[int, ...]]:
+    """The value's, the slopes' and then the second derivatives'."""
+    variables = range(num_variables)
+    return [key for k in range(order + 1) for key in combinations_with_replacement(variables, k)]
 
 
 class Jet:
@@ -82,6 +89,14 @@ class Jet:
 
     def log1p(self) -> "Jet":
         return self._chain(self.value.log1p(), lambda: _of_log(self.value + 1))
+
+    def sqrt(self) -> "Jet":
+        value = self.value.sqrt()
+        return self._chain(value, lambda: (0.5 / value, -0.25 / (value * self.value)))
+
+    def sigmoid(self) -> "Jet":
+        value, rest = self.value.sigmoid(), (-self.value).sigmoid()
+        return self._chain(value, lambda: (value * rest, value * rest * (rest - value)))
 
     def log_sigmoid(self) -> "Jet":
         def derivatives() -> tuple[Any, Any]:

@@ -1,17 +1,18 @@
 """Built-in models."""
 
-from torchsmc.models.glm.binomial import BinomialRegression
-from torchsmc.models.glm.gamma import GammaRegression
+from torchsmc.models.glm.classes import MultinomialRegression, OrdinalRegression
 from torchsmc.models.glm.linear import LinearRegression
-from torchsmc.models.glm.logistic import LogisticRegression
-from torchsmc.models.glm.multinomial import MultinomialRegression
-from torchsmc.models.glm.negative_binomial import NegativeBinomialRegression
-from torchsmc.models.glm.ordinal import OrdinalRegression
-from torchsmc.models.glm.poisson import PoissonRegression
-from torchsmc.models.glm.probit import ProbitRegression
+from torchsmc.models.glm.named import (
+    BinomialRegression,
+    GammaRegression,
+    LogisticRegression,
+    NegativeBinomialRegression,
+    PoissonRegression,
+    ProbitRegression,
+    StudentRegression,
+    WeibullRegression,
+)
 from torchsmc.models.glm.sparse import SparseLogisticRegression
-from torchsmc.models.glm.student import StudentRegression
-from torchsmc.models.glm.weibull import WeibullRegression
 from torchsmc.models.lasso.model import BayesianLasso
 from torchsmc.models.lda.model import LDA
 from torchsmc.models.markov.model import MarkovMixture

@@ -2,41 +2,16 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, HalfCauchy
+from torch.distributions import Distribution
 
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.data.batch import Batch
-from torchsmc.families.base import Continuous
+from torchsmc.families.linear import Gaussian
+from torchsmc.families.parameters import DEFAULT_SIGMA_PRIOR
 from torchsmc.kernels.special import LOG_SQRT_2PI
-from torchsmc.models.glm import design
-from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
-
-DEFAULT_SIGMA_PRIOR = HalfCauchy(torch.full((), 2.5, device="cpu"))
-
-
-class Gaussian(Continuous):
-    extra_names = ("sigma",)
-    has_units = True
-    is_gaussian = True
-
-    def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
-        (sigma,) = extras
-        return ((y - eta) / sigma).square() * -0.5 - (sigma.log() + LOG_SQRT_2PI)
-
-    def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
-        return (y - eta) / extras[0].square()
-
-    def curvature(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
-        return -1 / extras[0].square()
-
-    def precision(self, *extras: Tensor) -> Tensor:
-        return 1 / extras[0].square()
-
-    def mean(self, eta: Tensor, *_: Tensor) -> Tensor:
-        return eta
-
-    def noise(self, *extras: Tensor) -> Tensor:
-        return extras[0] * torch.randn_like(extras[0])
+from torchsmc.models.glm import design, predictors
+from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.priors import DEFAULT_PRIOR, coefficient_priors
 
 
 class LinearRegression(GeneralizedLinearModel):
@@ -80,7 +55,7 @@ class LinearRegression(GeneralizedLinearModel):
 
     def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta]:
         """From the Gram matrix, at a cost of (rows + particles) × features²."""
-        coefficients, sigma = self._coefficients(theta), theta["sigma"]
+        coefficients, sigma = predictors.coefficients(self.family, theta), theta["sigma"]
         # Residuals are taken about a typical particle, so that their squares do not cancel.
         centre = coefficients[:15].nan_to_num(0.0, 0.0, 0.0).median(0).values
         gram, cross, squares = self._moments(centre, batch)
@@ -98,7 +73,7 @@ class LinearRegression(GeneralizedLinearModel):
 
     def _moments(self, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """X'WX, X'Wr and r'Wr, for the residuals r at `centre`."""
-        x, y, weights, offset = self._rows(batch)
+        x, y, weights, offset = predictors.rows_of(self.family, batch)
         residuals = y - design.predictors(x, centre)[0] - (0 if offset is None else offset)
         weights = torch.ones_like(residuals) if weights is None else weights.double()
         cross, gram = design.moments(x, None, weights * residuals, weights)

@@ -1,20 +1,22 @@
 """New outcomes of a regression, and their quantiles with little or no simulation."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.protocols import QuantileFinder
 from torchsmc.core.quantiles import quantiles
-from torchsmc.data.batch import Batch
-from torchsmc.errors import DataError
-from torchsmc.families.base import Binary, Classes, Continuous, Counts, Family, check_counts
+from torchsmc.data.batch import Batch, refuse
+from torchsmc.errors import ArgumentError, DataError
+from torchsmc.families.base import Binary, Classes, Continuous, Counts, Family
+from torchsmc.families.parameters import counts
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.tails import add_recurrence
+from torchsmc.problems import option
 from torchsmc.runtime import rng
 
 # Draws of the noise, of which an evenly spaced few serve all rows. They leave an error of 0.004 sd
@@ -33,54 +35,81 @@ UNORDERED = (
 )
 
 
-class Predictor(NamedTuple):
+class Arguments(NamedTuple):
     """Rows as a family sees them."""
 
     #: `[particles, rows]`, or `[particles, predictors, rows]`.
     eta: Tensor
     #: The sd that the effects of new levels add to η, if any row has one.
     spread: Tensor | None = None
+    #: Each broadcasts to `[particles, rows]`. Without them, they are the particles' constants.
+    extras: Sequence[Tensor] = ()
 
 
-def trials_of(family: Family, x: Any) -> list[Tensor]:
+Predictor = Arguments  # OLD
+
+
+def trials_of(family: Family, x: Batch) -> list[Tensor]:
     """What follows the extras in `simulate`: each row's trials, if the family has any."""
-    if not (isinstance(family, Counts) and family.has_trials):
+    if family.target != "trials":
         return []
     if not isinstance(x, Mapping) or not {"trials", "y"} & set(x):
         raise DataError(
-            'binomial outcomes need each row\'s number of trials: pass {"x": x, "trials": n}'
+            "binomial outcomes need each row's number of trials",
+            kind="no-trials",
+            parameter="trials",
+            remedy='Pass {"x": x, "trials": n}',
         )
     name, shapes = ("trials", [(), (1,)]) if "trials" in x else ("y", [(2,)])
     if x[name].shape[1:] not in shapes:
-        raise DataError('"trials" must have shape [rows], or else "y" [rows, 2]')
-    check_counts(x[name])
+        raise DataError(
+            '"trials" must have shape [rows], or else "y" [rows, 2]', kind="shape", parameter=name
+        )
+    rule = counts()
+    refuse(rule.is_broken(x[name].double()), x[name], rule.cause)
     return [x[name].double().reshape(len(x[name]), -1).sum(1)]
 
 
-def simulate(family: Family, eta: Tensor, extras: Tensor, x: Any) -> Tensor:
-    """`extras` is `[numbers, particles]`."""
-    return family.simulate(eta.double(), *extras.double()[..., None], *trials_of(family, x))
+def unordered() -> ArgumentError:
+    return ArgumentError(
+        "unordered classes have no interval",
+        kind="no-interval",
+        parameter="of",
+        remedy=f"For one on each class's probability, use {option('of', 'mean')}",
+    )
+
+
+def draw(family: Family, eta: Tensor, extras: Sequence[Tensor], x: Batch) -> Tensor:
+    """An outcome for each η, from the global RNG."""
+    return family.simulate(eta.double(), *(e.double() for e in extras), *trials_of(family, x))
+
+
+def simulate(family: Family, eta: Tensor, extras: Tensor, x: Batch) -> Tensor:
+    return draw(family, eta, list(extras[..., None]), x)  # OLD
 
 
 def quantile_finder(
     family: Family,
     extras: Tensor,
-    predictor: Callable[[Batch], Predictor],
+    predictor: Callable[[Batch], Arguments],
     levels: list[float],
     of: str,
     count: int,
 ) -> QuantileFinder:
     """For equally weighted particles. Any noise comes in `count` draws, which all rows share."""
+    has_shortcut = isinstance(family, Binary | Classes | Continuous | Counts)
+    if family.predicted or not has_shortcut:
+        return partial(_by_simulation, family, extras, predictor, levels, of, count)
     extras, size = extras.double(), extras.shape[1]
     picks, noise = torch.arange(-(-count // size) * size, device=extras.device) % size, None
     if of == "outcome" and isinstance(family, Continuous):
         picks, noise = _balanced_noise(family, extras, len(picks))
     elif of == "outcome" and family.has_many_predictors:
-        raise ValueError(UNORDERED)
+        raise unordered()
     picked, normals = extras[:, picks], _even_normals(len(picks), extras.device)[:, None]
 
     def find(x: Batch) -> Tensor:
-        (eta, spread), own = predictor(x), extras
+        (eta, spread, _), own = predictor(x), extras
         if spread is not None or noise is not None:
             eta, own = eta.index_select(0, picks), picked
         if spread is not None:
@@ -99,6 +128,27 @@ def quantile_finder(
         return torch.stack([(below < level).sum(1) for level in levels]).double()
 
     return find
+
+
+def _by_simulation(
+    family: Family,
+    constants: Tensor,
+    predictor: Callable[[Batch], Arguments],
+    levels: list[float],
+    of: str,
+    count: int,
+    x: Batch,
+) -> Tensor:
+    eta, spread, extras = predictor(x)
+    extras = extras or list(constants[..., None])
+    if of == "mean" and spread is None:
+        return quantiles(family.mean(eta, *extras), levels)
+
+    def one_round() -> Tensor:
+        drawn = eta if spread is None else eta + spread * torch.randn_like(spread)
+        return family.mean(drawn, *extras) if of == "mean" else draw(family, drawn, extras, x)
+
+    return quantiles(torch.cat([one_round() for _ in range(0, count, len(eta))]), levels)
 
 
 def _balanced_noise(family: Continuous, extras: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -37,14 +37,18 @@ def check_form(batch: Batch, model: str, num_features: int, response_columns: in
     else:
         is_known = isinstance(batch, tuple | list) and len(batch) == 2
     if not is_known or len(leaves(batch)) != len(batch):
-        raise DataError(f"{model} takes {_FORMS}")
+        raise DataError(f"{model} takes {_FORMS}", kind="batch-form")
     columns = as_dict(batch)
     check_features(columns.pop("x"), num_features)
     for name, column in columns.items():
         width = response_columns if name == "y" else 1
         if column.shape[1:] not in ([(), (1,)] if width == 1 else [(width,)]):
             wanted = "[rows]" if width == 1 else f"[rows, {width}]"
-            raise DataError(f"{name} must have shape {wanted}, got {list(column.shape)}")
+            raise DataError(
+                f"{name} must have shape {wanted}, got {list(column.shape)}",
+                kind="shape",
+                parameter=name,
+            )
     refuse_nonfinite(batch)
     if (weights := columns.get("weights")) is not None:
         refuse(weights < 0, weights, "is a negative weight")
@@ -53,4 +57,8 @@ def check_form(batch: Batch, model: str, num_features: int, response_columns: in
 def check_features(x: Batch, num_features: int) -> None:
     if not isinstance(x, Tensor) or x.shape[1:] != (num_features,):
         got = list(x.shape) if isinstance(x, Tensor) else f"a {type(x).__name__}"
-        raise DataError(f"x must have shape [rows, {num_features} features], got {got}")
+        raise DataError(
+            f"x must have shape [rows, {num_features} features], got {got}",
+            kind="shape",
+            parameter="x",
+        )

@@ -7,8 +7,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Exponential, Laplace
 
 from torchsmc.core.model import Theta
-from torchsmc.models.glm.base import DEFAULT_PRIOR, GeneralizedLinearModel, coefficient_priors
-from torchsmc.models.glm.logistic import Logistic
+from torchsmc.errors import ArgumentError
+from torchsmc.families.binary import Logistic
+from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.priors import DEFAULT_PRIOR, coefficient_priors
 
 
 class SparseLogisticRegression(GeneralizedLinearModel):
@@ -48,7 +50,7 @@ class SparseLogisticRegression(GeneralizedLinearModel):
         intercept_prior: Distribution = DEFAULT_PRIOR,
     ) -> None:
         if not 0 < gamma < math.inf:
-            raise ValueError(f"gamma must be a positive number, got {gamma}")
+            raise ArgumentError(f"gamma must be a positive number, got {gamma}", parameter="gamma")
         marginal = Laplace(torch.zeros((), device="cpu"), torch.tensor(gamma**-0.5, device="cpu"))
         tau = Exponential(torch.full((max(num_features, 0),), gamma / 2, device="cpu"))
         priors = coefficient_priors(num_features, intercept, marginal, intercept_prior)

@@ -1,0 +1,58 @@
+"""Outcomes that are 0 or 1."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchsmc.families.base import (
+    Binary,
+    signs,
+)
+from torchsmc.families.parameters import (
+    LOGIT,
+    PROBIT,
+    Parameter,
+)
+
+
+class Logistic(Binary):
+    parameters = (Parameter("p", LOGIT),)
+    model = "LogisticRegression"
+    is_log_concave = True
+    dtype = torch.float32  # so that NumPy's float64 rows take the faster kernel too
+
+    def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return logsigmoid(eta * signs(y))
+
+    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        sign = signs(y)
+        return sign * (-(eta * sign)).sigmoid()
+
+    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        smaller = (-eta.abs()).sigmoid()
+        return smaller * (smaller - 1)
+
+
+class Probit(Binary):
+    parameters = (Parameter("p", PROBIT),)
+    model = "ProbitRegression"
+    is_log_concave = True
+    dtype = None
+
+    def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return torch.special.log_ndtr(eta * signs(y))
+
+    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return signs(y) * _hazard(eta * signs(y))
+
+    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        margin = eta * signs(y)
+        hazard = _hazard(margin)
+        return -hazard * (hazard + margin)
+
+
+def _hazard(margin: Tensor) -> Tensor:
+    """φ(t) / Φ(t)."""
+    return math.sqrt(2 / math.pi) / torch.special.erfcx(margin * -math.sqrt(0.5))

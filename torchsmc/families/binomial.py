@@ -1,0 +1,40 @@
+"""Successes and failures in a known number of trials."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchsmc.families.base import Counts
+from torchsmc.families.parameters import LOGIT, Parameter, Rule, counts
+
+
+class Binomial(Counts):
+    parameters = (Parameter("p", LOGIT),)
+    target = "trials"
+    rules = (
+        counts(),
+        Rule(lambda y: y < 0, "is negative, so there are more successes than trials", column=1),
+        Rule(lambda y: y != y.floor(), "is not a count of failures", column=1),
+    )
+    model = "BinomialRegression"
+    is_log_concave = True
+
+    def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return logsigmoid(eta) * y[0] + logsigmoid(-eta) * y[1]
+
+    def log_constant(self, y: Tensor) -> Tensor:
+        return torch.lgamma(y.sum(0) + 1) - torch.lgamma(y + 1).sum(0)
+
+    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return (-eta).sigmoid() * y[0] - eta.sigmoid() * y[1]
+
+    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        smaller = (-eta.abs()).sigmoid()
+        return smaller * (smaller - 1) * (y[0] + y[1])
+
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        return torch.binomial(extras[0].expand_as(eta), eta.sigmoid())
+
+    def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (trials,), odds = extras, eta.exp()
+        return -trials * odds.log1p(), trials * odds, -odds

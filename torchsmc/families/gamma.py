@@ -1,0 +1,28 @@
+"""Positive outcomes with mean μ and variance μ² / shape."""
+
+from torch import Tensor
+
+from torchsmc.families.base import Continuous, log_unit_gamma
+from torchsmc.families.parameters import DEFAULT_SHAPE_PRIOR, LOG, Parameter, Rule
+
+_ZEROS = "Unless such rows are mistakes, a fit without them is biased. The linear family takes them"
+
+
+class Gamma(Continuous):
+    parameters = (Parameter("mu", LOG), Parameter("shape", LOG, DEFAULT_SHAPE_PRIOR))
+    rules = (Rule(lambda y: y <= 0, "is not above zero", _ZEROS),)
+    model = "GammaRegression"
+    is_log_concave = True
+
+    def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        (shape,), residual = extras, y.log() - eta
+        return shape * (residual - residual.exp()) + (shape * shape.log() - shape.lgamma())
+
+    def log_constant(self, y: Tensor) -> Tensor:
+        return -y.log()
+
+    def precision(self, *extras: Tensor) -> Tensor:
+        return extras[0]
+
+    def noise(self, *extras: Tensor) -> Tensor:
+        return log_unit_gamma(extras[0])

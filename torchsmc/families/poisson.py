@@ -1,0 +1,32 @@
+"""Counts whose variance is their mean."""
+
+import torch
+from torch import Tensor
+
+from torchsmc.families.base import Counts, poisson
+from torchsmc.families.parameters import LOG, Parameter
+
+
+class Poisson(Counts):
+    parameters = (Parameter("mu", LOG),)
+    model = "PoissonRegression"
+    is_log_concave = True
+
+    def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return eta * y - eta.exp()
+
+    def log_constant(self, y: Tensor) -> Tensor:
+        return -torch.lgamma(y + 1)
+
+    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return y - eta.exp()
+
+    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return -eta.exp()
+
+    def simulate(self, eta: Tensor, *_: Tensor) -> Tensor:
+        return poisson(eta.exp())
+
+    def recurrence(self, eta: Tensor, *_: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rate = eta.exp()
+        return -rate, rate, rate.new_zeros(())
