@@ -40,5 +40,10 @@ def family_type(name: str) -> "type[Family]":
     return getattr(import_module(f"{__name__}.{file}"), kind)
 
 
+def registered_name(kind: "type[Family]") -> str:
+    place = f"{kind.__module__.rpartition('.')[2]}.{kind.__name__}"
+    return next((name for name, (own, *_) in _REGISTRY.items() if own == place), kind.__name__)
+
+
 def _letters(name: str) -> str:
     return re.sub(r"[-_ ]", "", name.lower())

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsmc.data.batch import refuse
 from torchsmc.errors import ArgumentError
+from torchsmc.families import registered_name
 from torchsmc.families.parameters import LOG, Link, Parameter, Rule, counts
 from torchsmc.kernels.jets import Derivatives, Jet, derivative_keys
 from torchsmc.runtime import rng
@@ -38,6 +39,10 @@ class Family(ABC):
     rules: ClassVar[tuple[Rule, ...]] = ()
     #: Its class in `torchsmc.models`, if it has one. Saved fits hold this name.
     model: ClassVar[str | None] = None
+    is_discrete: ClassVar[bool] = False
+    #: The families that `check` advises for outcomes that vary more, and for heavier tails.
+    wider: ClassVar[str | None] = None
+    heavier: ClassVar[str | None] = None
     #: If not zero, y is a class, and its row gets only this many extras, from the y-th on.
     window: ClassVar[int] = 0
     #: Whether the log density is known to be concave in η, so that Newton finds the only mode.
@@ -115,6 +120,10 @@ class Family(ABC):
             refuse(rule.is_broken(numbers), column, rule.cause)
 
     @property
+    def name(self) -> str:
+        return registered_name(type(self))
+
+    @property
     def link(self) -> Link:
         return cast(Link, self.parameters[0].link)
 
@@ -177,6 +186,7 @@ class Counts(Family, ABC):
     """
 
     rules: ClassVar[tuple[Rule, ...]] = (counts(),)
+    is_discrete = True
 
     @abstractmethod
     def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -185,6 +195,7 @@ class Counts(Family, ABC):
 
 class Binary(Family, ABC):
     target = "binary"
+    is_discrete = True
 
     def simulate(self, eta: Tensor, *_: Tensor) -> Tensor:
         return (torch.rand_like(eta) < self.mean(eta)).to(eta.dtype)
@@ -200,6 +211,7 @@ class Binary(Family, ABC):
 class Classes(Family, ABC):
     """A family whose y is a class, numbered from 0."""
 
+    is_discrete = True
     num_classes: int
 
     def __post_init__(self) -> None:

@@ -14,6 +14,7 @@ class Gaussian(Continuous):
         Parameter("sigma", LOG, DEFAULT_SIGMA_PRIOR, has_units=True),
     )
     model = "LinearRegression"
+    heavier = "student"
     is_log_concave = True
     is_gaussian = True
 

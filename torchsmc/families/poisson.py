@@ -10,6 +10,7 @@ from torchsmc.families.parameters import LOG, Parameter
 class Poisson(Counts):
     parameters = (Parameter("mu", LOG),)
     model = "PoissonRegression"
+    wider = heavier = "negative-binomial"
     is_log_concave = True
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:

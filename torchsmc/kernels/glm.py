@@ -17,6 +17,7 @@ from torch import Tensor
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.kernels.emitter import Emitter, Index, aligned, cuts, has_wide_registers
 from torchsmc.kernels.lanes import Lanes
+from torchsmc.kernels.values import Values
 
 # Rows in the scratch array, which stays in the first cache. Float32 sums run over no more.
 TILE = 48
@@ -31,7 +32,7 @@ _TASK_WORK = 2**24
 class Formula(Hashable, Protocol):
     """Torch code that `Lanes` can follow. Equal formulas share one compiled kernel."""
 
-    def __call__(self, products: list[Any], columns: list[Any], extras: list[Any]) -> Sequence[Any]:
+    def __call__(self, products: Values, columns: Values, extras: Values, /) -> Values:
         """A row's term, and if a gradient is wanted, its derivative in each product and extra."""
 
 

@@ -38,7 +38,7 @@ def assemble(
 
 class Regression(GeneralizedLinearModel):
     def _settings(self) -> dict[str, object]:
-        return {"family": type(self.family).__name__}
+        return {"family": self.family.name}
 
 
 class ShrunkRegression(Regression):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.evaluation import in_working_dtype, log_likelihood, sum_rows
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import overrides
 from torchsmc.core.protocols import (
     ClosedFormDerivatives,
     ClosedFormFold,
@@ -64,22 +64,22 @@ class GeneralizedLinearModel(
 
     def predict(self, theta: Theta, x: Batch) -> Tensor:
         """The mean of y. `x` may be a dict of "x" and "offset"."""
-        eta, _, extras = self._predictor(theta, x)
-        return self.family.mean(eta, *extras)
+        return self.family.mean(self._predictor(theta, x).eta, *self._extras_of(theta, x))
 
     def simulate(self, theta: Theta, x: Batch) -> Tensor:
         """A new y for each row, in float64. `x` is as for `predict`."""
-        eta, _, extras = self._predictor(theta, x)
-        return outcomes.draw(self.family, eta, extras, x)
+        return outcomes.draw(
+            self.family, self._predictor(theta, x).eta, self._extras_of(theta, x), x
+        )
 
     def quantile_finder(
         self, theta: Theta, levels: list[float], of: str, count: int
     ) -> QuantileFinder:
-        constants, predictor = (
-            predictors.constants(self.family, theta),
-            partial(self._predictor, theta),
+        constants = predictors.constants(self.family, theta)
+        predictor, extras = partial(self._predictor, theta), partial(self._extras_of, theta)
+        return outcomes.quantile_finder(
+            self.family, constants, predictor, levels, of, count, extras
         )
-        return outcomes.quantile_finder(self.family, constants, predictor, levels, of, count)
 
     def check(self, batch: Batch) -> None:
         width = self.family.response_columns
@@ -114,7 +114,7 @@ class GeneralizedLinearModel(
     def concave_block(self) -> int | None:
         family, names = self.family, self._linear_names()
         is_plain = list(self.priors) == [*names, *family.extra_names]
-        is_plain &= not overrides(self, "log_prior")
+        is_plain &= not abilities_of(self).defined.log_prior
         is_plain &= all(is_normal(self.priors[name]) for name in names)
         is_plain &= all(has_one_mode(self.priors[name]) for name in family.extra_names)
         if is_plain and family.is_log_concave and not family.predicted:
@@ -138,11 +138,13 @@ class GeneralizedLinearModel(
         pairs = map(coefficient_names, ("", *self.family.predicted))
         return [name for pair in pairs for name in pair if name in self.priors]
 
-    def _predictor(self, theta: Theta, x: Batch) -> outcomes.Arguments:
+    def _predictor(self, theta: Theta, x: Batch) -> outcomes.Predictor:
         x, offset = (x.get("x"), x.get("offset")) if isinstance(x, Mapping) else (x, None)
         check_features(x, self.num_features)
-        extras = predictors.extras(self.family, theta, x)
-        return outcomes.Arguments(predictors.eta(theta, x, offset), None, extras)
+        return outcomes.Predictor(predictors.eta(theta, x, offset))
+
+    def _extras_of(self, theta: Theta, x: Batch) -> list[Tensor]:
+        return predictors.extras(self.family, theta, x["x"] if isinstance(x, Mapping) else x)
 
     def _fused(
         self, theta: Theta, batch: Batch, with_gradient: bool

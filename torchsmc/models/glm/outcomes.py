@@ -35,18 +35,13 @@ UNORDERED = (
 )
 
 
-class Arguments(NamedTuple):
+class Predictor(NamedTuple):
     """Rows as a family sees them."""
 
     #: `[particles, rows]`, or `[particles, predictors, rows]`.
     eta: Tensor
     #: The sd that the effects of new levels add to η, if any row has one.
     spread: Tensor | None = None
-    #: Each broadcasts to `[particles, rows]`. Without them, they are the particles' constants.
-    extras: Sequence[Tensor] = ()
-
-
-Predictor = Arguments  # OLD
 
 
 def trials_of(family: Family, x: Batch) -> list[Tensor]:
@@ -91,15 +86,20 @@ def simulate(family: Family, eta: Tensor, extras: Tensor, x: Batch) -> Tensor:
 def quantile_finder(
     family: Family,
     extras: Tensor,
-    predictor: Callable[[Batch], Arguments],
+    predictor: Callable[[Batch], Predictor],
     levels: list[float],
     of: str,
     count: int,
+    row_extras: Callable[[Batch], Sequence[Tensor]] | None = None,
 ) -> QuantileFinder:
-    """For equally weighted particles. Any noise comes in `count` draws, which all rows share."""
+    """For equally weighted particles. Any noise comes in `count` draws, which all rows share.
+
+    `extras` is `[numbers, particles]`. Where some follow predictors, `row_extras` gives them all.
+    """
     has_shortcut = isinstance(family, Binary | Classes | Continuous | Counts)
     if family.predicted or not has_shortcut:
-        return partial(_by_simulation, family, extras, predictor, levels, of, count)
+        of_rows = row_extras or (lambda _: list(extras[..., None]))
+        return partial(_by_simulation, family, predictor, of_rows, levels, of, count)
     extras, size = extras.double(), extras.shape[1]
     picks, noise = torch.arange(-(-count // size) * size, device=extras.device) % size, None
     if of == "outcome" and isinstance(family, Continuous):
@@ -109,7 +109,7 @@ def quantile_finder(
     picked, normals = extras[:, picks], _even_normals(len(picks), extras.device)[:, None]
 
     def find(x: Batch) -> Tensor:
-        (eta, spread, _), own = predictor(x), extras
+        (eta, spread), own = predictor(x), extras
         if spread is not None or noise is not None:
             eta, own = eta.index_select(0, picks), picked
         if spread is not None:
@@ -132,15 +132,14 @@ def quantile_finder(
 
 def _by_simulation(
     family: Family,
-    constants: Tensor,
-    predictor: Callable[[Batch], Arguments],
+    predictor: Callable[[Batch], Predictor],
+    row_extras: Callable[[Batch], Sequence[Tensor]],
     levels: list[float],
     of: str,
     count: int,
     x: Batch,
 ) -> Tensor:
-    eta, spread, extras = predictor(x)
-    extras = extras or list(constants[..., None])
+    (eta, spread), extras = predictor(x), row_extras(x)
     if of == "mean" and spread is None:
         return quantiles(family.mean(eta, *extras), levels)
 

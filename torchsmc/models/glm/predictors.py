@@ -59,7 +59,7 @@ def coefficients(family: Family, theta: Theta) -> Tensor:
 
 def by_parameter(family: Family, theta: Theta, gradient: Tensor) -> Theta:
     """A gradient in the `coefficients` and then the `constants`, in the form of `theta`."""
-    all_spans, slopes = list(spans(family, theta)), {}
+    all_spans, slopes = list(spans(family, theta)), Theta()
     lines = theta["beta"][0].shape[:-1].numel()
     size = len(all_spans) * lines * (all_spans[-1].columns.stop + 1)
     blocks = gradient[:, :size].unflatten(1, (len(all_spans), lines, -1)).unbind(1)
@@ -104,6 +104,14 @@ def extras(family: Family, theta: Theta, x: Tensor, y: Tensor | None = None) -> 
         return given
     later = [_linear(theta, span, x) for span in list(spans(family, theta))[1:]]
     return family.arguments([later[0], *later], given)[1]
+
+
+def mean_at(family: Family, theta: Theta, etas: Tensor) -> Tensor:
+    """The mean of y, from all the predictors: `[particles, predictors, rows]`."""
+    if family.has_many_predictors:
+        return family.mean(etas)
+    first, others = family.arguments(etas.unbind(1), list(constants(family, theta)[..., None]))
+    return family.mean(first, *others)
 
 
 def log_prob_at(family: Family, first: Tensor, theta: Theta, rows: RegressionRows) -> Tensor:

@@ -103,8 +103,8 @@ class _BySigmaPoints:
         two = _sum(
             (_rise(above, a) + _rise(below, a) - 2 * _rise(terms, a)).abs_() for a in self._axes
         )
-        rates = enumerate(self._of_rows(rates), len(self._etas))
-        three = (above[()] - below[()] - 2 * REACH * _sum(terms[k,] * r for k, r in rates)).abs_()
+        steps = enumerate(self._of_rows(rates), len(self._etas))
+        three = (above[()] - below[()] - 2 * REACH * _sum(terms[k,] * r for k, r in steps)).abs_()
         return one / (4 * REACH) + two / (2 * REACH**2) + three * (3 / 6**0.5 / REACH**3)
 
     def _at(self, constants: Tensor, etas: Vector) -> Derivatives:
