@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import product
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 import torch
@@ -229,7 +229,8 @@ class _Tile:
             columns = [given.columns.splat(place) for place in places]
             products = [given.scratch.load(cell) for cell in self.cells(row)]
             own = [self.parameter(at) for at in self.own_extras(row)]
-            return formula(products, columns, shared or own)
+            given_values = cast(list[Values], [products, columns, shared or own])
+            return cast(Sequence[Lanes], formula(*given_values))
 
         return terms_of
 
