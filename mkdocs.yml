@@ -44,22 +44,33 @@ nav:
   - Home: index.md
   - tutorial.md
   - concepts.md
-  - Guides:
+  - Tables:
       - formulas.md
-      - prediction.md
-      - comparing.md
+      - families.md
+      - priors.md
       - multilevel.md
+      - marginal.md
+      - tables.md
+      - reading.md
+  - Using a fit:
+      - prediction.md
       - checking.md
+      - comparing.md
+      - warnings.md
+      - updates.md
+      - saved-files.md
+      - tensorboard.md
+  - Any model:
       - writing-a-model.md
       - time-series.md
-      - choosing-a-method.md
       - data.md
-      - tables.md
-      - gibbs.md
-      - marginal.md
-      - kernel-shrinkage.md
-      - tensorboard.md
       - scaling-out.md
+  - Samplers:
+      - choosing-a-method.md
+      - default-fit.md
+      - rejuvenators.md
+      - gibbs.md
+      - kernel-shrinkage.md
   - Models:
       - models/regression.md
       - models/lasso.md
@@ -69,12 +80,15 @@ nav:
       - models/lda.md
   - Measurements:
       - benchmarks.md
+      - costs.md
       - calibration.md
       - papers.md
       - papers/ridgeway-madigan.md
       - papers/one-pass.md
       - papers/adaptive-gibbs.md
       - papers/neal.md
-  - architecture.md
+  - Changing the library:
+      - architecture.md
+      - contributing.md
   - Reference:
       - api.md

@@ -17,8 +17,8 @@ from torchsmc.density.cloud import Cloud
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # These run in tests of their own, which also check their answers.
-CHECKED = [ROOT / "docs" / f"{name}.md" for name in ("choosing-a-method", "gibbs", "time-series")]
-METHODS, GIBBS, TIME_SERIES = CHECKED
+CHECKED = [ROOT / "docs" / f"{name}.md" for name in ("rejuvenators", "gibbs", "time-series")]
+REJUVENATORS, GIBBS, TIME_SERIES = CHECKED
 
 
 def examples(page):
@@ -48,6 +48,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_pages_that_the_source_names_exist():
+    source = "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("torchsmc/**/*.py"))
+    named = {ROOT / page for page in re.findall(r"docs/[\w/-]+\.md", source)}
+    assert named and named <= set(PAGES)
 
 
 @pytest.mark.parametrize("module", MODULES)
@@ -151,7 +157,8 @@ def test_latent_model_example_matches_quadrature(example_sandbox):
 
 def test_rejuvenator_example_leaves_a_skewed_target_invariant(example_sandbox):
     """In clouds of four, where a step that depends on the particle that it moves shows most."""
-    move, generator = run_examples(METHODS).DifferentialEvolution().move, torch.default_generator
+    move = run_examples(REJUVENATORS).DifferentialEvolution().move
+    generator = torch.default_generator
     target = SimpleNamespace(log_prob=lambda positions: (positions - positions.exp()).sum(1))
     starts = torch.empty(2000, 4, 1, dtype=torch.float64).exponential_().log()
     ends = starts.clone()
