@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from tests.latent_models import Blurred, Coins, assert_same_draws, make_sampler
+from tests.support import raises
 from torchsmc import CheckpointError, DataError, GibbsSampler
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LDA, BayesianLasso
@@ -125,15 +126,15 @@ def test_other_rows_models_and_files_are_refused(tmp_path):
     first = make_sampler(Blurred(), checkpoint=path).fit(Y, 8, 1)
     sampler = make_sampler(Blurred()).load(path)
     for rows in (Y[:-1], Y[::-1], Y + 1e-5):
-        with pytest.raises(DataError, match="not the 30"):
+        with raises(DataError, "other-rows"):
             sampler.fit(rows, 8, 1)
-    with pytest.raises(ValueError, match="burn_in=1"):
+    with raises(ValueError, "other-settings", "burn_in"):
         sampler.fit(Y, 8, 2)
     assert_same_draws(first, sampler.fit(Y, 8, 1))
     for model in (Coins(), Blurred(2.0)):
-        with pytest.raises(CheckpointError, match="different model"):
+        with raises(CheckpointError, "other-model"):
             make_sampler(model).load(path)
-    with pytest.raises(CheckpointError, match="collapsed"):
+    with raises(CheckpointError, "other-settings", "collapsed"):
         make_sampler(Blurred(), collapsed=True).load(path)
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(CheckpointError, match="truncated"):

@@ -175,7 +175,7 @@ def test_unsuitable_models_and_data_are_refused():
         ("sample_latents", lambda z: z.T, ValueError, "sample_latents must return"),
         ("statistics", lambda s: {**s, "rows": 7}, ValueError, "'rows' is not one"),
         ("sample_globals", lambda t: {"mu": t["mu"][:, None]}, ValueError, "must return shapes"),
-        ("sample_globals", lambda t: {"mu": t["mu"] * np.nan}, InferenceError, "'mu'"),
+        ("sample_globals", lambda t: {"mu": t["mu"] * np.nan}, InferenceError, "of mu"),
     ],
 )
 def test_faulty_conditionals_are_named(method, spoil, error, message):

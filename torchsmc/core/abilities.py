@@ -50,6 +50,7 @@ class Abilities:
     derivatives: protocols.ClosedFormDerivatives | None
     fold: protocols.ClosedFormFold | None
     frequency_weights: protocols.FrequencyWeights | None
+    sufficient_rows: protocols.SufficientRows | None
     pooled_densities: protocols.PooledPredictions | None
     pooled_predictions: protocols.PooledPredictions | None
     quantiles: protocols.PredictiveQuantiles | None
@@ -181,6 +182,7 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         derivatives=path(protocols.ClosedFormDerivatives),
         fold=path(protocols.ClosedFormFold),
         frequency_weights=path(protocols.FrequencyWeights),
+        sufficient_rows=path(protocols.SufficientRows),
         pooled_densities=path(protocols.PooledPredictions),
         pooled_predictions=path(protocols.PooledPredictions, "predict"),
         quantiles=path(protocols.PredictiveQuantiles),

@@ -14,14 +14,14 @@ _Choice = TypeVar("_Choice", bound=str)
 def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
     if (number := _as_whole(value)) is None:
         raise ArgumentTypeError(
-            f"{_spelled(name)} must be a whole number, got {brief(repr(value))}",
+            f"{spelled(name)} must be a whole number, got {brief(repr(value))}",
             kind="not-whole",
             parameter=name,
         )
     if not least <= number <= most:
         bounds = f"at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise ArgumentError(
-            f"{_spelled(name)} must be {bounds}, got {brief(value)}",
+            f"{spelled(name)} must be {bounds}, got {brief(value)}",
             kind="out-of-range",
             parameter=name,
         )
@@ -29,7 +29,7 @@ def whole_number(name: str, value: object, least: int, most: float = math.inf) -
 
 
 def positive_number(name: str, value: object) -> float:
-    cause = f"{_spelled(name)} must be a positive number, got "
+    cause = f"{spelled(name)} must be a positive number, got "
     if not isinstance(value, SupportsFloat):
         raise ArgumentTypeError(cause + brief(repr(value)), kind="not-a-number", parameter=name)
     if not 0 < float(value) < math.inf:
@@ -40,7 +40,7 @@ def positive_number(name: str, value: object) -> float:
 def one_of(name: str, value: object, *options: _Choice) -> _Choice:
     if value not in options:
         raise ArgumentError(
-            f"{_spelled(name)} must be one of {list(options)}, got {brief(repr(value))}",
+            f"{spelled(name)} must be one of {list(options)}, got {brief(repr(value))}",
             kind="unknown-choice",
             parameter=name,
             remedy=did_you_mean(value, options),
@@ -59,5 +59,6 @@ def _as_whole(value: object) -> int | None:
     return None
 
 
-def _spelled(name: str) -> str:
+def spelled(name: str) -> str:
+    """An option's name with no value: `num_draws`, or `--draws`."""
     return option(name).rstrip("=") if name.isidentifier() else name

@@ -12,7 +12,7 @@ from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.protocols import PooledPredictions
-from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, refuse_nonfinite
+from torchsmc.data.batch import Batch, count_rows, joined, leaves, map_batch, refuse_nonfinite
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError
 from torchsmc.runtime import heartbeat, private
@@ -63,6 +63,16 @@ def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch
     except Exception as error:
         add_hints(error, batch)
         raise
+
+
+def for_each_row(method: Callable[[Theta, Batch], Tensor], theta: Theta, x: Batch) -> Tensor:
+    """Call what may be a user's `simulate` or `predict`, and check the shape that it gives."""
+    values, shape = on_rows(method, theta, x), [count_particles(theta), count_rows(x)]
+    if not isinstance(values, Tensor) or list(values.shape[:2]) != shape:
+        got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        name = getattr(method, "__name__", "simulate").replace("_simulate_mean", "predict")
+        raise ValueError(f"{name} must return shape [particles, rows, ...] = {shape}, got {got}")
+    return values
 
 
 def _transposable(leaf: Tensor) -> Tensor:
@@ -117,10 +127,11 @@ def log_predictive(model: Model, theta: Theta, log_weights: Tensor, batch: Batch
     abilities = abilities_of(model)
     if abilities.pooled_densities is not None:
         return abilities.pooled_densities.pooled_log_prob(theta, log_weights, batch)
-    return torch.cat([
+    parts = (
         (checked_log_prob(model, theta, tile) + log_weights[:, None]).logsumexp(0)
         for tile in abilities.tiles(len(log_weights), batch)
-    ])  # fmt: skip
+    )
+    return joined(parts, count_rows(batch))
 
 
 def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
@@ -136,10 +147,11 @@ def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -
         refuse_nonfinite(x)
         x = abilities.cast(x)
     theta, weights = in_working_dtype(model, theta, x), log_weights.exp()
-    return torch.cat([
-        torch.tensordot(weights, on_rows(model.predict, theta, tile).double(), 1)
+    parts = (
+        torch.tensordot(weights, for_each_row(model.predict, theta, tile).double(), 1)
         for tile in abilities.tiles(len(weights), x)
-    ])  # fmt: skip
+    )
+    return joined(parts, count_rows(x))
 
 
 def sum_rows(values: Tensor, weights: Tensor | None = None) -> Tensor:

@@ -1,26 +1,31 @@
 """What a model may offer beyond its `log_prob`. Each is a mixin, and none is public.
 
 A fast path gives the same result as the model's plain methods. It returns None where it does not
-apply, as on another device, and the plain methods then take over. Samplers ask for one by `offers`,
-never by `isinstance`, so that none outlives an override of what it stands for.
+apply, as on another device, and the plain methods then take over. Samplers take one from
+`abilities_of`, never by `isinstance`, so that none outlives an override of what it stands for.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol, TypeGuard, TypeVar
 
+import numpy as np
 from torch import Generator, Tensor
 
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Settings, Theta
 from torchsmc.core.overrides import CONDITIONALS, DENSITIES, DENSITY_VALUES, departs
 from torchsmc.data.batch import Batch
+from torchsmc.problems import Problem
 
+#: Sums over rows, each `[particles, ...]` in float64.
 Statistics = dict[str, Tensor]
+#: Arrays or tensors, and plain values, under names that each kind of chain chooses.
+ChainState = dict[str, Any]
 Offer = TypeVar("Offer", bound="FastPath")
 
 
 class FastPath:
-    #: The parts of a model, as `departs` names them, that this takes to be the library's own.
+    #: The parts of a model, as `Abilities` names them, that this takes to be the library's own.
     stands_for: ClassVar[tuple[str, ...]] = ("log_prob",)
 
 
@@ -83,6 +88,12 @@ class FrequencyWeights(FastPath, ABC):
         """A batch whose `log_prob` is that of this one, times each row's weight."""
 
 
+class SufficientRows(FastPath, ABC):
+    @abstractmethod
+    def condensed(self, batches: Sequence[Batch]) -> Batch | None:
+        """A few weighted rows with the same likelihood as these prepared ones."""
+
+
 class PooledPredictions(FastPath, ABC):
     """Averages over weighted draws that never hold a value for each draw and row."""
 
@@ -140,6 +151,13 @@ class Chain(ABC):
         """A running total of the rows read outside the batches, as in a start or a proposal."""
         return 0
 
+    @property
+    def num_bytes(self) -> int:
+        """Of the arrays that it holds for itself, and so that each further chain will too."""
+        held = (value if isinstance(value, tuple) else (value,) for value in vars(self).values())
+        arrays = (part for parts in held for part in parts if isinstance(part, np.ndarray))
+        return sum(array.nbytes for array in arrays if array.flags.owndata)
+
     @abstractmethod
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         """Run `num_draws * thin` iterations and return the globals after every `thin`-th.
@@ -149,11 +167,11 @@ class Chain(ABC):
         """
 
     @abstractmethod
-    def state(self) -> dict[str, Any]:
+    def state(self) -> ChainState:
         """All that a chain on the same rows needs to go on alike: arrays and numbers."""
 
     @abstractmethod
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: ChainState) -> None:
         """Copy a `state` in."""
 
 
@@ -190,13 +208,13 @@ class ChainGroup(ABC):
         """As `Chain.advance`, with the chains on a new axis 0."""
 
     @abstractmethod
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> ChainState:
         """Tensors on the CPU, and plain values."""
 
     @abstractmethod
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+    def load_state_dict(self, state: ChainState) -> None: ...
 
-    def problems(self) -> list[str]:
+    def problems(self) -> Sequence[Problem | str]:
         """Reasons to doubt the chains that their draws do not show."""
         return []
 
@@ -258,7 +276,7 @@ class PriorFromData(ABC):
         """Set the prior from some rows, which may be unchecked."""
 
     @abstractmethod
-    def adopt(self, settings: dict[str, Any]) -> None:
+    def adopt(self, settings: Settings) -> None:
         """Take from a saved file's settings what a preview would have set."""
 
 

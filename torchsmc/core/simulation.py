@@ -1,15 +1,13 @@
 """Asking a model for new outcomes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
-from torch import Generator, Tensor
+from torch import Generator
 
 from torchsmc.core.abilities import abilities_of, running
-from torchsmc.core.evaluation import on_rows
-from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.data.batch import Batch, count_rows
+from torchsmc.core.evaluation import for_each_row as for_each_row
+from torchsmc.core.model import Model
 from torchsmc.runtime import rng
 
 
@@ -31,13 +29,3 @@ def require_simulate(model: Model) -> None:
             "draw from the old one. Define simulate(theta, x) beside it. If the outcomes are as "
             "before, that can return super().simulate(theta, x)"
         )
-
-
-def for_each_row(method: Callable[[Theta, Any], Tensor], theta: Theta, x: Batch) -> Tensor:
-    """Call what may be a user's `simulate` or `predict`, and check the shape that it gives."""
-    values, shape = on_rows(method, theta, x), [count_particles(theta), count_rows(x)]
-    if not isinstance(values, Tensor) or list(values.shape[:2]) != shape:
-        got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
-        name = getattr(method, "__name__", "simulate").replace("_simulate_mean", "predict")
-        raise ValueError(f"{name} must return shape [particles, rows, ...] = {shape}, got {got}")
-    return values

@@ -145,10 +145,25 @@ def _join(*pieces: Tensor) -> Tensor:
     return sparse.join(pieces) if is_sparse(pieces[0]) else torch.cat(pieces)
 
 
+def joined(parts: Iterable[Tensor], total: int, axis: int = 0) -> Tensor:
+    """`torch.cat` that keeps no part. Small survivors among freed tiles make the heap grow."""
+    whole, start = None, 0
+    for part in parts:
+        if whole is None:
+            shape = list(part.shape)
+            shape[axis] = total
+            whole = part.new_empty(shape)
+        whole.narrow(axis, start, part.shape[axis]).copy_(part)
+        start += part.shape[axis]
+    assert whole is not None and start == total
+    return whole
+
+
 def to_device(batch: Batch, device: torch.device) -> Batch:
     def send(leaf: Tensor) -> Tensor:
         if device.type == "cuda" and leaf.device.type == "cpu" and not is_sparse(leaf):
-            return leaf.pin_memory().to(device, non_blocking=True)
+            # Pinning keeps the strides, and with them every gap and broadcast.
+            return leaf.contiguous().pin_memory().to(device, non_blocking=True)
         return leaf.to(device)
 
     return map_batch(send, batch)

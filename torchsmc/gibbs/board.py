@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import islice
+from typing import Final
 
 from torchsmc.core.model import Theta
 from torchsmc.gibbs.chains import Chains
@@ -15,6 +16,7 @@ from torchsmc.runtime.storage import PathLike
 
 # Of a parameter's entries, of parameters and of chains: more charts slow the run and help nobody.
 _MAX_TRACES, _MAX_PARAMETERS, _MAX_CHAINS = 8, 32, 8
+_CURVES: Final = ("objective", "tau", "raw_tau")
 
 
 class ChainBoard(Board):
@@ -30,8 +32,8 @@ class ChainBoard(Board):
     def on_step(self, run: Run, chains: Chains, num_draws: int) -> None:
         if run.choice and not self._has_curve:
             self._has_curve = True
-            for name in ("objective", "tau", "raw_tau"):
-                for size, value in sorted(run.choice.get(name, {}).items()):
+            for name in _CURVES if "tau" in run.choice else ():
+                for size, value in sorted(run.choice[name].items()):
                     step = int(size) if size >= 1 else -schedule(size)[1]
                     self.log_scalars({f"search/{name}": value}, step)
         if not run.num_kept:

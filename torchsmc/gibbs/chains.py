@@ -6,22 +6,24 @@ import operator
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
 
 from torchsmc.core import labels
-from torchsmc.core.latent import LatentModel, outdates_conditionals, require_conditionals
+from torchsmc.core.abilities import abilities_of
+from torchsmc.core.latent import LatentModel, require_conditionals
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.protocols import Chain, ChainGroup, CompiledChain, SelfTuningChains, offers
+from torchsmc.core.protocols import Chain, ChainGroup, ChainState, CompiledChain
 from torchsmc.data.batch import Batch, count_rows, map_batch, to_device
 from torchsmc.data.ledger import Ledger
-from torchsmc.errors import InferenceError
-from torchsmc.gibbs.torch_chains import TorchChains
+from torchsmc.errors import ArgumentError, InferenceError
+from torchsmc.gibbs.torch_chains import TorchChains, require_chains_fit
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.models import MultilevelRegression
 from torchsmc.multilevel.chains import MultilevelChains
+from torchsmc.problems import Entry, Problem
 from torchsmc.rejuvenators.batch_search import Costs, schedule
 
 # The work in one call, which is how long Ctrl-C, a checkpoint or the progress bar may wait: shorter
@@ -30,6 +32,10 @@ from torchsmc.rejuvenators.batch_search import Costs, schedule
 _CALL_NANOSECONDS = 2e8
 _CALL_NUMBERS = 2**22
 _CALL_DRAWS = 1024
+#: Draws that are kept however small `max_bytes` is: enough for R-hat to be computed.
+MIN_KEPT = 16
+# Python's own objects, for the smallest chain.
+_CHAIN_BYTES = 1024
 
 
 class CompiledChains(ChainGroup):
@@ -47,13 +53,13 @@ class CompiledChains(ChainGroup):
         parts = thread_map(lambda c: c.advance(num_draws, rows, global_draws, thin), self._chains)
         return {name: torch.stack([part[name] for part in parts]) for name in parts[0]}
 
-    def state_dict(self) -> dict[str, Any]:
-        def saved(value: Any) -> Any:
+    def state_dict(self) -> ChainState:
+        def saved(value: object) -> object:
             return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
 
         return {"chains": [map_batch(saved, chain.state()) for chain in self._chains]}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: ChainState) -> None:
         for chain, saved in zip(self._chains, state["chains"], strict=True):
             chain.restore({k: v.numpy() if torch.is_tensor(v) else v for k, v in saved.items()})
 
@@ -79,7 +85,7 @@ class Chains:
         #: The parameters whose draws are kept apart, and what turns the others into reported ones.
         self.bulky: Sequence[str] = ()
         self.view: Callable[[Theta], Theta] = partial(labels.monitored, model)
-        if offers(model, SelfTuningChains) and not collapsed:
+        if abilities_of(model).tuned_chains is not None and not collapsed:
             assert isinstance(model, MultilevelRegression)
             parts = model.regression, model.groups, model.priors
             own = MultilevelChains(*parts, batches, num_chains, seeds[0], burn_in)
@@ -87,10 +93,14 @@ class Chains:
         elif compiled:
             own = _compile(model, batches, seeds, collapsed)
         if own is None:
-            if collapsed and not outdates_conditionals(model):
-                raise ValueError(f"{type(model).__name__} has no collapsed sampler")
+            if collapsed and not abilities_of(model).outdated_density:
+                raise ArgumentError(
+                    f"{type(model).__name__} has no collapsed sampler",
+                    kind="no-collapsed-sampler",
+                    parameter="collapsed",
+                )
             require_conditionals(model, "GibbsSampler")
-        self.compiled, self._collapsed = own is not None, collapsed
+        self.compiled, self.collapsed = own is not None, collapsed
         self.group = own or TorchChains(cast(LatentModel, model), batches, num_chains, seeds[0])
         self._size = sum(math.prod(p.batch_shape + p.event_shape) for p in model.priors.values())
         self.costs = Costs(*(self.group.costs or (50.0, 100.0 * self._size)))
@@ -105,10 +115,12 @@ class Chains:
         self._record(extra + (num_draws * thin * rows if self.costs.row else 0))
         for name, values in draws.items():
             if name in self.model.priors and not values.sum().isfinite():
-                raise InferenceError(
-                    f"a chain drew a value of {name!r} that is not finite: check the model's "
-                    "conditionals, the scale of the data, and that the rows are not fitted exactly"
+                cause = ("a chain drew a value of ", Entry(name), " that is not finite")
+                remedy = (
+                    "Check the model's conditionals, the scale of the data, and that the rows are "
+                    "not fitted exactly"
                 )
+                raise InferenceError(Problem("draw-not-finite", cause, remedy))
         return to_device(draws, self.model.device)
 
     def monitored(self, draws: Theta) -> Theta:
@@ -142,7 +154,7 @@ class Chains:
 
     def _nanoseconds(self, batch_size: float, iterations: int) -> float:
         rows, global_draws = schedule(batch_size)
-        draws = 0 if self._collapsed else global_draws * self.costs.draw
+        draws = 0 if self.collapsed else global_draws * self.costs.draw
         return max(iterations * (rows * self.costs.row + draws), 1.0)
 
     def _record(self, rows: int) -> None:
@@ -154,15 +166,27 @@ class Chains:
         return time.perf_counter() - start
 
 
+def require_room(model: Model, num_chains: int, num_draws: int) -> None:
+    """For each chain's present values, and the fewest draws that it would keep."""
+    tuned = abilities_of(model).tuned_chains
+    bulky = tuned.bulky_parameters if tuned else ()
+    numbers = sum(
+        (prior.batch_shape + prior.event_shape).numel()
+        * (1 + min(num_draws, 2 if name in bulky else MIN_KEPT))
+        for name, prior in model.priors.items()
+    )
+    require_chains_fit(num_chains, 8 * numbers + _CHAIN_BYTES, model.device)
+
+
 def _compile(
     model: Model, batches: Sequence[Batch], seeds: list[int], collapsed: bool
 ) -> CompiledChains | None:
     if model.device.type != "cpu" and isinstance(model, CompiledChain):
         model = copy.deepcopy(model).cpu()
         batches = [to_device(batch, model.device) for batch in batches]
-    if not offers(model, CompiledChain):
+    path = abilities_of(model).compiled_chain
+    if path is None or (first := path.compile_chain(batches, seeds[0], collapsed)) is None:
         return None
-    if (first := model.compile_chain(batches, seeds[0], collapsed)) is None:
-        return None
-    rest = (cast(Chain, model.compile_chain(batches, seed, collapsed)) for seed in seeds[1:])
+    require_chains_fit(len(seeds), first.num_bytes, model.device)
+    rest = (cast(Chain, path.compile_chain(batches, seed, collapsed)) for seed in seeds[1:])
     return CompiledChains([first, *rest])

@@ -1,9 +1,9 @@
 """Draws of bulky parameters, such as a million group effects, in bounded memory."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
@@ -45,6 +45,14 @@ class _Sums(NamedTuple):
                 total, batch_products = total + batch.sum(0), batch_products + _products(batch)
                 batch = torch.zeros_like(batch)
         return _Sums(batch, products, total, batch_products)
+
+
+class SavedJoint(TypedDict):
+    stride: int
+    count: int
+    #: Each `[chains, draws, ...]`.
+    kept: Theta
+    sums: Mapping[str, tuple[Tensor, Tensor, Tensor, Tensor]]
 
 
 @dataclass
@@ -90,11 +98,11 @@ class JointDraws:
                 found["mcse"][name], found["error_correlation"][name] = errors
         return dict(found)
 
-    def state(self) -> dict[str, Any]:
-        return {**vars(self), "kept": self.draws()}
+    def state(self) -> SavedJoint:
+        return {"stride": self.stride, "count": self.count, "kept": self.draws(), "sums": self.sums}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "JointDraws":
+    def from_state(cls, state: SavedJoint) -> "JointDraws":
         sums = {name: _Sums(*each) for name, each in state["sums"].items()}
         return cls(state["stride"], state["count"], _by_draw(state["kept"]), sums)
 

@@ -1,7 +1,5 @@
 """The progress bar of a run of chains."""
 
-from typing import Any
-
 from tqdm import tqdm
 
 from torchsmc.gibbs.chains import Chains
@@ -13,7 +11,7 @@ class ChainProgress:
     """One bar, which starts again with each phase."""
 
     def __init__(self) -> None:
-        self._bar: Any = tqdm(desc="starting", unit=" sweeps")
+        self._bar = tqdm(desc="starting", unit=" sweeps")
         self._phase = ""
 
     def on_step(self, run: Run, chains: Chains, num_draws: int) -> None:

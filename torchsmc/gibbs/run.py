@@ -2,27 +2,31 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
+from torchsmc.core.arguments import spelled
 from torchsmc.core.model import Theta
 from torchsmc.data.batch import count_bytes
-from torchsmc.gibbs.chains import Chains
+from torchsmc.errors import ArgumentError, brief
+from torchsmc.gibbs.chains import MIN_KEPT, Chains
 from torchsmc.gibbs.joint import JointDraws
-from torchsmc.gibbs.search import MAX_DRAWS_PER_SWEEP, Search, default_sizes
-from torchsmc.rejuvenators.batch_search import Costs, schedule
+from torchsmc.gibbs.search import MAX_DRAWS_PER_SWEEP, BatchChoice, Search, default_sizes
+from torchsmc.problems import option
+from torchsmc.rejuvenators.batch_search import Costs, checked_batch_size, schedule
 from torchsmc.runtime.devices import copied
 
 # Each size on the grid is tried for this share of `num_draws`, in sweeps: a longer search picks
 # better and leaves less for sampling. The objective is flat near its best, so it is not sensitive.
 _SEARCH_SHARE = 20
-_MIN_SEARCH_SWEEPS = 16
+_MIN_SEARCH_SWEEPS, _MAX_SEARCH_SWEEPS = 16, 10_000
 # However fast a chain seems, its kept draws span this many sweeps, or one each. A judgement.
 _MIN_SWEEPS = 50
-# Enough for R-hat to be computed, however small `max_bytes` is.
-_MIN_KEPT = 16
+# Kernels count rows in 64 bits, and a chain may make 20 sweeps for a draw.
+_MAX_ROWS_READ = 2**57
 
 
 @dataclass
@@ -39,7 +43,7 @@ class Run:
     draw_bytes: int = 0
     search: Search | None = None
     #: The batch size and the iterations between draws, once chosen, and the search's curve.
-    choice: dict[str, Any] = field(default_factory=dict)
+    choice: BatchChoice = field(default_factory=BatchChoice)
     #: Only every `stride`-th draw is kept, when all would not fit in memory.
     stride: int = 1
     #: In pieces, each `[chains, draws, ...]`.
@@ -73,6 +77,22 @@ class Run:
     def num_made(self) -> int:
         """Draws in each chain, with those that were thinned out or dropped."""
         return max(self.burned - max(self.burn_in, 1), 0) + self.num_kept * self.stride
+
+    def require_same_plan(self, burn_in: int | None, thin: int | None) -> None:
+        if burn_in not in (None, self.burn_in) or thin != self.thin:
+            raise ArgumentError(
+                f"the chains were started with {option('burn_in', self.burn_in)} and "
+                + (option("thin", self.thin) if self.thin else f"no {spelled('thin')}"),
+                kind="other-settings",
+                parameter="burn_in" if thin == self.thin else "thin",
+                remedy="Pass the same to go on, or build a new sampler",
+            )
+
+    def require_countable(self, num_draws: int, num_rows: int) -> None:
+        if (self.burn_in + num_draws * (self.thin or 1)) * num_rows > _MAX_ROWS_READ:
+            names = ", ".join(map(spelled, ("num_draws", "thin", "burn_in")))
+            cause = f"so many sweeps over {num_rows:,} rows would never end"
+            raise ArgumentError(cause, kind="too-long", remedy=f"Lower one of {names}")
 
     def drop_draws(self) -> None:
         """Count those so far as more burn-in."""
@@ -133,12 +153,14 @@ class Run:
             else:
                 sizes = default_sizes(chains.num_rows, costs)
         if len(sizes) == 1:
-            self._choose(chains, {"batch_size": sizes[0], "costs": tuple(costs)}, num_draws)
+            self._choose(
+                chains, {"batch_size": sizes[0], "costs": (costs.row, costs.draw)}, num_draws
+            )
         else:
-            sweeps = max(_MIN_SEARCH_SWEEPS, num_draws // _SEARCH_SHARE)
+            sweeps = min(max(_MIN_SEARCH_SWEEPS, num_draws // _SEARCH_SHARE), _MAX_SEARCH_SWEEPS)
             self.search = Search(sizes, (costs.row, costs.draw), sweeps)
 
-    def _choose(self, chains: Chains, choice: dict[str, Any], num_draws: int) -> None:
+    def _choose(self, chains: Chains, choice: BatchChoice, num_draws: int) -> None:
         size = choice["batch_size"]
         sweep = chains.iterations_per_sweep(size)
         thin = sweep * chains.group.sweeps_per_draw
@@ -149,7 +171,7 @@ class Run:
         self.choice, self.search = {**choice, "thin": self.thin or thin}, None
 
     def _sample(self, chains: Chains, num_draws: int, max_bytes: int) -> bool:
-        room = max(2 * _MIN_KEPT, max_bytes // self.draw_bytes)
+        room = max(2 * MIN_KEPT, max_bytes // self.draw_bytes)
         while -(-num_draws // self.stride) > room:
             halved = [{k: v[:, 1::2] for k, v in self.joined_draws().items()}] if self.draws else []
             self.stride, self.draws = 2 * self.stride, halved
@@ -157,10 +179,19 @@ class Run:
             return False
         size, thin = self.choice["batch_size"], self.choice["thin"] * self.stride
         # Early calls are short, so that monitors see the diagnostics develop.
-        count = min(left, chains.draws_per_call(size, thin), max(2 * _MIN_KEPT, self.num_kept))
+        count = min(left, chains.draws_per_call(size, thin), max(2 * MIN_KEPT, self.num_kept))
         draws = chains.advance(count, size, thin)
         piece, joint = {k: v for k, v in draws.items() if k not in chains.bulky}, None
         if chains.bulky:
             joint = (self.joint or JointDraws()).added(draws, chains.bulky, max_bytes)
         self.draws, self.joint = [*self.draws, piece], joint
         return True
+
+
+def checked_sizes(value: str | float | Sequence[float]) -> str | float | list[float]:
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return checked_batch_size(value)
+    if not value or any(isinstance(size, str) for size in value):
+        cause = f"a list of batch sizes must hold one or more numbers, got {brief(repr(value))}"
+        raise ArgumentError(cause, kind="not-a-number", parameter="batch_size")
+    return [size for size in map(checked_batch_size, value) if not isinstance(size, str)]

@@ -1,48 +1,40 @@
 """The Gibbs sampler of Smolyakov, Liu and Fisher, "Adaptive Scan Gibbs Sampler"."""
 
 import copy
-import math
 import operator
 import time
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from contextlib import ExitStack
 from typing import Any, Self
 
-import torch
-
-from torchsmc.core import labels
+from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import whole_number
+from torchsmc.core.audience import Reporting
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
-from torchsmc.core.latent import LatentModel, require_conditionals, try_conditionals
-from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import overrides
-from torchsmc.core.protocols import CompiledChain, PriorFromData, SelfTuningChains, offers
+from torchsmc.core.latent import require_conditionals, try_conditionals
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.protocols import ChainState, PriorFromData
 from torchsmc.core.reading import open_stream, take_all
-from torchsmc.core.space import Space
-from torchsmc.data.batch import Batch, count_rows, merge, take
-from torchsmc.data.checksum import MODULUS, checksum
+from torchsmc.data.batch import merge
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.ledger import Ledger
-from torchsmc.density.checks import check_independence
-from torchsmc.errors import CheckpointError, DataError, InferenceWarning
-from torchsmc.gibbs import stopping
-from torchsmc.gibbs.chains import Chains
-from torchsmc.gibbs.progress import ChainProgress
-from torchsmc.gibbs.run import Run
-from torchsmc.kernels.compiler import compiled_for
-from torchsmc.rejuvenators.batch_search import checked_batch_size, checked_costs
-from torchsmc.results import diagnostics
-from torchsmc.results.posterior import Posterior
+from torchsmc.errors import ArgumentError, ArgumentTypeError, CheckpointError, InferenceError, brief
+from torchsmc.gibbs import outcome, stopping
+from torchsmc.gibbs.chains import Chains, require_room
+from torchsmc.gibbs.monitors import ChainMonitor, open_monitors
+from torchsmc.gibbs.origin import ChainOrigin, plan_origin, require_same_rows
+from torchsmc.gibbs.run import Run, checked_sizes
+from torchsmc.problems import Problem
+from torchsmc.rejuvenators.batch_search import checked_costs
+from torchsmc.results.posterior import Posterior, assemble, parts_of
 from torchsmc.runtime import rng, storage
-from torchsmc.runtime.devices import copied, evaluating, sampling_mode
+from torchsmc.runtime.devices import copied
 
 _KIND = "GibbsSampler"
 _NUM_CHAINS, _NUM_DRAWS, _BURN_IN = 3, 1000, 200
 
 
-class GibbsSampler:
+class GibbsSampler(Reporting):
     """Redraws the latents of m rows, then the globals, in several chains. Rows stay in memory.
 
     Every m leaves the exact posterior invariant. After burn-in, "auto" tries a logarithmic grid
@@ -95,13 +87,18 @@ class GibbsSampler:
         checkpoint_every: float = 60.0,
         max_bytes: int = 2**28,
     ) -> None:
+        if not isinstance(model, Model):
+            cause = f"model must be an instance of torchsmc.Model, got {brief(repr(model))}"
+            raise ArgumentTypeError(cause, kind="not-a-model", parameter="model")
         try_conditionals(model)
-        if not (offers(model, CompiledChain) or offers(model, SelfTuningChains)):
+        abilities = abilities_of(model)
+        if abilities.compiled_chain is None and abilities.tuned_chains is None:
             require_conditionals(model, _KIND)
         self.model = model
         #: Zero until the rows are known.
         self._num_chains = 0 if num_chains is None else whole_number("num_chains", num_chains, 1)
-        self._batch_size, self._collapsed = _checked_sizes(batch_size), collapsed
+        require_room(model, self._num_chains, num_draws=1)
+        self._batch_size, self._collapsed = checked_sizes(batch_size), collapsed
         if costs is None:
             costs = "measured" if seed is None else "counted"
         checked = checked_costs(costs)
@@ -111,33 +108,24 @@ class GibbsSampler:
         self._checkpoint, self._checkpoint_every = checkpoint, checkpoint_every
         self._max_bytes = whole_number("max_bytes", max_bytes, 1)
         self._run: Run | None = None
-        #: What the run was started on: the rows, and the kind of chain.
-        self._origin: dict[str, Any] = {}
+        self._origin: ChainOrigin | None = None
         self._chains: Chains | None = None
         #: Loaded states of the chains, which wait for `fit` to bring the rows.
-        self._waiting: dict[str, Any] | None = None
+        self._waiting: ChainState | None = None
         self._ledger = Ledger()
-        #: For a caller with names and units of its own: what turns draws into the ones that are
-        #: judged and logged, and what takes the warnings.
         self._view: Callable[[Theta], Theta] | None = None
         self._on_problem: Callable[[str], None] | None = None
 
     @property
     def posterior(self) -> Posterior:
         """The draws so far, also after Ctrl-C or `load`."""
-        run = self._run
-        if run is None or not run.num_kept:
-            raise RuntimeError("there are no draws yet: call fit()")
-        joint = None
-        if run.joint:
-            joint = self._as_posterior(run.joint.draws(), run.joint.stride)
-            joint._moments = copied(run.joint.moments(), self.model.device)
-            joint._diagnosed()
-        return replace(self._as_posterior(run.joined_draws()), _joint=joint)._diagnosed()
+        if self._run is None or self._origin is None or not self._run.num_kept:
+            raise InferenceError("there are no draws yet", kind="no-draws", remedy="Call fit()")
+        return outcome.posterior_of(self.model, self._run, self._origin, self._ledger)
 
     def fit(
         self,
-        data: Any,
+        data: object,
         num_draws: int | None = None,
         burn_in: int | None = None,
         *,
@@ -174,38 +162,46 @@ class GibbsSampler:
         num_draws = None if num_draws is None else whole_number("num_draws", num_draws, 1)
         burn_in = None if burn_in is None else whole_number("burn_in", burn_in, 0)
         thin = None if thin is None else whole_number("thin", thin, 1)
-        with sampling_mode(self.model.device), evaluating(self.model), ExitStack() as stack:
+        if self._view:
+            self._audience = self._audience._replace(view=self._view)
+        with running(self.model), ExitStack() as stack:
             if self._checkpoint is not None:
                 storage.check_writable(self._checkpoint)
-            run, chains = self._open(data, burn_in, thin)
-            monitors, self._saved_at = self._open_monitors(stack), time.monotonic()
+            run, chains = self._open(data, num_draws or _NUM_DRAWS, burn_in, thin)
+            described = self._described(chains)
+            monitors = open_monitors(stack, self._log_dir, self._progress, described, run.num_made)
+            self._saved_at = time.monotonic()
+
+            def sample(count: int) -> None:
+                self._sample(run, chains, monitors, count)
+
             problems = None
-            if num_draws is None and isinstance(self.model, SelfTuningChains):
-                problems = self._sample_until_mixed(run, chains, monitors)
+            if num_draws is None and abilities_of(self.model).tuned_chains is not None:
+                problems = stopping.run_until_mixed(run, chains, sample)
             else:
-                self._sample(run, chains, monitors, num_draws or _NUM_DRAWS)
+                sample(num_draws or _NUM_DRAWS)
             if self._checkpoint is not None:
                 self.save(self._checkpoint)
             posterior = self.posterior
             for monitor in monitors:
                 monitor.on_end(self._reported(posterior))
-            if problems is None:
-                problems = _find_problems(posterior, chains)
-            problems += chains.group.problems()
-        for problem in problems:
+            found = outcome.find_problems(posterior, chains) if problems is None else problems
+        for problem in (*found, *chains.group.problems()):
             if self._on_problem:
-                self._on_problem(problem)
+                self._on_problem(str(problem))
             else:
-                warnings.warn(problem, InferenceWarning, stacklevel=2)
+                self._audience.report(
+                    problem if isinstance(problem, Problem) else Problem("inference", problem)
+                )
         return posterior
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values on the CPU: latents and draws, but not the rows."""
         state = {
-            "model": fingerprint(self.model, self._origin.get("witness")),
+            "model": fingerprint(self.model, self._origin["witness"] if self._origin else None),
             "num_chains": self._num_chains,
             "seed": str(self._seed),
-            "origin": copied(self._origin),
+            "origin": copied(self._origin or {}),
             "run": self._run and self._run.state(),
             "chains": self._chain_states(),
             "ledger": vars(self._ledger.copy()),
@@ -218,10 +214,15 @@ class GibbsSampler:
         check_fingerprint(state["model"], self.model, state["origin"].get("witness"))
         collapsed = state["origin"].get("collapsed", self._collapsed)
         if self._collapsed not in (None, collapsed):
-            raise CheckpointError(f"saved with collapsed={collapsed}: build the sampler alike")
+            raise CheckpointError(
+                f"saved with collapsed={collapsed}",
+                kind="other-settings",
+                parameter="collapsed",
+                remedy="Build the sampler alike",
+            )
         run = state["run"] and Run.from_state(state["run"], self.model.device)
         state = copy.deepcopy({**state, "run": None})
-        self._run, self._origin, self._seed = run, state["origin"], int(state["seed"])
+        self._run, self._origin, self._seed = run, state["origin"] or None, int(state["seed"])
         self._chains, self._waiting = None, state["chains"]
         self._num_chains, self._ledger = state["num_chains"], Ledger(**state["ledger"])
 
@@ -251,7 +252,9 @@ class GibbsSampler:
         self.load_state_dict(storage.read(path))
         return self
 
-    def _sample(self, run: Run, chains: Chains, monitors: Sequence[Any], num_draws: int) -> None:
+    def _sample(
+        self, run: Run, chains: Chains, monitors: Sequence[ChainMonitor], num_draws: int
+    ) -> None:
         while run.step(chains, num_draws, self._max_bytes):
             for monitor in monitors:
                 monitor.on_step(run, chains, num_draws)
@@ -260,153 +263,57 @@ class GibbsSampler:
                 self.save(self._checkpoint)
                 self._saved_at = time.monotonic()
 
-    def _sample_until_mixed(self, run: Run, chains: Chains, monitors: Sequence[Any]) -> list[str]:
-        """Gives a warning if they have not."""
-        run.goal = max(run.goal, stopping.FIRST_DRAWS)
-        while True:
-            self._sample(run, chains, monitors, run.goal)
-            mixing = stopping.Mixing.of(chains.monitored(run.joined_draws()))
-            if mixing.is_enough:
-                return []
-            if mixing.straggler and run.num_made < stopping.MAX_DRAWS:
-                run.drop_draws()
-                run.goal = stopping.FIRST_DRAWS
-            elif run.goal >= stopping.MAX_DRAWS:
-                return [] if mixing.has_mixed else [mixing.warning()]
-            else:
-                run.goal = mixing.next_goal(run.goal)
-
-    def _as_posterior(self, by_chain: Theta, stride: int = 1) -> Posterior:
-        assert self._run is not None
-        draws = {k: v.flatten(0, 1).to(self.model.device) for k, v in by_chain.items()}
-        count, choice = count_particles(draws), self._run.choice
-        info = {**choice, "thin": choice["thin"] * self._run.stride * stride}
-        return Posterior(
-            self.model,
-            draws,
-            self.model._anchor.new_full((count,), -math.log(count), dtype=torch.float64),
-            log_evidence=math.nan,
-            exact=True,
-            num_rows=self._origin["num_rows"],
-            _ledger=self._ledger.copy(),
-            num_chains=self._num_chains,
-            info={**copy.deepcopy(info), "collapsed": self._origin["collapsed"]},
-            _checksum=self._origin.get("unordered_checksum"),
-        )
-
     def _reported(self, posterior: Posterior) -> Posterior:
-        return replace(posterior, _draws=self._view(posterior.draws)) if self._view else posterior
+        if (view := self._audience.view) is None:
+            return posterior
+        return assemble(parts_of(posterior).with_draws(view(posterior.draws)))
 
-    def _chain_states(self) -> dict[str, Any] | None:
+    def _chain_states(self) -> ChainState | None:
         return self._chains.group.state_dict() if self._chains else copy.deepcopy(self._waiting)
 
-    def _open(self, data: Any, burn_in: int | None, thin: int | None) -> tuple[Run, Chains]:
-        stream = open_stream(data, self.model, Cursor())
+    def _open(
+        self, data: object, num_draws: int, burn_in: int | None, thin: int | None
+    ) -> tuple[Run, Chains]:
+        model = self.model
+        stream = open_stream(data, model, Cursor())
         batches = merge(take_all(stream))
-        if isinstance(self.model, PriorFromData) and self.model.needs_preview:
-            self.model.preview(batches)
-        rows: dict[str, Any] = {
-            "num_rows": sum(map(count_rows, batches)),
-            "checksum": _digest(batches),
-        }
-        if self._run is None:
-            defaults = _NUM_CHAINS, _BURN_IN
-            if isinstance(self.model, SelfTuningChains):
-                defaults = self.model.default_run(rows["num_rows"])
-            self._num_chains = self._num_chains or defaults[0]
-            burn_in = defaults[1] if burn_in is None else burn_in
-            chains, size = self._start(batches, rows, burn_in), self._batch_size
-            needs_no_search = self._origin["collapsed"] and size == "auto"
-            self._run = Run("full" if needs_no_search else size, self._costs, burn_in, thin)
+        if isinstance(model, PriorFromData) and model.needs_preview:
+            model.preview(batches)
+        if self._run is None or self._origin is None:
+            size, tuned = self._batch_size, abilities_of(model).tuned_chains
+            origin = plan_origin(model, batches, self._collapsed, not isinstance(size, str))
+            usual = tuned.default_run(origin["num_rows"]) if tuned else (_NUM_CHAINS, _BURN_IN)
+            self._num_chains = self._num_chains or usual[0]
+            size = "full" if origin["collapsed"] and size == "auto" else size
+            run = Run(size, self._costs, usual[1] if burn_in is None else burn_in, thin)
         else:
-            burn_in = self._run.burn_in if burn_in is None else burn_in
-            self._check_same(self._run, rows, burn_in, thin)
-            kind = {name: self._origin[name] for name in ("collapsed", "compiled")}
-            chains = Chains(self.model, batches, self._num_chains, self._seed, burn_in, **kind)
-            chains.group.load_state_dict(self._chain_states() or {})
+            origin = self._origin
+            require_same_rows(origin, batches)
+            self._run.require_same_plan(burn_in, thin)
+            run = Run.from_state(self._run.state(), model.device)  # it may have moved
+        run.require_countable(num_draws, origin["num_rows"])
+        require_room(model, self._num_chains, num_draws)
+        kind = {"collapsed": origin["collapsed"], "compiled": origin["compiled"]}
+        chains = Chains(model, batches, self._num_chains, self._seed, run.burn_in, **kind)
+        if (states := self._chain_states()) is not None:
+            if chains.compiled != origin["compiled"]:
+                cause = "the model's methods have changed since its chains were started"
+                raise ArgumentError(cause, kind="model-changed", remedy="Build a new sampler")
+            chains.group.load_state_dict(states)
             chains.ledger = self._ledger
-            self._run = Run.from_state(self._run.state(), self.model.device)  # it may have moved
-        self._origin["unordered_checksum"] = f"{stream.cursor.checksum:x}"
-        chains.view = self._view or chains.view
-        self._chains, self._waiting, self._ledger = chains, None, chains.ledger
-        return self._run, chains
+        origin["compiled"] = chains.compiled
+        origin["unordered_checksum"] = f"{stream.cursor.checksum:x}"
+        chains.view = self._audience.view or chains.view
+        self._run, self._origin, self._chains = run, origin, chains
+        self._waiting, self._ledger = None, chains.ledger
+        return run, chains
 
-    def _start(self, batches: Sequence[Batch], rows: dict[str, Any], burn_in: int) -> Chains:
-        model, collapsed = self.model, self._collapsed
-        check_independence(Space(model), batches[0])
-        has_torch_form = isinstance(model, LatentModel) and overrides(
-            model, "sample_latents", LatentModel
-        )
-        compiled = compiled_for(model._anchor) or not has_torch_form
-        if collapsed is None:
-            is_free = isinstance(self._batch_size, str) or not has_torch_form
-            prefers = offers(model, CompiledChain) and model.collapsed_by_default
-            collapsed = prefers and compiled and is_free
-        kind = {"collapsed": bool(collapsed), "compiled": compiled or bool(collapsed)}
-        chains = Chains(model, batches, self._num_chains, self._seed, burn_in, **kind)
-        # A row lets a checkpoint recognise the likelihood, which Gibbs conditionals do not need.
-        example_row = (
-            copied(take(batches[0], slice(1)), "cpu") if overrides(model, "log_prob") else None
-        )
-        self._origin = {**rows, **kind, "compiled": chains.compiled, "witness": example_row}
-        return chains
-
-    def _check_same(self, run: Run, rows: dict[str, Any], burn_in: int, thin: int | None) -> None:
-        if any(self._origin[name] != value for name, value in rows.items()):
-            raise DataError(
-                f"these {rows['num_rows']:,} rows are not the {self._origin['num_rows']:,} that "
-                "the chains were started on, in the same order: for other data, build a new sampler"
-            )
-        if (burn_in, thin) != (run.burn_in, run.thin):
-            raise ValueError(
-                f"the chains were started with burn_in={run.burn_in} and thin={run.thin}: pass "
-                "the same to go on, or build a new sampler"
-            )
-
-    def _open_monitors(self, stack: ExitStack) -> list[Any]:
-        monitors: list[Any] = []
-        if self._log_dir is not None:
-            from torchsmc.gibbs.board import ChainBoard  # TensorBoard is slow to import
-
-            described: dict[str, str | float | bool] = {
-                "model": type(self.model).__name__,
-                "num_chains": self._num_chains,
-                "batch_size": str(self._batch_size),
-                "collapsed": self._origin["collapsed"],
-                "seed": str(self._seed),
-                "device": str(self.model.device),
-            }
-            done = self._run.num_made if self._run else 0
-            board = ChainBoard(self._log_dir, described, done)
-            monitors.append(stack.enter_context(closing(board)))
-        if self._progress:
-            monitors.append(stack.enter_context(closing(ChainProgress())))
-        return monitors
-
-
-def _find_problems(posterior: Posterior, chains: Chains) -> list[str]:
-    # Aligning the labels of large draws is slow, so it is done only for a check that needs it.
-    model = chains.model
-    draws = posterior._draws if labels.is_exchangeable(model) else posterior.draws
-    by_chain = {name: value.unflatten(0, (chains.num_chains, -1)) for name, value in draws.items()}
-    problems = diagnostics.find_problems(chains.monitored(by_chain))
-    if overrides(model, "_warnings"):
-        problems += model._warnings(posterior.draws, posterior.log_weights, chains.num_rows)
-    return problems
-
-
-def _checked_sizes(value: Any) -> str | float | list[float]:
-    if isinstance(value, str) or not isinstance(value, Sequence):
-        return checked_batch_size(value)
-    if not value or any(isinstance(size, str) for size in value):
-        raise ValueError(f"a list of batch sizes must hold one or more numbers, got {value!r}")
-    return [size for size in map(checked_batch_size, value) if not isinstance(size, str)]
-
-
-def _digest(batches: Sequence[Batch]) -> str:
-    """A checksum of the rows with their numbers, since each latent belongs to one place."""
-    total = start = 0
-    for batch in batches:
-        stop = start + count_rows(batch)
-        total, start = total + checksum((torch.arange(start, stop, device="cpu"), batch)), stop
-    return f"{total % MODULUS:x}"
+    def _described(self, chains: Chains) -> dict[str, str | float | bool]:
+        return {
+            "model": type(self.model).__name__,
+            "num_chains": self._num_chains,
+            "batch_size": str(self._batch_size),
+            "collapsed": chains.collapsed,
+            "seed": str(self._seed),
+            "device": str(self.model.device),
+        }

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -20,6 +20,19 @@ _MAX_FEATURES = 256
 # How far, as the sd of a log, a true τ is expected to lie from the curve of `smoothed`. Less
 # trusts the curve more, and the short runs less. A judgement.
 _CURVE_SD = 0.2
+
+
+class BatchChoice(TypedDict, total=False):
+    """It goes into `Posterior.info`, and into saved files."""
+
+    batch_size: float
+    #: Iterations between draws.
+    thin: int
+    costs: tuple[float, float]
+    #: After a search, by batch size: τ as smoothed and as measured, and what was minimised.
+    tau: dict[float, float]
+    raw_tau: dict[float, float]
+    objective: dict[float, float]
 
 
 @dataclass
@@ -67,7 +80,7 @@ class Search:
             time = length * time_from_sweeps(means, variances, per_sweep)
             self.times, self.moments = [*self.times, time], []
 
-    def result(self, num_rows: int, num_chains: int) -> dict[str, Any]:
+    def result(self, num_rows: int, num_chains: int) -> BatchChoice:
         """The choice and the curve behind it. τ is in global draws, as in the paper."""
         blocks = [num_rows / size for size in self.sizes]
         times = smoothed(blocks, self.times, num_chains * self.num_sweeps)
@@ -75,7 +88,7 @@ class Search:
         costs = Costs(*self.costs)
         return {
             "batch_size": best_size(by_size, costs),
-            "costs": tuple(costs),
+            "costs": self.costs,
             "tau": by_size,
             "raw_tau": {s: t * b for s, t, b in zip(self.sizes, self.times, blocks, strict=True)},
             "objective": objective(by_size, costs),

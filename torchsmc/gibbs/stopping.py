@@ -1,14 +1,19 @@
 """When chains that run until they have mixed may stop."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.core.arguments import spelled
 from torchsmc.core.model import Theta
+from torchsmc.gibbs.chains import Chains
+from torchsmc.gibbs.run import Run
+from torchsmc.problems import Entry, Problem
 from torchsmc.results import diagnostics
-from torchsmc.results.summary import entry_names
 
 # The advice of Vehtari et al. (2021).
 MIN_ESS, MAX_R_HAT = 400, 1.01
@@ -25,22 +30,22 @@ _STRAY = 1.5
 
 
 class Mixing(NamedTuple):
-    """The worst entries, by name."""
+    """The worst entries."""
 
-    slowest: str
+    slowest: Entry
     ess: float
-    furthest: str
+    furthest: Entry
     r_hat: float
     #: The largest Monte Carlo error of an sd, as a share of it.
     sd_error: float
     #: One that was still far out when the draws began. A few such draws inflate its sd, and R-hat
     #: and the ESS, which go by ranks, hardly notice.
-    straggler: str | None
+    straggler: Entry | None
 
     @classmethod
     def of(cls, monitored: Theta) -> "Mixing":
         """`monitored` are `[chains, draws, ...]`."""
-        names = [entry for k, v in monitored.items() for entry in entry_names(k, v.shape[2:])]
+        names = [Entry(k, place) for k, v in monitored.items() for place in np.ndindex(v.shape[2:])]
         draws = torch.cat([v.reshape(*v.shape[:2], -1) for v in monitored.values()], 2)
         times = diagnostics.autocorrelation_time(draws).maximum(diagnostics.bulk_time(draws))
         count = draws.shape[0] * draws.shape[1]
@@ -65,19 +70,44 @@ class Mixing(NamedTuple):
         growth = min(max(math.sqrt(shortfall), _LEAST_GROWTH), _MOST_GROWTH)
         return min(math.ceil(num_draws * growth), MAX_DRAWS)
 
-    def warning(self) -> str:
+    def problem(self) -> Problem:
         if self.straggler:
-            return (
-                f"{self.straggler} was still drifting after the burn-in, so the posterior may be "
-                "wrong. Raise burn_in, or give it a tighter prior"
+            drifting = " was still drifting after the burn-in, so the posterior may be wrong"
+            return Problem(
+                "still-drifting",
+                (self.straggler, drifting),
+                f"Raise {spelled('burn_in')}, or give it a tighter prior",
             )
-        return (
+        cause = (
             f"the chains stopped at the limit of {MAX_DRAWS:,} draws each before they had mixed, "
-            f"so the posterior may be wrong: the least ESS is {self.ess:,.0f}, of {self.slowest}, "
-            f"and the largest R-hat is {self.r_hat:.3f}, of {self.furthest}, where {MIN_ESS} and "
-            f"{MAX_R_HAT} are wanted. Ask for more with num_draws, drop effects that the rows "
-            "cannot tell apart, or give them tighter priors"
+            f"so the posterior may be wrong: the least ESS is {self.ess:,.0f}, of ",
+            self.slowest,
+            f", and the largest R-hat is {self.r_hat:.3f}, of ",
+            self.furthest,
+            f", where {MIN_ESS} and {MAX_R_HAT} are wanted",
         )
+        remedy = (
+            f"Ask for more with {spelled('num_draws')}, drop effects that the rows cannot tell "
+            "apart, or give them tighter priors"
+        )
+        return Problem("draw-limit", cause, remedy)
+
+
+def run_until_mixed(run: Run, chains: Chains, sample: Callable[[int], None]) -> list[Problem]:
+    """`sample` takes the run to so many draws. Gives a problem if the chains never mix."""
+    run.goal = max(run.goal, FIRST_DRAWS)
+    while True:
+        sample(run.goal)
+        mixing = Mixing.of(chains.monitored(run.joined_draws()))
+        if mixing.is_enough:
+            return []
+        if mixing.straggler and run.num_made < MAX_DRAWS:
+            run.drop_draws()
+            run.goal = FIRST_DRAWS
+        elif run.goal >= MAX_DRAWS:
+            return [] if mixing.has_mixed else [mixing.problem()]
+        else:
+            run.goal = mixing.next_goal(run.goal)
 
 
 def _sd_error(draws: Tensor) -> float:

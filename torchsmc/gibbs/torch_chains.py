@@ -3,19 +3,22 @@
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of
+from torchsmc.core.arguments import spelled
 from torchsmc.core.latent import LatentModel, add_statistics, checked_globals
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import ChainGroup, MarkovLatents, Statistics
+from torchsmc.core.protocols import ChainGroup, ChainState, MarkovLatents, Statistics
 from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.density.target import draw_prior
+from torchsmc.errors import ArgumentError
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
+from torchsmc.runtime.memory import require_memory
 
 
 class TorchChains(ChainGroup):
@@ -31,12 +34,15 @@ class TorchChains(ChainGroup):
         self, model: LatentModel, batches: Sequence[Batch], num_chains: int, seed: int
     ) -> None:
         self._model, self._num_chains, self._seed, self._calls = model, num_chains, seed, 0
-        self._tiles = [tile for batch in batches for tile in model._tiles(num_chains, batch)]
+        tiles = abilities_of(model).tiles
+        self._tiles = [tile for batch in batches for tile in tiles(num_chains, batch)]
         self._starts = [0, *accumulate(map(count_rows, self._tiles))]
         self.num_rows = self._starts[-1]
         generator = self._next_generator()
         self._theta = draw_prior(model, num_chains, generator)
-        self._latents = [self._sample(tile, generator).clone() for tile in self._tiles]
+        first = self._sample(self._tiles[0], generator).clone()
+        require_chains_fit(num_chains, first[0, 0].nbytes * self.num_rows, model.device)
+        self._latents = [first, *(self._sample(t, generator).clone() for t in self._tiles[1:])]
         self._recount()
         self._theta = checked_globals(model, self._total, self._theta, generator)
 
@@ -57,7 +63,7 @@ class TorchChains(ChainGroup):
             raise
         return {name: torch.stack([draw[name] for draw in draws], 1) for name in draws[0]}
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> ChainState:
         # Tiles differ between devices, so latents are saved in runs of one shape.
         runs: list[list[Tensor]] = []
         for latents in self._latents:
@@ -73,7 +79,7 @@ class TorchChains(ChainGroup):
             **copied(sums, "cpu"),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def load_state_dict(self, state: ChainState) -> None:
         device = self._model.device
         self._seed, self._calls, self._position = state["seed"], state["calls"], state["position"]
         self._theta, self._total, self._lap = (
@@ -126,9 +132,11 @@ class TorchChains(ChainGroup):
         )
         if not isinstance(latents, Tensor) or list(latents.shape[:2]) != expected:
             got = list(latents.shape) if isinstance(latents, Tensor) else type(latents).__name__
-            raise ValueError(
+            raise ArgumentError(
                 f"{type(model).__name__}.sample_latents must return shape [particles, rows, ...] "
-                f"with the first two {expected}, got {got}"
+                f"with the first two {expected}, got {got}",
+                kind="wrong-shape",
+                parameter="sample_latents",
             )
         return latents
 
@@ -136,9 +144,11 @@ class TorchChains(ChainGroup):
         found = self._model.statistics(latents, batch)
         for name, value in found.items():
             if not isinstance(value, Tensor) or value.shape[:1] != (self._num_chains,):
-                raise ValueError(
+                raise ArgumentError(
                     f"{type(self._model).__name__}.statistics must give tensors of shape "
-                    f"[particles, ...], and {name!r} is not one"
+                    f"[particles, ...], and {name!r} is not one",
+                    kind="wrong-shape",
+                    parameter="statistics",
                 )
         # A copy, since the statistic of a single row may be a view of its latent.
         return {name: value.to(torch.float64, copy=True) for name, value in found.items()}
@@ -147,3 +157,8 @@ class TorchChains(ChainGroup):
         # Each call has its own seed, so a checkpoint needs no device's generator state.
         self._calls += 1
         return rng.make_generator((self._seed + self._calls) % 2**62, self._model.device)
+
+
+def require_chains_fit(num_chains: int, bytes_each: int, device: torch.device) -> None:
+    remedy = f"Lower {spelled('num_chains')}, or use a smaller model or fewer rows"
+    require_memory(num_chains * bytes_each, f"{num_chains:,} chains", remedy, device, "num_chains")
