@@ -8,14 +8,15 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import chain, pairwise
 from types import SimpleNamespace
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
+from numpy.typing import DTypeLike
 
 from torchsmc.kernels.compiler import run_on_threads
 from torchsmc.kernels.lanes import Lanes, Preamble
+from torchsmc.kernels.values import Nested, map_values
 
 _INDEX = ir.IntType(64)
 _ELEMENTS = {
@@ -42,7 +43,7 @@ def has_wide_registers() -> bool:
     return "+avx512f" in _processor()[1]
 
 
-def aligned(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+def aligned(*shape: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no load straddles two."""
     size, item = math.prod(shape), np.dtype(dtype).itemsize
     room = np.zeros(size + 64 // item, dtype)
@@ -59,7 +60,7 @@ def cuts(size: int, count: int) -> list[tuple[int, int]]:
 class Index:
     """An integer in the compiled code."""
 
-    def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
 
     def __add__(self, other: "Index | int") -> "Index":
@@ -79,30 +80,30 @@ class Index:
         return Index(self.builder, self.builder.select(is_less, self.value, _lift(other)))
 
 
-def _lift(index: Index | int) -> Any:
+def _lift(index: Index | int) -> ir.Value:
     return index.value if isinstance(index, Index) else _INDEX(index)
 
 
 class Array:
     """A contiguous array in the compiled code, by flat offset and with no bounds check."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: Any, dtype: str, width: int) -> None:
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, dtype: str, width: int) -> None:
         self._builder, self._pointer = builder, pointer
         self._vector = ir.VectorType(_ELEMENTS[dtype], width)
 
     def index(self, offset: Index | int) -> Index:
-        entry = self._builder.load(self._address(offset))
+        entry = self._builder.load(self.address(offset))
         return Index(self._builder, self._builder.sext(entry, _INDEX))
 
     def rounded(self, offset: Index | int) -> Index:
         """A float that holds a whole number."""
-        entry = self._builder.load(self._address(offset))
+        entry = self._builder.load(self.address(offset))
         return Index(self._builder, self._builder.fptosi(entry, _INDEX))
 
     def splat(self, offset: Index | int) -> Lanes:
         """One entry in every lane."""
         builder, vector = self._builder, self._vector
-        entry = builder.load(self._address(offset))
+        entry = builder.load(self.address(offset))
         first = builder.insert_element(vector(ir.Undefined), entry, _INDEX(0))
         zeros = ir.VectorType(ir.IntType(32), vector.count)(None)
         return Lanes(builder, builder.shuffle_vector(first, first, zeros))
@@ -120,8 +121,8 @@ class Array:
 
     def copy(self, offset: Index | int, source: "Array", place: Index | int) -> None:
         """One entry, from an array that may be less precise."""
-        entry = self._builder.load(source._address(place))
-        self._builder.store(self._builder.fpext(entry, self._vector.element), self._address(offset))
+        entry = self._builder.load(source.address(place))
+        self._builder.store(self._builder.fpext(entry, self._vector.element), self.address(offset))
 
     def store_sum(self, offset: Index | int, lanes: Lanes) -> None:
         """One entry: the sum of the lanes."""
@@ -131,13 +132,13 @@ class Array:
                 ir.VectorType(ir.IntType(32), half)(list(range(at, at + half))) for at in (0, half)
             )
             value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
-        builder.store(builder.extract_element(value, _INDEX(0)), self._address(offset))
+        builder.store(builder.extract_element(value, _INDEX(0)), self.address(offset))
 
-    def _address(self, offset: Index | int) -> Any:
+    def address(self, offset: Index | int) -> ir.Value:
         return self._builder.gep(self._pointer, [_lift(offset)])
 
-    def _lanes_at(self, offset: Index | int) -> Any:
-        return self._builder.bitcast(self._address(offset), self._vector.as_pointer())
+    def _lanes_at(self, offset: Index | int) -> ir.Value:
+        return self._builder.bitcast(self.address(offset), self._vector.as_pointer())
 
 
 class Emitter:
@@ -152,7 +153,11 @@ class Emitter:
             name: Array(builder, value, kind, width) if kind else Index(builder, value)
             for (name, kind), value in zip(arguments.items(), function.args, strict=True)
         })  # fmt: skip
-        self.zero = Lanes(builder, ir.VectorType(_ELEMENTS[dtype], width)(None))
+        self._width = width
+        self.zero = self.zero_of(dtype)
+
+    def zero_of(self, dtype: str) -> Lanes:
+        return Lanes(self._builder, ir.VectorType(_ELEMENTS[dtype], self._width)(None))
 
     def invariant(self, values: Sequence[Lanes]) -> list[Lanes]:
         """The same lanes. What is later computed from them alone is computed here."""
@@ -188,13 +193,43 @@ class Emitter:
         builder.position_at_end(after)
         return current
 
+    def repeat(
+        self,
+        span: tuple[Index | int, Index | int],
+        body: Callable[[Index, Nested], Nested],
+        state: Nested,
+        unsettled: Callable[[Nested], Lanes] | None = None,
+    ) -> tuple[Index, Nested]:
+        """`values.repeat`, for a state of lanes."""
+        builder = self._builder
+        before, inside = builder.block, builder.append_basic_block()
+        builder.branch(inside)
+        builder.position_at_end(inside)
+        index = Index(builder, builder.phi(_INDEX))
+        current = map_values(lambda lanes: Lanes(builder, builder.phi(lanes.value.type)), state)
+        updated, following = body(index, current), index + 1
+        goes_on = builder.icmp_signed("<", following.value, _lift(span[1]))
+        if unsettled:
+            goes_on = builder.and_(goes_on, (unsettled(updated) > 0).anywhere(builder))
+
+        def connect(node: Lanes | Index, first: Lanes | Index, later: Lanes | Index) -> None:
+            node.value.add_incoming(first.value, before)
+            node.value.add_incoming(later.value, builder.block)
+
+        connect(index, Index(builder, _lift(span[0])), following)
+        map_values(connect, current, state, updated)
+        after = builder.append_basic_block()
+        builder.cbranch(goes_on, inside, after)
+        builder.position_at_end(after)
+        return index, updated
+
     def compile(self) -> Callable[..., None]:
         """A function of NumPy arrays and integers, by name. It runs without the GIL."""
         self._builder.ret_void()
         names = list(vars(self.given))
         function = self._load("kernel", len(names))
 
-        def call(**given: Any) -> None:
+        def call(**given: np.ndarray | int) -> None:
             values = (given[name] for name in names)
             function(
                 *(v if isinstance(v, int) else v.__array_interface__["data"][0] for v in values)
@@ -239,7 +274,7 @@ class Emitter:
 
         return run
 
-    def _load(self, name: str, num_arguments: int) -> Any:
+    def _load(self, name: str, num_arguments: int) -> Callable[..., None]:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         target = llvm.Target.from_triple(llvm.get_process_triple())

@@ -5,9 +5,9 @@ arithmetic, comparisons, the methods below, and torch's functions of the same na
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -19,37 +19,46 @@ from torchsmc.kernels.special import log_gamma
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4
 
 
+#: A number stands for itself in every lane.
+Operand: TypeAlias = "Lanes | float"
+_Curve = Callable[[np.ndarray], np.ndarray]
+
+
 class Preamble(ir.IRBuilder):
     """Writes ahead of a loop. Code that needs only its lanes goes there too, and so runs once."""
 
 
 class Lanes:
-    def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
 
     @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls,
+        function: Callable[..., torch.Tensor],
+        types: object,
+        args: Sequence["Lanes | Mask | float"],
+        kwargs: Mapping[str, float] | None = None,
+    ) -> "Lanes":
         name = function.__name__.removeprefix("special_")
-        if name == "where":
-            return args[0].select(*args[1:])
-        return getattr(args[0], name)(*args[1:], **kwargs or {})
+        return getattr(args[0], "select" if name == "where" else name)(*args[1:], **kwargs or {})
 
-    def __add__(self, other: Any) -> "Lanes":
+    def __add__(self, other: Operand) -> "Lanes":
         return self._emit("fadd", self, other, flags=["contract"])
 
-    def __sub__(self, other: Any) -> "Lanes":
+    def __sub__(self, other: Operand) -> "Lanes":
         return self._emit("fsub", self, other, flags=["contract"])
 
-    def __rsub__(self, other: Any) -> "Lanes":
+    def __rsub__(self, other: Operand) -> "Lanes":
         return self._emit("fsub", other, self, flags=["contract"])
 
-    def __mul__(self, other: Any) -> "Lanes":
+    def __mul__(self, other: Operand) -> "Lanes":
         return self._emit("fmul", self, other, flags=["contract"])
 
-    def __truediv__(self, other: Any) -> "Lanes":
+    def __truediv__(self, other: Operand) -> "Lanes":
         return self._emit("fdiv", self, other, flags=["arcp"])
 
-    def __rtruediv__(self, other: Any) -> "Lanes":
+    def __rtruediv__(self, other: Operand) -> "Lanes":
         return self._emit("fdiv", other, self)
 
     def __neg__(self) -> "Lanes":
@@ -57,13 +66,13 @@ class Lanes:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __lt__(self, other: Any) -> "Mask":
+    def __lt__(self, other: Operand) -> "Mask":
         return self._compare("<", other)
 
-    def __gt__(self, other: Any) -> "Mask":
+    def __gt__(self, other: Operand) -> "Mask":
         return self._compare(">", other)
 
-    def lift(self, other: Any) -> Any:
+    def lift(self, other: Operand) -> ir.Value:
         """The LLVM value of other lanes, or of a number in every lane."""
         if isinstance(other, Lanes):
             return other.value
@@ -172,7 +181,7 @@ class Lanes:
         inverse = 2 / (self + 2)
         return inverse * (2 * inverse - 1)._polynomial(_erfcx_ratio, (-1, 1), 10, 24)
 
-    def _polynomial(self, function: Any, span: tuple[float, float], *degrees: int) -> "Lanes":
+    def _polynomial(self, function: _Curve, span: tuple[float, float], *degrees: int) -> "Lanes":
         """`degrees`, for float32 and float64, are the least that are about as good as rounding."""
         *rest, total = _interpolate(function, span, degrees[self._bits == 64])
         for coefficient in reversed(rest):
@@ -185,11 +194,11 @@ class Lanes:
         builder = _innermost(self, other)
         return Lanes(builder, builder.shuffle_vector(self.value, other.value, mask))
 
-    def _emit(self, instruction: str, *args: Any, **options: Any) -> "Lanes":
+    def _emit(self, instruction: str, *args: Operand, **options: list[str]) -> "Lanes":
         builder = _innermost(self, *args)
         return Lanes(builder, getattr(builder, instruction)(*map(self.lift, args), **options))
 
-    def _compare(self, operator: str, other: Any) -> "Mask":
+    def _compare(self, operator: str, other: Operand) -> "Mask":
         builder = _innermost(self, other)
         value = builder.fcmp_ordered(operator, self.value, self.lift(other))
         return Mask(Lanes(builder, self.value), value)
@@ -203,14 +212,14 @@ class Lanes:
         """The bits of the fraction, and the bias of the exponent."""
         return (52, 1023) if self._bits == 64 else (23, 127)
 
-    def _integers(self, value: int) -> Any:
+    def _integers(self, value: int) -> ir.Constant:
         count = self.value.type.count
         return ir.VectorType(ir.IntType(self._bits), count)([value] * count)
 
-    def _as_bits(self) -> Any:
+    def _as_bits(self) -> ir.Value:
         return self.builder.bitcast(self.value, self._integers(0).type)
 
-    def _from_bits(self, bits: Any) -> "Lanes":
+    def _from_bits(self, bits: ir.Value) -> "Lanes":
         return Lanes(self.builder, self.builder.bitcast(bits, self.value.type))
 
 
@@ -219,21 +228,26 @@ class Mask:
 
     __torch_function__ = Lanes.__torch_function__
 
-    def __init__(self, like: Lanes, value: Any) -> None:
+    def __init__(self, like: Lanes, value: ir.Value) -> None:
         self._like, self._value = like, value
 
-    def select(self, then: Any, otherwise: Any) -> Lanes:
+    def select(self, then: Operand, otherwise: Operand) -> Lanes:
         like, builder = self._like, _innermost(self._like, then, otherwise)
         return Lanes(builder, builder.select(self._value, like.lift(then), like.lift(otherwise)))
 
+    def anywhere(self, builder: ir.IRBuilder) -> ir.Value:
+        """One flag: whether it holds in some lane."""
+        flags = builder.bitcast(self._value, ir.IntType(self._value.type.count))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
 
-def _innermost(*operands: Any) -> ir.IRBuilder:
+
+def _innermost(*operands: Operand) -> ir.IRBuilder:
     builders = [each.builder for each in operands if isinstance(each, Lanes)]
     return min(builders, key=lambda builder: isinstance(builder, Preamble))
 
 
 @cache
-def _interpolate(function: Callable[..., Any], span: tuple[float, float], degree: int) -> list[Any]:
+def _interpolate(function: _Curve, span: tuple[float, float], degree: int) -> list[float]:
     fit = np.polynomial.Chebyshev.interpolate(function, degree, domain=span)
     return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
 

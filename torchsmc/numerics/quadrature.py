@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 import torch
 
-from torchsmc.kernels.groups import Rules
+from torchsmc.kernels.operands import Ladder
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.kernels.values import Value
 
@@ -43,7 +43,7 @@ def normal_mean(function: Callable[[Value], Value], mean: Value, sd: Value, coun
 
 
 @cache
-def hermite(size: int) -> Rules:
+def hermite(size: int) -> Ladder:
     """Products of Gauss-Hermite rules."""
 
     def rule(count: int) -> np.ndarray:
@@ -54,13 +54,13 @@ def hermite(size: int) -> Rules:
 
 
 @cache
-def grids(size: int) -> Rules:
+def grids(size: int) -> Ladder:
     """Even grids that grow both wider and finer. Shifted, they are as good."""
     return _ladder(_grid(size, count, 1.3 * math.sqrt(1.5 * count)) for count in _GRID_NODES[size])
 
 
 @cache
-def spans() -> Rules:
+def spans() -> Ladder:
     """Even grids from -1 to 1."""
     return _ladder(_grid(1, count, 1.0) for count in _SPAN_NODES)
 
@@ -78,7 +78,7 @@ def _product(size: int, nodes: np.ndarray, log_weights: np.ndarray, spacing: flo
     return lines[np.linalg.norm(nodes[picks], axis=1) <= max(nodes.max() + 1.5, 6.0)]
 
 
-def _ladder(rules: Iterable[np.ndarray]) -> Rules:
+def _ladder(rules: Iterable[np.ndarray]) -> Ladder:
     tables = list(rules)
-    starts = np.cumsum([0, *map(len, tables)], dtype=np.int64)
-    return Rules(torch.from_numpy(np.concatenate(tables)), torch.from_numpy(starts))
+    starts = np.cumsum([0, *map(len, tables)], dtype=np.int32)
+    return Ladder(torch.from_numpy(np.concatenate(tables)), torch.from_numpy(starts))

@@ -1,29 +1,32 @@
-"""A group's likelihood with its effects integrated out, as procedures for `kernels.groups`.
+"""A group's likelihood with its effects integrated out, as formulas for `lockstep`.
 
 The effects are L v, where v is standard normal. A row's inputs are its predictor, then what
-multiplies each entry of v, and then the family's extras.
+multiplies each entry of v, and then the family's extras. A formula's outputs are the group's,
+and then the rows' slopes.
 """
 
 import math
 from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
-from operator import add
+from operator import add, itemgetter
 from typing import Any, Literal, NamedTuple
 
 import torch
 
 from torchsmc.families.base import Family
-from torchsmc.kernels.groups import Group, Rules, Values
+from torchsmc.kernels.operands import ItemRows, Ladder, Rungs
 from torchsmc.kernels.small import Cholesky, dot, square, times
+from torchsmc.kernels.values import Value, Values, choose
 from torchsmc.numerics import quadrature
+from torchsmc.numerics.newton import Foothold, climb
 
 #: The log-likelihood; that and its slope in each input; or a draw of v from its conditional.
 Task = Literal["value", "slopes", "draw"]
 #: Stands for the log of zero, whose differences would be NaN.
 LOG_ZERO = -1e36
 # Under a log link, Newton's method comes down by one unit of the predictor at a step.
-_MAX_NEWTON_STEPS = 100
+_MAX_TRIALS = 100
 # The squared length, in sds, of a step that is the last. The rules need no better a centre.
 _LAST_STEP = 1e-2
 # Of a sum of log densities, in units of its last place.
@@ -41,8 +44,19 @@ class _Frame(NamedTuple):
     def place(self, node: Values) -> Values:
         return [a + b for a, b in zip(self.centre, self.factor.solve_transposed(node), strict=True)]
 
-    def log_volume(self) -> Any:
+    def log_volume(self) -> Value:
         return reduce(add, (inverse.log() for inverse in self.factor.inverse_diagonal))
+
+
+class _Expanded(NamedTuple):
+    v: Values
+    #: Newton's.
+    step: Values
+    #: The lower triangle of the rows' negative Hessian.
+    bends: Values
+
+    def along(self, length: Value) -> Values:
+        return [a + b * length for a, b in zip(self.v, self.step, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -55,43 +69,36 @@ class GaussianIntegral:
     size: int
     task: Task
     num_shared = 0
+    ladder = None
 
-    @property
-    def num_outputs(self) -> int:
-        return self.size if self.task == "draw" else 1
-
-    @property
-    def rules(self) -> Rules:
-        return quadrature.spans()  # any: it reads none
-
-    def __call__(self, group: Group) -> Values:
+    def __call__(self, noise: Values, rows: ItemRows) -> list[Values]:
         size = self.size
 
         def moments(inputs: Values, _: Values) -> Values:
             residual, *loadings = inputs
             return [*(residual * a for a in loadings), *_outer(loadings, loadings)]
 
-        sums = group.total(moments, size + size * (size + 1) // 2)
+        sums = rows.total(moments, size + size * (size + 1) // 2)
         factor = _with_prior(sums[size:])
         frame = _Frame(_solve(factor, sums[:size]), factor)
         if self.task == "draw":
-            return frame.place(group.noise)
+            return [frame.place(noise), []]
 
         # The misfit is taken at the mode, since a difference of squares could cancel.
-        def misfit(inputs: Values, _: Values, *mode: Any) -> Values:
+        def misfit(inputs: Values, _: Values, *mode: Value) -> Values:
             return [(inputs[0] - dot(inputs[1:], mode)).square()]
 
-        def slopes(inputs: Values, _: Values, *flat: Any) -> Values:
+        def slopes(inputs: Values, _: Values, *flat: Value) -> Values:
             mode, spread = flat[:size], times(square(flat[size:]), inputs[1:])
             left = inputs[0] - dot(inputs[1:], mode)
             return [-left, *(left * m - s for m, s in zip(mode, spread, strict=True))]
 
-        (squares,) = group.total(misfit, 1, *frame.centre)
+        (squares,) = rows.total(misfit, 1, *frame.centre)
         if self.task == "slopes":
-            units = ([group.zero + (i == j) for j in range(size)] for i in range(size))
+            units = ([rows.zero + (i == j) for j in range(size)] for i in range(size))
             covariance = (entry for unit in units for entry in _solve(factor, unit))
-            group.add_to_slopes(slopes, *frame.centre, *covariance)
-        return [frame.log_volume() - (squares + dot(frame.centre, frame.centre)) * 0.5]
+            rows.add(slopes, *frame.centre, *covariance)
+        return [[frame.log_volume() - (squares + dot(frame.centre, frame.centre)) * 0.5], []]
 
 
 @dataclass(frozen=True)
@@ -113,164 +120,166 @@ class Quadrature:
     goes_furthest: bool = False
 
     @property
-    def num_outputs(self) -> int:
-        return self.size if self.task == "draw" else 1
-
-    @property
     def num_shared(self) -> int:
         return 0 if self.family.window else len(self.family.extra_names)
 
     @property
-    def rules(self) -> Rules:
+    def ladder(self) -> Ladder:
         if not self.family.is_log_concave:
             return quadrature.spans()
         return quadrature.grids(self.size) if self.task == "draw" else quadrature.hermite(self.size)
 
-    def __call__(self, group: Group) -> Values:
-        frame = self._at_mode(group) if self.family.is_log_concave else self._over_all_modes(group)
+    def __call__(self, noise: Values, rows: ItemRows, rungs: Rungs) -> list[Values]:
+        group = _Integrand(self.family, self.size, rows, rungs, noise)
+        frame = group.at_mode() if self.family.is_log_concave else group.over_all_modes()
 
-        def refine(number: Any, last: Any, _: Any) -> Values:
-            value = self._log_sum(group, frame, number)
-            return value, (value - last).abs() - _rounding(group, value) - self.tolerance
+        def refine(number: int, last: Values) -> Values:
+            value = group.log_sum(frame, number)
+            return value, (value - last[0]).abs() - group.rounding(value) - self.tolerance
 
-        num_rules = len(self.rules.starts) - 2 + self.goes_furthest
-        start = [group.zero + math.inf, group.zero]
-        number, (value, _) = group.repeat((0, num_rules), refine, start, lambda _, excess: excess)
+        num_rules = len(self.ladder.starts) - 2 + self.goes_furthest
+        start: Values = rows.zero + math.inf, rows.zero
+        number, (value, _) = rows.repeat((0, num_rules), refine, start, itemgetter(1))
         if self.task == "draw":
-            return self._pick(group, frame, number, value)
+            return [group.pick(frame, number, value), []]
         if self.task == "slopes":
-            self._add_slopes(group, frame, number, value)
-        return [value + frame.log_volume()]
+            group.add_slopes(frame, number, value)
+        return [[value + frame.log_volume()], []]
 
-    def _given(self, inputs: Values, columns: Values, v: Values) -> Any:
-        """The arguments of the family's formulas."""
-        eta = inputs[0] + dot(inputs[1 : 1 + self.size], v)
-        response = columns[0] if self.family.response_columns == 1 else columns[:-1]
-        return eta, response, *inputs[1 + self.size :]
 
-    def _height(self, group: Group, v: Values) -> Any:
-        def density(inputs: Values, columns: Values, *v: Any) -> Values:
-            return [self.family.log_density(*self._given(inputs, columns, v)) * columns[-1]]
+@dataclass(frozen=True)
+class _Integrand:
+    """A group's density in v. A node is shifted by the `noise`, if there is any."""
 
-        height = group.total(density, 1, *v)[0] - dot(v, v) * 0.5
-        return torch.where(height > LOG_ZERO, height, LOG_ZERO)  # NaN too, after an overflow
+    family: Family
+    size: int
+    rows: ItemRows
+    rungs: Rungs
+    noise: Values
 
-    def _node(self, group: Group, frame: _Frame, index: Any) -> tuple[Values, Any]:
-        """Its place, and the log of its term."""
-        *node, log_weight, spacing = group.line(index)
-        if self.task == "draw":
-            node = [(u - 0.5) * spacing + t for t, u in zip(node, group.noise, strict=False)]
-        v = frame.place(node)
-        return v, self._height(group, v) + log_weight
+    def rounding(self, value: Value) -> Value:
+        return value.abs() * (_ROUNDING * self.rows.epsilon)
 
-    def _log_sum(self, group: Group, frame: _Frame, number: Any) -> Any:
-        def include(index: Any, top: Any, total: Any) -> Values:
-            term = self._node(group, frame, index)[1]
+    def log_sum(self, frame: _Frame, number: int) -> Value:
+        def include(index: int, sums: Values) -> Values:
+            (top, total), term = sums, self._node(frame, index)[1]
             ratio = (-(term - top).abs()).exp()
             return top.maximum(term), torch.where(term > top, total * ratio + 1, total + ratio)
 
-        top, total = group.repeat(group.rule(number), include, [group.zero + LOG_ZERO, group.zero])[
-            1
-        ]
+        start: Values = self.rows.zero + LOG_ZERO, self.rows.zero
+        _, (top, total) = self.rows.repeat(self.rungs.span(number), include, start)
         return top + total.log()
 
-    def _add_slopes(self, group: Group, frame: _Frame, number: Any, log_sum: Any) -> None:
+    def add_slopes(self, frame: _Frame, number: int, log_sum: Value) -> None:
         """The slope of the log of a mean is the conditional mean of the slope."""
 
-        def slopes(inputs: Values, columns: Values, share: Any, *v: Any) -> Values:
+        def slopes(inputs: Values, columns: Values, share: Value, *v: Value) -> Values:
             _, slope, *others = self.family.gradient(*self._given(inputs, columns, v))
             weight, parts = share * columns[-1], [slope, *(slope * each for each in v), *others]
             return [torch.where(share > 1e-20, part * weight, 0.0) for part in parts]
 
-        def include(index: Any) -> Values:
-            v, term = self._node(group, frame, index)
-            group.add_to_slopes(slopes, (term - log_sum).exp(), *v)
-            return []
+        def include(index: int, nothing: tuple[()]) -> tuple[()]:
+            v, term = self._node(frame, index)
+            self.rows.add(slopes, (term - log_sum).exp(), *v)
+            return nothing
 
-        group.repeat(group.rule(number), include, [])
+        self.rows.repeat(self.rungs.span(number), include, ())
 
-    def _pick(self, group: Group, frame: _Frame, number: Any, log_sum: Any) -> Values:
-        def include(index: Any, left: Any, *picked: Any) -> Values:
-            v, term = self._node(group, frame, index)
-            return left - (term - log_sum).exp(), *_choose(left > 0, v, picked)
+    def pick(self, frame: _Frame, number: int, log_sum: Value) -> Values:
+        def include(index: int, state: tuple[Value, Values]) -> tuple[Value, Values]:
+            (left, picked), (v, term) = state, self._node(frame, index)
+            return left - (term - log_sum).exp(), choose(left > 0, v, picked)
 
-        start = [1 - group.noise[-1], *frame.centre]
-        return group.repeat(group.rule(number), include, start, lambda left, *_: left)[1][1:]
+        start = 1 - self.noise[-1], frame.centre
+        return self.rows.repeat(self.rungs.span(number), include, start, itemgetter(0))[1][1]
 
-    def _at_mode(self, group: Group) -> _Frame:
-        """Newton's method, which shortens a step that does not climb."""
-        family, size, zero = self.family, self.size, group.zero
+    def at_mode(self) -> _Frame:
+        family, size, zero = self.family, self.size, self.rows.zero
 
-        def expansion(inputs: Values, columns: Values, *v: Any) -> Values:
+        def expansion(inputs: Values, columns: Values, *v: Value) -> Values:
             given, loadings = self._given(inputs, columns, v), inputs[1 : 1 + size]
             formulas = family.log_density, family.slope, family.curvature
             value, slope, curvature = (formula(*given) * columns[-1] for formula in formulas)
             bends = _outer([-curvature * a for a in loadings], loadings)
             return [value, *(slope * a for a in loadings), *bends]
 
-        def climb(_: Any, length: Any, best: Any, *flat: Any) -> Values:
-            v, step, bends = flat[:size], flat[size : 2 * size], flat[2 * size :]
-            trial = [a + b for a, b in zip(v, step, strict=True)]
-            value, *sums = group.total(expansion, 1 + size + len(bends), *trial)
-            gradient = [a - b for a, b in zip(sums, trial, strict=False)]
-            new_step = _solve(_with_prior(sums[size:]), gradient)
-            new_length = dot(gradient, new_step)
-            height = value - dot(trial, trial) * 0.5 + new_length * 0  # NaN after an overflow
-            return _choose(
-                height > best - _rounding(group, best),
-                [new_length, height, *trial, *new_step, *sums[size:]],
-                [length * (1 / 16), best, *v, *(part * 0.25 for part in step), *bends],
-            )
+        def advance(here: Foothold[_Expanded], length: Value) -> Foothold[_Expanded]:
+            v = here.held.along(length)
+            value, *sums = self.rows.total(expansion, 1 + size + len(here.held.bends), *v)
+            gradient = [a - b for a, b in zip(sums, v, strict=False)]
+            step = _solve(_with_prior(sums[size:]), gradient)
+            promise = dot(gradient, step)
+            height = value - dot(v, v) * 0.5 + promise * 0  # NaN after an overflow
+            return Foothold(height, promise, _Expanded(v, step, sums[size:]))
 
-        start = [zero, zero + LOG_ZERO, *[zero] * (2 * size + size * (size + 1) // 2)]
-        span = 0, _MAX_NEWTON_STEPS
-        flat = group.repeat(span, climb, start, lambda length, *_: length - _LAST_STEP)[1][2:]
-        mode = [a + b for a, b in zip(flat[:size], flat[size:], strict=False)]
-        return _Frame(mode, _with_prior(flat[2 * size :]))
+        # Its first step leads nowhere and always rises, so the kernel holds `advance` only once.
+        origin = _Expanded([zero] * size, [zero] * size, [zero] * (size * (size + 1) // 2))
+        top, length = climb(
+            Foothold(zero + LOG_ZERO, zero + 2 * _LAST_STEP, origin),
+            advance,
+            tolerance=_LAST_STEP,
+            max_trials=_MAX_TRIALS,
+            slack=self.rounding,
+            repeat=self.rows.repeat,
+        )
+        return _Frame(top.held.along(length), _with_prior(top.held.bends))
 
-    def _over_all_modes(self, group: Group) -> _Frame:
+    def over_all_modes(self) -> _Frame:
         """The span of one effect that holds all the mass, for a density that is both highest and
         most curved where η = y. That bounds what can lie between two points, so no mode is lost.
         """
-        family, zero = self.family, group.zero
+        family, rows, rungs, zero = self.family, self.rows, self.rungs, self.rows.zero
 
         def bounds(inputs: Values, columns: Values) -> Values:
             given = inputs[0] * 0 + columns[0], columns[0], *inputs[2:]
             bend = -family.curvature(*given) * inputs[1].square()
             return family.log_density(*given) * columns[-1], bend * columns[-1]
 
-        ceiling, bend = group.total(bounds, 2)
+        ceiling, bend = rows.total(bounds, 2)
 
-        def zoom(number: Any, gain: Any, centre: Any, radius: Any, best: Any) -> Values:
-            span = group.rule(number)
-            cell = radius * group.line(span[0])[-1]
+        def zoom(number: int, state: Values) -> Values:
+            (_, centre, radius, best), span = state, rungs.span(number)
+            cell = radius * rungs.line(span[0])[-1]
             slack = (bend + 1) * cell.square() * (1 / 8)
 
-            def scan(index: Any, first: Any, last: Any, top: Any) -> Values:
-                v = radius * group.line(index)[0] + centre
-                height, ends = self._height(group, [v]), [torch.where(first > v, v, first), v]
-                first, last = _choose(height > top - slack - _DEPTH, ends, [first, last])
+            def scan(index: int, seen: Values) -> Values:
+                (first, last, top), v = seen, radius * rungs.line(index)[0] + centre
+                height, ends = self._height([v]), [torch.where(first > v, v, first), v]
+                first, last = choose(height > top - slack - _DEPTH, ends, [first, last])
                 return first, last, top.maximum(height)
 
-            start = [centre + radius, centre - radius, best]
-            first, last, top = group.repeat(span, scan, start)[1]
+            start: Values = centre + radius, centre - radius, best
+            _, (first, last, top) = rows.repeat(span, scan, start)
             narrower = (last - first) * 0.5 + cell
             gain = (radius - narrower * 4).maximum(slack - _DEPTH)
             return gain, (first + last) * 0.5, narrower, top
 
-        best = self._height(group, [zero])
-        start = [zero, zero, (((ceiling - best).clamp_min(0) + _DEPTH) * 2).sqrt(), best]
-        rounds = 0, len(self.rules.starts) - 2
-        _, centre, radius, _ = group.repeat(rounds, zoom, start, lambda gain, *_: gain)[1]
+        best = self._height([zero])
+        start: Values = zero, zero, (((ceiling - best).clamp_min(0) + _DEPTH) * 2).sqrt(), best
+        rounds = 0, len(quadrature.spans().starts) - 2
+        _, (_, centre, radius, _) = rows.repeat(rounds, zoom, start, itemgetter(0))
         return _Frame([centre], Cholesky([[1 / radius.square()]]))
 
+    def _given(self, inputs: Values, columns: Values, v: Values) -> tuple[Any, ...]:
+        """The arguments of the family's formulas."""
+        eta = inputs[0] + dot(inputs[1 : 1 + self.size], v)
+        response = columns[0] if self.family.response_columns == 1 else columns[:-1]
+        return eta, response, *inputs[1 + self.size :]
 
-def _rounding(group: Group, value: Any) -> Any:
-    return value.abs() * (_ROUNDING * group.epsilon)
+    def _height(self, v: Values) -> Value:
+        def density(inputs: Values, columns: Values, *v: Value) -> Values:
+            return [self.family.log_density(*self._given(inputs, columns, v)) * columns[-1]]
 
+        height = self.rows.total(density, 1, *v)[0] - dot(v, v) * 0.5
+        return torch.where(height > LOG_ZERO, height, LOG_ZERO)  # NaN too, after an overflow
 
-def _choose(mask: Any, then: Values, otherwise: Values) -> Values:
-    return [torch.where(mask, a, b) for a, b in zip(then, otherwise, strict=True)]
+    def _node(self, frame: _Frame, index: int) -> tuple[Values, Value]:
+        """Its place, and the log of its term."""
+        *node, log_weight, spacing = self.rungs.line(index)
+        if self.noise:
+            node = [(u - 0.5) * spacing + t for t, u in zip(node, self.noise, strict=False)]
+        v = frame.place(node)
+        return v, self._height(v) + log_weight
 
 
 def _outer(left: Values, right: Values) -> Values:

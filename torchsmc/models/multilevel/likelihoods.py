@@ -2,17 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
 from torchsmc.data.batch import Batch, take
-from torchsmc.kernels import groups as kernel
+from torchsmc.kernels import lockstep
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.emitter import cuts
+from torchsmc.kernels.lockstep import ByRow, Each, Input, Own, Runs
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.group_rows import Groups
@@ -22,6 +26,10 @@ from torchsmc.runtime import heartbeat, rng
 
 # Binary groups of up to this many rows are summed in float32, unless the tolerance is under this.
 _FLOAT32_WEIGHT, _FLOAT32_TOLERANCE = 100, 1e-6
+# Rows × particles beside which handing a task to a thread costs little.
+_TASK_WORK = 2**13
+
+_Formula = GaussianIntegral | Quadrature
 
 
 @dataclass(frozen=True)
@@ -53,30 +61,33 @@ class GroupLikelihood(ABC):
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
         """`[particles, groups]`, which autograd can differentiate once."""
         groups = self.groups(batch)
-        return self._integrals(theta, groups) + self._constants(theta, groups, batch)
+        return self._integrals(theta, groups).add_(self._constants(theta, groups, batch))
 
     def draw(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
         """Each group's effects, given each particle: `[particles, groups, size]` in float32."""
 
         def effects(some: Theta, groups: Groups) -> Tensor:
             noise = self._noise(len(groups.sizes), count_particles(some), generator)
-            procedure, arrays = self._procedure("draw"), self._arrays(some, groups)
-            white = kernel.run(procedure, arrays._replace(noise=noise), procedure.rules, False)[0]
-            return (white.permute(2, 1, 0).double() @ covariance_factor(some, self.name).mT).float()
+            given = *self._inputs(some, groups), groups.sizes, noise.permute(2, 1, 0)
+            white = _integrate(self._formula("draw"), *given)[0][: count_particles(some)]
+            return (white.double() @ covariance_factor(some, self.name).mT).float()
 
         return self._in_tiles(effects, theta, self.groups(batch))
 
     def _integrals(self, theta: Theta, groups: Groups) -> Tensor:
         def integrals(some: Theta, groups: Groups) -> Tensor:
-            inputs, *rest = self._arrays(some, groups)
-            procedure = self._procedure("slopes" if inputs.requires_grad else "value")
-            return _Integral.apply(inputs, procedure, *rest).T.double()
+            inputs, columns = self._inputs(some, groups)
+            formula = self._formula("slopes" if inputs.requires_grad else "value")
+            values = _Integral.apply(inputs, formula, columns, groups.sizes)
+            return values[: count_particles(some)].double()
 
         return self._in_tiles(integrals, theta, groups)
 
-    def _in_tiles(self, function: Any, theta: Theta, groups: Groups) -> Tensor:
+    def _in_tiles(
+        self, function: Callable[[Theta, Groups], Tensor], theta: Theta, groups: Groups
+    ) -> Tensor:
         """Join `[particles, groups, ...]` from tiles. A large group takes few particles at once."""
-        count, lanes = count_particles(theta), kernel.num_lanes(torch.float32)
+        count, lanes = count_particles(theta), lockstep.best_width(torch.float32)
         budget = CPU_TILE if groups.sizes.is_cpu else GPU_TILE // 4
 
         def tiles(run: Groups) -> Iterator[Tensor]:
@@ -86,13 +97,15 @@ class GroupLikelihood(ABC):
                 yield function(take(theta, slice(start, start + step)), run)
 
         runs = groups.runs(max(1, budget // max(count, lanes)))
-        return torch.cat([torch.cat(list(tiles(run))) for run in runs], 1)
+        by_run = ([*tiles(run)] for run in runs)
+        return torch.cat([torch.cat(own) if len(own) > 1 else own[0] for own in by_run], 1)
 
     @abstractmethod
-    def _procedure(self, task: Task) -> Any: ...
+    def _formula(self, task: Task) -> _Formula: ...
 
     @abstractmethod
-    def _arrays(self, theta: Theta, groups: Groups) -> kernel.Arrays: ...
+    def _inputs(self, theta: Theta, groups: Groups) -> tuple[Tensor, Tensor]:
+        """For `_integrate`: the inputs, and the `[rows, numbers]` that all particles share."""
 
     @abstractmethod
     def _constants(self, theta: Theta, groups: Groups, batch: Batch) -> Tensor:
@@ -127,20 +140,21 @@ class InClosedForm(GroupLikelihood):
     def features(self, batch: Batch) -> None:
         return None
 
-    def _procedure(self, task: Task) -> GaussianIntegral:
+    def _formula(self, task: Task) -> GaussianIntegral:
         return GaussianIntegral(self.size, task)
 
-    def _arrays(self, theta: Theta, groups: Groups) -> kernel.Arrays:
+    def _inputs(self, theta: Theta, groups: Groups) -> tuple[Tensor, Tensor]:
         beta, factor = self.regression._coefficients(theta), covariance_factor(theta, self.name)
         residual = torch.cat([-beta, torch.ones_like(beta[:, :1])], 1)
         # One product gives the residuals from the first columns, and the loadings from the rest.
-        blocks = [
-            torch.nn.functional.pad(residual[:, None], (0, self.size)),
-            torch.nn.functional.pad(factor.mT, (residual.shape[1], 0)),
+        parts = [
+            pad(residual[:, None], (0, self.size)),
+            pad(factor.mT, (residual.shape[1], 0)),
         ]
-        matrices = (torch.cat(blocks, 1) / theta["sigma"].reshape(-1, 1, 1)).permute(1, 2, 0)
-        inputs = torch.bmm(groups.records.expand(len(matrices), -1, -1), matrices.contiguous())
-        return _without_noise(inputs, groups.records.T[:0], groups)
+        matrices = torch.cat(parts, 1) / theta["sigma"].reshape(-1, 1, 1)
+        matrices = _in_blocks(matrices, torch.float64).permute(0, 3, 2, 1)
+        inputs = torch.bmm(groups.records.expand(len(matrices), -1, -1), matrices.flatten(2))
+        return inputs.unflatten(2, matrices.shape[2:]), groups.records[:, :0]
 
     def _constants(self, theta: Theta, groups: Groups, batch: Batch) -> Tensor:
         return -(theta["sigma"].reshape(-1, 1).log() + LOG_SQRT_2PI) * batch["total_weight"]
@@ -164,24 +178,26 @@ class ByQuadrature(GroupLikelihood):
         order = theta[f"{self.name}_sd"].sum(1).argsort()
         return super()._integrals(take(theta, order), groups)[order.argsort()]
 
-    def _procedure(self, task: Task) -> Quadrature:
+    def _formula(self, task: Task) -> Quadrature:
         # An error that is the same for all shifts does not bias a draw, and none adds up.
         tolerance = 1e-2 if task == "draw" else self.tolerance
         return Quadrature(self.regression.family, self.size, task, tolerance, self.goes_furthest)
 
-    def _arrays(self, theta: Theta, groups: Groups) -> kernel.Arrays:
+    def _inputs(self, theta: Theta, groups: Groups) -> tuple[Tensor, Tensor]:
         regression, records = self.regression, groups.records.double()
         x, z, offset, columns = records.tensor_split(self._cuts, 1)
-        coefficients = regression._coefficients(theta)
-        eta = torch.addmm(offset + coefficients[:, -1], x, coefficients[:, :-1].T)
-        loadings = (z @ column.T for column in covariance_factor(theta, self.name).unbind(2))
-        extras = (extra.T.expand_as(eta) for extra in regression._row_extras(theta, columns[:, 0]))
         is_narrow = regression.family.dtype != torch.float64 and not self.goes_furthest
         is_narrow &= self.tolerance >= _FLOAT32_TOLERANCE
         is_narrow = is_narrow and bool(groups.totals(columns[:, -1]).max() <= _FLOAT32_WEIGHT)
         dtype = torch.float32 if is_narrow else torch.float64
-        inputs = torch.stack([part.to(dtype) for part in (eta, *loadings, *extras)])
-        return _without_noise(inputs, columns.T, groups)
+        places = _in_blocks(torch.arange(count_particles(theta), device=x.device), dtype)
+        theta = take(theta, places.flatten())
+        coefficients = regression._coefficients(theta)
+        eta = torch.addmm(offset + coefficients[:, -1], x, coefficients[:, :-1].T)
+        loadings = (z @ column.T for column in covariance_factor(theta, self.name).unbind(2))
+        extras = (extra.T.expand_as(eta) for extra in regression._row_extras(theta, columns[:, 0]))
+        parts = (part.to(dtype).unflatten(1, places.shape) for part in (eta, *loadings, *extras))
+        return torch.stack([part.transpose(0, 1) for part in parts], 2), columns
 
     def _constants(self, theta: Theta, groups: Groups, batch: Batch) -> Tensor:
         columns = groups.records[:, self._cuts[-1] :].double().T
@@ -198,29 +214,59 @@ class ByQuadrature(GroupLikelihood):
         return [first, first + self.size, first + self.size + 1]
 
 
-def _without_noise(inputs: Tensor, columns: Tensor, groups: Groups) -> kernel.Arrays:
-    noise = inputs.new_empty(0, len(groups.sizes), inputs.shape[2])
-    return kernel.Arrays(inputs, columns, groups.sizes, noise)
+def _in_blocks(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """`[particles, ...]` as `[blocks, lanes, ...]`. The last particle fills what is left over."""
+    width = lockstep.best_width(dtype) if compiled_for(values.detach()) else len(values)
+    if missing := -len(values) % width:
+        values = torch.cat([values, values[-1:].expand(missing, *values.shape[1:])])
+    return values.unflatten(0, (-1, width))
+
+
+def _integrate(
+    formula: _Formula, inputs: Tensor, columns: Tensor, sizes: Tensor, noise: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Each block of particles in each group is an item.
+
+    Args:
+        inputs: `[blocks, rows, numbers, lanes]`. Any slopes in them have this shape too.
+        noise: `[particles, groups, numbers]`, as the outputs are, but for their padding.
+    """
+    (blocks, num_rows, size, width), dtype = inputs.shape, inputs.dtype
+    own = inputs.new_empty(blocks * len(sizes), 0, width)
+    if noise is not None:
+        own = _in_blocks(noise.to(dtype), dtype).permute(0, 2, 3, 1).flatten(0, 1)
+    starts = pad(sizes.repeat(blocks).cumsum(0), (1, 0)).int()
+    runs = Runs(
+        inputs.flatten(0, 1), columns.to(dtype).repeat(blocks, 1), starts, formula.num_shared
+    )
+    given: list[Input] = [Own(own), runs]
+    if (ladder := formula.ladder) is not None:
+        given.append(ladder._replace(values=ladder.values.to(dtype)))
+    outputs = (
+        Each(formula.size if formula.task == "draw" else 1, dtype),
+        ByRow(size * (formula.task == "slopes"), blocks * num_rows, dtype),
+    )
+    num_tasks = min(4 * torch.get_num_threads(), blocks * num_rows * width // _TASK_WORK)
+    found, slopes = lockstep.apply(formula, given, outputs, width, cuts(len(own), num_tasks))
+    by_particle = found.unflatten(0, (blocks, -1)).permute(0, 3, 1, 2).flatten(0, 1)
+    return by_particle, slopes.unflatten(0, (blocks, -1))
 
 
 class _Integral(torch.autograd.Function):
-    """`[groups, particles]`, with the slopes that the procedure found on its way."""
+    """`[padded particles, groups]`, with the slopes that the formula found on its way."""
 
     @staticmethod
     def forward(
-        context: Any, inputs: Tensor, procedure: Any, columns: Tensor, sizes: Tensor, noise: Tensor
+        context: Any, inputs: Tensor, formula: _Formula, columns: Tensor, sizes: Tensor
     ) -> Tensor:
-        arrays = kernel.Arrays(inputs.detach(), columns, sizes, noise)
-        (values,), slopes = kernel.run(
-            procedure, arrays, procedure.rules, procedure.task == "slopes"
-        )
+        values, slopes = _integrate(formula, inputs.detach(), columns, sizes)
         context.save_for_backward(slopes, sizes)
-        return values.where(values > LOG_ZERO / 2, -math.inf)
+        return values[..., 0].where(values[..., 0] > LOG_ZERO / 2, -math.inf)
 
     @staticmethod
     @once_differentiable
     def backward(context: Any, *outer: Tensor) -> tuple[Tensor | None, ...]:
         slopes, sizes = context.saved_tensors
-        return slopes * outer[0].repeat_interleave(sizes, 0, output_size=slopes.shape[1]), *[
-            None
-        ] * 4
+        by_group = outer[0].unflatten(0, (len(slopes), -1)).mT.contiguous()
+        by_row = by_group.repeat_interleave(sizes, 1, output_size=slopes.shape[1])
+        return slopes * by_row[:, :, None], None, None, None
