@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
-from torchsmc.core.protocols import ClosedFormFold, offers
 from torchsmc.data.batch import Batch, count_bytes, count_rows, split
 from torchsmc.density.derivatives import gradient_and_hessian
 from torchsmc.density.expansion import make_expander
@@ -41,7 +41,9 @@ def pieces(rows: Rows, num_points: int) -> Iterator[Batch]:
 
 
 def concave_block(model: Model) -> int | None:
-    return model.concave_block() if offers(model, ClosedFormFold, "log_prob", "log_prior") else None
+    abilities = abilities_of(model)
+    fold = None if abilities.has_users_log_prior else abilities.fold
+    return None if fold is None else fold.concave_block()
 
 
 def find_mode(
@@ -61,8 +63,8 @@ def find_mode(
 
     def step_at(centre: Tensor) -> NewtonStep:
         nonlocal prior, rows
-        prior = prior if prior and is_gaussian else _expand(engine, [engine.prior], centre)
-        rows = _expand(engine, likelihood, centre)
+        prior = prior if prior and is_gaussian else expand(engine, [engine.prior], centre)
+        rows = expand(engine, likelihood, centre)
         found = _step_from(rows.plus(prior))
         # In many dimensions, a step that is short in every parameter may be longer as a whole.
         longest = (found.step.square() / found.factor.square().sum(1)).max()
@@ -91,7 +93,7 @@ def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:
         return point
 
     def step_at(centre: Tensor) -> NewtonStep:
-        total = _expand(engine, factors, centre)
+        total = expand(engine, factors, centre)
         found = newton_step(centre, total.gradient[:size], total.hessian[:size, :size])
         return found._replace(step=pad(found.step[:size], (0, len(centre) - size)))
 
@@ -103,7 +105,7 @@ def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:
 
 def shift_to_mean(engine: Engine, likelihood: Sequence[Factor], mode: Geometry) -> Geometry:
     """One more Newton step, with each row's derivatives averaged over Laplace's Gaussian."""
-    found = _step_from(_expand(engine, [engine.prior, *likelihood], *mode))
+    found = _step_from(expand(engine, [engine.prior, *likelihood], *mode))
     return Geometry(mode.mean + found.step, found.factor) if found.is_concave else mode
 
 
@@ -123,17 +125,18 @@ def _step_from(total: Quadratic) -> NewtonStep:
     return newton_step(total.centre, total.gradient + 0 * total.value, total.hessian)
 
 
-def _expand(
+def expand(
     engine: Engine, factors: Sequence[Factor], centre: Tensor, spread: Tensor | None = None
 ) -> Quadratic:
+    """The factors' sum about `centre`, with rows' derivatives averaged over any `spread`."""
     flat = centre.new_zeros(1 + len(centre) * (1 + len(centre)))
     if rows := [factor for factor in factors if isinstance(factor, Rows) and factor.num_rows]:
-        expand, num_points, _ = make_expander(engine.space, centre, spread)
+        expander, num_points, _ = make_expander(engine.space, centre, spread)
         for part in rows:
             batches = pieces(part, num_points) if part.weights is None else part.sweep(num_points)
             for batch, weights in zip(batches, part.weights or repeat(None), strict=False):
                 if count_rows(batch):
-                    flat += Quadratic.flatten(*expand(batch).total(None, weights))
+                    flat += Quadratic.flatten(*expander(batch).total(None, weights))
         flat = engine.context.ranks.sum(flat)
     total = Quadratic.from_flat(centre, flat)
     for factor in factors:

@@ -19,7 +19,7 @@ from torchsmc.data.stream import Stream
 from torchsmc.density import subsample
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Target
+from torchsmc.density.target import Target, terms_of
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
@@ -39,7 +39,7 @@ _NUM_DRAWS, _NUM_FIRST, _NUM_HIGHEST = 256, 48, 16
 # others all start where the rows say little. Not sensitive.
 _SPREADS = (3.0, 10.0, 30.0, 100.0) * 4
 # Climbs see about this many rows. Peaks that they find are then climbed on all that are held.
-_SEARCH_ROWS = 1024
+SEARCH_ROWS = 1024
 # Peaks that are weighed, at most: the labellings of four components. Each costs 4d gradients, so
 # they get fewer in many dimensions.
 _MAX_PEAKS, _PEAK_DIMENSIONS = 24, 400
@@ -71,7 +71,7 @@ def start(engine: Engine, rows: Rows) -> Stages:
         cover: Mixture | None = Mixture.of(peak.shape)
     else:
         yield from absorb(engine, [], rows)
-        cover = _search(engine, [rows]) if _may_intervene(engine) else None
+        cover = search(engine, [rows]) if may_intervene(engine) else None
     if cover is not None:
         yield from temper_from(engine, cover, _posterior(engine, [rows]))
 
@@ -79,19 +79,19 @@ def start(engine: Engine, rows: Rows) -> Stages:
 def seek(engine: Engine, stream: Stream) -> Stages:
     """Search the posterior of all the absorbed rows, and bring the cloud to what it lacks."""
     state, surrogate = engine.state, engine.state.surrogate
-    if surrogate.geometry or engine.geometry or not _may_intervene(engine):
+    if surrogate.geometry or engine.geometry or not may_intervene(engine):
         return
     state.record.warnings.pop(_RIVAL, None)
     is_folded, tops = surrogate.quadratic is not None, None
     if is_folded:
-        if not (held := _stand_ins(engine, stream)) or not len(tops := _rivals(engine, held)):
+        if not (held := _stand_ins(engine, stream)) or not len(tops := rivals(engine, held)):
             return
         if not stream.replayable:
             state.record.warn(_RIVAL)
             return
     is_held = surrogate.kept is not None and not is_folded
     rows = engine.kept if is_held else engine.absorbed_rows(stream)
-    if (cover := _search(engine, [rows], tops)) is None:
+    if (cover := search(engine, [rows], tops)) is None:
         return
     if is_folded:
         surrogate.corrected = None
@@ -102,7 +102,7 @@ def seek(engine: Engine, stream: Stream) -> Stages:
     state.surrogate.finished = False
 
 
-def _may_intervene(engine: Engine) -> bool:
+def may_intervene(engine: Engine) -> bool:
     """A user who writes a move, or fixes its steps, means the cloud to be carried by it alone."""
     rejuvenator = engine.rejuvenator
     return type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
@@ -121,7 +121,7 @@ def _only_peak(engine: Engine, rows: Rows) -> _Peak | None:
     return peak if _is_all_there_is(engine, landscape, peak) else None
 
 
-def _search(engine: Engine, rows: Sequence[Rows], tops: Tensor | None = None) -> Mixture | None:
+def search(engine: Engine, rows: Sequence[Rows], tops: Tensor | None = None) -> Mixture | None:
     """A mixture that covers the posterior, or None if the cloud already does.
 
     If a peak holds only a part of the cloud, the moves of this step are told of it either way.
@@ -159,10 +159,10 @@ def _stand_ins(engine: Engine, stream: Stream) -> list[Rows]:
     if not stream.replayable:
         return []
     generator = engine.local_generator()
-    return [subsample.thinned([engine.absorbed_rows(stream)], 4 * _SEARCH_ROWS, generator)]
+    return [subsample.thinned([engine.absorbed_rows(stream)], 4 * SEARCH_ROWS, generator)]
 
 
-def _rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
+def rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
     """Peaks apart from a folded cloud's own, that a weighted sample of rows cannot rule out."""
     (landscape, tops), own = _explore(engine, rows), engine.state.cloud.mean
     if len(tops := tops[landscape.are_parted(tops, own)]):
@@ -179,7 +179,7 @@ def _rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
 def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
     """The posterior by a few of the rows, and the peaks that climbs find on it."""
     cloud, generator = engine.state.cloud, engine.generator
-    few = [subsample.thinned(rows, _SEARCH_ROWS, engine.local_generator())]
+    few = [subsample.thinned(rows, SEARCH_ROWS, engine.local_generator())]
     draws, heights = _prior_draws(engine, few, _NUM_DRAWS)
     landscape = _landscape(engine, few, draws, heights)
     near = cloud.positions[systematic(cloud.weights, len(_SPREADS), generator)]
@@ -199,7 +199,7 @@ def _posterior(engine: Engine, rows: Sequence[Rows]) -> Target:
 
 
 def _free(landscape: Landscape) -> Landscape:
-    return replace(landscape, target=landscape.target._in_any_labelling())
+    return replace(landscape, target=terms_of(landscape.target).in_any_labelling())
 
 
 def _relabelled(engine: Engine, points: Tensor) -> Tensor:

@@ -92,12 +92,16 @@ class GroupEffects:
 
     @property
     def _size(self) -> int:
-        """Effects for each level."""
-        return self.intercept + len(self.slopes)
+        return count_effects(self)
+
+
+def count_effects(group: GroupEffects) -> int:
+    """For each level."""
+    return group.intercept + len(group.slopes)
 
 
 def covariance_priors(name: str, group: GroupEffects) -> dict[str, Distribution]:
-    prior, size = group.sd_prior, group._size
+    prior, size = group.sd_prior, count_effects(group)
     has_shape = prior.batch_shape + prior.event_shape
     priors = {f"{name}_sd": prior if has_shape else prior.expand(torch.Size([size]))}
     if group.correlated and size > 1:
