@@ -24,7 +24,7 @@ from tests.support import (
 )
 from torchsmc import DataError, InferenceWarning
 from torchsmc.models import LinearRegression, LogisticRegression
-from torchsmc.smc import folding, laplace
+from torchsmc.smc import laplace, step
 
 
 def newton_answer(x, y, **options):
@@ -192,7 +192,7 @@ def test_step_function_likelihood():
 
 
 def test_rows_too_many_to_keep_are_replayed(monkeypatch):
-    monkeypatch.setattr(folding, "MAX_KEPT_BYTES", 1000)
+    monkeypatch.setattr(step, "MAX_KEPT_BYTES", 1000)
     rows, model = line_rows(5000), KnownNoise()
     assert_matches(make_filter(model).fit(rows), model.answer(*rows))
     with pytest.raises(DataError, match=r"one-shot.*cannot be folded"):

@@ -14,11 +14,12 @@ from torchsmc.core.labels import Exchangeable, is_aligned, relabel
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch
+from torchsmc.density.cloud import Cloud
 from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.rows import Context, Rows
 from torchsmc.errors import ArgumentError, InferenceError, brief
 from torchsmc.runtime import rng
-from torchsmc.runtime.linalg import whiten
+from torchsmc.runtime.linalg import robust_cholesky, whiten
 
 
 class Factor(Protocol):
@@ -47,6 +48,19 @@ class Geometry(NamedTuple):
     mean: Tensor
     #: A lower triangular factor of the covariance.
     factor: Tensor
+
+    @staticmethod
+    def of_cloud(cloud: Cloud) -> "Geometry":
+        return Geometry(cloud.mean, robust_cholesky(cloud.covariance))
+
+    @property
+    def reach(self) -> float:
+        """How far, in sds, its own draws lie from its mean."""
+        return math.sqrt(len(self.mean)) + 2
+
+    def is_far_from(self, point: Tensor) -> bool:
+        """Whether a cloud with its mean there had better be drawn afresh than moved here."""
+        return self.distance(point) > 3
 
     def distance(self, point: Tensor) -> float:
         """From the mean, in sds."""

@@ -21,8 +21,9 @@ from torchsmc.smc.state import Correction, Record, State, Surrogate
 
 _KIND = "ParticleFilter"
 # Fields that are stored as they are, side by side.
-_OF_STATE = ("seed", "log_evidence", "evidence_variance", "num_rows", "reference", "smoothed")
-_OF_SURROGATE = ("num_kept", "drifted", "finished")
+_OF_STATE = (
+    "seed", "log_evidence", "evidence_variance", "num_rows", "reference", "smoothed", "finished",
+)  # fmt: skip
 _OF_RECORD = ("rejuvenations", "num_undefined")
 # Before format 4 a warning was saved as its text. These are the ones that a run goes on to consult.
 _KINDS_BY_TEXT = {
@@ -36,7 +37,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
     """All ranks call this together, and each gets the whole."""
     if state is None:
         return storage.stamp(_KIND, {"model": fingerprint(model), "method": method, "state": None})
-    surrogate, record, corrected = state.surrogate, state.record, state.surrogate.corrected
+    surrogate, record, corrected = state.surrogate, state.record, state.corrected
     sample = surrogate.sample
     shard = {
         "segments": [tuple(segment) for segment in state.cursor.segments],
@@ -49,12 +50,13 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
     shards = ranks.gather(copied(shard, "cpu"))
     contents = {
         **{name: getattr(state, name) for name in _OF_STATE},
-        **{name: getattr(surrogate, name) for name in _OF_SURROGATE},
         **{name: getattr(record, name) for name in _OF_RECORD},
         "cloud": vars(state.cloud),
+        "num_kept": surrogate.num_kept,
+        "drifted": surrogate.is_stale,
         "quadratic": surrogate.quadratic and vars(surrogate.quadratic),
         "corrected": corrected and (vars(corrected.cloud), *corrected[1:]),
-        "geometry": surrogate.geometry and tuple(surrogate.geometry),
+        "geometry": state.mode and tuple(state.mode),
         "sample": sample and _pack_sample(sample),
         "ledger": vars(record.ledger),
         "history": [tuple(step) for step in record.history],
@@ -96,12 +98,11 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     # Format 1 has neither a geometry nor a sample, so its run goes on without them.
     corrected, geometry, sample = map(contents.get, ("corrected", "geometry", "sample"))
     surrogate = Surrogate(
-        **{name: contents[name] for name in _OF_SURROGATE},
+        num_kept=contents["num_kept"],
+        is_stale=contents["drifted"],
         kept=_joined_rows(shards, "kept"),
         early_rows=_joined_rows(shards, "early_rows"),
         quadratic=contents["quadratic"] and Quadratic(**contents["quadratic"]),
-        corrected=corrected and Correction(Cloud(**corrected[0]), *corrected[1:]),
-        geometry=geometry and Geometry(*geometry),
         sample=sample and _unpack_sample(sample, shards),
     )
     record = Record(
@@ -115,8 +116,11 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         cloud=Cloud(**contents["cloud"]),
         cursor=_joined_cursor(shards),
         example_row=_example_row(shards),
-        surrogate=surrogate,
         record=record,
+        course="follow-mode" if geometry else "carry-cloud",
+        surrogate=surrogate,
+        mode=geometry and Geometry(*geometry),
+        corrected=corrected and Correction(Cloud(**corrected[0]), *corrected[1:]),
     )
 
 

@@ -64,7 +64,7 @@ def _about_particles(state: State, space: Space, by_gibbs: bool) -> Iterator[Pro
             "Use more particles or more moves",
         )
     # The default fit checks its evidence by a bridge, and warns if it cannot.
-    is_unchecked = not (state.surrogate.finished or by_gibbs) and state.evidence_variance > 0.25**2
+    is_unchecked = not (state.finished or by_gibbs) and state.evidence_variance > 0.25**2
     if is_unchecked and len(cloud) <= 2 * space.dimension:
         yield Problem(
             "few-particles",
@@ -76,7 +76,7 @@ def _about_particles(state: State, space: Space, by_gibbs: bool) -> Iterator[Pro
 
 
 def _about_updates(state: State) -> Iterator[Problem]:
-    if state.surrogate.drifted and not state.exact:
+    if state.surrogate.is_stale and not state.exact:
         yield Problem(
             "update-error",
             "the posterior moved far after earlier rows were folded, as it does on sorted rows, "

@@ -1,11 +1,12 @@
 """Reweight, resample and move: the operations that every step is made of."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from torch import Generator, Tensor
+import torch
+from torch import Tensor
 
 from torchsmc.core import labels
 from torchsmc.core.abilities import abilities_of
@@ -64,6 +65,8 @@ class Stage:
 
 
 Stages = Iterator[Stage]
+#: Stages, and then whether they did what was asked.
+Attempt = Generator[Stage, None, bool]
 
 
 @dataclass
@@ -76,12 +79,12 @@ class Engine:
     scheme: Scheme
     #: As a share of the particles.
     ess_threshold: float
-    generator: Generator
+    generator: torch.Generator
     #: Whether this is the default fit, which may save work in ways that the papers do not.
     is_default_fit: bool = False
     lowest_ess: float = math.inf
     last_move: Move | None = None
-    #: Set only for a model that is known to have one mode.
+    #: The target's rough shape, for the moves, if it is known to have one mode.
     geometry: Geometry | None = None
     #: A density on all modes that this step's search has found, for jumps between them.
     cover: Proposal | None = None
@@ -126,7 +129,7 @@ class Engine:
     def draw_prior(self, count: int) -> Tensor:
         return terms_of(self.target([])).sample_prior(count, self.generator)
 
-    def local_generator(self) -> Generator:
+    def local_generator(self) -> torch.Generator:
         """For draws that belong to this rank's rows."""
         return self.target([]).local_generator(self.generator)
 

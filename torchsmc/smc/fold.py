@@ -14,7 +14,7 @@ from torchsmc.density.expansion import make_expander
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Geometry
-from torchsmc.runtime.linalg import robust_cholesky, whiten
+from torchsmc.runtime.linalg import whiten
 from torchsmc.runtime.resampling import systematic
 from torchsmc.smc import laplace, sample
 from torchsmc.smc.engine import Engine
@@ -54,7 +54,7 @@ class Probes:
     @staticmethod
     def of_cloud(engine: Engine, cloud: Cloud) -> "Probes":
         """The outlying ones are the farthest particles, which reveal small modes."""
-        mean, factor = cloud.mean, robust_cholesky(cloud.covariance)
+        mean, factor = Geometry.of_cloud(cloud)
         typical = systematic(cloud.weights, _NUM_TYPICAL, engine.generator)
         distances = whiten(cloud.positions - mean, factor).square().sum(1)
         distances = distances.where(cloud.weights > 1e-3 / len(cloud), -1.0)

@@ -34,14 +34,14 @@ class FilterRun:
         self._has_started, self._rows_checked = state is not None, 0
         shape = settings.num_particles, self.space.dimension
         blank = Cloud.even(torch.zeros(shape, dtype=torch.float64, device=settings.model.device))
-        self.state = state or State(seed, blank, surrogate=settings.strategy.empty_surrogate())
+        self.state = state or settings.strategy.first_state(seed, blank)
         self._wrap_angles()
         self._fingerprint = fingerprint(settings.model, self.state.example_row)
 
     @property
     def posterior(self) -> Posterior:
         state, (cloud, log_evidence) = self.state, self.state.result
-        info, corrected = dict(cloud.tuning), state.surrogate.corrected or Correction(*state.result)
+        info, corrected = dict(cloud.tuning), state.corrected or Correction(*state.result)
         if self.settings.strategy.folds:
             info |= {"sample_rows": corrected.sample_rows, "sample_error": corrected.sample_error}
         parts = Parts(
@@ -106,10 +106,10 @@ class FilterRun:
         if stream:
             self._check_rows_at_cloud(state, rows.held)
             state.num_rows, state.cursor = rows.span[1], stream.cursor
-            state.surrogate.corrected, state.surrogate.finished = None, False
+            state.corrected, state.finished = None, False
         (cloud, log_evidence), ledger = state.result, record.ledger
         self.ranks.check_same(cloud.positions)
-        ess = cloud.ess if state.surrogate.corrected else min(engine.lowest_ess, cloud.ess)
+        ess = cloud.ess if state.corrected else min(engine.lowest_ess, cloud.ess)
         acceptance = engine.last_move.acceptance if engine.last_move else None
         counts = (record.rejuvenations, acceptance, ledger.accesses, ledger.evaluations)
         record.history = (*record.history, Step(state.num_rows, ess, *counts, log_evidence))
@@ -134,7 +134,8 @@ class FilterRun:
             state.cloud = replace(state.cloud, positions=wrapped(state.cloud.positions))
             if quadratic := state.surrogate.quadratic:
                 centre = wrapped(quadratic.centre[None])[0]
-                state.surrogate.quadratic = replace(quadratic, centre=centre)
+                quadratic = replace(quadratic, centre=centre)
+                state.surrogate = replace(state.surrogate, quadratic=quadratic)
 
     def _meet_rows(self, state: State, batch: Batch) -> None:
         if self._rows_checked < min(count_rows(batch), 2):

@@ -16,7 +16,7 @@ from torchsmc.data.batch import Batch, count_rows, merge
 from torchsmc.density.expansion import Expansions
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
-from torchsmc.density.target import Factor, Geometry
+from torchsmc.density.target import Geometry
 from torchsmc.runtime import rng
 from torchsmc.runtime.linalg import whiten
 
@@ -119,15 +119,15 @@ class Sample:
         fitted = torch.stack([quadratic.log_prob(positions) for quadratic in self.quadratics])
         return context.ranks.sum(totals).T - fitted
 
-    def factors(self, context: Context, num_rows: int) -> list[Factor]:
+    def factors(self, context: Context, num_rows: int) -> tuple[Rows, Quadratic]:
         """The estimate as a part of a target."""
         rows = tuple(rows for rows, _ in self.batches)
         weights = tuple(columns[:, 0].contiguous() for _, columns in self.batches)
         centre, *terms = vars(self.quadratics[0]).values()
-        return [
+        return (
             Rows(context, rows, self.num_rows, (0, num_rows), weights),
             Quadratic(centre, *(-term for term in terms)),
-        ]
+        )
 
     def error(self, context: Context, positions: Tensor) -> float:
         """The sd of the error in the log weights over these positions, in nats.

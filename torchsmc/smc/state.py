@@ -1,7 +1,7 @@
 """All that a filter knows between two steps."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 
@@ -15,6 +15,8 @@ from torchsmc.problems import Problem
 from torchsmc.results.history import Step
 from torchsmc.smc.sample import Sample
 
+CourseName = Literal["follow-mode", "carry-cloud"]
+
 
 class Correction(NamedTuple):
     """The cloud and log evidence once the surrogate's error has been taken out."""
@@ -27,27 +29,21 @@ class Correction(NamedTuple):
     sample_error: float = 0.0
 
 
-@dataclass
+@dataclass(frozen=True)
 class Surrogate:
-    """Folding's state: what stands for the absorbed rows. It stays empty in the textbook filter."""
+    """What stands for the absorbed rows in the default fit. It is empty in the textbook filter."""
 
     #: This rank's rows in memory, or None if moves read all absorbed rows again.
     kept: tuple[Batch, ...] | None = None
     #: Over all ranks.
     num_kept: int = 0
     quadratic: Quadratic | None = None
-    #: All of this rank's rows so far, while they are few enough to be folded again at each step.
-    early_rows: tuple[Batch, ...] | None = None
-    #: Whether the posterior has moved far from where some rows were folded.
-    drifted: bool = False
     #: Of all folded rows, or None if some were folded without one.
     sample: Sample | None = None
-    #: Laplace's Gaussian, while that follows the posterior and the cloud is drawn from it.
-    geometry: Geometry | None = None
-    #: Until more rows come.
-    corrected: Correction | None = None
-    #: Whether the work that ends a fit has been done since the last new row.
-    finished: bool = False
+    #: All of this rank's rows so far, while they are few enough to be folded again at each step.
+    early_rows: tuple[Batch, ...] | None = None
+    #: Whether some rows were folded poorly, or far from where the posterior now is.
+    is_stale: bool = False
 
 
 @dataclass
@@ -91,22 +87,39 @@ class State:
     cursor: Cursor = field(default_factory=Cursor)
     #: One row, by whose likelihood a checkpoint recognises its model.
     example_row: Batch = None
-    surrogate: Surrogate = field(default_factory=Surrogate)
     record: Record = field(default_factory=Record)
+
+    # The rest changes only in the default fit.
+    course: CourseName = "carry-cloud"
+    surrogate: Surrogate = Surrogate()
+    #: Laplace's Gaussian for the surrogate, in a run that follows the mode.
+    mode: Geometry | None = None
+    #: Whether the work that ends a fit has been done since the last new row.
+    finished: bool = False
+    #: Until more rows come.
+    corrected: Correction | None = None
 
     @property
     def exact(self) -> bool:
-        surrogate = self.surrogate
-        if self.smoothed or (surrogate.geometry and not surrogate.finished):
+        is_sketch = self.course == "follow-mode" and self.num_rows > 0 and not self.finished
+        if self.smoothed or is_sketch:
             return False
-        return surrogate.corrected.exact if surrogate.corrected else surrogate.quadratic is None
+        return self.corrected.exact if self.corrected else self.surrogate.quadratic is None
 
     @property
     def result(self) -> tuple[Cloud, float]:
-        source = self.surrogate.corrected or self
+        source = self.corrected or self
         return source.cloud, source.log_evidence
 
     def copy(self) -> "State":
         record = self.record
         record = replace(record, ledger=record.ledger.copy(), warnings=dict(record.warnings))
-        return replace(self, surrogate=replace(self.surrogate), record=record)
+        return replace(self, record=record)
+
+    def take_cloud(self, other: "State") -> None:
+        self.cloud, self.log_evidence = other.cloud, other.log_evidence
+        self.evidence_variance = other.evidence_variance
+
+    def drop_surrogate(self) -> None:
+        """From here on, moves read all the absorbed rows again."""
+        self.surrogate, self.finished, self.corrected = Surrogate(), False, None

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 
 from torchsmc.data.stream import Stream
+from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Rows
 from torchsmc.smc.engine import Engine, Stages
-from torchsmc.smc.state import State, Surrogate
+from torchsmc.smc.state import State
 
 
 class Strategy(ABC):
@@ -20,8 +21,8 @@ class Strategy(ABC):
     def __init__(self, start_rows: int) -> None:
         self.start_rows = start_rows
 
-    def empty_surrogate(self) -> Surrogate:
-        return Surrogate()
+    def first_state(self, seed: int, cloud: Cloud) -> State:
+        return State(seed, cloud)
 
     @abstractmethod
     def step_rows(self, state: State, stream: Stream) -> int: ...

@@ -1,7 +1,7 @@
 """Carrying a cloud from one target to another without letting it collapse."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -21,7 +21,8 @@ from torchsmc.rejuvenators.partial_row import PartialRowGibbs
 from torchsmc.rejuvenators.proposals import Mixture
 from torchsmc.rejuvenators.schedule import BRIEF, FINAL, ROUGH, USUAL
 from torchsmc.runtime.linalg import scores_help
-from torchsmc.smc.engine import Engine, Powers, Stage, Stages, untempered
+from torchsmc.smc.engine import Attempt, Engine, Powers, Stage, Stages, untempered
+from torchsmc.smc.evidence import refine_evidence
 
 # From the prior, stages grow with the log of the distance, so this many mean no end at all.
 _MAX_STAGES = 20_000
@@ -149,7 +150,7 @@ def _follow(
     limit: int,
     increment: Tensor | None = None,
     hint: Quadratic | None = None,
-) -> Generator[Stage, None, bool]:
+) -> Attempt:
     """Returns whether the path ended within `limit` stages."""
     power, stride = 0.0, 1.0
     carried = num_particles = len(engine.state.cloud)
@@ -190,7 +191,19 @@ def _num_to_carry(engine: Engine, path: Path) -> int:
     return wanted if has_gradient(scores) else count
 
 
-def last_move(engine: Engine, target: Powers) -> Stages:
+def equalise(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
+    """End on equal weights, and sharpen the evidence."""
+    powers = untempered([engine.prior, *likelihood])
+    if engine.ess_threshold > 0:
+        # One stage from Laplace's Gaussian is sharper than a bridge to another would be. Several
+        # are not: the cloud lags in a long tail, and the evidence is low by more than its variance.
+        is_direct = engine.geometry is not None and engine.last_move is None
+        yield from _last_move(engine, powers)
+        if not is_direct or engine.state.evidence_variance > 0.05**2:
+            refine_evidence(engine, engine.target(powers))
+
+
+def _last_move(engine: Engine, target: Powers) -> Stages:
     """The move that gives the user equal weights, and draws that have mixed."""
     cloud, final = engine.state.cloud, engine.mover(USUAL if engine.has_failed else FINAL)
     is_uneven = cloud.ess < 0.97 * len(cloud) * min(cloud.inflation, 1.1)

@@ -6,7 +6,6 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.smc import tempering
-from torchsmc.smc.correction import equalise
 from torchsmc.smc.engine import Engine, Stage, Stages, untempered
 from torchsmc.smc.state import State
 from torchsmc.smc.strategy import Strategy
@@ -60,7 +59,7 @@ def _start_by_mcmc(engine: Engine, rows: Rows) -> Stages:
         own = engine.rejuvenator, engine.ess_threshold
         engine.rejuvenator, engine.ess_threshold = MetropolisHastings(), 0.5
         yield from tempering.absorb(engine, [], rows)
-        yield from equalise(engine, [rows])
+        yield from tempering.equalise(engine, [rows])
         engine.rejuvenator, engine.ess_threshold = own
         engine.lowest_ess, engine.last_move = math.inf, None
     engine.state.record.rejuvenations = 0

@@ -1,0 +1,162 @@
+"""Following the mode: Newton's method keeps up with a posterior that has only one.
+
+The cloud is drawn afresh from Laplace's Gaussian there, so it never has to estimate a covariance.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchsmc.data.stream import Stream
+from torchsmc.density.cloud import effective_sample_size
+from torchsmc.density.rows import Rows
+from torchsmc.density.target import Factor, Geometry
+from torchsmc.smc import laplace
+from torchsmc.smc.correction import refold
+from torchsmc.smc.course import Course
+from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
+from torchsmc.smc.fold import Fold, Probes
+from torchsmc.smc.state import State, Surrogate
+from torchsmc.smc.step import HEAD_ROWS, FoldStep, fits
+from torchsmc.smc.tempering import Path, equalise, largest_stride, start_again, temper
+
+# Laplace's Gaussian is off by about d² / rows nats, so a start at the mode takes this many times
+# d² rows, where memory allows.
+_ROWS_PER_SQUARED_DIMENSION = 10
+# For each parameter, the fewest rows whose mode is a good start for that of more. A judgement.
+_GUESS_ROWS = 40
+
+
+class FollowMode(Course):
+    leans_on_sample, most_kept = True, 1.0
+
+    def step_rows(self, state: State, stream: Stream) -> int:
+        if state.num_rows:  # Newton's method bears more than the doubling that a cloud does
+            return 3 * state.num_rows
+        dimension = state.cloud.positions.shape[1]
+        wanted = 2 ** int(math.log2(_ROWS_PER_SQUARED_DIMENSION * dimension**2))
+        return max(HEAD_ROWS, min(wanted, stream.rows_that_fit(dimension)))
+
+    def absorb(self, step: FoldStep, stream: Stream) -> Attempt:
+        """It gives way if the posterior may not have a single mode."""
+        engine, state, before = step.engine, step.engine.state, step.engine.state.mode
+        # Most blocks leave the posterior about where it was, and need no search of their own.
+        found = before and _fold_near(step, before, is_final=False)
+        if not found:
+            exact: list[Factor] = [step.held, step.block, *filter(None, [step.settled])]
+            start = before.mean if before else _first_guess(engine, step.block)
+            mode = laplace.find_mode(engine, exact, start, step.num_after)
+            found = mode and _fold_near(step, mode, is_final=True)
+        if not found:
+            if before:
+                yield from _draw_cloud(engine, before)
+            state.mode = engine.geometry = None
+            return False
+        folded, mode = found
+        after = step.surrogate_after(folded)
+        has_left = before is not None and step.leaves_folds_behind(folded, before, mode.mean)
+        is_stale = after.is_stale or has_left or (folded is not None and _is_poor(step, folded))
+        state.surrogate, state.mode = replace(after, is_stale=is_stale), mode
+        # This cloud is only for those who watch, so it goes as far as weights alone can take it.
+        gaussian = laplace.restart(engine, mode)
+        increment = engine.increment([engine.prior, *step.likelihood(after)], [gaussian])
+        engine.lowest_ess = effective_sample_size(increment)
+        yield Stage(largest_stride(engine, increment, 1.0) * increment, [])
+        state.log_evidence = float(increment.logsumexp(0)) - math.log(len(increment))
+        return True
+
+    def settle(self, engine: Engine, stream: Stream) -> Attempt:
+        state, rows = engine.state, engine.absorbed_rows(stream)
+        engine.geometry = mode = _mode_of(state)
+        if stream.replayable and _wants_refold(state) and (yield from refold(engine, self, rows)):
+            return True
+        if not state.finished:
+            yield from _draw_cloud(engine, mode)
+        return len(state.record.history) == 1  # a single step made its fold at the mode
+
+    def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:
+        state = engine.state
+        return laplace.find_mode(engine, likelihood, _mode_of(state).mean, state.num_rows)
+
+    def switch_to(self, engine: Engine, surrogate: Surrogate, near: Geometry) -> Stages:
+        engine.state.surrogate = surrogate
+        engine.state.mode = mode = laplace.find_mode(engine, engine.surrogate, near.mean) or near
+        yield from _draw_cloud(engine, mode)
+
+    def start_afresh(self, engine: Engine, rows: Rows) -> Attempt:
+        mean = engine.state.cloud.mean
+        mode = laplace.find_mode(engine, [rows], mean, rows.num_rows)
+        if mode is None:
+            # The rows have raised the chance of another mode, which only the prior can lead to.
+            engine.geometry = None
+            yield from start_again(engine, [rows])
+        elif mode.is_far_from(mean):
+            # Kept rows can give the surrogate a false mode, a long way from the true one.
+            engine.geometry, gaussian = mode, laplace.restart(engine, mode)
+            yield from temper(engine, Path([], [gaussian], [engine.prior, rows]))
+        else:
+            return False
+        yield from equalise(engine, [rows])
+        return True
+
+
+def _mode_of(state: State) -> Geometry:
+    assert state.mode is not None, "only a run that has absorbed no rows lacks one"
+    return state.mode
+
+
+def _draw_cloud(engine: Engine, mode: Geometry) -> Stages:
+    """From Laplace's Gaussian, and temper it to the surrogate's posterior."""
+    has_rows = engine.kept.num_rows > 0
+    engine.geometry = laplace.shift_to_mean(engine, engine.surrogate, mode) if has_rows else mode
+    gaussian = laplace.restart(engine, engine.geometry)
+    yield from temper(engine, Path([], [gaussian], [engine.prior, *engine.surrogate]))
+    yield from equalise(engine, engine.surrogate)
+
+
+def _first_guess(engine: Engine, rows: Rows) -> Tensor:
+    """Newton's first steps are as good on a part of the rows."""
+    if rows.num_rows < 8 * max(HEAD_ROWS, _GUESS_ROWS * engine.space.dimension):
+        return laplace.fit_coefficients(engine, [rows])
+    for _ in range(3):
+        rows = rows.halves()[0]
+    start = laplace.fit_coefficients(engine, [rows])
+    mode = laplace.find_mode(engine, [rows], start)
+    return mode.mean if mode else start
+
+
+def _fold_near(
+    step: FoldStep, near: Geometry, is_final: bool
+) -> tuple[Fold | None, Geometry] | None:
+    """The fold, or None if the block stays exact, and the mode after it."""
+    engine = step.engine
+    if step.num_after <= HEAD_ROWS:
+        return (None, near) if is_final else None
+    # The sample may take up what the quadratic misses, if a full pass can check it in the end.
+    folded = step.fold(Probes.of_gaussian(engine, near), leans_on_sample=step.can_replay)
+    if folded is None or _is_poor(step, folded):
+        if not is_final:
+            return None
+        if folded is None or fits(engine, (*(step.before.kept or ()), *step.block.held)):
+            return None, near
+    kept = Rows(engine.context, folded.kept, folded.num_kept, (0, step.num_after))
+    likelihood: list[Factor] = [kept, folded.quadratic.plus(step.settled)]
+    mode = laplace.find_mode(engine, likelihood, near.mean, step.num_after)
+    if mode is None or not (is_final or near.distance(mode.mean) <= near.reach):
+        return None
+    return folded, mode
+
+
+def _is_poor(step: FoldStep, folded: Fold) -> bool:
+    return (folded.sampled_error if step.can_replay else folded.error) > step.worst_error
+
+
+def _wants_refold(state: State) -> bool:
+    """Whether to fold all rows again before the cloud is drawn."""
+    surrogate, steps = state.surrogate, state.record.history
+    # Far from Gaussian, the cloud takes many moves, which had better be on a fresh fold.
+    is_skewed = len(steps) > 1 and steps[-1].ess < len(state.cloud) / 2
+    is_drawn_anew = surrogate.quadratic is not None and not state.finished
+    return surrogate.is_stale or (is_skewed and is_drawn_anew)
