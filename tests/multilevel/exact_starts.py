@@ -16,7 +16,7 @@ from torchsmc.core.correlations import as_entries
 from torchsmc.core.space import Space
 from torchsmc.models import GroupEffects, MultilevelRegression
 from torchsmc.multilevel.start import gather_rows
-from torchsmc.multilevel.walkers import Walkers
+from torchsmc.multilevel.sweeper import Sweeper
 from torchsmc.runtime import rng
 
 _PRIOR_DRAWS, _CHAINS, _MEASURING_CHAINS = 150_000, 6000, 64
@@ -117,7 +117,7 @@ def _placed(draws, knees=None):
     model, theta, count = draws.model, dict(draws.theta), len(draws.weights)
     rows = gather_rows(model.regression, list(model.groups.values()), [draws.rows], count)
     generator = rng.make_generator(1, "cpu")
-    chains = Walkers(rows, model.regression, model.groups, model.priors, generator)
+    chains = Sweeper(rows, model.regression, model.groups, model.priors, generator)
     knees = chains.space.knees = chains.space.knees if knees is None else knees
     linear = ("beta", "intercept")
     scales = {k: p for k, p in model.priors.items() if k not in (*linear, *model.groups)}

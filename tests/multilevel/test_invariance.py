@@ -8,8 +8,8 @@ from tests.multilevel.exact_starts import CASES, parameters, start
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models.multilevel.groups import covariance_factor
 from torchsmc.multilevel import subspace
-from torchsmc.multilevel.hamiltonian import Integrator
 from torchsmc.multilevel.levels import move_levels, redraw_from_prior
+from torchsmc.multilevel.movers import Hamiltonian
 from torchsmc.runtime import rng
 
 # A bias grows with each repeat, and the noise soon stops growing.
@@ -25,7 +25,7 @@ def levels(chains, generator):
 
 
 def from_prior(chains, generator):
-    for g, factor in enumerate(chains._factors()):
+    for g, factor in enumerate(chains.space.split(chains.scales)[2]):
         chains.values = redraw_from_prior(chains.rows, chains.values, g, factor, generator)
 
 
@@ -35,11 +35,11 @@ def trades(chains, generator):
 
 
 def in_subspace(chains, generator):
-    chains.move_in_subspace(Integrator(2), generator)
+    chains.move_in_subspace(Hamiltonian(2), generator)
 
 
 def scales(chains, generator):
-    chains.move_scales(Integrator(3), chains.rows.gradient(chains.values), generator)
+    chains.move_scales(Hamiltonian(3), chains.rows.gradient(chains.values), generator)
 
 
 def stretch(chains, generator):

@@ -10,7 +10,7 @@ from torch.distributions import HalfNormal, Laplace, Normal
 
 from tests.models.glm.families import LAWS, Law
 from tests.models.multilevel.integrated import Moments, gaussian_answer, quadrature_answer
-from tests.support import Z
+from tests.support import Z, warns
 from torchsmc import GibbsSampler, InferenceWarning, models
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import GroupEffects, LinearRegression, MultilevelRegression
@@ -160,7 +160,7 @@ def test_the_higher_of_two_modes_is_found(noise, top):
 
 def test_two_modes_of_about_one_height_draw_a_warning():
     model = MultilevelRegression(LinearRegression(1), {"g": 60})
-    with pytest.warns(InferenceWarning, match="another mode"):
+    with warns(InferenceWarning, "rival-group-mode"):
         fit(model, two_slopes(0.37))
 
 

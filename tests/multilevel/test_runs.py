@@ -10,7 +10,7 @@ from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.distributions import HalfNormal, Normal
 
-from tests.support import Z
+from tests.support import Z, raises, warns
 from torchsmc import DataError, GibbsSampler, InferenceError, InferenceWarning, Posterior, models
 from torchsmc.core.correlations import FromPartials, UniformCorrelations
 from torchsmc.gibbs.joint import JointDraws
@@ -140,13 +140,13 @@ def test_chains_reach_extreme_counts():
 def test_levels_that_are_stuck_in_all_chains_draw_a_warning(monkeypatch):
     monkeypatch.setattr("torchsmc.multilevel.climbing._MAX_ROUNDS", 1)
     model, rows = extreme_counts()
-    with pytest.warns(InferenceWarning, match="stuck far from"):
+    with warns(InferenceWarning, "stuck-levels", "g"):
         make_sampler(model).fit(rows, 4, 1)
 
 
 def test_an_outcome_that_groups_fit_exactly_is_refused():
     model, levels = MultilevelRegression(models.LinearRegression(1), {"g": 34}), LEVELS[:, 1]
-    with pytest.raises(InferenceError, match="same within each group"):
+    with raises(InferenceError, "exact-fit", "sigma"):
         make_sampler(model).fit((0 * X, levels, np.sin(levels)))
 
 
@@ -240,7 +240,7 @@ def test_bad_models_are_refused():
     with pytest.raises(ValueError, match="sd_prior"):
         GroupEffects(5, sd_prior=Normal(0.0, 1.0))
     bounded = MultilevelRegression(PoissonRegression(1, prior=HalfNormal(1.0)), {"g": 34})
-    with pytest.raises(ValueError, match="must be unbounded"):
+    with raises(ValueError, "bounded-prior", "beta"):
         make_sampler(bounded).fit((X, LEVELS[:, 1], ROWS[2]))
 
 

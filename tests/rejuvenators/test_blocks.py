@@ -6,7 +6,7 @@ from scipy import stats
 from torch.distributions import Beta, Gamma, Normal
 
 import torchsmc
-from tests.support import logistic_rows, make_filter
+from tests.support import logistic_rows, make_filter, raises
 from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import Cloud
@@ -46,12 +46,12 @@ def test_a_step_for_beta_and_tau_reads_the_rows_once():
 
 
 def test_bad_widths_are_refused():
-    with pytest.raises(ValueError, match="only for"):
+    with raises(ValueError, "unused-option", "widths"):
         MetropolisHastings(widths={"beta": 0.1})
-    for model, widths, message in [
-        (SparseLogisticRegression(2), {"tau": 1.0}, "the parameters are"),
-        (SparseLogisticRegression(2), {"beta": torch.nan}, "positive number"),
-        (MarkovMixture(2, 2), {"weights": 0.1}, "constrain each other"),
+    for model, widths, kind in [
+        (SparseLogisticRegression(2), {"tau": 1.0}, "unknown-parameter"),
+        (SparseLogisticRegression(2), {"beta": torch.nan}, "out-of-range"),
+        (MarkovMixture(2, 2), {"weights": 0.1}, "constrained-width"),
     ]:
-        with pytest.raises(ValueError, match=message):
+        with raises(ValueError, kind, *widths):
             make_filter(model, rejuvenator=MetropolisHastings("within_gibbs", widths=widths))

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.latent_models import Blurred, Coins, assert_moments
-from tests.support import Z, assert_identical, assert_matches, make_filter
+from tests.support import Z, assert_identical, assert_matches, make_filter, raises, warns
 from torchsmc import InferenceWarning
 from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
@@ -136,15 +136,15 @@ def test_one_seed_gives_one_result_and_nothing_is_on_the_default_device():
 
 def test_a_move_that_cannot_mix_gives_a_warning():
     model = Blurred(10.0)
-    with pytest.warns(InferenceWarning, match="did not mix in 2 sweeps"):
+    with warns(InferenceWarning, "gibbs-not-mixed"):
         make_filter(model, 300, rejuvenator=AdaptiveBatchGibbs(max_steps=2)).fit(model.rows(300))
 
 
 def test_unsuitable_models_and_settings_are_refused():
     with pytest.raises(TypeError, match="LatentModel"):
         make_filter(LogisticRegression(2), rejuvenator=AdaptiveBatchGibbs())
-    with pytest.raises(TypeError, match="GibbsSampler"):
-        make_filter(LDA(5, 2), rejuvenator=AdaptiveBatchGibbs())
+    with raises(TypeError, "markov-latents"):
+        AdaptiveBatchGibbs().check(LDA(5, 2), 1000, 8)
     for name in ("batch_size", "num_steps", "max_steps", "max_bytes", "costs"):
-        with pytest.raises(ValueError, match=name):
+        with raises(ValueError, "out-of-range", name):
             AdaptiveBatchGibbs(**{name: 0})

@@ -8,7 +8,7 @@ import torchsmc
 from tests.support import prior_as_target
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.derivatives import value_and_gradient
-from torchsmc.rejuvenators.hamiltonian import Metric
+from torchsmc.rejuvenators.hamiltonian import FittedMetric
 from torchsmc.rejuvenators.walkers import Walkers
 from torchsmc.runtime import rng
 
@@ -24,14 +24,14 @@ def test_metric_of_a_gaussian_is_its_covariance(seed):
     size = random.integers(2, 20)
     mixing = np.eye(size) + 0.3 * random.standard_normal((size, size))
     root = torch.tensor(mixing * 10 ** random.uniform(-6, 6, (size, 1)))
-    factor = Metric.fit(*gaussian_sample(random, root, 5 * size + 20)).factor
+    factor = FittedMetric.fit(*gaussian_sample(random, root, 5 * size + 20)).factor
     # Shortening an outlying score costs a little exactness.
     assert (torch.linalg.svdvals(torch.linalg.solve(root, factor)) - 1).abs().max() < 0.25
 
 
 def test_metric_finds_a_wide_direction_from_fewer_points_than_dimensions():
     root = torch.eye(300, dtype=torch.float64) + 19 / 300
-    factor = Metric.fit(*gaussian_sample(np.random.default_rng(0), root, 60)).factor
+    factor = FittedMetric.fit(*gaussian_sample(np.random.default_rng(0), root, 60)).factor
     scales = torch.linalg.svdvals(torch.linalg.solve(root, factor))
     assert scales.max() / scales.min() < 20 / 3
 

@@ -7,7 +7,7 @@ from scipy import stats
 from torch.distributions import Gamma, Normal
 
 import torchsmc
-from tests.support import KnownNoise, assert_matches, line_rows, make_filter
+from tests.support import KnownNoise, assert_matches, line_rows, make_filter, raises, warns
 from torchsmc import InferenceError, InferenceWarning
 from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
@@ -67,7 +67,7 @@ def test_cloud_of_one_point_spreads_out(device):
 
 def test_high_dimensions_keep_their_width(device):
     rows, model = line_rows(300, 60), KnownNoise(60, scale=0.3)
-    with pytest.warns(InferenceWarning, match="did not mix"):
+    with warns(InferenceWarning, "not-mixed"):
         make_filter(model, 200, rejuvenator=MetropolisHastings("random_walk", max_steps=3)).fit(
             rows
         )
@@ -83,11 +83,11 @@ class Returning(Rejuvenator):
 
 
 def test_move_that_goes_nowhere_warns():
-    with pytest.warns(InferenceWarning, match="worth only"):
+    with warns(InferenceWarning, "few-independent-draws"):
         make_filter(KnownNoise(), rejuvenator=Returning(Move)).fit(line_rows(500))
-    with pytest.warns(InferenceWarning) as caught:
+    with warns(InferenceWarning, "rejuvenator-not-mixed") as found:
         make_filter(KnownNoise(), 100, rejuvenator=Returning(lambda x: x)).fit(line_rows(5))
-    assert "Returning did not mix" in str(caught[0].message)
+    assert "Returning" in str(found[0])
 
 
 def test_a_users_single_step_is_repeated_until_it_mixes():
@@ -104,9 +104,10 @@ def test_a_users_single_step_is_repeated_until_it_mixes():
 
 
 def test_broken_moves_are_named():
-    with pytest.raises(ValueError, match=r"Returning.move .* shape \[1000, 2\]"):
+    with raises(ValueError, "move-shape") as caught:
         make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x[0])).fit(line_rows(50))
-    with pytest.raises(InferenceError, match=r"Returning\.move .* not finite"):
+    caught.match(r"Returning.*\[1000, 2\]")
+    with raises(InferenceError, "move-not-finite"):
         make_filter(KnownNoise(), rejuvenator=Returning(lambda x: x * math.nan)).fit(line_rows(50))
 
 

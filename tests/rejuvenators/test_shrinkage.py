@@ -18,6 +18,8 @@ from tests.support import (
     batches,
     line_rows,
     make_filter,
+    raises,
+    warns,
 )
 from torchsmc import InferenceWarning
 from torchsmc.models import MarkovMixture
@@ -120,9 +122,10 @@ def test_a_simplex_beside_a_real_parameter(kernel, device):
 
 def test_too_few_particles_warn_and_verify_repairs_the_result(device):
     model, rows = KnownNoise(12).to(device), line_rows(8000, 12)
-    with pytest.warns(InferenceWarning, match="too few .* 12 dimensions.* use 7,200"):
+    with warns(InferenceWarning, "shrinkage-particles") as found:
         pf = make_filter(model, 500, rejuvenator=KernelShrinkage())
-    with pytest.warns(InferenceWarning, match="too few particles for how far"):
+    assert "7,200" in found[0].remedy
+    with warns(InferenceWarning, "shrinkage-noise"):
         assert not pf.fit(rows).exact
     posterior = pf.verify(rows)
     assert posterior.exact
@@ -132,28 +135,27 @@ def test_too_few_particles_warn_and_verify_repairs_the_result(device):
 def test_sorted_rows_warn_though_the_particles_suit_the_dimension():
     x, y = line_rows(1200, 1)
     pf = make_filter(KnownNoise(1), 5000, rejuvenator=KernelShrinkage(), shuffle=False)
-    with pytest.warns(InferenceWarning, match="shuffle the rows"):
+    with warns(InferenceWarning, "shrinkage-order"):
         pf.fit((x, y.sort().values))
 
 
 def test_smoothing_two_modes_warns():
     rows = 1 + np.random.default_rng(0).standard_normal(5000)
-    with pytest.warns(InferenceWarning) as caught:
+    with warns(InferenceWarning, "shrinkage-shape"):
         make_filter(Mirrored(), rejuvenator=KernelShrinkage(), start_rows=100).fit(rows)
-    assert any("several modes" in str(warning.message) for warning in caught)
 
 
 def test_dirichlet_kernels_warn_when_components_overlap():
     sticky, loose = [[0.85, 0.15], [0.15, 0.85]], [[0.55, 0.45], [0.45, 0.55]]
     truth = {"weights": np.array([0.5, 0.5]), "transitions": np.array([sticky, loose])}
     pf = make_filter(MarkovMixture(2, 2), 1250, rejuvenator=KernelShrinkage())
-    with pytest.warns(InferenceWarning, match="simplexes are correlated"):
+    with warns(InferenceWarning, "shrinkage-correlation"):
         pf.fit(list(sequences.simulate(truth, 3000, 0)))
 
 
 def test_bad_arguments_are_refused():
     for bandwidth in (0, 1.1, math.nan):
-        with pytest.raises(ValueError, match="bandwidth"):
+        with raises(ValueError, "out-of-range", "bandwidth"):
             KernelShrinkage(bandwidth)
-    with pytest.raises(ValueError, match="simplex_kernel"):
+    with raises(ValueError, "unknown-choice", "simplex_kernel"):
         KernelShrinkage(simplex_kernel="beta")

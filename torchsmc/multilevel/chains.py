@@ -12,10 +12,11 @@ from torchsmc.core.protocols import ChainGroup
 from torchsmc.data.batch import Batch
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.groups import GroupEffects
-from torchsmc.multilevel.climbing import find_top, have_effects_arrived
-from torchsmc.multilevel.hamiltonian import Integrator
+from torchsmc.multilevel.climbing import find_top, stuck_groupings
+from torchsmc.multilevel.movers import Hamiltonian
 from torchsmc.multilevel.start import gather_rows
-from torchsmc.multilevel.walkers import Geometry, Walkers
+from torchsmc.multilevel.sweeper import ChainGeometry, Sweeper
+from torchsmc.problems import Problem
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
 
@@ -24,14 +25,12 @@ from torchsmc.runtime.devices import copied
 _TUNING_SWEEPS, _MEASURED_AFTER, _REFINED_AFTER = 5, (0.15, 0.4), (0.5, 0.6, 0.7)
 # The subspace redraws the small groupings. Their own move, at every so many sweeps, is for tails.
 _SMALL_EVERY = 4
-_RIVAL = (
+_RIVAL = Problem(
+    "rival-group-mode",
     "there is another mode, with another sd of the group effects, which may hold much of the "
     "posterior and which the chains leave out. That happens where a column's slope within groups "
-    "is far from that between them: add its mean in each group as another column"
-)
-_STUCK = (
-    "some levels' effects are stuck far from where their rows put them, so the posterior is wrong. "
-    "Look for extreme outcomes, weights or offsets, or raise burn_in"
+    "is far from that between them",
+    "Add its mean in each group as another column",
 )
 
 
@@ -51,48 +50,48 @@ class MultilevelChains(ChainGroup):
         self._names, self._device = list(groups), regression.device
         self._seed, self._burn_in, self._sweeps = seed, burn_in, 0
         rows = gather_rows(regression, list(groups.values()), batches, num_chains)
-        self._walkers = Walkers(rows, regression, groups, priors, self._generator(-1))
+        self._sweeper = Sweeper(rows, regression, groups, priors, self._generator(-1))
         #: For the subspace, and for the scales. Those are skewed, and one step sticks in a tail.
-        self._integrators = [Integrator(), Integrator(2, least_fineness=2)]
+        self._movers = [Hamiltonian(), Hamiltonian(2, least_fineness=2)]
         self._has_climbed = self._has_rival = False
         effects = sum(grouping.num_levels * grouping.size for grouping in rows.groupings)
         self.costs = 0.0, 2e6 + num_chains * ((len(groups) + 2) * len(rows) + 30 * effects)
 
     @property
     def extra_rows(self) -> list[int]:
-        parts = [self._walkers.rows, *(nesting.resisting for nesting in self._walkers.nestings)]
+        parts = [self._sweeper.rows, *(nesting.resisting for nesting in self._sweeper.nestings)]
         return [sum(part.rows_read for part in parts if part is not None)]
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
-        walkers, visited = self._walkers, []
+        sweeper, visited = self._sweeper, []
         # This makes small operations cheaper. What leaves here is joined afterwards, and ordinary.
         with torch.inference_mode():
             if not self._has_climbed:
-                self._has_rival, self._has_climbed = find_top(walkers, self._generator(-2)), True
+                self._has_rival, self._has_climbed = find_top(sweeper, self._generator(-2)), True
             for _ in range(num_draws):
                 for _ in range(thin):
                     self._sweep()
-                visited.append(walkers.where())
+                visited.append(sweeper.where())
         coefficients, positions, effects = zip(*visited, strict=True)
-        flat = walkers.prior.parameters(torch.cat(coefficients, 1))
-        flat |= walkers.space.parameters(torch.cat(positions, 1))
+        flat = sweeper.prior.parameters(torch.cat(coefficients, 1))
+        flat |= sweeper.space.parameters(torch.cat(positions, 1))
         draws = {k: v.unflatten(0, (num_draws, -1)).transpose(0, 1) for k, v in flat.items()}
         stacked = (torch.stack(each).movedim(-1, 0) for each in zip(*effects, strict=True))
         return draws | dict(zip(self._names, stacked, strict=True))
 
-    def problems(self) -> list[str]:
+    def problems(self) -> list[Problem]:
         found = [_RIVAL] if self._has_rival else []
-        return found if have_effects_arrived(self._walkers) else [*found, _STUCK]
+        return found + [_stuck(self._names[g]) for g in stuck_groupings(self._sweeper)]
 
     def state_dict(self) -> dict[str, Any]:
-        walkers = self._walkers
+        sweeper = self._sweeper
         state = {
             "seed": self._seed,
             "sweeps": self._sweeps,
             "has_rival": self._has_rival,
-            "place": walkers.where(),
-            "geometry": walkers.geometry if self._has_climbed else None,
-            "integrators": [vars(integrator) for integrator in self._integrators],
+            "place": sweeper.where(),
+            "geometry": sweeper.geometry if self._has_climbed else None,
+            "integrators": [vars(mover) for mover in self._movers],
         }
         return copied(state, "cpu")
 
@@ -101,25 +100,35 @@ class MultilevelChains(ChainGroup):
             return
         state = copied(state, self._device)
         self._seed, self._sweeps, self._has_climbed = state["seed"], state["sweeps"], True
-        self._integrators = [Integrator(**each) for each in state["integrators"]]
+        self._movers = [Hamiltonian(**each) for each in state["integrators"]]
         self._has_rival = state["has_rival"]
-        self._walkers.restore(state["place"], Geometry.from_lists(state["geometry"]))
+        self._sweeper.restore(state["place"], ChainGeometry.from_saved(state["geometry"]))
 
     def _sweep(self) -> None:
-        walkers, generator = self._walkers, self._generator(self._sweeps)
-        walkers.move_effects(generator, with_small=self._sweeps % _SMALL_EVERY == 0)
-        gradient = walkers.move_in_subspace(self._integrators[0], generator)
-        walkers.move_scales(self._integrators[1], gradient, generator)
-        walkers.stretch(generator)
+        sweeper, generator = self._sweeper, self._generator(self._sweeps)
+        sweeper.move_effects(generator, with_small=self._sweeps % _SMALL_EVERY == 0)
+        gradient = sweeper.move_in_subspace(self._movers[0], generator)
+        sweeper.move_scales(self._movers[1], gradient, generator)
+        sweeper.stretch(generator)
         self._sweeps += 1
         if self._sweeps in (int(share * self._burn_in) for share in _MEASURED_AFTER):
-            walkers.measure()
+            sweeper.measure()
         elif self._sweeps in (later := [int(share * self._burn_in) for share in _REFINED_AFTER]):
-            walkers.refine_scales(1 / (2 + later.index(self._sweeps)))
+            sweeper.refine_scales(1 / (2 + later.index(self._sweeps)))
         if self._sweeps <= self._burn_in and self._sweeps % _TUNING_SWEEPS == 0:
-            for integrator in self._integrators:
-                integrator.tune(may_coarsen=2 * self._sweeps < self._burn_in)
+            for mover in self._movers:
+                mover.tune(may_coarsen=2 * self._sweeps < self._burn_in)
 
     def _generator(self, sweep: int) -> Generator:
         # Each sweep has its own seed, so a checkpoint needs no device's generator state.
         return rng.make_generator((self._seed + sweep) % 2**62, self._device)
+
+
+def _stuck(grouping: str) -> Problem:
+    return Problem(
+        "stuck-levels",
+        "some levels' effects are stuck far from where their rows put them, so the posterior is "
+        "wrong",
+        "Look for extreme outcomes, weights or offsets, or raise burn_in",
+        grouping,
+    )

@@ -6,20 +6,19 @@ No Markov move crosses from one to the other, so both are climbed here and compa
 """
 
 from collections.abc import Iterator
-from functools import reduce
-from operator import mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc.errors import InferenceError
-from torchsmc.kernels import lockstep
+from torchsmc.kernels import per_level
 from torchsmc.kernels.lockstep import Common, Each, Own
-from torchsmc.kernels.small import Cholesky, dot, square, times
+from torchsmc.kernels.matrices import Matrix
+from torchsmc.kernels.values import Value, choose
 from torchsmc.multilevel.crossing import Crossing, solve_levels
-from torchsmc.multilevel.hamiltonian import Climber, choose
-from torchsmc.multilevel.walkers import Geometry, Place, Walkers
+from torchsmc.multilevel.movers import Climber
+from torchsmc.multilevel.sweeper import ChainGeometry, Place, Sweeper
 from torchsmc.runtime.linalg import robust_cholesky
 
 # A climb takes about five rounds, and two more for each factor of e that a scale starts out by.
@@ -43,7 +42,7 @@ _ROUNDING = 1e-13
 
 class _Top(NamedTuple):
     place: Place
-    geometry: Geometry
+    geometry: ChainGeometry
     #: For each chain.
     heights: Tensor
     #: Of each coefficient.
@@ -51,130 +50,137 @@ class _Top(NamedTuple):
     sd: Tensor
 
 
-def find_top(walkers: Walkers, generator: Generator) -> bool:
+def find_top(sweeper: Sweeper, generator: Generator) -> bool:
     """Leave the chains at the highest mode. True means that another is about as high."""
-    first = _climb(walkers, generator)
+    first = _climb(sweeper, generator)
     best, has_rival = first, False
-    for start in list(_starts_within_levels(walkers)):
-        walkers.space.knees = first.geometry.knees
-        walkers.place(*start)
-        found = _climb(walkers, generator)
+    for start in list(_starts_within_levels(sweeper)):
+        sweeper.space.knees = first.geometry.knees
+        sweeper.place(*start)
+        found = _climb(sweeper, generator)
         if ((found.mean - best.mean).abs() > _APART * (found.sd + best.sd)).any():
             gain = float(found.heights.median() - best.heights.median())
             doubt = sum(float(top.heights.std(correction=0)) for top in (found, best))
             margin = _HOPELESS_NATS + _HOPELESS_SDS * doubt
             has_rival = abs(gain) < margin or (has_rival and gain < 0)
             best = found if gain > 0 else best
-        walkers.restore(best.place, best.geometry)
+        sweeper.restore(best.place, best.geometry)
     return has_rival
 
 
-def _climb(walkers: Walkers, generator: Generator) -> _Top:
-    _ascend(walkers, generator)
+def _climb(sweeper: Sweeper, generator: Generator) -> _Top:
+    _ascend(sweeper, generator)
     for _ in range(_MAX_RESCUES):
-        if not (is_stray := _find_strays(walkers)).any():
+        if not (is_stray := _find_strays(sweeper)).any():
             break
-        _climb_alone(walkers, is_stray, generator)
-    coefficients = walkers.values.coefficients
-    variances = torch.cholesky_inverse(walkers.subspace_metric()[0]).diagonal()
+        _climb_alone(sweeper, is_stray, generator)
+    coefficients = sweeper.values.coefficients
+    variances = torch.cholesky_inverse(sweeper.subspace_metric()[0]).diagonal()
     sd = variances[: len(coefficients)].sqrt().maximum(coefficients.std(1, correction=0))
-    return _Top(walkers.where(), walkers.geometry, _heights(walkers), coefficients.mean(1), sd)
+    return _Top(sweeper.where(), sweeper.geometry, _heights(sweeper), coefficients.mean(1), sd)
 
 
-def _ascend(walkers: Walkers, generator: Generator) -> None:
+def _ascend(sweeper: Sweeper, generator: Generator) -> None:
     climbers = Climber(), Climber(is_damped=True)
-    walkers.measure()
+    sweeper.measure()
     for number in range(1, _MAX_ROUNDS + 1):
-        walkers.move_in_subspace(climbers[0], generator)
-        walkers.move_effects(generator, with_small=True, is_climbing=True)
-        walkers.move_scales(climbers[1], walkers.measure(), generator)
-        _refuse_exact_fit(walkers)
+        sweeper.move_in_subspace(climbers[0], generator)
+        sweeper.move_effects(generator, with_small=True, is_climbing=True)
+        sweeper.move_scales(climbers[1], sweeper.measure(), generator)
+        _refuse_exact_fit(sweeper)
         is_near = number >= _MIN_ROUNDS and all(climber.was_near_top for climber in climbers)
-        if is_near and have_effects_arrived(walkers):
+        if is_near and not stuck_groupings(sweeper):
             break
 
 
-def _find_strays(walkers: Walkers) -> Tensor:
+def _find_strays(sweeper: Sweeper) -> Tensor:
     """Which chains have a scale far from the others', such as an sd that has sunk to zero."""
-    position, curvature = walkers.scales.position.abs(), walkers.geometry.scale_curvature
-    sds = torch.linalg.inv_ex(curvature)[0].diagonal().sqrt()[:, None]
+    position, sds = sweeper.scales.position.abs(), sweeper.geometry.of_scales.sds()
     return ((position - position.median(1, True).values).abs() > _STRAY * sds).any(0)
 
 
-def _climb_alone(walkers: Walkers, is_stray: Tensor, generator: Generator) -> None:
+def _climb_alone(sweeper: Sweeper, is_stray: Tensor, generator: Generator) -> None:
     """The others' geometry can hold a stray still. One in a mode of its own stays, for R-hat."""
-    others, geometry = walkers.where(), walkers.geometry
+    others, geometry = sweeper.where(), sweeper.geometry
     first = int(is_stray.int().argmax())
     coefficients, position, *effects = (
         each.where(is_stray, each[..., first, None]) for each in (*others[:2], *others[2])
     )
-    walkers.place(coefficients, position, effects)
-    _ascend(walkers, generator)
-    coefficients, position, moved = walkers.where()
-    position = walkers.space.move_knees([t.knee() for t in geometry.transports], position)
-    walkers.restore(choose(is_stray, (coefficients, position, moved), others), geometry)
+    sweeper.place(coefficients, position, effects)
+    _ascend(sweeper, generator)
+    coefficients, position, moved = sweeper.where()
+    position = sweeper.space.move_knees([t.knee() for t in geometry.transports], position)
+    sweeper.restore(choose(is_stray, (coefficients, position, moved), others), geometry)
 
 
-def _refuse_exact_fit(walkers: Walkers) -> None:
-    rows = walkers.rows
+def _refuse_exact_fit(sweeper: Sweeper) -> None:
+    rows = sweeper.rows
     if rows.family.has_units and (
-        walkers.family_precision().min() * rows.y.square().mean() > _ROUNDING**-2
+        sweeper.family_precision().min() * rows.y.square().mean() > _ROUNDING**-2
     ):
+        noise = rows.family.extra_names[0]
         raise InferenceError(
-            "the terms and the group effects fit the outcomes exactly, so sigma has no posterior. "
-            "If the outcome is the same within each group, fit one row for each group instead"
+            f"the terms and the group effects fit the outcomes exactly, so {noise} has no "
+            "posterior",
+            kind="exact-fit",
+            parameter=noise,
+            remedy="If the outcome is the same within each group, fit one row for each group",
         )
 
 
-def have_effects_arrived(walkers: Walkers) -> bool:
-    """Whether every level's gradient is of the size that the posterior's own draws have.
+def stuck_groupings(sweeper: Sweeper) -> list[int]:
+    """Those in which some level's gradient is larger than the posterior's own draws have.
 
     A level that is far out refuses its proposals. If it is so in all chains, R-hat is blind.
     """
-    if walkers.rows.family.is_gaussian:  # whose levels refuse nothing
-        return True
-    pairs = zip(_levels(walkers), walkers.rows.groupings, strict=True)
-    return all((rises.mean(1) < _FAR_RISE + 2 * g.size).all() for (rises, _), g in pairs)
+    if sweeper.rows.family.is_gaussian:  # whose levels refuse nothing
+        return []
+    return [
+        g
+        for g, (rises, _) in enumerate(_levels(sweeper))
+        if not (rises.mean(1) < _FAR_RISE + 2 * sweeper.rows.groupings[g].size).all()
+    ]
 
 
-def _heights(walkers: Walkers) -> Tensor:
+def _heights(sweeper: Sweeper) -> Tensor:
     """Each chain's log density, with each level integrated out as if it were Gaussian."""
-    values, parts = walkers.values, [(rises + rest).sum(0) for rises, rest in _levels(walkers)]
-    parts += [walkers.space.split(walkers.scales)[0], walkers.prior(values.coefficients)[0]]
-    return walkers.rows.gradient(values).value + torch.stack(parts).sum(0)
+    values, parts = sweeper.values, [(rises + rest).sum(0) for rises, rest in _levels(sweeper)]
+    parts += [sweeper.space.split(sweeper.scales)[0], sweeper.prior(values.coefficients)[0]]
+    return sweeper.rows.gradient(values).value + torch.stack(parts).sum(0)
 
 
-def _levels(walkers: Walkers) -> Iterator[tuple[Tensor, Tensor]]:
+def _levels(sweeper: Sweeper) -> Iterator[tuple[Tensor, Tensor]]:
     """For each grouping, two of `[levels, chains]`.
 
     They are what Newton's step would gain, and the log prior plus the log of the width.
     """
-    rows, values, scale = walkers.rows, walkers.values, walkers.family_precision()
+    rows, values, scale = sweeper.rows, sweeper.values, sweeper.family_precision()
     curvatures = Crossing(rows, rows.information(values), 0, []).own
-    given = curvatures, walkers.precisions(), values.effects, rows.gradient(values).effects
+    given = curvatures, sweeper.precisions(), values.effects, rows.gradient(values).effects
     for curvature, precision, effects, slopes in zip(*given, strict=True):
         own = Own(curvature.flatten(1)), Own(effects), Own(slopes)
         inputs = *own, Common(precision), Common(scale[None])
-        found = lockstep.apply(_level, inputs, [Each(1), Each(1)], rows.num_chains)
+        found = per_level.apply(_level, inputs, [Each(1)] * 2, rows.num_chains, effects.shape[1])
         yield found[0][:, 0], found[1][:, 0]
 
 
-def _level(curvature: Any, effects: Any, slopes: Any, precision: Any, scale: Any) -> Any:
-    pairs, pull = zip(curvature, precision, strict=True), times(square(precision), effects)
-    root = Cholesky(square([scale[0] * own + prior for own, prior in pairs]))
-    score = root.solve([slope - each for slope, each in zip(slopes, pull, strict=True)])
-    widths = zip(root.inverse_diagonal, Cholesky(square(precision)).inverse_diagonal, strict=True)
-    shrinkage = reduce(mul, (after / before for after, before in widths))
-    return [[dot(score, score) * 0.5], [shrinkage.log() - dot(effects, pull) * 0.5]]
+def _level(
+    curvature: Matrix, effects: Matrix, slopes: Matrix, precision: Matrix, scale: Matrix
+) -> tuple[Value, Value]:
+    prior = precision.with_rows(len(effects))
+    root = (curvature.with_rows(len(effects)) * scale.entry(0) + prior).root()
+    pull, shrinkage = prior @ effects, prior.root().log_determinant() - root.log_determinant()
+    score = root.solve(slopes - pull)
+    return score.dot(score) * 0.5, shrinkage - effects.dot(pull) * 0.5
 
 
-def _starts_within_levels(walkers: Walkers) -> Iterator[Place]:
+def _starts_within_levels(sweeper: Sweeper) -> Iterator[Place]:
     """Newton's step with one grouping's effects left free, where it leads far from here."""
-    rows, values, size = walkers.rows, walkers.values, walkers.prior.size
+    rows, values, size = sweeper.rows, sweeper.values, sweeper.prior.size
     crossing, gradient = Crossing(rows, rows.information(values), size, []), rows.gradient(values)
-    scale = walkers.family_precision()
-    prior = walkers.prior.precision / scale.mean()
-    for g, precision in enumerate(walkers.typical_precisions()):
+    scale = sweeper.family_precision()
+    prior = sweeper.prior.precision / scale.mean()
+    for g, precision in enumerate(sweeper.typical_precisions()):
         own, effects, precision = crossing.own[g], values.effects[g], precision / scale.mean()
         table, free = crossing.with_dense[g], own + _FAINT * own.mean(0).diagonal().diag()
         follows = solve_levels(free, table.unflatten(0, own.shape[:2])).flatten(0, 1)
@@ -188,7 +194,7 @@ def _starts_within_levels(walkers: Walkers) -> Iterator[Place]:
         present = (own * torch.linalg.inv_ex(precision)[0]).sum() + len(table)
         if is_sure and (shift * (own @ shift)).sum() * scale.mean() > present / 2:
             moved = effects + solve_levels(free, slopes) - shift
-            position = walkers.space.with_sd(
-                walkers.scales.position, g, 2 * moved.square().mean(0).sqrt()
+            position = sweeper.space.with_sd(
+                sweeper.scales.position, g, 2 * moved.square().mean(0).sqrt()
             )
             yield values.coefficients + step, position, values.with_effects(g, moved).effects

@@ -6,7 +6,9 @@ from torch.distributions import Distribution, MultivariateNormal, Normal, constr
 
 from torchsmc.core.model import Theta
 from torchsmc.core.priors import entrywise, sample, support_of
+from torchsmc.errors import ArgumentError
 from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.problems import Entry, Problem
 from torchsmc.runtime import rng
 
 _NUM_DRAWS = 255  # of a prior that is not Gaussian. Not sensitive.
@@ -19,14 +21,15 @@ class CoefficientPrior:
         self._priors: dict[str, Distribution] = {
             k: priors[k] for k in ("beta", "intercept", "cutpoints") if k in priors
         }
-        self._num_features, self._like = regression.num_features, regression._anchor.double()
+        self._num_features, self._device = regression.num_features, regression.device
         self.has_cutpoints, self.size = (
             "cutpoints" in priors,
             self._num_features + len(self._priors) - 1,
         )
-        for name in self._priors.keys() - {"cutpoints"}:
-            if support_of(priors[name]) is not constraints.real:
-                raise ValueError(f"with group effects, the prior of {name!r} must be unbounded")
+        for name, prior in self._priors.items():
+            if name != "cutpoints" and support_of(prior) is not constraints.real:
+                cause = "with group effects, the prior of ", Entry(name), " must be unbounded"
+                raise ArgumentError(Problem("bounded-prior", cause))
         laws = [entrywise(prior) for prior in self._priors.values()]
         self._is_gaussian = all(type(law) in (Normal, MultivariateNormal) for law in laws)
         #: Where the chains start, and the curvature that their steps assume.
@@ -62,7 +65,7 @@ class CoefficientPrior:
 
     def _guesses(self) -> tuple[Tensor, Tensor]:
         """From the prior's draws: their median, and the mean square of the gradient at them."""
-        with rng.borrowed_global_rng(rng.make_generator(0, self._like.device)):
+        with rng.borrowed_global_rng(rng.make_generator(0, self._device)):
             draws = {
                 k: sample(p, _NUM_DRAWS).reshape(_NUM_DRAWS, -1).T for k, p in self._priors.items()
             }

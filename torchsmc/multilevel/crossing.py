@@ -6,7 +6,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from torchsmc.multilevel.likelihood import Grouping, Likelihood
+from torchsmc.multilevel.likelihood import GroupColumns, Likelihood
 
 # Numbers that are held for a tile of rows, times their columns. Not sensitive.
 _TILE_CELLS = 2**21
@@ -124,13 +124,13 @@ def _add(table: Tensor, cells: Tensor, left: Tensor, right: Tensor) -> None:
     table.scatter_add_(2, cells.expand_as(products), products)
 
 
-def _by_effect(table: Tensor, grouping: Grouping) -> Tensor:
+def _by_effect(table: Tensor, grouping: GroupColumns) -> Tensor:
     """From `[size, other size, levels × other levels]`, to a row for each of the effects."""
     by_level = table.unflatten(2, (grouping.num_levels, -1)).permute(2, 0, 3, 1)
     return by_level.reshape(grouping.num_levels * grouping.size, -1)
 
 
-def _in_rows(basis: Tensor, grouping: Grouping) -> Tensor:
+def _in_rows(basis: Tensor, grouping: GroupColumns) -> Tensor:
     """How each direction of `[levels, size, directions]` changes each row's η."""
     picked = basis.index_select(0, grouping.levels)
     if not grouping.slopes.shape[1]:

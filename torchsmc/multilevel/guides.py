@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsmc.multilevel.crossing import Crossing, solve_levels
 from torchsmc.multilevel.nesting import Nesting
-from torchsmc.multilevel.transport import Link, Transport
+from torchsmc.multilevel.transport import LevelTransport, Link
 
 # Links are made to a grouping if its sd would mix this many times slower without. Not sensitive.
 _WORTH_A_LINK = 1.5
@@ -20,7 +20,7 @@ def make_transports(
     precisions: Sequence[Tensor],
     effects: Sequence[Tensor],
     gradients: Sequence[Tensor],
-) -> list[Transport]:
+) -> list[LevelTransport]:
     """Only a grouping that those nested in it can stand in for is linked to them.
 
     Any other's effects may be far larger than theirs. As it trades with the intercept, a link
@@ -59,7 +59,7 @@ def _eliminate(
     precisions: Sequence[Tensor],
     effects: Sequence[Tensor],
     gradients: Sequence[Tensor],
-) -> list[Transport]:
+) -> list[LevelTransport]:
     """A grouping's guide has those nested in it integrated out, by block elimination."""
     curvatures, slopes = [scale * own for own in crossing.own], list(gradients)
     links: list[dict[int, Link]] = [{} for _ in effects]
@@ -84,7 +84,7 @@ def _eliminate(
                     coupling=_less(link.coupling, parents, change)
                 )
         flat = [link._replace(coupling=link.coupling.flatten(1)) for link in links[g].values()]
-        transports[g] = Transport(curvatures[g].flatten(1), linear[..., 0], flat)
+        transports[g] = LevelTransport(curvatures[g].flatten(1), linear[..., 0], flat)
     return [transports[g] for g in sorted(transports)]
 
 

@@ -1,27 +1,33 @@
 """Redrawing all the levels of one grouping, which are independent given the rest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.kernels import lockstep
+from torchsmc.kernels import lockstep, per_level
 from torchsmc.kernels.lockstep import Common, Each, Own
-from torchsmc.kernels.small import Cholesky, dot, square, times
-from torchsmc.multilevel.hamiltonian import SHORT_ODDS
-from torchsmc.multilevel.likelihood import Likelihood, Values
+from torchsmc.kernels.matrices import Matrix
+from torchsmc.kernels.values import Value
+from torchsmc.multilevel.likelihood import Likelihood, Unknowns
+from torchsmc.multilevel.movers import shortening
+from torchsmc.numerics.hamiltonian import Leapfrog, Point, accepts, integrate, leap
+
+# Half the spacing of float32's uniform draws. One in 16 million of those is zero, which would
+# accept any proposal, and a million levels make that many in two sweeps.
+_HALF_SPACING = 2.0**-25
 
 
 def move_levels(
     likelihood: Likelihood,
-    values: Values,
+    values: Unknowns,
     grouping: int,
     information: Tensor,
     prior_precision: Tensor,
     generator: Generator,
     is_climbing: bool,
-) -> Values:
+) -> Unknowns:
     """One Hamiltonian step for each level. For Gaussian rows it is an exact draw.
 
     Args:
@@ -33,7 +39,7 @@ def move_levels(
     effects, family = values.effects[grouping], likelihood.family
     (num_levels, size, num_chains), is_exact = effects.shape, family.is_gaussian
     scale = family.precision(*values.extras) + effects.new_zeros(1, num_chains)
-    chances = _noise(torch.rand, (num_levels, 0 if is_exact else 2, num_chains), generator)
+    chances = _uniform((num_levels, 0 if is_exact else 2, num_chains), generator)
     damping = torch.zeros_like(effects[0])
     if is_climbing and not is_exact:
         damping += (likelihood.groupings[grouping].mean_squares[:, None] * scale).sqrt()
@@ -41,84 +47,93 @@ def move_levels(
         Own(effects),
         Own(likelihood.by_level(values, grouping)),
         Own(information),
-        Own(_noise(torch.randn, effects.shape, generator)),
+        Own(_normal(effects.shape, generator)),
         Own(chances),
         Common(prior_precision),
-        Common(torch.cat([scale, damping])),
+        Common(scale),
+        Common(damping),
     ]
-    (proposed,) = lockstep.apply(_propose, given, [Each(size)], num_chains)
+    (proposed,) = per_level.apply(_propose, given, [Each(size)], num_chains, size)
     moved = values.with_effects(grouping, proposed)
     if is_exact:
         return moved
     given += [Own(proposed), Own(likelihood.by_level(moved, grouping))]
-    (kept,) = lockstep.apply(_Accept(is_climbing), given, [Each(size)], num_chains)
+    (kept,) = per_level.apply(_Accept(is_climbing), given, [Each(size)], num_chains, size)
     return values.with_effects(grouping, kept)
 
 
 def redraw_from_prior(
-    likelihood: Likelihood, values: Values, grouping: int, factor: Tensor, generator: Generator
-) -> Values:
+    likelihood: Likelihood, values: Unknowns, grouping: int, factor: Tensor, generator: Generator
+) -> Unknowns:
     """Propose from N(0, Σ), which suits a one-sided level, and one that has two modes.
 
-    `factor` is Σ's, `[size, size, chains]`.
+    `factor` is Σ's, as `ScaleSpace.split` has it.
     """
     effects = values.effects[grouping]
-    proposed = (factor * _noise(torch.randn, effects[:, None].shape, generator)).sum(2)
+    proposed = coloured(factor, _normal(effects.shape, generator))
     before, after = (
         likelihood.by_level(values.with_effects(grouping, each), grouping)[:, :1]
         for each in (effects, proposed)
     )
-    is_taken = _noise(torch.rand, before.shape, generator) < (after - before).exp()
+    is_taken = accepts(after - before, _uniform(before.shape, generator).add_(_HALF_SPACING))
     return values.with_effects(grouping, proposed.where(is_taken, effects))
 
 
-def _noise(draw: Any, shape: Any, generator: Generator) -> Tensor:
-    """In float32, which is several times faster to draw."""
-    return draw(shape, generator=generator, device=generator.device, dtype=torch.float32)
+def coloured(factor: Tensor, noise: Tensor) -> Tensor:
+    """Λ times each level's noise, which is `[levels, size, chains]`."""
+    size = noise.shape[1]
+    if len(factor) == size:
+        return factor * noise
+    return torch.einsum("abc,lbc->lac", factor.view(size, size, -1), noise.double()).contiguous()
 
 
-class _Step:
-    """The first half of a level's step, in code that `Lanes` can follow."""
+def _uniform(shape: Sequence[int], generator: Generator) -> Tensor:
+    """In float32, as `_normal` is, which is several times faster to draw."""
+    return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
 
-    def __init__(self, effects: Any, sums: Any, information: Any, *others: Any) -> None:
-        noise, chances, precision, (scale, *damping) = others
-        self._precision, self.noise = square(precision), [each.double() for each in noise]
-        pairs = zip(information, precision, strict=True)
-        metric = [scale * own + prior for own, prior in pairs]
-        for j, (factor, slope) in enumerate(zip(damping, sums[1:], strict=True)):
-            metric[j * (len(effects) + 1)] = metric[j * (len(effects) + 1)] + factor * slope.abs()
-        self._metric = Cholesky(square(metric))
-        self.kick = (chances[0].double() * SHORT_ODDS).clamp_max(1) if chances else 1.0
-        self.log_density, self.momentum = self.kicked(self.noise, effects, sums)
 
-    def kicked(self, momentum: Any, effects: Any, sums: Any) -> tuple[Any, list[Any]]:
-        """The log density at these effects, and the momentum after a kick there."""
-        pull = times(self._precision, effects)
-        force = self._metric.solve(
-            [slope - each for slope, each in zip(sums[1:], pull, strict=True)]
+def _normal(shape: Sequence[int], generator: Generator) -> Tensor:
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32)
+
+
+class _LevelStep:
+    """A level's metric, and where its step starts. A pass over the rows parts the two halves."""
+
+    def __init__(self, effects: Matrix, sums: Matrix, information: Matrix, *others: Matrix) -> None:
+        noise, chances, precision, scale, damping = others
+        self._precision = precision.with_rows(len(effects))
+        curvature = information.with_rows(len(effects)) * scale.entry(0) + self._precision
+        stiffness = damping.map(lambda factor, slope: factor * slope.abs(), sums.after(1))
+        root = curvature.plus_diagonal(stiffness).root()
+        self.force, self.velocity = root.solve, root.solve_transposed
+        self.start, self.momentum = self.point(effects, sums), noise.map(lambda x: x.double())
+        self.leapfrog = Leapfrog.turning_by(
+            shortening(chances.entry(0).double()) if len(chances) else scale.entry(0) * 0 + 1
         )
-        kicked = [old + self.kick * each for old, each in zip(momentum, force, strict=True)]
-        return sums[0] - dot(effects, pull) * 0.5, kicked
 
-    def drift(self) -> list[Any]:
-        time = 2 * self.kick / (self.kick * self.kick + 1)
-        return [time * each for each in self._metric.solve_transposed(self.momentum)]
+    def squared_length(self, momentum: Matrix) -> Value:
+        return momentum.dot(momentum)
+
+    def point(self, effects: Matrix, sums: Matrix) -> Point[Matrix, None]:
+        pull = self._precision @ effects
+        return Point(effects, sums.after(1) - pull, sums.entry(0) - effects.dot(pull) * 0.5, None)
 
 
-def _propose(effects: Any, *others: Any) -> Any:
-    steps = _Step(effects, *others).drift()
-    return [[old + step for old, step in zip(effects, steps, strict=True)]]
+def _propose(*given: Matrix) -> list[Matrix]:
+    step = _LevelStep(*given)
+    return [leap(step.start, step.momentum, step, step.leapfrog.kick, step.leapfrog.drift)[0]]
 
 
 @dataclass(frozen=True)
 class _Accept:
     is_climbing: bool
 
-    def __call__(self, *given: Any) -> Any:
-        effects, *_, chances, _, _, proposed, sums = given
-        step = _Step(*given[:-2])
-        log_density, momentum = step.kicked(step.momentum, proposed, sums)
-        kinetic = (dot(momentum, momentum) - dot(step.noise, step.noise)) * 0.5
-        cost = kinetic.clamp_max(0) if self.is_climbing else kinetic
-        is_taken = chances[1].double() < (log_density - step.log_density - cost).exp()
-        return [[torch.where(is_taken, *pair) for pair in zip(proposed, effects, strict=True)]]
+    def __call__(self, *given: Matrix) -> list[Matrix]:
+        effects, _, _, _, chances, *_, proposed, sums = given
+        step = _LevelStep(*given[:-2])
+        end = step.point(proposed, sums)
+        flight = integrate(step.start, step.momentum, lambda _: end, step, step.leapfrog)
+        if self.is_climbing:
+            flight = flight._replace(kinetic_drop=flight.kinetic_drop.clamp_min(0))
+        is_taken = accepts(flight.log_ratio(step.start), chances.entry(1).double() + _HALF_SPACING)
+        return [proposed.map(lambda new, old: torch.where(is_taken, new, old), effects)]

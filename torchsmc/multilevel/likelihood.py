@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import pairwise
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchsmc.families.base import Family
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.emitter import cuts
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
+from torchsmc.kernels.values import Value, Values
 
 # With more features, x·β is a matrix product, made once for all the passes that share β.
 _MAX_INLINE_FEATURES = 16
@@ -23,7 +24,7 @@ _TASK_LANES, _ROWS_FOR_A_LEVEL, _MAX_TASKS = 2**16, 64, 16
 _TILE_ROWS = 2**18
 
 
-class Grouping(NamedTuple):
+class GroupColumns(NamedTuple):
     """One grouping's part of the rows."""
 
     #: `[rows]`, in int32.
@@ -32,6 +33,7 @@ class Grouping(NamedTuple):
     slopes: Tensor
     num_levels: int
     has_intercept: bool
+    is_correlated: bool
 
     @property
     def size(self) -> int:
@@ -49,11 +51,11 @@ class Grouping(NamedTuple):
         ones = self.slopes.new_ones(int(self.has_intercept))
         return torch.cat([ones, self.slopes.square().mean(0)]).double()
 
-    def take(self, rows: slice | Tensor) -> "Grouping":
+    def take(self, rows: slice | Tensor) -> "GroupColumns":
         return self._replace(levels=self.levels[rows], slopes=self.slopes[rows])
 
 
-class Values(NamedTuple):
+class Unknowns(NamedTuple):
     """What the likelihood depends on. Here and in all that follows, chains are the last axis."""
 
     #: `[features, chains]`, and then any intercept.
@@ -63,13 +65,13 @@ class Values(NamedTuple):
     #: For each grouping, `[levels, size, chains]`.
     effects: tuple[Tensor, ...]
 
-    def with_effects(self, grouping: int, effects: Tensor) -> "Values":
+    def with_effects(self, grouping: int, effects: Tensor) -> "Unknowns":
         others = self.effects
         return self._replace(effects=(*others[:grouping], effects, *others[grouping + 1 :]))
 
 
 class Gradient(NamedTuple):
-    """The log-likelihood, less terms without parameters, and its derivatives in `Values`."""
+    """The log-likelihood, less terms without parameters, and its derivatives in `Unknowns`."""
 
     value: Tensor
     coefficients: Tensor
@@ -86,7 +88,7 @@ class Likelihood:
     y: Tensor
     weights: Tensor
     offset: Tensor
-    groupings: Sequence[Grouping]
+    groupings: Sequence[GroupColumns]
     #: The grouping by whose levels the rows are in order.
     sorted_by: int
     num_chains: int
@@ -114,13 +116,13 @@ class Likelihood:
         for start in range(0, len(self), size):
             yield slice(start, start + size), self.take(slice(start, start + size))
 
-    def by_level(self, values: Values, grouping: int) -> Tensor:
+    def by_level(self, values: Unknowns, grouping: int) -> Tensor:
         """Each level's log-likelihood, and then its derivatives: `[levels, 1 + size, chains]`."""
         # The grouping comes first, so that those of one shape share a compiled loop.
         order = sorted(range(len(self.groupings)), key=lambda g: g != grouping)
         return self._pass(_LevelTerms, values, order, [self._summed(grouping, 1)])[0]
 
-    def gradient(self, values: Values) -> Gradient:
+    def gradient(self, values: Unknowns) -> Gradient:
         order, window = range(len(self.groupings)), self.family.window
         is_wide, extras = self._is_wide, values.extras
         outputs: list[lockstep.Output] = [
@@ -141,7 +143,7 @@ class Likelihood:
                 own[k : k + len(parts)] += parts[:, k]
         return Gradient(value[0], linear[: len(values.coefficients)], own, tuple(effects))
 
-    def information(self, values: Values) -> Tensor:
+    def information(self, values: Unknowns) -> Tensor:
         """Each row's curvature in η, averaged over the chains: `[rows]`, and never negative.
 
         It is in units of the family's `precision`.
@@ -152,7 +154,11 @@ class Likelihood:
         return torch.cat([part.mean((1, 2)) for part in parts]).nan_to_num(0.0, 0.0)
 
     def _pass(
-        self, kind: type["_Row"], values: Values, order: Sequence[int], outputs: Sequence[Any]
+        self,
+        kind: type["_RowFormula"],
+        values: Unknowns,
+        order: Sequence[int],
+        outputs: Sequence[lockstep.Output],
     ) -> list[Tensor]:
         dtype, window = self.x.dtype, self.family.window
         inputs: list[lockstep.Input] = [Own(self.y), Own(self.weights)]
@@ -203,54 +209,75 @@ class Likelihood:
         return list(pairwise([*torch.searchsorted(levels, firsts).tolist(), len(self)]))
 
 
+#: Each grouping's slopes and effects.
+_Pairs = Sequence[tuple[Values, Values]]
+
+
 @dataclass(frozen=True)
-class _Row:
+class _RowFormula:
     """A formula for `lockstep`. After the extras come each grouping's slopes and effects."""
 
     family: Family
 
     def __call__(
-        self, y: Any, weights: Any, offset: Any, x: Any, beta: Any, extras: Any, *groupings: Any
-    ) -> Any:
-        fixed = [b * column for b, column in zip(beta, x, strict=False)] + beta[len(x) :]
+        self,
+        y: Values,
+        weights: Values,
+        offset: Values,
+        x: Values,
+        beta: Values,
+        extras: Values,
+        *groupings: Values,
+    ) -> Sequence[Values]:
+        fixed = [*(b * column for b, column in zip(beta, x, strict=False)), *beta[len(x) :]]
         pairs = list(zip(groupings[::2], groupings[1::2], strict=True))
         varying = [term for slopes, effects in pairs for term in _products(effects, slopes)]
-        given = reduce(add, [*offset, *fixed, *varying]), y if len(y) > 1 else y[0], *extras
+        # A family of several response columns takes them as a sequence.
+        response = cast(Value, y) if len(y) > 1 else y[0]
+        given = reduce(add, [*offset, *fixed, *varying]), response, *extras
         terms = [term * weights[0] if weights else term for term in self.terms(*given)]
         return self.outputs(terms, x, len(beta), pairs)
 
-    def terms(self, eta: Any, y: Any, *extras: Any) -> list[Any]:
+    def terms(self, eta: Value, y: Value, *extras: Value) -> Values:
         return self.family.gradient(eta, y, *extras)
 
-    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+    def outputs(
+        self, terms: Values, x: Values, num_coefficients: int, pairs: _Pairs
+    ) -> Sequence[Values]:
         raise NotImplementedError
 
 
-class _LevelTerms(_Row):
-    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+class _LevelTerms(_RowFormula):
+    def outputs(
+        self, terms: Values, x: Values, num_coefficients: int, pairs: _Pairs
+    ) -> Sequence[Values]:
         slopes, effects = pairs[0]
         return [[terms[0], *_products([terms[1]] * len(effects), slopes)]]
 
 
-class _AllTerms(_Row):
-    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+class _AllTerms(_RowFormula):
+    def outputs(
+        self, terms: Values, x: Values, num_coefficients: int, pairs: _Pairs
+    ) -> Sequence[Values]:
         value, slope, *in_extras = terms
         linear = [*(slope * column for column in x), slope][: max(num_coefficients, 1)]
         in_effects = (_products([slope] * len(effects), slopes) for slopes, effects in pairs)
         return [[value], linear, in_extras, *in_effects]
 
 
-class _Information(_Row):
-    def terms(self, eta: Any, y: Any, *extras: Any) -> list[Any]:
+class _Information(_RowFormula):
+    def terms(self, eta: Value, y: Value, *extras: Value) -> Values:
         # Adding η's zero keeps a curvature that ignores the row inside the loop.
         curvature = self.family.curvature(eta, y, *extras) + eta * 0
         return [(-curvature / self.family.precision(*extras)).clamp_min(0)]
 
-    def outputs(self, terms: list[Any], x: Any, num_coefficients: int, pairs: Any) -> Any:
+    def outputs(
+        self, terms: Values, x: Values, num_coefficients: int, pairs: _Pairs
+    ) -> Sequence[Values]:
         return [terms]
 
 
-def _products(numbers: Sequence[Any], slopes: Sequence[Any]) -> list[Any]:
+def _products(numbers: Values, slopes: Values) -> Values:
     """Each number times its column. Any first one without a slope is the intercept's."""
     first = len(numbers) - len(slopes)
     return [*numbers[:first], *(a * b for a, b in zip(numbers[first:], slopes, strict=True))]

@@ -11,9 +11,11 @@ from itertools import combinations, product
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.multilevel.hamiltonian import SHORT_ODDS
-from torchsmc.multilevel.likelihood import Likelihood, Values
+from torchsmc.multilevel.likelihood import Likelihood, Unknowns
+from torchsmc.multilevel.movers import shortening
 from torchsmc.multilevel.subspace import small_groupings
+from torchsmc.numerics.hamiltonian import Leapfrog, Point, accepts, integrate
+from torchsmc.numerics.hamiltonian_metrics import Diagonal
 from torchsmc.runtime import rng
 
 # If more of the rows than this resist, a trade is hardly freer than the outer grouping's own move.
@@ -36,7 +38,7 @@ class Nesting:
     def __post_init__(self) -> None:
         self._counts = self.parents.bincount()[:, None]
 
-    def information(self, values: Values) -> Tensor:
+    def information(self, values: Unknowns) -> Tensor:
         """The resisting rows' curvature in each outer effect: `[levels, size]`."""
         total = torch.zeros_like(values.effects[self.outer][..., 0])
         if self.resisting is not None:
@@ -47,23 +49,23 @@ class Nesting:
 
     def move(
         self,
-        values: Values,
+        values: Unknowns,
         information: Tensor,
         precisions: Sequence[Tensor],
         generator: Generator,
-    ) -> Values:
+    ) -> Unknowns:
         for a, b in self.shared:
             values = self._trade(values, (a, b), information[:, a, None], precisions, generator)
         return values
 
     def _trade(
         self,
-        values: Values,
+        values: Unknowns,
         effects: tuple[int, int],
         information: Tensor,
         precisions: Sequence[Tensor],
         generator: Generator,
-    ) -> Values:
+    ) -> Unknowns:
         (a, b), outer, inner = effects, values.effects[self.outer], values.effects[self.inner]
         above, below = (
             precisions[g].view(-1, each.shape[1], each.shape[2])[k]
@@ -75,38 +77,43 @@ class Nesting:
         slope = pulls[:-1] - (above * outer).sum(1)
         counts = torch.nn.functional.pad(self._counts, (0, 0, 0, len(pulls) - len(self._counts)))
         curvature = above[a] + counts[:-1] * below[b]
-        noise = rng.normal(slope.shape, generator)
         if self.resisting is None:
-            shift = slope / curvature + noise * curvature.rsqrt()
+            shift = slope / curvature + rng.normal(slope.shape, generator) * curvature.rsqrt()
         else:
-            shift = self._resisted(values, a, information, (slope, curvature), noise, generator)
+            shift = self._resisted(values, a, information, (slope, curvature), generator)
         inner = inner.clone()
         inner[:, b] -= torch.nn.functional.pad(shift, (0, 0, 0, 1))[self.parents]
         return self._shifted(values, a, shift).with_effects(self.inner, inner)
 
     def _resisted(
         self,
-        values: Values,
+        values: Unknowns,
         a: int,
         information: Tensor,
         prior: tuple[Tensor, Tensor],
-        noise: Tensor,
         generator: Generator,
     ) -> Tensor:
-        """One Hamiltonian step for each outer level, as in `levels.py`."""
+        """One Hamiltonian step for each outer level's shift, which is a vector of one number."""
         assert self.resisting is not None
         (slope, curvature), rows = prior, self.resisting
         sd = (curvature + information * rows.family.precision(*values.extras)).rsqrt()
-        shortening, threshold = rng.uniform((2, *slope.shape), generator)
-        kick, before = (shortening * SHORT_ODDS).clamp_max(1), rows.by_level(values, self.outer)
-        momentum = noise + kick * sd * (before[:, 1 + a] + slope)
-        shift = 2 * kick / (kick.square() + 1) * sd * momentum
-        after = rows.by_level(self._shifted(values, a, shift), self.outer)
-        momentum = momentum + kick * sd * (after[:, 1 + a] + slope - curvature * shift)
-        rise = after[:, 0] - before[:, 0] + shift * (slope - curvature * shift / 2)
-        return shift.where(threshold < (rise - (momentum.square() - noise.square()) / 2).exp(), 0)
+        length, threshold = rng.uniform((2, *slope.shape), generator)
 
-    def _shifted(self, values: Values, a: int, shift: Tensor) -> Values:
+        def evaluate(position: Tensor) -> Point[Tensor, Tensor]:
+            shift = position[0]
+            sums = rows.by_level(self._shifted(values, a, shift), self.outer)
+            pull = slope.addcmul(curvature, shift, value=-1)
+            height = sums[:, 0].addcmul(shift, slope + pull, value=0.5)
+            return Point(position, sums[:, 1 + a] + pull, height, shift)
+
+        sums, momentum = rows.by_level(values, self.outer), rng.normal((1, *slope.shape), generator)
+        origin = torch.zeros_like(slope)
+        start = Point(origin, sums[:, 1 + a] + slope, sums[:, 0], origin)
+        leapfrog = Leapfrog.turning_by(shortening(length))
+        flight = integrate(start, momentum, evaluate, Diagonal(sd), leapfrog)
+        return flight.end.state.where(accepts(flight.log_ratio(start), threshold), 0)
+
+    def _shifted(self, values: Unknowns, a: int, shift: Tensor) -> Unknowns:
         outer = values.effects[self.outer].clone()
         outer[:, a] += shift
         return values.with_effects(self.outer, outer)

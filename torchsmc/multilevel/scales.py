@@ -1,21 +1,48 @@
 """Moving the sds, the correlations and the family's parameters, while the effects follow."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc.multilevel.coefficients import CoefficientPrior
-from torchsmc.multilevel.hamiltonian import Point
-from torchsmc.multilevel.likelihood import Gradient, Likelihood, Values
+from torchsmc.multilevel.likelihood import Gradient, Likelihood, Unknowns
+from torchsmc.multilevel.movers import JointMetric
 from torchsmc.multilevel.space import Scales, ScaleSpace
-from torchsmc.multilevel.transport import Transport
+from torchsmc.multilevel.transport import LevelTransport
+from torchsmc.numerics.hamiltonian import Point
+from torchsmc.numerics.hamiltonian_metrics import Diagonal, PartlyDense, Precision
+from torchsmc.runtime import rng
 from torchsmc.runtime.linalg import robust_cholesky
 
 # The least curvature that the metric has. In a flat tail, steps are then about 1.
 _LEAST_CURVATURE = 1.0
 # Far above what float32 rows can resolve, and below the scale on which the curvature changes.
 _STEP = 0.01
+# Each coordinate of a dense metric costs a pass over the rows to measure. Beyond the first number
+# of them, only the second get one, and all the others share the third. Not sensitive.
+_MOST_DENSE, _FEW_DENSE, _SHARED_PASSES = 48, 16, 8
+
+ScalePoint = Point[Tensor, tuple[Scales, Unknowns]]
+
+
+class ScaleShape(NamedTuple):
+    """How the coefficients follow the scales, and the scales' curvature when they do."""
+
+    #: `[coefficients, size]`.
+    shear: Tensor
+    #: Among the first coordinates, and of each other one by itself, `[rest, 1]`.
+    dense: Tensor
+    rest: Tensor
+
+    def metric(self) -> JointMetric:
+        head = Precision(torch.linalg.cholesky_ex(self.dense).L)
+        return PartlyDense(head, Diagonal(self.rest.rsqrt())) if len(self.rest) else head
+
+    def sds(self) -> Tensor:
+        variances = torch.linalg.inv_ex(self.dense)[0].diagonal()[:, None]
+        return torch.cat([variances.sqrt(), self.rest.rsqrt()])
 
 
 class ScaleTarget:
@@ -29,10 +56,10 @@ class ScaleTarget:
         likelihood: Likelihood,
         prior: CoefficientPrior,
         space: ScaleSpace,
-        transports: Sequence[Transport],
+        transports: Sequence[LevelTransport],
         shear: Tensor,
         scales: Scales,
-        values: Values,
+        values: Unknowns,
         gradient: Gradient,
     ) -> None:
         self._likelihood, self._prior, self._space = likelihood, prior, space
@@ -46,33 +73,49 @@ class ScaleTarget:
             scales, self._rates, values, gradient, densities
         )
 
-    def __call__(self, position: Tensor) -> Point:
+    def __call__(self, position: Tensor) -> ScalePoint:
         return self._evaluate(position)[0]
 
-    def measure(self, of_coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def measure(self, of_coefficients: Tensor) -> ScaleShape:
         """The best shear, and the curvature under it, from a target with none.
 
         They come from the changes of gradient over short steps, and the coefficients' curvature.
         """
-        start, steps = self.start, _STEP * torch.ones_like(self._rates[:, 0]).diag()
+        start, size = self.start, len(self._rates)
+        count = size if size <= _MOST_DENSE else max(_FEW_DENSE, self._space.num_extras)
+        rates = self._rates[:count]
+        steps = _STEP * torch.eye(count, size, dtype=rates.dtype, device=rates.device)
         points, slopes = zip(
             *(self._evaluate(start.position + s[:, None]) for s in steps), strict=True
         )
-        own = (start.gradient - torch.stack([point.gradient for point in points])) / _STEP
+        own = (start.gradient - torch.stack([point.gradient for point in points]))[
+            :, :count
+        ] / _STEP
         mixed = ((torch.stack(slopes) - self._first_slope) / _STEP).nan_to_num(0, 0, 0)
         # Cutpoints are among the scales, so their stand-in stays where it is.
         free = slice(self._prior.size - self._prior.has_cutpoints)
-        pulls = (mixed * self._rates[:, None]).mean(2) / self._rates.square().mean(1, True)
+        pulls = (mixed * rates[:, None]).mean(2) / rates.square().mean(1, True)
         shear = torch.zeros_like(self._shear)
-        shear[free] = torch.cholesky_solve(
+        shear[free, :count] = torch.cholesky_solve(
             pulls.T[free], robust_cholesky(of_coefficients[free, free])
         )
-        relief = pulls @ shear * (self._rates @ self._rates.T) / self._rates.shape[1]
+        relief = pulls @ shear[:, :count] * (rates @ rates.T) / rates.shape[1]
         hessian = own.nan_to_num(0, 0, 0).mean(2) - relief
         eigenvalues, vectors = torch.linalg.eigh((hessian + hessian.T) / 2)
-        return shear, (vectors * eigenvalues.abs().clamp_min(_LEAST_CURVATURE)) @ vectors.T
+        dense = (vectors * eigenvalues.abs().clamp_min(_LEAST_CURVATURE)) @ vectors.T
+        return ScaleShape(shear, dense, self._own_curvatures(count))
 
-    def _evaluate(self, position: Tensor) -> tuple[Point, Tensor]:
+    def _own_curvatures(self, first: int) -> Tensor:
+        """Many step at once. Their signs differ by chain, so their pulls on each other cancel."""
+        position, gradient = self.start.position, self.start.gradient
+        generator, found = rng.make_generator(0, position.device), torch.zeros_like(position)
+        for offset in range(first, min(first + _SHARED_PASSES, len(position))):
+            own, steps = slice(offset, None, _SHARED_PASSES), torch.zeros_like(position)
+            steps[own] = _STEP * rng.normal(steps[own].shape, generator).sign()
+            found[own] = (gradient - self(position + steps).gradient)[own] / steps[own]
+        return found[first:].nan_to_num(0, 0, 0).mean(1, True).abs().clamp_min(_LEAST_CURVATURE)
+
+    def _evaluate(self, position: Tensor) -> tuple[ScalePoint, Tensor]:
         scales, effects, densities = self._space.at(position), dict[int, Tensor](), []
         _, extras, factors = self._space.split(scales)
         for g in self._order:
@@ -81,17 +124,17 @@ class ScaleTarget:
             densities.append(density)
         spreads, rates = self._space.spreads(position)
         coefficients = torch.addmm(self._origin, self._shear, spreads)
-        values = Values(coefficients, extras, tuple(effects[g] for g in sorted(effects)))
+        values = Unknowns(coefficients, extras, tuple(effects[g] for g in sorted(effects)))
         return self._point(scales, rates, values, self._likelihood.gradient(values), densities)
 
     def _point(
         self,
         scales: Scales,
         rates: Tensor,
-        values: Values,
+        values: Unknowns,
         gradient: Gradient,
         densities: Sequence[Tensor],
-    ) -> tuple[Point, Tensor]:
+    ) -> tuple[ScalePoint, Tensor]:
         """With the derivative in the coefficients."""
         log_prior, _, factors = self._space.split(scales)
         in_effects, in_factors = list(gradient.effects), list(factors)
@@ -100,8 +143,7 @@ class ScaleTarget:
             in_factors[g], *in_parents = transport.slopes(*given, values.effects)
             for link, slope in zip(transport.links, in_parents, strict=True):
                 in_effects[link.outer] = in_effects[link.outer] + slope
-        slopes = torch.cat([gradient.extras, *in_factors])
-        total = scales.jacobian[:, 0] + (scales.jacobian[:, 1:] * slopes).sum(1)
+        total = self._space.gradient(scales, torch.cat([gradient.extras, *in_factors]))
         of_coefficients, slope = self._prior(values.coefficients)
         slope = slope + gradient.coefficients
         total = total.addcmul(self._shear.T @ slope, rates)

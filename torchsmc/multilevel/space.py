@@ -21,6 +21,8 @@ from torchsmc.runtime.supports import unguarded
 # Of the differences that stand for the derivatives of the priors and transforms, which cost less
 # than autograd does. Their error can only lower the rate of acceptance.
 _STEP = 1e-6
+# With more coordinates, the differences cost more than autograd, and as their square.
+_MOST_DIFFERENCES = 48
 
 
 class Scales(NamedTuple):
@@ -28,7 +30,7 @@ class Scales(NamedTuple):
     position: Tensor
     #: `[numbers, chains]`: the log prior, the family's extras, and each grouping's Λ.
     outputs: Tensor
-    #: Their derivatives, `[size, numbers, chains]`.
+    #: Their derivatives, `[size, numbers, chains]`, or none if there are too many.
     jacobian: Tensor
 
 
@@ -38,9 +40,13 @@ class ScaleSpace:
     ) -> None:
         self._family, self._names, self._space = family, names, Space(Model(priors))
         like = self._space.landmarks(1)
-        identity = torch.ones_like(like[0]).diag()
-        self._offsets = _STEP * torch.cat([torch.zeros_like(like), identity, -identity])[:, None]
+        self._offsets = torch.zeros_like(like)[:, None]
+        if like.shape[1] <= _MOST_DIFFERENCES:
+            steps = _STEP * torch.ones_like(like[0]).diag()[:, None]
+            self._offsets = torch.cat([self._offsets, steps, -steps])
         self._sds = [self._space.blocks[f"{name}_sd"] for name in names]
+        #: The family's coordinates, which come first.
+        self.num_extras = self._sds[0].columns.start
         #: For each coordinate. Those without a knee have 0.
         self.knees = torch.zeros_like(like[0])
         for name, block in zip(names, self._sds, strict=True):
@@ -50,18 +56,29 @@ class ScaleSpace:
                 ends = self._space.model.priors[f"{name}_sd"].log_prob(near_zero)
                 self.knees[block.columns] = ((ends[0] - ends[1]).abs() < 0.01).double()
         self._is_signed = self.knees > 0
-        self._sizes = [part.shape[1] for part in self._outputs(like)]
+        self._sizes = [part.shape[1] for part in self._outputs(like, self.knees)]
 
     def at(self, position: Tensor) -> Scales:
         points = position.T + self._offsets
         with unguarded():  # the transforms keep every value within its prior's support
-            outputs = torch.cat(self._outputs(points.flatten(0, 1)), 1)
+            outputs = torch.cat(self._outputs(points.flatten(0, 1), self.knees), 1)
         outputs = outputs.unflatten(0, points.shape[:2]).mT
         above, below = outputs[1:].chunk(2)
         return Scales(position, outputs[0].contiguous(), (above - below) / (2 * _STEP))
 
+    def gradient(self, scales: Scales, slopes: Tensor) -> Tensor:
+        """Of the log prior plus a function with these slopes in the extras and in each Λ."""
+        if len(scales.jacobian):
+            return scales.jacobian[:, 0] + (scales.jacobian[:, 1:] * slopes).sum(1)
+        # Autograd cannot keep what was made in inference mode, hence the copies.
+        with torch.inference_mode(False), torch.enable_grad(), unguarded():
+            leaf = scales.position.clone().requires_grad_()
+            log_prior, *others = self._outputs(leaf.T, self.knees.clone())
+            total = log_prior.sum() + (torch.cat(others, 1) * slopes.T.clone()).sum()
+            return torch.autograd.grad(total, leaf)[0]
+
     def split(self, scales: Scales) -> tuple[Tensor, Tensor, Sequence[Tensor]]:
-        """The log prior, the extras, and each Λ as `[size², chains]`."""
+        """The log prior, the extras, and each Λ: `[size², chains]`, or only its diagonal."""
         log_prior, extras, *factors = scales.outputs.split_with_sizes(self._sizes)
         return log_prior[0], extras, factors
 
@@ -84,7 +101,7 @@ class ScaleSpace:
         return moved.where(is_signed, position), slopes.log().sum(0)
 
     def parameters(self, position: Tensor) -> Theta:
-        free, signs, _ = self._unconstrained(position.T)
+        free, signs, _ = self._unconstrained(position.T, self.knees)
         theta = self._space.constrain(free)
         for name, block in zip(self._names, self._sds, strict=True):
             if f"{name}_cor" in theta:
@@ -119,15 +136,15 @@ class ScaleSpace:
         moved = (position.T.sinh() * before / self.knees).asinh()
         return moved.where(self._is_signed, position.T).T
 
-    def _unconstrained(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _unconstrained(self, points: Tensor, knees: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The model's positions, the signs that they lack, and the logs of their derivatives."""
-        signed = points.sinh()
-        free = (self.knees * signed.abs()).log().where(self._is_signed, points)
+        sds = (knees * points.sinh().abs()).where(self._is_signed, 1)
+        free = sds.log().where(self._is_signed, points)
         slopes = points.tanh().where(self._is_signed, 1)
         return free, slopes.sign(), -slopes.abs().log()
 
-    def _outputs(self, points: Tensor) -> list[Tensor]:
-        free, signs, log_slopes = self._unconstrained(points)
+    def _outputs(self, points: Tensor, knees: Tensor) -> list[Tensor]:
+        free, signs, log_slopes = self._unconstrained(points, knees)
         blocks, priors, theta, terms = (
             self._space.blocks,
             self._space.model.priors,
@@ -147,5 +164,5 @@ class ScaleSpace:
             if cor := blocks.get(f"{name}_cor"):
                 parts.append((sd[..., None] * factor_from_free(free[:, cor.columns])).flatten(1))
             else:
-                parts.append(sd.diag_embed().flatten(1))
+                parts.append(sd)
         return parts

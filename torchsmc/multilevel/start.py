@@ -11,7 +11,8 @@ from torchsmc.errors import DataError
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.rows import slope_columns
-from torchsmc.multilevel.likelihood import Grouping, Likelihood
+from torchsmc.multilevel.levels import coloured
+from torchsmc.multilevel.likelihood import GroupColumns, Likelihood
 from torchsmc.multilevel.space import ScaleSpace
 from torchsmc.runtime import rng
 
@@ -24,9 +25,10 @@ def gather_rows(
 ) -> Likelihood:
     """Sorted by the largest grouping, whose effects are then read in order."""
     if len(batches) > 1:
-        raise DataError("all batches must have the same columns")
+        raise DataError("all batches must have the same columns", kind="mixed-batches")
     (columns,) = batches
-    largest = max(range(len(groups)), key=lambda g: groups[g].num_levels * groups[g]._size)
+    sizes = [group.intercept + len(group.slopes) for group in groups]
+    largest = max(range(len(groups)), key=lambda g: groups[g].num_levels * sizes[g])
     order = columns["groups"][:, largest].int().argsort(stable=True)
     x = columns["x"][order]
     y, weights, offset = (
@@ -34,11 +36,12 @@ def gather_rows(
         for name in ("y", "weights", "offset")
     )
     groupings = [
-        Grouping(
+        GroupColumns(
             levels.int()[order],
             slope_columns(group, columns)[:, list(group.slopes)][order],
             group.num_levels,
             group.intercept,
+            group.correlated,
         )
         for group, levels in zip(groups, columns["groups"].T, strict=True)
     ]
@@ -51,12 +54,15 @@ def starting_point(
     """The scales' positions and the effects. The sds start low, in any pooled mode's basin."""
     has_units = rows.family.has_units
     unit = (rows.y - rows.offset.sum(1, True)).double().std(correction=0) if has_units else 1.0
-    guesses: Theta = {"sigma": torch.as_tensor(unit, device=rows.x.device)} if has_units else {}
+    guesses: Theta = {}
+    if has_units:
+        guesses[rows.family.extra_names[0]] = torch.as_tensor(unit, device=rows.x.device)
     for name, grouping in zip(names, rows.groupings, strict=True):
         guesses[f"{name}_sd"] = unit / 4 / grouping.mean_squares.sqrt()
     position = space.around(guesses, rng.normal((len(space.knees), rows.num_chains), generator) / 2)
     effects = []
     for factor, g in zip(space.split(space.at(position))[2], rows.groupings, strict=True):
-        noise = rng.normal((g.num_levels, 1, g.size, rows.num_chains), generator)
-        effects.append((factor.view(g.size, g.size, -1) * noise).sum(2))
+        effects.append(
+            coloured(factor, rng.normal((g.num_levels, g.size, rows.num_chains), generator))
+        )
     return position, effects

@@ -7,10 +7,11 @@ therefore has a long ridge in this direction, along which the other moves' geome
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.kernels.values import choose
 from torchsmc.multilevel.coefficients import CoefficientPrior
-from torchsmc.multilevel.hamiltonian import choose
-from torchsmc.multilevel.likelihood import Likelihood, Values
+from torchsmc.multilevel.likelihood import Likelihood, Unknowns
 from torchsmc.multilevel.space import Scales, ScaleSpace
+from torchsmc.numerics.hamiltonian import accepts
 from torchsmc.runtime import rng
 
 # Steps in the log of the factor have sds from 2 / √rows, which suits rows that pin it, to this many
@@ -36,10 +37,10 @@ def stretch(
     rows: Likelihood,
     prior: CoefficientPrior,
     space: ScaleSpace,
-    state: tuple[Scales, Values],
+    state: tuple[Scales, Unknowns],
     log_likelihood: Tensor,
     generator: Generator,
-) -> tuple[Scales, Values]:
+) -> tuple[Scales, Unknowns]:
     """A Metropolis step. The effects' prior changes by just what their Jacobian does."""
     scales, values = state
     width, threshold = rng.uniform((2, rows.num_chains), generator)
@@ -47,11 +48,11 @@ def stretch(
     factor = log_factor.exp()
     position, log_jacobian = space.stretched(scales.position, factor)
     new_scales, effects = space.at(position), tuple(each * factor for each in values.effects)
-    moved = Values(values.coefficients * factor, values.extras, effects)
+    moved = Unknowns(values.coefficients * factor, values.extras, effects)
     gains = [
         rows.gradient(moved).value - log_likelihood,
         prior(moved.coefficients)[0] - prior(values.coefficients)[0],
         space.split(new_scales)[0] - space.split(scales)[0],
         log_jacobian + (prior.size - prior.has_cutpoints) * log_factor,
     ]
-    return choose(threshold.log() < torch.stack(gains).sum(0), (new_scales, moved), state)
+    return choose(accepts(torch.stack(gains).sum(0), threshold), (new_scales, moved), state)

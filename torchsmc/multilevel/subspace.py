@@ -6,18 +6,19 @@ mean within each level. Along such a trade the likelihood is nearly flat.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmc.kernels import lockstep
+from torchsmc.kernels import per_level
 from torchsmc.kernels.lockstep import Common, Each, Own, Total
-from torchsmc.kernels.small import dot, square, times
+from torchsmc.kernels.matrices import Matrix
+from torchsmc.kernels.values import Value
 from torchsmc.multilevel.coefficients import CoefficientPrior
 from torchsmc.multilevel.crossing import Crossing, solve_levels
-from torchsmc.multilevel.hamiltonian import Point
-from torchsmc.multilevel.likelihood import Likelihood, Values
+from torchsmc.multilevel.likelihood import Gradient, GroupColumns, Likelihood, Unknowns
+from torchsmc.numerics.hamiltonian import Point
 from torchsmc.runtime.linalg import robust_cholesky
 
 # A pattern is kept if the effects can take up this share of what the rows say in its direction.
@@ -33,7 +34,8 @@ _FEWEST_SMALL, _MOST_SMALL, _WORK_IN_A_ROW, _TABLE_CELLS = 32, 256, 30, 2**25
 class Subspace(NamedTuple):
     #: For each grouping, `[levels × size, directions]`, with orthonormal columns.
     bases: Sequence[Tensor]
-    #: Their inner products for each pair of a level's effects, `[size², directions²]`.
+    #: Their inner products for each pair of a level's effects, `[size², directions²]`. Where
+    #: those are independent, only for each with itself.
     overlaps: Sequence[Tensor]
     #: The rows' curvature in the coefficients and all the directions, in units of the family's.
     information: Tensor
@@ -47,6 +49,8 @@ class Subspace(NamedTuple):
         for basis, overlap, precision in zip(self.bases, self.overlaps, precisions, strict=True):
             count = basis.shape[1]
             span, start = slice(start, start + count), start + count
+            if len(overlap) < len(precision):
+                precision = precision[:: len(overlap) + 1]
             total[:, span, span] += (precision.T @ overlap).view(-1, count, count)
         total.diagonal(0, 1, 2).mul_(1 + 1e-12)  # the rows leave some trades exactly flat
         return torch.linalg.cholesky_ex(total).L
@@ -85,9 +89,15 @@ def find_subspace(
     information = crossing.project(bases)
     bases |= {g: _identity(groupings[g].num_levels * groupings[g].size, factor) for g in small}
     ordered = [bases[g].contiguous() for g in range(len(groupings))]
-    by_level = [b.unflatten(0, (g.num_levels, -1)) for b, g in zip(ordered, groupings, strict=True)]
-    overlaps = [torch.einsum("lar,lbs->abrs", b, b).flatten(2).flatten(0, 1) for b in by_level]
+    overlaps = [_overlaps(basis, g) for basis, g in zip(ordered, groupings, strict=True)]
     return Subspace(ordered, overlaps, information, prior_precision)
+
+
+def _overlaps(basis: Tensor, grouping: GroupColumns) -> Tensor:
+    by_level = basis.unflatten(0, (grouping.num_levels, -1))
+    if grouping.is_correlated:
+        return torch.einsum("lar,lbs->abrs", by_level, by_level).flatten(2).flatten(0, 1)
+    return torch.einsum("lar,las->ars", by_level, by_level).flatten(1)
 
 
 def _patterns(table: Tensor, own: Tensor, prior: Tensor, factor: Tensor, num_rows: int) -> Tensor:
@@ -110,6 +120,9 @@ def _identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+SubspacePoint = Point[Tensor, tuple[Unknowns, Gradient]]
+
+
 class SubspaceTarget:
     """The density of a step within the subspace, given the scales."""
 
@@ -119,7 +132,7 @@ class SubspaceTarget:
         prior: CoefficientPrior,
         subspace: Subspace,
         precisions: Sequence[Tensor],
-        values: Values,
+        values: Unknowns,
     ) -> None:
         self._likelihood, self._prior, self._bases = likelihood, prior, subspace.bases
         self._values, self._sizes = values, [prior.size, *(b.shape[1] for b in subspace.bases)]
@@ -127,28 +140,29 @@ class SubspaceTarget:
         origin = values.coefficients.new_zeros(sum(self._sizes), likelihood.num_chains)
         self.start = self._point(origin, values)
 
-    def __call__(self, step: Tensor) -> Point:
+    def __call__(self, step: Tensor) -> SubspacePoint:
         start, (linear, *others) = self._values, step.split_with_sizes(self._sizes)
         effects = tuple(
             torch.addmm(old.flatten(0, 1), basis, own).view_as(old)
             for old, basis, own in zip(start.effects, self._bases, others, strict=True)
         )
-        return self._point(step, Values(start.coefficients + linear, start.extras, effects))
+        return self._point(step, Unknowns(start.coefficients + linear, start.extras, effects))
 
-    def _point(self, step: Tensor, values: Values) -> Point:
+    def _point(self, step: Tensor, values: Unknowns) -> SubspacePoint:
         found = self._likelihood.gradient(values)
         log_prior, slope = self._prior(values.coefficients, values.extras)
         log_density, slopes = found.value + log_prior, [found.coefficients + slope]
         for g, (basis, effects) in enumerate(zip(self._bases, values.effects, strict=True)):
             inputs = Own(effects), Own(found.effects[g]), Common(self._precisions[g])
-            outputs = Each(effects.shape[1]), Total(1)
-            gradient, prior = lockstep.apply(_with_prior, inputs, outputs, step.shape[1])
+            _, size, num_chains = effects.shape
+            outputs = Each(size), Total(1)
+            gradient, prior = per_level.apply(_with_prior, inputs, outputs, num_chains, size)
             log_density = log_density + prior[0]
             slopes.append((gradient.flatten(0, 1).T @ basis).T)  # the faster way round
         return Point(step, torch.cat(slopes), log_density, (values, found))
 
 
-def _with_prior(effects: Any, gradient: Any, precision: Any) -> Any:
+def _with_prior(effects: Matrix, gradient: Matrix, precision: Matrix) -> tuple[Matrix, Value]:
     """A level's gradient with that of its prior added, and the prior's log density."""
-    pull = times(square(precision), effects)
-    return [[a - b for a, b in zip(gradient, pull, strict=True)], [dot(effects, pull) * -0.5]]
+    pull = precision.with_rows(len(effects)) @ effects
+    return gradient - pull, effects.dot(pull) * -0.5

@@ -11,15 +11,14 @@ could share out their total variance only slowly.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from operator import mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchsmc.kernels import lockstep
+from torchsmc.kernels import lockstep, per_level
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
-from torchsmc.kernels.small import UpperCholesky, dot, lower, rows, square, times, transposed_times
+from torchsmc.kernels.matrices import Matrix
+from torchsmc.kernels.values import Value
 
 Effects = Mapping[int, Tensor] | Sequence[Tensor]
 
@@ -33,8 +32,8 @@ class Link(NamedTuple):
     coupling: Tensor
 
 
-class Transport(NamedTuple):
-    """In its methods, `factor` is Λ as `[size², chains]`, and `effects` are by grouping."""
+class LevelTransport(NamedTuple):
+    """In its methods, `factor` is Λ as `ScaleSpace.split` has it, and `effects` are by grouping."""
 
     #: H as `[levels, size²]`, and b as `[levels, size]`.
     information: Tensor
@@ -59,91 +58,84 @@ class Transport(NamedTuple):
     ) -> list[Tensor]:
         """From the log density's derivative in its effects, those in Λ and in each link's."""
         outer = ((link.parents, effects[link.outer].shape) for link in self.links)
-        outputs = [Total(factor.shape[0]), *(ByLevel(s[1], parents, s[0]) for parents, s in outer)]
+        outputs: list[lockstep.Output] = [Total(len(factor))]
+        outputs += [ByLevel(shape[1], parents, shape[0]) for parents, shape in outer]
         return self._apply(_slopes, [noise, gradient], factor, effects, outputs)
 
     def _apply(
-        self, formula: Any, own: list[Tensor], factor: Tensor, effects: Effects, outputs: Any
+        self,
+        formula: per_level.MatrixFormula,
+        own: list[Tensor],
+        factor: Tensor,
+        effects: Effects,
+        outputs: Sequence[lockstep.Output],
     ) -> list[Tensor]:
         inputs: list[lockstep.Input] = [*map(Own, (*own, self.information, self.linear))]
         inputs.append(Common(factor))
+        size = self.linear.shape[1]
         for outer, parents, coupling in self.links:
             inputs += [Own(coupling), Picked(effects[outer], parents)]
-        return lockstep.apply(formula, inputs, outputs, factor.shape[1])
+            size = max(size, effects[outer].shape[1])
+        return per_level.apply(formula, inputs, outputs, factor.shape[1], size)
 
 
 class _Level:
-    """One level's matrices, in code that `Lanes` can follow."""
+    """One level's matrices."""
 
-    def __init__(self, information: Any, linear: Any, factor: Any, *links: Any) -> None:
-        self.couplings = [rows(entries, len(linear)) for entries in links[::2]]
+    def __init__(self, information: Matrix, linear: Matrix, factor: Matrix, *links: Matrix) -> None:
+        size = len(linear)
+        self.couplings = [entries.with_rows(size) for entries in links[::2]]
         for coupling, parent in zip(self.couplings, links[1::2], strict=True):
-            linear = [b - each for b, each in zip(linear, times(coupling, parent), strict=True)]
-        self.linear = linear
-        self.factor = lower(factor)
-        #: HΛ.
-        self.product = [transposed_times(self.factor, row) for row in square(information)]
-        inner = [transposed_times(self.factor, each) for each in zip(*self.product, strict=True)]
-        # So that ΛR'⁻¹ is lower triangular. Otherwise it would turn ε as the correlations change.
-        self.root = UpperCholesky(
-            [[*row[:i], row[i] + 1, *row[i + 1 :]] for i, row in enumerate(inner)]
+            linear = linear - coupling @ parent
+        self.linear, self._is_diagonal = linear, len(factor) == size
+        self.factor = (
+            factor.as_diagonal() if self._is_diagonal else factor.with_rows(size).as_lower()
         )
+        #: HΛ.
+        self.product = information.with_rows(size) @ self.factor
+        # So that ΛR'⁻¹ is lower triangular. Otherwise it would turn ε as the correlations change.
+        self.root = (self.factor.T @ self.product).plus_diagonal(1.0).root(upper=True)
         #: R⁻¹Λ'b.
-        self.centre = self.root.solve(transposed_times(self.factor, linear))
+        self.centre = self.root.solve(self.factor.T @ linear)
 
-    def standard(self, noise: Any) -> Any:
+    def standard(self, noise: Matrix) -> Matrix:
         """v."""
-        return self.root.solve_transposed([a + b for a, b in zip(self.centre, noise, strict=True)])
+        return self.root.solve_transposed(self.centre + noise)
 
-    def log_density(self, standard: Any) -> Any:
-        return reduce(mul, self.root.inverse_diagonal).log() - dot(standard, standard) * 0.5
+    def log_density(self, standard: Matrix) -> Value:
+        return standard.dot(standard) * -0.5 - self.root.log_determinant()
+
+    def like_factor(self, left: Matrix, right: Matrix) -> Matrix:
+        """Their product, where Λ has entries."""
+        return left.diagonal_of_product(right) if self._is_diagonal else left @ right
 
 
-def _to_effects(noise: Any, *given: Any) -> Any:
+def _to_effects(noise: Matrix, *given: Matrix) -> tuple[Matrix, Value]:
     level = _Level(*given)
     standard = level.standard(noise)
-    return [times(level.factor, standard), [level.log_density(standard)]]
+    return level.factor @ standard, level.log_density(standard)
 
 
-def _to_noise(effects: Any, *given: Any) -> Any:
-    level, standard = _Level(*given), list[Any]()
-    for effect, row in zip(effects, level.factor, strict=True):
-        standard.append((effect - dot(row, standard) if standard else effect) / row[-1])
-    pairs = zip(level.root.transposed_times(standard), level.centre, strict=True)
-    return [[value - centre for value, centre in pairs], [level.log_density(standard)]]
+def _to_noise(effects: Matrix, *given: Matrix) -> tuple[Matrix, Value]:
+    level = _Level(*given)
+    standard = level.factor.solve(effects)
+    return level.root.transposed_times(standard) - level.centre, level.log_density(standard)
 
 
-def _slopes(noise: Any, gradient: Any, *given: Any) -> Any:
+def _slopes(noise: Matrix, gradient: Matrix, *given: Matrix) -> list[Matrix]:
     """The chain rule, backwards through `_to_effects`. A stands for RR'."""
-    level, span = _Level(*given), range(len(noise))
-    root, standard = level.root, level.standard(noise)
-    pairs = zip(transposed_times(level.factor, gradient), standard, strict=True)
-    pull = root.solve([slope - value for slope, value in pairs])
+    level = _Level(*given)
+    root, centre, standard = level.root, level.centre, level.standard(noise)
+    pull = root.solve(level.factor.T @ gradient - standard)
     in_centre = root.solve_transposed(pull)
     # The derivative in A, plus its transpose, is -R'⁻¹ M R⁻¹. M's terms come from the mean, from
     # the noise by way of the factorisation, and from the log determinant.
-    middle = [
-        [
-            pull[i] * level.centre[j]
-            + pull[j] * level.centre[i]
-            + noise[min(i, j)] * pull[max(i, j)]
-            + float(i == j)
-            for j in span
-        ]
-        for i in span
-    ]
-    half = [root.solve_transposed(row) for row in middle]
-    in_inner = [root.solve_transposed(column) for column in zip(*half, strict=True)]
-    in_factor = [
-        gradient[i] * standard[j]
-        + level.linear[i] * in_centre[j]
-        - dot(level.product[i], in_inner[j])
-        for i in span
-        for j in span
-    ]
-    in_linear = times(level.factor, in_centre)
-    in_parents = (
-        [-dot(column, in_linear) for column in zip(*coupling, strict=True)]
-        for coupling in level.couplings
+    middle = (pull @ (centre + noise).T + centre @ pull.T).mirrored().plus_diagonal(1.0)
+    in_inner = root.solve_transposed(root.solve_transposed(middle).T)
+    in_factor = (
+        level.like_factor(gradient, standard.T)
+        + level.like_factor(level.linear, in_centre.T)
+        - level.like_factor(level.product, in_inner)
     )
-    return [in_factor, *in_parents]
+    in_linear = level.factor @ in_centre
+    return [in_factor, *(coupling.T @ in_linear * -1.0 for coupling in level.couplings)]

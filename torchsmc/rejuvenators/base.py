@@ -9,6 +9,8 @@ from torch import Generator, Tensor
 from torchsmc.core.model import Model
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
+from torchsmc.errors import ArgumentError
+from torchsmc.problems import Problem
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Move:
     acceptance: float | None = None
     num_steps: int = 1
     tuning: dict[str, float] = field(default_factory=dict)
-    warning: str | None = None
+    warning: Problem | str | None = None
 
 
 class Rejuvenator(ABC):
@@ -79,3 +81,10 @@ class Rejuvenator(ABC):
 
     def check(self, model: Model, num_particles: int, dimension: int) -> None:  # noqa: B027
         """Raise or warn, when the filter is built, if this move does not suit the model."""
+
+
+def check_steps(num_steps: int | None, max_steps: int) -> None:
+    for name, value in {"num_steps": num_steps, "max_steps": max_steps}.items():
+        if value is not None and value < 1:
+            cause = f"{name} must be at least 1, got {value}"
+            raise ArgumentError(cause, kind="out-of-range", parameter=name)

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from torchsmc.errors import ArgumentError
 
 #: Neighbours on the grid differ by this factor, as in the paper.
 GRID_RATIO = 4
@@ -46,7 +48,7 @@ def schedule(batch_size: float) -> tuple[int, int]:
     return (int(batch_size), 1) if batch_size >= 1 else (1, round(1 / batch_size))
 
 
-def checked_batch_size(value: Any) -> str | float:
+def checked_batch_size(value: object) -> str | float:
     if isinstance(value, str):
         if value in ("auto", "full"):
             return value
@@ -56,13 +58,15 @@ def checked_batch_size(value: Any) -> str | float:
             return int(size)
         if size < 1 and math.isclose(1 / size, round(1 / size), rel_tol=1e-2):
             return 1 / round(1 / size)
-    raise ValueError(
+    raise ArgumentError(
         'batch_size must be "auto", "full", a number of rows, or 1/k for k global draws a row, '
-        f"got {value!r}"
+        f"got {value!r}",
+        kind="out-of-range",
+        parameter="batch_size",
     )
 
 
-def checked_costs(value: Any) -> str | Costs:
+def checked_costs(value: object) -> str | Costs:
     if isinstance(value, str):
         if value in ("counted", "measured"):
             return value
@@ -70,7 +74,9 @@ def checked_costs(value: Any) -> str | Costs:
         costs = Costs(*map(float, value))
         if all(0 < cost < math.inf for cost in costs):
             return costs
-    raise ValueError(
+    raise ArgumentError(
         'costs must be "counted", "measured" or two positive numbers, the costs of a row and of '
-        f"a global draw, got {value!r}"
+        f"a global draw, got {value!r}",
+        kind="out-of-range",
+        parameter="costs",
     )

@@ -6,12 +6,14 @@ from collections.abc import Mapping
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
-from torchsmc.core.overrides import departs
 from torchsmc.core.space import Block, Space
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, brief
+from torchsmc.numerics.hamiltonian import adapted
+from torchsmc.problems import did_you_mean
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.rejuvenators.walkers import Walkers
 from torchsmc.runtime import rng
@@ -22,12 +24,20 @@ def check_widths(widths: Mapping[str, float], model: Model) -> None:
     blocks = Space(model).blocks
     for name, width in widths.items():
         if not 0 < width < math.inf:
-            raise ValueError(f"the width of {name!r} must be a positive number, got {width}")
+            cause = f"the width of {name!r} must be a positive number, got {width}"
+            raise ArgumentError(cause, kind="out-of-range", parameter=name)
         if name not in blocks:
-            raise ValueError(f"widths names {name!r}, but the parameters are {brief(list(blocks))}")
+            raise ArgumentError(
+                f"widths names {name!r}, but the parameters are {brief(list(blocks))}",
+                kind="unknown-parameter",
+                parameter=name,
+                remedy=did_you_mean(name, blocks),
+            )
         if blocks[name].support.event_dim:
-            raise ValueError(
-                f"the entries of {name!r} constrain each other, so it cannot take a fixed width"
+            raise ArgumentError(
+                f"the entries of {name!r} constrain each other, so it cannot take a fixed width",
+                kind="constrained-width",
+                parameter=name,
             )
 
 
@@ -42,15 +52,14 @@ class BlockWalkers(Walkers):
 
     def within_gibbs(self) -> float:
         """One turn for each parameter. Returns the mean acceptance of those that read rows."""
-        model = self._target.model
-        unseen = () if departs(model, ("log_prob",)) else model._hyperparameters
+        unseen = abilities_of(self._target.model).hyperparameters
         acceptances = []
         for name, block in self._blocks.items():
             if block.columns.start == block.columns.stop:
                 continue
             proposed, correction = self._propose(name, block)
             if name in unseen:
-                without_rows = self._target._log_prob_without_rows
+                without_rows = self._terms.without_rows().log_prob
                 log_density = self.log_density + without_rows(proposed)
                 log_density = log_density - without_rows(self.positions)
             else:
@@ -59,8 +68,8 @@ class BlockWalkers(Walkers):
             if name not in unseen:
                 acceptances.append(acceptance)
             if name not in self._widths:
-                scale = self._scale(name, block) * math.exp(2 * (acceptance - 0.3))
-                self.tuning[f"{name}_scale"] = min(max(scale, 1e-12), 10)
+                scale = self._scale(name, block)
+                self.tuning[f"{name}_scale"] = adapted(scale, acceptance, 0.3, (1e-12, 10), gain=2)
         return sum(acceptances) / len(acceptances)
 
     def _propose(self, name: str, block: Block) -> tuple[Tensor, Tensor | float]:

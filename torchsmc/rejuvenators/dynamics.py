@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Generator, Tensor
 
-from torchsmc.rejuvenators.hamiltonian import Density, Metric, StepSize, Trajectory, leapfrog
+from torchsmc.rejuvenators.hamiltonian import Density, FittedMetric, StepSize, Trajectory, leapfrog
 from torchsmc.rejuvenators.rescaling import Rescaling
 
 # A target that is no wider than this in its metric has no funnel that matters. A judgement.
@@ -12,16 +12,16 @@ _FUNNEL_WIDTH = 1.7
 
 
 class Dynamics(NamedTuple):
-    metric: Metric
+    metric: FittedMetric
     rescaling: Rescaling | None = None
 
     @staticmethod
     def fit(density: Density, points: Tensor, scores: Tensor) -> "Dynamics":
         """With a funnel rescaled, if that leaves the points nearer to a Gaussian."""
-        plain = Metric.fit(points, scores)
+        plain = FittedMetric.fit(points, scores)
         if plain.width > _FUNNEL_WIDTH and (rescaling := Rescaling.find(density, points, scores)):
             standard = rescaling.to_standard(points)
-            metric = Metric.fit(standard, rescaling.pulled_back(standard, scores)[1])
+            metric = FittedMetric.fit(standard, rescaling.pulled_back(standard, scores)[1])
             if metric.width < plain.width and standard.isfinite().all():
                 return Dynamics(metric, rescaling)
         return Dynamics(plain)

@@ -14,11 +14,13 @@ from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import MarkovLatents
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
+from torchsmc.errors import ArgumentTypeError
+from torchsmc.problems import Problem
 from torchsmc.rejuvenators import batch_search
-from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.rejuvenators.base import Move, Rejuvenator, check_steps
 from torchsmc.rejuvenators.batch_search import Costs
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
-from torchsmc.rejuvenators.scan import Scan
+from torchsmc.rejuvenators.scan import BlockScan
 
 # B blocks shorten a slow chain's memory by about 2B / (B + 1), so more than this gain nothing.
 _BLOCK_COUNTS = (1, 4, 16)
@@ -67,8 +69,7 @@ class AdaptiveBatchGibbs(Rejuvenator):
         costs: str | Sequence[float] = "counted",
         max_bytes: int = 2**28,
     ) -> None:
-        if max_steps < 1 or (num_steps is not None and num_steps < 1):
-            raise ValueError("num_steps and max_steps must be at least 1")
+        check_steps(num_steps, max_steps)
         max_bytes = int(positive_number("max_bytes", max_bytes))
         self.batch_size = batch_search.checked_batch_size(batch_size)
         self.costs = batch_search.checked_costs(costs)
@@ -77,9 +78,11 @@ class AdaptiveBatchGibbs(Rejuvenator):
     def check(self, model: Model, num_particles: int, dimension: int) -> None:
         require_conditionals(model, "AdaptiveBatchGibbs")
         if isinstance(model, MarkovLatents):
-            raise TypeError(
-                f"{type(model).__name__} cannot draw its latents afresh, and a particle keeps "
-                "none: use GibbsSampler"
+            raise ArgumentTypeError(
+                f"{type(model).__name__} cannot draw its latents afresh, and a particle keeps none",
+                kind="markov-latents",
+                parameter="model",
+                remedy="Use GibbsSampler",
             )
 
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
@@ -89,7 +92,7 @@ class AdaptiveBatchGibbs(Rejuvenator):
         theta = target.constrain(cloud.positions)
         tuning = _fresh(cloud.tuning, num_rows) if self._searches else {}
         wanted, global_draws = self._plan(tuning, num_rows, cloud.positions.shape[1])
-        scan = Scan(theta, target, generator, wanted, self.max_bytes, self.costs == "measured")
+        scan = BlockScan(theta, target, generator, wanted, self.max_bytes, self.costs == "measured")
         limit = math.ceil(min(self.num_steps or self.max_steps, sys.maxsize))
         sweeps = (scan.sweep(global_draws) for _ in range(limit))
         left, steps = sweep_until_mixed(target, cloud, sweeps, 0 if self.num_steps else MIXED)
@@ -102,9 +105,11 @@ class AdaptiveBatchGibbs(Rejuvenator):
                 tuning["row_cost"], tuning["draw_cost"] = scan.measured_costs()
         warning = None
         if self.num_steps is None and left > UNMIXED:
-            warning = (
+            warning = Problem(
+                "gibbs-not-mixed",
                 f"AdaptiveBatchGibbs did not mix in {self.max_steps} sweeps, so a high ESS proves "
-                "nothing: raise max_steps, or use MetropolisHastings, which sums the latents out"
+                "nothing",
+                "Raise max_steps, or use MetropolisHastings, which sums the latents out",
             )
         return Move(target.unconstrain(scan.theta), num_steps=steps, tuning=tuning, warning=warning)
 

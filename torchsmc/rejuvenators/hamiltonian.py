@@ -1,4 +1,4 @@
-"""Hamiltonian trajectories for many chains at once, and a metric that few points can estimate."""
+"""A cloud's Hamiltonian trajectories: how long they are, and a metric that few points can fit."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.numerics.hamiltonian import Leapfrog, Point, adapted, integrate
+from torchsmc.numerics.hamiltonian_metrics import Covariance
 from torchsmc.rejuvenators.proposals import symmetric_noise
 from torchsmc.runtime import rng
 from torchsmc.runtime.linalg import robust_cholesky
@@ -30,14 +32,14 @@ POINTS_PER_DIMENSION = 3
 Density = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-class Metric(NamedTuple):
+class FittedMetric(NamedTuple):
     #: Any square factor of the inverse mass matrix.
     factor: Tensor
     #: The target's widest sd along a coordinate, over the metric's. A Gaussian has 1.
     width: float = 1.0
 
     @staticmethod
-    def fit(points: Tensor, scores: Tensor) -> "Metric":
+    def fit(points: Tensor, scores: Tensor) -> "FittedMetric":
         """The Σ with Σ Cov(scores) Σ = Cov(points), which has the least Fisher divergence.
 
         Each point gives an exact equation for a Gaussian target, so the widest and narrowest
@@ -60,8 +62,11 @@ class Metric(NamedTuple):
             factor = _geometric_mean(x, g, max(1 - math.sqrt(dimension / count), 0.0))
         factor = factor * scale[:, None]
         if not factor.isfinite().all():
-            return Metric(sds.diag())
-        return Metric(factor, float((sds / factor.norm(dim=1)).max().clamp(1.0, 1e6)))
+            return FittedMetric(sds.diag())
+        return FittedMetric(factor, float((sds / factor.norm(dim=1)).max().clamp(1.0, 1e6)))
+
+
+Metric = FittedMetric
 
 
 def _without_outliers(scores: Tensor) -> Tensor:
@@ -106,7 +111,7 @@ class StepSize(NamedTuple):
     def first(dimension: int) -> "StepSize":
         return StepSize(min(1.6 * dimension**-0.25, _MAX_STEP_SIZE))
 
-    def adapted(self, accepted: Tensor, end: Trajectory, metric: Metric) -> "StepSize":
+    def adapted(self, accepted: Tensor, end: Trajectory, metric: FittedMetric) -> "StepSize":
         """Errors in the energy call for smaller steps, but a wall for fewer of them."""
         is_calm = end.correction.abs() < 10 * end.positions.shape[1]
         blocked = float((is_calm & end.log_density.isinf()).double().mean())
@@ -115,8 +120,8 @@ class StepSize(NamedTuple):
         if end.num_leapfrogs > 1 and blocked < 1:
             acceptance /= 1 - blocked
         aim = 1 - _AIMED_REJECTIONS / min(metric.width, 3)
-        size = self.size * (1.5 if acceptance > 0.99 else math.exp(1.5 * (acceptance - aim)))
-        return StepSize(min(max(size, _MIN_STEP_SIZE), _MAX_STEP_SIZE), max(reach, 0.05))
+        size = adapted(self.size, acceptance, aim, (_MIN_STEP_SIZE, _MAX_STEP_SIZE))
+        return StepSize(size, max(reach, 0.05))
 
 
 def has_gradient(scores: Tensor) -> bool:
@@ -127,7 +132,7 @@ def leapfrog(
     density: Density,
     positions: Tensor,
     scores: Tensor,
-    metric: Metric,
+    metric: FittedMetric,
     step: StepSize,
     generator: Generator,
 ) -> Trajectory:
@@ -136,19 +141,16 @@ def leapfrog(
     size = step.size / metric.width
     most = min(max(2 * positions.shape[1], _FEW_LEAPFROGS), _MAX_LEAPFROGS)
     count = math.ceil(min(1.6 * metric.width * step.reach / size, most))
-    sizes = size * (0.6 + 0.6 * rng.uniform((len(positions), 1), generator))
+    sizes = size * (0.6 + 0.6 * rng.uniform((len(positions),), generator))
 
-    def half_kick(scores: Tensor) -> Tensor:
-        # Any force that depends on position alone keeps the step valid.
-        return sizes / 2 * (scores.nan_to_num(0.0, 0.0, 0.0) @ metric.factor)
+    def point(at: Tensor, log_density: Tensor, scores: Tensor) -> Point[Tensor, Tensor]:
+        return Point(at, scores.nan_to_num(0.0, 0.0, 0.0).T, log_density, scores)
 
-    momentum = start = symmetric_noise(positions.shape, generator)
-    kick = half_kick(scores)
-    for _ in range(count):
-        momentum = momentum + kick
-        positions = positions + sizes * (momentum @ metric.factor.T)
-        log_density, scores = density(positions)
-        kick = half_kick(scores)
-        momentum = momentum + kick
-    kinetic_drop = (start.square() - momentum.square()).sum(1) / 2
-    return Trajectory(positions, log_density, scores, kinetic_drop, count)
+    end, _, kinetic_drop = integrate(
+        point(positions.T, sizes.new_zeros(()), scores),  # the caller compares the densities
+        symmetric_noise(positions.shape, generator).T,
+        lambda at: point(at, *density(at.T)),
+        Covariance(metric.factor),
+        Leapfrog.plain(sizes, count),
+    )
+    return Trajectory(end.position.T, end.log_density, end.state, kinetic_drop, count)

@@ -3,21 +3,23 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.core.arguments import one_of
 from torchsmc.core.model import Model
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
-from torchsmc.rejuvenators.base import Move, Rejuvenator
+from torchsmc.errors import ArgumentError
+from torchsmc.problems import Problem
+from torchsmc.rejuvenators.base import Move, Rejuvenator, check_steps
 from torchsmc.rejuvenators.blocks import BlockWalkers, check_widths
 from torchsmc.rejuvenators.mixing import MIXED, Memory
 from torchsmc.rejuvenators.schedule import USUAL, Effort, automatic_steps, fill_tails
 from torchsmc.rejuvenators.walkers import Walkers
 
-_STEPS: dict[str, Callable[[Any], float]] = {
+_STEPS: dict[str, Callable[..., float]] = {
     "independent": Walkers.independent,
     "mixture": Walkers.mixture,
     "random_walk": Walkers.random_walk,
@@ -68,14 +70,13 @@ class MetropolisHastings(Rejuvenator):
         max_steps: int = 100,
         widths: Mapping[str, float] | None = None,
     ) -> None:
-        if proposal != "auto" and proposal not in _STEPS:
-            raise ValueError(f"proposal must be one of {['auto', *_STEPS]}, got {proposal!r}")
-        if max_steps < 1 or (num_steps is not None and num_steps < 1):
-            raise ValueError("num_steps and max_steps must be at least 1")
+        one_of("proposal", proposal, "auto", *_STEPS)
+        check_steps(num_steps, max_steps)
         self.proposal, self.num_steps, self.max_steps = proposal, num_steps, max_steps
         self.widths = dict(widths or {})
         if self.widths and proposal != "within_gibbs":
-            raise ValueError('widths are only for proposal="within_gibbs"')
+            cause = 'widths are only for proposal="within_gibbs"'
+            raise ArgumentError(cause, kind="unused-option", parameter="widths")
 
     def check(self, model: Model, num_particles: int, dimension: int) -> None:
         check_widths(self.widths, model)
@@ -97,9 +98,10 @@ class MetropolisHastings(Rejuvenator):
         is_adrift = left >= MIXED and memory.num_drifts >= _MAX_EXTENSION and not effort.is_rough
         warning = None
         if left > effort.tolerance or is_adrift:
-            warning = (
-                f"{NOT_MIXED} in {self.max_steps} steps, so a high ESS proves nothing: "
-                "reparameterise the model, or raise max_steps or num_particles"
+            warning = Problem(
+                "not-mixed",
+                f"{NOT_MIXED} in {self.max_steps} steps, so a high ESS proves nothing",
+                "Reparameterise the model, or raise max_steps or num_particles",
             )
         return Move(
             *walkers.in_cloud_order(),

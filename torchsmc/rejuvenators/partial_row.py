@@ -11,7 +11,8 @@ from torchsmc.core.protocols import Statistics, TakesPartialRows
 from torchsmc.data.batch import count_rows, to_device
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Target
+from torchsmc.density.target import Target, terms_of
+from torchsmc.numerics.hamiltonian import accepts
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.gibbs import sweep_until_mixed
 from torchsmc.runtime import rng
@@ -30,8 +31,9 @@ class PartialRowGibbs(Rejuvenator):
 
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
         model, mixture = cast(LatentModel, target.model), cast(TakesPartialRows, target.model)
-        count, local, ranks = len(cloud), target.local_generator(generator), target._context.ranks
-        *past, (power, latest) = [(p, f) for p, f in target._factors if isinstance(f, Rows)]
+        count, local, terms = len(cloud), target.local_generator(generator), terms_of(target)
+        ranks = terms.context.ranks
+        *past, (power, latest) = [(p, f) for p, f in terms.factors if isinstance(f, Rows)]
         # Every rank takes the latest rows, at most one from each, so that none lacks statistics.
         own = [to_device(b, torch.device("cpu")) for b in latest.sweep(count) if count_rows(b)]
         partial = [to_device(batch, model.device) for part in ranks.gather(own) for batch in part]
@@ -53,7 +55,7 @@ class PartialRowGibbs(Rejuvenator):
         def sweep() -> Theta:
             proposal = propose(theta)
             new_level = excess(proposal)
-            taken = rng.uniform([count], generator).log() < new_level - level
+            taken = accepts(new_level - level, rng.uniform([count], generator))
             level[taken] = new_level[taken]
             for name, value in theta.items():
                 theta[name] = proposal[name].where(taken.view(-1, *[1] * (value.ndim - 1)), value)

@@ -72,27 +72,29 @@ def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Mixture:
+class EllipsoidMixture:
     """Several ellipsoids, which can follow separate modes and curved ridges."""
 
     log_weights: Tensor
     parts: list[Ellipsoid]
 
     @staticmethod
-    def of(part: Ellipsoid) -> "Mixture":
-        return Mixture(part.mean.new_zeros(1), [part])
+    def of(part: Ellipsoid) -> "EllipsoidMixture":
+        return EllipsoidMixture(part.mean.new_zeros(1), [part])
 
     @staticmethod
     def size_for(num_points: int, dimension: int) -> int:
         return min(8, num_points // (6 * (dimension + 2)))
 
     @staticmethod
-    def fit(points: Tensor, generator: Generator) -> "Mixture":
+    def fit(points: Tensor, generator: Generator) -> "EllipsoidMixture":
         """EM for Gaussians from a k-means++ start, plus one broad part to cover the gaps."""
         whole, (count, dimension) = Ellipsoid.fit(points), points.shape
         scale = whole.factor.norm(dim=1)
         standard = (points - whole.mean) / scale
-        shares = _seed_shares(standard, max(1, Mixture.size_for(count, dimension)), generator)
+        shares = _seed_shares(
+            standard, max(1, EllipsoidMixture.size_for(count, dimension)), generator
+        )
         identity = torch.eye(dimension, dtype=points.dtype, device=points.device)
         for _ in range(_EM_ROUNDS):
             sizes = shares.sum(1) + 1e-9
@@ -108,13 +110,13 @@ class Mixture:
             log_scales = sizes.log() - factors.diagonal(0, 1, 2).log().sum(1)
             shares = (log_scales[:, None] - distances.sum(1) / 2).softmax(0)
         if not shares.isfinite().all():
-            return Mixture.of(whole)
+            return EllipsoidMixture.of(whole)
         parts = [
             Ellipsoid(whole.mean + mean * scale, factor * scale[:, None])
             for mean, factor in zip(means, factors, strict=True)
         ]
         weights = torch.cat([0.95 * sizes / count, sizes.new_full((1,), 0.05)])
-        return Mixture(weights.log(), [*parts, whole])
+        return EllipsoidMixture(weights.log(), [*parts, whole])
 
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         choices = rng.categorical(self.log_weights.expand(count, -1), generator)
@@ -129,6 +131,9 @@ class Mixture:
 
     def log_prob_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(self.log_prob, points)
+
+
+Mixture = EllipsoidMixture
 
 
 def _seed_shares(points: Tensor, size: int, generator: Generator) -> Tensor:

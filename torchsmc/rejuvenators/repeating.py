@@ -6,7 +6,8 @@ from torch import Generator, Tensor
 
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
-from torchsmc.errors import InferenceError
+from torchsmc.errors import ArgumentError, InferenceError
+from torchsmc.problems import Problem
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
 
@@ -33,14 +34,20 @@ def move_until_mixed(
         move = Move(cloud.positions, log_density, acceptance, calls)
         if (left := memory(cloud.positions)) < MIXED:
             break
-    warning = f"{name} did not mix in {_MAX_CALLS} calls, so a high ESS proves nothing"
+    warning = Problem(
+        "rejuvenator-not-mixed",
+        f"{name} did not mix in {_MAX_CALLS} calls, so a high ESS proves nothing",
+        "Tune its steps, or use MetropolisHastings",
+    )
     return replace(move, warning=warning if left > UNMIXED else None)
 
 
 def _checked(move: Move, cloud: Cloud, name: str) -> Move:
     positions, shape = move.positions, cloud.positions.shape
     if not isinstance(positions, Tensor) or positions.shape != shape:
-        raise ValueError(f"{name}.move must return positions of shape {list(shape)}")
+        cause = f"{name}.move must return positions of shape {list(shape)}"
+        raise ArgumentError(cause, kind="move-shape", parameter="rejuvenator")
     if not positions.isfinite().all():
-        raise InferenceError(f"{name}.move returned positions that are not finite")
+        cause = f"{name}.move returned positions that are not finite"
+        raise InferenceError(cause, kind="move-not-finite", parameter="rejuvenator")
     return replace(move, positions=positions.detach().double())

@@ -14,11 +14,11 @@ from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.protocols import Statistics
 from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.data.checksum import MODULUS, checksum
-from torchsmc.density.target import Target
+from torchsmc.density.target import Target, terms_of
 from torchsmc.rejuvenators.batch_search import Costs
 
 
-class Scan:
+class BlockScan:
     """The particles' globals, and `[blocks, particles, statistics]` in place of their latents.
 
     A block's new statistics replace its old ones, so each update is a Gibbs step on the joint
@@ -36,7 +36,7 @@ class Scan:
     ) -> None:
         self.theta, self._target, self._model = theta, target, cast(LatentModel, target.model)
         self._generator, self._local = generator, target.local_generator(generator)
-        self._count, self._ranks = count_particles(theta), target._context.ranks
+        self._count, self._ranks = count_particles(theta), terms_of(target).context.ranks
         self._pending: Iterator[Batch] | None = None
         self._shapes = self._find_shapes()
         size = sum(map(math.prod, self._shapes.values()))

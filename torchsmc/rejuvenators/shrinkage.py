@@ -1,7 +1,6 @@
 """The one-pass move of Balakrishnan and Madigan (2004), 1PFS."""
 
 import math
-import warnings
 
 import torch
 from torch import Generator, Tensor
@@ -12,7 +11,8 @@ from torchsmc.core.model import Model
 from torchsmc.core.space import Block, Space
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Target
-from torchsmc.errors import InferenceWarning
+from torchsmc.errors import ArgumentError, InferenceWarning, warn
+from torchsmc.problems import Problem
 from torchsmc.rejuvenators import smoothing
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.runtime import rng
@@ -27,6 +27,30 @@ _MAX_ERROR = 0.35
 _MAX_SKEWNESS, _MIN_KURTOSIS, _MAX_LOST_CORRELATION = 1.0, 1.9, 0.3
 # Rounding weights to whole copies adds about this to their variance.
 _ROUNDING_VARIANCE = 1 / 6
+
+_LOST_CORRELATION = Problem(
+    "shrinkage-correlation",
+    "KernelShrinkage's Dirichlet kernels ignore that the simplexes are correlated, which distorts "
+    "the posterior",
+    'Set simplex_kernel="gaussian", or call verify()',
+)
+_DISTORTED = Problem(
+    "shrinkage-shape",
+    "KernelShrinkage smoothed a posterior that was skewed or had several modes, which distorts it",
+    "Raise start_rows, or call verify()",
+)
+_NOISY = Problem(
+    "shrinkage-noise",
+    "KernelShrinkage had too few particles for how far the posterior moved, so its means may be "
+    "off by half an sd or more",
+    "Use more particles, or call verify()",
+)
+_LEFT_BEHIND = Problem(
+    "shrinkage-order",
+    "the posterior moved further than rows in a random order would move it, and KernelShrinkage "
+    "may have been left many sds behind",
+    "Shuffle the rows, check the model's fit, or call verify()",
+)
 
 
 class KernelShrinkage(Rejuvenator):
@@ -69,7 +93,8 @@ class KernelShrinkage(Rejuvenator):
         self, bandwidth: float | None = None, *, simplex_kernel: str = "dirichlet"
     ) -> None:
         if bandwidth is not None and not 0 < bandwidth <= 1:
-            raise ValueError(f"bandwidth must be above 0 and at most 1, got {bandwidth}")
+            cause = f"bandwidth must be above 0 and at most 1, got {bandwidth}"
+            raise ArgumentError(cause, kind="out-of-range", parameter="bandwidth")
         self.bandwidth = bandwidth
         self.simplex_kernel = one_of("simplex_kernel", simplex_kernel, "dirichlet", "gaussian")
 
@@ -77,13 +102,12 @@ class KernelShrinkage(Rejuvenator):
         scale = self._error_scale(self._simplexes(Space(model).blocks))
         needed = round(_PARTICLES_PER_SQUARED_DIMENSION * (scale * dimension) ** 2)
         if num_particles < needed:
-            warnings.warn(
+            cause = (
                 f"{num_particles:,} particles are too few for KernelShrinkage in {dimension} "
-                f"dimensions, where its error builds up behind a healthy ESS: use {needed:,} or "
-                "more, or call verify() after the fit",
-                InferenceWarning,
-                stacklevel=4,
+                "dimensions, where its error builds up behind a healthy ESS"
             )
+            remedy = f"Use {needed:,} or more, or call verify() after the fit"
+            warn(Problem("shrinkage-particles", cause, remedy, "num_particles"), InferenceWarning)
 
     def move(self, cloud: Cloud, target: Target, generator: Generator) -> Move:
         positions, blocks = cloud.positions.clone(), Space(target.model).blocks
@@ -106,10 +130,7 @@ class KernelShrinkage(Rejuvenator):
                 theta[name] = rng.dirichlet(concentration, generator)
             positions, tuning["dirichlet_bandwidth"] = target.unconstrain(theta), bandwidth
             if _loses_correlation(cloud.positions, [blocks[name] for name in simplexes], ess):
-                warning = (
-                    "KernelShrinkage's Dirichlet kernels ignore that the simplexes are correlated, "
-                    'which distorts the posterior: set simplex_kernel="gaussian", or call verify()'
-                )
+                warning = _LOST_CORRELATION
         columns = range(positions.shape[1])
         rest = [i for k, b in blocks.items() if k not in simplexes for i in columns[b.columns]]
         if rest:
@@ -117,23 +138,13 @@ class KernelShrinkage(Rejuvenator):
             tuning["bandwidth"] = self.bandwidth or smoothing.silverman_bandwidth(*points.shape)
             positions[:, rest] = smoothing.gaussian_smooth(points, tuning["bandwidth"], generator)
             if _is_far_from_gaussian(points, ess):
-                warning = (
-                    "KernelShrinkage smoothed a posterior that was skewed or had several modes, "
-                    "which distorts it: raise start_rows, or call verify()"
-                )
+                warning = _DISTORTED
         error = self._error_scale(simplexes) * math.sqrt(tuning["noise"] * tuning["travel"])
         if error > _MAX_ERROR:
-            warning = (
-                "KernelShrinkage had too few particles for how far the posterior moved, so its "
-                "means may be off by half an sd or more: use more particles, or call verify()"
-            )
+            warning = _NOISY
         # In a random order, travel stays under d + 2. More particles do not help beyond that.
         if travel > 1.4 * positions.shape[1] + 1.2:
-            warning = (
-                "the posterior moved further than rows in a random order would move it, and "
-                "KernelShrinkage may have been left many sds behind: shuffle the rows, check the "
-                "model's fit, or call verify()"
-            )
+            warning = _LEFT_BEHIND
         return Move(positions, tuning=tuning, warning=warning)
 
     def _simplexes(self, blocks: dict[str, Block]) -> list[str]:

@@ -4,22 +4,22 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import takewhile
-from typing import Any, cast
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc.density.cloud import Cloud
-from torchsmc.density.target import Geometry, Proposal, Target
+from torchsmc.density.target import Geometry, Proposal, Target, terms_of
+from torchsmc.numerics.hamiltonian import accepts, adapted
 from torchsmc.rejuvenators.dynamics import Dynamics
 from torchsmc.rejuvenators.funnel import Funnel
 from torchsmc.rejuvenators.hamiltonian import (
     POINTS_PER_DIMENSION,
-    Metric,
+    FittedMetric,
     StepSize,
     has_gradient,
 )
-from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
+from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture, symmetric_noise
 from torchsmc.rejuvenators.skewed import SkewedShape, skewed_coordinates
 from torchsmc.runtime import rng
 
@@ -35,6 +35,8 @@ _PARTICLES_PER_DIMENSION = 12
 # From here on, a fit to few points is too poor to repay its cost. Set on radon's 390 parameters.
 _MANY_DIMENSIONS = 200
 
+_Redraw = Callable[[SkewedShape, Tensor, float, Generator], tuple[Tensor, Tensor]]
+
 
 class Walkers:
     """One chain per particle. Each step returns the share of proposals that it accepted.
@@ -45,7 +47,7 @@ class Walkers:
     """
 
     def __init__(self, cloud: Cloud, target: Target, generator: Generator) -> None:
-        self._target, self._generator = target, generator
+        self._target, self._terms, self._generator = target, terms_of(target), generator
         positions = cloud.positions
         log_density = target.log_prob(positions) if cloud.log_density is None else cloud.log_density
         families = (positions != positions.roll(1, 0)).any(1).cumsum(0)
@@ -61,7 +63,7 @@ class Walkers:
         self.num_hamiltonian_steps = 0
         #: The best that a fitted proposal has had.
         self.fresh_acceptance = 0.0
-        self.cover_acceptance = float(target._cover is not None)
+        self.cover_acceptance = float(self._terms.cover is not None)
         self._scores: Tensor | None = None
         self._visited: list[tuple[Tensor, Tensor]] = []
         #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.
@@ -100,12 +102,12 @@ class Walkers:
     def dynamics(self) -> Dynamics:
         # It is shared by all groups: one point has next to no say in it.
         if known := self.known_shape(POINTS_PER_DIMENSION):
-            return Dynamics(Metric(known.factor))
+            return Dynamics(FittedMetric(known.factor))
         count, dimension = self.positions.shape
         states = [*self._visited[1:], (self.positions, self._current_scores())]
         points, scores = map(torch.cat, zip(*states[-1 - 4 * dimension // count :], strict=True))
         if self._target.geometry is not None:
-            return Dynamics(Metric.fit(points, scores))
+            return Dynamics(FittedMetric.fit(points, scores))
         return Dynamics.fit(self._target.log_prob_and_gradient, points, scores)
 
     @cached_property
@@ -113,8 +115,9 @@ class Walkers:
         """One for each group, if the cloud has that shape."""
         if self._target.geometry is not None or not self.can_fit_ellipsoids:
             return None
-        found = list(takewhile(bool, map(Funnel.find, self._others(self.positions))))
-        return cast(list[Funnel], found) if len(found) == len(self._sizes) else None
+        fits = takewhile(bool, map(Funnel.find, self._others(self.positions)))
+        found = [funnel for funnel in fits if funnel]
+        return found if len(found) == len(self._sizes) else None
 
     @cached_property
     def skewed(self) -> list[SkewedShape] | None:
@@ -139,11 +142,16 @@ class Walkers:
     @property
     def can_fit_mixtures(self) -> bool:
         count, dimension = self.positions.shape
-        return self._target.geometry is None and Mixture.size_for(count * 3 // 4, dimension) > 1
+        return (
+            self._target.geometry is None
+            and EllipsoidMixture.size_for(count * 3 // 4, dimension) > 1
+        )
 
     @cached_property
-    def _mixtures(self) -> list[Mixture]:
-        return [Mixture.fit(points, self._generator) for points in self._others(self.positions)]
+    def _mixtures(self) -> list[EllipsoidMixture]:
+        return [
+            EllipsoidMixture.fit(points, self._generator) for points in self._others(self.positions)
+        ]
 
     def in_cloud_order(self) -> tuple[Tensor, Tensor]:
         back = self._order.argsort()
@@ -159,20 +167,19 @@ class Walkers:
 
     def from_cover(self) -> float:
         """Fresh draws from the modes that a search has found."""
-        assert self._target._cover is not None
-        self.cover_acceptance = self._draw_afresh([self._target._cover] * len(self._sizes))
+        assert self._terms.cover is not None
+        self.cover_acceptance = self._draw_afresh([self._terms.cover] * len(self._sizes))
         return self.cover_acceptance
 
     @property
     def prior_acceptance(self) -> float:
         """How well `from_prior` last did. Only tempered steps trust a model's prior draws."""
-        return self.tuning.get("prior_acceptance", 1.0) if self._target._is_tempered else 0.0
+        return self.tuning.get("prior_acceptance", 1.0) if self._terms.is_tempered else 0.0
 
     def from_prior(self) -> float:
         """Fresh draws from the prior, whose funnels and tails no fitted shape follows as well."""
-        target = self._target
-        proposed = target._sample_prior(len(self.positions), self._generator)
-        backward, forward = map(target._log_prob_of_prior_draws, (self.positions, proposed))
+        proposed = self._terms.sample_prior(len(self.positions), self._generator)
+        backward, forward = map(self._terms.log_prob_of_prior_draws, (self.positions, proposed))
         acceptance = self._accept_fresh(proposed, backward, forward)
         self.tuning["prior_acceptance"] = acceptance
         return acceptance
@@ -185,7 +192,7 @@ class Walkers:
         steps = lengths * symmetric_noise((count, dimension), self._generator)
         proposed = self.positions + self._by_group(steps, lambda part, e: part @ e.factor.T)
         acceptance = self._accept(proposed, self._target.log_prob(proposed))
-        self.tuning["walk_scale"] = min(max(scale * math.exp(3 * (acceptance - 0.3)), 1e-12), 10)
+        self.tuning["walk_scale"] = adapted(scale, acceptance, 0.3, (1e-12, 10), gain=3)
         return acceptance
 
     def along_funnel(self) -> float:
@@ -200,7 +207,7 @@ class Walkers:
         moves = (funnel.slide(points, steps * funnel.spread) for funnel, points, steps in groups)
         proposed, log_jacobian = map(torch.cat, zip(*moves, strict=True))
         acceptance = self._accept(proposed, self._target.log_prob(proposed), log_jacobian)
-        self.tuning["funnel_scale"] = min(max(scale * math.exp(2 * (acceptance - 0.4)), 0.01), 10)
+        self.tuning["funnel_scale"] = adapted(scale, acceptance, 0.4, (0.01, 10), gain=2)
         return acceptance
 
     def one_sided(self, with_rest: bool = True) -> float:
@@ -208,12 +215,12 @@ class Walkers:
         if (shapes := self.skewed) is None:
             return self.hamiltonian()
 
-        def step(redraw: Any, name: str, size: float, largest: float) -> float:
+        def step(redraw: _Redraw, name: str, size: float, largest: float) -> float:
             groups = zip(shapes, self.positions.split(self._sizes), strict=True)
             moves = (redraw(shape, points, size, self._generator) for shape, points in groups)
             proposed, correction = map(torch.cat, zip(*moves, strict=True))
             acceptance = self._accept(proposed, self._target.log_prob(proposed), correction)
-            self.tuning[name] = min(max(size * math.exp(acceptance - 0.45), 0.02), largest)
+            self.tuning[name] = adapted(size, acceptance, 0.45, (0.02, largest), gain=1)
             return acceptance
 
         share = self.tuning.get("skewed_share", min(4 / len(shapes[0].chosen), 1))
@@ -231,10 +238,10 @@ class Walkers:
         step = StepSize.first(self.positions.shape[1])
         step = StepSize(self.tuning.get("step_size", step.size), self.tuning.get("reach", 1.0))
         # Only the end of a trajectory need keep to a mixture's labelling, which is slow to check.
-        density = self._target._in_any_labelling().log_prob_and_gradient
+        density = self._terms.in_any_labelling().log_prob_and_gradient
         scores = self._current_scores()
         end = self.dynamics.propose(density, self.positions, scores, step, self._generator)
-        end = end._replace(log_density=self._target._restricted(end.log_density, end.positions))
+        end = end._replace(log_density=self._terms.restricted(end.log_density, end.positions))
         self._visited = [*self._visited[-_REMEMBERED_STEPS:], (self.positions, scores)]
         acceptance = self._accept(end.positions, end.log_density, end.correction)
         self._scores = end.scores.where(self._accepted[:, None], scores)
@@ -279,7 +286,7 @@ class Walkers:
         is_local: bool = True,
     ) -> float:
         log_ratio = log_density - self.log_density + correction
-        accepted = rng.uniform(log_ratio.shape, self._generator).log() < log_ratio
+        accepted = accepts(log_ratio, rng.uniform(log_ratio.shape, self._generator))
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
         self._scores, self.cost = None, self.cost + 1

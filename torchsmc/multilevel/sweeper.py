@@ -1,8 +1,8 @@
 """Where the chains are, and the moves that they can make from there."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -13,21 +13,23 @@ from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.multilevel.coefficients import CoefficientPrior
 from torchsmc.multilevel.crossing import Crossing
 from torchsmc.multilevel.guides import make_transports
-from torchsmc.multilevel.hamiltonian import Climber, Mover, Point
 from torchsmc.multilevel.levels import move_levels, redraw_from_prior
-from torchsmc.multilevel.likelihood import Gradient, Likelihood, Values
+from torchsmc.multilevel.likelihood import Gradient, GroupColumns, Likelihood, Unknowns
+from torchsmc.multilevel.movers import Climber, Mover
 from torchsmc.multilevel.nesting import find_nestings
-from torchsmc.multilevel.scales import ScaleTarget
+from torchsmc.multilevel.scales import ScaleShape, ScaleTarget
 from torchsmc.multilevel.space import ScaleSpace
 from torchsmc.multilevel.start import starting_point
 from torchsmc.multilevel.stretch import is_lopsided, stretch
 from torchsmc.multilevel.subspace import (
     Subspace,
+    SubspacePoint,
     SubspaceTarget,
     find_subspace,
     small_groupings,
 )
-from torchsmc.multilevel.transport import Link, Transport
+from torchsmc.multilevel.transport import LevelTransport, Link
+from torchsmc.numerics.hamiltonian_metrics import Precision
 
 # In η. Within it, a quadratic still says something about a log or logit link.
 _LONGEST_CLIMB = 4.0
@@ -36,7 +38,7 @@ _LONGEST_CLIMB = 4.0
 Place = tuple[Tensor, Tensor, Sequence[Tensor]]
 
 
-class Geometry(NamedTuple):
+class ChainGeometry(NamedTuple):
     """What the moves assume of the posterior. Errors in it slow them, and bias nothing."""
 
     #: For each grouping, its levels' curvature `[levels, size²]`, in units of the family's.
@@ -46,25 +48,26 @@ class Geometry(NamedTuple):
     #: For each grouping, whether many levels are so far from Gaussian as to need more moves.
     are_lopsided: Sequence[bool]
     subspace: Subspace
-    transports: Sequence[Transport]
+    transports: Sequence[LevelTransport]
     knees: Tensor
-    #: How the coefficients follow the scales, and the scales' curvature when they do.
-    shear: Tensor
-    scale_curvature: Tensor
+    of_scales: ScaleShape
 
     @classmethod
-    def from_lists(cls, saved: Sequence) -> "Geometry":
-        whole = cls(*saved)
+    def from_saved(cls, saved: Sequence[Any]) -> "ChainGeometry":
+        information, resistance, are_lopsided, subspace, guides, knees, *shape = saved
+        # Before format 4, the shear and a dense curvature were the last two fields.
+        shape = shape[0] if len(shape) == 1 else [*shape, knees.new_zeros(0, 1)]
         transports = [
-            Transport(information, linear, [Link(*link) for link in links])
-            for information, linear, links in whole.transports
+            LevelTransport(curvature, linear, [Link(*link) for link in links])
+            for curvature, linear, links in guides
         ]
-        return whole._replace(subspace=Subspace(*whole.subspace), transports=transports)
+        parts = Subspace(*subspace), transports, knees, ScaleShape(*shape)
+        return cls(information, resistance, are_lopsided, *parts)
 
 
-class Walkers:
+class Sweeper:
     #: Set by `measure`, which comes before any move.
-    geometry: Geometry
+    geometry: ChainGeometry
 
     def __init__(
         self,
@@ -86,13 +89,13 @@ class Walkers:
 
     def place(self, coefficients: Tensor, position: Tensor, effects: Sequence[Tensor]) -> None:
         scales = self.space.at(position)
-        values = Values(coefficients, self.space.split(scales)[1], tuple(effects))
+        values = Unknowns(coefficients, self.space.split(scales)[1], tuple(effects))
         self.scales, self.values = scales, values
 
     def where(self) -> Place:
         return self.values.coefficients, self.scales.position, self.values.effects
 
-    def restore(self, place: Place, geometry: Geometry) -> None:
+    def restore(self, place: Place, geometry: ChainGeometry) -> None:
         self.geometry, self.space.knees = geometry, geometry.knees
         self.place(*place)
 
@@ -107,14 +110,15 @@ class Walkers:
             if not rows.family.is_log_concave or (
                 self.geometry.are_lopsided[g] and not is_climbing
             ):
-                self.values = redraw_from_prior(rows, self.values, g, self._factors()[g], generator)
+                factor = self.space.split(self.scales)[2][g]
+                self.values = redraw_from_prior(rows, self.values, g, factor, generator)
         for nesting, resistance in zip(self.nestings, self.geometry.resistance, strict=True):
             self.values = nesting.move(self.values, resistance, precisions, generator)
 
     def move_in_subspace(self, mover: Mover, generator: Generator) -> Gradient:
         subspace, precisions = self.geometry.subspace, self.precisions()
         target = SubspaceTarget(self.rows, self.prior, subspace, precisions, self.values)
-        metric = self.subspace_metric()
+        metric = Precision(subspace.metric(self.family_precision(), precisions))
         is_bounded = isinstance(mover, Climber) and not self.rows.family.is_gaussian
         evaluate = (lambda step: self._if_near(target(step))) if is_bounded else target
         values, gradient = mover.move(target.start, evaluate, metric, generator)
@@ -129,9 +133,9 @@ class Walkers:
 
     def move_scales(self, mover: Mover, gradient: Gradient, generator: Generator) -> None:
         """`gradient` is the likelihood's where the chains are."""
-        target = self._scale_target(self.geometry.transports, self.geometry.shear, gradient)
-        metric = torch.linalg.cholesky_ex(self.geometry.scale_curvature).L
-        self.scales, self.values = mover.move(target.start, target, metric, generator)
+        shape = self.geometry.of_scales
+        target = self._scale_target(self.geometry.transports, shape.shear, gradient)
+        self.scales, self.values = mover.move(target.start, target, shape.metric(), generator)
 
     def stretch(self, generator: Generator) -> None:
         if any(self.geometry.are_lopsided) and self.space.can_stretch:
@@ -155,7 +159,7 @@ class Walkers:
         transports = make_transports(crossing, self.nestings, scale, typical, means, slopes)
         position = self.space.move_knees([t.knee() for t in transports], self.scales.position)
         self.place(values.coefficients, position, values.effects)
-        self.geometry = Geometry(
+        self.geometry = ChainGeometry(
             [table.flatten(1) for table in crossing.own],
             [nesting.information(values) for nesting in self.nestings],
             [
@@ -165,7 +169,7 @@ class Walkers:
             subspace,
             transports,
             self.space.knees,
-            *self._measure_scales(transports, subspace, gradient),
+            self._measure_scales(transports, subspace, gradient),
         )
         return gradient
 
@@ -173,10 +177,8 @@ class Walkers:
         """Mix in the scales' curvature here. One look by a few chains is noisy."""
         geometry, gradient = self.geometry, self.rows.gradient(self.values)
         found = self._measure_scales(geometry.transports, geometry.subspace, gradient)
-        shear, curvature = (
-            old.lerp(new, share) for old, new in zip(geometry[-2:], found, strict=True)
-        )
-        self.geometry = geometry._replace(shear=shear, scale_curvature=curvature)
+        mixed = (old.lerp(new, share) for old, new in zip(geometry.of_scales, found, strict=True))
+        self.geometry = geometry._replace(of_scales=ScaleShape(*mixed))
 
     def subspace_metric(self) -> Tensor:
         return self.geometry.subspace.metric(self.family_precision(), self.precisions())
@@ -188,18 +190,18 @@ class Walkers:
     def precisions(self) -> list[Tensor]:
         """Each Σ⁻¹, `[size², chains]`."""
         return [
-            factor[0] ** -2
-            if factor.shape[0] == 1
-            else torch.cholesky_inverse(factor.movedim(2, 0)).flatten(1).T.contiguous()
-            for factor in self._factors()
+            factor**-2
+            if len(factor) == 1
+            else torch.cholesky_inverse(_square(factor, grouping.size)).flatten(1).T.contiguous()
+            for factor, grouping in self._factors()
         ]
 
     def typical_precisions(self) -> list[Tensor]:
         """The inverse of each Σ's mean over the chains."""
-        covariances = (torch.einsum("abc,dbc->ad", f, f) / f.shape[2] for f in self._factors())
-        return [torch.linalg.inv_ex(covariance)[0] for covariance in covariances]
+        factors = (_square(factor, grouping.size) for factor, grouping in self._factors())
+        return [torch.linalg.inv_ex((factor @ factor.mT).mean(0))[0] for factor in factors]
 
-    def _if_near(self, point: Point) -> Point:
+    def _if_near(self, point: SubspacePoint) -> SubspacePoint:
         """Refuse a long step. The steepest levels can gain more by it than the others lose."""
         rows, old, new = self.rows, self.values, point.state[0]
         squares = torch.cat([rows.x.square().mean(0), rows.x.new_ones(1)])[: self.prior.size]
@@ -210,20 +212,23 @@ class Walkers:
         return point._replace(log_density=point.log_density.masked_fill(is_far, -math.inf))
 
     def _measure_scales(
-        self, transports: Sequence[Transport], subspace: Subspace, gradient: Gradient
-    ) -> tuple[Tensor, Tensor]:
+        self, transports: Sequence[LevelTransport], subspace: Subspace, gradient: Gradient
+    ) -> ScaleShape:
         prior, size = self.prior.precision, self.prior.size
         curvature = self.family_precision().mean() * subspace.information[:size, :size] + prior
         no_shear = prior.new_zeros(size, len(self.scales.position))
         return self._scale_target(transports, no_shear, gradient).measure(curvature)
 
     def _scale_target(
-        self, transports: Sequence[Transport], shear: Tensor, gradient: Gradient
+        self, transports: Sequence[LevelTransport], shear: Tensor, gradient: Gradient
     ) -> ScaleTarget:
         start = self.scales, self.values, gradient
         return ScaleTarget(self.rows, self.prior, self.space, transports, shear, *start)
 
-    def _factors(self) -> list[Tensor]:
-        """Each Λ, `[size, size, chains]`."""
-        pairs = zip(self.space.split(self.scales)[2], self.rows.groupings, strict=True)
-        return [factor.view(g.size, g.size, -1) for factor, g in pairs]
+    def _factors(self) -> Iterator[tuple[Tensor, GroupColumns]]:
+        return zip(self.space.split(self.scales)[2], self.rows.groupings, strict=True)
+
+
+def _square(factor: Tensor, size: int) -> Tensor:
+    """Λ as `[chains, size, size]`."""
+    return factor.T.diag_embed() if len(factor) == size else factor.T.view(-1, size, size)

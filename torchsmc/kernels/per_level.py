@@ -1,0 +1,71 @@
+"""`lockstep.apply` for a formula of matrices, in the form that suits their size."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchsmc.kernels import lockstep
+from torchsmc.kernels.lockstep import ByLevel, Common, Each, Picked
+from torchsmc.kernels.looped import Looped
+from torchsmc.kernels.matrices import Matrix
+from torchsmc.kernels.unrolled import Unrolled
+from torchsmc.kernels.values import Value, Values
+
+#: Takes a vector for each input. Gives a matrix, which is read row by row, or one value for each
+#: output. Equal formulas share one compiled loop.
+MatrixFormula = Callable[..., Sequence[Matrix | Value]]
+
+_MOST_UNROLLED = 4
+# The numbers of one matrix for a tile of levels. On the CPU a few of those stay in the cache.
+_CPU_TILE, _DEVICE_TILE = 2**17, 2**24
+
+
+def apply(
+    formula: MatrixFormula,
+    inputs: Sequence[lockstep.Input],
+    outputs: Sequence[lockstep.Output],
+    num_chains: int,
+    size: int,
+) -> list[Tensor]:
+    """`size` is the longest side of its matrices."""
+    if size <= _MOST_UNROLLED:
+        return lockstep.apply(_OnEntries(formula), inputs, outputs, num_chains)
+    like = inputs[0].values
+    step = max(1, (_CPU_TILE if like.is_cpu else _DEVICE_TILE) // (size**2 * num_chains))
+    results = [_zeros(output, like, num_chains) for output in outputs]
+    for start in range(0, len(like), step):
+        tile = slice(start, start + step)
+        found = formula(*(Looped(_vectors(given, tile)[:, :, None]) for given in inputs))
+        for output, result, own in zip(outputs, results, found, strict=True):
+            values = (own.tensor if isinstance(own, Looped) else own).flatten(1, 2)
+            values = values.expand(len(like[tile]), -1, num_chains)
+            if isinstance(output, Each):
+                result[tile] = values
+            elif isinstance(output, ByLevel):  # unlike `index_add_`, in one order on a GPU
+                result.index_put_((output.levels[tile].long(),), values, accumulate=True)
+            else:
+                result += values.sum(0)
+    return results
+
+
+@dataclass(frozen=True)
+class _OnEntries:
+    formula: MatrixFormula
+
+    def __call__(self, *given: Values) -> list[Values]:
+        found = self.formula(*map(Unrolled.column, given))
+        return [each.entries if isinstance(each, Unrolled) else [each] for each in found]
+
+
+def _vectors(given: lockstep.Input, tile: slice) -> Tensor:
+    if isinstance(given, Common):
+        return given.values[None]
+    values = given.values[given.levels[tile] if isinstance(given, Picked) else tile]
+    return values if values.ndim == 3 else values[..., None]
+
+
+def _zeros(output: lockstep.Output, like: Tensor, num_chains: int) -> Tensor:
+    items = [len(like)] if isinstance(output, Each) else []
+    items += [output.num_levels] if isinstance(output, ByLevel) else []
+    return like.new_zeros(*items, output.size, num_chains, dtype=output.dtype)
