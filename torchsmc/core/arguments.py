@@ -5,8 +5,11 @@ import operator
 from contextlib import suppress
 from typing import SupportsFloat, SupportsIndex, TypeVar
 
+import torch
+
 from torchsmc.errors import ArgumentError, ArgumentTypeError, brief
 from torchsmc.problems import did_you_mean, option
+from torchsmc.runtime.memory import require_memory
 
 _Choice = TypeVar("_Choice", bound=str)
 
@@ -46,6 +49,14 @@ def one_of(name: str, value: object, *options: _Choice) -> _Choice:
             remedy=did_you_mean(value, options),
         )
     return next(choice for choice in options if choice == value)
+
+
+def require_size(count: int, *names: str) -> None:
+    """Refuse a model of so many numbers, to which these arguments multiply, before it is built."""
+    # It holds them in two precisions, and a fit needs a draw and its statistics at the least.
+    remedy = f"Lower {' or '.join(names)}"
+    what = f"a model of {count:,} numbers"
+    require_memory(32 * count, what, remedy, torch.device("cpu"), names[0])
 
 
 def _as_whole(value: object) -> int | None:

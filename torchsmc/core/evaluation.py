@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.protocols import PooledPredictions
 from torchsmc.data.batch import Batch, count_rows, joined, leaves, map_batch, refuse_nonfinite
 from torchsmc.data.sparse import is_sparse
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.runtime import heartbeat, private
 from torchsmc.runtime.supports import guarded
 
@@ -43,14 +42,16 @@ def _guarded_log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
     return surviving(lambda some: guarded(partial(on_rows, log_prob, some, batch)), theta, num_rows)
 
 
-def require_shape(values: Any, shape: list[int], model: Model, method: str, axes: str) -> Tensor:
+def require_shape(values: object, shape: list[int], model: Model, method: str, axes: str) -> Tensor:
     if not isinstance(values, Tensor) or list(values.shape) != shape:
         got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
         # Slicing off the first rows, to pair each with the one before, leaves too few.
         lagged = len(got) == len(shape) == 2 and got[0] == shape[0]
-        hint = ". For lags, see docs/time-series.md" if lagged else ""
-        raise ValueError(
-            f"{type(model).__name__}.{method} must return shape {axes} = {shape}, got {got}{hint}"
+        raise ArgumentError(
+            f"{type(model).__name__}.{method} must return shape {axes} = {shape}, got {got}",
+            kind="wrong-shape",
+            parameter=method,
+            remedy="For lags, see docs/time-series.md" if lagged else "",
         )
     return values
 
@@ -71,7 +72,11 @@ def for_each_row(method: Callable[[Theta, Batch], Tensor], theta: Theta, x: Batc
     if not isinstance(values, Tensor) or list(values.shape[:2]) != shape:
         got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
         name = getattr(method, "__name__", "simulate").replace("_simulate_mean", "predict")
-        raise ValueError(f"{name} must return shape [particles, rows, ...] = {shape}, got {got}")
+        raise ArgumentError(
+            f"{name} must return shape [particles, rows, ...] = {shape}, got {got}",
+            kind="wrong-shape",
+            parameter=name,
+        )
     return values
 
 
@@ -82,8 +87,9 @@ def _transposable(leaf: Tensor) -> Tensor:
 def refuse_sparse(model: Model, batch: Batch) -> None:
     if not abilities_of(model).takes_sparse and any(map(is_sparse, leaves(batch))):
         raise DataError(
-            f"{type(model).__name__} takes no sparse rows here: make them dense, with "
-            "toarray() or to_dense()"
+            f"{type(model).__name__} takes no sparse rows here",
+            kind="sparse-rows",
+            remedy="Make them dense, with toarray() or to_dense()",
         )
 
 

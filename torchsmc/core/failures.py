@@ -1,7 +1,7 @@
 """A matrix that cannot be factorised costs its particle its weight, and not the whole fit."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -93,8 +93,12 @@ def _by_halves(function: Callable[[Theta], Tensor], theta: Theta, shape: tuple[i
 
 class _NanIfFailed(TorchFunctionMode):
     def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        function: Callable[..., Any],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
         if function not in _REPORTING:
             return function(*args, **kwargs or {})
         result, codes = _REPORTING[function](*args, **kwargs or {})

@@ -9,7 +9,7 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import CONDITIONALS
 from torchsmc.core.protocols import SelfTuningChains, Statistics
 from torchsmc.data.batch import Batch
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, brief
 from torchsmc.runtime import heartbeat
 
 
@@ -81,22 +81,32 @@ def add_statistics(total: Statistics, part: Statistics) -> Statistics:
 def require_conditionals(model: Model, sampler: str) -> None:
     name, abilities = type(model).__name__, abilities_of(model)
     if isinstance(model, SelfTuningChains) and abilities.tuned_chains is None:
-        raise TypeError(
-            f"{name} replaces a density of a built-in model, whose chains would ignore that: use "
-            "ParticleFilter with its default rejuvenator"
+        raise ArgumentTypeError(
+            f"{name} replaces a density of a built-in model, whose chains would ignore that",
+            kind="outdated-conditionals",
+            remedy="Use ParticleFilter with its default rejuvenator",
         )
     if not isinstance(model, LatentModel):
-        raise TypeError(
-            f"{sampler} needs a torchsmc.LatentModel, and {name} is not one: "
-            "use ParticleFilter with its default rejuvenator"
+        raise ArgumentTypeError(
+            f"{sampler} needs a torchsmc.LatentModel, and {name} is not one",
+            kind="no-conditionals",
+            parameter="model",
+            remedy="Use ParticleFilter with its default rejuvenator",
         )
     if missing := [method for method in CONDITIONALS if not getattr(abilities.defined, method)]:
-        raise TypeError(f"{sampler} needs {name} to define {', '.join(missing)}")
+        raise ArgumentTypeError(
+            f"{sampler} needs {name} to define {', '.join(missing)}",
+            kind="no-conditionals",
+            parameter="model",
+        )
     if part := abilities.outdated_density:
-        raise TypeError(
-            f"{name} replaces the {part} of a built-in model but keeps its Gibbs conditionals, so "
-            f"{sampler} would sample the built-in posterior: write conditionals to match, or use "
-            "ParticleFilter with its default rejuvenator"
+        raise ArgumentTypeError(
+            f"{name} replaces the {part} of a built-in model but keeps its Gibbs conditionals, "
+            f"so {sampler} would sample the built-in posterior",
+            kind="outdated-conditionals",
+            parameter=part,
+            remedy="Write conditionals to match, or use ParticleFilter with its default "
+            "rejuvenator",
         )
 
 
@@ -117,8 +127,10 @@ def checked_globals(
     drawn = model.sample_globals(statistics, theta, generator)
     expected = {name: list(value.shape) for name, value in theta.items()}
     if (shapes := {name: list(value.shape) for name, value in drawn.items()}) != expected:
-        raise ValueError(
+        raise ArgumentError(
             f"{type(model).__name__}.sample_globals must return shapes {brief(expected)}, "
-            f"got {brief(shapes)}"
+            f"got {brief(shapes)}",
+            kind="wrong-shape",
+            parameter="sample_globals",
         )
     return {name: drawn[name].double() for name in theta}

@@ -10,17 +10,26 @@ from torch.distributions import Distribution
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, Reported, brief
+from torchsmc.problems import Problem
 
 #: Parameters by name, each `[particles, ...]`.
 Theta = dict[str, Tensor]
 #: Numbers, strings and lists of them.
 Settings = dict[str, Any]
+#: Whatever a user's module returns.
+Output = Any
 
 # Particles × rows in one call of `log_prob`: a few such tensors fit in cache, or fill a GPU.
 # Smaller tiles pay torch's overhead more often. The second is a judgement.
 CPU_TILE = 2**18
 GPU_TILE = 2**24
+
+
+class UnsupportedError(Reported, NotImplementedError):
+    """The model lacks what this needs."""
+
+    default_kind = "unsupported"
 
 
 def tile_budget(device: torch.device) -> int:
@@ -70,14 +79,23 @@ class Model(nn.Module):
     def __init__(self, priors: Mapping[str, Distribution]) -> None:
         super().__init__()
         if not priors:
-            raise ValueError("a model needs at least one prior")
+            raise ArgumentError(
+                "a model needs at least one prior", kind="no-priors", parameter="priors"
+            )
         for name, prior in priors.items():
             if not isinstance(prior, Distribution):
-                raise TypeError(
-                    f"the prior of {name!r} is not a torch Distribution: {brief(repr(prior))}"
+                raise ArgumentTypeError(
+                    f"the prior of {name!r} is not a torch Distribution: {brief(repr(prior))}",
+                    kind="not-a-prior",
+                    parameter=name,
                 )
             if prior.support is None or prior.support.is_discrete:
-                raise ValueError(f"the prior of {name!r} is discrete: sum it out in log_prob")
+                raise ArgumentError(
+                    f"the prior of {name!r} is discrete",
+                    kind="discrete-prior",
+                    parameter=name,
+                    remedy="Sum it out in log_prob",
+                )
         tensors = [tensor for prior in priors.values() for tensor in prior_tools.tensors_of(prior)]
         dtype = reduce(torch.promote_types, (t.dtype for t in tensors), torch.float32)
         device = next((t.device for t in tensors if t.device.type != "cpu"), torch.device("cpu"))
@@ -90,12 +108,12 @@ class Model(nn.Module):
     @staticmethod
     def from_module(
         module: nn.Module,
-        log_prob: Callable[[Any, Any], Tensor],
+        log_prob: Callable[[Output, Batch], Tensor],
         prior: Distribution | Mapping[str, Distribution],
         *,
         parameters: str | Sequence[str] | None = None,
-        predict: Callable[[Any], Tensor] | None = None,
-        simulate: Callable[[Any], Tensor] | None = None,
+        predict: Callable[[Output], Tensor] | None = None,
+        simulate: Callable[[Output], Tensor] | None = None,
     ) -> "Model":
         """A model of all or some of a module's parameters, under their own names.
 
@@ -139,7 +157,11 @@ class Model(nn.Module):
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
         """The log-likelihood of each row under each particle: `[particles, rows]`."""
-        raise NotImplementedError(f"{type(self).__name__} must define log_prob(theta, batch)")
+        raise UnsupportedError(
+            f"{type(self).__name__} must define log_prob(theta, batch)",
+            kind="undefined-method",
+            parameter="log_prob",
+        )
 
     def forward(self, theta: Theta, batch: Batch) -> Tensor:
         return self.log_prob(theta, batch)
@@ -153,15 +175,21 @@ class Model(nn.Module):
         """Draws from the prior. Use the global RNG: samplers seed it and then restore it."""
         return {name: prior_tools.sample(p, num_particles) for name, p in self.priors.items()}
 
-    def predict(self, theta: Theta, x: Any) -> Tensor:
+    def predict(self, theta: Theta, x: Batch) -> Tensor:
         """What `Posterior.predict` averages: `[particles, rows, ...]`."""
-        raise NotImplementedError(f"{type(self).__name__} does not define predict(theta, x)")
+        raise UnsupportedError(
+            f"{type(self).__name__} does not define predict(theta, x)",
+            kind="undefined-method",
+            parameter="predict",
+        )
 
-    def simulate(self, theta: Theta, x: Any) -> Tensor:
+    def simulate(self, theta: Theta, x: Batch) -> Tensor:
         """New outcomes, `[particles, rows, ...]`. Use the global RNG, as in `sample_prior`."""
-        raise NotImplementedError(
+        raise UnsupportedError(
             f"{type(self).__name__} does not define simulate(theta, x), which draws a new outcome "
-            "for each particle and row. See docs/prediction.md"
+            "for each particle and row. See docs/prediction.md",
+            kind="undefined-method",
+            parameter="simulate",
         )
 
     def check(self, batch: Batch) -> None:
@@ -170,7 +198,7 @@ class Model(nn.Module):
 
     # The rest is not public, and is reached through `abilities_of`. See also `protocols.py`.
 
-    def _as_data(self, data: Any) -> Any:
+    def _as_data(self, data: object) -> object:
         """Turn forms of data that only this model knows into batches."""
         return data
 
@@ -179,11 +207,13 @@ class Model(nn.Module):
         dtype = self._working_dtype(batch)
         return map_batch(lambda x: x.to(dtype) if x.is_floating_point() else x, batch)
 
-    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
+    def _simulate_mean(self, theta: Theta, x: Batch) -> Tensor:
         """`predict`, but with a draw of what it averages over, such as a new group's effects."""
         return self.predict(theta, x)
 
-    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[Any]:
+    def _warnings(
+        self, theta: Theta, log_weights: Tensor, num_rows: int
+    ) -> Sequence[Problem | str]:
         """Reasons of the model's own to doubt a finished posterior."""
         return []
 

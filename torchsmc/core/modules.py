@@ -4,16 +4,15 @@ import copy
 import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.func import functional_call, vmap
 
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Output, Theta, UnsupportedError
 from torchsmc.data.batch import Batch, count_rows
-from torchsmc.errors import DataError, brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, DataError, brief
 
 # `functional_call` changes the module while it runs, so threads take turns.
 _SWAPPING = threading.RLock()
@@ -28,20 +27,34 @@ class ModuleModel(Model):
     def __init__(
         self,
         module: nn.Module,
-        log_prob: Callable[[Any, Any], Tensor],
+        log_prob: Callable[[Output, Batch], Tensor],
         prior: Distribution | Mapping[str, Distribution],
         parameters: str | Sequence[str] | None,
-        predict: Callable[[Any], Tensor] | None,
-        simulate: Callable[[Any], Tensor] | None,
+        predict: Callable[[Output], Tensor] | None,
+        simulate: Callable[[Output], Tensor] | None,
     ) -> None:
         if not isinstance(module, nn.Module) or not callable(log_prob):
-            raise TypeError("from_module takes an nn.Module, and a function log_prob(output, y)")
+            raise ArgumentTypeError(
+                "from_module takes an nn.Module, and a function log_prob(output, y)",
+                kind="not-a-module",
+                parameter="module",
+            )
         if any(map(nn.parameter.is_lazy, module.parameters())):
-            raise ValueError("the module has lazy layers: call it once, to give them their shapes")
+            raise ArgumentError(
+                "the module has lazy layers",
+                kind="lazy-module",
+                parameter="module",
+                remedy="Call it once, to give them their shapes",
+            )
         # A copy, since calls swap its parameters, and training it on must not change a posterior.
         module = copy.deepcopy(module).requires_grad_(False).eval()
         if isinstance(prior, Mapping) and parameters is not None:
-            raise TypeError("a dict of priors already chooses the parameters: leave those out")
+            raise ArgumentTypeError(
+                "a dict of priors already chooses the parameters",
+                kind="conflicting-options",
+                parameter="parameters",
+                remedy="Leave those out",
+            )
         names = [parameters] if isinstance(parameters, str) else parameters
         given = (
             prior
@@ -61,34 +74,39 @@ class ModuleModel(Model):
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
         x, y = _split(batch)
 
-        def of_rows(output: Any) -> Tensor:
+        def of_rows(output: Output) -> Tensor:
             values = self._row_log_prob(output, y)
             if not isinstance(values, Tensor) or values.shape not in (
                 (count_rows(batch),),
                 (count_rows(batch), 1),
             ):
                 got = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
-                raise ValueError(
+                raise ArgumentError(
                     f"log_prob(output, y) must return shape [rows] = [{count_rows(batch)}], got "
-                    f"{got}: match the output's shape to y's, and sum over any further axes"
+                    f"{got}",
+                    kind="wrong-shape",
+                    parameter="log_prob",
+                    remedy="Match the output's shape to y's, and sum over any further axes",
                 )
             return values.reshape(-1)
 
         return self._for_each_particle(of_rows, theta, x)
 
-    def predict(self, theta: Theta, x: Any) -> Tensor:
+    def predict(self, theta: Theta, x: Batch) -> Tensor:
         return self._for_each_particle(self._predict or (lambda output: output), theta, x)
 
-    def simulate(self, theta: Theta, x: Any) -> Tensor:
+    def simulate(self, theta: Theta, x: Batch) -> Tensor:
         if self._simulate is None:
-            raise NotImplementedError(
+            raise UnsupportedError(
                 "to draw outcomes, give from_module a function simulate(output), such as "
-                "simulate=lambda output: Normal(output[:, 0], 0.1).sample()"
+                "simulate=lambda output: Normal(output[:, 0], 0.1).sample()",
+                kind="undefined-method",
+                parameter="simulate",
             )
         return self._for_each_particle(self._simulate, theta, x, randomness="different")
 
     def _for_each_particle(
-        self, use: Callable[[Any], Tensor], theta: Theta, x: Batch, randomness: str = "error"
+        self, use: Callable[[Output], Tensor], theta: Theta, x: Batch, randomness: str = "error"
     ) -> Tensor:
         """Layers that come before the first sampled parameter run once, for all particles."""
 
@@ -114,7 +132,9 @@ class ModuleModel(Model):
 
 def _split(batch: Batch) -> tuple[Batch, Batch]:
     if not isinstance(batch, tuple | list) or len(batch) < 2:
-        raise DataError("a module's model takes batches (x, y), or (x1, x2, ..., y)")
+        raise DataError(
+            "a module's model takes batches (x, y), or (x1, x2, ..., y)", kind="batch-form"
+        )
     return batch[0] if len(batch) == 2 else tuple(batch[:-1]), batch[-1]
 
 
@@ -127,16 +147,28 @@ def _priors_by_parameter(
     for prefix in sorted(given, key=len):
         covered = [name for name in shapes if not prefix or f"{name}.".startswith(f"{prefix}.")]
         if not covered:
-            raise ValueError(f"the module has no parameter {prefix!r}, only {brief(list(shapes))}")
+            raise ArgumentError(
+                f"the module has no parameter {prefix!r}, only {brief(list(shapes))}",
+                kind="unknown-parameter",
+                parameter=prefix,
+            )
         chosen |= {name: _expanded(name, given[prefix], shapes[name]) for name in covered}
     return {name: chosen[name] for name in shapes if name in chosen}
 
 
 def _expanded(name: str, prior: Distribution, shape: torch.Size) -> Distribution:
     if not isinstance(prior, Distribution):
-        raise TypeError(f"the prior of {name!r} is not a torch Distribution: {brief(repr(prior))}")
+        raise ArgumentTypeError(
+            f"the prior of {name!r} is not a torch Distribution: {brief(repr(prior))}",
+            kind="not-a-prior",
+            parameter=name,
+        )
     own, axes = prior.batch_shape + prior.event_shape, len(shape) - len(prior.event_shape)
     fits = len(own) <= len(shape) and shape[axes:] == prior.event_shape
     if not fits or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)):
-        raise ValueError(f"the prior of {name!r} has shape {list(own)}, not {list(shape)}")
+        raise ArgumentError(
+            f"the prior of {name!r} has shape {list(own)}, not {list(shape)}",
+            kind="wrong-shape",
+            parameter=name,
+        )
     return prior if own == shape else prior.expand(shape[:axes])

@@ -1,7 +1,7 @@
 """Increasing vectors, for which torch has no constraint, bijection or distribution."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -57,5 +57,5 @@ class Sorted(Distribution):
         density = self.base.log_prob(value).sum(-1) + math.lgamma(self.event_shape[0] + 1)
         return density.where(increasing.check(value), -math.inf)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         return self.base.sample(torch.Size([*sample_shape, *self.event_shape])).sort().values

@@ -24,9 +24,9 @@ from torch.distributions import (
 from torchsmc.runtime import private, rng
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], prior: Any) -> Any:
+def map_tensors(function: Callable[[Tensor], Tensor], prior: Distribution) -> Distribution:
     """A copy of a distribution with `function` applied to its tensors, and validation off."""
-    copies: dict[int, Any] = {}
+    copies: dict[int, object] = {}
 
     def visit(value: Any) -> Any:
         if isinstance(value, Tensor):
@@ -36,12 +36,13 @@ def map_tensors(function: Callable[[Tensor], Tensor], prior: Any) -> Any:
         if not isinstance(value, Distribution | Transform | constraints.Constraint):
             return value
         if id(value) not in copies:
-            copier: Any = private.copy_transform if isinstance(value, Transform) else copy.copy
-            clone = copier(value)
+            clone = (
+                private.copy_transform(value) if isinstance(value, Transform) else copy.copy(value)
+            )
             copies[id(value)] = clone
             for name, item in list(vars(clone).items()):
                 vars(clone)[name] = visit(item)
-            if isinstance(value, Distribution):
+            if isinstance(clone, Distribution):
                 private.stop_validating(clone)
         return copies[id(value)]
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from torchsmc.core.protocols import FastPath, PriorFromData
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, as_batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
-from torchsmc.data.forms import Check, Reader
+from torchsmc.data.forms import BatchReader, Check
 from torchsmc.data.preview import preview
 from torchsmc.data.sources import is_one_shot, open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
@@ -34,7 +33,7 @@ _NUM_DRAWS = 1000
 
 
 def open_stream(
-    data: Any,
+    data: object,
     model: Model,
     cursor: Cursor,
     seed: int = 0,
@@ -74,7 +73,7 @@ def open_stream(
     )
 
 
-def read_in_order(data: Any, model: Model) -> Iterator[Batch]:
+def read_in_order(data: object, model: Model) -> Iterator[Batch]:
     yield from take_all(open_stream(data, model, Cursor()))
 
 
@@ -83,10 +82,12 @@ def take_all(stream: Stream) -> Iterator[Batch]:
     while batches := stream.take(MAX_BLOCK_ROWS):
         yield from batches
     if not stream.cursor.taken:
-        raise DataError("the data have no rows")
+        raise DataError("the data have no rows", kind="no-rows")
 
 
-def read_features(x: Any, model: Model, use: Callable[[Theta, Batch], Any] | None = None) -> Batch:
+def read_features(
+    x: object, model: Model, use: Callable[[Theta, Batch], object] | None = None
+) -> Batch:
     """What `predict`, or else `use`, is asked about, as one batch on the model's device."""
 
     def try_out(batch: Batch) -> None:
@@ -100,13 +101,13 @@ def read_features(x: Any, model: Model, use: Callable[[Theta, Batch], Any] | Non
 
     whole = _reader(model, try_out).whole(x, of_batches=False)
     if not count_rows(batch := as_batch(x if whole is None else whole)):
-        raise DataError("there are no rows to predict")
+        raise DataError("there are no rows to predict", kind="no-rows")
     return to_device(batch, model.device)
 
 
-def _reader(model: Model, try_out: Check) -> Reader:
+def _reader(model: Model, try_out: Check) -> BatchReader:
     abilities = abilities_of(model)
-    return Reader(try_out, abilities.frame_categories, abilities.takes_codes)
+    return BatchReader(try_out, abilities.frame_categories, abilities.takes_codes)
 
 
 def check_rows(model: Model, batch: Batch) -> None:

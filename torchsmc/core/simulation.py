@@ -7,7 +7,7 @@ from torch import Generator
 
 from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.evaluation import for_each_row as for_each_row
-from torchsmc.core.model import Model
+from torchsmc.core.model import Model, UnsupportedError
 from torchsmc.runtime import rng
 
 
@@ -24,8 +24,11 @@ def require_simulate(model: Model) -> None:
     if not abilities.defined.simulate:
         Model.simulate(model, {}, None)
     if abilities.has_stale_simulate:
-        raise NotImplementedError(
+        raise UnsupportedError(
             f"{type(model).__name__} changes the likelihood but inherits simulate, which would "
-            "draw from the old one. Define simulate(theta, x) beside it. If the outcomes are as "
-            "before, that can return super().simulate(theta, x)"
+            "draw from the old one",
+            kind="stale-simulate",
+            parameter="simulate",
+            remedy="Define simulate(theta, x) beside it. If the outcomes are as before, that "
+            "can return super().simulate(theta, x)",
         )

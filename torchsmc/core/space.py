@@ -23,6 +23,7 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.ordering import Gaps, increasing
 from torchsmc.core.overrides import built_in, overrides  # noqa: F401
 from torchsmc.core.priors import log_shares, middle_of_turn, support_of
+from torchsmc.errors import ArgumentError
 from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.rng import TINY
 from torchsmc.runtime.supports import guarded
@@ -118,7 +119,11 @@ def _transform_to(name: str, support: constraints.Constraint) -> Transform | Non
     try:
         return biject_to(support)
     except NotImplementedError:
-        raise ValueError(f"the support of {name!r}, {support}, has no bijection") from None
+        raise ArgumentError(
+            f"the support of {name!r}, {support}, has no bijection",
+            kind="unsupported-prior",
+            parameter=name,
+        ) from None
 
 
 class Space:

@@ -4,8 +4,6 @@ A third of Beta(0.01, 0.01) rounds to 1, and half of Gamma(0.001, 0.001) to 0. T
 logarithms are ordinary numbers.
 """
 
-from typing import Any
-
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Beta, Chi2, Dirichlet, Distribution, Gamma, InverseGamma
@@ -21,7 +19,7 @@ def are_known(prior: Distribution) -> bool:
 
 def log_density(prior: Distribution, free: Tensor) -> Tensor:
     """Terms that add up to the log density of unconstrained values, Jacobian included."""
-    law: Any = entrywise(prior)
+    law = entrywise(prior)
     if isinstance(law, Gamma | InverseGamma):
         shape, log = law.concentration, free if isinstance(law, Gamma) else -free
         return shape * (log + law.rate.log()) - law.rate * log.exp() - shape.lgamma()
@@ -31,7 +29,7 @@ def log_density(prior: Distribution, free: Tensor) -> Tensor:
 
 
 def sample(prior: Distribution, count: int, generator: Generator) -> Tensor:
-    law: Any = entrywise(prior)
+    law = entrywise(prior)
     shapes = counts_of(law)
     logs = rng.log_gamma(shapes.expand(count, *shapes.shape), generator)
     if isinstance(law, Gamma | InverseGamma):
@@ -39,7 +37,8 @@ def sample(prior: Distribution, count: int, generator: Generator) -> Tensor:
     return logs[..., :-1] - logs[..., -1:]
 
 
-def counts_of(law: Any) -> Tensor:
+def counts_of(law: Distribution) -> Tensor:
     if isinstance(law, Beta):
         return torch.stack([law.concentration1, law.concentration0], -1)
+    assert isinstance(law, Dirichlet | Gamma | InverseGamma)
     return law.concentration

@@ -1,6 +1,6 @@
 """Batches, their sources, and datasets that are larger than memory."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchsmc.data.npy import NpyDataset
 
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 __all__ = ["NpyDataset", "TableDataset"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     # It is public here, but belongs to a higher layer, which must not load with this one.
     if name == "TableDataset":
         from torchsmc.regression.dataset import TableDataset

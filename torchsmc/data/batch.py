@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, groupby
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +15,7 @@ from torchsmc.errors import DataError, RowError, brief
 Batch = Any
 
 
-def leaves(batch: Batch) -> list[Any]:
+def leaves(batch: Batch) -> list[Tensor]:
     if type(batch) is Tensor:  # this runs for every tile, and the test for a Mapping is slow
         return [batch]
     if isinstance(batch, Mapping):
@@ -26,7 +25,7 @@ def leaves(batch: Batch) -> list[Any]:
     return [batch]
 
 
-def map_batch(function: Callable[..., Any], batch: Batch, *others: Batch) -> Batch:
+def map_batch(function: Callable[..., object], batch: Batch, *others: Batch) -> Batch:
     """Apply `function` to the matching tensors of batches that share one structure."""
     if type(batch) is Tensor:
         return function(batch, *others)
@@ -37,29 +36,31 @@ def map_batch(function: Callable[..., Any], batch: Batch, *others: Batch) -> Bat
     return function(batch, *others)
 
 
-def as_tensor(values: Any) -> Tensor:
+def as_tensor(values: object) -> Tensor:
     if is_sparse(values):
         return sparse.as_rows(values)
     if isinstance(values, Tensor):
         return values.detach()
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         if any(getattr(row, "shape", None) != values[0].shape for row in values):
-            raise DataError("rows must all have one shape: pad them")
+            raise DataError("rows must all have one shape", kind="ragged-rows", remedy="Pad them")
         return torch.stack(values).detach()
+    if isinstance(values, list | tuple):
+        frames.require_same_order(values)
     array = frames.as_matrix(values) if frames.is_frame(values) else frames.as_numbers(values)
     if array.dtype.kind == "u" and array.itemsize > 1:
-        array = array.astype(np.int64)  # torch has few operations on wide unsigned integers
+        array = frames.as_signed(array)
     is_odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
     if is_odd or not (array.flags.writeable and array.dtype.isnative):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     return torch.from_numpy(array)
 
 
-def is_scalar(value: Any) -> bool:
+def is_scalar(value: object) -> bool:
     return value is None or isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0
 
 
-def holds_numbers(values: Any) -> bool:
+def holds_numbers(values: object) -> bool:
     """Whether this is a list or tuple of numbers, or a list of such rows."""
     if not isinstance(values, list | tuple) or not values:
         return False
@@ -68,14 +69,16 @@ def holds_numbers(values: Any) -> bool:
     return is_scalar(values[0]) or holds_numbers(values[0])
 
 
-def is_array(values: Any) -> bool:
+def is_array(values: object) -> bool:
     return hasattr(values, "__array__") or is_sparse(values) or holds_numbers(values)
 
 
-def _as_tensors(raw: Any, num_rows: int | None = None) -> Batch:
+def _as_tensors(
+    raw: object, convert: Callable[[object], Tensor], num_rows: int | None = None
+) -> Batch:
     """A list of arrays holds columns, unless only as rows would it match its neighbours."""
     if not isinstance(raw, Mapping | tuple | list) or holds_numbers(raw):
-        return as_tensor(raw)
+        return convert(raw)
     parts = list(raw.values()) if isinstance(raw, Mapping) else raw
     if (
         len(parts) == num_rows
@@ -83,9 +86,9 @@ def _as_tensors(raw: Any, num_rows: int | None = None) -> Batch:
         and parts
         and _length(parts[0]) not in (None, num_rows)
     ):
-        return as_tensor(raw)
+        return convert(raw)
     num_rows = next(filter(None, map(_length, parts)), num_rows)
-    tensors = tuple(_as_tensors(part, num_rows) for part in parts)
+    tensors = tuple(_as_tensors(part, convert, num_rows) for part in parts)
     return dict(zip(raw, tensors, strict=True)) if isinstance(raw, Mapping) else tensors
 
 
@@ -95,15 +98,31 @@ def _length(values: Any) -> int | None:
     return values.shape[0] if hasattr(values, "shape") else len(values)
 
 
-def as_batch(raw: Any) -> Batch:
-    """Turn arrays into tensors, and check that all have the same number of rows."""
-    is_one_row = isinstance(raw, tuple) and holds_numbers(raw)
-    batch = tuple(map(as_tensor, raw)) if is_one_row else _as_tensors(raw)
+def as_batch(raw: object) -> Batch:
+    """Turn arrays into tensors, and check that all are of the same rows."""
+    columns: list[object] = []
+
+    def convert(values: object) -> Tensor:
+        columns.append(values)
+        return as_tensor(values)
+
+    batch = by_position(raw, convert)
+    frames.require_same_index(columns)
+    return batch
+
+
+def by_position(raw: object, convert: Callable[[object], Tensor] = as_tensor) -> Batch:
+    """As `as_batch`, whatever their indexes are."""
+    if isinstance(raw, tuple) and holds_numbers(raw):  # one row
+        batch = tuple(map(as_tensor, raw))
+    else:
+        batch = _as_tensors(raw, convert)
     shapes = [tuple(leaf.shape) for leaf in leaves(batch)]
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
-        advice = ". Single rows need a list or a DataLoader around them" if () in shapes else ""
         raise DataError(
-            f"a batch needs the same number of rows on axis 0, got shapes {brief(shapes)}{advice}"
+            f"a batch needs the same number of rows on axis 0, got shapes {brief(shapes)}",
+            kind="unequal-rows",
+            remedy="Single rows need a list or a DataLoader around them" if () in shapes else "",
         )
     return batch
 

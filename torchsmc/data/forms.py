@@ -1,7 +1,7 @@
 """Data that could be read in several ways. The model settles it, by trying a few rows of each."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +11,7 @@ from torchsmc.data.batch import (
     Batch,
     as_batch,
     as_tensor,
+    by_position,
     holds_numbers,
     is_array,
     is_scalar,
@@ -20,29 +21,31 @@ from torchsmc.errors import DataError, RowError
 
 #: Raises if a batch has a form or a value that its reader cannot use.
 Check = Callable[[Batch], None]
-Reading = Callable[[Any], Batch]
+Form = Callable[[Any], Batch]
 # A longer list is not tried as columns, since converting each part would only cost time.
 _MAX_COLUMNS = 10_000
 
 
 @dataclass
-class Reader:
+class BatchReader:
     """Turns what a user passes into batches for one model."""
 
     try_out: Check
     levels: frames.Levels
     #: Whether a matrix may hold the codes of categories. To most models they would be amounts.
     takes_codes: bool
-    _of_frames: Reading | None = None
+    _of_frames: Form | None = None
+    #: Of the first frame, whose order later ones follow.
+    _columns: Sequence[str] = ()
 
-    def batch(self, raw: Any) -> Batch:
+    def batch(self, raw: object) -> Batch:
         """One of the batches in a list or a stream."""
         if not frames.is_frame(raw):
             return as_batch(raw)
         self._of_frames = self._of_frames or self._choose_for_frame(raw)
         return self._of_frames(raw)
 
-    def whole(self, data: Any, of_batches: bool = True) -> Batch | None:
+    def whole(self, data: object, of_batches: bool = True) -> Batch | None:
         """All of `data` as one batch, or None if it is a collection of batches."""
         if not isinstance(data, list | tuple):
             return self.batch(data) if isinstance(data, Mapping) or is_array(data) else None
@@ -56,27 +59,34 @@ class Reader:
             return as_batch(data) if any(map(is_array, data)) else None
         # A tuple holds columns and a list holds batches, unless the model takes only another
         # reading: a DataLoader's batch is a list, and `split` gives a tuple.
-        first: Reading = self._first_batch
-        readings = [as_batch, first] if isinstance(data, tuple) else [first, as_batch]
+        first: Form = self._first_batch
+        readings = [by_position, first] if isinstance(data, tuple) else [first, by_position]
         if not of_batches:
             readings.remove(first)
         if len(data) > _MAX_COLUMNS:
-            readings.remove(as_batch)
+            readings.remove(by_position)
         elif len({len(getattr(part, "shape", ())) or as_tensor(part).ndim for part in data}) > 1:
             return as_batch(data)
         chosen = self._choose(data, *readings, as_tensor)
+        if chosen is by_position:  # only now is it known that their indexes should agree
+            return as_batch(data)
         return None if chosen == first else chosen(data)
 
-    def _first_batch(self, batches: Any) -> Batch:
+    def _first_batch(self, batches: Sequence[object]) -> Batch:
         return self.batch(batches[0])
 
-    def _as_matrix(self, frame: Any) -> Batch:
-        return as_tensor(frames.as_matrix(frame, self.levels if self.takes_codes else None))
+    def _as_matrix(self, frame: object) -> Batch:
+        names = frames.column_names(frame)
+        self._columns = self._columns or names
+        matrix = frames.as_matrix(frame, self.levels if self.takes_codes else None)
+        if frames.is_reordering(names, self._columns):
+            matrix = matrix[:, [names.index(name) for name in self._columns]]
+        return as_tensor(matrix)
 
-    def _by_name(self, frame: Any) -> Batch:
+    def _by_name(self, frame: object) -> Batch:
         return as_batch(frames.by_name(frame, self.levels))
 
-    def _choose_for_frame(self, frame: Any) -> Reading:
+    def _choose_for_frame(self, frame: object) -> Form:
         trial = replace(self, levels=dict(self.levels))  # a failed reading must teach it nothing
         if self._failure(frame, trial._as_matrix) is None:
             return self._as_matrix
@@ -88,11 +98,11 @@ class Reader:
             wants_matrix = isinstance(error, TypeError | AttributeError) or type(error) is DataError
         return self._as_matrix if wants_matrix else self._by_name
 
-    def _choose(self, data: Any, *readings: Reading) -> Reading:
+    def _choose(self, data: object, *readings: Form) -> Form:
         """The first that the model takes. If none, the first, whose error then comes up again."""
         return next((each for each in readings if not self._failure(data, each)), readings[0])
 
-    def _failure(self, data: Any, reading: Reading) -> Exception | None:
+    def _failure(self, data: object, reading: Form) -> Exception | None:
         try:
             # A RowError is a bad value, in a form that is right. A wrong form may warn as it fails.
             with suppress(RowError), warnings.catch_warnings(action="ignore"):
@@ -102,13 +112,14 @@ class Reader:
         return None
 
 
-def _is_row(item: Any) -> bool:
+def _is_row(item: object) -> bool:
     """Whether this is one row, such as `(features, label)`: no batch holds a lone number."""
-    parts = item.values() if isinstance(item, Mapping) else item
-    return isinstance(item, Mapping | tuple | list) and any(map(is_scalar, parts))
+    if isinstance(item, Mapping):
+        return any(map(is_scalar, item.values()))
+    return isinstance(item, tuple | list) and any(map(is_scalar, item))
 
 
-def _transposed(rows: Any) -> Batch:
+def _transposed(rows: Sequence[Any]) -> Batch:
     """Rows that are tuples or dicts, as one tuple or dict of columns."""
     try:
         if isinstance(rows[0], Mapping):
@@ -117,4 +128,6 @@ def _transposed(rows: Any) -> Batch:
     except DataError:
         raise
     except (KeyError, TypeError, ValueError):
-        raise DataError("every row must have the same fields as the first") from None
+        raise DataError(
+            "every row must have the same fields as the first", kind="ragged-rows"
+        ) from None

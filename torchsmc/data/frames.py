@@ -3,7 +3,9 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -12,50 +14,110 @@ from torchsmc.errors import DataError, brief
 
 #: For each categorical column of text, the categories in the order of their codes.
 Levels = dict[str, list[str]]
+#: One column, of whichever library. None of them is imported, so their types cannot be named.
+Series = Any
+_TO_LIST = ("to_pylist", "to_list", "tolist")
+_NUMERAL = re.compile(r"\s*[-+]?\d+(\.\d*)?\s*")
 
 
 class NewCategoryError(DataError):
     """A frame holds a category that has no code."""
 
 
-def is_frame(data: Any) -> bool:
+def is_frame(data: object) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
     return hasattr(type(data), "columns") and hasattr(data, "__array__")
 
 
-def as_numbers(values: Any, name: str = "rows") -> np.ndarray:
+def as_numbers(values: object, name: str = "rows") -> np.ndarray:
     """An array of numbers or bools, with NaN for what is missing."""
     if np.ma.is_masked(values):
-        raise DataError("a masked array would lose its mask: drop or fill the masked rows")
+        raise DataError(
+            "a masked array would lose its mask",
+            kind="masked-rows",
+            remedy="Drop or fill the masked rows",
+        )
     try:
         array = np.asarray(values)
     except ValueError:
-        raise DataError(f"{name} must all have one shape: pad them") from None
+        raise DataError(
+            f"{name} must all have one shape", kind="ragged-rows", remedy="Pad them"
+        ) from None
     if array.dtype == object:
         kinds = set(map(type, array.flat))
         missing = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType")}
-        if all(issubclass(kind, numbers.Number | np.bool_) for kind in kinds - missing):
+        if all(map(_is_real, kinds - missing)):
             filled = [math.nan if type(cell) in missing else cell for cell in array.flat]
             plain = np.array(filled).reshape(array.shape)
             return plain if plain.dtype.kind in "biu" else plain.astype(float)
     if array.dtype.kind not in "biuf":
         raise DataError(
-            f"{name} must be numbers, not {brief(getattr(values, 'dtype', array.dtype), 40)}: "
-            "give text as dummy columns or as the codes of its categories, and dates as numbers"
+            f"{name} must be numbers, not {brief(getattr(values, 'dtype', array.dtype), 40)}",
+            kind="not-numbers",
+            remedy="Give text as dummy columns or as the codes of its categories, and dates as "
+            "numbers",
         )
     return array
 
 
-def as_matrix(frame: Any, levels: Levels | None = None) -> np.ndarray:
+def as_signed(array: np.ndarray) -> np.ndarray:
+    """torch has few operations on wide unsigned integers."""
+    if array.itemsize == 8 and array.size and (most := int(array.max())) >= 2**63:
+        raise DataError(
+            f"{most} is too large for a 64-bit integer",
+            kind="too-large",
+            remedy="Give amounts as floats, and number labels from 0",
+        )
+    return array.astype(np.int64)
+
+
+def require_same_index(columns: Iterable[object]) -> None:
+    """Rows are paired by position, and pandas would pair them by label. Both must agree."""
+    indexes = [index for index in map(_index_of, columns) if index is not None]
+    for index in indexes[1:]:
+        if not index.equals(indexes[0]) and (parting := _parting(indexes[0], index)):
+            raise DataError(
+                f"the Series or frames have different indexes, so their rows may not belong "
+                f"together: {parting}",
+                kind="other-index",
+                remedy="Align them, as with y.loc[x.index], or pass to_numpy() of each to pair "
+                "them by position",
+            )
+
+
+def require_same_order(rows: Sequence[object]) -> None:
+    """For Series that are each a row: their entries must not have changed places."""
+    if not rows or (first := _index_of(rows[0])) is None:
+        return
+    for index in map(_index_of, rows):
+        if index is not None and not index.equals(first) and is_reordering([*index], [*first]):
+            raise DataError(
+                f"the rows' indexes are in different orders: {_parting(first, index)}",
+                kind="other-index",
+                remedy="Put the rows into one DataFrame, which aligns them",
+            )
+
+
+def is_reordering(labels: Sequence[object], others: Sequence[object]) -> bool:
+    return labels != others and len(labels) == len({*labels}) and {*labels} == {*others}
+
+
+def column_names(frame: object) -> list[str]:
+    return [str(name) for name, _ in _items(frame)]
+
+
+def as_matrix(frame: object, levels: Levels | None = None) -> np.ndarray:
     """`[rows, columns]`, in the narrowest type that holds all. `levels` allows codes for text."""
     columns = [_column(str(name), values, levels) for name, values in _items(frame)]
     if not columns or any(column.ndim != 1 for column in columns):
-        raise DataError("a frame needs one or more columns, each with one number in a row")
+        raise DataError(
+            "a frame needs one or more columns, each with one number in a row", kind="batch-form"
+        )
     return np.stack(columns).T
 
 
-def by_name(frame: Any, levels: Levels) -> dict[str, np.ndarray]:
+def by_name(frame: object, levels: Levels) -> dict[str, np.ndarray]:
     """Each column of numbers, and each of categories as codes. Others are left out.
 
     `levels` learns a column's categories from the first frame, so that a code keeps its meaning.
@@ -63,7 +125,11 @@ def by_name(frame: Any, levels: Levels) -> dict[str, np.ndarray]:
     found = {}
     for name, values in ((str(name), values) for name, values in _items(frame)):
         if name in found:
-            raise DataError(f"the frame has two columns named {brief(repr(name))}")
+            raise DataError(
+                f"the frame has two columns named {brief(repr(name))}",
+                kind="repeated-column",
+                parameter=name,
+            )
         try:
             found[name] = _column(name, values, levels)
         except NewCategoryError:
@@ -73,37 +139,86 @@ def by_name(frame: Any, levels: Levels) -> dict[str, np.ndarray]:
     return found
 
 
-def _column(name: str, values: Any, levels: Levels | None) -> np.ndarray:
+def _column(name: str, values: Series, levels: Levels | None) -> np.ndarray:
+    kind = str(values.dtype if hasattr(values, "dtype") else values.type).lower()
+    is_categorical = re.match("categor|enum|dictionary", kind) is not None
+    if levels is not None and name in levels and is_categorical:
+        return _codes(name, values, levels)
     try:
-        return as_numbers(values, f"column {brief(repr(name))}")
+        # Arrow would fill a dictionary's gaps with one of its values.
+        is_encoded = is_categorical and hasattr(values, "cast") and hasattr(values, "type")
+        plain = values.cast(values.type.value_type) if is_encoded else values
+        array = as_numbers(plain, f"column {brief(repr(name))}")
     except DataError:
-        kind = str(values.dtype if hasattr(values, "dtype") else values.type).lower()
-        if levels is None or not (name in levels or re.match("categor|enum|dictionary", kind)):
+        if levels is None or not (name in levels or is_categorical):
             raise
-    return _codes(name, values, levels)
+        return _codes(name, values, levels)
+    if levels and any(map(_NUMERAL.fullmatch, levels.get(name, ()))) and (array == array).any():
+        raise NewCategoryError(
+            f"column {name!r} holds numbers, which could be codes or the labels "
+            f"{brief(levels[name])} that this model first saw there",
+            kind="labels-as-numbers",
+            parameter=name,
+            remedy="Give it as text or as categories",
+        )
+    return array
 
 
-def _codes(name: str, values: Any, levels: Levels) -> np.ndarray:
-    cells = values.to_pylist() if hasattr(values, "to_pylist") else values.to_list()
-    present = {cell for cell in set(cells) if not _is_missing(cell)}
-    declared: Any = getattr(getattr(values, "dtype", None), "categories", None)
-    first = declared.to_list() if hasattr(declared, "to_list") else sorted(present)
-    order = levels.setdefault(name, [str(level) for level in first])
-    code_of = {level: code for code, level in enumerate(order)}
-    if unknown := sorted({*map(str, present)} - {*order}):
+def _codes(name: str, values: Series, levels: Levels) -> np.ndarray:
+    cells = next(getattr(values, way) for way in _TO_LIST if hasattr(values, way))()
+    # Python takes 1, 1.0 and True for one key.
+    keys = list(zip(cells, map(type, cells), strict=True))
+    present = {key for key in set(keys) if not _is_missing(key[0])}
+    if name not in levels:
+        declared: Series = getattr(getattr(values, "dtype", None), "categories", None)
+        first = (
+            declared.to_list() if hasattr(declared, "to_list") else sorted(c for c, _ in present)
+        )
+        counts = Counter(map(str, first))
+        levels[name] = [_typed(cell) if counts[str(cell)] > 1 else str(cell) for cell in first]
+    code_of = {level: code for code, level in enumerate(levels[name])}
+    codes = {key: code_of.get(_typed(key[0]), code_of.get(str(key[0]))) for key in present}
+    if unknown := sorted(str(key[0]) for key, code in codes.items() if code is None):
         raise NewCategoryError(
             f"column {name!r} holds {brief(unknown)}, and this model first saw only "
-            f"{brief(order)} there: declare all categories from the start, on a new model"
+            f"{brief(levels[name])} there",
+            kind="new-category",
+            parameter=name,
+            remedy="Declare all categories from the start, on a new model",
         )
-    codes = {cell: code_of[str(cell)] for cell in present}
-    return np.array([codes.get(cell, math.nan) for cell in cells])
+    return np.array([codes.get(key, math.nan) for key in keys])
 
 
-def _is_missing(cell: Any) -> bool:
+def _typed(cell: object) -> str:
+    """The label of a category whose text another shares, as 1 and "1" do."""
+    return f"{cell} ({type(cell).__name__})"
+
+
+def _is_real(kind: type) -> bool:
+    # NumPy counts a duration as an integer.
+    is_number = issubclass(kind, numbers.Real | Decimal | np.bool_)
+    return is_number and not issubclass(kind, np.timedelta64)
+
+
+def _index_of(values: object) -> Series | None:
+    return getattr(values, "index", None) if hasattr(type(values), "iloc") else None
+
+
+def _parting(first: Series, second: Series) -> str | None:
+    """Where two indexes first differ. pandas also tells apart the same labels of other types."""
+    for place, labels in enumerate(zip(first, second, strict=False)):
+        gaps = [*map(_is_missing, labels)]
+        if not all(gaps) and (any(gaps) or labels[0] != labels[1]):
+            one, other = (brief(repr(label), 40) for label in labels)
+            return f"at position {place:,} one has {one} and another {other}"
+    return None
+
+
+def _is_missing(cell: object) -> bool:
     return type(cell).__name__ in ("NoneType", "NAType", "NaTType") or cell != cell
 
 
-def _items(frame: Any) -> Iterable[tuple[Any, Any]]:
+def _items(frame: Any) -> Iterable[tuple[object, Series]]:
     if isinstance(frame, np.ndarray):
         return ((name, frame[name]) for name in frame.dtype.names or ())
     if hasattr(type(frame), "column_names"):  # Arrow

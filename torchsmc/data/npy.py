@@ -10,7 +10,7 @@ import numpy as np
 
 from torchsmc.data.batch import Batch, as_tensor
 from torchsmc.data.store import RowStore
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.runtime.storage import PathLike
 
 # Touching one row can make a whole huge page resident. A map is dropped after this many bytes.
@@ -48,11 +48,15 @@ class NpyDataset(RowStore):
         seed: int | None = None,
     ) -> None:
         if not paths:
-            raise ValueError("NpyDataset needs at least one path")
+            raise ArgumentError(
+                "NpyDataset needs at least one path", kind="no-files", parameter="paths"
+            )
         self._files = [NpyFile(path) for path in paths]
         if len({file.shape[0] for file in self._files}) > 1:
             counts = ", ".join(f"{file.path} has {file.shape[0]:,}" for file in self._files)
-            raise DataError(f"the files need the same number of rows, but {counts}")
+            raise DataError(
+                f"the files need the same number of rows, but {counts}", kind="unequal-rows"
+            )
         super().__init__(self._files[0].shape[0], batch_size, shuffle, seed)
 
     def read(self, rows: slice | np.ndarray) -> Batch:
@@ -68,11 +72,14 @@ class NpyFile:
         try:
             array = np.lib.format.open_memmap(self.path, mode="r")
         except (ValueError, EOFError) as error:
-            raise DataError(f"{self.path} is not a whole .npy file of numbers: {error}") from None
+            raise DataError(
+                f"{self.path} is not a whole .npy file of numbers: {error}", kind="damaged-file"
+            ) from None
         if array.dtype.kind not in "biuf" or array.ndim == 0:
             raise DataError(
                 f"{self.path} must hold numbers with rows on axis 0, "
-                f"not {array.dtype} of shape {array.shape}"
+                f"not {array.dtype} of shape {array.shape}",
+                kind="not-numbers",
             )
         self.shape, self.dtype = array.shape, array.dtype
         self._offset, self._strides = array.offset, array.strides
@@ -106,7 +113,7 @@ class NpyFile:
         """The whole array. It is unmapped when the last view of it goes."""
         with self.path.open("rb", buffering=0) as file:
             if _identify(os.fstat(file.fileno())) != self._identity:
-                raise DataError(f"{self.path} has changed since it was opened")
+                raise DataError(f"{self.path} has changed since it was opened", kind="file-changed")
             mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         return np.ndarray(self.shape, self.dtype, mapped, self._offset, self._strides)
 

@@ -21,10 +21,11 @@ from torchsmc.data.batch import (
     merge,
     take,
 )
-from torchsmc.data.forms import Reader
+from torchsmc.data.forms import BatchReader
 from torchsmc.data.store import NUM_BLOCKS, RowStore
 from torchsmc.data.workers import WatchedWorkers
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentTypeError, DataError
+from torchsmc.problems import option
 from torchsmc.runtime import private, rng
 from torchsmc.runtime.devices import copied
 
@@ -66,9 +67,14 @@ def is_one_shot(source: Source) -> bool:
     return isinstance(source, Sequential) and source.one_shot
 
 
-def open_source(data: Any, reader: Reader, num_ranks: int = 1) -> Source:
+def open_source(data: object, reader: BatchReader, num_ranks: int = 1) -> Source:
     if isinstance(data, str | bytes | os.PathLike):
-        raise TypeError("data is a path: open it with torchsmc.data.NpyDataset or TableDataset")
+        raise ArgumentTypeError(
+            "data is a path",
+            kind="data-is-path",
+            parameter="data",
+            remedy="Open it with torchsmc.data.NpyDataset or TableDataset",
+        )
     if isinstance(data, RowStore):
         return _open_store(data, num_ranks)
     if isinstance(data, DataLoader):
@@ -83,10 +89,14 @@ def open_source(data: Any, reader: Reader, num_ranks: int = 1) -> Source:
     if isinstance(data, Iterable):
         is_one_shot = isinstance(data, Iterator)
         return Sequential(lambda: map(copied, map(reader.batch, data)), is_one_shot)
-    raise TypeError(f"data must be tensors, a dataset or batches, not {type(data).__name__}")
+    raise ArgumentTypeError(
+        f"data must be tensors, a dataset or batches, not {type(data).__name__}",
+        kind="not-data",
+        parameter="data",
+    )
 
 
-def _own_copy(raw: Any) -> Batch:
+def _own_copy(raw: object) -> Batch:
     # Batches are gathered into steps, and a reader may fill one buffer again and again.
     return copied(as_batch(raw))
 
@@ -115,7 +125,10 @@ def _open_loader(loader: DataLoader, num_ranks: int) -> Source:
     plain = loader.collate_fn in (torch_data.default_collate, torch_data.default_convert)
     if isinstance(dataset, RowStore) and plain:
         if isinstance(loader.sampler, torch_data.DistributedSampler):
-            raise DataError("give each rank its own files, not a DistributedSampler over batches")
+            raise DataError(
+                "give each rank its own files, not a DistributedSampler over batches",
+                kind="distributed-sampler",
+            )
         return _open_store(dataset, num_ranks)
     if isinstance(dataset, IterableDataset):
         return Sequential(WatchedWorkers(loader, _own_copy))
@@ -158,7 +171,7 @@ def _tensors_of(dataset: Dataset) -> tuple[Tensor, ...] | None:
     return None
 
 
-def _chosen_items(loader: DataLoader, num_ranks: int) -> list[Any] | None:
+def _chosen_items(loader: DataLoader, num_ranks: int) -> list[int] | None:
     """The items that the loader's sampler picks, sorted, or None for all of them."""
     sampler: Any = loader.sampler
     if loader.batch_sampler is not None:
@@ -166,7 +179,11 @@ def _chosen_items(loader: DataLoader, num_ranks: int) -> list[Any] | None:
     size = len(loader.dataset) if isinstance(loader.dataset, Sized) else None
     if isinstance(sampler, torch_data.DistributedSampler):
         if sampler.num_replicas > 1 and num_ranks == 1:
-            raise DataError("a DistributedSampler gives only one shard: pass distributed=True")
+            raise DataError(
+                "a DistributedSampler gives only one shard",
+                kind="distributed-sampler",
+                remedy=f"Pass {option('distributed', True)}",
+            )
         # Its own list is padded with repeats or cut short, and changes with the epoch.
         return list(range(sampler.rank, size or 0, sampler.num_replicas))
     whole = type(sampler) is torch_data.SequentialSampler or (
@@ -178,7 +195,9 @@ def _chosen_items(loader: DataLoader, num_ranks: int) -> list[Any] | None:
         picks = list(sampler)
     rows = sorted(int(row) for row in leaves(picks))
     if len(set(rows)) < len(rows):
-        raise DataError("the loader's sampler repeats rows, which would count them twice")
+        raise DataError(
+            "the loader's sampler repeats rows, which would count them twice", kind="repeated-rows"
+        )
     return sorted(picks) if loader.batch_sampler is None else rows
 
 

@@ -14,7 +14,7 @@ from torchsmc.errors import DataError
 from torchsmc.runtime.devices import spend_sparse_warning
 
 
-def is_sparse(values: Any) -> bool:
+def is_sparse(values: object) -> bool:
     """Whether this is a sparse matrix of torch or SciPy, in any layout."""
     if isinstance(values, Tensor):
         return values.layout != torch.strided
@@ -64,7 +64,9 @@ def as_rows(matrix: Any) -> Tensor:
 def _require_matrix(shape: Sequence[int], is_matrix: bool) -> None:
     if not is_matrix:
         raise DataError(
-            f"sparse rows must be a matrix of real numbers, got shape {list(shape)}: make it dense"
+            f"sparse rows must be a matrix of real numbers, got shape {list(shape)}",
+            kind="sparse-rows",
+            remedy="Make it dense",
         )
 
 
@@ -75,7 +77,7 @@ def _canonical(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> T
     columns, values = columns[:count], values[:count]
     low, high = columns.aminmax() if len(columns) else (0, -1)
     if not is_whole or (starts.diff() < 0).any() or low < 0 or high >= width:
-        raise DataError("the sparse matrix has indices outside its shape")
+        raise DataError("the sparse matrix has indices outside its shape", kind="damaged-matrix")
     rises = columns.new_ones(count + 1, dtype=torch.bool)
     torch.gt(columns[1:], columns[:-1], out=rises[1:count])
     if rises.index_fill_(0, starts.long(), True).all():

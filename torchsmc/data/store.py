@@ -8,6 +8,7 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from torchsmc.data.batch import Batch
+from torchsmc.errors import ArgumentError
 from torchsmc.runtime.rng import fresh_seed
 
 # A shuffle permutes about this many blocks: enough to mix a sorted file, few enough to seek.
@@ -23,9 +24,15 @@ class RowStore(Dataset[Batch], ABC):
 
     def __init__(self, num_rows: int, batch_size: int, shuffle: bool, seed: int | None) -> None:
         if batch_size < 1:
-            raise ValueError(f"batch_size must be at least 1, got {batch_size}")
+            raise ArgumentError(
+                f"batch_size must be at least 1, got {batch_size}",
+                kind="out-of-range",
+                parameter="batch_size",
+            )
         if seed is not None and seed < 0:
-            raise ValueError(f"seed must not be negative, got {seed}")
+            raise ArgumentError(
+                f"seed must not be negative, got {seed}", kind="out-of-range", parameter="seed"
+            )
         self.num_rows = num_rows
         #: Neighbouring rows that a shuffle keeps together, so that reads from disk stay long.
         self.run_length = max(1, num_rows // NUM_BLOCKS)

@@ -127,13 +127,15 @@ class Stream:
     def require_replay(self, reason: str) -> None:
         if self._appending:
             raise DataError(
-                f"update() has only the new rows, and {reason} needs the old ones: "
-                "call fit() with the old rows followed by the new"
+                f"update() has only the new rows, and {reason} needs the old ones",
+                kind="needs-old-rows",
+                remedy="Call fit() with the old rows followed by the new",
             )
         if self._one_shot:
             raise DataError(
-                f"the data are a one-shot iterator, and {reason} needs to replay them: "
-                "pass tensors, a list, a Dataset or a DataLoader"
+                f"the data are a one-shot iterator, and {reason} needs to replay them",
+                kind="one-shot-data",
+                remedy="Pass tensors, a list, a Dataset or a DataLoader",
             )
 
     def _unfinished(self, cursor: Cursor) -> Iterator[tuple[int, Segment]]:
@@ -165,7 +167,9 @@ class Stream:
         if self._source.num_rows < cursor.size:
             raise DataError(
                 f"the data have {self._source.num_rows:,} rows, but this filter has been given "
-                f"{cursor.size:,}: fit() and verify() take all rows, update() only new ones"
+                f"{cursor.size:,}",
+                kind="other-rows",
+                remedy="Give fit() and verify() all rows, and update() only new ones",
             )
         yield from self._source.read(
             slice(start + step.start, start + step.stop)
@@ -184,8 +188,10 @@ class Stream:
         if (rows, total) != (cursor.taken, cursor.checksum):
             found = "different rows" if rows == cursor.taken else f"only {rows:,} rows"
             raise DataError(
-                f"a replay of the {cursor.taken:,} rows already absorbed gave {found}. The data "
-                "must begin with the same rows on every pass; new rows alone go to update()"
+                f"a replay of the {cursor.taken:,} rows already absorbed gave {found}",
+                kind="other-rows",
+                remedy="The data must begin with the same rows on every pass; new rows alone go "
+                "to update()",
             )
 
     @staticmethod

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from torch.utils.data import DataLoader, get_worker_info
@@ -53,16 +52,16 @@ class _Share:
 
 @dataclass(frozen=True)
 class _Signed:
-    collate: Callable[[Any], Any]
+    collate: Callable[..., object]
 
-    def __call__(self, items: Any) -> tuple[int, Any]:
+    def __call__(self, items: object) -> tuple[int, object]:
         return getattr(get_worker_info(), "id", 0), self.collate(items)
 
 
 class WatchedWorkers:
     """Passes over a loader, of which the first whole one checks that workers split the rows."""
 
-    def __init__(self, loader: DataLoader, convert: Callable[[Any], Batch]) -> None:
+    def __init__(self, loader: DataLoader, convert: Callable[[object], Batch]) -> None:
         self._loader, self._convert = loader, convert
         self._is_cleared = loader.num_workers < 2
 
@@ -92,6 +91,8 @@ class WatchedWorkers:
 
 def _refusal(finding: str) -> DataError:
     return DataError(
-        f"{finding}, so rows would count several times: split them with "
-        "torch.utils.data.get_worker_info(), or use num_workers=0, and fit with a new filter"
+        f"{finding}, so rows would count several times",
+        kind="repeated-rows",
+        remedy="Split them with torch.utils.data.get_worker_info(), or use num_workers=0, and fit "
+        "with a new filter",
     )

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -35,17 +36,23 @@ def total_bytes(device: torch.device) -> float:
     """The device's memory, or any lower limit on this process. Infinite if it is unknown."""
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[1]
+    sizes = [_machine_bytes()]
+    with suppress(ImportError):  # Windows has no such limit
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            sizes.append(limit)
+    return min(sizes)
+
+
+@cache
+def _machine_bytes() -> float:
     sizes = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             sizes.append(int(Path(path).read_text()))
-    with suppress(ImportError):  # Windows has no such limit
-        import resource
-
-        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            sizes.append(limit)
     return min(sizes)
 
 

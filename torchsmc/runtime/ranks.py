@@ -6,15 +6,18 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torchsmc.errors import InferenceError
+from torchsmc.problems import option
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.devices import is_device_failure
+
+_Item = TypeVar("_Item")
 
 
 class Ranks:
@@ -28,7 +31,7 @@ class Ranks:
     def count(self, number: int) -> int:
         return number
 
-    def gather(self, item: Any) -> list[Any]:
+    def gather(self, item: _Item) -> list[_Item]:
         return [item]
 
     def check_same(self, values: Tensor) -> None:
@@ -36,10 +39,10 @@ class Ranks:
 
 
 # By default group and timeout. Only this and torch hold them, so that they can be ended.
-_groups: dict[tuple[object, float], Any] = {}
+_groups: dict[tuple[object, float], dist.ProcessGroup] = {}
 
 
-def _group_with_timeout(world: object, seconds: float) -> Any:
+def _group_with_timeout(world: object, seconds: float) -> dist.ProcessGroup:
     if (world, seconds) not in _groups:
         # A timeout on the wait alone would leave the call pending, and the process unable to exit.
         with _raising_on_timeout():
@@ -77,9 +80,12 @@ class DistributedRanks(Ranks):
         self._device = device
         if not dist.is_initialized():
             if "RANK" not in os.environ:
-                raise RuntimeError(
-                    "distributed=True needs a process group: start the script with torchrun, "
-                    "or call torch.distributed.init_process_group first"
+                raise InferenceError(
+                    f"{option('distributed', True)} needs a process group",
+                    kind="no-process-group",
+                    parameter="distributed",
+                    remedy="Start the script with torchrun, or call "
+                    "torch.distributed.init_process_group first",
                 )
             if device.type == "cuda":
                 torch.cuda.set_device(device)
@@ -102,8 +108,8 @@ class DistributedRanks(Ranks):
     def count(self, number: int) -> int:
         return int(self.sum(torch.tensor([number], device=self._device)))
 
-    def gather(self, item: Any) -> list[Any]:
-        items = [None] * self.size
+    def gather(self, item: _Item) -> list[_Item]:
+        items = [item] * self.size
         with self._in_touch():
             dist.all_gather_object(items, item, group=self._group())
         return items
@@ -112,8 +118,10 @@ class DistributedRanks(Ranks):
         digest = int(values.contiguous().view(torch.int64).sum()) % 2**40
         if self.count(int(self.count(digest) != digest * self.size)):
             raise InferenceError(
-                "the ranks hold different particles: give each the same model, settings, "
-                "checkpoint, thread count and kind of hardware"
+                "the ranks hold different particles",
+                kind="ranks-differ",
+                remedy="Give each the same model, settings, checkpoint, thread count and kind "
+                "of hardware",
             )
 
     def _on_device(self) -> AbstractContextManager:
@@ -129,6 +137,7 @@ class DistributedRanks(Ranks):
             if is_device_failure(error):
                 raise
             raise InferenceError(
-                f"rank {self.rank} lost touch with another rank, which has stopped or stalled: "
-                "start the job again and load its checkpoint"
+                f"rank {self.rank} lost touch with another rank, which has stopped or stalled",
+                kind="rank-lost",
+                remedy="Start the job again and load its checkpoint",
             ) from error

@@ -52,8 +52,12 @@ class Redirected(TorchFunctionMode):
         self._is_in_callback = heartbeat.is_paused()
 
     def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        function: Callable[..., Any],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
         name, options = getattr(function, "__name__", ""), kwargs or {}
         # A callback that interrupts a long step has draws of its own.
         if name not in _RANDOM or (heartbeat.is_paused() and not self._is_in_callback):
@@ -75,7 +79,7 @@ class Redirected(TorchFunctionMode):
         return _lending(generator, partial(function, *args, **options))
 
 
-def _lending(generator: Generator, draw: Callable[[], Any]) -> Any:
+def _lending(generator: Generator, draw: Callable[[], object]) -> object:
     """One draw that can take no generator. The global one has its state for that long."""
     device = generator.device
     on_cuda = device.type == "cuda"

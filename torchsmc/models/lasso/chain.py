@@ -1,14 +1,13 @@
 """The Bayesian lasso's compiled chain."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import Chain
+from torchsmc.core.protocols import Chain, ChainState
 from torchsmc.kernels import random
 from torchsmc.kernels.lasso import Hyperparameters, advance_chain, laid_out
 
@@ -54,14 +53,19 @@ class LassoChain(Chain):
         arrays = (self._state, self._rows, self._latents, self._theta, self._products)
         plan = (rows, global_draws, thin)
         self._position = advance_chain(*arrays, self._hyper, self._position, plan, draws)
-        columns: dict[str, Any] = {"beta": slice(-3), "intercept": -3, "sigma": -2, "lam": -1}
+        columns: dict[str, slice | int] = {
+            "beta": slice(-3),
+            "intercept": -3,
+            "sigma": -2,
+            "lam": -1,
+        }
         return {name: torch.from_numpy(draws[:, columns[name]].copy()) for name in self._names}
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> ChainState:
         arrays = {"random": self._state, "theta": self._theta, "latents": self._latents}
         return {**arrays, "cross": self._products[-1], "position": self._position}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: ChainState) -> None:
         self._state[:], self._position = state["random"], state["position"]
         self._theta[:], self._latents[:] = state["theta"], state["latents"]
         self._products[-1] = state["cross"]

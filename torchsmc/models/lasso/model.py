@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -10,9 +9,10 @@ from torch import distributions as dist
 from torch.nn.functional import pad
 
 from torchsmc.core import evaluation
-from torchsmc.core.arguments import one_of, positive_number
+from torchsmc.core.abilities import abilities_of
+from torchsmc.core.arguments import one_of, positive_number, require_size, whole_number
 from torchsmc.core.latent import LatentModel
-from torchsmc.core.model import Theta, count_particles
+from torchsmc.core.model import Settings, Theta, count_particles
 from torchsmc.core.protocols import (
     Chain,
     ClosedFormDerivatives,
@@ -24,14 +24,16 @@ from torchsmc.core.protocols import (
     Statistics,
 )
 from torchsmc.data.batch import Batch, merge, split
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.families.base import signs
 from torchsmc.kernels import lasso as kernels
 from torchsmc.kernels.compiler import compiled_for
+from torchsmc.models.glm import predictors
 from torchsmc.models.glm.linear import LinearRegression
 from torchsmc.models.glm.probit import ProbitRegression
 from torchsmc.models.lasso.chain import LassoChain
 from torchsmc.runtime import rng
+from torchsmc.runtime.memory import require_memory
 
 _LINKS = {"probit": ProbitRegression, "identity": LinearRegression}
 # Weak priors for standardised columns, as in the plain regressions. A judgement.
@@ -89,7 +91,12 @@ class BayesianLasso(
         link = one_of("link", link, *_LINKS)
         lam = None if lam is None else positive_number("lam", lam)
         if len(lam_prior) != 2 or not all(0 < value < math.inf for value in lam_prior):
-            raise ValueError(f"lam_prior must be a positive shape and rate, got {lam_prior}")
+            raise ArgumentError(
+                f"lam_prior must be a positive shape and rate, got {lam_prior}",
+                kind="out-of-range",
+                parameter="lam_prior",
+            )
+        require_size(whole_number("num_features", num_features, 1), "num_features")
         likelihood = _LINKS[link](num_features, intercept=intercept)
         is_linear, scale = link == "identity", _INTERCEPT_SCALES[link] * intercept
         # These are the priors of beta · lam / sigma and of intercept / sigma.
@@ -128,11 +135,11 @@ class BayesianLasso(
         units = self._units(theta)
         return {name: value * units.get(name, 1) for name, value in theta.items()}
 
-    def predict(self, theta: Theta, x: Any) -> Tensor:
+    def predict(self, theta: Theta, x: Batch) -> Tensor:
         """The mean of y."""
         return self._likelihood.predict(theta, x)
 
-    def simulate(self, theta: Theta, x: Any) -> Tensor:
+    def simulate(self, theta: Theta, x: Batch) -> Tensor:
         return self._likelihood.simulate(theta, x)
 
     def quantile_finder(
@@ -142,7 +149,7 @@ class BayesianLasso(
 
     def check(self, batch: Batch) -> None:
         if isinstance(batch, Mapping):
-            raise DataError("BayesianLasso takes batches (x, y)")
+            raise DataError("BayesianLasso takes batches (x, y)", kind="batch-form")
         self._likelihood.check(batch)
 
     def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
@@ -150,12 +157,13 @@ class BayesianLasso(
         x, y = batch[0], batch[1].reshape(-1).double()
         if self._hyper.is_linear:
             return y.expand(count_particles(theta), -1)
-        eta = self._likelihood._coefficients(theta).double() @ _with_ones(x).T
+        eta = predictors.coefficients(self._likelihood.family, theta).double() @ _with_ones(x).T
         return signs(y) * positive_normal(signs(y) * eta, generator)
 
     def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
         """X'X, X'z and z'z, where X ends in a column of ones."""
         design = _with_ones(batch[0])
+        _require_grams(len(latents), design.shape[1], self.device)
         return {
             "gram": (design.T @ design).expand(len(latents), -1, -1),
             "cross": latents @ design,
@@ -169,6 +177,7 @@ class BayesianLasso(
         too, and no mixing variable outlives the call.
         """
         hyper, drawn = self._hyper, {}
+        _require_grams(2 * count_particles(theta), self.num_features + 1, self.device)
         sigma, lam = self._sigma_and_lam(theta)
         tau = _mixing_variances(theta["beta"] / sigma[:, None], lam[:, None], generator)
         if hyper.shape:
@@ -206,7 +215,7 @@ class BayesianLasso(
         products = _products(batch).expand(count_particles(theta), -1, -1)
         cross = products[:, -1, :-1]
         if not self._hyper.is_linear:  # its z'z is never used
-            coefficients = self._likelihood._coefficients(theta)
+            coefficients = predictors.coefficients(self._likelihood.family, theta)
             seed = rng.draw_seed(generator)
             cross = kernels.sampled_cross(coefficients, batch[0], batch[1], seed)
         return {"gram": products[:, :-1, :-1], "cross": cross, "squares": products[:, -1, -1]}
@@ -225,8 +234,10 @@ class BayesianLasso(
         squares = (y - y.mean() * ("intercept" in self.priors)).square().sum()
         if len(y) > 1 and squares <= 100 * kernels.LEAST_RESIDUAL * y.square().sum():
             raise DataError(
-                "y is constant, or too nearly so for its size, and so sigma has no posterior: "
-                "if y does vary, subtract its mean"
+                "y is constant, or too nearly so for its size, and so sigma has no posterior",
+                kind="constant-target",
+                parameter="y",
+                remedy="If y does vary, subtract its mean",
             )
 
     def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor:
@@ -240,12 +251,12 @@ class BayesianLasso(
         return expansion and (pad(expansion[0], (0, extra)), pad(expansion[1], (0, extra) * 2))
 
     def _prepare(self, batch: Batch) -> Batch:
-        return self._likelihood._prepare(batch)
+        return abilities_of(self._likelihood).prepare(batch)
 
     def _working_dtype(self, batch: Batch) -> torch.dtype:
-        return self._likelihood._working_dtype(batch)
+        return abilities_of(self._likelihood).working_dtype(batch)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Settings:
         return {"link": self.link, "lam": self.lam}
 
     def _sigma_and_lam(self, theta: Theta) -> tuple[Tensor, Tensor]:
@@ -288,6 +299,11 @@ def _exponential(like: Tensor, generator: Generator) -> Tensor:
     return -rng.uniform(like.shape, generator).clamp_min(rng.TINY).log()
 
 
+def _require_grams(count: int, size: int, device: torch.device) -> None:
+    what = f"{count:,} matrices of {size:,} × {size:,} for the lasso's Gibbs steps"
+    require_memory(8 * count * size**2, what, "Use fewer features, chains or particles", device)
+
+
 def _with_ones(x: Tensor) -> Tensor:
     return pad(x.double(), (0, 1), value=1.0)
 
@@ -295,6 +311,7 @@ def _with_ones(x: Tensor) -> Tensor:
 def _products(batch: Batch) -> Tensor:
     """[X 1 y]'[X 1 y]."""
     size = batch[0].shape[1] + 2
+    _require_grams(2, size, batch[0].device)
     total = batch[0].new_zeros(size, size, dtype=torch.float64)
     for x, y in split(batch, max(256, 2**17 // size)):
         columns = torch.cat([_with_ones(x), y.double()[:, None]], 1)

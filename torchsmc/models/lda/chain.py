@@ -1,12 +1,10 @@
 """LDA's compiled chain."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import Chain
+from torchsmc.core.protocols import Chain, ChainState
 from torchsmc.kernels import lda, random
 
 
@@ -55,12 +53,12 @@ class TopicChain(Chain):
         lda.draw_topics(self._state, self.labels, self._priors[1], self._topics)
         self._table = self.labels.laid_out(self._topics)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> ChainState:
         arrays = {"random": self._state, "labels": self.labels.topics.view(np.int16)}
         topics = {} if self._collapsed else {"topics": self._topics}
         return {**arrays, **topics, "position": self._position}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: ChainState) -> None:
         self._state[:], self._position = state["random"], state["position"]
         topics = state["labels"].view(np.uint16).copy()
         self.labels = lda.Labels.of(self._corpus, topics, self._topics.shape)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence, Set
 from itertools import chain, islice
 from textwrap import shorten
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -13,15 +13,17 @@ from torch.utils.data import DataLoader, Dataset
 from torchsmc.data.batch import Batch, as_tensor, leaves, refuse
 from torchsmc.errors import DataError, RowError
 from torchsmc.kernels.lda import MAX_COUNT
+from torchsmc.runtime.memory import require_memory
 
 PADDING = -1
 _NOT_A_COUNT = f"is not a count: a whole number from 0 to {MAX_COUNT:,}"
 # Documents are padded in groups of about this many cells, so one long one costs little.
 # Smaller groups mean more batches. Not sensitive.
 _GROUP_CELLS = 2**18
+_Values = TypeVar("_Values", Tensor, np.ndarray)
 
 
-def as_batches(data: Any, vocab_size: int) -> Any:
+def as_batches(data: object, vocab_size: int) -> object:
     """Turn a sparse matrix or a collection of documents into batches. Other data pass through."""
     if isinstance(data, Tensor) and data.layout != torch.strided:
         entries = data.detach().cpu().to_sparse_coo().coalesce()
@@ -59,7 +61,8 @@ def check(batch: Batch, vocab_size: int) -> None:
         raise DataError(
             f"documents are counts of shape [documents, {vocab_size}], dense or sparse, lists of "
             'word ids or of (id, count) pairs, or {"words": ids padded with -1}; got rows of shape '
-            + shorten(str(shapes), 80)
+            + shorten(str(shapes), 80),
+            kind="batch-form",
         )
     refuse(~_is_count(leaves(batch)[0].double()), leaves(batch)[0], _NOT_A_COUNT)
 
@@ -69,11 +72,12 @@ def padded(batch: Batch) -> Tensor:
     if isinstance(batch, Mapping) and "words" in batch:
         return batch["words"].int()
     counts = leaves(batch)[0].long()
+    _require_room(len(counts) * int(counts.sum(1).max()), counts.device)
     rows, words = counts.nonzero().T
     return _pad(words.repeat_interleave(counts[rows, words]), counts.sum(1)).int()
 
 
-def _is_document(item: Any, vocab_size: int) -> bool:
+def _is_document(item: object, vocab_size: int) -> bool:
     """Whether this is one document, and not a batch of them."""
     if isinstance(item, Mapping):
         return all(map(np.isscalar, item.values()))
@@ -85,13 +89,16 @@ def _is_document(item: Any, vocab_size: int) -> bool:
     return item is None or isinstance(item, str | range | Set) or getattr(item, "ndim", 0) == 1
 
 
-def _from_documents(documents: Iterable[Any]) -> list[Batch]:
-    words = [_words_of(document, row) for row, document in enumerate(documents)]
+def _from_documents(documents: Iterable[object]) -> list[Batch]:
+    words, total = [], 0
+    for row, document in enumerate(documents):
+        words.append(_words_of(document, row, total))
+        total += len(words[-1])
     lengths = np.array([len(document) for document in words])
     return _grouped(torch.from_numpy(np.concatenate([[], *words])), lengths)
 
 
-def _words_of(document: Any, row: int) -> np.ndarray:
+def _words_of(document: object, row: int, words_before: int) -> np.ndarray:
     """From word ids, (id, count) pairs, or a mapping of ids to counts."""
     if not isinstance(document, Iterable):
         raise RowError(row, f"{document} is not a document: drop it, or give an empty list")
@@ -112,29 +119,40 @@ def _words_of(document: Any, row: int) -> np.ndarray:
     words, counts = entries.T
     if (bad := ~_is_count(counts.astype(np.float64))).any():
         raise RowError(row, f"{counts[bad][0]} for word {words[bad][0]:.0f} {_NOT_A_COUNT}")
+    _require_room(words_before + int(counts.sum(dtype=np.float64)))
     return words.repeat(counts.astype(np.int64))
 
 
-def _is_count(values: Any) -> Any:
+def _require_room(num_words: int, device: torch.device | str = "cpu") -> None:
+    """A few bytes of counts can stand for many words, and each word is held by itself."""
+    remedy = "Check the counts, or give a sparse matrix of fewer documents"
+    require_memory(8 * num_words, f"{num_words:,} words", remedy, torch.device(device))
+
+
+def _is_count(values: _Values) -> _Values:
     return (values >= 0) & (values <= MAX_COUNT) & (values == values.round())
 
 
-def _from_entries(entries: list[Tensor], shape: Any, vocab_size: int) -> list[Batch]:
+def _from_entries(entries: list[Tensor], shape: Sequence[int], vocab_size: int) -> list[Batch]:
     rows, words, counts = entries
     if tuple(shape[1:]) != (vocab_size,):
-        raise DataError(f"counts must have shape [documents, {vocab_size}], got {list(shape)}")
+        raise DataError(
+            f"counts must have shape [documents, {vocab_size}], got {list(shape)}",
+            kind="batch-form",
+        )
     order = (rows.long() * vocab_size + words).argsort()
     rows, words, counts = rows[order], words[order], counts[order]
     if (bad := ~_is_count(counts.double())).any():
         at = int(bad.nonzero()[0])
         raise RowError(int(rows[at]), f"{counts[at]} in column {words[at]} {_NOT_A_COUNT}")
     lengths = np.bincount(rows.numpy(), counts.double().numpy(), shape[0]).astype(np.int64)
+    _require_room(int(lengths.sum()))
     return _grouped(words.repeat_interleave(counts.long()), lengths)
 
 
 def _grouped(words: Tensor, lengths: np.ndarray) -> list[Batch]:
     if not len(lengths):
-        raise DataError("the data have no rows")
+        raise DataError("the data have no rows", kind="no-rows")
     if words.is_floating_point() and torch.equal(words, words.int().double()):
         words = words.int()
     cuts, width = [0], 0

@@ -1,7 +1,7 @@
 """Latent Dirichlet allocation (Blei, Ng and Jordan, 2003)."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -9,14 +9,14 @@ from torch import Generator, Tensor
 from torch.distributions import Dirichlet
 
 from torchsmc.core import protocols
-from torchsmc.core.arguments import whole_number
+from torchsmc.core.arguments import require_size, whole_number
 from torchsmc.core.labels import Exchangeable
 from torchsmc.core.latent import LatentModel
-from torchsmc.core.model import Theta, count_particles, tile_budget
+from torchsmc.core.model import Settings, Theta, UnsupportedError, count_particles, tile_budget
 from torchsmc.core.protocols import Chain, CompiledChain, Draws, MarkovLatents, Statistics
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import Batch, split
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.kernels.lda import Corpus, fold_in
 from torchsmc.models.lda import documents as forms
@@ -26,6 +26,7 @@ from torchsmc.runtime import rng
 _MAX_TOPICS = 2**15 - 1  # labels are saved as int16
 # For a new document's proportions: more sweeps lessen their noise, and take longer. A judgement.
 _FOLD_IN_SWEEPS = 100
+Word = TypeVar("Word")
 
 
 class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChain, LatentModel):
@@ -68,15 +69,23 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
         vocab_size = whole_number("vocab_size", vocab_size, 2)
         num_topics = whole_number("num_topics", num_topics, 1, _MAX_TOPICS)
         if not (1e-8 <= alpha <= 1e8 and 1e-8 <= eta <= 1e8):
-            raise ValueError(f"alpha and eta must be from 1e-8 to 1e8, got {alpha} and {eta}")
+            raise ArgumentError(
+                f"alpha and eta must be from 1e-8 to 1e8, got {alpha} and {eta}",
+                kind="out-of-range",
+                parameter="eta" if 1e-8 <= alpha <= 1e8 else "alpha",
+            )
+        require_size(num_topics * vocab_size, "vocab_size", "num_topics")
         concentration = torch.full((num_topics, vocab_size), float(eta), device="cpu")
         super().__init__({"topics": Dirichlet(concentration)})
         self.vocab_size, self.num_topics = vocab_size, num_topics
         self.alpha, self.eta = float(alpha), float(eta)
 
     def top_words(
-        self, posterior: Draws, vocabulary: Sequence[Any] | None = None, count: int = 10
-    ) -> list[list[Any]]:
+        self,
+        posterior: Draws,
+        vocabulary: Sequence[Word] | Mapping[int, Word] | None = None,
+        count: int = 10,
+    ) -> list[list[Word | int]]:
         """Each topic's likeliest words: their ids, or their entries in `vocabulary`.
 
         Args:
@@ -94,11 +103,15 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
             [['bond', 'stock'], ['cat', 'dog']]
         """
         if vocabulary is not None and len(vocabulary) != self.vocab_size:
-            raise ValueError(f"vocabulary has {len(vocabulary):,} words, not {self.vocab_size:,}")
+            raise ArgumentError(
+                f"vocabulary has {len(vocabulary):,} words, not {self.vocab_size:,}",
+                kind="wrong-shape",
+                parameter="vocabulary",
+            )
         best = posterior.mean["topics"].topk(min(count, self.vocab_size)).indices.tolist()
         return best if vocabulary is None else [[vocabulary[word] for word in row] for row in best]
 
-    def document_topics(self, posterior: Draws, documents: Any, *, seed: int = 0) -> Tensor:
+    def document_topics(self, posterior: Draws, documents: object, *, seed: int = 0) -> Tensor:
         """The mean topic proportions of any documents, `[documents, num_topics]`.
 
         Args:
@@ -118,7 +131,7 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
         topics = self._mean_topics(posterior.draws, posterior.num_chains or 1)
         return self._proportions(self._corpus(documents), topics, seed).mean(0).to(self.device)
 
-    def perplexity(self, posterior: Draws, documents: Any, *, seed: int = 0) -> float:
+    def perplexity(self, posterior: Draws, documents: object, *, seed: int = 0) -> float:
         """Of held-out documents, by completion: a random half of each predicts the other half.
 
         It is exp(-mean log p(word)), with p(word) = Σ_k θ_k β_k,word averaged over the chains.
@@ -178,7 +191,7 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
     def compile_chain(self, batches: Sequence[Batch], seed: int, collapsed: bool) -> Chain | None:
         corpus = Corpus.of([batch["words"] for batch in batches])
         if not len(corpus.words):
-            raise DataError("every document is empty")
+            raise DataError("every document is empty", kind="no-words")
         shape = (self.num_topics, self.vocab_size)
         return TopicChain(corpus, shape, (self.alpha, self.eta), seed, collapsed)
 
@@ -191,7 +204,7 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
     def signature(self, theta: Theta) -> Tensor:
         return theta["topics"].sqrt().float()  # for the Hellinger distance
 
-    def _as_data(self, data: Any) -> Any:
+    def _as_data(self, data: object) -> object:
         return forms.as_batches(data, self.vocab_size)
 
     def _prepare(self, batch: Batch) -> Batch:
@@ -206,18 +219,20 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
     def _working_dtype(self, batch: Batch) -> torch.dtype:
         return torch.float64
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Settings:
         return {"alpha": self.alpha, "eta": self.eta}
 
     def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
-        raise NotImplementedError(
-            "a document's likelihood under LDA is intractable: use model.perplexity instead"
+        raise UnsupportedError(
+            "a document's likelihood under LDA is intractable",
+            kind="intractable",
+            remedy="Use model.perplexity instead",
         )
 
     def pooled_prediction(self, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
         return self._proportions(self._corpus(x), self._mean_topics(theta, 1), 0)[0].to(self.device)
 
-    def _corpus(self, documents: Any) -> Corpus:
+    def _corpus(self, documents: object) -> Corpus:
         return Corpus.of([b["words"] for b in read_in_order(documents, self)])
 
     def _mean_topics(self, draws: Theta, num_chains: int) -> np.ndarray:
@@ -240,7 +255,7 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
         lengths = np.diff(corpus.starts)
         owners = np.repeat(np.arange(len(lengths)), lengths)
         if not len(owners):
-            raise DataError("every document is empty")
+            raise DataError("every document is empty", kind="no-words")
         keys = np.random.default_rng(seed % 2**62).random(len(owners))
         words = corpus.words[np.lexsort((keys, owners))]
         is_seen = np.arange(len(owners)) - corpus.starts[owners] < lengths[owners] // 2

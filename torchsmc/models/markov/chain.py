@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import Chain
+from torchsmc.core.protocols import Chain, ChainState
 from torchsmc.errors import CheckpointError
 from torchsmc.kernels import random
 from torchsmc.kernels.markov import Cells, chunks, encode
@@ -54,14 +53,16 @@ class MarkovChain(Chain):
         transitions = tables[..., :-1].unflatten(-1, (self._num_states, self._num_states))
         return {"weights": tables[..., -1].clone(), "transitions": transitions.clone()}
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> ChainState:
         labels, _, table, state, _ = self._tables
         return {"labels": labels, "table": table, "random": state, "next_row": self._next_row}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: ChainState) -> None:
         own = self._tables
         if ((state["labels"] < 0) | (state["labels"] >= len(own.table))).any():
-            raise CheckpointError("the saved chain has labels outside the model's components")
+            raise CheckpointError(
+                "the saved chain has labels outside the model's components", kind="damaged"
+            )
         own.labels[:], own.table[:], own.state[:] = state["labels"], state["table"], state["random"]
         self._next_row = state["next_row"] % self.num_rows
         count_labels(self._rows, self._tables)

@@ -1,7 +1,6 @@
 """Mixtures of first-order Markov chains (Ridgeway and Madigan, 2003, section 4.1)."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,11 +8,11 @@ from torch import Generator, Tensor
 from torch.distributions import Dirichlet
 from torch.nn.utils.rnn import pad_sequence
 
-from torchsmc.core.arguments import positive_number, whole_number
+from torchsmc.core.arguments import positive_number, require_size, whole_number
 from torchsmc.core.evaluation import refuse_sparse
 from torchsmc.core.model import CPU_TILE, Theta, count_particles, tile_budget
 from torchsmc.core.protocols import Chain, Statistics
-from torchsmc.data.batch import Batch, as_tensor, leaves, refuse, split
+from torchsmc.data.batch import Batch, as_tensor, count_rows, joined, leaves, refuse, split
 from torchsmc.errors import DataError, brief
 from torchsmc.kernels import markov as kernels
 from torchsmc.kernels.compiler import compiled_for
@@ -21,6 +20,7 @@ from torchsmc.models.markov.chain import MarkovChain
 from torchsmc.models.mixtures.base import Mixture, check_in_pieces
 from torchsmc.models.mixtures.components import safe_log
 from torchsmc.runtime import rng
+from torchsmc.runtime.memory import require_memory
 
 _PADDING = -1
 _MAX_STATES = 2**15 - 1  # rows are held as int16
@@ -59,6 +59,7 @@ class MarkovMixture(Mixture):
         num_states = whole_number("num_states", num_states, 2, _MAX_STATES)
         num_components = whole_number("num_components", num_components, 1)
         alpha, beta = positive_number("alpha", alpha), positive_number("beta", beta)
+        require_size(num_components * num_states**2, "num_states", "num_components")
         shape = (num_components, num_states, num_states)
         super().__init__({
             "weights": Dirichlet(torch.full(shape[:1], alpha, device="cpu")),
@@ -72,12 +73,13 @@ class MarkovMixture(Mixture):
         counts = self._counts(batch)
         return (_log_table(theta) @ counts.T).logsumexp(1) * counts[:, -1]
 
-    def simulate(self, theta: Theta, x: Any) -> Tensor:
+    def simulate(self, theta: Theta, x: Batch) -> Tensor:
         """New sequences, each with the first state and the length of a row of `x`."""
         template, generator = _sequences(x).long(), rng.from_global(self.device)
         if not template.shape[1]:
             raise DataError(
-                "MarkovMixture simulates from rows that give a first state and a length"
+                "MarkovMixture simulates from rows that give a first state and a length",
+                kind="batch-form",
             )
         particles, components = self._sample_components(theta, len(template), generator)
         logits, states = theta["transitions"].log(), template.repeat(len(particles), 1, 1)
@@ -172,26 +174,33 @@ class MarkovMixture(Mixture):
         return _table(theta).sqrt()
 
     def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
-        return torch.cat([
+        parts = (
             (joints.logsumexp(2) + log_weights).logsumexp(1) * informative
             for joints, informative in self._scored(theta, batch)
-        ])  # fmt: skip
+        )
+        return joined(parts, count_rows(batch))
 
     def pooled_prediction(self, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
         refuse_sparse(self, x)
         self.check(x)
         weights = log_weights.exp()
-        return torch.cat([weights @ joints.softmax(2) for joints, _ in self._scored(theta, x)])
+        parts = (weights @ joints.softmax(2) for joints, _ in self._scored(theta, x))
+        return joined(parts, count_rows(x))
 
-    def _as_data(self, data: Any) -> Any:
+    def _as_data(self, data: object) -> object:
         """Pad a list or a Series of sequences."""
         is_column = hasattr(data, "__array__") and not isinstance(data, Tensor)
         items = np.asarray(data) if is_column and getattr(data, "ndim", 1) == 1 else data
-        if not (isinstance(items, list) or getattr(items, "dtype", None) == np.dtype(object)):
+        is_ragged = isinstance(items, np.ndarray) and items.dtype == object
+        if not isinstance(items, list | np.ndarray) or not (is_ragged or isinstance(items, list)):
             return data
         if not len(items) or not all(map(_is_sequence, items)):
             return data
         sequences = [as_tensor(item).float() for item in items]
+        longest = max(map(len, sequences))
+        what = f"{len(sequences):,} sequences, padded to the longest of {longest:,},"
+        remedy = "Give padded batches, each of sequences with like lengths"
+        require_memory(4 * len(sequences) * longest, what, remedy, sequences[0].device)
         return pad_sequence(sequences, batch_first=True, padding_value=_PADDING)
 
     def _prepare(self, batch: Batch) -> Batch:
@@ -259,7 +268,7 @@ def _log_table(theta: Theta) -> Tensor:
     return safe_log(_table(theta))
 
 
-def _is_sequence(item: Any) -> bool:
+def _is_sequence(item: object) -> bool:
     if isinstance(item, list | tuple):
         return not item or np.isscalar(item[0])
     return getattr(item, "ndim", None) == 1
@@ -269,5 +278,7 @@ def _sequences(batch: Batch) -> Tensor:
     parts = leaves(batch)
     if len(parts) != 1 or parts[0].ndim != 2:
         shapes = brief([list(part.shape) for part in parts])
-        raise DataError(f"MarkovMixture takes one tensor [rows, length], got shapes {shapes}")
+        raise DataError(
+            f"MarkovMixture takes one tensor [rows, length], got shapes {shapes}", kind="batch-form"
+        )
     return parts[0]

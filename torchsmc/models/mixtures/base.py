@@ -1,7 +1,6 @@
 """What all mixtures share: drawing each row's component, and questions about the clusters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 
 from torchsmc.core import protocols
+from torchsmc.core.abilities import running
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.labels import Exchangeable
 from torchsmc.core.latent import LatentModel
@@ -16,9 +16,8 @@ from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Draws
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import Batch, count_rows, take
-from torchsmc.errors import DataError, RowError
+from torchsmc.errors import ArgumentTypeError, DataError, RowError
 from torchsmc.runtime import rng
-from torchsmc.runtime.devices import sampling_mode
 
 _MAX_PAIRED_ROWS = 20_000  # whose pairs take 3.2 GB
 # Numbers worked on at once: fewer take less memory and more calls. Not sensitive.
@@ -42,7 +41,7 @@ class Mixture(
         """log weights[k] + log p_k(x), as `[particles, rows, components]`."""
         raise NotImplementedError
 
-    def predict(self, theta: Theta, x: Any) -> Tensor:
+    def predict(self, theta: Theta, x: Batch) -> Tensor:
         """The probability that each row belongs to each component."""
         return self._log_joints(theta, x).softmax(2)
 
@@ -50,7 +49,9 @@ class Mixture(
         """Each row's component."""
         return rng.categorical(self._log_joints(theta, batch), generator)
 
-    def count_components(self, posterior: Draws, data: Any = None, *, min_rows: int = 1) -> Tensor:
+    def count_components(
+        self, posterior: Draws, data: object = None, *, min_rows: int = 1
+    ) -> Tensor:
         """The posterior of how many components hold `min_rows` rows or more: entry k is P(k).
 
         Args:
@@ -76,7 +77,7 @@ class Mixture(
             counts = (self._sizes(posterior, data) >= min_rows).sum(1)
         return posterior.log_weights.exp() @ one_hot(counts).double()
 
-    def co_clustering(self, posterior: Draws, rows: Any) -> Tensor:
+    def co_clustering(self, posterior: Draws, rows: object) -> Tensor:
         """`[rows, rows]`: the probability that two of the fitted rows share a component.
 
         That is the posterior mean of Σ_k P(k | x_i, θ) P(k | x_j, θ), whatever the labels.
@@ -95,12 +96,15 @@ class Mixture(
             >>> model.co_clustering(posterior, rows[[0, 1, 39]]).round().int().tolist()
             [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
         """
-        with sampling_mode(self.device):
+        with running(self):
             batches = list(read_in_order(rows, self))
             if (count := sum(map(count_rows, batches))) > _MAX_PAIRED_ROWS:
                 raise DataError(
-                    f"a matrix of all pairs of {count:,} rows is too large: choose at most "
-                    f"{_MAX_PAIRED_ROWS:,}, or use posterior.predict(rows).argmax(1)"
+                    f"a matrix of all pairs of {count:,} rows is too large",
+                    kind="too-large",
+                    parameter="rows",
+                    remedy=f"Choose at most {_MAX_PAIRED_ROWS:,}, or use "
+                    "posterior.predict(rows).argmax(1)",
                 )
             together = posterior.log_weights.new_zeros(count, count)
             size = max(1, _PAIRED_NUMBERS // (count * posterior.draws["weights"].shape[1]))
@@ -113,7 +117,7 @@ class Mixture(
                 together.addmm_(shares, shares.T)
         return together.clamp_(0, 1).fill_diagonal_(1)
 
-    def cluster(self, posterior: Draws, rows: Any) -> Tensor:
+    def cluster(self, posterior: Draws, rows: object) -> Tensor:
         """One clustering of these rows, `[rows]`, numbered from the largest cluster.
 
         It is a local minimum of the expected number of pairs wrongly joined or wrongly parted.
@@ -144,20 +148,29 @@ class Mixture(
         particles = torch.arange(len(cdf), device=cdf.device)[:, None]
         return particles, torch.searchsorted(cdf, points, right=True)
 
-    def _sizes(self, posterior: Draws, data: Any) -> Tensor:
+    def _sizes(self, posterior: Draws, data: object) -> Tensor:
         """`[draws, components]`: rows in each component, as saved or else drawn afresh."""
         if "sizes" in posterior.draws:
             return posterior.draws["sizes"]
         if data is None:
-            raise TypeError("this posterior holds no component sizes: pass the fitted rows too")
+            raise ArgumentTypeError(
+                "this posterior holds no component sizes",
+                kind="needs-rows",
+                parameter="data",
+                remedy="Pass the fitted rows too",
+            )
         theta, generator = posterior.draws, rng.make_generator(0, self.device)
         sizes, count = torch.zeros_like(theta["weights"]), 0
-        with sampling_mode(self.device):
+        with running(self):
             for batch in read_in_order(data, self):
                 sizes += self._sample_sizes(theta, batch, generator)
                 count += count_rows(batch)
         if count != posterior.num_rows:
-            raise DataError(f"pass the {posterior.num_rows:,} fitted rows, not {count:,} rows")
+            raise DataError(
+                f"pass the {posterior.num_rows:,} fitted rows, not {count:,} rows",
+                kind="other-rows",
+                parameter="data",
+            )
         return sizes
 
     def _sample_sizes(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:

@@ -1,15 +1,21 @@
 """Independent categorical attributes under Dirichlet priors (Neal, 1991, equation 3)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Dirichlet, Distribution
+from torch.distributions import Dirichlet, Distribution, Gamma
 
 from torchsmc.core.model import Theta
-from torchsmc.models.mixtures.components import Component, Concentration, as_numbers, safe_log
+from torchsmc.errors import ArgumentError
+from torchsmc.models.mixtures.components import (
+    Component,
+    Concentration,
+    Numbers,
+    as_numbers,
+    safe_log,
+)
 from torchsmc.runtime import rng
 
 
@@ -20,7 +26,11 @@ class Categoricals(Component):
     """
 
     def __init__(
-        self, columns: Sequence[int], sizes: Sequence[int], beta: Any, base: Sequence[Any]
+        self,
+        columns: Sequence[int],
+        sizes: Sequence[int],
+        beta: Numbers | Gamma,
+        base: Sequence[Numbers | None],
     ) -> None:
         self.beta, self.width = Concentration("beta", beta, (len(sizes),)), sum(sizes)
         self.columns = torch.tensor(columns, device="cpu")
@@ -121,8 +131,12 @@ class Categoricals(Component):
         return totals.movedim(0, -1)
 
 
-def _checked_base(column: int, size: int, given: Any) -> Tensor:
+def _checked_base(column: int, size: int, given: Numbers | None) -> Tensor:
     base = as_numbers(f"base[{column}]", 1.0 if given is None else given, (size,))
     if not (base > 1e-30 * base.abs().sum()).all():
-        raise ValueError(f"base[{column}] must be positive, got {base.tolist()}")
+        raise ArgumentError(
+            f"base[{column}] must be positive, got {base.tolist()}",
+            kind="out-of-range",
+            parameter="base",
+        )
     return base / base.sum()

@@ -1,12 +1,12 @@
 """The compiled chain of a conjugate mixture, collapsed or in mini-batches."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from torchsmc.core.model import Theta
-from torchsmc.core.protocols import Chain
+from torchsmc.core.protocols import Chain, ChainState
 from torchsmc.errors import CheckpointError
 from torchsmc.kernels import random
 from torchsmc.kernels.mixture.categorical import Counts
@@ -21,6 +21,7 @@ _PROPOSALS = 2
 _DRAW_NANOSECONDS, _MAX_SWEEPS_PER_DRAW = 1e6, 10
 # The start: sweeps over ever more rows, at most so many and over so many rows in a stage.
 _FIRST_ROWS, _GROWTH, _STAGE_SWEEPS, _STAGE_ROWS, _STAGE_PROPOSALS = 512, 4, 30, 2**17, 10
+_Part = TypeVar("_Part", Partition, Counts, Moments)
 
 
 class Setup(NamedTuple):
@@ -93,7 +94,7 @@ class MixtureChain(Chain):
         record = self._run(num_draws, self.num_rows, rows, thin, _PROPOSALS, self._collapsed)
         return self._complete(record, int(random.bits(self._groups.state)) >> 2)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> ChainState:
         groups, back = self._groups, self._rows.argsort()
         slots = groups.order[: groups.num_occupied[0]]
         numbers = np.full(len(groups.sizes) + 1, -1, np.int32)  # the last entry keeps -1 as it is
@@ -108,15 +109,19 @@ class MixtureChain(Chain):
             arrays["imputed"] = self._counts.codes[back][groups.gaps[back]].astype(np.int32)
         return {**arrays, "next_row": int(self._clock[NEXT_ROW])}
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: ChainState) -> None:
         labels, occupied = state["labels"][self._rows], len(state["moments"])
         if labels.min() < -1 or labels.max() >= occupied or occupied > self._setup.limit:
-            raise CheckpointError("the saved chain has labels outside its components")
+            raise CheckpointError(
+                "the saved chain has labels outside its components", kind="damaged"
+            )
         if self._setup.imputes:
             codes = self._setup.codes.astype(np.int32)
             codes[codes == self._setup.num_values] = state["imputed"]
             if (codes < 0).any() or (codes > self._setup.num_values).any():
-                raise CheckpointError("the saved chain has imputed values that are out of range")
+                raise CheckpointError(
+                    "the saved chain has imputed values that are out of range", kind="damaged"
+                )
             self._counts.codes[:] = codes[self._rows]
         self._grow(max(len(self._groups.sizes), RESERVED + occupied))
         groups = self._groups
@@ -163,12 +168,13 @@ class MixtureChain(Chain):
         return counts if len(counts.beta) else None, moments if len(moments.prior) else None
 
     def _grow(self, slots: int) -> None:
-        def grown(part: Any, *names: str) -> Any:
-            arrays = {name: getattr(part, name) for name in names}
-            return part._replace(**{
+        def grown(part: _Part, *names: str) -> _Part:
+            arrays: dict[str, np.ndarray] = {name: getattr(part, name) for name in names}
+            longer: dict[str, Any] = {
                 name: np.concatenate([old, np.zeros((slots - len(old), *old.shape[1:]))])
                 for name, old in arrays.items()
-            })  # fmt: skip
+            }
+            return part._replace(**longer)
 
         added = np.arange(RESERVED + len(self._groups.order), slots)
         groups = self._groups._replace(order=np.concatenate([self._groups.order, added]))

@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Gamma
 
 from torchsmc.core.model import Theta
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, brief
 from torchsmc.kernels.mixture.moves import LEAST_CONCENTRATION, MOST_CONCENTRATION, STEP_SIZES
 from torchsmc.runtime import rng
+
+#: A number, or an array of them in any form.
+Numbers = ArrayLike | Tensor
 
 
 class Constants:
@@ -64,16 +67,24 @@ class Component(Constants, ABC):
 class Concentration(Constants):
     """The total of a Dirichlet prior's pseudo-counts: fixed, or sampled under a Gamma prior."""
 
-    def __init__(self, name: str, value: Any, shape: tuple[int, ...]) -> None:
+    def __init__(self, name: str, value: Numbers | Gamma, shape: tuple[int, ...]) -> None:
         self.name, self.is_sampled = name, isinstance(value, Distribution)
         if self.is_sampled and type(value) is not Gamma:
-            raise TypeError(f"the prior of {name} must be a Gamma, got {brief(repr(value))}")
-        given = (value.concentration, value.rate) if self.is_sampled else (value, 1.0)
+            raise ArgumentTypeError(
+                f"the prior of {name} must be a Gamma, got {brief(repr(value))}",
+                kind="not-a-prior",
+                parameter=name,
+            )
+        given = (value.concentration, value.rate) if isinstance(value, Gamma) else (value, 1.0)
         #: A fixed value has a rate of 1, so that their ratio is where a chain starts.
         self.shape, self.rate = (as_numbers(name, part, shape) for part in given)
         self.start = self.shape / self.rate
         if not ((self.start > LEAST_CONCENTRATION) & (self.start < MOST_CONCENTRATION)).all():
-            raise ValueError(f"{name} must be positive and below 1e9, got {self.start.tolist()}")
+            raise ArgumentError(
+                f"{name} must be positive and below 1e9, got {self.start.tolist()}",
+                kind="out-of-range",
+                parameter=name,
+            )
 
     def priors(self) -> dict[str, Distribution]:
         return {self.name: Gamma(self.shape, self.rate)} if self.is_sampled else {}
@@ -118,16 +129,26 @@ class Concentration(Constants):
         return torch.stack([self.start, *gamma], -1).reshape(-1, 3)
 
 
-def as_numbers(name: str, value: Any, shape: tuple[int, ...]) -> Tensor:
+def as_numbers(name: str, value: object, shape: tuple[int, ...]) -> Tensor:
     """A finite float64 copy of an argument on the CPU. A single number stands for all entries."""
     try:
         numbers = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must be made of numbers, got {brief(repr(value))}") from None
+        raise ArgumentTypeError(
+            f"{name} must be made of numbers, got {brief(repr(value))}",
+            kind="not-a-number",
+            parameter=name,
+        ) from None
     if numbers.ndim and numbers.shape != shape:
-        raise ValueError(f"{name} must have shape {list(shape)}, got {list(numbers.shape)}")
+        raise ArgumentError(
+            f"{name} must have shape {list(shape)}, got {list(numbers.shape)}",
+            kind="wrong-shape",
+            parameter=name,
+        )
     if not numbers.isfinite().all():
-        raise ValueError(f"{name} must be finite, got {brief(repr(value))}")
+        raise ArgumentError(
+            f"{name} must be finite, got {brief(repr(value))}", kind="out-of-range", parameter=name
+        )
     return numbers.expand(shape).clone()
 
 

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Dirichlet
+from torch.distributions import Dirichlet, Gamma
 
-from torchsmc.core.arguments import whole_number
-from torchsmc.core.model import Theta, tile_budget
+from torchsmc.core.arguments import require_size, whole_number
+from torchsmc.core.model import Settings, Theta, tile_budget
 from torchsmc.core.protocols import Chain, Draws, PriorFromData, Statistics, TakesPartialRows
-from torchsmc.data.batch import Batch, count_rows, leaves, split
+from torchsmc.data.batch import Batch, count_rows, joined, leaves, split
 from torchsmc.errors import DataError, brief
 from torchsmc.kernels.mixture.chain import Record
 from torchsmc.models.mixtures import linear, truncation
@@ -21,6 +21,7 @@ from torchsmc.models.mixtures.categorical import Categoricals
 from torchsmc.models.mixtures.chain import MixtureChain, Setup
 from torchsmc.models.mixtures.components import Component, Concentration, log_dirichlet, safe_log
 from torchsmc.models.mixtures.normal import Normals
+from torchsmc.problems import Problem
 from torchsmc.runtime import rng
 
 # A component's parameters count in its alignment once its weight is about this. Less lets
@@ -44,7 +45,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         num_columns: int,
         num_components: int | None,
         max_components: int,
-        alpha: Any,
+        alpha: float | Gamma,
         categoricals: Categoricals | None = None,
         normals: Normals | None = None,
     ) -> None:
@@ -53,6 +54,8 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
             size = whole_number("num_components", num_components, 1)
         total = Concentration("alpha", alpha, ())
         families: list[Component] = [family for family in (categoricals, normals) if family]
+        limit = "max_components" if num_components is None else "num_components"
+        require_size(size * (1 + sum(family.width for family in families)), limit)
         priors = {"weights": Dirichlet(total.start.expand(size) / size)} | {
             name: prior for family in families for name, prior in family.priors(size).items()
         }
@@ -87,7 +90,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         sums = self._alpha.start.new_zeros(num_particles, self._size, sum(self._widths))
         return self._sample_given(sums, theta, generator)
 
-    def simulate(self, theta: Theta, x: Any) -> Tensor:
+    def simulate(self, theta: Theta, x: Batch) -> Tensor:
         """As many new rows as `x` has, with no gaps: `[particles, rows, columns]` in float64."""
         generator = rng.from_global(self.device)
         chosen = self._sample_components(theta, count_rows(x), generator)
@@ -115,7 +118,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
             sampled |= self._categoricals.redraw_beta(self._counts(sums), theta, generator)
         return self._sample_given(sums, sampled, generator)
 
-    def untruncated_log_evidence(self, posterior: Draws, data: Any) -> float:
+    def untruncated_log_evidence(self, posterior: Draws, data: object) -> float:
         """A filter's log evidence on `data`, corrected from `max_components` to infinitely many.
 
         Each particle's partition of the rows is reweighted by the ratio of the two priors. That
@@ -174,11 +177,12 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
 
     def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
         table = self._pooled_table(self._predictive(theta), log_weights)
-        return linear.log_probs(table, self._feature_tiles(batch))
+        return joined(linear.log_probs(table, self._feature_tiles(batch)), count_rows(batch))
 
     def pooled_prediction(self, theta: Theta, log_weights: Tensor, x: Batch) -> Tensor:
         self.check(x)
-        return linear.memberships(self._table(theta), log_weights.exp(), self._feature_tiles(x))
+        parts = linear.memberships(self._table(theta), log_weights.exp(), self._feature_tiles(x))
+        return joined(parts, count_rows(x))
 
     def _predictive(self, theta: Theta) -> Theta:
         """The draws, with each parameter that saved counts determine replaced by its mean."""
@@ -262,7 +266,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
     def _traits(self, theta: Theta) -> Tensor:
         return torch.cat([family.signature(theta) for family in self._families], 2)
 
-    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[str]:
+    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[Problem]:
         weights, found = log_weights.exp(), []
         if self.num_components is None:
             found += truncation.find_problems(theta, weights, num_rows)
@@ -276,11 +280,11 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         if self._normals and batches and len(rows := self._joined(batches)):
             self._normals.preview(rows)
 
-    def adopt(self, settings: dict[str, Any]) -> None:
+    def adopt(self, settings: Settings) -> None:
         if self._normals and len(settings.get("mean") or ()) in (0, len(self._normals.columns)):
             self._normals.adopt(settings)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Settings:
         prior = self._normals.settings() if self._normals else {}
         return {"infinite": self.num_components is None, **prior}
 
@@ -308,7 +312,9 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
             return parts[0][:, None]
         if len(parts) != 1 or parts[0].shape[1:] != (wanted,):
             shapes, name = brief([list(part.shape) for part in parts]), type(self).__name__
-            raise DataError(f"{name} takes one tensor [rows, {wanted}], got shapes {shapes}")
+            raise DataError(
+                f"{name} takes one tensor [rows, {wanted}], got shapes {shapes}", kind="batch-form"
+            )
         return parts[0]
 
     def _joined(self, batches: Sequence[Batch]) -> Tensor:

@@ -1,11 +1,10 @@
 """Finite and Dirichlet process mixtures of Gaussians (Smolyakov, Liu and Fisher, section 3.2)."""
 
-from typing import Any
-
 from torch.distributions import Gamma
 
-from torchsmc.core.arguments import whole_number
+from torchsmc.core.arguments import require_size, whole_number
 from torchsmc.data.batch import Batch, refuse
+from torchsmc.models.mixtures.components import Numbers
 from torchsmc.models.mixtures.conjugate import ConjugateMixture
 from torchsmc.models.mixtures.normal import DEFAULT_KAPPA, Normals
 
@@ -47,13 +46,14 @@ class GaussianMixture(ConjugateMixture):
         num_components: int | None = None,
         *,
         alpha: float | Gamma = 1.0,
-        mean: Any = None,
-        scale: Any = None,
+        mean: Numbers | None = None,
+        scale: Numbers | None = None,
         kappa: float = DEFAULT_KAPPA,
         dof: float | None = None,
         max_components: int = 20,
     ) -> None:
         dim = whole_number("dim", dim, 1)
+        require_size((dim + 1) ** 2, "dim")
         normals = Normals(range(dim), True, mean, scale, kappa, dof)
         super().__init__(dim, num_components, max_components, alpha, normals=normals)
         self.dim = dim

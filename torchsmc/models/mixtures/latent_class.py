@@ -2,27 +2,31 @@
 
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Gamma
 
-from torchsmc.core.arguments import one_of
-from torchsmc.core.model import Theta
+from torchsmc.core.abilities import running
+from torchsmc.core.arguments import one_of, require_size
+from torchsmc.core.model import Settings, Theta
 from torchsmc.core.protocols import Draws
 from torchsmc.core.reading import read_in_order
-from torchsmc.data.batch import Batch, refuse
-from torchsmc.errors import brief
+from torchsmc.data.batch import Batch, joined, refuse
+from torchsmc.errors import ArgumentError, ArgumentTypeError, Reported, brief
 from torchsmc.models.mixtures import linear
 from torchsmc.models.mixtures.base import check_in_pieces
 from torchsmc.models.mixtures.categorical import Categoricals
+from torchsmc.models.mixtures.components import Numbers
 from torchsmc.models.mixtures.conjugate import ConjugateMixture
 from torchsmc.models.mixtures.normal import DEFAULT_KAPPA, Normals
-from torchsmc.runtime.devices import sampling_mode
 
 _MISSING = -1
 _MAX_VALUES = 2**15 - 1  # rows are held as int16
+
+
+class _NoSuchAttributeError(Reported, IndexError):
+    default_kind = "out-of-range"
 
 
 class LatentClassMixture(ConjugateMixture):
@@ -73,8 +77,8 @@ class LatentClassMixture(ConjugateMixture):
         *,
         base: Sequence[Sequence[float] | None] | None = None,
         missing: str = "omit",
-        mean: Any = None,
-        scale: Any = None,
+        mean: Numbers | None = None,
+        scale: Numbers | None = None,
         kappa: float = DEFAULT_KAPPA,
         dof: float | None = None,
         max_components: int = 20,
@@ -82,7 +86,12 @@ class LatentClassMixture(ConjugateMixture):
         sizes = _checked_sizes(num_values)
         missing = one_of("missing", missing, "omit", "impute")
         if base is not None and len(base) != len(sizes):
-            raise ValueError(f"base needs an entry for each of {len(sizes)} attributes")
+            raise ArgumentError(
+                f"base needs an entry for each of {len(sizes)} attributes",
+                kind="wrong-shape",
+                parameter="base",
+            )
+        require_size(sum(size or 1 for size in sizes), "num_values")
         coded = [column for column, size in enumerate(sizes) if size]
         real = [column for column, size in enumerate(sizes) if not size]
         bases = [None if base is None else base[column] for column in coded]
@@ -96,7 +105,7 @@ class LatentClassMixture(ConjugateMixture):
         limits = torch.tensor([size or 0 for size in self.num_values], device=rows.device)
         check_in_pieces(lambda piece: _check_values(piece, limits), rows)
 
-    def predict_attribute(self, posterior: Draws, rows: Any, attribute: int) -> Tensor:
+    def predict_attribute(self, posterior: Draws, rows: object, attribute: int) -> Tensor:
         """One attribute of new rows, from those others that are not missing (equation 15).
 
         Args:
@@ -119,17 +128,18 @@ class LatentClassMixture(ConjugateMixture):
         """
         count = len(self.num_values)
         if not -count <= operator.index(attribute) < count:
-            raise IndexError(f"attribute must be from 0 to {count - 1}, got {attribute}")
-        with sampling_mode(self.device):
+            cause = f"attribute must be from 0 to {count - 1}, got {attribute}"
+            raise _NoSuchAttributeError(cause, parameter="attribute")
+        with running(self):
             theta = self._predictive(posterior.draws)
             terms = self._pooled_table(theta, posterior.log_weights)
             values = self._by_attribute(theta)[attribute].flatten(0, 1).nan_to_num(0.0)
             hidden = self._read(rows)
             hidden[:, attribute] = torch.nan
-            means = linear.conditional_means(terms, values, self._feature_tiles(hidden))
+            means = self._conditional_means(terms, values, hidden)
         return means if self.num_values[attribute] else means[:, 0]
 
-    def impute(self, posterior: Draws, rows: Any) -> Tensor:
+    def impute(self, posterior: Draws, rows: object) -> Tensor:
         """The rows, with each gap's likeliest value, or a real one's mean, given the rest.
 
         The result is float64 if any attribute is real, and int64 otherwise.
@@ -148,7 +158,7 @@ class LatentClassMixture(ConjugateMixture):
             >>> model.impute(posterior, [[0, -1, 0, 0], [1, 1, -1, 1]]).tolist()
             [[0, 0, 0, 0], [1, 1, 1, 1]]
         """
-        with sampling_mode(self.device):
+        with running(self):
             theta, filled = self._predictive(posterior.draws), self._read(rows)
             terms = self._pooled_table(theta, posterior.log_weights)
             parts = self._by_attribute(theta)
@@ -156,7 +166,7 @@ class LatentClassMixture(ConjugateMixture):
             coded = torch.tensor(list(map(bool, self.num_values)), device=self.device)
             gaps = filled.isnan() | (coded & (filled == _MISSING))
             for chosen in filter(len, gaps.any(1).nonzero()[:, 0].split(2**14)):
-                means = linear.conditional_means(terms, values, self._feature_tiles(filled[chosen]))
+                means = self._conditional_means(terms, values, filled[chosen])
                 columns = means.split([part.shape[2] for part in parts], 1)
                 guesses = [
                     column.argmax(1).double() if size else column[:, 0]
@@ -197,7 +207,10 @@ class LatentClassMixture(ConjugateMixture):
         real = list(theta["means"].split(1, 2)) if self._normals else []
         return [(coded if size else real).pop(0) for size in self.num_values]
 
-    def _read(self, rows: Any) -> Tensor:
+    def _conditional_means(self, terms: Tensor, values: Tensor, rows: Tensor) -> Tensor:
+        return joined(linear.conditional_means(terms, values, self._feature_tiles(rows)), len(rows))
+
+    def _read(self, rows: object) -> Tensor:
         return torch.cat([batch.double() for batch in read_in_order(rows, self)])
 
     def _prepare(self, batch: Batch) -> Batch:
@@ -206,22 +219,28 @@ class LatentClassMixture(ConjugateMixture):
             return rows.double()
         return (rows.nan_to_num(_MISSING) if rows.is_floating_point() else rows).to(torch.int16)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Settings:
         settings = {"num_values": list(self.num_values), "imputes": self._imputes}
         return super()._settings() | settings
 
 
-def _checked_sizes(num_values: Any) -> tuple[int | None, ...]:
+def _checked_sizes(num_values: Sequence[int | None]) -> tuple[int | None, ...]:
     try:
         sizes = tuple(None if size is None else operator.index(size) for size in num_values)
     except TypeError:
-        raise TypeError(
+        raise ArgumentTypeError(
             "num_values must list a whole number or None for each attribute, such as [2] * 9, "
-            f"got {brief(repr(num_values))}"
+            f"got {brief(repr(num_values))}",
+            kind="not-whole",
+            parameter="num_values",
         ) from None
     if not sizes or not all(size is None or 1 <= size <= _MAX_VALUES for size in sizes):
         got = brief(sizes)
-        raise ValueError(f"num_values must hold numbers from 1 to {_MAX_VALUES:,}, got {got}")
+        raise ArgumentError(
+            f"num_values must hold numbers from 1 to {_MAX_VALUES:,}, got {got}",
+            kind="out-of-range",
+            parameter="num_values",
+        )
     return sizes
 
 

@@ -55,32 +55,28 @@ def sampled_sums(table: Tensor, tiles: Iterable[Tensor], generator: Generator) -
     return sums
 
 
-def memberships(table: Tensor, weights: Tensor, tiles: Iterable[Tensor]) -> Tensor:
-    """`[rows, components]`, averaged over the particles."""
-    result = []
+def memberships(table: Tensor, weights: Tensor, tiles: Iterable[Tensor]) -> Iterator[Tensor]:
+    """`[rows, components]` for each tile, averaged over the particles."""
     for features in tiles:
         total = table.new_zeros(table.shape[1], len(features))
         for group, shares, _ in _shares(table, features):
             scaled = shares.mul_(weights[group, None, None] / shares.sum(1, keepdim=True))
             total += scaled.nan_to_num_(0.0).sum(0)  # a particle of no weight may hold anything
-        result.append(total.T)
-    return torch.cat(result)
+        yield total.T
 
 
-def log_probs(terms: Tensor, tiles: Iterable[Tensor]) -> Tensor:
-    """Each row's log probability under one mixture of many terms, `[terms, features]`."""
-    return torch.cat([
-        shares.sum(1).log() + largest for tile in tiles for shares, largest in _pooled(terms, tile)
-    ])  # fmt: skip
+def log_probs(terms: Tensor, tiles: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Rows' log probabilities, in pieces, under one mixture of many terms `[terms, features]`."""
+    for tile in tiles:
+        for shares, largest in _pooled(terms, tile):
+            yield shares.sum(1).log() + largest
 
 
-def conditional_means(terms: Tensor, values: Tensor, tiles: Iterable[Tensor]) -> Tensor:
-    """`values`, `[terms, ...]`, averaged by each term's probability given each row."""
-    return torch.cat([
-        shares @ values / shares.sum(1, keepdim=True)
-        for tile in tiles
-        for shares, _ in _pooled(terms, tile)
-    ])  # fmt: skip
+def conditional_means(terms: Tensor, values: Tensor, tiles: Iterable[Tensor]) -> Iterator[Tensor]:
+    """`values`, `[terms, ...]`, averaged by each term's probability given each row, in pieces."""
+    for tile in tiles:
+        for shares, _ in _pooled(terms, tile):
+            yield shares @ values / shares.sum(1, keepdim=True)
 
 
 def _shares(table: Tensor, features: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:

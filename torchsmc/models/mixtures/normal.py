@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -10,10 +9,11 @@ from torch.distributions import Distribution, HalfNormal, Normal, Wishart
 from torch.nn.functional import pad
 
 from torchsmc.core.arguments import positive_number
-from torchsmc.core.model import Theta
-from torchsmc.errors import DataError, brief
+from torchsmc.core.model import Settings, Theta
+from torchsmc.errors import ArgumentError, DataError, brief
 from torchsmc.models.mixtures import small
-from torchsmc.models.mixtures.components import Component, as_numbers
+from torchsmc.models.mixtures.components import Component, Numbers, as_numbers
+from torchsmc.problems import Problem
 from torchsmc.runtime import private, rng
 
 #: Means then lie within about ten of a component's sds. Less makes new components rarer.
@@ -37,8 +37,8 @@ class Normals(Component):
         self,
         columns: Sequence[int],
         joint: bool,
-        mean: Any,
-        scale: Any,
+        mean: Numbers | None,
+        scale: Numbers | None,
         kappa: float,
         dof: float | None,
     ) -> None:
@@ -49,7 +49,9 @@ class Normals(Component):
         self.kappa = positive_number("kappa", kappa)
         self.dof = float(self.dim + 2 if dof is None else dof)
         if not self.dim <= self.dof < math.inf:
-            raise ValueError(f"dof must be at least {self.dim}, got {dof}")
+            raise ArgumentError(
+                f"dof must be at least {self.dim}, got {dof}", kind="out-of-range", parameter="dof"
+            )
         # The default Ψ over a column's variance. Among many columns, clusters stand apart while
         # they overlap in each, and a prior that expects tight ones shatters or joins them.
         self._per_variance = self.dof * min(max(self.dim, 2) / 80, 1 / 3)
@@ -71,18 +73,20 @@ class Normals(Component):
         if "scale" in self.unset and not usable.all():
             column = int(self.columns[int(usable.int().argmin())])
             raise DataError(
-                f"column {column} is constant, missing or of an extreme size in the {len(rows):,} "
-                "rows that set the prior's scale: drop the column, or pass scale="
+                f"column {column} is constant, missing or of an extreme size in the "
+                f"{len(rows):,} rows that set the prior's scale",
+                kind="constant-column",
+                remedy="Drop the column, or pass scale=",
             )
         self.adopt({"mean": middle.nan_to_num(0.0), "scale": self._per_variance * variances})
 
-    def adopt(self, settings: dict[str, Any]) -> None:
-        for name, setter in (("mean", self._set_mean), ("scale", self._set_scale)):
+    def adopt(self, settings: Settings) -> None:
+        for name, setter in {"mean": self._set_mean, "scale": self._set_scale}.items():
             if name in self.unset and settings.get(name) is not None:
                 setter(settings[name])
                 self.unset = self.unset - {name}
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         scale = self.scale[0] if self.joint else self.scale.flatten()
         found = {"mean": self.mean.flatten().tolist(), "scale": scale.tolist()}
         return {name: None if name in self.unset else value for name, value in found.items()}
@@ -157,7 +161,7 @@ class Normals(Component):
         ])  # fmt: skip
         return torch.cat([angles.cos(), angles.sin()]).movedim(0, -1).flatten(2)
 
-    def misfit(self, theta: Theta, weights: Tensor, num_rows: int) -> list[str]:
+    def misfit(self, theta: Theta, weights: Tensor, num_rows: int) -> list[Problem]:
         """A warning if the prior, and not the rows, sets the variance of large components."""
         means, covariances = self._by_block(theta)
         sizes = theta["weights"] * num_rows
@@ -167,18 +171,22 @@ class Normals(Component):
         chances = weights @ ruled.any(1).double()
         if chances.max() < 0.5:
             return []
-        return [
+        cause = (
             f"the prior, and not the rows, sets a large component's variance in column "
             f"{int(self.columns[chances.argmax()])}, which is constant there, or is tighter or "
-            "farther away than the prior expects: drop the column, or pass a smaller scale and "
-            "kappa. A default prior keeps the units of the first rows that its model saw"
-        ]
+            "farther away than the prior expects"
+        )
+        remedy = (
+            "Drop the column, or pass a smaller scale and kappa. A default prior keeps the units "
+            "of the first rows that its model saw"
+        )
+        return [Problem("prior-sets-variance", cause, remedy, self.name)]
 
-    def _set_mean(self, mean: Any) -> None:
-        numbers = as_numbers("mean", mean, (len(self.columns),))
+    def _set_mean(self, given: Numbers) -> None:
+        numbers = as_numbers("mean", given, (len(self.columns),))
         self.mean = numbers.reshape(self.blocks, self.dim).to(self.columns.device)
 
-    def _set_scale(self, given: Any) -> None:
+    def _set_scale(self, given: Numbers) -> None:
         count = len(self.columns)
         if self.joint and torch.as_tensor(given, device="cpu").ndim == 2:
             scale = as_numbers("scale", given, (count, count))[None]
@@ -187,7 +195,11 @@ class Normals(Component):
         factor, failed = torch.linalg.cholesky_ex(scale)
         if failed.any() or not torch.allclose(scale, scale.mT, atol=0):
             got = brief(repr(given))
-            raise ValueError(f"scale must be positive, or symmetric positive definite: {got}")
+            raise ArgumentError(
+                f"scale must be positive, or symmetric positive definite: {got}",
+                kind="out-of-range",
+                parameter="scale",
+            )
         self.scale, self.scatter = scale, pad(scale, (1, 0, 1, 0))
         self.scatter[:, 0, 0] = self.kappa
         self._floors = pad(factor.diagonal(0, 1, 2).square(), (1, 0), value=self.kappa)

@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchsmc.core.model import Theta
+from torchsmc.problems import Problem
 from torchsmc.runtime import rng
 
 _MAX_LEFT_OUT = 1e-3  # the share of rows that draws may leave out with no warning; a judgement
@@ -43,21 +44,23 @@ def expected_mass(sizes: Tensor, left_out: Tensor, alpha: Tensor) -> Tensor:
     return sizes + is_empty * (alpha + left_out[:, None]) / is_empty.sum(1, keepdim=True)
 
 
-def find_problems(theta: Theta, weights: Tensor, num_rows: int) -> list[str]:
+def find_problems(theta: Theta, weights: Tensor, num_rows: int) -> list[Problem]:
     limit = theta["weights"].shape[1]
     if "num_left_out" in theta:
         if (share := float(weights @ theta["num_left_out"].double()) / num_rows) <= _MAX_LEFT_OUT:
             return []
         most = int(theta["num_occupied"].max())
-        return [
+        cause = (
             f"the truncation binds: the chains found up to {most:,} components, and draws of "
-            f"max_components={limit} leave out the smallest, with {share:.1%} of the rows. Raise "
-            f"max_components above {most:,}"
-        ]
+            f"max_components={limit} leave out the smallest, with {share:.1%} of the rows"
+        )
+        remedy = f"Raise max_components above {most:,}"
+        return [Problem("truncation", cause, remedy, "max_components")]
     occupied = -torch.expm1(num_rows * torch.log1p(-theta["weights"].clamp_max(1)))
     if (count := float(weights @ occupied.sum(1))) <= limit / 2:
         return []
-    return [
+    cause = (
         f"the truncation binds: about {count:.1f} of max_components={limit} are occupied, so new "
-        "components are under half as likely as in the Dirichlet process. Raise max_components"
-    ]
+        "components are under half as likely as in the Dirichlet process"
+    )
+    return [Problem("truncation", cause, "Raise max_components", "max_components")]
