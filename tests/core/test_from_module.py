@@ -6,7 +6,7 @@ from torch import nn
 from torch.distributions import Categorical, MultivariateNormal, Normal
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.support import KnownNoise, assert_matches, make_filter
+from tests.support import KnownNoise, assert_matches, make_filter, raises
 from torchsmc import CheckpointError, DataError, Model, Posterior
 from torchsmc.core import evaluation
 from torchsmc.core.space import Space
@@ -50,7 +50,7 @@ def test_a_last_layer_on_a_frozen_network_matches_the_closed_form(device, tmp_pa
     same = Model.from_module(net, gaussian, {"4": Normal(0.0, 3.0)})
     assert Posterior.load(tmp_path / "head.pt", same).num_rows == 3000
     net[0].bias.data += 1
-    with pytest.raises(CheckpointError, match="buffers"):
+    with raises(CheckpointError, "other-model"):
         Posterior.load(
             tmp_path / "head.pt", Model.from_module(net, gaussian, {"4": Normal(0.0, 3.0)})
         )
@@ -109,9 +109,9 @@ def test_slips_are_named():
     with pytest.raises(ValueError, match=r"'0.weight' has shape \[5\], not \[3, 2\]"):
         Model.from_module(network(), gaussian, Normal(torch.zeros(5), 1.0))
     model = Model.from_module(network(), lambda out, y: Normal(out, 1.0).log_prob(y), {"4": UNIT})
-    with pytest.raises(ValueError, match=r"must return shape \[rows\]"):
+    with raises(ValueError, "wrong-shape", "log_prob"):
         make_filter(model).fit((X, Y))
-    with pytest.raises(DataError, match=r"batches \(x, y\)"):
+    with raises(DataError, "batch-form"):
         make_filter(model).fit(X)
 
 

@@ -11,7 +11,7 @@ import torch
 from scipy import stats
 from torch.distributions import Dirichlet, Normal, Poisson
 
-from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, quadrature
+from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, quadrature, raises
 from torchsmc import GibbsSampler, Posterior, models
 from torchsmc.core import evaluation, labels, protocols
 from torchsmc.core.overrides import departs
@@ -137,7 +137,7 @@ def test_inherited_conditionals_are_refused(part):
     rows = torch.cat([STATES[~STATES.all(1)], torch.ones(1, 3).long()])
     with pytest.raises(TypeError, match=f"replaces the {part} of a built-in"):
         GibbsSampler(changed(), progress=False).fit(rows)
-    with pytest.raises(TypeError, match="keeps its Gibbs conditionals"):
+    with raises(TypeError, "outdated-conditionals"):
         make_filter(changed(), rejuvenator=AdaptiveBatchGibbs()).fit(rows)
 
 
@@ -159,7 +159,7 @@ def test_an_override_with_the_same_density_keeps_the_gibbs_draws(kind, arguments
 def test_a_patched_class_cannot_vouch_for_itself(monkeypatch):
     kind, log_prob = models.MarkovMixture, models.MarkovMixture.log_prob
     model = replaced(kind, (2, 2), "patch", monkeypatch, log_prob=lambda *a: 2 * log_prob(*a))
-    with pytest.raises(TypeError, match="replaces the log_prob"):
+    with raises(TypeError, "outdated-conditionals", "log_prob"):
         GibbsSampler(model, progress=False).fit(STATES)
 
 

@@ -7,7 +7,7 @@ from torch.distributions import Bernoulli, Normal
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 import torchsmc
-from tests.support import KnownNoise, assert_identical, make_filter
+from tests.support import KnownNoise, assert_identical, make_filter, raises
 from torchsmc import DataError, Posterior, models
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import count_rows, merge
@@ -208,7 +208,7 @@ def test_workers_must_split_the_rows(values, share, drop_last, is_refused):
     loader = DataLoader(Spread(values, share), 100, num_workers=2, drop_last=drop_last)
     batches = read_in_order(loader, models.GaussianMixture(1, 2))
     if is_refused:
-        with pytest.raises(DataError, match="get_worker_info"):
+        with raises(DataError, "repeated-rows"):
             list(batches)
     else:
         assert sum(map(count_rows, batches)) == len(values)

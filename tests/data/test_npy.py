@@ -5,6 +5,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
+from tests.support import raises
 from torchsmc.data import NpyDataset, npy, store
 from torchsmc.errors import DataError
 
@@ -81,5 +82,5 @@ def test_bad_files_are_named(paths, tmp_path):
 def test_a_file_rewritten_between_reads_is_refused(paths):
     dataset = NpyDataset(*paths)
     np.save(paths[1], np.zeros(7))
-    with pytest.raises(DataError, match="has changed"):
+    with raises(DataError, "file-changed"):
         dataset[0]

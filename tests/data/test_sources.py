@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils import data as td
 
-from tests.support import KnownNoise, assert_matches, batches, line_rows, make_filter
+from tests.support import KnownNoise, assert_matches, batches, line_rows, make_filter, raises
 from torchsmc import DataError
 from torchsmc.core.reading import read_in_order
 from torchsmc.data import sources
@@ -75,7 +75,7 @@ def test_dataset_too_large_to_preload(monkeypatch):
 
 def test_sampler_with_replacement_is_refused():
     sampler = td.RandomSampler(TENSORS, replacement=True)
-    with pytest.raises(DataError, match="count them twice"):
+    with raises(DataError, "repeated-rows"):
         make_filter(KnownNoise()).fit(td.DataLoader(TENSORS, 64, sampler=sampler))
 
 
@@ -84,7 +84,7 @@ def test_workers_that_each_read_everything_are_refused():
         def __iter__(self):
             return zip(X, Y, strict=True)
 
-    with pytest.raises(DataError, match="get_worker_info"):
+    with raises(DataError, "repeated-rows"):
         make_filter(KnownNoise()).fit(td.DataLoader(Unsplit(), 100, num_workers=2))
 
 
@@ -95,19 +95,19 @@ def test_the_model_settles_whether_tensors_are_columns_or_batches():
     assert rows_read([X, Y[:, None]], LinearRegression(2)) == 2500
     assert rows_read(X.split(500), GaussianMixture(2, 2)) == 2500
     assert rows_read(([[1.0, 2.0], [3.0, 4.0]], [0.0, 1.0]), KnownNoise()) == 2
-    with pytest.raises(DataError, match="mask"):
+    with raises(DataError, "masked-rows"):
         rows_read((X, np.ma.masked_less(Y.numpy(), 0)), KnownNoise())
 
 
 def test_one_shard_is_not_taken_for_the_whole():
     sampler = td.DistributedSampler(TENSORS, num_replicas=2, rank=0)
-    with pytest.raises(DataError, match="distributed=True"):
+    with raises(DataError, "distributed-sampler"):
         make_filter(KnownNoise()).fit(td.DataLoader(TENSORS, 64, sampler=sampler))
 
 
 def test_one_shot_iterator_is_refused_before_it_is_used():
     rows = batches((X, Y), 100)
-    with pytest.raises(DataError, match="one-shot iterator"):
+    with raises(DataError, "one-shot-data"):
         make_filter(KnownNoise(), surrogate=False).fit(rows)
     assert len(list(rows)) == 25
 
@@ -121,7 +121,7 @@ def test_replay_that_differs(surrogate):
             self.passes += 1
             return batches((X, Y + self.passes * 1e-3), 100)
 
-    with pytest.raises(DataError, match=r"replay .* gave different rows"):
+    with raises(DataError, "other-rows"):
         make_filter(KnownNoise(), 100, surrogate=surrogate).fit(Augmented())
 
 

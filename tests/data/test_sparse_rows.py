@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from tests.support import KnownNoise, assert_identical, assert_matches, make_filter
+from tests.support import KnownNoise, assert_identical, assert_matches, make_filter, raises
 from torchsmc import DataError, models
 from torchsmc.data.batch import as_batch, count_bytes, merge, refuse_nonfinite, split, take
 from torchsmc.data.checksum import checksum
@@ -58,9 +58,9 @@ def test_bad_entries_are_named():
     x[3:6], x[6, 2] = 0, np.inf
     with pytest.raises(DataError, match="row 6: inf in column 2"):
         refuse_nonfinite(as_batch(sparse.csr_array(x)))
-    with pytest.raises(DataError, match="outside its shape"):
+    with raises(DataError, "damaged-matrix"):
         as_batch(sparse.csr_array(([1.0], [7], [0, 1]), (1, 3)))
-    with pytest.raises(DataError, match="make them dense"):
+    with raises(DataError, "sparse-rows"):
         make_filter(models.GaussianMixture(4, 2)).fit(sparse.csr_array(dense_rows(9)))
 
 

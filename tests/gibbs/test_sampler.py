@@ -16,6 +16,7 @@ from tests.latent_models import (
     make_chains,
     make_sampler,
 )
+from tests.support import raises
 from torchsmc import DataError, InferenceError, InferenceWarning, LatentModel, Posterior
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LDA, BayesianLasso, LogisticRegression
@@ -157,13 +158,13 @@ def test_unsuitable_models_and_data_are_refused():
     class Unfinished(LatentModel):
         sample_latents = Coins.sample_latents
 
-    with pytest.raises(TypeError, match="LatentModel"):
+    with raises(TypeError, "no-conditionals", "model"):
         make_sampler(LogisticRegression(2))
-    with pytest.raises(TypeError, match="statistics, sample_globals"):
+    with raises(TypeError, "no-conditionals", "model"):
         make_sampler(Unfinished(Coins().priors))
-    with pytest.raises(ValueError, match="no collapsed sampler"):
+    with raises(ValueError, "no-collapsed-sampler", "collapsed"):
         make_sampler(Coins(), collapsed=True).fit(HEADS)
-    with pytest.raises(DataError, match="no rows"):
+    with raises(DataError, "no-rows"):
         make_sampler(Coins()).fit(HEADS[:0])
     with pytest.raises(DataError, match="row 1"):
         make_sampler(Coins()).fit(np.array([1, np.nan]))

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import log_ndtr
 
 from tests.latent_models import assert_mean, assert_moments, make_chains, make_sampler
-from tests.support import Answer, assert_matches, make_filter, quadrature
+from tests.support import Answer, assert_matches, make_filter, quadrature, raises
 from torchsmc import DataError, InferenceError
 from torchsmc.core.latent import sample_statistics
 from torchsmc.core.space import Space
@@ -179,7 +179,7 @@ def test_bad_input_is_refused():
         make_sampler(BayesianLasso(1)).fit((X, Y))
     linear = BayesianLasso(1, "identity")
     for y in (0 * Y, 0 * Y + 5, Y + 1e9):
-        with pytest.raises(DataError, match="y is constant"):
+        with raises(DataError, "constant-target", "y"):
             make_sampler(linear).fit((X, y))
-        with torch_twins(), pytest.raises(InferenceError, match="not finite"):
+        with torch_twins(), raises(InferenceError, "draw-not-finite", "beta"):
             make_sampler(linear).fit((X, y))

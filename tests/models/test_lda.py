@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import gammaln, softmax
 
 from tests.latent_models import assert_mean, make_chains, make_sampler
-from tests.support import make_filter
+from tests.support import make_filter, raises
 from torchsmc import DataError, InferenceWarning
 from torchsmc.kernels.lda import Corpus, fold_in
 from torchsmc.models import LDA
@@ -80,7 +80,7 @@ def test_planted_topics_are_found_and_used(device):
     assert model.perplexity(posterior, documents[40:]) == pytest.approx(5, rel=0.02)
     # An unseen word has a mean probability of η / (n + Vη) in both topics, of 1,200 words each.
     assert 0.5 < model.perplexity(posterior, [[10]]) * 0.01 / 1200 < 1.01
-    with pytest.raises(NotImplementedError, match="perplexity"):
+    with raises(NotImplementedError, "intractable"):
         posterior.log_predictive(np.ones((1, 11)))
 
 
@@ -173,5 +173,5 @@ def test_bad_settings_and_the_filter_are_refused():
     for options in ({"vocab_size": 1}, {"num_topics": 0}, {"alpha": 0}, {"eta": np.nan}):
         with pytest.raises(ValueError, match=next(iter(options))):
             LDA(**{"vocab_size": 5, "num_topics": 2, **options})
-    with pytest.raises(TypeError, match="GibbsSampler"):
+    with raises(TypeError, "missing-method", "log_prob"):
         make_filter(LDA(5, 2))

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.special import gammaln, logsumexp, softmax
 
 import torchsmc
-from tests.support import Z, make_filter
+from tests.support import Z, make_filter, raises
 from torchsmc.core import evaluation
 from torchsmc.core.latent import sample_statistics
 from torchsmc.core.reading import read_in_order
@@ -271,7 +271,7 @@ def test_sequences_of_any_lengths_are_padded():
 
 
 def test_bad_shapes_and_arguments_are_refused():
-    with pytest.raises(torchsmc.DataError, match=r"one tensor \[rows, length\]"):
+    with raises(torchsmc.DataError, "batch-form"):
         make_filter(MarkovMixture(3, 2)).fit(torch.tensor([0, 1, 2]))
     for name, value in {"num_states": 1, "num_components": 0, "alpha": 0, "beta": math.nan}.items():
         with pytest.raises(ValueError, match=name):

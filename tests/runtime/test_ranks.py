@@ -4,9 +4,9 @@ import contextlib
 import os
 from unittest import mock
 
-import pytest
 import torch
 
+from tests.support import raises
 from torchsmc import InferenceError
 from torchsmc.runtime import ranks
 
@@ -30,7 +30,7 @@ def test_a_users_own_group_gets_the_models_gpu_and_raises_on_a_timeout(monkeypat
     monkeypatch.setattr(torch.cuda, "device", on)
     monkeypatch.setenv("TORCH_NCCL_ASYNC_ERROR_HANDLING", "1")
     before = dict(os.environ)
-    with pytest.raises(InferenceError, match="lost touch") as caught:
+    with raises(InferenceError, "rank-lost") as caught:
         ranks.DistributedRanks(torch.device("cuda:3"), 1.0).gather(0)
     assert str(caught.value.__cause__) == "timed out on [3]"
     assert settings["TORCH_NCCL_BLOCKING_WAIT"] == "1" and os.environ == before

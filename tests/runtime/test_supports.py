@@ -11,7 +11,16 @@ from scipy import special, stats
 from torch import distributions as dist
 
 import torchsmc
-from tests.support import ROUGH_BRIDGED_SD, Answer, Z, assert_matches, make_filter, quadrature
+from tests.support import (
+    ROUGH_BRIDGED_SD,
+    Answer,
+    Z,
+    assert_matches,
+    make_filter,
+    quadrature,
+    raises,
+    warns,
+)
 from torchsmc import DataError, InferenceError, InferenceWarning
 from torchsmc.runtime.supports import guarded, validation
 
@@ -162,7 +171,7 @@ def test_an_angle_keeps_to_the_turn_about_its_prior(centre):
 
 
 def test_an_angle_across_the_cut_warns():
-    with pytest.warns(InferenceWarning, match="half a turn"):
+    with warns(InferenceWarning, "split-angle", "a"):
         make_filter(heading(0.0), 200).fit(np.array([3.0, -3.0]))
 
 
@@ -210,9 +219,9 @@ def test_a_rare_failed_factorisation_costs_only_its_particle(how):
 
 def test_common_failed_factorisations_warn():
     model = model_of(correlated("torch"), rho=dist.Uniform(-2.0, 2.0))
-    with pytest.warns(InferenceWarning, match="could not be factorised"):
+    with warns(InferenceWarning, "rejuvenator"):
         assert_matches(make_filter(model).fit(PAIRS), pairs_answer(2))
-    with pytest.raises(InferenceError, match=r"model\.double"):
+    with raises(InferenceError, "no-likelihood"):
         make_filter(model_of(correlated("torch"), rho=dist.Uniform(2.0, 3.0))).fit(PAIRS)
 
 

@@ -21,7 +21,7 @@ _NUMERAL = re.compile(r"\s*[-+]?\d+(\.\d*)?\s*")
 
 
 class NewCategoryError(DataError):
-    """A frame holds a category that has no code."""
+    """A frame holds a label that has no code, or none that is its own."""
 
 
 def is_frame(data: object) -> bool:
@@ -39,7 +39,7 @@ def as_numbers(values: object, name: str = "rows") -> np.ndarray:
             remedy="Drop or fill the masked rows",
         )
     try:
-        array = np.asarray(values)
+        array = np.asarray(_decoded(values))
     except ValueError:
         raise DataError(
             f"{name} must all have one shape", kind="ragged-rows", remedy="Pad them"
@@ -51,7 +51,7 @@ def as_numbers(values: object, name: str = "rows") -> np.ndarray:
             filled = [math.nan if type(cell) in missing else cell for cell in array.flat]
             plain = np.array(filled).reshape(array.shape)
             return plain if plain.dtype.kind in "biu" else plain.astype(float)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" or _holds_times(getattr(values, "dtype", None)):
         raise DataError(
             f"{name} must be numbers, not {brief(getattr(values, 'dtype', array.dtype), 40)}",
             kind="not-numbers",
@@ -145,14 +145,18 @@ def _column(name: str, values: Series, levels: Levels | None) -> np.ndarray:
     if levels is not None and name in levels and is_categorical:
         return _codes(name, values, levels)
     try:
-        # Arrow would fill a dictionary's gaps with one of its values.
-        is_encoded = is_categorical and hasattr(values, "cast") and hasattr(values, "type")
-        plain = values.cast(values.type.value_type) if is_encoded else values
-        array = as_numbers(plain, f"column {brief(repr(name))}")
+        array = as_numbers(values, f"column {brief(repr(name))}")
     except DataError:
         if levels is None or not (name in levels or is_categorical):
             raise
         return _codes(name, values, levels)
+    if is_categorical and array.dtype.kind == "f" and (np.abs(array) >= 2**53).any():
+        raise NewCategoryError(
+            f"the categories of column {name!r} are too long to stay distinct as floats",
+            kind="labels-as-numbers",
+            parameter=name,
+            remedy="Make them text",
+        )
     if levels and any(map(_NUMERAL.fullmatch, levels.get(name, ()))) and (array == array).any():
         raise NewCategoryError(
             f"column {name!r} holds numbers, which could be codes or the labels "
@@ -161,7 +165,7 @@ def _column(name: str, values: Series, levels: Levels | None) -> np.ndarray:
             parameter=name,
             remedy="Give it as text or as categories",
         )
-    return array
+    return as_signed(array) if array.dtype == np.uint64 else array
 
 
 def _codes(name: str, values: Series, levels: Levels) -> np.ndarray:
@@ -178,7 +182,9 @@ def _codes(name: str, values: Series, levels: Levels) -> np.ndarray:
         levels[name] = [_typed(cell) if counts[str(cell)] > 1 else str(cell) for cell in first]
     code_of = {level: code for code, level in enumerate(levels[name])}
     codes = {key: code_of.get(_typed(key[0]), code_of.get(str(key[0]))) for key in present}
-    if unknown := sorted(str(key[0]) for key, code in codes.items() if code is None):
+    owners = {code: key[0] for key, code in codes.items() if code is not None}
+    strays = (cell for (cell, _), code in codes.items() if code is None or owners[code] != cell)
+    if unknown := sorted(map(str, strays)):
         raise NewCategoryError(
             f"column {name!r} holds {brief(unknown)}, and this model first saw only "
             f"{brief(levels[name])} there",
@@ -192,6 +198,21 @@ def _codes(name: str, values: Series, levels: Levels) -> np.ndarray:
 def _typed(cell: object) -> str:
     """The label of a category whose text another shares, as 1 and "1" do."""
     return f"{cell} ({type(cell).__name__})"
+
+
+def _decoded(values: Series) -> object:
+    """Arrow would fill the gaps in a dictionary of numbers with one of them."""
+    kind = getattr(values, "type", None)
+    return values.cast(kind.value_type) if kind and hasattr(kind, "index_type") else values
+
+
+def _holds_times(kind: object) -> bool:
+    """Polars gives those inside a struct as their ticks."""
+    if not hasattr(kind, "is_temporal"):
+        return False
+    parts = [field.dtype for field in getattr(kind, "fields", ())]
+    parts += [inner] if (inner := getattr(kind, "inner", None)) else []
+    return kind.is_temporal() or any(map(_holds_times, parts))
 
 
 def _is_real(kind: type) -> bool:

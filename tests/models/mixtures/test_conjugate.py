@@ -17,7 +17,7 @@ from tests.models.mixtures.partitions import (
     log_prior,
     sample,
 )
-from tests.support import Z, make_filter
+from tests.support import Z, make_filter, raises
 from torchsmc import DataError, GibbsSampler
 from torchsmc.core import evaluation
 from torchsmc.core.latent import sample_statistics
@@ -147,7 +147,7 @@ def test_every_tensor_is_made_on_the_models_device(device):
                 if rows is ROWS:
                     assert model.impute(posterior, rows).isfinite().all()
             assert math.isfinite(model.untruncated_log_evidence(cloud, rows[:3]))
-    with pytest.raises(TypeError, match="pass the fitted rows"):
+    with raises(TypeError, "needs-rows", "data"):
         model.count_components(cloud)
     with pytest.raises(DataError, match="pass the 3 fitted rows"):
         model.count_components(cloud, rows)

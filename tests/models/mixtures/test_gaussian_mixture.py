@@ -14,7 +14,7 @@ from tests.models.mixtures.partitions import (
     gaussian_marginal,
     sample,
 )
-from tests.support import Z, chained_evidence_sd, make_filter
+from tests.support import Z, chained_evidence_sd, make_filter, raises, warns
 from torchsmc import CheckpointError, DataError, InferenceWarning, Posterior
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import GaussianMixture
@@ -142,9 +142,9 @@ def test_a_default_prior_is_saved_and_kept(device, tmp_path):
         second.load(tmp_path / "filter.pt").fit(rows).log_evidence == first.fit(rows).log_evidence
     )
     for other in (GaussianMixture(2, 1, scale=1.0), GaussianMixture(3, 1)):
-        with pytest.raises(CheckpointError, match="different model"):
+        with raises(CheckpointError, "other-model"):
             Posterior.load(tmp_path / "posterior.pt", other)
-    with pytest.warns(InferenceWarning, match="keeps the units of the first rows"):
+    with warns(InferenceWarning, "prior-sets-variance", "covariances"):
         sample(model, rows / 1e3, 100)
 
 
@@ -185,10 +185,10 @@ def test_a_gross_outlier_gets_its_own_component(device):
 @pytest.mark.filterwarnings("ignore:AdaptiveBatchGibbs did not mix", "ignore:the chains disagree")
 def test_a_truncation_that_binds_gives_a_warning(device):
     rows, model = blobs(24, 4)[0], GaussianMixture(2, max_components=3, scale=1.0).to(device)
-    with pytest.warns(InferenceWarning, match="truncation binds: the chains found up to"):
+    with warns(InferenceWarning, "truncation", "max_components"):
         posterior = sample(model, rows, 200)
     assert model.count_components(posterior)[4:].sum() > 0.5
-    with pytest.warns(InferenceWarning, match="truncation binds: about"):
+    with warns(InferenceWarning, "truncation", "max_components"):
         make_filter(model, 100, rejuvenator=AdaptiveBatchGibbs(max_steps=5)).fit(rows[:8])
 
 
