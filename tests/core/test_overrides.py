@@ -13,8 +13,8 @@ from torch.distributions import Dirichlet, Normal, Poisson
 
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, quadrature, raises
 from torchsmc import GibbsSampler, Posterior, models
-from torchsmc.core import evaluation, labels, protocols
-from torchsmc.core.overrides import departs
+from torchsmc.core import evaluation, labels
+from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.reading import check_rows
 from torchsmc.core.space import Space
 from torchsmc.density.derivatives import likelihood_gradient
@@ -74,16 +74,28 @@ def test_other_changes_keep_the_fast_paths_and_a_wrapped_model_counts():
 
     model = replaced(models.BayesianLasso, (1,), "subclass", check=stricter, predict=lambda *_: 0)
     check_rows(model, BINARY)
-    assert protocols.offers(model.double(), protocols.CompiledChain)
+    assert abilities_of(model.double()).compiled_chain is model
     (inner,) = model.children()
     inner.log_prob = lambda *_: 0
-    assert not protocols.offers(model, protocols.FusedLikelihood)
+    assert abilities_of(model).fused_likelihood is None
 
 
 def test_rows_that_only_an_own_check_allows_reach_no_kernel():
     model = replaced(models.MarkovMixture, (2, 2), "instance", check=lambda *_: None)
-    check_rows(model, STATES + 5)
-    assert not protocols.offers(model, protocols.FusedLikelihood)
+    with running(model):
+        assert abilities_of(model).fused_likelihood is model
+        check_rows(model, STATES + 5)
+        assert abilities_of(model).fused_likelihood is None
+
+
+def test_abilities_are_found_once_in_a_run_and_afresh_in_the_next():
+    model = models.LogisticRegression(1)
+    with running(model):
+        assert abilities_of(model) is abilities_of(model)
+    posterior = make_filter(model, 100).fit(BINARY)
+    assert (posterior.log_predictive(BINARY) > -3).all()
+    model.log_prob = lambda theta, batch: torch.full((len(theta["beta"]), len(batch[1])), -3.0)
+    torch.testing.assert_close(posterior.log_predictive(BINARY), torch.full((12,), -3.0).double())
 
 
 def test_a_subclass_with_an_exposure_column_matches_quadrature():
@@ -135,7 +147,7 @@ def test_inherited_conditionals_are_refused(part):
         return term if rows is None else term[:, None] * rows.all(1)
 
     rows = torch.cat([STATES[~STATES.all(1)], torch.ones(1, 3).long()])
-    with pytest.raises(TypeError, match=f"replaces the {part} of a built-in"):
+    with raises(TypeError, "outdated-conditionals", part):
         GibbsSampler(changed(), progress=False).fit(rows)
     with raises(TypeError, "outdated-conditionals"):
         make_filter(changed(), rejuvenator=AdaptiveBatchGibbs()).fit(rows)
@@ -217,5 +229,5 @@ def test_labels_stay_free_only_under_a_symmetric_override(tmp_path):
 
 @pytest.mark.parametrize(("kind", "arguments", "rows"), [*BUILT_IN, (models.LDA, (3, 2), None)])
 def test_no_built_in_model_is_taken_for_a_users(kind, arguments, rows):
-    parts = (*protocols.CompiledChain.stands_for, "predict", "check")
-    assert not departs(copy.deepcopy(kind(*arguments).double()), parts)
+    abilities = abilities_of(copy.deepcopy(kind(*arguments).double()))
+    assert not abilities.departures and not any(abilities.users)

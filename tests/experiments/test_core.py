@@ -2,7 +2,9 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+import torch
 
 from experiments import calibration, flights
 from experiments.benchmarks import (
@@ -18,6 +20,10 @@ from experiments.benchmarks import (
     regressions,
     scale,
 )
+from tests.support import Z
+from torchsmc.core.evaluation import log_likelihood
+from torchsmc.core.reading import read_in_order
+from torchsmc.models import LDA
 
 
 def cells(path):
@@ -49,10 +55,38 @@ def test_calibration_reports_each_method(tmp_path, device):
     assert len(cells(tmp_path / "table.md")) == 2 and (tmp_path / "ranks.png").exists()
 
 
+def distances_from_draws(case, posterior, truth, data):
+    """How far the truth lies beyond the draws, in widths of their range, for each quantity."""
+    model, draws = posterior.model, posterior.draws
+    both = {
+        name: torch.cat([torch.tensor(np.array([value], float), device=model.device), draws[name]])
+        for name, value in truth.items()
+    }
+    values = case.quantities(both)
+    if truth.keys() == model.priors.keys() and not isinstance(model, LDA):  # the rows count too
+        fits = sum(log_likelihood(model, both, batch) for batch in read_in_order(data, model))
+        values = torch.column_stack([values, fits])
+    low, high = values[1:].aminmax(dim=0)
+    return torch.maximum(low - values[0], values[0] - high).clamp_min(0) / (high - low + 1e-12)
+
+
 @pytest.mark.parametrize("name", [name for name in calibration.PLAN if name != "linear"])
-def test_each_calibration_case_runs(name, device):
+def test_each_calibration_case_finds_its_truth(name, device, monkeypatch):
+    fits, rank_truth = [], calibration.rank_truth
+    monkeypatch.setattr(calibration, "rank_truth", lambda *a: fits.append(a[:4]) or rank_truth(*a))
     outcome = calibration.calibrate(name, calibration.PLAN[name][-1], 1, 0, device)
-    assert ((outcome.ranks > 0) & (outcome.ranks < 1)).all() and outcome.squared_scores[0] >= 0
+    # One rank says nothing. But half the range of 300 draws beyond them is 6 sds out on a Gaussian,
+    # and has a chance of 1e-4 under an exponential tail.
+    assert distances_from_draws(*fits[0]).max() < 0.5
+    assert outcome.ranks.shape[1] == len(distances_from_draws(*fits[0]))
+    assert outcome.squared_scores[0] < Z**2  # a second seed agrees, within the reported errors
+
+
+def test_the_truth_of_other_rows_is_found_out():
+    case, random = calibration.CASES["Poisson"], np.random.default_rng(0)
+    (_, data), (other, _) = case.simulate(random), case.simulate(random)
+    posterior = calibration.by_filter(case.model(), data, 0)
+    assert distances_from_draws(case, posterior, other, data).max() > 0.5
 
 
 def test_kernel_benchmark(tmp_path):

@@ -219,7 +219,7 @@ def test_a_rare_failed_factorisation_costs_only_its_particle(how):
 
 def test_common_failed_factorisations_warn():
     model = model_of(correlated("torch"), rho=dist.Uniform(-2.0, 2.0))
-    with warns(InferenceWarning, "rejuvenator"):
+    with warns(InferenceWarning, "failed-factorisations"):
         assert_matches(make_filter(model).fit(PAIRS), pairs_answer(2))
     with raises(InferenceError, "no-likelihood"):
         make_filter(model_of(correlated("torch"), rho=dist.Uniform(2.0, 3.0))).fit(PAIRS)

@@ -4,7 +4,7 @@ This is the one reader of `overrides.py` and of a model's private hooks. Everyth
 `abilities_of(model)`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -83,6 +83,7 @@ class Abilities:
     working_dtype: Callable[[Batch], torch.dtype]
     tiles: Callable[[int, Batch], Iterator[Batch]]
     simulate_mean: Callable[[Theta, Batch], Tensor]
+    averages: Callable[[Theta, Tensor, Iterable[Batch]], Iterator[Tensor] | None]
     #: From draws, log weights and the number of rows. None if the model never has any.
     problems: Callable[[Theta, Tensor, int], Sequence[Problem | str]] | None
     settings: Callable[[], Settings]
@@ -207,6 +208,7 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         working_dtype=model._working_dtype,
         tiles=model._tiles,
         simulate_mean=model._simulate_mean,
+        averages=model._averages,
         problems=model._warnings if overrides.is_defined(model, "_warnings") else None,
         settings=model._settings,
     )

@@ -15,6 +15,7 @@ from torchsmc.data.batch import Batch, count_rows, joined, leaves, map_batch, re
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import ArgumentError, DataError
 from torchsmc.runtime import heartbeat, private
+from torchsmc.runtime.compiled import compiled_if_possible
 from torchsmc.runtime.supports import guarded
 
 
@@ -60,7 +61,7 @@ def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch
     """Call what may be a user's code."""
     heartbeat.beat()
     try:
-        return method(theta, map_batch(_transposable, batch))
+        return compiled_if_possible(partial(method, theta, map_batch(_transposable, batch)))
     except Exception as error:
         add_hints(error, batch)
         raise
@@ -153,10 +154,10 @@ def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -
         refuse_nonfinite(x)
         x = abilities.cast(x)
     theta, weights = in_working_dtype(model, theta, x), log_weights.exp()
-    parts = (
-        torch.tensordot(weights, for_each_row(model.predict, theta, tile).double(), 1)
-        for tile in abilities.tiles(len(weights), x)
-    )
+    tiles = abilities.tiles(len(weights), x)
+    if abilities.users.predict or (parts := abilities.averages(theta, weights, tiles)) is None:
+        values = (for_each_row(model.predict, theta, tile) for tile in tiles)
+        parts = (torch.tensordot(weights, each.double(), 1) for each in values)
     return joined(parts, count_rows(x))
 
 

@@ -14,6 +14,8 @@ from torch.overrides import TorchFunctionMode
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.data.batch import take
 from torchsmc.errors import InferenceError
+from torchsmc.problems import Problem
+from torchsmc.runtime.compiled import uncompiled
 
 _FAILURES = (torch.linalg.LinAlgError, np.linalg.LinAlgError)
 _REPORTING = {
@@ -24,15 +26,16 @@ _REPORTING = {
 # Failures are common if they take this share of a call on this many particles or more. A wide
 # prior or a wild proposal loses a few in a hundred, with no harm. Both are judgements.
 _COMMON, _MANY = 0.1, 50
-WARNING = (
-    "a matrix in the model could not be factorised for many particles, which got zero weight: "
-    "if it should be positive definite there, call model.double() or add to its diagonal"
+_PROBLEM = Problem(
+    "failed-factorisations",
+    "a matrix in the model could not be factorised for many particles, which got zero weight",
+    "If it should be positive definite there, call model.double() or add to its diagonal",
 )
 _shares: ContextVar[list[float] | None] = ContextVar("shares", default=None)
 
 
 @contextmanager
-def watching(warn: Callable[[str], None]) -> Iterator[None]:
+def watching(warn: Callable[[Problem], None]) -> Iterator[None]:
     """Report failures if they were common, or may be why the fit has ended."""
     worst = [0.0]
     token = _shares.set(worst)
@@ -40,12 +43,12 @@ def watching(warn: Callable[[str], None]) -> Iterator[None]:
         yield
     except InferenceError as error:
         if worst[0] > _COMMON:
-            error.add_note(f"Hint: {WARNING}.")
+            error.add_note(f"Hint: {_PROBLEM}.")
         raise
     finally:
         _shares.reset(token)
     if worst[0] > _COMMON:
-        warn(WARNING)
+        warn(_PROBLEM)
 
 
 def surviving(log_density: Callable[[Theta], Tensor], theta: Theta, *shape: int) -> Tensor:
@@ -53,7 +56,7 @@ def surviving(log_density: Callable[[Theta], Tensor], theta: Theta, *shape: int)
     try:
         return log_density(theta)
     except _FAILURES:
-        with _NanIfFailed():
+        with uncompiled(), _NanIfFailed():
             values = _by_halves(log_density, theta, shape)
     _note(values.isnan().reshape(len(values), -1).any(1))
     return values.masked_fill(values.isnan(), -math.inf)
@@ -64,7 +67,7 @@ def sample_prior(model: Model, count: int) -> Theta:
     try:
         return model.sample_prior(count)
     except _FAILURES:
-        with _NanIfFailed():
+        with uncompiled(), _NanIfFailed():
             theta = model.sample_prior(count)
         failed = torch.cat([v.reshape(count, -1) for v in theta.values()], 1).isnan().any(1)
         if failed.all():

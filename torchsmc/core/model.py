@@ -1,6 +1,6 @@
 """The base class of all models."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Any, Self
 
@@ -210,6 +210,12 @@ class Model(nn.Module):
     def _simulate_mean(self, theta: Theta, x: Batch) -> Tensor:
         """`predict`, but with a draw of what it averages over, such as a new group's effects."""
         return self.predict(theta, x)
+
+    def _averages(
+        self, theta: Theta, weights: Tensor, tiles: Iterable[Batch]
+    ) -> Iterator[Tensor] | None:
+        """Each tile's posterior mean of `predict`, if its draws cannot simply be averaged."""
+        return None
 
     def _warnings(
         self, theta: Theta, log_weights: Tensor, num_rows: int

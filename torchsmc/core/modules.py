@@ -1,9 +1,11 @@
 """A model of an `nn.Module`'s parameters."""
 
 import copy
+import inspect
 import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from types import MethodType
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,8 @@ from torch.func import functional_call, vmap
 from torchsmc.core.model import Model, Output, Theta, UnsupportedError
 from torchsmc.data.batch import Batch, count_rows
 from torchsmc.errors import ArgumentError, ArgumentTypeError, DataError, brief
+from torchsmc.runtime import private
+from torchsmc.runtime.compiled import uncompiled
 
 # `functional_call` changes the module while it runs, so threads take turns.
 _SWAPPING = threading.RLock()
@@ -47,7 +51,7 @@ class ModuleModel(Model):
                 remedy="Call it once, to give them their shapes",
             )
         # A copy, since calls swap its parameters, and training it on must not change a posterior.
-        module = copy.deepcopy(module).requires_grad_(False).eval()
+        module = _own_copy(module).requires_grad_(False).eval()
         if isinstance(prior, Mapping) and parameters is not None:
             raise ArgumentTypeError(
                 "a dict of priors already chooses the parameters",
@@ -116,7 +120,8 @@ class ModuleModel(Model):
             )
 
         theta = {name: value.to(self.dtype) for name, value in theta.items()}
-        with _SWAPPING:
+        # vmap cannot enter compiled code.
+        with _SWAPPING, uncompiled():
             try:
                 return vmap(of_one, randomness=randomness)(theta)
             except RuntimeError as error:
@@ -128,6 +133,27 @@ class ModuleModel(Model):
 
     def _working_dtype(self, batch: Batch) -> torch.dtype:
         return self.dtype  # rows are cast to the layers' precision
+
+
+def _own_copy(module: nn.Module) -> nn.Module:
+    """After `net.forward = torch.compile(net.forward)`, a plain copy still calls the original."""
+    copies: dict[int, object] = {}
+    own = copy.deepcopy(module, copies)
+    for layer in own.modules():
+        for name, value in vars(layer).items():
+            method = inspect.unwrap(value) if inspect.isfunction(value) else None
+            if not inspect.ismethod(method) or id(method.__self__) not in copies:
+                continue
+            if not private.is_compiled(value):
+                raise ArgumentError(
+                    f"{type(layer).__name__}.{name} is a wrapper that a copy of the module cannot "
+                    "follow, so the sampled parameters would have no effect",
+                    kind="wrapped-method",
+                    parameter="module",
+                    remedy="Wrap the method in its class",
+                )
+            vars(layer)[name] = MethodType(method.__func__, copies[id(method.__self__)])
+    return own
 
 
 def _split(batch: Batch) -> tuple[Batch, Batch]:

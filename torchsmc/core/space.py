@@ -25,6 +25,7 @@ from torchsmc.core.overrides import built_in, overrides  # noqa: F401
 from torchsmc.core.priors import log_shares, middle_of_turn, support_of
 from torchsmc.errors import ArgumentError
 from torchsmc.runtime import heartbeat, rng
+from torchsmc.runtime.compiled import compiled_if_possible
 from torchsmc.runtime.rng import TINY
 from torchsmc.runtime.supports import guarded
 
@@ -185,9 +186,11 @@ class Space:
         if method is Model.log_prior or not abilities_of(model).defined.log_prior:
             return reduce(torch.add, (self._declared(*piece) for piece in self._pieces(positions)))
 
+        own = partial(method, model) if method else model.log_prior
+
         def log_prior(theta: Theta) -> Tensor:
             try:
-                values = method(model, theta) if method else model.log_prior(theta)
+                values = compiled_if_possible(partial(own, theta))
             except Exception as error:
                 add_hints(error)
                 raise

@@ -12,6 +12,7 @@ import torch
 from torchsmc.errors import ArgumentError
 from torchsmc.problems import option
 from torchsmc.runtime import private
+from torchsmc.runtime.compiled import remembering_failures
 from torchsmc.runtime.memory import allocation_failure
 from torchsmc.runtime.supports import validation
 from torchsmc.runtime.switches import shared
@@ -104,6 +105,7 @@ def sampling_mode(device: torch.device) -> Iterator[None]:
         torch.no_grad(),
         torch.autocast(device.type, enabled=False),
         validation(False),
+        remembering_failures(),
     ):
         yield
 

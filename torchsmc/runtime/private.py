@@ -2,6 +2,7 @@
 
 import copy
 import ctypes
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -28,16 +29,21 @@ def standard_gamma(shape: Tensor, generator: Generator) -> Tensor:
 _OFF: Any = 0
 
 
+class _Switch:
+    """It has no closure, which `torch.compile` could not guard."""
+
+    def __init__(self, choice: Callable[[], bool | None], default: bool) -> None:
+        self.choice, self.default = choice, default
+
+    def __get__(self, instance: object, owner: type | None = None) -> bool:
+        return self.default if (chosen := self.choice()) is None else chosen or _OFF
+
+
 @contextmanager
 def validation_by(choice: Callable[[], bool | None]) -> Iterator[None]:
     """Let `choice` say whether distributions check their arguments. None leaves it to torch."""
     default = vars(Distribution)["_validate_args"]
-
-    class Switch:
-        def __get__(self, *_: object) -> Any:
-            return default if (chosen := choice()) is None else chosen or _OFF
-
-    switch = Distribution._validate_args = Switch()  # type: ignore[assignment]
+    switch = Distribution._validate_args = _Switch(choice, default)  # type: ignore[assignment]
     try:
         yield
     finally:
@@ -51,6 +57,19 @@ def stop_validating(distribution: Distribution) -> None:
 
 def opts_out_of_validation(distribution: Distribution) -> bool:
     return vars(distribution).get("_validate_args") is False
+
+
+def may_have_compiled() -> bool:
+    """Whether anything has imported `torch.compile`'s tracer, which takes seconds."""
+    return "torch._dynamo" in sys.modules
+
+
+def is_compiler_error(error: Exception) -> bool:
+    return type(error).__module__.startswith(("torch._dynamo", "torch._inductor"))
+
+
+def is_compiled(function: object) -> bool:
+    return hasattr(function, "_torchdynamo_orig_callable")
 
 
 class _Inverse(_InverseTransform):

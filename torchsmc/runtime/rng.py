@@ -2,8 +2,8 @@
 
 import secrets
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsmc.runtime import heartbeat, private
+from torchsmc.runtime.compiled import uncompiled
 
 TINY = torch.finfo(torch.float64).tiny
 
@@ -97,7 +98,13 @@ def _lending(generator: Generator, draw: Callable[[], object]) -> object:
 def borrowed_global_rng(generator: Generator, needed: bool = True) -> AbstractContextManager:
     """Seed the draws of code that takes no generator. It slows each torch call a little."""
     seed = draw_seed(generator)
-    return Redirected(partial(make_generator, seed)) if needed else nullcontext()
+    return _redirected(seed) if needed else nullcontext()
+
+
+@contextmanager
+def _redirected(seed: int) -> Iterator[None]:
+    with uncompiled(), Redirected(partial(make_generator, seed)):
+        yield
 
 
 def cumulative(weights: Tensor) -> Tensor:

@@ -18,12 +18,15 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MixtureSameFamily, constraints
 
 from torchsmc.runtime import private
+from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.switches import shared
 
 # Finite until the user's code has returned, so that a mask of 0 still hides a missing value.
 _IMPOSSIBLE, _FAR = -1e30, 1e20
 # A sum of float32 probabilities may pass 1 by a few roundings.
 _SLACK = 1e-6
+# `torch.compile` must be able to trace the wrapper, and refuses `constraints.is_dependent`.
+_DEPENDENT = type(constraints.dependent)
 
 
 @dataclass
@@ -59,11 +62,14 @@ def guarded(log_density: Callable[[], Tensor], strict: bool = False) -> Tensor:
     It needs `validation(False)` around it. `strict` holds for all calls within this one.
     """
     if _thread.is_unguarded:
-        return log_density()
+        with uncompiled():
+            return log_density()
     before = _thread.guard
     guard = _thread.guard = _Guard(strict or (before is not None and before.is_strict))
     try:
-        values = log_density()
+        # Each of a trial's modes would be compiled anew, for a few calls.
+        with uncompiled(guard.is_strict or bool(_thread.validates)):
+            values = log_density()
     finally:
         _thread.guard = before
     return values.masked_fill(values.abs() > _FAR, -math.inf) if guard.has_fired else values
@@ -79,13 +85,17 @@ def unguarded() -> Iterator[None]:
         _thread.is_unguarded = before
 
 
+def _validates() -> bool | None:
+    return _thread.validates
+
+
 @contextmanager
 def _hooks() -> Iterator[None]:
     originals = {kind: vars(kind)["log_prob"] for kind in _bounded(Distribution)}
     for kind, log_prob in originals.items():
         kind.log_prob = _wrapped(log_prob)
     try:
-        with private.validation_by(lambda: _thread.validates):
+        with private.validation_by(_validates):
             yield
     finally:
         for kind, log_prob in originals.items():
@@ -120,7 +130,7 @@ def _wrapped(log_prob: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def _violations(law: Distribution, value: Any, is_strict: bool) -> Iterator[Tensor | None]:
     support = law.support
-    if isinstance(value, Tensor) and support is not None and not constraints.is_dependent(support):
+    if isinstance(value, Tensor) and support is not None and not isinstance(support, _DEPENDENT):
         yield ~support.check(value) if is_strict else _out_of_range(support, value, 0.0)
     with suppress(NotImplementedError):  # a class need not constrain its arguments
         for name, constraint in law.arg_constraints.items():
