@@ -167,10 +167,13 @@ def _outside_support(model: Model, batch: Batch) -> tuple[int, str] | None:
             rows = rows[: _CHECKED_ROWS * 16 // count_particles(group) // model.tile_cost + 1]
             if not len(rows := rows[impossible(group, take(batch, rows))]):
                 return None
-    try:
-        with validation(True):
-            evaluation.checked_log_prob(model, take(theta, slice(1)), take(batch, rows[:1]))
-    except ValueError as error:
-        if str(error).startswith("Expected value argument"):
-            return int(rows[0]), brief(error, 400)
+    # torch checks a distribution's parameters first, and some particles' may be out of range.
+    for one in (take(theta, slice(1)), *split(take(draws, slice(16)), 1)):
+        try:
+            with validation(True):
+                evaluation.checked_log_prob(model, one, take(batch, rows[:1]))
+            return None
+        except ValueError as error:
+            if str(error).startswith("Expected value argument"):
+                return int(rows[0]), brief(error, 400)
     return None
