@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.compiler import torch_twins
-from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
+from torchsmc.kernels.lockstep import ByLevel, ByRow, Common, Each, Own, Picked, Runs, Total
+from torchsmc.kernels.operands import Ladder
 from torchsmc.kernels.small import Cholesky, square
 
 
@@ -41,6 +42,33 @@ def test_every_kind_of_input_and_output(count, chains, cut, in_torch):
     np.testing.assert_allclose(each[:, 1], shared[:, 1:].repeat(chains, 1))
     np.testing.assert_allclose(total[0], value.sum(0))
     np.testing.assert_allclose(by_level[:, 0], np.eye(5)[levels].T @ (value * table[levels, 1]))
+
+
+def over_rows(own, rows, rungs):
+    """Adds the second table's numbers to the item's own, and scales the item's rows by that."""
+    _, (scale,) = rows.repeat(rungs.span(1), lambda k, old: [old[0] + rungs.line(k)[0]], own)
+
+    def term(values, columns, scale):
+        return [(values[0] * columns[1] + values[1]) * scale]
+
+    rows.add(term, scale)
+    return [rows.total(term, 1, scale), []]
+
+
+@pytest.mark.parametrize("in_torch", [False, True])
+def test_runs_of_rows_and_a_ladder(in_torch, monkeypatch):
+    monkeypatch.setattr(lockstep, "_TILE", 6)
+    random, sizes = np.random.default_rng(0), [1, 4, 2]
+    own, values, columns = (random.normal(size=shape) for shape in [(3, 1, 3), (7, 2, 3), (7, 2)])
+    values[:, 1] = values[:3, 1].repeat(sizes, 0)
+    runs = Runs(torch.tensor(values), torch.tensor(columns), torch.tensor([0, 1, 5, 7]).int(), 1)
+    ladder = Ladder(torch.tensor([[9.0], [2.0], [3.0]]).double(), torch.tensor([0, 1, 3]).int())
+    inputs, outputs = [Own(torch.tensor(own)), runs, ladder], [Each(1), ByRow(1, 7, torch.float64)]
+    with torch_twins() if in_torch else nullcontext():
+        totals, by_row = lockstep.apply(over_rows, inputs, outputs, 3, [(0, 1), (1, 3)])
+    terms = (values[:, 0] * columns[:, 1:] + values[:, 1]) * (own[:, 0] + 5).repeat(sizes, 0)
+    np.testing.assert_allclose(by_row[:, 0], terms)
+    np.testing.assert_allclose(totals[:, 0], np.add.reduceat(terms, [0, 1, 5]))
 
 
 @pytest.mark.parametrize("size", [1, 2, 4])

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 import torch
+from llvmlite import ir
 from numba.extending import lower_builtin, type_callable
 from torch import Tensor
 
@@ -22,6 +23,10 @@ from torchsmc.runtime import private
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+#: numba works out the types at each call, so none are known here.
+Kernel = Callable[..., Any]
+#: One of `numba.njit`'s options.
+_Option = bool | str | set[str]
 
 # Everything but the flags that assume away NaN and infinity, which samplers must see.
 FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
@@ -36,15 +41,18 @@ _JOB = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _enabled = True
 
 
-def _in_full(allocates: bool, options: dict[str, Any]) -> dict[str, Any]:
+def _in_full(allocates: bool, options: dict[str, _Option]) -> dict[str, _Option]:
     # A kernel would inherit the rest from whichever caller came first.
-    defaults = {"nogil": True, "error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+    defaults: dict[str, _Option] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": False,
+        "no_cfunc_wrapper": True,
+    }
     return defaults | options | private.numba_options(allocates)
 
 
-def kernel(
-    function: Callable[..., Any] | None = None, allocates: bool = True, **options: Any
-) -> Any:
+def kernel(function: Kernel | None = None, allocates: bool = True, **options: _Option) -> Kernel:
     """`numba.njit` without the GIL, cached on disk where some folder is writable."""
     if function is None:
         return lambda function: kernel(function, allocates, **options)
@@ -56,8 +64,11 @@ def kernel(
 
 
 def subroutine(
-    function: Any = None, allocates: bool = True, optional: bool = False, **options: Any
-) -> Any:
+    function: Kernel | None = None,
+    allocates: bool = True,
+    optional: bool = False,
+    **options: _Option,
+) -> Kernel:
     """A function that is compiled as a part of each kernel that calls it, and is Python otherwise.
 
     As a kernel of its own, it would be optimised again at every level of calls above it.
@@ -68,7 +79,7 @@ def subroutine(
     interpreted, options = _interpreted(function), _in_full(allocates, options)
 
     @cache
-    def lower(*types: Any) -> Any:
+    def lower(*types: numba.types.Type) -> private.Lowered:
         if optional and types[0] == numba.none:
             return numba.float64(*types), lambda context, *_: context.get_constant(numba.float64, 0)
         return private.lower_to_llvm(function, types, options)
@@ -76,24 +87,29 @@ def subroutine(
     type_callable(interpreted)(lambda _: wraps(function)(lambda *types: lower(*types)[0]))
 
     @lower_builtin(interpreted, numba.types.VarArg(numba.types.Any))
-    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def call(
+        context: private.BaseContext,
+        builder: ir.IRBuilder,
+        signature: private.Signature,
+        arguments: list[ir.Value],
+    ) -> ir.Value:
         return lower(*signature.args)[1](context, builder, arguments)
 
     return interpreted
 
 
-def interpreted_first(steps: Callable[..., int]) -> Callable[[Callable[..., Any]], Any]:
+def interpreted_first(steps: Callable[..., int]) -> Callable[[Kernel], Kernel]:
     """A kernel that runs as plain Python until its calls add up to enough work to compile it.
 
     `steps` counts a call's work from its arguments. Both ways must give the same bits, so this is
     for integers and plain IEEE arithmetic, with no sum or product in a narrow type.
     """
 
-    def define(function: Callable[..., Any]) -> Any:
+    def define(function: Kernel) -> Kernel:
         interpreted, compiled, taken = _interpreted(function), kernel(function), 0
 
         @wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> object:
             nonlocal taken
             taken += steps(*arguments)
             return (interpreted if taken < _INTERPRETED_STEPS else compiled)(*arguments)
@@ -103,9 +119,9 @@ def interpreted_first(steps: Callable[..., int]) -> Callable[[Callable[..., Any]
     return define
 
 
-def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+def _interpreted(function: Kernel) -> Kernel:
     @wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         with np.errstate(over="ignore"):  # hashes wrap round on purpose
             return function(*arguments)
 
@@ -165,7 +181,7 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="torchsmc")
 
 
-def run_on_threads(job: Any, address: int | None, most: int) -> None:
+def run_on_threads(job: Callable[[int | None], None], address: int | None, most: int) -> None:
     """Call a C function of one pointer on several threads at once, or on one if `most` is 1."""
     if (threads := min(torch.get_num_threads(), most)) <= 1:
         job(address)

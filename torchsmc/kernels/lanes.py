@@ -183,7 +183,8 @@ class Lanes:
 
     def _polynomial(self, function: _Curve, span: tuple[float, float], *degrees: int) -> "Lanes":
         """`degrees`, for float32 and float64, are the least that are about as good as rounding."""
-        *rest, total = _interpolate(function, span, degrees[self._bits == 64])
+        *rest, second, first = _interpolate(function, span, degrees[self._bits == 64])
+        total = self * first + second
         for coefficient in reversed(rest):
             total = self * total + coefficient
         return total
@@ -249,7 +250,7 @@ def _innermost(*operands: Operand) -> ir.IRBuilder:
 @cache
 def _interpolate(function: _Curve, span: tuple[float, float], degree: int) -> list[float]:
     fit = np.polynomial.Chebyshev.interpolate(function, degree, domain=span)
-    return fit.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.real(fit.convert(kind=np.polynomial.Polynomial).coef).tolist()
 
 
 def _atanh_series(square: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ worked out in float64, and the lanes hold only their small offsets from it.
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -89,7 +89,7 @@ def _centre(rows: Cells, table: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 @subroutine(forceinline=True)
-def _exponentiate(value: Any, largest: Any) -> Any:
+def _exponentiate(value: simd.Floats, largest: simd.Floats) -> simd.Floats:
     """2^(value - largest). The largest gets exactly one, or its error would add up over rows."""
     return where_less(value, largest, simd.exp2_negative(largest - value), splat(1.0))
 

@@ -1,20 +1,21 @@
 """Running sums across sixteen lanes."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from torchsmc.kernels.compiler import subroutine
-from torchsmc.kernels.simd import WIDTH, Lanes, instruction, integers
+from llvmlite import ir
+
+from torchsmc.kernels.compiler import Kernel, subroutine
+from torchsmc.kernels.simd import WIDTH, Floats, float32x16, instruction, integers
 
 _LANES = range(WIDTH)
 
 
-def _permutation(sources: Sequence[int]) -> Any:
+def _permutation(sources: Sequence[int]) -> Kernel:
     """An intrinsic that fills each lane from its source lane, or with zero for a negative one."""
     picks = [WIDTH + lane if source < 0 else source for lane, source in enumerate(sources)]
 
-    @instruction(Lanes(Lanes))
-    def permute(builder: Any, value: Any) -> Any:
+    @instruction(float32x16(float32x16))
+    def permute(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
         return builder.shuffle_vector(value, value.type(None), integers(picks))
 
     return permute
@@ -30,7 +31,7 @@ _last = _permutation([WIDTH - 1] * WIDTH)
 
 
 @subroutine(forceinline=True)
-def running_sums(values: Any, used: int) -> tuple[Any, Any]:
+def running_sums(values: Floats, used: int) -> tuple[Floats, Floats]:
     """The cumulative sums and their total, valid in the first `used` lanes. The rest hold zero."""
     values = values + _back_one(values)
     values = values + _back_two(values)

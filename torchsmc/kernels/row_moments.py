@@ -6,7 +6,7 @@ where one sweep finds a row's mean and sd, and a second the rest.
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +23,8 @@ REACH = 0.5
 TAIL_START = 1.31
 # For each thread, so that one which is held up delays the others little.
 _TASKS = 4
+
+_Depth = TypeVar("_Depth", Tensor, Lanes)
 
 
 class Moments(NamedTuple):
@@ -43,7 +45,7 @@ class Moments(NamedTuple):
     tail_second: Tensor
 
 
-def excess(depth: Tensor) -> Tensor:
+def excess(depth: _Depth) -> _Depth:
     """exp(depth) - 1 to second order, for a depth below the tail's start; zero above it."""
     inside = depth.clamp_min(0)
     return inside * (inside * 0.5 + 1)
@@ -124,7 +126,7 @@ class _Row:
 
         def centred(value: Lanes, weight: Lanes, farthest: Lanes, *sums: Lanes) -> list[Lanes]:
             step = value - first_value - shift
-            square, beyond = step.square(), excess(tail_start - step)  # type: ignore[arg-type]
+            square, beyond = step.square(), excess(tail_start - step)
             weighted, tail = weight * square, weight * beyond
             terms = [weighted, weighted * step, weighted * square]
             terms += [(step < tail_start).select(weight, 0), tail, tail * beyond]

@@ -3,14 +3,19 @@
 import copy
 import ctypes
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import torch
+from llvmlite import ir
 from numba.core import caching, codegen, compiler, registry
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Signature
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import _InverseTransform
@@ -18,6 +23,8 @@ from torch.utils.data import DataLoader
 
 #: What `torch.distributions` draws with, beside public functions. Each takes a generator.
 RANDOM_FUNCTIONS = ("_standard_gamma", "_sample_dirichlet")
+#: A function's numba signature, and what emits a call to it.
+Lowered = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, list[ir.Value]], ir.Value]]
 
 
 def standard_gamma(shape: Tensor, generator: Generator) -> Tensor:
@@ -75,7 +82,7 @@ def is_compiled(function: object) -> bool:
 class _Inverse(_InverseTransform):
     """A copy of torch's drops the link to the transform that it inverts, which is all it has."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return dict(vars(self))
 
 
@@ -99,7 +106,7 @@ def transposable(matrix: Tensor) -> Tensor:
     return Tensor._make_subclass(_Transposable, matrix)
 
 
-def iterate_apart(loader: DataLoader, **changes: Any) -> Iterator[Any]:
+def iterate_apart(loader: DataLoader, **changes: object) -> Iterator[Any]:
     """A pass with its own generator and workers, which leaves a pass under way alone."""
     clone, generator = copy.copy(loader), Generator("cpu").manual_seed(0)
     vars(clone).update(changes, generator=generator, persistent_workers=False, _iterator=None)
@@ -108,14 +115,14 @@ def iterate_apart(loader: DataLoader, **changes: Any) -> Iterator[Any]:
 
 
 @cache
-def _openmp(name: str) -> Any:
+def _openmp(name: str) -> Callable[..., object] | None:
     try:
         return getattr(ctypes.CDLL(str(Path(torch.__file__).parent / "lib/libtorch_cpu.so")), name)
     except (OSError, AttributeError):
         return None
 
 
-def openmp_parallel() -> Any:
+def openmp_parallel() -> Callable[..., object] | None:
     """The entry point of torch's own GNU OpenMP runtime, where it has one."""
     return _openmp("GOMP_parallel")
 
@@ -130,13 +137,14 @@ def cache_on_disk(dispatcher: Any, version: bytes) -> None:
     """numba's cache, which holds only for this `version`, and whose failures cost only time."""
 
     class Cache(caching.FunctionCache):
-        def load_overload(self, *arguments: Any) -> Any:
+        def load_overload(self, *arguments: object) -> object:
             try:
                 return super().load_overload(*arguments)
             except Exception:  # a damaged file can raise anything
-                return self.forget()
+                self.forget()
+                return None
 
-        def save_overload(self, *arguments: Any) -> None:
+        def save_overload(self, *arguments: object) -> None:
             try:
                 super().save_overload(*arguments)
             except Exception:
@@ -159,7 +167,7 @@ def numba_options(allocates: bool) -> dict[str, bool]:
 class _UnfinishedLibrary(codegen.JITCodeLibrary):
     """Leaves optimising and machine code to the library that links it in."""
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: llvm.ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
@@ -169,8 +177,10 @@ class _UnfinishedLibrary(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def lower_to_llvm(function: Callable[..., Any], types: Any, options: dict[str, Any]) -> Any:
-    """A function's numba signature, and what emits a call to it, with no machine code made."""
+def lower_to_llvm(
+    function: Callable[..., object], types: Sequence[Type], options: Mapping[str, object]
+) -> Lowered:
+    """With no machine code made."""
     target, flags = registry.cpu_target, compiler.Flags()
     target.options.parse_as_flags(flags, {"nopython": True, **options})
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
@@ -178,7 +188,7 @@ def lower_to_llvm(function: Callable[..., Any], types: Any, options: dict[str, A
     library = _UnfinishedLibrary(target.target_context.codegen(), function.__qualname__)
     result = compiler.compile_extra(*contexts, function, types, None, flags, {}, library)
 
-    def emit(context: Any, builder: Any, arguments: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, arguments: list[ir.Value]) -> ir.Value:
         context.add_linking_libs([library])
         return context.call_internal(builder, result.fndesc, result.signature, arguments)
 
