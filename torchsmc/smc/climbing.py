@@ -1,16 +1,19 @@
 """Many climbs at once up a log density, the distinct peaks that they reach, and their shapes."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc.density.target import Target
+from torchsmc.kernels.values import map_values
+from torchsmc.numerics.newton import Foothold, climb
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.runtime.linalg import robust_cholesky
 
 # A climb that is still going after these evaluations is on a ridge or in a funnel. A judgement.
-_MAX_STEPS = 80
+_MAX_TRIALS = 80
 # Past steps that L-BFGS remembers. Not sensitive.
 _MEMORY = 8
 # A climb ends when a step promises less than this many nats, or a float32 sum cannot show it.
@@ -19,6 +22,21 @@ _LEAST_GAIN, _ROUNDING = 0.01, 1e-6
 _DIFFERENCE = 3e-3
 # Where the way from a peak to a higher one is tested. A narrow peak has its valley close by.
 _WAYPOINTS = (0.01, 0.1, 0.3, 0.6, 0.9)
+
+
+class _Trail(NamedTuple):
+    """For each climb. All but the points are in units of the landscape's scale."""
+
+    points: Tensor
+    slopes: Tensor
+    step: Tensor
+    #: The last few steps, and how the slope fell along each.
+    steps: Tensor
+    changes: Tensor
+    #: The inverse curvature that is assumed where no past step says otherwise.
+    softness: Tensor
+    #: The step over that of L-BFGS.
+    stretch: Tensor
 
 
 @dataclass(frozen=True)
@@ -37,38 +55,41 @@ class Landscape:
         return heights, slopes.nan_to_num(0.0, 0.0, 0.0)
 
     def climb(self, starts: Tensor) -> Tensor:
-        """L-BFGS with backtracking from each start. A step of all climbs is one evaluation."""
-        tops, active = starts.clone(), torch.arange(len(starts), device=starts.device)
+        """Newton's method from each start, with the curvature of L-BFGS."""
         heights, slopes = self.slopes(starts)
         slopes = slopes * self.scale
-        steps = changes = starts.new_zeros(len(starts), _MEMORY, starts.shape[1])
-        # The inverse curvature that is assumed where no past step says otherwise.
-        softness = 0.1 / slopes.norm(dim=1).clamp_min(0.1)
-        lengths = torch.ones_like(heights)
-        for _ in range(_MAX_STEPS):
-            step = lengths[:, None] * _direction(slopes, steps, changes, softness)
-            promised = (step * slopes).sum(1)
-            tried = tops[active] + step * self.scale
-            new_heights, new_slopes = self.slopes(tried)
-            gain, change = new_heights - heights, slopes - new_slopes * self.scale
-            rose, curvature = gain > 1e-4 * promised, (step * change).sum(1)
-            learns = rose & (curvature > 0)
-            steps = _pushed(steps, step, learns)
-            changes = _pushed(changes, change, learns)
-            softness = (curvature / change.square().sum(1)).where(learns, softness)
-            # A step that gains nearly all that its slope promised could have been far longer.
-            is_short = gain > 0.9 * promised
-            lengths = torch.where(rose, (4 * lengths).where(is_short, 1.0), lengths / 4)
-            tops[active] = tried.where(rose[:, None], tops[active])
-            heights, slopes = new_heights.where(rose, heights), slopes - change * rose[:, None]
-            goes_on = (promised > _LEAST_GAIN + _ROUNDING * heights.abs()) | (rose & is_short)
-            if not goes_on.any():
-                break
-            active, heights, slopes, steps, changes, softness, lengths = (
-                values[goes_on]
-                for values in (active, heights, slopes, steps, changes, softness, lengths)
-            )
-        return tops
+        empty = starts.new_zeros(len(starts), _MEMORY, starts.shape[1])
+        softness, ones = 0.1 / slopes.norm(dim=1).clamp_min(0.1), torch.ones_like(heights)
+        trail = _Trail(starts, slopes, softness[:, None] * slopes, empty, empty, softness, ones)
+        start = _foothold(
+            heights, trail, ones.bool(), torch.arange(len(starts), device=starts.device)
+        )
+        top, _ = climb(start, self._advance, tolerance=1.0, max_trials=_MAX_TRIALS)
+        return top.held.points.T.contiguous()
+
+    def _advance(self, here: Foothold[_Trail], lengths: Tensor) -> Foothold[_Trail]:
+        """One evaluation, for all the climbs that go on."""
+        going = lengths.nonzero()[:, 0]
+        trail = _Trail(*(each.movedim(-1, 0).index_select(0, going) for each in here.held))
+        step = lengths[going, None] * trail.step
+        points, promised = trail.points + step * self.scale, (step * trail.slopes).sum(1)
+        heights, slopes = self.slopes(points)
+        slopes = slopes * self.scale
+        gain, change = heights - here.height[going], trail.slopes - slopes
+        curvature = (step * change).sum(1)
+        steps = _pushed(trail.steps, step, curvature > 0)
+        changes = _pushed(trail.changes, change, curvature > 0)
+        softness = (curvature / change.square().sum(1)).where(curvature > 0, trail.softness)
+        # A step that gains nearly all that its slope promised could have been far longer.
+        is_short = gain > 0.9 * promised
+        stretch = (4 * lengths[going] * trail.stretch).where(is_short, 1.0)
+        step = stretch[:, None] * _direction(slopes, steps, changes, softness)
+        return _foothold(
+            heights.where(gain > 1e-4 * promised, -torch.inf),
+            _Trail(points, slopes, step, steps, changes, softness, stretch),
+            is_short | (promised > _least_gain(heights)),
+            (lengths > 0).cumsum(0).sub_(1).clamp_min_(0),  # an ended climb gets a neighbour's
+        )
 
     def peaks(self, points: Tensor, most: int) -> Tensor:
         """Highest first, the points that a valley parts from every higher one."""
@@ -116,6 +137,20 @@ def differences(target: Target, points: Tensor, scale: Tensor, columns: Tensor) 
     ends = points[:, None] + torch.stack([offsets, -offsets])[:, None]
     above, below = target.log_prob(ends.flatten(0, 2)).view(2, len(points), -1)
     return ((above - below) / (2 * _DIFFERENCE * scale[columns])).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _least_gain(heights: Tensor) -> Tensor:
+    return _LEAST_GAIN + _ROUNDING * heights.abs()
+
+
+def _foothold(heights: Tensor, trail: _Trail, goes_on: Tensor, picks: Tensor) -> Foothold[_Trail]:
+    """Of the `picks`, with the climbs last, and promises in least gains.
+
+    A remembered curvature may be far too high, so a step is tried before its promise is believed.
+    """
+    promises = ((trail.step * trail.slopes).sum(1) / _least_gain(heights)).nan_to_num(0.0)
+    found = Foothold(heights, 4 * promises.clamp_min(1) * goes_on, trail)
+    return map_values(lambda each: each.index_select(0, picks).movedim(0, -1), found)
 
 
 def _direction(slopes: Tensor, steps: Tensor, changes: Tensor, softness: Tensor) -> Tensor:

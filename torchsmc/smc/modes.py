@@ -15,21 +15,18 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import labels
-from torchsmc.data.stream import Stream
 from torchsmc.density import subsample
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Target, terms_of
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
-from torchsmc.rejuvenators.proposals import Ellipsoid, Mixture, symmetric_noise
+from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture, symmetric_noise
 from torchsmc.rejuvenators.schedule import USUAL
 from torchsmc.runtime.resampling import systematic
 from torchsmc.smc import laplace
 from torchsmc.smc.climbing import Landscape, differences
-from torchsmc.smc.correction import refold
 from torchsmc.smc.engine import Engine, Stages, untempered
-from torchsmc.smc.state import Surrogate
 from torchsmc.smc.tempering import absorb, temper_from
 
 # Prior draws, of which the first few and the highest few start a climb. A mode whose basin holds
@@ -50,10 +47,6 @@ _NUM_WEIGHING = 128
 _LEAST_PARTED_SHARE, _LEAST_SHARE = 1e-3, 0.02
 # A rival that a sample of rows puts this many nats and standard errors down is out. Judgements.
 _HOPELESS_NATS, _HOPELESS_ERRORS = 10.0, 4.0
-_RIVAL = (
-    "a search found another mode that may hold much of the posterior, and the rows that would "
-    "decide cannot be read again: call verify() with all the rows"
-)
 
 
 class _Peak(NamedTuple):
@@ -68,38 +61,12 @@ class _Peak(NamedTuple):
 def start(engine: Engine, rows: Rows) -> Stages:
     """Absorb the first of many rows. If all climbs reach one Gaussian peak, start from there."""
     if engine.mover(USUAL) and (peak := _only_peak(engine, rows)):
-        cover: Mixture | None = Mixture.of(peak.shape)
+        cover: EllipsoidMixture | None = EllipsoidMixture.of(peak.shape)
     else:
         yield from absorb(engine, [], rows)
         cover = search(engine, [rows]) if may_intervene(engine) else None
     if cover is not None:
         yield from temper_from(engine, cover, _posterior(engine, [rows]))
-
-
-def seek(engine: Engine, stream: Stream) -> Stages:
-    """Search the posterior of all the absorbed rows, and bring the cloud to what it lacks."""
-    state, surrogate = engine.state, engine.state.surrogate
-    if surrogate.geometry or engine.geometry or not may_intervene(engine):
-        return
-    state.record.warnings.pop(_RIVAL, None)
-    is_folded, tops = surrogate.quadratic is not None, None
-    if is_folded:
-        if not (held := _stand_ins(engine, stream)) or not len(tops := rivals(engine, held)):
-            return
-        if not stream.replayable:
-            state.record.warn(_RIVAL)
-            return
-    is_held = surrogate.kept is not None and not is_folded
-    rows = engine.kept if is_held else engine.absorbed_rows(stream)
-    if (cover := search(engine, [rows], tops)) is None:
-        return
-    if is_folded:
-        surrogate.corrected = None
-        if len(cover.parts) == 1 and (yield from refold(engine, rows, cover.parts[0].mean)):
-            return
-        state.surrogate = Surrogate()  # no quadratic stands for the rows at several modes
-    yield from temper_from(engine, cover, _posterior(engine, [rows]))
-    state.surrogate.finished = False
 
 
 def may_intervene(engine: Engine) -> bool:
@@ -121,7 +88,9 @@ def _only_peak(engine: Engine, rows: Rows) -> _Peak | None:
     return peak if _is_all_there_is(engine, landscape, peak) else None
 
 
-def search(engine: Engine, rows: Sequence[Rows], tops: Tensor | None = None) -> Mixture | None:
+def search(
+    engine: Engine, rows: Sequence[Rows], tops: Tensor | None = None
+) -> EllipsoidMixture | None:
     """A mixture that covers the posterior, or None if the cloud already does.
 
     If a peak holds only a part of the cloud, the moves of this step are told of it either way.
@@ -142,24 +111,12 @@ def search(engine: Engine, rows: Sequence[Rows], tops: Tensor | None = None) -> 
     points = cloud.positions[systematic(cloud.weights, len(cloud), engine.generator)]
     total = _log_mass_of_cloud(engine)
     if missing := [peak for peak in peaks if _is_missing(engine, landscape, peak, heights)]:
-        return _cover(missing, Mixture.fit(points, engine.generator), total)
+        return _cover(missing, EllipsoidMixture.fit(points, engine.generator), total)
     shares = [math.exp(min(peak.log_mass - total, 0.0)) for peak in peaks]
     if any(_LEAST_PARTED_SHARE < share < 0.8 for share in shares):
         rest = total + math.log(max(1 - sum(shares), _LEAST_SHARE))
-        engine.cover = _cover(peaks, Mixture.of(Ellipsoid.fit(points)), rest)
+        engine.cover = _cover(peaks, EllipsoidMixture.of(Ellipsoid.fit(points)), rest)
     return None
-
-
-def _stand_ins(engine: Engine, stream: Stream) -> list[Rows]:
-    """Rows in memory whose likelihood estimates that of all. The last of them are a sample."""
-    state = engine.state
-    if state.surrogate.sample is not None:
-        sampled, _ = state.surrogate.sample.factors(engine.context, state.num_rows)
-        return [engine.kept, cast(Rows, sampled)]
-    if not stream.replayable:
-        return []
-    generator = engine.local_generator()
-    return [subsample.thinned([engine.absorbed_rows(stream)], 4 * SEARCH_ROWS, generator)]
 
 
 def rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
@@ -280,11 +237,15 @@ def _log_mass_of_cloud(engine: Engine) -> float:
     return engine.state.log_evidence - engine.log_num_labellings
 
 
-def _cover(peaks: Sequence[_Peak], rest: Mixture, log_mass_of_rest: float) -> Mixture:
+def _cover(
+    peaks: Sequence[_Peak], rest: EllipsoidMixture, log_mass_of_rest: float
+) -> EllipsoidMixture:
     masses = [log_mass_of_rest, *(peak.log_mass for peak in peaks)]
     shares = rest.log_weights.new_tensor(masses).softmax(0)
     # The masses are rough, so each that may matter gets enough draws to have its own corrected.
     shares = (shares + 0.2 / len(shares)) * (shares > 1e-3 * _LEAST_PARTED_SHARE)
     weights = torch.cat([shares[0] * rest.log_weights.exp(), shares[1:]])
     parts, used = [*rest.parts, *(peak.shape for peak in peaks)], weights > 0
-    return Mixture((weights[used] / weights.sum()).log(), list(compress(parts, used.tolist())))
+    return EllipsoidMixture(
+        (weights[used] / weights.sum()).log(), list(compress(parts, used.tolist()))
+    )
