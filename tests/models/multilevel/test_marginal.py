@@ -12,7 +12,16 @@ from scipy import special, stats
 from torch.distributions import HalfNormal, Normal
 
 from tests.models.glm.families import LAWS, Law
-from tests.support import Answer, Z, assert_matches, make_filter, posterior_of, quadrature
+from tests.support import (
+    Answer,
+    Z,
+    assert_matches,
+    make_filter,
+    posterior_of,
+    quadrature,
+    raises,
+    warns,
+)
 from torchsmc import DataError, InferenceWarning, Posterior, models
 from torchsmc.core.space import Space
 from torchsmc.data.batch import count_bytes, split
@@ -160,6 +169,20 @@ def test_gaussian_groups_of_any_size_match_the_dense_density():
     np.testing.assert_allclose(model.log_prob(theta, model.by_group(rows))[0], expected, rtol=1e-11)
 
 
+@pytest.mark.parametrize("name", ["linear", "Poisson"])
+def test_particles_keep_their_places_across_blocks_of_lanes(name):
+    model = MarginalRegression(FAMILIES[name].make(2))
+    space, batch = Space(model), model.by_group(simulate(name, [1, 4, 9]))
+    noise = torch.randn(37, space.dimension, generator=make_generator(0, "cpu")).double()
+
+    def values_and_slopes(points):
+        values = model.log_prob(space.constrain(points.requires_grad_()), batch)
+        return torch.cat([values, *torch.autograd.grad(values.square().sum(), points)], 1)
+
+    alone = torch.cat([values_and_slopes(point[None] / 4) for point in noise])
+    torch.testing.assert_close(values_and_slopes(noise / 4), alone, rtol=1e-4, atol=1e-4)
+
+
 def test_one_large_group_pads_no_other():
     rows, model = simulate("linear", [1] * 2000 + [20_000]), MarginalRegression(LinearRegression(2))
     batch = model.by_group(rows)
@@ -290,9 +313,9 @@ def test_draws_of_effects_are_bounded_by_bytes():
     posterior = as_posterior(model, particle(model), 100)
     joint = model.with_effects(posterior, rows, max_bytes=4000).joint
     assert joint.draws["group"].shape == (20, 50, 1)
-    with pytest.raises(ValueError, match="no gaps"):
+    with raises(ValueError, "too-many-levels", "max_bytes"):
         model.with_effects(posterior, rows | {"groups": rows["groups"] * 10**9})
-    with pytest.raises(DataError, match="several groups"):
+    with raises(DataError, "split-group"):
         model.with_effects(posterior, [model.by_group(rows)] * 2)
 
 
@@ -307,7 +330,7 @@ def test_effects_are_drawn_a_block_of_groups_at_a_time(monkeypatch):
 
 def test_a_coarse_rule_is_never_silent():
     model = MarginalRegression(LogisticRegression(2), tolerance=1.0)
-    with pytest.warns(InferenceWarning, match="against finer rules"):
+    with warns(InferenceWarning, "coarse-quadrature", "group"):
         make_filter(model, 100).fit(simulate("logistic", [3] * 150, 5.0))
 
 
@@ -317,7 +340,7 @@ def test_a_second_mode_of_the_sd_is_never_silent():
     means = np.linspace(-1.7, 1.7, 40)[groups]
     x = means + np.tile([-0.065, 0.065], 40)
     rows = x[:, None], groups, np.exp(6 + means).round()
-    with pytest.warns(InferenceWarning, match="another mode"):
+    with warns(InferenceWarning, "rival-sd", "group"):
         make_filter(MarginalRegression(models.PoissonRegression(1)), 100).fit(rows)
 
 
@@ -354,12 +377,12 @@ def test_bad_rows_are_named(change, message):
 
 
 def test_what_it_cannot_do_is_refused():
-    with pytest.raises(ValueError, match="at most 3"):
+    with raises(ValueError, "too-many-effects"):
         MarginalRegression(LogisticRegression(3), slopes=[0, 1, 2])
-    with pytest.raises(ValueError, match="at most 1"):
+    with raises(ValueError, "too-many-effects"):
         MarginalRegression(models.StudentRegression(3), slopes=[0])
     rows = tuple(simulate("logistic", [1, 2]).values())
-    with pytest.raises(DataError, match="by_group"):  # batches of plain rows would cut groups
+    with raises(DataError, "batch-form"):  # batches of plain rows would cut groups
         make_filter(MarginalRegression(LogisticRegression(2))).fit([rows, rows])
 
 

@@ -12,6 +12,8 @@ from torchsmc.data.batch import Batch, count_rows, take, to_device
 from torchsmc.models.multilevel.expansion import GroupExpansion
 from torchsmc.models.multilevel.group_rows import Groups
 from torchsmc.models.multilevel.likelihoods import ByQuadrature
+from torchsmc.numerics.newton import NewtonStep, climb_dense, newton_step
+from torchsmc.problems import Entry, Problem
 from torchsmc.runtime import resampling, rng
 
 # Rows that are measured, for one effect. Each further effect takes about four times the nodes.
@@ -21,7 +23,10 @@ _NUM_DRAWS = 16
 _MAX_SPREAD, _MAX_SHIFT = 0.03, 0.1
 # Climbs to another mode start at these multiples of the posterior's sd of the effects.
 _SD_STARTS = (1 / 8, 8.0)
-_MAX_CLIMB_STEPS, _ROUGH_TOLERANCE = 20, 0.03
+# They are rough, as only a valley between two tops matters. Their line search fills 16 lanes.
+_MAX_TRIALS, _LAST_STEP, _ROUGH_TOLERANCE, _POWERS = 20, 0.02, 0.03, range(1, -14, -1)
+# Stands in for the prior's, where the rows say nothing of a parameter. Not sensitive.
+_PRIOR_CURVATURE = 0.1
 # A mode that is this many nats and standard errors down holds no mass. Judgements.
 _HOPELESS_NATS, _HOPELESS_ERRORS = 8.0, 4.0
 
@@ -65,7 +70,7 @@ def find_problems(
     theta: Theta,
     log_weights: Tensor,
     num_groups: int,
-) -> Iterator[str]:
+) -> Iterator[Problem]:
     sample, generator = (
         to_device(sample, log_weights.device),
         rng.make_generator(0, log_weights.device),
@@ -74,22 +79,27 @@ def find_problems(
     errors = likelihood.errors(draws, likelihood.groups(sample)).mean(1) * num_groups
     spread, shift = float(errors.std()), abs(float(errors.mean()))
     if not (spread <= _MAX_SPREAD and shift <= _MAX_SHIFT):
-        yield (
-            f"against finer rules, the quadrature over the effects of {likelihood.name!r} is off "
-            f"by about {shift:.2g} nats in the evidence, and may move a mean by {spread:.2g} sds: "
-            f"use a tolerance under {likelihood.tolerance:g}, or else the Gibbs sampler"
+        cause = (
+            "against finer rules, the quadrature over the effects of ",
+            Entry(likelihood.name),
+            f" is off by about {shift:.2g} nats in the evidence, and may move a mean by "
+            f"{spread:.2g} sds",
         )
+        remedy = f"Use a tolerance under {likelihood.tolerance:g}, or else the Gibbs sampler"
+        yield Problem("coarse-quadrature", cause, remedy)
     positions = space.unconstrain(draws)
-    climber = _Climber(space, likelihood, sample, num_groups)
-    if likelihood.regression.family.is_log_concave and climber.finds_a_rival(positions):
-        yield (
-            f"there is another mode, with another sd for the effects of {likelihood.name!r}, which "
-            "may hold much of the posterior. That happens where a column's slope within groups is "
-            "far from that between them: add its mean in each group as another column"
+    search = _SdSearch(space, likelihood, sample, num_groups)
+    if likelihood.regression.family.is_log_concave and search.finds_a_rival(positions):
+        cause = (
+            "there is another mode, with another sd for the effects of ",
+            Entry(likelihood.name),
+            ", which may hold much of the posterior. That happens where a column's slope within "
+            "groups is far from that between them",
         )
+        yield Problem("rival-sd", cause, "Add its mean in each group as another column")
 
 
-class _Climber:
+class _SdSearch:
     """Given the sds there is one mode, so a fit starts there. This looks at other sds."""
 
     def __init__(self, space: Space, likelihood: ByQuadrature, sample: Batch, count: int) -> None:
@@ -119,25 +129,22 @@ class _Climber:
         heights = terms.sum(1) * self._scale + self._space.log_prior(points)
         return heights.nan_to_num(-torch.inf), terms
 
-    def _climb(self, point: Tensor) -> Tensor:
-        """Newton's method, with the likelihood's curvatures counted by their size."""
-        lengths = 2 ** -torch.arange(-1, 14, device=point.device).double()[:, None]
-        for _ in range(_MAX_CLIMB_STEPS):
-            _, slope, hessian = GroupExpansion(
-                self._space, self._likelihood, point, None, self._sample
-            ).total(None, None)
-            with torch.enable_grad():
-                tracked = point[None].clone().requires_grad_()
-                pull = torch.autograd.grad(self._space.log_prior(tracked).sum(), tracked)[0][0]
-            slope, hessian = slope * self._scale + pull, hessian * self._scale
-            if not hessian.isfinite().all():
-                break
-            units = (hessian.diagonal().abs() + 0.1).rsqrt()
-            curvatures, axes = torch.linalg.eigh(hessian * units * units[:, None])
-            step = units * (axes @ ((units * slope) @ axes / curvatures.abs().clamp_min(1e-6)))
-            candidates = torch.cat([point[None], point + lengths * step])
-            heights = self._heights(candidates)[0]
-            point = candidates[heights.argmax()]
-            if heights.max() - heights[0] < 0.1:
-                break
-        return point
+    def _climb(self, start: Tensor) -> Tensor:
+        top = climb_dense(
+            start,
+            self._step_at,
+            lambda points: self._heights(points)[0],
+            tolerance=_LAST_STEP,
+            max_trials=_MAX_TRIALS,
+            powers=_POWERS,
+        )
+        return top.point
+
+    def _step_at(self, point: Tensor) -> NewtonStep:
+        expansion = GroupExpansion(self._space, self._likelihood, point, None, self._sample)
+        _, slope, hessian = expansion.total(None, None)
+        with torch.enable_grad():
+            tracked = point[None].clone().requires_grad_()
+            pull = torch.autograd.grad(self._space.log_prior(tracked).sum(), tracked)[0][0]
+        prior = torch.full_like(point, _PRIOR_CURVATURE).diag()
+        return newton_step(point, slope * self._scale + pull, hessian * self._scale - prior)

@@ -44,7 +44,11 @@ class Groups(NamedTuple):
     def packed(self) -> Tensor:
         lengths, values = self.sizes * self.records.shape[1], self.records.flatten()
         if len(lengths) and lengths.max() > _CAPACITY:
-            raise DataError(f"a group of {int(self.sizes.max()):,} rows is too large to be one row")
+            raise DataError(
+                f"a group of {int(self.sizes.max()):,} rows is too large to be one row",
+                kind="group-too-large",
+                remedy="Use the Gibbs sampler",
+            )
         index = torch.int32 if len(values) < _CAPACITY else torch.int64
         starts = pad(lengths.cumsum(0), (1, 0)).to(index)
         columns = torch.arange(len(values), dtype=index, device=values.device)
@@ -100,5 +104,6 @@ def check_form(batch: Batch, widths: Mapping[str, int]) -> None:
             return
     raise DataError(
         "a MarginalRegression takes all rows at once as (x, groups, y), or batches of whole groups "
-        "from its own by_group()"
+        "from its own by_group()",
+        kind="batch-form",
     )

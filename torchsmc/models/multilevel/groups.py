@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +12,7 @@ from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.correlations import UniformCorrelations, as_matrix
 from torchsmc.core.model import Theta
 from torchsmc.core.priors import support_of
+from torchsmc.errors import ArgumentError, ArgumentTypeError
 
 
 class HalfStudentT(Distribution):
@@ -31,13 +31,13 @@ class HalfStudentT(Distribution):
     def __repr__(self) -> str:
         return f"HalfStudentT({self.df}, {self.scale})"
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "HalfStudentT":
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "HalfStudentT":
         return HalfStudentT(self.df, self.scale.expand(batch_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self._log_peak - self._power * (value / self._width).square().log1p()
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         signed = StudentT(self.df, torch.zeros_like(self.scale), self.scale)
         return signed.sample(torch.Size(sample_shape)).abs()
 
@@ -78,17 +78,18 @@ class GroupEffects:
         slopes = tuple(whole_number("a column of slopes", column, 0) for column in self.slopes)
         object.__setattr__(self, "slopes", slopes)
         object.__setattr__(self, "num_levels", whole_number("num_levels", self.num_levels, 2))
-        if not self._size or len(set(slopes)) < len(slopes):
-            raise ValueError("a grouping needs an intercept or slopes, and each slope only once")
+        if not (size := count_effects(self)) or len(set(slopes)) < len(slopes):
+            cause = "a grouping needs an intercept or slopes, and each slope only once"
+            raise ArgumentError(cause, kind="bad-effects", parameter="slopes")
         one_of("slopes_from", self.slopes_from, "x", "z")
         prior = self.sd_prior
         if not isinstance(prior, Distribution):
-            raise TypeError(f"sd_prior must be a torch Distribution, not a {type(prior).__name__}")
+            cause = f"sd_prior must be a torch Distribution, not a {type(prior).__name__}"
+            raise ArgumentTypeError(cause, kind="bad-prior", parameter="sd_prior")
         least = torch.as_tensor(getattr(support_of(prior), "lower_bound", -1), device="cpu")
-        if (least < 0).any() or prior.batch_shape + prior.event_shape not in ((), (self._size,)):
-            raise ValueError(
-                f"sd_prior must be that of one positive number, or of {self._size}, got {prior}"
-            )
+        if (least < 0).any() or prior.batch_shape + prior.event_shape not in ((), (size,)):
+            cause = f"sd_prior must be that of one positive number, or of {size}, got {prior}"
+            raise ArgumentError(cause, kind="bad-prior", parameter="sd_prior")
 
     @property
     def _size(self) -> int:

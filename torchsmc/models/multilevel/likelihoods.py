@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-from torch.autograd.function import once_differentiable
+from torch.autograd.function import FunctionCtx, once_differentiable
 from torch.nn.functional import pad
 
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
@@ -18,6 +18,7 @@ from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.emitter import cuts
 from torchsmc.kernels.lockstep import ByRow, Each, Input, Own, Runs
 from torchsmc.kernels.special import LOG_SQRT_2PI
+from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.group_rows import Groups
 from torchsmc.models.multilevel.groups import covariance_factor
@@ -144,7 +145,10 @@ class InClosedForm(GroupLikelihood):
         return GaussianIntegral(self.size, task)
 
     def _inputs(self, theta: Theta, groups: Groups) -> tuple[Tensor, Tensor]:
-        beta, factor = self.regression._coefficients(theta), covariance_factor(theta, self.name)
+        beta, factor = (
+            predictors.coefficients(self.regression.family, theta),
+            covariance_factor(theta, self.name),
+        )
         residual = torch.cat([-beta, torch.ones_like(beta[:, :1])], 1)
         # One product gives the residuals from the first columns, and the loadings from the rest.
         parts = [
@@ -184,18 +188,21 @@ class ByQuadrature(GroupLikelihood):
         return Quadrature(self.regression.family, self.size, task, tolerance, self.goes_furthest)
 
     def _inputs(self, theta: Theta, groups: Groups) -> tuple[Tensor, Tensor]:
-        regression, records = self.regression, groups.records.double()
+        family, records = self.regression.family, groups.records.double()
         x, z, offset, columns = records.tensor_split(self._cuts, 1)
-        is_narrow = regression.family.dtype != torch.float64 and not self.goes_furthest
+        is_narrow = family.dtype != torch.float64 and not self.goes_furthest
         is_narrow &= self.tolerance >= _FLOAT32_TOLERANCE
         is_narrow = is_narrow and bool(groups.totals(columns[:, -1]).max() <= _FLOAT32_WEIGHT)
         dtype = torch.float32 if is_narrow else torch.float64
         places = _in_blocks(torch.arange(count_particles(theta), device=x.device), dtype)
         theta = take(theta, places.flatten())
-        coefficients = regression._coefficients(theta)
+        coefficients = predictors.coefficients(family, theta)
         eta = torch.addmm(offset + coefficients[:, -1], x, coefficients[:, :-1].T)
         loadings = (z @ column.T for column in covariance_factor(theta, self.name).unbind(2))
-        extras = (extra.T.expand_as(eta) for extra in regression._row_extras(theta, columns[:, 0]))
+        extras = (
+            extra.T.expand_as(eta)
+            for extra in predictors.row_constants(family, theta, columns[:, 0])
+        )
         parts = (part.to(dtype).unflatten(1, places.shape) for part in (eta, *loadings, *extras))
         return torch.stack([part.transpose(0, 1) for part in parts], 2), columns
 
@@ -257,7 +264,7 @@ class _Integral(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        context: Any, inputs: Tensor, formula: _Formula, columns: Tensor, sizes: Tensor
+        context: FunctionCtx, inputs: Tensor, formula: _Formula, columns: Tensor, sizes: Tensor
     ) -> Tensor:
         values, slopes = _integrate(formula, inputs.detach(), columns, sizes)
         context.save_for_backward(slopes, sizes)

@@ -1,26 +1,25 @@
 """A regression with one grouping, whose effects are integrated out."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import whole_number
-from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import is_custom
-from torchsmc.core.protocols import ClosedFormFold, Draws, Expander
+from torchsmc.core.model import Model, Settings, Theta
+from torchsmc.core.protocols import ClosedFormFold, Expander
 from torchsmc.core.reading import open_stream
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, as_batch, count_bytes, is_array, leaves, refuse, take
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.sparse import is_sparse
 from torchsmc.data.store import RowStore
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.checking import GroupSample, find_problems
 from torchsmc.models.multilevel.expansion import GroupExpansion
@@ -28,9 +27,11 @@ from torchsmc.models.multilevel.group_rows import Groups, check_form
 from torchsmc.models.multilevel.groups import (
     DEFAULT_SD_PRIOR,
     GroupEffects,
+    count_effects,
     covariance_factor,
     group_columns,
 )
+from torchsmc.models.multilevel.joint import Fitted
 from torchsmc.models.multilevel.likelihoods import ByQuadrature, GroupLikelihood, InClosedForm
 from torchsmc.models.multilevel.model import MultilevelRegression
 from torchsmc.models.multilevel.rows import (
@@ -41,10 +42,9 @@ from torchsmc.models.multilevel.rows import (
     without_groups,
 )
 from torchsmc.numerics.quadrature import MAX_DIMENSION
+from torchsmc.problems import Entry, Problem, option
 from torchsmc.runtime import resampling, rng
-from torchsmc.runtime.devices import sampling_mode
 
-Fitted = TypeVar("Fitted", bound=Draws)
 # By the number of effects. The finer of two rules that differ by this is far closer than that.
 TOLERANCES = {1: 1e-5, 2: 3e-4, 3: 1e-3}
 MAX_EFFECT_BYTES = 2**28
@@ -107,16 +107,16 @@ class MarginalRegression(ClosedFormFold, Model):
         #: The same model with its effects. Its levels are never used.
         self._population = population
         self._name, self._effects = name, effects
-        self._likelihood = _choose_likelihood(regression, name, effects._size, tolerance)
+        self._likelihood = _choose_likelihood(regression, name, count_effects(effects), tolerance)
         self._sample = GroupSample()
-        self._anchor = regression._anchor.clone()
+        self._anchor = abilities_of(regression).anchor.clone()
         self._place_priors()
 
     @property
     def regression(self) -> GeneralizedLinearModel:
         return self._population.regression
 
-    def by_group(self, rows: Any) -> dict[str, Tensor]:
+    def by_group(self, rows: object) -> dict[str, Tensor]:
         """A batch with one row for each group, in the order of their levels.
 
         Args:
@@ -125,7 +125,11 @@ class MarginalRegression(ClosedFormFold, Model):
         """
         columns = as_columns(as_batch(rows))
         if any(map(is_sparse, leaves(columns))):
-            raise DataError("a MarginalRegression takes no sparse columns: make them dense")
+            raise DataError(
+                "a MarginalRegression takes no sparse columns",
+                kind="sparse",
+                remedy="Make them dense",
+            )
         self.regression.check(without_groups(columns))
         levels, x = columns["groups"][:, 0], columns["x"]
         check_groups(
@@ -145,18 +149,18 @@ class MarginalRegression(ClosedFormFold, Model):
         theta = {name: value.double() for name, value in theta.items()}
         return self._likelihood.log_prob(theta, self._prepare(batch))
 
-    def predict(self, theta: Theta, x: Any) -> Tensor:
+    def predict(self, theta: Theta, x: Batch) -> Tensor:
         """The mean of y over all groups. `x` may be a dict of "x", "z" and "offset"."""
         return self._population.predict(*self._as_new(theta, x))
 
-    def simulate(self, theta: Theta, x: Any) -> Tensor:
+    def simulate(self, theta: Theta, x: Batch) -> Tensor:
         """A new y for each row, as if each were of a new group."""
         return self._population.simulate(*self._as_new(theta, x))
 
     def with_effects(
         self,
         posterior: Fitted,
-        data: Any,
+        data: object,
         *,
         num_levels: int | None = None,
         seed: int | None = None,
@@ -174,18 +178,19 @@ class MarginalRegression(ClosedFormFold, Model):
             max_bytes: Of the effects. With many levels, there are fewer draws than particles.
         """
         generator = rng.make_generator(seed, self.device)
-        with sampling_mode(self.device):
+        with running(self):
             if num_levels is None:
                 data = list(self._read(data))
                 num_levels = max(2, 1 + max(int(batch["level"].max()) for batch in data))
-            count = min(self._most_draws(num_levels, max_bytes), len(posterior.log_weights))
+            count = most_draws(num_levels, self._likelihood.size, max_bytes)
+            count = min(count, len(posterior.log_weights))
             picks = resampling.systematic(posterior.log_weights.exp(), count, generator)
             theta = take(posterior.draws, picks)
             effects = self._draw_effects(theta, data, num_levels, generator)
         self._sample.forget()
         model = self._with_levels(num_levels)
         evenly = torch.full_like(posterior.log_weights[:count], -math.log(count))
-        whole: Any = posterior
+        whole: Batch = posterior
         # Particles that were picked twice, or that share an ancestor, say less than new ones.
         inflation = max(1.0, count * whole._inflation / whole.ess)
         joint = replace(
@@ -213,7 +218,7 @@ class MarginalRegression(ClosedFormFold, Model):
         is_costly = isinstance(self._likelihood, ByQuadrature)
         return self.regression.concave_block() if is_costly else None
 
-    def _as_data(self, data: Any) -> Any:
+    def _as_data(self, data: object) -> object:
         self._sample.forget()
         if isinstance(data, RowStore) and data.num_rows:  # a resumed run may check no other
             self.check(data.read(slice(0, _first_groups(data))))
@@ -228,56 +233,60 @@ class MarginalRegression(ClosedFormFold, Model):
     def _working_dtype(self, batch: Batch) -> torch.dtype:
         return torch.float64
 
-    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[str]:
-        likelihood, sample = self._likelihood, self._sample.hand_over(self._effects._size)
+    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> list[Problem]:
+        likelihood, sample = self._likelihood, self._sample.hand_over(self._likelihood.size)
         if sample is None or not isinstance(likelihood, ByQuadrature):
             return []
         return list(find_problems(Space(self), likelihood, sample, theta, log_weights, num_rows))
 
-    def _settings(self) -> dict[str, Any]:
-        return self._population._settings()
+    def _settings(self) -> Settings:
+        return abilities_of(self._population).settings()
 
-    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
-        if is_custom(self, "predict"):
+    def _simulate_mean(self, theta: Theta, x: Batch) -> Tensor:
+        if abilities_of(self).users.predict:
             return self.predict(theta, x)
-        return self._population._simulate_mean(*self._as_new(theta, x))
+        return abilities_of(self._population).simulate_mean(*self._as_new(theta, x))
 
-    def _as_new(self, theta: Theta, x: Any) -> tuple[Theta, dict[str, Tensor]]:
+    def _averages(
+        self, theta: Theta, weights: Tensor, tiles: Iterable[Batch]
+    ) -> Iterator[Tensor] | None:
+        new = (self._as_new(theta, tile)[1] for tile in tiles)
+        return self._population._averages(self._without_levels(theta), weights, new)
+
+    def _as_new(self, theta: Theta, x: Batch) -> tuple[Theta, dict[str, Tensor]]:
         columns = dict(x) if isinstance(x, Mapping) else {"x": x}
         if "groups" in columns or not isinstance(columns.get("x"), Tensor):
             raise DataError(
-                "predict takes x alone, and averages over all groups. For the groups that were "
-                "seen, call it on model.with_effects(posterior, data)"
+                "predict takes x alone, and averages over all groups",
+                kind="needs-effects",
+                remedy="For the groups that were seen, call it on "
+                "model.with_effects(posterior, data)",
             )
         new = torch.full((len(columns["x"]),), NEW_LEVEL, device=columns["x"].device)
-        sd = theta[f"{self._name}_sd"]
-        unused = {self._name: torch.zeros_like(sd)[:, None]}
-        return theta | unused, {**columns, "groups": new}
+        return self._without_levels(theta), {**columns, "groups": new}
 
-    def _read(self, data: Any) -> Iterator[Batch]:
+    def _without_levels(self, theta: Theta) -> Theta:
+        """As the population's, whose effects are never read."""
+        return theta | {self._name: torch.zeros_like(theta[f"{self._name}_sd"])[:, None]}
+
+    def _read(self, data: object) -> Iterator[Batch]:
         """A stream bounds the bytes of all its steps but the first, which is therefore short."""
         stream = open_stream(data, self, Cursor())
         stream.open()
         while batches := stream.take(stream.block_rows if stream.cursor.taken else 1):
             yield from batches
         if not stream.cursor.taken:
-            raise DataError("the data have no rows")
+            raise DataError("the data have no rows", kind="no-rows")
 
     def _with_levels(self, num_levels: int) -> MultilevelRegression:
         effects = replace(self._effects, num_levels=num_levels)
         return MultilevelRegression(self.regression, {self._name: effects}).to(self.device)
 
     def _most_draws(self, num_levels: int, max_bytes: int) -> int:
-        count = whole_number("max_bytes", max_bytes, 1) // (4 * num_levels * self._effects._size)
-        if count < _MIN_DRAWS:
-            raise ValueError(
-                f"{_MIN_DRAWS} draws for {num_levels:,} levels take more than max_bytes: raise it, "
-                "or see that the levels are numbered with no gaps"
-            )
-        return count
+        return most_draws(num_levels, self._likelihood.size, max_bytes)
 
     def _draw_effects(
-        self, theta: Theta, data: Any, num_levels: int, generator: torch.Generator
+        self, theta: Theta, data: object, num_levels: int, generator: torch.Generator
     ) -> Tensor:
         """`[draws, levels, effects]`."""
         factor = covariance_factor(theta, self._name)
@@ -287,12 +296,15 @@ class MarginalRegression(ClosedFormFold, Model):
             levels = batch["level"]
             if levels.max() >= num_levels:
                 raise DataError(
-                    f"level {int(levels.max()):,} needs more than {num_levels:,} levels"
+                    f"level {int(levels.max()):,} needs more than {num_levels:,} levels",
+                    kind="unknown-level",
+                    parameter="num_levels",
                 )
             if (counts.index_add_(0, levels, torch.ones_like(levels))[levels] > 1).any():
                 raise DataError(
-                    f"level {int(counts.argmax()):,} comes as several groups: all its rows must go "
-                    "through one call of by_group()"
+                    f"level {int(counts.argmax()):,} comes as several groups",
+                    kind="split-group",
+                    remedy="All its rows must go through one call of by_group()",
                 )
             for tile in self._tiles(len(factor), batch):
                 effects[:, tile["level"]] = self._likelihood.draw(theta, tile, generator)
@@ -300,6 +312,19 @@ class MarginalRegression(ClosedFormFold, Model):
             white = rng.normal((len(factor), len(unseen), factor.shape[1]), generator)
             effects[:, unseen] = (white @ factor.mT).float()
         return effects
+
+
+def most_draws(num_levels: int, size: int, max_bytes: int) -> int:
+    """Of `size` effects for each level. It refuses too few."""
+    count = whole_number("max_bytes", max_bytes, 1) // (4 * num_levels * size)
+    if count < _MIN_DRAWS:
+        raise ArgumentError(
+            f"{_MIN_DRAWS} draws for {num_levels:,} levels take more than {max_bytes:,} bytes",
+            kind="too-many-levels",
+            parameter="max_bytes",
+            remedy=f"Raise {option('max_bytes')}, or see that the levels are numbered with no gaps",
+        )
+    return count
 
 
 def _first_groups(store: RowStore) -> int:
@@ -311,12 +336,19 @@ def _choose_likelihood(
     regression: GeneralizedLinearModel, name: str, size: int, tolerance: float | None
 ) -> GroupLikelihood:
     if tolerance is not None and not 0 < tolerance < math.inf:
-        raise ValueError(f"tolerance must be a positive number of nats, got {tolerance}")
+        raise ArgumentError(
+            f"tolerance must be a positive number of nats, got {tolerance}",
+            kind="out-of-range",
+            parameter="tolerance",
+        )
     if regression.family.is_gaussian:
         return InClosedForm(regression, name, size)
     if size > (most := MAX_DIMENSION if regression.family.is_log_concave else 1):
-        raise ValueError(
+        cause = (
             f"quadrature takes at most {most} of a {type(regression).__name__}'s effects for each "
-            f"group, and {name!r} has {size}: use the Gibbs sampler for more"
+            "group, and ",
+            Entry(repr(name)),
+            f" has {size}",
         )
+        raise ArgumentError(Problem("too-many-effects", cause, "Use the Gibbs sampler for more"))
     return ByQuadrature(regression, name, size, tolerance or TOLERANCES[size])

@@ -1,32 +1,33 @@
 """A regression with effects for crossed or nested groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NoReturn
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import departs, is_custom
-from torchsmc.core.protocols import (
-    PredictiveQuantiles,
-    QuantileFinder,
-    SelfTuningChains,
-)
-from torchsmc.data.batch import Batch
+from torchsmc.core.abilities import abilities_of
+from torchsmc.core.model import Model, Settings, Theta
+from torchsmc.core.protocols import PredictiveQuantiles, QuantileFinder, SelfTuningChains
+from torchsmc.data.batch import Batch, take
+from torchsmc.errors import ArgumentError, ArgumentTypeError, Reported
+from torchsmc.families.parameters import LOG
 from torchsmc.kernels.special import LOG_SQRT_2PI
-from torchsmc.models.glm import outcomes
+from torchsmc.models.glm import outcomes, predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.glm.rows import check_features
 from torchsmc.models.multilevel.groups import (
     GroupEffects,
+    count_effects,
     covariance_factor,
     covariance_priors,
     group_columns,
 )
+from torchsmc.models.multilevel.limits import check_limits
+from torchsmc.models.multilevel.population import TrimmedMeans, population_mean
 from torchsmc.models.multilevel.rows import (
     NEW_LEVEL,
     as_columns,
@@ -34,11 +35,10 @@ from torchsmc.models.multilevel.rows import (
     slope_columns,
     without_groups,
 )
-from torchsmc.numerics.quadrature import normal_rule
 
-# Of the rule that averages over a new level's effects. It is good to 1e-4 for a probability up
-# to an sd of 4, and for a mean under a log link up to an sd of 6.
-_NUM_NODES = 48
+
+class _NoIntervalError(Reported, NotImplementedError):
+    default_kind = "no-interval"
 
 
 class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
@@ -48,6 +48,9 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     A dict of "x", "groups" and "y" may also have "weights", an "offset", and a "z" for a
     `GroupEffects` whose slopes are from it. `predict` and `simulate` take the same without y, and
     there a level of -1 is a new one. Fit it with `GibbsSampler`.
+
+    Under a log link, a few draws with a large sd can decide a new level's mean. A posterior's
+    `predict` then leaves them out, and warns.
 
     A grouping "shop" adds the parameters `shop_sd`, any `shop_cor`, which are the correlations
     below the diagonal, row by row, and `shop`, which is `[levels, effects]`.
@@ -76,25 +79,31 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     ) -> None:
         check_regression(regression)
         if not isinstance(groups, Mapping) or not groups:
-            raise TypeError('groups gives each grouping\'s number of levels, as in {"shop": 500}')
+            raise ArgumentTypeError(
+                'groups gives each grouping\'s number of levels, as in {"shop": 500}',
+                kind="no-groupings",
+                parameter="groups",
+            )
         own = {
             name: group if isinstance(group, GroupEffects) else GroupEffects(group)
             for name, group in groups.items()
         }
+        check_limits(own.values(), regression.device)
         parts = [regression.priors, *(covariance_priors(*item) for item in own.items())]
         parts.append({name: _effects_shape(group) for name, group in own.items()})
         priors = {name: prior for part in parts for name, prior in part.items()}
         if len(priors) < sum(map(len, parts)):
-            raise ValueError(f"the groupings {list(own)} would give two parameters the same name")
+            cause = f"the groupings {list(own)} would give two parameters the same name"
+            raise ArgumentError(cause, kind="same-name", parameter="groups")
         super().__init__(priors)
         self.regression, self.groups, self.tile_cost = regression, own, regression.tile_cost
-        self._anchor = regression._anchor.clone()
+        self._anchor = abilities_of(regression).anchor.clone()
         self._place_priors()
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
-        columns = as_columns(batch)
-        rows = self.regression._rows(without_groups(columns))
-        return self.regression._log_prob_at(self._eta(theta, columns), theta, rows)
+        family, columns = self.regression.family, as_columns(batch)
+        rows = predictors.rows_of(family, without_groups(columns))
+        return predictors.log_prob_at(family, self._eta(theta, columns), theta, rows)
 
     def log_prior(self, theta: Theta) -> Tensor:
         terms = [p.log_prob(theta[k]) for k, p in self.priors.items() if k not in self.groups]
@@ -109,30 +118,26 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         theta = super().sample_prior(num_particles)
         return theta | {k: theta[k] @ covariance_factor(theta, k).mT for k in self.groups}
 
-    def predict(self, theta: Theta, x: Any) -> Tensor:
+    def predict(self, theta: Theta, x: Batch) -> Tensor:
         """The mean of y. For a new level, it is the average over the population of levels."""
         columns = self._features(theta, x)
-        eta, extras = self._eta(theta, columns), self.regression._extras(theta)[..., None]
-        family, is_new = self.regression.family, (columns["groups"] == NEW_LEVEL).any(1)
+        family, new = self.regression.family, _new_rows(columns)
+        eta, extras = self._eta(theta, columns), self._extras(theta)
         means = family.mean(eta, *extras).clone()
-        if is_new.any():
-            new = {name: column[is_new] for name, column in columns.items()}
-            eta, sd = eta[:, is_new], self._variance_of_new_levels(theta, new).sqrt()
-            means[:, is_new] = sum(
-                weight * family.mean(eta + node * sd, *extras)
-                for node, weight in normal_rule(_NUM_NODES)
-            )
+        if len(new):
+            variance = self._variance_of_new_levels(theta, take(columns, new))
+            means[:, new] = population_mean(family, eta[:, new], variance, extras)
         return means
 
-    def simulate(self, theta: Theta, x: Any) -> Tensor:
+    def simulate(self, theta: Theta, x: Batch) -> Tensor:
         """A new y for each row. Each row of a new level draws effects of its own."""
-        extras = self.regression._extras(theta)
-        return outcomes.simulate(self.regression.family, self._drawn_eta(theta, x), extras, x)
+        eta = self._drawn_eta(theta, x)
+        return outcomes.draw(self.regression.family, eta, list(self._extras(theta)), x)
 
     def quantile_finder(
         self, theta: Theta, levels: list[float], of: str, count: int
     ) -> QuantileFinder:
-        family, extras = self.regression.family, self.regression._extras(theta)
+        family, extras = self.regression.family, self._extras(theta)[..., 0]
         predictor = partial(self._predictor, theta)
         return outcomes.quantile_finder(family, extras, predictor, levels, of, count)
 
@@ -147,35 +152,60 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
 
     def default_run(self, num_rows: int) -> tuple[int, int]:
         """Eight chains fill a vector register. On few rows, more of them cost little."""
-        work = num_rows + 8 * sum(group.num_levels * group._size for group in self.groups.values())
+        sizes = ((group.num_levels, count_effects(group)) for group in self.groups.values())
+        work = num_rows + sum(levels * (8 * size + size**3 // 8) for levels, size in sizes)
         num_chains = 32 if work < 2**14 else 16 if work < 2**16 else 8
         return num_chains, 20 if self.regression.family.is_gaussian else 30
 
     def _prepare(self, batch: Batch) -> Batch:
         columns = as_columns(batch)
-        plain = self.regression._prepare(without_groups(columns))
+        plain = abilities_of(self.regression).prepare(without_groups(columns))
         slopes = {"z": columns["z"].to(plain["x"].dtype)} if "z" in columns else {}
         return {**plain, "groups": columns["groups"].long(), **slopes}
 
     def _working_dtype(self, batch: Batch) -> torch.dtype:
-        return self.regression._working_dtype(batch)
+        return abilities_of(self.regression).working_dtype(batch)
 
-    def _settings(self) -> dict[str, Any]:
+    def _settings(self) -> Settings:
         effects = [[group.intercept, *group.slopes] for group in self.groups.values()]
         return {"regression": type(self.regression).__name__, "effects": effects}
 
-    def _simulate_mean(self, theta: Theta, x: Any) -> Tensor:
-        if not is_custom(self, "predict"):
-            extras = self.regression._extras(theta)[..., None]
-            return self.regression.family.mean(self._drawn_eta(theta, x), *extras)
+    def _simulate_mean(self, theta: Theta, x: Batch) -> Tensor:
+        if not abilities_of(self).users.predict:
+            return self.regression.family.mean(self._drawn_eta(theta, x), *self._extras(theta))
         if (self._features(theta, x)["groups"] == NEW_LEVEL).any():
-            raise NotImplementedError(
+            raise _NoIntervalError(
                 f"{type(self).__name__} replaces predict, which averages over a new level's "
                 "effects, so its mean has an interval only for known levels"
             )
         return self.predict(theta, x)
 
-    def _features(self, theta: Theta, x: Any) -> dict[str, Tensor]:
+    def _averages(
+        self, theta: Theta, weights: Tensor, tiles: Iterable[Batch]
+    ) -> Iterator[Tensor] | None:
+        has_log_link = self.regression.family.link is LOG
+        return self._trimmed_averages(theta, weights, tiles) if has_log_link else None
+
+    def _trimmed_averages(
+        self, theta: Theta, weights: Tensor, tiles: Iterable[Batch]
+    ) -> Iterator[Tensor]:
+        family, extras = self.regression.family, self._extras(theta)
+        for_new_levels = TrimmedMeans(family, weights, extras)
+        for tile in tiles:
+            columns = self._features(theta, tile)
+            eta, new = self._eta(theta, columns), _new_rows(columns)
+            means = weights @ family.mean(eta, *extras).double()
+            if len(new):
+                variance = self._variance_of_new_levels(theta, take(columns, new))
+                means[new] = for_new_levels(eta[:, new], variance)
+            yield means
+        for_new_levels.warn()
+
+    def _extras(self, theta: Theta) -> Tensor:
+        """`[numbers, particles, 1]`."""
+        return predictors.constants(self.regression.family, theta)[..., None]
+
+    def _features(self, theta: Theta, x: Batch) -> dict[str, Tensor]:
         """Checked rows with no outcome. Levels are those that `theta` has effects for."""
         x = {k: v for k, v in x.items() if k != "trials"} if isinstance(x, Mapping) else x
         columns = as_columns(x, with_outcome=False)
@@ -188,19 +218,19 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         check_groups(columns, groups, NEW_LEVEL)
         return columns
 
-    def _predictor(self, theta: Theta, x: Any) -> outcomes.Predictor:
+    def _predictor(self, theta: Theta, x: Batch) -> outcomes.Predictor:
         columns = self._features(theta, x)
         has_new = (columns["groups"] == NEW_LEVEL).any()
         spread = self._variance_of_new_levels(theta, columns).sqrt() if has_new else None
         return outcomes.Predictor(self._eta(theta, columns), spread)
 
-    def _drawn_eta(self, theta: Theta, x: Any) -> Tensor:
+    def _drawn_eta(self, theta: Theta, x: Batch) -> Tensor:
         eta, spread = self._predictor(theta, x)
         return eta if spread is None else eta + spread * torch.randn_like(spread)
 
     def _eta(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
         """`[particles, rows]`, in which a new level's effects are zero."""
-        eta = self.regression._eta(theta, columns["x"], columns.get("offset"))
+        eta = predictors.eta(theta, columns["x"], columns.get("offset"))
         for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
             z = group_columns(group, slope_columns(group, columns)) * (level != NEW_LEVEL)[:, None]
             eta = eta + (theta[name][:, level.long()] * z.to(eta.dtype)).sum(2)
@@ -218,17 +248,30 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
 def check_regression(regression: GeneralizedLinearModel) -> None:
     """Refuse what cannot take group effects."""
     name = type(regression).__name__
+
+    def refuse(error: type[Reported], kind: str, cause: str) -> NoReturn:
+        raise error(cause, kind=kind, parameter="regression")
+
     if not isinstance(regression, GeneralizedLinearModel):
-        raise TypeError(f"expected a regression such as LogisticRegression(3), got a {name}")
-    if departs(regression, ("log_prob", "log_prior")):
-        raise TypeError(f"{name} replaces a built-in density, which group effects would ignore")
-    if regression.family.has_many_predictors:
-        raise ValueError(f"group effects need one linear predictor, and a {name} has several")
-    if extra := {*regression.priors} - {"beta", "intercept", *regression.family.extra_names}:
-        raise ValueError(f"group effects cannot be added to a model with {sorted(extra)}")
+        cause = f"expected a regression such as LogisticRegression(3), got a {name}"
+        refuse(ArgumentTypeError, "not-a-regression", cause)
+    abilities, family = abilities_of(regression), regression.family
+    if abilities.has_users_likelihood or abilities.has_users_log_prior:
+        cause = f"{name} replaces a built-in density, which group effects would ignore"
+        refuse(ArgumentTypeError, "replaced-density", cause)
+    if family.has_many_predictors or family.predicted:
+        cause = f"group effects need one linear predictor, and this {name} has several"
+        refuse(ArgumentError, "many-predictors", cause)
+    if extra := {*regression.priors} - {"beta", "intercept", *family.extra_names}:
+        cause = f"group effects cannot be added to a model with {sorted(extra)}"
+        refuse(ArgumentError, "extra-parameters", cause)
+
+
+def _new_rows(columns: Mapping[str, Tensor]) -> Tensor:
+    return (columns["groups"] == NEW_LEVEL).any(1).nonzero()[:, 0]
 
 
 def _effects_shape(group: GroupEffects) -> Distribution:
     """`log_prior` has the effects' real prior."""
     standard = Normal(torch.zeros((), device="cpu"), torch.ones((), device="cpu"))
-    return standard.expand(torch.Size([group.num_levels, group._size]))
+    return standard.expand(torch.Size([group.num_levels, count_effects(group)]))

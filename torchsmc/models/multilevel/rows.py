@@ -23,7 +23,8 @@ def as_columns(batch: Batch, with_outcome: bool = True) -> dict[str, Tensor]:
     if not is_known or len(leaves(batch)) != len(batch):
         raise DataError(
             f"a multilevel regression takes batches ({', '.join(names)}), or dicts with those "
-            'names and optionally "z", "weights" and "offset"'
+            'names and optionally "z", "weights" and "offset"',
+            kind="batch-form",
         )
     levels = batch["groups"].reshape(len(batch["groups"]), -1)
     # Bounds would wrap round in a narrow type. Fractions are left for `check_groups` to refuse.
@@ -46,13 +47,17 @@ def check_groups(
     levels = columns["groups"]
     readers = [name for name, group in groups.items() if group.slopes and group.slopes_from == "z"]
     if readers and "z" not in columns:
-        raise DataError(f'the slopes of {readers[0]!r} are of "z", so pass a dict that has it')
+        cause = f'the slopes of {readers[0]!r} are of "z"'
+        raise DataError(cause, kind="batch-form", parameter="z", remedy="Pass a dict that has it")
     if "z" in columns and not readers:
-        raise DataError('the rows have a "z", but no grouping has slopes with slopes_from="z"')
+        cause = 'the rows have a "z", but no grouping has slopes with slopes_from="z"'
+        raise DataError(cause, kind="batch-form", parameter="z")
     if levels.shape[1] != len(groups):
         raise DataError(
             f"groups must have shape [rows, {len(groups)}], with a column for each of "
-            f"{list(groups)}, got {list(levels.shape)}"
+            f"{list(groups)}, got {list(levels.shape)}",
+            kind="shape",
+            parameter="groups",
         )
     for (name, group), column in zip(groups.items(), levels.T, strict=True):
         bad = (column < least) | (column >= group.num_levels)
@@ -63,7 +68,9 @@ def check_groups(
         if group.slopes and (z.ndim != 2 or z.shape[1] <= max(group.slopes)):
             raise DataError(
                 f"{name!r} has a slope for column {max(group.slopes)}, but "
-                f"{group.slopes_from} has shape {list(z.shape)}"
+                f"{group.slopes_from} has shape {list(z.shape)}",
+                kind="shape",
+                parameter=group.slopes_from,
             )
     if "z" in columns:
         refuse_nonfinite({"z": columns["z"]})
