@@ -91,10 +91,6 @@ class GroupEffects:
             cause = f"sd_prior must be that of one positive number, or of {size}, got {prior}"
             raise ArgumentError(cause, kind="bad-prior", parameter="sd_prior")
 
-    @property
-    def _size(self) -> int:
-        return count_effects(self)
-
 
 def count_effects(group: GroupEffects) -> int:
     """For each level."""

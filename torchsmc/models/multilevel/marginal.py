@@ -251,7 +251,7 @@ class MarginalRegression(ClosedFormFold, Model):
         self, theta: Theta, weights: Tensor, tiles: Iterable[Batch]
     ) -> Iterator[Tensor] | None:
         new = (self._as_new(theta, tile)[1] for tile in tiles)
-        return self._population._averages(self._without_levels(theta), weights, new)
+        return abilities_of(self._population).averages(self._without_levels(theta), weights, new)
 
     def _as_new(self, theta: Theta, x: Batch) -> tuple[Theta, dict[str, Tensor]]:
         columns = dict(x) if isinstance(x, Mapping) else {"x": x}

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchsmc.core.abilities import abilities_of
-from torchsmc.core.model import Model, Settings, Theta
+from torchsmc.core.model import Model, Settings, Theta, UnsupportedError
 from torchsmc.core.protocols import PredictiveQuantiles, QuantileFinder, SelfTuningChains
 from torchsmc.data.batch import Batch, take
 from torchsmc.errors import ArgumentError, ArgumentTypeError, Reported
@@ -35,10 +35,6 @@ from torchsmc.models.multilevel.rows import (
     slope_columns,
     without_groups,
 )
-
-
-class _NoIntervalError(Reported, NotImplementedError):
-    default_kind = "no-interval"
 
 
 class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
@@ -174,9 +170,11 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         if not abilities_of(self).users.predict:
             return self.regression.family.mean(self._drawn_eta(theta, x), *self._extras(theta))
         if (self._features(theta, x)["groups"] == NEW_LEVEL).any():
-            raise _NoIntervalError(
+            raise UnsupportedError(
                 f"{type(self).__name__} replaces predict, which averages over a new level's "
-                "effects, so its mean has an interval only for known levels"
+                "effects, so its mean has an interval only for known levels",
+                kind="no-interval",
+                parameter="of",
             )
         return self.predict(theta, x)
 
@@ -243,6 +241,11 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
             factor = covariance_factor(theta, name)
             parts.append((z.to(factor.dtype) @ factor).square().sum(2))
         return torch.stack(parts).sum(0)
+
+
+def predictor_of(model: MultilevelRegression, theta: Theta, x: Batch) -> outcomes.Predictor:
+    """η with the known levels' effects, and the sd that new levels add to it."""
+    return model._predictor(theta, x)
 
 
 def check_regression(regression: GeneralizedLinearModel) -> None:
