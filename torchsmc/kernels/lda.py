@@ -31,8 +31,9 @@ class Corpus(NamedTuple):
         words = np.concatenate([array[array >= 0] for array in arrays])
         if len(words) > MAX_COUNT and max(lengths.max(), np.bincount(words).max()) > MAX_COUNT:
             raise DataError(
-                f"a word or a document has more than {MAX_COUNT:,} tokens: drop the commonest "
-                "words, or split the document"
+                f"a word or a document has more than {MAX_COUNT:,} tokens",
+                kind="too-many-tokens",
+                remedy="Drop the commonest words, or split the document",
             )
         return Corpus(words.astype(np.uint32), lengths.cumsum())
 

@@ -376,11 +376,16 @@ def test_bad_rows_are_named(change, message):
         MarginalRegression(LogisticRegression(2)).by_group(simulate("logistic", [1, 2]) | change)
 
 
-def test_what_it_cannot_do_is_refused():
+def test_what_it_cannot_do_is_refused(monkeypatch):
     with raises(ValueError, "too-many-effects"):
         MarginalRegression(LogisticRegression(3), slopes=[0, 1, 2])
     with raises(ValueError, "too-many-effects"):
         MarginalRegression(models.StudentRegression(3), slopes=[0])
+    with raises(ValueError, "too-many-effects"):
+        MarginalRegression(LinearRegression(64), slopes=range(64))
+    with monkeypatch.context() as patch, raises(ValueError, "no-quadrature"):
+        patch.setattr(type(LogisticRegression(1).family), "is_log_concave", False)
+        MarginalRegression(LogisticRegression(1))
     rows = tuple(simulate("logistic", [1, 2]).values())
     with raises(DataError, "batch-form"):  # batches of plain rows would cut groups
         make_filter(MarginalRegression(LogisticRegression(2))).fit([rows, rows])

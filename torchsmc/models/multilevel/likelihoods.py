@@ -13,6 +13,9 @@ from torch.nn.functional import pad
 
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
 from torchsmc.data.batch import Batch, take
+from torchsmc.errors import ArgumentError
+from torchsmc.families.base import Continuous
+from torchsmc.families.parameters import IDENTITY
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.emitter import cuts
@@ -23,12 +26,16 @@ from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.multilevel.group_rows import Groups
 from torchsmc.models.multilevel.groups import covariance_factor
 from torchsmc.models.multilevel.integrals import LOG_ZERO, GaussianIntegral, Quadrature, Task
+from torchsmc.numerics.quadrature import MAX_DIMENSION
+from torchsmc.problems import Entry, Problem
 from torchsmc.runtime import heartbeat, rng
 
 # Binary groups of up to this many rows are summed in float32, unless the tolerance is under this.
 _FLOAT32_WEIGHT, _FLOAT32_TOLERANCE = 100, 1e-6
 # Rows × particles beside which handing a task to a thread costs little.
 _TASK_WORK = 2**13
+# Its kernel is unrolled, and grows as the cube of the effects.
+_MOST_IN_CLOSED_FORM = 64
 
 _Formula = GaussianIntegral | Quadrature
 
@@ -219,6 +226,36 @@ class ByQuadrature(GroupLikelihood):
     def _cuts(self) -> list[int]:
         first = self.regression.num_features
         return [first, first + self.size, first + self.size + 1]
+
+
+def choose_likelihood(
+    regression: GeneralizedLinearModel, name: str, size: int, tolerance: float
+) -> GroupLikelihood:
+    family, model = regression.family, type(regression).__name__
+    if not 0 < tolerance < math.inf:
+        raise ArgumentError(
+            f"tolerance must be a positive number of nats, got {tolerance}",
+            kind="out-of-range",
+            parameter="tolerance",
+        )
+    # Where a group may have several modes, the search for them needs y to be η plus noise.
+    if not (family.is_log_concave or (isinstance(family, Continuous) and family.link is IDENTITY)):
+        raise ArgumentError(
+            f"quadrature could miss a mode of a group's effects under this {model}",
+            kind="no-quadrature",
+            parameter="regression",
+            remedy="Use the Gibbs sampler",
+        )
+    method, most = "quadrature", MAX_DIMENSION if family.is_log_concave else 1
+    if family.is_gaussian:
+        method, most = "the closed form", _MOST_IN_CLOSED_FORM
+    if size > most:
+        limit = f"{method} takes at most {most} of a {model}'s effects for each group, and "
+        cause = limit, Entry(repr(name)), f" has {size}"
+        raise ArgumentError(Problem("too-many-effects", cause, "Use the Gibbs sampler for more"))
+    if family.is_gaussian:
+        return InClosedForm(regression, name, size)
+    return ByQuadrature(regression, name, size, tolerance)
 
 
 def _in_blocks(values: Tensor, dtype: torch.dtype) -> Tensor:

@@ -32,7 +32,7 @@ from torchsmc.models.multilevel.groups import (
     group_columns,
 )
 from torchsmc.models.multilevel.joint import Fitted
-from torchsmc.models.multilevel.likelihoods import ByQuadrature, GroupLikelihood, InClosedForm
+from torchsmc.models.multilevel.likelihoods import ByQuadrature, InClosedForm, choose_likelihood
 from torchsmc.models.multilevel.model import MultilevelRegression
 from torchsmc.models.multilevel.rows import (
     NEW_LEVEL,
@@ -41,8 +41,7 @@ from torchsmc.models.multilevel.rows import (
     slope_columns,
     without_groups,
 )
-from torchsmc.numerics.quadrature import MAX_DIMENSION
-from torchsmc.problems import Entry, Problem, option
+from torchsmc.problems import Problem, option
 from torchsmc.runtime import resampling, rng
 
 # By the number of effects. The finer of two rules that differ by this is far closer than that.
@@ -66,8 +65,8 @@ class MarginalRegression(ClosedFormFold, Model):
     Args:
         regression: A built-in regression with one linear predictor.
         name: Of the grouping. "shop" adds the parameters `shop_sd` and any `shop_cor`.
-        slopes: The columns whose slope varies. Quadrature takes up to three effects, and only one
-            for `StudentRegression`.
+        slopes: The columns whose slope varies. The closed form takes up to 64 effects.
+            Quadrature takes three, and only one for `StudentRegression`.
         intercept: Whether the intercept varies. It is then the first effect.
         correlated: Whether the effects have correlations, with an LKJ(1) prior.
         sd_prior: For each effect's sd, or for all of them. The default is half-Student-t(3, 2.5).
@@ -107,7 +106,9 @@ class MarginalRegression(ClosedFormFold, Model):
         #: The same model with its effects. Its levels are never used.
         self._population = population
         self._name, self._effects = name, effects
-        self._likelihood = _choose_likelihood(regression, name, count_effects(effects), tolerance)
+        size = count_effects(effects)
+        tolerance = TOLERANCES.get(size, 1.0) if tolerance is None else tolerance
+        self._likelihood = choose_likelihood(regression, name, size, tolerance)
         self._sample = GroupSample()
         self._anchor = abilities_of(regression).anchor.clone()
         self._place_priors()
@@ -330,25 +331,3 @@ def most_draws(num_levels: int, size: int, max_bytes: int) -> int:
 def _first_groups(store: RowStore) -> int:
     """About a megabyte of them."""
     return min(store.num_rows, 1 + 2**20 // count_bytes(store.read(slice(0, 1))))
-
-
-def _choose_likelihood(
-    regression: GeneralizedLinearModel, name: str, size: int, tolerance: float | None
-) -> GroupLikelihood:
-    if tolerance is not None and not 0 < tolerance < math.inf:
-        raise ArgumentError(
-            f"tolerance must be a positive number of nats, got {tolerance}",
-            kind="out-of-range",
-            parameter="tolerance",
-        )
-    if regression.family.is_gaussian:
-        return InClosedForm(regression, name, size)
-    if size > (most := MAX_DIMENSION if regression.family.is_log_concave else 1):
-        cause = (
-            f"quadrature takes at most {most} of a {type(regression).__name__}'s effects for each "
-            "group, and ",
-            Entry(repr(name)),
-            f" has {size}",
-        )
-        raise ArgumentError(Problem("too-many-effects", cause, "Use the Gibbs sampler for more"))
-    return ByQuadrature(regression, name, size, tolerance or TOLERANCES[size])

@@ -85,7 +85,7 @@ class TrimmedMeans:
                 f"{100 * self._tail_share:.2g}% of draws with the largest sd, with which it would "
                 f"be {size}"
             )
-            remedy = f"{interval}, or give the sd a prior with a light tail, such as a half-normal"
+            remedy = f"{interval}, or give the sd a half-normal prior with a scale under 1"
             warn(Problem("unstable-mean", cause, remedy), InferenceWarning)
         elif self._share_above < _UPPER_SHARE:
             cause = (
