@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_
 from torchsmc.cli.page import Page
 from torchsmc.errors import import_extra
 from torchsmc.plots.predictions import prediction_from
+from torchsmc.problems import Problem
 from torchsmc.regression.checking.rows import predictors
 from torchsmc.regression.checking.run import outcome_name
 from torchsmc.regression.fit import TableFit
 from torchsmc.results.checks.result import FALSE_ALARM_RATE, Check, as_sentence
-from torchsmc.results.loo.result import Loo
+from torchsmc.results.loo.result import Loo, figures, scored
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import list_files
 
@@ -39,7 +41,7 @@ def run(arguments: Namespace) -> None:
         print(check)
 
 
-def _loo(fit: TableFit, data: Any, options: dict[str, Any]) -> Loo | str:
+def _loo(fit: TableFit, data: object, options: dict[str, Any]) -> Loo | str:
     """Or why there is none. Its warnings go in the page, and the check has the reader's."""
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -121,13 +123,14 @@ def _add_loo(page: Page, loo: Loo | str) -> None:
     if isinstance(loo, str):
         page.paragraph(loo)
         return
-    page.preformatted("\n\n".join(repr(loo).split("\n\n")[:2]))
-    page.warnings(map(_problem_and_remedy, loo.notes))
+    page.preformatted(figures(loo))
+    page.warnings(map(_problem_and_remedy, scored(loo).problems))
     page.figure(
         plots.pareto_k(loo), "A row above the threshold sways the fit too much to be scored."
     )
 
 
-def _problem_and_remedy(note: str) -> tuple[str, str]:
-    problem, _, remedy = note.partition(". ")
-    return as_sentence(problem), remedy and as_sentence(remedy)
+def _problem_and_remedy(note: Problem | str) -> tuple[str, str]:
+    if isinstance(note, str):
+        return as_sentence(note), ""
+    return as_sentence(str(replace(note, remedy=""))), note.remedy and as_sentence(note.remedy)

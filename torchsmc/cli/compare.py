@@ -3,10 +3,18 @@
 import json
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 from torchsmc.cli.arguments import load_fit, reading_options
-from torchsmc.errors import CheckpointError, warn
+from torchsmc.errors import (
+    ArgumentError,
+    CheckpointError,
+    DataError,
+    Reported,
+    warn,
+)
+from torchsmc.problems import Problem, option
 from torchsmc.results.loo.comparison import compare
 from torchsmc.results.loo.result import Loo
 
@@ -18,15 +26,19 @@ def run(arguments: Namespace) -> None:
     if not files:
         names, files = names[:-1], names[-1:]
     if len(names) < 2:
-        raise ValueError(f"name at least two fits, and then the rows that they fitted: {_USAGE}")
+        cause = f"name at least two fits, and then the rows that they fitted: {_USAGE}"
+        raise ArgumentError(cause, kind="too-few-fits")
     if len({Path(name).resolve() for name in names}) < len(names):
-        raise ValueError("a fit is named twice")
+        raise ArgumentError("a fit is named twice", kind="named-twice")
     # All are opened first, so that a wrong path does not wait for the others' work.
     try:
         fits = {n: load_fit(Namespace(fit=Path(n), device=arguments.device)) for n in names}
     except CheckpointError as error:
-        hint = "" if arguments.data else ". Several files of rows go after --data"
-        raise CheckpointError(f"{error}{hint}") from None
+        if arguments.data:
+            raise
+        remedies = [error.remedy, f"Several files of rows go after {option('data')}"]
+        remedy = ". ".join(filter(None, remedies))
+        raise CheckpointError(replace(error.problem, remedy=remedy)) from None
     results: dict[str, Loo] = {}
     notes: dict[str, list[str]] = {}
     for name, fit in fits.items():
@@ -35,10 +47,14 @@ def run(arguments: Namespace) -> None:
                 options = reading_options(arguments)
                 results[name] = fit.loo(files, progress=not arguments.quiet, **options)
             except ValueError as error:
-                raise ValueError(f"for {name}: {error}") from None
+                raise DataError(_problem_in(error).after(f"for {name}: ")) from None
         notes[name] = [str(each.message) for each in caught]
-        for note in notes[name]:
-            warn(f"{name}: {note}")
+        for each in caught:
+            warn(_problem_in(each.message).after(f"{name}: "))
     ranking = compare(results)
     report = [{"fit": name, **figures, "notes": notes[name]} for name, figures in ranking.items()]
     print(json.dumps(report, indent=2, allow_nan=False) if arguments.json else ranking)
+
+
+def _problem_in(raised: object) -> Problem:
+    return raised.problem if isinstance(raised, Reported) else Problem("other", str(raised))

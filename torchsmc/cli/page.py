@@ -4,10 +4,13 @@ import base64
 import html
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torchsmc.plots.canvas import as_png
 from torchsmc.tables.output import printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Sharp on a dense screen, at about 40 kB a figure.
 _DOTS_PER_INCH, _PIXELS_PER_INCH = 150, 88
@@ -48,7 +51,7 @@ class Page:
         ]
         self._parts += ["<ul>", *lines, "</ul>"] if lines else []
 
-    def figure(self, figure: Any, caption: str) -> None:
+    def figure(self, figure: "Figure", caption: str) -> None:
         """As pixels, so that no name within it is markup."""
         with warnings.catch_warnings():
             # The page's own text has the names that matplotlib's font cannot draw.

@@ -4,15 +4,19 @@ import io
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from torchsmc.errors import import_extra
+from torchsmc.errors import ArgumentError, import_extra
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
 from torchsmc.tables.output import printable
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def new_figure(width: float, height: float) -> Any:
+
+def new_figure(width: float, height: float) -> "Figure":
     figures = import_extra("matplotlib.figure", "plots")
     figure = figures.Figure((width, height), layout="constrained")
     # Notebooks learn to draw figures only when pyplot starts.
@@ -20,7 +24,7 @@ def new_figure(width: float, height: float) -> Any:
     return figure
 
 
-def as_png(figure: Any, **options: Any) -> bytes:
+def as_png(figure: "Figure", **options: Any) -> bytes:
     figure.savefig(buffer := io.BytesIO(), format="png", **options)
     return buffer.getvalue()
 
@@ -52,12 +56,16 @@ def pick_entries(
             if wanted == label or label.startswith(f"{wanted}[")
         }
         if not found:
-            raise ValueError(f"no parameter or entry {wanted!r} among {list(posterior.draws)}")
+            raise ArgumentError(
+                f"no parameter or entry {wanted!r} among {list(posterior.draws)}",
+                kind="unknown-parameter",
+                parameter="names",
+            )
         picked.update(found)
     return picked
 
 
-def new_panels(count: int) -> tuple[Any, list[Any]]:
+def new_panels(count: int) -> tuple["Figure", list["Axes"]]:
     """A figure, and its axes in rows of up to three."""
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
@@ -65,7 +73,7 @@ def new_panels(count: int) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def add_legend(figure: Any) -> None:
+def add_legend(figure: "Figure") -> None:
     """Above the panels, where it hides nothing. Each label comes once."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     handles = {label: handle for own in pairs for handle, label in own}
@@ -73,7 +81,7 @@ def add_legend(figure: Any) -> None:
     figure.legend(handles.values(), handles, **options)
 
 
-def name_ticks(axes: Any, labels: Sequence[str]) -> None:
+def name_ticks(axes: "Axes", labels: Sequence[str]) -> None:
     """Levels at 0, 1, ... along x. Of many, only some are named."""
     columns = axes.get_gridspec().ncols
     places = range(0, len(labels), math.ceil(len(labels) / (40 if columns == 1 else 14)))

@@ -2,15 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchsmc.errors import ArgumentError, ArgumentTypeError
 from torchsmc.plots.canvas import add_legend, as_label, name_ticks, new_panels
-from torchsmc.results.checks.discrepancies import Column, sums_by
+from torchsmc.results.checks.discrepancies import SampledColumn, sums_by
 from torchsmc.results.checks.outcomes import REFERENCES, Outcome
 from torchsmc.results.checks.result import Check
 from torchsmc.tables.cells import show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _BAND = "simulated, 95% band"
 # Bars of a histogram, and levels of a column, that can be told apart.
@@ -18,7 +23,7 @@ _BARS = 40
 _MOST_PANELS = 6
 
 
-def outcomes(check: Check) -> Any:
+def outcomes(check: Check) -> "Figure":
     """A histogram of the observed outcomes, over the band that simulated tables give.
 
     The end bars also hold the few rows that lie beyond them.
@@ -56,7 +61,7 @@ def outcomes(check: Check) -> Any:
     return figure
 
 
-def calibration(check: Check) -> Any:
+def calibration(check: Check) -> "Figure":
     """The observed mean against the predicted one, in bins of the prediction.
 
     For an amount or a count, a second panel shows where the outcomes fall in their predictive
@@ -79,7 +84,7 @@ def calibration(check: Check) -> Any:
     figure, panels = new_panels(len(by_mean) + len(by_rank))
     for axes, part in zip(panels, by_mean, strict=False):
         digits, exponents = np.frexp(part.predicted)  # rounding error must not split equal rows
-        rounded = Column("", np.ldexp(digits.round(4), exponents))
+        rounded = SampledColumn("", np.ldexp(digits.round(4), exponents))
         means = _means(part, rounded.bins(_num_bins(part)))
         predicted = _middle(part, means)
         order = predicted.argsort()
@@ -93,7 +98,7 @@ def calibration(check: Check) -> Any:
     return figure
 
 
-def residuals(check: Check, column: str) -> Any:
+def residuals(check: Check, column: str) -> "Figure":
     """How far the observed mean lies from the predicted one, along a column or by its levels.
 
     Points outside the band show a missing curve or grouping. Of more than 40 levels, it shows
@@ -134,21 +139,25 @@ def residuals(check: Check, column: str) -> Any:
     return figure
 
 
-def find_column(columns: Sequence[Column], name: str) -> Column:
+def find_column(columns: Sequence[SampledColumn], name: str) -> SampledColumn:
     by_name = {column.name: column for column in columns}
     if name not in by_name:
         known = f"There are {show(by_name, 20)}" if by_name else "There are none"
-        raise ValueError(f"{show([str(name)])} is not among the columns to plot against. {known}")
+        raise ArgumentError(
+            f"{show([str(name)])} is not among the columns to plot against. {known}",
+            kind="unknown-column",
+            parameter="column",
+        )
     return by_name[name]
 
 
-def commonest(column: Column, most: int) -> np.ndarray:
+def commonest(column: SampledColumn, most: int) -> np.ndarray:
     """Some of its levels, in their order."""
     sizes = np.bincount(column.levels)[: len(column.labels or ())]
     return np.sort(np.argsort(-sizes, kind="stable")[:most])
 
 
-def along_axis(axes: Any, column: Column, numbers: np.ndarray) -> np.ndarray:
+def along_axis(axes: "Axes", column: SampledColumn, numbers: np.ndarray) -> np.ndarray:
     if not column.is_date:
         return numbers
     axes.tick_params("x", labelrotation=30)
@@ -157,8 +166,10 @@ def along_axis(axes: Any, column: Column, numbers: np.ndarray) -> np.ndarray:
 
 def _checked(check: Check) -> Check:
     if not isinstance(check, Check):
-        raise TypeError(
-            f"this plot takes the result of fit.check(data), not a {type(check).__name__}"
+        raise ArgumentTypeError(
+            f"this plot takes the result of fit.check(data), not a {type(check).__name__}",
+            kind="wrong-type",
+            parameter="check",
         )
     return check
 
@@ -215,7 +226,7 @@ def _edges(outcome: Outcome) -> np.ndarray:
     return np.linspace(max(low, first - reach), min(high, third + reach), count + 1)
 
 
-def _draw_ranks(axes: Any, outcome: Outcome) -> None:
+def _draw_ranks(axes: "Axes", outcome: Outcome) -> None:
     """Ties are broken at random, so that counts too give a flat line."""
     tables, count = outcome.tables[:, :101], _num_bins(outcome)
     below, not_above = outcome.ranks(tables), outcome.ranks(tables, "right")
@@ -228,7 +239,7 @@ def _draw_ranks(axes: Any, outcome: Outcome) -> None:
     axes.set(xlim=(0, 1), ylim=(0, None))
 
 
-def _compare(axes: Any, places: np.ndarray, values: np.ndarray, is_curve: bool) -> None:
+def _compare(axes: "Axes", places: np.ndarray, values: np.ndarray, is_curve: bool) -> None:
     """`values` is `[places, tables]`."""
     if is_curve:
         axes.fill_between(places, *_band(values), alpha=0.35, linewidth=0, label=_BAND)
@@ -241,5 +252,5 @@ def _band(values: np.ndarray) -> np.ndarray:
     return np.quantile(values[:, 1:], [0.025, 0.975], axis=1)
 
 
-def _observed(axes: Any, places: np.ndarray, values: np.ndarray) -> None:
+def _observed(axes: "Axes", places: np.ndarray, values: np.ndarray) -> None:
     axes.plot(places, values, "o", color="black", markersize=3.5, label="observed")

@@ -1,15 +1,20 @@
 """Forests: many estimates, each with its interval."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchsmc.errors import ArgumentError
 from torchsmc.plots.canvas import as_label, new_figure, pick_entries
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.groups.effects import Effects
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import to_precision
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Lines that can each have a name, and lines that can be told apart without one.
 _NAMED, _DRAWN = 50, 300
@@ -17,7 +22,7 @@ _NAMED, _DRAWN = 50, 300
 
 def forest(
     fit: TableFit | Posterior, group: str | None = None, *, names: str | Sequence[str] | None = None
-) -> Any:
+) -> "Figure":
     """The mean and central 95% interval of each coefficient, or of each level's effects.
 
     Of more than 50 coefficients, it shows those that lie the most sds from zero. Levels are sorted
@@ -41,18 +46,26 @@ def forest(
         >>> figure.savefig("forest.png")
     """
     if names is not None and not len(names):
-        raise ValueError("names is empty: leave it out to show everything")
+        raise ArgumentError(
+            "names is empty",
+            kind="empty",
+            parameter="names",
+            remedy="Leave it out to show everything",
+        )
     if group is None:
         return _of_coefficients(fit.named if isinstance(fit, TableFit) else fit, names)
     if not isinstance(fit, TableFit):
-        raise ValueError(
-            "only a fit from `regress` has groupings: pick entries with `names`. A multilevel "
-            f"model's effects are in its joint, as in forest(posterior.joint, names={group!r})"
+        raise ArgumentError(
+            "only a fit from `regress` has groupings",
+            kind="no-groupings",
+            parameter="group",
+            remedy="Pick entries with `names`. A multilevel model's effects are in its joint, as "
+            f"in forest(posterior.joint, names={group!r})",
         )
     return _of_levels(fit.effects(group), group, [names] if isinstance(names, str) else names)
 
 
-def _of_coefficients(posterior: Posterior, names: str | Sequence[str] | None) -> Any:
+def _of_coefficients(posterior: Posterior, names: str | Sequence[str] | None) -> "Figure":
     entries = pick_entries(posterior, names)
     if names is None and len(entries) > 1:
         entries.pop("intercept", None)
@@ -78,11 +91,15 @@ def _of_coefficients(posterior: Posterior, names: str | Sequence[str] | None) ->
     return axes.figure
 
 
-def _of_levels(effects: Effects, group: str, names: Sequence[str] | None) -> Any:
+def _of_levels(effects: Effects, group: str, names: Sequence[str] | None) -> "Figure":
     columns = {k: v.reshape(len(effects), -1) for k, v in effects.to_columns().items()}
     known = columns["effect"][0].tolist()
     if unknown := [name for name in names or () if name not in known]:
-        raise ValueError(f"{group!r} has no effect {unknown[0]!r}: it has {known}")
+        raise ArgumentError(
+            f"{group!r} has no effect {unknown[0]!r}: it has {known}",
+            kind="unknown-parameter",
+            parameter="names",
+        )
     panels = [known.index(name) for name in names or known]
     order = np.argsort(-columns["mean"][:, panels[0]], kind="stable")
     shown = order[np.linspace(0, len(order) - 1, min(len(order), _DRAWN)).round().astype(int)]
@@ -101,7 +118,7 @@ def _of_levels(effects: Effects, group: str, names: Sequence[str] | None) -> Any
     return figure
 
 
-def _draw(axes: Any, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+def _draw(axes: "Axes", mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
     places, is_dense = np.arange(len(mean)), len(mean) > _NAMED
     axes.hlines(places, lower, upper, linewidth=0.7 if is_dense else 2, alpha=0.6)
     axes.plot(mean, places, "o", color="black", markersize=1 if is_dense else 3.5)

@@ -1,19 +1,23 @@
 """What a fit predicts along a column, and how much each row sways it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchsmc.errors import ArgumentTypeError
 from torchsmc.plots.canvas import add_legend, as_label, name_ticks, new_panels
 from torchsmc.plots.checks import along_axis, commonest, find_column
 from torchsmc.regression.checking.rows import predictors, sample_rows
 from torchsmc.regression.checking.run import outcome_name
 from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.fit import TableFit
-from torchsmc.results.checks.discrepancies import Column
-from torchsmc.results.loo.result import Loo
-from torchsmc.tables.options import Reading
+from torchsmc.results.checks.discrepancies import SampledColumn
+from torchsmc.results.loo.result import Loo, count_unreliable
+from torchsmc.tables.options import reading_from
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Points on a curve, levels that can be told apart, and colours that can.
 _POINTS, _LEVELS, _CLASSES = 100, 40, 9
@@ -23,8 +27,8 @@ _CYCLES = {"hour": 1, "weekday": 7, "day": 31, "month": 366}
 
 
 def prediction(
-    fit: TableFit, data: Any, column: str, *, progress: bool = True, **reading: Any
-) -> Any:
+    fit: TableFit, data: object, column: str, *, progress: bool = True, **reading: Any
+) -> "Figure":
     """The predicted mean against a column, with its 95% band.
 
     Each other column is held at its median or its commonest level, and so is each grouping. Of
@@ -45,14 +49,20 @@ def prediction(
         >>> torchsmc.plots.prediction(fit, rows, "x").savefig("prediction.png")
     """
     if not isinstance(fit, TableFit):
-        raise TypeError(f"this plot takes a fit from regress, not a {type(fit).__name__}")
-    find_column([Column(name, np.empty(0)) for name in predictors(fit._design)], column)
+        raise ArgumentTypeError(
+            f"this plot takes a fit from regress, not a {type(fit).__name__}",
+            kind="wrong-type",
+            parameter="fit",
+        )
+    find_column([SampledColumn(name, np.empty(0)) for name in predictors(fit._design)], column)
     random = np.random.default_rng(0)
-    rows = sample_rows(fit._design, data, Reading(**reading), random, progress, with_unused=False)
+    rows = sample_rows(
+        fit._design, data, reading_from(reading), random, progress, with_unused=False
+    )
     return prediction_from(fit, rows.columns, column)
 
 
-def prediction_from(fit: TableFit, columns: Sequence[Column], name: str) -> Any:
+def prediction_from(fit: TableFit, columns: Sequence[SampledColumn], name: str) -> "Figure":
     used = [column for column in columns if column.name in predictors(fit._design)]
     column = find_column(used, name)
     grid = _grid(column, _cycle(fit, name))
@@ -92,7 +102,7 @@ def prediction_from(fit: TableFit, columns: Sequence[Column], name: str) -> Any:
     return figure
 
 
-def pareto_k(loo: Loo) -> Any:
+def pareto_k(loo: Loo) -> "Figure":
     """Each row's Pareto k, with the threshold above which its leave-one-out is unreliable.
 
     Of more than 2,000 rows, it shows the highest in each of 2,000 stretches.
@@ -108,7 +118,11 @@ def pareto_k(loo: Loo) -> Any:
         >>> torchsmc.plots.pareto_k(fit.loo(rows)).savefig("pareto_k.png")
     """
     if not isinstance(loo, Loo):
-        raise TypeError(f"this plot takes the result of fit.loo(data), not a {type(loo).__name__}")
+        raise ArgumentTypeError(
+            f"this plot takes the result of fit.loo(data), not a {type(loo).__name__}",
+            kind="wrong-type",
+            parameter="loo",
+        )
     k = loo.pareto_k.cpu().numpy()
     step = -(-len(k) // _DOTS)
     rows = np.array([
@@ -123,7 +137,7 @@ def pareto_k(loo: Loo) -> Any:
     label = "a row" if step == 1 else f"highest of {step:,} rows"
     axes.plot(rows[~is_high], heights[~is_high], ".", markersize=3, alpha=0.6, label=label)
     if is_high.any():
-        label = f"{loo._num_unreliable:,} unreliable"
+        label = f"{count_unreliable(loo):,} unreliable"
         axes.plot(rows[is_high], heights[is_high], "x", color="C3", markersize=5, label=label)
     axes.axhline(loo.k_threshold, color="C3", linewidth=1, linestyle="--", label="threshold")
     axes.set(xlabel="row, counting from 0", ylabel="Pareto k")
@@ -139,7 +153,7 @@ def _cycle(fit: TableFit, name: str) -> float:
     return max((_CYCLES.get(use.expression[0], np.inf) for use in uses), default=np.inf)
 
 
-def _grid(column: Column, cycle: float) -> np.ndarray:
+def _grid(column: SampledColumn, cycle: float) -> np.ndarray:
     """Values that occur, so that they suit the formula, and cover the range and the bulk."""
     if column.labels:
         return commonest(column, _LEVELS)
@@ -152,7 +166,7 @@ def _grid(column: Column, cycle: float) -> np.ndarray:
     return np.unique(values[np.append(evenly, by_rank).clip(max=len(values) - 1)])
 
 
-def _typical(column: Column) -> float:
+def _typical(column: SampledColumn) -> float:
     if column.labels:
         return commonest(column, 1)[0]
     return np.quantile(column.values, 0.5, method="lower")

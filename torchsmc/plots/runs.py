@@ -3,17 +3,22 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchsmc.errors import ArgumentError
 from torchsmc.plots.canvas import new_figure, pick_entries
 from torchsmc.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MAX_PANELS = 64  # more are too small to read
 
 
-def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) -> Any:
+def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) -> "Figure":
     """A weighted histogram of each entry, with its mean and central 95% interval.
 
     Args:
@@ -34,9 +39,11 @@ def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) ->
     """
     entries = pick_entries(posterior, names)
     if not 0 < len(entries) <= _MAX_PANELS:
-        raise ValueError(
-            f"a figure holds 1 to {_MAX_PANELS} entries, not {len(entries):,}: pick some with "
-            f"names, such as {next(iter(pick_entries(posterior, None)))!r}"
+        raise ArgumentError(
+            f"a figure holds 1 to {_MAX_PANELS} entries, not {len(entries):,}",
+            kind="too-many-entries",
+            parameter="names",
+            remedy=f"Pick some with names, such as {next(iter(pick_entries(posterior, None)))!r}",
         )
     columns = min(len(entries), math.ceil(math.sqrt(len(entries)) + 0.5), 6)
     rows = math.ceil(len(entries) / columns)
@@ -62,7 +69,7 @@ def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) ->
     return figure
 
 
-def ess(posterior: Posterior, ax: Any = None) -> Any:
+def ess(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
     """The ESS after each step's reweighting, with the steps that rejuvenated marked.
 
     Args:
@@ -79,7 +86,11 @@ def ess(posterior: Posterior, ax: Any = None) -> Any:
         >>> plots.ess(posterior).savefig("ess.png")
     """
     if not posterior.history:
-        raise ValueError("this posterior has no steps to plot: only a ParticleFilter records them")
+        raise ArgumentError(
+            "this posterior has no steps to plot: only a ParticleFilter records them",
+            kind="no-history",
+            parameter="posterior",
+        )
     ax = ax or new_figure(6.4, 3.6).add_subplot()
     rows = [step.num_rows for step in posterior.history]
     ax.plot(rows, [step.ess for step in posterior.history], marker=".", label="ESS")
@@ -90,7 +101,7 @@ def ess(posterior: Posterior, ax: Any = None) -> Any:
     return ax.figure
 
 
-def accesses(posterior: Posterior, ax: Any = None) -> Any:
+def accesses(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
     """How often each row was read, with the rejuvenations marked.
 
     This is the figure of Ridgeway and Madigan (2003): early rows are read at every
@@ -110,7 +121,11 @@ def accesses(posterior: Posterior, ax: Any = None) -> Any:
         >>> plots.accesses(posterior).savefig("accesses.png")
     """
     if not (profile := posterior.access_profile()):
-        raise ValueError("this posterior has no record of which rows were read")
+        raise ArgumentError(
+            "this posterior has no record of which rows were read",
+            kind="no-history",
+            parameter="posterior",
+        )
     ax = ax or new_figure(6.4, 3.6).add_subplot()
     rows = [row + 1 for start, stop, _ in profile for row in (start, stop)]
     ax.plot(rows, [reads for *_, reads in profile for _ in range(2)], label="accesses")
@@ -124,7 +139,7 @@ def accesses(posterior: Posterior, ax: Any = None) -> Any:
     return ax.figure
 
 
-def _mark_rejuvenations(ax: Any, posterior: Posterior) -> None:
+def _mark_rejuvenations(ax: "Axes", posterior: Posterior) -> None:
     counts = pairwise([0, *(step.rejuvenations for step in posterior.history)])
     steps = zip(posterior.history, counts, strict=False)
     if rows := [step.num_rows for step, (before, after) in steps if after > before]:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.core.abilities import abilities_of, running
 from torchsmc.data.batch import to_device
 from torchsmc.errors import DataError, brief, warn
 from torchsmc.regression.convert import checksum_of, stored_rows
@@ -21,7 +22,6 @@ from torchsmc.regression.summary import Entries, coefficients
 from torchsmc.regression.variables import Reader
 from torchsmc.results.posterior import Posterior, for_rows, with_draws
 from torchsmc.results.predictive import tails_of
-from torchsmc.runtime.devices import sampling_mode
 from torchsmc.tables.cells import show, tidy_level
 from torchsmc.tables.columns import as_text
 from torchsmc.tables.files import Table, open_table
@@ -48,7 +48,7 @@ Change = float | str
 class Question:
     column: str
     step: float | None
-    between: Any
+    between: object
     interval: float
 
 
@@ -56,7 +56,7 @@ def effect_of(
     design: Design,
     posterior: Posterior,
     question: Question,
-    data: Any,
+    data: object,
     reading: Reading,
     checksum: int | None,
     progress: bool,
@@ -68,7 +68,7 @@ def effect_of(
     with open_table(data, rows.design.columns(True), design.extend(reading)) as table:
         if question.step is None and baseline == 0 and rows.are_binary(table):
             baseline, changes = "0", {question.column: "1"}
-        with sampling_mode(joint.model.device):
+        with running(joint.model):
             means = rows.mean_predictions(table, joint, [baseline, *changes.values()])
     draws = dict(zip(changes, means[1:] - means[0], strict=True))
     if design.classes:
@@ -174,7 +174,7 @@ class _Rows:
                 unidentified += design.count_unidentified(stored[:, "offset" in roles :])
                 shares = torch.from_numpy(weights[start : start + step])
                 batch = to_device((design.batch(stored, False), shares), model.device)
-                for x, own in model._tiles(shape[1], batch):
+                for x, own in abilities_of(model).tiles(shape[1], batch):
                     sums[number] += model.predict(theta, x).movedim(1, -1) @ own
         if not total > 0:
             raise DataError("there are no usable rows to average over")

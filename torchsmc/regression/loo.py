@@ -4,16 +4,16 @@ import math
 
 import torch
 
+from torchsmc.core.abilities import running
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import Tally
 from torchsmc.results.posterior import Posterior, for_rows
-from torchsmc.runtime.devices import evaluating, sampling_mode
 
 
 def table_loo(posterior: Posterior, rows: ObservedRows) -> Loo:
     model, design = posterior.model, rows.design
-    with sampling_mode(model.device), evaluating(model):
+    with running(model):
         tally = Tally(for_rows(posterior))
         for part in rows:
             numbers = torch.from_numpy(part.numbers).to(model.device)

@@ -3,27 +3,34 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, to_device
 from torchsmc.errors import DataError, warn
+from torchsmc.problems import Problem
 from torchsmc.regression.convert import checksum_of, find_usable, stored_rows, total_weight_of
 from torchsmc.regression.design import Design
 from torchsmc.results.loo.fitted import Size, doubts
-from torchsmc.tables.files import open_table
+from torchsmc.tables.files import Table, open_table
 from torchsmc.tables.options import Reading
 from torchsmc.tables.source import Piece
 
 # Cells of the design matrix that are held at once: 16 MB. Not sensitive.
 _EXPANDED_CELLS = 2**22
-_UPDATED_GROUPS = (
+_UPDATED_GROUPS = Problem(
+    "updated-groups",
     "after an update, the earlier groups' effects are approximate, and their rows tend to score "
-    "too high. To compare models, fit all the rows together"
+    "too high",
+    "To compare models, fit all the rows together",
 )
+
+
+def no_usable_rows(table: Table, notes: Sequence[Problem | str]) -> DataError:
+    cause = "; ".join([f"{table.sources[0].label} has no usable rows", *map(str, notes)])
+    return DataError(cause, kind="no-rows")
 
 
 @dataclass
@@ -35,7 +42,7 @@ class Part:
     lines: np.ndarray
 
     def batch(self, design: Design, model: Model) -> Batch:
-        return evaluation.prepared(model, to_device(design.batch(self.stored), model.device))
+        return abilities_of(model).prepare(to_device(design.batch(self.stored), model.device))
 
     def namer(self, row: int) -> Callable[[], str]:
         """Finding a line of text is slow, so it waits until it is wanted."""
@@ -47,7 +54,7 @@ class ObservedRows:
     """Iterate once. Rows that the fit could not have used are left out, with a warning."""
 
     design: Design
-    data: Any
+    data: object
     reading: Reading
     progress: bool
     #: Of the fitted tables: their size, and the checksum of each.
@@ -62,7 +69,7 @@ class ObservedRows:
         """For each row so far, counted as `predict` counts them."""
         return np.concatenate(self._used)
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Problem]:
         """After the pass: a warning, if leave-one-out does not hold for these rows."""
         known = [each for each in self.checksums if each is not None]
         # An update numbers the levels of a grouping afresh, and old files have no checksum.
@@ -87,7 +94,7 @@ class ObservedRows:
                     yield self._part(values[:, rows], chunk.piece, chunk.lines[rows])
         notes = reader.notes("left out")
         if not any(used.any() for used in self._used):
-            raise DataError("; ".join([f"{table.sources[0].label} has no usable rows", *notes]))
+            raise no_usable_rows(table, notes)
         for note in notes:
             warn(note)
 

@@ -49,7 +49,7 @@ class NewRows:
         self._as_read = replace(self.design, roles=roles)
 
     @contextmanager
-    def open(self, data: Any, reading: Reading) -> Iterator[Table]:
+    def open(self, data: object, reading: Reading) -> Iterator[Table]:
         with open_table(data, self._as_read.columns(True), self.design.extend(reading)) as table:
             yield table
 
@@ -98,7 +98,7 @@ class Predictions:
 
     design: Design
     posterior: Posterior
-    data: Any
+    data: object
     reading: Reading
     keep: Sequence[str] = ()
     progress: bool = False
@@ -151,7 +151,7 @@ class Predictions:
 def simulate(
     design: Design,
     posterior: Posterior,
-    data: Any,
+    data: object,
     reading: Reading,
     num_draws: int,
     seed: int | None,

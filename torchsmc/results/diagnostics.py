@@ -1,19 +1,19 @@
 """R-hat and autocorrelation times, as defined by Vehtari et al. (2021) and computed by ArviZ."""
 
+import copy
 import math
 import weakref
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.core.model import Theta
+from torchsmc.core.protocols import Draws
 from torchsmc.kernels.compiler import thread_map
-from torchsmc.results.summary import entry_names
+from torchsmc.problems import Entry, Problem, option
 
 #: Two in each half of a chain, the fewest that have a variance.
 MIN_DRAWS = 4
@@ -48,24 +48,26 @@ def bulk_time(draws: Tensor) -> Tensor:
 class OnDemand(Mapping[str, Tensor]):
     """A diagnostic of each parameter, computed when first read: a topic model has millions."""
 
-    def __init__(self, diagnostic: Callable[[Tensor], Tensor], posterior: Any) -> None:
+    def __init__(
+        self, diagnostic: Callable[[Tensor], Tensor], posterior: Draws, names: Iterable[str]
+    ) -> None:
         # Holding the posterior itself would make a cycle, and keep its draws long after its end.
-        self._owner, self._spare = weakref.ref(posterior), replace(posterior)
-        self._diagnostic = diagnostic
+        self._owner, self._spare = weakref.ref(posterior), copy.copy(posterior)
+        self._diagnostic, self._names = diagnostic, list(names)
         self._known: Theta = {}
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._known:
             posterior = self._owner() or self._spare
-            draws = posterior.draws[name].unflatten(0, (posterior.num_chains, -1))
+            draws = posterior.draws[name].unflatten(0, (posterior.num_chains or 1, -1))
             self._known[name] = self._diagnostic(draws)
         return self._known[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._spare._draws)
+        return iter(self._names)
 
     def __len__(self) -> int:
-        return len(self._spare._draws)
+        return len(self._names)
 
     def __repr__(self) -> str:
         return repr(dict(self))
@@ -74,33 +76,37 @@ class OnDemand(Mapping[str, Tensor]):
         return dict, (dict(self),)
 
 
-def find_problems(monitored: Theta) -> list[str]:
+def find_problems(monitored: Theta) -> list[Problem]:
     """Why chains of these quantities, each `[chains, draws, ...]`, should not be trusted."""
     chains, count = next(iter(monitored.values())).shape[:2]
     if count < MIN_DRAWS:
-        return [f"{count} draws a chain are too few to tell whether the chains have converged"]
-    name, worst = largest({name: r_hat(values) for name, values in monitored.items()})
+        cause = f"{count} draws a chain are too few to tell whether the chains have converged"
+        return [Problem("too-few-draws", cause, f"Raise {option('num_draws')}")]
+    longer = f"{option('num_draws')} or {option('thin')}"
+    entry, worst = largest({name: r_hat(values) for name, values in monitored.items()})
     if worst > _MAX_R_HAT:
         who = "the chains disagree" if chains > 1 else "the chain's two halves disagree"
-        return [
-            f"{who}: R-hat of {name} is {worst:.3g}, above {_MAX_R_HAT}. They mix slowly or sit "
-            "in different modes, so the posterior may be wrong: raise burn_in, num_draws or thin"
-        ]
-    name, time = largest({name: autocorrelation_time(v) for name, v in monitored.items()})
+        found = (
+            f" is {worst:.3g}, above {_MAX_R_HAT}. They mix slowly or sit in different modes, so "
+            "the posterior may be wrong"
+        )
+        remedy = f"Raise {option('burn_in')}, {longer}"
+        return [Problem("chains-disagree", (f"{who}: R-hat of ", entry, found), remedy)]
+    entry, time = largest({name: autocorrelation_time(v) for name, v in monitored.items()})
     if time * _MIN_ESS > chains * count:
-        return [
-            f"the {chains * count:,} draws of {name} are worth only about "
-            f"{chains * count / time:.0f} independent ones: raise num_draws or thin"
-        ]
+        draws = f"the {chains * count:,} draws of "
+        worth = f" are worth only about {chains * count / time:.0f} independent ones"
+        return [Problem("few-effective-draws", (draws, entry, worth), f"Raise {longer}")]
     return []
 
 
-def largest(values: Theta) -> tuple[str, float]:
-    """The name and value of the largest entry. Constants, whose diagnostics are NaN, count as 0."""
+def largest(values: Theta) -> tuple[Entry, float]:
+    """The largest entry, and its value. Constants, whose diagnostics are NaN, count as 0."""
     known = {name: v.nan_to_num(0.0, math.inf).flatten() for name, v in values.items() if v.numel()}
     name = max(known, key=lambda name: float(known[name].max()))
     place = int(known[name].argmax())
-    return entry_names(name, values[name].shape)[place], float(known[name][place])
+    index = tuple(map(int, np.unravel_index(place, values[name].shape)))
+    return Entry(name, index), float(known[name][place])
 
 
 def integrated_time(series: np.ndarray) -> np.ndarray:

@@ -9,14 +9,21 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.reading import open_stream, take_all
 from torchsmc.core.simulation import require_simulate
 from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
 from torchsmc.data.cursor import Cursor
-from torchsmc.errors import DataError, InferenceWarning, import_extra, warn
+from torchsmc.errors import (
+    DataError,
+    InferenceWarning,
+    import_extra,
+    warn,
+)
 from torchsmc.families.base import Binary
 from torchsmc.models.glm.weibull import Weibull
+from torchsmc.problems import Problem
 from torchsmc.results import predictive
 from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
 from torchsmc.results.loo.outcomes import outcome_of
@@ -24,7 +31,6 @@ from torchsmc.results.loo.regressions import regression_in, without_frequencies
 from torchsmc.results.loo.scoring import require_log_prob
 from torchsmc.results.protocols import Fitted
 from torchsmc.runtime import resampling, rng
-from torchsmc.runtime.devices import evaluating, sampling_mode
 from torchsmc.runtime.memory import require_memory
 
 _REMEDY = (
@@ -46,13 +52,13 @@ class RowArrays:
     constants: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def to_arviz(posterior: Fitted, fitted: FittedRows | None, data: Any) -> Any:
+def to_arviz(posterior: Fitted, fitted: FittedRows | None, data: object) -> Any:
     import_extra("arviz", "arviz")
     if data is None:
         return assemble(posterior, even_draws(posterior))
     require_log_prob(posterior.model)
     model, theta = posterior.model, even_draws(posterior)
-    with sampling_mode(model.device), evaluating(model):
+    with running(model):
         stream = open_stream(data, model, Cursor())
         _require_room(model, theta, stream.total_rows or 0)
         arrays = row_arrays(model, theta, take_all(stream))
@@ -83,19 +89,20 @@ def _require_room(model: Model, theta: Theta, num_rows: float, width: int = 1) -
 
 
 def row_arrays(model: Model, theta: Theta, prepared: Iterable[Batch]) -> RowArrays:
-    """Within `sampling_mode`."""
+    """Within `running`."""
     batches, rows = _repeated(model, theta, prepared)
     values, start = np.empty((count_particles(theta), len(rows))), 0
     for batch in batches:
         cast = evaluation.in_working_dtype(model, theta, batch)
-        for tile in model._tiles(len(values), batch):
+        for tile in abilities_of(model).tiles(len(values), batch):
             span, start = slice(start, start + count_rows(tile)), start + count_rows(tile)
             values[:, span] = evaluation.checked_log_prob(model, cast, tile).cpu().numpy()
     if len(batches) > 1 or not isinstance(y := outcome_of(batches[0]), Tensor):
-        warn(
+        cause = (
             "ArviZ gets no observed or simulated outcomes, since they are not one array: a "
             'dict\'s "y", the last part of a tuple, or the whole batch'
         )
+        warn(Problem("no-outcomes", cause))
         return RowArrays(values, rows)
     observed, constants = _as_simulated(model, y.to_dense())
     simulated = _simulated(model, theta, batches[0])
@@ -116,13 +123,18 @@ def _repeated(
         _require_room(model, theta, total, leaves(outcome_of(batch))[0].shape[1:].numel())
         if counts is not None:
             if (counts != counts.round()).any():
-                raise DataError(f"ArviZ cannot weight a row by a fraction. {_REMEDY}")
+                raise DataError(
+                    "ArviZ cannot weight a row by a fraction",
+                    kind="fractional-weights",
+                    parameter="weights",
+                    remedy=_REMEDY,
+                )
             rows = rows.repeat_interleave(counts.long().cpu())
         batches.append(take(batch, rows))
         numbers.append(start + rows)
         start += count_rows(batch)
     if not total:
-        raise DataError("the data have no rows that count")
+        raise DataError("the data have no rows that count", kind="no-rows")
     return merge(batches), torch.cat(numbers).numpy()
 
 
@@ -143,7 +155,7 @@ def _simulated(model: Model, theta: Theta, batch: Batch) -> np.ndarray | None:
     try:
         require_simulate(model)
     except NotImplementedError as error:
-        warn(f"ArviZ gets no posterior_predictive: {error}")
+        warn(Problem("no-simulate", f"ArviZ gets no posterior_predictive: {error}"))
         return None
     if isinstance(batch, tuple) and len(batch) > 1:
         is_regression = regression_in(model) is not None  # a binomial's y holds its trials

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation, labels
+from torchsmc.core.abilities import running
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
@@ -25,7 +26,6 @@ from torchsmc.results.loo.tally import leave_one_out
 from torchsmc.results.parts import Parts
 from torchsmc.results.weighted import weighted_quantiles, weighted_sum
 from torchsmc.runtime import resampling, rng, storage
-from torchsmc.runtime.devices import evaluating, sampling_mode
 
 # The most that each row is evaluated under, where chains have made many. They are then nearly
 # independent, and leave a Monte Carlo error of about 0.03 sd.
@@ -172,22 +172,22 @@ class Posterior:
         picks = resampling.invert_cdf(self._weights, rng.uniform((n,), self._generator_for(seed)))
         return {name: values[picks] for name, values in self.draws.items()}
 
-    def log_predictive(self, batch: Any) -> Tensor:
+    def log_predictive(self, batch: object) -> Tensor:
         """The log posterior predictive density of each row: `[rows]`."""
         joint = self._for_rows
-        with sampling_mode(self.model.device), evaluating(self.model):
+        with running(self.model):
             return torch.cat([
                 evaluation.log_predictive(self.model, joint.draws, joint.log_weights, rows)
                 for rows in read_in_order(batch, self.model)
             ])  # fmt: skip
 
-    def predict(self, x: Any) -> Tensor:
+    def predict(self, x: object) -> Tensor:
         """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`."""
-        with sampling_mode(self.model.device), evaluating(self.model):
-            x, joint = read_features(x, self.model), self._for_rows
-            return evaluation.mean_prediction(self.model, joint.draws, joint.log_weights, x)
+        with running(self.model):
+            rows, joint = read_features(x, self.model), self._for_rows
+            return evaluation.mean_prediction(self.model, joint.draws, joint.log_weights, rows)
 
-    def loo(self, data: Any, *, progress: bool = True) -> Loo:
+    def loo(self, data: object, *, progress: bool = True) -> Loo:
         """How well the model predicts each fitted row from the others, without refitting.
 
         The result has `elpd`, `se` and `p_eff`, and for each row `pointwise` and `pareto_k`. An
@@ -209,7 +209,7 @@ class Posterior:
         return leave_one_out(self._for_rows, self._fitted_rows, data, progress)
 
     def predict_interval(
-        self, x: Any, interval: float = 0.95, *, of: str = "outcome", progress: bool = False
+        self, x: object, interval: float = 0.95, *, of: str = "outcome", progress: bool = False
     ) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of each row's central interval, each `[rows, ...]`.
 
@@ -226,7 +226,7 @@ class Posterior:
         return ends[0], ends[1]
 
     def simulate(
-        self, x: Any, num_draws: int, *, seed: int | None = None, progress: bool = False
+        self, x: object, num_draws: int, *, seed: int | None = None, progress: bool = False
     ) -> Tensor:
         """New outcomes from the model's `simulate`: `[draws, rows, ...]`, equally weighted.
 
@@ -240,7 +240,7 @@ class Posterior:
         theta = predictive.pick_draws(self._for_rows, num_draws, generator)
         return predictive.simulate(self.model, theta, x, generator, progress)
 
-    def check(self, data: Any, *, seed: int | None = 0, progress: bool = True) -> Check:
+    def check(self, data: object, *, seed: int | None = 0, progress: bool = True) -> Check:
         """Where the rows differ from those that the model simulates. Print it, or plot it.
 
         It looks for curves along the columns of x, a wrong average, overdispersion, excess zeros
@@ -266,7 +266,7 @@ class Posterior:
         """A table of mean, sd, central interval and Monte Carlo error, to print."""
         return summary.summarise(self, predictive.tails_of(interval), max_rows)
 
-    def to_arviz(self, data: Any = None) -> Any:
+    def to_arviz(self, data: object = None) -> Any:
         """ArviZ ignores weights, so unequal ones are resampled to as many draws as their ESS.
 
         Args:
@@ -300,8 +300,10 @@ class Posterior:
     def _diagnosed(self) -> "Posterior":
         """Itself. Any chains' diagnostics are now those of its own draws."""
         if self.num_chains is not None:
-            self.r_hat = diagnostics.OnDemand(diagnostics.r_hat, self)
-            self.autocorrelation_time = diagnostics.OnDemand(diagnostics.autocorrelation_time, self)
+            self.r_hat, self.autocorrelation_time = (
+                diagnostics.OnDemand(diagnostic, self, self._draws)
+                for diagnostic in (diagnostics.r_hat, diagnostics.autocorrelation_time)
+            )
         return self
 
     @cached_property

@@ -4,28 +4,26 @@ import math
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.overrides import is_custom
 from torchsmc.core.protocols import (
     Draws,
     PooledPredictions,
-    PredictiveQuantiles,
     QuantileFinder,
-    offers,
 )
 from torchsmc.core.quantiles import quantiles
 from torchsmc.core.reading import read_features
 from torchsmc.core.simulation import drawing, for_each_row, require_simulate
 from torchsmc.data.batch import Batch, count_bytes, count_rows, refuse_nonfinite, take
-from torchsmc.errors import RowError, brief
+from torchsmc.errors import ArgumentError, RowError, brief
+from torchsmc.models import MultilevelRegression
 from torchsmc.runtime import resampling, rng
 from torchsmc.runtime.memory import require_memory
 
@@ -40,7 +38,8 @@ _COPIES = 32
 
 def tails_of(interval: float) -> list[float]:
     if not 0 < interval < 1:
-        raise ValueError(f"interval must lie between 0 and 1, got {brief(interval)}")
+        cause = f"interval must lie between 0 and 1, got {brief(interval)}"
+        raise ArgumentError(cause, kind="out-of-range", parameter="interval")
     return [(1 - interval) / 2, (1 + interval) / 2]
 
 
@@ -69,27 +68,27 @@ def require_room(num_draws: int, num_rows: int, bytes_each: int, device: torch.d
 
 
 def simulate(
-    model: Model, theta: Theta, x: Any, generator: Generator, progress: bool = False
+    model: Model, theta: Theta, x: object, generator: Generator, progress: bool = False
 ) -> Tensor:
     """`[particles, rows, ...]`."""
     require_simulate(model)
     with drawing(model, generator):
-        x, count = _read(model, x, model.simulate), count_particles(theta)
-        theta = _cast(model, theta, x)
-        _refuse_shared_noise(model, theta, x)
-        return _by_tiles(model, partial(for_each_row, model.simulate, theta), x, count, progress)
+        rows, count = _read(model, x, model.simulate), count_particles(theta)
+        theta = _cast(model, theta, rows)
+        _refuse_shared_noise(model, theta, rows)
+        return _by_tiles(model, partial(for_each_row, model.simulate, theta), rows, count, progress)
 
 
 def predict_interval(
-    model: Model, posterior: Draws, x: Any, interval: float, of: str, progress: bool = False
+    model: Model, posterior: Draws, x: object, interval: float, of: str, progress: bool = False
 ) -> Tensor:
     """`[2, rows, ...]`."""
     levels, of = tails_of(interval), one_of("of", of, "outcome", "mean")
     if of == "outcome":
         require_simulate(model)
-    method = model.simulate if of == "outcome" else model._simulate_mean
     generator = rng.make_generator(0, model.device)
     with drawing(model, generator):
+        method = model.simulate if of == "outcome" else abilities_of(model).simulate_mean
         x = _read(model, x, method)
         affordable = min(_CHEAP_DRAWS // count_rows(x), _PLENTY_OF_DRAWS)
         count = min(max(_FEWEST_DRAWS, affordable, round(_TAIL_DRAWS / levels[0])), _MOST_DRAWS)
@@ -97,8 +96,8 @@ def predict_interval(
         size = count_particles(theta)
         if of == "outcome":
             _refuse_shared_noise(model, theta, x)
-        # A user's `predict` is not random, so one call says all.
-        is_random = of == "outcome" or type(model)._simulate_mean is not Model._simulate_mean
+        # A mean is random only through a new level's effects. Otherwise one call says all.
+        is_random = of == "outcome" or isinstance(model, MultilevelRegression)
         repeats = math.ceil(count / size) if is_random else 1
 
         def by_simulation(tile: Batch) -> Tensor:
@@ -106,21 +105,21 @@ def predict_interval(
             return quantiles(torch.cat(draws), levels)
 
         find: QuantileFinder = by_simulation
-        if offers(model, PredictiveQuantiles):
-            find = model.quantile_finder(theta, levels, of, count)
+        if (fast := abilities_of(model).quantiles) is not None:
+            find = fast.quantile_finder(theta, levels, of, count)
         # Tiles that fit in cache for one call, unless all the repeats would take much memory.
         return _by_tiles(model, find, x, max(size, size * repeats // 8), progress)
 
 
-def _read(model: Model, x: Any, method: Callable[[Theta, Batch], Tensor]) -> Batch:
+def _read(model: Model, x: object, method: Callable[[Theta, Batch], Tensor]) -> Batch:
     """Checked rows. A number stands for so many rows with no columns."""
     if isinstance(x, Integral):
-        return model._anchor.new_empty(whole_number("the number of rows", x, 1), 0)
+        return abilities_of(model).anchor.new_empty(whole_number("the number of rows", x, 1), 0)
 
     def try_out(theta: Theta, rows: Batch) -> None:
-        method(_cast(model, theta, rows), Model._prepare(model, rows))
+        method(_cast(model, theta, rows), abilities_of(model).cast(rows))
 
-    x = read_features(model._as_data(x), model, try_out)
+    x = read_features(abilities_of(model).data_from(x), model, try_out)
     evaluation.refuse_sparse(model, x)
     # A mixture is asked about whole rows, which may have gaps.
     (model.check if isinstance(model, PooledPredictions) else refuse_nonfinite)(x)
@@ -129,18 +128,21 @@ def _read(model: Model, x: Any, method: Callable[[Theta, Batch], Tensor]) -> Bat
 
 def _refuse_shared_noise(model: Model, theta: Theta, x: Batch) -> None:
     """Noise that is broadcast gives the right shape, and intervals that mean nothing."""
-    if not is_custom(model, "simulate"):
+    if not abilities_of(model).users.simulate:
         return
     copies = torch.zeros(_COPIES, dtype=torch.int64, device=model.device)
-    rows = Model._prepare(model, take(x, copies))
+    rows = abilities_of(model).cast(take(x, copies))
     first, second = (for_each_row(model.simulate, take(theta, copies), rows) for _ in range(2))
     if not ((first < second) | (first > second)).any():
         return
     for axis, name in enumerate(("particles", "rows")):
         if all((drawn == drawn.narrow(axis, 0, 1)).all() for drawn in (first, second)):
-            raise ValueError(
-                f"simulate gives all {name} the same random numbers. Draw one for each particle "
-                "and row, as torch.randn_like(mean) does for a mean of shape [particles, rows]"
+            raise ArgumentError(
+                f"simulate gives all {name} the same random numbers",
+                kind="shared-noise",
+                parameter="simulate",
+                remedy="Draw one for each particle and row, as torch.randn_like(mean) does for a "
+                "mean of shape [particles, rows]",
             )
 
 
@@ -165,9 +167,9 @@ def _by_tiles(
     with tqdm(
         total=total, unit=" rows", unit_scale=True, leave=False, delay=1, disable=not progress
     ) as bar:
-        for tile in model._tiles(num_particles, x):
+        for tile in abilities_of(model).tiles(num_particles, x):
             try:
-                part = compute(Model._prepare(model, tile))
+                part = compute(abilities_of(model).cast(tile))
             except RowError as error:
                 raise RowError(start + error.row, error.cause) from None
             if whole is None:

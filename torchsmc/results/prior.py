@@ -5,12 +5,13 @@ import math
 import torch
 
 from torchsmc.core import failures
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import samples_own_prior
 from torchsmc.core.protocols import PriorFromData
 from torchsmc.core.simulation import drawing
 from torchsmc.data.batch import count_bytes
+from torchsmc.errors import ArgumentError
 from torchsmc.results.parts import Parts
 from torchsmc.runtime import rng
 from torchsmc.runtime.memory import require_memory
@@ -20,12 +21,13 @@ NUM_DRAWS = 1000
 
 def from_prior(model: Model, num_draws: int, seed: int | None) -> Parts:
     num_draws, name = whole_number("num_draws", num_draws, 1), type(model).__name__
-    if not samples_own_prior(model):
+    if not abilities_of(model).samples_own_prior:
         raise NotImplementedError(
             f"{name} has its own log_prior, so it needs a sample_prior that draws from it"
         )
     if isinstance(model, PriorFromData) and model.needs_preview:
-        raise ValueError(f"this {name} takes its prior from the rows: give it a mean and a scale")
+        cause, remedy = f"this {name} takes its prior from the rows", "Give it a mean and a scale"
+        raise ArgumentError(cause, kind="prior-needs-rows", parameter="model", remedy=remedy)
     with drawing(model, rng.make_generator(seed, model.device)):
         size = num_draws * count_bytes(_sample(model, 2)) // 2
         require_memory(size, f"{num_draws:,} draws", "Ask for fewer", model.device)

@@ -5,7 +5,7 @@ import numpy as np
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.syntax import Node, as_written
 from torchsmc.regression.suspects import ID_NAME
-from torchsmc.results.checks.discrepancies import Column
+from torchsmc.results.checks.discrepancies import SampledColumn
 from torchsmc.tables.cells import readings
 from torchsmc.tables.output import printable
 
@@ -35,7 +35,7 @@ _BY_KIND = {
 }
 
 
-def remedy(design: Design, kind: str, column: Column | None) -> str:
+def remedy(design: Design, kind: str, column: SampledColumn | None) -> str:
     if column is None:
         return _BY_FAMILY.get((kind, design.family), _BY_KIND[kind])
     is_term = any(v.name == column.name and not v.kind for v in design.features)
@@ -45,7 +45,7 @@ def remedy(design: Design, kind: str, column: Column | None) -> str:
     return _for_grouping(design, column, name)
 
 
-def _for_grouping(design: Design, column: Column, name: str) -> str:
+def _for_grouping(design: Design, column: SampledColumn, name: str) -> str:
     is_number = column.labels is None or all(map(readings, column.labels[:20]))
     factor, group = f"C({name})" if is_number else name, f"(1 | {name})"
     is_used = column.name in design.columns(with_target=False)
@@ -61,7 +61,7 @@ def _for_grouping(design: Design, column: Column, name: str) -> str:
     return text
 
 
-def _for_curve(design: Design, column: Column, name: str) -> str:
+def _for_curve(design: Design, column: SampledColumn, name: str) -> str:
     bases = [v.basis for v in design.features if v.basis and column.name in v.columns]
     size = max([5, *(2 * basis.size for basis in bases)])
     if column.levels.max() < size + 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from torchsmc.regression.convert import find_usable
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import Expression, columns_of
 from torchsmc.regression.groups.groupings import Groupings
+from torchsmc.regression.observed import no_usable_rows
 from torchsmc.regression.schema import Schema
 from torchsmc.regression.variables import Reader
 from torchsmc.results.checks.batches import MOST_COLUMNS
-from torchsmc.results.checks.discrepancies import Column
+from torchsmc.results.checks.discrepancies import SampledColumn
 from torchsmc.results.checks.sample import RowSample
 from torchsmc.tables.cells import Spelling, count, readings, tidy_level
 from torchsmc.tables.files import Table, open_table
@@ -38,7 +39,7 @@ class SampledRows:
     #: For each copy of a row, its place in `values`.
     sources: np.ndarray
     #: For each copy. They are the predictors, and any others that could be groupings.
-    columns: list[Column]
+    columns: list[SampledColumn]
     total_weight: float
     has_whole_weights: bool
     notes: list[str]
@@ -46,7 +47,7 @@ class SampledRows:
 
 def sample_rows(
     design: Design,
-    data: Any,
+    data: object,
     reading: Reading,
     random: np.random.Generator,
     progress: bool,
@@ -67,18 +68,18 @@ def sample_rows(
             weights = _weights(design, reader, chunk, values)
             sample.add(_Part(values, chunk.values[places], chunk.texts), weights)
         spellings = [Spelling(table.reading, name) for name in names]
-    notes += reader.notes("left out")
+    notes += map(str, reader.notes("left out"))
     if not sample.total_weight:
-        raise DataError("; ".join([f"{table.sources[0].label} has no usable rows", *notes]))
+        raise no_usable_rows(table, notes)
     parts, sources = sample.finish()
     numbers = np.hstack([part.numbers for part in parts])
     columns = [
-        Column(name, own[sources], is_date=kind == "date")
+        SampledColumn(name, own[sources], is_date=kind == "date")
         for (_, name, kind), own in zip(fields.values(), numbers, strict=True)
     ]
     for k, (name, spelling) in enumerate(zip(names, spellings, strict=True)):
         codes, labels = _coded([text for part in parts for text in part.texts[k]], spelling)
-        columns.append(Column(name, codes[sources], labels))
+        columns.append(SampledColumn(name, codes[sources], labels))
     values = np.hstack([part.variables for part in parts]).T
     totals = sample.total_weight, sample.has_whole_weights
     return SampledRows(values, sources, columns, *totals, notes)

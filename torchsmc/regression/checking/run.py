@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import DATE_PARTS
 from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
 from torchsmc.results.checks.batches import generators, simulate_beside
-from torchsmc.results.checks.discrepancies import Column
+from torchsmc.results.checks.discrepancies import SampledColumn
 from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES
 from torchsmc.results.checks.result import Check, judge
 from torchsmc.results.posterior import Posterior, for_rows
@@ -23,7 +22,7 @@ from torchsmc.tables.options import Reading
 def check_table(
     design: Design,
     posterior: Posterior,
-    data: Any,
+    data: object,
     reading: Reading,
     seed: int | None,
     progress: bool,
@@ -52,16 +51,16 @@ def outcome_name(design: Design) -> str:
     return design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
 
 
-def _parts_of_dates(design: Design, rows: SampledRows) -> list[Column]:
+def _parts_of_dates(design: Design, rows: SampledRows) -> list[SampledColumn]:
     """A curve along hour(time) does not show along the time itself."""
     return [
-        Column(variable.name, rows.values[rows.sources, place], may_curve=True)
+        SampledColumn(variable.name, rows.values[rows.sources, place], may_curve=True)
         for place, variable in enumerate(design.features, len(design.roles))
         if variable.expression[0] in DATE_PARTS and not (variable.levels or variable.basis)
     ]
 
 
-def _with_tests(column: Column, design: Design, sources: np.ndarray) -> Column:
+def _with_tests(column: SampledColumn, design: Design, sources: np.ndarray) -> SampledColumn:
     """A column whose levels have effects of their own needs none."""
     alone = [design.features[term[0]] for term in design.terms if len(term) == 1]
     factors = [variable for variable in alone if variable.levels]

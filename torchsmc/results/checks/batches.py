@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import running
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import PooledPredictions
 from torchsmc.core.reading import read_in_order
@@ -24,14 +24,13 @@ from torchsmc.models import MarginalRegression
 from torchsmc.models.glm.binomial import Binomial
 from torchsmc.models.glm.weibull import Weibull
 from torchsmc.results import predictive
-from torchsmc.results.checks.discrepancies import Column
+from torchsmc.results.checks.discrepancies import SampledColumn
 from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES, Outcome, fill_in, side_by_side
 from torchsmc.results.checks.result import Check, judge
 from torchsmc.results.checks.sample import MOST_ROWS, RowSample
 from torchsmc.results.loo.regressions import regression_in
 from torchsmc.results.protocols import Fitted
 from torchsmc.runtime import rng
-from torchsmc.runtime.devices import evaluating, sampling_mode
 
 #: Each takes about as long as the simulation of 10 tables.
 MOST_COLUMNS = 100
@@ -47,7 +46,7 @@ _REMEDIES = {
 }
 
 
-def check_batches(posterior: Fitted, data: Any, seed: int | None, progress: bool) -> Check:
+def check_batches(posterior: Fitted, data: object, seed: int | None, progress: bool) -> Check:
     model = posterior.model
     require_simulate(model)
     if isinstance(model, MarginalRegression):
@@ -58,7 +57,7 @@ def check_batches(posterior: Fitted, data: Any, seed: int | None, progress: bool
     sample: RowSample[Batch] | None = None
     bar = tqdm(desc="reading", unit=" rows", unit_scale=True, leave=False, delay=1,
                disable=not progress)  # fmt: skip
-    with bar, sampling_mode(model.device):
+    with bar, running(model):
         for batch in read_in_order(data, model):
             width = min(math.prod(_parts(model, batch)[1].shape[1:]), _MOST_OUTCOMES)
             sample = sample or RowSample(_rows_of, random, MOST_ROWS // max(width, 1))
@@ -153,7 +152,7 @@ def _as_in_family(outcome: Outcome, family: Family, means: np.ndarray, y: np.nda
 
 def _predicted(model: Model, theta: Theta, x: Batch) -> np.ndarray:
     evenly = model._anchor.new_full((_ORDERING_DRAWS,), -math.log(_ORDERING_DRAWS)).double()
-    with sampling_mode(model.device), evaluating(model):
+    with running(model):
         some = take(theta, slice(_ORDERING_DRAWS))
         return _as_array(evaluation.mean_prediction(model, some, evenly, x))
 
@@ -186,7 +185,7 @@ def _weights(model: Model, batch: Batch) -> np.ndarray:
     return np.ones(count_rows(batch))
 
 
-def _feature_columns(batch: Batch, sources: np.ndarray) -> list[Column]:
+def _feature_columns(batch: Batch, sources: np.ndarray) -> list[SampledColumn]:
     if isinstance(batch, Tensor) or len(batch) == 1:
         return []
     x = batch.get("x") if isinstance(batch, Mapping) else batch[0]
@@ -194,7 +193,7 @@ def _feature_columns(batch: Batch, sources: np.ndarray) -> list[Column]:
         return []
     values = _as_array(x.reshape(len(x), -1)[:, : MOST_COLUMNS + 1])[sources]
     return [
-        Column(f"x[:, {k}]" if x.ndim == 2 else "x", own, may_curve=len(np.unique(own)) > 2)
+        SampledColumn(f"x[:, {k}]" if x.ndim == 2 else "x", own, may_curve=len(np.unique(own)) > 2)
         for k, own in enumerate(values.T)
     ]
 

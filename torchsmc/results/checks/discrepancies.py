@@ -26,7 +26,7 @@ _BINS = 10
 
 
 @dataclass(frozen=True)
-class Column:
+class SampledColumn:
     """Of the sampled rows."""
 
     name: str
@@ -67,10 +67,10 @@ class Discrepancy:
     #: As a multiple of the least that matters.
     size: float
     problem: str
-    column: Column | None = None
+    column: SampledColumn | None = None
 
 
-def measure(outcome: Outcome, columns: Sequence[Column]) -> Iterator[Discrepancy]:
+def measure(outcome: Outcome, columns: Sequence[SampledColumn]) -> Iterator[Discrepancy]:
     """One for each test that applies."""
     for part in outcome.averageable():
         residuals = part.residuals()
@@ -115,7 +115,7 @@ def _least_share(outcome: Outcome) -> float:
 
 
 def _of_column(
-    name: str, column: Column, residuals: np.ndarray, squares: np.ndarray, least: float
+    name: str, column: SampledColumn, residuals: np.ndarray, squares: np.ndarray, least: float
 ) -> Iterator[Discrepancy]:
     for kind, applies in ("curve", column.may_curve), ("grouping", column.may_group):
         if not applies:

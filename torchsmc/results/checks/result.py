@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from torchsmc.results.checks.discrepancies import Column, Discrepancy, measure
+from torchsmc.results.checks.discrepancies import Discrepancy, SampledColumn, measure
 from torchsmc.results.checks.outcomes import Outcome
 from torchsmc.results.protocols import Fitted
 
@@ -39,7 +39,7 @@ class Check:
     _total_weight: float
     _num_tests: int
     _outcomes: Sequence[Outcome]
-    _columns: Sequence[Column]
+    _columns: Sequence[SampledColumn]
     #: What was left out, or filled in.
     notes: list[str] = field(default_factory=list)
 
@@ -72,9 +72,9 @@ def as_sentence(text: str) -> str:
 def judge(
     posterior: Fitted,
     outcomes: Sequence[Outcome],
-    columns: Sequence[Column],
+    columns: Sequence[SampledColumn],
     total_weight: float,
-    remedy: Callable[[str, Column | None], str],
+    remedy: Callable[[str, SampledColumn | None], str],
     notes: list[str],
 ) -> Check:
     """`remedy` is given the kind of a finding, and its column."""

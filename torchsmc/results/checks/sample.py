@@ -45,7 +45,7 @@ class RowSample(Generic[Part]):
     def finish(self) -> tuple[list[Part], np.ndarray]:
         """The parts that are left, and for each copy its row among theirs."""
         if not self._size:
-            raise DataError("there are no usable rows to check")
+            raise DataError("there are no usable rows to check", kind="no-rows")
         parts, copies = zip(*self._parts, strict=True)
         counts = np.concatenate(copies)
         return list(parts), np.arange(len(counts)).repeat(counts)

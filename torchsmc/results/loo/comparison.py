@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import combinations
-from typing import Any
 
 import torch
 
-from torchsmc.errors import DataError, brief, warn
-from torchsmc.results.loo.result import Loo, sum_and_error
+from torchsmc.errors import ArgumentError, ArgumentTypeError, DataError, brief, warn
+from torchsmc.problems import Problem
+from torchsmc.results.loo.result import Loo, count_unreliable, scored, sum_and_error
 from torchsmc.results.loo.stacking import stacking_weights
 from torchsmc.results.summary import count_of_rows, format_table, to_precision
 
@@ -64,67 +65,76 @@ def compare(results: Mapping[str, Loo]) -> Comparison:
     _check(results)
     ranked = sorted(results.items(), key=lambda item: -item[1].elpd)
     best = ranked[0][1]
-    weights = stacking_weights([own.pointwise for _, own in ranked], best._frequencies)
+    weights = stacking_weights([own.pointwise for _, own in ranked], scored(best).frequencies)
     figures: dict[str, dict[str, float]] = {}
     for rank, ((name, own), weight) in enumerate(zip(ranked, weights.tolist(), strict=True), 1):
         pointwise = own.pointwise.to(best.pointwise.device)
-        gap, error = sum_and_error(pointwise, best._frequencies, best.pointwise)
+        gap, error = sum_and_error(pointwise, scored(best).frequencies, best.pointwise)
         figures[name] = {
             "rank": rank, "elpd": own.elpd, "se": own.se, "p_eff": own.p_eff, "elpd_diff": gap,
-            "se_diff": error, "weight": weight, "unreliable": own._num_unreliable,
+            "se_diff": error, "weight": weight, "unreliable": count_unreliable(own),
         }  # fmt: skip
     return Comparison(figures)
 
 
-def _check(results: Any) -> None:
+def _check(results: object) -> None:
+    wrong_type = partial(ArgumentTypeError, kind="wrong-type", parameter="results")
     if not isinstance(results, Mapping):
-        raise TypeError('compare takes a dict by name, as in {"full": fit.loo(data), ...}')
+        raise wrong_type('compare takes a dict by name, as in {"full": fit.loo(data), ...}')
     if not results:
-        raise ValueError("there is nothing to compare")
+        raise ArgumentError("there is nothing to compare", kind="empty", parameter="results")
     for name, own in results.items():
         if not isinstance(own, Loo):
-            raise TypeError(f"{_shown(name)} is a {type(own).__name__}: pass its loo(data)")
+            cause = f"{_shown(name)} is a {type(own).__name__}"
+            raise wrong_type(cause, remedy="Pass its loo(data)")
         if not math.isfinite(own.elpd):
-            raise DataError(f"{_shown(name)} has an elpd of {own.elpd}: it calls a row impossible")
+            cause = f"{_shown(name)} has an elpd of {own.elpd}: it calls a row impossible"
+            raise DataError(cause, kind="impossible-row", parameter=str(name))
     for (name, own), (other_name, other) in combinations(results.items(), 2):
-        if reason := _difference(own, other):
-            raise DataError(f"cannot compare {_shown(name)} with {_shown(other_name)}: {reason}")
-        ours, theirs = own._outcomes, other._outcomes
+        if problem := _difference(own, other):
+            pair = f"{_shown(name)} with {_shown(other_name)}"
+            raise DataError(problem.after(f"cannot compare {pair}: "))
+        ours, theirs = scored(own).outcomes, scored(other).outcomes
         each_has_own = ours.digests - theirs.digests and theirs.digests - ours.digests
         if each_has_own and not (ours.is_known and theirs.is_known):
-            warn(
+            cause = (
                 f'the rows of {_shown(name)} and {_shown(other_name)} differ, and with no "y" '
                 "among their columns it is unknown whether the outcomes do. If so, the ranking "
                 "means nothing"
             )
+            warn(Problem("outcomes-unknown", cause, 'Call the outcome "y"'))
 
 
 def _shown(name: object) -> str:
     return brief(repr(name))
 
 
-def _difference(first: Loo, second: Loo) -> str | None:
+def _difference(first: Loo, second: Loo) -> Problem | None:
     if len(first.pointwise) != len(second.pointwise):
         counts = count_of_rows(len(first.pointwise)), len(second.pointwise)
-        return f"they are of different rows, {counts[0]} and {counts[1]:,}"
+        return Problem("other-rows", f"they are of different rows, {counts[0]} and {counts[1]:,}")
     if len(odd := (first.pointwise.isnan().cpu() != second.pointwise.isnan().cpu()).nonzero()):
-        return (
+        return Problem(
+            "other-rows",
             f"they dropped different rows. Only one of them scored {count_of_rows(len(odd))}, "
-            f"from row {int(odd[0])} on (counting from 0). Fit both to the rows that both can use"
+            f"from row {int(odd[0])} on (counting from 0)",
+            "Fit both to the rows that both can use",
         )
-    ours, theirs = first._outcomes, second._outcomes
+    ours, theirs = scored(first).outcomes, scored(second).outcomes
     if not ours.digests & theirs.digests or len({ours.trials, theirs.trials} - {None}) > 1:
-        return (
+        return Problem(
+            "other-outcomes",
             "their outcomes differ. They are of different rows, of rows in another order, or of "
-            "another target, such as log(y) in place of y, whose density is on another scale"
+            "another target, such as log(y) in place of y, whose density is on another scale",
         )
-    weights = [own._frequencies for own in (first, second)]
+    weights = [scored(own).frequencies for own in (first, second)]
     given = [each.float().cpu() for each in weights if each is not None]
     if len(given) == 1 or (given and not torch.equal(given[0], given[1])):
-        return "their rows have different weights"
+        return Problem("other-weights", "their rows have different weights")
     if len({ours.measure, theirs.measure} - {None}) > 1:
-        return (
+        return Problem(
+            "other-measure",
             f"the first gives each outcome {ours.measure} and the second {theirs.measure}, and "
-            "only a density changes with the outcome's units"
+            "only a density changes with the outcome's units",
         )
     return None

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from torchsmc.data.cursor import Cursor
+from torchsmc.problems import Problem
 from torchsmc.results.summary import count_of_rows
 
 
@@ -17,7 +18,7 @@ class Size(NamedTuple):
     total_weight: float
 
 
-def doubts(fitted: Size, given: Size, checksums_agree: bool) -> list[str]:
+def doubts(fitted: Size, given: Size, checksums_agree: bool) -> list[Problem]:
     """A warning, if these cannot be the fitted rows."""
     if not fitted.num_rows:
         found = "these draws are from the prior"
@@ -31,10 +32,10 @@ def doubts(fitted: Size, given: Size, checksums_agree: bool) -> list[str]:
         "Leave-one-out holds only for fitted rows: it takes out of the posterior what each row put "
         "in, so any other row scores too low"
     )
-    return [f"{found}. {reason}"] if found else []
+    return [Problem("not-the-fitted-rows", f"{found}. {reason}", parameter="data")] if found else []
 
 
-def doubts_of_stream(fitted: FittedRows | None, read: Cursor, total_weight: float) -> list[str]:
+def doubts_of_stream(fitted: FittedRows | None, read: Cursor, total_weight: float) -> list[Problem]:
     if fitted is None:
         return []
     size, given = Size(fitted.num_rows, fitted.num_rows), Size(read.taken, total_weight)

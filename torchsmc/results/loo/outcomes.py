@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
-from torchsmc.core.overrides import departs
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.checksum import row_hashes
 from torchsmc.families.base import Binary, Classes, Continuous, Counts
@@ -41,8 +41,9 @@ class OutcomeRecorder:
     def __init__(self, model: Model) -> None:
         regression = regression_in(model)
         self._family = None if regression is None else regression.family
-        self._measure = None if departs(model, ("log_prob",)) else _measure(self._family or model)
-        self._hashes: dict[Any, Any] = defaultdict(hashlib.sha256)
+        is_users = abilities_of(model).has_users_likelihood
+        self._measure = None if is_users else _measure(self._family or model)
+        self._hashes: dict[object, Any] = defaultdict(hashlib.sha256)
         self._class_numbers: dict[int, int] = {}
 
     def add(self, batch: Batch, numbers: Tensor | None = None) -> None:
@@ -69,7 +70,7 @@ class OutcomeRecorder:
         digests = [*found.values(), *([f"classes {classes}"] if classes else [])]
         return Outcomes(frozenset(digests), trials, self._measure, "numbers" in found)
 
-    def _add(self, form: Any, values: Batch) -> None:
+    def _add(self, form: object, values: Batch) -> None:
         first, *others = leaves(values)
         if others or first.layout != torch.strided or first.numel() != len(first):
             self._hashes[form].update(row_hashes(values))

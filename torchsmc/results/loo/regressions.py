@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.protocols import FusedLikelihood, offers
 from torchsmc.data.batch import Batch
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.row_moments import Moments, row_moments
@@ -32,8 +32,9 @@ def without_frequencies(model: Model, batch: Batch) -> tuple[Batch, Tensor | Non
 
 
 def has_kernel(model: Model) -> bool:
-    is_possible = regression_in(model) is not None and compiled_for(model._anchor)
-    return is_possible and offers(model, FusedLikelihood)
+    abilities = abilities_of(model)
+    is_possible = regression_in(model) is not None and compiled_for(abilities.anchor)
+    return is_possible and abilities.fused_likelihood is not None
 
 
 def fused_moments(

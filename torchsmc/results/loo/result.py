@@ -1,10 +1,13 @@
 """What `loo` returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
+from torchsmc.problems import Problem
 from torchsmc.results.loo.outcomes import Outcomes
 from torchsmc.results.summary import count_of_rows, format_table, to_precision
 
@@ -32,26 +35,42 @@ class Loo:
     notes: list[str]
     _frequencies: Tensor | None
     _outcomes: Outcomes
-
-    @property
-    def _num_unreliable(self) -> int:
-        return int((self.pareto_k > self.k_threshold).count_nonzero())
-
-    @property
-    def _num_dropped(self) -> int:
-        return int(self.pointwise.isnan().count_nonzero())
+    _problems: Sequence[Problem] = ()
 
     def __repr__(self) -> str:
-        title = f"Leave-one-out on {count_of_rows(len(self.pointwise) - self._num_dropped)}"
-        if self._frequencies is not None:
-            title += f", which stand for {float(self._frequencies.sum()):,.10g}"
-        if self._num_dropped:
-            title += f" ({self._num_dropped:,} dropped)"
-        lines = [[name, to_precision(getattr(self, name), self.se)] for name in ("elpd", "se")]
-        table = format_table([*lines, ["p_eff", f"{self.p_eff:.1f}"]])
         verdict = f"No row has a Pareto k above {self.k_threshold:.2f}."
         notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([title, "", table, "", *[verdict] * (not self._num_unreliable), *notes])
+        return "\n".join([figures(self), "", *[verdict] * (not count_unreliable(self)), *notes])
+
+
+class Scored(NamedTuple):
+    """What a `Loo` keeps from users."""
+
+    #: `[rows]`, if any is not 1.
+    frequencies: Tensor | None
+    outcomes: Outcomes
+    #: Its `notes` are their messages.
+    problems: Sequence[Problem]
+
+
+def scored(loo: Loo) -> Scored:
+    return Scored(loo._frequencies, loo._outcomes, loo._problems)
+
+
+def count_unreliable(loo: Loo) -> int:
+    return int((loo.pareto_k > loo.k_threshold).count_nonzero())
+
+
+def figures(loo: Loo) -> str:
+    """A title, and a table of the totals."""
+    num_dropped = int(loo.pointwise.isnan().count_nonzero())
+    title = f"Leave-one-out on {count_of_rows(len(loo.pointwise) - num_dropped)}"
+    if loo._frequencies is not None:
+        title += f", which stand for {float(loo._frequencies.sum()):,.10g}"
+    if num_dropped:
+        title += f" ({num_dropped:,} dropped)"
+    lines = [[name, to_precision(getattr(loo, name), loo.se)] for name in ("elpd", "se")]
+    return f"{title}\n\n{format_table([*lines, ['p_eff', f'{loo.p_eff:.1f}']])}"
 
 
 def sum_and_error(

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.overrides import overrides
 from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.density.cloud import effective_sample_size
+from torchsmc.errors import ArgumentError
 from torchsmc.results import diagnostics
 from torchsmc.results.loo import calm, smoothing
 from torchsmc.results.loo.regressions import fused_moments, has_kernel
@@ -25,12 +26,13 @@ _FUSED_WORK, _TILED_WORK = 2**28, 2**23
 
 
 class Scorer:
-    """Use it within `sampling_mode`, on the posterior that `for_rows` gives."""
+    """Use it within `running`, on the posterior that `for_rows` gives."""
 
     def __init__(self, posterior: Fitted) -> None:
         require_log_prob(posterior.model)
         if not posterior.num_rows:
-            raise ValueError("these are draws from the prior, so there is no row to leave out")
+            cause = "these are draws from the prior, so there is no row to leave out"
+            raise ArgumentError(cause, kind="prior-only")
         self._model, self._theta = posterior.model, posterior.draws
         weights = posterior.log_weights.exp()
         if not (alive := weights > 0).all():  # a particle of no weight may hold anything
@@ -64,7 +66,7 @@ class Scorer:
     def _by_tiles(self, batch: Batch, left_out: Tensor | None) -> Iterator[Tensor]:
         model, start = self._model, 0
         theta = evaluation.in_working_dtype(model, self._theta, batch)
-        for tile in model._tiles(len(self._weights), batch):
+        for tile in abilities_of(model).tiles(len(self._weights), batch):
             part = None if left_out is None else left_out[start : start + count_rows(tile)]
             start += count_rows(tile)
             yield self._from_values(evaluation.checked_log_prob(model, theta, tile).T, part)
@@ -92,7 +94,7 @@ class Scorer:
 
 
 def require_log_prob(model: Model) -> None:
-    if not overrides(model, "log_prob"):
+    if not abilities_of(model).defined.log_prob:
         raise NotImplementedError(
             f"this needs each row's likelihood, and {type(model).__name__} has no log_prob. For a "
             "table, call the fit's own method. For LDA, use model.perplexity"

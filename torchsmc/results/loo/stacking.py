@@ -6,30 +6,38 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.numerics.newton import Foothold, climb
 from torchsmc.results.loo.result import CHUNK
 
 # Newton's method ends when a step promises fewer nats than this, in all. It takes about five.
-_TOLERANCE, _MAX_STEPS = 1e-9, 100
+_TOLERANCE, _MAX_TRIALS = 1e-9, 300
 # Of the mean curvature. It makes copies of a model share their weight.
 _RIDGE = 1e-10
 
 
 def stacking_weights(pointwise: Sequence[Tensor], frequencies: Tensor | None) -> np.ndarray:
     """Maximise Σ_rows log Σ_models weight × exp(pointwise), with one pass for each step."""
-    weights = np.full(len(pointwise), 1 / len(pointwise))
-    value, slope, curvature = _expand(pointwise, frequencies, weights)
-    for _ in range(_MAX_STEPS):
-        step = _best_on_simplex(weights, slope, curvature) - weights
-        while slope @ step > _TOLERANCE:
-            trial = _expand(pointwise, frequencies, weights + step)
-            if trial[0] > value and np.isfinite(trial[2]).all():
-                weights, (value, slope, curvature) = weights + step, trial
-                break
-            step /= 2
-        else:  # too short a step for the value to show, but it still sharpens the weights
-            weights = weights + step
-            break
-    return weights.clip(0) / weights.clip(0).sum()
+
+    def foothold(weights: np.ndarray) -> Foothold[tuple[np.ndarray, np.ndarray]]:
+        value, slope, curvature = _expand(pointwise, frequencies, weights)
+        if np.isfinite(curvature).all():
+            step = _best_on_simplex(weights, slope, curvature) - weights
+        else:
+            value, step = -np.inf, np.zeros_like(weights)
+        height, promise = torch.from_numpy(np.array([value, slope @ step]))
+        return Foothold(height, promise, (weights, step))
+
+    ascent = climb(
+        foothold(np.full(len(pointwise), 1 / len(pointwise))),
+        lambda here, length: foothold(here.held[0] + float(length) * here.held[1]),
+        tolerance=_TOLERANCE,
+        max_trials=_MAX_TRIALS,
+        cut=0.5,
+    )
+    # The last step is too short for the value to show, but it still sharpens the weights.
+    weights, step = ascent.top.held
+    weights = (weights + float(ascent.length) * step).clip(0)
+    return weights / weights.sum()
 
 
 def _expand(

@@ -3,18 +3,19 @@
 from array import array
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchsmc.core.abilities import running
 from torchsmc.core.reading import open_stream, take_all
 from torchsmc.data.batch import Batch, count_rows, split
 from torchsmc.data.cursor import Cursor
 from torchsmc.errors import DataError, InferenceWarning, warn
 from torchsmc.models import MultilevelRegression
+from torchsmc.problems import Problem
 from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
 from torchsmc.results.loo.outcomes import OutcomeRecorder
 from torchsmc.results.loo.regressions import without_frequencies
@@ -22,7 +23,6 @@ from torchsmc.results.loo.result import Loo, sum_and_error
 from torchsmc.results.loo.scoring import Scorer
 from torchsmc.results.protocols import Fitted
 from torchsmc.results.summary import count_of_rows
-from torchsmc.runtime.devices import evaluating, sampling_mode
 
 # Unreliable rows that a warning names.
 _NAMED = 10
@@ -30,9 +30,11 @@ _NAMED = 10
 Namer = Callable[[int], Callable[[], str]]
 
 
-def leave_one_out(posterior: Fitted, fitted: FittedRows | None, data: Any, progress: bool) -> Loo:
+def leave_one_out(
+    posterior: Fitted, fitted: FittedRows | None, data: object, progress: bool
+) -> Loo:
     model = posterior.model
-    with sampling_mode(model.device), evaluating(model):
+    with running(model):
         stream, tally = open_stream(data, model, Cursor()), Tally(posterior)
         with tqdm(desc="leaving out", total=stream.total_rows, unit=" rows", unit_scale=True,
                   leave=False, delay=1, disable=not progress) as bar:  # fmt: skip
@@ -49,7 +51,7 @@ def _by_number(start: int, row: int) -> Callable[[], str]:
 
 
 class Tally:
-    """Use it within `sampling_mode`. It keeps two or three numbers for each row."""
+    """Use it within `running`. It keeps two or three numbers for each row."""
 
     def __init__(self, posterior: Fitted) -> None:
         self._model, self._score = posterior.model, Scorer(posterior)
@@ -84,7 +86,7 @@ class Tally:
 
     def result(
         self,
-        doubts: Sequence[str],
+        doubts: Sequence[Problem],
         device: torch.device | str = "cpu",
         log_scale: float = 0.0,
         is_scored: np.ndarray | None = None,
@@ -96,7 +98,7 @@ class Tally:
             is_scored: Where the rows lie among all, if some were dropped.
         """
         if not self.total_weight:
-            raise DataError("the data have no rows that count")
+            raise DataError("the data have no rows that count", kind="no-rows")
 
         def placed(values: array, filler: float) -> Tensor:
             if is_scored is None or is_scored.all():
@@ -109,26 +111,30 @@ class Tally:
         is_weighted = bool((np.frombuffer(self._frequencies) != 1).any())
         frequencies = placed(self._frequencies, 0.0) if is_weighted else None
         elpd, se = sum_and_error(pointwise.sub_(log_scale), frequencies)
-        notes = [*doubts, *([self._unreliable()] if self._worst else [])]
-        for note in notes:
-            warn(note, InferenceWarning)
+        problems = [*doubts, *([self._unreliable()] if self._worst else [])]
+        for problem in problems:
+            warn(problem, InferenceWarning)
         limit, outcomes = self._score.k_threshold, self._outcomes.result()
-        return Loo(elpd, se, self._p_eff, pointwise, k, limit, notes, frequencies, outcomes)
+        hidden, notes = (frequencies, outcomes, problems), list(map(str, problems))
+        return Loo(elpd, se, self._p_eff, pointwise, k, limit, notes, *hidden)
 
-    def _unreliable(self) -> str:
+    def _unreliable(self) -> Problem:
         named = [f"{name()} (k = {k:.2f})" for k, name in self._worst]
-        named[1:] = [each.replace(" (counting from 0)", "") for each in named[1:]]
         if more := self._num_unreliable - len(named):
             named.append(f"and {more:,} more")
-        return (
+        cause = (
             f"leave-one-out is unreliable for {self._num_unreliable:,} of "
             f"{count_of_rows(self.num_rows)}, whose Pareto k is above "
             f"{self._score.k_threshold:.2f}: {'; '.join(named)}. Such a row moves the posterior "
-            "far, and probably scores too high. Look for a mistake in it, try a model with "
-            "heavier tails, or refit without it"
-            + ". In a group of few rows, this is usual even if the model is right"
-            * isinstance(self._model, MultilevelRegression)
+            "far, and probably scores too high"
         )
+        if isinstance(self._model, MultilevelRegression):
+            cause += ". In a group of few rows, this is usual even if the model is right"
+        remedy = (
+            "Look for a mistake in it, or try a model with heavier tails. For its exact score, "
+            "predict it from a fit of the other rows"
+        )
+        return Problem("high-pareto-k", cause, remedy)
 
 
 def _extend(kept: array, values: np.ndarray) -> None:
