@@ -10,7 +10,7 @@ import pytest
 import torch
 from scipy.integrate import trapezoid
 
-from tests.support import make_filter
+from tests.support import make_filter, raises
 from torchsmc import plots, regress
 from torchsmc.cli.main import main
 from torchsmc.models import LinearRegression
@@ -41,7 +41,7 @@ def test_marginals_pick_entries_by_name(posterior):
 
     assert titles(None) == ["beta[0]", "beta[1]", "intercept", "sigma"]
     assert titles(["sigma", "beta[1]"]) == ["sigma", "beta[1]"]
-    with pytest.raises(ValueError, match="no parameter or entry 'gamma'"):
+    with raises(ValueError, "unknown-parameter"):
         titles("gamma")
 
 
@@ -56,7 +56,7 @@ def test_runs_are_drawn_with_their_rejuvenations(posterior):
     for axes in ess, accesses:
         assert [line[0, 0] for line in axes.collections[0].get_segments()] == moved != []
     assert ess.figure._repr_png_().startswith(b"\x89PNG")
-    with pytest.raises(ValueError, match="only a ParticleFilter"):
+    with raises(ValueError, "no-history"):
         plots.ess(replace(posterior, history=()))
 
 
@@ -65,7 +65,7 @@ def test_a_forest_shows_each_interval_beside_its_name(posterior):
     assert [label.get_text() for label in axes.get_yticklabels()] == ["beta[0]", "beta[1]", "sigma"]
     ends = np.array(axes.collections[0].get_segments())[:2, :, 0]
     np.testing.assert_allclose(ends.T, posterior.quantile([0.025, 0.975])["beta"].cpu().numpy())
-    with pytest.raises(ValueError, match="only a fit from `regress` has groupings"):
+    with raises(ValueError, "no-groupings"):
         plots.forest(posterior, "shop")
 
 
@@ -97,7 +97,7 @@ def test_a_forest_of_many_levels_keeps_both_extremes(multilevel):
     drawn, ends = axes.lines[0].get_xdata(), [max(means, key=means.get), min(means, key=means.get)]
     assert len(drawn) == 300 and drawn[[0, -1]].tolist() == [means[level] for level in ends]
     assert [label.get_text().replace("\\", "") for label in axes.get_yticklabels()] == ends
-    with pytest.raises(ValueError, match="has no effect 'x'"):
+    with raises(ValueError, "unknown-parameter"):
         plots.forest(multilevel, "shop", names="x")
 
 
@@ -110,7 +110,7 @@ def test_the_prediction_is_the_least_squares_line_with_its_band(fit, table):
     band = axes.collections[0].get_paths()[0].vertices
     # A 2.5% point of 1,000 draws is good to 0.085 sd, and so the width to 3%.
     assert np.ptp(band[band[:, 0] == x[0], 1]) == pytest.approx(3.92 * sd[0], rel=0.14)
-    with pytest.raises(ValueError, match="'shop' is not among the columns"):
+    with raises(ValueError, "unknown-column"):
         plots.prediction(fit, table, "shop")
 
 
@@ -128,7 +128,7 @@ def test_checks_are_drawn_in_the_tables_units(fit, table):
     means, ranks = plots.calibration(check).axes
     assert means.lines[0].get_ydata() == pytest.approx(bins.y.mean().to_numpy())
     assert ranks.lines[0].get_ydata().mean() == pytest.approx(1)
-    with pytest.raises(TypeError, match=r"result of fit.check\(data\)"):
+    with raises(TypeError, "wrong-type"):
         plots.outcomes(fit)
 
 

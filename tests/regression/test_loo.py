@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 import torchsmc
-from tests.support import Z
+from tests.support import Z, raises, warns
 from torchsmc import DataError, InferenceWarning, TableFit
 from torchsmc.cli import main
 
@@ -70,7 +70,7 @@ def test_weights_count_as_repeated_rows(frame):
     exported = fit.to_arviz(frame)
     assert exported.constant_data.source_row.values.tolist() == list(repeated.dropna().index)
     assert arviz.loo(exported).elpd_loo == pytest.approx(loo.elpd, abs=Z * (1.5 / 400) ** 0.5)
-    with pytest.raises(DataError, match="fraction"):
+    with raises(DataError, "fractional-weights"):
         fit.to_arviz(frame.assign(w=frame.half))
     with pytest.raises(MemoryError, match=r"ArviZ's arrays .* would take [\d,.]+ GB"):
         fit.to_arviz(frame.assign(w=10**9))
@@ -81,11 +81,11 @@ def test_a_saved_fit_knows_its_rows(frame, flat, tmp_path):
     fit = TableFit.load(tmp_path / "fit.pt")
     assert fit.loo(frame).notes == []
     for method in fit.loo, fit.to_arviz:
-        with pytest.warns(InferenceWarning, match="not the rows that were fitted"):
+        with warns(InferenceWarning, "not-the-fitted-rows"):
             method(frame.assign(y=frame.y + 1))
     with pytest.warns(InferenceWarning, match="the fit had 239 rows, and these are 99"):
         fit.loo(frame[:100])
-    with pytest.raises(DataError, match="no usable rows"):
+    with raises(DataError, "no-rows"):
         fit.loo(frame[7:8])
     with pytest.raises(DataError, match="no column 'y'"):
         fit.loo(frame[["x"]])
@@ -93,9 +93,9 @@ def test_a_saved_fit_knows_its_rows(frame, flat, tmp_path):
 
 def test_a_prior_does_not_pass_for_a_fit(frame):
     prior = regress("y ~ x", frame, prior_only=True)
-    with pytest.raises(ValueError, match="prior"):
+    with raises(ValueError, "prior-only"):
         prior.loo(frame)
-    with pytest.warns(InferenceWarning, match="from the prior"):
+    with warns(InferenceWarning, "not-the-fitted-rows"):
         prior.to_arviz(frame)
 
 

@@ -9,7 +9,7 @@ import torch
 
 import torchsmc
 from tests.results.test_loo import arviz, arviz_loo, gaussian, line, near_a_point, posterior_of
-from tests.support import KnownNoise
+from tests.support import KnownNoise, raises, warns
 from torchsmc import DataError, models
 from torchsmc.results.loo.stacking import stacking_weights
 
@@ -89,19 +89,20 @@ def test_other_rows_are_refused():
     plain = scored(linear, y)
     gapped = replace(plain, pointwise=plain.pointwise.where(COUNTS > 0, torch.nan))
     pairs = [
-        (plain, scored(linear, y[1:], X[1:, :1]), "120 rows and 119"),
-        (plain, gapped, "dropped different rows"),
-        (plain, scored(linear, y.flip(0)), "outcomes differ"),
-        (plain, scored(linear, y.log()), "outcomes differ"),
-        (plain, scored(linear, y, weights=y), "different weights"),
-        (scored(linear, y, weights=y), scored(linear, y, weights=2 * y), "different weights"),
-        (plain, scored(models.PoissonRegression(1), y), "a density and the second a probability"),
-        (*(scored(binomial, torch.stack([y, k * y], 1)) for k in (1, 2)), "outcomes differ"),
-        (*(scored(weibull, torch.stack([y, e], 1)) for e in (FLAGS, 1 - FLAGS)), "outcomes differ"),
+        (plain, scored(linear, y[1:], X[1:, :1]), "other-rows"),
+        (plain, gapped, "other-rows"),
+        (plain, scored(linear, y.flip(0)), "other-outcomes"),
+        (plain, scored(linear, y.log()), "other-outcomes"),
+        (plain, scored(linear, y, weights=y), "other-weights"),
+        (scored(linear, y, weights=y), scored(linear, y, weights=2 * y), "other-weights"),
+        (plain, scored(models.PoissonRegression(1), y), "other-measure"),
+        (*(scored(binomial, torch.stack([y, k * y], 1)) for k in (1, 2)), "other-outcomes"),
+        (*(scored(weibull, torch.stack([y, e], 1)) for e in (FLAGS, 1 - FLAGS)), "other-outcomes"),
     ]
-    for first, second, reason in pairs:
-        with pytest.raises(DataError, match=f"cannot compare 'a' with 'b': .*{reason}"):
+    for first, second, kind in pairs:
+        with raises(DataError, kind) as caught:
             torchsmc.compare({"a": first, "b": second})
+        assert "'a' with 'b'" in str(caught.value)
     for bad, error in ([plain], TypeError), ({"a": 1.0}, TypeError), ({}, ValueError):
         with pytest.raises(error):
             torchsmc.compare(bad)
@@ -118,9 +119,9 @@ def test_rows_with_no_named_outcome_are_compared_as_far_as_can_be():
     plain = of(x=X, price=Y)
     with warnings.catch_warnings(action="error"):
         torchsmc.compare({"a": plain, "b": of(x=X, price=Y, z=COUNTS)})
-    with pytest.warns(UserWarning, match="unknown whether the outcomes do"):
+    with warns(UserWarning, "outcomes-unknown"):
         torchsmc.compare({"a": plain, "b": of(x=X, price=Y / 2)})
-    with pytest.raises(DataError, match="outcomes differ"):
+    with raises(DataError, "other-outcomes"):
         torchsmc.compare({"a": plain, "b": of(x=X.flip(0), price=Y.flip(0))})
     with pytest.raises(NotImplementedError, match="LDA has no log_prob"):
         posterior_of(models.LDA(3, 2), {"topics": X}, 1).loo([[0, 1]])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.results.test_loo import CLASSES, arviz, gaussian, line, near_a_point, posterior_of
-from tests.support import KnownNoise
+from tests.support import KnownNoise, warns
 from torchsmc import InferenceWarning, models
 from torchsmc.runtime import memory
 
@@ -40,7 +40,7 @@ def test_a_model_that_cannot_simulate_still_has_its_likelihood():
             return super().log_prob(theta, batch)
 
     x, y = line(50)
-    with pytest.warns(UserWarning, match="no posterior_predictive"):
+    with warns(UserWarning, "no-simulate"):
         exported = posterior_of(Plain(), gaussian(x, y, 100)[0], 50).to_arviz((x, y))
     assert set(exported.groups()) == {"posterior", "log_likelihood", "observed_data"}
 

@@ -11,7 +11,7 @@ import torch
 from scipy.special import gammaln
 
 import torchsmc
-from tests.support import KnownNoise, Z, make_filter
+from tests.support import KnownNoise, Z, make_filter, raises, warns
 from torchsmc import DataError, InferenceWarning, models
 from torchsmc.core.evaluation import checked_log_prob, prepared
 from torchsmc.core.space import Space
@@ -20,6 +20,8 @@ from torchsmc.data.ledger import Ledger
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.results.loo import calm, scoring
 from torchsmc.results.loo.regressions import fused_moments
+from torchsmc.results.parts import Parts
+from torchsmc.results.posterior import assemble
 
 arviz = pytest.importorskip("arviz")
 
@@ -32,7 +34,7 @@ def posterior_of(model, draws, num_rows, log_weights=None, num_chains=None):
     count = len(next(iter(draws.values())))
     log_weights = torch.zeros(count).double() if log_weights is None else log_weights
     given = model, draws, log_weights.log_softmax(0), math.nan, True, num_rows, Ledger()
-    return torchsmc.Posterior(*given, num_chains=num_chains)._diagnosed()
+    return assemble(Parts(*given, num_chains=num_chains))
 
 
 def gaussian(x, y, num_draws=4000, widening=1.0, weights=1.0):
@@ -104,7 +106,7 @@ def test_a_gibbs_mixture_equals_arviz():
     posterior = sampler.fit(rows, num_draws=300)
     with warnings.catch_warnings(action="ignore"):
         assert_same(posterior.loo(rows), arviz_loo(posterior, rows), 1e-6)
-    with pytest.warns(InferenceWarning, match="not the rows that were fitted"):
+    with warns(InferenceWarning, "not-the-fitted-rows"):
         posterior.loo(rows / 1.01)
 
 
@@ -167,7 +169,7 @@ def test_matches_refits_and_knows_the_fitted_rows(tmp_path):
     posterior = torchsmc.Posterior.load(tmp_path / "fit.pt", posterior.model)
     backwards = [take(rows, torch.tensor([row, row - 1])) for row in range(39, 0, -2)]
     torch.testing.assert_close(posterior.loo(iter(backwards)).pointwise.flip(0), loo.pointwise)
-    with pytest.warns(InferenceWarning, match="not the rows that were fitted"):
+    with warns(InferenceWarning, "not-the-fitted-rows"):
         assert posterior.loo((x * 0.9, rows[1])).notes
     with pytest.warns(InferenceWarning, match="the fit had 40 rows, and these are 30"):
         posterior.loo(take(rows, slice(30)))
@@ -266,7 +268,7 @@ def test_rows_that_no_draw_moves_or_that_one_rules_out():
         loo = replace(posterior, model=Bounded()).loo((x, y))
     assert loo.elpd == -math.inf and not loo.pointwise.isnan().any() and "-inf" in repr(loo)
     assert caught[0].filename == __file__
-    with pytest.raises(DataError, match="impossible"):
+    with raises(DataError, "impossible-row"):
         torchsmc.compare({"a": loo})
     with pytest.raises(DataError, match="no rows"):
         posterior.loo((x[:0], y[:0]))

@@ -7,6 +7,7 @@ from scipy import stats
 from torch.distributions import Bernoulli, Beta
 
 import torchsmc
+from tests.support import raises
 from torchsmc import Posterior, models
 from torchsmc.cli.main import main
 
@@ -55,9 +56,9 @@ def test_a_prior_that_cannot_be_drawn_is_refused():
     tilted = type("Tilted", (Coin,), {"log_prior": lambda self, theta: theta["p"].log()})
     with pytest.raises(NotImplementedError, match="needs a sample_prior"):
         Posterior.from_prior(tilted({"p": Beta(1.0, 1.0)}))
-    with pytest.raises(ValueError, match="a mean and a scale"):
+    with raises(ValueError, "prior-needs-rows"):
         Posterior.from_prior(models.GaussianMixture(2))
-    with pytest.raises(MemoryError, match="Ask for fewer"):
+    with raises(MemoryError, "too-large"):
         Posterior.from_prior(models.LDA(1000, 10), 10**10)
 
 
@@ -73,7 +74,7 @@ def test_a_formulas_prior_is_in_the_tables_units_and_says_what_it_is(tmp_path):
     assert stats.kstest(drawn[:, 0], "norm", (108, 5)).pvalue > 1e-5
     with pytest.raises(torchsmc.CheckpointError, match="prior alone"):
         fit.update(rows)
-    with pytest.raises(ValueError, match="no row to leave out"):
+    with raises(ValueError, "prior-only"):
         fit.loo(rows)
 
 

@@ -24,6 +24,11 @@ def new_figure(width: float, height: float) -> "Figure":
     return figure
 
 
+def figure_of(axes: "Axes") -> "Figure":
+    """The whole figure, also of axes in a part of one."""
+    return axes.figure.figure
+
+
 def as_png(figure: "Figure", **options: Any) -> bytes:
     figure.savefig(buffer := io.BytesIO(), format="png", **options)
     return buffer.getvalue()
@@ -77,13 +82,14 @@ def add_legend(figure: "Figure") -> None:
     """Above the panels, where it hides nothing. Each label comes once."""
     pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in figure.axes)
     handles = {label: handle for own in pairs for handle, label in own}
-    options = {"loc": "outside upper center", "ncols": 3, "frameon": False, "fontsize": "small"}
-    figure.legend(handles.values(), handles, **options)
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=3, frameon=False,
+                  fontsize="small")  # fmt: skip
 
 
 def name_ticks(axes: "Axes", labels: Sequence[str]) -> None:
     """Levels at 0, 1, ... along x. Of many, only some are named."""
-    columns = axes.get_gridspec().ncols
+    grid = axes.get_gridspec()
+    columns = grid.ncols if grid else 1
     places = range(0, len(labels), math.ceil(len(labels) / (40 if columns == 1 else 14)))
     texts = [as_label(labels[place], 16) for place in places]
     if len(labels) * columns <= 5:  # there is room for a few lines each

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchsmc.errors import ArgumentError
-from torchsmc.plots.canvas import as_label, new_figure, pick_entries
+from torchsmc.plots.canvas import as_label, figure_of, new_figure, pick_entries
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.groups.effects import Effects
 from torchsmc.results.posterior import Posterior
@@ -88,7 +88,7 @@ def _of_coefficients(posterior: Posterior, names: str | Sequence[str] | None) ->
                   fontsize="small")  # fmt: skip
     if len(shown) < len(labels):
         axes.set_title(f"{len(shown)} of {len(labels):,}, furthest from zero", fontsize="medium")
-    return axes.figure
+    return figure_of(axes)
 
 
 def _of_levels(effects: Effects, group: str, names: Sequence[str] | None) -> "Figure":

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchsmc.errors import ArgumentError
-from torchsmc.plots.canvas import new_figure, pick_entries
+from torchsmc.plots.canvas import figure_of, new_figure, pick_entries
 from torchsmc.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ def ess(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
     ax.set(xscale="log", xlabel="rows absorbed", ylabel="effective sample size")
     ax.set_ylim(0, 1.05 * len(posterior.log_weights))
     ax.legend(loc="lower right")
-    return ax.figure
+    return figure_of(ax)
 
 
 def accesses(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
@@ -136,12 +136,19 @@ def accesses(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
     ax.tick_params("y", which="minor", labelleft=False)
     ax.set_title(f"{posterior.accesses / posterior.num_rows:,.2f} accesses a row on average")
     ax.legend(loc="upper right")
-    return ax.figure
+    return figure_of(ax)
 
 
 def _mark_rejuvenations(ax: "Axes", posterior: Posterior) -> None:
     counts = pairwise([0, *(step.rejuvenations for step in posterior.history)])
     steps = zip(posterior.history, counts, strict=False)
     if rows := [step.num_rows for step, (before, after) in steps if after > before]:
-        style = {"colors": "C3", "linewidth": 1, "label": "rejuvenation"}
-        ax.vlines(rows, 0, 0.06, transform=ax.get_xaxis_transform(), **style)
+        ax.vlines(
+            rows,
+            0,
+            0.06,
+            transform=ax.get_xaxis_transform(),
+            colors="C3",
+            linewidth=1,
+            label="rejuvenation",
+        )

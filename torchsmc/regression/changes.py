@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterator, Sized
+from collections.abc import Collection, Iterator, Sized
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -48,7 +48,7 @@ Change = float | str
 class Question:
     column: str
     step: float | None
-    between: object
+    between: Collection[object] | None
     interval: float
 
 

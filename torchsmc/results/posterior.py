@@ -346,7 +346,8 @@ class Posterior:
 def assemble(parts: Parts, kind: type[Posterior] = Posterior) -> Posterior:
     """How samplers build a posterior. Chains get their diagnostics when those are first read."""
     fields = {f"_{k}" if k in _HIDDEN else k: v for k, v in vars(parts).items()}
-    posterior = kind(**fields | {"_joint": parts.joint and assemble(parts.joint, kind)})
+    fields["_joint"] = parts.joint and assemble(parts.joint, kind)
+    posterior = kind(**fields)
     return posterior._diagnosed() if parts.r_hat is None else posterior
 
 
@@ -354,7 +355,8 @@ def parts_of(posterior: Posterior) -> Parts:
     """What it was assembled from. No tensor is copied."""
     names = Parts.__dataclass_fields__
     fields = {k: getattr(posterior, f"_{k}" if k in _HIDDEN else k) for k in names}
-    return Parts(**fields | {"joint": posterior._joint and parts_of(posterior._joint)})
+    fields["joint"] = posterior._joint and parts_of(posterior._joint)
+    return Parts(**fields)
 
 
 def with_draws(posterior: Posterior, draws: Theta) -> Posterior:

@@ -23,7 +23,7 @@ from torchsmc.core.reading import read_features
 from torchsmc.core.simulation import drawing, for_each_row, require_simulate
 from torchsmc.data.batch import Batch, count_bytes, count_rows, refuse_nonfinite, take
 from torchsmc.errors import ArgumentError, RowError, brief
-from torchsmc.models import MultilevelRegression
+from torchsmc.models import MarginalRegression, MultilevelRegression
 from torchsmc.runtime import resampling, rng
 from torchsmc.runtime.memory import require_memory
 
@@ -97,7 +97,7 @@ def predict_interval(
         if of == "outcome":
             _refuse_shared_noise(model, theta, x)
         # A mean is random only through a new level's effects. Otherwise one call says all.
-        is_random = of == "outcome" or isinstance(model, MultilevelRegression)
+        is_random = of == "outcome" or isinstance(model, MultilevelRegression | MarginalRegression)
         repeats = math.ceil(count / size) if is_random else 1
 
         def by_simulation(tile: Batch) -> Tensor:
