@@ -44,11 +44,10 @@ def test_constants_pass_but_chains_stuck_apart_do_not():
     assert diagnostics.autocorrelation_time(constant).isnan()
     assert diagnostics.find_problems({"moving": moving, "constant": constant}) == []
     stuck = constant + torch.arange(3.0)[:, None]
-    assert (
-        "R-hat of stuck is inf" in diagnostics.find_problems({"moving": moving, "stuck": stuck})[0]
-    )
+    (problem,) = diagnostics.find_problems({"moving": moving, "stuck": stuck})
+    assert (problem.kind, problem.parameter) == ("chains-disagree", "stuck")
 
 
 def test_chains_that_agree_on_few_draws_are_doubted():
     half = torch.tensor(autoregression(0, (1, 5)))
-    assert "independent" in diagnostics.find_problems({"x": half.repeat(1, 2)})[0]
+    assert diagnostics.find_problems({"x": half.repeat(1, 2)})[0].kind == "few-effective-draws"

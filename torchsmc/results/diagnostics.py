@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsmc.core.arguments import spelled
 from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Draws
 from torchsmc.kernels.compiler import thread_map
-from torchsmc.problems import Entry, Problem, option
+from torchsmc.problems import Entry, Problem
 
 #: Two in each half of a chain, the fewest that have a variance.
 MIN_DRAWS = 4
@@ -81,8 +82,8 @@ def find_problems(monitored: Theta) -> list[Problem]:
     chains, count = next(iter(monitored.values())).shape[:2]
     if count < MIN_DRAWS:
         cause = f"{count} draws a chain are too few to tell whether the chains have converged"
-        return [Problem("too-few-draws", cause, f"Raise {option('num_draws')}")]
-    longer = f"{option('num_draws')} or {option('thin')}"
+        return [Problem("too-few-draws", cause, f"Raise {spelled('num_draws')}")]
+    longer = f"{spelled('num_draws')} or {spelled('thin')}"
     entry, worst = largest({name: r_hat(values) for name, values in monitored.items()})
     if worst > _MAX_R_HAT:
         who = "the chains disagree" if chains > 1 else "the chain's two halves disagree"
@@ -90,7 +91,7 @@ def find_problems(monitored: Theta) -> list[Problem]:
             f" is {worst:.3g}, above {_MAX_R_HAT}. They mix slowly or sit in different modes, so "
             "the posterior may be wrong"
         )
-        remedy = f"Raise {option('burn_in')}, {longer}"
+        remedy = f"Raise {spelled('burn_in')}, {longer}"
         return [Problem("chains-disagree", (f"{who}: R-hat of ", entry, found), remedy)]
     entry, time = largest({name: autocorrelation_time(v) for name, v in monitored.items()})
     if time * _MIN_ESS > chains * count:

@@ -55,6 +55,15 @@ class Parts:
             moments={},
         )
 
+    def with_joint(self, model: Model, draws: Theta, ess: float) -> Self:
+        """For a model with more parameters, given equally weighted draws of them all."""
+        count = count_particles(draws)
+        joint = self.with_draws(draws, self.log_weights.new_full((count,), -math.log(count)))
+        # Particles that were picked twice, or that share an ancestor, say less than new ones.
+        inflation = max(1.0, count * self.inflation / ess)
+        joint = replace(joint, model=model, history=(), joint=None, inflation=inflation)
+        return replace(self, model=model, joint=joint)
+
     def thinned(self, most: int) -> Self:
         """About so many draws of Markov chains, evenly spaced within each."""
         chains = self.num_chains or 1

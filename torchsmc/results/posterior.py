@@ -16,6 +16,7 @@ from torchsmc.core.reading import read_features, read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import ArgumentError, brief
+from torchsmc.models.multilevel.joint import with_joint
 from torchsmc.results import diagnostics, export, predictive, prior, saving, summary
 from torchsmc.results.checks.batches import check_batches
 from torchsmc.results.checks.result import Check
@@ -243,8 +244,9 @@ class Posterior:
     def check(self, data: object, *, seed: int | None = 0, progress: bool = True) -> Check:
         """Where the rows differ from those that the model simulates. Print it, or plot it.
 
-        It looks for curves along the columns of x, a wrong average, overdispersion, excess zeros
-        and heavy tails, in a random sample of at most 50,000 rows. It needs `Model.simulate`.
+        It looks for curves along the columns of x, a wrong average, a spread that changes or is too
+        wide, excess zeros and heavy tails, in a random sample of at most 50,000 rows. It needs
+        `Model.simulate`.
 
         Args:
             data: Fitted rows or new ones, in any form that a sampler takes. The outcome is the
@@ -374,3 +376,8 @@ def for_rows(posterior: Posterior) -> Posterior:
 def generator_for(posterior: Posterior, seed: int | None) -> torch.Generator:
     """Without a seed it is the posterior's own, which goes on from call to call."""
     return posterior._generator_for(seed)
+
+
+@with_joint.register
+def _(posterior: Posterior, model: Model, draws: Theta) -> Posterior:
+    return assemble(parts_of(posterior).with_joint(model, draws, posterior.ess), type(posterior))

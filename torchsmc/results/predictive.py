@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.arguments import one_of, whole_number
+from torchsmc.core.evaluation import for_each_row
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.protocols import (
     Draws,
@@ -20,7 +21,7 @@ from torchsmc.core.protocols import (
 )
 from torchsmc.core.quantiles import quantiles
 from torchsmc.core.reading import read_features
-from torchsmc.core.simulation import drawing, for_each_row, require_simulate
+from torchsmc.core.simulation import drawing, require_simulate
 from torchsmc.data.batch import Batch, count_bytes, count_rows, refuse_nonfinite, take
 from torchsmc.errors import ArgumentError, RowError, brief
 from torchsmc.models import MarginalRegression, MultilevelRegression

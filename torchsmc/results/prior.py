@@ -7,7 +7,7 @@ import torch
 from torchsmc.core import failures
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.arguments import whole_number
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Theta, UnsupportedError
 from torchsmc.core.protocols import PriorFromData
 from torchsmc.core.simulation import drawing
 from torchsmc.data.batch import count_bytes
@@ -22,8 +22,10 @@ NUM_DRAWS = 1000
 def from_prior(model: Model, num_draws: int, seed: int | None) -> Parts:
     num_draws, name = whole_number("num_draws", num_draws, 1), type(model).__name__
     if not abilities_of(model).samples_own_prior:
-        raise NotImplementedError(
-            f"{name} has its own log_prior, so it needs a sample_prior that draws from it"
+        raise UnsupportedError(
+            f"{name} has its own log_prior, so it needs a sample_prior that draws from it",
+            kind="no-sample-prior",
+            parameter="sample_prior",
         )
     if isinstance(model, PriorFromData) and model.needs_preview:
         cause, remedy = f"this {name} takes its prior from the rows", "Give it a mean and a scale"
