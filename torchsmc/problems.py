@@ -103,6 +103,11 @@ def option(name: str, value: object = None) -> str:
     return _spell(name, value)
 
 
+def action(name: str) -> str:
+    """A method of a fit, or the subcommand of the same name."""
+    return f"{name}()" if _spell is _as_keyword else f"`torchsmc {name}`"
+
+
 @contextmanager
 def spelling_options(spell: Callable[[str, object], str]) -> Iterator[None]:
     """For the whole process, since the command's readers have threads of their own."""

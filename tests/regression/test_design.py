@@ -34,10 +34,16 @@ FRAME = pd.DataFrame(
 def least_squares(table):
     """By name, in the user's units."""
     design, (x, y) = table._design, (part.double().numpy() for part in table.read(slice(None)))
-    x = np.column_stack([np.full(len(x), float(design.intercept)), x[:, : len(table.names)]])
-    matrix, shift = design.to_user
+    x = np.column_stack(
+        [np.full(len(x), float(design.predictors[0].intercept)), x[:, : len(table.names)]]
+    )
+    matrix, shift = design.coefficients[0].to_user
     values = matrix @ np.linalg.lstsq(x, y, rcond=1e-10)[0] + shift
-    return dict(list(zip(["intercept", *table.names], values, strict=True))[not design.intercept :])
+    return dict(
+        list(zip(["intercept", *table.names], values, strict=True))[
+            not design.predictors[0].intercept :
+        ]
+    )
 
 
 def assert_same_fit(formula, columns, frame=FRAME):
@@ -162,7 +168,11 @@ def test_weights_are_repeated_rows():
     weighted = TableDataset(FRAME.assign(n=counts), formula=formula, weights="n")
     repeated = TableDataset(FRAME.loc[FRAME.index.repeat(counts)], formula=formula)
     assert weighted._manifest.total_weight == repeated.num_rows
-    for ours, theirs in zip(weighted._design.to_user, repeated._design.to_user, strict=True):
+    for ours, theirs in zip(
+        weighted._design.coefficients[0].to_user,
+        repeated._design.coefficients[0].to_user,
+        strict=True,
+    ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
 
 
@@ -274,7 +284,7 @@ def test_a_comparison_spans_what_it_does_in_patsy_or_there_is_a_warning(right, c
     right = right.replace("Q", comparison)
     table = TableDataset(FRAME, formula=f"y ~ {right}")
     theirs = np.linalg.matrix_rank(patsy.dmatrix(right, FRAME))
-    differs = len(table.names) + table._design.intercept != theirs
+    differs = len(table.names) + table._design.predictors[0].intercept != theirs
     assert differs == any("as R does" in note for note in table.notes)
 
 

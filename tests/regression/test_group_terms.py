@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import torchsmc
 from torchsmc import DataError
 from torchsmc.data import TableDataset
-from torchsmc.regression.coefficients import coefficient_names
+from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.groups import groupings
 from torchsmc.regression.priors import build_model, choose_priors
 
@@ -59,7 +59,9 @@ def labels_of_rows(table):
     ],
 )
 def test_names(terms, expected):
-    assert coefficient_names(convert(f"y ~ {terms}")._design)[1] == ["sigma", *expected.split("; ")]
+    design = convert(f"y ~ {terms}")._design
+    names = list(named_draws(design, build_model(*choose_priors(design, 10, {})).sample_prior(2)))
+    assert names[names.index("sigma") + 1 :] == expected.split("; ")
 
 
 def test_independent_effects_of_one_grouping_are_one_group_of_the_model():

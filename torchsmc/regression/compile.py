@@ -10,6 +10,7 @@ from torchsmc.regression.formula import calls
 from torchsmc.regression.formula.arithmetic import DATE_PARTS, FUNCTIONS, OPERATORS, Expression
 from torchsmc.regression.formula.syntax import COMPARISONS, FormulaError, Node
 from torchsmc.regression.schema import Schema, suggest_group
+from torchsmc.regression.terms.basis import bases, functions
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import FALSE, TRUE, show, tidy_level
 from torchsmc.tables.dates import is_time, to_days, usual_readings
@@ -18,7 +19,7 @@ from torchsmc.tables.source import Source
 
 
 @dataclass
-class Factor:
+class Categorical:
     """What is known of a categorical variable before its rows are read."""
 
     levels: Levels
@@ -28,7 +29,8 @@ class Factor:
     #: Whether `order` means something, and whether it is the user's list of all the levels.
     is_ranked: bool = False
     is_complete: bool = False
-    reference: str | None = None
+    #: A level, or as in R's `relevel` its place from 1.
+    reference: str | int | None = None
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Draft:
     """A variable whose centre, scale and levels are yet to be learnt."""
 
     variable: Variable
-    factor: Factor | None = None
+    factor: Categorical | None = None
 
     @property
     def identity(self) -> tuple[object, ...]:
@@ -51,8 +53,8 @@ class Compiler:
     max_levels: int
 
     def feature(self, node: Node) -> Draft:
-        if node.is_call(*calls.BASES):
-            inner, basis = calls.basis_options(node)
+        if node.kind == "call" and node.value in functions():
+            inner, basis = bases()[node.value].parse(node)
             return Draft(replace(self.number(inner).variable, name=node.label, basis=basis))
         is_coded = node.kind == "name" and self.schema.holds_codes(node.value, self.max_levels)
         is_factor = is_coded or self.is_categorical(node)
@@ -80,7 +82,7 @@ class Compiler:
             inner, reference, order = calls.factor_options(node)
         remedy = suggest_group(inner) if is_feature else ""
         levels = Levels(inner.label, self.max_levels, is_target=is_binary_target, remedy=remedy)
-        factor = Factor(levels, True, order, bool(order), bool(order), reference)
+        factor = Categorical(levels, True, order, bool(order), bool(order), reference)
         if inner.kind != "name":
             return Draft(self.number(inner).variable, factor)
         name = inner.value

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,10 +16,11 @@ import numpy as np
 
 import torchsmc
 from torchsmc.errors import CheckpointError, DataError
+from torchsmc.problems import Problem
 from torchsmc.regression.design import Design
-from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.groups.growth import Growth
-from torchsmc.regression.plan import make_plan, names_in, sides
+from torchsmc.regression.plan import Notes, columns_in, make_plan
+from torchsmc.regression.precision import is_beyond_float32, storage_dtype
 from torchsmc.regression.rank import RankCheck
 from torchsmc.regression.shuffle import Shuffle, even_blocks
 from torchsmc.regression.survey import Survey
@@ -30,18 +32,19 @@ from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
 from torchsmc.tables.scan import Chunk
 
-FORMAT, VERSION = "torchsmc.table", 3
+FORMAT, VERSION = "torchsmc.table", 4
 ROWS_FILE, MANIFEST_FILE = "rows.npy", "table.json"
+_BEYOND_FLOAT32 = "is beyond float32, in which the fit's first rows were stored"
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """What `table.json` holds. `rows.npy` is float32 `[rows, design.stored_width]`."""
+    """What `table.json` holds. `rows.npy` is `[rows, design.stored_width]`, in `design.dtype`."""
 
     design: Design
     num_rows: int
     num_dropped: int
-    notes: list[str]
+    notes: list[Problem]
     #: The sum of the weights, or else the number of rows.
     total_weight: float
     #: Of the stored rows in any order. Format 1 had none.
@@ -49,6 +52,7 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         state = {"format": FORMAT, "version": VERSION, **vars(self), "design": self.design.state()}
+        state["notes"] = [note.saved() for note in self.notes]
         (folder / MANIFEST_FILE).write_text(json.dumps(state, indent=1) + "\n", encoding="ascii")
 
     @classmethod
@@ -59,7 +63,8 @@ class Manifest:
                 design = Design.from_state(state["design"])
                 counts = state["num_rows"], state["num_dropped"]
                 total_weight = state.get("total_weight", counts[0])
-                return cls(design, *counts, state["notes"], total_weight, state.get("checksum"))
+                notes = list(map(Problem.from_saved, state["notes"]))
+                return cls(design, *counts, notes, total_weight, state.get("checksum"))
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             state = {"format": None}
         if state["format"] != FORMAT:
@@ -101,13 +106,16 @@ def convert_frame(
     with _open(frame, plan, reading) as table:
         manifest = _Conversion(table, seed, progress, file).run(plan)
     shape = manifest.num_rows, manifest.design.stored_width
-    return manifest, np.ndarray(shape, "<f4", file.getbuffer()[-4 * shape[0] * shape[1] :])
+    dtype = np.dtype(manifest.design.dtype)
+    return manifest, np.ndarray(
+        shape, dtype, file.getbuffer()[-dtype.itemsize * shape[0] * shape[1] :]
+    )
 
 
 def _open(
     data: Any, plan: Request | Design, reading: Reading, cache: Path | None = None
 ) -> AbstractContextManager[Table]:
-    wanted = plan.columns(with_target=True) if isinstance(plan, Design) else names_in(sides(plan))
+    wanted = plan.columns(with_target=True) if isinstance(plan, Design) else columns_in(plan)
     return open_table(data, wanted, reading, cache)
 
 
@@ -138,19 +146,19 @@ class _Conversion:
                 return self._learn(plan, spill)
             if plan.is_growing:
                 return self._grow(plan, spill)
-            reader, notes = plan.reader(self.table, True, progress=self.progress), list[str]()
+            reader, notes = plan.reader(self.table, True, progress=self.progress), Notes()
             shuffle = self._spill(reader, spill, notes, design=plan)
             return self._write(plan, iter(shuffle), reader, shuffle, notes)
 
     def _grow(self, design: Design, spill: Any) -> Manifest:
-        growth, notes = Growth(design.groupings), list[str]()
+        growth, notes = Growth(design.groupings), Notes()
         reader = design.reader(self.table, True, growth.levels, progress=self.progress)
         shuffle = self._spill(reader, spill, notes, growth, design)
         design = replace(design, groupings=growth.finish(), is_growing=False)
         return self._write(design, map(growth.recode, shuffle), reader, shuffle, notes)
 
     def _learn(self, request: Request, spill: Any) -> Manifest:
-        notes, refusals, reading = list[str](), Refusals(request.exclude), self.table.reading
+        notes, refusals, reading = Notes(), Refusals(request.exclude), self.table.reading
         plan = make_plan(self.table, request, refusals, notes)
         reader = Reader(
             self.table,
@@ -168,6 +176,7 @@ class _Conversion:
             spill.seek(0)
             return self._learn_without(costly, request, spill)
         design, recoding = survey.design(request, reading, refusals, notes)
+        notes += survey.basis_notes(reader.scan.num_unusable, reader.scan.incomplete)
         decimal, date_order = reader.scan.conventions
         design = replace(design, decimal=decimal, date_order=date_order)
 
@@ -180,24 +189,21 @@ class _Conversion:
                         block[:, i] = codes[block[:, i].astype(np.intp)]
                 yield block.take(list(recoding), 1) if len(recoding) < block.shape[1] else block
 
-        # With fewer rows than columns, all are collinear, and only the prior tells them apart.
-        has_rows = shuffle.num_rows > len(design.regressors) + 1 or "weights" in design.roles
-        rank = RankCheck(design) if has_rows and design.regressors else None
-        manifest = self._write(design, recoded(), reader, shuffle, notes, rank)
-        if rank is None:
-            return manifest
-        if aliased := rank.aliased():
-            names = show((design.regressors[column - 1].name for column, _ in aliased), 20)
-            notes.append(f"left out {names}: each is an exact combination of the terms before it")
-        design = replace(design, aliased=aliased)
-        return replace(manifest, design=replace(design, whitening=rank.whitening(design)))
+        blocks = recoded()
+        first = next(blocks)
+        design = replace(design, dtype=storage_dtype(design, first, *survey.ends_of_roles))
+        rank = RankCheck(design, shuffle.num_rows)
+        manifest = self._write(design, chain([first], blocks), reader, shuffle, notes, rank)
+        design, aliased = rank.finish()
+        return replace(manifest, design=design, notes=[*manifest.notes, *aliased])
 
     def _learn_without(self, columns: list[str], request: Request, spill: Any) -> Manifest:
         """A column that is left out must not cost the rows in which it is missing."""
         categorical = tuple(n for n in request.categorical if fold(n) not in map(fold, columns))
         request = replace(request, exclude=(*request.exclude, *columns), categorical=categorical)
         manifest = self._learn(request, spill)
-        note = f"left out {show(columns)}, which never varies where it is not missing"
+        cause = f"left out {show(columns)}, which never varies where it is not missing"
+        note = Problem("unvarying", cause, parameter=columns[0])
         design = replace(manifest.design, unvarying=[*columns, *manifest.design.unvarying])
         return replace(manifest, design=design, notes=[note, *manifest.notes])
 
@@ -205,7 +211,7 @@ class _Conversion:
         self,
         reader: Reader,
         spill: Any,
-        notes: list[str],
+        notes: Notes,
         survey: Survey | Growth | None = None,
         design: Design | None = None,
     ) -> Shuffle:
@@ -217,7 +223,8 @@ class _Conversion:
         notes += reader.notes("dropped")
         if not shuffle.num_rows:
             raise DataError(
-                "; ".join([f"{self.table.sources[0].label} has no usable rows", *notes])
+                "; ".join([f"{self.table.sources[0].label} has no usable rows", *map(str, notes)]),
+                kind="no-rows",
             )
         return shuffle
 
@@ -227,11 +234,11 @@ class _Conversion:
         blocks: Iterator[np.ndarray],
         reader: Reader,
         shuffle: Shuffle,
-        notes: list[str],
+        notes: Notes,
         rank: RankCheck | None = None,
     ) -> Manifest:
         shape = (shuffle.num_rows, design.stored_width)
-        header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+        header = {"descr": design.dtype, "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(self.file, header)
         roles, total_weight, checksum, unidentified = list(design.roles), 0.0, 0, 0
         for block in blocks:
@@ -245,7 +252,8 @@ class _Conversion:
                 rank.add(stored[:, len(roles) :], weights)
         notes += design.unidentified_notes(unidentified)
         dropped = reader.scan.num_unusable
-        return Manifest(design, shuffle.num_rows, dropped, notes, total_weight, checksum % 2**63)
+        problems = [n if isinstance(n, Problem) else Problem("note", n) for n in notes]  # OLD
+        return Manifest(design, shuffle.num_rows, dropped, problems, total_weight, checksum % 2**63)
 
 
 def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:
@@ -258,10 +266,15 @@ def find_usable(
     reader: Reader, chunk: Chunk, values: np.ndarray, design: Design | None
 ) -> np.ndarray:
     """Which rows of a chunk a fit takes."""
-    if design and FAMILIES[design.family].target == "binary" and not design.target.levels:
+    if design and design.likelihood.target == "binary" and not design.target.levels:
         y = (values[0] - design.target.centre) / design.target.scale
         problem = "is not one of the two classes of the fit"
         reader.refuse(chunk, 0, ~np.isin(y, (0, 1)), values[0], problem)
+    if design and design.dtype == "<f4" and design.likelihood.target != "binary":
+        for i, variable in enumerate(design.roles.values()):
+            if not variable.centre:
+                bad, cause = is_beyond_float32(values[i] / variable.scale), _BEYOND_FLOAT32
+                reader.refuse(chunk, i, bad, values[i], cause, "Fit all the rows together")
     if design and design.groupings and not design.is_growing:
         codes = design.groupings.codes(np.where(chunk.usable, values, 0).T)
         for grouping, own in zip(design.groupings, codes, strict=True):
@@ -274,7 +287,7 @@ def find_usable(
 def stored_rows(design: Design, values: np.ndarray) -> np.ndarray:
     """From the `[rows, variables]` of a reader."""
     with np.errstate(over="ignore"):
-        return np.ascontiguousarray(design.encode(values), "<f4")
+        return np.ascontiguousarray(design.encode(values), design.dtype)
 
 
 def total_weight_of(design: Design, stored: np.ndarray) -> float:
@@ -285,6 +298,7 @@ def total_weight_of(design: Design, stored: np.ndarray) -> float:
 
 def checksum_of(stored: np.ndarray) -> int:
     """A sum of each row's hash. A sum of cells would confuse tables with the same margins."""
-    factors = np.arange(1, 2 * stored.shape[1], 2, dtype=np.uint64) ** 9
-    hashes = np.einsum("ij,j->i", stored.view("<u4"), factors)
+    words = stored.view("<u4")
+    factors = np.arange(1, 2 * words.shape[1], 2, dtype=np.uint64) ** 9
+    hashes = np.einsum("ij,j->i", words, factors)
     return int(np.square(hashes ^ (hashes >> 32)).sum())

@@ -7,16 +7,16 @@ import tempfile
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 
 from torchsmc.data.batch import Batch, map_batch
 from torchsmc.data.npy import NpyFile
 from torchsmc.data.store import RowStore
-from torchsmc.errors import CheckpointError, warn
+from torchsmc.errors import ArgumentError, CheckpointError, warn
 from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_frame
-from torchsmc.regression.design import Design
+from torchsmc.regression.design import Design, Encoded, design_of
 from torchsmc.regression.origin import Origin
 from torchsmc.runtime.storage import PathLike
 from torchsmc.tables.frames import is_frame
@@ -27,10 +27,6 @@ Names = str | Iterable[str]
 _KEPT_CELLS = 2**27
 
 
-class _Encoded(Protocol):
-    _design: Design
-
-
 class TableDataset(RowStore):
     """Batches `(x, y)` from tables that may be larger than memory.
 
@@ -38,8 +34,7 @@ class TableDataset(RowStore):
     numbers are standardised and levels are centred dummies. `y` is as the family's model takes
     it. With weights or an offset, batches are dicts of "x", "y", "weights" and "offset". With
     group terms they also have "groups" and any "z", as `MultilevelRegression` takes them.
-    What was dropped or guessed is in `notes`, and each note is also a warning. Messages name
-    the flags of `torchsmc fit`, which are these arguments.
+    What was dropped or guessed is in `notes`, and each note is also a warning.
 
     Args:
         paths: Files, folders or patterns such as `"sales/*.parquet"`; or a pandas, Polars or
@@ -87,7 +82,7 @@ class TableDataset(RowStore):
         family: str | None = None,
         positive: str | None = None,
         weights: str | None = None,
-        like: "_Encoded | None" = None,
+        like: Encoded | None = None,
         delimiter: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
@@ -112,8 +107,9 @@ class TableDataset(RowStore):
         plan: Request | Design
         if like is not None:
             if any([target, features, formula, exclude, categorical, family, positive, weights]):
-                raise ValueError("`like` settles the columns and the family: do not name them too")
-            plan, reading = like._design, like._design.extend(reading)
+                cause = "`like` settles the columns and the family: do not name them too"
+                raise ArgumentError(cause, kind="conflict", parameter="like")
+            plan, reading = design_of(like), design_of(like).extend(reading)
         else:
             plan = Request(
                 formula,
@@ -143,7 +139,7 @@ class TableDataset(RowStore):
             except BaseException:
                 self.close()
                 raise
-        for note in self.notes:
+        for note in self._manifest.notes:
             warn(note)
 
     @classmethod
@@ -158,19 +154,20 @@ class TableDataset(RowStore):
         manifest = Manifest.read(folder)
         self.folder, rows = folder, NpyFile(folder / ROWS_FILE)
         if rows.shape != (manifest.num_rows, manifest.design.stored_width):
-            raise CheckpointError(f"{folder} is damaged: its rows do not match its description")
+            raise CheckpointError(
+                f"{folder} is damaged: its rows do not match its description", kind="damaged"
+            )
         self._take(manifest, rows, batch_size)
 
     def _take(self, manifest: Manifest, rows: NpyFile | np.ndarray, batch_size: int) -> None:
         self._manifest, self._design, self._rows = manifest, manifest.design, rows
         self._whole: Batch = None
-        self.family, self.names = self._design.family, [r.name for r in self._design.regressors]
+        self.family, self.names = self._design.family, list(filter(None, self._design.column_names))
         self.num_features, self.num_dropped = self._design.num_features, manifest.num_dropped
-        self.notes = manifest.notes
+        self.notes = list(map(str, manifest.notes))
         super().__init__(manifest.num_rows, batch_size, shuffle=False, seed=0)
 
     def _under(self, design: Design) -> Self:
-        """The same stored rows for a fit, as `design` expands them. `self` must outlive it."""
         view = copy.copy(self)
         view._design = design
         is_small = self.num_rows * self.num_features <= _KEPT_CELLS
@@ -197,6 +194,24 @@ class TableDataset(RowStore):
     def __getstate__(self) -> dict[str, Any]:
         # Copies in loader workers read the folder, and only this object deletes it.
         return {**self.__dict__, "_cleanup": None}
+
+
+def under(table: TableDataset, design: Design) -> TableDataset:
+    """The same stored rows for a fit, as `design` expands them. `table` must outlive it."""
+    return table._under(design)
+
+
+def manifest_of(table: TableDataset) -> Manifest:
+    return table._manifest
+
+
+def origin_of(table: TableDataset) -> Origin:
+    return table._origin
+
+
+def stored_of(table: TableDataset, rows: slice) -> np.ndarray:
+    """`[rows, design.stored_width]`."""
+    return table._stored(rows)
 
 
 def _remove(folder: str, owner: int) -> None:

@@ -1,36 +1,37 @@
-"""The map between a user's columns and the standardised matrix that a model sees."""
+"""The map between a user's columns and the standardised rows that a model sees."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 import torch
 
 from torchsmc.data.batch import Batch
-from torchsmc.regression.coding import TILE_CELLS, Coding, Regressor
-from torchsmc.regression.families import FAMILIES
-from torchsmc.regression.groups.blocks import Block
+from torchsmc.families import family_type
+from torchsmc.families.base import Classes, Family
+from torchsmc.problems import Entry, Problem
+from torchsmc.regression.coding import Coding, Regressor
+from torchsmc.regression.groups.blocks import EffectBlock
 from torchsmc.regression.groups.groupings import Groupings
-from torchsmc.regression.groups.varying import Varying
+from torchsmc.regression.terms.base import Names, Place, Term
+from torchsmc.regression.terms.coefficients import Coefficients, Predictor
+from torchsmc.regression.terms.constants import Constant, Cutpoints
+from torchsmc.regression.terms.groups import Varying
 from torchsmc.regression.variables import Reader, Variable
 from torchsmc.tables.cells import count, show
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Reading
 
-# Far above float32's rounding, and far below the step of a dummy. Not sensitive.
-_BEYOND_ROUNDING = 1e-3
-
 
 @dataclass(frozen=True)
 class Design:
     """All that was learnt from the rows, so that any new row is encoded as they were.
 
-    A stored row is the `roles`, the `features` and then the `groupings`. Coefficients are
-    numbered with the intercept as 0, whether or not there is one.
+    A stored row is the `roles`, the `features` and then the `groupings`.
     """
 
     family: str
@@ -40,16 +41,9 @@ class Design:
     #: The levels of the target that count as 1.
     positive: list[str]
     features: list[Variable]
-    #: The features that each term multiplies.
-    terms: list[list[int]]
-    intercept: bool = True
+    #: That of the family's first parameter, and then those of any others, in the family's order.
+    predictors: list[Predictor]
     formula: str | None = None
-    #: Columns that earlier ones add up to, and so are left out: [column, [[earlier, weight], ...]].
-    aliased: list[Any] = field(default_factory=list)
-    #: Columns that the model gets made orthogonal, such as x and I(x^2): [[columns, matrix], ...].
-    whitening: list[Any] = field(default_factory=list)
-    #: Coefficients with a prior in the user's units. The model has them as they are, but scaled.
-    direct: list[int] = field(default_factory=list)
     #: Variables that were left out because they never varied.
     unvarying: list[str] = field(default_factory=list)
     missing: list[str] = field(default_factory=list)
@@ -58,48 +52,94 @@ class Design:
     date_order: str | None = None
     groupings: Groupings = field(default_factory=Groupings)
     #: What varies with the groupings' levels. Their terms number the same `features`.
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[EffectBlock] = field(default_factory=list)
     #: Whether the rows that are converted by it may add levels to its grouping, as an update's do.
     is_growing: bool = False
+    #: Of the stored rows. They are float64 only where float32 would change the result.
+    dtype: str = "<f4"
 
     @property
     def target(self) -> Variable:
         return self.roles["target"]
 
+    @cached_property
+    def likelihood(self) -> Family:
+        kind = family_type(self.family)
+        predicted = tuple(predictor.parameter for predictor in self.predictors[1:])
+        if issubclass(kind, Classes):
+            return kind(len(self.target.levels or ()), predicted=predicted)
+        return kind(predicted=predicted)
+
     @property
     def classes(self) -> list[str]:
-        return list(self.target.levels or ()) if FAMILIES[self.family].has_classes else []
+        return list(self.target.levels or ()) if isinstance(self.likelihood, Classes) else []
+
+    @property
+    def target_units(self) -> tuple[float, float]:
+        """The centre and scale that take the model's predictions to the user's."""
+        return (self.target.centre, self.target.scale) if self.likelihood.has_units else (0.0, 1.0)
 
     @cached_property
-    def coding(self) -> Coding:
-        return Coding(self.features, self.terms, self.intercept)
+    def all_terms(self) -> list[Term]:
+        """In the order of their columns, and of their lines in the summary."""
+        family, (centre, scale), names = self.likelihood, self.target_units, Names()
+        offset = self.roles["offset"].centre if "offset" in self.roles else 0.0
+        first, units = (
+            Place("", scale, centre - offset, names),
+            {p.name: p for p in family.parameters},
+        )
+        terms = list(self._terms_of(self.predictors[0], first))
+        for predictor in self.predictors[1:]:
+            shift = math.log(scale) if units[predictor.parameter].has_units else 0.0
+            terms += self._terms_of(predictor, Place(predictor.parameter, 1.0, shift, names))
+        if family.target == "ranks":
+            terms.append(Cutpoints(cast(Coefficients, terms[0]), self.classes))
+        else:
+            terms += (Constant(parameter, first) for parameter in family.constants)
+        for k, block in enumerate(self.blocks):
+            grouping, intercept = self.groupings[block.grouping], self._intercept_name(block)
+            terms.append(Varying(f"group{k}", block, grouping, self.features, first, intercept))
+        return terms
 
     @cached_property
-    def regressors(self) -> list[Regressor]:
-        return [self.coding.regressors[column - 1] for column in self._kept[1:]]
+    def coefficients(self) -> list[Coefficients]:
+        """One for each of the `predictors`."""
+        return [term for term in self.all_terms if isinstance(term, Coefficients)]
 
     @cached_property
     def varying(self) -> list[Varying]:
         """One for each of the `blocks`, and of the model's groups."""
-        return [
-            Varying(f"group{k}", block, self.groupings[block.grouping], self.features)
-            for k, block in enumerate(self.blocks)
-        ]
+        return [term for term in self.all_terms if isinstance(term, Varying)]
+
+    @cached_property
+    def column_names(self) -> list[str]:
+        """Of the model's `x`."""
+        return [name for term in self.all_terms if term.part == "x" for name in term.column_names]
 
     @property
     def num_features(self) -> int:
-        """A model needs one, so `y ~ 1` gets a column of zeros, which changes nothing."""
-        return max(1, len(self.regressors))
+        return len(self.column_names)
 
     @property
     def stored_width(self) -> int:
         return len(self.roles) + sum(v.stored_width for v in (*self.features, *self.groupings))
 
+    # OLD
     @property
-    def target_units(self) -> tuple[float, float]:
-        """The centre and scale that take the model's predictions to the user's."""
-        is_real = FAMILIES[self.family].target == "real"
-        return (self.target.centre, self.target.scale) if is_real else (0.0, 1.0)
+    def terms(self) -> list[list[int]]:
+        return [own for p in self.predictors for own in (*p.products, *([i] for i in p.others))]
+
+    @property
+    def direct(self) -> list[int]:
+        return self.predictors[0].direct
+
+    @property
+    def regressors(self) -> list[Regressor]:
+        return self.coefficients[0].regressors
+
+    def name_of(self, entry: Entry) -> str:
+        """What the user calls one of the model's numbers."""
+        return next(filter(None, (term.name_of(entry) for term in self.all_terms)), str(entry))
 
     def extend(self, reading: Reading) -> Reading:
         """`reading`, with the spellings that this design was made with."""
@@ -129,7 +169,7 @@ class Design:
 
         `groups`, if given, code the groupings' factors.
         """
-        roles, is_binary = self.roles_read(with_target), FAMILIES[self.family].target == "binary"
+        roles, is_binary = self.roles_read(with_target), self.likelihood.target == "binary"
         levels = [
             Levels(v.name, 0, v.levels, is_binary and v is roles.get("target"))
             if v.levels
@@ -163,37 +203,24 @@ class Design:
             for v, raw, column in zip(variables, values.T, stored.T, strict=True)
         ])  # fmt: skip
 
-    def expand(self, stored: np.ndarray) -> np.ndarray:
-        """The model's `x`, from the stored features."""
-        if not self.regressors:
-            return np.zeros((len(stored), 1), stored.dtype)
-        x = self.coding.expand(stored, self._kept[1:] - 1)
-        if self._rebasing is not None:
-            changed, columns = self._rebased_columns
-            for tile in np.array_split(x, 1 + x.size // TILE_CELLS):
-                tile[:, changed] = tile @ columns[1:] + columns[0]
-        return x
+    def expand(self, stored: np.ndarray, part: str = "x") -> np.ndarray:
+        """The model's `x` or `z`, from the stored features."""
+        blocks = [t.columns(stored) for t in self.all_terms if t.part == part and t.column_names]
+        return blocks[0] if len(blocks) == 1 else np.column_stack(blocks)
 
     def count_unidentified(self, stored: np.ndarray) -> int:
         """Rows of stored features in which a left-out column is not the usual sum of the others."""
-        if not (relations := [(column, parts) for column, parts in self.aliased if parts]):
-            return 0
-        x = self.coding.expand(stored, np.arange(len(self.coding.regressors)))
-        x, is_new = np.column_stack([np.ones(len(x)), x]), np.zeros(len(x), bool)
-        for column, parts in relations:
-            columns, weights = map(list, zip(*parts, strict=True))
-            size = 1 + np.abs(x[:, columns]) @ np.abs(weights)
-            is_new |= np.abs(x[:, column] - x[:, columns] @ weights) > _BEYOND_ROUNDING * size
-        return int(is_new.sum())
+        return max(term.count_unidentified(stored) for term in self.coefficients)
 
-    def unidentified_notes(self, num_rows: int) -> list[str]:
+    def unidentified_notes(self, num_rows: int) -> list[Problem]:
         if not num_rows:
             return []
-        names = show(self.coding.regressors[column - 1].name for column, _ in self.aliased)
-        return [
+        names = [name for term in self.coefficients for name in term.left_out]
+        cause = (
             f"in {count(num_rows, 'row')}, columns combine as they never did in the fitted rows, "
-            f"which could not tell the effect of {names}. It is taken to be zero"
-        ]
+            f"which could not tell the effect of {show(names)}. It is taken to be zero"
+        )
+        return [Problem("unidentified", cause, parameter=names[0])]
 
     def batch(self, stored: np.ndarray, with_target: bool = True) -> Batch:
         """What the model takes, or without the target what its `predict` takes."""
@@ -205,8 +232,8 @@ class Design:
         if self.blocks:
             codes = self.groupings.decode(stored)
             parts["groups"] = np.column_stack([codes[block.grouping] for block in self.blocks])
-        if slopes := [v.expand(stored[:, len(roles) :]) for v in self.varying if v.num_slopes]:
-            parts["z"] = np.column_stack(slopes)
+        if any(term.column_names for term in self.varying):
+            parts["z"] = self.expand(stored[:, len(roles) :], "z")
         if "weights" in parts:
             # Large weights magnify rounding, and a model works in its batch's widest type.
             parts["weights"] = parts["weights"].astype(np.float64)
@@ -215,25 +242,10 @@ class Design:
             return tensors
         return (tensors["x"], tensors["y"]) if with_target else tensors["x"]
 
-    @cached_property
-    def to_user(self) -> tuple[np.ndarray, np.ndarray]:
-        """The user's coefficients are `matrix @ model's + shift`."""
-        (matrix, constant), (centre, scale) = self._unaliased, self.target_units
-        if self._rebasing is not None:
-            matrix = matrix @ self._rebasing
-        offset = self.roles["offset"].centre if "offset" in self.roles else 0.0
-        return scale * matrix, (centre - offset) * constant
-
-    @cached_property
-    def constant(self) -> np.ndarray:
-        """The model's coefficients that raise the linear predictor by 1 in every row."""
-        if self.intercept:
-            return np.eye(1, len(self._kept))[0]
-        return np.linalg.solve(self.to_user[0] / self.target_units[1], self._unaliased[1])
-
     def references(self) -> dict[str, str]:
+        regressors = (regressor for term in self.coefficients for regressor in term.regressors)
         with_reference = {
-            a.feature for r in self.regressors for a in r.atoms if a.feature not in r.in_full
+            a.feature for r in regressors for a in r.atoms if a.feature not in r.in_full
         }
         features = enumerate(self.features)
         return {v.name: v.levels[0] for i, v in features if v.levels and i in with_reference}
@@ -247,70 +259,71 @@ class Design:
         return {**plain, "groupings": self.groupings.state()}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Design":
-        if "roles" not in state:
-            return cls._from_format_1(state)
-        roles = {role: Variable.from_state(variable) for role, variable in state["roles"].items()}
-        features = [Variable.from_state(variable) for variable in state["features"]]
-        groups = {  # format 2 has none
-            "groupings": Groupings.from_state(state.get("groupings")),
-            "blocks": [Block(**block) for block in state.get("blocks", ())],
-        }
-        return cls(**{**state, "roles": roles, "features": features, **groups})
+    def from_state(cls, saved: Mapping[str, Any]) -> "Design":
+        state = _migrated(dict(saved))
+        state["roles"] = {role: Variable.from_state(each) for role, each in state["roles"].items()}
+        state["features"] = [Variable.from_state(each) for each in state["features"]]
+        state["predictors"] = [Predictor(**each) for each in state["predictors"]]
+        state["groupings"] = Groupings.from_state(state.get("groupings"))  # format 2 has none
+        state["blocks"] = [EffectBlock(**each) for each in state.get("blocks", ())]
+        return cls(**state)
 
-    @classmethod
-    def _from_format_1(cls, state: dict[str, Any]) -> "Design":
-        """It had a target and main effects, all of them plain columns."""
-        state = dict(state)
-        target, *features = (
-            Variable(expression=("column", c["name"], "level" if c["levels"] else "number"), **c)
-            for c in (state.pop("target"), *state.pop("features"))
+    def _terms_of(self, predictor: Predictor, place: Place) -> Iterator[Term]:
+        classes = self.classes if self.likelihood.has_many_predictors else []
+        term: Term = Coefficients(predictor, self.features, place, self.likelihood, classes)
+        yield term
+        starts = np.cumsum([0, *(feature.stored_width for feature in self.features)]).tolist()
+        for i in predictor.others:
+            feature, place = (
+                self.features[i],
+                replace(place, start=place.start + len(term.column_names)),
+            )
+            assert feature.basis and feature.basis.term
+            yield (term := feature.basis.term(feature.name, slice(*starts[i : i + 2]), place))
+
+    def _intercept_name(self, block: EffectBlock) -> str:
+        """A column named "intercept" keeps its name, as among the coefficients."""
+        terms = (
+            term for own in self.blocks if own.grouping == block.grouping for term in own.terms
         )
-        aliased, terms = state.pop("aliased"), [[i] for i in range(len(features))]
-        design = cls(roles={"target": target}, features=features, terms=terms, **state)
-        regressors = enumerate(design.coding.regressors, 1)
-        return replace(design, aliased=[[j, []] for j, r in regressors if [*r.atoms[0]] in aliased])
+        alone = (self.features[term[0]] for term in terms if len(term) == 1)
+        return (
+            "(intercept)"
+            if any(v.name == "intercept" and not v.levels for v in alone)
+            else "intercept"
+        )
 
-    @cached_property
-    def _kept(self) -> np.ndarray:
-        left_out = [column for column, _ in self.aliased]
-        return np.setdiff1d(np.arange(len(self.coding.regressors) + 1), left_out)
 
-    @cached_property
-    def _unaliased(self) -> tuple[np.ndarray, np.ndarray]:
-        """The coding's matrix and constant, with each left-out column put in terms of the rest."""
-        full, constant, kept = self.coding.to_user(), self.coding.constant, self._kept
-        gone = np.array([column for column, _ in self.aliased], np.intp)
-        matrix, below = full[np.ix_(kept, kept)], full[np.ix_(gone, kept)]
-        if not (below.any() or constant[gone].any()):
-            return matrix, constant[kept]
-        weights = np.zeros((len(full), len(gone)))
-        for k, (_, parts) in enumerate(self.aliased):
-            for column, weight in parts:
-                weights[column, k] = weight
-        # `weights` make the model's left-out columns from its kept ones, and `theirs` the user's.
-        theirs = np.linalg.solve(
-            (full[np.ix_(gone, gone)] - below @ weights[kept]).T,
-            (matrix @ weights[kept] - full[np.ix_(kept, gone)]).T,
-        ).T
-        return matrix + theirs @ below, constant[kept] + theirs @ constant[gone]
+class Encoded(Protocol):
+    """A `TableDataset` or a `TableFit`."""
 
-    @cached_property
-    def _rebased_columns(self) -> tuple[np.ndarray, np.ndarray]:
-        assert self._rebasing is not None
-        changed = np.flatnonzero((self._rebasing != np.eye(len(self._kept)))[:, 1:].any(0))
-        return changed, self._rebasing[:, changed + 1]
+    _design: Design
 
-    @cached_property
-    def _rebasing(self) -> np.ndarray | None:
-        """From the model's coefficients to the coding's, unless they are the same."""
-        if not (self.direct or self.whitening):
-            return None
-        whitening, change = np.eye(len(self._kept)), np.eye(len(self._kept))
-        for columns, block in self.whitening:
-            whitening[np.ix_(columns, columns)] = block
-        rows = self._unaliased[0][self.direct] @ whitening
-        change[self.direct] = rows / rows[range(len(rows)), self.direct][:, None]
-        if np.count_nonzero(change) > len(change):
-            return whitening @ np.linalg.inv(change)
-        return whitening if self.whitening else None
+
+def design_of(encoded: Encoded) -> Design:
+    return encoded._design
+
+
+def _migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """To format 4. Before it, the fields of the one predictor were the design's own."""
+    if "roles" not in state:
+        state = _from_format_1(state)
+    if "predictors" not in state:
+        own = {
+            k: state.pop(k) for k in ("intercept", "aliased", "whitening", "direct") if k in state
+        }
+        state["predictors"] = [{"parameter": "", "products": state.pop("terms"), **own}]
+    return state
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It had a target and main effects, all of them plain columns."""
+    target, *features = (
+        Variable(expression=("column", c["name"], "level" if c["levels"] else "number"), **c)
+        for c in (state.pop("target"), *state.pop("features"))
+    )
+    terms = [[i] for i in range(len(features))]
+    regressors = enumerate(Coding(features, terms, True).regressors, 1)
+    aliased = [[j, []] for j, regressor in regressors if [*regressor.atoms[0]] in state["aliased"]]
+    variables = {"roles": {"target": asdict(target)}, "features": list(map(asdict, features))}
+    return state | variables | {"terms": terms, "aliased": aliased}

@@ -4,15 +4,18 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
+from torchsmc.errors import ArgumentError
 from torchsmc.models.multilevel.groups import HalfStudentT
 
-# The distributions that can be saved, with their arguments as torch names them.
+#: Distributions that can be saved, with their arguments as torch names them.
+Allowed = Mapping[str, Sequence[str]]
 OF_COEFFICIENTS = {
     "Normal": ("loc", "scale"),
     "StudentT": ("df", "loc", "scale"),
@@ -27,9 +30,30 @@ OF_POSITIVES = {
     "Gamma": ("concentration", "rate"),
     "LogNormal": ("loc", "scale"),
 }
-_ARGUMENTS = OF_COEFFICIENTS | OF_POSITIVES
+OF_CHANCES = {"Beta": ("concentration1", "concentration0")}
+_ARGUMENTS = OF_COEFFICIENTS | OF_POSITIVES | OF_CHANCES
 #: The name of a distribution, and then its arguments.
 Prior = Sequence[Any]
+
+
+@dataclass(frozen=True)
+class Priors:
+    """`scale` and `intercept` are on the standardised scale, and `by_name` in the user's units."""
+
+    scale: float
+    intercept: float
+    by_name: dict[str, Prior] = field(default_factory=dict)
+
+    def of_positive(self, name: str, unit: float, default: Distribution) -> Distribution:
+        """Standardised, for the line that is `unit` times a positive parameter."""
+        if name not in self.by_name:
+            return default
+        return make_prior(self.by_name[name] if unit == 1 else divided(self.by_name[name], unit))
+
+    def describe(self, design: Any, _: object = None) -> str:  # OLD
+        from torchsmc.regression.priors import describe_priors
+
+        return describe_priors(design, self)
 
 
 class _Entrywise(Distribution):
@@ -47,7 +71,7 @@ class _Entrywise(Distribution):
         is_real = type(self.parts[0]).__name__ in OF_COEFFICIENTS
         return constraints.independent(constraints.real if is_real else constraints.positive, 1)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "_Entrywise":
+    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "_Entrywise":
         parts = [part.expand([*batch_shape, part.batch_shape[-1]]) for part in self.parts]
         return _Entrywise(parts, self.places)
 
@@ -55,8 +79,8 @@ class _Entrywise(Distribution):
         pairs = zip(self.parts, self.places, strict=True)
         return torch.stack([part.log_prob(value[..., at]).sum(-1) for part, at in pairs]).sum(0)
 
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        draws = torch.cat([part.sample(sample_shape) for part in self.parts], -1)
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        draws = torch.cat([part.sample(torch.Size(sample_shape)) for part in self.parts], -1)
         return draws[..., torch.cat(self.places).argsort()]
 
 
@@ -91,9 +115,7 @@ def as_plain(prior: Distribution) -> Prior:
     return [kind, *(float(getattr(prior, name)) for name in _ARGUMENTS.get(kind, ()))]
 
 
-def checked_prior(
-    key: str, given: Distribution | str, allowed: Mapping[str, Sequence[str]]
-) -> Prior:
+def checked_prior(key: str, given: Distribution | str, allowed: Allowed) -> Prior:
     """From a torch distribution, or from text such as "normal(0, 1)"."""
     prior: Prior = [""]
     if isinstance(given, Distribution) and given.batch_shape.numel() == 1:
@@ -107,10 +129,12 @@ def checked_prior(
     kind, *values = prior
     if kind not in allowed or len(values) != len(allowed[kind]):
         forms = ", ".join(f"{kind}({', '.join(names)})" for kind, names in allowed.items())
-        raise ValueError(f"the prior of {key!r} must be one of {forms}, with plain numbers")
+        cause = f"the prior of {key!r} must be one of {forms}, with plain numbers"
+        raise ArgumentError(cause, kind="prior", parameter=key)
     for name, value in zip(allowed[kind], values, strict=True):
         if not math.isfinite(value) or (name != "loc" and value <= 0):
-            raise ValueError(f"the prior of {key!r} cannot have a {name} of {value:g}")
+            cause = f"the prior of {key!r} cannot have a {name} of {value:g}"
+            raise ArgumentError(cause, kind="prior", parameter=key)
     return prior
 
 

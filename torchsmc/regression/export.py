@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchsmc.core.abilities import running
 from torchsmc.core.model import Theta
+from torchsmc.data.batch import Batch
 from torchsmc.errors import InferenceWarning, import_extra, warn
-from torchsmc.regression.coefficients import coefficient_names, named_draws
+from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.design import Design
-from torchsmc.regression.groups.spreads import effect_names
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.results import export
-from torchsmc.results.posterior import Posterior
-from torchsmc.runtime.devices import evaluating, sampling_mode
+from torchsmc.results.posterior import Posterior, assemble, for_rows, parts_of
 
 Axes = dict[str, dict[str, list[str]]]
 
@@ -26,10 +26,10 @@ def to_arviz(
 ) -> Any:
     """Without `rows`, the parameters alone."""
     import_extra("arviz", "arviz")
-    theta = export.even_draws(posterior._for_rows)
+    theta = export.even_draws(for_rows(posterior))
     draws, axes = _parameters(design, theta)
     arrays = None if rows is None else _in_user_units(design, posterior, theta, rows)
-    scaled = replace(posterior, log_evidence=log_evidence)
+    scaled = assemble(replace(parts_of(posterior), log_evidence=log_evidence))
     return export.assemble(scaled, draws, arrays, design.target.name, axes, design.classes)
 
 
@@ -38,12 +38,12 @@ def _in_user_units(
 ) -> export.RowArrays:
     model, (centre, scale), numbers = posterior.model, design.target_units, []
 
-    def batches() -> Iterable[Any]:
+    def batches() -> Iterable[Batch]:
         for part in rows:
             numbers.append(part.numbers)
             yield part.batch(design, model)
 
-    with sampling_mode(model.device), evaluating(model):
+    with running(model):
         arrays = export.row_arrays(model, theta, batches())
     for doubt in rows.doubts():
         warn(doubt, InferenceWarning)
@@ -59,11 +59,12 @@ def _in_user_units(
 
 def _parameters(design: Design, theta: Theta) -> tuple[Theta, Axes]:
     """The coefficients as one array, each other parameter by its name, and each grouping's."""
-    named, (linear, own) = named_draws(design, theta), coefficient_names(design)
-    draws, linear = {name: named.pop(name) for name in own}, linear["intercept" not in theta :]
+    first = design.coefficients[0]
+    named, linear = first.lines(theta), first.names[not first.has_intercept :]
+    draws = {name: line for name, line in named_draws(design, theta).items() if name not in named}
     axes: Axes = {}
     if named:
-        lines = {"class": design.classes[1:]} if design.family == "multinomial" else {}
+        lines = {"class": design.classes[1:]} if design.likelihood.has_many_predictors else {}
         axes["coefficients"] = lines | {"coefficient": linear}
         shape = [len(labels) for labels in axes["coefficients"].values()]
         draws = {"coefficients": torch.stack(list(named.values()), 1).unflatten(1, shape)} | draws
@@ -75,7 +76,7 @@ def _parameters(design: Design, theta: Theta) -> tuple[Theta, Axes]:
         name, level = f"effects({grouping.name})", grouping.name
         while level in ("chain", "draw", "coefficient", *draws):
             level = f"({level})"
-        effects = [effect for varying in blocks for effect in effect_names(design, varying)]
+        effects = [effect for varying in blocks for effect in varying.effect_names]
         draws[name] = torch.cat(parts, 2).mul_(design.target_units[1])
         axes[name] = {level: grouping.labels, f"effect({grouping.name})": effects}
     return draws, axes

@@ -1,9 +1,8 @@
 """A regression on a table, in the user's names and units."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import closing
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
@@ -11,46 +10,31 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.errors import CheckpointError, warn
-from torchsmc.regression import changes, export, predictions
+from torchsmc.errors import ArgumentError, CheckpointError
+from torchsmc.problems import Problem
+from torchsmc.regression import changes, export, predictions, runs
 from torchsmc.regression.checking.run import check_table
-from torchsmc.regression.checks import model_problems
 from torchsmc.regression.coefficients import in_user_units
-from torchsmc.regression.dataset import TableDataset
-from torchsmc.regression.design import Design
+from torchsmc.regression.dataset import TableDataset, origin_of
+from torchsmc.regression.design import Design, design_of
+from torchsmc.regression.distributions import Priors
 from torchsmc.regression.groups.effects import Effects, find_grouping
-from torchsmc.regression.groups.filtering import GroupFilter
 from torchsmc.regression.loo import table_loo
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.regression.origin import Origin
-from torchsmc.regression.priors import Priors, build_model, choose_priors
-from torchsmc.regression.samplers import (
-    NO_UPDATES,
-    choose_sampler,
-    draw_prior,
-    make_chains,
-    make_filter,
-    run_sampler,
-    split_options,
-)
+from torchsmc.regression.priors import build_model, choose_priors, describe_priors
+from torchsmc.regression.runs import APPROXIMATE as APPROXIMATE  # OLD
 from torchsmc.regression.summary import coefficients, summarise
 from torchsmc.results.checks.result import Check
 from torchsmc.results.loo.fitted import Size
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import storage
-from torchsmc.smc.filter import ParticleFilter
-from torchsmc.tables.cells import show
-from torchsmc.tables.options import PRIOR_SCALE, Reading
+from torchsmc.tables.options import PRIOR_SCALE, Reading, reading_from
 
 _KIND = "TableFit"
-APPROXIMATE = (
-    "the updated posterior is approximate, since a summary stood in for the earlier rows. For an "
-    "exact one, fit all the rows together"
-)
 
 
-@dataclass(eq=False, repr=False)
 class TableFit:
     """A posterior, with the encoding that ties it to a table's columns.
 
@@ -73,15 +57,17 @@ class TableFit:
     num_dropped: int
     #: What the reader dropped or guessed, and any warnings about the fit.
     notes: list[str]
-    _design: Design
-    _priors: Priors
-    _total_weight: float
-    #: Of each table that was absorbed, to notice one that comes twice.
-    _checksums: list[int | None] = field(default_factory=list)
-    #: The filter's checkpoint, which `update` needs, and whether it came from a file.
-    _filter: dict[str, Any] | None = None
-    _is_saved_updatable: bool = False
-    _origin: Origin = field(default_factory=Origin)
+
+    def __init__(
+        self, run: runs.Run, origin: Origin | None = None, is_saved_updatable: bool = False
+    ) -> None:
+        self.posterior, self.num_dropped = run.posterior, run.num_dropped
+        self.notes = list(map(str, run.problems))
+        self._run, self._design, self._origin = run, run.design, origin or Origin()
+        self._is_saved_updatable = is_saved_updatable
+        self._priors = run.priors  # OLD
+        #: Kept, since a loop over levels may ask for them each time.
+        self._effects: dict[str, Effects] = {}
 
     @classmethod
     def fit(
@@ -103,44 +89,17 @@ class TableFit:
         `regress`.
         """
         if not 0 < prior_scale < math.inf:
-            raise ValueError(f"the prior scale must be positive, got {prior_scale}")
-        design, chosen = choose_priors(table._design, prior_scale, priors or {})
-        notes, rows, manifest = list(table.notes), table._under(design), table._manifest
-        kind, state = choose_sampler(sampler, len(design.blocks), options), None
-        if prior_only:
-            posterior, ignored = (
-                draw_prior(build_model(design, chosen).to(device), options),
-                list[str](),
-            )
-        elif kind is ParticleFilter and design.blocks:
-            posterior, state, ignored = GroupFilter(rows, chosen, device, options, notes).fit()
-        else:
-            make = make_filter if kind is ParticleFilter else make_chains
-            runner = make(build_model(design, chosen).to(device), design, options, notes)
-            posterior, ignored = run_sampler(runner, rows, options)
-            state = runner.state_dict() if isinstance(runner, ParticleFilter) else None
-        for problem in [
-            *ignored,
-            *([] if prior_only else model_problems(posterior, rows, prior_scale)),
-        ]:
-            notes.append(problem)
-            warn(problem)
-        totals = manifest.total_weight, [manifest.checksum]
-        return cls(
-            posterior,
-            table.num_dropped,
-            notes,
-            design,
-            chosen,
-            *totals,
-            state,
-            _origin=table._origin,
-        )
+            cause = f"the prior scale must be positive, got {prior_scale}"
+            raise ArgumentError(cause, kind="out-of-range", parameter="prior_scale")
+        chosen = choose_priors(design_of(table), prior_scale, priors or {})
+        run = runs.first_run(table, *chosen, sampler, prior_only, device, options)
+        return cls(run, origin_of(table))
 
-    def update(self, data: Any, **options: Any) -> "TableFit":
-        """A new fit that has also absorbed `data`, without the earlier rows. It is approximate.
+    def update(self, data: object, **options: Any) -> "TableFit":
+        """A new fit that has also absorbed `data`, without the earlier rows.
 
-        This fit stays as it is. One that was loaded must have been saved as `updatable`.
+        It is approximate, unless it is linear. This fit stays as it is. One that was loaded
+        must have been saved as `updatable`.
 
         Args:
             data: New rows only, as a frame, a dict of columns or paths. They are encoded as the
@@ -149,63 +108,21 @@ class TableFit:
             options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as
                 `progress`. The fit keeps its own particles and random state.
         """
-        self._refuse_without_filter()
-        if self._filter is None:
-            raise CheckpointError(
-                "this fit was saved without what an update needs, which includes some of its "
-                "rows. Fit it again with --updatable, or save it with updatable=True"
-            )
-        reading, options = split_options(options)
-        choose_sampler("filter", len(self._design.blocks), options)
-        notes, model = list(self.notes), self.posterior.model
-        like = replace(self, _design=replace(self._design, is_growing=bool(self._design.blocks)))
-        with closing(TableDataset(data, like=like, **reading)) as table:
-            design, manifest = table._design, table._manifest
-            if design.blocks:
-                sampler = GroupFilter(table, self._priors, model.device, options, notes)
-                posterior, state, _ = sampler.update(self.posterior, self._filter, self._design)
-            else:
-                plain = make_filter(model, design, options, notes)
-                plain.load_state_dict(self._filter)
-                posterior, state = plain.update(table._under(design)), plain.state_dict()
-        notes += table.notes
-        for problem in self._update_problems(manifest.checksum, options.get("num_particles")):
-            notes.append(problem)
-            warn(problem)
-        notes += [] if posterior.exact else [APPROXIMATE]
-        return replace(
-            self,
-            posterior=posterior,
-            num_dropped=self.num_dropped + table.num_dropped,
-            notes=list(dict.fromkeys(notes)),
-            _design=design,
-            _total_weight=self._total_weight + manifest.total_weight,
-            _origin=Origin(),
-            _checksums=[*self._checksums, manifest.checksum],
-            _filter=state,
-        )
+        return type(self)(runs.updated(self._run, data, options), None, self._is_saved_updatable)
 
-    def _refuse_without_filter(self) -> None:
-        if self.posterior.num_chains:
-            raise CheckpointError(NO_UPDATES)
-        if not self.posterior.num_rows:
-            raise CheckpointError("a fit of the prior alone cannot be updated: fit the rows afresh")
+    def verify(self, data: object, **options: Any) -> "TableFit":
+        """A new fit that is exact again after updates, by a pass over all the rows.
 
-    def _update_problems(self, checksum: int | None, num_particles: int | None) -> Iterator[str]:
-        if checksum in self._checksums:
-            yield "the fit had already absorbed these very rows, so they now count twice"
-        if self._design.unvarying:
-            yield (
-                f"the update ignores {show(self._design.unvarying)}, which never varied in the "
-                "first rows. If it varies now, fit all the rows together"
-            )
-        if num_particles not in (None, kept := len(self.posterior.log_weights)):
-            yield f"an update keeps the fit's {kept:,} particles, so num_particles was ignored"
+        Args:
+            data: The first rows and those of every update, in any order.
+            options: As for `update`.
+        """
+        return type(self)(runs.verified(self._run, data, options), None, self._is_saved_updatable)
 
     @property
     def log_evidence(self) -> float:
         """Of the target in its own units. NaN for a fit by chains."""
-        return self.posterior.log_evidence + self._design.log_jacobian(self._total_weight)
+        return self.posterior.log_evidence + self._design.log_jacobian(self._run.total_weight)
 
     @property
     def classes(self) -> list[str]:
@@ -250,17 +167,12 @@ class TableFit:
             self._effects[grouping.name] = Effects(self._design, self.posterior, grouping)
         return self._effects[grouping.name]
 
-    @cached_property
-    def _effects(self) -> dict[str, Effects]:
-        """Kept, since a loop over levels may ask for them each time."""
-        return {}
-
     def summary(self) -> str:
         """The coefficients as a table to print, with the reference levels and the priors."""
-        priors = self._priors.describe(self._design, self.posterior.model)
-        return summarise(self.named, self._design, priors, self.num_dropped, self._total_weight)
+        priors = describe_priors(self._design, self._run.priors)
+        return summarise(self.named, self._design, priors, self.num_dropped, self._run.total_weight)
 
-    def predict(self, paths: Any, *, progress: bool = False, **reading: Any) -> Tensor:
+    def predict(self, paths: object, *, progress: bool = False, **reading: object) -> Tensor:
         """The posterior mean of the target for each row, in order: `[rows]` on the CPU.
 
         That is a probability for the logistic, probit and binomial families, and
@@ -273,17 +185,17 @@ class TableFit:
             progress: Whether to show a progress bar.
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
-        given = self._design, self.posterior, paths, Reading(**reading)
+        given = self._design, self.posterior, paths, reading_from(reading)
         return predictions.Predictions(*given, progress=progress).whole()[0]
 
     def predict_interval(
         self,
-        data: Any,
+        data: object,
         interval: float = 0.95,
         *,
         of: str = "outcome",
         progress: bool = False,
-        **reading: Any,
+        **reading: object,
     ) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of each row's central interval, in order and on the CPU.
 
@@ -294,7 +206,7 @@ class TableFit:
             interval: The share that it holds, or for a discrete outcome at least holds.
             of: "outcome" for what `simulate` draws, or "mean" for what `predict` gives.
         """
-        given = self._design, self.posterior, data, Reading(**reading)
+        given = self._design, self.posterior, data, reading_from(reading)
         lower, upper = predictions.Predictions(
             *given, progress=progress, interval=interval, of=of, with_means=False
         ).whole()
@@ -302,12 +214,12 @@ class TableFit:
 
     def simulate(
         self,
-        data: Any,
+        data: object,
         num_draws: int,
         *,
         seed: int | None = None,
         progress: bool = False,
-        **reading: Any,
+        **reading: object,
     ) -> Tensor:
         """New outcomes for each row, in order: `[draws, rows]` in float64 on the CPU.
 
@@ -319,10 +231,10 @@ class TableFit:
             num_draws: Each uses one draw of the parameters for all the rows.
             seed: Without one, each call differs.
         """
-        given = self._design, self.posterior, data, Reading(**reading)
+        given = self._design, self.posterior, data, reading_from(reading)
         return predictions.simulate(*given, num_draws, seed, progress)
 
-    def loo(self, data: Any, *, progress: bool = True, **reading: Any) -> Loo:
+    def loo(self, data: object, *, progress: bool = True, **reading: object) -> Loo:
         """As `Posterior.loo`, in the target's units and on the CPU. A dropped row gives NaN.
 
         Args:
@@ -339,7 +251,7 @@ class TableFit:
         """
         return table_loo(self.posterior, self._observed(data, reading, progress))
 
-    def to_arviz(self, data: Any = None, *, progress: bool = False, **reading: Any) -> Any:
+    def to_arviz(self, data: object = None, *, progress: bool = False, **reading: object) -> Any:
         """As `Posterior.to_arviz`, in the table's names and units. The arguments are as for `loo`.
 
         The posterior has `coefficients`, each other parameter by its name, and `effects(g)` for a
@@ -348,18 +260,20 @@ class TableFit:
         rows = None if data is None else self._observed(data, reading, progress)
         return export.to_arviz(self._design, self.posterior, self.log_evidence, rows)
 
-    def _observed(self, data: Any, reading: dict[str, Any], progress: bool) -> ObservedRows:
-        fitted = Size(self.posterior.num_rows, self._total_weight), self._checksums
-        return ObservedRows(self._design, data, Reading(**reading), progress, *fitted)
+    def _observed(
+        self, data: object, reading: Mapping[str, object], progress: bool
+    ) -> ObservedRows:
+        fitted = Size(self.posterior.num_rows, self._run.total_weight), self._run.checksums
+        return ObservedRows(self._design, data, reading_from(reading), progress, *fitted)
 
     def check(
-        self, data: Any, *, seed: int | None = 0, progress: bool = True, **reading: Any
+        self, data: object, *, seed: int | None = 0, progress: bool = True, **reading: object
     ) -> Check:
         """What is wrong with the model, and what to change. Print it, or plot it.
 
-        It looks for missing curves and groupings, a wrong average, overdispersion, excess zeros
-        and heavy tails, in a random sample of at most 50,000 rows. Each of its `findings` has a
-        `kind`, a `column`, a `problem` and a `remedy`.
+        It looks for missing curves and groupings, a wrong average, overdispersion, a spread that
+        changes, excess zeros and heavy tails, in a random sample of at most 50,000 rows. Each of its
+        `findings` has a `kind`, a `column`, a `problem` and a `remedy`.
 
         Args:
             data: Fitted rows or new ones, as files, a frame or a dict of columns. Those that the
@@ -376,18 +290,20 @@ class TableFit:
             >>> check.findings[0].remedy
             'Its effect is nonlinear: try bs(x, df=5) in the formula'
         """
-        return check_table(self._design, self.posterior, data, Reading(**reading), seed, progress)
+        return check_table(
+            self._design, self.posterior, data, reading_from(reading), seed, progress
+        )
 
     def effect_of(
         self,
         column: str,
-        data: Any = None,
+        data: object = None,
         *,
         step: float | None = None,
-        between: tuple[Any, Any] | None = None,
+        between: tuple[float | str, float | str] | None = None,
         interval: float = 0.95,
         progress: bool = False,
-        **reading: Any,
+        **reading: object,
     ) -> dict[str, dict[str, float]]:
         """The average change in `predict` when a column changes, through all the terms that use it.
 
@@ -414,11 +330,15 @@ class TableFit:
             11
         """
         question = changes.Question(column, step, between, interval)
-        rows: tuple[Any, Reading, int | None] = data, Reading(**reading), None
+        rows: tuple[object, Reading, int | None] = data, reading_from(reading), None
         if data is None:
             if self._origin.data is None:
-                raise ValueError(changes.NO_ROWS)
-            rows = self._origin.data, replace(self._origin.reading, **reading), self._checksums[0]
+                raise ArgumentError(changes.NO_ROWS, kind="no-rows", parameter="data")
+            rows = (
+                self._origin.data,
+                reading_from(reading, self._origin.reading),
+                self._run.checksums[0],
+            )
         return changes.effect_of(self._design, self.posterior, question, *rows, progress)
 
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
@@ -428,19 +348,22 @@ class TableFit:
             updatable: Also keep what `update` needs, which includes some of the encoded rows. By
                 default only a fit that was loaded with it keeps it.
         """
-        if updatable and self._filter is None:
-            self._refuse_without_filter()
-            raise CheckpointError("this fit was loaded without what an update needs")
+        run = self._run
+        if updatable and run.state is None:
+            run.require_filter()
+            cause = "this fit was loaded without what an update needs"
+            raise CheckpointError(cause, kind="not-updatable")
         keeps_filter = self._is_saved_updatable if updatable is None else updatable
+        known = {str(problem): problem.saved() for problem in run.problems}
         contents = {
             "posterior": self.posterior.state_dict(),
-            "design": self._design.state(),
-            "prior": asdict(self._priors),
+            "design": run.design.state(),
+            "prior": asdict(run.priors),
             "num_dropped": self.num_dropped,
-            "notes": self.notes,
-            "total_weight": self._total_weight,
-            "checksums": self._checksums,
-            "filter": self._filter if keeps_filter else None,
+            "notes": [known.get(note, note) for note in self.notes],
+            "total_weight": run.total_weight,
+            "checksums": run.checksums,
+            "filter": run.state if keeps_filter else None,
         }
         storage.write(storage.stamp(_KIND, contents), path)
 
@@ -451,14 +374,20 @@ class TableFit:
         try:
             storage.check_stamp(state, _KIND)
         except CheckpointError as error:
-            raise CheckpointError(f"{path}: {error}") from None
+            raise CheckpointError(error.problem.after(f"{path}: ")) from None
         design, priors = Design.from_state(state["design"]), Priors(**state["prior"])
         model = build_model(design, priors).to(device)
         posterior = Posterior.from_state_dict(state["posterior"], model)
+        problems = list(map(Problem.from_saved, state["notes"]))
         # Format 1 has none of these.
         totals = state.get("total_weight", posterior.num_rows), state.get("checksums", [])
-        saved = state.get("filter"), state.get("filter") is not None
-        return cls(posterior, state["num_dropped"], state["notes"], design, priors, *totals, *saved)
+        saved = state.get("filter")
+        run = runs.Run(posterior, design, priors, problems, state["num_dropped"], *totals, saved)
+        return cls(run, None, saved is not None)
 
     def __repr__(self) -> str:
         return self.summary()
+
+
+def run_of(fit: TableFit) -> runs.Run:
+    return fit._run

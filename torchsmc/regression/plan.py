@@ -5,22 +5,27 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
-from torchsmc.errors import DataError
-from torchsmc.regression.coding import count_regressors
+from torchsmc import families
+from torchsmc.errors import ArgumentError, DataError
+from torchsmc.models.multilevel.limits import check_num_groupings
+from torchsmc.problems import Problem, did_you_mean, option
+from torchsmc.regression.coding import Coding, count_regressors
 from torchsmc.regression.compile import Compiler, Draft
-from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula import calls
 from torchsmc.regression.formula.syntax import FormulaError, Node, parse
-from torchsmc.regression.formula.terms import Term, Terms, expand, groupings_in
-from torchsmc.regression.groups.blocks import Block, merge_blocks
+from torchsmc.regression.formula.terms import Product, Terms, expand, groupings_in
+from torchsmc.regression.groups.blocks import EffectBlock, merge_blocks
 from torchsmc.regression.schema import Schema, check_width
 from torchsmc.regression.suspects import suspect_quantity
+from torchsmc.regression.terms.coefficients import Predictor
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import Spelling, fold, readings, show
 from torchsmc.tables.files import Table
 from torchsmc.tables.options import Request
 from torchsmc.tables.refusals import Refusals
 from torchsmc.tables.source import Source, is_unnamed
+
+Notes = list[Problem | str]
 
 
 @dataclass
@@ -29,15 +34,13 @@ class Plan:
     family: str | None
     roles: dict[str, Draft]
     features: list[Draft]
-    #: The features that each term multiplies.
-    terms: list[list[int]]
-    intercept: bool
+    predictors: list[Predictor]
     #: Whether the formula has terms, even if none is left.
     has_terms: bool
     #: The variables that group the rows, and those of them that each grouping combines.
     factors: list[Draft]
     groupings: list[list[int]]
-    blocks: list[Block]
+    blocks: list[EffectBlock]
 
     @property
     def drafts(self) -> list[Draft]:
@@ -45,7 +48,7 @@ class Plan:
         return [*self.roles.values(), *self.features, *self.factors]
 
 
-def sides(request: Request) -> tuple[Node, Node]:
+def sides(request: Request) -> list[Node]:
     """`--target y --features a,b` is `y ~ a + b`, and `--target y` alone is `y ~ .`."""
     if request.formula is not None:
         try:
@@ -54,7 +57,12 @@ def sides(request: Request) -> tuple[Node, Node]:
             raise error.pointing_into(request.formula) from None
     features = tuple(Node("name", name) for name in request.features or ())
     right = Node(".") if request.features is None else Node("+", None, features)
-    return Node("name", request.target), right
+    return [Node("name", request.target), right]
+
+
+def columns_in(request: Request) -> list[str]:
+    target, *others = sides(request)
+    return names_in([target, *others[::2]])
 
 
 def count_groupings(formula: str | None) -> int:
@@ -67,7 +75,7 @@ def names_in(nodes: Iterable[Node]) -> list[str]:
     return list(dict.fromkeys(n.value for node in nodes for n in node.walk() if n.kind == "name"))
 
 
-def make_plan(table: Table, request: Request, refusals: Refusals, notes: list[str]) -> Plan:
+def make_plan(table: Table, request: Request, refusals: Refusals, notes: Notes) -> Plan:
     """Columns that cannot be used go to `refusals`, and their terms are left out."""
     try:
         return _Planner(table, request, refusals, notes).plan()
@@ -77,14 +85,19 @@ def make_plan(table: Table, request: Request, refusals: Refusals, notes: list[st
 
 def check_plan_width(
     features: Sequence[Variable],
-    terms: Sequence[Sequence[int]],
-    intercept: bool,
+    predictors: Sequence[Predictor],
     limit: int,
     refusals: Refusals,
 ) -> None:
     """Each term's coefficients count against the column of its widest variable."""
     widths: dict[str, int] = {}
-    for term, width in zip(terms, count_regressors(features, terms, intercept), strict=True):
+    terms = [
+        pair
+        for p in predictors
+        for own in [[*p.products, *([i] for i in p.others)]]
+        for pair in zip(own, count_regressors(features, own, p.intercept), strict=True)
+    ]
+    for term, width in terms:
         widest = max(
             (features[i] for i in term), key=lambda v: len(v.levels or ()) or v.stored_width
         )
@@ -92,33 +105,83 @@ def check_plan_width(
     check_width(widths, limit, refusals, {v.name for v in features if v.levels})
 
 
+def check_predicted(
+    family: str, predictors: Sequence[Predictor], features: Sequence[Variable] = ()
+) -> list[Predictor]:
+    """In the order of the family's parameters. Given `features`, their intercepts are checked."""
+    allowed = {p.name: p for p in families.family_type(family).parameters[1:] if p.link}
+    first, *later = predictors
+    for predictor in later:
+        if (name := predictor.parameter) not in allowed:
+            has = f"It has {show(allowed)}" if allowed else f"Choose another {option('family')}"
+            raise DataError(
+                f"a {family} fit has no parameter {name!r} that can have terms",
+                kind="unknown-parameter",
+                parameter=name,
+                remedy=did_you_mean(name, allowed) or has,
+            )
+        coding = Coding(features, predictor.products, predictor.intercept) if features else None
+        if coding and allowed[name].has_units and not coding.constant.any():
+            cause = f"{name} has the target's units, so its terms need an intercept"
+            raise DataError(cause, kind="no-intercept", parameter=name)
+    return [first, *sorted(later, key=lambda predictor: list(allowed).index(predictor.parameter))]
+
+
+def _chosen_family(request: Request) -> str | None:
+    if request.family is None:
+        return None
+    if (family := families.family_name(str(request.family))) not in families.names():
+        raise ArgumentError(
+            f"the family must be one of {families.names()}, got {request.family!r}",
+            kind="unknown-choice",
+            parameter="family",
+            remedy=did_you_mean(request.family, families.names()),
+        )
+    if request.positive is not None and families.family_type(family).target != "binary":
+        cause = f"{option('positive')} is for logistic and probit fits, not {family}"
+        raise ArgumentError(cause, kind="conflict", parameter="positive")
+    return family
+
+
+def _target_kind(family: str | None) -> str | None:
+    return family and families.family_type(family).target
+
+
 class _Planner:
-    def __init__(self, table: Table, request: Request, refusals: Refusals, notes: list[str]):
+    def __init__(self, table: Table, request: Request, refusals: Refusals, notes: Notes):
         self._table, self._source, self._request = table, table.sources[0], request
         self._refusals, self._notes = refusals, notes
-        left, right = (_resolved(side, self._source) for side in sides(request))
-        self._left = left.unwrapped()
-        self._named = set(names_in([right]))
+        self._family, (target, *written) = _chosen_family(request), sides(request)
+        right, *later = (_resolved(side, self._source) for side in written[::2])
+        self._left = _resolved(target, self._source).unwrapped()
+        self._named = set(names_in([right, *later]))
         self._weights = [Node("name", name) for name in self._find(filter(None, [request.weights]))]
         refusals.needed.update(names_in([self._left, *self._weights, *groupings_in(right)]))
         self._terms = self._expand(right)
+        check_num_groupings(len({frozenset(group.factors) for group in self._terms.groups}))
+        #: The terms of each parameter, with the first one's under no name.
+        self._by_parameter = {"": self._terms}
+        for parameter, side in zip(written[1::2], later, strict=True):
+            self._add_parameter(parameter, self._expand(side))
         nodes = [self._left, *self._weights, *self._terms.offsets]
-        nodes += [node for term in self._terms.terms for node in term]
+        nodes += [
+            node for own in self._by_parameter.values() for term in own.terms for node in term
+        ]
         used = names_in([*nodes, *self._in_groups(self._terms)])
         if not used:
             raise FormulaError("the target uses no column", self._left.at)
         categorical = set(self._find(request.categorical))
         if unused := categorical - set(used):
-            raise DataError(f"--categorical names {show(sorted(unused))}, which is not a feature")
+            cause = f"{option('categorical')} names {show(sorted(unused))}, which is not a feature"
+            raise DataError(cause, kind="unused-column", parameter="categorical")
         self._schema = Schema(table, used)
         self._compiler = Compiler(self._source, self._schema, categorical, request.max_levels)
 
     def plan(self) -> Plan:
         for value in (*self._table.reading.missing, *self._table.reading.not_missing):
             if (name := value.rpartition("=")[0]) and not self._source.has(name):
-                self._notes.append(
-                    f"took {value!r} as a value in any column: none is named {name!r}"
-                )
+                cause = f"took {value!r} as a value in any column: none is named {name!r}"
+                self._notes.append(Problem("unknown-column", cause, parameter=name))
         family, roles = self._target()
         if self._weights:
             roles["weights"] = self._compiler.number(self._weights[0])
@@ -126,27 +189,62 @@ class _Planner:
             parts = tuple(calls.arguments(offset, ["x"])["x"] for offset in offsets)
             total = Node("+", None, parts, " + ".join(part.text for part in parts), parts[0].at)
             roles["offset"] = self._compiler.number(total if len(parts) > 1 else parts[0])
-        intercept = self._terms.intercept
-        if family == "ordinal" and not intercept:
-            raise DataError("an ordinal fit needs its intercepts, which are the cutpoints")
-        if family == "multinomial" and self._terms.groups:
-            raise FormulaError(
-                "group effects need one linear predictor, and a multinomial fit has one for each "
-                "class. Use --family ordinal for ranked classes, or --positive to set one against "
-                "the rest",
-                self._terms.groups[0].node.at,
-            )
-        if not (intercept or self._terms.terms or self._terms.groups):
-            raise DataError("the formula has no intercept and no terms, so there is nothing to fit")
-        features, (terms, *varying) = self._features(roles["target"])
+        self._check_terms(family)
+        features, numbered = self._features(roles["target"])
+        predictors = [
+            self._predictor(name, terms.intercept, products, features)
+            for (name, terms), products in zip(self._by_parameter.items(), numbered, strict=False)
+        ]
+        check_predicted(family or "linear", predictors)  # a logistic fit is refused later
         seen = [
             replace(d.variable, levels=d.factor.levels.labels) if d.factor else d.variable
             for d in features
         ]
-        check_plan_width(seen, terms, intercept, self._request.max_columns, self._refusals)
+        check_plan_width(seen, predictors, self._request.max_columns, self._refusals)
         has_terms = bool(self._terms.terms) or self._request.formula is None
-        groups = self._groups(roles["target"], features, varying)
-        return Plan(family, roles, features, terms, intercept, has_terms, *groups)
+        groups = self._groups(roles["target"], features, numbered[len(predictors) :])
+        return Plan(family, roles, features, predictors, has_terms, *groups)
+
+    def _add_parameter(self, parameter: Node, terms: Terms) -> None:
+        if parameter.kind != "name" or parameter.value in self._by_parameter:
+            raise FormulaError(
+                "after ; comes another parameter, as in y ~ x; sigma ~ g", parameter.at
+            )
+        if others := [*terms.offsets, *(group.node for group in terms.groups + self._terms.groups)]:
+            raise FormulaError(
+                f"where {parameter.value} has terms, it takes no offset, and no parameter takes "
+                "group terms. Use C(g) for a grouping",
+                others[0].at,
+            )
+        self._by_parameter[parameter.value] = terms
+
+    def _check_terms(self, family: str | None) -> None:
+        groups = self._terms.groups
+        if _target_kind(family) == "ranks" and not self._terms.intercept:
+            cause = "an ordinal fit needs its intercepts, which are the cutpoints"
+            raise DataError(cause, kind="no-intercept")
+        if _target_kind(family) == "classes" and groups:
+            raise FormulaError(
+                "group effects need one linear predictor, and a multinomial fit has one for each "
+                f"class. Use {option('family', 'ordinal')} for ranked classes, or "
+                f"{option('positive')} to set one against the rest",
+                groups[0].node.at,
+            )
+        for name, own in self._by_parameter.items():
+            if not (own.intercept or own.terms or own.groups):
+                cause = f"{name or 'the formula'} has no intercept and no terms: nothing to fit"
+                raise DataError(cause, kind="no-terms", parameter=name or None)
+
+    def _predictor(
+        self, parameter: str, intercept: bool, products: list[list[int]], features: list[Draft]
+    ) -> Predictor:
+        others = [i for term in products for i in term if _is_own_term(features[i])]
+        for i in others:
+            if self._terms.groups or any(i in term and len(term) > 1 for term in products):
+                name = features[i].variable.name
+                cause = f"{name} cannot be in an interaction, or in a formula with group terms"
+                raise DataError(cause, kind="formula", parameter=name)
+        return Predictor(parameter, [t for t in products if t[0] not in others], intercept, others)
 
     @staticmethod
     def _in_groups(terms: Terms) -> list[Node]:
@@ -154,7 +252,7 @@ class _Planner:
 
     def _groups(
         self, target: Draft, features: list[Draft], varying: list[list[list[int]]]
-    ) -> tuple[list[Draft], list[list[int]], list[Block]]:
+    ) -> tuple[list[Draft], list[list[int]], list[EffectBlock]]:
         factors: dict[object, tuple[int, Draft]] = {}
         groupings: dict[frozenset[int], list[int]] = {}
         blocks = []
@@ -163,14 +261,19 @@ class _Planner:
             for node in group.factors:
                 draft = self._compiler.grouping(node)
                 if node == self._left or draft.variable.name == target.variable.name:
-                    raise DataError(f"{node.label!r} cannot be both the target and a grouping")
+                    cause = f"{node.label!r} cannot be both the target and a grouping"
+                    raise DataError(cause, kind="target-as-term", parameter=node.label)
                 own.append(factors.setdefault(draft.identity, (len(factors), draft))[0])
             groupings.setdefault(frozenset(own), list(dict.fromkeys(own)))
+            if any(_is_own_term(features[i]) for term in terms for i in term):
+                raise FormulaError("only plain terms can vary with a grouping", group.node.at)
             if not (terms or group.intercept):
                 self._refusals.check()
                 raise FormulaError("this group term has no effects", group.node.at)
             number = list(groupings).index(frozenset(own))
-            blocks.append((Block(number, terms, group.intercept, group.correlated), group.node))
+            blocks.append(
+                (EffectBlock(number, terms, group.intercept, group.correlated), group.node)
+            )
         drafts = [draft for _, draft in factors.values()]
         return drafts, list(groupings.values()), merge_blocks(blocks, features)
 
@@ -184,9 +287,8 @@ class _Planner:
         def others() -> list[Node]:
             last_named = max(i for i, name in enumerate(names) if not is_unnamed(name) or not i)
             if unnamed := [str(i + 1) for i in range(last_named) if is_unnamed(names[i])]:
-                self._notes.append(
-                    f"left out the columns without a name: {', '.join(unnamed[:20])}"
-                )
+                cause = f"left out the columns without a name: {', '.join(unnamed[:20])}"
+                self._notes.append(Problem("unnamed-columns", cause))
             taken = self._refusals.needed | excluded
             return [Node("name", n) for n in names if n not in taken and not is_unnamed(n)]
 
@@ -204,22 +306,25 @@ class _Planner:
         return found
 
     def _target(self) -> tuple[str | None, dict[str, Draft]]:
-        left, family, compiler = self._left, self._request.family, self._compiler
+        left, family, compiler = self._left, self._family, self._compiler
         if left.is_call(*calls.TARGETS):
-            if family not in (None, own := calls.TARGETS[left.value]):
+            own = calls.TARGETS[left.value]
+            if _target_kind(family) not in (None, _target_kind(own)):
                 raise FormulaError(f"{left.value}() is for the {own} family, not {family}", left.at)
-            names = ["successes", "failures"] if own == "binomial" else ["time", "event"]
+            names = (
+                ["successes", "failures"] if _target_kind(own) == "trials" else ["time", "event"]
+            )
             found = calls.arguments(left, names, required=2)
             target, companion = (compiler.number(found[name]) for name in names)
-            return own, {"target": target, "companion": companion}
-        if family == "weibull":  # with no censoring
+            return family or own, {"target": target, "companion": companion}
+        if _target_kind(family) == "survival":  # with no censoring
             always = Draft(Variable("event", ("number", 1.0)))
             return family, {"target": compiler.number(left), "companion": always}
-        if family == "binomial":  # as in R, one trial a row
+        if _target_kind(family) == "trials":  # as in R, one trial a row
             family = "logistic"
         if family is None and left.is_call("ordered") and self._request.positive is None:
             family = "ordinal"
-        if family and FAMILIES[family].has_classes:
+        if family and _target_kind(family) in ("ranks", "classes"):
             return family, {"target": self._classes(family)}
         if self._request.positive is None and not compiler.is_categorical(left):
             return family, {"target": compiler.number(left)}
@@ -232,7 +337,7 @@ class _Planner:
 
     def _classes(self, family: str) -> Draft:
         target = self._compiler.factor(self._left)
-        if family == "ordinal" and (factor := target.factor):
+        if _target_kind(family) == "ranks" and (factor := target.factor):
             if factor.reference is not None:
                 raise FormulaError(
                     "an ordinal target has no reference. levels=[...] sets its order", self._left.at
@@ -243,15 +348,17 @@ class _Planner:
         return target
 
     def _features(self, target: Draft) -> tuple[list[Draft], list[list[list[int]]]]:
-        """And as numbers of features: the plain terms, and then those of each group term."""
-        written = [self._terms.terms, *(group.terms for group in self._terms.groups)]
+        """And as numbers of features: the terms of each parameter, and then of each group term."""
+        written = [own.terms for own in self._by_parameter.values()]
+        written += [group.terms for group in self._terms.groups]
         drafts: dict[object, Draft] = {}
         identities: dict[Node, object] = {}
         for node in dict.fromkeys(node for terms in written for term in terms for node in term):
             if not (draft := self._feature(node)):
                 continue
             if draft.variable.expression == target.variable.expression or node == self._left:
-                raise DataError(f"{node.label!r} cannot be both the target and a feature")
+                cause = f"{node.label!r} cannot be both the target and a feature"
+                raise DataError(cause, kind="target-as-term", parameter=node.label)
             known = drafts.setdefault(draft.identity, draft)
             if known.factor and draft.factor:  # as in C(g, ref="b") + x:g
                 known.factor.reference = known.factor.reference or draft.factor.reference
@@ -259,7 +366,7 @@ class _Planner:
             identities[node] = draft.identity
         numbers: dict[object, int] = {}
 
-        def numbered(terms: list[Term]) -> list[list[int]]:
+        def numbered(terms: list[Product]) -> list[list[int]]:
             found: dict[frozenset[int], list[int]] = {}
             for term in terms:
                 if all(node in identities for node in term):
@@ -276,7 +383,8 @@ class _Planner:
         for name in columns:
             is_plain = self._source.kind(self._source.find(name)) != "other"
             if is_plain and not self._schema.cells(name) and name not in self._named:
-                self._notes.append(f"left out column {name!r}, which is empty")
+                cause = f"left out column {name!r}, which is empty"
+                self._notes.append(Problem("empty-column", cause, parameter=name))
                 return None
         try:
             draft = self._compiler.feature(node)
@@ -289,6 +397,10 @@ class _Planner:
         return draft
 
     def _inspect(self, node: Node, draft: Draft) -> None:
+        if node.is_call("ordered"):
+            cause = f"each level of {node.label} is set against the first, where R fits polynomials"
+            remedy = "The fitted values are the same. For R's coefficients, use poly() of the ranks"
+            self._notes.append(Problem("differs-from-r", cause, remedy, draft.variable.name))
         if draft.variable.expression[0] != "column":
             return
         name, kind = draft.variable.expression[1:3]
@@ -301,7 +413,12 @@ class _Planner:
         elif node.kind == "name" and kind == "number":
             self._notes += suspect_quantity(name, cells, is_named)
         elif kind == "date" and not is_named:
-            self._notes.append(f"read the dates in {name!r} as a number of days")
+            cause = f"read the dates in {name!r} as a number of days"
+            self._notes.append(Problem("dates-as-days", cause, parameter=name))
+
+
+def _is_own_term(draft: Draft) -> bool:
+    return bool(draft.variable.basis and draft.variable.basis.term)
 
 
 def _resolved(node: Node, source: Source, parent: str = "") -> Node:

@@ -16,7 +16,7 @@ from torchsmc.tables.options import PRIOR_SCALE
 
 def regress(
     formula: str,
-    data: Any,
+    data: object,
     *,
     family: str | None = None,
     weights: str | None = None,
@@ -31,7 +31,8 @@ def regress(
 
     Args:
         formula: In R's notation, such as `"y ~ log(x) * g + offset(log(n)) + (1 | shop)"`. It
-            is parsed, and never run as Python.
+            is parsed, and never run as Python. After a semicolon, another parameter of the
+            family gets terms of its own, as in `"y ~ x; sigma ~ g"`.
         data: A pandas, Polars or Arrow frame, a dict of columns, or the paths of CSV, Parquet or
             .xlsx files, which may be larger than memory.
         family: "linear", "student", "logistic", "probit", "binomial", "poisson",

@@ -7,12 +7,22 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from torchsmc.core.arguments import one_of, spelled
+from torchsmc.core.audience import Audience, report_to
 from torchsmc.core.model import Model, Theta
 from torchsmc.data.store import RowStore
-from torchsmc.errors import CheckpointError, DataError, InferenceWarning, brief, warn
+from torchsmc.errors import (
+    ArgumentError,
+    CheckpointError,
+    DataError,
+    InferenceWarning,
+    refuse_unknown,
+    warn,
+)
 from torchsmc.gibbs.sampler import GibbsSampler
 from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES
-from torchsmc.regression.coefficients import in_user_units, in_user_words, named_draws
+from torchsmc.problems import Problem, action, option
+from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
 from torchsmc.results.posterior import Posterior
@@ -23,6 +33,8 @@ from torchsmc.tables.options import SAMPLERS
 from torchsmc.tables.output import printable
 
 Sampler = ParticleFilter | GibbsSampler
+#: A user's keywords, which the sampler that gets them checks.
+Options = Mapping[str, Any]
 # Coefficients that TensorBoard shows. More charts help nobody, and slow the run.
 _CHARTS = 64
 # Fewer say little about a spread. A judgement.
@@ -36,80 +48,91 @@ _OPTIONS: dict[type[Sampler], set[str]] = {
         *_OF_A_RUN,
     },
 }  # fmt: skip
-_FLAGS = {"num_particles": "--particles", "num_chains": "--chains", "num_draws": "--draws"}
-NO_UPDATES = (
-    "a fit with group terms cannot be updated if chains made it, since they need all the rows. Fit "
-    "the old and the new rows together. With one grouping, a fit with sampler='filter' (--sampler "
-    "filter) can take new groups"
-)
-ONE_TERM = (
-    "the sampler 'filter' takes one group term, such as (1 | g), (x | g) or (x || g). Leave it out "
-    "for crossed or nested groupings"
-)
 
 
-def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def no_updates() -> Problem:
+    return Problem(
+        "not-updatable",
+        "a fit with group terms cannot be updated if chains made it, since they need all the rows",
+        "Fit the old and the new rows together. With one grouping, a fit with "
+        f"{option('sampler', 'filter')} can take new groups",
+    )
+
+
+NO_UPDATES = str(no_updates())  # OLD
+
+
+def split_options(options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those for the table, and those for the fit. `seed` is the sampler's."""
     of_table = set(inspect.signature(TableDataset).parameters) - {"seed", "like"}
     of_samplers = set().union(*_OPTIONS.values())
-    if unknown := [name for name in options if name not in of_table | of_samplers]:
-        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    refuse_unknown(options, of_table | of_samplers)
     table, fit = ({k: v for k, v in options.items() if k in own} for own in (of_table, of_samplers))
     return table, fit
 
 
-def choose_sampler(name: str | None, num_terms: int, options: Mapping[str, Any]) -> type[Sampler]:
+def choose_sampler(name: str | None, num_terms: int, options: Options) -> type[Sampler]:
     """For so many group terms. It refuses what does not suit, so call it before any long work."""
-    if name not in (None, *SAMPLERS):
-        raise ValueError(f"sampler must be 'filter' or 'gibbs', got {brief(repr(name))}")
-    if name == "gibbs" and not num_terms:
-        raise ValueError("the sampler 'gibbs' needs group terms, such as (1 | g): leave it out")
+    if name is not None:
+        one_of("sampler", name, *SAMPLERS)
     is_gibbs = num_terms > 0 and name != "filter"
+    if name == "gibbs" and not num_terms:
+        cause = "the sampler 'gibbs' needs group terms, such as (1 | g)"
+        raise ArgumentError(cause, kind="sampler", parameter="sampler", remedy="Leave it out")
     if not is_gibbs and num_terms > 1:
-        raise ValueError(ONE_TERM)
+        cause = "the sampler 'filter' takes one group term, such as (1 | g), (x | g) or (x || g)"
+        remedy = "Leave it out for crossed or nested groupings"
+        raise ArgumentError(cause, kind="sampler", parameter="sampler", remedy=remedy)
     kind, other = (GibbsSampler, ParticleFilter) if is_gibbs else (ParticleFilter, GibbsSampler)
-    for option in options:
-        if option not in _OPTIONS[kind] | _OPTIONS[other]:
-            raise TypeError(f"got an unexpected keyword argument {option!r}")
-        if option not in _OPTIONS[kind] and not (option == "max_bytes" and num_terms):
-            flag = f" ({_FLAGS[option]})" if option in _FLAGS else ""
+    refuse_unknown(options, _OPTIONS[kind] | _OPTIONS[other])
+    for given in options:
+        if given not in _OPTIONS[kind] and not (given == "max_bytes" and num_terms):
             fitted = (
                 "this formula" if name else f"a formula with{'out' * (not num_terms)} group terms"
             )
-            own = "num_chains and num_draws (--chains, --draws)"
-            raise ValueError(
-                f"{option}{flag} is an option of {other.__name__}, but {fitted} is fitted by "
-                f"{kind.__name__}, which takes {own if is_gibbs else 'num_particles (--particles)'}"
+            own = ["num_chains", "num_draws"] if is_gibbs else ["num_particles"]
+            raise ArgumentError(
+                f"{spelled(given)} is an option of {other.__name__}, but {fitted} is fitted by "
+                f"{kind.__name__}, which takes {' and '.join(map(spelled, own))}",
+                kind="other-sampler",
+                parameter=given,
             )
     return kind
 
 
 def make_filter(
-    model: Model, design: Design, options: Mapping[str, Any], notes: list[str]
+    model: Model, design: Design, options: Options, notes: list[Problem]
 ) -> ParticleFilter:
     """Its charts and warnings use the table's names, and its warnings also go into `notes`."""
     sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the rows are shuffled
-    sampler._for_board = partial(_for_board, design)
-    sampler._on_problem = partial(_report, design, notes)
+    report_to(sampler, Audience(partial(_charted_draws, design), partial(_report, design, notes)))
     return sampler
 
 
 def make_chains(
-    model: Model, design: Design, options: Mapping[str, Any], notes: list[str]
+    model: Model, design: Design, options: Options, notes: list[Problem]
 ) -> GibbsSampler:
     """As `make_filter`."""
     sampler = GibbsSampler(model, **{k: v for k, v in options.items() if k not in _OF_A_RUN})
-    sampler._view = partial(_printable_draws, design)
-    sampler._on_problem = partial(_report, design, notes)
+    report_to(sampler, Audience(partial(_printable_draws, design), partial(_report, design, notes)))
     return sampler
 
 
-def _report(design: Design, notes: list[str], problem: str) -> None:
-    notes.append(in_user_words(design, problem))
+def _report(design: Design, notes: list[Problem], problem: Problem) -> None:
+    # A table is standardised already, and its fit chooses the tolerance of quadrature.
+    remedies = {
+        "prior-conflict": f"Widen the prior, with {option('prior_scale')} or {option('priors')}",
+        "coarse-quadrature": f"Use {option('sampler', 'gibbs')}",
+        "update-error": f"{action('verify')} on all the rows makes it exact",
+        "rival-mode": f"{action('verify')} on all the rows makes it exact",
+    }
+    problem = problem if isinstance(problem, Problem) else Problem("inference", problem)  # OLD
+    renamed = problem.renamed(design.name_of)
+    notes.append(replace(renamed, remedy=remedies.get(problem.kind, problem.remedy)))
     warn(notes[-1], InferenceWarning)
 
 
-def draw_prior(model: Model, options: Mapping[str, Any]) -> Posterior:
+def draw_prior(model: Model, options: Options) -> Posterior:
     """By default there are fewer draws where many group effects would outgrow `max_bytes`."""
     numbers = sum((p.batch_shape + p.event_shape).numel() for p in model.priors.values())
     affordable = options.get("max_bytes", MAX_EFFECT_BYTES) // (8 * numbers)
@@ -119,8 +142,8 @@ def draw_prior(model: Model, options: Mapping[str, Any]) -> Posterior:
 
 
 def run_sampler(
-    sampler: Sampler, rows: RowStore, options: Mapping[str, Any]
-) -> tuple[Posterior, list[str]]:
+    sampler: Sampler, rows: RowStore, options: Options
+) -> tuple[Posterior, list[Problem]]:
     """From the `checkpoint` if it exists. Also gives notes on the options that this overrides."""
     fit: Callable[[], Posterior] = partial(
         sampler.fit, rows, **{name: options[name] for name in _OF_A_RUN if name in options}
@@ -128,40 +151,47 @@ def run_sampler(
     path = options.get("checkpoint")
     if path is None or not os.path.exists(path):
         return fit(), []
-    remedy = "To start afresh, delete it or choose another --checkpoint"
+    remedy = f"To start afresh, delete it or choose another {spelled('checkpoint')}"
     try:
         saved = storage.read(path)
     except CheckpointError as error:
-        raise CheckpointError(f"{error}. {remedy}") from None
+        raise CheckpointError(replace(error.problem, cause=str(error), remedy=remedy)) from None
     try:
         sampler.load_state_dict(saved)
     except CheckpointError as error:
-        is_other_model = "different model" in str(error)
-        cause = (
-            "it was saved for other rows, columns, priors or family" if is_other_model else error
-        )
-        raise CheckpointError(f"cannot resume from {path}: {cause}. {remedy}") from error
+        is_other = error.kind == "other-model"
+        cause = "it was saved for other rows, columns, priors or family" if is_other else error
+        raise CheckpointError(
+            f"cannot resume from {path}: {cause}",
+            kind=error.kind,
+            parameter="checkpoint",
+            remedy=remedy,
+        ) from error
     try:
         return fit(), _overridden(sampler, saved, options)
     except DataError as error:
         raise DataError(
-            f"cannot resume from {path}: it was saved for other rows or columns. Use the files "
-            f"and flags that it was made with. {remedy}"
+            f"cannot resume from {path}: it was saved for other rows or columns",
+            kind="other-rows",
+            parameter="checkpoint",
+            remedy=f"Use the files and options that it was made with. {remedy}",
         ) from error
 
 
-def _overridden(
-    sampler: Sampler, saved: Mapping[str, Any], options: Mapping[str, Any]
-) -> list[str]:
+def _overridden(sampler: Sampler, saved: Mapping[str, Any], options: Options) -> list[Problem]:
     kept = {}
     if isinstance(sampler, GibbsSampler):
         kept = {"num_chains": saved["num_chains"], "seed": int(saved["seed"])}
     elif state := saved["state"]:
         kept = {"num_particles": len(state["cloud"]["positions"]), "seed": state["seed"]}
-    flags = {**_FLAGS, "seed": "--seed"}
     return [
-        f"resumed from {options['checkpoint']}, which has {flags[name]} {value}, and so ignored "
-        f"{flags[name]} {options[name]}. Delete it to start afresh"
+        Problem(
+            "ignored-option",
+            f"resumed from {options['checkpoint']}, which has {option(name, value)}, and so "
+            f"ignored {option(name, options[name])}",
+            "Delete it to start afresh",
+            name,
+        )
         for name, value in kept.items()
         if options.get(name) not in (None, value)
     ]
@@ -171,8 +201,6 @@ def _printable_draws(design: Design, draws: Theta) -> Theta:
     return {printable(name): values for name, values in named_draws(design, draws).items()}
 
 
-def _for_board(design: Design, posterior: Posterior) -> Posterior:
-    named = in_user_units(design, posterior)
-    draws = list(named.draws.items())
-    shown = draws[:_CHARTS] + draws[_CHARTS:][-1:]
-    return replace(named, _draws={printable(name): values for name, values in shown})
+def _charted_draws(design: Design, draws: Theta) -> Theta:
+    lines = list(_printable_draws(design, draws).items())
+    return dict(lines[:_CHARTS] + lines[_CHARTS:][-1:])

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from torchsmc.regression.design import Design
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import Text, format_table, to_precision
+from torchsmc.results.summary import footer as footer_of
 from torchsmc.tables.cells import count
 from torchsmc.tables.output import printable
 
@@ -37,7 +38,7 @@ def summarise(
 ) -> Text:
     outcome = design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
     references = [f"{name}[{level}]" for name, level in design.references().items()]
-    if design.family == "multinomial" and design.target.levels:
+    if design.likelihood.has_many_predictors and design.target.levels:
         references.insert(0, f"{outcome}[{design.target.levels[0]}]")
     weights, offset = design.roles.get("weights"), design.roles.get("offset")
     remarks = {
@@ -48,7 +49,7 @@ def summarise(
         "Reference levels": ", ".join(references),
         "Priors": priors,
     }
-    footer = [named._footer(), *(f"{k}: {text}" for k, text in remarks.items() if text)]
+    footer = [footer_of(named), *(f"{k}: {text}" for k, text in remarks.items() if text)]
     title = printable(f"{design.family.capitalize()} regression of {outcome}")
     if not named.num_rows:
         title += ": the prior alone, with no rows fitted"

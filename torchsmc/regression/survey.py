@@ -1,22 +1,26 @@
 """What a whole pass learns about the variables, and the design that follows from it."""
 
 import math
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
 
 from torchsmc.errors import DataError
+from torchsmc.families import family_type
+from torchsmc.problems import Problem, option
 from torchsmc.regression.coding import Coding, count_regressors
-from torchsmc.regression.compile import Factor
+from torchsmc.regression.compile import Categorical
 from torchsmc.regression.design import Design
-from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula.arithmetic import is_truth
 from torchsmc.regression.groups.checks import check_levels, check_slopes, suspect_groups
 from torchsmc.regression.groups.groupings import Groupings, distinct_rows
-from torchsmc.regression.plan import Plan, check_plan_width
+from torchsmc.regression.plan import Notes, Plan, check_plan_width, check_predicted
 from torchsmc.regression.schema import holds_numbers
 from torchsmc.regression.suspects import describe_missing_codes, missing_codes, suspect_levels
-from torchsmc.regression.target import Target, choose_family, encode_target
+from torchsmc.regression.target import SeenTarget, choose_family, encode_target
+from torchsmc.regression.terms.basis import Numbers
+from torchsmc.regression.terms.coefficients import Predictor
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import Spelling, readings, show, tidy_level
 from torchsmc.tables.options import Reading, Request
@@ -60,7 +64,11 @@ class Survey:
         self._squares += [row.sum() if weights is None else row @ weights for row in squares]
         self._squares += shift**2 * (self._total * share)
         self._mean += shift * share
-        if not self._total and self._plan.family == "student":
+        if (
+            not self._total
+            and self._plan.family
+            and not family_type(self._plan.family).is_log_concave
+        ):
             self._median = float(np.median(block[0]))
         self._total += total
         self._low = np.minimum(self._low, block.min(1))
@@ -81,49 +89,82 @@ class Survey:
     def useless(self) -> list[int]:
         """The features that never vary, where the intercept stands in for them."""
         plan, first = self._plan, len(self._roles)
-        multiplied = {i for term in plan.terms if len(term) > 1 for i in term}
-        multiplied |= {i for block in plan.blocks for term in block.terms for i in term}
+        products = ((p.intercept, term) for p in plan.predictors for term in p.products)
+        needed = {i for intercept, term in products if len(term) > 1 or not intercept for i in term}
+        needed |= {i for block in plan.blocks for term in block.terms for i in term}
         constant = np.flatnonzero((self._low == self._high)[first : self._first_factor]).tolist()
-        return [i for i in constant if plan.intercept and i not in multiplied]
+        return [i for i in constant if i not in needed]
+
+    @property
+    def ends_of_roles(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._low[: len(self._roles)], self._high[: len(self._roles)]
+
+    def basis_notes(self, num_dropped: int, incomplete: Set[str]) -> Iterator[Problem]:
+        """R learns a basis before it drops the rows in which other columns are missing."""
+        variables = (self._drafts[i].variable for i in self._bases)
+        names = [
+            variable.name
+            for variable in variables
+            if variable.basis and variable.basis.follows_rows and incomplete - {*variable.columns}
+        ]
+        if names and num_dropped:
+            yield Problem(
+                "differs-from-r",
+                f"{show(names)} learnt from the usable rows alone. R also uses the dropped ones, "
+                "so its coefficients will differ",
+                "To compare the two, drop those rows first",
+                names[0],
+            )
 
     def design(
-        self, request: Request, reading: Reading, refusals: Refusals, notes: list[str]
+        self, request: Request, reading: Reading, refusals: Refusals, notes: Notes
     ) -> tuple[Design, dict[int, np.ndarray | None]]:
         """The design, and for each variable that it uses, the map from codes to ordered levels."""
         plan, first, useless = self._plan, len(self._roles), self.useless()
         recoding: dict[int, np.ndarray | None] = dict.fromkeys(self._roles.values())
         target, recoding[0] = self._target(notes)
         for i in useless:
-            notes.append(f"left out column {plan.features[i].variable.name!r}, which never varies")
+            name = plan.features[i].variable.name
+            notes.append(
+                Problem("unvarying", f"left out column {name!r}, which never varies", "", name)
+            )
         kept = sorted(set(range(len(plan.features))) - set(useless))
         if plan.has_terms and not (kept or plan.blocks):
             name = target.variable.name
-            raise DataError(f"there is no column that varies to predict {name!r} from")
+            cause = f"there is no column that varies to predict {name!r} from"
+            raise DataError(cause, kind="no-terms", parameter=name)
         features = []
         for i in kept:
             with refusals.about(plan.features[i].variable.columns[0]):
-                feature, recoding[first + i] = self._learn(first + i)
+                feature, recoding[first + i] = self._learn(first + i, notes)
                 notes += _level_notes(feature, plan.features[i].factor, reading)
                 features.append(feature)
         refusals.check()
         numbers = {old: new for new, old in enumerate(kept)}
-        terms = [[numbers[i] for i in term] for term in plan.terms if term[0] in numbers]
-        check_plan_width(features, terms, plan.intercept, request.max_columns, refusals)
+        predictors = [_renumbered(predictor, numbers) for predictor in plan.predictors]
+        check_plan_width(features, predictors, request.max_columns, refusals)
         refusals.check()
-        notes += _comparison_notes(features, terms, plan.intercept)
+        for predictor in predictors:
+            notes += _comparison_notes(features, predictor.products, predictor.intercept)
 
         family = plan.family or choose_family(target, notes)
+        record = family_type(family)
+        has_units, predictors = (
+            record.parameters[0].has_units,
+            check_predicted(family, predictors, features),
+        )
         groupings = self._groupings(reading, recoding, notes)
         blocks = [
             replace(block, terms=[[numbers[i] for i in term] for term in block.terms])
             for block in plan.blocks
         ]
         constant = {numbers[i] for i in kept if self._low[first + i] == self._high[first + i]}
-        notes += check_levels(groupings, family, self._num_rows)
         check_slopes(blocks, groupings, features, constant, request.max_columns)
-        has_constant = bool(Coding(features, terms, plan.intercept).constant.any())
+        has_constant = bool(
+            Coding(features, predictors[0].products, predictors[0].intercept).constant.any()
+        )
         roles = {role: draft.variable for role, draft in plan.roles.items()}
-        if "offset" in roles and FAMILIES[family].target == "real":
+        if "offset" in roles and has_units:
             # The terms explain the target less the offset, so the priors must be wide for both.
             i = self._roles["offset"]
             spread = math.sqrt(self._squares[i] / self._total)
@@ -132,25 +173,30 @@ class Survey:
         roles["target"], positive, mean = encode_target(
             target, family, request.positive, has_constant
         )
-        if FAMILIES[family].has_classes:
+        if record.target in ("ranks", "classes"):
             notes += _level_notes(target.variable, target.factor, reading)
         if "offset" in roles:
             centre = float(self._mean[self._roles["offset"]]) if has_constant else 0.0
-            scale = roles["target"].scale if FAMILIES[family].target == "real" else 1.0
+            scale = roles["target"].scale if has_units else 1.0
             roles["offset"] = replace(roles["offset"], centre=centre, scale=scale)
         design = Design(
-            family, roles, mean, positive, features, terms, plan.intercept, request.formula
-        )
-        return replace(
-            design,
+            family,
+            roles,
+            mean,
+            positive,
+            features,
+            predictors,
+            request.formula,
             unvarying=[plan.features[i].variable.name for i in useless],
-            groupings=groupings,
-            blocks=blocks,
             missing=list(reading.missing),
             not_missing=list(reading.not_missing),
-        ), recoding
+            groupings=groupings,
+            blocks=blocks,
+        )
+        notes += check_levels(groupings, design.likelihood, self._num_rows)
+        return design, recoding
 
-    def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> list[str]:
+    def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> Sequence[Problem | str]:
         """`rows` is a sample, `[rows, variables]`."""
         codes = {}
         for i, draft in enumerate(self._drafts):
@@ -161,11 +207,11 @@ class Survey:
         return describe_missing_codes(codes)
 
     def _groupings(
-        self, reading: Reading, recoding: dict[int, np.ndarray | None], notes: list[str]
+        self, reading: Reading, recoding: dict[int, np.ndarray | None], notes: Notes
     ) -> Groupings:
         factors, recoded = [], []
         for i in range(self._first_factor, len(self._drafts)):
-            variable, recoding[i] = self._learn(i)
+            variable, recoding[i] = self._learn(i, notes)
             notes += suspect_groups(variable, Spelling(reading, variable.name))
             factors.append(replace(variable, counts=[]))
             recoded.append(np.asarray(recoding[i], np.int64))
@@ -187,47 +233,58 @@ class Survey:
             self._sample = self._sample[:, self._rng.random(self._sample.shape[1]) < 0.5]
             self._share /= 2
 
-    def _target(self, notes: list[str]) -> tuple[Target, np.ndarray | None]:
+    def _target(self, notes: Notes) -> tuple[SeenTarget, np.ndarray | None]:
         draft, low, high = self._drafts[0], float(self._low[0]), float(self._high[0])
-        if low == high and self._plan.family != "binomial":
+        if low == high and not (
+            self._plan.family and family_type(self._plan.family).target == "trials"
+        ):
             value = draft.factor.levels.labels[int(low)] if draft.factor else tidy_level(str(low))
             problem = f"the target {draft.variable.name!r} is {value!r} in every usable row"
-            raise DataError("; ".join([problem, *notes]))
-        variable, recoding = self._learn(0)
+            raise DataError(
+                "; ".join([problem, *map(str, notes)]), kind="target", parameter=draft.variable.name
+            )
+        variable, recoding = self._learn(0, notes)
         companion = float(self._mean[1]) if "companion" in self._roles else math.nan
         values, is_whole = self._target_values, self._target_is_whole
-        return Target(
+        return SeenTarget(
             variable, draft.factor, low, high, self._median, values, is_whole, companion
         ), recoding
 
-    def _learn(self, i: int) -> tuple[Variable, np.ndarray | None]:
+    def _learn(self, i: int, notes: Notes) -> tuple[Variable, np.ndarray | None]:
         variable, factor = self._drafts[i].variable, self._drafts[i].factor
         low, high = float(self._low[i]), float(self._high[i])
         if factor:
-            order = _order(factor, self._counts[i])
+            order = _order(factor, self._counts[i], notes)
             recoding = np.zeros(len(factor.levels.labels))
             recoding[order] = np.arange(len(order))
             labels = [factor.levels.labels[code] for code in order]
-            return replace(
-                variable, levels=labels, counts=self._counts[i][order].tolist()
-            ), recoding
+            variable = replace(variable, levels=labels, counts=self._counts[i][order].tolist())
+            is_ranks = (
+                not i and self._plan.family and family_type(self._plan.family).target == "ranks"
+            )
+            if is_ranks and factor.is_ranked:
+                return _with_unused_classes(variable, factor, recoding, notes)
+            return variable, recoding
         if low == high and not variable.basis:
             return replace(variable, centre=low, scale=abs(low) or 1.0), None
         scale = float(np.sqrt(self._squares[i] / self._total))
         if low < high and not 0 < scale < np.inf:
             raise DataError(
                 f"column {variable.name!r} runs from {low:g} to {high:g}, whose variance is "
-                "beyond float64: rescale it"
+                "beyond float64",
+                kind="overflow",
+                parameter=variable.name,
+                remedy="Rescale it",
             )
         if variable.basis:
             x, weights = self._sample[self._bases.index(i)], self._sample[-1]
             weights = weights * (self._total / weights.sum())
-            basis = variable.basis.learn(variable.name, x, weights, low, high)
+            basis = variable.basis.fitted(Numbers(variable.name, x, weights, low, high))
             return replace(variable, basis=basis), None
         return replace(variable, centre=float(self._mean[i]), scale=scale), None
 
 
-def _order(factor: Factor, counts: np.ndarray) -> list[int]:
+def _order(factor: Categorical, counts: np.ndarray, notes: Notes) -> list[int]:
     """The codes of the levels, the reference first."""
     levels = factor.levels
     # A level that only dropped rows had would get a coefficient that no row informs.
@@ -236,41 +293,88 @@ def _order(factor: Factor, counts: np.ndarray) -> list[int]:
     if factor.is_complete:
         listed = set(map(levels.find, factor.order))
         if others := [levels.labels[code] for code in order if code not in listed]:
-            raise DataError(f"{levels.name!r} holds {show(others)}, which its levels do not list")
+            cause = f"{levels.name!r} holds {show(others)}, which its levels do not list"
+            raise DataError(cause, kind="unknown-level", parameter=levels.name)
     if factor.reference is None:
         return order
-    if (first := levels.find(factor.reference)) not in order:
+    first = levels.find(str(factor.reference))
+    if isinstance(place := factor.reference, int) and place <= len(order):
+        if first in order and first != order[place - 1]:
+            cause = f"as in R, ref={place} is the level of {levels.name!r} in that place"
+            cause += f", which is {levels.labels[order[place - 1]]!r}"
+            notes.append(
+                Problem(
+                    "level-by-place",
+                    cause,
+                    f'For the level of that name, write "{place}"',
+                    levels.name,
+                )
+            )
+        first = order[place - 1]
+    if first not in order:
         raise DataError(
-            f"the reference level {show([factor.reference])} is not in the usable rows of "
-            f"{levels.name!r}, which holds {show(levels.labels[code] for code in order)}"
+            f"the reference level {show([str(factor.reference)])} is not in the usable rows of "
+            f"{levels.name!r}, which holds {show(levels.labels[code] for code in order)}",
+            kind="unknown-level",
+            parameter=levels.name,
         )
     return sorted(order, key=lambda code: code != first)
 
 
+def _renumbered(predictor: Predictor, numbers: dict[int, int]) -> Predictor:
+    """Without the terms of features that have no new number."""
+    products = [[numbers[i] for i in term] for term in predictor.products if term[0] in numbers]
+    others = [numbers[i] for i in predictor.others if i in numbers]
+    return replace(predictor, products=products, others=others)
+
+
+def _with_unused_classes(
+    variable: Variable, factor: Categorical, recoding: np.ndarray, notes: Notes
+) -> tuple[Variable, np.ndarray]:
+    """A declared class keeps its place, or the numbers of the later ones would shift."""
+    counts = dict(zip(variable.levels or (), variable.counts, strict=True))
+    declared = [
+        factor.levels.labels[int(code)] if math.isfinite(code) else tidy_level(label)
+        for label in factor.order
+        for code in [factor.levels.find(label)]
+    ]
+    labels = list(dict.fromkeys([*declared, *counts]))
+    if unused := [label for label in labels if label not in counts]:
+        cause = f"no usable row of {variable.name!r} is {show(unused)}, so the prior sets its share"
+        notes.append(Problem("unused-class", cause, parameter=variable.name))
+    places = np.array([labels.index(label) for label in counts], float)
+    whole = replace(variable, levels=labels, counts=[counts.get(label, 0.0) for label in labels])
+    return whole, places[recoding.astype(np.intp)]
+
+
 def _comparison_notes(
     features: list[Variable], terms: list[list[int]], intercept: bool
-) -> list[str]:
+) -> list[Problem]:
     """R and patsy take a comparison for a factor, which matters where it has no reference."""
     names = [v.name for v in features if not (v.levels or v.basis) and is_truth(v.expression)]
     as_in_r = [replace(v, levels=["0", "1"]) if v.name in names else v for v in features]
     ours, theirs = (sum(count_regressors(own, terms, intercept)) for own in (features, as_in_r))
     if ours >= theirs:
         return []
-    return [
-        f"took {show(names)} as 1 or 0, so some terms are zero where it is false. To give those "
-        f"rows their own coefficients, as R does, write C({names[0]})"
-    ]
+    cause = f"took {show(names)} as 1 or 0, so some terms are zero where it is false"
+    remedy = f"To give those rows their own coefficients, as R does, write C({names[0]})"
+    return [Problem("differs-from-r", cause, remedy, names[0])]
 
 
-def _level_notes(variable: Variable, factor: Factor | None, reading: Reading) -> list[str]:
+def _level_notes(
+    variable: Variable, factor: Categorical | None, reading: Reading
+) -> Sequence[Problem | str]:
     if not (factor and variable.levels):
         return []
-    counts = dict(zip(variable.levels, variable.counts, strict=True))
+    counts = {k: n for k, n in zip(variable.levels, variable.counts, strict=True) if n}
     spelling = Spelling(reading, variable.name)
     if not factor.is_declared and holds_numbers(counts, spelling):
         words = [label for label in variable.levels if not readings(label)]
         raise DataError(
-            f"column {variable.name!r} holds both numbers and {show(words)}. Use --missing for "
-            "words that mean missing, or --categorical if it holds levels"
+            f"column {variable.name!r} holds both numbers and {show(words)}",
+            kind="mixed-column",
+            parameter=variable.name,
+            remedy=f"Use {option('missing')} for words that mean missing, or "
+            f"{option('categorical')} if it holds levels",
         )
     return suspect_levels(variable.name, counts, spelling)

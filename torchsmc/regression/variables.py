@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsmc.errors import DataError
-from torchsmc.regression.bases import Basis
-from torchsmc.regression.families import impossible
+from torchsmc.families import family_type
+from torchsmc.problems import option
 from torchsmc.regression.formula.arithmetic import Expression, columns_of, evaluate, from_json
+from torchsmc.regression.terms.basis import Basis
 from torchsmc.tables.cells import Spelling, count, show
 from torchsmc.tables.dates import day_labels
 from torchsmc.tables.fields import Conventions, Field
@@ -52,7 +54,7 @@ class Variable:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Variable":
-        basis = state["basis"] and Basis(**state["basis"])
+        basis = state["basis"] and Basis.from_state(state["basis"])
         return cls(**{**state, "expression": from_json(state["expression"]), "basis": basis})
 
 
@@ -99,11 +101,20 @@ class Reader:
         )
         for chunk in self.scan:
             values = chunk.values if is_plain else self._evaluate(chunk)
-            by_role = dict(zip(self.roles, values, strict=False))
-            for role, bad, problem in impossible(self._family, by_role):
-                i = self.roles.index(role)
-                self.refuse(chunk, i, bad, values[i], problem)
+            self._refuse_impossible(chunk, values)
             yield chunk, values
+
+    def _refuse_impossible(self, chunk: Chunk, values: np.ndarray) -> None:
+        if "weights" in self.roles:
+            i = self.roles.index("weights")
+            self.refuse(chunk, i, values[i] < 0, values[i], "is a negative weight")
+        if self._family is None or "target" not in self.roles:
+            return
+        for rule in family_type(self._family).rules:  # the companion follows the target
+            i = self.roles.index("target") + rule.column
+            cause = rule.cause + f", which a {self._family} fit needs" * (not rule.column)
+            bad = rule.is_broken(torch.from_numpy(np.require(values[i], requirements="W")))
+            self.refuse(chunk, i, bad.numpy(), values[i], cause, rule.remedy)
 
     def numbers(self, chunk: Chunk, name: str) -> np.ndarray:
         """The cells of a column that is read as numbers or dates."""
@@ -126,7 +137,13 @@ class Reader:
         return self._evaluate(replace(chunk, values=cells))
 
     def refuse(
-        self, chunk: Chunk, i: int, bad: np.ndarray, values: np.ndarray, problem: str
+        self,
+        chunk: Chunk,
+        i: int,
+        bad: np.ndarray,
+        values: np.ndarray,
+        problem: str,
+        remedy: str = "",
     ) -> None:
         """Stop at the first usable row that is `bad` in variable `i`, or drop them all."""
         if not (bad := bad & chunk.usable).any():
@@ -142,7 +159,9 @@ class Reader:
                 for column in columns_of(variable.expression)[:4]
             )
             found = f"where {cells}, {show([variable.name])} {problem}"
-        raise DataError(f"{chunk.place(row)}: {found}. --skip-bad-rows leaves such rows out")
+        remedy = remedy or f"{option('skip_bad_rows', True)} leaves such rows out"
+        cause = f"{chunk.place(row)}: {found}"
+        raise DataError(cause, kind="impossible-value", parameter=variable.name, remedy=remedy)
 
     def refuse_new(self, chunk: Chunk, grouping: str, is_new: np.ndarray) -> None:
         if (is_new := is_new & chunk.usable).any() and not self._reading.skip_bad_rows:
@@ -171,8 +190,8 @@ class Reader:
                 seen = f"is a level that the fit never saw (it saw {show(levels.labels)})"
                 self.refuse(chunk, i, ~np.isfinite(codes), row, seen)
                 row[:] = codes
-            if variable.basis and variable.basis.kind == "bs" and variable.basis.scales:
-                low, *_, high = variable.basis.knots
+            if variable.basis and variable.basis.span:
+                low, high = variable.basis.span
                 is_beyond = ((row < low) | (row > high)) & chunk.usable
                 self.beyond_knots[variable.name] += int(np.count_nonzero(is_beyond))
         return values

@@ -33,14 +33,14 @@ def coefficient_priors(
     if num_features < 1:
         cause = f"num_features must be at least 1, got {num_features}"
         raise ArgumentError(cause, parameter="num_features")
-    priors = {"beta": _broadcast("prior", prior, (*predictors, num_features))}
+    priors = {"beta": broadcast("prior", prior, (*predictors, num_features))}
     if intercept:
         own = intercept_prior or (DEFAULT_PRIOR if prior.batch_shape + prior.event_shape else prior)
-        priors["intercept"] = _broadcast("intercept_prior", own, predictors) if predictors else own
+        priors["intercept"] = broadcast("intercept_prior", own, predictors) if predictors else own
     return priors
 
 
-def _broadcast(name: str, prior: Distribution, wanted: tuple[int, ...]) -> Distribution:
+def broadcast(name: str, prior: Distribution, wanted: tuple[int, ...]) -> Distribution:
     shape = prior.batch_shape + prior.event_shape
     if shape == wanted:
         return prior

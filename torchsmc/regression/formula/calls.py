@@ -3,22 +3,21 @@
 import difflib
 from collections.abc import Sequence
 
-from torchsmc.regression.bases import Basis
+from torchsmc.problems import option
 from torchsmc.regression.formula.arithmetic import DATE_PARTS, FUNCTIONS
 from torchsmc.regression.formula.syntax import FormulaError, Node
+from torchsmc.regression.terms.basis import functions
 from torchsmc.tables.cells import show
 
 FACTORS = ("C", "factor", "as.factor", "ordered", "relevel")
-BASES = ("poly", "bs", "scale", "center")
 TARGETS = {"cbind": "binomial", "Surv": "weibull"}
 TRUTHS = {"TRUE": 1.0, "True": 1.0, "T": 1.0, "FALSE": 0.0, "False": 0.0, "F": 0.0}
 # Beyond this degree, polynomials are rounding error. Splines need many knots, not high degrees.
-MAX_DEGREE, MAX_KNOTS = 20, 2000
+MAX_DEGREE = 20
 # What brms writes left of the tilde, and its form here.
 _ADDITIONS = {
     "trials": "Write cbind(successes, trials - successes)",
     "cens": "Write Surv(time, event)",
-    "weights": "Name the column with --weights",
 }
 _SYNONYMS = {"reference": "ref", "base": "ref"}
 
@@ -45,19 +44,23 @@ def misplaced(node: Node) -> FormulaError:
         return FormulaError(f"{show([node.label])} is not a number or a column{hint}", node.at)
     if node.value in TARGETS:
         return FormulaError(f"{node.value}() can only be the whole left side", node.at)
-    if node.value in (*FACTORS, *BASES, "offset"):
+    if node.value in (*FACTORS, *functions(), "offset"):
         return FormulaError(
             f"{node.value}() can only be a term, or part of an interaction", node.at
         )
-    known = [*FUNCTIONS, *DATE_PARTS, "C", "factor", *BASES, "offset"]
+    known = [*FUNCTIONS, *DATE_PARTS, "C", "factor", *functions(), "offset"]
     close = difflib.get_close_matches(node.value, [*known, *TARGETS], 1)
     hint = f"Did you mean {close[0]}()?" if close else f"There are {', '.join(known)}"
-    hint = _ADDITIONS.get(node.value, hint)
+    additions = _ADDITIONS | {"weights": f"Name the column with {option('weights')}"}
+    hint = additions.get(node.value, hint)
     return FormulaError(f"there is no function {show([node.value])}. {hint}", node.at)
 
 
-def factor_options(call: Node) -> tuple[Node, str | None, list[str]]:
-    """What is made categorical, its reference level, and the order of its levels."""
+def factor_options(call: Node) -> tuple[Node, str | int | None, list[str]]:
+    """What is made categorical, its reference level, and the order of its levels.
+
+    A whole number in `relevel` stays one, since R takes it for a level's place.
+    """
     found = arguments(call, ["x", "ref", "levels"])
     inner, reference, levels = found["x"].unwrapped(), found.get("ref"), found.get("levels")
     if reference and reference.kind == "list" and not levels:  # R has the levels second
@@ -66,33 +69,14 @@ def factor_options(call: Node) -> tuple[Node, str | None, list[str]]:
         reference = arguments(reference, ["ref"], required=0).get("ref")
     if levels and levels.kind != "list":
         raise FormulaError('levels is a list, such as ["low", "high"]', levels.at)
-    first = _level(reference) if reference else None
+    first: str | int | None = _level(reference) if reference else None
+    if call.value == "relevel" and reference and reference.kind == "number":
+        first = first if reference.value % 1 or not reference.value else int(reference.value)
     order = [_level(level) for level in levels.operands] if levels else []
     if not inner.is_call(*FACTORS):
         return inner, first, order
     inner, their_first, their_order = factor_options(inner)  # as in relevel(factor(g), ref="b")
-    return inner, first or their_first, order or their_order
-
-
-def basis_options(call: Node) -> tuple[Node, Basis]:
-    if call.value in ("scale", "center"):
-        return arguments(call, ["x"])["x"], Basis(call.value, 1, 1)
-    if call.value == "poly":
-        found = arguments(call, ["x", "degree", "raw"])
-        degree = _whole(found["degree"], 1, MAX_DEGREE) if "degree" in found else 1
-        if "raw" in found and found["raw"].text not in TRUTHS:
-            raise FormulaError("raw is TRUE or FALSE", found["raw"].at)
-        is_raw = "raw" in found and TRUTHS[found["raw"].text]
-        return found["x"], Basis("raw" if is_raw else "poly", degree, degree)
-    found = arguments(call, ["x", "df", "knots", "degree"])
-    degree = _whole(found["degree"], 1, MAX_DEGREE) if "degree" in found else 3
-    if "df" in found and "knots" in found:
-        raise FormulaError("bs() takes df or knots, and not both", found["knots"].at)
-    if given := found.get("knots"):
-        knots = [_number(knot) for knot in (given.operands if given.kind == "list" else [given])]
-        return found["x"], Basis("bs", degree, degree + len(knots), knots)
-    size = _whole(found["df"], degree, MAX_KNOTS) if "df" in found else degree
-    return found["x"], Basis("bs", degree, size)
+    return inner, their_first if first is None else first, order or their_order
 
 
 def _level(node: Node) -> str:
@@ -102,18 +86,18 @@ def _level(node: Node) -> str:
         return node.text
     if node.kind not in ("number", "-"):
         raise FormulaError('a level is a number, or text in quotes such as "b"', node.at)
-    return f"{_number(node):.15g}"
+    return f"{number(node):.15g}"
 
 
-def _number(node: Node) -> float:
+def number(node: Node) -> float:
     if node.kind == "-":
-        return -_number(node.operands[0])
+        return -number(node.operands[0])
     if node.kind != "number":
         raise FormulaError("expected a number", node.at)
     return node.value
 
 
-def _whole(node: Node, low: int, high: int) -> int:
-    if (number := _number(node)) % 1 or not low <= number <= high:
+def whole(node: Node, low: int, high: int) -> int:
+    if (value := number(node)) % 1 or not low <= value <= high:
         raise FormulaError(f"expected a whole number from {low} to {high}", node.at)
-    return int(number)
+    return int(value)

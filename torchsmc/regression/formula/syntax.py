@@ -20,7 +20,7 @@ _TOKEN = re.compile(
     rf"|(?P<name>\.?{_LETTER}(?:{_LETTER}|\.)*)"
     r"|`(?P<quoted>(?:[^`]|``)*)`"
     r"""|"(?P<text>[^"]*)"|'(?P<other_text>[^']*)'"""
-    r"|(?P<sign>\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=()\[\],.])"
+    r"|(?P<sign>\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=()\[\],.;])"
 )
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # How tightly each operator binds, as in R.
@@ -37,6 +37,7 @@ class Node:
     """
 
     kind: str
+    #: A name or text, or a number.
     value: Any = None
     operands: tuple["Node", ...] = ()
     #: As it was written, and where. Neither matters to equality.
@@ -91,8 +92,8 @@ def as_written(node: Node) -> str:
     return node.value if found and found["name"] else "`" + node.value.replace("`", "``") + "`"
 
 
-def parse(formula: str) -> tuple[Node, Node]:
-    """The two sides of `response ~ terms`."""
+def parse(formula: str) -> list[Node]:
+    """The two sides of `response ~ terms`, and then those of each `; parameter ~ terms`."""
     if len(formula) > MAX_LENGTH:
         raise FormulaError(f"a formula may have {MAX_LENGTH:,} characters", MAX_LENGTH)
     return _Parser(formula).sides()
@@ -132,16 +133,21 @@ class _Parser:
     def __init__(self, formula: str) -> None:
         self._formula, self._tokens, self._next = formula, list(_tokens(formula)), 0
 
-    def sides(self) -> tuple[Node, Node]:
+    def sides(self) -> list[Node]:
         if self._peek() == "~" or all(token.kind != "~" for token in self._tokens):
             raise FormulaError("a formula is a target, ~ and terms, such as y ~ x + z", 0)
-        response = self._expression(0, 0)
-        self._expect("~")
-        terms = self._expression(0, 0)
+        sides: list[Node] = []
+        while not sides or self._peek() != "end":
+            sides.append(self._expression(0, 0))
+            self._expect("~")
+            sides.append(self._expression(0, 0))
+            if self._peek() != ";":
+                break
+            self._take()
         self._expect("end")
-        for side in response, terms:
+        for side in sides:
             _check_depth(side, 0)
-        return response, terms
+        return sides
 
     def _expression(self, binding: int, depth: int) -> Node:
         """Up to an operator that binds no more tightly than `binding`."""
@@ -208,7 +214,9 @@ class _Parser:
         self._take()
         return tuple(arguments)
 
-    def _node(self, kind: str, value: Any, operands: tuple[Node, ...], start: int) -> Node:
+    def _node(
+        self, kind: str, value: str | float | None, operands: tuple[Node, ...], start: int
+    ) -> Node:
         end = self._tokens[self._next - 1].end
         return Node(kind, value, operands, self._formula[start:end], start)
 

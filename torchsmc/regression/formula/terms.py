@@ -11,16 +11,16 @@ MAX_TERMS, MAX_ORDER = 20_000, 8
 MAX_WORK = 400_000
 
 #: The variables that are multiplied, as they were written. Their order does not make a new term.
-Term = tuple[Node, ...]
+Product = tuple[Node, ...]
 
 
 @dataclass(frozen=True)
 class Group:
     """`(terms | factors)`: effects that vary with each combination of the factors' levels."""
 
-    terms: list[Term]
+    terms: list[Product]
     intercept: bool
-    factors: Term
+    factors: Product
     #: False for `||`.
     correlated: bool
     node: Node
@@ -30,7 +30,7 @@ class Group:
 class Terms:
     """Main effects first, then interactions of two, and so on, as in R."""
 
-    terms: list[Term] = field(default_factory=list)
+    terms: list[Product] = field(default_factory=list)
     intercept: bool = True
     offsets: list[Node] = field(default_factory=list)
     groups: list[Group] = field(default_factory=list)
@@ -57,7 +57,7 @@ class _Algebra:
     def __init__(self, others: Callable[[], Sequence[Node]], result: Terms) -> None:
         self._others, self._result, self._num_made = others, result, 0
 
-    def terms(self, node: Node, is_top: bool = False) -> list[Term]:
+    def terms(self, node: Node, is_top: bool = False) -> list[Product]:
         """`is_top` while only sums and brackets lie above `node`."""
         terms = self._terms(node, is_top)
         self._num_made += len(terms)
@@ -65,7 +65,7 @@ class _Algebra:
             raise FormulaError("the formula multiplies out to too many terms", node.at)
         return terms
 
-    def _terms(self, node: Node, is_top: bool) -> list[Term]:
+    def _terms(self, node: Node, is_top: bool) -> list[Product]:
         kind, operands = node.kind, node.operands
         if kind == "()" and operands[0].kind in ("|", "||"):
             self._only_at_top(node, is_top)
@@ -97,8 +97,8 @@ class _Algebra:
             return [(node,)]
         return []
 
-    def _sum(self, parts: Iterable[Node], is_top: bool) -> list[Term]:
-        terms: dict[frozenset[Node], Term] = {}
+    def _sum(self, parts: Iterable[Node], is_top: bool) -> list[Product]:
+        terms: dict[frozenset[Node], Product] = {}
         for part in parts:
             if part.kind != "-":
                 for term in self.terms(part, is_top):
@@ -110,7 +110,7 @@ class _Algebra:
                     terms.pop(frozenset(term), None)
         return list(terms.values())
 
-    def _power(self, node: Node) -> list[Term]:
+    def _power(self, node: Node) -> list[Product]:
         base, power = self.terms(node.operands[0]), node.operands[1]
         if power.kind != "number" or power.value < 1 or power.value % 1:
             raise FormulaError("^ takes a whole number. For arithmetic, use I()", power.at)
@@ -152,21 +152,21 @@ def _has_sum(operands: Iterable[Node]) -> bool:
     return any(operand.kind in ("+", "*", ":") for operand in operands)
 
 
-def _unique(terms: Iterable[Term]) -> list[Term]:
-    found: dict[frozenset[Node], Term] = {}
+def _unique(terms: Iterable[Product]) -> list[Product]:
+    found: dict[frozenset[Node], Product] = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
     return list(found.values())
 
 
-def _joined(terms: Iterable[Term], node: Node) -> Term:
+def _joined(terms: Iterable[Product], node: Node) -> Product:
     joined = tuple(dict.fromkeys(variable for term in terms for variable in term))
     if len(joined) > MAX_ORDER:
         raise FormulaError(f"an interaction may have {MAX_ORDER} variables", node.at)
     return joined
 
 
-def _products(left: list[Term], right: list[Term], node: Node) -> list[Term]:
+def _products(left: list[Product], right: list[Product], node: Node) -> list[Product]:
     if len(left) * len(right) > MAX_TERMS:
         raise FormulaError(f"this multiplies out to more than {MAX_TERMS:,} terms", node.at)
     return _unique(_joined([a, b], node) for a in left for b in right)

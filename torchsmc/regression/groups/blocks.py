@@ -8,7 +8,7 @@ from torchsmc.regression.formula.syntax import FormulaError, Node
 
 
 @dataclass(frozen=True)
-class Block:
+class EffectBlock:
     grouping: int
     #: The features that each varying term multiplies.
     terms: list[list[int]]
@@ -18,9 +18,11 @@ class Block:
     direct: list[int] = field(default_factory=list)
 
 
-def merge_blocks(written: Sequence[tuple[Block, Node]], features: Sequence[Draft]) -> list[Block]:
+def merge_blocks(
+    written: Sequence[tuple[EffectBlock, Node]], features: Sequence[Draft]
+) -> list[EffectBlock]:
     """A term that comes twice counts once, and a grouping's independent effects go together."""
-    blocks: list[Block] = []
+    blocks: list[EffectBlock] = []
     joint: dict[int, int] = {}
     for block in _distinct(written, features):
         # A factor's dummies depend on the other terms of its block, so it stays where it is.
@@ -33,12 +35,16 @@ def merge_blocks(written: Sequence[tuple[Block, Node]], features: Sequence[Draft
             blocks.append(replace(block, correlated=False))
         else:
             terms = sorted([*blocks[k].terms, *block.terms], key=len)
-            blocks[k] = Block(block.grouping, terms, blocks[k].intercept or block.intercept, False)
+            blocks[k] = EffectBlock(
+                block.grouping, terms, blocks[k].intercept or block.intercept, False
+            )
     return blocks
 
 
-def _distinct(written: Sequence[tuple[Block, Node]], features: Sequence[Draft]) -> list[Block]:
-    kept: list[Block] = []
+def _distinct(
+    written: Sequence[tuple[EffectBlock, Node]], features: Sequence[Draft]
+) -> list[EffectBlock]:
+    kept: list[EffectBlock] = []
     for block, node in written:
         effects = _effects(block)
         earlier = next(
@@ -59,5 +65,5 @@ def _distinct(written: Sequence[tuple[Block, Node]], features: Sequence[Draft]) 
     return kept
 
 
-def _effects(block: Block) -> set[frozenset[int]]:
+def _effects(block: EffectBlock) -> set[frozenset[int]]:
     return {*map(frozenset, block.terms), *[frozenset[int]()] * block.intercept}

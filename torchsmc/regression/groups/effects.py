@@ -1,18 +1,17 @@
 """Summaries of each level's effects, for any number of levels."""
 
-import difflib
 import re
 from collections.abc import Iterator, Mapping
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
+from torchsmc.errors import ArgumentError
+from torchsmc.problems import did_you_mean
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.groupings import Grouping
-from torchsmc.regression.groups.spreads import effect_names
-from torchsmc.regression.groups.varying import Varying
-from torchsmc.results.posterior import Posterior
+from torchsmc.regression.terms.groups import Varying
+from torchsmc.results.posterior import Posterior, parts_of
 from torchsmc.results.summary import format_table, to_precision
 from torchsmc.tables.cells import count, show
 from torchsmc.tables.output import printable
@@ -34,12 +33,12 @@ class Effects(Mapping[str, dict[str, dict[str, float]]]):
     def __init__(self, design: Design, posterior: Posterior, grouping: Grouping) -> None:
         blocks = [varying for varying in design.varying if varying.grouping is grouping]
         self._grouping = grouping
-        self._names = [name for varying in blocks for name in effect_names(design, varying)]
+        self._names = [name for varying in blocks for name in varying.effect_names]
         #: `[levels, effects, summaries]`
         self._values = np.concatenate([_summarise(posterior.joint, v) for v in blocks], 1)
         self._values *= design.target_units[1]
 
-    def __getitem__(self, level: Any) -> dict[str, dict[str, float]]:
+    def __getitem__(self, level: object) -> dict[str, dict[str, float]]:
         if (code := self._grouping.find(level)) is None:
             raise KeyError(level)
         rows = zip(self._names, self._values[code].tolist(), strict=True)
@@ -79,14 +78,15 @@ class Effects(Mapping[str, dict[str, dict[str, float]]]):
 def find_grouping(design: Design, name: str) -> Grouping:
     """Case, spaces, backticks and the order within `a:b` matter only to tell two apart."""
     if not design.groupings:
-        raise ValueError("this fit has no group effects. They come from terms such as (1 | g)")
+        remedy = "They come from terms such as (1 | g)"
+        raise ArgumentError("this fit has no group effects", kind="no-groups", remedy=remedy)
     known = {grouping.name: grouping for grouping in design.groupings}
     name = str(name)
     if found := known.get(name) or {_loose(k): v for k, v in known.items()}.get(_loose(name)):
         return found
-    close = difflib.get_close_matches(name, known, 1)
-    hint = f" Did you mean {show(close)}?" if close else ""
-    raise ValueError(f"this fit has no grouping {show([name])}. It has {show(known, 20)}.{hint}")
+    cause = f"this fit has no grouping {show([name])}. It has {show(known, 20)}"
+    remedy = did_you_mean(name, known)
+    raise ArgumentError(cause, kind="unknown-grouping", parameter=name, remedy=remedy)
 
 
 def _loose(name: str) -> tuple[str, ...]:
@@ -98,7 +98,8 @@ def _summarise(joint: Posterior, varying: Varying) -> np.ndarray:
     draws, matrix = joint.draws[varying.key], varying.to_user
     moments = [each[varying.key].cpu().numpy() for each in (joint.mean, joint.stddev, joint.mcse)]
     whole = [
-        joint._moments.get(k, {}).get(varying.key) for k in ("correlation", "error_correlation")
+        parts_of(joint).moments.get(k, {}).get(varying.key)
+        for k in ("correlation", "error_correlation")
     ]
     num_draws, num_levels, size = draws.shape
     values, step = np.empty((num_levels, size, len(SUMMARIES))), max(1, _TILE // (num_draws * size))

@@ -11,17 +11,19 @@ from torch import Tensor
 
 from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.models import MarginalRegression, MultilevelRegression
-from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES, TOLERANCES
+from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES, TOLERANCES, most_draws
+from torchsmc.problems import Problem
 from torchsmc.regression.dataset import TableDataset
-from torchsmc.regression.design import Design
+from torchsmc.regression.design import Design, design_of
+from torchsmc.regression.distributions import Priors
 from torchsmc.regression.groups.gathered import GatheredGroups
 from torchsmc.regression.groups.growth import places_among
-from torchsmc.regression.priors import Priors, build_model
-from torchsmc.regression.samplers import make_filter, run_sampler
-from torchsmc.results.posterior import Posterior
-from torchsmc.smc.folding import HEAD_ROWS
+from torchsmc.regression.priors import build_model
+from torchsmc.regression.samplers import Options, make_filter, run_sampler
+from torchsmc.results.posterior import Posterior, assemble, parts_of
+from torchsmc.smc.step import HEAD_ROWS
 from torchsmc.tables.cells import count, show
 
 # The tolerance of quadrature times the groups, at most. An error is a small part of the tolerance.
@@ -38,7 +40,7 @@ class Filtered(NamedTuple):
     #: The filter's checkpoint, with the "tolerance" and "max_bytes" that an update goes on with.
     state: dict[str, Any]
     #: Notes on the options that a checkpoint overrode.
-    ignored: list[str]
+    ignored: list[Problem]
 
 
 class GroupFilter:
@@ -49,10 +51,10 @@ class GroupFilter:
         table: TableDataset,
         priors: Priors,
         device: torch.device | str,
-        options: Mapping[str, Any],
-        notes: list[str],
+        options: Options,
+        notes: list[Problem],
     ) -> None:
-        self._table, self._design, self._notes = table, table._design, notes
+        self._table, self._design, self._notes = table, design_of(table), notes
         (self._varying,) = self._design.varying
         self._whole = build_model(self._design, priors).to(device)
         self._options = dict(options)
@@ -91,8 +93,11 @@ class GroupFilter:
                 raise DataError(
                     f"the fit has already absorbed {count(len(again), 'level')} of "
                     f"{show([grouping.name])} that these rows have: "
-                    f"{show(grouping.labels[level] for level in again[:100])}. An update takes "
-                    "only new groups, each with all its rows. Fit the old and new rows together"
+                    f"{show(grouping.labels[level] for level in again[:100])}",
+                    kind="known-groups",
+                    parameter=grouping.name,
+                    remedy="An update takes only new groups, each with all its rows. Fit the old "
+                    "and new rows together",
                 )
             posterior, state = sampler.update(groups), sampler.state_dict() | kept
             posterior = self._with_effects(model, posterior, groups, state, max_bytes)
@@ -106,10 +111,11 @@ class GroupFilter:
         form = {k: v for k, v in vars(effects).items() if k != "num_levels"}
         try:
             model = MarginalRegression(self._whole.regression, key, **form, tolerance=tolerance)
-        except ValueError as error:
-            name = show([self._varying.grouping.name])
-            raise ValueError(str(error).replace(repr(key), name)) from None
-        model._most_draws(effects.num_levels, max_bytes)  # it refuses too few, before the work
+        except ArgumentError as error:
+            raise ArgumentError(error.problem.renamed(self._design.name_of)) from None
+        most_draws(
+            effects.num_levels, self._varying.size, max_bytes
+        )  # it refuses too few, before the work
         return model
 
     def _with_effects(
@@ -129,11 +135,12 @@ class GroupFilter:
 
 def _in_rows(posterior: Posterior, num_rows: int) -> Posterior:
     """The filter counted groups. Its work is counted as if each had the mean size."""
-    size, ledger = num_rows / max(posterior.num_rows, 1), posterior._ledger
+    parts = parts_of(posterior)
+    size, ledger = num_rows / max(parts.num_rows, 1), parts.ledger
     changes = {round(place * size): change for place, change in ledger.changes.items()}
     ledger = Ledger(round(ledger.accesses * size), round(ledger.evaluations * size), changes)
-    joint = replace(posterior.joint, num_rows=num_rows, _ledger=ledger)
-    return replace(posterior, num_rows=num_rows, _ledger=ledger, _joint=joint)
+    joint = replace(parts_of(posterior.joint), num_rows=num_rows, ledger=ledger)
+    return assemble(replace(parts, num_rows=num_rows, ledger=ledger, joint=joint))
 
 
 def _carry_effects(

@@ -11,7 +11,8 @@ import torch
 from torchsmc.data.batch import Batch
 from torchsmc.data.store import RowStore
 from torchsmc.models import MarginalRegression
-from torchsmc.regression.dataset import TableDataset
+from torchsmc.regression.dataset import TableDataset, stored_of
+from torchsmc.regression.design import design_of
 
 # Stored numbers that are sorted at once: 32 MB. More seek less. The order does not depend on it.
 _BLOCK_CELLS = 2**23
@@ -21,7 +22,7 @@ class GatheredGroups(RowStore):
     """Each of its rows is a group. Those of files lie in a scratch file until `close`."""
 
     def __init__(self, table: TableDataset, model: MarginalRegression) -> None:
-        self._table, self._design, self._model = table, table._design, model
+        self._table, self._design, self._model = table, design_of(table), model
         self._width = self._design.stored_width
         self._step = max(1, _BLOCK_CELLS // self._width)
         counts = np.zeros(self._design.groupings[0].num_levels, np.int64)
@@ -67,7 +68,7 @@ class GatheredGroups(RowStore):
 
     def _blocks(self) -> Iterator[np.ndarray]:
         for start in range(0, self._table.num_rows, self._step):
-            yield self._table._stored(slice(start, start + self._step))
+            yield stored_of(self._table, slice(start, start + self._step))
 
     def _levels_of(self, stored: np.ndarray) -> np.ndarray:
         return self._design.groupings.decode(stored)[0]
@@ -82,7 +83,7 @@ class GatheredGroups(RowStore):
         self._file.write(stored.ravel().data)
 
     def _load(self, first: int, last: int) -> np.ndarray:
-        stored = np.empty((self.starts[last] - self.starts[first], self._width), np.float32)
+        stored = np.empty((self.starts[last] - self.starts[first], self._width), self._design.dtype)
         self._file.seek(int(self.starts[first]) * stored.strides[0])
         self._file.readinto(stored.data)
         return stored

@@ -1,0 +1,208 @@
+"""Running a sampler on a table: a first fit, an update, and the pass that makes one exact."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from torchsmc.errors import CheckpointError, DataError, warn
+from torchsmc.problems import Problem, action, option
+from torchsmc.regression import doubts
+from torchsmc.regression.checks import model_problems
+from torchsmc.regression.dataset import TableDataset, manifest_of, stored_of, under
+from torchsmc.regression.design import Design, design_of
+from torchsmc.regression.distributions import Priors
+from torchsmc.regression.groups.filtering import GroupFilter
+from torchsmc.regression.priors import build_model
+from torchsmc.regression.samplers import (
+    Options,
+    choose_sampler,
+    draw_prior,
+    make_chains,
+    make_filter,
+    no_updates,
+    run_sampler,
+    split_options,
+)
+from torchsmc.results.posterior import Posterior
+from torchsmc.smc.filter import ParticleFilter
+from torchsmc.tables.cells import show
+
+APPROXIMATE = "the updated posterior is approximate, since a summary stood in for the earlier rows"
+# The problems that an exact pass over all the rows ends.
+_OF_UPDATES = ("approximate", "update-error", "rival-mode")
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that a `TableFit` knows."""
+
+    posterior: Posterior
+    design: Design
+    priors: Priors
+    #: What the reader dropped or guessed, and any warnings about the fit.
+    problems: list[Problem]
+    num_dropped: int
+    total_weight: float
+    #: Of each table that was absorbed, to notice one that comes twice.
+    checksums: list[int | None]
+    #: The filter's checkpoint, which an update needs.
+    state: dict[str, Any] | None = None
+
+    def require_filter(self) -> None:
+        """Refuse a fit that no filter made."""
+        if self.posterior.num_chains:
+            raise CheckpointError(no_updates())
+        if not self.posterior.num_rows:
+            cause = "a fit of the prior alone cannot be updated: fit the rows afresh"
+            raise CheckpointError(cause, kind="not-updatable")
+
+
+def first_run(
+    table: TableDataset,
+    design: Design,
+    priors: Priors,
+    sampler: str | None,
+    prior_only: bool,
+    device: torch.device | str,
+    options: Options,
+) -> Run:
+    manifest, rows = manifest_of(table), under(table, design)
+    problems, kind = list(manifest.notes), choose_sampler(sampler, len(design.blocks), options)
+    state, found = None, list[Problem]()
+    if prior_only:
+        posterior = draw_prior(build_model(design, priors).to(device), options)
+    elif kind is ParticleFilter and design.blocks:
+        posterior, state, found = GroupFilter(rows, priors, device, options, problems).fit()
+    else:
+        make = make_filter if kind is ParticleFilter else make_chains
+        runner = make(build_model(design, priors).to(device), design, options, problems)
+        posterior, found = run_sampler(runner, rows, options)
+        state = runner.state_dict() if isinstance(runner, ParticleFilter) else None
+    if not prior_only:
+        y = stored_of(table, slice(doubts.INSPECTED_ROWS))[:, 0]
+        doubts.refuse_collapse(design, posterior, y)
+        found += doubts.rounding(design, posterior, y)
+        found += doubts.pulled_intercepts(design, priors, posterior)
+        found += (
+            p if isinstance(p, Problem) else Problem("note", p)
+            for p in model_problems(posterior, rows, priors.scale)
+        )
+    for problem in found:
+        warn(problem)
+    totals = manifest.num_dropped, manifest.total_weight, [manifest.checksum]
+    return Run(posterior, design, priors, problems + found, *totals, state)
+
+
+def updated(run: Run, data: object, given: Options) -> Run:
+    run.require_filter()
+    if run.state is None:
+        raise CheckpointError(
+            "this fit was saved without what an update needs, which includes some of its rows",
+            kind="not-updatable",
+            remedy=f"Fit it again, and save it with {option('updatable', True)}",
+        )
+    reading, options = split_options(given)
+    choose_sampler("filter", len(run.design.blocks), options)
+    # The latest estimate of an update's error replaces the earlier ones.
+    problems = [problem for problem in run.problems if problem.kind != "update-error"]
+    growing, model = replace(run.design, is_growing=bool(run.design.blocks)), run.posterior.model
+    with closing(_like(growing, data, reading)) as table:
+        design, manifest = design_of(table), manifest_of(table)
+        if design.blocks:
+            sampler = GroupFilter(table, run.priors, model.device, options, problems)
+            posterior, state, _ = sampler.update(run.posterior, run.state, run.design)
+        else:
+            plain = make_filter(model, design, options, problems)
+            plain.load_state_dict(run.state)
+            posterior, state = plain.update(under(table, design)), plain.state_dict()
+    found = list(_update_problems(run, manifest.checksum, options.get("num_particles")))
+    for problem in found:
+        warn(problem)
+    problems += [*manifest.notes, *found, *[approximate()] * (not posterior.exact)]
+    return Run(
+        posterior,
+        design,
+        run.priors,
+        list(dict.fromkeys(problems)),
+        run.num_dropped + manifest.num_dropped,
+        run.total_weight + manifest.total_weight,
+        [*run.checksums, manifest.checksum],
+        state,
+    )
+
+
+def verified(run: Run, data: object, given: Options) -> Run:
+    if not run.posterior.num_rows:
+        raise CheckpointError("a fit of the prior alone has no rows to verify", kind="no-rows")
+    reading, options = split_options(given)
+    design, model = run.design, run.posterior.model
+    choose_sampler(None if run.posterior.num_chains else "filter", len(design.blocks), options)
+    problems = [
+        problem
+        for problem in run.problems
+        if problem.kind not in _OF_UPDATES and not str(problem).startswith(APPROXIMATE)  # format 3
+    ]
+    # The first fit never learnt a level that only its dropped rows had.
+    with closing(_like(design, data, {"skip_bad_rows": run.num_dropped > 0, **reading})) as table:
+        _require_same_rows(run, table)
+        if run.posterior.num_chains:
+            return run
+        rows, afresh = under(table, design), {"num_particles": len(run.posterior.log_weights)}
+        if design.blocks:  # whose earlier groups' effects only their rows can give
+            sampler = GroupFilter(rows, run.priors, model.device, afresh | options, problems)
+            posterior, state, _ = sampler.fit()
+        else:
+            plain = make_filter(model, design, afresh | options, problems)
+            if run.state is not None:
+                plain.load_state_dict(run.state)
+            posterior = plain.fit(rows) if run.state is None else plain.verify(rows)
+            state = plain.state_dict()
+        checksums = [manifest_of(table).checksum] if design.blocks else run.checksums
+    problems = list(dict.fromkeys(problems))
+    return replace(run, posterior=posterior, problems=problems, checksums=checksums, state=state)
+
+
+def approximate() -> Problem:
+    return Problem("approximate", APPROXIMATE, f"{action('verify')} on all the rows makes it exact")
+
+
+@dataclass
+class _Encoding:
+    _design: Design
+
+
+def _like(design: Design, data: object, reading: Mapping[str, Any]) -> TableDataset:
+    return TableDataset(data, like=_Encoding(design), **reading)
+
+
+def _require_same_rows(run: Run, table: TableDataset) -> None:
+    known = [checksum for checksum in run.checksums if checksum is not None]
+    # An update numbers a grouping's combinations afresh, and old files have no checksum.
+    is_renumbered = len(known) > 1 and any(own[1:] for own, _ in run.design.groupings.parts)
+    can_tell = 0 < len(known) == len(run.checksums) and not is_renumbered
+    if table.num_rows != run.posterior.num_rows:
+        cause = f"these are {table.num_rows:,} rows, and the fit has {run.posterior.num_rows:,}"
+    elif can_tell and (sum(known) - (manifest_of(table).checksum or 0)) % 2**63:
+        cause = "these rows differ from those that the fit has absorbed"
+    else:
+        return
+    remedy = "Give the first rows and those of every update, in any order"
+    raise DataError(cause, kind="other-rows", remedy=remedy)
+
+
+def _update_problems(run: Run, checksum: int | None, num_particles: object) -> Iterator[Problem]:
+    if checksum in run.checksums:
+        cause = "the fit had already absorbed these very rows, so they now count twice"
+        yield Problem("repeated-rows", cause)
+    if unvarying := run.design.unvarying:
+        cause = f"the update ignores {show(unvarying)}, which never varied in the first rows"
+        yield Problem(
+            "unvarying", cause, "If it varies now, fit all the rows together", unvarying[0]
+        )
+    if num_particles not in (None, kept := len(run.posterior.log_weights)):
+        ignored = option("num_particles", num_particles)
+        cause = f"an update keeps the fit's {kept:,} particles, so {ignored} was ignored"
+        yield Problem("ignored-option", cause, parameter="num_particles")
