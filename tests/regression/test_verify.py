@@ -1,0 +1,58 @@
+"""`TableFit.verify` makes an updated fit exact."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from tests.regression.test_predictors import QUIET, assert_close
+from tests.support import raises
+from torchsmc import DataError, TableFit, regress
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
+
+
+def day(slope, seed):
+    random = np.random.default_rng(seed)
+    x = random.standard_normal(20_000)
+    return pd.DataFrame({"x": x, "y": 1 * (random.logistic(size=len(x)) < slope * x)})
+
+
+@pytest.fixture(scope="module")
+def drifted():
+    first, second = day(3, 0), day(-1, 1)
+    return regress("y ~ x", first, **QUIET).update(second, progress=False), pd.concat(
+        [second, first]
+    )
+
+
+@pytest.mark.parametrize("updatable", [True, False])
+def test_all_the_rows_in_any_order_give_their_posterior(drifted, tmp_path, updatable):
+    fit, rows = drifted
+    fit.save(tmp_path / "fit.pt", updatable=updatable)
+    exact = TableFit.load(tmp_path / "fit.pt").verify(rows, **QUIET)
+    peer = sm.Logit(rows.y.to_numpy(), sm.add_constant(rows.x.to_numpy())).fit(disp=False)
+    assert (fit.posterior.exact, exact.posterior.exact, exact.notes) == (False, True, [])
+    assert_close(exact, ["intercept", "x"], peer.params, peer.bse)
+    assert exact.update(day(0, 2)[:100], progress=False).posterior.num_rows == 40_100
+
+
+def test_other_rows_are_refused(drifted):
+    fit, rows = drifted
+    for other in (rows[1:], rows.assign(y=1 - rows.y)):
+        with raises(DataError, "other-rows"):
+            fit.verify(other, progress=False)
+
+
+def test_the_effects_of_earlier_groups_become_exact():
+    random, g = np.random.default_rng(0), np.arange(600) // 10
+    rows = pd.DataFrame({"g": g, "y": (g + 20 * (g >= 30)) / 10 + random.standard_normal(600)})
+    fit = regress("y ~ (1 | g)", rows[:300], sampler="filter", **QUIET)
+    exact = fit.update(rows[300:], progress=False).verify(rows, **QUIET)
+    level = exact.coefficients["intercept"]["mean"] + exact.effects("g")["45"]["intercept"]["mean"]
+    sd, sigma = (exact.coefficients[name]["mean"] for name in ("sd(g)", "sigma"))
+    share = sd**2 / (sd**2 + sigma**2 / 10)
+    assert level == pytest.approx(
+        share * rows.y[g == 45].mean() + (1 - share) * rows.y.mean(), abs=0.08
+    )
+    assert exact.posterior.exact
