@@ -217,7 +217,7 @@ def test_a_saved_design_encodes_one_row_as_it_did_among_many():
         ("Surv(z, k) ~ x", {}, "status == 2"),
         ("Surv(z, k > 5) ~ x", {}, "no events"),
         ("g ~ x", {"family": "ordinal"}, "needs the order of 'a', 'b', 'c'"),
-        ("g ~ x", {}, "multinomial or ordinal"),
+        ("g ~ x", {}, "family='multinomial'"),
     ],
 )
 def test_refusals(formula, options, message):

@@ -185,7 +185,7 @@ def test_groups_are_gathered_whole_whatever_the_blocks(block_cells, tmp_path, mo
         ("y ~ (1 | day/shop)", {}, "one group term"),
         ("y ~ (x | shop)", {"family": "student"}, "at most 1 .* 'shop' has 2"),
         ("y ~ (1 | shop)", {"num_chains": 4}, "num_chains"),
-        ("y ~ (1 | shop)", {"sampler": "nuts"}, "'filter' or 'gibbs'"),
+        ("y ~ (1 | shop)", {"sampler": "nuts"}, "'filter', 'gibbs'"),
         ("y ~ x", {"sampler": "gibbs"}, "needs group terms"),
     ],
 )
@@ -198,5 +198,5 @@ def test_what_the_filter_cannot_fit_is_refused(formula, options, message):
 @pytest.mark.filterwarnings("ignore::torchsmc.errors.InferenceWarning")
 def test_an_update_of_chains_points_to_the_filter():
     chains = regress("y ~ (1 | shop)", OLD, num_draws=4, burn_in=1, seed=0, progress=False)
-    with pytest.raises(CheckpointError, match="--sampler filter"):
+    with pytest.raises(CheckpointError, match="sampler='filter'"):
         chains.update(NEW)

@@ -205,7 +205,7 @@ def test_effects_do_not_depend_on_the_tiles(monkeypatch):
 def test_a_checkpoint_goes_on_for_the_same_rows_only(tmp_path, device):
     options = {"checkpoint": tmp_path / "chains.pt", "burn_in": 10, "device": device}
     regress("y ~ (1 | g)", growth(), num_draws=10, **options)
-    with pytest.warns(UserWarning, match="has --seed 0, and so ignored --seed 1"):
+    with pytest.warns(UserWarning, match="has seed=0, and so ignored seed=1"):
         resumed = regress("y ~ (1 | g)", growth(), num_draws=20, seed=1, **options)
     assert (
         resumed.coefficients

@@ -222,8 +222,8 @@ def test_a_level_for_every_row_suits_counts_but_hardly_classes():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ (1 | b)", {"num_particles": 50}, "num_particles .* is an option of ParticleFilter"),
-        ("y ~ x", {"num_draws": 50}, "num_draws .* is an option of GibbsSampler"),
+        ("y ~ (1 | b)", {"num_particles": 50}, "num_particles is an option of ParticleFilter"),
+        ("y ~ x", {"num_draws": 50}, "num_draws is an option of GibbsSampler"),
         ("y ~ (x | b)", {"priors": {"sd(c)": "exponential(1)"}}, r"Did you mean 'sd\(b\)'"),
         ("y ~ (x | b)", {"priors": {"sd(b)": "normal(0, 1)"}}, "must be one of HalfNormal"),
         ("y ~ (x | b)", {"priors": {"cor(intercept, x | b)": "normal(0, 1)"}}, "LKJ"),

@@ -191,7 +191,7 @@ def test_an_update_absorbs_new_rows_and_leaves_the_old_fit(tmp_path, device):
 
 def test_a_format_1_fit_says_why_it_cannot_be_updated_and_can_be_saved_again(tmp_path):
     fit, row = TableFit.load(FIXTURE), {"size": 50, "town": "Oslo", "price": 230}
-    with pytest.raises(CheckpointError, match="--updatable"):
+    with pytest.raises(CheckpointError, match="updatable=True"):
         fit.update(row)
     fit.save(tmp_path / "fit.pt")
     assert TableFit.load(tmp_path / "fit.pt").predict(row).item() == pytest.approx(230, abs=0.5)

@@ -169,7 +169,7 @@ class Design:
 
         `groups`, if given, code the groupings' factors.
         """
-        roles, is_binary = self.roles_read(with_target), self.likelihood.target == "binary"
+        roles, is_binary = self.roles_read(with_target), family_type(self.family).target == "binary"
         levels = [
             Levels(v.name, 0, v.levels, is_binary and v is roles.get("target"))
             if v.levels

@@ -272,8 +272,8 @@ class TableFit:
         """What is wrong with the model, and what to change. Print it, or plot it.
 
         It looks for missing curves and groupings, a wrong average, overdispersion, a spread that
-        changes, excess zeros and heavy tails, in a random sample of at most 50,000 rows. Each of its
-        `findings` has a `kind`, a `column`, a `problem` and a `remedy`.
+        changes, excess zeros and heavy tails, in a random sample of at most 50,000 rows. Each of
+        its `findings` has a `kind`, a `column`, a `problem` and a `remedy`.
 
         Args:
             data: Fitted rows or new ones, as files, a frame or a dict of columns. Those that the

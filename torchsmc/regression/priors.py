@@ -56,7 +56,8 @@ def build_model(design: Design, priors: Priors) -> Model:
             ordered[beta] = broadcast(beta, joint_prior(slopes), (*lines, len(slopes)))
         if intercept in blueprint.others:
             ordered[intercept] = broadcast(intercept, blueprint.others[intercept], lines)
-    model = assemble(family, design.num_features, ordered | blueprint.others, blueprint.shrinkages)
+    others = {name: prior for name, prior in blueprint.others.items() if name not in ordered}
+    model = assemble(family, design.num_features, ordered | others, blueprint.shrinkages)
     model = model.to(torch.float32 if design.dtype == "<f4" else torch.float64)  # as the rows are
     return MultilevelRegression(model, blueprint.groups) if blueprint.groups else model
 

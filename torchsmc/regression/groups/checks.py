@@ -35,7 +35,8 @@ def check_levels(groupings: Groupings, family: Family, num_rows: int) -> Iterato
         cause = f"the grouping {name} has a level for every row ({num_rows:,})"
         if grouping.num_levels == num_rows and family.has_units:
             raise DataError(
-                f"{cause}, so in a {family.name} fit its effects cannot be told from the noise",
+                f"{cause}, so in a {family.name} fit its effects cannot be told from the "
+                f"noise, {family.parameters[1].name}",
                 kind="level-for-each-row",
                 parameter=grouping.name,
                 remedy="Leave out its group term, or group by a column whose values repeat",

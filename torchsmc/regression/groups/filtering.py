@@ -112,7 +112,9 @@ class GroupFilter:
         try:
             model = MarginalRegression(self._whole.regression, key, **form, tolerance=tolerance)
         except ArgumentError as error:
-            raise ArgumentError(error.problem.renamed(self._design.name_of)) from None
+            raise ArgumentError(
+                error.problem.renamed(lambda _: self._varying.grouping.name)
+            ) from None
         most_draws(
             effects.num_levels, self._varying.size, max_bytes
         )  # it refuses too few, before the work
