@@ -11,6 +11,8 @@ import torchsmc
 from tests.support import Answer, assert_matches, make_filter, raises
 from torchsmc.runtime.supports import guarded, validation
 
+# Particles, as a call on a few runs uncompiled.
+MANY = 5000
 X = torch.linspace(-1, 1, 12)[:, None]
 
 
@@ -53,7 +55,7 @@ FIVE_HEADS = Answer(BETA.mean(), BETA.std(), -math.log(12), 3 + BETA.stats("k"))
 def test_compiled_methods_run_compiled_and_guarded(compiled):
     methods = {name: compiled(getattr(Coin, name)) for name in ("log_prob", "simulate")}
     kind = type("Compiled", (Coin,), methods)
-    posterior = make_filter(kind()).fit(torch.ones(5))
+    posterior = make_filter(kind(), MANY).fit(torch.ones(5))
     assert_matches(posterior, FIVE_HEADS)
     assert compiled.calls > 10
     assert torch.equal(*(posterior.simulate(X, 50, seed=1) for _ in range(2)))
@@ -80,7 +82,8 @@ def test_the_limit_on_recompiling_does_not_end_a_fit(compiled):
     model = Coin()
     model.log_prob = compiled(model.log_prob)
     with torch.compiler.config.patch(recompile_limit=1):
-        assert_matches(make_filter(model).fit(torch.ones(5)), FIVE_HEADS)
+        assert_matches(make_filter(model, MANY).fit(torch.ones(5)), FIVE_HEADS)
+    assert compiled.calls
 
 
 def fit_module(module, log_prob):

@@ -11,7 +11,15 @@ from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.protocols import PooledPredictions
-from torchsmc.data.batch import Batch, count_rows, joined, leaves, map_batch, refuse_nonfinite
+from torchsmc.data.batch import (
+    Batch,
+    count_bytes,
+    count_rows,
+    joined,
+    leaves,
+    map_batch,
+    refuse_nonfinite,
+)
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import ArgumentError, DataError
 from torchsmc.runtime import heartbeat, private
@@ -60,8 +68,9 @@ def require_shape(values: object, shape: list[int], model: Model, method: str, a
 def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch) -> Tensor:
     """Call what may be a user's code."""
     heartbeat.beat()
+    call = partial(method, theta, map_batch(_transposable, batch))
     try:
-        return compiled_if_possible(partial(method, theta, map_batch(_transposable, batch)))
+        return compiled_if_possible(call, count_particles(theta), count_bytes(batch))
     except Exception as error:
         add_hints(error, batch)
         raise

@@ -190,7 +190,9 @@ class Space:
 
         def log_prior(theta: Theta) -> Tensor:
             try:
-                values = compiled_if_possible(partial(own, theta))
+                values = compiled_if_possible(
+                    partial(own, theta), len(positions), 8 * self.dimension
+                )
             except Exception as error:
                 add_hints(error)
                 raise

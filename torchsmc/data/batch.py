@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, groupby
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,7 +12,11 @@ from torchsmc.data import frames, sparse
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError, RowError, brief
 
+#: Tensors `[rows, ...]`, alone or in tuples and dicts. Only a model knows which, and a union would
+#: make each one narrow its own rows. What a user passes is an `object` until it is converted.
 Batch = Any
+#: A batch, or parameters `[particles, ...]`, whose structure a function keeps.
+Tree = TypeVar("Tree")
 
 
 def leaves(batch: Batch) -> list[Tensor]:
@@ -136,7 +140,7 @@ def count_bytes(batch: Batch) -> int:
     return sum(array.numel() * array.element_size() for array in chain.from_iterable(arrays))
 
 
-def take(batch: Batch, rows: slice | Tensor) -> Batch:
+def take(batch: Tree, rows: slice | Tensor) -> Tree:
     """The rows that a slice or an index tensor picks."""
 
     def pick(leaf: Tensor) -> Tensor:
@@ -147,12 +151,12 @@ def take(batch: Batch, rows: slice | Tensor) -> Batch:
     return map_batch(pick, batch)
 
 
-def split(batch: Batch, size: int) -> Iterator[Batch]:
+def split(batch: Tree, size: int) -> Iterator[Tree]:
     for start in range(0, count_rows(batch), size):
         yield take(batch, slice(start, start + size))
 
 
-def merge(batches: Iterable[Batch]) -> list[Batch]:
+def merge(batches: Iterable[Tree]) -> list[Tree]:
     """Join neighbours of one shape. Batches padded to different widths stay apart."""
     filled = (batch for batch in batches if count_rows(batch))
     groups = groupby(filled, lambda batch: [(x.shape[1:], x.layout) for x in leaves(batch)])
@@ -178,7 +182,7 @@ def joined(parts: Iterable[Tensor], total: int, axis: int = 0) -> Tensor:
     return whole
 
 
-def to_device(batch: Batch, device: torch.device) -> Batch:
+def to_device(batch: Tree, device: torch.device) -> Tree:
     def send(leaf: Tensor) -> Tensor:
         if device.type == "cuda" and leaf.device.type == "cpu" and not is_sparse(leaf):
             # Pinning keeps the strides, and with them every gap and broadcast.

@@ -11,6 +11,9 @@ from torchsmc.runtime import private
 from torchsmc.runtime.switches import shared
 
 _Result = TypeVar("_Result")
+# Bytes read, over all particles. Shorter calls gain nothing, and their odd shapes would use up the
+# few compilations that torch allows a function. Not sensitive.
+_WORTH_COMPILING = 2**14
 
 
 class _Compiling(threading.local):
@@ -26,11 +29,15 @@ def uncompiled(needed: bool = True) -> AbstractContextManager[None]:
     return shared(_eager) if needed and private.may_have_compiled() else nullcontext()
 
 
-def compiled_if_possible(call: Callable[[], _Result]) -> _Result:
+def compiled_if_possible(
+    call: Callable[[], _Result], num_particles: int, bytes_each: int
+) -> _Result:
     """With `fullgraph=True`, torch raises on what it cannot trace, and after a few new shapes."""
     if not private.may_have_compiled():
         return call()
-    if not _thread.has_failed:
+    # torch would compile anew for one particle.
+    is_bulk = num_particles > 1 and num_particles * bytes_each >= _WORTH_COMPILING
+    if is_bulk and not _thread.has_failed:
         try:
             return call()
         except Exception as error:

@@ -168,13 +168,12 @@ class MixtureChain(Chain):
         return counts if len(counts.beta) else None, moments if len(moments.prior) else None
 
     def _grow(self, slots: int) -> None:
+        def longer(old: np.ndarray) -> np.ndarray:
+            return np.concatenate([old, np.zeros((slots - len(old), *old.shape[1:]))])
+
         def grown(part: _Part, *names: str) -> _Part:
-            arrays: dict[str, np.ndarray] = {name: getattr(part, name) for name in names}
-            longer: dict[str, Any] = {
-                name: np.concatenate([old, np.zeros((slots - len(old), *old.shape[1:]))])
-                for name, old in arrays.items()
-            }
-            return part._replace(**longer)
+            arrays: dict[str, Any] = {name: longer(getattr(part, name)) for name in names}
+            return part._replace(**arrays)
 
         added = np.arange(RESERVED + len(self._groups.order), slots)
         groups = self._groups._replace(order=np.concatenate([self._groups.order, added]))
