@@ -33,6 +33,7 @@ def compiled():
     whole.calls = 0
     yield whole
     torch.compiler.reset()
+    dist.Distribution.set_default_validate_args(True)  # the first torch.compile turns it off
 
 
 class Coin(torchsmc.Model):

@@ -78,7 +78,7 @@ def require_same_index(columns: Iterable[object]) -> None:
     for index in indexes[1:]:
         if not index.equals(indexes[0]) and (parting := _parting(indexes[0], index)):
             raise DataError(
-                f"the Series or frames have different indexes, so their rows may not belong "
+                "the Series or frames have different indexes, so their rows may not belong "
                 f"together: {parting}",
                 kind="other-index",
                 remedy="Align them, as with y.loc[x.index], or pass to_numpy() of each to pair "
