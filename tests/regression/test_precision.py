@@ -1,14 +1,18 @@
 """Stored rows are float32 only where that changes nothing, and a fit says when its digits end."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from tests.regression.test_predictors import QUIET, assert_close
-from tests.support import raises, warns
+from tests.support import posterior_of, raises, warns
 from torchsmc import DataError, TableFit, regress
 from torchsmc.data import TableDataset
 from torchsmc.regression.design import design_of
+from torchsmc.regression.doubts import refuse_ties
+from torchsmc.regression.priors import build_model, choose_priors
 
 X, NOISE = np.random.default_rng(0).standard_normal((2, 2000))
 
@@ -52,14 +56,24 @@ def test_one_wild_value_does_not_cost_the_other_rows_their_digits():
 
 def test_an_exact_line_says_that_its_sds_are_rounding():
     with warns(UserWarning, "rounding", "y"):
-        regress("y ~ x", {"x": X[:200], "y": 2 * X[:200] + 1}, **QUIET)
+        regress("y ~ x", {"x": X, "y": 2 * X + 1}, **QUIET)
 
 
-@pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
-def test_a_student_fit_that_collapses_onto_ties_is_refused():
+def test_a_student_fit_of_mostly_ties_is_refused_at_once():
     y = np.where(np.arange(60) % 6, 7.0, np.exp(3 + NOISE[:60]))
     with raises(DataError, "ties", "y"):
-        regress("y ~ 1", {"y": y}, family="student", num_particles=200, **QUIET)
+        regress("y ~ 1", {"y": y}, family="student", **QUIET)
+
+
+@pytest.mark.parametrize(("sigma", "collapses"), [(1e-80, True), (0.01, False)])
+def test_fewer_ties_are_refused_if_the_fit_has_collapsed(sigma, collapses):
+    y = np.where(np.arange(60) % 3, NOISE[:60], 0.5)
+    design, priors = choose_priors(
+        design_of(TableDataset({"y": y}, formula="y ~ 1", family="t")), 10, {}
+    )
+    posterior = posterior_of(build_model(design, priors), sigma=[sigma] * 5, nu=[0.1] * 5)
+    with raises(DataError, "ties") if collapses else nullcontext():
+        refuse_ties(design, priors, y, posterior)
 
 
 def test_a_narrow_prior_scale_says_how_far_it_pulls_the_cutpoints():

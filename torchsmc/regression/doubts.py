@@ -25,19 +25,30 @@ _ROUNDINGS = 30
 _COLLAPSED = 1e-5
 
 
-def refuse_collapse(design: Design, posterior: Posterior, y: np.ndarray) -> None:
-    """Under heavy tails, rows with one value make the likelihood endless as the noise vanishes."""
+def refuse_ties(design: Design, priors: Priors, y: np.ndarray, posterior: Posterior | None) -> None:
+    """Under heavy tails, rows with one value make the likelihood endless as the noise vanishes.
+
+    Before the fit, that is certain if most rows are tied and no prior keeps the tails light.
+    """
     family = design.likelihood
     if not family.has_units or family.is_log_concave:
         return
     values, counts = np.unique(y, return_counts=True)
     if len(values) < 2 or counts.max() < 2:
         return
-    tied = values[counts.argmax()]
-    if _noise(design, posterior, 0.01) < _COLLAPSED * np.median(np.abs(y - tied)[y != tied]):
+    tied, share = values[counts.argmax()], counts.max() / len(y)
+    if posterior is None:
+        is_plain = design.predictors[0].intercept and design.roles.keys() == {"target"}
+        collapses = (
+            is_plain and share > 0.5 and priors.by_name.keys().isdisjoint(family.extra_names)
+        )
+    else:
+        gap = np.median(np.abs(y - tied)[y != tied])
+        collapses = bool(_noise(design, posterior, 0.01) < _COLLAPSED * gap)
+    if collapses:
         (centre, scale), name = design.target_units, design.target.name
         raise DataError(
-            f"{counts.max() / len(y):.0%} of the rows have the same value of {name!r}, "
+            f"{share:.0%} of the rows have the same value of {name!r}, "
             f"{centre + scale * float(tied):.6g}. A {design.family} fit collapses onto such ties, "
             "with no noise, and takes all other rows for outliers",
             kind="ties",

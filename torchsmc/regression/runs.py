@@ -72,6 +72,9 @@ def first_run(
     manifest, rows = manifest_of(table), under(table, design)
     problems, kind = list(manifest.notes), choose_sampler(sampler, len(design.blocks), options)
     state, found = None, list[Problem]()
+    y = stored_of(table, slice(doubts.INSPECTED_ROWS))[:, 0]
+    if not prior_only:
+        doubts.refuse_ties(design, priors, y, None)
     if prior_only:
         posterior = draw_prior(build_model(design, priors).to(device), options)
     elif kind is ParticleFilter and design.blocks:
@@ -82,8 +85,7 @@ def first_run(
         posterior, found = run_sampler(runner, rows, options)
         state = runner.state_dict() if isinstance(runner, ParticleFilter) else None
     if not prior_only:
-        y = stored_of(table, slice(doubts.INSPECTED_ROWS))[:, 0]
-        doubts.refuse_collapse(design, posterior, y)
+        doubts.refuse_ties(design, priors, y, posterior)
         found += doubts.rounding(design, posterior, y)
         found += doubts.pulled_intercepts(design, priors, posterior)
         found += (
