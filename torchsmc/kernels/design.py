@@ -7,15 +7,16 @@ those columns.
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cache
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsmc.kernels.compiler import thread_map
-from torchsmc.kernels.emitter import Emitter, Index, aligned, cuts, has_wide_registers
+from torchsmc.kernels.emitter import Array, Emitter, Index, aligned, cuts, has_wide_registers
 from torchsmc.kernels.lanes import Lanes
+from torchsmc.kernels.values import Values
 
 # Rows in the scratch array. More would leave the second cache at 1,000 columns.
 _TILE = 64
@@ -23,6 +24,16 @@ _TILE = 64
 _MAX_TASKS = 16
 # A task has rows for about a millisecond, or eight for each column, to repay its own Gram matrix.
 _TASK_ROWS = 2**15
+
+#: Emits the work on a tile, given its first row and its number of rows.
+_Emit = Callable[[Emitter, Index, Index], None]
+_Arguments = dict[str, np.ndarray | int]
+
+
+class RowMap(Hashable, Protocol):
+    """Torch code that `Lanes` can follow, from a row's columns and some numbers to its outputs."""
+
+    def __call__(self, columns: Values, numbers: Values, /) -> Values: ...
 
 
 @cache
@@ -48,7 +59,7 @@ def predictors(x: Tensor, coefficients: Tensor, factor: Tensor | None) -> tuple[
         padded = torch.nn.functional.pad(factor, (0, stride - size))
         panels[:] = padded.unflatten(1, (-1, _width())).transpose(0, 1).numpy()
     out = np.empty((2, len(x)))
-    given = {"beta": beta, "panels": panels, "eta": out[0], "variances": out[1]}
+    given: _Arguments = {"beta": beta, "panels": panels, "eta": out[0], "variances": out[1]}
     given["spread_columns"] = 0 if factor is None else size
     _run(_emit_predictors, x, None, lambda: {**given, "squares": aligned(_TILE, _width())})
     return torch.from_numpy(out[0]), torch.from_numpy(out[1])
@@ -57,7 +68,7 @@ def predictors(x: Tensor, coefficients: Tensor, factor: Tensor | None) -> tuple[
 def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Σ first · x and Σ second · x x', over these rows or all. The weights are those rows' own."""
     size, stride = x.shape[1] + 1, _stride(x)
-    given = {"first": first.contiguous().numpy(), "second": second.contiguous().numpy()}
+    given: _Arguments = {"first": first.contiguous().numpy(), "second": second.contiguous().numpy()}
     parts = _run(
         _emit_moments,
         x,
@@ -69,7 +80,9 @@ def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tu
     return sums[-1, :size], upper + upper.triu(1).T
 
 
-def map_rows(formula: Any, columns: Sequence[Tensor], numbers: Tensor, num_outputs: int) -> Tensor:
+def map_rows(
+    formula: RowMap, columns: Sequence[Tensor], numbers: Tensor, num_outputs: int
+) -> Tensor:
     """`formula(columns, numbers)` for each row: `[outputs, rows]`. Equal ones share a kernel."""
     count, width = len(columns[0]), _width()
     inputs = torch.empty(len(columns), count + -count % width, dtype=torch.float64, device="cpu")
@@ -78,7 +91,7 @@ def map_rows(formula: Any, columns: Sequence[Tensor], numbers: Tensor, num_outpu
         row[:count] = column
     outputs, stride = inputs.new_empty(num_outputs, inputs.shape[1]), inputs.shape[1]
     function = _compile_map(formula, len(columns), len(numbers))
-    given = {"inputs": inputs.numpy(), "outputs": outputs.numpy(), "stride": stride}
+    given: _Arguments = {"inputs": inputs.numpy(), "outputs": outputs.numpy(), "stride": stride}
     given["numbers"] = numbers.double().contiguous().numpy()
     spans = cuts(stride // width, min(count // _TASK_ROWS, torch.get_num_threads()))
     thread_map(lambda span: function(**given, start=span[0] * width, stop=span[1] * width), spans)
@@ -86,7 +99,7 @@ def map_rows(formula: Any, columns: Sequence[Tensor], numbers: Tensor, num_outpu
 
 
 @cache
-def _compile_map(formula: Hashable, num_columns: int, num_numbers: int) -> Callable[..., None]:
+def _compile_map(formula: RowMap, num_columns: int, num_numbers: int) -> Callable[..., None]:
     arrays: dict[str, str | None] = dict.fromkeys(["inputs", "numbers", "outputs"], "float64")
     emitter = Emitter(arrays | dict.fromkeys(["stride", "start", "stop"]), "float64", _width())
     given = emitter.given
@@ -94,7 +107,9 @@ def _compile_map(formula: Hashable, num_columns: int, num_numbers: int) -> Calla
 
     def for_rows(row: Index) -> None:
         columns = [given.inputs.load(given.stride * k + row) for k in range(num_columns)]
-        for k, lanes in enumerate(formula(columns, numbers)):  # type: ignore[operator]
+        for k, lanes in enumerate(
+            cast(list[Lanes], formula(*cast(list[Values], [columns, numbers])))
+        ):
             given.outputs.store(given.stride * k + row, lanes)
 
     emitter.loop((given.start, given.stop, _width()), for_rows)
@@ -111,12 +126,12 @@ def _place(row: Index, column: Index) -> Index:
 
 
 def _run(
-    emit: Any, x: Tensor, rows: Tensor | None, arguments: Callable[[], dict[str, Any]]
-) -> list[dict[str, Any]]:
+    emit: _Emit, x: Tensor, rows: Tensor | None, arguments: Callable[[], _Arguments]
+) -> list[_Arguments]:
     """Call a kernel on spans of the rows, each with `arguments` of its own."""
     values, count = x.contiguous().numpy(), len(x) if rows is None else len(rows)
     function = _compile(emit, values.dtype.name, rows is not None)
-    shared = {"x": values, "rows": 0 if rows is None else rows.contiguous().numpy()}
+    shared: _Arguments = {"x": values, "rows": 0 if rows is None else rows.contiguous().numpy()}
     padding = np.zeros(_stride(x))
     padding[: x.shape[1]], padding[x.shape[1]] = -1, 1
     shared |= {
@@ -126,7 +141,7 @@ def _run(
         "stride": _stride(x),
     }
 
-    def task(span: tuple[int, int]) -> dict[str, Any]:
+    def task(span: tuple[int, int]) -> _Arguments:
         own, tile = arguments(), aligned(_stride(x) // _width(), _TILE, _width())
         tile[-1, :, x.shape[1] % _width()] = 1
         function(**shared, **own, tile=tile, start=span[0], stop=span[1])
@@ -142,7 +157,7 @@ def _run(
 
 
 @cache
-def _compile(emit: Any, dtype: str, picks_rows: bool) -> Callable[..., None]:
+def _compile(emit: _Emit, dtype: str, picks_rows: bool) -> Callable[..., None]:
     arguments = {
         "x": dtype,
         "rows": "int64",
@@ -217,7 +232,7 @@ def _emit_moments(emitter: Emitter, first: Index, count: Index) -> None:
     given, loop, width, depth = emitter.given, emitter.loop, _width(), _depth()
 
     def for_panel(panel: Index) -> None:
-        def weighted(row: Index, weights: Any) -> Lanes:
+        def weighted(row: Index, weights: Array) -> Lanes:
             return given.tile.load(panel * _TILE + row * width) * weights.splat(first + row)
 
         def for_lines(line: Index) -> None:
@@ -238,7 +253,7 @@ def _emit_moments(emitter: Emitter, first: Index, count: Index) -> None:
     loop((0, given.stride, width), for_panel)
 
 
-_ARGUMENTS: dict[Any, dict[str, str | None]] = {
+_ARGUMENTS: dict[_Emit, dict[str, str | None]] = {
     _emit_predictors: {
         **dict.fromkeys(["beta", "panels", "squares", "eta", "variances"], "float64"),
         "spread_columns": None,

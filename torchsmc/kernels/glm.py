@@ -130,7 +130,7 @@ def lay_out(
     """From the arguments of `sum_rows`, those of a kernel that a `_Tile` reads."""
     if window and not ((columns[0] >= 0) & (columns[0] <= extras.shape[1] - window)).all():
         raise ValueError("a row's class is out of range")  # the kernel would read past its arrays
-    arrays: dict[str, Any] = {"columns": columns.to(x.dtype).contiguous().numpy()}
+    arrays: dict[str, np.ndarray | int] = {"columns": columns.to(x.dtype).contiguous().numpy()}
     arrays |= {"starts": 0, "places": 0, "num_rows": x.shape[0], "num_features": x.shape[1]}
     if is_sparse := x.layout == torch.sparse_csr:
         arrays["starts"] = x.crow_indices().long().contiguous().numpy()

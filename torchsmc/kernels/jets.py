@@ -5,14 +5,18 @@ A jet's parts are tensors or lanes, so a formula's derivatives compile as the fo
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import TypeAlias, cast
 
 from torch.nn.functional import logsigmoid
 
 from torchsmc.kernels.special import log_gamma
+from torchsmc.kernels.values import Value, Values
 
-#: By the sorted variables that they are taken in: `(0,)`, or `(0, 2)`. Zeros are left out.
-Derivatives = dict[tuple[int, ...], Any]
+#: By the sorted variables that they are taken in: `(0,)`, `(0, 2)`, or `()` for the value.
+Derivatives: TypeAlias = dict[tuple[int, ...], Value]
+# Within a jet, zeros are left out, and a constant may be a plain number.
+_Part: TypeAlias = Value | float
+_Parts: TypeAlias = dict[tuple[int, ...], _Part]
 
 
 def derivative_keys(num_variables: int, order: int) -> list[tuple[int, ...]]:
@@ -24,28 +28,34 @@ def derivative_keys(num_variables: int, order: int) -> list[tuple[int, ...]]:
 class Jet:
     """A value with its derivatives. It mixes with other jets and with Python's numbers."""
 
-    def __init__(self, value: Any, derivatives: Derivatives | None = None, order: int = 2) -> None:
+    def __init__(self, value: Value, derivatives: _Parts | None = None, order: int = 2) -> None:
         self.value, self.derivatives, self.order = value, derivatives or {}, order
 
     @staticmethod
-    def variables(values: Sequence[Any], order: int) -> list["Jet"]:
+    def variables(values: Values, order: int) -> list["Jet"]:
         return [Jet(value, {(k,): 1.0}, order) for k, value in enumerate(values)]
 
     @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls,
+        function: Callable[..., object],
+        types: object,
+        args: Sequence["Jet"],
+        kwargs: object = None,
+    ) -> "Jet":
         return getattr(args[0], function.__name__)()
 
-    def __getitem__(self, variables: tuple[int, ...]) -> Any:
+    def __getitem__(self, variables: tuple[int, ...]) -> Value:
         """A derivative, or for no variables the value, as a tensor or lanes."""
         found = self.derivatives.get(variables, 0.0) if variables else self.value
         return self.value * 0 + found if isinstance(found, float) else found
 
-    def __add__(self, other: Any) -> "Jet":
+    def __add__(self, other: "Jet | float") -> "Jet":
         other = _lift(other)
         terms = [*self.derivatives.items(), *other.derivatives.items()]
         return Jet(self.value + other.value, _collect(terms), min(self.order, other.order))
 
-    def __mul__(self, other: Any) -> "Jet":
+    def __mul__(self, other: "Jet | float") -> "Jet":
         other = _lift(other)
         order = min(self.order, other.order)
         terms = [(key, _times(part, other.value)) for key, part in self.derivatives.items()]
@@ -60,16 +70,16 @@ class Jet:
     def __neg__(self) -> "Jet":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Jet":
+    def __sub__(self, other: "Jet | float") -> "Jet":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Jet":
+    def __rsub__(self, other: "Jet | float") -> "Jet":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Jet":
+    def __truediv__(self, other: "Jet | float") -> "Jet":
         return self * (1 / other)
 
-    def __rtruediv__(self, other: Any) -> "Jet":
+    def __rtruediv__(self, other: "Jet | float") -> "Jet":
         inverse = 1 / self.value
         slope = -inverse.square()
         return self._chain(inverse, lambda: (slope, slope * inverse * -2)) * other
@@ -99,7 +109,7 @@ class Jet:
         return self._chain(value, lambda: (value * rest, value * rest * (rest - value)))
 
     def log_sigmoid(self) -> "Jet":
-        def derivatives() -> tuple[Any, Any]:
+        def derivatives() -> tuple[Value, Value]:
             small = (-self.value.abs()).sigmoid()
             return (-self.value).sigmoid(), small * (small - 1)
 
@@ -107,10 +117,10 @@ class Jet:
 
     lgamma = log_gamma
 
-    def _slopes(self) -> list[tuple[int, Any]]:
+    def _slopes(self) -> list[tuple[int, _Part]]:
         return [(key[0], part) for key, part in self.derivatives.items() if len(key) == 1]
 
-    def _chain(self, value: Any, derivatives: Callable[[], Sequence[Any]]) -> "Jet":
+    def _chain(self, value: Value, derivatives: Callable[[], Sequence[_Part]]) -> "Jet":
         """A function of this jet, from its value and its first two derivatives."""
         if not self.derivatives:
             return Jet(value)
@@ -122,23 +132,23 @@ class Jet:
         return Jet(value, _collect(terms), self.order)
 
 
-def _lift(value: Any) -> Jet:
-    return value if isinstance(value, Jet) else Jet(float(value))
+def _lift(value: Jet | float) -> Jet:
+    return value if isinstance(value, Jet) else Jet(cast(Value, float(value)))
 
 
-def _of_log(x: Any) -> tuple[Any, Any]:
+def _of_log(x: Value) -> tuple[Value, Value]:
     inverse = 1 / x
     return inverse, -inverse.square()
 
 
-def _times(left: Any, right: Any) -> Any:
+def _times(left: _Part, right: _Part) -> _Part:
     if isinstance(left, float) and left == 1:
         return right
     return left if isinstance(right, float) and right == 1 else left * right
 
 
-def _collect(terms: Iterable[tuple[tuple[int, ...], Any]]) -> Derivatives:
-    sums: Derivatives = {}
+def _collect(terms: Iterable[tuple[tuple[int, ...], _Part]]) -> _Parts:
+    sums: _Parts = {}
     for key, term in terms:
         sums[key] = sums[key] + term if key in sums else term
     return sums

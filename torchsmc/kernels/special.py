@@ -3,14 +3,15 @@
 import math
 from functools import reduce
 from operator import mul
-from typing import Any
+
+from torchsmc.kernels.values import Value
 
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 # Stirling's series, which is good to 2e-14 once its argument has been shifted up by this much.
 _SHIFT, _SERIES = 8, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
-def log_gamma(x: Any) -> Any:
+def log_gamma(x: Value) -> Value:
     """log Γ(x) for x > 0."""
     shifted = x + _SHIFT
     inverse = 1 / shifted
@@ -18,7 +19,7 @@ def log_gamma(x: Any) -> Any:
     return (x - 0.5) * shifted.log() - shifted + LOG_SQRT_2PI + _series(inverse) - ratio.log()
 
 
-def log_rising_ratio(x: Any, n: Any) -> Any:
+def log_rising_ratio(x: Value, n: Value | float) -> Value:
     """log Γ(x + n) / (Γ(x) xⁿ), which tends to zero where a difference of `lgamma`s is noise."""
     shifted = x + _SHIFT
     inverse = 1 / shifted
@@ -27,6 +28,9 @@ def log_rising_ratio(x: Any, n: Any) -> Any:
     return main + _series(1 / (shifted + n)) - _series(inverse) - steps.log()
 
 
-def _series(inverse: Any) -> Any:
+def _series(inverse: Value) -> Value:
     square = inverse.square()
-    return inverse * reduce(lambda total, term: square * total + term, reversed(_SERIES))
+    total = square * _SERIES[-1] + _SERIES[-2]
+    for term in reversed(_SERIES[:-2]):
+        total = square * total + term
+    return inverse * total

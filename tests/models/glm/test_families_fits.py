@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import special
+from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.miscmodels.tmodel import TLinearModel
 from torch.distributions import LogNormal, Normal
 
 from tests.models.glm.families import LAWS, log_likelihood, on_grid, simulate
-from tests.support import Answer, Z, assert_matches, flat, make_filter
+from tests.support import Answer, Z, assert_matches, assert_pooled, flat, make_filter
 from torchsmc import InferenceWarning, models
 
 QUIET = {"disp": False}
@@ -50,11 +50,11 @@ PEERS = {
 }
 
 
-def assert_agrees(posterior, estimates, errors, slack=0.0):
-    """Of the leading entries. `slack` is for the gap between a mean and a maximum, in sds."""
+def assert_agrees(posterior, estimates, errors):
+    """Of the leading entries."""
     mean, sd = (flat(part)[: len(estimates)] for part in (posterior.mean, posterior.stddev))
-    assert np.abs((mean - estimates) / errors).max() < Z / 20 + slack
-    assert np.abs(sd / errors - 1).max() < Z / 800**0.5 + slack / 2
+    assert np.abs((mean - estimates) / errors).max() < Z / 20
+    assert np.abs(sd / errors - 1).max() < Z / 800**0.5
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:df_model", "ignore:df_resid")
@@ -68,19 +68,46 @@ def test_many_rows_agree_with_statsmodels_and_are_folded(name):
     assert posterior.evaluations < 2500 * len(y)
 
 
-def test_fits_agree_with_r(data_dir):
-    """With 146 to 1,681 rows, a mean may lie 0.2 sds from the maximum."""
+def by_importance(name, posterior, rows):
+    """The exact posterior under SciPy's density. A fit gives only the proposal."""
+    draws = np.column_stack([np.asarray(value) for value in posterior.draws.values()])
+    weights = posterior.log_weights.exp().numpy()
+    proposal = stats.multivariate_t(weights @ draws, 1.1 * np.cov(draws.T, aweights=weights), df=12)
+    points = proposal.rvs(16_000, np.random.default_rng(0))
+    ends = np.cumsum([value[0].numel() for value in posterior.draws.values()])
+    theta = dict(zip(posterior.draws, np.split(points, ends[:-1], 1), strict=True))
+    sds = {"beta": 30, "intercept": 30, "cutpoints": 5}
+    logs = sum(
+        (stats.norm(0, sds[key]) if key in sds else stats.lognorm(2.5)).logpdf(value).sum(1)
+        for key, value in theta.items()
+    )
+    theta |= {key: theta[key][:, 0] for key in ("intercept", "shape") if key in theta}
+    with np.errstate(all="ignore"):
+        logs += log_likelihood(name, theta, **rows) - proposal.logpdf(points)
+    weights = special.softmax(np.nan_to_num(logs, nan=-np.inf))
+    mean = weights @ points
+    sd = (weights @ (points - mean) ** 2) ** 0.5
+    return Answer(mean, sd, None, weights @ ((points - mean) / sd) ** 4), 1 / (weights @ weights)
+
+
+def test_fits_agree_with_the_exact_posterior_and_that_with_r(data_dir):
+    """With 146 to 1,681 rows, the exact mean may lie 0.2 sds from R's maximum."""
     folder, vague = data_dir / "regression", {"prior": Normal(0.0, 30.0)}
     references = json.loads((folder / "reference.json").read_text())
+    laws = {"lung": "Weibull", "quine": "negative binomial", "housing": "ordinal"}
 
     def fit(name, make, columns, rows):
         reference = np.array(list(references[name]["coefficients"].values()))
         if "(Intercept)" in references[name]["coefficients"]:
             reference = np.roll(reference, -1, 0)
-        x = np.stack(columns, 1).astype(float)
-        posterior = make_filter(make(x.shape[1], **vague)).fit({"x": x, **rows})
-        assert_agrees(posterior, *reference.T, slack=0.2)
-        return posterior
+        rows = {"x": np.stack(columns, 1).astype(float), **rows}
+        fits = [make_filter(make(len(columns), **vague), seed=k).fit(rows) for k in range(6)]
+        answer, ess = by_importance(laws[name], fits[0], rows)
+        assert_pooled(fits, answer, 1 / (1 / 400 + len(fits) / ess))
+        estimates, errors = reference.T
+        assert np.abs((answer.mean[: len(errors)] - estimates) / errors).max() < 0.2 + Z / ess**0.5
+        assert answer.sd[: len(errors)] == pytest.approx(errors, rel=0.1)
+        return fits[0]
 
     lung, quine, housing = (pd.read_csv(folder / f"{n}.csv") for n in ("lung", "quine", "housing"))
     times = {"y": np.c_[lung.time, lung.status == 2]}

@@ -1,6 +1,7 @@
 """Where a regression's predictors and constants lie among the unconstrained positions."""
 
-from functools import cached_property
+import math
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -30,22 +31,11 @@ class PositionLayout:
 
     def __init__(self, family: Family, space: Space, centre: Tensor, factor: Tensor | None) -> None:
         self.family, self.centre, self.factor, self._space = family, centre, factor, space
-        # With each position's number plus one in place of its value, zeros are what is absent.
-        numbers = torch.arange(1, len(centre) + 1, device=centre.device)
-        places = {
-            name: numbers[block.columns].reshape(1, *block.free_shape)
-            for name, block in space.blocks.items()
-        }
-        width = list(predictors.spans(family, places))[-1].columns.stop + 1
-        table = predictors.coefficients(family, places).reshape(-1, width)
-        self.lines = [Line(row.nonzero()[:, 0], row[row > 0] - 1) for row in table]
+        shapes = tuple((name, block.free_shape) for name, block in space.blocks.items())
+        self._table, self.lines, self.others = _places(family, shapes, centre.device)
         #: `[predictors, features + 1]`
-        self.coefficients = pad(centre, (1, 0))[table]
-        #: The places of the constants' parameters.
-        self.others = (
-            torch.cat([numbers[:0], *(places[k].flatten() for k in family.extra_names)]) - 1
-        )
-        self._table, self._spreads = table, dict[tuple[int, int | None], Tensor]()
+        self.coefficients = pad(centre, (1, 0))[self._table]
+        self._spreads: dict[tuple[int, int | None], Tensor] = {}
 
     def spread(self, line: int, less: int | None = None) -> Tensor | None:
         """A lower factor of the covariance of a line's coefficients, less those of another."""
@@ -86,6 +76,22 @@ class PositionLayout:
             return others.T
         positions = self.centre.expand(len(others), -1).index_copy(1, self.others, others)
         return predictors.constants(self.family, self._space.constrain(positions))
+
+
+@lru_cache(maxsize=16)
+def _places(
+    family: Family, shapes: tuple[tuple[str, tuple[int, ...]], ...], device: torch.device
+) -> tuple[Tensor, list[Line], Tensor]:
+    """The coefficients' places from 1, or zeros; the lines; and the constants' places."""
+    sizes = [math.prod(shape) for _, shape in shapes]
+    with torch.inference_mode(False):  # autograd refuses an index that was made in it
+        numbers = torch.arange(1, sum(sizes) + 1, device=device)
+        parts = zip(shapes, numbers.split(sizes), strict=True)
+        places = {name: part.reshape(1, *shape) for (name, shape), part in parts}
+        width = list(predictors.spans(family, places))[-1].columns.stop + 1
+        table = predictors.coefficients(family, places).reshape(-1, width)
+        others = torch.cat([numbers[:0], *(places[name].flatten() for name in family.extra_names)])
+        return table, [Line(row.nonzero()[:, 0], row[row > 0] - 1) for row in table], others - 1
 
 
 def _lower_factor(rows: Tensor) -> Tensor:

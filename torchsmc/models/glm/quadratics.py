@@ -5,7 +5,7 @@ over the posterior and not at its centre alone. Its gradient gains Σ f‴ x var
 shift from the mode to the mean. Where no posterior is known yet, they are Taylor's.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import combinations
@@ -18,7 +18,7 @@ from torch import Tensor
 from torchsmc.families.base import Family
 from torchsmc.families.classes import Multinomial
 from torchsmc.kernels.compiler import compiled_for
-from torchsmc.kernels.design import map_rows
+from torchsmc.kernels.design import RowMap, map_rows
 from torchsmc.kernels.jets import Derivatives, derivative_keys
 from torchsmc.models.glm import design
 from torchsmc.models.glm.layout import REACH, PositionLayout
@@ -80,7 +80,8 @@ class _BySigmaPoints:
                 columns = [*self._etas, *self._axes[0], *torch.atleast_2d(self._y)]
                 *terms, self._roughness = _map(_AllAtOnce(self._family), columns, self._y[:0], 4)
                 self._terms = dict(zip(derivative_keys(1, 2), terms, strict=True))
-        self._terms[()] = self._terms[()] + self._family.log_constant(self._y)
+        if isinstance(constant := self._family.log_constant(self._y), Tensor) or constant:
+            self._terms[()] = self._terms[()] + constant
 
     def derivative(self, variables: tuple[int, ...], rows: Tensor | None) -> Tensor:
         values = self._terms[variables]
@@ -99,13 +100,20 @@ class _BySigmaPoints:
         """The cubic terms that hold one, two or three steps of the constants."""
         (*far, rates), terms = self._layout.far_constants, self._terms
         above, below = (self._at(constants, self._etas) for constants in far)
-        one = _sum((_bend(above, a, a) - _bend(below, a, a)).abs_() for a in self._axes)
-        two = _sum(
-            (_rise(above, a) + _rise(below, a) - 2 * _rise(terms, a)).abs_() for a in self._axes
-        )
+        keys = derivative_keys(len(self._etas), 2)
+        bent: Derivatives = {
+            k: (above[k] + below[k]).sub_(terms[k], alpha=2) for k in keys if len(k) == 1
+        }
+        changed: Derivatives = {k: above[k] - below[k] for k in keys if len(k) == 2}
+        one = _sum(_bend(changed, axis, axis).abs_() for axis in self._axes)
+        two = _sum(_rise(bent, axis).abs_() for axis in self._axes)
         steps = enumerate(self._of_rows(rates), len(self._etas))
         three = (above[()] - below[()] - 2 * REACH * _sum(terms[k,] * r for k, r in steps)).abs_()
-        return one / (4 * REACH) + two / (2 * REACH**2) + three * (3 / 6**0.5 / REACH**3)
+        return (
+            one.div_(4 * REACH)
+            .add_(two, alpha=0.5 / REACH**2)
+            .add_(three, alpha=3 / 6**0.5 / REACH**3)
+        )
 
     def _at(self, constants: Tensor, etas: Vector) -> Derivatives:
         """One small kernel runs at several points, as one for them all would be slow to compile."""
@@ -150,16 +158,24 @@ class _AllAtOnce:
 
 
 def _averaged(at: Evaluator, etas: Vector, axes: Sequence[Vector]) -> Derivatives:
-    points, lowering = [], []
+    points, steps = [], []
     for axis in axes:
-        # √K sds out, but beyond a step of 1 two points no longer stand for a normal.
-        scale = 1 / _length(axis).clamp_min(len(axes) ** -0.5)
-        step = [part * scale for part in axis]
+        step = _node(axis)
         points += [at(_moved(etas, step, sign)) for sign in (-1.0, 1.0)]
-        lowering.append(step)
-    terms = {key: _sum(point[key] for point in points) * (1 / len(points)) for key in points[0]}
-    terms[()] = terms[()] - _sum(_bend(terms, step, step) for step in lowering) * (1 / len(points))
+        steps.append(step)
+    terms = {key: _sum(point[key] for point in points) for key in points[0]}
+    for key in terms:
+        terms[key] *= 1 / len(points)
+    terms[()] -= _sum(_bend(terms, step, step) for step in steps) * (1 / len(points))
     return terms
+
+
+def _node(axis: Vector) -> Vector:
+    """√K sds out for K predictors, but beyond a step of 1 two points do not stand for a normal."""
+    if len(axis) == 1:
+        return [axis[0].clamp_max(1)]
+    scale = 1 / _length(axis).clamp_min(len(axis) ** -0.5)
+    return [part * scale for part in axis]
 
 
 def _departure(at: Evaluator, etas: Vector, axes: Sequence[Vector], terms: Derivatives) -> Tensor:
@@ -213,11 +229,7 @@ def _response(columns: Vector) -> Tensor:
     return columns[0] if len(columns) == 1 else cast(Tensor, columns)
 
 
-class _Formula(Hashable, Protocol):
-    def __call__(self, columns: Vector, numbers: Vector, /) -> list[Tensor]: ...
-
-
-def _map(formula: _Formula, columns: Vector, numbers: Tensor, num_outputs: int) -> Vector:
+def _map(formula: RowMap, columns: Vector, numbers: Tensor, num_outputs: int) -> Vector:
     """By a kernel or by its torch twin."""
     if compiled_for(*columns):
         return map_rows(formula, columns, numbers, num_outputs).unbind()
