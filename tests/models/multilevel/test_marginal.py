@@ -377,11 +377,11 @@ def test_bad_rows_are_named(change, message):
 
 
 def test_what_it_cannot_do_is_refused(monkeypatch):
-    with raises(ValueError, "too-many-effects"):
+    with raises(ValueError, "too-many-effects", "group"):
         MarginalRegression(LogisticRegression(3), slopes=[0, 1, 2])
-    with raises(ValueError, "too-many-effects"):
+    with raises(ValueError, "too-many-effects", "group"):
         MarginalRegression(models.StudentRegression(3), slopes=[0])
-    with raises(ValueError, "too-many-effects"):
+    with raises(ValueError, "too-many-effects", "group"):
         MarginalRegression(LinearRegression(64), slopes=range(64))
     with monkeypatch.context() as patch, raises(ValueError, "no-quadrature"):
         patch.setattr(type(LogisticRegression(1).family), "is_log_concave", False)

@@ -251,7 +251,7 @@ def choose_likelihood(
         method, most = "the closed form", _MOST_IN_CLOSED_FORM
     if size > most:
         limit = f"{method} takes at most {most} of a {model}'s effects for each group, and "
-        cause = limit, Entry(repr(name)), f" has {size}"
+        cause = limit, Entry(name), f" has {size}"
         raise ArgumentError(Problem("too-many-effects", cause, "Use the Gibbs sampler for more"))
     if family.is_gaussian:
         return InClosedForm(regression, name, size)

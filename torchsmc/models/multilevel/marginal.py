@@ -1,6 +1,5 @@
 """A regression with one grouping, whose effects are integrated out."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -31,7 +30,7 @@ from torchsmc.models.multilevel.groups import (
     covariance_factor,
     group_columns,
 )
-from torchsmc.models.multilevel.joint import Fitted
+from torchsmc.models.multilevel.joint import Fitted, with_joint
 from torchsmc.models.multilevel.likelihoods import ByQuadrature, InClosedForm, choose_likelihood
 from torchsmc.models.multilevel.model import MultilevelRegression
 from torchsmc.models.multilevel.rows import (
@@ -189,16 +188,7 @@ class MarginalRegression(ClosedFormFold, Model):
             theta = take(posterior.draws, picks)
             effects = self._draw_effects(theta, data, num_levels, generator)
         self._sample.forget()
-        model = self._with_levels(num_levels)
-        evenly = torch.full_like(posterior.log_weights[:count], -math.log(count))
-        whole: Batch = posterior
-        # Particles that were picked twice, or that share an ancestor, say less than new ones.
-        inflation = max(1.0, count * whole._inflation / whole.ess)
-        joint = replace(
-            whole, model=model, _draws=theta | {self._name: effects}, log_weights=evenly,
-            history=(), _inflation=inflation, _joint=None,
-        )  # fmt: skip
-        return replace(whole, model=model, _joint=joint)
+        return with_joint(posterior, self._with_levels(num_levels), theta | {self._name: effects})
 
     def check(self, batch: Batch) -> None:
         widths = {"rows": self._likelihood.record_length}
@@ -282,9 +272,6 @@ class MarginalRegression(ClosedFormFold, Model):
     def _with_levels(self, num_levels: int) -> MultilevelRegression:
         effects = replace(self._effects, num_levels=num_levels)
         return MultilevelRegression(self.regression, {self._name: effects}).to(self.device)
-
-    def _most_draws(self, num_levels: int, max_bytes: int) -> int:
-        return most_draws(num_levels, self._likelihood.size, max_bytes)
 
     def _draw_effects(
         self, theta: Theta, data: object, num_levels: int, generator: torch.Generator
