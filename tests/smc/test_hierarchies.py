@@ -10,7 +10,7 @@ from torch.distributions import Gamma, HalfNormal, Normal
 
 import torchsmc
 from experiments.benchmarks import hierarchies
-from tests.support import Z, make_filter, quadrature, warns
+from tests.support import Z, make_filter, quadrature, raises, warns
 from torchsmc import InferenceError, InferenceWarning
 from torchsmc.models import LinearRegression
 from torchsmc.smc import evidence
@@ -94,15 +94,19 @@ def test_evidence_of_a_shape_that_no_gaussian_overlaps(monkeypatch):
         make_filter(model, 100).fit(np.zeros(1))
 
 
-def test_rows_without_noise_are_given_up_soon():
-    class Counted(LinearRegression):
-        calls = 0
+class Counted(LinearRegression):
+    calls = 0
 
-        def log_prob(self, theta, batch):
-            Counted.calls += 1
-            return super().log_prob(theta, batch)
+    def log_prob(self, theta, batch):
+        self.calls += 1
+        return super().log_prob(theta, batch)
 
-    x = np.random.default_rng(0).standard_normal((50, 2))
-    with pytest.raises((InferenceError, InferenceWarning), match=r"rows exactly|did not mix"):
-        make_filter(Counted(2), 200).fit((x, x @ [1.0, 2.0] + 3))
-    assert 0 < Counted.calls < 3000
+
+@pytest.mark.parametrize(
+    ("kind", "num_rows"), [(Counted, 50), (LinearRegression, 50), (LinearRegression, 5000)]
+)
+def test_rows_without_noise_are_given_up_soon(kind, num_rows):
+    x, model = np.random.default_rng(0).standard_normal((num_rows, 2)), kind(2)
+    with raises(InferenceError, "improper-posterior"):
+        make_filter(model, 200).fit((x, x @ [1.0, 2.0] + 3))
+    assert kind is not Counted or 0 < model.calls < 3000

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 from torch.distributions import Normal
 
 import torchsmc
@@ -15,12 +15,15 @@ from tests.support import (
     KnownNoise,
     Line,
     PlainLogistic,
+    Z,
     assert_matches,
+    assert_pooled,
     batches,
     line_rows,
     logistic_rows,
     make_filter,
     quadrature,
+    warns,
 )
 from torchsmc import DataError, InferenceWarning
 from torchsmc.models import LinearRegression, LogisticRegression
@@ -126,7 +129,7 @@ def test_drift_warns_and_verify_recovers():
     x, y = drifting_rows()
     pf = make_filter(LogisticRegression(3, intercept=False))
     pf.fit((x[:12_000], y[:12_000]))
-    with pytest.warns(InferenceWarning, match="moved far"):
+    with warns(InferenceWarning, "update-error"):
         pf.update((x[12_000:], y[12_000:]))
     assert_matches(pf.verify((x, y)), newton_answer(x, y))
 
@@ -165,9 +168,18 @@ def test_funnel_of_a_nearly_perfect_fit():
     log_joint = np.array([fit.log_evidence for fit in fits]) + log_sigmas
     log_joint += stats.halfcauchy.logpdf(np.exp(log_sigmas), 0, 2.5)
     scale = quadrature(lambda _: log_joint, log_sigmas)
-    posterior = make_filter(LinearRegression(6, intercept=False)).fit((x, y))
-    assert abs(posterior.draws["sigma"].log().mean().item() - scale.mean) < 4.5 * scale.sd / 20
-    assert posterior.log_evidence == pytest.approx(scale.log_evidence, abs=0.5)
+    # Given sigma the coefficients are normal, so their posterior is a mixture over the grid.
+    weights = special.softmax(log_joint)[:, None]
+    means = np.column_stack([[fit.mean for fit in fits], np.exp(log_sigmas)])
+    sds = np.column_stack([[fit.sd for fit in fits], 0 * log_sigmas])
+    mean = (weights * means).sum(0)
+    answer = Answer(mean, np.sqrt((weights * (sds**2 + (means - mean) ** 2)).sum(0)), kurtosis=3.5)
+    model = LinearRegression(6, intercept=False)
+    posteriors = [make_filter(model, seed=seed).fit((x, y)) for seed in range(12)]
+    assert_pooled(posteriors, answer)
+    # The fit keeps an evidence from Laplace's Gaussian only if its sd is under 0.05.
+    errors = np.array([each.log_evidence for each in posteriors]) - scale.log_evidence
+    assert np.abs(errors).max() < Z * 0.05 and abs(errors.mean()) < Z * 0.05 / len(errors) ** 0.5
 
 
 class Changepoint(torchsmc.Model):

@@ -17,6 +17,7 @@ from torchsmc.density.target import draw_prior
 from torchsmc.errors import ArgumentError
 from torchsmc.problems import Problem
 from torchsmc.runtime import rng
+from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.devices import is_device_failure
 
 # Stein's test: more draws see smaller slips, and cost time. Its terms can have heavy tails, so
@@ -73,7 +74,8 @@ def is_too_coarse(space: Space, cloud: Cloud, batches: Sequence[Batch]) -> bool:
     theta, rows = space.constrain(cloud.spread_out(8)), take(batches[0], slice(_ROUNDED_ROWS))
     precise = map_batch(lambda x: x.double() if x.is_floating_point() else x, rows)
     try:
-        exact = sum_rows(evaluation.checked_log_prob(model, theta, precise))
+        with uncompiled():  # another dtype would be compiled anew
+            exact = sum_rows(evaluation.checked_log_prob(model, theta, precise))
         errors = exact - evaluation.log_likelihood(model, theta, rows)
     except RuntimeError as error:
         if is_device_failure(error):

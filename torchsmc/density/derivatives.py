@@ -18,6 +18,7 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, map_batch
 from torchsmc.errors import InferenceError
+from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.devices import is_device_failure
 
 
@@ -51,7 +52,7 @@ def gradient_and_hessian(
 ) -> tuple[Tensor, Tensor]:
     """Of a function over particles. Copy i of `centre` yields row i, so one pass gives all."""
     try:
-        with torch.enable_grad():
+        with uncompiled(), torch.enable_grad():  # compiled code has no second derivatives
             copies = centre.repeat(len(centre), 1).requires_grad_()
             (gradients,) = _grad(function(copies).sum(), [copies], create_graph=True)
             (hessian,) = _grad(gradients.diagonal().sum(), [copies])

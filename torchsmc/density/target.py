@@ -58,6 +58,11 @@ class Geometry(NamedTuple):
         """How far, in sds, its own draws lie from its mean."""
         return math.sqrt(len(self.mean)) + 2
 
+    def covers(self, points: Tensor) -> bool:
+        """Whether these could be its own draws, as a whole and along each axis."""
+        squares = whiten(points - self.mean, self.factor).square().mean(0)
+        return bool(squares.sum().sqrt() <= self.reach + 1 and squares.max() <= 5**2)
+
     def is_far_from(self, point: Tensor) -> bool:
         """Whether a cloud with its mean there had better be drawn afresh than moved here."""
         return self.distance(point) > 3
@@ -158,13 +163,6 @@ class Target:
         self.geometry, self._space = geometry, context.space
         factors = [(power, factor) for power, factor in factors if power > 0]
         self._terms = TargetTerms(context, factors, reference, cover)
-        # Until the rejuvenators and the search for modes ask `terms_of`.
-        terms = self._terms
-        self._cover, self._context, self._factors = cover, context, factors
-        self._is_tempered, self._sample_prior = terms.is_tempered, terms.sample_prior
-        self._log_prob_of_prior_draws = terms.log_prob_of_prior_draws
-        self._in_any_labelling, self._restricted = terms.in_any_labelling, terms.restricted
-        self._log_prob_without_rows = lambda at: terms.without_rows().log_prob(at)
 
     @property
     def model(self) -> Model:

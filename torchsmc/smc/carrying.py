@@ -59,10 +59,11 @@ class CarryCloud(Course):
     def settle(self, engine: Engine, stream: Stream) -> Attempt:
         if modes.may_intervene(engine):
             yield from self._seek_lost_modes(engine, stream)
+        surrogate, rows = engine.state.surrogate, engine.absorbed_rows(stream)
+        if stream.replayable and surrogate.is_stale and (yield from refold(engine, self, rows)):
+            return True
         if not engine.state.finished:
-            replays = engine.state.surrogate.kept is None
-            rows = engine.absorbed_rows(stream)
-            yield from equalise(engine, [rows] if replays else engine.surrogate)
+            yield from equalise(engine, [rows] if surrogate.kept is None else engine.surrogate)
         return False
 
     def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:
@@ -113,12 +114,17 @@ class CarryCloud(Course):
 def _absorb_by_surrogate(step: FoldStep) -> Stages:
     engine, state = step.engine, step.engine.state
     old, start = engine.surrogate, Geometry.of_cloud(state.cloud)
-    folded = _fold_at_cloud(step) if step.num_before >= HEAD_ROWS else None
+    is_past_head = step.num_before >= HEAD_ROWS
+    folded = _fold_at_cloud(step) if is_past_head else None
     after = step.surrogate_after(folded)
     if folded is not None:
         state.surrogate = after  # a quadratic fixes a mixture's labels, also for these moves
         path = Path([engine.prior], old, step.likelihood(after))
         yield from temper(engine, path, hint=folded.hint)
+    elif is_past_head and step.condenses:
+        hint = laplace.expand(engine, [step.block], start.mean)
+        path = Path([engine.prior, *old], [], [step.block])
+        yield from temper(engine, path, hint=hint if hint.is_finite() else None)
     elif not step.num_before and step.num_after >= HEAD_ROWS:
         yield from modes.start(engine, step.block)
     else:

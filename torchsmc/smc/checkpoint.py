@@ -1,6 +1,8 @@
 """A filter's state as plain data, and back."""
 
-from typing import Any
+from typing import Any, TypedDict
+
+from torch import Tensor
 
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.model import Model
@@ -20,11 +22,6 @@ from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import Correction, Record, State, Surrogate
 
 _KIND = "ParticleFilter"
-# Fields that are stored as they are, side by side.
-_OF_STATE = (
-    "seed", "log_evidence", "evidence_variance", "num_rows", "reference", "smoothed", "finished",
-)  # fmt: skip
-_OF_RECORD = ("rejuvenations", "num_undefined")
 # Before format 4 a warning was saved as its text. These are the ones that a run goes on to consult.
 _KINDS_BY_TEXT = {
     "MetropolisHastings did not mix": "not-mixed",
@@ -33,35 +30,95 @@ _KINDS_BY_TEXT = {
 }
 
 
+#: The fields of a dataclass, by name.
+_Fields = dict[str, Any]
+
+
+class _Shard(TypedDict):
+    """What differs between ranks."""
+
+    segments: list[tuple[int, ...]]
+    checksum: str
+    kept: tuple[Batch, ...] | None
+    early_rows: tuple[Batch, ...] | None
+    #: From format 2.
+    sample: tuple[tuple[Batch, Tensor], ...] | None
+    witness: Batch
+
+
+class _SavedSample(TypedDict):
+    num_rows: int
+    quadratics: list[_Fields]
+    regions: list[tuple[int, Tensor, Tensor]]
+    unexplained: float
+    #: From format 4.
+    is_spare: bool
+
+
+class _SavedState(TypedDict):
+    seed: int
+    cloud: _Fields
+    log_evidence: float
+    evidence_variance: float
+    num_rows: int
+    reference: Tensor | None
+    smoothed: bool
+    finished: bool
+    #: A cloud's fields, and then the rest of a `Correction`.
+    corrected: tuple[Any, ...] | None
+    num_kept: int
+    quadratic: _Fields | None
+    drifted: bool
+    #: These two from format 2. A run that has a geometry follows the mode.
+    geometry: tuple[Tensor, ...] | None
+    sample: _SavedSample | None
+    #: From format 4.
+    origin: tuple[Tensor, ...] | None
+    ledger: _Fields
+    history: list[tuple[Any, ...]]
+    rejuvenations: int
+    num_undefined: int
+    #: Each with its count. Before format 4, by their text.
+    doubts: list[tuple[SavedProblem, int]] | dict[str, int]
+
+
 def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[str, Any]:
     """All ranks call this together, and each gets the whole."""
     if state is None:
         return storage.stamp(_KIND, {"model": fingerprint(model), "method": method, "state": None})
     surrogate, record, corrected = state.surrogate, state.record, state.corrected
     sample = surrogate.sample
-    shard = {
-        "segments": [tuple(segment) for segment in state.cursor.segments],
-        "checksum": f"{state.cursor.checksum:x}",
-        "kept": surrogate.kept,
-        "early_rows": surrogate.early_rows,
-        "sample": sample and sample.batches,
-        "witness": state.example_row,
-    }
+    shard = _Shard(
+        segments=[tuple(segment) for segment in state.cursor.segments],
+        checksum=f"{state.cursor.checksum:x}",
+        kept=surrogate.kept,
+        early_rows=surrogate.early_rows,
+        sample=sample.batches if sample else None,
+        witness=state.example_row,
+    )
     shards = ranks.gather(copied(shard, "cpu"))
-    contents = {
-        **{name: getattr(state, name) for name in _OF_STATE},
-        **{name: getattr(record, name) for name in _OF_RECORD},
-        "cloud": vars(state.cloud),
-        "num_kept": surrogate.num_kept,
-        "drifted": surrogate.is_stale,
-        "quadratic": surrogate.quadratic and vars(surrogate.quadratic),
-        "corrected": corrected and (vars(corrected.cloud), *corrected[1:]),
-        "geometry": state.mode and tuple(state.mode),
-        "sample": sample and _pack_sample(sample),
-        "ledger": vars(record.ledger),
-        "history": [tuple(step) for step in record.history],
-        "doubts": [(problem.saved(), count) for problem, count in record.warnings.items()],
-    }
+    contents = _SavedState(
+        seed=state.seed,
+        cloud=vars(state.cloud),
+        log_evidence=state.log_evidence,
+        evidence_variance=state.evidence_variance,
+        num_rows=state.num_rows,
+        reference=state.reference,
+        smoothed=state.smoothed,
+        finished=state.finished,
+        corrected=corrected and (vars(corrected.cloud), *corrected[1:]),
+        num_kept=surrogate.num_kept,
+        quadratic=vars(surrogate.quadratic) if surrogate.quadratic else None,
+        drifted=surrogate.is_stale,
+        geometry=state.mode,
+        sample=_pack_sample(sample) if sample else None,
+        origin=surrogate.origin,
+        ledger=vars(record.ledger),
+        history=list(record.history),
+        rejuvenations=record.rejuvenations,
+        num_undefined=record.num_undefined,
+        doubts=[(problem.saved(), count) for problem, count in record.warnings.items()],
+    )
     return storage.stamp(
         _KIND,
         {
@@ -89,39 +146,59 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         )
     if saved["state"] is None:
         return None
-    contents, shards = copied(saved["state"], model.device), saved["shards"]
+    contents: _SavedState = copied(saved["state"], model.device)
+    shards: list[_Shard] = saved["shards"]
     if len(shards) != ranks.size and ranks.size > 1:
         raise CheckpointError(
             f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it", kind="other-ranks"
         )
     shards = copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
-    # Format 1 has neither a geometry nor a sample, so its run goes on without them.
-    corrected, geometry, sample = map(contents.get, ("corrected", "geometry", "sample"))
-    surrogate = Surrogate(
-        num_kept=contents["num_kept"],
-        is_stale=contents["drifted"],
-        kept=_joined_rows(shards, "kept"),
-        early_rows=_joined_rows(shards, "early_rows"),
-        quadratic=contents["quadratic"] and Quadratic(**contents["quadratic"]),
-        sample=sample and _unpack_sample(sample, shards),
-    )
     record = Record(
-        **{name: contents[name] for name in _OF_RECORD},
-        ledger=Ledger(**contents["ledger"]),
-        history=tuple(Step(*step) for step in contents["history"]),
-        warnings=_unpack_warnings(contents["doubts"]),
+        Ledger(**contents["ledger"]),
+        tuple(Step(*step) for step in contents["history"]),
+        contents["rejuvenations"],
+        contents["num_undefined"],
+        _unpack_warnings(contents["doubts"]),
     )
+    corrected, mode = contents["corrected"], contents.get("geometry")
     return State(
-        **{name: contents[name] for name in _OF_STATE},
+        seed=contents["seed"],
         cloud=Cloud(**contents["cloud"]),
+        log_evidence=contents["log_evidence"],
+        evidence_variance=contents["evidence_variance"],
+        reference=contents["reference"],
+        smoothed=contents["smoothed"],
+        num_rows=contents["num_rows"],
         cursor=_joined_cursor(shards),
         example_row=_example_row(shards),
         record=record,
-        course="follow-mode" if geometry else "carry-cloud",
-        surrogate=surrogate,
-        mode=geometry and Geometry(*geometry),
-        corrected=corrected and Correction(Cloud(**corrected[0]), *corrected[1:]),
+        course="follow-mode" if mode else "carry-cloud",
+        surrogate=_unpack_surrogate(contents, shards),
+        mode=Geometry(*mode) if mode else None,
+        finished=contents["finished"],
+        corrected=Correction(Cloud(**corrected[0]), *corrected[1:]) if corrected else None,
     )
+
+
+def _unpack_surrogate(contents: _SavedState, shards: list[_Shard]) -> Surrogate:
+    quadratic, sample = contents["quadratic"], contents.get("sample")
+    return Surrogate(
+        kept=_joined([shard["kept"] for shard in shards]),
+        num_kept=contents["num_kept"],
+        quadratic=Quadratic(**quadratic) if quadratic else None,
+        origin=_unpack_origin(contents) if quadratic else None,
+        sample=_unpack_sample(sample, shards) if sample else None,
+        early_rows=_joined([shard["early_rows"] for shard in shards]),
+        is_stale=contents["drifted"],
+    )
+
+
+def _unpack_origin(contents: _SavedState) -> Geometry:
+    """Before format 4 only a sample recorded it. Failing that, drift counts from here on."""
+    sample = contents.get("sample")
+    known = contents.get("origin") or (sample["regions"][0][1:] if sample else None)
+    known = known or contents.get("geometry")
+    return Geometry(*known) if known else Geometry.of_cloud(Cloud(**contents["cloud"]))
 
 
 def _unpack_warnings(saved: list[tuple[SavedProblem, int]] | dict[str, int]) -> dict[Problem, int]:
@@ -134,32 +211,34 @@ def _unpack_warnings(saved: list[tuple[SavedProblem, int]] | dict[str, int]) -> 
     return warnings
 
 
-def _pack_sample(sample: Sample) -> dict[str, Any]:
+def _pack_sample(sample: Sample) -> _SavedSample:
     return {
         "num_rows": sample.num_rows,
         "quadratics": list(map(vars, sample.quadratics)),
         "regions": [(num_rows, *geometry) for num_rows, geometry in sample.regions],
         "unexplained": sample.unexplained,
+        "is_spare": sample.is_spare,
     }
 
 
-def _unpack_sample(saved: dict[str, Any], shards: list[dict[str, Any]]) -> Sample:
+def _unpack_sample(saved: _SavedSample, shards: list[_Shard]) -> Sample:
     return Sample(
-        _joined_rows(shards, "sample") or (),
+        _joined([shard["sample"] for shard in shards]) or (),
         saved["num_rows"],
         tuple(Quadratic(**quadratic) for quadratic in saved["quadratics"]),
         tuple((num_rows, Geometry(*geometry)) for num_rows, *geometry in saved["regions"]),
         saved["unexplained"],
+        saved.get("is_spare", False),
     )
 
 
-def _joined_rows(shards: list[dict[str, Any]], name: str) -> tuple[Batch, ...] | None:
-    if shards[0][name] is None:
+def _joined(of_ranks: list[tuple[Batch, ...] | None]) -> tuple[Batch, ...] | None:
+    if of_ranks[0] is None:
         return None
-    return tuple(merge(batch for shard in shards for batch in shard[name]))
+    return tuple(merge(batch for batches in of_ranks for batch in batches or ()))
 
 
-def _joined_cursor(shards: list[dict[str, Any]]) -> Cursor:
+def _joined_cursor(shards: list[_Shard]) -> Cursor:
     """One process takes over the shards of several as if they lay one after another."""
     cursor = Cursor(tuple(Segment(*segment) for shard in shards for segment in shard["segments"]))
     for shard in shards:
@@ -173,5 +252,5 @@ def _joined_cursor(shards: list[dict[str, Any]]) -> Cursor:
     return cursor
 
 
-def _example_row(shards: list[dict[str, Any]]) -> Batch:
+def _example_row(shards: list[_Shard]) -> Batch:
     return next((shard["witness"] for shard in shards if shard["witness"] is not None), None)

@@ -6,7 +6,7 @@ from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc.course import Course
 from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
-from torchsmc.smc.fold import MAX_ERROR, TOLERANCE, Probes, fold, sample_share
+from torchsmc.smc.fold import MAX_ERROR, TOLERANCE, Probes, fold, plan_sample
 from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import Correction, State, Surrogate
 from torchsmc.smc.tempering import Path, equalise, temper
@@ -67,12 +67,12 @@ def refold(engine: Engine, course: Course, rows: Rows, mode: Geometry | None = N
     """Fold all rows again about their mode, and bring the cloud there."""
     if (mode := mode or course.locate(engine, [rows])) is None:
         return False
-    share = sample_share(engine, rows.num_rows, rows.num_rows)
+    sampling = plan_sample(engine, rows.num_rows, rows.num_rows)
     probes = Probes.of_gaussian(engine, mode)
-    folded = fold(engine, [rows], probes, TOLERANCE, None, share, course.leans_on_sample)
+    folded = fold(engine, [rows], probes, TOLERANCE, None, sampling, course.leans_on_sample)
     if folded is None or folded.num_kept > course.most_kept * rows.num_rows:
         return False
-    surrogate = Surrogate(folded.kept, folded.num_kept, folded.quadratic, folded.sample)
+    surrogate = Surrogate(folded.kept, folded.num_kept, folded.quadratic, mode, folded.sample)
     yield from course.switch_to(engine, surrogate, mode)
     return True
 
@@ -90,7 +90,7 @@ def _reweight(case: _Case) -> Attempt:
     engine, sample = case.engine, case.engine.state.surrogate.sample
     case.likelihood = engine.surrogate
     # Even where all rows must have the last word, moves on the sample may shorten their work.
-    is_wanted = case.is_fresh or not case.full_pass
+    is_wanted = sample is not None and not sample.is_spare and (case.is_fresh or not case.full_pass)
     error = error_of_sample(engine, sample) if sample and is_wanted else None
     if sample and error is not None and (weights := weigh_by_sample(engine, sample)):
         case.weights, case.sample, case.sample_error = weights, sample, error
@@ -155,18 +155,3 @@ def _sample_suffices(case: _Case) -> bool:
         and not case.full_pass
         and not may_hide_a_row(case.engine)
     )
-
-
-def correct_roughly(engine: Engine) -> Stages:
-    """What the sample alone can do, when the rows cannot be read again."""
-    state, sample = engine.state, engine.state.surrogate.sample
-    if sample is None or (error := error_of_sample(engine, sample)) is None:
-        return
-    weights = weigh_by_sample(engine, sample)
-    if weights is not None and not weights.are_mild:
-        state.surrogate = replace(state.surrogate, is_stale=True)
-    elif weights is not None and error <= TOLERANCE:
-        uncorrected = replace(state)
-        yield Stage(weights.increment, [])
-        state.corrected = Correction(state.cloud, state.log_evidence, False, sample.num_rows, error)
-        state.take_cloud(uncorrected)

@@ -21,6 +21,8 @@ from torchsmc.smc.state import State
 _NUM_JUDGED = 256
 # Where an error of 6e-8 in every row adds up to about a nat.
 _FLOAT32_ROWS = 20_000_000
+# In sds. With an error of this size, a 95% interval still holds 94.5%.
+_MAX_UPDATE_ERROR = 0.2
 # Entries that one warning names.
 _NUM_NAMED = 5
 
@@ -76,13 +78,21 @@ def _about_particles(state: State, space: Space, by_gibbs: bool) -> Iterator[Pro
 
 
 def _about_updates(state: State) -> Iterator[Problem]:
-    if state.surrogate.is_stale and not state.exact:
-        yield Problem(
-            "update-error",
-            "the posterior moved far after earlier rows were folded, as it does on sorted rows, "
-            "so this approximation may be poor",
-            "Call verify() with all the rows",
+    corrected = state.corrected
+    if corrected is None and state.surrogate.is_stale:  # the run was stopped before it ended
+        effect = "so this approximation may be poor"
+    elif corrected is None or corrected.exact or corrected.sample_error <= _MAX_UPDATE_ERROR:
+        return
+    else:
+        size = f"{float(f'{corrected.sample_error:.2g}'):,g} sds"
+        effect = (
+            f"and their stored sample follows it only roughly: a mean may be off by about {size}"
+            if corrected.sample_rows
+            else f"and no sample of them can follow it: a mean may be off by up to {size}"
         )
+        effect += ", which mcse includes"
+    cause = f"the posterior has moved since earlier rows were folded, {effect}"
+    yield Problem("update-error", cause, "Call verify() with all the rows")
 
 
 def _about_model(state: State, space: Space) -> Iterator[Problem]:

@@ -27,10 +27,10 @@ from torchsmc.density.target import (
 )
 from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Move, Rejuvenator
-from torchsmc.rejuvenators.metropolis import NOT_MIXED, at_effort
+from torchsmc.rejuvenators.metropolis import at_effort
 from torchsmc.rejuvenators.mixing import Memory
 from torchsmc.rejuvenators.repeating import move_until_mixed
-from torchsmc.rejuvenators.schedule import Effort
+from torchsmc.rejuvenators.schedule import USUAL, Effort
 from torchsmc.runtime import rng
 from torchsmc.runtime.resampling import Scheme
 from torchsmc.smc.state import State
@@ -140,8 +140,7 @@ class Engine:
     @property
     def has_failed(self) -> bool:
         """Whether a Metropolis-Hastings move has given up."""
-        record = self.state.record
-        return record.has("not-mixed") or any(str(w).startswith(NOT_MIXED) for w in record.warnings)
+        return self.state.record.has("not-mixed")
 
     def increment(
         self, new: Sequence[Factor], old: Sequence[Factor] = (), known: Tensor | float = 0.0
@@ -200,7 +199,8 @@ class Engine:
         if move.warning:
             state.record.warn(move.warning)
         if self.has_failed or move.warning:
-            _refuse_collapse(move, getattr(rejuvenator, "max_steps", move.num_steps))
+            max_steps = getattr(rejuvenator, "max_steps", move.num_steps)
+            _refuse_collapse(move, max_steps, is_joint=self.mover(USUAL) is not None)
         shared = float(memory.correlations(move.positions).clamp_min(0).square().mean())
         inflation = 1 + shared * (cloud.inflation - 1)
         if shared > _STUCK and rejuvenator.needs != "cloud":
@@ -247,10 +247,12 @@ class Engine:
         return 0.0 if reference is None else math.lgamma(len(reference) + 1)
 
 
-def _refuse_collapse(move: Move, max_steps: int) -> None:
+def _refuse_collapse(move: Move, max_steps: int, is_joint: bool) -> None:
+    """`is_joint`: the move proposes all coordinates at once, so that none can be left out."""
     low, high = move.positions.aminmax(dim=0)
+    has_moved = (high > low).any() if is_joint else high > low
     # With few steps allowed, the copies of one particle may just not have parted.
-    if max_steps >= 100 and ((high > low) & (high - low < _RESOLUTION * high.abs())).any():
+    if max_steps >= 100 and (has_moved & (high - low < _RESOLUTION * high.abs())).any():
         raise InferenceError(
             "the posterior has shrunk to the limit of float64, so it is probably improper",
             kind="improper-posterior",

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.target import Geometry, Target
+from torchsmc.numerics.hamiltonian import accepts
 from torchsmc.problems import Problem
 from torchsmc.rejuvenators.hamiltonian import (
     POINTS_PER_DIMENSION,
-    Metric,
+    FittedMetric,
     StepSize,
     has_gradient,
     leapfrog,
@@ -102,7 +103,7 @@ def _annealed_bridge(engine: Engine, target: Target, length: int) -> Bridge:
     count = min(_NUM_PATHS, len(cloud) // 2)
     if (shape := _shape(target, cloud.positions[count:])) is None:
         return Bridge(math.nan, math.inf, 0.0)
-    gaussian, metric = Quadratic.normal(*shape), Metric(shape.factor)
+    gaussian, metric = Quadratic.normal(*shape), FittedMetric(shape.factor)
     step = StepSize.first(len(shape.mean))
     draws = shape.mean + rng.normal((count, len(shape.mean)), generator) @ shape.factor.T
     positions = torch.cat([draws, cloud.positions[:count]])
@@ -122,7 +123,7 @@ def _annealed_bridge(engine: Engine, target: Target, length: int) -> Bridge:
             before, scores = density(positions)
             end = leapfrog(density, positions, scores, metric, step, generator)
             log_ratio = end.log_density - before + end.correction
-            accepted = rng.uniform(log_ratio.shape, generator).log() < log_ratio
+            accepted = accepts(log_ratio, rng.uniform(log_ratio.shape, generator))
             positions = end.positions.where(accepted[:, None], positions)
             step = step.adapted(accepted, end, metric)
     outward, inward = work.split(count)
@@ -135,7 +136,7 @@ def _shape(target: Target, points: Tensor) -> Geometry | None:
         return target.geometry
     if not has_gradient(scores := target.log_prob_and_gradient(points)[1]):
         return None
-    root = Metric.fit(points, scores).factor
+    root = FittedMetric.fit(points, scores).factor
     return Geometry(points.mean(0), robust_cholesky(root @ root.T))
 
 

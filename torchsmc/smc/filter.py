@@ -13,7 +13,7 @@ from torchsmc.core import failures
 from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.audience import Reporting
 from torchsmc.core.latent import try_conditionals
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model
 from torchsmc.core.reading import open_stream
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.stream import Stream
@@ -129,10 +129,6 @@ class ParticleFilter(Reporting):
         self._may_stop = self._ranks.count(bool(callbacks or tolerance)) > 0
         self._checkpoint = self._ranks.gather(checkpoint)[0]
         self._run: FilterRun | None = None
-        #: What takes the warnings about a result, for a caller that words them in its own terms.
-        self._on_problem: Callable[[str], None] | None = None
-        #: What TensorBoard shows in place of the posterior, such as a table's named coefficients.
-        self._for_board: Callable[[Posterior], Posterior] | None = None
 
     @property
     def posterior(self) -> Posterior:
@@ -147,7 +143,11 @@ class ParticleFilter(Reporting):
         return self._conclude(run)
 
     def update(self, new_rows: object) -> Posterior:
-        """Absorb more rows without the earlier ones. If it fails, none of them is absorbed."""
+        """Absorb more rows without the earlier ones. If it fails, none of them is absorbed.
+
+        A linear regression stays exact. Where rows were folded the result is approximate, and its
+        `mcse` includes the error that a stored sample of them measures.
+        """
         with self._reading(new_rows, appending=True) as (run, stream):
             before = run.state
             try:
@@ -158,7 +158,7 @@ class ParticleFilter(Reporting):
         return self._conclude(run)
 
     def verify(self, data: object) -> Posterior:
-        """Make a posterior exact by a full pass. `data` holds all the rows absorbed so far."""
+        """Make a posterior exact by a full pass. `data` holds the absorbed rows, in any order."""
         if self._run is None or not self._run.state.num_rows:
             raise DataError(
                 "there is nothing to verify", kind="nothing-absorbed", remedy="Call fit() first"
@@ -303,18 +303,13 @@ class ParticleFilter(Reporting):
                     described,
                     state.num_rows,
                     total_rows,
-                    self._audience.view or self._old_view(),
+                    self._audience.view,
                 )
             stack.callback(setattr, run, "monitors", ())
             stack.enter_context(heartbeat.showing(run.show_progress, is_alone=ranks.size == 1))
             yield run, stream
             for monitor in run.monitors:
                 monitor.on_end(run.posterior)
-
-    def _old_view(self) -> Callable[[Theta], Theta] | None:
-        if (named := self._for_board) is None:
-            return None
-        return lambda draws: named(replace(self.posterior, _draws=draws)).draws
 
     def _ready_run(self) -> FilterRun:
         if self._run is None or not self._run.state.num_rows:
@@ -334,10 +329,7 @@ class ParticleFilter(Reporting):
             by_gibbs = self.rejuvenator.needs == "rows"
             problems = find_problems(run.state, posterior, run.space, by_gibbs)
         for problem in problems:
-            if self._on_problem:
-                self._on_problem(str(problem))
-            else:
-                self._audience.report(problem)
+            self._audience.report(problem)
         return posterior
 
 

@@ -18,7 +18,7 @@ from torchsmc.runtime.linalg import whiten
 from torchsmc.runtime.resampling import systematic
 from torchsmc.smc import laplace, sample
 from torchsmc.smc.engine import Engine
-from torchsmc.smc.sample import Sample
+from torchsmc.smc.sample import Sample, Sampling
 
 #: Rows held in memory, as kept or as sampled, stay under this, so that memory stays flat.
 MAX_KEPT_BYTES = 2**27
@@ -38,6 +38,9 @@ _NUM_DIRECTIONS = 3
 _FEW_ROWS = 1024
 # Drawn from each rough stratum of a piece, so that a lone outlier is always in the sample.
 _MIN_ROUGH_PICKS = 32
+# A spare sample's rows each time that all grow by a factor of e, and its largest share of them.
+# Each row costs four expansions, in a fit that may never be updated.
+_SPARE_ROWS, _MAX_SPARE_SHARE = 4096, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,8 @@ class Fold:
     errors: Tensor
     #: Of all of the first part's rows, the rough ones too.
     hint: Quadratic
+    #: The posterior that it was made for.
+    region: Geometry
     sample: Sample | None = None
     #: The errors that the sample leaves.
     sampled_errors: Tensor | None = None
@@ -121,19 +126,19 @@ def fold(
     parts: Sequence[Rows],
     probes: Probes,
     tolerance: float,
-    settled: Quadratic | None = None,
-    share: float = 0.0,
-    leans_on_sample: bool = False,
+    settled: Quadratic | None,
+    sampling: Sampling,
+    leans_on_sample: bool,
 ) -> Fold | None:
     """Fold in one sweep, keeping as few rows as meet the tolerance. None if that is not possible.
 
     Args:
         settled: The quadratic that this one will be added to.
-        share: Of the rows, to be drawn for the sample.
         leans_on_sample: Rather than keep many rows, leave the error to the sample.
     """
     space, context, points = engine.space, engine.context, probes.points
     centre, theta, size = points[0], space.constrain(points), len(points[0])
+    (share, is_spare), region = sampling, Geometry(centre, probes.factor)
     directions = points[list(probes.screened)] - centre
     expansions = make_expander(space, centre, probes.factor, directions)
     local = engine.local_generator()
@@ -142,7 +147,7 @@ def fold(
     first_part = None
     for part in parts:
         for piece in laplace.pieces(part, len(points) + expansions.points + expansions.screens):
-            expansion, expected = expansions.of(piece), share * count_rows(piece)
+            expansion = expansions.of(piece)
             for level, rows in _stratify(expansion.roughness):
                 stratum, batch = strata[level], piece if rows is None else take(piece, rows)
                 amounts = centre.new_tensor([count_rows(batch), count_bytes(batch)])
@@ -151,8 +156,10 @@ def fold(
                 stratum.sums += torch.cat([amounts, exact, flat])
                 if level and stratum.sums[1] <= MAX_KEPT_BYTES:
                     stratum.rows.append(batch)
-                if share and level < len(_STRATA):
+                if share:
                     roughness = expansion.roughness if rows is None else expansion.roughness[rows]
+                    is_thin = is_spare or level == len(_STRATA)  # which is rarely folded
+                    expected = share * count_rows(batch if is_thin else piece)
                     count = max(expected, _MIN_ROUGH_PICKS * bool(level))
                     picked, weights = sample.choose(roughness, count, local)
                     stratum.picks.append((take(batch, picked), weights))
@@ -169,40 +176,45 @@ def fold(
         quadratic = Quadratic.from_flat(centre, flats[:cut].sum(0))
         if kept_bytes <= MAX_KEPT_BYTES and quadratic.is_finite():
             errors = exact[:cut].sum(0) - quadratic.log_prob(points)
-            cuts[cut] = Fold((), int(num_kept), quadratic, errors, hint)
+            cuts[cut] = Fold((), int(num_kept), quadratic, errors, hint, region)
     if not cuts:
         return None
-    cut = _choose_cut(
-        cuts, tolerance, sum(part.num_rows for part in parts), share > 0, leans_on_sample
-    )
+    num_rows = sum(part.num_rows for part in parts)
+    cut = _choose_cut(cuts, tolerance, num_rows, not is_spare, leans_on_sample)
     result = replace(cuts[cut], kept=tuple(merge(b for s in strata[cut:] for b in s.rows)))
 
     drawn = None
-    if share and (cut < len(strata) or not amounts[-1, 0]):
+    if share:
+        is_spare |= cut == len(strata) and bool(amounts[-1, 0])
         picks = [pick for stratum in strata[:cut] for pick in stratum.picks]
-        region = parts[0].span[1], Geometry(centre, probes.factor)
-        drawn = Sample.of(context, picks, expansions, region)
-        drawn, gaps = drawn.checked(context, points, result.errors)
-        result = replace(result, sampled_errors=gaps)
+        drawn = Sample.of(context, picks, expansions, (parts[0].span[1], region))
+        drawn, gaps = replace(drawn, is_spare=is_spare).checked(context, points, result.errors)
+        result = replace(result, sampled_errors=None if is_spare else gaps)
     if flattening := result.quadratic.plus(settled).convexity(probes.factor):
         errors = result.errors - flattening.log_prob(points)
         result = replace(result, quadratic=result.quadratic.plus(flattening), errors=errors)
-        if drawn is not None:  # it has to take the flattening out again
-            first, *rest = drawn.quadratics
-            drawn = replace(drawn, quadratics=(first.plus(flattening), *rest))
+        drawn = drawn and drawn.less(flattening)
     return replace(result, sample=drawn)
 
 
-def sample_share(engine: Engine, num_rows: int, total_rows: int | None) -> float:
-    """Of the rows folded now, when `num_rows` have been taken. Zero where no sample would pay."""
-    wanted = sample.wanted_rows(engine.space.dimension)
+def plan_sample(
+    engine: Engine, num_rows: int, total_rows: int | None, is_spare: bool = False
+) -> Sampling:
+    """For the rows folded now, when `num_rows` have been taken."""
+    dimension = engine.space.dimension
+    wanted = sample.wanted_rows(dimension)
     # Expanding a large sample and its replicates would cost as much as the pass that it saves.
     is_large = wanted > max(8192, (total_rows or math.inf) / 16)
-    return (
-        0.0
-        if is_large or 8 * wanted * engine.space.dimension > MAX_KEPT_BYTES
-        else wanted / num_rows
-    )
+    if not (is_spare or is_large or 8 * wanted * dimension > MAX_KEPT_BYTES):
+        return Sampling(wanted / num_rows, is_spare=False)
+    if not suits_matrices(engine):
+        return Sampling()
+    return Sampling(min(_SPARE_ROWS / num_rows, _MAX_SPARE_SHARE))
+
+
+def suits_matrices(engine: Engine) -> bool:
+    """Whether a few matrices as large as a Hessian take no more memory than rows may."""
+    return 4 * 8 * engine.space.dimension**2 <= MAX_KEPT_BYTES
 
 
 def _stratify(roughness: Tensor) -> Iterator[tuple[int, Tensor | None]]:

@@ -6,12 +6,12 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Rows
 from torchsmc.smc.carrying import CarryCloud
-from torchsmc.smc.correction import correct, correct_roughly
+from torchsmc.smc.correction import correct
 from torchsmc.smc.course import Course
+from torchsmc.smc.drift import correct_by_sample
 from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.following import FollowMode
 from torchsmc.smc.state import CourseName, State, Surrogate
-from torchsmc.smc.step import HEAD_ROWS as HEAD_ROWS
 from torchsmc.smc.step import FoldStep
 from torchsmc.smc.strategy import Strategy
 
@@ -64,4 +64,4 @@ class Folding(Strategy):
             rows, full_pass = engine.absorbed_rows(stream), verifying or self.full_pass
             yield from correct(engine, course, rows, full_pass, is_fresh)
         elif state.corrected is None:
-            yield from correct_roughly(engine)
+            yield from correct_by_sample(engine, course)

@@ -13,6 +13,7 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.checks import FLOAT32_ROUNDING, check_independence, is_too_coarse
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Context, Rows
+from torchsmc.density.target import Geometry
 from torchsmc.errors import ArgumentError
 from torchsmc.monitor import Monitor
 from torchsmc.results.history import Step
@@ -44,6 +45,8 @@ class FilterRun:
         info, corrected = dict(cloud.tuning), state.corrected or Correction(*state.result)
         if self.settings.strategy.folds:
             info |= {"sample_rows": corrected.sample_rows, "sample_error": corrected.sample_error}
+        if corrected.sample_rows and not corrected.exact:
+            info["evidence_error"] = corrected.evidence_error
         parts = Parts(
             self.space.model,
             self.space.constrain(cloud.positions.clone()),
@@ -132,10 +135,14 @@ class FilterRun:
         if any(block.middle is not None for block in self.space.blocks.values()):
             state, wrapped = self.state, self.space.wrapped
             state.cloud = replace(state.cloud, positions=wrapped(state.cloud.positions))
-            if quadratic := state.surrogate.quadratic:
-                centre = wrapped(quadratic.centre[None])[0]
-                quadratic = replace(quadratic, centre=centre)
-                state.surrogate = replace(state.surrogate, quadratic=quadratic)
+            quadratic, origin = state.surrogate.quadratic, state.surrogate.origin
+            if quadratic and origin:
+                centre, mean = wrapped(torch.stack([quadratic.centre, origin.mean]))
+                state.surrogate = replace(
+                    state.surrogate,
+                    quadratic=replace(quadratic, centre=centre),
+                    origin=Geometry(mean, origin.factor),
+                )
 
     def _meet_rows(self, state: State, batch: Batch) -> None:
         if self._rows_checked < min(count_rows(batch), 2):

@@ -7,6 +7,7 @@ quadratic is its control variate (Quiroz, Kohn, Villani and Tran, 2019).
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -18,7 +19,6 @@ from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Geometry
 from torchsmc.runtime import rng
-from torchsmc.runtime.linalg import whiten
 
 # Sums with random signs, each of which has the estimate's variance. More cost more expansions.
 _NUM_REPLICATES = 3
@@ -26,6 +26,14 @@ _NUM_REPLICATES = 3
 _MAX_STANDARD_ERRORS = 5
 # Each row has at least about this share of the average chance, in case its roughness misleads.
 _DEFENSIVE_SHARE = 0.2
+
+
+class Sampling(NamedTuple):
+    """How a fold draws its sample."""
+
+    #: Of its rows.
+    share: float = 0.0
+    is_spare: bool = True
 
 
 def wanted_rows(dimension: int) -> int:
@@ -67,6 +75,8 @@ class Sample:
     regions: tuple[tuple[int, Geometry], ...]
     #: The summed squares of the errors at the probes that chance does not explain.
     unexplained: float = 0.0
+    #: Whether it is too thin to stand for the exact pass, and is kept only for updates.
+    is_spare: bool = False
 
     @staticmethod
     def of(
@@ -104,7 +114,13 @@ class Sample:
             tuple(map(Quadratic.plus, later.quadratics, self.quadratics)),
             self.regions + later.regions * is_new,
             self.unexplained + later.unexplained,
+            self.is_spare or later.is_spare,
         )
+
+    def less(self, change: Quadratic) -> "Sample":
+        """Once the quadratic of the folded rows has gained `change`, it misses that much less."""
+        first, *replicates = self.quadratics
+        return replace(self, quadratics=(change.plus(first), *replicates))
 
     def estimates(self, context: Context, positions: Tensor) -> Tensor:
         """What the quadratic misses at a few positions, and then the replicates of its error."""
@@ -141,8 +157,4 @@ class Sample:
 
     def covers(self, positions: Tensor) -> bool:
         """Whether the positions lie where every row was screened. Elsewhere any may be rough."""
-        for _, (centre, factor) in self.regions:
-            squares = whiten(positions - centre, factor).square().mean(0)
-            if not (squares.sum().sqrt() <= len(centre) ** 0.5 + 3 and squares.max() <= 5**2):
-                return False
-        return True
+        return all(region.covers(positions) for _, region in self.regions)

@@ -24,9 +24,12 @@ class Correction(NamedTuple):
     cloud: Cloud
     log_evidence: float
     exact: bool = True
-    #: If a sample stood for all the rows, its size and the error of the log weights, in nats.
+    #: If a sample stood for all the rows, its size.
     sample_rows: int = 0
+    #: How far a mean may be off for want of all the rows, in sds.
     sample_error: float = 0.0
+    #: The same for the log evidence, in nats, if the result is not exact.
+    evidence_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Surrogate:
     #: Over all ranks.
     num_kept: int = 0
     quadratic: Quadratic | None = None
+    #: The posterior about which the quadratic's first rows were folded.
+    origin: Geometry | None = None
     #: Of all folded rows, or None if some were folded without one.
     sample: Sample | None = None
     #: All of this rank's rows so far, while they are few enough to be folded again at each step.

@@ -1,12 +1,14 @@
 """One step of the default fit: which rows it folds, how closely, and the surrogate after it."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchsmc.data.batch import Batch, count_bytes, map_batch, merge
+from torchsmc.core.abilities import abilities_of
+from torchsmc.data.batch import Batch, count_bytes, count_rows, map_batch, merge
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
@@ -19,14 +21,18 @@ from torchsmc.smc.fold import (
     Fold,
     Probes,
     fold,
-    sample_share,
+    plan_sample,
+    suits_matrices,
 )
+from torchsmc.smc.sample import Sampling
 from torchsmc.smc.state import Surrogate
 
 #: Rows absorbed exactly before any fold. Fewer leave too wide a cloud; more slow the tempering.
 HEAD_ROWS = 1024
 # Rows that are folded anew at each step, which costs at most an eighth of a pass.
 _EARLY_ROWS = 2**16
+# For each parameter, the fewest rows that are worth condensing. Not sensitive.
+_CONDENSED_ROWS = 4
 
 
 class FoldStep:
@@ -35,9 +41,15 @@ class FoldStep:
     def __init__(
         self, engine: Engine, block: Rows, total_rows: int | None, can_replay: bool
     ) -> None:
-        self.engine, self.block, self.can_replay = engine, block, can_replay
+        self.engine, self.can_replay = engine, can_replay
         self.before, self._total_rows = engine.state.surrogate, total_rows
         self.num_before, self.num_after = block.span
+        has_statistics = abilities_of(engine.space.model).sufficient_rows is not None
+        #: Whether a few rows can stand for all exactly, so that none is ever folded.
+        self.condenses = has_statistics and suits_matrices(engine)
+        self.block = block
+        if self._is_worth_condensing(block.num_rows):
+            self.block = self._condensed(block.sweep(1), block.span)
         # Early folds are made about poor centres, so until they are many, rows are folded anew.
         early_rows = self.before.early_rows
         #: What stands for the earlier rows: those that are folded again, and the rest.
@@ -49,6 +61,7 @@ class FoldStep:
         limit = _EARLY_ROWS if total_rows is None else min(total_rows // 8, _EARLY_ROWS)
         self._stays_early = (
             early_rows is not None
+            and not self.condenses
             and self.num_after <= limit
             and fits(engine, (*self.held.held, *block.held), 1 / 4)
         )
@@ -59,17 +72,21 @@ class FoldStep:
         return min(SLACK * self._tolerance, MAX_ERROR)
 
     def fold(self, probes: Probes, leans_on_sample: bool = False) -> Fold | None:
-        is_sampled = not self._will_be_refolded and (self.settled is None or self.before.sample)
-        share = sample_share(self.engine, self.num_after, self._total_rows) if is_sampled else 0.0
-        parts = [self.block, self.held]
+        """None if the block must be kept."""
+        if self.condenses:
+            return None
+        parts, sampling = [self.block, self.held], self._sampling
         return fold(
-            self.engine, parts, probes, self._tolerance, self.settled, share, leans_on_sample
+            self.engine, parts, probes, self._tolerance, self.settled, sampling, leans_on_sample
         )
 
     def surrogate_after(self, folded: Fold | None) -> Surrogate:
         """Without a fold, the block is kept."""
         before = self.before
         early_rows = _with_copy(self.held.held, self.block) if self._stays_early else None
+        if folded is None and self._is_worth_condensing(self.num_after):
+            rows = self._condensed([*(before.kept or ()), *self.block.held], (0, self.num_after))
+            return replace(before, kept=rows.held, num_kept=rows.num_rows, early_rows=None)
         if folded is None:
             kept = _with_copy(before.kept or (), self.block)
             num_kept = before.num_kept + self.block.num_rows
@@ -81,6 +98,7 @@ class FoldStep:
             kept=tuple(map_batch(torch.clone, batch) for batch in folded.kept),
             num_kept=folded.num_kept,
             quadratic=folded.quadratic.plus(self.settled),
+            origin=before.origin if self.settled else folded.region,
             sample=sample if sample and fits(self.engine, sample.batches, 1 / 2) else None,
             early_rows=early_rows,
             is_stale=before.is_stale and self.settled is not None,
@@ -94,6 +112,28 @@ class FoldStep:
         """Whether this step alone took the posterior so far that earlier folds cannot hold."""
         earlier = self.settled if folded else self.before.quadratic
         return earlier is not None and start.distance(end) > 3 * start.reach
+
+    def _is_worth_condensing(self, num_rows: int) -> bool:
+        fewest = max(HEAD_ROWS, _CONDENSED_ROWS * self.engine.space.dimension)
+        return self.condenses and num_rows > fewest
+
+    def _condensed(self, batches: Iterable[Batch], span: tuple[int, int]) -> Rows:
+        """Each rank condenses its own."""
+        model, own = (
+            abilities_of(self.engine.space.model).sufficient_rows,
+            [*filter(count_rows, batches)],
+        )
+        assert model is not None
+        few = [model.condensed(own)] if own else []
+        return replace(Rows.holding(self.engine.context, few, 0), span=span)
+
+    @property
+    def _sampling(self) -> Sampling:
+        earlier = self.before.sample if self.settled else None
+        if self._will_be_refolded or (self.settled and not earlier):
+            return Sampling()
+        is_spare = earlier is not None and earlier.is_spare
+        return plan_sample(self.engine, self.num_after, self._total_rows, is_spare)
 
     @property
     def _will_be_refolded(self) -> bool:

@@ -18,7 +18,7 @@ from torchsmc.rejuvenators.base import Rejuvenator
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.partial_row import PartialRowGibbs
-from torchsmc.rejuvenators.proposals import Mixture
+from torchsmc.rejuvenators.proposals import EllipsoidMixture
 from torchsmc.rejuvenators.schedule import BRIEF, FINAL, ROUGH, USUAL
 from torchsmc.runtime.linalg import scores_help
 from torchsmc.smc.engine import Attempt, Engine, Powers, Stage, Stages, untempered
@@ -108,7 +108,7 @@ def _can_start_again(engine: Engine) -> bool:
     return engine.state.num_rows > 0 and engine.rejuvenator.needs != "cloud"
 
 
-def temper_from(engine: Engine, cover: Mixture, posterior: Target) -> Stages:
+def temper_from(engine: Engine, cover: EllipsoidMixture, posterior: Target) -> Stages:
     """Replace the cloud by draws from a density that covers the posterior, and carry them there."""
     draws, _ = cover.sample(len(engine.state.cloud), engine.generator)
     engine.restart(draws, engine.log_num_labellings)

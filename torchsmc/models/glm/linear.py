@@ -1,20 +1,23 @@
 """Linear regression."""
 
-import torch
+from collections.abc import Sequence
+
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.model import Theta, count_particles
+from torchsmc.core.protocols import SufficientRows
 from torchsmc.data.batch import Batch
 from torchsmc.families.linear import Gaussian
 from torchsmc.families.parameters import DEFAULT_SIGMA_PRIOR
 from torchsmc.kernels.special import LOG_SQRT_2PI
-from torchsmc.models.glm import design, predictors
+from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.condensed import condense, residual_moments
 from torchsmc.models.glm.priors import DEFAULT_PRIOR, coefficient_priors
 
 
-class LinearRegression(GeneralizedLinearModel):
+class LinearRegression(SufficientRows, GeneralizedLinearModel):
     """y ~ N(x·beta + intercept, sigma).
 
     Args:
@@ -58,7 +61,7 @@ class LinearRegression(GeneralizedLinearModel):
         coefficients, sigma = predictors.coefficients(self.family, theta), theta["sigma"]
         # Residuals are taken about a typical particle, so that their squares do not cancel.
         centre = coefficients[:15].nan_to_num(0.0, 0.0, 0.0).median(0).values
-        gram, cross, squares = self._moments(centre, batch)
+        gram, cross, squares = residual_moments(predictors.rows_of(self.family, batch), centre)
         offsets, count = coefficients - centre, gram[-1, -1]
         pull = cross - offsets @ gram
         squares = (squares - (offsets * (pull + cross)).sum(1)).clamp_min(0) / sigma.square()
@@ -71,10 +74,5 @@ class LinearRegression(GeneralizedLinearModel):
         value = -squares / 2 - count * (sigma.log() + LOG_SQRT_2PI)
         return value, {name: slope for name, slope in slopes.items() if name in theta}
 
-    def _moments(self, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        """X'WX, X'Wr and r'Wr, for the residuals r at `centre`."""
-        x, y, weights, offset = predictors.rows_of(self.family, batch)
-        residuals = y - design.predictors(x, centre)[0] - (0 if offset is None else offset)
-        weights = torch.ones_like(residuals) if weights is None else weights.double()
-        cross, gram = design.moments(x, None, weights * residuals, weights)
-        return gram, cross, (weights * residuals) @ residuals
+    def condensed(self, batches: Sequence[Batch]) -> Batch:
+        return condense([predictors.rows_of(self.family, batch) for batch in batches])
