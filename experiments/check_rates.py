@@ -1,4 +1,4 @@
-"""How often `fit.check` faults a right model, and how often it finds what is wrong with others."""
+"""How often a fit and its check fault a right model, and find what is wrong with others."""
 
 import warnings
 from typing import NamedTuple
@@ -29,6 +29,8 @@ RIGHT = {
         f"multilevel {family}": Case(family, "customers", "+ (1 | customer)")
         for family in ("linear", "logistic", "poisson")
     },
+    # The fit follows a lone customer's row closely, which is no change of spread.
+    "uneven customers": Case("linear", "customers uneven", "+ (1 | customer)"),
 }
 WRONG = {
     **{f"{f}, curve": Case(f, "curve", "", ("curve", "x")) for f in FAMILIES},
@@ -41,6 +43,12 @@ WRONG = {
     "binomial, overdispersed": Case("binomial", "noise", "", ("dispersion", None)),
     "poisson, zeros": Case("poisson", "zeros", "", ("zeros", None)),
     "linear, heavy tails": Case("linear", "tails", "", ("tails", None)),
+    **{
+        f"{f}, changing spread": Case(f, "spread", "", ("spread", "z"))
+        for f in ("linear", "student", "negative-binomial", "gamma", "weibull")
+    },
+    **{f"{f}, zeros": Case(f, "zeros", "", ("zeros", None)) for f in ("linear", "binomial")},
+    "gamma, overdispersed": Case("gamma", "outliers", "", ("dispersion", None)),
 }
 
 
@@ -52,26 +60,32 @@ def make_table(case, num_rows, seed, effects_seed=None):
     )
     x, z, noise = random.normal(size=(3, num_rows))
     shop, customer = (random.integers(count, size=num_rows) for count in (30, num_rows // 4))
+    if "uneven" in case.flaw:
+        customer = np.where(x > 0, customer % 5, customer)
     flaws = {
         "curve": 0.4 * x**2,
         "shops": effects.normal(0, 0.5, 30)[shop],
         "customers": effects.normal(0, 0.7, num_rows // 4)[customer],
         "noise": 0.5 * noise,
+        "outliers": 2.0 * (noise > 1.5),
         "rare": -5.0,
     }
     eta = 0.5 * x - 0.3 * z + sum(flaws.get(flaw, 0) for flaw in case.flaw.split())
+    width = np.exp(0.4 * z) if case.flaw == "spread" else 1.0
     table = {"x": x, "z": z, "shop": [f"s{k}" for k in shop], "customer": customer}
-    table |= {"age": random.integers(20, 70, num_rows), **_outcome(case, eta, random)}
+    table |= {"age": random.integers(20, 70, num_rows), **_outcome(case, eta, width, random)}
+    if case.flaw == "zeros":
+        table["y"] = table["y"] * (random.random(num_rows) > 0.1)
     return table
 
 
-def _outcome(case, eta, random):
+def _outcome(case, eta, width, random):
     size, mean, logistic = len(eta), np.exp(1 + eta), eta + random.logistic(size=len(eta))
     match case.family:
         case "student" | "linear" if case.family == "student" or case.flaw == "tails":
-            return {"y": eta + random.standard_t(3, size)}
+            return {"y": eta + width * random.standard_t(3, size)}
         case "linear":
-            return {"y": eta + random.normal(size=size)}
+            return {"y": eta + width * random.normal(size=size)}
         case "logistic":
             return {"y": logistic > 0}
         case "probit":
@@ -80,15 +94,13 @@ def _outcome(case, eta, random):
             trials = random.integers(1, 20, size)
             return {"y": random.binomial(trials, 1 / (1 + np.exp(-eta))), "trials": trials}
         case "poisson":
-            return {
-                "y": random.poisson(mean) * (random.random(size) > 0.1 * (case.flaw == "zeros"))
-            }
+            return {"y": random.poisson(mean)}
         case "negative-binomial":
-            return {"y": random.poisson(mean * random.gamma(2, 1 / 2, size))}
+            return {"y": random.poisson(mean * random.gamma(2 / width**2, width**2 / 2, size))}
         case "gamma":
-            return {"y": mean * random.gamma(2, 1 / 2, size)}
+            return {"y": mean * random.gamma(2 / width**2, width**2 / 2, size)}
         case "weibull":
-            time, end = mean * random.weibull(1.5, size), random.exponential(6, size)
+            time, end = mean * random.weibull(1.5 / width, size), random.exponential(6, size)
             return {"y": np.minimum(time, end), "event": time < end}
         case "ordinal":
             return {"y": np.digitize(logistic, [-1, 0, 1.5])}
@@ -97,13 +109,19 @@ def _outcome(case, eta, random):
 
 
 def fit_case(case, table, seed, **options):
+    return fit_and_listen(case, table, seed, **options)[0]
+
+
+def fit_and_listen(case, table, seed, **options):
+    """The fit, and whether it warned that its sds are too small."""
     targets = {"binomial": "cbind(y, trials - y)", "weibull": "Surv(y, event)"}
     formula = f"{targets.get(case.family, 'y')} ~ x + z {case.more_terms}"
     options |= {"num_chains": 8, "num_draws": 60} if case.more_terms else {"num_particles": 400}
-    with warnings.catch_warnings(action="ignore"):  # short runs and wrong models get warnings
-        return torchsmc.regress(
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = torchsmc.regress(
             formula, table, family=case.family, seed=seed, progress=False, **options
         )
+    return fit, any(getattr(each.message, "kind", None) == "sds-too-small" for each in caught)
 
 
 def found(fit, table, seed):
@@ -121,22 +139,22 @@ def main(argv=None):
     for number, (name, case) in enumerate((RIGHT | WRONG).items()):
         if case.family not in args.families:
             continue
-        counts = np.zeros(2, int)
+        counts = np.zeros(3, int)
         for turn in range(args.seeds):
             seed = 1 + 10**6 * args.seed + 1000 * number + turn
             table = make_table(case, args.size, seed)
-            fit = fit_case(case, table, seed, device=args.device)
+            fit, warned = fit_and_listen(case, table, seed, device=args.device)
             kinds = found(fit, table, seed)
             if case.expected:
                 columns = {column for _, column in kinds} - {None, case.expected[1]}
-                counts += case.expected in kinds, bool(columns)
+                counts += case.expected in kinds, bool(columns), warned
             else:
                 fresh = make_table(case, args.size, seed + 10**9, effects_seed=seed)
-                counts += bool(kinds), bool(found(fit, fresh, seed))
+                counts += bool(kinds), bool(found(fit, fresh, seed)), warned
         (wrong if case.expected else right).append([name, args.seeds, *counts.tolist()])
-    header = ["Right model", "Tables", "Faulted on its own rows", "On new rows"]
+    header = ["Right model", "Tables", "Faulted on its own rows", "On new rows", "Fit warned"]
     common.report(args.out / "right.md", header, right)
-    header = ["Wrong model", "Tables", "Flaw found", "Another column blamed"]
+    header = ["Wrong model", "Tables", "Flaw found", "Another column blamed", "Fit warned"]
     common.report(args.out / "wrong.md", header, wrong)
 
 

@@ -114,6 +114,16 @@ def test_the_prediction_is_the_least_squares_line_with_its_band(fit, table):
         plots.prediction(fit, table, "shop")
 
 
+def test_a_multilevel_prediction_is_the_populations_and_says_so(multilevel, table):
+    axes, known = plots.prediction(multilevel, table, NAME).axes[0], multilevel.coefficients
+    (x, mean), (intercept, slope, *_) = axes.lines[0].get_data(), known.values()
+    line = intercept["mean"] + slope["mean"] * x
+    assert (abs(mean - line) < 4.5 * (intercept["mcse"] + abs(x) * slope["mcse"])).all()
+    assert "no effects of shop" in axes.get_title()
+    axes = plots.prediction(multilevel, table, "shop").axes[0]
+    assert axes.lines[0].get_ydata().std() > 0.5 and "shop" not in axes.get_title()
+
+
 def test_checks_are_drawn_in_the_tables_units(fit, table):
     check = fit.check(table)
     centres, shares = plots.outcomes(check).axes[0].lines[-1].get_data()

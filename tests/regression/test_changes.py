@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+import torch
 from scipy import special
 
 import torchsmc
+from tests.support import raises, warns
+from torchsmc.regression import shifts
 
 Z = 4.5
 pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolated")
@@ -98,7 +101,7 @@ def test_a_change_reaches_every_term_and_rows_count_by_their_weights():
     with pytest.warns(UserWarning, match=f"left out {len(rows) - len(kept)} of the rows"):
         found = fit.effect_of("n", step=-2, skip_bad_rows=True)["n"]["mean"]
     assert found == difference(fit, kept, "n", kept.n, kept.n - 2, kept.w)
-    with pytest.warns(UserWarning, match="beyond the range"):
+    with warns(UserWarning, "extrapolated"):
         fit.effect_of("x", between=(10, 30))
 
 
@@ -111,7 +114,7 @@ def test_varying_slopes_and_comparisons_count():
         [v for k, v in fit.coefficients.items() if "town" in k],
     )
     assert found["mean"] == pytest.approx(own["mean"], abs=Z * found["mcse"])
-    with pytest.raises(ValueError, match="is a grouping"):
+    with raises(ValueError, "is-a-grouping"):
         fit.effect_of("shop")
 
 
@@ -131,7 +134,7 @@ def test_a_lines_effect_is_its_coefficient_and_files_are_read_again(tmp_path, mo
 def test_rows_are_never_saved_and_a_changed_table_is_noticed(logistic, tmp_path):
     logistic.save(tmp_path / "fit.pt")
     for fit in torchsmc.TableFit.load(tmp_path / "fit.pt"), pickle.loads(pickle.dumps(logistic)):
-        with pytest.raises(ValueError, match=r"effect_of\(column, data\)"):
+        with raises(ValueError, "no-rows-at-hand"):
             fit.effect_of("x")
         assert fit.effect_of("x", ROWS[:9])["x"] == pytest.approx(
             logistic.effect_of("x", ROWS[:9])["x"]
@@ -141,7 +144,7 @@ def test_rows_are_never_saved_and_a_changed_table_is_noticed(logistic, tmp_path)
     assert fit.effect_of("x")["x"] == pytest.approx(fit.coefficients["x"])
     for column in ["x", "n", "town"]:
         rows[column] = rows[column].to_numpy()[::-1]
-        with pytest.raises(torchsmc.DataError, match="has changed"):
+        with raises(torchsmc.DataError, "table-changed"):
             fit.effect_of("x")
         rows[column] = rows[column].to_numpy()[::-1]
 
@@ -159,18 +162,101 @@ def test_the_fitted_rows_decide_whether_a_column_is_binary():
     ("column", "options", "words"),
     [
         ("twon", {}, "Did you mean 'town'"),
-        ("y", {}, "uses no column 'y'"),
-        ("town", {"step": 1}, "holds levels"),
         ("town", {"between": ("a", "z")}, "'z' is not a value of 'town'"),
         ("x", {"between": (1, "two")}, "'two' is not a value of 'x'"),
-        ("x", {"between": (1, 2), "step": 1}, "and no step"),
-        ("x", {"between": 3}, "two values"),
-        ("x", {"step": np.nan}, "finite number"),
-        ("x", {"interval": 90}, "between 0 and 1"),
-        ("x", {"data": ROWS[:3].assign(x=np.nan)}, "no usable rows"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:left out")
 def test_refusals_name_their_cause(logistic, column, options, words):
     with pytest.raises(ValueError, match=words):
         logistic.effect_of(column, **options)
+
+
+@pytest.mark.parametrize(
+    ("column", "options", "kind"),
+    [
+        ("y", {}, "unknown-column"),
+        ("town", {"step": 1}, "step-of-levels"),
+        ("x", {"between": (1, 2), "step": 1}, "not-a-pair"),
+        ("x", {"between": 3}, "not-a-pair"),
+        ("x", {"step": np.nan}, "not-a-number"),
+        ("x", {"interval": 90}, "out-of-range"),
+        ("x", {"data": ROWS[:3].assign(x=np.nan)}, "no-rows"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchsmc.errors.Note")
+def test_refusals_have_a_kind(logistic, column, options, kind):
+    with raises(ValueError, kind):
+        logistic.effect_of(column, **options)
+
+
+def test_a_row_counts_by_its_trials_and_its_weight():
+    rows = pd.DataFrame({
+        "page": ["a", "a", "b", "b"], "device": ["desk", "tablet"] * 2, "w": [1, 3, 2, 1],
+        "visits": [50_000, 400, 50_000, 400], "sales": [6000, 40, 5500, 120],
+    })  # fmt: skip
+    fit = regress("cbind(sales, visits - sales) ~ page * device", rows, weights="w")
+    expected = difference(fit, rows, "page", "a", "b", rows.w * rows.visits)
+    assert fit.effect_of("page")["page[b]"]["mean"] == expected
+    assert fit.effect_of("page", rows.drop(columns="sales"))["page[b]"]["mean"] == expected
+    with warns(UserWarning, "no-trials"):
+        found = fit.effect_of("page", rows.drop(columns="visits"))["page[b]"]["mean"]
+    assert found == difference(fit, rows, "page", "a", "b", rows.w)
+
+
+def test_each_level_costs_only_its_own_columns(monkeypatch):
+    rows, widths, matmul = ROWS[:600].assign(g=np.arange(600) % 40), [], torch.Tensor.__matmul__
+    fit = regress("price ~ x + C(g)", rows)
+
+    def spy(left, right):
+        widths.extend([len(right)] * (right.ndim == 2))
+        return matmul(left, right)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.Tensor, "__matmul__", spy)
+        found = fit.effect_of("g")
+    assert sum(width > 2 for width in widths) == 1 and len(widths) > 39
+    assert found["g[29]"]["mean"] == difference(fit, rows, "g", 0, 29)
+
+
+@pytest.fixture(params=[False, True])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(shifts, "is_worth_keeping", lambda *_: request.param)
+
+
+@pytest.fixture(scope="module")
+def shops():
+    return regress("y ~ x + town + (1 | shop)", ROWS[:300], num_chains=8, num_draws=100)
+
+
+@pytest.fixture(scope="module")
+def times():
+    rows = ROWS[:500].assign(time=np.exp(ROWS.price / 200), event=1)
+    return regress("Surv(time, event) ~ x + offset(log(n)); shape ~ town", rows, family="weibull")
+
+
+def test_known_and_new_levels_count_as_in_predict(shops, either_way):
+    fit, rows = shops, ROWS[:300]
+    mixed = rows.assign(shop=rows.shop + 6)
+    assert fit.effect_of("town", mixed)["town[b]"]["mean"] == difference(
+        fit, mixed, "town", "a", "b"
+    )
+    with warns(UserWarning, "new-levels", "shop"):
+        fit.effect_of("town", rows.assign(shop=99))
+
+
+def test_a_change_reaches_the_mean_through_a_second_predictor(times, either_way):
+    fit, rows = times, ROWS[:500]
+    found = fit.effect_of("town")["town[b]"]["mean"]
+    assert found != 0 and found == difference(fit, rows, "town", "a", "b")
+
+
+def test_a_new_levels_mean_that_a_few_draws_decide_is_doubted():
+    random, year = np.random.default_rng(0), np.arange(300) % 3
+    rows = {
+        "year": year,
+        "x": random.normal(size=300),
+        "y": random.poisson(np.array([3, 9, 1])[year]),
+    }
+    fit = regress("y ~ x + (1 | year)", rows, family="poisson")
+    with warns(torchsmc.InferenceWarning, "unstable-mean"):
+        fit.effect_of("x", {"x": [0.0, 1.0], "year": [0, 7]})

@@ -12,11 +12,11 @@ from torch.distributions import Normal
 import torchsmc
 from experiments import check_rates
 from experiments.check_rates import RIGHT, WRONG, fit_case, found, make_table
-from tests.support import posterior_of
-from torchsmc.results.checks.discrepancies import p_value
+from tests.support import posterior_of, raises, warns
 from torchsmc.results.checks.outcomes import fill_in
-from torchsmc.results.checks.result import FALSE_ALARM_RATE
+from torchsmc.results.checks.result import FALSE_ALARM_RATE, columns_in
 from torchsmc.results.checks.sample import RowSample
+from torchsmc.results.checks.significance import p_value
 
 
 @pytest.fixture
@@ -47,6 +47,8 @@ def test_right_models_are_faulted_no_more_often_than_stated(device):
         ("poisson, overdispersed", "negative-binomial"),
         ("binomial, overdispersed", "(1 | row)"),
         ("poisson, zeros", "whether it is zero"),
+        ("linear, zeros", "Keep the zeros in"),
+        ("gamma, changing spread", "; shape ~ bs(z, df=4)"),
         ("linear, heavy tails", "student"),
         ("logistic, curve", "bs(x, df=5)"),
         ("weibull, curve", "bs(x, df=5)"),
@@ -61,6 +63,52 @@ def test_a_flaw_is_found_with_its_remedy(name, remedy, device):
     check = fit_case(case, table, 1, device=device).check(table, progress=False)
     (finding,) = [each for each in check.findings if (each.kind, each.column) == case.expected]
     assert remedy in finding.remedy and finding.remedy in repr(check)
+
+
+def test_a_changing_spread_is_gone_after_its_remedy(regress):
+    table = make_table(WRONG["linear, changing spread"], 1500, 1)
+    with warns(UserWarning, "sds-too-small", "z"):
+        first, *_ = regress("y ~ x + z", table).check(table).findings
+    assert (first.kind, first.column) == ("spread", "z")
+    mended = regress("y ~ x + z" + first.remedy.split("'")[1], table)
+    assert not mended.check(table).findings
+    slope = mended.coefficients["z"]
+    assert slope["mean"] == pytest.approx(-0.3, abs=4.5 * slope["sd"])
+
+
+def test_heavy_tails_everywhere_are_no_change_of_spread(regress):
+    table = make_table(WRONG["negative-binomial, curve"], 1000, 22_001)
+    with warns(UserWarning, "sds-too-small"):
+        check = regress("y ~ x + z", table, family="negative-binomial").check(table)
+    assert {each.column for each in check.findings} == {"x", None}
+
+
+def test_rounding_is_no_pile_of_zeros(regress):
+    x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    rows = {"x": x, "y": (x + 2 * noise).round()}
+    assert not regress("y ~ x", rows).check(rows).findings
+
+
+@pytest.mark.filterwarnings("ignore::torchsmc.errors.Note")
+def test_zeros_that_a_family_cannot_use_are_found_and_their_remedy_gives_the_mean(regress):
+    random = np.random.default_rng(0)
+    x = random.normal(size=3000)
+    y = np.exp(x / 2) * random.gamma(2, 1 / 2, 3000) * (x > random.logistic(size=3000))
+    rows = {"x": x, "y": y, "any": y > 0}
+    amounts = regress("y ~ x", rows, family="gamma", skip_bad_rows=True)
+    (finding,) = amounts.check(rows).findings
+    assert finding.kind == "zeros" and "product of the two" in finding.remedy
+    mean = amounts.predict({"x": [0]}) * regress("any ~ x", rows).predict({"x": [0]})
+    assert mean.item() == pytest.approx(0.5, abs=4.5 * 0.015)  # each factor is good to 2%
+
+
+def test_a_finding_near_the_limit_does_not_depend_on_the_seed(device):
+    """Of 150 Poisson counts with a mean of 2, 39 or more are zero with a chance of 4e-5."""
+    y = np.repeat([0, 1, 2, 3, 4], [39, 15, 30, 39, 27])
+    model = torchsmc.models.PoissonRegression(1).to(device)
+    posterior = posterior_of(model, beta=np.zeros((9, 1)), intercept=np.full(9, np.log(2)))
+    checks = (posterior.check((np.zeros((150, 1)), y), seed=seed) for seed in range(15))
+    assert all([each.kind for each in check.findings] == ["zeros"] for check in checks)
 
 
 def test_codes_and_hours_are_named_as_a_formula_must_spell_them(regress):
@@ -79,7 +127,7 @@ def test_an_unused_timestamp_at_midnight_is_labelled_by_its_day(regress, tmp_pat
     days = pd.to_datetime(["2024-01-30", "2024-01-31"] * 20)
     rows = pd.DataFrame({"day": days, "y": np.random.default_rng(0).normal(size=40)})
     rows.to_parquet(path := tmp_path / "rows.parquet")
-    (column,) = regress("y ~ 1", path, prior_only=True).check(path)._columns
+    (column,) = columns_in(regress("y ~ 1", path, prior_only=True).check(path))
     assert column.labels == ["2024-01-30", "2024-01-31"]
 
 
@@ -117,7 +165,7 @@ def test_new_rows_with_gaps_odd_columns_and_a_drift(regress):
     assert check.findings[0].kind == "level" and check.num_rows == 590
     assert "left out 10 of 600 rows" in check.notes[0]
     assert repr(check) == repr(fit.check(rows)) and torch.equal(before, torch.get_rng_state())
-    with pytest.raises(torchsmc.DataError, match="no usable rows"):
+    with raises(torchsmc.DataError, "no-rows"):
         fit.check(rows[:10])
     with pytest.raises(torchsmc.DataError, match="no column 'y'"):
         fit.check({"x": x})
@@ -127,7 +175,7 @@ def test_a_check_that_can_find_little_says_so(regress):
     x, noise = np.random.default_rng(0).normal(size=(2, 100))
     rows = pd.DataFrame({"x": x, "y": x + noise})
     fit = regress("y ~ x", rows)
-    assert fit.check(rows).notes == []
+    assert fit.check(rows).notes == [] and "interactions" in str(fit.check(rows))
     assert "so few rows" in str(fit.check(rows[:3]))
     assert "from the prior" in str(regress("y ~ x", rows, prior_only=True).check(rows))
 

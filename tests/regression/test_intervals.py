@@ -1,6 +1,7 @@
 """Intervals and simulated outcomes of a table's fit: on fresh rows, and from the command."""
 
 import csv
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import torch
 from scipy import stats
 
 import torchsmc
+from tests.support import warns
 from torchsmc.cli.main import main
 from torchsmc.regression import predictions
 
@@ -100,6 +102,15 @@ def test_simulating_copies_only_the_effects_of_the_rows_levels(shops, monkeypatc
     monkeypatch.setattr(predictions.predictive, "simulate", spy)
     shops.simulate({"x": 0, "shop": ["0-3", "new", "0-3"]}, 7)
     assert shapes == [(7, 2, 1)]
+
+
+def test_levels_that_are_all_new_get_a_warning(shops):
+    for ask in shops.predict, shops.predict_interval, lambda rows: shops.simulate(rows, 2):
+        with warns(UserWarning, "new-levels", "shop") as found:
+            ask({"x": 0, "shop": ["new", "other"]})
+        assert len(found) == 1
+        with warnings.catch_warnings(action="error"):
+            ask({"x": 0, "shop": ["new", "0-3"]})
 
 
 def test_rows_keep_their_places_and_units(line):

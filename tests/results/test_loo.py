@@ -19,9 +19,9 @@ from torchsmc.data.batch import take
 from torchsmc.data.ledger import Ledger
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.results.loo import calm, scoring
-from torchsmc.results.loo.regressions import fused_moments
 from torchsmc.results.parts import Parts
 from torchsmc.results.posterior import assemble
+from torchsmc.results.regressions import fused_moments
 
 arviz = pytest.importorskip("arviz")
 

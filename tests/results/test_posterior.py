@@ -37,8 +37,8 @@ def test_moments_and_quantiles_are_weighted(weighted):
         weighted.quantile(95)
 
 
-def test_mcse_includes_the_errors_of_a_sample_and_of_an_update(weighted, tmp_path):
-    info = {"sample_error": 0.3, "update_error": 0.4}
+def test_mcse_includes_the_error_of_a_sample_or_an_update(weighted, tmp_path):
+    info = {"sample_error": 0.5}
     assemble(replace(parts_of(weighted), info=info)).save(tmp_path / "posterior.pt")
     loaded = Posterior.load(tmp_path / "posterior.pt", weighted.model)
     expected = math.hypot(weighted.mcse["beta"][0], 0.5 * 0.5)

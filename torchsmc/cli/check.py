@@ -4,6 +4,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,16 @@ from torchsmc.plots.predictions import prediction_from
 from torchsmc.problems import Problem
 from torchsmc.regression.checking.rows import predictors
 from torchsmc.regression.checking.run import outcome_name
-from torchsmc.regression.fit import TableFit
-from torchsmc.results.checks.result import FALSE_ALARM_RATE, Check, as_sentence
+from torchsmc.regression.design import design_of
+from torchsmc.regression.fit import TableFit, run_of
+from torchsmc.results.checks.result import (
+    FALSE_ALARM_RATE,
+    Check,
+    as_sentence,
+    blind_spots,
+    columns_in,
+    headline,
+)
 from torchsmc.results.loo.result import Loo, figures, scored
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import list_files
@@ -51,14 +60,14 @@ def _loo(fit: TableFit, data: object, options: dict[str, Any]) -> Loo | str:
 
 
 def _page(fit: TableFit, check: Check, loo: Loo | str, files: Sequence[Path]) -> Page:
-    design = fit._design
+    design = design_of(fit)
     page = Page(f"{design.family.capitalize()} regression of {outcome_name(design)}")
     if design.formula:
         page.paragraph(f"Formula: {design.formula}")
     page.paragraph(f"Checked on {show(file.name for file in files)}.")
     _add_findings(page, check)
     page.heading("Warnings from the fit")
-    page.warnings(map(_problem_and_remedy, fit.notes))
+    page.warnings(map(_problem_and_remedy, run_of(fit).problems))
     if not fit.notes:
         page.paragraph("There were none.")
     _add_summary(page, fit)
@@ -70,15 +79,17 @@ def _page(fit: TableFit, check: Check, loo: Loo | str, files: Sequence[Path]) ->
 
 def _add_findings(page: Page, check: Check) -> None:
     page.heading("Findings")
-    page.paragraph(check._headline)
+    page.paragraph(headline(check))
     page.warnings((as_sentence(each.problem), as_sentence(each.remedy)) for each in check.findings)
     for note in check.notes:
         page.paragraph(as_sentence(note))
     page.paragraph(
-        "The checks look for missing curves and groupings, a wrong average, overdispersion, excess "
-        f"zeros and heavy tails. They fault about {FALSE_ALARM_RATE:.0%} of right models, or fewer."
+        "The checks look for missing curves and groupings, a wrong average, a spread that changes "
+        f"or is too wide, excess zeros and heavy tails. {blind_spots(check)} They fault about "
+        f"{FALSE_ALARM_RATE:.0%} of right models, or fewer."
     )
-    for name in [each.column for each in check.findings if each.column][:_MOST_FIGURES]:
+    names = [each.column for each in check.findings if each.column and each.kind != "spread"]
+    for name in names[:_MOST_FIGURES]:
         caption = f"Residuals by {name}. A right model keeps about 19 points in 20 within the band."
         page.figure(plots.residuals(check, name), caption)
 
@@ -89,7 +100,7 @@ def _add_summary(page: Page, fit: TableFit) -> None:
     page.preformatted(table)
     page.paragraph(" ".join(map(as_sentence, "\n".join(footer).split("\n"))))
     page.figure(plots.forest(fit), "The coefficients, each in its own units.")
-    for grouping in list(fit._design.groupings)[:_MOST_FIGURES]:
+    for grouping in list(design_of(fit).groupings)[:_MOST_FIGURES]:
         page.figure(plots.forest(fit, grouping.name), f"The effects of {grouping.name}.")
 
 
@@ -104,18 +115,22 @@ def _add_simulations(page: Page, check: Check, has_groups: bool) -> None:
 
 
 def _add_predictions(page: Page, fit: TableFit, check: Check) -> None:
-    design = fit._design
-    in_terms = {name for term in design.terms for i in term for name in design.features[i].columns}
+    design = design_of(fit)
+    numbers = [i for own in design.predictors for i in chain(*own.products, own.others)]
+    in_terms = {name for i in numbers for name in design.features[i].columns}
     names = [name for name in predictors(design) if name in in_terms]
     if names:
         page.heading("Predictions")
         page.paragraph(
-            "Each other column, and each grouping, is held at its median or its commonest level."
+            "Each other column is held at its median or its commonest level, and any group "
+            "effects at zero."
             + f" These are the first {_MOST_FIGURES} of {len(names):,} columns."
             * (len(names) > _MOST_FIGURES)
         )
     for name in names[:_MOST_FIGURES]:
-        page.figure(prediction_from(fit, check._columns, name), f"The prediction against {name}.")
+        page.figure(
+            prediction_from(fit, columns_in(check), name), f"The prediction against {name}."
+        )
 
 
 def _add_loo(page: Page, loo: Loo | str) -> None:
@@ -130,7 +145,5 @@ def _add_loo(page: Page, loo: Loo | str) -> None:
     )
 
 
-def _problem_and_remedy(note: Problem | str) -> tuple[str, str]:
-    if isinstance(note, str):
-        return as_sentence(note), ""
+def _problem_and_remedy(note: Problem) -> tuple[str, str]:
     return as_sentence(str(replace(note, remedy=""))), note.remedy and as_sentence(note.remedy)

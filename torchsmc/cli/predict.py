@@ -7,22 +7,26 @@ from argparse import Namespace
 import numpy as np
 
 from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
-from torchsmc.errors import warn
-from torchsmc.regression.predictions import Predictions
-from torchsmc.tables.cells import count
+from torchsmc.errors import ArgumentError, warn
+from torchsmc.problems import Problem, option
+from torchsmc.regression.design import design_of
+from torchsmc.regression.predictions import NewLevels, Predictions
 from torchsmc.tables.files import list_files
-from torchsmc.tables.options import Reading
+from torchsmc.tables.options import reading_from
 from torchsmc.tables.output import spreadsheet_cell
 
 
 def run(arguments: Namespace) -> None:
     if arguments.interval_of and arguments.interval is None:
-        raise ValueError("--interval-of needs --interval, such as --interval 0.9")
+        cause = f"{option('interval_of')} needs {option('interval')}"
+        remedy = f"Add one such as {option('interval', 0.9)}"
+        raise ArgumentError(cause, kind="needs-option", parameter="interval_of", remedy=remedy)
     result = load_fit(arguments)
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
-    reading = Reading(**reading_options(arguments))
+    reading = reading_from(reading_options(arguments))
+    design = design_of(result)
     chunks = Predictions(
-        result._design,
+        design,
         result.posterior,
         arguments.files,
         reading,
@@ -30,6 +34,8 @@ def run(arguments: Namespace) -> None:
         not arguments.quiet,
         arguments.interval,
         arguments.interval_of or "outcome",
+        # A file in another encoding or spelling would otherwise lose its levels' effects unseen.
+        new_levels=NewLevels(least_share=0),
     )
     with open_output(arguments.out) as file:
         writer, done = csv.writer(file, lineterminator="\n"), 0
@@ -51,17 +57,13 @@ def run(arguments: Namespace) -> None:
             writer.writerows(zip(numbers, *texts, *cells, strict=True))
             header, done = [], done + len(numbers)
         writer.writerows(header)
-    if chunks.interval and chunks.of == "outcome" and result._design.family == "binomial":
-        warn(
+    if chunks.interval and chunks.of == "outcome" and design.likelihood.target == "trials":
+        cause = (
             "prediction is the probability of each success, and lower and upper are numbers of "
-            "successes. For an interval of the probability, add --interval-of mean"
+            "successes"
         )
-    # A file in another encoding or spelling would otherwise lose its levels' effects unseen.
-    for name, rows in chunks.rows.new_levels.items():
-        warn(
-            f"averaged over the population for {count(rows, 'row')} with a level of {name!r} that "
-            "the fit never saw"
-        )
+        remedy = f"For an interval of the probability, add {option('interval_of', 'mean')}"
+        warn(Problem("interval-of-successes", cause, remedy))
 
 
 def _titles(classes: list[str], chunks: Predictions) -> list[str]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from torchsmc.errors import ArgumentError, ArgumentTypeError
 from torchsmc.plots.canvas import add_legend, as_label, name_ticks, new_panels
-from torchsmc.results.checks.discrepancies import SampledColumn, sums_by
+from torchsmc.results.checks.columns import SampledColumn, sums_by
 from torchsmc.results.checks.outcomes import REFERENCES, Outcome
-from torchsmc.results.checks.result import Check
+from torchsmc.results.checks.result import Check, columns_in, outcomes_of
 from torchsmc.tables.cells import show
 
 if TYPE_CHECKING:
@@ -37,8 +37,8 @@ def outcomes(check: Check) -> "Figure":
         >>> fit = torchsmc.regress("visits ~ 1", rows, family="negative-binomial", progress=False)
         >>> torchsmc.plots.outcomes(fit.check(rows)).savefig("outcomes.png")
     """
-    figure, panels = new_panels(len(_checked(check)._outcomes))
-    for axes, outcome in zip(panels, check._outcomes, strict=True):
+    figure, panels = new_panels(len(outcomes_of(_checked(check))))
+    for axes, outcome in zip(panels, outcomes_of(check), strict=True):
         edges, (centre, scale) = _edges(outcome), outcome.units
         shares = np.column_stack([
             np.bincount(edges[1:-1].searchsorted(table), minlength=len(edges) - 1) / len(table)
@@ -79,7 +79,7 @@ def calibration(check: Check) -> "Figure":
     """
     parts = _parts(_checked(check))
     # With no predictors, all that tells the rows' means apart is the noise of simulation.
-    by_mean = [part for part in parts if check._columns or not part.is_quantity]
+    by_mean = [part for part in parts if columns_in(check) or not part.is_quantity]
     by_rank = [part for part in parts if part.is_quantity][: _MOST_PANELS - len(by_mean)]
     figure, panels = new_panels(len(by_mean) + len(by_rank))
     for axes, part in zip(panels, by_mean, strict=False):
@@ -116,7 +116,7 @@ def residuals(check: Check, column: str) -> "Figure":
         >>> fit = torchsmc.regress("y ~ x", rows, seed=0, progress=False)
         >>> torchsmc.plots.residuals(fit.check(rows), "x").savefig("residuals.png")
     """
-    own, parts = find_column(_checked(check)._columns, column), _parts(check)
+    own, parts = find_column(columns_in(_checked(check)), column), _parts(check)
     grouped = any(f.kind == "grouping" and f.column == own.name for f in check.findings)
     if grouped and own.labels is None:
         own = replace(own, values=own.levels, labels=[f"{v:.15g}" for v in np.unique(own.values)])
@@ -175,7 +175,7 @@ def _checked(check: Check) -> Check:
 
 
 def _parts(check: Check) -> list[Outcome]:
-    return [part for outcome in check._outcomes for part in outcome.averageable()]
+    return [part for outcome in outcomes_of(check) for part in outcome.averageable()]
 
 
 def _num_bins(outcome: Outcome) -> int:

@@ -1,5 +1,6 @@
 """What a fit predicts along a column, and how much each row sways it."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,14 @@ from torchsmc.plots.canvas import add_legend, as_label, name_ticks, new_panels
 from torchsmc.plots.checks import along_axis, commonest, find_column
 from torchsmc.regression.checking.rows import predictors, sample_rows
 from torchsmc.regression.checking.run import outcome_name
-from torchsmc.regression.families import FAMILIES
+from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.fit import TableFit
-from torchsmc.results.checks.discrepancies import SampledColumn
+from torchsmc.regression.predictions import NewLevels, Predictions
+from torchsmc.regression.terms.groups import Varying
+from torchsmc.results.checks.columns import SampledColumn
 from torchsmc.results.loo.result import Loo, count_unreliable
-from torchsmc.tables.options import reading_from
+from torchsmc.results.posterior import Posterior, assemble, for_rows, parts_of
+from torchsmc.tables.options import Reading, reading_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +27,8 @@ if TYPE_CHECKING:
 _POINTS, _LEVELS, _CLASSES = 100, 40, 9
 # Rows that are drawn one by one. More are drawn as this many stretches.
 _DOTS = 2000
+# Columns whose values a title has room for.
+_HELD = 5
 _CYCLES = {"hour": 1, "weekday": 7, "day": 31, "month": 366}
 
 
@@ -31,8 +37,9 @@ def prediction(
 ) -> "Figure":
     """The predicted mean against a column, with its 95% band.
 
-    Each other column is held at its median or its commonest level, and so is each grouping. Of
-    more than 40 levels it shows those with the most rows, and of more than 9 classes the likeliest.
+    Each other column is held at its median or its commonest level, and the effects of each other
+    grouping at zero, as the title says. Of more than 40 levels it shows those with the most rows,
+    and of more than 9 classes the likeliest.
 
     Args:
         fit: From `regress`.
@@ -54,25 +61,26 @@ def prediction(
             kind="wrong-type",
             parameter="fit",
         )
-    find_column([SampledColumn(name, np.empty(0)) for name in predictors(fit._design)], column)
+    find_column([SampledColumn(name, np.empty(0)) for name in predictors(design_of(fit))], column)
     random = np.random.default_rng(0)
     rows = sample_rows(
-        fit._design, data, reading_from(reading), random, progress, with_unused=False
+        design_of(fit), data, reading_from(reading), random, progress, with_unused=False
     )
     return prediction_from(fit, rows.columns, column)
 
 
 def prediction_from(fit: TableFit, columns: Sequence[SampledColumn], name: str) -> "Figure":
-    used = [column for column in columns if column.name in predictors(fit._design)]
+    design = design_of(fit)
+    used = [column for column in columns if column.name in predictors(design)]
     column = find_column(used, name)
     grid = _grid(column, _cycle(fit, name))
     rows = {own.name: own.as_given(np.full(len(grid), _typical(own))) for own in used}
     rows[name] = column.as_given(grid)
+    averaged = _effects_to_leave_out(design, name)
     # Typical values may not go together, as in log(a - b). That leaves a gap in the curve.
-    ends = fit.predict_interval(rows, of="mean", skip_bad_rows=True)
-    mean, lower, upper = (
-        own.numpy().reshape(len(grid), -1) for own in (fit.predict(rows, skip_bad_rows=True), *ends)
-    )
+    given = design, _without_effects(fit.posterior, averaged), rows, Reading(skip_bad_rows=True)
+    found = Predictions(*given, interval=0.95, of="mean", new_levels=NewLevels(math.inf)).whole()
+    mean, lower, upper = (own.numpy().reshape(len(grid), -1) for own in found)
     figure, (axes,) = new_panels(1)
     shown = np.sort(np.argsort(-np.nansum(mean, 0))[:_CLASSES])
     places = np.arange(len(grid)) if column.labels else along_axis(axes, column, grid)
@@ -95,8 +103,10 @@ def prediction_from(fit: TableFit, columns: Sequence[SampledColumn], name: str) 
     elif len(grid) <= 2:
         axes.set_xticks(places)
         axes.margins(x=0.5)
-    is_chance = FAMILIES[fit._design.family].target in ("binary", "trials", "ranks", "classes")
-    outcome = as_label(outcome_name(fit._design), 22)
+    is_chance = design.likelihood.target in ("binary", "trials", "ranks", "classes")
+    outcome = as_label(outcome_name(design), 22)
+    held = _held_values(design, [own for own in used if own.name != name], averaged)
+    axes.set_title(held, fontsize="small", color="0.35")
     axes.set(xlabel=title, ylabel=f"{'probability' if is_chance else 'mean'} of {outcome}")
     add_legend(figure)
     return figure
@@ -147,9 +157,58 @@ def pareto_k(loo: Loo) -> "Figure":
     return figure
 
 
+def _effects_to_leave_out(design: Design, name: str) -> list[Varying]:
+    """All but those of the plotted grouping, and those too if its column is also a term."""
+    is_term = any(name in variable.columns for variable in design.features)
+    factors, parts = design.groupings.factors, design.groupings.parts
+    return [
+        varying
+        for varying in design.varying
+        if is_term or name not in factors[parts[varying.block.grouping][0][-1]].columns
+    ]
+
+
+def _without_effects(posterior: Posterior, left_out: Sequence[Varying]) -> Posterior:
+    """In which every level of these, known or new, has effects of zero."""
+    if not left_out:
+        return posterior
+    parts = parts_of(for_rows(posterior))
+    names = [name for varying in left_out for name in (varying.key, f"{varying.key}_sd")]
+    zeros = {name: parts.draws[name].new_zeros(()).expand_as(parts.draws[name]) for name in names}
+    return assemble(parts.with_draws(parts.draws | zeros))
+
+
+def _held_values(
+    design: Design, others: Sequence[SampledColumn], left_out: Sequence[Varying]
+) -> str:
+    """Which rows the curve is for."""
+    variables = [*design.roles_read(with_target=False).values(), *design.features]
+    for varying in design.varying:
+        if all(varying is not own for own in left_out):
+            numbers = design.groupings.parts[varying.block.grouping][0]
+            variables += [design.groupings.factors[number] for number in numbers]
+    counted = {name for variable in variables for name in variable.columns}
+    held = [f"{own.name} = {_shown(own)}" for own in others if own.name in counted]
+    if len(held) > _HELD:
+        held[_HELD - 1 :] = [f"{len(held) - _HELD + 1:,} more at typical values"]
+    groupings = ", ".join(dict.fromkeys(varying.grouping.name for varying in left_out))
+    lines = [
+        f"at {', '.join(held)}" * bool(held),
+        f"for the population: no effects of {groupings}" * bool(groupings),
+    ]
+    return "\n".join(as_label(line, 120, wrap=66) for line in lines if line)
+
+
+def _shown(column: SampledColumn) -> str:
+    (value,) = column.as_given(np.array([_typical(column)]))
+    if column.is_date:
+        return str(value).removesuffix("T00:00:00")
+    return str(value) if column.labels else f"{value:.4g}"
+
+
 def _cycle(fit: TableFit, name: str) -> float:
     """The days after which the formula's terms in this column repeat, if they do."""
-    uses = [variable for variable in fit._design.features if name in variable.columns]
+    uses = [variable for variable in design_of(fit).features if name in variable.columns]
     return max((_CYCLES.get(use.expression[0], np.inf) for use in uses), default=np.inf)
 
 

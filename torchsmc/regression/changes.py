@@ -1,9 +1,10 @@
 """The average change in a fit's prediction when one column of the table changes."""
 
-import difflib
 import math
-from collections.abc import Collection, Iterator, Sized
+from collections.abc import Callable, Collection, Iterator, Sized
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, product
 from numbers import Real
 from typing import Any
 
@@ -11,30 +12,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.core.abilities import abilities_of, running
-from torchsmc.data.batch import to_device
-from torchsmc.errors import DataError, brief, warn
+from torchsmc.core.abilities import running
+from torchsmc.data.batch import Batch, to_device
+from torchsmc.errors import ArgumentError, DataError, InferenceWarning, brief, warn
+from torchsmc.families.parameters import LOG
+from torchsmc.models.multilevel.population import is_in_tail
+from torchsmc.problems import Problem, did_you_mean
+from torchsmc.regression import shifts
 from torchsmc.regression.convert import checksum_of, stored_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import columns_of
-from torchsmc.regression.predictions import EXPANDED_CELLS
+from torchsmc.regression.predictions import EXPANDED_CELLS, NewLevels, refuse_bad_trials, trials_of
 from torchsmc.regression.summary import Entries, coefficients
-from torchsmc.regression.variables import Reader
+from torchsmc.regression.variables import Reader, Variable
 from torchsmc.results.posterior import Posterior, for_rows, with_draws
 from torchsmc.results.predictive import tails_of
 from torchsmc.tables.cells import show, tidy_level
 from torchsmc.tables.columns import as_text
 from torchsmc.tables.files import Table, open_table
 from torchsmc.tables.options import Reading
+from torchsmc.tables.scan import Chunk
 
-NO_ROWS = (
+_PASS_ROWS = "Pass the rows to average over, as in fit.effect_of(column, data)"
+NO_ROWS = Problem(
+    "no-rows-at-hand",
     "this fit does not have its rows at hand, as it was loaded or updated, or they could be read "
-    "only once. Pass the rows to average over, as in fit.effect_of(column, data)"
+    "only once",
+    _PASS_ROWS,
+    "data",
 )
-_CHANGED = (
-    "the table has changed since it was fitted. Pass the rows to average over, as in "
-    "fit.effect_of(column, data)"
-)
+_CHANGED = Problem("table-changed", "the table has changed since it was fitted", _PASS_ROWS, "data")
 # Stands for all the levels that a formula such as I(town == "Oslo") does not name.
 _OTHER = "any other level"
 # A step takes a spline's outermost rows beyond its range. More than this share gets a warning.
@@ -64,12 +71,13 @@ def effect_of(
     """`checksum` is that of the fitted rows, if `data` is to be those very rows."""
     joint, tails = for_rows(posterior), tails_of(question.interval)
     baseline, changes = _choose_changes(design, question)
-    rows = _Rows(design, question.column, checksum, progress)
-    with open_table(data, rows.design.columns(True), design.extend(reading)) as table:
-        if question.step is None and baseline == 0 and rows.are_binary(table):
+    wanted = replace(design, roles=_roles(design, checksum)).columns(True)
+    with open_table(data, wanted, design.extend(reading)) as table:
+        rows = _Rows(design, table, question.column, checksum, progress)
+        if question.step is None and baseline == 0 and rows.are_binary():
             baseline, changes = "0", {question.column: "1"}
         with running(joint.model):
-            means = rows.mean_predictions(table, joint, [baseline, *changes.values()])
+            means = rows.mean_predictions(joint, [baseline, *changes.values()])
     draws = dict(zip(changes, means[1:] - means[0], strict=True))
     if design.classes:
         classes = list(enumerate(design.classes))
@@ -89,19 +97,23 @@ def _choose_changes(design: Design, question: Question) -> tuple[Change, dict[st
     if between is not None:
         is_pair = isinstance(between, Sized) and not isinstance(between, str) and len(between) == 2
         if step is not None or not is_pair:
-            raise ValueError("between takes two values of the column, from and to, and no step")
+            cause = "between takes two values of the column, from and to, and no step"
+            raise ArgumentError(cause, kind="not-a-pair", parameter="between")
         first, second = (tidy_level(as_text(value) or "") for value in between)
         return first, {f"{column}[{second}]": second}
     if levels and step is not None:
-        raise ValueError(
-            f"{column!r} holds levels, so it has no step. Leave that out to compare each level "
-            "with the first, or name two with between"
+        raise ArgumentError(
+            f"{column!r} holds levels, so it has no step",
+            kind="step-of-levels",
+            parameter="step",
+            remedy="Leave that out to compare each level with the first, or name two with between",
         )
     if levels:
         return levels[0], {f"{column}[{level}]": level for level in levels[1:]}
     step = 1.0 if step is None else step
     if not isinstance(step, Real) or not math.isfinite(step):
-        raise ValueError(f"step must be a finite number, got {brief(repr(step))}")
+        cause = f"step must be a finite number, got {brief(repr(step))}"
+        raise ArgumentError(cause, kind="not-a-number", parameter="step")
     return 0.0, {column: float(step)}
 
 
@@ -110,7 +122,7 @@ def _levels(design: Design, column: str) -> list[str]:
     variables = [*design.features, *design.roles_read(with_target=False).values()]
     uses = [(v, use) for v in variables for use in columns_of(v.expression) if use[1] == column]
     if not uses:
-        raise ValueError(_why_unused(design, column, [c for v in variables for c in v.columns]))
+        raise ArgumentError(_why_unused(design, column, [c for v in variables for c in v.columns]))
     for variable, (_, _, kind, *_) in uses:
         if kind == "level":
             return list(variable.levels or ())
@@ -120,103 +132,162 @@ def _levels(design: Design, column: str) -> list[str]:
     return list(dict.fromkeys([_OTHER, *matched])) if matched else []
 
 
-def _why_unused(design: Design, column: str, used: list[str]) -> str:
+def _why_unused(design: Design, column: str, used: list[str]) -> Problem:
     if any(column in factor.columns for factor in design.groupings.factors):
-        return f"{column!r} is a grouping: fit.effects gives each of its levels' effects"
-    close = difflib.get_close_matches(str(column), used, 1)
-    hint = f"Did you mean {show(close)}?" if close else f"It uses {show(dict.fromkeys(used), 12)}"
-    return f"the prediction uses no column {show([str(column)])}" + f". {hint}" * bool(used)
+        remedy = "fit.effects gives each of its levels' effects"
+        return Problem("is-a-grouping", f"{column!r} is a grouping", remedy, column)
+    cause = f"the prediction uses no column {show([str(column)])}"
+    remedy = did_you_mean(column, used) or f"It uses {show(dict.fromkeys(used), 12)}"
+    return Problem("unknown-column", cause, remedy if used else "", str(column))
+
+
+def _roles(design: Design, checksum: int | None) -> dict[str, Variable]:
+    """The fitted rows are those that also had a target."""
+    roles = design.roles.items()
+    return {k: v for k, v in roles if checksum is not None or k in ("weights", "offset")}
+
+
+def _with_trials(design: Design, table: Table, roles: dict[str, Variable]) -> dict[str, Variable]:
+    """A row of many trials stands for as many rows of one."""
+    trials = trials_of(design)
+    try:
+        for source, name in product(table.sources, trials.columns):
+            source.find(name)
+    except DataError:
+        cause = "the rows do not give their numbers of trials, so each counts the same"
+        remedy = f"To average over the trials, add {show(trials.columns)}"
+        warn(Problem("no-trials", cause, remedy, trials.name))
+        return roles
+    return {"trials": trials, **roles}
 
 
 class _Rows:
     """A table's rows as they are, and as they would be after each change."""
 
-    def __init__(self, design: Design, column: str, checksum: int | None, progress: bool) -> None:
-        # The fitted rows are those that also had a target.
-        roles = {
-            role: variable
-            for role, variable in design.roles.items()
-            if checksum is not None or role in ("weights", "offset")
-        }
-        self.design, self._whole = replace(design, roles=roles), design
-        self._column, self._checksum, self._progress = column, checksum, progress
+    def __init__(
+        self, design: Design, table: Table, column: str, checksum: int | None, progress: bool
+    ) -> None:
+        roles = _roles(design, checksum)
+        if design.likelihood.target == "trials":
+            roles = _with_trials(design, table, roles)
+        self._design, self._as_read, self._roles = design, replace(design, roles=roles), list(roles)
+        self._table, self._column, self._checksum = table, column, checksum
+        self._progress, self._new_levels, self._unidentified = progress, NewLevels(), 0
+        #: Of the draws, in which a new level's mean is many times the usual.
+        self._wild_share = 0.0
 
-    def are_binary(self, table: Table) -> bool:
+    def are_binary(self) -> bool:
         """Whether the column holds 0 and 1, and nothing else. Most columns show that at once.
 
         A few rows may do so by chance, or hold just one of them. So the fit has the last word, if
         it kept the column's moments.
         """
-        reader, seen = self._reader(table), set[float]()
+        reader, seen = self._reader(), set[float]()
         for chunk, _ in reader:
             seen.update(np.unique(reader.numbers(chunk, self._column)[chunk.usable])[:3].tolist())
             if not seen <= {0, 1}:
                 return False
-        for own in self.design.features:
+        for own in self._design.features:
             if own.kind == "number" and own.columns == [self._column] and not own.basis:
                 return math.isclose(own.scale**2, own.centre * (1 - own.centre), rel_tol=1e-6)
         return seen == {0, 1}
 
-    def mean_predictions(self, table: Table, joint: Posterior, changes: list[Change]) -> Tensor:
+    def mean_predictions(self, joint: Posterior, changes: list[Change]) -> Tensor:
         """`[changes, draws, ...]`, in the model's units."""
-        model, design, roles = joint.model, self._whole, list(self.design.roles)
+        model, design, num_draws = joint.model, self._design, len(joint.log_weights)
         # A small step's change would drown in float32. Group effects are the same on both sides.
         effects = {varying.key for varying in design.varying}
         theta = {k: v if k in effects else v.double() for k, v in joint.draws.items()}
-        shape = len(changes), len(joint.log_weights), *[len(design.classes)] * bool(design.classes)
-        sums, total, unidentified = joint.log_weights.new_zeros(shape), 0.0, 0
-        step = max(1, EXPANDED_CELLS // design.num_features)
-        for number, values, weights in self._changed(table, changes):
-            total += weights.sum() * (number == 0)
-            for start in range(0, len(weights), step):
-                part = values[len(roles) - ("offset" in roles) :, start : start + step]
-                stored = design.encode(part.T, with_target=False)
-                unidentified += design.count_unidentified(stored[:, "offset" in roles :])
-                shares = torch.from_numpy(weights[start : start + step])
-                batch = to_device((design.batch(stored, False), shares), model.device)
-                for x, own in abilities_of(model).tiles(shape[1], batch):
-                    sums[number] += model.predict(theta, x).movedim(1, -1) @ own
+        classes = [len(design.classes)] * bool(design.classes)
+        sums, total = joint.log_weights.new_zeros(len(changes), num_draws, *classes), 0.0
+        reader, changer = self._reader(progress=self._progress), self._reader()
+        keeps = shifts.is_worth_keeping(design.num_features, len(changes))
+        step = max(1, EXPANDED_CELLS // max(design.num_features, keeps * sums[0].numel()))
+        for part, values, weights in self._parts(reader, step):
+            # A row that one change makes impossible is left out of all.
+            for change in changes if self._table.reading.skip_bad_rows else ():
+                changer.changed(part, self._column, change)
+            if not part.usable.any():
+                continue
+            total += weights[part.usable].sum()
+            self._new_levels.add(design.groupings, values[:, part.usable].T)
+            shares = torch.from_numpy(weights[part.usable]).to(model.device)
+            batches = (self._changed(changer, part, values, change) for change in changes)
+            first = to_device(next(batches), model.device)
+            add_up: Callable[[Batch], Tensor] = partial(
+                shifts.total_prediction, model, theta, weights=shares
+            )
+            if keeps:
+                add_up = shifts.ShiftedRows(model, design.likelihood, theta, first, shares).total
+            for own, rows in zip(sums, chain([first], batches), strict=True):
+                own += add_up(to_device(rows, model.device))
+            if design.likelihood.link is LOG:
+                self._note_wild_draws(joint, shifts.variance_of_new_levels(model, theta, first))
+        self._report(reader, changer, len(changes) * (1 + self._table.reading.skip_bad_rows))
         if not total > 0:
-            raise DataError("there are no usable rows to average over")
-        for note in design.unidentified_notes(unidentified):
-            warn(note)
+            raise DataError("there are no usable rows to average over", kind="no-rows")
         return sums / total
 
-    def _changed(
-        self, table: Table, changes: list[Change]
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """For each chunk and change: its number, and the usable rows' values and weights."""
-        reader, changer = self._reader(table, progress=self._progress), self._reader(table)
-        roles, factors = list(self.design.roles), len(self.design.groupings.factors)
-        checksum = 0
+    def _note_wild_draws(self, joint: Posterior, variance: Tensor | None) -> None:
+        if variance is not None:
+            weights = joint.log_weights.exp()
+            share = float((weights @ is_in_tail(variance, weights).double()).max())
+            self._wild_share = max(self._wild_share, share)
+
+    def _parts(self, reader: Reader, step: int) -> Iterator[tuple[Chunk, np.ndarray, np.ndarray]]:
+        """So many rows at a time, with their variables' values and how much each counts."""
+        checksum, has_trials = 0, "trials" in self._roles
         for chunk, values in reader:
-            is_weighted = "weights" in roles
-            weights = values[roles.index("weights")] if is_weighted else np.ones(values.shape[1])
+            by_role = dict(zip(self._roles, values, strict=False))
+            weights = by_role.get("weights", np.ones(len(chunk.usable)))
             if self._checksum is not None:
-                fitted = values[:, chunk.usable & (weights > 0)]
-                checksum += checksum_of(stored_rows(self.design, fitted.T))
-            # A row that one change makes impossible is left out of all.
-            for change in changes if table.reading.skip_bad_rows else ():
-                changer.changed(chunk, self._column, change)
-            for number, change in enumerate(changes):
-                try:
-                    new = changer.changed(chunk, self._column, change)
-                except DataError as error:
-                    raise DataError(f"with {self._column!r} changed, {error}") from None
-                new[len(new) - factors :] = values[len(new) - factors :]  # rows keep their groups
-                yield number, new[:, chunk.usable], weights[chunk.usable]
-        self._report(reader, changer, len(changes) * (1 + table.reading.skip_bad_rows))
+                fitted = values[has_trials:, chunk.usable & (weights > 0)]
+                checksum += checksum_of(stored_rows(self._design, fitted.T))
+            if has_trials:
+                refuse_bad_trials(reader, chunk, values[0])
+                weights = weights * values[0]
+            for start in range(0, len(weights), step):
+                rows = slice(start, start + step)
+                cut = {
+                    name: getattr(chunk, name)[..., rows] for name in ("values", "usable", "lines")
+                }
+                yield replace(chunk, **cut), values[:, rows], weights[rows]
         if self._checksum not in (None, checksum % 2**63):
             raise DataError(_CHANGED)
 
+    def _changed(self, changer: Reader, part: Chunk, values: np.ndarray, change: Change) -> Batch:
+        """The usable rows, as the model's `predict` takes them."""
+        design, has_offset = self._design, "offset" in self._roles
+        try:
+            new = changer.changed(part, self._column, change)
+        except DataError as error:
+            raise DataError(error.problem.after(f"with {self._column!r} changed, ")) from None
+        groups = slice(len(new) - len(design.groupings.factors), None)
+        new[groups] = values[groups]  # rows keep their groups
+        stored = design.encode(new[len(self._roles) - has_offset :, part.usable].T, False)
+        self._unidentified += design.count_unidentified(stored[:, has_offset:])
+        return design.batch(stored, False)
+
     def _report(self, reader: Reader, changer: Reader, num_changes: int) -> None:
-        for note in reader.notes("left out") if self._checksum is None else ():
+        notes = [*reader.notes("left out")] if self._checksum is None else []
+        for note in *notes, *self._new_levels.problems():
             warn(note)
+        if self._wild_share:
+            cause = (
+                f"a new level's mean grows as exp(sd² / 2), and {100 * self._wild_share:.2g}% of "
+                "the draws have so large an sd that they may decide the effect's mean and sd"
+            )
+            remedy = "Go by its lower and upper ends, or average over rows of known levels"
+            warn(Problem("unstable-mean", cause, remedy), InferenceWarning)
         if lost := changer.scan.num_unusable:
-            warn(f"left out {lost:,} of the rows, which the change makes impossible")
+            cause = f"left out {lost:,} of the rows, which the change makes impossible"
+            warn(Problem("impossible-change", cause, parameter=self._column))
         for name, count in changer.beyond_knots.items():
             if count > _FEW_EXTRAPOLATED * num_changes * reader.scan.num_rows:
-                warn(f"the change takes {name} beyond the range that was fitted, in many rows")
+                cause = f"the change takes {name} beyond the range that was fitted, in many rows"
+                warn(Problem("extrapolated", cause, parameter=self._column))
+        for note in self._design.unidentified_notes(self._unidentified):
+            warn(note)
 
-    def _reader(self, table: Table, **options: Any) -> Reader:
-        return self.design.reader(table, True, **options)
+    def _reader(self, **options: Any) -> Reader:
+        return self._as_read.reader(self._table, True, **options)

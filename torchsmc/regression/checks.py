@@ -1,65 +1,84 @@
 """Where the posterior is right for the model, but the model may mislead."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import replace
 
-import torch
+from torch import Tensor
 
-from torchsmc.regression.dataset import TableDataset
+from torchsmc.problems import Problem
+from torchsmc.regression.checking.remedies import remedy
+from torchsmc.regression.checking.run import outcome_name
+from torchsmc.regression.dataset import TableDataset, manifest_of
+from torchsmc.regression.design import Design, design_of
+from torchsmc.results.checks.sandwich import understated_sd
 from torchsmc.results.posterior import Posterior
-from torchsmc.tables.cells import show
+from torchsmc.tables.cells import count, show
 
 # A posterior sd above this share of the prior's means that the prior gave a tenth of the precision.
 VAGUE_SHARE = 0.3
-# Rows that show whether counts vary too much. Not sensitive.
+# Rows that show whether the sds are too small. Not sensitive.
 CHECKED_ROWS = 10_000
-# Draws of group effects that give those rows' means. Not sensitive.
-CHECKED_DRAWS = 100
+# Of the variances that a fit warns of, which makes the sds a fifth too small. A judgement.
+LEAST_RATIO = 1.5
+# Weights whose mean is below this make the sds twice too large, if they are precisions.
+LEAST_MEAN_WEIGHT = 0.25
 
 
-def model_problems(posterior: Posterior, table: TableDataset, prior_scale: float) -> list[str]:
-    problems, design = [], table._design
-    sds = posterior.stddev["beta"].reshape(-1, design.num_features).amax(0).tolist()
-    if names := [
-        name
-        for j, (name, sd) in enumerate(zip(table.names, sds, strict=False), 1)
-        if sd > VAGUE_SHARE * prior_scale and j not in design.direct
-    ]:
-        problems.append(
-            f"the rows say little about {show(names)}, so the prior shapes the result. Usual "
-            "causes are a rare level, near-collinear columns or classes that separate perfectly"
-        )
-    if table.family in ("poisson", "binomial"):
-        problems += _overdispersion(posterior, table)
-    return problems
-
-
-def _thinned(posterior: Posterior) -> Posterior:
-    if posterior.joint is posterior:
-        return posterior
-    joint = posterior.joint
-    kept = slice(None, None, max(1, len(joint.log_weights) // CHECKED_DRAWS))
-    draws = {name: values[kept] for name, values in joint.draws.items()}
-    return replace(joint, _draws=draws, log_weights=joint.log_weights[kept].log_softmax(0))
-
-
-def _overdispersion(posterior: Posterior, table: TableDataset) -> list[str]:
+def model_problems(posterior: Posterior, table: TableDataset, prior_scale: float) -> list[Problem]:
+    design, total_weight = design_of(table), manifest_of(table).total_weight
     batch = table.read(slice(CHECKED_ROWS))
-    parts = dict(batch if isinstance(batch, Mapping) else zip("xy", batch, strict=True))
-    y, weights = parts.pop("y"), parts.pop("weights", torch.ones(len(parts["x"]), device="cpu"))
-    mean = variance = _thinned(posterior).predict(parts if len(parts) > 1 else parts["x"]).cpu()
-    if table.family == "binomial":
-        y, mean, variance = y[:, 0], y.sum(1) * mean, y.sum(1) * mean * (1 - mean)
-    dispersion = float((weights * (y - mean).square()).sum() / (weights * variance).sum())
-    # Its sd is about √(2 / rows) for counts that are not mostly zero.
-    if not dispersion > 1.5 + 4 * math.sqrt(2 / len(y)):
-        return []
-    is_poisson = table.family == "poisson"
-    family = "Poisson" if is_poisson else "binomial"
-    return [
-        f"the counts vary {dispersion:,.1f} times as much as a {family} "
-        f"model allows, so the sds are about {math.sqrt(dispersion):,.1f} times too small"
-        + ". Try --family negative-binomial"
-        * is_poisson
+    rows = dict(batch if isinstance(batch, Mapping) else zip("xy", batch, strict=True))
+    found = [
+        _vague(posterior, design, prior_scale),
+        _precisions(design, rows.get("weights"), total_weight, table.num_rows),
+        _sds_too_small(posterior.joint, design, rows, total_weight),
     ]
+    return [problem for problem in found if problem]
+
+
+def _vague(posterior: Posterior, design: Design, prior_scale: float) -> Problem | None:
+    """Of the first predictor's plain coefficients that have the default prior."""
+    term, sds = design.coefficients[0], posterior.stddev["beta"]
+    widest = sds.reshape(-1, sds.shape[-1]).amax(0).tolist()
+    vague = [
+        name
+        for j, (name, sd) in enumerate(zip(term.names[1:], widest, strict=False), 1)
+        if sd > VAGUE_SHARE * prior_scale and j not in term.predictor.direct
+    ]
+    if not vague:
+        return None
+    cause = (
+        f"the rows say little about {show(vague)}, so the prior shapes the result. Usual causes "
+        "are a rare level, near-collinear columns or classes that separate perfectly"
+    )
+    return Problem("prior-shapes-result", cause, parameter=vague[0])
+
+
+def _precisions(
+    design: Design, weights: Tensor | None, total: float, num_rows: int
+) -> Problem | None:
+    """Copies are whole. Other programs take weights as relative, so that their scale is moot."""
+    if weights is None or (weights == weights.round()).all():
+        return None
+    if LEAST_MEAN_WEIGHT < (mean := total / num_rows) < LEAST_RATIO:
+        return None
+    name = design.roles["weights"].name
+    cause = (
+        f"the weights in {name!r} have fractions, and count as copies of rows, so "
+        f"{count(num_rows, 'row')} stand for {float(f'{total:.3g}'):,.15g}. If they are "
+        "precisions, such as 1 / variance, or survey weights, the sds are too "
+        f"{'small' if mean > 1 else 'large'} by a factor of about {max(mean, 1 / mean) ** 0.5:,.1f}"
+    )
+    return Problem(
+        "weights-as-precisions", cause, f"Then divide them by their mean, {mean:.6g}", name
+    )
+
+
+def _sds_too_small(
+    joint: Posterior, design: Design, rows: Mapping[str, Tensor], total_weight: float
+) -> Problem | None:
+    family, coefficients = design.likelihood, design.coefficients[0].lines(joint.draws)
+    found = understated_sd(joint, family, coefficients, rows, total_weight, LEAST_RATIO)
+    if found is None:
+        return None
+    cause, advice = found.cause(outcome_name(design), family), remedy(design, "dispersion")
+    return Problem("sds-too-small", cause, advice, str(found.entry))

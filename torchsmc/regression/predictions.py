@@ -1,5 +1,6 @@
 """Means, intervals and simulated outcomes for the rows of a table, a chunk at a time."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,15 +13,17 @@ from torch import Tensor
 
 from torchsmc.core.arguments import one_of
 from torchsmc.data.batch import Batch
-from torchsmc.errors import warn
-from torchsmc.models.glm.outcomes import UNORDERED
+from torchsmc.errors import InferenceWarning, warn
+from torchsmc.models.glm.outcomes import unordered
+from torchsmc.problems import Problem
 from torchsmc.regression.design import Design
-from torchsmc.regression.families import FAMILIES
 from torchsmc.regression.formula.arithmetic import Expression, columns_of
+from torchsmc.regression.groups.groupings import Groupings
 from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
-from torchsmc.regression.variables import Variable
+from torchsmc.regression.variables import Reader, Variable
 from torchsmc.results import predictive
 from torchsmc.results.posterior import Posterior, for_rows, generator_for
+from torchsmc.tables.cells import count
 from torchsmc.tables.files import Table, open_table
 from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading
@@ -31,21 +34,51 @@ EXPANDED_CELLS = 2**22
 
 
 @dataclass
+class NewLevels:
+    """Counts the rows whose level of a grouping the fit never saw."""
+
+    #: Of the rows, for a warning. If all are new, their spelling or type may have changed.
+    least_share: float = 1.0
+    _counts: Counter[str] = field(default_factory=Counter)
+    _num_rows: int = 0
+
+    def add(self, groupings: Groupings, values: np.ndarray) -> None:
+        """`values` is the `[rows, variables]` of a reader."""
+        self._num_rows += len(values)
+        for number, codes in enumerate(groupings.codes(values) if groupings else ()):
+            if isinstance(groupings, OpenGroupings):
+                codes = np.array(groupings.met(number))[codes]
+            self._counts[groupings[number].name] += int(np.count_nonzero(codes <= NEW))
+
+    def problems(self) -> list[Problem]:
+        return [
+            Problem(
+                "new-levels",
+                f"averaged over the population for {count(rows, 'row')} of {self._num_rows:,} with "
+                f"a level of {name!r} that the fit never saw",
+                "If the fit should know them, check that they are written as they were then",
+                name,
+            )
+            for name, rows in self._counts.items()
+            if rows and rows >= self.least_share * self._num_rows
+        ]
+
+
+@dataclass
 class NewRows:
     """A table with no target, as the model takes it. Each row keeps its place."""
 
     design: Design
     #: Whether the rows are to get outcomes, for which a binomial fit needs their trials.
     for_outcomes: bool = False
-    #: By grouping, the rows so far whose level the fit never saw.
-    new_levels: Counter[str] = field(default_factory=Counter)
+    new_levels: NewLevels = field(default_factory=NewLevels)
     _unidentified: int = 0
 
     def __post_init__(self) -> None:
         roles = self.design.roles_read(with_target=False)
-        self._has_trials = self.for_outcomes and FAMILIES[self.design.family].target == "trials"
+        self._has_trials = self.for_outcomes and self.design.likelihood.target == "trials"
         if self._has_trials:
-            roles = {"trials": _trials(self.design), **roles}
+            roles = {"trials": trials_of(self.design), **roles}
         self._as_read = replace(self.design, roles=roles)
 
     @contextmanager
@@ -60,12 +93,11 @@ class NewRows:
         reader = self._as_read.reader(table, True, in_place=True, **options)
         for chunk, values in reader:
             if self._has_trials:
-                is_bad = (values[0] < 0) | (values[0] != values[0].round())
-                reader.refuse(chunk, 0, is_bad, values[0], "is not a count of trials")
+                refuse_bad_trials(reader, chunk, values[0])
             yield chunk, values
         if warns:
-            notes = reader.notes("made no prediction for")
-            for note in notes + self.design.unidentified_notes(self._unidentified):
+            notes = [*reader.notes("made no prediction for"), *self.new_levels.problems()]
+            for note in *notes, *self.design.unidentified_notes(self._unidentified):
                 warn(note)
 
     def batches(
@@ -77,19 +109,13 @@ class NewRows:
         for start in range(0, len(usable), step):
             rows = usable[start : start + step]
             stored = design.encode(values[self._has_trials :, rows].T, with_target=False)
-            self._count_unusual(stored)
+            self._unidentified += design.count_unidentified(stored[:, "offset" in design.roles :])
+            self.new_levels.add(design.groupings, values[:, rows].T)
             batch = design.batch(stored, with_target=False)
             if self._has_trials:
                 batch = batch if isinstance(batch, dict) else {"x": batch}
                 batch["trials"] = torch.from_numpy(values[0, rows])
             yield rows, batch
-
-    def _count_unusual(self, stored: np.ndarray) -> None:
-        design = self.design
-        self._unidentified += design.count_unidentified(stored[:, "offset" in design.roles :])
-        if design.groupings:
-            pairs = zip(design.groupings, design.groupings.decode(stored), strict=True)
-            self.new_levels += Counter({g.name: int((codes == NEW).sum()) for g, codes in pairs})
 
 
 @dataclass
@@ -107,30 +133,38 @@ class Predictions:
     of: str = "outcome"
     #: Whether the parts start with the means.
     with_means: bool = True
+    new_levels: NewLevels = field(default_factory=NewLevels)
 
     def __post_init__(self) -> None:
         self._of_outcomes = self.interval is not None and self.of == "outcome"
         if self.interval is not None:
             predictive.tails_of(self.interval)
             one_of("of", self.of, "outcome", "mean")
-        if self._of_outcomes and self.design.family == "multinomial":
-            raise ValueError(UNORDERED)
-        self.rows = NewRows(self.design, self._of_outcomes)
+        if self._of_outcomes and self.design.likelihood.has_many_predictors:
+            raise unordered()
+        self._rows = NewRows(self.design, self._of_outcomes, self.new_levels)
+        self._kinds_given: set[str] = set()
 
     def __iter__(self) -> Iterator[tuple[list[np.ndarray], list[list[str | None]]]]:
         (centre, scale), options = self.design.target_units, {"progress": self.progress}
-        with self.rows.open(self.data, self.reading) as table:
-            for chunk, values in self.rows.chunks(table, texts=self.keep, **options):
+        with self._rows.open(self.data, self.reading) as table:
+            for chunk, values in self._rows.chunks(table, texts=self.keep, **options):
                 parts = self._blank(len(chunk.usable))
-                for rows, batch in self.rows.batches(chunk, values):
+                for rows, batch in self._rows.batches(chunk, values):
                     for part, found in zip(parts, self._answers(batch), strict=True):
                         part[rows] = centre + scale * found.cpu().numpy()
                 yield parts, chunk.texts
 
     def whole(self) -> list[Tensor]:
         """Each part for all the rows."""
-        chunks = [self._blank(0), *(parts for parts, _ in self)]
-        return [torch.from_numpy(np.concatenate(part)) for part in zip(*chunks, strict=True)]
+        # These grow in place, where joining a list of chunks would take twice the memory.
+        shapes = [blank.shape[1:] for blank in self._blank(0)]
+        wholes = [bytearray() for _ in shapes]
+        for parts, _ in self:
+            for whole, part in zip(wholes, parts, strict=True):
+                whole.extend(part.tobytes())
+        pairs = zip(wholes, shapes, strict=True)
+        return [torch.from_numpy(np.frombuffer(own).reshape(-1, *shape)) for own, shape in pairs]
 
     def _blank(self, num_rows: int) -> list[np.ndarray]:
         of_means = (num_rows, len(self.design.classes)) if self.design.classes else (num_rows,)
@@ -139,9 +173,23 @@ class Predictions:
         )
         return [np.full(shape, np.nan) for shape in [of_means] * self.with_means + ends]
 
+    def _means(self, batch: Batch) -> Tensor:
+        """Each kind of warning comes once for the table, and not for each part of it."""
+        if not self.design.groupings:
+            return self.posterior.predict(batch)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            means = self.posterior.predict(batch)
+        for each in caught:
+            if not isinstance(each.message, InferenceWarning):
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+            elif each.message.kind not in self._kinds_given:
+                self._kinds_given.add(each.message.kind)
+                warn(each.message.problem, InferenceWarning)
+        return means
+
     def _answers(self, batch: Batch) -> Iterator[Tensor]:
         if self.with_means:
-            yield self.posterior.predict(batch)
+            yield self._means(batch)
         if self.interval is not None:
             yield from self.posterior.predict_interval(
                 batch, self.interval, of=self.of, progress=self.progress
@@ -179,7 +227,7 @@ def simulate(
     return torch.from_numpy(outcomes)
 
 
-def _trials(design: Design) -> Variable:
+def trials_of(design: Design) -> Variable:
     """Successes plus failures. For `cbind(hits, n - hits)` it is n, so new rows need no hits."""
     successes, failures = design.target, design.roles["companion"]
     operation, *terms = _unwrapped(failures.expression)
@@ -191,6 +239,12 @@ def _trials(design: Design) -> Variable:
     expression = terms[0] if len(terms) == 1 else ("+", *terms)
     names = " and ".join(column[1] for column in columns_of(expression))
     return Variable(names or "trials", expression)
+
+
+def refuse_bad_trials(reader: Reader, chunk: Chunk, trials: np.ndarray) -> None:
+    """They are the reader's first variable."""
+    is_bad = (trials < 0) | (trials != trials.round())
+    reader.refuse(chunk, 0, is_bad, trials, "is not a count of trials")
 
 
 def _unwrapped(expression: Expression) -> Expression:

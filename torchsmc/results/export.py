@@ -21,15 +21,13 @@ from torchsmc.errors import (
     import_extra,
     warn,
 )
-from torchsmc.families.base import Binary
-from torchsmc.models.glm.weibull import Weibull
 from torchsmc.problems import Problem
 from torchsmc.results import predictive
 from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
 from torchsmc.results.loo.outcomes import outcome_of
-from torchsmc.results.loo.regressions import regression_in, without_frequencies
 from torchsmc.results.loo.scoring import require_log_prob
 from torchsmc.results.protocols import Fitted
+from torchsmc.results.regressions import family_of, without_frequencies
 from torchsmc.runtime import resampling, rng
 from torchsmc.runtime.memory import require_memory
 
@@ -140,15 +138,15 @@ def _repeated(
 
 def _as_simulated(model: Model, y: Tensor) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The outcomes in the form that `simulate` gives, and what else they hold."""
-    regression, outcomes = regression_in(model), y.cpu().numpy()
-    if regression is None:
+    family, outcomes = family_of(model), y.cpu().numpy()
+    if family is None:
         return outcomes, {}
-    outcomes, family = outcomes.astype(float), regression.family
-    if isinstance(family, Weibull):
+    outcomes = outcomes.astype(float)
+    if family.target == "survival":
         return outcomes[:, 0], {"event": outcomes[:, 1]}
-    if family.response_columns == 2:
+    if family.target == "trials":
         return outcomes[:, 0], {"trials": outcomes.sum(1)}
-    return outcomes.clip(0) if isinstance(family, Binary) else outcomes, {}
+    return outcomes.clip(0) if family.target == "binary" else outcomes, {}
 
 
 def _simulated(model: Model, theta: Theta, batch: Batch) -> np.ndarray | None:
@@ -158,7 +156,7 @@ def _simulated(model: Model, theta: Theta, batch: Batch) -> np.ndarray | None:
         warn(Problem("no-simulate", f"ArviZ gets no posterior_predictive: {error}"))
         return None
     if isinstance(batch, tuple) and len(batch) > 1:
-        is_regression = regression_in(model) is not None  # a binomial's y holds its trials
+        is_regression = family_of(model) is not None  # a binomial's y holds its trials
         inputs = batch[0] if len(batch) == 2 else batch[:-1]
         batch = {"x": inputs, "y": batch[1]} if is_regression and batch[1].ndim > 1 else inputs
     generator = rng.make_generator(1, model.device)

@@ -32,7 +32,7 @@ class Parts:
     num_chains: int | None = None
     r_hat: Mapping[str, Tensor] | None = None
     autocorrelation_time: Mapping[str, Tensor] | None = None
-    #: Its "sample_error" and "update_error", both in posterior sds, count in `mcse`.
+    #: Its "sample_error", in posterior sds, counts in `mcse`.
     info: dict[str, Any] = field(default_factory=dict)
     #: The variance of a mean over that from independent particles with these weights.
     inflation: float = 1.0

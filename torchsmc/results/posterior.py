@@ -128,7 +128,7 @@ class Posterior:
         """The Monte Carlo standard error of each mean, with the estimated error of any update."""
         times, extra = self.autocorrelation_time or {}, {}
         # An error of ε nats in the log weights moves a mean by at most ε sds.
-        in_sds = math.hypot(self.info.get("sample_error", 0), self.info.get("update_error", 0))
+        in_sds = self.info.get("sample_error", 0)
         if labels.is_exchangeable(self.model):
             extra = labels.alignment_variance(self.model, self.draws, self._weights)
 
@@ -378,6 +378,8 @@ def generator_for(posterior: Posterior, seed: int | None) -> torch.Generator:
     return posterior._generator_for(seed)
 
 
-@with_joint.register
-def _(posterior: Posterior, model: Model, draws: Theta) -> Posterior:
+def _with_joint(posterior: Posterior, model: Model, draws: Theta) -> Posterior:
     return assemble(parts_of(posterior).with_joint(model, draws, posterior.ess), type(posterior))
+
+
+with_joint.register(Posterior, _with_joint)

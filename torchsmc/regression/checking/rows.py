@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchsmc.regression.observed import no_usable_rows
 from torchsmc.regression.schema import Schema
 from torchsmc.regression.variables import Reader
 from torchsmc.results.checks.batches import MOST_COLUMNS
-from torchsmc.results.checks.discrepancies import SampledColumn
+from torchsmc.results.checks.columns import SampledColumn
 from torchsmc.results.checks.sample import RowSample
 from torchsmc.tables.cells import Spelling, count, readings, tidy_level
 from torchsmc.tables.files import Table, open_table
@@ -42,6 +43,8 @@ class SampledRows:
     columns: list[SampledColumn]
     total_weight: float
     has_whole_weights: bool
+    #: The weight of the rows that were left out, and whose target is zero.
+    dropped_zeros: float
     notes: list[str]
 
 
@@ -55,7 +58,7 @@ def sample_rows(
 ) -> SampledRows:
     # The fit never learnt a level that only its dropped rows had, so that is no error here.
     reading, notes = replace(design.extend(reading), skip_bad_rows=True), []
-    fields, sample = _number_fields(design), RowSample(_take, random)
+    fields, sample, dropped_zeros = _number_fields(design), RowSample(_take, random), 0.0
     with open_table(data, design.columns(with_target=True), reading) as table:
         names = [name for name in predictors(design) if name not in fields]
         unused = _could_be_groupings(table, design) if with_unused else []
@@ -65,7 +68,9 @@ def sample_rows(
         reader = design.reader(table, True, texts=names, progress=progress)
         places = [reader._columns.index(field) for field in fields.values()]
         for chunk, values in reader:
-            weights = _weights(design, reader, chunk, values)
+            given, usable = _weights(reader, values), _usable(design, reader, chunk, values)
+            dropped_zeros += float(np.nansum(given[~usable & (values[0] == 0)]))
+            weights = np.where(usable, given, 0.0)
             sample.add(_Part(values, chunk.values[places], chunk.texts), weights)
         spellings = [Spelling(table.reading, name) for name in names]
     notes += map(str, reader.notes("left out"))
@@ -81,7 +86,7 @@ def sample_rows(
         codes, labels = _coded([text for part in parts for text in part.texts[k]], spelling)
         columns.append(SampledColumn(name, codes[sources], labels))
     values = np.hstack([part.variables for part in parts]).T
-    totals = sample.total_weight, sample.has_whole_weights
+    totals = sample.total_weight, sample.has_whole_weights, dropped_zeros
     return SampledRows(values, sources, columns, *totals, notes)
 
 
@@ -127,11 +132,14 @@ def _holds_labels(schema: Schema, name: str) -> bool:
     return all(any(value.is_integer() for value in own.values()) for own in numbers)
 
 
-def _weights(design: Design, reader: Reader, chunk: Chunk, values: np.ndarray) -> np.ndarray:
-    """Zero for a row that cannot be used. One with a new level of a grouping can."""
-    usable = find_usable(reader, chunk, values, replace(design, groupings=Groupings()))
-    given = values[reader.roles.index("weights")] if "weights" in reader.roles else 1.0
-    return np.where(usable, given, 0.0)
+def _weights(reader: Reader, values: np.ndarray) -> np.ndarray:
+    is_weighted = "weights" in reader.roles
+    return values[reader.roles.index("weights")] if is_weighted else np.ones(values.shape[1])
+
+
+def _usable(design: Design, reader: Reader, chunk: Chunk, values: np.ndarray) -> np.ndarray:
+    """A row with a new level of a grouping is."""
+    return find_usable(reader, chunk, values, replace(design, groupings=Groupings()))
 
 
 def _take(part: _Part, rows: np.ndarray) -> _Part:
@@ -148,4 +156,4 @@ def _coded(texts: Sequence[str | None], spelling: Spelling) -> tuple[np.ndarray,
     )
     numbers = {label: code for code, label in enumerate(labels)}
     codes: dict[str | None, int] = {text: numbers[label] for text, label in tidied.items()}
-    return np.array([codes.get(text, np.nan) for text in texts], float), labels
+    return np.fromiter(map(codes.get, texts, repeat(np.nan)), float), labels

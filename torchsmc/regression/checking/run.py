@@ -6,15 +6,18 @@ from functools import partial
 import numpy as np
 
 from torchsmc.data.batch import to_device
-from torchsmc.regression.checking.remedies import remedy
+from torchsmc.families.base import Family
+from torchsmc.regression.checking.remedies import TWO_PARTS, forbids_zero, remedy
 from torchsmc.regression.checking.rows import SampledRows, sample_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import DATE_PARTS
 from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
-from torchsmc.results.checks.batches import generators, simulate_beside
-from torchsmc.results.checks.discrepancies import SampledColumn
-from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES
-from torchsmc.results.checks.result import Check, judge
+from torchsmc.results.checks.batches import generators, sds_too_small, simulate_beside
+from torchsmc.results.checks.columns import SampledColumn
+from torchsmc.results.checks.discrepancies import LEAST_ZEROS
+from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES, Outcome
+from torchsmc.results.checks.result import Check, Finding, Scope, judge
+from torchsmc.results.checks.significance import percent
 from torchsmc.results.posterior import Posterior, for_rows
 from torchsmc.tables.options import Reading
 
@@ -34,17 +37,42 @@ def check_table(
     opened = replace(design, groupings=groupings)
     rows = sample_rows(opened, data, reading, random, progress)
     batch = to_device(opened.batch(opened.encode(rows.values)), model.device)
-    picked = PickedDraws(design, for_rows(posterior), REFERENCES + REPLICATES, generator)
-    theta = picked.for_levels(groupings)
-    (outcome,), notes = simulate_beside(
-        model, theta, batch, rows.sources, rows.has_whole_weights, generator, progress
-    )
-    name = outcome_name(design)
-    outcome = replace(outcome, name=name, classes=design.classes, units=design.target_units)
+    name, notes = outcome_name(design), list(rows.notes)
+
+    def simulate() -> list[Outcome]:
+        picked = PickedDraws(design, for_rows(posterior), REFERENCES + REPLICATES, generator)
+        given = picked.for_levels(groupings), batch, rows.sources, rows.has_whole_weights
+        (outcome,), own = simulate_beside(model, *given, generator, progress)
+        notes.extend(note for note in own if note not in notes)
+        return [replace(outcome, name=name, classes=design.classes, units=design.target_units)]
+
     columns = [_with_tests(column, design, rows.sources) for column in rows.columns]
     columns += _parts_of_dates(design, rows)
-    notes = rows.notes + notes
-    return judge(posterior, [outcome], columns, rows.total_weight, partial(remedy, design), notes)
+    known = _impossible_zeros(design.likelihood, rows, name)
+    is_new = [np.less(groupings.met(k), 0) for k, _ in enumerate(groupings)]
+    notes += [
+        f"every row has a level of {grouping.name!r} that the fit never saw"
+        for grouping, own in zip(groupings, is_new, strict=True)
+        if own.all()
+    ]
+    if not any(own.any() for own in is_new):  # a new level has no effects to measure a row from
+        joint, fitted = posterior.joint, design.batch(design.encode(rows.values))
+        given = design.coefficients[0].lines(joint.draws), fitted, rows.sources, rows.total_weight
+        if cause := sds_too_small(joint, *given, name):
+            known.append(Finding("dispersion", None, cause, remedy(design, "dispersion")))
+    scope = Scope(rows.total_weight, ["effects of unused columns that hold fractions"])
+    return judge(posterior, simulate, columns, scope, partial(remedy, design), notes, known)
+
+
+def _impossible_zeros(family: Family, rows: SampledRows, name: str) -> list[Finding]:
+    share = rows.dropped_zeros / (rows.dropped_zeros + rows.total_weight)
+    if share < LEAST_ZEROS or not forbids_zero(family):
+        return []
+    problem = (
+        f"{name!r} is zero in {percent(share)} of the rows, which a {family.name} fit cannot use. "
+        "It describes only the rows above zero, so its predictions are too high for the table"
+    )
+    return [Finding("zeros", None, problem, TWO_PARTS)]
 
 
 def outcome_name(design: Design) -> str:
@@ -62,7 +90,9 @@ def _parts_of_dates(design: Design, rows: SampledRows) -> list[SampledColumn]:
 
 def _with_tests(column: SampledColumn, design: Design, sources: np.ndarray) -> SampledColumn:
     """A column whose levels have effects of their own needs none."""
-    alone = [design.features[term[0]] for term in design.terms if len(term) == 1]
+    first = design.predictors[0]
+    alone = [design.features[own[0]] for own in first.products if len(own) == 1]
+    alone += [design.features[number] for number in first.others]
     factors = [variable for variable in alone if variable.levels]
     factors += [
         design.groupings.factors[own[0]] for own, _ in design.groupings.parts if not own[1:]

@@ -10,39 +10,44 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchsmc.core import evaluation
-from torchsmc.core.abilities import running
+from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import PooledPredictions
 from torchsmc.core.reading import read_in_order
 from torchsmc.core.simulation import require_simulate
-from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
+from torchsmc.data.batch import Batch, count_rows, joined, leaves, merge, take
 from torchsmc.data.checksum import row_hashes
 from torchsmc.data.sparse import is_sparse
 from torchsmc.errors import DataError, InferenceError
-from torchsmc.families.base import Binary, Classes, Family
-from torchsmc.models import MarginalRegression
-from torchsmc.models.glm.binomial import Binomial
-from torchsmc.models.glm.weibull import Weibull
+from torchsmc.families.base import Classes, Family
+from torchsmc.models import MarginalRegression, MultilevelRegression
+from torchsmc.models.glm.rows import as_dict
+from torchsmc.models.multilevel.rows import as_columns
 from torchsmc.results import predictive
-from torchsmc.results.checks.discrepancies import SampledColumn
+from torchsmc.results.checks.columns import SampledColumn
+from torchsmc.results.checks.discrepancies import LEAST_DISPERSION
 from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES, Outcome, fill_in, side_by_side
-from torchsmc.results.checks.result import Check, judge
-from torchsmc.results.checks.sample import MOST_ROWS, RowSample
-from torchsmc.results.loo.regressions import regression_in
+from torchsmc.results.checks.result import Check, Finding, Scope, judge
+from torchsmc.results.checks.sample import MOST_ROWS, RowSample, shares_predictors
+from torchsmc.results.checks.sandwich import understated_sd
+from torchsmc.results.checks.significance import Kind
 from torchsmc.results.protocols import Fitted
+from torchsmc.results.regressions import family_of, spread_parameter
 from torchsmc.runtime import rng
 
 #: Each takes about as long as the simulation of 10 tables.
 MOST_COLUMNS = 100
 _MOST_OUTCOMES = 6
-# Draws that put the rows in the order of their means, for a plot. Not sensitive.
+# Draws that give the rows' means, and the doubt about them. Not sensitive.
 _ORDERING_DRAWS = 30
 _REMEDIES = {
     "curve": "Let the mean bend along it, with a spline's columns or a power",
     "level": "Check that these rows come from the same source, and that no prior holds the mean",
+    "spread": "Let the likelihood's scale change too, or look for a missing interaction",
     "dispersion": "Use a likelihood with more spread, as NegativeBinomialRegression is for counts",
-    "zeros": "Use a likelihood that has a separate chance of a zero",
-    "tails": "Look for mistakes in the rows, or use a likelihood such as StudentRegression",
+    "zeros": "Use a likelihood that has a separate chance of a zero. Do not leave the zeros out, "
+    "which would bias the fit",
+    "tails": "Look for mistakes in the rows. If both tails are heavy, try StudentRegression",
 }
 
 
@@ -51,7 +56,9 @@ def check_batches(posterior: Fitted, data: object, seed: int | None, progress: b
     require_simulate(model)
     if isinstance(model, MarginalRegression):
         raise DataError(
-            "a check needs the groups' effects: call it on model.with_effects(posterior, data)"
+            "a check needs the groups' effects",
+            kind="no-effects",
+            remedy="Call it on model.with_effects(posterior, data)",
         )
     generator, random = generators(seed, model)
     sample: RowSample[Batch] | None = None
@@ -66,17 +73,47 @@ def check_batches(posterior: Fitted, data: object, seed: int | None, progress: b
     assert sample is not None
     parts, sources = sample.finish()
     if len(parts := merge(parts)) > 1:
-        raise DataError("a check needs batches that all have the same width")
-    theta = predictive.pick_draws(posterior, REFERENCES + REPLICATES, generator)
-    outcomes, notes = simulate_beside(
-        model, theta, parts[0], sources, sample.has_whole_weights, generator, progress
-    )
-    columns = _feature_columns(parts[0], sources)
+        raise DataError("a check needs batches that all have the same width", kind="mixed-widths")
+    batch, whole, total = parts[0], sample.has_whole_weights, sample.total_weight
+    notes, columns, known = list[str](), _feature_columns(batch, sources), list[Finding]()
+
+    def simulate() -> list[Outcome]:
+        theta = predictive.pick_draws(posterior, REFERENCES + REPLICATES, generator)
+        outcomes, own = simulate_beside(model, theta, batch, sources, whole, generator, progress)
+        notes.extend(note for note in own if note not in notes)
+        return outcomes
+
     if len(columns) > MOST_COLUMNS:
         notes.append(f"only the first {MOST_COLUMNS} columns of x were checked for curves")
-    columns = columns[:MOST_COLUMNS]
-    total = sample.total_weight
-    return judge(posterior, outcomes, columns, total, lambda kind, _: _REMEDIES[kind], notes)
+    slopes = {k: v for k, v in posterior.draws.items() if k in ("intercept", "beta")}
+    if cause := sds_too_small(posterior, slopes, batch, sources, total, "y"):
+        known.append(Finding("dispersion", None, cause, _REMEDIES["dispersion"]))
+    scope = Scope(total, ["groupings"] if columns else ["curves", "groupings"])
+    return judge(posterior, simulate, columns[:MOST_COLUMNS], scope, _remedy, notes, known)
+
+
+def _remedy(kind: Kind, _: SampledColumn | None) -> str:
+    return _REMEDIES[kind]
+
+
+def sds_too_small(
+    joint: Fitted,
+    coefficients: Theta,
+    batch: Batch,
+    sources: np.ndarray,
+    total_weight: float,
+    outcome: str,
+) -> str | None:
+    """By how much, if the model is a built-in regression and its sandwich shows that."""
+    model = joint.model
+    family = family_of(model)
+    if family is None or not joint.num_rows or abilities_of(model).has_users_likelihood:
+        return None
+    columns = as_columns(batch) if isinstance(model, MultilevelRegression) else as_dict(batch)
+    rows = columns | {"weights": torch.from_numpy(np.bincount(sources))}
+    total = max(total_weight, joint.num_rows)
+    found = understated_sd(joint, family, coefficients, rows, total, LEAST_DISPERSION)
+    return found.cause(outcome, family) if found else None
 
 
 def generators(seed: int | None, model: Model) -> tuple[torch.Generator, np.random.Generator]:
@@ -96,8 +133,9 @@ def simulate_beside(
 ) -> tuple[list[Outcome], list[str]]:
     """The outcomes of the `sources` rows of a batch, and notes on them."""
     x, y = _parts(model, _rows_of(batch, sources))
-    observed, family = _as_array(y).reshape(len(y), -1), _family(model)
-    if isinstance(family, Binomial):
+    observed, family = _as_array(y).reshape(len(y), -1), family_of(model)
+    target = family and family.target
+    if target == "trials":
         x = {**(x if isinstance(x, Mapping) else {"x": x}), "trials": y.sum(1)}
     may_be_tally = has_whole_weights and _shares_predictors(x, sources)
     drawn = predictive.simulate(model, theta, x, generator, progress)
@@ -105,7 +143,8 @@ def simulate_beside(
     if family is None and simulated.shape[2] != observed.shape[1]:
         raise DataError(
             f"simulate gives {list(drawn.shape[2:])} for a row, but the outcome has shape "
-            f'{list(y.shape[1:])}. It is taken to be the last part of a batch, or a dict\'s "y"'
+            f'{list(y.shape[1:])}. It is taken to be the last part of a batch, or a dict\'s "y"',
+            kind="outcome-shape",
         )
     outcomes, notes = [], []
     if (width := simulated.shape[2]) > _MOST_OUTCOMES:
@@ -115,8 +154,9 @@ def simulate_beside(
     for k in range(min(width, _MOST_OUTCOMES)):
         own, values = _as_array(simulated[..., k]), observed[:, k]
         if not np.isfinite(own).all():
-            raise InferenceError("the model simulates outcomes that are not finite for these rows")
-        if isinstance(family, Weibull) and (is_censored := observed[:, 1] == 0).any():
+            cause = "the model simulates outcomes that are not finite for these rows"
+            raise InferenceError(cause, kind="not-finite", parameter="simulate")
+        if target == "survival" and (is_censored := observed[:, 1] == 0).any():
             values = fill_in(values, own, is_censored)
             notes.append(
                 f"{is_censored.mean():.0%} of the times are censored. The model filled them in, "
@@ -125,41 +165,45 @@ def simulate_beside(
         elif isinstance(model, PooledPredictions):  # a mixture's rows may have gaps
             is_gap = np.isnan(values) | ((values == -1) & (own.min() >= 0) & (own % 1 == 0).all())
             values = fill_in(np.where(is_gap, -np.inf, values), own, is_gap)
-        values = values.clip(0) if isinstance(family, Binary) else values  # failures may be -1
+        values = values.clip(0) if target == "binary" else values  # failures may be -1
         name = "y" if width == 1 else f"y[:, {k}]"
         outcomes.append(side_by_side(name, values, own, sources, may_be_tally))
     if family is not None:
-        outcomes = [_as_in_family(outcomes[0], family, _predicted(model, theta, x), observed)]
+        outcomes = [_as_in_family(outcomes[0], family, *_predicted(model, theta, x), observed)]
     return outcomes, notes
 
 
 def _shares_predictors(x: Batch, sources: np.ndarray) -> bool:
-    """Whether most copies do so with another row, as a tally lists several outcomes for each x."""
     if sources[-1] == len(sources) - 1:
         return False
-    patterns = np.unique(row_hashes(x), return_inverse=True)[1]
     firsts = sources.searchsorted(np.arange(sources[-1] + 1))
-    return bool(np.mean(np.bincount(patterns[firsts], minlength=len(sources))[patterns] > 1) > 0.5)
+    return shares_predictors(row_hashes(x)[firsts], np.bincount(sources))
 
 
-def _as_in_family(outcome: Outcome, family: Family, means: np.ndarray, y: np.ndarray) -> Outcome:
+def _as_in_family(
+    outcome: Outcome, family: Family, means: np.ndarray, doubts: np.ndarray, y: np.ndarray
+) -> Outcome:
     outcome = replace(outcome, predicted=means)
     if isinstance(family, Classes):
         classes = list(map(str, range(family.num_classes)))
         return replace(outcome, classes=classes, is_ordered=not family.has_many_predictors)
-    return replace(outcome, trials=y.sum(1)) if isinstance(family, Binomial) else outcome
+    if family.target == "trials":
+        return replace(outcome, trials=y.sum(1))
+    if spread_parameter(family) is None:
+        return outcome
+    leverage = doubts / np.where(outcome.variance > 0, outcome.variance, np.inf)
+    return replace(outcome, has_free_spread=True, leverage=leverage)
 
 
-def _predicted(model: Model, theta: Theta, x: Batch) -> np.ndarray:
-    evenly = model._anchor.new_full((_ORDERING_DRAWS,), -math.log(_ORDERING_DRAWS)).double()
+def _predicted(model: Model, theta: Theta, x: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance over the draws of each row's mean."""
     with running(model):
-        some = take(theta, slice(_ORDERING_DRAWS))
-        return _as_array(evaluation.mean_prediction(model, some, evenly, x))
-
-
-def _family(model: Model) -> Family | None:
-    regression = regression_in(model)
-    return None if regression is None else regression.family
+        abilities = abilities_of(model)
+        x = abilities.cast(x)
+        some = evaluation.in_working_dtype(model, take(theta, slice(_ORDERING_DRAWS)), x)
+        tiles = (model.predict(some, tile) for tile in abilities.tiles(_ORDERING_DRAWS, x))
+        means = _as_array(joined(tiles, count_rows(x), 1))
+    return means.mean(0), means.var(0)
 
 
 def _parts(model: Model, batch: Batch) -> tuple[Batch, Tensor]:
@@ -170,17 +214,19 @@ def _parts(model: Model, batch: Batch) -> tuple[Batch, Tensor]:
         x, y = batch[0] if len(batch) == 2 else batch[:-1], batch[-1]
     elif "y" in batch:
         x, y = {name: part for name, part in batch.items() if name != "y"}, batch["y"]
-        if _family(model):
+        if family_of(model):
             x.pop("weights", None)
     else:
-        raise DataError(f'a check takes the outcome from "y", and the batches have {list(batch)}')
+        cause = f'a check takes the outcome from "y", and the batches have {list(batch)}'
+        raise DataError(cause, kind="no-outcome")
     if not isinstance(y, Tensor) or is_sparse(y):
-        raise DataError('a check needs one dense outcome: the last part of a batch, or its "y"')
+        cause = 'a check needs one dense outcome: the last part of a batch, or its "y"'
+        raise DataError(cause, kind="no-outcome")
     return x, y
 
 
 def _weights(model: Model, batch: Batch) -> np.ndarray:
-    if _family(model) and isinstance(batch, Mapping) and "weights" in batch:
+    if family_of(model) and isinstance(batch, Mapping) and "weights" in batch:
         return _as_array(batch["weights"]).reshape(-1)
     return np.ones(count_rows(batch))
 

@@ -2,72 +2,27 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from statistics import NormalDist
 
 import numpy as np
-import torch
 
+from torchsmc.results.checks.columns import SampledColumn, sums_by
 from torchsmc.results.checks.outcomes import Outcome
+from torchsmc.results.checks.significance import Discrepancy, Kind, percent
+from torchsmc.results.checks.spread import changes_of_spread
 
 # Enough rows make any flaw significant, so it must also be this large. All are judgements.
 # A pattern holds this share of the residual variance, or moves a rare event's rate by this much.
 _LEAST_SHARE, _LEAST_CHANGE_OF_RATE = 0.005, 0.2
-# The variance is this many times the model's, so that sds are a tenth too small.
-_LEAST_DISPERSION = 1.2
-# This share of all rows are zeros that the model does not expect.
-_LEAST_ZEROS = 0.02
+#: The variance is this many times the model's, so that sds are a tenth too small.
+LEAST_DISPERSION = 1.2
+#: This share of all rows are zeros that the model does not expect.
+LEAST_ZEROS = 0.02
 # Rows are far out if this share of simulated ones are as far, and matter at twice that.
 _FAR_OUT, _LEAST_FAR_RATIO = 0.002, 2.0
 # Residuals are cut off at this many sds, or further out if more than this share lie beyond.
 _WILD, _MOST_WILD = 5.0, 0.005
-_BINS = 10
-
-
-@dataclass(frozen=True)
-class SampledColumn:
-    """Of the sampled rows."""
-
-    name: str
-    #: Numbers, or indices of `labels`. NaN where a cell is missing.
-    values: np.ndarray
-    labels: Sequence[str] | None = None
-    #: Whether the numbers are days since 1970.
-    is_date: bool = False
-    #: Whether to look for a curve along it, and for differences between its values.
-    may_curve: bool = False
-    may_group: bool = False
-
-    @cached_property
-    def levels(self) -> np.ndarray:
-        """A missing cell is alone in its level."""
-        return np.unique(self.values, return_inverse=True, equal_nan=False)[1]
-
-    def as_given(self, values: np.ndarray) -> np.ndarray:
-        """Some values, as a table would hold them."""
-        if self.labels is not None:
-            return np.array(self.labels, object)[values.astype(np.intp)]
-        return (86_400 * values).round().astype("M8[s]") if self.is_date else values
-
-    def bins(self, most: int = _BINS) -> np.ndarray:
-        """In rising order, and as equal in size as ties allow."""
-        sizes = np.bincount(self.levels)
-        if len(sizes) <= most:
-            return self.levels
-        middles = (sizes.cumsum() - sizes / 2) * most // len(self.levels)
-        return np.unique(middles, return_inverse=True)[1][self.levels]
-
-
-@dataclass(frozen=True)
-class Discrepancy:
-    #: "curve", "grouping", "level", "dispersion", "zeros" or "tails".
-    kind: str
-    p_value: float
-    #: As a multiple of the least that matters.
-    size: float
-    problem: str
-    column: SampledColumn | None = None
+# That of a standardised zero in float32.
+_ROUNDING = 2e-7
 
 
 def measure(outcome: Outcome, columns: Sequence[SampledColumn]) -> Iterator[Discrepancy]:
@@ -79,6 +34,8 @@ def measure(outcome: Outcome, columns: Sequence[SampledColumn]) -> Iterator[Disc
         # A few wild counts would hold all the variance, and hide any pattern in the rest.
         bound = max(_WILD, np.quantile(np.abs(residuals[:, 0]), 1 - _MOST_WILD))
         residuals = residuals.clip(-bound, bound, out=residuals)
+        if part.has_free_spread:
+            yield from changes_of_spread(part, residuals, columns)
         residuals -= residuals.mean(0, dtype=float)
         spread = np.sqrt(np.square(residuals).mean(0, dtype=float))
         residuals /= np.where(spread > 0, spread, 1)
@@ -86,27 +43,6 @@ def measure(outcome: Outcome, columns: Sequence[SampledColumn]) -> Iterator[Disc
         yield _of_level(part, least)
         for column in columns:
             yield from _of_column(part.name, column, residuals, squares, least)
-
-
-def p_value(statistics: np.ndarray, least_skewness: float = 0.0) -> float:
-    """How often a replicate would exceed the first of these, which is the observed table's.
-
-    Beyond all the replicates, a gamma with their first three moments stands in, by Wilson and
-    Hilferty's cube root. So few can understate a skewness, hence the least that theory gives.
-    """
-    observed, replicates = float(statistics[0]), statistics[1:].astype(float)
-    counted = (1 + np.count_nonzero(~(replicates < observed))) / len(statistics)
-    if counted > 1 / len(statistics) or not 0 < (sd := replicates.std()) < math.inf:
-        return counted
-    skewness = max(np.mean(((replicates - replicates.mean()) / sd) ** 3), least_skewness, 0.1)
-    root = np.cbrt(1 + skewness * (observed - replicates.mean()) / sd / 2)
-    return min(counted, NormalDist().cdf(-(6 / skewness * (root - 1) + skewness / 6)))
-
-
-def sums_by(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """`[codes, tables]` from `[rows, tables]`."""
-    sums = torch.from_numpy(np.zeros((codes.max() + 1, values.shape[1]), values.dtype))
-    return sums.index_add_(0, torch.from_numpy(codes), torch.from_numpy(values)).numpy()
 
 
 def _least_share(outcome: Outcome) -> float:
@@ -117,7 +53,8 @@ def _least_share(outcome: Outcome) -> float:
 def _of_column(
     name: str, column: SampledColumn, residuals: np.ndarray, squares: np.ndarray, least: float
 ) -> Iterator[Discrepancy]:
-    for kind, applies in ("curve", column.may_curve), ("grouping", column.may_group):
+    kinds: dict[Kind, bool] = {"curve": column.may_curve, "grouping": column.may_group}
+    for kind, applies in kinds.items():
         if not applies:
             continue
         codes = column.bins() if kind == "curve" else column.levels
@@ -133,10 +70,10 @@ def _of_column(
         where = "along" if kind == "curve" else "between the levels of"
         problem = (
             f"the residuals of {name!r} differ {where} {column.name!r}, which accounts for "
-            f"{_percent(share)} of their variance"
+            f"{percent(share)} of their variance"
         )
-        chance = p_value(shares, math.sqrt(8 / (num_shared - 1)))
-        yield Discrepancy(kind, chance, share / least, problem, column)
+        skewness = math.sqrt(8 / (num_shared - 1))
+        yield Discrepancy(kind, name, shares, share / least, problem, column, skewness)
 
 
 def _of_level(outcome: Outcome, least: float) -> Discrepancy:
@@ -147,8 +84,8 @@ def _of_level(outcome: Outcome, least: float) -> Discrepancy:
         f"{outcome.name!r} averages {observed:.4g} in these rows, which is "
         f"{abs(observed - expected):.3g} {'more' if gap > 0 else 'less'} than the model expects"
     )
-    chance = min(1, 2 * p_value(np.sign(gap) * means))
-    return Discrepancy("level", chance, (gap / sd) ** 2 / (4 * least), problem)
+    size = (gap / sd) ** 2 / (4 * least)
+    return Discrepancy("level", outcome.name, np.sign(gap) * means, size, problem, sides=2)
 
 
 def _of_shape(outcome: Outcome, residuals: np.ndarray) -> Iterator[Discrepancy]:
@@ -158,35 +95,50 @@ def _of_shape(outcome: Outcome, residuals: np.ndarray) -> Iterator[Discrepancy]:
     ratio = variances[0] / variances[1:].mean()
     yield Discrepancy(
         "dispersion",
-        p_value(np.log(variances)),
-        (ratio - 1) / (_LEAST_DISPERSION - 1),
+        name,
+        np.log(variances),
+        (ratio - 1) / (LEAST_DISPERSION - 1),
         f"{name!r} is overdispersed: it varies {ratio:,.1f} times as much as the model allows, so "
-        "the intervals are too narrow",
+        "its predictive intervals are too narrow",
     )
-    if outcome.is_discrete:
-        zeros = (outcome.tables == 0).mean(0)
+    if (zeros := _shares_of_zeros(outcome)) is not None:
+        expected = zeros[1:].mean()
         yield Discrepancy(
             "zeros",
-            p_value(zeros, _skewness_of_count(zeros[1:].mean() * num_rows)),
-            (zeros[0] - zeros[1:].mean()) / _LEAST_ZEROS,
-            f"{name!r} has too many zeros: {_percent(zeros[0])} of the rows, where the model "
-            f"expects {_percent(zeros[1:].mean())}",
+            name,
+            zeros,
+            (zeros[0] - expected) / LEAST_ZEROS,
+            f"{name!r} has too many zeros: {percent(zeros[0])} of the rows, where the model "
+            f"expects {percent(expected)}",
+            least_skewness=_skewness_of_count(expected * num_rows),
         )
     distances = np.abs(residuals if outcome.is_discrete else outcome.standardised())
     far = (distances > np.quantile(distances[:, 1:51], 1 - _FAR_OUT)).mean(0)
     usual = max(far[1:].mean(), _FAR_OUT / 10)
     yield Discrepancy(
         "tails",
-        p_value(far, _skewness_of_count(usual * num_rows)),
+        name,
+        far,
         (far[0] / usual - 1) / (_LEAST_FAR_RATIO - 1),
-        f"{name!r} has heavy tails: {_percent(far[0])} of the rows lie far from their prediction, "
-        f"where the model expects {_percent(usual)}",
+        f"{name!r} has heavy tails: {percent(far[0])} of the rows lie far from their prediction, "
+        f"where the model expects {percent(usual)}",
+        least_skewness=_skewness_of_count(usual * num_rows),
     )
+
+
+def _shares_of_zeros(outcome: Outcome) -> np.ndarray | None:
+    """For each table. A simulated amount is zero if it would be, rounded as the observed are."""
+    if outcome.is_discrete:
+        return (outcome.tables == 0).mean(0)
+    centre, scale = outcome.units
+    zero, observed = -centre / scale, outcome.tables[:, 0]
+    is_zero = np.isclose(observed, zero, rtol=_ROUNDING, atol=0)
+    if np.count_nonzero(is_zero) < 2:
+        return None
+    gaps = np.diff(np.unique(observed))
+    reach = np.median(gaps) / 2 if len(gaps) else 0.0
+    return np.append(is_zero.mean(), (np.abs(outcome.tables[:, 1:] - zero) < reach).mean(0))
 
 
 def _skewness_of_count(mean: float) -> float:
     return 1 / math.sqrt(mean) if mean else 0.0
-
-
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"

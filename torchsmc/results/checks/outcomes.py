@@ -38,6 +38,10 @@ class Outcome:
     trials: np.ndarray | None = None
     #: The centre and scale that lead to the user's units.
     units: tuple[float, float] = (0.0, 1.0)
+    #: Whether the model could give the rows another spread about the same means.
+    has_free_spread: bool = False
+    #: `[rows]`: the share of each row's predictive variance that is doubt about its mean.
+    leverage: np.ndarray | None = None
 
     @property
     def is_quantity(self) -> bool:
@@ -101,7 +105,9 @@ def side_by_side(
     references = np.ascontiguousarray(simulated[:REFERENCES].T)
     tables = np.empty((len(observed), 1 + REPLICATES))
     tables[:, 0], tables[:, 1:] = observed, simulated[REFERENCES:].T
-    return Outcome(name, tables, references, references.mean(1), is_discrete)
+    return Outcome(
+        name, tables, references, references.mean(1), is_discrete, has_free_spread=not is_discrete
+    )
 
 
 def fill_in(observed: np.ndarray, simulated: np.ndarray, is_censored: np.ndarray) -> np.ndarray:

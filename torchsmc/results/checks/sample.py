@@ -60,3 +60,9 @@ class RowSample(Generic[Part]):
         if len(rows := np.flatnonzero(copies)):
             self._parts.append((self._take(part, rows), copies[rows]))
             self._size += int(copies.sum())
+
+
+def shares_predictors(hashes: np.ndarray, copies: np.ndarray) -> bool:
+    """Whether most copies do so with another row, as a tally lists several outcomes for each x."""
+    _, patterns, sizes = np.unique(hashes, return_inverse=True, return_counts=True)
+    return bool(copies[sizes[patterns] > 1].sum() > copies.sum() / 2)

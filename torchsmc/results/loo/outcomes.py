@@ -14,11 +14,9 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.checksum import row_hashes
-from torchsmc.families.base import Binary, Classes, Continuous, Counts
+from torchsmc.families.base import Family
 from torchsmc.models import GaussianMixture, LatentClassMixture, MarkovMixture
-from torchsmc.models.glm.binomial import Binomial
-from torchsmc.models.glm.weibull import Weibull
-from torchsmc.results.loo.regressions import regression_in
+from torchsmc.results.regressions import family_of
 
 DENSITY, MASS = "a density", "a probability"
 
@@ -39,8 +37,7 @@ class OutcomeRecorder:
     """Its result does not depend on how the rows were cut into batches."""
 
     def __init__(self, model: Model) -> None:
-        regression = regression_in(model)
-        self._family = None if regression is None else regression.family
+        self._family = family_of(model)
         is_users = abilities_of(model).has_users_likelihood
         self._measure = None if is_users else _measure(self._family or model)
         self._hashes: dict[object, Any] = defaultdict(hashlib.sha256)
@@ -48,18 +45,18 @@ class OutcomeRecorder:
 
     def add(self, batch: Batch, numbers: Tensor | None = None) -> None:
         """`numbers` are the outcomes as the user has them, if the batch has them recoded."""
-        family, y = self._family, outcome_of(batch)
+        target, y = self._family and self._family.target, outcome_of(batch)
         if isinstance(y, Mapping):
             for name, column in y.items():
                 self._add(("column", name), column)
             return
-        if isinstance(family, Binary | Classes):
+        if target in ("binary", "ranks", "classes"):
             y = y.clamp_min(0)
             self._add("classes", self._by_first_appearance(y))
-        elif isinstance(family, Binomial):
+        elif target == "trials":
             self._add("trials", y.sum(1))
             y = y[:, 0]
-        elif isinstance(family, Weibull):
+        elif target == "survival":
             times = y[:, 0] if numbers is None else numbers
             numbers = times * (2 * y[:, 1] - 1)
         self._add("numbers", y if numbers is None else numbers)
@@ -97,7 +94,8 @@ def outcome_of(batch: Batch) -> Batch:
 
 def _measure(owner: object) -> str | None:
     """Of a family or a model."""
-    if isinstance(owner, Continuous | GaussianMixture):
+    if isinstance(owner, Family):
+        return MASS if owner.is_discrete else DENSITY
+    if isinstance(owner, GaussianMixture):
         return DENSITY
-    discrete = Binary | Counts | Classes | LatentClassMixture | MarkovMixture
-    return MASS if isinstance(owner, discrete) else None
+    return MASS if isinstance(owner, LatentClassMixture | MarkovMixture) else None

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of
-from torchsmc.core.model import Model, Theta
-from torchsmc.data.batch import Batch, count_rows, take
+from torchsmc.core.model import Model, Theta, UnsupportedError
+from torchsmc.data.batch import Batch, count_rows, joined, take
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import ArgumentError
 from torchsmc.results import diagnostics
 from torchsmc.results.loo import calm, smoothing
-from torchsmc.results.loo.regressions import fused_moments, has_kernel
 from torchsmc.results.protocols import Fitted
+from torchsmc.results.regressions import fused_moments, has_kernel
 
 # A fit of so few rows has all of them smoothed, which takes a second or two. A judgement.
 SMALL_FIT = 20_000
@@ -54,13 +54,13 @@ class Scorer:
         is_whole = frequencies is None or bool((frequencies >= 1).all())
         left_out = None if frequencies is None or is_whole else frequencies.clamp_max(1)
         if not self._is_fused:
-            return torch.cat(list(self._by_tiles(batch, left_out)), 1)
+            return joined(self._by_tiles(batch, left_out), count_rows(batch), 1)
         moments, constants = fused_moments(self._model, self._theta, self._weights, batch)
         scores = calm.scores(moments, left_out, self._worth)
         scores[0] += constants
         if len(rows := (~calm.is_calm(moments)).nonzero()[:, 0]):
             tiles = self._by_tiles(take(batch, rows), None if left_out is None else left_out[rows])
-            scores[:, rows] = torch.cat(list(tiles), 1)
+            scores[:, rows] = joined(tiles, len(rows), 1)
         return scores
 
     def _by_tiles(self, batch: Batch, left_out: Tensor | None) -> Iterator[Tensor]:
@@ -95,9 +95,11 @@ class Scorer:
 
 def require_log_prob(model: Model) -> None:
     if not abilities_of(model).defined.log_prob:
-        raise NotImplementedError(
-            f"this needs each row's likelihood, and {type(model).__name__} has no log_prob. For a "
-            "table, call the fit's own method. For LDA, use model.perplexity"
+        raise UnsupportedError(
+            f"this needs each row's likelihood, and {type(model).__name__} has no log_prob",
+            kind="no-log-prob",
+            parameter="log_prob",
+            remedy="For a table, call the fit's own method. For LDA, use model.perplexity",
         )
 
 

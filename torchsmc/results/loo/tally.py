@@ -18,10 +18,10 @@ from torchsmc.models import MultilevelRegression
 from torchsmc.problems import Problem
 from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
 from torchsmc.results.loo.outcomes import OutcomeRecorder
-from torchsmc.results.loo.regressions import without_frequencies
 from torchsmc.results.loo.result import Loo, sum_and_error
 from torchsmc.results.loo.scoring import Scorer
 from torchsmc.results.protocols import Fitted
+from torchsmc.results.regressions import without_frequencies
 from torchsmc.results.summary import count_of_rows
 
 # Unreliable rows that a warning names.

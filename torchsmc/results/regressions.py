@@ -1,4 +1,4 @@
-"""What leave-one-out knows of the built-in regressions: their weights, and their kernel."""
+"""What results know of the built-in regressions: their family, weights and kernel."""
 
 from collections.abc import Mapping
 
@@ -8,10 +8,13 @@ from torch import Tensor
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model, Theta
 from torchsmc.data.batch import Batch
+from torchsmc.families.base import Family
+from torchsmc.families.parameters import LOG
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.row_moments import Moments, row_moments
 from torchsmc.models import BayesianLasso, MultilevelRegression
-from torchsmc.models.glm.base import GeneralizedLinearModel, _Formula
+from torchsmc.models.glm import predictors
+from torchsmc.models.glm.base import GeneralizedLinearModel
 
 
 def regression_in(model: Model) -> GeneralizedLinearModel | None:
@@ -21,6 +24,16 @@ def regression_in(model: Model) -> GeneralizedLinearModel | None:
     if isinstance(model, BayesianLasso):
         return model._likelihood
     return model if isinstance(model, GeneralizedLinearModel) else None
+
+
+def family_of(model: Model) -> Family | None:
+    regression = regression_in(model)
+    return None if regression is None else regression.family
+
+
+def spread_parameter(family: Family) -> str | None:
+    """The name of the one that sets how far outcomes lie from their mean, such as "sigma"."""
+    return next((own.name for own in family.parameters[1:] if own.link is LOG), None)
 
 
 def without_frequencies(model: Model, batch: Batch) -> tuple[Batch, Tensor | None]:
@@ -41,10 +54,10 @@ def fused_moments(
     model: Model, theta: Theta, weights: Tensor, batch: Batch
 ) -> tuple[Moments, Tensor | float]:
     """The moments of each row's `log_prob` less a constant, and that constant."""
-    regression = regression_in(model)
-    assert regression is not None
-    (x, y, _, offset), family = regression._rows(batch), regression.family
-    formula, columns = _Formula.of(family, y, None, offset, False)
-    parameters = regression._coefficients(theta), regression._extras(theta).T
+    family = family_of(model)
+    assert family is not None
+    x, y, _, offset = predictors.rows_of(family, batch)
+    formula, columns = predictors.RowFormula.of(family, y, None, offset, False)
+    parameters = predictors.coefficients(family, theta), predictors.constants(family, theta).T
     moments = row_moments(formula, *parameters, x, columns, weights, family.window)
     return moments, family.log_constant(y.double())
