@@ -13,6 +13,7 @@ import torch
 from tests.support import assert_identical, line_rows, make_filter
 from torchsmc import CheckpointError, Posterior, models
 from torchsmc.runtime import storage
+from torchsmc.runtime.files import check_writable
 
 SCALARS = {
     np.str_("größe"): [np.int64(2), np.float32(0.5), np.bool_(True), np.uint8(7), np.str_("")],
@@ -59,7 +60,7 @@ def test_a_model_of_numpy_sizes_saves_and_loads(tmp_path):
 def test_saving_follows_a_link_and_keeps_the_mode(mode, tmp_path):
     link, real = tmp_path / "latest.pt", tmp_path / "runs" / ("long" * 62 + ".pt")
     link.symlink_to(real)
-    storage.check_writable(link)
+    check_writable(link)
     storage.write({"run": 1}, link)
     real.chmod(mode)
     storage.write({"run": 2}, link)

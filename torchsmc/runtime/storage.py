@@ -3,34 +3,33 @@
 import io
 import os
 import pickle
-import stat
-import tempfile
-import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.errors import CheckpointError, brief
+from torchsmc.errors import ArgumentTypeError, CheckpointError, brief
 from torchsmc.runtime.devices import is_device_failure, spend_sparse_warning
+from torchsmc.runtime.files import PathLike as PathLike
+from torchsmc.runtime.files import check_writable as check_writable
+from torchsmc.runtime.files import replacing
+from torchsmc.runtime.memory import allocation_failure
 from torchsmc.runtime.switches import shared
 
 FORMAT_VERSION = 4
-PathLike = str | os.PathLike[str]
 
 
-def stamp(kind: str, contents: dict[str, Any]) -> dict[str, Any]:
+def stamp(kind: str, contents: Mapping[str, object]) -> dict[str, Any]:
     """Mark `contents` (tensors, numbers, strings, lists, tuples and dicts) as ours."""
     return {"format": f"torchsmc.{kind}", "version": FORMAT_VERSION, **_plain(contents)}
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """The same value in types that load with no code run: a NumPy integer as an int, and so on."""
     if value is None or type(value) in (bool, int, float, str, bytes) or isinstance(value, Tensor):
         return value
@@ -47,58 +46,24 @@ def _plain(value: Any) -> Any:
         return str.__str__(os.fspath(value))  # an enum's own `__str__` would give its name
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
-    raise TypeError(f"a saved file holds no code, so it cannot hold {brief(repr(value))}")
+    cause = f"a saved file holds no code, so it cannot hold {brief(repr(value))}"
+    raise ArgumentTypeError(cause, kind="cannot-be-saved")
 
 
 def check_stamp(state: Any, kind: str) -> None:
     found = state.get("format") if isinstance(state, dict) else None
     if found != f"torchsmc.{kind}":
-        raise CheckpointError(f"expected a saved torchsmc.{kind}, found {found or 'other data'}")
+        cause = f"expected a saved torchsmc.{kind}, found {found or 'other data'}"
+        raise CheckpointError(cause, kind="other-contents")
     if state["version"] > FORMAT_VERSION:
         raise CheckpointError(
-            f"saved in format {state['version']}, and this torchsmc reads up to "
-            f"{FORMAT_VERSION}: upgrade torchsmc"
+            f"saved in format {state['version']}, and this torchsmc reads up to {FORMAT_VERSION}",
+            kind="too-new",
+            remedy="To open it, upgrade torchsmc",
         )
 
 
-def check_writable(path: PathLike) -> None:
-    """Fail before a long run, and not after it."""
-    path = Path(os.path.realpath(path))
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder: name a file")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=path.parent).close()
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A draft that replaces `path` in one step, so that a crash leaves the old file whole.
-
-    As with a plain write, a link is followed and the file keeps its mode and owners.
-    """
-    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device has no old contents
-        yield Path(path)
-        return
-    path = Path(os.path.realpath(path))
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.partial")
-    old = path.stat() if path.exists() else None
-    try:
-        if old:
-            draft.touch(0o600)  # a private file's draft is private too
-        yield draft
-        if old:
-            for owners in ((-1, old.st_gid), (old.st_uid, -1)):
-                with suppress(OSError, AttributeError):  # not every user or system may
-                    os.chown(draft, *owners)
-            with suppress(OSError):  # some file systems have no modes
-                draft.chmod(stat.S_IMODE(old.st_mode))
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def write(state: dict[str, Any], path: PathLike) -> None:
+def write(state: Mapping[str, object], path: PathLike) -> None:
     # torch.save reports a failed write as an obscure RuntimeError; this way it is an OSError.
     buffer = io.BytesIO()
     torch.save(_plain(state), buffer)
@@ -117,10 +82,10 @@ def read(path: PathLike) -> Any:
                 raise zipfile.BadZipFile(f"bad checksum in {member}")
             return _load(file)
         except Exception as error:
-            if is_device_failure(error):
+            if is_device_failure(error) or allocation_failure(error):
                 raise
             raise CheckpointError(
-                f"{os.fspath(path)} is truncated, damaged or not a torchsmc file"
+                f"{os.fspath(path)} is truncated, damaged or not a torchsmc file", kind="damaged"
             ) from error
 
 
