@@ -1,14 +1,20 @@
+import contextlib
 import csv
+import errno
 import io
 import json
 import subprocess
 import sys
+import threading
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import torch
 
 from experiments.benchmarks import tables as benchmark
 from tests.regression.test_table_fit import FIXTURE, MEAN_GAP, SD_GAP
+from torchsmc import TableFit
 from torchsmc.cli import main
 
 ESCAPE = "\x1b[31m"
@@ -147,6 +153,84 @@ def test_a_formula_is_fitted_updated_and_kept_whole(run, tmp_path):
         )
     errors = run("fit", "rows.csv", "--formula", "y ~ kind + knd")[2].splitlines()
     assert errors[-1].index("^") == errors[-2].index("knd")
+
+
+@pytest.fixture
+def updatable(run, tmp_path):
+    flags = "--target", "y", "--particles", 200, "--out", "fit.pt", "--updatable"
+    assert run("fit", "rows.csv", *flags)[0] == 0
+    for name, x in ("north.csv", 1), ("south.csv", 2):
+        (tmp_path / name).write_text(f'"x, cm",kind,y\n{x},plain,yes\n-{x},plain,no\n')
+    return tmp_path / "fit.pt"
+
+
+def test_an_update_that_overlaps_another_waits_for_it(run, updatable, monkeypatch):
+    update, has_waited, statuses = TableFit.update, threading.Event(), []
+    second = threading.Thread(
+        target=lambda: statuses.append(main(["update", "fit.pt", "south.csv", "--quiet"]))
+    )
+
+    def overlapped(fit, *data, **options):
+        if threading.current_thread() is not second:
+            second.start()
+            has_waited.wait(60)
+        return update(fit, *data, **options)
+
+    monkeypatch.setattr(TableFit, "update", overlapped)
+    monkeypatch.setattr("torchsmc.cli.revise.warn", lambda _: has_waited.set())
+    # What the command sets for the whole process would be restored in the wrong order.
+    monkeypatch.setattr(sys.modules["torchsmc.cli.main"], "_as_a_command", contextlib.nullcontext)
+    statuses.append(run("update", "fit.pt", "north.csv")[0])
+    second.join()
+    assert (statuses, TableFit.load(updatable).posterior.num_rows) == ([0, 0], 204)
+
+
+def test_an_update_does_not_save_over_what_was_written_meanwhile(run, updatable, monkeypatch):
+    update = TableFit.update
+
+    def overtaken(fit, *data, **options):
+        updatable.write_text("another run's")
+        return update(fit, *data, **options)
+
+    monkeypatch.setattr(TableFit, "update", overtaken)
+    code, _, errors = run("update", "fit.pt", "north.csv")
+    assert (code, updatable.read_text()) == (1, "another run's")
+    assert "fit.pt" in errors.splitlines()[-1]
+
+
+def test_verify_makes_an_updated_fit_exact(run, updatable, tmp_path):
+    header, *rows, _ = (tmp_path / "rows.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "rows.csv").write_text("".join([header, *rows * 200]))  # too many to keep
+    assert run("fit", "rows.csv", "--target", "y", "--out", "fit.pt", "--updatable")[0] == 0
+    code, output, errors = run("update", "fit.pt", "north.csv", "--json")
+    assert (code, json.loads(output)["exact"]) == (0, False)
+    assert "torchsmc verify" in errors
+    saved = updatable.read_bytes()
+    assert run("verify", "fit.pt", "rows.csv", "south.csv")[0] == 1
+    assert run("verify", "fit.pt", "north.csv", "rows.csv", "--out", "exact.pt")[0] == 0
+    assert TableFit.load("exact.pt").posterior.exact and updatable.read_bytes() == saved
+    assert json.loads(run("update", "exact.pt", "south.csv", "--json")[1])["rows"] == 40_004
+
+
+@pytest.mark.parametrize(
+    ("where", "failure", "fact"),
+    [
+        ("torchsmc.cli.fit.TableDataset", lambda *_, **__: torch.empty(2**50), "memory"),
+        ("os.fsync", Mock(side_effect=OSError(errno.ENOSPC, "No space left")), "fit.pt: No space"),
+    ],
+)
+def test_a_failed_allocation_or_write_is_one_line(run, monkeypatch, where, failure, fact):
+    monkeypatch.setattr(where, failure)
+    code, _, errors = run("fit", "rows.csv", "--target", "y", "--quiet", "--out", "fit.pt")
+    (error,) = [line for line in errors.splitlines() if not line.startswith("torchsmc: warning")]
+    assert code == 1 and fact in error
+
+
+def test_messages_name_flags(run, tmp_path):
+    (tmp_path / "odd.csv").write_text('"a,b",y\n1,0\n2,1\n3,1\n"-x,",0\n')
+    errors = run("fit", "odd.csv", "--target", "y")[2]
+    for flag in "--skip-bad-rows", "--missing '\"-x,\"'", "--exclude '\"a,b\"'":
+        assert flag in errors
 
 
 def test_counts_are_checked_by_line(run):

@@ -56,7 +56,7 @@ def test_a_failed_conversion_leaves_nothing(path, tmp_path):
     ("failure", "raised", "message"),
     [
         (RuntimeError("Query interrupted"), KeyboardInterrupt, None),
-        (OSError(errno.ENOSPC, "No space left on device"), OSError, "--cache or TMPDIR"),
+        (OSError(errno.ENOSPC, "No space left on device"), OSError, "cache= or TMPDIR"),
     ],
 )
 def test_ctrl_c_and_a_full_disk_are_told_plainly(path, monkeypatch, failure, raised, message):

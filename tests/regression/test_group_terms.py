@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsmc
+from tests.support import warns
 from torchsmc import DataError
 from torchsmc.data import TableDataset
 from torchsmc.regression.coefficients import named_draws
@@ -140,13 +141,13 @@ def test_long_ids_stay_apart_also_beside_a_gap(tmp_path, form):
 
 
 def test_ids_that_were_rounded_get_a_warning():
-    with pytest.warns(UserWarning, match="rounding may have merged"):
+    with warns(UserWarning, "rounded-ids", "id"):
         convert("y ~ (1 | id)", shops().assign(id=2.0**62 + 1000 * np.arange(240) % 7000))
 
 
 def test_many_rare_ids_come_alike_from_a_frame_a_file_and_a_cache(tmp_path, monkeypatch):
     monkeypatch.setattr("torchsmc.tables.sql.MOST_ENUM_LEVELS", 100)
-    monkeypatch.setattr("torchsmc.tables.frames.PIECE_CELLS", 1000)
+    monkeypatch.setattr("torchsmc.tables.held.PIECE_CELLS", 1000)
     ids = [
         f"c{i}" if i % 2 else f"{i:05}" for i in np.random.default_rng(0).integers(999, size=900)
     ]

@@ -82,7 +82,7 @@ def test_intervals_cover_new_groups_and_known_ones(shops):
 def test_rows_of_one_new_level_share_its_effect_across_files(shops, tmp_path, monkeypatch):
     monkeypatch.setattr(predictions, "EXPANDED_CELLS", 1)
     (tmp_path / "a.csv").write_text("x,shop\n0,7\n0,b\n0,0-3\n")
-    (tmp_path / "b.csv").write_text("x,shop\n0,b\n0,0-3\n0,07\n")
+    (tmp_path / "b.csv").write_text("x,shop\n0,b\n0,0-3\n0,7\n")
     drawn = shops.simulate(tmp_path, 4000, seed=0).numpy()
     between, noise = (shops.coefficients[name]["mean"] ** 2 for name in ("sd(shop)", "sigma"))
     own = shops.effects("shop")["0-3"]["intercept"]["sd"] ** 2

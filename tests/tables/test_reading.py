@@ -16,10 +16,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support import raises, warns
 from torchsmc.data import TableDataset
 from torchsmc.errors import DataError
 from torchsmc.regression import shuffle
-from torchsmc.tables import parquet, text
+from torchsmc.tables import held, text
 from torchsmc.tables.cells import readings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -63,6 +64,12 @@ SAME = {
     "cr": CLEAN.replace("\n", "\r"),
     "mixed line ends": CLEAN.replace("\n", "\r\n", 7).rstrip(),
     "tabs": CLEAN.replace(",", "\t"),
+    "single spaces": CLEAN.replace(",", " "),
+    "aligned": "".join(
+        "{:>9}  {:<8} {:>5} {:>7} \n".format(*r.split(",")) for r in [HEADER, *ROWS]
+    ),
+    "aligned and quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN).replace(",", "   "),
+    "aligned, with decimal commas": GERMAN.replace(";", "  "),
     "decimal commas": GERMAN,
     "thousands points": GERMAN.replace("1200,", "1.200,"),
     "thousands commas": CLEAN.replace("1200.25", '"1,200.25"'),
@@ -109,15 +116,16 @@ def test_the_clean_file_holds_what_was_written(load):
 
 @pytest.mark.parametrize("word", ["", " ", "NA", "n/a", "NaN", "NULL", "#N/A", "***", "-", "None"])
 def test_missing_numbers_are_dropped_and_counted(load, word):
-    with pytest.warns(UserWarning, match="dropped 1 of 31 rows: 1 missing 'price'"):
+    with warns(UserWarning, "dropped-rows"):
         dataset = load(insert(f"{word},Paris,1,Yes"), "gap.csv")
+    assert "1 of 31 rows: 1 missing 'price'" in dataset.notes[0]
     assert dataset.num_dropped == 1
     assert_same(dataset, load(CLEAN))  # so Paris, seen only there, is no level
 
 
 def test_a_missing_code_gets_a_warning_until_the_user_settles_it(load):
     coded = insert("5.5,Oslo,-200,Yes")
-    assert "--missing=-200" in load(coded).notes[0]
+    assert "missing='-200'" in load(coded).notes[0]
     assert load(coded, not_missing=-200).notes == []
     assert_same(load(coded.replace("-200", "-200.0"), missing=-200), load(CLEAN))
 
@@ -136,41 +144,53 @@ def test_a_broken_line_is_dropped_and_named(load, line):
     assert_same(dataset, load(CLEAN))
 
 
-REFUSED = {
-    r"line 12: 'twelve' in column 'price'.*--missing.*--categorical": insert("twelve,Oslo,1,No"),
-    r"line 12: 'inf' in column 'price'": insert("inf,Oslo,1,No"),
-    r"line 2: '1200.25 kg' in column 'price'": re.sub(r"(\.\d+)", r"\1 kg", CLEAN),
-    r"line 12: '1.5' .* decimal mark": GERMAN.replace("295,25", "1.5"),
-    r"'1,200' in column 'x' is ambiguous.*--decimal": "x\tbought\n1,200\t0\n3,400\t1\n",
-    r"'1.200' in column 'x' is ambiguous.*--decimal": "x;bought\n1.200;0\n3.400;1\n",
-    r"line 12: a quote opens": insert('1,"Oslo,1,No'),
-    r"9 with the wrong number of fields.*--skip-bad-rows": CLEAN + "1,2\n" * 9,
-    r"3 classes: 'Maybe', 'No', 'Yes'.*--positive": insert("1,Oslo,1,Maybe"),
-    r"'bought' is 'No' in every usable row": CLEAN.replace("Yes", "No"),
-    r"no column 'bought'.*Did you mean 'brought'": CLEAN.replace("bought", "brought"),
-    r"2 columns named 'count'": CLEAN.replace("price", "count"),
-    r"'day' holds dates": "day,bought\n01/02/2024,0\n01/03/2024,1\n",
-    r"'who' looks like an ID": "who,bought\n" + "".join(f"{i}-AB,{i % 2}\n" for i in range(30)),
-    r"'userId' looks like an ID": "userId,bought\n" + "".join(f"{i},{i % 2}\n" for i in range(30)),
-    r"'s' has more than 200 levels": "s,bought\n" + "".join(f"s{i},1\n" for i in range(300)) * 2,
-    r"2,001 coefficients.*--max-columns": ",".join(f"x{i}" for i in range(2001)) + ",bought\n",
-    r"beyond float64": insert("1e200,Oslo,1,No"),
-    r"no rows with a value": HEADER,
-    r"no usable rows.*missing 'a'": "a,b,bought\n1,,0\n,2,1\n",
-    r"most rows have 3 fields, but the header on line 1 names 2": "x,bought\n1,5,0\n2,5,1\n",
-    r"line 3: a quote opens": 'bought,x,note\n0,1,a\n1,2,"b\n' + "0,3,c\n" * 30_000,
-    r"is empty": "",
-    r"starts with numbers": "1,2\n3,4\n",
-    r"truncated or damaged": gzip.compress(CLEAN.encode())[:-30],
-    r"cannot read .*table.csv": b"PAR1\x15\x04 and no more",
-    r"neither a text table": bytes(range(32)) * 9,
-}  # fmt: skip
+# The kind of each refusal, the facts that it must carry, and the file.
+REFUSED = [
+    ("not-a-number", "line 12: 'twelve'.*'price'.*categorical=", insert("twelve,Oslo,1,No")),
+    ("not-a-number", "line 12: 'inf'.*'price'", insert("inf,Oslo,1,No")),
+    ("not-a-number", "line 2: '1200.25 kg'.*'price'", re.sub(r"(\.\d+)", r"\1 kg", CLEAN)),
+    ("other-mark", "line 12: '1.5'", GERMAN.replace("295,25", "1.5")),
+    ("ambiguous-number", "'1,200'.*'x'.*decimal=','", "x\tbought\n1,200\t0\n3,400\t1\n"),
+    ("ambiguous-number", "'1.200'.*'x'.*decimal=','", "x;bought\n1.200;0\n3.400;1\n"),
+    ("open-quote", "line 12", insert('1,"Oslo,1,No')),
+    ("broken-lines", "9 .*skip_bad_rows=True", CLEAN + "1,2\n" * 9),
+    ("target", "'Maybe', 'No', 'Yes'.*positive", insert("1,Oslo,1,Maybe")),
+    ("target", "'bought' is 'No'", CLEAN.replace("Yes", "No")),
+    ("no-column", "'bought'.*Did you mean 'brought'", CLEAN.replace("bought", "brought")),
+    ("repeated-column", "2 .*'count'", CLEAN.replace("price", "count")),
+    ("ambiguous-date", "'day'", "day,bought\n01/02/2024,0\n01/03/2024,1\n"),
+    ("id-column", "'who'", "who,bought\n" + "".join(f"{i}-AB,{i % 2}\n" for i in range(30))),
+    ("id-column", "'userId'", "userId,bought\n" + "".join(f"{i},{i % 2}\n" for i in range(30))),
+    ("too-many-levels", "'s'.*200", "s,bought\n" + "".join(f"s{i},1\n" for i in range(300)) * 2),
+    ("too-many-coefficients", "2,001.*max_columns=",
+     ",".join(f"x{i}" for i in range(2001)) + ",bought\n"),
+    ("overflow", "'price'", insert("1e200,Oslo,1,No")),
+    ("empty-column", "'bought'", HEADER),
+    ("no-rows", "missing 'a'", "a,b,bought\n1,,0\n,2,1\n"),
+    ("short-header", "3 fields.*line 1 names 2", "x,bought\n1,5,0\n2,5,1\n"),
+    ("open-quote", "line 3", 'bought,x,note\n0,1,a\n1,2,"b\n' + "0,3,c\n" * 30_000),
+    ("empty", "table.csv", ""),
+    ("no-header", "header=False", "1,2\n3,4\n"),
+    ("damaged", "table.csv", gzip.compress(CLEAN.encode())[:-30]),
+    ("damaged", "table.csv", b"PAR1\x15\x04 and no more"),
+    ("not-a-table", "table.csv", bytes(range(32)) * 9),
+]  # fmt: skip
 
 
-@pytest.mark.parametrize("message", REFUSED)
-def test_refusals_name_the_cause(load, message):
-    with pytest.raises(DataError, match=message):
-        load(REFUSED[message])
+@pytest.mark.parametrize(("kind", "facts", "content"), REFUSED, ids=[own[1] for own in REFUSED])
+def test_refusals_name_the_cause(load, kind, facts, content):
+    with raises(DataError, kind) as refusal:
+        load(content)
+    assert re.search(facts, str(refusal.value))
+
+
+def test_aligned_cells_may_hold_a_space_and_single_spaces_may_leave_one_empty(load):
+    spaced = CLEAN.replace("Oslo", "New York")
+    assert_same(load(spaced.replace(",", "   ")), load(spaced))
+    gap = insert("1.5,,3,No")
+    assert "1 missing 'città'" in load(gap.replace(",", " ")).notes[0]
+    bare = load(" 1.5  10\n12.5   2\n 3.5   7\n", target="c2", header=False)
+    assert (bare.names, bare.num_rows) == (["c1"], 3)
 
 
 def test_flags_settle_what_was_refused(load):
@@ -188,7 +208,7 @@ def test_flags_settle_what_was_refused(load):
 @pytest.fixture
 def small_pieces(monkeypatch):
     monkeypatch.setattr(text, "PIECE_CHARACTERS", 200)
-    monkeypatch.setattr(parquet, "PIECE_CELLS", 30)
+    monkeypatch.setattr(held, "PIECE_CELLS", 30)
 
 
 def test_what_first_appears_late_in_a_file(load, small_pieces):
@@ -224,7 +244,7 @@ def test_many_files_of_any_format_are_one_table(load, tmp_path, small_pieces):
     (folder / "_SUCCESS").touch()
     for paths in folder, str(folder / "[ab].*"), sorted(folder.glob("*.*")):
         assert_same(TableDataset(paths, "bought"), clean)
-    with pytest.raises(DataError, match="named twice"):
+    with raises(DataError, "repeated-file"):
         TableDataset([folder, folder / "a.parquet"], "bought")
 
 
@@ -234,7 +254,7 @@ def test_parquet_types_and_partitions(tmp_path):
         "AS part, [i] AS nested, nullif(i % 7, 0)::TINYINT AS gap FROM range(70) t(i)) "
         f"TO '{tmp_path}/parts' (FORMAT parquet, PARTITION_BY part)"
     )
-    with pytest.raises(DataError, match="'nested' holds nested values"):
+    with raises(DataError, "unusable-type", "nested"):
         TableDataset(tmp_path / "parts", "y")
     dataset = TableDataset(tmp_path / "parts", "y", exclude="nested")
     assert dataset.names == ["x", "gap", "part[b]", "part[c]"]

@@ -14,10 +14,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support import raises
 from tests.tables.test_reading import assert_same
 from torchsmc import DataError
 from torchsmc.data import TableDataset
-from torchsmc.tables import frames, text
+from torchsmc.tables import held, text
 from torchsmc.tables.dates import date_part, to_days
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -64,7 +65,7 @@ def from_csv(tmp_path_factory):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_frame_gives_the_rows_of_its_file_and_touches_no_disk(from_csv, form, monkeypatch):
-    monkeypatch.setattr(frames, "PIECE_CELLS", 70)
+    monkeypatch.setattr(held, "PIECE_CELLS", 70)
     for name in "mkdtemp", "TemporaryFile", "TemporaryDirectory":
         monkeypatch.setattr(tempfile, name, None)
     table = TableDataset(FORMS[form](), formula=FORMULA)
@@ -87,7 +88,7 @@ def test_ordered_categories_keep_their_order(tmp_path):
     for data in frame, enum, pa.table(frame), tmp_path / "rows.parquet":
         assert TableDataset(data, formula="y ~ g").names == ["g[none]", "g[high]"]
         table = TableDataset(data, formula="g ~ y")
-        assert (table.family, table._design.target.levels) == ("ordinal", order[:3])
+        assert (table.family, table._design.target.levels) == ("ordinal", order)
 
 
 def test_a_frame_says_itself_what_is_missing_and_what_is_a_code():
@@ -102,20 +103,25 @@ def test_a_frame_says_itself_what_is_missing_and_what_is_a_code():
 
 
 @pytest.mark.parametrize(
-    ("data", "error", "message"),
+    ("data", "error", "kind"),
     [
-        ({"x": [1, 2], "y": [1, 2, 3]}, DataError, "'y' has 3 rows, but 'x' has 2"),
-        ({"x": [[1], [2, 3]], "y": [1, 2]}, DataError, "'x' holds nested values"),
-        ({"x": [1, np.inf], "y": [1, 2]}, DataError, r"row 1 \(counting from 0\): 'inf' in column"),
-        ({"x": [], "y": []}, DataError, "no rows"),
-        (pd.DataFrame([[1, 2, 3]], columns=list("xxy")), DataError, "2 columns named 'x'"),
-        (np.ones((3, 2)), TypeError, "must be a data frame"),
-        (None, TypeError, "must be a data frame"),
+        ({"x": [1, 2], "y": [1, 2, 3]}, DataError, "unequal-columns"),
+        ({"x": [[1], [2, 3]], "y": [1, 2]}, DataError, "unusable-type"),
+        ({"x": [1, np.inf], "y": [1, 2]}, DataError, "not-a-number"),
+        ({"x": [], "y": []}, DataError, "empty-column"),
+        (pd.DataFrame([[1, 2, 3]], columns=list("xxy")), DataError, "repeated-column"),
+        (np.ones((3, 2)), TypeError, "not-a-table"),
+        (None, TypeError, "not-a-table"),
     ],
 )
-def test_bad_frames(data, error, message):
-    with pytest.raises(error, match=message):
+def test_bad_frames(data, error, kind):
+    with raises(error, kind):
         TableDataset(data, formula="y ~ x")
+
+
+def test_a_frame_counts_its_rows_from_zero():
+    with pytest.raises(DataError, match=r"row 1 \(counting from 0\): 'inf'"):
+        TableDataset({"x": [1, np.inf], "y": [1, 2]}, "y")
 
 
 def test_workbooks(from_csv, tmp_path):
@@ -128,7 +134,7 @@ def test_workbooks(from_csv, tmp_path):
     table = TableDataset(path, formula=FORMULA)
     assert_same(table, from_csv)
     assert "read the sheet 'Sales', and not 'Notes'" in " ".join(table.notes)
-    with pytest.raises(DataError, match="no column 'y'"):
+    with raises(DataError, "no-column"):
         TableDataset(path, formula=FORMULA, sheet="notes")
     sheet["A6"] = "#DIV/0!"
     book.save(path)
@@ -175,29 +181,29 @@ def test_the_order_of_day_and_month_comes_from_the_whole_file(
 
 def test_an_ambiguous_date_is_refused_unless_a_flag_or_the_fit_settles_it():
     early = {"day": ["01/02/2024", "03/02/2024"], "y": [1.5, 2.5]}
-    with pytest.raises(DataError, match=r"'01/02/2024'.* ambiguous.*--date-order dmy"):
+    with pytest.raises(DataError, match=r"'01/02/2024'.* ambiguous.*date_order='dmy'"):
         TableDataset(early, "y")
     assert TableDataset(early, "y", date_order="dmy")._design.features[0].scale == 1
     old = TableDataset({"day": ["01/02/2024", "13/02/2024"], "y": [1.5, 2.5]}, "y")
     assert sorted(TableDataset(early, like=old).read(slice(None))[0][:, 0] * 6) == [-6, -4]
-    with pytest.raises(DataError, match=r"'30/02/2024' in column 'day' is not a date"):
+    with raises(DataError, "not-a-date", "day"):
         TableDataset({"day": ["30/02/2024"], "y": [1]}, like=old)
     clock = {"at": ["07:15", "18:00", "7:59"], "y": [1.5, 2.5, 0]}
     assert TableDataset(clock, formula="y ~ C(hour(at))").names == ["hour(at)[18]"]
-    with pytest.raises(DataError, match="holds times of day"):
+    with raises(DataError, "time-of-day", "at"):
         TableDataset(clock, "y")
 
 
 def test_one_column_does_not_stand_in_for_two_that_differ_in_case():
     old = TableDataset({"t": [1, 2, 4, 3], "T": [5, 3, 4, 9], "y": [1.5, 2, 0, 1]}, "y")
-    with pytest.raises(DataError, match="needs both 't' and 'T', and has only 't'"):
+    with raises(DataError, "no-column", "T"):
         TableDataset({"t": [1], "y": [1.5]}, like=old)
 
 
 def test_a_short_year_that_comes_first_is_not_taken_for_the_day():
     days = pd.date_range("2024-03-01", periods=40)
     rows = {"day": days.strftime("%y-%m-%d"), "y": np.sin(np.arange(40))}
-    with pytest.raises(DataError, match="--date-order ymd"):
+    with pytest.raises(DataError, match="date_order='ymd'"):
         TableDataset(rows, "y")
     year_last = TableDataset({**rows, "day": days.strftime("%d-%m-%y")}, "y")
     year_first = TableDataset(rows, "y", date_order="ymd")

@@ -1,13 +1,13 @@
 """Tables that are easy to misread in silence, and refusals that must say all at once."""
 
 import gzip
-import shlex
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support import raises, warns
 from tests.tables.test_reading import CLEAN, GERMAN, assert_same, insert, load  # noqa: F401
 from torchsmc import DataError, TableFit
 from torchsmc.data import TableDataset
@@ -123,7 +123,7 @@ def test_ditto_marks_that_swallow_rows_get_a_warning(load):
 @pytest.mark.parametrize("code", ["-999.9", "-99.99", "9999.9", "-32768", "1e+20", "998", "-1"])
 def test_other_codes_for_missing_get_a_warning(load, code):
     rows = [(code if i < 2 else 20 + i, i % 2) for i in range(20)]
-    assert f"--missing={code}" in load(lines(("x", "bought"), *rows)).notes[0]
+    assert f"missing={code!r}" in load(lines(("x", "bought"), *rows)).notes[0]
     assert load(lines(("x", "bought"), *rows), missing=code).num_dropped == 2
 
 
@@ -132,7 +132,7 @@ def test_missing_values_can_be_those_of_one_column(load):
     assert load(content, missing="a=0").num_dropped == 8
     assert load(content, missing={"b": [0, 1]}).num_dropped == 12
     assert "none is named 'c'" in load(content, missing="c=0").notes[0]
-    assert "--not-missing 'NA'" in load(CLEAN.replace("Oslo", "NA")).notes[0]
+    assert "not_missing='NA'" in load(CLEAN.replace("Oslo", "NA")).notes[0]
 
 
 @given(st.text("0123456789_xXbeEdf+- ", min_size=1, max_size=5))
@@ -151,7 +151,7 @@ def test_no_cell_is_a_number_to_duckdb_alone(tmp_path_factory, cell):
 def test_files_without_a_header(load):
     bare, names = CLEAN.partition("\n")[2], ["price", "città", "count", "bought"]
     for target in "No", "bought":
-        with pytest.raises(DataError, match=r"no header.*--names.*--no-header"):
+        with pytest.raises(DataError, match=r"names=.*header=False"):
             load(bare, target=target)
     assert load(bare, target="c4", header=False).names == ["c1", "c2[Oslo]", "c2[Zürich]", "c3"]
     assert_same(load(bare, names=names), load(CLEAN))
@@ -188,21 +188,19 @@ def test_one_refusal_names_every_column_and_its_flag_mends_them(load):
         for i in range(40)
     ]
     content = lines(("Id", '"name, full"', "seat", "age", "deck", "bought"), *rows)
-    with pytest.raises(DataError) as refusal:
+    with raises(DataError, "refused-columns") as refusal:
         load(content)
-    assert shlex.split(str(refusal.value).partition("use --exclude")[2]) == [
-        'Id,"name, full",seat,deck'
-    ]
+    assert refusal.value.remedy.endswith("exclude=['Id', 'name, full', 'seat', 'deck']")
     assert load(content, exclude=["Id", "name, full", "seat", "deck"]).names == ["age"]
 
 
 def test_limits_on_lines_and_columns(load, monkeypatch):
     monkeypatch.setattr(layout, "MOST_COLUMNS", 3)
-    with pytest.raises(DataError, match="4 columns, and the limit is 3"):
+    with raises(DataError, "too-many-columns"):
         load(CLEAN)
-    with pytest.raises(DataError, match="is JSON"):
+    with raises(DataError, "not-a-table"):
         load('[{"x": 1, "bought": 0}]')
-    with pytest.raises(DataError, match="line longer than the limit"):
+    with raises(DataError, "line-too-long"):
         load(gzip.compress(b"x,bought\n1," + b"0" * decode.LONGEST_LINE, 1))
 
 
@@ -217,26 +215,30 @@ def test_a_wide_file_is_read_like_a_narrow_one(load, monkeypatch):
     assert (wide.notes, wide.num_dropped) == (narrow.notes, 2)
 
 
-def test_a_level_is_the_same_however_its_number_is_written(load, tmp_path):
-    old = load("m;bought\n01;0\n02;1\n1;1\n2,50;0\n", categorical="m")
-    assert len(old.names) == 2
-    (tmp_path / "new.csv").write_text("m,bought\n001,0\n2,1\n1.0,1\n2.5,0\n")
+def test_a_whole_number_is_one_level_with_or_without_a_point(load, tmp_path):
+    old = load("m;bought\n1,0;0\n2;1\n1;1\n", categorical="m")
+    assert old.names == ["m[2]"]
+    (tmp_path / "new.csv").write_text("m,bought\n1,0\n2.00,1\n1.0,1\n")
     assert_same(TableDataset(tmp_path / "new.csv", like=old), old)
+    with warns(UserWarning, "similar-levels", "m"):
+        assert load("m,bought\n01,0\n1,1\n", categorical="m").names == ["m[1]"]
 
 
 @pytest.mark.parametrize(
-    ("cells", "message"),
+    ("cells", "kind", "example"),
     [
-        (["00501", "10001", "60601"], "cells like '00501'. If it holds codes"),
-        (["20230105", "20231130"], "look like dates"),
-        (["St Gallen", "St. Gallen", "Basel"], "differ only in accents, spaces or punctuation"),
-        (["Malmö", "Malmo"], "differ only in accents"),
-        (["Basel"] * 12 + ["Bern"] * 11 + ["Bren"], "only one row at 'Bren'"),
+        (["00501", "10001", "60601"], "possible-codes", "00501"),
+        (["20230105", "20230105", "20231130"], "possible-dates", "20230105"),
+        (["St Gallen", "St. Gallen", "Basel"], "similar-levels", "St. Gallen"),
+        (["Malmö", "Malmo"], "similar-levels", "Malmö"),
+        (["Basel"] * 12 + ["Bern"] * 11 + ["Bren"], "lone-level", "Bren"),
     ],
 )
-def test_columns_that_may_mean_something_else(load, cells, message):
+def test_columns_that_may_mean_something_else(load, cells, kind, example):
     rows = [(cells[i % len(cells)], i % 5 % 2) for i in range(24)]
-    assert message in load(lines(("x", "bought"), *rows)).notes[0]
+    with warns(UserWarning, kind, "x") as notes:
+        load(lines(("x", "bought"), *rows))
+    assert repr(example) in str(notes[0])
 
 
 @pytest.mark.parametrize(("yes", "no"), [("ja", "nein"), ("WAHR", "FALSCH"), ("да", "нет")])

@@ -4,12 +4,13 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TextIO
 
-from torchsmc.errors import CheckpointError
+from torchsmc.errors import ArgumentError, CheckpointError
 from torchsmc.regression.fit import TableFit
-from torchsmc.runtime import storage
+from torchsmc.runtime import files
 from torchsmc.runtime.devices import resolve_device
 from torchsmc.tables.options import READING_OPTIONS
 
@@ -22,7 +23,8 @@ def load_fit(arguments: Namespace) -> TableFit:
     try:
         return TableFit.load(arguments.fit, resolve_device(arguments.device))
     except CheckpointError as error:
-        raise CheckpointError(f"{error}. FIT is the file from `torchsmc fit --out`") from None
+        remedy = error.remedy or "FIT is the file from `torchsmc fit --out`"
+        raise CheckpointError(replace(error.problem, remedy=remedy)) from None
 
 
 def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
@@ -30,11 +32,12 @@ def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
     if path is None:
         return
     if path.resolve() in {source.resolve() for source in inputs}:
-        raise ValueError(f"{path} is also an input, and would be overwritten")
+        raise ArgumentError(f"{path} is also an input, and would be overwritten", kind="bad-output")
     if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is a folder or a device: name a file to write")
+        cause = f"{path} is a folder or a device"
+        raise ArgumentError(cause, kind="bad-output", remedy="Name a file to write")
     try:
-        storage.check_writable(path)
+        files.check_writable(path)
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror}") from None
 
@@ -45,5 +48,5 @@ def open_output(path: Path | None) -> Iterator[TextIO]:
     if path is None:
         yield sys.stdout
         return
-    with storage.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with files.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         yield file

@@ -5,10 +5,11 @@ from contextlib import closing
 
 from torchsmc.cli.arguments import check_output, reading_options
 from torchsmc.cli.report import save_and_print
+from torchsmc.errors import ArgumentError
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.plan import count_groupings
-from torchsmc.regression.samplers import NO_UPDATES, choose_sampler
+from torchsmc.regression.samplers import choose_sampler, no_updates
 from torchsmc.runtime.devices import resolve_device
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.files import list_files
@@ -17,14 +18,14 @@ from torchsmc.tables.files import list_files
 def run(arguments: Namespace) -> None:
     device, inputs = resolve_device(arguments.device), list(list_files(arguments.files))
     if arguments.updatable and not arguments.out:
-        raise ValueError("--updatable is about the saved fit, so it needs --out")
+        raise _not_updatable("it is about the saved fit, so it needs --out")
     if arguments.updatable and arguments.prior_only:
-        raise ValueError("leave out --updatable: a fit of the prior alone cannot be updated")
+        raise _not_updatable("a fit of the prior alone cannot be updated")
     flags = {"num_particles": "particles", "num_chains": "chains", "num_draws": "draws"}
     sizes = {k: n for k, flag in flags.items() if (n := getattr(arguments, flag)) is not None}
     sampler = choose_sampler(arguments.sampler, count_groupings(arguments.formula), sizes)
     if arguments.updatable and sampler is not ParticleFilter:
-        raise ValueError(f"leave out --updatable: {NO_UPDATES}")
+        raise _not_updatable(no_updates())
     check_output(arguments.checkpoint, inputs)
     check_output(arguments.out, [*inputs, *filter(None, [arguments.checkpoint])])
     table = TableDataset(
@@ -58,3 +59,8 @@ def run(arguments: Namespace) -> None:
             **sizes,
         )
     save_and_print(result, arguments.out, arguments.updatable, arguments.json)
+
+
+def _not_updatable(reason: object) -> ArgumentError:
+    cause = f"leave out --updatable: {reason}"
+    return ArgumentError(cause, kind="conflict", parameter="updatable")

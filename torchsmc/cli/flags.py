@@ -15,6 +15,8 @@ def as_flag(name: str, value: object) -> str:
     flag = _FLAGS.get(name, name.replace("_", "-"))
     if value is None or isinstance(value, bool):
         return f"--no-{flag}" if value is False else f"--{flag}"
+    if name in ("missing", "not_missing") and isinstance(value, str):  # its flag splits on commas
+        value = [value]
     text = ",".join(map(_quoted, value)) if isinstance(value, list) else str(value)
     return f"--{flag}{'=' if text.startswith('-') else ' '}{shlex.quote(text)}"
 

@@ -17,16 +17,16 @@ from typing import Any, NoReturn
 
 import torchsmc
 from torchsmc.cli.flags import as_flag
-from torchsmc.errors import InferenceError
+from torchsmc.errors import Reported
+from torchsmc.families import family_name
+from torchsmc.families import names as family_names
 from torchsmc.problems import spelling_options
 from torchsmc.tables.options import (
     DATE_ORDERS,
-    FAMILIES,
     MAX_COLUMNS,
     MAX_LEVELS,
     PRIOR_SCALE,
     SAMPLERS,
-    family_name,
 )
 from torchsmc.tables.output import printable
 
@@ -42,21 +42,40 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _as_a_command():
             import_module(f"torchsmc.cli.{arguments.command}").run(arguments)
             sys.stdout.flush()
-    except BrokenPipeError:
-        # The reader has left, as `head` does. Python would try to flush again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the reader has left, as `head` does
+        _drop_output()
         return 141
     except KeyboardInterrupt:
         _say("interrupted")
         return 130
-    except OSError as error:
-        named = error.filename is not None and error.strerror
-        _say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")
-        return 1
-    except (ValueError, InferenceError, ImportError, MemoryError) as error:
-        _say(f"error: {str(error) or 'out of memory'}")
+    except Exception as error:
+        if (message := _describe(error)) is None:
+            raise
+        _say(f"error: {message}")
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _drop_output()
         return 1
     return 0
+
+
+def _describe(error: Exception) -> str | None:
+    """None for a fault of ours, whose traceback someone will need."""
+    # Without torch, as when it was too large to load, there is no asking it.
+    memory = import_module("torchsmc.runtime.memory") if "torch" in sys.modules else None
+    if memory and (problem := memory.allocation_failure(error)):
+        return str(problem)
+    if isinstance(error, OSError) and error.filename is not None and error.strerror:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, Reported | OSError | ValueError | ImportError | MemoryError):
+        return str(error) or "out of memory"
+    return None
+
+
+def _drop_output() -> None:
+    """Python would try to flush it again on exit, and print a second error."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _say(message: str) -> None:
@@ -131,8 +150,8 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--features", **names, help="the columns to predict it from (default: all others)")
     add("--exclude", **names, default=[], help="columns to leave out")
     add("--categorical", **names, default=[], help="columns of numbers that are codes")
-    add("--family", type=family_name, choices=FAMILIES, metavar="NAME",
-        help=f"{', '.join(FAMILIES)} (default: from the target)")  # fmt: skip
+    add("--family", type=family_name, choices=family_names(), metavar="NAME",
+        help=f"{', '.join(family_names())} (default: from the target)")  # fmt: skip
     add("--positive", metavar="VALUE", help="the value of the target that counts as 1")
     add("--weights", metavar="COL", help="a column that says how often each row counts")
     add("--prior", type=_prior, action="append", default=[], metavar="TERM=DIST",
@@ -158,12 +177,16 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--updatable", action="store_true",
         help="also save what `torchsmc update` needs, which includes some rows")  # fmt: skip
 
-    about = "absorb new rows into a saved fit, without the old ones; the result is approximate"
+    about = "absorb new rows into a saved fit, without the old ones; the result may be approximate"
     update = commands.add_parser("update", help=about, description=about)
     update.add_argument("fit", type=Path, metavar="FIT", help="from `fit --out FIT --updatable`")
-    update.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
-    update.add_argument("--out", type=Path, metavar="PATH", help="save here, and not over FIT")
-    for command in (fit, update):
+    about = "make an updated fit exact again, by a pass over its first rows and all the later ones"
+    verify = commands.add_parser("verify", help=about, description=about)
+    verify.add_argument("fit", type=Path, metavar="FIT", help="what `torchsmc update` wrote")
+    for command in (update, verify):
+        command.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
+        command.add_argument("--out", type=Path, metavar="PATH", help="save here, and not over FIT")
+    for command in (fit, update, verify):
         command.add_argument("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard run")
         command.add_argument("--json", action="store_true", help="print JSON in place of the table")
 
@@ -202,11 +225,11 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="PATH", help="write the report here, as one HTML page")
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
 
-    for command in (fit, update, predict, compare, check):
+    for command in (fit, update, verify, predict, compare, check):
         command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading (found from each file by default)").add_argument
-        add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or tab")
+        add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
         add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
         add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
         add("--date-order", choices=DATE_ORDERS, help="for dates like 01/02/03")

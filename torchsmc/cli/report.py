@@ -1,15 +1,18 @@
-"""What `fit` and `update` leave behind."""
+"""What `fit`, `update` and `verify` leave behind."""
 
 import json
 import math
 from pathlib import Path
-from typing import Any
 
-from torchsmc.regression.fit import TableFit
+from torchsmc.regression.design import design_of
+from torchsmc.regression.fit import TableFit, run_of
+from torchsmc.regression.priors import describe_priors
 from torchsmc.regression.summary import chain_diagnostics
 
 
-def save_and_print(result: TableFit, path: Path | None, updatable: bool, as_json: bool) -> None:
+def save_and_print(
+    result: TableFit, path: Path | None, updatable: bool | None, as_json: bool
+) -> None:
     try:
         if path:
             result.save(path, updatable=updatable)
@@ -18,7 +21,7 @@ def save_and_print(result: TableFit, path: Path | None, updatable: bool, as_json
 
 
 def _as_json(result: TableFit) -> str:
-    posterior, design = result.posterior, result._design
+    posterior, design = result.posterior, design_of(result)
     report = {
         "rows": posterior.num_rows,
         "log_evidence": result.log_evidence,
@@ -29,7 +32,7 @@ def _as_json(result: TableFit) -> str:
         "target": design.target.name,
         "positive": design.positive,
         "classes": result.classes,
-        "priors": result._priors.describe(design, posterior.model),
+        "priors": describe_priors(design, run_of(result).priors),
         "references": design.references(),
         "groups": {grouping.name: grouping.num_levels for grouping in design.groupings},
         "diagnostics": chain_diagnostics(result.named),
@@ -41,7 +44,7 @@ def _as_json(result: TableFit) -> str:
     return json.dumps(_with_nulls(report), indent=2, allow_nan=False)
 
 
-def _with_nulls(value: Any) -> Any:
+def _with_nulls(value: object) -> object:
     """JSON has no NaN, which is the evidence of chains, and the R-hat of very short ones."""
     if isinstance(value, dict):
         return {key: _with_nulls(item) for key, item in value.items()}

@@ -6,14 +6,21 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from torchsmc.errors import DataError
+from torchsmc.problems import option
 from torchsmc.regression.formula import calls
-from torchsmc.regression.formula.arithmetic import DATE_PARTS, FUNCTIONS, OPERATORS, Expression
+from torchsmc.regression.formula.arithmetic import (
+    DATE_PARTS,
+    FUNCTIONS,
+    OPERATORS,
+    Expression,
+    columns_of,
+)
 from torchsmc.regression.formula.syntax import COMPARISONS, FormulaError, Node
 from torchsmc.regression.schema import Schema, suggest_group
 from torchsmc.regression.terms.basis import bases, functions
 from torchsmc.regression.variables import Variable
-from torchsmc.tables.cells import FALSE, TRUE, show, tidy_level
-from torchsmc.tables.dates import is_time, to_days, usual_readings
+from torchsmc.tables.cells import FALSE, TRUE, show, tidy, tidy_level
+from torchsmc.tables.dates import is_time, to_days, to_microseconds, usual_readings
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.source import Source
 
@@ -69,7 +76,7 @@ class Compiler:
             return draft
         # A day is one level however a later table spells it.
         kind = "date" if node.kind == "name" and self._holds_days(name) else "group"
-        return Draft(Variable(name, ("column", name, kind)), draft.factor)
+        return Draft(self._variable(name, ("column", name, kind)), draft.factor)
 
     def is_categorical(self, node: Node) -> bool:
         if node.kind != "name":
@@ -81,7 +88,10 @@ class Compiler:
         if node.is_call(*calls.FACTORS):
             inner, reference, order = calls.factor_options(node)
         remedy = suggest_group(inner) if is_feature else ""
-        levels = Levels(inner.label, self.max_levels, is_target=is_binary_target, remedy=remedy)
+        is_exact = inner.kind == "name" and self._is_exact(inner.value, is_binary_target)
+        levels = Levels(
+            inner.label, self.max_levels, None, is_binary_target, remedy=remedy, is_exact=is_exact
+        )
         factor = Categorical(levels, True, order, bool(order), bool(order), reference)
         if inner.kind != "name":
             return Draft(self.number(inner).variable, factor)
@@ -90,13 +100,23 @@ class Compiler:
         factor.is_declared |= self.schema.holds(name) != "words"
         if not order and (categories := self.source.categories(self.source.find(name))):
             factor.order, factor.is_ranked = categories
-        return Draft(Variable(name, ("column", name, "level")), factor)
+        return Draft(self._variable(name, ("column", name, "level")), factor)
 
     def number(self, node: Node) -> Draft:
-        variable = Variable(node.label, self._expression(node))
+        variable = self._variable(node.label, self._expression(node))
         if not variable.columns:
             raise FormulaError(f"{show([node.label])} uses no column", node.at)
         return Draft(variable)
+
+    def _variable(self, name: str, expression: Expression) -> Variable:
+        columns = columns_of(expression)
+        types = {own[1]: self.schema.type(own[1], own[2] == "number") for own in columns}
+        return Variable(name, expression, types=types)
+
+    def _is_exact(self, name: str, is_binary_target: bool) -> bool:
+        """A target's two classes may be spelled in several ways, unless they are categories."""
+        has_categories = self.source.categories(self.source.find(name)) is not None
+        return self.schema.type(name).kind == "text" and (has_categories or not is_binary_target)
 
     def _is_declared(self, name: str) -> bool:
         return name in self.categorical or bool(self.source.categories(self.source.find(name)))
@@ -129,8 +149,11 @@ class Compiler:
         cells = list(self.schema.cells(name))
         if holds == "dates" and any(map(is_time, cells)):
             raise DataError(
-                f"column {name!r} holds times of day, such as {show(cells[:1])}. In a formula, "
-                "hour() takes the hour, and --categorical would fit each as a level"
+                f"column {name!r} holds times of day, such as {show(cells[:1])}",
+                kind="time-of-day",
+                parameter=name,
+                remedy=f"In a formula, hour() takes the hour, and {option('categorical')} would "
+                "fit each as a level",
             )
         if holds != "words":
             return "column", name, holds.removesuffix("s")
@@ -157,9 +180,10 @@ class Compiler:
         if self.schema.holds(column.value) == "dates":
             if not np.isfinite(days := to_days(text.value, None)):
                 raise FormulaError('write the date as "2024-01-31"', text.at)
-            sides = [("column", column.value, "date"), ("number", days)]
+            sides = [("column", column.value, "date"), ("number", float(to_microseconds(days)))]
             return node.kind, *(sides if column is node.operands[0] else sides[::-1])
         if node.kind not in ("==", "!="):
             raise FormulaError("text can be compared only with == and !=", text.at)
-        match = "column", column.value, "match", tidy_level(text.value)
+        label = tidy if self.schema.type(column.value).kind == "text" else tidy_level
+        match = "column", column.value, "match", label(text.value)
         return match if node.kind == "==" else ("!", match)

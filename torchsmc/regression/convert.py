@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -19,14 +19,15 @@ from torchsmc.errors import CheckpointError, DataError
 from torchsmc.problems import Problem
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.growth import Growth
-from torchsmc.regression.plan import Notes, columns_in, make_plan
+from torchsmc.regression.plan import Notes, columns_in
+from torchsmc.regression.planner import make_plan
 from torchsmc.regression.precision import is_beyond_float32, storage_dtype
 from torchsmc.regression.rank import RankCheck
-from torchsmc.regression.shuffle import Shuffle, even_blocks
+from torchsmc.regression.shuffle import Shuffle, Spill, even_blocks
 from torchsmc.regression.survey import Survey
 from torchsmc.regression.variables import Reader
 from torchsmc.tables.cells import fold, show
-from torchsmc.tables.files import Paths, Table, list_files, open_table
+from torchsmc.tables.files import Table, TableData, list_files, open_table
 from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
@@ -68,15 +69,21 @@ class Manifest:
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             state = {"format": None}
         if state["format"] != FORMAT:
-            raise CheckpointError(f"{folder} is damaged or not a converted table")
+            raise CheckpointError(f"{folder} is damaged or not a converted table", kind="damaged")
         raise CheckpointError(
-            f"{folder} is in format {state['version']}, and this torchsmc reads up to {VERSION}: "
-            "upgrade torchsmc"
+            f"{folder} is in format {state['version']}, and this torchsmc reads up to {VERSION}",
+            kind="too-new",
+            remedy="To open it, upgrade torchsmc",
         )
 
 
 def convert(
-    paths: Paths, plan: Request | Design, reading: Reading, seed: int, cache: Path, progress: bool
+    paths: TableData,
+    plan: Request | Design,
+    reading: Reading,
+    seed: int,
+    cache: Path,
+    progress: bool,
 ) -> Path:
     """A folder inside `cache` with these files converted. One that is there already is reused."""
     paths = list(paths) if isinstance(paths, Iterator) else paths
@@ -99,7 +106,7 @@ def convert(
 
 
 def convert_frame(
-    frame: Any, plan: Request | Design, reading: Reading, seed: int, progress: bool
+    frame: TableData, plan: Request | Design, reading: Reading, seed: int, progress: bool
 ) -> tuple[Manifest, np.ndarray]:
     """The rows that a file with the same cells would give."""
     file = io.BytesIO()
@@ -113,13 +120,13 @@ def convert_frame(
 
 
 def _open(
-    data: Any, plan: Request | Design, reading: Reading, cache: Path | None = None
+    data: TableData, plan: Request | Design, reading: Reading, cache: Path | None = None
 ) -> AbstractContextManager[Table]:
     wanted = plan.columns(with_target=True) if isinstance(plan, Design) else columns_in(plan)
     return open_table(data, wanted, reading, cache)
 
 
-def _cache_key(paths: Paths, plan: Request | Design, reading: Reading, seed: int) -> str:
+def _cache_key(paths: TableData, plan: Request | Design, reading: Reading, seed: int) -> str:
     files = [
         (str(path.resolve()), partition, path.stat().st_size, path.stat().st_mtime_ns,
          path.stat().st_ctime_ns, path.is_file() or os.urandom(8).hex())
@@ -150,14 +157,14 @@ class _Conversion:
             shuffle = self._spill(reader, spill, notes, design=plan)
             return self._write(plan, iter(shuffle), reader, shuffle, notes)
 
-    def _grow(self, design: Design, spill: Any) -> Manifest:
+    def _grow(self, design: Design, spill: Spill) -> Manifest:
         growth, notes = Growth(design.groupings), Notes()
         reader = design.reader(self.table, True, growth.levels, progress=self.progress)
         shuffle = self._spill(reader, spill, notes, growth, design)
         design = replace(design, groupings=growth.finish(), is_growing=False)
         return self._write(design, map(growth.recode, shuffle), reader, shuffle, notes)
 
-    def _learn(self, request: Request, spill: Any) -> Manifest:
+    def _learn(self, request: Request, spill: Spill) -> Manifest:
         notes, refusals, reading = Notes(), Refusals(request.exclude), self.table.reading
         plan = make_plan(self.table, request, refusals, notes)
         reader = Reader(
@@ -167,6 +174,7 @@ class _Conversion:
             [draft.variable for draft in (*plan.features, *plan.factors)],
             [draft.factor.levels if draft.factor else None for draft in plan.drafts],
             refusals=refusals,
+            is_fitting=True,
             progress=self.progress,
         )
         survey = Survey(plan)
@@ -175,6 +183,9 @@ class _Conversion:
         if costly := sorted((constant & reader.scan.incomplete) - refusals.needed):
             spill.seek(0)
             return self._learn_without(costly, request, spill)
+        for draft in plan.drafts:
+            types = {k: reader.scan.learnt(k, v) for k, v in draft.variable.types.items()}
+            draft.variable = replace(draft.variable, types=types)
         design, recoding = survey.design(request, reading, refusals, notes)
         notes += survey.basis_notes(reader.scan.num_unusable, reader.scan.incomplete)
         decimal, date_order = reader.scan.conventions
@@ -197,7 +208,7 @@ class _Conversion:
         design, aliased = rank.finish()
         return replace(manifest, design=design, notes=[*manifest.notes, *aliased])
 
-    def _learn_without(self, columns: list[str], request: Request, spill: Any) -> Manifest:
+    def _learn_without(self, columns: list[str], request: Request, spill: Spill) -> Manifest:
         """A column that is left out must not cost the rows in which it is missing."""
         categorical = tuple(n for n in request.categorical if fold(n) not in map(fold, columns))
         request = replace(request, exclude=(*request.exclude, *columns), categorical=categorical)
@@ -210,7 +221,7 @@ class _Conversion:
     def _spill(
         self,
         reader: Reader,
-        spill: Any,
+        spill: Spill,
         notes: Notes,
         survey: Survey | Growth | None = None,
         design: Design | None = None,
@@ -252,8 +263,7 @@ class _Conversion:
                 rank.add(stored[:, len(roles) :], weights)
         notes += design.unidentified_notes(unidentified)
         dropped = reader.scan.num_unusable
-        problems = [n if isinstance(n, Problem) else Problem("note", n) for n in notes]  # OLD
-        return Manifest(design, shuffle.num_rows, dropped, problems, total_weight, checksum % 2**63)
+        return Manifest(design, shuffle.num_rows, dropped, notes, total_weight, checksum % 2**63)
 
 
 def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:

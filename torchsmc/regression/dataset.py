@@ -7,7 +7,7 @@ import tempfile
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,8 +19,17 @@ from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_fr
 from torchsmc.regression.design import Design, Encoded, design_of
 from torchsmc.regression.origin import Origin
 from torchsmc.runtime.storage import PathLike
+from torchsmc.tables.files import TableData
 from torchsmc.tables.frames import is_frame
-from torchsmc.tables.options import MAX_COLUMNS, MAX_LEVELS, Reading, Request, words
+from torchsmc.tables.options import (
+    MAX_COLUMNS,
+    MAX_LEVELS,
+    Reading,
+    Request,
+    Spellings,
+    spellings,
+    words,
+)
 
 Names = str | Iterable[str]
 # A frame's `x` is kept up to this size, 512 MB, and beyond it is made again for each read.
@@ -72,7 +81,7 @@ class TableDataset(RowStore):
 
     def __init__(
         self,
-        paths: Any,
+        paths: TableData,
         target: str | None = None,
         *,
         features: Names | None = None,
@@ -86,8 +95,8 @@ class TableDataset(RowStore):
         delimiter: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
-        missing: Any = (),
-        not_missing: Any = (),
+        missing: Spellings = (),
+        not_missing: Spellings = (),
         skip_bad_rows: bool = False,
         header: bool = True,
         names: Names = (),
@@ -101,8 +110,8 @@ class TableDataset(RowStore):
         progress: bool = True,
     ) -> None:
         reading = Reading(
-            delimiter, encoding, decimal, missing, not_missing, skip_bad_rows, header,
-            words(names), sheet, date_order,
+            delimiter, encoding, decimal, spellings(missing), spellings(not_missing),
+            skip_bad_rows, header, words(names), sheet, date_order,
         )  # fmt: skip
         plan: Request | Design
         if like is not None:
@@ -191,7 +200,7 @@ class TableDataset(RowStore):
         if self._cleanup:
             self._cleanup()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Copies in loader workers read the folder, and only this object deletes it.
         return {**self.__dict__, "_cleanup": None}
 

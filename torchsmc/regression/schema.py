@@ -1,16 +1,21 @@
 """What each column holds, from its first rows, so that refusals come quickly."""
 
+import math
 import re
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Mapping, Sequence
 
 from torchsmc.errors import DataError
+from torchsmc.problems import Problem, option
 from torchsmc.regression.formula.syntax import Node, as_written
 from torchsmc.regression.suspects import ID_NAME
 from torchsmc.tables.cells import DATE, DECORATED_NUMBER, Spelling, readings, show, tidy
 from torchsmc.tables.dates import usual_readings
+from torchsmc.tables.durations import duration_in_days
 from torchsmc.tables.files import Table
 from torchsmc.tables.output import printable
 from torchsmc.tables.refusals import Refusals
+from torchsmc.tables.source import refuse_unusable
+from torchsmc.tables.types import ColumnType
 
 # Distinct cells that settle what a column holds. Not sensitive.
 SAMPLE_VALUES = 1000
@@ -27,13 +32,12 @@ class Schema:
         self._cells: dict[str, dict[str, int]] = {}
         self._holds: dict[str, str] = {}
         for name, cells in self._sampled.items():
-            is_missing = Spelling(table.reading, name).is_missing_number
-            self._cells[name] = {
-                text: n for text, n in cells.items() if not is_missing(text)
-            } or cells
+            own = table.spelling(name)
+            values = (t for t in cells if not (own.is_missing_number(t) or own.is_error(t)))
+            self._cells[name] = {text: cells[text] for text in values} or cells
 
     def cells(self, name: str) -> dict[str, int]:
-        """Some of them, with their counts. None that is missing, unless all are."""
+        """Some of them, with their counts. None that is missing or an error, unless all are."""
         return self._cells[name]
 
     def holds(self, name: str) -> str:
@@ -42,22 +46,33 @@ class Schema:
             self._holds[name] = self._judge(name)
         return self._holds[name]
 
+    def type(self, name: str, as_numbers: bool = False) -> ColumnType:
+        """The source's. Text that is to be read `as_numbers` may turn out to hold durations."""
+        own = self._source.type(self._source.find(name))
+        if as_numbers and own.is_words and _most(_is_duration, self._cells[name]):
+            return ColumnType("duration")
+        return own
+
     def _judge(self, name: str) -> str:
-        kind, cells = self._source.kind(self._source.find(name)), self._cells[name]
-        if kind == "other":
-            raise DataError(f"column {name!r} holds nested values")
+        refuse_unusable(self._source, self._source.find(name))
+        own, cells, spelling = self.type(name), self._cells[name], self._table.spelling(name)
         if not cells:
-            raise DataError(f"{self._source.label} has no rows with a value in column {name!r}")
-        if kind != "text":
-            return f"{kind}s"
-        if 2 * sum(map(_is_date, cells)) > len(cells):
+            cause = f"{self._source.label} has no rows with a value in column {name!r}"
+            raise DataError(cause, kind="empty-column", parameter=name)
+        if not own.is_words:
+            return {"truth": "words", "date": "dates", "time": "dates"}.get(own.kind, "numbers")
+        if _most(_is_date, cells):
             return "dates"
-        return "numbers" if holds_numbers(cells, Spelling(self._table.reading, name)) else "words"
+        # A few terms such as "30 days" can be levels, as other amounts with a unit can.
+        is_timed = _most(_is_duration, cells) and any(":" in cell for cell in cells)
+        # Reading errors as numbers gives the message that explains them.
+        is_broken = all(map(spelling.is_error, cells))
+        return "numbers" if is_timed or is_broken or holds_numbers(cells, spelling) else "words"
 
     def holds_codes(self, name: str, limit: int) -> bool:
-        """Whether a frame has whole numbers as text, which is how people mark them as codes."""
-        source, cells = self._source, self._sampled[name]
-        is_text = self._table.reading.has_nulls and source.kind(source.find(name)) == "text"
+        """Whether whole numbers are declared to be text, which is how people mark codes."""
+        cells = self._sampled[name]
+        is_text = self.type(name).kind == "text"
         return is_text and len(cells) <= limit and all(map(str.isdigit, cells))
 
     def refuse_id(self, name: str, is_named: bool) -> None:
@@ -66,17 +81,27 @@ class Schema:
         if len(cells) < ID_ROWS or len(cells) < 0.9 * sum(cells.values()) or holds == "dates":
             return
         if holds == "words" or (ID_NAME.fullmatch(name) and not is_named):
-            fix = ". Naming it in --features or the formula would use it as a quantity"
+            fix = f". Naming it in {option('features')} or the formula would use it as a quantity"
             raise DataError(
                 f"column {name!r} looks like an ID, since its values hardly repeat "
-                f"({show(list(cells)[:3])}, ...){fix * (holds == 'numbers')}"
-                + suggest_group(Node("name", name))
+                f"({show(list(cells)[:3])}, ...)",
+                kind="id-column",
+                parameter=name,
+                remedy=(fix * (holds == "numbers") + suggest_group(Node("name", name)))[2:],
             )
 
 
 def suggest_group(node: Node) -> str:
     """The end of a message that refuses a variable for its many levels."""
     return f". For an effect for each level, write (1 | {printable(as_written(node))}) in a formula"
+
+
+def _most(test: Callable[[str], bool], cells: Collection[str]) -> bool:
+    return 2 * sum(map(test, cells)) > len(cells)
+
+
+def _is_duration(text: str) -> bool:
+    return math.isfinite(duration_in_days(text))
 
 
 def _is_date(text: str) -> bool:
@@ -110,11 +135,13 @@ def check_width(
             widest.append(name)
             left -= widths[name]
     blame = "".join(f", {widths[name]:,} for {name!r}" for name in widest[:3])
-    problem = (
-        f"the model would have {total:,} coefficients{blame}, and the limit is {limit:,}. "
-        "Choose columns with --features, or raise --max-columns"
+    problem = Problem(
+        "too-many-coefficients",
+        f"the model would have {total:,} coefficients{blame}, and the limit is {limit:,}",
+        f"Choose columns with {option('features')}, or raise {option('max_columns')}"
+        + next((suggest_group(Node("name", name)) for name in widest if name in factors), ""),
+        next(iter(widest), None),
     )
-    problem += next((suggest_group(Node("name", name)) for name in widest if name in factors), "")
     if left > limit:
         raise DataError(problem)
     for name in widest:
@@ -129,16 +156,18 @@ def _sample(table: Table, names: Sequence[str]) -> dict[str, dict[str, int]]:
     typed = {
         n
         for n in names
-        if first.kind(first.find(n)) in ("number", "date") and not ID_NAME.fullmatch(n)
+        if first.kind(first.find(n)) in ("number", "date", "duration") and not ID_NAME.fullmatch(n)
     }
     plain = {name for name in names if first.kind(first.find(name)) != "other"}
     for source in table.sources:
-        for piece in source.pieces(len(names)):
+        if not plain:
+            break
+        for piece in source.pieces([source.find(name) for name in names if name in plain]):
             for group, rows in (typed, ID_ROWS), (plain - typed, None):
                 waiting = [name for name in names if name in group and not samples[name]]
                 found = piece.sample([*map(source.find, waiting)], size, rows) if waiting else []
                 for name, cells in zip(waiting, found, strict=True):
-                    is_missing = Spelling(table.reading, name).is_missing_number
+                    is_missing = table.spelling(name).is_missing_number
                     if name in typed or not all(map(is_missing, cells)):
                         samples[name] = cells
             if all(samples[name] for name in plain):

@@ -10,6 +10,8 @@ import numpy as np
 BLOCK_CELLS = 2**21
 # Rows leave a block in slices, so that the work on them stays in the cache.
 SLICE_ROWS = 4096
+#: Where the rows wait between the passes: on disk, or for a frame in memory.
+Spill = io.BufferedRandom | io.BytesIO
 
 
 def even_blocks(chunks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray]:
@@ -39,7 +41,7 @@ class Shuffle:
     every one of them and is permuted again, so it is a stratified sample of the whole table.
     """
 
-    def __init__(self, file: io.BufferedRandom, width: int, seed: int) -> None:
+    def __init__(self, file: Spill, width: int, seed: int) -> None:
         self._file, self._rng = file, np.random.default_rng(seed)
         self._rows = np.empty((_block_rows(width), width))
         self._sizes: list[int] = []

@@ -1,28 +1,27 @@
 """What a whole pass learns about the variables, and the design that follows from it."""
 
 import math
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Iterator, Set
 from dataclasses import replace
 
 import numpy as np
 
 from torchsmc.errors import DataError
 from torchsmc.families import family_type
-from torchsmc.problems import Problem, option
+from torchsmc.problems import Problem
 from torchsmc.regression.coding import Coding, count_regressors
-from torchsmc.regression.compile import Categorical
 from torchsmc.regression.design import Design
+from torchsmc.regression.factors import level_notes, order_levels, with_unused_classes
 from torchsmc.regression.formula.arithmetic import is_truth
 from torchsmc.regression.groups.checks import check_levels, check_slopes, suspect_groups
 from torchsmc.regression.groups.groupings import Groupings, distinct_rows
 from torchsmc.regression.plan import Notes, Plan, check_plan_width, check_predicted
-from torchsmc.regression.schema import holds_numbers
-from torchsmc.regression.suspects import describe_missing_codes, missing_codes, suspect_levels
+from torchsmc.regression.suspects import describe_missing_codes, missing_codes
 from torchsmc.regression.target import SeenTarget, choose_family, encode_target
 from torchsmc.regression.terms.basis import Numbers
 from torchsmc.regression.terms.coefficients import Predictor
 from torchsmc.regression.variables import Variable
-from torchsmc.tables.cells import Spelling, readings, show, tidy_level
+from torchsmc.tables.cells import Spelling, show, tidy_level
 from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
 
@@ -137,7 +136,7 @@ class Survey:
         for i in kept:
             with refusals.about(plan.features[i].variable.columns[0]):
                 feature, recoding[first + i] = self._learn(first + i, notes)
-                notes += _level_notes(feature, plan.features[i].factor, reading)
+                notes += level_notes(feature, plan.features[i].factor, reading)
                 features.append(feature)
         refusals.check()
         numbers = {old: new for new, old in enumerate(kept)}
@@ -174,7 +173,7 @@ class Survey:
             target, family, request.positive, has_constant
         )
         if record.target in ("ranks", "classes"):
-            notes += _level_notes(target.variable, target.factor, reading)
+            notes += level_notes(target.variable, target.factor, reading)
         if "offset" in roles:
             centre = float(self._mean[self._roles["offset"]]) if has_constant else 0.0
             scale = roles["target"].scale if has_units else 1.0
@@ -196,7 +195,7 @@ class Survey:
         notes += check_levels(groupings, design.likelihood, self._num_rows)
         return design, recoding
 
-    def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> Sequence[Problem | str]:
+    def suspect_extremes(self, rows: np.ndarray, reading: Reading) -> list[Problem]:
         """`rows` is a sample, `[rows, variables]`."""
         codes = {}
         for i, draft in enumerate(self._drafts):
@@ -254,7 +253,7 @@ class Survey:
         variable, factor = self._drafts[i].variable, self._drafts[i].factor
         low, high = float(self._low[i]), float(self._high[i])
         if factor:
-            order = _order(factor, self._counts[i], notes)
+            order = order_levels(factor, self._counts[i], notes)
             recoding = np.zeros(len(factor.levels.labels))
             recoding[order] = np.arange(len(order))
             labels = [factor.levels.labels[code] for code in order]
@@ -263,7 +262,7 @@ class Survey:
                 not i and self._plan.family and family_type(self._plan.family).target == "ranks"
             )
             if is_ranks and factor.is_ranked:
-                return _with_unused_classes(variable, factor, recoding, notes)
+                return with_unused_classes(variable, factor, recoding, notes)
             return variable, recoding
         if low == high and not variable.basis:
             return replace(variable, centre=low, scale=abs(low) or 1.0), None
@@ -284,67 +283,11 @@ class Survey:
         return replace(variable, centre=float(self._mean[i]), scale=scale), None
 
 
-def _order(factor: Categorical, counts: np.ndarray, notes: Notes) -> list[int]:
-    """The codes of the levels, the reference first."""
-    levels = factor.levels
-    # A level that only dropped rows had would get a coefficient that no row informs.
-    codes = np.array(levels.order(factor.order), np.intp)
-    order = codes[np.pad(counts, (0, len(codes) - len(counts)))[codes] > 0].tolist()
-    if factor.is_complete:
-        listed = set(map(levels.find, factor.order))
-        if others := [levels.labels[code] for code in order if code not in listed]:
-            cause = f"{levels.name!r} holds {show(others)}, which its levels do not list"
-            raise DataError(cause, kind="unknown-level", parameter=levels.name)
-    if factor.reference is None:
-        return order
-    first = levels.find(str(factor.reference))
-    if isinstance(place := factor.reference, int) and place <= len(order):
-        if first in order and first != order[place - 1]:
-            cause = f"as in R, ref={place} is the level of {levels.name!r} in that place"
-            cause += f", which is {levels.labels[order[place - 1]]!r}"
-            notes.append(
-                Problem(
-                    "level-by-place",
-                    cause,
-                    f'For the level of that name, write "{place}"',
-                    levels.name,
-                )
-            )
-        first = order[place - 1]
-    if first not in order:
-        raise DataError(
-            f"the reference level {show([str(factor.reference)])} is not in the usable rows of "
-            f"{levels.name!r}, which holds {show(levels.labels[code] for code in order)}",
-            kind="unknown-level",
-            parameter=levels.name,
-        )
-    return sorted(order, key=lambda code: code != first)
-
-
 def _renumbered(predictor: Predictor, numbers: dict[int, int]) -> Predictor:
     """Without the terms of features that have no new number."""
     products = [[numbers[i] for i in term] for term in predictor.products if term[0] in numbers]
     others = [numbers[i] for i in predictor.others if i in numbers]
     return replace(predictor, products=products, others=others)
-
-
-def _with_unused_classes(
-    variable: Variable, factor: Categorical, recoding: np.ndarray, notes: Notes
-) -> tuple[Variable, np.ndarray]:
-    """A declared class keeps its place, or the numbers of the later ones would shift."""
-    counts = dict(zip(variable.levels or (), variable.counts, strict=True))
-    declared = [
-        factor.levels.labels[int(code)] if math.isfinite(code) else tidy_level(label)
-        for label in factor.order
-        for code in [factor.levels.find(label)]
-    ]
-    labels = list(dict.fromkeys([*declared, *counts]))
-    if unused := [label for label in labels if label not in counts]:
-        cause = f"no usable row of {variable.name!r} is {show(unused)}, so the prior sets its share"
-        notes.append(Problem("unused-class", cause, parameter=variable.name))
-    places = np.array([labels.index(label) for label in counts], float)
-    whole = replace(variable, levels=labels, counts=[counts.get(label, 0.0) for label in labels])
-    return whole, places[recoding.astype(np.intp)]
 
 
 def _comparison_notes(
@@ -359,22 +302,3 @@ def _comparison_notes(
     cause = f"took {show(names)} as 1 or 0, so some terms are zero where it is false"
     remedy = f"To give those rows their own coefficients, as R does, write C({names[0]})"
     return [Problem("differs-from-r", cause, remedy, names[0])]
-
-
-def _level_notes(
-    variable: Variable, factor: Categorical | None, reading: Reading
-) -> Sequence[Problem | str]:
-    if not (factor and variable.levels):
-        return []
-    counts = {k: n for k, n in zip(variable.levels, variable.counts, strict=True) if n}
-    spelling = Spelling(reading, variable.name)
-    if not factor.is_declared and holds_numbers(counts, spelling):
-        words = [label for label in variable.levels if not readings(label)]
-        raise DataError(
-            f"column {variable.name!r} holds both numbers and {show(words)}",
-            kind="mixed-column",
-            parameter=variable.name,
-            remedy=f"Use {option('missing')} for words that mean missing, or "
-            f"{option('categorical')} if it holds levels",
-        )
-    return suspect_levels(variable.name, counts, spelling)

@@ -28,7 +28,7 @@ class SeenTarget:
     companion_mean: float
 
 
-def choose_family(target: SeenTarget, notes: list[Problem | str]) -> str:
+def choose_family(target: SeenTarget, notes: list[Problem]) -> str:
     if len(target.values) == 2 or target.factor:
         return "logistic"
     if target.is_whole and target.low >= 0:

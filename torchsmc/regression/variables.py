@@ -1,25 +1,32 @@
 """The variables of a formula: columns, or functions of them, and how they are read from rows."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.families import family_type
-from torchsmc.problems import option
-from torchsmc.regression.formula.arithmetic import Expression, columns_of, evaluate, from_json
+from torchsmc.problems import Problem, option
+from torchsmc.regression.formula.arithmetic import (
+    Expression,
+    columns_of,
+    evaluate,
+    from_json,
+    is_truth,
+)
 from torchsmc.regression.terms.basis import Basis
 from torchsmc.tables.cells import Spelling, count, show
 from torchsmc.tables.dates import day_labels
 from torchsmc.tables.fields import Conventions, Field
 from torchsmc.tables.files import Table
-from torchsmc.tables.levels import Levels
+from torchsmc.tables.levels import NEW, Levels
 from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk, Scan
+from torchsmc.tables.types import ColumnType
 
 # The kinds of field that come as codes. A column may be both a term and a grouping.
 _CODED = ("level", "group")
@@ -38,6 +45,8 @@ class Variable:
     counts: list[float] = field(default_factory=list)
     #: If there is one, its columns are stored in place of the number.
     basis: Basis | None = None
+    #: Those that its columns had in the fitted rows. Formats before 4 have none.
+    types: dict[str, ColumnType] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
@@ -49,13 +58,20 @@ class Variable:
         return self.expression[2] if self.expression[0] == "column" else None
 
     @property
+    def is_text(self) -> bool:
+        """Whether it is a column that was declared to be text, whose labels are then exact."""
+        return self.kind is not None and any(own.kind == "text" for own in self.types.values())
+
+    @property
     def stored_width(self) -> int:
         return self.basis.size if self.basis else 1
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Variable":
-        basis = state["basis"] and Basis.from_state(state["basis"])
-        return cls(**{**state, "expression": from_json(state["expression"]), "basis": basis})
+        basis = state.get("basis") and Basis.from_state(state["basis"])
+        types = {name: ColumnType.from_state(own) for name, own in state.get("types", {}).items()}
+        expression = from_json(state["expression"])
+        return cls(**{**state, "expression": expression, "basis": basis, "types": types})
 
 
 class Reader:
@@ -78,15 +94,20 @@ class Reader:
         self._family, self.roles, self._levels = family, list(roles), levels
         self._variables, self._reading = [*roles.values(), *features], table.reading
         fields: dict[Expression, Field] = {}
+        compared = {column for v in self._variables for column in _compared(v.expression)}
         for i, variable in enumerate(self._variables):
-            flag = "--categorical if it holds levels"
+            flag = f"{option('categorical')} if it holds levels"
             if variable is roles.get("target"):
-                flag = "--positive if it holds classes"
+                flag = f"{option('positive')} if it holds classes"
             for column in columns_of(variable.expression):
                 _, name, kind, *match = column
-                own = levels[i] if kind in _CODED else Levels(name, 0, match) if match else None
+                own = Levels(name, 0, match, unknown=NEW) if match else None
+                own = levels[i] if kind in _CODED else own
                 remedy = flag if column == variable.expression else ""
-                fields.setdefault(column, Field(name, kind, own, remedy))
+                fitted = variable.types.get(name)
+                fields.setdefault(
+                    column, Field(name, kind, own, remedy, fitted, column in compared)
+                )
         self._columns, self.width = list(fields), len(self._variables)
         self._fields = list(fields.values())
         self.scan = Scan(table, self._fields, **options)
@@ -116,6 +137,10 @@ class Reader:
             bad = rule.is_broken(torch.from_numpy(np.require(values[i], requirements="W")))
             self.refuse(chunk, i, bad.numpy(), values[i], cause, rule.remedy)
 
+    def cells(self, chunk: Chunk, columns: Iterable[Expression]) -> np.ndarray:
+        """`[columns, rows]`, for those that the variables use."""
+        return chunk.values[list(map(self._columns.index, columns))]
+
     def numbers(self, chunk: Chunk, name: str) -> np.ndarray:
         """The cells of a column that is read as numbers or dates."""
         pairs = zip(self._fields, chunk.values, strict=True)
@@ -133,7 +158,8 @@ class Reader:
             row[:] = code = own.decode([change], Spelling(Reading(), name), conventions)[0]
             if not np.isfinite(code):
                 has = show(own.levels.labels) if own.levels else f"{own.kind}s"
-                raise ValueError(f"{show([change])} is not a value of {name!r}, which has {has}")
+                cause = f"{show([change])} is not a value of {name!r}, which has {has}"
+                raise ArgumentError(cause, kind="unknown-level", parameter=name)
         return self._evaluate(replace(chunk, values=cells))
 
     def refuse(
@@ -167,13 +193,20 @@ class Reader:
         if (is_new := is_new & chunk.usable).any() and not self._reading.skip_bad_rows:
             raise DataError(
                 f"{chunk.place(int(is_new.argmax()))}: its level of {grouping!r} is one that the "
-                "fit never saw. --skip-bad-rows leaves such rows out"
+                "fit never saw",
+                kind="new-level",
+                parameter=grouping,
+                remedy=f"{option('skip_bad_rows', True)} leaves such rows out",
             )
         self.scan.drop(chunk, is_new, f"with a new level in {grouping!r}")
 
-    def notes(self, verb: str) -> list[str]:
+    def notes(self, verb: str) -> list[Problem]:
         return self.scan.notes(verb) + [
-            f"{name} is extrapolated in {count(rows, 'row')}, beyond the range that was fitted"
+            Problem(
+                "extrapolated",
+                f"{name} is extrapolated in {count(rows, 'row')}, beyond the range that was fitted",
+                parameter=name,
+            )
             for name, rows in self.beyond_knots.items()
             if rows
         ]
@@ -195,6 +228,14 @@ class Reader:
                 is_beyond = ((row < low) | (row > high)) & chunk.usable
                 self.beyond_knots[variable.name] += int(np.count_nonzero(is_beyond))
         return values
+
+
+def _compared(expression: Expression) -> list[Expression]:
+    """The columns that are inside a comparison."""
+    if is_truth(expression):
+        return columns_of(expression)
+    operands = (own for own in expression[1:] if isinstance(own, tuple))
+    return [column for operand in operands for column in _compared(operand)]
 
 
 def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, are_days: bool) -> np.ndarray:

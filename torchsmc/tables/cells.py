@@ -13,6 +13,10 @@ MISSING = frozenset(
 )
 # In a column of words these can be real levels, so they are missing only among numbers.
 MISSING_NUMBER = re.compile(r"none|nil|missing|[-–—.*]+")
+#: What a spreadsheet shows where a formula failed, such as #REF! or #WERT!.
+SHEET_ERROR = re.compile(r"#[¡¿]?[A-ZÀ-ÞА-Я][A-ZÀ-ÞА-Я/_0]+[!?]|#GETTING_DATA")
+#: Stands for a formula whose result was never saved.
+UNCALCULATED = "#UNCALCULATED!"
 # Yes and no, and what spreadsheets write for true and false, in some widely used languages.
 TRUE = frozenset(
     {"yes", "y", "true", "t", "1", "ja", "j", "oui", "si", "sí", "sì", "sim", "tak", "ano", "evet",
@@ -87,9 +91,12 @@ def count(number: int, noun: str) -> str:
 
 
 class Spelling:
-    """The user's words for missing in one column, on top of the usual ones."""
+    """The user's words for missing in one column, on top of the usual ones.
 
-    def __init__(self, reading: Reading, column: str) -> None:
+    `has_nulls` if the source marks missing cells itself, so that a word like NA is a level.
+    """
+
+    def __init__(self, reading: Reading, column: str, has_nulls: bool = False) -> None:
         missing = _for_column(reading.missing, column)
         self._kept = {tidy_level(t).casefold() for t in _for_column(reading.not_missing, column)}
         self._declared = {tidy_level(text).casefold() for text in missing}
@@ -97,7 +104,7 @@ class Spelling:
         self.words = MISSING | self._declared
         #: Whether the user has words of their own for missing.
         self.has_declared = bool(self._declared)
-        self._has_nulls = reading.has_nulls
+        self._has_nulls = has_nulls
         self._codes = [readings(text) for text in missing]
 
     def is_kept(self, text: str) -> bool:
@@ -110,6 +117,11 @@ class Spelling:
         if self._has_nulls:
             return not tidy(text) or self.is_declared(text)
         return self.is_missing(text)
+
+    def is_error(self, text: str) -> bool:
+        if self._has_nulls or "#" not in text:
+            return False
+        return bool(SHEET_ERROR.fullmatch(tidy(text))) and not self.is_kept(text)
 
     def could_be_level(self, text: str) -> bool:
         """Whether it is missing only by custom, and also a name, as NA is of North America."""

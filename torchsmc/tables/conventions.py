@@ -1,9 +1,10 @@
 """How a file writes its numbers and dates. One cell can be ambiguous, so all have a say."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from torchsmc.errors import DataError
+from torchsmc.problems import Problem, option
 from torchsmc.tables.cells import is_ambiguous, readings, show
 from torchsmc.tables.dates import NEEDS_ORDER, date_readings, usual_readings
 from torchsmc.tables.options import Reading
@@ -21,14 +22,15 @@ def find_decimal_mark(
     The user's word comes first, then what these columns show, then what the file's other columns
     show, and then the mark of the fit. None leaves cells like 1,234 ambiguous.
     """
-    columns = [i for i in columns if source.kind(i) == "text"]
+    columns = [i for i in columns if source.type(i).is_words]
     if reading.decimal or source.decimal or not columns:
         return reading.decimal or source.decimal or ".", bool(reading.decimal)
     usual, cells = reading.fit_decimal, list[str]()
-    for piece in source.pieces(len(columns)):
+    others = _votes_of_others(source, columns)
+    for piece in source.pieces(columns):
         samples = _marked_cells(piece, columns)
         found = [cell for sample in samples for cell in sample if readings(cell)]
-        mark = _vote(found) or (_vote_of_others(source, piece, columns) if found else None)
+        mark = _vote(found) or (next(others, None) if found else None)
         if mark:
             if mark != usual:
                 _note_thousands(source, dict(zip(columns, samples, strict=True)), mark)
@@ -39,10 +41,12 @@ def find_decimal_mark(
         if usual != "," and (has_points or (not cells and source.delimiter in (",", None))):
             return ".", bool(cells)
     if usual == "," == source.delimiter and (points := [cell for cell in cells if "." in cell]):
-        source.notes.append(
+        cause = (
             f"{source.label}: took the point in {show(points[:1])} to mark thousands, as in the "
-            "rows of the fit. If it is a decimal point, use --decimal ."
+            "rows of the fit"
         )
+        remedy = f"If it is a decimal point, use {option('decimal', '.')}"
+        source.notes.append(Problem("guessed-mark", cause, remedy))
     return usual, bool(cells)
 
 
@@ -51,8 +55,8 @@ def find_date_order(source: Source, columns: Sequence[int], usual: str | None) -
 
     The `usual` order, of the fit or of earlier files, stands wherever it fits the cells.
     """
-    columns = [i for i in columns if source.kind(i) == "text"]
-    for piece in source.pieces(len(columns)) if columns else ():
+    columns = [i for i in columns if source.type(i).is_words]
+    for piece in source.pieces(columns) if columns else ():
         samples = piece.sample(columns, VOTING_CELLS // 4, pattern=NEEDS_ORDER)
         cells = [cell for sample in samples for cell in sample]
         if votes := Counter(min(fits) for fits in map(usual_readings, cells) if len(fits) == 1):
@@ -75,7 +79,9 @@ def _refuse_year_first(source: Source, dates: dict[str, dict[str, float]], order
     if 2 * (max(year_first) - min(year_first)) < max(other) - min(other):
         raise DataError(
             f"{source.label} holds dates like {show(list(dates)[:2])}, which are ambiguous, since "
-            f"the year may come first. Say which with --date-order ymd or --date-order {order}"
+            "the year may come first",
+            kind="ambiguous-date",
+            remedy=f"Say which with {option('date_order', 'ymd')} or {option('date_order', order)}",
         )
 
 
@@ -89,11 +95,14 @@ def _vote(cells: Iterable[str]) -> str | None:
     return votes.most_common(1)[0][0] if votes else None
 
 
-def _vote_of_others(source: Source, piece: Piece, used: Sequence[int]) -> str | None:
-    others = sorted({i for i in range(len(source.names)) if source.kind(i) == "text"} - set(used))
-    samples = _marked_cells(piece, others[:VOTING_COLUMNS]) if others else []
-    numeric = [cells for cells in samples if 2 * sum(map(bool, map(readings, cells))) > len(cells)]
-    return _vote(cell for cells in numeric for cell in cells)
+def _votes_of_others(source: Source, used: Sequence[int]) -> Iterator[str | None]:
+    """A piece at a time, and only when asked, since the used columns mostly settle it."""
+    unused = sorted(set(range(len(source.names))) - set(used))
+    others = [i for i in unused if source.type(i).is_words][:VOTING_COLUMNS]
+    for piece in source.pieces(others) if others else ():
+        samples = _marked_cells(piece, others)
+        numeric = [own for own in samples if 2 * sum(map(bool, map(readings, own))) > len(own)]
+        yield _vote(cell for cells in numeric for cell in cells)
 
 
 def _note_thousands(source: Source, samples: dict[int, dict[str, int]], mark: str) -> None:
@@ -105,9 +114,13 @@ def _note_thousands(source: Source, samples: dict[int, dict[str, int]], mark: st
             unsure[source.names[column]] = cells[0]
     if unsure:
         cell = next(iter(unsure.values()))
-        source.notes.append(
+        cause = (
             f"{source.label}: in {show(unsure)}, cells like {cell!r} are ambiguous. They were read "
             f"as thousands ({readings(cell)[mark]:.0f}), since other columns have the decimal mark "
-            f"{mark!r}. If that is right, --decimal {mark} ends this warning; if not, save the "
-            "file with one mark"
+            f"{mark!r}"
         )
+        remedy = (
+            f"If that is right, {option('decimal', mark)} ends this warning; if not, save the file "
+            "with one mark"
+        )
+        source.notes.append(Problem("guessed-mark", cause, remedy, next(iter(unsure))))

@@ -7,6 +7,7 @@ from datetime import date
 import numpy as np
 
 from torchsmc.tables.cells import tidy
+from torchsmc.tables.zones import offset_minutes
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _MONTHS = (
@@ -29,6 +30,7 @@ _SPELLINGS = [
         rf"{_NAME}\.?[-/ ]{_DAY}(?:, ?|[-/ ]){_YEAR}",
     )
 ]
+_ZONE = re.compile(r"\d:\d\d[^-+z]*?(?:([-+][\d:]+)|z|utc|gmt)$", re.ASCII)
 #: Finds the cells whose day and month may be either way round.
 NEEDS_ORDER = r"^\D*\d\d?[-/.] ?\d\d?[-/.] ?\d"
 #: What DuckDB reads as this module would. Whatever follows it must be a time zone.
@@ -61,6 +63,19 @@ def to_days(text: str, order: str | None) -> float:
         return date_readings(text).get(order, np.inf)
     days = set(usual_readings(text).values())
     return days.pop() if len(days) == 1 else np.inf
+
+
+def written_offset(text: str | None) -> float:
+    """The minutes by which a time says that it is ahead of UTC, or NaN."""
+    if not (text and (found := _ZONE.search(tidy(text).casefold()))):
+        return np.nan
+    return offset_minutes(found[1]) if found[1] else 0.0
+
+
+def to_microseconds(days: np.ndarray | float) -> np.ndarray:
+    """Rounded, so that a moment is one number whichever way it was worked out."""
+    rounded = np.asarray(np.multiply(days, 86_400e6))
+    return np.divide(np.rint(rounded, out=rounded), 86_400e6, out=rounded)
 
 
 def is_time(text: str) -> bool:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchsmc.errors import DataError, import_extra
+from torchsmc.problems import option
 
 BOMS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -65,11 +66,13 @@ class Decoder:
                     yield self._encode(block), done - before
             except UnicodeError as error:
                 raise DataError(
-                    f"{self.path} is not {getattr(error, 'encoding', self._encoding)} text: "
-                    "name its encoding with --encoding"
+                    f"{self.path} is not {getattr(error, 'encoding', self._encoding)} text",
+                    kind="encoding",
+                    remedy=f"Name its encoding with {option('encoding')}",
                 ) from None
             except self._damage as error:
-                raise DataError(f"{self.path} is truncated or damaged: {error}") from None
+                cause = f"{self.path} is truncated or damaged: {error}"
+                raise DataError(cause, kind="damaged") from None
 
     def _decompress(self, raw: IO[bytes]) -> Any:
         start = raw.read(10)
@@ -88,19 +91,22 @@ class Decoder:
         if start.startswith(b"PK\3\4"):
             return self._only_member(zipfile.ZipFile(raw))
         if start.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError(f"{self.path} is not an .xlsx workbook: save it as one, or as CSV")
+            raise self._refusal("is not an .xlsx workbook", "Save it as one, or as CSV")
         return raw
+
+    def _refusal(self, cause: str, remedy: str = "") -> DataError:
+        return DataError(f"{self.path} {cause}", kind="not-a-table", remedy=remedy)
 
     def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX/" not in n]
         if {"[Content_Types].xml", "mimetype"} & set(names):
-            raise DataError(f"{self.path} is not an .xlsx workbook: save it as one, or as CSV")
+            raise self._refusal("is not an .xlsx workbook", "Save it as one, or as CSV")
         if len(names) != 1:
-            raise DataError(f"{self.path} holds {len(names)} files: unpack it first")
+            raise self._refusal(f"holds {len(names)} files", "Unpack it first")
         try:
             return archive.open(names[0])
         except (RuntimeError, NotImplementedError) as error:
-            raise DataError(f"{self.path} cannot be unpacked here: {error}") from None
+            raise self._refusal(f"cannot be unpacked here: {error}") from None
 
     def _find_encoding(self, start: bytes) -> str:
         if marked := next((name for bom, name in BOMS if start.startswith(bom)), None):
@@ -111,7 +117,7 @@ class Decoder:
         if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 100:
             return "utf-16-be" if even > odd else "utf-16-le"
         if len(re.findall(rb"[\1-\x08\x0e-\x1a]", start)) > len(start) / 50 or b"\0" in start[:8]:
-            raise DataError(f"{self.path} is neither a text table nor a Parquet file")
+            raise self._refusal("is neither a text table nor a Parquet file")
         return "utf-8"
 
     def _encode(self, block: str) -> bytes:
@@ -141,6 +147,7 @@ class Decoder:
         if len(begun) + len(rest.rstrip("\n")) > LONGEST_LINE:
             raise DataError(
                 f"{self.path} has a line longer than the limit of {LONGEST_LINE:,} characters, "
-                f"which starts with {(begun + rest)[:40]!r}. A table has one row on each line"
+                f"which starts with {(begun + rest)[:40]!r}. A table has one row on each line",
+                kind="line-too-long",
             )
         return rest

@@ -8,42 +8,48 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
-from torchsmc.errors import DataError
+from torchsmc.errors import ArgumentTypeError, DataError
+from torchsmc.problems import option
+from torchsmc.runtime.files import scratch_folder
+from torchsmc.tables.cells import Spelling
 from torchsmc.tables.frames import Frame, is_frame
 from torchsmc.tables.options import Reading
 from torchsmc.tables.parquet import ParquetFile
 from torchsmc.tables.source import Source
 from torchsmc.tables.sql import Database
 from torchsmc.tables.text import TextFile
-from torchsmc.tables.workbook import Sheet, is_workbook
+from torchsmc.tables.workbook import Sheet
+from torchsmc.tables.xlsx import is_workbook
 
-Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+#: A frame of any library, a dict of columns, a list of rows, or one or more paths.
+TableData = object
 TABLE_NAME = re.compile(r".*\.(csv|tsv|parquet|pq)(\.(gz|bz2|xz|zst|zip))?", re.IGNORECASE)
 
 
-def list_files(paths: Paths) -> dict[Path, dict[str, str]]:
+def list_files(paths: TableData) -> dict[Path, dict[str, str]]:
     """Each file, with the `name=value` folders between it and the folder that was named."""
     files: dict[Path, dict[str, str]] = {}
     seen = set()
     for given in [paths] if isinstance(paths, str) or not isinstance(paths, Iterable) else paths:
         if not isinstance(given, str | os.PathLike):
-            raise TypeError(
+            raise ArgumentTypeError(
                 "the data must be a data frame, a dict of columns, or paths, and not "
-                f"{type(paths).__name__}"
+                f"{type(paths).__name__}",
+                kind="not-a-table",
             )
         for file, folders in _expand(Path(given).expanduser()):
             if file.resolve() in seen:
-                raise DataError(f"{file} is named twice, which would count its rows twice")
+                cause = f"{file} is named twice, which would count its rows twice"
+                raise DataError(cause, kind="repeated-file")
             seen.add(file.resolve())
             pairs = (unquote(folder).partition("=") for folder in folders if "=" in folder)
             files[file] = {k: v.replace("__HIVE_DEFAULT_PARTITION__", "") for k, _, v in pairs}
     if not files:
-        raise DataError("no files were given")
+        raise DataError("no files were given", kind="no-files")
     return files
 
 
@@ -56,7 +62,8 @@ def _expand(path: Path) -> list[tuple[Path, tuple[str, ...]]]:
         # Beside other tables, a workbook is more often a copy or a codebook.
         found = found or [(path / f, ()) for f in inside if re.fullmatch(r"[^~].*\.xlsx", f.name)]
         if not found:
-            raise DataError(f"the folder {path} has no CSV, TSV, Parquet or .xlsx files")
+            cause = f"the folder {path} has no CSV, TSV, Parquet or .xlsx files"
+            raise DataError(cause, kind="no-files")
         return found
     if path.exists():
         return [(path, ())]
@@ -73,29 +80,32 @@ class Table:
     reading: Reading
     scratch: Path | None
 
+    def spelling(self, name: str) -> Spelling:
+        """Of a column of the first source."""
+        return Spelling(self.reading, name, self.sources[0].has_nulls)
+
 
 @contextmanager
 def open_table(
-    data: Any, wanted: Sequence[str], reading: Reading, folder: Path | None = None
+    data: TableData, wanted: Sequence[str], reading: Reading, folder: Path | None = None
 ) -> Iterator[Table]:
     """`wanted` are names that a header should have, which tells it from a title above it."""
     if is_frame(data):
-        yield Table([Frame(data)], replace(reading, has_nulls=True), None)
+        yield Table([Frame(data)], reading, None)
         return
     with (
-        tempfile.TemporaryDirectory(prefix="torchsmc-", dir=folder) as scratch,
-        closing(Database(Path(scratch))) as database,
+        scratch_folder(folder) as scratch,
+        closing(Database(scratch)) as database,
     ):
         try:
             files = list_files(data).items()
-            yield Table(
-                [_open(*f, wanted, reading, database) for f in files], reading, Path(scratch)
-            )
+            yield Table([_open(*f, wanted, reading, database) for f in files], reading, scratch)
         except OSError as error:
-            if error.errno != errno.ENOSPC:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
-            problem = "no room for the converted rows: choose another disk with --cache or TMPDIR"
-            raise OSError(errno.ENOSPC, problem, scratch) from None
+            remedy = f"Choose another disk with {option('cache')} or TMPDIR"
+            problem = f"no room for the converted rows ({error.strerror}). {remedy}"
+            raise OSError(error.errno, problem, str(scratch)) from None
 
 
 def _open(

@@ -10,6 +10,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from torchsmc.errors import DataError
+from torchsmc.problems import Problem, option
 from torchsmc.tables.cells import DATE, MISSING, fold, readings, tidy
 from torchsmc.tables.options import Reading
 
@@ -21,7 +22,8 @@ MOST_COLUMNS = 100_000
 JUDGED_COLUMNS = 50
 # In order of preference. Commas come last because they also turn up inside numbers and names.
 DELIMITERS = "\t;|,"
-NO_HEADER = "name its columns with --names A,B,C, or use --no-header to call them c1, c2, ..."
+# The fewest spaces between aligned columns. Two leave room for one inside a cell.
+GAPS = (1, 2)
 
 
 class Record(NamedTuple):
@@ -41,12 +43,22 @@ class Layout:
     width: int
     #: What to suggest when a column is not found.
     hint: str = ""
+    #: If its columns are aligned, the fewest spaces between them. `tabbed` makes it a plain table.
+    gap: int = 0
+
+
+def tabbed(text: str, gap: int) -> str:
+    """With a tab for each run of `gap` spaces or more between cells."""
+    text, run = re.sub(r"(?m)^[ \t]+|(?<![ \t])[ \t]+$", "", text), rf"[ \t]{{{gap},}}|\t"
+    if '"' not in text:
+        return re.sub(run, "\t", text)
+    return re.sub(rf'(?<![^\s])("(?:[^"\n]|"")*")|{run}', lambda found: found[1] or "\t", text)
 
 
 def records(text: str, delimiter: str, strict: bool = False) -> Iterator[Record]:
     """Each record that is not an empty line."""
     reader = csv.reader(
-        io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
+        io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ", strict=strict
     )
     start = 0
     while True:
@@ -66,39 +78,68 @@ def records(text: str, delimiter: str, strict: bool = False) -> Iterator[Record]
 
 
 def find_layout(
-    head: str, label: str, wanted: Sequence[str], reading: Reading, notes: list[str]
+    head: str, label: str, wanted: Sequence[str], reading: Reading, notes: list[Problem]
 ) -> Layout:
     if re.match(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:', head):
-        raise DataError(f"{label} is JSON, not a table: convert it to CSV or Parquet")
+        cause = f"{label} is JSON, not a table"
+        raise DataError(cause, kind="not-a-table", remedy="Convert it to CSV or Parquet")
     declared = re.match(r'"?sep=(.)"?\n', head)
     candidates = reading.delimiter or (declared[1] if declared else DELIMITERS)
     names = set(map(fold, wanted))
     found = max((_Head(head, label, d, names) for d in candidates), key=lambda h: h.score)
-    if candidates == DELIMITERS and found.score[:2] == (0, False):
-        # R's write.table separates with spaces, but so do the words of a lone column's name.
-        spaced = _Head(head, label, " ", names)
-        found = spaced if spaced.score[0] or len(reading.names) == spaced.width else found
+    if candidates == " ":
+        found = _spaced(head, label, names)
+    elif candidates == DELIMITERS and not found.score[0]:
+        # R's write.table separates with spaces, but so do the words of a column's name.
+        spaced = _spaced(head, label, names)
+        is_table = not found.score[1] or (spaced.width > 1 and spaced.score[2] >= found.score[2])
+        is_named = spaced.score[0] or len(reading.names) == spaced.width != found.width
+        is_bare = not (found.score[1] or reading.header or reading.names) and spaced.is_numbers()
+        if (is_table and is_named) or is_bare:
+            found = spaced
     if not found.records:
-        raise DataError(f"{label} is empty")
+        raise DataError(f"{label} is empty", kind="empty")
     if reading.names or not reading.header:
-        return found.without_header(reading, notes)
-    layout = found.with_header()
+        return replace(found.without_header(reading, notes), gap=found.gap)
+    layout = replace(found.with_header(), gap=found.gap)
     if layout.lines_above > bool(declared):
-        notes.append(f"{label}: took line {layout.lines_above + 1} as the header")
+        cause = f"{label}: took line {layout.lines_above + 1} as the header"
+        notes.append(Problem("guessed-header", cause))
     return layout
+
+
+def _spaced(head: str, label: str, wanted: set[str]) -> "_Head":
+    """Each space ends a cell, so that one can be empty, unless the lines are padded."""
+    lines = records(head, " ")
+    header, *rows = [record.cells for record in islice(lines, HEAD_RECORDS)] or [[]]
+    if all(header[1:]) and all(len(row) == len(header) for row in rows[:-1] or rows):
+        return _Head(head, label, " ", wanted)
+    heads = (_Head(tabbed(head, gap), label, "\t", wanted, gap=gap) for gap in GAPS)
+    return max(heads, key=lambda own: own.score)
+
+
+def _no_header() -> str:
+    return (
+        f"name its columns with {option('names', ['A', 'B', 'C'])}, or use "
+        f"{option('header', False)} to call them c1, c2, ..."
+    )
 
 
 class _Head:
     """The first records under one separator. `score` says how much they look like a table."""
 
-    def __init__(self, text: str, label: str, delimiter: str, wanted: set[str]) -> None:
+    def __init__(
+        self, text: str, label: str, delimiter: str, wanted: set[str], gap: int = 0
+    ) -> None:
+        self.gap = gap
         self._text, self._label, self._delimiter = text, label, delimiter
         self.records, self.width, self.score = [], 0, (0, False, 0)
         for record in islice(records(text, delimiter), HEAD_RECORDS):
             if len(record.cells) > MOST_COLUMNS:
                 raise DataError(
                     f"{label}, line {record.start + 1}: there are {len(record.cells):,} columns, "
-                    f"and the limit is {MOST_COLUMNS:,}"
+                    f"and the limit is {MOST_COLUMNS:,}",
+                    kind="too-many-columns",
                 )
             if any(map(tidy, record.cells)):
                 self.records.append(record)
@@ -114,12 +155,16 @@ class _Head:
         self._header = max(self.records, key=likeness)
         self.score = (likeness(self._header)[0], len(self._header.cells) > 1, agreeing)
 
+    def is_numbers(self) -> bool:
+        return self.width > 1 and all(readings(c) for r in self.records[:5] for c in r.cells)
+
     def with_header(self) -> Layout:
         above, end, header = self._header
         below = [record for record in self.records if record.start >= end]
         rows = [record.cells for record in below]
         if all(readings(cell) for cell in header if tidy(cell)):
-            raise DataError(f"{self._label} starts with numbers, so it has no header: {NO_HEADER}")
+            cause = f"{self._label} starts with numbers, so it has no header"
+            raise DataError(cause, kind="no-header", remedy=f"Either {_no_header()}")
         is_like_rows, recurs = _compare_with_rows(header, rows)
         earlier = [r.cells for r in self.records if r.start < above and len(r.cells) == len(header)]
         # One wanted name, such as "yes", may be a cell by chance. Two hardly are.
@@ -130,38 +175,48 @@ class _Head:
         ):
             raise DataError(
                 f"{self._label} seems to have no header, since line {above + 1} looks like the "
-                f"rows below it: {NO_HEADER}"
+                "rows below it",
+                kind="no-header",
+                remedy=f"Either {_no_header()}",
             )
         usual = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
         if 2 * sum(any(map(tidy, cells[len(header) :])) for cells in rows) > len(rows):
             if usual != len(header) + 1 or not self._has_row_names(below):
                 raise DataError(
                     f"{self._label}: most rows have {usual} fields, but the header on line "
-                    f"{above + 1} names {len(header)}. Name every column, and quote cells that "
-                    f"have {self._delimiter!r} in them, or use --delimiter"
+                    f"{above + 1} names {len(header)}",
+                    kind="short-header",
+                    remedy="Name every column, and quote cells that have "
+                    f"{' ' if self.gap else self._delimiter!r} in them, or use "
+                    + option("delimiter"),
                 )
             header = ["", *header]
         layout = Layout(self._delimiter, header, above, end, max(usual, len(header)))
         if is_like_rows and len(header) > 1:
-            return replace(layout, hint=f" If the file has no header, {NO_HEADER}")
+            return replace(layout, hint=f"If the file has no header, {_no_header()}")
         if sum(map(bool, map(tidy, header))) == 1:
-            return replace(layout, hint=" If that is several, give the separator with --delimiter.")
+            hint = f"If that is several, give the separator with {option('delimiter')}"
+            return replace(layout, hint=hint)
         return layout
 
-    def without_header(self, reading: Reading, notes: list[str]) -> Layout:
+    def without_header(self, reading: Reading, notes: list[Problem]) -> Layout:
         first, *rest = [record for record in self.records if len(record.cells) == self.width]
         names = list(reading.names) or [f"c{i + 1}" for i in range(self.width)]
         if len(names) > self.width or any(map(tidy, first.cells[len(names) :])):
             raise DataError(
-                f"--names has {len(names)} names, but the rows of {self._label} have "
-                f"{self.width} fields"
+                f"{option('names')} has {len(names)} names, but the rows of {self._label} have "
+                f"{self.width} fields",
+                kind="other-width",
+                parameter="names",
             )
         skipped = first.start
         if skipped:
-            notes.append(f"{self._label}: took line {skipped + 1} as the first row")
+            cause = f"{self._label}: took line {skipped + 1} as the first row"
+            notes.append(Problem("guessed-header", cause))
         if reading.header and _names_numbers(first.cells, [record.cells for record in rest]):
             skipped = first.end
-            notes.append(f"{self._label}: --names replaced the header on line {first.start + 1}")
+            cause = f"{option('names')} replaced the header on line {first.start + 1}"
+            notes.append(Problem("guessed-header", f"{self._label}: {cause}", parameter="names"))
         return Layout(self._delimiter, names, skipped, skipped, self.width)
 
     def _has_row_names(self, below: Sequence[Record]) -> bool:

@@ -9,20 +9,27 @@ from itertools import count, repeat
 import numpy as np
 
 from torchsmc.errors import DataError
-from torchsmc.tables.cells import DATE, FALSE, TRUE, Spelling, readings, show, tidy_level
+from torchsmc.problems import option
+from torchsmc.tables.cells import DATE, Spelling, readings, show, tidy, tidy_level
+from torchsmc.tables.labels import ByValue, compared_as, same_truth
+from torchsmc.tables.types import Pairing
 
 CASELESS = frozenset({"yes", "no", "true", "false"})
 #: The code of a level that is not among fixed ones, where that is no mistake.
 NEW = -1
-# ASCII with no padding, that is not a number with spare zeros, as 01 and 1.0 are.
-_PLAIN = re.compile(r"(?!0\d*$|-?\d+[.,]00?$)[!-~][ -~]*(?<! )")
+# ASCII with no padding, that is neither a spreadsheet's error nor a whole number written as 1.0.
+_PLAIN = re.compile(r"(?!#|-?\d+[.,]00?$)[!-~][ -~]*(?<! )")
+_LOOSELY = Pairing()
 
 
 class Levels:
     """Gives each level a code. `known` fixes them; otherwise there may be up to `limit`.
 
-    `unknown` is the code of a cell that is not among fixed levels, and `remedy` what else to
-    suggest for too many.
+    Args:
+        unknown: The code of a cell that is not among fixed levels.
+        remedy: What else to suggest for too many.
+        is_exact: Whether cells that differ at all are two levels, as in a column that is declared
+            to be text. Otherwise 3.0 is 3, YES is yes, and padding is nothing.
     """
 
     def __init__(
@@ -34,17 +41,23 @@ class Levels:
         *,
         unknown: float = math.inf,
         remedy: str = "",
+        is_exact: bool = False,
     ) -> None:
         self.name, self.limit, self.is_target = name, limit, is_target
         self.fixed, self.labels = known is not None, list(known or ())
-        self._unknown, self._remedy = unknown, remedy
-        # Cells as they are written. Older fits may hold 01 and 1 as two levels.
-        self._exact: dict[str | None, int] = dict(
-            zip(self.labels, range(len(self.labels)), strict=True)
-        )
+        self.unknown, self._remedy, self._is_exact = unknown, remedy, is_exact
+        # Cells as they are written.
+        self._exact: dict[str | None, int] = dict(zip(self.labels, count()))
+        # By code, the exact cells whose label is tidier than they are.
+        self._untidy: dict[int, str] = {}
 
-    def codes(self, texts: Sequence[str | None], spelling: Spelling) -> np.ndarray:
-        """NaN where a cell is missing. A cell that has come before costs one look-up."""
+    def codes(
+        self, texts: Sequence[str | None], spelling: Spelling, pairing: Pairing = _LOOSELY
+    ) -> np.ndarray:
+        """NaN where a cell is missing, and infinity where it is a spreadsheet's error.
+
+        A cell that has come before costs one look-up.
+        """
         if self.fixed and spelling.has_declared:
             texts = [None if text and spelling.is_declared(text) else text for text in texts]
         codes = self._look_up(texts)
@@ -52,24 +65,46 @@ class Levels:
             others = np.flatnonzero(np.isnan(codes))
             self._add_plain(fresh := [texts[i] for i in others.tolist()], spelling)
             codes[others] = self._look_up(fresh)
-        others, code = np.flatnonzero(np.isnan(codes)), self._known if self.fixed else self._add
-        codes[others] = [
-            math.nan if (text := texts[i]) is None else code(text, spelling)
-            for i in others.tolist()
-        ]
+        for i in np.flatnonzero(np.isnan(codes)).tolist():
+            if (text := texts[i]) is None:
+                continue
+            code = self._known(text, spelling, pairing) if self.fixed else self.add(text, spelling)
+            is_error = code == self.unknown and pairing.fitted and spelling.is_error(text)
+            codes[i] = math.inf if is_error else code
         if not self.fixed and len(self.labels) > self.limit:
             raise self._too_many()
         return codes
 
-    def find(self, text: str) -> float:
-        """The code of a level that is there already, or else `unknown`."""
-        label = tidy_level(text)
-        code = self._exact.get(label)
+    def add(self, text: str, spelling: Spelling) -> float:
+        """The code of one cell, which makes a level if it is new."""
+        if (spelling.is_missing_number if self.is_target else spelling.is_missing_level)(text):
+            return math.nan
+        if spelling.is_error(text):
+            return math.inf
+        if text not in self._exact:
+            self._exact[text] = self._add_exact(text) if self._is_exact else self._add_loose(text)
+        return self._exact[text]
+
+    def find(self, text: str, pairing: Pairing = _LOOSELY) -> float:
+        """The code of a level that is there already, or else `unknown`.
+
+        With no `pairing`, any spelling of its value will do, as for the levels that a user names.
+        """
+        is_text = self._is_exact or bool(pairing.fitted and pairing.fitted.kind == "text")
+        label = tidy(text) if is_text and not self.is_target else tidy_level(text)
+        code = self._exact.get(text, self._exact.get(label))
         if code is None:
             code = self._same_as(label)
-        if code is None:
-            code = self._by_value(label)
-        return self._unknown if code is None else code
+        if code is None and not (is_text and pairing.given.kind == "text"):
+            code = same_truth(label, self.labels)
+        if code is None and not self._is_exact and (kind := compared_as(label, pairing)):
+            code = self._by_value.find(label, kind)
+        return self.unknown if code is None else code
+
+    def lookalike(self, text: str) -> str | None:
+        """The level that is another way to write the same number, if there is one."""
+        code = self._by_value.find(tidy(text), "number")
+        return None if code is None else self.labels[code]
 
     def order(self, first: Sequence[str] = ()) -> list[int]:
         """Codes: those of `first`, and then by value if all are numbers, else alphabetically."""
@@ -83,8 +118,8 @@ class Levels:
             rest = np.array(rest, np.intp)[numbers[rest].argsort(kind="stable")].tolist()
         if not first:
             return rest
-        listed = (self._same_as(tidy_level(text)) for text in first)
-        return [code for code in dict.fromkeys([*listed, *rest]) if code is not None]
+        listed = (int(code) for code in map(self.find, first) if code != self.unknown)
+        return list(dict.fromkeys([*listed, *rest]))
 
     def _look_up(self, texts: Sequence[str | None]) -> np.ndarray:
         return np.fromiter(map(self._exact.get, texts, repeat(math.nan)), float, len(texts))
@@ -93,22 +128,22 @@ class Levels:
         key = self._key(label)
         return self._respelled.get(key, self._exact.get(key))
 
+    def _known(self, text: str, spelling: Spelling, pairing: Pairing) -> float:
+        is_text = pairing.fitted and pairing.fitted.kind == "text"
+        is_missing = spelling.is_missing_level if is_text else spelling.is_missing
+        is_missing = spelling.is_missing_number if self.is_target else is_missing
+        is_lost = is_missing(text) and tidy_level(text) not in self._exact
+        return math.nan if is_lost else self.find(text, pairing)
+
     def _add_plain(self, texts: Sequence[str | None], spelling: Spelling) -> None:
-        """All at once, the new cells that `_add` would take as they are: most IDs."""
+        """All at once, the new cells that `add` would take as they are: most IDs."""
         special, taken = CASELESS | spelling.words, self._respelled
         plain = dict.fromkeys(filter(_PLAIN.fullmatch, filter(None, texts)))
         labels = [text for text in plain if text.lower() not in special and text not in taken]
         self._exact.update(zip(labels, count(len(self.labels)), strict=False))
         self.labels += labels
 
-    def _known(self, text: str, spelling: Spelling) -> float:
-        is_missing = spelling.is_missing_number if self.is_target else spelling.is_missing
-        is_lost = is_missing(text) and tidy_level(text) not in self._exact
-        return math.nan if is_lost else self.find(text)
-
-    def _add(self, text: str, spelling: Spelling) -> float:
-        if (spelling.is_missing_number if self.is_target else spelling.is_missing_level)(text):
-            return math.nan
+    def _add_loose(self, text: str) -> int:
         label, labels = tidy_level(text), self.labels
         if (code := self._same_as(label)) is None:
             code = self._respelled[self._key(label)] = len(labels)
@@ -116,7 +151,17 @@ class Levels:
         # Whichever spelling comes first in the file, the label is the same.
         if label != labels[code]:
             labels[code] = max(labels[code], label, key=lambda text: (text.istitle(), text))
-        self._exact[text] = code
+        return code
+
+    def _add_exact(self, text: str) -> int:
+        """Its label has no padding, unless that is all that tells it from another."""
+        label, code = tidy(text), len(self.labels)
+        twin = self._exact.get(label, self._respelled.get(label))
+        if twin in self._untidy:
+            self.labels[twin] = self._untidy.pop(twin)
+        if twin is None and label != text:
+            self._respelled[label], self._untidy[code] = code, text
+        self.labels.append(label if twin is None else text)
         return code
 
     @cached_property
@@ -125,46 +170,41 @@ class Levels:
         keys = map(self._key, self.labels)
         return {key: code for code, key in enumerate(keys) if key != self.labels[code]}
 
-    def _by_value(self, label: str) -> int | None:
-        """The one known level that has the same value, as 1.50 has for 1,5, and yes for 1."""
-        words = [known.casefold() for known in self.labels[:3]]
-        if len(words) == 2 and TRUE & set(words) and FALSE & set(words):
-            truth = {"true": True, "1": True, "false": False, "0": False}.get(label.casefold())
-            return None if truth is None else [word in TRUE for word in words].index(truth)
-        # Long codes would agree after rounding.
-        if len(label) > 15 or not (values := frozenset(readings(label).values())):
-            return None
-        same = self._unusual_numbers.get(values, [])
-        if len(values) == 1 and (value := min(values)).is_integer():
-            code = self._same_as(str(int(value)))
-            same = same if code is None else [*same, code]
-        return same[0] if len(set(same)) == 1 else None
-
     @cached_property
-    def _unusual_numbers(self) -> dict[frozenset[float], list[int]]:
-        """Codes by value, for the levels that are numbers but not plain digits."""
-        found: dict[frozenset[float], list[int]] = {}
-        for code, label in enumerate(self.labels):
-            if not (label.isdigit() and label.isascii()) and (values := readings(label)):
-                found.setdefault(frozenset(values.values()), []).append(code)
-        return found
+    def _by_value(self) -> ByValue:
+        return ByValue(self.labels, self._exact)
 
     def _key(self, label: str) -> str:
-        if label.isascii() and label.isdigit():  # spreadsheets drop the zeros of 01
-            return label.lstrip("0")
+        if self._is_exact:
+            return label
         return label.casefold() if self.is_target or label.casefold() in CASELESS else label
 
     def _too_many(self) -> DataError:
         name, examples = self.name, show(self.labels[:3])
         if self.is_target:
-            return DataError(
-                f"the target {name!r} is neither numbers nor two classes: {examples}, ..."
-            )
+            cause = f"the target {name!r} is neither numbers nor two classes: {examples}, ..."
+            return DataError(cause, kind="too-many-levels", parameter=name)
         kind = "dates" if all(map(DATE.fullmatch, self.labels[:10])) else "an ID or free text"
         return DataError(
             f"column {name!r} has more than {self.limit:,} levels ({examples}, ...), so it may be "
-            f"{kind}. If not, raise --max-levels{self._remedy}"
+            f"{kind}",
+            kind="too-many-levels",
+            parameter=name,
+            remedy=f"If not, raise {option('max_levels')}{self._remedy}",
         )
+
+
+class OpenLevels(Levels):
+    """Fixed levels, beside which each new one gets a code of its own, below `NEW`."""
+
+    def __init__(self, name: str, known: Sequence[str] | None, is_exact: bool) -> None:
+        super().__init__(name, 0, known, unknown=NEW)
+        self._others = Levels(name, math.inf, is_exact=is_exact)
+
+    def _known(self, text: str, spelling: Spelling, pairing: Pairing) -> float:
+        code = super()._known(text, spelling, pairing)
+        other = self._others.add(text, spelling) if code == NEW else math.nan
+        return NEW - 1 - other if math.isfinite(other) else code
 
 
 def _as_numbers(labels: Sequence[str]) -> np.ndarray | None:

@@ -1,7 +1,6 @@
 """What a user can say about a table."""
 
 import codecs
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,30 +8,15 @@ from typing import Any
 from torchsmc.errors import ArgumentError, ArgumentTypeError, refuse_unknown
 from torchsmc.problems import option
 
-FAMILIES = (
-    "logistic", "probit", "poisson", "linear", "binomial", "negative-binomial", "gamma", "student",
-    "ordinal", "multinomial", "weibull",
-)  # fmt: skip
-# As statsmodels, Bambi and brms have them.
-_OTHER_NAMES = {
-    "gaussian": "linear", "normal": "linear", "bernoulli": "logistic", "logit": "logistic",
-    "negativebinomial": "negative-binomial", "negbinomial": "negative-binomial", "t": "student",
-    "studentt": "student", "cumulative": "ordinal", "categorical": "multinomial",
-}  # fmt: skip
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 SAMPLERS = ("filter", "gibbs")
-BINARY_FAMILIES = ("logistic", "probit")
 # Beyond these, a mistake such as an ID column is likelier than a model. Judgements.
 MAX_LEVELS = 200
 MAX_COLUMNS = 2000
 # Weak on the standardised scale, yet it keeps perfectly separated classes finite. A judgement.
 PRIOR_SCALE = 10.0
-
-
-def family_name(given: str) -> str:
-    """Ours, for any usual spelling. An unknown one comes back as it is."""
-    word = re.sub(r"[-_ ]", "", given.lower())
-    return word if word in FAMILIES else _OTHER_NAMES.get(word, given)
+_Values = str | float | Iterable[str | float]
+Spellings = _Values | Mapping[str, _Values]
 
 
 def words(given: object) -> tuple[str, ...]:
@@ -42,7 +26,7 @@ def words(given: object) -> tuple[str, ...]:
     return (str(given),)
 
 
-def spellings(given: object) -> tuple[str, ...]:
+def spellings(given: Spellings) -> tuple[str, ...]:
     """Values for all columns, or a mapping from a column to its own."""
     if isinstance(given, Mapping):
         return tuple(f"{name}={value}" for name, own in given.items() for value in words(own))
@@ -70,8 +54,6 @@ class Reading:
     #: Those of a fit's rows, for a file that does not show its own.
     fit_decimal: str | None = None
     fit_date_order: str | None = None
-    #: Whether the source marks missing cells itself, so that a word like NA is a level.
-    has_nulls: bool = False
 
     def __post_init__(self) -> None:
         for name in ("missing", "not_missing"):
@@ -125,16 +107,10 @@ class Request:
             raise _bad("target", "name the `target` column, or give a `formula`")
         if self.formula is not None and (self.target, self.features) != (None, None):
             cause = "a formula names the target and the features: do not name them too"
-            raise ArgumentError(cause, kind="conflicting-options", parameter="formula")
+            raise ArgumentError(cause, kind="conflict", parameter="formula")
         if not isinstance(self.weights, str | None):
             cause = f"weights must name a column, and not be a {type(self.weights).__name__}"
             raise ArgumentTypeError(cause, kind="bad-type", parameter="weights")
-        if isinstance(self.family, str):
-            object.__setattr__(self, "family", family_name(self.family))
-        if self.family not in (None, *FAMILIES):
-            raise ValueError(f"the family must be one of {FAMILIES}, got {self.family!r}")
         for name, least in ("max_levels", 2), ("max_columns", 1):
             if getattr(self, name) < least:
                 raise _bad(name, f"{option(name)} must be at least {least}")
-        if self.positive is not None and self.family not in (None, *BINARY_FAMILIES):
-            raise ValueError(f"--positive is for logistic and probit fits, not {self.family}")

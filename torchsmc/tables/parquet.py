@@ -1,125 +1,173 @@
-"""Parquet files, read a few row groups at a time."""
+"""Parquet files, read as a stream of Arrow frames, so that their types mean what a frame's do."""
 
-import re
+import os
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from importlib import import_module
-from importlib.util import find_spec
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchsmc.tables.cells import tidy
-from torchsmc.tables.columns import as_column
-from torchsmc.tables.source import GOOD, Categories, Piece, Source
-from torchsmc.tables.sql import Connection, Database, SqlPiece, sql_path, sql_text
-from torchsmc.tables.text import WIDE
+import numpy as np
 
-# 16 MB a piece: memory against the cost of starting a query. Not sensitive.
-PIECE_CELLS = 2**21
-TYPES = {
-    "number": r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\([\d,]+\)",
-    "text": r"VARCHAR|BOOLEAN|UUID|BLOB|ENUM\(.*\)|\"?NULL\"?",
-    "date": r"DATE|TIME[A-Z_ ]*",
-}
+from torchsmc.errors import DataError, brief, import_extra
+from torchsmc.problems import Problem
+from torchsmc.tables.cells import tidy
+from torchsmc.tables.columns import Column
+from torchsmc.tables.held import HeldPiece, piece_rows
+from torchsmc.tables.libraries import (
+    arrow_categories,
+    arrow_type,
+    as_column,
+    declared,
+    with_pandas_types,
+)
+from torchsmc.tables.source import GOOD, Cells, Fetched, Piece, Source
+from torchsmc.tables.sql import Connection, Database, SqlPiece
+from torchsmc.tables.types import Categories, ColumnType
+
+# For each column. Without a buffer, a whole row group would be read at once. Not sensitive.
+_BUFFER_BYTES = 2**16
 
 
 class ParquetFile(Source):
     """`partition` holds the columns that folder names such as `year=2024` stand for."""
 
+    has_nulls = True
+
     def __init__(self, path: Path, partition: Mapping[str, str], database: Database) -> None:
         self.label, self.size, self.notes = str(path), path.stat().st_size, []
         self.database, self._path = database, path
-        self.scan = f"read_parquet({sql_path(path)}, hive_partitioning=false"
-        with database.cursor(self.label) as cursor:
-            relation = cursor.sql(f"FROM {self.scan})")  # DESCRIBE is far slower on a wide file
-            described = list(zip(relation.columns, map(str, relation.types), strict=True))
-            groups = cursor.execute(
-                f"SELECT any_value(row_group_num_rows) FROM parquet_metadata({sql_path(path)}) "
-                "GROUP BY row_group_id ORDER BY row_group_id"
-            )
-            self._group_rows = [rows for (rows,) in groups.fetchall()]
-            keys = cursor.execute(f"SELECT key FROM parquet_kv_metadata({sql_path(path)})")
-            self._is_from_arrow = (b"ARROW:schema",) in keys.fetchall()
-        self.num_rows = sum(self._group_rows)
-        self.names = [tidy(name) for name, _ in described]
-        self._kinds = [_kind(sql_type) for _, sql_type in described]
-        self._has_instants = any(kind == "TIMESTAMP WITH TIME ZONE" for _, kind in described)
-        self.fields = [f"#{i + 1}" for i in range(len(described))]
-        self.row_number = f"#{len(described) + 1}"
+        self._arrow = import_extra("pyarrow", "tables")
+        with self._open() as file:
+            with_pandas_types(file.schema_arrow)
+        with self._open() as file:
+            self._schema, self.num_rows = file.schema_arrow, file.metadata.num_rows
+            # Arrow would hand over the bytes of these, which mix months with days.
+            intervals = {leaf.path for leaf in file.schema if leaf.converted_type == "INTERVAL"}
+        self.names = list(map(tidy, self._schema.names))
+        self._types = [
+            ColumnType("other") if field.name in intervals else arrow_type(field.type)
+            for field in self._schema
+        ]
+        self._categorical = arrow_categories(self._schema)
+        #: By column, the Arrow type as which to take its bytes in place of their own.
+        self._views: dict[int, Any] = {}
+        self._constants: dict[int, str] = {}
         for name, value in partition.items():
             if name not in self.names:
+                self._constants[len(self.names)] = value
                 self.names.append(name)
-                self._kinds.append("text")
-                self.fields.append(sql_text(value))
+                self._types.append(ColumnType())
 
-    def kind(self, column: int) -> str:
-        return self._kinds[column]
+    def type(self, column: int) -> ColumnType:
+        return self._types[column]
 
     def categories(self, column: int) -> Categories | None:
-        """Ranked ones. DuckDB does not see the rank, so this needs pyarrow, which wrote it."""
-        if self.kind(column) != "text" or self.names[column] not in self._ranked:
+        if column not in self._categorical:
             return None
-        with import_module("pyarrow.parquet").ParquetFile(self._path) as file:
-            cells = file.read_row_group(0, [self._ranked[self.names[column]]]).column(0)
-        return as_column(cells).categories
+        for arrays in self._batches([column], 1):
+            return declared(as_column(arrays[column]), *self._categorical[column]).categories
+        return None
 
-    @cached_property
-    def time_zone(self) -> str | None:
-        """Left to itself, DuckDB would use that of this machine."""
-        if not self._has_instants:
-            return None
-        zones = (getattr(field.type, "tz", None) or "" for field in self._arrow_fields)
-        return next((zone for zone in zones if "/" in zone), "UTC")
-
-    @cached_property
-    def _ranked(self) -> dict[str, str]:
-        return {tidy(f.name): f.name for f in self._arrow_fields if getattr(f.type, "ordered", 0)}
-
-    @cached_property
-    def _arrow_fields(self) -> list[Any]:
-        if not (self.num_rows and self._is_from_arrow and find_spec("pyarrow")):
-            return []
-        return list(import_module("pyarrow.parquet").read_schema(self._path))
-
-    def pieces(self, num_columns: int) -> Iterator[Piece]:
-        most = max(1, PIECE_CELLS // num_columns)
-        start = end = 0
-        for rows in self._group_rows:
-            end += rows
-            # Pieces end with row groups where they can, so that little is decoded twice.
-            while end - start >= most // 2 + 1 or start < end == self.num_rows:
-                stop = start + (end - start) // -((start - end) // most)
-                yield ParquetPiece(self, start, stop)
-                start = stop
-
-
-class ParquetPiece(SqlPiece):
-    source: ParquetFile
-
-    def __init__(self, file: ParquetFile, start: int, stop: int) -> None:
-        self.source, self.database, self._start, self._stop = file, file.database, start, stop
-        self.size, self.is_last = (stop - start) / file.num_rows * file.size, stop == file.num_rows
-
-    def load(self, cursor: Connection, columns: Sequence[int]) -> None:
-        file = self.source
-        picked = ""
-        for i, column in enumerate(columns):
-            cast = "" if file.kind(column) == "number" else "::VARCHAR"
-            picked += f", {file.fields[column]}{cast} AS c{i}"
-        # Each query on a view describes all the file's columns anew.
-        kind = "TABLE" if len(file.names) > WIDE else "VIEW"
-        cursor.execute(
-            f"CREATE TEMP {kind} piece AS SELECT {GOOD}::TINYINT AS status{picked} "
-            f"FROM {file.scan}, file_row_number=true) "
-            f"WHERE {file.row_number} BETWEEN {self._start} AND {self._stop - 1}"
+    def read_as_before_format_4(self, column: int) -> None:
+        """Durations and periods were counts of their unit, and one zone served all columns."""
+        if column in self._constants or column in self._views:
+            return
+        dtype, name = self._schema.field(column).type, self.names[column]
+        if getattr(dtype, "tz", None):
+            zones = (getattr(field.type, "tz", None) or "" for field in self._schema)
+            zone = next((zone for zone in zones if "/" in zone), "UTC")
+            view, how = self._arrow.timestamp(dtype.unit, zone), f"in the time zone {zone}"
+        elif self.kind(column) == "duration" or "pandas.period" in str(dtype):
+            view, how = self._arrow.int64(), f"as counts of the unit of its {dtype}"
+        else:
+            return
+        if arrow_type(view) == self._types[column]:
+            return
+        self._views[column], self._types[column] = view, arrow_type(view)
+        cause = (
+            f"{self.label}: read column {name!r} {how}, as the older torchsmc that made this fit "
+            "did. That is wrong unless the fit came from a Parquet file like this one"
         )
+        self.notes.append(Problem("old-reading", cause, "Fit it again to end this warning", name))
 
-    def time_zone(self) -> str | None:
-        return self.source.time_zone
+    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
+        start = 0
+        for arrays in self._batches(columns, piece_rows(len(columns))):
+            piece = ParquetPiece(self, arrays, start)
+            start += piece.num_rows
+            yield piece
+
+    def _batches(self, columns: Sequence[int], size: int) -> Iterator[dict[int, Any]]:
+        """Arrow's arrays by column."""
+        names = self._schema.names
+        stored = sorted(set(columns) - set(self._constants)) or [0]
+        with self._open() as file:
+            for batch in file.iter_batches(size, columns=[names[i] for i in stored]):
+                if not len(batch):
+                    continue
+                arrays = {i: batch.column(names[i]) for i in stored}
+                for i in self._views.keys() & arrays.keys():
+                    arrays[i] = getattr(arrays[i], "storage", arrays[i]).view(self._views[i])
+                for i in self._constants.keys() & set(columns):
+                    arrays[i] = self._arrow.repeat(self._constants[i], len(batch))
+                yield arrays
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        parquet = import_extra("pyarrow.parquet", "tables")
+        options = {"buffer_size": _BUFFER_BYTES, "coerce_int96_timestamp_unit": "us"}
+        try:
+            # Given a name, Arrow would take one like s3://... for an address.
+            with self._arrow.OSFile(os.fsencode(self._path)) as file:
+                yield parquet.ParquetFile(file, pre_buffer=False, **options)
+        except MemoryError:
+            raise
+        except (self._arrow.ArrowException, OSError, UnicodeError) as error:
+            raise DataError(f"cannot read {self.label}: {brief(error)}", kind="damaged") from error
+
+
+class ParquetPiece(HeldPiece):
+    def __init__(self, file: ParquetFile, arrays: dict[int, Any], start: int) -> None:
+        self._file, self._arrays, self._start = file, arrays, start
+        self.num_rows = len(next(iter(arrays.values())))
+        self.size = self.num_rows / file.num_rows * file.size
+        self.is_last = start + self.num_rows == file.num_rows
+
+    def column(self, index: int) -> Column:
+        return as_column(self._arrays[index])
+
+    def sample(
+        self, columns: Sequence[int], size: int, rows: int | None = None, pattern: str = ""
+    ) -> list[dict[str, int]]:
+        samples = list[dict[str, int]]()
+        for column in columns:
+            sample = strings.sample if (strings := self._strings(column)) else super().sample
+            samples += sample([column], size, rows, pattern)
+        return samples
+
+    def fetch(
+        self, columns: Sequence[int], kinds: Sequence[Fetched], mark: str | None
+    ) -> tuple[np.ndarray, list[Cells]]:
+        found = list[Cells]()
+        for column, kind in zip(columns, kinds, strict=True):
+            strings = self._strings(column) if kind in ("number", "date") else None
+            found += (strings.fetch if strings else super().fetch)([column], [kind], mark)[1]
+        return np.full(self.num_rows, GOOD, np.int8), found
 
     def place(self, row: int) -> str:
-        return f"{self.source.label}, row {self._start + row + 1}"
+        return f"{self._file.label}, row {self._start + row + 1}"
+
+    def _strings(self, column: int) -> "_Strings | None":
+        array = self._arrays[column]
+        return _Strings(self._file, array) if str(array.type).endswith("string") else None
 
 
-def _kind(sql_type: str) -> str:
-    return next((kind for kind, form in TYPES.items() if re.fullmatch(form, sql_type)), "other")
+class _Strings(SqlPiece):
+    """A column of text. DuckDB counts its cells, and parses numbers and dates, far sooner."""
+
+    def __init__(self, file: ParquetFile, array: Any) -> None:
+        self.source, self.database, self._array = file, file.database, array
+
+    def load(self, cursor: Connection, columns: Sequence[int]) -> None:
+        cursor.register("cells", import_extra("pyarrow", "tables").table({"c0": self._array}))
+        cursor.execute(f"CREATE TEMP VIEW piece AS SELECT {GOOD}::TINYINT AS status, c0 FROM cells")

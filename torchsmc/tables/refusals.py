@@ -1,11 +1,11 @@
 """Columns that cannot be used, gathered so that one run names them all."""
 
-import re
-import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 from torchsmc.errors import DataError
+from torchsmc.problems import Problem, option
 from torchsmc.tables.cells import show
 
 # A message explains this many columns, and lists names up to this many characters.
@@ -19,12 +19,12 @@ class Refusals:
     """
 
     def __init__(self, excluded: Iterable[str] | None = None) -> None:
-        self.problems: dict[str, str] = {}
+        self.problems: dict[str, Problem] = {}
         #: Columns that cannot be left out, such as the target.
         self.needed: set[str] = set()
         self._excluded = None if excluded is None else list(excluded)
 
-    def add(self, column: str, problem: str) -> None:
+    def add(self, column: str, problem: Problem) -> None:
         self.problems.setdefault(column, problem)
 
     @contextmanager
@@ -33,24 +33,23 @@ class Refusals:
         try:
             yield
         except DataError as error:
-            self.add(column, str(error))
+            self.add(column, error.problem)
 
     def check(self) -> None:
         if not self.problems:
             return
-        problems = list(dict.fromkeys(self.problems.values()))
-        lines = problems[:EXPLAINED]
-        if others := [name for name, text in self.problems.items() if text not in lines]:
-            lines.append(f"there are also problems with {show(others)}")
+        first, *others = problems = list(dict.fromkeys(self.problems.values()))
+        if not others:
+            remedy = ". ".join(filter(None, [first.remedy, self._how_to_leave_out()]))
+            raise DataError(replace(first, remedy=remedy))
+        lines = [*map(str, problems[:EXPLAINED]), f"so {show(self.problems, 20)} cannot be used"]
+        raise DataError("\n".join(lines), kind="refused-columns", remedy=self._how_to_leave_out())
+
+    def _how_to_leave_out(self) -> str:
         spare = [name for name in self.problems if name not in self.needed]
-        if spare and self._excluded is not None:
-            names = ",".join(map(_quoted, [*self._excluded, *spare]))
-            flag = f"--exclude{'=' if names[0] == '-' else ' '}{shlex.quote(names)}"
-            if len(names) > LISTED_CHARACTERS:
-                flag = "--features, with those that you want"
-            lines.append(f"To leave {'it' if len(spare) == 1 else 'them'} out, use {flag}")
-        raise DataError((". " if len(problems) == 1 else "\n").join(lines))
-
-
-def _quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"' if re.search('[,"]', name) else name
+        if not spare or self._excluded is None:
+            return ""
+        how = option("exclude", [*self._excluded, *spare])
+        if len(how) > LISTED_CHARACTERS:
+            how = f"{option('features')}, with those that you want"
+        return f"To leave {'it' if len(spare) == 1 else 'them'} out, use {how}"

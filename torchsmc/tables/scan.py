@@ -4,20 +4,32 @@ import os
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from torchsmc.errors import DataError
-from torchsmc.tables.cells import Spelling, count, tidy
+from torchsmc.problems import Problem, option
+from torchsmc.tables.cells import Spelling, count
 from torchsmc.tables.conventions import find_date_order, find_decimal_mark
 from torchsmc.tables.fields import Conventions, Field
 from torchsmc.tables.files import Table
 from torchsmc.tables.refusals import Refusals
-from torchsmc.tables.source import BROKEN, EMPTY, HEADER, TOTAL, Cells, Piece, Source
+from torchsmc.tables.source import (
+    BROKEN,
+    EMPTY,
+    HEADER,
+    TOTAL,
+    Cells,
+    Fetched,
+    Piece,
+    Source,
+    refuse_unusable,
+)
 from torchsmc.tables.totals import Totals
+from torchsmc.tables.types import ColumnType
+from torchsmc.tables.values import FieldDecoder
 
 # Each thread holds a piece in memory. A judgement.
 MAX_THREADS = 4
@@ -50,6 +62,9 @@ class _Job:
     fetching: Future[tuple[np.ndarray, list[Cells]]]
     conventions: Conventions
     totals: Totals
+    #: For each field.
+    types: list[ColumnType]
+    spellings: list[Spelling]
 
 
 class Scan:
@@ -61,6 +76,7 @@ class Scan:
         in_place: Rows are answered one by one and not pooled, so each keeps its place, even if it
             is empty or adds up the others, and the first refusal ends the pass.
         drops_totals: In place, a row that adds up the others is unusable, as it is to a fit.
+        is_fitting: These are the first rows of a fit, which learns their clocks.
     """
 
     def __init__(
@@ -72,27 +88,30 @@ class Scan:
         refusals: Refusals | None = None,
         in_place: bool = False,
         drops_totals: bool = False,
+        is_fitting: bool = False,
         progress: bool = False,
     ) -> None:
         self._table, self._fields, self._progress = table, fields, progress
         self._refusals, self._in_place = refusals or Refusals(), in_place
         self._drops_totals = drops_totals
-        self._spellings = [Spelling(table.reading, field.name) for field in fields]
-        self._kinds = [*(field.fetched_as for field in fields), *["text"] * len(texts)]
         names = [*(field.name for field in fields), *texts]
         self._columns = {s: [s.find(name) for name in names] for s in table.sources}
         for source, columns in self._columns.items():
             _refuse_shared_columns(source, names[: len(fields)], columns)
+            for field, column in zip(fields, columns, strict=False):
+                if field.fitted is None:
+                    source.read_as_before_format_4(column)
+                refuse_unusable(source, column)
         self.num_rows = self.num_unusable = 0
         #: The columns that have cost a row.
         self.incomplete: set[str] = set()
-        self._marks: set[Any] = set()
+        self._marks: set[str | None] = set()
         self._orders: set[str] = set()
         self._reasons: Counter[str] = Counter()
         self._first_places: dict[str, list[str]] = {}
         self._skipped: Counter[int] = Counter()
-        self._notes: list[str] = []
-        self._words_for_missing: dict[str, str] = {}
+        self._notes: list[Problem] = []
+        self._decoders = [FieldDecoder(field, self._notes, is_fitting) for field in fields]
 
     def __iter__(self) -> Iterator[Chunk]:
         size = sum(source.size for source in self._table.sources)
@@ -115,42 +134,52 @@ class Scan:
     @property
     def conventions(self) -> Conventions:
         """Those that all the sources which showed one agree on."""
-        return Conventions(*(min(s) if len(s) == 1 else None for s in (self._marks, self._orders)))
+        return Conventions(
+            *(next(iter(s)) if len(s) == 1 else None for s in (self._marks, self._orders))
+        )
 
-    def notes(self, verb: str) -> list[str]:
+    def learnt(self, name: str, before: ColumnType) -> ColumnType:
+        """A column's type, with what the pass showed of it."""
+        clocks = (own.clock for own in self._decoders if own.field.name == name)
+        return replace(before, offsets=tuple(sorted({o for c in clocks for o in c.offsets})))
+
+    def notes(self, verb: str) -> list[Problem]:
         """What the pass met, where `verb` says what became of the rows that cannot be used."""
-        notes = [note for source in self._table.sources for note in dict.fromkeys(source.notes)]
-        notes += self._notes
+        notes = [note for source in self._table.sources for note in source.notes] + self._notes
         for status, noun in (HEADER, "repeated header"), (TOTAL, "closing total"):
-            if self._skipped[status]:
-                notes.append(f"skipped {count(self._skipped[status], noun)}")
+            if number := self._skipped[status]:
+                notes.append(Problem(noun.replace(" ", "-"), f"skipped {count(number, noun)}"))
         if self.num_unusable:
             reasons = "; ".join(map(self._describe, list(dict(self._reasons.most_common()))[:8]))
             reasons += "; ..." if len(self._reasons) > 8 else ""
-            for name, word in list(self._words_for_missing.items())[:1]:
-                reasons += f". If {word!r} is a level of {name!r}, use --not-missing {word!r}"
-            notes.append(
-                f"{verb} {self.num_unusable:,} of {count(self.num_rows, 'row')}: {reasons}"
+            remedies = (
+                f"If {word!r} is a level of {own.field.name!r}, use {option('not_missing', word)}"
+                for own in self._decoders
+                if (word := own.word_for_missing)
             )
-        return notes
+            cause = f"{verb} {self.num_unusable:,} of {count(self.num_rows, 'row')}: {reasons}"
+            notes.append(Problem("dropped-rows", cause, next(remedies, "")))
+        return list(dict.fromkeys(notes))
 
     def _jobs(self, pool: ThreadPoolExecutor) -> Iterator[_Job]:
         """In file order, with enough of them under way to keep the threads busy."""
         waiting: deque[_Job] = deque()
         for source, columns in self._columns.items():
-            conventions, totals = self._conventions(source), Totals(self._notes)
-            for piece in source.pieces(max(1, len(columns))):
-                fetching = pool.submit(piece.fetch, columns, self._kinds, conventions.decimal)
-                waiting.append(_Job(piece, fetching, conventions, totals))
+            types = list(map(source.type, columns[: len(self._fields)]))
+            kinds = list(map(Field.fetched_as, self._fields, types))
+            kinds += ["text"] * (len(columns) - len(kinds))
+            reading = self._table.reading
+            spellings = [Spelling(reading, field.name, source.has_nulls) for field in self._fields]
+            conventions, totals = self._conventions(source, kinds), Totals(self._notes)
+            for piece in source.pieces(columns):
+                fetching = pool.submit(piece.fetch, columns, kinds, conventions.decimal)
+                waiting.append(_Job(piece, fetching, conventions, totals, types, spellings))
                 if len(waiting) > min(MAX_THREADS, os.cpu_count() or 1):
                     yield waiting.popleft()
         yield from waiting
 
-    def _conventions(self, source: Source) -> Conventions:
-        reading, pairs = (
-            self._table.reading,
-            list(zip(self._columns[source], self._kinds, strict=True)),
-        )
+    def _conventions(self, source: Source, kinds: Sequence[Fetched]) -> Conventions:
+        reading, pairs = self._table.reading, list(zip(self._columns[source], kinds, strict=True))
         numbers, dates = ([i for i, own in pairs if own == kind] for kind in ("number", "date"))
         mark, is_shown = find_decimal_mark(source, numbers, reading)
         if is_shown:
@@ -165,7 +194,12 @@ class Scan:
         status, columns = job.fetching.result()
         values = np.empty((len(self._fields), len(status)))
         for i, (row, cells) in enumerate(zip(values, columns, strict=False)):
-            self._decode(i, cells, job.conventions, row)
+            if (name := self._fields[i].name) not in self._refusals.problems:
+                with self._refusals.about(name):
+                    given = job.types[i], job.spellings[i], job.conventions
+                    self._decoders[i].decode(cells, *given, row)
+            if name in self._refusals.problems:
+                row[:] = np.nan
         lines = np.flatnonzero(status <= (EMPTY if self._in_place else BROKEN))
         if len(lines) < len(status):
             self._skipped.update(status[status > EMPTY].tolist())
@@ -180,18 +214,18 @@ class Scan:
         if self._drops_totals:
             self._drop_totals(chunk, job, np.flatnonzero(status[lines] != EMPTY))
         counted: dict[str, np.ndarray] = {}  # a column may be read in two ways
-        for field, row, cells in zip(self._fields, chunk.values, columns, strict=False):
+        for i, (field, row) in enumerate(zip(self._fields, chunk.values, strict=True)):
             if field.name in self._refusals.problems or np.isfinite(row).all():
                 continue
             bad, missing = np.isinf(row) & whole, np.isnan(row) & whole
             if bad.any() and not self._table.reading.skip_bad_rows:
                 first = int(bad.argmax())
-                problem = field.problem(
-                    cells.text(chunk.lines[first], len(status)), job.conventions
-                )
-                self._refusals.add(field.name, f"{chunk.place(first)}: {problem}")
-            kind = {"level": "a new level", "date": "no date"}.get(field.kind, "no number")
-            self.drop(chunk, bad, f"with {kind} in {field.name!r}", places=1)
+                is_dated = field.fetched_as(job.types[i]) == "date"
+                text = columns[i].text(chunk.lines[first], len(status), is_dated)
+                problem = field.problem(text, job.conventions)
+                self._refusals.add(field.name, problem.after(f"{chunk.place(first)}: "))
+            lacks = "known level" if field.levels else "date" if field.kind == "date" else "number"
+            self.drop(chunk, bad, f"with no {lacks} in {field.name!r}", places=1)
             self.drop(
                 chunk, missing & ~counted.get(field.name, ~whole), f"missing {field.name!r}", 0
             )
@@ -200,22 +234,6 @@ class Scan:
                 self.incomplete.add(field.name)
         self.num_rows += len(chunk.lines)
         return chunk
-
-    def _decode(self, i: int, cells: Cells, conventions: Conventions, row: np.ndarray) -> None:
-        field, spelling = self._fields[i], self._spellings[i]
-        row[:] = cells.numbers
-        if field.name in self._refusals.problems:
-            return
-        with self._refusals.about(field.name):
-            values = field.decode(cells.texts, spelling, conventions)
-            row[cells.rows] = values[cells.codes]
-            if field.levels and not (field.levels.is_target or field.levels.fixed):
-                for missing in np.flatnonzero(np.isnan(values)).tolist():
-                    if spelling.could_be_level(word := tidy(cells.texts[missing] or "")):
-                        self._words_for_missing.setdefault(field.name, word)
-        if field.kind == "number":
-            for code in spelling.missing_codes(conventions.decimal):
-                row[row == code] = np.nan
 
     def _find_totals(self, chunk: Chunk, job: _Job) -> list[int]:
         numbers = [i for i, field in enumerate(self._fields) if field.kind == "number"]
@@ -234,10 +252,9 @@ class Scan:
 
     def _remove_totals(self, chunk: Chunk, job: _Job) -> None:
         if rows := self._find_totals(chunk, job):
-            self._notes.append(
-                f"skipped {chunk.place(rows[0])}, which is a total: the sum of the other rows"
-                + ", and their mean below it" * (len(rows) > 1)
-            )
+            cause = f"skipped {chunk.place(rows[0])}, which is a total: the sum of the other rows"
+            cause += ", and their mean below it" * (len(rows) > 1)
+            self._notes.append(Problem("closing-total", cause))
             chunk.values = np.delete(chunk.values, rows, 1)
             chunk.usable, chunk.lines = np.delete(chunk.usable, rows), np.delete(chunk.lines, rows)
 
@@ -262,9 +279,11 @@ class Scan:
         limit = max(FEW_LINES, SMALL_SHARE * self.num_rows)
         if self._reasons[_WRONG_WIDTH] > limit and not self._table.reading.skip_bad_rows:
             raise DataError(
-                f"of {count(self.num_rows, 'row')} there are {self._describe(_WRONG_WIDTH)}. Check "
-                "the header, and that cells with a separator in them are quoted. --delimiter sets "
-                "the separator, and --skip-bad-rows leaves such rows out"
+                f"of {count(self.num_rows, 'row')} there are {self._describe(_WRONG_WIDTH)}",
+                kind="broken-lines",
+                remedy="Check the header, and that cells with a separator in them are quoted. "
+                f"{option('delimiter')} sets the separator, and {option('skip_bad_rows', True)} "
+                "leaves such rows out",
             )
 
 
@@ -275,5 +294,7 @@ def _refuse_shared_columns(source: Source, names: Sequence[str], columns: Sequen
         if (other := taken.setdefault(column, name)) != name:
             raise DataError(
                 f"{source.label} needs both {other!r} and {name!r}, and has only "
-                f"{source.names[column]!r}"
+                f"{source.names[column]!r}",
+                kind="no-column",
+                parameter=name,
             )

@@ -1,22 +1,26 @@
 """What all sources of rows have in common: named columns, read a piece at a time."""
 
-import difflib
 import re
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from torchsmc.errors import DataError
+from torchsmc.problems import Problem, did_you_mean
 from torchsmc.tables.cells import fold, show, tidy
+from torchsmc.tables.dates import day_labels
+from torchsmc.tables.types import Categories, ColumnType, Kind
 
 # The `status` of a line. An EMPTY one has its separators and nothing else, so it is a row only
 # where rows must keep their place. BLANK lines, repeated headers and totals are never rows.
 GOOD, BROKEN, EMPTY, BLANK, HEADER, TOTAL = range(6)
+#: How a column is wanted. "text" keeps each cell, and "level" each distinct one.
+Fetched = Literal["number", "date", "level", "text"]
 
 
 @dataclass
@@ -28,27 +32,23 @@ class Cells:
     rows: np.ndarray | slice
     codes: np.ndarray
     texts: Sequence[str | None]
+    #: For the dates among `numbers`, the minutes by which each is ahead of UTC, or NaN.
+    offsets: np.ndarray | None = None
 
     @classmethod
-    def of_numbers(cls, numbers: np.ndarray) -> "Cells":
-        return cls(numbers, slice(0), np.empty(0, np.intp), ())
+    def of_numbers(cls, numbers: np.ndarray, offsets: np.ndarray | None = None) -> "Cells":
+        return cls(numbers, slice(0), np.empty(0, np.intp), (), offsets)
 
     @classmethod
     def of_texts(cls, codes: np.ndarray, texts: Sequence[str | None]) -> "Cells":
         return cls(np.nan, slice(None), codes, texts)
 
-    def text(self, row: int, num_rows: int) -> str:
+    def text(self, row: int, num_rows: int, is_date: bool = False) -> str:
         """One cell, for a message."""
-        found = self.codes[np.arange(num_rows)[self.rows] == row]
-        return str(self.texts[found[0]] if len(found) else np.asarray(self.numbers)[row])
-
-
-class Categories(NamedTuple):
-    """What a source says of a column that it knows to be categorical."""
-
-    #: Empty if it has none.
-    order: list[str]
-    is_ranked: bool
+        if len(found := self.codes[np.arange(num_rows)[self.rows] == row]):
+            return str(self.texts[found[0]])
+        number = np.asarray(self.numbers)[row : row + 1]
+        return day_labels(number)[0] if is_date else str(number[0])
 
 
 class Piece(ABC):
@@ -69,9 +69,9 @@ class Piece(ABC):
 
     @abstractmethod
     def fetch(
-        self, columns: Sequence[int], kinds: Sequence[str], mark: str | None
+        self, columns: Sequence[int], kinds: Sequence[Fetched], mark: str | None
     ) -> tuple[np.ndarray, list[Cells]]:
-        """Each line's status, and each column as its kind: "number", "date", "level" or "text"."""
+        """Each line's status, and each column as it is wanted."""
 
     @abstractmethod
     def place(self, row: int) -> str:
@@ -85,7 +85,9 @@ class Source(ABC):
     label: str
     size: float
     names: list[str]
-    notes: list[str]
+    notes: list[Problem]
+    #: Whether it marks missing cells itself, so that a word like NA is a level.
+    has_nulls = False
     delimiter: str | None = None
     #: The mark in its text, if that is known without looking.
     decimal: str | None = None
@@ -93,14 +95,21 @@ class Source(ABC):
     hint = ""
 
     @abstractmethod
-    def pieces(self, num_columns: int) -> Iterator[Piece]: ...
+    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
+        """Of which these columns can be asked."""
 
-    def kind(self, column: int) -> str:
-        """One of "text", "number", "date" and "other"."""
-        return "text"
+    def type(self, column: int) -> ColumnType:
+        return ColumnType()
+
+    def kind(self, column: int) -> Kind:
+        return self.type(column).kind
 
     def categories(self, column: int) -> Categories | None:
         return None
+
+    def read_as_before_format_4(self, column: int) -> None:
+        """From now on, for a fit of that time. Most sources have not changed since."""
+        return
 
     def has(self, name: str) -> bool:
         return fold(name) in self._columns_by_name
@@ -110,16 +119,23 @@ class Source(ABC):
         found = self._columns_by_name.get(fold(name), [])
         found = [i for i in found if self.names[i] == tidy(name)] or found
         if len(found) > 1:
-            raise DataError(f"{self.label} has {len(found)} columns named {name!r}: rename them")
+            raise DataError(
+                f"{self.label} has {len(found)} columns named {name!r}",
+                kind="repeated-column",
+                parameter=name,
+                remedy="Rename them",
+            )
         if found:
             return found[0]
         named = [own for own in self.names if own]
-        close = difflib.get_close_matches(name, named, 1)
-        hint = f" Did you mean {show(close)}?" if close else ""
+        hints = [did_you_mean(name, named), self.hint]
         if any("\udc80" <= letter <= "\udcff" for letter in name):
-            hint += " The name came through a locale that is not UTF-8."
+            hints.insert(1, "The name came through a locale that is not UTF-8.")
         raise DataError(
-            f"{self.label} has no column {show([name])}. It has {show(named, 20)}.{hint}{self.hint}"
+            f"{self.label} has no column {show([name])}. It has {show(named, 20)}",
+            kind="no-column",
+            parameter=name,
+            remedy=" ".join(filter(None, hints)),
         )
 
     @cached_property
@@ -128,6 +144,17 @@ class Source(ABC):
         for i, name in enumerate(self.names):
             columns[fold(name)].append(i)
         return columns
+
+
+def refuse_unusable(source: Source, column: int) -> None:
+    if source.kind(column) == "other":
+        name = source.names[column]
+        raise DataError(
+            f"column {name!r} holds nested values, or others that are not numbers, text, dates or "
+            "durations of a fixed length",
+            kind="unusable-type",
+            parameter=name,
+        )
 
 
 def is_unnamed(name: str) -> bool:

@@ -3,7 +3,8 @@
 import glob
 import os
 import re
-from abc import abstractmethod
+import threading
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ import numpy as np
 
 from torchsmc.errors import DataError, import_extra
 from torchsmc.tables.dates import ISO
-from torchsmc.tables.source import GOOD, Cells, Piece, Source
+from torchsmc.tables.source import GOOD, Cells, Fetched, Source
 
 Connection = Any
 # A query for each column takes milliseconds, so beyond this many Python counts. Not sensitive.
@@ -28,18 +29,21 @@ class Database:
     """A private database that fetches no extensions. Pieces run in parallel, not queries."""
 
     def __init__(self, scratch: Path) -> None:
-        self.scratch, self._duckdb = scratch, import_extra("duckdb", "tables")
-        config = {
-            "threads": 1,
-            "autoinstall_known_extensions": False,
-            "python_enable_replacements": False,
-            "temp_directory": _utf8(scratch / "duckdb"),
-        }
-        self._connection = self._duckdb.connect(config=config)
+        self.scratch, self._lock = scratch, threading.Lock()
+        self._connection: Connection = None
 
     @contextmanager
     def cursor(self, label: str) -> Iterator[Connection]:
         """A connection with its own temporary tables, whose errors name the file."""
+        duckdb = import_extra("duckdb", "tables")
+        with self._lock:  # most Parquet files need none
+            config = {
+                "threads": 1,
+                "autoinstall_known_extensions": False,
+                "python_enable_replacements": False,
+                "temp_directory": _utf8(self.scratch / "duckdb"),
+            }
+            self._connection = self._connection or duckdb.connect(config=config)
         try:
             with self._connection.cursor() as cursor:
                 cursor.execute("SET enable_progress_bar = false")  # it writes to standard output
@@ -49,14 +53,20 @@ class Database:
             if str(error) == "Query interrupted":
                 raise error.__cause__ or KeyboardInterrupt from None
             raise
-        except self._duckdb.Error as error:
-            raise DataError(f"cannot read {label}: {str(error).splitlines()[0][:300]}") from error
+        except duckdb.OutOfMemoryException as error:
+            raise MemoryError(f"while reading {label}") from error
+        except duckdb.Error as error:
+            cause = f"cannot read {label}: {str(error).splitlines()[0][:300]}"
+            raise DataError(cause, kind="damaged") from error
 
     def close(self) -> None:
-        self._connection.close()
+        if self._connection:
+            self._connection.close()
 
 
-class SqlPiece(Piece):
+class SqlPiece(ABC):
+    """Cells of text, which it samples and fetches as a `Piece` does."""
+
     source: Source
     database: Database
 
@@ -84,14 +94,12 @@ class SqlPiece(Piece):
             return [dict(cursor.execute(query).fetchall()) for query in queries]
 
     def fetch(
-        self, columns: Sequence[int], kinds: Sequence[str], mark: str | None
+        self, columns: Sequence[int], kinds: Sequence[Fetched], mark: str | None
     ) -> tuple[np.ndarray, list[Cells]]:
         levels, selected, found = {}, [], []
         with self.database.cursor(self.source.label) as cursor:
-            if "date" in kinds and (zone := self.time_zone()):
-                cursor.execute(f"SET TimeZone = {sql_text(zone)}")
             self.load(cursor, columns)
-            for i, (column, kind) in enumerate(zip(columns, kinds, strict=True)):
+            for i, kind in enumerate(kinds):
                 if kind == "level" and _count_levels(cursor, i) > MOST_ENUM_LEVELS:
                     selected.append(f"CASE WHEN status = {GOOD} THEN c{i}::VARCHAR END")
                 elif kind == "level":
@@ -106,8 +114,6 @@ class SqlPiece(Piece):
                 elif kind == "date":
                     iso = f"regexp_extract(c{i}::VARCHAR, {sql_text(ISO)}, 1)"
                     selected.append(f"epoch(TRY_CAST({iso} AS TIMESTAMP)) / 86400")
-                elif self.source.kind(column) == "number":
-                    selected.append(f"coalesce(c{i}::DOUBLE, 'NaN')")
                 else:
                     selected.append(self._plain_number(f"c{i}", mark))
             named = ", ".join(f"{sql} AS v{i}" for i, sql in enumerate(["status", *selected]))
@@ -125,11 +131,9 @@ class SqlPiece(Piece):
                     found.append(_with_odd_cells(values, cursor.execute(query).fetchall()))
                 else:
                     found.append(Cells.of_numbers(np.ma.getdata(values)))
+                if kind == "date":
+                    found[-1].offsets = _offsets(cursor, f"c{i}", np.asarray(found[-1].numbers))
         return status, found
-
-    def time_zone(self) -> str | None:
-        """The clock on which to show times that are stored as instants, if there are any."""
-        return None
 
     def may_hold(self, character: str) -> bool:
         """False spares every cell a test for it."""
@@ -152,6 +156,16 @@ def _commonest(
     return dict(Counter(islice(wanted, rows)).most_common(size))
 
 
+def _offsets(cursor: Connection, cell: str, days: np.ndarray) -> np.ndarray | None:
+    """The minutes by which the ISO times that read as `days` are ahead of UTC, if any say."""
+    has_zone = f"CASE WHEN strlen({cell}) > 19 THEN NOT regexp_matches({cell}, '\\.\\d+$') END"
+    if not cursor.execute(f"SELECT 1 FROM piece WHERE {has_zone} LIMIT 1").fetchone():
+        return None
+    instant = f"CASE WHEN {has_zone} THEN epoch(TRY_CAST({cell} AS TIMESTAMPTZ)) END"
+    (seconds,) = cursor.execute(f"SELECT {instant} FROM piece").fetchnumpy().values()
+    return np.rint(days * 1440 - np.ma.filled(seconds, np.nan) / 60)
+
+
 def _count_levels(cursor: Connection, i: int) -> int:
     return cursor.execute(f"SELECT approx_count_distinct(c{i}) FROM piece").fetchone()[0]
 
@@ -162,7 +176,9 @@ def _distinct(cells: list[str | None]) -> tuple[np.ndarray, list[str | None]]:
 
 
 def _with_odd_cells(values: np.ma.MaskedArray, odd: list[tuple[str | None]]) -> Cells:
-    return Cells(values.data, np.flatnonzero(values.mask), *_distinct([text for (text,) in odd]))
+    return Cells(
+        values.filled(np.nan), np.flatnonzero(values.mask), *_distinct([text for (text,) in odd])
+    )
 
 
 def sql_text(text: str) -> str:

@@ -9,9 +9,10 @@ from itertools import islice
 from pathlib import Path
 
 from torchsmc.errors import DataError
+from torchsmc.problems import Problem, option
 from torchsmc.tables.cells import tidy
 from torchsmc.tables.decode import Decoder
-from torchsmc.tables.layout import find_layout, records
+from torchsmc.tables.layout import find_layout, records, tabbed
 from torchsmc.tables.options import Reading
 from torchsmc.tables.source import BLANK, BROKEN, EMPTY, GOOD, HEADER, TOTAL, Piece, Source
 from torchsmc.tables.sql import Connection, Database, SqlPiece, sql_path, sql_text
@@ -44,11 +45,14 @@ class TextFile(Source):
         self.database, self._decoder = database, Decoder(path, reading.encoding)
         head = next(self._decoder.blocks(HEAD_CHARACTERS), (b"", 0))[0].decode()
         self.layout = find_layout(head, self.label, wanted, reading, self.notes)
-        self.delimiter, self.hint = self.layout.delimiter, self.layout.hint
+        self.delimiter, self.hint = (
+            " " if self.layout.gap else self.layout.delimiter,
+            self.layout.hint,
+        )
         self.names = [tidy(cell) for cell in self.layout.header]
         self.has_header = self.layout.lines_to_rows > self.layout.lines_above
 
-    def pieces(self, num_columns: int) -> Iterator[Piece]:
+    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
         above, waiting = self.layout.lines_to_rows, None
         line = above + 1
         for block, size in self._decoder.blocks(PIECE_CHARACTERS):
@@ -57,20 +61,21 @@ class TextFile(Source):
                 block, above = b"".join(lines[above:]), above - len(lines) + 1
             if not block:
                 continue
+            if self.layout.gap:
+                block = tabbed(block.decode(), self.layout.gap).encode()
             if waiting is not None:
                 yield TextPiece(self, *waiting, is_last=False)
             waiting = block, line, size
             line += block.count(b"\n")
         if word := self._decoder.guessed_word:
-            self.notes.append(
-                f"{self.label} is not UTF-8, so it was read as Windows-1252 (Latin-1), as in "
-                f"{word!r}. If that looks wrong, use --encoding"
-            )
+            cause = f"{self.label} is not UTF-8, so it was read as Windows-1252 (Latin-1)"
+            remedy = f"If that looks wrong, use {option('encoding')}"
+            self.notes.append(Problem("guessed-encoding", f"{cause}, as in {word!r}", remedy))
         if waiting is not None:
             yield TextPiece(self, *waiting, is_last=True)
 
 
-class TextPiece(SqlPiece):
+class TextPiece(SqlPiece, Piece):
     source: TextFile
 
     def __init__(
@@ -172,17 +177,20 @@ class TextPiece(SqlPiece):
         except csv.Error as error:
             raise DataError(
                 f"{label}, line {self._first_line + error.args[0]}: a quote opens a "
-                'cell and does not close it. Inside quotes, write a quote as ""'
+                "cell and does not close it",
+                kind="open-quote",
+                remedy='Inside quotes, write a quote as ""',
             ) from None
         separators = len(self.source.names) - 1
         for start, end in spans:
             filled = filter(None, lines[start:end])
             if all(line.count(self._delimiter) >= separators for line in filled):
-                self.source.notes.append(
+                cause = (
                     f"{label}, lines {self._first_line + start} to {self._first_line + end - 1} "
-                    "look like rows, but were read as one, since a quoted cell spans them. If "
-                    'its quotes are ditto or inch marks, remove them or write each cell as """"'
+                    "look like rows, but were read as one, since a quoted cell spans them"
                 )
+                remedy = 'If its quotes are ditto or inch marks, remove them or write each as """"'
+                self.source.notes.append(Problem("quoted-rows", cause, remedy))
                 return
 
     def _mark_totals(self, cursor: Connection) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from torchsmc.problems import Problem
+
 # These are all judgements. Totals are often rounded apart from their parts.
 ROUNDING = 0.002
 # Among fewer rows, sums come about by chance.
@@ -15,7 +17,7 @@ LAST_ROWS, FIRST_ROWS = 6, 5000
 class Totals:
     """Follows the columns of numbers of one file, a `[columns, rows]` chunk at a time."""
 
-    def __init__(self, notes: list[str]) -> None:
+    def __init__(self, notes: list[Problem]) -> None:
         self._notes, self._num_rows = notes, 0
         self._sums: np.ndarray | float = 0.0
 
@@ -54,10 +56,9 @@ class Totals:
         return []
 
     def _note(self, place: str, what: str) -> None:
-        self._notes.append(
-            f"{place} is the sum of {what}, and was fitted as data. If it is a total, the fit is "
-            "wrong: remove it"
-        )
+        cause = f"{place} is the sum of {what}, and was fitted as data"
+        remedy = "If it is a total, the fit is wrong: remove it"
+        self._notes.append(Problem("possible-total", cause, remedy))
 
 
 def _is_near(values: np.ndarray, expected: np.ndarray, share: float = ROUNDING) -> np.ndarray:

@@ -76,7 +76,7 @@ def check_slopes(
             )
 
 
-def suspect_groups(factor: Variable, spelling: Spelling) -> Sequence[Problem | str]:
+def suspect_groups(factor: Variable, spelling: Spelling) -> list[Problem]:
     labels, commonest = factor.levels or [], np.argsort(factor.counts)[-_INSPECTED:]
     counts = {labels[code]: factor.counts[code] for code in sorted(commonest.tolist())}
     return suspect_levels(factor.name, counts, spelling, may_be_rare=True)

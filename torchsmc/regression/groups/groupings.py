@@ -2,18 +2,17 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from torchsmc.regression.formula.arithmetic import from_json
 from torchsmc.regression.variables import Variable
-from torchsmc.tables.cells import tidy_level
+from torchsmc.tables.cells import tidy, tidy_level
 from torchsmc.tables.columns import as_text
 from torchsmc.tables.levels import NEW, Levels
+from torchsmc.tables.zones import as_zone
 
 # Stored rows are float32, which counts this far. Larger codes take two numbers.
 _EXACT_CODES = 2**24
@@ -27,7 +26,7 @@ class Grouping:
 
     def __init__(self, factors: Sequence[Variable], cells: np.ndarray | None) -> None:
         self.name, self._cells = ":".join(factor.name for factor in factors), cells
-        self._labels = [factor.levels or [] for factor in factors]
+        self._factors, self._labels = factors, [factor.levels or [] for factor in factors]
         self.num_levels = len(self._labels[0] if cells is None else cells)
         self.stored_width = 1 + (self.num_levels > _EXACT_CODES)
 
@@ -40,11 +39,16 @@ class Grouping:
         parts = (own[codes] for own, codes in zip(quoted, self._cells.T, strict=True))
         return list(map(":".join, zip(*parts, strict=True)))
 
-    def find(self, level: Any) -> int | None:
+    def find(self, level: object) -> int | None:
         """From its label or the table's own value, or from a tuple with one for each factor."""
-        if isinstance(level, tuple):
-            level = ":".join(_quoted(_as_label(part)) for part in level)
-        return self._by_label.get(level if level in self._by_label else _as_label(level))
+        if isinstance(level, str) and level in self._by_label:
+            return self._by_label[level]
+        if self._cells is None or not isinstance(level, tuple):
+            level = level[0] if isinstance(level, tuple) and len(level) == 1 else level
+            return self._by_label.get(_as_label(level, self._factors[0]))
+        if len(level) != len(self._factors):
+            return None
+        return self._by_label.get(":".join(map(_quoted, map(_as_label, level, self._factors))))
 
     @cached_property
     def _by_label(self) -> dict[str, int]:
@@ -112,15 +116,19 @@ class Groupings:
 
     def state(self) -> str | None:
         """One text, since a million objects are slow to save and to load."""
-        factors = [[factor.name, factor.expression, factor.levels] for factor in self.factors]
+        factors = [
+            [own.name, own.expression, own.levels, {k: asdict(v) for k, v in own.types.items()}]
+            for own in self.factors
+        ]
         parts = [[own, None if cells is None else cells.T.tolist()] for own, cells in self.parts]
         return json.dumps([factors, parts], separators=(",", ":")) if parts else None
 
     @classmethod
     def from_state(cls, state: str | None) -> "Groupings":
         factors, parts = json.loads(state or "[[], []]")
+        keys = "name", "expression", "levels", "types"  # format 3 has no types
         return cls(
-            [Variable(name, from_json(how), levels=levels) for name, how, levels in factors],
+            [Variable.from_state(dict(zip(keys, own, strict=False))) for own in factors],
             [(own, None if cells is None else np.array(cells, np.int64).T) for own, cells in parts],
         )
 
@@ -139,10 +147,11 @@ def distinct_rows(codes: np.ndarray) -> np.ndarray:
     return rows
 
 
-def _as_label(value: Any) -> str:
-    if isinstance(value, datetime):  # levels are on the local clock
-        value = value.replace(tzinfo=None)
-    return tidy_level(as_text(value) or "")
+def _as_label(value: object, factor: Variable) -> str:
+    if isinstance(value, datetime) and value.tzinfo:  # levels are on the fit's clock
+        zone = next((own.zone for own in factor.types.values()), None)
+        value = (value.astimezone(as_zone(zone)) if zone else value).replace(tzinfo=None)
+    return (tidy if factor.is_text else tidy_level)(as_text(value) or "")
 
 
 def _quoted(label: str) -> str:

@@ -1,12 +1,27 @@
 """The levels that an update's rows add to a fit's grouping."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from torchsmc.regression.groups.groupings import Groupings, distinct_rows
+from torchsmc.tables.cells import Spelling
 from torchsmc.tables.levels import NEW, Levels
+from torchsmc.tables.types import Pairing
+
+
+class _FreshLevels(Levels):
+    """They keep the types of their latest cells, which say how to match them with a fit's."""
+
+    pairing = Pairing()
+
+    def codes(
+        self, texts: Sequence[str | None], spelling: Spelling, pairing: Pairing = pairing
+    ) -> np.ndarray:
+        self.pairing = pairing
+        return super().codes(texts, spelling, pairing)
 
 
 class Growth:
@@ -14,7 +29,7 @@ class Growth:
 
     def __init__(self, before: Groupings) -> None:
         self._before, count = before, len(before.factors)
-        self.levels = [Levels(factor.name, math.inf) for factor in before.factors]
+        self.levels = [_FreshLevels(f.name, math.inf, is_exact=f.is_text) for f in before.factors]
         self._cells = np.empty((0, count), np.int64)
         #: For each factor, from the codes of `levels` to those of `finish`.
         self._recodings: list[np.ndarray] = []
@@ -32,7 +47,9 @@ class Growth:
         ):
             order, codes = np.array(fresh.order(), np.intp), np.zeros(len(fresh.labels), np.int64)
             order = order[np.isin(order, used)]
-            codes[order] = [known.find(fresh.labels[code]) for code in order.tolist()]
+            codes[order] = [
+                known.find(fresh.labels[code], fresh.pairing) for code in order.tolist()
+            ]
             added = order[codes[order] == NEW]
             codes[added] = len(known.labels) + np.arange(len(added))
             labels = [*known.labels, *(fresh.labels[code] for code in added.tolist())]

@@ -1,6 +1,5 @@
 """The levels of rows to simulate. New ones are told apart, so that their rows share effects."""
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,21 +15,7 @@ from torchsmc.regression.groups.groupings import Groupings
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.predictive import pick_places
 from torchsmc.runtime import rng
-from torchsmc.tables.cells import Spelling
-from torchsmc.tables.levels import NEW, Levels
-
-
-class _OpenLevels(Levels):
-    """Each new level gets a code of its own, below `NEW`."""
-
-    def __init__(self, name: str, known: list[str] | None) -> None:
-        super().__init__(name, 0, known, unknown=NEW)
-        self._others = Levels(name, math.inf)
-
-    def _known(self, text: str, spelling: Spelling) -> float:
-        code = super()._known(text, spelling)
-        other = self._others._add(text, spelling) if code == NEW else math.nan
-        return code if math.isnan(other) else NEW - 1 - other
+from torchsmc.tables.levels import NEW, Levels, OpenLevels
 
 
 @dataclass(frozen=True)
@@ -47,7 +32,7 @@ class OpenGroupings(Groupings):
 
     @cached_property
     def levels(self) -> list[Levels]:
-        return [_OpenLevels(factor.name, factor.levels) for factor in self.factors]
+        return [OpenLevels(own.name, own.levels, own.is_text) for own in self.factors]
 
     def codes(self, values: np.ndarray) -> list[np.ndarray]:
         factors = values[:, -len(self.factors) :].astype(np.int64)
