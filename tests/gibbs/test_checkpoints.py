@@ -9,7 +9,7 @@ import torch
 
 from tests.latent_models import Blurred, Coins, assert_same_draws, make_sampler
 from tests.support import raises
-from torchsmc import CheckpointError, DataError, GibbsSampler
+from torchsmc import CheckpointError, DataError, GibbsSampler, models
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LDA, BayesianLasso
 
@@ -139,3 +139,12 @@ def test_other_rows_models_and_files_are_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(CheckpointError, match="truncated"):
         sampler.load(path)
+
+
+def test_compiled_chains_do_not_go_on_after_their_conditionals_are_replaced():
+    model, rows = models.MarkovMixture(2, 1), torch.tensor([[0, 1, 1]] * 5)
+    sampler = GibbsSampler(model, seed=0, progress=False)
+    sampler.fit(rows, 200)
+    model.sample_globals = model.sample_globals
+    with raises(ValueError, "model-changed"):
+        sampler.fit(rows, 300)

@@ -16,7 +16,7 @@ from tests.latent_models import (
     make_chains,
     make_sampler,
 )
-from tests.support import raises
+from tests.support import raises, warns
 from torchsmc import DataError, InferenceError, InferenceWarning, LatentModel, Posterior
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LDA, BayesianLasso, LogisticRegression
@@ -80,12 +80,12 @@ def test_costs_decide_the_batch_size(costs, expected):
 
 def test_chains_that_disagree_give_a_warning():
     model = Blurred(100.0)
-    with pytest.warns(InferenceWarning, match="chains disagree: R-hat of mu"):
+    with warns(InferenceWarning, "chains-disagree", "mu"):
         make_sampler(model, batch_size="full").fit(model.rows(5000), 50, 0)
 
 
 def test_too_few_draws_give_a_warning():
-    with pytest.warns(InferenceWarning, match="too few"):
+    with warns(InferenceWarning, "too-few-draws"):
         assert make_sampler(Coins()).fit(HEADS, 2, 0).r_hat["share"].isnan()
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.special import gammaln, softmax
 
 from tests.latent_models import assert_mean, make_chains, make_sampler
-from tests.support import make_filter, raises
+from tests.support import make_filter, raises, warns
 from torchsmc import DataError, InferenceWarning
 from torchsmc.kernels.lda import Corpus, fold_in
 from torchsmc.models import LDA
@@ -86,7 +86,7 @@ def test_planted_topics_are_found_and_used(device):
 
 def test_chains_in_different_modes_give_a_warning():
     documents = [[word] * 200 * (word + 1) for word in range(4) for _ in range(5)]
-    with pytest.warns(InferenceWarning, match="chains disagree"):
+    with warns(InferenceWarning, "chains-disagree"):
         make_sampler(LDA(4, 2), 8).fit(documents, 40, 20)
 
 

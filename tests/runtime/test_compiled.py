@@ -9,6 +9,9 @@ from torch import distributions as dist
 
 import torchsmc
 from tests.support import Answer, assert_matches, make_filter, raises
+from torchsmc.core.abilities import running
+from torchsmc.core.space import Space
+from torchsmc.density.derivatives import likelihood_expansion
 from torchsmc.runtime.supports import guarded, validation
 
 # Particles, as a call on a few runs uncompiled.
@@ -31,9 +34,10 @@ def compiled():
         return torch.compile(function, backend=backend, fullgraph=True)
 
     whole.calls = 0
+    dist.Distribution.set_default_validate_args(False)  # as a process's first torch.compile does
     yield whole
     torch.compiler.reset()
-    dist.Distribution.set_default_validate_args(True)  # the first torch.compile turns it off
+    dist.Distribution.set_default_validate_args(True)
 
 
 class Coin(torchsmc.Model):
@@ -85,6 +89,18 @@ def test_the_limit_on_recompiling_does_not_end_a_fit(compiled):
     with torch.compiler.config.patch(recompile_limit=1):
         assert_matches(make_filter(model, MANY).fit(torch.ones(5)), FIVE_HEADS)
     assert compiled.calls
+
+
+@pytest.mark.usefixtures("compiled")
+def test_compiled_code_has_a_hessian():
+    def log_prob(theta, y):
+        return dist.Poisson(theta["a"][:, :1].exp()).log_prob(y)
+
+    model = torchsmc.Model({"a": dist.Normal(torch.zeros(2), 1.0)})
+    model.log_prob = torch.compile(log_prob, backend="aot_eager", fullgraph=True)
+    with running(model):
+        _, hessian = likelihood_expansion(Space(model), torch.zeros(2).double(), torch.ones(MANY))
+    assert hessian.tolist() == [[pytest.approx(-MANY), 0], [0, 0]]
 
 
 def fit_module(module, log_prob):

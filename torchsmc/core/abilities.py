@@ -1,7 +1,7 @@
 """What a model offers and what a user has changed in it, found once for each run.
 
-This is the one reader of `overrides.py` and of a model's private hooks. Everything else asks
-`abilities_of(model)`.
+This module and `overrides.py` alone reflect on a model, or read its private hooks. Everything else
+asks `abilities_of(model)`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -85,7 +85,7 @@ class Abilities:
     simulate_mean: Callable[[Theta, Batch], Tensor]
     averages: Callable[[Theta, Tensor, Iterable[Batch]], Iterator[Tensor] | None]
     #: From draws, log weights and the number of rows. None if the model never has any.
-    problems: Callable[[Theta, Tensor, int], Sequence[Problem | str]] | None
+    problems: Callable[[Theta, Tensor, int], Sequence[Problem]] | None
     settings: Callable[[], Settings]
 
     @property

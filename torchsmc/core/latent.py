@@ -116,10 +116,6 @@ def try_conditionals(model: Model, batch: Batch | None = None) -> None:
         try_agreement(model, batch)
 
 
-def outdates_conditionals(model: Model) -> str | None:
-    return abilities_of(model).outdated_density
-
-
 def checked_globals(
     model: LatentModel, statistics: Statistics, theta: Theta, generator: Generator
 ) -> Theta:

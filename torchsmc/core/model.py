@@ -217,9 +217,7 @@ class Model(nn.Module):
         """Each tile's posterior mean of `predict`, if its draws cannot simply be averaged."""
         return None
 
-    def _warnings(
-        self, theta: Theta, log_weights: Tensor, num_rows: int
-    ) -> Sequence[Problem | str]:
+    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> Sequence[Problem]:
         """Reasons of the model's own to doubt a finished posterior."""
         return []
 

@@ -1,7 +1,10 @@
-"""Which parts of a model are the user's code, and which are still the library's."""
+"""Which parts of a model are the user's code, and which are still the library's.
 
+Samplers learn this from `abilities_of`.
+"""
+
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 from torchsmc.core.model import Model
 
@@ -41,10 +44,6 @@ def is_newer(model: Model, method: str, other: str) -> bool:
     return other not in next(names for names in holders if method in names or other in names)
 
 
-def overrides(model: Model, method: str, base: type = Model) -> bool:
-    return is_defined(model, method)
-
-
 def is_custom(model: object, method: str) -> bool:
     """Whether a user's code replaces the method: in a subclass, a mixin, a patch or an instance."""
     if method in vars(model):
@@ -57,22 +56,7 @@ def is_custom(model: object, method: str) -> bool:
     return False
 
 
-def departs(model: Model, parts: tuple[str, ...]) -> bool:
-    """Whether any of these parts of a model, or of a model inside it, is not the library's.
-
-    A part is a method's name, "priors", or a finding that `Model._findings` holds.
-    """
-    return any(_departs(model, part) for part in parts) or any(
-        departs(inner, parts) for inner in model.children() if isinstance(inner, Model)
-    )
-
-
-def is_built_in(model: Model) -> bool:
-    """Whether all densities are the library's own, so that they need no checks for slips."""
-    return not departs(model, (*DENSITIES, "sample_prior"))
-
-
-def built_in(model: Model, method: str) -> Any:
+def built_in(model: Model, method: str) -> Callable[..., object]:
     """The method as it was before a user replaced it. It takes the model as its first argument."""
     owners = (owner for owner in type(model).__mro__ if _is_ours(owner.__module__))
     return next(vars(owner)[method] for owner in owners if method in vars(owner))
@@ -90,26 +74,6 @@ def without_overrides(model: Model) -> Model:
         for name, inner in model._modules.items()
     }
     return twin
-
-
-def has_plain_prior(model: Model) -> bool:
-    """Whether the declared priors are the whole prior."""
-    return not overrides(model, "log_prior") and not overrides(model, "sample_prior")
-
-
-def samples_own_prior(model: Model) -> bool:
-    """Whether `sample_prior` draws from `log_prior`, and not from the one that it replaced."""
-    if is_custom(model, "log_prior"):
-        return is_custom(model, "sample_prior")
-    return overrides(model, "sample_prior") or not overrides(model, "log_prior")
-
-
-def _departs(model: Model, part: str) -> bool:
-    if part in model._findings:
-        return True
-    if part == "priors":
-        return model._has_new_priors()
-    return is_custom(model, part) or (part == "log_prob" and _replaces_a_helper(model))
 
 
 def _replaces_a_helper(model: Model) -> bool:

@@ -7,13 +7,13 @@ apply, as on another device, and the plain methods then take over. Samplers take
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Protocol, TypeGuard, TypeVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from torch import Generator, Tensor
 
-from torchsmc.core.model import Model, Settings, Theta
-from torchsmc.core.overrides import CONDITIONALS, DENSITIES, DENSITY_VALUES, departs
+from torchsmc.core.model import Settings, Theta
+from torchsmc.core.overrides import CONDITIONALS, DENSITIES, DENSITY_VALUES
 from torchsmc.data.batch import Batch
 from torchsmc.problems import Problem
 
@@ -21,21 +21,11 @@ from torchsmc.problems import Problem
 Statistics = dict[str, Tensor]
 #: Arrays or tensors, and plain values, under names that each kind of chain chooses.
 ChainState = dict[str, Any]
-Offer = TypeVar("Offer", bound="FastPath")
 
 
 class FastPath:
     #: The parts of a model, as `Abilities` names them, that this takes to be the library's own.
     stands_for: ClassVar[tuple[str, ...]] = ("log_prob",)
-
-
-def offers(model: Model, path: type[Offer], *parts: str) -> TypeGuard[Offer]:
-    """Whether the model has this fast path, and a user has replaced nothing that it stands for.
-
-    `parts`, if given, are what the method to be called stands for. No fast path is for rows that
-    only a user's own `check` lets in.
-    """
-    return isinstance(model, path) and not departs(model, (*(parts or path.stands_for), "rows"))
 
 
 class FusedLikelihood(FastPath, ABC):
@@ -214,7 +204,7 @@ class ChainGroup(ABC):
     @abstractmethod
     def load_state_dict(self, state: ChainState) -> None: ...
 
-    def problems(self) -> Sequence[Problem | str]:
+    def problems(self) -> Sequence[Problem]:
         """Reasons to doubt the chains that their draws do not show."""
         return []
 

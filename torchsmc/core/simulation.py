@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from torch import Generator
 
 from torchsmc.core.abilities import abilities_of, running
-from torchsmc.core.evaluation import for_each_row as for_each_row
 from torchsmc.core.model import Model, UnsupportedError
 from torchsmc.runtime import rng
 

@@ -21,7 +21,7 @@ from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.ordering import Gaps, increasing
-from torchsmc.core.overrides import built_in, overrides  # noqa: F401
+from torchsmc.core.overrides import built_in
 from torchsmc.core.priors import log_shares, middle_of_turn, support_of
 from torchsmc.errors import ArgumentError
 from torchsmc.runtime import heartbeat, rng

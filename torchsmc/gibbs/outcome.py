@@ -42,12 +42,12 @@ def posterior_of(model: Model, run: Run, origin: ChainOrigin, ledger: Ledger) ->
     return assemble(replace(as_parts(run.joined_draws()), joint=joint))
 
 
-def find_problems(posterior: Posterior, chains: Chains) -> list[Problem | str]:
+def find_problems(posterior: Posterior, chains: Chains) -> list[Problem]:
     # Aligning the labels of large draws is slow, so it is done only for a check that needs it.
     model = chains.model
     draws = parts_of(posterior).draws if labels.is_exchangeable(model) else posterior.draws
     by_chain = {name: value.unflatten(0, (chains.num_chains, -1)) for name, value in draws.items()}
-    problems: list[Problem | str] = [*diagnostics.find_problems(chains.monitored(by_chain))]
+    problems = diagnostics.find_problems(chains.monitored(by_chain))
     if of_model := abilities_of(model).problems:
         problems += of_model(posterior.draws, posterior.log_weights, chains.num_rows)
     return problems

@@ -3,7 +3,7 @@
 import copy
 import operator
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from torchsmc.core.arguments import whole_number
 from torchsmc.core.audience import Reporting
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.latent import require_conditionals, try_conditionals
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model
 from torchsmc.core.protocols import ChainState, PriorFromData
 from torchsmc.core.reading import open_stream, take_all
 from torchsmc.data.batch import merge
@@ -24,7 +24,6 @@ from torchsmc.gibbs.chains import Chains, require_room
 from torchsmc.gibbs.monitors import ChainMonitor, open_monitors
 from torchsmc.gibbs.origin import ChainOrigin, plan_origin, require_same_rows
 from torchsmc.gibbs.run import Run, checked_sizes
-from torchsmc.problems import Problem
 from torchsmc.rejuvenators.batch_search import checked_costs
 from torchsmc.results.posterior import Posterior, assemble, parts_of
 from torchsmc.runtime import rng, storage
@@ -113,8 +112,6 @@ class GibbsSampler(Reporting):
         #: Loaded states of the chains, which wait for `fit` to bring the rows.
         self._waiting: ChainState | None = None
         self._ledger = Ledger()
-        self._view: Callable[[Theta], Theta] | None = None
-        self._on_problem: Callable[[str], None] | None = None
 
     @property
     def posterior(self) -> Posterior:
@@ -162,8 +159,6 @@ class GibbsSampler(Reporting):
         num_draws = None if num_draws is None else whole_number("num_draws", num_draws, 1)
         burn_in = None if burn_in is None else whole_number("burn_in", burn_in, 0)
         thin = None if thin is None else whole_number("thin", thin, 1)
-        if self._view:
-            self._audience = self._audience._replace(view=self._view)
         with running(self.model), ExitStack() as stack:
             if self._checkpoint is not None:
                 storage.check_writable(self._checkpoint)
@@ -187,12 +182,7 @@ class GibbsSampler(Reporting):
                 monitor.on_end(self._reported(posterior))
             found = outcome.find_problems(posterior, chains) if problems is None else problems
         for problem in (*found, *chains.group.problems()):
-            if self._on_problem:
-                self._on_problem(str(problem))
-            else:
-                self._audience.report(
-                    problem if isinstance(problem, Problem) else Problem("inference", problem)
-                )
+            self._audience.report(problem)
         return posterior
 
     def state_dict(self) -> dict[str, Any]:

@@ -158,7 +158,7 @@ def test_a_one_shot_stream_loses_no_row_to_the_preview(device):
 def test_duplicate_points(device):
     rows = np.repeat([[0.0, 0], [1, 5], [3, 1]], [50, 40, 35], 0)
     model = GaussianMixture(2, max_components=8).to(device)
-    with pytest.warns(InferenceWarning, match="sets a large component's variance"):
+    with warns(InferenceWarning, "prior-sets-variance"):
         posterior = sample(model, rows, 200)
     assert model.cluster(posterior, rows).tolist() == [0] * 50 + [1] * 40 + [2] * 35
 

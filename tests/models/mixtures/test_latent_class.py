@@ -19,7 +19,7 @@ from tests.models.mixtures.partitions import (
     partitions,
     sample,
 )
-from tests.support import Z, chained_evidence_sd, make_filter
+from tests.support import Z, chained_evidence_sd, make_filter, warns
 from torchsmc import DataError, InferenceWarning
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LatentClassMixture
@@ -183,7 +183,7 @@ def test_one_pass_filter_agrees_with_the_chains(device):
     rows = (random.random((1000, 4)) < ones[random.choice(2, 1000, p=[0.7, 0.3])]).astype(int)
     model = LatentClassMixture([2] * 4, 2).to(device)
     move = KernelShrinkage(1.0, simplex_kernel="gaussian")
-    with pytest.warns(InferenceWarning, match="too few"):
+    with warns(InferenceWarning, "shrinkage-particles"):
         cloud = make_filter(model, 250, rejuvenator=move, start_rows=600).fit(rows)
     chains = sample(model, rows, 500)
     assert not cloud.exact
@@ -197,7 +197,7 @@ def test_one_pass_filter_agrees_with_the_chains(device):
 def test_hundreds_of_attributes_do_not_underflow(options, device):
     rows, classes, _ = planted(60, 900)
     model = LatentClassMixture([2] * 900, 3, beta=2.0).to(device)
-    with pytest.warns(InferenceWarning, match="too few"):
+    with warns(InferenceWarning, "too-few-draws"):
         posterior = sample(model, rows, 3, 5, **options)
     found = posterior.predict(rows).argmax(1).cpu().numpy()
     assert ((found[:, None] == found) == (classes[:, None] == classes)).all()
