@@ -119,7 +119,7 @@ def test_a_multilevel_prediction_is_the_populations_and_says_so(multilevel, tabl
     (x, mean), (intercept, slope, *_) = axes.lines[0].get_data(), known.values()
     line = intercept["mean"] + slope["mean"] * x
     assert (abs(mean - line) < 4.5 * (intercept["mcse"] + abs(x) * slope["mcse"])).all()
-    assert "no effects of shop" in axes.get_title()
+    assert "effects of shop" in axes.get_title()
     axes = plots.prediction(multilevel, table, "shop").axes[0]
     assert axes.lines[0].get_ydata().std() > 0.5 and "shop" not in axes.get_title()
 

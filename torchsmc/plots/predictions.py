@@ -188,13 +188,13 @@ def _held_values(
             numbers = design.groupings.parts[varying.block.grouping][0]
             variables += [design.groupings.factors[number] for number in numbers]
     counted = {name for variable in variables for name in variable.columns}
-    held = [f"{own.name} = {_shown(own)}" for own in others if own.name in counted]
+    held = [f"{own.name}={_shown(own)}" for own in others if own.name in counted]
     if len(held) > _HELD:
         held[_HELD - 1 :] = [f"{len(held) - _HELD + 1:,} more at typical values"]
     groupings = ", ".join(dict.fromkeys(varying.grouping.name for varying in left_out))
     lines = [
         f"at {', '.join(held)}" * bool(held),
-        f"for the population: no effects of {groupings}" * bool(groupings),
+        f"for the population: the effects of {groupings} are set to zero" * bool(groupings),
     ]
     return "\n".join(as_label(line, 120, wrap=66) for line in lines if line)
 

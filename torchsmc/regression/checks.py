@@ -69,7 +69,7 @@ def _precisions(
         f"{'small' if mean > 1 else 'large'} by a factor of about {max(mean, 1 / mean) ** 0.5:,.1f}"
     )
     return Problem(
-        "weights-as-precisions", cause, f"Then divide them by their mean, {mean:.6g}", name
+        "weights-as-precisions", cause, f"If so, divide them by their mean, {mean:.6g}", name
     )
 
 

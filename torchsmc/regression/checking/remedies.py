@@ -69,7 +69,7 @@ def _for_dispersion(design: Design) -> str:
         return _ROW_EFFECTS
     widen = "Widen the coefficients' intervals by about that factor"
     if (spread := spread_parameter(family)) and not design.groupings:
-        return f"{widen}. If a check shows what the spread follows, give {spread} terms in that"
+        return f"{widen}. If a check shows what the spread follows, give {spread} terms for it"
     return f"{widen}, or look for a curve or a column that the formula lacks"
 
 
@@ -92,7 +92,7 @@ def _for_spread(design: Design, term: str | None) -> str:
     spread, also = spread_parameter(family), "A missing interaction can look the same"
     if design.groupings:
         return (
-            f"Beside group terms {spread} cannot have terms, so take the intervals of single rows "
+            f"With group terms, {spread} cannot have terms of its own, so take the intervals of single rows "
             f"as rough. {also}"
         )
     if term is None:
