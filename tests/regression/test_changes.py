@@ -260,3 +260,10 @@ def test_a_new_levels_mean_that_a_few_draws_decide_is_doubted():
     fit = regress("y ~ x + (1 | year)", rows, family="poisson")
     with warns(torchsmc.InferenceWarning, "unstable-mean"):
         fit.effect_of("x", {"x": [0.0, 1.0], "year": [0, 7]})
+
+
+def test_labels_that_look_like_one_number_stay_apart():
+    rows = ROWS[:200].assign(code=pd.Categorical.from_codes(ROWS.flag[:200], ["1", "1.0"]))
+    fit = regress("price ~ code", rows)
+    found = fit.effect_of("code", between=("1", "1.0"))["code[1.0]"]["mean"]
+    assert found == pytest.approx(fit.coefficients["code[1.0]"]["mean"])

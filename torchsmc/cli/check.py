@@ -28,7 +28,7 @@ from torchsmc.results.checks.result import (
 )
 from torchsmc.results.loo.result import Loo, figures, scored
 from torchsmc.tables.cells import show
-from torchsmc.tables.files import list_files
+from torchsmc.tables.files import TableData, list_files
 
 # Of each kind, so that a wide table still gives a page that can be read.
 _MOST_FIGURES = 6
@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> None:
         print(check)
 
 
-def _loo(fit: TableFit, data: object, options: dict[str, Any]) -> Loo | str:
+def _loo(fit: TableFit, data: TableData, options: dict[str, Any]) -> Loo | str:
     """Or why there is none. Its warnings go in the page, and the check has the reader's."""
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -18,6 +18,7 @@ from torchsmc.regression.terms.groups import Varying
 from torchsmc.results.checks.columns import SampledColumn
 from torchsmc.results.loo.result import Loo, count_unreliable
 from torchsmc.results.posterior import Posterior, assemble, for_rows, parts_of
+from torchsmc.tables.files import TableData
 from torchsmc.tables.options import Reading, reading_from
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ _CYCLES = {"hour": 1, "weekday": 7, "day": 31, "month": 366}
 
 
 def prediction(
-    fit: TableFit, data: object, column: str, *, progress: bool = True, **reading: Any
+    fit: TableFit, data: TableData, column: str, *, progress: bool = True, **reading: Any
 ) -> "Figure":
     """The predicted mean against a column, with its 95% band.
 

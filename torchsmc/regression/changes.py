@@ -27,9 +27,9 @@ from torchsmc.regression.summary import Entries, coefficients
 from torchsmc.regression.variables import Reader, Variable
 from torchsmc.results.posterior import Posterior, for_rows, with_draws
 from torchsmc.results.predictive import tails_of
-from torchsmc.tables.cells import show, tidy_level
+from torchsmc.tables.cells import show, tidy, tidy_level
 from torchsmc.tables.columns import as_text
-from torchsmc.tables.files import Table, open_table
+from torchsmc.tables.files import Table, TableData, open_table
 from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk
 
@@ -63,7 +63,7 @@ def effect_of(
     design: Design,
     posterior: Posterior,
     question: Question,
-    data: object,
+    data: TableData,
     reading: Reading,
     checksum: int | None,
     progress: bool,
@@ -99,7 +99,9 @@ def _choose_changes(design: Design, question: Question) -> tuple[Change, dict[st
         if step is not None or not is_pair:
             cause = "between takes two values of the column, from and to, and no step"
             raise ArgumentError(cause, kind="not-a-pair", parameter="between")
-        first, second = (tidy_level(as_text(value) or "") for value in between)
+        is_exact = any(own.is_text and own.columns == [column] for own in design.features)
+        label_of = tidy if is_exact else tidy_level
+        first, second = (label_of(as_text(value) or "") for value in between)
         return first, {f"{column}[{second}]": second}
     if levels and step is not None:
         raise ArgumentError(

@@ -14,7 +14,7 @@ from torchsmc.problems import Problem
 from torchsmc.regression.convert import checksum_of, find_usable, stored_rows, total_weight_of
 from torchsmc.regression.design import Design
 from torchsmc.results.loo.fitted import Size, doubts
-from torchsmc.tables.files import Table, open_table
+from torchsmc.tables.files import Table, TableData, open_table
 from torchsmc.tables.options import Reading
 from torchsmc.tables.source import Piece
 
@@ -54,7 +54,7 @@ class ObservedRows:
     """Iterate once. Rows that the fit could not have used are left out, with a warning."""
 
     design: Design
-    data: object
+    data: TableData
     reading: Reading
     progress: bool
     #: Of the fitted tables: their size, and the checksum of each.

@@ -24,7 +24,7 @@ from torchsmc.regression.variables import Reader, Variable
 from torchsmc.results import predictive
 from torchsmc.results.posterior import Posterior, for_rows, generator_for
 from torchsmc.tables.cells import count
-from torchsmc.tables.files import Table, open_table
+from torchsmc.tables.files import Table, TableData, open_table
 from torchsmc.tables.levels import NEW
 from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk
@@ -82,7 +82,7 @@ class NewRows:
         self._as_read = replace(self.design, roles=roles)
 
     @contextmanager
-    def open(self, data: object, reading: Reading) -> Iterator[Table]:
+    def open(self, data: TableData, reading: Reading) -> Iterator[Table]:
         with open_table(data, self._as_read.columns(True), self.design.extend(reading)) as table:
             yield table
 
@@ -124,7 +124,7 @@ class Predictions:
 
     design: Design
     posterior: Posterior
-    data: object
+    data: TableData
     reading: Reading
     keep: Sequence[str] = ()
     progress: bool = False
@@ -199,7 +199,7 @@ class Predictions:
 def simulate(
     design: Design,
     posterior: Posterior,
-    data: object,
+    data: TableData,
     reading: Reading,
     num_draws: int,
     seed: int | None,
@@ -238,7 +238,7 @@ def trials_of(design: Design) -> Variable:
         terms = [successes.expression, failures.expression]
     expression = terms[0] if len(terms) == 1 else ("+", *terms)
     names = " and ".join(column[1] for column in columns_of(expression))
-    return Variable(names or "trials", expression)
+    return Variable(names or "trials", expression, types=successes.types | failures.types)
 
 
 def refuse_bad_trials(reader: Reader, chunk: Chunk, trials: np.ndarray) -> None:

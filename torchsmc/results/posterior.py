@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -295,9 +294,6 @@ class Posterior:
 
     def __repr__(self) -> str:
         return f"Posterior({', '.join(self._draws)}: {summary.footer(self)})"
-
-    def _footer(self) -> str:
-        return summary.footer(self)
 
     def _diagnosed(self) -> "Posterior":
         """Itself. Any chains' diagnostics are now those of its own draws."""

@@ -1,6 +1,6 @@
 """A random sample of a table's rows, with the columns that the formula leaves out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import NamedTuple
@@ -18,8 +18,8 @@ from torchsmc.regression.variables import Reader
 from torchsmc.results.checks.batches import MOST_COLUMNS
 from torchsmc.results.checks.columns import SampledColumn
 from torchsmc.results.checks.sample import RowSample
-from torchsmc.tables.cells import Spelling, count, readings, tidy_level
-from torchsmc.tables.files import Table, open_table
+from torchsmc.tables.cells import Spelling, count, readings, tidy, tidy_level
+from torchsmc.tables.files import Table, TableData, open_table
 from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk
 from torchsmc.tables.source import Source, is_unnamed
@@ -50,7 +50,7 @@ class SampledRows:
 
 def sample_rows(
     design: Design,
-    data: object,
+    data: TableData,
     reading: Reading,
     random: np.random.Generator,
     progress: bool,
@@ -66,13 +66,13 @@ def sample_rows(
             notes.append(f"the last {count(extra, 'unused column')} went unchecked")
         names += unused[:MOST_COLUMNS]
         reader = design.reader(table, True, texts=names, progress=progress)
-        places = [reader._columns.index(field) for field in fields.values()]
         for chunk, values in reader:
             given, usable = _weights(reader, values), _usable(design, reader, chunk, values)
             dropped_zeros += float(np.nansum(given[~usable & (values[0] == 0)]))
             weights = np.where(usable, given, 0.0)
-            sample.add(_Part(values, chunk.values[places], chunk.texts), weights)
-        spellings = [Spelling(table.reading, name) for name in names]
+            sample.add(_Part(values, reader.cells(chunk, fields.values()), chunk.texts), weights)
+        spellings = [table.spelling(name) for name in names]
+        exact = _exact_columns(design) | {name for name in unused if _is_text(table, name)}
     notes += map(str, reader.notes("left out"))
     if not sample.total_weight:
         raise no_usable_rows(table, notes)
@@ -83,7 +83,8 @@ def sample_rows(
         for (_, name, kind), own in zip(fields.values(), numbers, strict=True)
     ]
     for k, (name, spelling) in enumerate(zip(names, spellings, strict=True)):
-        codes, labels = _coded([text for part in parts for text in part.texts[k]], spelling)
+        texts = [text for part in parts for text in part.texts[k]]
+        codes, labels = _coded(texts, spelling, tidy if name in exact else _as_level)
         columns.append(SampledColumn(name, codes[sources], labels))
     values = np.hstack([part.variables for part in parts]).T
     totals = sample.total_weight, sample.has_whole_weights, dropped_zeros
@@ -92,6 +93,17 @@ def sample_rows(
 
 def predictors(design: Design) -> list[str]:
     return list(dict.fromkeys(design.columns(with_target=False)))
+
+
+def _exact_columns(design: Design) -> set[str]:
+    """Those that were declared as text, in which "1.0" and "1" are two levels."""
+    variables = [*design.features, *design.groupings.factors]
+    return {name for variable in variables if variable.is_text for name in variable.columns}
+
+
+def _is_text(table: Table, name: str) -> bool:
+    first = table.sources[0]
+    return first.kind(first.find(name)) == "text"
 
 
 def _number_fields(design: Design) -> dict[str, Expression]:
@@ -148,9 +160,15 @@ def _take(part: _Part, rows: np.ndarray) -> _Part:
     return _Part(part.variables[:, rows], part.numbers[:, rows], texts)
 
 
-def _coded(texts: Sequence[str | None], spelling: Spelling) -> tuple[np.ndarray, list[str]]:
+def _as_level(text: str) -> str:
+    return tidy_level(text).removesuffix(" 00:00:00")
+
+
+def _coded(
+    texts: Sequence[str | None], spelling: Spelling, label_of: Callable[[str], str]
+) -> tuple[np.ndarray, list[str]]:
     present = (text for text in set(texts) if text and not spelling.is_missing_level(text))
-    tidied = {text: tidy_level(text).removesuffix(" 00:00:00") for text in present}
+    tidied = {text: label_of(text) for text in present}
     labels = sorted(
         set(tidied.values()), key=lambda label: (label.zfill(20 * label.isdigit()), label)
     )

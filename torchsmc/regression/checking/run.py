@@ -19,13 +19,14 @@ from torchsmc.results.checks.outcomes import REFERENCES, REPLICATES, Outcome
 from torchsmc.results.checks.result import Check, Finding, Scope, judge
 from torchsmc.results.checks.significance import percent
 from torchsmc.results.posterior import Posterior, for_rows
+from torchsmc.tables.files import TableData
 from torchsmc.tables.options import Reading
 
 
 def check_table(
     design: Design,
     posterior: Posterior,
-    data: object,
+    data: TableData,
     reading: Reading,
     seed: int | None,
     progress: bool,
