@@ -40,6 +40,10 @@ class Methods(NamedTuple):
     statistics: bool
     sample_globals: bool
 
+    @classmethod
+    def among(cls, names: frozenset[str]) -> "Methods":
+        return cls(*map(names.__contains__, cls._fields))
+
 
 @dataclass(frozen=True)
 class Abilities:
@@ -164,14 +168,14 @@ def note_finding(model: Model, finding: Finding) -> None:
 
 
 def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
-    names = Methods._fields
-    users = Methods(*(overrides.is_custom(model, name) for name in names))
-    departures = findings | overrides.changed_parts(model)
+    changes = overrides.changes_in(model)
+    users, departures = Methods.among(changes.users), changes.departures
 
     def path(kind: type[_Path], *parts: str) -> _Path | None:
+        if not isinstance(model, kind):
+            return None
         # No fast path is for rows that only a user's own `check` lets in.
-        is_intact = departures.isdisjoint((*kind.stands_for, *parts, "rows"))
-        return model if is_intact and isinstance(model, kind) else None
+        return model if departures.isdisjoint((*kind.stands_for, *parts, "rows")) else None
 
     if users.simulate or "log_prob" in findings:
         has_stale_simulate = overrides.is_newer(model, "log_prob", "simulate")
@@ -191,7 +195,7 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         compiled_chain=path(protocols.CompiledChain),
         tuned_chains=path(protocols.SelfTuningChains),
         partial_rows=path(protocols.TakesPartialRows),
-        defined=Methods(*(overrides.is_defined(model, name) for name in names)),
+        defined=Methods.among(changes.defined),
         users=users,
         departures=departures,
         has_stale_simulate=has_stale_simulate,
@@ -201,7 +205,7 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         takes_sparse=model._takes_sparse,
         takes_codes=model._takes_codes,
         frame_categories=model._frame_categories,
-        as_data=model._as_data if overrides.is_defined(model, "_as_data") else None,
+        as_data=model._as_data if "_as_data" in changes.defined else None,
         # A user who replaces both `check` and `log_prob` chooses the form of the rows.
         prepare=cast if users.check and users.log_prob else model._prepare,
         cast=cast,
@@ -209,7 +213,7 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         tiles=model._tiles,
         simulate_mean=model._simulate_mean,
         averages=model._averages,
-        problems=model._warnings if overrides.is_defined(model, "_warnings") else None,
+        problems=model._warnings if "_warnings" in changes.defined else None,
         settings=model._settings,
     )
 

@@ -5,6 +5,7 @@ Samplers learn this from `abilities_of`.
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 from torchsmc.core.model import Model
 
@@ -12,30 +13,40 @@ DENSITIES = ("log_prob", "log_prior", "priors")
 #: The same, but an override counts only once `try_agreement` has seen it give other values.
 DENSITY_VALUES = ("likelihood", "prior", "priors")
 CONDITIONALS = ("sample_latents", "statistics", "sample_globals")
-_REPLACEABLE = (
-    *("log_prob", "log_prior", "sample_prior", "predict", "simulate"),
-    *(*CONDITIONALS, "update_latents", "recorded"),
-)
+_REPLACEABLE = frozenset({
+    "log_prob", "log_prior", "sample_prior", "predict", "simulate", "check", *CONDITIONALS,
+    "update_latents", "recorded", "_as_data", "_warnings",
+})  # fmt: skip
 _BASES = Model.__mro__
+# Of `Model` and `LatentModel`, whose methods are only defaults.
+_HOME_OF_BASES = ("torchsmc.core.model", "torchsmc.core.latent")
 
 
-def changed_parts(model: Model) -> frozenset[str]:
-    """What is not the library's in a model, or in a model inside it: methods, and findings."""
-    parts = {name for name in _REPLACEABLE if is_custom(model, name)} | model._findings
+class Changes(NamedTuple):
+    #: The methods in which anyone, the library included, has replaced the base class's.
+    defined: frozenset[str]
+    #: Those that are a user's code.
+    users: frozenset[str]
+    #: What is not the library's in the model, or in a model inside it: methods, and findings.
+    departures: frozenset[str]
+
+
+def changes_in(model: Model) -> Changes:
+    users = vars(model).keys() & _REPLACEABLE
+    defined, unseen = set(users), _REPLACEABLE - users
+    for owner in type(model).__mro__:
+        if names := vars(owner).keys() & unseen:
+            unseen -= names
+            users |= {name for name in names if _is_users(owner, name)}
+            if owner.__module__ not in _HOME_OF_BASES:
+                defined |= names
+    parts = users | model._findings
     if model._has_new_priors():
         parts.add("priors")
     if _replaces_a_helper(model):
         parts.add("log_prob")
-    inner = (changed_parts(child) for child in model.children() if isinstance(child, Model))
-    return frozenset(parts).union(*inner)
-
-
-def is_defined(model: Model, method: str) -> bool:
-    """Whether anyone, the library included, has replaced the base class's method."""
-    for base in reversed(type(model).__mro__):
-        if method in vars(base) and _is_ours(base.__module__):
-            return method in vars(model) or getattr(type(model), method) is not vars(base)[method]
-    return False
+    inner = (changes_in(child).departures for child in model.children() if isinstance(child, Model))
+    return Changes(frozenset(defined | users), frozenset(users), frozenset(parts).union(*inner))
 
 
 def is_newer(model: Model, method: str, other: str) -> bool:
@@ -48,12 +59,8 @@ def is_custom(model: object, method: str) -> bool:
     """Whether a user's code replaces the method: in a subclass, a mixin, a patch or an instance."""
     if method in vars(model):
         return True
-    for owner in type(model).__mro__:
-        if (function := vars(owner).get(method)) is not None:
-            # `functools.wraps` copies a function's `__module__`, but not its globals.
-            home = getattr(function, "__globals__", {}).get("__name__", "")
-            return not (_is_ours(owner.__module__) and _is_ours(home))
-    return False
+    owners = (owner for owner in type(model).__mro__ if method in vars(owner))
+    return (owner := next(owners, None)) is not None and _is_users(owner, method)
 
 
 def built_in(model: Model, method: str) -> Callable[..., object]:
@@ -74,6 +81,12 @@ def without_overrides(model: Model) -> Model:
         for name, inner in model._modules.items()
     }
     return twin
+
+
+def _is_users(owner: type, method: str) -> bool:
+    # `functools.wraps` copies a function's `__module__`, but not its globals.
+    home = getattr(vars(owner)[method], "__globals__", {}).get("__name__", "")
+    return not (_is_ours(owner.__module__) and _is_ours(home))
 
 
 def _replaces_a_helper(model: Model) -> bool:

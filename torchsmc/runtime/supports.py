@@ -91,7 +91,7 @@ def _validates() -> bool | None:
 
 @contextmanager
 def _hooks() -> Iterator[None]:
-    originals = {kind: vars(kind)["log_prob"] for kind in _bounded(Distribution)}
+    originals = {kind: vars(kind)["log_prob"] for kind in _bounded()}
     for kind, log_prob in originals.items():
         kind.log_prob = _wrapped(log_prob)
     try:
@@ -102,14 +102,15 @@ def _hooks() -> Iterator[None]:
             kind.log_prob = log_prob
 
 
-def _bounded(base: Any) -> Iterator[Any]:
-    """Subclasses that write a `log_prob` for a support of their own, other than the whole line."""
-    for kind in base.__subclasses__():
-        support = vars(kind).get("support", constraints.real)
-        is_bounded = support not in (constraints.real, constraints.real_vector)
-        if is_bounded and "log_prob" in vars(kind) and kind not in (Independent, MixtureSameFamily):
+def _bounded() -> Iterator[Any]:
+    """Classes that write a `log_prob` for a support of their own, other than the whole line."""
+    kinds, whole_lines = Distribution.__subclasses__(), (constraints.real, constraints.real_vector)
+    for kind in kinds:  # which grows
+        kinds += kind.__subclasses__()
+        own = vars(kind)
+        is_bounded = own.get("support", constraints.real) not in whole_lines
+        if is_bounded and "log_prob" in own and kind not in (Independent, MixtureSameFamily):
             yield kind
-        yield from _bounded(kind)
 
 
 @functools.lru_cache(maxsize=256)
