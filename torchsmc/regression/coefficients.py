@@ -6,7 +6,7 @@ from torchsmc.results.posterior import Posterior, with_draws
 
 
 def named_draws(design: Design, draws: Theta) -> Theta:
-    return {name: line for term in design.all_terms for name, line in term.lines(draws).items()}
+    return {name: line for term in design.terms for name, line in term.lines(draws).items()}
 
 
 def in_user_units(design: Design, posterior: Posterior) -> Posterior:

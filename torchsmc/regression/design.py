@@ -13,7 +13,7 @@ from torchsmc.data.batch import Batch
 from torchsmc.families import family_type
 from torchsmc.families.base import Classes, Family
 from torchsmc.problems import Entry, Problem
-from torchsmc.regression.coding import Coding, Regressor
+from torchsmc.regression.coding import Coding
 from torchsmc.regression.groups.blocks import EffectBlock
 from torchsmc.regression.groups.groupings import Groupings
 from torchsmc.regression.terms.base import Names, Place, Term
@@ -80,7 +80,7 @@ class Design:
         return (self.target.centre, self.target.scale) if self.likelihood.has_units else (0.0, 1.0)
 
     @cached_property
-    def all_terms(self) -> list[Term]:
+    def terms(self) -> list[Term]:
         """In the order of their columns, and of their lines in the summary."""
         family, (centre, scale), names = self.likelihood, self.target_units, Names()
         offset = self.roles["offset"].centre if "offset" in self.roles else 0.0
@@ -104,17 +104,17 @@ class Design:
     @cached_property
     def coefficients(self) -> list[Coefficients]:
         """One for each of the `predictors`."""
-        return [term for term in self.all_terms if isinstance(term, Coefficients)]
+        return [term for term in self.terms if isinstance(term, Coefficients)]
 
     @cached_property
     def varying(self) -> list[Varying]:
         """One for each of the `blocks`, and of the model's groups."""
-        return [term for term in self.all_terms if isinstance(term, Varying)]
+        return [term for term in self.terms if isinstance(term, Varying)]
 
     @cached_property
     def column_names(self) -> list[str]:
         """Of the model's `x`."""
-        return [name for term in self.all_terms if term.part == "x" for name in term.column_names]
+        return [name for term in self.terms if term.part == "x" for name in term.column_names]
 
     @property
     def num_features(self) -> int:
@@ -124,22 +124,9 @@ class Design:
     def stored_width(self) -> int:
         return len(self.roles) + sum(v.stored_width for v in (*self.features, *self.groupings))
 
-    # OLD
-    @property
-    def terms(self) -> list[list[int]]:
-        return [own for p in self.predictors for own in (*p.products, *([i] for i in p.others))]
-
-    @property
-    def direct(self) -> list[int]:
-        return self.predictors[0].direct
-
-    @property
-    def regressors(self) -> list[Regressor]:
-        return self.coefficients[0].regressors
-
     def name_of(self, entry: Entry) -> str:
         """What the user calls one of the model's numbers."""
-        return next(filter(None, (term.name_of(entry) for term in self.all_terms)), str(entry))
+        return next(filter(None, (term.name_of(entry) for term in self.terms)), str(entry))
 
     def extend(self, reading: Reading) -> Reading:
         """`reading`, with the spellings that this design was made with."""
@@ -205,7 +192,7 @@ class Design:
 
     def expand(self, stored: np.ndarray, part: str = "x") -> np.ndarray:
         """The model's `x` or `z`, from the stored features."""
-        blocks = [t.columns(stored) for t in self.all_terms if t.part == part and t.column_names]
+        blocks = [t.columns(stored) for t in self.terms if t.part == part and t.column_names]
         return blocks[0] if len(blocks) == 1 else np.column_stack(blocks)
 
     def count_unidentified(self, stored: np.ndarray) -> int:

@@ -50,11 +50,6 @@ class Priors:
             return default
         return make_prior(self.by_name[name] if unit == 1 else divided(self.by_name[name], unit))
 
-    def describe(self, design: Any, _: object = None) -> str:  # OLD
-        from torchsmc.regression.priors import describe_priors
-
-        return describe_priors(design, self)
-
 
 class _Entrywise(Distribution):
     """Independent entries with different kinds of distribution."""

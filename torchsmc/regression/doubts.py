@@ -78,7 +78,7 @@ def pulled_intercepts(design: Design, priors: Priors, posterior: Posterior) -> I
     Without a normal prior, the mean would be further out by the covariance times its pull.
     """
     weights, draws = posterior.log_weights.exp(), posterior.draws
-    for term in design.all_terms:
+    for term in design.terms:
         if isinstance(term, Cutpoints):
             names, values = term.names, draws["cutpoints"]
             centres = torch.full_like(values[0], priors.intercept)

@@ -23,13 +23,13 @@ from torchsmc.regression.loo import table_loo
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.regression.origin import Origin
 from torchsmc.regression.priors import build_model, choose_priors, describe_priors
-from torchsmc.regression.runs import APPROXIMATE as APPROXIMATE  # OLD
 from torchsmc.regression.summary import coefficients, summarise
 from torchsmc.results.checks.result import Check
 from torchsmc.results.loo.fitted import Size
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import storage
+from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE, Reading, reading_from
 
 _KIND = "TableFit"
@@ -65,7 +65,6 @@ class TableFit:
         self.notes = list(map(str, run.problems))
         self._run, self._design, self._origin = run, run.design, origin or Origin()
         self._is_saved_updatable = is_saved_updatable
-        self._priors = run.priors  # OLD
         #: Kept, since a loop over levels may ask for them each time.
         self._effects: dict[str, Effects] = {}
 
@@ -95,7 +94,7 @@ class TableFit:
         run = runs.first_run(table, *chosen, sampler, prior_only, device, options)
         return cls(run, origin_of(table))
 
-    def update(self, data: object, **options: Any) -> "TableFit":
+    def update(self, data: TableData, **options: Any) -> "TableFit":
         """A new fit that has also absorbed `data`, without the earlier rows.
 
         It is approximate, unless it is linear. This fit stays as it is. One that was loaded
@@ -110,7 +109,7 @@ class TableFit:
         """
         return type(self)(runs.updated(self._run, data, options), None, self._is_saved_updatable)
 
-    def verify(self, data: object, **options: Any) -> "TableFit":
+    def verify(self, data: TableData, **options: Any) -> "TableFit":
         """A new fit that is exact again after updates, by a pass over all the rows.
 
         Args:
@@ -172,7 +171,7 @@ class TableFit:
         priors = describe_priors(self._design, self._run.priors)
         return summarise(self.named, self._design, priors, self.num_dropped, self._run.total_weight)
 
-    def predict(self, paths: object, *, progress: bool = False, **reading: object) -> Tensor:
+    def predict(self, paths: TableData, *, progress: bool = False, **reading: object) -> Tensor:
         """The posterior mean of the target for each row, in order: `[rows]` on the CPU.
 
         That is a probability for the logistic, probit and binomial families, and
@@ -190,7 +189,7 @@ class TableFit:
 
     def predict_interval(
         self,
-        data: object,
+        data: TableData,
         interval: float = 0.95,
         *,
         of: str = "outcome",
@@ -214,7 +213,7 @@ class TableFit:
 
     def simulate(
         self,
-        data: object,
+        data: TableData,
         num_draws: int,
         *,
         seed: int | None = None,
@@ -234,7 +233,7 @@ class TableFit:
         given = self._design, self.posterior, data, reading_from(reading)
         return predictions.simulate(*given, num_draws, seed, progress)
 
-    def loo(self, data: object, *, progress: bool = True, **reading: object) -> Loo:
+    def loo(self, data: TableData, *, progress: bool = True, **reading: object) -> Loo:
         """As `Posterior.loo`, in the target's units and on the CPU. A dropped row gives NaN.
 
         Args:
@@ -251,7 +250,7 @@ class TableFit:
         """
         return table_loo(self.posterior, self._observed(data, reading, progress))
 
-    def to_arviz(self, data: object = None, *, progress: bool = False, **reading: object) -> Any:
+    def to_arviz(self, data: TableData = None, *, progress: bool = False, **reading: object) -> Any:
         """As `Posterior.to_arviz`, in the table's names and units. The arguments are as for `loo`.
 
         The posterior has `coefficients`, each other parameter by its name, and `effects(g)` for a
@@ -261,13 +260,13 @@ class TableFit:
         return export.to_arviz(self._design, self.posterior, self.log_evidence, rows)
 
     def _observed(
-        self, data: object, reading: Mapping[str, object], progress: bool
+        self, data: TableData, reading: Mapping[str, object], progress: bool
     ) -> ObservedRows:
         fitted = Size(self.posterior.num_rows, self._run.total_weight), self._run.checksums
         return ObservedRows(self._design, data, reading_from(reading), progress, *fitted)
 
     def check(
-        self, data: object, *, seed: int | None = 0, progress: bool = True, **reading: object
+        self, data: TableData, *, seed: int | None = 0, progress: bool = True, **reading: object
     ) -> Check:
         """What is wrong with the model, and what to change. Print it, or plot it.
 
@@ -297,7 +296,7 @@ class TableFit:
     def effect_of(
         self,
         column: str,
-        data: object = None,
+        data: TableData = None,
         *,
         step: float | None = None,
         between: tuple[float | str, float | str] | None = None,
@@ -333,7 +332,7 @@ class TableFit:
         rows: tuple[object, Reading, int | None] = data, reading_from(reading), None
         if data is None:
             if self._origin.data is None:
-                raise ArgumentError(changes.NO_ROWS, kind="no-rows", parameter="data")
+                raise ArgumentError(changes.NO_ROWS)
             rows = (
                 self._origin.data,
                 reading_from(reading, self._origin.reading),

@@ -27,7 +27,7 @@ def choose_priors(
     if not isinstance(given, Mapping):
         cause = 'priors maps terms to distributions, as in {"x": "normal(0, 1)"}'
         raise ArgumentTypeError(cause, kind="prior", parameter="priors")
-    slots = [slot for term in design.all_terms for slot in term.slots]
+    slots = [slot for term in design.terms for slot in term.slots]
     by_name = _by_name(slots, given, bool(design.blocks)) if given else {}
     predictors = [
         replace(term.predictor, direct=[j for j, name in enumerate(term.names) if name in by_name])
@@ -47,7 +47,7 @@ def choose_priors(
 def build_model(design: Design, priors: Priors) -> Model:
     """Saved fits are checked against this model, so it must stay as it is for their priors."""
     blueprint, family = Blueprint(), design.likelihood
-    for term in design.all_terms:
+    for term in design.terms:
         term.build(blueprint, priors)
     lines = (len(design.classes) - 1,) if family.has_many_predictors else ()
     ordered: dict[str, Distribution] = {}
@@ -64,7 +64,7 @@ def build_model(design: Design, priors: Priors) -> Model:
 
 def describe_priors(design: Design, priors: Priors) -> str:
     chosen = [f"{name} ~ {show_prior(prior)}" for name, prior in priors.by_name.items()]
-    usual = dict.fromkeys(line for term in design.all_terms for line in term.default_priors(priors))
+    usual = dict.fromkeys(line for term in design.terms for line in term.default_priors(priors))
     return "; ".join([*chosen, *[f"on the standardised scale, {', '.join(usual)}"] * bool(usual)])
 
 

@@ -11,12 +11,13 @@ from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.plan import count_groupings
 from torchsmc.regression.samplers import choose_sampler, split_options
+from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE
 
 
 def regress(
     formula: str,
-    data: object,
+    data: TableData,
     *,
     family: str | None = None,
     weights: str | None = None,

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchsmc.errors import CheckpointError, DataError, warn
-from torchsmc.problems import Problem, action, option
+from torchsmc.problems import Problem, option
 from torchsmc.regression import doubts
 from torchsmc.regression.checks import model_problems
 from torchsmc.regression.dataset import TableDataset, manifest_of, stored_of, under
@@ -25,10 +25,12 @@ from torchsmc.regression.samplers import (
     no_updates,
     run_sampler,
     split_options,
+    verifying,
 )
 from torchsmc.results.posterior import Posterior
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.cells import show
+from torchsmc.tables.files import TableData
 
 APPROXIMATE = "the updated posterior is approximate, since a summary stood in for the earlier rows"
 # The problems that an exact pass over all the rows ends.
@@ -88,17 +90,14 @@ def first_run(
         doubts.refuse_ties(design, priors, y, posterior)
         found += doubts.rounding(design, posterior, y)
         found += doubts.pulled_intercepts(design, priors, posterior)
-        found += (
-            p if isinstance(p, Problem) else Problem("note", p)
-            for p in model_problems(posterior, rows, priors.scale)
-        )
+        found += model_problems(posterior, rows, priors.scale)
     for problem in found:
         warn(problem)
     totals = manifest.num_dropped, manifest.total_weight, [manifest.checksum]
     return Run(posterior, design, priors, problems + found, *totals, state)
 
 
-def updated(run: Run, data: object, given: Options) -> Run:
+def updated(run: Run, data: TableData, given: Options) -> Run:
     run.require_filter()
     if run.state is None:
         raise CheckpointError(
@@ -136,7 +135,7 @@ def updated(run: Run, data: object, given: Options) -> Run:
     )
 
 
-def verified(run: Run, data: object, given: Options) -> Run:
+def verified(run: Run, data: TableData, given: Options) -> Run:
     if not run.posterior.num_rows:
         raise CheckpointError("a fit of the prior alone has no rows to verify", kind="no-rows")
     reading, options = split_options(given)
@@ -168,7 +167,7 @@ def verified(run: Run, data: object, given: Options) -> Run:
 
 
 def approximate() -> Problem:
-    return Problem("approximate", APPROXIMATE, f"{action('verify')} on all the rows makes it exact")
+    return Problem("approximate", APPROXIMATE, verifying())
 
 
 @dataclass
@@ -176,7 +175,7 @@ class _Encoding:
     _design: Design
 
 
-def _like(design: Design, data: object, reading: Mapping[str, Any]) -> TableDataset:
+def _like(design: Design, data: TableData, reading: Mapping[str, Any]) -> TableDataset:
     return TableDataset(data, like=_Encoding(design), **reading)
 
 

@@ -50,6 +50,10 @@ _OPTIONS: dict[type[Sampler], set[str]] = {
 }  # fmt: skip
 
 
+def verifying() -> str:
+    return f"{action('verify')} on all the rows makes it exact"
+
+
 def no_updates() -> Problem:
     return Problem(
         "not-updatable",
@@ -57,9 +61,6 @@ def no_updates() -> Problem:
         "Fit the old and the new rows together. With one grouping, a fit with "
         f"{option('sampler', 'filter')} can take new groups",
     )
-
-
-NO_UPDATES = str(no_updates())  # OLD
 
 
 def split_options(options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -123,10 +124,8 @@ def _report(design: Design, notes: list[Problem], problem: Problem) -> None:
     remedies = {
         "prior-conflict": f"Widen the prior, with {option('prior_scale')} or {option('priors')}",
         "coarse-quadrature": f"Use {option('sampler', 'gibbs')}",
-        "update-error": f"{action('verify')} on all the rows makes it exact",
-        "rival-mode": f"{action('verify')} on all the rows makes it exact",
+        **dict.fromkeys(["update-error", "rival-mode"], verifying()),
     }
-    problem = problem if isinstance(problem, Problem) else Problem("inference", problem)  # OLD
     renamed = problem.renamed(design.name_of)
     notes.append(replace(renamed, remedy=remedies.get(problem.kind, problem.remedy)))
     warn(notes[-1], InferenceWarning)

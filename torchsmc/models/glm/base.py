@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,9 +29,7 @@ from torchsmc.models.glm.expansion import RegressionExpansion
 from torchsmc.models.glm.layout import PositionLayout
 from torchsmc.models.glm.predictors import RowFormula, coefficient_names, rows_of
 from torchsmc.models.glm.priors import has_one_mode, is_normal
-from torchsmc.models.glm.rows import RegressionRows, as_dict, check_features, check_form
-
-_Formula = RowFormula  # OLD
+from torchsmc.models.glm.rows import as_dict, check_features, check_form
 
 
 class GeneralizedLinearModel(
@@ -182,22 +179,3 @@ class GeneralizedLinearModel(
                 else:
                     constants[k] += sum_rows(slope)
         return log_likelihood(self, theta, batch), torch.cat([gradient.flatten(1), constants.T], 1)
-
-    # OLD
-    def _rows(self, batch: Batch) -> RegressionRows:
-        return rows_of(self.family, batch)
-
-    def _log_prob_at(self, eta: Tensor, theta: Theta, rows: RegressionRows) -> Tensor:
-        return predictors.log_prob_at(self.family, eta, theta, rows)
-
-    def _eta(self, theta: Theta, x: Tensor, offset: Tensor | None = None) -> Tensor:
-        return predictors.eta(theta, x, offset)
-
-    def _coefficients(self, theta: Theta) -> Tensor:
-        return predictors.coefficients(self.family, theta)
-
-    def _extras(self, theta: Theta) -> Tensor:
-        return predictors.constants(self.family, theta)
-
-    def _row_extras(self, theta: Theta, y: Tensor) -> Any:
-        return predictors.row_constants(self.family, theta, y)

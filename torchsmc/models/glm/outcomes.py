@@ -29,10 +29,6 @@ _FEW_PARTICLES = 128
 # The exp of anything less is close to underflowing.
 _LEAST_LOG = -600.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
-UNORDERED = (
-    "unordered classes have no interval. For one on each class's probability, use of='mean' "
-    "(--interval-of mean)"
-)
 
 
 class Predictor(NamedTuple):
@@ -77,10 +73,6 @@ def unordered() -> ArgumentError:
 def draw(family: Family, eta: Tensor, extras: Sequence[Tensor], x: Batch) -> Tensor:
     """An outcome for each η, from the global RNG."""
     return family.simulate(eta.double(), *(e.double() for e in extras), *trials_of(family, x))
-
-
-def simulate(family: Family, eta: Tensor, extras: Tensor, x: Batch) -> Tensor:
-    return draw(family, eta, list(extras[..., None]), x)  # OLD
 
 
 def quantile_finder(

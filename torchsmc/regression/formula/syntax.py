@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from torchsmc.errors import DataError
+from torchsmc.problems import Problem
 from torchsmc.tables.output import printable
 
 # Room for thousands of columns by name, and far more nesting than people write. Judgements.
@@ -67,7 +68,7 @@ class FormulaError(DataError):
 
     default_kind = "formula"
 
-    def __init__(self, cause: str, at: int = -1) -> None:
+    def __init__(self, cause: Problem | str, at: int = -1) -> None:
         super().__init__(cause)
         self.at = at
 
@@ -81,6 +82,7 @@ class FormulaError(DataError):
             f"in the formula, at character {self.at + 1}: {self}\n"
             f"  {before}{after}\n  {' ' * len(before)}^",
             kind=self.kind,
+            parameter=self.parameter,
         )
 
 

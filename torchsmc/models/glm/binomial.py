@@ -1,3 +1,0 @@
-"""An old name."""
-
-from torchsmc.families.binomial import Binomial as Binomial

@@ -1,3 +1,0 @@
-"""An old name."""
-
-from torchsmc.families.weibull import Weibull as Weibull
