@@ -18,8 +18,8 @@ _REPLACEABLE = frozenset({
     "update_latents", "recorded", "_as_data", "_warnings",
 })  # fmt: skip
 _BASES = Model.__mro__
-# Of `Model` and `LatentModel`, whose methods are only defaults.
-_HOME_OF_BASES = ("torchsmc.core.model", "torchsmc.core.latent")
+# Their methods are only defaults. They go by name, as `latent.py` imports this module.
+_DEFAULTS = ("torchsmc.core.model.Model", "torchsmc.core.latent.LatentModel")
 
 
 class Changes(NamedTuple):
@@ -38,7 +38,7 @@ def changes_in(model: Model) -> Changes:
         if names := vars(owner).keys() & unseen:
             unseen -= names
             users |= {name for name in names if _is_users(owner, name)}
-            if owner.__module__ not in _HOME_OF_BASES:
+            if f"{owner.__module__}.{owner.__name__}" not in _DEFAULTS:
                 defined |= names
     parts = users | model._findings
     if model._has_new_priors():

@@ -28,6 +28,7 @@ from torchsmc.rejuvenators.batch_search import checked_costs
 from torchsmc.results.posterior import Posterior, assemble, parts_of
 from torchsmc.runtime import rng, storage
 from torchsmc.runtime.devices import copied
+from torchsmc.runtime.files import check_writable
 
 _KIND = "GibbsSampler"
 _NUM_CHAINS, _NUM_DRAWS, _BURN_IN = 3, 1000, 200
@@ -161,7 +162,7 @@ class GibbsSampler(Reporting):
         thin = None if thin is None else whole_number("thin", thin, 1)
         with running(self.model), ExitStack() as stack:
             if self._checkpoint is not None:
-                storage.check_writable(self._checkpoint)
+                check_writable(self._checkpoint)
             run, chains = self._open(data, num_draws or _NUM_DRAWS, burn_in, thin)
             described = self._described(chains)
             monitors = open_monitors(stack, self._log_dir, self._progress, described, run.num_made)

@@ -29,6 +29,7 @@ from torchsmc.families.base import signs
 from torchsmc.kernels import lasso as kernels
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.glm import predictors
+from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.glm.linear import LinearRegression
 from torchsmc.models.glm.probit import ProbitRegression
 from torchsmc.models.lasso.chain import LassoChain
@@ -266,6 +267,11 @@ class BayesianLasso(
     def _units(self, theta: Theta) -> Theta:
         sigma, lam = self._sigma_and_lam(theta)
         return {"beta": (sigma / lam)[:, None], "intercept": sigma}
+
+
+def regression_of(lasso: BayesianLasso) -> GeneralizedLinearModel:
+    """The plain regression with the same likelihood."""
+    return lasso._likelihood
 
 
 def positive_normal(mean: Tensor, generator: Generator) -> Tensor:
