@@ -62,8 +62,8 @@ class Looped(Matrix):
         return type(self)(total)
 
     def mirrored(self) -> Self:
-        is_lower = self.tensor.new_ones(len(self), len(self), dtype=torch.bool).tril()
-        return type(self)(self.tensor.where(is_lower[..., None], self.T.tensor))
+        lower = self.tensor.new_ones(len(self), len(self)).tril()[..., None]
+        return type(self)(self.T.tensor.lerp(self.tensor, lower))  # `where` is far slower
 
     def diagonal_of_product(self, other: Self) -> Self:
         return type(self)((self.tensor * other.T.tensor).sum(2, True))
@@ -94,7 +94,7 @@ class _LoopedRoot:
         return self.triangle.T @ right
 
     def log_determinant(self) -> Value:
-        return _diagonal(self.triangle.tensor).log().sum(1, True)
+        return _diagonal(self.triangle.tensor).contiguous().log().sum(1, True)
 
 
 def _diagonal(matrices: Tensor) -> Tensor:

@@ -94,17 +94,16 @@ class _Item:
 
 
 def _product(at: _Item) -> None:
-    def row(i: Index) -> None:
-        def entries(columns: list[Index]) -> None:
+    def multiply(columns: list[Index]) -> None:  # which stay in the nearest cache
+        def row(i: Index) -> None:
             left, right = lambda m: at.load("left", i, m), lambda m, j: at.load("right", m, j)
-            for j, total in zip(
-                columns, at.sums(at.given.inner, left, right, columns), strict=True
-            ):
+            totals = at.sums(at.given.inner, left, right, columns)
+            for j, total in zip(columns, totals, strict=True):
                 at.store(i, j, total)
 
-        at.in_groups(0, at.given.columns, entries)
+        at.each(at.given.rows, row)
 
-    at.each(at.given.rows, row)
+    at.in_groups(0, at.given.columns, multiply)
 
 
 def _solve(at: _Item) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchsmc.kernels import lockstep
+from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Picked
 from torchsmc.kernels.looped import Looped
 from torchsmc.kernels.matrices import Matrix
@@ -16,7 +17,10 @@ from torchsmc.kernels.values import Value, Values
 #: output. Equal formulas share one compiled loop.
 MatrixFormula = Callable[..., Sequence[Matrix | Value]]
 
-_MOST_UNROLLED = 4
+# Unrolled formulas take about size³ / 150 seconds to compile, and then run up to five times as fast.
+# Up to the first size that is always worth it, and up to the second if there are this many levels ×
+# chains for each effect, where a usual run repays it.
+_ALWAYS_UNROLLED, _MOST_UNROLLED, _REPAYING_LANES = 4, 12, 400
 # The numbers of one matrix for a tile of levels. On the CPU a few of those stay in the cache.
 _CPU_TILE, _DEVICE_TILE = 2**17, 2**24
 
@@ -29,9 +33,9 @@ def apply(
     size: int,
 ) -> list[Tensor]:
     """`size` is the longest side of its matrices."""
-    if size <= _MOST_UNROLLED:
-        return lockstep.apply(_OnEntries(formula), inputs, outputs, num_chains)
     like = inputs[0].values
+    if size <= _ALWAYS_UNROLLED or _repays_unrolling(like, num_chains, size):
+        return lockstep.apply(_OnEntries(formula), inputs, outputs, num_chains)
     step = max(1, (_CPU_TILE if like.is_cpu else _DEVICE_TILE) // (size**2 * num_chains))
     results = [_zeros(output, like, num_chains) for output in outputs]
     for start in range(0, len(like), step):
@@ -47,6 +51,11 @@ def apply(
             else:
                 result += values.sum(0)
     return results
+
+
+def _repays_unrolling(like: Tensor, num_chains: int, size: int) -> bool:
+    has_work = len(like) * num_chains >= _REPAYING_LANES * size
+    return has_work and size <= _MOST_UNROLLED and compiled_for(like)
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from torchsmc.runtime.linalg import robust_cholesky
 _LEAST_CURVATURE = 1.0
 # Far above what float32 rows can resolve, and below the scale on which the curvature changes.
 _STEP = 0.01
-# Each coordinate of a dense metric costs a pass over the rows to measure. Beyond the first number
-# of them, only the second get one, and all the others share the third. Not sensitive.
-_MOST_DENSE, _FEW_DENSE, _SHARED_PASSES = 48, 16, 8
+# Each coordinate of a dense metric costs a pass over the rows to measure. With more than the first
+# number, only the family's have their own, and all the others share the second. Not sensitive.
+_MOST_DENSE, _SHARED_PASSES = 20, 6
 
 ScalePoint = Point[Tensor, tuple[Scales, Unknowns]]
 
@@ -82,7 +82,7 @@ class ScaleTarget:
         They come from the changes of gradient over short steps, and the coefficients' curvature.
         """
         start, size = self.start, len(self._rates)
-        count = size if size <= _MOST_DENSE else max(_FEW_DENSE, self._space.num_extras)
+        count = size if size <= _MOST_DENSE else max(1, self._space.num_extras)
         rates = self._rates[:count]
         steps = _STEP * torch.eye(count, size, dtype=rates.dtype, device=rates.device)
         points, slopes = zip(
