@@ -5,9 +5,10 @@ import torch
 from scipy import stats
 
 from tests.multilevel.exact_starts import CASES, parameters, start
+from torchsmc.kernels import per_level
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models.multilevel.groups import covariance_factor
-from torchsmc.multilevel import subspace
+from torchsmc.multilevel import guides, space, subspace
 from torchsmc.multilevel.levels import move_levels, redraw_from_prior
 from torchsmc.multilevel.movers import Hamiltonian
 from torchsmc.runtime import rng
@@ -65,6 +66,15 @@ def large_groupings(monkeypatch, request):
         monkeypatch.setattr(subspace, "_MOST_SMALL", 0)
 
 
+@pytest.fixture
+def as_if_many(monkeypatch):
+    """The ways of a level with many effects: loops, autograd, and diagonal metrics and guides."""
+    monkeypatch.setattr(per_level, "_ALWAYS_UNROLLED", 0)
+    monkeypatch.setattr(space, "_MOST_DIFFERENCES", 0)
+    monkeypatch.setattr("torchsmc.multilevel.scales._MOST_DENSE", 0)
+    monkeypatch.setattr(guides, "_MOST_JOINT", 1)
+
+
 def statistics(draws, theta):
     """`[chains, statistics]`: each parameter, its square, and what ties the parameters together."""
     model = draws.model
@@ -98,6 +108,18 @@ def run(move, case):
 
 @pytest.mark.parametrize(("move", "case", "are_small"), MOVES)
 def test_a_move_keeps_the_posterior_and_goes_far(move, case, are_small):
+    assert_valid(move, case)
+
+
+@pytest.mark.parametrize(
+    ("move", "case"),
+    [(levels, "logistic, crossed"), (scales, "logistic, crossed"), (scales, "Student")],
+)
+def test_so_do_the_moves_for_many_effects(move, case, as_if_many):
+    assert_valid(move, case)
+
+
+def assert_valid(move, case):
     excess, of_chains, of_statistics = run(move, case)
     assert excess < 1
     assert (of_chains > 1e-6).double().mean() > 0.5
@@ -105,19 +127,44 @@ def test_a_move_keeps_the_posterior_and_goes_far(move, case, are_small):
 
 
 def test_a_dropped_jacobian_is_seen(monkeypatch):
-    space = type(start("ordinal", 2)[0].space)
-    stretched = space.stretched
-    monkeypatch.setattr(space, "stretched", lambda *given: (stretched(*given)[0], 0))
+    stretched = space.ScaleSpace.stretched
+    monkeypatch.setattr(space.ScaleSpace, "stretched", lambda *given: (stretched(*given)[0], 0))
     assert run(stretch, "ordinal")[0] > 1
 
 
 @pytest.mark.parametrize("move", [levels, in_subspace, scales])
 @pytest.mark.parametrize("case", ["linear, nested", "logistic, crossed"])
-def test_compiled_loops_take_the_same_step(move, case):
+def test_compiled_loops_of_both_kinds_take_the_same_step(move, case, monkeypatch):
     def moved():
-        chains, draws = start_on_twins(case)
+        with torch_twins():
+            chains, draws = start(case, 8)
         move(chains, rng.make_generator(3, "cpu"))
         return parameters(chains, draws.model)
 
-    start_on_twins = torch_twins()(lambda case: start(case, 8))
-    torch.testing.assert_close(moved(), torch_twins()(moved)(), atol=1e-5, rtol=1e-5)
+    with torch_twins():
+        expected = moved()
+    torch.testing.assert_close(moved(), expected, atol=1e-5, rtol=1e-5)
+    monkeypatch.setattr(per_level, "_ALWAYS_UNROLLED", 0)
+    torch.testing.assert_close(moved(), expected, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("has_many", [False, True])
+@pytest.mark.parametrize("case", ["linear, correlated", "linear, nested", "ordinal"])
+def test_the_scales_gradient_is_that_of_their_density(case, has_many, request):
+    """A wrong one would bias nothing, and only slow the chains."""
+    if has_many:
+        request.getfixturevalue("as_if_many")
+
+    class Checker:
+        def move(self, first, evaluate, metric, generator):
+            step = 1e-5 * rng.normal(first.position.shape, generator)
+            above, below = (evaluate(first.position + each).log_density for each in (step, -step))
+            slopes = (above - below) / 2e-5, (first.gradient * step).sum(0) / 1e-5
+            torch.testing.assert_close(*slopes, atol=1e-4, rtol=1e-4)
+            return first.state
+
+    with torch_twins():
+        chains = start(case, 8)[0]
+        with torch.inference_mode():
+            gradient = chains.rows.gradient(chains.values)
+            chains.move_scales(Checker(), gradient, rng.make_generator(0, "cpu"))

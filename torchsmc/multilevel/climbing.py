@@ -29,6 +29,8 @@ _FAR_RISE = 17.0
 # In sds of a scale, from the other chains. Not sensitive.
 _STRAY = 6.0
 _MAX_RESCUES = 5
+# In standard errors. A false alarm costs one more round.
+_CREEP = 2.0
 # The share of their mean curvature that all levels get in the fit within them, to keep it finite.
 _FAINT = 1e-6
 # Two tops are one mode unless a coefficient differs by this many times the sum of its sds.
@@ -84,13 +86,25 @@ def _ascend(sweeper: Sweeper, generator: Generator) -> None:
     climbers = Climber(), Climber(is_damped=True)
     sweeper.measure()
     for number in range(1, _MAX_ROUNDS + 1):
+        before = sweeper.scales.position
         sweeper.move_in_subspace(climbers[0], generator)
         sweeper.move_effects(generator, with_small=True, is_climbing=True)
         sweeper.move_scales(climbers[1], sweeper.measure(), generator)
         _refuse_exact_fit(sweeper)
         is_near = number >= _MIN_ROUNDS and all(climber.was_near_top for climber in climbers)
-        if is_near and not stuck_groupings(sweeper):
+        if is_near and not _is_creeping(sweeper, before) and not stuck_groupings(sweeper):
             break
+
+
+def _is_creeping(sweeper: Sweeper, before: Tensor) -> bool:
+    """Whether the chains have moved a parameter of the family together, by more than chance.
+
+    With nearly as many effects as rows, sigma is always near its top given the effects. It falls
+    only by their share of the rows in each round, and may have far to go.
+    """
+    own, count = slice(sweeper.space.num_extras), sweeper.rows.num_chains
+    shifts = (sweeper.scales.position - before)[own] / sweeper.geometry.of_scales.sds()[own]
+    return bool((shifts.mean(1).abs() > _CREEP * (2 / count) ** 0.5).any())
 
 
 def _find_strays(sweeper: Sweeper) -> Tensor:

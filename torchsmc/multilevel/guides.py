@@ -11,6 +11,9 @@ from torchsmc.multilevel.transport import LevelTransport, Link
 
 # Links are made to a grouping if its sd would mix this many times slower without. Not sensitive.
 _WORTH_A_LINK = 1.5
+# A guide costs the cube of a level's effects. With more independent ones than this, it takes each
+# by itself, which slows the sd of any that the others can stand in for. A judgement.
+_MOST_JOINT = 50
 
 
 def make_transports(
@@ -30,6 +33,9 @@ def make_transports(
         scale, precisions: Typical values of the family's precision, and of each Σ⁻¹.
         effects, gradients: Their means over the chains, each `[levels, size, 1]`.
     """
+    groupings = enumerate(crossing.likelihood.groupings)
+    apart = {g for g, each in groupings if each.size > _MOST_JOINT and not each.is_correlated}
+    nestings = [nesting for nesting in nestings if not apart & {nesting.outer, nesting.inner}]
     given = scale, precisions, effects, gradients
     linked, pairs = _eliminate(crossing, nestings, *given), {(n.outer, n.inner) for n in nestings}
     plain = set()
@@ -44,7 +50,11 @@ def make_transports(
         if nesting.outer not in plain
         and not any({(nesting.outer, g), (g, nesting.inner)} <= pairs for g in plain)
     ]
-    return _eliminate(crossing, kept, *given) if plain else linked
+    transports = _eliminate(crossing, kept, *given) if plain else linked
+    for g in apart:
+        own = scale * crossing.own[g].diagonal(0, 1, 2)
+        transports[g] = LevelTransport(own, own * effects[g][..., 0] + gradients[g][..., 0], [])
+    return transports
 
 
 def _grip(curvature: Tensor, precision: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ could share out their total variance only slowly.
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsmc.kernels import lockstep, per_level
@@ -35,15 +36,15 @@ class Link(NamedTuple):
 class LevelTransport(NamedTuple):
     """In its methods, `factor` is Λ as `ScaleSpace.split` has it, and `effects` are by grouping."""
 
-    #: H as `[levels, size²]`, and b as `[levels, size]`.
+    #: H as `[levels, size²]` or as only its diagonal, and b as `[levels, size]`.
     information: Tensor
     linear: Tensor
     links: Sequence[Link]
 
     def knee(self) -> Tensor:
         """Each effect's usual standard error. An sd far below it cannot be told from zero."""
-        size = self.linear.shape[1]
-        return self.information[:, :: size + 1].mean(0).rsqrt()
+        stride = 1 if self._is_diagonal else self.linear.shape[1] + 1
+        return self.information[:, ::stride].mean(0).rsqrt()
 
     def to_noise(self, factor: Tensor, own: Tensor, effects: Effects) -> list[Tensor]:
         """ε, and `[1, chains]` of the effects' log prior with the log Jacobian."""
@@ -62,6 +63,10 @@ class LevelTransport(NamedTuple):
         outputs += [ByLevel(shape[1], parents, shape[0]) for parents, shape in outer]
         return self._apply(_slopes, [noise, gradient], factor, effects, outputs)
 
+    @property
+    def _is_diagonal(self) -> bool:
+        return self.information.shape[1] == self.linear.shape[1] > 1
+
     def _apply(
         self,
         formula: per_level.MatrixFormula,
@@ -70,6 +75,8 @@ class LevelTransport(NamedTuple):
         effects: Effects,
         outputs: Sequence[lockstep.Output],
     ) -> list[Tensor]:
+        if self._is_diagonal:
+            return self._effect_by_effect(formula, own, factor, outputs)
         inputs: list[lockstep.Input] = [*map(Own, (*own, self.information, self.linear))]
         inputs.append(Common(factor))
         size = self.linear.shape[1]
@@ -77,6 +84,28 @@ class LevelTransport(NamedTuple):
             inputs += [Own(coupling), Picked(effects[outer], parents)]
             size = max(size, effects[outer].shape[1])
         return per_level.apply(formula, inputs, outputs, factor.shape[1], size)
+
+    def _effect_by_effect(
+        self,
+        formula: per_level.MatrixFormula,
+        own: list[Tensor],
+        factor: Tensor,
+        outputs: Sequence[lockstep.Output],
+    ) -> list[Tensor]:
+        """With H and Λ both diagonal, each effect is a level of its own."""
+        num_levels, size = self.linear.shape
+        which = torch.arange(size, dtype=torch.int32, device=factor.device).repeat(num_levels)
+        given = (*own, self.information, self.linear)
+        inputs = [*(Own(x.flatten(0, 1)[:, None]) for x in given), Picked(factor[:, None], which)]
+        singles = [
+            Each(1) if isinstance(x, Each) else x if x.size == 1 else ByLevel(1, which, size)
+            for x in outputs
+        ]
+        found = per_level.apply(formula, inputs, singles, factor.shape[1], 1)
+        return [
+            result.view_as(own[0]) if isinstance(x, Each) else result.view(x.size, -1)
+            for x, result in zip(outputs, found, strict=True)
+        ]
 
 
 class _Level:
