@@ -1,4 +1,4 @@
-"""Many effects for a level, and many groupings: the work to start is bounded, and they are right."""
+"""Many effects for a level, and many groupings, take bounded work to start and come out right."""
 
 import llvmlite.binding as llvm
 import numpy as np

@@ -20,9 +20,12 @@ _FALSE_ALARM = 5e-5
 
 
 def levels(chains, generator):
+    # With the right curvature, so few steps are refused that a wrong test for them would not show.
+    error = 1 if chains.rows.family.is_gaussian else 6
     given = zip(chains.geometry.information, chains.precisions(), strict=True)
-    for g, own in enumerate(given):
-        chains.values = move_levels(chains.rows, chains.values, g, *own, generator, False)
+    for g, (information, precision) in enumerate(given):
+        geometry = error * information, precision
+        chains.values = move_levels(chains.rows, chains.values, g, *geometry, generator, False)
 
 
 def from_prior(chains, generator):
@@ -78,7 +81,8 @@ def as_if_many(monkeypatch):
 def statistics(draws, theta):
     """`[chains, statistics]`: each parameter, its square, and what ties the parameters together."""
     model = draws.model
-    columns = [model.log_prob(theta, draws.rows).clamp_min(-8).sum(1, True)]
+    of_rows = model.log_prob(theta, draws.rows)
+    columns = [of_rows.clamp_min(-8).sum(1), of_rows.sum(1) + model.log_prior(theta)]
     for value in theta.values():
         columns += [value.asinh(), value.asinh().square()]
     for name in model.groups:
@@ -126,6 +130,20 @@ def assert_valid(move, case):
     assert of_statistics.max() > 0.5  # a fresh draw has √2
 
 
+@pytest.mark.parametrize("has_many", [False, True])
+def test_gaussian_levels_forget_where_they_were(has_many, request):
+    """Their step is never refused. Only with the exact curvature is it a fresh draw, and valid."""
+    if has_many:
+        request.getfixturevalue("as_if_many")
+    with torch_twins():
+        chains, found = start("linear, correlated", 8)[0], []
+        for shift in 0, 3:
+            chains.values = chains.values.with_effects(0, chains.values.effects[0] + shift)
+            levels(chains, rng.make_generator(0, "cpu"))
+            found.append(chains.values.effects[0])
+    torch.testing.assert_close(*found)
+
+
 def test_a_dropped_jacobian_is_seen(monkeypatch):
     stretched = space.ScaleSpace.stretched
     monkeypatch.setattr(space.ScaleSpace, "stretched", lambda *given: (stretched(*given)[0], 0))
@@ -165,6 +183,8 @@ def test_the_scales_gradient_is_that_of_their_density(case, has_many, request):
 
     with torch_twins():
         chains = start(case, 8)[0]
-        with torch.inference_mode():
+        # Under a meta default, a tensor without a device fails.
+        with torch.inference_mode(), torch.device("meta"):
+            chains.measure()
             gradient = chains.rows.gradient(chains.values)
             chains.move_scales(Checker(), gradient, rng.make_generator(0, "cpu"))
