@@ -66,9 +66,6 @@ class FittedMetric(NamedTuple):
         return FittedMetric(factor, float((sds / factor.norm(dim=1)).max().clamp(1.0, 1e6)))
 
 
-Metric = FittedMetric
-
-
 def _without_outliers(scores: Tensor) -> Tensor:
     """Centred, and with the longest ones shortened, as one deep in a funnel would decide all."""
     centred = scores - scores.median(0).values

@@ -28,8 +28,6 @@ _STEPS: dict[str, Callable[..., float]] = {
 }
 # How many times `max_steps` a drifting cloud may take before the move gives up. A judgement.
 _MAX_EXTENSION = 3
-#: How the warning of a move that gave up begins.
-NOT_MIXED = "MetropolisHastings did not mix"
 
 
 class MetropolisHastings(Rejuvenator):
@@ -100,7 +98,8 @@ class MetropolisHastings(Rejuvenator):
         if left > effort.tolerance or is_adrift:
             warning = Problem(
                 "not-mixed",
-                f"{NOT_MIXED} in {self.max_steps} steps, so a high ESS proves nothing",
+                f"MetropolisHastings did not mix in {self.max_steps} steps, so a high ESS proves "
+                "nothing",
                 "Reparameterise the model, or raise max_steps or num_particles",
             )
         return Move(

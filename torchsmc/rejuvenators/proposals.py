@@ -133,9 +133,6 @@ class EllipsoidMixture:
         return value_and_gradient(self.log_prob, points)
 
 
-Mixture = EllipsoidMixture
-
-
 def _seed_shares(points: Tensor, size: int, generator: Generator) -> Tensor:
     """`[size, points]`: each point belongs to the nearest of some spread-out seeds."""
     distances, nearest = [], points.new_full((len(points),), math.e)
