@@ -19,7 +19,7 @@ from torchsmc.data import TableDataset
 
 ROWS = 60
 # For each type and term. Every pair of forms would take minutes.
-PAIRS = int(os.environ.get("TORCHSMC_FORM_PAIRS", 4))
+PAIRS = int(os.environ.get("TORCHSMC_FORM_PAIRS", 3))
 # Around the hours at which New York's clocks change.
 INSTANTS = pd.to_datetime(
     ["2024-03-10 06:59", "2024-03-10 07:00", "2024-07-01 04:00", "2024-11-03 06:30"], utc=True

@@ -168,6 +168,7 @@ REFUSED = [
     ("empty-column", "'bought'", HEADER),
     ("no-rows", "missing 'a'", "a,b,bought\n1,,0\n,2,1\n"),
     ("short-header", "3 fields.*line 1 names 2", "x,bought\n1,5,0\n2,5,1\n"),
+    ("long-header", "3 columns.* 2 fields", "net price bought\n1.5   0\n2.5   1\n"),
     ("open-quote", "line 3", 'bought,x,note\n0,1,a\n1,2,"b\n' + "0,3,c\n" * 30_000),
     ("empty", "table.csv", ""),
     ("no-header", "header=False", "1,2\n3,4\n"),
@@ -187,8 +188,10 @@ def test_refusals_name_the_cause(load, kind, facts, content):
 def test_aligned_cells_may_hold_a_space_and_single_spaces_may_leave_one_empty(load):
     spaced = CLEAN.replace("Oslo", "New York")
     assert_same(load(spaced.replace(",", "   ")), load(spaced))
-    gap = insert("1.5,,3,No")
-    assert "1 missing 'città'" in load(gap.replace(",", " ")).notes[0]
+    gap = ("Sales\n" + insert("1.5,,3,No")).replace(",", " ")
+    assert load(gap, exclude="città").num_rows == 31
+    padded = load("x y bought\n 1 2.5 0\n 2 3.5 1\n 4 1.5 1\n10 0.5 0\n")
+    assert (padded.names, padded.num_rows) == (["x", "y"], 4)
     bare = load(" 1.5  10\n12.5   2\n 3.5   7\n", target="c2", header=False)
     assert (bare.names, bare.num_rows) == (["c1"], 3)
 

@@ -101,7 +101,7 @@ def _as_a_command() -> Iterator[None]:
             signal.signal(signal.SIGTERM, before)
 
 
-class _Parser(argparse.ArgumentParser):
+class _FlagParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {printable(message)}\nSee {self.prog} --help.\n")
 
@@ -134,7 +134,7 @@ def _delimiter(text: str) -> str:
 
 
 def _make_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchsmc", description="Bayesian regression on large tables.")
+    parser = _FlagParser(prog="torchsmc", description="Bayesian regression on large tables.")
     parser.add_argument("--version", action="version", version=f"torchsmc {torchsmc.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     names: dict[str, Any] = {"type": _names, "action": "extend", "metavar": "A,B"}

@@ -26,7 +26,7 @@ DELIMITERS = "\t;|,"
 GAPS = (1, 2)
 
 
-class Record(NamedTuple):
+class TextRecord(NamedTuple):
     #: Lines above it, and lines up to its end.
     start: int
     end: int
@@ -55,7 +55,7 @@ def tabbed(text: str, gap: int) -> str:
     return re.sub(rf'(?<![^\s])("(?:[^"\n]|"")*")|{run}', lambda found: found[1] or "\t", text)
 
 
-def records(text: str, delimiter: str, strict: bool = False) -> Iterator[Record]:
+def records(text: str, delimiter: str, strict: bool = False) -> Iterator[TextRecord]:
     """Each record that is not an empty line."""
     reader = csv.reader(
         io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != " ", strict=strict
@@ -73,7 +73,7 @@ def records(text: str, delimiter: str, strict: bool = False) -> Iterator[Record]
         if cells is None:
             return
         if cells:
-            yield Record(start, reader.line_num, cells)
+            yield TextRecord(start, reader.line_num, cells)
         start = reader.line_num
 
 
@@ -110,12 +110,9 @@ def find_layout(
 
 def _spaced(head: str, label: str, wanted: set[str]) -> "_Head":
     """Each space ends a cell, so that one can be empty, unless the lines are padded."""
-    lines = records(head, " ")
-    header, *rows = [record.cells for record in islice(lines, HEAD_RECORDS)] or [[]]
-    if all(header[1:]) and all(len(row) == len(header) for row in rows[:-1] or rows):
-        return _Head(head, label, " ", wanted)
-    heads = (_Head(tabbed(head, gap), label, "\t", wanted, gap=gap) for gap in GAPS)
-    return max(heads, key=lambda own: own.score)
+    single = _Head(head, label, " ", wanted)
+    aligned = [_Head(tabbed(head, gap), label, "\t", wanted, gap=gap) for gap in GAPS]
+    return max([single] * single.is_unpadded() + aligned, key=lambda own: own.score)
 
 
 def _no_header() -> str:
@@ -147,13 +144,20 @@ class _Head:
             return
         self.width, agreeing = Counter(len(r.cells) for r in self.records).most_common(1)[0]
 
-        def likeness(record: Record) -> tuple[int, bool]:
+        def likeness(record: TextRecord) -> tuple[int, bool]:
             filled = [cell for cell in map(fold, record.cells) if cell]
             is_full = len(record.cells) >= self.width - 1 and 2 * len(filled) > self.width
             return len(wanted.intersection(filled)), is_full
 
         self._header = max(self.records, key=likeness)
         self.score = (likeness(self._header)[0], len(self._header.cells) > 1, agreeing)
+
+    def is_unpadded(self) -> bool:
+        """Whether the header has a name for each field of a usual row, but for R's row names."""
+        if not self.records or not all((header := self._header.cells)[1:-1]):
+            return False
+        is_full = any(len(r.cells) == self.width and all(r.cells) for r in self.records)
+        return self.width == len(header) or (self.width == len(header) + 1 and is_full)
 
     def is_numbers(self) -> bool:
         return self.width > 1 and all(readings(c) for r in self.records[:5] for c in r.cells)
@@ -191,6 +195,14 @@ class _Head:
                     + option("delimiter"),
                 )
             header = ["", *header]
+        named = max(i for i, name in enumerate(header, 1) if tidy(name))
+        if rows[1:] and max(map(len, rows)) < named:
+            raise DataError(
+                f"{self._label}: the header on line {above + 1} names {named} columns, but no row "
+                f"near it has more than {max(map(len, rows))} fields",
+                kind="long-header",
+                remedy=f"Quote names that have the separator in them, or use {option('names')}",
+            )
         layout = Layout(self._delimiter, header, above, end, max(usual, len(header)))
         if is_like_rows and len(header) > 1:
             return replace(layout, hint=f"If the file has no header, {_no_header()}")
@@ -219,7 +231,7 @@ class _Head:
             notes.append(Problem("guessed-header", f"{self._label}: {cause}", parameter="names"))
         return Layout(self._delimiter, names, skipped, skipped, self.width)
 
-    def _has_row_names(self, below: Sequence[Record]) -> bool:
+    def _has_row_names(self, below: Sequence[TextRecord]) -> bool:
         """R writes them with no name above. A decimal comma would also add a field."""
         is_quoted = self._text.split("\n")[below[0].start].startswith('"')
         is_unique = len({record.cells[0] for record in below}) == len(below)
