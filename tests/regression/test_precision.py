@@ -56,7 +56,7 @@ def test_one_wild_value_does_not_cost_the_other_rows_their_digits():
 
 def test_an_exact_line_says_that_its_sds_are_rounding():
     with warns(UserWarning, "rounding", "y"):
-        regress("y ~ x", {"x": X, "y": 2 * X + 1}, **QUIET)
+        regress("y ~ x + z", {"x": X, "z": NOISE, "y": 2 * X - NOISE}, **QUIET)
 
 
 def test_a_student_fit_of_mostly_ties_is_refused_at_once():
