@@ -24,6 +24,8 @@ from torchsmc.gibbs.chains import Chains, require_room
 from torchsmc.gibbs.monitors import ChainMonitor, open_monitors
 from torchsmc.gibbs.origin import ChainOrigin, plan_origin, require_same_rows
 from torchsmc.gibbs.run import Run, checked_sizes
+from torchsmc.models import MultilevelRegression
+from torchsmc.models.multilevel.limits import check_limits
 from torchsmc.rejuvenators.batch_search import checked_costs
 from torchsmc.results.posterior import Posterior, assemble, parts_of
 from torchsmc.runtime import rng, storage
@@ -90,6 +92,8 @@ class GibbsSampler(Reporting):
         if not isinstance(model, Model):
             cause = f"model must be an instance of torchsmc.Model, got {brief(repr(model))}"
             raise ArgumentTypeError(cause, kind="not-a-model", parameter="model")
+        if isinstance(model, MultilevelRegression):
+            check_limits(model.groups.values(), model.device)
         try_conditionals(model)
         abilities = abilities_of(model)
         if abilities.compiled_chain is None and abilities.tuned_chains is None:

@@ -27,7 +27,7 @@ _MIN_SHARED_EVALUATIONS = 2**17  # on fewer, waking threads costs more than it s
 LIKELIHOOD, EXPECTED, SAMPLED = range(3)
 
 
-class Cells(NamedTuple):
+class TransitionCells(NamedTuple):
     """Rows in compressed sparse form. Those without a transition are left out."""
 
     starts: np.ndarray
@@ -65,12 +65,12 @@ def chunks(states: Tensor) -> tuple[Tensor, ...]:
     return states.split(max(1, min(_CHUNK_ROWS, _CHUNK_STATES // max(states.shape[1], 1))))
 
 
-def encode(states: Tensor, num_states: int) -> Cells:
-    return Cells(*_encode(states.to(torch.int16).contiguous().numpy(), num_states))
+def encode(states: Tensor, num_states: int) -> TransitionCells:
+    return TransitionCells(*_encode(states.to(torch.int16).contiguous().numpy(), num_states))
 
 
 @interpreted_first(lambda rows, table: len(rows.cells) * table.shape[1])
-def _centre(rows: Cells, table: np.ndarray) -> tuple[np.ndarray, float]:
+def _centre(rows: TransitionCells, table: np.ndarray) -> tuple[np.ndarray, float]:
     """One particle's log joints less each row's largest, and the sum of those largest."""
     (starts, cells, counts), num_components = rows, table.shape[1]
     gaps, total = np.empty((len(starts) - 1, num_components), np.float32), 0.0
@@ -96,7 +96,7 @@ def _exponentiate(value: simd.Floats, largest: simd.Floats) -> simd.Floats:
 
 @kernel
 def _sweep(
-    rows: Cells,
+    rows: TransitionCells,
     gaps: np.ndarray,
     offsets: np.ndarray,
     mode: int,
@@ -186,7 +186,7 @@ def sweep(log_table: Tensor, states: Tensor, mode: int, seed: int = 0) -> tuple[
         streams[:] = [random.make_state(seed, group) for group in range(len(groups))]
     by_cell, totals = typical.T.contiguous().numpy(), np.zeros(num_cells)
 
-    def task(rows: Cells, gaps: np.ndarray, group: int) -> None:
+    def task(rows: TransitionCells, gaps: np.ndarray, group: int) -> None:
         _sweep(rows, gaps, groups[group], mode, streams[group], values[group], statistics[group])
 
     for chunk in chunks(states):

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchsmc.kernels import random
 from torchsmc.kernels.compiler import interpreted_first, kernel, subroutine
-from torchsmc.kernels.markov import Cells
+from torchsmc.kernels.markov import TransitionCells
 from torchsmc.kernels.simd import WIDTH, exp2_negative, fma, load, splat, store
 
 _BLOCK = 64  # rows that go through each stage together, so that no stage waits on the last
@@ -57,7 +57,7 @@ def _take_logs(table: np.ndarray, logs: np.ndarray) -> None:
 
 
 @subroutine
-def _redraw(rows: Cells, chain: Tables, logs: np.ndarray, begin: int, end: int) -> None:
+def _redraw(rows: TransitionCells, chain: Tables, logs: np.ndarray, begin: int, end: int) -> None:
     (starts, cells, counts), (labels, totals, _, state, _) = rows, chain
     num_components, padded = len(totals), logs.shape[1]
     shares, least = np.empty((_BLOCK, padded), np.float32), np.empty(_BLOCK, np.float32)
@@ -92,7 +92,13 @@ def _redraw(rows: Cells, chain: Tables, logs: np.ndarray, begin: int, end: int) 
 
 @kernel
 def advance_chain(
-    cells: Cells, chain: Tables, num_rows: int, row: int, rows: int, thin: int, draws: np.ndarray
+    cells: TransitionCells,
+    chain: Tables,
+    num_rows: int,
+    row: int,
+    rows: int,
+    thin: int,
+    draws: np.ndarray,
 ) -> int:
     """Fill `draws`, and return the next row to redraw."""
     labels, table = chain.labels, chain.table
@@ -114,7 +120,7 @@ def advance_chain(
 
 
 @interpreted_first(lambda rows, _: len(rows.cells))
-def count_labels(rows: Cells, chain: Tables) -> None:
+def count_labels(rows: TransitionCells, chain: Tables) -> None:
     chain.totals.fill(0)
     for row in range(len(chain.labels)):
         for entry in range(rows.starts[row], rows.starts[row + 1]):

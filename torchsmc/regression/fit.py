@@ -59,7 +59,7 @@ class TableFit:
     notes: list[str]
 
     def __init__(
-        self, run: runs.Run, origin: Origin | None = None, is_saved_updatable: bool = False
+        self, run: runs.TableRun, origin: Origin | None = None, is_saved_updatable: bool = False
     ) -> None:
         self.posterior, self.num_dropped = run.posterior, run.num_dropped
         self.notes = list(map(str, run.problems))
@@ -381,12 +381,14 @@ class TableFit:
         # Format 1 has none of these.
         totals = state.get("total_weight", posterior.num_rows), state.get("checksums", [])
         saved = state.get("filter")
-        run = runs.Run(posterior, design, priors, problems, state["num_dropped"], *totals, saved)
+        run = runs.TableRun(
+            posterior, design, priors, problems, state["num_dropped"], *totals, saved
+        )
         return cls(run, None, saved is not None)
 
     def __repr__(self) -> str:
         return self.summary()
 
 
-def run_of(fit: TableFit) -> runs.Run:
+def run_of(fit: TableFit) -> runs.TableRun:
     return fit._run

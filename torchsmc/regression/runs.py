@@ -38,7 +38,7 @@ _OF_UPDATES = ("approximate", "update-error", "rival-mode")
 
 
 @dataclass(frozen=True)
-class Run:
+class TableRun:
     """All that a `TableFit` knows."""
 
     posterior: Posterior
@@ -70,7 +70,7 @@ def first_run(
     prior_only: bool,
     device: torch.device | str,
     options: Options,
-) -> Run:
+) -> TableRun:
     manifest, rows = manifest_of(table), under(table, design)
     problems, kind = list(manifest.notes), choose_sampler(sampler, len(design.blocks), options)
     state, found = None, list[Problem]()
@@ -94,10 +94,10 @@ def first_run(
     for problem in found:
         warn(problem)
     totals = manifest.num_dropped, manifest.total_weight, [manifest.checksum]
-    return Run(posterior, design, priors, problems + found, *totals, state)
+    return TableRun(posterior, design, priors, problems + found, *totals, state)
 
 
-def updated(run: Run, data: TableData, given: Options) -> Run:
+def updated(run: TableRun, data: TableData, given: Options) -> TableRun:
     run.require_filter()
     if run.state is None:
         raise CheckpointError(
@@ -123,7 +123,7 @@ def updated(run: Run, data: TableData, given: Options) -> Run:
     for problem in found:
         warn(problem)
     problems += [*manifest.notes, *found, *[approximate()] * (not posterior.exact)]
-    return Run(
+    return TableRun(
         posterior,
         design,
         run.priors,
@@ -135,7 +135,7 @@ def updated(run: Run, data: TableData, given: Options) -> Run:
     )
 
 
-def verified(run: Run, data: TableData, given: Options) -> Run:
+def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
     if not run.posterior.num_rows:
         raise CheckpointError("a fit of the prior alone has no rows to verify", kind="no-rows")
     reading, options = split_options(given)
@@ -179,7 +179,7 @@ def _like(design: Design, data: TableData, reading: Mapping[str, Any]) -> TableD
     return TableDataset(data, like=_Encoding(design), **reading)
 
 
-def _require_same_rows(run: Run, table: TableDataset) -> None:
+def _require_same_rows(run: TableRun, table: TableDataset) -> None:
     known = [checksum for checksum in run.checksums if checksum is not None]
     # An update numbers a grouping's combinations afresh, and old files have no checksum.
     is_renumbered = len(known) > 1 and any(own[1:] for own, _ in run.design.groupings.parts)
@@ -194,7 +194,9 @@ def _require_same_rows(run: Run, table: TableDataset) -> None:
     raise DataError(cause, kind="other-rows", remedy=remedy)
 
 
-def _update_problems(run: Run, checksum: int | None, num_particles: object) -> Iterator[Problem]:
+def _update_problems(
+    run: TableRun, checksum: int | None, num_particles: object
+) -> Iterator[Problem]:
     if checksum in run.checksums:
         cause = "the fit had already absorbed these very rows, so they now count twice"
         yield Problem("repeated-rows", cause)

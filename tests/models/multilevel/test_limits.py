@@ -1,31 +1,43 @@
-"""A model that is too large is refused as it is made."""
+import pytest
 
 from tests.support import raises
-from torchsmc import DataError
+from torchsmc import DataError, GibbsSampler, Posterior
 from torchsmc.models import GroupEffects, LinearRegression, MarginalRegression, MultilevelRegression
 
-
-def test_too_many_groupings():
-    assert len(MultilevelRegression(LinearRegression(1), {f"g{k}": 2 for k in range(100)}).groups)
-    with raises(DataError, "too-many-groupings", "groups"):
-        MultilevelRegression(LinearRegression(1), {f"g{k}": 2 for k in range(101)})
+WIDE = GroupEffects(2, range(49))
 
 
-def test_sds_and_correlations_are_counted_over_all_groupings():
-    wide, regression = GroupEffects(2, range(49)), LinearRegression(49)
-    with raises(DataError, "too-many-scales", "groups"):
-        MultilevelRegression(regression, dict.fromkeys("abcd", wide))
-    with raises(DataError, "too-many-scales", "groups"):
+@pytest.mark.parametrize(
+    ("num_features", "groups", "error", "kind"),
+    [
+        (1, {f"g{k}": 2 for k in range(101)}, DataError, "too-many-groupings"),
+        (49, dict.fromkeys("abcd", WIDE), DataError, "too-many-scales"),
+        (1, {"id": 10**12}, MemoryError, "too-large"),
+        (
+            2000,
+            {"id": GroupEffects(10**6, range(2000), correlated=False)},
+            MemoryError,
+            "too-large",
+        ),
+    ],
+)
+def test_a_fit_is_refused_before_any_row_is_read(num_features, groups, error, kind):
+    with raises(error, kind):
+        GibbsSampler(MultilevelRegression(LinearRegression(num_features), groups))
+
+
+def test_independent_effects_count_once_each():
+    groups = dict.fromkeys("abcd", GroupEffects(2, range(49), correlated=False))
+    with raises(DataError, "no-rows"):
+        GibbsSampler(MultilevelRegression(LinearRegression(49), groups), progress=False).fit([])
+
+
+def test_a_stored_model_beyond_the_limits_opens(tmp_path):
+    model = MultilevelRegression(LinearRegression(1), {f"g{k}": 2 for k in range(101)})
+    Posterior.from_prior(model, 4, seed=0).save(tmp_path / "prior.pt")
+    assert "g100_sd" in Posterior.load(tmp_path / "prior.pt", model).mean
+
+
+def test_a_marginal_model_with_thousands_of_slopes_is_refused():
+    with raises(DataError, "too-many-scales"):
         MarginalRegression(LinearRegression(10_000), slopes=range(10_000))
-    independent = GroupEffects(2, range(49), correlated=False)
-    assert (
-        "d_cor" not in MultilevelRegression(regression, dict.fromkeys("abcd", independent)).priors
-    )
-
-
-def test_levels_times_effects_must_fit_in_memory():
-    with raises(MemoryError, "too-large", "groups"):
-        MultilevelRegression(LinearRegression(1), {"id": 10**12})
-    with raises(MemoryError, "too-large", "groups"):
-        effects = GroupEffects(10**6, range(2000), correlated=False)
-        MultilevelRegression(LinearRegression(2000), {"id": effects})

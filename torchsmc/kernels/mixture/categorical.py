@@ -9,7 +9,7 @@ from torchsmc.kernels import random
 from torchsmc.kernels.mixture import inlined_of_part, of_part
 
 
-class Counts(NamedTuple):
+class CategoryCounts(NamedTuple):
     """An attribute has a cell for each value, and a last one that counts the rows that have any."""
 
     #: `[rows, attributes]`. A missing value has the code of the last cell.
@@ -26,7 +26,7 @@ class Counts(NamedTuple):
 
 
 @inlined_of_part
-def score(part: Counts, slot: int, row: int) -> float:
+def score(part: CategoryCounts, slot: int, row: int) -> float:
     total = part.logs[slot, part.logs.shape[1] - 1]
     for j in range(len(part.beta)):
         total += part.logs[slot, np.uint64(part.starts[j] + part.codes[row, j])]
@@ -34,7 +34,7 @@ def score(part: Counts, slot: int, row: int) -> float:
 
 
 @inlined_of_part
-def score_without(part: Counts, slot: int, row: int) -> float:
+def score_without(part: CategoryCounts, slot: int, row: int) -> float:
     """The predictive probability of a row in its own component, given only the others there."""
     total, product = 0.0, 1.0
     for j in range(len(part.beta)):
@@ -49,7 +49,7 @@ def score_without(part: Counts, slot: int, row: int) -> float:
 
 
 @inlined_of_part
-def shift(part: Counts, slot: int, row: int, sign: float) -> None:
+def shift(part: CategoryCounts, slot: int, row: int, sign: float) -> None:
     for j in range(len(part.beta)):
         cell, last = part.starts[j] + part.codes[row, j], part.starts[j + 1] - 1
         if cell != last:
@@ -58,7 +58,7 @@ def shift(part: Counts, slot: int, row: int, sign: float) -> None:
 
 
 @of_part
-def integrate(part: Counts, slot: int, row: int) -> None:
+def integrate(part: CategoryCounts, slot: int, row: int) -> None:
     """Make `score` equation 7, after a change to this row's cells, or to any if it is negative."""
     total, below, log_below = 0.0, 1.0, 0.0
     for j in range(len(part.beta)):
@@ -80,7 +80,7 @@ def integrate(part: Counts, slot: int, row: int) -> None:
 
 
 @of_part
-def draw(part: Counts, slot: int, state: np.ndarray) -> None:
+def draw(part: CategoryCounts, slot: int, state: np.ndarray) -> None:
     """Make `score` the likelihood under probabilities drawn given the counts."""
     for j in range(len(part.beta)):
         first, last = part.starts[j], part.starts[j + 1] - 1
@@ -99,7 +99,9 @@ def draw(part: Counts, slot: int, state: np.ndarray) -> None:
 
 
 @of_part
-def impute(part: Counts, slot: int, row: int, j: int, collapsed: bool, state: np.ndarray) -> None:
+def impute(
+    part: CategoryCounts, slot: int, row: int, j: int, collapsed: bool, state: np.ndarray
+) -> None:
     """Redraw one missing value: equation 8, or from the drawn probabilities."""
     first, last = part.starts[j], part.starts[j + 1] - 1
     if first + part.codes[row, j] != last:
@@ -121,7 +123,7 @@ def impute(part: Counts, slot: int, row: int, j: int, collapsed: bool, state: np
 
 
 @of_part
-def log_marginal(part: Counts, slot: int, j: int, beta: float) -> float:
+def log_marginal(part: CategoryCounts, slot: int, j: int, beta: float) -> float:
     """One component's and one attribute's factor of equation 5."""
     last = part.starts[j + 1] - 1
     total = math.lgamma(beta) - math.lgamma(part.counts[slot, last] + beta)
@@ -133,7 +135,7 @@ def log_marginal(part: Counts, slot: int, j: int, beta: float) -> float:
 
 
 @of_part
-def log_normaliser(part: Counts, slot: int) -> float:
+def log_normaliser(part: CategoryCounts, slot: int) -> float:
     """The log marginal likelihood of a component's rows."""
     total = 0.0
     for j in range(len(part.beta)):
@@ -142,13 +144,13 @@ def log_normaliser(part: Counts, slot: int) -> float:
 
 
 @of_part
-def set_sum(part: Counts, slot: int, a: int, b: int) -> None:
+def set_sum(part: CategoryCounts, slot: int, a: int, b: int) -> None:
     for cell in range(part.counts.shape[1]):
         part.counts[slot, cell] = part.counts[a, cell] + part.counts[b, cell]
 
 
 @of_part
-def record(part: Counts, slot: int, out: np.ndarray, draw: int, rank: int) -> None:
+def record(part: CategoryCounts, slot: int, out: np.ndarray, draw: int, rank: int) -> None:
     for j in range(len(part.beta)):
         for cell in range(part.starts[j], part.starts[j + 1] - 1):
             out[draw, rank, cell - j] = part.counts[slot, cell]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsmc.kernels.mixture import categorical, inner, lean, moves, normal, of_part, partition
-from torchsmc.kernels.mixture.categorical import Counts
-from torchsmc.kernels.mixture.normal import Moments
+from torchsmc.kernels.mixture.categorical import CategoryCounts
+from torchsmc.kernels.mixture.normal import NormalMoments
 from torchsmc.kernels.mixture.partition import PRIOR, Partition
 
 # What the clock holds, so that a call can stop for more slots and go on. The first four are
@@ -14,7 +14,7 @@ from torchsmc.kernels.mixture.partition import PRIOR, Partition
 ROWS_DONE, ITERATIONS, LAPPED, BEGUN, NEXT_ROW, EXTRA_ROWS = range(6)
 
 
-class Record(NamedTuple):
+class DrawRecord(NamedTuple):
     """With draws on axis 0. Counts leave out the last cells, and moments are symmetric."""
 
     num_occupied: np.ndarray
@@ -27,13 +27,15 @@ class Record(NamedTuple):
 
 
 @inner
-def _refresh_all(groups: Partition, counts: Counts, moments: Moments, collapsed: bool) -> None:
+def _refresh_all(
+    groups: Partition, counts: CategoryCounts, moments: NormalMoments, collapsed: bool
+) -> None:
     for place in range(groups.num_occupied[0]):
         partition.refresh(counts, moments, groups.order[place], collapsed, groups.state)
 
 
 @of_part
-def _add_up_moments(moments: Moments, groups: Partition, num_rows: int) -> None:
+def _add_up_moments(moments: NormalMoments, groups: Partition, num_rows: int) -> None:
     """Afresh, since a far row leaves rounding behind in each component that it passes through."""
     for place in range(groups.num_occupied[0]):
         normal.set_sum(moments, groups.order[place], PRIOR, PRIOR)
@@ -42,7 +44,9 @@ def _add_up_moments(moments: Moments, groups: Partition, num_rows: int) -> None:
 
 
 @inner
-def _record(groups: Partition, counts: Counts, moments: Moments, out: Record, draw: int) -> None:
+def _record(
+    groups: Partition, counts: CategoryCounts, moments: NormalMoments, out: DrawRecord, draw: int
+) -> None:
     occupied = out.num_occupied[draw] = groups.num_occupied[0]
     for index in range(len(groups.concentrations)):
         out.concentrations[draw, index] = groups.concentrations[index]
@@ -62,11 +66,11 @@ def _record(groups: Partition, counts: Counts, moments: Moments, out: Record, dr
 @lean
 def advance_chain(
     groups: Partition,
-    counts: Counts,
-    moments: Moments,
+    counts: CategoryCounts,
+    moments: NormalMoments,
     priors: np.ndarray,
     clock: np.ndarray,
-    out: Record,
+    out: DrawRecord,
     num_rows: int,
     rows: int,
     thin: int,
@@ -107,7 +111,7 @@ def advance_chain(
 
 
 @lean
-def count_labels(labels: np.ndarray, counts: Counts) -> None:
+def count_labels(labels: np.ndarray, counts: CategoryCounts) -> None:
     for row in range(len(labels)):
         if labels[row] >= 0:
             categorical.shift(counts, np.int64(labels[row]), row, 1.0)

@@ -6,8 +6,8 @@ import numpy as np
 
 from torchsmc.kernels import random
 from torchsmc.kernels.mixture import categorical, inner, normal, partition
-from torchsmc.kernels.mixture.categorical import Counts
-from torchsmc.kernels.mixture.normal import Moments
+from torchsmc.kernels.mixture.categorical import CategoryCounts
+from torchsmc.kernels.mixture.normal import NormalMoments
 from torchsmc.kernels.mixture.partition import BOTH, LEFT, PRIOR, RIGHT, Partition, refresh, set_sum
 
 #: Random-walk steps on the log of a concentration, of two sizes since its sd is unknown. The same
@@ -19,7 +19,12 @@ LEAST_CONCENTRATION, MOST_CONCENTRATION = 1e-50, 1e9
 
 @inner
 def _log_gain(
-    groups: Partition, counts: Counts, moments: Moments, a: int, b: int, num_merged: int
+    groups: Partition,
+    counts: CategoryCounts,
+    moments: NormalMoments,
+    a: int,
+    b: int,
+    num_merged: int,
 ) -> float:
     """The log posterior of keeping two slots apart, less that of their union in `BOTH`."""
     set_sum(groups, counts, moments, BOTH, a, b)
@@ -39,8 +44,8 @@ def _log_gain(
 @inner
 def _allocate(
     groups: Partition,
-    counts: Counts,
-    moments: Moments,
+    counts: CategoryCounts,
+    moments: NormalMoments,
     first: int,
     second: int,
     num_rows: int,
@@ -81,7 +86,9 @@ def _allocate(
 
 
 @inner
-def split_or_merge(groups: Partition, counts: Counts, moments: Moments, num_rows: int) -> int:
+def split_or_merge(
+    groups: Partition, counts: CategoryCounts, moments: NormalMoments, num_rows: int
+) -> int:
     """Propose to split or merge the components of two random rows, by sequential allocation.
 
     Single labels cannot part or join large components. Returns how many rows were read.
@@ -120,7 +127,7 @@ def split_or_merge(groups: Partition, counts: Counts, moments: Moments, num_rows
 
 
 @inner
-def _log_likelihood(groups: Partition, counts: Counts, index: int, value: float) -> float:
+def _log_likelihood(groups: Partition, counts: CategoryCounts, index: int, value: float) -> float:
     """Equation 5 as a function of α, if `index` is 0, or else of attribute `index - 1`'s β."""
     total, num_rows, own = 0.0, 0.0, value / groups.limit
     for place in range(groups.num_occupied[0]):
@@ -134,7 +141,7 @@ def _log_likelihood(groups: Partition, counts: Counts, index: int, value: float)
 
 
 @inner
-def redraw_concentrations(groups: Partition, counts: Counts, priors: np.ndarray) -> None:
+def redraw_concentrations(groups: Partition, counts: CategoryCounts, priors: np.ndarray) -> None:
     """Metropolis steps on α and each β. `priors` has their Gamma shapes and rates, or zeros."""
     for index in range(len(priors)):
         shape, rate = priors[index, 0], priors[index, 1]

@@ -14,7 +14,7 @@ from torchsmc.kernels import random
 from torchsmc.kernels.mixture import inlined_of_part, of_part
 
 
-class Moments(NamedTuple):
+class NormalMoments(NamedTuple):
     #: `[rows, blocks, dim + 1]`.
     points: np.ndarray
     #: `[blocks, dim + 1, dim + 1]`: diag(κ, Ψ).
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
 
 
 @inlined_of_part
-def _distance(part: Moments, slot: int, block: int, row: int) -> float:
+def _distance(part: NormalMoments, slot: int, block: int, row: int) -> float:
     total = 0.0
     for i in range(1, part.points.shape[2]):
         whitened = 0.0
@@ -41,7 +41,7 @@ def _distance(part: Moments, slot: int, block: int, row: int) -> float:
 
 
 @inlined_of_part
-def score(part: Moments, slot: int, row: int, collapsed: bool) -> float:
+def score(part: NormalMoments, slot: int, row: int, collapsed: bool) -> float:
     """A Student-t after `integrate`, or a Gaussian after `draw`."""
     total = 0.0
     for block in range(len(part.prior)):
@@ -56,7 +56,7 @@ def score(part: Moments, slot: int, row: int, collapsed: bool) -> float:
 
 
 @inlined_of_part
-def score_without(part: Moments, slot: int, row: int) -> float:
+def score_without(part: NormalMoments, slot: int, row: int) -> float:
     """The Student-t of a row in its own component, by the determinant lemma."""
     total = 0.0
     for block in range(len(part.prior)):
@@ -69,7 +69,7 @@ def score_without(part: Moments, slot: int, row: int) -> float:
 
 
 @inlined_of_part
-def shift(part: Moments, slot: int, row: int, sign: float) -> None:
+def shift(part: NormalMoments, slot: int, row: int, sign: float) -> None:
     for block in range(len(part.prior)):
         for i in range(part.points.shape[2]):
             signed = sign * part.points[row, block, i]
@@ -78,7 +78,7 @@ def shift(part: Moments, slot: int, row: int, sign: float) -> None:
 
 
 @of_part
-def integrate(part: Moments, slot: int) -> None:
+def integrate(part: NormalMoments, slot: int) -> None:
     dim = part.points.shape[2] - 1
     for block in range(len(part.prior)):
         factor, log_root = part.inverses[slot, block], 0.0
@@ -110,7 +110,7 @@ def integrate(part: Moments, slot: int) -> None:
 
 
 @of_part
-def draw(part: Moments, slot: int, state: np.ndarray) -> None:
+def draw(part: NormalMoments, slot: int, state: np.ndarray) -> None:
     """Draw a precision by Bartlett's decomposition, and a mean, given the moments."""
     integrate(part, slot)
     dim = part.points.shape[2] - 1
@@ -131,7 +131,7 @@ def draw(part: Moments, slot: int, state: np.ndarray) -> None:
 
 
 @of_part
-def log_normaliser(part: Moments, slot: int) -> float:
+def log_normaliser(part: NormalMoments, slot: int) -> float:
     """After `integrate`: the rows' log marginal likelihood, plus that of an empty component."""
     total, dim = 0.0, part.points.shape[2] - 1
     for block in range(len(part.prior)):
@@ -144,7 +144,7 @@ def log_normaliser(part: Moments, slot: int) -> float:
 
 
 @of_part
-def set_sum(part: Moments, slot: int, a: int, b: int) -> None:
+def set_sum(part: NormalMoments, slot: int, a: int, b: int) -> None:
     sums = part.sums
     for block in range(sums.shape[1]):
         for i in range(sums.shape[2]):
@@ -153,7 +153,7 @@ def set_sum(part: Moments, slot: int, a: int, b: int) -> None:
 
 
 @of_part
-def record(part: Moments, slot: int, out: np.ndarray, draw: int, rank: int) -> None:
+def record(part: NormalMoments, slot: int, out: np.ndarray, draw: int, rank: int) -> None:
     for block in range(out.shape[2]):
         for i in range(out.shape[3]):
             for j in range(out.shape[4]):

@@ -12,8 +12,8 @@ import numpy as np
 
 from torchsmc.kernels import random
 from torchsmc.kernels.mixture import categorical, inlined, inner, normal
-from torchsmc.kernels.mixture.categorical import Counts
-from torchsmc.kernels.mixture.normal import Moments
+from torchsmc.kernels.mixture.categorical import CategoryCounts
+from torchsmc.kernels.mixture.normal import NormalMoments
 
 #: Slots that hold no component: the prior, and three for proposals.
 PRIOR, LEFT, RIGHT, BOTH = range(4)
@@ -28,7 +28,7 @@ class Partition(NamedTuple):
     order: np.ndarray
     #: One number.
     num_occupied: np.ndarray
-    #: α, and then the memory of `Counts.beta`.
+    #: α, and then the memory of `CategoryCounts.beta`.
     concentrations: np.ndarray
     #: M, which may be infinite.
     limit: float
@@ -46,7 +46,9 @@ def fresh_mass(alpha: float, num_occupied: int, limit: float) -> float:
 
 
 @inner
-def set_sum(groups: Partition, counts: Counts, moments: Moments, slot: int, a: int, b: int) -> None:
+def set_sum(
+    groups: Partition, counts: CategoryCounts, moments: NormalMoments, slot: int, a: int, b: int
+) -> None:
     """Give a slot the statistics of two others together. `PRIOR` is the one of no rows."""
     groups.sizes[slot] = groups.sizes[a] + groups.sizes[b]
     categorical.set_sum(counts, slot, a, b)
@@ -55,7 +57,7 @@ def set_sum(groups: Partition, counts: Counts, moments: Moments, slot: int, a: i
 
 @inner
 def refresh(
-    counts: Counts, moments: Moments, slot: int, collapsed: bool, state: np.ndarray
+    counts: CategoryCounts, moments: NormalMoments, slot: int, collapsed: bool, state: np.ndarray
 ) -> None:
     """Integrate a component's parameters out, or draw them."""
     if collapsed:
@@ -69,8 +71,8 @@ def refresh(
 @inlined
 def shift(
     sizes: np.ndarray,
-    counts: Counts,
-    moments: Moments,
+    counts: CategoryCounts,
+    moments: NormalMoments,
     slot: int,
     row: int,
     sign: float,
@@ -95,7 +97,9 @@ def release(groups: Partition, slot: int) -> None:
 
 
 @inlined
-def _choose(groups: Partition, counts: Counts, moments: Moments, row: int, collapsed: bool) -> int:
+def _choose(
+    groups: Partition, counts: CategoryCounts, moments: NormalMoments, row: int, collapsed: bool
+) -> int:
     """A place in `order`. The one after the occupied components is a new component."""
     scores, old, occupied = groups.scores, groups.labels[row], groups.num_occupied[0]
     fresh = fresh_mass(groups.concentrations[0], occupied, groups.limit)
@@ -124,7 +128,12 @@ def _choose(groups: Partition, counts: Counts, moments: Moments, row: int, colla
 
 @inner
 def redraw(
-    groups: Partition, counts: Counts, moments: Moments, start: int, stop: int, collapsed: bool
+    groups: Partition,
+    counts: CategoryCounts,
+    moments: NormalMoments,
+    start: int,
+    stop: int,
+    collapsed: bool,
 ) -> int:
     """Redraw these rows' labels. Returns the next row, which is early if the slots ran out.
 

@@ -135,10 +135,10 @@ class GeneralizedLinearModel(
         pairs = map(coefficient_names, ("", *self.family.predicted))
         return [name for pair in pairs for name in pair if name in self.priors]
 
-    def _predictor(self, theta: Theta, x: Batch) -> outcomes.Predictor:
+    def _predictor(self, theta: Theta, x: Batch) -> outcomes.LinearPredictor:
         x, offset = (x.get("x"), x.get("offset")) if isinstance(x, Mapping) else (x, None)
         check_features(x, self.num_features)
-        return outcomes.Predictor(predictors.eta(theta, x, offset))
+        return outcomes.LinearPredictor(predictors.eta(theta, x, offset))
 
     def _extras_of(self, theta: Theta, x: Batch) -> list[Tensor]:
         return predictors.extras(self.family, theta, x["x"] if isinstance(x, Mapping) else x)

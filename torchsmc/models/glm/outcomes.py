@@ -31,7 +31,7 @@ _LEAST_LOG = -600.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Predictor(NamedTuple):
+class LinearPredictor(NamedTuple):
     """Rows as a family sees them."""
 
     #: `[particles, rows]`, or `[particles, predictors, rows]`.
@@ -78,7 +78,7 @@ def draw(family: Family, eta: Tensor, extras: Sequence[Tensor], x: Batch) -> Ten
 def quantile_finder(
     family: Family,
     extras: Tensor,
-    predictor: Callable[[Batch], Predictor],
+    predictor: Callable[[Batch], LinearPredictor],
     levels: list[float],
     of: str,
     count: int,
@@ -124,7 +124,7 @@ def quantile_finder(
 
 def _by_simulation(
     family: Family,
-    predictor: Callable[[Batch], Predictor],
+    predictor: Callable[[Batch], LinearPredictor],
     row_extras: Callable[[Batch], Sequence[Tensor]],
     levels: list[float],
     of: str,

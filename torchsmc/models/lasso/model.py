@@ -31,7 +31,7 @@ from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.glm.linear import LinearRegression
-from torchsmc.models.glm.probit import ProbitRegression
+from torchsmc.models.glm.named import ProbitRegression
 from torchsmc.models.lasso.chain import LassoChain
 from torchsmc.runtime import rng
 from torchsmc.runtime.memory import require_memory

@@ -11,7 +11,7 @@ from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Chain, ChainState
 from torchsmc.errors import CheckpointError
 from torchsmc.kernels import random
-from torchsmc.kernels.markov import Cells, chunks, encode
+from torchsmc.kernels.markov import TransitionCells, chunks, encode
 from torchsmc.kernels.markov_chain import Tables, advance_chain, count_labels
 
 
@@ -68,9 +68,9 @@ class MarkovChain(Chain):
         count_labels(self._rows, self._tables)
 
 
-def _encode_all(batches: Sequence[Tensor], num_states: int) -> Cells:
+def _encode_all(batches: Sequence[Tensor], num_states: int) -> TransitionCells:
     """Batches of any widths as one set of rows."""
     parts = [encode(chunk, num_states) for batch in batches for chunk in chunks(batch)]
     lengths = np.concatenate([[0], *(np.diff(part.starts) for part in parts)])
     cells, counts = (np.concatenate([part[field] for part in parts]) for field in (1, 2))
-    return Cells(lengths.cumsum(), cells, counts)
+    return TransitionCells(lengths.cumsum(), cells, counts)

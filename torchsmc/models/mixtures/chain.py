@@ -9,9 +9,15 @@ from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Chain, ChainState
 from torchsmc.errors import CheckpointError
 from torchsmc.kernels import random
-from torchsmc.kernels.mixture.categorical import Counts
-from torchsmc.kernels.mixture.chain import EXTRA_ROWS, NEXT_ROW, Record, advance_chain, count_labels
-from torchsmc.kernels.mixture.normal import Moments
+from torchsmc.kernels.mixture.categorical import CategoryCounts
+from torchsmc.kernels.mixture.chain import (
+    EXTRA_ROWS,
+    NEXT_ROW,
+    DrawRecord,
+    advance_chain,
+    count_labels,
+)
+from torchsmc.kernels.mixture.normal import NormalMoments
 from torchsmc.kernels.mixture.partition import RESERVED, Partition
 
 # To split or merge, in each sweep. One may read every row, so more would outweigh the sweep.
@@ -21,11 +27,11 @@ _PROPOSALS = 2
 _DRAW_NANOSECONDS, _MAX_SWEEPS_PER_DRAW = 1e6, 10
 # The start: sweeps over ever more rows, at most so many and over so many rows in a stage.
 _FIRST_ROWS, _GROWTH, _STAGE_SWEEPS, _STAGE_ROWS, _STAGE_PROPOSALS = 512, 4, 30, 2**17, 10
-_Part = TypeVar("_Part", Partition, Counts, Moments)
+_Part = TypeVar("_Part", Partition, CategoryCounts, NormalMoments)
 
 
 class Setup(NamedTuple):
-    """A model and its rows, as arrays. See `Counts` and `Moments` for their layouts."""
+    """A model and its rows, as arrays, laid out as `CategoryCounts` and `NormalMoments` say."""
 
     limit: float
     #: How many components a draw has room for. They are the largest.
@@ -50,7 +56,7 @@ class MixtureChain(Chain):
     """
 
     def __init__(
-        self, setup: Setup, complete: Callable[[Record, int], Theta], seed: int, collapsed: bool
+        self, setup: Setup, complete: Callable[[DrawRecord, int], Theta], seed: int, collapsed: bool
     ) -> None:
         self._setup, self._complete, self._collapsed = setup, complete, collapsed
         self.num_rows = len(setup.codes)
@@ -64,13 +70,13 @@ class MixtureChain(Chain):
             np.zeros(1, np.int64), self._concentrations, float(setup.limit), np.zeros(0),
             np.zeros(self.num_rows, np.bool_), gaps, random.make_state(seed, 0),
         )  # fmt: skip
-        self._counts = Counts(
+        self._counts = CategoryCounts(
             codes, starts, np.insert(setup.base, sizes.cumsum(), 1.0), self._concentrations[1:],
             np.zeros((0, starts[-1])), np.zeros((0, starts[-1] + 1)),
         )  # fmt: skip
         floors = np.linalg.cholesky(setup.scatter).diagonal(0, 1, 2) ** 2
         square = np.zeros((0, *setup.scatter.shape))
-        self._moments = Moments(
+        self._moments = NormalMoments(
             setup.points.take(self._rows, 0), setup.scatter, np.ascontiguousarray(floors),
             setup.dof, square, square, np.zeros((0, len(floors), 2)),
         )  # fmt: skip
@@ -147,9 +153,9 @@ class MixtureChain(Chain):
 
     def _run(
         self, num_draws: int, num_rows: int, rows: int, thin: int, proposals: int, collapsed: bool
-    ) -> Record:
+    ) -> DrawRecord:
         shape = (num_draws, self._setup.num_recorded)
-        out = Record(
+        out = DrawRecord(
             np.zeros(num_draws, np.int64),
             np.zeros(num_draws, np.int64),
             np.zeros((num_draws, len(self._concentrations))),
@@ -163,7 +169,7 @@ class MixtureChain(Chain):
             self._grow(2 * len(self._groups.sizes))
         return out
 
-    def _parts(self) -> tuple[Counts | None, Moments | None]:
+    def _parts(self) -> tuple[CategoryCounts | None, NormalMoments | None]:
         counts, moments = self._counts, self._moments
         return counts if len(counts.beta) else None, moments if len(moments.prior) else None
 

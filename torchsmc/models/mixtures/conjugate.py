@@ -14,7 +14,7 @@ from torchsmc.core.model import Settings, Theta, tile_budget
 from torchsmc.core.protocols import Chain, Draws, PriorFromData, Statistics, TakesPartialRows
 from torchsmc.data.batch import Batch, count_rows, joined, leaves, split
 from torchsmc.errors import DataError, brief
-from torchsmc.kernels.mixture.chain import Record
+from torchsmc.kernels.mixture.chain import DrawRecord
 from torchsmc.models.mixtures import linear, truncation
 from torchsmc.models.mixtures.base import Mixture
 from torchsmc.models.mixtures.categorical import Categoricals
@@ -222,7 +222,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         )  # fmt: skip
         return MixtureChain(setup, self._complete, seed, collapsed)
 
-    def _complete(self, record: Record, seed: int) -> Theta:
+    def _complete(self, record: DrawRecord, seed: int) -> Theta:
         """Draws of the globals given a chain's statistics, which are kept beside them."""
         occupied, left_out, values, *parts = map(torch.from_numpy, record)
         sums = torch.cat([part.reshape(*parts[0].shape, -1) for part in parts if part.numel()], 2)

@@ -1,6 +1,6 @@
-"""How large a multilevel model may be. These are checked before anything is built for it."""
+"""How large a multilevel model may be to be fitted. A stored one opens whatever its size."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import torch
 
@@ -26,20 +26,38 @@ def check_num_groupings(count: int) -> None:
         )
 
 
+def check_buildable(groups: Collection[GroupEffects], device: torch.device) -> None:
+    """Whether even the priors can be made. No release has fitted a model near these limits."""
+    _check_scales(groups, 100 * MAX_SCALES)
+    _require_room(groups, device, lambda _: 2)
+
+
 def check_limits(groups: Collection[GroupEffects], device: torch.device) -> None:
     check_num_groupings(len(groups))
+    _check_scales(groups, MAX_SCALES)
+    # A level has a block of curvatures, and its effects in each chain.
+    _require_room(groups, device, lambda size: size + _FEWEST_CHAINS)
+
+
+def _check_scales(groups: Collection[GroupEffects], most: int) -> None:
     sizes = [(group, count_effects(group)) for group in groups]
     scales = sum(size * (size + 1) // 2 if group.correlated else size for group, size in sizes)
-    if scales > MAX_SCALES:
+    if scales > most:
         raise DataError(
-            f"the groupings would have {scales:,} sds and correlations in all, and the limit is "
+            f"the groupings would have {scales:,} sds and correlations in all, and a fit takes "
             f"{MAX_SCALES:,}",
             kind="too-many-scales",
             parameter="groups",
             remedy="Let fewer effects vary, or leave out their correlations",
         )
-    # A level has a block of curvatures, and its effects in each chain.
-    numbers = sum(group.num_levels * size * (size + _FEWEST_CHAINS) for group, size in sizes)
-    what = f"{sum(group.num_levels * size for group, size in sizes):,} group effects"
+
+
+def _require_room(
+    groups: Collection[GroupEffects], device: torch.device, copies: Callable[[int], int]
+) -> None:
+    """`copies` gives the numbers that each effect takes, from the effects of a level."""
+    sizes = [(group.num_levels, count_effects(group)) for group in groups]
+    numbers = sum(levels * size * copies(size) for levels, size in sizes)
+    what = f"{sum(levels * size for levels, size in sizes):,} group effects"
     remedy = "Let fewer effects vary, or see that the levels are numbered with no gaps"
     require_memory(8 * numbers, what, remedy, device, "groups")

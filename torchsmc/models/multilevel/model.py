@@ -26,7 +26,7 @@ from torchsmc.models.multilevel.groups import (
     covariance_priors,
     group_columns,
 )
-from torchsmc.models.multilevel.limits import check_limits
+from torchsmc.models.multilevel.limits import check_buildable
 from torchsmc.models.multilevel.population import TrimmedMeans, population_mean
 from torchsmc.models.multilevel.rows import (
     NEW_LEVEL,
@@ -84,7 +84,7 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
             name: group if isinstance(group, GroupEffects) else GroupEffects(group)
             for name, group in groups.items()
         }
-        check_limits(own.values(), regression.device)
+        check_buildable(own.values(), regression.device)
         parts = [regression.priors, *(covariance_priors(*item) for item in own.items())]
         parts.append({name: _effects_shape(group) for name, group in own.items()})
         priors = {name: prior for part in parts for name, prior in part.items()}
@@ -216,11 +216,11 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         check_groups(columns, groups, NEW_LEVEL)
         return columns
 
-    def _predictor(self, theta: Theta, x: Batch) -> outcomes.Predictor:
+    def _predictor(self, theta: Theta, x: Batch) -> outcomes.LinearPredictor:
         columns = self._features(theta, x)
         has_new = (columns["groups"] == NEW_LEVEL).any()
         spread = self._variance_of_new_levels(theta, columns).sqrt() if has_new else None
-        return outcomes.Predictor(self._eta(theta, columns), spread)
+        return outcomes.LinearPredictor(self._eta(theta, columns), spread)
 
     def _drawn_eta(self, theta: Theta, x: Batch) -> Tensor:
         eta, spread = self._predictor(theta, x)
@@ -243,7 +243,7 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
         return torch.stack(parts).sum(0)
 
 
-def predictor_of(model: MultilevelRegression, theta: Theta, x: Batch) -> outcomes.Predictor:
+def predictor_of(model: MultilevelRegression, theta: Theta, x: Batch) -> outcomes.LinearPredictor:
     """η with the known levels' effects, and the sd that new levels add to it."""
     return model._predictor(theta, x)
 

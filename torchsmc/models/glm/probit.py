@@ -1,3 +1,0 @@
-"""An old name."""
-
-from torchsmc.models.glm.named import ProbitRegression as ProbitRegression
