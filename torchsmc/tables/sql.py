@@ -158,7 +158,11 @@ def _commonest(
 
 def _offsets(cursor: Connection, cell: str, days: np.ndarray) -> np.ndarray | None:
     """The minutes by which the ISO times that read as `days` are ahead of UTC, if any say."""
-    has_zone = f"CASE WHEN strlen({cell}) > 19 THEN NOT regexp_matches({cell}, '\\.\\d+$') END"
+    # Each test spares most cells the dearer one that follows it.
+    has_zone = (
+        f"CASE WHEN strlen({cell}) < 20 THEN false WHEN NOT contains({cell}, '.') THEN true "
+        f"ELSE NOT regexp_matches({cell}, '\\.\\d+$') END"
+    )
     if not cursor.execute(f"SELECT 1 FROM piece WHERE {has_zone} LIMIT 1").fetchone():
         return None
     instant = f"CASE WHEN {has_zone} THEN epoch(TRY_CAST({cell} AS TIMESTAMPTZ)) END"
