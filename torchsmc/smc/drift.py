@@ -5,18 +5,19 @@ from where the rows were folded. Only its noise grows, and the replicates measur
 """
 
 import math
+from collections.abc import Generator
 from dataclasses import replace
 
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
 from torchsmc.smc.correction import move_along
 from torchsmc.smc.course import Course
-from torchsmc.smc.engine import Engine, Stage, Stages
+from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
 from torchsmc.smc.fold import MAX_ERROR
 from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import Correction
 from torchsmc.smc.tempering import Path
-from torchsmc.smc.weighing import along_parameters, weigh_by_sample
+from torchsmc.smc.weighing import Weights, along_parameters, weigh_by_sample
 
 # One is enough where there is a mode to go to. Otherwise each is a step of Newton's method.
 _MAX_RECENTRINGS = 4
@@ -29,16 +30,11 @@ _STALE_ERROR = 0.1
 def correct_by_sample(engine: Engine, course: Course) -> Stages:
     """Set `state.corrected` to an estimate of the posterior of all the rows, with its error."""
     state = engine.state
-    sample = state.surrogate.sample
-    weights = sample and weigh_by_sample(engine, sample)
-    for _ in range(_MAX_RECENTRINGS):
-        if not sample or not weights or weights.are_mild:
-            break
-        yield from _recentre(engine, course, sample)
-        sample = state.surrogate.sample
-        weights = sample and weigh_by_sample(engine, sample)
-    if not sample or not weights:
-        error = _unmeasured_error(engine, is_at_wall=sample is not None)
+    weights = yield from _follow(engine, course)
+    if weights is None or (sample := state.surrogate.sample) is None:
+        if state.surrogate.sample is not None:
+            state.surrogate = replace(state.surrogate, is_stale=True)
+        error = _unmeasured_error(engine)
         state.corrected = Correction(state.cloud, state.log_evidence, False, 0, error)
         return
 
@@ -49,7 +45,7 @@ def correct_by_sample(engine: Engine, course: Course) -> Stages:
         noise, _, evidence_error = _errors(engine, sample)
     elif weights.are_mild:
         yield Stage(weights.increment, [])
-    else:  # so noisy an estimate may have no maximum to move to
+    else:  # moves on so noisy an estimate could lead anywhere
         noise = math.hypot(noise, missed)
     state.corrected = Correction(
         state.cloud, state.log_evidence, False, sample.num_rows, noise, evidence_error
@@ -59,22 +55,43 @@ def correct_by_sample(engine: Engine, course: Course) -> Stages:
         state.surrogate = replace(state.surrogate, is_stale=True)
 
 
-def _recentre(engine: Engine, course: Course, sample: Sample) -> Stages:
+def _follow(engine: Engine, course: Course) -> Generator[Stage, None, Weights | None]:
+    """Recentre until the sample's weights are mild. None if the sample cannot show the way."""
+    for remaining in reversed(range(_MAX_RECENTRINGS + 1)):
+        sample = engine.state.surrogate.sample
+        if sample is None or (weights := weigh_by_sample(engine, sample)) is None:
+            break
+        if weights.are_mild or not remaining:
+            return weights
+        if not (yield from _recentre(engine, course, sample)):
+            break
+    return None
+
+
+def _recentre(engine: Engine, course: Course, sample: Sample) -> Attempt:
     """Move what the sample estimates into the quadratic, about where the posterior is by then.
 
     The sample takes as much out again, so their sum stays the same, and so does its error.
     """
-    state, surrogate = engine.state, engine.state.surrogate
-    sampled: list[Factor] = [*sample.factors(engine.context, state.num_rows)]
-    near = course.locate(engine, [*engine.surrogate, *sampled]) or Geometry.of_cloud(state.cloud)
+    surrogate, cloud = engine.state.surrogate, engine.state.cloud
+    sampled: list[Factor] = [*sample.factors(engine.context, engine.state.num_rows)]
+    estimate = [*engine.surrogate, *sampled]
+    mode = course.locate(engine, estimate)
+    # Very far from the folds, noise outweighs the rows' own curvature, and leaves no maximum.
+    if mode is None and laplace.find_mode(engine, estimate, cloud.spread_out(1)[0]) is None:
+        return False
+    near = mode or Geometry.of_cloud(cloud)
     change = laplace.expand(engine, sampled, *near)
     if not change.is_finite():
-        return
-    change = change.plus(change.plus(surrogate.quadratic).convexity(near.factor))
-    moved = replace(
-        surrogate, quadratic=change.plus(surrogate.quadratic), sample=sample.less(change)
-    )
+        return False
+    if flattening := change.plus(surrogate.quadratic).convexity(near.factor):
+        if mode is None:  # a step of Newton's method would have no end
+            return False
+        change = change.plus(flattening)
+    quadratic = change.plus(surrogate.quadratic)
+    moved = replace(surrogate, quadratic=quadratic, sample=sample.less(change))
     yield from course.switch_to(engine, moved, near)
+    return True
 
 
 def _errors(engine: Engine, sample: Sample) -> tuple[float, float, float]:
@@ -95,11 +112,11 @@ def _errors(engine: Engine, sample: Sample) -> tuple[float, float, float]:
     return noise, missed, evidence
 
 
-def _unmeasured_error(engine: Engine, is_at_wall: bool) -> float:
+def _unmeasured_error(engine: Engine) -> float:
     """With no sample to go by, all of the way from the first fold is in doubt, if it is long."""
     surrogate, cloud = engine.state.surrogate, engine.state.cloud
     assert surrogate.origin is not None
-    if surrogate.origin.covers(cloud.mean[None]) and not (surrogate.is_stale or is_at_wall):
+    if surrogate.origin.covers(cloud.mean[None]) and not surrogate.is_stale:
         return 0.0
     way = (cloud.mean - surrogate.origin.mean) / cloud.covariance.diagonal().sqrt()
     return max(float(way.abs().max()), 1.0)
