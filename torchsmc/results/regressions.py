@@ -15,6 +15,7 @@ from torchsmc.kernels.row_moments import Moments, row_moments
 from torchsmc.models import BayesianLasso, MultilevelRegression
 from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.lasso.model import regression_of
 
 
 def regression_in(model: Model) -> GeneralizedLinearModel | None:
@@ -22,7 +23,7 @@ def regression_in(model: Model) -> GeneralizedLinearModel | None:
     if isinstance(model, MultilevelRegression):
         return model.regression
     if isinstance(model, BayesianLasso):
-        return model._likelihood
+        return regression_of(model)
     return model if isinstance(model, GeneralizedLinearModel) else None
 
 

@@ -92,8 +92,8 @@ def _for_spread(design: Design, term: str | None) -> str:
     spread, also = spread_parameter(family), "A missing interaction can look the same"
     if design.groupings:
         return (
-            f"With group terms, {spread} cannot have terms of its own, so take the intervals of single rows "
-            f"as rough. {also}"
+            f"With group terms, {spread} cannot have terms of its own, so take the intervals of "
+            f"single rows as rough. {also}"
         )
     if term is None:
         return (

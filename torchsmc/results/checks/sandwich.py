@@ -27,7 +27,7 @@ from torchsmc.results.protocols import Fitted
 from torchsmc.results.weighted import weighted_sum
 from torchsmc.runtime import rng
 
-#: The chance that a right model is faulted.
+#: The chance that a right model is faulted on its fitted rows. On new skewed ones it is higher.
 FALSE_ALARM_RATE = 0.002
 # Each costs two evaluations of a row. Of more, the first half are the first, and the rest spaced.
 _MOST_COEFFICIENTS = 32
@@ -83,17 +83,17 @@ def understated_sd(
         some = torch.arange(0, len(weights), stride, device=weights.device)
         part = take(rows, some) if stride > 1 else rows
         squares, curvatures = _derivatives(model, joint.mean, directions, part)
-        excess, scale = (squares - curvatures) @ weights[some], total_weight / weights[some].sum()
+        excess, scale = squares - curvatures, total_weight / weights[some].sum()
         # A precision short of 1 leaves the rest to the prior, which the rows' spread leaves alone.
         precision = (scale * curvatures @ weights[some]).clamp_min(1)
-        return 1 + scale * excess / precision, excess, curvatures
+        return 1 + scale * excess @ weights[some] / precision, excess, curvatures
 
     with drawing(model, generator):
         stride = len(weights) // _FIRST_LOOK
         if stride > 1 and not (measure(stride)[0] >= least_ratio**0.5).any():
             return None
         ratios, excess, curvatures = measure(1)
-        clarity = excess / (curvatures.square() @ weights).sqrt()
+        clarity = excess @ weights / (curvatures.square() @ weights).sqrt()
         suspects = (ratios >= least_ratio).nonzero()[:, 0]
         suspects = suspects[clarity[suspects].argsort(descending=True)[:_SUSPECTS]]
         if not len(suspects):
@@ -176,10 +176,12 @@ def _is_tally(family: Family, rows: Columns, weights: Tensor) -> bool:
 
 
 def _chances(observed: Tensor, terms: Tensor, weights: Tensor, is_tally: bool) -> list[float]:
-    """Of such weighted sums, from the simulated terms: `[suspects, tables, rows]`.
+    """Of the sums of `[suspects, rows]`, from simulated terms: `[suspects, tables, rows]`.
 
     The copies in a tally are independent. Other copies are one row that counts several times.
     """
+    # The moments say nothing of a row beyond all the simulated ones, so one such proves little.
+    observed = observed.minimum(terms.amax((1, 2))[:, None]) @ weights
     tables, means = terms.shape[1], terms.mean(1)
     second, third = (
         (terms**power).mean(1) @ (weights if is_tally else weights**power) for power in (2, 3)
@@ -187,5 +189,7 @@ def _chances(observed: Tensor, terms: Tensor, weights: Tensor, is_tally: bool) -
     noise = terms.square().mean(1) @ weights.square() / tables
     # Posterior draws widen the simulated rows, so their mean is above zero, as that of new rows is.
     expected = (means @ weights - 2 * noise.sqrt()).clamp_min(0)
-    sds, skewness = (observed - expected) / second.sqrt(), third / second**1.5
+    # New rows also share the posterior's error, as those of one simulated table do.
+    variance = second if is_tally else second.maximum((weights * terms).sum(2).var(1))
+    sds, skewness = (observed - expected) / variance.sqrt(), third / second**1.5
     return list(map(gamma_tail, sds.tolist(), skewness.tolist()))
