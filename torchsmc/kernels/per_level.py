@@ -17,7 +17,7 @@ from torchsmc.kernels.values import Value, Values
 #: output. Equal formulas share one compiled loop.
 MatrixFormula = Callable[..., Sequence[Matrix | Value]]
 
-# Unrolled formulas take about size³ / 150 seconds to compile, and run up to five times as fast.
+# Unrolled formulas run up to five times as fast, but take seconds to compile from a size of 8 on.
 # Up to the first size that is always worth it, and up to the second if there are this many levels ×
 # chains for each effect, where a usual run repays it.
 _ALWAYS_UNROLLED, _MOST_UNROLLED, _REPAYING_LANES = 4, 12, 400

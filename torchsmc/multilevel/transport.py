@@ -96,7 +96,8 @@ class LevelTransport(NamedTuple):
         num_levels, size = self.linear.shape
         which = torch.arange(size, dtype=torch.int32, device=factor.device).repeat(num_levels)
         given = (*own, self.information, self.linear)
-        inputs = [*(Own(x.flatten(0, 1)[:, None]) for x in given), Picked(factor[:, None], which)]
+        inputs: list[lockstep.Input] = [Own(each.flatten(0, 1)[:, None]) for each in given]
+        inputs.append(Picked(factor[:, None], which))
         singles = [
             Each(1) if isinstance(x, Each) else x if x.size == 1 else ByLevel(1, which, size)
             for x in outputs
