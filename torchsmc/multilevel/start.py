@@ -9,7 +9,7 @@ from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch
 from torchsmc.errors import DataError
 from torchsmc.models.glm.base import GeneralizedLinearModel
-from torchsmc.models.multilevel.groups import GroupEffects
+from torchsmc.models.multilevel.groups import GroupEffects, count_effects
 from torchsmc.models.multilevel.rows import slope_columns
 from torchsmc.multilevel.levels import coloured
 from torchsmc.multilevel.likelihood import GroupColumns, Likelihood
@@ -27,8 +27,7 @@ def gather_rows(
     if len(batches) > 1:
         raise DataError("all batches must have the same columns", kind="mixed-batches")
     (columns,) = batches
-    sizes = [group.intercept + len(group.slopes) for group in groups]
-    largest = max(range(len(groups)), key=lambda g: groups[g].num_levels * sizes[g])
+    largest = max(range(len(groups)), key=lambda g: groups[g].num_levels * count_effects(groups[g]))
     order = columns["groups"][:, largest].int().argsort(stable=True)
     x = columns["x"][order]
     y, weights, offset = (
