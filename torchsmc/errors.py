@@ -56,6 +56,12 @@ class ArgumentTypeError(Reported, TypeError):
     default_kind = "argument"
 
 
+class UnsupportedError(Reported, NotImplementedError):
+    """The model lacks what this needs."""
+
+    default_kind = "unsupported"
+
+
 class Note(Reported, UserWarning):
     """Something was dropped or guessed, or the model may mislead. The sampler is not in doubt."""
 

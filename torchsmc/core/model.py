@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
-from torchsmc.errors import ArgumentError, ArgumentTypeError, Reported, brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, UnsupportedError, brief
 from torchsmc.problems import Problem
 
 #: Parameters by name, each `[particles, ...]`.
@@ -24,12 +24,6 @@ Output = Any
 # Smaller tiles pay torch's overhead more often. The second is a judgement.
 CPU_TILE = 2**18
 GPU_TILE = 2**24
-
-
-class UnsupportedError(Reported, NotImplementedError):
-    """The model lacks what this needs."""
-
-    default_kind = "unsupported"
 
 
 def tile_budget(device: torch.device) -> int:

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.func import functional_call, vmap
 
-from torchsmc.core.model import Model, Output, Theta, UnsupportedError
+from torchsmc.core.model import Model, Output, Theta
 from torchsmc.data.batch import Batch, count_rows
-from torchsmc.errors import ArgumentError, ArgumentTypeError, DataError, brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, DataError, UnsupportedError, brief
 from torchsmc.runtime import private
 from torchsmc.runtime.compiled import uncompiled
 

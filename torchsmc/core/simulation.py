@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from torch import Generator
 
 from torchsmc.core.abilities import abilities_of, running
-from torchsmc.core.model import Model, UnsupportedError
+from torchsmc.core.model import Model
+from torchsmc.errors import UnsupportedError
 from torchsmc.runtime import rng
 
 

@@ -341,6 +341,4 @@ def _resolved(node: Node, source: Source, parent: str = "") -> Node:
     try:
         return replace(node, value=source.names[source.find(node.value)])
     except DataError as error:
-        mistake = FormulaError(str(error), node.at)
-        mistake.problem = error.problem
-        raise mistake from None
+        raise FormulaError(error.problem, node.at) from None

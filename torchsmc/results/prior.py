@@ -7,11 +7,11 @@ import torch
 from torchsmc.core import failures
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.arguments import whole_number
-from torchsmc.core.model import Model, Theta, UnsupportedError
+from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import PriorFromData
 from torchsmc.core.simulation import drawing
 from torchsmc.data.batch import count_bytes
-from torchsmc.errors import ArgumentError
+from torchsmc.errors import ArgumentError, UnsupportedError
 from torchsmc.results.parts import Parts
 from torchsmc.runtime import rng
 from torchsmc.runtime.memory import require_memory

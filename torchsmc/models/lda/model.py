@@ -12,11 +12,11 @@ from torchsmc.core import protocols
 from torchsmc.core.arguments import require_size, whole_number
 from torchsmc.core.labels import Exchangeable
 from torchsmc.core.latent import LatentModel
-from torchsmc.core.model import Settings, Theta, UnsupportedError, count_particles, tile_budget
+from torchsmc.core.model import Settings, Theta, count_particles, tile_budget
 from torchsmc.core.protocols import Chain, CompiledChain, Draws, MarkovLatents, Statistics
 from torchsmc.core.reading import read_in_order
 from torchsmc.data.batch import Batch, split
-from torchsmc.errors import ArgumentError, DataError
+from torchsmc.errors import ArgumentError, DataError, UnsupportedError
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.kernels.lda import Corpus, fold_in
 from torchsmc.models.lda import documents as forms

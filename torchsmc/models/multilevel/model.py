@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchsmc.core.abilities import abilities_of
-from torchsmc.core.model import Model, Settings, Theta, UnsupportedError
+from torchsmc.core.model import Model, Settings, Theta
 from torchsmc.core.protocols import PredictiveQuantiles, QuantileFinder, SelfTuningChains
 from torchsmc.data.batch import Batch, take
-from torchsmc.errors import ArgumentError, ArgumentTypeError, Reported
+from torchsmc.errors import ArgumentError, ArgumentTypeError, Reported, UnsupportedError
 from torchsmc.families.parameters import LOG
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.glm import outcomes, predictors

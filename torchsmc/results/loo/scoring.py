@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of
-from torchsmc.core.model import Model, Theta, UnsupportedError
+from torchsmc.core.model import Model, Theta
 from torchsmc.data.batch import Batch, count_rows, joined, take
 from torchsmc.density.cloud import effective_sample_size
-from torchsmc.errors import ArgumentError
+from torchsmc.errors import ArgumentError, UnsupportedError
 from torchsmc.results import diagnostics
 from torchsmc.results.loo import calm, smoothing
 from torchsmc.results.protocols import Fitted
