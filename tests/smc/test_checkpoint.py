@@ -73,7 +73,7 @@ def test_posterior_round_trip(saved, tmp_path):
     loaded = Posterior.load(tmp_path / "posterior.pt", KnownNoise())
     assert_identical(loaded, posterior)
     assert (loaded.summary(), loaded.history) == (posterior.summary(), posterior.history)
-    with pytest.raises(CheckpointError, match=r"found torchsmc\.Posterior"):
+    with raises(CheckpointError, "other-contents"):
         make_filter(KnownNoise()).load(tmp_path / "posterior.pt")
 
 
@@ -83,7 +83,7 @@ def test_posterior_round_trip(saved, tmp_path):
 def test_damaged_file(saved, damage):
     pf, path = saved
     path.write_bytes(damage(path.read_bytes()))
-    with pytest.raises(CheckpointError, match="truncated, damaged"):
+    with raises(CheckpointError, "damaged"):
         pf.load(path)
     assert pf.posterior.num_rows == 3000
 
@@ -98,14 +98,15 @@ def test_damaged_file(saved, damage):
     ],
 )
 def test_different_model(saved, model, cause):
-    with pytest.raises(CheckpointError, match=f"different model: .*{cause}"):
+    with raises(CheckpointError, "other-model") as caught:
         make_filter(model).load(saved[1])
+    assert cause in str(caught.value)
 
 
 def test_different_method_or_data(saved):
     with raises(CheckpointError, "other-method"):
         make_filter(KnownNoise(), surrogate=False).load(saved[1])
-    with pytest.raises(DataError, match="different rows"):
+    with raises(DataError, "other-rows"):
         make_filter(KnownNoise()).load(saved[1]).fit(line_rows(3000, seed=1))
 
 
@@ -139,7 +140,7 @@ def test_warnings_saved_as_text_are_still_given_and_still_withdrawn(fitted):
 
 def test_file_from_a_later_release(saved):
     pf, _ = saved
-    with pytest.raises(CheckpointError, match="upgrade"):
+    with raises(CheckpointError, "too-new"):
         pf.load_state_dict({**pf.state_dict(), "version": storage.FORMAT_VERSION + 1})
 
 

@@ -14,7 +14,9 @@ from tests.support import (
     design,
     make_filter,
     quadrature,
+    raises,
 )
+from torchsmc import InferenceError
 from torchsmc.models import LinearRegression
 
 
@@ -102,6 +104,12 @@ def test_updates_may_change_their_form():
     twice = {"x": np.tile(later_x[10:], (2, 1)), "y": np.tile(later_y[10:], 2)}
     posterior = pf.update(twice | {"weights": np.full(2 * 1990, 0.5)})
     assert_matches(posterior, closed_form(*joined(days)))
+
+
+def test_rounding_in_condensed_rows_does_not_pass_for_noise():
+    x = np.arange(20_000) % 10.0
+    with raises(InferenceError, "improper-posterior"):
+        make_filter(LinearRegression(1), 200).fit((x[:, None], 2 * x + 1))
 
 
 def test_a_carried_cloud_is_exact_too():

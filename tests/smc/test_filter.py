@@ -54,7 +54,7 @@ def test_wrong_label_in_a_users_model_names_its_row():
 
 @pytest.mark.parametrize("data", [(torch.empty(0, 2), torch.empty(0)), [], iter(())])
 def test_no_rows(data):
-    with pytest.raises(DataError, match="no rows"):
+    with raises(DataError, "no-rows"):
         make_filter(Line()).fit(data)
 
 
@@ -145,7 +145,7 @@ def test_a_cloud_too_large_for_memory_is_refused_at_once():
 
 @pytest.mark.parametrize("prior", [Bernoulli(0.5), Poisson(1.0)])
 def test_discrete_priors_are_refused(prior):
-    with pytest.raises(ValueError, match="'k' is discrete"):
+    with raises(ValueError, "discrete-prior"):
         torchsmc.Model({"k": prior})
 
 
@@ -235,9 +235,9 @@ def test_fit_continues_after_the_rows_absorbed(surrogate):
     posterior = pf.fit((x, y))
     assert_matches(posterior, model.answer(x, y))
     assert_identical(pf.fit((x, y)), posterior)
-    with pytest.raises(DataError, match="different rows"):
+    with raises(DataError, "other-rows"):
         pf.fit((x, y + 1))
-    with pytest.raises(DataError, match="only new ones"):
+    with raises(DataError, "other-rows"):
         pf.fit((x[:10], y[:10]))
 
 

@@ -23,6 +23,7 @@ from tests.support import (
     logistic_rows,
     make_filter,
     quadrature,
+    raises,
     warns,
 )
 from torchsmc import DataError, InferenceWarning
@@ -79,9 +80,9 @@ def test_one_shot_stream_is_approximate_until_verified():
     first = pf.fit(batches(rows, 1000))
     assert not first.exact and first.num_rows == 60_000
     assert_matches(first, answer._replace(log_evidence=None))
-    with pytest.raises(DataError, match="one-shot"):
+    with raises(DataError, "one-shot-data"):
         pf.verify(batches(rows, 1000))
-    with pytest.raises(DataError, match="different rows"):
+    with raises(DataError, "other-rows"):
         pf.verify((rows[0], 1 - rows[1]))
     verified = pf.verify(rows)
     assert verified.exact and verified.accesses == first.accesses + 60_000
@@ -115,7 +116,7 @@ def test_failed_update_absorbs_nothing():
 def test_textbook_filter_cannot_update():
     pf = make_filter(KnownNoise(), 100, surrogate=False)
     pf.fit(line_rows(50))
-    with pytest.raises(DataError, match="needs the old ones"):
+    with raises(DataError, "needs-old-rows"):
         pf.update(line_rows(50))
 
 
@@ -207,7 +208,7 @@ def test_rows_too_many_to_keep_are_replayed(monkeypatch):
     monkeypatch.setattr(step, "MAX_KEPT_BYTES", 1000)
     rows, model = line_rows(5000), KnownNoise()
     assert_matches(make_filter(model).fit(rows), model.answer(*rows))
-    with pytest.raises(DataError, match=r"one-shot.*cannot be folded"):
+    with raises(DataError, "one-shot-data"):
         make_filter(model).fit(batches(rows, 100))
 
 

@@ -253,8 +253,12 @@ def _refuse_collapse(move: Move, max_steps: int, is_joint: bool) -> None:
     has_moved = (high > low).any() if is_joint else high > low
     # With few steps allowed, the copies of one particle may just not have parted.
     if max_steps >= 100 and (has_moved & (high - low < _RESOLUTION * high.abs())).any():
-        raise InferenceError(
-            "the posterior has shrunk to the limit of float64, so it is probably improper",
-            kind="improper-posterior",
-            remedy="Does the model fit the rows exactly, as with a constant y?",
-        )
+        raise improper_posterior()
+
+
+def improper_posterior() -> InferenceError:
+    return InferenceError(
+        "the posterior has shrunk to the limit of float64, so it is probably improper",
+        kind="improper-posterior",
+        remedy="Does the model fit the rows exactly, as with a constant y?",
+    )

@@ -23,6 +23,7 @@ from torchsmc.problems import Problem
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import heartbeat, rng, storage
+from torchsmc.runtime.files import check_writable
 from torchsmc.runtime.ranks import DistributedRanks, Ranks
 from torchsmc.smc import checkpoint as checkpoints
 from torchsmc.smc.diagnosis import find_problems
@@ -139,7 +140,7 @@ class ParticleFilter(Reporting):
     def fit(self, data: object) -> Posterior:
         """Absorb `data`, which is all the rows. Those already absorbed must come first."""
         with self._reading(data) as (run, stream):
-            self._absorb(run, stream, saves=self._checkpoint is not None)
+            self._absorb(run, stream, checkpoint=self._checkpoint)
         return self._conclude(run)
 
     def update(self, new_rows: object) -> Posterior:
@@ -203,7 +204,11 @@ class ParticleFilter(Reporting):
         return self
 
     def _absorb(
-        self, run: FilterRun, stream: Stream, saves: bool = False, must_exceed: int = 0
+        self,
+        run: FilterRun,
+        stream: Stream,
+        checkpoint: storage.PathLike | None = None,
+        must_exceed: int = 0,
     ) -> None:
         if self._settings.strategy.replays:
             stream.require_replay(f"{type(self.rejuvenator).__name__} without the surrogate")
@@ -215,8 +220,8 @@ class ParticleFilter(Reporting):
             with heartbeat.between_steps():
                 is_stopped = self._should_stop(run)
                 is_due = time.monotonic() - saved_at >= self._checkpoint_every
-                if saves and not is_stopped and self._ranks.count(is_due):
-                    self.save(self._checkpoint)
+                if checkpoint is not None and not is_stopped and self._ranks.count(is_due):
+                    self.save(checkpoint)
                     saved_at = time.monotonic()
             return not is_stopped
 
@@ -276,7 +281,7 @@ class ParticleFilter(Reporting):
         model, ranks = self.model, self._ranks
         with running(model), ExitStack() as stack:
             if self._checkpoint is not None and ranks.rank == 0:
-                storage.check_writable(self._checkpoint)
+                check_writable(self._checkpoint)
             stack.enter_context(failures.watching(lambda problem: run.state.record.warn(problem)))
             # The rows come first, since they may set the prior that a new run draws from.
             before = self._run.state if self._run and self._run.state.num_rows else None

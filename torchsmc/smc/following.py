@@ -16,7 +16,7 @@ from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
 from torchsmc.smc.correction import refold
 from torchsmc.smc.course import Course
-from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
+from torchsmc.smc.engine import Attempt, Engine, Stage, Stages, improper_posterior
 from torchsmc.smc.fold import Fold, Probes
 from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import HEAD_ROWS, FoldStep, fits
@@ -55,6 +55,8 @@ class FollowMode(Course):
             state.mode = engine.geometry = None
             return False
         folded, mode = found
+        if (mode.factor.norm(dim=1) < math.ulp(1.0) * mode.mean.abs()).any():
+            raise improper_posterior()  # only rounding has made this a mode
         after = step.surrogate_after(folded)
         has_left = before is not None and step.leaves_folds_behind(folded, before, mode.mean)
         is_stale = after.is_stale or has_left or (folded is not None and _is_poor(step, folded))
