@@ -16,7 +16,7 @@ from torchsmc.multilevel.climbing import find_top, stuck_groupings
 from torchsmc.multilevel.movers import Hamiltonian
 from torchsmc.multilevel.start import gather_rows
 from torchsmc.multilevel.sweeper import ChainGeometry, Sweeper
-from torchsmc.problems import Problem
+from torchsmc.problems import Entry, Problem
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
 
@@ -127,8 +127,11 @@ class MultilevelChains(ChainGroup):
 def _stuck(grouping: str) -> Problem:
     return Problem(
         "stuck-levels",
-        "some levels' effects are stuck far from where their rows put them, so the posterior is "
-        "wrong",
+        (
+            "some levels of ",
+            Entry(grouping),
+            " have effects that are stuck far from where their rows put them, so the "
+            "posterior is wrong",
+        ),
         "Look for extreme outcomes, weights or offsets, or raise burn_in",
-        grouping,
     )

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsmc.multilevel.crossing import Crossing, solve_levels
 from torchsmc.multilevel.nesting import Nesting
-from torchsmc.multilevel.transport import LevelTransport, Link
+from torchsmc.multilevel.transport import LevelTransport, NestLink
 
 # Links are made to a grouping if its sd would mix this many times slower without. Not sensitive.
 _WORTH_A_LINK = 1.5
@@ -72,12 +72,12 @@ def _eliminate(
 ) -> list[LevelTransport]:
     """A grouping's guide has those nested in it integrated out, by block elimination."""
     curvatures, slopes = [scale * own for own in crossing.own], list(gradients)
-    links: list[dict[int, Link]] = [{} for _ in effects]
+    links: list[dict[int, NestLink]] = [{} for _ in effects]
     for nesting in nestings:
         outer, inner = nesting.outer, nesting.inner
         has_parent = nesting.parents < len(effects[outer])
         coupling = crossing.between(inner, outer) * (scale * has_parent[:, None, None])
-        links[inner][outer] = Link(outer, (nesting.parents * has_parent).int(), coupling)
+        links[inner][outer] = NestLink(outer, (nesting.parents * has_parent).int(), coupling)
 
     transports = {}
     for g in reversed(crossing.likelihood.fewest_first):

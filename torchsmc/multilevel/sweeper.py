@@ -28,7 +28,7 @@ from torchsmc.multilevel.subspace import (
     find_subspace,
     small_groupings,
 )
-from torchsmc.multilevel.transport import LevelTransport, Link
+from torchsmc.multilevel.transport import LevelTransport, NestLink
 from torchsmc.numerics.hamiltonian_metrics import Precision
 
 # In η. Within it, a quadratic still says something about a log or logit link.
@@ -58,7 +58,7 @@ class ChainGeometry(NamedTuple):
         # Before format 4, the shear and a dense curvature were the last two fields.
         shape = shape[0] if len(shape) == 1 else [*shape, knees.new_zeros(0, 1)]
         transports = [
-            LevelTransport(curvature, linear, [Link(*link) for link in links])
+            LevelTransport(curvature, linear, [NestLink(*link) for link in links])
             for curvature, linear, links in guides
         ]
         parts = Subspace(*subspace), transports, knees, ScaleShape(*shape)

@@ -24,7 +24,7 @@ from torchsmc.kernels.values import Value
 Effects = Mapping[int, Tensor] | Sequence[Tensor]
 
 
-class Link(NamedTuple):
+class NestLink(NamedTuple):
     """To a grouping around this one. A level's b is less C times its parent's effects."""
 
     outer: int
@@ -39,7 +39,7 @@ class LevelTransport(NamedTuple):
     #: H as `[levels, size²]` or as only its diagonal, and b as `[levels, size]`.
     information: Tensor
     linear: Tensor
-    links: Sequence[Link]
+    links: Sequence[NestLink]
 
     def knee(self) -> Tensor:
         """Each effect's usual standard error. An sd far below it cannot be told from zero."""
