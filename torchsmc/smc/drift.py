@@ -100,10 +100,11 @@ def _errors(engine: Engine, sample: Sample) -> tuple[float, float, float]:
 
     A term in the log density shifts a parameter's mean by its slope along that parameter.
     """
-    values = sample.estimates(engine.context, along_parameters(engine.state.cloud, _MEASURED_SDS))
+    points = along_parameters(engine.state.cloud, _MEASURED_SDS)[: 1 + engine.space.dimension]
+    values = sample.estimates(engine.context, points)
     slopes = (values[:, 1:] - values[:, :1]) / _MEASURED_SDS
     # Beyond a wall there is no mass to shift.
-    squares = slopes.nan_to_num(0.0, 0.0, 0.0).square().unflatten(1, (2, -1)).mean(1)
+    squares = slopes.nan_to_num(0.0, 0.0, 0.0).square()
     # A variance from so few replicates is often low, so take its mean given them, as Student does.
     variance = squares[1:].sum(0).max() / (len(values) - 3) + sample.unexplained
     at_mean = values[1:, 0].square().sum() / (len(values) - 3)
