@@ -50,10 +50,20 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_pages_that_the_source_names_exist():
-    source = "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("torchsmc/**/*.py"))
+@pytest.fixture(scope="module")
+def source():
+    return "".join(file.read_text(encoding="utf-8") for file in ROOT.glob("torchsmc/**/*.py"))
+
+
+def test_pages_that_the_source_names_exist(source):
     named = {ROOT / page for page in re.findall(r"docs/[\w/-]+\.md", source)}
     assert named and named <= set(PAGES)
+
+
+def test_listed_kinds_of_warning_exist(source):
+    first_cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/warnings.md").read_text("utf-8"), re.M)
+    listed = set(re.findall(r"`(.*?)`", "".join(first_cells)))
+    assert listed and listed - set(re.findall(r'(?:Problem|cls)\(\s*"([\w-]+)"', source)) == set()
 
 
 @pytest.mark.parametrize("module", MODULES)

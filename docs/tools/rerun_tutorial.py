@@ -30,7 +30,7 @@ def with_output(page: str) -> str:
 def main() -> None:
     warnings.simplefilter("error", InferenceWarning)  # the page would not show it
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for name in ("tutorial", "multilevel", "prediction", "checking", "comparing"):
+        for name in ("tutorial", "multilevel", "prediction", "checking", "comparing", "warnings"):
             page = DOCS / f"{name}.md"
             page.write_text(with_output(page.read_text(encoding="utf-8")), encoding="utf-8")
         for picture in Path().glob("*.png"):
