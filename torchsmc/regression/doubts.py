@@ -8,12 +8,13 @@ import torch
 
 from torchsmc.errors import DataError
 from torchsmc.problems import Problem, option
+from torchsmc.regression.checks import VAGUE_SHARE
 from torchsmc.regression.design import Design
 from torchsmc.regression.distributions import Priors
 from torchsmc.regression.terms.coefficients import Coefficients
 from torchsmc.regression.terms.constants import Cutpoints
 from torchsmc.results.posterior import Posterior
-from torchsmc.tables.cells import show
+from torchsmc.tables.cells import count, show
 
 #: Of the stored rows, which are shuffled. Not sensitive.
 INSPECTED_ROWS = 10_000
@@ -107,6 +108,49 @@ def pulled_intercepts(design: Design, priors: Priors, posterior: Posterior) -> I
                 f"Raise {option('prior_scale')}, and narrow single terms with {option('priors')}",
                 pulled[0],
             )
+
+
+def unbounded(design: Design, priors: Priors, posterior: Posterior) -> Iterator[Problem]:
+    """Later parameters often have a plateau, as where counts are Poisson's or tails are normal."""
+    weights = posterior.log_weights.exp()
+    for term in design.coefficients[1:]:
+        values = term.standardised(posterior.draws)
+        sds = (weights @ (values - weights @ values).square()).sqrt().tolist()
+        vague = [
+            name
+            for name, sd in zip(term.names, sds, strict=True)
+            if sd > VAGUE_SHARE * priors.scale and name not in priors.by_name
+        ]
+        if vague:
+            yield Problem(
+                "prior-shapes-result",
+                f"the rows leave {show(vague)} open on at least one side, so the default prior "
+                "shapes the result, and the draws may not reach its far end",
+                f"Narrow it with {option('priors')}, or give {term.place.parameter} fewer terms",
+                vague[0],
+            )
+
+
+def tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Iterator[Problem]:
+    """A scale with terms can vanish in some rows alone, such as a level whose values are equal."""
+    family, name = design.likelihood, design.target.name
+    if not family.has_units or family.parameters[1].name not in family.predicted:
+        return
+    term = design.coefficients[1]
+    if not term.regressors:
+        return
+    mean = (posterior.log_weights.exp() @ term.standardised(posterior.draws)).cpu().numpy()
+    log_scales = mean[0] + term.columns(stored[:, len(design.roles) :]) @ mean[1:]
+    quiet = stored[log_scales < math.log(_COLLAPSED), 0]
+    if 0 < 2 * len(np.unique(quiet)) <= len(quiet):
+        parameter = term.place.parameter
+        yield Problem(
+            "ties",
+            f"{parameter} collapses towards zero in at least {count(len(quiet), 'row')} whose "
+            f"values of {name!r} are tied, so its coefficients and the evidence mean nothing",
+            f"Merge their level with another, or give {parameter} fewer terms",
+            name,
+        )
 
 
 def _noise(design: Design, posterior: Posterior, level: float) -> float:

@@ -22,6 +22,8 @@ def is_beyond_float32(stored: np.ndarray) -> np.ndarray:
 def storage_dtype(design: Design, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> str:
     """From shuffled `[rows, variables]`, and the ends of the roles in all the rows."""
     family, roles = design.likelihood, list(design.roles)
+    if any(p.has_units and p.name in family.predicted for p in family.parameters):
+        return "<f8"  # only the fit can tell how fine the quietest rows' noise is
     counts = ["weights", *["target", "companion"] * family.is_discrete]
     plain = ["weights", *["target", "companion"] * (not family.has_units)]
     for role, ends in zip(roles, np.column_stack([low, high]), strict=True):

@@ -74,7 +74,8 @@ def first_run(
     manifest, rows = manifest_of(table), under(table, design)
     problems, kind = list(manifest.notes), choose_sampler(sampler, len(design.blocks), options)
     state, found = None, list[Problem]()
-    y = stored_of(table, slice(doubts.INSPECTED_ROWS))[:, 0]
+    stored = stored_of(table, slice(doubts.INSPECTED_ROWS))
+    y = stored[:, 0]
     if not prior_only:
         doubts.refuse_ties(design, priors, y, None)
     if prior_only:
@@ -90,6 +91,8 @@ def first_run(
         doubts.refuse_ties(design, priors, y, posterior)
         found += doubts.rounding(design, posterior, y)
         found += doubts.pulled_intercepts(design, priors, posterior)
+        found += doubts.unbounded(design, priors, posterior)
+        found += doubts.tied_rows(design, posterior, stored)
         found += model_problems(posterior, rows, priors.scale)
     for problem in found:
         warn(problem)
