@@ -72,7 +72,7 @@ class Family(ABC):
 
     def precision(self, *extras: Tensor) -> Tensor | float:
         """The factor by which the extras scale the usual curvature in η, roughly."""
-        return 1.0
+        return 1 / extras[0].square() if self.has_units else 1.0
 
     def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         return self._by_jets([eta], y, extras, 1)[0,]

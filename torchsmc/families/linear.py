@@ -28,8 +28,5 @@ class Gaussian(Continuous):
     def curvature(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         return -1 / extras[0].square()
 
-    def precision(self, *extras: Tensor) -> Tensor:
-        return 1 / extras[0].square()
-
     def noise(self, *extras: Tensor) -> Tensor:
         return extras[0] * torch.randn_like(extras[0])

@@ -24,9 +24,6 @@ class Student(Continuous):
         peak = log_rising_ratio(nu * 0.5, 0.5) - sigma.log() - LOG_SQRT_2PI
         return peak - (nu + 1) * 0.5 * ((y - eta).square() * (1 / (nu * sigma.square()))).log1p()
 
-    def precision(self, *extras: Tensor) -> Tensor:
-        return 1 / extras[0].square()
-
     def noise(self, *extras: Tensor) -> Tensor:
         sigma, nu = extras
         return sigma * torch.randn_like(sigma) * (log_unit_gamma(nu / 2) / -2).exp()

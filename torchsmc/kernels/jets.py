@@ -5,8 +5,9 @@ A jet's parts are tensors or lanes, so a formula's derivatives compile as the fo
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations_with_replacement
-from typing import TypeAlias, cast
+from typing import NoReturn, TypeAlias, cast
 
+import torch
 from torch.nn.functional import logsigmoid
 
 from torchsmc.kernels.special import log_gamma
@@ -17,6 +18,13 @@ Derivatives: TypeAlias = dict[tuple[int, ...], Value]
 # Within a jet, zeros are left out, and a constant may be a plain number.
 _Part: TypeAlias = Value | float
 _Parts: TypeAlias = dict[tuple[int, ...], _Part]
+
+_NO_BRANCH = "`if`, `and` and `or` cannot choose for many rows at once"
+#: What runs on tensors, lanes and jets alike.
+VOCABULARY = (
+    "+, -, *, /, square, sqrt, exp, expm1, log, log1p, lgamma, sigmoid, logsigmoid, "
+    "and torch.where with < or >"
+)
 
 
 def derivative_keys(num_variables: int, order: int) -> list[tuple[int, ...]]:
@@ -84,6 +92,18 @@ class Jet:
         slope = -inverse.square()
         return self._chain(inverse, lambda: (slope, slope * inverse * -2)) * other
 
+    def __lt__(self, other: "Jet | float") -> "_Condition":
+        return _Condition(self.value < _lift(other).value, self.value)
+
+    def __gt__(self, other: "Jet | float") -> "_Condition":
+        return _Condition(self.value > _lift(other).value, self.value)
+
+    def __eq__(self, other: object) -> NoReturn:  # Python's own answer would be a silent False
+        raise TypeError("== and != are not supported. For a count of zero, write y < 1")
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(_NO_BRANCH)
+
     def square(self) -> "Jet":
         return self._chain(self.value.square(), lambda: (self.value * 2, 2.0))
 
@@ -130,6 +150,39 @@ class Jet:
             scaled = _times(left, second)
             terms += [((i, j), _times(scaled, right)) for j, right in self._slopes() if i <= j]
         return Jet(value, _collect(terms), self.order)
+
+
+class _Condition:
+    """A comparison of jets, for `torch.where`. Nothing of the other side reaches the result."""
+
+    def __init__(self, mask: Value, compared: Value) -> None:
+        self._mask, self._compared = mask, compared
+
+    @classmethod
+    def __torch_function__(
+        cls,
+        function: Callable[..., object],
+        types: object,
+        args: tuple["_Condition", Jet | float, Jet | float],
+        kwargs: object = None,
+    ) -> Jet:
+        return getattr(args[0], function.__name__)(*args[1:])
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(_NO_BRANCH)
+
+    def where(self, then: Jet | float, otherwise: Jet | float) -> Jet:
+        left, right = _lift(then), _lift(otherwise)
+        parts: _Parts = {
+            key: self._pick(left.derivatives.get(key, 0.0), right.derivatives.get(key, 0.0))
+            for key in left.derivatives | right.derivatives
+        }
+        return Jet(self._pick(left.value, right.value), parts, min(left.order, right.order))
+
+    def _pick(self, then: _Part, otherwise: _Part) -> Value:
+        if isinstance(then, float) and isinstance(otherwise, float):  # torch would make float32
+            then = self._compared.clamp_min(0).clamp_max(0) + then
+        return torch.where(self._mask, then, otherwise)
 
 
 def _lift(value: Jet | float) -> Jet:

@@ -21,6 +21,7 @@ from torchsmc.regression.terms.coefficients import Coefficients, Predictor
 from torchsmc.regression.terms.constants import Constant, Cutpoints
 from torchsmc.regression.terms.groups import Varying
 from torchsmc.regression.variables import Reader, Variable
+from torchsmc.regression.vetting import vetted
 from torchsmc.tables.cells import count, show
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
@@ -68,7 +69,7 @@ class Design:
         predicted = tuple(predictor.parameter for predictor in self.predictors[1:])
         if issubclass(kind, Classes):
             return kind(len(self.target.levels or ()), predicted=predicted)
-        return kind(predicted=predicted)
+        return vetted(kind(predicted=predicted))
 
     @property
     def classes(self) -> list[str]:

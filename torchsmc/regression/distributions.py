@@ -12,6 +12,7 @@ from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
 from torchsmc.errors import ArgumentError
+from torchsmc.families.parameters import LOGIT, Parameter
 from torchsmc.models.multilevel.groups import HalfStudentT
 
 #: Distributions that can be saved, with their arguments as torch names them.
@@ -77,6 +78,11 @@ class _Entrywise(Distribution):
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         draws = torch.cat([part.sample(torch.Size(sample_shape)) for part in self.parts], -1)
         return draws[..., torch.cat(self.places).argsort()]
+
+
+def allowed_for(parameter: Parameter) -> Allowed:
+    """For a family's later parameter that has no terms."""
+    return OF_CHANCES if parameter.link is LOGIT else OF_POSITIVES
 
 
 def joint_prior(entries: Sequence[Prior]) -> Distribution:

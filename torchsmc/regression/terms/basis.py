@@ -1,16 +1,17 @@
 """A function in a formula that turns one number into columns, and learns from the rows."""
 
+import json
 import pkgutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cache
 from importlib import import_module
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, UnsupportedError
 from torchsmc.regression import terms
 from torchsmc.regression.formula.syntax import Node
 from torchsmc.regression.terms.base import Place, Term
@@ -86,6 +87,7 @@ class Basis(ABC):
         basis, weights = self.learn(numbers), numbers.weights
         with np.errstate(all="ignore"):
             columns = basis.columns(numbers.x)
+            _vet_learnt(basis, columns.shape, len(weights))
             centres = columns @ weights / weights.sum()
             variances = np.square(columns - centres[:, None]) @ weights / weights.sum()
         if not np.isfinite(variances).all():
@@ -104,16 +106,35 @@ class Basis(ABC):
 def bases() -> dict[str, type[Basis]]:
     """By kind."""
     _import_all()
-    found, waiting = {}, Basis.__subclasses__()
+    found, waiting = dict[str, type[Basis]](), Basis.__subclasses__()
     for kind in waiting:
         waiting += kind.__subclasses__()
         if "kind" in vars(kind):
+            if "__dataclass_fields__" not in vars(kind) or "kind" not in kind.__annotations__:
+                raise _slip(kind, 'must be a dataclass of its own, with kind: str = "name"')
+            if found.get(vars(kind)["kind"], kind) is not kind:
+                raise _slip(kind, f"has the kind of {found[vars(kind)['kind']].__name__}")
             found[vars(kind)["kind"]] = kind
     return found
 
 
 def functions() -> list[str]:
     return [name for name, kind in bases().items() if kind.is_function]
+
+
+def _vet_learnt(basis: Basis, shape: tuple[int, ...], num_rows: int) -> None:
+    if shape != (basis.size, num_rows):
+        cause = f"gives columns of shape {shape}, where [size, rows] is {(basis.size, num_rows)}"
+        raise _slip(type(basis), cause)
+    try:
+        json.dumps(asdict(basis))
+    except TypeError as error:
+        raise _slip(type(basis), f"has a field that cannot be saved: {error}") from error
+
+
+def _slip(kind: type[Basis], cause: str) -> UnsupportedError:
+    name = kind.__name__
+    return UnsupportedError(f"the basis {name} {cause}", kind="basis", parameter=name)
 
 
 @cache

@@ -5,16 +5,9 @@ from itertools import pairwise
 
 from torchsmc.core.model import Theta
 from torchsmc.core.ordering import Sorted
-from torchsmc.families.parameters import LOGIT, Parameter
+from torchsmc.families.parameters import Parameter
 from torchsmc.problems import Entry
-from torchsmc.regression.distributions import (
-    OF_CHANCES,
-    OF_POSITIVES,
-    Priors,
-    as_plain,
-    make_prior,
-    show_prior,
-)
+from torchsmc.regression.distributions import Priors, allowed_for, as_plain, make_prior, show_prior
 from torchsmc.regression.terms.base import Blueprint, Place, Slot, Term
 from torchsmc.regression.terms.coefficients import Coefficients
 
@@ -23,14 +16,14 @@ class Constant(Term):
     """`place` is that of the first predictor, whose unit is the target's."""
 
     def __init__(self, parameter: Parameter, place: Place) -> None:
-        assert parameter.prior is not None, f"{parameter.name} needs a default prior"
+        assert parameter.prior is not None
         self._key, self._default = parameter.name, parameter.prior
         self._name, self._unit = (
             place.line(parameter.name),
             place.unit if parameter.has_units else 1.0,
         )
         self.column_names = []
-        self.slots = [Slot(self._name, OF_CHANCES if parameter.link is LOGIT else OF_POSITIVES)]
+        self.slots = [Slot(self._name, allowed_for(parameter))]
 
     def build(self, blueprint: Blueprint, priors: Priors) -> None:
         blueprint.others[self._key] = priors.of_positive(self._name, self._unit, self._default)

@@ -1,0 +1,49 @@
+"""Slips in a new family, which would otherwise show as a strange error or a wrong posterior."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import torch
+
+from torchsmc.errors import UnsupportedError
+from torchsmc.families.base import Family
+from torchsmc.families.parameters import IDENTITY, LOG, LOGIT
+from torchsmc.kernels.jets import VOCABULARY
+from torchsmc.models.glm.predictors import coefficient_names
+from torchsmc.regression.distributions import allowed_for
+
+
+@cache
+def vetted(family: Family) -> Family:
+    """For any family but those of classes, whose arguments are of their own kind."""
+    name = type(family).__name__
+    for slip in _slips(family):
+        raise UnsupportedError(f"in the family {name}, {slip}", kind="family", parameter=name)
+    one = torch.ones((), dtype=torch.float64, device="cpu")
+    etas, constants = [one] * (1 + len(family.predicted)), [one] * len(family.constants)
+    try:
+        family.derivatives(etas, one.expand(family.response_columns).squeeze(0), constants, 2)
+    except (AttributeError, TypeError) as error:
+        raise UnsupportedError(
+            f"the log density of the family {name} cannot be traced: {error}",
+            kind="untraceable",
+            parameter=name,
+            remedy=f"Keep to {VOCABULARY}. Terms that hold no parameter may go in log_constant",
+        ) from error
+    return family
+
+
+def _slips(family: Family) -> Iterator[str]:
+    first, *later = family.parameters
+    if first.has_units and first.link is not IDENTITY:
+        yield f"has_units centres the target, so {first.name!r} can have it only with IDENTITY"
+    if first.has_units and not (later and later[0].has_units):
+        yield f"{first.name!r} has units, so the second parameter must be a scale with units"
+    for parameter in later:
+        name, allowed = parameter.name, allowed_for(parameter)
+        if name in coefficient_names():
+            yield f"the name {name!r} is taken by the coefficients"
+        if parameter.link is not LOG and parameter.link is not LOGIT:
+            yield f"{name!r} needs the link LOG or LOGIT"
+        if type(parameter.prior).__name__ not in allowed:
+            yield f"{name!r} needs a default prior, which is one of {', '.join(allowed)}"
