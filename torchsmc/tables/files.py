@@ -18,7 +18,7 @@ from torchsmc.runtime.files import scratch_folder
 from torchsmc.tables.cells import Spelling
 from torchsmc.tables.frames import Frame, is_frame
 from torchsmc.tables.options import Reading
-from torchsmc.tables.parquet import ParquetFile
+from torchsmc.tables.parquet import open_parquet
 from torchsmc.tables.source import Source
 from torchsmc.tables.sql import Database
 from torchsmc.tables.text import TextFile
@@ -128,4 +128,4 @@ def _open(
     # A column may be named PAR1, but then a printable character follows.
     if start[:4] != b"PAR1" or start[4:] >= b" " or start[4:] in (b"\t", b"\n", b"\r"):
         return TextFile(path, wanted, reading, database)
-    return ParquetFile(path, partition, database)
+    return open_parquet(path, partition, database)

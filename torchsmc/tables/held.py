@@ -11,6 +11,9 @@ from torchsmc.tables.source import GOOD, Cells, Fetched, Piece
 
 # 16 MB a piece. Not sensitive.
 PIECE_CELLS = 2**21
+# Databases write an infinite date as the last that its type can hold, which is beyond this.
+_ENDLESS_DAYS = 1e8
+_TRUTHS: dict[object, int] = {False: 0, True: 1, "false": 0, "true": 1}
 
 
 def piece_rows(num_columns: int) -> int:
@@ -66,11 +69,16 @@ def _cells(column: Column, kind: Fetched) -> Cells:
             return Cells.of_numbers(values if own == "number" else values / DAY)
         if kind == own == "date":
             offsets = None if column.instants is None else (values - column.instants) / MINUTE
-            return Cells.of_numbers((values - np.datetime64(0, "D")) / DAY, offsets)
+            days = (values - np.datetime64(0, "D")) / DAY
+            endless = np.flatnonzero(np.abs(days) > _ENDLESS_DAYS)
+            days[endless], signs = np.nan, (days[endless] > 0).astype(np.intp)
+            return Cells(days, endless, signs, ["-infinity", "infinity"][: 2 * len(signs)], offsets)
         if values.dtype.kind in "iu" or column.integers is not None:
             return _whole_numbers(column)
     codes, labels = _distinct(column, values)
-    if kind == "number":
+    if kind == "number" and own == "truth":
+        labels = [_TRUTHS.get(v, v) for v in labels]
+    elif kind == "number":
         labels = [int(v) if isinstance(v, bool | np.bool_) else v for v in labels]
     return Cells.of_texts(codes, list(map(as_text, labels)))
 

@@ -1,6 +1,7 @@
 """Columns of pandas, Polars, Arrow and torch. None of them is imported unasked, hence `Any`."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -47,6 +48,20 @@ def _categories(labels: Sequence[object], is_ranked: bool) -> Categories:
     return Categories([as_text(label) or "" for label in labels], is_ranked)
 
 
+def _kept_apart(column: Column) -> Column:
+    """Categories such as 1 and "1", or times within a microsecond, would have one label."""
+    assert column.labels is not None and column.categories
+    texts, is_ranked = column.categories
+    is_mixed, counts = column.type.kind == "written", Counter(texts)
+    if len(counts) == len(texts) and not is_mixed:
+        return column
+    labels = [
+        text if counts[text] == 1 else f"{cell} ({type(cell).__name__})"
+        for cell, text in zip(column.labels, texts, strict=True)
+    ]
+    return coded(column.values, labels, Categories(labels, is_ranked))
+
+
 def _zoned(local: np.ndarray, instants: np.ndarray, zone: Any) -> Column:
     return Column(ColumnType("date", zone_name(zone)), local, instants=instants)
 
@@ -58,7 +73,10 @@ def _from_pandas(cells: Any) -> Column:
         index = dtype.categories
         labels = list(index.to_numpy() if index.dtype.kind == "f" else index)
         codes = series.cat.codes.to_numpy(np.intp)
-        return coded(codes, labels, _categories(labels, bool(dtype.ordered)))
+        column = coded(codes, labels, _categories(labels, bool(dtype.ordered)))
+        return (
+            _kept_apart(column) if column.type.kind in ("written", "date", "duration") else column
+        )
     if hasattr(dtype, "pyarrow_dtype"):
         return _from_arrow(import_module("pyarrow").array(series))
     if hasattr(dtype, "fill_value"):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,26 @@ from torchsmc.tables.libraries import (
     declared,
     with_pandas_types,
 )
+from torchsmc.tables.plain_parquet import PlainParquetFile
 from torchsmc.tables.source import GOOD, Cells, Fetched, Piece, Source
 from torchsmc.tables.sql import Connection, Database, SqlPiece
 from torchsmc.tables.types import Categories, ColumnType
 
 # For each column. Without a buffer, a whole row group would be read at once. Not sensitive.
 _BUFFER_BYTES = 2**16
+
+
+def open_parquet(path: Path, partition: Mapping[str, str], database: Database) -> Source:
+    try:
+        return ParquetFile(path, partition, database)
+    except ImportError:
+        remedy = "Install pyarrow"
+    except DataError as error:
+        # One column of a type that Arrow lacks, such as Polars' Int128, shuts it out of them all.
+        if not isinstance(error.__cause__, NotImplementedError):
+            raise
+        remedy = f"Write it without the type that Arrow lacks: {brief(error.__cause__)}"
+    return PlainParquetFile(path, partition, database, remedy)
 
 
 class ParquetFile(Source):
@@ -134,7 +149,11 @@ class ParquetPiece(HeldPiece):
         self.is_last = start + self.num_rows == file.num_rows
 
     def column(self, index: int) -> Column:
-        return as_column(self._arrays[index])
+        column = as_column(self._arrays[index])
+        if column.type.kind != "truth" or column.labels is None:
+            return column
+        # Programs know a Parquet file's coefficient as flag[true].
+        return replace(column, labels=[v if v is None else str(v).lower() for v in column.labels])
 
     def sample(
         self, columns: Sequence[int], size: int, rows: int | None = None, pattern: str = ""
