@@ -79,6 +79,7 @@ class Abilities:
     takes_sparse: bool
     takes_codes: bool
     frame_categories: dict[str, list[str]]
+    frame_orders: list[list[str]]
     #: None if the model knows no forms of data of its own.
     as_data: Callable[[object], object] | None
     #: For checked rows, as `log_prob` gets them. `cast` changes only their precision.
@@ -205,6 +206,7 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         takes_sparse=model._takes_sparse,
         takes_codes=model._takes_codes,
         frame_categories=model._frame_categories,
+        frame_orders=model._frame_orders,
         as_data=model._as_data if "_as_data" in changes.defined else None,
         # A user who replaces both `check` and `log_prob` chooses the form of the rows.
         prepare=cast if users.check and users.log_prob else model._prepare,

@@ -27,6 +27,7 @@ Fingerprint = TypedDict(
         "parameters": list[list[str | int]],
         "settings": Settings,
         "levels": NotRequired[Levels],
+        "columns": NotRequired[list[list[str]]],
         "departures": NotRequired[list[Finding]],
         "prior": Tensor,
         "buffers": NotRequired[Tensor],
@@ -49,6 +50,7 @@ def fingerprint(model: Model, example_row: Batch | None = None) -> Fingerprint:
             "parameters": [[name, *block.shape] for name, block in space.blocks.items()],
             "settings": abilities.settings(),
             "levels": dict(abilities.frame_categories),
+            "columns": list(abilities.frame_orders),
             "departures": [each for each in _FOUND_ON_ROWS if each in abilities.departures],
             "prior": space.periodic_log_prior(points).cpu(),
         }
@@ -85,6 +87,8 @@ def check_fingerprint(saved: Fingerprint, model: Model, example_row: Batch | Non
             f"saved for a different model: its {changed} changed", kind="other-model"
         )
     abilities_of(model).frame_categories.update(saved.get("levels", {}))
+    orders = abilities_of(model).frame_orders
+    orders.extend([order for order in saved.get("columns", ()) if order not in orders])
     for finding in _FOUND_ON_ROWS:
         if finding in saved.get("departures", ()):
             note_finding(model, finding)

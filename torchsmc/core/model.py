@@ -96,6 +96,8 @@ class Model(nn.Module):
         self.register_buffer("_anchor", torch.empty(0, dtype=dtype, device=device), False)
         #: The categories of text columns, as the first frame that was read by name had them.
         self._frame_categories: dict[str, list[str]] = {}
+        #: The order of the columns in each frame with which a fit began.
+        self._frame_orders: list[list[str]] = []
         self.priors = self._placed_priors = dict(priors)
         self._place_priors()
 

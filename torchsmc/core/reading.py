@@ -18,6 +18,7 @@ from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, as_batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.forms import BatchReader, Check
+from torchsmc.data.orders import ColumnOrder
 from torchsmc.data.preview import preview
 from torchsmc.data.sources import is_one_shot, open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
@@ -41,9 +42,14 @@ def open_stream(
     *,
     shuffle: bool = False,
     appending: bool = False,
+    begins_fit: bool = False,
 ) -> Stream:
-    """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`."""
-    check, reader = partial(check_rows, model), _reader(model, partial(_try_out, model))
+    """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`.
+
+    A fit without ranks says that it `begins_fit`, so that later frames follow its columns' order.
+    """
+    begins_fit = begins_fit or (ranks is not None and not cursor.taken)
+    check, reader = partial(check_rows, model), _reader(model, partial(_try_out, model), begins_fit)
     source = open_source(abilities_of(model).data_from(data), reader, ranks.size if ranks else 1)
     # Ranks take the same path through a fit, so if one cannot read its rows again, none does.
     one_shot = ranks is not None and ranks.count(is_one_shot(source)) > 0
@@ -105,9 +111,10 @@ def read_features(
     return to_device(batch, model.device)
 
 
-def _reader(model: Model, try_out: Check) -> BatchReader:
+def _reader(model: Model, try_out: Check, begins_fit: bool = False) -> BatchReader:
     abilities = abilities_of(model)
-    return BatchReader(try_out, abilities.frame_categories, abilities.takes_codes)
+    order = ColumnOrder(abilities.frame_orders, begins_fit)
+    return BatchReader(try_out, abilities.frame_categories, abilities.takes_codes, order)
 
 
 def check_rows(model: Model, batch: Batch) -> None:

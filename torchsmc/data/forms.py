@@ -17,6 +17,7 @@ from torchsmc.data.batch import (
     is_scalar,
     take,
 )
+from torchsmc.data.orders import ColumnOrder
 from torchsmc.errors import DataError, RowError
 
 #: Raises if a batch has a form or a value that its reader cannot use.
@@ -34,13 +35,12 @@ class BatchReader:
     levels: frames.Levels
     #: Whether a matrix may hold the codes of categories. To most models they would be amounts.
     takes_codes: bool
+    order: ColumnOrder
     _of_frames: Form | None = None
-    #: Of the first frame, whose order later ones follow.
-    _columns: Sequence[str] = ()
 
     def batch(self, raw: object) -> Batch:
         """One of the batches in a list or a stream."""
-        if not frames.is_frame(raw):
+        if not frames.is_frame(raw := self.order.applied(raw)):
             return as_batch(raw)
         self._of_frames = self._of_frames or self._choose_for_frame(raw)
         return self._of_frames(raw)
@@ -56,7 +56,7 @@ class BatchReader:
         if not all(map(is_array, data)):
             if _is_row(data[0]) and (isinstance(data, list) or not is_array(data[0])):
                 return _transposed(data)
-            return as_batch(data) if any(map(is_array, data)) else None
+            return self.batch(data) if any(map(is_array, data)) else None
         # A tuple holds columns and a list holds batches, unless the model takes only another
         # reading: a DataLoader's batch is a list, and `split` gives a tuple.
         first: Form = self._first_batch
@@ -66,22 +66,17 @@ class BatchReader:
         if len(data) > _MAX_COLUMNS:
             readings.remove(by_position)
         elif len({len(getattr(part, "shape", ())) or as_tensor(part).ndim for part in data}) > 1:
-            return as_batch(data)
+            return self.batch(data)
         chosen = self._choose(data, *readings, as_tensor)
         if chosen is by_position:  # only now is it known that their indexes should agree
-            return as_batch(data)
+            return self.batch(data)
         return None if chosen == first else chosen(data)
 
     def _first_batch(self, batches: Sequence[object]) -> Batch:
         return self.batch(batches[0])
 
     def _as_matrix(self, frame: object) -> Batch:
-        names = frames.column_names(frame)
-        self._columns = self._columns or names
-        matrix = frames.as_matrix(frame, self.levels if self.takes_codes else None)
-        if frames.is_reordering(names, self._columns):
-            matrix = matrix[:, [names.index(name) for name in self._columns]]
-        return as_tensor(matrix)
+        return as_tensor(frames.as_matrix(frame, self.levels if self.takes_codes else None))
 
     def _by_name(self, frame: object) -> Batch:
         return as_batch(frames.by_name(frame, self.levels))
