@@ -46,6 +46,8 @@ _CHANGED = Problem("table-changed", "the table has changed since it was fitted",
 _OTHER = "any other level"
 # A step takes a spline's outermost rows beyond its range. More than this share gets a warning.
 _FEW_EXTRAPOLATED = 0.1
+# Wild draws stay unless they raise a mean by more than this factor, about its Monte Carlo error.
+_MOST_RISE = 1.05
 
 #: A number to add to a column, or a text to put in its cells.
 Change = float | str
@@ -85,8 +87,32 @@ def effect_of(
     draws = {name: values * design.target_units[1] for name, values in draws.items()}
     named = with_draws(joint, draws)
     entries, ends = coefficients(named), named.quantile(tails)
+    if rows.is_wild is not None and rows.is_wild.any():
+        entries = _without_wild_draws(joint, draws, rows.is_wild, means) or entries
     for name, entry in entries.items():
         entry["lower"], entry["upper"] = ends[name].tolist()
+    return entries
+
+
+def _without_wild_draws(
+    joint: Posterior, draws: dict[str, Tensor], is_wild: Tensor, means: Tensor
+) -> Entries | None:
+    """As a new level's prediction leaves them out, if they raise any of the `means` by much."""
+    weights = joint.log_weights.exp()
+    tame, share = weights[~is_wild], float(weights[is_wild].sum())
+    if (means @ weights <= _MOST_RISE * means[:, ~is_wild] @ tame / tame.sum()).all():
+        return None
+    cause = (
+        f"a new level's mean grows as exp(sd² / 2), and {100 * share:.2g}% of the draws have so "
+        "large an sd that they would decide the effect's mean and sd, which leave them out"
+    )
+    remedy = "Go by its lower and upper ends, or average over rows of known levels"
+    warn(Problem("unstable-mean", cause, remedy), InferenceWarning)
+    # Set to the others' mean, they keep their places in the chains, which the mcse needs.
+    filled = {k: v.where(~is_wild, v[~is_wild] @ tame / tame.sum()) for k, v in draws.items()}
+    entries = coefficients(with_draws(joint, filled))
+    for entry in entries.values():
+        entry["sd"], entry["mcse"] = entry["sd"] / (1 - share) ** 0.5, entry["mcse"] / (1 - share)
     return entries
 
 
@@ -175,8 +201,8 @@ class _Rows:
         self._design, self._as_read, self._roles = design, replace(design, roles=roles), list(roles)
         self._table, self._column, self._checksum = table, column, checksum
         self._progress, self._new_levels, self._unidentified = progress, NewLevels(), 0
-        #: Of the draws, in which a new level's mean is many times the usual.
-        self._wild_share = 0.0
+        #: `[draws]`: those in which a new level's mean is many times the usual.
+        self.is_wild: Tensor | None = None
 
     def are_binary(self) -> bool:
         """Whether the column holds 0 and 1, and nothing else. Most columns show that at once.
@@ -232,9 +258,8 @@ class _Rows:
 
     def _note_wild_draws(self, joint: Posterior, variance: Tensor | None) -> None:
         if variance is not None:
-            weights = joint.log_weights.exp()
-            share = float((weights @ is_in_tail(variance, weights).double()).max())
-            self._wild_share = max(self._wild_share, share)
+            is_wild = is_in_tail(variance, joint.log_weights.exp()).any(1)
+            self.is_wild = is_wild if self.is_wild is None else self.is_wild | is_wild
 
     def _parts(self, reader: Reader, step: int) -> Iterator[tuple[Chunk, np.ndarray, np.ndarray]]:
         """So many rows at a time, with their variables' values and how much each counts."""
@@ -274,13 +299,6 @@ class _Rows:
         notes = [*reader.notes("left out")] if self._checksum is None else []
         for note in *notes, *self._new_levels.problems():
             warn(note)
-        if self._wild_share:
-            cause = (
-                f"a new level's mean grows as exp(sd² / 2), and {100 * self._wild_share:.2g}% of "
-                "the draws have so large an sd that they may decide the effect's mean and sd"
-            )
-            remedy = "Go by its lower and upper ends, or average over rows of known levels"
-            warn(Problem("unstable-mean", cause, remedy), InferenceWarning)
         if lost := changer.scan.num_unusable:
             cause = f"left out {lost:,} of the rows, which the change makes impossible"
             warn(Problem("impossible-change", cause, parameter=self._column))
