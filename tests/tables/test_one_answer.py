@@ -104,7 +104,10 @@ def attempt(data, **options):
 
 
 def agree(one, other):
-    if other is None or one.names != other.names or one.num_rows != other.num_rows:
+    if other is None or one.num_rows != other.num_rows:
+        return False
+    # A Parquet file's truths are in lower case, as the programs that read its fits expect.
+    if len({tuple(n.replace("[true]", "[True]") for n in t.names) for t in (one, other)}) > 1:
         return False
     mine, theirs = (table.read(slice(None)) for table in (one, other))
     parts = zip(
