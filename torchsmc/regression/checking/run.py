@@ -22,6 +22,10 @@ from torchsmc.results.posterior import Posterior, for_rows
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import Reading
 
+# A level's fitted effect follows its own few counts, and so does the sd that divides their
+# residuals. That skews them along the mean, which would pass for a curve. Measured.
+_LEAST_ROWS = 3
+
 
 def check_table(
     design: Design,
@@ -42,7 +46,8 @@ def check_table(
 
     def simulate() -> list[Outcome]:
         picked = PickedDraws(design, for_rows(posterior), REFERENCES + REPLICATES, generator)
-        given = picked.for_levels(groupings), batch, rows.sources, rows.has_whole_weights
+        theta = picked.for_levels(groupings, _LEAST_ROWS * design.likelihood.is_discrete)
+        given = theta, batch, rows.sources, rows.has_whole_weights
         (outcome,), own = simulate_beside(model, *given, generator, progress)
         notes.extend(note for note in own if note not in notes)
         return [replace(outcome, name=name, classes=design.classes, units=design.target_units)]

@@ -60,12 +60,17 @@ class PickedDraws:
         self._places = pick_places(joint, count, generator, others)
         self._others = take(others, self._places)
 
-    def for_levels(self, groupings: OpenGroupings) -> Theta:
-        """With the effects of the levels that were met. New ones come from the population."""
+    def for_levels(self, groupings: OpenGroupings, least_rows: float = 0) -> Theta:
+        """With the effects of the levels that were met. New ones come from the population.
+
+        So do all those of a grouping whose levels had fewer than `least_rows` rows on average.
+        """
         theta = dict(self._others)
         for varying in self._varying:
             known, met = self._joint.draws[varying.key], groupings.met(varying.block.grouping)
             codes = torch.tensor(met, dtype=torch.int64, device=known.device)
+            if self._joint.num_rows < least_rows * known.shape[1]:
+                codes.fill_(NEW)
             effects = known[self._places[:, None], codes.clamp(min=0)]
             white = rng.normal(effects[:, codes < 0].shape, self._generator)
             factor = covariance_factor(theta, varying.key).double()
