@@ -64,6 +64,8 @@ def test_a_type_that_arrow_lacks_leaves_the_other_columns_readable(tmp_path):
     with warns(UserWarning, "plain-parquet"):
         table = TableDataset(tmp_path / "a.parquet", formula="y ~ x", progress=False)
     torch.testing.assert_close(table.read(slice(None))[0], encoded(frame, "y ~ x")[1])
+    with raises(torchsmc.DataError, "unusable-type"):
+        encoded(tmp_path / "a.parquet", "y ~ wide")
 
 
 def test_truths_keep_their_names_and_match_a_frames(tmp_path):

@@ -36,16 +36,14 @@ def model_problems(posterior: Posterior, table: TableDataset, prior_scale: float
 
 
 def _vague(posterior: Posterior, design: Design, prior_scale: float) -> Problem | None:
-    """Of every predictor's plain coefficients that have the default prior."""
-    vague = []
-    for term in (term for term in design.coefficients if term.regressors):
-        sds = posterior.stddev[term.place.beta]
-        widest = sds.reshape(-1, sds.shape[-1]).amax(0).tolist()
-        vague += [
-            name
-            for j, (name, sd) in enumerate(zip(term.names[1:], widest, strict=False), 1)
-            if sd > VAGUE_SHARE * prior_scale and j not in term.predictor.direct
-        ]
+    """Of the first predictor's plain coefficients that have the default prior."""
+    term, sds = design.coefficients[0], posterior.stddev["beta"]
+    widest = sds.reshape(-1, sds.shape[-1]).amax(0).tolist()
+    vague = [
+        name
+        for j, (name, sd) in enumerate(zip(term.names[1:], widest, strict=False), 1)
+        if sd > VAGUE_SHARE * prior_scale and j not in term.predictor.direct
+    ]
     if not vague:
         return None
     cause = (

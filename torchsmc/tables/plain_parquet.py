@@ -45,7 +45,13 @@ class PlainParquetFile(Source):
             )
             (self.num_rows,) = cursor.execute(f"SELECT count(*) FROM {self._scan})").fetchone()
             keys = cursor.execute(f"SELECT key FROM parquet_kv_metadata({file})").fetchall()
-        self._types = list(map(_column_type, self._sql_types))
+            query = f"SELECT name FROM parquet_schema({file}) WHERE type_length::INTEGER = 16"
+            wide = {tidy(name) for (name,) in cursor.execute(query).fetchall()}
+        # Polars writes its 128-bit integers as bare bytes, which would pass for labels.
+        self._types = [
+            ColumnType("other") if name in wide and own == "BLOB" else _column_type(own)
+            for name, own in zip(self.names, self._sql_types, strict=True)
+        ]
         self._fields = [f"#{i + 1}" for i in range(len(self.names))]
         self._row_number = f"#{len(self.names) + 1}"
         for name, value in partition.items():

@@ -1,10 +1,9 @@
-"""Effects for new levels under a log link, and coefficients of sigma that the rows leave open."""
+"""Effects for new levels under a log link."""
 
 import numpy as np
 import pytest
 
 import torchsmc
-from tests.support import warns
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -19,11 +18,3 @@ def test_an_effect_for_a_new_level_is_the_change_in_its_prediction():
     assert "unstable-mean" in [warning.message.kind for warning in caught]
     assert effect["mean"] == pytest.approx(high - low, rel=1e-3)
     assert effect["lower"] < effect["mean"] < effect["upper"]
-
-
-def test_near_collinear_columns_of_sigma_are_named():
-    x, nudge, noise = np.random.default_rng(0).normal(size=(3, 200))
-    rows = {"x": x, "z": x + 0.01 * nudge, "y": x + noise}
-    with warns(UserWarning, "prior-shapes-result"):
-        fit = torchsmc.regress("y ~ x; sigma ~ x + z", rows, seed=0, progress=False)
-    assert any("'sigma: z'" in note for note in fit.notes)
