@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from torch import Tensor
 
@@ -42,7 +43,7 @@ def apply(
         tile = slice(start, start + step)
         found = formula(*(Looped(_vectors(given, tile)[:, :, None]) for given in inputs))
         for output, result, own in zip(outputs, results, found, strict=True):
-            values = (own.tensor if isinstance(own, Looped) else own).flatten(1, 2)
+            values = (own.tensor if isinstance(own, Looped) else cast(Tensor, own)).flatten(1, 2)
             values = values.expand(len(like[tile]), -1, num_chains)
             if isinstance(output, Each):
                 result[tile] = values
@@ -64,7 +65,9 @@ class _OnEntries:
 
     def __call__(self, *given: Values) -> list[Values]:
         found = self.formula(*map(Unrolled.column, given))
-        return [each.entries if isinstance(each, Unrolled) else [each] for each in found]
+        return [
+            each.entries if isinstance(each, Unrolled) else [cast(Value, each)] for each in found
+        ]
 
 
 def _vectors(given: lockstep.Input, tile: slice) -> Tensor:

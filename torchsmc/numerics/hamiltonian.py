@@ -48,11 +48,11 @@ class Metric(Protocol[V]):
 
 
 class Leapfrog(NamedTuple):
-    """`count` times a kick, a drift and a kick. The times are `[chains]`."""
+    """`num_steps` times a kick, a drift and a kick. The times are `[chains]`."""
 
     kick: Value
     drift: Value
-    count: int = 1
+    num_steps: int = 1
 
     @staticmethod
     def plain(size: Value, count: int) -> "Leapfrog":

@@ -38,8 +38,7 @@ def find_problems(
         *_about_priors(space, state.result[0], by_gibbs),
     ]
     if of_model := abilities_of(space.model).problems:
-        found = of_model(posterior.draws, posterior.log_weights, state.num_rows)
-        problems += [Problem("model", each) if isinstance(each, str) else each for each in found]
+        problems += of_model(posterior.draws, posterior.log_weights, state.num_rows)
     return problems
 
 
