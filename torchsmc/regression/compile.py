@@ -20,9 +20,10 @@ from torchsmc.regression.schema import Schema, suggest_group
 from torchsmc.regression.terms.basis import bases, functions
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import FALSE, TRUE, show, tidy, tidy_level
-from torchsmc.tables.dates import is_time, to_days, to_microseconds, usual_readings
+from torchsmc.tables.dates import is_time, to_days, to_microseconds, usual_readings, written_offset
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.source import Source
+from torchsmc.tables.zones import on_clock
 
 
 @dataclass
@@ -180,6 +181,7 @@ class Compiler:
         if self.schema.holds(column.value) == "dates":
             if not np.isfinite(days := to_days(text.value, None)):
                 raise FormulaError('write the date as "2024-01-31"', text.at)
+            days = on_clock(days, written_offset(text.value), self.schema.type(column.value))
             sides = [("column", column.value, "date"), ("number", float(to_microseconds(days)))]
             return node.kind, *(sides if column is node.operands[0] else sides[::-1])
         if node.kind not in ("==", "!="):

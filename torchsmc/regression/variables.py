@@ -20,13 +20,14 @@ from torchsmc.regression.formula.arithmetic import (
 )
 from torchsmc.regression.terms.basis import Basis
 from torchsmc.tables.cells import Spelling, count, show
-from torchsmc.tables.dates import day_labels
+from torchsmc.tables.dates import day_labels, to_microseconds, written_offset
 from torchsmc.tables.fields import Conventions, Field
 from torchsmc.tables.files import Table
 from torchsmc.tables.levels import NEW, Levels
 from torchsmc.tables.options import Reading
 from torchsmc.tables.scan import Chunk, Scan
 from torchsmc.tables.types import ColumnType
+from torchsmc.tables.zones import on_clock
 
 # The kinds of field that come as codes. A column may be both a term and a grouping.
 _CODED = ("level", "group")
@@ -160,6 +161,8 @@ class Reader:
                 has = show(own.levels.labels) if own.levels else f"{own.kind}s"
                 cause = f"{show([change])} is not a value of {name!r}, which has {has}"
                 raise ArgumentError(cause, kind="unknown-level", parameter=name)
+            if own.kind == "date":
+                row[:] = to_microseconds(on_clock(code, written_offset(change), own.fitted))
         return self._evaluate(replace(chunk, values=cells))
 
     def refuse(

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from torchsmc.problems import Problem
-from torchsmc.tables.types import Pairing
+from torchsmc.tables.types import ColumnType, Pairing
 
 _OFFSET = re.compile(r"([-+])(\d\d):?(\d\d)?")
 _MINUTES_A_DAY = 1440
@@ -40,6 +40,17 @@ def offset_minutes(text: str) -> float:
     if not (found := _OFFSET.fullmatch(text)):
         return np.nan
     return int(f"{found[1]}1") * (60 * int(found[2]) + int(found[3] or 0))
+
+
+def on_clock(days: float, offset: float, column: ColumnType | None) -> float:
+    """A time that a user names, `offset` minutes ahead of UTC or NaN, on a column's own clock."""
+    if column is None or np.isnan(offset):
+        return days
+    if column.zone:
+        own = _offsets_in(as_zone(column.zone), np.array([days * _MINUTES_A_DAY - offset]))[0]
+    else:
+        own = column.offsets[0] if len(column.offsets) == 1 else offset
+    return days + float(own - offset) / _MINUTES_A_DAY
 
 
 class Clock:
