@@ -136,7 +136,9 @@ def test_checks_are_drawn_in_the_tables_units(fit, table):
     # The median of 200 simulated means of 80 rows, whose sd is 2.
     assert gaps == pytest.approx(bins.y.mean().to_numpy() - line, abs=4.5 * 1.25 * 2 / 16000**0.5)
     means, ranks = plots.calibration(check).axes
-    assert means.lines[0].get_ydata() == pytest.approx(bins.y.mean().to_numpy())
+    # Predictions that agree to four digits share a bin, which can take one row over an edge.
+    gaps = np.abs(means.lines[0].get_ydata() - bins.y.mean().to_numpy())
+    assert np.median(gaps) < 1e-4 and (gaps < bins.y.agg(np.ptp).to_numpy() / 80).all()
     assert ranks.lines[0].get_ydata().mean() == pytest.approx(1)
     with raises(TypeError, "wrong-type"):
         plots.outcomes(fit)

@@ -12,6 +12,7 @@ import torch
 from scipy import special, stats
 
 from tests.regression.test_regress import regress
+from torchsmc.regression.fit import run_of
 from torchsmc import CheckpointError, DataError, TableFit
 from torchsmc.cli import main
 
@@ -198,7 +199,7 @@ def test_effects_do_not_depend_on_the_tiles(monkeypatch):
     fit = regress("y ~ (x | g)", growth(), **SHORT)
     whole = pd.DataFrame(fit.effects("g").to_columns())
     monkeypatch.setattr("torchsmc.regression.groups.effects._TILE", 1700)
-    pd.testing.assert_frame_equal(pd.DataFrame(replace(fit).effects("g").to_columns()), whole)
+    pd.testing.assert_frame_equal(pd.DataFrame(TableFit(run_of(fit)).effects("g").to_columns()), whole)
 
 
 @unmixed

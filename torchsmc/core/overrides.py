@@ -38,15 +38,15 @@ def changes_in(model: Model) -> Changes:
         if names := vars(owner).keys() & unseen:
             unseen -= names
             users |= {name for name in names if _is_users(owner, name)}
-            if f"{owner.__module__}.{owner.__name__}" not in _DEFAULTS:
-                defined |= names
+            # A subclass may put a default back.
+            defined |= {name for name in names if not _is_default(vars(owner)[name])}
     parts = users | model._findings
     if model._has_new_priors():
         parts.add("priors")
     if _replaces_a_helper(model):
         parts.add("log_prob")
     inner = (changes_in(child).departures for child in model.children() if isinstance(child, Model))
-    return Changes(frozenset(defined | users), frozenset(users), frozenset(parts).union(*inner))
+    return Changes(frozenset(defined), frozenset(users), frozenset(parts).union(*inner))
 
 
 def is_newer(model: Model, method: str, other: str) -> bool:
@@ -81,6 +81,11 @@ def without_overrides(model: Model) -> Model:
         for name, inner in model._modules.items()
     }
     return twin
+
+
+def _is_default(method: object) -> bool:
+    owner = getattr(method, "__qualname__", "").rpartition(".")[0]
+    return f"{getattr(method, '__globals__', {}).get('__name__')}.{owner}" in _DEFAULTS
 
 
 def _is_users(owner: type, method: str) -> bool:

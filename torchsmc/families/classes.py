@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchsmc.families.base import Classes
-from torchsmc.families.parameters import LOG, Parameter
+from torchsmc.families.parameters import IDENTITY, Parameter
 from torchsmc.kernels.jets import Derivatives
 
 # Stands for the infinite cutpoints at both ends, whose derivatives would be NaN.
@@ -18,7 +18,7 @@ _FAR = 1e30
 
 
 class Ordinal(Classes):
-    parameters = (Parameter("odds", LOG), Parameter("cutpoints", None))
+    parameters = (Parameter("log_odds", IDENTITY), Parameter("cutpoints", None))
     target = "ranks"
     model = "OrdinalRegression"
     is_log_concave = True
@@ -38,7 +38,7 @@ class Ordinal(Classes):
 
 
 class Multinomial(Classes):
-    parameters = (Parameter("odds", LOG),)
+    parameters = (Parameter("log_odds", IDENTITY),)
     target = "classes"
     model = "MultinomialRegression"
     is_log_concave = True

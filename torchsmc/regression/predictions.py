@@ -54,8 +54,8 @@ class NewLevels:
         return [
             Problem(
                 "new-levels",
-                f"averaged over the population for {count(rows, 'row')} of {self._num_rows:,} with "
-                f"a level of {name!r} that the fit never saw",
+                f"averaged over the population for {count(rows, 'row')} with a level of {name!r} "
+                f"that the fit never saw, out of {self._num_rows:,}",
                 "If the fit should know them, check that they are written as they were then",
                 name,
             )

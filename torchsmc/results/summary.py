@@ -41,7 +41,8 @@ def footer(posterior: Fitted) -> str:
     num_rows, accesses = posterior.num_rows, posterior.accesses
     parts = [count_of_rows(num_rows), f"ESS {posterior.ess:,.0f} of {len(posterior.log_weights):,}"]
     if not math.isnan(posterior.log_evidence):
-        parts.append(f"log evidence {posterior.log_evidence:.2f}")
+        error = posterior.info.get("evidence_error", 0)
+        parts.append(f"log evidence {posterior.log_evidence:.2f}" + f" ± {error:.2g}" * (error > 0.1))
     parts.append(f"{accesses:,} accesses ({accesses / max(num_rows, 1):,.2f} a row)")
     return ", ".join([*parts, "exact" if posterior.exact else "approximate"])
 
