@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,9 +11,9 @@ import torch
 from scipy import special, stats
 
 from tests.regression.test_regress import regress
-from torchsmc.regression.fit import run_of
 from torchsmc import CheckpointError, DataError, TableFit
 from torchsmc.cli import main
+from torchsmc.regression.fit import run_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:fitted .* as linear")
 # For tests of the plumbing, which need no converged chains.
@@ -199,7 +198,9 @@ def test_effects_do_not_depend_on_the_tiles(monkeypatch):
     fit = regress("y ~ (x | g)", growth(), **SHORT)
     whole = pd.DataFrame(fit.effects("g").to_columns())
     monkeypatch.setattr("torchsmc.regression.groups.effects._TILE", 1700)
-    pd.testing.assert_frame_equal(pd.DataFrame(TableFit(run_of(fit)).effects("g").to_columns()), whole)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(TableFit(run_of(fit)).effects("g").to_columns()), whole
+    )
 
 
 @unmixed

@@ -104,6 +104,7 @@ def test_the_stated_error_of_a_sudden_change_is_the_real_one(model, family, inte
             posterior = updated(make_filter(model, 200, seed=seed), days)
         real.append(errors(posterior, answer)[0])
         stated.append(posterior.info["sample_error"])
+        assert (" ± " in posterior.summary()) == (posterior.info["evidence_error"] > 0.1)
         evidence.append(
             (posterior.log_evidence - answer.log_evidence, posterior.info["evidence_error"])
         )

@@ -270,7 +270,7 @@ class GibbsSampler(Reporting):
         self, data: object, num_draws: int, burn_in: int | None, thin: int | None
     ) -> tuple[Run, Chains]:
         model = self.model
-        stream = open_stream(data, model, Cursor())
+        stream = open_stream(data, model, Cursor(), begins_fit=True)
         batches = merge(take_all(stream))
         if isinstance(model, PriorFromData) and model.needs_preview:
             model.preview(batches)

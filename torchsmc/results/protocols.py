@@ -1,7 +1,7 @@
 """A `Posterior`, as the files that do its methods' work see it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -29,5 +29,8 @@ class Fitted(Draws, Protocol):
 
     @property
     def mcse(self) -> Theta: ...
+
+    @property
+    def info(self) -> Mapping[str, Any]: ...
 
     def quantile(self, q: Sequence[float]) -> Theta: ...

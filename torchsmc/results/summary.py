@@ -42,7 +42,9 @@ def footer(posterior: Fitted) -> str:
     parts = [count_of_rows(num_rows), f"ESS {posterior.ess:,.0f} of {len(posterior.log_weights):,}"]
     if not math.isnan(posterior.log_evidence):
         error = posterior.info.get("evidence_error", 0)
-        parts.append(f"log evidence {posterior.log_evidence:.2f}" + f" ± {error:.2g}" * (error > 0.1))
+        parts.append(
+            f"log evidence {posterior.log_evidence:.2f}" + f" ± {error:.2g}" * (error > 0.1)
+        )
     parts.append(f"{accesses:,} accesses ({accesses / max(num_rows, 1):,.2f} a row)")
     return ", ".join([*parts, "exact" if posterior.exact else "approximate"])
 

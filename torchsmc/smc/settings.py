@@ -22,6 +22,8 @@ from torchsmc.smc.textbook import Textbook
 _MIN_PARTICLES = 8
 # The least that a move holds: the state's positions, resampled ones, proposals and gradients.
 _COPIES_OF_CLOUD = 4
+# That a step of Newton's method holds: the prior's, the rows', their sum and its factor.
+_COPIES_OF_HESSIAN = 4
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,10 @@ class Settings:
         textbook = Textbook(start_rows, share, rejuvenator)
         folding = Folding(start_rows, starts_at_mode, bool(full_pass))
         strategy = folding if surrogate and textbook.tempers else textbook
+        if strategy is folding and starts_at_mode:
+            what = f"the Hessian of {dimension:,} parameters"
+            remedy = "Use fewer columns or classes"
+            require_memory(_COPIES_OF_HESSIAN * 8 * dimension**2, what, remedy, model.device)
         return Settings(model, rejuvenator, strategy, num_particles, share, resample, shuffle, sds)
 
     def for_default_fit(self, num_particles: int) -> "Settings":
