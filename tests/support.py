@@ -36,17 +36,18 @@ class Answer(NamedTuple):
 
 
 @contextmanager
-def raises(category, kind, parameter=None):
-    with pytest.raises(category) as caught:
+def raises(category, kind, parameter=None, saying=None):
+    """`saying` is a pattern for the facts that a message must carry, such as a row or a size."""
+    with pytest.raises(category, match=saying) as caught:
         yield caught
     assert _is(caught.value, kind, parameter), caught.value.problem
 
 
 @contextmanager
-def warns(category, kind, parameter=None):
+def warns(category, kind, parameter=None, saying=None):
     """Gives a list, which afterwards holds the warnings of this kind."""
     found = []
-    with pytest.warns(category) as caught:
+    with pytest.warns(category, match=saying) as caught:
         yield found
     found += [each.message for each in caught if _is(each.message, kind, parameter)]
     assert found, [getattr(each.message, "problem", each.message) for each in caught]

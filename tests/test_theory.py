@@ -70,5 +70,5 @@ def test_what_the_theory_does_not_cover_is_refused():
         theory.rejuvenation_schedule(10, 100, 2, 100)
     with raises(ValueError, "out-of-range", "start_rows"):
         theory.forecast_ess(1000, 100, 10, 2)
-    with pytest.raises(ValueError, match="dimension"):
+    with raises(ValueError, "out-of-range", saying="dimension"):
         theory.forecast_ess(1000, 10, 100, 0)

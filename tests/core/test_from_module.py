@@ -104,9 +104,9 @@ def test_the_longest_name_decides_a_prior():
 
 
 def test_slips_are_named():
-    with pytest.raises(ValueError, match="no parameter 'head'"):
+    with raises(ValueError, "unknown-parameter", saying="no parameter 'head'"):
         Model.from_module(network(), gaussian, UNIT, parameters=["head"])
-    with pytest.raises(ValueError, match=r"'0.weight' has shape \[5\], not \[3, 2\]"):
+    with raises(ValueError, "wrong-shape", saying=r"'0.weight' has shape \[5\], not \[3, 2\]"):
         Model.from_module(network(), gaussian, Normal(torch.zeros(5), 1.0))
     model = Model.from_module(network(), lambda out, y: Normal(out, 1.0).log_prob(y), {"4": UNIT})
     with raises(ValueError, "wrong-shape", "log_prob"):

@@ -6,8 +6,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from torchsmc import ParticleFilter, Posterior
-from torchsmc.models import LinearRegression
+from torchsmc import GibbsSampler, ParticleFilter, Posterior
+from torchsmc.models import BayesianLasso, LinearRegression
 
 RANDOM = np.random.default_rng(0)
 X = pd.DataFrame(RANDOM.normal(size=(400, 2)), columns=["a", "b"])
@@ -59,3 +59,9 @@ def test_each_fit_of_one_model_has_its_own_order():
     first, second = (new_filter(model).fit((x, Y)) for x in (X, SWAPPED))
     assert_slopes(second, [-1, 2])
     np.testing.assert_allclose(first.predict(X), second.predict(SWAPPED), atol=0.05)
+
+
+def test_new_rows_follow_a_fit_by_chains():
+    sampler = GibbsSampler(BayesianLasso(2, "identity"), seed=0, progress=False)
+    predicted = sampler.fit((X, Y), num_draws=200).predict(SWAPPED)
+    np.testing.assert_allclose(predicted, 2 * X.a - X.b, atol=0.1)

@@ -127,9 +127,9 @@ def test_codes_keep_their_meaning_in_later_frames(tmp_path):
     loaded = Posterior.load(tmp_path / "towns.pt", Towns())
     new = pd.DataFrame({"town": pd.Categorical(["c"]), "size": [0.0]})
     assert loaded.predict(new).item() == pytest.approx(posterior.mean["town"][2].item())
-    with pytest.raises(DataError, match=r"holds \['d'\]"):
+    with raises(DataError, "new-category", saying=r"holds \['d'\]"):
         loaded.predict(new.assign(town="d"))
-    with pytest.raises(DataError, match=r"row 2: nan is not finite \(in 'size'\)"):
+    with raises(DataError, "bad-row", saying=r"row 2: nan is not finite \(in 'size'\)"):
         read(FRAME.assign(size=[0, 1, np.nan, 2, 3]), Towns())
     with pytest.raises(KeyError, match="only these columns"):
         read(FRAME.drop(columns="size"), Towns())
@@ -138,7 +138,7 @@ def test_codes_keep_their_meaning_in_later_frames(tmp_path):
 def test_only_a_model_of_categories_takes_their_codes_in_a_matrix():
     frame = pd.DataFrame({"a": ["no", "yes", None], "b": [2, 0, 1]}).astype("category")
     assert read(frame, models.LatentClassMixture([2, 3])).tolist() == [[0, 2], [1, 0], [-1, 1]]
-    with pytest.raises(DataError, match="'a' must be numbers"):
+    with raises(DataError, "not-numbers", saying="'a' must be numbers"):
         read(frame, models.GaussianMixture(2))
 
 

@@ -56,7 +56,7 @@ def test_every_operation_agrees_with_dense_rows(form, num_rows, span, seed):
 def test_bad_entries_are_named():
     x = dense_rows(9)
     x[3:6], x[6, 2] = 0, np.inf
-    with pytest.raises(DataError, match="row 6: inf in column 2"):
+    with raises(DataError, "bad-row", saying="row 6: inf in column 2"):
         refuse_nonfinite(as_batch(sparse.csr_array(x)))
     with raises(DataError, "damaged-matrix"):
         as_batch(sparse.csr_array(([1.0], [7], [0, 1]), (1, 3)))

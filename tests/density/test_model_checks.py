@@ -39,7 +39,7 @@ def test_changed_buffers_are_refused():
     with raises(ValueError, "model-changed") as caught:
         pf.fit(rows)
     assert "buffers" in str(caught.value)
-    with pytest.raises(CheckpointError, match="buffers"):
+    with raises(CheckpointError, "other-model", saying="buffers"):
         make_filter(model).load_state_dict(saved)
 
 

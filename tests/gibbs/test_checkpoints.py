@@ -137,7 +137,7 @@ def test_other_rows_models_and_files_are_refused(tmp_path):
     with raises(CheckpointError, "other-settings", "collapsed"):
         make_sampler(Blurred(), collapsed=True).load(path)
     path.write_bytes(path.read_bytes()[:-100])
-    with pytest.raises(CheckpointError, match="truncated"):
+    with raises(CheckpointError, "damaged", saying="truncated"):
         sampler.load(path)
 
 

@@ -166,7 +166,7 @@ def test_unsuitable_models_and_data_are_refused():
         make_sampler(Coins(), collapsed=True).fit(HEADS)
     with raises(DataError, "no-rows"):
         make_sampler(Coins()).fit(HEADS[:0])
-    with pytest.raises(DataError, match="row 1"):
+    with raises(DataError, "bad-row", saying="row 1"):
         make_sampler(Coins()).fit(np.array([1, np.nan]))
 
 

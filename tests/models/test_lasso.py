@@ -175,7 +175,7 @@ def test_bad_input_is_refused():
     for options in ({"link": "logit"}, {"lam": 0}, {"lam_prior": (1, 0)}, {"num_features": 0}):
         with pytest.raises(ValueError, match=next(iter(options))):
             BayesianLasso(**{"num_features": 1, **options})
-    with pytest.raises(DataError, match="not a valid label"):
+    with raises(DataError, "bad-row", saying="not a valid label"):
         make_sampler(BayesianLasso(1)).fit((X, Y))
     linear = BayesianLasso(1, "identity")
     for y in (0 * Y, 0 * Y + 5, Y + 1e9):

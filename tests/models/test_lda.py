@@ -165,13 +165,13 @@ def test_bad_corpora_are_refused(data, message):
 
 def test_counts_that_float32_would_round_are_refused(monkeypatch):
     monkeypatch.setattr("torchsmc.kernels.lda.MAX_COUNT", 2)
-    with pytest.raises(DataError, match="more than 2 tokens"):
+    with raises(DataError, "too-many-tokens", saying="more than 2 tokens"):
         make_sampler(LDA(5, 2)).fit([[0, 1], [0, 2], [0]])
 
 
 def test_bad_settings_and_the_filter_are_refused():
     for options in ({"vocab_size": 1}, {"num_topics": 0}, {"alpha": 0}, {"eta": np.nan}):
-        with pytest.raises(ValueError, match=next(iter(options))):
+        with raises(ValueError, "out-of-range", saying=next(iter(options))):
             LDA(**{"vocab_size": 5, "num_topics": 2, **options})
     with raises(TypeError, "missing-method", "log_prob"):
         make_filter(LDA(5, 2))

@@ -217,7 +217,7 @@ def test_membership_has_aligned_labels(device):
     assert shares[0, sticky] > 0.99 and shares[1, sticky] < 0.01
     torch.testing.assert_close(shares[2], posterior.mean["weights"])
     assert abs(posterior.mean["weights"][sticky] - 41 / 62) < Z * 0.06 / math.sqrt(100)
-    with pytest.raises(torchsmc.DataError, match="row 0: 2 in column 1"):
+    with raises(torchsmc.DataError, "bad-row", saying="row 0: 2 in column 1"):
         posterior.predict(pad([[0, 2]]))
 
 
@@ -257,7 +257,7 @@ def test_padding_may_be_on_the_left():
     ],
 )
 def test_bad_states_are_refused(row, message):
-    with pytest.raises(torchsmc.DataError, match=message):
+    with raises(torchsmc.DataError, "bad-row", saying=message):
         make_filter(MarkovMixture(3, 2)).fit(torch.tensor([[0, 1, 2], row]))
 
 
@@ -266,7 +266,7 @@ def test_sequences_of_any_lengths_are_padded():
     for form in (ragged, list(map(np.array, ragged)), pd.Series(ragged, index=[7, 3, 5])):
         (batch,) = read_in_order(form, model)
         assert batch.tolist() == [[0, 1, 2], [-1, -1, -1], [2, 2, -1]]
-    with pytest.raises(torchsmc.DataError, match=r"row 1: 3\.0 in column 0 is not a state"):
+    with raises(torchsmc.DataError, "bad-row", saying=r"row 1: 3\.0 in column 0 is not a state"):
         list(read_in_order([[0, 1], [3]], model))
 
 
@@ -274,5 +274,5 @@ def test_bad_shapes_and_arguments_are_refused():
     with raises(torchsmc.DataError, "batch-form"):
         make_filter(MarkovMixture(3, 2)).fit(torch.tensor([0, 1, 2]))
     for name, value in {"num_states": 1, "num_components": 0, "alpha": 0, "beta": math.nan}.items():
-        with pytest.raises(ValueError, match=name):
+        with raises(ValueError, "out-of-range", saying=name):
             MarkovMixture(**{"num_states": 3, "num_components": 2, name: value})

@@ -72,7 +72,7 @@ def test_stored_run_opens_and_goes_on():
 def test_a_run_that_reaches_the_limit_warns_and_logs(tmp_path, monkeypatch):
     monkeypatch.setattr("torchsmc.gibbs.stopping.FIRST_DRAWS", 10)
     monkeypatch.setattr("torchsmc.gibbs.stopping.MAX_DRAWS", 30)
-    with pytest.warns(InferenceWarning, match="limit of 30 draws each.*least ESS"):
+    with warns(InferenceWarning, "draw-limit", saying="limit of 30 draws each.*least ESS"):
         posterior = make_sampler(log_dir=tmp_path).fit(ROWS, burn_in=5)
     assert len(posterior.log_weights) == 8 * 30
     events = EventAccumulator(str(tmp_path)).Reload()
@@ -224,20 +224,20 @@ def test_slopes_of_z_are_never_taken_from_x():
     theta = {"beta": torch.zeros(1, 1), "g_sd": torch.ones(1, 1), "g": torch.ones(1, 2, 1)}
     rows = {"x": torch.ones(1, 1), "groups": torch.tensor([0])}
     assert model.predict(theta, rows | {"z": torch.tensor([[3.0]])}).log() == pytest.approx(3)
-    with pytest.raises(DataError, match="the slopes of 'g' are of \"z\""):
+    with raises(DataError, "batch-form", saying="the slopes of 'g' are of \"z\""):
         model.predict(theta, rows)
-    with pytest.raises(DataError, match="slope for column 0, but z has"):
+    with raises(DataError, "shape", saying="slope for column 0, but z has"):
         model.predict(theta, rows | {"z": torch.ones(1, 0)})
 
 
 def test_bad_models_are_refused():
-    with pytest.raises(ValueError, match="num_levels must be at least 2"):
+    with raises(ValueError, "out-of-range", saying="num_levels must be at least 2"):
         MultilevelRegression(PoissonRegression(1), {"g": 1})
-    with pytest.raises(ValueError, match="one linear predictor"):
+    with raises(ValueError, "many-predictors"):
         MultilevelRegression(models.MultinomialRegression(1, 3), {"g": 5})
-    with pytest.raises(ValueError, match="same name"):
+    with raises(ValueError, "same-name"):
         MultilevelRegression(PoissonRegression(1), {"beta": 5})
-    with pytest.raises(ValueError, match="sd_prior"):
+    with raises(ValueError, "bad-prior", saying="sd_prior"):
         GroupEffects(5, sd_prior=Normal(0.0, 1.0))
     bounded = MultilevelRegression(PoissonRegression(1, prior=HalfNormal(1.0)), {"g": 34})
     with raises(ValueError, "bounded-prior", "beta"):
@@ -253,7 +253,7 @@ def test_a_replaced_density_is_never_sampled_as_the_built_in_one():
         def log_prior(self, theta):
             return super().log_prior(theta) - theta["g_sd"].sum(1)
 
-    with pytest.raises(TypeError, match="replaces"):
+    with raises(TypeError, "replaced-density"):
         MultilevelRegression(Tempered(1), {"g": 5})
-    with pytest.raises(TypeError, match=r"replaces.*ParticleFilter"):
+    with raises(TypeError, "outdated-conditionals", saying=r"replaces.*ParticleFilter"):
         GibbsSampler(Tighter(PoissonRegression(1), {"g": 5}))

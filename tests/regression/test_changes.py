@@ -95,10 +95,14 @@ def test_a_change_reaches_every_term_and_rows_count_by_their_weights():
     ]:  # fmt: skip
         found = fit.effect_of(column, **options)[name]["mean"]
         assert found == difference(fit, rows, column, before, after, rows.w)
-    with pytest.raises(torchsmc.DataError, match=r"with 'n' changed.*not a finite number"):
+    with raises(
+        torchsmc.DataError, "impossible-value", saying=r"with 'n' changed.*not a finite number"
+    ):
         fit.effect_of("n", step=-2)
     kept = rows[rows.n > 2]
-    with pytest.warns(UserWarning, match=f"left out {len(rows) - len(kept)} of the rows"):
+    with warns(
+        UserWarning, "impossible-change", saying=f"left out {len(rows) - len(kept)} of the rows"
+    ):
         found = fit.effect_of("n", step=-2, skip_bad_rows=True)["n"]["mean"]
     assert found == difference(fit, kept, "n", kept.n, kept.n - 2, kept.w)
     with warns(UserWarning, "extrapolated"):
@@ -122,7 +126,7 @@ def test_a_lines_effect_is_its_coefficient_and_files_are_read_again(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     rows = ROWS[:200].assign(price=ROWS.price.mask(ROWS.index < 50))
     rows.to_csv("rows.csv", sep=";", decimal=",", index=False)
-    with pytest.warns(UserWarning, match="dropped 50"):
+    with warns(UserWarning, "dropped-rows", saying="dropped 50"):
         fit = regress("price ~ x + I(n^2)", "rows.csv")
     monkeypatch.chdir(tmp_path.parent)
     assert fit.effect_of("x")["x"] == pytest.approx(fit.coefficients["x"])

@@ -167,7 +167,7 @@ def test_new_rows_with_gaps_odd_columns_and_a_drift(regress):
     assert repr(check) == repr(fit.check(rows)) and torch.equal(before, torch.get_rng_state())
     with raises(torchsmc.DataError, "no-rows"):
         fit.check(rows[:10])
-    with pytest.raises(torchsmc.DataError, match="no column 'y'"):
+    with raises(torchsmc.DataError, "no-column", saying="no column 'y'"):
         fit.check({"x": x})
 
 
@@ -196,7 +196,7 @@ def test_a_users_model_is_checked_on_its_batches(device):
     posterior = posterior_of(Simulating().to(device), mu=y.mean() + mu / 20)
     assert not posterior.check(y).findings
     assert [each.kind for each in posterior.check(2 * y - y.mean()).findings] == ["dispersion"]
-    with pytest.raises(NotImplementedError, match="simulate"):
+    with raises(NotImplementedError, "undefined-method", saying="simulate"):
         posterior_of(Mean().to(device), mu=mu).check(y)
 
 

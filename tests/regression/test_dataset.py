@@ -11,7 +11,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from tests.support import make_filter
+from tests.support import make_filter, raises
 from torchsmc.data import TableDataset
 from torchsmc.errors import CheckpointError, DataError
 from torchsmc.models import LogisticRegression
@@ -89,7 +89,7 @@ def test_new_rows_take_the_old_encoding_and_update_a_fit(tmp_path, device):
     updated, whole = sampler.update(new), make_filter(model).fit(both)
     assert ((updated.mean["beta"] - whole.mean["beta"]) / whole.stddev["beta"]).abs().max() < 0.3
     paths[1].write_text("x,g,y\n1,g7,True\n")
-    with pytest.raises(DataError, match=r"line 2: 'g7' .* never saw"):
+    with raises(DataError, "new-level", saying=r"line 2: 'g7' .* never saw"):
         TableDataset(paths[1], like=old)
 
 
@@ -111,5 +111,5 @@ def test_damaged_and_newer_folders_are_refused(tmp_path):
         (folder / "table.json").write_text(json.dumps(manifest | change))
         with pytest.raises(CheckpointError, match=message):
             TableDataset.open(folder)
-    with pytest.raises(CheckpointError, match="not a converted table"):
+    with raises(CheckpointError, "damaged", saying="not a converted table"):
         TableDataset.open(tmp_path)

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.support import raises, warns
 from torchsmc import DataError
 from torchsmc.data import TableDataset
 from torchsmc.regression import survey
@@ -184,7 +185,7 @@ def test_a_saved_design_encodes_one_row_as_it_did_among_many():
     x, y = table.read(slice(None))
     one_x, one_y = TableDataset(FRAME.iloc[[7]], like=table).read(slice(None))
     assert (x[y == one_y] == one_x).all()
-    with pytest.warns(UserWarning, match=r"bs\(z, df=5\) is extrapolated in 1 row"):
+    with warns(UserWarning, "extrapolated", saying=r"bs\(z, df=5\) is extrapolated in 1 row"):
         TableDataset(FRAME.iloc[[7]].assign(z=99), like=table)
 
 
@@ -233,7 +234,11 @@ def test_exclude_takes_a_column_from_the_dot_and_not_from_a_function():
 
 def test_impossible_rows_are_named_or_skipped():
     frame = FRAME.assign(z=FRAME.z.mask(FRAME.index == 17, -1.5))
-    with pytest.raises(DataError, match=r"row 17 \(counting from 0\): where column 'z' is -1.5"):
+    with raises(
+        DataError,
+        "impossible-value",
+        saying=r"row 17 \(counting from 0\): where column 'z' is -1.5",
+    ):
         TableDataset(frame, formula="y ~ log(z)")
     table = TableDataset(frame, formula="y ~ log(z) + sqrt(z)", skip_bad_rows=True)
     assert (table.num_rows, table.num_dropped) == (ROWS - 1, 1)
@@ -269,10 +274,10 @@ def test_ranks_that_are_numbers_go_by_value():
     for formula, family in ("rank ~ x", "ordinal"), ("ordered(rank) ~ x", None):
         table = TableDataset(frame, formula=formula, family=family)
         assert (table.family, table._design.target.levels) == ("ordinal", ["4", "8", "12"])
-    with pytest.raises(DataError, match="has no reference"):
+    with raises(DataError, "formula", saying="has no reference"):
         TableDataset(frame, formula="C(rank, ref=8) ~ x", family="ordinal")
     frame["rank"] = frame["rank"].astype(str) + ",5"
-    with pytest.raises(DataError, match="needs the order"):
+    with raises(DataError, "unranked"):
         TableDataset(frame, formula="rank ~ x", family="ordinal")
 
 
@@ -299,5 +304,5 @@ def test_families_and_priors_take_the_spellings_of_other_libraries():
         "g[b c]": ["g[b c]"],
     }.items():
         assert list(choose_priors(design, 10, {key: "normal(0, 1)"})[1].by_name) == names
-    with pytest.raises(TypeError, match="maps terms to distributions"):
+    with raises(TypeError, "prior", saying="maps terms to distributions"):
         choose_priors(design, 10, "normal(0, 1)")

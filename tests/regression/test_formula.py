@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.support import raises
 from torchsmc.regression.formula.syntax import MAX_LENGTH, FormulaError, Node, parse
 from torchsmc.regression.formula.terms import expand
 
@@ -86,7 +87,7 @@ def test_group_terms():
 )
 def test_errors_point_at_the_place(marked, message):
     formula = marked.replace("§", "")
-    with pytest.raises(FormulaError, match=message) as caught:
+    with raises(FormulaError, "formula", saying=message) as caught:
         expand(parse(formula)[1], list)
     assert caught.value.at == marked.index("§")
     *_, shown, caret = str(caught.value.pointing_into(formula)).split("\n")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from tests.support import Z
+from tests.support import Z, raises
 from torchsmc import CheckpointError, DataError, TableFit, regress
 from torchsmc.cli.main import main
 from torchsmc.data import TableDataset
@@ -144,7 +144,7 @@ def test_new_combinations_leave_each_earlier_one_its_effect():
     np.testing.assert_allclose(
         first.update(rows(new), progress=False).predict(both), both["y"], atol=0.2
     )
-    with pytest.raises(DataError, match="'q:u'"):
+    with raises(DataError, "known-groups", saying="'q:u'"):
         first.update(rows(old[1:2] + new), progress=False)
 
 
@@ -198,5 +198,5 @@ def test_what_the_filter_cannot_fit_is_refused(formula, options, message):
 @pytest.mark.filterwarnings("ignore::torchsmc.errors.InferenceWarning")
 def test_an_update_of_chains_points_to_the_filter():
     chains = regress("y ~ (1 | shop)", OLD, num_draws=4, burn_in=1, seed=0, progress=False)
-    with pytest.raises(CheckpointError, match="sampler='filter'"):
+    with raises(CheckpointError, "not-updatable", saying="sampler='filter'"):
         chains.update(NEW)

@@ -11,6 +11,7 @@ import torch
 from scipy import special, stats
 
 from tests.regression.test_regress import regress
+from tests.support import raises, warns
 from torchsmc import CheckpointError, DataError, TableFit
 from torchsmc.cli import main
 from torchsmc.regression.fit import run_of
@@ -170,7 +171,7 @@ def test_predictions_use_known_levels_and_average_over_new_ones(counts, tmp_path
     loaded = TableFit.load(tmp_path / "fit.pt", device)
     assert loaded.summary() == fit.summary() and loaded.effects("a:b") == fit.effects("b : a")
     new = {"x": 2, "a": ["s", "s", "=n", "new", None], "b": [1.0, 77, 0, 1, 1]}
-    with pytest.warns(UserWarning, match="no prediction for 1 of 5 rows: 1 missing 'a'"):
+    with warns(UserWarning, "dropped-rows", saying="no prediction for 1 of 5 rows: 1 missing 'a'"):
         found = loaded.predict(new)
     named, joint = fit.named.draws, fit.posterior.joint.draws
     of_a, of_ab = (
@@ -186,10 +187,10 @@ def test_predictions_use_known_levels_and_average_over_new_ones(counts, tmp_path
     effects = fit.effects("a:b")
     assert len(effects) == 29 and effects["s", 1] == effects["s:1"] and "=n:0" not in effects
     assert len(repr(effects).splitlines()) < 15 and "\x1b" not in repr(fit.effects("a"))
-    with pytest.raises(ValueError, match=r"no grouping 'ab'. It has 'a', 'a:b'"):
+    with raises(ValueError, "unknown-grouping", saying=r"no grouping 'ab'. It has 'a', 'a:b'"):
         fit.effects("ab")
     for refused in lambda: fit.update(counts), lambda: fit.save(tmp_path / "f", updatable=True):
-        with pytest.raises(CheckpointError, match="group terms cannot be updated"):
+        with raises(CheckpointError, "not-updatable", saying="group terms cannot be updated"):
             refused()
 
 
@@ -207,13 +208,13 @@ def test_effects_do_not_depend_on_the_tiles(monkeypatch):
 def test_a_checkpoint_goes_on_for_the_same_rows_only(tmp_path, device):
     options = {"checkpoint": tmp_path / "chains.pt", "burn_in": 10, "device": device}
     regress("y ~ (1 | g)", growth(), num_draws=10, **options)
-    with pytest.warns(UserWarning, match="has seed=0, and so ignored seed=1"):
+    with warns(UserWarning, "ignored-option", saying="has seed=0, and so ignored seed=1"):
         resumed = regress("y ~ (1 | g)", growth(), num_draws=20, seed=1, **options)
     assert (
         resumed.coefficients
         == regress("y ~ (1 | g)", growth(), device=device, **SHORT).coefficients
     )
-    with pytest.raises(DataError, match=r"cannot resume .* other rows"):
+    with raises(DataError, "other-rows", saying=r"cannot resume .* other rows"):
         regress("y ~ (1 | g)", growth().assign(g=np.arange(96) // 8), **options)
 
 
@@ -250,7 +251,7 @@ def test_the_command(counts, tmp_path, monkeypatch, capsys, device):
     for arguments, message in {
         ("effects", "fit.pt", "b"): "It has 'a'",
         ("update", "fit.pt", "rows.csv"): "cannot be updated",
-        (*fit, "--particles", "100"): "(--particles) is an option of ParticleFilter",
+        (*fit, "--particles", "100"): "--particles is an option of ParticleFilter",
         (*fit, "--out", "other.pt", "--updatable"): "leave out --updatable",
     }.items():
         code, output, errors = run(*arguments)

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsmc
-from tests.support import warns
+from tests.support import raises, warns
 from torchsmc import DataError
 from torchsmc.data import TableDataset
 from torchsmc.regression.coefficients import named_draws
@@ -136,7 +136,7 @@ def test_long_ids_stay_apart_also_beside_a_gap(tmp_path, form):
         data = pl.DataFrame(data) if form == "polars" else pa.table(data)
     elif form != "list":
         getattr(pl.DataFrame(data), f"write_{form}")(data := tmp_path / "rows")
-    with pytest.warns(UserWarning, match="dropped 1 of 7 rows: 1 missing 'id'"):
+    with warns(UserWarning, "dropped-rows", saying="dropped 1 of 7 rows: 1 missing 'id'"):
         assert labels_of_rows(convert("y ~ (1 | id)", data)) == list(map(str, ids))
 
 
@@ -181,7 +181,7 @@ def test_codes_that_look_like_dates_stay_as_they_are(labels):
 def test_rows_for_a_fit_may_not_have_new_levels():
     frame = shops()
     table = convert("y ~ (1 | a:b)", frame[(frame.a != "north") | (frame.b != frame.b[0])])
-    with pytest.raises(DataError, match=r"row 0 .* of 'a:b' is one that the fit never saw"):
+    with raises(DataError, "new-level", saying=r"row 0 .* of 'a:b' is one that the fit never saw"):
         TableDataset(frame, like=table)
 
 
@@ -216,7 +216,9 @@ def test_refusals(formula, options, message):
 def test_a_level_for_every_row_suits_counts_but_hardly_classes():
     frame = shops().assign(row=range(240))
     assert convert("b ~ (1 | row)", frame, family="poisson").notes == []
-    with pytest.warns(UserWarning, match="a level for every row .* the prior shapes it"):
+    with warns(
+        UserWarning, "level-for-each-row", saying="a level for every row .* the prior shapes it"
+    ):
         convert("y > 5 ~ (1 | row)", frame)
 
 

@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 import torchsmc
-from tests.support import warns
+from tests.support import raises, warns
 from torchsmc.cli.main import main
 from torchsmc.regression import predictions
 
@@ -123,7 +123,7 @@ def test_rows_keep_their_places_and_units(line):
     np.testing.assert_allclose(drawn.mean(0), mean, atol=Z * 20 / 2000**0.5)
     assert lower.isnan().tolist() == upper.isnan().tolist() == [False, True, False]
     assert torch.equal(*(line.simulate({"x": [1.0]}, 5, seed=3) for _ in range(2)))
-    with pytest.raises(MemoryError, match="1,000,000 draws of"):
+    with raises(MemoryError, "too-large", saying="1,000,000 draws of"):
         line.simulate({"x": np.zeros(2 * 10**6)}, 10**6)
 
 
@@ -142,7 +142,7 @@ def test_binomial_outcomes_take_their_trials_from_the_rows(target, new):
     drawn = fit.simulate(new, 1000, seed=0)
     assert (drawn[:, 0] == 0).all() and upper[0] == 0
     assert drawn[:, 1].mean() == pytest.approx(hits.mean() / 2, abs=Z * (10.5 / 1000) ** 0.5)
-    with pytest.raises(torchsmc.DataError, match="count of trials"):
+    with raises(torchsmc.DataError, "impossible-value"):
         fit.simulate({name: [-2] for name in new}, 1)
 
 

@@ -72,7 +72,7 @@ def test_weights_count_as_repeated_rows(frame):
     assert arviz.loo(exported).elpd_loo == pytest.approx(loo.elpd, abs=Z * (1.5 / 400) ** 0.5)
     with raises(DataError, "fractional-weights"):
         fit.to_arviz(frame.assign(w=frame.half))
-    with pytest.raises(MemoryError, match=r"ArviZ's arrays .* would take [\d,.]+ GB"):
+    with raises(MemoryError, "too-large", saying=r"ArviZ's arrays .* would take [\d,.]+ GB"):
         fit.to_arviz(frame.assign(w=10**9))
 
 
@@ -83,11 +83,13 @@ def test_a_saved_fit_knows_its_rows(frame, flat, tmp_path):
     for method in fit.loo, fit.to_arviz:
         with warns(InferenceWarning, "not-the-fitted-rows"):
             method(frame.assign(y=frame.y + 1))
-    with pytest.warns(InferenceWarning, match="the fit had 239 rows, and these are 99"):
+    with warns(
+        InferenceWarning, "not-the-fitted-rows", saying="the fit had 239 rows, and these are 99"
+    ):
         fit.loo(frame[:100])
     with raises(DataError, "no-rows"):
         fit.loo(frame[7:8])
-    with pytest.raises(DataError, match="no column 'y'"):
+    with raises(DataError, "no-column", saying="no column 'y'"):
         fit.loo(frame[["x"]])
 
 
@@ -108,7 +110,9 @@ def test_a_file_keeps_its_places_and_names_its_lines(tmp_path):
     (path := tmp_path / "rows.csv").write_text("".join(",".join(map(str, r)) + "\n" for r in lines))
     fit = regress("y ~ x + g", path)
     assert fit.posterior.num_rows == 59
-    with pytest.warns(InferenceWarning, match=r"unreliable .*: \S*rows.csv, line 23 \(k"):
+    with warns(
+        InferenceWarning, "high-pareto-k", saying=r"unreliable .*: \S*rows.csv, line 23 \(k"
+    ):
         loo = fit.loo(path)
     assert loo.pointwise.isnan().nonzero()[:, 0].tolist() == [10, 31, 61] and len(loo.notes) == 1
 
@@ -163,7 +167,7 @@ def test_classes_are_named_and_their_order_is_no_obstacle(frame):
 def test_unreliable_rows_of_small_groups_are_not_called_mistakes():
     random, pair = np.random.default_rng(0), np.arange(80) // 2
     rows = {"pair": pair, "y": random.normal(3 * random.normal(size=40)[pair])}
-    with pytest.warns(torchsmc.InferenceWarning, match="group of few rows, this is usual"):
+    with warns(torchsmc.InferenceWarning, "high-pareto-k"):
         regress("y ~ (1 | pair)", rows, num_draws=100).loo(rows)
 
 

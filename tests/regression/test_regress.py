@@ -14,6 +14,7 @@ from torch.distributions import Exponential, Normal
 import torchsmc
 from experiments.benchmarks.tables import gaps
 from tests.regression.test_table_fit import FIXTURE, MEAN_GAP, SD_GAP
+from tests.support import raises, warns
 from torchsmc import CheckpointError, DataError, TableFit
 from torchsmc.data import TableDataset
 
@@ -172,9 +173,11 @@ def test_an_update_absorbs_new_rows_and_leaves_the_old_fit(tmp_path, device):
     fit = regress("y ~ x * g", old, family="poisson", device=device)
     fit.save(path)
     assert torch.load(path, weights_only=True)["filter"] is None
-    with pytest.raises(CheckpointError, match="updatable=True"):
+    with raises(CheckpointError, "not-updatable", saying="updatable=True"):
         TableFit.load(path).update(new)
-    with pytest.raises(DataError, match="'c' in column 'g' is a level that the fit never saw"):
+    with raises(
+        DataError, "new-level", saying="'c' in column 'g' is a level that the fit never saw"
+    ):
         fit.update(new.assign(g="c"), progress=False)
 
     fit.save(path, updatable=True)
@@ -185,13 +188,13 @@ def test_an_update_absorbs_new_rows_and_leaves_the_old_fit(tmp_path, device):
     assert "approximate" in updated.summary() and "approximate" in updated.notes[-1]
     whole = regress("y ~ x * g", frame, family="poisson", device=device)
     assert updated.log_evidence == pytest.approx(whole.log_evidence, abs=0.5)
-    with pytest.warns(UserWarning, match="count twice"):
+    with warns(UserWarning, "repeated-rows", saying="count twice"):
         fit.update(old[::-1], progress=False)
 
 
 def test_a_format_1_fit_says_why_it_cannot_be_updated_and_can_be_saved_again(tmp_path):
     fit, row = TableFit.load(FIXTURE), {"size": 50, "town": "Oslo", "price": 230}
-    with pytest.raises(CheckpointError, match="updatable=True"):
+    with raises(CheckpointError, "not-updatable", saying="updatable=True"):
         fit.update(row)
     fit.save(tmp_path / "fit.pt")
     assert TableFit.load(tmp_path / "fit.pt").predict(row).item() == pytest.approx(230, abs=0.5)

@@ -8,7 +8,7 @@ import torch
 from scipy import special, stats
 
 from experiments.benchmarks.tables import gaps, statsmodels_fit
-from tests.support import BRIDGED_SD, Z
+from tests.support import BRIDGED_SD, Z, raises, warns
 from torchsmc import CheckpointError, DataError, TableFit
 from torchsmc.data import TableDataset
 
@@ -78,7 +78,7 @@ def test_linear_evidence_and_sigma_are_in_the_units_of_the_target(tmp_path, devi
 
 def test_misleading_models_get_a_warning(tmp_path):
     frame = simulate("poisson", 300)
-    with pytest.warns(UserWarning, match="times as much as a Poisson model allows"):
+    with warns(UserWarning, "sds-too-small"):
         fit_frame(frame.assign(y=frame.y * 9), tmp_path / "rows.csv", "poisson")
     with pytest.warns(UserWarning) as caught:
         fit = fit_frame(frame[["time"]].assign(y=frame.time > 1.7e9), tmp_path / "rows.csv")
@@ -103,11 +103,13 @@ def test_version_1_still_predicts(tmp_path, device):
     assert means == pytest.approx({"intercept": 100, "size": 2, "town[Oslo]": 30, "sigma": 1}, 0.1)
     path = tmp_path / "new.csv"
     path.write_text("town;size\nOslo;10,5\nBergen;-1\nBergen;40\n")
-    with pytest.warns(UserWarning, match="no prediction for 1 of 3 rows"):
+    with warns(UserWarning, "dropped-rows", saying="no prediction for 1 of 3 rows"):
         np.testing.assert_allclose(fit.predict(path), [151, np.nan, 180], atol=0.5)
     path.write_text("town,size\nParis,1\n")
-    with pytest.raises(DataError, match="'Paris' in column 'town' is a level that the fit never"):
+    with raises(
+        DataError, "new-level", saying="'Paris' in column 'town' is a level that the fit never"
+    ):
         fit.predict(path)
     fit.posterior.save(tmp_path / "posterior.pt")
-    with pytest.raises(CheckpointError, match=r"expected a saved torchsmc\.TableFit"):
+    with raises(CheckpointError, "other-contents"):
         TableFit.load(tmp_path / "posterior.pt")

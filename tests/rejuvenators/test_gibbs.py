@@ -141,7 +141,7 @@ def test_a_move_that_cannot_mix_gives_a_warning():
 
 
 def test_unsuitable_models_and_settings_are_refused():
-    with pytest.raises(TypeError, match="LatentModel"):
+    with raises(TypeError, "no-conditionals", saying="LatentModel"):
         make_filter(LogisticRegression(2), rejuvenator=AdaptiveBatchGibbs())
     with raises(TypeError, "markov-latents"):
         AdaptiveBatchGibbs().check(LDA(5, 2), 1000, 8)

@@ -123,5 +123,5 @@ def test_rows_with_no_named_outcome_are_compared_as_far_as_can_be():
         torchsmc.compare({"a": plain, "b": of(x=X, price=Y / 2)})
     with raises(DataError, "other-outcomes"):
         torchsmc.compare({"a": plain, "b": of(x=X.flip(0), price=Y.flip(0))})
-    with pytest.raises(NotImplementedError, match="LDA has no log_prob"):
+    with raises(NotImplementedError, "no-log-prob", saying="LDA has no log_prob"):
         posterior_of(models.LDA(3, 2), {"topics": X}, 1).loo([[0, 1]])

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from tests.results.test_loo import CLASSES, arviz, gaussian, line, near_a_point, posterior_of
-from tests.support import KnownNoise, warns
+from tests.support import KnownNoise, raises, warns
 from torchsmc import InferenceWarning, models
 from torchsmc.runtime import memory
 
@@ -30,7 +30,7 @@ def test_a_users_model_from_a_stream():
         exported.posterior_predictive.y, exported.posterior.beta.values @ x.T.numpy()
     )
     assert arviz.loo(exported).elpd_loo == pytest.approx(posterior.loo((x, y)).elpd)
-    with pytest.warns(InferenceWarning, match="the fit had 50 rows"):
+    with warns(InferenceWarning, "not-the-fitted-rows", saying="the fit had 50 rows"):
         posterior.to_arviz((x[1:], y[1:]))
 
 
@@ -66,7 +66,9 @@ def test_observed_and_simulated_outcomes_have_one_form(model, rows, observed):
 def test_too_many_rows_are_refused_before_any_is_read(monkeypatch):
     monkeypatch.setattr(memory, "total_bytes", lambda device: 16e9)
     x = torch.full((1, 3), torch.nan).expand(10**7, 3)
-    with pytest.raises(
-        MemoryError, match=r"of 10,000,000 or more rows would take .* GB.* loo, compare"
+    with raises(
+        MemoryError,
+        "too-large",
+        saying=r"of 10,000,000 or more rows would take .* GB.* loo, compare",
     ):
         near_a_point(models.LinearRegression(3), 0.01, 10**7).to_arviz((x, x[:, 0]))

@@ -94,7 +94,9 @@ def test_equals_arviz_and_names_the_unreliable_row(kind):
     if kind != "independent":  # repeats tie, and give chains a longer tail
         draws = {"beta": draws["beta"].repeat_interleave(3, 0)}
     posterior = posterior_of(KnownNoise(), draws, 60, num_chains=4 if kind == "chains" else None)
-    with pytest.warns(InferenceWarning, match=r"unreliable for \d of 60 rows.*: row 17 \(k = "):
+    with warns(
+        InferenceWarning, "high-pareto-k", saying=r"unreliable for \d of 60 rows.*: row 17 \(k = "
+    ):
         loo = posterior.loo((x, y))
     assert_same(loo, arviz_loo(posterior, (x, y)))
     assert "row 17" in repr(loo) and f"{loo.p_eff:.1f}" in repr(loo)
@@ -171,7 +173,9 @@ def test_matches_refits_and_knows_the_fitted_rows(tmp_path):
     torch.testing.assert_close(posterior.loo(iter(backwards)).pointwise.flip(0), loo.pointwise)
     with warns(InferenceWarning, "not-the-fitted-rows"):
         assert posterior.loo((x * 0.9, rows[1])).notes
-    with pytest.warns(InferenceWarning, match="the fit had 40 rows, and these are 30"):
+    with warns(
+        InferenceWarning, "not-the-fitted-rows", saying="the fit had 40 rows, and these are 30"
+    ):
         posterior.loo(take(rows, slice(30)))
 
 
@@ -270,7 +274,7 @@ def test_rows_that_no_draw_moves_or_that_one_rules_out():
     assert caught[0].filename == __file__
     with raises(DataError, "impossible-row"):
         torchsmc.compare({"a": loo})
-    with pytest.raises(DataError, match="no rows"):
+    with raises(DataError, "no-rows", saying="no rows"):
         posterior.loo((x[:0], y[:0]))
 
 

@@ -83,7 +83,7 @@ def test_predictions_match_the_closed_form(device):
     predicted = posterior.predict(new_x.numpy()).cpu().numpy()
     assert predicted == pytest.approx(new_x.numpy() @ answer.mean, abs=Z * 0.4 / 30)
     new_x[3, 0] = math.nan
-    with pytest.raises(DataError, match="row 3"):
+    with raises(DataError, "bad-row", saying="row 3"):
         posterior.predict(new_x)
 
 

@@ -7,7 +7,7 @@ from scipy import special, stats
 from torch.distributions import Gamma, Normal, Poisson
 
 import torchsmc
-from tests.support import posterior_of
+from tests.support import posterior_of, raises
 from torchsmc import models
 from torchsmc.core.quantiles import quantiles
 from torchsmc.kernels.compiler import torch_twins
@@ -132,7 +132,7 @@ def test_the_means_interval_has_the_weighted_quantiles():
 
 def test_unordered_classes_have_intervals_only_for_their_probabilities():
     posterior, _ = weighted("multinomial")
-    with pytest.raises(ValueError, match="unordered classes"):
+    with raises(ValueError, "no-interval", saying="unordered classes"):
         posterior.predict_interval(ROWS)
     lower, upper = posterior.predict_interval(ROWS, of="mean")
     np.testing.assert_allclose(lower, ODDS[[0, 1, 3]].min(0))
@@ -195,9 +195,9 @@ def test_a_changed_likelihood_does_not_inherit_simulate():
     patched = models.LinearRegression(1, intercept=False)
     patched.log_prob = lambda theta, batch: None
     for model in (doubled(models.LinearRegression)(1), doubled(OwnLine)(), patched):
-        with pytest.raises(NotImplementedError, match="inherits simulate"):
+        with raises(NotImplementedError, "stale-simulate"):
             gaussian_line(model).simulate([[1.0]], 5)
-        with pytest.raises(NotImplementedError, match="inherits simulate"):
+        with raises(NotImplementedError, "stale-simulate"):
             gaussian_line(model).predict_interval([[1.0]])
 
 
@@ -264,7 +264,7 @@ def test_noise_that_is_broadcast_is_refused(axis, shared):
 
     posterior = posterior_of(Slipped(1), WEIGHTS, **CASES["linear"][2])
     for ask in (posterior.predict_interval, lambda x: posterior.simulate(x, 1)):
-        with pytest.raises(ValueError, match=f"all {shared} the same random numbers"):
+        with raises(ValueError, "shared-noise", saying=f"all {shared} the same random numbers"):
             ask(ROWS["x"])
 
 
@@ -289,7 +289,7 @@ def test_a_new_level_draws_its_effects_from_the_population():
         assert (np.abs(ends - expected) <= Z * 0.015 * np.sqrt(variances)).all()
     drawn = posterior.simulate(rows, 10_000, seed=0).numpy()
     assert stats.kstest(((drawn - means) / np.sqrt(spreads + 1)).ravel(), "norm").pvalue > 1e-5
-    with pytest.raises(torchsmc.DataError, match=r"row 3,?000.*not a level"):
+    with raises(torchsmc.DataError, "bad-row", saying=r"row 3,?000.*not a level"):
         posterior.predict_interval((np.ones((3001, 1)), np.arange(3001) // 3000 * 2))
 
 
@@ -334,7 +334,7 @@ def test_markov_mixtures_keep_each_rows_start_and_length():
     assert (drawn[:, 0, 0] == 1).all() and (drawn[:, 1] == [0, -1, -1]).all()
     expected = np.einsum("k,ki,kij->ij", weights, matrices[:, 1], matrices).ravel()
     assert stats.chisquare(np.bincount(drawn[:, 0, 1:] @ [2, 1]), 10_000 * expected).pvalue > 1e-5
-    with pytest.raises(torchsmc.DataError, match="first state and a length"):
+    with raises(torchsmc.DataError, "batch-form", saying="first state and a length"):
         posterior.simulate(5, 1)
 
 

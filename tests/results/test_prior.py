@@ -54,7 +54,7 @@ def test_a_marginal_models_mean_has_the_spread_between_groups():
 
 def test_a_prior_that_cannot_be_drawn_is_refused():
     tilted = type("Tilted", (Coin,), {"log_prior": lambda self, theta: theta["p"].log()})
-    with pytest.raises(NotImplementedError, match="needs a sample_prior"):
+    with raises(NotImplementedError, "no-sample-prior", saying="needs a sample_prior"):
         Posterior.from_prior(tilted({"p": Beta(1.0, 1.0)}))
     with raises(ValueError, "prior-needs-rows"):
         Posterior.from_prior(models.GaussianMixture(2))
@@ -72,7 +72,7 @@ def test_a_formulas_prior_is_in_the_tables_units_and_says_what_it_is(tmp_path):
     assert "the prior alone" in fit.summary() and len(fit.effects("g")) == 8
     drawn = fit.simulate({"x": [4.0], "g": [1]}, 1000, seed=0)
     assert stats.kstest(drawn[:, 0], "norm", (108, 5)).pvalue > 1e-5
-    with pytest.raises(torchsmc.CheckpointError, match="prior alone"):
+    with raises(torchsmc.CheckpointError, "not-updatable", saying="prior alone"):
         fit.update(rows)
     with raises(ValueError, "prior-only"):
         fit.loo(rows)

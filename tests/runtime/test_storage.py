@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support import assert_identical, line_rows, make_filter
+from tests.support import assert_identical, line_rows, make_filter, raises
 from torchsmc import CheckpointError, Posterior, models
 from torchsmc.runtime import storage
 from torchsmc.runtime.files import check_writable
@@ -31,7 +31,7 @@ def test_numpy_scalars_come_back_as_plain_values(save, tmp_path):
 def test_other_values_are_made_plain_or_refused_before_the_file_is_touched(tmp_path):
     path, names = tmp_path / "file.pt", enum.StrEnum("Names", ["x"])
     storage.write({names.x: [Fraction(1, 2), np.arange(2), torch.Size([3])]}, path)
-    with pytest.raises(TypeError, match="cannot hold"):
+    with raises(TypeError, "cannot-be-saved"):
         storage.write({"a": object()}, path)
     assert torch.load(path, weights_only=True) == {"x": [0.5, [0, 1], (3,)]}
 

@@ -108,7 +108,7 @@ def test_a_linear_probability_stays_a_probability():
 @pytest.mark.parametrize("bad", [-1.0, 0.5])
 def test_a_row_that_no_parameter_allows_is_named(bad):
     model = model_of(lambda rate, y: dist.Poisson(rate).log_prob(y), rate=dist.Exponential(1.0))
-    with pytest.raises(DataError, match="row 2: Expected value"):
+    with raises(DataError, "bad-row", saying="row 2: Expected value"):
         make_filter(model).fit(torch.tensor([0.0, 3.0, bad, 1.0]))
 
 

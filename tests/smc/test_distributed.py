@@ -30,6 +30,7 @@ from tests.support import (
     logistic_rows,
     make_filter,
     quadrature,
+    raises,
     turning_rows,
 )
 from torchsmc import Posterior
@@ -215,5 +216,5 @@ def test_the_filters_group_ends_before_python_does(last_line):
 
 
 def test_no_process_group():
-    with pytest.raises(RuntimeError, match="torchrun"):
+    with raises(RuntimeError, "no-process-group"):
         make_filter(KnownNoise(), distributed=True)

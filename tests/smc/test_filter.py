@@ -41,14 +41,14 @@ class Location(torchsmc.Model):
 def test_nonfinite_value_names_its_row(value, streamed):
     x, y = line_rows(3000)
     x[2345, 1] = value
-    with pytest.raises(DataError, match=rf"row 2345: {value} in column 1"):
+    with raises(DataError, "bad-row", saying=rf"row 2345: {value} in column 1"):
         make_filter(Line(), 100).fit(batches((x, y), 100) if streamed else (x, y))
 
 
 def test_wrong_label_in_a_users_model_names_its_row():
     x, y = logistic_rows(500)
     y[321] = 2
-    with pytest.raises(DataError, match=r"row 321: .*Bernoulli"):
+    with raises(DataError, "bad-row", saying=r"row 321: .*Bernoulli"):
         make_filter(PlainLogistic(3)).fit((x, y))
 
 
@@ -59,13 +59,13 @@ def test_no_rows(data):
 
 
 def test_columns_of_different_lengths():
-    with pytest.raises(DataError, match=r"\(5, 2\), \(4,\)"):
+    with raises(DataError, "unequal-rows", saying=r"\(5, 2\), \(4,\)"):
         make_filter(Line()).fit((torch.zeros(5, 2), torch.zeros(4)))
 
 
 @pytest.mark.parametrize("spoil", [lambda _, v: v.sum(1), lambda _, v: v.T, lambda _, v: v[:1]])
 def test_log_prob_of_the_wrong_shape(spoil):
-    with pytest.raises(ValueError, match=r"\[particles, rows\] = \[2, 100\], got"):
+    with raises(ValueError, "wrong-shape", saying=r"\[particles, rows\] = \[2, 100\], got"):
         make_filter(Location(spoil), 100).fit(torch.zeros(100))
 
 

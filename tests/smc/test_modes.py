@@ -17,6 +17,7 @@ from tests.support import (
     make_filter,
     prior_as_target,
     turning_rows,
+    warns,
 )
 from torchsmc import InferenceWarning
 from torchsmc.models import GaussianMixture
@@ -95,7 +96,7 @@ def test_stream_warns_of_a_late_mode_and_a_resumed_run_finds_it(tmp_path):
     assert early.mean["a"] > 0
     pf.save(tmp_path / "run.pt")
     pf = make_filter(model, 200, shuffle=False).load(tmp_path / "run.pt")
-    with pytest.warns(InferenceWarning, match="another mode"):
+    with warns(InferenceWarning, "rival-mode", saying="another mode"):
         pf.update(batches(tuple(column[3000:] for column in rows), 1000))
     verified = pf.verify(rows)
     assert verified.draws["a"].max() < 0

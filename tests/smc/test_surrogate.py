@@ -108,7 +108,7 @@ def test_failed_update_absorbs_nothing():
     pf = make_filter(LogisticRegression(3), 100)
     pf.fit((x[:2000], y[:2000]))
     y[-1] = 5
-    with pytest.raises(DataError, match="row 17999"):
+    with raises(DataError, "bad-row", saying="row 17999"):
         pf.update(batches((x[2000:], y[2000:]), 500))
     assert pf.posterior.num_rows == 2000 and pf.posterior.exact
 

@@ -216,11 +216,11 @@ def small_pieces(monkeypatch):
 
 def test_what_first_appears_late_in_a_file(load, small_pieces):
     assert "città[Paris]" in load(CLEAN + "1,Paris,1,No\n").names
-    with pytest.raises(DataError, match="line 32: 'many' in column 'count'"):
+    with raises(DataError, "not-a-number", saying="line 32: 'many' in column 'count'"):
         load(CLEAN + "1,Oslo,many,No\n")
     late = "x,bought\n" + ",0\n" * 99 + "1.5,0\n2.5,1\n3,1\n"
     assert load(late).names == ["x"]
-    with pytest.raises(DataError, match="both numbers and 'unknown'"):
+    with raises(DataError, "mixed-column", saying="both numbers and 'unknown'"):
         load(late.replace("\n,", "\nunknown,"))
 
 

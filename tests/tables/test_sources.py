@@ -120,7 +120,7 @@ def test_bad_frames(data, error, kind):
 
 
 def test_a_frame_counts_its_rows_from_zero():
-    with pytest.raises(DataError, match=r"row 1 \(counting from 0\): 'inf'"):
+    with raises(DataError, "not-a-number", saying=r"row 1 \(counting from 0\): 'inf'"):
         TableDataset({"x": [1, np.inf], "y": [1, 2]}, "y")
 
 
@@ -138,7 +138,9 @@ def test_workbooks(from_csv, tmp_path):
         TableDataset(path, formula=FORMULA, sheet="notes")
     sheet["A6"] = "#DIV/0!"
     book.save(path)
-    with pytest.raises(DataError, match=r"book.xlsx, row 6: '#DIV/0!' in column 'x'"):
+    with raises(
+        DataError, "spreadsheet-error", saying=r"book.xlsx, row 6: '#DIV/0!' in column 'x'"
+    ):
         TableDataset(path, formula=FORMULA)
     path.write_bytes(
         path.read_bytes().replace(b"xl/worksheets/sheet2.xml", b"xl/worksheets/sheet9.xml")[9:]
@@ -181,7 +183,7 @@ def test_the_order_of_day_and_month_comes_from_the_whole_file(
 
 def test_an_ambiguous_date_is_refused_unless_a_flag_or_the_fit_settles_it():
     early = {"day": ["01/02/2024", "03/02/2024"], "y": [1.5, 2.5]}
-    with pytest.raises(DataError, match=r"'01/02/2024'.* ambiguous.*date_order='dmy'"):
+    with raises(DataError, "ambiguous-date", saying=r"'01/02/2024'.* ambiguous.*date_order='dmy'"):
         TableDataset(early, "y")
     assert TableDataset(early, "y", date_order="dmy")._design.features[0].scale == 1
     old = TableDataset({"day": ["01/02/2024", "13/02/2024"], "y": [1.5, 2.5]}, "y")
@@ -203,7 +205,7 @@ def test_one_column_does_not_stand_in_for_two_that_differ_in_case():
 def test_a_short_year_that_comes_first_is_not_taken_for_the_day():
     days = pd.date_range("2024-03-01", periods=40)
     rows = {"day": days.strftime("%y-%m-%d"), "y": np.sin(np.arange(40))}
-    with pytest.raises(DataError, match="date_order='ymd'"):
+    with raises(DataError, "ambiguous-date", saying="date_order='ymd'"):
         TableDataset(rows, "y")
     year_last = TableDataset({**rows, "day": days.strftime("%d-%m-%y")}, "y")
     year_first = TableDataset(rows, "y", date_order="ymd")

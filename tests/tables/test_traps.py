@@ -151,12 +151,12 @@ def test_no_cell_is_a_number_to_duckdb_alone(tmp_path_factory, cell):
 def test_files_without_a_header(load):
     bare, names = CLEAN.partition("\n")[2], ["price", "città", "count", "bought"]
     for target in "No", "bought":
-        with pytest.raises(DataError, match=r"names=.*header=False"):
+        with raises(DataError, "no-header", saying=r"names=.*header=False"):
             load(bare, target=target)
     assert load(bare, target="c4", header=False).names == ["c1", "c2[Oslo]", "c2[Zürich]", "c3"]
     assert_same(load(bare, names=names), load(CLEAN))
     assert_same(load("a,b,c,d\n" + bare, names=names), load(CLEAN))
-    with pytest.raises(DataError, match=r"3 names, but the rows .* have 4 fields"):
+    with raises(DataError, "other-width", saying=r"3 names, but the rows .* have 4 fields"):
         load(bare, names=names[1:])
     years = lines(("land", 2019, 2020), *((f"L{i}", i, i * i) for i in range(9)))
     assert load(years, target="2020", exclude="land").names == ["2019"]

@@ -123,7 +123,7 @@ def test_long_ids_that_became_floats_get_a_warning(start, dtype):
         TableDataset(table(ids.astype(dtype)), formula="y ~ (1 | x)")
     exact = TableDataset(table(ids), formula="y ~ (1 | x)")
     new = {"x": np.array([*ids[:2].astype(dtype)]), "y": [1, 2]}
-    with pytest.raises(DataError, match="rounding"):
+    with raises(DataError, "no-rows", saying="rounding"):
         TableDataset(new, like=exact, skip_bad_rows=True)
 
 

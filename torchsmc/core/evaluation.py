@@ -70,7 +70,7 @@ def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch
     heartbeat.beat()
     call = partial(method, theta, map_batch(_transposable, batch))
     try:
-        return compiled_if_possible(call, count_particles(theta), count_bytes(batch))
+        return compiled_if_possible(call, count_particles(theta), partial(count_bytes, batch))
     except Exception as error:
         add_hints(error, batch)
         raise

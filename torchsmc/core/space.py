@@ -191,7 +191,7 @@ class Space:
         def log_prior(theta: Theta) -> Tensor:
             try:
                 values = compiled_if_possible(
-                    partial(own, theta), len(positions), 8 * self.dimension
+                    partial(own, theta), len(positions), lambda: 8 * self.dimension
                 )
             except Exception as error:
                 add_hints(error)

@@ -30,13 +30,13 @@ def uncompiled(needed: bool = True) -> AbstractContextManager[None]:
 
 
 def compiled_if_possible(
-    call: Callable[[], _Result], num_particles: int, bytes_each: int
+    call: Callable[[], _Result], num_particles: int, count_bytes: Callable[[], int]
 ) -> _Result:
     """With `fullgraph=True`, torch raises on what it cannot trace, and after a few new shapes."""
     if not private.may_have_compiled():
         return call()
     # torch would compile anew for one particle.
-    is_bulk = num_particles > 1 and num_particles * bytes_each >= _WORTH_COMPILING
+    is_bulk = num_particles > 1 and num_particles * count_bytes() >= _WORTH_COMPILING
     if is_bulk and not _thread.has_failed:
         try:
             return call()

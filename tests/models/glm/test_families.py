@@ -9,7 +9,7 @@ from scipy import stats
 from torch.distributions import HalfNormal, MultivariateNormal, Normal
 
 from tests.models.glm.families import LAWS, log_likelihood, on_grid, simulate
-from tests.support import assert_matches, make_filter
+from tests.support import assert_matches, make_filter, raises
 from torchsmc import DataError, models
 from torchsmc.core import evaluation
 from torchsmc.core.space import Space
@@ -113,7 +113,7 @@ def test_skewed_posterior_matches_quadrature(name, device):
 def test_wrong_response_names_its_row(name, column, value):
     x, y = simulate(name, 50, 2)
     y[17 if column is None else (17, column)] = value
-    with pytest.raises(DataError, match=f"row 17: {value}"):
+    with raises(DataError, "bad-row", saying=f"row 17: {value}"):
         make_filter(LAWS[name].make(2)).fit((x, y))
 
 
@@ -136,7 +136,7 @@ def test_kernel_never_reads_past_the_cutpoints():
     ],
 )
 def test_wrong_arguments_are_named(make, message):
-    with pytest.raises(ValueError, match=message):
+    with raises(ValueError, "argument", saying=message):
         make()
 
 

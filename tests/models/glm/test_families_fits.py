@@ -12,7 +12,7 @@ from statsmodels.miscmodels.tmodel import TLinearModel
 from torch.distributions import LogNormal, Normal
 
 from tests.models.glm.families import LAWS, log_likelihood, on_grid, simulate
-from tests.support import Answer, Z, assert_matches, assert_pooled, flat, make_filter
+from tests.support import Answer, Z, assert_matches, assert_pooled, flat, make_filter, warns
 from torchsmc import InferenceWarning, models
 
 QUIET = {"disp": False}
@@ -164,7 +164,7 @@ def test_weibull_with_every_row_censored():
 def test_weibull_times_far_from_the_prior_are_not_called_noise(log_unit):
     """A tiny shape makes a false mode, to which both tempering and a plain climb lead."""
     y = np.c_[np.exp(log_unit) * (1 + np.arange(400) % 4), np.arange(400) < 8]
-    with pytest.warns(InferenceWarning, match="prior and data conflict"):
+    with warns(InferenceWarning, "prior-conflict", saying="prior and data conflict"):
         assert_matches_on_logs("Weibull", y, np.linspace(-5, 45, 1000), np.linspace(-7, 3, 150))
 
 

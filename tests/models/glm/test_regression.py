@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from tests.support import assert_identical, assert_matches, make_filter, quadrature
+from tests.support import assert_identical, assert_matches, make_filter, quadrature, raises
 from torchsmc import DataError
 from torchsmc.core import evaluation
 from torchsmc.core.space import Space
@@ -195,7 +195,7 @@ def test_offset_is_an_exposure():
 
 def test_negative_weight_names_its_row():
     x, y = simulate(LogisticRegression, 50, 2)
-    with pytest.raises(DataError, match=r"row 3: -1.* negative weight"):
+    with raises(DataError, "bad-row", saying=r"row 3: -1.* negative weight"):
         make_filter(LogisticRegression(2)).fit({"x": x, "y": y, "weights": 2.0 - np.arange(50)})
 
 
@@ -221,10 +221,10 @@ def test_label_codings_agree(family):
 def test_wrong_response_names_its_row(family, value):
     x, y = simulate(family, 50, 2)
     y[17] = value
-    with pytest.raises(DataError, match=f"row 17: {value}"):
+    with raises(DataError, "bad-row", saying=f"row 17: {value}"):
         make_filter(family(2)).fit((x, y))
 
 
 def test_wrong_feature_count_names_the_shapes():
-    with pytest.raises(DataError, match=r"\[rows, 3 features\], got \[50, 2\]"):
+    with raises(DataError, "shape", saying=r"\[rows, 3 features\], got \[50, 2\]"):
         make_filter(LinearRegression(3)).fit(simulate(LinearRegression, 50, 2))

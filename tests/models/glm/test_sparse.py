@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 from scipy.special import log_expit
 
-from tests.support import Z, assert_matches, logistic_rows, make_filter, quadrature
+from tests.support import Z, assert_matches, logistic_rows, make_filter, quadrature, raises
 from torchsmc.density.target import draw_prior
 from torchsmc.models import SparseLogisticRegression
 from torchsmc.rejuvenators import MetropolisHastings
@@ -73,5 +73,5 @@ def test_the_hierarchy_agrees_with_its_marginal_once_rows_are_folded(device):
 
 @pytest.mark.parametrize("gamma", [0, -1, math.inf, math.nan])
 def test_a_bad_gamma_is_refused(gamma):
-    with pytest.raises(ValueError, match="gamma"):
+    with raises(ValueError, "argument", saying="gamma"):
         SparseLogisticRegression(2, gamma)

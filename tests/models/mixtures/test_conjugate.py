@@ -149,7 +149,7 @@ def test_every_tensor_is_made_on_the_models_device(device):
             assert math.isfinite(model.untruncated_log_evidence(cloud, rows[:3]))
     with raises(TypeError, "needs-rows", "data"):
         model.count_components(cloud)
-    with pytest.raises(DataError, match="pass the 3 fitted rows"):
+    with raises(DataError, "other-rows", saying="pass the 3 fitted rows"):
         model.count_components(cloud, rows)
 
 

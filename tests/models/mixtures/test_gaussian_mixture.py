@@ -167,9 +167,11 @@ def test_constant_columns(device):
     rows, labels = blobs(100)
     rows[:, 1] = 7
     for fit in (sample, lambda model, rows: make_filter(model).fit(rows)):
-        with pytest.raises(DataError, match="column 1 is constant"):
+        with raises(DataError, "constant-column", saying="column 1 is constant"):
             fit(GaussianMixture(2).to(device), rows)
-    with pytest.warns(InferenceWarning, match="variance in column 1, which is constant"):
+    with warns(
+        InferenceWarning, "prior-sets-variance", saying="variance in column 1, which is constant"
+    ):
         posterior = sample(GaussianMixture(2, 2, scale=1.0).to(device), rows, 100)
     assert posterior.predict(rows).argmax(1).tolist() in (labels.tolist(), (1 - labels).tolist())
 

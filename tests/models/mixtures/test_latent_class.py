@@ -19,7 +19,7 @@ from tests.models.mixtures.partitions import (
     partitions,
     sample,
 )
-from tests.support import Z, chained_evidence_sd, make_filter, warns
+from tests.support import Z, chained_evidence_sd, make_filter, raises, warns
 from torchsmc import DataError, InferenceWarning
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import LatentClassMixture
@@ -229,7 +229,9 @@ def test_a_bad_code_is_named(value, device):
     rows, model = np.array([[0, 0, 0]] * 4 + [[1, value, 0]]), small_model(2, device)
     posterior = sample(model, FULL, 100)
     for call in (partial(sample, model), make_filter(model).fit, posterior.predict):
-        with pytest.raises(DataError, match=r"row 4: .* in column 1 is not a code from 0 to 2"):
+        with raises(
+            DataError, "bad-row", saying=r"row 4: .* in column 1 is not a code from 0 to 2"
+        ):
             call(rows)
 
 

@@ -401,5 +401,5 @@ def test_new_rows_may_be_a_dict_and_a_check_asks_for_effects():
     assert abs(drawn.std() - 5) < Z * 5 / 8000**0.5
     lower, upper = posterior.predict_interval(new)
     assert lower < posterior.predict(new) < upper
-    with pytest.raises(DataError, match="with_effects"):
+    with raises(DataError, "no-effects", saying="with_effects"):
         posterior.check(new | {"groups": [0], "y": [0.0]})

@@ -52,7 +52,7 @@ def remedy(design: Design, kind: Kind, column: SampledColumn | None = None) -> s
         case "tails":
             return _for_tails(family)
         case "zeros" if family.wider:
-            return f"Try the {family.wider} family, which has more zeros. {_KEEP_ZEROS}"
+            return f"Try {option('family', family.wider)}, which has more zeros. {_KEEP_ZEROS}"
     return _KEEP_ZEROS if kind == "zeros" else _LEVEL
 
 
@@ -79,7 +79,7 @@ def _for_tails(family: Family) -> str:
     if not family.heavier:
         return _OUTLIERS
     if family.is_discrete:
-        return f"Try the {family.heavier} family"
+        return f"Try {option('family', family.heavier)}"
     return (
         f"If both tails are heavy, try the {family.heavier} family. With one long tail it would "
         "miss the mean: for a skewed amount above zero, try the gamma family"
