@@ -4,7 +4,7 @@ This module and `overrides.py` alone reflect on a model, or read its private hoo
 asks `abilities_of(model)`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -92,6 +92,7 @@ class Abilities:
     #: From draws, log weights and the number of rows. None if the model never has any.
     problems: Callable[[Theta, Tensor, int], Sequence[Problem]] | None
     settings: Callable[[], Settings]
+    start: Mapping[str, Tensor]
 
     @property
     def has_users_likelihood(self) -> bool:
@@ -217,6 +218,7 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         averages=model._averages,
         problems=model._warnings if "_warnings" in changes.defined else None,
         settings=model._settings,
+        start=model._start_values(),
     )
 
 

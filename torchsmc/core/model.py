@@ -217,6 +217,10 @@ class Model(nn.Module):
         """Reasons of the model's own to doubt a finished posterior."""
         return []
 
+    def _start_values(self) -> Mapping[str, Tensor]:
+        """Values of the model's own, near which a fit looks first."""
+        return {}
+
     def _settings(self) -> Settings:
         """Numbers and strings beyond priors and buffers that a checkpoint must match."""
         return {}

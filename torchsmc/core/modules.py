@@ -69,6 +69,7 @@ class ModuleModel(Model):
         self.module, self._row_log_prob, self._predict = module, log_prob, predict
         self._simulate = simulate
         chosen = [module.get_parameter(name) for name in self.priors]
+        self._weights = {name: module.get_parameter(name).clone() for name in self.priors}
         for parameter in chosen:
             parameter.zero_()  # never used, and so no reason for a checkpoint to be refused
         # Half precision could not tell the particles apart.
@@ -130,6 +131,9 @@ class ModuleModel(Model):
             # Recurrent layers, sparse rows and code that branches take one particle at a time.
             particles = zip(*theta.values(), strict=True)
             return torch.stack([of_one(dict(zip(theta, one, strict=True))) for one in particles])
+
+    def _start_values(self) -> Mapping[str, Tensor]:
+        return self._weights
 
     def _working_dtype(self, batch: Batch) -> torch.dtype:
         return self.dtype  # rows are cast to the layers' precision

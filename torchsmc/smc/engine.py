@@ -82,6 +82,8 @@ class Engine:
     generator: torch.Generator
     #: Whether this is the default fit, which may save work in ways that the papers do not.
     is_default_fit: bool = False
+    #: Where to look first for a mode, `[dimension]`. It may change the speed, and nothing else.
+    start: Tensor | None = None
     lowest_ess: float = math.inf
     last_move: Move | None = None
     #: The target's rough shape, for the moves, if it is known to have one mode.

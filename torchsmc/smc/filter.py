@@ -63,6 +63,8 @@ class ParticleFilter(Reporting):
         timeout: Seconds to wait for the other ranks.
         full_pass: Always correct the surrogate with all the rows. By default a weighted sample of
             them stands in where its measured error is under 0.02 nats.
+        start: Values of some or all parameters, by name, near which the default fit looks first.
+            They change its speed, and never the posterior. A module's model has its own weights.
 
     Example:
         >>> import torch, torchsmc
@@ -101,6 +103,7 @@ class ParticleFilter(Reporting):
         distributed: bool = False,
         timeout: float = 300.0,
         full_pass: bool = False,
+        start: Mapping[str, object] | None = None,
     ) -> None:
         require_model(model)
         self.model = model
@@ -116,6 +119,7 @@ class ParticleFilter(Reporting):
             shuffle=shuffle,
             tolerance=tolerance,
             full_pass=full_pass,
+            start=start,
         )
         #: Whether the move is Gibbs by default, which rows may yet show not to suit the model.
         self._is_on_trial = rejuvenator is None and _prefers_gibbs(model)

@@ -89,6 +89,7 @@ class FilterRun:
             settings.ess_threshold,
             rng.make_generator(seed, self.space.model.device),
             settings.strategy.folds,
+            None if settings.start is None else settings.start.to(self.space.model.device),
         )
 
     def take_rows(self, engine: Engine, stream: Stream | None) -> Rows:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from torchsmc.core import labels
 from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import one_of, whole_number
@@ -15,6 +17,7 @@ from torchsmc.runtime.memory import require_memory
 from torchsmc.runtime.resampling import SCHEMES, Scheme
 from torchsmc.smc.folding import Folding
 from torchsmc.smc.laplace import concave_block
+from torchsmc.smc.start import start_position
 from torchsmc.smc.strategy import Strategy
 from torchsmc.smc.textbook import Textbook
 
@@ -37,6 +40,7 @@ class Settings:
     resample: Scheme
     shuffle: bool
     tolerance: dict[str, float]
+    start: Tensor | None
 
     @staticmethod
     def checked(
@@ -51,6 +55,7 @@ class Settings:
         shuffle: bool,
         tolerance: float | Mapping[str, float] | None,
         full_pass: bool,
+        start: Mapping[str, object] | None,
     ) -> "Settings":
         with running(model):
             _check_methods(model)
@@ -75,6 +80,7 @@ class Settings:
             resample = SCHEMES[one_of("resampling", resampling, *SCHEMES)]
             start_rows = rejuvenator.start_rows if start_rows is None else start_rows
             start_rows, sds = whole_number("start_rows", start_rows, 0), _by_name(tolerance, model)
+            position = start_position(Space(model), start)
             labels.try_symmetry(model)
             starts_at_mode = _starts_at_mode(model, rejuvenator)
         rejuvenator.check(model, num_particles, dimension)
@@ -87,7 +93,9 @@ class Settings:
             what = f"the Hessian of {dimension:,} parameters"
             remedy = "Use fewer columns or classes"
             require_memory(_COPIES_OF_HESSIAN * 8 * dimension**2, what, remedy, model.device)
-        return Settings(model, rejuvenator, strategy, num_particles, share, resample, shuffle, sds)
+        return Settings(
+            model, rejuvenator, strategy, num_particles, share, resample, shuffle, sds, position
+        )
 
     def for_default_fit(self, num_particles: int) -> "Settings":
         return replace(
