@@ -53,6 +53,7 @@ class ChainBoard(Board):
     def on_end(self, posterior: Posterior) -> None:
         kept = len(posterior.log_weights) // (posterior.num_chains or 1)
         self.log_parameters(posterior, self._step or kept)
+        self.writer.add_text("method", posterior.info["method"], self._step or kept)
 
     def _log_traces(self, latest: Theta) -> None:
         for name, values in islice(latest.items(), _MAX_PARAMETERS):

@@ -5,6 +5,7 @@ from contextlib import ExitStack, closing
 from typing import Protocol
 
 from torchsmc.core.model import Theta
+from torchsmc.monitor.log import Log
 from torchsmc.monitor.progress import ProgressBar
 from torchsmc.results.history import Step
 from torchsmc.results.posterior import Posterior
@@ -14,8 +15,11 @@ from torchsmc.runtime.storage import PathLike
 class Monitor(Protocol):
     def on_step(self, step: Step, posterior: Callable[[], Posterior]) -> None: ...
 
-    def on_beat(self, so_far: Step) -> None:
-        """Called about once a second within a long step."""
+    def on_beat(self, so_far: Step, gauges: Mapping[str, float], seconds: int) -> None:
+        """Called about once a second within a long step. `seconds` is the run's age."""
+
+    def on_slow(self, reason: str, seconds: int) -> None:
+        """Called once for each reason why the fit is taking long."""
 
     def on_end(self, posterior: Posterior) -> None: ...
 
@@ -37,4 +41,6 @@ def open_monitors(
         monitors.append(stack.enter_context(closing(board)))
     if progress:
         monitors.append(stack.enter_context(closing(ProgressBar(start_rows, total_rows))))
+    else:
+        monitors.append(Log())
     return monitors

@@ -113,13 +113,23 @@ class FilterBoard(Board):
         if step.num_rows >= 1.2 * self._parameters_logged_at:
             self._parameters_logged_at, current = step.num_rows, posterior()
             self.log_parameters(current, step.num_rows)
-            self.log_scalars({f"tuning/{k}": v for k, v in current.info.items()}, step.num_rows)
+            tuning = {f"tuning/{k}": v for k, v in current.info.items() if not isinstance(v, str)}
+            self.log_scalars(tuning, step.num_rows)
 
-    def on_beat(self, so_far: Step) -> None:
-        """Its axis is the rows absorbed, which do not change within a step."""
+    def on_beat(self, so_far: Step, gauges: Mapping[str, float], seconds: int) -> None:
+        """The rows absorbed do not change within a step, so these go by the clock."""
+        counted = ("ess", "rejuvenations", "accesses", "evaluations")
+        scalars = {**{name: getattr(so_far, name) for name in counted}, **gauges}
+        self.log_scalars({f"work/{name}": value for name, value in scalars.items()}, seconds)
+        self.writer.flush()
+
+    def on_slow(self, reason: str, seconds: int) -> None:
+        self.writer.add_text("why_slow", reason, seconds)
+        self.writer.flush()
 
     def on_end(self, posterior: Posterior) -> None:
         self.log_parameters(posterior, posterior.num_rows)
+        self.writer.add_text("method", posterior.info["method"], posterior.num_rows)
         for start, stop, accesses in posterior.access_profile():
             for row in sorted({start + 1, stop}):
                 self.log_scalars({"data/accesses_per_row": accesses}, row)

@@ -1,6 +1,7 @@
 """The progress bar."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Mapping
 
 from tqdm import tqdm
 
@@ -18,9 +19,13 @@ class ProgressBar:
         if step.num_rows == self._bar.total and not posterior().exact:
             self._bar.set_postfix_str("finishing")
 
-    def on_beat(self, so_far: Step) -> None:
+    def on_beat(self, so_far: Step, gauges: Mapping[str, float], seconds: int) -> None:
         counts = f"{so_far.rejuvenations} moves, {tqdm.format_sizeof(so_far.accesses)} accesses"
+        counts += "".join(f", {name} {value:,.4g}" for name, value in gauges.items())
         self._bar.set_postfix_str(f"in a long step: {counts}")
+
+    def on_slow(self, reason: str, seconds: int) -> None:
+        self._bar.write(reason, file=sys.stderr)
 
     def on_end(self, posterior: Posterior) -> None:
         kind = "exact" if posterior.exact else "approximate"

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -33,6 +33,8 @@ class _Heart:
     wants_stop: Callable[[], bool] | None = None
     is_due: bool = False
     is_paused: bool = False
+    began: float = field(default_factory=time.monotonic)
+    gauges: dict[str, float] = field(default_factory=dict)
 
 
 _heart: ContextVar[_Heart | None] = ContextVar("heart", default=None)
@@ -49,6 +51,21 @@ def beat() -> None:
         heart.show()
         if heart.is_alone:
             ask()
+
+
+def gauge(**values: float) -> None:
+    """Say how far the step has come, such as by its tempering power, for the next report."""
+    if (heart := _heart.get()) is not None:
+        heart.gauges |= values
+
+
+def gauges() -> dict[str, float]:
+    return dict(heart.gauges) if (heart := _heart.get()) else {}
+
+
+def elapsed() -> float:
+    """The seconds since `showing` began."""
+    return time.monotonic() - heart.began if (heart := _heart.get()) else 0.0
 
 
 def passing(item: Item) -> Item:
@@ -102,7 +119,7 @@ def between_steps() -> Iterator[None]:
     assert heart is not None
     with _paused(heart):
         yield
-    heart.seconds_left = _LONG
+    heart.seconds_left, heart.gauges = _LONG, {}
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from torchsmc.runtime import storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.sample import Sample
-from torchsmc.smc.state import Correction, Record, State, Surrogate
+from torchsmc.smc.state import Clause, Correction, Record, State, Surrogate
 
 _KIND = "ParticleFilter"
 # Before format 4 a warning was saved as its text. These are the ones that a run goes on to consult.
@@ -80,6 +80,8 @@ class _SavedState(TypedDict):
     num_undefined: int
     #: Each with its count. Before format 4, by their text.
     doubts: list[tuple[SavedProblem, int]] | dict[str, int]
+    #: From format 4.
+    clauses: dict[str, tuple[str, bool]]
 
 
 def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[str, Any]:
@@ -118,6 +120,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         rejuvenations=record.rejuvenations,
         num_undefined=record.num_undefined,
         doubts=[(problem.saved(), count) for problem, count in record.warnings.items()],
+        clauses={topic: (text, is_slow) for topic, (text, is_slow) in record.clauses.items()},
     )
     return storage.stamp(
         _KIND,
@@ -159,6 +162,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         contents["rejuvenations"],
         contents["num_undefined"],
         _unpack_warnings(contents["doubts"]),
+        {topic: Clause(*clause) for topic, clause in contents.get("clauses", {}).items()},
     )
     corrected, mode = contents["corrected"], contents.get("geometry")
     return State(

@@ -1,8 +1,10 @@
 """A filter's current state, and the drafts that replace it one whole step at a time."""
 
 import hashlib
+import time
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -19,11 +21,15 @@ from torchsmc.monitor import Monitor
 from torchsmc.results.history import Step
 from torchsmc.results.parts import Parts
 from torchsmc.results.posterior import Posterior, assemble
-from torchsmc.runtime import rng
+from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.ranks import Ranks
+from torchsmc.smc import method
 from torchsmc.smc.engine import Engine
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import Correction, State
+
+# Seconds after which a fit says why it is slow. A judgement.
+_SLOW = 5.0
 
 
 class FilterRun:
@@ -32,6 +38,8 @@ class FilterRun:
         self.settings, self.ranks, self.space = settings, ranks, Space(settings.model)
         self.monitors: Sequence[Monitor] = ()
         self._draft: State | None = None
+        self._made_at = time.monotonic()
+        self._told: set[str] = set()
         self._has_started, self._rows_checked = state is not None, 0
         shape = settings.num_particles, self.space.dimension
         blank = Cloud.even(torch.zeros(shape, dtype=torch.float64, device=settings.model.device))
@@ -42,7 +50,8 @@ class FilterRun:
     @property
     def posterior(self) -> Posterior:
         state, (cloud, log_evidence) = self.state, self.state.result
-        info, corrected = dict(cloud.tuning), state.corrected or Correction(*state.result)
+        corrected = state.corrected or Correction(*state.result)
+        info: dict[str, Any] = {**cloud.tuning, "method": method.describe(state, self.settings)}
         if self.settings.strategy.folds:
             info |= {"sample_rows": corrected.sample_rows, "sample_error": corrected.sample_error}
         if corrected.sample_rows and not corrected.exact:
@@ -73,7 +82,8 @@ class FilterRun:
 
     def show_progress(self) -> None:
         for monitor in self.monitors:
-            monitor.on_beat(self.progress)
+            monitor.on_beat(self.progress, heartbeat.gauges(), self._seconds)
+        self._say_why_slow(self._draft or self.state)
 
     def draft(self) -> Engine:
         state, settings = self.state.copy(), self.settings
@@ -120,6 +130,7 @@ class FilterRun:
         self.state = state
         for monitor in self.monitors:
             monitor.on_step(record.history[-1], lambda: self.posterior)
+        self._say_why_slow(state)
 
     def check_model_unchanged(self) -> None:
         now = fingerprint(self.space.model, self.state.example_row)
@@ -130,6 +141,19 @@ class FilterRun:
                 parameter="model",
                 remedy="Build a new filter",
             )
+
+    @property
+    def _seconds(self) -> int:
+        return round(time.monotonic() - self._made_at)
+
+    def _say_why_slow(self, state: State) -> None:
+        if not self.monitors or heartbeat.elapsed() < _SLOW:
+            return
+        for topic, clause in method.clauses(state, self.settings).items():
+            if clause.is_slow and topic not in self._told:
+                self._told.add(topic)
+                for monitor in self.monitors:
+                    monitor.on_slow(f"This fit is slow: it {clause.text}.", self._seconds)
 
     def _wrap_angles(self) -> None:
         """Format 1 let an angle lie in any turn."""

@@ -51,6 +51,14 @@ class Surrogate:
     is_stale: bool = False
 
 
+class Clause(NamedTuple):
+    """A part of `info["method"]`."""
+
+    text: str
+    #: Whether a fit that takes long should say it while it runs.
+    is_slow: bool = False
+
+
 @dataclass
 class Record:
     """What has happened so far, for monitors and warnings."""
@@ -62,6 +70,14 @@ class Record:
     num_undefined: int = 0
     #: With how often each arose.
     warnings: dict[Problem, int] = field(default_factory=dict)
+    #: By topic. A new dict each time, since copies of the state share it.
+    clauses: dict[str, Clause] = field(default_factory=dict)
+
+    def explain(self, topic: str, text: str | None, is_slow: bool = False) -> None:
+        """Replace the clause on `topic`, or withdraw it. It reads well after "It"."""
+        self.clauses = {**self.clauses, topic: Clause(text or "", is_slow)}
+        if text is None:
+            del self.clauses[topic]
 
     def warn(self, problem: Problem | str) -> None:
         """Text is what a user's rejuvenator gives."""

@@ -20,6 +20,7 @@ from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.partial_row import PartialRowGibbs
 from torchsmc.rejuvenators.proposals import EllipsoidMixture
 from torchsmc.rejuvenators.schedule import BRIEF, FINAL, ROUGH, USUAL
+from torchsmc.runtime import heartbeat
 from torchsmc.runtime.linalg import scores_help
 from torchsmc.smc.engine import Attempt, Engine, Powers, Stage, Stages, untempered
 from torchsmc.smc.evidence import refine_evidence
@@ -162,6 +163,7 @@ def _follow(
             stride = largest_stride(engine, increment, 1 - power)
             step, known, increment = stride * increment, None, None
         power = 1.0 if stride >= 1 - power else power + stride
+        heartbeat.gauge(power=power)
         if index == 0 and power < _LONG_PATH and hint is None:
             carried = _num_to_carry(engine, path)
         if carried < num_particles:

@@ -1,0 +1,73 @@
+"""How a fit went, in words: `info["method"]`, and the reasons that a slow fit gives as it runs."""
+
+from torchsmc.smc.settings import Settings
+from torchsmc.smc.state import Clause, State
+
+# Clauses on other topics follow these, in the order in which they were first made.
+_ORDER = ("model", "course", "modes", "rows", "moves", "correction")
+# With a larger share of the rows kept, moves cost more than the passes that fold. A judgement.
+_MANY_KEPT = 1 / 8
+
+
+def describe(state: State, settings: Settings) -> str:
+    sentence = "; ".join(clause.text for clause in clauses(state, settings).values())
+    return f"{sentence[0].upper()}{sentence[1:]}."
+
+
+def clauses(state: State, settings: Settings) -> dict[str, Clause]:
+    """By topic. What the state itself shows, unless `Record.explain` has said better."""
+    move = type(settings.rejuvenator).__name__
+    shown = _of_default_fit(state) if settings.strategy.folds else _of_textbook(state, move)
+    found = shown | state.record.clauses
+    return {topic: found[topic] for topic in (*_ORDER, *found) if topic in found}
+
+
+def _of_textbook(state: State, rejuvenator: str) -> dict[str, Clause]:
+    found = {"course": Clause("ran the textbook filter, which folds no rows")}
+    if state.smoothed:
+        found["moves"] = Clause(f"moved the particles by {rejuvenator}, which reads no old rows")
+    elif state.record.rejuvenations:
+        text = f"moved the particles by {rejuvenator}, which reads the earlier rows again each time"
+        found["moves"] = Clause(text, is_slow=True)
+    return found
+
+
+def _of_default_fit(state: State) -> dict[str, Clause]:
+    if state.course == "follow-mode":
+        found = {"course": Clause("followed the mode by Newton's method")}
+    else:
+        text = "carried the particles from the prior, since the posterior may have several modes"
+        found = {"course": Clause(text, is_slow=True)}
+    if state.num_rows:
+        found["rows"] = _of_rows(state)
+    if text := _of_correction(state):
+        found["correction"] = Clause(text)
+    return found
+
+
+def _of_rows(state: State) -> Clause:
+    surrogate, total = state.surrogate, state.num_rows
+    kept = surrogate.num_kept
+    if surrogate.kept is None:
+        text = "read the rows again for each move, since they could be neither folded nor held"
+        return Clause(text, is_slow=True)
+    if surrogate.quadratic is None:
+        if kept < total:
+            return Clause(f"condensed {total:,} rows to their sufficient statistics")
+        text = f"kept all {total:,} rows in memory, as too few or too far from quadratic to fold"
+        return Clause(text, is_slow=True)
+    if not kept:
+        return Clause(f"folded all {total:,} rows into a quadratic")
+    text = f"folded {total - kept:,} rows into a quadratic, and kept {kept:,} that are far from one"
+    return Clause(text, is_slow=kept > _MANY_KEPT * total)
+
+
+def _of_correction(state: State) -> str | None:
+    corrected = state.corrected
+    if state.surrogate.quadratic is None:
+        return None
+    if corrected and corrected.sample_rows:
+        return f"corrected the quadratic by a sample of {corrected.sample_rows:,} rows"
+    if corrected and corrected.exact:
+        return "corrected the quadratic by all the rows"
+    return "left the quadratic uncorrected" if state.finished else None
