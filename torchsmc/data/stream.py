@@ -61,10 +61,10 @@ class Stream:
             return self._taken_before + self._source.num_rows
         return None
 
-    def rows_that_fit(self, num_columns: int) -> int:
-        """How many rows a first step may hold. Those of a stream are taken to be this wide."""
-        if isinstance(self._source, Sequential):
-            return 2 * _MAX_BLOCK_BYTES // (4 * num_columns)
+    def rows_that_fit(self) -> int:
+        """How many rows a first step may hold."""
+        if isinstance(self._source, Sequential) and (first := self._fresh.peek()) is not None:
+            self._fit_blocks_to(first)
         return self.block_rows * (32 if self._in_memory else 2)
 
     def open(self) -> None:
@@ -215,6 +215,11 @@ class _Buffer:
 
     def __init__(self, batches: Iterator[Batch]) -> None:
         self._batches, self._rest = batches, None
+
+    def peek(self) -> Batch | None:
+        if self._rest is None:
+            self._rest = next(filter(count_rows, self._batches), None)
+        return self._rest
 
     def pieces(self, count: int) -> Iterator[Batch]:
         while count > 0:

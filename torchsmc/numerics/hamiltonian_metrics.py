@@ -11,6 +11,14 @@ class _OfTensors:
         return momentum.square().sum(0)
 
 
+class Identity(_OfTensors):
+    def force(self, gradient: Tensor) -> Tensor:
+        return gradient
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        return momentum
+
+
 @dataclass(frozen=True)
 class Covariance(_OfTensors):
     """From any square factor of it. Vectors that are the transposes of rows stay so in memory."""

@@ -19,7 +19,7 @@ from torchsmc.runtime import storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.sample import Sample
-from torchsmc.smc.state import Clause, Correction, Record, State, Surrogate
+from torchsmc.smc.state import Clause, Correction, CourseName, Record, State, Surrogate
 
 _KIND = "ParticleFilter"
 # Before format 4 a warning was saved as its text. These are the ones that a run goes on to consult.
@@ -73,6 +73,7 @@ class _SavedState(TypedDict):
     geometry: tuple[Tensor, ...] | None
     sample: _SavedSample | None
     #: From format 4.
+    course: CourseName
     origin: tuple[Tensor, ...] | None
     ledger: _Fields
     history: list[tuple[Any, ...]]
@@ -112,6 +113,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         num_kept=surrogate.num_kept,
         quadratic=vars(surrogate.quadratic) if surrogate.quadratic else None,
         drifted=surrogate.is_stale,
+        course=state.course,
         geometry=state.mode,
         sample=_pack_sample(sample) if sample else None,
         origin=surrogate.origin,
@@ -176,7 +178,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         cursor=_joined_cursor(shards),
         example_row=_example_row(shards),
         record=record,
-        course="follow-mode" if mode else "carry-cloud",
+        course=contents.get("course", "follow-mode" if mode else "carry-cloud"),
         surrogate=_unpack_surrogate(contents, shards),
         mode=Geometry(*mode) if mode else None,
         finished=contents["finished"],

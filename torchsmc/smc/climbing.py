@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsmc.density.target import Target
+from torchsmc.density.target import Factor
 from torchsmc.kernels.values import map_values
 from torchsmc.numerics.newton import Foothold, climb
 from torchsmc.rejuvenators.proposals import Ellipsoid
@@ -41,7 +41,7 @@ class _Trail(NamedTuple):
 
 @dataclass(frozen=True)
 class Landscape:
-    target: Target
+    target: Factor
     #: Each coordinate's rough range, `[dimension]`.
     scale: Tensor
     #: The coordinates in which the model has no gradient, so that differences stand in.
@@ -54,7 +54,7 @@ class Landscape:
             slopes[:, self.blind] = differences(self.target, points, self.scale, self.blind)
         return heights, slopes.nan_to_num(0.0, 0.0, 0.0)
 
-    def climb(self, starts: Tensor) -> Tensor:
+    def climb(self, starts: Tensor, max_trials: int = _MAX_TRIALS) -> Tensor:
         """Newton's method from each start, with the curvature of L-BFGS."""
         heights, slopes = self.slopes(starts)
         slopes = slopes * self.scale
@@ -64,7 +64,7 @@ class Landscape:
         start = _foothold(
             heights, trail, ones.bool(), torch.arange(len(starts), device=starts.device)
         )
-        top, _ = climb(start, self._advance, tolerance=1.0, max_trials=_MAX_TRIALS)
+        top, _ = climb(start, self._advance, tolerance=1.0, max_trials=max_trials)
         return top.held.points.T.contiguous()
 
     def _advance(self, here: Foothold[_Trail], lengths: Tensor) -> Foothold[_Trail]:
@@ -131,7 +131,7 @@ class Landscape:
         return Ellipsoid(peak, widths[:, None] * robust_cholesky(torch.cholesky_inverse(root)))
 
 
-def differences(target: Target, points: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
+def differences(target: Factor, points: Tensor, scale: Tensor, columns: Tensor) -> Tensor:
     """Central differences along some coordinates, `[points, columns]`. Zero next to a wall."""
     offsets = (_DIFFERENCE * scale).diag()[columns]
     ends = points[:, None] + torch.stack([offsets, -offsets])[:, None]

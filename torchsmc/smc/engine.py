@@ -84,6 +84,8 @@ class Engine:
     is_default_fit: bool = False
     #: Where to look first for a mode, `[dimension]`. It may change the speed, and nothing else.
     start: Tensor | None = None
+    #: Whether to estimate it even where that costs more than the posterior.
+    wants_evidence: bool = False
     lowest_ess: float = math.inf
     last_move: Move | None = None
     #: The target's rough shape, for the moves, if it is known to have one mode.

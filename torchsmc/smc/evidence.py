@@ -6,15 +6,16 @@ chains anneal between the two in both directions, and the bridge joins their pat
 """
 
 import math
-from functools import partial
-from itertools import pairwise
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc.density.quadratic import Quadratic
-from torchsmc.density.target import Geometry, Target
+from torchsmc.density.target import Factor, Geometry, Target
 from torchsmc.numerics.hamiltonian import accepts
 from torchsmc.problems import Problem
 from torchsmc.rejuvenators.hamiltonian import (
@@ -37,8 +38,8 @@ _MIN_OVERLAP = 0.02
 _SHARP_VARIANCE = 0.01
 # The first calls for annealing, and the second for a warning: an error of 0.5 is then two sds.
 _WANTED_VARIANCE, _MAX_VARIANCE = 0.2**2, 0.25**2
-# Hamiltonian steps along the annealed path, tried in turn. Each try costs more than all before.
-_PATH_LENGTHS = (4, 16, 64)
+#: Hamiltonian steps along the annealed path, tried in turn. Each try costs more than all before.
+PATH_LENGTHS = (4, 16, 64)
 # In each direction. With paths whose log weights have an sd of 2, this many give an sd of 0.15.
 _NUM_PATHS = 128
 
@@ -52,13 +53,21 @@ class Bridge(NamedTuple):
 
 def refine_evidence(engine: Engine, target: Target) -> None:
     """Replace the state's log evidence if bridge sampling has the smaller variance."""
-    state = engine.state
-    _adopt_if_sharper(engine, bridge_to_gaussian(engine, target))
+    first = bridge_to_gaussian(engine, target)
     if not engine.is_default_fit or engine.has_failed:
-        return
-    for length in _PATH_LENGTHS:
-        if state.evidence_variance > _WANTED_VARIANCE:
-            _adopt_if_sharper(engine, _annealed_bridge(engine, target, length))
+        _adopt_if_sharper(engine, first)
+    else:
+        annealed = (_annealed_bridge(engine, target, length) for length in PATH_LENGTHS)
+        adopt_sharpest(engine, chain([first], annealed))
+
+
+def adopt_sharpest(engine: Engine, bridges: Iterable[Bridge]) -> None:
+    """Take estimates until one is sharp enough, and warn if none is."""
+    state = engine.state
+    for found in bridges:
+        _adopt_if_sharper(engine, found)
+        if state.evidence_variance <= _WANTED_VARIANCE:
+            break
     state.record.withdraw("unsure-evidence")
     if state.evidence_variance > _MAX_VARIANCE:
         cause = (
@@ -94,7 +103,7 @@ def bridge_to_gaussian(engine: Engine, target: Target) -> Bridge:
         at_draws.append(gaussian.log_prob(draws[-1]))
         at_particles.append(gaussian.log_prob(group))
     outward = target.log_prob(torch.cat(draws)) - torch.cat(at_draws)
-    return _bridge(outward, own - torch.cat(at_particles), cloud.weights, cloud.inflation)
+    return bridge(outward, own - torch.cat(at_particles), cloud.weights, cloud.inflation)
 
 
 def _annealed_bridge(engine: Engine, target: Target, length: int) -> Bridge:
@@ -106,28 +115,56 @@ def _annealed_bridge(engine: Engine, target: Target, length: int) -> Bridge:
     gaussian, metric = Quadratic.normal(*shape), FittedMetric(shape.factor)
     step = StepSize.first(len(shape.mean))
     draws = shape.mean + rng.normal((count, len(shape.mean)), generator) @ shape.factor.T
-    positions = torch.cat([draws, cloud.positions[:count]])
+
+    def move(blend: Factor, positions: Tensor) -> Tensor:
+        nonlocal step
+        before, scores = blend.log_prob_and_gradient(positions)
+        end = leapfrog(blend.log_prob_and_gradient, positions, scores, metric, step, generator)
+        log_ratio = end.log_density - before + end.correction
+        accepted = accepts(log_ratio, rng.uniform(log_ratio.shape, generator))
+        step = step.adapted(accepted, end, metric)
+        return end.positions.where(accepted[:, None], positions)
+
+    outward, inward = anneal(gaussian, target, draws, cloud.positions[:count], length, move)
+    return bridge(outward, inward, cloud.log_weights[:count].softmax(0), cloud.inflation)
+
+
+@dataclass(frozen=True)
+class _Blend:
+    start: Factor
+    end: Factor
+    #: Of the end, for each point.
+    power: Tensor
+
+    def log_prob(self, positions: Tensor) -> Tensor:
+        return self.log_prob_and_gradient(positions)[0]
+
+    def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        (low, slope), (high, other) = (
+            each.log_prob_and_gradient(positions) for each in (self.start, self.end)
+        )
+        return low + self.power * (high - low), slope.lerp(other, self.power[:, None])
+
+
+def anneal(
+    gaussian: Factor,
+    target: Factor,
+    draws: Tensor,
+    particles: Tensor,
+    length: int,
+    move: Callable[[Factor, Tensor], Tensor],
+) -> tuple[Tensor, ...]:
+    """The log ratios that `bridge` takes, summed along paths from each density to the other."""
+    positions = torch.cat([draws, particles])
     # Steps are short at the ends, where one of the two has tails that the other lacks.
     powers = draws.new_tensor(range(length + 2)).mul(math.pi / 2 / (length + 1)).sin().square()
-    powers = torch.stack([powers, powers.flip(0)], 1).repeat_interleave(count, 1)
-
-    def blend(power: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
-        start, end = gaussian.log_prob_and_gradient(at), target.log_prob_and_gradient(at)
-        return start[0] + power * (end[0] - start[0]), start[1].lerp(end[1], power[:, None])
-
+    powers = torch.stack([powers, powers.flip(0)], 1).repeat_interleave(len(draws), 1)
     work = torch.zeros_like(powers[0])
     for index, (last, power) in enumerate(pairwise(powers)):
         work += (power - last).abs() * (target.log_prob(positions) - gaussian.log_prob(positions))
         if index < length:
-            density = partial(blend, power)
-            before, scores = density(positions)
-            end = leapfrog(density, positions, scores, metric, step, generator)
-            log_ratio = end.log_density - before + end.correction
-            accepted = accepts(log_ratio, rng.uniform(log_ratio.shape, generator))
-            positions = end.positions.where(accepted[:, None], positions)
-            step = step.adapted(accepted, end, metric)
-    outward, inward = work.split(count)
-    return _bridge(outward, inward, cloud.log_weights[:count].softmax(0), cloud.inflation)
+            positions = move(_Blend(gaussian, target, power), positions)
+    return work.chunk(2)
 
 
 def _shape(target: Target, points: Tensor) -> Geometry | None:
@@ -140,7 +177,7 @@ def _shape(target: Target, points: Tensor) -> Geometry | None:
     return Geometry(points.mean(0), robust_cholesky(root @ root.T))
 
 
-def _bridge(outward: Tensor, inward: Tensor, weights: Tensor, inflation: float) -> Bridge:
+def bridge(outward: Tensor, inward: Tensor, weights: Tensor, inflation: float) -> Bridge:
     """From log ratios of the target to a Gaussian: at its draws, and at as many particles."""
     estimate = inward.median()
     for _ in range(30):

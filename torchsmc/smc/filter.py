@@ -65,6 +65,8 @@ class ParticleFilter(Reporting):
             them stands in where its measured error is under 0.02 nats.
         start: Values of some or all parameters, by name, near which the default fit looks first.
             They change its speed, and never the posterior. A module's model has its own weights.
+        evidence: Estimate it even where chains draw over 1,000 parameters, which may take far
+            longer than the draws. It is otherwise NaN there.
 
     Example:
         >>> import torch, torchsmc
@@ -104,6 +106,7 @@ class ParticleFilter(Reporting):
         timeout: float = 300.0,
         full_pass: bool = False,
         start: Mapping[str, object] | None = None,
+        evidence: bool = False,
     ) -> None:
         require_model(model)
         self.model = model
@@ -120,6 +123,7 @@ class ParticleFilter(Reporting):
             tolerance=tolerance,
             full_pass=full_pass,
             start=start,
+            evidence=evidence,
         )
         #: Whether the move is Gibbs by default, which rows may yet show not to suit the model.
         self._is_on_trial = rejuvenator is None and _prefers_gibbs(model)

@@ -1,43 +1,64 @@
 """The default strategy: rows are folded into a quadratic wherever it can stand for them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
+from torchsmc.core.model import Model
+from torchsmc.core.space import Space
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Rows
+from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.smc.carrying import CarryCloud
+from torchsmc.smc.chains.course import FEW_PARAMETERS, RunChains
 from torchsmc.smc.correction import correct
 from torchsmc.smc.course import Course
 from torchsmc.smc.drift import correct_by_sample
 from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.following import FollowMode
+from torchsmc.smc.laplace import concave_block
 from torchsmc.smc.state import CourseName, State, Surrogate
 from torchsmc.smc.step import FoldStep
 from torchsmc.smc.strategy import Strategy
 
-_COURSES: dict[CourseName, Course] = {"follow-mode": FollowMode(), "carry-cloud": CarryCloud()}
+_COURSES: dict[CourseName, Course] = {
+    "follow-mode": FollowMode(),
+    "run-chains": RunChains(),
+    "carry-cloud": CarryCloud(),
+}
+
+
+def first_course(model: Model, rejuvenator: Rejuvenator) -> CourseName:
+    """A user who chooses a move means the cloud to be carried by it."""
+    default = MetropolisHastings()
+    if type(rejuvenator) is not type(default) or vars(rejuvenator) != vars(default):
+        return "carry-cloud"
+    if concave_block(model) is not None:
+        return "follow-mode"
+    return "run-chains" if Space(model).dimension > FEW_PARAMETERS else "carry-cloud"
 
 
 class Folding(Strategy):
     """Blocks that grow geometrically, and a correction at the end.
 
-    A run takes one of two courses. It may turn from following the mode to carrying the cloud, and
-    never turns back.
+    A run takes one of three courses. Each may give way to a later one, and it never turns back.
 
     Args:
-        starts_at_mode: The model has one mode, unless its rows show otherwise.
+        choose_course: Asked as a run starts, when the model has met its first rows.
         full_pass: Never let the sample of rows stand for all of them.
     """
 
     name, folds, replays = "surrogate", True, False
 
-    def __init__(self, start_rows: int, starts_at_mode: bool, full_pass: bool) -> None:
+    def __init__(
+        self, start_rows: int, choose_course: Callable[[], CourseName], full_pass: bool
+    ) -> None:
         super().__init__(start_rows)
-        self.starts_at_mode, self.full_pass = starts_at_mode, full_pass
+        self.choose_course, self.full_pass = choose_course, full_pass
 
     def first_state(self, seed: int, cloud: Cloud) -> State:
-        course: CourseName = "follow-mode" if self.starts_at_mode else "carry-cloud"
-        return State(seed, cloud, course=course, surrogate=Surrogate(kept=(), early_rows=()))
+        surrogate = Surrogate(kept=(), early_rows=())
+        return State(seed, cloud, course=self.choose_course(), surrogate=surrogate)
 
     def step_rows(self, state: State, stream: Stream) -> int:
         if self.start_rows and not state.num_rows:
@@ -46,9 +67,9 @@ class Folding(Strategy):
 
     def absorb(self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None) -> Stages:
         state, step = engine.state, FoldStep(engine, block, total_rows, stream.replayable)
-        if not (yield from _COURSES[state.course].absorb(step, stream)):
-            state.course = "carry-cloud"
-            yield from _COURSES[state.course].absorb(step, stream)
+        while not (yield from _COURSES[state.course].absorb(step, stream)):
+            has_many = state.course == "follow-mode" and engine.space.dimension > FEW_PARAMETERS
+            state.course = "run-chains" if has_many and not state.num_rows else "carry-cloud"
 
     def is_finished(self, state: State, verifying: bool) -> bool:
         is_sampled = state.corrected is not None and state.corrected.sample_rows > 0

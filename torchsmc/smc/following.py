@@ -37,7 +37,7 @@ class FollowMode(Course):
             return 3 * state.num_rows
         dimension = state.cloud.positions.shape[1]
         wanted = 2 ** int(math.log2(_ROWS_PER_SQUARED_DIMENSION * dimension**2))
-        return max(HEAD_ROWS, min(wanted, stream.rows_that_fit(dimension)))
+        return max(HEAD_ROWS, min(wanted, stream.rows_that_fit()))
 
     def absorb(self, step: FoldStep, stream: Stream) -> Attempt:
         """It gives way if the posterior may not have a single mode."""

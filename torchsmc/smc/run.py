@@ -100,6 +100,7 @@ class FilterRun:
             rng.make_generator(seed, self.space.model.device),
             settings.strategy.folds,
             None if settings.start is None else settings.start.to(self.space.model.device),
+            settings.wants_evidence,
         )
 
     def take_rows(self, engine: Engine, stream: Stream | None) -> Rows:

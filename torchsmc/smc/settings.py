@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from torch import Tensor
 
@@ -15,8 +16,7 @@ from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime.memory import require_memory
 from torchsmc.runtime.resampling import SCHEMES, Scheme
-from torchsmc.smc.folding import Folding
-from torchsmc.smc.laplace import concave_block
+from torchsmc.smc.folding import Folding, first_course
 from torchsmc.smc.start import start_position
 from torchsmc.smc.strategy import Strategy
 from torchsmc.smc.textbook import Textbook
@@ -41,6 +41,7 @@ class Settings:
     shuffle: bool
     tolerance: dict[str, float]
     start: Tensor | None
+    wants_evidence: bool
 
     @staticmethod
     def checked(
@@ -56,6 +57,7 @@ class Settings:
         tolerance: float | Mapping[str, float] | None,
         full_pass: bool,
         start: Mapping[str, object] | None,
+        evidence: bool,
     ) -> "Settings":
         with running(model):
             _check_methods(model)
@@ -82,26 +84,36 @@ class Settings:
             start_rows, sds = whole_number("start_rows", start_rows, 0), _by_name(tolerance, model)
             position = start_position(Space(model), start)
             labels.try_symmetry(model)
-            starts_at_mode = _starts_at_mode(model, rejuvenator)
+            choose_course = partial(first_course, model, rejuvenator)
+            starts_at_mode = choose_course() == "follow-mode"
         rejuvenator.check(model, num_particles, dimension)
 
         share = ess_threshold / num_particles if ess_threshold > 1 else float(ess_threshold)
         textbook = Textbook(start_rows, share, rejuvenator)
-        folding = Folding(start_rows, starts_at_mode, bool(full_pass))
+        folding = Folding(start_rows, choose_course, bool(full_pass))
         strategy = folding if surrogate and textbook.tempers else textbook
         if strategy is folding and starts_at_mode:
             what = f"the Hessian of {dimension:,} parameters"
             remedy = "Use fewer columns or classes"
             require_memory(_COPIES_OF_HESSIAN * 8 * dimension**2, what, remedy, model.device)
         return Settings(
-            model, rejuvenator, strategy, num_particles, share, resample, shuffle, sds, position
+            model,
+            rejuvenator,
+            strategy,
+            num_particles,
+            share,
+            resample,
+            shuffle,
+            sds,
+            position,
+            bool(evidence),
         )
 
     def for_default_fit(self, num_particles: int) -> "Settings":
         return replace(
             self,
             rejuvenator=MetropolisHastings(),
-            strategy=Folding(0, _starts_at_mode(self.model, MetropolisHastings()), True),
+            strategy=Folding(0, partial(first_course, self.model, MetropolisHastings()), True),
             num_particles=num_particles,
             ess_threshold=0.5,
         )
@@ -160,10 +172,3 @@ def _by_name(tolerance: float | Mapping[str, float] | None, model: Model) -> dic
             parameter="tolerance",
         )
     return dict(tolerance)
-
-
-def _starts_at_mode(model: Model, rejuvenator: Rejuvenator) -> bool:
-    """A user who chooses a move means the cloud to be carried by it."""
-    default = MetropolisHastings()
-    is_default = type(rejuvenator) is type(default) and vars(rejuvenator) == vars(default)
-    return is_default and concave_block(model) is not None

@@ -15,7 +15,7 @@ from torchsmc.problems import Problem
 from torchsmc.results.history import Step
 from torchsmc.smc.sample import Sample
 
-CourseName = Literal["follow-mode", "carry-cloud"]
+CourseName = Literal["follow-mode", "run-chains", "carry-cloud"]
 
 
 class Correction(NamedTuple):
@@ -122,7 +122,7 @@ class State:
 
     @property
     def exact(self) -> bool:
-        is_sketch = self.course == "follow-mode" and self.num_rows > 0 and not self.finished
+        is_sketch = self.course != "carry-cloud" and self.num_rows > 0 and not self.finished
         if self.smoothed or is_sketch:
             return False
         return self.corrected.exact if self.corrected else self.surrogate.quadratic is None

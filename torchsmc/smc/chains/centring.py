@@ -1,0 +1,105 @@
+"""The way to where a posterior's mass is, and coordinates that whiten it there.
+
+A hierarchy's joint mode lies far from its mass, since it takes no account of volume. So the climb
+is up the log density averaged over points an sd away in every coordinate, which does.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc.density.target import Factor
+from torchsmc.rejuvenators.proposals import symmetric_noise
+from torchsmc.smc.chains.coordinates import Mapped, Whitening
+from torchsmc.smc.chains.curvature import NUM_CHAINS, conditional_sds, principal_axes
+from torchsmc.smc.chains.rescaling import Rescaling
+from torchsmc.smc.climbing import Landscape
+
+# Each round measures the sds again, and climbs this far. Not sensitive.
+_MAX_ROUNDS, _TRIALS = 20, 16
+# The whole is done again while a climb along the principal axes still gains.
+_MAX_WHITENINGS = 4
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """A posterior, with what is known of it before any climb."""
+
+    posterior: Factor
+    prior: Factor
+    likelihood: Factor
+    #: Each parameter's coordinates.
+    blocks: Sequence[slice]
+    #: Each coordinate's spread under the prior.
+    widest: Tensor
+    #: Whether one parameter's prior may depend on another.
+    is_hierarchical: bool
+
+
+class Site(NamedTuple):
+    rescaling: Rescaling | None
+    whitening: Whitening
+
+    def standard(self, terrain: Terrain) -> Mapped:
+        return Mapped(terrain.posterior).through(self.rescaling).through(self.whitening)
+
+
+@dataclass(frozen=True)
+class _Averaged:
+    density: Factor
+    offsets: Tensor
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        return self.density.log_prob(self._around(points)).view(len(points), -1).mean(1)
+
+    def log_prob_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        heights, slopes = self.density.log_prob_and_gradient(self._around(points))
+        shape = len(points), -1
+        return heights.unflatten(0, shape).mean(1), slopes.unflatten(0, shape).mean(1)
+
+    def _around(self, points: Tensor) -> Tensor:
+        return (points[:, None] + torch.cat([self.offsets, -self.offsets])).flatten(0, 1)
+
+
+def find_site(terrain: Terrain, start: Tensor, generator: Generator) -> Site:
+    signs = symmetric_noise((NUM_CHAINS // 2, len(start)), generator).sign()
+    centre, sds = start, terrain.widest.clamp_max(1) / 100
+    enough = 2 + math.sqrt(len(start)) / 10  # nats, which the first few draws make up
+    for _ in range(_MAX_WHITENINGS):
+        for _ in range(_MAX_ROUNDS):
+            sds, rescaling = _measured(terrain, centre, signs * sds)
+            density = Mapped(terrain.posterior).through(rescaling)
+            centre, gain = _climbed(density, Whitening.diagonal(centre, sds), signs * sds)
+            if not gain > enough:
+                break
+        sds, rescaling = _measured(terrain, centre, signs * sds)
+        density = Mapped(terrain.posterior).through(rescaling)
+        whitening = principal_axes(density, Whitening.diagonal(centre, sds), generator)
+        centre, gain = _climbed(density, whitening, signs * sds)
+        if not gain > enough:
+            break
+    return Site(rescaling, replace(whitening, centre=density.points(centre[None])[0]))
+
+
+def _measured(terrain: Terrain, centre: Tensor, offsets: Tensor) -> tuple[Tensor, Rescaling | None]:
+    sds = conditional_sds(terrain.posterior, centre, offsets, terrain.widest)
+    rescaling = Rescaling.find(
+        terrain.prior, terrain.likelihood, terrain.blocks, centre, sds, terrain.is_hierarchical
+    )
+    if rescaling is not None:  # a scale has far more room once its effects make way for it
+        density = Mapped(terrain.posterior, (rescaling,))
+        sds = conditional_sds(density, centre, offsets.sign() * sds, terrain.widest)
+    return sds, rescaling
+
+
+def _climbed(density: Mapped, whitening: Whitening, offsets: Tensor) -> tuple[Tensor, float]:
+    """The position that a climb from the whitening's centre reaches, and the nats that it gains."""
+    averaged = Mapped(_Averaged(density, offsets), (whitening,))
+    start = torch.zeros_like(offsets[:1])
+    top = Landscape(averaged, start[0] + 1, start[0, :0].long()).climb(start, _TRIALS)
+    before, after = averaged.log_prob(torch.cat([start, top]))
+    return density.positions(averaged.positions(top))[0], float(after - before)

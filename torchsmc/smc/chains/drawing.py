@@ -1,0 +1,87 @@
+"""Draws from warmed chains, thinned until they are nearly independent."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchsmc.results.diagnostics import autocorrelation_time
+from torchsmc.runtime import heartbeat
+from torchsmc.smc.chains.curvature import NUM_CHAINS
+from torchsmc.smc.chains.walking import Outcome, walk
+from torchsmc.smc.chains.warming import Warmed
+
+# Fewer in a chain say too little of its autocorrelation.
+_MIN_DRAWS = 64
+#: So that 1,000 draws have an ESS of 400 in every parameter.
+MAX_TIME = 2.4
+# Passes over the rows after which chains that have not mixed give up. A judgement.
+_MAX_PASSES = 30_000
+# Squares show a spread that mixes slowly. Those of so many coordinates are watched, at most.
+_NUM_SQUARES = 256
+
+
+class Draws(NamedTuple):
+    #: `[draws, dimension]`, one chain after another.
+    positions: Tensor
+    #: The log of the target over the standard Gaussian, in the chains' coordinates.
+    log_ratios: Tensor
+    #: The longest autocorrelation time, in these draws, and the coordinate that has it.
+    time: float
+    slowest: int
+    acceptance: float
+    divergent: float
+    num_steps: int
+
+
+def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
+    density, chains, pace = warmed
+    length = max(2 * -(-count // (2 * NUM_CHAINS)), _MIN_DRAWS)
+    positions = chains.position.new_empty(NUM_CHAINS, length, len(chains.position))
+    log_ratios = positions.new_empty(NUM_CHAINS, length)
+    outcomes: list[Outcome] = []
+    thin, filled = 1, 0
+    while True:
+        for place in range(filled, length):
+            for _ in range(thin):
+                chains, outcome = walk(density, chains, pace, generator)
+                outcomes.append(outcome)
+            positions[:, place] = density.positions(chains.position.T)
+            log_ratios[:, place] = chains.log_density - log_gaussian(chains.position.T)
+            heartbeat.gauge(draws=NUM_CHAINS * len(outcomes), acceptance=outcome.acceptance)
+        times = _times(positions)
+        passes = sum(outcome.num_kicks for outcome in outcomes)
+        if not (excess := float(times.max()) / MAX_TIME) > 1 or passes * excess > _MAX_PASSES:
+            break
+        thin, filled = 2 * thin, length // 2
+        for kept in (positions, log_ratios):
+            kept[:, :filled] = kept[:, 1::2].clone()
+    acceptance, divergent, _ = (sum(each) / len(outcomes) for each in zip(*outcomes, strict=True))
+    total = NUM_CHAINS * length
+    picks = torch.arange(count, device=positions.device) * total // count
+    return Draws(
+        positions.flatten(0, 1)[picks],
+        log_ratios.flatten()[picks],
+        max(float(times.max()) * count / total, 1.0),
+        int(times.argmax()),
+        acceptance,
+        divergent,
+        len(outcomes),
+    )
+
+
+def log_gaussian(points: Tensor) -> Tensor:
+    return (points.square().sum(1) + points.shape[1] * math.log(2 * math.pi)) / -2
+
+
+def _times(positions: Tensor) -> Tensor:
+    """For each coordinate, the longer of its own and its square's. One that never moved has all."""
+    whole = float(positions.shape[1])
+    times = autocorrelation_time(positions).nan_to_num(whole)
+    slow = times.topk(min(_NUM_SQUARES, len(times))).indices
+    watched = positions[..., slow]
+    # A variance's error is half as large, in sds, so its draws may be worth less.
+    squares = autocorrelation_time((watched - watched.mean((0, 1))).square()).nan_to_num(whole)
+    times[slow] = times[slow].maximum(squares / 1.25)
+    return times
