@@ -6,7 +6,7 @@ Checkpoints hold unconstrained positions, so these maps are part of the file for
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Generator, Tensor
@@ -15,6 +15,7 @@ from torch.distributions import ExpTransform, Transform, biject_to, constraints
 from torchsmc.core import priors as prior_tools
 from torchsmc.core import tails
 from torchsmc.core.abilities import abilities_of
+from torchsmc.core.closed_priors import ClosedPriors
 from torchsmc.core.correlations import FromPartials, correlations
 from torchsmc.core.evaluation import require_shape
 from torchsmc.core.failures import surviving
@@ -181,10 +182,12 @@ class Space:
 
     def periodic_log_prior(self, positions: Tensor, declared: bool = False) -> Tensor:
         """The same, with no angle kept to one turn."""
-        model = self.model
+        model, closed = self.model, self._closed_priors
         method = built_in(model, "log_prior") if declared else None
         if method is Model.log_prior or not abilities_of(model).defined.log_prior:
-            return reduce(torch.add, (self._declared(*piece) for piece in self._pieces(positions)))
+            pieces = (piece for piece in self._pieces(positions) if piece[0] not in closed.covers)
+            start = closed.log_prob_and_gradient(positions)[0]
+            return reduce(torch.add, (self._declared(*piece) for piece in pieces), start)
 
         own = partial(method, model) if method else model.log_prior
 
@@ -207,6 +210,20 @@ class Space:
             if block.transform is not None:
                 total = total + _summed(block.transform.log_abs_det_jacobian(free, theta[name]))
         return total
+
+    def closed_prior_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor] | None:
+        """`log_prior` and its gradient. None unless both have a closed form."""
+        closed = self._closed_priors
+        if len(closed.covers) < len(self.blocks) or abilities_of(self.model).defined.log_prior:
+            return None
+        heartbeat.beat()
+        return closed.log_prob_and_gradient(positions)
+
+    @cached_property
+    def _closed_priors(self) -> ClosedPriors:
+        columns = {name: block.columns for name, block in self.blocks.items()}
+        with torch.inference_mode(False):  # autograd refuses a tensor that was made in it
+            return ClosedPriors.of(self.model.priors, columns, self.model.device)
 
     def _declared(self, name: str, block: Block, free: Tensor) -> Tensor:
         prior = self.model.priors[name]

@@ -81,7 +81,8 @@ class Prior:
         return self.space.log_prior(positions, self.declared)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        return value_and_gradient(self.log_prob, positions)
+        closed = self.space.closed_prior_gradient(positions)
+        return closed or value_and_gradient(self.log_prob, positions)
 
 
 def draw_prior(model: Model, count: int, generator: Generator) -> Theta:

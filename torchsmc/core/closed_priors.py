@@ -1,0 +1,77 @@
+"""The usual priors, all in one formula of the positions, which spares each gradient autograd.
+
+At a position x, the log density is c - p (x - m)² / 2 + a x - b exp(k x).
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Exponential, Gamma, HalfNormal, LogNormal, Normal
+
+from torchsmc.core.priors import entrywise
+from torchsmc.kernels.special import LOG_SQRT_2PI
+
+
+class _Terms(NamedTuple):
+    c: Tensor
+    p: Tensor | float = 0.0
+    m: Tensor | float = 0.0
+    a: Tensor | float = 0.0
+    b: Tensor | float = 0.0
+    k: float = 0.0
+
+
+def _terms(prior: Distribution) -> _Terms | None:
+    law = entrywise(prior)
+    if type(law) is Normal or type(law) is LogNormal:
+        return _Terms(-law.scale.log() - LOG_SQRT_2PI, p=law.scale**-2, m=law.loc)
+    if type(law) is HalfNormal:
+        return _Terms(math.log(2) - LOG_SQRT_2PI - law.scale.log(), a=1, b=law.scale**-2 / 2, k=2)
+    if type(law) is Exponential:
+        return _Terms(law.rate.log(), a=1, b=law.rate, k=1)
+    if type(law) is Gamma:
+        shape = law.concentration
+        return _Terms(shape * law.rate.log() - shape.lgamma(), a=shape, b=law.rate, k=1)
+    return None
+
+
+@dataclass(frozen=True)
+class ClosedPriors:
+    """Of the parameters that it `covers`. The others' coordinates add nothing."""
+
+    covers: frozenset[str]
+    constant: Tensor
+    precision: Tensor
+    mean: Tensor
+    #: The coordinates that have the last two terms, and their a, b and k.
+    skewed: Tensor
+    of_skewed: tuple[Tensor, ...]
+
+    @staticmethod
+    def of(
+        priors: Mapping[str, Distribution], columns: Mapping[str, slice], device: torch.device
+    ) -> "ClosedPriors":
+        dimension = max(own.stop for own in columns.values())
+        table = torch.zeros(len(_Terms._fields), dimension, dtype=torch.float64, device=device)
+        found = {name: terms for name, prior in priors.items() if (terms := _terms(prior))}
+        for name, terms in found.items():
+            for line, term in zip(table, terms, strict=True):
+                line[columns[name]] = term.flatten() if isinstance(term, Tensor) else term
+        constants, precision, mean, *rest = table
+        skewed = rest[-1].nonzero()[:, 0]
+        of_skewed = tuple(line[skewed] for line in rest)
+        return ClosedPriors(frozenset(found), constants.sum(), precision, mean, skewed, of_skewed)
+
+    def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        offsets = self.mean - positions
+        slopes = offsets * self.precision
+        total = self.constant.sub((slopes * offsets).sum(1), alpha=0.5)
+        if not len(self.skewed):
+            return total, slopes
+        (a, b, k), x = self.of_skewed, positions.index_select(1, self.skewed)
+        fall = b * (k * x).exp()
+        return total + (a * x - fall).sum(1), slopes.index_copy(1, self.skewed, a - k * fall)
