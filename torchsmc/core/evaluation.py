@@ -10,7 +10,7 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.protocols import PooledPredictions
+from torchsmc.core.protocols import ByCoefficients, PooledPredictions
 from torchsmc.data.batch import (
     Batch,
     count_bytes,
@@ -127,8 +127,11 @@ def log_likelihood(
 ) -> Tensor:
     """`log_prob` summed over rows, `[particles]` in float64. Any `weights` are float64."""
     heartbeat.beat()
+    path = abilities_of(model).fused_likelihood
+    if isinstance(path, ByCoefficients):
+        return path.row_sums(path.coefficients(theta).detach(), batch, weights, False)[0]
     batch, weights = absorb_weights(model, batch, weights)
-    if weights is None and (path := abilities_of(model).fused_likelihood) is not None:
+    if weights is None and path is not None:
         fused = path.fused_log_likelihood(theta, batch)
         if fused is not None:
             return fused

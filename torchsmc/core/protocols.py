@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+import torch
 from torch import Generator, Tensor
 
 from torchsmc.core.model import Settings, Theta
@@ -42,6 +43,33 @@ class ClosedFormDerivatives(FastPath, ABC):
     def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
         """Its gradient and Hessian at a single particle, in unconstrained space."""
         return None
+
+
+class ByCoefficients(FusedLikelihood, ClosedFormDerivatives, ABC):
+    """A likelihood that sees the parameters only through some coefficients."""
+
+    @abstractmethod
+    def coefficients(self, theta: Theta) -> Tensor:
+        """`[particles, size]` in float64. Autograd follows it."""
+
+    @abstractmethod
+    def row_sums(
+        self, coefficients: Tensor, batch: Batch, weights: Tensor | None, with_gradient: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The summed log-likelihood, and if asked its gradient in the coefficients."""
+
+    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
+        return self.row_sums(self.coefficients(theta).detach(), batch, None, False)[0]
+
+    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
+        with torch.enable_grad():
+            tracked = {name: value.detach().requires_grad_() for name, value in theta.items()}
+            coefficients = self.coefficients(tracked)
+        value, slopes = self.row_sums(coefficients.detach(), batch, None, True)
+        found = torch.autograd.grad(
+            coefficients, [*tracked.values()], slopes, materialize_grads=True
+        )
+        return value, dict(zip(tracked, found, strict=True))
 
 
 class RowExpansion(Protocol):

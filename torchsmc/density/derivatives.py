@@ -15,6 +15,7 @@ from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.evaluation import sum_rows
 from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.protocols import ByCoefficients
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, map_batch
 from torchsmc.errors import InferenceError
@@ -68,13 +69,19 @@ def likelihood_gradient(
     batches: Iterable[Batch],
     weights: Iterable[Tensor | None] | None = None,
 ) -> tuple[Tensor, Tensor]:
+    rows, derivatives = (
+        zip(batches, weights or repeat(None), strict=False),
+        abilities_of(space.model).derivatives,
+    )
+    if isinstance(derivatives, ByCoefficients):
+        return _through_coefficients(derivatives, space, positions, rows)
     model, theta = space.model, space.constrain(positions)
     value = positions.new_zeros(len(positions))
     slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
-    for given in zip(batches, weights or repeat(None), strict=False):
+    for given in rows:
         batch, counts = evaluation.absorb_weights(model, *given)
         closed = None
-        if counts is None and (derivatives := abilities_of(model).derivatives):
+        if counts is None and derivatives:
             closed = derivatives.likelihood_gradient(theta, batch)
         part, part_slopes = closed or _by_autograd(model, theta, batch, counts)
         value += part
@@ -85,6 +92,29 @@ def likelihood_gradient(
         return torch.stack([(v * slopes[k]).sum() for k, v in space.constrain(tracked).items()])
 
     return value, value_and_gradient(linearised, positions)[1]
+
+
+def _through_coefficients(
+    path: ByCoefficients,
+    space: Space,
+    positions: Tensor,
+    rows: Iterable[tuple[Batch, Tensor | None]],
+) -> tuple[Tensor, Tensor]:
+    """Autograd goes once from the positions to the coefficients, and never meets a row."""
+    with torch.enable_grad():
+        tracked = positions.detach().requires_grad_()
+        coefficients = path.coefficients(space.constrain(tracked))
+    parts = (path.row_sums(coefficients.detach(), *each, True) for each in rows)
+    value, slopes = next(parts, (positions.new_zeros(len(positions)), None))
+    if slopes is None or not coefficients.requires_grad:
+        return sum((part for part, _ in parts), value), torch.zeros_like(positions)
+    for part, part_slopes in parts:
+        value, slopes = value.add_(part), slopes.add_(part_slopes)
+    try:
+        return value, torch.autograd.grad(coefficients, tracked, slopes)[0]
+    except RuntimeError as error:
+        _raise_unless_about_derivatives(error)
+        return value, torch.full_like(positions, math.nan)
 
 
 def _by_autograd(

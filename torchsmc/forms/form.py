@@ -3,51 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc.data.batch import Batch
 from torchsmc.forms.formula import Formula
+from torchsmc.kernels.predictors import Columns, Pick, Predictor, Product, Shared
 
-
-class Columns(NamedTuple):
-    """All that a form needs of some rows. Numbers are in the working precision."""
-
-    #: Each `[rows]`.
-    numbers: tuple[Tensor, ...]
-    #: Each `[rows, width]`, dense or CSR.
-    matrices: tuple[Tensor, ...]
-    #: Each `[rows]` of int64, checked to lie between 0 and the `count` of any pick by them.
-    levels: tuple[Tensor, ...]
-
-
-class Shared(NamedTuple):
-    """One coefficient, the same for every row."""
-
-    start: int
-
-
-class Product(NamedTuple):
-    """A row of a matrix, times the `width` coefficients from `start` on."""
-
-    start: int
-    width: int
-    matrix: int
-
-
-class Pick(NamedTuple):
-    """The coefficient at `start + stride × level`, for a row's level out of `count`."""
-
-    start: int
-    count: int
-    levels: int
-    stride: int = 1
-
-
-#: Linear in the coefficients.
-Predictor = Shared | Product | Pick
+__all__ = ["Columns", "Form", "Pick", "Predictor", "Product", "Shared", "predictor_values"]
 
 
 @dataclass(frozen=True)

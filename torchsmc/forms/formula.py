@@ -1,5 +1,6 @@
 """A row's log density as a list of elementwise steps, which runs on tensors and on lanes."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import NamedTuple
@@ -33,6 +34,15 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "equal": lambda a, b: (a == b).to(a.dtype),
     "where": lambda flag, a, b: torch.where(flag != 0, a, b),
     "logsumexp": lambda *parts: torch.stack(torch.broadcast_tensors(*parts)).logsumexp(0),
+    # The rest are what simplifying and differentiating make.
+    "if_less": lambda a, b, then, otherwise: torch.where(a < b, then, otherwise),
+    "if_equal": lambda a, b, then, otherwise: torch.where(a == b, then, otherwise),
+    # The larger, as a shift that has no derivative.
+    "peak": lambda a, b: a.maximum(b),
+    # An exponential that is added to one, so that a kernel may leave it above 1e-31.
+    "decay": torch.exp,
+    # φ(x) / Φ(x).
+    "hazard": lambda x: math.sqrt(2 / math.pi) / torch.special.erfcx(x * -math.sqrt(0.5)),
 }
 
 

@@ -47,8 +47,12 @@ def aligned(*shape: int, dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line, so that no load straddles two."""
     size, item = math.prod(shape), np.dtype(dtype).itemsize
     room = np.zeros(size + 64 // item, dtype)
-    start = -room.__array_interface__["data"][0] % 64 // item
+    start = -address_of(room) % 64 // item
     return room[start : start + size].reshape(shape)
+
+
+def address_of(values: np.ndarray) -> int:
+    return values.ctypes.data
 
 
 def cuts(size: int, count: int) -> list[tuple[int, int]]:

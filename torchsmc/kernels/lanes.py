@@ -6,7 +6,7 @@ arithmetic, comparisons, the methods below, and torch's functions of the same na
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchsmc.kernels.special import log_gamma
 
 # ln 2 in two parts. The first has so few bits that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4
+_PI_HIGH, _PI_LOW = 3.1415926218032837, 3.178650954705639e-08
 
 
 #: A number stands for itself in every lane.
@@ -76,7 +77,17 @@ class Lanes:
         """The LLVM value of other lanes, or of a number in every lane."""
         if isinstance(other, Lanes):
             return other.value
-        return self.value.type([float(other)] * self.value.type.count)
+        return _splat(self._bits, self.value.type.count, float(other))
+
+    def new_full(self, _: tuple[()], number: float) -> "Lanes":
+        return Lanes(self.builder, self.lift(number))
+
+    def equals(self, other: Operand) -> "Mask":
+        return self._compare("==", other)
+
+    def single(self) -> "Lanes":
+        singles = ir.VectorType(ir.FloatType(), self.value.type.count)
+        return Lanes(self.builder, self.builder.fptrunc(self.value, singles))
 
     def double(self) -> "Lanes":
         doubles = ir.VectorType(ir.DoubleType(), self.value.type.count)
@@ -123,8 +134,15 @@ class Lanes:
 
     def exp(self) -> "Lanes":
         """It stays clear of subnormal numbers, which are slow."""
+        return self.clamp_min(-0.55 * self._layout[1])._bounded_exp()
+
+    def exp_to_zero(self) -> "Lanes":
+        """It is right down to the least normal number, and zero below."""
+        return self.clamp_min(-math.log(2) * self._layout[1])._bounded_exp()
+
+    def _bounded_exp(self) -> "Lanes":
         fraction_bits, bias = self._layout
-        x = self.clamp_min(-0.55 * bias).clamp_max((bias + 1) * math.log(2))
+        x = self.clamp_max((bias + 1) * math.log(2))
         # Adding this rounds to an integer, and leaves the biased exponent in the low bits.
         rounder = 1.5 * 2**fraction_bits + bias
         rounded = x * (1 / math.log(2)) + rounder
@@ -165,6 +183,28 @@ class Lanes:
         """exp(x²) erfc(x)."""
         right = self.abs()._positive_erfcx()
         return (self < 0).select(2 * self.square().exp() - right, right)
+
+    def erf(self) -> "Lanes":
+        near_zero = self * self.square()._polynomial(_erf_ratio, (0, 1), 6, 12)
+        far = 1 - self.abs()._positive_erfcx() * (-self.square()).exp()
+        return (self.abs() < 1).select(near_zero, (self < 0).select(-far, far))
+
+    def sin(self) -> "Lanes":
+        return self._sine(0.0)
+
+    def cos(self) -> "Lanes":
+        return self._sine(0.5)
+
+    def _sine(self, half_turns: float) -> "Lanes":
+        """sin(x + π half_turns). The angle is reduced in float64."""
+        x, rounder = self.double(), 1.5 * 2**52
+        rounded = (x * (1 / math.pi) + half_turns) + rounder
+        turns = (rounded - rounder) - half_turns
+        rest = x - turns * _PI_HIGH - turns * _PI_LOW
+        sign = self.builder.shl(rounded._as_bits(), rounded._integers(63))
+        rest = rest._from_bits(self.builder.xor(rest._as_bits(), sign))
+        rest = rest.single() if self._bits == 32 else rest
+        return rest * rest.square()._polynomial(_sin_ratio, (0, 2.5), 4, 8)
 
     def log_ndtr(self) -> "Lanes":
         """The log of the standard normal CDF."""
@@ -247,6 +287,15 @@ def _innermost(*operands: Operand) -> ir.IRBuilder:
     return min(builders, key=lambda builder: isinstance(builder, Preamble))
 
 
+@lru_cache(maxsize=1024)
+def _splat(bits: int, count: int, number: float) -> ir.Value:
+    """Made once, as llvmlite would spend most of a compilation on each lane's digits."""
+    element = ir.DoubleType() if bits == 64 else ir.FloatType()
+    with np.errstate(over="ignore"):
+        entry = element(number if bits == 64 else float(np.float32(number)))
+    return ir.VectorType(element, count)([entry] * count)
+
+
 @cache
 def _interpolate(function: _Curve, span: tuple[float, float], degree: int) -> list[float]:
     fit = np.polynomial.Chebyshev.interpolate(function, degree, domain=span)
@@ -259,6 +308,14 @@ def _atanh_series(square: np.ndarray) -> np.ndarray:
 
 def _expm1_ratio(x: np.ndarray) -> np.ndarray:
     return np.expm1(x) / x  # an odd degree has no node at zero
+
+
+def _erf_ratio(square: np.ndarray) -> np.ndarray:
+    return torch.erf(torch.from_numpy(np.sqrt(square))).numpy() / np.sqrt(square)
+
+
+def _sin_ratio(square: np.ndarray) -> np.ndarray:
+    return np.sin(np.sqrt(square)) / np.sqrt(square)
 
 
 def _erfcx_ratio(point: np.ndarray) -> np.ndarray:

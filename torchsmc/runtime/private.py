@@ -32,6 +32,11 @@ def standard_gamma(shape: Tensor, generator: Generator) -> Tensor:
     return torch._standard_gamma(shape, generator=generator)
 
 
+def count_of_writes(tensor: Tensor) -> int:
+    """It grows with each write in place, to this tensor or to a view of it."""
+    return tensor._version
+
+
 # False to torch, but not the `False` of a user who passed `validate_args=False`.
 _OFF: Any = 0
 
