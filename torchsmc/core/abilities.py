@@ -18,6 +18,7 @@ from torchsmc.core import overrides, protocols
 from torchsmc.core.model import Model, Settings, Theta
 from torchsmc.core.overrides import CONDITIONALS, DENSITIES, DENSITY_VALUES
 from torchsmc.data.batch import Batch
+from torchsmc.forms.form import Form
 from torchsmc.problems import Problem
 from torchsmc.runtime.devices import evaluating, sampling_mode
 
@@ -45,6 +46,16 @@ class Methods(NamedTuple):
         return cls(*map(names.__contains__, cls._fields))
 
 
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """What tracing `log_prob` has shown, for one run."""
+
+    form: Form | None = None
+    #: The fast paths that follow from the form.
+    paths: protocols.FastPath | None = None
+    why_not: str = ""
+
+
 @dataclass(frozen=True)
 class Abilities:
     """Use it and drop it. A trial on the next rows may replace it, and so may the next run."""
@@ -62,6 +73,10 @@ class Abilities:
     compiled_chain: protocols.CompiledChain | None
     tuned_chains: protocols.SelfTuningChains | None
     partial_rows: protocols.TakesPartialRows | None
+    #: Of a traced `log_prob`, from the opening of a fit's stream to the end of that run.
+    form: Form | None
+    #: What stopped the trace, to follow the word "since". Empty if nothing did, or none was needed.
+    why_untraced: str
 
     #: The methods that anyone has written for this model, and those of them that a user wrote.
     defined: Methods
@@ -146,7 +161,7 @@ class Abilities:
 
 def abilities_of(model: Model) -> Abilities:
     """Within `running` this is a look-up. Elsewhere the model is examined at each call."""
-    return _resolver.get()(model, model._findings)
+    return _resolver.get()(model, model._findings, _traces.get({}).get(id(model), _UNTRACED))
 
 
 @contextmanager
@@ -156,12 +171,18 @@ def running(model: Model) -> Iterator[None]:
     They are found afresh for each run, as a user may have patched the model since the last.
     """
     # There is room for the models inside this one, and for the twins that trials make.
-    token = _resolver.set(lru_cache(maxsize=16)(_resolve))
+    token, traces = _resolver.set(lru_cache(maxsize=16)(_resolve)), _traces.set({})
     try:
         with sampling_mode(model.device), evaluating(model):
             yield
     finally:
         _resolver.reset(token)
+        _traces.reset(traces)
+
+
+def note_trace(model: Model, traced: Traced) -> None:
+    """It holds until the run ends, since a user may change the model before the next."""
+    _traces.get({})[id(model)] = traced
 
 
 def note_finding(model: Model, finding: Finding) -> None:
@@ -169,11 +190,13 @@ def note_finding(model: Model, finding: Finding) -> None:
     model._findings |= {finding}
 
 
-def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
+def _resolve(model: Model, findings: frozenset[str], traced: Traced) -> Abilities:
     changes = overrides.changes_in(model)
     users, departures = Methods.among(changes.users), changes.departures
 
     def path(kind: type[_Path], *parts: str) -> _Path | None:
+        if isinstance(traced.paths, kind):
+            return traced.paths
         if not isinstance(model, kind):
             return None
         # No fast path is for rows that only a user's own `check` lets in.
@@ -197,6 +220,8 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
         compiled_chain=path(protocols.CompiledChain),
         tuned_chains=path(protocols.SelfTuningChains),
         partial_rows=path(protocols.TakesPartialRows),
+        form=traced.form,
+        why_untraced=traced.why_not,
         defined=Methods.among(changes.defined),
         users=users,
         departures=departures,
@@ -222,6 +247,8 @@ def _resolve(model: Model, findings: frozenset[str]) -> Abilities:
     )
 
 
-_resolver: ContextVar[Callable[[Model, frozenset[str]], Abilities]] = ContextVar(
+_UNTRACED = Traced()
+_traces: ContextVar[dict[int, Traced]] = ContextVar("traces")
+_resolver: ContextVar[Callable[[Model, frozenset[str], Traced], Abilities]] = ContextVar(
     "resolver", default=_resolve
 )

@@ -68,7 +68,7 @@ def require_shape(values: object, shape: list[int], model: Model, method: str, a
 def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch) -> Tensor:
     """Call what may be a user's code."""
     heartbeat.beat()
-    call = partial(method, theta, map_batch(_transposable, batch))
+    call = partial(method, theta, map_batch(private.transposable, batch))
     try:
         return compiled_if_possible(call, count_particles(theta), partial(count_bytes, batch))
     except Exception as error:
@@ -88,10 +88,6 @@ def for_each_row(method: Callable[[Theta, Batch], Tensor], theta: Theta, x: Batc
             parameter=name,
         )
     return values
-
-
-def _transposable(leaf: Tensor) -> Tensor:
-    return private.transposable(leaf) if leaf.layout == torch.sparse_csr else leaf
 
 
 def refuse_sparse(model: Model, batch: Batch) -> None:

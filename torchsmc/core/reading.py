@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsmc.core import evaluation, failures, labels
+from torchsmc.core import evaluation, failures, labels, traced
 from torchsmc.core.abilities import abilities_of, note_finding
 from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, Theta, count_particles
@@ -62,10 +62,15 @@ def open_stream(
         for batch in seen:
             with suppress(DataError):  # the stream reports it, with the row's number
                 check(batch)
+    if ranks:
+        source = traced.trace_model(model, source, ranks, is_continuing=cursor.taken > 0)
 
     def deliver(batch: Batch) -> Batch:
         heartbeat.beat()
-        return evaluation.prepared(model, to_device(batch, model.device))
+        rows = evaluation.prepared(model, to_device(batch, model.device))
+        if ranks and ranks.size == 1:  # others could not follow a change of course
+            traced.withdraw_unless_fit_for(model, rows)
+        return rows
 
     return Stream(
         source,

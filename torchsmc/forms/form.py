@@ -2,16 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torchsmc.data.batch import Batch
 from torchsmc.forms.formula import Formula
 from torchsmc.kernels.predictors import Columns, Pick, Predictor, Product, Shared
 
-__all__ = ["Columns", "Form", "Pick", "Predictor", "Product", "Shared", "predictor_values"]
+__all__ = [
+    "Columns",
+    "Form",
+    "OtherRows",
+    "Pick",
+    "Predictor",
+    "Product",
+    "Shared",
+    "predictor_values",
+]
+
+
+class OtherRows(Exception):
+    """`Form.columns` was given rows that it is not for. The model's own `log_prob` takes them."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +40,7 @@ class Form:
         """`[particles, rows]`, in torch."""
         etas = [predictor_values(each, coefficients, columns) for each in self.predictors]
         shapes = (len(coefficients), 1), *(each.shape for each in (*etas, *columns.numbers))
-        return self.formula(etas, columns.numbers).expand(reduce(torch.broadcast_shapes, shapes))
+        return self.formula(etas, columns.numbers).expand(np.broadcast_shapes(*shapes))
 
 
 def predictor_values(predictor: Predictor, coefficients: Tensor, columns: Columns) -> Tensor:

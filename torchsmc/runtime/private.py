@@ -4,7 +4,7 @@ import copy
 import ctypes
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from numba.core.typing import Signature
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Transform
 from torch.distributions.transforms import _InverseTransform
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader
 
 #: What `torch.distributions` draws with, beside public functions. Each takes a generator.
@@ -108,7 +109,33 @@ class _Transposable(Tensor):
 
 def transposable(matrix: Tensor) -> Tensor:
     """A view of a CSR matrix on which `.T` works. torch has only `.t()` and `.mT` for it."""
-    return Tensor._make_subclass(_Transposable, matrix)
+    is_needed = matrix.layout == torch.sparse_csr and not isinstance(matrix, _Transposable)
+    return Tensor._make_subclass(_Transposable, matrix) if is_needed else matrix
+
+
+class _Dispatching(TorchDispatchMode):
+    def __init__(self, run: Callable[..., object]) -> None:
+        super().__init__()
+        self._run = run
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or torch would import its compiler, which takes seconds
+
+    def __torch_dispatch__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> object:
+        return self._run(function, args, kwargs or {})
+
+
+def dispatching(run: Callable[..., object]) -> AbstractContextManager[object]:
+    """This thread's ATen operations go to `run(operation, arguments, options)`."""
+    return _Dispatching(run)
+
+
+def writes(operation: Any) -> bool:
+    """Whether an ATen operation changes one of its arguments."""
+    return operation._schema.is_mutable
 
 
 def iterate_apart(loader: DataLoader, **changes: object) -> Iterator[Any]:

@@ -40,6 +40,7 @@ class _Thread(threading.local):
     validates: bool | None = None
     guard: _Guard | None = None
     is_unguarded = False
+    judge: Callable[[Tensor], bool] | None = None
 
 
 _thread = _Thread()
@@ -83,6 +84,27 @@ def unguarded() -> Iterator[None]:
         yield
     finally:
         _thread.is_unguarded = before
+
+
+@contextmanager
+def judged_by(is_never_set: Callable[[Tensor], bool]) -> Iterator[None]:
+    """For a trace: no guard looks at values, and one is left out if its flags are never set."""
+    before, _thread.judge = _thread.judge, is_never_set
+    try:
+        yield
+    finally:
+        _thread.judge = before
+
+
+def is_impossible(log_density: Tensor) -> Tensor:
+    return ~(log_density.abs() <= _FAR)
+
+
+def ends_of(support: constraints.Constraint) -> tuple[float, float]:
+    """Bounds on every entry."""
+    low, high = _bounds(support)
+    least = -math.inf if low is None else _extremes(low)[0]
+    return least, math.inf if high is None else _extremes(high)[1]
 
 
 def _validates() -> bool | None:
@@ -146,13 +168,21 @@ def _out_of_range(constraint: Any, values: Tensor, slack: float) -> Tensor | Non
     low, high = _bounds(constraint)
     if (low is None and high is None) or not values.numel():
         return None
+    if (is_never_set := _thread.judge) is not None:
+        sides = [] if low is None else [values < low - slack]
+        sides += [] if high is None else [values > high + slack]
+        sides = [flags for flags in sides if not is_never_set(flags)]
+        return _by_event(functools.reduce(torch.logical_or, sides), constraint) if sides else None
     low, high = -math.inf if low is None else low, math.inf if high is None else high
     if values.is_cpu and not torch.compiler.is_compiling():  # others would stop for the answer
         with suppress(RuntimeError):  # and under vmap there is none
             least, most = _extremes(values)
             if least >= _extremes(low)[1] - slack and most <= _extremes(high)[0] + slack:
                 return None
-    outside = (values < low - slack) | (values > high + slack)
+    return _by_event((values < low - slack) | (values > high + slack), constraint)
+
+
+def _by_event(outside: Tensor, constraint: Any) -> Tensor:
     return outside.flatten(-constraint.event_dim).any(-1) if constraint.event_dim else outside
 
 

@@ -1,0 +1,193 @@
+"""From the recorded tensors that depend on both parameters and rows, to scalars.
+
+A row's log density is the same function for every particle and row. So all of this is done for one
+of each, and no axis needs a name. The trial finds out a `log_prob` of which that is not true.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.tracing.elementwise import ELEMENTWISE, LOSSES
+from torchsmc.tracing.graph import (
+    LENGTHS,
+    Argument,
+    Node,
+    Side,
+    Size,
+    Untraceable,
+    ancestors,
+    at_unit,
+    substituted,
+)
+from torchsmc.tracing.picks import PICKS, negative_pick
+from torchsmc.tracing.recorder import Record
+from torchsmc.tracing.reductions import REDUCTIONS, averaged, summed
+from torchsmc.tracing.terms import Ids, Pool, Scalars
+
+_RULES = ELEMENTWISE | REDUCTIONS | PICKS
+#: These only show their first argument in another way, so they can be done to its ids.
+_VIEWS = {
+    *("reshape", "expand", "permute", "transpose", "t", "squeeze", "unsqueeze", "select", "slice"),
+    *("diagonal", "unfold", "clone"),
+}
+#: These move entries too, and may take them from several tensors.
+_MOVES = {*_VIEWS, "cat", "stack", "unbind", "split", "split_with_sizes", "flip", "roll", "repeat"}
+#: By ATen's number for a loss's reduction.
+_POOLINGS = (lambda losses: losses, averaged, summed)
+
+
+def lower(record: Record, pool: Pool) -> int:
+    """The scalar that is a row's log density."""
+    lowering = _Lowering(pool)
+    for node in ancestors([record.result, *record.failures], lambda n: n.side != Side.BOTH):
+        if node.side == Side.BOTH:
+            lowering.add(node)
+    result = lowering.scalars(record.result)
+    for codes in record.failures:
+        result = summed(lowering.scalars(codes).apply("abs")).where(-math.inf, result)
+    return int(result.ids.item())
+
+
+class _Lowering:
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        #: A call that gives several tensors has a list.
+        self._ids: dict[Node, Any] = {}
+
+    def scalars(self, node: Node) -> Scalars:
+        if node not in self._ids:
+            self._ids[node] = self._of_one_side(node)
+        return Scalars(self._pool, self._ids[node])
+
+    def add(self, node: Node) -> None:
+        if node.dtype is not None and node.dtype.is_floating_point:
+            if node.dtype.itemsize > self._pool.dtype.itemsize:
+                raise Untraceable("log_prob works in float64, while the model and its rows do not")
+            if node.dtype.itemsize < torch.float32.itemsize:
+                raise Untraceable(f"log_prob works in {node.dtype}")
+        ids = self._lowered(node)
+        self._ids[node] = ids if node.dtype is None else np.broadcast_to(ids, node.unit_shape)
+
+    def _lowered(self, node: Node) -> Any:
+        name, arguments = node.name, node.arguments
+        if node.function is operator.getitem:
+            if arguments[1] >= len(outputs := self._ids[arguments[0]]):
+                raise _unknown(f"the indices of {arguments[0].name}")
+            return outputs[arguments[1]]
+        if name in _MOVES:
+            return self._moved(node)
+        if name == "index_put":
+            return self._put(*arguments)
+        if name == "index" and not any(index and index.side for index in arguments[1]):
+            return self.scalars(arguments[0]).ids[self._places(arguments[1])]
+        if name == "constant_pad_nd":
+            filler = int(self._pool.constants((*arguments, 0)[2]))
+            given = self._tensor(arguments[0]), substituted(arguments[1], at_unit)
+            return torch.constant_pad_nd(*given, filler).numpy()
+        if name == "_to_copy":
+            return self._converted(arguments[0], node.dtype).ids
+        ids = self._computed(node).ids
+        return ids if node.dtype is not None else [ids]
+
+    def _computed(self, node: Node) -> Scalars:
+        def value_of(atom: Argument) -> Argument:
+            return self.scalars(atom) if isinstance(atom, Node) else at_unit(atom)
+
+        name, given = node.name, list(substituted(node.arguments, value_of))
+        options = dict(substituted(node.options, value_of))
+        if name in LOSSES:
+            rule, place = LOSSES[name]
+            pooling = _POOLINGS[given.pop(place) if place < len(given) else 1]
+            return pooling(rule(*given, **options))
+        if name in ("nll_loss_forward", "nll_loss2d_forward") and given[3] != 1:
+            pooling = _POOLINGS[given.pop(3)]
+            return pooling(negative_pick(*given))
+        # On flags and whole numbers, torch's arithmetic is not that of floats.
+        is_logic = name.startswith("bitwise")
+        if node.dtype == torch.bool and name == "add":
+            name = "logical_or"
+        if name not in _RULES or (is_logic and node.dtype != torch.bool):
+            raise _unknown(name)
+        if not isinstance(given[0], Scalars):
+            given[0] = Scalars(self._pool, self._pool.constants(given[0]))
+        return _RULES[name](*given, **options)
+
+    def _converted(self, node: Node, dtype: torch.dtype | None) -> Scalars:
+        assert dtype is not None and node.dtype is not None
+        if dtype == torch.bool:
+            return 1 - self.scalars(node).equals(0)
+        if node.dtype.is_floating_point and not dtype.is_floating_point:
+            raise _unknown("a cast to whole numbers")
+        return self.scalars(node)
+
+    def _tensor(self, atom: Argument) -> Argument:
+        if not isinstance(atom, Node):
+            return at_unit(atom)
+        ids = self.scalars(atom).ids
+        # Copies that a broadcast has spared stay spared.
+        own = ids[tuple(slice(None if stride else 1) for stride in ids.strides)]
+        return torch.from_numpy(np.array(own)).expand(ids.shape)
+
+    def _moved(self, node: Node) -> Any:
+        try:
+            moved = node.call(self._tensor)
+        except IndexError:
+            raise Untraceable("log_prob singles out a particle or a row by its place") from None
+        return moved.numpy() if isinstance(moved, Tensor) else [part.numpy() for part in moved]
+
+    def _places(self, indices: tuple[Node | None, ...]) -> tuple[Any, ...]:
+        return tuple(slice(None) if i is None else i.constant.cpu().numpy() for i in indices)
+
+    def _put(
+        self, base: Node, indices: tuple[Node | None, ...], value: Node, adds: bool = False
+    ) -> Ids:
+        ids, new = self.scalars(base).ids.copy(), self.scalars(value)
+        if not adds and not any(index and index.side for index in indices):
+            ids[self._places(indices)] = new.ids
+            return ids
+        *leading, mask = indices
+        if adds or any(leading) or mask is None or mask.dtype != torch.bool or value.shape:
+            raise _unknown("index_put")
+        flags = self.scalars(mask).ids
+        flags = flags.reshape(*flags.shape, *[1] * (ids.ndim - len(leading) - flags.ndim))
+        return Scalars(self._pool, flags).where(new, self.scalars(base)).ids
+
+    def _of_one_side(self, node: Node) -> Ids:
+        """Views are left to the ids, which saves their calls and shows what is a copy of what."""
+        if node.side == Side.NEITHER:
+            return self._pool.constants(node.constant.to_dense().double().cpu().numpy())
+        if node.name in _VIEWS and self._rests_on_own_axis(node.arguments[0]):
+            return self._moved(node)
+        axes = _axes(node)
+        if len(axes) != 1 or axes[0][1].power(node.side) != 1:
+            across = "particles" if node.side == Side.PARAMETERS else "rows"
+            raise Untraceable(f"log_prob combines different {across}, by {node.name}")
+        call, shape, (axis, size) = self._pool.graph.call, node.unit_shape, axes[0]
+        flat, length, count = node, LENGTHS[node.side], math.prod(shape)
+        if size.factor > 1:  # it shares an axis, of which it is most often the outer part
+            flat = call(torch.unflatten, flat, axis, (length, size.factor))
+        if math.prod(shape[:axis]) > 1:
+            flat = call(torch.movedim, flat, axis, 0)
+        if node.shape != (length, count):
+            flat = call(torch.reshape, flat, (length, count))
+        return self._pool.source(flat, count).reshape(shape)
+
+    def _rests_on_own_axis(self, node: Node) -> bool:
+        """Whether it, or what it is a view of, has an axis for its particles or rows alone."""
+        if [size.factor for _, size in _axes(node)] == [1]:
+            return True
+        return node.name in _VIEWS and self._rests_on_own_axis(node.arguments[0])
+
+
+def _axes(node: Node) -> list[tuple[int, Size]]:
+    sizes = enumerate(node.shape)
+    return [(axis, n) for axis, n in sizes if isinstance(n, Size) and n.power(node.side)]
+
+
+def _unknown(operation: str) -> Untraceable:
+    return Untraceable(f"log_prob uses {operation} where parameters and rows have met")

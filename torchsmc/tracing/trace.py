@@ -1,0 +1,105 @@
+"""The whole way from a `log_prob` and some rows to a form that has been tried."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, take
+from torchsmc.errors import brief
+from torchsmc.forms.form import Form, OtherRows
+from torchsmc.runtime import private
+from torchsmc.runtime.devices import is_device_failure
+from torchsmc.tracing import sizes
+from torchsmc.tracing.assembly import ColumnMaker, OutsideSupport, assemble
+from torchsmc.tracing.bounds import Interval
+from torchsmc.tracing.graph import Graph, Untraceable
+from torchsmc.tracing.lowering import lower
+from torchsmc.tracing.recorder import Record, record
+from torchsmc.tracing.scales import with_scales_in_coefficients
+from torchsmc.tracing.sizes import FIRST, SECOND
+from torchsmc.tracing.terms import Pool
+from torchsmc.tracing.trial import LogProb, require_agreement
+
+
+@dataclass(frozen=True)
+class Examples:
+    #: Far apart, and in the working precision.
+    theta: dict[str, Tensor]
+    #: The ends of each parameter's support.
+    supports: Mapping[str, Interval]
+    batch: Batch
+
+    def record(self, log_prob: LogProb, size: tuple[int, int], assumes_support: bool) -> Record:
+        """On copies, of which each size takes different ones."""
+        theta, batch = _some(self.theta, size[0]), _some(self.batch, size[1])
+        batch = map_batch(private.transposable, batch)
+        parameters = {theta[name]: self.supports[name] for name in theta}
+        return record(lambda: log_prob(theta, batch), parameters, leaves(batch), assumes_support)
+
+
+def _some(batch: Batch, count: int) -> Batch:
+    return take(batch, torch.arange(count, 2 * count, device="cpu") % count_rows(batch))
+
+
+@dataclass(frozen=True)
+class Trace:
+    form: Form
+    examples: Examples
+    assumes_support: bool
+    first: Record
+
+    @property
+    def columns(self) -> ColumnMaker:
+        assert isinstance(self.form.columns, ColumnMaker)
+        return self.form.columns
+
+    def is_current(self, log_prob: LogProb) -> bool:
+        """Whether it still takes the same steps with the same constants, to the last bit."""
+        try:
+            with refusing_on_errors():
+                again = self.examples.record(log_prob, FIRST, self.assumes_support)
+        except Untraceable:
+            return False
+        return sizes.is_repeat(self.first, again)
+
+
+def trace(log_prob: LogProb, examples: Examples, assumes_support: bool = True) -> Trace:
+    """Raises `Untraceable` on any doubt."""
+    with refusing_on_errors():
+        # Whatever it builds at its first call is then a constant.
+        log_prob(_some(examples.theta, 2), _some(examples.batch, 3))
+        first, second = (examples.record(log_prob, n, assumes_support) for n in (FIRST, SECOND))
+        form = _form(first, second, examples)
+        try:
+            require_agreement(form, log_prob, examples.theta, examples.batch)
+        except OutsideSupport:
+            return trace(log_prob, examples, assumes_support=False)
+    return Trace(form, examples, assumes_support, first)
+
+
+def _form(first: Record, second: Record, examples: Examples) -> Form:
+    graph, like = Graph(), next(iter(examples.theta.values()))
+    general, pool = sizes.generalised(first, second, graph), Pool(graph, like.dtype, like.device)
+    inputs = iter(general.nodes)
+    parameters = {name: next(inputs) for name in examples.theta}
+    rows = {next(inputs): leaf.layout for leaf in leaves(examples.batch)}
+    result = with_scales_in_coefficients(pool, lower(general, pool))
+    return assemble(pool, result, parameters, rows, general.assumptions)
+
+
+@contextmanager
+def refusing_on_errors() -> Iterator[None]:
+    """The plain path meets the same error if it is the model's or the rows', and explains it."""
+    try:
+        yield
+    except Untraceable:
+        raise
+    except OtherRows as error:
+        raise Untraceable(str(error)) from error
+    except Exception as error:
+        if is_device_failure(error):
+            raise
+        raise Untraceable(f"tracing met {type(error).__name__}: {brief(error)}") from error
