@@ -7,7 +7,8 @@ import pytest
 
 from tests.support import KnownNoise, raises
 from torchsmc import DataError, models
-from torchsmc.core.reading import read_features, read_in_order
+from torchsmc.core.features import read_features
+from torchsmc.core.reading import read_in_order
 from torchsmc.data import frames
 from torchsmc.data.batch import as_batch, merge
 
@@ -40,7 +41,7 @@ def test_other_indexes_are_refused(form, y):
     with raises(DataError, "other-index"):
         read(form(y), model)
     with raises(DataError, "other-index"):
-        read_features({"x": X, "offset": y}, model)
+        next(read_features({"x": X, "offset": y}, model))
 
 
 def test_indexes_that_need_not_agree_are_let_be():

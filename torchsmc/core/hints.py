@@ -4,6 +4,7 @@ import re
 
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.sparse import is_sparse
+from torchsmc.data.text import places_of_text
 from torchsmc.errors import brief
 
 _ABOUT_TYPES = re.compile(r"dtype|scalar type|result type|'(Long|Int|Short|Byte|Bool)'|bool tensor")
@@ -40,6 +41,11 @@ def add_hints(error: Exception, batch: Batch = ()) -> None:
         )
     if isinstance(error, KeyError) and isinstance(batch, dict):
         hints.append(f"the rows have only these columns of numbers: {brief(list(batch))}")
+    if places := places_of_text(batch):
+        hints.append(
+            f"text is left out of a batch, so its part {', '.join(places)} is only an empty "
+            "placeholder: give what the model needs as numbers"
+        )
     for hint in hints:
         if (note := f"Hint: {hint}.") not in getattr(error, "__notes__", ()):
             error.add_note(note)

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
-from torchsmc.errors import ArgumentError, ArgumentTypeError, UnsupportedError, brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, UnsupportedError, brief, warn
 from torchsmc.problems import Problem
 
 #: Parameters by name, each `[particles, ...]`.
@@ -113,8 +113,10 @@ class Model(nn.Module):
     ) -> "Model":
         """A model of all or some of a module's parameters, under their own names.
 
-        Batches are `(x, y)`, or `(x1, x2, ..., y)` for a module with several inputs. The module is
-        copied, and runs in `eval` mode under `torch.func.vmap`, on its device and in its precision.
+        Batches are `(x, y)`, or `(x1, x2, ..., y)` for a module with several inputs. A dict's keys
+        go to the arguments of `forward` and `log_prob` that have their names: see docs/data.md. The
+        module is copied, and runs in `eval` mode under `torch.func.vmap`, on its device and in its
+        precision.
 
         Args:
             module: The parameters that are not chosen keep their present values.
@@ -254,3 +256,17 @@ class Model(nn.Module):
     def _has_new_priors(self) -> bool:
         """Whether an entry of `priors` has been replaced since the model was built."""
         return self.priors != self._placed_priors
+
+
+def warn_of_trainable_parameters(model: nn.Module) -> None:
+    """Whoever leaves one trainable probably expects the fit to learn it."""
+    if names := [name for name, value in model.named_parameters() if value.requires_grad]:
+        cause = (
+            f"{type(model).__name__} has the trainable parameters {brief(names)}, which a fit "
+            "neither samples nor trains: they keep their present values"
+        )
+        remedy = (
+            "To sample one, give it a prior and read it from theta, or use Model.from_module. If "
+            "they are meant to stay fixed, call model.requires_grad_(False)"
+        )
+        warn(Problem("trainable-parameter", cause, remedy, names[0]))

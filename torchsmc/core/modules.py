@@ -5,6 +5,7 @@ import inspect
 import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from types import MethodType
 
 import torch
@@ -13,8 +14,9 @@ from torch.distributions import Distribution
 from torch.func import functional_call, vmap
 
 from torchsmc.core.model import Model, Output, Theta
+from torchsmc.core.routing import Arguments, Call, Router
 from torchsmc.data.batch import Batch, count_rows
-from torchsmc.errors import ArgumentError, ArgumentTypeError, DataError, UnsupportedError, brief
+from torchsmc.errors import ArgumentError, ArgumentTypeError, UnsupportedError, brief
 from torchsmc.runtime import private
 from torchsmc.runtime.compiled import uncompiled
 
@@ -68,6 +70,7 @@ class ModuleModel(Model):
         super().__init__(_priors_by_parameter(module, given))
         self.module, self._row_log_prob, self._predict = module, log_prob, predict
         self._simulate = simulate
+        self._router = Router(_arguments_of(module), Arguments.of(log_prob, skip=1))
         chosen = [module.get_parameter(name) for name in self.priors]
         self._weights = {name: module.get_parameter(name).clone() for name in self.priors}
         for parameter in chosen:
@@ -77,10 +80,10 @@ class ModuleModel(Model):
         self.tile_cost = max(len(parameter) if parameter.ndim else 1 for parameter in chosen)
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
-        x, y = _split(batch)
+        inputs, outcome = self._router.split(batch)
 
         def of_rows(output: Output) -> Tensor:
-            values = self._row_log_prob(output, y)
+            values = self._row_log_prob(output, *outcome.args, **outcome.kwargs)
             if not isinstance(values, Tensor) or values.shape not in (
                 (count_rows(batch),),
                 (count_rows(batch), 1),
@@ -95,10 +98,10 @@ class ModuleModel(Model):
                 )
             return values.reshape(-1)
 
-        return self._for_each_particle(of_rows, theta, x)
+        return self._for_each_particle(of_rows, theta, inputs)
 
     def predict(self, theta: Theta, x: Batch) -> Tensor:
-        return self._for_each_particle(self._predict or (lambda output: output), theta, x)
+        return self._on_inputs(self._predict or (lambda output: output), theta, x)
 
     def simulate(self, theta: Theta, x: Batch) -> Tensor:
         if self._simulate is None:
@@ -108,17 +111,24 @@ class ModuleModel(Model):
                 kind="undefined-method",
                 parameter="simulate",
             )
-        return self._for_each_particle(self._simulate, theta, x, randomness="different")
+        return self._on_inputs(self._simulate, theta, x, randomness="different")
+
+    def _on_inputs(
+        self, use: Callable[[Output], Tensor], theta: Theta, x: Batch, randomness: str = "error"
+    ) -> Tensor:
+        *earlier, last = self._router.for_prediction(x)
+        for inputs in earlier:
+            with suppress(TypeError, AttributeError, KeyError, IndexError, ValueError):
+                return self._for_each_particle(use, theta, inputs, randomness)
+        return self._for_each_particle(use, theta, last, randomness)
 
     def _for_each_particle(
-        self, use: Callable[[Output], Tensor], theta: Theta, x: Batch, randomness: str = "error"
+        self, use: Callable[[Output], Tensor], theta: Theta, inputs: Call, randomness: str = "error"
     ) -> Tensor:
         """Layers that come before the first sampled parameter run once, for all particles."""
 
         def of_one(parameters: Theta) -> Tensor:
-            return use(
-                functional_call(self.module, parameters, x if isinstance(x, tuple) else (x,))
-            )
+            return use(functional_call(self.module, parameters, *inputs))
 
         theta = {name: value.to(self.dtype) for name, value in theta.items()}
         # vmap cannot enter compiled code.
@@ -160,12 +170,11 @@ def _own_copy(module: nn.Module) -> nn.Module:
     return own
 
 
-def _split(batch: Batch) -> tuple[Batch, Batch]:
-    if not isinstance(batch, tuple | list) or len(batch) < 2:
-        raise DataError(
-            "a module's model takes batches (x, y), or (x1, x2, ..., y)", kind="batch-form"
-        )
-    return batch[0] if len(batch) == 2 else tuple(batch[:-1]), batch[-1]
+def _arguments_of(module: nn.Module) -> Arguments:
+    """A wrapper that takes anything, as `torch.compile`'s does, passes it on to its only child."""
+    found, children = Arguments.of(module.forward), list(module.children())
+    is_wrapper = found.takes_more and not found.positional and len(children) == 1
+    return _arguments_of(children[0]) if is_wrapper else found
 
 
 def _priors_by_parameter(

@@ -1,11 +1,10 @@
 """Reading a model's rows, and checking them before they touch a posterior."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation, failures, labels, traced
@@ -15,13 +14,14 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import built_in
 from torchsmc.core.protocols import FastPath, PriorFromData
 from torchsmc.core.space import Space
-from torchsmc.data.batch import Batch, as_batch, count_rows, split, take, to_device
+from torchsmc.data.batch import Batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.forms import BatchReader, Check
 from torchsmc.data.orders import ColumnOrder
 from torchsmc.data.preview import preview
-from torchsmc.data.sources import is_one_shot, open_source
+from torchsmc.data.sources import is_one_shot, mapped, open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
+from torchsmc.data.text import needs_numbers, places_of_text, without_text
 from torchsmc.errors import DataError, RowError, brief
 from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.ranks import Ranks
@@ -31,6 +31,8 @@ from torchsmc.runtime.supports import guarded, validation
 _CHECKED_ROWS = 2**15
 # A row that none of this many prior draws allows is refused. It is the default cloud's size.
 _NUM_DRAWS = 1000
+# What a built-in model would go on without, in silence.
+_COLUMNS_OF_OURS = frozenset({"weights", "offset", "z"})
 
 
 def open_stream(
@@ -49,8 +51,13 @@ def open_stream(
     A fit without ranks says that it `begins_fit`, so that later frames follow its columns' order.
     """
     begins_fit = begins_fit or (ranks is not None and not cursor.taken)
-    check, reader = partial(check_rows, model), _reader(model, partial(_try_out, model), begins_fit)
-    source = open_source(abilities_of(model).data_from(data), reader, ranks.size if ranks else 1)
+    check, reader = (
+        partial(check_rows, model),
+        reader_for(model, partial(_try_out, model), begins_fit),
+    )
+    data, is_fit = abilities_of(model).data_from(data), ranks is not None or begins_fit
+    source = open_source(data, reader, ranks.size if ranks else 1, keeps_order=not is_fit)
+    source = mapped(source, partial(_for_fit, model))
     # Ranks take the same path through a fit, so if one cannot read its rows again, none does.
     one_shot = ranks is not None and ranks.count(is_one_shot(source)) > 0
     if ranks and isinstance(model, PriorFromData) and model.needs_preview:
@@ -96,27 +103,31 @@ def take_all(stream: Stream) -> Iterator[Batch]:
         raise DataError("the data have no rows", kind="no-rows")
 
 
-def read_features(
-    x: object, model: Model, use: Callable[[Theta, Batch], object] | None = None
-) -> Batch:
-    """What `predict`, or else `use`, is asked about, as one batch on the model's device."""
-
-    def try_out(batch: Batch) -> None:
-        rows = to_device(batch, model.device)
-        theta = _trial_particles(model, rows)
-        if use is not None:
-            use(theta, rows)
-            return
-        evenly = torch.zeros(count_particles(theta), dtype=torch.float64, device=model.device)
-        evaluation.mean_prediction(model, theta, evenly, rows)
-
-    whole = _reader(model, try_out).whole(x, of_batches=False)
-    if not count_rows(batch := as_batch(x if whole is None else whole)):
-        raise DataError("there are no rows to predict", kind="no-rows")
-    return to_device(batch, model.device)
+def as_model_takes(model: Model, batch: Batch) -> Batch:
+    """A user's own code knows where its rows have text. The library's gets them without it."""
+    if not (places := places_of_text(batch)):
+        return batch
+    abilities = abilities_of(model)
+    users = abilities.users
+    if (users.log_prob or users.sample_latents) and (users.check or not abilities.defined.check):
+        return batch
+    if abilities.defined.check and (used := sorted(_COLUMNS_OF_OURS.intersection(places))):
+        raise needs_numbers(used)
+    return without_text(batch)
 
 
-def _reader(model: Model, try_out: Check, begins_fit: bool = False) -> BatchReader:
+def _for_fit(model: Model, batch: Batch) -> Batch:
+    """If the rows lack a part once their text is gone, the text is to blame."""
+    if (rows := as_model_takes(model, batch)) is not batch:
+        try:
+            model.check(take(rows, slice(1)))
+        except DataError as error:
+            if error.kind == "batch-form":
+                raise needs_numbers(places_of_text(batch)) from error
+    return rows
+
+
+def reader_for(model: Model, try_out: Check, begins_fit: bool = False) -> BatchReader:
     abilities = abilities_of(model)
     order = ColumnOrder(abilities.frame_orders, begins_fit)
     return BatchReader(try_out, abilities.frame_categories, abilities.takes_codes, order)
@@ -143,11 +154,12 @@ def check_rows(model: Model, batch: Batch) -> None:
 
 def _try_out(model: Model, batch: Batch) -> None:
     """Raise if the model cannot take a batch of this form."""
+    batch = as_model_takes(model, batch)
     evaluation.refuse_sparse(model, batch)
     model.check(batch)
     if _has_users_likelihood(model):
         rows = evaluation.prepared(model, to_device(batch, model.device))
-        evaluation.checked_log_prob(model, _trial_particles(model, rows), rows)
+        evaluation.checked_log_prob(model, trial_particles(model, rows), rows)
 
 
 def _has_users_likelihood(model: Model) -> bool:
@@ -155,7 +167,7 @@ def _has_users_likelihood(model: Model) -> bool:
     return abilities.defined.log_prob and abilities.has_users_likelihood
 
 
-def _trial_particles(model: Model, batch: Batch) -> Theta:
+def trial_particles(model: Model, batch: Batch) -> Theta:
     # With as many particles as rows, a wrong broadcast would go unseen.
     space = Space(model)
     return space.constrain(space.landmarks(3 if count_rows(batch) == 2 else 2))
@@ -169,7 +181,7 @@ def _outside_support(model: Model, batch: Batch) -> tuple[int, str] | None:
         return (~(values > -math.inf)).all(0).nonzero()[:, 0]
 
     with validation(False):
-        theta = _trial_particles(model, batch)
+        theta = trial_particles(model, batch)
         if not len(rows := impossible(theta, batch)):
             return None
         # A support may depend on the parameters, so try more and more of them on what is left.

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchsmc.data import frames, sparse
 from torchsmc.data.sparse import is_sparse
+from torchsmc.data.text import Text, is_text, needs_numbers, places_of_text
 from torchsmc.errors import DataError, RowError, brief
+from torchsmc.runtime.records import fields_of, from_dataclass, like, named
 
 #: Tensors `[rows, ...]`, alone or in tuples and dicts. Only a model knows which, and a union would
 #: make each one narrow its own rows. What a user passes is an `object` until it is converted.
@@ -36,19 +38,21 @@ def map_batch(function: Callable[..., object], batch: Batch, *others: Batch) -> 
     if isinstance(batch, Mapping):
         return {key: map_batch(function, batch[key], *(o[key] for o in others)) for key in batch}
     if isinstance(batch, tuple | list):
-        return tuple(map_batch(function, *group) for group in zip(batch, *others, strict=True))
+        groups = zip(batch, *others, strict=True)
+        return like(batch, (map_batch(function, *group) for group in groups))
     return function(batch, *others)
 
 
 def as_tensor(values: object) -> Tensor:
+    """A tensor leaves its graph, unless gradients are on, which in a run only `predict` asks."""
     if is_sparse(values):
         return sparse.as_rows(values)
     if isinstance(values, Tensor):
-        return values.detach()
+        return values if torch.is_grad_enabled() else values.detach()
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         if any(getattr(row, "shape", None) != values[0].shape for row in values):
             raise DataError("rows must all have one shape", kind="ragged-rows", remedy="Pad them")
-        return torch.stack(values).detach()
+        return torch.stack(values)
     if isinstance(values, list | tuple):
         frames.require_same_order(values)
     array = frames.as_matrix(values) if frames.is_frame(values) else frames.as_numbers(values)
@@ -81,19 +85,24 @@ def _as_tensors(
     raw: object, convert: Callable[[object], Tensor], num_rows: int | None = None
 ) -> Batch:
     """A list of arrays holds columns, unless only as rows would it match its neighbours."""
+    if is_text(raw := from_dataclass(raw)):
+        return Text()
     if not isinstance(raw, Mapping | tuple | list) or holds_numbers(raw):
         return convert(raw)
     parts = list(raw.values()) if isinstance(raw, Mapping) else raw
     if (
         len(parts) == num_rows
         and parts is raw
+        and fields_of(raw) is None
         and parts
         and _length(parts[0]) not in (None, num_rows)
     ):
         return convert(raw)
     num_rows = next(filter(None, map(_length, parts)), num_rows)
     tensors = tuple(_as_tensors(part, convert, num_rows) for part in parts)
-    return dict(zip(raw, tensors, strict=True)) if isinstance(raw, Mapping) else tensors
+    if isinstance(raw, list) and raw and all(isinstance(part, Text) for part in tensors):
+        return Text()  # such as each row's words, whose number varies
+    return dict(zip(raw, tensors, strict=True)) if isinstance(raw, Mapping) else like(raw, tensors)
 
 
 def _length(values: Any) -> int | None:
@@ -122,6 +131,8 @@ def by_position(raw: object, convert: Callable[[object], Tensor] = as_tensor) ->
     else:
         batch = _as_tensors(raw, convert)
     shapes = [tuple(leaf.shape) for leaf in leaves(batch)]
+    if not shapes and (isinstance(batch, Text) or places_of_text(batch)):
+        raise needs_numbers(places_of_text(batch))
     if not shapes or () in shapes or len({shape[0] for shape in shapes}) > 1:
         raise DataError(
             f"a batch needs the same number of rows on axis 0, got shapes {brief(shapes)}",
@@ -149,6 +160,16 @@ def take(batch: Tree, rows: slice | Tensor) -> Tree:
         return leaf[rows] if isinstance(rows, slice) else leaf.index_select(0, rows.to(leaf.device))
 
     return map_batch(pick, batch)
+
+
+def without_last(batch: tuple[Batch, ...]) -> Batch:
+    """The x of `(x, y)`, or the `(x1, x2)` of `(x1, x2, y)`, with any fields."""
+    if len(batch) <= 2:
+        return batch[0]
+    fields = fields_of(batch)
+    if fields is None:
+        return batch[:-1]
+    return named(type(batch).__name__, dict(zip(fields[:-1], batch, strict=False)))
 
 
 def split(batch: Tree, size: int) -> Iterator[Tree]:
@@ -201,6 +222,8 @@ def refuse(bad: Tensor, values: Tensor, problem: str) -> None:
 
 
 def refuse_nonfinite(batch: Batch) -> None:
+    if fields := fields_of(batch):
+        batch = dict(zip(fields, batch, strict=True))
     if isinstance(batch, Mapping):
         for name, part in batch.items():
             try:

@@ -18,7 +18,9 @@ from torchsmc.data.batch import (
     take,
 )
 from torchsmc.data.orders import ColumnOrder
+from torchsmc.data.text import Text, is_text
 from torchsmc.errors import DataError, RowError
+from torchsmc.runtime.records import fields_of, from_dataclass, like
 
 #: Raises if a batch has a form or a value that its reader cannot use.
 Check = Callable[[Batch], None]
@@ -40,13 +42,15 @@ class BatchReader:
 
     def batch(self, raw: object) -> Batch:
         """One of the batches in a list or a stream."""
-        if not frames.is_frame(raw := self.order.applied(raw)):
+        if not frames.is_frame(raw := self.order.applied(from_dataclass(raw))):
             return as_batch(raw)
         self._of_frames = self._of_frames or self._choose_for_frame(raw)
         return self._of_frames(raw)
 
     def whole(self, data: object, of_batches: bool = True) -> Batch | None:
         """All of `data` as one batch, or None if it is a collection of batches."""
+        if fields_of(data := from_dataclass(data)) is not None and not holds_numbers(data):
+            return self.batch(data)
         if not isinstance(data, list | tuple):
             return self.batch(data) if isinstance(data, Mapping) or is_array(data) else None
         if not data:
@@ -54,9 +58,13 @@ class BatchReader:
         if holds_numbers(data):
             return self._choose(data, as_tensor, _transposed)(data)
         if not all(map(is_array, data)):
-            if _is_row(data[0]) and (isinstance(data, list) or not is_array(data[0])):
-                return _transposed(data)
+            if _is_row(from_dataclass(data[0])) and (
+                isinstance(data, list) or not is_array(data[0])
+            ):
+                return _transposed(list(map(from_dataclass, data)))
             return self.batch(data) if any(map(is_array, data)) else None
+        if len(data) <= _MAX_COLUMNS and any(map(is_text, data)):
+            return self.batch(data)
         # A tuple holds columns and a list holds batches, unless the model takes only another
         # reading: a DataLoader's batch is a list, and `split` gives a tuple.
         first: Form = self._first_batch
@@ -111,18 +119,22 @@ def _is_row(item: object) -> bool:
     """Whether this is one row, such as `(features, label)`: no batch holds a lone number."""
     if isinstance(item, Mapping):
         return any(map(is_scalar, item.values()))
-    return isinstance(item, tuple | list) and any(map(is_scalar, item))
+    return isinstance(item, tuple | list) and any(map(is_scalar, item)) and not is_text(item)
 
 
 def _transposed(rows: Sequence[Any]) -> Batch:
     """Rows that are tuples or dicts, as one tuple or dict of columns."""
     try:
         if isinstance(rows[0], Mapping):
-            return {name: as_tensor([row[name] for row in rows]) for name in rows[0]}
-        return tuple(as_tensor(column) for column in zip(*rows, strict=True))
+            return {name: _column([row[name] for row in rows]) for name in rows[0]}
+        return like(rows[0], map(_column, zip(*rows, strict=True)))
     except DataError:
         raise
     except (KeyError, TypeError, ValueError):
         raise DataError(
             "every row must have the same fields as the first", kind="ragged-rows"
         ) from None
+
+
+def _column(cells: Sequence[object]) -> Batch:
+    return Text() if is_text(cells) else as_tensor(cells)

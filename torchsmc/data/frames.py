@@ -172,7 +172,7 @@ def _codes(name: str, values: Series, levels: Levels) -> np.ndarray:
     cells = next(getattr(values, way) for way in _TO_LIST if hasattr(values, way))()
     # Python takes 1, 1.0 and True for one key.
     keys = list(zip(cells, map(type, cells), strict=True))
-    present = {key for key in set(keys) if not _is_missing(key[0])}
+    present = {key for key in set(keys) if not is_missing(key[0])}
     if name not in levels:
         declared: Series = getattr(getattr(values, "dtype", None), "categories", None)
         first = (
@@ -228,14 +228,14 @@ def _index_of(values: object) -> Series | None:
 def _parting(first: Series, second: Series) -> str | None:
     """Where two indexes first differ. pandas also tells apart the same labels of other types."""
     for place, labels in enumerate(zip(first, second, strict=False)):
-        gaps = [*map(_is_missing, labels)]
+        gaps = [*map(is_missing, labels)]
         if not all(gaps) and (any(gaps) or labels[0] != labels[1]):
             one, other = (brief(repr(label), 40) for label in labels)
             return f"at position {place:,} one has {one} and another {other}"
     return None
 
 
-def _is_missing(cell: object) -> bool:
+def is_missing(cell: object) -> bool:
     return type(cell).__name__ in ("NoneType", "NAType", "NaTType") or cell != cell
 
 

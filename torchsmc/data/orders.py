@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchsmc.data import frames
+from torchsmc.runtime.records import like
 
 #: The names of the columns of each frame with which a fit of one model began.
 Orders = list[list[str]]
@@ -33,7 +34,7 @@ class ColumnOrder:
         if isinstance(raw, tuple | list) and len(raw) <= _MOST_PARTS:
             parts = [self.applied(part, (*place, i)) for i, part in enumerate(raw)]
             if any(new is not old for new, old in zip(parts, raw, strict=True)):
-                return parts if isinstance(raw, list) else tuple(parts)
+                return parts if isinstance(raw, list) else like(raw, parts)
         return raw
 
     def _of_frame(self, frame: Any, place: _Place) -> object:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,13 @@ _PRELOAD_BYTES = 2**28
 # A shuffle of many rows keeps so many neighbours together, which fill whole cache lines. Longer
 # runs gain little, and mix a sorted table less.
 _MAX_RUN_IN_MEMORY = 8
+# Of the rows that a prediction reads at once. Not sensitive.
+_BLOCK_BYTES = 2**24
+_SHUFFLERS = (
+    torch_data.RandomSampler,
+    torch_data.SubsetRandomSampler,
+    torch_data.WeightedRandomSampler,
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,33 @@ def is_one_shot(source: Source) -> bool:
     return isinstance(source, Sequential) and source.one_shot
 
 
-def open_source(data: object, reader: BatchReader, num_ranks: int = 1) -> Source:
+def mapped(source: Source, function: Callable[[Batch], Batch]) -> Source:
+    if isinstance(source, Indexed):
+        return replace(source, read=lambda indices: map(function, source.read(indices)))
+    return replace(source, start=lambda: map(function, source.start()))
+
+
+def in_blocks(source: Source) -> Iterator[Batch]:
+    """All rows in their order, once, in batches that are neither tiny nor huge."""
+    if isinstance(source, Indexed):
+        if source.num_rows:
+            size = max(1, _BLOCK_BYTES // max(1, count_bytes(next(source.read([slice(0, 1)])))))
+            starts = range(0, source.num_rows, size)
+            yield from source.read(slice(at, min(at + size, source.num_rows)) for at in starts)
+        return
+    held, size = [], 0
+    for batch in source.start():
+        held.append(batch)
+        if (size := size + count_bytes(batch)) >= _BLOCK_BYTES:
+            yield from merge(held)
+            held, size = [], 0
+    yield from merge(held)
+
+
+def open_source(
+    data: object, reader: BatchReader, num_ranks: int = 1, keeps_order: bool = False
+) -> Source:
+    """`keeps_order`: a loader's rows come in its order, or in its dataset's if it shuffles."""
     if isinstance(data, str | bytes | os.PathLike):
         raise ArgumentTypeError(
             "data is a path",
@@ -78,7 +111,7 @@ def open_source(data: object, reader: BatchReader, num_ranks: int = 1) -> Source
     if isinstance(data, RowStore):
         return _open_store(data, num_ranks)
     if isinstance(data, DataLoader):
-        return _open_loader(data, num_ranks)
+        return _open_loader(data, num_ranks, keeps_order)
     if isinstance(data, Dataset):
         batch_size = None if isinstance(data, IterableDataset) else 1024
         return _open_loader(DataLoader(data, batch_size=batch_size), num_ranks)
@@ -120,7 +153,7 @@ def _from_batches(batches: Iterable[Batch]) -> Source:
     return _in_memory(pieces[0]) if len(pieces) == 1 else Sequential(lambda: iter(pieces))
 
 
-def _open_loader(loader: DataLoader, num_ranks: int) -> Source:
+def _open_loader(loader: DataLoader, num_ranks: int, keeps_order: bool = False) -> Source:
     dataset = loader.dataset
     plain = loader.collate_fn in (torch_data.default_collate, torch_data.default_convert)
     if isinstance(dataset, RowStore) and plain:
@@ -134,6 +167,8 @@ def _open_loader(loader: DataLoader, num_ranks: int) -> Source:
         return Sequential(WatchedWorkers(loader, _own_copy))
 
     chosen = _chosen_items(loader, num_ranks)
+    if keeps_order and (own := _own_order(loader)) is not None:
+        chosen = own
     rebuild = partial(
         DataLoader,
         dataset,
@@ -199,6 +234,24 @@ def _chosen_items(loader: DataLoader, num_ranks: int) -> list[int] | None:
             "the loader's sampler repeats rows, which would count them twice", kind="repeated-rows"
         )
     return sorted(picks) if loader.batch_sampler is None else rows
+
+
+def _own_order(loader: DataLoader) -> list[int] | None:
+    """The items as the loader gives them, unless that order is random or its dataset's."""
+    is_plain = type(loader.batch_sampler) is torch_data.BatchSampler
+    sampler: Any = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    sampler = sampler.sampler if is_plain else sampler
+    inner = getattr(sampler, "sampler", sampler)
+    if type(sampler) is torch_data.SequentialSampler or isinstance(
+        inner, (*_SHUFFLERS, torch_data.DistributedSampler)
+    ):
+        return None
+    with rng.Redirected(lambda _: torch.Generator("cpu").manual_seed(0)):
+        first, second = ([*sampler] for _ in range(2))
+    rows, again = (np.hstack([[], *picks]).astype(int).tolist() for picks in (first, second))
+    if rows != again:
+        return None
+    return first if loader.batch_sampler is None else rows
 
 
 def _iterate(loader: DataLoader) -> Iterator[Batch]:

@@ -12,7 +12,7 @@ from torchsmc.core.arguments import whole_number
 from torchsmc.core.audience import Reporting
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.latent import require_conditionals, try_conditionals
-from torchsmc.core.model import Model
+from torchsmc.core.model import Model, warn_of_trainable_parameters
 from torchsmc.core.protocols import ChainState, PriorFromData
 from torchsmc.core.reading import open_stream, take_all
 from torchsmc.data.batch import merge
@@ -28,7 +28,7 @@ from torchsmc.models import MultilevelRegression
 from torchsmc.models.multilevel.limits import check_limits
 from torchsmc.rejuvenators.batch_search import checked_costs
 from torchsmc.results.posterior import Posterior, assemble, parts_of
-from torchsmc.runtime import rng, storage
+from torchsmc.runtime import records, rng, storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.files import check_writable
 
@@ -94,6 +94,7 @@ class GibbsSampler(Reporting):
             raise ArgumentTypeError(cause, kind="not-a-model", parameter="model")
         if isinstance(model, MultilevelRegression):
             check_limits(model.groups.values(), model.device)
+        warn_of_trainable_parameters(model)
         try_conditionals(model)
         abilities = abilities_of(model)
         if abilities.compiled_chain is None and abilities.tuned_chains is None:
@@ -196,7 +197,7 @@ class GibbsSampler(Reporting):
             "model": fingerprint(self.model, self._origin["witness"] if self._origin else None),
             "num_chains": self._num_chains,
             "seed": str(self._seed),
-            "origin": copied(self._origin or {}),
+            "origin": records.packed(copied(self._origin or {})),
             "run": self._run and self._run.state(),
             "chains": self._chain_states(),
             "ledger": vars(self._ledger.copy()),
@@ -206,6 +207,7 @@ class GibbsSampler(Reporting):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Take over the `state_dict` of a sampler of the same model, as `load` does a file."""
         storage.check_stamp(state, _KIND)
+        state = {**state, "origin": records.unpacked(state["origin"])}
         check_fingerprint(state["model"], self.model, state["origin"].get("witness"))
         collapsed = state["origin"].get("collapsed", self._collapsed)
         if self._collapsed not in (None, collapsed):

@@ -13,8 +13,9 @@ from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.reading import open_stream, take_all
 from torchsmc.core.simulation import require_simulate
-from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
+from torchsmc.data.batch import Batch, count_rows, leaves, merge, take, without_last
 from torchsmc.data.cursor import Cursor
+from torchsmc.data.text import without_text
 from torchsmc.errors import (
     DataError,
     InferenceWarning,
@@ -155,9 +156,10 @@ def _simulated(model: Model, theta: Theta, batch: Batch) -> np.ndarray | None:
     except NotImplementedError as error:
         warn(Problem("no-simulate", f"ArviZ gets no posterior_predictive: {error}"))
         return None
+    batch = batch if isinstance(batch, Mapping) else without_text(batch)
     if isinstance(batch, tuple) and len(batch) > 1:
         is_regression = family_of(model) is not None  # a binomial's y holds its trials
-        inputs = batch[0] if len(batch) == 2 else batch[:-1]
+        inputs = without_last(batch)
         batch = {"x": inputs, "y": batch[1]} if is_regression and batch[1].ndim > 1 else inputs
     generator = rng.make_generator(1, model.device)
     return predictive.simulate(model, theta, batch, generator).cpu().numpy()

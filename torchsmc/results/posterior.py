@@ -11,12 +11,12 @@ from torch import Tensor
 from torchsmc.core import evaluation, labels
 from torchsmc.core.abilities import running
 from torchsmc.core.model import Model, Theta
-from torchsmc.core.reading import read_features, read_in_order
+from torchsmc.core.reading import read_in_order
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import ArgumentError, brief
 from torchsmc.models.multilevel.joint import with_joint
-from torchsmc.results import diagnostics, export, predictive, prior, saving, summary
+from torchsmc.results import diagnostics, export, mapping, predictive, prior, saving, summary
 from torchsmc.results.checks.batches import check_batches
 from torchsmc.results.checks.result import Check
 from torchsmc.results.history import Step
@@ -172,6 +172,27 @@ class Posterior:
         picks = resampling.invert_cdf(self._weights, rng.uniform((n,), self._generator_for(seed)))
         return {name: values[picks] for name, values in self.draws.items()}
 
+    def map(self, function: Callable[[Theta], Mapping[str, Tensor]]) -> "Posterior":
+        """The posterior of functions of the parameters, with the same weights and chains.
+
+        It has no model, so it summarises, plots and saves, but does not predict.
+
+        Args:
+            function: Takes `draws`, and returns a dict of tensors `[draws, ...]`.
+
+        Example:
+            >>> import torch, torchsmc
+            >>> model = torchsmc.models.LogisticRegression(1)
+            >>> x, y = torch.tensor([[-1.0], [1.0]] * 50), torch.tensor([0, 1] * 45 + [1, 0] * 5)
+            >>> posterior = torchsmc.ParticleFilter(model, seed=0, progress=False).fit((x, y))
+            >>> effect = posterior.map(lambda theta: {"is_positive": theta["beta"][:, 0] > 0})
+            >>> effect.mean["is_positive"].item()
+            1.0
+        """
+        parts = parts_of(self).with_draws(mapping.mapped(function, self.draws))
+        model = mapping.NoModel(self.log_weights.device)
+        return assemble(replace(parts, model=model, joint=None), type(self))
+
     def log_predictive(self, batch: object) -> Tensor:
         """The log posterior predictive density of each row: `[rows]`."""
         joint = self._for_rows
@@ -182,10 +203,14 @@ class Posterior:
             ])  # fmt: skip
 
     def predict(self, x: object) -> Tensor:
-        """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`."""
-        with running(self.model):
-            rows, joint = read_features(x, self.model), self._for_rows
-            return evaluation.mean_prediction(self.model, joint.draws, joint.log_weights, rows)
+        """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`.
+
+        Args:
+            x: Inputs, in which the result is differentiable if they require a gradient. Or a
+                `DataLoader` of them, with or without outcomes. Rows come in its order, or in its
+                dataset's if it shuffles.
+        """
+        return predictive.predict(self.model, self._for_rows, x)
 
     def loo(self, data: object, *, progress: bool = True) -> Loo:
         """How well the model predicts each fitted row from the others, without refitting.
@@ -281,15 +306,18 @@ class Posterior:
         return saving.state_of(parts_of(self))
 
     @classmethod
-    def from_state_dict(cls, state: dict[str, Any], model: Model) -> "Posterior":
+    def from_state_dict(cls, state: dict[str, Any], model: Model | None = None) -> "Posterior":
         return assemble(saving.parts_from(state, model), cls)
 
     def save(self, path: storage.PathLike) -> None:
         storage.write(self.state_dict(), path)
 
     @classmethod
-    def load(cls, path: storage.PathLike, model: Model) -> "Posterior":
-        """Open a saved posterior on `model`'s device. Files hold no code, hence the model."""
+    def load(cls, path: storage.PathLike, model: Model | None = None) -> "Posterior":
+        """Open a saved posterior on `model`'s device. Files hold no code, hence the model.
+
+        One that `map` made needs none.
+        """
         return cls.from_state_dict(storage.read(path), model)
 
     def __repr__(self) -> str:
@@ -307,6 +335,8 @@ class Posterior:
     @cached_property
     def _for_rows(self) -> "Posterior":
         """The draws to evaluate rows with. Chains with group effects are evenly thinned."""
+        if isinstance(self.model, mapping.NoModel):
+            mapping.refuse_rows()
         if self._joint is None or self._joint.num_chains is None:
             return self.joint
         return assemble(parts_of(self._joint).thinned(_DRAWS_FOR_ROWS))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from numbers import Integral
 
 import torch
@@ -10,9 +11,10 @@ from torch import Generator, Tensor
 from tqdm.auto import tqdm
 
 from torchsmc.core import evaluation
-from torchsmc.core.abilities import abilities_of
+from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.evaluation import for_each_row
+from torchsmc.core.features import for_each_block, needs_gradient, read_features, require_one_shape
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.protocols import (
     Draws,
@@ -20,7 +22,6 @@ from torchsmc.core.protocols import (
     QuantileFinder,
 )
 from torchsmc.core.quantiles import quantiles
-from torchsmc.core.reading import read_features
 from torchsmc.core.simulation import drawing, require_simulate
 from torchsmc.data.batch import Batch, count_bytes, count_rows, refuse_nonfinite, take
 from torchsmc.errors import ArgumentError, RowError, brief
@@ -59,6 +60,16 @@ def pick_places(posterior: Draws, num_draws: int, generator: Generator, copied: 
     return picks[rng.uniform(picks.shape, generator).argsort()]
 
 
+def predict(model: Model, posterior: Draws, x: object) -> Tensor:
+    """`[rows, ...]`, with a graph only if `x` has one."""
+    is_tracked = needs_gradient(x)
+    with running(model), torch.set_grad_enabled(is_tracked):
+        mean = partial(evaluation.mean_prediction, model, posterior.draws, posterior.log_weights)
+        parts = for_each_block(mean, read_features(x, model))
+        require_one_shape([part.shape[1:] for part in parts])
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
 def require_room(num_draws: int, num_rows: int, bytes_each: int, device: torch.device) -> None:
     require_memory(
         num_draws * num_rows * bytes_each,
@@ -75,8 +86,8 @@ def simulate(
     require_simulate(model)
     with drawing(model, generator):
         rows, count = _read(model, x, model.simulate), count_particles(theta)
-        theta = _cast(model, theta, rows)
-        _refuse_shared_noise(model, theta, rows)
+        theta = _cast(model, theta, rows[0])
+        _refuse_shared_noise(model, theta, rows[0])
         return _by_tiles(model, partial(for_each_row, model.simulate, theta), rows, count, progress)
 
 
@@ -90,13 +101,13 @@ def predict_interval(
     generator = rng.make_generator(0, model.device)
     with drawing(model, generator):
         method = model.simulate if of == "outcome" else abilities_of(model).simulate_mean
-        x = _read(model, x, method)
-        affordable = min(_CHEAP_DRAWS // count_rows(x), _PLENTY_OF_DRAWS)
+        rows = _read(model, x, method)
+        affordable = min(_CHEAP_DRAWS // sum(map(count_rows, rows)), _PLENTY_OF_DRAWS)
         count = min(max(_FEWEST_DRAWS, affordable, round(_TAIL_DRAWS / levels[0])), _MOST_DRAWS)
-        theta = _cast(model, _evenly_weighted(posterior, count, generator), x)
+        theta = _cast(model, _evenly_weighted(posterior, count, generator), rows[0])
         size = count_particles(theta)
         if of == "outcome":
-            _refuse_shared_noise(model, theta, x)
+            _refuse_shared_noise(model, theta, rows[0])
         # A mean is random only through a new level's effects. Otherwise one call says all.
         is_random = of == "outcome" or isinstance(model, MultilevelRegression | MarginalRegression)
         repeats = math.ceil(count / size) if is_random else 1
@@ -109,22 +120,24 @@ def predict_interval(
         if (fast := abilities_of(model).quantiles) is not None:
             find = fast.quantile_finder(theta, levels, of, count)
         # Tiles that fit in cache for one call, unless all the repeats would take much memory.
-        return _by_tiles(model, find, x, max(size, size * repeats // 8), progress)
+        return _by_tiles(model, find, rows, max(size, size * repeats // 8), progress)
 
 
-def _read(model: Model, x: object, method: Callable[[Theta, Batch], Tensor]) -> Batch:
+def _read(model: Model, x: object, method: Callable[[Theta, Batch], Tensor]) -> list[Batch]:
     """Checked rows. A number stands for so many rows with no columns."""
     if isinstance(x, Integral):
-        return abilities_of(model).anchor.new_empty(whole_number("the number of rows", x, 1), 0)
+        return [abilities_of(model).anchor.new_empty(whole_number("the number of rows", x, 1), 0)]
 
-    def try_out(theta: Theta, rows: Batch) -> None:
-        method(_cast(model, theta, rows), abilities_of(model).cast(rows))
+    def try_out(theta: Theta, rows: Batch) -> Tensor:
+        return method(_cast(model, theta, rows), abilities_of(model).cast(rows))
 
-    x = read_features(abilities_of(model).data_from(x), model, try_out)
-    evaluation.refuse_sparse(model, x)
-    # A mixture is asked about whole rows, which may have gaps.
-    (model.check if isinstance(model, PooledPredictions) else refuse_nonfinite)(x)
-    return x
+    def checked(rows: Batch) -> Batch:
+        evaluation.refuse_sparse(model, rows)
+        # A mixture is asked about whole rows, which may have gaps.
+        (model.check if isinstance(model, PooledPredictions) else refuse_nonfinite)(rows)
+        return rows
+
+    return for_each_block(checked, read_features(abilities_of(model).data_from(x), model, try_out))
 
 
 def _refuse_shared_noise(model: Model, theta: Theta, x: Batch) -> None:
@@ -161,14 +174,18 @@ def _evenly_weighted(posterior: Draws, most: int, generator: Generator) -> Theta
 
 
 def _by_tiles(
-    model: Model, compute: Callable[[Batch], Tensor], x: Batch, num_particles: int, progress: bool
+    model: Model,
+    compute: Callable[[Batch], Tensor],
+    blocks: list[Batch],
+    num_particles: int,
+    progress: bool,
 ) -> Tensor:
     """The tiles' results, joined on axis 1."""
-    whole, start, total = None, 0, count_rows(x)
+    whole, start, total = None, 0, sum(map(count_rows, blocks))
     with tqdm(
         total=total, unit=" rows", unit_scale=True, leave=False, delay=1, disable=not progress
     ) as bar:
-        for tile in abilities_of(model).tiles(num_particles, x):
+        for tile in chain(*(abilities_of(model).tiles(num_particles, x) for x in blocks)):
             try:
                 part = compute(abilities_of(model).cast(tile))
             except RowError as error:
@@ -176,6 +193,7 @@ def _by_tiles(
             if whole is None:
                 require_room(len(part), total, count_bytes(part[0, 0]), part.device)
                 whole = part.new_empty(len(part), total, *part.shape[2:])
+            require_one_shape([whole.shape[2:], part.shape[2:]])
             whole[:, start : start + part.shape[1]] = part
             start += part.shape[1]
             bar.update(part.shape[1])

@@ -3,10 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.model import Model
 from torchsmc.data.ledger import Ledger
+from torchsmc.errors import ArgumentTypeError
 from torchsmc.results.history import Step
+from torchsmc.results.mapping import NoModel
 from torchsmc.results.parts import Parts
 from torchsmc.runtime import storage
 from torchsmc.runtime.devices import copied
@@ -23,12 +27,22 @@ def state_of(parts: Parts) -> dict[str, Any]:
     # A million effects' diagnostics take long, and are computed again if they are wanted.
     joint = parts.joint and replace(parts.joint, r_hat=None, autocorrelation_time=None)
     contents["joint"] = joint and state_of(joint)
-    return storage.stamp("Posterior", {"model": fingerprint(parts.model), **contents})
+    model = None if isinstance(parts.model, NoModel) else fingerprint(parts.model)
+    return storage.stamp("Posterior", {"model": model, **contents})
 
 
-def parts_from(state: dict[str, Any], model: Model) -> Parts:
+def parts_from(state: dict[str, Any], model: Model | None) -> Parts:
     storage.check_stamp(state, "Posterior")
-    check_fingerprint(state["model"], model)
+    if state["model"] is None:
+        model = NoModel(model.device if model is not None else torch.device("cpu"))
+    elif model is None:
+        raise ArgumentTypeError(
+            f"a file holds no code, so this posterior needs its model, a {state['model']['class']}",
+            kind="no-model",
+            parameter="model",
+        )
+    else:
+        check_fingerprint(state["model"], model)
     return Parts(
         model,
         ledger=Ledger(**state["ledger"]),

@@ -14,6 +14,7 @@ from torchsmc.problems import option
 from torchsmc.runtime import private
 from torchsmc.runtime.compiled import remembering_failures
 from torchsmc.runtime.memory import allocation_failure
+from torchsmc.runtime.records import like
 from torchsmc.runtime.supports import validation
 from torchsmc.runtime.switches import shared
 
@@ -40,7 +41,7 @@ def copied(value: Any, device: torch.device | str | None = None) -> Any:
         return {key: copied(item, device) for key, item in value.items()}
     if isinstance(value, list | tuple):
         items = [copied(item, device) for item in value]
-        return items if isinstance(value, list) else tuple(items)
+        return items if isinstance(value, list) else like(value, items)
     return value
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsmc.errors import InferenceError
 from torchsmc.problems import option
-from torchsmc.runtime import heartbeat
+from torchsmc.runtime import heartbeat, records
 from torchsmc.runtime.devices import is_device_failure
 
 _Item = TypeVar("_Item")
@@ -111,8 +111,8 @@ class DistributedRanks(Ranks):
     def gather(self, item: _Item) -> list[_Item]:
         items = [item] * self.size
         with self._in_touch():
-            dist.all_gather_object(items, item, group=self._group())
-        return items
+            dist.all_gather_object(items, records.packed(item), group=self._group())
+        return records.unpacked(items)
 
     def check_same(self, values: Tensor) -> None:
         digest = int(values.contiguous().view(torch.int64).sum()) % 2**40

@@ -15,7 +15,7 @@ from torchsmc.density.target import Geometry
 from torchsmc.errors import CheckpointError
 from torchsmc.problems import Problem, SavedProblem
 from torchsmc.results.history import Step
-from torchsmc.runtime import storage
+from torchsmc.runtime import records, storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.sample import Sample
@@ -130,7 +130,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
             "model": fingerprint(model, _example_row(shards)),
             "method": method,
             "state": copied(contents, "cpu"),
-            "shards": shards,
+            "shards": records.packed(shards),
         },
     )
 
@@ -138,7 +138,9 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
 def check_model(saved: dict[str, Any], model: Model) -> None:
     """Refuse another model. This one gets what trials had found out about it."""
     storage.check_stamp(saved, _KIND)
-    check_fingerprint(saved["model"], model, _example_row(saved.get("shards", [])))
+    check_fingerprint(
+        saved["model"], model, records.unpacked(_example_row(saved.get("shards", [])))
+    )
 
 
 def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> State | None:
@@ -152,7 +154,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     if saved["state"] is None:
         return None
     contents: _SavedState = copied(saved["state"], model.device)
-    shards: list[_Shard] = saved["shards"]
+    shards: list[_Shard] = records.unpacked(saved["shards"])
     if len(shards) != ranks.size and ranks.size > 1:
         raise CheckpointError(
             f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it", kind="other-ranks"

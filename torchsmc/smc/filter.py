@@ -13,7 +13,7 @@ from torchsmc.core import failures
 from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.audience import Reporting
 from torchsmc.core.latent import try_conditionals
-from torchsmc.core.model import Model
+from torchsmc.core.model import Model, warn_of_trainable_parameters
 from torchsmc.core.reading import open_stream
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.stream import Stream
@@ -109,6 +109,7 @@ class ParticleFilter(Reporting):
         evidence: bool = False,
     ) -> None:
         require_model(model)
+        warn_of_trainable_parameters(model)
         self.model = model
         try_conditionals(model)
         self._settings_for = partial(

@@ -12,7 +12,7 @@ from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.model import Model, Settings, Theta
 from torchsmc.core.protocols import ClosedFormFold, Expander
-from torchsmc.core.reading import open_stream
+from torchsmc.core.reading import as_model_takes, open_stream
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, as_batch, count_bytes, is_array, leaves, refuse, take
 from torchsmc.data.cursor import Cursor
@@ -123,7 +123,8 @@ class MarginalRegression(ClosedFormFold, Model):
             rows: `(x, groups, y)` in any order, or a dict that may also have "z", "weights" and
                 "offset". `groups` holds whole numbers from 0, with or without gaps.
         """
-        columns = as_columns(as_batch(rows))
+        with torch.no_grad():
+            columns = as_columns(as_model_takes(self._population, as_batch(rows)))
         if any(map(is_sparse, leaves(columns))):
             raise DataError(
                 "a MarginalRegression takes no sparse columns",

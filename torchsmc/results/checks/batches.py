@@ -15,9 +15,10 @@ from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import PooledPredictions
 from torchsmc.core.reading import read_in_order
 from torchsmc.core.simulation import require_simulate
-from torchsmc.data.batch import Batch, count_rows, joined, leaves, merge, take
+from torchsmc.data.batch import Batch, count_rows, joined, leaves, merge, take, without_last
 from torchsmc.data.checksum import row_hashes
 from torchsmc.data.sparse import is_sparse
+from torchsmc.data.text import without_text
 from torchsmc.errors import DataError, InferenceError
 from torchsmc.families.base import Classes, Family
 from torchsmc.models import MarginalRegression, MultilevelRegression
@@ -208,10 +209,11 @@ def _predicted(model: Model, theta: Theta, x: Batch) -> tuple[np.ndarray, np.nda
 
 def _parts(model: Model, batch: Batch) -> tuple[Batch, Tensor]:
     """What `simulate` takes, and the outcome. A mixture, and a model with no x, take whole rows."""
+    batch = batch if isinstance(batch, Mapping) else without_text(batch)
     if isinstance(batch, Tensor) or isinstance(model, PooledPredictions) or len(batch) == 1:
         x, y = batch, leaves(batch)[-1]
     elif not isinstance(batch, Mapping):
-        x, y = batch[0] if len(batch) == 2 else batch[:-1], batch[-1]
+        x, y = without_last(batch), batch[-1]
     elif "y" in batch:
         x, y = {name: part for name, part in batch.items() if name != "y"}, batch["y"]
         if family_of(model):
@@ -232,7 +234,7 @@ def _weights(model: Model, batch: Batch) -> np.ndarray:
 
 
 def _feature_columns(batch: Batch, sources: np.ndarray) -> list[SampledColumn]:
-    if isinstance(batch, Tensor) or len(batch) == 1:
+    if isinstance(batch := without_text(batch), Tensor) or len(batch) == 1:
         return []
     x = batch.get("x") if isinstance(batch, Mapping) else batch[0]
     if not isinstance(x, Tensor) or is_sparse(x) or x.ndim > 2:

@@ -14,6 +14,7 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.checksum import row_hashes
+from torchsmc.data.text import without_text
 from torchsmc.families.base import Family
 from torchsmc.models import GaussianMixture, LatentClassMixture, MarkovMixture
 from torchsmc.results.regressions import family_of
@@ -87,7 +88,7 @@ class OutcomeRecorder:
 
 def outcome_of(batch: Batch) -> Batch:
     """By convention a dict's "y" or a tuple's last part, and otherwise the whole row."""
-    if isinstance(batch, Mapping):
+    if isinstance(batch := without_text(batch), Mapping):
         return batch.get("y", batch)
     return batch[-1] if isinstance(batch, tuple | list) else batch
 
