@@ -21,6 +21,7 @@ from torchsmc.data.batch import (
     refuse_nonfinite,
 )
 from torchsmc.data.sparse import is_sparse
+from torchsmc.data.text import Text, needs_numbers, places_of_text
 from torchsmc.errors import ArgumentError, DataError
 from torchsmc.runtime import heartbeat, private
 from torchsmc.runtime.compiled import compiled_if_possible
@@ -72,6 +73,8 @@ def on_rows(method: Callable[[Theta, Batch], Tensor], theta: Theta, batch: Batch
     try:
         return compiled_if_possible(call, count_particles(theta), partial(count_bytes, batch))
     except Exception as error:
+        if (places := places_of_text(batch)) and f"'{Text.__name__}'" in str(error):
+            raise needs_numbers(places) from error
         add_hints(error, batch)
         raise
 
