@@ -24,6 +24,17 @@ def test_the_method_tells_the_fits_apart():
     assert "textbook" in textbook and "MetropolisHastings" in textbook
 
 
+def test_it_names_what_stopped_a_trace():
+    class Sorting(KnownNoise):
+        def log_prob(self, theta, batch):
+            terms = theta["beta"][:, None] * batch[0]
+            return -(terms.sort(2).values[..., 0] - batch[1]).square()
+
+    plain, sorting = (make_filter(kind(), 50).fit(line_rows(20)) for kind in (KnownNoise, Sorting))
+    assert plain.info["method"].startswith("Traced")
+    assert "untraced" in sorting.info["method"] and "sort" in sorting.info["method"]
+
+
 def test_a_clause_replaces_the_last_on_its_topic_and_survives_a_checkpoint():
     pf, resumed = make_filter(KnownNoise(), 100), make_filter(KnownNoise(), 100)
     pf.fit(line_rows(50))

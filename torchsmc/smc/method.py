@@ -1,7 +1,9 @@
 """How a fit went, in words: `info["method"]`, and the reasons that a slow fit gives as it runs."""
 
+from torchsmc.core.abilities import abilities_of
+from torchsmc.core.model import Model
 from torchsmc.smc.settings import Settings
-from torchsmc.smc.state import Clause, State
+from torchsmc.smc.state import Clause, Record, State
 
 # Clauses on other topics follow these, in the order in which they were first made.
 _ORDER = ("model", "course", "modes", "rows", "moves", "correction")
@@ -20,6 +22,16 @@ def clauses(state: State, settings: Settings) -> dict[str, Clause]:
     shown = _of_default_fit(state) if settings.strategy.folds else _of_textbook(state, move)
     found = shown | state.record.clauses
     return {topic: found[topic] for topic in (*_ORDER, *found) if topic in found}
+
+
+def explain_trace(record: Record, model: Model) -> None:
+    """A trace lasts for one run, so what came of it goes on record."""
+    abilities = abilities_of(model)
+    if abilities.why_untraced:
+        text = f"called log_prob as it is written, untraced, since {abilities.why_untraced}"
+        record.explain("model", text, is_slow=True)
+    elif abilities.form is not None and abilities.has_users_likelihood:
+        record.explain("model", "traced log_prob")
 
 
 def _of_textbook(state: State, rejuvenator: str) -> dict[str, Clause]:

@@ -111,6 +111,7 @@ class FilterRun:
             )
         if batches:
             self._meet_rows(state, batches[0])
+            method.explain_trace(state.record, self.space.model)
         return Rows.holding(engine.context, batches, state.num_rows)
 
     def commit(self, engine: Engine, rows: Rows, stream: Stream | None) -> None:
