@@ -42,11 +42,14 @@ class Cursor:
             start += segment.size
 
     def extended(self, segment: Segment) -> "Cursor":
-        earlier = self.segments
-        if earlier and earlier[-1].taken == earlier[-1].size and segment.taken == segment.size:
-            size = earlier[-1].size + segment.size
-            earlier, segment = earlier[:-1], Segment(size, size, 0)
-        return Cursor((*earlier, segment), self.checksum)
+        """Neighbours that are wholly absorbed become one, so that updates leave no trail."""
+        segments: list[Segment] = []
+        for each in (*self.segments, segment):
+            if segments and segments[-1].taken == segments[-1].size and each.taken == each.size:
+                size = segments.pop().size + each.size
+                each = Segment(size, size, 0)
+            segments.append(each)
+        return Cursor(tuple(segments), self.checksum)
 
     def advanced(self, start: int, count: int) -> "Cursor":
         """With `count` more rows taken from the segment that begins at `start`."""

@@ -58,6 +58,11 @@ class Quadratic:
             self.hessian + other.hessian,
         )
 
+    def times(self, factor: float) -> "Quadratic":
+        return Quadratic(
+            self.centre, factor * self.value, factor * self.gradient, factor * self.hessian
+        )
+
     def is_finite(self) -> bool:
         return bool((self.value + self.gradient.sum() + self.hessian.sum()).isfinite())
 

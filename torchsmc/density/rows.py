@@ -9,11 +9,15 @@ from torch import Tensor
 
 from torchsmc.core import evaluation
 from torchsmc.core.space import Space
-from torchsmc.data.batch import Batch, count_rows, merge, take
+from torchsmc.data.batch import Batch, count_rows, leaves, merge, take
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.derivatives import likelihood_gradient
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.ranks import Ranks
+
+
+def unit_weights(batch: Batch) -> Tensor:
+    return torch.ones(count_rows(batch), dtype=torch.float64, device=leaves(batch)[0].device)
 
 
 @dataclass(frozen=True)

@@ -43,5 +43,5 @@ def standard_errors(sample: Rows, points: Tensor, base: Tensor) -> Tensor:
         for tile, part in evaluation.weighted_tiles(space.model, len(points) + 1, batch, weights):
             assert part is not None
             values = evaluation.checked_log_prob(space.model, theta, tile).double()
-            variances += (values[1:] - values[0]).square() @ (part * (part - 1))
+            variances += (values[1:] - values[0]).square() @ (part * (part - 1)).clamp_min(0)
     return sample.context.ranks.sum(variances).sqrt()

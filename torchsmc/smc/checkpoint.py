@@ -2,11 +2,12 @@
 
 from typing import Any, TypedDict
 
+import torch
 from torch import Tensor
 
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.model import Model
-from torchsmc.data.batch import Batch, merge
+from torchsmc.data.batch import Batch, count_rows, merge
 from torchsmc.data.cursor import Cursor, Segment
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import Cloud
@@ -19,7 +20,7 @@ from torchsmc.runtime import records, storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.sample import Sample
-from torchsmc.smc.state import Clause, Correction, CourseName, Record, State, Surrogate
+from torchsmc.smc.state import Clause, Correction, CourseName, Held, Record, State, Surrogate
 
 _KIND = "ParticleFilter"
 # Before format 4 a warning was saved as its text. These are the ones that a run goes on to consult.
@@ -44,6 +45,8 @@ class _Shard(TypedDict):
     #: From format 2.
     sample: tuple[tuple[Batch, Tensor], ...] | None
     witness: Batch
+    #: From format 4.
+    kept_weights: tuple[Tensor, ...] | None
 
 
 class _SavedSample(TypedDict):
@@ -83,6 +86,9 @@ class _SavedState(TypedDict):
     doubts: list[tuple[SavedProblem, int]] | dict[str, int]
     #: From format 4.
     clauses: dict[str, tuple[str, bool]]
+    held: tuple[int, float]
+    forgotten: float
+    dropped_steps: int
 
 
 def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[str, Any]:
@@ -98,6 +104,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         early_rows=surrogate.early_rows,
         sample=sample.batches if sample else None,
         witness=state.example_row,
+        kept_weights=surrogate.kept_weights,
     )
     shards = ranks.gather(copied(shard, "cpu"))
     contents = _SavedState(
@@ -119,6 +126,9 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         origin=surrogate.origin,
         ledger=vars(record.ledger),
         history=list(record.history),
+        dropped_steps=record.num_dropped,
+        held=state.held,
+        forgotten=state.forgotten,
         rejuvenations=record.rejuvenations,
         num_undefined=record.num_undefined,
         doubts=[(problem.saved(), count) for problem, count in record.warnings.items()],
@@ -163,6 +173,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     record = Record(
         Ledger(**contents["ledger"]),
         tuple(Step(*step) for step in contents["history"]),
+        contents.get("dropped_steps", 0),
         contents["rejuvenations"],
         contents["num_undefined"],
         _unpack_warnings(contents["doubts"]),
@@ -185,13 +196,22 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         mode=Geometry(*mode) if mode else None,
         finished=contents["finished"],
         corrected=Correction(Cloud(**corrected[0]), *corrected[1:]) if corrected else None,
+        held=Held(*contents.get("held", ())),
+        forgotten=contents.get("forgotten", 0.0),
     )
 
 
 def _unpack_surrogate(contents: _SavedState, shards: list[_Shard]) -> Surrogate:
     quadratic, sample = contents["quadratic"], contents.get("sample")
+    kept, weights = _joined([shard["kept"] for shard in shards]), None
+    if len(shards) == 1:  # as they were, so that sums round as they would have
+        kept, weights = shards[0]["kept"], shards[0].get("kept_weights")
+    elif kept and shards[0].get("kept_weights") is not None:
+        flat = torch.cat([each for shard in shards for each in shard["kept_weights"] or ()])
+        weights = flat.split(list(map(count_rows, kept)))
     return Surrogate(
-        kept=_joined([shard["kept"] for shard in shards]),
+        kept=kept,
+        kept_weights=weights,
         num_kept=contents["num_kept"],
         quadratic=Quadratic(**quadratic) if quadratic else None,
         origin=_unpack_origin(contents) if quadratic else None,

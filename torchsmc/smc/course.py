@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
+from torchsmc.smc.discounting import widen_by_stages
 from torchsmc.smc.engine import Attempt, Engine, Stages
 from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import FoldStep
@@ -32,6 +33,10 @@ class Course(ABC):
 
         True if all rows were folded just there, so that folding them again cannot help.
         """
+
+    def widen(self, engine: Engine, discount: float) -> Stages:
+        """Discount the absorbed rows, before `absorb` takes in new ones."""
+        return widen_by_stages(engine, discount)
 
     @abstractmethod
     def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:

@@ -27,19 +27,31 @@ _MAX_UPDATE_ERROR = 0.2
 _NUM_NAMED = 5
 
 
-def find_problems(
-    state: State, posterior: Posterior, space: Space, by_gibbs: bool
-) -> list[Problem]:
+def problems_of_run(state: State, space: Space, by_gibbs: bool) -> list[Problem]:
+    """Those that the state itself shows, at no cost."""
     problems = [
         *(_counted(problem, count) for problem, count in state.record.warnings.items()),
         *_about_particles(state, space, by_gibbs),
         *_about_updates(state),
-        *_about_model(state, space),
-        *_about_priors(space, state.result[0], by_gibbs),
     ]
+    return [_without_verifying(each) for each in problems] if state.forgotten else problems
+
+
+def problems_of_model(
+    state: State, posterior: Posterior, space: Space, by_gibbs: bool
+) -> list[Problem]:
+    """Those that take trials of the model and its priors."""
+    problems = [*_about_model(state, space), *_about_priors(space, state.result[0], by_gibbs)]
     if of_model := abilities_of(space.model).problems:
         problems += of_model(posterior.draws, posterior.log_weights, state.num_rows)
     return problems
+
+
+def _without_verifying(problem: Problem) -> Problem:
+    """Discounted rows cannot be verified."""
+    if problem.kind not in ("update-error", "rival-mode"):
+        return problem
+    return replace(problem, remedy="Fit the recent rows afresh, and update that fit from there")
 
 
 def _counted(problem: Problem, count: int) -> Problem:

@@ -105,8 +105,10 @@ class Engine:
 
     @property
     def kept(self) -> Rows:
-        surrogate, span = self.state.surrogate, (0, self.state.num_rows)
-        return Rows(self.context, surrogate.kept or (), surrogate.num_kept, span)
+        state = self.state
+        # After discounts they stand for the latest rows.
+        start = max(min(int(state.forgotten), state.num_rows - 1), 0)
+        return state.surrogate.kept_rows(self.context, (start, state.num_rows))
 
     def absorbed_rows(self, stream: Stream) -> Rows:
         state = self.state

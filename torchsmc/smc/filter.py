@@ -11,13 +11,15 @@ import torch
 
 from torchsmc.core import failures
 from torchsmc.core.abilities import abilities_of, running
+from torchsmc.core.arguments import positive_number, spelled
 from torchsmc.core.audience import Reporting
 from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, warn_of_trainable_parameters
 from torchsmc.core.reading import open_stream
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.stream import Stream
-from torchsmc.errors import DataError
+from torchsmc.density.rows import Rows
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.monitor import open_monitors
 from torchsmc.problems import Problem
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings, Rejuvenator
@@ -26,8 +28,9 @@ from torchsmc.runtime import heartbeat, rng, storage
 from torchsmc.runtime.files import check_writable
 from torchsmc.runtime.ranks import DistributedRanks, Ranks
 from torchsmc.smc import checkpoint as checkpoints
-from torchsmc.smc.diagnosis import find_problems
-from torchsmc.smc.engine import Stages
+from torchsmc.smc.diagnosis import problems_of_model, problems_of_run
+from torchsmc.smc.discounting import refuse_if_discounted
+from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.loop import filter_loop
 from torchsmc.smc.run import FilterRun
 from torchsmc.smc.settings import Settings, require_model
@@ -148,20 +151,28 @@ class ParticleFilter(Reporting):
 
     def fit(self, data: object) -> Posterior:
         """Absorb `data`, which is all the rows. Those already absorbed must come first."""
-        with self._reading(data) as (run, stream):
+        with self._reading(data, "fit()") as (run, stream):
             self._absorb(run, stream, checkpoint=self._checkpoint)
         return self._conclude(run)
 
-    def update(self, new_rows: object) -> Posterior:
+    def update(self, new_rows: object, discount: float = 1.0) -> Posterior:
         """Absorb more rows without the earlier ones. If it fails, none of them is absorbed.
 
         A linear regression stays exact. Where rows were folded the result is approximate, and its
         `mcse` includes the error that a stored sample of them measures.
+
+        Args:
+            new_rows: In any form that `fit` takes. A few cost little: they only change the weights,
+                until those grow uneven.
+            discount: First multiplies the earlier rows' log-likelihood, and not the prior. It is
+                above 0 and at most 1. After one below 1, `fit`, `verify` and `loo` refuse.
         """
-        with self._reading(new_rows, appending=True) as (run, stream):
+        discount = self._checked_discount(discount)
+        with self._reading(new_rows, None) as (run, stream):
             before = run.state
             try:
-                self._absorb(run, stream, must_exceed=before.num_rows)
+                self._absorb(run, stream, must_exceed=before.num_rows, discount=discount)
+                run.state.record.thin()
             except BaseException:
                 run.state = before
                 raise
@@ -173,7 +184,7 @@ class ParticleFilter(Reporting):
             raise DataError(
                 "there is nothing to verify", kind="nothing-absorbed", remedy="Call fit() first"
             )
-        with self._reading(data) as (run, stream):
+        with self._reading(data, "verify()") as (run, stream):
             if not run.state.exact:
                 stream.require_replay("verify()")
             stream.confirm()
@@ -218,6 +229,7 @@ class ParticleFilter(Reporting):
         stream: Stream,
         checkpoint: storage.PathLike | None = None,
         must_exceed: int = 0,
+        discount: float = 1.0,
     ) -> None:
         if self._settings.strategy.replays:
             stream.require_replay(f"{type(self.rejuvenator).__name__} without the surrogate")
@@ -238,15 +250,37 @@ class ParticleFilter(Reporting):
             # After a stop between steps, the work that makes the result exact is never cut short.
             return not is_stopped and self._should_stop(run, within_step=True)
 
-        plan = partial(
-            run.settings.strategy.absorb, stream=stream, total_rows=self._total_rows(stream)
-        )
+        strategy, total_rows = run.settings.strategy, self._total_rows(stream)
+
+        def plan(engine: Engine, block: Rows) -> Stages:
+            if 0 < must_exceed == block.span[0]:
+                return strategy.begin_update(engine, block, stream, total_rows, discount)
+            return strategy.absorb(engine, block, stream, total_rows)
+
         with suppress(heartbeat.Stop), heartbeat.asking(wants_stop):
             filter_loop(run, plan, stream, goes_on)
             if run.state.num_rows <= must_exceed:
                 raise DataError("the data have no rows", kind="no-rows")
             _warn_of_shared_rows(run)
-            _finish(run, stream)
+            if not (must_exceed and run.state.held.num_rows):
+                _finish(run, stream)
+
+    def _checked_discount(self, discount: object) -> float:
+        number = positive_number("discount", discount)
+        if number > 1:
+            cause = f"{spelled('discount')} must be at most 1, got {number:g}"
+            raise ArgumentError(cause, kind="out-of-range", parameter="discount")
+        if len(set(self._ranks.gather(number))) > 1:
+            cause = "the ranks gave different discounts"
+            raise ArgumentError(cause, kind="ranks-differ", parameter="discount")
+        if number < 1 and not self._settings.strategy.folds:
+            raise ArgumentError(
+                "a discount needs the earlier rows' likelihood, which only the default fit keeps",
+                kind="needs-old-rows",
+                parameter="discount",
+                remedy="Use MetropolisHastings, with surrogate=True and an ess_threshold above 0",
+            )
+        return number
 
     def _refit(self, run: FilterRun, stream: Stream) -> None:
         """A smoothed cloud has no known density to reweight from, so run the default fit."""
@@ -286,8 +320,11 @@ class ParticleFilter(Reporting):
         return None if unknown else self._ranks.count(stream.total_rows or 0)
 
     @contextmanager
-    def _reading(self, data: object, appending: bool = False) -> Iterator[tuple[FilterRun, Stream]]:
-        model, ranks = self.model, self._ranks
+    def _reading(self, data: object, method: str | None) -> Iterator[tuple[FilterRun, Stream]]:
+        """`data` are all the rows for a named `method`, and otherwise only new ones."""
+        model, ranks, appending = self.model, self._ranks, method is None
+        if method and self._run:
+            refuse_if_discounted(self._run.state, method)
         with running(model), ExitStack() as stack:
             if self._checkpoint is not None and ranks.rank == 0:
                 check_writable(self._checkpoint)
@@ -339,10 +376,11 @@ class ParticleFilter(Reporting):
         posterior = run.posterior
         if not posterior.num_rows:  # a callback has ended the first step
             return posterior
-        with running(self.model):
-            by_gibbs = self.rejuvenator.needs == "rows"
-            problems = find_problems(run.state, posterior, run.space, by_gibbs)
-        for problem in problems:
+        state, by_gibbs = run.state, self.rejuvenator.needs == "rows"
+        if run.diagnosis is None or not state.held.num_rows:  # weights alone change it little
+            with running(self.model):
+                run.diagnosis = problems_of_model(state, posterior, run.space, by_gibbs)
+        for problem in [*problems_of_run(state, run.space, by_gibbs), *run.diagnosis]:
             self._audience.report(problem)
         return posterior
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.density.cloud import Cloud
-from torchsmc.density.expansion import make_expander
+from torchsmc.density.expansion import Expansions, make_expander
 from torchsmc.density.quadratic import Quadratic
-from torchsmc.density.rows import Rows
+from torchsmc.density.rows import Rows, unit_weights
 from torchsmc.density.target import Geometry
 from torchsmc.runtime.linalg import whiten
 from torchsmc.runtime.resampling import systematic
@@ -74,6 +75,10 @@ class Probes:
         points[0] = geometry.mean
         return Probes(points, geometry.factor)
 
+    def expansions(self, space: Space) -> Expansions:
+        centre = self.points[0]
+        return make_expander(space, centre, self.factor, self.points[list(self.screened)] - centre)
+
     def towards(self, errors: Tensor) -> "Probes":
         """Screening rows towards the points where a fold was worst."""
         worst = errors[1:].abs().nan_to_num(math.inf).topk(_NUM_DIRECTIONS).indices + 1
@@ -94,6 +99,8 @@ class Fold:
     sample: Sample | None = None
     #: The errors that the sample leaves.
     sampled_errors: Tensor | None = None
+    #: How much each kept row counts, if not once.
+    kept_weights: tuple[Tensor, ...] | None = None
 
     @property
     def error(self) -> float:
@@ -118,6 +125,8 @@ class _Stratum:
     #: Their number and bytes, their exact log-likelihood at the probes, and their quadratic.
     sums: Tensor
     rows: list[Batch] = field(default_factory=list)
+    #: Of those rows, if any of the fold's have weights.
+    weights: list[Tensor] = field(default_factory=list)
     picks: list[tuple[Batch, Tensor]] = field(default_factory=list)
 
 
@@ -139,30 +148,36 @@ def fold(
     space, context, points = engine.space, engine.context, probes.points
     centre, theta, size = points[0], space.constrain(points), len(points[0])
     (share, is_spare), region = sampling, Geometry(centre, probes.factor)
-    directions = points[list(probes.screened)] - centre
-    expansions = make_expander(space, centre, probes.factor, directions)
+    expansions = probes.expansions(space)
+    num_points = len(points) + expansions.points + expansions.screens
+    is_weighted = any(part.weights is not None for part in parts)
     local = engine.local_generator()
     sizes = [2, len(points), 1 + size + size**2]
     strata = [_Stratum(centre.new_zeros(sum(sizes))) for _ in range(len(_STRATA) + 1)]
     first_part = None
     for part in parts:
-        for piece in laplace.pieces(part, len(points) + expansions.points + expansions.screens):
+        for piece, weights in laplace.pieces(part, num_points):
             expansion = expansions.of(piece)
-            for level, rows in _stratify(expansion.roughness):
+            of_piece = expansion.roughness if weights is None else expansion.roughness * weights
+            for level, rows in _stratify(of_piece):
                 stratum, batch = strata[level], piece if rows is None else take(piece, rows)
+                counts = weights if rows is None or weights is None else weights[rows]
                 amounts = centre.new_tensor([count_rows(batch), count_bytes(batch)])
-                exact = evaluation.log_likelihood(space.model, theta, batch)
-                flat = Quadratic.flatten(*expansion.total(rows, None))
+                exact = evaluation.log_likelihood(space.model, theta, batch, counts)
+                flat = Quadratic.flatten(*expansion.total(rows, counts))
                 stratum.sums += torch.cat([amounts, exact, flat])
                 if level and stratum.sums[1] <= MAX_KEPT_BYTES:
                     stratum.rows.append(batch)
+                    if is_weighted:
+                        stratum.weights.append(unit_weights(batch) if counts is None else counts)
                 if share:
-                    roughness = expansion.roughness if rows is None else expansion.roughness[rows]
+                    roughness = of_piece if rows is None else of_piece[rows]
                     is_thin = is_spare or level == len(_STRATA)  # which is rarely folded
                     expected = share * count_rows(batch if is_thin else piece)
                     count = max(expected, _MIN_ROUGH_PICKS * bool(level))
-                    picked, weights = sample.choose(roughness, count, local)
-                    stratum.picks.append((take(batch, picked), weights))
+                    picked, columns = sample.choose(roughness, count, local)
+                    columns = columns if counts is None else columns * counts[picked, None]
+                    stratum.picks.append((take(batch, picked), columns))
         if first_part is None:
             first_part = torch.stack([stratum.sums for stratum in strata]).sum(0)
     assert first_part is not None
@@ -182,6 +197,10 @@ def fold(
     num_rows = sum(part.num_rows for part in parts)
     cut = _choose_cut(cuts, tolerance, num_rows, not is_spare, leans_on_sample)
     result = replace(cuts[cut], kept=tuple(merge(b for s in strata[cut:] for b in s.rows)))
+    if is_weighted:
+        joined = torch.cat([centre[:0], *(each for s in strata[cut:] for each in s.weights)])
+        sizes = list(map(count_rows, result.kept))
+        result = replace(result, kept_weights=joined.split(sizes) if sizes else ())
 
     drawn = None
     if share:

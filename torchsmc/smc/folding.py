@@ -13,11 +13,13 @@ from torchsmc.smc.carrying import CarryCloud
 from torchsmc.smc.chains.course import FEW_PARAMETERS, RunChains
 from torchsmc.smc.correction import correct
 from torchsmc.smc.course import Course
+from torchsmc.smc.discounting import let_go
 from torchsmc.smc.drift import correct_by_sample
 from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.following import FollowMode
+from torchsmc.smc.holding import hold
 from torchsmc.smc.laplace import concave_block
-from torchsmc.smc.state import CourseName, State, Surrogate
+from torchsmc.smc.state import CourseName, Held, State, Surrogate
 from torchsmc.smc.step import FoldStep
 from torchsmc.smc.strategy import Strategy
 
@@ -67,16 +69,34 @@ class Folding(Strategy):
 
     def absorb(self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None) -> Stages:
         state, step = engine.state, FoldStep(engine, block, total_rows, stream.replayable)
+        state.held = Held()
         while not (yield from _COURSES[state.course].absorb(step, stream)):
             has_many = state.course == "follow-mode" and engine.space.dimension > FEW_PARAMETERS
             state.course = "run-chains" if has_many and not state.num_rows else "carry-cloud"
+        if state.forgotten:
+            let_go(engine, step.num_after)
+
+    def begin_update(
+        self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None, discount: float
+    ) -> Stages:
+        if block.span[1] == total_rows and hold(engine, block, discount):
+            return
+        if discount < 1:
+            if engine.state.surrogate.kept is None:
+                stream.require_replay("a model whose rows cannot be folded")
+            yield from _COURSES[engine.state.course].widen(engine, discount)
+        yield from self.absorb(engine, block, stream, total_rows)
 
     def is_finished(self, state: State, verifying: bool) -> bool:
+        if state.held.num_rows:
+            return False
         is_sampled = state.corrected is not None and state.corrected.sample_rows > 0
         return state.finished and state.exact and not (is_sampled and (verifying or self.full_pass))
 
     def finish(self, engine: Engine, stream: Stream, verifying: bool) -> Stages:
         state, course = engine.state, _COURSES[engine.state.course]
+        if state.held.num_rows:
+            state.held, state.finished, state.corrected = Held(), False, None
         is_fresh = yield from course.settle(engine, stream)
         state.surrogate, state.finished = replace(state.surrogate, early_rows=None), True
         if state.surrogate.quadratic is None:

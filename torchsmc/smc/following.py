@@ -16,6 +16,7 @@ from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
 from torchsmc.smc.correction import refold
 from torchsmc.smc.course import Course
+from torchsmc.smc.discounting import MILD_DISCOUNT, discount_rows
 from torchsmc.smc.engine import Attempt, Engine, Stage, Stages, improper_posterior
 from torchsmc.smc.fold import Fold, Probes
 from torchsmc.smc.state import State, Surrogate
@@ -77,6 +78,15 @@ class FollowMode(Course):
         if not state.finished:
             yield from _draw_cloud(engine, mode)
         return len(state.record.history) == 1  # a single step made its fold at the mode
+
+    def widen(self, engine: Engine, discount: float) -> Stages:
+        """The next cloud is drawn afresh, so only the mode has to follow."""
+        state = engine.state
+        discount_rows(state, discount)
+        if discount < MILD_DISCOUNT:
+            mode = _mode_of(state)
+            state.mode = laplace.find_mode(engine, engine.surrogate, mode.mean) or mode
+        return iter(())
 
     def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:
         state = engine.state
@@ -143,7 +153,8 @@ def _fold_near(
             return None
         if folded is None or fits(engine, (*(step.before.kept or ()), *step.block.held)):
             return None, near
-    kept = Rows(engine.context, folded.kept, folded.num_kept, (0, step.num_after))
+    span = (0, step.num_after)
+    kept = Rows(engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
     likelihood: list[Factor] = [kept, folded.quadratic.plus(step.settled)]
     mode = laplace.find_mode(engine, likelihood, near.mean, step.num_after)
     if mode is None or not (is_final or near.distance(mode.mean) <= near.reach):

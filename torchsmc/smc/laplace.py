@@ -30,14 +30,17 @@ _VAGUE_SD = 0.5
 _PIECE_BYTES, _MIN_PIECE_ROWS = 2**23, 2**16
 
 
-def pieces(rows: Rows, num_points: int) -> Iterator[Batch]:
-    """One sweep, in pieces of a good size to expand."""
-    assert rows.weights is None
-    for batch in filter(count_rows, rows.sweep(num_points)):
+def pieces(rows: Rows, num_points: int) -> Iterator[tuple[Batch, Tensor | None]]:
+    """One sweep, in pieces of a good size to expand, each with its weights."""
+    for batch, weights in zip(rows.sweep(num_points), rows.weights or repeat(None), strict=False):
+        if not count_rows(batch):
+            continue
         parts = max(
             1, min(count_bytes(batch) // _PIECE_BYTES, count_rows(batch) // _MIN_PIECE_ROWS)
         )
-        yield from split(batch, -(-count_rows(batch) // parts))
+        size = -(-count_rows(batch) // parts)
+        shares = repeat(None) if weights is None else weights.split(size)
+        yield from zip(split(batch, size), shares, strict=False)
 
 
 def concave_block(model: Model) -> int | None:
@@ -133,10 +136,8 @@ def expand(
     if rows := [factor for factor in factors if isinstance(factor, Rows) and factor.num_rows]:
         expander, num_points, _ = make_expander(engine.space, centre, spread)
         for part in rows:
-            batches = pieces(part, num_points) if part.weights is None else part.sweep(num_points)
-            for batch, weights in zip(batches, part.weights or repeat(None), strict=False):
-                if count_rows(batch):
-                    flat += Quadratic.flatten(*expander(batch).total(None, weights))
+            for batch, weights in pieces(part, num_points):
+                flat += Quadratic.flatten(*expander(batch).total(None, weights))
         flat = engine.context.ranks.sum(flat)
     total = Quadratic.from_flat(centre, flat)
     for factor in factors:
@@ -162,6 +163,7 @@ def _is_only_mode(engine: Engine, prior: Quadratic, rows: Quadratic, num_rows: i
         return size is not None
     covariance = torch.linalg.inv_ex(-prior.hessian - rows.hessian).inverse
     variance = float(covariance.diagonal()[size:].max())
+    num_rows -= int(engine.state.forgotten)
     if num_rows < 2 * size + 20 or not 0 < variance < _VAGUE_SD**2:  # the posterior is a funnel
         return False
     block, precision = slice(size), -prior.hessian[:size, :size]

@@ -18,6 +18,7 @@ from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Geometry
 from torchsmc.errors import ArgumentError
 from torchsmc.monitor import Monitor
+from torchsmc.problems import Problem
 from torchsmc.results.history import Step
 from torchsmc.results.parts import Parts
 from torchsmc.results.posterior import Posterior, assemble
@@ -37,6 +38,8 @@ class FilterRun:
         """Go on from `state`. Without one, the first step must draw from the prior."""
         self.settings, self.ranks, self.space = settings, ranks, Space(settings.model)
         self.monitors: Sequence[Monitor] = ()
+        #: What the latest trials of the model and its priors have found.
+        self.diagnosis: list[Problem] | None = None
         self._draft: State | None = None
         self._made_at = time.monotonic()
         self._told: set[str] = set()
@@ -56,6 +59,8 @@ class FilterRun:
             info |= {"sample_rows": corrected.sample_rows, "sample_error": corrected.sample_error}
         if corrected.sample_rows and not corrected.exact:
             info["evidence_error"] = corrected.evidence_error
+        if state.forgotten:
+            info["effective_rows"] = state.effective_rows
         parts = Parts(
             self.space.model,
             self.space.constrain(cloud.positions.clone()),
@@ -89,7 +94,7 @@ class FilterRun:
         state, settings = self.state.copy(), self.settings
         self._draft = state
         # Each step has its own seed, so a checkpoint needs no device's generator state.
-        key = f"{state.seed} {'step' if self._has_started else 'prior'} {len(state.record.history)}"
+        key = f"{state.seed} {'step' if self._has_started else 'prior'} {state.record.num_steps}"
         seed = int.from_bytes(hashlib.blake2b(key.encode(), digest_size=7).digest())
         return Engine(
             state,
@@ -122,7 +127,8 @@ class FilterRun:
         if stream:
             self._check_rows_at_cloud(state, rows.held)
             state.num_rows, state.cursor = rows.span[1], stream.cursor
-            state.corrected, state.finished = None, False
+            if not state.held.num_rows:
+                state.corrected, state.finished = None, False
         (cloud, log_evidence), ledger = state.result, record.ledger
         self.ranks.check_same(cloud.positions)
         ess = cloud.ess if state.corrected else min(engine.lowest_ess, cloud.ess)
@@ -181,6 +187,7 @@ class FilterRun:
 
     def _check_rows_at_cloud(self, state: State, batches: Sequence[Batch]) -> None:
         has_moved = state.record.rejuvenations > self.state.record.rejuvenations
-        has_moved |= self.settings.strategy.folds  # a fold shifts the cloud too
+        # A fold shifts the cloud too.
+        has_moved |= self.settings.strategy.folds and not state.held.num_rows
         if has_moved and is_too_coarse(self.space, state.cloud, batches):
             state.record.warn(FLOAT32_ROUNDING)

@@ -13,7 +13,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.core import evaluation
-from torchsmc.data.batch import Batch, count_rows, merge
+from torchsmc.core.protocols import RowExpansion
+from torchsmc.data.batch import Batch, count_rows, merge, take
 from torchsmc.density.expansion import Expansions
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
@@ -63,6 +64,16 @@ def choose(roughness: Tensor, expected: float, generator: Generator) -> tuple[Te
     return rows, torch.cat([1 / chances, signs * (1 - chances).sqrt() / chances], 1)
 
 
+def _no_totals(centre: Tensor) -> Tensor:
+    """A flat quadratic for each column of weights."""
+    return centre.new_zeros(1 + _NUM_REPLICATES, 1 + len(centre) * (1 + len(centre)))
+
+
+def _add_totals(totals: Tensor, expansion: RowExpansion, weights: Tensor) -> None:
+    for total, column in zip(totals, weights.T.contiguous(), strict=True):
+        total += Quadratic.flatten(*expansion.total(None, column))
+
+
 @dataclass(frozen=True)
 class Sample:
     #: This rank's share, as pairs of rows and the weights that `choose` gave them.
@@ -87,11 +98,9 @@ class Sample:
     ) -> "Sample":
         """`expansions` are those that folded the rows, when `region[0]` had been taken."""
         batches, centre = tuple(merge(picks)), region[1].mean
-        flat = centre.new_zeros(1 + _NUM_REPLICATES, 1 + len(centre) * (1 + len(centre)))
+        flat = _no_totals(centre)
         for rows, weights in batches:
-            expansion = expansions.of(rows)
-            for total, column in zip(flat, weights.T.contiguous(), strict=True):
-                total += Quadratic.flatten(*expansion.total(None, column))
+            _add_totals(flat, expansions.of(rows), weights)
         num_rows = context.ranks.count(sum(map(count_rows, batches)))
         # The fold's sweep has already counted the accesses.
         context.ledger.evaluations += num_rows * len(flat) * expansions.points
@@ -121,6 +130,46 @@ class Sample:
         """Once the quadratic of the folded rows has gained `change`, it misses that much less."""
         first, *replicates = self.quadratics
         return replace(self, quadratics=(change.plus(first), *replicates))
+
+    def times(self, discount: float) -> "Sample":
+        return replace(
+            self,
+            batches=tuple((rows, discount * weights) for rows, weights in self.batches),
+            quadratics=tuple(quadratic.times(discount) for quadratic in self.quadratics),
+            unexplained=discount**2 * self.unexplained,
+        )
+
+    def thinned(
+        self,
+        context: Context,
+        expansions: Expansions,
+        centre: Tensor,
+        count: float,
+        generator: Generator,
+    ) -> "Sample":
+        """A sample of about `count` of its own rows, with the same expectation everywhere.
+
+        Their `expansions` about `centre` are the control variate for this second draw.
+        """
+        flat, picks = _no_totals(centre), []
+        for rows, weights in self.batches:
+            expansion = expansions.of(rows)
+            roughness = (weights[:, 0] * expansion.roughness).nan_to_num(1.0, 1.0)
+            picked, factors = choose(roughness, count * len(weights) / self.num_rows, generator)
+            after = weights[picked, :1] * factors
+            after[:, 1:] += weights[picked, 1:]
+            picks.append((take(rows, picked), after))
+            _add_totals(flat, expansion, (-weights).index_copy(0, picked, after - weights[picked]))
+        context.ledger.evaluations += self.num_rows * len(flat) * expansions.points
+        changes = [Quadratic.from_flat(centre, part) for part in context.ranks.sum(flat)]
+        if not all(change.is_finite() for change in changes):
+            return self
+        return replace(
+            self,
+            batches=tuple(merge(picks)),
+            num_rows=context.ranks.count(sum(map(count_rows, picks))),
+            quadratics=tuple(map(Quadratic.plus, changes, self.quadratics)),
+        )
 
     def estimates(self, context: Context, positions: Tensor) -> Tensor:
         """What the quadratic misses at a few positions, and then the replicates of its error."""

@@ -10,12 +10,16 @@ from torchsmc.data.cursor import Cursor
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.rows import Context, Rows, unit_weights
 from torchsmc.density.target import Geometry
 from torchsmc.problems import Problem
 from torchsmc.results.history import Step
 from torchsmc.smc.sample import Sample
 
 CourseName = Literal["follow-mode", "run-chains", "carry-cloud"]
+
+# That updates leave in a history. More would cost each of them time, and each checkpoint room.
+_MOST_STEPS = 512
 
 
 class Correction(NamedTuple):
@@ -30,6 +34,13 @@ class Correction(NamedTuple):
     sample_error: float = 0.0
     #: The same for the log evidence, in nats, if the result is not exact.
     evidence_error: float = 0.0
+
+
+class Held(NamedTuple):
+    """What small updates have done by weights alone, since the last full step."""
+
+    num_rows: int = 0
+    discount: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +60,15 @@ class Surrogate:
     early_rows: tuple[Batch, ...] | None = None
     #: Whether some rows were folded poorly, or far from where the posterior now is.
     is_stale: bool = False
+    #: How much each kept row counts, in float64, if not once.
+    kept_weights: tuple[Tensor, ...] | None = None
+
+    @property
+    def weights_of_kept(self) -> tuple[Tensor, ...]:
+        return self.kept_weights or tuple(map(unit_weights, self.kept or ()))
+
+    def kept_rows(self, context: Context, span: tuple[int, int]) -> Rows:
+        return Rows(context, self.kept or (), self.num_kept, span, self.kept_weights)
 
 
 class Clause(NamedTuple):
@@ -65,6 +85,8 @@ class Record:
 
     ledger: Ledger = field(default_factory=Ledger)
     history: tuple[Step, ...] = ()
+    #: Earlier steps that a long run of updates has thinned out of the history.
+    num_dropped: int = 0
     rejuvenations: int = 0
     #: Particles that lost their weight to a NaN.
     num_undefined: int = 0
@@ -83,6 +105,18 @@ class Record:
         """Text is what a user's rejuvenator gives."""
         problem = Problem("rejuvenator", problem) if isinstance(problem, str) else problem
         self.warnings[problem] = self.warnings.get(problem, 0) + 1
+
+    @property
+    def num_steps(self) -> int:
+        return len(self.history) + self.num_dropped
+
+    def thin(self) -> None:
+        """Keep it small, at the cost of detail about the older half."""
+        if (count := len(self.history)) > _MOST_STEPS:
+            self.history = (*self.history[: count // 2 : 2], *self.history[count // 2 :])
+            self.num_dropped += count - len(self.history)
+        if len(self.ledger.changes) > _MOST_STEPS:
+            self.ledger.coarsen()
 
     def has(self, kind: str) -> bool:
         return any(problem.kind == kind for problem in self.warnings)
@@ -115,10 +149,17 @@ class State:
     surrogate: Surrogate = Surrogate()
     #: Laplace's Gaussian for the surrogate, in a run that follows the mode.
     mode: Geometry | None = None
-    #: Whether the work that ends a fit has been done since the last new row.
+    #: Whether the work that ends a fit has been done since the last full step.
     finished: bool = False
-    #: Until more rows come.
+    #: Until the next full step.
     corrected: Correction | None = None
+    held: Held = field(default_factory=Held)
+    #: What discounts have taken from the rows' weight, in rows.
+    forgotten: float = 0.0
+
+    @property
+    def effective_rows(self) -> float:
+        return self.num_rows - self.forgotten
 
     @property
     def exact(self) -> bool:

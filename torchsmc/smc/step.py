@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import repeat
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.abilities import abilities_of
+from torchsmc.core.evaluation import absorb_weights
 from torchsmc.data.batch import Batch, count_bytes, count_rows, map_batch, merge
 from torchsmc.density.quadratic import Quadratic
-from torchsmc.density.rows import Rows
+from torchsmc.density.rows import Rows, unit_weights
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc.engine import Engine
 from torchsmc.smc.fold import (
@@ -85,12 +87,12 @@ class FoldStep:
         before = self.before
         early_rows = _with_copy(self.held.held, self.block) if self._stays_early else None
         if folded is None and self._is_worth_condensing(self.num_after):
-            rows = self._condensed([*(before.kept or ()), *self.block.held], (0, self.num_after))
-            return replace(before, kept=rows.held, num_kept=rows.num_rows, early_rows=None)
+            rows = self._condensed([*self._weighted_kept, *self.block.held], (0, self.num_after))
+            return replace(
+                before, kept=rows.held, num_kept=rows.num_rows, early_rows=None, kept_weights=None
+            )
         if folded is None:
-            kept = _with_copy(before.kept or (), self.block)
-            num_kept = before.num_kept + self.block.num_rows
-            return replace(before, kept=kept, num_kept=num_kept, early_rows=early_rows)
+            return replace(keeping(before, self.block), early_rows=early_rows)
         sample = folded.sample
         if self.settled and sample and before.sample:
             sample = before.sample.plus(sample)
@@ -102,10 +104,11 @@ class FoldStep:
             sample=sample if sample and fits(self.engine, sample.batches, 1 / 2) else None,
             early_rows=early_rows,
             is_stale=before.is_stale and self.settled is not None,
+            kept_weights=folded.kept_weights,
         )
 
     def likelihood(self, after: Surrogate) -> list[Factor]:
-        kept = Rows(self.engine.context, after.kept or (), after.num_kept, (0, self.num_after))
+        kept = after.kept_rows(self.engine.context, (0, self.num_after))
         return [kept, *filter(None, [after.quadratic])]
 
     def leaves_folds_behind(self, folded: Fold | None, start: Geometry, end: Tensor) -> bool:
@@ -128,12 +131,24 @@ class FoldStep:
         return replace(Rows.holding(self.engine.context, few, 0), span=span)
 
     @property
+    def _weighted_kept(self) -> list[Batch]:
+        """For a model that condenses, and so takes weights in its rows."""
+        model, before = self.engine.space.model, self.before
+        pairs = zip(before.kept or (), before.kept_weights or repeat(None), strict=False)
+        return [absorb_weights(model, batch, weights)[0] for batch, weights in pairs]
+
+    def _effective(self, num_rows: int) -> int:
+        """What so many rows count for, after any discounts."""
+        return max(num_rows - int(self.engine.state.forgotten), 1)
+
+    @property
     def _sampling(self) -> Sampling:
         earlier = self.before.sample if self.settled else None
         if self._will_be_refolded or (self.settled and not earlier):
             return Sampling()
         is_spare = earlier is not None and earlier.is_spare
-        return plan_sample(self.engine, self.num_after, self._total_rows, is_spare)
+        total_rows = self._total_rows and self._effective(self._total_rows)
+        return plan_sample(self.engine, self._effective(self.num_after), total_rows, is_spare)
 
     @property
     def _will_be_refolded(self) -> bool:
@@ -144,14 +159,31 @@ class FoldStep:
         if self._will_be_refolded:
             return MAX_ERROR
         # An error made now shrinks with the posterior, so more rows to come allow a larger one.
-        shrinkage = math.sqrt(max(self._total_rows or 0, self.num_after) / self.num_after)
-        share = min(1.0, (self.block.num_rows + self.held.num_rows) / max(self.num_before, 1))
+        before, after = self._effective(self.num_before), self._effective(self.num_after)
+        shrinkage = math.sqrt(max(self._effective(self._total_rows or 0), after) / after)
+        share = min(1.0, (self.block.num_rows + self.held.num_rows) / before)
         return min(max(TOLERANCE * shrinkage * math.sqrt(share), 0.03), MAX_ERROR)
 
 
 def fits(engine: Engine, batches: tuple[Batch, ...], share: float = 1.0) -> bool:
     """In this share of the memory that rows may be held in."""
     return engine.context.ranks.count(sum(map(count_bytes, batches))) <= share * MAX_KEPT_BYTES
+
+
+def keeping(surrogate: Surrogate, block: Rows, most_copied: int | None = None) -> Surrogate:
+    """With the block among its kept rows. Of those, over `most_copied` are not joined to it."""
+    kept = surrogate.kept or ()
+    start = 0
+    if most_copied is not None and kept:
+        start = len(kept) - (count_rows(kept[-1]) <= most_copied)
+    joined, weights = _with_copy(kept[start:], block), surrogate.kept_weights
+    if weights is not None and joined:
+        flat = torch.cat([*weights[start:], *map(unit_weights, block.held)])
+        weights = (*weights[:start], *flat.split(list(map(count_rows, joined))))
+    num_kept = surrogate.num_kept + block.num_rows
+    return replace(
+        surrogate, kept=(*kept[:start], *joined), num_kept=num_kept, kept_weights=weights
+    )
 
 
 def _with_copy(held: tuple[Batch, ...], block: Rows) -> tuple[Batch, ...]:

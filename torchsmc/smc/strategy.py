@@ -31,6 +31,12 @@ class Strategy(ABC):
     def absorb(self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None) -> Stages:
         """Multiply the posterior by the likelihood of `block`."""
 
+    def begin_update(
+        self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None, discount: float
+    ) -> Stages:
+        """As `absorb`, for an update's first block. Only a strategy that folds gets a discount."""
+        return self.absorb(engine, block, stream, total_rows)
+
     def is_finished(self, state: State, verifying: bool) -> bool:
         """Whether `finish` has nothing left to do."""
         return True

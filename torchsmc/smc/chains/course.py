@@ -19,6 +19,7 @@ from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.chains.rivals import Rival, find_rival
 from torchsmc.smc.chains.run import run_chains
 from torchsmc.smc.course import Course
+from torchsmc.smc.discounting import discount_rows
 from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
 from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import FoldStep, fits
@@ -63,6 +64,11 @@ class RunChains(Course):
             _draw(engine, likelihood, state.num_rows, False)
         yield from ()
         return False
+
+    def widen(self, engine: Engine, discount: float) -> Stages:
+        """The next cloud is drawn anew."""
+        discount_rows(engine.state, discount)
+        return iter(())
 
     def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:
         return None
