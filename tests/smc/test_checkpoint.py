@@ -133,7 +133,7 @@ def test_warnings_saved_as_text_are_still_given_and_still_withdrawn(fitted):
     pf = make_filter(KnownNoise(), 100)
     pf.load_state_dict(saved)
     with pytest.warns(InferenceWarning) as caught:
-        pf.update(line_rows(100, seed=1))
+        pf.update(line_rows(2000, seed=1))  # enough for the evidence to be estimated again
     assert [str(each.message) for each in caught] == ["look out (2 times)"]
     assert caught[0].filename == __file__
 
