@@ -69,7 +69,7 @@ def random_columns(num_rows, dtype=torch.float64):
 
 def form_rows(form, columns, weights=None):
     stages, like = stages_of(form.formula, form.predictors), columns.numbers[0]
-    return FormRows(stages, columns, len(like), weights, like.new_empty(()))
+    return FormRows.of(stages, columns, len(like), weights, like.new_empty(()))
 
 
 def plain_sum(form, coefficients, columns, weights=None):

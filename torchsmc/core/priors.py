@@ -15,6 +15,8 @@ from torch.distributions import (
     Independent,
     LKJCholesky,
     MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
     Transform,
     TransformedDistribution,
     VonMises,
@@ -62,6 +64,10 @@ def tensors_of(prior: Distribution) -> list[Tensor]:
 
 def entrywise(prior: Distribution) -> Distribution:
     return entrywise(prior.base_dist) if isinstance(prior, Independent) else prior
+
+
+def is_normal(prior: Distribution) -> bool:
+    return type(entrywise(prior)) in (Normal, MultivariateNormal)
 
 
 def log_shares(log_ratios: Tensor) -> Tensor:

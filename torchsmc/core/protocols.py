@@ -7,7 +7,7 @@ apply, as on another device, and the plain methods then take over. Samplers take
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -17,6 +17,9 @@ from torchsmc.core.model import Settings, Theta
 from torchsmc.core.overrides import CONDITIONALS, DENSITIES, DENSITY_VALUES
 from torchsmc.data.batch import Batch
 from torchsmc.problems import Problem
+
+if TYPE_CHECKING:
+    from torchsmc.core.space import Space
 
 #: Sums over rows, each `[particles, ...]` in float64.
 Statistics = dict[str, Tensor]
@@ -88,9 +91,15 @@ Expander = Callable[[Batch], RowExpansion]
 
 class ClosedFormFold(FastPath, ABC):
     @abstractmethod
-    def expander(self, centre: Tensor, factor: Tensor | None) -> Expander | None:
+    def expander(
+        self,
+        space: "Space",
+        centre: Tensor,
+        factor: Tensor | None,
+        directions: Tensor | None = None,
+    ) -> Expander | None:
         """For a posterior of this mean and lower factor of the covariance. Without a factor, the
-        quadratics are Taylor's and have no roughness.
+        quadratics are Taylor's and have no roughness. Rows may be screened in any `directions`.
         """
 
     @abstractmethod

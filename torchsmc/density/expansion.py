@@ -33,7 +33,7 @@ def make_expander(
     Roughness needs a lower `factor` of the posterior's covariance, and some typical `directions`.
     """
     fold = abilities_of(space.model).fold
-    if fold and (closed := fold.expander(centre, factor)) is not None:
+    if fold and (closed := fold.expander(space, centre, factor, directions)) is not None:
         return Expansions(closed, 1, 0) if factor is None else Expansions(closed, 2, 2)
     screens = 0 if directions is None else 1 + len(_LENGTHS) * len(directions)
     return Expansions(partial(_ByAutograd, space, centre, directions), 1 + len(centre), screens)

@@ -52,6 +52,9 @@ class Stages:
         self.derived = [inputs[term] for term in derived]
         (self.inner,) = rewritten([inner], lambda term, *_: inputs.get(term))
         self.shared = _leaves([*self.lifted, self.of_particle])
+        rows_alone = {term: inputs[term] for term in derived}
+        #: All but the row's own term, of the `etas`, the `shared` coefficients and `derived`.
+        (self.whole,) = rewritten([inner + self.of_particle], lambda term, *_: rows_alone.get(term))
         self.varying = tuple(predictors[int(term.number)] for term in self.etas)
         #: The places of the shared coefficients.
         self.starts = tuple(predictors[int(term.number)].start for term in self.shared)
@@ -73,6 +76,17 @@ class Stages:
         if key not in self._plans:
             self._plans[key] = self._plan(*key)
         return self._plans[key]
+
+    @cached_property
+    def plan_for_each(self) -> Plan:
+        """It keeps each row's value, less the row's own term, and sums nothing."""
+        (last,) = self.spare(1, Varies.BY_PARTICLE)
+        return self.plan(False, False)._replace(
+            num_lifted=len(self.lifted) + 1,
+            keeps_rows=True,
+            before=Program.of(self.shared, [*self.lifted, self.of_particle]),
+            row=Program.of([*self.variables, last, *self.derived], [self.inner + last]),
+        )
 
     def spare(self, count: int, varies: Varies) -> list[Term]:
         """Further inputs for a program."""

@@ -1,11 +1,14 @@
 """A form's sum over some rows, and its gradient in the coefficients."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchsmc.data.batch import take
+from torchsmc.data.sparse import is_sparse
 from torchsmc.forms.form import Columns, Pick, Predictor, Product, predictor_values
 from torchsmc.forms.stages import Stages
 from torchsmc.kernels.compiler import compiled_for
@@ -19,27 +22,49 @@ _FARTHEST_FLOAT32_MEAN = 32
 _TWIN_CELLS = 2**24
 
 
+@dataclass(frozen=True)
 class FormRows:
     """Some rows as a form needs them, with all that is the same for every particle worked out."""
 
-    def __init__(
-        self, stages: Stages, columns: Columns, num_rows: int, weights: Tensor | None, like: Tensor
-    ) -> None:
+    stages: Stages
+    #: Its numbers are the derived terms, in float64.
+    columns: Columns
+    #: Each row's term that has no coefficient in it.
+    own: Tensor
+    weights: Tensor | None
+    working_dtype: torch.dtype
+    _kernels: dict[bool, RowSums] = field(default_factory=dict, init=False)
+
+    @staticmethod
+    def of(
+        stages: Stages, columns: Columns, num_rows: int, weights: Tensor | None, like: Tensor
+    ) -> "FormRows":
         """`like` has the rows' device and their working precision."""
-        self.stages, self.num_rows, self.weights, self._dtype = (
-            stages,
-            num_rows,
-            weights,
-            like.dtype,
+        numbers = [columns.numbers[k].double() for k in stages.column_places]
+        *derived, own = (each.expand(num_rows) for each in stages.of_rows(numbers, like.double()))
+        matrices = tuple(x if is_sparse(x) else x.contiguous() for x in columns.matrices)
+        columns = Columns(tuple(derived), matrices, columns.levels)
+        return FormRows(stages, columns, own, weights, like.dtype)
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.own)
+
+    def part(self, rows: Tensor | None, weights: Tensor | None) -> "FormRows":
+        """These rows or all, with further weights."""
+        if rows is None and weights is None:
+            return self
+        columns, own = tuple(self.columns), self.own
+        columns, own = (columns, own) if rows is None else take((columns, own), rows)
+        return replace(
+            self, columns=Columns(*columns), own=own, weights=self.weights_of(rows, weights)
         )
-        self._numbers = [columns.numbers[k] for k in stages.column_places]
-        found = stages.of_rows([each.double() for each in self._numbers], like.double())
-        *derived, own = (each.expand(num_rows) for each in found)
-        #: In float64, with the derived terms for numbers.
-        self.columns = columns._replace(numbers=tuple(derived))
-        #: Each row's term that has no coefficient in it.
-        self.own = own
-        self._kernels: dict[bool, RowSums] = {}
+
+    def weights_of(self, rows: Tensor | None, further: Tensor | None) -> Tensor | None:
+        if self.weights is None:
+            return further
+        own = self.weights if rows is None else self.weights[rows]
+        return own if further is None else own * further
 
     def total(self, coefficients: Tensor, with_gradient: bool = False) -> tuple[Tensor, Tensor]:
         """`[particles]`, and `[particles, size]` or an empty tensor. All are float64."""
@@ -47,16 +72,22 @@ class FormRows:
             value, gradient = self._by_torch(self._plan(with_gradient), coefficients)
             return value + self._constant, gradient
         if with_gradient not in self._kernels:
-            dtype = str(self.dtype).removeprefix("torch.")
-            given = self._working_columns, self.num_rows, self._weight, dtype
-            self._kernels[with_gradient] = RowSums(self._plan(with_gradient), *given)
+            self._kernels[with_gradient] = self._kernel(self._plan(with_gradient))
         sums, slopes = self._kernels[with_gradient](coefficients.numpy())
         return torch.from_numpy(sums + self._constant), torch.from_numpy(slopes)
+
+    def each(self, coefficients: Tensor) -> Iterator[Tensor]:
+        """`[rows, particles]` for one span of rows after another, without `own` and weights."""
+        plan = self.stages.plan_for_each
+        if compiled_for(coefficients):
+            yield from map(torch.from_numpy, self._kernel(plan).each(coefficients.numpy()))
+        else:
+            yield from (values.T for _, (values,) in self._tiles(plan, coefficients))
 
     @cached_property
     def dtype(self) -> torch.dtype:
         """Of the arithmetic on each row: float32 for such rows, unless its rounding would show."""
-        if self._dtype == torch.float64 or self.stages.needs_float64:
+        if self.working_dtype == torch.float64 or self.stages.needs_float64:
             return torch.float64
         sizes = self.own.abs().clamp_min(1)
         is_coarse = (sizes if self.weights is None else sizes * self.weights).norm()
@@ -84,23 +115,30 @@ class FormRows:
     def _plan(self, with_gradient: bool) -> Plan:
         return self.stages.plan(self.weights is not None, with_gradient)
 
-    def _by_torch(self, plan: Plan, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def _kernel(self, plan: Plan) -> RowSums:
+        dtype = str(self.dtype).removeprefix("torch.")
+        return RowSums(plan, self._working_columns, self.num_rows, self._weight, dtype)
+
+    def _tiles(self, plan: Plan, coefficients: Tensor) -> Iterator[tuple[Columns, list[Tensor]]]:
         """The kernel's twin. What all rows share stays in float64, as their errors would add up."""
         count, rounded = len(coefficients), coefficients.to(self.dtype)
-        shared = [coefficients[:, start, None] for start in plan.shared]
-        lifted = plan.before(shared, coefficients)
-        sums = coefficients.new_zeros(1 + len(lifted) * plan.with_gradient, count, 1)
-        gradient = torch.zeros_like(coefficients if plan.with_gradient else coefficients[:, :0])
+        lifted = plan.before([coefficients[:, k, None] for k in plan.shared], coefficients)
         step = max(1, _TWIN_CELLS // (count * (len(plan.predictors) + len(lifted) + 1)))
         for start in range(0, self.num_rows, step):
             rows = slice(start, min(start + step, self.num_rows))
             tile = Columns(*take(tuple(self._working_columns), rows))
             etas = [predictor_values(each, rounded, tile) for each in plan.predictors]
-            found = plan.row([*etas, *lifted, *tile.numbers], rounded)
-            value, *slopes = (each.expand(count, rows.stop - start) for each in found)
+            found = plan.row([*etas, *lifted, *tile.numbers[: plan.num_columns]], rounded)
+            yield tile, [each.expand(count, rows.stop - start) for each in found]
+
+    def _by_torch(self, plan: Plan, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        count, shared = len(coefficients), [coefficients[:, k, None] for k in plan.shared]
+        sums = coefficients.new_zeros(1 + plan.num_lifted * plan.with_gradient, count, 1)
+        gradient = torch.zeros_like(coefficients if plan.with_gradient else coefficients[:, :0])
+        for tile, (value, *slopes) in self._tiles(plan, coefficients):
             for predictor, slope in zip(plan.predictors, slopes, strict=False):
-                add_back(gradient, predictor, slope, tile)
-            for total, terms in zip(sums, [value, *slopes[len(etas) :]], strict=True):
+                _add_back(gradient, predictor, slope, tile)
+            for total, terms in zip(sums, [value, *slopes[len(plan.predictors) :]], strict=True):
                 total += terms.sum(1, keepdim=True, dtype=torch.float64)
         weight = coefficients.new_full((count, 1), self._weight)
         value, *slopes = plan.after([*shared, weight, *sums[1:]], coefficients)
@@ -109,7 +147,7 @@ class FormRows:
         return (sums[0] + value)[:, 0], gradient
 
 
-def add_back(gradient: Tensor, predictor: Predictor, slopes: Tensor, columns: Columns) -> None:
+def _add_back(gradient: Tensor, predictor: Predictor, slopes: Tensor, columns: Columns) -> None:
     """Adds to `[any, size]` what slopes `[any, rows]` in a predictor make in the coefficients."""
     own = gradient[:, predictor.start :]
     if isinstance(predictor, Product):
@@ -117,5 +155,3 @@ def add_back(gradient: Tensor, predictor: Predictor, slopes: Tensor, columns: Co
         own[:, : predictor.width] += slopes.to(matrix.dtype) @ matrix
     elif isinstance(predictor, Pick):
         own[:, :: predictor.stride].index_add_(1, columns.levels[predictor.levels], slopes.double())
-    else:
-        own[:, 0] += slopes.sum(1, dtype=torch.float64)

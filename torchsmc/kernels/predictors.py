@@ -121,6 +121,13 @@ def register_width(dtype: str) -> int:
     return (64 if has_wide_registers() else 32) // np.dtype(dtype).itemsize
 
 
+def in_groups(values: np.ndarray, width: int) -> np.ndarray:
+    """From `[particles, size]` to `[groups, size, width]`, filled up with copies of the first."""
+    if missing := -len(values) % width:
+        values = np.concatenate([values, values[:1].repeat(missing, 0)])
+    return values.reshape(len(values) // width, width, values.shape[1]).transpose(0, 2, 1)
+
+
 def sparse_among(matrices: Sequence[Tensor]) -> frozenset[int]:
     return frozenset(k for k, each in enumerate(matrices) if each.layout == torch.sparse_csr)
 

@@ -4,7 +4,7 @@ Lanes hold particles. A tile of rows goes through three short loops: matrix prod
 array, the function itself, and for the gradient the products back.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple, Protocol, cast
@@ -20,6 +20,7 @@ from torchsmc.kernels.predictors import (
     Predictor,
     Shape,
     Tile,
+    in_groups,
     register_width,
     sparse_among,
 )
@@ -33,6 +34,8 @@ _MAX_TASKS = 16
 _TASK_WORK = 2**22
 # What a formula costs, and what a coefficient of a task's own gradient does, in multiplications.
 _FORMULA_WORK, _GRADIENT_WORK = 30, 500
+# Values that are handed over at a time, which stay in the cache.
+_KEPT_CELLS = 2**18
 
 
 class Code(Hashable, Protocol):
@@ -58,6 +61,8 @@ class Plan(NamedTuple):
     #: In float64, from the shared coefficients, the rows' weight and the sums of any slopes in the
     #: lifted terms, to a further value and any slopes in the shared coefficients.
     after: Code
+    #: Whether each row's value is wanted, and not their sum.
+    keeps_rows: bool = False
 
 
 class RowSums:
@@ -75,59 +80,83 @@ class RowSums:
         widths = {each.matrix: each.width for each in shape.products if each.matrix not in sparse}
         row_bytes = sum(widths.values()) * np.dtype(dtype).itemsize
         self._chunk = TILE * (max(1, _CHUNK_BYTES // (TILE * row_bytes)) if row_bytes else 2048)
+        self._weights_address = address_of(self._weights)
         self._num_products = len(cells)
         self._kernels: dict[int, Callable[[Sequence[Sequence[int]]], None]] = {}
 
     def __call__(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From `[particles, size]` to the sums, and their gradient if the plan has one."""
-        plan, dtype, (count, size) = self._plan, self._shape.dtype, coefficients.shape
-        lanes = register_width(dtype)
-        registers = 1 if count <= lanes else 4 if count > 64 and self._num_products else 2
-        if registers not in self._kernels:
-            self._kernels[registers] = _compile(plan, self._shape._replace(registers=registers))
-        width = registers * lanes
-        groups = -(-count // width)
-        if missing := groups * width - count:
-            coefficients = np.concatenate([coefficients, coefficients[:1].repeat(missing, 0)])
-        grouped = coefficients.reshape(groups, width, size).transpose(0, 2, 1)
-        rounded = aligned(groups, size, width, dtype=dtype)
-        rounded[:] = grouped
-        exact = np.ascontiguousarray(grouped[:, plan.shared])
+        count, head = len(coefficients), 1 + 3 * self._plan.num_lifted
+        total, *others = self._run(self._in_groups(coefficients), 0, self._num_rows, 0)
+        for part in others:
+            total += part
+        values = total[:, 0].reshape(-1)
+        return values[:count], total[:, head:].transpose(0, 2, 1).reshape(len(values), -1)[:count]
 
-        row_cuts, group_cuts = self._cuts(groups, width, size)
-        head = 1 + 3 * plan.num_lifted
-        sums = aligned(len(row_cuts), groups, head + size * plan.with_gradient, width)
+    def each(self, coefficients: np.ndarray) -> Iterator[np.ndarray]:
+        """`[rows, particles]` for one span of rows after another, for a plan that keeps rows."""
+        grouped = self._in_groups(coefficients)
+        groups, _, width = grouped[0].shape
+        step = max(TILE, _KEPT_CELLS // (groups * width))
+        for start in range(0, self._num_rows, step):
+            values = np.empty(
+                (min(step, self._num_rows - start), groups * width), self._shape.dtype
+            )
+            self._run(grouped, start, len(values), address_of(values) - start * values.strides[0])
+            yield values[:, : len(coefficients)]
+
+    def _in_groups(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`[groups, size, width]` as the rows are, and the shared ones in float64."""
+        count = len(coefficients)
+        lanes = register_width(self._shape.dtype)
+        registers = 1 if count <= lanes else 4 if count > 64 and self._num_products else 2
+        grouped = in_groups(coefficients, registers * lanes)
+        rounded = aligned(*grouped.shape, dtype=self._shape.dtype)
+        rounded[:] = grouped
+        return rounded, np.ascontiguousarray(grouped[:, self._plan.shared])
+
+    def _run(
+        self, grouped: tuple[np.ndarray, np.ndarray], start: int, num_rows: int, values: int
+    ) -> np.ndarray:
+        """`[tasks, groups, entries, width]`. `values` is the address for those of row 0."""
+        plan, dtype, (groups, size, width) = self._plan, self._shape.dtype, grouped[0].shape
+        if width not in self._kernels:
+            shape = self._shape._replace(registers=width // register_width(dtype))
+            self._kernels[width] = _compile(plan, shape)
+        row_cuts, group_cuts = self._cuts(groups, width, size, num_rows)
+        entries = 1 + 3 * plan.num_lifted + size * plan.with_gradient
+        sums = aligned(len(row_cuts), groups, entries, width)
         tasks = list(product(enumerate(row_cuts), group_cuts))
         scratch = aligned(len(tasks), self._num_products * TILE * width, dtype=dtype)
         at_sums, at_scratch = address_of(sums), address_of(scratch)
-        given = [*self._addresses, address_of(rounded)]
-        fixed = address_of(exact), address_of(self._weights), size, self._chunk
-        self._kernels[registers]([
-            (*given, at_scratch + k * scratch.strides[0], at_sums + part * sums.strides[0], *fixed,
-             min(part, 1), *rows, *own_groups)
-            for k, ((part, rows), own_groups) in enumerate(tasks)
+        rounded, exact = map(address_of, grouped)
+        fixed = exact, self._weights_address, values, size, groups, self._chunk
+        self._kernels[width]([
+            (*self._addresses, rounded, at_scratch + k * scratch.strides[0],
+             at_sums + part * sums.strides[0], *fixed, min(part, 1), start + first, start + last,
+             *own_groups)
+            for k, ((part, (first, last)), own_groups) in enumerate(tasks)
         ])  # fmt: skip
-        total = sums[0]
-        for part in sums[1:]:
-            total += part
-        gradient = total[:, head:].transpose(0, 2, 1).reshape(groups * width, -1)
-        return total[:, 0].reshape(-1)[:count], gradient[:count]
+        return sums
 
     def _cuts(
-        self, groups: int, width: int, size: int
+        self, groups: int, width: int, size: int, num_rows: int
     ) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
-        tasks = 1 + groups * width * self._work // _TASK_WORK
-        affordable = self._work // (_GRADIENT_WORK * max(size, 1))
+        work = self._work * num_rows // max(self._num_rows, 1)
+        tasks = 1 + groups * width * work // _TASK_WORK
+        affordable = work // (_GRADIENT_WORK * max(size, 1))
         parts = max(min(tasks, _MAX_TASKS // groups, affordable), 1)
         parts = 1 << (parts.bit_length() - 1)  # so that threads get even shares
         threads = min(tasks // parts, torch.get_num_threads(), groups)
-        return cuts(self._num_rows, parts), cuts(groups, threads)
+        return cuts(num_rows, parts), cuts(groups, threads)
 
 
 @lru_cache(maxsize=512)
 def _compile(plan: Plan, shape: Shape) -> Callable[[Sequence[Sequence[int]]], None]:
-    integers = ["size", "chunk", "is_later", "first_row", "last_row", "first_group", "last_group"]
+    integers = ["size", "groups", "chunk", "is_later"]
+    integers += ["first_row", "last_row", "first_group", "last_group"]
     arguments = shape.arguments() | dict.fromkeys(["sums", "exact", "weights"], "float64")
+    arguments["values"] = shape.dtype
     emitter = Emitter(arguments | dict.fromkeys(integers), shape.dtype, shape.width)
     given, loop = emitter.given, emitter.loop
 
@@ -166,7 +195,7 @@ class _Group:
         )
 
     def begin(self) -> None:
-        lifted = _run(self.plan.before, self.exact(), self.zero)
+        lifted = run_on_lanes(self.plan.before, self.exact(), self.zero)
         for place, lanes in zip(self.lifted, lifted, strict=True):
             self.given.sums.store(place, lanes)
 
@@ -178,7 +207,10 @@ class _Group:
 
         def for_row(row: Index, total: Lanes, *shared: Lanes) -> list[Lanes]:
             inputs = [*tile.predictors(row), *lifted, *tile.columns(row)]
-            value, *slopes = _run(plan.row, inputs, emitter.zero)
+            value, *slopes = run_on_lanes(plan.row, inputs, emitter.zero)
+            if plan.keeps_rows:
+                place = (first + row) * self.given.groups + self.number
+                self.given.values.store(place * self.shape.width, value)
             if plan.with_gradient:
                 tile.put_slopes(row, slopes[:num_etas], self.add_gradient)
             return [total + value.double(), *map(Lanes.__add__, shared, slopes[num_etas:])]
@@ -194,7 +226,7 @@ class _Group:
         # The first task answers for the weight of all rows.
         shared, weight = self.exact(), self.given.weights.splat(self.given.is_later)
         slopes = map(self.given.sums.load, self.slopes * self.plan.with_gradient)
-        value, *gradient = _run(self.plan.after, [*shared, weight, *slopes], self.zero)
+        value, *gradient = run_on_lanes(self.plan.after, [*shared, weight, *slopes], self.zero)
         self.given.sums.add(self.total, value)
         for place, lanes in zip(self.plan.shared, gradient, strict=False):
             self.add_gradient(place, lanes)
@@ -220,5 +252,5 @@ class _Group:
         self.given.sums.add((self.gradient + place) * self.shape.width, lanes)
 
 
-def _run(code: Code, inputs: Sequence[Lanes], like: Lanes) -> list[Lanes]:
+def run_on_lanes(code: Code, inputs: Sequence[Lanes], like: Lanes) -> list[Lanes]:
     return cast(list[Lanes], code(cast(Values, inputs), cast(Value, like)))

@@ -77,7 +77,7 @@ def test_fold_of_chosen_rows_is_close_to_their_likelihood(name):
     space, (_, batch) = Space(model), weighted_batch(model, *simulate(name, 60, 2))
     centre, rows = space.landmarks(1)[0], torch.arange(0, 60, 3)
     factor = 0.01 * torch.ones(space.dimension, space.dimension).double().tril() / space.dimension
-    expansion, weights = model.expander(centre, factor)(batch), 1 + rows.double() / 60
+    expansion, weights = model.expander(Space(model), centre, factor)(batch), 1 + rows.double() / 60
     value, gradient, hessian = expansion.total(rows, weights)
     steps = 3 * space.landmarks(20) @ factor.T
     exact = model.log_prob(space.constrain(centre + steps), batch)[:, rows] @ weights

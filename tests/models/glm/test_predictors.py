@@ -93,7 +93,7 @@ def test_a_fold_has_the_mean_slope_over_a_correlated_posterior(case):
     points = centre + size**0.5 * torch.cat([factor.T, -factor.T])  # exact up to cubics
     mean = likelihood_gradient(space, points, [batch])[1].mean(0)
     at_centre = likelihood_gradient(space, centre[None], [batch])[1][0]
-    expansion = model.expander(centre, factor)(batch)
+    expansion = model.expander(Space(model), centre, factor)(batch)
     value, gradient, hessian = expansion.total(None, None)
     assert (gradient - mean).norm() < 0.02 * (at_centre - mean).norm()
 

@@ -352,7 +352,7 @@ def test_the_torch_twin_makes_every_tensor_on_the_models_device(name):
 
     def expansion():
         batch = model._prepare(model.by_group(rows))
-        found = model.expander(centre, torch.ones_like(centre).diag() / 10)(batch)
+        found = model.expander(Space(model), centre, torch.ones_like(centre).diag() / 10)(batch)
         return found.roughness, *found.total(None, None)
 
     compiled = *expansion(), model.with_effects(posterior, rows, seed=0).log_predictive(rows)

@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.evaluation import in_working_dtype, log_likelihood, sum_rows
 from torchsmc.core.model import Model, Theta
+from torchsmc.core.priors import is_normal
 from torchsmc.core.protocols import (
     ClosedFormDerivatives,
     ClosedFormFold,
@@ -28,7 +29,7 @@ from torchsmc.models.glm import outcomes, predictors
 from torchsmc.models.glm.expansion import RegressionExpansion
 from torchsmc.models.glm.layout import PositionLayout
 from torchsmc.models.glm.predictors import RowFormula, coefficient_names, rows_of
-from torchsmc.models.glm.priors import has_one_mode, is_normal
+from torchsmc.models.glm.priors import has_one_mode
 from torchsmc.models.glm.rows import as_dict, check_features, check_form
 
 
@@ -98,11 +99,13 @@ class GeneralizedLinearModel(
         return value, predictors.by_parameter(self.family, theta, gradient)
 
     def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
-        expand = self.expander(Space(self).unconstrain(theta)[0], None)
+        expand = self.expander(Space(self), Space(self).unconstrain(theta)[0], None)
         return expand and expand(batch).total(None, None)[1:]
 
-    def expander(self, centre: Tensor, factor: Tensor | None) -> Expander | None:
-        space, family = Space(self), self.family
+    def expander(
+        self, space: Space, centre: Tensor, factor: Tensor | None, directions: Tensor | None = None
+    ) -> Expander | None:
+        family = self.family
         if any(space.blocks[name].transform is not None for name in self._linear_names()):
             return None
         layout = PositionLayout(family, space, centre, factor)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsmc.models.glm import design
+from torchsmc.forms import design
 from torchsmc.models.glm.rows import RegressionRows
 
 # Residuals that hold less than this share of the squares are found again, about the best fit.

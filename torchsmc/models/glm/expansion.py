@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import torch
 from torch import Tensor
 
-from torchsmc.models.glm import design
+from torchsmc.forms import design
 from torchsmc.models.glm.layout import PositionLayout
 from torchsmc.models.glm.quadratics import row_quadratics
 from torchsmc.models.glm.rows import RegressionRows

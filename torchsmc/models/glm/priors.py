@@ -10,13 +10,12 @@ from torch.distributions import (
     HalfNormal,
     InverseGamma,
     LogNormal,
-    MultivariateNormal,
     Normal,
     Uniform,
 )
 
 from torchsmc.core.ordering import Sorted
-from torchsmc.core.priors import entrywise, support_of
+from torchsmc.core.priors import entrywise, is_normal, support_of
 from torchsmc.errors import ArgumentError
 from torchsmc.families.parameters import scalar
 
@@ -58,10 +57,6 @@ def positive_priors(**priors: Distribution) -> dict[str, Distribution]:
                 cause = f"{name}_prior must be that of one positive number, got {prior}"
                 raise ArgumentError(cause, parameter=f"{name}_prior")
     return priors
-
-
-def is_normal(prior: Distribution) -> bool:
-    return type(entrywise(prior)) in (Normal, MultivariateNormal)
 
 
 def has_one_mode(prior: Distribution) -> bool:

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from torchsmc.families.base import Family
 from torchsmc.families.classes import Multinomial
+from torchsmc.forms import design
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.design import RowMap, map_rows
 from torchsmc.kernels.jets import Derivatives, derivative_keys
-from torchsmc.models.glm import design
 from torchsmc.models.glm.layout import REACH, PositionLayout
 from torchsmc.models.glm.rows import RegressionRows
 

@@ -200,8 +200,10 @@ class MarginalRegression(ClosedFormFold, Model):
         if isinstance(self._likelihood, ByQuadrature):
             self._sample.meet(self._likelihood.groups(batch), batch["level"])
 
-    def expander(self, centre: Tensor, factor: Tensor | None) -> Expander:
-        return partial(GroupExpansion, Space(self), self._likelihood, centre, factor)
+    def expander(
+        self, space: Space, centre: Tensor, factor: Tensor | None, directions: Tensor | None = None
+    ) -> Expander:
+        return partial(GroupExpansion, space, self._likelihood, centre, factor)
 
     def concave_block(self) -> int | None:
         """Integrating keeps a likelihood log-concave (Prékopa). Where the sds give it a second

@@ -6,13 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.data.batch import split, take
+from torchsmc.data.batch import joined, split, take
 from torchsmc.data.sparse import is_sparse
 from torchsmc.kernels import design, sparse
+from torchsmc.kernels import grams as gram_kernel
 from torchsmc.kernels.compiler import compiled_for
 
 # Cells of X that the torch twins hold at a time.
 _CELLS = 2**22
+# Fewer Gram matrices than this leave most lanes idle.
+_LEAST_GRAMS = 8
+# Float32 products err by 1e-7, which is then under a thousandth of the least curvature.
+_LEAST_FLOAT32_EIGENVALUE = 1e-4
 
 
 def predictors(x: Tensor, beta: Tensor, factor: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -26,6 +31,24 @@ def predictors(x: Tensor, beta: Tensor, factor: Tensor | None = None) -> tuple[T
     covariance = np.empty((0, 0)) if factor is None else (factor @ factor.T).numpy()
     eta, variances = sparse.predictors(*_arrays(x), beta.contiguous().numpy(), covariance)
     return torch.from_numpy(eta), torch.from_numpy(variances).clamp_min_(0)
+
+
+def many_predictors(x: Tensor, betas: Tensor) -> Tensor:
+    """`[count, rows]`, for `[count, features]` with no intercept."""
+    tiles = [x] if is_sparse(x) else split(x, max(1, _CELLS // (16 * x.shape[1])))
+    return joined(((tile.double() @ betas.T).T for tile in tiles), x.shape[0], 1)
+
+
+def has_fast_grams(x: Tensor, count: int) -> bool:
+    return count >= _LEAST_GRAMS and compiled_for(x) and not is_sparse(x)
+
+
+def grams(x: Tensor, weights: Tensor) -> Tensor:
+    """x' diag(w) x for each w of `[count, rows]`. Float32 rows stay so unless nearly collinear."""
+    head = next(_tiles(x[: 16 * x.shape[1]]))
+    head = torch.nn.functional.normalize(head[:, head.any(0)], dim=0)
+    is_apart = torch.linalg.eigvalsh(head.T @ head)[0] > _LEAST_FLOAT32_EIGENVALUE
+    return gram_kernel.grams(x if is_apart else x.double(), weights)
 
 
 def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,139 @@
+"""Each row's log density as a quadratic in its predictors, and how rough that is along a line.
+
+Where the rows have one linear predictor, the derivatives can be averaged over its posterior, which
+gives the quadratic that is best over the posterior and not at its centre alone. Its gradient gains
+Σ f‴ x var(η) / 2, which is the shift from the mode to the mean.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.forms.form import Product, Shared
+from torchsmc.forms.program import Program
+from torchsmc.forms.slopes import slopes
+from torchsmc.forms.stages import Stages
+from torchsmc.forms.terms import Term, Varies, needed_for, rewritten
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.row_map import map_rows
+
+# A row is screened this many sds of its predictor out, which is as far as particles go.
+_REACH = 4.0
+# So scaled, roughness is the root mean square of the cubic term, |f‴| sd³ / √6.
+_CUBIC_SCALE = 2 / 6**0.5 / (_REACH**2 - 1)
+# Longer code would take seconds to compile, and runs in torch.
+_MOST_STEPS = 4000
+# Rows times results in one call of the torch twin.
+_TWIN_CELLS = 2**24
+
+
+class Line(NamedTuple):
+    """A product, plus `sign` times any intercept. The density sees them only through that sum."""
+
+    product: Product
+    intercept: Shared | None
+    sign: float
+
+
+class RowQuadratics:
+    """Variables are numbered as `stages.varying` and then as `stages.starts`."""
+
+    def __init__(self, stages: Stages, is_averaged: bool) -> None:
+        self._stages, variables = stages, [*stages.etas, *stages.shared]
+        self._sd, self._weight = stages.spare(2, Varies.BY_ROW)
+        self._given = [*stages.shared, *stages.etas, *stages.derived, *[self._sd] * is_averaged]
+        first = slopes(stages.whole, variables)
+        terms = {(): stages.whole} | {(j,): slope for j, slope in enumerate(first)}
+        for j, slope in enumerate(first):
+            terms |= {(j, k): each for k, each in enumerate(slopes(slope, variables[j:]), j)}
+        if is_averaged:
+            # Beyond a step of 1, two points do not stand for a normal.
+            step, taylor = self._sd.clamp_max(1), list(terms.values())
+            sides = zip(terms, self._moved(taylor, step), self._moved(taylor, -step), strict=True)
+            terms = {key: (above + below) * 0.5 for key, above, below in sides}
+            terms[()] -= terms[0, 0] * step.square() * 0.5
+        self._terms = {key: term for key, term in terms.items() if not term.is_number(0)}
+        # What only shared coefficients have a part in is summed at once.
+        is_kept = {key: bool(key) and key[0] < len(stages.etas) for key in self._terms}
+        kept, summed = (
+            list(dict.fromkeys(term for key, term in self._terms.items() if is_kept[key] == wanted))
+            for wanted in (True, False)
+        )
+        #: For each derivative that is not zero, by its variables: which result it is.
+        self.kept = {key: kept.index(t) for key, t in self._terms.items() if is_kept[key]}
+        self.summed = {key: summed.index(t) for key, t in self._terms.items() if not is_kept[key]}
+        results = [term * self._weight for term in (*kept, *summed)]
+        self._program, self._num_kept = Program.of([*self._given, self._weight], results), len(kept)
+
+    def __call__(self, shared: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The kept results, `[any, rows]`, and the summed ones.
+
+        The columns are the varying predictors, the derived terms, any sd, and the weights.
+        """
+        return _run(self._program, shared, columns, self._num_kept)
+
+    def departures(self, shared: Tensor, columns: Sequence[Tensor]) -> Tensor:
+        """Roughness along the line, from its slopes far out on either side. It takes no weights."""
+        return _run(self._departure, shared, [*columns, columns[-1]], 1)[0][0]
+
+    @cached_property
+    def _departure(self) -> Program:
+        stages, step = self._stages, self._sd * _REACH
+        slope, bend = (self._terms.get(key, stages.graph.constant(0)) for key in ((0,), (0, 0)))
+        exact = slopes(stages.whole, stages.etas)
+        above, below = (self._moved(exact, way)[0] - slope - bend * way for way in (step, -step))
+        result = above.abs().maximum(below.abs()) * self._sd * _CUBIC_SCALE
+        return Program.of([*self._given, self._weight], [result])
+
+    def _moved(self, terms: Sequence[Term], step: Term) -> list[Term]:
+        (eta,) = self._stages.etas
+        return rewritten(terms, lambda term, *_: eta + step if term is eta else None)
+
+
+quadratics_of = lru_cache(maxsize=256)(RowQuadratics)
+
+
+@lru_cache(maxsize=256)
+def line_of(stages: Stages) -> Line | None:
+    """None unless the only varying predictor is a product, with no more than an intercept."""
+    if len(stages.varying) != 1 or not isinstance(product := stages.varying[0], Product):
+        return None
+    users: dict[Term, list[Term]] = defaultdict(list)
+    for term in needed_for([stages.density]):
+        for argument in term.arguments:
+            users[argument].append(term)
+    line, end, sign = Line(product, None, 0.0), stages.etas[0], 1.0
+    while sums := [user for user in users[end] if user.operation in ("add", "sub")]:
+        others = [each for user in sums for each in user.arguments if each is not end]
+        if len(users[end]) > 1 or others[0].varies == Varies.BY_BOTH:
+            return None if any(each.varies == Varies.BY_PARTICLE for each in others) else line
+        (user,), (other,) = sums, others
+        relative = -sign if user.operation == "sub" else sign
+        if other.varies == Varies.BY_PARTICLE:
+            if line.intercept or other not in stages.shared or len(users[other]) > 1:
+                return None
+            line = Line(product, Shared(stages.starts[stages.shared.index(other)]), relative)
+        end, sign = user, sign if user.arguments[0] is end else relative
+    return line
+
+
+def _run(
+    program: Program, shared: Tensor, columns: Sequence[Tensor], num_kept: int
+) -> tuple[Tensor, Tensor]:
+    num_rows, num_summed = len(columns[0]), len(program.results) - num_kept
+    if compiled_for(shared) and len(program.steps) <= _MOST_STEPS:
+        arrays = [each.numpy() for each in columns]
+        found = map_rows(program, shared.numpy(), arrays, num_kept, num_summed)
+        return torch.from_numpy(found[0]), torch.from_numpy(found[1])
+    kept, sums = shared.new_empty(num_kept, num_rows), shared.new_zeros(num_summed)
+    step = max(1, _TWIN_CELLS // max(1, len(program.results)))
+    for start in range(0, num_rows if program.results else 0, step):
+        rows = slice(start, start + step)
+        results = program([*shared, *(each[rows] for each in columns)], shared)
+        stacked = torch.stack([each.expand_as(columns[0][rows]) for each in results])
+        kept[:, rows], sums = stacked[:num_kept], sums + stacked[num_kept:].sum(1)
+    return kept, sums
