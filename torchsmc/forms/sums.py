@@ -74,7 +74,7 @@ class FormRows:
         if with_gradient not in self._kernels:
             self._kernels[with_gradient] = self._kernel(self._plan(with_gradient))
         sums, slopes = self._kernels[with_gradient](coefficients.numpy())
-        return torch.from_numpy(sums + self._constant), torch.from_numpy(slopes)
+        return torch.from_numpy(sums) + self._constant, torch.from_numpy(slopes)
 
     def each(self, coefficients: Tensor) -> Iterator[Tensor]:
         """`[rows, particles]` for one span of rows after another, without `own` and weights."""

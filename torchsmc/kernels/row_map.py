@@ -39,7 +39,8 @@ def map_rows(
         (*map(address_of, (*given, numbers, kept[:, shift:], own)), kept.shape[1], start, stop)
         for (given, shift, start, stop), own in zip(tasks, sums, strict=True)
     ])  # fmt: skip
-    return kept[:, :count], sums.sum((0, 2))
+    with np.errstate(all="ignore"):
+        return kept[:, :count], sums.sum((0, 2))
 
 
 def _width(num_results: int) -> int:

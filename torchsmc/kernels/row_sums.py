@@ -88,8 +88,9 @@ class RowSums:
         """From `[particles, size]` to the sums, and their gradient if the plan has one."""
         count, head = len(coefficients), 1 + 3 * self._plan.num_lifted
         total, *others = self._run(self._in_groups(coefficients), 0, self._num_rows, 0)
-        for part in others:
-            total += part
+        with np.errstate(all="ignore"):
+            for part in others:
+                total += part
         values = total[:, 0].reshape(-1)
         return values[:count], total[:, head:].transpose(0, 2, 1).reshape(len(values), -1)[:count]
 
@@ -112,7 +113,7 @@ class RowSums:
         registers = 1 if count <= lanes else 4 if count > 64 and self._num_products else 2
         grouped = in_groups(coefficients, registers * lanes)
         rounded = aligned(*grouped.shape, dtype=self._shape.dtype)
-        rounded[:] = grouped
+        torch.from_numpy(rounded).copy_(torch.from_numpy(grouped))  # NumPy warns of overflow
         return rounded, np.ascontiguousarray(grouped[:, self._plan.shared])
 
     def _run(
