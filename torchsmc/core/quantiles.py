@@ -22,7 +22,7 @@ def quantiles(draws: Tensor, levels: Sequence[float]) -> Tensor:
         place = min(max(level * len(draws) - 0.5, 0), last)
         ranks = [math.floor(place), math.ceil(place)]
         if (pair := _from_tail(flat, ranks)) is None:
-            ordered = _sorted(flat.T) if ordered is None else ordered
+            ordered = sorted_rows(flat.T) if ordered is None else ordered
             pair = ordered[:, ranks]
         low, high = pair.double().T
         are_whole = (low == low.round()) & (high == high.round())
@@ -40,14 +40,14 @@ def _from_tail(draws: Tensor, ranks: list[int]) -> Tensor | None:
     # Of the groups' extremes, the n-th bounds the n-th of all draws, and few others lie beyond it.
     groups = draws[: len(draws) - len(draws) % (2 * needed)].unflatten(0, (-1, 2 * needed))
     extremes = groups.amin(0) if sign > 0 else -groups.amax(0)
-    bounds = _sorted(extremes.T)[:, needed - 1].contiguous()
+    bounds = sorted_rows(extremes.T)[:, needed - 1].contiguous()
     found = bounds[:, None].repeat(1, 2 * needed + 16)
     if not gather_beyond(draws.numpy(), sign, bounds.numpy(), found.numpy()):
         return None
-    return sign * _sorted(found)[:, ranks]
+    return sign * sorted_rows(found)[:, ranks]
 
 
-def _sorted(values: Tensor) -> Tensor:
+def sorted_rows(values: Tensor) -> Tensor:
     """Along the last axis. NumPy sorts in vector registers, several times faster than torch."""
     if not compiled_for(values):
         return values.sort().values

@@ -24,6 +24,8 @@ from torchsmc.runtime.devices import is_device_failure
 # it allows many standard errors. Both are judgements.
 _NUM_DRAWS = 2000
 _MAX_SCORE = 8.0
+# Of one parameter, and in one round of draws. More cost memory. Not sensitive.
+_TESTED_ENTRIES, _NUMBERS_AT_ONCE = 512, 2**21
 # Rows on which float32 is compared with float64. Not sensitive.
 _ROUNDED_ROWS = 4096
 FLOAT32_ROUNDING = Problem(
@@ -91,18 +93,36 @@ def prior_draws_disagree(space: Space) -> bool:
     model = space.model
     if not abilities_of(model).users.sample_prior:
         return False
-    draws = space.unconstrain(draw_prior(model, _NUM_DRAWS, rng.make_generator(0, model.device)))
-    values, scores = value_and_gradient(space.log_prior, draws)
-    if values.isneginf().double().mean() > 0.01:
+    generator, columns = rng.make_generator(0, model.device), _tested_columns(space)
+    # In rounds, so that a wide model's draws are never all held at once.
+    rounds = math.ceil(_NUM_DRAWS * space.dimension / _NUMBERS_AT_ONCE)
+    count, kept = math.ceil(_NUM_DRAWS / rounds), []
+    middle, impossible, is_smooth = None, 0.0, True
+    for _ in range(rounds):
+        draws = space.unconstrain(draw_prior(model, count, generator))
+        values, scores = value_and_gradient(space.log_prior, draws)
+        impossible += float(values.isneginf().double().mean()) / rounds
+        middle = draws.median(0).values if middle is None else middle
+        is_smooth &= not _has_walls(space.log_prior, draws, middle)
+        is_smooth &= bool(scores.isfinite().all())
+        kept.append((draws[:, columns], scores[:, columns]))
+    if impossible > 0.01:
         return True
-    centre = draws.median(0).values
-    if _has_walls(space.log_prior, draws, centre) or not scores.isfinite().all():
+    if not is_smooth:
         return False
+    draws, scores = map(torch.cat, zip(*kept, strict=True))
+    centre = draws.median(0).values
     scale = (draws - centre).abs().median(0).values
     smooth = ((draws - centre) / scale).tanh()
     bump = 1 - smooth.square()
     terms = torch.cat([bump * (scores - 2 * smooth / scale), bump / scale + smooth * scores], 1)
     return bool((terms.mean(0).abs() > _MAX_SCORE * terms.std(0) / math.sqrt(_NUM_DRAWS)).any())
+
+
+def _tested_columns(space: Space) -> list[int]:
+    """Evenly spaced ones of each parameter, whose entries mostly share one line of code."""
+    spans = (range(space.dimension)[block.columns] for block in space.blocks.values())
+    return [column for span in spans for column in span[:: 1 + len(span) // _TESTED_ENTRIES]]
 
 
 def _has_walls(log_density: Callable[[Tensor], Tensor], draws: Tensor, centre: Tensor) -> bool:

@@ -54,8 +54,8 @@ class Cloud:
 
     def spread_out(self, count: int) -> Tensor:
         """Up to `count` positions of some weight, from different families."""
-        alive = self.positions[self.log_weights.isfinite()]
-        return alive[:: -(-len(alive) // count)]
+        alive = self.log_weights.isfinite().nonzero()[:, 0]
+        return self.positions[alive[:: -(-len(alive) // count)]]
 
     def select(self, ancestors: Tensor) -> Self:
         """The equally weighted cloud of these ancestors."""

@@ -12,8 +12,9 @@ from torchsmc.core import priors as prior_tools
 from torchsmc.core import tails
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.labels import is_exchangeable
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Theta, tile_budget
 from torchsmc.core.space import Block, Space
+from torchsmc.data.batch import joined
 from torchsmc.density.target import draw_prior
 from torchsmc.runtime import rng
 
@@ -99,16 +100,22 @@ def _normal_scores(prior: Distribution, values: Tensor) -> Tensor | None:
 
 def _empirical_scores(prior_draws: Tensor, values: Tensor) -> Tensor:
     """The same from draws, going on in a straight line beyond their 1% and 99% points."""
+    width = max(1, tile_budget(values.device) // len(prior_draws))
+    tiles = (each.reshape(len(each), -1).split(width, 1) for each in (prior_draws, values))
+    return joined(map(_scores_of_tile, *tiles), values[0].numel(), 1).reshape(values.shape)
+
+
+def _scores_of_tile(prior_draws: Tensor, values: Tensor) -> Tensor:
     count, edge = len(prior_draws), NormalDist().inv_cdf(0.99)
-    columns = prior_draws.reshape(count, -1).T.contiguous().cpu().numpy()
+    columns = prior_draws.T.contiguous().cpu().numpy()
     ordered = torch.from_numpy(np.sort(columns)).to(values.device)  # far faster than torch's
-    points = values.reshape(len(values), -1).T.contiguous()
+    points = values.T.contiguous()
     low, middle, high = (ordered[:, count * percent // 100, None] for percent in (1, 50, 99))
     shares = torch.searchsorted(ordered, points).double() / count
     scores = torch.special.ndtri(shares.clamp(0.01, 0.99))
     scores = torch.where(points > high, edge * (points - middle) / (high - middle), scores)
     scores = torch.where(points < low, edge * (points - middle) / (middle - low), scores)
-    return scores.T.reshape(values.shape)
+    return scores.T
 
 
 def at_edge_of_floating_point(space: Space) -> list[str]:

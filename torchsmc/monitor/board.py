@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from itertools import islice
 
 import numpy as np
 from torch.utils.tensorboard import SummaryWriter
@@ -50,7 +49,7 @@ class Board:
             columns = draws.reshape(len(draws), -1)[:, :_MAX_ENTRIES].T.cpu().numpy()
             means = posterior.mean[name].flatten()[:_MAX_ENTRIES].tolist()
             sds = posterior.stddev[name].flatten()[:_MAX_ENTRIES].tolist()
-            labels = islice(entry_names(name, draws.shape[1:]), _MAX_ENTRIES)
+            labels = entry_names(name, draws.shape[1:], _MAX_ENTRIES)
             for label, values, mean, sd in zip(labels, columns, means, sds, strict=True):
                 self.log_scalars({f"mean/{label}": mean, f"sd/{label}": sd}, step)
                 if math.isfinite(mean + sd) and mean + sd / _NUM_BINS > mean:

@@ -24,7 +24,7 @@ from torchsmc.results.loo.fitted import FittedRows
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import leave_one_out
 from torchsmc.results.parts import Parts
-from torchsmc.results.weighted import weighted_quantiles, weighted_sum
+from torchsmc.results.weighted import weighted_mean, weighted_quantiles, weighted_spread
 from torchsmc.runtime import resampling, rng, storage
 
 # The most that each row is evaluated under, where chains have made many. They are then nearly
@@ -112,11 +112,7 @@ class Posterior:
 
     @cached_property
     def mean(self) -> Theta:
-        # About one draw, so that a constant comes out as itself and has an sd of zero.
-        best = self.log_weights.argmax()
-        return self._unless_known(
-            "mean", lambda _, v: v[best] + weighted_sum(self._weights, v - v[best])
-        )
+        return self._unless_known("mean", lambda _, draws: weighted_mean(draws, self._weights))
 
     @cached_property
     def stddev(self) -> Theta:
@@ -368,7 +364,7 @@ class Posterior:
         return {k: known[k] if k in known else compute(k, v) for k, v in self.draws.items()}
 
     def _spread(self, name: str, weights: Tensor) -> Tensor:
-        return weighted_sum(weights, (self.draws[name] - self.mean[name]).square()).sqrt()
+        return weighted_spread(self.draws[name], weights, self.mean[name])
 
 
 def assemble(parts: Parts, kind: type[Posterior] = Posterior) -> Posterior:

@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Sequence
-from itertools import product
+from itertools import islice, product
 
 import torch
 
@@ -29,7 +29,9 @@ def summarise(posterior: Fitted, tails: Sequence[float], max_rows: int) -> Text:
         columns += [extra.get(name, mean * math.nan) for extra in extras.values()]
         entries = torch.stack([column.flatten() for column in columns], 1)
         shown = entries[:share] if is_long else entries
-        for label, row in zip(entry_names(name, mean.shape), shown.tolist(), strict=False):
+        for label, row in zip(
+            entry_names(name, mean.shape, len(shown)), shown.tolist(), strict=True
+        ):
             numbers = [to_precision(value, row[1]) for value in row[:4]]
             lines.append([label, *numbers, f"{row[4]:.2g}", *(f"{v:.3f}" for v in row[5:])])
         if len(shown) < len(entries):
@@ -53,11 +55,12 @@ def count_of_rows(count: float) -> str:
     return "1 row" if count == 1 else f"{count:,.15g} rows"
 
 
-def entry_names(name: str, shape: Sequence[int]) -> list[str]:
+def entry_names(name: str, shape: Sequence[int], most: int | None = None) -> list[str]:
     """`beta[0]`, `beta[1]`, ... in the order of `flatten`."""
     if not shape:
         return [name]
-    return [f"{name}[{','.join(map(str, index))}]" for index in product(*map(range, shape))]
+    indices = islice(product(*map(range, shape)), most)
+    return [f"{name}[{','.join(map(str, index))}]" for index in indices]
 
 
 def to_precision(value: float, scale: float) -> str:

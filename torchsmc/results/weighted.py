@@ -1,8 +1,13 @@
 """Sums and quantiles of weighted draws."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from torchsmc.core.model import tile_budget
+from torchsmc.core.quantiles import sorted_rows
+from torchsmc.data.batch import joined
 from torchsmc.runtime import rng
 
 
@@ -13,22 +18,51 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
     return torch.tensordot(weights, values.double(), 1)
 
 
+def by_entries(function: Callable[..., Tensor], draws: Tensor, *others: Tensor) -> Tensor:
+    """Apply it to `[draws, entries]` and each other's `[entries]`, a few entries at a time.
+
+    It gives `[..., entries]`. With thousands of parameters, whole copies would fill the memory.
+    """
+    width = max(1, tile_budget(draws.device) // len(draws))
+    flat = draws.reshape(len(draws), draws.shape[1:].numel()), *(o.reshape(-1) for o in others)
+    tiles = zip(*(each.split(width, -1) for each in flat), strict=True)
+    whole = joined((function(*tile) for tile in tiles), flat[0].shape[1], -1)
+    return whole.reshape(whole.shape[:-1] + draws.shape[1:])
+
+
+def weighted_mean(draws: Tensor, weights: Tensor) -> Tensor:
+    # About one draw, so that a constant comes out as itself and has an sd of zero.
+    best = weights.argmax()
+    return by_entries(lambda tile: tile[best] + weighted_sum(weights, tile - tile[best]), draws)
+
+
+def weighted_spread(draws: Tensor, weights: Tensor, mean: Tensor) -> Tensor:
+    """√Σ w (θ - mean)², which is the sd if the weights add up to one."""
+    return by_entries(lambda v, m: weighted_sum(weights, (v - m).square()).sqrt(), draws, mean)
+
+
 def weighted_quantiles(draws: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     """`[*levels, ...]` from `[draws, ...]`."""
-    alive = weights > 0
-    by_entry = draws[alive].reshape(int(alive.sum()), -1).T.double()
-    found = _quantiles(by_entry, weights[alive], levels.flatten())
-    return found.T.reshape(levels.shape + draws.shape[1:])
+    alive = (weights > 0).nonzero()[:, 0]
+
+    def of_tile(tile: Tensor) -> Tensor:
+        return _quantiles(tile[alive].T.double(), weights[alive], levels.flatten()).T
+
+    return by_entries(of_tile, draws).reshape(levels.shape + draws.shape[1:])
 
 
 def _quantiles(values: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
     """`[entries, levels]`, interpolating between the midpoints of the draws' weights."""
-    values, order = values.sort(1)
-    weights = weights[order] / weights.sum()
+    if (weights == weights[0]).all():  # all entries then share their midpoints
+        values, weights = sorted_rows(values), weights[None] / weights.sum()
+    else:
+        values, order = values.sort(1)
+        weights = weights[order] / weights.sum()
     midpoints = (rng.cumulative(weights) - weights / 2).contiguous()
-    levels = levels.expand(len(values), -1).contiguous()
+    levels = levels.expand(len(midpoints), -1).contiguous()
     above = torch.searchsorted(midpoints, levels).clamp_max(values.shape[1] - 1)
     below = (above - 1).clamp_min(0)
     low, high = midpoints.gather(1, below), midpoints.gather(1, above)
     share = ((levels - low) / (high - low)).nan_to_num(0.0).clamp(0, 1)
+    below, above = below.expand(len(values), -1), above.expand(len(values), -1)
     return torch.lerp(values.gather(1, below), values.gather(1, above), share)
