@@ -6,6 +6,8 @@ from torch.distributions import HalfCauchy, Normal
 import torchsmc
 from tests.support import KnownNoise, assert_matches, line_rows, make_filter, raises, warns
 from torchsmc import CheckpointError, InferenceWarning
+from torchsmc.core.space import Space
+from torchsmc.density import checks
 
 
 class WithLayers(KnownNoise):
@@ -67,6 +69,13 @@ def test_prior_draws_are_checked_against_the_density():
     assert make_filter(Funnel(), 300).fit(GROUPS).exact
     with warns(InferenceWarning, "prior-draws-disagree"):
         make_filter(Funnel(draw_scale=2.0), 300).fit(GROUPS)
+
+
+def test_a_wide_prior_is_checked_in_rounds_on_some_entries(monkeypatch):
+    monkeypatch.setattr(checks, "_NUMBERS_AT_ONCE", 1000)
+    monkeypatch.setattr(checks, "_TESTED_ENTRIES", 2)
+    found = [checks.prior_draws_disagree(Space(Funnel(scale))) for scale in (None, 2.0)]
+    assert found == [False, True]
 
 
 def test_prior_summed_over_particles_is_refused():

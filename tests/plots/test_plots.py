@@ -35,6 +35,16 @@ def test_marginals_follow_the_weights_at_any_scale(posterior):
     figure.savefig(io.BytesIO(), format="svg")  # the name is not read as a formula
 
 
+def test_a_tables_fit_is_plotted_in_its_own_names():
+    x, noise = np.random.default_rng(0).normal(size=(2, 100))
+    fit = regress("y ~ size", {"size": x, "y": x + noise}, seed=0, progress=False)
+    assert [axes.get_title() for axes in plots.marginals(fit).axes] == list(fit.coefficients)
+    assert plots.ess(fit).axes[0].lines[0].get_xdata()[-1] == 100
+    assert "size" in fit.named.map(lambda theta: {"size": theta["size"].exp()}).summary()
+    with raises(TypeError, "wrong-type"):
+        plots.accesses(fit.coefficients)
+
+
 def test_marginals_pick_entries_by_name(posterior):
     def titles(names):
         return [axes.get_title() for axes in plots.marginals(posterior, names).axes]

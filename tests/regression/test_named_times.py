@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import torchsmc
+from tests.support import raises
 
 TIMES = pd.date_range("2024-01-01", periods=240, freq="h", tz="Asia/Tokyo")
 NOISE = 0.01 * np.random.default_rng(0).normal(size=240)
@@ -25,3 +27,9 @@ def test_a_comparison_with_a_time(moment):
     rows = pd.DataFrame({"t": TIMES, "y": is_later + NOISE})
     fit = torchsmc.regress(f"y ~ I(t >= '{moment}')", rows, seed=0, progress=False)
     np.testing.assert_allclose(fit.predict(rows), is_later, atol=0.01)
+
+
+def test_a_zone_that_the_system_lacks_is_named():
+    times = pa.array(range(20), pa.timestamp("s", "Mars/Olympus"))
+    with raises(torchsmc.DataError, "unknown-zone", saying="Mars/Olympus"):
+        torchsmc.regress("y ~ t", pa.table({"t": times, "y": range(20)}), progress=False)

@@ -112,3 +112,18 @@ def test_resampling_is_unbiased(scheme):
 def test_extreme_uniforms_pick_no_dead_particle():
     points = torch.tensor([0.0, 1 - 2**-53, 1.0], dtype=torch.float64)
     assert resampling.invert_cdf(torch.tensor([0, 0.3, 0.7, 0]), points).tolist() == [1, 2, 2]
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_a_wide_posterior_is_summarised_tile_by_tile_as_numpy_does(spread):
+    generator = np.random.default_rng(0)
+    draws, weights = generator.normal(size=(500, 40, 30)), generator.lognormal(0, spread, 500)
+    log_weights = torch.tensor(weights).log().log_softmax(0)
+    wide = Posterior(KnownNoise(), {"a": torch.tensor(draws)}, log_weights, 0, True, 1, Ledger())
+    mean = np.average(draws, 0, weights)
+    assert np.allclose(wide.mean["a"], mean)
+    assert np.allclose(wide.stddev["a"] ** 2, np.average((draws - mean) ** 2, 0, weights))
+    order = draws[:, -1, -1].argsort()
+    midpoints = (weights[order].cumsum() - weights[order] / 2) / weights.sum()
+    expected = np.interp([0.0, 0.1, 0.5], midpoints, draws[order, -1, -1])
+    assert np.allclose(wide.quantile([0.0, 0.1, 0.5])["a"][:, -1, -1], expected)

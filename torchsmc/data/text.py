@@ -73,10 +73,10 @@ def without_text(batch: Any) -> Any:
     return named(type(batch).__name__, {fields[k]: p for k, p in zip(kept, parts, strict=True)})
 
 
-def _is_text_alone(part: object) -> bool:
+def _is_text_alone(part: Any) -> bool:
     if isinstance(part, Text):
         return True
-    inner = part.values() if isinstance(part, Mapping) else part
+    inner: Any = part.values() if isinstance(part, Mapping) else part
     return isinstance(part, Mapping | tuple) and bool(part) and all(map(_is_text_alone, inner))
 
 

@@ -6,7 +6,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchsmc.errors import ArgumentError, import_extra
+from torchsmc.errors import ArgumentError, ArgumentTypeError, import_extra
+from torchsmc.regression.fit import TableFit
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.summary import entry_names
 from torchsmc.tables.output import printable
@@ -40,6 +41,16 @@ def as_label(text: str, width: int = 36, wrap: int = 0) -> str:
     if len(text) > width:
         text = f"{text[: width // 2]}…{text[width // 2 + 1 - width :]}"
     return (textwrap.fill(text, wrap) if wrap else text).replace("$", r"\$")
+
+
+def posterior_of(fit: Posterior | TableFit) -> Posterior:
+    """A table's is in its own names and units."""
+    if isinstance(fit, TableFit):
+        return fit.named
+    if not isinstance(fit, Posterior):
+        cause = f"this plots a Posterior or a fit from regress, not a {type(fit).__name__}"
+        raise ArgumentTypeError(cause, kind="wrong-type")
+    return fit
 
 
 def pick_entries(

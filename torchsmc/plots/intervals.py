@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchsmc.errors import ArgumentError
-from torchsmc.plots.canvas import as_label, figure_of, new_figure, pick_entries
+from torchsmc.plots.canvas import as_label, figure_of, new_figure, pick_entries, posterior_of
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.groups.effects import Effects
 from torchsmc.results.posterior import Posterior
@@ -53,7 +53,7 @@ def forest(
             remedy="Leave it out to show everything",
         )
     if group is None:
-        return _of_coefficients(fit.named if isinstance(fit, TableFit) else fit, names)
+        return _of_coefficients(posterior_of(fit), names)
     if not isinstance(fit, TableFit):
         raise ArgumentError(
             "only a fit from `regress` has groupings",

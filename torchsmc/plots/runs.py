@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchsmc.errors import ArgumentError
-from torchsmc.plots.canvas import figure_of, new_figure, pick_entries
+from torchsmc.plots.canvas import figure_of, new_figure, pick_entries, posterior_of
+from torchsmc.regression.fit import TableFit
 from torchsmc.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -18,11 +19,13 @@ if TYPE_CHECKING:
 _MAX_PANELS = 64  # more are too small to read
 
 
-def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) -> "Figure":
+def marginals(
+    posterior: Posterior | TableFit, names: str | Sequence[str] | None = None
+) -> "Figure":
     """A weighted histogram of each entry, with its mean and central 95% interval.
 
     Args:
-        posterior: From either sampler.
+        posterior: From either sampler, or a fit from `regress`.
         names: Parameters such as "beta", or entries such as "beta[2]". The default is all.
 
     Example:
@@ -37,6 +40,7 @@ def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) ->
         ['beta[0]', 'sigma']
         >>> figure.savefig("marginals.png")
     """
+    posterior = posterior_of(posterior)
     entries = pick_entries(posterior, names)
     if not 0 < len(entries) <= _MAX_PANELS:
         raise ArgumentError(
@@ -69,7 +73,7 @@ def marginals(posterior: Posterior, names: str | Sequence[str] | None = None) ->
     return figure
 
 
-def ess(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
+def ess(posterior: Posterior | TableFit, ax: "Axes | None" = None) -> "Figure":
     """The ESS after each step's reweighting, with the steps that rejuvenated marked.
 
     Args:
@@ -85,6 +89,7 @@ def ess(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
         >>> posterior = ParticleFilter(model, seed=0, progress=False).fit(rows)
         >>> plots.ess(posterior).savefig("ess.png")
     """
+    posterior = posterior_of(posterior)
     if not posterior.history:
         raise ArgumentError(
             "this posterior has no steps to plot: only a ParticleFilter records them",
@@ -101,7 +106,7 @@ def ess(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
     return figure_of(ax)
 
 
-def accesses(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
+def accesses(posterior: Posterior | TableFit, ax: "Axes | None" = None) -> "Figure":
     """How often each row was read, with the rejuvenations marked.
 
     This is the figure of Ridgeway and Madigan (2003): early rows are read at every
@@ -120,6 +125,7 @@ def accesses(posterior: Posterior, ax: "Axes | None" = None) -> "Figure":
         >>> posterior = ParticleFilter(model, seed=0, progress=False).fit(rows)
         >>> plots.accesses(posterior).savefig("accesses.png")
     """
+    posterior = posterior_of(posterior)
     if not (profile := posterior.access_profile()):
         raise ArgumentError(
             "this posterior has no record of which rows were read",

@@ -68,6 +68,7 @@ def _class_of(module: str, name: str, fields: tuple[str, ...]) -> type[tuple[Any
 
 
 def _subclasses(kind: type) -> Iterator[type]:
+    each: type
     for each in type.__subclasses__(kind):
         yield each
         yield from _subclasses(each)

@@ -55,8 +55,8 @@ def _of_default_fit(state: State) -> dict[str, Clause]:
         found = {"course": Clause(text, is_slow=True)}
     if state.num_rows:
         found["rows"] = _of_rows(state)
-    if text := _of_correction(state):
-        found["correction"] = Clause(text)
+    if corrected := _of_correction(state):
+        found["correction"] = Clause(corrected)
     return found
 
 

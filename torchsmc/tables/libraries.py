@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsmc.errors import DataError
 from torchsmc.tables.columns import (
     Column,
     as_text,
@@ -176,12 +177,24 @@ def _from_arrow(cells: Any) -> Column:
     if own.kind in ("text", "truth", "time"):
         return _from_dictionary(cells.dictionary_encode(), own)
     if types.is_timestamp(dtype) and dtype.tz:
-        return _zoned(np.asarray(compute.local_timestamp(cells)), np.asarray(cells), dtype.tz)
+        return _zoned(_on_own_clock(cells), np.asarray(cells), dtype.tz)
     if types.is_decimal(dtype):
         return _from_decimals(cells)
     if types.is_integer(dtype) and cells.null_count:
         return with_gaps(np.asarray(cells.fill_null(0)), np.asarray(cells.is_null()))
     return from_array(cells.to_numpy(zero_copy_only=False))
+
+
+def _on_own_clock(times: Any) -> np.ndarray:
+    try:
+        return np.asarray(import_module("pyarrow.compute").local_timestamp(times))
+    except import_module("pyarrow").ArrowInvalid as error:
+        raise DataError(
+            f"a column's times are in the zone {times.type.tz!r}, which this system does not know",
+            kind="unknown-zone",
+            remedy="Convert them to UTC or a zone such as 'Europe/Oslo', or update the system's "
+            "time zone database",
+        ) from error
 
 
 def _from_dictionary(cells: Any, own: ColumnType) -> Column:
