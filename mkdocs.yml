@@ -62,6 +62,7 @@ nav:
       - tensorboard.md
   - Any model:
       - writing-a-model.md
+      - tracing.md
       - time-series.md
       - data.md
       - scaling-out.md

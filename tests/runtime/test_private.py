@@ -47,6 +47,18 @@ def test_a_sparse_matrix_can_be_given_a_transpose():
     assert type(product) is torch.Tensor and torch.equal(product, dense.T), "Tensor._make_subclass"
 
 
+def test_operations_can_be_watched_and_say_whether_they_write():
+    seen, value = [], torch.ones(())
+
+    def run(operation, arguments, options):
+        seen.append(private.writes(operation))
+        return operation(*arguments, **options)
+
+    with private.dispatching(run):
+        value.exp().log_()
+    assert seen == [False, True], "TorchDispatchMode, or OpOverload._schema"
+
+
 def test_a_copied_loader_leaves_the_original_alone():
     loader = DataLoader(range(4))
     assert "_iterator" in vars(loader), "DataLoader._iterator has gone"

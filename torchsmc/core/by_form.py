@@ -1,6 +1,6 @@
 """The fast paths of any model whose likelihood has a `Form`."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -70,5 +70,8 @@ class ByForm(ByCoefficients, ClosedFormFold):
         return self._map[1]
 
     def _rows(self, batch: Batch, weights: Tensor | None) -> FormRows:
-        like = torch.empty((), dtype=self.model._working_dtype(batch), device=self.model.device)
-        return FormRows.of(self._stages, self.form.columns(batch), count_rows(batch), weights, like)
+        columns = self.form.columns(batch)  # they are wider if `log_prob` chose to work so
+        dtypes = (each.dtype for each in (*columns.numbers, *columns.matrices))
+        dtype = reduce(torch.promote_types, dtypes, self.model._working_dtype(batch))
+        like = torch.empty((), dtype=dtype, device=self.model.device)
+        return FormRows.of(self._stages, columns, count_rows(batch), weights, like)

@@ -1,19 +1,20 @@
 """Reading a model's rows, and checking them before they touch a posterior."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
 from torch import Tensor
 
-from torchsmc.core import evaluation, failures, labels, traced
+from torchsmc.core import evaluation, failures, labels
 from torchsmc.core.abilities import abilities_of, note_finding
 from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.overrides import built_in
 from torchsmc.core.protocols import FastPath, PriorFromData
 from torchsmc.core.space import Space
+from torchsmc.core.traced import Tracer
 from torchsmc.data.batch import Batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.forms import BatchReader, Check
@@ -45,10 +46,14 @@ def open_stream(
     shuffle: bool = False,
     appending: bool = False,
     begins_fit: bool = False,
+    tracer: Tracer | None = None,
+    earlier: Iterable[Batch] = (),
+    needs_replay: bool = False,
 ) -> Stream:
     """Rows of `data`: checked, cast and on the model's device. A fit gives its `ranks`.
 
     A fit without ranks says that it `begins_fit`, so that later frames follow its columns' order.
+    A filter gives its `tracer`, and the `earlier` rows that it still holds.
     """
     begins_fit = begins_fit or (ranks is not None and not cursor.taken)
     check, reader = (
@@ -69,14 +74,15 @@ def open_stream(
         for batch in seen:
             with suppress(DataError):  # the stream reports it, with the row's number
                 check(batch)
-    if ranks:
-        source = traced.trace_model(model, source, ranks, is_continuing=cursor.taken > 0)
+    if ranks and not (one_shot and needs_replay):  # which is refused before any row is taken
+        tracer = tracer or Tracer(model, ranks)
+        source = tracer.open(source, earlier)
 
     def deliver(batch: Batch) -> Batch:
         heartbeat.beat()
         rows = evaluation.prepared(model, to_device(batch, model.device))
-        if ranks and ranks.size == 1:  # others could not follow a change of course
-            traced.withdraw_unless_fit_for(model, rows)
+        if tracer:
+            tracer.admit(rows)
         return rows
 
     return Stream(

@@ -1,9 +1,8 @@
 """Tracing a model's `log_prob` as a fit opens its rows, so that it gains the fast paths."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeGuard
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -18,108 +17,169 @@ from torchsmc.data.batch import Batch, count_rows, map_batch, merge, split, take
 from torchsmc.data.preview import peek
 from torchsmc.data.sources import Indexed, Source
 from torchsmc.data.stream import MAX_BLOCK_ROWS
-from torchsmc.forms.form import OtherRows
 from torchsmc.runtime import private, rng
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.runtime.supports import ends_of, guarded
-from torchsmc.tracing.assembly import ColumnMaker, OutsideSupport
+from torchsmc.tracing.assembly import OutsideSupport
 from torchsmc.tracing.graph import Untraceable
 from torchsmc.tracing.trace import Examples, Trace, refusing_on_errors, trace
+from torchsmc.tracing.trial import require_same_sums
 
 # The rows that a trace is tried on. Fewer than the least could not show it wrong. Judgements.
 _LEAST_ROWS, _MOST_ROWS = 8, 256
 # The spread of each trial particle's positions. The first fourteen are also recorded.
 _SPREADS = (*[0.1, 0.5] * 7, 0.01, 1, 1, 1, 2, 2, 4, 4)
+# Of the posterior's particles, at which it is tried again. They fill a kernel's lanes.
+_FINAL_PARTICLES = 16
 
 
-class _Last(NamedTuple):
-    """What the last run found: a trace, or why there is none, or too few rows to try one."""
+class _Found(NamedTuple):
+    """A trace, or why there is none, or rows that are still too few to try one."""
 
     trace: Trace | None = None
     why_not: str = ""
     rows: Sequence[Batch] = ()
 
 
-_last: WeakKeyDictionary[Model, _Last] = WeakKeyDictionary()
+class Tracer:
+    """One filter's trace of its model. All ranks have it or none, and call it together."""
 
+    def __init__(self, model: Model, ranks: Ranks) -> None:
+        self._model, self._ranks = model, ranks
+        #: By this run, and by the last one if that came to its end.
+        self._found = self._last = _Found()
+        self._distrust, self._rows_when_tried, self._has_seen_all = "", 0, False
 
-def trace_model(model: Model, source: Source, ranks: Ranks, is_continuing: bool) -> Source:
-    """Give the model a form for this run, on all ranks or none. Read on from the result."""
-    abilities = abilities_of(model)
-    if not abilities.defined.log_prob or not abilities.has_users_likelihood:
+    def __reduce__(self) -> tuple[type, tuple[Model, Ranks]]:
+        """A copy traces afresh."""
+        return Tracer, (self._model, self._ranks)
+
+    def forget(self) -> None:
+        """The filter now stands for other rows."""
+        self._last, self._rows_when_tried = _Found(), 0
+
+    def open(self, source: Source, earlier: Iterable[Batch] = ()) -> Source:
+        """Give the model a form for these rows and the `earlier` ones. Read on from the result."""
+        if not _gains_by_a_trace(self._model):
+            return source
+        ranks, found, self._last = self._ranks, self._last, _Found()
+        if self._distrust:
+            found = _Found(why_not=self._distrust)
+        elif ranks.count(not self._holds(found, source)) or self._is_split(found):
+            seen, source = peek(source, _LEAST_ROWS, _MOST_ROWS)
+            own = [to_device(batch, torch.device("cpu")) for batch in (*found.rows, *seen)]
+            examples = [batch for part in ranks.gather(own) for batch in part]
+            if sum(map(count_rows, examples)) < _LEAST_ROWS:
+                found = _Found(rows=list(map(_copy, own)))
+            else:
+                # Rows need no guards of their own if all of them can be looked at now.
+                is_all_held = not ranks.count(not _is_held(source))
+                found = self._agreed(examples, source, list(earlier), is_all_held)
+        self._has_seen_all = _is_held(source)
+        self._note(found)
         return source
-    last = _last.get(model, _Last()) if is_continuing else _Last()
-    if ranks.count(not _still_holds(model, last, source)):
-        seen, source = peek(source, _LEAST_ROWS, _MOST_ROWS)
-        own = [to_device(batch, torch.device("cpu")) for batch in (*last.rows, *seen)]
-        # Rows need no guards of their own if all of them can be looked at now.
-        is_supported = not ranks.count(is_continuing or not _is_held(source))
-        examples = [batch for part in ranks.gather(own) for batch in part]
-        if sum(map(count_rows, examples)) < _LEAST_ROWS:
-            last = _Last(rows=own)
-        else:
-            last = _agreed(model, examples, source, ranks, is_supported)
-    _last[model] = last
-    form = last.trace.form if last.trace else None
-    note_trace(model, Traced(form, form and ByForm(model, form), last.why_not))
-    return source
 
-
-def withdraw_unless_fit_for(model: Model, batch: Batch) -> None:
-    """A later batch of a stream may have another shape, such as a longer padding."""
-    if (form := abilities_of(model).form) and isinstance(form.columns, ColumnMaker):
-        try:
-            form.columns.require_shapes(batch)
-        except OtherRows as error:
-            _last[model] = _Last(why_not=str(error))
-            note_trace(model, Traced(why_not=str(error)))
-
-
-def _still_holds(model: Model, last: _Last, source: Source) -> bool:
-    if last.trace is None:
-        return bool(last.why_not)
-    if last.trace.columns.has_assumptions and not _is_held(source):
-        return False
-    try:
-        with refusing_on_errors():
-            for batch in _held_rows(model, source):
-                last.trace.columns.check(batch)
-    except Untraceable:
-        return False
-    is_in_place = next(iter(last.trace.examples.theta.values())).device == model.device
-    return is_in_place and last.trace.is_current(partial(_log_prob, model))
-
-
-def _agreed(
-    model: Model, examples: Sequence[Batch], source: Source, ranks: Ranks, is_supported: bool
-) -> _Last:
-    found, why_not, is_outside = None, "", False
-    try:
-        with refusing_on_errors():
-            found = trace(partial(_log_prob, model), _examples(model, examples), is_supported)
+    def admit(self, batch: Batch) -> None:
+        """A later batch of a stream may have another shape, such as a longer padding."""
+        if self._found.trace is not None and not self._has_seen_all:
             try:
-                for batch in _held_rows(model, source):
-                    found.columns.check(batch)
-            except OutsideSupport:
-                is_outside = True
-    except Untraceable as refusal:
-        why_not = str(refusal)
-    verdicts = ranks.gather((why_not, is_outside))
-    if why_not := next(filter(None, (why for why, _ in verdicts)), ""):
-        return _Last(why_not=why_not)
-    if any(is_outside for _, is_outside in verdicts):
-        return _agreed(model, examples, source, ranks, is_supported=False)
-    return _Last(found)
+                with refusing_on_errors():
+                    self._found.trace.columns.check(batch)
+            except Untraceable as refusal:
+                self._note(_Found(why_not=str(refusal)))
+
+    def close(self, particles: Callable[[int], Theta], num_rows: int, always: bool) -> str:
+        """Why the run's fast sums are in doubt at its own posterior, if they are.
+
+        Unless `always`, they are tried again only once the rows have doubled.
+        """
+        model, self._last = self._model, self._found
+        if abilities_of(model).form is None or self._found.trace is None:
+            return ""
+        if not always and num_rows < 2 * self._rows_when_tried:
+            return ""
+        why, batch, self._rows_when_tried = "", self._found.trace.examples.batch, num_rows
+        theta = particles(_FINAL_PARTICLES)
+        try:
+            sums = evaluation.log_likelihood(model, theta, batch)
+            cast = evaluation.in_working_dtype(model, theta, batch)
+            require_same_sums(sums, partial(_log_prob, model), cast, batch)
+        except Untraceable as refusal:
+            why = str(refusal)
+        self._distrust = _first(self._ranks.gather(why))
+        return self._distrust
+
+    def _note(self, found: _Found) -> None:
+        self._found, form = found, found.trace.form if found.trace else None
+        note_trace(self._model, Traced(form, form and ByForm(self._model, form), found.why_not))
+
+    def _is_split(self, found: _Found) -> bool:
+        return 0 < self._ranks.count(found.trace is None) < self._ranks.size
+
+    def _holds(self, found: _Found, source: Source) -> bool:
+        if found.trace is None:
+            return bool(found.why_not)
+        if found.trace.columns.has_assumptions and not _is_held(source):
+            return False
+        try:
+            with refusing_on_errors():
+                for batch in self._held_rows(source):
+                    found.trace.columns.check(batch)
+        except Untraceable:
+            return False
+        return found.trace.is_current(partial(_log_prob, self._model), self._model.device)
+
+    def _agreed(
+        self, examples: list[Batch], source: Source, earlier: list[Batch], assumes_support: bool
+    ) -> _Found:
+        model, made, why_not, is_outside = self._model, None, "", False
+        try:
+            with refusing_on_errors():
+                made = trace(partial(_log_prob, model), _examples(model, examples), assumes_support)
+                try:
+                    for rows in (earlier, self._held_rows(source)):
+                        for batch in rows:
+                            made.columns.check(to_device(batch, model.device))
+                except OutsideSupport:
+                    is_outside = True
+        except Untraceable as refusal:
+            why_not = str(refusal)
+        if why_not := _first(self._ranks.gather(why_not)):
+            return _Found(why_not=why_not)
+        if self._ranks.count(is_outside):
+            return self._agreed(examples, source, earlier, assumes_support=False)
+        return _Found(made)
+
+    def _held_rows(self, source: Source) -> Iterator[Batch]:
+        if _is_held(source):
+            for batch in split(next(source.read([slice(0, source.num_rows)])), MAX_BLOCK_ROWS):
+                yield evaluation.prepared(self._model, to_device(batch, self._model.device))
+
+
+def withdraw_together(model: Model, ranks: Ranks) -> None:
+    """If one rank has just read rows that the form is not for, all go on without it."""
+    if ranks.size == 1 or not _gains_by_a_trace(model):
+        return
+    if why_not := _first(ranks.gather(abilities_of(model).why_untraced)):
+        note_trace(model, Traced(why_not=why_not))
+
+
+def _gains_by_a_trace(model: Model) -> bool:
+    abilities = abilities_of(model)
+    return abilities.defined.log_prob and abilities.has_users_likelihood
+
+
+def _first(reasons: Iterable[str]) -> str:
+    return next(filter(None, reasons), "")
 
 
 def _is_held(source: Source) -> TypeGuard[Indexed]:
     return isinstance(source, Indexed) and source.in_memory
 
 
-def _held_rows(model: Model, source: Source) -> Iterator[Batch]:
-    if _is_held(source):
-        for batch in split(next(source.read([slice(0, source.num_rows)])), MAX_BLOCK_ROWS):
-            yield evaluation.prepared(model, to_device(batch, model.device))
+def _copy(batch: Batch) -> Batch:
+    """It neither keeps the user's rows alive, nor changes with them."""
+    return take(batch, torch.arange(count_rows(batch), device="cpu"))
 
 
 def _examples(model: Model, batches: Sequence[Batch]) -> Examples:
@@ -129,9 +189,7 @@ def _examples(model: Model, batches: Sequence[Batch]) -> Examples:
     whole, *others = merge(batches)
     if others:
         raise Untraceable("the batches differ in their shapes")
-    # A copy, which neither holds the user's rows nor lets `log_prob` write into them.
-    whole = take(whole, torch.arange(count_rows(whole), device="cpu"))
-    rows, space = evaluation.prepared(model, to_device(whole, model.device)), Space(model)
+    rows, space = evaluation.prepared(model, to_device(_copy(whole), model.device)), Space(model)
     noise = rng.normal((len(_SPREADS), space.dimension), rng.make_generator(0, model.device))
     theta = space.constrain(noise * noise.new_tensor(_SPREADS)[:, None])
     supports = {name: ends_of(block.support) for name, block in space.blocks.items()}
@@ -139,6 +197,7 @@ def _examples(model: Model, batches: Sequence[Batch]) -> Examples:
 
 
 def _log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
+    """With no call that a record would have to pass over."""
     rows = map_batch(private.transposable, batch)
 
     def of(some: Theta) -> Tensor:

@@ -14,8 +14,9 @@ from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import positive_number, spelled
 from torchsmc.core.audience import Reporting
 from torchsmc.core.latent import try_conditionals
-from torchsmc.core.model import Model, warn_of_trainable_parameters
+from torchsmc.core.model import Model, Theta, warn_of_trainable_parameters
 from torchsmc.core.reading import open_stream
+from torchsmc.core.traced import Tracer
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
@@ -142,6 +143,7 @@ class ParticleFilter(Reporting):
         self._may_stop = self._ranks.count(bool(callbacks or tolerance)) > 0
         self._checkpoint = self._ranks.gather(checkpoint)[0]
         self._run: FilterRun | None = None
+        self._tracer = Tracer(model, self._ranks)
 
     @property
     def posterior(self) -> Posterior:
@@ -153,6 +155,10 @@ class ParticleFilter(Reporting):
         """Absorb `data`, which is all the rows. Those already absorbed must come first."""
         with self._reading(data, "fit()") as (run, stream):
             self._absorb(run, stream, checkpoint=self._checkpoint)
+            is_void = self._doubts_trace(run, always=True) and stream.replayable
+        if is_void:
+            self._run = None
+            return self.fit(data)
         return self._conclude(run)
 
     def update(self, new_rows: object, discount: float = 1.0) -> Posterior:
@@ -176,6 +182,7 @@ class ParticleFilter(Reporting):
             except BaseException:
                 run.state = before
                 raise
+            self._doubts_trace(run, always=False)
         return self._conclude(run)
 
     def verify(self, data: object) -> Posterior:
@@ -210,6 +217,7 @@ class ParticleFilter(Reporting):
         self._settle_move()
         loaded = checkpoints.unpack(state, self.model, self._settings.strategy.name, self._ranks)
         self._run = FilterRun(self._settings, self._ranks, loaded.seed, loaded) if loaded else None
+        self._tracer.forget()
 
     def save(self, path: storage.PathLike) -> None:
         """Write a checkpoint atomically. With several ranks, all call it and rank 0 writes."""
@@ -282,6 +290,20 @@ class ParticleFilter(Reporting):
             )
         return number
 
+    def _doubts_trace(self, run: FilterRun, always: bool) -> bool:
+        """Try the fast sums against `log_prob` at the posterior. A doubt ends all tracing."""
+        cloud = run.state.result[0]
+
+        def heaviest(count: int) -> Theta:
+            places = cloud.log_weights.topk(min(count, len(cloud))).indices
+            return run.space.constrain(cloud.positions[places])
+
+        if why := self._tracer.close(heaviest, run.state.num_rows, always):
+            cause = f"the posterior may be wrong, since {why}"
+            remedy = "Give a new filter's fit() all rows, in a form that it can read again"
+            run.state.record.warn(Problem("trace-disagrees", cause, remedy))
+        return bool(why)
+
     def _refit(self, run: FilterRun, stream: Stream) -> None:
         """A smoothed cloud has no known density to reweight from, so run the default fit."""
         old, rows = run.state, stream.rewound()
@@ -331,6 +353,8 @@ class ParticleFilter(Reporting):
             stack.enter_context(failures.watching(lambda problem: run.state.record.warn(problem)))
             # The rows come first, since they may set the prior that a new run draws from.
             before = self._run.state if self._run and self._run.state.num_rows else None
+            if before is None:
+                self._tracer.forget()
             stream = open_stream(
                 data,
                 model,
@@ -339,6 +363,9 @@ class ParticleFilter(Reporting):
                 ranks,
                 shuffle=self._settings.shuffle,
                 appending=appending and before is not None,
+                tracer=self._tracer,
+                earlier=before.surrogate.held_rows() if before else (),
+                needs_replay=self._settings.strategy.replays,
             )
             if before is None:
                 self._settle_move()

@@ -10,6 +10,7 @@ import torch
 
 from torchsmc.core.fingerprint import changed_values, fingerprint
 from torchsmc.core.space import Space
+from torchsmc.core.traced import withdraw_together
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
 from torchsmc.data.stream import Stream
 from torchsmc.density.checks import FLOAT32_ROUNDING, check_independence, is_too_coarse
@@ -114,6 +115,7 @@ class FilterRun:
             batches = stream.take(
                 -(-self.settings.strategy.step_rows(state, stream) // self.ranks.size)
             )
+            withdraw_together(self.space.model, self.ranks)
         if batches:
             self._meet_rows(state, batches[0])
             method.explain_trace(state.record, self.space.model)

@@ -1,5 +1,6 @@
 """All that a filter knows between two steps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -60,6 +61,11 @@ class Surrogate:
     early_rows: tuple[Batch, ...] | None = None
     #: Whether some rows were folded poorly, or far from where the posterior now is.
     is_stale: bool = False
+
+    def held_rows(self) -> Iterator[Batch]:
+        for batches in (self.kept, self.early_rows, self.sample and self.sample.batches):
+            yield from batches or ()
+
     #: How much each kept row counts, in float64, if not once.
     kept_weights: tuple[Tensor, ...] | None = None
 

@@ -81,7 +81,8 @@ def may_hide_a_row(engine: Engine) -> bool:
     regression's rows cannot hide there, since their leverage shows.
     """
     quadratic = engine.state.surrogate.quadratic
-    if quadratic is None or abilities_of(engine.space.model).fold:
+    abilities = abilities_of(engine.space.model)
+    if quadratic is None or (abilities.fold and not abilities.has_users_likelihood):
         return False
     factor = robust_cholesky(engine.state.cloud.covariance)
     return bool(

@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.data.batch import Batch, count_rows, leaves, merge, split
+from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, merge, split
+from torchsmc.data.sparse import is_sparse
 from torchsmc.forms.form import Columns, Form, OtherRows, Pick, Predictor, Product, Shared
 from torchsmc.forms.formula import Formula, Step
+from torchsmc.runtime.records import packed
 from torchsmc.tracing.graph import Node, Replay, Side, Untraceable, ancestors
+from torchsmc.tracing.linear import reachable
 from torchsmc.tracing.picks import checked_levels
 from torchsmc.tracing.reductions import MAX_PREDICTORS
-from torchsmc.tracing.scales import reachable
 from torchsmc.tracing.terms import TOO_WIDE, Dot, Ids, Lookup, Operation, Pool, Vector
 
 # A longer formula takes seconds to compile, and gains little on torch. A judgement.
@@ -28,26 +30,26 @@ class OutsideSupport(OtherRows):
 
 
 class Coefficients:
-    def __init__(self, inputs: Mapping[str, Node], output: Node) -> None:
-        self._inputs, self._replay = inputs, Replay([output])
+    def __init__(self, inputs: Mapping[str, Node], output: Node, least: torch.dtype) -> None:
+        self._inputs, self._replay, self._least = inputs, Replay([output]), least
 
     def __call__(self, theta: dict[str, Tensor]) -> Tensor:
         inputs = {node: theta[name] for name, node in self._inputs.items()}
         like = next(iter(inputs.values()))
         (values,) = self._replay(inputs, particles=len(like), least=like.dtype)
-        return values.to(like.dtype)
+        return values.to(torch.promote_types(like.dtype, self._least))
 
 
 class ColumnMaker:
     def __init__(
         self,
         inputs: Sequence[Node],
-        layouts: Sequence[torch.layout],
+        example: Batch,
         groups: Sequence[Sequence[Node]],
         assumptions: Sequence[Node],
     ) -> None:
         """The `groups` are those of `Columns`."""
-        self._inputs, self._layouts, self._counts = inputs, layouts, list(map(len, groups))
+        self._inputs, self._kind, self._counts = inputs, _kind_of(example), list(map(len, groups))
         outputs = [node for group in groups for node in group]
         self._replay, self._assumed = Replay(outputs), Replay(assumptions)
         self.has_assumptions = bool(assumptions)
@@ -55,9 +57,9 @@ class ColumnMaker:
         self._levels = Replay([node for node in needed if node.function is checked_levels])
 
     def __call__(self, batch: Batch) -> Columns:
-        self._require_support(batch)
+        self._require_fit(batch)
         size = max(1, _MAX_NUMBERS // self._replay.width)
-        if count_rows(batch) <= size or any(kind != torch.strided for kind in self._layouts):
+        if count_rows(batch) <= size or any(map(is_sparse, leaves(batch))):
             values = self._run(self._replay, batch)
         else:
             (values,) = merge(self._run(self._replay, part) for part in split(batch, size))
@@ -66,31 +68,30 @@ class ColumnMaker:
 
     def check(self, batch: Batch) -> None:
         """Raise `OtherRows` as a call would, with less work."""
-        self._require_support(batch)
+        self._require_fit(batch)
         self._run(self._levels, batch)
 
-    def _require_support(self, batch: Batch) -> None:
-        self.require_shapes(batch)
+    def _require_fit(self, batch: Batch) -> None:
+        if _kind_of(batch) != self._kind:
+            raise OtherRows("the batches differ in their shapes or types")
         if any(flags.any() for flags in self._run(self._assumed, batch)):
             raise OutsideSupport("a row lies outside the support of a distribution")
 
-    def require_shapes(self, batch: Batch) -> None:
-        given = leaves(batch)
-        if len(given) != len(self._inputs):
-            raise OtherRows("the batches have different numbers of parts")
-        for leaf, node, layout in zip(given, self._inputs, self._layouts, strict=True):
-            if (leaf.shape[1:], leaf.dtype, leaf.layout) != (node.shape[1:], node.dtype, layout):
-                raise OtherRows("the batches differ in their shapes or types")
-
     def _run(self, replay: Replay, batch: Batch) -> list[Tensor]:
         return replay(dict(zip(self._inputs, leaves(batch), strict=True)), rows=count_rows(batch))
+
+
+def _kind_of(batch: Batch) -> object:
+    """All of it but its numbers and how many rows it has."""
+    return packed(map_batch(lambda leaf: (*leaf.shape[1:], leaf.dtype, leaf.layout), batch))
 
 
 def assemble(
     pool: Pool,
     result: int,
     parameters: Mapping[str, Node],
-    rows: Mapping[Node, torch.layout],
+    rows: Sequence[Node],
+    example: Batch,
     assumptions: Sequence[Node],
 ) -> Form:
     scalars = reachable(pool, result)
@@ -131,9 +132,9 @@ def assemble(
             step = Step("predictor", number=_place(predictors, predictor))
         places[scalar] = _place(steps, step)
 
-    coefficients = Coefficients(parameters, pool.take(order, Side.PARAMETERS))
+    coefficients = Coefficients(parameters, pool.take(order, Side.PARAMETERS), pool.dtype)
     groups = [list(numbers), list(matrices), list(levels)]
-    columns = ColumnMaker(list(rows), list(rows.values()), groups, assumptions)
+    columns = ColumnMaker(rows, example, groups, assumptions)
     formula = Formula(tuple(steps)[: places[result] + 1])
     return Form(coefficients, len(order), columns, tuple(predictors), formula)
 

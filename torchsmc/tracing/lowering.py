@@ -65,11 +65,9 @@ class _Lowering:
         return Scalars(self._pool, self._ids[node])
 
     def add(self, node: Node) -> None:
-        if node.dtype is not None and node.dtype.is_floating_point:
-            if node.dtype.itemsize > self._pool.dtype.itemsize:
-                raise Untraceable("log_prob works in float64, while the model and its rows do not")
-            if node.dtype.itemsize < torch.float32.itemsize:
-                raise Untraceable(f"log_prob works in {node.dtype}")
+        kind = node.dtype or torch.float32
+        if kind.is_complex or (kind.is_floating_point and kind.itemsize < torch.float32.itemsize):
+            raise Untraceable(f"log_prob works in {kind}")
         ids = self._lowered(node)
         self._ids[node] = ids if node.dtype is None else np.broadcast_to(ids, node.unit_shape)
 
@@ -146,16 +144,11 @@ class _Lowering:
     def _put(
         self, base: Node, indices: tuple[Node | None, ...], value: Node, adds: bool = False
     ) -> Ids:
-        ids, new = self.scalars(base).ids.copy(), self.scalars(value)
-        if not adds and not any(index and index.side for index in indices):
-            ids[self._places(indices)] = new.ids
-            return ids
-        *leading, mask = indices
-        if adds or any(leading) or mask is None or mask.dtype != torch.bool or value.shape:
+        if adds or any(index and index.side for index in indices):
             raise _unknown("index_put")
-        flags = self.scalars(mask).ids
-        flags = flags.reshape(*flags.shape, *[1] * (ids.ndim - len(leading) - flags.ndim))
-        return Scalars(self._pool, flags).where(new, self.scalars(base)).ids
+        ids = self.scalars(base).ids.copy()
+        ids[self._places(indices)] = self.scalars(value).ids
+        return ids
 
     def _of_one_side(self, node: Node) -> Ids:
         """Views are left to the ids, which saves their calls and shows what is a copy of what."""

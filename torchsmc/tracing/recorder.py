@@ -29,6 +29,7 @@ _FILLS = {
     **dict.fromkeys(("ones_like", "new_ones"), 1),
     **dict.fromkeys(("full_like", "new_full", "fill_")),
 }
+_MASKABLE = {aten.index.Tensor, aten.index_put.default, aten.index_put_.default}
 _RESHAPES = {"view", "_unsafe_view", "_reshape_alias", "detach", "alias"}
 
 
@@ -100,6 +101,8 @@ class _Recorder:
     def run(self, function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         if self._is_paused or self.refusal:
             return function(*arguments, **options)
+        if function in _MASKABLE and (axis := self._masked_axis(arguments[1])) is not None:
+            return self._unmasked(function, axis, *arguments)
         call = None
         with self._noting():
             given = substituted((arguments, sorted(options.items())), self._argument)
@@ -139,6 +142,44 @@ class _Recorder:
                 tensors = (torch.func.debug_unwrap(a) for a in arguments if isinstance(a, Tensor))
                 if any(self.node_of(tensor).side for tensor in tensors):
                     raise Untraceable(f"log_prob takes numbers out of torch, by {name}")
+
+    def _masked_axis(self, indices: Sequence[Tensor | None]) -> int | None:
+        """Where the only index begins, if that is a mask which is no constant."""
+        *leading, mask = indices
+        if mask is not None and mask.dtype == torch.bool and all(i is None for i in leading):
+            with self._noting():
+                return len(leading) if self.node_of(mask).side else None
+        return None
+
+    def _unmasked(
+        self,
+        function: Any,
+        axis: int,
+        base: Tensor,
+        indices: Sequence[Tensor],
+        value: Tensor | None = None,
+        adds: bool = False,
+    ) -> Tensor:
+        """Reading by a mask takes every entry, and writing by it then chooses among them."""
+
+        def run(operation: Any, *arguments: object) -> Tensor:
+            return self.run(operation, arguments, {})
+
+        mask, reshape = indices[-1], aten._unsafe_view.default
+        after = base.shape[axis + mask.ndim :]
+        flat = (*base.shape[:axis], mask.numel(), *after)
+        if value is None:
+            return run(reshape, self._compact(base), flat)
+        value = run(reshape, self._compact(run(aten.expand.default, value, flat)), base.shape)
+        value = run(aten.add.Tensor, base, value) if adds else value
+        flags = run(reshape, self._compact(mask), (*mask.shape, *[1] * len(after)))
+        chosen = run(aten.where.self, flags, value, base)
+        return (
+            chosen if function is aten.index_put.default else run(aten.copy_.default, base, chosen)
+        )
+
+    def _compact(self, tensor: Tensor) -> Tensor:
+        return self.run(aten.clone.default, (tensor,), {"memory_format": torch.contiguous_format})
 
     @contextmanager
     def _paused(self) -> Iterator[None]:
@@ -280,8 +321,8 @@ def _refuse_unrepeatable(call: Node, function: Any) -> None:
         is_dynamic = Tag.dynamic_output_shape in function.tags and name != "one_hot"
     if is_dynamic and call.side:
         raise Untraceable(
-            f"log_prob makes a tensor whose shape depends on values, by {name} or a mask, where "
-            "torch.where would serve"
+            f"log_prob makes a tensor whose shape depends on values, by {name}, where "
+            "torch.where may serve"
         )
 
 

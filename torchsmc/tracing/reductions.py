@@ -38,8 +38,8 @@ def _multiplied(pool: Pool, factors: Sequence[Sequence[_Factor]]) -> Ids:
     return total
 
 
-def total(pool: Pool, scalars: Sequence[int]) -> int:
-    """Their sum, in which like products of coefficients and columns become one predictor."""
+def collected(pool: Pool, scalars: Sequence[int], least: int = 2) -> list[int]:
+    """The parts of a sum, with any `least` like products of coefficient and column as one."""
     groups: dict[object, list[tuple[int, list[_Factor], list[_Factor]]]] = {}
     rest = []
     for scalar in scalars:
@@ -54,18 +54,23 @@ def total(pool: Pool, scalars: Sequence[int]) -> int:
             groups.setdefault(pattern, []).append((scalar, own, row))
     for group in groups.values():
         members, owns, rows = zip(*group, strict=True)
-        if len(group) == 1:
+        if len(group) < least:
             rest += members
         else:
             vectors = (Vector.of(_multiplied(pool, part)) for part in (owns, rows))
             rest.append(pool.term(Dot(*vectors)))
-    parts = (Scalars(pool, scalar) for scalar in rest or [int(pool.constants(0))])
+    return rest
+
+
+def total(pool: Pool, scalars: Sequence[int]) -> int:
+    parts = (Scalars(pool, scalar) for scalar in scalars or [int(pool.constants(0))])
     return int(reduce(Scalars.__add__, parts).ids)
 
 
 def _sum_last(x: Scalars) -> Scalars:
     lines = x.ids.reshape(math.prod(x.ids.shape[:-1]), -1).tolist()
-    return Scalars(x.pool, np.reshape([total(x.pool, line) for line in lines], x.ids.shape[:-1]))
+    sums = [total(x.pool, collected(x.pool, line)) for line in lines]
+    return Scalars(x.pool, np.reshape(sums, x.ids.shape[:-1]))
 
 
 def _matmul(a: Scalars, b: Scalars) -> Scalars:

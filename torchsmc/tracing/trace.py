@@ -15,10 +15,10 @@ from torchsmc.runtime.devices import is_device_failure
 from torchsmc.tracing import sizes
 from torchsmc.tracing.assembly import ColumnMaker, OutsideSupport, assemble
 from torchsmc.tracing.bounds import Interval
-from torchsmc.tracing.graph import Graph, Untraceable
+from torchsmc.tracing.graph import Graph, Side, Untraceable
+from torchsmc.tracing.linear import with_few_predictors
 from torchsmc.tracing.lowering import lower
 from torchsmc.tracing.recorder import Record, record
-from torchsmc.tracing.scales import with_scales_in_coefficients
 from torchsmc.tracing.sizes import FIRST, SECOND
 from torchsmc.tracing.terms import Pool
 from torchsmc.tracing.trial import LogProb, require_agreement
@@ -56,8 +56,10 @@ class Trace:
         assert isinstance(self.form.columns, ColumnMaker)
         return self.form.columns
 
-    def is_current(self, log_prob: LogProb) -> bool:
+    def is_current(self, log_prob: LogProb, device: torch.device) -> bool:
         """Whether it still takes the same steps with the same constants, to the last bit."""
+        if leaves(self.examples.theta)[0].device != device:
+            return False
         try:
             with refusing_on_errors():
                 again = self.examples.record(log_prob, FIRST, self.assumes_support)
@@ -82,12 +84,14 @@ def trace(log_prob: LogProb, examples: Examples, assumes_support: bool = True) -
 
 def _form(first: Record, second: Record, examples: Examples) -> Form:
     graph, like = Graph(), next(iter(examples.theta.values()))
-    general, pool = sizes.generalised(first, second, graph), Pool(graph, like.dtype, like.device)
+    general = sizes.generalised(first, second, graph)
+    is_wide = any(n.dtype == torch.float64 and n.side == Side.BOTH for n in general.nodes)
+    pool = Pool(graph, torch.float64 if is_wide else like.dtype, like.device)
     inputs = iter(general.nodes)
     parameters = {name: next(inputs) for name in examples.theta}
-    rows = {next(inputs): leaf.layout for leaf in leaves(examples.batch)}
-    result = with_scales_in_coefficients(pool, lower(general, pool))
-    return assemble(pool, result, parameters, rows, general.assumptions)
+    rows = [next(inputs) for _ in leaves(examples.batch)]
+    result = with_few_predictors(pool, lower(general, pool))
+    return assemble(pool, result, parameters, rows, examples.batch, general.assumptions)
 
 
 @contextmanager

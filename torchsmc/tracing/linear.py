@@ -1,6 +1,7 @@
-"""Scales move into the coefficients, so that `tau * z[:, g]` is a pick from `tau * z`.
+"""Fewer predictors for the same density: what is linear moves out of the formula.
 
-The likelihood is far nearer to a quadratic in those, and they cost nothing for each row.
+A sum that was written term by term becomes a product, and `tau * z[:, g]` a pick from `tau * z`.
+The likelihood is far nearer to a quadratic in those, and a scale then costs nothing for each row.
 """
 
 from collections import Counter
@@ -9,9 +10,12 @@ import numpy as np
 import torch
 
 from torchsmc.tracing.graph import Side
+from torchsmc.tracing.reductions import collected, total
 from torchsmc.tracing.terms import Dot, Ids, Lookup, Operation, Pool, Vector
 
 _SCALINGS = {"mul": torch.mul, "div": torch.div}
+# A shorter sum would not repay joining its columns. Not sensitive.
+_LEAST_TERMS = 4
 
 
 def reachable(pool: Pool, result: int) -> list[int]:
@@ -24,10 +28,37 @@ def reachable(pool: Pool, result: int) -> list[int]:
     return sorted(seen)
 
 
-def with_scales_in_coefficients(pool: Pool, result: int) -> int:
+def with_few_predictors(pool: Pool, result: int) -> int:
+    return _with_scales_moved(pool, _with_sums_collected(pool, result))
+
+
+def _calls(pool: Pool, result: int) -> tuple[dict[int, Operation], Counter[int]]:
+    """The operations in order, and how often each scalar is used."""
     scalars = reachable(pool, result)
     calls = {s: owner for s in scalars if isinstance(owner := pool.owner(s), Operation)}
-    uses = Counter(argument for call in calls.values() for argument in call.arguments)
+    return calls, Counter(argument for call in calls.values() for argument in call.arguments)
+
+
+def _with_sums_collected(pool: Pool, result: int) -> int:
+    calls, uses = _calls(pool, result)
+    sums = {scalar: call.arguments for scalar, call in calls.items() if call.name == "add"}
+    inner = {part for parts in sums.values() for part in parts if uses[part] == 1}
+    renamed, addends = dict[int, int](), dict[int, list[int]]()
+    for scalar, (name, arguments) in calls.items():
+        given = tuple(renamed.get(argument, argument) for argument in arguments)
+        renamed[scalar] = pool.term(Operation(name, given))
+        if scalar not in sums:
+            continue
+        parts = addends.pop(arguments[0], [given[0]]) + addends.pop(arguments[1], [given[1]])
+        if scalar in inner:
+            addends[scalar] = parts
+        elif len(fewer := collected(pool, parts, _LEAST_TERMS)) < len(parts):
+            renamed[scalar] = total(pool, fewer)
+    return renamed.get(result, result)
+
+
+def _with_scales_moved(pool: Pool, result: int) -> int:
+    calls, uses = _calls(pool, result)
     scaler, renamed = _Scaler(pool, uses), dict[int, int]()
     for scalar, (name, arguments) in calls.items():
         given = tuple(renamed.get(argument, argument) for argument in arguments)
