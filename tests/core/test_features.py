@@ -99,6 +99,7 @@ def test_an_outcome_never_passes_for_an_optional_input():
         models.OrdinalRegression(2, 3),
         models.MultinomialRegression(2, 3),
         models.BayesianLasso(2),
+        models.GaussianMixture(2, 2, mean=0.0, scale=1.0),
     ],
     ids=lambda model: type(model).__name__,
 )

@@ -92,6 +92,11 @@ def test_a_dict_that_leaves_it_open_is_refused(batch):
         prior(Shifted).log_predictive(batch)
 
 
+def test_a_prediction_refuses_keys_that_name_nothing():
+    with raises(DataError, "batch-form"):
+        prior(Shifted).predict({"a": X, "b": SHIFT})
+
+
 def test_a_trainable_parameter_is_named_until_it_is_frozen():
     model = KnownNoise()
     model.gain = nn.Parameter(torch.ones(()))

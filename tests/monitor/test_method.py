@@ -1,6 +1,7 @@
 import logging
 
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.support import KnownNoise, line_rows, make_filter
@@ -33,6 +34,19 @@ def test_it_names_what_stopped_a_trace():
     plain, sorting = (make_filter(kind(), 50).fit(line_rows(20)) for kind in (KnownNoise, Sorting))
     assert plain.info["method"].startswith("Traced")
     assert "untraced" in sorting.info["method"] and "sort" in sorting.info["method"]
+
+
+def test_it_names_a_row_that_cannot_be_folded():
+    class Kinked(KnownNoise):
+        def log_prob(self, theta, batch):
+            x, y = batch
+            terms = (theta["beta"].exp() * x).expand(2, -1, -1).sort(0).values[0]
+            return -(terms.sqrt() - y).square() / 2  # whose slope is NaN where x is 0
+
+    x, y = 1 + torch.arange(2100.0) % 3, line_rows(2100)[0][:, 1].float() + 1
+    x[-5], y[-5] = 0.0, 0.125
+    method = make_filter(Kinked(1, 1.0), 50, shuffle=False).fit((x, y)).info["method"]
+    assert "no finite derivatives" in method and "[[0.0], [0.125]]" in method, method
 
 
 def test_a_clause_replaces_the_last_on_its_topic_and_survives_a_checkpoint():

@@ -156,7 +156,8 @@ def mean_prediction(model: Model, theta: Theta, log_weights: Tensor, x: Batch) -
     abilities = abilities_of(model)
     if abilities.as_data is None:
         refuse_sparse(model, x)
-    if abilities.pooled_predictions is not None:
+    needs_graph = torch.is_grad_enabled() and abilities.defined.predict  # pooling works in place
+    if abilities.pooled_predictions is not None and not needs_graph:
         return abilities.pooled_predictions.pooled_prediction(theta, log_weights, x)
     if isinstance(model, PooledPredictions):  # it predicts from whole rows, which may have gaps
         model.check(x)

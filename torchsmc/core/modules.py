@@ -5,7 +5,7 @@ import inspect
 import re
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from functools import partial
 from types import MethodType
 
 import torch
@@ -101,7 +101,8 @@ class ModuleModel(Model):
         return self._for_each_particle(of_rows, theta, inputs)
 
     def predict(self, theta: Theta, x: Batch) -> Tensor:
-        return self._on_inputs(self._predict or (lambda output: output), theta, x)
+        use = self._predict or (lambda output: output)
+        return self._router.predict(x, partial(self._for_each_particle, use, theta))
 
     def simulate(self, theta: Theta, x: Batch) -> Tensor:
         if self._simulate is None:
@@ -111,16 +112,8 @@ class ModuleModel(Model):
                 kind="undefined-method",
                 parameter="simulate",
             )
-        return self._on_inputs(self._simulate, theta, x, randomness="different")
-
-    def _on_inputs(
-        self, use: Callable[[Output], Tensor], theta: Theta, x: Batch, randomness: str = "error"
-    ) -> Tensor:
-        *earlier, last = self._router.for_prediction(x)
-        for inputs in earlier:
-            with suppress(TypeError, AttributeError, KeyError, IndexError, ValueError):
-                return self._for_each_particle(use, theta, inputs, randomness)
-        return self._for_each_particle(use, theta, last, randomness)
+        draw = partial(self._for_each_particle, self._simulate, theta, randomness="different")
+        return self._router.predict(x, draw)
 
     def _for_each_particle(
         self, use: Callable[[Output], Tensor], theta: Theta, inputs: Call, randomness: str = "error"

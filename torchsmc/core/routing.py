@@ -2,7 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import NamedTuple
+
+from torch import Tensor
 
 from torchsmc.data.batch import Batch
 from torchsmc.errors import DataError, brief
@@ -10,6 +13,7 @@ from torchsmc.runtime.records import fields_of
 
 #: An argument of this name gets the whole of a dict, unless that has such a key.
 _WHOLE = "batch"
+_WRONG_FORM = TypeError, AttributeError, LookupError, ValueError
 
 
 class Call(NamedTuple):
@@ -78,19 +82,19 @@ class Router(NamedTuple):
         is_record = fields_of(x) is not None and not self.module.can_take(len(x))
         return Call(tuple(x) if isinstance(x, tuple) and not is_record else (x,), {})
 
-    def for_prediction(self, x: Batch) -> list[Call]:
-        """In the order to try them. A dict may be the x of `(x, y)`, or a batch with no outcome."""
+    def predict(self, x: Batch, call: Callable[[Call], Tensor]) -> Tensor:
+        """Named parts may be the one x of `(x, y)`, or a batch with or without its outcome."""
         fields = fields_of(x)
         if not fields and not isinstance(x, Mapping):
-            return [self.by_position(x)]
-        try:
-            by_name = self._by_name(x)[0]
-        except DataError:
-            return [self.by_position(x)]
+            return call(self.by_position(x))
         # By position, an outcome could pass for an optional argument.
         if fields and (self._is_out_of_place(fields) or fields[-1] in self._outcome_keys(x)):
-            return [by_name, self.by_position(x)]
-        return [self.by_position(x), by_name]
+            with suppress(*_WRONG_FORM):
+                return call(self._by_name(x)[0])
+        try:
+            return call(self.by_position(x))
+        except _WRONG_FORM:
+            return call(self._by_name(x)[0])
 
     def _outcome_keys(self, batch: Batch) -> set[str]:
         return set(self.log_prob.named_in(_as_dict(batch), "y").values())

@@ -4,9 +4,10 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import Clause, Record, State
+from torchsmc.smc.step import HEAD_ROWS
 
 # Clauses on other topics follow these, in the order in which they were first made.
-_ORDER = ("model", "course", "modes", "rows", "moves", "correction")
+_ORDER = ("model", "course", "modes", "rows", "fold", "moves", "correction")
 # With a larger share of the rows kept, moves cost more than the passes that fold. A judgement.
 _MANY_KEPT = 1 / 8
 
@@ -69,8 +70,7 @@ def _of_rows(state: State) -> Clause:
     if surrogate.quadratic is None:
         if kept < total:
             return Clause(f"condensed {total:,} rows to their sufficient statistics")
-        text = f"kept all {total:,} rows in memory, as too few or too far from quadratic to fold"
-        return Clause(text, is_slow=True)
+        return Clause(f"kept all {total:,} rows in memory, and folded none", total > HEAD_ROWS)
     if not kept:
         return Clause(f"folded all {total:,} rows into a quadratic")
     text = f"folded {total - kept:,} rows into a quadratic, and kept {kept:,} that are far from one"

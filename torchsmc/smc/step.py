@@ -26,6 +26,7 @@ from torchsmc.smc.fold import (
     plan_sample,
     suits_matrices,
 )
+from torchsmc.smc.refusals import why_unfolded
 from torchsmc.smc.sample import Sampling
 from torchsmc.smc.state import Surrogate
 
@@ -38,7 +39,7 @@ _CONDENSED_ROWS = 4
 
 
 class FoldStep:
-    """Folds what can be folded of a block and of the rows held so far. It changes no state."""
+    """Folds what can be folded of a block and the rows held so far. It changes only the record."""
 
     def __init__(
         self, engine: Engine, block: Rows, total_rows: int | None, can_replay: bool
@@ -50,6 +51,7 @@ class FoldStep:
         #: Whether a few rows can stand for all exactly, so that none is ever folded.
         self.condenses = has_statistics and suits_matrices(engine)
         self.block = block
+        self._last_attempt: tuple[Fold | None, Probes] | None = None
         if self._is_worth_condensing(block.num_rows):
             self.block = self._condensed(block.sweep(1), block.span)
         # Early folds are made about poor centres, so until they are many, rows are folded anew.
@@ -78,13 +80,18 @@ class FoldStep:
         if self.condenses:
             return None
         parts, sampling = [self.block, self.held], self._sampling
-        return fold(
+        folded = fold(
             self.engine, parts, probes, self._tolerance, self.settled, sampling, leans_on_sample
         )
+        self._last_attempt = folded, probes
+        return folded
 
     def surrogate_after(self, folded: Fold | None) -> Surrogate:
         """Without a fold, the block is kept."""
         before = self.before
+        if self._last_attempt:
+            reason = why_unfolded(self.block, *self._last_attempt, self.worst_error, folded)
+            self.engine.state.record.explain("fold", reason, is_slow=True)
         early_rows = _with_copy(self.held.held, self.block) if self._stays_early else None
         if folded is None and self._is_worth_condensing(self.num_after):
             rows = self._condensed([*self._weighted_kept, *self.block.held], (0, self.num_after))
