@@ -82,12 +82,22 @@ PREDICTORS = {
     "zero to a power": lambda t, r: r.n**t.s + (r.n * t.s) ** 2,
     "negative to a power": lambda t, r: t.a**r.n + 2 ** eta(t, r) + (t.s + r.n) ** -1.5,
     "activations": lambda t, r: sum(
-        f(eta(t, r)) for f in (F.softplus, F.gelu, F.silu, F.elu, F.leaky_relu, torch.erfc)
+        f(eta(t, r))
+        for f in (F.softplus, F.gelu, F.silu, F.elu, F.leaky_relu, F.mish, torch.erfc, torch.asinh)
     ),
     "extremes": lambda t, r: classes(t, r).max(-1).values + torch.min(t.a, r.y),
     "norm": lambda t, r: (t.b[:, None] - r.x).norm(dim=-1),
     "cumulative": lambda t, r: classes(t, r).sigmoid().cumprod(-1).cumsum(-1).prod(-1),
     "waves": lambda t, r: t.s * torch.sin(t.a + r.y) + torch.atan(t.a) * torch.atan(r.y),
+    "adstock": lambda t, r: (
+        F.conv1d(r.x[:, None], t.b[:, None, :3], t.a[:, 0], stride=2, padding=2, dilation=2)
+        .tanh()
+        .sum(-1)
+        .T
+    ),
+    "normalised": lambda t, r: F.layer_norm(classes(t, r), [3])[..., 0] + classes(t, r).std(-1),
+    "distances": lambda t, r: torch.cdist(t.b, r.x, compute_mode="donot_use_mm_for_euclid_dist"),
+    "triangle": lambda t, r: (classes(t, r).diag_embed() + t.a[..., None, None]).tril().sum((2, 3)),
     "filled in": filled_in,
 }
 DENSITIES = {
@@ -153,6 +163,10 @@ DENSITIES = {
             )
         )
     ),
+    "gaussian_nll_loss": lambda t, r: (
+        -F.gaussian_nll_loss(eta(t, r), r.y, eta(t, r).exp() + 0.1, reduction="none")
+    ),
+    "cancelling": lambda t, r: D.Bernoulli((1 + (eta(t, r) / 3).tanh()) / 2).log_prob(r.flag),
     "ordinal": ordinal,
     "cutpoints": by_cutpoints,
     "censored": censored,

@@ -103,7 +103,7 @@ class Tracer:
         try:
             sums = evaluation.log_likelihood(model, theta, batch)
             cast = evaluation.in_working_dtype(model, theta, batch)
-            require_same_sums(sums, partial(_log_prob, model), cast, batch)
+            require_same_sums(sums, self._found.trace.form, partial(_log_prob, model), cast, batch)
         except Untraceable as refusal:
             why = str(refusal)
         self._distrust = _first(self._ranks.gather(why))

@@ -63,6 +63,8 @@ class Bounds:
             return low, high
         if name in ("sum", "cumsum", "mean", "reciprocal") and self(arguments[0])[0] >= 0:
             return _NONNEGATIVE
+        if name == "any" and self(arguments[0]) == _NEVER:
+            return _NEVER
         if name == "neg":
             return _product(self(arguments[0]), (-1, -1))
         if name in _BINARY and len(arguments) == 2 and not node.options:

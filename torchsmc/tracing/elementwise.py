@@ -32,6 +32,11 @@ def _tanh(x: Scalars) -> Scalars:
     return sign * rise / (rise + 2)
 
 
+def _asinh(x: Scalars) -> Scalars:
+    sign = (x < 0).where(-1, 1)
+    return sign * (sign * x + x * x / (1 + (1 + x * x).apply("sqrt"))).apply("log1p")
+
+
 def maximum(a: Scalars, b: Operand) -> Scalars:
     return (a < b).where(b, a)
 
@@ -183,6 +188,12 @@ ELEMENTWISE: dict[str, Callable[..., Scalars]] = {
     "leaky_relu": lambda x, slope=0.01: (x > 0).where(x, x * slope),
     "elu": _elu,
     "gelu": _gelu,
+    "celu": lambda x, alpha=1: _elu(x, alpha, 1, 1 / alpha),
+    "mish": lambda x: x * _tanh(_softplus(x)),
+    "_prelu_kernel": lambda x, slope: (x > 0).where(x, x * slope),
+    "special_entr": lambda x: (x < 0).where(-math.inf, -_times_log(x, x)),
+    "asinh": _asinh,
+    "atanh": lambda x: (x.apply("log1p") - (-x).apply("log1p")) * 0.5,
     "silu": lambda x: x * x.apply("sigmoid"),
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
     "clamp": _clamp,

@@ -37,6 +37,8 @@ _VIEWS = {
 }
 #: These move entries too, and may take them from several tensors.
 _MOVES = {*_VIEWS, "cat", "stack", "unbind", "split", "split_with_sizes", "flip", "roll", "repeat"}
+#: These add zeros.
+_PADS = {"constant_pad_nd", "tril", "triu", "diag_embed"}
 #: By ATen's number for a loss's reduction.
 _POOLINGS = (lambda losses: losses, averaged, summed)
 
@@ -83,10 +85,8 @@ class _Lowering:
             return self._put(*arguments)
         if name == "index" and not any(index and index.side for index in arguments[1]):
             return self.scalars(arguments[0]).ids[self._places(arguments[1])]
-        if name == "constant_pad_nd":
-            filler = int(self._pool.constants((*arguments, 0)[2]))
-            given = self._tensor(arguments[0]), substituted(arguments[1], at_unit)
-            return torch.constant_pad_nd(*given, filler).numpy()
+        if name in _PADS:
+            return self._padded(node)
         if name == "_to_copy":
             return self._converted(arguments[0], node.dtype).ids
         ids = self._computed(node).ids
@@ -137,6 +137,13 @@ class _Lowering:
         except IndexError:
             raise Untraceable("log_prob singles out a particle or a row by its place") from None
         return moved.numpy() if isinstance(moved, Tensor) else [part.numpy() for part in moved]
+
+    def _padded(self, node: Node) -> Ids:
+        assert node.function is not None
+        ids, *given = substituted(node.arguments, self._tensor)
+        filler = given.pop() if node.name == "constant_pad_nd" and len(given) == 2 else 0
+        padded = node.function(ids + 1, *given).numpy() - 1
+        return np.where(padded < 0, self._pool.constants(filler), padded)
 
     def _places(self, indices: tuple[Node | None, ...]) -> tuple[Any, ...]:
         return tuple(slice(None) if i is None else i.constant.cpu().numpy() for i in indices)

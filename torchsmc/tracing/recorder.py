@@ -238,11 +238,15 @@ class _Recorder:
         elif isinstance(result, Tensor | tuple | list):
             for tensor, nodes in self._outputs(call, result):
                 self._hold(tensor, _Memory(nodes[-1], is_outside=False))
-        elif call.side:
+        elif call.side and not self._is_settled(call):
             raise Untraceable(
                 "log_prob takes a Python number from the parameters or the rows, as `if`, "
                 "`item()` and `validate_args=True` do"
             )
+
+    def _is_settled(self, call: Node) -> bool:
+        """Whether it asks for a flag that can never be set, as a check of a variance's sign may."""
+        return call.name == "_local_scalar_dense" and self._bounds(call.arguments[0]) == (0, 0)
 
     def _outputs(self, call: Node, result: Any) -> list[tuple[Tensor, tuple[Node, ...]]]:
         if isinstance(result, Tensor):

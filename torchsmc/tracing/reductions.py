@@ -7,6 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 
 from torchsmc.tracing.elementwise import ELEMENTWISE, maximum, minimum
 from torchsmc.tracing.graph import Side, Untraceable
@@ -154,11 +155,62 @@ def _solve_triangular(
     return Scalars(a.pool, np.stack(rows, -2))
 
 
+def _variance(
+    x: Scalars, dim: Axes = None, *, correction: float | None = None, keepdim: bool = False
+) -> Scalars:
+    gaps = x - averaged(x, dim, True)
+    squares = summed(gaps * gaps, dim, keepdim)
+    return squares / (x.ids.size / squares.ids.size - (1 if correction is None else correction))
+
+
+def _layer_norm(
+    x: Scalars, shape: Sequence[int], weight: Scalars | None, bias: Scalars | None, eps: float
+) -> Scalars:
+    axes = range(-len(shape), 0)
+    sd = (_variance(x, axes, correction=0, keepdim=True) + eps).apply("sqrt")
+    scaled = (x - averaged(x, axes, True)) / sd * (1 if weight is None else weight)
+    return scaled if bias is None else scaled + bias
+
+
+def _distances(a: Scalars, b: Scalars, p: float = 2, mode: object = None) -> Scalars:
+    left, right = Scalars(a.pool, a.ids[..., None, :]), Scalars(b.pool, b.ids[..., None, :, :])
+    return _norm(left - right, p, -1)
+
+
+def _convolution(
+    x: Scalars,
+    weight: Scalars,
+    bias: Scalars | None,
+    stride: Sequence[int],
+    padding: Sequence[int],
+    dilation: Sequence[int],
+    transposed: bool,
+    output_padding: object,
+    groups: int,
+) -> Scalars:
+    if x.ids.ndim != 3 or transposed:
+        raise Untraceable("log_prob has a convolution of sampled weights that is no conv1d")
+    pool, (outputs, _, width) = x.pool, weight.ids.shape
+    padded = np.pad(x.ids, ((0,), (0,), padding), constant_values=pool.constants(0))
+    windows = sliding_window_view(padded, (width - 1) * dilation[0] + 1, axis=2)
+    windows = windows[:, :, :: stride[0], :: dilation[0]].swapaxes(2, 3)
+    columns = Scalars(pool, windows.reshape(len(windows), groups, -1, windows.shape[-1]))
+    products = _matmul(Scalars(pool, weight.ids.reshape(groups, outputs // groups, -1)), columns)
+    result = Scalars(pool, products.ids.reshape(len(windows), outputs, -1))
+    return result if bias is None else result + Scalars(pool, bias.ids[:, None])
+
+
 summed: Callable[..., Scalars] = partial(_over, _sum_last)
 averaged: Callable[..., Scalars] = partial(_over, lambda x: _sum_last(x) * (1 / x.ids.shape[-1]))
 REDUCTIONS: dict[str, Callable[..., Scalars]] = {
     "sum": summed,
     "mean": averaged,
+    "nansum": lambda x, *given, **options: summed(x.equals(x).where(x, 0), *given, **options),
+    "var": _variance,
+    "std": lambda *given, **options: _variance(*given, **options).apply("sqrt"),
+    "native_layer_norm": _layer_norm,
+    **dict.fromkeys(("_cdist_forward", "_euclidean_dist"), _distances),
+    "convolution": _convolution,
     "prod": _folding(Scalars.__mul__),
     **dict.fromkeys(("amax", "max"), _folding(maximum)),
     **dict.fromkeys(("amin", "min"), _folding(minimum)),
