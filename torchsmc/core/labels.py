@@ -1,13 +1,15 @@
 """Giving the components of a mixture the same labels in every draw."""
 
-from typing import TypeGuard
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of, note_finding
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.data.batch import Batch, take
 from torchsmc.kernels.assignment import assign
 from torchsmc.runtime import rng
@@ -19,6 +21,8 @@ MAX_ROUNDS = 30
 _NUM_GROUPS = 8
 # More draws notice a smaller region where a prior is not symmetric. A judgement.
 _NUM_TRIAL_DRAWS = 256
+# A variance this small beside the mean square is rounding.
+_CANCELLED = 1e-13
 
 
 class Exchangeable:
@@ -34,6 +38,76 @@ class Exchangeable:
     def label_free(self, draws: Theta) -> Theta:
         """Quantities that ignore the labels, and whose mixing stands for a chain's."""
         raise NotImplementedError
+
+    def _reordered(self, theta: Theta, order: Tensor) -> Theta:
+        names = self.component_parameters
+        return {name: reorder(v, order) if name in names else v for name, v in theta.items()}
+
+    def _best_order(self, signature: Tensor, reference: Tensor) -> Tensor:
+        return best_order(signature, reference)
+
+    def _first_reference(self, signature: Tensor, weights: Tensor) -> Tensor:
+        return signature[weights.argmax()]
+
+
+class Relabellings(Exchangeable):
+    """The components of a user's model, which has said nothing of them.
+
+    Args:
+        axes: For each parameter that has components, its axes that do, after the particles'. With
+            none, it is the chance of the first of two.
+    """
+
+    def __init__(self, axes: Mapping[str, Sequence[int]]) -> None:
+        self.axes = {name: list(own) for name, own in axes.items()}
+        self.component_parameters = tuple(axes)
+
+    def signature(self, theta: Theta) -> Tensor:
+        """Values and their squares, so that a reference knows each one's spread."""
+        parts = [_by_component(theta[name].double(), own) for name, own in self.axes.items()]
+        values = torch.cat(parts, 2)
+        return torch.cat([values, values.square()], 2)
+
+    def _reordered(self, theta: Theta, order: Tensor) -> Theta:
+        return theta | {name: _along(theta[name], own, order) for name, own in self.axes.items()}
+
+    def _best_order(self, signature: Tensor, reference: Tensor) -> Tensor:
+        """The likeliest under independent Gaussians, since nothing is known of the units."""
+        values, (means, squares) = signature.chunk(2, 2)[0], reference.chunk(2, 1)
+        variances = (squares - means.square()).maximum(_CANCELLED * squares).clamp_min(rng.TINY)
+        return _cheapest(((values[:, :, None] - means).square() / variances).sum(3))
+
+    def _first_reference(self, signature: Tensor, weights: Tensor) -> Tensor:
+        # Such draws come from a run that kept to one labelling.
+        return torch.tensordot(weights, signature, 1)
+
+
+class Labelling(NamedTuple):
+    """One of the K! regions that relabelling maps onto each other."""
+
+    components: Exchangeable
+    #: The signature to which each of its points is nearest as it stands.
+    reference: Tensor
+
+    @property
+    def log_count(self) -> float:
+        return math.lgamma(len(self.reference) + 1)
+
+    def relabel(self, theta: Theta) -> Theta:
+        return self.components._reordered(theta, self._order(theta))
+
+    def contains(self, theta: Theta) -> Tensor:
+        order = self._order(theta)
+        return (order == torch.arange(order.shape[1], device=order.device)).all(1)
+
+    def _order(self, theta: Theta) -> Tensor:
+        return self.components._best_order(self.components.signature(theta), self.reference)
+
+
+def found_axes(labelling: Labelling | None) -> dict[str, list[int]] | None:
+    """As plain data. None unless the components were found in a user's model."""
+    components = labelling.components if labelling else None
+    return components.axes if isinstance(components, Relabellings) else None
 
 
 def is_exchangeable(model: Model) -> TypeGuard[Exchangeable]:
@@ -54,12 +128,22 @@ def try_symmetry(model: Model, batch: Batch | None = None) -> None:
         return torch.cat(parts)
 
     count = theta[next(name for name in model.component_parameters if name in theta)].shape[1]
-    same, before = torch.arange(count, device=model.device), densities(theta)
-    # A cycle and a swap generate all other orders.
-    for order in (same.roll(1), torch.cat([same[:2].flip(0), same[2:]])):
-        after = densities(_reordered(model, theta, order.expand(_NUM_TRIAL_DRAWS, -1)))
+    before = densities(theta)
+    for order in generating_orders(count, model.device):
+        after = densities(permuted(model, theta, order))
         if before.isneginf().any() or not torch.allclose(before, after, 1e-6, 1e-4, True):
             note_finding(model, "labels")
+
+
+def generating_orders(count: int, device: torch.device) -> Tensor:
+    """A cycle and a swap, of which all other orders are products."""
+    same = torch.arange(count, device=device)
+    return torch.stack([same.roll(1), torch.cat([same[:2].flip(0), same[2:]])])
+
+
+def permuted(components: Exchangeable, theta: Theta, order: Tensor) -> Theta:
+    """`order` is one for all particles, or one for each."""
+    return components._reordered(theta, order.expand(count_particles(theta), -1))
 
 
 def monitored(model: Model, draws: Theta) -> Theta:
@@ -69,9 +153,12 @@ def monitored(model: Model, draws: Theta) -> Theta:
 def best_order(signature: Tensor, reference: Tensor) -> Tensor:
     """For each particle, the order of components that is nearest to `reference`."""
     # Squared lengths add the same to every order, so inner products decide.
-    costs = -((signature - reference.mean(0)) @ (reference - reference.mean(0)).T)
-    costs = costs.detach().double().nan_to_num(0.0, 0.0, 0.0).clamp(-1e150, 1e150)
-    return torch.from_numpy(assign(costs.contiguous().cpu().numpy())).to(signature.device)
+    return _cheapest(-((signature - reference.mean(0)) @ (reference - reference.mean(0)).T))
+
+
+def _cheapest(costs: Tensor) -> Tensor:
+    finite = costs.detach().double().nan_to_num(0.0, 0.0, 0.0).clamp(-1e150, 1e150)
+    return torch.from_numpy(assign(finite.contiguous().cpu().numpy())).to(costs.device)
 
 
 def reorder(values: Tensor, order: Tensor) -> Tensor:
@@ -83,14 +170,14 @@ def align(
 ) -> tuple[Theta, Tensor]:
     """Relabel the draws to agree, and return the reference that each now matches best."""
     signature = model.signature(theta)
-    reference = signature[weights.argmax()]
-    order = best_order(signature, reference)
+    reference = model._first_reference(signature, weights)
+    order = model._best_order(signature, reference)
     for _ in range(max_rounds):
         reference = torch.tensordot(weights.to(signature.dtype), reorder(signature, order), 1)
-        before, order = order, best_order(signature, reference)
+        before, order = order, model._best_order(signature, reference)
         if torch.equal(before, order):
             break
-    return _reordered(model, theta, order), reference
+    return model._reordered(theta, order), reference
 
 
 def alignment_variance(model: Exchangeable, aligned: Theta, weights: Tensor) -> Theta:
@@ -106,22 +193,28 @@ def alignment_variance(model: Exchangeable, aligned: Theta, weights: Tensor) -> 
         theta, shares = take(aligned, group), weights[group] / weights[group].sum()
         alone, reference = align(model, theta, shares)
         together = torch.tensordot(shares.to(reference.dtype), model.signature(theta), 1)
-        order = best_order(reference[None], together)[0]
+        alone = permuted(model, alone, model._best_order(reference[None], together)[0])
         for name in names:
-            gap = torch.tensordot(shares, (alone[name][:, order] - theta[name]).double(), 1)
+            gap = torch.tensordot(shares, (alone[name] - theta[name]).double(), 1)
             total[name] += (gap / _NUM_GROUPS).square()
     return total
 
 
-def relabel(model: Exchangeable, theta: Theta, reference: Tensor) -> Theta:
-    return _reordered(model, theta, best_order(model.signature(theta), reference))
+def _along(values: Tensor, axes: Sequence[int], order: Tensor) -> Tensor:
+    if not axes:
+        return values.where(order[:, 0].view(-1, *[1] * (values.ndim - 1)) == 0, 1 - values)
+    for axis in axes:
+        values = reorder(values.movedim(axis, 1), order).movedim(1, axis)
+    return values
 
 
-def is_aligned(model: Exchangeable, theta: Theta, reference: Tensor) -> Tensor:
-    order = best_order(model.signature(theta), reference)
-    return (order == torch.arange(order.shape[1], device=order.device)).all(1)
-
-
-def _reordered(model: Exchangeable, theta: Theta, order: Tensor) -> Theta:
-    names = model.component_parameters
-    return {name: reorder(v, order) if name in names else v for name, v in theta.items()}
+def _by_component(values: Tensor, axes: Sequence[int]) -> Tensor:
+    """`[particles, components, features]`, in which no other component's label shows."""
+    if not axes:
+        values = torch.stack([values, 1 - values], 1)
+    elif len(axes) == 1:
+        values = values.movedim(axes[0], 1)
+    else:
+        pairs = values.movedim(tuple(axes), (1, 2))
+        values = torch.stack([pairs.diagonal(0, 1, 2).movedim(-1, 1), pairs.sum(1)], 2)
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))

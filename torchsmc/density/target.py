@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc.core import failures
 from torchsmc.core.abilities import abilities_of
-from torchsmc.core.labels import Exchangeable, is_aligned, relabel
+from torchsmc.core.labels import Labelling
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch
@@ -110,7 +110,7 @@ class TargetTerms:
     #: Each with its power, which is above zero.
     factors: list[tuple[float, Factor]]
     #: The labelling that a mixture's particles keep to.
-    reference: Tensor | None
+    reference: Labelling | None
     #: A density on all modes that a search has found, for jumps between them.
     cover: Proposal | None
 
@@ -132,7 +132,7 @@ class TargetTerms:
             return space.sample_declared(count, generator)
         theta = draw_prior(space.model, count, generator)
         if self.reference is not None:
-            theta = relabel(cast(Exchangeable, space.model), theta, self.reference)
+            theta = self.reference.relabel(theta)
         return space.unconstrain(theta)
 
     def log_prob_of_prior_draws(self, positions: Tensor) -> Tensor:
@@ -142,9 +142,7 @@ class TargetTerms:
     def restricted(self, log_density: Tensor, positions: Tensor) -> Tensor:
         # Relabelling is exact only if moves then stay within the one labelling.
         if self.reference is not None:
-            space = self.context.space
-            model = cast(Exchangeable, space.model)
-            aligned = is_aligned(model, space.constrain(positions), self.reference)
+            aligned = self.reference.contains(self.context.space.constrain(positions))
             log_density = log_density.where(aligned, -math.inf)
         return impossible_if_undefined(log_density)
 
@@ -156,7 +154,7 @@ class Target:
         self,
         context: Context,
         factors: list[tuple[float, Factor]],
-        reference: Tensor | None = None,
+        reference: Labelling | None = None,
         geometry: Geometry | None = None,
         cover: Proposal | None = None,
     ) -> None:

@@ -14,7 +14,7 @@ from torchsmc.density.quadratic import Transport
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.problems import Problem
-from torchsmc.smc import laplace, modes
+from torchsmc.smc import laplace, modes, relabelling
 from torchsmc.smc.correction import correct, refold
 from torchsmc.smc.course import Course
 from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
@@ -113,6 +113,7 @@ class CarryCloud(Course):
 
 def _absorb_by_surrogate(step: FoldStep) -> Stages:
     engine, state = step.engine, step.engine.state
+    relabelling.recognise(step)
     old, start = engine.surrogate, Geometry.of_cloud(state.cloud)
     is_past_head = step.num_before >= HEAD_ROWS
     folded = _fold_at_cloud(step) if is_past_head else None

@@ -1,11 +1,12 @@
 """A filter's state as plain data, and back."""
 
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
+from torchsmc.core.labels import Exchangeable, Labelling, Relabellings, found_axes
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, count_rows, merge
 from torchsmc.data.cursor import Cursor, Segment
@@ -65,6 +66,8 @@ class _SavedState(TypedDict):
     evidence_variance: float
     num_rows: int
     reference: Tensor | None
+    #: From format 4. The axes of each parameter, if the components are in a user's model.
+    relabellings: dict[str, list[int]] | None
     smoothed: bool
     finished: bool
     #: A cloud's fields, and then the rest of a `Correction`.
@@ -113,7 +116,8 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         log_evidence=state.log_evidence,
         evidence_variance=state.evidence_variance,
         num_rows=state.num_rows,
-        reference=state.reference,
+        reference=state.reference.reference if state.reference else None,
+        relabellings=found_axes(state.reference),
         smoothed=state.smoothed,
         finished=state.finished,
         corrected=corrected and (vars(corrected.cloud), *corrected[1:]),
@@ -185,7 +189,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         cloud=Cloud(**contents["cloud"]),
         log_evidence=contents["log_evidence"],
         evidence_variance=contents["evidence_variance"],
-        reference=contents["reference"],
+        reference=_unpack_labelling(contents, model),
         smoothed=contents["smoothed"],
         num_rows=contents["num_rows"],
         cursor=_joined_cursor(shards),
@@ -199,6 +203,13 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         held=Held(*contents.get("held", ())),
         forgotten=contents.get("forgotten", 0.0),
     )
+
+
+def _unpack_labelling(contents: _SavedState, model: Model) -> Labelling | None:
+    if (reference := contents["reference"]) is None:
+        return None
+    axes = contents.get("relabellings")
+    return Labelling(Relabellings(axes) if axes else cast(Exchangeable, model), reference)
 
 
 def _unpack_surrogate(contents: _SavedState, shards: list[_Shard]) -> Surrogate:

@@ -228,19 +228,17 @@ class Engine:
         state, model = self.state, self.space.model
         if self.cover is not None:  # it was made for the labels as they are
             return
-        if labels.is_exchangeable(model) and state.surrogate.quadratic is None:
+        components = state.reference.components if state.reference else None
+        if components is model and not labels.is_exchangeable(model):
+            raise labels_told_apart()
+        components = model if labels.is_exchangeable(model) else components
+        if components is not None and state.surrogate.quadratic is None:
             theta = self.space.constrain(state.cloud.positions)
             # A move that redraws latents fits nothing to the cloud, so rough labels will do.
             rounds = 2 if self.rejuvenator.needs == "rows" else labels.MAX_ROUNDS
-            theta, state.reference = labels.align(model, theta, state.cloud.weights, rounds)
+            theta, reference = labels.align(components, theta, state.cloud.weights, rounds)
+            state.reference = labels.Labelling(components, reference)
             state.cloud = replace(state.cloud, positions=self.space.unconstrain(theta))
-        elif state.reference is not None and not labels.is_exchangeable(model):
-            raise InferenceError(
-                "these rows tell the components apart, after earlier ones had left their labels "
-                "free",
-                kind="labels-told-apart",
-                remedy="Build a new filter and fit all rows with this model",
-            )
 
     def restart(self, positions: Tensor, log_evidence: float = 0.0) -> None:
         self.state.cloud = Cloud.even(positions)
@@ -249,8 +247,7 @@ class Engine:
     @property
     def log_num_labellings(self) -> float:
         """A mixture's evidence is that of one labelling, times their number."""
-        reference = self.state.reference
-        return 0.0 if reference is None else math.lgamma(len(reference) + 1)
+        return self.state.reference.log_count if self.state.reference else 0.0
 
 
 def _refuse_collapse(move: Move, max_steps: int, is_joint: bool) -> None:
@@ -260,6 +257,14 @@ def _refuse_collapse(move: Move, max_steps: int, is_joint: bool) -> None:
     # With few steps allowed, the copies of one particle may just not have parted.
     if max_steps >= 100 and (has_moved & (high - low < _RESOLUTION * high.abs())).any():
         raise improper_posterior()
+
+
+def labels_told_apart() -> InferenceError:
+    return InferenceError(
+        "these rows tell the components apart, after earlier ones had left their labels free",
+        kind="labels-told-apart",
+        remedy="Build a new filter and fit all rows with this model",
+    )
 
 
 def improper_posterior() -> InferenceError:

@@ -11,6 +11,7 @@ from torchsmc.core import evaluation
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.density.cloud import Cloud
+from torchsmc.density.differences import mended
 from torchsmc.density.expansion import Expansions, make_expander
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows, unit_weights
@@ -77,7 +78,8 @@ class Probes:
 
     def expansions(self, space: Space) -> Expansions:
         centre = self.points[0]
-        return make_expander(space, centre, self.factor, self.points[list(self.screened)] - centre)
+        found = make_expander(space, centre, self.factor, self.points[list(self.screened)] - centre)
+        return mended(found, space, centre, lambda: self.factor)
 
     def towards(self, errors: Tensor) -> "Probes":
         """Screening rows towards the points where a fold was worst."""

@@ -9,6 +9,7 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Rows
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
+from torchsmc.smc import relabelling
 from torchsmc.smc.carrying import CarryCloud
 from torchsmc.smc.chains.course import FEW_PARAMETERS, RunChains
 from torchsmc.smc.correction import correct
@@ -19,6 +20,7 @@ from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.following import FollowMode
 from torchsmc.smc.holding import hold
 from torchsmc.smc.laplace import concave_block
+from torchsmc.smc.peak import FollowPeak
 from torchsmc.smc.state import CourseName, Held, State, Surrogate
 from torchsmc.smc.step import FoldStep
 from torchsmc.smc.strategy import Strategy
@@ -26,6 +28,7 @@ from torchsmc.smc.strategy import Strategy
 _COURSES: dict[CourseName, Course] = {
     "follow-mode": FollowMode(),
     "run-chains": RunChains(),
+    "follow-peak": FollowPeak(),
     "carry-cloud": CarryCloud(),
 }
 
@@ -37,13 +40,22 @@ def first_course(model: Model, rejuvenator: Rejuvenator) -> CourseName:
         return "carry-cloud"
     if concave_block(model) is not None:
         return "follow-mode"
-    return "run-chains" if Space(model).dimension > FEW_PARAMETERS else "carry-cloud"
+    return "run-chains" if Space(model).dimension > FEW_PARAMETERS else "follow-peak"
+
+
+def _next_course(engine: Engine) -> CourseName:
+    """Only the last can take over part-way."""
+    state = engine.state
+    if state.num_rows or state.course == "follow-peak":
+        return "carry-cloud"
+    has_many = state.course == "follow-mode" and engine.space.dimension > FEW_PARAMETERS
+    return "run-chains" if has_many else "follow-peak"
 
 
 class Folding(Strategy):
     """Blocks that grow geometrically, and a correction at the end.
 
-    A run takes one of three courses. Each may give way to a later one, and it never turns back.
+    A run takes one of four courses. Each may give way to a later one, and it never turns back.
 
     Args:
         choose_course: Asked as a run starts, when the model has met its first rows.
@@ -68,18 +80,23 @@ class Folding(Strategy):
         return _COURSES[state.course].step_rows(state, stream)
 
     def absorb(self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None) -> Stages:
-        state, step = engine.state, FoldStep(engine, block, total_rows, stream.replayable)
+        state = engine.state
+        if relabelling.are_told_apart(engine, block):
+            if state.mode is not None:
+                yield from FollowPeak().draw_cloud(engine, state.mode)
+            yield from relabelling.release(engine, block, stream)
+        step = FoldStep(engine, block, total_rows, stream.replayable)
         state.held = Held()
         while not (yield from _COURSES[state.course].absorb(step, stream)):
-            has_many = state.course == "follow-mode" and engine.space.dimension > FEW_PARAMETERS
-            state.course = "run-chains" if has_many and not state.num_rows else "carry-cloud"
+            state.course = _next_course(engine)
         if state.forgotten:
             let_go(engine, step.num_after)
 
     def begin_update(
         self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None, discount: float
     ) -> Stages:
-        if block.span[1] == total_rows and hold(engine, block, discount):
+        may_hold = block.span[1] == total_rows and not relabelling.are_told_apart(engine, block)
+        if may_hold and hold(engine, block, discount):
             return
         if discount < 1:
             if engine.state.surrogate.kept is None:
@@ -94,10 +111,11 @@ class Folding(Strategy):
         return state.finished and state.exact and not (is_sampled and (verifying or self.full_pass))
 
     def finish(self, engine: Engine, stream: Stream, verifying: bool) -> Stages:
-        state, course = engine.state, _COURSES[engine.state.course]
+        state = engine.state
         if state.held.num_rows:
             state.held, state.finished, state.corrected = Held(), False, None
-        is_fresh = yield from course.settle(engine, stream)
+        is_fresh = yield from _COURSES[state.course].settle(engine, stream)
+        course = _COURSES[state.course]  # one may end by giving way
         state.surrogate, state.finished = replace(state.surrogate, early_rows=None), True
         if state.surrogate.quadratic is None:
             return

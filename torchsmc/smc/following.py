@@ -4,7 +4,7 @@ The cloud is drawn afresh from Laplace's Gaussian there, so it never has to esti
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -29,9 +29,14 @@ _ROWS_PER_SQUARED_DIMENSION = 10
 # For each parameter, the fewest rows whose mode is a good start for that of more. A judgement.
 _GUESS_ROWS = 40
 
+#: A step's fold, or None if its block stays exact, and the mode after it.
+Advance = tuple[Fold | None, Geometry]
+
 
 class FollowMode(Course):
     leans_on_sample, most_kept = True, 1.0
+    #: Whether a mode counts only if the model's form shows it to be the only one.
+    proves_mode = True
 
     def step_rows(self, state: State, stream: Stream) -> int:
         if state.num_rows:  # Newton's method bears more than the doubling that a cloud does
@@ -43,24 +48,34 @@ class FollowMode(Course):
     def absorb(self, step: FoldStep, stream: Stream) -> Attempt:
         """It gives way if the posterior may not have a single mode."""
         engine, state, before = step.engine, step.engine.state, step.engine.state.mode
+        found = self.advance(
+            step, lambda: before.mean if before else _first_guess(engine, step.block)
+        )
+        if found:
+            yield from self.arrive(step, *found)
+            return True
+        if before:
+            yield from self.draw_cloud(engine, before)
+        state.mode = engine.geometry = None
+        return False
+
+    def advance(self, step: FoldStep, guess: Callable[[], Tensor]) -> Advance | None:
+        """None if there is no mode to go to."""
+        before = step.engine.state.mode
         # Most blocks leave the posterior about where it was, and need no search of their own.
-        found = before and _fold_near(step, before, is_final=False)
-        if not found:
-            exact: list[Factor] = [step.held, step.block, *filter(None, [step.settled])]
-            start = before.mean if before else _first_guess(engine, step.block)
-            mode = laplace.find_mode(engine, exact, start, step.num_after)
-            found = mode and _fold_near(step, mode, is_final=True)
-        if not found:
-            if before:
-                yield from _draw_cloud(engine, before)
-            state.mode = engine.geometry = None
-            return False
-        folded, mode = found
+        if before and (found := self._fold_near(step, before, is_final=False)):
+            return found
+        exact: list[Factor] = [step.held, step.block, *filter(None, [step.settled])]
+        mode = self.find_mode(step.engine, exact, guess(), step.num_after)
+        return mode and self._fold_near(step, mode, is_final=True)
+
+    def arrive(self, step: FoldStep, folded: Fold | None, mode: Geometry) -> Stages:
+        engine, state, before = step.engine, step.engine.state, step.engine.state.mode
         if (mode.factor.norm(dim=1) < math.ulp(1.0) * mode.mean.abs()).any():
             raise improper_posterior()  # only rounding has made this a mode
         after = step.surrogate_after(folded)
         has_left = before is not None and step.leaves_folds_behind(folded, before, mode.mean)
-        is_stale = after.is_stale or has_left or (folded is not None and _is_poor(step, folded))
+        is_stale = after.is_stale or has_left or (folded is not None and is_poor(step, folded))
         state.surrogate, state.mode = replace(after, is_stale=is_stale), mode
         # This cloud is only for those who watch, so it goes as far as weights alone can take it.
         gaussian = laplace.restart(engine, mode)
@@ -68,7 +83,6 @@ class FollowMode(Course):
         engine.lowest_ess = effective_sample_size(increment)
         yield Stage(largest_stride(engine, increment, 1.0) * increment, [])
         state.log_evidence = float(increment.logsumexp(0)) - math.log(len(increment))
-        return True
 
     def settle(self, engine: Engine, stream: Stream) -> Attempt:
         state, rows = engine.state, engine.absorbed_rows(stream)
@@ -76,7 +90,7 @@ class FollowMode(Course):
         if stream.replayable and _wants_refold(state) and (yield from refold(engine, self, rows)):
             return True
         if not state.finished:
-            yield from _draw_cloud(engine, mode)
+            yield from self.draw_cloud(engine, mode)
         return len(state.record.history) == 1  # a single step made its fold at the mode
 
     def widen(self, engine: Engine, discount: float) -> Stages:
@@ -90,12 +104,12 @@ class FollowMode(Course):
 
     def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:
         state = engine.state
-        return laplace.find_mode(engine, likelihood, _mode_of(state).mean, state.num_rows)
+        return self.find_mode(engine, likelihood, _mode_of(state).mean, state.num_rows)
 
     def switch_to(self, engine: Engine, surrogate: Surrogate, near: Geometry) -> Stages:
         engine.state.surrogate = surrogate
         engine.state.mode = mode = laplace.find_mode(engine, engine.surrogate, near.mean) or near
-        yield from _draw_cloud(engine, mode)
+        yield from self.draw_cloud(engine, mode)
 
     def start_afresh(self, engine: Engine, rows: Rows) -> Attempt:
         mean = engine.state.cloud.mean
@@ -113,19 +127,44 @@ class FollowMode(Course):
         yield from equalise(engine, [rows])
         return True
 
+    def draw_cloud(self, engine: Engine, mode: Geometry) -> Stages:
+        """From Laplace's Gaussian, and temper it to the surrogate's posterior."""
+        has_rows = engine.kept.num_rows > 0
+        engine.geometry = (
+            laplace.shift_to_mean(engine, engine.surrogate, mode) if has_rows else mode
+        )
+        gaussian = laplace.restart(engine, engine.geometry)
+        yield from temper(engine, Path([], [gaussian], [engine.prior, *engine.surrogate]))
+        yield from equalise(engine, engine.surrogate)
+
+    def _fold_near(self, step: FoldStep, near: Geometry, is_final: bool) -> Advance | None:
+        engine = step.engine
+        if step.num_after <= HEAD_ROWS:
+            return (None, near) if is_final else None
+        # The sample may take up what the quadratic misses, if a full pass can check it in the end.
+        folded = step.fold(Probes.of_gaussian(engine, near), leans_on_sample=step.can_replay)
+        if folded is None or is_poor(step, folded):
+            if not is_final:
+                return None
+            if folded is None or fits(engine, (*(step.before.kept or ()), *step.block.held)):
+                return None, near
+        span = (0, step.num_after)
+        kept = Rows(engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
+        likelihood: list[Factor] = [kept, folded.quadratic.plus(step.settled)]
+        mode = self.find_mode(engine, likelihood, near.mean, step.num_after)
+        if mode is None or not (is_final or near.distance(mode.mean) <= near.reach):
+            return None
+        return folded, mode
+
+    def find_mode(
+        self, engine: Engine, likelihood: Sequence[Factor], point: Tensor, num_rows: int
+    ) -> Geometry | None:
+        return laplace.find_mode(engine, likelihood, point, num_rows if self.proves_mode else None)
+
 
 def _mode_of(state: State) -> Geometry:
     assert state.mode is not None, "only a run that has absorbed no rows lacks one"
     return state.mode
-
-
-def _draw_cloud(engine: Engine, mode: Geometry) -> Stages:
-    """From Laplace's Gaussian, and temper it to the surrogate's posterior."""
-    has_rows = engine.kept.num_rows > 0
-    engine.geometry = laplace.shift_to_mean(engine, engine.surrogate, mode) if has_rows else mode
-    gaussian = laplace.restart(engine, engine.geometry)
-    yield from temper(engine, Path([], [gaussian], [engine.prior, *engine.surrogate]))
-    yield from equalise(engine, engine.surrogate)
 
 
 def _first_guess(engine: Engine, rows: Rows) -> Tensor:
@@ -139,30 +178,7 @@ def _first_guess(engine: Engine, rows: Rows) -> Tensor:
     return mode.mean if mode else start
 
 
-def _fold_near(
-    step: FoldStep, near: Geometry, is_final: bool
-) -> tuple[Fold | None, Geometry] | None:
-    """The fold, or None if the block stays exact, and the mode after it."""
-    engine = step.engine
-    if step.num_after <= HEAD_ROWS:
-        return (None, near) if is_final else None
-    # The sample may take up what the quadratic misses, if a full pass can check it in the end.
-    folded = step.fold(Probes.of_gaussian(engine, near), leans_on_sample=step.can_replay)
-    if folded is None or _is_poor(step, folded):
-        if not is_final:
-            return None
-        if folded is None or fits(engine, (*(step.before.kept or ()), *step.block.held)):
-            return None, near
-    span = (0, step.num_after)
-    kept = Rows(engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
-    likelihood: list[Factor] = [kept, folded.quadratic.plus(step.settled)]
-    mode = laplace.find_mode(engine, likelihood, near.mean, step.num_after)
-    if mode is None or not (is_final or near.distance(mode.mean) <= near.reach):
-        return None
-    return folded, mode
-
-
-def _is_poor(step: FoldStep, folded: Fold) -> bool:
+def is_poor(step: FoldStep, folded: Fold) -> bool:
     return (folded.sampled_error if step.can_replay else folded.error) > step.worst_error
 
 

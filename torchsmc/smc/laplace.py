@@ -11,6 +11,7 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, count_bytes, count_rows, split
 from torchsmc.density.derivatives import gradient_and_hessian
+from torchsmc.density.differences import mended
 from torchsmc.density.expansion import make_expander
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
@@ -134,7 +135,10 @@ def expand(
     """The factors' sum about `centre`, with rows' derivatives averaged over any `spread`."""
     flat = centre.new_zeros(1 + len(centre) * (1 + len(centre)))
     if rows := [factor for factor in factors if isinstance(factor, Rows) and factor.num_rows]:
-        expander, num_points, _ = make_expander(engine.space, centre, spread)
+        found, cloud = make_expander(engine.space, centre, spread), engine.state.cloud
+        expander, num_points, _ = mended(
+            found, engine.space, centre, lambda: Geometry.of_cloud(cloud).factor
+        )
         for part in rows:
             for batch, weights in pieces(part, num_points):
                 flat += Quadratic.flatten(*expander(batch).total(None, weights))

@@ -52,7 +52,7 @@ def _of_default_fit(state: State) -> dict[str, Clause]:
         text = "drew from a few Hamiltonian chains, since the parameters are too many for weights"
         found = {"course": Clause(text, is_slow=True)}
     else:
-        text = "carried the particles from the prior, since the posterior may have several modes"
+        text = "carried the particles from the prior"
         found = {"course": Clause(text, is_slow=True)}
     if state.num_rows:
         found["rows"] = _of_rows(state)

@@ -9,12 +9,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsmc.core import labels
 from torchsmc.density import subsample
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
@@ -22,7 +21,6 @@ from torchsmc.density.target import Target, terms_of
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture, symmetric_noise
-from torchsmc.rejuvenators.schedule import USUAL
 from torchsmc.runtime.resampling import systematic
 from torchsmc.smc import laplace
 from torchsmc.smc.climbing import Landscape, differences
@@ -44,12 +42,12 @@ _MAX_PEAKS, _PEAK_DIMENSIONS = 24, 400
 _NUM_WEIGHING = 128
 # Missing shares of the posterior that matter: behind a valley, and otherwise. The first is one
 # particle of the default cloud.
-_LEAST_PARTED_SHARE, _LEAST_SHARE = 1e-3, 0.02
+LEAST_PARTED_SHARE, _LEAST_SHARE = 1e-3, 0.02
 # A rival that a sample of rows puts this many nats and standard errors down is out. Judgements.
-_HOPELESS_NATS, _HOPELESS_ERRORS = 10.0, 4.0
+HOPELESS_NATS, _HOPELESS_ERRORS = 10.0, 4.0
 
 
-class _Peak(NamedTuple):
+class Peak(NamedTuple):
     shape: Ellipsoid
     log_mass: float
     #: The ESS of the draws that weighed it, as a share.
@@ -59,14 +57,12 @@ class _Peak(NamedTuple):
 
 
 def start(engine: Engine, rows: Rows) -> Stages:
-    """Absorb the first of many rows. If all climbs reach one Gaussian peak, start from there."""
-    if engine.mover(USUAL) and (peak := _only_peak(engine, rows)):
-        cover: EllipsoidMixture | None = EllipsoidMixture.of(peak.shape)
-    else:
+    """Absorb the first of many rows: from a peak if this step has found one to be all there is."""
+    if (cover := engine.cover) is None:
         yield from absorb(engine, [], rows)
         cover = search(engine, [rows]) if may_intervene(engine) else None
     if cover is not None:
-        yield from temper_from(engine, cover, _posterior(engine, [rows]))
+        yield from temper_from(engine, cover, posterior_of(engine, [rows]))
 
 
 def may_intervene(engine: Engine) -> bool:
@@ -75,17 +71,12 @@ def may_intervene(engine: Engine) -> bool:
     return type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
 
 
-def _only_peak(engine: Engine, rows: Rows) -> _Peak | None:
-    if labels.is_exchangeable(engine.space.model):
-        return None
-    draws, heights = _prior_draws(engine, [rows], _NUM_DRAWS)
-    if not heights.isfinite().all():
-        return None
-    landscape = _landscape(engine, [rows], draws, heights)
-    if len(tops := landscape.peaks(landscape.climb(_starts(draws, heights)), 2)) != 1:
-        return None
-    peak = _weigh(engine, landscape, tops[0])
-    return peak if _is_all_there_is(engine, landscape, peak) else None
+def climb_from_prior(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
+    """The posterior in any labelling, and where the climbs on it end."""
+    draws, heights = _prior_draws(engine, rows, _NUM_DRAWS)
+    landscape = _free(_landscape(engine, rows, draws, heights))
+    starts = _starts(engine, landscape, rows, draws, heights)
+    return landscape, landscape.climb(starts) if len(starts) else starts
 
 
 def search(
@@ -100,11 +91,11 @@ def search(
         few, tops = _explore(engine, rows)
         if not len(tops):
             return None
-        landscape = replace(few, target=_posterior(engine, rows))
+        landscape = replace(few, target=posterior_of(engine, rows))
     else:
         landscape = _landscape(engine, rows, *_prior_draws(engine, rows, _NUM_HIGHEST))
-    tops = landscape.peaks(_relabelled(engine, _free(landscape).climb(tops)), len(tops))
-    peaks = [_weigh(engine, landscape, top) for top in tops]
+    tops = landscape.peaks(relabelled(engine, _free(landscape).climb(tops)), len(tops))
+    peaks = [weigh(engine, landscape, top) for top in tops]
     cloud = engine.state.cloud
     heights = cloud.log_density
     heights = landscape.target.log_prob(cloud.positions) if heights is None else heights
@@ -113,7 +104,7 @@ def search(
     if missing := [peak for peak in peaks if _is_missing(engine, landscape, peak, heights)]:
         return _cover(missing, EllipsoidMixture.fit(points, engine.generator), total)
     shares = [math.exp(min(peak.log_mass - total, 0.0)) for peak in peaks]
-    if any(_LEAST_PARTED_SHARE < share < 0.8 for share in shares):
+    if any(LEAST_PARTED_SHARE < share < 0.8 for share in shares):
         rest = total + math.log(max(1 - sum(shares), _LEAST_SHARE))
         engine.cover = _cover(peaks, EllipsoidMixture.of(Ellipsoid.fit(points)), rest)
     return None
@@ -123,14 +114,14 @@ def rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
     """Peaks apart from a folded cloud's own, that a weighted sample of rows cannot rule out."""
     (landscape, tops), own = _explore(engine, rows), engine.state.cloud.mean
     if len(tops := tops[landscape.are_parted(tops, own)]):
-        landscape = replace(landscape, target=_posterior(engine, rows))
-        tops = _relabelled(engine, _free(landscape).climb(tops))
+        landscape = replace(landscape, target=posterior_of(engine, rows))
+        tops = relabelled(engine, _free(landscape).climb(tops))
         tops = tops[landscape.are_parted(tops, own)]
     if not len(tops):
         return tops
     gaps = landscape.target.log_prob(tops) - landscape.target.log_prob(own[None])
     errors = subsample.standard_errors(rows[-1], tops, own)
-    return tops[~(gaps + _HOPELESS_ERRORS * errors < -_HOPELESS_NATS)]
+    return tops[~(gaps + _HOPELESS_ERRORS * errors < -HOPELESS_NATS)]
 
 
 def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
@@ -142,16 +133,14 @@ def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
     near = cloud.positions[systematic(cloud.weights, len(_SPREADS), generator)]
     spreads = near.new_tensor(_SPREADS)[:, None] * near.std(0)
     near = near + spreads.minimum(landscape.scale) * symmetric_noise(near.shape, generator)
-    if laplace.concave_block(engine.space.model):
-        near = torch.cat([near, laplace.fit_coefficients(engine, few)[None]])
-    near = near[_free(landscape).target.log_prob(near).isfinite()]
-    if not len(starts := torch.cat([_starts(draws, heights), near])):
+    starts = _starts(engine, landscape, few, draws, heights)
+    if not len(starts := torch.cat([starts, _possible(landscape, near)])):
         return landscape, starts
     most = min(max(_PEAK_DIMENSIONS // engine.space.dimension, 1), _MAX_PEAKS)
-    return landscape, landscape.peaks(_relabelled(engine, _free(landscape).climb(starts)), most)
+    return landscape, landscape.peaks(relabelled(engine, _free(landscape).climb(starts)), most)
 
 
-def _posterior(engine: Engine, rows: Sequence[Rows]) -> Target:
+def posterior_of(engine: Engine, rows: Sequence[Rows]) -> Target:
     return engine.target(untempered([engine.prior, *rows]))
 
 
@@ -159,22 +148,31 @@ def _free(landscape: Landscape) -> Landscape:
     return replace(landscape, target=terms_of(landscape.target).in_any_labelling())
 
 
-def _relabelled(engine: Engine, points: Tensor) -> Tensor:
-    if (reference := engine.state.reference) is None:
-        return points
-    space, model = engine.space, cast(labels.Exchangeable, engine.space.model)
-    return space.unconstrain(labels.relabel(model, space.constrain(points), reference))
+def relabelled(engine: Engine, points: Tensor) -> Tensor:
+    labelling, space = engine.state.reference, engine.space
+    return space.unconstrain(labelling.relabel(space.constrain(points))) if labelling else points
 
 
 def _prior_draws(engine: Engine, rows: Sequence[Rows], count: int) -> tuple[Tensor, Tensor]:
     draws = engine.draw_prior(count)
-    return draws, _posterior(engine, rows).log_prob(draws)
+    return draws, posterior_of(engine, rows).log_prob(draws)
 
 
-def _starts(draws: Tensor, heights: Tensor) -> Tensor:
+def _starts(
+    engine: Engine, landscape: Landscape, rows: Sequence[Rows], draws: Tensor, heights: Tensor
+) -> Tensor:
+    """Prior draws, and any better guesses. The rows are possible at them all."""
     draws, heights = draws[heights.isfinite()], heights[heights.isfinite()]
     highest = heights[_NUM_FIRST:].argsort(descending=True, stable=True)[:_NUM_HIGHEST]
-    return torch.cat([draws[:_NUM_FIRST], draws[_NUM_FIRST:][highest]])
+    guesses = [] if engine.start is None else [engine.start]
+    if laplace.concave_block(engine.space.model):
+        guesses.append(laplace.fit_coefficients(engine, rows))
+    possible = [_possible(landscape, torch.stack(guesses))] if guesses else []
+    return torch.cat([draws[:_NUM_FIRST], draws[_NUM_FIRST:][highest], *possible])
+
+
+def _possible(landscape: Landscape, points: Tensor) -> Tensor:
+    return points[_free(landscape).target.log_prob(points).isfinite()]
 
 
 def _landscape(engine: Engine, rows: Sequence[Rows], draws: Tensor, heights: Tensor) -> Landscape:
@@ -188,38 +186,25 @@ def _landscape(engine: Engine, rows: Sequence[Rows], draws: Tensor, heights: Ten
         blind = torch.arange(len(scale), device=scale.device)
     elif len(blind):
         blind = blind[differences(likelihood, points, scale, blind).any(0)]
-    return Landscape(_posterior(engine, rows), scale, blind)
+    return Landscape(posterior_of(engine, rows), scale, blind)
 
 
-def _weigh(engine: Engine, landscape: Landscape, top: Tensor) -> _Peak:
+def weigh(engine: Engine, landscape: Landscape, top: Tensor) -> Peak:
     """By importance sampling, which unlike Laplace's formula cannot be far too high."""
     shape = _free(landscape).shape_at(top)
     draws, at_draws = shape.sample(_NUM_WEIGHING, engine.generator)
     ratios = landscape.target.log_prob(draws) - at_draws
     log_mass = float(ratios.logsumexp(0)) - math.log(len(ratios))
     overlap = float((ratios - log_mass).sigmoid().mean())
-    return _Peak(shape, log_mass, effective_sample_size(ratios) / len(ratios), overlap)
+    return Peak(shape, log_mass, effective_sample_size(ratios) / len(ratios), overlap)
 
 
-def _is_all_there_is(engine: Engine, landscape: Landscape, peak: _Peak) -> bool:
-    """Whether the peak is nearly Gaussian, and is no spike on a wider hill that has the mass."""
-    shape, dimension = peak.shape, engine.space.dimension
-    if not peak.efficiency > 0.25:
-        return False
-    rays = symmetric_noise((8, dimension), engine.generator) @ shape.factor.T
-    lengths = 3.0 ** rays.new_tensor(range(12))
-    points = (shape.mean + lengths[:, None, None] * rays).flatten(0, 1)
-    heights = landscape.target.log_prob(points).view(len(lengths), -1)
-    shells = heights.logsumexp(1) + dimension * lengths.log()
-    return bool((shells[2:] < shells[0] + math.log(_LEAST_PARTED_SHARE)).all())
-
-
-def _is_missing(engine: Engine, landscape: Landscape, peak: _Peak, heights: Tensor) -> bool:
+def _is_missing(engine: Engine, landscape: Landscape, peak: Peak, heights: Tensor) -> bool:
     """Whether the cloud has far less weight near the peak than the peak's own draws find there."""
     cloud, total = engine.state.cloud, _log_mass_of_cloud(engine)
     expected = peak.overlap * math.exp(min(peak.log_mass - total, 0.0))
     # Uneven weights mostly make a mass too low.
-    if not expected > _LEAST_PARTED_SHARE * peak.efficiency / 2:
+    if not expected > LEAST_PARTED_SHARE * peak.efficiency / 2:
         return False
     nearness = peak.shape.log_prob(cloud.positions)
     # With a mass far above the cloud's, even the peak's tails would seem to hold the cloud.
@@ -238,12 +223,12 @@ def _log_mass_of_cloud(engine: Engine) -> float:
 
 
 def _cover(
-    peaks: Sequence[_Peak], rest: EllipsoidMixture, log_mass_of_rest: float
+    peaks: Sequence[Peak], rest: EllipsoidMixture, log_mass_of_rest: float
 ) -> EllipsoidMixture:
     masses = [log_mass_of_rest, *(peak.log_mass for peak in peaks)]
     shares = rest.log_weights.new_tensor(masses).softmax(0)
     # The masses are rough, so each that may matter gets enough draws to have its own corrected.
-    shares = (shares + 0.2 / len(shares)) * (shares > 1e-3 * _LEAST_PARTED_SHARE)
+    shares = (shares + 0.2 / len(shares)) * (shares > 1e-3 * LEAST_PARTED_SHARE)
     weights = torch.cat([shares[0] * rest.log_weights.exp(), shares[1:]])
     parts, used = [*rest.parts, *(peak.shape for peak in peaks)], weights > 0
     return EllipsoidMixture(

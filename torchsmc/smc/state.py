@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 from torch import Tensor
 
+from torchsmc.core.labels import Labelling
 from torchsmc.data.batch import Batch
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.ledger import Ledger
@@ -17,7 +18,7 @@ from torchsmc.problems import Problem
 from torchsmc.results.history import Step
 from torchsmc.smc.sample import Sample
 
-CourseName = Literal["follow-mode", "run-chains", "carry-cloud"]
+CourseName = Literal["follow-mode", "run-chains", "follow-peak", "carry-cloud"]
 
 # That updates leave in a history. More would cost each of them time, and each checkpoint room.
 _MOST_STEPS = 512
@@ -141,7 +142,7 @@ class State:
     log_evidence: float = 0.0
     evidence_variance: float = 0.0
     #: The labelling that a mixture's particles keep to.
-    reference: Tensor | None = None
+    reference: Labelling | None = None
     #: Whether a move has used the cloud in place of the rows.
     smoothed: bool = False
     num_rows: int = 0

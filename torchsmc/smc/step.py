@@ -75,6 +75,12 @@ class FoldStep:
         """In nats. A fold with more is poor."""
         return min(SLACK * self._tolerance, MAX_ERROR)
 
+    @property
+    def shrinkage(self) -> float:
+        """By what factor the rows that are known to follow will narrow the posterior."""
+        after = self._effective(self.num_after)
+        return math.sqrt(max(self._effective(self._total_rows or 0), after) / after)
+
     def fold(self, probes: Probes, leans_on_sample: bool = False) -> Fold | None:
         """None if the block must be kept."""
         if self.condenses:
@@ -166,10 +172,9 @@ class FoldStep:
         if self._will_be_refolded:
             return MAX_ERROR
         # An error made now shrinks with the posterior, so more rows to come allow a larger one.
-        before, after = self._effective(self.num_before), self._effective(self.num_after)
-        shrinkage = math.sqrt(max(self._effective(self._total_rows or 0), after) / after)
+        before = self._effective(self.num_before)
         share = min(1.0, (self.block.num_rows + self.held.num_rows) / before)
-        return min(max(TOLERANCE * shrinkage * math.sqrt(share), 0.03), MAX_ERROR)
+        return min(max(TOLERANCE * self.shrinkage * math.sqrt(share), 0.03), MAX_ERROR)
 
 
 def fits(engine: Engine, batches: tuple[Batch, ...], share: float = 1.0) -> bool:

@@ -77,12 +77,12 @@ def error_of_sample(engine: Engine, sample: Sample) -> float | None:
 def may_hide_a_row(engine: Engine) -> bool:
     """Whether a folded row may be flat at every probe, and yet matter between them.
 
-    That takes a direction in which the folded rows leave the cloud wide, as a rare level's is. A
-    regression's rows cannot hide there, since their leverage shows.
+    That takes a direction in which the folded rows leave the cloud wide, as a rare level's is. The
+    rows of a built-in or log-concave regression cannot hide there, since their leverage shows.
     """
-    quadratic = engine.state.surrogate.quadratic
-    abilities = abilities_of(engine.space.model)
-    if quadratic is None or (abilities.fold and not abilities.has_users_likelihood):
+    quadratic, abilities = engine.state.surrogate.quadratic, abilities_of(engine.space.model)
+    fold, is_users = abilities.fold, abilities.has_users_likelihood
+    if quadratic is None or (fold and (not is_users or fold.concave_block() is not None)):
         return False
     factor = robust_cholesky(engine.state.cloud.covariance)
     return bool(

@@ -1,0 +1,103 @@
+"""Following a peak that climbs have found, in a model of which nothing is proved.
+
+It saves the moves on the way, and nothing else. The fit ends as one that has carried its cloud,
+with the same search for other modes, last move and correction.
+"""
+
+from collections.abc import Sequence
+
+from torchsmc.data.stream import Stream
+from torchsmc.density.cloud import effective_sample_size
+from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.target import Factor, Geometry
+from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture
+from torchsmc.smc import laplace, relabelling
+from torchsmc.smc.carrying import CarryCloud
+from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
+from torchsmc.smc.following import Advance, FollowMode, is_poor
+from torchsmc.smc.scouting import only_peak
+from torchsmc.smc.state import State
+from torchsmc.smc.step import HEAD_ROWS, FoldStep, fits
+from torchsmc.smc.tempering import temper_from
+
+# Of the draws from a peak's Gaussian, the share that its weights must leave. A judgement.
+_MIN_EFFICIENCY = 0.25
+# Draws that test a peak's Gaussian, and those of them that look for a wall. Not sensitive.
+_NUM_DRAWS, _NUM_OUTLYING = 128, 32
+
+
+class FollowPeak(FollowMode):
+    proves_mode = False
+
+    def step_rows(self, state: State, stream: Stream) -> int:
+        return super().step_rows(state, stream) if state.num_rows else HEAD_ROWS
+
+    def absorb(self, step: FoldStep, stream: Stream) -> Attempt:
+        engine, state = step.engine, step.engine.state
+        if (before := state.mode) is None:
+            return (yield from self._begin(step))
+        found = self.advance(step, lambda: before.mean)
+        if not (doubt := _doubt(step, found)) and found:
+            yield from self.arrive(step, *found)
+            return True
+        text = f"followed a peak for {step.num_before:,} rows, and then carried the particles"
+        state.record.explain("course", f"{text}, since {doubt}", is_slow=True)
+        yield from self.draw_cloud(engine, before)
+        return False
+
+    def settle(self, engine: Engine, stream: Stream) -> Attempt:
+        is_fresh = yield from super().settle(engine, stream)
+        return (yield from CarryCloud().settle(engine, stream)) or is_fresh
+
+    def draw_cloud(self, engine: Engine, mode: Geometry) -> Stages:
+        state = engine.state
+        state.course, state.mode, engine.geometry = "carry-cloud", None, None
+        posterior = engine.target(untempered([engine.prior, *engine.surrogate]))
+        yield from temper_from(engine, EllipsoidMixture.of(Ellipsoid(*mode)), posterior)
+
+    def _begin(self, step: FoldStep) -> Attempt:
+        engine, state, record = step.engine, step.engine.state, step.engine.state.record
+        relabelling.recognise(step)
+        is_few = step.num_after < HEAD_ROWS
+        peak = (
+            f"it began with under {HEAD_ROWS:,} rows" if is_few else only_peak(engine, step.block)
+        )
+        if isinstance(peak, str):
+            record.explain("course", f"carried the particles from the prior, since {peak}", True)
+            return False
+        prior_draws = state.copy()
+        laplace.restart(engine, Geometry(peak.shape.mean, peak.shape.factor))
+        found = self.advance(step, lambda: peak.shape.mean)
+        if not (doubt := _doubt(step, found)) and found:
+            record.explain("course", "climbed to one peak, and followed it by Newton's method")
+            yield from self.arrive(step, *found)
+            return True
+        state.take_cloud(prior_draws)
+        if peak.efficiency > _MIN_EFFICIENCY:
+            engine.cover = EllipsoidMixture.of(peak.shape)
+        origin = "its one peak" if engine.cover else "the prior"
+        record.explain("course", f"carried the particles from {origin}, since {doubt}", True)
+        return False
+
+
+def _doubt(step: FoldStep, found: Advance | None) -> str | None:
+    """Why Laplace's Gaussian cannot stand for the posterior, if it cannot."""
+    if found is None:
+        return "Newton's method found no maximum, for want of derivatives or of curvature"
+    engine, (folded, mode) = step.engine, found
+    exact: Sequence[Factor] = [engine.kept] if folded else [engine.kept, step.block]
+    draws = laplace.draw(engine, mode, _NUM_DRAWS)
+    # A hard edge just beyond the draws is what holds them in, and no quadratic has one.
+    outlying = mode.mean.lerp(draws[:_NUM_OUTLYING], 2)
+    if not all(rows.log_prob(outlying).isfinite().all() for rows in exact):
+        return "the likelihood has a hard edge near the peak"
+    unfolded = f"a block of {step.block.num_rows:,} rows could not be folded"
+    if folded:
+        return unfolded if is_poor(step, folded) else None
+    if not fits(engine, (*engine.kept.held, *step.block.held)):
+        return unfolded
+    posterior = engine.target(untempered([engine.prior, *engine.surrogate, step.block]))
+    ratios = posterior.log_prob(draws) - Quadratic.normal(*mode).log_prob(draws)
+    # What a Gaussian misses shrinks as the posterior does, with the rows that are still to come.
+    efficiency = effective_sample_size(ratios / step.shrinkage) / _NUM_DRAWS
+    return None if efficiency > _MIN_EFFICIENCY else "the posterior is far from Gaussian"
