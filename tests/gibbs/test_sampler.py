@@ -103,6 +103,7 @@ def test_tensorboard_holds_the_diagnostics_and_the_objective(tmp_path, capsys):
     sampler = make_sampler(model, batch_size=[0.5, 2, 8], log_dir=tmp_path, progress=True)
     posterior = sampler.fit(model.rows(8), 80, 5)
     events = EventAccumulator(str(tmp_path)).Reload()
+    assert 0 < events.Scalars("work/accesses")[0].value < posterior.accesses
     curve, objective = events.Scalars("search/objective"), posterior.info["objective"]
     assert [event.step for event in curve] == [-2, 2, 8]
     assert [event.value for event in curve] == pytest.approx([objective[m] for m in (0.5, 2, 8)])

@@ -3,11 +3,13 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.support import KnownNoise, line_rows, make_filter
+from torchsmc.rejuvenators import MetropolisHastings
 
 
 def test_run_holds_what_the_posterior_says(tmp_path, capsys):
     x, y = line_rows(5000)
-    pf = make_filter(KnownNoise(noise=1e-3), 200, log_dir=tmp_path, progress=True)
+    move = MetropolisHastings(max_steps=200)  # not the default, so that the cloud is moved
+    pf = make_filter(KnownNoise(noise=1e-3), 200, log_dir=tmp_path, progress=True, rejuvenator=move)
     posterior = pf.fit((x.double(), x.double().sum(1) + 1e-3 * y))
     assert "5.00k/5.00k" in capsys.readouterr().err
     assert all(path.is_file() for path in tmp_path.iterdir())

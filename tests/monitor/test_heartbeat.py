@@ -18,6 +18,7 @@ class Slow(KnownNoise):
 
     def log_prob(self, theta, batch):
         self.calls += 1
+        theta["beta"].sum().item()  # a trace would spare the calls that drive the clock
         if self.calls == self.interrupt_at:
             raise KeyboardInterrupt
         return super().log_prob(theta, batch)
@@ -34,7 +35,7 @@ def model(monkeypatch):
 
 @pytest.fixture(scope="module")
 def undisturbed():
-    return make_filter(KnownNoise(), 100).fit(ROWS)
+    return make_filter(Slow(), 100).fit(ROWS)
 
 
 def is_within(posterior):

@@ -1,5 +1,6 @@
 """The TensorBoard run of a Gibbs sampler."""
 
+import time
 from collections.abc import Mapping
 from itertools import islice
 from typing import Final
@@ -28,6 +29,7 @@ class ChainBoard(Board):
         metrics = "gibbs/r_hat", "gibbs/ess", "gibbs/batch_size"
         super().__init__(log_dir, hyperparameters, metrics, num_draws)
         self._diagnosed_at, self._step, self._has_curve = 0, 0, False
+        self._began, self._seconds = time.monotonic(), -1
 
     def on_step(self, run: Run, chains: Chains, num_draws: int) -> None:
         if run.choice and not self._has_curve:
@@ -37,6 +39,7 @@ class ChainBoard(Board):
                     step = int(size) if size >= 1 else -schedule(size)[1]
                     self.log_scalars({f"search/{name}": value}, step)
         if not run.num_kept:
+            self._log_work(chains)
             return
         self._step = step = run.num_made
         scalars = {
@@ -55,6 +58,13 @@ class ChainBoard(Board):
         self.log_parameters(posterior, self._step or kept)
         self.writer.add_text("method", posterior.info["method"], self._step or kept)
 
+    def _log_work(self, chains: Chains) -> None:
+        """Before the first draw, once a second and by the clock."""
+        if (seconds := int(time.monotonic() - self._began)) > self._seconds:
+            self._seconds, ledger = seconds, chains.ledger
+            work = {"work/accesses": ledger.accesses, "work/evaluations": ledger.evaluations}
+            self.log_scalars(work, seconds)
+
     def _log_traces(self, latest: Theta) -> None:
         for name, values in islice(latest.items(), _MAX_PARAMETERS):
             labels = entry_names(name, values.shape[2:])[:_MAX_TRACES]
@@ -64,11 +74,11 @@ class ChainBoard(Board):
                 self.log_scalars(dict(zip(tags, row, strict=True)), self._step)
 
     def _log_diagnostics(self, monitored: Theta) -> None:
-        r_hat, time = (
+        r_hat, tau = (
             diagnostics.largest({name: function(v) for name, v in monitored.items()})[1]
             for function in (diagnostics.r_hat, diagnostics.autocorrelation_time)
         )
         chains, count = next(iter(monitored.values())).shape[:2]
-        if time:
-            scalars = {"gibbs/r_hat": r_hat, "gibbs/tau": time, "gibbs/ess": chains * count / time}
+        if tau:
+            scalars = {"gibbs/r_hat": r_hat, "gibbs/tau": tau, "gibbs/ess": chains * count / tau}
             self.log_scalars(scalars, self._step)

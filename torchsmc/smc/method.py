@@ -48,6 +48,8 @@ def _of_textbook(state: State, rejuvenator: str) -> dict[str, Clause]:
 def _of_default_fit(state: State) -> dict[str, Clause]:
     if state.course == "follow-mode":
         found = {"course": Clause("followed the mode by Newton's method")}
+    elif state.course == "follow-peak":
+        found = {"course": Clause("climbed in search of the posterior's peaks", is_slow=True)}
     elif state.course == "run-chains":
         text = "drew from a few Hamiltonian chains, since the parameters are too many for weights"
         found = {"course": Clause(text, is_slow=True)}

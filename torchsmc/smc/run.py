@@ -159,9 +159,10 @@ class FilterRun:
     def _say_why_slow(self, state: State) -> None:
         if not self.monitors or heartbeat.elapsed() < _SLOW:
             return
-        for topic, clause in method.clauses(state, self.settings).items():
-            if clause.is_slow and topic not in self._told:
-                self._told.add(topic)
+        for clause in method.clauses(state, self.settings).values():
+            words = "".join(filter(str.isalpha, clause.text))  # its counts grow as the fit goes
+            if clause.is_slow and words not in self._told:
+                self._told.add(words)
                 for monitor in self.monitors:
                     monitor.on_slow(f"This fit is slow: it {clause.text}.", self._seconds)
 
