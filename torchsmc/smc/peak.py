@@ -6,14 +6,18 @@ with the same search for other modes, last move and correction.
 
 from collections.abc import Sequence
 
+import torch
+
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.quadratic import Quadratic
+from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture
 from torchsmc.smc import laplace, relabelling
 from torchsmc.smc.carrying import CarryCloud
 from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
+from torchsmc.smc.fold import Fold
 from torchsmc.smc.following import Advance, FollowMode, is_poor
 from torchsmc.smc.scouting import only_peak
 from torchsmc.smc.state import State
@@ -24,6 +28,8 @@ from torchsmc.smc.tempering import temper_from
 _MIN_EFFICIENCY = 0.25
 # Draws that test a peak's Gaussian, and those of them that look for a wall. Not sensitive.
 _NUM_DRAWS, _NUM_OUTLYING = 128, 32
+# Of the precision in any direction, the most that kept rows may give. A judgement.
+_MAX_KEPT_SHARE = 0.9
 
 
 class FollowPeak(FollowMode):
@@ -92,8 +98,10 @@ def _doubt(step: FoldStep, found: Advance | None) -> str | None:
     if not all(rows.log_prob(outlying).isfinite().all() for rows in exact):
         return "the likelihood has a hard edge near the peak"
     unfolded = f"a block of {step.block.num_rows:,} rows could not be folded"
+    if folded and is_poor(step, folded):
+        return unfolded
     if folded:
-        return unfolded if is_poor(step, folded) else None
+        return "a few rows rule some direction" if _is_ruled_by_kept(step, folded, mode) else None
     if not fits(engine, (*engine.kept.held, *step.block.held)):
         return unfolded
     posterior = engine.target(untempered([engine.prior, *engine.surrogate, step.block]))
@@ -101,3 +109,13 @@ def _doubt(step: FoldStep, found: Advance | None) -> str | None:
     # What a Gaussian misses shrinks as the posterior does, with the rows that are still to come.
     efficiency = effective_sample_size(ratios / step.shrinkage) / _NUM_DRAWS
     return None if efficiency > _MIN_EFFICIENCY else "the posterior is far from Gaussian"
+
+
+def _is_ruled_by_kept(step: FoldStep, folded: Fold, mode: Geometry) -> bool:
+    """As a rare level's rows do. Their peak may be a bump on a plateau, where no probe would go."""
+    if not folded.num_kept:
+        return False
+    engine, span = step.engine, (0, step.num_after)
+    kept = Rows(engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
+    shares = -mode.factor.T @ laplace.expand(engine, [kept], mode.mean).hessian @ mode.factor
+    return bool(torch.linalg.eigvalsh(shares.nan_to_num(0.0, 0.0, 0.0))[-1] > _MAX_KEPT_SHARE)

@@ -54,7 +54,8 @@ def _may_matter(engine: Engine, rows: Rows, tops: Tensor, peak: Peak) -> bool:
 def _is_spike(engine: Engine, landscape: Landscape, shape: Ellipsoid) -> bool:
     """Whether it stands on a wider hill that has some of the mass."""
     dimension = engine.space.dimension
-    rays = symmetric_noise((8, dimension), engine.generator) @ shape.factor.T
+    noise = symmetric_noise((8, dimension), engine.generator)
+    rays = math.sqrt(dimension) * noise / noise.norm(dim=1, keepdim=True) @ shape.factor.T
     lengths = 3.0 ** rays.new_tensor(range(12))
     points = (shape.mean + lengths[:, None, None] * rays).flatten(0, 1)
     heights = landscape.target.log_prob(points).view(len(lengths), -1)
