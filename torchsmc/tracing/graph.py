@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -99,7 +99,7 @@ def at_unit(atom: Argument) -> Argument:
 
 
 def substituted(argument: Argument, value_of: Callable[[Argument], Argument]) -> Argument:
-    if isinstance(argument, tuple | list):
+    if isinstance(argument, (tuple, list)):
         return tuple([substituted(part, value_of) for part in argument])
     return value_of(argument)
 
@@ -143,6 +143,27 @@ def ancestors(outputs: Iterable[Node], stops: Callable[[Node], bool]) -> list[No
     return list(done)
 
 
+class _Call(NamedTuple):
+    """A node, laid out so that chains can afford to replay it thousands of times."""
+
+    node: Node
+    #: The places of the arguments that are nodes, and of the others that must be worked out.
+    of_nodes: list[int]
+    of_others: list[int]
+    #: Values that nothing later needs.
+    spent: list[Node]
+
+    @classmethod
+    def of(cls, node: Node) -> "_Call":
+        def varies(argument: Argument) -> bool:
+            return any(isinstance(a, Node | Size | torch.dtype) for a in _atoms((argument,)))
+
+        given = dict(enumerate(node.arguments))
+        of_nodes = [place for place in given if isinstance(given[place], Node)]
+        of_others = [place for place in given if place not in of_nodes and varies(given[place])]
+        return cls(node, of_nodes, of_others, [])
+
+
 class Replay:
     """Computes some nodes of one side from its inputs."""
 
@@ -150,13 +171,12 @@ class Replay:
         self._outputs = outputs
         nodes = ancestors(outputs, lambda node: node.is_fixed)
         self._fixed = {node: node.constant for node in nodes if node.is_fixed}
-        self._calls = [node for node in nodes if node.function and not node.is_fixed]
-        last_users = {parent: node for node in self._calls for parent in node.parents}
-        self._spent: dict[Node, list[Node]] = {node: [] for node in self._calls}
+        self._calls = [_Call.of(node) for node in nodes if node.function and not node.is_fixed]
+        last_users = {parent: call for call in self._calls for parent in call.node.parents}
         for parent in last_users.keys() - set(outputs):
-            self._spent[last_users[parent]].append(parent)
+            last_users[parent].spent.append(parent)
         #: The most numbers that a call gives for one particle or row.
-        self.width = max((math.prod(node.unit_shape) for node in self._calls), default=1)
+        self.width = max((math.prod(call.node.unit_shape) for call in self._calls), default=1)
 
     def __call__(
         self,
@@ -179,8 +199,15 @@ class Replay:
             return value if dtype is None or value.dtype is dtype else value.to(dtype)
 
         values = {node: cast(node, value) for node, value in {**self._fixed, **inputs}.items()}
-        for node in self._calls:
-            values[node] = cast(node, node.call(value_of))
-            for spent in self._spent[node]:
-                del values[spent]
+        for node, of_nodes, of_others, spent in self._calls:
+            assert node.function is not None
+            given = list(node.arguments)
+            for place in of_nodes:
+                given[place] = values[given[place]]
+            for place in of_others:
+                given[place] = substituted(given[place], value_of)
+            options = dict(substituted(node.options, value_of)) if node.options else {}
+            values[node] = cast(node, node.function(*given, **options))
+            for parent in spent:
+                del values[parent]
         return [values[node] for node in self._outputs]
