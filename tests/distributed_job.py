@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.models.multilevel.test_marginal import three_binary_rows
 from tests.support import KnownNoise, Sign, line_rows, logistic_rows, make_filter, turning_rows
+from tests.tracing.cases import Mean, numbers
 from torchsmc import InferenceWarning
 from torchsmc.data.batch import take
 from torchsmc.models import (
@@ -31,6 +32,11 @@ ITEMS = torch.tensor([[0, 0, 1], [0, 0, 0], [1, 1, 1], [1, 1, 0], [1, 0, 1], [0,
 def shard(rows, cut):
     part = slice(cut) if os.environ["RANK"] == "0" else slice(cut, None)
     return rows[part] if isinstance(rows, torch.Tensor) else tuple(column[part] for column in rows)
+
+
+def widening_batches(rank):
+    """Only rank 1 meets rows that the trace is not for."""
+    return [numbers(3000 + rank), numbers(500 + rank, width=1 + rank)]
 
 
 def fit_all(folder):
@@ -63,6 +69,8 @@ def fit_all(folder):
     fit(
         "late-mode", Sign(), shard(turning_rows(3000, 9000, 0), 0), num_particles=100, shuffle=False
     )
+
+    fit("widened", Mean(), iter(widening_batches(dist.get_rank())), num_particles=1000)
 
     def cut_short(posterior):
         return "within_step" in posterior.info and posterior.num_rows > 1000

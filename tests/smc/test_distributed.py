@@ -15,7 +15,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 from experiments.datasets import logistic_reference
-from tests.distributed_job import ITEMS
+from tests.distributed_job import ITEMS, widening_batches
 from tests.models.multilevel.test_marginal import three_binary_rows
 from tests.support import (
     BRIDGED_SD,
@@ -33,6 +33,7 @@ from tests.support import (
     raises,
     turning_rows,
 )
+from tests.tracing.cases import Mean, assert_right
 from torchsmc import Posterior
 from torchsmc.models import (
     LatentClassMixture,
@@ -96,6 +97,13 @@ def result(folder, name, model):
 
 def test_all_ranks_leave_a_long_step_together(folder):
     assert 1000 < result(folder, "stopped", KnownNoise()).num_rows < 20_000
+
+
+def test_all_ranks_drop_a_trace_together(folder):
+    first, second = (Posterior.load(folder / f"widened-{rank}.pt", Mean()) for rank in (0, 1))
+    assert_identical(first, second)
+    assert_right(first, *((batch, 1) for rank in (0, 1) for batch in widening_batches(rank)))
+    assert "differ in their shapes" in first.info["method"]
 
 
 def test_late_mode_is_found_though_a_rank_has_no_rows(folder):

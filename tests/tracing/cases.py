@@ -1,5 +1,6 @@
 """Models made of one function, and a comparison of their fast paths with that function."""
 
+import math
 from unittest import mock
 
 import torch
@@ -92,3 +93,29 @@ def assert_traced(model, data, others):
         assert doubled.dtype == torch.float64
         torch.testing.assert_close(doubled.float(), form.coefficients(theta).float())
     return form
+
+
+class Mean(torchsmc.Model):
+    """Each number in a row is normal, with an sd of 1, about a multiple of the parameter."""
+
+    def __init__(self):
+        super().__init__({"mu": Normal(0.0, 1.0)})
+        self.register_buffer("gains", torch.ones(2), persistent=False)
+
+    def log_prob(self, theta, batch):
+        y, kind = batch
+        return Normal(theta["mu"][:, None, None] * self.gains[kind, None], 1).log_prob(y).sum(-1)
+
+
+def numbers(count, width=1, kind=0, dtype=torch.float32):
+    y = 1 + torch.randn(count, width, generator=torch.Generator().manual_seed(count), dtype=dtype)
+    return y, torch.full((count,), kind)
+
+
+def assert_right(posterior, *parts):
+    """Each part is some rows and their gain."""
+    precision = 1 + sum(y.numel() * gain**2 for (y, _), gain in parts)
+    mean = sum(float(y.sum()) * gain for (y, _), gain in parts) / precision
+    sd = 1 / math.sqrt(precision)
+    assert abs(float(posterior.mean["mu"]) - mean) < 4.5 * sd / math.sqrt(400)
+    assert abs(float(posterior.stddev["mu"]) / sd - 1) < 4.5 / math.sqrt(800)

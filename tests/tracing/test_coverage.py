@@ -8,6 +8,7 @@ from torch import nn
 
 import torchsmc
 from tests.tracing.cases import Written, assert_traced, rows
+from torchsmc import models
 from torchsmc.forms.form import Pick, Product, Shared
 
 
@@ -236,6 +237,24 @@ def test_a_module_is_traced(name):
         model = torchsmc.Model.from_module(make(), log_prob, D.Normal(0.0, 1.0), parameters=chosen)
     data, others = (tuple(map(r.get, parts.split())) for r in (rows(), rows(13, seed=1)))
     assert_traced(model, data, others)
+
+
+class Robust(models.LinearRegression):
+    def log_prob(self, theta, batch):
+        return super().log_prob(theta, batch).clamp_min(-4)
+
+
+@pytest.mark.parametrize(
+    "make, parts",
+    [
+        (lambda: Robust(5), lambda r: (r["x"], r["y"])),
+        (lambda: models.GaussianMixture(2, 3), lambda r: r["x"][:, :2]),
+        (lambda: models.LatentClassMixture([3, 5], 2), lambda r: torch.stack([r["k"], r["h"]], 1)),
+    ],
+)
+def test_a_built_in_model_without_a_fast_path_is_traced(make, parts, monkeypatch):
+    monkeypatch.setattr("torchsmc.core.traced._MANY_ROWS", 60)
+    assert_traced(make(), parts(rows()), parts(rows(13, seed=1)))
 
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")

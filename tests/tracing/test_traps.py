@@ -11,7 +11,16 @@ from torch import nn
 
 import torchsmc
 from tests.support import warns
-from tests.tracing.cases import Written, assert_traced, opened, rows, why_untraced
+from tests.tracing.cases import (
+    Mean,
+    Written,
+    assert_right,
+    assert_traced,
+    numbers,
+    opened,
+    rows,
+    why_untraced,
+)
 from torchsmc.core import evaluation
 from torchsmc.core.abilities import running
 from torchsmc.core.space import Space
@@ -154,32 +163,6 @@ def test_a_level_out_of_range_never_reaches_a_kernel(level):
         form.columns(data)
     with pytest.raises(IndexError, match=f"index {level} is out of bounds"):
         torchsmc.ParticleFilter(model, progress=False).fit(data)
-
-
-class Mean(torchsmc.Model):
-    """Each number in a row is normal, with an sd of 1, about a multiple of the parameter."""
-
-    def __init__(self):
-        super().__init__({"mu": D.Normal(0.0, 1.0)})
-        self.register_buffer("gains", torch.ones(2), persistent=False)
-
-    def log_prob(self, theta, batch):
-        y, kind = batch
-        return D.Normal(theta["mu"][:, None, None] * self.gains[kind, None], 1).log_prob(y).sum(-1)
-
-
-def numbers(count, width=1, kind=0, dtype=torch.float32):
-    y = 1 + torch.randn(count, width, generator=torch.Generator().manual_seed(count), dtype=dtype)
-    return y, torch.full((count,), kind)
-
-
-def assert_right(posterior, *parts):
-    """Each part is some rows and their gain."""
-    precision = 1 + sum(y.numel() * gain**2 for (y, _), gain in parts)
-    mean = sum(float(y.sum()) * gain for (y, _), gain in parts) / precision
-    sd = 1 / math.sqrt(precision)
-    assert abs(float(posterior.mean["mu"]) - mean) < 4.5 * sd / math.sqrt(400)
-    assert abs(float(posterior.stddev["mu"]) / sd - 1) < 4.5 / math.sqrt(800)
 
 
 def new_filter(model, **options):

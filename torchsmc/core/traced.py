@@ -11,6 +11,7 @@ from torchsmc.core import evaluation
 from torchsmc.core.abilities import Traced, abilities_of, note_trace
 from torchsmc.core.by_form import ByForm
 from torchsmc.core.failures import surviving
+from torchsmc.core.labels import Exchangeable
 from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, map_batch, merge, split, take, to_device
@@ -27,6 +28,9 @@ from torchsmc.tracing.trial import require_same_sums
 
 # The rows that a trace is tried on. Fewer than the least could not show it wrong. Judgements.
 _LEAST_ROWS, _MOST_ROWS = 8, 256
+# A built-in mixture's own code is already one product, so with fewer rows compiling costs more
+# than it saves. Not sensitive.
+_MANY_ROWS = 2**18
 # The spread of each trial particle's positions. The first fourteen are also recorded.
 _SPREADS = (*[0.1, 0.5] * 7, 0.01, 1, 1, 1, 2, 2, 4, 4)
 # Of the posterior's particles, at which it is tried again. They fill a kernel's lanes.
@@ -63,6 +67,11 @@ class Tracer:
         if not _gains_by_a_trace(self._model):
             return source
         ranks, found, self._last = self._ranks, self._last, _Found()
+        if not abilities_of(self._model).has_users_likelihood:
+            size = source.num_rows if isinstance(source, Indexed) else _MANY_ROWS
+            if ranks.count(size if found.trace is None else _MANY_ROWS) < _MANY_ROWS:
+                self._note(_Found())
+                return source
         if self._distrust:
             found = _Found(why_not=self._distrust)
         elif ranks.count(not self._holds(found, source)) or self._is_split(found):
@@ -166,7 +175,8 @@ def withdraw_together(model: Model, ranks: Ranks) -> None:
 
 def _gains_by_a_trace(model: Model) -> bool:
     abilities = abilities_of(model)
-    return abilities.defined.log_prob and abilities.has_users_likelihood
+    is_mixture = isinstance(model, Exchangeable) and not abilities.prefers_gibbs
+    return abilities.defined.log_prob and (abilities.has_users_likelihood or is_mixture)
 
 
 def _first(reasons: Iterable[str]) -> str:

@@ -28,10 +28,12 @@ def clauses(state: State, settings: Settings) -> dict[str, Clause]:
 def explain_trace(record: Record, model: Model) -> None:
     """A trace lasts for one run, so what came of it goes on record."""
     abilities = abilities_of(model)
+    if not abilities.has_users_likelihood:
+        return
     if abilities.why_untraced:
         text = f"called log_prob as it is written, untraced, since {abilities.why_untraced}"
         record.explain("model", text, is_slow=True)
-    elif abilities.form is not None and abilities.has_users_likelihood:
+    elif abilities.form is not None:
         record.explain("model", "traced log_prob")
 
 
