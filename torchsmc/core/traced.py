@@ -120,7 +120,8 @@ class Tracer:
 
     def _note(self, found: _Found) -> None:
         self._found, form = found, found.trace.form if found.trace else None
-        note_trace(self._model, Traced(form, form and ByForm(self._model, form), found.why_not))
+        paths = None if form is None else ByForm(self._model, form)
+        note_trace(self._model, Traced(form, paths, found.why_not))
 
     def _is_split(self, found: _Found) -> bool:
         return 0 < self._ranks.count(found.trace is None) < self._ranks.size

@@ -81,8 +81,8 @@ def may_hide_a_row(engine: Engine) -> bool:
     rows of a built-in or log-concave regression cannot hide there, since their leverage shows.
     """
     quadratic, abilities = engine.state.surrogate.quadratic, abilities_of(engine.space.model)
-    fold, is_users = abilities.fold, abilities.has_users_likelihood
-    if quadratic is None or (fold and (not is_users or fold.concave_block() is not None)):
+    fold, is_traced = abilities.fold, abilities.form is not None
+    if quadratic is None or (fold and (not is_traced or fold.concave_block() is not None)):
         return False
     factor = robust_cholesky(engine.state.cloud.covariance)
     return bool(

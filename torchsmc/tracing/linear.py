@@ -5,6 +5,7 @@ The likelihood is far nearer to a quadratic in those, and a scale then costs not
 """
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torchsmc.tracing.graph import Side
 from torchsmc.tracing.reductions import collected, total
 from torchsmc.tracing.terms import Dot, Ids, Lookup, Operation, Pool, Vector
 
-_SCALINGS = {"mul": torch.mul, "div": torch.div}
+_SCALINGS: dict[str, Callable[..., object]] = {"mul": torch.mul, "div": torch.div}
 # A shorter sum would not repay joining its columns. Not sensitive.
 _LEAST_TERMS = 4
 

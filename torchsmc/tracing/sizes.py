@@ -42,11 +42,11 @@ def generalised(first: Record, second: Record, graph: Graph) -> Record:
         if not _is_alike(one, other):
             break
         is_arithmetic = Tag.pointwise in getattr(one.function, "tags", ())
-        given = merged(
+        arguments, options = merged(
             (one.arguments, one.options), (other.arguments, other.options), not is_arithmetic
         )
         shape = merged(one.shape, other.shape, True)
-        node = Node(one.function, *given, shape, one.dtype, one.side, one.captured)
+        node = Node(one.function, arguments, options, shape, one.dtype, one.side, one.captured)
         twins[one], made[one] = other, graph.shared(node)
     if not _ends_alike(first, second, twins):
         raise Untraceable(

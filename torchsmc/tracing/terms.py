@@ -27,9 +27,9 @@ class Source(NamedTuple):
     """Values of one side."""
 
     side: Side
-    #: A node of shape `[particles or rows, count]`, or the constants themselves.
+    #: A node of shape `[particles or rows, size]`, or the constants themselves.
     values: Node | NDArray[np.float64]
-    count: int
+    size: int
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class Pool:
         owner = self.owner(int(ids[0]))
         assert isinstance(owner, Source)
         if isinstance(owner.values, Node):
-            return self._chosen(owner.values, _entries(ids), owner.count)
+            return self._chosen(owner.values, _entries(ids), owner.size)
         constants = self._tensor(self._numbers(ids), self.dtype)
         return self.graph.call(Tensor.expand, constants, (LENGTHS[side], len(ids)))
 
