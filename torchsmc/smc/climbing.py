@@ -15,7 +15,9 @@ from torchsmc.runtime.linalg import robust_cholesky
 # A climb that is still going after these evaluations is on a ridge or in a funnel. A judgement.
 _MAX_TRIALS = 80
 # Past steps that L-BFGS remembers. Not sensitive.
-_MEMORY = 8
+_MEMORY = 16
+# Of the mean, added to each coordinate's steps and changes in case it has had none. Not sensitive.
+_DAMPING = 1e-3
 # A climb ends when a step promises less than this many nats, or a float32 sum cannot show it.
 _LEAST_GAIN, _ROUNDING = 0.01, 1e-6
 # Of a finite difference, as a share of a coordinate's scale: wide enough to see a staircase rise.
@@ -60,7 +62,8 @@ class Landscape:
         slopes = slopes * self.scale
         empty = starts.new_zeros(len(starts), _MEMORY, starts.shape[1])
         softness, ones = 0.1 / slopes.norm(dim=1).clamp_min(0.1), torch.ones_like(heights)
-        trail = _Trail(starts, slopes, softness[:, None] * slopes, empty, empty, softness, ones)
+        softness = softness[:, None].expand_as(slopes)
+        trail = _Trail(starts, slopes, softness * slopes, empty, empty, softness, ones)
         start = _foothold(
             heights, trail, ones.bool(), torch.arange(len(starts), device=starts.device)
         )
@@ -79,15 +82,20 @@ class Landscape:
         curvature = (step * change).sum(1)
         steps = _pushed(trail.steps, step, curvature > 0)
         changes = _pushed(trail.changes, change, curvature > 0)
-        softness = (curvature / change.square().sum(1)).where(curvature > 0, trail.softness)
+        shape = _diagonal(steps, changes)
+        softness = shape * (curvature / (shape * change.square()).sum(1))[:, None]
+        softness = softness.where(curvature[:, None] > 0, trail.softness)
         # A step that gains nearly all that its slope promised could have been far longer.
         is_short = gain > 0.9 * promised
         stretch = (4 * lengths[going] * trail.stretch).where(is_short, 1.0)
         step = stretch[:, None] * _direction(slopes, steps, changes, softness)
+        best = here.height.argmax()
+        way = (here.held.points[:, best] - points) / self.scale
+        has_joined = _joins(heights, here.height[best], (slopes * way).sum(1), points.shape[1])
         return _foothold(
             heights.where(gain > 1e-4 * promised, -torch.inf),
             _Trail(points, slopes, step, steps, changes, softness, stretch),
-            is_short | (promised > _least_gain(heights)),
+            (is_short | (promised > _least_gain(heights))) & ~has_joined,
             (lengths > 0).cumsum(0).sub_(1).clamp_min_(0),  # an ended climb gets a neighbour's
         )
 
@@ -143,6 +151,15 @@ def _least_gain(heights: Tensor) -> Tensor:
     return _LEAST_GAIN + _ROUNDING * heights.abs()
 
 
+def _joins(heights: Tensor, top: Tensor, rises: Tensor, dimension: int) -> Tensor:
+    """Whether climbs are among the best one's own draws, and so would only repeat its last steps.
+
+    `rises` is what their slopes promise for the way there: on a quadratic, twice the gap.
+    """
+    gaps = top - heights
+    return (gaps < 100 * dimension * _least_gain(top)) & (1.5 * gaps < rises) & (rises < 3 * gaps)
+
+
 def _foothold(heights: Tensor, trail: _Trail, goes_on: Tensor, picks: Tensor) -> Foothold[_Trail]:
     """Of the `picks`, with the climbs last, and promises in least gains.
 
@@ -159,10 +176,19 @@ def _direction(slopes: Tensor, steps: Tensor, changes: Tensor, softness: Tensor)
     diagonal = products.diagonal(0, 1, 2)
     diagonal.masked_fill_(diagonal == 0, 1.0)  # a slot that is still empty
     first = torch.linalg.solve_triangular(products, steps @ slopes[..., None], upper=True)
-    rest = softness[:, None, None] * (slopes[..., None] - changes.mT @ first)
+    rest = softness[..., None] * (slopes[..., None] - changes.mT @ first)
     second = diagonal[..., None] * first - changes @ rest
     second = torch.linalg.solve_triangular(products.mT, second, upper=False)
     return (rest + steps.mT @ second)[..., 0].nan_to_num(0.0, 0.0, 0.0)
+
+
+def _diagonal(steps: Tensor, changes: Tensor) -> Tensor:
+    """Each coordinate's inverse curvature, up to a factor, with all past steps counting alike."""
+    sizes = (steps * changes).sum(2, keepdim=True)
+    sizes = sizes.where(sizes > 0, 1.0)
+    moved, changed = ((each.square() / sizes).sum(1) for each in (steps, changes))
+    moved, changed = (each + _DAMPING * each.mean(1, keepdim=True) for each in (moved, changed))
+    return (moved / changed).sqrt()
 
 
 def _pushed(history: Tensor, latest: Tensor, chosen: Tensor) -> Tensor:
