@@ -113,7 +113,7 @@ class CarryCloud(Course):
 
 def _absorb_by_surrogate(step: FoldStep) -> Stages:
     engine, state = step.engine, step.engine.state
-    relabelling.recognise(step)
+    relabelling.recognise(step, modes.Survey(engine, step.block))
     old, start = engine.surrogate, Geometry.of_cloud(state.cloud)
     is_past_head = step.num_before >= HEAD_ROWS
     folded = _fold_at_cloud(step) if is_past_head else None

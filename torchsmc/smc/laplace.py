@@ -93,6 +93,9 @@ def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:
     factors, point = [engine.prior, *likelihood], torch.zeros_like(engine.state.cloud.positions[0])
     target = Target(engine.context, untempered(factors), engine.state.reference)
     size = concave_block(engine.space.model) or len(point)
+    if engine.start is not None:
+        points = torch.stack([point, pad(engine.start[:size], (0, len(point) - size))])
+        point = points[target.log_prob(points).argmax()]
     if size == len(point):
         return point
 

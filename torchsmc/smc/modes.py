@@ -8,6 +8,7 @@ cloud and the new modes, and tempering from there sets their weights and the evi
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -71,12 +72,26 @@ def may_intervene(engine: Engine) -> bool:
     return type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
 
 
-def climb_from_prior(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
-    """The posterior in any labelling, and where the climbs on it end."""
-    draws, heights = _prior_draws(engine, rows, _NUM_DRAWS)
-    landscape = _free(_landscape(engine, rows, draws, heights))
-    starts = _starts(engine, landscape, rows, draws, heights)
-    return landscape, landscape.climb(starts) if len(starts) else starts
+class Survey:
+    """Climbs from the prior, on the kept rows and the first of a block. They are made on demand."""
+
+    def __init__(self, engine: Engine, block: Rows) -> None:
+        self.engine, self._block = engine, block
+
+    @cached_property
+    def rows(self) -> list[Rows]:
+        head = self._block
+        while head.num_rows >= 2 * SEARCH_ROWS and (half := head.halves()[0]).num_rows:
+            head = half
+        return [self.engine.kept, head]
+
+    @cached_property
+    def climbs(self) -> tuple[Landscape, Tensor]:
+        """The posterior in any labelling, and where the climbs on it end."""
+        draws, heights = _prior_draws(self.engine, self.rows, _NUM_DRAWS)
+        landscape = _free(_landscape(self.engine, self.rows, draws, heights))
+        starts = _starts(self.engine, landscape, self.rows, draws, heights)
+        return landscape, landscape.climb(starts) if len(starts) else starts
 
 
 def search(

@@ -14,7 +14,7 @@ from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture
-from torchsmc.smc import laplace, relabelling
+from torchsmc.smc import laplace, modes, relabelling
 from torchsmc.smc.carrying import CarryCloud
 from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
 from torchsmc.smc.fold import Fold
@@ -63,11 +63,10 @@ class FollowPeak(FollowMode):
 
     def _begin(self, step: FoldStep) -> Attempt:
         engine, state, record = step.engine, step.engine.state, step.engine.state.record
-        relabelling.recognise(step)
+        survey = modes.Survey(engine, step.block)
+        relabelling.recognise(step, survey)
         is_few = step.num_after < HEAD_ROWS
-        peak = (
-            f"it began with under {HEAD_ROWS:,} rows" if is_few else only_peak(engine, step.block)
-        )
+        peak = f"it began with under {HEAD_ROWS:,} rows" if is_few else only_peak(survey)
         if isinstance(peak, str):
             record.explain("course", f"carried the particles from the prior, since {peak}", True)
             return False

@@ -12,7 +12,6 @@ from torchsmc.core.labels import Exchangeable, Labelling, Relabellings
 from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch, take
 from torchsmc.data.stream import Stream
-from torchsmc.density import subsample
 from torchsmc.density.rows import Rows
 from torchsmc.runtime import rng
 from torchsmc.smc import modes
@@ -34,7 +33,7 @@ _NUM_PEAK_DRAWS = 64
 _MAX_SURVIVORS = 16
 
 
-def recognise(step: FoldStep) -> None:
+def recognise(step: FoldStep, survey: modes.Survey) -> None:
     """Keep to one labelling if relabelling leads from the highest peak to other modes like it.
 
     A posterior with one mode keeps its own marginals, however symmetric it is. A few rows may
@@ -49,8 +48,7 @@ def recognise(step: FoldStep) -> None:
     rows = [each for each in (engine.kept, step.block) if each.num_rows]
     if not (found := list(islice(_symmetries(engine, rows), _MAX_SURVIVORS))):
         return
-    few = [subsample.thinned([each], modes.SEARCH_ROWS, engine.local_generator()) for each in rows]
-    landscape, ends = modes.climb_from_prior(engine, few)
+    landscape, ends = survey.climbs
     if not len(top := landscape.peaks(ends, 1) if len(ends) else ends):
         return
     for components, count in found:

@@ -19,11 +19,9 @@ _MIN_CLIMBS = 8
 _NUM_TRIED = 256
 
 
-def only_peak(engine: Engine, rows: Rows) -> Peak | str:
+def only_peak(survey: modes.Survey) -> Peak | str:
     """The peak, or a reason that follows "since"."""
-    while rows.num_rows >= 2 * modes.SEARCH_ROWS and (half := rows.halves()[0]).num_rows:
-        rows = half
-    landscape, ends = modes.climb_from_prior(engine, [rows])
+    engine, rows, (landscape, ends) = survey.engine, survey.rows[-1], survey.climbs
     if len(ends) < _MIN_CLIMBS:
         return "the rows are impossible under most of the prior"
     model, top = engine.space.model, landscape.peaks(ends, 1)
