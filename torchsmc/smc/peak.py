@@ -28,8 +28,8 @@ from torchsmc.smc.tempering import temper_from
 _MIN_EFFICIENCY = 0.25
 # Draws that test a peak's Gaussian, and those of them that look for a wall. Not sensitive.
 _NUM_DRAWS, _NUM_OUTLYING = 128, 32
-# Of the precision in any direction, the most that kept rows may give. A judgement.
-_MAX_KEPT_SHARE = 0.9
+# The most of the precision in any direction that so small a share of the rows may give. Judgements.
+_MAX_KEPT_SHARE, _FEW_KEPT = 0.9, 1 / 32
 
 
 class FollowPeak(FollowMode):
@@ -112,7 +112,7 @@ def _doubt(step: FoldStep, found: Advance | None) -> str | None:
 
 def _is_ruled_by_kept(step: FoldStep, folded: Fold, mode: Geometry) -> bool:
     """As a rare level's rows do. Their peak may be a bump on a plateau, where no probe would go."""
-    if not folded.num_kept:
+    if not 0 < folded.num_kept <= _FEW_KEPT * step.num_after:
         return False
     engine, span = step.engine, (0, step.num_after)
     kept = Rows(engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
