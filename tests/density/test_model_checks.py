@@ -91,7 +91,15 @@ def test_float32_rounding_of_large_counts_warns():
         def log_prob(self, theta, y):
             return torch.distributions.Poisson(theta["log_rate"][:, None].exp()).log_prob(y)
 
+    class Untraced(Counts):
+        def log_prob(self, theta, y):
+            assert y.min() >= 0
+            return super().log_prob(theta, y)
+
     counts = 10_000.0 + torch.arange(1000) % 200
     with warns(InferenceWarning, "float32-rounding"):
-        make_filter(Counts(), 100).fit(counts)
-    assert make_filter(Counts().double(), 100).fit(counts).exact
+        make_filter(Untraced(), 100).fit(counts)
+    precise = make_filter(Untraced().double(), 100).fit(counts)
+    # A trace works in float64 where that matters.
+    traced = make_filter(Counts(), 100).fit(counts)
+    assert precise.exact and abs(traced.log_evidence - precise.log_evidence) < 0.15

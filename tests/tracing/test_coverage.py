@@ -7,8 +7,11 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchsmc
-from tests.tracing.cases import Written, assert_traced, rows
+from tests.tracing.cases import Written, assert_traced, opened, rows
 from torchsmc import models
+from torchsmc.core import evaluation
+from torchsmc.core.abilities import running
+from torchsmc.core.space import Space
 from torchsmc.forms.form import Pick, Product, Shared
 
 
@@ -237,6 +240,19 @@ def test_a_module_is_traced(name):
         model = torchsmc.Model.from_module(make(), log_prob, D.Normal(0.0, 1.0), parameters=chosen)
     data, others = (tuple(map(r.get, parts.split())) for r in (rows(), rows(13, seed=1)))
     assert_traced(model, data, others)
+
+
+def test_the_factorials_of_large_counts_keep_their_digits():
+    def log_prob(t, r):
+        ways = (r.n + r.m + 1).lgamma() - (r.n + 1).lgamma() - (r.m + 1).lgamma()
+        return ways + r.n * F.logsigmoid(t.a) + r.m * F.logsigmoid(-t.a)
+
+    model, data = Written(log_prob), {"n": rows()["n"] + 1e6, "m": rows()["h"] + 1e6}
+    with running(model):
+        theta = Space(model).constrain(Space(model).landmarks(2) / 1000)
+        exact = model.log_prob(theta, {name: part.double() for name, part in data.items()})
+        assert opened(model, data).form
+        assert (evaluation.log_likelihood(model, theta, data) - exact.sum(1)).abs().max() < 1e-3
 
 
 class Robust(models.LinearRegression):

@@ -45,7 +45,7 @@ _POOLINGS = (lambda losses: losses, averaged, summed)
 
 def lower(record: Record, pool: Pool) -> int:
     """The scalar that is a row's log density."""
-    lowering = _Lowering(pool)
+    lowering = _Lowering(pool, _log_factorials(record.nodes))
     for node in ancestors([record.result, *record.failures], lambda n: n.side != Side.BOTH):
         if node.side == Side.BOTH:
             lowering.add(node)
@@ -56,8 +56,8 @@ def lower(record: Record, pool: Pool) -> int:
 
 
 class _Lowering:
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    def __init__(self, pool: Pool, factorials: set[Node]) -> None:
+        self._pool, self._factorials = pool, factorials
         #: A call that gives several tensors has a list.
         self._ids: dict[Node, Any] = {}
 
@@ -161,6 +161,10 @@ class _Lowering:
         """Views are left to the ids, which saves their calls and shows what is a copy of what."""
         if node.side == Side.NEITHER:
             return self._pool.constants(node.constant.to_dense().double().cpu().numpy())
+        if node in self._factorials and node.name not in _VIEWS:
+            if node.name == "lgamma":
+                return self._pool.terms("lgamma", self.scalars(node.arguments[0]).ids)
+            return np.broadcast_to(self._computed(node).ids, node.unit_shape)
         if node.name in _VIEWS and self._rests_on_own_axis(node.arguments[0]):
             return self._moved(node)
         axes = _axes(node)
@@ -182,6 +186,17 @@ class _Lowering:
         if [size.factor for _, size in _axes(node)] == [1]:
             return True
         return node.name in _VIEWS and self._rests_on_own_axis(node.arguments[0])
+
+
+def _log_factorials(nodes: list[Node]) -> set[Node]:
+    """And their sums. They cancel, so they stay in the formula, which has them in float64."""
+    found: set[Node] = set()
+    for node in nodes:
+        is_sum = node.name in ("add", "sub", "rsub", "neg") and not found.isdisjoint(node.parents)
+        is_view = node.name in _VIEWS and node.arguments[0] in found
+        if node.side == Side.ROWS and (node.name == "lgamma" or is_sum or is_view):
+            found.add(node)
+    return found
 
 
 def _axes(node: Node) -> list[tuple[int, Size]]:

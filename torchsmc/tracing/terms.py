@@ -109,6 +109,10 @@ class Pool:
         """Elementwise. What needs no parameter is left to torch, which does it once for a row."""
         if not self.side(*arrays) & Side.PARAMETERS:
             return self.derive(OPERATIONS[name], *arrays)
+        return self.terms(name, *arrays)
+
+    def terms(self, name: str, *arrays: Ids) -> Ids:
+        """Elementwise, and in the formula."""
         together = np.broadcast(*arrays)
         if together.size > _MAX_TERMS:
             raise Untraceable(TOO_WIDE)
