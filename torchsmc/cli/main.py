@@ -180,6 +180,8 @@ def _make_parser() -> argparse.ArgumentParser:
     about = "absorb new rows into a saved fit, without the old ones; the result may be approximate"
     update = commands.add_parser("update", help=about, description=about)
     update.add_argument("fit", type=Path, metavar="FIT", help="from `fit --out FIT --updatable`")
+    update.add_argument("--discount", type=float, default=1.0, metavar="SHARE",
+        help="first count the earlier rows by this share, above 0 and up to 1")  # fmt: skip
     about = "make an updated fit exact again, by a pass over its first rows and all the later ones"
     verify = commands.add_parser("verify", help=about, description=about)
     verify.add_argument("fit", type=Path, metavar="FIT", help="what `torchsmc update` wrote")

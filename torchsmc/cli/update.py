@@ -12,9 +12,11 @@ from torchsmc.regression.runs import approximate
 def run(arguments: Namespace) -> None:
     def update(before: TableFit) -> TableFit:
         options = {"log_dir": arguments.log_dir, "progress": not arguments.quiet}
-        result = before.update(arguments.files, **options, **reading_options(arguments))
+        result = before.update(
+            arguments.files, arguments.discount, **options, **reading_options(arguments)
+        )
         if not result.posterior.exact:
-            warn(approximate())
+            warn(approximate(result.posterior))
         return result
 
     revise(arguments, update)

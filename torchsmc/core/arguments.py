@@ -31,11 +31,12 @@ def whole_number(name: str, value: object, least: int, most: float = math.inf) -
     return number
 
 
-def positive_number(name: str, value: object) -> float:
-    cause = f"{spelled(name)} must be a positive number, got "
+def positive_number(name: str, value: object, most: float = math.inf) -> float:
+    limit = f" up to {most:g}" if most < math.inf else ""
+    cause = f"{spelled(name)} must be a positive number{limit}, got "
     if not isinstance(value, SupportsFloat):
         raise ArgumentTypeError(cause + brief(repr(value)), kind="not-a-number", parameter=name)
-    if not 0 < float(value) < math.inf:
+    if not 0 < float(value) < math.inf or float(value) > most:
         raise ArgumentError(cause + brief(value), kind="out-of-range", parameter=name)
     return float(value)
 

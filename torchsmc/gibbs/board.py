@@ -41,7 +41,7 @@ class ChainBoard(Board):
         if not run.num_kept:
             self._log_work(chains)
             return
-        self._step = step = run.num_made
+        self._step = self.writer.trail.step = step = run.num_made
         scalars = {
             "gibbs/batch_size": run.choice["batch_size"],
             "data/accesses": chains.ledger.accesses,

@@ -32,6 +32,7 @@ def open_monitors(
     start_rows: int,
     total_rows: int | None,
     view: Callable[[Theta], Theta] | None = None,
+    is_update: bool = False,
 ) -> list[Monitor]:
     monitors: list[Monitor] = []
     if log_dir is not None:
@@ -40,7 +41,9 @@ def open_monitors(
         board = FilterBoard(log_dir, hyperparameters, start_rows, view)
         monitors.append(stack.enter_context(closing(board)))
     if progress:
-        monitors.append(stack.enter_context(closing(ProgressBar(start_rows, total_rows))))
+        monitors.append(
+            stack.enter_context(closing(ProgressBar(start_rows, total_rows, is_update)))
+        )
     else:
         monitors.append(Log())
     return monitors

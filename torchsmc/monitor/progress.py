@@ -8,12 +8,29 @@ from tqdm import tqdm
 from torchsmc.results.history import Step
 from torchsmc.results.posterior import Posterior
 
+# An update with no more rows gets a bar only if it takes long, or a loop of them would fill the
+# screen. A judgement.
+_FEW_ROWS = 1024
+
 
 class ProgressBar:
-    def __init__(self, start_rows: int, total_rows: int | None) -> None:
-        self._bar = tqdm(total=total_rows, initial=start_rows, unit=" rows", unit_scale=True)
+    def __init__(self, start_rows: int, total_rows: int | None, is_update: bool = False) -> None:
+        self._rows = start_rows, total_rows
+        is_small = is_update and total_rows is not None and total_rows - start_rows <= _FEW_ROWS
+        self._shown = None if is_small else self._new_bar()
+
+    @property
+    def _bar(self) -> tqdm:
+        if self._shown is None:
+            self._shown = self._new_bar()
+        return self._shown
+
+    def _new_bar(self) -> tqdm:
+        return tqdm(total=self._rows[1], initial=self._rows[0], unit=" rows", unit_scale=True)
 
     def on_step(self, step: Step, posterior: Callable[[], Posterior]) -> None:
+        if self._shown is None:
+            return
         self._bar.set_postfix_str(f"ESS {step.ess:,.0f}, {step.rejuvenations} moves", False)
         self._bar.update(step.num_rows - self._bar.n)
         if step.num_rows == self._bar.total and not posterior().exact:
@@ -29,7 +46,9 @@ class ProgressBar:
 
     def on_end(self, posterior: Posterior) -> None:
         kind = "exact" if posterior.exact else "approximate"
-        self._bar.set_postfix_str(f"ESS {posterior.ess:,.0f}, {kind}", False)
+        if self._shown is not None:
+            self._shown.set_postfix_str(f"ESS {posterior.ess:,.0f}, {kind}", False)
 
     def close(self) -> None:
-        self._bar.close()
+        if self._shown is not None:
+            self._shown.close()

@@ -16,6 +16,7 @@ from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.design import Design
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.results import export
+from torchsmc.results.loo.fitted import require_whole_rows
 from torchsmc.results.posterior import Posterior, assemble, for_rows, parts_of
 
 Axes = dict[str, dict[str, list[str]]]
@@ -36,6 +37,7 @@ def to_arviz(
 def _in_user_units(
     design: Design, posterior: Posterior, theta: Theta, rows: ObservedRows
 ) -> export.RowArrays:
+    require_whole_rows(posterior)
     model, (centre, scale), numbers = posterior.model, design.target_units, []
 
     def batches() -> Iterable[Batch]:

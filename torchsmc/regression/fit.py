@@ -94,7 +94,7 @@ class TableFit:
         run = runs.first_run(table, *chosen, sampler, prior_only, device, options)
         return cls(run, origin_of(table))
 
-    def update(self, data: TableData, **options: Any) -> "TableFit":
+    def update(self, data: TableData, discount: float = 1.0, **options: Any) -> "TableFit":
         """A new fit that has also absorbed `data`, without the earlier rows.
 
         It is approximate, unless it is linear. This fit stays as it is. One that was loaded
@@ -104,10 +104,14 @@ class TableFit:
             data: New rows only, as a frame, a dict of columns or paths. They are encoded as the
                 first ones were, so a new level is an error. With a group term, every group must be
                 new, and come with all its rows.
+            discount: First multiplies the earlier rows' log-likelihood, and not the prior. After
+                one below 1, `verify` and `loo` refuse.
             options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as
                 `progress`. The fit keeps its own particles and random state.
         """
-        return type(self)(runs.updated(self._run, data, options), None, self._is_saved_updatable)
+        return type(self)(
+            runs.updated(self._run, data, discount, options), None, self._is_saved_updatable
+        )
 
     def verify(self, data: TableData, **options: Any) -> "TableFit":
         """A new fit that is exact again after updates, by a pass over all the rows.

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchsmc.core.arguments import positive_number
 from torchsmc.errors import CheckpointError, DataError, warn
 from torchsmc.problems import Problem, option
 from torchsmc.regression import doubts
@@ -28,6 +29,7 @@ from torchsmc.regression.samplers import (
     verifying,
 )
 from torchsmc.results.posterior import Posterior
+from torchsmc.smc.discounting import discounted_rows
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import TableData
@@ -47,6 +49,7 @@ class TableRun:
     #: What the reader dropped or guessed, and any warnings about the fit.
     problems: list[Problem]
     num_dropped: int
+    #: After any discounts.
     total_weight: float
     #: Of each table that was absorbed, to notice one that comes twice.
     checksums: list[int | None]
@@ -100,7 +103,8 @@ def first_run(
     return TableRun(posterior, design, priors, problems + found, *totals, state)
 
 
-def updated(run: TableRun, data: TableData, given: Options) -> TableRun:
+def updated(run: TableRun, data: TableData, discount: float, given: Options) -> TableRun:
+    discount = positive_number("discount", discount, most=1)
     run.require_filter()
     if run.state is None:
         raise CheckpointError(
@@ -111,28 +115,28 @@ def updated(run: TableRun, data: TableData, given: Options) -> TableRun:
     reading, options = split_options(given)
     choose_sampler("filter", len(run.design.blocks), options)
     # The latest estimate of an update's error replaces the earlier ones.
-    problems = [problem for problem in run.problems if problem.kind != "update-error"]
+    problems = [each for each in run.problems if each.kind not in ("update-error", "approximate")]
     growing, model = replace(run.design, is_growing=bool(run.design.blocks)), run.posterior.model
     with closing(_like(growing, data, reading)) as table:
         design, manifest = design_of(table), manifest_of(table)
         if design.blocks:
             sampler = GroupFilter(table, run.priors, model.device, options, problems)
-            posterior, state, _ = sampler.update(run.posterior, run.state, run.design)
+            posterior, state, _ = sampler.update(run.posterior, run.state, run.design, discount)
         else:
             plain = make_filter(model, design, options, problems)
             plain.load_state_dict(run.state)
-            posterior, state = plain.update(under(table, design)), plain.state_dict()
+            posterior, state = plain.update(under(table, design), discount), plain.state_dict()
     found = list(_update_problems(run, manifest.checksum, options.get("num_particles")))
     for problem in found:
         warn(problem)
-    problems += [*manifest.notes, *found, *[approximate()] * (not posterior.exact)]
+    problems += [*manifest.notes, *found, *[approximate(posterior)] * (not posterior.exact)]
     return TableRun(
         posterior,
         design,
         run.priors,
         list(dict.fromkeys(problems)),
         run.num_dropped + manifest.num_dropped,
-        run.total_weight + manifest.total_weight,
+        discount * run.total_weight + manifest.total_weight,
         [*run.checksums, manifest.checksum],
         state,
     )
@@ -141,6 +145,8 @@ def updated(run: TableRun, data: TableData, given: Options) -> TableRun:
 def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
     if not run.posterior.num_rows:
         raise CheckpointError("a fit of the prior alone has no rows to verify", kind="no-rows")
+    if "effective_rows" in run.posterior.info:
+        raise discounted_rows("verifying")
     reading, options = split_options(given)
     design, model = run.design, run.posterior.model
     choose_sampler(None if run.posterior.num_chains else "filter", len(design.blocks), options)
@@ -169,8 +175,9 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
     return replace(run, posterior=posterior, problems=problems, checksums=checksums, state=state)
 
 
-def approximate() -> Problem:
-    return Problem("approximate", APPROXIMATE, verifying())
+def approximate(posterior: Posterior) -> Problem:
+    can_verify = "effective_rows" not in posterior.info
+    return Problem("approximate", APPROXIMATE, verifying() if can_verify else "")
 
 
 @dataclass

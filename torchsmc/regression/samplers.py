@@ -126,6 +126,8 @@ def _report(design: Design, notes: list[Problem], problem: Problem) -> None:
         "coarse-quadrature": f"Use {option('sampler', 'gibbs')}",
         **dict.fromkeys(["update-error", "rival-mode"], verifying()),
     }
+    if problem.parameter == "discount":  # such rows cannot be verified
+        remedies = {}
     renamed = problem.renamed(design.name_of)
     notes.append(replace(renamed, remedy=remedies.get(problem.kind, problem.remedy)))
     warn(notes[-1], InferenceWarning)

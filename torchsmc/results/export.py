@@ -24,7 +24,7 @@ from torchsmc.errors import (
 )
 from torchsmc.problems import Problem
 from torchsmc.results import predictive
-from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
+from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream, require_whole_rows
 from torchsmc.results.loo.outcomes import outcome_of
 from torchsmc.results.loo.scoring import require_log_prob
 from torchsmc.results.protocols import Fitted
@@ -56,6 +56,7 @@ def to_arviz(posterior: Fitted, fitted: FittedRows | None, data: object) -> Any:
     if data is None:
         return assemble(posterior, even_draws(posterior))
     require_log_prob(posterior.model)
+    require_whole_rows(posterior)
     model, theta = posterior.model, even_draws(posterior)
     with running(model):
         stream = open_stream(data, model, Cursor())

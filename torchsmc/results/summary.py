@@ -42,6 +42,8 @@ def summarise(posterior: Fitted, tails: Sequence[float], max_rows: int) -> Text:
 def footer(posterior: Fitted) -> str:
     num_rows, accesses = posterior.num_rows, posterior.accesses
     parts = [count_of_rows(num_rows), f"ESS {posterior.ess:,.0f} of {len(posterior.log_weights):,}"]
+    if "effective_rows" in posterior.info:
+        parts[0] += f" discounted to {posterior.info['effective_rows']:,.5g}"
     if not math.isnan(posterior.log_evidence):
         error = posterior.info.get("evidence_error", 0)
         parts.append(

@@ -89,7 +89,8 @@ class _SavedState(TypedDict):
     doubts: list[tuple[SavedProblem, int]] | dict[str, int]
     #: From format 4.
     clauses: dict[str, tuple[str, bool]]
-    held: tuple[int, float]
+    held: tuple[int, float, tuple[float, ...]]
+    peaks: Tensor | None
     forgotten: float
     dropped_steps: int
 
@@ -132,6 +133,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         history=list(record.history),
         dropped_steps=record.num_dropped,
         held=state.held,
+        peaks=state.peaks,
         forgotten=state.forgotten,
         rejuvenations=record.rejuvenations,
         num_undefined=record.num_undefined,
@@ -201,6 +203,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         finished=contents["finished"],
         corrected=Correction(Cloud(**corrected[0]), *corrected[1:]) if corrected else None,
         held=Held(*contents.get("held", ())),
+        peaks=contents.get("peaks"),
         forgotten=contents.get("forgotten", 0.0),
     )
 

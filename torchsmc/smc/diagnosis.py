@@ -51,7 +51,8 @@ def _without_verifying(problem: Problem) -> Problem:
     """Discounted rows cannot be verified."""
     if problem.kind not in ("update-error", "rival-mode"):
         return problem
-    return replace(problem, remedy="Fit the recent rows afresh, and update that fit from there")
+    remedy = "Fit the recent rows afresh, and update that fit from there"
+    return replace(problem, remedy=remedy, parameter="discount")
 
 
 def _counted(problem: Problem, count: int) -> Problem:

@@ -26,13 +26,12 @@ _FADED = 1e-4
 _FEWEST_SAMPLED = 256
 
 
-def refuse_if_discounted(state: State, method: str) -> None:
-    if state.forgotten:
-        raise ArgumentError(
-            f"{method} counts every row in full, and this posterior has discounted earlier rows",
-            kind="discounted",
-            remedy="Go on with update(), or fit the rows afresh",
-        )
+def discounted_rows(method: str) -> ArgumentError:
+    return ArgumentError(
+        f"{method} counts every row in full, and this posterior has discounted its earlier rows",
+        kind="discounted",
+        remedy="Go on with updates, or fit the rows afresh",
+    )
 
 
 def discount_rows(state: State, discount: float) -> None:

@@ -17,7 +17,7 @@ from torchsmc.smc.fold import MAX_ERROR
 from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import Correction
 from torchsmc.smc.tempering import Path
-from torchsmc.smc.weighing import Weights, along_parameters, weigh_by_sample
+from torchsmc.smc.weighing import Weights, along_parameters, weigh_by_expansion, weigh_by_sample
 
 # One is enough where there is a mode to go to. Otherwise each is a step of Newton's method.
 _MAX_RECENTRINGS = 4
@@ -41,10 +41,14 @@ def correct_by_sample(engine: Engine, course: Course) -> Stages:
     uncorrected, (noise, missed, evidence_error) = replace(state), _errors(engine, sample)
     if not weights.are_trusted and noise <= MAX_ERROR:
         sampled = sample.factors(engine.context, state.num_rows)
-        yield from move_along(engine, Path([engine.prior, *engine.surrogate], [], sampled), weights)
+        path = Path([engine.prior, *engine.surrogate], [], sampled)
+        if weights.error:  # moves need the particles' densities exactly
+            weights = weights._replace(increment=engine.increment(sampled))
+        yield from move_along(engine, path, weights)
         noise, _, evidence_error = _errors(engine, sample)
     elif weights.are_mild:
         yield Stage(weights.increment, [])
+        noise = math.hypot(noise, weights.error)
     else:  # moves on so noisy an estimate could lead anywhere
         noise = math.hypot(noise, missed)
     state.corrected = Correction(
@@ -59,7 +63,8 @@ def _follow(engine: Engine, course: Course) -> Generator[Stage, None, Weights | 
     """Recentre until the sample's weights are mild. None if the sample cannot show the way."""
     for remaining in reversed(range(_MAX_RECENTRINGS + 1)):
         sample = engine.state.surrogate.sample
-        if sample is None or (weights := weigh_by_sample(engine, sample)) is None:
+        weights = sample and (weigh_by_expansion(engine, sample) or weigh_by_sample(engine, sample))
+        if sample is None or weights is None:
             break
         if weights.are_mild or not remaining:
             return weights

@@ -11,7 +11,7 @@ import torch
 
 from torchsmc.core import failures
 from torchsmc.core.abilities import abilities_of, running
-from torchsmc.core.arguments import positive_number, spelled
+from torchsmc.core.arguments import positive_number
 from torchsmc.core.audience import Reporting
 from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, Theta, warn_of_trainable_parameters
@@ -30,7 +30,7 @@ from torchsmc.runtime.files import check_writable
 from torchsmc.runtime.ranks import DistributedRanks, Ranks
 from torchsmc.smc import checkpoint as checkpoints
 from torchsmc.smc.diagnosis import problems_of_model, problems_of_run
-from torchsmc.smc.discounting import refuse_if_discounted
+from torchsmc.smc.discounting import discounted_rows
 from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.loop import filter_loop
 from torchsmc.smc.run import FilterRun
@@ -252,7 +252,7 @@ class ParticleFilter(Reporting):
                 if checkpoint is not None and not is_stopped and self._ranks.count(is_due):
                     self.save(checkpoint)
                     saved_at = time.monotonic()
-            return not is_stopped
+            return not is_stopped and not run.state.held.num_rows  # held rows are the last
 
         def wants_stop() -> bool:
             # After a stop between steps, the work that makes the result exact is never cut short.
@@ -274,10 +274,7 @@ class ParticleFilter(Reporting):
                 _finish(run, stream)
 
     def _checked_discount(self, discount: object) -> float:
-        number = positive_number("discount", discount)
-        if number > 1:
-            cause = f"{spelled('discount')} must be at most 1, got {number:g}"
-            raise ArgumentError(cause, kind="out-of-range", parameter="discount")
+        number = positive_number("discount", discount, most=1)
         if len(set(self._ranks.gather(number))) > 1:
             cause = "the ranks gave different discounts"
             raise ArgumentError(cause, kind="ranks-differ", parameter="discount")
@@ -345,8 +342,8 @@ class ParticleFilter(Reporting):
     def _reading(self, data: object, method: str | None) -> Iterator[tuple[FilterRun, Stream]]:
         """`data` are all the rows for a named `method`, and otherwise only new ones."""
         model, ranks, appending = self.model, self._ranks, method is None
-        if method and self._run:
-            refuse_if_discounted(self._run.state, method)
+        if method and self._run and self._run.state.forgotten:
+            raise discounted_rows(method)
         with running(model), ExitStack() as stack:
             if self._checkpoint is not None and ranks.rank == 0:
                 check_writable(self._checkpoint)
@@ -369,7 +366,7 @@ class ParticleFilter(Reporting):
             )
             if before is None:
                 self._settle_move()
-            run = self._ready_run()
+            run = self._ready_run(appending and before is not None)
             state = run.state
             total_rows = self._total_rows(stream)
             if ranks.rank == 0:
@@ -382,6 +379,7 @@ class ParticleFilter(Reporting):
                     state.num_rows,
                     total_rows,
                     self._audience.view,
+                    appending and before is not None,
                 )
             stack.callback(setattr, run, "monitors", ())
             stack.enter_context(heartbeat.showing(run.show_progress, is_alone=ranks.size == 1))
@@ -389,10 +387,10 @@ class ParticleFilter(Reporting):
             for monitor in run.monitors:
                 monitor.on_end(run.posterior)
 
-    def _ready_run(self) -> FilterRun:
+    def _ready_run(self, appending: bool) -> FilterRun:
         if self._run is None or not self._run.state.num_rows:
             self._run = self._start(self._settings, self._seed)
-        self._run.check_model_unchanged()
+        self._run.check_model_unchanged(may_wait=appending)
         if self._run.state.cloud.positions.device != self.model.device:
             self.load_state_dict(self.state_dict())
         return self._run

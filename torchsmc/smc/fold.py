@@ -106,14 +106,14 @@ class Fold:
 
     @property
     def error(self) -> float:
-        return _spread(self.errors)
+        return spread(self.errors)
 
     @property
     def sampled_error(self) -> float:
-        return self.error if self.sampled_errors is None else _spread(self.sampled_errors)
+        return self.error if self.sampled_errors is None else spread(self.sampled_errors)
 
 
-def _spread(errors: Tensor) -> float:
+def spread(errors: Tensor) -> float:
     """An error that all probes share does not change the posterior."""
     errors = errors - errors[1 : 1 + _NUM_TYPICAL].mean()
     typical = errors[1 : 1 + _NUM_TYPICAL].square().mean().sqrt()

@@ -95,13 +95,14 @@ class Folding(Strategy):
     def begin_update(
         self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None, discount: float
     ) -> Stages:
+        course = _COURSES[engine.state.course]
         may_hold = block.span[1] == total_rows and not relabelling.are_told_apart(engine, block)
-        if may_hold and hold(engine, block, discount):
+        if may_hold and (yield from hold(engine, course, block, discount)):
             return
         if discount < 1:
             if engine.state.surrogate.kept is None:
                 stream.require_replay("a model whose rows cannot be folded")
-            yield from _COURSES[engine.state.course].widen(engine, discount)
+            yield from course.widen(engine, discount)
         yield from self.absorb(engine, block, stream, total_rows)
 
     def is_finished(self, state: State, verifying: bool) -> bool:

@@ -60,6 +60,9 @@ def _of_default_fit(state: State) -> dict[str, Clause]:
         found = {"course": Clause(text, is_slow=True)}
     if state.num_rows:
         found["rows"] = _of_rows(state)
+    if state.forgotten:
+        weight = f"{state.effective_rows:,.5g}"
+        found["discount"] = Clause(f"discounted the rows to a weight of {weight}")
     if corrected := _of_correction(state):
         found["correction"] = Clause(corrected)
     return found
@@ -72,12 +75,16 @@ def _of_rows(state: State) -> Clause:
         text = "read the rows again for each move, since they could be neither folded nor held"
         return Clause(text, is_slow=True)
     if surrogate.quadratic is None:
-        if kept < total:
+        if kept < total and surrogate.kept_weights is None:
             return Clause(f"condensed {total:,} rows to their sufficient statistics")
         return Clause(f"kept all {total:,} rows in memory, and folded none", total > HEAD_ROWS)
     if not kept:
         return Clause(f"folded all {total:,} rows into a quadratic")
     text = f"folded {total - kept:,} rows into a quadratic, and kept {kept:,} that are far from one"
+    if state.held.num_rows:
+        text = (
+            f"folded {total - kept:,} rows into a quadratic, and holds {kept:,} for the next fold"
+        )
     return Clause(text, is_slow=kept > _MANY_KEPT * total)
 
 

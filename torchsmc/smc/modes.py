@@ -152,7 +152,9 @@ def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
     if not len(starts := torch.cat([starts, _possible(landscape, near)])):
         return landscape, starts
     most = min(max(_PEAK_DIMENSIONS // engine.space.dimension, 1), _MAX_PEAKS)
-    return landscape, landscape.peaks(relabelled(engine, _free(landscape).climb(starts)), most)
+    tops = landscape.peaks(relabelled(engine, _free(landscape).climb(starts)), most)
+    engine.state.peaks = tops  # small updates watch them until the next search
+    return landscape, tops
 
 
 def posterior_of(engine: Engine, rows: Sequence[Rows]) -> Target:

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.fingerprint import changed_values, fingerprint
 from torchsmc.core.space import Space
 from torchsmc.core.traced import withdraw_together
@@ -41,6 +42,7 @@ class FilterRun:
         self.monitors: Sequence[Monitor] = ()
         #: What the latest trials of the model and its priors have found.
         self.diagnosis: list[Problem] | None = None
+        self._owes_check = False
         self._draft: State | None = None
         self._made_at = time.monotonic()
         self._told: set[str] = set()
@@ -126,6 +128,8 @@ class FilterRun:
         if not self._has_started:  # draws from the prior are no step of the history
             self.state, self._has_started = state, True
             return
+        if self._owes_check and not state.held.num_rows:
+            self.check_model_unchanged()
         if stream:
             self._check_rows_at_cloud(state, rows.held)
             state.num_rows, state.cursor = rows.span[1], stream.cursor
@@ -142,7 +146,13 @@ class FilterRun:
             monitor.on_step(record.history[-1], lambda: self.posterior)
         self._say_why_slow(state)
 
-    def check_model_unchanged(self) -> None:
+    def check_model_unchanged(self, may_wait: bool = False) -> None:
+        """The check costs as much as a small update. So if it `may_wait`, that of a built-in model,
+        which only a write into its priors' tensors could change, is left to the next full step.
+        """
+        self._owes_check = may_wait and abilities_of(self.space.model).is_built_in
+        if self._owes_check:
+            return
         now = fingerprint(self.space.model, self.state.example_row)
         if aspect := changed_values(self._fingerprint, now):
             raise ArgumentError(

@@ -13,6 +13,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.core import evaluation
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.protocols import RowExpansion
 from torchsmc.data.batch import Batch, count_rows, merge, take
 from torchsmc.density.expansion import Expansions
@@ -177,6 +178,10 @@ class Sample:
         totals = positions.new_zeros(len(positions), 1 + _NUM_REPLICATES)
         context.ledger.evaluations += self.num_rows * len(positions)
         for rows, weights in self.batches:
+            if abilities_of(model).fused_likelihood:  # four passes of a kernel beat one of torch
+                for total, column in zip(totals.T, weights.T.contiguous(), strict=True):
+                    total += evaluation.log_likelihood(model, theta, rows, column)
+                continue
             # A model that takes weights works in float64 for them.
             rows = evaluation.absorb_weights(model, rows, torch.ones_like(weights[:, 0]))[0]
             for tile, part in evaluation.weighted_tiles(model, len(positions), rows, weights):

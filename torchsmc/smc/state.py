@@ -39,10 +39,13 @@ class Correction(NamedTuple):
 
 
 class Held(NamedTuple):
-    """What small updates have done by weights alone, since the last full step."""
+    """What small updates have done since the last full step."""
 
     num_rows: int = 0
+    #: By how much weights alone have widened the cloud since it was drawn.
     discount: float = 1.0
+    #: What each of the state's peaks has gained on the cloud, in nats.
+    gains: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -161,6 +164,8 @@ class State:
     #: Until the next full step.
     corrected: Correction | None = None
     held: Held = field(default_factory=Held)
+    #: Those that the last search for modes found, `[peaks, dimension]`.
+    peaks: Tensor | None = None
     #: What discounts have taken from the rows' weight, in rows.
     forgotten: float = 0.0
 

@@ -75,7 +75,9 @@ class GroupFilter:
             posterior = self._with_effects(model, posterior, groups, state, max_bytes)
         return Filtered(_in_rows(posterior, int(groups.starts[posterior.num_rows])), state, ignored)
 
-    def update(self, earlier: Posterior, state: dict[str, Any], design: Design) -> Filtered:
+    def update(
+        self, earlier: Posterior, state: dict[str, Any], design: Design, discount: float
+    ) -> Filtered:
         """From a fit of `design`. The table's own has the levels that its rows add."""
         grouping, places = (
             self._varying.grouping,
@@ -99,7 +101,7 @@ class GroupFilter:
                     remedy="An update takes only new groups, each with all its rows. Fit the old "
                     "and new rows together",
                 )
-            posterior, state = sampler.update(groups), sampler.state_dict() | kept
+            posterior, state = sampler.update(groups, discount), sampler.state_dict() | kept
             posterior = self._with_effects(model, posterior, groups, state, max_bytes)
         _carry_effects(Space(model), earlier.joint, posterior.joint, self._varying.key, places)
         num_rows = earlier.num_rows + int(groups.starts[posterior.num_rows - num_before])
@@ -141,8 +143,9 @@ def _in_rows(posterior: Posterior, num_rows: int) -> Posterior:
     size, ledger = num_rows / max(parts.num_rows, 1), parts.ledger
     changes = {round(place * size): change for place, change in ledger.changes.items()}
     ledger = Ledger(round(ledger.accesses * size), round(ledger.evaluations * size), changes)
-    joint = replace(parts_of(posterior.joint), num_rows=num_rows, ledger=ledger)
-    return assemble(replace(parts, num_rows=num_rows, ledger=ledger, joint=joint))
+    info = {k: v * size if k == "effective_rows" else v for k, v in parts.info.items()}
+    joint = replace(parts_of(posterior.joint), num_rows=num_rows, ledger=ledger, info=info)
+    return assemble(replace(parts, num_rows=num_rows, ledger=ledger, joint=joint, info=info))
 
 
 def _carry_effects(

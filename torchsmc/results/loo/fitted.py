@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from torchsmc.data.cursor import Cursor
+from torchsmc.errors import ArgumentError
 from torchsmc.problems import Problem
+from torchsmc.results.protocols import Fitted
 from torchsmc.results.summary import count_of_rows
 
 
@@ -16,6 +18,16 @@ class FittedRows(NamedTuple):
 class Size(NamedTuple):
     num_rows: int
     total_weight: float
+
+
+def require_whole_rows(posterior: Fitted) -> None:
+    if "effective_rows" in posterior.info:
+        raise ArgumentError(
+            "leave-one-out takes each row out in full, and this posterior has discounted its "
+            "earlier rows",
+            kind="discounted",
+            remedy="Score new rows before each update, with log_predictive",
+        )
 
 
 def doubts(fitted: Size, given: Size, checksums_agree: bool) -> list[Problem]:

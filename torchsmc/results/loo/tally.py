@@ -13,10 +13,10 @@ from torchsmc.core.abilities import running
 from torchsmc.core.reading import open_stream, take_all
 from torchsmc.data.batch import Batch, count_rows, split
 from torchsmc.data.cursor import Cursor
-from torchsmc.errors import ArgumentError, DataError, InferenceWarning, warn
+from torchsmc.errors import DataError, InferenceWarning, warn
 from torchsmc.models import MultilevelRegression
 from torchsmc.problems import Problem
-from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream
+from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream, require_whole_rows
 from torchsmc.results.loo.outcomes import OutcomeRecorder
 from torchsmc.results.loo.result import Loo, sum_and_error
 from torchsmc.results.loo.scoring import Scorer
@@ -54,13 +54,7 @@ class Tally:
     """Use it within `running`. It keeps two or three numbers for each row."""
 
     def __init__(self, posterior: Fitted) -> None:
-        if "effective_rows" in posterior.info:
-            raise ArgumentError(
-                "leave-one-out takes each row out in full, and this posterior has discounted its "
-                "earlier rows",
-                kind="discounted",
-                remedy="Score new rows before each update, with log_predictive",
-            )
+        require_whole_rows(posterior)
         self._model, self._score = posterior.model, Scorer(posterior)
         self.batch_rows = self._score.batch_rows
         self._outcomes = OutcomeRecorder(posterior.model)
