@@ -67,8 +67,11 @@ class Stream:
             self._fit_blocks_to(first)
         return self.block_rows * (32 if self._in_memory else 2)
 
-    def open(self) -> None:
-        """Make sure that the data begin with the rows already absorbed, and move past them."""
+    def open(self, first_step: int = 0) -> None:
+        """Make sure that the data begin with the rows already absorbed, and move past them.
+
+        New rows that all fit in a `first_step` of so many are not worth shuffling.
+        """
         source, resuming = self._source, not self._appending and self.cursor.taken > 0
         if isinstance(source, Sequential):
             self._fresh = _Buffer(source.start())
@@ -81,7 +84,8 @@ class Stream:
         if resuming:
             self.confirm()
         if extra := self._offset + source.num_rows - self.cursor.size:
-            run_length = source.run_length if self._shuffle else 0
+            is_one_step = extra <= min(first_step, self.block_rows)
+            run_length = source.run_length if self._shuffle and not is_one_step else 0
             self.cursor = self.cursor.extended(Segment(extra, 0, run_length))
         self._fresh = _Buffer(self._read_unseen(source, self.cursor))
 

@@ -241,7 +241,9 @@ class ParticleFilter(Reporting):
     ) -> None:
         if self._settings.strategy.replays:
             stream.require_replay(f"{type(self.rejuvenator).__name__} without the surrogate")
-        stream.open()
+        strategy = run.settings.strategy
+        step_rows = strategy.step_rows(run.state, stream) if must_exceed else 0
+        stream.open(step_rows // self._ranks.size)
         saved_at, is_stopped = time.monotonic(), False
 
         def goes_on() -> bool:
@@ -258,7 +260,7 @@ class ParticleFilter(Reporting):
             # After a stop between steps, the work that makes the result exact is never cut short.
             return not is_stopped and self._should_stop(run, within_step=True)
 
-        strategy, total_rows = run.settings.strategy, self._total_rows(stream)
+        total_rows = self._total_rows(stream)
 
         def plan(engine: Engine, block: Rows) -> Stages:
             if 0 < must_exceed == block.span[0]:
