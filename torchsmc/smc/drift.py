@@ -13,11 +13,11 @@ from torchsmc.smc import laplace
 from torchsmc.smc.correction import move_along
 from torchsmc.smc.course import Course
 from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
-from torchsmc.smc.fold import MAX_ERROR
+from torchsmc.smc.fold import MAX_ERROR, Probes, spread
 from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import Correction
 from torchsmc.smc.tempering import Path
-from torchsmc.smc.weighing import Weights, along_parameters, weigh_by_expansion, weigh_by_sample
+from torchsmc.smc.weighing import Weights, along_parameters, weigh_by_sample
 
 # One is enough where there is a mode to go to. Otherwise each is a step of Newton's method.
 _MAX_RECENTRINGS = 4
@@ -25,30 +25,34 @@ _MAX_RECENTRINGS = 4
 _MEASURED_SDS = 2.0
 # In sds. With more, rows that can be read again are worth folding again. A judgement.
 _STALE_ERROR = 0.1
+# Expanding a sample costs about as much as this many particles for each parameter, and pays from
+# this many rows on. Both are judgements.
+_EXPANSION_COST, _LARGE_SAMPLE = 2, 2048
+# In nats. It shifts a mean by at most as many sds, which is about the error of 1,000 draws.
+_MAX_EXPANSION_ERROR = 0.03
 
 
 def correct_by_sample(engine: Engine, course: Course) -> Stages:
     """Set `state.corrected` to an estimate of the posterior of all the rows, with its error."""
     state = engine.state
-    weights = yield from _follow(engine, course)
-    if weights is None or (sample := state.surrogate.sample) is None:
+    found = yield from _follow(engine, course)
+    if found is None or (sample := state.surrogate.sample) is None:
         if state.surrogate.sample is not None:
             state.surrogate = replace(state.surrogate, is_stale=True)
         error = _unmeasured_error(engine)
         state.corrected = Correction(state.cloud, state.log_evidence, False, 0, error)
         return
 
-    uncorrected, (noise, missed, evidence_error) = replace(state), _errors(engine, sample)
+    (weights, stand_in), uncorrected = found, replace(state)
+    noise, missed, evidence_error = _errors(engine, stand_in)
     if not weights.are_trusted and noise <= MAX_ERROR:
         sampled = sample.factors(engine.context, state.num_rows)
-        path = Path([engine.prior, *engine.surrogate], [], sampled)
-        if weights.error:  # moves need the particles' densities exactly
+        if stand_in is not sample:  # moves need the particles' densities exactly
             weights = weights._replace(increment=engine.increment(sampled))
-        yield from move_along(engine, path, weights)
+        yield from move_along(engine, Path([engine.prior, *engine.surrogate], [], sampled), weights)
         noise, _, evidence_error = _errors(engine, sample)
     elif weights.are_mild:
         yield Stage(weights.increment, [])
-        noise = math.hypot(noise, weights.error)
     else:  # moves on so noisy an estimate could lead anywhere
         noise = math.hypot(noise, missed)
     state.corrected = Correction(
@@ -59,18 +63,42 @@ def correct_by_sample(engine: Engine, course: Course) -> Stages:
         state.surrogate = replace(state.surrogate, is_stale=True)
 
 
-def _follow(engine: Engine, course: Course) -> Generator[Stage, None, Weights | None]:
-    """Recentre until the sample's weights are mild. None if the sample cannot show the way."""
+def _follow(
+    engine: Engine, course: Course
+) -> Generator[Stage, None, tuple[Weights, Sample] | None]:
+    """Recentre until the sample's weights are mild. Gives them, and the stand-in that they are by.
+
+    None if the sample cannot show the way.
+    """
     for remaining in reversed(range(_MAX_RECENTRINGS + 1)):
-        sample = engine.state.surrogate.sample
-        weights = sample and (weigh_by_expansion(engine, sample) or weigh_by_sample(engine, sample))
-        if sample is None or weights is None:
+        if (sample := engine.state.surrogate.sample) is None:
+            break
+        stand_in = _cheapest(engine, sample)
+        if (weights := weigh_by_sample(engine, stand_in)) is None:
             break
         if weights.are_mild or not remaining:
-            return weights
+            return weights, stand_in
         if not (yield from _recentre(engine, course, sample)):
             break
     return None
+
+
+def _cheapest(engine: Engine, sample: Sample) -> Sample:
+    """The sample's own quadratics about the cloud, if they fit it there, and otherwise itself."""
+    cloud, context = engine.state.cloud, engine.context
+    if sample.num_rows < _LARGE_SAMPLE or _EXPANSION_COST * engine.space.dimension > len(cloud):
+        return sample
+    probes = Probes.of_cloud(engine, cloud)
+    points = probes.points
+    stand_in = sample.expanded(context, Geometry(points[0], probes.factor))
+    rows, quadratic = sample.factors(context, engine.state.num_rows)
+    gaps = rows.log_prob(points) + quadratic.log_prob(points)
+    gaps += stand_in.quadratics[0].log_prob(points)
+    if not (error := spread(gaps)) <= _MAX_EXPANSION_ERROR:
+        return sample
+    first, *replicates = stand_in.quadratics
+    quadratics = (replace(first, value=first.value - gaps.median()), *replicates)
+    return replace(stand_in, quadratics=quadratics, unexplained=sample.unexplained + error**2)
 
 
 def _recentre(engine: Engine, course: Course, sample: Sample) -> Attempt:

@@ -13,10 +13,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.core import evaluation
-from torchsmc.core.abilities import abilities_of
 from torchsmc.core.protocols import RowExpansion
 from torchsmc.data.batch import Batch, count_rows, merge, take
-from torchsmc.density.expansion import Expansions
+from torchsmc.density.expansion import Expansions, make_expander
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Geometry
@@ -172,16 +171,22 @@ class Sample:
             quadratics=tuple(map(Quadratic.plus, changes, self.quadratics)),
         )
 
+    def expanded(self, context: Context, near: Geometry) -> "Sample":
+        """A stand-in with no rows, whose estimates are the quadratics of its own about `near`."""
+        expansions, flat = make_expander(context.space, *near), _no_totals(near.mean)
+        for rows, weights in self.batches:
+            _add_totals(flat, expansions.of(rows), -weights)
+        context.ledger.evaluations += self.num_rows * len(flat) * expansions.points
+        changes = (Quadratic.from_flat(near.mean, part) for part in context.ranks.sum(flat))
+        quadratics = tuple(map(Quadratic.plus, changes, self.quadratics))
+        return replace(self, batches=(), num_rows=0, quadratics=quadratics)
+
     def estimates(self, context: Context, positions: Tensor) -> Tensor:
         """What the quadratic misses at a few positions, and then the replicates of its error."""
         model, theta = context.space.model, context.space.constrain(positions)
         totals = positions.new_zeros(len(positions), 1 + _NUM_REPLICATES)
         context.ledger.evaluations += self.num_rows * len(positions)
         for rows, weights in self.batches:
-            if abilities_of(model).fused_likelihood:  # four passes of a kernel beat one of torch
-                for total, column in zip(totals.T, weights.T.contiguous(), strict=True):
-                    total += evaluation.log_likelihood(model, theta, rows, column)
-                continue
             # A model that takes weights works in float64 for them.
             rows = evaluation.absorb_weights(model, rows, torch.ones_like(weights[:, 0]))[0]
             for tile, part in evaluation.weighted_tiles(model, len(positions), rows, weights):

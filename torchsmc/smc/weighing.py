@@ -11,9 +11,7 @@ from torchsmc.density.cloud import Cloud, effective_sample_size
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor
 from torchsmc.runtime.linalg import robust_cholesky
-from torchsmc.smc import laplace
 from torchsmc.smc.engine import Engine
-from torchsmc.smc.fold import Probes, spread
 from torchsmc.smc.sample import Sample
 
 # Exact weights are trusted while they keep this share of the ESS, and none grows by more than this
@@ -27,11 +25,6 @@ _MAX_SKEWNESS = 0.35
 _MIN_FOLDED_SHARE = 0.1
 # Particles at which the sample's error is measured: one pass of a kernel.
 _NUM_MEASURED = 32
-# An expansion and its tests cost about as much as this many particles for each parameter, and pay
-# from this many rows on. Both are judgements.
-_EXPANSION_COST, _LARGE_SAMPLE = 4, 2048
-# In nats. It shifts a mean by at most as many sds, which is about the error of 1,000 draws.
-_MAX_EXPANSION_ERROR = 0.03
 
 
 class Weights(NamedTuple):
@@ -41,8 +34,6 @@ class Weights(NamedTuple):
     are_mild: bool = True
     #: Whether the surrogate has cut off a tail, of which weights can say nothing.
     miss_a_tail: bool = False
-    #: In nats, if they are a quadratic that stands for the sample's estimate.
-    error: float = 0.0
 
     @property
     def are_trusted(self) -> bool:
@@ -69,32 +60,7 @@ def weigh_by_sample(engine: Engine, sample: Sample) -> Weights | None:
     increment, missed = estimates.tensor_split([len(cloud)])
     if not increment[cloud.log_weights.isfinite()].isfinite().all():
         return None
-    return _judged(engine, increment.nan_to_num(0.0, 0.0, 0.0), probes, missed)
-
-
-def weigh_by_expansion(engine: Engine, sample: Sample) -> Weights | None:
-    """The same from the estimate's own quadratic about the cloud, for a part of the cost.
-
-    None if the sample is too small to save on, or that quadratic does not fit it.
-    """
-    cloud, probes = engine.state.cloud, _tail_probes(engine)
-    if sample.num_rows < _LARGE_SAMPLE or _EXPANSION_COST * engine.space.dimension > len(cloud):
-        return None
-    rows, quadratic = sample.factors(engine.context, engine.state.num_rows)
-    tested = Probes.of_cloud(engine, cloud)
-    smooth = laplace.expand(engine, [rows, quadratic], tested.points[0], tested.factor)
-    points = torch.cat([tested.points, probes])
-    estimates = rows.log_prob(points) + quadratic.log_prob(points)
-    found, missed = estimates.tensor_split([len(tested.points)])
-    gaps = found - smooth.log_prob(tested.points)
-    if not (missed.isfinite().all() and (error := spread(gaps)) <= _MAX_EXPANSION_ERROR):
-        return None
-    increment = smooth.log_prob(cloud.positions) + gaps.median()
-    return _judged(engine, increment, probes, missed)._replace(error=error)
-
-
-def _judged(engine: Engine, increment: Tensor, probes: Tensor, missed: Tensor) -> Weights:
-    """`missed` is the sample's estimate at the `probes` of the tails."""
+    increment = increment.nan_to_num(0.0, 0.0, 0.0)
     surrogate = sum(factor.log_prob(probes) for factor in (engine.prior, *engine.surrogate))
     is_cut = _cuts_a_tail(surrogate + missed, missed) or _are_skewed(engine, increment)
     return Weights(increment, are_mild(engine, increment), is_cut)
