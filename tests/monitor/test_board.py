@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -46,3 +48,21 @@ def test_a_resumed_run_logs_no_step_twice(tmp_path):
     history = resumed.fit(rows).history
     events = EventAccumulator(str(tmp_path)).Reload().Scalars("filter/ess")
     assert [event.step for event in events] == [step.num_rows for step in history]
+
+
+def test_updates_share_one_file_that_can_be_read_at_once(tmp_path, capsys):
+    threads, model = threading.active_count(), KnownNoise()
+    pf = make_filter(model, 100, log_dir=tmp_path)
+    pf.fit(line_rows(500))
+    watcher, saved = EventAccumulator(str(tmp_path)), pf.state_dict()
+    for seed in range(1, 4):
+        posterior = pf.update(line_rows(4, seed=seed))
+        last = watcher.Reload().Scalars("mean/beta[0]")[-1]
+        assert (last.step, last.value) == (500 + 4 * seed, pytest.approx(posterior.mean["beta"][0]))
+    # A new filter goes back to the checkpoint, as a table's fit does.
+    pf = make_filter(model, 100, log_dir=tmp_path, progress=True)
+    pf.load_state_dict(saved)
+    pf.update(line_rows(5))
+    assert [event.step for event in watcher.Reload().Scalars("filter/ess")][-2:] == [500, 505]
+    assert len(list(tmp_path.iterdir())) == 1 and threading.active_count() == threads
+    assert not capsys.readouterr().err  # so short an update shows no bar

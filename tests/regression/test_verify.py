@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from tests.regression.test_predictors import QUIET, assert_close
 from tests.support import raises
 from torchsmc import DataError, TableFit, regress
+from torchsmc.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
 
@@ -56,3 +57,22 @@ def test_the_effects_of_earlier_groups_become_exact():
         share * rows.y[g == 45].mean() + (1 - share) * rows.y.mean(), abs=0.08
     )
     assert exact.posterior.exact
+
+
+def test_a_discounted_fit_is_one_with_weights_and_cannot_be_verified(tmp_path):
+    x, noise = np.random.default_rng(0).standard_normal((2, 4000))
+    rows = pd.DataFrame({"x": x, "y": 10 * (x * np.repeat([1, 1.2], 2000) + noise)})
+    regress("y ~ x", rows[:2000], **QUIET).save(tmp_path / "fit.pt", updatable=True)
+    rows[2000:].to_csv(tmp_path / "new.csv", index=False)
+    paths = [str(tmp_path / name) for name in ("fit.pt", "new.csv")]
+    assert main(["update", *paths, "--discount", "2", "--quiet"]) == 1
+    assert main(["update", *paths, "--discount", "0.25", "--quiet"]) == 0
+    fit = TableFit.load(tmp_path / "fit.pt")
+    whole = regress("y ~ x", rows.assign(w=np.repeat([0.25, 1], 2000)), weights="w", **QUIET)
+    means, sds = ([entry[key] for entry in whole.coefficients.values()] for key in ("mean", "sd"))
+    assert_close(fit, list(whole.coefficients), np.array(means), np.array(sds))
+    # The default priors follow the scale of the rows that each fit began with.
+    assert fit.log_evidence == pytest.approx(whole.log_evidence, abs=0.3)
+    for method in (fit.verify, fit.loo):
+        with raises(ValueError, "discounted"):
+            method(rows)

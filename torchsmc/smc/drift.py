@@ -8,6 +8,8 @@ import math
 from collections.abc import Generator
 from dataclasses import replace
 
+import torch
+
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
 from torchsmc.smc.correction import move_along
@@ -30,6 +32,8 @@ _STALE_ERROR = 0.1
 _EXPANSION_COST, _LARGE_SAMPLE = 2, 2048
 # In nats. It shifts a mean by at most as many sds, which is about the error of 1,000 draws.
 _MAX_EXPANSION_ERROR = 0.03
+# The rows that are not expanded. They hold most of what a quadratic misses. Not sensitive.
+_EXACT_SHARE = 1 / 16
 
 
 def correct_by_sample(engine: Engine, course: Course) -> Stages:
@@ -84,16 +88,17 @@ def _follow(
 
 
 def _cheapest(engine: Engine, sample: Sample) -> Sample:
-    """The sample's own quadratics about the cloud, if they fit it there, and otherwise itself."""
+    """The sample with all but its roughest rows as quadratics, if those fit about the cloud."""
     cloud, context = engine.state.cloud, engine.context
     if sample.num_rows < _LARGE_SAMPLE or _EXPANSION_COST * engine.space.dimension > len(cloud):
         return sample
     probes = Probes.of_cloud(engine, cloud)
     points = probes.points
-    stand_in = sample.expanded(context, Geometry(points[0], probes.factor))
-    rows, quadratic = sample.factors(context, engine.state.num_rows)
-    gaps = rows.log_prob(points) + quadratic.log_prob(points)
-    gaps += stand_in.quadratics[0].log_prob(points)
+    stand_in = sample.roughest(context, probes.expansions(engine.space), points[0], _EXACT_SHARE)
+    gaps = torch.zeros_like(points[:, 0])
+    for sign, each in ((1, sample), (-1, stand_in)):
+        for factor in each.factors(context, engine.state.num_rows):
+            gaps += sign * factor.log_prob(points)
     if not (error := spread(gaps)) <= _MAX_EXPANSION_ERROR:
         return sample
     first, *replicates = stand_in.quadratics

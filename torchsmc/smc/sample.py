@@ -5,7 +5,7 @@ quadratic is its control variate (Quiroz, Kohn, Villani and Tran, 2019).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from torchsmc.core import evaluation
 from torchsmc.core.protocols import RowExpansion
 from torchsmc.data.batch import Batch, count_rows, merge, take
-from torchsmc.density.expansion import Expansions, make_expander
+from torchsmc.density.expansion import Expansions
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Geometry
@@ -147,17 +147,40 @@ class Sample:
         count: float,
         generator: Generator,
     ) -> "Sample":
-        """A sample of about `count` of its own rows, with the same expectation everywhere.
+        """A sample of about `count` of its own rows, with the same expectation everywhere."""
 
-        Their `expansions` about `centre` are the control variate for this second draw.
-        """
+        def draw(weights: Tensor, roughness: Tensor) -> tuple[Tensor, Tensor]:
+            picked, factors = choose(roughness, count * len(weights) / self.num_rows, generator)
+            after = weights[picked, :1] * factors
+            after[:, 1:] += weights[picked, 1:]
+            return picked, after
+
+        return self._reduced(context, expansions, centre, draw)
+
+    def roughest(
+        self, context: Context, expansions: Expansions, centre: Tensor, share: float
+    ) -> "Sample":
+        """A stand-in with this share of the rows, which holds only near `centre`."""
+
+        def pick(weights: Tensor, roughness: Tensor) -> tuple[Tensor, Tensor]:
+            picked = roughness.topk(int(share * len(weights)), sorted=False).indices
+            return picked, weights[picked]
+
+        return self._reduced(context, expansions, centre, pick)
+
+    def _reduced(
+        self,
+        context: Context,
+        expansions: Expansions,
+        centre: Tensor,
+        select: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    ) -> "Sample":
+        """With the rows and weights that are selected. Their `expansions` make up the rest."""
         flat, picks = _no_totals(centre), []
         for rows, weights in self.batches:
             expansion = expansions.of(rows)
             roughness = (weights[:, 0] * expansion.roughness).nan_to_num(1.0, 1.0)
-            picked, factors = choose(roughness, count * len(weights) / self.num_rows, generator)
-            after = weights[picked, :1] * factors
-            after[:, 1:] += weights[picked, 1:]
+            picked, after = select(weights, roughness)
             picks.append((take(rows, picked), after))
             _add_totals(flat, expansion, (-weights).index_copy(0, picked, after - weights[picked]))
         context.ledger.evaluations += self.num_rows * len(flat) * expansions.points
@@ -170,16 +193,6 @@ class Sample:
             num_rows=context.ranks.count(sum(map(count_rows, picks))),
             quadratics=tuple(map(Quadratic.plus, changes, self.quadratics)),
         )
-
-    def expanded(self, context: Context, near: Geometry) -> "Sample":
-        """A stand-in with no rows, whose estimates are the quadratics of its own about `near`."""
-        expansions, flat = make_expander(context.space, *near), _no_totals(near.mean)
-        for rows, weights in self.batches:
-            _add_totals(flat, expansions.of(rows), -weights)
-        context.ledger.evaluations += self.num_rows * len(flat) * expansions.points
-        changes = (Quadratic.from_flat(near.mean, part) for part in context.ranks.sum(flat))
-        quadratics = tuple(map(Quadratic.plus, changes, self.quadratics))
-        return replace(self, batches=(), num_rows=0, quadratics=quadratics)
 
     def estimates(self, context: Context, positions: Tensor) -> Tensor:
         """What the quadratic misses at a few positions, and then the replicates of its error."""
