@@ -27,6 +27,8 @@ from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings
 from torchsmc.runtime import heartbeat
 
 ITEMS = torch.tensor([[0, 0, 1], [0, 0, 0], [1, 1, 1], [1, 1, 0], [1, 0, 1], [0, 0, 0], [1, 1, 1]])
+# The rows and the discount of each update: held, drawn anew, thinned, and held again.
+DISCOUNTED = [(3000, 1), (8, 0.9), (20, 0.85), (100, 0.1), (20, 0.95)]
 
 
 def shard(rows, cut):
@@ -71,6 +73,11 @@ def fit_all(folder):
     )
 
     fit("widened", Mean(), iter(widening_batches(dist.get_rank())), num_particles=1000)
+
+    pf = make_filter(KnownNoise(), distributed=True, checkpoint=folder / "discounted.pt")
+    for seed, (count, discount) in enumerate(DISCOUNTED):
+        posterior = pf.update(shard(line_rows(count, seed=seed), 8), discount)
+    posterior.save(folder / f"discounted-{dist.get_rank()}.pt")
 
     def cut_short(posterior):
         return "within_step" in posterior.info and posterior.num_rows > 1000

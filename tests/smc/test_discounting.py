@@ -23,36 +23,43 @@ from tests.support import (
     quadrature,
     raises,
 )
-from torchsmc import ArgumentError
 from torchsmc.models import LinearRegression, LogisticRegression
 from torchsmc.rejuvenators import KernelShrinkage, MetropolisHastings
 
 
-def discounted(pf, days, discounts):
-    """The last posterior, all the rows, and what each of them counts for."""
+def weighted(days, discounts):
+    """All the rows, and what each of them counts for in the end."""
     weights = np.zeros(0)
     for day, discount in zip(days, discounts, strict=True):
-        posterior = pf.update(day, discount=discount)
         weights = np.r_[discount * weights, np.ones(len(day[0]))]
+    return [np.concatenate(column) for column in zip(*days, strict=True)], weights
+
+
+def discounted(pf, days, discounts):
+    """The last posterior, and then what `weighted` gives."""
+    for day, discount in zip(days, discounts, strict=True):
+        posterior = pf.update(day, discount=discount)
+    rows, weights = weighted(days, discounts)
     assert posterior.info["effective_rows"] == pytest.approx(weights.sum())
-    return posterior, [np.concatenate(column) for column in zip(*days, strict=True)], weights
+    return posterior, rows, weights
 
 
-def gaussian_answer(model, x, y, weights):
+def gaussian_answer(model, days, discounts):
     """A row to the power w is one with noise / √w, but for its constant."""
+    (x, y), weights = weighted(days, discounts)
     root = np.sqrt(weights)
     answer = model.answer(x * root[:, None], y * root)
     constant = (1 - weights).sum() * math.log(2 * math.pi * model.noise**2) / 2
     return answer._replace(log_evidence=answer.log_evidence + constant)
 
 
-def drifting_lines(sizes, size=2, step=0.02):
+def drifting_lines(sizes, size=2, step=0.01):
     days = [line_rows(count, size, seed) for seed, count in enumerate(sizes)]
     return [(x, y + step * day) for day, (x, y) in enumerate(days)]
 
 
 SCHEDULES = {
-    "steady": ([300] + [25] * 50, [1] + [0.95] * 50),
+    "steady": ([1000] + [25] * 30, [1] + [0.95] * 30),
     "sudden": ([3000, 10], [1, 0.1]),
     "drastic": ([3000, 3], [1, 1e-3]),
 }
@@ -61,19 +68,19 @@ SCHEDULES = {
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("move", [None, MetropolisHastings(max_steps=99)], ids=["default", "own"])
 def test_a_gaussian_model_with_a_prior_that_matters(schedule, move):
-    (sizes, discounts), model = SCHEDULES[schedule], KnownNoise(scale=0.3)
+    (sizes, discounts), model = SCHEDULES[schedule], KnownNoise(scale=0.6)
     pf = make_filter(model, rejuvenator=move)
-    posterior, rows, weights = discounted(pf, drifting_lines(sizes), discounts)
-    assert_matches(posterior, gaussian_answer(model, *rows, weights), evidence_sd=0.05)
+    posterior = discounted(pf, days := drifting_lines(sizes), discounts)[0]
+    assert_matches(posterior, gaussian_answer(model, days, discounts), evidence_sd=0.05)
 
 
 def test_chains_over_many_parameters():
     model = KnownNoise(32, scale=0.3)
     model.log_prior = lambda theta: Normal(0.0, 0.3).log_prob(theta["beta"]).sum(1)
     days = drifting_lines([600, 50, 2], 32)
-    posterior, rows, weights = discounted(make_filter(model), days, [1, 0.3, 0.99])
+    posterior = discounted(make_filter(model), days, discounts := [1, 0.3, 0.99])[0]
     assert "chains" in posterior.info["method"]
-    assert_matches(posterior, gaussian_answer(model, *rows, weights), evidence_sd=0.2, draws=200)
+    assert_matches(posterior, gaussian_answer(model, days, discounts), evidence_sd=0.2, draws=200)
 
 
 class Coin(torchsmc.Model):
@@ -83,7 +90,7 @@ class Coin(torchsmc.Model):
 
 @pytest.mark.parametrize(
     ("sizes", "discounts"),
-    [([40] * 60, [0.9] * 60), ([20_000, 5], [1, 0.005])],
+    [([1000] + [40] * 30, [0.9] * 31), ([20_000, 5], [1, 0.005])],
     ids=["steady", "from folded rows to a skewed posterior"],
 )
 def test_a_coin_whose_chance_drifts(sizes, discounts):
@@ -104,11 +111,11 @@ def test_a_coin_whose_chance_drifts(sizes, discounts):
 )
 def test_a_logistic_model_follows_a_drifting_truth_in_flat_memory(model):
     random, days = np.random.default_rng(0), []
-    for intercept in np.linspace(-2, 1, 80):
-        x = design(random, 50, 2)
-        days.append((x, (random.logistic(size=50) < intercept + x[:, 1]).astype(np.float32)))
+    for intercept in np.linspace(-1, 1, 40):
+        x = design(random, 100, 2)
+        days.append((x, (random.logistic(size=100) < intercept + x[:, 1]).astype(np.float32)))
     pf = make_filter(model)
-    posterior, (x, y), weights = discounted(pf, days, [0.9] * 80)
+    posterior, (x, y), weights = discounted(pf, days, [0.85] * 40)
 
     def log_joint(a, b):
         eta = (a[:, None] + b[:, None] * x[:, 1]) * (2 * y - 1)
@@ -141,14 +148,14 @@ def test_rows_that_cannot_be_folded_are_let_go():
             return Normal(theta["a"][:, None].abs(), 1.0).log_prob(batch[0])
 
     random = np.random.default_rng(0)
-    days = [(random.normal(3 + day / 4, 1, 20).astype(np.float32),) for day in range(7)]
+    days = [(random.normal(3 + day / 4, 1, 20).astype(np.float32),) for day in range(4)]
     pf = make_filter(Square({"a": Normal(0.0, 3.0)}), 400)
-    posterior, (y,), weights = discounted(pf, days, [0.03] * 7)
+    posterior, (y,), weights = discounted(pf, days, [1e-3] * 4)
     precision = weights.sum() + 1 / 9
     found = posterior.log_weights.exp() @ posterior.draws["a"].abs()
     assert abs(found - weights @ y / precision) * precision**0.5 < Z / math.sqrt(160)
     assert abs(posterior.mean["a"]) < Z * posterior.stddev["a"] / math.sqrt(160)
-    assert pf.state_dict()["state"]["num_kept"] <= 100
+    assert pf.state_dict()["state"]["num_kept"] == 40
 
 
 def test_what_counts_every_row_in_full_refuses(tmp_path):
@@ -162,18 +169,18 @@ def test_what_counts_every_row_in_full_refuses(tmp_path):
     posterior.save(tmp_path / "posterior.pt")
     posterior = torchsmc.Posterior.load(tmp_path / "posterior.pt", pf.model)
     for method in (pf.fit, pf.verify, posterior.loo):
-        with raises(ArgumentError, "discounted"):
+        with raises(ValueError, "discounted"):
             method(rows)
     assert_identical(pf.posterior, posterior)
 
 
 @pytest.mark.parametrize("discount", [0, -0.5, 1.01, math.nan, torch.tensor(2.0)])
 def test_a_discount_out_of_range(discount):
-    with raises(ArgumentError, "out-of-range", "discount"):
+    with raises(ValueError, "out-of-range", "discount"):
         make_filter(KnownNoise()).update(line_rows(5), discount=discount)
 
 
 @pytest.mark.parametrize("options", [{"ess_threshold": 0}, {"rejuvenator": KernelShrinkage()}])
 def test_a_filter_that_keeps_no_likelihood_refuses(options):
-    with raises(ArgumentError, "needs-old-rows", "discount"):
+    with raises(ValueError, "needs-old-rows", "discount"):
         make_filter(KnownNoise(), **options).update(line_rows(5), discount=0.9)

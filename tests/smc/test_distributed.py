@@ -15,8 +15,9 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 from experiments.datasets import logistic_reference
-from tests.distributed_job import ITEMS, widening_batches
+from tests.distributed_job import DISCOUNTED, ITEMS, widening_batches
 from tests.models.multilevel.test_marginal import three_binary_rows
+from tests.smc.test_discounting import gaussian_answer
 from tests.support import (
     BRIDGED_SD,
     Answer,
@@ -165,6 +166,18 @@ def test_gibbs_move_matches_enumeration(folder, name):
     ]
     posterior = result(folder, name, LatentClassMixture([2, 2, 2], 2))
     assert abs(posterior.log_evidence - logsumexp(terms)) < 4.5 * chained_evidence_sd(posterior)
+
+
+def test_ranks_discount_together_and_one_process_goes_on(folder):
+    model = KnownNoise()
+    first, second = (Posterior.load(folder / f"discounted-{rank}.pt", model) for rank in (0, 1))
+    assert_identical(first, second)
+    days = [line_rows(count, seed=seed) for seed, (count, _) in enumerate(DISCOUNTED)]
+    discounts = [discount for _, discount in DISCOUNTED]
+    assert_matches(first, gaussian_answer(model, days, discounts), evidence_sd=0.05)
+    days.append(line_rows(200, seed=9))
+    alone = make_filter(model).load(folder / "discounted.pt").update(days[-1], 0.5)
+    assert_matches(alone, gaussian_answer(model, days, [*discounts, 0.5]), evidence_sd=0.05)
 
 
 def test_only_rank_0_logs(folder):

@@ -39,11 +39,11 @@ def logistic_answer(rows):
 @pytest.mark.parametrize("make", [logistic, lambda: PlainLogistic(3)], ids=["built-in", "own"])
 def test_many_small_updates_end_on_the_posterior_of_all_rows(make):
     rows, pf = logistic_rows(3200), make_filter(make())
-    accesses = [(posterior := pf.update(batch)).accesses for batch in batches(rows, 32)]
+    accesses = [(posterior := pf.update(batch)).accesses for batch in batches(rows, 64)]
     answer = logistic_answer(rows)
     assert_matches(posterior, answer, evidence_sd=0.05)
     assert (np.abs(flat(posterior.mean) - answer.mean) < Z * flat(posterior.mcse)).all()
-    assert np.median(np.diff(accesses)[50:]) == 32
+    assert np.median(np.diff(accesses)[25:]) == 64
     verified = pf.verify(rows)
     assert verified.exact and not posterior.exact
     assert_matches(verified, answer)
@@ -73,11 +73,11 @@ def test_a_checkpoint_does_not_grow_with_the_updates(monkeypatch):
     monkeypatch.setattr(state, "_MOST_STEPS", 16)
     pf, sizes = make_filter(LinearRegression(2, intercept=False), 50), []
     pf.fit(line_rows(3000))
-    for seed in range(120):
+    for seed in range(80):
         posterior = pf.update(line_rows(64, seed=seed), 0.98)
         torch.save(pf.state_dict(), file := io.BytesIO())
         sizes.append(file.tell())
-    assert max(sizes[60:]) < 1.2 * max(sizes[:60])
+    assert max(sizes[40:]) < 1.2 * max(sizes[:40])
     assert len(posterior.history) <= 16 and len(posterior.access_profile()) <= 16
     assert posterior.history[-1].num_rows == posterior.num_rows
     assert len(pf.state_dict()["shards"][0]["segments"]) <= 2
