@@ -93,6 +93,9 @@ PREDICTORS = {
     "norm": lambda t, r: (t.b[:, None] - r.x).norm(dim=-1),
     "cumulative": lambda t, r: classes(t, r).sigmoid().cumprod(-1).cumsum(-1).prod(-1),
     "waves": lambda t, r: t.s * torch.sin(t.a + r.y) + torch.atan(t.a) * torch.atan(r.y),
+    "particle by particle": lambda t, r: torch.stack(
+        [r.x @ b + (s * z)[r.g] for b, s, z in zip(t.b, t.s, t.z, strict=True)]
+    ),
     "adstock": lambda t, r: (
         F.conv1d(r.x[:, None], t.b[:, None, :3], t.a[:, 0], stride=2, padding=2, dilation=2)
         .tanh()
@@ -199,6 +202,15 @@ class Recommender(nn.Module):
         return (pair[0] * pair[1]).sum(1) + self.bias[item] + self.out(torch.cat(pair, 1)).squeeze()
 
 
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.memory, self.out = nn.LSTM(1, 4, batch_first=True), nn.Linear(4, 2)
+
+    def forward(self, x):
+        return self.out(self.memory(x[..., None])[0][:, -1])
+
+
 def frozen_network():
     layers = nn.Linear(5, 300), nn.BatchNorm1d(300), nn.ReLU(True), nn.Dropout(), nn.Linear(300, 3)
     return nn.Sequential(*layers)
@@ -222,6 +234,12 @@ MODULES = {
         lambda out, y: -F.mse_loss(out[:, 0], y, reduction="none") / out[:, 1].exp() - out[:, 1],
         "x y",
         None,
+    ),
+    "recurrent": (
+        Recurrent,
+        lambda out, y: -F.gaussian_nll_loss(out[:, 0], y, out[:, 1].exp(), reduction="none"),
+        "x y",
+        "out",
     ),
     "scaled": (
         lambda: nn.Linear(5, 2),
@@ -278,6 +296,17 @@ def test_a_built_in_model_without_a_fast_path_is_traced(make, parts, monkeypatch
 def test_sparse_rows_stay_sparse(product):
     model = Written(lambda t, r: D.Normal(product(t.b, r.x), t.s).log_prob(r.y))
     data, others = (r | {"x": r["x"].relu().to_sparse_csr()} for r in (rows(), rows(13, seed=1)))
+    assert assert_traced(model, data, others).columns(others).matrices[0].is_sparse_csr
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR")
+def test_a_layer_on_sparse_rows_is_traced():
+    model = torchsmc.Model.from_module(
+        nn.Linear(5, 3),
+        lambda out, y: -F.cross_entropy(out, y, reduction="none"),
+        D.Normal(0.0, 1.0),
+    )
+    data, others = ((r["x"].relu().to_sparse_csr(), r["k"]) for r in (rows(), rows(13, seed=1)))
     assert assert_traced(model, data, others).columns(others).matrices[0].is_sparse_csr
 
 

@@ -19,6 +19,7 @@ from torchsmc.data.preview import peek
 from torchsmc.data.sources import Indexed, Source
 from torchsmc.data.stream import MAX_BLOCK_ROWS
 from torchsmc.runtime import private, rng
+from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.runtime.supports import ends_of, guarded
 from torchsmc.tracing.assembly import OutsideSupport
@@ -145,7 +146,7 @@ class Tracer:
         model, made, why_not, is_outside = self._model, None, "", False
         try:
             with refusing_on_errors():
-                made = trace(partial(_log_prob, model), _examples(model, examples), assumes_support)
+                made = trace(partial(_log_prob, model), _examples(model, examples, assumes_support))
                 try:
                     for rows in (earlier, self._held_rows(source)):
                         for batch in rows:
@@ -193,7 +194,7 @@ def _copy(batch: Batch) -> Batch:
     return take(batch, torch.arange(count_rows(batch), device="cpu"))
 
 
-def _examples(model: Model, batches: Sequence[Batch]) -> Examples:
+def _examples(model: Model, batches: Sequence[Batch], assumes_support: bool) -> Examples:
     for batch in batches:
         evaluation.refuse_sparse(model, batch)
         model.check(batch)
@@ -204,7 +205,9 @@ def _examples(model: Model, batches: Sequence[Batch]) -> Examples:
     noise = rng.normal((len(_SPREADS), space.dimension), rng.make_generator(0, model.device))
     theta = space.constrain(noise * noise.new_tensor(_SPREADS)[:, None])
     supports = {name: ends_of(block.support) for name, block in space.blocks.items()}
-    return Examples(evaluation.in_working_dtype(model, theta, rows), supports, rows)
+    return Examples(
+        evaluation.in_working_dtype(model, theta, rows), supports, rows, assumes_support
+    )
 
 
 def _log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
@@ -215,4 +218,5 @@ def _log_prob(model: Model, theta: Theta, batch: Batch) -> Tensor:
         values, shape = model.log_prob(some, rows), [count_particles(some), count_rows(rows)]
         return evaluation.require_shape(values, shape, model, "log_prob", "[particles, rows]")
 
-    return surviving(lambda some: guarded(partial(of, some)), theta, count_rows(rows))
+    with uncompiled():
+        return surviving(lambda some: guarded(partial(of, some)), theta, count_rows(rows))

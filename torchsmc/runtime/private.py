@@ -4,7 +4,7 @@ import copy
 import ctypes
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -128,9 +128,15 @@ class _Dispatching(TorchDispatchMode):
         return self._run(function, args, kwargs or {})
 
 
-def dispatching(run: Callable[..., object]) -> AbstractContextManager[object]:
+@contextmanager
+def dispatching(run: Callable[..., object]) -> Iterator[None]:
     """This thread's ATen operations go to `run(operation, arguments, options)`."""
-    return _Dispatching(run)
+    # A mode's own `with` also sets flags of the whole process, which two threads could leave set.
+    torch._C._push_on_torch_dispatch_stack(_Dispatching(run))
+    try:
+        yield
+    finally:
+        torch._C._pop_torch_dispatch_stack(None)
 
 
 def writes(operation: Any) -> bool:

@@ -30,10 +30,16 @@ class OutsideSupport(OtherRows):
 
 
 class Coefficients:
-    def __init__(self, inputs: Mapping[str, Node], output: Node, least: torch.dtype) -> None:
-        self._inputs, self._replay, self._least = inputs, Replay([output]), least
+    def __init__(self, inputs: Mapping[str, Node], output: Node, pool: Pool) -> None:
+        self._inputs, self._replay = inputs, Replay([output])
+        self._least, self._is_single = pool.dtype, pool.is_single
 
     def __call__(self, theta: dict[str, Tensor]) -> Tensor:
+        if not self._is_single:
+            return self._of(theta)
+        return torch.vmap(self._of)({name: value[:, None] for name, value in theta.items()})[:, 0]
+
+    def _of(self, theta: dict[str, Tensor]) -> Tensor:
         inputs = {node: theta[name] for name, node in self._inputs.items()}
         like = next(iter(inputs.values()))
         (values,) = self._replay(inputs, particles=len(like), least=like.dtype)
@@ -132,7 +138,7 @@ def assemble(
             step = Step("predictor", number=_place(predictors, predictor))
         places[scalar] = _place(steps, step)
 
-    coefficients = Coefficients(parameters, pool.take(order, Side.PARAMETERS), pool.dtype)
+    coefficients = Coefficients(parameters, pool.take(order, Side.PARAMETERS), pool)
     groups = [list(numbers), list(matrices), list(levels)]
     columns = ColumnMaker(rows, example, groups, assumptions)
     formula = Formula(tuple(steps)[: places[result] + 1])

@@ -167,7 +167,7 @@ class _Lowering:
             return np.broadcast_to(self._computed(node).ids, node.unit_shape)
         if node.name in _VIEWS and self._rests_on_own_axis(node.arguments[0]):
             return self._moved(node)
-        axes = _axes(node)
+        axes = self._axes(node)
         if len(axes) != 1 or axes[0][1].power(node.side) != 1:
             across = "particles" if node.side == Side.PARAMETERS else "rows"
             raise Untraceable(f"log_prob combines different {across}, by {node.name}")
@@ -181,9 +181,16 @@ class _Lowering:
             flat = call(torch.reshape, flat, (length, count))
         return self._pool.source(flat, count).reshape(shape)
 
+    def _axes(self, node: Node) -> list[tuple[int, Size]]:
+        """Those along which its particles or rows lie."""
+        if self._pool.is_single and node.side == Side.PARAMETERS:
+            return [(0, LENGTHS[node.side])]
+        sizes = enumerate(node.shape)
+        return [(axis, n) for axis, n in sizes if isinstance(n, Size) and n.power(node.side)]
+
     def _rests_on_own_axis(self, node: Node) -> bool:
         """Whether it, or what it is a view of, has an axis for its particles or rows alone."""
-        if [size.factor for _, size in _axes(node)] == [1]:
+        if [size.factor for _, size in self._axes(node)] == [1]:
             return True
         return node.name in _VIEWS and self._rests_on_own_axis(node.arguments[0])
 
@@ -197,11 +204,6 @@ def _log_factorials(nodes: list[Node]) -> set[Node]:
         if node.side == Side.ROWS and (node.name == "lgamma" or is_sum or is_view):
             found.add(node)
     return found
-
-
-def _axes(node: Node) -> list[tuple[int, Size]]:
-    sizes = enumerate(node.shape)
-    return [(axis, n) for axis, n in sizes if isinstance(n, Size) and n.power(node.side)]
 
 
 def _unknown(operation: str) -> Untraceable:

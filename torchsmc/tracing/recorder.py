@@ -12,10 +12,9 @@ from torch import Tag, Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsmc.runtime import private
-from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.supports import judged_by
 from torchsmc.tracing.bounds import Bounds, Interval
-from torchsmc.tracing.graph import Argument, Node, Side, Untraceable, substituted
+from torchsmc.tracing.graph import Argument, Node, Side, Untraceable, ancestors, substituted
 
 aten: Any = torch.ops.aten
 #: Ways to a tensor's numbers that pass no operation.
@@ -30,6 +29,10 @@ _FILLS = {
     **dict.fromkeys(("full_like", "new_full", "fill_")),
 }
 _MASKABLE = {aten.index.Tensor, aten.index_put.default, aten.index_put_.default}
+_FALLIBLE = {
+    *("_linalg_eigh", "linalg_eig", "_linalg_eigvals", "_linalg_svd", "linalg_pinv"),
+    *("linalg_lstsq", "cholesky", "cholesky_inverse"),
+}
 _RESHAPES = {"view", "_unsafe_view", "_reshape_alias", "detach", "alias"}
 
 
@@ -51,17 +54,21 @@ def record(
 ) -> Record:
     """With `assumes_support`, the guards that concern only rows are left out, as assumptions."""
     recorder = _Recorder(parameters, rows, assumes_support)
-    with (
-        uncompiled(),
-        judged_by(recorder.is_never_set),
-        _Escapes(recorder),
-        private.dispatching(recorder.run),
-    ):
-        values = call()
+    try:
+        with (
+            judged_by(recorder.is_never_set),
+            _Escapes(recorder),
+            private.dispatching(recorder.run),
+        ):
+            values = call()
+    except Exception:
+        if not recorder.refusal:  # which may well have led to it
+            raise
     if recorder.refusal:
         raise Untraceable(recorder.refusal)
-    result = recorder.node_of(values)
-    return Record(recorder.nodes, result, recorder.assumptions, recorder.failures)
+    ends = recorder.node_of(values), recorder.assumptions, recorder.failures
+    nodes = ancestors([*recorder.inputs, ends[0], *ends[1], *ends[2]], lambda _: False)
+    return Record(nodes, *ends)
 
 
 @dataclass
@@ -86,7 +93,6 @@ class _Recorder:
     def __init__(
         self, parameters: Mapping[Tensor, Interval], rows: Sequence[Tensor], assumes_support: bool
     ) -> None:
-        self.nodes: list[Node] = []
         self.assumptions: list[Node] = []
         self.failures: list[Node] = []
         self.refusal = ""
@@ -95,8 +101,7 @@ class _Recorder:
         self._is_paused, self._assumes_support = False, assumes_support
         inputs = {self._enter(value, Side.PARAMETERS): ends for value, ends in parameters.items()}
         self._bounds = Bounds(inputs)
-        for leaf in rows:
-            self._enter(leaf, Side.ROWS)
+        self.inputs = [*inputs, *(self._enter(leaf, Side.ROWS) for leaf in rows)]
 
     def run(self, function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         if self._is_paused or self.refusal:
@@ -203,13 +208,7 @@ class _Recorder:
     def _enter(self, tensor: Tensor, side: Side) -> Node:
         copy = None if side else tensor.detach().clone()
         node = Node(None, shape=tuple(tensor.shape), dtype=tensor.dtype, side=side, captured=copy)
-        self._hold(tensor, _Memory(self._add(node), is_outside=True))
-        return node
-
-    def _add(self, node: Node, like: Tensor | None = None) -> Node:
-        if like is not None:
-            node.shape, node.dtype = tuple(like.shape), like.dtype
-        self.nodes.append(node)
+        self._hold(tensor, _Memory(node, is_outside=True))
         return node
 
     def _hold(self, tensor: Tensor, memory: _Memory, views: tuple[Node, ...] = ()) -> None:
@@ -228,13 +227,13 @@ class _Recorder:
         elif Tag.inplace_view in function.tags:
             self._view(replace(call, function=_functional(function)), arguments[0], result)
         elif private.writes(function):
-            self._write(self._add(_written(call, function, result), result), arguments[0])
+            self._write(_like(result, _written(call, function, result)), arguments[0])
         elif name in _RESHAPES:
             self._view(_reshaped(call.arguments[0], tuple(result.shape)), arguments[0], result)
         elif function.is_view:
             self._view(call, arguments[0], result)
         elif name in _FILLS:
-            self._hold(result, _Memory(self._add(_filled(call, result), result), False))
+            self._hold(result, _Memory(_like(result, _filled(call, result)), False))
         elif isinstance(result, Tensor | tuple | list):
             for tensor, nodes in self._outputs(call, result):
                 self._hold(tensor, _Memory(nodes[-1], is_outside=False))
@@ -250,10 +249,9 @@ class _Recorder:
 
     def _outputs(self, call: Node, result: Any) -> list[tuple[Tensor, tuple[Node, ...]]]:
         if isinstance(result, Tensor):
-            return [(result, (self._add(call, result),))]
-        self._add(call)
+            return [(result, (_like(result, call),))]
         return [
-            (tensor, (call, self._add(Node(operator.getitem, (call, place)), tensor)))
+            (tensor, (call, _like(tensor, Node(operator.getitem, (call, place)))))
             for place, tensor in enumerate(result)
             if isinstance(tensor, Tensor)
         ]
@@ -269,7 +267,7 @@ class _Recorder:
         for view in views:
             dtype = view.dtype and node.dtype
             given = (made[-1], *view.arguments[1:])
-            made.append(self._add(Node(view.function, given, view.options, view.shape, dtype)))
+            made.append(Node(view.function, given, view.options, view.shape, dtype))
         return tuple(made[1:])
 
     def _write(self, value: Node, target: Tensor) -> None:
@@ -280,10 +278,10 @@ class _Recorder:
             whole = memory.node
             flat = (math.prod(whole.shape),)  # type: ignore[arg-type]
             count = Node(_places, (flat, target.device), (), flat, torch.int64)
-            places = self._viewed(self._add(_reshaped(self._add(count), whole.shape)), views)[-1]
-            given = (self._add(_reshaped(whole, flat)), (places,), value)
-            value = self._add(Node(aten.index_put.default, given, (), flat, whole.dtype))
-            value = self._add(_reshaped(value, whole.shape))
+            places = self._viewed(_reshaped(count, whole.shape), views)[-1]
+            given = (_reshaped(whole, flat), (places,), value)
+            value = Node(aten.index_put.default, given, (), flat, whole.dtype)
+            value = _reshaped(value, whole.shape)
         memory.node = value
         self._hold(target, memory, views)
 
@@ -309,6 +307,11 @@ class _Escapes(TorchFunctionMode):
         return function(*args, **options)
 
 
+def _like(tensor: Tensor, node: Node) -> Node:
+    node.shape, node.dtype = tuple(tensor.shape), tensor.dtype
+    return node
+
+
 def _address(tensor: Tensor) -> int | None:
     return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else None
 
@@ -319,6 +322,8 @@ def _refuse_unrepeatable(call: Node, function: Any) -> None:
         raise Untraceable(f"log_prob draws random numbers, by {name}")
     if name.startswith("as_strided") or function is aten.view.dtype:
         raise Untraceable(f"log_prob reads a tensor's memory, by {name}")
+    if name in _FALLIBLE and call.side & Side.PARAMETERS:
+        raise Untraceable(f"log_prob uses {name}, which one bad particle would stop for all")
     if name == "index":
         is_dynamic = any(i and i.side and i.dtype == torch.bool for i in call.arguments[1])
     else:

@@ -18,6 +18,10 @@ _POWERS = {
 }
 
 
+class OtherSteps(Untraceable):
+    """The two records are not of the same calls."""
+
+
 def generalised(first: Record, second: Record, graph: Graph) -> Record:
     """A record in which the whole numbers that differ between these are each a `Size`."""
     twins: dict[Node, Node] = {}
@@ -33,7 +37,7 @@ def generalised(first: Record, second: Record, graph: Graph) -> Record:
         if may_be_size and type(a) is type(b) is int and a and Fraction(b, a) in _POWERS:
             powers = _POWERS[Fraction(b, a)]
             return Size(a // Size(1, *powers).at(*FIRST), *powers)
-        raise Untraceable(
+        raise OtherSteps(
             f"what log_prob gives to {one.name or 'torch'} changes with the number of particles "
             "or rows, or from call to call"
         )
@@ -49,9 +53,8 @@ def generalised(first: Record, second: Record, graph: Graph) -> Record:
         node = Node(one.function, arguments, options, shape, one.dtype, one.side, one.captured)
         twins[one], made[one] = other, graph.shared(node)
     if not _ends_alike(first, second, twins):
-        raise Untraceable(
-            "log_prob takes other steps or constants for other particles and rows, as a loop over "
-            "them does"
+        raise OtherSteps(
+            "log_prob takes other steps or constants for other rows, as a loop over them does"
         )
     lists = ([made[node] for node in nodes] for nodes in (first.assumptions, first.failures))
     return Record(list(made.values()), made[first.result], *lists)

@@ -70,8 +70,12 @@ Term = Operation | Dot | Lookup
 class Pool:
     """Every scalar of one trace. A term has a higher id than those that it is made of."""
 
-    def __init__(self, graph: Graph, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self, graph: Graph, dtype: torch.dtype, device: torch.device, is_single: bool
+    ) -> None:
         self.graph, self.dtype, self.device = graph, dtype, device
+        #: Whether the graph is for one particle only.
+        self.is_single = is_single
         self._owners: list[Source | Term] = []
         self._starts: dict[Hashable, int] = {}
 

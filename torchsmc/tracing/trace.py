@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -32,12 +32,20 @@ class Examples:
     supports: Mapping[str, Interval]
     batch: Batch
 
-    def record(self, log_prob: LogProb, size: tuple[int, int], assumes_support: bool) -> Record:
+    #: Whether guards that concern only the rows are left out.
+    assumes_support: bool
+    #: Whether records are of one particle, as for code that loops over them.
+    is_single: bool = False
+
+    def record(self, log_prob: LogProb, size: tuple[int, int]) -> Record:
         """On copies, of which each size takes different ones."""
         theta, batch = _some(self.theta, size[0]), _some(self.batch, size[1])
+        theta = take(theta, slice(1)) if self.is_single else theta
         batch = map_batch(private.transposable, batch)
         parameters = {theta[name]: self.supports[name] for name in theta}
-        return record(lambda: log_prob(theta, batch), parameters, leaves(batch), assumes_support)
+        return record(
+            lambda: log_prob(theta, batch), parameters, leaves(batch), self.assumes_support
+        )
 
 
 def _some(batch: Batch, count: int) -> Batch:
@@ -48,7 +56,6 @@ def _some(batch: Batch, count: int) -> Batch:
 class Trace:
     form: Form
     examples: Examples
-    assumes_support: bool
     first: Record
 
     @property
@@ -62,31 +69,35 @@ class Trace:
             return False
         try:
             with refusing_on_errors():
-                again = self.examples.record(log_prob, FIRST, self.assumes_support)
+                again = self.examples.record(log_prob, FIRST)
         except Untraceable:
             return False
         return sizes.is_repeat(self.first, again)
 
 
-def trace(log_prob: LogProb, examples: Examples, assumes_support: bool = True) -> Trace:
+def trace(log_prob: LogProb, examples: Examples) -> Trace:
     """Raises `Untraceable` on any doubt."""
     with refusing_on_errors():
         # Whatever it builds at its first call is then a constant.
         log_prob(_some(examples.theta, 2), _some(examples.batch, 3))
-        first, second = (examples.record(log_prob, n, assumes_support) for n in (FIRST, SECOND))
-        form = _form(first, second, examples)
+        first, second = (examples.record(log_prob, size) for size in (FIRST, SECOND))
         try:
+            form = _form(first, second, examples)
             require_agreement(form, log_prob, examples.theta, examples.batch)
         except OutsideSupport:
-            return trace(log_prob, examples, assumes_support=False)
-    return Trace(form, examples, assumes_support, first)
+            return trace(log_prob, replace(examples, assumes_support=False))
+        except sizes.OtherSteps:
+            if examples.is_single:
+                raise
+            return trace(log_prob, replace(examples, is_single=True))
+    return Trace(form, examples, first)
 
 
 def _form(first: Record, second: Record, examples: Examples) -> Form:
     graph, like = Graph(), next(iter(examples.theta.values()))
     general = sizes.generalised(first, second, graph)
     is_wide = any(n.dtype == torch.float64 and n.side == Side.BOTH for n in general.nodes)
-    pool = Pool(graph, torch.float64 if is_wide else like.dtype, like.device)
+    pool = Pool(graph, torch.float64 if is_wide else like.dtype, like.device, examples.is_single)
     inputs = iter(general.nodes)
     parameters = {name: next(inputs) for name in examples.theta}
     rows = [next(inputs) for _ in leaves(examples.batch)]
