@@ -1,11 +1,13 @@
-"""Ten daily updates, each in a new process, against one fit on all the rows."""
+"""Ten daily updates, each in a new process, against one fit on all the rows; and a bandit."""
 
 import subprocess
 import sys
 from collections.abc import Sequence
+from itertools import chain, product
 
 import numpy as np
 
+from experiments.benchmarks import bandit
 from experiments.common import make_parser, report
 from experiments.datasets import load_flights, logistic_reference
 from torchsmc import ParticleFilter
@@ -17,6 +19,7 @@ NUM_UPDATES = 10
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, "updates", 327_346, "rows of the flights table")
     parser.add_argument("--day", type=int, help="used by the processes that this starts")
+    parser.add_argument("--bandit", type=int, default=10_000, help="its updates, or 0 for none")
     args = parser.parse_args(argv)
     path, table = args.out / "filter.pt", args.out / "rows.npz"
 
@@ -57,6 +60,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         "Worst sd",
     ]
     report(args.out / "table.md", header, lines)
+    if args.bandit:
+        cases = product((False, True), (1.0, 0.99))
+        runs = (bandit.play(*case, args.bandit, args.seed, args.device) for case in cases)
+        report(args.out / "bandit.md", bandit.HEADER, chain.from_iterable(runs))
 
 
 if __name__ == "__main__":
