@@ -15,11 +15,9 @@ from torchsmc.runtime.records import packed
 from torchsmc.tracing.graph import Node, Replay, Side, Untraceable, ancestors
 from torchsmc.tracing.linear import reachable
 from torchsmc.tracing.picks import checked_levels
-from torchsmc.tracing.reductions import MAX_PREDICTORS
+from torchsmc.tracing.reductions import MAX_PREDICTORS, MAX_STEPS
 from torchsmc.tracing.terms import TOO_WIDE, Dot, Ids, Lookup, Operation, Pool, Vector
 
-# A longer formula takes seconds to compile, and gains little on torch. A judgement.
-_MAX_STEPS = 2000
 # The numbers in one tensor on the way to the columns, as in a frozen layer. Not sensitive.
 _MAX_NUMBERS = 2**24
 _Key = TypeVar("_Key")
@@ -106,7 +104,7 @@ def assemble(
     linear = [owner for owner in owners.values() if isinstance(owner, Dot | Lookup)]
     if not shared and not linear:
         raise Untraceable("log_prob does not depend on the parameters")
-    if len(shared) + len(linear) > MAX_PREDICTORS or len(scalars) > _MAX_STEPS:
+    if len(shared) + len(linear) > MAX_PREDICTORS or len(scalars) > MAX_STEPS:
         raise Untraceable(TOO_WIDE)
     order, runs = _layout(np.array(shared, np.int64), linear)
 

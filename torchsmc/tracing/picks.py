@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchsmc.forms.form import OtherRows
 from torchsmc.tracing.graph import Node, Side, Untraceable
-from torchsmc.tracing.terms import Ids, Lookup, Operation, Pool, Scalars, Vector
+from torchsmc.tracing.reductions import MAX_PREDICTORS
+from torchsmc.tracing.terms import TOO_WIDE, Ids, Lookup, Operation, Pool, Scalars, Vector
 
 #: torch's own operation, on a table and an index for each of some axes.
 _Choose = Callable[[Tensor, Sequence[Tensor]], Tensor]
@@ -70,6 +71,8 @@ def _picked(
     starts = placed(places)
     if not moving:
         return Scalars(pool, table.ids.ravel()[starts])
+    if starts.size > MAX_PREDICTORS:
+        raise Untraceable(TOO_WIDE)
     offsets = places[tuple(slice(None) if axis in moving else 0 for axis in range(len(shape)))]
     columns = []
     for axis in sorted(moving):

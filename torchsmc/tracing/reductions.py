@@ -15,6 +15,8 @@ from torchsmc.tracing.terms import TOO_WIDE, Dot, Ids, Operation, Pool, Scalars,
 
 #: No formula may have more predictors, since a row's Hessian grows as their square.
 MAX_PREDICTORS = 256
+#: A longer formula takes seconds to compile, and gains little on torch. A judgement.
+MAX_STEPS = 2000
 Axes = int | Sequence[int] | None
 #: A scalar, and whether it divides.
 _Factor = tuple[int, bool]
@@ -70,7 +72,12 @@ def total(pool: Pool, scalars: Sequence[int]) -> int:
 
 def _sum_last(x: Scalars) -> Scalars:
     lines = x.ids.reshape(math.prod(x.ids.shape[:-1]), -1).tolist()
-    sums = [total(x.pool, collected(x.pool, line)) for line in lines]
+    sums, num_parts = [], 0
+    for line in lines:
+        parts = collected(x.pool, line)
+        if (num_parts := num_parts + len(parts)) > MAX_STEPS:
+            raise Untraceable(TOO_WIDE)
+        sums.append(total(x.pool, parts))
     return Scalars(x.pool, np.reshape(sums, x.ids.shape[:-1]))
 
 

@@ -182,6 +182,8 @@ def _entries(ids: ArrayLike) -> Ids:
 
 
 def _starts_of(ids: ArrayLike) -> set[int]:
+    if isinstance(ids, int):
+        return {ids}
     owners = np.asarray(ids).ravel() >> _ENTRY_BITS
     if len(owners) > 1 and (owners == owners[0]).all():
         owners = owners[:1]
