@@ -63,6 +63,10 @@ REFUSED = {
     "an unknown operation": (lambda t, r: torch.special.i0e(t.a * r.y), "special_i0e"),
     "an order": (lambda t, r: (t.b[:, None] * r.x).sort().values[..., 0], "sort"),
     "eigenvalues": (lambda t, r: torch.linalg.eigvalsh(t.w @ t.w.mT)[:, :1], "one bad particle"),
+    "a mask of parameters": (
+        lambda t, r: torch.stack([b[b < 100].sum()[None] for b in t.b]),
+        "shape depends on values",
+    ),
     "a rounding": (lambda t, r: (t.a * r.y).long(), "whole numbers"),
     "a chosen index": (lambda t, r: r.x[:, t.b.argmax(1)].T, "index from the parameters"),
     "half precision": (lambda t, r: (t.a * r.y).bfloat16(), "bfloat16"),

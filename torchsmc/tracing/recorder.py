@@ -106,7 +106,10 @@ class _Recorder:
     def run(self, function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         if self._is_paused or self.refusal:
             return function(*arguments, **options)
-        if function in _MASKABLE and (axis := self._masked_axis(arguments[1])) is not None:
+        if (
+            function in _MASKABLE
+            and (axis := self._masked_axis(function, arguments[1])) is not None
+        ):
             return self._unmasked(function, axis, *arguments)
         call = None
         with self._noting():
@@ -148,12 +151,16 @@ class _Recorder:
                 if any(self.node_of(tensor).side for tensor in tensors):
                     raise Untraceable(f"log_prob takes numbers out of torch, by {name}")
 
-    def _masked_axis(self, indices: Sequence[Tensor | None]) -> int | None:
-        """Where the only index begins, if that is a mask which is no constant."""
+    def _masked_axis(self, function: Any, indices: Sequence[Tensor | None]) -> int | None:
+        """Where the only index begins, if that is a mask which is no constant.
+
+        What a mask of the rows has read can only be written back, but one of parameters may sum it.
+        """
         *leading, mask = indices
+        sides = Side.ROWS if function is aten.index.Tensor else Side.BOTH
         if mask is not None and mask.dtype == torch.bool and all(i is None for i in leading):
             with self._noting():
-                return len(leading) if self.node_of(mask).side else None
+                return len(leading) if self.node_of(mask).side & sides else None
         return None
 
     def _unmasked(
