@@ -6,8 +6,9 @@ import pytest
 import torch
 from torch.nn.functional import logsigmoid
 
-from torchsmc.kernels.glm import sum_rows
 from torchsmc.kernels.jets import Jet
+from torchsmc.kernels.predictors import Columns, Pick
+from torchsmc.kernels.row_sums import Plan, RowSums
 from torchsmc.kernels.special import log_rising_ratio
 
 LINE = torch.cat([torch.linspace(-30, 30, 601), torch.logspace(-9, 0, 50)]).double()
@@ -21,19 +22,21 @@ FUNCTIONS = {
     "logsigmoid": (logsigmoid, LINE),
     "erfcx": (torch.special.erfcx, torch.cat([LINE / 10, POSITIVE])),
     "log_ndtr": (torch.special.log_ndtr, torch.cat([LINE / 10, -POSITIVE[:400]])),
+    "erf": (torch.erf, torch.cat([LINE / 5, -LINE])),
+    "sin": (torch.sin, LINE * 37),
+    "cos": (torch.cos, LINE * 37),
     "where": (lambda x: torch.where(x > 1, 2 - x, 3 / (x.abs() + 1)), LINE),
 }
 
 
 def compiled(function, points, dtype):
-    """One row, and each point as a particle's intercept."""
-    coefficients, one = (
-        torch.stack([torch.zeros_like(points), points], 1),
-        torch.zeros(1, 1, dtype=dtype),
-    )
-    return sum_rows(
-        lambda etas, *_: [function(etas[0])], coefficients, coefficients[:, :0], one, one
-    )[0]
+    """One row, which picks a particle's only coefficient."""
+    plan = Plan(
+        (Pick(0, 1, 0),), (), 0, 0, False,
+        before=lambda *_: [], row=lambda etas, _: [function(etas[0])], after=lambda _, zero: [zero],
+    )  # fmt: skip
+    columns, name = Columns((), (), (torch.zeros(1).long(),)), str(dtype).removeprefix("torch.")
+    return torch.from_numpy(RowSums(plan, columns, 1, 1.0, name)(points[:, None].numpy())[0])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

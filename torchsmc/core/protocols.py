@@ -68,10 +68,9 @@ class ByCoefficients(FusedLikelihood, ClosedFormDerivatives, ABC):
         with torch.enable_grad():
             tracked = {name: value.detach().requires_grad_() for name, value in theta.items()}
             coefficients = self.coefficients(tracked)
-        value, slopes = self.row_sums(coefficients.detach(), batch, None, True)
-        found = torch.autograd.grad(
-            coefficients, [*tracked.values()], slopes, materialize_grads=True
-        )
+            value, slopes = self.row_sums(coefficients.detach(), batch, None, True)
+            total = (coefficients * slopes).sum()
+        found = torch.autograd.grad(total, [*tracked.values()], materialize_grads=True)
         return value, dict(zip(tracked, found, strict=True))
 
 

@@ -111,7 +111,8 @@ def _through_coefficients(
     for part, part_slopes in parts:
         value, slopes = value.add_(part), slopes.add_(part_slopes)
     try:
-        return value, torch.autograd.grad(coefficients, tracked, slopes)[0]
+        with torch.enable_grad():
+            return value, _grad((coefficients * slopes).sum(), [tracked])[0]
     except RuntimeError as error:
         _raise_unless_about_derivatives(error)
         return value, torch.full_like(positions, math.nan)

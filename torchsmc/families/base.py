@@ -88,9 +88,6 @@ class Family(ABC):
         self, etas: Sequence[Tensor], y: Tensor, constants: Sequence[Tensor], order: int
     ) -> Derivatives:
         """The log density and its derivatives, in all the predictors and then the constants."""
-        if order == 0:
-            eta, extras = self.arguments(etas, constants)
-            return {(): self.log_density(eta, y, *extras)}
         if len(etas) + len(constants) > 1:
             return self._by_jets(etas, y, constants, order)
         formulas = [self.log_density, self.slope, self.curvature][: order + 1]

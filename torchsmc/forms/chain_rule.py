@@ -89,5 +89,6 @@ class Jacobian:
 def _grad(output: Tensor, given: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
     if not output.requires_grad:
         return torch.zeros_like(given)
-    options = {"create_graph": create_graph, "materialize_grads": True}
-    return torch.autograd.grad(output, given, weights, **options)[0]
+    # Given weights of its own, torch would spend half a second on importing sympy.
+    total = (output * weights).sum()
+    return torch.autograd.grad(total, given, create_graph=create_graph, materialize_grads=True)[0]

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache, partial, reduce
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from torchsmc.forms import design
 from torchsmc.forms.blocks import add_blocks
@@ -14,10 +14,13 @@ from torchsmc.forms.form import Product, Shared, predictor_values
 from torchsmc.forms.quadratics import RowQuadratics, line_of, quadratics_of
 from torchsmc.forms.stages import Stages
 from torchsmc.forms.sums import FormRows
+from torchsmc.runtime.rng import TINY
 
 # What roughness a row has for its leverage alone. Saturated rows look flat until the posterior
 # moves; this puts them apart from the rest, yet under what is ever kept for certain.
 _LEVERAGE_ROUGHNESS = 1e-3
+# A line is averaged over by itself only if no other coefficient moves with it more than this.
+_LOOSE_CORRELATION = 0.3
 # Both fill 16 lanes: three points in each direction and the centre, or pairs of opposite points.
 _NUM_SCREENS, _NUM_PAIRS = 5, 8
 
@@ -87,7 +90,12 @@ class Neighbourhood:
         (start, width, _), dense = line.product, self.jacobian.dense
         last = dense[line.intercept.start if line.intercept else 0] * line.sign
         lines = torch.cat([dense[start : start + width], last[None]])
-        return None if lines[:, self.map.bent].any() else _lower_factor(lines @ factor)
+        if lines[:, self.map.bent].any():
+            return None
+        others = [k for k in self.stages.starts if Shared(k) != line.intercept]
+        own, rest = lines @ factor, dense[others] @ factor
+        correlations = normalize(rest, eps=TINY) @ normalize(own, eps=TINY).T
+        return None if (correlations.abs() > _LOOSE_CORRELATION).any() else _lower_factor(own)
 
 
 class FormExpansion:

@@ -16,10 +16,6 @@ class Held(Generic[_Result]):
     def __init__(self) -> None:
         self._entries: dict[tuple[int, ...], tuple[list[int], _Result, object]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        """A copy starts empty."""
-        return Held, ()
-
     def get(
         self, batch: Batch, weights: Tensor | None, make: Callable[[Batch, Tensor | None], _Result]
     ) -> _Result:

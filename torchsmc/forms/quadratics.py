@@ -99,26 +99,21 @@ quadratics_of = lru_cache(maxsize=256)(RowQuadratics)
 
 @lru_cache(maxsize=256)
 def line_of(stages: Stages) -> Line | None:
-    """None unless the only varying predictor is a product, with no more than an intercept."""
+    """None unless the only varying predictor is a product."""
     if len(stages.varying) != 1 or not isinstance(product := stages.varying[0], Product):
         return None
     users: dict[Term, list[Term]] = defaultdict(list)
     for term in needed_for([stages.density]):
         for argument in term.arguments:
             users[argument].append(term)
-    line, end, sign = Line(product, None, 0.0), stages.etas[0], 1.0
-    while sums := [user for user in users[end] if user.operation in ("add", "sub")]:
-        others = [each for user in sums for each in user.arguments if each is not end]
-        if len(users[end]) > 1 or others[0].varies == Varies.BY_BOTH:
-            return None if any(each.varies == Varies.BY_PARTICLE for each in others) else line
-        (user,), (other,) = sums, others
+    end, sign = stages.etas[0], 1.0
+    while len(users[end]) == 1 and (user := users[end][0]).operation in ("add", "sub"):
+        other = user.arguments[user.arguments[0] is end]
         relative = -sign if user.operation == "sub" else sign
-        if other.varies == Varies.BY_PARTICLE:
-            if line.intercept or other not in stages.shared or len(users[other]) > 1:
-                return None
-            line = Line(product, Shared(stages.starts[stages.shared.index(other)]), relative)
+        if other in stages.shared and len(users[other]) == 1:
+            return Line(product, Shared(stages.starts[stages.shared.index(other)]), relative)
         end, sign = user, sign if user.arguments[0] is end else relative
-    return line
+    return Line(product, None, 0.0)
 
 
 def _run(

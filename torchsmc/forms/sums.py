@@ -12,12 +12,13 @@ from torchsmc.data.sparse import is_sparse
 from torchsmc.forms.form import Columns, Pick, Predictor, Product, predictor_values
 from torchsmc.forms.stages import Stages
 from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.row_moments import Moments, row_moments
 from torchsmc.kernels.row_sums import Plan, RowSums
 
 # Float32 errs by about 5e-8 of each row's size. This root of their summed squares costs 0.01 nats.
 _LARGEST_FLOAT32_SUM = 2e5
 # A column so many sds from zero has lost five bits, which a difference with it would magnify.
-_FARTHEST_FLOAT32_MEAN = 32
+_FARTHEST_FLOAT32_MEAN, _SEEN_ROWS = 32, 1024
 # Particles times rows times predictors in one call of the torch twin.
 _TWIN_CELLS = 2**24
 
@@ -93,8 +94,10 @@ class FormRows:
         is_coarse = (sizes if self.weights is None else sizes * self.weights).norm()
         is_coarse = is_coarse > _LARGEST_FLOAT32_SUM
         for column in self.columns.numbers if self.num_rows > 1 else ():
-            sd, mean = torch.std_mean(column)
-            is_coarse |= (sd > 0) & (mean.abs() > _FARTHEST_FLOAT32_MEAN * sd)
+            some = column[:: 1 + self.num_rows // _SEEN_ROWS]
+            sd, mean = torch.std_mean(some)
+            is_far = (sd > 0) & (mean.abs() > _FARTHEST_FLOAT32_MEAN * sd)
+            is_coarse |= is_far & (some != some.sign()).any()  # flags and signs are exact
         return torch.float64 if is_coarse else torch.float32
 
     @cached_property
@@ -111,6 +114,14 @@ class FormRows:
         numbers += () if self.weights is None else (self.weights,)
         cast = [tuple(each.to(self.dtype) for each in group) for group in (numbers, matrices)]
         return Columns(cast[0], cast[1], levels)
+
+    def moments(self, coefficients: Tensor, weights: Tensor) -> Moments:
+        """Of each row's value less `own`, over particles with these weights. Only on the CPU."""
+        plan, exact = self.stages.plan_for_each, coefficients.T
+        found = plan.before([exact[k] for k in plan.shared], coefficients)
+        lifted = torch.stack([each.expand(len(coefficients)) for each in found], 1)
+        given = coefficients.to(self.dtype).numpy(), lifted.to(self.dtype).numpy(), weights.numpy()
+        return row_moments(plan, self._working_columns, self.num_rows, *given)
 
     def _plan(self, with_gradient: bool) -> Plan:
         return self.stages.plan(self.weights is not None, with_gradient)

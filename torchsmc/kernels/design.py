@@ -1,13 +1,12 @@
-"""A pass over dense rows for one particle, in float64: predictors, terms, and the Gram matrix.
+"""A pass over dense rows for one particle, in float64: predictors, and the Gram matrix.
 
 With a few dozen columns, torch's products run at a fifth of this speed. A tile of rows is copied
 to a scratch array, with a column of ones, as `[panels, rows, columns of a panel]`. Lanes hold
 those columns.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from functools import cache
-from typing import Protocol, cast
 
 import numpy as np
 import torch
@@ -16,7 +15,6 @@ from torch import Tensor
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.kernels.emitter import Array, Emitter, Index, aligned, cuts, has_wide_registers
 from torchsmc.kernels.lanes import Lanes
-from torchsmc.kernels.values import Values
 
 # Rows in the scratch array. More would leave the second cache at 1,000 columns.
 _TILE = 64
@@ -28,12 +26,6 @@ _TASK_ROWS = 2**15
 #: Emits the work on a tile, given its first row and its number of rows.
 _Emit = Callable[[Emitter, Index, Index], None]
 _Arguments = dict[str, np.ndarray | int]
-
-
-class RowMap(Hashable, Protocol):
-    """Torch code that `Lanes` can follow, from a row's columns and some numbers to its outputs."""
-
-    def __call__(self, columns: Values, numbers: Values, /) -> Values: ...
 
 
 @cache
@@ -78,42 +70,6 @@ def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tu
     sums = torch.from_numpy(sum(part["sums"] for part in parts)).transpose(0, 1).flatten(1)
     upper = sums[:size, :size].triu()
     return sums[-1, :size], upper + upper.triu(1).T
-
-
-def map_rows(
-    formula: RowMap, columns: Sequence[Tensor], numbers: Tensor, num_outputs: int
-) -> Tensor:
-    """`formula(columns, numbers)` for each row: `[outputs, rows]`. Equal ones share a kernel."""
-    count, width = len(columns[0]), _width()
-    inputs = torch.empty(len(columns), count + -count % width, dtype=torch.float64, device="cpu")
-    inputs[:, count:] = 0
-    for row, column in zip(inputs, columns, strict=True):
-        row[:count] = column
-    outputs, stride = inputs.new_empty(num_outputs, inputs.shape[1]), inputs.shape[1]
-    function = _compile_map(formula, len(columns), len(numbers))
-    given: _Arguments = {"inputs": inputs.numpy(), "outputs": outputs.numpy(), "stride": stride}
-    given["numbers"] = numbers.double().contiguous().numpy()
-    spans = cuts(stride // width, min(count // _TASK_ROWS, torch.get_num_threads()))
-    thread_map(lambda span: function(**given, start=span[0] * width, stop=span[1] * width), spans)
-    return outputs[:, :count]
-
-
-@cache
-def _compile_map(formula: RowMap, num_columns: int, num_numbers: int) -> Callable[..., None]:
-    arrays: dict[str, str | None] = dict.fromkeys(["inputs", "numbers", "outputs"], "float64")
-    emitter = Emitter(arrays | dict.fromkeys(["stride", "start", "stop"]), "float64", _width())
-    given = emitter.given
-    numbers = emitter.invariant([given.numbers.splat(place) for place in range(num_numbers)])
-
-    def for_rows(row: Index) -> None:
-        columns = [given.inputs.load(given.stride * k + row) for k in range(num_columns)]
-        for k, lanes in enumerate(
-            cast(list[Lanes], formula(*cast(list[Values], [columns, numbers])))
-        ):
-            given.outputs.store(given.stride * k + row, lanes)
-
-    emitter.loop((given.start, given.stop, _width()), for_rows)
-    return emitter.compile()
 
 
 def _stride(x: Tensor) -> int:

@@ -99,11 +99,6 @@ class Array:
         entry = self._builder.load(self.address(offset))
         return Index(self._builder, self._builder.sext(entry, _INDEX))
 
-    def rounded(self, offset: Index | int) -> Index:
-        """A float that holds a whole number."""
-        entry = self._builder.load(self.address(offset))
-        return Index(self._builder, self._builder.fptosi(entry, _INDEX))
-
     def splat(self, offset: Index | int) -> Lanes:
         """One entry in every lane."""
         builder, vector = self._builder, self._vector

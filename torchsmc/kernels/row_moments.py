@@ -1,11 +1,11 @@
 """For each row, the moments over weighted draws of a function of linear predictors.
 
-It is `glm.sum_rows` with the other axis summed. A tile's values for all draws stay in the cache,
+It is `RowSums` with the other axis summed. A tile's values for all draws stay in the cache,
 where one sweep finds a row's mean and sd, and a second the rest.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.kernels.emitter import Emitter, Index, aligned, cuts
-from torchsmc.kernels.glm import TILE, Formula, Shape, lay_out
 from torchsmc.kernels.lanes import Lanes
+from torchsmc.kernels.predictors import TILE, Columns, Shape, Tile, in_groups, sparse_among
+from torchsmc.kernels.row_sums import Plan, run_on_lanes
 
 #: A row is calm if no draw's value is farther than this from their mean.
 REACH = 0.5
@@ -52,49 +53,63 @@ def excess(depth: _Depth) -> _Depth:
 
 
 def row_moments(
-    formula: Formula,
-    coefficients: Tensor,
-    extras: Tensor,
-    x: Tensor,
-    columns: Tensor,
-    weights: Tensor,
-    window: int = 0,
+    plan: Plan,
+    columns: Columns,
+    num_rows: int,
+    coefficients: np.ndarray,
+    lifted: np.ndarray,
+    weights: np.ndarray,
 ) -> Moments:
-    """The arguments are those of `glm.sum_rows`, and the draws' `weights`, which sum to one."""
-    shape, arrays = lay_out(coefficients, extras, x, columns, False, window)
-    function, groups = _compile(formula, shape), len(arrays["parameters"])
+    """The draws' coefficients and lifted terms have the rows' precision. Weights sum to one."""
+    sparse, registers = sparse_among(columns.matrices), 4 if len(weights) > 64 else 2
+    shape = Shape(plan.predictors, plan.num_columns, sparse, coefficients.dtype.name, registers)
+    function, arrays, groups = (
+        _compile(plan, shape),
+        shape.row_arrays(columns),
+        -(-len(weights) // shape.width),
+    )
+    for name, values in (("coefficients", coefficients), ("lifted", lifted)):
+        arrays[name] = aligned(groups, values.shape[1], shape.width, dtype=shape.dtype)
+        arrays[name][:] = in_groups(values, shape.width)
     padded = aligned(groups * shape.width, dtype=shape.dtype)
-    padded[: len(weights)] = weights.numpy()
-    moments = np.empty((len(Moments._fields), x.shape[0]), shape.dtype)
+    padded[: len(weights)] = weights
+    moments = np.empty((len(Moments._fields), num_rows), shape.dtype)
     stride = len(padded) + 16  # rows a power of two apart would share their places in the cache
 
     def task(rows: tuple[int, int]) -> None:
         function(
             **arrays, weights=padded, moments=moments, num_draws=len(padded), num_groups=groups,
             stride=stride, values=aligned(TILE * stride, dtype=shape.dtype),
-            scratch=aligned(shape.num_predictors * TILE * shape.width, dtype=shape.dtype),
-            first_row=rows[0], last_row=rows[1],
+            scratch=aligned(len(shape.products) * TILE * shape.width, dtype=shape.dtype),
+            size=coefficients.shape[1], num_rows=num_rows, first_row=rows[0], last_row=rows[1],
         )  # fmt: skip
 
-    thread_map(task, cuts(x.shape[0], min(x.shape[0] // TILE, _TASKS * torch.get_num_threads())))
+    thread_map(task, cuts(num_rows, min(num_rows // TILE, _TASKS * torch.get_num_threads())))
     return Moments(*torch.from_numpy(moments))
 
 
-@cache
-def _compile(formula: Formula, shape: Shape) -> Callable[..., None]:
-    integers = dict.fromkeys(["num_draws", "num_groups", "stride", "first_row", "last_row"])
-    arrays = dict.fromkeys(["weights", "values", "moments"], shape.dtype)
-    emitter = shape.emitter({**arrays, **integers})
+@lru_cache(maxsize=64)
+def _compile(plan: Plan, shape: Shape) -> Callable[..., None]:
+    integers = ["num_draws", "num_groups", "stride", "size", "num_rows", "first_row", "last_row"]
+    arrays = dict.fromkeys(["lifted", "weights", "values", "moments"], shape.dtype)
+    emitter = Emitter(
+        shape.arguments() | arrays | dict.fromkeys(integers), shape.dtype, shape.width
+    )
     given = emitter.given
 
     def for_tile(first: Index) -> None:
         count = (given.last_row - first).at_most(TILE)
 
         def for_group(group: Index) -> None:
-            terms_of = shape.tile(emitter, group, first, count).evaluator(formula)
+            tile = Tile(emitter, shape, group * given.size, first, count)
+            tile.multiply()
+            places = (group * plan.num_lifted + k for k in range(plan.num_lifted))
+            lifted = [given.lifted.load(place * shape.width) for place in places]
 
             def for_row(row: Index) -> None:
-                given.values.store(row * given.stride + group * shape.width, terms_of(row)[0])
+                inputs = [*tile.predictors(row), *lifted, *tile.columns(row)]
+                (value,) = run_on_lanes(plan.row, inputs, emitter.zero)
+                given.values.store(row * given.stride + group * shape.width, value)
 
             emitter.loop((0, count, 1), for_row)
 

@@ -11,10 +11,11 @@ from torchsmc.data.batch import Batch
 from torchsmc.families.base import Family
 from torchsmc.families.parameters import LOG
 from torchsmc.kernels.compiler import compiled_for
-from torchsmc.kernels.row_moments import Moments, row_moments
+from torchsmc.kernels.row_moments import Moments
 from torchsmc.models import BayesianLasso, MultilevelRegression
 from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
+from torchsmc.models.glm.form import form_rows
 from torchsmc.models.lasso.model import regression_of
 
 
@@ -53,12 +54,9 @@ def has_kernel(model: Model) -> bool:
 
 def fused_moments(
     model: Model, theta: Theta, weights: Tensor, batch: Batch
-) -> tuple[Moments, Tensor | float]:
+) -> tuple[Moments, Tensor]:
     """The moments of each row's `log_prob` less a constant, and that constant."""
     family = family_of(model)
     assert family is not None
-    x, y, _, offset = predictors.rows_of(family, batch)
-    formula, columns = predictors.RowFormula.of(family, y, None, offset, False)
-    parameters = predictors.coefficients(family, theta), predictors.constants(family, theta).T
-    moments = row_moments(formula, *parameters, x, columns, weights, family.window)
-    return moments, family.log_constant(y.double())
+    rows = form_rows(family, predictors.rows_of(family, batch)._replace(weights=None))
+    return rows.moments(predictors.all_coefficients(family, theta), weights), rows.own

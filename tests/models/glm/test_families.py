@@ -120,7 +120,7 @@ def test_wrong_response_names_its_row(name, column, value):
 def test_kernel_never_reads_past_the_cutpoints():
     model = models.OrdinalRegression(1, 3)
     theta = Space(model).constrain(Space(model).landmarks(2))
-    with pytest.raises(ValueError, match="out of range"):
+    with pytest.raises(IndexError, match="out of range"):
         evaluation.log_likelihood(model, theta, (torch.ones(1, 1), torch.tensor([3.0])))
 
 

@@ -8,35 +8,27 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.abilities import abilities_of
-from torchsmc.core.evaluation import in_working_dtype, log_likelihood, sum_rows
+from torchsmc.core.by_form import HasForm
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.priors import is_normal
 from torchsmc.core.protocols import (
-    ClosedFormDerivatives,
-    ClosedFormFold,
-    Expander,
     FrequencyWeights,
-    FusedLikelihood,
     PredictiveQuantiles,
     QuantileFinder,
 )
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch
 from torchsmc.families.base import Classes, Family
-from torchsmc.kernels import glm as kernel
-from torchsmc.kernels.compiler import compiled_for
+from torchsmc.forms.sums import FormRows
 from torchsmc.models.glm import outcomes, predictors
-from torchsmc.models.glm.expansion import RegressionExpansion
-from torchsmc.models.glm.layout import PositionLayout
-from torchsmc.models.glm.predictors import RowFormula, coefficient_names, rows_of
+from torchsmc.models.glm.form import form_rows
+from torchsmc.models.glm.predictors import coefficient_names, rows_of
 from torchsmc.models.glm.priors import has_one_mode
 from torchsmc.models.glm.rows import as_dict, check_features, check_form
 
 
 class GeneralizedLinearModel(
-    FusedLikelihood,
-    ClosedFormDerivatives,
-    ClosedFormFold,
+    HasForm,
     FrequencyWeights,
     PredictiveQuantiles,
     Model,
@@ -89,27 +81,17 @@ class GeneralizedLinearModel(
         columns = as_dict(batch)
         return self._prepare({**columns, "weights": weights * columns.get("weights", 1)})
 
-    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
-        fused = self._fused(theta, batch, with_gradient=False)
-        return fused and fused[0]
+    def coefficients(self, theta: Theta) -> Tensor:
+        return predictors.all_coefficients(self.family, theta)
 
-    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
-        value, gradient = self._fused(theta, batch, with_gradient=True) or self._tiled(theta, batch)
-        assert gradient is not None
-        return value, predictors.by_parameter(self.family, theta, gradient)
+    def form_rows(self, batch: Batch, weights: Tensor | None) -> FormRows:
+        rows = form_rows(self.family, rows_of(self.family, self._prepare(batch)))
+        return rows.part(None, weights)
 
     def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
-        expand = self.expander(Space(self), Space(self).unconstrain(theta)[0], None)
+        space = Space(self)
+        expand = self.expander(space, space.unconstrain(theta)[0], None)
         return expand and expand(batch).total(None, None)[1:]
-
-    def expander(
-        self, space: Space, centre: Tensor, factor: Tensor | None, directions: Tensor | None = None
-    ) -> Expander | None:
-        family = self.family
-        if any(space.blocks[name].transform is not None for name in self._linear_names()):
-            return None
-        layout = PositionLayout(family, space, centre, factor)
-        return lambda batch: RegressionExpansion(layout, rows_of(family, batch))
 
     def concave_block(self) -> int | None:
         family, names = self.family, self._linear_names()
@@ -145,40 +127,3 @@ class GeneralizedLinearModel(
 
     def _extras_of(self, theta: Theta, x: Batch) -> list[Tensor]:
         return predictors.extras(self.family, theta, x["x"] if isinstance(x, Mapping) else x)
-
-    def _fused(
-        self, theta: Theta, batch: Batch, with_gradient: bool
-    ) -> tuple[Tensor, Tensor | None] | None:
-        family = self.family
-        x, y, weights, offset = rows_of(family, self._prepare(batch))
-        if not compiled_for(x, *theta.values()):
-            return None
-        formula, columns = RowFormula.of(family, y, weights, offset, with_gradient)
-        parameters = predictors.coefficients(family, theta), predictors.constants(family, theta).T
-        value, gradient = kernel.sum_rows(
-            formula, *parameters, x, columns, with_gradient, family.window
-        )
-        constants = torch.as_tensor(family.log_constant(y.double()), device="cpu")
-        return value + (constants if weights is None else constants * weights).sum(), gradient
-
-    def _tiled(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The torch twin of the kernel's gradient."""
-        family, cast = self.family, in_working_dtype(self, theta, batch)
-        lines = predictors.coefficients(family, cast).unflatten(1, (-1, self.num_features + 1))
-        as_one = {"beta": lines[..., :-1], "intercept": lines[..., -1]}
-        gradient = torch.zeros_like(lines, dtype=theta["beta"].dtype)
-        constants = torch.zeros_like(predictors.constants(family, theta))
-        for tile in self._tiles(len(gradient), batch):
-            x, y, weights, offset = rows_of(family, tile)
-            formula, columns = RowFormula.of(family, y, weights, offset, True)
-            products = predictors.eta(as_one, x).unbind(1)
-            slopes = formula(products, list(columns), predictors.row_constants(family, cast, y))[1:]
-            for total, slope in zip(gradient.unbind(1), slopes, strict=False):
-                total[:, :-1] += slope @ x
-                total[:, -1] += sum_rows(slope)
-            for k, slope in enumerate(slopes[len(products) :]):
-                if family.window:
-                    constants.index_add_(0, y.long() + k, slope.T.double())
-                else:
-                    constants[k] += sum_rows(slope)
-        return log_likelihood(self, theta, batch), torch.cat([gradient.flatten(1), constants.T], 1)

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.protocols import SufficientRows
 from torchsmc.data.batch import Batch
 from torchsmc.families.linear import Gaussian
@@ -51,28 +51,23 @@ class LinearRegression(SufficientRows, GeneralizedLinearModel):
         priors = coefficient_priors(num_features, intercept, prior, intercept_prior)
         super().__init__(num_features, priors | {"sigma": sigma_prior})
 
-    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
-        if count_particles(theta) < 4 * self.num_features:
-            return super().fused_log_likelihood(theta, batch)
-        return self.likelihood_gradient(theta, batch)[0]
-
-    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta]:
-        """From the Gram matrix, at a cost of (rows + particles) × features²."""
-        coefficients, sigma = predictors.coefficients(self.family, theta), theta["sigma"]
+    def row_sums(
+        self, coefficients: Tensor, batch: Batch, weights: Tensor | None, with_gradient: bool
+    ) -> tuple[Tensor, Tensor]:
+        """From the Gram matrix, at a cost of (rows + particles) × features², if that is less."""
+        if len(coefficients) < (2 if with_gradient else 4) * self.num_features:
+            return super().row_sums(coefficients, batch, weights, with_gradient)
+        batch = batch if weights is None else self.with_weights(batch, weights)
+        coefficients, sigma = coefficients[:, :-1], coefficients[:, -1]
         # Residuals are taken about a typical particle, so that their squares do not cancel.
         centre = coefficients[:15].nan_to_num(0.0, 0.0, 0.0).median(0).values
         gram, cross, squares = residual_moments(predictors.rows_of(self.family, batch), centre)
         offsets, count = coefficients - centre, gram[-1, -1]
         pull = cross - offsets @ gram
         squares = (squares - (offsets * (pull + cross)).sum(1)).clamp_min(0) / sigma.square()
-        pull = pull / sigma.square()[:, None]
-        slopes = {
-            "beta": pull[:, :-1],
-            "intercept": pull[:, -1],
-            "sigma": (squares - count) / sigma,
-        }
         value = -squares / 2 - count * (sigma.log() + LOG_SQRT_2PI)
-        return value, {name: slope for name, slope in slopes.items() if name in theta}
+        slopes = pull / sigma.square()[:, None], ((squares - count) / sigma)[:, None]
+        return value, torch.cat(slopes, 1)
 
     def condensed(self, batches: Sequence[Batch]) -> Batch:
         return condense([predictors.rows_of(self.family, batch) for batch in batches])

@@ -5,12 +5,12 @@ but the first. A later parameter with terms, such as sigma, has `sigma_intercept
 whose columns come next in x. The remaining parameters are the same for every row.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, cast
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch
@@ -47,31 +47,21 @@ def rows_of(family: Family, batch: Batch) -> RegressionRows:
 def coefficients(family: Family, theta: Theta) -> Tensor:
     """`[particles, predictors × (features + 1)]`, with each intercept last, and zeros for none."""
     all_spans, first = list(spans(family, theta)), theta["beta"]
-    size = (len(first), first[0].shape[:-1].numel(), all_spans[-1].columns.stop + 1)
-    blocks = [first.new_zeros(size) for _ in all_spans]
-    for block, (beta, intercept, columns) in zip(blocks, all_spans, strict=True):
-        if beta in theta:
-            block[..., columns] = theta[beta].reshape(*size[:2], -1)
-        if intercept in theta:
-            block[..., -1] = theta[intercept].reshape(size[:2])
+    shape, width = (len(first), first.shape[1:-1].numel()), all_spans[-1].columns.stop
+    blocks = []
+    for beta, intercept, columns in all_spans:
+        slopes = theta[beta].reshape(*shape, -1) if beta in theta else first.new_zeros(*shape, 0)
+        slopes = pad(slopes, (columns.start, width - columns.stop)) if family.predicted else slopes
+        last = theta[intercept] if intercept in theta else first.new_zeros(shape)
+        blocks.append(torch.cat([slopes, last.reshape(*shape, 1)], 2))
     return (torch.cat(blocks, 1) if family.predicted else blocks[0]).flatten(1)
 
 
-def by_parameter(family: Family, theta: Theta, gradient: Tensor) -> Theta:
-    """A gradient in the `coefficients` and then the `constants`, in the form of `theta`."""
-    all_spans, slopes = list(spans(family, theta)), Theta()
-    lines = theta["beta"][0].shape[:-1].numel()
-    size = len(all_spans) * lines * (all_spans[-1].columns.stop + 1)
-    blocks = gradient[:, :size].unflatten(1, (len(all_spans), lines, -1)).unbind(1)
-    for block, (beta, intercept, columns) in zip(blocks, all_spans, strict=True):
-        slopes |= {beta: block[..., columns], intercept: block[..., -1]}
-    # The constants are their parameters' entries, with any padding the same at both ends.
-    sizes = [theta[name][0].numel() for name in family.extra_names]
-    own = gradient[:, size + (gradient.shape[1] - size - sum(sizes)) // 2 :][:, : sum(sizes)]
-    slopes |= zip(family.extra_names, own.split(sizes, 1), strict=False)
-    return {
-        name: slope.reshape(theta[name].shape) for name, slope in slopes.items() if name in theta
-    }
+def all_coefficients(family: Family, theta: Theta) -> Tensor:
+    """The `coefficients` and then the `constants`, `[particles, size]` in float64."""
+    parts = [coefficients(family, theta)]
+    parts += [constants(family, theta).T] if family.constants else []
+    return torch.cat(parts, 1).double()
 
 
 def constants(family: Family, theta: Theta) -> Tensor:
@@ -130,33 +120,3 @@ def _linear(theta: Theta, span: Span, x: Tensor) -> Tensor:
     if span.intercept in theta:
         values = values.add_(theta[span.intercept].reshape(-1, 1))
     return values.unflatten(0, theta[span.beta].shape[:-1])
-
-
-@dataclass(frozen=True)
-class RowFormula:
-    """A row's term in a kernel. Its columns are the response, any weight, and any offset."""
-
-    family: Family
-    has_weights: bool
-    has_offset: bool
-    with_gradient: bool
-
-    @staticmethod
-    def of(
-        family: Family, y: Tensor, weights: Tensor | None, offset: Tensor | None, gradient: bool
-    ) -> tuple["RowFormula", Tensor]:
-        """The formula, and its columns."""
-        present = [column[None] for column in (weights, offset) if column is not None]
-        formula = RowFormula(family, weights is not None, offset is not None, gradient)
-        return formula, torch.cat([torch.atleast_2d(y), *present])
-
-    def __call__(
-        self, products: Sequence[Tensor], columns: Sequence[Tensor], numbers: Sequence[Tensor]
-    ) -> list[Tensor]:
-        family, width, etas = self.family, self.family.response_columns, list(products)
-        if self.has_offset:
-            first = len(etas) - len(family.predicted)
-            etas[:first] = [product + columns[-1] for product in etas[:first]]
-        y = columns[0] if width == 1 else cast(Tensor, columns[:width])
-        terms = family.derivatives(etas, y, numbers, int(self.with_gradient)).values()
-        return [term * columns[width] if self.has_weights else term for term in terms]

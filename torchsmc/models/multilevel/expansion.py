@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmc.core.evaluation import sum_rows, weighted_tiles
 from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, take
-from torchsmc.models.glm.expansion import weighted_roughness
+from torchsmc.forms.expansion import weighted_roughness
 from torchsmc.models.multilevel.likelihoods import GroupLikelihood
 from torchsmc.runtime import rng
 
