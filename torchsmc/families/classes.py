@@ -36,6 +36,7 @@ class Multinomial(Classes):
     target = "classes"
     model = "MultinomialRegression"
     is_log_concave = True
+    dtype = None
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         """η has the classes on its first axis."""

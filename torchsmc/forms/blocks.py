@@ -13,7 +13,14 @@ from torchsmc.forms import design
 from torchsmc.forms.form import Columns, Pick, Predictor, Product
 
 # Cells of a matrix that are held in float64 at a time.
-_CELLS = 2**20
+_CELLS, _LEAST_ROWS = 2**18, 256
+
+#: Which rows. None is all.
+Some = Tensor | slice | None
+
+
+def part_of(values: Tensor, rows: Some) -> Tensor:
+    return values if rows is None else take(values, rows)
 
 
 class _Basis(NamedTuple):
@@ -36,7 +43,7 @@ def add_blocks(
     places: Mapping[tuple[int, ...], int],
     kept: Tensor,
     columns: Columns,
-    rows: Tensor | None,
+    rows: Some,
 ) -> None:
     """Adds to the gradient, and to a matrix whose sum with its transpose is the Hessian.
 
@@ -70,7 +77,7 @@ def _span(predictor: Predictor) -> slice:
 
 
 def _blocks(
-    wanted: Sequence[_Block], kept: Tensor, columns: Columns, rows: Tensor | None
+    wanted: Sequence[_Block], kept: Tensor, columns: Columns, rows: Some
 ) -> dict[_Block, Tensor]:
     by_bases: dict[tuple[_Basis, _Basis], list[int]] = defaultdict(list)
     for left, right, place in wanted:
@@ -82,7 +89,7 @@ def _blocks(
             found |= _of_one_matrix(left, x, rows, kept, firsts, places)
     for (left, right), places in by_bases.items():
         if missing := [place for place in places if (left, right, place) not in found]:
-            products = _products(left, right, kept[missing], columns, rows)
+            products = _products(left, right, _lines(kept, missing), columns, rows)
             found |= {(left, right, k): each for k, each in zip(missing, products, strict=True)}
     return found
 
@@ -90,27 +97,35 @@ def _blocks(
 def _of_one_matrix(
     basis: _Basis,
     x: Tensor,
-    rows: Tensor | None,
+    rows: Some,
     kept: Tensor,
     firsts: list[int],
     seconds: list[int],
 ) -> dict[_Block, Tensor]:
     """Its Gram matrices, and those of its products with one that come for free."""
-    if design.has_fast_grams(x, len(seconds)):
-        grams = design.grams(x if rows is None else take(x, rows), kept[seconds])
-        return {(basis, basis, place): gram for place, gram in zip(seconds, grams, strict=True)}
     found, waiting = {}, iter([place for place in firsts if place not in seconds])
-    for second in seconds:
-        first = next(waiting, second)
-        sums, gram = design.moments(x, rows, kept[first], kept[second])
-        found |= {(basis, _ONE, first): sums[:-1, None], (basis, _ONE, second): gram[:-1, -1:]}
-        found[basis, basis, second] = gram[:-1, :-1]
+    x, rows = (take(x, rows), None) if isinstance(rows, slice) else (x, rows)
+    if design.has_fast_grams(x, len(seconds)):
+        grams = list(design.grams(part_of(x, rows), _lines(kept, seconds)))
+    else:
+        grams = []
+        for second in seconds:
+            first = next(waiting, second)
+            sums, gram = design.moments(x, rows, kept[first], kept[second])
+            found[basis, _ONE, first] = sums[:-1, None]
+            grams.append(gram)
+    for second, gram in zip(seconds, grams, strict=True):
+        found |= {(basis, basis, second): gram[:-1, :-1], (basis, _ONE, second): gram[:-1, -1:]}
     return found
 
 
-def _products(
-    left: _Basis, right: _Basis, weights: Tensor, columns: Columns, rows: Tensor | None
-) -> Tensor:
+def _lines(kept: Tensor, places: list[int]) -> Tensor:
+    """With no copy, if they are neighbours."""
+    first, last = places[0], places[0] + len(places)
+    return kept[first:last] if places == [*range(first, last)] else kept[places]
+
+
+def _products(left: _Basis, right: _Basis, weights: Tensor, columns: Columns, rows: Some) -> Tensor:
     """left' diag(w) right, for each w of `[count, rows]`."""
     if right.kind == "levels" != left.kind:
         return _products(right, left, weights, columns, rows).mT
@@ -126,20 +141,22 @@ def _products(
         cells = a.repeat_interleave(lengths) * right.width + b.col_indices()
         entries = weights.repeat_interleave(lengths, 1) * b.values()
         return result.flatten(1).index_add_(1, cells, entries).view_as(result)
-    step = max(1, _CELLS // (len(weights) * right.width + left.width))
+    step = max(_LEAST_ROWS, _CELLS // (len(weights) * right.width + left.width))
     for start in range(0, weights.shape[1], step):
         span = slice(start, start + step)
         scaled = weights[:, span, None]
         scaled = scaled if right == _ONE else scaled * take(b, span).to_dense()
         if left.kind == "levels":
-            result.index_add_(1, a[span], scaled)
+            for total, each in zip(result, scaled, strict=True):
+                total.index_add_(0, a[span], each)
         else:
-            result += (scaled.mT @ take(a, span).to_dense().double()).mT
+            product = scaled.mT.flatten(0, 1) @ take(a, span).to_dense().double()
+            result += product.unflatten(0, (len(weights), -1)).mT
     return result
 
 
-def _values(basis: _Basis, columns: Columns, rows: Tensor | None) -> Tensor:
+def _values(basis: _Basis, columns: Columns, rows: Some) -> Tensor:
     if basis == _ONE:
         return torch.empty(0, device="cpu")
     values = (columns.matrices if basis.kind == "matrix" else columns.levels)[basis.number]
-    return values if rows is None else take(values, rows)
+    return part_of(values, rows)

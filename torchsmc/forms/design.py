@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, pad
 
 from torchsmc.data.batch import joined, split, take
 from torchsmc.data.sparse import is_sparse
@@ -44,11 +45,11 @@ def has_fast_grams(x: Tensor, count: int) -> bool:
 
 
 def grams(x: Tensor, weights: Tensor) -> Tensor:
-    """x' diag(w) x for each w of `[count, rows]`. Float32 rows stay so unless nearly collinear."""
+    """X' diag(w) X for each w of `[count, rows]`. Float32 rows stay so unless nearly collinear."""
     head = next(_tiles(x[: 16 * x.shape[1]]))
-    head = torch.nn.functional.normalize(head[:, head.any(0)], dim=0)
+    head = normalize(head[:, head.any(0)], dim=0)
     is_apart = torch.linalg.eigvalsh(head.T @ head)[0] > _LEAST_FLOAT32_EIGENVALUE
-    return gram_kernel.grams(x if is_apart else x.double(), weights)
+    return gram_kernel.grams(pad(x if is_apart else x.double(), (0, 1), value=1.0), weights)
 
 
 def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,7 +78,7 @@ def products(x: Tensor, rows: Tensor | None, weights: Tensor) -> Tensor:
 
 def _tiles(x: Tensor) -> Iterator[Tensor]:
     for tile in split(x, max(1, _CELLS // x.shape[1])):
-        yield torch.nn.functional.pad(tile.to_dense().double(), (0, 1), value=1.0)
+        yield pad(tile.to_dense().double(), (0, 1), value=1.0)
 
 
 def _arrays(x: Tensor) -> list[np.ndarray]:

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchsmc.forms import design
-from torchsmc.forms.blocks import add_blocks
+from torchsmc.forms.blocks import add_blocks, part_of
 from torchsmc.forms.chain_rule import CoefficientMap
-from torchsmc.forms.form import Product, Shared, predictor_values
-from torchsmc.forms.quadratics import RowQuadratics, line_of, quadratics_of
+from torchsmc.forms.form import Pick, Product, Shared, predictor_values
+from torchsmc.forms.quadratics import Line, RowQuadratics, line_of, quadratics_of
 from torchsmc.forms.stages import Stages
 from torchsmc.forms.sums import FormRows
 from torchsmc.runtime.rng import TINY
@@ -21,6 +21,8 @@ from torchsmc.runtime.rng import TINY
 _LEVERAGE_ROUGHNESS = 1e-3
 # A line is averaged over by itself only if no other coefficient moves with it more than this.
 _LOOSE_CORRELATION = 0.3
+# Of the rows' derivatives, that are held at a time.
+_KEPT_CELLS = 2**21
 # Both fill 16 lanes: three points in each direction and the centre, or pairs of opposite points.
 _NUM_SCREENS, _NUM_PAIRS = 5, 8
 
@@ -55,7 +57,8 @@ class Neighbourhood:
         )
         #: A lower factor for the line's slopes and then its intercept, if it is averaged over.
         self.spread = None if factor is None else self._spread(factor)
-        self.quadratics = quadratics_of(stages, self.spread is not None)
+        self._line = None if self.spread is None else line_of(stages)
+        self.quadratics = quadratics_of(stages, self._line and self._line.place)
         # Shared coefficients alone are too few for the mean to lie far from the mode.
         self.has_pairs = factor is not None and self.spread is None and bool(stages.varying)
 
@@ -69,8 +72,7 @@ class Neighbourhood:
     @cached_property
     def screens(self) -> tuple[Tensor, Tensor] | None:
         """Coefficients at some points, and what turns a row's values there into cubic terms."""
-        line = line_of(self.stages)
-        if line and self.spread is not None and len(self.shared) == (line.intercept is not None):
+        if self._line and not _other_places(self.stages, self._line):
             return None
         steps = self._typical(_NUM_SCREENS)
         if self._directions is not None:
@@ -92,8 +94,7 @@ class Neighbourhood:
         lines = torch.cat([dense[start : start + width], last[None]])
         if lines[:, self.map.bent].any():
             return None
-        others = [k for k in self.stages.starts if Shared(k) != line.intercept]
-        own, rest = lines @ factor, dense[others] @ factor
+        own, rest = lines @ factor, dense[_other_places(self.stages, line)] @ factor
         correlations = normalize(rest, eps=TINY) @ normalize(own, eps=TINY).T
         return None if (correlations.abs() > _LOOSE_CORRELATION).any() else _lower_factor(own)
 
@@ -137,21 +138,23 @@ class FormExpansion:
         self, rows: Tensor | None, weights: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         near, quadratics, stages = self._near, self._near.quadratics, self._near.stages
-        *inputs, own = (
-            each if rows is None else each.index_select(0, rows)
-            for each in (*self._inputs, self._rows.own)
-        )
-        weights = self._rows.weights_of(rows, weights)
-        weights = torch.ones_like(own) if weights is None else weights
-        kept, summed = quadratics(near.shared, [*inputs, weights])
         # One array holds the value, the gradient and half of the Hessian.
-        size = len(near.coefficients)
-        cells, results, shares = _cells(quadratics, stages, size, own.device)
-        flat = own.new_zeros(1 + size + size**2).index_add_(0, cells, summed[results] * shares)
+        size, predictors = len(near.coefficients), [*stages.varying, *map(Shared, stages.starts)]
+        flat = near.centre.new_zeros(1 + size + size**2)
         gradient, half = flat[1 : 1 + size], flat[1 + size :].view(size, size)
-        predictors = [*stages.varying, *map(Shared, stages.starts)]
-        add_blocks(gradient, half, predictors, quadratics.kept, kept, self._rows.columns, rows)
-        return flat[0] + own @ weights, gradient, half
+        cells, results, shares = _cells(quadratics, stages, size, flat.device)
+        weights = self._rows.weights_of(rows, weights)
+        count = self._rows.num_rows if rows is None else len(rows)
+        step = max(1, _KEPT_CELLS // max(quadratics.num_kept, 1))
+        for span in (slice(start, start + step) for start in range(0, count, step)):
+            some = rows[span] if rows is not None else None if count <= step else span
+            *inputs, own = (part_of(each, some) for each in (*self._inputs, self._rows.own))
+            inputs.append(torch.ones_like(own) if weights is None else weights[span])
+            kept, summed = quadratics(near.shared, inputs)
+            flat.index_add_(0, cells, summed[results] * shares)
+            flat[0] += own.sum() if weights is None else own @ inputs[-1]
+            add_blocks(gradient, half, predictors, quadratics.kept, kept, self._rows.columns, some)
+        return flat[0], gradient, half
 
     @cached_property
     def _inputs(self) -> list[Tensor]:
@@ -175,6 +178,13 @@ class FormExpansion:
         for each in set(near.stages.varying) - set(etas):
             etas[each] = predictor_values(each, near.coefficients[None], columns)[0]
         return [*map(etas.__getitem__, near.stages.varying), *columns.numbers, *sds]
+
+
+def _other_places(stages: Stages, line: Line) -> list[int]:
+    """Of the coefficients that have a part in the density, and none in the line."""
+    picks = (each for each in stages.varying if isinstance(each, Pick))
+    picked = [pick.start + k * pick.stride for pick in picks for k in range(pick.count)]
+    return [*(k for k in stages.starts if Shared(k) != line.intercept), *picked]
 
 
 @lru_cache(maxsize=64)

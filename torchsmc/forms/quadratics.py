@@ -34,6 +34,8 @@ _TWIN_CELLS = 2**24
 class Line(NamedTuple):
     """A product, plus `sign` times any intercept. The density sees them only through that sum."""
 
+    #: Its place among the varying predictors.
+    place: int
     product: Product
     intercept: Shared | None
     sign: float
@@ -42,7 +44,9 @@ class Line(NamedTuple):
 class RowQuadratics:
     """Variables are numbered as `stages.varying` and then as `stages.starts`."""
 
-    def __init__(self, stages: Stages, is_averaged: bool) -> None:
+    def __init__(self, stages: Stages, line: int | None) -> None:
+        """They are averaged over any variable `line`."""
+        self._line, is_averaged = line, line is not None
         self._stages, variables = stages, [*stages.etas, *stages.shared]
         self._sd, self._weight = stages.spare(2, Varies.BY_ROW)
         self._given = [*stages.shared, *stages.etas, *stages.derived, *[self._sd] * is_averaged]
@@ -50,12 +54,12 @@ class RowQuadratics:
         terms = {(): stages.whole} | {(j,): slope for j, slope in enumerate(first)}
         for j, slope in enumerate(first):
             terms |= {(j, k): each for k, each in enumerate(slopes(slope, variables[j:]), j)}
-        if is_averaged:
+        if line is not None:
             # Beyond a step of 1, two points do not stand for a normal.
             step, taylor = self._sd.clamp_max(1), list(terms.values())
             sides = zip(terms, self._moved(taylor, step), self._moved(taylor, -step), strict=True)
             terms = {key: (above + below) * 0.5 for key, above, below in sides}
-            terms[()] -= terms[0, 0] * step.square() * 0.5
+            terms[()] -= terms[line, line] * step.square() * 0.5
         self._terms = {key: term for key, term in terms.items() if not term.is_number(0)}
         # What only shared coefficients have a part in is summed at once.
         is_kept = {key: bool(key) and key[0] < len(stages.etas) for key in self._terms}
@@ -67,14 +71,14 @@ class RowQuadratics:
         self.kept = {key: kept.index(t) for key, t in self._terms.items() if is_kept[key]}
         self.summed = {key: summed.index(t) for key, t in self._terms.items() if not is_kept[key]}
         results = [term * self._weight for term in (*kept, *summed)]
-        self._program, self._num_kept = Program.of([*self._given, self._weight], results), len(kept)
+        self._program, self.num_kept = Program.of([*self._given, self._weight], results), len(kept)
 
     def __call__(self, shared: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The kept results, `[any, rows]`, and the summed ones.
 
         The columns are the varying predictors, the derived terms, any sd, and the weights.
         """
-        return _run(self._program, shared, columns, self._num_kept)
+        return _run(self._program, shared, columns, self.num_kept)
 
     def departures(self, shared: Tensor, columns: Sequence[Tensor]) -> Tensor:
         """Roughness along the line, from its slopes far out on either side. It takes no weights."""
@@ -82,15 +86,16 @@ class RowQuadratics:
 
     @cached_property
     def _departure(self) -> Program:
-        stages, step = self._stages, self._sd * _REACH
-        slope, bend = (self._terms.get(key, stages.graph.constant(0)) for key in ((0,), (0, 0)))
-        exact = slopes(stages.whole, stages.etas)
+        stages, step, line = self._stages, self._sd * _REACH, self._line
+        assert line is not None
+        zero, exact = stages.graph.constant(0), slopes(stages.whole, [stages.etas[line]])
+        slope, bend = (self._terms.get(key, zero) for key in ((line,), (line, line)))
         above, below = (self._moved(exact, way)[0] - slope - bend * way for way in (step, -step))
         result = above.abs().maximum(below.abs()) * self._sd * _CUBIC_SCALE
         return Program.of([*self._given, self._weight], [result])
 
     def _moved(self, terms: Sequence[Term], step: Term) -> list[Term]:
-        (eta,) = self._stages.etas
+        eta = self._stages.etas[self._line or 0]
         return rewritten(terms, lambda term, *_: eta + step if term is eta else None)
 
 
@@ -99,21 +104,23 @@ quadratics_of = lru_cache(maxsize=256)(RowQuadratics)
 
 @lru_cache(maxsize=256)
 def line_of(stages: Stages) -> Line | None:
-    """None unless the only varying predictor is a product."""
-    if len(stages.varying) != 1 or not isinstance(product := stages.varying[0], Product):
+    """None unless exactly one of the predictors is a product."""
+    products = [(k, each) for k, each in enumerate(stages.varying) if isinstance(each, Product)]
+    if len(products) != 1:
         return None
+    ((place, product),) = products
     users: dict[Term, list[Term]] = defaultdict(list)
     for term in needed_for([stages.density]):
         for argument in term.arguments:
             users[argument].append(term)
-    end, sign = stages.etas[0], 1.0
+    end, sign = stages.etas[place], 1.0
     while len(users[end]) == 1 and (user := users[end][0]).operation in ("add", "sub"):
         other = user.arguments[user.arguments[0] is end]
         relative = -sign if user.operation == "sub" else sign
         if other in stages.shared and len(users[other]) == 1:
-            return Line(product, Shared(stages.starts[stages.shared.index(other)]), relative)
+            return Line(place, product, Shared(stages.starts[stages.shared.index(other)]), relative)
         end, sign = user, sign if user.arguments[0] is end else relative
-    return Line(product, None, 0.0)
+    return Line(place, product, None, 0.0)
 
 
 def _run(

@@ -19,6 +19,8 @@ from torchsmc.kernels.row_sums import Plan, RowSums
 _LARGEST_FLOAT32_SUM = 2e5
 # A column so many sds from zero has lost five bits, which a difference with it would magnify.
 _FARTHEST_FLOAT32_MEAN, _SEEN_ROWS = 32, 1024
+# The coefficients and slopes of fewer stay near the processor in any order.
+_LEAST_SORTED_LEVELS = 1024
 # Particles times rows times predictors in one call of the torch twin.
 _TWIN_CELLS = 2**24
 
@@ -127,8 +129,14 @@ class FormRows:
         return self.stages.plan(self.weights is not None, with_gradient)
 
     def _kernel(self, plan: Plan) -> RowSums:
-        dtype = str(self.dtype).removeprefix("torch.")
-        return RowSums(plan, self._working_columns, self.num_rows, self._weight, dtype)
+        columns, dtype = self._working_columns, str(self.dtype).removeprefix("torch.")
+        picks = [each for each in plan.predictors if isinstance(each, Pick)]
+        largest = max(picks, key=lambda each: each.count, default=None)
+        # Gradients are taken many times, and in this order a large table is read from end to end.
+        if plan.with_gradient and largest and largest.count >= _LEAST_SORTED_LEVELS:
+            order = columns.levels[largest.levels].argsort(stable=True)
+            columns = Columns(*take(tuple(columns), order))
+        return RowSums(plan, columns, self.num_rows, self._weight, dtype)
 
     def _tiles(self, plan: Plan, coefficients: Tensor) -> Iterator[tuple[Columns, list[Tensor]]]:
         """The kernel's twin. What all rows share stays in float64, as their errors would add up."""

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import sys
 from array import array
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -277,11 +278,13 @@ class Emitter:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
         target = llvm.Target.from_triple(llvm.get_process_triple())
-        machine = target.create_target_machine(*_processor(), opt=2, jit=True)
+        # In one block of memory, code can address its constants directly, and not by a register.
+        is_compact = sys.platform == "linux" and target.triple.startswith("x86_64")
+        layout = {"reloc": "pic", "codemodel": "small"} if is_compact else {}
+        machine = target.create_target_machine(*_processor(), opt=2, jit=True, **layout)
         context = llvm.create_context()
-        engine = llvm.create_mcjit_compiler(
-            llvm.parse_assembly(str(self._module), context), machine
-        )
+        module = llvm.parse_assembly(str(self._module), context)
+        engine = llvm.create_mcjit_compiler(module, machine, use_lmm=is_compact or None)
         engine.finalize_object()
         signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * num_arguments)
         function = signature(engine.get_function_address(name))

@@ -27,7 +27,10 @@ def grams(x: Tensor, weights: Tensor) -> Tensor:
     padded = np.concatenate([values.reshape(-1), np.zeros(depth, values.dtype)])
     by_row = aligned(groups, num_rows, width, dtype=values.dtype)
     for block, own in zip(by_row, weights.split(width), strict=False):
-        torch.from_numpy(block)[:, : len(own)] = own.T
+        for rows, part in zip(
+            torch.from_numpy(block).split(2048), own.split(2048, 1), strict=False
+        ):
+            rows[:, : len(own)] = part.T  # in pieces that stay in the cache
     sums, threads = aligned(groups, size, size + depth, width), torch.get_num_threads()
     _compile(values.dtype.name, registers, depth)([
         (*map(address_of, (padded, block, own)), num_rows, size, first, threads)

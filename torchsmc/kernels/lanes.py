@@ -177,7 +177,11 @@ class Lanes:
         return (self < 0).select(small, 1) / (small + 1)
 
     def log_sigmoid(self) -> "Lanes":
-        return self.clamp_max(0) - (-self.abs()).exp()._small_log1p()
+        small = (-self.abs()).exp()
+        if self._bits == 64:
+            return self.clamp_max(0) - small._small_log1p()
+        # For so few digits a polynomial is faster than a division.
+        return self.clamp_max(0) - small * small._polynomial(_log1p_ratio, (0, 1), 8)
 
     def erfcx(self) -> "Lanes":
         """exp(x²) erfc(x)."""
@@ -304,6 +308,10 @@ def _interpolate(function: _Curve, span: tuple[float, float], degree: int) -> li
 
 def _atanh_series(square: np.ndarray) -> np.ndarray:
     return 2 * np.arctanh(np.sqrt(square)) / np.sqrt(square)
+
+
+def _log1p_ratio(x: np.ndarray) -> np.ndarray:
+    return np.log1p(x) / x
 
 
 def _expm1_ratio(x: np.ndarray) -> np.ndarray:

@@ -32,6 +32,8 @@ _CHUNK_BYTES = 2**18
 _MAX_TASKS = 16
 # Multiplications, about 0.1 ms of them, beside which handing a task over costs little.
 _TASK_WORK = 2**22
+# And about 0.05 s of them.
+_COMPILING_WORK = 2**31
 # What a formula costs, and what a coefficient of a task's own gradient does, in multiplications.
 _FORMULA_WORK, _GRADIENT_WORK = 30, 500
 # Values that are handed over at a time, which stay in the cache.
@@ -108,9 +110,14 @@ class RowSums:
 
     def _in_groups(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`[groups, size, width]` as the rows are, and the shared ones in float64."""
-        count = len(coefficients)
-        lanes = register_width(self._shape.dtype)
-        registers = 1 if count <= lanes else 4 if count > 64 and self._num_products else 2
+        count, lanes = len(coefficients), register_width(self._shape.dtype)
+        # Two registers suit most calls. Another width must repay its compilation, as it does for
+        # chains, which ask for gradients thousands of times.
+        is_long = max(count, lanes) * self._work > _COMPILING_WORK
+        if count <= lanes and (is_long or self._plan.with_gradient or self._plan.keeps_rows):
+            registers = 1
+        else:
+            registers = 4 if count > 64 and self._num_products and is_long else 2
         grouped = in_groups(coefficients, registers * lanes)
         rounded = aligned(*grouped.shape, dtype=self._shape.dtype)
         torch.from_numpy(rounded).copy_(torch.from_numpy(grouped))  # NumPy warns of overflow
