@@ -128,7 +128,7 @@ def test_hot_functions_run_on_fake_cuda_tensors(name, fake_cuda):
         }
         sums = [model.log_prior(theta), evaluation.log_likelihood(model, theta, batch)]
         if isinstance(model, GeneralizedLinearModel):
-            sums += model.likelihood_gradient(theta, batch)[1].values()
+            sums += model.row_sums(model.coefficients(theta), batch, None, with_gradient=True)
         if name in LATENT:
             sums += sample_statistics(model, theta, batch, FakeGenerator()).values()
         assert all(s.is_cuda and s.dtype == torch.float64 and len(s) == count for s in sums)

@@ -122,7 +122,11 @@ def _of_one_matrix(
 def _lines(kept: Tensor, places: list[int]) -> Tensor:
     """With no copy, if they are neighbours."""
     first, last = places[0], places[0] + len(places)
-    return kept[first:last] if places == [*range(first, last)] else kept[places]
+    return (
+        kept[first:last]
+        if places == [*range(first, last)]
+        else torch.stack([kept[k] for k in places])
+    )
 
 
 def _products(left: _Basis, right: _Basis, weights: Tensor, columns: Columns, rows: Some) -> Tensor:

@@ -36,7 +36,7 @@ class CoefficientMap:
     def bent(self) -> Tensor:
         """The positions in which the map is not affine: its slopes differ between far points."""
         origin = self._origin
-        steps = torch.arange(1, 1 + max(len(origin), self.size), device=origin.device).to(origin)
+        steps = torch.arange(1, 1 + max(len(origin), self.size), device=origin.device).double()
         turns = origin.new_tensor(_SCALES)[:, None]
         points = turns * (steps[: len(origin)] * (1 + turns.log())).sin()
         points = torch.cat([origin[None], points, -points])

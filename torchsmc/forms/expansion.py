@@ -1,7 +1,8 @@
 """A form's rows as quadratics in the positions, and how rough each one is."""
 
 import math
-from functools import cached_property, lru_cache, partial, reduce
+from collections.abc import Sequence
+from functools import cached_property, lru_cache, reduce
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch.nn.functional import normalize, pad
 from torchsmc.forms import design
 from torchsmc.forms.blocks import add_blocks, part_of
 from torchsmc.forms.chain_rule import CoefficientMap
-from torchsmc.forms.form import Pick, Product, Shared, predictor_values
+from torchsmc.forms.form import Pick, Predictor, Product, Shared, predictor_values
 from torchsmc.forms.quadratics import Line, RowQuadratics, line_of, quadratics_of
 from torchsmc.forms.stages import Stages
 from torchsmc.forms.sums import FormRows
@@ -53,7 +54,7 @@ class Neighbourhood:
         self.coefficients = coefficients.function(centre[None])[0]
         self.jacobian, self.shared = (
             coefficients.jacobian(centre),
-            self.coefficients[[*stages.starts]],
+            self.coefficients[_index(stages.starts, centre.device)],
         )
         #: A lower factor for the line's slopes and then its intercept, if it is averaged over.
         self.spread = None if factor is None else self._spread(factor)
@@ -78,7 +79,7 @@ class Neighbourhood:
         if self._directions is not None:
             steps = torch.cat([self._directions, steps])[:_NUM_SCREENS]
         offsets = torch.cat([0 * steps[:1], -steps, steps, 2 * steps])
-        units = torch.eye(len(steps)).to(steps)
+        units = torch.ones_like(steps[:, 0]).diag()
         differences = torch.cat([-units, -3 * units, units]) / (6 * math.sqrt(len(steps)))
         return self.map.function(self.centre + offsets), differences
 
@@ -94,7 +95,10 @@ class Neighbourhood:
         lines = torch.cat([dense[start : start + width], last[None]])
         if lines[:, self.map.bent].any():
             return None
-        own, rest = lines @ factor, dense[_other_places(self.stages, line)] @ factor
+        own, rest = (
+            lines @ factor,
+            dense[_index(_other_places(self.stages, line), dense.device)] @ factor,
+        )
         correlations = normalize(rest, eps=TINY) @ normalize(own, eps=TINY).T
         return None if (correlations.abs() > _LOOSE_CORRELATION).any() else _lower_factor(own)
 
@@ -161,7 +165,8 @@ class FormExpansion:
         """The predictors at the centre, the derived terms, and any sd of the line."""
         near, columns = self._near, self._rows.columns
         products = [each for each in near.stages.varying if isinstance(each, Product)]
-        etas, sds = {}, []
+        etas: dict[Predictor, Tensor] = {}
+        sds = []
         for matrix in {each.matrix for each in products}:
             own = [each for each in products if each.matrix == matrix]
             betas = torch.stack(
@@ -197,10 +202,12 @@ def _cells(
         places = [stages.starts[j - len(stages.varying)] for j in key]
         cells.append(reduce(lambda cell, place: cell * size + place + 1, places, 0))
         shares.append(0.5 if len(key) == 2 and key[0] == key[1] else 1.0)
-    with torch.inference_mode(False):
-        as_index = partial(torch.tensor, dtype=torch.int64, device=device)
-        results = as_index([*quadratics.summed.values()])
-        return as_index(cells), results, torch.tensor(shares, dtype=torch.float64, device=device)
+    results = _index([*quadratics.summed.values()], device)
+    return _index(cells, device), results, torch.tensor(shares, dtype=torch.float64, device=device)
+
+
+def _index(places: Sequence[int], device: torch.device) -> Tensor:
+    return torch.tensor(places, dtype=torch.int64, device=device)
 
 
 @lru_cache(maxsize=16)

@@ -51,7 +51,8 @@ class RowQuadratics:
         self._sd, self._weight = stages.spare(2, Varies.BY_ROW)
         self._given = [*stages.shared, *stages.etas, *stages.derived, *[self._sd] * is_averaged]
         first = slopes(stages.whole, variables)
-        terms = {(): stages.whole} | {(j,): slope for j, slope in enumerate(first)}
+        terms: dict[tuple[int, ...], Term] = {(): stages.whole}
+        terms |= {(j,): slope for j, slope in enumerate(first)}
         for j, slope in enumerate(first):
             terms |= {(j, k): each for k, each in enumerate(slopes(slope, variables[j:]), j)}
         if line is not None:

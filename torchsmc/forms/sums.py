@@ -92,6 +92,8 @@ class FormRows:
         """Of the arithmetic on each row: float32 for such rows, unless its rounding would show."""
         if self.working_dtype == torch.float64 or self.stages.needs_float64:
             return torch.float64
+        if not self.own.is_cpu:  # a look at the rows would stall the device
+            return torch.float32 if self.weights is None else torch.float64
         sizes = self.own.abs().clamp_min(1)
         is_coarse = (sizes if self.weights is None else sizes * self.weights).norm()
         is_coarse = is_coarse > _LARGEST_FLOAT32_SUM
@@ -103,12 +105,12 @@ class FormRows:
         return torch.float64 if is_coarse else torch.float32
 
     @cached_property
-    def _constant(self) -> float:
-        return float(self.own.sum() if self.weights is None else (self.own * self.weights).sum())
+    def _constant(self) -> Tensor:
+        return (self.own if self.weights is None else self.own * self.weights).sum()
 
     @cached_property
-    def _weight(self) -> float:
-        return float(self.num_rows if self.weights is None else self.weights.sum())
+    def _weight(self) -> Tensor:
+        return self.own.new_full((), self.num_rows) if self.weights is None else self.weights.sum()
 
     @cached_property
     def _working_columns(self) -> Columns:
@@ -136,7 +138,7 @@ class FormRows:
         if plan.with_gradient and largest and largest.count >= _LEAST_SORTED_LEVELS:
             order = columns.levels[largest.levels].argsort(stable=True)
             columns = Columns(*take(tuple(columns), order))
-        return RowSums(plan, columns, self.num_rows, self._weight, dtype)
+        return RowSums(plan, columns, self.num_rows, float(self._weight), dtype)
 
     def _tiles(self, plan: Plan, coefficients: Tensor) -> Iterator[tuple[Columns, list[Tensor]]]:
         """The kernel's twin. What all rows share stays in float64, as their errors would add up."""
@@ -159,8 +161,7 @@ class FormRows:
                 _add_back(gradient, predictor, slope, tile)
             for total, terms in zip(sums, [value, *slopes[len(plan.predictors) :]], strict=True):
                 total += terms.sum(1, keepdim=True, dtype=torch.float64)
-        weight = coefficients.new_full((count, 1), self._weight)
-        value, *slopes = plan.after([*shared, weight, *sums[1:]], coefficients)
+        value, *slopes = plan.after([*shared, self._weight, *sums[1:]], coefficients)
         for start, slope in zip(plan.shared, slopes, strict=False):
             gradient[:, start, None] += slope
         return (sums[0] + value)[:, 0], gradient

@@ -37,7 +37,9 @@ class Term:
     ) -> None:
         self.graph, self.operation, self.arguments = graph, operation, arguments
         self.number, self.place = number, len(graph.terms)
-        self.varies = reduce(Varies.__or__, (each.varies for each in arguments), Varies.NEVER)
+        self.varies: Varies = reduce(
+            Varies.__or__, (each.varies for each in arguments), Varies.NEVER
+        )
         #: Any value but NaN lies between these.
         self.low, self.high = _bounds(operation, arguments, number)
 

@@ -1,6 +1,9 @@
 """Linear predictors of rows, and the code that computes them for a tile with particles in lanes."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import groupby
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -158,7 +161,7 @@ class Tile:
         return [
             self._coefficient(self._picked(each, row))
             if isinstance(each, Pick)
-            else self.given.scratch.load(self._cell(self.shape.products.index(each), row))
+            else self.given.scratch.load(self._cell(self._place(each), row))
             for each in self.shape.predictors
         ]
 
@@ -174,20 +177,16 @@ class Tile:
             if isinstance(each, Pick):
                 add(self._picked(each, row), slope)
             else:
-                self.given.scratch.store(self._cell(self.shape.products.index(each), row), slope)
+                self.given.scratch.store(self._cell(self._place(each), row), slope)
 
     def _for_products(self, dense: Callable[..., None], sparse: Callable[..., None]) -> None:
         """One loop serves all that have the same matrix."""
-        matrices = [each.matrix for each in self.shape.products]
-        for matrix in dict.fromkeys(matrices):
-            first = matrices.index(matrix)
-            width = self.shape.products[first].width
-            emit = sparse if matrix in self.shape.sparse else dense
-
-            def for_product(k: Index, emit=emit, matrix=matrix, width=width) -> None:  # type: ignore[no-untyped-def]
-                emit(matrix, width, self.given.product_starts.index(k), k)
-
-            self.loop((first, first + matrices.count(matrix), 1), for_product)
+        first, starts = 0, self.given.product_starts
+        for (matrix, width), own in groupby(self.shape.products, attrgetter("matrix", "width")):
+            emit = partial(sparse if matrix in self.shape.sparse else dense, matrix, width)
+            last = first + len(list(own))
+            self.loop((first, last, 1), lambda k, emit=emit: emit(starts.index(k), k))
+            first = last
 
     def _dense(self, matrix: int, width: int, start: Index, product: Index) -> None:
         x, depth = self._array("matrix", matrix), self.shape.depth
@@ -257,6 +256,9 @@ class Tile:
     def _entries(self, matrix: int, row: Index) -> tuple[Index, Index, int]:
         starts = self._array("starts", matrix)
         return starts.index(self.first + row), starts.index(self.first + row + 1), 1
+
+    def _place(self, product: Predictor) -> int:
+        return next(k for k, each in enumerate(self.shape.products) if each == product)
 
     def _picked(self, pick: Pick, row: Index) -> Index:
         return self._array("levels", pick.levels).index(self.first + row) * pick.stride + pick.start

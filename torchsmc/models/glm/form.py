@@ -40,7 +40,8 @@ def _stages(family: Family, num_features: int, has_offset: bool) -> Stages:
     constant, *y, offset = (graph.leaf("column", k, Varies.BY_ROW) for k in range(width + 2))
     num_classes = getattr(family, "num_classes", 0)
     num_first = num_classes - 1 if family.has_many_predictors else 1
-    end, etas = (num_first + len(family.predicted)) * (num_features + 1), []
+    end = (num_first + len(family.predicted)) * (num_features + 1)
+    etas: list[Term] = []
     for start in range(0, end, num_features + 1):
         eta = predictor(Product(start, num_features, 0)) + predictor(Shared(start + num_features))
         etas.append(eta + offset if has_offset and len(etas) < num_first else eta)
@@ -54,7 +55,7 @@ def _stages(family: Family, num_features: int, has_offset: bool) -> Stages:
         density = chosen - graph.apply("logsumexp", *etas, 0)
     else:
         # Terms stand in for tensors.
-        eta, extras = family.arguments(cast(list[Tensor], etas), cast(list[Tensor], constants))
+        first, extras = family.arguments(cast(list[Tensor], etas), cast(list[Tensor], constants))
         log_density = cast(Callable[..., Term], family.log_density)
-        density = log_density(eta, y[0] if width == 1 else y, *extras)
+        density = log_density(first, y[0] if width == 1 else y, *extras)
     return Stages(as_formula(density + constant), tuple(predictors))
