@@ -172,7 +172,9 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         with torch.enable_grad():
             table = self._table(tracked)
         value, sums = linear.expected_sums(table.detach(), self._feature_tiles(batch))
-        slopes = torch.autograd.grad(table, list(tracked.values()), sums, materialize_grads=True)
+        with torch.enable_grad():
+            total = (table * sums).sum()
+        slopes = torch.autograd.grad(total, list(tracked.values()), materialize_grads=True)
         return value, dict(zip(theta, slopes, strict=True))
 
     def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
