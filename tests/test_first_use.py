@@ -17,7 +17,8 @@ model = torchsmc.models.BayesianLasso(1, "identity")
 torchsmc.ParticleFilter(model, seed=0, progress=False).fit((x, (9 * x[:, 0]).sin()))
 """
 A_TRACED_FIT_LEAVES_THE_SLOW_IMPORTS_ALONE = """
-import sys
+import sys, torch, torchsmc
+x = torch.linspace(-1, 1, 30)[:, None]
 class Logistic(torchsmc.Model):
     def log_prob(self, theta, batch):
         return torch.distributions.Bernoulli(logits=theta["b"] @ batch[0].T).log_prob(batch[1])
@@ -29,6 +30,6 @@ assert not {"sympy", "torch._dynamo"} & set(sys.modules)
 
 
 def test_first_use_neither_warns_nor_compiles():
-    program = SCIPY_ROWS_RAISE_NO_WARNING + A_SMALL_FIT_NEEDS_NO_MACHINE_CODE
-    program += A_TRACED_FIT_LEAVES_THE_SLOW_IMPORTS_ALONE
+    program = SCIPY_ROWS_RAISE_NO_WARNING + A_TRACED_FIT_LEAVES_THE_SLOW_IMPORTS_ALONE
+    program += A_SMALL_FIT_NEEDS_NO_MACHINE_CODE
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", program], check=True)

@@ -119,6 +119,9 @@ def fake_cuda():
 def test_hot_functions_run_on_fake_cuda_tensors(name, fake_cuda):
     model, rows, count = MODELS[name][0](), MODELS[name][1], 20_000  # enough for several tiles
     space = Space(model)
+    if isinstance(model, GeneralizedLinearModel):  # its formula's constants are real CPU tensors
+        with torch_twins():
+            model.likelihood_gradient(space.constrain(space.landmarks(1)), rows)
     with fake_cuda:
         model.to("cuda:0")
         batch = model._prepare(map_batch(lambda part: part.to("cuda:0"), rows))
