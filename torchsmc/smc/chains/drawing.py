@@ -18,6 +18,8 @@ _MIN_DRAWS = 64
 MAX_TIME = 2.4
 # Passes over the rows after which chains that have not mixed give up. A judgement.
 _MAX_PASSES = 30_000
+# How many times longer a run gets before it is judged again. Not sensitive.
+_MAX_GROWTH = 3
 # Squares show a spread that mixes slowly. Those of so many coordinates are watched, at most.
 _NUM_SQUARES = 256
 
@@ -37,14 +39,14 @@ class Draws(NamedTuple):
 
 def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
     density, chains, pace = warmed
-    length = max(2 * -(-count // (2 * NUM_CHAINS)), _MIN_DRAWS)
+    length = max(-(-count // NUM_CHAINS), _MIN_DRAWS)
     positions = chains.position.new_empty(NUM_CHAINS, length, len(chains.position))
     log_ratios = positions.new_empty(NUM_CHAINS, length)
     outcomes: list[Outcome] = []
-    thin, filled = 1, 0
+    thin, filled = 1.0, 0
     while True:
         for place in range(filled, length):
-            for _ in range(thin):
+            for _ in range(round(thin * (place + 1)) - round(thin * place)):
                 chains, outcome = walk(density, chains, pace, generator)
                 outcomes.append(outcome)
             positions[:, place] = density.positions(chains.position.T)
@@ -54,9 +56,11 @@ def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
         passes = sum(outcome.num_kicks for outcome in outcomes)
         if not (excess := float(times.max()) / MAX_TIME) > 1 or passes * excess > _MAX_PASSES:
             break
-        thin, filled = 2 * thin, length // 2
-        for kept in (positions, log_ratios):
-            kept[:, :filled] = kept[:, 1::2].clone()
+        filled = int(length / min(1.2 * excess, _MAX_GROWTH))
+        thin *= length / filled
+        for place in range(filled):
+            for kept in (positions, log_ratios):
+                kept[:, place] = kept[:, (place + 1) * length // filled - 1]
     acceptance, divergent, _ = (sum(each) / len(outcomes) for each in zip(*outcomes, strict=True))
     total = NUM_CHAINS * length
     picks = torch.arange(count, device=positions.device) * total // count
