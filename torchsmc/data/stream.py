@@ -1,8 +1,9 @@
 """Reading new rows in steps of any size, and replaying the old ones."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import tee
+from itertools import chain, tee
 
 from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
@@ -44,6 +45,7 @@ class Stream:
         self._one_shot = one_shot or is_one_shot(source)
         self._taken_before = cursor.taken if appending else 0
         self._fresh: _Buffer = _Buffer(iter(()))
+        self._first: tuple[Cursor, list[Batch]] | None = None
         self.block_rows = MAX_BLOCK_ROWS
         if isinstance(source, Indexed) and source.num_rows:
             # Sparse rows differ in size, and in memory all can be measured at no cost.
@@ -110,6 +112,7 @@ class Stream:
         # The first step is as long as asked, since it may be the rows of an MCMC start.
         limit = self.block_rows if self.cursor.taken else count
         batches = merge(self._fresh.pieces(min(count, limit)))
+        self._first = None if self.cursor.taken else (self.cursor, batches)
         for batch in batches:
             rows = count_rows(batch)
             if isinstance(self._source, Indexed):
@@ -121,6 +124,12 @@ class Stream:
                 self.cursor = self.cursor.extended(Segment(rows, rows, 0))
             self.cursor = self.cursor.summed(checksum(batch))
         return [self._deliver(batch) for batch in batches]
+
+    def put_back(self) -> None:
+        """Undo the first `take`."""
+        assert self._first is not None
+        (self.cursor, batches), self._first = self._first, None
+        self._fresh = _Buffer(chain(batches, self._fresh.pieces(sys.maxsize)))
 
     def replay(self, cursor: Cursor) -> Iterator[Batch]:
         """The rows absorbed up to `cursor`, in any order."""

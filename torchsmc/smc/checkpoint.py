@@ -20,6 +20,7 @@ from torchsmc.results.history import Step
 from torchsmc.runtime import records, storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.ranks import Ranks
+from torchsmc.smc.hierarchy import Hierarchy
 from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import Clause, Correction, CourseName, Held, Record, State, Surrogate
 
@@ -80,6 +81,7 @@ class _SavedState(TypedDict):
     sample: _SavedSample | None
     #: From format 4.
     course: CourseName
+    hierarchy: tuple[Tensor, ...] | None
     origin: tuple[Tensor, ...] | None
     ledger: _Fields
     history: list[tuple[Any, ...]]
@@ -126,6 +128,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         quadratic=vars(surrogate.quadratic) if surrogate.quadratic else None,
         drifted=surrogate.is_stale,
         course=state.course,
+        hierarchy=state.hierarchy and tuple(state.hierarchy),
         geometry=state.mode,
         sample=_pack_sample(sample) if sample else None,
         origin=surrogate.origin,
@@ -198,6 +201,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         example_row=_example_row(shards),
         record=record,
         course=contents.get("course", "follow-mode" if mode else "carry-cloud"),
+        hierarchy=Hierarchy(*found) if (found := contents.get("hierarchy")) else None,
         surrogate=_unpack_surrogate(contents, shards),
         mode=Geometry(*mode) if mode else None,
         finished=contents["finished"],

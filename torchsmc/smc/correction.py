@@ -9,7 +9,7 @@ from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
 from torchsmc.smc.fold import MAX_ERROR, TOLERANCE, Probes, fold, plan_sample
 from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import Correction, State, Surrogate
-from torchsmc.smc.tempering import Path, equalise, temper
+from torchsmc.smc.tempering import Path
 from torchsmc.smc.weighing import (
     Weights,
     error_of_sample,
@@ -77,14 +77,6 @@ def refold(engine: Engine, course: Course, rows: Rows, mode: Geometry | None = N
     return True
 
 
-def move_along(engine: Engine, path: Path, weights: Weights) -> Stages:
-    """Where the `weights` of the whole path cannot be trusted."""
-    yield from temper(engine, path, weights.increment)
-    if weights.miss_a_tail:
-        yield Stage(None, path.at(1), must_move=True)
-    yield from equalise(engine, path.likelihood)
-
-
 def _reweight(case: _Case) -> Attempt:
     """By the sample, unless its weights are of no use."""
     engine, sample = case.engine, case.engine.state.surrogate.sample
@@ -117,7 +109,8 @@ def _move_on_sample(case: _Case) -> Attempt:
     if sample is None or case.sample_error > MAX_ERROR:
         return False
     sampled = sample.factors(engine.context, engine.state.num_rows)
-    yield from move_along(engine, Path([engine.prior, *case.likelihood], [], sampled), case.weights)
+    path = Path([engine.prior, *case.likelihood], [], sampled)
+    yield from case.course.move_along(engine, path, case.weights)
     case.likelihood = [*case.likelihood, *sampled]
     if (error := error_of_sample(engine, sample)) is None:
         return False
@@ -135,7 +128,7 @@ def _move_on_all(case: _Case) -> Attempt:
     state.surrogate = replace(state.surrogate, is_stale=True)
     if not (yield from case.course.start_afresh(engine, case.rows)):
         path = Path([engine.prior], case.likelihood, [case.rows])
-        yield from move_along(engine, path, case.weights)
+        yield from case.course.move_along(engine, path, case.weights)
     return True
 
 

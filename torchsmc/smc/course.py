@@ -7,13 +7,15 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc.discounting import widen_by_stages
-from torchsmc.smc.engine import Attempt, Engine, Stages
+from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
 from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import FoldStep
+from torchsmc.smc.tempering import Path, equalise, temper
+from torchsmc.smc.weighing import Weights
 
 
 class Course(ABC):
-    """`FollowMode` or `CarryCloud`. Neither has any state but the engine's."""
+    """It has no state but the engine's."""
 
     #: Whether a fold may leave its error to the sample, rather than keep many rows.
     leans_on_sample: bool
@@ -37,6 +39,13 @@ class Course(ABC):
     def widen(self, engine: Engine, discount: float) -> Stages:
         """Discount the absorbed rows, before `absorb` takes in new ones."""
         return widen_by_stages(engine, discount)
+
+    def move_along(self, engine: Engine, path: Path, weights: Weights) -> Stages:
+        """Where the `weights` of the whole path cannot be trusted."""
+        yield from temper(engine, path, weights.increment)
+        if weights.miss_a_tail:
+            yield Stage(None, path.at(1), must_move=True)
+        yield from equalise(engine, path.likelihood)
 
     @abstractmethod
     def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:

@@ -12,7 +12,6 @@ import torch
 
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
-from torchsmc.smc.correction import move_along
 from torchsmc.smc.course import Course
 from torchsmc.smc.engine import Attempt, Engine, Stage, Stages
 from torchsmc.smc.fold import MAX_ERROR, Probes, spread
@@ -53,7 +52,8 @@ def correct_by_sample(engine: Engine, course: Course) -> Stages:
         sampled = sample.factors(engine.context, state.num_rows)
         if stand_in is not sample:  # moves need the particles' densities exactly
             weights = weights._replace(increment=engine.increment(sampled))
-        yield from move_along(engine, Path([engine.prior, *engine.surrogate], [], sampled), weights)
+        path = Path([engine.prior, *engine.surrogate], [], sampled)
+        yield from course.move_along(engine, path, weights)
         noise, _, evidence_error = _errors(engine, sample)
     elif weights.are_mild:
         yield Stage(weights.increment, [])

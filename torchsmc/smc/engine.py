@@ -86,6 +86,8 @@ class Engine:
     start: Tensor | None = None
     #: Whether to estimate it even where that costs more than the posterior.
     wants_evidence: bool = False
+    #: Whether the step has returned its rows to the stream, to be taken in smaller steps.
+    has_put_back: bool = False
     lowest_ess: float = math.inf
     last_move: Move | None = None
     #: The target's rough shape, for the moves, if it is known to have one mode.

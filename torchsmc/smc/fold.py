@@ -228,14 +228,14 @@ def plan_sample(
     is_large = wanted > max(8192, (total_rows or math.inf) / 16)
     if not (is_spare or is_large or 8 * wanted * dimension > MAX_KEPT_BYTES):
         return Sampling(wanted / num_rows, is_spare=False)
-    if not suits_matrices(engine):
+    if not suits_matrices(dimension):
         return Sampling()
     return Sampling(min(_SPARE_ROWS / num_rows, _MAX_SPARE_SHARE))
 
 
-def suits_matrices(engine: Engine) -> bool:
+def suits_matrices(dimension: int) -> bool:
     """Whether a few matrices as large as a Hessian take no more memory than rows may."""
-    return 4 * 8 * engine.space.dimension**2 <= MAX_KEPT_BYTES
+    return 4 * 8 * dimension**2 <= MAX_KEPT_BYTES
 
 
 def _stratify(roughness: Tensor) -> Iterator[tuple[int, Tensor | None]]:

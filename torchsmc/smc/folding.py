@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.core.space import Space
 from torchsmc.data.stream import Stream
@@ -11,7 +12,8 @@ from torchsmc.density.rows import Rows
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.smc import relabelling
 from torchsmc.smc.carrying import CarryCloud
-from torchsmc.smc.chains.course import FEW_PARAMETERS, RunChains
+from torchsmc.smc.chains.course import RunChains
+from torchsmc.smc.chains.run import FEW_PARAMETERS
 from torchsmc.smc.correction import correct
 from torchsmc.smc.course import Course
 from torchsmc.smc.discounting import let_go
@@ -22,9 +24,11 @@ from torchsmc.smc.holding import hold
 from torchsmc.smc.laplace import concave_block
 from torchsmc.smc.peak import FollowPeak
 from torchsmc.smc.state import CourseName, Held, State, Surrogate
-from torchsmc.smc.step import FoldStep
+from torchsmc.smc.step import HEAD_ROWS, FoldStep
 from torchsmc.smc.strategy import Strategy
 
+# A user's model with more parameters mostly picks them by level, so chains cost less than Hessians.
+_MAX_DENSE = 1024
 _COURSES: dict[CourseName, Course] = {
     "follow-mode": FollowMode(),
     "run-chains": RunChains(),
@@ -38,9 +42,11 @@ def first_course(model: Model, rejuvenator: Rejuvenator) -> CourseName:
     default = MetropolisHastings()
     if type(rejuvenator) is not type(default) or vars(rejuvenator) != vars(default):
         return "carry-cloud"
-    if concave_block(model) is not None:
+    dimension = Space(model).dimension
+    is_dense = dimension <= _MAX_DENSE or abilities_of(model).is_built_in
+    if is_dense and concave_block(model) is not None:
         return "follow-mode"
-    return "run-chains" if Space(model).dimension > FEW_PARAMETERS else "follow-peak"
+    return "run-chains" if dimension > FEW_PARAMETERS else "follow-peak"
 
 
 def _next_course(engine: Engine) -> CourseName:
@@ -88,7 +94,12 @@ class Folding(Strategy):
         step = FoldStep(engine, block, total_rows, stream.replayable)
         state.held = Held()
         while not (yield from _COURSES[state.course].absorb(step, stream)):
-            state.course = _next_course(engine)
+            left, state.course = state.course, _next_course(engine)
+            # Chains begin on many more rows than a cloud can be carried through at once.
+            if left == "run-chains" and block.num_rows > 2 * max(HEAD_ROWS, self.start_rows):
+                stream.put_back()
+                engine.has_put_back = True
+                return
         if state.forgotten:
             let_go(engine, step.num_after)
 

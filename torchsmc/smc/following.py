@@ -14,6 +14,7 @@ from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
+from torchsmc.smc.chains.run import FEW_PARAMETERS, try_from
 from torchsmc.smc.correction import refold
 from torchsmc.smc.course import Course
 from torchsmc.smc.discounting import MILD_DISCOUNT, discount_rows
@@ -22,6 +23,7 @@ from torchsmc.smc.fold import Fold, Probes
 from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import HEAD_ROWS, FoldStep, fits
 from torchsmc.smc.tempering import Path, equalise, largest_stride, start_again, temper
+from torchsmc.smc.weighing import Weights
 
 # Laplace's Gaussian is off by about d² / rows nats, so a start at the mode takes this many times
 # d² rows, where memory allows.
@@ -134,8 +136,15 @@ class FollowMode(Course):
             laplace.shift_to_mean(engine, engine.surrogate, mode) if has_rows else mode
         )
         gaussian = laplace.restart(engine, engine.geometry)
-        yield from temper(engine, Path([], [gaussian], [engine.prior, *engine.surrogate]))
-        yield from equalise(engine, engine.surrogate)
+        path = Path([], [gaussian], [engine.prior, *engine.surrogate])
+        increment = engine.increment(path.new, path.old)
+        if not _chains_instead(engine, engine.surrogate, increment):
+            yield from temper(engine, path, increment)
+            yield from equalise(engine, engine.surrogate)
+
+    def move_along(self, engine: Engine, path: Path, weights: Weights) -> Stages:
+        if not _chains_instead(engine, path.likelihood, weights.increment):
+            yield from super().move_along(engine, path, weights)
 
     def _fold_near(self, step: FoldStep, near: Geometry, is_final: bool) -> Advance | None:
         engine = step.engine
@@ -160,6 +169,15 @@ class FollowMode(Course):
         self, engine: Engine, likelihood: Sequence[Factor], point: Tensor, num_rows: int
     ) -> Geometry | None:
         return laplace.find_mode(engine, likelihood, point, num_rows if self.proves_mode else None)
+
+
+def _chains_instead(engine: Engine, likelihood: Sequence[Factor], increment: Tensor) -> bool:
+    """In many dimensions, chains cost less than the several moves that such weights call for."""
+    if engine.space.dimension <= FEW_PARAMETERS or engine.geometry is None:
+        return False
+    return largest_stride(engine, increment, 1.0) < 1 and try_from(
+        engine, likelihood, engine.geometry
+    )
 
 
 def _mode_of(state: State) -> Geometry:

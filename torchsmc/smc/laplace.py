@@ -55,8 +55,11 @@ def find_mode(
 ) -> Geometry | None:
     """Newton's method with a line search, from `point`. None if it finds no maximum.
 
-    Given the likelihood's `num_rows`, also None unless the mode is known to be the only one.
+    Given the likelihood's `num_rows`, also None unless the mode is known to be the only one. A
+    hierarchy's scales stay as they are at `point`, since its joint mode may lie deep in a funnel.
     """
+    if hierarchy := engine.state.hierarchy:
+        likelihood = [*likelihood, hierarchy.pin(point)]
     target = Target(engine.context, untempered([engine.prior, *likelihood]), engine.state.reference)
     # Normal priors alone are their own expansion, and with a quadratic need just one step.
     is_gaussian = concave_block(engine.space.model) == len(point)
@@ -82,7 +85,8 @@ def find_mode(
     if not (last.is_concave and last.promise <= _LAST_STEP):
         return None
     is_known = num_rows is None or _is_only_mode(engine, prior, rows, num_rows)
-    return Geometry(last.point + last.step, last.factor) if is_known else None
+    factor = hierarchy.unpinned(last.factor) if hierarchy else last.factor
+    return Geometry(last.point + last.step, factor) if is_known else None
 
 
 def fit_coefficients(engine: Engine, likelihood: Sequence[Factor]) -> Tensor:

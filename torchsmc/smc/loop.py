@@ -30,5 +30,5 @@ def filter_loop(
                 cloud = engine.resample(stage.num_particles)  # 4. Resample.
                 engine.move(cloud, stage)  # 5. Move.
         run.commit(engine, rows, stream)
-        if not stream or not goes_on():
+        if not stream or not (engine.has_put_back or goes_on()):
             return

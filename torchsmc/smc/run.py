@@ -28,6 +28,7 @@ from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc import method
 from torchsmc.smc.engine import Engine
+from torchsmc.smc.hierarchy import space_for
 from torchsmc.smc.settings import Settings
 from torchsmc.smc.state import Correction, State
 
@@ -38,7 +39,8 @@ _SLOW = 5.0
 class FilterRun:
     def __init__(self, settings: Settings, ranks: Ranks, seed: int, state: State | None = None):
         """Go on from `state`. Without one, the first step must draw from the prior."""
-        self.settings, self.ranks, self.space = settings, ranks, Space(settings.model)
+        self.settings, self.ranks = settings, ranks
+        self.space = space_for(settings.model, state.hierarchy if state else None)
         self.monitors: Sequence[Monitor] = ()
         #: What the latest trials of the model and its priors have found.
         self.diagnosis: list[Problem] | None = None
@@ -125,13 +127,17 @@ class FilterRun:
 
     def commit(self, engine: Engine, rows: Rows, stream: Stream | None) -> None:
         state, record = engine.state, engine.state.record
-        if not self._has_started:  # draws from the prior are no step of the history
+        # Draws from the prior are no step of the history, and nor are rows that were put back.
+        if not self._has_started or engine.has_put_back:
             self.state, self._has_started = state, True
             return
         if self._owes_check and not state.held.num_rows:
             self.check_model_unchanged()
+        space = self.space
+        if state.hierarchy is not self.state.hierarchy:
+            space = space_for(space.model, state.hierarchy)
         if stream:
-            self._check_rows_at_cloud(state, rows.held)
+            self._check_rows_at_cloud(space, state, rows.held)
             state.num_rows, state.cursor = rows.span[1], stream.cursor
             if not state.held.num_rows:
                 state.corrected, state.finished = None, False
@@ -141,7 +147,7 @@ class FilterRun:
         acceptance = engine.last_move.acceptance if engine.last_move else None
         counts = (record.rejuvenations, acceptance, ledger.accesses, ledger.evaluations)
         record.history = (*record.history, Step(state.num_rows, ess, *counts, log_evidence))
-        self.state = state
+        self.state, self.space = state, space
         for monitor in self.monitors:
             monitor.on_step(record.history[-1], lambda: self.posterior)
         self._say_why_slow(state)
@@ -198,9 +204,9 @@ class FilterRun:
             state.example_row = map_batch(torch.clone, take(batch, slice(1)))
             self._fingerprint = fingerprint(self.space.model, state.example_row)
 
-    def _check_rows_at_cloud(self, state: State, batches: Sequence[Batch]) -> None:
+    def _check_rows_at_cloud(self, space: Space, state: State, batches: Sequence[Batch]) -> None:
         has_moved = state.record.rejuvenations > self.state.record.rejuvenations
         # A fold shifts the cloud too.
         has_moved |= self.settings.strategy.folds and not state.held.num_rows
-        if has_moved and is_too_coarse(self.space, state.cloud, batches):
+        if has_moved and is_too_coarse(space, state.cloud, batches):
             state.record.warn(FLOAT32_ROUNDING)

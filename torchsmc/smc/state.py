@@ -16,6 +16,7 @@ from torchsmc.density.rows import Context, Rows, unit_weights
 from torchsmc.density.target import Geometry
 from torchsmc.problems import Problem
 from torchsmc.results.history import Step
+from torchsmc.smc.hierarchy import Hierarchy
 from torchsmc.smc.sample import Sample
 
 CourseName = Literal["follow-mode", "run-chains", "follow-peak", "carry-cloud"]
@@ -156,6 +157,8 @@ class State:
 
     # The rest changes only in the default fit.
     course: CourseName = "carry-cloud"
+    #: What chains have found of the model's scales. It decides what the positions mean.
+    hierarchy: Hierarchy | None = None
     surrogate: Surrogate = Surrogate()
     #: Laplace's Gaussian for the surrogate, in a run that follows the mode.
     mode: Geometry | None = None

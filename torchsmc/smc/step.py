@@ -45,11 +45,11 @@ class FoldStep:
         self, engine: Engine, block: Rows, total_rows: int | None, can_replay: bool
     ) -> None:
         self.engine, self.can_replay = engine, can_replay
-        self.before, self._total_rows = engine.state.surrogate, total_rows
+        self.before, self.total_rows = engine.state.surrogate, total_rows
         self.num_before, self.num_after = block.span
         has_statistics = abilities_of(engine.space.model).sufficient_rows is not None
         #: Whether a few rows can stand for all exactly, so that none is ever folded.
-        self.condenses = has_statistics and suits_matrices(engine)
+        self.condenses = has_statistics and suits_matrices(engine.space.dimension)
         self.block = block
         self._last_attempt: tuple[Fold | None, Probes] | None = None
         if self._is_worth_condensing(block.num_rows):
@@ -79,7 +79,7 @@ class FoldStep:
     def shrinkage(self) -> float:
         """By what factor the rows that are known to follow will narrow the posterior."""
         after = self._effective(self.num_after)
-        return math.sqrt(max(self._effective(self._total_rows or 0), after) / after)
+        return math.sqrt(max(self._effective(self.total_rows or 0), after) / after)
 
     def fold(self, probes: Probes, leans_on_sample: bool = False) -> Fold | None:
         """None if the block must be kept."""
@@ -160,12 +160,12 @@ class FoldStep:
         if self._will_be_refolded or (self.settled and not earlier):
             return Sampling()
         is_spare = earlier is not None and earlier.is_spare
-        total_rows = self._total_rows and self._effective(self._total_rows)
+        total_rows = self.total_rows and self._effective(self.total_rows)
         return plan_sample(self.engine, self._effective(self.num_after), total_rows, is_spare)
 
     @property
     def _will_be_refolded(self) -> bool:
-        return self._stays_early and self._total_rows is not None
+        return self._stays_early and self.total_rows is not None
 
     @property
     def _tolerance(self) -> float:

@@ -1,39 +1,150 @@
 """One run of the chains: their draws become the cloud, and their doubts the fit's."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchsmc.core import labels
 from torchsmc.core.space import Space
 from torchsmc.density.cloud import Cloud
+from torchsmc.density.target import Factor, Geometry
 from torchsmc.problems import Entry, Problem
 from torchsmc.rejuvenators.base import Move
+from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.smc import evidence
-from torchsmc.smc.chains.coordinates import Mapped
+from torchsmc.smc.chains import siting
+from torchsmc.smc.chains.centring import Site, Terrain, find_site
+from torchsmc.smc.chains.coordinates import Mapped, Triangular
+from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.chains.drawing import MAX_TIME, Draws, draw
 from torchsmc.smc.chains.evidence import bridges
+from torchsmc.smc.chains.rivals import Rival, find_rival
 from torchsmc.smc.chains.warming import warm_up
-from torchsmc.smc.engine import Engine
+from torchsmc.smc.engine import Engine, untempered
+from torchsmc.smc.fold import suits_matrices
+from torchsmc.smc.hierarchy import CentredSpace, space_for
 
+#: Up to this many parameters, a cloud is cheap to carry, and copes with any shape.
+FEW_PARAMETERS = 30
 # With more parameters the evidence may cost far more than the draws, and is left out unless asked.
 _MAX_WEIGHED = 1000
 # Of the trajectories. A region that more of them fail in may hold mass that is missed.
 _MAX_DIVERGENT = 0.02
+# Beyond this many parameters a cloud would not finish, so chains that are in doubt go on, and warn.
+_MAX_CARRIED = 400
+# A higher peak is climbed to and searched from, this often at most.
+_MAX_SEARCHES = 3
+# Prior draws, which give each coordinate's range and the starts of the search.
+_NUM_PRIOR_DRAWS = 4 * NUM_CHAINS
 
 
-def run_chains(engine: Engine, standard: Mapped, suspects: Tensor) -> bool:
-    """Replace the cloud by draws from a density that is roughly a standard Gaussian, but perhaps
-    not in the directions of the `suspects`. False if they give cause for a warning.
+def draw_first(engine: Engine, likelihood: Sequence[Factor], num_rows: int) -> bool:
+    """False, with the cloud as it was, if it had better be carried."""
+    state, prior_draws = engine.state, engine.draw_prior(_NUM_PRIOR_DRAWS)
+    terrain = siting.terrain_of(engine, likelihood, prior_draws)
+    start = siting.first_start(engine, terrain, prior_draws)
+    if reason := _why_unfit(engine, terrain, start):
+        return _give_way(engine, reason)
+    can_carry = engine.space.dimension <= _MAX_CARRIED
+    site, rival = _highest_site(engine, terrain, start, prior_draws)
+    if rival and can_carry:
+        return _give_way(engine, "the posterior has several modes")
+    _report(engine, rival)
+    standard, suspects = site.standard(terrain), siting.suspects(terrain, site)
+    if not can_carry:
+        _run(engine, standard, suspects, num_rows)
+    elif not _try(engine, standard, suspects, num_rows):
+        return False
+    if suits_matrices(engine.space.dimension):
+        state.hierarchy = siting.find_hierarchy(engine, terrain, site)
+        if isinstance(space := space_for(engine.space.model, state.hierarchy), CentredSpace):
+            state.cloud = replace(state.cloud, positions=space.centred(state.cloud.positions))
+    return True
+
+
+def redraw(
+    engine: Engine,
+    likelihood: Sequence[Factor],
+    num_rows: int | None = None,
+    start: Tensor | None = None,
+    searched: Sequence[Factor] | None = None,
+) -> None:
+    """From `start`, or from where the cloud is.
+
+    Args:
+        num_rows: Those of the likelihood, if not the absorbed ones.
+        searched: What stands for it in the search for other modes. If empty, there is none.
     """
+    state, prior_draws = engine.state, engine.draw_prior(_NUM_PRIOR_DRAWS)
+    terrain = siting.terrain_of(engine, likelihood, prior_draws)
+    start = state.cloud.mean if start is None else start
+    if searched is None:
+        site, rival = _highest_site(engine, terrain, start, prior_draws)
+        _report(engine, rival)
+    else:
+        site = find_site(terrain, start, engine.generator)
+    if searched:
+        other = siting.terrain_of(engine, searched, prior_draws)
+        _report(engine, find_rival(other, site, prior_draws[: NUM_CHAINS - 1]))
+    _run(engine, site.standard(terrain), siting.suspects(terrain, site), num_rows or state.num_rows)
+
+
+def try_from(engine: Engine, likelihood: Sequence[Factor], near: Geometry) -> bool:
+    """For a posterior of one mode. False, with the cloud as it was, if the chains do not mix."""
+    posterior = engine.target(untempered([engine.prior, *likelihood]))
+    standard = Mapped(posterior, (Triangular(*near),))
+    along = near.factor[siting.shared_places([b.columns for b in engine.space.blocks.values()])]
+    return _try(engine, standard, along, engine.state.num_rows)
+
+
+def _try(engine: Engine, standard: Mapped, suspects: Tensor, num_rows: int) -> bool:
+    state, before = engine.state, engine.state.copy()
+    if _run(engine, standard, suspects, num_rows):
+        return True
+    state.take_cloud(before)
+    state.record.warnings = before.record.warnings
+    return _give_way(engine, "they did not mix")
+
+
+def _give_way(engine: Engine, reason: str) -> bool:
+    engine.state.record.explain("chains", f"could not draw from chains, since {reason}", True)
+    return False
+
+
+def _why_unfit(engine: Engine, terrain: Terrain, start: Tensor) -> str | None:
+    height, slope = terrain.posterior.log_prob_and_gradient(start[None])
+    if labels.is_exchangeable(engine.space.model):
+        return "the components have no fixed labels"
+    if not height.isfinite():
+        return "no start was found at which the rows are possible"
+    return None if has_gradient(slope) else "the model has no gradient"
+
+
+def _highest_site(
+    engine: Engine, terrain: Terrain, start: Tensor, prior_draws: Tensor
+) -> tuple[Site, Rival | None]:
+    others = prior_draws[: NUM_CHAINS - 1]
+    for _ in range(_MAX_SEARCHES):
+        site = find_site(terrain, start, engine.generator)
+        rival = find_rival(terrain, site, others)
+        if rival is None or rival.height < 1:
+            break
+        start, others = rival.position, torch.cat([site.whitening.centre[None], others[1:]])
+    return site, rival
+
+
+def _run(engine: Engine, standard: Mapped, suspects: Tensor, num_rows: int) -> bool:
+    """Replace the cloud by the chains' draws. False if they have not mixed."""
     state, generator = engine.state, engine.generator
     warmed = warm_up(standard, suspects, generator)
     draws = draw(warmed, len(state.cloud), generator)
-    engine.restart(draws.positions, math.nan)
-    tuning = {"step_size": warmed.pace.step}
+    tuning = {"step_size": warmed.pace.step, "drawn_at_rows": num_rows}
     state.cloud = replace(Cloud.even(draws.positions), tuning=tuning, inflation=draws.time)
-    state.evidence_variance = math.inf
+    state.log_evidence, state.evidence_variance = math.nan, math.inf
     state.record.rejuvenations += 1
     engine.last_move = Move(draws.positions, None, draws.acceptance, draws.num_steps)
     state.record.withdraw("not-mixed")
@@ -42,6 +153,18 @@ def run_chains(engine: Engine, standard: Mapped, suspects: Tensor) -> bool:
     elif engine.wants_evidence or engine.space.dimension <= _MAX_WEIGHED:
         evidence.adopt_sharpest(engine, bridges(warmed, draws, generator))
     return problem is None
+
+
+def _report(engine: Engine, rival: Rival | None) -> None:
+    engine.state.record.withdraw("other-mode")
+    if rival is None:
+        return
+    cause = (
+        f"the posterior has another mode, whose peak is {abs(rival.height):.1f} nats "
+        f"{'higher' if rival.height > 0 else 'lower'}, and the draws cover only one"
+    )
+    remedy = "If it only mirrors or relabels this one, fix a sign or an order in the priors"
+    engine.state.record.warn(Problem("other-mode", cause, remedy))
 
 
 def _doubt(space: Space, draws: Draws) -> Problem | None:

@@ -32,7 +32,8 @@ def warm_up(base: Mapped, directions: Tensor, generator: Generator) -> Warmed:
     """`directions` are those in which `base` is least sure to be standard, most suspect first."""
     dimension = directions.shape[1]
     origin = directions.new_zeros(dimension)
-    directions = (origin + 1).diag() if dimension <= _MAX_DIRECTIONS else directions
+    if dimension <= _MAX_DIRECTIONS:
+        directions = (origin + 1).diag()
     fit, density = Whitening.diagonal(origin, origin + 1), base
     chains = placed(base, symmetric_noise((NUM_CHAINS, dimension), generator))
     pace, seen = Pace(min(2 * dimension**-0.25, 1.0)), list[tuple[Tensor, Tensor]]()
@@ -75,7 +76,8 @@ def _width(fit: Whitening, points: Tensor) -> float:
     def largest(sds: Tensor) -> float:
         return float(sds.max()) / (1 + math.sqrt(2 * math.log(len(sds)) / len(points)))
 
-    return max(largest(points.std(0)), largest((points @ fit.axes.T).std(0)), 1.0)
+    views = [points, points @ fit.axes.T] if len(fit.axes) else [points]
+    return max(1.0, *(largest(each.std(0)) for each in views))
 
 
 def _change(old: Whitening, new: Whitening) -> float:

@@ -1,0 +1,97 @@
+"""The chains' changes of variables, against autograd, and the ties that they are made from."""
+
+import pytest
+import torch
+from torch.distributions import HalfCauchy, LogNormal, Normal
+
+import torchsmc
+from tests.smc.test_chains import Centred, Scaled, grouped_rows
+from torchsmc.core.abilities import running
+from torchsmc.core.space import Space
+from torchsmc.data.ledger import Ledger
+from torchsmc.density.derivatives import value_and_gradient
+from torchsmc.density.rows import Context, Rows
+from torchsmc.density.target import Prior
+from torchsmc.runtime.ranks import Ranks
+from torchsmc.smc.chains.coordinates import Whitening
+from torchsmc.smc.chains.rescaling import Rescaling
+from torchsmc.smc.chains.ties import scales_in_rows
+from torchsmc.smc.hierarchy import CentredSpace, Hierarchy
+
+
+def parts(model, rows):
+    space = Space(model)
+    likelihood = Rows.holding(Context(space, Ledger(), Ranks()), [rows], 0)
+    return space, likelihood, [block.columns for block in space.blocks.values()]
+
+
+def assert_consistent(change, points):
+    image, slopes = change(points), points.flip(1).cos()
+    jacobians = torch.stack([
+        torch.autograd.functional.jacobian(lambda x: change(x[None]).points[0], point)
+        for point in points
+    ])  # fmt: skip
+    torch.testing.assert_close(change.inverse(image.points), points)
+    torch.testing.assert_close(image.log_jacobian.expand(len(points)), jacobians.slogdet()[1])
+
+    def height(at):
+        return (change(at).points * slopes).sum(1) + change(at).log_jacobian
+
+    torch.testing.assert_close(image.pull_back(slopes), value_and_gradient(height, points)[1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", [Scaled, Centred])
+def test_maps_have_the_jacobians_and_gradients_that_they_report(kind, seed):
+    model, generator = kind(5).double(), torch.Generator().manual_seed(seed)
+    group, y = grouped_rows(5, 500, 1.0)
+    points = torch.randn(7, 7, generator=generator, dtype=torch.float64)
+    with running(model):
+        space, likelihood, blocks = parts(model, (group, y.double()))
+        sds = points[1].sigmoid() / 4
+        rescaling = Rescaling.find(
+            Prior(space), likelihood, blocks, points[0], sds, kind is Centred
+        )
+    assert rescaling.effects.tolist() == [2, 3, 4, 5, 6] and rescaling.scales.tolist() == [1]
+    assert_consistent(rescaling, points)
+    axes = torch.linalg.qr(points).Q[:3]
+    assert_consistent(Whitening(points[0], sds, axes, points[2, :3].exp()), points)
+
+
+class Horseshoe(torchsmc.Model):
+    def log_prob(self, theta, batch):
+        beta = theta["z"] * theta["local"] * theta["variance"].sqrt()[:, None]
+        return Normal(beta @ batch[0].T, theta["noise"][:, None]).log_prob(batch[1])
+
+
+def test_scales_are_found_entry_by_entry_and_noise_is_none():
+    priors = {"z": Normal(torch.zeros(5), 1.0), "local": HalfCauchy(torch.ones(5))}
+    model = Horseshoe(priors | {"variance": LogNormal(0.0, 1.0), "noise": LogNormal(0.0, 1.0)})
+    x = torch.arange(100.0).sin().reshape(20, 5)
+    with running(model):
+        space, likelihood, blocks = parts(model, (x, x.sum(1).exp()))
+        local, shared = scales_in_rows(likelihood, blocks, space.landmarks(1)[0])
+    assert local.parents[:5].tolist() == [5, 6, 7, 8, 9] and set(shared.parents[:5].tolist()) == {
+        10
+    }
+    for tie, rate in ((local, 2), (shared, 1)):
+        assert tie.rates.tolist() == pytest.approx([rate] * 5 + [0] * 7, abs=1e-3)
+
+
+def test_centred_positions_have_the_centred_prior():
+    is_effect = torch.arange(7) > 1
+    ties = is_effect.long()[None], is_effect.double()[None]
+    space = CentredSpace(Scaled(5), Hierarchy(torch.tensor([1]), torch.ones(1), *ties))
+    positions = 3 * space.landmarks(4)
+    theta = space.constrain(positions)
+    torch.testing.assert_close(theta["tau"][:, None] * theta["z"], positions[:, 2:])
+    torch.testing.assert_close(space.unconstrain(theta), positions)
+
+    def by_hand(at):
+        tau, priors = at[:, 1].exp(), space.model.priors
+        top = priors["mu"].log_prob(at[:, 0]) + priors["tau"].log_prob(tau) + at[:, 1]
+        return top + Normal(0.0, tau[:, None]).log_prob(at[:, 2:]).sum(1)
+
+    expected = value_and_gradient(by_hand, positions)
+    torch.testing.assert_close(Prior(space).log_prob_and_gradient(positions), expected)
+    torch.testing.assert_close(space.log_prior(positions), expected[0])
