@@ -1,6 +1,6 @@
 """A model's scales, and positions in which its rows do not depend on them.
 
-With effects τ z, the likelihood is far from quadratic in τ and z, and very nearly so in the effects.
+With effects τ z, the likelihood is far from quadratic in τ and z, and nearly so in the effects.
 So a run that may fold its rows holds τ z in the place of z. Its scales then cost nothing for a row.
 """
 

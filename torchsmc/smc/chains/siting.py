@@ -47,7 +47,7 @@ def shared_places(blocks: Sequence[slice]) -> list[int]:
 
 
 def suspects(terrain: Terrain, site: Site) -> Tensor:
-    """Directions in which the curvature at one point misleads: shared parameters', and soft ones."""
+    """Where the curvature at one point misleads: shared parameters' directions, and soft ones."""
     whitening = site.whitening
     places = shared_places(terrain.blocks)
     units = whitening.centre.new_zeros(len(places), len(whitening.centre))
