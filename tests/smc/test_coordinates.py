@@ -50,7 +50,7 @@ def test_maps_have_the_jacobians_and_gradients_that_they_report(kind, seed):
         space, likelihood, blocks = parts(model, (group, y.double()))
         sds = points[1].sigmoid() / 4
         rescaling = Rescaling.find(
-            Prior(space), likelihood, blocks, points[0], sds, kind is Centred
+            Prior(space), likelihood, blocks, points[0], sds * points.sign(), kind is Centred
         )
     assert rescaling.effects.tolist() == [2, 3, 4, 5, 6] and rescaling.scales.tolist() == [1]
     assert_consistent(rescaling, points)

@@ -87,12 +87,13 @@ def find_site(terrain: Terrain, start: Tensor, generator: Generator) -> Site:
 
 def _measured(terrain: Terrain, centre: Tensor, offsets: Tensor) -> tuple[Tensor, Rescaling | None]:
     sds = conditional_sds(terrain.posterior, centre, offsets, terrain.widest)
+    offsets = offsets.sign() * sds
     rescaling = Rescaling.find(
-        terrain.prior, terrain.likelihood, terrain.blocks, centre, sds, terrain.is_hierarchical
+        terrain.prior, terrain.likelihood, terrain.blocks, centre, offsets, terrain.is_hierarchical
     )
     if rescaling is not None:  # a scale has far more room once its effects make way for it
         density = Mapped(terrain.posterior, (rescaling,))
-        sds = conditional_sds(density, centre, offsets.sign() * sds, terrain.widest)
+        sds = conditional_sds(density, centre, offsets, terrain.widest)
     return sds, rescaling
 
 

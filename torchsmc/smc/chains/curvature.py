@@ -19,15 +19,21 @@ _MAX_BASIS, _MIN_RANK = 2**22, 256
 _STEP = 0.25
 
 
+def rough_precisions(density: Factor, centre: Tensor, offsets: Tensor) -> Tensor:
+    """How fast each slope changes over `offsets`, which differ only in their signs."""
+    above, below = density.log_prob_and_gradient(centre + torch.cat([offsets, -offsets]))[1].chunk(
+        2
+    )
+    return (above - below).square().mean(0).sqrt() / (2 * offsets[0].abs())
+
+
 def conditional_sds(density: Factor, centre: Tensor, offsets: Tensor, widest: Tensor) -> Tensor:
     """Each coordinate's sd given the others, from slopes at `offsets` of about that size.
 
     Strong correlations make it smaller, which keeps a step along all coordinates at once stable.
     """
     sds = offsets[0].abs()
-    slopes = density.log_prob_and_gradient(centre + torch.cat([offsets, -offsets]))[1]
-    changes = (slopes[: len(offsets)] - slopes[len(offsets) :]) / 2
-    found = (sds / changes.square().mean(0).sqrt()).sqrt()
+    found = rough_precisions(density, centre, offsets).rsqrt()
     return found.nan_to_num(0.0, math.inf).clamp(sds / 30, sds * 30).minimum(widest)
 
 

@@ -20,8 +20,8 @@ MAX_TIME = 2.4
 _MAX_PASSES = 30_000
 # How many times longer a run gets before it is judged again. Not sensitive.
 _MAX_GROWTH = 3
-# Squares show a spread that mixes slowly. Those of so many coordinates are watched, at most.
-_NUM_SQUARES = 256
+# Distances from the mean show a spread that mixes slowly. So many coordinates' are watched.
+_NUM_SPREADS = 256
 
 
 class Draws(NamedTuple):
@@ -80,12 +80,11 @@ def log_gaussian(points: Tensor) -> Tensor:
 
 
 def _times(positions: Tensor) -> Tensor:
-    """For each coordinate, the longer of its own and its square's. One that never moved has all."""
+    """For each coordinate, the longer of its own and its spread's. One that never moved has all."""
     whole = float(positions.shape[1])
     times = autocorrelation_time(positions).nan_to_num(whole)
-    slow = times.topk(min(_NUM_SQUARES, len(times))).indices
+    slow = times.topk(min(_NUM_SPREADS, len(times))).indices
     watched = positions[..., slow]
-    # A variance's error is half as large, in sds, so its draws may be worth less.
-    squares = autocorrelation_time((watched - watched.mean((0, 1))).square()).nan_to_num(whole)
-    times[slow] = times[slow].maximum(squares / 1.25)
+    spreads = autocorrelation_time((watched - watched.mean((0, 1))).abs()).nan_to_num(whole)
+    times[slow] = times[slow].maximum(spreads)
     return times

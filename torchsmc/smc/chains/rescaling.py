@@ -14,10 +14,11 @@ from torch import Tensor
 
 from torchsmc.density.target import Factor
 from torchsmc.smc.chains.coordinates import Image, Map
+from torchsmc.smc.chains.curvature import rough_precisions
 from torchsmc.smc.chains.ties import Tie, Ties, gaussian_prior, parents_in_prior, scales_in_rows
 
 # Keeps both parts of a precision in play, where one is measured as all of it. Not sensitive.
-_LEAST_SHARE = 1e-6
+_LEAST_SHARE = 1e-9
 
 
 class _Line(NamedTuple):
@@ -59,10 +60,10 @@ class Rescaling(Map):
         likelihood: Factor,
         blocks: Sequence[slice],
         centre: Tensor,
-        sds: Tensor,
+        offsets: Tensor,
         is_hierarchical: bool,
     ) -> "Rescaling | None":
-        """`sds` are each coordinate's, given the others. None if no parameter is a scale."""
+        """`offsets` are an sd each way, given the other coordinates. None if no parameter is a scale."""
         ties = Ties(scales_in_rows(likelihood, blocks, centre), [], [])
         precision, mean = torch.full_like(centre, torch.nan), torch.zeros_like(centre)
         for block in blocks:
@@ -81,7 +82,8 @@ class Rescaling(Map):
         # The map must be triangular, so an effect follows no other effect.
         of_mean = [Tie(tie.parents, tie.rates * ~is_effect[tie.parents]) for tie in ties.of_mean]
         mean = mean.nan_to_num(0.0).where(~_have_parents(ties.of_rows, centre), 0.0)[effects]
-        share = (precision.nan_to_num(1.0) * sds.square())[effects]
+        from_rows = rough_precisions(likelihood, centre, offsets * is_effect)[effects]
+        share = (1 + from_rows / precision[effects].nan_to_num(1.0)).reciprocal().nan_to_num(0.5)
         share = share.clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
         return Rescaling(
             effects,
