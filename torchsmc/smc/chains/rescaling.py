@@ -63,7 +63,7 @@ class Rescaling(Map):
         offsets: Tensor,
         is_hierarchical: bool,
     ) -> "Rescaling | None":
-        """`offsets` are an sd each way, given the other coordinates. None if no parameter is a scale."""
+        """`offsets` are an sd each way, given the other coordinates. None if none is a scale."""
         ties = Ties(scales_in_rows(likelihood, blocks, centre), [], [])
         precision, mean = torch.full_like(centre, torch.nan), torch.zeros_like(centre)
         for block in blocks:
