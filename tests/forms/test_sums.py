@@ -5,6 +5,7 @@ import random
 import pytest
 import torch
 
+import torchsmc
 from tests.forms.random_forms import (
     SIZE,
     by_autograd,
@@ -14,8 +15,11 @@ from tests.forms.random_forms import (
     random_columns,
     random_tree,
 )
+from torchsmc.core import evaluation
 from torchsmc.forms.form import Columns, Pick, Shared
 from torchsmc.forms.held import Held
+from torchsmc.forms.quadratics import RowQuadratics
+from torchsmc.forms.stages import Stages
 from torchsmc.kernels.compiler import torch_twins
 
 
@@ -135,3 +139,45 @@ def test_held_rows_are_worked_out_again_once_written_to_and_go_with_their_tensor
     del x
     gc.collect()
     assert not held._entries
+
+
+def test_autograd_still_follows_a_sum_over_rows():
+    model, rows = torchsmc.models.LogisticRegression(1), (torch.ones(3, 1), torch.ones(3))
+    theta = {
+        "beta": torch.zeros(1, 1).double().requires_grad_(),
+        "intercept": torch.zeros(1).double(),
+    }
+    evaluation.log_likelihood(model, theta, rows).backward()
+    assert theta["beta"].grad.item() == 1.5
+
+
+def test_a_sigmoid_written_out_neither_overflows_nor_cancels():
+    chance = ("div", 1, ("add", 1, ("exp", ("neg", "p0"))))
+    form = form_of(
+        ("add", ("log", chance), ("mul", "c0", ("log", ("sub", 1, chance)))), (Shared(0),), 1
+    )
+    rows, points = (
+        form_rows(form, Columns((torch.ones(1),), (), ())),
+        torch.tensor([[-900.0], [900.0]]).double(),
+    )
+    torch.testing.assert_close(rows.total(points, True), (-points.abs()[:, 0], -points.sign()))
+
+
+def test_the_code_does_not_depend_on_what_was_asked_for_before():
+    form = form_of(random_tree(random.Random(1), 4))
+    used, fresh = (Stages(form.formula, form.predictors) for _ in range(2))
+    RowQuadratics(used, None)
+    assert used.plan_for_each and used.plan(True) == fresh.plan(True)
+
+
+def test_rows_sorted_by_a_large_table_keep_their_weights():
+    torch.manual_seed(0)
+    form = form_of(
+        ("log_sigmoid", ("mul", "c0", ("sub", "p0", "p1"))), (Pick(0, 1500, 0), Pick(0, 9, 1)), 1500
+    )
+    columns = Columns(
+        (torch.randn(300).double(),), (), (torch.randint(1500, (300,)), torch.randint(9, (300,)))
+    )
+    points, weights = torch.randn(3, 1500).double(), torch.randn(300).double()
+    found = form_rows(form, columns, weights).total(points, True)
+    torch.testing.assert_close(found, by_autograd(form, points, columns, weights))

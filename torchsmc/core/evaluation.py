@@ -128,7 +128,9 @@ def log_likelihood(
     heartbeat.beat()
     path = abilities_of(model).fused_likelihood
     if isinstance(path, ByCoefficients):
-        return path.row_sums(path.coefficients(theta).detach(), batch, weights, False)[0]
+        if (fused := path.weighted_sum(theta, batch, weights)) is not None:
+            return fused
+        path = None
     batch, weights = absorb_weights(model, batch, weights)
     if weights is None and path is not None:
         fused = path.fused_log_likelihood(theta, batch)

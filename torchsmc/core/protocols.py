@@ -62,7 +62,13 @@ class ByCoefficients(FusedLikelihood, ClosedFormDerivatives, ABC):
         """The summed log-likelihood, and if asked its gradient in the coefficients."""
 
     def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
-        return self.row_sums(self.coefficients(theta).detach(), batch, None, False)[0]
+        return self.weighted_sum(theta, batch, None)
+
+    def weighted_sum(self, theta: Theta, batch: Batch, weights: Tensor | None) -> Tensor | None:
+        """None if autograd is to follow it."""
+        if (coefficients := self.coefficients(theta)).requires_grad:
+            return None
+        return self.row_sums(coefficients, batch, weights, False)[0]
 
     def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
         with torch.enable_grad():

@@ -14,7 +14,7 @@ _Result = TypeVar("_Result")
 
 class Held(Generic[_Result]):
     def __init__(self) -> None:
-        self._entries: dict[tuple[int, ...], tuple[list[int], _Result, object]] = {}
+        self._entries: dict[tuple[str, int], tuple[list[int], _Result, object]] = {}
 
     def get(
         self, batch: Batch, weights: Tensor | None, make: Callable[[Batch, Tensor | None], _Result]
@@ -22,7 +22,8 @@ class Held(Generic[_Result]):
         tensors = leaves(batch) + ([] if weights is None else [weights])
         if any(each.is_inference() for each in tensors):  # torch does not count their changes
             return make(batch, weights)
-        key, versions = tuple(map(id, tensors)), list(map(private.count_of_writes, tensors))
+        key = repr(map_batch(id, batch)), id(weights)
+        versions = [private.count_of_writes(each) for each in tensors]
         if (entry := self._entries.get(key)) is not None and entry[0] == versions:
             return entry[1]
         # It gets aliases, so that what it keeps of them does not keep the entry alive.

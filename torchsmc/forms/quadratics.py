@@ -7,7 +7,7 @@ gives the quadratic that is best over the posterior and not at its centre alone.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -30,6 +30,9 @@ _MOST_STEPS = 4000
 # Rows times results in one call of the torch twin.
 _TWIN_CELLS = 2**24
 
+#: By the variables that they are derivatives in.
+_Terms = dict[tuple[int, ...], Term]
+
 
 class Line(NamedTuple):
     """A product, plus `sign` times any intercept. The density sees them only through that sum."""
@@ -46,33 +49,33 @@ class RowQuadratics:
 
     def __init__(self, stages: Stages, line: int | None) -> None:
         """They are averaged over any variable `line`."""
-        self._line, is_averaged = line, line is not None
-        self._stages, variables = stages, [*stages.etas, *stages.shared]
-        self._sd, self._weight = stages.spare(2, Varies.BY_ROW)
-        self._given = [*stages.shared, *stages.etas, *stages.derived, *[self._sd] * is_averaged]
+        stages, is_averaged = stages.copy(), line is not None
+        variables = [*stages.etas, *stages.shared]
+        sd, weight = stages.spare(2, Varies.BY_ROW)
+        inputs = [*stages.shared, *stages.etas, *stages.derived, *[sd] * is_averaged, weight]
         first = slopes(stages.whole, variables)
-        terms: dict[tuple[int, ...], Term] = {(): stages.whole}
+        terms: _Terms = {(): stages.whole}
         terms |= {(j,): slope for j, slope in enumerate(first)}
         for j, slope in enumerate(first):
             terms |= {(j, k): each for k, each in enumerate(slopes(slope, variables[j:]), j)}
         if line is not None:
-            # Beyond a step of 1, two points do not stand for a normal.
-            step, taylor = self._sd.clamp_max(1), list(terms.values())
-            sides = zip(terms, self._moved(taylor, step), self._moved(taylor, -step), strict=True)
-            terms = {key: (above + below) * 0.5 for key, above, below in sides}
-            terms[()] -= terms[line, line] * step.square() * 0.5
-        self._terms = {key: term for key, term in terms.items() if not term.is_number(0)}
+            terms = _averaged(terms, line, stages.etas[line], sd)
+            departure = _departure(
+                first[line], terms[line,], terms[line, line], stages.etas[line], sd
+            )
+            self._departure = Program.of(inputs, [departure])
+        terms = {key: term for key, term in terms.items() if not term.is_number(0)}
         # What only shared coefficients have a part in is summed at once.
-        is_kept = {key: bool(key) and key[0] < len(stages.etas) for key in self._terms}
+        is_kept = {key: bool(key) and key[0] < len(stages.etas) for key in terms}
         kept, summed = (
-            list(dict.fromkeys(term for key, term in self._terms.items() if is_kept[key] == wanted))
+            list(dict.fromkeys(term for key, term in terms.items() if is_kept[key] == wanted))
             for wanted in (True, False)
         )
         #: For each derivative that is not zero, by its variables: which result it is.
-        self.kept = {key: kept.index(t) for key, t in self._terms.items() if is_kept[key]}
-        self.summed = {key: summed.index(t) for key, t in self._terms.items() if not is_kept[key]}
-        results = [term * self._weight for term in (*kept, *summed)]
-        self._program, self.num_kept = Program.of([*self._given, self._weight], results), len(kept)
+        self.kept = {key: kept.index(t) for key, t in terms.items() if is_kept[key]}
+        self.summed = {key: summed.index(t) for key, t in terms.items() if not is_kept[key]}
+        results = [term * weight for term in (*kept, *summed)]
+        self._program, self.num_kept = Program.of(inputs, results), len(kept)
 
     def __call__(self, shared: Tensor, columns: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The kept results, `[any, rows]`, and the summed ones.
@@ -85,19 +88,22 @@ class RowQuadratics:
         """Roughness along the line, from its slopes far out on either side. It takes no weights."""
         return _run(self._departure, shared, [*columns, columns[-1]], 1)[0][0]
 
-    @cached_property
-    def _departure(self) -> Program:
-        stages, step, line = self._stages, self._sd * _REACH, self._line
-        assert line is not None
-        zero, exact = stages.graph.constant(0), slopes(stages.whole, [stages.etas[line]])
-        slope, bend = (self._terms.get(key, zero) for key in ((line,), (line, line)))
-        above, below = (self._moved(exact, way)[0] - slope - bend * way for way in (step, -step))
-        result = above.abs().maximum(below.abs()) * self._sd * _CUBIC_SCALE
-        return Program.of([*self._given, self._weight], [result])
 
-    def _moved(self, terms: Sequence[Term], step: Term) -> list[Term]:
-        eta = self._stages.etas[self._line or 0]
-        return rewritten(terms, lambda term, *_: eta + step if term is eta else None)
+def _averaged(terms: _Terms, line: int, eta: Term, sd: Term) -> _Terms:
+    step, taylor = sd.clamp_max(1), [*terms.values()]  # beyond, two points are no normal
+    sides = zip(terms, _moved(taylor, eta, step), _moved(taylor, eta, -step), strict=True)
+    means = {key: (above + below) * 0.5 for key, above, below in sides}
+    return means | {(): means[()] - means[line, line] * step.square() * 0.5}
+
+
+def _departure(exact: Term, slope: Term, bend: Term, eta: Term, sd: Term) -> Term:
+    steps = sd * _REACH, sd * -_REACH
+    above, below = (_moved([exact], eta, step)[0] - slope - bend * step for step in steps)
+    return above.abs().maximum(below.abs()) * sd * _CUBIC_SCALE
+
+
+def _moved(terms: Sequence[Term], eta: Term, step: Term) -> list[Term]:
+    return rewritten(terms, lambda term, *_: eta + step if term is eta else None)
 
 
 quadratics_of = lru_cache(maxsize=256)(RowQuadratics)

@@ -2,8 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, reduce
+from itertools import chain
 from operator import add, mul
 
 from torchsmc.forms.form import Predictor, Shared
@@ -22,6 +23,7 @@ class Stages:
     """
 
     def __init__(self, formula: Formula, predictors: tuple[Predictor, ...]) -> None:
+        self._given = formula, predictors
         graph = self.graph = Graph()
         first = {each: place for place, each in reversed(list(enumerate(predictors)))}
 
@@ -63,7 +65,7 @@ class Stages:
         #: From the numbers at `column_places`, to the derived terms and then the row's own.
         self.of_rows = Program.of(columns, [*derived, of_row])
         self.column_places = [int(term.number) for term in columns]
-        self._plans: dict[tuple[bool, bool], Plan] = {}
+        self._plans: dict[bool, Plan] = {}
 
     @cached_property
     def needs_float64(self) -> bool:
@@ -71,55 +73,63 @@ class Stages:
         terms = needed_for([self.density])
         return any(t.operation == "lgamma" and t.varies == Varies.BY_BOTH for t in terms)
 
-    def plan(self, has_weights: bool, with_gradient: bool) -> Plan:
-        key = has_weights, with_gradient
-        if key not in self._plans:
-            self._plans[key] = self._plan(*key)
-        return self._plans[key]
+    def copy(self) -> "Stages":
+        """To add terms to. In a shared graph their order, and so the rounding, would depend on
+        what was asked for earlier, or by another thread.
+        """
+        return Stages(*self._given)
+
+    def plan(self, with_gradient: bool) -> Plan:
+        """Its last column is the rows' weights."""
+        if with_gradient not in self._plans:
+            self._plans[with_gradient] = _plan_for_sums(self.copy(), with_gradient)
+        return self._plans[with_gradient]
 
     @cached_property
     def plan_for_each(self) -> Plan:
-        """It keeps each row's value, less the row's own term, and sums nothing."""
-        (last,) = self.spare(1, Varies.BY_PARTICLE)
-        return self.plan(False, False)._replace(
-            num_lifted=len(self.lifted) + 1,
+        """It keeps each row's value, less the row's own term, and takes no weights."""
+        own = self.copy()
+        last, count = own.spare(2, Varies.BY_PARTICLE)
+        return Plan(
+            own.varying,
+            own.starts,
+            len(own.lifted) + 1,
+            len(own.derived),
+            with_gradient=False,
+            before=Program.of(own.shared, [*own.lifted, own.of_particle]),
+            row=Program.of([*own.variables, last, *own.derived], [own.inner + last]),
+            after=Program.of([*own.shared, count], [count]),
             keeps_rows=True,
-            before=Program.of(self.shared, [*self.lifted, self.of_particle]),
-            row=Program.of([*self.variables, last, *self.derived], [self.inner + last]),
         )
 
     def spare(self, count: int, varies: Varies) -> list[Term]:
         """Further inputs for a program."""
         return [self.graph.leaf(f"spare {varies.value}", k, varies) for k in range(count)]
 
-    def pulled_back(self, count: Term, sums: Sequence[Term]) -> Term:
-        """Its slopes in the shared coefficients are those of `count` rows, whose slopes in the
-        lifted terms have these sums. A term that no row takes may be NaN.
-        """
-        pairs = zip([count, *sums], [self.of_particle, *self.lifted], strict=True)
-        return reduce(add, (total.if_equal(0, 0, total * term) for total, term in pairs))
-
-    def _plan(self, has_weights: bool, with_gradient: bool) -> Plan:
-        weights, variables = self.spare(has_weights, Varies.BY_ROW), self.variables
-        row = [reduce(mul, weights, self.inner)]
-        count, *sums = self.spare(1 + len(self.lifted) * with_gradient, Varies.BY_PARTICLE)
-        after = [count.if_equal(0, 0, count * self.of_particle)]
-        if with_gradient:
-            row += slopes(row[0], variables)
-            after += slopes(self.pulled_back(count, sums), self.shared)
-        return Plan(
-            self.varying,
-            self.starts,
-            len(self.lifted),
-            len(self.derived) + has_weights,
-            with_gradient,
-            before=Program.of(self.shared, self.lifted),
-            row=Program.of([*variables, *self.derived, *weights], row),
-            after=Program.of([*self.shared, count, *sums], after),
-        )
-
 
 stages_of = lru_cache(maxsize=256)(Stages)
+
+
+def _plan_for_sums(stages: Stages, with_gradient: bool) -> Plan:
+    (weight,), shared = stages.spare(1, Varies.BY_ROW), stages.shared
+    sums = stages.spare(1 + len(stages.lifted) * with_gradient, Varies.BY_PARTICLE)
+    # The rows' weight, and the sums of their slopes, multiply terms that may be NaN if unused.
+    pairs = zip(sums, [stages.of_particle, *stages.lifted], strict=False)
+    products = [total.if_equal(0, 0, total * term) for total, term in pairs]
+    row, after = [stages.inner * weight], products[:1]
+    if with_gradient:
+        row += slopes(row[0], stages.variables)
+        after += slopes(reduce(add, products), shared)
+    return Plan(
+        stages.varying,
+        stages.starts,
+        len(stages.lifted),
+        len(stages.derived) + 1,
+        with_gradient,
+        before=Program.of(shared, stages.lifted),
+        row=Program.of([*stages.variables, *stages.derived, weight], row),
+        after=Program.of([*shared, *sums], after),
+    )
 
 
 def _leaves(results: Sequence[Term]) -> list[Term]:
@@ -127,33 +137,9 @@ def _leaves(results: Sequence[Term]) -> list[Term]:
 
 
 def _sums_by_variation(result: Term) -> dict[Varies, Term]:
-    """Its addends, summed by what they vary with. Sums and products inside are so grouped too."""
-    uses = Counter(argument for term in needed_for([result]) for argument in term.arguments)
-    new: dict[Term, Term] = {}
-
-    def is_open(term: Term) -> bool:
-        return uses[term] <= 1 and term.varies == Varies.BY_BOTH
-
-    def addends(term: Term) -> Iterator[Term]:
-        signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[term.operation]
-        for sign, each in zip(signs, term.arguments, strict=True):
-            opens = is_open(each) and _is_sum(each)
-            yield from (part * sign for part in (addends(each) if opens else [new[each]]))
-
-    def factors(term: Term) -> Iterator[Term]:
-        for each in term.arguments:
-            yield from factors(each) if is_open(each) and each.operation == "mul" else [new[each]]
-
-    def regrouped(term: Term, *arguments: Term) -> Term | None:
-        new.update(zip(term.arguments, arguments, strict=True))
-        if term.varies != Varies.BY_BOTH or term.operation not in ("add", "sub", "mul"):
-            return None
-        if term.operation == "mul":
-            return _grouped(mul, list(factors(term)))
-        return _grouped(add, list(addends(term)))
-
+    """Its addends, summed by what they vary with."""
     sums = dict.fromkeys(map(Varies, range(4)), result.graph.constant(0))
-    waiting = [(rewritten([result], regrouped)[0], 1.0)]
+    waiting = [(_regrouped(result), 1.0)]
     while waiting:
         term, scale = waiting.pop()
         match term.operation if term.varies == Varies.BY_BOTH else "", term.arguments:
@@ -173,6 +159,35 @@ def _sums_by_variation(result: Term) -> dict[Varies, Term]:
             case _:
                 sums[term.varies] += term * scale
     return sums
+
+
+def _regrouped(result: Term) -> Term:
+    """With the parts of each sum and product grouped by what they vary with."""
+    terms = needed_for([result])
+    uses = Counter(argument for term in terms for argument in term.arguments)
+    # For each sum or product, its parts so far. One that is used once joins another of its kind.
+    parts: dict[Term, list[Term]] = {}
+    new: dict[Term, Term] = {}
+
+    def whole(term: Term) -> Term:
+        if term not in new:
+            new[term] = _grouped(add if _is_sum(term) else mul, parts[term])
+        return new[term]
+
+    def opened(term: Term, outer: Term) -> list[Term]:
+        joins = term in parts and uses[term] == 1 and _is_sum(term) == _is_sum(outer)
+        return parts[term] if joins else [whole(term)]
+
+    for term in terms:
+        if term.varies != Varies.BY_BOTH or not term.arguments:
+            new[term] = term
+        elif _is_sum(term) or term.operation == "mul":
+            *first, last = (opened(each, term) for each in term.arguments)
+            last = [-each for each in last] if term.operation in ("sub", "neg") else last
+            parts[term] = [*chain(*first), *last]
+        else:
+            new[term] = term.graph.apply(term.operation, *map(whole, term.arguments))
+    return whole(result)
 
 
 def _is_sum(term: Term) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -72,10 +73,10 @@ class FormRows:
     def total(self, coefficients: Tensor, with_gradient: bool = False) -> tuple[Tensor, Tensor]:
         """`[particles]`, and `[particles, size]` or an empty tensor. All are float64."""
         if not compiled_for(coefficients):
-            value, gradient = self._by_torch(self._plan(with_gradient), coefficients)
+            value, gradient = self._by_torch(self.stages.plan(with_gradient), coefficients)
             return value + self._constant, gradient
         if with_gradient not in self._kernels:
-            self._kernels[with_gradient] = self._kernel(self._plan(with_gradient))
+            self._kernels[with_gradient] = self._kernel(self.stages.plan(with_gradient))
         sums, slopes = self._kernels[with_gradient](coefficients.numpy())
         return torch.from_numpy(sums) + self._constant, torch.from_numpy(slopes)
 
@@ -94,15 +95,13 @@ class FormRows:
             return torch.float64
         if not self.own.is_cpu:  # a look at the rows would stall the device
             return torch.float32 if self.weights is None else torch.float64
-        sizes = self.own.abs().clamp_min(1)
-        is_coarse = (sizes if self.weights is None else sizes * self.weights).norm()
-        is_coarse = is_coarse > _LARGEST_FLOAT32_SUM
-        for column in self.columns.numbers if self.num_rows > 1 else ():
-            some = column[:: 1 + self.num_rows // _SEEN_ROWS]
-            sd, mean = torch.std_mean(some)
-            is_far = (sd > 0) & (mean.abs() > _FARTHEST_FLOAT32_MEAN * sd)
-            is_coarse |= is_far & (some != some.sign()).any()  # flags and signs are exact
-        return torch.float64 if is_coarse else torch.float32
+        # Some rows are enough, and NumPy is quicker with so few.
+        step = 1 + self.num_rows // _SEEN_ROWS
+        with np.errstate(all="ignore"):
+            size = np.square(self.own.numpy()[::step]).clip(1).sum() * step
+            size *= 1 if self.weights is None else float(self.weights.square().mean())
+            is_far = any(_is_far_from_zero(each.numpy()[::step]) for each in self.columns.numbers)
+        return torch.float64 if is_far or size > _LARGEST_FLOAT32_SUM**2 else torch.float32
 
     @cached_property
     def _constant(self) -> Tensor:
@@ -115,7 +114,8 @@ class FormRows:
     @cached_property
     def _working_columns(self) -> Columns:
         numbers, matrices, levels = self.columns
-        numbers += () if self.weights is None else (self.weights,)
+        ones = self.own.new_ones((), dtype=self.dtype).expand(self.num_rows)
+        numbers += (ones if self.weights is None else self.weights,)
         cast = [tuple(each.to(self.dtype) for each in group) for group in (numbers, matrices)]
         return Columns(cast[0], cast[1], levels)
 
@@ -126,9 +126,6 @@ class FormRows:
         lifted = torch.stack([each.expand(len(coefficients)) for each in found], 1)
         given = coefficients.to(self.dtype).numpy(), lifted.to(self.dtype).numpy(), weights.numpy()
         return row_moments(plan, self._working_columns, self.num_rows, *given)
-
-    def _plan(self, with_gradient: bool) -> Plan:
-        return self.stages.plan(self.weights is not None, with_gradient)
 
     def _kernel(self, plan: Plan) -> RowSums:
         columns, dtype = self._working_columns, str(self.dtype).removeprefix("torch.")
@@ -165,6 +162,12 @@ class FormRows:
         for start, slope in zip(plan.shared, slopes, strict=False):
             gradient[:, start, None] += slope
         return (sums[0] + value)[:, 0], gradient
+
+
+def _is_far_from_zero(column: np.ndarray) -> bool:
+    if len(column) < 2 or (column == np.sign(column)).all():  # flags and signs are exact
+        return False
+    return bool(0 < _FARTHEST_FLOAT32_MEAN * column.std() < abs(column.mean()))
 
 
 def _add_back(gradient: Tensor, predictor: Predictor, slopes: Tensor, columns: Columns) -> None:

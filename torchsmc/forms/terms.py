@@ -245,8 +245,18 @@ def _mul(a: Term, b: Term) -> Term | float | None:
 
 def _div(a: Term, b: Term) -> Term | None:
     """A reciprocal serves the derivatives too. Rows alone stay exact, as they may be compared."""
+    if a.is_number(1) and (power := _power_beside_one(b)) is not None:
+        return (-power).sigmoid()
     is_of_rows = not (a.varies | b.varies) & Varies.BY_PARTICLE
     return None if a.is_number(1) or is_of_rows else a * (1 / b)
+
+
+def _power_beside_one(term: Term) -> Term | None:
+    """The x of exp(x) + 1."""
+    match term.operation, term.arguments:
+        case "add", (a, b) if a.operation == "exp" and b.is_number(1):
+            return a.arguments[0]
+    return None
 
 
 def _abs(a: Term) -> Term | None:
@@ -261,6 +271,8 @@ def _log(a: Term) -> Term | None:
             return power
         case "sigmoid", (x,):
             return x.log_sigmoid()
+        case "add", (rest, one) if one.is_number(1):
+            return rest.log1p()
         case "sub", (one, rest) if one.is_number(1):
             return (-rest).log1p()
         case "mul", (left, right) if "exp" in (left.operation, right.operation):
@@ -288,11 +300,11 @@ def _is_flag(term: Term) -> bool:
 def _if_less(a: Term, b: Term, then: Term, otherwise: Term) -> Term | None:
     if then is otherwise or a.low >= b.high or a is b:
         return otherwise
-    return then if a.high < b.low or _is_above(b, a) else None
+    return then if a.high < b.low else None
 
 
 def _if_equal(a: Term, b: Term, then: Term, otherwise: Term) -> Term | None:
-    if then is otherwise or a.high < b.low or b.high < a.low or _is_above(a, b):
+    if then is otherwise or a.high < b.low or b.high < a.low:
         return otherwise
     if a.operation == b.operation == "constant":
         return then if a.number == b.number else otherwise
@@ -302,11 +314,6 @@ def _if_equal(a: Term, b: Term, then: Term, otherwise: Term) -> Term | None:
             chosen = (side.if_equal(b, then, otherwise) for side in sides)
             return a.graph.apply(a.operation, left, right, *chosen)
     return None
-
-
-def _is_above(a: Term, b: Term) -> bool:
-    """Only underflow could make these zero."""
-    return a.operation in ("exp", "sigmoid") and b.is_number(0)
 
 
 _RULES: dict[str, Callable[..., Term | float | None]] = {

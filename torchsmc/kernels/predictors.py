@@ -95,15 +95,14 @@ class Shape(NamedTuple):
 
     def row_arrays(self, columns: Columns) -> dict[str, np.ndarray]:
         """In the order of `arguments`. The kernel checks no bounds, so this does."""
-        starts = torch.tensor([each.start for each in self.products], device="cpu")
         given = {f"column{k}": each for k, each in enumerate(columns.numbers)}
         given |= {f"levels{k}": each for k, each in enumerate(columns.levels)}
         for k, matrix in enumerate(columns.matrices):
             if k in self.sparse:
                 given |= {f"starts{k}": matrix.crow_indices(), f"places{k}": matrix.col_indices()}
             given[f"matrix{k}"] = matrix.values() if k in self.sparse else matrix
-        given["product_starts"] = starts
-        arrays = {
+        arrays = {"product_starts": np.array([each.start for each in self.products], np.int64)}
+        arrays |= {
             name: np.ascontiguousarray(given[name].detach().numpy(), dtype)
             for name, dtype in self.arguments().items()
             if name in given

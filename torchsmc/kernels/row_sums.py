@@ -111,13 +111,11 @@ class RowSums:
     def _in_groups(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`[groups, size, width]` as the rows are, and the shared ones in float64."""
         count, lanes = len(coefficients), register_width(self._shape.dtype)
-        # Two registers suit most calls. Another width must repay its compilation, as it does for
-        # chains, which ask for gradients thousands of times.
-        is_long = max(count, lanes) * self._work > _COMPILING_WORK
-        if count <= lanes and (is_long or self._plan.with_gradient or self._plan.keeps_rows):
-            registers = 1
-        else:
-            registers = 4 if count > 64 and self._num_products and is_long else 2
+        # Chains ask for gradients, and one register suits their few particles. Two suit most other
+        # calls. Only a long call repays the compilation of another width.
+        registers = 1 if self._plan.with_gradient or self._plan.keeps_rows else 2
+        if max(count, lanes) * self._work > _COMPILING_WORK:
+            registers = 1 if count <= lanes else 4 if count > 64 and self._num_products else 2
         grouped = in_groups(coefficients, registers * lanes)
         rounded = aligned(*grouped.shape, dtype=self._shape.dtype)
         torch.from_numpy(rounded).copy_(torch.from_numpy(grouped))  # NumPy warns of overflow
