@@ -100,6 +100,11 @@ class Labelling(NamedTuple):
         order = self._order(theta)
         return (order == torch.arange(order.shape[1], device=order.device)).all(1)
 
+    def scatter(self, theta: Theta, generator: torch.Generator) -> Theta:
+        """Each particle in a labelling of its own, at random."""
+        orders = rng.uniform((count_particles(theta), len(self.reference)), generator).argsort(1)
+        return self.components._reordered(theta, orders)
+
     def _order(self, theta: Theta) -> Tensor:
         return self.components._best_order(self.components.signature(theta), self.reference)
 
@@ -112,6 +117,11 @@ def found_axes(labelling: Labelling | None) -> dict[str, list[int]] | None:
 
 def is_exchangeable(model: Model) -> TypeGuard[Exchangeable]:
     return isinstance(model, Exchangeable) and "labels" not in abilities_of(model).departures
+
+
+def components_of(model: Model, axes: Mapping[str, Sequence[int]] | None) -> Exchangeable | None:
+    """Those that a fit found on these `axes`, or else any of the model's own."""
+    return Relabellings(axes) if axes else model if is_exchangeable(model) else None
 
 
 def try_symmetry(model: Model, batch: Batch | None = None) -> None:

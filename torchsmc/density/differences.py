@@ -18,7 +18,8 @@ def mended(
     expansions: Expansions, space: Space, centre: Tensor, factor: Callable[[], Tensor]
 ) -> Expansions:
     """`factor` gives a lower one of about the posterior's covariance, should steps be needed."""
-    if not abilities_of(space.model).has_users_likelihood:
+    abilities = abilities_of(space.model)
+    if abilities.fold or not abilities.has_users_likelihood:
         return expansions
     return expansions._replace(of=_Mender(expansions.of, space, centre, factor))
 
@@ -60,5 +61,6 @@ class _Mended:
             value, gradient, hessian = self.own.total(rows, weights)
             if hessian.isfinite().all() or not value.isfinite():
                 return value, gradient, hessian
-        self.source.is_needed = True
-        return self.source.total(self.batch if rows is None else take(self.batch, rows), weights)
+        found = self.source.total(self.batch if rows is None else take(self.batch, rows), weights)
+        self.source.is_needed |= bool(found[2].isfinite().all())
+        return found

@@ -43,6 +43,8 @@ class Parts:
     moments: dict[str, Theta] = field(default_factory=dict)
     #: Of the fitted rows in any order, where it is known.
     checksum: str | None = None
+    #: Each parameter's axes of components, if a filter found some in a user's model.
+    relabellings: dict[str, list[int]] | None = None
 
     def with_draws(self, draws: Theta, log_weights: Tensor | None = None) -> Self:
         """Without the diagnostics and moments of the former draws."""
@@ -53,6 +55,7 @@ class Parts:
             r_hat=None,
             autocorrelation_time=None,
             moments={},
+            relabellings=None,
         )
 
     def with_joint(self, model: Model, draws: Theta, ess: float) -> Self:

@@ -31,7 +31,7 @@ from torchsmc.runtime import resampling, rng, storage
 # independent, and leave a Monte Carlo error of about 0.03 sd.
 _DRAWS_FOR_ROWS = 2000
 # The `Parts` that users do not see, whose fields here start with an underscore.
-_HIDDEN = ("draws", "ledger", "inflation", "joint", "moments", "checksum")
+_HIDDEN = ("draws", "ledger", "inflation", "joint", "moments", "checksum", "relabellings")
 
 
 @dataclass(eq=False, repr=False)
@@ -77,6 +77,7 @@ class Posterior:
     _joint: "Posterior | None" = None
     _moments: dict[str, Theta] = field(default_factory=dict)
     _checksum: str | None = None
+    _relabellings: dict[str, list[int]] | None = None
 
     @classmethod
     def from_prior(
@@ -106,8 +107,8 @@ class Posterior:
     @cached_property
     def draws(self) -> Theta:
         """Each `[draws, ...]`, to be weighted by `log_weights`. Mixture labels are aligned."""
-        if labels.is_exchangeable(self.model):
-            return labels.align(self.model, self._draws, self._weights)[0]
+        if components := labels.components_of(self.model, self._relabellings):
+            return labels.align(components, self._draws, self._weights)[0]
         return self._draws
 
     @cached_property
@@ -124,8 +125,8 @@ class Posterior:
         times, extra = self.autocorrelation_time or {}, {}
         # An error of ε nats in the log weights moves a mean by at most ε sds.
         in_sds = self.info.get("sample_error", 0)
-        if labels.is_exchangeable(self.model):
-            extra = labels.alignment_variance(self.model, self.draws, self._weights)
+        if components := labels.components_of(self.model, self._relabellings):
+            extra = labels.alignment_variance(components, self.draws, self._weights)
 
         def error(name: str, _: Tensor) -> Tensor:
             variance = self._spread(name, self._weights.square()).square()

@@ -20,7 +20,7 @@ _TENSORS = ("draws", "log_weights", "r_hat", "autocorrelation_time")
 
 
 def state_of(parts: Parts) -> dict[str, Any]:
-    contents = {name: getattr(parts, name) for name in (*_AS_THEY_ARE, "checksum")}
+    contents = {name: getattr(parts, name) for name in (*_AS_THEY_ARE, "checksum", "relabellings")}
     contents |= {name: copied(getattr(parts, name), "cpu") for name in (*_TENSORS, "moments")}
     contents["ledger"] = vars(parts.ledger.copy())
     contents["history"] = [tuple(step) for step in parts.history]
@@ -51,6 +51,7 @@ def parts_from(state: dict[str, Any], model: Model | None) -> Parts:
         joint=state.get("joint") and parts_from(state["joint"], model),
         moments=copied(state.get("moments", {}), model.device),
         checksum=state.get("checksum"),
+        relabellings=state.get("relabellings"),
         **{name: state[name] for name in _AS_THEY_ARE},
         **{name: copied(state[name], model.device) for name in _TENSORS},
     )

@@ -7,11 +7,11 @@ from itertools import islice
 import torch
 
 from torchsmc.core.abilities import abilities_of
+from torchsmc.core.labels import found_axes
 from torchsmc.core.model import Theta
 from torchsmc.core.space import Space
 from torchsmc.density import conflict
 from torchsmc.density.checks import FLOAT32_ROUNDING, prior_draws_disagree
-from torchsmc.density.cloud import Cloud
 from torchsmc.problems import Entry, Problem, listed
 from torchsmc.results.posterior import Posterior
 from torchsmc.runtime import resampling, rng
@@ -41,7 +41,7 @@ def problems_of_model(
     state: State, posterior: Posterior, space: Space, by_gibbs: bool
 ) -> list[Problem]:
     """Those that take trials of the model and its priors."""
-    problems = [*_about_model(state, space), *_about_priors(space, state.result[0], by_gibbs)]
+    problems = [*_about_model(state, space), *_about_priors(space, state, by_gibbs)]
     if of_model := abilities_of(space.model).problems:
         problems += of_model(posterior.draws, posterior.log_weights, state.num_rows)
     return problems
@@ -126,10 +126,12 @@ def _rounds_alike(state: State, space: Space) -> bool:
     return not abilities.is_built_in and dtype == torch.float32
 
 
-def _about_priors(space: Space, cloud: Cloud, by_gibbs: bool) -> Iterator[Problem]:
-    generator = rng.make_generator(0, space.model.device)
+def _about_priors(space: Space, state: State, by_gibbs: bool) -> Iterator[Problem]:
+    generator, cloud = rng.make_generator(0, space.model.device), state.result[0]
     picks = resampling.systematic(cloud.weights, _NUM_JUDGED, generator)
     draws = space.constrain(cloud.positions[picks])
+    if state.reference and found_axes(state.reference):  # the priors know of no order
+        draws = state.reference.scatter(draws, generator)
     if names := _flagged(conflict.in_conflict(space, draws)):
         tail = (
             " lies far in its prior's tail, so prior and data conflict and the prior may distort it"

@@ -6,7 +6,7 @@ from torchsmc.errors import brief
 from torchsmc.smc.fold import Fold, Probes
 
 # Searched for a row to name. More would cost as much as the fold.
-_SEARCHED_ROWS = 1024
+_SEARCHED_ROWS = 4096
 
 
 def why_unfolded(

@@ -6,14 +6,13 @@ from itertools import compress, islice
 
 from torch import Tensor
 
-from torchsmc.core import labels, symmetry
+from torchsmc.core import symmetry
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.labels import Exchangeable, Labelling, Relabellings
 from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch, take
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
-from torchsmc.runtime import rng
 from torchsmc.smc import modes
 from torchsmc.smc.climbing import Landscape
 from torchsmc.smc.engine import Engine, Stages, labels_told_apart
@@ -95,10 +94,8 @@ def release(engine: Engine, block: Rows, stream: Stream) -> Stages:
         rows = rows if held is None else replace(rows, batches=held)
         yield from temper(engine, Path([engine.prior], engine.surrogate, [rows]))
         state.surrogate = Surrogate(held, 0 if held is None else state.num_rows)
-    cloud, count = state.cloud, len(labelling.reference)
-    orders = rng.uniform((len(cloud), count), engine.generator).argsort(1)
-    theta = labels.permuted(labelling.components, space.constrain(cloud.positions), orders)
-    state.cloud = replace(cloud, positions=space.unconstrain(theta), log_density=None)
+    theta = labelling.scatter(space.constrain(state.cloud.positions), engine.generator)
+    state.cloud = replace(state.cloud, positions=space.unconstrain(theta), log_density=None)
     state.reference = engine.cover = None
     text = f"met a row after the first {state.num_rows:,} that tells the components apart"
     state.record.explain("labels", text, is_slow=True)

@@ -10,6 +10,7 @@ import torch
 
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.fingerprint import changed_values, fingerprint
+from torchsmc.core.labels import found_axes
 from torchsmc.core.space import Space
 from torchsmc.core.traced import withdraw_together
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
@@ -77,6 +78,7 @@ class FilterRun:
             state.record.history,
             info=info,
             inflation=cloud.inflation,
+            relabellings=found_axes(state.reference),
             # Each rank knows only its own rows.
             checksum=f"{state.cursor.checksum:x}" if self.ranks.size == 1 else None,
         )
