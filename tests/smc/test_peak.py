@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import pytest
-import torch
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torchsmc

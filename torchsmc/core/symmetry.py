@@ -11,12 +11,14 @@ from torch.distributions import constraints
 from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.labels import Relabellings, generating_orders, permuted
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.space import Block, Space
-from torchsmc.data.batch import Batch
+from torchsmc.data.batch import Batch, count_rows
 
 # Ways to choose axes that are tried, for each number of components: those of six 2 × 2 parameters.
 _MAX_CANDIDATES = 4096
+# Aligning costs the cube of their number at every evaluation. More are a layer's hidden units.
+_MAX_COMPONENTS = 20
 # Two orders of one sum differ by a few roundings, and by more where its terms cancel.
 _ROUNDINGS = 1000
 
@@ -41,13 +43,13 @@ def candidates(space: Space, count: int) -> tuple[list[Relabellings], Theta]:
 def lengths_of_axes(space: Space) -> list[int]:
     """The numbers of components that the shapes allow, largest first."""
     lengths = {length for block in space.blocks.values() for length in block.shape}
-    return sorted(lengths - {0, 1}, reverse=True)
+    return sorted((each for each in lengths if 2 <= each <= _MAX_COMPONENTS), reverse=True)
 
 
 def with_images(components: Relabellings, count: int, theta: Theta) -> Theta:
     """The particles, and then their images under each of two orders that generate all."""
-    device = next(iter(theta.values())).device
-    images = [permuted(components, theta, order) for order in generating_orders(count, device)]
+    orders = generating_orders(count, next(iter(theta.values())).device)
+    images = [permuted(components, theta, order) for order in orders]
     return {name: torch.cat([each[name] for each in (theta, *images)]) for name in theta}
 
 
@@ -61,6 +63,7 @@ def prior_differs(space: Space, theta: Theta, num_groups: int) -> Tensor:
     gaps = [(back[name] - v).abs() / (1 + v.abs()) for name, v in theta.items()]
     gaps = torch.cat([gap.reshape(len(positions), -1) for gap in gaps], 1)
     is_inside = (gaps < 1e-6).all(1).view(num_groups, -1)
+    positions = positions.where(is_inside.view(-1, 1), 0.0)  # a user's prior never meets those
     dtype = space.model.dtype if abilities_of(space.model).defined.log_prior else torch.float64
     # Values near the end of an interval lose half their digits on the way back.
     rounding = max(_ROUNDINGS * torch.finfo(dtype).eps, 1e-8)
@@ -70,9 +73,9 @@ def prior_differs(space: Space, theta: Theta, num_groups: int) -> Tensor:
 
 def rows_differ(model: Model, theta: Theta, num_groups: int, batches: Iterable[Batch]) -> Tensor:
     """The same for the likelihood, row by row, so that one row among millions shows."""
-    count = len(next(iter(theta.values())))
+    count = count_particles(theta)
     found = torch.zeros(num_groups - 1, dtype=torch.bool, device=model.device)
-    for batch in batches:
+    for batch in filter(count_rows, batches):
         for tile in abilities_of(model).tiles(count, batch):
             values = evaluation.checked_log_prob(model, theta, tile)
             rounding = _ROUNDINGS * torch.finfo(values.dtype).eps

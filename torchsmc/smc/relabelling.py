@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import compress, islice
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsmc.core import symmetry
 from torchsmc.core.abilities import abilities_of
@@ -107,25 +108,30 @@ def _symmetries(engine: Engine, rows: Sequence[Rows]) -> Iterator[tuple[Relabell
     few = [take(batch, slice(_SCREENING_ROWS)) for each in rows for batch in each.held]
     for count in symmetry.lengths_of_axes(space):
         found, images = symmetry.candidates(space, count)
-        differs = symmetry.prior_differs(space, images, 1 + len(found))
-        if not differs.all():
-            differs |= _rows_differ(engine, images, 1 + len(found), few)
-        found = sorted(compress(found, (~differs).tolist()), key=lambda each: len(each.axes))
+        # The prior goes first, so that the likelihood meets no value outside a support.
+        passed = ~symmetry.prior_differs(space, images, 1 + len(found))
+        if not (found := list(compress(found, passed.tolist()))):
+            continue
+        images = take(images, pad(passed, (1, 0), value=True).nonzero()[:, 0])
+        passed = ~_rows_differ(engine, images, 1 + len(found), few)
+        found = sorted(compress(found, passed.tolist()), key=lambda each: len(each.axes))
         for components in found[:_MAX_SURVIVORS]:
             draws = space.constrain(engine.draw_prior(_NUM_PRIOR_DRAWS))
-            theta = symmetry.with_images(components, count, draws)
-            some = symmetry.with_images(components, count, take(draws, slice(_NUM_ROW_DRAWS)))
-            if not (
-                symmetry.prior_differs(space, theta, 3) | _rows_differ(engine, some, 3, few)
+            if symmetry.prior_differs(
+                space, symmetry.with_images(components, count, draws), 3
             ).any():
+                continue
+            some = symmetry.with_images(components, count, take(draws, slice(_NUM_ROW_DRAWS)))
+            if not _rows_differ(engine, some, 3, few).any():
                 yield components, count
 
 
 def _tell_apart(engine: Engine, images: Theta, rows: Sequence[Rows]) -> bool:
     """Whether the prior, or any one row, tells a point from its two images."""
+    if symmetry.prior_differs(engine.space, images, 3).any():
+        return True
     batches = [batch for each in rows for batch in each.sweep(3)]
-    differs = symmetry.prior_differs(engine.space, images, 3)
-    return bool((differs | _rows_differ(engine, images, 3, batches)).any())
+    return bool(_rows_differ(engine, images, 3, batches).any())
 
 
 def _rows_differ(engine: Engine, theta: Theta, num_groups: int, batches: Sequence[Batch]) -> Tensor:
