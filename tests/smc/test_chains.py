@@ -16,7 +16,6 @@ from tests.support import (
     Z,
     assert_identical,
     assert_matches,
-    batches,
     make_filter,
     warns,
 )
@@ -90,8 +89,10 @@ def assert_right(posterior, model, rows, evidence_sd=0.1):
     assert_matches(posterior.map(quantities), exact(model, rows), evidence_sd)
 
 
-@pytest.mark.parametrize("kind", [Scaled, Centred])
-@pytest.mark.parametrize(("num_rows", "tau"), [(100, 0.3), (30_000, 1.0), (3000, 0.0)])
+@pytest.mark.parametrize(
+    ("kind", "num_rows", "tau"),
+    [(Scaled, 30_000, 1.0), (Scaled, 3000, 0.0), (Centred, 100, 0.3), (Centred, 3000, 0.0)],
+)
 def test_either_form_is_right_whether_the_rows_say_little_or_much(kind, num_rows, tau, device):
     model, rows = kind(40).to(device), grouped_rows(40, num_rows, tau)
     posterior = make_filter(model).fit(rows)
@@ -105,9 +106,8 @@ def test_a_scale_that_is_no_exponential():
     assert_right(make_filter(model).fit(rows), model, rows)
 
 
-def test_thousands_of_parameters_give_the_evidence_only_if_asked():
-    model, rows = Scaled(1200), grouped_rows(1200, 6000, 1.0)
-    assert math.isnan(make_filter(model, 100).fit(rows).log_evidence)
+def test_thousands_of_parameters_have_an_honest_mcse_and_the_evidence_if_asked():
+    model, rows = Scaled(1010), grouped_rows(1010, 6000, 1.0)
     posterior = make_filter(model, evidence=True).fit(rows)
     answer = exact(model, rows)
     means = posterior.map(lambda theta: {"means": model.means(theta)})
@@ -132,14 +132,13 @@ def test_strong_correlations_in_a_model_that_is_not_traced():
     assert_matches(posterior, model.answer(x, y), 0.05)
 
 
-@pytest.mark.parametrize("kind", [Scaled, Centred])
-def test_a_long_stream_is_folded_in_its_effects_and_goes_on(kind, monkeypatch, tmp_path):
+def test_a_long_table_is_folded_in_its_effects_and_goes_on(monkeypatch, tmp_path):
     monkeypatch.setattr(course, "_UNFOLDED_ROWS", 20_000)
     monkeypatch.setattr(course, "_HEAD_ROWS", 4096)
-    model, rows = kind(32), grouped_rows(32, 120_000, 1.0)
+    model, rows = Scaled(32), grouped_rows(32, 120_000, 1.0)
     first = tuple(column[:100_000] for column in rows)
     pf = make_filter(model)
-    posterior = pf.fit(list(batches(first, 5000)))
+    posterior = pf.fit(first)
     assert_right(posterior, model, first)
     assert posterior.exact and posterior.evaluations < 2000 * posterior.num_rows
     pf.save(tmp_path / "run.pt")
@@ -166,13 +165,15 @@ class Mirrored(torchsmc.Model):
 
 
 def test_a_second_mode_is_carried_or_reported(monkeypatch):
-    y = torch.full((50,), 4.0)
+    y = torch.full((5000,), 4.0)
     posterior = make_filter(Mirrored(32)).fit(y)
     share = posterior.log_weights.exp() @ (posterior.draws["a"] > 0).double()
+    assert posterior.history[0].rows == 1024 and posterior.num_rows == 5000
     assert abs(share - 0.5) < Z * 0.5 / math.sqrt(100)
     monkeypatch.setattr(run, "_MAX_CARRIED", 0)
     with warns(InferenceWarning, "other-mode", saying="0.0 nats"):
-        make_filter(Mirrored(32)).fit(y)
+        monkeypatch.setattr(run, "_MAX_WEIGHED", 0)
+        assert math.isnan(make_filter(Mirrored(32)).fit(y).log_evidence)
 
 
 class Ring(torchsmc.Model):

@@ -89,7 +89,8 @@ def test_evidence_of_a_shape_that_no_gaussian_overlaps(monkeypatch):
     model = Rates({"rates": Gamma(torch.full((80,), 0.5), 1.0)})
     posterior = make_filter(model, 200).fit(np.zeros(1))
     assert abs(posterior.log_evidence + 40 * math.log(2)) < Z * 0.2
-    monkeypatch.setattr(evidence, "_PATH_LENGTHS", ())
+    monkeypatch.setattr(evidence, "PATH_LENGTHS", ())
+    monkeypatch.setattr("torchsmc.smc.chains.evidence.PATH_LENGTHS", ())
     with warns(InferenceWarning, "unsure-evidence"):
         make_filter(model, 100).fit(np.zeros(1))
 
