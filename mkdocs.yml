@@ -63,6 +63,7 @@ nav:
   - Any model:
       - writing-a-model.md
       - tracing.md
+      - many-parameters.md
       - time-series.md
       - data.md
       - scaling-out.md

@@ -168,7 +168,7 @@ def test_a_second_mode_is_carried_or_reported(monkeypatch):
     y = torch.full((5000,), 4.0)
     posterior = make_filter(Mirrored(32)).fit(y)
     share = posterior.log_weights.exp() @ (posterior.draws["a"] > 0).double()
-    assert posterior.history[0].rows == 1024 and posterior.num_rows == 5000
+    assert posterior.history[0].num_rows == 1024 and posterior.num_rows == 5000
     assert abs(share - 0.5) < Z * 0.5 / math.sqrt(100)
     monkeypatch.setattr(run, "_MAX_CARRIED", 0)
     with warns(InferenceWarning, "other-mode", saying="0.0 nats"):
