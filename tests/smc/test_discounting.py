@@ -125,7 +125,7 @@ def test_a_logistic_model_follows_a_drifting_truth_in_flat_memory(model):
     assert_matches(posterior, answer, 0.05 + posterior.info["evidence_error"])
     assert (np.abs(flat(posterior.mean) - answer.mean) < Z * flat(posterior.mcse)).all()
     saved = pf.state_dict()["state"]
-    assert saved["num_kept"] + saved["sample"]["num_rows"] < 3 * weights.sum()
+    assert saved["num_kept"] + saved["sample"]["num_rows"] < 0.75 * len(weights)
 
 
 def test_a_linear_regression_stays_exact():

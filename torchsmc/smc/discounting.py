@@ -22,8 +22,8 @@ MILD_DISCOUNT = 0.8
 _DRASTIC_DISCOUNT = 0.02
 # Kept rows are dropped once, all together, they count for less than this much of one row.
 _FADED = 1e-4
-# A smaller sample is not worth thinning.
-_FEWEST_SAMPLED = 256
+# A smaller sample saves little time, and under a fast drift its noise shows in the means.
+_FEWEST_SAMPLED = 1024
 
 
 def discounted_rows(method: str) -> ArgumentError:
