@@ -8,8 +8,6 @@ import math
 from collections.abc import Generator
 from dataclasses import replace
 
-import torch
-
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
 from torchsmc.smc.course import Course
@@ -95,10 +93,9 @@ def _cheapest(engine: Engine, sample: Sample) -> Sample:
     probes = Probes.of_cloud(engine, cloud)
     points = probes.points
     stand_in = sample.roughest(context, probes.expansions(engine.space), points[0], _EXACT_SHARE)
-    gaps = torch.zeros_like(points[:, 0])
-    for sign, each in ((1, sample), (-1, stand_in)):
-        for factor in each.factors(context, engine.state.num_rows):
-            gaps += sign * factor.log_prob(points)
+    rows, quadratic = sample.factors(context, engine.state.num_rows)
+    gaps = rows.log_prob(points) + quadratic.log_prob(points)
+    gaps -= stand_in.estimates(context, points)[0]
     if not (error := spread(gaps)) <= _MAX_EXPANSION_ERROR:
         return sample
     first, *replicates = stand_in.quadratics
