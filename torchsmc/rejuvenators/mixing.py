@@ -1,6 +1,7 @@
 """Deciding when a cloud has forgotten where it started."""
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor
 MIXED = 0.15
 #: A move that runs out of steps above this warns. A judgement.
 UNMIXED = 0.5
+# How often a settled cloud is taken to have grown, which costs only some more steps.
+_FALSE_GROWTH = 0.05
 
 
 class Memory:
@@ -43,9 +46,20 @@ class Memory:
         self.num_drifts += 1
         return 1.0
 
-    def has_drifted(self, now: Tensor) -> bool:
-        """Whether the cloud has moved or grown by more than chance, mixed or not."""
-        return self._is_elsewhere(_Standardised.of(now, self._start.window))
+    def change(self, now: Tensor) -> float:
+        """The most that a feature has moved or grown, in sds, or 0 if chance explains it all.
+
+        A thin tail fills too slowly to shift a mean absolute deviation, so this tests squares too.
+        """
+        start, after = self._start, _Standardised.of(now, self._start.window)
+        gains = after.centred.square() - start.centred.square()
+        errors = gains.std(0) * math.sqrt((self._inflation + 1) / 2 / len(now))
+        has_grown = gains.mean(0) > NormalDist().inv_cdf(1 - _FALSE_GROWTH / len(errors)) * errors
+        if not (has_grown.any() or self._is_elsewhere(after)):
+            return 0.0
+        sds = after.centred.std(0)
+        changes = (after.mean - start.mean).abs().maximum((sds - start.centred.std(0)).abs())
+        return float((changes / sds).nan_to_num(1.0, 1.0).max())
 
     def _is_elsewhere(self, after: "_Standardised") -> bool:
         shifts = (after.mean - self._start.mean).abs() / (1.25 * after.spread)
@@ -54,10 +68,19 @@ class Memory:
         return not torch.maximum(shifts, growths).max() <= chance
 
 
+def squared_jumps(before: Tensor, after: Tensor) -> Tensor:
+    """Each entry's, in units in which those to an independent draw have a mean of 1."""
+    centre, reach = _window(after)
+    before, after = ((values - centre).clamp_(-reach, reach) for values in (before, after))
+    return ((after - before).square() / (before.var(0) + after.var(0))).nan_to_num_(0.0, 0.0)
+
+
 class _Standardised(NamedTuple):
     """Columns of unit length, clipped so that a few far particles do not decide."""
 
     columns: Tensor
+    #: The same in their own units.
+    centred: Tensor
     mean: Tensor
     #: The mean absolute deviation, which is 0.8 of a normal's sd.
     spread: Tensor
@@ -73,7 +96,7 @@ class _Standardised(NamedTuple):
         spread = spread.where(spread > 1e-12 * mean.abs(), 0.0)  # rounding, where all agree
         scaled = (clipped / spread).nan_to_num_(0.0, 0.0, 0.0)
         columns = scaled / scaled.square().sum(0).sqrt().clamp_min(1e-300)
-        return _Standardised(columns, mean, spread, window)
+        return _Standardised(columns, clipped, mean, spread, window)
 
     def correlations(self, later: "_Standardised") -> Tensor:
         return torch.where(later.spread > 0, (self.columns * later.columns).sum(0), 1.0)

@@ -1,41 +1,29 @@
 """Which steps the automatic Metropolis-Hastings move takes, and how hard it tries."""
 
 import math
-from collections.abc import Iterator
-from itertools import count
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, Memory
-from torchsmc.rejuvenators.walkers import Walkers
-from torchsmc.runtime.linalg import scores_help
+from torch import Tensor
 
-# A gradient move costs about a dozen fresh draws, so those go on while they beat this rate.
-_GOOD_ACCEPTANCE = 0.15
-# Below this, a kind of proposal is tried only now and then. A judgement.
-_USELESS_ACCEPTANCE = 0.03
-# Up to here a random walk is about as good as a gradient move for its cost. A judgement.
-_MAX_WALK_DIMENSION = 6
-# Beyond this, a walk along a funnel adds little to rescaled gradient steps. A judgement.
-_MAX_FUNNEL_DIMENSION = 30
-# A Gaussian target accepts about 0.8 of fresh draws. Below this, the target has another shape.
-_FAITHFUL_ACCEPTANCE = 0.7
-# Together they cost about as much as one Hamiltonian step does between walls.
-_ONE_SIDED_STEPS = 24
-# Hamiltonian steps for the tails of a nearly Gaussian target. Set on a latent Gaussian process,
-# three latent classes and non-centred groups, whose sds came out 10 to 15% low without them.
-_TAIL_STEPS = 4
-# A target wider than this in its metric has separate modes, and local steps see only one each.
-_MULTIMODAL_WIDTH = 6.0
-# Bounds the cost of the tails. A judgement.
-_MAX_TAIL_SWEEPS = 1800
+from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, squared_jumps
+from torchsmc.rejuvenators.walkers import Walkers
+
+# A kind gets a turn once the others have spent so many times its cost, however badly it did.
+_PATIENCE = 100
+# The share of a kind's past in its gain. It leaves a new kind a few steps to tune its length.
+_KEPT = 0.25
+# In sweeps without gradients, as autograd has it.
+_GRADIENT_COST = 3
 
 
 class Effort(NamedTuple):
-    #: The cost at which the move stops, for each of its `max_steps`.
+    #: The work, in sweeps, at which the move stops, for each of its `max_steps`.
     sweeps_per_step: float
     #: The move warns if it stops with more memory of its start than this.
     tolerance: float = math.inf
-    fills_tails: bool = False
+    #: Whether it also fills the tails, and goes on while the cloud grows.
+    settles: bool = False
 
     @property
     def is_rough(self) -> bool:
@@ -45,82 +33,103 @@ class Effort(NamedTuple):
 
 #: About one Hamiltonian step, which parts the copies of a particle.
 BRIEF = Effort(0.12)
-#: One or two, or a dozen fresh draws. With these, a cloud kept up with radon's 390 parameters.
+#: One or two, or nine fresh draws. With these, a cloud kept up with radon's 390 parameters.
 ROUGH = Effort(0.18)
 #: Enough for the steps of any but a hopeless target. A judgement.
 USUAL = Effort(6.0, UNMIXED)
 #: For the cloud that the user gets.
-FINAL = Effort(30.0, 2 * MIXED, fills_tails=True)
+FINAL = Effort(30.0, 2 * MIXED, settles=True)
 
 
-def automatic_steps(walkers: Walkers, memory: Memory) -> Iterator[float]:
-    """Cheap global proposals while they work, and local ones in between when they do not."""
-    num_particles, dimension = walkers.positions.shape
-    walkers.use_scores = scores_help(num_particles, dimension)
-    for _ in range(3):
-        if walkers.cover_acceptance > _GOOD_ACCEPTANCE:
-            yield walkers.from_cover()
-    acceptance = 0.0
-    for _ in range(12 if walkers.can_fit_ellipsoids else 0):
-        yield (acceptance := walkers.independent())
-        if acceptance < _GOOD_ACCEPTANCE or memory.num_drifts:
-            break
-        if acceptance < 0.5 and walkers.prior_acceptance > acceptance:
-            yield walkers.from_prior()
-    jump = walkers.independent
-    for lap in count():
-        for _ in range(_ONE_SIDED_STEPS):
-            if walkers.skewed is not None:
-                yield walkers.one_sided()
-        # While the rows count for little, the prior is still close to the target.
-        for _ in range(8 if walkers.prior_acceptance > _GOOD_ACCEPTANCE / 2 else 1):
-            if walkers.prior_acceptance > _USELESS_ACCEPTANCE:
-                yield walkers.from_prior()
-        for _ in range(3 if walkers.cover_acceptance > _GOOD_ACCEPTANCE else 1):
-            if walkers.cover_acceptance > _USELESS_ACCEPTANCE:
-                yield walkers.from_cover()
-        if lap % 10 == 0 and walkers.can_fit_ellipsoids:
-            yield (acceptance := walkers.independent())
-            jump = walkers.independent
-            if walkers.can_fit_mixtures:
-                yield (mixture_acceptance := walkers.mixture())
-                if mixture_acceptance > 1.3 * acceptance:  # it costs more to fit
-                    jump, acceptance = walkers.mixture, mixture_acceptance
-        for _ in range(3 if acceptance > _GOOD_ACCEPTANCE and not memory.num_drifts else 1):
-            if acceptance > _USELESS_ACCEPTANCE:
-                yield (acceptance := jump())
-        seeks_funnel = dimension <= _MAX_FUNNEL_DIMENSION or not walkers.differentiable
-        for _ in range(3 if seeks_funnel and walkers.funnels else 0):
-            yield walkers.along_funnel()
-        # Fresh draws cannot lead a cloud to where it has not been, but a gradient can.
-        is_far = dimension > _MAX_WALK_DIMENSION or memory.num_drifts > 1
-        use_gradient = (is_far or lap % 4 == 3) and walkers.differentiable
-        # Gradients can mislead, as at a step or a wall, so a walk always has its turn.
-        yield walkers.hamiltonian() if use_gradient and lap % 5 != 4 else walkers.random_walk()
+class Kind(NamedTuple):
+    step: Callable[[Walkers], float]
+    applies: Callable[[Walkers], object]
+    #: In sweeps, with one for a step's own work and more for its fits. It is counted and never
+    #: timed, so that one seed gives one result and ranks stay in step.
+    cost: Callable[[Walkers], float]
 
 
-def fill_tails(walkers: Walkers) -> list[float]:
-    """Gradient steps for a cloud that fresh draws have mixed, unless those fit the target well.
+def _one_sided_cost(walkers: Walkers) -> float:
+    return 3 + math.ceil(1 / walkers.tuning.get("skewed_share", 1))
 
-    A tail that is heavier than the proposal's gets neither draws nor particles, so no test of
-    either can miss it, and each refit to the cloud keeps it short. Only a local step walks in.
+
+def _hamiltonian_cost(walkers: Walkers) -> float:
+    return 2 + _GRADIENT_COST * walkers.tuning.get("hmc_leapfrogs", 3)
+
+
+#: Steps that start from the particle, and so can lead a cloud to where it has not been.
+LOCAL = {
+    "one_sided": Kind(Walkers.one_sided, lambda w: w.skewed, _one_sided_cost),
+    "hmc": Kind(Walkers.hamiltonian, lambda w: w.differentiable, _hamiltonian_cost),
+    "funnel": Kind(Walkers.along_funnel, lambda w: w.funnels, lambda _: 3),
+    "random_walk": Kind(Walkers.random_walk, lambda _: True, lambda _: 2),
+}
+#: Of kinds that promise as much, the first is tried first.
+KINDS = {
+    "cover": Kind(Walkers.from_cover, lambda w: w.has_cover, lambda _: 2),
+    "independent": Kind(Walkers.independent, lambda w: w.can_fit_ellipsoids, lambda _: 2),
+    "prior": Kind(Walkers.from_prior, lambda w: w.is_tempered, lambda _: 2),
+    "mixture": Kind(Walkers.mixture, lambda w: w.can_fit_mixtures, lambda _: 5),
+    **LOCAL,
+}
+
+
+class Scheduler:
+    """Takes the kind of step that has lately gone furthest for its cost.
+
+    A step's gain is its mean squared jump, which is 1 for an independent draw. It counts most for
+    the particles and features that have travelled least. One choice serves the whole cloud, so
+    each step leaves the target invariant. Gains pass to the next move through the tuning.
     """
-    acceptances: list[float] = []
-    for _ in range(_TAIL_STEPS):
-        walkers.refit()
-        if walkers.skewed is None:
-            break
-        acceptances += [walkers.one_sided(with_rest=False) for _ in range(3)]
-    if acceptances or walkers.fresh_acceptance > _FAITHFUL_ACCEPTANCE or walkers.known_shape():
-        return acceptances
-    if not walkers.differentiable:
-        return [walkers.random_walk() for _ in range(4 * _TAIL_STEPS)]
-    width, budget = walkers.dynamics.metric.width, walkers.cost + _MAX_TAIL_SWEEPS
-    # A walk needs steps as the square of the width, and more if fresh draws did the mixing.
-    wanted = _TAIL_STEPS * (width**2 if width < _MULTIMODAL_WIDTH else 0)
-    wanted += _TAIL_STEPS * (walkers.num_hamiltonian_steps < 2)
-    while walkers.num_hamiltonian_steps < round(wanted) and walkers.cost < budget:
-        acceptances.append(walkers.hamiltonian())
-        if len(acceptances) % 8 == 0:
-            walkers.refit()
-    return acceptances
+
+    def __init__(self, walkers: Walkers, budget: float) -> None:
+        self._walkers, self.budget = walkers, budget
+        #: The cost of its steps so far.
+        self.work = 0.0
+        count, dimension = walkers.positions.shape
+        # Squared jumps, summed over the steps so far.
+        self._by_particle = walkers.positions.new_zeros(count)
+        self._by_feature, self._by_local_steps = walkers.positions.new_zeros(2, dimension + 1)
+
+    @property
+    def crossings(self) -> float:
+        """How often local steps have crossed the cloud, in the feature that they move least."""
+        return float(self._by_local_steps.min())
+
+    def step(self, kinds: Mapping[str, Kind] = KINDS) -> float:
+        """Returns the share of proposals that were accepted."""
+        walkers, tuning = self._walkers, self._walkers.tuning
+        for name in sorted(kinds, key=lambda name: -self._promise(name, kinds[name])):
+            if kinds[name].applies(walkers):
+                break
+            tuning[f"{name}_turn"] = tuning.get("work", 0)  # asking may cost a fit
+        before = walkers.features
+        acceptance, cost = kinds[name].step(walkers), kinds[name].cost(walkers)
+        gain = self._measure(squared_jumps(before, walkers.features), name in LOCAL)
+        tuning[f"{name}_gain"] = _KEPT * self._gain(name) + (1 - _KEPT) * gain
+        tuning["work"] = tuning[f"{name}_turn"] = tuning.get("work", 0) + cost
+        self.work += cost
+        return acceptance
+
+    def _promise(self, name: str, kind: Kind) -> float:
+        tuning, cost = self._walkers.tuning, kind.cost(self._walkers)
+        if tuning.get("work", 0) - tuning.get(f"{name}_turn", 0) > _PATIENCE * cost:
+            return math.inf
+        # A step may overrun the budget, so a short move does best with the longest step.
+        return self._gain(name) / min(cost, self.budget)
+
+    def _gain(self, name: str) -> float:
+        """A kind that is yet to be tried is taken to be perfect."""
+        return self._walkers.tuning.get(f"{name}_gain", 1.0)
+
+    def _measure(self, jumps: Tensor, is_local: bool) -> float:
+        # A correlation with the start falls about as exp(-travel). Weights as steep as that would
+        # leave a few particles to decide.
+        features = (-2 * self._by_feature).softmax(0)
+        particles = (-3 * self._by_particle.log1p()).softmax(0)
+        by_particle, by_feature = jumps @ features, jumps.mean(0)
+        self._by_particle += by_particle
+        self._by_feature += by_feature
+        if is_local:
+            self._by_local_steps += by_feature
+        return float(particles @ by_particle)

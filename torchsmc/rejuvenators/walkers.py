@@ -25,8 +25,6 @@ from torchsmc.runtime import rng
 
 # More groups leave more points for each fit, but cost more fits. Not sensitive.
 _NUM_GROUPS = 4
-# In sweeps without gradients, as autograd has it.
-_GRADIENT_COST = 3
 # Earlier states that add to the points of a small cloud's metric. Not sensitive.
 _REMEMBERED_STEPS = 3
 # With fewer particles for each dimension, a sample's sds are off by over a third in some
@@ -58,12 +56,11 @@ class Walkers:
         self._sizes = [size for size in groups.bincount().tolist() if size]
         self.positions, self.log_density = positions[self._order], log_density[self._order]
         self.tuning = dict(cloud.tuning)
-        #: Of the steps so far, in sweeps.
-        self.cost = 0
-        self.num_hamiltonian_steps = 0
         #: The best that a fitted proposal has had.
         self.fresh_acceptance = 0.0
-        self.cover_acceptance = float(self._terms.cover is not None)
+        self.has_cover = self._terms.cover is not None
+        #: Only tempered steps trust a model's prior draws.
+        self.is_tempered = self._terms.is_tempered
         self._scores: Tensor | None = None
         self._visited: list[tuple[Tensor, Tensor]] = []
         #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.
@@ -153,6 +150,14 @@ class Walkers:
             EllipsoidMixture.fit(points, self._generator) for points in self._others(self.positions)
         ]
 
+    @property
+    def features(self) -> Tensor:
+        """What a move must change: the positions, and a last column for the log density."""
+        # That shows slow changes of scale, which leave each coordinate uncorrelated. Its small
+        # jitter by position keeps a flat target from looking stuck.
+        log_density = self.log_density + 1e-6 * self.positions[:, 0].sin()
+        return torch.column_stack([self.positions, log_density])
+
     def in_cloud_order(self) -> tuple[Tensor, Tensor]:
         back = self._order.argsort()
         return self.positions[back], self.log_density[back]
@@ -168,21 +173,13 @@ class Walkers:
     def from_cover(self) -> float:
         """Fresh draws from the modes that a search has found."""
         assert self._terms.cover is not None
-        self.cover_acceptance = self._draw_afresh([self._terms.cover] * len(self._sizes))
-        return self.cover_acceptance
-
-    @property
-    def prior_acceptance(self) -> float:
-        """How well `from_prior` last did. Only tempered steps trust a model's prior draws."""
-        return self.tuning.get("prior_acceptance", 1.0) if self._terms.is_tempered else 0.0
+        return self._draw_afresh([self._terms.cover] * len(self._sizes))
 
     def from_prior(self) -> float:
         """Fresh draws from the prior, whose funnels and tails no fitted shape follows as well."""
         proposed = self._terms.sample_prior(len(self.positions), self._generator)
         backward, forward = map(self._terms.log_prob_of_prior_draws, (self.positions, proposed))
-        acceptance = self._accept_fresh(proposed, backward, forward)
-        self.tuning["prior_acceptance"] = acceptance
-        return acceptance
+        return self._accept_fresh(proposed, backward, forward)
 
     def random_walk(self) -> float:
         count, dimension = self.positions.shape
@@ -197,8 +194,7 @@ class Walkers:
 
     def along_funnel(self) -> float:
         """A walk in a scale that takes with it the parameters whose spread it sets."""
-        if self.funnels is None:
-            return self.random_walk()
+        assert self.funnels is not None
         scale = self.tuning.get("funnel_scale", 1.0)
         noise = scale * symmetric_noise((len(self.positions),), self._generator)
         groups = zip(
@@ -210,10 +206,10 @@ class Walkers:
         self.tuning["funnel_scale"] = adapted(scale, acceptance, 0.4, (0.01, 10), gain=2)
         return acceptance
 
-    def one_sided(self, with_rest: bool = True) -> float:
+    def one_sided(self) -> float:
         """Redraw the skewed coordinates, as many at a time as are accepted, and then the rest."""
-        if (shapes := self.skewed) is None:
-            return self.hamiltonian()
+        shapes = self.skewed
+        assert shapes is not None
 
         def step(redraw: _Redraw, name: str, size: float, largest: float) -> float:
             groups = zip(shapes, self.positions.split(self._sizes), strict=True)
@@ -228,7 +224,7 @@ class Walkers:
             step(SkewedShape.redraw_skewed, "skewed_share", share, 1)
             for _ in range(math.ceil(1 / share))
         ]
-        if with_rest and len(shapes[0].chosen) < self.positions.shape[1]:
+        if len(shapes[0].chosen) < self.positions.shape[1]:
             step(SkewedShape.redraw_rest, "angle", self.tuning.get("angle", 1.0), math.pi / 2)
         return sum(acceptances) / len(acceptances)
 
@@ -245,8 +241,8 @@ class Walkers:
         self._visited = [*self._visited[-_REMEMBERED_STEPS:], (self.positions, scores)]
         acceptance = self._accept(end.positions, end.log_density, end.correction)
         self._scores = end.scores.where(self._accepted[:, None], scores)
-        self.num_hamiltonian_steps += 1
-        self.cost += _GRADIENT_COST * end.num_leapfrogs
+        self.tuning["hmc_leapfrogs"] = end.num_leapfrogs
+        self.tuning["hmc_width"] = self.dynamics.metric.width
         step = step.adapted(self._accepted, end, self.dynamics.metric)
         self.tuning["step_size"], self.tuning["reach"] = step
         return acceptance
@@ -257,7 +253,6 @@ class Walkers:
             is_first[0] = True  # the copies of a particle lie side by side
             scores = self._target.log_prob_and_gradient(self.positions[is_first])[1]
             self._scores = scores[is_first.cumsum(0) - 1]
-            self.cost += _GRADIENT_COST
         return self._scores
 
     def _draw_afresh(self, proposals: Sequence[Proposal]) -> float:
@@ -289,7 +284,7 @@ class Walkers:
         accepted = accepts(log_ratio, rng.uniform(log_ratio.shape, self._generator))
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
-        self._scores, self.cost = None, self.cost + 1
+        self._scores = None
         if is_local:
             self.unreached *= 0.6
         self._accepted, self.unmoved = accepted, self.unmoved & ~accepted
