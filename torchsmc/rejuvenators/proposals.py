@@ -45,23 +45,31 @@ class Ellipsoid:
 
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Draws, and their `log_prob`."""
-        shape = self.mean.new_full((count, 1), self.freedom / 2)
-        scale = (self.freedom / 2 / private.standard_gamma(shape, generator)).sqrt()
-        standard = symmetric_noise((count, len(self.mean)), generator).mul_(scale)
-        return torch.addmm(self.mean, standard, self.factor.T), self._log_density(standard)
+        standard = _student_noise(self, count, generator)
+        return self.placed(standard), _log_kernel(self, standard) - self.log_volume
+
+    def placed(self, standard: Tensor) -> Tensor:
+        return torch.addmm(self.mean, standard, self.factor.T)
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return self._log_density(whiten(points - self.mean, self.factor))
-
-    def _log_density(self, standard: Tensor) -> Tensor:
-        tail = torch.log1p(standard.square().sum(1) / self.freedom)
-        return -(self.freedom + len(self.mean)) / 2 * tail - self._log_volume
+        return _log_kernel(self, whiten(points - self.mean, self.factor)) - self.log_volume
 
     @cached_property
-    def _log_volume(self) -> Tensor:
+    def log_volume(self) -> Tensor:
         half, dimension = self.freedom / 2, len(self.mean)
         ball = math.lgamma(half) - math.lgamma(half + dimension / 2)
         return self.factor.diagonal().log().sum() + ball + dimension / 2 * math.log(math.tau * half)
+
+
+def _student_noise(like: Ellipsoid, count: int, generator: Generator) -> Tensor:
+    shape = like.mean.new_full((count, 1), like.freedom / 2)
+    scale = (like.freedom / 2 / private.standard_gamma(shape, generator)).sqrt()
+    return symmetric_noise((count, len(like.mean)), generator).mul_(scale)
+
+
+def _log_kernel(like: Ellipsoid, standard: Tensor) -> Tensor:
+    tail = torch.log1p(standard.square().sum(-1) / like.freedom)
+    return -(like.freedom + len(like.mean)) / 2 * tail
 
 
 def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
@@ -121,13 +129,21 @@ class EllipsoidMixture:
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         choices = rng.categorical(self.log_weights.expand(count, -1), generator)
         sizes = choices.bincount(minlength=len(self.parts)).tolist()
-        draws = [part.sample(n, generator)[0] for part, n in zip(self.parts, sizes, strict=True)]
+        noise = _student_noise(self.parts[0], count, generator).split(sizes)
+        draws = list(map(Ellipsoid.placed, self.parts, noise))
         points = torch.cat(draws)[choices.argsort(stable=True).argsort()]
         return points, self.log_prob(points)
 
     def log_prob(self, points: Tensor) -> Tensor:
-        parts = torch.stack([part.log_prob(points) for part in self.parts])
-        return (parts + self.log_weights[:, None]).logsumexp(0)
+        means, factors, log_scales = self._stacked
+        standard = torch.linalg.solve_triangular(factors, (points - means).mT, upper=False).mT
+        return (_log_kernel(self.parts[0], standard) + log_scales).logsumexp(0)
+
+    @cached_property
+    def _stacked(self) -> tuple[Tensor, Tensor, Tensor]:
+        fields = ((part.mean, part.factor, part.log_volume) for part in self.parts)
+        means, factors, log_volumes = map(torch.stack, zip(*fields, strict=True))
+        return means[:, None], factors, (self.log_weights - log_volumes)[:, None]
 
     def log_prob_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(self.log_prob, points)

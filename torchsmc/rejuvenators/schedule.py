@@ -69,7 +69,7 @@ KINDS = {
     "cover": Kind(Walkers.from_cover, lambda w: w.has_cover, lambda _: 2),
     "independent": Kind(Walkers.independent, lambda w: w.can_fit_ellipsoids, lambda _: 2),
     "prior": Kind(Walkers.from_prior, lambda w: w.is_tempered, lambda _: 2),
-    "mixture": Kind(Walkers.mixture, lambda w: w.can_fit_mixtures, lambda _: 5),
+    "mixture": Kind(Walkers.mixture, lambda w: w.can_fit_mixtures, lambda _: 6),
     **LOCAL,
 }
 
