@@ -34,6 +34,8 @@ _MAX_TASKS = 16
 _TASK_WORK = 2**22
 # And about 0.05 s of them.
 _COMPILING_WORK = 2**31
+# A formula of more has enough to do in one register.
+_FEW_INPUTS = 8
 # What a formula costs, and what a coefficient of a task's own gradient does, in multiplications.
 _FORMULA_WORK, _GRADIENT_WORK = 30, 500
 # Values that are handed over at a time, which stay in the cache.
@@ -110,16 +112,22 @@ class RowSums:
 
     def _in_groups(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`[groups, size, width]` as the rows are, and the shared ones in float64."""
-        count, lanes = len(coefficients), register_width(self._shape.dtype)
-        # Chains ask for gradients, and one register suits their few particles. Two suit most other
-        # calls. Only a long call repays the compilation of another width.
-        registers = 1 if self._plan.with_gradient or self._plan.keeps_rows else 2
-        if max(count, lanes) * self._work > _COMPILING_WORK:
-            registers = 1 if count <= lanes else 4 if count > 64 and self._num_products else 2
-        grouped = in_groups(coefficients, registers * lanes)
+        width = self._registers(len(coefficients)) * register_width(self._shape.dtype)
+        grouped = in_groups(coefficients, width)
         rounded = aligned(*grouped.shape, dtype=self._shape.dtype)
         torch.from_numpy(rounded).copy_(torch.from_numpy(grouped))  # NumPy warns of overflow
         return rounded, np.ascontiguousarray(grouped[:, self._plan.shared])
+
+    def _registers(self, count: int) -> int:
+        """More hide the latency of a short formula and speed up products, but compile slower."""
+        plan, lanes = self._plan, register_width(self._shape.dtype)
+        is_short = len(plan.predictors) + plan.num_lifted <= _FEW_INPUTS
+        if max(count, lanes) * self._work <= _COMPILING_WORK:
+            # All short calls share one kernel. Gradients are mostly for a few chains.
+            return 2 if is_short and not (plan.with_gradient or plan.keeps_rows) else 1
+        if count <= lanes:
+            return 1
+        return 4 if count > 64 and is_short and self._num_products else 2
 
     def _run(
         self, grouped: tuple[np.ndarray, np.ndarray], start: int, num_rows: int, values: int
