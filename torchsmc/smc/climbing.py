@@ -48,6 +48,9 @@ class Landscape:
     scale: Tensor
     #: The coordinates in which the model has no gradient, so that differences stand in.
     blind: Tensor
+    memory: int = _MEMORY
+    #: Whether a climb ends once it seems to be among the highest one's own draws.
+    stops_repeats: bool = True
 
     def slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
         heights, slopes = self.target.log_prob_and_gradient(points)
@@ -60,7 +63,7 @@ class Landscape:
         """Newton's method from each start, with the curvature of L-BFGS."""
         heights, slopes = self.slopes(starts)
         slopes = slopes * self.scale
-        empty = starts.new_zeros(len(starts), _MEMORY, starts.shape[1])
+        empty = starts.new_zeros(len(starts), self.memory, starts.shape[1])
         softness, ones = 0.1 / slopes.norm(dim=1).clamp_min(0.1), torch.ones_like(heights)
         softness = softness[:, None].expand_as(slopes)
         trail = _Trail(starts, slopes, softness * slopes, empty, empty, softness, ones)
@@ -95,7 +98,7 @@ class Landscape:
         return _foothold(
             heights.where(gain > 1e-4 * promised, -torch.inf),
             _Trail(points, slopes, step, steps, changes, softness, stretch),
-            (is_short | (promised > _least_gain(heights))) & ~has_joined,
+            (is_short | (promised > _least_gain(heights))) & ~(has_joined & self.stops_repeats),
             (lengths > 0).cumsum(0).sub_(1).clamp_min_(0),  # an ended climb gets a neighbour's
         )
 

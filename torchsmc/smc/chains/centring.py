@@ -43,6 +43,9 @@ class Terrain:
 class Site(NamedTuple):
     rescaling: Rescaling | None
     whitening: Whitening
+    position: Tensor
+    #: Roughly, and up to a constant.
+    log_mass: float
 
     def standard(self, terrain: Terrain) -> Mapped:
         return Mapped(terrain.posterior).through(self.rescaling).through(self.whitening)
@@ -82,7 +85,9 @@ def find_site(terrain: Terrain, start: Tensor, generator: Generator) -> Site:
         centre, gain = _climbed(density, whitening, signs * sds)
         if not gain > enough:
             break
-    return Site(rescaling, replace(whitening, centre=density.points(centre[None])[0]))
+    point = density.points(centre[None])
+    log_mass = _Averaged(density, signs * sds).log_prob(point) + sds.log().sum()
+    return Site(rescaling, replace(whitening, centre=point[0]), centre, float(log_mass))
 
 
 def _measured(terrain: Terrain, centre: Tensor, offsets: Tensor) -> tuple[Tensor, Rescaling | None]:
@@ -101,6 +106,8 @@ def _climbed(density: Mapped, whitening: Whitening, offsets: Tensor) -> tuple[Te
     """The position that a climb from the whitening's centre reaches, and the nats that it gains."""
     averaged = Mapped(_Averaged(density, offsets), (whitening,))
     start = torch.zeros_like(offsets[:1])
-    top = Landscape(averaged, start[0] + 1, start[0, :0].long()).climb(start, _TRIALS)
+    top = Landscape(averaged, start[0] + 1, start[0, :0].long(), stops_repeats=False).climb(
+        start, _TRIALS
+    )
     before, after = averaged.log_prob(torch.cat([start, top]))
     return density.positions(averaged.positions(top))[0], float(after - before)

@@ -1,37 +1,60 @@
 """The search for other modes, which chains that start together would never see."""
 
 import math
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchsmc.smc.chains.centring import Site, Terrain
+from torchsmc.smc.chains.centring import Site, Terrain, find_site
 from torchsmc.smc.chains.coordinates import Mapped
+from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.climbing import Landscape
 
-# A peak this many nats down, and √dimension more for its unknown width, is out. A judgement.
+# A mode this many nats down, and √dimension more for the roughness of its mass, is out.
 _HOPELESS_NATS = 10.0
+# In nats. A shallower valley does not hold chains back. A judgement.
+_DEPTH = 3.0
+# The curvature is known, so climbs need few trials, and a short memory of their own.
+_TRIALS, _MEMORY = 50, 4
+# A heavier mode is moved to and searched from, this often at most.
+_MAX_SEARCHES = 3
 
 
-class Rival(NamedTuple):
-    position: Tensor
-    #: In nats above the site's own peak.
-    height: float
+def heaviest_site(
+    terrain: Terrain, site: Site, prior_draws: Tensor, generator: Generator
+) -> tuple[Site, float | None]:
+    """This site or a heavier one, and the log mass beside its own of any other that may matter."""
+    rivals: list[Site] = []
+    for _ in range(_MAX_SEARCHES):
+        if (rival := _find_rival(terrain, site, prior_draws[: NUM_CHAINS - 1], generator)) is None:
+            break
+        if rival.log_mass < site.log_mass + 1:
+            rivals.append(rival)
+            break
+        site, rivals = rival, [*rivals, site]
+    gap = max((rival.log_mass for rival in rivals), default=-math.inf) - site.log_mass
+    return site, gap if gap > -_margin(site) else None
 
 
-def find_rival(terrain: Terrain, site: Site, starts: Tensor) -> Rival | None:
-    """The highest peak that climbs from `starts` reach, beyond a valley, if it may matter."""
+def _find_rival(terrain: Terrain, site: Site, starts: Tensor, generator: Generator) -> Site | None:
     density = Mapped(terrain.posterior).through(site.rescaling)
     own, sds = site.whitening.centre, site.whitening.sds
     starts = torch.cat([own[None], density.points(starts)])
-    landscape = Landscape(density, sds, own[:0].long())
-    tops = landscape.climb(starts.where(density.log_prob(starts).isfinite()[:, None], own))
+    # One coordinate in a thousand may have another mode, so no climb is cut short as a repeat.
+    landscape = Landscape(density, sds, own[:0].long(), _MEMORY, stops_repeats=False)
+    starts = starts.where(density.log_prob(starts).isfinite()[:, None], own)
+    tops = landscape.climb(starts, _TRIALS)
     heights = density.log_prob(tops)
-    heights = heights[1:] - heights[0]
-    may_matter = heights > -_HOPELESS_NATS - math.sqrt(len(own))
-    others, heights = tops[1:][may_matter], heights[may_matter]
-    if not (are_parted := landscape.are_parted(others, tops[0], depth=3.0)).any():
+    may_matter = heights > heights[0] - _margin(site)
+    others, heights = tops[may_matter], heights[may_matter]
+    if not (are_parted := landscape.are_parted(others, tops[0], _DEPTH)).any():
         return None
-    best = int(heights.where(are_parted, -math.inf).argmax())
-    return Rival(density.positions(others[best, None])[0], float(heights[best]))
+    # Two climbs that ended on one curved ridge seem parted too, until each has found its mass.
+    best = others[heights.where(are_parted, -math.inf).argmax()]
+    rival = find_site(terrain, density.positions(best[None])[0], generator)
+    is_apart = landscape.are_parted(density.points(rival.position[None]), own, _DEPTH)
+    return rival if is_apart else None
+
+
+def _margin(site: Site) -> float:
+    return _HOPELESS_NATS + math.sqrt(len(site.position))

@@ -17,12 +17,12 @@ from torchsmc.rejuvenators.base import Move
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.smc import evidence
 from torchsmc.smc.chains import siting
-from torchsmc.smc.chains.centring import Site, Terrain, find_site
+from torchsmc.smc.chains.centring import Terrain, find_site
 from torchsmc.smc.chains.coordinates import Mapped, Triangular
 from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.chains.drawing import MAX_TIME, Draws, draw
 from torchsmc.smc.chains.evidence import bridges
-from torchsmc.smc.chains.rivals import Rival, find_rival
+from torchsmc.smc.chains.rivals import heaviest_site
 from torchsmc.smc.chains.warming import warm_up
 from torchsmc.smc.engine import Engine, untempered
 from torchsmc.smc.fold import suits_matrices
@@ -36,8 +36,6 @@ _MAX_WEIGHED = 1000
 _MAX_DIVERGENT = 0.02
 # Beyond this many parameters a cloud would not finish, so chains that are in doubt go on, and warn.
 _MAX_CARRIED = 400
-# A higher peak is climbed to and searched from, this often at most.
-_MAX_SEARCHES = 3
 # Prior draws, which give each coordinate's range and the starts of the search.
 _NUM_PRIOR_DRAWS = 4 * NUM_CHAINS
 
@@ -50,8 +48,9 @@ def draw_first(engine: Engine, likelihood: Sequence[Factor], num_rows: int) -> b
     if reason := _why_unfit(engine, terrain, start):
         return _give_way(engine, reason)
     can_carry = engine.space.dimension <= _MAX_CARRIED
-    site, rival = _highest_site(engine, terrain, start, prior_draws)
-    if rival and can_carry:
+    site = find_site(terrain, start, engine.generator)
+    site, rival = heaviest_site(terrain, site, prior_draws, engine.generator)
+    if rival is not None and can_carry:
         return _give_way(engine, "the posterior has several modes")
     _report(engine, rival)
     standard, suspects = site.standard(terrain), siting.suspects(terrain, site)
@@ -79,17 +78,19 @@ def redraw(
         num_rows: Those of the likelihood, if not the absorbed ones.
         searched: What stands for it in the search for other modes. If empty, there is none.
     """
-    state, prior_draws = engine.state, engine.draw_prior(_NUM_PRIOR_DRAWS)
+    state, generator = engine.state, engine.generator
+    prior_draws = engine.draw_prior(_NUM_PRIOR_DRAWS)
     terrain = siting.terrain_of(engine, likelihood, prior_draws)
     start = state.cloud.mean if start is None else start
+    site = find_site(terrain, start, generator)
     if searched is None:
-        site, rival = _highest_site(engine, terrain, start, prior_draws)
+        site, rival = heaviest_site(terrain, site, prior_draws, generator)
         _report(engine, rival)
-    else:
-        site = find_site(terrain, start, engine.generator)
-    if searched:
-        other = siting.terrain_of(engine, searched, prior_draws)
-        _report(engine, find_rival(other, site, prior_draws[: NUM_CHAINS - 1]))
+    elif searched:
+        rough = siting.terrain_of(engine, searched, prior_draws)
+        own = find_site(rough, site.position, generator)
+        best, rival = heaviest_site(rough, own, prior_draws, generator)
+        _report(engine, rival if best is own else best.log_mass - own.log_mass)
     _run(engine, site.standard(terrain), siting.suspects(terrain, site), num_rows or state.num_rows)
 
 
@@ -124,19 +125,6 @@ def _why_unfit(engine: Engine, terrain: Terrain, start: Tensor) -> str | None:
     return None if has_gradient(slope) else "the model has no gradient"
 
 
-def _highest_site(
-    engine: Engine, terrain: Terrain, start: Tensor, prior_draws: Tensor
-) -> tuple[Site, Rival | None]:
-    others = prior_draws[: NUM_CHAINS - 1]
-    for _ in range(_MAX_SEARCHES):
-        site = find_site(terrain, start, engine.generator)
-        rival = find_rival(terrain, site, others)
-        if rival is None or rival.height < 1:
-            break
-        start, others = rival.position, torch.cat([site.whitening.centre[None], others[1:]])
-    return site, rival
-
-
 def _run(engine: Engine, standard: Mapped, suspects: Tensor, num_rows: int) -> bool:
     """Replace the cloud by the chains' draws. False if they have not mixed."""
     state, generator = engine.state, engine.generator
@@ -155,13 +143,14 @@ def _run(engine: Engine, standard: Mapped, suspects: Tensor, num_rows: int) -> b
     return problem is None
 
 
-def _report(engine: Engine, rival: Rival | None) -> None:
+def _report(engine: Engine, rival: float | None) -> None:
+    """`rival` is the log mass of another mode, beside that of the chains' own."""
     engine.state.record.withdraw("other-mode")
     if rival is None:
         return
     cause = (
-        f"the posterior has another mode, whose peak is {abs(rival.height):.1f} nats "
-        f"{'higher' if rival.height > 0 else 'lower'}, and the draws cover only one"
+        f"the posterior has another mode, with roughly {abs(rival):.0f} nats "
+        f"{'more' if rival > 0 else 'less'} mass, and the draws cover only one"
     )
     remedy = "If it only mirrors or relabels this one, fix a sign or an order in the priors"
     engine.state.record.warn(Problem("other-mode", cause, remedy))
