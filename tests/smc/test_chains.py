@@ -145,6 +145,7 @@ def test_a_long_table_is_folded_in_its_effects_and_goes_on(monkeypatch, tmp_path
     new_rows = tuple(column[100_000:] for column in rows)
     updated = make_filter(model).load(tmp_path / "run.pt").update(new_rows)
     assert_right(updated, model, rows)
+    assert updated.info["method"].startswith("Traced")
     assert_identical(updated, pf.update(new_rows))
 
 
@@ -164,6 +165,7 @@ class Mirrored(torchsmc.Model):
         return Normal(theta["a"][:, None].square(), 1.0).log_prob(y)
 
 
+@pytest.mark.filterwarnings("ignore:the log evidence may be off")
 def test_a_second_mode_is_carried_or_reported(monkeypatch):
     y = torch.full((5000,), 4.0)
     posterior = make_filter(Mirrored(32)).fit(y)

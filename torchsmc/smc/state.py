@@ -1,6 +1,5 @@
 """All that a filter knows between two steps."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -66,13 +65,12 @@ class Surrogate:
     early_rows: tuple[Batch, ...] | None = None
     #: Whether some rows were folded poorly, or far from where the posterior now is.
     is_stale: bool = False
-
-    def held_rows(self) -> Iterator[Batch]:
-        for batches in (self.kept, self.early_rows, self.sample and self.sample.batches):
-            yield from batches or ()
-
     #: How much each kept row counts, in float64, if not once.
     kept_weights: tuple[Tensor, ...] | None = None
+
+    def held_rows(self) -> list[Batch]:
+        sampled = [rows for rows, _ in self.sample.batches] if self.sample else []
+        return [*(self.kept or ()), *(self.early_rows or ()), *sampled]
 
     @property
     def weights_of_kept(self) -> tuple[Tensor, ...]:
