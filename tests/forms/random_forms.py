@@ -10,7 +10,7 @@ from torchsmc.forms.stages import stages_of
 from torchsmc.forms.sums import FormRows
 
 PREDICTORS = (Shared(0), Shared(1), Product(2, 3, 0), Product(5, 3, 0), Product(7, 5, 1))
-PREDICTORS += (Pick(12, 4, 0), Pick(12, 4, 1), Pick(15, 4, 0, 2))
+PREDICTORS += (Pick(12, 4, 0), Pick(12, 4, 1), Pick(15, 4, 0, 2), Pick(3, 12, 1))
 SIZE = 22
 
 

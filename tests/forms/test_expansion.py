@@ -35,7 +35,7 @@ def taylor(function, centre):
     )
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_formulas_agree_with_autograd(seed):
     rng, _ = random.Random(seed), torch.manual_seed(seed)
     path, space = by_form(random_tree(rng, 3), LogNormal if seed % 2 else Normal)

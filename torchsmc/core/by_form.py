@@ -24,6 +24,8 @@ from torchsmc.forms.sums import FormRows
 _MOST_IDLE_COEFFICIENTS = 2048
 # Of a row. Writing out the second derivatives in more would take many seconds.
 _MOST_VARIABLES = 256
+# Autograd takes a pass for each position, which beats so many pairs of variables, as in a deep net.
+_FEW_VARIABLES, _PAIRS_PER_POSITION = 64, 100
 
 
 class _Memory:
@@ -95,7 +97,11 @@ class ByForm(HasForm):
         self, space: Space, centre: Tensor, factor: Tensor | None, directions: Tensor | None = None
     ) -> Expander | None:
         is_wide = self.form.size > max(_MOST_IDLE_COEFFICIENTS, 4 * space.dimension)
-        if is_wide or len(self._stages.etas) + len(self._stages.shared) > _MOST_VARIABLES:
+        variables = len(self._stages.etas) + len(self._stages.shared)
+        is_deep = (
+            variables > _FEW_VARIABLES and variables**2 > _PAIRS_PER_POSITION * space.dimension
+        )
+        if is_wide or is_deep or variables > _MOST_VARIABLES:
             return None
         return super().expander(space, centre, factor, directions)
 

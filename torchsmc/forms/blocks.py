@@ -14,6 +14,8 @@ from torchsmc.forms.form import Columns, Pick, Predictor, Product
 
 # Cells of a matrix that are held in float64 at a time.
 _CELLS, _LEAST_ROWS = 2**18, 256
+# A product with so few indicators is faster than adding up each level's rows.
+_FEW_LEVELS = 8
 
 #: Which rows. None is all.
 Some = Tensor | slice | None
@@ -137,14 +139,17 @@ def _products(left: _Basis, right: _Basis, weights: Tensor, columns: Columns, ro
     result = weights.new_zeros(len(weights), left.width, right.width)
     if left.kind == "levels" and right.kind != "matrix":
         cells = a if right == _ONE else a * right.width + b
-        return result.flatten(1).index_add_(1, cells, weights).view_as(result)
+        return _scattered(result, cells, weights)
     if right == _ONE and is_sparse(a):
         return (weights @ a.double())[..., None]
     if left.kind == "levels" and is_sparse(b):
         lengths = b.crow_indices().diff()
         cells = a.repeat_interleave(lengths) * right.width + b.col_indices()
-        entries = weights.repeat_interleave(lengths, 1) * b.values()
-        return result.flatten(1).index_add_(1, cells, entries).view_as(result)
+        return _scattered(result, cells, weights.repeat_interleave(lengths, 1) * b.values())
+    if left.kind == "levels" and left.width <= _FEW_LEVELS:
+        spread = weights.new_zeros(len(weights), left.width, len(a))
+        spread.scatter_(1, a.expand(len(weights), 1, -1), weights[:, None])
+        return _products(right, _ONE, spread.flatten(0, 1), columns, rows).view_as(result)
     step = max(_LEAST_ROWS, _CELLS // (len(weights) * right.width + left.width))
     for start in range(0, weights.shape[1], step):
         span = slice(start, start + step)
@@ -156,6 +161,12 @@ def _products(left: _Basis, right: _Basis, weights: Tensor, columns: Columns, ro
         else:
             product = scaled.mT.flatten(0, 1) @ take(a, span).to_dense().double()
             result += product.unflatten(0, (len(weights), -1)).mT
+    return result
+
+
+def _scattered(result: Tensor, cells: Tensor, values: Tensor) -> Tensor:
+    for total, each in zip(result.flatten(1), values, strict=True):
+        total.index_add_(0, cells, each)
     return result
 
 

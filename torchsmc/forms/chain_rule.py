@@ -10,6 +10,8 @@ from torchsmc.runtime.devices import is_device_failure, spend_sparse_warning
 
 # How far from zero the map is tried, on both sides.
 _SCALES = (0.3, 3.0, 100.0, 1e4)
+# So few second derivatives cost no more than one weighted sum of them.
+_FEW_CELLS = 2**14
 # Beside a smaller Jacobian, a sparse product costs more than it saves.
 _LEAST_SPARSE_CELLS = 128**2
 
@@ -53,15 +55,21 @@ class CoefficientMap:
     def jacobian(self, centre: Tensor) -> "Jacobian":
         return self._jacobian_at(centre) if len(self.bent) else self._constant_jacobian
 
-    def add_bends(self, hessian: Tensor, centre: Tensor, slopes: Tensor) -> None:
-        """Adds the Hessian of the coefficients' sum with these weights."""
-        if len(bent := self.bent):
-            with torch.enable_grad():
-                # Copy i yields the line of the i-th bent position.
-                copies = centre.repeat(len(bent), 1).requires_grad_()
-                first = _grad(self.function(copies), copies, slopes.expand(len(bent), -1), True)
-                own = first.gather(1, bent[:, None])
-                hessian[bent] += _grad(own, copies, torch.ones_like(own))
+    def bends(self, centre: Tensor) -> Callable[[Tensor], Tensor]:
+        """From weights to the `bent` lines of the Hessian of the coefficients' weighted sum."""
+        if self.size * len(self.bent) * max(self.size, len(centre)) > _FEW_CELLS:
+            return lambda weights: self._bends(centre, weights[None])[0]
+        each = self._bends(centre, centre.new_ones(self.size).diag())
+        return lambda weights: torch.tensordot(weights, each, 1)
+
+    def _bends(self, centre: Tensor, weights: Tensor) -> Tensor:
+        """From `[count, size]` to `[count, bent, dimension]`. A line takes a copy of the centre."""
+        count, lines = len(weights), self.bent.repeat(len(weights))
+        with torch.enable_grad():
+            copies = centre.repeat(len(lines), 1).requires_grad_()
+            weights = weights.repeat_interleave(len(self.bent), 0)
+            own = _grad(self.function(copies), copies, weights, True).gather(1, lines[:, None])
+            return _grad(own, copies, torch.ones_like(own)).unflatten(0, (count, -1))
 
     @cached_property
     def _constant_jacobian(self) -> "Jacobian":

@@ -1,7 +1,7 @@
 """A form's rows as quadratics in the positions, and how rough each one is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache, reduce
 
 import torch
@@ -26,6 +26,8 @@ _LOOSE_CORRELATION = 0.3
 _KEPT_CELLS = 2**21
 # Both fill 16 lanes: three points in each direction and the centre, or pairs of opposite points.
 _NUM_SCREENS, _NUM_PAIRS = 5, 8
+# Those pairs add a third to a fold's error. Beside a larger Hessian, more of them cost little.
+_POSITIONS_PER_PAIR, _MOST_PAIRS = 8, 32
 
 
 def weighted_roughness(roughness: Tensor, sd: Tensor, weights: Tensor | None) -> Tensor:
@@ -64,9 +66,14 @@ class Neighbourhood:
         self.has_pairs = factor is not None and self.spread is None and bool(stages.varying)
 
     @cached_property
+    def bends(self) -> Callable[[Tensor], Tensor]:
+        return self.map.bends(self.centre)
+
+    @cached_property
     def pairs(self) -> tuple[Tensor, Tensor]:
         """Offsets from the centre, and the coefficients there."""
-        offsets = self._typical(_NUM_PAIRS)
+        count = min(len(self.centre) // _POSITIONS_PER_PAIR, _MOST_PAIRS)
+        offsets = self._typical(max(count - count % _NUM_PAIRS, _NUM_PAIRS))
         offsets = torch.cat([offsets, -offsets])
         return offsets, self.map.function(self.centre + offsets)
 
@@ -80,7 +87,8 @@ class Neighbourhood:
             steps = torch.cat([self._directions, steps])[:_NUM_SCREENS]
         offsets = torch.cat([0 * steps[:1], -steps, steps, 2 * steps])
         units = torch.ones_like(steps[:, 0]).diag()
-        differences = torch.cat([-units, -3 * units, units]) / (6 * math.sqrt(len(steps)))
+        weights = [torch.full_like(units[:, :1], 3), -units, -3 * units, units]
+        differences = torch.cat(weights, 1) / (6 * math.sqrt(len(steps)))
         return self.map.function(self.centre + offsets), differences
 
     def _typical(self, count: int) -> Tensor:
@@ -117,11 +125,8 @@ class FormExpansion:
             found.append(weighted_roughness(departures, self._inputs[-1], rows.weights))
         if near.screens is not None:
             points, differences = near.screens
-            cubics = (
-                (values[:, 1:] - values[:, :1]) @ differences.to(values.dtype)
-                for values in rows.each(points)
-            )
-            sizes = torch.cat([each.norm(dim=1) for each in cubics]).double()
+            cubics = (differences.to(values.dtype) @ values.T for values in rows.each(points))
+            sizes = torch.cat([each.square_().sum(0) for each in cubics]).sqrt_().double()
             found.append(sizes if rows.weights is None else sizes * rows.weights.abs())
         return found[0] if len(found) == 1 else found[0].maximum(found[1])
 
@@ -129,7 +134,8 @@ class FormExpansion:
         near = self._near
         value, slopes, half = self._in_coefficients(rows, weights)
         gradient, half = slopes @ near.jacobian.dense, near.jacobian.around(half)
-        near.map.add_bends(half, near.centre, slopes / 2)
+        if len(near.map.bent):
+            half[near.map.bent] += near.bends(slopes / 2)
         hessian = half + half.T
         if near.has_pairs:
             offsets, points = near.pairs

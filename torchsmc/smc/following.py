@@ -29,7 +29,7 @@ from torchsmc.smc.weighing import Weights
 # d² rows, where memory allows.
 _ROWS_PER_SQUARED_DIMENSION = 10
 # For each parameter, the fewest rows whose mode is a good start for that of more. A judgement.
-_GUESS_ROWS = 40
+_GUESS_ROWS = 16
 
 #: A step's fold, or None if its block stays exact, and the mode after it.
 Advance = tuple[Fold | None, Geometry]
