@@ -98,7 +98,8 @@ def test_updates_cost_only_the_new_rows():
         before, posterior = posterior.accesses, pf.update(day)
         sampled = posterior.info["sample_rows"]
         assert not posterior.exact and 0 < sampled < 10_000
-        assert posterior.accesses - before - sampled < 1.05 * 10_000
+        # The sample is swept once, and its roughest sixteenth again, for every particle.
+        assert posterior.accesses - before - sampled * 17 / 16 < 1.05 * 10_000
     assert_matches(posterior, newton_answer(*rows)._replace(log_evidence=None))
     assert_matches(pf.verify(rows), newton_answer(*rows))
 
