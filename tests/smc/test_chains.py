@@ -173,7 +173,7 @@ def test_a_second_mode_is_carried_or_reported(monkeypatch):
     assert posterior.history[0].num_rows == 1024 and posterior.num_rows == 5000
     assert abs(share - 0.5) < Z * 0.5 / math.sqrt(100)
     monkeypatch.setattr(run, "_MAX_CARRIED", 0)
-    with warns(InferenceWarning, "other-mode", saying="roughly [01] nats"):
+    with warns(InferenceWarning, "other-mode", saying="roughly 0"):
         monkeypatch.setattr(run, "_MAX_WEIGHED", 0)
         assert math.isnan(make_filter(Mirrored(32)).fit(y).log_evidence)
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from torch.distributions import HalfCauchy, LogNormal, Normal
+from torch.distributions import HalfCauchy, LKJCholesky, LogNormal, Normal
 
 import torchsmc
 from tests.smc.test_chains import Centred, Scaled, grouped_rows
@@ -76,6 +76,22 @@ def test_scales_are_found_entry_by_entry_and_noise_is_none():
     }
     for tie, rate in ((local, 2), (shared, 1)):
         assert tie.rates.tolist() == pytest.approx([rate] * 5 + [0] * 7, abs=1e-3)
+
+
+class Correlated(torchsmc.Model):
+    def log_prob(self, theta, batch):
+        lines = (theta["z"] @ theta["factor"].mT * theta["tau"][:, None])[:, batch[0]]
+        return Normal(lines[..., 0] + lines[..., 1] * batch[1], 1.0).log_prob(batch[2])
+
+
+def test_a_correlation_is_no_scale_of_the_effects_that_it_mixes():
+    priors = {"z": Normal(torch.zeros(30, 2), 1.0), "tau": HalfCauchy(torch.ones(2))}
+    model, steps = Correlated(priors | {"factor": LKJCholesky(2)}), torch.arange(300)
+    with running(model):
+        space, likelihood, blocks = parts(model, (steps % 30, steps.sin(), steps.square().cos()))
+        of_tau, of_factor = scales_in_rows(likelihood, blocks, space.landmarks(1)[0])
+    assert of_tau.parents[:60].tolist() == [60, 61] * 30
+    assert (of_factor.rates[:60] != 0).tolist() == [False, True] * 30
 
 
 def test_centred_positions_have_the_centred_prior():

@@ -148,7 +148,7 @@ def _report(engine: Engine, rival: float | None) -> None:
     if rival is None:
         return
     cause = (
-        f"the posterior has another mode, with roughly {abs(rival):.0f} nats "
+        f"the posterior has another mode, with roughly {abs(rival):.1f} nats "
         f"{'more' if rival > 0 else 'less'} mass, and the draws cover only one"
     )
     remedy = "If it only mirrors or relabels this one, fix a sign or an order in the priors"

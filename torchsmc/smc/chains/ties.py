@@ -12,6 +12,8 @@ from torchsmc.density.target import Factor
 _NUDGE = 0.125
 # A lower rate is rounding, and so is this share of a rate. Not sensitive.
 _LEAST_RATE = 0.02
+# Rates within this share are the same but for rounding. Not sensitive.
+_ALIKE = 1e-3
 
 #: At some points, a number for each coordinate, and one more that a parent must leave unchanged.
 _Measure = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -74,6 +76,16 @@ def parents_in_prior(
     return ties_of(lambda precision, _: precision.log()), ties_of(lambda _, mean: mean)
 
 
+def _are_alike(rates: Tensor) -> Tensor:
+    """A parent's children share their rate. A slope that gains another's has a rate of its own."""
+    is_large = rates.abs() > _LEAST_RATE
+    others, margins = rates[is_large].sort().values, _ALIKE * rates.abs()
+    counts = torch.searchsorted(others, rates + margins) - torch.searchsorted(
+        others, rates - margins
+    )
+    return is_large & (counts > 1 + len(others) * _LEAST_RATE)
+
+
 def _find(measure: _Measure, blocks: Sequence[slice], bases: Tensor) -> Iterator[Tie]:
     """Nudge each whole block from its base. If that tells, the bits of an entry's number do too."""
     nudged = bases.clone()
@@ -84,7 +96,7 @@ def _find(measure: _Measure, blocks: Sequence[slice], bases: Tensor) -> Iterator
     rates *= ((kept[1] - kept[0]).abs() <= 1e-9 * kept[0].abs())[:, None]
     for block, base, before, rate in zip(blocks, bases, values[0], rates, strict=True):
         rate[block] = 0
-        if not (is_tied := rate.abs() > _LEAST_RATE).any():
+        if not (is_tied := _are_alike(rate)).any():
             continue
         size = block.stop - block.start
         parents = torch.full_like(rate, block.start, dtype=torch.int64)
