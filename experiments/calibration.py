@@ -17,7 +17,7 @@ from scipy import stats
 from torch.utils.tensorboard import SummaryWriter
 
 import torchsmc
-from experiments.calibration_cases import CASES, Case, entries
+from experiments.calibration_cases import CASES, Case, OwnMixture, by_mean, entries
 from experiments.common import make_parser, new_figure, report, save_figure
 from torchsmc.core import evaluation
 from torchsmc.core.labels import Exchangeable
@@ -91,6 +91,9 @@ PLAN = {
     "logistic, rare events": ("default",),
     "logistic, sampled": ("default",),
     "user's logistic, sampled": ("default",),
+    "user's curve": ("default",),
+    "user's hierarchy": ("default",),
+    "user's mixture": ("default",),
     "crossed groups": ("until mixed",),
     "nested groups": ("GibbsSampler, 8 chains",),
     "groups as rows": ("default",),
@@ -166,6 +169,8 @@ def rank_truth(
 
 
 def means_and_errors(posterior: torchsmc.Posterior) -> tuple[torch.Tensor, torch.Tensor]:
+    if isinstance(posterior.model, OwnMixture):
+        posterior = posterior.map(lambda theta: {"sorted": by_mean(theta)})
     mean, mcse = posterior.mean, posterior.mcse
     if "num_left_out" in mean:
         return mean["num_occupied"], mcse["num_occupied"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import special, stats
-from torch.distributions import Bernoulli, HalfNormal, LogNormal, Normal
+from torch.distributions import Bernoulli, Dirichlet, HalfNormal, LogNormal, Normal, Poisson
 
 from torchsmc import Model, models
 
@@ -133,7 +133,7 @@ def multinomial_y(random: Random, eta: np.ndarray, theta: dict) -> np.ndarray:
 
 
 class OwnLogistic(Model):
-    """As a user writes it, with no fast path."""
+    """As a user writes it."""
 
     def __init__(self, num_features: int) -> None:
         super().__init__({"beta": Normal(torch.zeros(num_features), 1), "intercept": Normal(0, 1)})
@@ -141,6 +141,63 @@ class OwnLogistic(Model):
     def log_prob(self, theta: dict[str, torch.Tensor], batch: Any) -> torch.Tensor:
         x, y = batch
         return Bernoulli(logits=theta["beta"] @ x.T + theta["intercept"][:, None]).log_prob(y)
+
+
+class OwnCurve(Model):
+    def __init__(self) -> None:
+        super().__init__({name: LogNormal(0.0, 0.5) for name in ("top", "half", "sigma")})
+
+    def log_prob(self, theta: dict[str, torch.Tensor], batch: Any) -> torch.Tensor:
+        (x, y), (top, half, sigma) = batch, (theta[name][:, None] for name in self.priors)
+        return Normal(top * x / (half + x), sigma).log_prob(y)
+
+
+def curve_rows(random: Random) -> Simulated:
+    (top, half, sigma), x = random.lognormal(0, 0.5, 3), random.exponential(2, 3000)
+    return {"top": top, "half": half, "sigma": sigma}, (
+        x,
+        random.normal(top * x / (half + x), sigma),
+    )
+
+
+class OwnHierarchy(Model):
+    def __init__(self) -> None:
+        top = {"mu": Normal(0.0, 1.0), "tau": HalfNormal(1.0)}
+        super().__init__({**top, "z": Normal(torch.zeros(36), 1.0)})
+
+    def log_prob(self, theta: dict[str, torch.Tensor], batch: Any) -> torch.Tensor:
+        eta = theta["mu"][:, None] + theta["tau"][:, None] * theta["z"][:, batch[0]]
+        return Poisson(eta.exp()).log_prob(batch[1])
+
+
+def hierarchy_rows(random: Random) -> Simulated:
+    """From one row in a level to about sixty."""
+    mu, tau, z = random.normal(), abs(random.normal()), random.normal(size=36)
+    levels = np.repeat(np.arange(36), np.geomspace(1, 60, 36).astype(int))
+    y = random.poisson(np.exp(mu + tau * z[levels])).astype(float)
+    return {"mu": mu, "tau": tau, "z": z}, (levels, y)
+
+
+class OwnMixture(Model):
+    def __init__(self) -> None:
+        priors = {"weights": Dirichlet(torch.full((2,), 4.0)), "means": Normal(torch.zeros(2), 4.0)}
+        super().__init__(priors)
+
+    def log_prob(self, theta: dict[str, torch.Tensor], y: torch.Tensor) -> torch.Tensor:
+        each = Normal(theta["means"][..., None], 1.0).log_prob(y)
+        return (each + theta["weights"].log()[..., None]).logsumexp(1)
+
+
+def mixture_rows(random: Random) -> Simulated:
+    weights, means = random.dirichlet([4, 4]), random.normal(0, 4, 2)
+    return {"weights": weights, "means": means}, random.normal(
+        random.choice(means, 2000, p=weights)
+    )
+
+
+def by_mean(theta: dict[str, torch.Tensor]) -> torch.Tensor:
+    means, order = theta["means"].sort(1)
+    return torch.column_stack([means, theta["weights"].gather(1, order[:, :1])])
 
 
 def pick(random: Random, probabilities: np.ndarray) -> np.ndarray:
@@ -299,6 +356,11 @@ CASES = {
     ),
     "logistic, sampled": glm(models.LogisticRegression, normal_prior, logistic_y, 40_000, **UNIT),
     "user's logistic, sampled": glm(OwnLogistic, normal_prior, logistic_y, 40_000),
+    "user's curve": Case(OwnCurve, curve_rows),
+    "user's hierarchy": Case(
+        OwnHierarchy, hierarchy_rows, lambda theta: entries(theta | {"z": theta["z"][:, ::7]})
+    ),
+    "user's mixture": Case(OwnMixture, mixture_rows, by_mean),
     "crossed groups": multilevel(
         models.LogisticRegression, {"a": (36, 1), "b": (6, 1)}, crossed_levels, logistic_y
     ),

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.models.multilevel.test_marginal import three_binary_rows
+from tests.smc.test_chains import Scaled, grouped_rows
 from tests.support import KnownNoise, Sign, line_rows, logistic_rows, make_filter, turning_rows
 from tests.tracing.cases import Mean, numbers
 from torchsmc import InferenceWarning
@@ -72,6 +73,7 @@ def fit_all(folder):
         "late-mode", Sign(), shard(turning_rows(3000, 9000, 0), 0), num_particles=100, shuffle=False
     )
 
+    fit("chains", Scaled(40), shard(grouped_rows(40, 3000, 1.0), 1000))
     fit("widened", Mean(), iter(widening_batches(dist.get_rank())), num_particles=1000)
 
     pf = make_filter(KnownNoise(), distributed=True, checkpoint=folder / "discounted.pt")

@@ -17,6 +17,7 @@ from scipy.special import gammaln, logsumexp
 from experiments.datasets import logistic_reference
 from tests.distributed_job import DISCOUNTED, ITEMS, widening_batches
 from tests.models.multilevel.test_marginal import three_binary_rows
+from tests.smc import test_chains
 from tests.smc.test_discounting import gaussian_answer
 from tests.support import (
     BRIDGED_SD,
@@ -105,6 +106,12 @@ def test_all_ranks_drop_a_trace_together(folder):
     assert_identical(first, second)
     assert_right(first, *((batch, 1) for rank in (0, 1) for batch in widening_batches(rank)))
     assert "differ in their shapes" in first.info["method"]
+
+
+def test_ranks_run_chains_together(folder):
+    model = test_chains.Scaled(40)
+    rows = test_chains.grouped_rows(40, 3000, 1.0)
+    test_chains.assert_right(result(folder, "chains", model), model, rows)
 
 
 def test_late_mode_is_found_though_a_rank_has_no_rows(folder):
