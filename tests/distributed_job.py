@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from tests.models.multilevel.test_marginal import three_binary_rows
 from tests.smc.test_chains import Scaled, grouped_rows
+from tests.smc.test_relabelling import Means, two_groups
 from tests.support import KnownNoise, Sign, line_rows, logistic_rows, make_filter, turning_rows
 from tests.tracing.cases import Mean, numbers
 from torchsmc import InferenceWarning
@@ -74,6 +75,7 @@ def fit_all(folder):
     )
 
     fit("chains", Scaled(40), shard(grouped_rows(40, 3000, 1.0), 1000))
+    fit("relabelled", Means(), shard(two_groups(5000, 3.0), 0))
     fit("widened", Mean(), iter(widening_batches(dist.get_rank())), num_particles=1000)
 
     pf = make_filter(KnownNoise(), distributed=True, checkpoint=folder / "discounted.pt")

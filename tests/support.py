@@ -135,6 +135,14 @@ class KnownNoise(torchsmc.Model):
         return Answer(mean, np.sqrt(np.linalg.inv(precision).diagonal()), log_evidence)
 
 
+class Untraced(KnownNoise):
+    """Every evaluation is a call of `log_prob`, and nothing is proved of its shape."""
+
+    def log_prob(self, theta, batch):
+        assert not batch[1].isnan().any()
+        return super().log_prob(theta, batch)
+
+
 class Line(torchsmc.Model):
     def __init__(self, size=2, scale=10.0):
         super().__init__({"beta": Normal(torch.zeros(size), scale), "sigma": HalfCauchy(2.5)})

@@ -19,6 +19,7 @@ from tests.distributed_job import DISCOUNTED, ITEMS, widening_batches
 from tests.models.multilevel.test_marginal import three_binary_rows
 from tests.smc import test_chains
 from tests.smc.test_discounting import gaussian_answer
+from tests.smc.test_relabelling import Means, assert_close, on_grid, two_groups
 from tests.support import (
     BRIDGED_SD,
     Answer,
@@ -119,6 +120,13 @@ def test_late_mode_is_found_though_a_rank_has_no_rows(folder):
     assert posterior.draws["a"].max() < 0
     expected = Sign().answer(*turning_rows(3000, 9000, 0))[1]
     assert posterior.log_evidence == pytest.approx(expected, abs=0.1)
+
+
+def test_relabellings_are_recognised_though_a_rank_has_no_rows(folder):
+    posterior = result(folder, "relabelled", Means())
+    answer = on_grid(Means(), two_groups(5000, 3.0), ordered=True)
+    assert_close(posterior, posterior.draws["mean"].sort(1).values, answer)
+    assert posterior.stddev["mean"].max() < 0.1
 
 
 def test_a_scale_is_searched_though_a_rank_has_no_rows(folder):

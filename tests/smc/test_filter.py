@@ -12,6 +12,7 @@ from tests.support import (
     KnownNoise,
     Line,
     PlainLogistic,
+    Untraced,
     assert_identical,
     assert_matches,
     batches,
@@ -207,7 +208,7 @@ def test_one_seed_gives_one_result_whatever_the_surroundings(device):
 
 @pytest.mark.parametrize("surrogate", [True, False])
 def test_interrupted_fit_goes_on_to_the_same_result(surrogate):
-    class Interrupted(KnownNoise):
+    class Interrupted(Untraced):
         calls_left = math.inf
 
         def log_prob(self, theta, batch):
@@ -256,7 +257,7 @@ def test_callbacks_see_each_step_and_can_stop():
     seen = []
     callbacks = [lambda p: seen.append(p.num_rows), lambda p: p.num_rows >= 4000]
     assert make_filter(Line(), 100, callbacks=callbacks).fit(line_rows(9000)).num_rows == 4096
-    assert seen == [1024, 2048, 4096]
+    assert seen == [1024, 4096]
 
 
 @pytest.mark.parametrize("surrogate", [True, False])
@@ -264,6 +265,7 @@ def test_no_evaluation_goes_uncounted(surrogate, monkeypatch):
     # Checks of the model itself, on a handful of rows, are no part of the count.
     monkeypatch.setattr("torchsmc.smc.run.check_independence", lambda *_: None)
     monkeypatch.setattr("torchsmc.smc.run.is_too_coarse", lambda *_: False)
+    monkeypatch.setattr("torchsmc.core.traced._gains_by_a_trace", lambda _: False)
     monkeypatch.setattr("torchsmc.smc.run.fingerprint", lambda *_: {})
 
     class Counting(KnownNoise):

@@ -182,7 +182,7 @@ def test_checkpoint_carries_the_labelling(tmp_path):
     rows, path = two_groups(6000, 3.0), tmp_path / "run.pt"
 
     def save_once(posterior):
-        if posterior.num_rows == 1024:
+        if posterior.num_rows == 4096:
             pf.save(path)
 
     pf = make_filter(Means(), 200, callbacks=[save_once])

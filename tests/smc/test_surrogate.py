@@ -15,6 +15,7 @@ from tests.support import (
     KnownNoise,
     Line,
     PlainLogistic,
+    Untraced,
     Z,
     assert_matches,
     assert_pooled,
@@ -207,7 +208,7 @@ def test_step_function_likelihood():
 
 def test_rows_too_many_to_keep_are_replayed(monkeypatch):
     monkeypatch.setattr(step, "MAX_KEPT_BYTES", 1000)
-    rows, model = line_rows(5000), KnownNoise()
+    rows, model = line_rows(5000), Untraced()
     assert_matches(make_filter(model).fit(rows), model.answer(*rows))
     with raises(DataError, "one-shot-data"):
         make_filter(model).fit(batches(rows, 100))
