@@ -121,7 +121,7 @@ class RowSums:
     def _registers(self, count: int) -> int:
         """More hide the latency of a short formula and speed up products, but compile slower."""
         plan, lanes = self._plan, register_width(self._shape.dtype)
-        is_short = len(plan.predictors) + plan.num_lifted <= _FEW_INPUTS
+        is_short = len(plan.predictors) + len(plan.shared) <= _FEW_INPUTS
         if max(count, lanes) * self._work <= _COMPILING_WORK:
             # All short calls share one kernel. Gradients are mostly for a few chains.
             return 2 if is_short and not (plan.with_gradient or plan.keeps_rows) else 1
