@@ -178,14 +178,35 @@ def test_a_second_mode_is_carried_or_reported(monkeypatch):
         assert math.isnan(make_filter(Mirrored(32)).fit(y).log_evidence)
 
 
+class Clusters(torchsmc.Model):
+    def log_prob(self, theta, x):
+        return Normal(theta["centres"][:, None], 1.0).log_prob(x[:, None]).sum(-1).logsumexp(-1)
+
+
+def test_the_best_of_many_peaks_is_not_taken_for_the_only_one(monkeypatch):
+    line = torch.arange(-12.0, 13.0, 8.0)
+    centres = torch.cartesian_prod(line, line)
+    x = centres.repeat(50, 1) + torch.randn(800, 2, generator=torch.Generator().manual_seed(0))
+    model = Clusters({"centres": Normal(torch.zeros(16, 2), 10.0)})
+    found = make_filter(model, num_particles=200).fit(x).mean["centres"].float()
+    assert torch.cdist(centres, found).amin(1).max() < Z * math.sqrt(2 / 50)
+    monkeypatch.setattr(run, "_MAX_CARRIED", 0)
+    monkeypatch.setattr(run, "_MAX_WEIGHED", 0)
+    monkeypatch.setattr(drawing, "_MAX_PASSES", 0)
+    with warns(InferenceWarning, "other-mode", saying="many modes"):
+        make_filter(model).fit(x)
+
+
 class Ring(torchsmc.Model):
     def log_prob(self, theta, y):
         return Normal(theta["x"].square().sum(1, keepdim=True), 0.01).log_prob(y)
 
 
-def test_chains_that_do_not_mix_say_so(monkeypatch):
+@pytest.mark.parametrize("num_particles", [40, 1000])
+def test_chains_that_do_not_mix_say_so(num_particles, monkeypatch):
     monkeypatch.setattr(run, "_MAX_CARRIED", 0)
     monkeypatch.setattr(drawing, "_MAX_PASSES", 0)
     monkeypatch.setattr("torchsmc.smc.chains.walking._MAX_KICKS", 2)
+    model = Ring({"x": Normal(torch.zeros(32), 1.0)})
     with warns(InferenceWarning, "not-mixed"):
-        make_filter(Ring({"x": Normal(torch.zeros(32), 1.0)})).fit(torch.full((1,), 30.0))
+        make_filter(model, num_particles=num_particles).fit(torch.full((1,), 30.0))

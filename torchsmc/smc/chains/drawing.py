@@ -14,8 +14,8 @@ from torchsmc.smc.chains.warming import Warmed
 
 # Fewer in a chain say too little of its autocorrelation.
 _MIN_DRAWS = 64
-#: So that 1,000 draws have an ESS of 400 in every parameter.
-MAX_TIME = 2.4
+# So that 1,000 draws have an ESS of 400 in every parameter.
+_MAX_TIME = 2.4
 # Passes over the rows after which chains that have not mixed give up. A judgement.
 _MAX_PASSES = 30_000
 # How many times longer a run gets before it is judged again. Not sensitive.
@@ -32,6 +32,8 @@ class Draws(NamedTuple):
     #: The longest autocorrelation time, in these draws, and the coordinate that has it.
     time: float
     slowest: int
+    #: By the whole chains. A few draws far apart look independent even if no chain has moved.
+    have_mixed: bool
     acceptance: float
     divergent: float
     num_steps: int
@@ -54,7 +56,7 @@ def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
             heartbeat.gauge(draws=NUM_CHAINS * len(outcomes), acceptance=outcome.acceptance)
         times = _times(positions)
         passes = sum(outcome.num_kicks for outcome in outcomes)
-        if not (excess := float(times.max()) / MAX_TIME) > 1 or passes * excess > _MAX_PASSES:
+        if not (excess := float(times.max()) / _MAX_TIME) > 1 or passes * excess > _MAX_PASSES:
             break
         filled = int(length / min(1.2 * excess, _MAX_GROWTH))
         thin *= length / filled
@@ -69,6 +71,7 @@ def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
         log_ratios.flatten()[picks],
         max(float(times.max()) * count / total, 1.0),
         int(times.argmax()),
+        float(times.max()) <= 2 * _MAX_TIME,
         acceptance,
         divergent,
         len(outcomes),

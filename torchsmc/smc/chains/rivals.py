@@ -18,25 +18,36 @@ _DEPTH = 3.0
 _TRIALS, _MEMORY = 50, 4
 # A heavier mode is moved to and searched from, this often at most.
 _MAX_SEARCHES = 3
+# Of the climbs from the prior. The first to reach a peak may be the one that found it.
+_MIN_CLIMBS = 2
 
 
 def heaviest_site(
     terrain: Terrain, site: Site, prior_draws: Tensor, generator: Generator
 ) -> tuple[Site, float | None]:
-    """This site or a heavier one, and the log mass beside its own of any other that may matter."""
+    """This site or a heavier one, and the log mass beside its own of any other that may matter.
+
+    That is infinite if climbs end at so many peaks that the highest may well have been missed.
+    """
     rivals: list[Site] = []
     for _ in range(_MAX_SEARCHES):
-        if (rival := _find_rival(terrain, site, prior_draws[: NUM_CHAINS - 1], generator)) is None:
+        rival, is_confirmed = _search(terrain, site, prior_draws[: NUM_CHAINS - 1], generator)
+        if rival is None:
             break
         if rival.log_mass < site.log_mass + 1:
             rivals.append(rival)
             break
-        site, rivals = rival, [*rivals, site]
+        site, rivals, is_confirmed = rival, [*rivals, site], False
+    if not is_confirmed:
+        return site, math.inf
     gap = max((rival.log_mass for rival in rivals), default=-math.inf) - site.log_mass
     return site, gap if gap > -_margin(site) else None
 
 
-def _find_rival(terrain: Terrain, site: Site, starts: Tensor, generator: Generator) -> Site | None:
+def _search(
+    terrain: Terrain, site: Site, starts: Tensor, generator: Generator
+) -> tuple[Site | None, bool]:
+    """The highest other mode that may matter, and whether enough climbs led to the site's own."""
     density = Mapped(terrain.posterior).through(site.rescaling)
     own, sds = site.whitening.centre, site.whitening.sds
     starts = torch.cat([own[None], density.points(starts)])
@@ -45,15 +56,15 @@ def _find_rival(terrain: Terrain, site: Site, starts: Tensor, generator: Generat
     starts = starts.where(density.log_prob(starts).isfinite()[:, None], own)
     tops = landscape.climb(starts, _TRIALS)
     heights = density.log_prob(tops)
-    may_matter = heights > heights[0] - _margin(site)
-    others, heights = tops[may_matter], heights[may_matter]
-    if not (are_parted := landscape.are_parted(others, tops[0], _DEPTH)).any():
-        return None
+    are_parted = landscape.are_parted(tops, tops[0], _DEPTH)
+    is_confirmed = int((~are_parted[1:]).sum()) >= _MIN_CLIMBS
+    if not (may_matter := are_parted & (heights > heights[0] - _margin(site))).any():
+        return None, is_confirmed
     # Two climbs that ended on one curved ridge seem parted too, until each has found its mass.
-    best = others[heights.where(are_parted, -math.inf).argmax()]
+    best = tops[heights.where(may_matter, -math.inf).argmax()]
     rival = find_site(terrain, density.positions(best[None])[0], generator)
     is_apart = landscape.are_parted(density.points(rival.position[None]), own, _DEPTH)
-    return rival if is_apart else None
+    return (rival, is_confirmed) if is_apart else (None, True)
 
 
 def _margin(site: Site) -> float:

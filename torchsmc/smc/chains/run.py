@@ -19,7 +19,7 @@ from torchsmc.smc.chains import siting
 from torchsmc.smc.chains.centring import Terrain, find_site
 from torchsmc.smc.chains.coordinates import Mapped, Triangular
 from torchsmc.smc.chains.curvature import NUM_CHAINS
-from torchsmc.smc.chains.drawing import MAX_TIME, Draws, draw
+from torchsmc.smc.chains.drawing import Draws, draw
 from torchsmc.smc.chains.evidence import bridges
 from torchsmc.smc.chains.rivals import heaviest_site
 from torchsmc.smc.chains.warming import warm_up
@@ -147,16 +147,20 @@ def _report(engine: Engine, rival: float | None) -> None:
     engine.state.record.withdraw("other-mode")
     if rival is None:
         return
-    cause = (
-        f"the posterior has another mode, with roughly {abs(rival):.1f} nats "
-        f"{'more' if rival > 0 else 'less'} mass, and the draws cover only one"
-    )
-    remedy = "If it only mirrors or relabels this one, fix a sign or an order in the priors"
+    if rival == math.inf:
+        cause = "the posterior has many modes, and the draws cover one that may not be the highest"
+        remedy = "Give a start, and fix any free signs or orders in the priors"
+    else:
+        cause = (
+            f"the posterior has another mode, with roughly {abs(rival):.1f} nats "
+            f"{'more' if rival > 0 else 'less'} mass, and the draws cover only one"
+        )
+        remedy = "If it only mirrors or relabels this one, fix a sign or an order in the priors"
     engine.state.record.warn(Problem("other-mode", cause, remedy))
 
 
 def _doubt(space: Space, draws: Draws) -> Problem | None:
-    if draws.time > 2 * MAX_TIME:
+    if not draws.have_mixed:
         worth = (
             f" are worth only about {len(draws.positions) / draws.time:.0f} independent ones, so "
             "the posterior may be wrong"
