@@ -78,6 +78,15 @@ def test_growth_of_a_thin_tail_is_told_from_chance():
     assert alarms < stats.binom(100, 0.05).isf(1e-5) and found > 90
 
 
+def test_cloud_that_mixes_but_has_drifted_gets_longer():
+    target = prior_as_target(torchsmc.Model({"x": Normal(torch.zeros(1), 1.0)}))
+    generator = rng.make_generator(0, "cpu")
+    cloud = Cloud.even(rng.normal((1000, 1), generator) + 0.5)
+    move = MetropolisHastings(max_steps=1).move(cloud, target, generator)
+    assert move.warning is None and move.num_steps > 3  # which is the limit without a drift
+    assert abs(move.positions.mean()) < Z / math.sqrt(len(cloud))
+
+
 def test_last_move_fills_the_tails(device):
     """Logs of gamma variables have long left tails, which this cloud lacks."""
     shape = 0.2

@@ -151,9 +151,9 @@ class MetropolisHastings(Rejuvenator):
             floor = max(floor, 0.0 if effort.is_rough else walkers.unreached)
             left = floor if floor > 2 * MIXED else memory(walkers.features)
             # A cloud that is still travelling gets longer, since it is plainly not there yet.
-            limit = self.max_steps * min(1 + memory.num_drifts, _MAX_EXTENSION)
-            is_spent = scheduler.work >= scheduler.budget if is_automatic else count >= limit
-            if left < MIXED or is_spent:
+            extension = 1 if effort.is_rough else min(1 + memory.num_drifts, _MAX_EXTENSION)
+            spent = scheduler.work / scheduler.budget if is_automatic else count / self.max_steps
+            if left < MIXED or spent >= extension:
                 break
         return left
 
