@@ -99,7 +99,9 @@ def result(folder, name, model):
 
 
 def test_all_ranks_leave_a_long_step_together(folder):
-    assert 1000 < result(folder, "stopped", KnownNoise()).num_rows < 20_000
+    first, second = (Posterior.load(folder / f"stopped-{rank}.pt", KnownNoise()) for rank in (0, 1))
+    assert_identical(first, second)
+    assert 1000 < first.num_rows < 20_000
 
 
 def test_all_ranks_drop_a_trace_together(folder):

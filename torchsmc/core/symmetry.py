@@ -60,8 +60,8 @@ def prior_differs(space: Space, theta: Theta, num_groups: int) -> Tensor:
     """
     positions = space.unconstrain(theta)
     back = space.constrain(positions)
-    gaps = [(back[name] - v).abs() / (1 + v.abs()) for name, v in theta.items()]
-    gaps = torch.cat([gap.reshape(len(positions), -1) for gap in gaps], 1)
+    by_name = ((back[name] - v).abs() / (1 + v.abs()) for name, v in theta.items())
+    gaps = torch.cat([gap.reshape(len(positions), -1) for gap in by_name], 1)
     is_inside = (gaps < 1e-6).all(1).view(num_groups, -1)
     positions = positions.where(is_inside.view(-1, 1), 0.0)  # a user's prior never meets those
     dtype = space.model.dtype if abilities_of(space.model).defined.log_prior else torch.float64

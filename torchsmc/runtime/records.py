@@ -22,8 +22,9 @@ def like(original: object, parts: Iterable[object]) -> tuple[Any, ...]:
 
 
 def from_dataclass(value: Any) -> Any:
-    """A dataclass as a named tuple of its fields. Anything else as it is."""
-    if not hasattr(type(value), "__dataclass_fields__") or isinstance(value, Mapping):
+    """A dataclass as a named tuple of its fields. A stream, a dataset or all else as it is."""
+    has_items = any(hasattr(type(value), name) for name in ("__iter__", "__getitem__", "__array__"))
+    if has_items or not hasattr(type(value), "__dataclass_fields__"):
         return value
     parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return named(type(value).__name__, parts)

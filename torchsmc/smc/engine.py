@@ -20,7 +20,6 @@ from torchsmc.density.target import (
     Factor,
     Geometry,
     Prior,
-    Proposal,
     Target,
     impossible_if_undefined,
     terms_of,
@@ -29,6 +28,7 @@ from torchsmc.errors import InferenceError
 from torchsmc.rejuvenators.base import Move, Rejuvenator
 from torchsmc.rejuvenators.metropolis import at_effort
 from torchsmc.rejuvenators.mixing import Memory
+from torchsmc.rejuvenators.proposals import EllipsoidMixture
 from torchsmc.rejuvenators.repeating import move_until_mixed
 from torchsmc.rejuvenators.schedule import USUAL, Effort
 from torchsmc.runtime import rng
@@ -93,7 +93,7 @@ class Engine:
     #: The target's rough shape, for the moves, if it is known to have one mode.
     geometry: Geometry | None = None
     #: A density on all modes that this step's search has found, for jumps between them.
-    cover: Proposal | None = None
+    cover: EllipsoidMixture | None = None
     # By identity. Each entry holds the original, so that its identity is not used again.
     _distinct: dict[int, tuple[Rows, Rows]] = field(default_factory=dict)
 

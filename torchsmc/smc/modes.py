@@ -41,6 +41,10 @@ SEARCH_ROWS = 1024
 _MAX_PEAKS, _PEAK_DIMENSIONS = 24, 400
 # Draws that weigh one peak. A mass that is off by a factor of 2 does no harm.
 _NUM_WEIGHING = 128
+# What such a mass may be off by, where the peak is not Gaussian. A judgement.
+_WEIGHING_NATS = 2.0
+# Particles of a surrogate's cloud that climb beside its rivals, to find the peaks that it holds.
+_NUM_OWN = 8
 # Missing shares of the posterior that matter: behind a valley, and otherwise. The first is one
 # particle of the default cloud.
 LEAST_PARTED_SHARE, _LEAST_SHARE = 1e-3, 0.02
@@ -100,8 +104,10 @@ def search(
     """A mixture that covers the posterior, or None if the cloud already does.
 
     If a peak holds only a part of the cloud, the moves of this step are told of it either way.
+    Given `tops`, the cloud follows a surrogate, and these are rivals that a sample of rows has.
     """
     engine.align()
+    own = engine.state.cloud.positions[:0]
     if tops is None:
         few, tops = _explore(engine, rows)
         if not len(tops):
@@ -109,8 +115,11 @@ def search(
         landscape = replace(few, target=posterior_of(engine, rows))
     else:
         landscape = _landscape(engine, rows, *_prior_draws(engine, rows, _NUM_HIGHEST))
-    tops = landscape.peaks(relabelled(engine, _free(landscape).climb(tops)), len(tops))
-    peaks = [weigh(engine, landscape, top) for top in tops]
+        own = engine.state.cloud.spread_out(_NUM_OWN)
+    ends = relabelled(engine, _free(landscape).climb(torch.cat([own, tops])))
+    peaks = [weigh(engine, landscape, top) for top in landscape.peaks(ends, len(ends))]
+    if len(own):
+        peaks = _on_the_clouds_scale(engine, landscape, peaks, ends[: len(own)])
     cloud = engine.state.cloud
     heights = cloud.log_density
     heights = landscape.target.log_prob(cloud.positions) if heights is None else heights
@@ -123,6 +132,16 @@ def search(
         rest = total + math.log(max(1 - sum(shares), _LEAST_SHARE))
         engine.cover = _cover(peaks, EllipsoidMixture.of(Ellipsoid.fit(points)), rest)
     return None
+
+
+def _on_the_clouds_scale(
+    engine: Engine, landscape: Landscape, peaks: Sequence[Peak], own: Tensor
+) -> list[Peak]:
+    """A surrogate's evidence may be far off. So the peaks that its cloud holds set the scale."""
+    held = [p.log_mass for p in peaks if not landscape.are_parted(own, p.shape.mean).all()]
+    shift = _log_mass_of_cloud(engine) - float(own.new_tensor(held).logsumexp(0))
+    shift = shift if _WEIGHING_NATS < abs(shift) < math.inf else 0.0
+    return [peak._replace(log_mass=peak.log_mass + shift) for peak in peaks]
 
 
 def rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
@@ -162,6 +181,7 @@ def posterior_of(engine: Engine, rows: Sequence[Rows]) -> Target:
 
 
 def _free(landscape: Landscape) -> Landscape:
+    assert isinstance(landscape.target, Target)
     return replace(landscape, target=terms_of(landscape.target).in_any_labelling())
 
 

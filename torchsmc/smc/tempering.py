@@ -203,6 +203,8 @@ def equalise(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
         yield from _last_move(engine, powers)
         if not is_direct or engine.state.evidence_variance > 0.05**2:
             refine_evidence(engine, engine.target(powers))
+        else:
+            engine.state.record.withdraw("unsure-evidence")
 
 
 def _last_move(engine: Engine, target: Powers) -> Stages:

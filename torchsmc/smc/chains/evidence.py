@@ -40,8 +40,8 @@ def bridges(warmed: Warmed, draws: Draws, generator: Generator) -> Iterator[Brid
     own = density.points(draws.positions[:: -(-count // _NUM_PATHS)])
     for length in PATH_LENGTHS:
         fresh = symmetric_noise(own.shape, generator)
-        work = anneal(_Standard(), density, fresh, own, length, move)
-        yield _even_bridge(*work, max(draws.time * len(own) / count, 1.0))
+        away, back = anneal(_Standard(), density, fresh, own, length, move)
+        yield _even_bridge(away, back, max(draws.time * len(own) / count, 1.0))
 
 
 def _even_bridge(outward: Tensor, inward: Tensor, time: float) -> Bridge:
