@@ -75,6 +75,17 @@ def test_fields_reach_the_model(data):
     assert torch.allclose(densities(ByField(), data), expected, rtol=1e-4)
 
 
+def test_a_dataclass_that_yields_batches_is_a_stream():
+    @dataclass
+    class Halves:
+        middle: int
+
+        def __iter__(self):
+            return iter([(X[own], Y[own]) for own in (slice(self.middle), slice(self.middle, 99))])
+
+    assert torch.allclose(densities(KnownNoise(), Halves(7)), densities(KnownNoise(), (X, Y)))
+
+
 def test_a_checkpoint_keeps_the_class_of_its_rows(tmp_path):
     rows, path = Sale(*line_rows(3000)), tmp_path / "run.pt"
     whole = make_filter(ByProperty(), 100)

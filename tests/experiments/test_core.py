@@ -19,6 +19,7 @@ from experiments.benchmarks import (
     multilevel,
     regressions,
     scale,
+    users_models,
 )
 from tests.support import Z
 from torchsmc.core.evaluation import log_likelihood
@@ -103,6 +104,12 @@ def test_hierarchies_benchmark(tmp_path):
     options = ["--size", "200", "--cases", "long-simplex", "--data", str(tmp_path)]
     hierarchies.main([*options, "--out", str(tmp_path)])
     assert float(cells(tmp_path / "table.md")[0][3]) < 4.5 / 160**0.5
+
+
+def test_users_models_benchmark(tmp_path):
+    users_models.main(["--size", "1", "--cases", "dose-response", "--out", str(tmp_path)])
+    _, size, _, _, ess, doubts, *_ = cells(tmp_path / "table.md")[0]
+    assert (size, doubts) == ("5", "0") and float(ess.replace(",", "")) > 400
 
 
 def test_hard_cases_benchmark(tmp_path):

@@ -5,9 +5,9 @@ import pytest
 from scipy import special
 
 from tests.regression.test_predictors import QUIET, assert_close
-from tests.support import warns
+from tests.support import raises, warns
 from torchsmc import regress
-from torchsmc.errors import Note
+from torchsmc.errors import InferenceError, Note
 
 
 def test_noise_that_float32_would_lose_in_some_rows_is_found():
@@ -36,6 +36,14 @@ def test_a_shape_on_a_plateau_is_named_until_it_has_a_prior():
 def test_a_level_of_ties_is_said_to_collapse():
     y = np.r_[np.random.default_rng(0).standard_normal(30), np.ones(3)]
     rows = {"y": y, "g": np.repeat(["a", "b"], [30, 3])}
+    # This prior stops the log of sigma near -20, well within float64.
     with warns(Note, "ties", "y") as found:
-        regress("y ~ 1; sigma ~ g", rows, **QUIET)
+        regress("y ~ 1; sigma ~ g", rows, priors={"sigma: g": "normal(0, 3)"}, **QUIET)
     assert "3 rows" in str(found[0])
+
+
+def test_a_collapse_beyond_float64_names_ties():
+    y = np.r_[np.random.default_rng(0).standard_normal(30), np.ones(8)]
+    rows = {"y": y, "g": np.repeat(["a", "b"], [30, 8])}
+    with raises(InferenceError, "improper-posterior", "y"):
+        regress("y ~ 1; sigma ~ g", rows, **QUIET)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, InferenceError
 from torchsmc.problems import Problem, option
 from torchsmc.regression.checks import VAGUE_SHARE
 from torchsmc.regression.design import Design
@@ -151,6 +153,22 @@ def tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Itera
             f"Merge their level with another, or give {parameter} fewer terms",
             name,
         )
+
+
+@contextmanager
+def naming_collapse(design: Design) -> Iterator[None]:
+    """Such a scale may also shrink until the sampler gives up."""
+    try:
+        yield
+    except InferenceError as error:
+        if error.kind != "improper-posterior" or not design.likelihood.predicted:
+            raise
+        parameter, name = design.likelihood.predicted[0], design.target.name
+        remedy = (
+            f"Does a level have only tied values of {name!r}? Merge it with another, or give "
+            f"{parameter} fewer terms"
+        )
+        raise InferenceError(replace(error.problem, parameter=name, remedy=remedy)) from None
 
 
 def _noise(design: Design, posterior: Posterior, level: float) -> float:

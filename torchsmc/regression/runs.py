@@ -88,7 +88,8 @@ def first_run(
     else:
         make = make_filter if kind is ParticleFilter else make_chains
         runner = make(build_model(design, priors).to(device), design, options, problems)
-        posterior, found = run_sampler(runner, rows, options)
+        with doubts.naming_collapse(design):
+            posterior, found = run_sampler(runner, rows, options)
         state = runner.state_dict() if isinstance(runner, ParticleFilter) else None
     if not prior_only:
         doubts.refuse_ties(design, priors, y, posterior)
