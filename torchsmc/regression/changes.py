@@ -156,7 +156,7 @@ def _levels(design: Design, column: str) -> list[str]:
             return list(variable.levels or ())
         if kind == "truth":
             return ["False", "True"]
-    matched = [use[3] for _, use in uses if use[2] == "match"]
+    matched = [level for _, use in uses if use[2] == "match" for level in use[3:]]
     return list(dict.fromkeys([_OTHER, *matched])) if matched else []
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchsmc.errors import DataError
 from torchsmc.problems import option
-from torchsmc.regression.formula import calls
+from torchsmc.regression.formula import calls, cuts
 from torchsmc.regression.formula.arithmetic import (
     DATE_PARTS,
     FUNCTIONS,
@@ -18,7 +18,7 @@ from torchsmc.regression.formula.arithmetic import (
 from torchsmc.regression.formula.syntax import COMPARISONS, FormulaError, Node
 from torchsmc.regression.schema import Schema, suggest_group
 from torchsmc.regression.terms.basis import bases, functions
-from torchsmc.regression.variables import Variable
+from torchsmc.regression.variables import Reader, Variable
 from torchsmc.tables.cells import FALSE, TRUE, show, tidy, tidy_level
 from torchsmc.tables.dates import is_time, to_days, to_microseconds, usual_readings, written_offset
 from torchsmc.tables.levels import Levels
@@ -81,7 +81,7 @@ class Compiler:
 
     def is_categorical(self, node: Node) -> bool:
         if node.kind != "name":
-            return node.is_call(*calls.FACTORS)
+            return node.is_call(*calls.FACTORS) or _gives_labels(node)
         return self._is_declared(node.value) or self.schema.holds(node.value) == "words"
 
     def factor(self, node: Node, is_binary_target: bool = False, is_feature: bool = False) -> Draft:
@@ -90,10 +90,17 @@ class Compiler:
             inner, reference, order = calls.factor_options(node)
         remedy = suggest_group(inner) if is_feature else ""
         is_exact = inner.kind == "name" and self._is_exact(inner.value, is_binary_target)
+        is_exact |= _gives_labels(inner)
         levels = Levels(
             inner.label, self.max_levels, None, is_binary_target, remedy=remedy, is_exact=is_exact
         )
         factor = Categorical(levels, True, order, bool(order), bool(order), reference)
+        if _gives_labels(inner):
+            labels: list[str] = []
+            places = self._places(inner, labels)
+            if inner.is_call("cut") and not order:
+                factor.order, factor.is_ranked = list(dict.fromkeys(labels)), True
+            return Draft(self._computed(inner, ("labelled", places, *labels)), factor)
         if inner.kind != "name":
             return Draft(self.number(inner).variable, factor)
         name = inner.value
@@ -104,10 +111,13 @@ class Compiler:
         return Draft(self._variable(name, ("column", name, "level")), factor)
 
     def number(self, node: Node) -> Draft:
-        variable = self._variable(node.label, self._expression(node))
+        return Draft(self._computed(node, self._expression(node)))
+
+    def _computed(self, node: Node, expression: Expression) -> Variable:
+        variable = self._variable(node.label, expression)
         if not variable.columns:
             raise FormulaError(f"{show([node.label])} uses no column", node.at)
-        return Draft(variable)
+        return variable
 
     def _variable(self, name: str, expression: Expression) -> Variable:
         columns = columns_of(expression)
@@ -143,7 +153,79 @@ class Compiler:
             return node.value, self._expression(calls.arguments(node, ["x"])["x"])
         if node.is_call(*DATE_PARTS):
             return node.value, self._date(calls.arguments(node, ["date"])["date"], node.value)
+        if _gives_labels(node):
+            raise FormulaError(f"this needs numbers, and {node.value}() gives levels", node.at)
+        if node.kind == "%in%":
+            return self._membership(*node.operands)
+        if node.is_call("pmin", "pmax"):
+            if len(node.operands) < 2 or any(own.kind == "keyword" for own in node.operands):
+                raise FormulaError(f"{node.value}() takes two or more numbers", node.at)
+            return node.value, *map(self._expression, node.operands)
+        if node.is_call("ifelse"):
+            return "ifelse", *map(self._expression, _branches(node))
+        if node.is_call("is.na"):
+            return "is.na", self._cells(calls.arguments(node, ["x"])["x"])
+        if node.is_call("cut"):
+            return self._cut(node)[0]
         raise calls.misplaced(node)
+
+    def _cells(self, node: Node) -> Expression:
+        """Numbers that are NaN where a cell is missing, whatever the column holds."""
+        if node.kind != "name":
+            raise FormulaError("is.na() takes a column", node.at)
+        if (holds := self.schema.holds(node.value)) == "words":
+            return "column", node.value, "match", ""
+        return "column", node.value, holds.removesuffix("s")
+
+    def _places(self, node: Node, labels: list[str]) -> Expression:
+        """Of each row's label, from 1. It adds its own to `labels`."""
+        node, before = node.unwrapped(), len(labels)
+        if node.is_call("ifelse"):
+            test, *branches = _branches(node)
+            return "ifelse", self._expression(test), *(self._places(b, labels) for b in branches)
+        if node.is_call("cut") and _gives_labels(node):
+            places, own = self._cut(node)
+            labels += own
+            return "+", places, ("number", before)
+        if node.kind not in ("text", "number"):
+            cause = "where one branch of ifelse() is text, the other is text, ifelse() or cut()"
+            raise FormulaError(cause, node.at)
+        labels.append(cuts.label_of(node))
+        return "number", len(labels)
+
+    def _cut(self, node: Node) -> tuple[Expression, list[str]]:
+        cut = cuts.Cut(node)
+        x = self.number(cut.x).variable
+        breaks = cut.breaks(lambda: self._range(x))
+        return ("cut", x.expression, cut.is_right, cut.closes_ends, *breaks), cut.labels(breaks)
+
+    def _range(self, variable: Variable) -> tuple[float, float]:
+        """By a pass of its own, over all the rows that have it, as in R."""
+        low, high = math.inf, -math.inf
+        for chunk, (x,) in Reader(self.schema.table, None, {}, [variable], [None], is_fitting=True):
+            low, high = (
+                x.min(initial=low, where=chunk.usable),
+                x.max(initial=high, where=chunk.usable),
+            )
+        return float(low), float(high)
+
+    def _membership(self, x: Node, values: Node) -> Expression:
+        x, values = x.unwrapped(), values.unwrapped()
+        listed = values.operands if values.kind == "list" else (values,)
+        if not listed or any(own.kind == "name" for own in values.walk()):
+            raise FormulaError('after %in% come values, such as c("a", "b") or 1:3', values.at)
+        holds = self.schema.holds(x.value) if x.kind == "name" else "numbers"
+        if holds != "words" and all(own.kind != "text" for own in listed):
+            return "%in%", self._expression(x), *calls.numbers(values)
+        texts: list[Node] = []
+        for own in listed:
+            is_one = own.kind in ("text", "number")
+            labels = [calls.as_level(own)] if is_one else map("{:.15g}".format, calls.numbers(own))
+            texts += (Node("text", label, at=own.at) for label in labels)
+        tests = [self._comparison_with_text(Node("==", None, (x, text))) for text in texts]
+        if holds == "dates":
+            return "%in%", tests[0][1], *(number[1] for _, _, number in tests)
+        return *tests[0][:3], *dict.fromkeys(test[3] for test in tests)
 
     def _column(self, node: Node) -> Expression:
         name, holds = node.value, self.schema.holds(node.value)
@@ -189,3 +271,19 @@ class Compiler:
         label = tidy if self.schema.type(column.value).kind == "text" else tidy_level
         match = "column", column.value, "match", label(text.value)
         return match if node.kind == "==" else ("!", match)
+
+
+def _branches(call: Node) -> list[Node]:
+    names = ["test", "yes", "no"]
+    if len(call.operands) != len(names):
+        raise FormulaError(
+            "ifelse() takes a test and two values, as in ifelse(x > 0, x, 0)", call.at
+        )
+    return list(map(calls.arguments(call, names, required=3).__getitem__, names))
+
+
+def _gives_labels(node: Node) -> bool:
+    node = node.unwrapped()
+    if node.is_call("ifelse"):
+        return any(own.kind == "text" or _gives_labels(own) for own in _branches(node)[1:])
+    return node.is_call("cut") and cuts.Cut(node).has_labels

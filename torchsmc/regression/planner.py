@@ -336,6 +336,8 @@ def _resolved(node: Node, source: Source, parent: str = "") -> Node:
     if not source.has(node.value):
         if parent in ("keyword", "call", "list", "==", "!=") and node.text in calls.TRUTHS:
             return replace(node, kind="number", value=calls.TRUTHS[node.text])
+        if parent in ("list", "-") and node.text in calls.INFINITIES:
+            return replace(node, kind="number", value=math.inf)
         if parent in ("*", "/") and node.text in ("pi", "np.pi"):
             return replace(node, kind="number", value=math.pi)
     try:

@@ -27,7 +27,7 @@ FEW_LEVELS = 10
 
 class Schema:
     def __init__(self, table: Table, names: Sequence[str]) -> None:
-        self._table, self._source = table, table.sources[0]
+        self.table, self._source = table, table.sources[0]
         self._sampled = _sample(table, names)
         self._cells: dict[str, dict[str, int]] = {}
         self._holds: dict[str, str] = {}
@@ -55,7 +55,7 @@ class Schema:
 
     def _judge(self, name: str) -> str:
         refuse_unusable(self._source, self._source.find(name))
-        own, cells, spelling = self.type(name), self._cells[name], self._table.spelling(name)
+        own, cells, spelling = self.type(name), self._cells[name], self.table.spelling(name)
         if not cells:
             cause = f"{self._source.label} has no rows with a value in column {name!r}"
             raise DataError(cause, kind="empty-column", parameter=name)

@@ -17,6 +17,8 @@ from torchsmc.regression.formula.arithmetic import (
     evaluate,
     from_json,
     is_truth,
+    needed_columns,
+    parts_of,
 )
 from torchsmc.regression.terms.basis import Basis
 from torchsmc.tables.cells import Spelling, count, show
@@ -59,6 +61,11 @@ class Variable:
         return self.expression[2] if self.expression[0] == "column" else None
 
     @property
+    def labels(self) -> list[str]:
+        """Those that the formula gives it, as `cut` does. Its values are then their numbers."""
+        return list(self.expression[2:]) if self.expression[0] == "labelled" else []
+
+    @property
     def is_text(self) -> bool:
         """Whether it is a column that was declared to be text, whose labels are then exact."""
         return self.kind is not None and any(own.kind == "text" for own in self.types.values())
@@ -96,6 +103,7 @@ class Reader:
         self._variables, self._reading = [*roles.values(), *features], table.reading
         fields: dict[Expression, Field] = {}
         compared = {column for v in self._variables for column in _compared(v.expression)}
+        needed = {own[1] for v in self._variables for own in needed_columns(v.expression)}
         for i, variable in enumerate(self._variables):
             flag = f"{option('categorical')} if it holds levels"
             if variable is roles.get("target"):
@@ -105,10 +113,8 @@ class Reader:
                 own = Levels(name, 0, match, unknown=NEW) if match else None
                 own = levels[i] if kind in _CODED else own
                 remedy = flag if column == variable.expression else ""
-                fitted = variable.types.get(name)
-                fields.setdefault(
-                    column, Field(name, kind, own, remedy, fitted, column in compared)
-                )
+                traits = variable.types.get(name), column in compared, name not in needed
+                fields.setdefault(column, Field(name, kind, own, remedy, *traits))
         self._columns, self.width = list(fields), len(self._variables)
         self._fields = list(fields.values())
         self.scan = Scan(table, self._fields, **options)
@@ -122,7 +128,7 @@ class Reader:
             for column, levels in zip(self._columns, self._levels, strict=True)
         )
         for chunk in self.scan:
-            values = chunk.values if is_plain else self._evaluate(chunk)
+            values = chunk.values if is_plain else self._evaluate(chunk, drops_gaps=True)
             self._refuse_impossible(chunk, values)
             yield chunk, values
 
@@ -214,15 +220,18 @@ class Reader:
             if rows
         ]
 
-    def _evaluate(self, chunk: Chunk) -> np.ndarray:
+    def _evaluate(self, chunk: Chunk, drops_gaps: bool = False) -> np.ndarray:
         columns = dict(zip(self._columns, chunk.values, strict=True))
         values = np.empty((len(self._variables), len(chunk.usable)))
         for i, (variable, row) in enumerate(zip(self._variables, values, strict=True)):
             row[:] = evaluate(variable.expression, columns)
             if variable.expression[0] != "column":
-                self.refuse(chunk, i, ~np.isfinite(row), row, "is not a finite number")
+                if drops_gaps and (is_gap := np.isnan(row) & chunk.usable).any():
+                    self._drop_gaps(chunk, variable, columns, is_gap)
+                problem = "has no level" if variable.labels else "is not a finite number"
+                self.refuse(chunk, i, ~np.isfinite(row), row, problem)
             if (levels := self._levels[i]) and variable.kind not in _CODED:
-                codes = _code(levels, row, chunk.usable, variable.kind == "date")
+                codes = _code(levels, row, chunk.usable, variable)
                 seen = f"is a level that the fit never saw (it saw {show(levels.labels)})"
                 self.refuse(chunk, i, ~np.isfinite(codes), row, seen)
                 row[:] = codes
@@ -232,21 +241,44 @@ class Reader:
                 self.beyond_knots[variable.name] += int(np.count_nonzero(is_beyond))
         return values
 
+    def _drop_gaps(
+        self,
+        chunk: Chunk,
+        variable: Variable,
+        columns: Mapping[Expression, np.ndarray],
+        is_gap: np.ndarray,
+    ) -> None:
+        """Where R has NA: a branch's cell is missing, or a number lies outside a cut's breaks."""
+        for part in reversed(list(parts_of(variable.expression))):
+            if part[0] == "column":
+                lost, reason = np.isnan(columns[part]), f"missing {part[1]!r}"
+            elif part[0] == "cut":
+                lost = np.isnan(evaluate(part, columns)) & ~np.isnan(evaluate(part[1], columns))
+                reason = f"outside the breaks of {show([variable.name])}"
+            else:
+                continue
+            if (lost := lost & is_gap & chunk.usable).any():
+                self.scan.drop(chunk, lost, reason)
+                self.scan.incomplete.update(own[1] for own in columns_of(part))
+
 
 def _compared(expression: Expression) -> list[Expression]:
     """The columns that are inside a comparison."""
-    if is_truth(expression):
-        return columns_of(expression)
-    operands = (own for own in expression[1:] if isinstance(own, tuple))
-    return [column for operand in operands for column in _compared(operand)]
+    tests = (part for part in parts_of(expression) if is_truth(part) or part[0] == "cut")
+    return [column for test in tests for column in columns_of(test)]
 
 
-def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, are_days: bool) -> np.ndarray:
+def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, own: Variable) -> np.ndarray:
     """Computed numbers as levels."""
     distinct, places = np.unique(numbers[usable], return_inverse=True)
-    labels = day_labels(distinct) if are_days else list(map(_label, distinct.tolist()))
-    codes = np.zeros(len(numbers))
-    codes[usable] = levels.codes(labels, Spelling(Reading(), levels.name))[places]
+    if given := own.labels:
+        labels = [given[int(number) - 1] for number in distinct]
+    else:
+        labels = (
+            day_labels(distinct) if own.kind == "date" else list(map(_label, distinct.tolist()))
+        )
+    codes, spelling = np.zeros(len(numbers)), Spelling(Reading(not_missing=given), levels.name)
+    codes[usable] = levels.codes(labels, spelling)[places]
     return codes
 
 

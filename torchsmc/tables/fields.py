@@ -39,7 +39,7 @@ class Field:
     """A column to read.
 
     Its `kind` is "number" (a duration is in days), "date" (in days), "truth" (yes is 1), "level" or
-    "group" (a code from `levels`), or "match" (1 where the cell is the one level of `levels`).
+    "group" (a code from `levels`), or "match" (1 where the cell is among `levels`).
     """
 
     name: str
@@ -51,6 +51,8 @@ class Field:
     fitted: ColumnType | None = None
     #: Whether it is compared with something, so that its last digit can matter.
     is_compared: bool = False
+    #: Whether a row may be of use without it.
+    is_optional: bool = False
 
     @property
     def holds_durations(self) -> bool:
@@ -74,7 +76,7 @@ class Field:
         if not self.levels:
             return np.array([self._number(text, spelling, conventions) for text in texts])
         codes = self.levels.codes(texts, spelling, pairing or Pairing())
-        return np.where(np.isfinite(codes), codes == 0, codes) if self.kind == "match" else codes
+        return np.where(np.isfinite(codes), codes >= 0, codes) if self.kind == "match" else codes
 
     def _number(self, text: str | None, spelling: Spelling, conventions: Conventions) -> float:
         if text is None or spelling.is_missing_number(text):

@@ -217,7 +217,7 @@ class Scan:
         for i, (field, row) in enumerate(zip(self._fields, chunk.values, strict=True)):
             if field.name in self._refusals.problems or np.isfinite(row).all():
                 continue
-            bad, missing = np.isinf(row) & whole, np.isnan(row) & whole
+            bad, missing = np.isinf(row) & whole, np.isnan(row) & whole & (not field.is_optional)
             if bad.any() and not self._table.reading.skip_bad_rows:
                 first = int(bad.argmax())
                 is_dated = field.fetched_as(job.types[i]) == "date"

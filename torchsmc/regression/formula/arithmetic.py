@@ -1,6 +1,6 @@
 """What the operators and functions of a formula compute, on columns of numbers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial, reduce
 from typing import Any
 
@@ -10,13 +10,31 @@ from torchsmc.regression.formula.syntax import COMPARISONS
 from torchsmc.tables.dates import date_part
 
 #: Plain data, safe to save: `(operation, *operands)`, `("number", value)`, or
-#: `("column", name, kind)` with the kind of a `Field`, and then the level if that is "match".
+#: `("column", name, kind)` with the kind of a `Field`, and then the levels if that is "match".
+#: An operand that is not a tuple is a setting. `("labelled", places, *labels)` gives levels.
 Expression = tuple[Any, ...]
 
 
 def _logical(operation: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     """1 or 0, and undefined where an operand is, so that log(-1) > 0 is not taken for false."""
     return lambda *operands: np.where(np.isnan(sum(operands)), np.nan, operation(*operands))
+
+
+def _choose(test: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no))
+
+
+def _among(x: np.ndarray, *values: float) -> np.ndarray:
+    return np.where(np.isnan(x), np.nan, np.isin(x, values))
+
+
+def _cut(x: np.ndarray, is_right: bool, closes_ends: bool, *breaks: float) -> np.ndarray:
+    """The interval's number from 1, and NaN outside them all."""
+    found = np.searchsorted(breaks, x, "left" if is_right else "right")
+    is_inside = (found > 0) & (found < len(breaks))
+    if closes_ends:
+        is_inside |= (x == breaks[0]) | (x == breaks[-1])
+    return np.where(is_inside & ~np.isnan(x), found.clip(1, len(breaks) - 1), np.nan)
 
 
 FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
@@ -28,8 +46,17 @@ FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "log10": np.log10,
     "log1p": np.log1p,
     "log2": np.log2,
+    "logit": lambda p: np.log(p) - np.log1p(-p),
     "sin": np.sin,
     "sqrt": np.sqrt,
+}
+#: Those whose arguments are not just one number.
+OTHER_FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
+    "pmin": lambda *operands: reduce(np.minimum, operands),
+    "pmax": lambda *operands: reduce(np.maximum, operands),
+    "ifelse": _choose,
+    "is.na": np.isnan,
+    "cut": _cut,
 }
 DATE_PARTS = ("year", "month", "day", "weekday", "hour")
 OPERATORS: dict[str, Callable[..., np.ndarray]] = {
@@ -48,7 +75,9 @@ OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "|": _logical(np.logical_or),
     "!": _logical(np.logical_not),
 }
-_OPERATIONS = FUNCTIONS | OPERATORS | {part: partial(date_part, part) for part in DATE_PARTS}
+_OPERATIONS = FUNCTIONS | OTHER_FUNCTIONS | OPERATORS
+_OPERATIONS |= {part: partial(date_part, part) for part in DATE_PARTS}
+_OPERATIONS |= {"%in%": _among, "labelled": lambda places, *_: places}
 
 
 @np.errstate(all="ignore")
@@ -59,14 +88,33 @@ def evaluate(expression: Expression, columns: Mapping[Expression, np.ndarray]) -
         return columns[expression]
     if operation == "number":
         return np.array(operands[0], float)
-    return _OPERATIONS[operation](*(evaluate(operand, columns) for operand in operands))
+    given = (evaluate(own, columns) if isinstance(own, tuple) else own for own in operands)
+    return np.asarray(_OPERATIONS[operation](*given), float)
+
+
+def operands_of(expression: Expression) -> list[Expression]:
+    return [own for own in expression[1:] if isinstance(own, tuple)]
+
+
+def parts_of(expression: Expression) -> Iterator[Expression]:
+    """Itself, and all that it is made of."""
+    yield expression
+    for operand in operands_of(expression):
+        yield from parts_of(operand)
 
 
 def columns_of(expression: Expression) -> list[Expression]:
-    operation, *operands = expression
-    if operation in ("column", "number"):
-        return [expression] if operation == "column" else []
-    return list(dict.fromkeys(column for operand in operands for column in columns_of(operand)))
+    return list(dict.fromkeys(part for part in parts_of(expression) if part[0] == "column"))
+
+
+def needed_columns(expression: Expression) -> set[Expression]:
+    """Those without which no row has a value. A branch needs its own only where it is taken."""
+    operation, parts = expression[0], list(map(needed_columns, operands_of(expression)))
+    if operation == "column":
+        return {expression}
+    if operation == "ifelse":
+        return parts[0] | (parts[1] & parts[2])
+    return set() if operation == "is.na" else set().union(*parts)
 
 
 def is_truth(expression: Expression) -> bool:
@@ -74,7 +122,8 @@ def is_truth(expression: Expression) -> bool:
     operation, *operands = expression
     if operation == "I":
         return is_truth(operands[0])
-    return operation in (*COMPARISONS, *"&|!") or (operation == "column" and operands[1] == "match")
+    is_match = operation == "column" and operands[1] == "match"
+    return is_match or operation in (*COMPARISONS, *"&|!", "%in%", "is.na")
 
 
 def from_json(saved: Any) -> Any:

@@ -21,13 +21,13 @@ _TOKEN = re.compile(
     rf"|(?P<name>\.?{_LETTER}(?:{_LETTER}|\.)*)"
     r"|`(?P<quoted>(?:[^`]|``)*)`"
     r"""|"(?P<text>[^"]*)"|'(?P<other_text>[^']*)'"""
-    r"|(?P<sign>\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=()\[\],.;])"
+    r"|(?P<sign>%in%|\*\*|\|\||[<>=!]=|[-+*/:^~|&!<>=()\[\],.;])"
 )
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 # How tightly each operator binds, as in R.
 _BINDING = {"|": 1, "||": 1, "&": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5}
-_BINDING |= {"*": 6, "/": 6, ":": 7, "^": 9}
-_PREFIXES = {"!": 3, "-": 8, "+": 8}
+_BINDING |= {"*": 6, "/": 6, "%in%": 7, ":": 8, "^": 10}
+_PREFIXES = {"!": 3, "-": 9, "+": 9}
 
 
 @dataclass(frozen=True)

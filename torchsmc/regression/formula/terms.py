@@ -81,6 +81,9 @@ class _Algebra:
                 return _unique([*left, *_products([_joined(left, node)], right, node)])
             products = _products(left, right, node)
             return products if kind == ":" else _unique([*left, *right, *products])
+        elif kind == "%in%" and not _lists_values(operands[1]):  # R's way to nest
+            left, right = map(self.terms, operands)
+            return _products(left, [_joined(right, node)], node)
         elif kind == "^":
             return self._power(node)
         elif kind == ".":
@@ -146,6 +149,12 @@ class _Algebra:
     def _only_at_top(node: Node, is_top: bool) -> None:
         if not is_top:
             raise FormulaError("this can only be added to the other terms", node.at)
+
+
+def _lists_values(node: Node) -> bool:
+    return node.kind in ("list", "text") or all(
+        own.kind not in ("name", ".") for own in node.walk()
+    )
 
 
 def _has_sum(operands: Iterable[Node]) -> bool:
