@@ -12,9 +12,15 @@ from torchsmc.regression.vetting import vetted
 
 DRAWS = 40_000
 KINDS = [families.family_type(name) for name in families.names()]
+KINDS += [
+    families.family_type(n, link)
+    for n, k in zip(families.names(), KINDS[:], strict=True)
+    for link in k.other_links
+    if k.target == "number"
+]
 
 
-@pytest.fixture(params=[k for k in KINDS if k.target == "number"], ids=lambda kind: kind.__name__)
+@pytest.fixture(params=[k for k in KINDS if k.target == "number"], ids=lambda kind: kind().label)
 def family(request):
     return vetted(request.param())
 
@@ -38,16 +44,20 @@ def test_the_density_the_mean_and_the_rules_agree_with_the_draws(family):
     y, eta, extras = simulated(family)
     family.check(y)
     assert (y.mean() - family.mean(eta, *extras)).abs() < Z * y.std() / DRAWS**0.5
-    ends = y.quantile(y.new_tensor([0.02, 0.3, 0.7, 0.98]), interpolation="lower")
+    if family.has_mass_at_zero:
+        chance = (family.log_density(eta, 0 * eta, *extras) + family.log_constant(0 * eta)).exp()
+        assert (chance - (y == 0).double().mean()).abs() < Z * 0.5 / DRAWS**0.5
+    others = y[y > 0] if family.has_mass_at_zero else y
+    ends = others.quantile(y.new_tensor([0.02, 0.3, 0.7, 0.98]), interpolation="lower")
     for low, high in pairwise(ends):
         if family.is_discrete:
             width, grid = 1, torch.arange(low, high + 1, dtype=y.dtype)
         else:
-            width = (high - low) / 2000
-            grid = low + width * torch.arange(0.5, 2000, dtype=y.dtype)
+            edges = others.quantile(torch.linspace(0, 1, 2000, dtype=y.dtype)).clamp(low, high)
+            width, grid = edges.diff(), (edges[1:] + edges[:-1]) / 2
         logs = family.log_density(eta, grid, *extras) + family.log_constant(grid)
         share = ((low <= y) & (y <= high)).double().mean()
-        assert (logs.exp().sum() * width - share).abs() < Z * 0.5 / DRAWS**0.5
+        assert ((logs.exp() * width).sum() - share).abs() < Z * 0.5 / DRAWS**0.5
 
 
 def test_the_kernel_agrees_with_torch_as_far_out_as_the_prior_goes(family):

@@ -224,7 +224,7 @@ def test_p_values_reach_beyond_the_replicates(df):
 
 def test_censored_times_are_filled_in_from_their_tail():
     simulated = np.random.default_rng(0).exponential(size=(300, 2000))
-    filled = fill_in(np.ones(2000), simulated, np.arange(2000) > 0)
+    filled = fill_in(np.ones(2000), simulated, np.ones(2000), np.where(np.arange(2000), np.inf, 1))
     assert filled[0] == 1 and stats.kstest(filled[1:] - 1, "expon").pvalue > 1e-3
 
 

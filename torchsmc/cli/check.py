@@ -61,7 +61,7 @@ def _loo(fit: TableFit, data: TableData, options: dict[str, Any]) -> Loo | str:
 
 def _page(fit: TableFit, check: Check, loo: Loo | str, files: Sequence[Path]) -> Page:
     design = design_of(fit)
-    page = Page(f"{design.family.capitalize()} regression of {outcome_name(design)}")
+    page = Page(f"{design.likelihood.label.capitalize()} regression of {outcome_name(design)}")
     if design.formula:
         page.paragraph(f"Formula: {design.formula}")
     page.paragraph(f"Checked on {show(file.name for file in files)}.")

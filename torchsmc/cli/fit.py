@@ -37,6 +37,7 @@ def run(arguments: Namespace) -> None:
         exclude=arguments.exclude,
         categorical=arguments.categorical,
         family=arguments.family,
+        link=arguments.link,
         positive=arguments.positive,
         max_levels=arguments.max_levels,
         max_columns=arguments.max_columns,

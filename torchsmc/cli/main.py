@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 import torchsmc
 from torchsmc.cli.flags import as_flag
 from torchsmc.errors import Reported
-from torchsmc.families import family_name
+from torchsmc.families import LINKS, family_name
 from torchsmc.families import names as family_names
 from torchsmc.problems import spelling_options
 from torchsmc.tables.options import (
@@ -152,8 +152,10 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--categorical", **names, default=[], help="columns of numbers that are codes")
     add("--family", type=family_name, choices=family_names(), metavar="NAME",
         help=f"{', '.join(family_names())} (default: from the target)")  # fmt: skip
+    add("--link", choices=LINKS, metavar="NAME",
+        help="probit or cloglog for a chance or a share, or log for a linear fit")  # fmt: skip
     add("--positive", metavar="VALUE", help="the value of the target that counts as 1")
-    add("--weights", metavar="COL", help="a column that says how often each row counts")
+    add("--weights", metavar="COL", help="how often each row counts, or a proportion's trials")
     add("--prior", type=_prior, action="append", default=[], metavar="TERM=DIST",
         help="in the table's units, such as 'age=normal(0, 0.1)'; may be repeated")  # fmt: skip
     add("--prior-scale", type=float, default=PRIOR_SCALE, metavar="SD",

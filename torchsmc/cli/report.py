@@ -28,6 +28,7 @@ def _as_json(result: TableFit) -> str:
         "coefficients": result.coefficients,
         "dropped": result.num_dropped,
         "family": design.family,
+        "link": design.likelihood.link.name,
         "formula": design.formula,
         "target": design.target.name,
         "positive": design.positive,

@@ -2,23 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal, cast
 
 import torch
 from torch import Tensor
 
 from torchsmc.data.batch import refuse
 from torchsmc.errors import ArgumentError
-from torchsmc.families import registered_name
-from torchsmc.families.parameters import LOG, Link, Parameter, Rule, counts
+from torchsmc.families import family_type, registered_name
+from torchsmc.families.parameters import LINKS, LOG, Link, Parameter, Rule, counts
 from torchsmc.kernels.jets import Derivatives, Jet, derivative_keys
 from torchsmc.runtime import rng
 
 #: How a table's target is coded: as it is, as 0 or 1, as successes and failures, as a time and
-#: whether it is an event, or as ordered or unordered classes.
-TargetKind = Literal["number", "binary", "trials", "survival", "ranks", "classes"]
+#: how it is censored, with its standard error, or as ordered or unordered classes.
+TargetKind = Literal["number", "binary", "trials", "survival", "measured", "ranks", "classes"]
+CENSORINGS = ("right-censored", "left-censored", "interval-censored")
 
 # torch's Poisson draws overflow near 1e19. From here on their noise is under 1e-7 of the rate.
 _HUGE_RATE = 1e15
@@ -40,6 +41,13 @@ class Family(ABC):
     #: Its class in `torchsmc.models`, if it has one. Saved fits hold this name.
     model: ClassVar[str | None] = None
     is_discrete: ClassVar[bool] = False
+    #: Whether an outcome that otherwise has a density can be exactly zero.
+    has_mass_at_zero: ClassVar[bool] = False
+    #: What `link=` and the left side of a formula may change in it.
+    other_links: ClassVar[tuple[str, ...]] = ()
+    additions: ClassVar[tuple[str, ...]] = ()
+    #: The arguments of `family_type`, if that has derived it from others.
+    recipe: ClassVar[tuple[str, str | None, str | None] | None] = None
     #: The families that `check` advises for outcomes that vary more, and for heavier tails.
     wider: ClassVar[str | None] = None
     heavier: ClassVar[str | None] = None
@@ -63,6 +71,26 @@ class Family(ABC):
     def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
         """One outcome for each η, from the global RNG. The arguments are float64."""
 
+    @classmethod
+    def derived(cls, **members: object) -> "type[Family]":
+        return type(cls.__name__, (cls,), members)
+
+    @classmethod
+    def relinked(cls, link: str) -> "type[Family]":
+        """With one of its `other_links`. Any derivatives that it writes out are for its own."""
+        parameters = replace(cls.parameters[0], link=LINKS[link]), *cls.parameters[1:]
+        slopes = {"slope": Family.slope, "curvature": Family.curvature}
+        return cls.derived(parameters=parameters, model=None, **slopes)
+
+    @classmethod
+    def around(cls, inner: "type[Family]") -> "type[Family]":
+        """For a wrapper: the family that it makes of another."""
+        raise NotImplementedError
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        """pickle cannot find a derived class by its name."""
+        return (_blank, (self.recipe or type(self),), vars(self))
+
     def log_constant(self, y: Tensor) -> Tensor | float:
         """The terms that hold no parameter, which a kernel need not repeat for each particle."""
         return 0.0
@@ -72,7 +100,7 @@ class Family(ABC):
 
     def precision(self, *extras: Tensor) -> Tensor | float:
         """The factor by which the extras scale the usual curvature in η, roughly."""
-        return 1 / extras[0].square() if self.has_units else 1.0
+        return 1 / extras[0].square() if self.is_scaled else 1.0
 
     def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         return self._by_jets([eta], y, extras, 1)[0,]
@@ -110,11 +138,42 @@ class Family(ABC):
         return values
 
     def check(self, y: Tensor) -> None:
-        """Refuse finite values that the family cannot produce. y is `[rows]` or `[rows, 2]`."""
+        """Refuse finite values that the family cannot produce. y is `[rows]` or `[rows, width]`."""
         for rule in self.rules:
             column = y if y.ndim == 1 else y[:, rule.column]
             numbers = column if column.is_floating_point() else column.double()
             refuse(rule.is_broken(numbers), column, rule.cause)
+
+    def known_part(self, y: Tensor) -> dict[str, Tensor]:
+        """What a row of y, `[rows, columns]`, holds that is not random, by the name `known`."""
+        if self.known is None:
+            return {}
+        return {self.known: y.sum(1) if self.target == "trials" else y[:, 1]}
+
+    def as_observed(self, outcomes: Tensor, y: Tensor) -> Tensor:
+        """Simulated ones in the form of these rows of y, with no censoring."""
+        if self.response_columns == 1:
+            return outcomes
+        if self.target == "survival":
+            rest = [torch.ones_like(outcomes), torch.zeros_like(outcomes)]
+        else:
+            rest = [y.sum(1) - outcomes if self.target == "trials" else y[:, 1].to(outcomes.dtype)]
+        return torch.stack([outcomes, *rest][: self.response_columns], 1)
+
+    def log_chances(self, eta: Tensor) -> tuple[Tensor, Tensor]:
+        """If the first parameter is a chance: its log, and that of its complement."""
+        assert self.link.log_chances
+        return self.link.log_chances(eta)
+
+    @property
+    def known(self) -> str | None:
+        """What a new row must bring to get an outcome. It follows the extras in `simulate`."""
+        return {"trials": "trials", "measured": "se"}.get(self.target)
+
+    @property
+    def label(self) -> str:
+        """For titles and messages."""
+        return self.name + f" ({self.link.name} link)" * bool(self.recipe and self.recipe[1])
 
     @property
     def name(self) -> str:
@@ -135,8 +194,13 @@ class Family(ABC):
 
     @property
     def has_units(self) -> bool:
-        """Whether η is in the target's units. The first extra is then the scale of the noise."""
+        """Whether η is in the target's units. Any first extra is then the scale of the noise."""
         return self.parameters[0].has_units
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the target is divided by its spread, as it is if any parameter has its units."""
+        return any(parameter.has_units for parameter in self.parameters)
 
     @property
     def has_many_predictors(self) -> bool:
@@ -145,7 +209,7 @@ class Family(ABC):
 
     @property
     def response_columns(self) -> int:
-        return 2 if self.target in ("trials", "survival") else 1
+        return 2 if self.target in ("trials", "survival", "measured") else 1
 
     def _by_jets(
         self, etas: Sequence[Tensor], y: Tensor, constants: Sequence[Tensor], order: int
@@ -156,6 +220,16 @@ class Family(ABC):
         eta, extras = self.arguments(variables[: len(etas)], variables[len(etas) :])
         jet = cast(Jet, self.log_density(eta, cast(Tensor, response), *extras))
         return {key: jet[key] for key in derivative_keys(len(variables), order)}
+
+
+class Censorable(Family, ABC):
+    """A family of amounts that can be censored."""
+
+    additions: ClassVar[tuple[str, ...]] = CENSORINGS
+
+    @abstractmethod
+    def log_tails(self, eta: Tensor, y: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
+        """The log chances of an outcome below y, and above it."""
 
 
 class Continuous(Family, ABC):
@@ -188,6 +262,18 @@ class Counts(Family, ABC):
     @abstractmethod
     def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log P(0), a and b."""
+
+
+class Truncatable(Counts, ABC):
+    """Counts that can be the part of a hurdle above zero."""
+
+    @abstractmethod
+    def log_any(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        """The log chance of a count above zero."""
+
+    @abstractmethod
+    def simulate_any(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        """Counts, given that they are above zero."""
 
 
 class Binary(Family, ABC):
@@ -224,6 +310,10 @@ class Classes(Family, ABC):
         level = y.double()
         bad = (level < 0) | (level >= self.num_classes) | (level != level.floor())
         refuse(bad, y, f"is not a class: they are numbered from 0 to {self.num_classes - 1}")
+
+
+def _blank(kind: "type[Family] | tuple[str, str | None, str | None]") -> Family:
+    return object.__new__(family_type(*kind) if isinstance(kind, tuple) else kind)
 
 
 def poisson(rate: Tensor) -> Tensor:

@@ -8,9 +8,11 @@ from torch.nn.functional import logsigmoid
 
 from torchsmc.families.base import (
     Binary,
+    Family,
     signs,
 )
 from torchsmc.families.parameters import (
+    CLOGLOG,
     LOGIT,
     PROBIT,
     Parameter,
@@ -22,6 +24,11 @@ class Logistic(Binary):
     model = "LogisticRegression"
     is_log_concave = True
     dtype = torch.float32  # so that NumPy's float64 rows take the faster kernel too
+    other_links = ("probit", "cloglog")
+
+    @classmethod
+    def relinked(cls, link: str) -> type[Family]:
+        return Probit if link == "probit" else Cloglog
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return logsigmoid(eta * signs(y))
@@ -51,6 +58,18 @@ class Probit(Binary):
         margin = eta * signs(y)
         hazard = _hazard(margin)
         return -hazard * (hazard + margin)
+
+
+class Cloglog(Binary):
+    parameters = (Parameter("p", CLOGLOG),)
+    is_log_concave = True
+
+    @property
+    def label(self) -> str:
+        return "cloglog"
+
+    def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
+        return torch.where(y > 0, *self.log_chances(eta))
 
 
 def _hazard(margin: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from torchsmc.families.base import Counts
 from torchsmc.families.parameters import LOGIT, Parameter, Rule, counts
@@ -17,10 +16,13 @@ class Binomial(Counts):
         Rule(lambda y: y != y.floor(), "is not a count of failures", column=1),
     )
     model = "BinomialRegression"
+    wider = heavier = "beta-binomial"
     is_log_concave = True
+    other_links = ("probit", "cloglog")
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        return logsigmoid(eta) * y[0] + logsigmoid(-eta) * y[1]
+        success, failure = self.log_chances(eta)
+        return success * y[0] + failure * y[1]
 
     def log_constant(self, y: Tensor) -> Tensor:
         return torch.lgamma(y.sum(0) + 1) - torch.lgamma(y + 1).sum(0)
@@ -33,8 +35,9 @@ class Binomial(Counts):
         return smaller * (smaller - 1) * (y[0] + y[1])
 
     def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
-        return torch.binomial(extras[0].expand_as(eta), eta.sigmoid())
+        return torch.binomial(extras[0].expand_as(eta), self.mean(eta))
 
     def recurrence(self, eta: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        (trials,), odds = extras, eta.exp()
-        return -trials * odds.log1p(), trials * odds, -odds
+        (trials,), (success, failure) = extras, self.log_chances(eta)
+        odds = (success - failure).exp()
+        return trials * failure, trials * odds, -odds

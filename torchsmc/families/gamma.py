@@ -3,14 +3,12 @@
 from torch import Tensor
 
 from torchsmc.families.base import Continuous, log_unit_gamma
-from torchsmc.families.parameters import DEFAULT_SHAPE_PRIOR, LOG, Parameter, Rule
-
-_ZEROS = "Unless such rows are mistakes, a fit without them is biased. The linear family takes them"
+from torchsmc.families.parameters import ABOVE_ZERO, DEFAULT_SHAPE_PRIOR, LOG, Parameter
 
 
 class Gamma(Continuous):
     parameters = (Parameter("mu", LOG), Parameter("shape", LOG, DEFAULT_SHAPE_PRIOR))
-    rules = (Rule(lambda y: y <= 0, "is not above zero", _ZEROS),)
+    rules = (ABOVE_ZERO,)
     model = "GammaRegression"
     is_log_concave = True
 

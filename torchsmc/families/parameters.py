@@ -8,6 +8,10 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, HalfCauchy, LogNormal
+from torch.nn.functional import logsigmoid
+from torch.special import log_ndtr
+
+from torchsmc.kernels.special import log_gumbel_cdf
 
 
 def scalar(value: float) -> Tensor:
@@ -24,14 +28,40 @@ DEFAULT_SHAPE_PRIOR = LogNormal(scalar(0.0), scalar(2.5))
 class Link:
     """Between a parameter and its linear predictor."""
 
+    name: str
     to_predictor: Callable[[float], float]
     to_parameter: Callable[[Tensor], Tensor]
+    #: For a chance: its log and that of its complement, which stay right where it rounds to 1.
+    log_chances: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
 
 
-IDENTITY = Link(float, lambda eta: eta)
-LOG = Link(math.log, lambda eta: eta.exp())
-LOGIT = Link(lambda chance: math.log(chance / (1 - chance)), lambda eta: eta.sigmoid())
-PROBIT = Link(NormalDist().inv_cdf, torch.special.ndtr)
+IDENTITY = Link("identity", float, lambda eta: eta)
+LOG = Link("log", math.log, lambda eta: eta.exp())
+LOGIT = Link(
+    "logit",
+    lambda chance: math.log(chance / (1 - chance)),
+    lambda eta: eta.sigmoid(),
+    lambda eta: (logsigmoid(eta), logsigmoid(-eta)),
+)
+PROBIT = Link(
+    "probit", NormalDist().inv_cdf, torch.special.ndtr, lambda eta: (log_ndtr(eta), log_ndtr(-eta))
+)
+CLOGLOG = Link(
+    "cloglog",
+    lambda chance: math.log(-math.log1p(-chance)),
+    lambda eta: -(-eta.exp()).expm1(),
+    lambda eta: (log_gumbel_cdf(eta), -eta.exp()),
+)
+LINKS = {link.name: link for link in (IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG)}
+
+
+def between(low: float, high: float) -> Link:
+    """The logit of the share of the way from one to the other."""
+    return Link(
+        "logit",
+        lambda value: math.log((value - low) / (high - value)),
+        lambda eta: eta.sigmoid() * (high - low) + low,
+    )
 
 
 @dataclass(frozen=True)
@@ -53,10 +83,20 @@ class Rule:
     is_broken: Callable[[Tensor], Tensor]
     #: What follows the value in a message.
     cause: str
-    #: For the user of a table, where leaving the rows out is not the answer.
+    #: For the user of a table, where neither another family nor leaving the rows out is the answer.
     remedy: str = ""
     column: int = 0
 
 
 def counts(column: int = 0) -> Rule:
     return Rule(lambda y: (y < 0) | (y != y.floor()), "is not a count", column=column)
+
+
+ABOVE_ZERO = Rule(lambda y: y <= 0, "is not above zero")
+FROM_ZERO = Rule(lambda y: y < 0, "is not zero or more")
+EVENTS = Rule(
+    lambda event: (event != 0) & (event != 1),
+    "is not 1 for an event or 0 for censoring",
+    "Write it as in Surv(time, status == 2)",
+    column=1,
+)

@@ -3,22 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchsmc.families.base import Continuous
-from torchsmc.families.parameters import DEFAULT_SHAPE_PRIOR, LOG, Parameter, Rule
+from torchsmc.families.base import Censorable, Continuous
+from torchsmc.families.parameters import DEFAULT_SHAPE_PRIOR, EVENTS, LOG, Parameter, Rule
+from torchsmc.kernels.special import log_gumbel_cdf
 
 
-class Weibull(Continuous):
+class Weibull(Continuous, Censorable):
     parameters = (Parameter("scale", LOG), Parameter("shape", LOG, DEFAULT_SHAPE_PRIOR))
     target = "survival"
-    rules = (
-        Rule(lambda time: time <= 0, "is not a time above zero"),
-        Rule(
-            lambda event: (event != 0) & (event != 1),
-            "is not 1 for an event or 0 for censoring",
-            "Write it as in Surv(time, status == 2)",
-            column=1,
-        ),
-    )
+    rules = (Rule(lambda time: time <= 0, "is not a time above zero"), EVENTS)
     model = "WeibullRegression"
     is_log_concave = True
 
@@ -26,6 +19,10 @@ class Weibull(Continuous):
         (shape,), (time, event) = extras, y
         log_hazard = shape * (time.log() - eta)  # the cumulative one
         return event * (log_hazard + shape.log()) - log_hazard.exp()
+
+    def log_tails(self, eta: Tensor, y: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
+        log_hazard = extras[0] * (y.log() - eta)
+        return log_gumbel_cdf(log_hazard), -log_hazard.exp()
 
     def log_constant(self, y: Tensor) -> Tensor:
         return -y[1] * y[0].log()

@@ -3,6 +3,7 @@
 A jet's parts are tensors or lanes, so a formula's derivatives compile as the formula does.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations_with_replacement
 from typing import NoReturn, TypeAlias, cast
@@ -22,7 +23,7 @@ _Parts: TypeAlias = dict[tuple[int, ...], _Part]
 _NO_BRANCH = "`if`, `and` and `or` cannot choose for many rows at once"
 #: What runs on tensors, lanes and jets alike.
 VOCABULARY = (
-    "+, -, *, /, square, sqrt, exp, expm1, log, log1p, lgamma, sigmoid, logsigmoid, "
+    "+, -, *, /, square, sqrt, exp, expm1, log, log1p, lgamma, sigmoid, logsigmoid, log_ndtr, "
     "and torch.where with < or >"
 )
 
@@ -51,7 +52,7 @@ class Jet:
         args: Sequence["Jet"],
         kwargs: object = None,
     ) -> "Jet":
-        return getattr(args[0], function.__name__)()
+        return getattr(args[0], function.__name__.removeprefix("special_"))()
 
     def __getitem__(self, variables: tuple[int, ...]) -> Value:
         """A derivative, or for no variables the value, as a tensor or lanes."""
@@ -134,6 +135,13 @@ class Jet:
             return (-self.value).sigmoid(), small * (small - 1)
 
         return self._chain(logsigmoid(self.value), derivatives)
+
+    def log_ndtr(self) -> "Jet":
+        def derivatives() -> tuple[Value, Value]:
+            hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(self.value * -math.sqrt(0.5))
+            return hazard, -hazard * (hazard + self.value)
+
+        return self._chain(torch.special.log_ndtr(self.value), derivatives)
 
     lgamma = log_gamma
 

@@ -1,8 +1,10 @@
-"""Gamma functions from arithmetic and logarithms alone: for tensors, lanes and jets alike."""
+"""Special functions from arithmetic and logarithms alone: for tensors, lanes and jets alike."""
 
 import math
 from functools import reduce
 from operator import mul
+
+import torch
 
 from torchsmc.kernels.values import Value
 
@@ -16,7 +18,9 @@ def log_gamma(x: Value) -> Value:
     shifted = x + _SHIFT
     inverse = 1 / shifted
     ratio = reduce(mul, ((x + k) * inverse for k in range(_SHIFT)))  # so that it cannot overflow
-    return (x - 0.5) * shifted.log() - shifted + LOG_SQRT_2PI + _series(inverse) - ratio.log()
+    return (
+        (x - 0.5) * shifted.log() - shifted + LOG_SQRT_2PI + stirling_series(inverse) - ratio.log()
+    )
 
 
 def log_rising_ratio(x: Value, n: Value | float) -> Value:
@@ -25,10 +29,23 @@ def log_rising_ratio(x: Value, n: Value | float) -> Value:
     inverse = 1 / shifted
     steps = reduce(mul, (n * (1 / (x + k)) + 1 for k in range(_SHIFT)))
     main = (shifted - 0.5 + n) * (n * inverse).log1p() + n * ((_SHIFT / x).log1p() - 1)
-    return main + _series(1 / (shifted + n)) - _series(inverse) - steps.log()
+    return main + stirling_series(1 / (shifted + n)) - stirling_series(inverse) - steps.log()
 
 
-def _series(inverse: Value) -> Value:
+def log_gumbel_cdf(x: Value) -> Value:
+    """log(1 - exp(-exp(x))): the chance of any event, where exp(x) are expected."""
+    # Beyond these it is x or 0 to the last digit, and its derivatives would be 0 / 0 or 0 × ∞.
+    inside = torch.where(x < -37, -37.0, torch.where(x > 6, 6.0, x))
+    return torch.where(x < -37, x, (-(-inside.exp()).expm1()).log())
+
+
+def log_add(a: Value, b: Value) -> Value:
+    """log(exp(a) + exp(b))."""
+    return torch.where(a > b, a, b) + torch.where(a > b, b - a, a - b).exp().log1p()
+
+
+def stirling_series(inverse: Value) -> Value:
+    """What Stirling's formula lacks of log Γ(x), from 1 / x."""
     square = inverse.square()
     total = square * _SERIES[-1] + _SERIES[-2]
     for term in reversed(_SERIES[:-2]):

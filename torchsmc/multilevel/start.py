@@ -52,9 +52,10 @@ def starting_point(
 ) -> tuple[Tensor, list[Tensor]]:
     """The scales' positions and the effects. The sds start low, in any pooled mode's basin."""
     has_units = rows.family.has_units
-    unit = (rows.y - rows.offset.sum(1, True)).double().std(correction=0) if has_units else 1.0
+    residuals = rows.y[:, 0] - rows.offset.sum(1)
+    unit = residuals.double().std(correction=0) if has_units else 1.0
     guesses: Theta = {}
-    if has_units:
+    if has_units and rows.family.extra_names:
         guesses[rows.family.extra_names[0]] = torch.as_tensor(unit, device=rows.x.device)
     for name, grouping in zip(names, rows.groupings, strict=True):
         guesses[f"{name}_sd"] = unit / 4 / grouping.mean_squares.sqrt()

@@ -164,12 +164,12 @@ class _Conversion:
         design = replace(design, groupings=growth.finish(), is_growing=False)
         return self._write(design, map(growth.recode, shuffle), reader, shuffle, notes)
 
-    def _learn(self, request: Request, spill: Spill) -> Manifest:
+    def _learn(self, request: Request, spill: Spill, is_proportion: bool = False) -> Manifest:
         notes, refusals, reading = Notes(), Refusals(request.exclude), self.table.reading
-        plan = make_plan(self.table, request, refusals, notes)
+        plan = make_plan(self.table, request, refusals, notes, is_proportion)
         reader = Reader(
             self.table,
-            plan.family,
+            plan.choice and plan.choice.kind,
             {role: draft.variable for role, draft in plan.roles.items()},
             [draft.variable for draft in (*plan.features, *plan.factors)],
             [draft.factor.levels if draft.factor else None for draft in plan.drafts],
@@ -179,6 +179,9 @@ class _Conversion:
         )
         survey = Survey(plan)
         shuffle = self._spill(reader, spill, notes, survey)
+        if survey.has_proportions:
+            spill.seek(0)
+            return self._learn(request, spill, is_proportion=True)
         constant = {plan.features[i].variable.name for i in survey.useless()}
         if costly := sorted((constant & reader.scan.incomplete) - refusals.needed):
             spill.seek(0)

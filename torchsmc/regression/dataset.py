@@ -52,7 +52,7 @@ class TableDataset(RowStore):
         features: The columns to predict it from. By default, all but `exclude`.
         formula: Such as `"y ~ x * g"`, in place of `target` and `features`.
         categorical: Columns of numbers that are codes. Words need no mention.
-        family: As for `regress`.
+        family, link: As for `regress`.
         positive: The value of the target that counts as 1.
         weights: A column that says how often each row counts.
         like: A dataset or a `TableFit` whose columns, levels and scales to use instead.
@@ -89,6 +89,7 @@ class TableDataset(RowStore):
         exclude: Names = (),
         categorical: Names = (),
         family: str | None = None,
+        link: str | None = None,
         positive: str | None = None,
         weights: str | None = None,
         like: Encoded | None = None,
@@ -115,7 +116,8 @@ class TableDataset(RowStore):
         )  # fmt: skip
         plan: Request | Design
         if like is not None:
-            if any([target, features, formula, exclude, categorical, family, positive, weights]):
+            named = target, features, formula, exclude, categorical, family, link, positive, weights
+            if any(named):
                 cause = "`like` settles the columns and the family: do not name them too"
                 raise ArgumentError(cause, kind="conflict", parameter="like")
             plan, reading = design_of(like), design_of(like).extend(reading)
@@ -131,6 +133,7 @@ class TableDataset(RowStore):
                 weights,
                 max_levels,
                 max_columns,
+                link,
             )
         self._cleanup, self._origin = (
             None,

@@ -12,6 +12,7 @@ import torch
 from torchsmc.data.batch import Batch
 from torchsmc.families import family_type
 from torchsmc.families.base import Classes, Family
+from torchsmc.families.censoring import Censored
 from torchsmc.problems import Entry, Problem
 from torchsmc.regression.coding import Coding
 from torchsmc.regression.groups.blocks import EffectBlock
@@ -58,17 +59,26 @@ class Design:
     is_growing: bool = False
     #: Of the stored rows. They are float64 only where float32 would change the result.
     dtype: str = "<f4"
+    #: With `family`, the arguments of `family_type`.
+    link: str | None = None
+    addition: str | None = None
 
     @property
     def target(self) -> Variable:
         return self.roles["target"]
 
+    @property
+    def _kind(self) -> type[Family]:
+        return family_type(self.family, self.link, self.addition)
+
     @cached_property
     def likelihood(self) -> Family:
-        kind = family_type(self.family)
+        kind = self._kind
         predicted = tuple(predictor.parameter for predictor in self.predictors[1:])
         if issubclass(kind, Classes):
             return kind(len(self.target.levels or ()), predicted=predicted)
+        if issubclass(kind, Censored):
+            return vetted(kind(predicted=predicted, unit=self.target.scale))
         return vetted(kind(predicted=predicted))
 
     @property
@@ -78,17 +88,17 @@ class Design:
     @property
     def target_units(self) -> tuple[float, float]:
         """The centre and scale that take the model's predictions to the user's."""
-        return (self.target.centre, self.target.scale) if self.likelihood.has_units else (0.0, 1.0)
+        return (self.target.centre, self.target.scale) if self.likelihood.is_scaled else (0.0, 1.0)
 
     @cached_property
     def terms(self) -> list[Term]:
         """In the order of their columns, and of their lines in the summary."""
         family, (centre, scale), names = self.likelihood, self.target_units, Names()
         offset = self.roles["offset"].centre if "offset" in self.roles else 0.0
-        first, units = (
-            Place("", scale, centre - offset, names),
-            {p.name: p for p in family.parameters},
-        )
+        of_target, units = Place("", scale, centre, names), {p.name: p for p in family.parameters}
+        # A target that is scaled under a log link only shifts its predictor.
+        unit, shift = (scale, centre) if family.has_units else (1.0, math.log(scale))
+        first = Place("", unit, shift - offset, names)
         terms = list(self._terms_of(self.predictors[0], first))
         for predictor in self.predictors[1:]:
             shift = math.log(scale) if units[predictor.parameter].has_units else 0.0
@@ -96,7 +106,7 @@ class Design:
         if family.target == "ranks":
             terms.append(Cutpoints(cast(Coefficients, terms[0]), self.classes))
         else:
-            terms += (Constant(parameter, first) for parameter in family.constants)
+            terms += (Constant(parameter, of_target) for parameter in family.constants)
         for k, block in enumerate(self.blocks):
             grouping, intercept = self.groupings[block.grouping], self._intercept_name(block)
             terms.append(Varying(f"group{k}", block, grouping, self.features, first, intercept))
@@ -157,7 +167,7 @@ class Design:
 
         `groups`, if given, code the groupings' factors.
         """
-        roles, is_binary = self.roles_read(with_target), family_type(self.family).target == "binary"
+        roles, is_binary = self.roles_read(with_target), self._kind.target == "binary"
         levels = [
             Levels(v.name, 0, v.levels, is_binary and v is roles.get("target"))
             if v.levels
@@ -168,7 +178,7 @@ class Design:
             [*self.features, *self.groupings.factors],
             [*levels, *(groups or self.groupings.levels)],
         )
-        return Reader(table, self.family, roles, others, levels, **options)
+        return Reader(table, self._kind, roles, others, levels, **options)
 
     def encode(self, values: np.ndarray, with_target: bool = True) -> np.ndarray:
         """Rows as they are stored, from the `[rows, variables]` of a reader."""
@@ -215,7 +225,8 @@ class Design:
         roles = list(self.roles_read(with_target))
         parts = {"x": self.expand(stored[:, len(roles) :])}
         if with_target:
-            parts["y"] = stored[:, :2] if "companion" in roles else stored[:, 0]
+            width = self.likelihood.response_columns
+            parts["y"] = stored[:, :width] if width > 1 else stored[:, 0]
         parts |= {r: stored[:, roles.index(r)] for r in ("weights", "offset") if r in roles}
         if self.blocks:
             codes = self.groupings.decode(stored)

@@ -32,7 +32,8 @@ OF_POSITIVES = {
     "LogNormal": ("loc", "scale"),
 }
 OF_CHANCES = {"Beta": ("concentration1", "concentration0")}
-_ARGUMENTS = OF_COEFFICIENTS | OF_POSITIVES | OF_CHANCES
+OF_BOUNDED = {"Uniform": ("low", "high")}
+_ARGUMENTS = OF_COEFFICIENTS | OF_POSITIVES | OF_CHANCES | OF_BOUNDED
 #: The name of a distribution, and then its arguments.
 Prior = Sequence[Any]
 
@@ -49,6 +50,11 @@ class Priors:
         """Standardised, for the line that is `unit` times a positive parameter."""
         if name not in self.by_name:
             return default
+        if isinstance(default, distributions.Uniform):
+            (_, low, high), (_, least, most) = self.by_name[name], as_plain(default)
+            if not least - 1e-6 < low < high < most + 1e-6:
+                cause = f"the prior of {name!r} must be a range within {least:g} to {most:g}"
+                raise ArgumentError(cause, kind="prior", parameter=name)
         return make_prior(self.by_name[name] if unit == 1 else divided(self.by_name[name], unit))
 
 
@@ -82,7 +88,9 @@ class _Entrywise(Distribution):
 
 def allowed_for(parameter: Parameter) -> Allowed:
     """For a family's later parameter that has no terms."""
-    return OF_CHANCES if parameter.link is LOGIT else OF_POSITIVES
+    if parameter.link is LOGIT:
+        return OF_CHANCES
+    return OF_BOUNDED if parameter.link and parameter.link.name == LOGIT.name else OF_POSITIVES
 
 
 def joint_prior(entries: Sequence[Prior]) -> Distribution:

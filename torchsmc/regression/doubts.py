@@ -62,7 +62,7 @@ def refuse_ties(design: Design, priors: Priors, y: np.ndarray, posterior: Poster
 
 def rounding(design: Design, posterior: Posterior, y: np.ndarray) -> Iterator[Problem]:
     family, unit = design.likelihood, design.target_units[1]
-    step = float(np.finfo(y.dtype).eps * (np.median(np.abs(y)) if family.has_units else 1))
+    step = float(np.finfo(y.dtype).eps * (np.median(np.abs(y)) if family.is_scaled else 1))
     if not family.is_discrete and (noise := _noise(design, posterior, 0.5)) < _ROUNDINGS * step:
         name = design.target.name
         yield Problem(
@@ -136,7 +136,7 @@ def unbounded(design: Design, priors: Priors, posterior: Posterior) -> Iterator[
 def tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Iterator[Problem]:
     """A scale with terms can vanish in some rows alone, such as a level whose values are equal."""
     family, name = design.likelihood, design.target.name
-    if not family.has_units or family.parameters[1].name not in family.predicted:
+    if not any(p.has_units and p.name in family.predicted for p in family.parameters):
         return
     term = design.coefficients[1]
     if not term.regressors:

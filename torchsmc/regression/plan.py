@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from torchsmc import families
 from torchsmc.errors import DataError
 from torchsmc.problems import Problem, did_you_mean, option
 from torchsmc.regression.coding import Coding, count_regressors
@@ -11,6 +10,7 @@ from torchsmc.regression.compile import Draft
 from torchsmc.regression.formula.syntax import FormulaError, Node, parse
 from torchsmc.regression.formula.terms import groupings_in
 from torchsmc.regression.groups.blocks import EffectBlock
+from torchsmc.regression.left_side import Choice
 from torchsmc.regression.schema import check_width
 from torchsmc.regression.terms.coefficients import Predictor
 from torchsmc.regression.variables import Variable
@@ -24,7 +24,7 @@ Notes = list[Problem]
 @dataclass
 class Plan:
     #: None until the rows show whether the target has two values.
-    family: str | None
+    choice: Choice | None
     roles: dict[str, Draft]
     features: list[Draft]
     predictors: list[Predictor]
@@ -91,16 +91,17 @@ def check_plan_width(
 
 
 def check_predicted(
-    family: str, predictors: Sequence[Predictor], features: Sequence[Variable] = ()
+    choice: Choice, predictors: Sequence[Predictor], features: Sequence[Variable] = ()
 ) -> list[Predictor]:
     """In the order of the family's parameters. Given `features`, their intercepts are checked."""
-    allowed = {p.name: p for p in families.family_type(family).parameters[1:] if p.link}
+    allowed = {p.name: p for p in choice.kind.parameters[1:] if p.link}
     first, *later = predictors
     for predictor in later:
         if (name := predictor.parameter) not in allowed:
             has = f"It has {show(allowed)}" if allowed else f"Choose another {option('family')}"
+            has = "Write se(error, sigma=TRUE)" if choice.addition == "se" else has
             raise DataError(
-                f"a {family} fit has no parameter {name!r} that can have terms",
+                f"a {choice.family} fit has no parameter {name!r} that can have terms",
                 kind="unknown-parameter",
                 parameter=name,
                 remedy=did_you_mean(name, allowed) or has,

@@ -5,60 +5,42 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 
-from torchsmc import families
-from torchsmc.errors import ArgumentError, DataError
+from torchsmc.errors import DataError
 from torchsmc.models.multilevel.limits import check_num_groupings
-from torchsmc.problems import Problem, did_you_mean, option
+from torchsmc.problems import Problem, option
 from torchsmc.regression.compile import Compiler, Draft
 from torchsmc.regression.formula import calls
 from torchsmc.regression.formula.syntax import FormulaError, Node
 from torchsmc.regression.formula.terms import Product, Terms, expand, groupings_in
 from torchsmc.regression.groups.blocks import EffectBlock, merge_blocks
+from torchsmc.regression.left_side import Choice, LeftSide, named_family
 from torchsmc.regression.plan import Notes, Plan, check_plan_width, check_predicted, names_in, sides
 from torchsmc.regression.schema import Schema, check_width
 from torchsmc.regression.suspects import suspect_quantity
 from torchsmc.regression.terms.coefficients import Predictor
-from torchsmc.regression.variables import Variable
-from torchsmc.tables.cells import readings, show
+from torchsmc.tables.cells import show
 from torchsmc.tables.files import Table
 from torchsmc.tables.options import Request
 from torchsmc.tables.refusals import Refusals
 from torchsmc.tables.source import Source, is_unnamed
 
 
-def make_plan(table: Table, request: Request, refusals: Refusals, notes: Notes) -> Plan:
+def make_plan(
+    table: Table, request: Request, refusals: Refusals, notes: Notes, is_proportion: bool = False
+) -> Plan:
     """Columns that cannot be used go to `refusals`, and their terms are left out."""
     try:
-        return _Planner(table, request, refusals, notes).plan()
+        return _Planner(table, request, refusals, notes).plan(is_proportion)
     except FormulaError as error:
         raise error.pointing_into(request.formula) from None
-
-
-def _chosen_family(request: Request) -> str | None:
-    if request.family is None:
-        return None
-    if (family := families.family_name(str(request.family))) not in families.names():
-        raise ArgumentError(
-            f"the family must be one of {families.names()}, got {request.family!r}",
-            kind="unknown-choice",
-            parameter="family",
-            remedy=did_you_mean(request.family, families.names()),
-        )
-    if request.positive is not None and families.family_type(family).target != "binary":
-        cause = f"{option('positive')} is for logistic and probit fits, not {family}"
-        raise ArgumentError(cause, kind="conflict", parameter="positive")
-    return family
-
-
-def _target_kind(family: str | None) -> str | None:
-    return family and families.family_type(family).target
 
 
 class _Planner:
     def __init__(self, table: Table, request: Request, refusals: Refusals, notes: Notes):
         self._table, self._source, self._request = table, table.sources[0], request
         self._refusals, self._notes = refusals, notes
-        self._family, (target, *written) = _chosen_family(request), sides(request)
+        named_family(request)
+        target, *written = sides(request)
         right, *later = (_resolved(side, self._source) for side in written[::2])
         self._left = _resolved(target, self._source).unwrapped()
         self._named = set(names_in([right, *later]))
@@ -84,25 +66,24 @@ class _Planner:
         self._schema = Schema(table, used)
         self._compiler = Compiler(self._source, self._schema, categorical, request.max_levels)
 
-    def plan(self) -> Plan:
+    def plan(self, is_proportion: bool) -> Plan:
         for value in (*self._table.reading.missing, *self._table.reading.not_missing):
             if (name := value.rpartition("=")[0]) and not self._source.has(name):
                 cause = f"took {value!r} as a value in any column: none is named {name!r}"
                 self._notes.append(Problem("unknown-column", cause, parameter=name))
-        family, roles = self._target()
-        if self._weights:
-            roles["weights"] = self._compiler.number(self._weights[0])
+        given = self._compiler, self._request, next(iter(self._weights), None), is_proportion
+        choice, roles = LeftSide(self._left, *given).read()
         if offsets := self._terms.offsets:
             parts = tuple(calls.arguments(offset, ["x"])["x"] for offset in offsets)
             total = Node("+", None, parts, " + ".join(part.text for part in parts), parts[0].at)
             roles["offset"] = self._compiler.number(total if len(parts) > 1 else parts[0])
-        self._check_terms(family)
+        self._check_terms(choice and choice.kind.target)
         features, numbered = self._features(roles["target"])
         predictors = [
             self._predictor(name, terms.intercept, products, features)
             for (name, terms), products in zip(self._by_parameter.items(), numbered, strict=False)
         ]
-        check_predicted(family or "linear", predictors)  # a logistic fit is refused later
+        check_predicted(choice or Choice("linear"), predictors)  # a logistic fit is refused later
         seen = [
             replace(d.variable, levels=d.factor.levels.labels) if d.factor else d.variable
             for d in features
@@ -110,7 +91,7 @@ class _Planner:
         check_plan_width(seen, predictors, self._request.max_columns, self._refusals)
         has_terms = bool(self._terms.terms) or self._request.formula is None
         groups = self._groups(roles["target"], features, numbered[len(predictors) :])
-        return Plan(family, roles, features, predictors, has_terms, *groups)
+        return Plan(choice, roles, features, predictors, has_terms, *groups)
 
     def _add_parameter(self, parameter: Node, terms: Terms) -> None:
         if parameter.kind != "name" or parameter.value in self._by_parameter:
@@ -125,12 +106,12 @@ class _Planner:
             )
         self._by_parameter[parameter.value] = terms
 
-    def _check_terms(self, family: str | None) -> None:
+    def _check_terms(self, target: str | None) -> None:
         groups = self._terms.groups
-        if _target_kind(family) == "ranks" and not self._terms.intercept:
+        if target == "ranks" and not self._terms.intercept:
             cause = "an ordinal fit needs its intercepts, which are the cutpoints"
             raise DataError(cause, kind="no-intercept")
-        if _target_kind(family) == "classes" and groups:
+        if target == "classes" and groups:
             raise FormulaError(
                 "group effects need one linear predictor, and a multinomial fit has one for each "
                 f"class. Use {option('family', 'ordinal')} for ranked classes, or "
@@ -211,48 +192,6 @@ class _Planner:
             Refusals(),
         )
         return found
-
-    def _target(self) -> tuple[str | None, dict[str, Draft]]:
-        left, family, compiler = self._left, self._family, self._compiler
-        if left.is_call(*calls.TARGETS):
-            own = calls.TARGETS[left.value]
-            if _target_kind(family) not in (None, _target_kind(own)):
-                raise FormulaError(f"{left.value}() is for the {own} family, not {family}", left.at)
-            names = (
-                ["successes", "failures"] if _target_kind(own) == "trials" else ["time", "event"]
-            )
-            found = calls.arguments(left, names, required=2)
-            target, companion = (compiler.number(found[name]) for name in names)
-            return family or own, {"target": target, "companion": companion}
-        if _target_kind(family) == "survival":  # with no censoring
-            always = Draft(Variable("event", ("number", 1.0)))
-            return family, {"target": compiler.number(left), "companion": always}
-        if _target_kind(family) == "trials":  # as in R, one trial a row
-            family = "logistic"
-        if family is None and left.is_call("ordered") and self._request.positive is None:
-            family = "ordinal"
-        if family and _target_kind(family) in ("ranks", "classes"):
-            return family, {"target": self._classes(family)}
-        if self._request.positive is None and not compiler.is_categorical(left):
-            return family, {"target": compiler.number(left)}
-        target = compiler.factor(left, is_binary_target=True)
-        assert target.factor
-        is_ordinal = target.factor.is_ranked and len(target.factor.order) > 2
-        if is_ordinal and family is None and self._request.positive is None:
-            return "ordinal", {"target": self._classes("ordinal")}
-        return family, {"target": target}
-
-    def _classes(self, family: str) -> Draft:
-        target = self._compiler.factor(self._left)
-        if _target_kind(family) == "ranks" and (factor := target.factor):
-            if factor.reference is not None:
-                raise FormulaError(
-                    "an ordinal target has no reference. levels=[...] sets its order", self._left.at
-                )
-            # pandas sorts unordered categories as text, with "10" before "2".
-            if not factor.is_ranked and all(map(readings, factor.order)):
-                factor.order = []
-        return target
 
     def _features(self, target: Draft) -> tuple[list[Draft], list[list[list[int]]]]:
         """And as numbers of features: the terms of each parameter, and then of each group term."""

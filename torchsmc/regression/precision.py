@@ -24,8 +24,10 @@ def storage_dtype(design: Design, values: np.ndarray, low: np.ndarray, high: np.
     family, roles = design.likelihood, list(design.roles)
     if any(p.has_units and p.name in family.predicted for p in family.parameters):
         return "<f8"  # only the fit can tell how fine the quietest rows' noise is
+    if family.link.log_chances and not family.is_discrete and 1 - high[0] < _FINE:
+        return "<f8"  # a share so close to 1 would round to it
     counts = ["weights", *["target", "companion"] * family.is_discrete]
-    plain = ["weights", *["target", "companion"] * (not family.has_units)]
+    plain = ["weights", *["target", "companion"] * (not family.is_scaled)]
     for role, ends in zip(roles, np.column_stack([low, high]), strict=True):
         if role in plain and is_beyond_float32(ends).any():
             return "<f8"

@@ -69,16 +69,18 @@ class NewRows:
     """A table with no target, as the model takes it. Each row keeps its place."""
 
     design: Design
-    #: Whether the rows are to get outcomes, for which a binomial fit needs their trials.
+    #: Whether the rows are to get outcomes, for which some families need trials or an error.
     for_outcomes: bool = False
     new_levels: NewLevels = field(default_factory=NewLevels)
     _unidentified: int = 0
 
     def __post_init__(self) -> None:
         roles = self.design.roles_read(with_target=False)
-        self._has_trials = self.for_outcomes and self.design.likelihood.target == "trials"
-        if self._has_trials:
+        self._known = self.design.likelihood.known if self.for_outcomes else None
+        if self._known == "trials":
             roles = {"trials": trials_of(self.design), **roles}
+        elif self._known:
+            roles = {self._known: self.design.roles["companion"], **roles}
         self._as_read = replace(self.design, roles=roles)
 
     @contextmanager
@@ -92,8 +94,10 @@ class NewRows:
         """With their variables' values. The options are those of `Scan`."""
         reader = self._as_read.reader(table, True, in_place=True, **options)
         for chunk, values in reader:
-            if self._has_trials:
+            if self._known == "trials":
                 refuse_bad_trials(reader, chunk, values[0])
+            elif self._known:
+                reader.refuse(chunk, 0, values[0] < 0, values[0], "is a negative standard error")
             yield chunk, values
         if warns:
             notes = [*reader.notes("made no prediction for"), *self.new_levels.problems()]
@@ -108,13 +112,13 @@ class NewRows:
         step = max(1, EXPANDED_CELLS // max(design.num_features, width))
         for start in range(0, len(usable), step):
             rows = usable[start : start + step]
-            stored = design.encode(values[self._has_trials :, rows].T, with_target=False)
+            stored = design.encode(values[bool(self._known) :, rows].T, with_target=False)
             self._unidentified += design.count_unidentified(stored[:, "offset" in design.roles :])
             self.new_levels.add(design.groupings, values[:, rows].T)
             batch = design.batch(stored, with_target=False)
-            if self._has_trials:
+            if self._known:
                 batch = batch if isinstance(batch, dict) else {"x": batch}
-                batch["trials"] = torch.from_numpy(values[0, rows])
+                batch[self._known] = torch.from_numpy(values[0, rows] / design.target_units[1])
             yield rows, batch
 
 

@@ -20,6 +20,7 @@ def regress(
     data: TableData,
     *,
     family: str | None = None,
+    link: str | None = None,
     weights: str | None = None,
     priors: Mapping[str, Distribution | str] | None = None,
     prior_scale: float = PRIOR_SCALE,
@@ -37,10 +38,13 @@ def regress(
         data: A pandas, Polars or Arrow frame, a dict of columns, or the paths of CSV, Parquet or
             .xlsx files, which may be larger than memory.
         family: "linear", "student", "logistic", "probit", "binomial", "poisson",
-            "negative-binomial", "gamma", "weibull", "ordinal" or "multinomial". By default it is
-            binomial for `cbind()`, Weibull for `Surv()`, ordinal for ordered categories, logistic
-            for a target with two values, and otherwise linear.
-        weights: A column that says how often each row counts.
+            "negative-binomial", "gamma", "lognormal", "weibull", "beta", "beta-binomial",
+            "tweedie", "ordinal" or "multinomial". "zero-inflated-" or "hurdle-" may go before the
+            two of counts, and "hurdle-" before "gamma" and "lognormal". By default it is binomial
+            for `cbind()`, Weibull for `Surv()`, ordinal for ordered categories, logistic for a
+            target with two values, and otherwise linear.
+        link: "probit" or "cloglog" for a chance or a share, or "log" for a linear fit.
+        weights: A column that says how often each row counts, or the trials of a proportion.
         priors: By term or coefficient, in the table's units: `{"x": Normal(0, 1)}`, or as text,
             `{"sigma": "half_normal(5)", "sd(shop)": "exponential(1)"}`.
         prior_scale: The prior sd of the other coefficients, on the standardised scale.
@@ -69,7 +73,9 @@ def regress(
     """
     reading, sampling = split_options(options)
     choose_sampler(sampler, count_groupings(formula), sampling)
-    table = TableDataset(data, formula=formula, family=family, weights=weights, **reading)
+    table = TableDataset(
+        data, formula=formula, family=family, link=link, weights=weights, **reading
+    )
     with closing(table):
         return TableFit.fit(
             table,

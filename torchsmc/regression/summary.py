@@ -50,7 +50,7 @@ def summarise(
         "Priors": priors,
     }
     footer = [footer_of(named), *(f"{k}: {text}" for k, text in remarks.items() if text)]
-    title = printable(f"{design.family.capitalize()} regression of {outcome}")
+    title = printable(f"{design.likelihood.label.capitalize()} regression of {outcome}")
     if not named.num_rows:
         title += ": the prior alone, with no rows fitted"
         footer[0] = f"{len(named.log_weights):,} draws from the prior"

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from torchsmc.errors import DataError
-from torchsmc.families import family_type
 from torchsmc.problems import Problem
 from torchsmc.regression.coding import Coding, count_regressors
 from torchsmc.regression.design import Design
@@ -15,6 +14,7 @@ from torchsmc.regression.factors import level_notes, order_levels, with_unused_c
 from torchsmc.regression.formula.arithmetic import is_truth
 from torchsmc.regression.groups.checks import check_levels, check_slopes, suspect_groups
 from torchsmc.regression.groups.groupings import Groupings, distinct_rows
+from torchsmc.regression.left_side import Choice
 from torchsmc.regression.plan import Notes, Plan, check_plan_width, check_predicted
 from torchsmc.regression.suspects import describe_missing_codes, missing_codes
 from torchsmc.regression.target import SeenTarget, choose_family, encode_target
@@ -63,11 +63,7 @@ class Survey:
         self._squares += [row.sum() if weights is None else row @ weights for row in squares]
         self._squares += shift**2 * (self._total * share)
         self._mean += shift * share
-        if (
-            not self._total
-            and self._plan.family
-            and not family_type(self._plan.family).is_log_concave
-        ):
+        if not self._total and self._plan.choice and not self._plan.choice.kind.is_log_concave:
             self._median = float(np.median(block[0]))
         self._total += total
         self._low = np.minimum(self._low, block.min(1))
@@ -93,6 +89,17 @@ class Survey:
         needed |= {i for block in plan.blocks for term in block.terms for i in term}
         constant = np.flatnonzero((self._low == self._high)[first : self._first_factor]).tolist()
         return [i for i in constant if i not in needed]
+
+    @property
+    def has_proportions(self) -> bool:
+        """Whether what was to be two classes with weights is, as in R, a share of the weights."""
+        if self._target_kind != "binary" or "weights" not in self._roles or self._target_is_whole:
+            return False
+        return len(self._target_values) > 2 or 0 <= self._low[0] <= self._high[0] <= 1
+
+    @property
+    def _target_kind(self) -> str | None:
+        return self._plan.choice and self._plan.choice.kind.target
 
     @property
     def ends_of_roles(self) -> tuple[np.ndarray, np.ndarray]:
@@ -146,12 +153,9 @@ class Survey:
         for predictor in predictors:
             notes += _comparison_notes(features, predictor.products, predictor.intercept)
 
-        family = plan.family or choose_family(target, notes)
-        record = family_type(family)
-        has_units, predictors = (
-            record.parameters[0].has_units,
-            check_predicted(family, predictors, features),
-        )
+        choice = plan.choice or Choice(choose_family(target, notes))
+        has_units = choice.kind.parameters[0].has_units
+        predictors = check_predicted(choice, predictors, features)
         groupings = self._groupings(reading, recoding, notes)
         blocks = [
             replace(block, terms=[[numbers[i] for i in term] for term in block.terms])
@@ -170,16 +174,22 @@ class Survey:
             spread = spread if has_constant else math.hypot(spread, self._mean[i])
             target.variable = replace(target.variable, scale=max(target.variable.scale, spread))
         roles["target"], positive, mean = encode_target(
-            target, family, request.positive, has_constant
+            target, choice, request.positive, has_constant
         )
-        if record.target in ("ranks", "classes"):
+        if in_units := {"measured": "companion", "survival": "width"}.get(choice.kind.target):
+            roles |= {
+                k: replace(v, scale=roles["target"].scale)
+                for k, v in roles.items()
+                if k == in_units
+            }
+        if choice.kind.target in ("ranks", "classes"):
             notes += level_notes(target.variable, target.factor, reading)
         if "offset" in roles:
             centre = float(self._mean[self._roles["offset"]]) if has_constant else 0.0
             scale = roles["target"].scale if has_units else 1.0
             roles["offset"] = replace(roles["offset"], centre=centre, scale=scale)
         design = Design(
-            family,
+            choice.family,
             roles,
             mean,
             positive,
@@ -191,6 +201,8 @@ class Survey:
             not_missing=list(reading.not_missing),
             groupings=groupings,
             blocks=blocks,
+            link=choice.link,
+            addition=choice.addition,
         )
         notes += check_levels(groupings, design.likelihood, self._num_rows)
         return design, recoding
@@ -234,9 +246,7 @@ class Survey:
 
     def _target(self, notes: Notes) -> tuple[SeenTarget, np.ndarray | None]:
         draft, low, high = self._drafts[0], float(self._low[0]), float(self._high[0])
-        if low == high and not (
-            self._plan.family and family_type(self._plan.family).target == "trials"
-        ):
+        if low == high and self._target_kind not in ("trials", "measured"):
             value = draft.factor.levels.labels[int(low)] if draft.factor else tidy_level(str(low))
             problem = f"the target {draft.variable.name!r} is {value!r} in every usable row"
             raise DataError(
@@ -258,10 +268,7 @@ class Survey:
             recoding[order] = np.arange(len(order))
             labels = [factor.levels.labels[code] for code in order]
             variable = replace(variable, levels=labels, counts=self._counts[i][order].tolist())
-            is_ranks = (
-                not i and self._plan.family and family_type(self._plan.family).target == "ranks"
-            )
-            if is_ranks and factor.is_ranked:
+            if not i and self._target_kind == "ranks" and factor.is_ranked:
                 return with_unused_classes(variable, factor, recoding, notes)
             return variable, recoding
         if low == high and not variable.basis:

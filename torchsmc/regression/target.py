@@ -4,12 +4,18 @@ import math
 import re
 from dataclasses import dataclass, replace
 
+import torch
+
 from torchsmc.errors import DataError
-from torchsmc.families import family_type
+from torchsmc.families.ranges import family_for
 from torchsmc.problems import Problem, option
 from torchsmc.regression.compile import Categorical
+from torchsmc.regression.left_side import Choice
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import FALSE, TRUE, readings, show, tidy_level
+
+# In sds of the target. It only centres a wide prior.
+_LEAST_MEAN = 0.01
 
 
 @dataclass
@@ -41,10 +47,10 @@ def choose_family(target: SeenTarget, notes: list[Problem]) -> str:
 
 
 def encode_target(
-    target: SeenTarget, family: str, chosen: str | None, has_constant: bool
+    target: SeenTarget, choice: Choice, chosen: str | None, has_constant: bool
 ) -> tuple[Variable, list[str], float]:
     """The variable as it is stored, the levels that count as 1, and the mean that it then has."""
-    variable, record = target.variable, family_type(family)
+    variable, family, record = target.variable, choice.family, choice.kind
     name, mean, plain = variable.name, variable.centre, replace(variable, centre=0.0, scale=1.0)
     if variable.levels:
         if record.target == "ranks":
@@ -60,30 +66,47 @@ def encode_target(
     if record.target == "binary":
         if len(target.values) != 2:
             values = show(f"{value:g}" for value in sorted(target.values))
+            ends = [target.low, target.high, *[0.5] * (not target.is_whole)]
+            other = family_for(torch.tensor(ends, dtype=torch.float64, device="cpu"), record)
             raise DataError(
                 f"a {family} fit needs two classes, and {name!r} holds {values} and more",
                 kind="target",
                 parameter=name,
                 remedy=f"Use {option('positive')} to set one against the rest, "
-                f"{option('missing')}, cbind(successes, failures) for counts of each, or "
-                f"another {option('family')}",
+                f"{option('missing')}, cbind(successes, failures) for counts of each, "
+                f"{option('weights')} for the trials of a proportion, or {option('family', other)}",
             )
         low, span = target.low, target.high - target.low
         stored = replace(variable, centre=low, scale=span)
         return stored, [tidy_level(str(target.high))], (mean - low) / span
+    if record.target in ("trials", "survival"):
+        _require_both_kinds(target, record.target == "survival")
+    if record.target == "measured":  # estimates that happen to agree must not narrow the priors
+        variable = replace(variable, scale=math.hypot(variable.scale, target.companion_mean))
     if record.parameters[0].has_units:
         if not has_constant:  # without which the model could not undo a centring
             return replace(plain, scale=math.hypot(mean, variable.scale)), [], 0.0
         # Wild outliers drag the mean so far that float32 would lose the other rows' digits.
         centre = mean if record.is_log_concave else target.median
         return replace(variable, centre=centre), [], (mean - centre) / variable.scale
-    if record.target == "number":
-        return plain, [], mean
-    is_survival = record.target == "survival"
-    if not (mean and target.companion_mean):
-        absent = "events" if is_survival else "failures" if mean else "successes"
-        raise DataError(f"the usable rows have no {absent}", kind="target", parameter=name)
-    return plain, [], mean / (target.companion_mean + (0 if is_survival else mean))
+    if any(parameter.has_units for parameter in record.parameters):  # under a log link
+        if target.high <= 0:
+            cause = f"with {option('link', 'log')} the mean is above zero, and {name!r} never is"
+            raise DataError(cause, kind="target", parameter=name, remedy="Leave the link out")
+        # The noise can take the rows' mean to zero or below, which has no log.
+        return replace(plain, scale=variable.scale), [], max(mean / variable.scale, _LEAST_MEAN)
+    if record.target == "trials":
+        return plain, [], mean / (target.companion_mean + mean)
+    is_cut_short = record.target == "survival" and choice.addition in (None, "right-censored")
+    return plain, [], mean / target.companion_mean if is_cut_short else mean
+
+
+def _require_both_kinds(target: SeenTarget, is_survival: bool) -> None:
+    has_some = is_survival or target.variable.centre
+    if not (has_some and target.companion_mean):
+        absent = "events" if is_survival else "failures" if has_some else "successes"
+        cause = f"the usable rows have no {absent}"
+        raise DataError(cause, kind="target", parameter=target.variable.name)
 
 
 def _check_ranked(variable: Variable, factor: Categorical | None) -> None:

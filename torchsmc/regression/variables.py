@@ -9,7 +9,10 @@ import numpy as np
 import torch
 
 from torchsmc.errors import ArgumentError, DataError
-from torchsmc.families import family_type
+from torchsmc.families import registered_name
+from torchsmc.families.base import Family
+from torchsmc.families.parameters import Rule
+from torchsmc.families.ranges import family_for
 from torchsmc.problems import Problem, option
 from torchsmc.regression.formula.arithmetic import (
     Expression,
@@ -33,6 +36,8 @@ from torchsmc.tables.zones import on_clock
 
 # The kinds of field that come as codes. A column may be both a term and a grouping.
 _CODED = ("level", "group")
+#: The kind of a column of numbers in which a missing or infinite one is NaN, and costs no row.
+OPEN_END = "open end"
 
 
 @dataclass(frozen=True)
@@ -85,15 +90,16 @@ class Variable:
 class Reader:
     """One pass over a table, as the values `[roles + features, rows]` of its variables.
 
-    The roles are those of "target", "companion", "weights" and "offset" that there are. The
-    companion is the second half of a target: failures, or whether a survival time is an event.
+    The roles are those of "target", "companion", "width", "weights" and "offset" that there are.
+    The companion is the second part of a target: failures, a standard error, or how it is
+    censored. The width is that of a censoring interval.
     `levels` codes each one that is categorical. Other options are those of `Scan`.
     """
 
     def __init__(
         self,
         table: Table,
-        family: str | None,
+        family: type[Family] | None,
         roles: Mapping[str, Variable],
         features: Sequence[Variable],
         levels: Sequence[Levels | None],
@@ -113,8 +119,11 @@ class Reader:
                 own = Levels(name, 0, match, unknown=NEW) if match else None
                 own = levels[i] if kind in _CODED else own
                 remedy = flag if column == variable.expression else ""
-                traits = variable.types.get(name), column in compared, name not in needed
-                fields.setdefault(column, Field(name, kind, own, remedy, *traits))
+                is_open, fitted = kind == OPEN_END, variable.types.get(name)
+                traits = fitted, column in compared, is_open or name not in needed, is_open
+                fields.setdefault(
+                    column, Field(name, "number" if is_open else kind, own, remedy, *traits)
+                )
         self._columns, self.width = list(fields), len(self._variables)
         self._fields = list(fields.values())
         self.scan = Scan(table, self._fields, **options)
@@ -138,11 +147,12 @@ class Reader:
             self.refuse(chunk, i, values[i] < 0, values[i], "is a negative weight")
         if self._family is None or "target" not in self.roles:
             return
-        for rule in family_type(self._family).rules:  # the companion follows the target
+        for rule in self._family.rules:  # the target's other parts follow it
             i = self.roles.index("target") + rule.column
-            cause = rule.cause + f", which a {self._family} fit needs" * (not rule.column)
-            bad = rule.is_broken(torch.from_numpy(np.require(values[i], requirements="W")))
-            self.refuse(chunk, i, bad.numpy(), values[i], cause, rule.remedy)
+            y = torch.from_numpy(np.require(values[i], requirements="W"))
+            if (bad := rule.is_broken(y).numpy() & chunk.usable).any():
+                advice = _advice(self._family, rule, y[chunk.usable])
+                self.refuse(chunk, i, bad, values[i], *advice)
 
     def cells(self, chunk: Chunk, columns: Iterable[Expression]) -> np.ndarray:
         """`[columns, rows]`, for those that the variables use."""
@@ -260,6 +270,18 @@ class Reader:
             if (lost := lost & is_gap & chunk.usable).any():
                 self.scan.drop(chunk, lost, reason)
                 self.scan.incomplete.update(own[1] for own in columns_of(part))
+
+
+def _advice(family: type[Family], rule: Rule, y: torch.Tensor) -> tuple[str, str]:
+    """The cause and the remedy, for outcomes of which some break a rule."""
+    if rule.column:
+        return rule.cause, rule.remedy
+    skipping = f"If they are mistakes, {option('skip_bad_rows', True)} leaves such rows out"
+    other = f"{option('family', family_for(y, family))} takes such values"
+    if family.target == "trials":  # its left side would suit no other
+        other = f"Without the trials, {other}"
+    remedy = ". ".join(filter(None, [other, rule.remedy, skipping]))
+    return f"{rule.cause}, which a {registered_name(family)} fit needs", remedy
 
 
 def _compared(expression: Expression) -> list[Expression]:

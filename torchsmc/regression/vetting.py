@@ -37,13 +37,13 @@ def _slips(family: Family) -> Iterator[str]:
     first, *later = family.parameters
     if first.has_units and first.link is not IDENTITY:
         yield f"has_units centres the target, so {first.name!r} can have it only with IDENTITY"
-    if first.has_units and not (later and later[0].has_units):
+    if first.has_units and later and not later[0].has_units:
         yield f"{first.name!r} has units, so the second parameter must be a scale with units"
     for parameter in later:
         name, allowed = parameter.name, allowed_for(parameter)
         if name in coefficient_names():
             yield f"the name {name!r} is taken by the coefficients"
-        if parameter.link is not LOG and parameter.link is not LOGIT:
-            yield f"{name!r} needs the link LOG or LOGIT"
+        if parameter.link is None or parameter.link.name not in (LOG.name, LOGIT.name):
+            yield f"{name!r} needs the link LOG or LOGIT, or one from between()"
         if type(parameter.prior).__name__ not in allowed:
             yield f"{name!r} needs a default prior, which is one of {', '.join(allowed)}"

@@ -145,9 +145,9 @@ def _as_simulated(model: Model, y: Tensor) -> tuple[np.ndarray, dict[str, np.nda
         return outcomes, {}
     outcomes = outcomes.astype(float)
     if family.target == "survival":
-        return outcomes[:, 0], {"event": outcomes[:, 1]}
-    if family.target == "trials":
-        return outcomes[:, 0], {"trials": outcomes.sum(1)}
+        return outcomes[:, 0], dict(zip(("event", "width"), outcomes.T[1:], strict=False))
+    if known := family.known_part(torch.from_numpy(outcomes)):
+        return outcomes[:, 0], {name: part.numpy() for name, part in known.items()}
     return outcomes.clip(0) if family.target == "binary" else outcomes, {}
 
 

@@ -53,6 +53,8 @@ class Field:
     is_compared: bool = False
     #: Whether a row may be of use without it.
     is_optional: bool = False
+    #: Whether it is the end of an interval, so that an infinite cell is as a missing one.
+    may_be_open: bool = False
 
     @property
     def holds_durations(self) -> bool:
@@ -80,6 +82,8 @@ class Field:
 
     def _number(self, text: str | None, spelling: Spelling, conventions: Conventions) -> float:
         if text is None or spelling.is_missing_number(text):
+            return math.nan
+        if self.may_be_open and tidy(text).casefold().lstrip("+-") in ("inf", "infinity", "∞"):
             return math.nan
         if self.kind == "date":
             return to_days(text, conventions.date_order)

@@ -98,6 +98,7 @@ class Request:
     weights: str | None = None
     max_levels: int = MAX_LEVELS
     max_columns: int = MAX_COLUMNS
+    link: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str | None):

@@ -40,6 +40,8 @@ class FieldDecoder:
         """Into `row`: NaN where a cell is missing, and infinity where it cannot be read."""
         field, pairing = self.field, Pairing(self.field.fitted, given)
         row[:] = as_written(cells.numbers) if field.is_compared and field.fitted else cells.numbers
+        if field.may_be_open:
+            row[np.isinf(row)] = np.nan
         if field.fetched_as(given) == "date":
             self._dates(cells, pairing, spelling, conventions, row)
             return

@@ -40,9 +40,14 @@ class LinearPredictor(NamedTuple):
     spread: Tensor | None = None
 
 
-def trials_of(family: Family, x: Batch) -> list[Tensor]:
-    """What follows the extras in `simulate`: each row's trials, if the family has any."""
-    if family.target != "trials":
+def known_of(family: Family, x: Batch) -> list[Tensor]:
+    """What follows the extras in `simulate`: each row's trials or standard error, if any."""
+    if family.known == "se":
+        if not isinstance(x, Mapping) or not {"se", "y"} & set(x):
+            cause, remedy = "outcomes need each row's standard error", 'Pass {"x": x, "se": se}'
+            raise DataError(cause, kind="no-errors", parameter="se", remedy=remedy)
+        return [(x["se"] if "se" in x else x["y"][:, 1]).double().reshape(-1)]
+    if family.known is None:
         return []
     if not isinstance(x, Mapping) or not {"trials", "y"} & set(x):
         raise DataError(
@@ -72,7 +77,7 @@ def unordered() -> ArgumentError:
 
 def draw(family: Family, eta: Tensor, extras: Sequence[Tensor], x: Batch) -> Tensor:
     """An outcome for each η, from the global RNG."""
-    return family.simulate(eta.double(), *(e.double() for e in extras), *trials_of(family, x))
+    return family.simulate(eta.double(), *(e.double() for e in extras), *known_of(family, x))
 
 
 def quantile_finder(
@@ -110,7 +115,7 @@ def quantile_finder(
             assert isinstance(family, Continuous)
             return family.outcome(quantiles(eta.add_(noise[:, None]), levels))
         if of == "outcome" and isinstance(family, Counts):
-            return _of_counts(family, eta.double(), own, trials_of(family, x), levels, count)
+            return _of_counts(family, eta.double(), own, known_of(family, x), levels, count)
         means = family.mean(eta, *own[..., None].to(eta.dtype))
         if of == "mean":
             return quantiles(means, levels)

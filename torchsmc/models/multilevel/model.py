@@ -205,7 +205,11 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
 
     def _features(self, theta: Theta, x: Batch) -> dict[str, Tensor]:
         """Checked rows with no outcome. Levels are those that `theta` has effects for."""
-        x = {k: v for k, v in x.items() if k != "trials"} if isinstance(x, Mapping) else x
+        x = (
+            {k: v for k, v in x.items() if k not in ("trials", "se")}
+            if isinstance(x, Mapping)
+            else x
+        )
         columns = as_columns(x, with_outcome=False)
         check_features(columns["x"], self.regression.num_features)
         groups = {

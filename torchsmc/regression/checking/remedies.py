@@ -1,7 +1,6 @@
 """What to change in a formula or a family, for each kind of finding."""
 
 import numpy as np
-import torch
 
 from torchsmc.families.base import Family
 from torchsmc.problems import option
@@ -54,11 +53,6 @@ def remedy(design: Design, kind: Kind, column: SampledColumn | None = None) -> s
         case "zeros" if family.wider:
             return f"Try {option('family', family.wider)}, which has more zeros. {_KEEP_ZEROS}"
     return _KEEP_ZEROS if kind == "zeros" else _LEVEL
-
-
-def forbids_zero(family: Family) -> bool:
-    zero = torch.zeros(1, dtype=torch.float64, device="cpu")
-    return any(rule.column == 0 and bool(rule.is_broken(zero)) for rule in family.rules)
 
 
 def _for_dispersion(design: Design) -> str:

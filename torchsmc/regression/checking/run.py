@@ -7,7 +7,8 @@ import numpy as np
 
 from torchsmc.data.batch import to_device
 from torchsmc.families.base import Family
-from torchsmc.regression.checking.remedies import TWO_PARTS, forbids_zero, remedy
+from torchsmc.families.ranges import forbids_zero
+from torchsmc.regression.checking.remedies import TWO_PARTS, remedy
 from torchsmc.regression.checking.rows import SampledRows, sample_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import DATE_PARTS

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsmc.regression.formula.outcomes import OF_OUTCOMES
 from torchsmc.regression.formula.syntax import COMPARISONS
 from torchsmc.tables.dates import date_part
 
@@ -75,7 +76,7 @@ OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "|": _logical(np.logical_or),
     "!": _logical(np.logical_not),
 }
-_OPERATIONS = FUNCTIONS | OTHER_FUNCTIONS | OPERATORS
+_OPERATIONS = FUNCTIONS | OTHER_FUNCTIONS | OPERATORS | OF_OUTCOMES
 _OPERATIONS |= {part: partial(date_part, part) for part in DATE_PARTS}
 _OPERATIONS |= {"%in%": _among, "labelled": lambda places, *_: places}
 

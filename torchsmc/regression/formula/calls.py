@@ -11,7 +11,7 @@ from torchsmc.regression.terms.basis import functions
 from torchsmc.tables.cells import show
 
 FACTORS = ("C", "factor", "as.factor", "ordered", "relevel")
-TARGETS = {"cbind": "binomial", "Surv": "weibull"}
+TARGETS = ("cbind", "Surv")
 TRUTHS = {"TRUE": 1.0, "True": 1.0, "T": 1.0, "FALSE": 0.0, "False": 0.0, "F": 0.0}
 INFINITIES = ("Inf", "inf", "np.inf")
 # Numbers that a range may stand for: far more than any column has levels.
@@ -21,7 +21,8 @@ MAX_DEGREE = 20
 # What brms writes left of the tilde, and its form here.
 _ADDITIONS = {
     "trials": "Write cbind(successes, trials - successes)",
-    "cens": "Write Surv(time, event)",
+    "cens": 'Write Surv(time, event), with type="left" or "interval2" for other censoring',
+    "se": "It stands alone after the target, as in y | se(error) ~ x",
 }
 _SYNONYMS = {"reference": "ref", "base": "ref"}
 

@@ -33,7 +33,7 @@ def check_levels(groupings: Groupings, family: Family, num_rows: int) -> Iterato
                 remedy="Effects need two or more to vary between: leave out its group term",
             )
         cause = f"the grouping {name} has a level for every row ({num_rows:,})"
-        if grouping.num_levels == num_rows and family.has_units:
+        if grouping.num_levels == num_rows and any(p.has_units for p in family.parameters[1:]):
             raise DataError(
                 f"{cause}, so in a {family.name} fit its effects cannot be told from the "
                 f"noise, {family.parameters[1].name}",

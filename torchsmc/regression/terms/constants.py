@@ -13,7 +13,7 @@ from torchsmc.regression.terms.coefficients import Coefficients
 
 
 class Constant(Term):
-    """`place` is that of the first predictor, whose unit is the target's."""
+    """`place` has the target's unit."""
 
     def __init__(self, parameter: Parameter, place: Place) -> None:
         assert parameter.prior is not None

@@ -21,6 +21,7 @@ from torchsmc.data.sparse import is_sparse
 from torchsmc.data.text import without_text
 from torchsmc.errors import DataError, InferenceError
 from torchsmc.families.base import Classes, Family
+from torchsmc.families.censoring import bounds
 from torchsmc.models import MarginalRegression, MultilevelRegression
 from torchsmc.models.glm.rows import as_dict
 from torchsmc.models.multilevel.rows import as_columns
@@ -136,8 +137,8 @@ def simulate_beside(
     x, y = _parts(model, _rows_of(batch, sources))
     observed, family = _as_array(y).reshape(len(y), -1), family_of(model)
     target = family and family.target
-    if target == "trials":
-        x = {**(x if isinstance(x, Mapping) else {"x": x}), "trials": y.sum(1)}
+    if family and family.known:
+        x = {**(x if isinstance(x, Mapping) else {"x": x}), **family.known_part(y)}
     may_be_tally = has_whole_weights and _shares_predictors(x, sources)
     drawn = predictive.simulate(model, theta, x, generator, progress)
     simulated = drawn.reshape(*drawn.shape[:2], -1)
@@ -157,15 +158,19 @@ def simulate_beside(
         if not np.isfinite(own).all():
             cause = "the model simulates outcomes that are not finite for these rows"
             raise InferenceError(cause, kind="not-finite", parameter="simulate")
-        if target == "survival" and (is_censored := observed[:, 1] == 0).any():
-            values = fill_in(values, own, is_censored)
-            notes.append(
-                f"{is_censored.mean():.0%} of the times are censored. The model filled them in, "
-                "so they count in its favour"
-            )
+        if family and target == "survival":
+            lower, upper = map(_as_array, bounds(family, y))
+            values = fill_in(values, own, lower, upper)
+            if share := (lower < upper).mean():
+                notes.append(
+                    f"{share:.0%} of the {'values' if family.is_scaled else 'times'} are censored. "
+                    "The model filled them in, so they count in its favour"
+                )
         elif isinstance(model, PooledPredictions):  # a mixture's rows may have gaps
             is_gap = np.isnan(values) | ((values == -1) & (own.min() >= 0) & (own % 1 == 0).all())
-            values = fill_in(np.where(is_gap, -np.inf, values), own, is_gap)
+            values = fill_in(
+                values, own, *(np.where(is_gap, end, values) for end in (-np.inf, np.inf))
+            )
         values = values.clip(0) if target == "binary" else values  # failures may be -1
         name = "y" if width == 1 else f"y[:, {k}]"
         outcomes.append(side_by_side(name, values, own, sources, may_be_tally))

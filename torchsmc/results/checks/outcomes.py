@@ -110,14 +110,16 @@ def side_by_side(
     )
 
 
-def fill_in(observed: np.ndarray, simulated: np.ndarray, is_censored: np.ndarray) -> np.ndarray:
-    """Each censored value becomes a simulated one above it, if there is any.
+def fill_in(
+    observed: np.ndarray, simulated: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    """Each value that is only known to lie between these becomes a simulated one there, if any is.
 
     Rows try the draws in turn from different starts, so that no replicate resembles the result.
     """
-    filled, waiting = observed.copy(), np.flatnonzero(is_censored)
+    filled, waiting = observed.copy(), np.flatnonzero(lower < upper)
     for turn in range(len(simulated)):
         offered = simulated[(waiting + turn) % len(simulated), waiting]
-        fits = offered > observed[waiting]
+        fits = (lower[waiting] < offered) & (offered < upper[waiting])
         filled[waiting[fits]], waiting = offered[fits], waiting[~fits]
     return filled

@@ -49,7 +49,7 @@ class Understatement(NamedTuple):
     ratio: float
 
     def cause(self, outcome: str, family: Family) -> str:
-        model = f"a{'n' * (family.name[0] in 'aeiou')} {family.name.capitalize()} model"
+        model = f"a{'n' * (family.name[0] in 'aeiou')} {family.label.capitalize()} model"
         return (
             f"the values of {outcome!r} vary {self.ratio:,.1f} times as much as {model} allows, so "
             f"the sds are about {math.sqrt(self.ratio):,.1f} times too small, to judge by that of "
@@ -158,14 +158,10 @@ def _simulated(
 ) -> Columns:
     """Tables of new outcomes, one after another. No time is censored, which errs towards calm."""
     x, y = {name: part for name, part in rows.items() if name != "y"}, rows["y"]
-    trials = {"trials": y.sum(1)} if family.target == "trials" else {}
     theta = predictive.pick_draws(joint, tables, generator)
-    drawn = predictive.simulate(joint.model, theta, x | trials, generator).flatten()
+    drawn = predictive.simulate(joint.model, theta, x | family.known_part(y), generator).flatten()
     places = torch.arange(len(y), device=y.device).repeat(tables)
-    if family.response_columns == 2:
-        second = trials["trials"][places] - drawn if trials else torch.ones_like(drawn)
-        drawn = torch.stack([drawn, second], 1)
-    return take(x, places) | {"y": drawn}
+    return take(x, places) | {"y": family.as_observed(drawn, y[places])}
 
 
 def _is_tally(family: Family, rows: Columns, weights: Tensor) -> bool:

@@ -16,10 +16,12 @@ from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.checksum import row_hashes
 from torchsmc.data.text import without_text
 from torchsmc.families.base import Family
+from torchsmc.families.censoring import bounds
 from torchsmc.models import GaussianMixture, LatentClassMixture, MarkovMixture
 from torchsmc.results.regressions import family_of
 
 DENSITY, MASS = "a density", "a probability"
+MIXED = "a probability for zeros and otherwise a density"
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Outcomes:
     digests: frozenset[str]
     #: Of a binomial's numbers of trials.
     trials: str | None
-    #: `DENSITY`, `MASS`, or None if only the model's author knows.
+    #: `DENSITY`, `MASS`, `MIXED`, or None if only the model's author knows.
     measure: str | None
     #: False for a dict with no "y". Any column may be its outcome, and each has a digest.
     is_known: bool
@@ -57,9 +59,14 @@ class OutcomeRecorder:
         elif target == "trials":
             self._add("trials", y.sum(1))
             y = y[:, 0]
-        elif target == "survival":
+        elif self._family and target == "survival":
             times = y[:, 0] if numbers is None else numbers
-            numbers = times * (2 * y[:, 1] - 1)
+            lower, upper = bounds(self._family, y)
+            numbers = times * (1 - 2 * upper.isinf() + 2 * lower.isinf() + 4 * (y[:, 1] > 2))
+        elif target == "measured":
+            y = y[:, 0]
+        if self._family and self._family.has_mass_at_zero and self._measure and (y == 0).any():
+            self._measure = MIXED
         self._add("numbers", y if numbers is None else numbers)
 
     def result(self) -> Outcomes:
