@@ -45,7 +45,7 @@ def test_right_models_are_faulted_no_more_often_than_stated(device):
     "name, remedy",
     [
         ("poisson, overdispersed", "negative-binomial"),
-        ("binomial, overdispersed", "(1 | row)"),
+        ("binomial, overdispersed", "beta-binomial"),
         ("poisson, zeros", "whether it is zero"),
         ("linear, zeros", "Keep the zeros in"),
         ("gamma, changing spread", "; shape ~ bs(z, df=4)"),

@@ -54,15 +54,19 @@ def family_name(given: str) -> str:
     return given
 
 
-@cache
 def family_type(name: str, link: str | None = None, addition: str | None = None) -> "type[Family]":
     """`link` is one of the family's `other_links`, and `addition` one of its `additions`."""
+    if name in _REGISTRY and not (link or addition):
+        return _load(_REGISTRY[name][0])
+    return _derived(name, link, addition)
+
+
+@cache
+def _derived(name: str, link: str | None, addition: str | None) -> "type[Family]":
     if addition:
         kind = _load(_ADDITIONS[addition]).around(family_type(name, link))
     elif link:
         kind = family_type(name).relinked(link)
-    elif name in _REGISTRY:
-        return _load(_REGISTRY[name][0])
     else:
         start = next(filter(name.startswith, _WRAPPERS))
         kind = _load(_WRAPPERS[start][0]).around(family_type(name.removeprefix(start)))
