@@ -116,7 +116,7 @@ def _add_simulations(page: Page, check: Check, has_groups: bool) -> None:
 
 def _add_predictions(page: Page, fit: TableFit, check: Check) -> None:
     design = design_of(fit)
-    numbers = [i for own in design.predictors for i in chain(*own.products, own.others)]
+    numbers = [i for own in design.predictors for i in chain(*own.products, *own.others)]
     in_terms = {name for i in numbers for name in design.features[i].columns}
     names = [name for name in predictors(design) if name in in_terms]
     if names:

@@ -64,6 +64,7 @@ class Abilities:
     fused_likelihood: protocols.FusedLikelihood | None
     derivatives: protocols.ClosedFormDerivatives | None
     fold: protocols.ClosedFormFold | None
+    scaled_prior: protocols.ScaledPrior | None
     frequency_weights: protocols.FrequencyWeights | None
     sufficient_rows: protocols.SufficientRows | None
     pooled_densities: protocols.PooledPredictions | None
@@ -211,6 +212,7 @@ def _resolve(model: Model, findings: frozenset[str], traced: Traced) -> Abilitie
         fused_likelihood=path(protocols.FusedLikelihood),
         derivatives=path(protocols.ClosedFormDerivatives),
         fold=path(protocols.ClosedFormFold),
+        scaled_prior=path(protocols.ScaledPrior),
         frequency_weights=path(protocols.FrequencyWeights),
         sufficient_rows=path(protocols.SufficientRows),
         pooled_densities=path(protocols.PooledPredictions),

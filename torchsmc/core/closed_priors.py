@@ -1,6 +1,6 @@
 """The usual priors, all in one formula of the positions, which spares each gradient autograd.
 
-At a position x, the log density is c - p (x - m)² / 2 + a x - b exp(k x).
+At a position x, the log density is c - p (x - m)² / 2 + a x - b exp(k x) - q log(1 + exp(k x - s)).
 """
 
 import math
@@ -10,8 +10,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Exponential, Gamma, HalfNormal, LogNormal, Normal
+from torch.distributions import (
+    Beta,
+    Distribution,
+    Exponential,
+    Gamma,
+    HalfCauchy,
+    HalfNormal,
+    LogNormal,
+    Normal,
+)
+from torch.nn.functional import softplus
 
+from torchsmc.core.half_student import HalfStudentT
 from torchsmc.core.priors import entrywise
 from torchsmc.kernels.special import LOG_SQRT_2PI
 
@@ -22,6 +33,8 @@ class _Terms(NamedTuple):
     m: Tensor | float = 0.0
     a: Tensor | float = 0.0
     b: Tensor | float = 0.0
+    q: Tensor | float = 0.0
+    s: Tensor | float = 0.0
     k: float = 0.0
 
 
@@ -36,7 +49,20 @@ def _terms(prior: Distribution) -> _Terms | None:
     if type(law) is Gamma:
         shape = law.concentration
         return _Terms(shape * law.rate.log() - shape.lgamma(), a=shape, b=law.rate, k=1)
+    if type(law) is HalfCauchy:
+        return _half_student(torch.ones_like(law.scale), law.scale)
+    if type(law) is HalfStudentT:
+        return _half_student(law.df, law.scale)
+    if type(law) is Beta:
+        a, b = law.concentration1.double(), law.concentration0.double()
+        return _Terms((a + b).lgamma() - a.lgamma() - b.lgamma(), a=a, q=a + b, k=1)
     return None
+
+
+def _half_student(df: Tensor, scale: Tensor) -> _Terms:
+    half, log_width = df.double() / 2, scale.double().log() + df.double().log() / 2
+    constant = (half + 0.5).lgamma() - half.lgamma() - log_width - math.log(math.pi / 4) / 2
+    return _Terms(constant, a=1, q=half + 0.5, s=2 * log_width, k=2)
 
 
 @dataclass(frozen=True)
@@ -47,7 +73,7 @@ class ClosedPriors:
     constant: Tensor
     precision: Tensor
     mean: Tensor
-    #: The coordinates that have the last two terms, and their a, b and k.
+    #: The coordinates that have the last three terms, and their a, b, q, s and k.
     skewed: Tensor
     of_skewed: tuple[Tensor, ...]
 
@@ -72,6 +98,8 @@ class ClosedPriors:
         total = self.constant.sub((slopes * offsets).sum(1), alpha=0.5)
         if not len(self.skewed):
             return total, slopes
-        (a, b, k), x = self.of_skewed, positions.index_select(1, self.skewed)
-        fall = b * (k * x).exp()
-        return total + (a * x - fall).sum(1), slopes.index_copy(1, self.skewed, a - k * fall)
+        (a, b, q, s, k), x = self.of_skewed, positions.index_select(1, self.skewed)
+        exponent = k * x
+        fall, excess = b * exponent.where(b > 0, 0.0).exp(), exponent - s
+        total = total + (a * x - fall - q * softplus(excess, threshold=40)).sum(1)
+        return total, slopes.index_copy(1, self.skewed, a - k * fall.addcmul(q, excess.sigmoid()))

@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 
 from torchsmc.core.model import Settings, Theta
 from torchsmc.core.overrides import CONDITIONALS, DENSITIES, DENSITY_VALUES
+from torchsmc.core.shrinkage import Shrinkage
 from torchsmc.data.batch import Batch
 from torchsmc.problems import Problem
 
@@ -112,6 +113,15 @@ class ClosedFormFold(FastPath, ABC):
         """How many leading positions have a Gaussian prior and, given the rest, a log-concave
         likelihood. The rest must be a few scales or shapes. None if the model is not of that form.
         """
+
+
+class ScaledPrior(FastPath):
+    """A prior that is the declared one once its `shrinkages` are undone, but for any `coupling`."""
+
+    stands_for: ClassVar[tuple[str, ...]] = ("log_prior", "priors")
+    shrinkages: Sequence[Shrinkage]
+    #: Of parameters whose shrinkages are undone: what correlations add to the log prior.
+    coupling: Callable[[Theta], Tensor] | None = None
 
 
 class FrequencyWeights(FastPath, ABC):

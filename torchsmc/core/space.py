@@ -24,6 +24,7 @@ from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.ordering import Gaps, increasing
 from torchsmc.core.overrides import built_in
 from torchsmc.core.priors import log_shares, middle_of_turn, support_of
+from torchsmc.core.shrinkage import Scaling
 from torchsmc.errors import ArgumentError
 from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.compiled import compiled_if_possible
@@ -182,12 +183,15 @@ class Space:
 
     def periodic_log_prior(self, positions: Tensor, declared: bool = False) -> Tensor:
         """The same, with no angle kept to one turn."""
-        model, closed = self.model, self._closed_priors
+        model = self.model
         method = built_in(model, "log_prior") if declared else None
         if method is Model.log_prior or not abilities_of(model).defined.log_prior:
-            pieces = (piece for piece in self._pieces(positions) if piece[0] not in closed.covers)
-            start = closed.log_prob_and_gradient(positions)[0]
-            return reduce(torch.add, (self._declared(*piece) for piece in pieces), start)
+            return self._all_declared(positions)
+        if (scaled := abilities_of(model).scaled_prior) and self.scaling:
+            standard, total, _ = self.scaling.standardised(positions)
+            if scaled.coupling:
+                total = total + scaled.coupling(Space.constrain(self, standard))
+            return total + self._all_declared(standard)
 
         own = partial(method, model) if method else model.log_prior
 
@@ -213,17 +217,39 @@ class Space:
 
     def closed_prior_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor] | None:
         """`log_prior` and its gradient. None unless both have a closed form."""
-        closed = self._closed_priors
-        if len(closed.covers) < len(self.blocks) or abilities_of(self.model).defined.log_prior:
+        closed, abilities = self._closed_priors, abilities_of(self.model)
+        scaled = abilities.scaled_prior
+        is_declared = not (scaled.coupling if scaled else abilities.defined.log_prior)
+        if len(closed.covers) < len(self.blocks) or not is_declared:
             return None
         heartbeat.beat()
-        return closed.log_prob_and_gradient(positions)
+        if self.scaling is None:
+            return closed.log_prob_and_gradient(positions)
+        standard, log_jacobian, pull_back = self.scaling.standardised(positions)
+        total, slopes = closed.log_prob_and_gradient(standard)
+        return total + log_jacobian, pull_back(slopes)
+
+    @cached_property
+    def scaling(self) -> Scaling | None:
+        """Of a model that declares its scales."""
+        if (scaled := abilities_of(self.model).scaled_prior) is None:
+            return None
+        with torch.inference_mode(False):
+            numbers = torch.arange(self.dimension, device=self.model.device)
+            own = {name: free[0] for name, _, free in self._pieces(numbers[None])}
+            return Scaling.of(scaled.shrinkages, own)
 
     @cached_property
     def _closed_priors(self) -> ClosedPriors:
         columns = {name: block.columns for name, block in self.blocks.items()}
         with torch.inference_mode(False):  # autograd refuses a tensor that was made in it
             return ClosedPriors.of(self.model.priors, columns, self.model.device)
+
+    def _all_declared(self, positions: Tensor) -> Tensor:
+        closed = self._closed_priors
+        pieces = (piece for piece in self._pieces(positions) if piece[0] not in closed.covers)
+        start = closed.log_prob_and_gradient(positions)[0]
+        return reduce(torch.add, (self._declared(*piece) for piece in pieces), start)
 
     def _declared(self, name: str, block: Block, free: Tensor) -> Tensor:
         prior = self.model.priors[name]

@@ -1,6 +1,7 @@
 """Where the posterior is right for the model, but the model may mislead."""
 
 from collections.abc import Mapping
+from itertools import chain
 
 from torch import Tensor
 
@@ -39,10 +40,11 @@ def _vague(posterior: Posterior, design: Design, prior_scale: float) -> Problem 
     """Of the first predictor's plain coefficients that have the default prior."""
     term, sds = design.coefficients[0], posterior.stddev["beta"]
     widest = sds.reshape(-1, sds.shape[-1]).amax(0).tolist()
+    chosen = {*term.predictor.direct, *chain(*term.predictor.learnt.values())}
     vague = [
         name
         for j, (name, sd) in enumerate(zip(term.names[1:], widest, strict=False), 1)
-        if sd > VAGUE_SHARE * prior_scale and j not in term.predictor.direct
+        if sd > VAGUE_SHARE * prior_scale and j not in chosen
     ]
     if not vague:
         return None

@@ -21,6 +21,8 @@ from torchsmc.regression.terms.base import Names, Place, Term
 from torchsmc.regression.terms.coefficients import Coefficients, Predictor
 from torchsmc.regression.terms.constants import Constant, Cutpoints
 from torchsmc.regression.terms.groups import Varying
+from torchsmc.regression.terms.learnt import LearntScale
+from torchsmc.regression.terms.shrunk import Shrunk, monomial_of
 from torchsmc.regression.variables import Reader, Variable
 from torchsmc.regression.vetting import vetted
 from torchsmc.tables.cells import count, show
@@ -194,10 +196,10 @@ class Design:
         if with_target and self.positive and self.target.levels:
             is_positive = np.isin(self.target.levels, self.positive)
             stored[:, 0] = is_positive[values[:, 0].astype(np.intp)]
-        if not any(variable.basis for variable in variables):
+        if not any(variable.stored_basis for variable in variables):
             return stored
         return np.column_stack([
-            (v.basis.columns(raw).T - v.basis.centres) / v.basis.scales if v.basis else column
+            v.stored_basis.standardised(raw, stored.dtype) if v.stored_basis else column
             for v, raw, column in zip(variables, values.T, stored.T, strict=True)
         ])  # fmt: skip
 
@@ -268,17 +270,19 @@ class Design:
         return cls(**state)
 
     def _terms_of(self, predictor: Predictor, place: Place) -> Iterator[Term]:
-        classes = self.classes if self.likelihood.has_many_predictors else []
-        term: Term = Coefficients(predictor, self.features, place, self.likelihood, classes)
+        if self.likelihood.has_many_predictors:
+            place = replace(place, classes=self.classes[1:])
+        term: Term = Coefficients(predictor, self.features, place, self.likelihood)
         yield term
+        for kind, columns in predictor.learnt.items():
+            yield LearntScale(kind, [column - 1 for column in columns], place)
         starts = np.cumsum([0, *(feature.stored_width for feature in self.features)]).tolist()
-        for i in predictor.others:
-            feature, place = (
-                self.features[i],
-                replace(place, start=place.start + len(term.column_names)),
-            )
-            assert feature.basis and feature.basis.term
-            yield (term := feature.basis.term(feature.name, slice(*starts[i : i + 2]), place))
+        plain = ([self.features[i] for i in own] for own in predictor.products)
+        spanned = {monomial_of(own) for own in plain if not any(v.stored_width > 1 for v in own)}
+        for own in predictor.others:
+            place = replace(place, start=place.start + len(term.column_names))
+            features, stored = [self.features[i] for i in own], [starts[i] for i in own]
+            yield (term := Shrunk(features, stored, place, spanned))
 
     def _intercept_name(self, block: EffectBlock) -> str:
         """A column named "intercept" keeps its name, as among the coefficients."""

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
+from torchsmc.core.half_student import HalfStudentT
 from torchsmc.errors import ArgumentError
 from torchsmc.families.parameters import LOGIT, Parameter
-from torchsmc.models.multilevel.groups import HalfStudentT
 
 #: Distributions that can be saved, with their arguments as torch names them.
 Allowed = Mapping[str, Sequence[str]]
@@ -23,6 +23,9 @@ OF_COEFFICIENTS = {
     "Cauchy": ("loc", "scale"),
     "Laplace": ("loc", "scale"),
 }
+#: Their scale is a parameter, which all the slopes of a predictor that have them share.
+LEARNT: Allowed = {"horseshoe": (), "ridge": ()}
+OF_SLOPES = {**OF_COEFFICIENTS, **LEARNT}
 OF_POSITIVES = {
     "HalfNormal": ("scale",),
     "HalfCauchy": ("scale",),
@@ -45,6 +48,10 @@ class Priors:
     scale: float
     intercept: float
     by_name: dict[str, Prior] = field(default_factory=dict)
+
+    def standardised(self, name: str, unit: float, default: Prior) -> Prior:
+        """As `of_positive`, in plain data."""
+        return divided(self.by_name[name], unit) if name in self.by_name else default
 
     def of_positive(self, name: str, unit: float, default: Distribution) -> Distribution:
         """Standardised, for the line that is `unit` times a positive parameter."""
@@ -134,7 +141,7 @@ def checked_prior(key: str, given: Distribution | str, allowed: Allowed) -> Prio
     ):
         kind = next((kind for kind in allowed if kind.lower() == found[1].lower()), "")
         with suppress(ValueError):
-            prior = [kind, *map(float, found[2].split(","))]
+            prior = [kind, *map(float, found[2].split(",") if found[2] else ())]
     kind, *values = prior
     if kind not in allowed or len(values) != len(allowed[kind]):
         forms = ", ".join(f"{kind}({', '.join(names)})" for kind, names in allowed.items())

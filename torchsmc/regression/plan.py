@@ -79,12 +79,13 @@ def check_plan_width(
     terms = [
         pair
         for p in predictors
-        for own in [[*p.products, *([i] for i in p.others)]]
+        for own in [p.products + p.others]
         for pair in zip(own, count_regressors(features, own, p.intercept), strict=True)
     ]
     for term, width in terms:
         widest = max(
-            (features[i] for i in term), key=lambda v: len(v.levels or ()) or v.stored_width
+            (features[i] for i in term),
+            key=lambda v: len(v.levels or ()) or (v.basis.size if v.basis else 1),
         )
         widths[widest.columns[0]] = widths.get(widest.columns[0], 0) + width
     check_width(widths, limit, refusals, {v.name for v in features if v.levels})

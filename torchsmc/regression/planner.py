@@ -10,6 +10,7 @@ from torchsmc.models.multilevel.limits import check_num_groupings
 from torchsmc.problems import Problem, option
 from torchsmc.regression.compile import Compiler, Draft
 from torchsmc.regression.formula import calls
+from torchsmc.regression.formula.smooths import spelled_out
 from torchsmc.regression.formula.syntax import FormulaError, Node
 from torchsmc.regression.formula.terms import Product, Terms, expand, groupings_in
 from torchsmc.regression.groups.blocks import EffectBlock, merge_blocks
@@ -126,13 +127,17 @@ class _Planner:
     def _predictor(
         self, parameter: str, intercept: bool, products: list[list[int]], features: list[Draft]
     ) -> Predictor:
-        others = [i for term in products for i in term if _is_own_term(features[i])]
-        for i in others:
-            if self._terms.groups or any(i in term and len(term) > 1 for term in products):
-                name = features[i].variable.name
-                cause = f"{name} cannot be in an interaction, or in a formula with group terms"
-                raise DataError(cause, kind="formula", parameter=name)
-        return Predictor(parameter, [t for t in products if t[0] not in others], intercept, others)
+        others = [term for term in products if any(features[i].variable.is_shrunk for i in term)]
+        for term in others:
+            if bases := [
+                features[i].variable.name for i in term if features[i].variable.stored_basis
+            ]:
+                cause = f"{bases[0]} cannot multiply a smooth"
+                raise DataError(cause, kind="formula", parameter=bases[0], remedy="Use te(x, z)")
+            if self._terms.groups:
+                raise DataError("a smooth cannot be in a formula with group terms", kind="formula")
+        plain = [term for term in products if term not in others]
+        return Predictor(parameter, plain, intercept, others)
 
     @staticmethod
     def _in_groups(terms: Terms) -> list[Node]:
@@ -153,8 +158,6 @@ class _Planner:
                     raise DataError(cause, kind="target-as-term", parameter=node.label)
                 own.append(factors.setdefault(draft.identity, (len(factors), draft))[0])
             groupings.setdefault(frozenset(own), list(dict.fromkeys(own)))
-            if any(_is_own_term(features[i]) for term in terms for i in term):
-                raise FormulaError("only plain terms can vary with a grouping", group.node.at)
             if not (terms or group.intercept):
                 self._refusals.check()
                 raise FormulaError("this group term has no effects", group.node.at)
@@ -181,6 +184,7 @@ class _Planner:
             return [Node("name", n) for n in names if n not in taken and not is_unnamed(n)]
 
         found = expand(right, others)
+        found.terms = spelled_out(found)
         # Excluding n drops n and n:x, but not log(n), which the user has asked for.
         bare = {Node("name", name) for name in excluded}
         found.terms = [term for term in found.terms if bare.isdisjoint(term)]
@@ -261,10 +265,6 @@ class _Planner:
         elif kind == "date" and not is_named:
             cause = f"read the dates in {name!r} as a number of days"
             self._notes.append(Problem("dates-as-days", cause, parameter=name))
-
-
-def _is_own_term(draft: Draft) -> bool:
-    return bool(draft.variable.basis and draft.variable.basis.term)
 
 
 def _resolved(node: Node, source: Source, parent: str = "") -> Node:

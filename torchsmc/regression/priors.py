@@ -1,6 +1,7 @@
 """The priors of a table's fit, and the model that has them."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -15,9 +16,20 @@ from torchsmc.models.glm.predictors import coefficient_names
 from torchsmc.models.glm.priors import broadcast
 from torchsmc.problems import did_you_mean
 from torchsmc.regression.design import Design
-from torchsmc.regression.distributions import Prior, Priors, checked_prior, joint_prior, show_prior
+from torchsmc.regression.distributions import (
+    LEARNT,
+    OF_SLOPES,
+    Prior,
+    Priors,
+    checked_prior,
+    joint_prior,
+    show_prior,
+)
 from torchsmc.regression.terms.base import Blueprint, Slot
-from torchsmc.tables.cells import show
+from torchsmc.regression.terms.coefficients import Coefficients, Predictor
+from torchsmc.tables.cells import count, show
+
+_LEARNT_LINES = tuple(f"sd({kind})" for kind in LEARNT)
 
 
 def choose_priors(
@@ -27,21 +39,20 @@ def choose_priors(
     if not isinstance(given, Mapping):
         cause = 'priors maps terms to distributions, as in {"x": "normal(0, 1)"}'
         raise ArgumentTypeError(cause, kind="prior", parameter="priors")
-    slots = [slot for term in design.terms for slot in term.slots]
-    by_name = _by_name(slots, given, bool(design.blocks)) if given else {}
-    predictors = [
-        replace(term.predictor, direct=[j for j, name in enumerate(term.names) if name in by_name])
-        for term in design.coefficients
-    ]
+    by_name = _for_all_slopes(design, given)
+    given = {key: prior for key, prior in given.items() if not _is_dot(key)}
+    # The line of a learnt scale is there only once the slopes have their priors.
+    of_slopes = {k: v for k, v in given.items() if not _bare(k).endswith(_LEARNT_LINES)}
+    by_name |= _by_name(design, of_slopes)
+    design = replace(design, predictors=[_marked(term, by_name) for term in design.coefficients])
+    by_name |= _by_name(design, {k: v for k, v in given.items() if k not in of_slopes})
     blocks = [
         replace(term.block, direct=[k for k, slot in enumerate(term.slots) if slot.name in by_name])
         for term in design.varying
     ]
     family = design.likelihood
     null = 0.0 if design.classes else family.link.to_predictor(design.target_mean)
-    return replace(design, predictors=predictors, blocks=blocks), Priors(
-        float(scale), null, by_name
-    )
+    return replace(design, blocks=blocks), Priors(float(scale), null, by_name)
 
 
 def build_model(design: Design, priors: Priors) -> Model:
@@ -57,20 +68,52 @@ def build_model(design: Design, priors: Priors) -> Model:
         if intercept in blueprint.others:
             ordered[intercept] = broadcast(intercept, blueprint.others[intercept], lines)
     others = {name: prior for name, prior in blueprint.others.items() if name not in ordered}
+    for name, scales in blueprint.scales.items():
+        others[name] = broadcast(name, joint_prior(scales), (*lines, len(scales)))
     model = assemble(family, design.num_features, ordered | others, blueprint.shrinkages)
     model = model.to(torch.float32 if design.dtype == "<f4" else torch.float64)  # as the rows are
     return MultilevelRegression(model, blueprint.groups) if blueprint.groups else model
 
 
 def describe_priors(design: Design, priors: Priors) -> str:
-    chosen = [f"{name} ~ {show_prior(prior)}" for name, prior in priors.by_name.items()]
+    kinds = Counter(prior[0] for prior in priors.by_name.values() if prior[0] in LEARNT)
+    chosen = [f"{count(number, 'slope')} ~ {kind}()" for kind, number in kinds.items()]
+    chosen += [f"{k} ~ {show_prior(v)}" for k, v in priors.by_name.items() if v[0] not in LEARNT]
     usual = dict.fromkeys(line for term in design.terms for line in term.default_priors(priors))
     return "; ".join([*chosen, *[f"on the standardised scale, {', '.join(usual)}"] * bool(usual)])
 
 
-def _by_name(
-    slots: list[Slot], given: Mapping[str, Distribution | str], has_groups: bool
-) -> dict[str, Prior]:
+def _marked(term: Coefficients, by_name: Mapping[str, Prior]) -> Predictor:
+    kinds = {j: by_name[name][0] for j, name in enumerate(term.names) if name in by_name}
+    learnt = {
+        kind: [j for j in kinds if kinds[j] == kind] for kind in LEARNT if kind in kinds.values()
+    }
+    return replace(
+        term.predictor, direct=[j for j in kinds if kinds[j] not in LEARNT], learnt=learnt
+    )
+
+
+def _is_dot(key: str) -> bool:
+    return re.fullmatch(r"(\w+:)?\.", str(key).replace(" ", "")) is not None
+
+
+def _for_all_slopes(design: Design, given: Mapping[str, Distribution | str]) -> dict[str, Prior]:
+    """A dot is every slope, and `sigma: .` every slope of that parameter."""
+    by_name: dict[str, Prior] = {}
+    for key in sorted(filter(_is_dot, given), key=lambda key: ":" in key):
+        parameter = key.rpartition(":")[0].strip()
+        terms = [each for each in design.coefficients if parameter in ("", each.place.parameter)]
+        if not (names := [name for term in terms for name in term.names[1:]]):
+            cause = f"there is no plain slope for {key!r} to stand for"
+            raise ArgumentError(cause, kind="unknown-term", parameter=key)
+        by_name |= dict.fromkeys(names, checked_prior(key, given[key], OF_SLOPES))
+    return by_name
+
+
+def _by_name(design: Design, given: Mapping[str, Distribution | str]) -> dict[str, Prior]:
+    if not given:
+        return {}
+    slots = [slot for term in design.terms for slot in term.slots]
     # Levels such as "a b" and "ab" differ only as they are written.
     exact = {slot.name: [slot] for slot in slots}
     singles = {_bare(slot.alias): [slot] for slot in slots if slot.alias}
@@ -82,7 +125,7 @@ def _by_name(
     # A single coefficient's prior overrides its term's.
     for key in sorted(given, key=lambda key: _bare(key) in singles):
         if not (found := exact.get(key) or singles.get(_bare(key)) or terms.get(_bare(key))):
-            raise _unknown(key, slots, has_groups)
+            raise _unknown(key, slots, bool(design.blocks))
         prior = checked_prior(key, given[key], found[0].allowed)
         by_name |= {slot.name: prior for slot in found}
     return by_name
@@ -104,6 +147,6 @@ def _bare(name: str) -> str:
     """A term however it is spaced, quoted, ordered or wrapped in C()."""
     name = re.sub(r"[\s`]", "", str(name))
     name = re.sub(r"\b(?:C|factor)\(([^(),]*)(?:,(?:[^()]|\([^()]*\))*)?\)", r"\1", name)
-    if found := re.fullmatch(r"sd\((.*)\)", name):
-        return f"sd({'|'.join(map(_bare, found[1].split('|')))})"
+    if found := re.fullmatch(r"([^(]*:)?sd\((.*)\)", name):
+        return f"{found[1] or ''}sd({'|'.join(map(_bare, found[2].split('|')))})"
     return ":".join(sorted(re.split(r":(?![^\[]*\])", name)))

@@ -84,7 +84,7 @@ class Survey:
     def useless(self) -> list[int]:
         """The features that never vary, where the intercept stands in for them."""
         plan, first = self._plan, len(self._roles)
-        products = ((p.intercept, term) for p in plan.predictors for term in p.products)
+        products = ((p.intercept, term) for p in plan.predictors for term in p.products + p.others)
         needed = {i for intercept, term in products if len(term) > 1 or not intercept for i in term}
         needed |= {i for block in plan.blocks for term in block.terms for i in term}
         constant = np.flatnonzero((self._low == self._high)[first : self._first_factor]).tolist()
@@ -286,14 +286,17 @@ class Survey:
             x, weights = self._sample[self._bases.index(i)], self._sample[-1]
             weights = weights * (self._total / weights.sum())
             basis = variable.basis.fitted(Numbers(variable.name, x, weights, low, high))
-            return replace(variable, basis=basis), None
+            notes += basis.notes(variable.name)
+            variable = replace(variable, basis=basis)
+        if variable.stored_basis:
+            return variable, None
         return replace(variable, centre=float(self._mean[i]), scale=scale), None
 
 
 def _renumbered(predictor: Predictor, numbers: dict[int, int]) -> Predictor:
     """Without the terms of features that have no new number."""
     products = [[numbers[i] for i in term] for term in predictor.products if term[0] in numbers]
-    others = [numbers[i] for i in predictor.others if i in numbers]
+    others = [[numbers[i] for i in term] for term in predictor.others if term[0] in numbers]
     return replace(predictor, products=products, others=others)
 
 

@@ -51,7 +51,6 @@ class Variable:
     levels: list[str] | None = None
     #: Rows at each level, with their weights.
     counts: list[float] = field(default_factory=list)
-    #: If there is one, its columns are stored in place of the number.
     basis: Basis | None = None
     #: Those that its columns had in the fitted rows. Formats before 4 have none.
     types: dict[str, ColumnType] = field(default_factory=dict)
@@ -76,8 +75,17 @@ class Variable:
         return self.kind is not None and any(own.kind == "text" for own in self.types.values())
 
     @property
+    def is_shrunk(self) -> bool:
+        return self.basis is not None and self.basis.is_shrunk
+
+    @property
+    def stored_basis(self) -> Basis | None:
+        """If there is one, its columns are stored in place of the number."""
+        return None if self.is_shrunk else self.basis
+
+    @property
     def stored_width(self) -> int:
-        return self.basis.size if self.basis else 1
+        return self.stored_basis.size if self.stored_basis else 1
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Variable":

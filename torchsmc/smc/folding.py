@@ -42,6 +42,8 @@ def first_course(model: Model, rejuvenator: Rejuvenator) -> CourseName:
     default = MetropolisHastings()
     if type(rejuvenator) is not type(default) or vars(rejuvenator) != vars(default):
         return "carry-cloud"
+    if abilities_of(model).scaled_prior:  # a funnel, in any dimension
+        return "run-chains"
     dimension = Space(model).dimension
     is_dense = dimension <= _MAX_DENSE or abilities_of(model).is_built_in
     if is_dense and concave_block(model) is not None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.space import Space
 from torchsmc.density.quadratic import Quadratic
@@ -34,6 +35,16 @@ class Hierarchy(NamedTuple):
     def unpinned(self, factor: Tensor) -> Tensor:
         """A lower factor of a covariance, with the scales' own spread given back."""
         return factor.index_put((self.scales, self.scales), self.sds)
+
+
+def declared_hierarchy(space: Space) -> Hierarchy | None:
+    if space.scaling is None:
+        return None
+    numbers = torch.arange(space.dimension, device=space.model.device)
+    unseen = abilities_of(space.model).hyperparameters
+    scales = torch.cat([numbers[space.blocks[name].columns] for name in unseen])
+    none = numbers.new_empty(0, space.dimension)
+    return Hierarchy(scales, torch.ones_like(scales, dtype=torch.float64), none, none.double())
 
 
 class CentredSpace(Space):

@@ -1,46 +1,18 @@
 """The effects of one grouping, and their prior."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, StudentT, constraints
+from torch.distributions import Distribution
 
 from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.correlations import UniformCorrelations, as_matrix
+from torchsmc.core.half_student import HalfStudentT
 from torchsmc.core.model import Theta
 from torchsmc.core.priors import support_of
 from torchsmc.errors import ArgumentError, ArgumentTypeError
-
-
-class HalfStudentT(Distribution):
-    """The size of a draw from Student's t."""
-
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
-    support = constraints.positive
-
-    def __init__(self, df: Tensor, scale: Tensor) -> None:
-        self.df, self.scale = torch.broadcast_tensors(df, scale)
-        half, self._width = self.df.double() / 2, self.scale.double() * self.df.double().sqrt()
-        self._power, spread = half + 0.5, self._width * (math.sqrt(math.pi) / 2)
-        self._log_peak = self._power.lgamma() - half.lgamma() - spread.log()
-        super().__init__(self.scale.shape, validate_args=False)
-
-    def __repr__(self) -> str:
-        return f"HalfStudentT({self.df}, {self.scale})"
-
-    def expand(self, batch_shape: Sequence[int], _instance: object = None) -> "HalfStudentT":
-        return HalfStudentT(self.df, self.scale.expand(batch_shape))
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        return self._log_peak - self._power * (value / self._width).square().log1p()
-
-    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        signed = StudentT(self.df, torch.zeros_like(self.scale), self.scale)
-        return signed.sample(torch.Size(sample_shape)).abs()
-
 
 DEFAULT_SD_PRIOR = HalfStudentT(
     torch.full((), 3.0, device="cpu"), torch.full((), 2.5, device="cpu")

@@ -99,7 +99,6 @@ def _with_tests(column: SampledColumn, design: Design, sources: np.ndarray) -> S
     """A column whose levels have effects of their own needs none."""
     first = design.predictors[0]
     alone = [design.features[own[0]] for own in first.products if len(own) == 1]
-    alone += [design.features[number] for number in first.others]
     factors = [variable for variable in alone if variable.levels]
     factors += [
         design.groupings.factors[own[0]] for own, _ in design.groupings.parts if not own[1:]

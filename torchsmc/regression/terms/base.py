@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsmc.core.model import Theta
-from torchsmc.models.glm.assembled import Shrinkage
+from torchsmc.core.shrinkage import Shrinkage
 from torchsmc.models.glm.predictors import coefficient_names
 from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.problems import Entry
@@ -35,6 +37,8 @@ class Blueprint:
     slopes: dict[str, list[Prior]] = field(default_factory=lambda: defaultdict(list))
     #: Every other parameter but the group effects', by its name in the model.
     others: dict[str, Distribution] = field(default_factory=dict)
+    #: By the name of a vector of scales: the prior of each.
+    scales: dict[str, list[Prior]] = field(default_factory=dict)
     shrinkages: list[Shrinkage] = field(default_factory=list)
     groups: dict[str, GroupEffects] = field(default_factory=dict)
 
@@ -64,6 +68,8 @@ class Place:
     names: Names
     #: The first of that predictor's coefficients that is the term's own.
     start: int = 0
+    #: The target's classes, but the first, if each has a predictor.
+    classes: Sequence[str] = ()
 
     @property
     def beta(self) -> str:
@@ -76,6 +82,16 @@ class Place:
     def line(self, name: str) -> str:
         """The name of a new line in the summary."""
         return self.names.take(self.label(name))
+
+    def by_class(self, names: Sequence[str], values: Tensor) -> Theta:
+        """Lines from `[draws, names]`, or from `[draws, classes, names]`."""
+        if not self.classes:
+            return dict(zip(names, values.T, strict=True))
+        return {
+            f"{level}: {name}": values[:, k, j]
+            for k, level in enumerate(self.classes)
+            for j, name in enumerate(names)
+        }
 
 
 class Term(ABC):

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cache
 from importlib import import_module
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from torchsmc.errors import DataError, UnsupportedError
+from torchsmc.problems import Problem
 from torchsmc.regression import terms
 from torchsmc.regression.formula.syntax import Node
-from torchsmc.regression.terms.base import Place, Term
 
 
 class Numbers(NamedTuple):
@@ -33,18 +33,13 @@ class Numbers(NamedTuple):
             raise DataError(cause, kind="few-values", parameter=self.name)
 
 
-class TermMaker(Protocol):
-    def __call__(self, name: str, stored: slice, place: Place) -> Term:
-        """`stored` are the basis's columns among the stored features."""
-
-
 @dataclass(frozen=True, kw_only=True)
 class Basis(ABC):
     """Its fields are saved with a fit, so they are numbers, text, and lists of them."""
 
-    #: If there is one, the columns are a term of that kind, centred and on one common scale.
-    #: Otherwise each gets a plain coefficient, and they may be part of an interaction.
-    term: ClassVar[TermMaker | None] = None
+    #: Whether its coefficients are normal, with an sd that is a parameter. The columns are then
+    #: on one common scale, and are made as rows are read. Otherwise each gets a plain coefficient.
+    is_shrunk: ClassVar[bool] = False
     #: Whether a formula may call it by its `kind`.
     is_function: ClassVar[bool] = True
     #: Whether its one column goes by the name of the call, with no number.
@@ -68,6 +63,29 @@ class Basis(ABC):
     @abstractmethod
     def columns(self, x: np.ndarray) -> np.ndarray:
         """`[size, rows]`."""
+
+    @classmethod
+    def products(cls, call: Node) -> list[tuple[Node, ...]]:
+        """The terms that a call stands for. `parse` gets the calls in these."""
+        return [(call,)]
+
+    def standardised(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """`[rows, size]`, centred and scaled."""
+        return ((self.columns(x).T - self.centres) / self.scales).astype(dtype, copy=False)
+
+    @property
+    def has_line(self) -> bool:
+        """Of a shrunk one: whether it lacks a straight line, which is then added unshrunk."""
+        return False
+
+    @property
+    def is_margin(self) -> bool:
+        """Of a shrunk one: whether its product with another also holds each of them alone."""
+        return False
+
+    def notes(self, name: str) -> list[Problem]:
+        """Once it is learnt: what it had to guess."""
+        return []
 
     def learn(self, numbers: Numbers) -> Self:
         """With what the rows decide, such as knots."""
@@ -93,7 +111,7 @@ class Basis(ABC):
         if not np.isfinite(variances).all():
             cause = f"{numbers.name} is beyond float64: rescale its column"
             raise DataError(cause, kind="overflow", parameter=numbers.name)
-        scales = np.sqrt(np.full_like(variances, variances.sum()) if self.term else variances)
+        scales = np.sqrt(np.full_like(variances, variances.sum()) if self.is_shrunk else variances)
         return replace(basis, centres=centres.tolist(), scales=np.where(scales, scales, 1).tolist())
 
     @staticmethod

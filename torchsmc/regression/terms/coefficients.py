@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torchsmc.families.base import Family
 from torchsmc.models.glm.predictors import coefficient_names
 from torchsmc.problems import Entry
 from torchsmc.regression.coding import TILE_CELLS, Coding
-from torchsmc.regression.distributions import OF_COEFFICIENTS, Prior, Priors, make_prior
+from torchsmc.regression.distributions import OF_COEFFICIENTS, OF_SLOPES, Prior, Priors, make_prior
 from torchsmc.regression.terms.base import Blueprint, Place, Slot, Term
 from torchsmc.regression.variables import Variable
 
@@ -35,26 +36,29 @@ class Predictor:
     #: The features that each plain term multiplies.
     products: list[list[int]]
     intercept: bool = True
-    #: The features that are terms of their own kind.
-    others: list[int] = field(default_factory=list)
+    #: Likewise for the terms whose coefficients are shrunk, such as smooths.
+    others: list[list[int]] = field(default_factory=list)
     aliased: list[Aliased] = field(default_factory=list)
     whitening: list[Whitened] = field(default_factory=list)
     #: Coefficients with a prior in the user's units. The model has them as they are, but scaled.
     direct: list[int] = field(default_factory=list)
+    #: Those whose prior learns its scale, by its kind.
+    learnt: dict[str, list[int]] = field(default_factory=dict)
+
+    @property
+    def has_scales(self) -> bool:
+        return bool(self.others or self.learnt)
 
 
 class Coefficients(Term):
-    """`classes` are the target's, if it has a predictor for each but the first."""
-
     def __init__(
         self,
         predictor: Predictor,
         features: Sequence[Variable],
         place: Place,
         family: Family,
-        classes: Sequence[str],
     ) -> None:
-        self.predictor, self.place, self._classes = predictor, place, classes[1:]
+        self.predictor, self.place = predictor, place
         self.coding = Coding(features, predictor.products, predictor.intercept)
         self.regressors = [self.coding.regressors[column - 1] for column in self._kept[1:]]
         slopes = [place.line(regressor.name) for regressor in self.regressors]
@@ -63,7 +67,7 @@ class Coefficients(Term):
         #: The model has none where cutpoints take its place.
         self.has_intercept = predictor.intercept and family.target != "ranks"
         self.slots = [
-            Slot(name, OF_COEFFICIENTS, place.label(regressor.term))
+            Slot(name, OF_SLOPES, place.label(regressor.term))
             for name, regressor in zip(slopes, self.regressors, strict=True)
         ]
         if self.has_intercept:
@@ -96,6 +100,8 @@ class Coefficients(Term):
         null = 0.0 if self.place.parameter else priors.intercept
         means = (null * self.constant).astype(np.float32).tolist()
         entries: list[Prior] = [("Normal", mean, priors.scale) for mean in means]
+        for j in chain(*self.predictor.learnt.values()):
+            entries[j] = ("Normal", 0.0, 1.0)
         for j in self.predictor.direct:
             kind, *others, loc, scale = priors.by_name[self.names[j]]
             unit, shift = self.to_user[0][j, j], self.to_user[1][j]
@@ -104,13 +110,7 @@ class Coefficients(Term):
 
     def lines(self, draws: Theta) -> Theta:
         values, first = self.in_user_units(draws), int(not self.has_intercept)
-        if not self._classes:
-            return dict(zip(self.names[first:], values.T[first:], strict=True))
-        return {
-            f"{level}: {name}": values[:, k, j]
-            for k, level in enumerate(self._classes)
-            for j, name in list(enumerate(self.names))[first:]
-        }
+        return self.place.by_class(self.names[first:], values[..., first:])
 
     def standardised(self, draws: Theta) -> Tensor:
         """The model's own `[draws, ..., columns]`, from the intercept or a zero on."""
@@ -128,7 +128,7 @@ class Coefficients(Term):
     def default_priors(self, priors: Priors) -> list[str]:
         if all(name in priors.by_name for name in self.names[not self.predictor.intercept :]):
             return []
-        has_own = any(prior[0] in OF_COEFFICIENTS for prior in priors.by_name.values())
+        has_own = any(prior[0] in OF_SLOPES for prior in priors.by_name.values())
         return [f"{'other ' * has_own}coefficients ~ Normal(0, {priors.scale:g})"]
 
     def name_of(self, entry: Entry) -> str | None:

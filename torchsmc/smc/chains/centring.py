@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.core.shrinkage import Scaling
 from torchsmc.density.target import Factor
 from torchsmc.rejuvenators.proposals import symmetric_noise
 from torchsmc.smc.chains.coordinates import Mapped, Whitening
@@ -38,6 +39,8 @@ class Terrain:
     widest: Tensor
     #: Whether one parameter's prior may depend on another.
     is_hierarchical: bool
+    #: The scales, if the model declares them.
+    scaling: Scaling | None = None
 
 
 class Site(NamedTuple):
@@ -93,9 +96,14 @@ def find_site(terrain: Terrain, start: Tensor, generator: Generator) -> Site:
 def _measured(terrain: Terrain, centre: Tensor, offsets: Tensor) -> tuple[Tensor, Rescaling | None]:
     sds = conditional_sds(terrain.posterior, centre, offsets, terrain.widest)
     offsets = offsets.sign() * sds
-    rescaling = Rescaling.find(
-        terrain.prior, terrain.likelihood, terrain.blocks, centre, offsets, terrain.is_hierarchical
-    )
+    rescaling: Rescaling | None
+    if terrain.scaling:
+        rescaling = Rescaling.declared(terrain.scaling, terrain.likelihood, centre, offsets)
+    else:
+        factors = terrain.prior, terrain.likelihood
+        rescaling = Rescaling.find(
+            *factors, terrain.blocks, centre, offsets, terrain.is_hierarchical
+        )
     if rescaling is not None:  # a scale has far more room once its effects make way for it
         density = Mapped(terrain.posterior, (rescaling,))
         sds = conditional_sds(density, centre, offsets, terrain.widest)

@@ -3,14 +3,18 @@
 import math
 from dataclasses import replace
 
+from torch import Tensor
+
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Geometry
+from torchsmc.smc import laplace
 from torchsmc.smc.chains.run import draw_first, redraw
 from torchsmc.smc.discounting import discount_rows
 from torchsmc.smc.engine import Attempt, Engine, Stages
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.following import FollowMode
+from torchsmc.smc.hierarchy import declared_hierarchy
 from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import FoldStep, fits
 from torchsmc.smc.tempering import Path
@@ -21,6 +25,8 @@ from torchsmc.smc.weighing import Weights
 _UNFOLDED_ROWS, _ROWS_PER_SQUARED_DIMENSION = 2**19, 10
 # Of a table that will be folded, the rows on which chains find its scales and search for modes.
 _HEAD_ROWS, _HEAD_ROWS_PER_DIMENSION = 2**15, 64
+# Chains on so many rows cost little more than their own overhead.
+_FEW_ROWS = 4096
 # Chains run again, for those who watch, once rows that are not folded have grown by this factor.
 _GROWTH = 8
 
@@ -44,10 +50,11 @@ class RunChains(FollowMode):
         """It gives way at its first step, if chains do not suit the posterior."""
         engine, state, kept = step.engine, step.engine.state, step.before.kept
         can_hold = kept is not None and fits(engine, (*kept, *step.block.held))
-        if step.num_before and _may_fold(step, can_hold):
-            start = state.mode.mean if state.mode else state.cloud.mean
-            found = self.advance(step, lambda: start)
-            if found and (found[0] or can_hold):
+        declared = None if step.num_before else declared_hierarchy(engine.space)
+        if (step.num_before or declared) and _may_fold(step, can_hold):
+            state.hierarchy = state.hierarchy or declared
+            found = self.advance(step, lambda: _guess(engine))
+            if found and (found[0] or (can_hold and step.num_before)):
                 yield from self.arrive(step, *found)
                 return True
         if can_hold or not (step.num_before or stream.replayable):
@@ -56,7 +63,10 @@ class RunChains(FollowMode):
         else:
             stream.require_replay("a model whose rows cannot be folded")
             after, likelihood = Surrogate(), [engine.absorbed_rows(stream), step.block]
-        if not step.num_before:
+        if declared and step.condenses and step.num_after < (step.total_rows or 0):
+            state.hierarchy = declared  # no later step needs these rows' draws
+        elif not step.num_before:
+            state.hierarchy = None
             if not draw_first(engine, likelihood, step.num_after):
                 return False
         elif step.num_after >= _GROWTH * state.cloud.tuning.get("drawn_at_rows", math.inf):
@@ -67,7 +77,8 @@ class RunChains(FollowMode):
     def settle(self, engine: Engine, stream: Stream) -> Attempt:
         state = engine.state
         if state.surrogate.quadratic is not None:
-            return (yield from super().settle(engine, stream))
+            # A first fold was made with the scales at a guess, so another may do better.
+            return (yield from super().settle(engine, stream)) and len(state.record.history) > 1
         if state.cloud.tuning.get("drawn_at_rows") != state.num_rows:
             is_held = state.surrogate.kept is not None
             redraw(engine, engine.surrogate if is_held else [engine.absorbed_rows(stream)])
@@ -75,6 +86,12 @@ class RunChains(FollowMode):
 
     def draw_cloud(self, engine: Engine, mode: Geometry) -> Stages:
         redraw(engine, engine.surrogate, start=mode.mean, searched=_stand_ins(engine))
+        state = engine.state
+        if engine.space.scaling and state.hierarchy:
+            # Later folds must hold wherever the scales go, and large ones give the widest region.
+            point, scales = state.cloud.mean.clone(), state.hierarchy.scales
+            point[scales] += state.cloud.positions[:, scales].std(0)
+            state.mode = laplace.find_mode(engine, engine.surrogate, point) or state.mode
         return iter(())
 
     def move_along(self, engine: Engine, path: Path, weights: Weights) -> Stages:
@@ -104,8 +121,18 @@ def _stand_ins(engine: Engine) -> list[Rows]:
     return [engine.kept, sample.factors(engine.context, num_rows)[0]] if sample else []
 
 
+def _guess(engine: Engine) -> Tensor:
+    """At first all scales are 1, which leaves standardised coefficients to the rows."""
+    state = engine.state
+    if state.mode:
+        return state.mode.mean
+    return state.cloud.mean * ("drawn_at_rows" in state.cloud.tuning)
+
+
 def _may_fold(step: FoldStep, can_hold: bool) -> bool:
-    dimension = step.engine.space.dimension
-    if step.before.kept is None or not suits_matrices(dimension):
+    space, num_rows = step.engine.space, max(step.total_rows or 0, step.num_after)
+    if step.before.kept is None or step.condenses or not suits_matrices(space.dimension):
         return False
-    return not can_hold or _is_worth_folding(dimension, max(step.total_rows or 0, step.num_after))
+    if space.scaling:  # no chains need find its scales first
+        return not can_hold or num_rows > max(_FEW_ROWS, _HEAD_ROWS_PER_DIMENSION * space.dimension)
+    return not can_hold or _is_worth_folding(space.dimension, num_rows)

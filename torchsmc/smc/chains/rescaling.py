@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.core.shrinkage import Scaling
 from torchsmc.density.target import Factor
 from torchsmc.smc.chains.coordinates import Image, Map
 from torchsmc.smc.chains.curvature import rough_precisions
@@ -19,6 +20,8 @@ from torchsmc.smc.chains.ties import Tie, Ties, gaussian_prior, parents_in_prior
 
 # Keeps both parts of a precision in play, where one is measured as all of it. Not sensitive.
 _LEAST_SHARE = 1e-9
+# In sds of the rows' own estimate. Not sensitive.
+_MOST_PULL = 10.0
 
 
 class _Line(NamedTuple):
@@ -53,6 +56,29 @@ class Rescaling(Map):
     of_rows: _Line
     mean: _Line
     mean_at_centre: Tensor
+    #: From the prior's mean to where the rows alone would put each effect, if that is known.
+    pull: Tensor | None = None
+
+    @staticmethod
+    def declared(
+        scaling: Scaling, likelihood: Factor, centre: Tensor, offsets: Tensor
+    ) -> "Rescaling":
+        """Each effect then also follows its mean given the scales."""
+        effects = scaling.effects
+        is_effect = torch.zeros_like(centre).index_fill(0, effects, 1.0)
+        from_rows = rough_precisions(likelihood, centre, offsets * is_effect)[effects]
+        from_prior = scaling.log_precisions(centre[None])[0].exp()
+        rest = (from_rows.nan_to_num(0.0, 0.0) + scaling.floors).maximum(_LEAST_SHARE * from_prior)
+        slopes = likelihood.log_prob_and_gradient(centre[None])[1][0, effects]
+        # A Newton step, which is not to be trusted far where the rows are flat.
+        reach = _MOST_PULL * rest.rsqrt()
+        step = (slopes - scaling.floors * centre[effects]) / rest
+        pull = centre[effects] + step.nan_to_num(0.0).clamp(-reach, reach)
+        log_total, zeros = (from_prior + rest).log(), torch.zeros_like(pull)
+        ties = list(map(Tie, scaling.parents, -2 * scaling.powers))
+        of_prior, of_rows = _Line(-log_total, ties), _Line(rest.log() - log_total, [])
+        mean = pull * of_rows.constant.exp()
+        return Rescaling(effects, of_prior, of_rows, _Line(zeros, []), mean, pull)
 
     @staticmethod
     def find(
@@ -107,18 +133,25 @@ class Rescaling(Map):
         def pull_back(slopes: Tensor) -> Tensor:
             own = slopes.gather(1, places)
             slopes, by_precision = slopes.scatter(1, places, own * widths), (own * offsets + 1) / -2
-            self.of_prior.add_slopes(slopes, by_prior := by_precision * share)
+            by_prior = by_precision * share
+            if self.pull is not None:
+                by_prior = by_prior - own * self.pull * share * (1 - share)
+            self.of_prior.add_slopes(slopes, by_prior)
             self.of_rows.add_slopes(slopes, by_precision - by_prior)
             self.mean.add_slopes(slopes, own)
             return slopes
 
-        positions = points.scatter(1, places, self.mean(points) + offsets)
+        positions = points.scatter(1, places, self._means(points, share) + offsets)
         return Image(positions, widths.log().sum(1), pull_back)
 
     def inverse(self, points: Tensor) -> Tensor:
         places = self.effects.expand(len(points), -1)
-        offsets = (points.gather(1, places) - self.mean(points)) / self._widths(points)[1]
+        share, widths = self._widths(points)
+        offsets = (points.gather(1, places) - self._means(points, share)) / widths
         return points.scatter(1, places, self.mean_at_centre + offsets)
+
+    def _means(self, points: Tensor, share: Tensor) -> Tensor:
+        return self.mean(points) if self.pull is None else self.pull * (1 - share)
 
     def _widths(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The prior's share of each precision, and the sds over those at the centre."""

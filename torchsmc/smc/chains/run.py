@@ -80,7 +80,9 @@ def redraw(
     state, generator = engine.state, engine.generator
     prior_draws = engine.draw_prior(_NUM_PRIOR_DRAWS)
     terrain = siting.terrain_of(engine, likelihood, prior_draws)
-    start = state.cloud.mean if start is None else start
+    if start is None:
+        has_draws = "drawn_at_rows" in state.cloud.tuning or state.mode is not None
+        start = state.cloud.mean if has_draws else siting.first_start(engine, terrain, prior_draws)
     site = find_site(terrain, start, generator)
     if searched is None:
         site, rival = heaviest_site(terrain, site, prior_draws, generator)

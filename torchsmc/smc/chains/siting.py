@@ -12,7 +12,7 @@ from torchsmc.smc.chains.centring import Site, Terrain
 from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.chains.ties import scales_in_rows
 from torchsmc.smc.engine import Engine, untempered
-from torchsmc.smc.hierarchy import CentredSpace, Hierarchy, space_for
+from torchsmc.smc.hierarchy import CentredSpace, Hierarchy, declared_hierarchy, space_for
 
 # In nats for an sd. Rows whose slope along a scale is less than this ignore it.
 _FLAT = 1e-3
@@ -28,6 +28,7 @@ def terrain_of(engine: Engine, likelihood: Sequence[Factor], prior_draws: Tensor
         [block.columns for block in space.blocks.values() if math.prod(block.free_shape)],
         spread.where(spread > 0, 1.0),
         abilities_of(space.model).defined.log_prior or isinstance(space, CentredSpace),
+        space.scaling,
     )
 
 
@@ -59,8 +60,8 @@ def suspects(terrain: Terrain, site: Site) -> Tensor:
 
 def find_hierarchy(engine: Engine, terrain: Terrain, site: Site) -> Hierarchy | None:
     """Of a run in the model's own space, whose cloud follows the terrain."""
-    if site.rescaling is None:
-        return None
+    if site.rescaling is None or terrain.scaling:
+        return declared_hierarchy(engine.space)
     cloud, scales = engine.state.cloud, site.rescaling.scales
     is_effect = torch.zeros_like(cloud.mean).index_fill(0, site.rescaling.effects, 1.0)
     ties = scales_in_rows(terrain.likelihood, terrain.blocks, cloud.mean)

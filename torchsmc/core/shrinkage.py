@@ -1,0 +1,92 @@
+"""Coefficients that are Gaussian given their scales: smooths, the horseshoe and group effects.
+
+A model that declares them spares the chains the search for its scales, and autograd its prior.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Theta
+
+
+class Shrinkage(NamedTuple):
+    """Entries on a parameter's last axis are their declared prior's draws, times an sd."""
+
+    name: str
+    entries: Sequence[int]
+    #: The parameters whose product is the sd, with the place on their last axis for each entry.
+    scales: Mapping[str, Sequence[int]]
+    #: The sd bends towards this, and never exceeds it.
+    slab: float = math.inf
+
+    def sds(self, theta: Theta) -> Tensor:
+        """In the shape of the parameter, with 1 for its other entries."""
+        values = theta[self.name]
+        product = reduce(torch.mul, (theta[k][..., list(at)] for k, at in self.scales.items()))
+        sd = (product**-2 + self.slab**-2).rsqrt()
+        sds = torch.ones_like(values)
+        sds[..., list(self.entries)] = sd.unsqueeze(1) if sd.ndim < values.ndim else sd
+        return sds
+
+
+class Standardised(NamedTuple):
+    #: With each effect divided by its sd.
+    positions: Tensor
+    log_jacobian: Tensor
+    #: From a log density's gradient there, that of the same distribution before the division.
+    pull_back: Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """All of a model's shrinkages, in its positions, where a scale is its logarithm."""
+
+    effects: Tensor
+    #: `[any, effects]`: the coordinates that add up to each log sd, and 1 where there is one.
+    parents: Tensor
+    powers: Tensor
+    #: The precision that each has from its slab.
+    floors: Tensor
+
+    @staticmethod
+    def of(shrinkages: Sequence[Shrinkage], coordinates: Mapping[str, Tensor]) -> "Scaling":
+        """`coordinates` has those of each parameter, in its shape."""
+        depth, parts = max(len(each.scales) for each in shrinkages), []
+        for name, entries, scales, slab in shrinkages:
+            effects = coordinates[name][..., list(entries)]
+            parents = effects.new_zeros(depth, *effects.shape)
+            powers = torch.zeros_like(parents, dtype=torch.float64)
+            for k, (scale, places) in enumerate(scales.items()):
+                parents[k], powers[k] = coordinates[scale][..., list(places)], 1.0
+            floors = torch.full_like(powers[0], slab**-2)
+            parts.append(
+                (effects.flatten(), parents.flatten(1), powers.flatten(1), floors.flatten())
+            )
+        return Scaling(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
+
+    def log_precisions(self, positions: Tensor) -> Tensor:
+        """`[particles, effects]`, without the slabs."""
+        logs = positions.index_select(1, self.parents.flatten()).unflatten(1, self.parents.shape)
+        return -2 * (logs * self.powers).sum(1)
+
+    def standardised(self, positions: Tensor) -> Standardised:
+        own = self.log_precisions(positions).exp()
+        precisions = own + self.floors
+        factors = precisions.sqrt()
+        scores = positions.index_select(1, self.effects) * factors
+
+        def pull_back(slopes: Tensor) -> Tensor:
+            theirs = slopes.index_select(1, self.effects)
+            by_log_sd = (theirs * scores + 1) * own / precisions
+            by_parents = (by_log_sd[:, None] * self.powers).flatten(1)
+            slopes = slopes.index_copy(1, self.effects, theirs * factors)
+            return slopes.index_add_(1, self.parents.flatten(), by_parents, alpha=-1)
+
+        standard = positions.index_copy(1, self.effects, scores)
+        return Standardised(standard, factors.log().sum(1), pull_back)

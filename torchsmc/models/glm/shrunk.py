@@ -1,0 +1,34 @@
+"""The prior of a model some of whose coefficients have scales that are parameters."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.protocols import ScaledPrior
+from torchsmc.core.shrinkage import Shrinkage
+
+
+class Shrinking(ScaledPrior, Model):
+    def shrink(self, shrinkages: Sequence[Shrinkage]) -> None:
+        self.shrinkages = tuple(shrinkages)
+        self._hyperparameters = tuple(dict.fromkeys(k for each in shrinkages for k in each.scales))
+
+    def log_prior(self, theta: Theta) -> Tensor:
+        theta, terms = {name: value.double() for name, value in theta.items()}, []
+        for each in self.shrinkages:
+            sds = each.sds(theta)
+            theta[each.name] = theta[each.name] / sds
+            terms.append(-sds.log().flatten(1).sum(1))
+        terms += [self.coupling(theta)] if self.coupling else []
+        return torch.stack(terms).sum(0) + Model.log_prior(self, theta)
+
+    def sample_prior(self, num_particles: int) -> Theta:
+        theta = self._sample_standard(num_particles)
+        for each in self.shrinkages:
+            theta[each.name] = theta[each.name] * each.sds(theta)
+        return theta
+
+    def _sample_standard(self, num_particles: int) -> Theta:
+        return Model.sample_prior(self, num_particles)
