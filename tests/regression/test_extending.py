@@ -16,7 +16,6 @@ from torchsmc.families.base import Family
 from torchsmc.families.parameters import DEFAULT_SHAPE_PRIOR, LOG, LOGIT, Parameter, Rule
 from torchsmc.regression.formula import calls
 from torchsmc.regression.terms.basis import Basis
-from torchsmc.regression.terms.shrunk import Shrunk
 
 
 class Share(Family):
@@ -36,7 +35,7 @@ class Share(Family):
 
 @dataclass(frozen=True, kw_only=True)
 class Waves(Basis):
-    term = Shrunk
+    is_shrunk = True
     kind: str = "waves_of_a_test"
 
     @classmethod
@@ -99,4 +98,4 @@ def test_a_term_with_a_scale_matches_the_closed_form_on_a_grid(tmp_path):
     assert_close(fit, [name], weights @ grid, second**0.5, fourth / second**2)
     assert fit.log_evidence == pytest.approx(special.logsumexp(logs) + np.log(0.5), abs=Z * 0.045)
     with raises(DataError, "formula"):
-        regress("y ~ z:waves_of_a_test(x, 8)", data, **QUIET)
+        regress("y ~ bs(z):waves_of_a_test(x, 8)", data, **QUIET)

@@ -43,7 +43,8 @@ def in_conflict(space: Space, draws: Theta) -> Theta:
     model, abilities = space.model, abilities_of(space.model)
     if not abilities.samples_own_prior:
         return {}  # the declared priors are only placeholders
-    is_plain = abilities.has_plain_prior and not is_exchangeable(model)
+    scaled = abilities.scaled_prior
+    is_plain = (abilities.has_plain_prior or scaled is not None) and not is_exchangeable(model)
     limit = -NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(space.dimension, 1))
     found: Theta = {}
     prior_draws: Theta = {}
@@ -64,6 +65,8 @@ def in_conflict(space: Space, draws: Theta) -> Theta:
         if conflicts.any():
             conflicts &= _pull(model, draws, name).abs() > _SHIFT * learned
         found[name] = conflicts | (outward > _FAR)
+    for each in scaled.shrinkages if scaled else ():  # their scales speak for them
+        found[each.name][..., list(each.entries)] = False
     return found
 
 

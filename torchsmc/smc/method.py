@@ -53,7 +53,8 @@ def _of_default_fit(state: State) -> dict[str, Clause]:
     elif state.course == "follow-peak":
         found = {"course": Clause("climbed in search of the posterior's peaks", is_slow=True)}
     elif state.course == "run-chains":
-        text = "drew from a few Hamiltonian chains, since the parameters are too many for weights"
+        why = "some are scales of others" if state.hierarchy else "they are too many for weights"
+        text = f"drew the parameters from a few Hamiltonian chains, since {why}"
         found = {"course": Clause(text, is_slow=True)}
     else:
         text = "carried the particles from the prior"

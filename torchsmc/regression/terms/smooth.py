@@ -32,7 +32,7 @@ class Smooth(Basis):
     is_shrunk = True
     kind: str = "s"
     is_cyclic: bool = False
-    #: At first any ends of a cycle that the user gave, and then all. `size` is at first their number.
+    #: At first any ends of a cycle that the user gave, and then all. Till then `size` counts all.
     knots: list[float] = field(default_factory=list)
     is_cycle_guessed: bool = False
     #: `[knots, size]`: each column at the knots.
@@ -102,7 +102,7 @@ class Smooth(Basis):
         return self.standardised(x, x.dtype).T
 
     def standardised(self, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """From the values and second derivatives at the two nearest knots. Beyond, it is straight."""
+        """Each row weighs the four coefficients of its piece. Beyond the ends, it is straight."""
         knots = torch.from_numpy(self._unit_knots)
         place = torch.from_numpy((x - self.knots[0]) / (self.knots[-1] - self.knots[0]))
         place = (place % 1 if self.is_cyclic else place).nan_to_num(0.0)
@@ -148,7 +148,7 @@ class Smooth(Basis):
 
     @cached_property
     def _penalty_parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """D and B, such that B f'' = D f at the knots that are no ends. The penalty is f'' B f''."""
+        """D and B, where B f'' = D f at the knots that are no ends. The penalty is f'' B f''."""
         gaps, count = np.diff(self._unit_knots), len(self.knots)
         differences, overlaps = np.zeros((2, count, count))
         for j, gap in enumerate(gaps):
