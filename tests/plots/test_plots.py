@@ -124,6 +124,33 @@ def test_the_prediction_is_the_least_squares_line_with_its_band(fit, table):
         plots.prediction(fit, table, "shop")
 
 
+def test_curves_by_a_column_have_their_own_rows_and_bands():
+    random = np.random.default_rng(0)
+    x, g = random.uniform(size=400), np.array(["a", "b"] * 200)
+    y = 5 + x * np.where(g == "a", 2, -6) + random.normal(0, np.where(g == "a", 0.1, 1))
+    rows = {"x": x, "g": g, "y": y, "grade": np.digitize(y, [2, 5])}
+    fit = regress("y ~ x * g; sigma ~ g", rows, seed=0, progress=False)
+    axes = plots.prediction(
+        fit, rows, "x", by="g", of="outcome", interval=0.9, show_rows=True
+    ).axes[0]
+    for k, level in enumerate("ab"):
+        (grid, mean), (_, dots) = (line.get_data() for line in axes.lines[2 * k : 2 * k + 2])
+        new = {"x": grid, "g": [level] * len(grid)}
+        np.testing.assert_allclose(mean, fit.predict(new))
+        assert sorted(dots) == sorted(y[g == level])
+        band = axes.collections[2 * k + 1].get_paths()[0].vertices
+        width = np.ptp(band[band[:, 0] == grid[80], 1])
+        assert width == pytest.approx(3.29 * [0.1, 1][k], rel=4.5 / 400**0.5)
+    sigmas = plots.prediction(fit, rows, "g", of="sigma").axes[0].lines[0].get_ydata()
+    np.testing.assert_allclose(sigmas, [0.1, 1], rtol=4.5 / 400**0.5)
+    with raises(ValueError, "conflict"):
+        plots.prediction(fit, rows, "g", of="sigma", show_rows=True)
+    fit = regress("grade ~ x + g", rows, family="ordinal", seed=0, progress=False)
+    panels = plots.prediction(fit, rows, "x", by="g", show_rows=True).axes
+    assert [axes.get_title() for axes in panels] == ["g=a", "g=b"]
+    np.testing.assert_allclose(sum(line.get_ydata() for line in panels[1].lines[1::2]), 1)
+
+
 def test_a_multilevel_prediction_is_the_populations_and_says_so(multilevel, table):
     axes, known = plots.prediction(multilevel, table, NAME).axes[0], multilevel.coefficients
     (x, mean), (intercept, slope, *_) = axes.lines[0].get_data(), known.values()

@@ -15,9 +15,9 @@ from torchsmc.errors import import_extra
 from torchsmc.plots.predictions import prediction_from
 from torchsmc.problems import Problem
 from torchsmc.regression.checking.rows import predictors
-from torchsmc.regression.checking.run import outcome_name
 from torchsmc.regression.design import design_of
 from torchsmc.regression.fit import TableFit, run_of
+from torchsmc.regression.summary import outcome_name
 from torchsmc.results.checks.result import (
     FALSE_ALARM_RATE,
     Check,

@@ -7,9 +7,12 @@ from torchsmc.cli.arguments import check_output, reading_options
 from torchsmc.cli.report import save_and_print
 from torchsmc.errors import ArgumentError
 from torchsmc.regression.dataset import TableDataset
+from torchsmc.regression.design import design_of
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.plan import count_groupings
 from torchsmc.regression.samplers import choose_sampler, no_updates
+from torchsmc.regression.summary import terms_of_logs
+from torchsmc.results.predictive import tails_of
 from torchsmc.runtime.devices import resolve_device
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.files import list_files
@@ -21,6 +24,8 @@ def run(arguments: Namespace) -> None:
         raise _not_updatable("it is about the saved fit, so it needs --out")
     if arguments.updatable and arguments.prior_only:
         raise _not_updatable("a fit of the prior alone cannot be updated")
+    shown = arguments.interval, arguments.exponentiate
+    tails_of(arguments.interval)
     flags = {"num_particles": "particles", "num_chains": "chains", "num_draws": "draws"}
     sizes = {k: n for k, flag in flags.items() if (n := getattr(arguments, flag)) is not None}
     sampler = choose_sampler(arguments.sampler, count_groupings(arguments.formula), sizes)
@@ -46,6 +51,8 @@ def run(arguments: Namespace) -> None:
         **reading_options(arguments),
     )
     with closing(table):
+        if arguments.exponentiate:  # before the fit, so that a refusal cannot cost it
+            terms_of_logs(design_of(table))
         result = TableFit.fit(
             table,
             prior_scale=arguments.prior_scale,
@@ -59,7 +66,7 @@ def run(arguments: Namespace) -> None:
             progress=not arguments.quiet,
             **sizes,
         )
-    save_and_print(result, arguments.out, arguments.updatable, arguments.json)
+    save_and_print(result, arguments.out, arguments.updatable, arguments.json, *shown)
 
 
 def _not_updatable(reason: object) -> ArgumentError:

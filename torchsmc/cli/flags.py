@@ -6,13 +6,13 @@ _FLAGS = {
     "num_particles": "particles",
     "num_chains": "chains",
     "num_draws": "draws",
-    "of": "interval-of",
     "priors": "prior",
 }
 
 
-def as_flag(name: str, value: object) -> str:
+def as_flag(name: str, value: object, command: str = "predict") -> str:
     flag = _FLAGS.get(name, name.replace("_", "-"))
+    flag = "interval-of" if (name, command) == ("of", "predict") else flag
     if value is None or isinstance(value, bool):
         return f"--no-{flag}" if value is False else f"--{flag}"
     if name in ("missing", "not_missing") and isinstance(value, str):  # its flag splits on commas

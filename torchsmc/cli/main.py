@@ -9,8 +9,9 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
@@ -31,6 +32,10 @@ from torchsmc.tables.options import (
 from torchsmc.tables.output import printable
 
 _FILES_HELP = "CSV, TSV, Parquet or .xlsx files, folders or patterns; text may be compressed"
+_FIT_HELP = "what `torchsmc fit --out` wrote"
+_OF_HELP = "outcome, mean, or a parameter of the family such as sigma"
+_INTERVAL: dict[str, Any] = {"type": float, "default": 0.95, "metavar": "P"}
+_INTERVAL["help"] = "the share between the lower and upper ends (default: %(default)g)"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -39,8 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _join_negative_values(sys.argv[1:] if argv is None else argv)
     )
     try:
-        with _as_a_command():
-            import_module(f"torchsmc.cli.{arguments.command}").run(arguments)
+        with _as_a_command(arguments.command):
+            import_module(f"torchsmc.cli.{arguments.command.replace('-', '_')}").run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader has left, as `head` does
         _drop_output()
@@ -85,14 +90,14 @@ def _say(message: str) -> None:
 
 
 @contextmanager
-def _as_a_command() -> Iterator[None]:
+def _as_a_command(command: str) -> Iterator[None]:
     """Warnings are plain lines, any name can be printed, and SIGTERM removes scratch files."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     is_main = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143)) if is_main else None
     try:
-        with warnings.catch_warnings(), spelling_options(as_flag):
+        with warnings.catch_warnings(), spelling_options(partial(as_flag, command=command)):
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             yield
@@ -194,22 +199,23 @@ def _make_parser() -> argparse.ArgumentParser:
         command.add_argument("--log-dir", type=Path, metavar="DIR", help="write a TensorBoard run")
         command.add_argument("--json", action="store_true", help="print JSON in place of the table")
 
-    about = "print a saved fit's prediction for each row of a table, as CSV"
-    predict = commands.add_parser("predict", help=about, description=about)
+    about = "print a saved fit's coefficients"
+    summary = commands.add_parser("summary", help=about, description=about)
+    summary.add_argument("fit", type=Path, metavar="FIT", help=_FIT_HELP)
+    summary.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    summary.set_defaults(device="cpu")
+    for command in (fit, summary):
+        command.add_argument("--interval", **_INTERVAL)
+        command.add_argument("--exponentiate", action="store_true",
+            help="show ratios, where coefficients are logs of rates, amounts or odds")  # fmt: skip
+
     about = "print the effects of each level of a saved fit's grouping, as CSV"
     effects = commands.add_parser("effects", help=about, description=about)
-    for command in (predict, effects):
-        add = command.add_argument
-        add("fit", type=Path, metavar="FIT", help="what `torchsmc fit --out` wrote")
-        add("--out", type=Path, metavar="PATH", help="write the CSV here")
-    predict.add_argument("files", nargs="+", metavar="FILE", help=_FILES_HELP)
-    predict.add_argument("--keep", **names, default=[], help="columns to copy, such as an ID")
-    predict.add_argument("--interval", type=float, metavar="P",
-        help="add the ends of an interval that holds this share, such as 0.9")  # fmt: skip
-    predict.add_argument("--interval-of", choices=("outcome", "mean"),
-        help="a new row's outcome (the default), or its mean")  # fmt: skip
+    effects.add_argument("fit", type=Path, metavar="FIT", help=_FIT_HELP)
     effects.add_argument("group", metavar="GROUP", help="as in the formula: g for (1 | g)")
+    effects.add_argument("--out", type=Path, metavar="PATH", help="write the CSV here")
     effects.set_defaults(device="cpu")
+    questions = _add_questions(commands.add_parser, names)
 
     about = "rank saved fits by leave-one-out, on the rows that they fitted"
     usage = (
@@ -224,12 +230,12 @@ def _make_parser() -> argparse.ArgumentParser:
     about = "say what is wrong with a saved fit's model, and write a report with plots"
     check = commands.add_parser("check", help=about, description=about)
     add = check.add_argument
-    add("fit", type=Path, metavar="FIT", help="what `torchsmc fit --out` wrote")
+    add("fit", type=Path, metavar="FIT", help=_FIT_HELP)
     add("files", nargs="+", metavar="FILE", help=_FILES_HELP)
     add("--out", type=Path, metavar="PATH", help="write the report here, as one HTML page")
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
 
-    for command in (fit, update, verify, predict, compare, check):
+    for command in (fit, update, verify, *questions, compare, check):
         command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading (found from each file by default)").add_argument
@@ -247,3 +253,57 @@ def _make_parser() -> argparse.ArgumentParser:
         add("--skip-bad-rows", action="store_true",
             help="count and leave out rows that would stop the run")  # fmt: skip
     return parser
+
+
+def _add_questions(
+    add_parser: Callable[..., argparse.ArgumentParser], names: dict[str, Any]
+) -> list[argparse.ArgumentParser]:
+    """The subcommands that ask a saved fit about the rows of a table."""
+    abouts = {
+        "predict": "print a saved fit's prediction for each row of a table, as CSV",
+        "simulate": "print draws of each row's outcome, mean or other parameter, as CSV",
+        "average": "print the mean prediction over a table, or over each of its cells, as CSV",
+        "effect-of": "print the average change in the prediction when a column changes, as CSV",
+        "plot": "draw the prediction against a column",
+    }
+    commands = [add_parser(name, help=about, description=about) for name, about in abouts.items()]
+    predict, simulate, average, effect_of, plot = commands
+    for command in commands:
+        add = command.add_argument
+        add("fit", type=Path, metavar="FIT", help=_FIT_HELP)
+        if command in (effect_of, plot):
+            add("column", metavar="COLUMN", help="one that the formula uses")
+        else:
+            add("--population", action="store_true",
+                help="set all group effects to zero; their columns are not needed")  # fmt: skip
+        add("files", nargs="+", metavar="FILE", help=_FILES_HELP)
+        if command is not plot:
+            add("--out", type=Path, metavar="PATH", help="write the CSV here")
+    for command in (predict, simulate):
+        command.add_argument("--keep", **names, default=[], help="columns to copy, such as an ID")
+    for command in (average, effect_of):
+        add = command.add_argument
+        add("--by", **names, default=[], help="columns whose cells get a line each")
+        add("--interval", **_INTERVAL)
+        add("--posterior", type=Path, metavar="PATH", help="save the draws, for Posterior.load")
+
+    add = predict.add_argument
+    add("--interval", type=float, metavar="P",
+        help="add the ends of an interval that holds this share, such as 0.9")  # fmt: skip
+    add("--interval-of", metavar="NAME", help=f"{_OF_HELP} (default: outcome)")
+    add = simulate.add_argument
+    add("--draws", type=int, default=100, metavar="N", help="default: %(default)s")
+    add("--of", default="outcome", metavar="NAME", help=f"{_OF_HELP} (default: %(default)s)")
+    add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
+    average.add_argument("--weights", metavar="COL", help="a column of how much each row counts")
+    add = effect_of.add_argument
+    add("--ratio", action="store_true", help="divide the averages, and do not subtract them")
+    add("--step", type=float, metavar="X", help="what is added to a number (default: 1)")
+    add("--between", nargs=2, metavar=("FROM", "TO"), help="two values that every row takes")
+    add = plot.add_argument
+    add("--out", type=Path, metavar="PATH", required=True, help="such as a .png, .svg or .pdf")
+    add("--by", metavar="COL", help="another column, whose values get a curve each")
+    add("--of", default="mean", metavar="NAME", help=f"{_OF_HELP} (default: %(default)s)")
+    add("--interval", **_INTERVAL)
+    add("--show-rows", action="store_true", help="also draw a sample of the observed rows")
+    return commands

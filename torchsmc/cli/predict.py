@@ -9,7 +9,7 @@ import numpy as np
 from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
 from torchsmc.errors import ArgumentError, warn
 from torchsmc.problems import Problem, option
-from torchsmc.regression.design import design_of
+from torchsmc.regression.fit import asked
 from torchsmc.regression.predictions import NewLevels, Predictions
 from torchsmc.tables.files import list_files
 from torchsmc.tables.options import reading_from
@@ -24,10 +24,10 @@ def run(arguments: Namespace) -> None:
     result = load_fit(arguments)
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
     reading = reading_from(reading_options(arguments))
-    design = design_of(result)
+    design, posterior = asked(result, arguments.population)
     chunks = Predictions(
         design,
-        result.posterior,
+        posterior,
         arguments.files,
         reading,
         arguments.keep,
@@ -48,11 +48,11 @@ def run(arguments: Namespace) -> None:
             columns = np.column_stack(parts).T.tolist()
             if result.classes and chunks.interval and chunks.of == "outcome":
                 cells = [
-                    *map(_numbers, columns[:-2]),
-                    *(_levels(c, result.classes) for c in columns[-2:]),
+                    *map(as_numbers, columns[:-2]),
+                    *(as_classes(c, result.classes) for c in columns[-2:]),
                 ]
             else:
-                cells = [*map(_numbers, columns)]
+                cells = [*map(as_numbers, columns)]
             texts = (map(spreadsheet_cell, column) for column in kept)
             writer.writerows(zip(numbers, *texts, *cells, strict=True))
             header, done = [], done + len(numbers)
@@ -67,18 +67,19 @@ def run(arguments: Namespace) -> None:
 
 
 def _titles(classes: list[str], chunks: Predictions) -> list[str]:
-    def for_each_class(title: str) -> list[str]:
-        return [f"{title}[{level}]" for level in classes] or [title]
+    titles = [f"prediction[{level}]" for level in classes] or ["prediction"]
+    if chunks.interval is None:
+        return titles
+    labels = chunks.quantity.labels
+    if chunks.of not in ("outcome", "mean"):
+        labels = [f"{label}: {chunks.of}" for label in labels] or [chunks.of]
+    parts = [f"[{label}]" for label in labels] or [""]
+    return titles + [end + part for end in ("lower", "upper") for part in parts]
 
-    ends = [] if chunks.interval is None else ["lower", "upper"]
-    if chunks.of == "mean":
-        ends = [title for end in ends for title in for_each_class(end)]
-    return [*for_each_class("prediction"), *ends]
 
-
-def _numbers(column: list[float]) -> list[str]:
+def as_numbers(column: list[float]) -> list[str]:
     return ["" if math.isnan(number) else f"{number:.15g}" for number in column]
 
 
-def _levels(column: list[float], classes: list[str]) -> list[str | None]:
+def as_classes(column: list[float], classes: list[str]) -> list[str | None]:
     return ["" if math.isnan(code) else spreadsheet_cell(classes[int(code)]) for code in column]

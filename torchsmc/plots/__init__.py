@@ -6,7 +6,8 @@ Each function returns a matplotlib `Figure`, made without pyplot: a notebook sho
 
 from torchsmc.plots.checks import calibration, outcomes, residuals
 from torchsmc.plots.intervals import forest
-from torchsmc.plots.predictions import pareto_k, prediction
+from torchsmc.plots.pareto import pareto_k
+from torchsmc.plots.predictions import prediction
 from torchsmc.plots.runs import accesses, ess, marginals
 
 __all__ = [

@@ -1,42 +1,57 @@
-"""What a fit predicts along a column, and how much each row sways it."""
+"""What a fit predicts along a column."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchsmc.errors import ArgumentTypeError
+from torchsmc.errors import ArgumentError, ArgumentTypeError
 from torchsmc.plots.canvas import add_legend, as_label, name_ticks, new_panels
 from torchsmc.plots.checks import along_axis, commonest, find_column
-from torchsmc.regression.checking.rows import predictors, sample_rows
-from torchsmc.regression.checking.run import outcome_name
+from torchsmc.plots.curves import Pen
+from torchsmc.regression.checking.rows import SampledRows, predictors, sample_rows
 from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.predictions import NewLevels, Predictions
+from torchsmc.regression.predictions import NewLevels, Predictions, simulate
+from torchsmc.regression.quantities import Quantity
+from torchsmc.regression.summary import outcome_name
 from torchsmc.regression.terms.groups import Varying
 from torchsmc.results.checks.columns import SampledColumn
-from torchsmc.results.loo.result import Loo, count_unreliable
-from torchsmc.results.posterior import Posterior, assemble, for_rows, parts_of
+from torchsmc.results.posterior import Posterior, assemble, for_rows, generator_for, parts_of
+from torchsmc.results.predictive import tails_of
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import Reading, reading_from
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Points on a curve, levels that can be told apart, and colours that can.
 _POINTS, _LEVELS, _CLASSES = 100, 40, 9
-# Rows that are drawn one by one. More are drawn as this many stretches.
-_DOTS = 2000
+# For the mean of a parameter.
+_DRAWS = 2000
+# A number with more values than this gets curves at these quantiles.
+_FEW_VALUES, _QUANTILES = 5, (0.1, 0.5, 0.9)
 # Columns whose values a title has room for.
 _HELD = 5
 _CYCLES = {"hour": 1, "weekday": 7, "day": 31, "month": 366}
 
 
 def prediction(
-    fit: TableFit, data: TableData, column: str, *, progress: bool = True, **reading: Any
+    fit: TableFit,
+    data: TableData,
+    column: str,
+    *,
+    by: str | None = None,
+    of: str = "mean",
+    interval: float = 0.95,
+    show_rows: bool = False,
+    progress: bool = True,
+    **reading: Any,
 ) -> "Figure":
-    """The predicted mean against a column, with its 95% band.
+    """The predicted mean against a column, with its band.
 
     Each other column is held at its median or its commonest level, and the effects of each other
     grouping at zero, as the title says. Of more than 40 levels it shows those with the most rows,
@@ -46,6 +61,12 @@ def prediction(
         fit: From `regress`.
         data: Rows with the fitted columns, which give the range and the typical values.
         column: One that the formula uses.
+        by: Another such column. Its 9 commonest levels get a curve each, or with classes a panel.
+            So do a number's values, or if it has over 5, its median and its outer deciles.
+        of: "outcome" adds the band of new outcomes. A parameter of the family, such as "sigma",
+            is drawn in place of the mean.
+        interval: The share that a band holds.
+        show_rows: Also draw up to 2,000 observed rows, or for classes their shares in ten bins.
         progress: Whether to show a progress bar.
         reading: The options of `TableDataset` from `delimiter` to `date_order`.
 
@@ -62,110 +83,149 @@ def prediction(
             kind="wrong-type",
             parameter="fit",
         )
-    find_column([SampledColumn(name, np.empty(0)) for name in predictors(design_of(fit))], column)
-    random = np.random.default_rng(0)
-    rows = sample_rows(
-        design_of(fit), data, reading_from(reading), random, progress, with_unused=False
-    )
-    return prediction_from(fit, rows.columns, column)
-
-
-def prediction_from(fit: TableFit, columns: Sequence[SampledColumn], name: str) -> "Figure":
     design = design_of(fit)
+    used = [SampledColumn(name, np.empty(0)) for name in predictors(design)]
+    find_column(used, column)
+    if by is not None:
+        find_column([own for own in used if own.name != column], by)
+    tails_of(interval)
+    _refuse_mismatch(Quantity(design, of), show_rows)
+    random = np.random.default_rng(0)
+    rows = sample_rows(design, data, reading_from(reading), random, progress, with_unused=False)
+    return prediction_from(fit, rows.columns, column, View(by, of, interval, show_rows, rows))
+
+
+@dataclass(frozen=True)
+class View:
+    by: str | None = None
+    of: str = "mean"
+    interval: float = 0.95
+    shows_rows: bool = False
+    #: For the dots, and for the outcome's band.
+    rows: SampledRows | None = None
+
+
+def prediction_from(
+    fit: TableFit, columns: Sequence[SampledColumn], name: str, view: View | None = None
+) -> "Figure":
+    design, view = design_of(fit), view or View()
     used = [column for column in columns if column.name in predictors(design)]
-    column = find_column(used, name)
-    grid = _grid(column, _cycle(fit, name))
-    rows = {own.name: own.as_given(np.full(len(grid), _typical(own))) for own in used}
-    rows[name] = column.as_given(grid)
-    averaged = _effects_to_leave_out(design, name)
+    column, by = find_column(used, name), None if view.by is None else find_column(used, view.by)
+    grid, values = _grid(column, _cycle(fit, name)), _values(by) if by else np.zeros(1)
+    size, varied = len(grid) * len(values), [name, *filter(None, [view.by])]
+    rows = {own.name: own.as_given(np.full(size, _typical(own))) for own in used}
+    rows[name] = column.as_given(np.tile(grid, len(values)))
+    if by:
+        rows[by.name] = by.as_given(values.repeat(len(grid)))
+    averaged = _effects_to_leave_out(design, varied)
+    found = _curves(design, _without_effects(fit.posterior, averaged), rows, view)
+    curves = np.stack([own.reshape(len(values), len(grid), -1) for own in found])
+    classes = Quantity(design, "mean" if view.of == "outcome" else view.of).labels
+    shown = np.sort(np.argsort(-np.nansum(curves[0], (0, 1)))[:_CLASSES])
+    figure, panels = new_panels(len(values) if classes else 1)
+    what, turns = (
+        "mean" if view.of == "outcome" else view.of,
+        max(len(shown), len(values) * (not classes)),
+    )
+    for i, value in enumerate(values):
+        axes, at = panels[i * bool(classes)], f"{by.name}={_shown(by, value)}" if by else ""
+        for turn, k in enumerate(shown, 0 if classes else i):
+            # A space keeps a leading underscore from hiding the entry.
+            label = f" {as_label(classes[k] if classes else at, 20)}".rstrip()
+            label = label or f"{what}, with its {100 * view.interval:.4g}% interval"
+            pen = Pen(axes, column, grid, turn, turns)
+            pen.curve(curves[:, i, :, k], label)
+            if view.shows_rows and view.rows:
+                pen.rows(design, view.rows, k, _nearest(by, values) == i if by else None)
+        if classes and at:
+            axes.set_title(as_label(at), fontsize="small")
+    is_chance = design.likelihood.target in ("binary", "trials", "ranks", "classes")
+    what = "probability" if is_chance and what == "mean" else what
+    for axes in panels[1:]:
+        axes.sharey(panels[0])
+    for axes in panels:
+        axes.autoscale(axis="y")
+        _name_axis(axes, column, grid)
+        axes.set(ylabel=f"{what} of {as_label(outcome_name(design), 22)}")
+    held = _held_values(design, [own for own in used if own.name not in varied], averaged)
+    (figure.supxlabel if classes and by else panels[0].set_title)(
+        held, fontsize="small", color="0.35"
+    )
+    add_legend(figure)
+    return figure
+
+
+def _refuse_mismatch(quantity: Quantity, shows_rows: bool) -> None:
+    family = quantity.design.likelihood
+    if quantity.name == "outcome" and family.target in ("binary", "ranks", "classes"):
+        cause = "an outcome that is a class has no band beside its probability"
+        raise ArgumentError(cause, kind="no-interval", parameter="of")
+    if shows_rows and quantity.name not in ("outcome", "mean"):
+        cause = f"the rows are outcomes, so they cannot share an axis with {quantity.name}"
+        raise ArgumentError(cause, kind="conflict", parameter="show_rows")
+
+
+def _curves(
+    design: Design, posterior: Posterior, rows: dict[str, np.ndarray], view: View
+) -> list[np.ndarray]:
+    """The line, the ends of its band, and those of any band of outcomes."""
     # Typical values may not go together, as in log(a - b). That leaves a gap in the curve.
-    given = design, _without_effects(fit.posterior, averaged), rows, Reading(skip_bad_rows=True)
-    found = Predictions(*given, interval=0.95, of="mean", new_levels=NewLevels(math.inf)).whole()
-    mean, lower, upper = (own.numpy().reshape(len(grid), -1) for own in found)
-    figure, (axes,) = new_panels(1)
-    shown = np.sort(np.argsort(-np.nansum(mean, 0))[:_CLASSES])
-    places = np.arange(len(grid)) if column.labels else along_axis(axes, column, grid)
-    for turn, k in enumerate(shown):
-        # A space keeps a leading underscore from hiding the entry.
-        label = f" {as_label(fit.classes[k], 20)}" if fit.classes else "mean, with its 95% interval"
-        style: dict[str, Any] = {"color": f"C{turn}", "label": label}
-        if column.labels or len(grid) <= 2:
-            at = places + (0.6 * ((turn + 0.5) / len(shown) - 0.5)) if column.labels else places
-            axes.vlines(at, lower[:, k], upper[:, k], color=style["color"], alpha=0.4, linewidth=3)
-            axes.plot(at, mean[:, k], "o", markersize=4, **style)
-        else:
-            band = places, lower[:, k], upper[:, k]
-            axes.fill_between(*band, color=style["color"], alpha=0.25, linewidth=0)
-            axes.plot(places, mean[:, k], **style)
-    title = as_label(name)
+    given = posterior, rows, Reading(skip_bad_rows=True)
+
+    def with_ends(design: Design, of: str, with_means: bool) -> list[np.ndarray]:
+        options: dict[str, Any] = {"with_means": with_means, "new_levels": NewLevels(math.inf)}
+        found = Predictions(design, *given, interval=view.interval, of=of, **options).whole()
+        return [own.numpy() for own in found]
+
+    if view.of not in ("outcome", "mean"):
+        draws, _ = simulate(design, *given, _DRAWS, view.of, generator_for(posterior, 0), False)
+        return [draws.mean(0).numpy(), *with_ends(design, view.of, False)]
+    curves, trials = with_ends(design, "mean", True), 1.0
+    if view.of == "mean" or not view.rows:
+        return curves
+    if "companion" in design.roles:  # a typical row's trials, or its standard error
+        target, companion = view.rows.values[view.rows.sources, :2].T
+        is_trials = design.likelihood.target == "trials"
+        typical = float(np.quantile(companion + target * is_trials, 0.5, method="lower"))
+        numbers, trials = {"target": 0.0, "companion": typical}, max(1.0, typical * is_trials)
+        roles = {k: replace(design.roles[k], expression=("number", v)) for k, v in numbers.items()}
+        design = replace(design, roles=design.roles | roles)
+    return curves + [end / trials for end in with_ends(design, "outcome", False)]
+
+
+def _name_axis(axes: "Axes", column: SampledColumn, grid: np.ndarray) -> None:
+    title = as_label(column.name)
     if column.labels:
-        name_ticks(axes, rows[name].tolist())
+        name_ticks(axes, column.as_given(grid).tolist())
         title += f" ({len(grid)} of {len(column.labels):,})" * (len(grid) < len(column.labels))
     elif len(grid) <= 2:
-        axes.set_xticks(places)
+        axes.set_xticks(along_axis(axes, column, grid))
         axes.margins(x=0.5)
-    is_chance = design.likelihood.target in ("binary", "trials", "ranks", "classes")
-    outcome = as_label(outcome_name(design), 22)
-    held = _held_values(design, [own for own in used if own.name != name], averaged)
-    axes.set_title(held, fontsize="small", color="0.35")
-    axes.set(xlabel=title, ylabel=f"{'probability' if is_chance else 'mean'} of {outcome}")
-    add_legend(figure)
-    return figure
+    axes.set(xlabel=title)
 
 
-def pareto_k(loo: Loo) -> "Figure":
-    """Each row's Pareto k, with the threshold above which its leave-one-out is unreliable.
-
-    Of more than 2,000 rows, it shows the highest in each of 2,000 stretches.
-
-    Args:
-        loo: From `fit.loo(data)` or `posterior.loo(data)`.
-
-    Example:
-        >>> import numpy as np, torchsmc
-        >>> x, noise = np.random.default_rng(0).normal(size=(2, 500))
-        >>> rows = {"x": x, "y": x + noise}
-        >>> fit = torchsmc.regress("y ~ x", rows, seed=0, progress=False)
-        >>> torchsmc.plots.pareto_k(fit.loo(rows)).savefig("pareto_k.png")
-    """
-    if not isinstance(loo, Loo):
-        raise ArgumentTypeError(
-            f"this plot takes the result of fit.loo(data), not a {type(loo).__name__}",
-            kind="wrong-type",
-            parameter="loo",
-        )
-    k = loo.pareto_k.cpu().numpy()
-    step = -(-len(k) // _DOTS)
-    rows = np.array([
-        start + np.nan_to_num(k[start : start + step], nan=-np.inf).argmax()
-        for start in range(0, len(k), step)
-    ])  # fmt: skip
-    finite = k[rows][np.isfinite(k[rows])]
-    bottom, top = finite.min(initial=0), finite.max(initial=1)
-    # An infinite k is drawn at the edge.
-    heights, is_high = k[rows].clip(bottom, top), k[rows] > loo.k_threshold
-    figure, (axes,) = new_panels(1)
-    label = "a row" if step == 1 else f"highest of {step:,} rows"
-    axes.plot(rows[~is_high], heights[~is_high], ".", markersize=3, alpha=0.6, label=label)
-    if is_high.any():
-        label = f"{count_unreliable(loo):,} unreliable"
-        axes.plot(rows[is_high], heights[is_high], "x", color="C3", markersize=5, label=label)
-    axes.axhline(loo.k_threshold, color="C3", linewidth=1, linestyle="--", label="threshold")
-    axes.set(xlabel="row, counting from 0", ylabel="Pareto k")
-    axes.xaxis.set_major_formatter("{x:,.0f}")
-    axes.locator_params("x", nbins=5, integer=True)
-    add_legend(figure)
-    return figure
+def _values(by: SampledColumn) -> np.ndarray:
+    if by.labels:
+        return commonest(by, _CLASSES)
+    if len(values := np.unique(by.values[np.isfinite(by.values)])) <= _FEW_VALUES:
+        return values
+    return np.unique(np.nanquantile(by.values, _QUANTILES, method="lower"))
 
 
-def _effects_to_leave_out(design: Design, name: str) -> list[Varying]:
-    """All but those of the plotted grouping, and those too if its column is also a term."""
-    is_term = any(name in variable.columns for variable in design.features)
+def _nearest(by: SampledColumn, values: np.ndarray) -> np.ndarray:
+    """For each row, the place of the value that stands for it, or -1."""
+    gaps = np.abs(by.values[:, None] - values)
+    return np.where(gaps.min(1) <= (0 if by.labels else np.inf), gaps.argmin(1), -1)
+
+
+def _effects_to_leave_out(design: Design, names: Sequence[str]) -> list[Varying]:
+    """All but those of a plotted grouping, and those too if its column is also a term."""
+    plotted = set(names).difference(*(variable.columns for variable in design.features))
     factors, parts = design.groupings.factors, design.groupings.parts
     return [
         varying
         for varying in design.varying
-        if is_term or name not in factors[parts[varying.block.grouping][0][-1]].columns
+        if plotted.isdisjoint(factors[parts[varying.block.grouping][0][-1]].columns)
     ]
 
 
@@ -189,7 +249,7 @@ def _held_values(
             numbers = design.groupings.parts[varying.block.grouping][0]
             variables += [design.groupings.factors[number] for number in numbers]
     counted = {name for variable in variables for name in variable.columns}
-    held = [f"{own.name}={_shown(own)}" for own in others if own.name in counted]
+    held = [f"{own.name}={_shown(own, _typical(own))}" for own in others if own.name in counted]
     if len(held) > _HELD:
         held[_HELD - 1 :] = [f"{len(held) - _HELD + 1:,} more at typical values"]
     groupings = ", ".join(dict.fromkeys(varying.grouping.name for varying in left_out))
@@ -200,8 +260,8 @@ def _held_values(
     return "\n".join(as_label(line, 120, wrap=66) for line in lines if line)
 
 
-def _shown(column: SampledColumn) -> str:
-    (value,) = column.as_given(np.array([_typical(column)]))
+def _shown(column: SampledColumn, number: float) -> str:
+    (value,) = column.as_given(np.array([number]))
     if column.is_date:
         return str(value).removesuffix("T00:00:00")
     return str(value) if column.labels else f"{value:.4g}"
@@ -217,7 +277,7 @@ def _grid(column: SampledColumn, cycle: float) -> np.ndarray:
     """Values that occur, so that they suit the formula, and cover the range and the bulk."""
     if column.labels:
         return commonest(column, _LEVELS)
-    values = np.sort(column.values)
+    values = np.sort(column.values[np.isfinite(column.values)])
     if values[-1] - values[0] > cycle:
         times = np.linspace(0, cycle, 2 * _POINTS, endpoint=False)
         return np.ceil(values[0]) + (times if (values % 1).any() else np.unique(times // 1))
@@ -229,4 +289,4 @@ def _grid(column: SampledColumn, cycle: float) -> np.ndarray:
 def _typical(column: SampledColumn) -> float:
     if column.labels:
         return commonest(column, 1)[0]
-    return np.quantile(column.values, 0.5, method="lower")
+    return np.nanquantile(column.values, 0.5, method="lower")

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Collection, Iterator, Sized
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, product
+from itertools import chain, product, repeat
 from numbers import Real
+from operator import or_
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsmc.core.abilities import running
@@ -17,20 +17,24 @@ from torchsmc.data.batch import Batch, to_device
 from torchsmc.errors import ArgumentError, DataError, InferenceWarning, brief, warn
 from torchsmc.families.parameters import LOG
 from torchsmc.models.multilevel.population import is_in_tail
-from torchsmc.problems import Problem, did_you_mean
+from torchsmc.problems import Problem, did_you_mean, option
 from torchsmc.regression import shifts
+from torchsmc.regression.averages import doubt_wild_means, in_float64
+from torchsmc.regression.cells import By, Cell, Cells, CellSums, Line, by_line, columns_in
 from torchsmc.regression.convert import checksum_of, stored_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import columns_of
+from torchsmc.regression.groups.drawn import DrawnEffects
 from torchsmc.regression.predictions import EXPANDED_CELLS, NewLevels, refuse_bad_trials, trials_of
-from torchsmc.regression.summary import Entries, coefficients
+from torchsmc.regression.summary import Entries, as_table, coefficients, outcome_name
 from torchsmc.regression.variables import Reader, Variable
-from torchsmc.results.posterior import Posterior, for_rows, with_draws
+from torchsmc.results.posterior import Posterior, derived, for_rows
 from torchsmc.results.predictive import tails_of
 from torchsmc.tables.cells import show, tidy, tidy_level
 from torchsmc.tables.columns import as_text
 from torchsmc.tables.files import Table, TableData, open_table
 from torchsmc.tables.options import Reading
+from torchsmc.tables.output import printable
 from torchsmc.tables.scan import Chunk
 
 _PASS_ROWS = "Pass the rows to average over, as in fit.effect_of(column, data)"
@@ -59,6 +63,20 @@ class Question:
     step: float | None
     between: Collection[object] | None
     interval: float
+    by: By = None
+    is_ratio: bool = False
+
+
+class Changes(dict[str, dict[str, float]]):
+    """By name: `mean`, `sd`, `lower`, `upper` and `mcse`. It prints as a table."""
+
+    #: The draws, by the same names.
+    posterior: Posterior
+    _title: str
+    _interval: float
+
+    def __repr__(self) -> str:
+        return f"{printable(self._title)}\n\n{as_table(self, self._interval)}"
 
 
 def effect_of(
@@ -69,29 +87,48 @@ def effect_of(
     reading: Reading,
     checksum: int | None,
     progress: bool,
-) -> Entries:
+) -> tuple[Changes, list[Line]]:
     """`checksum` is that of the fitted rows, if `data` is to be those very rows."""
-    joint, tails = for_rows(posterior), tails_of(question.interval)
+    joint, by = for_rows(posterior), columns_in(question.by)
+    tails_of(question.interval)
     baseline, changes = _choose_changes(design, question)
-    wanted = replace(design, roles=_roles(design, checksum)).columns(True)
+    wanted = [*replace(design, roles=_roles(design, checksum)).columns(True), *by]
     with open_table(data, wanted, design.extend(reading)) as table:
-        rows = _Rows(design, table, question.column, checksum, progress)
+        rows = _Rows(design, table, question.column, by, checksum, progress)
         if question.step is None and baseline == 0 and rows.are_binary():
             baseline, changes = "0", {question.column: "1"}
         with running(joint.model):
-            means = rows.mean_predictions(joint, [baseline, *changes.values()])
-    draws = dict(zip(changes, means[1:] - means[0], strict=True))
-    if design.classes:
-        classes = list(enumerate(design.classes))
-        draws = {f"{level}: {name}": v[:, k] for k, level in classes for name, v in draws.items()}
-    draws = {name: values * design.target_units[1] for name, values in draws.items()}
-    named = with_draws(joint, draws)
-    entries, ends = coefficients(named), named.quantile(tails)
-    if rows.is_wild is not None and rows.is_wild.any():
-        entries = _without_wild_draws(joint, draws, rows.is_wild, means) or entries
-    for name, entry in entries.items():
-        entry["lower"], entry["upper"] = ends[name].tolist()
-    return entries
+            cells, means = rows.mean_predictions(joint, [baseline, *changes.values()])
+    effects = _ratios(means) if question.is_ratio else means[1:] - means[0]
+    lines = by_line(design, cells, dict(zip(changes, effects, strict=True)))
+    named = derived(joint, {line.name: draws for line, draws in lines.items()})
+    found = Changes(coefficients(named, question.interval))
+    if rows.is_wild is not None and rows.is_wild.any() and not question.is_ratio:
+        tame = _without_wild_draws(joint, named.draws, rows.is_wild, means)
+        for name, entry in (tame or {}).items():
+            found[name] |= {key: entry[key] for key in ("mean", "sd", "mcse")}
+    if rows.drawn and rows.drawn.has_drawn:
+        doubt_wild_means(named)
+    what = (
+        "Ratio of the average predictions"
+        if question.is_ratio
+        else "Average change in the prediction"
+    )
+    found.posterior, found._interval = named, question.interval
+    found._title = f"{what} of {outcome_name(design)}"
+    if not isinstance(step := next(iter(changes.values()), ""), str):
+        found._title += f", for {question.column} {'-' if step < 0 else '+'} {abs(step):g}"
+    else:
+        found._title += f", from {question.column} = {baseline}"
+    return found, list(lines)
+
+
+def _ratios(means: Tensor) -> Tensor:
+    if ((means[0] <= 0).any(-1) & (means[0] >= 0).any(-1)).any():
+        cause = "the average before the change may be zero, so the ratio has no mean or sd"
+        remedy = f"Leave out {option('ratio', True)} for the difference"
+        warn(Problem("unstable-ratio", cause, remedy, "ratio"), InferenceWarning)
+    return means[1:] / means[0]
 
 
 def _without_wild_draws(
@@ -100,7 +137,7 @@ def _without_wild_draws(
     """As a new level's prediction leaves them out, if they raise any of the `means` by much."""
     weights = joint.log_weights.exp()
     tame, share = weights[~is_wild], float(weights[is_wild].sum())
-    if (means @ weights <= _MOST_RISE * means[:, ~is_wild] @ tame / tame.sum()).all():
+    if (means @ weights <= _MOST_RISE * means[..., ~is_wild] @ tame / tame.sum()).all():
         return None
     cause = (
         f"a new level's mean grows as exp(sd² / 2), and {100 * share:.2g}% of the draws have so "
@@ -110,7 +147,7 @@ def _without_wild_draws(
     warn(Problem("unstable-mean", cause, remedy), InferenceWarning)
     # Set to the others' mean, they keep their places in the chains, which the mcse needs.
     filled = {k: v.where(~is_wild, v[~is_wild] @ tame / tame.sum()) for k, v in draws.items()}
-    entries = coefficients(with_draws(joint, filled))
+    entries = coefficients(derived(joint, filled))
     for entry in entries.values():
         entry["sd"], entry["mcse"] = entry["sd"] / (1 - share) ** 0.5, entry["mcse"] / (1 - share)
     return entries
@@ -193,7 +230,13 @@ class _Rows:
     """A table's rows as they are, and as they would be after each change."""
 
     def __init__(
-        self, design: Design, table: Table, column: str, checksum: int | None, progress: bool
+        self,
+        design: Design,
+        table: Table,
+        column: str,
+        by: list[str],
+        checksum: int | None,
+        progress: bool,
     ) -> None:
         roles = _roles(design, checksum)
         if design.likelihood.target == "trials":
@@ -201,6 +244,11 @@ class _Rows:
         self._design, self._as_read, self._roles = design, replace(design, roles=roles), list(roles)
         self._table, self._column, self._checksum = table, column, checksum
         self._progress, self._new_levels, self._unidentified = progress, NewLevels(), 0
+        self._cells = Cells(table, by)
+        # A new level that is a cell of its own may be far from the population's average.
+        find = table.sources[0].find
+        grouping = {find(name) for own in design.groupings.factors for name in own.columns}
+        self.drawn = DrawnEffects(design) if grouping & set(map(find, by)) else None
         #: `[draws]`: those in which a new level's mean is many times the usual.
         self.is_wild: Tensor | None = None
 
@@ -220,49 +268,52 @@ class _Rows:
                 return math.isclose(own.scale**2, own.centre * (1 - own.centre), rel_tol=1e-6)
         return seen == {0, 1}
 
-    def mean_predictions(self, joint: Posterior, changes: list[Change]) -> Tensor:
-        """`[changes, draws, ...]`, in the model's units."""
-        model, design, num_draws = joint.model, self._design, len(joint.log_weights)
-        # A small step's change would drown in float32. Group effects are the same on both sides.
-        effects = {varying.key for varying in design.varying}
-        theta = {k: v if k in effects else v.double() for k, v in joint.draws.items()}
-        classes = [len(design.classes)] * bool(design.classes)
-        sums, total = joint.log_weights.new_zeros(len(changes), num_draws, *classes), 0.0
-        reader, changer = self._reader(progress=self._progress), self._reader()
-        keeps = shifts.is_worth_keeping(design.num_features, len(changes))
-        step = max(1, EXPANDED_CELLS // max(design.num_features, keeps * sums[0].numel()))
-        for part, values, weights in self._parts(reader, step):
+    def mean_predictions(
+        self, joint: Posterior, changes: list[Change]
+    ) -> tuple[list[Cell], Tensor]:
+        """As `CellSums.means`."""
+        model, design, all_draws = joint.model, self._design, in_float64(self._design, joint)
+        sums = CellSums(design, joint, self._cells, len(changes))
+        reader = self._reader(texts=self._cells.columns, progress=self._progress)
+        changer, keeps = self._reader(), shifts.is_worth_keeping(design.num_features, len(changes))
+        held = max(keeps * max(1, len(design.classes)), self.drawn.width if self.drawn else 0)
+        step = max(1, EXPANDED_CELLS // max(design.num_features, held * len(joint.log_weights)))
+        for part, values, weights, cells in self._parts(reader, step):
             # A row that one change makes impossible is left out of all.
             for change in changes if self._table.reading.skip_bad_rows else ():
                 changer.changed(part, self._column, change)
             if not part.usable.any():
                 continue
-            total += weights[part.usable].sum()
-            self._new_levels.add(design.groupings, values[:, part.usable].T)
-            shares = torch.from_numpy(weights[part.usable]).to(model.device)
-            batches = (self._changed(changer, part, values, change) for change in changes)
-            first = to_device(next(batches), model.device)
-            add_up: Callable[[Batch], Tensor] = partial(
-                shifts.total_prediction, model, theta, weights=shares
+            self._new_levels.add(design.groupings, usable := values[:, part.usable].T)
+            shares = sums.count(weights[part.usable], cells[part.usable])
+            batches: Iterator[Batch] = (
+                to_device(self._changed(changer, part, values, c), model.device) for c in changes
             )
+            first = next(batches)
+            theta, groups = (
+                self.drawn.for_rows(all_draws, usable, first) if self.drawn else (all_draws, {})
+            )
+            if groups:
+                first, batches = first | groups, map(or_, batches, repeat(groups))
+            predict: Callable[[Batch], Iterator[Tensor]] = partial(shifts.predictions, model, theta)
             if keeps:
-                add_up = shifts.ShiftedRows(model, design.likelihood, theta, first, shares).total
-            for own, rows in zip(sums, chain([first], batches), strict=True):
-                own += add_up(to_device(rows, model.device))
+                predict = shifts.ShiftedRows(model, design.likelihood, theta, first).predictions
+            for own, rows in zip(sums.values, chain([first], batches), strict=True):
+                shares.add_to(own, predict(rows))
             if design.likelihood.link is LOG:
                 self._note_wild_draws(joint, shifts.variance_of_new_levels(model, theta, first))
         self._report(reader, changer, len(changes) * (1 + self._table.reading.skip_bad_rows))
-        if not total > 0:
-            raise DataError("there are no usable rows to average over", kind="no-rows")
-        return sums / total
+        return sums.means()
 
     def _note_wild_draws(self, joint: Posterior, variance: Tensor | None) -> None:
         if variance is not None:
             is_wild = is_in_tail(variance, joint.log_weights.exp()).any(1)
             self.is_wild = is_wild if self.is_wild is None else self.is_wild | is_wild
 
-    def _parts(self, reader: Reader, step: int) -> Iterator[tuple[Chunk, np.ndarray, np.ndarray]]:
-        """So many rows at a time, with their variables' values and how much each counts."""
+    def _parts(
+        self, reader: Reader, step: int
+    ) -> Iterator[tuple[Chunk, np.ndarray, np.ndarray, np.ndarray]]:
+        """So many rows at a time, with their variables' values, their weights and their cells."""
         checksum, has_trials = 0, "trials" in self._roles
         for chunk, values in reader:
             by_role = dict(zip(self._roles, values, strict=False))
@@ -273,12 +324,13 @@ class _Rows:
             if has_trials:
                 refuse_bad_trials(reader, chunk, values[0])
                 weights = weights * values[0]
+            cells = self._cells.place(chunk)
             for start in range(0, len(weights), step):
                 rows = slice(start, start + step)
                 cut = {
                     name: getattr(chunk, name)[..., rows] for name in ("values", "usable", "lines")
                 }
-                yield replace(chunk, **cut), values[:, rows], weights[rows]
+                yield replace(chunk, **cut), values[:, rows], weights[rows], cells[rows]
         if self._checksum not in (None, checksum % 2**63):
             raise DataError(_CHANGED)
 
@@ -297,7 +349,7 @@ class _Rows:
 
     def _report(self, reader: Reader, changer: Reader, num_changes: int) -> None:
         notes = [*reader.notes("left out")] if self._checksum is None else []
-        for note in *notes, *self._new_levels.problems():
+        for note in *notes, *self._cells.problems(), *self._new_levels.problems():
             warn(note)
         if lost := changer.scan.num_unusable:
             cause = f"left out {lost:,} of the rows, which the change makes impossible"
@@ -310,4 +362,5 @@ class _Rows:
             warn(note)
 
     def _reader(self, **options: Any) -> Reader:
-        return self._as_read.reader(self._table, True, **options)
+        levels = self.drawn.levels if self.drawn else ()
+        return self._as_read.reader(self._table, True, levels, **options)

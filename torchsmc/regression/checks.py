@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchsmc.problems import Problem
 from torchsmc.regression.checking.remedies import remedy
-from torchsmc.regression.checking.run import outcome_name
 from torchsmc.regression.dataset import TableDataset, manifest_of
 from torchsmc.regression.design import Design, design_of
+from torchsmc.regression.summary import outcome_name
 from torchsmc.results.checks.sandwich import understated_sd
 from torchsmc.results.posterior import Posterior
 from torchsmc.tables.cells import count, show

@@ -12,22 +12,24 @@ from torch.distributions import Distribution
 
 from torchsmc.errors import ArgumentError, CheckpointError
 from torchsmc.problems import Problem
-from torchsmc.regression import changes, export, predictions, runs
+from torchsmc.regression import averages, changes, export, predictions, runs
+from torchsmc.regression.cells import By
 from torchsmc.regression.checking.run import check_table
 from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset, origin_of
 from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.distributions import Priors
 from torchsmc.regression.groups.effects import Effects, find_grouping
+from torchsmc.regression.groups.population import for_population
 from torchsmc.regression.loo import table_loo
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.regression.origin import Origin
 from torchsmc.regression.priors import build_model, choose_priors, describe_priors
-from torchsmc.regression.summary import coefficients, summarise
+from torchsmc.regression.summary import coefficients, exponentiated, summarise
 from torchsmc.results.checks.result import Check
 from torchsmc.results.loo.fitted import Size
 from torchsmc.results.loo.result import Loo
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.posterior import Posterior, generator_for
 from torchsmc.runtime import storage
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE, Reading, reading_from
@@ -170,12 +172,26 @@ class TableFit:
             self._effects[grouping.name] = Effects(self._design, self.posterior, grouping)
         return self._effects[grouping.name]
 
-    def summary(self) -> str:
-        """The coefficients as a table to print, with the reference levels and the priors."""
-        priors = describe_priors(self._design, self._run.priors)
-        return summarise(self.named, self._design, priors, self.num_dropped, self._run.total_weight)
+    def summary(self, interval: float = 0.95, *, exponentiate: bool = False) -> str:
+        """The coefficients as a table to print, with the reference levels and the priors.
 
-    def predict(self, paths: TableData, *, progress: bool = False, **reading: object) -> Tensor:
+        Args:
+            interval: The share between the two ends that it shows.
+            exponentiate: Show `exp(x)`, a ratio of rates, amounts or odds, for each coefficient
+                that is the log of one. Its mean and sd are those of the exponentiated draws.
+        """
+        priors = describe_priors(self._design, self._run.priors)
+        totals = self.num_dropped, self._run.total_weight
+        return summarise(lines_of(self, exponentiate), self._design, priors, *totals, interval)
+
+    def predict(
+        self,
+        paths: TableData,
+        *,
+        population: bool = False,
+        progress: bool = False,
+        **reading: object,
+    ) -> Tensor:
         """The posterior mean of the target for each row, in order: `[rows]` on the CPU.
 
         That is a probability for the logistic, probit and binomial families, and
@@ -185,10 +201,11 @@ class TableFit:
 
         Args:
             paths: Files, a frame or a dict of columns.
+            population: Set all group effects to zero. The groupings' columns are then not needed.
             progress: Whether to show a progress bar.
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
-        given = self._design, self.posterior, paths, reading_from(reading)
+        given = *asked(self, population), paths, reading_from(reading)
         return predictions.Predictions(*given, progress=progress).whole()[0]
 
     def predict_interval(
@@ -197,19 +214,21 @@ class TableFit:
         interval: float = 0.95,
         *,
         of: str = "outcome",
+        population: bool = False,
         progress: bool = False,
         **reading: object,
     ) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of each row's central interval, in order and on the CPU.
 
         A new level's interval includes the spread between levels. A row that a fit would drop
-        gives NaN. `data`, `progress` and `reading` are as for `predict`.
+        gives NaN. `data`, `population`, `progress` and `reading` are as for `predict`.
 
         Args:
             interval: The share that it holds, or for a discrete outcome at least holds.
-            of: "outcome" for what `simulate` draws, or "mean" for what `predict` gives.
+            of: "outcome" for a new y, "mean" for what `predict` gives, or a parameter of the
+                family, such as "sigma".
         """
-        given = self._design, self.posterior, data, reading_from(reading)
+        given = *asked(self, population), data, reading_from(reading)
         lower, upper = predictions.Predictions(
             *given, progress=progress, interval=interval, of=of, with_means=False
         ).whole()
@@ -220,6 +239,8 @@ class TableFit:
         data: TableData,
         num_draws: int,
         *,
+        of: str = "outcome",
+        population: bool = False,
         seed: int | None = None,
         progress: bool = False,
         **reading: object,
@@ -228,14 +249,48 @@ class TableFit:
 
         They are 0 or 1 for a binary target, successes for a binomial one, uncensored times for a
         Weibull one, and places in `classes` for classes. The rows of a new level share its effects.
-        `data`, `progress`, `reading` and the rows that give NaN are as for `predict`.
+        `data`, `population`, `progress`, `reading` and the rows that give NaN are as for `predict`.
 
         Args:
             num_draws: Each uses one draw of the parameters for all the rows.
+            of: As for `predict_interval`. Where `predict` has an axis of classes, so has "mean".
             seed: Without one, each call differs.
         """
-        given = self._design, self.posterior, data, reading_from(reading)
-        return predictions.simulate(*given, num_draws, seed, progress)
+        given = *asked(self, population), data, reading_from(reading)
+        generator = generator_for(self.posterior, seed)
+        return predictions.simulate(*given, num_draws, of, generator, progress)[0]
+
+    def average(
+        self,
+        data: TableData,
+        by: By = None,
+        weights: str | None = None,
+        *,
+        population: bool = False,
+        progress: bool = False,
+        **reading: object,
+    ) -> Posterior:
+        """The posterior of the mean prediction over a table's rows, as in post-stratification.
+
+        Its one name is "average", or with `by` it has one for each cell, such as "town[Oslo]".
+        With classes they come once for each, as in "high: town[Oslo]". The rows of a new level
+        share its effects. `data`, `population`, `progress` and `reading` are as for `predict`.
+
+        Args:
+            by: A column or a list of them, which the formula need not use.
+            weights: A column that says how much each row counts. Without one, all count the same.
+
+        Example:
+            >>> import numpy as np, torchsmc
+            >>> age, noise = np.linspace(20, 60, 500), np.random.default_rng(0).normal(size=500)
+            >>> rows = {"age": age, "pay": 2 * age + noise}
+            >>> fit = torchsmc.regress("pay ~ age", rows, seed=0, progress=False)
+            >>> census = {"age": [20, 60, 30], "town": ["a", "a", "b"], "people": [3, 1, 5]}
+            >>> {k: round(float(v)) for k, v in fit.average(census, "town", "people").mean.items()}
+            {'town[a]': 60, 'town[b]': 60}
+        """
+        given = *asked(self, population), data, reading_from(reading)
+        return averages.average(*given, by, weights, progress).posterior
 
     def loo(self, data: TableData, *, progress: bool = True, **reading: object) -> Loo:
         """As `Posterior.loo`, in the target's units and on the CPU. A dropped row gives NaN.
@@ -302,21 +357,27 @@ class TableFit:
         column: str,
         data: TableData = None,
         *,
+        by: By = None,
+        ratio: bool = False,
         step: float | None = None,
         between: tuple[float | str, float | str] | None = None,
         interval: float = 0.95,
         progress: bool = False,
         **reading: object,
-    ) -> dict[str, dict[str, float]]:
+    ) -> changes.Changes:
         """The average change in `predict` when a column changes, through all the terms that use it.
 
         The result has the form of `coefficients`, with one name for a number, and one for each
-        level but the first. Rows count by the fit's weights, and keep their groups.
+        level but the first. It prints as a table, and its `posterior` has the draws. Rows count by
+        the fit's weights, and keep their groups.
 
         Args:
             column: A column of the table, and not a term.
             data: The rows to average over. The default is the fitted ones, read again from the
                 same frame or files. A fit that was loaded or updated needs them.
+            by: A column or a list of them. Each of their cells gets an average of its own, with
+                a name such as "price | town[Oslo]".
+            ratio: Divide the average after the change by that before it, and do not subtract.
             step: What is added to a number, or in days to a date. The default is 1, and a column
                 of zeros and ones goes from 0 to 1.
             between: Two values. Every row goes from the first to the second.
@@ -332,7 +393,7 @@ class TableFit:
             >>> round(fit.effect_of("size")["size"]["mean"])
             11
         """
-        question = changes.Question(column, step, between, interval)
+        question = changes.Question(column, step, between, interval, by, ratio)
         rows: tuple[object, Reading, int | None] = data, reading_from(reading), None
         if data is None:
             if self._origin.data is None:
@@ -342,7 +403,7 @@ class TableFit:
                 reading_from(reading, self._origin.reading),
                 self._run.checksums[0],
             )
-        return changes.effect_of(self._design, self.posterior, question, *rows, progress)
+        return changes.effect_of(self._design, self.posterior, question, *rows, progress)[0]
 
     def save(self, path: storage.PathLike, *, updatable: bool | None = None) -> None:
         """Write the fit atomically. It holds level names, and no rows unless it is `updatable`.
@@ -396,3 +457,16 @@ class TableFit:
 
 def run_of(fit: TableFit) -> runs.TableRun:
     return fit._run
+
+
+def asked(fit: TableFit, population: bool) -> tuple[Design, Posterior]:
+    """What answers a question about rows."""
+    given = design_of(fit), fit.posterior
+    return for_population(*given) if population else given
+
+
+def lines_of(fit: TableFit, exponentiate: bool) -> Posterior:
+    """Those of its summary."""
+    if not exponentiate:
+        return fit.named
+    return exponentiated(fit.named, design_of(fit), fit.posterior.draws)

@@ -1,5 +1,6 @@
 """Means, intervals and simulated outcomes for the rows of a table, a chunk at a time."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -9,9 +10,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchsmc.core.arguments import one_of
 from torchsmc.data.batch import Batch
 from torchsmc.errors import InferenceWarning, warn
 from torchsmc.models.glm.outcomes import unordered
@@ -20,9 +20,10 @@ from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import Expression, columns_of
 from torchsmc.regression.groups.groupings import Groupings
 from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
+from torchsmc.regression.quantities import Quantity
 from torchsmc.regression.variables import Reader, Variable
 from torchsmc.results import predictive
-from torchsmc.results.posterior import Posterior, for_rows, generator_for
+from torchsmc.results.posterior import Posterior, for_rows
 from torchsmc.tables.cells import count
 from torchsmc.tables.files import Table, TableData, open_table
 from torchsmc.tables.levels import NEW
@@ -141,22 +142,22 @@ class Predictions:
 
     def __post_init__(self) -> None:
         self._of_outcomes = self.interval is not None and self.of == "outcome"
+        self.quantity = Quantity(self.design, self.of)
         if self.interval is not None:
             predictive.tails_of(self.interval)
-            one_of("of", self.of, "outcome", "mean")
         if self._of_outcomes and self.design.likelihood.has_many_predictors:
             raise unordered()
         self._rows = NewRows(self.design, self._of_outcomes, self.new_levels)
         self._kinds_given: set[str] = set()
 
     def __iter__(self) -> Iterator[tuple[list[np.ndarray], list[list[str | None]]]]:
-        (centre, scale), options = self.design.target_units, {"progress": self.progress}
+        options = {"progress": self.progress}
         with self._rows.open(self.data, self.reading) as table:
             for chunk, values in self._rows.chunks(table, texts=self.keep, **options):
                 parts = self._blank(len(chunk.usable))
                 for rows, batch in self._rows.batches(chunk, values):
                     for part, found in zip(parts, self._answers(batch), strict=True):
-                        part[rows] = centre + scale * found.cpu().numpy()
+                        part[rows] = found.cpu().numpy()
                 yield parts, chunk.texts
 
     def whole(self) -> list[Tensor]:
@@ -171,11 +172,9 @@ class Predictions:
         return [torch.from_numpy(np.frombuffer(own).reshape(-1, *shape)) for own, shape in pairs]
 
     def _blank(self, num_rows: int) -> list[np.ndarray]:
-        of_means = (num_rows, len(self.design.classes)) if self.design.classes else (num_rows,)
-        ends = (
-            [] if self.interval is None else [of_means[:1] if self._of_outcomes else of_means] * 2
-        )
-        return [np.full(shape, np.nan) for shape in [of_means] * self.with_means + ends]
+        quantities = [Quantity(self.design, "mean")] * self.with_means
+        quantities += [] if self.interval is None else [self.quantity] * 2
+        return [np.full((num_rows, *own.shape), np.nan) for own in quantities]
 
     def _means(self, batch: Batch) -> Tensor:
         """Each kind of warning comes once for the table, and not for each part of it."""
@@ -193,10 +192,12 @@ class Predictions:
 
     def _answers(self, batch: Batch) -> Iterator[Tensor]:
         if self.with_means:
-            yield self._means(batch)
+            yield Quantity(self.design, "mean").in_user_units(self._means(batch))
         if self.interval is not None:
-            yield from self.posterior.predict_interval(
-                batch, self.interval, of=self.of, progress=self.progress
+            model, draws = self.posterior.model, for_rows(self.posterior)
+            given = batch, self.interval, self.quantity.asked_of(model), self.progress
+            yield from self.quantity.in_user_units(
+                predictive.predict_interval(model, draws, *given)
             )
 
 
@@ -206,29 +207,35 @@ def simulate(
     data: TableData,
     reading: Reading,
     num_draws: int,
-    seed: int | None,
+    of: str,
+    generator: Generator,
     progress: bool,
-) -> Tensor:
-    """`[draws, rows]`. A first pass counts the rows and finds their levels."""
-    model, (centre, scale) = posterior.model, design.target_units
-    generator = generator_for(posterior, seed)
+    keep: Sequence[str] = (),
+) -> tuple[Tensor, list[list[str | None]]]:
+    """`[draws, rows, ...]`, and the cells of `keep`. A first pass finds the rows' levels."""
+    model, quantity = posterior.model, Quantity(design, of)
     picked = PickedDraws(design, for_rows(posterior), num_draws, generator)
-    groupings = OpenGroupings(design.groupings.factors, design.groupings.parts)
-    new_rows, num_rows = NewRows(replace(design, groupings=groupings), for_outcomes=True), 0
+    groupings, width = design.groupings, math.prod(quantity.shape)
+    if not isinstance(groupings, OpenGroupings):
+        groupings = OpenGroupings(groupings.factors, groupings.parts)
+    new_rows, num_rows = NewRows(replace(design, groupings=groupings), of == "outcome"), 0
+    kept: list[list[str | None]] = [[] for _ in keep]
     with new_rows.open(data, reading) as table:
-        for chunk, values in new_rows.chunks(table, warns=False, progress=progress):
+        for chunk, values in new_rows.chunks(table, warns=False, texts=keep, progress=progress):
             num_rows += len(chunk.usable)
-            predictive.require_room(num_draws, num_rows, 8, torch.device("cpu"))
+            predictive.require_room(num_draws, num_rows, 8 * width, torch.device("cpu"))
             if groupings:
                 groupings.codes(values[:, chunk.usable].T)
-        theta = picked.for_levels(groupings)
-        outcomes, start = np.full((int(num_draws), num_rows), np.nan), 0
+            for column, texts in zip(kept, chunk.texts, strict=True):
+                column += texts
+        theta, asked = picked.for_levels(groupings), quantity.asked_of(model)
+        draws, start = np.full((int(num_draws), num_rows, *quantity.shape), np.nan), 0
         for chunk, values in new_rows.chunks(table, progress=progress):
-            for rows, batch in new_rows.batches(chunk, values, len(outcomes)):
-                drawn = predictive.simulate(model, theta, batch, generator).cpu().numpy()
-                outcomes[:, start + rows] = centre + scale * drawn
+            for rows, batch in new_rows.batches(chunk, values, len(draws) * width):
+                drawn = predictive.simulate(model, theta, batch, generator, of=asked)
+                draws[:, start + rows] = quantity.in_user_units(drawn).cpu().numpy()
             start += len(chunk.usable)
-    return torch.from_numpy(outcomes)
+    return torch.from_numpy(draws), kept
 
 
 def trials_of(design: Design) -> Variable:

@@ -1,4 +1,4 @@
-"""Sums of a regression's predictions, for rows that differ from known ones in a few columns."""
+"""A regression's predictions, for rows that differ from known ones in a few columns."""
 
 from collections.abc import Iterator, Mapping
 
@@ -24,10 +24,10 @@ def is_worth_keeping(num_columns: int, num_changes: int) -> bool:
     return num_columns > _FEW_COLUMNS and num_changes > 2
 
 
-def total_prediction(model: Model, theta: Theta, rows: Batch, weights: Tensor) -> Tensor:
-    """The weighted sum of `predict` over the rows: `[particles, ...]`."""
-    tiles = abilities_of(model).tiles(count_particles(theta), (rows, weights))
-    return _total((model.predict(theta, tile), own) for tile, own in tiles)
+def predictions(model: Model, theta: Theta, rows: Batch) -> Iterator[Tensor]:
+    """`predict`, a tile at a time: `[particles, rows, ...]`."""
+    tiles = abilities_of(model).tiles(count_particles(theta), rows)
+    return (model.predict(theta, tile) for tile in tiles)
 
 
 def variance_of_new_levels(model: Model, theta: Theta, rows: Batch) -> Tensor | None:
@@ -45,13 +45,10 @@ class ShiftedRows:
     Args:
         theta: In float64, but for any group effects.
         rows: As the model's `predict` takes them.
-        weights: `[rows]`, in float64.
     """
 
-    def __init__(
-        self, model: Model, family: Family, theta: Theta, rows: Batch, weights: Tensor
-    ) -> None:
-        self._model, self._family, self._theta, self._weights = model, family, theta, weights
+    def __init__(self, model: Model, family: Family, theta: Theta, rows: Batch) -> None:
+        self._model, self._family, self._theta = model, family, theta
         self._rows = _as_dict(rows)
         x = self._rows["x"].double()
         whole = predictors.coefficients(family, theta)
@@ -67,33 +64,27 @@ class ShiftedRows:
         if "offset" in self._rows:
             self._etas[:, : whole.shape[1] - len(family.predicted)] += self._rows["offset"]
 
-    def total(self, changed: Batch) -> Tensor:
-        """As `total_prediction`."""
+    def predictions(self, changed: Batch) -> Iterator[Tensor]:
+        """As the function of that name."""
         new = _as_dict(changed)
         if all(torch.equal(new[name], self._rows[name]) for name in new if name != "x"):
-            return _total(self._means(new["x"]))
-        return total_prediction(self._model, self._theta, changed, self._weights)
+            return self._means(new["x"])
+        return predictions(self._model, self._theta, changed)
 
-    def _means(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """A tile at a time, with its weights."""
+    def _means(self, x: Tensor) -> Iterator[Tensor]:
         old, theta, family = self._rows["x"], self._theta, self._family
         tiles, count = abilities_of(self._model).tiles, self._etas[..., 0].numel()
         moved = (x != old).any(0).nonzero()[:, 0]
         steps, slopes = x[:, moved].double() - old[:, moved], self._slopes[..., moved]
         stop = 0
-        for step, weights in tiles(count, (steps, self._weights)):
+        for step in tiles(count, steps):
             span, stop = slice(stop, stop + len(step)), stop + len(step)
             etas = (slopes @ step.T).add_(self._etas[..., span])
             if self._variance is None:
-                yield predictors.mean_at(family, theta, etas), weights
+                yield predictors.mean_at(family, theta, etas)
             else:
                 extras = predictors.constants(family, theta)[..., None]
-                yield population_mean(family, etas[:, 0], self._variance[:, span], extras), weights
-
-
-def _total(tiles: Iterator[tuple[Tensor, Tensor]]) -> Tensor:
-    sums = (means.movedim(1, -1) @ weights for means, weights in tiles)
-    return sum(sums, next(sums))
+                yield population_mean(family, etas[:, 0], self._variance[:, span], extras)
 
 
 def _as_dict(rows: Batch) -> Mapping[str, Tensor]:

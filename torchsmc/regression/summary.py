@@ -1,9 +1,14 @@
 """A fit's coefficients as plain numbers, and as a table to print."""
 
-from collections.abc import Mapping
-
+from torchsmc.core.model import Theta
+from torchsmc.errors import ArgumentError
+from torchsmc.families.parameters import IDENTITY, LOG, LOGIT
+from torchsmc.problems import option
 from torchsmc.regression.design import Design
-from torchsmc.results.posterior import Posterior
+from torchsmc.regression.terms.base import Names
+from torchsmc.regression.terms.coefficients import Coefficients
+from torchsmc.results.posterior import Posterior, with_draws
+from torchsmc.results.predictive import tails_of
 from torchsmc.results.summary import Text, format_table, to_precision
 from torchsmc.results.summary import footer as footer_of
 from torchsmc.tables.cells import count
@@ -12,15 +17,57 @@ from torchsmc.tables.output import printable
 Entries = dict[str, dict[str, float]]
 
 
-def coefficients(named: Posterior) -> Entries:
+def coefficients(named: Posterior, interval: float = 0.95) -> Entries:
+    ends = named.quantile(tails_of(interval))
+    lower, upper = ({name: own[k] for name, own in ends.items()} for k in (0, 1))
     columns = {
         "mean": named.mean,
         "sd": named.stddev,
-        "lower": named.quantile(0.025),
-        "upper": named.quantile(0.975),
+        "lower": lower,
+        "upper": upper,
         "mcse": named.mcse,
     }
     return {name: {k: float(v[name]) for k, v in columns.items()} for name in named.draws}
+
+
+def exponentiated(named: Posterior, design: Design, draws: Theta) -> Posterior:
+    """With `exp(x)` in place of each coefficient that is a log. `draws` are the model's."""
+    logs = {name for term in terms_of_logs(design) for name in term.lines(draws)}
+    names = Names()
+    for name in named.draws.keys() - logs:
+        names.take(name)
+    lines = (
+        (names.take(f"exp({name})"), own.exp()) if name in logs else (name, own)
+        for name, own in named.draws.items()
+    )
+    return with_draws(named, dict(lines))
+
+
+def terms_of_logs(design: Design) -> list[Coefficients]:
+    if terms := [term for term in design.coefficients if _is_a_log(design, term.place.parameter)]:
+        return terms
+    raise ArgumentError(
+        f"no coefficient of this {design.family} fit is the log of a rate, an amount or odds",
+        kind="not-a-log",
+        parameter="exponentiate",
+        remedy=f"A column's effect with {option('ratio', True)} is a ratio of predictions",
+    )
+
+
+def _is_a_log(design: Design, parameter: str) -> bool:
+    family = design.likelihood
+    link = (
+        next(own.link for own in family.parameters if own.name == parameter)
+        if parameter
+        else family.link
+    )
+    if link is not IDENTITY:
+        return link in (LOG, LOGIT)
+    return bool(design.classes) or design.target.expression[0] in ("log", "logit")
+
+
+def outcome_name(design: Design) -> str:
+    return design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
 
 
 def chain_diagnostics(named: Posterior) -> Entries:
@@ -34,9 +81,14 @@ def chain_diagnostics(named: Posterior) -> Entries:
 
 
 def summarise(
-    named: Posterior, design: Design, priors: str, num_dropped: int, total_weight: float
+    named: Posterior,
+    design: Design,
+    priors: str,
+    num_dropped: int,
+    total_weight: float,
+    interval: float,
 ) -> Text:
-    outcome = design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
+    outcome = outcome_name(design)
     references = [f"{name}[{level}]" for name, level in design.references().items()]
     if design.likelihood.has_many_predictors and design.target.levels:
         references.insert(0, f"{outcome}[{design.target.levels[0]}]")
@@ -54,14 +106,17 @@ def summarise(
     if not named.num_rows:
         title += ": the prior alone, with no rows fitted"
         footer[0] = f"{len(named.log_weights):,} draws from the prior"
-    table = _table(coefficients(named), chain_diagnostics(named))
+    table = as_table(coefficients(named, interval), interval, chain_diagnostics(named))
     return Text("\n".join([title, "", table, "", *map(printable, footer)]))
 
 
-def _table(entries: Entries, chains: Mapping[str, Mapping[str, float]]) -> str:
-    lines = [["", "mean", "sd", "2.5%", "97.5%", "mcse", *["R-hat", "ESS"] * bool(chains)]]
+def as_table(entries: Entries, interval: float, chains: Entries | None = None) -> str:
+    ends = [f"{100 * tail:.4g}%" for tail in tails_of(interval)]
+    lines = [["", "mean", "sd", *ends, "mcse", *["R-hat", "ESS"] * bool(chains)]]
     for name, entry in entries.items():
-        numbers = [to_precision(entry[k], entry["sd"]) for k in ("mean", "sd", "lower", "upper")]
+        values, sd = [entry[k] for k in ("mean", "sd", "lower", "upper")], entry["sd"]
+        # A ratio's long tail can give it an sd beside which its lower end would round to zero.
+        numbers = [to_precision(v, min(sd, 100 * v) if min(values) > 0 else sd) for v in values]
         lines.append([printable(name), *numbers, f"{entry['mcse']:.2g}"])
         if chains:
             lines[-1] += [f"{chains[name]['r_hat']:.3f}", f"{chains[name]['ess']:,.0f}"]

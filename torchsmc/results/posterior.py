@@ -186,9 +186,7 @@ class Posterior:
             >>> effect.mean["is_positive"].item()
             1.0
         """
-        parts = parts_of(self).with_draws(mapping.mapped(function, self.draws))
-        model = mapping.NoModel(self.log_weights.device)
-        return assemble(replace(parts, model=model, joint=None), type(self))
+        return derived(self, mapping.mapped(function, self.draws))
 
     def log_predictive(self, batch: object) -> Tensor:
         """The log posterior predictive density of each row: `[rows]`."""
@@ -389,6 +387,12 @@ def with_draws(posterior: Posterior, draws: Theta) -> Posterior:
     # A bare model, since these draws no longer fit the posterior's own.
     parts = parts_of(posterior).with_draws(draws)
     return assemble(replace(parts, model=Model(parts.model.priors), joint=None), type(posterior))
+
+
+def derived(posterior: Posterior, draws: Theta) -> Posterior:
+    """As `map` gives it, for draws that are already computed."""
+    parts, model = parts_of(posterior), mapping.NoModel(posterior.log_weights.device)
+    return assemble(replace(parts.with_draws(draws), model=model, joint=None), type(posterior))
 
 
 def for_rows(posterior: Posterior) -> Posterior:

@@ -37,6 +37,9 @@ _FEWEST_DRAWS, _PLENTY_OF_DRAWS, _MOST_DRAWS = 2000, 2**15, 2**20
 # in two calls, and on another value in each.
 _COPIES = 32
 
+#: From particles and rows to `[particles, rows, ...]`. It may draw from the global RNG.
+RowMethod = Callable[[Theta, Batch], Tensor]
+
 
 def tails_of(interval: float) -> list[float]:
     if not 0 < interval < 1:
@@ -80,27 +83,35 @@ def require_room(num_draws: int, num_rows: int, bytes_each: int, device: torch.d
 
 
 def simulate(
-    model: Model, theta: Theta, x: object, generator: Generator, progress: bool = False
+    model: Model,
+    theta: Theta,
+    x: object,
+    generator: Generator,
+    progress: bool = False,
+    of: str | RowMethod = "outcome",
 ) -> Tensor:
     """`[particles, rows, ...]`."""
-    require_simulate(model)
     with drawing(model, generator):
-        rows, count = _read(model, x, model.simulate), count_particles(theta)
+        method = _method(model, of)
+        rows, count = _read(model, x, method), count_particles(theta)
         theta = _cast(model, theta, rows[0])
-        _refuse_shared_noise(model, theta, rows[0])
-        return _by_tiles(model, partial(for_each_row, model.simulate, theta), rows, count, progress)
+        if of == "outcome":
+            _refuse_shared_noise(model, theta, rows[0])
+        return _by_tiles(model, partial(for_each_row, method, theta), rows, count, progress)
 
 
 def predict_interval(
-    model: Model, posterior: Draws, x: object, interval: float, of: str, progress: bool = False
+    model: Model,
+    posterior: Draws,
+    x: object,
+    interval: float,
+    of: str | RowMethod,
+    progress: bool = False,
 ) -> Tensor:
     """`[2, rows, ...]`."""
-    levels, of = tails_of(interval), one_of("of", of, "outcome", "mean")
-    if of == "outcome":
-        require_simulate(model)
-    generator = rng.make_generator(0, model.device)
+    levels, generator = tails_of(interval), rng.make_generator(0, model.device)
     with drawing(model, generator):
-        method = model.simulate if of == "outcome" else abilities_of(model).simulate_mean
+        method = _method(model, of)
         rows = _read(model, x, method)
         affordable = min(_CHEAP_DRAWS // sum(map(count_rows, rows)), _PLENTY_OF_DRAWS)
         count = min(max(_FEWEST_DRAWS, affordable, round(_TAIL_DRAWS / levels[0])), _MOST_DRAWS)
@@ -117,13 +128,22 @@ def predict_interval(
             return quantiles(torch.cat(draws), levels)
 
         find: QuantileFinder = by_simulation
-        if (fast := abilities_of(model).quantiles) is not None:
+        if isinstance(of, str) and (fast := abilities_of(model).quantiles) is not None:
             find = fast.quantile_finder(theta, levels, of, count)
         # Tiles that fit in cache for one call, unless all the repeats would take much memory.
         return _by_tiles(model, find, rows, max(size, size * repeats // 8), progress)
 
 
-def _read(model: Model, x: object, method: Callable[[Theta, Batch], Tensor]) -> list[Batch]:
+def _method(model: Model, of: str | RowMethod) -> RowMethod:
+    if callable(of):
+        return of
+    if one_of("of", of, "outcome", "mean") == "mean":
+        return abilities_of(model).simulate_mean
+    require_simulate(model)
+    return model.simulate
+
+
+def _read(model: Model, x: object, method: RowMethod) -> list[Batch]:
     """Checked rows. A number stands for so many rows with no columns."""
     if isinstance(x, Integral):
         return [abilities_of(model).anchor.new_empty(whole_number("the number of rows", x, 1), 0)]

@@ -201,6 +201,9 @@ class OpenLevels(Levels):
         super().__init__(name, 0, known, unknown=NEW)
         self._others = Levels(name, math.inf, is_exact=is_exact)
 
+    def label(self, code: int) -> str:
+        return self.labels[code] if code > NEW else self._others.labels[NEW - 1 - code]
+
     def _known(self, text: str, spelling: Spelling, pairing: Pairing) -> float:
         code = super()._known(text, spelling, pairing)
         other = self._others.add(text, spelling) if code == NEW else math.nan

@@ -62,6 +62,10 @@ class GeneralizedLinearModel(
             self.family, self._predictor(theta, x).eta, self._extras_of(theta, x), x
         )
 
+    def family_arguments(self, theta: Theta, x: Batch) -> tuple[Tensor, list[Tensor]]:
+        """η, and the family's other parameters, which broadcast to `[particles, rows]`."""
+        return self._predictor(theta, x).eta, self._extras_of(theta, x)
+
     def quantile_finder(
         self, theta: Theta, levels: list[float], of: str, count: int
     ) -> QuantileFinder:

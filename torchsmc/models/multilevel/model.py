@@ -127,8 +127,11 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
 
     def simulate(self, theta: Theta, x: Batch) -> Tensor:
         """A new y for each row. Each row of a new level draws effects of its own."""
-        eta = self._drawn_eta(theta, x)
-        return outcomes.draw(self.regression.family, eta, list(self._extras(theta)), x)
+        return outcomes.draw(self.regression.family, *self.family_arguments(theta, x), x)
+
+    def family_arguments(self, theta: Theta, x: Batch) -> tuple[Tensor, list[Tensor]]:
+        """η, with effects drawn for each row of a new level, and the family's other parameters."""
+        return self._drawn_eta(theta, x), list(self._extras(theta))
 
     def quantile_finder(
         self, theta: Theta, levels: list[float], of: str, count: int

@@ -13,6 +13,7 @@ from torchsmc.regression.checking.rows import SampledRows, sample_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import DATE_PARTS
 from torchsmc.regression.groups.new_levels import OpenGroupings, PickedDraws
+from torchsmc.regression.summary import outcome_name
 from torchsmc.results.checks.batches import generators, sds_too_small, simulate_beside
 from torchsmc.results.checks.columns import SampledColumn
 from torchsmc.results.checks.discrepancies import LEAST_ZEROS
@@ -82,10 +83,6 @@ def _impossible_zeros(family: Family, rows: SampledRows, name: str) -> list[Find
     return [Finding("zeros", None, problem, TWO_PARTS)]
 
 
-def outcome_name(design: Design) -> str:
-    return design.target.name + f" = {' or '.join(design.positive)}" * bool(design.positive)
-
-
 def _parts_of_dates(design: Design, rows: SampledRows) -> list[SampledColumn]:
     """A curve along hour(time) does not show along the time itself."""
     return [
@@ -110,8 +107,9 @@ def _with_tests(column: SampledColumn, design: Design, sources: np.ndarray) -> S
     could_be_codes = not is_number or (num_values > 2 and bool((column.values % 1 == 0).all()))
     is_quantity = any(column.name in v.columns for v in design.features if not v.levels)
     is_offset = "offset" in design.roles and column.name in design.roles["offset"].columns
+    has_gaps = bool(np.isnan(column.values).any())  # a spline in it would lose those rows
     return replace(
         column,
-        may_curve=is_number and num_values > 2 and (is_quantity or is_offset),
+        may_curve=is_number and num_values > 2 and (is_quantity or is_offset) and not has_gaps,
         may_group=could_be_codes and spans_rows and not has_effects,
     )

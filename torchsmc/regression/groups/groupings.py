@@ -98,7 +98,7 @@ class Groupings:
 
     def codes(self, values: np.ndarray) -> list[np.ndarray]:
         """Each grouping's level, from the `[rows, variables]` of a reader."""
-        factors = values[:, -len(self.factors) :].astype(np.int64)
+        factors = np.maximum(values[:, -len(self.factors) :].astype(np.int64), NEW)
         return [g.code(factors[:, own]) for g, (own, _) in zip(self, self.parts, strict=True)]
 
     def encode(self, values: np.ndarray) -> Iterator[np.ndarray]:
@@ -145,6 +145,20 @@ def distinct_rows(codes: np.ndarray) -> np.ndarray:
     rows = np.empty((ranks.max() + 1, codes.shape[1]), np.int64)
     rows[ranks] = codes
     return rows
+
+
+def distinct_places(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The place of one row of each kind, and each row's kind."""
+    kinds = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        values, codes = np.unique(column, return_inverse=True)
+        if len(values) == len(rows):
+            return np.arange(len(rows)), np.arange(len(rows))
+        if kinds.max() > np.iinfo(np.int64).max // (len(values) + 1):
+            kinds = np.unique(kinds, return_inverse=True)[1]
+        kinds = kinds * len(values) + codes
+    _, firsts, kinds = np.unique(kinds, return_index=True, return_inverse=True)
+    return firsts, kinds
 
 
 def _as_label(value: object, factor: Variable) -> str:

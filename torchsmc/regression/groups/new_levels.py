@@ -36,7 +36,7 @@ class OpenGroupings(Groupings):
 
     def codes(self, values: np.ndarray) -> list[np.ndarray]:
         factors = values[:, -len(self.factors) :].astype(np.int64)
-        found = super().codes(np.maximum(factors, NEW))
+        found = super().codes(factors)
         for number, ((own, _), codes) in enumerate(zip(self.parts, found, strict=True)):
             new, met = self._new.setdefault(number, {}), self._met.setdefault(number, {})
             keys = map(tuple, factors[codes == NEW][:, own].tolist())

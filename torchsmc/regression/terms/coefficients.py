@@ -121,7 +121,7 @@ class Coefficients(Term):
         return torch.cat([intercept[..., None], beta[..., : len(self.regressors)]], -1)
 
     def in_user_units(self, draws: Theta) -> Tensor:
-        values = self.standardised(draws)
+        values = self.standardised(draws).double()
         matrix, shift = (torch.from_numpy(part).to(values.device) for part in self.to_user)
         return values @ matrix.T + shift
 
