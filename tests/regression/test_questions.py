@@ -13,7 +13,9 @@ from scipy import special
 import torchsmc
 from tests.regression.test_changes import make_rows, regress
 from tests.support import Z, raises, warns
+from torchsmc import families
 from torchsmc.regression import averages, changes
+from torchsmc.regression.design import design_of
 
 ROWS = make_rows(400)
 FEW = ROWS[:5]
@@ -106,6 +108,40 @@ def test_each_draw_is_one_of_the_posteriors_and_intervals_hold_their_share(
     weights = fit.named.log_weights.exp().numpy()
     for tail in (exact < lower, exact > upper):
         np.testing.assert_allclose(np.tensordot(weights, tail, 1), 0.1, atol=0.015)
+
+
+TARGETS = {"binary": "y", "trials": "cbind(hits, w)", "ranks": "grade", "classes": "grade"}
+
+
+@pytest.mark.parametrize(
+    ("target", "options"),
+    [
+        *((None, {"family": name}) for name in families.names()),
+        ("n", {"link": "log"}),
+        ("y", {"link": "cloglog"}),
+        ("price | se(w, sigma=TRUE)", {}),
+        ('Surv(price, flag, type="left")', {"family": "linear"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchsmc.errors.Note")
+def test_every_family_answers(target, options):
+    """Draws from the prior serve as well as any."""
+    if target is None:
+        kind = families.family_type(options["family"])
+        target = TARGETS.get(kind.target, "hits" if kind.is_discrete else "I(n / 6)")
+    fit = regress(f"{target} ~ x", ROWS, prior_only=True, prior_scale=0.3, **options)
+    family, named = design_of(fit).likelihood, fit.named.draws
+
+    def sorted_draws(of):  # as many as there are, so that each comes once
+        return fit.simulate(FEW, len(fit.named.log_weights), of=of).sort(0).values
+
+    for name in set(family.extra_names) & set(named):
+        np.testing.assert_allclose(sorted_draws(name)[:, 0], named[name].sort().values, 1e-5)
+    if not fit.classes:
+        first = family.link.to_parameter(torch.tensor(line(fit, FEW))).sort(0).values
+        np.testing.assert_allclose(sorted_draws(family.parameters[0].name), first, 1e-4, 1e-4)
+    averaged = torch.stack(list(fit.average(FEW[:1]).draws.values()), -1).sort(0).values
+    np.testing.assert_allclose(averaged, sorted_draws("mean")[:, 0].view_as(averaged), 1e-4, 1e-4)
 
 
 def test_the_population_needs_no_groups(shops, tmp_path):

@@ -256,8 +256,8 @@ def _make_parser() -> argparse.ArgumentParser:
 
 
 def _add_questions(
-    add_parser: Callable[..., argparse.ArgumentParser], names: dict[str, Any]
-) -> list[argparse.ArgumentParser]:
+    add_parser: Callable[..., _FlagParser], names: dict[str, Any]
+) -> list[_FlagParser]:
     """The subcommands that ask a saved fit about the rows of a table."""
     abouts = {
         "predict": "print a saved fit's prediction for each row of a table, as CSV",

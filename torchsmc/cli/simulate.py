@@ -19,8 +19,8 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
     design, posterior = asked(fit, arguments.population)
     rows = arguments.files, reading_from(reading_options(arguments))
-    options = generator_for(posterior, arguments.seed), not arguments.quiet, keep
-    draws, kept = simulate(design, posterior, *rows, arguments.draws, of, *options)
+    generator, progress = generator_for(posterior, arguments.seed), not arguments.quiet
+    draws, kept = simulate(design, posterior, *rows, arguments.draws, of, generator, progress, keep)
     labels = [f"[{label}]" for label in Quantity(design, of).labels] or [""]
     titles = [f"draw{k + 1}{label}" for k in range(len(draws)) for label in labels]
     with open_output(arguments.out) as file:

@@ -237,4 +237,4 @@ def _open_ended(expression: Expression) -> Expression:
     operation, *operands = expression
     if operation == "column":
         return ("column", operands[0], OPEN_END) if operands[1] == "number" else expression
-    return expression if operation == "number" else (operation, *map(_open_ended, operands))
+    return operation, *(_open_ended(own) if isinstance(own, tuple) else own for own in operands)

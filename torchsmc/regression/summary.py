@@ -2,7 +2,7 @@
 
 from torchsmc.core.model import Theta
 from torchsmc.errors import ArgumentError
-from torchsmc.families.parameters import IDENTITY, LOG, LOGIT
+from torchsmc.families.parameters import CLOGLOG, IDENTITY, LOG, LOGIT
 from torchsmc.problems import option
 from torchsmc.regression.design import Design
 from torchsmc.regression.terms.base import Names
@@ -47,7 +47,7 @@ def terms_of_logs(design: Design) -> list[Coefficients]:
     if terms := [term for term in design.coefficients if _is_a_log(design, term.place.parameter)]:
         return terms
     raise ArgumentError(
-        f"no coefficient of this {design.family} fit is the log of a rate, an amount or odds",
+        f"no coefficient of this {design.likelihood.label} fit is the log of a rate, an amount or odds",
         kind="not-a-log",
         parameter="exponentiate",
         remedy=f"A column's effect with {option('ratio', True)} is a ratio of predictions",
@@ -62,7 +62,7 @@ def _is_a_log(design: Design, parameter: str) -> bool:
         else family.link
     )
     if link is not IDENTITY:
-        return link in (LOG, LOGIT)
+        return link in (LOG, LOGIT, CLOGLOG)
     return bool(design.classes) or design.target.expression[0] in ("log", "logit")
 
 

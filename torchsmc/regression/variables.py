@@ -307,7 +307,10 @@ def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, own: Variable
         labels = (
             day_labels(distinct) if own.kind == "date" else list(map(_label, distinct.tolist()))
         )
-    codes, spelling = np.zeros(len(numbers)), Spelling(Reading(not_missing=given), levels.name)
+    codes, spelling = (
+        np.zeros(len(numbers)),
+        Spelling(Reading(not_missing=tuple(given)), levels.name),
+    )
     codes[usable] = levels.codes(labels, spelling)[places]
     return codes
 
