@@ -232,7 +232,7 @@ def simulate(
         draws, start = np.full((int(num_draws), num_rows, *quantity.shape), np.nan), 0
         for chunk, values in new_rows.chunks(table, progress=progress):
             for rows, batch in new_rows.batches(chunk, values, len(draws) * width):
-                drawn = predictive.simulate(model, theta, batch, generator, of=asked)
+                drawn = predictive.simulate(model, theta, batch, generator, False, asked)
                 draws[:, start + rows] = quantity.in_user_units(drawn).cpu().numpy()
             start += len(chunk.usable)
     return torch.from_numpy(draws), kept

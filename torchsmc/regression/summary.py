@@ -47,7 +47,7 @@ def terms_of_logs(design: Design) -> list[Coefficients]:
     if terms := [term for term in design.coefficients if _is_a_log(design, term.place.parameter)]:
         return terms
     raise ArgumentError(
-        f"no coefficient of this {design.likelihood.label} fit is the log of a rate, an amount or odds",
+        f"no coefficient of this {design.likelihood.label} fit is the log of a ratio",
         kind="not-a-log",
         parameter="exponentiate",
         remedy=f"A column's effect with {option('ratio', True)} is a ratio of predictions",
