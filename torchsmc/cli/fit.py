@@ -9,8 +9,7 @@ from torchsmc.errors import ArgumentError
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import design_of
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.plan import count_groupings
-from torchsmc.regression.samplers import choose_sampler, no_updates
+from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, no_updates
 from torchsmc.regression.summary import terms_of_logs
 from torchsmc.results.predictive import tails_of
 from torchsmc.runtime.devices import resolve_device
@@ -28,7 +27,8 @@ def run(arguments: Namespace) -> None:
     tails_of(arguments.interval)
     flags = {"num_particles": "particles", "num_chains": "chains", "num_draws": "draws"}
     sizes = {k: n for k, flag in flags.items() if (n := getattr(arguments, flag)) is not None}
-    sampler = choose_sampler(arguments.sampler, count_groupings(arguments.formula), sizes)
+    groupings = groupings_for_chains(arguments.formula, arguments.family, dict(arguments.prior))
+    sampler = choose_sampler(arguments.sampler, groupings, sizes)
     if arguments.updatable and sampler is not ParticleFilter:
         raise _not_updatable(no_updates())
     check_output(arguments.checkpoint, inputs)

@@ -22,6 +22,7 @@ from torchsmc.errors import ArgumentError, InferenceError
 from torchsmc.gibbs.torch_chains import TorchChains, require_chains_fit
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.models import MultilevelRegression
+from torchsmc.models.multilevel.model import check_regression
 from torchsmc.multilevel.chains import MultilevelChains
 from torchsmc.problems import Entry, Problem
 from torchsmc.rejuvenators.batch_search import Costs, schedule
@@ -87,6 +88,7 @@ class Chains:
         self.view: Callable[[Theta], Theta] = partial(labels.monitored, model)
         if abilities_of(model).tuned_chains is not None and not collapsed:
             assert isinstance(model, MultilevelRegression)
+            check_regression(model.regression)
             parts = model.regression, model.groups, model.priors
             own = MultilevelChains(*parts, batches, num_chains, seeds[0], burn_in)
             self.bulky = model.bulky_parameters

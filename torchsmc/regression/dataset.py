@@ -184,7 +184,11 @@ class TableDataset(RowStore):
         view._design = design
         is_small = self.num_rows * self.num_features <= _KEPT_CELLS
         # The sampler of group effects reads the rows once, and keeps its own.
-        if isinstance(self._rows, np.ndarray) and is_small and not design.blocks:
+        if (
+            isinstance(self._rows, np.ndarray)
+            and is_small
+            and (design.is_general or not design.blocks)
+        ):
             view._whole = design.batch(self._rows)
         return view
 

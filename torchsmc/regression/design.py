@@ -101,17 +101,22 @@ class Design:
         # A target that is scaled under a log link only shifts its predictor.
         unit, shift = (scale, centre) if family.has_units else (1.0, math.log(scale))
         first = Place("", unit, shift - offset, names)
-        terms = list(self._terms_of(self.predictors[0], first))
-        for predictor in self.predictors[1:]:
-            shift = math.log(scale) if units[predictor.parameter].has_units else 0.0
-            terms += self._terms_of(predictor, Place(predictor.parameter, 1.0, shift, names))
+        places = {"": first}
+        for name in family.predicted:
+            places[name] = Place(
+                name, 1.0, math.log(scale) if units[name].has_units else 0.0, names
+            )
+        terms = [term for p in self.predictors for term in self._terms_of(p, places[p.parameter])]
         if family.target == "ranks":
             terms.append(Cutpoints(cast(Coefficients, terms[0]), self.classes))
         else:
             terms += (Constant(parameter, of_target) for parameter in family.constants)
         for k, block in enumerate(self.blocks):
             grouping, intercept = self.groupings[block.grouping], self._intercept_name(block)
-            terms.append(Varying(f"group{k}", block, grouping, self.features, first, intercept))
+            place = places[block.parameter]
+            if family.has_many_predictors:
+                place = replace(place, parameter=self.classes[1 + block.line])
+            terms.append(Varying(f"group{k}", block, grouping, self.features, place, intercept))
         return terms
 
     @cached_property
@@ -123,6 +128,12 @@ class Design:
     def varying(self) -> list[Varying]:
         """One for each of the `blocks`, and of the model's groups."""
         return [term for term in self.terms if isinstance(term, Varying)]
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it has group terms, and also more than one predictor of plain terms."""
+        is_plain = len(self.predictors) == 1 and not self.predictors[0].has_scales
+        return bool(self.blocks) and (self.likelihood.has_many_predictors or not is_plain)
 
     @cached_property
     def column_names(self) -> list[str]:

@@ -73,12 +73,13 @@ def _parameters(design: Design, theta: Theta) -> tuple[Theta, Axes]:
     for grouping in design.groupings:
         blocks = [varying for varying in design.varying if varying.grouping is grouping]
         parts = [
-            theta[v.key].double() @ torch.from_numpy(v.to_user.T).to(theta["beta"]) for v in blocks
+            theta[v.key].double() @ torch.from_numpy(v.unit * v.to_user.T).to(theta["beta"])
+            for v in blocks
         ]
         name, level = f"effects({grouping.name})", grouping.name
         while level in ("chain", "draw", "coefficient", *draws):
             level = f"({level})"
         effects = [effect for varying in blocks for effect in varying.effect_names]
-        draws[name] = torch.cat(parts, 2).mul_(design.target_units[1])
+        draws[name] = torch.cat(parts, 2)
         axes[name] = {level: grouping.labels, f"effect({grouping.name})": effects}
     return draws, axes

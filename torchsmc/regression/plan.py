@@ -12,6 +12,7 @@ from torchsmc.regression.formula.terms import groupings_in
 from torchsmc.regression.groups.blocks import EffectBlock
 from torchsmc.regression.left_side import Choice
 from torchsmc.regression.schema import check_width
+from torchsmc.regression.terms.basis import bases
 from torchsmc.regression.terms.coefficients import Predictor
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import fold, show
@@ -62,6 +63,12 @@ def count_groupings(formula: str | None) -> int:
     """At least: `a/b` counts as one, since only the columns can settle what terms there are."""
     written = groupings_in(sides(Request(formula))[1]) if formula is not None else []
     return len({frozenset(map(fold, names_in([node]))) for node in written})
+
+
+def has_one_plain_predictor(formula: str | None) -> bool:
+    _, right, *later = sides(Request(formula))
+    shrunk = [name for name, kind in bases().items() if kind.is_shrunk]
+    return not (later or any(node.is_call(*shrunk) for node in right.walk()))
 
 
 def names_in(nodes: Iterable[Node]) -> list[str]:

@@ -46,18 +46,21 @@ class _Planner:
         self._left = _resolved(target, self._source).unwrapped()
         self._named = set(names_in([right, *later]))
         self._weights = [Node("name", name) for name in self._find(filter(None, [request.weights]))]
-        refusals.needed.update(names_in([self._left, *self._weights, *groupings_in(right)]))
+        groupings = [node for side in (right, *later) for node in groupings_in(side)]
+        refusals.needed.update(names_in([self._left, *self._weights, *groupings]))
         self._terms = self._expand(right)
-        check_num_groupings(len({frozenset(group.factors) for group in self._terms.groups}))
         #: The terms of each parameter, with the first one's under no name.
         self._by_parameter = {"": self._terms}
         for parameter, side in zip(written[1::2], later, strict=True):
             self._add_parameter(parameter, self._expand(side))
+        self._written_groups = [(k, g) for k, own in self._by_parameter.items() for g in own.groups]
+        check_num_groupings(len({frozenset(group.factors) for _, group in self._written_groups}))
         nodes = [self._left, *self._weights, *self._terms.offsets]
+        nodes += [node for own in self._by_parameter.values() for node in self._in_groups(own)]
         nodes += [
             node for own in self._by_parameter.values() for term in own.terms for node in term
         ]
-        used = names_in([*nodes, *self._in_groups(self._terms)])
+        used = names_in(nodes)
         if not used:
             raise FormulaError("the target uses no column", self._left.at)
         categorical = set(self._find(request.categorical))
@@ -99,26 +102,15 @@ class _Planner:
             raise FormulaError(
                 "after ; comes another parameter, as in y ~ x; sigma ~ g", parameter.at
             )
-        if others := [*terms.offsets, *(group.node for group in terms.groups + self._terms.groups)]:
-            raise FormulaError(
-                f"where {parameter.value} has terms, it takes no offset, and no parameter takes "
-                "group terms. Use C(g) for a grouping",
-                others[0].at,
-            )
+        if terms.offsets:
+            cause = f"an offset goes with the target's own terms, and not with {parameter.value}'s"
+            raise FormulaError(cause, terms.offsets[0].at)
         self._by_parameter[parameter.value] = terms
 
     def _check_terms(self, target: str | None) -> None:
-        groups = self._terms.groups
         if target == "ranks" and not self._terms.intercept:
             cause = "an ordinal fit needs its intercepts, which are the cutpoints"
             raise DataError(cause, kind="no-intercept")
-        if target == "classes" and groups:
-            raise FormulaError(
-                "group effects need one linear predictor, and a multinomial fit has one for each "
-                f"class. Use {option('family', 'ordinal')} for ranked classes, or "
-                f"{option('positive')} to set one against the rest",
-                groups[0].node.at,
-            )
         for name, own in self._by_parameter.items():
             if not (own.intercept or own.terms or own.groups):
                 cause = f"{name or 'the formula'} has no intercept and no terms: nothing to fit"
@@ -134,8 +126,6 @@ class _Planner:
             ]:
                 cause = f"{bases[0]} cannot multiply a smooth"
                 raise DataError(cause, kind="formula", parameter=bases[0], remedy="Use te(x, z)")
-            if self._terms.groups:
-                raise DataError("a smooth cannot be in a formula with group terms", kind="formula")
         plain = [term for term in products if term not in others]
         return Predictor(parameter, plain, intercept, others)
 
@@ -149,7 +139,7 @@ class _Planner:
         factors: dict[object, tuple[int, Draft]] = {}
         groupings: dict[frozenset[int], list[int]] = {}
         blocks = []
-        for group, terms in zip(self._terms.groups, varying, strict=True):
+        for (parameter, group), terms in zip(self._written_groups, varying, strict=True):
             own = []
             for node in group.factors:
                 draft = self._compiler.grouping(node)
@@ -162,9 +152,8 @@ class _Planner:
                 self._refusals.check()
                 raise FormulaError("this group term has no effects", group.node.at)
             number = list(groupings).index(frozenset(own))
-            blocks.append(
-                (EffectBlock(number, terms, group.intercept, group.correlated), group.node)
-            )
+            block = EffectBlock(number, terms, group.intercept, group.correlated, [], parameter)
+            blocks.append((block, group.node))
         drafts = [draft for _, draft in factors.values()]
         return drafts, list(groupings.values()), merge_blocks(blocks, features)
 
@@ -200,7 +189,7 @@ class _Planner:
     def _features(self, target: Draft) -> tuple[list[Draft], list[list[list[int]]]]:
         """And as numbers of features: the terms of each parameter, and then of each group term."""
         written = [own.terms for own in self._by_parameter.values()]
-        written += [group.terms for group in self._terms.groups]
+        written += [group.terms for _, group in self._written_groups]
         drafts: dict[object, Draft] = {}
         identities: dict[Node, object] = {}
         for node in dict.fromkeys(node for terms in written for term in terms for node in term):

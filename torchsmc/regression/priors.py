@@ -14,6 +14,7 @@ from torchsmc.models import MultilevelRegression
 from torchsmc.models.glm.assembled import assemble
 from torchsmc.models.glm.predictors import coefficient_names
 from torchsmc.models.glm.priors import broadcast
+from torchsmc.models.multilevel.general import GeneralMultilevel
 from torchsmc.problems import did_you_mean
 from torchsmc.regression.design import Design
 from torchsmc.regression.distributions import (
@@ -72,6 +73,10 @@ def build_model(design: Design, priors: Priors) -> Model:
         others[name] = broadcast(name, joint_prior(scales), (*lines, len(scales)))
     model = assemble(family, design.num_features, ordered | others, blueprint.shrinkages)
     model = model.to(torch.float32 if design.dtype == "<f4" else torch.float64)  # as the rows are
+    if design.is_general:
+        numbers = {name: k for k, name in enumerate(("", *family.predicted))}
+        fed = [numbers[block.parameter] + block.line for block in design.blocks]
+        return GeneralMultilevel(model, blueprint.groups, fed)
     return MultilevelRegression(model, blueprint.groups) if blueprint.groups else model
 
 
@@ -116,7 +121,9 @@ def _by_name(design: Design, given: Mapping[str, Distribution | str]) -> dict[st
     slots = [slot for term in design.terms for slot in term.slots]
     # Levels such as "a b" and "ab" differ only as they are written.
     exact = {slot.name: [slot] for slot in slots}
-    singles = {_bare(slot.alias): [slot] for slot in slots if slot.alias}
+    singles: dict[str, list[Slot]] = {}
+    for slot in filter(lambda slot: slot.alias, slots):
+        singles.setdefault(_bare(slot.alias), []).append(slot)
     singles |= {_bare(slot.name): [slot] for slot in slots}
     terms: dict[str, list[Slot]] = {}
     for slot in filter(lambda slot: slot.term, slots):

@@ -9,8 +9,7 @@ from torch.distributions import Distribution
 
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.plan import count_groupings
-from torchsmc.regression.samplers import choose_sampler, split_options
+from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, split_options
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE
 
@@ -72,7 +71,7 @@ def regress(
         300.0
     """
     reading, sampling = split_options(options)
-    choose_sampler(sampler, count_groupings(formula), sampling)
+    choose_sampler(sampler, groupings_for_chains(formula, family, priors), sampling)
     table = TableDataset(
         data, formula=formula, family=family, link=link, weights=weights, **reading
     )

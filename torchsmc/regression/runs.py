@@ -19,6 +19,7 @@ from torchsmc.regression.groups.filtering import GroupFilter
 from torchsmc.regression.priors import build_model
 from torchsmc.regression.samplers import (
     Options,
+    blocks_for_chains,
     choose_sampler,
     draw_prior,
     make_chains,
@@ -75,7 +76,10 @@ def first_run(
     options: Options,
 ) -> TableRun:
     manifest, rows = manifest_of(table), under(table, design)
-    problems, kind = list(manifest.notes), choose_sampler(sampler, len(design.blocks), options)
+    problems, kind = (
+        list(manifest.notes),
+        choose_sampler(sampler, blocks_for_chains(design), options),
+    )
     state, found = None, list[Problem]()
     stored = stored_of(table, slice(doubts.INSPECTED_ROWS))
     y = stored[:, 0]
@@ -83,7 +87,7 @@ def first_run(
         doubts.refuse_ties(design, priors, y, None)
     if prior_only:
         posterior = draw_prior(build_model(design, priors).to(device), options)
-    elif kind is ParticleFilter and design.blocks:
+    elif kind is ParticleFilter and blocks_for_chains(design):
         posterior, state, found = GroupFilter(rows, priors, device, options, problems).fit()
     else:
         make = make_filter if kind is ParticleFilter else make_chains
@@ -114,13 +118,16 @@ def updated(run: TableRun, data: TableData, discount: float, given: Options) -> 
             remedy=f"Fit it again, and save it with {option('updatable', True)}",
         )
     reading, options = split_options(given)
-    choose_sampler("filter", len(run.design.blocks), options)
+    choose_sampler("filter", blocks_for_chains(run.design), options)
     # The latest estimate of an update's error replaces the earlier ones.
     problems = [each for each in run.problems if each.kind not in ("update-error", "approximate")]
-    growing, model = replace(run.design, is_growing=bool(run.design.blocks)), run.posterior.model
+    growing, model = (
+        replace(run.design, is_growing=blocks_for_chains(run.design) > 0),
+        run.posterior.model,
+    )
     with closing(_like(growing, data, reading)) as table:
         design, manifest = design_of(table), manifest_of(table)
-        if design.blocks:
+        if blocks_for_chains(design):
             sampler = GroupFilter(table, run.priors, model.device, options, problems)
             posterior, state, _ = sampler.update(run.posterior, run.state, run.design, discount)
         else:
@@ -150,7 +157,9 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
         raise discounted_rows("verifying")
     reading, options = split_options(given)
     design, model = run.design, run.posterior.model
-    choose_sampler(None if run.posterior.num_chains else "filter", len(design.blocks), options)
+    choose_sampler(
+        None if run.posterior.num_chains else "filter", blocks_for_chains(design), options
+    )
     problems = [
         problem
         for problem in run.problems
@@ -162,7 +171,7 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
         if run.posterior.num_chains:
             return run
         rows, afresh = under(table, design), {"num_particles": len(run.posterior.log_weights)}
-        if design.blocks:  # whose earlier groups' effects only their rows can give
+        if blocks_for_chains(design):  # whose earlier groups' effects only their rows can give
             sampler = GroupFilter(rows, run.priors, model.device, afresh | options, problems)
             posterior, state, _ = sampler.fit()
         else:
@@ -171,7 +180,7 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
                 plain.load_state_dict(run.state)
             posterior = plain.fit(rows) if run.state is None else plain.verify(rows)
             state = plain.state_dict()
-        checksums = [manifest_of(table).checksum] if design.blocks else run.checksums
+        checksums = [manifest_of(table).checksum] if blocks_for_chains(design) else run.checksums
     problems = list(dict.fromkeys(problems))
     return replace(run, posterior=posterior, problems=problems, checksums=checksums, state=state)
 

@@ -19,12 +19,15 @@ from torchsmc.errors import (
     refuse_unknown,
     warn,
 )
+from torchsmc.families import family_name
 from torchsmc.gibbs.sampler import GibbsSampler
 from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES
 from torchsmc.problems import Problem, action, option
 from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
+from torchsmc.regression.distributions import LEARNT
+from torchsmc.regression.plan import count_groupings, has_one_plain_predictor
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.prior import NUM_DRAWS
 from torchsmc.runtime import storage
@@ -72,13 +75,38 @@ def split_options(options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
     return table, fit
 
 
+def groupings_for_chains(
+    formula: str | None, family: str | None, priors: Mapping[str, object] | None
+) -> int:
+    """As `blocks_for_chains`, at least, before any row is read."""
+    count = count_groupings(formula)
+    if (
+        not count
+        or not has_one_plain_predictor(formula)
+        or family_name(str(family)) == "multinomial"
+    ):
+        return 0
+    given = priors.values() if isinstance(priors, Mapping) else ()
+    return (
+        0 if any(str(prior).strip().lower().startswith(tuple(LEARNT)) for prior in given) else count
+    )
+
+
+def blocks_for_chains(design: Design) -> int:
+    """Beside smooths or other predictors, group effects are coefficients like any others."""
+    return 0 if design.is_general else len(design.blocks)
+
+
 def choose_sampler(name: str | None, num_terms: int, options: Options) -> type[Sampler]:
     """For so many group terms. It refuses what does not suit, so call it before any long work."""
     if name is not None:
         one_of("sampler", name, *SAMPLERS)
     is_gibbs = num_terms > 0 and name != "filter"
     if name == "gibbs" and not num_terms:
-        cause = "the sampler 'gibbs' needs group terms, such as (1 | g)"
+        cause = (
+            "the sampler 'gibbs' needs group terms, such as (1 | g), in a formula with one "
+            "predictor, no smooths and no learnt priors"
+        )
         raise ArgumentError(cause, kind="sampler", parameter="sampler", remedy="Leave it out")
     if not is_gibbs and num_terms > 1:
         cause = "the sampler 'filter' takes one group term, such as (1 | g), (x | g) or (x || g)"
@@ -88,9 +116,7 @@ def choose_sampler(name: str | None, num_terms: int, options: Options) -> type[S
     refuse_unknown(options, _OPTIONS[kind] | _OPTIONS[other])
     for given in options:
         if given not in _OPTIONS[kind] and not (given == "max_bytes" and num_terms):
-            fitted = (
-                "this formula" if name else f"a formula with{'out' * (not num_terms)} group terms"
-            )
+            fitted = "a formula with group terms" if is_gibbs and not name else "this formula"
             own = ["num_chains", "num_draws"] if is_gibbs else ["num_particles"]
             raise ArgumentError(
                 f"{spelled(given)} is an option of {other.__name__}, but {fitted} is fitted by "

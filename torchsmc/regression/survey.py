@@ -161,6 +161,9 @@ class Survey:
             replace(block, terms=[[numbers[i] for i in term] for term in block.terms])
             for block in plan.blocks
         ]
+        if record.target == "classes":
+            lines = range(len(target.variable.levels or ()) - 1)
+            blocks = [replace(block, line=line) for block in blocks for line in lines]
         constant = {numbers[i] for i in kept if self._low[first + i] == self._high[first + i]}
         check_slopes(blocks, groupings, features, constant, request.max_columns)
         has_constant = bool(

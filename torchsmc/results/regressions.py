@@ -1,11 +1,13 @@
 """What results know of the built-in regressions: their family, weights and kernel."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.abilities import abilities_of
+from torchsmc.core.by_form import HasForm
 from torchsmc.core.model import Model, Theta
 from torchsmc.data.batch import Batch
 from torchsmc.families.base import Family
@@ -13,9 +15,7 @@ from torchsmc.families.parameters import LOG
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.row_moments import Moments
 from torchsmc.models import BayesianLasso, MultilevelRegression
-from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
-from torchsmc.models.glm.form import form_rows
 from torchsmc.models.lasso.model import regression_of
 
 
@@ -56,7 +56,7 @@ def fused_moments(
     model: Model, theta: Theta, weights: Tensor, batch: Batch
 ) -> tuple[Moments, Tensor]:
     """The moments of each row's `log_prob` less a constant, and that constant."""
-    family = family_of(model)
-    assert family is not None
-    rows = form_rows(family, predictors.rows_of(family, batch)._replace(weights=None))
-    return rows.moments(predictors.all_coefficients(family, theta), weights), rows.own
+    owner = model if isinstance(model, HasForm) else regression_in(model)
+    assert owner is not None
+    rows = replace(owner.form_rows(batch, None), weights=None)
+    return rows.moments(owner.coefficients(theta), weights), rows.own

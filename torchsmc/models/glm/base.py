@@ -89,7 +89,7 @@ class GeneralizedLinearModel(
         return predictors.all_coefficients(self.family, theta)
 
     def form_rows(self, batch: Batch, weights: Tensor | None) -> FormRows:
-        rows = form_rows(self.family, rows_of(self.family, self._prepare(batch)))
+        rows = form_rows(self.family, rows_of(self.family, self._prepare(batch)), widths_of(self))
         return rows.part(None, weights)
 
     def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
@@ -131,3 +131,10 @@ class GeneralizedLinearModel(
 
     def _extras_of(self, theta: Theta, x: Batch) -> list[Tensor]:
         return predictors.extras(self.family, theta, x["x"] if isinstance(x, Mapping) else x)
+
+
+def widths_of(model: GeneralizedLinearModel) -> tuple[int, ...]:
+    """The columns of x that belong to each parameter with terms."""
+    later = (model.priors.get(coefficient_names(name)[0]) for name in model.family.predicted)
+    sizes = [(each.batch_shape + each.event_shape).numel() if each else 0 for each in later]
+    return model.num_features - sum(sizes), *sizes

@@ -58,10 +58,24 @@ def coefficients(family: Family, theta: Theta) -> Tensor:
 
 
 def all_coefficients(family: Family, theta: Theta) -> Tensor:
-    """The `coefficients` and then the `constants`, `[particles, size]` in float64."""
-    parts = [coefficients(family, theta)]
+    """Each predictor's slopes and intercept, then the `constants`: `[particles, size]`, float64."""
+    if family.predicted:
+        first, parts = theta["beta"], []
+        for beta, intercept, _ in spans(family, theta):
+            parts += [theta[beta]] if beta in theta else []
+            parts.append(theta.get(intercept, first.new_zeros(len(first)))[:, None])
+    else:
+        parts = [coefficients(family, theta)]
     parts += [constants(family, theta).T] if family.constants else []
     return torch.cat(parts, 1).double()
+
+
+def all_etas(family: Family, theta: Theta, x: Tensor, offset: Tensor | None) -> list[Tensor]:
+    """Each `[particles, rows]`."""
+    first = eta(theta, x, offset)
+    if family.has_many_predictors:
+        return list(first.unbind(1))
+    return [first, *(_linear(theta, span, x) for span in list(spans(family, theta))[1:])]
 
 
 def constants(family: Family, theta: Theta) -> Tensor:

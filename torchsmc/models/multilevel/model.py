@@ -73,7 +73,7 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     def __init__(
         self, regression: GeneralizedLinearModel, groups: Mapping[str, int | GroupEffects]
     ) -> None:
-        check_regression(regression)
+        self._check_regression(regression)
         if not isinstance(groups, Mapping) or not groups:
             raise ArgumentTypeError(
                 'groups gives each grouping\'s number of levels, as in {"shop": 500}',
@@ -117,12 +117,9 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     def predict(self, theta: Theta, x: Batch) -> Tensor:
         """The mean of y. For a new level, it is the average over the population of levels."""
         columns = self._features(theta, x)
-        family, new = self.regression.family, _new_rows(columns)
-        eta, extras = self._eta(theta, columns), self._extras(theta)
-        means = family.mean(eta, *extras).clone()
+        means, new = self._typical_means(theta, columns).clone(), _new_rows(columns)
         if len(new):
-            variance = self._variance_of_new_levels(theta, take(columns, new))
-            means[:, new] = population_mean(family, eta[:, new], variance, extras)
+            means[:, new] = self._population_means(theta, take(columns, new))
         return means
 
     def simulate(self, theta: Theta, x: Batch) -> Tensor:
@@ -171,7 +168,8 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
 
     def _simulate_mean(self, theta: Theta, x: Batch) -> Tensor:
         if not abilities_of(self).users.predict:
-            return self.regression.family.mean(self._drawn_eta(theta, x), *self._extras(theta))
+            eta, extras = self.family_arguments(theta, x)
+            return self.regression.family.mean(eta, *extras)
         if (self._features(theta, x)["groups"] == NEW_LEVEL).any():
             raise UnsupportedError(
                 f"{type(self).__name__} replaces predict, which averages over a new level's "
@@ -190,17 +188,32 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     def _trimmed_averages(
         self, theta: Theta, weights: Tensor, tiles: Iterable[Batch]
     ) -> Iterator[Tensor]:
-        family, extras = self.regression.family, self._extras(theta)
-        for_new_levels = TrimmedMeans(family, weights, extras)
+        for_new_levels = TrimmedMeans(weights)
         for tile in tiles:
             columns = self._features(theta, tile)
-            eta, new = self._eta(theta, columns), _new_rows(columns)
-            means = weights @ family.mean(eta, *extras).double()
+            typical, new = self._typical_means(theta, columns).double(), _new_rows(columns)
+            means = weights @ typical
             if len(new):
-                variance = self._variance_of_new_levels(theta, take(columns, new))
-                means[new] = for_new_levels(eta[:, new], variance)
+                own = take(columns, new)
+                whole = self._population_means(theta, own, torch.float64)
+                variance = self._variance_of_new_levels(theta, own)
+                means[new] = for_new_levels(whole, typical[:, new], variance)
             yield means
         for_new_levels.warn()
+
+    def _check_regression(self, regression: GeneralizedLinearModel) -> None:
+        check_regression(regression)
+
+    def _typical_means(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
+        """With a new level's effects at zero."""
+        return self.regression.family.mean(self._eta(theta, columns), *self._extras(theta))
+
+    def _population_means(
+        self, theta: Theta, columns: Mapping[str, Tensor], dtype: torch.dtype | None = None
+    ) -> Tensor:
+        parts = self._eta(theta, columns), self._variance_of_new_levels(theta, columns)
+        eta, variance, extras = (each.to(dtype) for each in (*parts, self._extras(theta)))
+        return population_mean(self.regression.family, eta, variance, extras)
 
     def _extras(self, theta: Theta) -> Tensor:
         """`[numbers, particles, 1]`."""
@@ -236,18 +249,24 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
     def _eta(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
         """`[particles, rows]`, in which a new level's effects are zero."""
         eta = predictors.eta(theta, columns["x"], columns.get("offset"))
-        for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
-            z = group_columns(group, slope_columns(group, columns)) * (level != NEW_LEVEL)[:, None]
-            eta = eta + (theta[name][:, level.long()] * z.to(eta.dtype)).sum(2)
-        return eta
+        return sum(self._effects(theta, columns), eta)
 
     def _variance_of_new_levels(self, theta: Theta, columns: Mapping[str, Tensor]) -> Tensor:
-        parts = []
+        """Of η."""
+        return torch.stack(list(self._variances(theta, columns))).sum(0)
+
+    def _effects(self, theta: Theta, columns: Mapping[str, Tensor]) -> Iterator[Tensor]:
+        """What each grouping's known levels add to its predictor."""
+        for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
+            z = group_columns(group, slope_columns(group, columns)) * (level != NEW_LEVEL)[:, None]
+            yield (theta[name][:, level.long()] * z.to(theta["beta"].dtype)).sum(2)
+
+    def _variances(self, theta: Theta, columns: Mapping[str, Tensor]) -> Iterator[Tensor]:
+        """And what its new levels add to that predictor's variance."""
         for (name, group), level in zip(self.groups.items(), columns["groups"].T, strict=True):
             z = group_columns(group, slope_columns(group, columns)) * (level == NEW_LEVEL)[:, None]
             factor = covariance_factor(theta, name)
-            parts.append((z.to(factor.dtype) @ factor).square().sum(2))
-        return torch.stack(parts).sum(0)
+            yield (z.to(factor.dtype) @ factor).square().sum(2)
 
 
 def predictor_of(model: MultilevelRegression, theta: Theta, x: Batch) -> outcomes.LinearPredictor:

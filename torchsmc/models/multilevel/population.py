@@ -6,6 +6,7 @@ gets far enough into the tail to show this. With few, one draw decides the avera
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -28,8 +29,10 @@ _MOST_RISE = 0.05
 _UPPER_SHARE = 0.025
 
 
-def population_mean(family: Family, eta: Tensor, variance: Tensor, extras: Tensor) -> Tensor:
-    """For each draw: `[draws, rows, ...]`. `extras` is `[numbers, draws, 1]`."""
+def population_mean(
+    family: Family, eta: Tensor, variance: Tensor, extras: Iterable[Tensor]
+) -> Tensor:
+    """For each draw: `[draws, rows, ...]`. The `extras` broadcast to η."""
     if family.link is LOG and isinstance(family, Continuous | Counts):  # in proportion to exp(η)
         return family.mean(eta + variance / 2, *extras)
     return normal_mean(lambda each: family.mean(each, *extras), eta, variance.sqrt(), _NUM_NODES)
@@ -47,21 +50,17 @@ def is_in_tail(variance: Tensor, weights: Tensor) -> Tensor:
 class TrimmedMeans:
     """Posterior means for new levels under a log link, a tile of rows at a time."""
 
-    family: Family
     #: `[draws]`, which sum to one.
     weights: Tensor
-    #: `[numbers, draws, 1]`.
-    extras: Tensor
     # Of the worst row so far: the mean with the tail over that without, and the tail's weight.
     _rise: float = 1.0
     _tail_share: float = 0.0
     #: The least share of new levels whose mean lies above a row's prediction.
     _share_above: float = 1.0
 
-    def __call__(self, eta: Tensor, variance: Tensor) -> Tensor:
-        """From `[draws, rows]` to `[rows]`."""
-        eta, variance, weights = eta.double(), variance.double(), self.weights
-        means = population_mean(self.family, eta, variance, self.extras.double())
+    def __call__(self, means: Tensor, typical: Tensor, variance: Tensor) -> Tensor:
+        """From `[draws, rows]` to `[rows]`. A `typical` level's effects are zero."""
+        variance, weights = variance.double(), self.weights
         is_tail = is_in_tail(variance, weights)
         tail_shares = weights @ is_tail.double()
         whole = weights @ means.where(weights[:, None] > 0, 0.0)
@@ -70,7 +69,7 @@ class TrimmedMeans:
         if (rise := float(rises.max())) > self._rise:
             self._rise, self._tail_share = rise, float(tail_shares[rises.argmax()])
         found = trimmed.where(rises > 1 + _MOST_RISE, whole)
-        gaps = (self.family.mean(eta, *self.extras) / found).log()
+        gaps = (typical / found).log()
         above = weights @ torch.special.ndtr(gaps / variance.sqrt()).nan_to_num(0.5)
         self._share_above = min(self._share_above, float(above.where(variance.any(0), 1.0).min()))
         return found

@@ -16,6 +16,10 @@ class EffectBlock:
     correlated: bool
     #: The effects whose sd has a prior in the user's units.
     direct: list[int] = field(default_factory=list)
+    #: The family's parameter whose predictor it adds to. Empty for the first.
+    parameter: str = ""
+    #: Where each class but the first has a predictor, which of those.
+    line: int = 0
 
 
 def merge_blocks(
@@ -23,7 +27,7 @@ def merge_blocks(
 ) -> list[EffectBlock]:
     """A term that comes twice counts once, and a grouping's independent effects go together."""
     blocks: list[EffectBlock] = []
-    joint: dict[int, int] = {}
+    joint: dict[tuple[int, str], int] = {}
     for block in _distinct(written, features):
         # A factor's dummies depend on the other terms of its block, so it stays where it is.
         has_factor = any(features[i].factor for term in block.terms for i in term)
@@ -31,13 +35,12 @@ def merge_blocks(
         is_single = block.intercept + len(block.terms) == 1 and max(widths, default=1) == 1
         if has_factor or (block.correlated and not is_single):
             blocks.append(block)
-        elif (k := joint.setdefault(block.grouping, len(blocks))) == len(blocks):
+        elif (k := joint.setdefault(_place(block), len(blocks))) == len(blocks):
             blocks.append(replace(block, correlated=False))
         else:
             terms = sorted([*blocks[k].terms, *block.terms], key=len)
-            blocks[k] = EffectBlock(
-                block.grouping, terms, blocks[k].intercept or block.intercept, False
-            )
+            intercept = blocks[k].intercept or block.intercept
+            blocks[k] = replace(blocks[k], terms=terms, intercept=intercept)
     return blocks
 
 
@@ -48,7 +51,7 @@ def _distinct(
     for block, node in written:
         effects = _effects(block)
         earlier = next(
-            (b for b in kept if b.grouping == block.grouping and _effects(b) & effects), None
+            (b for b in kept if _place(b) == _place(block) and _effects(b) & effects), None
         )
         if earlier is None:
             kept.append(block)
@@ -63,6 +66,10 @@ def _distinct(
                 node.at,
             )
     return kept
+
+
+def _place(block: EffectBlock) -> tuple[int, str]:
+    return block.grouping, block.parameter
 
 
 def _effects(block: EffectBlock) -> set[frozenset[int]]:

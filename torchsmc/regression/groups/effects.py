@@ -35,8 +35,7 @@ class Effects(Mapping[str, dict[str, dict[str, float]]]):
         self._grouping = grouping
         self._names = [name for varying in blocks for name in varying.effect_names]
         #: `[levels, effects, summaries]`
-        self._values = np.concatenate([_summarise(posterior.joint, v) for v in blocks], 1)
-        self._values *= design.target_units[1]
+        self._values = np.concatenate([v.unit * _summarise(posterior.joint, v) for v in blocks], 1)
 
     def __getitem__(self, level: object) -> dict[str, dict[str, float]]:
         if (code := self._grouping.find(level)) is None:

@@ -45,21 +45,24 @@ class Varying(Term):
     ) -> None:
         #: Its name in the model, where a column's own could be that of another parameter.
         self.key = key
-        self.block, self.grouping, self._unit = block, grouping, place.unit
+        self.block, self.grouping, self.unit = block, grouping, place.unit
         self._coding = Coding(features, block.terms, block.intercept)
         slopes, group = self._coding.regressors, grouping.name
         self.column_names = [slope.name for slope in slopes]
-        self.effect_names = [intercept] * block.intercept + self.column_names
-        self.size = len(self.effect_names)
+        effects = [intercept] * block.intercept + self.column_names
+        self.effect_names, self.size = list(map(place.label, effects)), len(effects)
         sds = [(f"sd({group})", "intercept")] * block.intercept
         sds += [(f"sd({slope.name} | {group})", slope.term) for slope in slopes]
+        # One prior serves all classes.
+        label = place.label if block.parameter else str
         self.slots = [
-            Slot(place.line(sd), OF_POSITIVES, f"sd({term} | {group})") for sd, term in sds
+            Slot(place.line(sd), OF_POSITIVES, label(f"sd({term} | {group})"), label(sd))
+            for sd, term in sds
         ]
         self._correlations = [
             place.line(f"cor({earlier}, {later} | {group})")
-            for i, later in enumerate(self.effect_names if block.correlated else ())
-            for earlier in self.effect_names[:i]
+            for i, later in enumerate(effects if block.correlated else ())
+            for earlier in effects[:i]
         ]
 
     def columns(self, stored: np.ndarray) -> np.ndarray:
@@ -69,7 +72,7 @@ class Varying(Term):
         return (z @ self._rebasing).astype(stored.dtype)
 
     def build(self, blueprint: Blueprint, priors: Priors) -> None:
-        units, usual = self._unit * np.abs(self.to_user.diagonal()), as_plain(DEFAULT_SD_PRIOR)
+        units, usual = self.unit * np.abs(self.to_user.diagonal()), as_plain(DEFAULT_SD_PRIOR)
         entries = [
             divided(priors.by_name[slot.name], unit) if slot.name in priors.by_name else usual
             for slot, unit in zip(self.slots, units.tolist(), strict=True)
@@ -86,7 +89,7 @@ class Varying(Term):
 
     def lines(self, draws: Theta) -> Theta:
         sd, names = draws[f"{self.key}_sd"], [slot.name for slot in self.slots]
-        matrix = self._unit * torch.from_numpy(self.to_user).to(sd)
+        matrix = self.unit * torch.from_numpy(self.to_user).to(sd)
         if not self._correlations:
             return dict(zip(names, (sd * matrix.diagonal().abs()).T, strict=True))
         factor = matrix @ covariance_factor(draws, self.key)
