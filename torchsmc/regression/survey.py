@@ -161,7 +161,7 @@ class Survey:
             replace(block, terms=[[numbers[i] for i in term] for term in block.terms])
             for block in plan.blocks
         ]
-        if record.target == "classes":
+        if choice.kind.target == "classes":
             lines = range(len(target.variable.levels or ()) - 1)
             blocks = [replace(block, line=line) for block in blocks for line in lines]
         constant = {numbers[i] for i in kept if self._low[first + i] == self._high[first + i]}
