@@ -14,7 +14,7 @@ import torchsmc
 from tests.regression.test_changes import make_rows, regress
 from tests.support import Z, raises, warns
 from torchsmc import families
-from torchsmc.regression import averages, changes
+from torchsmc.regression import averages, shifts
 from torchsmc.regression.design import design_of
 
 ROWS = make_rows(400)
@@ -241,7 +241,7 @@ def test_rows_that_repeat_are_predicted_once(counts, monkeypatch):
 
 @pytest.mark.parametrize("keeps", [False, True])
 def test_effects_by_cell_and_as_ratios(counts, spread, classes, monkeypatch, keeps):
-    monkeypatch.setattr(changes.shifts, "is_worth_keeping", lambda *_: keeps)
+    monkeypatch.setattr(shifts, "is_worth_keeping", lambda *_: keeps)
     rows = ROWS[ROWS.flag == 1]
     before, after = (count_means(counts, rows.assign(town=k)) @ rows.w for k in "ac")
     found = counts.effect_of("town", by="flag", interval=0.5)

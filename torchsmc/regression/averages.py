@@ -1,5 +1,6 @@
 """The mean prediction over the rows of a table, or of each of its cells."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,14 @@ from torchsmc.core.model import Theta
 from torchsmc.data.batch import to_device
 from torchsmc.errors import ArgumentTypeError, InferenceWarning, brief, warn
 from torchsmc.problems import Problem
-from torchsmc.regression.cells import Answer, By, Cells, CellSums, by_line, columns_in
+from torchsmc.regression.cells import By, Cells, CellSums, Line, as_posterior, by_line, columns_in
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.drawn import DrawnEffects
 from torchsmc.regression.groups.groupings import distinct_places
 from torchsmc.regression.predictions import EXPANDED_CELLS, NewLevels
 from torchsmc.regression.shifts import predictions
-from torchsmc.regression.variables import Variable
-from torchsmc.results.posterior import Posterior, derived, for_rows
+from torchsmc.regression.variables import Reader, Variable
+from torchsmc.results.posterior import Posterior, for_rows
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import TableData, open_table
 from torchsmc.tables.options import Reading
@@ -35,7 +36,8 @@ def average(
     by: By,
     weights: str | None,
     progress: bool,
-) -> Answer:
+) -> tuple[Posterior, list[Line]]:
+    """Its draws go by the names of the lines."""
     joint, columns = for_rows(posterior), columns_in(by)
     model, theta, drawn = joint.model, in_float64(design, joint), DrawnEffects(design)
     roles = {"weights": _weights(design, weights), **design.roles_read(with_target=False)}
@@ -46,35 +48,58 @@ def average(
         cells = Cells(table, columns)
         sums = CellSums(design, joint, cells)
         reader = as_read.reader(table, True, drawn.levels, texts=columns, progress=progress)
-        for chunk, values in reader:
-            places = cells.place(chunk)
-            counted = chunk.usable & (values[0] > 0)
-            new_levels.add(design.groupings, values[:, counted].T)
-            # A table of levels has few rows that differ, however long it is.
-            rows = np.column_stack([places[counted], values[1:, counted].T])
-            firsts, copies = distinct_places(rows)
-            totals, sizes = np.bincount(copies, values[0, counted]), np.bincount(copies)
-            for start in range(0, len(firsts), step):
-                part = slice(start, start + step)
-                own = rows[firsts[part]]
-                stored = design.encode(own[:, 1:], with_target=False)
-                if design.count_unidentified(features := stored[:, len(roles) - 1 :]):
-                    unidentified += design.count_unidentified(features.repeat(sizes[part], 0))
-                batch = to_device(design.batch(stored, with_target=False), model.device)
-                known, groups = drawn.for_rows(theta, own, batch)
-                shares = sums.count(totals[part], own[:, 0].astype(np.int64))
-                shares.add_to(
-                    sums.values[0], predictions(model, known, batch | groups if groups else batch)
+        for rows, totals, sizes in _distinct_rows(design, reader, cells, new_levels, step):
+            stored = design.encode(rows[:, 1:], with_target=False)
+            if design.count_unidentified(features := stored[:, len(roles) - 1 :]):
+                unidentified += sum(
+                    size * design.count_unidentified(features[sizes == size])
+                    for size in np.unique(sizes).astype(int).tolist()
                 )
+            batch = to_device(design.batch(stored, with_target=False), model.device)
+            known, groups = drawn.for_rows(theta, rows, batch)
+            shares = sums.count(totals, rows[:, 0].astype(np.int64))
+            tiles = predictions(model, known, batch | groups if groups else batch)
+            shares.add_to(sums.values[0], tiles)
     notes = [*reader.notes("left out"), *cells.problems(), *new_levels.problems()]
     for note in *notes, *design.unidentified_notes(unidentified):
         warn(note)
     found, (means,) = sums.means()
     lines = by_line(design, found, {"": means})
-    answer = Answer(derived(joint, {line.name: v for line, v in lines.items()}), list(lines))
+    answer = as_posterior(joint, lines)
     if drawn.has_drawn:
-        doubt_wild_means(answer.posterior)
-    return answer
+        doubt_wild_means(answer)
+    return answer, list(lines)
+
+
+def _distinct_rows(
+    design: Design, reader: Reader, cells: Cells, new_levels: NewLevels, step: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """So many at a time: their cells and values, their total weights, and how often they came.
+
+    A table of levels has few rows that differ, however long it is.
+    """
+    held = np.empty((0, 2 + reader.width))  # the weight, the count, the cell and the values
+
+    def in_parts() -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        for start in range(0, len(held), step):
+            part = held[start : start + step]
+            yield part[:, 2:], part[:, 0].copy(), part[:, 1]
+
+    for chunk, values in reader:
+        places = cells.place(chunk)
+        counted = chunk.usable & (values[0] > 0)
+        weights, rows = values[0, counted], values[1:, counted].T
+        new_levels.add(design.groupings, rows)
+        held = np.vstack(
+            [held, np.column_stack([weights, np.ones(len(rows)), places[counted], rows])]
+        )
+        firsts, copies = distinct_places(held[:, 2:])
+        sums = [np.bincount(copies, column) for column in held.T[:2]]
+        held = np.column_stack([*sums, held[firsts, 2:]])
+        if held.size > EXPANDED_CELLS // 4:
+            yield from in_parts()
+            held = held[:0]
+    yield from in_parts()
 
 
 def in_float64(design: Design, joint: Posterior) -> Theta:

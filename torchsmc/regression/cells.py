@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from operator import getitem
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from torchsmc.errors import ArgumentTypeError, DataError, brief
 from torchsmc.problems import Problem, option
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.groupings import distinct_places
-from torchsmc.results.posterior import Posterior
+from torchsmc.results.posterior import Posterior, derived
 from torchsmc.runtime.memory import require_memory
 from torchsmc.tables.cells import count, show
 from torchsmc.tables.files import Table
@@ -39,10 +40,10 @@ class Line(NamedTuple):
         return f"{self.level}: {name}" if self.level else name
 
 
-class Answer(NamedTuple):
-    #: Its draws go by the names of the `lines`.
-    posterior: Posterior
-    lines: list[Line]
+def as_posterior(joint: Posterior, lines: Mapping[Line, Tensor]) -> Posterior:
+    found = derived(joint, {line.name: draws for line, draws in lines.items()})
+    found.log_evidence = math.nan  # the model's is that of a standardised target
+    return found
 
 
 def columns_in(by: By) -> list[str]:
@@ -63,6 +64,8 @@ class Cells:
             Levels(name, math.inf, is_exact=source.kind(place) == "text")
             for name, place in zip(columns, places, strict=True)
         ]
+        # Parquet spells them in lower case, and a frame does not.
+        self._are_truths = [source.kind(place) == "truth" for place in places]
         self._orders = [(source.categories(place) or ([], False))[0] for place in places]
         self._spellings = [table.spelling(source.names[place]) for place in places]
         self._numbers: dict[tuple[int, ...], int] = {} if columns else {(): 0}
@@ -91,14 +94,12 @@ class Cells:
         """By their numbers, in the order that a formula's levels have."""
         pairs = zip(self._levels, self._orders, strict=True)
         ranks = [np.argsort(own.order(first)).tolist() for own, first in pairs]
-        return {
-            self._numbers[key]: tuple(
-                (own.name, own.labels[code]) for own, code in zip(self._levels, key, strict=True)
-            )
-            for key in sorted(
-                self._numbers, key=lambda key: list(map(list.__getitem__, ranks, key))
-            )
-        }
+        labelled = [
+            [(own.name, label.title() if is_truth else label) for label in own.labels]
+            for own, is_truth in zip(self._levels, self._are_truths, strict=True)
+        ]
+        keys = sorted(self._numbers, key=lambda key: list(map(getitem, ranks, key)))
+        return {self._numbers[key]: tuple(map(getitem, labelled, key)) for key in keys}
 
     def problems(self) -> list[Problem]:
         cause = f"left out {count(self._num_missing, 'row')} with a gap in {show(self.columns)}"

@@ -290,7 +290,7 @@ class TableFit:
             {'town[a]': 60, 'town[b]': 60}
         """
         given = *asked(self, population), data, reading_from(reading)
-        return averages.average(*given, by, weights, progress).posterior
+        return averages.average(*given, by, weights, progress)[0]
 
     def loo(self, data: TableData, *, progress: bool = True, **reading: object) -> Loo:
         """As `Posterior.loo`, in the target's units and on the CPU. A dropped row gives NaN.
