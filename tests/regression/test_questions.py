@@ -219,6 +219,47 @@ def test_an_effect_in_a_new_level_has_the_spread_between_levels(shops):
     assert entry["mean"] == pytest.approx(own, abs=Z * entry["sd"] / 400**0.5)
 
 
+@pytest.mark.filterwarnings("ignore::torchsmc.errors.Note")
+def test_effects_in_a_later_parameter():
+    """The prior's draws serve, with sds so narrow that the moments are well determined."""
+    priors = {"sd(shop)": "half_normal(0.3)", "zero: sd(shop)": "half_normal(1)"}
+    options = {"family": "zero-inflated-poisson", "prior_only": True, "prior_scale": 0.2}
+    fit = regress("hits ~ x + (1 | shop); zero ~ n + (1 | shop)", ROWS, priors=priors, **options)
+    named, logits = fit.named.draws, line(fit, FEW, "zero: ")
+    exact = special.expit(-logits) * np.exp(line(fit, FEW))
+    found = fit.average(FEW.drop(columns="shop"), population=True).draws["average"]
+    np.testing.assert_allclose(found, exact.mean(1))
+    rows = FEW.iloc[[0, 0, 0]].assign(shop=[98, 98, 99])
+    zeros = fit.simulate(rows, 4000, of="zero", seed=0).logit()
+    assert torch.equal(zeros[:, 0], zeros[:, 1])
+    between = float((2 * named["zero: sd(shop)"] ** 2).mean())
+    assert float((zeros[:, 0] - zeros[:, 2]).var()) == pytest.approx(between, rel=Z * 0.045)
+    averaged, drawn = fit.average(rows[:2]), fit.simulate(rows, 20_000, of="mean", seed=0)[:, 0]
+    error = float(averaged.mcse["average"])
+    assert float(averaged.mean["average"]) == pytest.approx(float(drawn.mean()), abs=Z * error)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("grade ~ town + (1 | shop)", "multinomial"),
+        ("grade ~ town + s(x) + (1 | shop)", "ordinal"),
+        ("hits ~ s(x, by=town); zero ~ town + (n | shop)", "hurdle-poisson"),
+        ("n ~ town + te(x, price); sigma ~ town", "lognormal"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::torchsmc.errors.Note")
+def test_questions_agree_with_predict_on_smooths_and_joint_models(formula, family, monkeypatch):
+    monkeypatch.setattr(shifts, "is_worth_keeping", lambda *_: True)
+    fit = regress(formula, ROWS, family=family, prior_only=True, prior_scale=0.2)
+    rows = ROWS[:20]
+    before, after = (fit.predict(rows.assign(town=k)).mean(0).flatten() for k in "ab")
+    found = fit.effect_of("town", rows, between=("a", "b"))
+    np.testing.assert_allclose([own["mean"] for own in found.values()], after - before, 1e-4, 1e-6)
+    found = list(fit.average(rows, population=True).mean.values())
+    np.testing.assert_allclose(found, fit.predict(rows, population=True).mean(0).flatten(), 1e-4)
+
+
 def test_a_mean_that_a_few_new_effects_decide_is_doubted():
     year = np.arange(90) % 3
     rows = {"year": year, "y": np.random.default_rng(0).poisson(np.array([3, 40, 1])[year])}

@@ -111,7 +111,8 @@ class ChangedRows:
         model, design, all_draws = joint.model, self._design, in_float64(self._design, joint)
         sums = CellSums(design, joint, self._cells, len(changes))
         reader = self._reader(texts=self._cells.columns, progress=self._progress)
-        changer, keeps = self._reader(), shifts.is_worth_keeping(design.num_features, len(changes))
+        changer = self._reader()
+        keeps = not design.is_general and shifts.is_worth_keeping(design.num_features, len(changes))
         held = max(keeps * max(1, len(design.classes)), self.drawn.width if self.drawn else 0)
         step = max(1, EXPANDED_CELLS // max(design.num_features, held * len(joint.log_weights)))
         for part, values, weights, cells in self._parts(reader, step):

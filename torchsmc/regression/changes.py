@@ -94,7 +94,7 @@ def effect_of(
         tame = _without_wild_draws(joint, named.draws, rows.is_wild, means)
         for name, entry in (tame or {}).items():
             found[name] |= {key: entry[key] for key in ("mean", "sd", "mcse")}
-    if rows.drawn and rows.drawn.has_drawn:
+    if rows.drawn and rows.drawn.has_drawn and not question.is_ratio:
         doubt_wild_means(named)
     return found, list(lines)
 

@@ -43,6 +43,7 @@ class ShiftedRows:
     """It keeps the rows' predictors, so that each of many levels costs only the columns it moves.
 
     Args:
+        model: With group effects, it has just one predictor.
         theta: In float64, but for any group effects.
         rows: As the model's `predict` takes them.
     """

@@ -33,6 +33,7 @@ def summarise(posterior: Fitted, tails: Sequence[float], max_rows: int) -> Text:
             entry_names(name, mean.shape, len(shown)), shown.tolist(), strict=True
         ):
             numbers = [to_precision(value, row[1]) for value in row[:4]]
+            label = label if label.isprintable() else repr(label)[1:-1]  # a table's text
             lines.append([label, *numbers, f"{row[4]:.2g}", *(f"{v:.3f}" for v in row[5:])])
         if len(shown) < len(entries):
             lines.append([f"({len(entries) - len(shown):,} more)", *[""] * len(columns)])
