@@ -14,6 +14,9 @@ from torch import Tensor
 
 from torchsmc.core.model import Theta
 
+# Of an effect. A scale with less than this to go by stays as it is. Not sensitive.
+_NOTHING = 1e-3
+
 
 class Shrinkage(NamedTuple):
     """Entries on a parameter's last axis are their declared prior's draws, times an sd."""
@@ -74,6 +77,22 @@ class Scaling:
         """`[particles, effects]`, without the slabs."""
         logs = positions.index_select(1, self.parents.flatten()).unflatten(1, self.parents.shape)
         return -2 * (logs * self.powers).sum(1)
+
+    def wanted_growth(self, mean: Tensor, variances: Tensor) -> Tensor:
+        """For each coordinate, MacKay's step of a log scale, from a Gaussian given the scales.
+
+        An sd should be as large as the effects are, counting each as far as the rows decide it.
+        """
+        precisions = self.log_precisions(mean[None])[0].exp()
+        decided = (1 - variances[self.effects] * (precisions + self.floors)).clamp_min(0)
+        squares = mean[self.effects].square() * precisions
+        found, expected = (
+            torch.full_like(mean, _NOTHING).index_add(
+                0, self.parents.flatten(), (each * self.powers).flatten()
+            )
+            for each in (squares, decided)
+        )
+        return (found / expected).log() / 2
 
     def standardised(self, positions: Tensor) -> Standardised:
         own = self.log_precisions(positions).exp()

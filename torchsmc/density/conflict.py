@@ -65,8 +65,11 @@ def in_conflict(space: Space, draws: Theta) -> Theta:
         if conflicts.any():
             conflicts &= _pull(model, draws, name).abs() > _SHIFT * learned
         found[name] = conflicts | (outward > _FAR)
-    for each in scaled.shrinkages if scaled else ():  # their scales speak for them
+    for each in scaled.shrinkages if scaled else ():  # the scales that they share speak for them
         found[each.name][..., list(each.entries)] = False
+        size = found[each.name][..., list(each.entries)].numel()
+        for own in (found[name] for name in each.scales):
+            own &= own.numel() < size
     return found
 
 
@@ -75,7 +78,10 @@ def _prior_draws(model: Model) -> Theta:
 
 
 def _pull(model: Model, draws: Theta, name: str) -> Tensor:
-    log_prior = model.log_prior({key: value.to(model.dtype) for key, value in draws.items()})
+    if abilities_of(model).scaled_prior:  # whose effects' density is no part of a scale's prior
+        log_prior = model.priors[name].log_prob(draws[name]).reshape(len(draws[name]), -1).sum(1)
+    else:
+        log_prior = model.log_prior({key: value.to(model.dtype) for key, value in draws.items()})
     log_prior, values = log_prior.double(), draws[name]
     standard = (values - values.mean(0)) / values.std(0)
     return torch.tensordot(log_prior - log_prior.mean(), standard, 1) / len(values)

@@ -89,7 +89,7 @@ class FollowMode(Course):
     def settle(self, engine: Engine, stream: Stream) -> Attempt:
         state, rows = engine.state, engine.absorbed_rows(stream)
         engine.geometry = mode = _mode_of(state)
-        if stream.replayable and _wants_refold(state) and (yield from refold(engine, self, rows)):
+        if stream.replayable and _wants_refold(engine) and (yield from refold(engine, self, rows)):
             return True
         if not state.finished:
             yield from self.draw_cloud(engine, mode)
@@ -200,10 +200,12 @@ def is_poor(step: FoldStep, folded: Fold) -> bool:
     return (folded.sampled_error if step.can_replay else folded.error) > step.worst_error
 
 
-def _wants_refold(state: State) -> bool:
+def _wants_refold(engine: Engine) -> bool:
     """Whether to fold all rows again before the cloud is drawn."""
+    state = engine.state
     surrogate, steps = state.surrogate, state.record.history
     # Far from Gaussian, the cloud takes many moves, which had better be on a fresh fold.
     is_skewed = len(steps) > 1 and steps[-1].ess < len(state.cloud) / 2
     is_drawn_anew = surrogate.quadratic is not None and not state.finished
+    is_skewed &= engine.space.scaling is None  # its scales are, but the rows do not see them
     return surrogate.is_stale or (is_skewed and is_drawn_anew)

@@ -43,5 +43,5 @@ class LearntScale(Term):
 
     def name_of(self, entry: Entry) -> str | None:
         if entry.name == f"{self._place.beta}_local" and self._kind == "horseshoe":
-            return self._place.label("the horseshoe's scale of one slope")
+            return self._place.label("a slope's own scale")
         return self._name if entry.name == self._key else None

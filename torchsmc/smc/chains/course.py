@@ -1,13 +1,14 @@
 """Running chains: with many parameters no weights survive, so each cloud is drawn anew."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from torch import Tensor
 
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Geometry
+from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
 from torchsmc.smc.chains.run import draw_first, redraw
 from torchsmc.smc.discounting import discount_rows
@@ -27,6 +28,8 @@ _UNFOLDED_ROWS, _ROWS_PER_SQUARED_DIMENSION = 2**19, 10
 _HEAD_ROWS, _HEAD_ROWS_PER_DIMENSION = 2**15, 64
 # Chains on so many rows cost little more than their own overhead.
 _FEW_ROWS = 4096
+# A log scale that is too small grows by this much more than it seems to need. Not sensitive.
+_SPARE, _MAX_WIDENINGS = 0.5, 10
 # Chains run again, for those who watch, once rows that are not folded have grown by this factor.
 _GROWTH = 8
 
@@ -77,8 +80,7 @@ class RunChains(FollowMode):
     def settle(self, engine: Engine, stream: Stream) -> Attempt:
         state = engine.state
         if state.surrogate.quadratic is not None:
-            # A first fold was made with the scales at a guess, so another may do better.
-            return (yield from super().settle(engine, stream)) and len(state.record.history) > 1
+            return (yield from super().settle(engine, stream))
         if state.cloud.tuning.get("drawn_at_rows") != state.num_rows:
             is_held = state.surrogate.kept is not None
             redraw(engine, engine.surrogate if is_held else [engine.absorbed_rows(stream)])
@@ -86,13 +88,20 @@ class RunChains(FollowMode):
 
     def draw_cloud(self, engine: Engine, mode: Geometry) -> Stages:
         redraw(engine, engine.surrogate, start=mode.mean, searched=_stand_ins(engine))
-        state = engine.state
-        if engine.space.scaling and state.hierarchy:
-            # Later folds must hold wherever the scales go, and large ones give the widest region.
-            point, scales = state.cloud.mean.clone(), state.hierarchy.scales
-            point[scales] += state.cloud.positions[:, scales].std(0)
-            state.mode = laplace.find_mode(engine, engine.surrogate, point) or state.mode
         return iter(())
+
+    def find_mode(
+        self, engine: Engine, likelihood: Sequence[Factor], point: Tensor, num_rows: int
+    ) -> Geometry | None:
+        mode = super().find_mode(engine, likelihood, point, num_rows)
+        if mode is None or _widened(engine, mode) is None:
+            return mode
+        quadratic = laplace.expand(engine, likelihood, mode.mean)
+        for _ in range(_MAX_WIDENINGS):
+            if (wider := _widened(engine, mode)) is None:
+                break
+            mode = laplace.find_mode(engine, [quadratic], wider) or mode
+        return super().find_mode(engine, likelihood, mode.mean, num_rows)
 
     def move_along(self, engine: Engine, path: Path, weights: Weights) -> Stages:
         redraw(engine, path.likelihood, searched=())
@@ -119,6 +128,17 @@ def _stand_ins(engine: Engine) -> list[Rows]:
     """For the search. Far from where it was made, a quadratic says nothing."""
     sample, num_rows = engine.state.surrogate.sample, engine.state.num_rows
     return [engine.kept, sample.factors(engine.context, num_rows)[0]] if sample else []
+
+
+def _widened(engine: Engine, mode: Geometry) -> Tensor | None:
+    """Its mean, with any declared scales raised that hold their effects back.
+
+    None is lowered, since a fold must hold wherever the chains may take them.
+    """
+    if (scaling := engine.space.scaling) is None:
+        return None
+    growth = scaling.wanted_growth(mode.mean, mode.factor.square().sum(1))
+    return mode.mean + (growth + _SPARE) * (growth > 0) if growth.max() > _SPARE / 2 else None
 
 
 def _guess(engine: Engine) -> Tensor:
