@@ -47,7 +47,7 @@ cat(took[["elapsed"]], found$fit, found$se.fit)
 
 def flights() -> pd.DataFrame:
     frame = flights_frame()
-    days = pd.to_datetime(frame[["year", "month", "day"]]).dt.dayofyear
+    days = pd.to_datetime(frame[["year", "month", "day"]]).dt.day_of_year
     own = {"time": frame.hour + frame.minute / 60, "day_of_year": days}
     return frame.assign(late=1 * (frame.arr_delay > 15), **own)[[*ROWS, "late"]]
 

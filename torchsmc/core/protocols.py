@@ -122,6 +122,8 @@ class ScaledPrior(FastPath):
     shrinkages: Sequence[Shrinkage]
     #: Of parameters whose shrinkages are undone: what correlations add to the log prior.
     coupling: Callable[[Theta], Tensor] | None = None
+    #: Whether the likelihood is, so that only the scales can give the posterior another mode.
+    is_log_concave: bool = False
 
 
 class FrequencyWeights(FastPath, ABC):

@@ -23,7 +23,7 @@ def assemble(
         is_linear = family == LinearRegression.family
         shrunk = object.__new__(ShrunkLinearRegression if is_linear else ShrunkRegression)
         GeneralizedLinearModel.__init__(shrunk, num_features, priors, family)
-        shrunk.shrink(shrinkages)
+        shrunk.shrink(shrinkages, family)
         return shrunk
     if family.predicted or family.model is None:
         return Regression(num_features, priors, family)

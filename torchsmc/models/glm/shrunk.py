@@ -8,10 +8,12 @@ from torch import Tensor
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.protocols import ScaledPrior
 from torchsmc.core.shrinkage import Shrinkage
+from torchsmc.families.base import Family
 
 
 class Shrinking(ScaledPrior, Model):
-    def shrink(self, shrinkages: Sequence[Shrinkage]) -> None:
+    def shrink(self, shrinkages: Sequence[Shrinkage], family: Family) -> None:
+        self.is_log_concave = family.is_log_concave and len(family.parameters) == 1
         self.shrinkages = tuple(shrinkages)
         self._hyperparameters = tuple(dict.fromkeys(k for each in shrinkages for k in each.scales))
 

@@ -43,7 +43,8 @@ class GeneralMultilevel(Shrinking, HasForm, FrequencyWeights, MultilevelRegressi
         self._fed, self._family = list(fed), regression.family
         entries = {name: range(count_effects(group)) for name, group in groups.items()}
         own = [Shrinkage(name, each, {f"{name}_sd": each}) for name, each in entries.items()]
-        self.shrink([*(regression.shrinkages if isinstance(regression, Shrinking) else ()), *own])
+        others = regression.shrinkages if isinstance(regression, Shrinking) else ()
+        self.shrink([*others, *own], regression.family)
         self._correlated = [name for name in groups if f"{name}_cor" in self.priors]
         self._hyperparameters += tuple(f"{name}_cor" for name in self._correlated)
         self.coupling = self._log_copula if self._correlated else None

@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
@@ -56,7 +58,7 @@ class RunChains(FollowMode):
         declared = None if step.num_before else declared_hierarchy(engine.space)
         if (step.num_before or declared) and _may_fold(step, can_hold):
             state.hierarchy = state.hierarchy or declared
-            found = self.advance(step, lambda: _guess(engine))
+            found = self.advance(step, lambda: self._guess(step))
             if found and (found[0] or (can_hold and step.num_before)):
                 yield from self.arrive(step, *found)
                 return True
@@ -118,14 +120,27 @@ class RunChains(FollowMode):
         discount_rows(engine.state, discount)
         return iter(())
 
+    def _guess(self, step: FoldStep) -> Tensor:
+        state, rows = step.engine.state, step.block
+        if state.mode or "drawn_at_rows" in state.cloud.tuning:
+            return (state.mode or state.cloud).mean
+        # Scales of 1 leave standardised coefficients to the rows, and a part of those will do.
+        start = torch.zeros_like(state.cloud.mean)
+        while rows.num_rows > 2 * max(_FEW_ROWS, _HEAD_ROWS_PER_DIMENSION * len(start)):
+            rows = rows.halves()[0]
+        mode = rows is not step.block and self.find_mode(step.engine, [rows], start, rows.num_rows)
+        return mode.mean if mode else start
+
 
 def _is_worth_folding(dimension: int, num_rows: float) -> bool:
     fewest = max(_UNFOLDED_ROWS, _ROWS_PER_SQUARED_DIMENSION * dimension**2)
     return num_rows > fewest and suits_matrices(dimension)
 
 
-def _stand_ins(engine: Engine) -> list[Rows]:
-    """For the search. Far from where it was made, a quadratic says nothing."""
+def _stand_ins(engine: Engine) -> list[Rows] | None:
+    """For the search. Far from where it was made, a quadratic says nothing of most models."""
+    if (scaled := abilities_of(engine.space.model).scaled_prior) and scaled.is_log_concave:
+        return None
     sample, num_rows = engine.state.surrogate.sample, engine.state.num_rows
     return [engine.kept, sample.factors(engine.context, num_rows)[0]] if sample else []
 
@@ -139,14 +154,6 @@ def _widened(engine: Engine, mode: Geometry) -> Tensor | None:
         return None
     growth = scaling.wanted_growth(mode.mean, mode.factor.square().sum(1))
     return mode.mean + (growth + _SPARE) * (growth > 0) if growth.max() > _SPARE / 2 else None
-
-
-def _guess(engine: Engine) -> Tensor:
-    """At first all scales are 1, which leaves standardised coefficients to the rows."""
-    state = engine.state
-    if state.mode:
-        return state.mode.mean
-    return state.cloud.mean * ("drawn_at_rows" in state.cloud.tuning)
 
 
 def _may_fold(step: FoldStep, can_hold: bool) -> bool:
