@@ -135,7 +135,11 @@ CASES = {
         partial(statsmodels, "zero-inflated-poisson"),
     ),
     "beta": Case(
-        shares, 1, partial(ours, f"y ~ {TERMS}", "beta"), "statsmodels", partial(statsmodels, "beta")
+        shares,
+        1,
+        partial(ours, f"y ~ {TERMS}", "beta"),
+        "statsmodels",
+        partial(statsmodels, "beta"),
     ),
     **{
         name: Case(

@@ -114,6 +114,10 @@ class ClosedFormFold(FastPath, ABC):
         likelihood. The rest must be a few scales or shapes. None if the model is not of that form.
         """
 
+    def plateaus(self) -> dict[str, int]:
+        """Parameters in which the likelihood may level off: 1 if as they grow, and otherwise -1."""
+        return {}
+
 
 class ScaledPrior(FastPath):
     """A prior that is the declared one once its `shrinkages` are undone, but for any `coupling`."""

@@ -1,12 +1,13 @@
 """Quadratic log densities, and the affine map that carries a cloud across one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsmc.density.cloud import Cloud
+from torchsmc.density.plateaus import bend, straightened
 from torchsmc.runtime.linalg import robust_cholesky, sharpen, whiten
 
 # A curvature of this size, beside the posterior's own, is rounding.
@@ -15,12 +16,17 @@ _FLAT = 1e-6
 
 @dataclass(frozen=True)
 class Quadratic:
-    """value + gradient · δ + δ' hessian δ / 2, where δ is the offset from `centre`."""
+    """value + gradient · δ + δ' hessian δ / 2, where δ is the offset from `centre`.
+
+    With `plateaus` it has the same derivatives at the centre, and is a quadratic in the offsets
+    that `straightened` gives.
+    """
 
     centre: Tensor
     value: Tensor
     gradient: Tensor
     hessian: Tensor
+    plateaus: Tensor | None = None
 
     @staticmethod
     def normal(mean: Tensor, factor: Tensor) -> "Quadratic":
@@ -29,10 +35,12 @@ class Quadratic:
         return Quadratic(mean, value, torch.zeros_like(mean), -torch.cholesky_inverse(factor))
 
     @staticmethod
-    def from_flat(centre: Tensor, flat: Tensor) -> "Quadratic":
+    def from_flat(centre: Tensor, flat: Tensor, plateaus: Tensor | None = None) -> "Quadratic":
         """From what `flatten` gave, or a sum of such."""
         size = len(centre)
-        return Quadratic(centre, flat[0], flat[1 : 1 + size], flat[1 + size :].view(size, size))
+        return Quadratic(
+            centre, flat[0], flat[1 : 1 + size], flat[1 + size :].view(size, size), plateaus
+        )
 
     @staticmethod
     def flatten(value: Tensor, gradient: Tensor, hessian: Tensor) -> Tensor:
@@ -42,26 +50,34 @@ class Quadratic:
         return self.log_prob_and_gradient(positions)[0]
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        offsets = positions - self.centre
-        slopes = torch.addmm(self.gradient, offsets, self.hessian)
-        return self.value + (offsets * (slopes + self.gradient)).sum(1) / 2, slopes
+        offsets, rates = positions - self.centre, None
+        if self.plateaus is not None:
+            offsets, rates = straightened(positions, self.centre, self.plateaus)
+        slopes = torch.addmm(self.gradient, offsets, self._in_offsets)
+        value = self.value + (offsets * (slopes + self.gradient)).sum(1) / 2
+        return value, slopes if rates is None else slopes * rates
 
     def plus(self, other: "Quadratic | None") -> "Quadratic":
-        """The sum, about this one's centre."""
+        """The sum, about this one's centre, and with the plateaus of either."""
         if other is None:
             return self
         value, gradient = other.log_prob_and_gradient(self.centre[None])
+        hessian, sides = other.hessian, other.plateaus
+        if sides is not None:
+            rates = straightened(self.centre, other.centre, sides)[1]
+            hessian = rates.outer(rates) * other._in_offsets
+            hessian = hessian + (gradient[0] * bend(self.centre, sides)).diag()
         return Quadratic(
             self.centre,
             self.value + value[0],
             self.gradient + gradient[0],
-            self.hessian + other.hessian,
+            self.hessian + hessian,
+            self.plateaus if sides is None else sides,
         )
 
     def times(self, factor: float) -> "Quadratic":
-        return Quadratic(
-            self.centre, factor * self.value, factor * self.gradient, factor * self.hessian
-        )
+        terms = (factor * term for term in (self.value, self.gradient, self.hessian))
+        return Quadratic(self.centre, *terms, self.plateaus)
 
     def is_finite(self) -> bool:
         return bool((self.value + self.gradient.sum() + self.hessian.sum()).isfinite())
@@ -71,13 +87,19 @@ class Quadratic:
 
         `factor` is of the posterior's covariance. None if there is nothing to add.
         """
-        standard = factor.T @ self.hessian @ factor
+        standard = factor.T @ self._in_offsets @ factor
         if not torch.linalg.cholesky_ex(torch.full_like(self.centre, _FLAT).diag() - standard).info:
             return None
         curvatures, axes = torch.linalg.eigh(standard)
         axes = torch.linalg.solve_triangular(factor.T, axes, upper=True)
         hessian = -(axes * curvatures.clamp_min(0)) @ axes.T
-        return Quadratic(self.centre, self.value * 0, self.gradient * 0, hessian)
+        return replace(self, value=self.value * 0, gradient=self.gradient * 0, hessian=hessian)
+
+    @property
+    def _in_offsets(self) -> Tensor:
+        if self.plateaus is None:
+            return self.hessian
+        return self.hessian - (self.gradient * bend(self.centre, self.plateaus)).diag()
 
 
 class Transport:

@@ -3,6 +3,8 @@
 Both densities use Γ(a) = Γ(a + 1) / a, so that they hold where a chance underflows.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.distributions import LogNormal
@@ -10,7 +12,7 @@ from torch.distributions import LogNormal
 from torchsmc.families.base import Family
 from torchsmc.families.binomial import Binomial
 from torchsmc.families.parameters import LOG, LOGIT, Parameter, Rule, scalar
-from torchsmc.kernels.special import log_gamma, log_rising_ratio
+from torchsmc.kernels.special import log_rising_ratio, positive_lgamma
 from torchsmc.runtime import rng
 
 # 95% of it lies between 0.15 and 2,700. A judgement.
@@ -29,7 +31,10 @@ class Beta(Family):
         (precision,), (log_mean, log_rest) = extras, self.log_chances(eta)
         a, b = log_mean.exp() * precision, log_rest.exp() * precision
         normaliser = (
-            log_gamma(precision) + precision.log() * 2 - log_gamma(a + 1) - log_gamma(b + 1)
+            positive_lgamma(precision)
+            + precision.log() * 2
+            - positive_lgamma(a + 1)
+            - positive_lgamma(b + 1)
         )
         return a * y.log() + b * (-y).log1p() + log_mean + log_rest + normaliser
 
@@ -45,7 +50,7 @@ class Beta(Family):
 
 
 class BetaBinomial(Family):
-    parameters = (Parameter("p", LOGIT), PRECISION)
+    parameters = (Parameter("p", LOGIT), replace(PRECISION, plateau=1))
     target = "trials"
     rules = Binomial.rules
     is_discrete = True

@@ -10,7 +10,7 @@ from torchsmc.kernels.special import log_gumbel_cdf, log_rising_ratio
 
 
 class NegativeBinomial(Truncatable):
-    parameters = (Parameter("mu", LOG), Parameter("shape", LOG, DEFAULT_SHAPE_PRIOR))
+    parameters = (Parameter("mu", LOG), Parameter("shape", LOG, DEFAULT_SHAPE_PRIOR, plateau=1))
     model = "NegativeBinomialRegression"
     is_log_concave = True
 

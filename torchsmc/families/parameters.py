@@ -73,6 +73,8 @@ class Parameter:
     prior: Distribution | None = None
     #: Whether it is in the target's units, as a mean or an sd is and a shape is not.
     has_units: bool = False
+    #: 1 if the family tends to a simpler one as it grows, or -1 if as it falls.
+    plateau: int = 0
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ class Student(Continuous):
     parameters = (
         Parameter("mu", IDENTITY, has_units=True),
         Parameter("sigma", LOG, DEFAULT_SIGMA_PRIOR, has_units=True),
-        Parameter("nu", LOG, DEFAULT_NU_PRIOR),
+        Parameter("nu", LOG, DEFAULT_NU_PRIOR, plateau=1),
     )
     model = "StudentRegression"
 

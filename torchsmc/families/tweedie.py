@@ -16,14 +16,14 @@ from torch.distributions import LogNormal, Uniform
 
 from torchsmc.families.base import Family, log_unit_gamma, poisson
 from torchsmc.families.parameters import FROM_ZERO, LOG, Parameter, between, scalar
-from torchsmc.kernels.special import LOG_SQRT_2PI, log_gamma, stirling_series
+from torchsmc.kernels.special import LOG_SQRT_2PI, positive_lgamma, stirling_series
 from torchsmc.runtime import rng
 
 # At 1 the outcomes are a lattice, and at 2 none is zero. These ends are mgcv's.
 LEAST_POWER, MOST_POWER = 1.01, 1.99
-_NUM_TERMS = 24
+_NUM_TERMS = 20
 # In the log of the number of parts: how far short of the terms' reach their sum ends, and for how
-# long both ways are used. With these the error is under 1e-5 from a power of 1.05. Measured.
+# long both ways are used. With these the error is under 1e-4 from a power of 1.04. Measured.
 _MARGIN, _OVERLAP = 0.1, 0.15
 _NODES, _WEIGHTS = (part.tolist() for part in np.polynomial.hermite_e.hermegauss(4))
 
@@ -48,7 +48,8 @@ class Tweedie(Family):
         rise, rest = power - 1, 2 - power
         tilt = y * (-eta * rise).exp() / rise + (eta * rest).exp() / rest
         log_parts = torch.where(y > 0, y, 1.0).log() * rest - (phi * rest).log()
-        return torch.where(y > 0, log_series(log_parts, power), 0.0) - tilt / phi
+        # Products with exact zeros, since a choice would put a mask on every term's derivatives.
+        return log_series(log_parts, power) * torch.where(y > 0, y * 0 + 1, 0.0) - tilt / phi
 
     def log_constant(self, y: Tensor) -> Tensor:
         return -y.where(y > 0, 1.0).log()
@@ -74,8 +75,9 @@ def log_series(log_parts: Tensor, power: Tensor) -> Tensor:
     many = _integrated(torch.where(log_parts < log_least, log_least, log_parts), rise)
     # A smooth change from one to the other, as a step would spoil differences of the density.
     share = (log_parts - log_least) * (1 / _OVERLAP)
-    blend = few + (many - few) * share.square() * (3 - share * 2)
-    return torch.where(share < 0, few, torch.where(share > 1, many, blend))
+    share = torch.where(share < 0, 0.0, torch.where(share > 1, 1.0, share))
+    weight = share.square() * (3 - share * 2)
+    return few * (1 - weight) + many * weight
 
 
 def _summed(log_parts: Tensor, rise: Tensor) -> Tensor:
@@ -84,7 +86,7 @@ def _summed(log_parts: Tensor, rise: Tensor) -> Tensor:
     # About the log of the largest term.
     peak = torch.where(log_parts < 0, log_parts + 1, log_parts.exp()) / rise
     terms = (
-        (step * j - peak - (log_gamma(shape * j) + math.lgamma(j + 1))).exp()
+        (step * j - peak - (positive_lgamma(shape * j) + math.lgamma(j + 1))).exp()
         for j in range(1, _NUM_TERMS + 1)
     )
     return peak + reduce(add, terms).log()
@@ -102,7 +104,7 @@ def _integrated(log_parts: Tensor, rise: Tensor) -> Tensor:
         j, log_ratio = parts * ratio, root.log() * 1.5
         fall = height * (ratio * log_ratio - ratio + 1)
         size = j * shape
-        error = log_gamma(size) - (size - 0.5) * size.log() + size - LOG_SQRT_2PI
+        error = positive_lgamma(size) - (size - 0.5) * size.log() + size - LOG_SQRT_2PI
         terms.append(
             (node**2 / 2 - fall - error - stirling_series(1 / j)).exp() * root.sqrt() * weight
         )

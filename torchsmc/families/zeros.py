@@ -12,7 +12,7 @@ from torchsmc.families.base import Family, Truncatable
 from torchsmc.families.parameters import FROM_ZERO, LOGIT, Parameter, scalar
 from torchsmc.kernels.special import log_add
 
-ZERO = Parameter("zero", LOGIT, Beta(scalar(1.0), scalar(1.0)))
+ZERO = Parameter("zero", LOGIT, Beta(scalar(1.0), scalar(1.0)), plateau=-1)
 
 
 class WithZeros(Family, ABC):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch.nn.functional import logsigmoid
 
+from torchsmc.kernels.special import digamma, trigamma
 from torchsmc.kernels.values import Value, Values
 
 #: Comparisons give 1 or 0, and `where` takes its second argument where the first is not 0.
@@ -41,6 +42,10 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "peak": lambda a, b: a.maximum(b),
     # An exponential that is added to one, so that a kernel may leave it above 1e-31.
     "decay": torch.exp,
+    # `lgamma` above zero, and its derivatives.
+    "log_gamma": torch.lgamma,
+    "digamma": digamma,
+    "trigamma": trigamma,
     # φ(x) / Φ(x).
     "hazard": lambda x: math.sqrt(2 / math.pi) / torch.special.erfcx(x * -math.sqrt(0.5)),
 }

@@ -8,12 +8,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from operator import add
-from typing import NamedTuple, cast
-
-from torch import Tensor
+from typing import NamedTuple
 
 from torchsmc.forms.terms import Term, Varies, needed_for, rewritten
-from torchsmc.kernels.special import log_gamma
 
 #: From the slope in the result, the argument and the result, to the slope in the argument.
 _CHAIN: dict[str, Callable[[Term, Term, Term], Term]] = {
@@ -29,6 +26,8 @@ _CHAIN: dict[str, Callable[[Term, Term, Term], Term]] = {
     "log_sigmoid": lambda slope, x, y: slope * (-x).sigmoid(),
     "log_ndtr": lambda slope, x, y: slope * x.hazard(),
     "hazard": lambda slope, x, y: -slope * (y * (y + x)),
+    "log_gamma": lambda slope, x, y: slope * x.digamma(),
+    "digamma": lambda slope, x, y: slope * x.trigamma(),
     "erf": lambda slope, x, y: slope * (-x.square()).exp() * (2 / math.sqrt(math.pi)),
     "sin": lambda slope, x, y: slope * x.cos(),
     "cos": lambda slope, x, y: -slope * x.sin(),
@@ -118,6 +117,6 @@ def _opened(term: Term, *arguments: Term) -> Term | None:
         return peak + reduce(add, ((part - shift).decay() for part in arguments)).log()
     if term.operation == "lgamma":
         (x,) = arguments
-        above = cast(Term, log_gamma(cast(Tensor, x.if_less(0, 1 - x, x))))
+        above = x.if_less(0, 1 - x, x).log_gamma()
         return x.if_less(0, math.log(math.pi) - (x * math.pi).sin().abs().log() - above, above)
     return None

@@ -11,7 +11,7 @@ from typing import NoReturn, TypeAlias, cast
 import torch
 from torch.nn.functional import logsigmoid
 
-from torchsmc.kernels.special import log_gamma
+from torchsmc.kernels.special import digamma, trigamma
 from torchsmc.kernels.values import Value, Values
 
 #: By the sorted variables that they are taken in: `(0,)`, `(0, 2)`, or `()` for the value.
@@ -143,7 +143,8 @@ class Jet:
 
         return self._chain(torch.special.log_ndtr(self.value), derivatives)
 
-    lgamma = log_gamma
+    def lgamma(self) -> "Jet":
+        return self._chain(self.value.lgamma(), lambda: (digamma(self.value), trigamma(self.value)))
 
     def _slopes(self) -> list[tuple[int, _Part]]:
         return [(key[0], part) for key, part in self.derivatives.items() if len(key) == 1]

@@ -1,8 +1,9 @@
 """Special functions from arithmetic and logarithms alone: for tensors, lanes and jets alike."""
 
 import math
+from collections.abc import Sequence
 from functools import reduce
-from operator import mul
+from operator import add, mul
 
 import torch
 
@@ -21,6 +22,28 @@ def log_gamma(x: Value) -> Value:
     return (
         (x - 0.5) * shifted.log() - shifted + LOG_SQRT_2PI + stirling_series(inverse) - ratio.log()
     )
+
+
+def digamma(x: Value) -> Value:
+    """The slope of `log_gamma`."""
+    inverse = 1 / (x + _SHIFT)
+    series = _polynomial(inverse.square(), [(2 * k + 1) * c for k, c in enumerate(_SERIES)])
+    steps = reduce(add, (1 / (x + k) for k in range(_SHIFT)))
+    return (x + _SHIFT).log() - inverse * (inverse * series + 0.5) - steps
+
+
+def trigamma(x: Value) -> Value:
+    """The slope of `digamma`."""
+    inverse = 1 / (x + _SHIFT)
+    factors = [(2 * k + 1) * (2 * k + 2) * c for k, c in enumerate(_SERIES)]
+    series = _polynomial(inverse.square(), factors)
+    steps = reduce(add, ((1 / (x + k)).square() for k in range(_SHIFT)))
+    return inverse * (inverse * (inverse * series + 0.5) + 1) + steps
+
+
+def positive_lgamma(x: Value) -> Value:
+    """`x.lgamma()`, with the promise that x > 0, which spares a term its reflection."""
+    return getattr(x, "log_gamma", x.lgamma)()
 
 
 def log_rising_ratio(x: Value, n: Value | float) -> Value:
@@ -46,8 +69,11 @@ def log_add(a: Value, b: Value) -> Value:
 
 def stirling_series(inverse: Value) -> Value:
     """What Stirling's formula lacks of log Γ(x), from 1 / x."""
-    square = inverse.square()
-    total = square * _SERIES[-1] + _SERIES[-2]
-    for term in reversed(_SERIES[:-2]):
-        total = square * total + term
-    return inverse * total
+    return inverse * _polynomial(inverse.square(), _SERIES)
+
+
+def _polynomial(x: Value, factors: Sequence[float]) -> Value:
+    total = x * factors[-1] + factors[-2]
+    for factor in reversed(factors[:-2]):
+        total = x * total + factor
+    return total

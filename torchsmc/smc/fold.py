@@ -13,6 +13,7 @@ from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.differences import mended
 from torchsmc.density.expansion import Expansions, make_expander
+from torchsmc.density.plateaus import off_the_walls, plateaus_of
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows, unit_weights
 from torchsmc.density.target import Geometry
@@ -43,6 +44,9 @@ _MIN_ROUGH_PICKS = 32
 # A spare sample's rows each time that all grow by a factor of e, and its largest share of them.
 # Each row costs four expansions, in a fit that may never be updated.
 _SPARE_ROWS, _MAX_SPARE_SHARE = 4096, 1 / 8
+# The largest sd along a plateau that rows are screened and averaged over. Further out, they would
+# seem rough for a bend that their quadratic follows.
+_ALONG_PLATEAUS = 0.1
 
 
 @dataclass(frozen=True)
@@ -74,11 +78,17 @@ class Probes:
         stretch = 1 + 2 / math.sqrt(points.shape[1])
         points[-_NUM_OUTLYING:] = geometry.mean.lerp(points[-_NUM_OUTLYING:], stretch)
         points[0] = geometry.mean
+        if (sides := plateaus_of(engine.space)) is not None:
+            points = off_the_walls(points, geometry.mean, sides)
         return Probes(points, geometry.factor)
 
     def expansions(self, space: Space) -> Expansions:
-        centre = self.points[0]
-        found = make_expander(space, centre, self.factor, self.points[list(self.screened)] - centre)
+        centre, factor = self.points[0], self.factor
+        directions = self.points[list(self.screened)] - centre
+        if (sides := plateaus_of(space)) is not None:
+            shares = (_ALONG_PLATEAUS / factor.norm(dim=1)).clamp_max(1).where(sides != 0, 1.0)
+            factor, directions = shares[:, None] * factor, shares * directions
+        found = make_expander(space, centre, factor, directions)
         return mended(found, space, centre, lambda: self.factor)
 
     def towards(self, errors: Tensor) -> "Probes":
@@ -185,12 +195,13 @@ def fold(
     assert first_part is not None
     sums = context.ranks.sum(torch.stack([first_part, *(stratum.sums for stratum in strata)]))
     amounts, exact, flats = sums[1:].split(sizes, 1)
+    sides = plateaus_of(space)
     hint = Quadratic.from_flat(centre, sums[0, -sizes[2] :])
 
     cuts = {}  # by the first stratum that is kept
     for cut in range(1, len(strata) + 1):
         num_kept, kept_bytes = amounts[cut:].sum(0).tolist()
-        quadratic = Quadratic.from_flat(centre, flats[:cut].sum(0))
+        quadratic = Quadratic.from_flat(centre, flats[:cut].sum(0), sides)
         if kept_bytes <= MAX_KEPT_BYTES and quadratic.is_finite():
             errors = exact[:cut].sum(0) - quadratic.log_prob(points)
             cuts[cut] = Fold((), int(num_kept), quadratic, errors, hint, region)

@@ -1,5 +1,6 @@
 """Newton's method for a posterior's mode, and Laplace's Gaussian there as a start for the cloud."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import repeat
 
@@ -13,6 +14,7 @@ from torchsmc.data.batch import Batch, count_bytes, count_rows, split
 from torchsmc.density.derivatives import gradient_and_hessian
 from torchsmc.density.differences import mended
 from torchsmc.density.expansion import make_expander
+from torchsmc.density.plateaus import plateaus_of
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry, Target
@@ -26,6 +28,8 @@ _MAX_TRIALS = 60
 _LAST_STEP = 0.1
 # A log scale with a larger sd than this makes the posterior a funnel. A judgement.
 _VAGUE_SD = 0.5
+# With fewer, a shape may be vague for want of rows. A judgement.
+_MANY_ROWS = 1000
 # Rows are expanded in pieces of about this size, which stay in the cache, but of enough rows to
 # make a Hessian's product the main cost. Not sensitive.
 _PIECE_BYTES, _MIN_PIECE_ROWS = 2**23, 2**16
@@ -175,7 +179,11 @@ def _is_only_mode(engine: Engine, prior: Quadratic, rows: Quadratic, num_rows: i
     covariance = torch.linalg.inv_ex(-prior.hessian - rows.hessian).inverse
     variance = float(covariance.diagonal()[size:].max())
     num_rows -= int(engine.state.forgotten)
-    if num_rows < 2 * size + 20 or not 0 < variance < _VAGUE_SD**2:  # the posterior is a funnel
+    # On a plateau a shape is vague because it no longer matters, which makes no funnel.
+    sides = plateaus_of(engine.space)
+    is_level = sides is not None and bool(sides[size:].all()) and num_rows >= _MANY_ROWS
+    widest = math.inf if is_level else _VAGUE_SD**2
+    if num_rows < 2 * size + 20 or not 0 < variance < widest:  # the posterior is a funnel
         return False
     block, precision = slice(size), -prior.hessian[:size, :size]
     step = torch.linalg.solve_ex(

@@ -16,6 +16,7 @@ from torchsmc.core import evaluation
 from torchsmc.core.protocols import RowExpansion
 from torchsmc.data.batch import Batch, count_rows, merge, take
 from torchsmc.density.expansion import Expansions
+from torchsmc.density.plateaus import plateaus_of, straightened
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Geometry
@@ -74,6 +75,11 @@ def _add_totals(totals: Tensor, expansion: RowExpansion, weights: Tensor) -> Non
         total += Quadratic.flatten(*expansion.total(None, column))
 
 
+def _summed(context: Context, centre: Tensor, totals: Tensor) -> tuple[Quadratic, ...]:
+    sides = plateaus_of(context.space)
+    return tuple(Quadratic.from_flat(centre, part, sides) for part in context.ranks.sum(totals))
+
+
 @dataclass(frozen=True)
 class Sample:
     #: This rank's share, as pairs of rows and the weights that `choose` gave them.
@@ -104,7 +110,7 @@ class Sample:
         num_rows = context.ranks.count(sum(map(count_rows, batches)))
         # The fold's sweep has already counted the accesses.
         context.ledger.evaluations += num_rows * len(flat) * expansions.points
-        quadratics = tuple(Quadratic.from_flat(centre, part) for part in context.ranks.sum(flat))
+        quadratics = _summed(context, centre, flat)
         return Sample(batches, num_rows, quadratics, (region,))
 
     def checked(self, context: Context, probes: Tensor, exact: Tensor) -> tuple["Sample", Tensor]:
@@ -184,7 +190,7 @@ class Sample:
             picks.append((take(rows, picked), after))
             _add_totals(flat, expansion, (-weights).index_copy(0, picked, after - weights[picked]))
         context.ledger.evaluations += self.num_rows * len(flat) * expansions.points
-        changes = [Quadratic.from_flat(centre, part) for part in context.ranks.sum(flat)]
+        changes = _summed(context, centre, flat)
         if not all(change.is_finite() for change in changes):
             return self
         return replace(
@@ -211,10 +217,9 @@ class Sample:
         """The estimate as a part of a target."""
         rows = tuple(rows for rows, _ in self.batches)
         weights = tuple(columns[:, 0].contiguous() for _, columns in self.batches)
-        centre, *terms = vars(self.quadratics[0]).values()
         return (
             Rows(context, rows, self.num_rows, (0, num_rows), weights),
-            Quadratic(centre, *(-term for term in terms)),
+            self.quadratics[0].times(-1),
         )
 
     def error(self, context: Context, positions: Tensor) -> float:
@@ -229,4 +234,12 @@ class Sample:
 
     def covers(self, positions: Tensor) -> bool:
         """Whether the positions lie where every row was screened. Elsewhere any may be rough."""
-        return all(region.covers(positions) for _, region in self.regions)
+        sides = self.quadratics[0].plateaus
+        return all(
+            region.covers(
+                positions
+                if sides is None
+                else region.mean + straightened(positions, region.mean, sides)[0]
+            )
+            for _, region in self.regions
+        )

@@ -107,6 +107,9 @@ class GeneralizedLinearModel(
             return Space(self).blocks[names[-1]].columns.stop
         return None
 
+    def plateaus(self) -> dict[str, int]:
+        return {own.name: own.plateau for own in self.family.constants if own.plateau}
+
     def _prepare(self, batch: Batch) -> Batch:
         dtype, columns = self._working_dtype(batch), as_dict(batch)
         flat = set(columns) - ({"x"} if self.family.response_columns == 1 else {"x", "y"})
