@@ -1,7 +1,7 @@
 """A family of regression: its parameters, and a row's log density given them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, ClassVar, Literal, cast
@@ -43,6 +43,8 @@ class Family(ABC):
     is_discrete: ClassVar[bool] = False
     #: Whether an outcome that otherwise has a density can be exactly zero.
     has_mass_at_zero: ClassVar[bool] = False
+    #: Whether it has a `log_normaliser`, which must be nothing where y is zero.
+    has_normaliser: ClassVar[bool] = False
     #: What `link=` and the left side of a formula may change in it.
     other_links: ClassVar[tuple[str, ...]] = ()
     additions: ClassVar[tuple[str, ...]] = ()
@@ -95,6 +97,14 @@ class Family(ABC):
         """The terms that hold no parameter, which a kernel need not repeat for each particle."""
         return 0.0
 
+    def log_kernel(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        """The log density less any `log_normaliser`."""
+        return self.log_density(eta, y, *extras)
+
+    def log_normaliser(self, y: Tensor, *extras: Tensor) -> Tensor | float:
+        """Costly terms without η, which group fits then find only once for each distinct y."""
+        return 0.0
+
     def mean(self, eta: Tensor, *extras: Tensor) -> Tensor:
         return self.link.to_parameter(eta)
 
@@ -111,6 +121,12 @@ class Family(ABC):
     def gradient(self, eta: Tensor, y: Tensor, *extras: Tensor) -> list[Tensor]:
         """For one predictor: the log density, and its derivative in η and in each extra."""
         return list(self.derivatives([eta], y, extras, 1).values())
+
+    def kernel_gradient(self, eta: Tensor, y: Tensor, *extras: Tensor) -> list[Tensor]:
+        """The same of `log_kernel`."""
+        if not self.has_normaliser:
+            return self.gradient(eta, y, *extras)
+        return list(self._by_jets([eta], y, extras, 1, self.log_kernel).values())
 
     def derivatives(
         self, etas: Sequence[Tensor], y: Tensor, constants: Sequence[Tensor], order: int
@@ -212,13 +228,18 @@ class Family(ABC):
         return 2 if self.target in ("trials", "survival", "measured") else 1
 
     def _by_jets(
-        self, etas: Sequence[Tensor], y: Tensor, constants: Sequence[Tensor], order: int
+        self,
+        etas: Sequence[Tensor],
+        y: Tensor,
+        constants: Sequence[Tensor],
+        order: int,
+        formula: Callable[..., Tensor] | None = None,
     ) -> Derivatives:
         # Jets stand in for tensors.
         variables = cast(list[Tensor], Jet.variables([*etas, *constants], order))
         response = Jet(y) if self.response_columns == 1 else [Jet(column) for column in y]
         eta, extras = self.arguments(variables[: len(etas)], variables[len(etas) :])
-        jet = cast(Jet, self.log_density(eta, cast(Tensor, response), *extras))
+        jet = cast(Jet, (formula or self.log_density)(eta, cast(Tensor, response), *extras))
         return {key: jet[key] for key in derivative_keys(len(variables), order)}
 
 

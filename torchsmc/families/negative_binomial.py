@@ -12,11 +12,17 @@ from torchsmc.kernels.special import log_gumbel_cdf, log_rising_ratio
 class NegativeBinomial(Truncatable):
     parameters = (Parameter("mu", LOG), Parameter("shape", LOG, DEFAULT_SHAPE_PRIOR, plateau=1))
     model = "NegativeBinomialRegression"
-    is_log_concave = True
+    is_log_concave = has_normaliser = True
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        return self.log_kernel(eta, y, *extras) + self.log_normaliser(y, *extras)
+
+    def log_kernel(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         (shape,) = extras  # in this form, a huge one gives the Poisson's density
-        return eta * y + (y + shape) * logsigmoid(shape.log() - eta) + log_rising_ratio(shape, y)
+        return eta * y + (y + shape) * logsigmoid(shape.log() - eta)
+
+    def log_normaliser(self, y: Tensor, *extras: Tensor) -> Tensor:
+        return log_rising_ratio(extras[0], y)
 
     def log_constant(self, y: Tensor) -> Tensor:
         return -torch.lgamma(y + 1)

@@ -41,15 +41,21 @@ class Tweedie(Family):
     )
     rules = (FROM_ZERO,)
     has_mass_at_zero = True
-    is_log_concave = True
+    is_log_concave = has_normaliser = True
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        return self.log_kernel(eta, y, *extras) + self.log_normaliser(y, *extras)
+
+    def log_kernel(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         phi, power = extras
         rise, rest = power - 1, 2 - power
-        tilt = y * (-eta * rise).exp() / rise + (eta * rest).exp() / rest
-        log_parts = torch.where(y > 0, y, 1.0).log() * rest - (phi * rest).log()
+        return -(y * (-eta * rise).exp() / rise + (eta * rest).exp() / rest) / phi
+
+    def log_normaliser(self, y: Tensor, *extras: Tensor) -> Tensor:
+        phi, power = extras
+        log_parts = torch.where(y > 0, y, 1.0).log() * (2 - power) - (phi * (2 - power)).log()
         # Products with exact zeros, since a choice would put a mask on every term's derivatives.
-        return log_series(log_parts, power) * torch.where(y > 0, y * 0 + 1, 0.0) - tilt / phi
+        return log_series(log_parts, power) * torch.where(y > 0, y * 0 + 1, 0.0)
 
     def log_constant(self, y: Tensor) -> Tensor:
         return -y.where(y > 0, 1.0).log()

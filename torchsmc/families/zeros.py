@@ -28,6 +28,7 @@ class WithZeros(Family, ABC):
             parameters=(*inner.parameters, ZERO),
             rules=inner.rules if inner.is_discrete else (FROM_ZERO,),
             is_discrete=inner.is_discrete,
+            has_normaliser=inner.has_normaliser,
             has_mass_at_zero=not inner.is_discrete,
             wider=inner.wider and cls.start + inner.wider,
             heavier=inner.heavier and cls.start + inner.heavier,
@@ -36,6 +37,12 @@ class WithZeros(Family, ABC):
     @abstractmethod
     def others(self, eta: Tensor, *extras: Tensor) -> Tensor:
         """Outcomes of the rows that `zero` has passed over."""
+
+    def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+        return self.log_kernel(eta, y, *extras) + self.log_normaliser(y, *extras)
+
+    def log_normaliser(self, y: Tensor, *extras: Tensor) -> Tensor | float:
+        return self.inner.log_normaliser(y, *extras[:-1])
 
     def precision(self, *extras: Tensor) -> Tensor | float:
         return self.inner.precision(*extras[:-1])
@@ -49,9 +56,9 @@ class ZeroInflated(WithZeros):
 
     start = "zero-inflated-"
 
-    def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+    def log_kernel(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         *own, zero = extras
-        counted = (-zero).log1p() + self.inner.log_density(eta, y, *own)
+        counted = (-zero).log1p() + self.inner.log_kernel(eta, y, *own)
         return torch.where(y > 0, counted, log_add(zero.log(), counted))
 
     def log_constant(self, y: Tensor) -> Tensor | float:
@@ -75,9 +82,9 @@ class Hurdle(WithZeros):
         is_concave = inner.is_log_concave and registered_name(inner) != "negative-binomial"
         return super().around(inner).derived(is_log_concave=is_concave)
 
-    def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
+    def log_kernel(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         *own, zero = extras
-        above = self.inner.log_density(eta, torch.where(y > 0, y, 1.0), *own)
+        above = self.inner.log_kernel(eta, torch.where(y > 0, y, 1.0), *own)
         if isinstance(self.inner, Truncatable):
             above = above - self.inner.log_any(eta, *own)
         return torch.where(y > 0, (-zero).log1p() + above, zero.log())

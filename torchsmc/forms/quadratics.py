@@ -25,8 +25,8 @@ from torchsmc.kernels.row_map import map_rows
 _REACH = 4.0
 # So scaled, roughness is the root mean square of the cubic term, |f‴| sd³ / √6.
 _CUBIC_SCALE = 2 / 6**0.5 / (_REACH**2 - 1)
-# Longer code would take seconds to compile, and runs in torch.
-_MOST_STEPS = 4000
+# Longer code would take seconds to compile, and runs in torch unless it has so many rows.
+_MOST_STEPS, _MANY_ROWS = 4000, 2**15
 # Rows times results in one call of the torch twin.
 _TWIN_CELLS = 2**24
 
@@ -134,7 +134,7 @@ def _run(
     program: Program, shared: Tensor, columns: Sequence[Tensor], num_kept: int
 ) -> tuple[Tensor, Tensor]:
     num_rows, num_summed = len(columns[0]), len(program.results) - num_kept
-    if compiled_for(shared) and len(program.steps) <= _MOST_STEPS:
+    if compiled_for(shared) and len(program.steps) <= _MOST_STEPS * (1 + (num_rows >= _MANY_ROWS)):
         arrays = [each.numpy() for each in columns]
         found = map_rows(program, shared.numpy(), arrays, num_kept, num_summed)
         return torch.from_numpy(found[0]), torch.from_numpy(found[1])

@@ -6,6 +6,7 @@ from functools import reduce
 from operator import add, mul
 
 import torch
+from torch.nn.functional import logsigmoid
 
 from torchsmc.kernels.values import Value
 
@@ -64,7 +65,7 @@ def log_gumbel_cdf(x: Value) -> Value:
 
 def log_add(a: Value, b: Value) -> Value:
     """log(exp(a) + exp(b))."""
-    return torch.where(a > b, a, b) + torch.where(a > b, b - a, a - b).exp().log1p()
+    return torch.where(a > b, a, b) - logsigmoid(torch.where(a > b, a - b, b - a))
 
 
 def stirling_series(inverse: Value) -> Value:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsmc.families.base import Family
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.emitter import cuts
+from torchsmc.kernels.jets import Jet, derivative_keys
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
 from torchsmc.kernels.values import Value, Values
 
@@ -117,7 +118,9 @@ class Likelihood:
             yield slice(start, start + size), self.take(slice(start, start + size))
 
     def by_level(self, values: Unknowns, grouping: int) -> Tensor:
-        """Each level's log-likelihood, and then its derivatives: `[levels, 1 + size, chains]`."""
+        """Each level's log-likelihood, less terms without η, and then its derivatives:
+        `[levels, 1 + size, chains]`.
+        """
         # The grouping comes first, so that those of one shape share a compiled loop.
         order = sorted(range(len(self.groupings)), key=lambda g: g != grouping)
         return self._pass(_LevelTerms, values, order, [self._summed(grouping, 1)])[0]
@@ -134,6 +137,11 @@ class Likelihood:
             *(self._summed(grouping) for grouping in order),
         ]
         value, linear, own, *effects = self._pass(_AllTerms, values, order, outputs)
+        if self.family.has_normaliser:
+            given = [*map(Own, self._tally), Common(extras.to(self.x.dtype))]
+            sums = [Total(1), Total(len(extras))]
+            more = lockstep.apply(_Normaliser(self.family), given, sums, self.num_chains)
+            value, own = value + more[0], own + more[1]
         if is_wide:
             slopes = linear[:, 0]
             linear = torch.cat([self.x.T @ slopes, slopes.sum(0, keepdim=True)]).double()
@@ -194,6 +202,13 @@ class Likelihood:
         return self.x.shape[1] > _MAX_INLINE_FEATURES
 
     @cached_property
+    def _tally(self) -> tuple[Tensor, Tensor]:
+        """The distinct outcomes, and the weight of each."""
+        outcomes, places = self.y[:, 0].unique(return_inverse=True)
+        weights = self.weights if self.weights.shape[1] else torch.ones_like(self.y)
+        return outcomes[:, None], weights.new_zeros(len(outcomes), 1).index_add_(0, places, weights)
+
+    @cached_property
     def _classes(self) -> Tensor:
         return self.y[:, 0].int()
 
@@ -239,7 +254,7 @@ class _RowFormula:
         return self.outputs(terms, x, len(beta), pairs)
 
     def terms(self, eta: Value, y: Value, *extras: Value) -> Values:
-        return self.family.gradient(eta, y, *extras)
+        return self.family.kernel_gradient(eta, y, *extras)
 
     def outputs(
         self, terms: Values, x: Values, num_coefficients: int, pairs: _Pairs
@@ -275,6 +290,19 @@ class _Information(_RowFormula):
         self, terms: Values, x: Values, num_coefficients: int, pairs: _Pairs
     ) -> Sequence[Values]:
         return [terms]
+
+
+@dataclass(frozen=True)
+class _Normaliser:
+    """A formula for `lockstep`: the family's, and its slopes in the extras."""
+
+    family: Family
+
+    def __call__(self, y: Values, weights: Values, extras: Values) -> Sequence[Values]:
+        jets = cast(Values, [Jet(y[0]), *Jet.variables(extras, 1)])
+        jet = cast(Jet, self.family.log_normaliser(*jets))
+        value, *slopes = (jet[key] * weights[0] for key in derivative_keys(len(extras), 1))
+        return [[value], slopes]
 
 
 def _products(numbers: Values, slopes: Values) -> Values:
