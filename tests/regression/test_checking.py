@@ -46,13 +46,13 @@ def test_right_models_are_faulted_no_more_often_than_stated(device):
     [
         ("poisson, overdispersed", "negative-binomial"),
         ("binomial, overdispersed", "beta-binomial"),
-        ("poisson, zeros", "whether it is zero"),
+        ("poisson, zeros", "zero-inflated-poisson"),
         ("linear, zeros", "Keep the zeros in"),
-        ("gamma, changing spread", "; shape ~ bs(z, df=4)"),
+        ("gamma, changing spread", "; shape ~ z'"),
         ("linear, heavy tails", "student"),
-        ("logistic, curve", "bs(x, df=5)"),
-        ("weibull, curve", "bs(x, df=5)"),
-        ("multinomial, shops", "Add shop to"),
+        ("logistic, curve", "try s(x)"),
+        ("weibull, curve", "try s(x)"),
+        ("multinomial, shops", "(1 | shop)"),
         ("linear, customers", "(1 | customer)"),
         ("multilevel, shops", "(1 | shop)"),
     ],
@@ -94,11 +94,15 @@ def test_zeros_that_a_family_cannot_use_are_found_and_their_remedy_gives_the_mea
     random = np.random.default_rng(0)
     x = random.normal(size=3000)
     y = np.exp(x / 2) * random.gamma(2, 1 / 2, 3000) * (x > random.logistic(size=3000))
-    rows = {"x": x, "y": y, "any": y > 0}
+    rows = {"x": x, "y": y}
     amounts = regress("y ~ x", rows, family="gamma", skip_bad_rows=True)
     (finding,) = amounts.check(rows).findings
-    assert finding.kind == "zeros" and "product of the two" in finding.remedy
-    mean = amounts.predict({"x": [0]}) * regress("any ~ x", rows).predict({"x": [0]})
+    assert finding.kind == "zeros" and "family='hurdle-gamma'" in finding.remedy
+    (finding,) = regress("y ~ x", rows, family="hurdle-gamma").check(rows).findings
+    assert (finding.kind, finding.column) == ("zeros", "x")
+    mended = regress("y ~ x" + finding.remedy.split("'")[1], rows, family="hurdle-gamma")
+    assert not mended.check(rows).findings
+    mean = mended.predict({"x": [0]})
     assert mean.item() == pytest.approx(0.5, abs=4.5 * 0.015)  # each factor is good to 2%
 
 
@@ -119,7 +123,7 @@ def test_codes_and_hours_are_named_as_a_formula_must_spell_them(regress):
     remedies = [f.remedy for f in regress("y ~ `shop no` + hour(t)", rows).check(rows).findings]
     assert remedies == [
         "Add (1 | `shop no`) to the formula",
-        "Its effect is nonlinear: try bs(hour(t), df=5) in the formula",
+        "Its effect is nonlinear: try s(hour(t)) in the formula",
     ]
 
 

@@ -1,6 +1,6 @@
 """Two ways to give zeros a chance of their own, `zero`, which is the last parameter."""
 
-from abc import ABC, abstractmethod
+from abc import ABC
 from typing import ClassVar
 
 import torch
@@ -34,9 +34,11 @@ class WithZeros(Family, ABC):
             heavier=inner.heavier and cls.start + inner.heavier,
         )
 
-    @abstractmethod
-    def others(self, eta: Tensor, *extras: Tensor) -> Tensor:
-        """Outcomes of the rows that `zero` has passed over."""
+    def simulate_any(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        """Outcomes, given that they are above zero."""
+        if isinstance(self.inner, Truncatable):
+            return self.inner.simulate_any(eta, *extras[:-1])
+        return self.inner.simulate(eta, *extras[:-1])
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         return self.log_kernel(eta, y, *extras) + self.log_normaliser(y, *extras)
@@ -46,9 +48,6 @@ class WithZeros(Family, ABC):
 
     def precision(self, *extras: Tensor) -> Tensor | float:
         return self.inner.precision(*extras[:-1])
-
-    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
-        return self.others(eta, *extras[:-1]).where(torch.rand_like(eta) >= extras[-1], 0.0)
 
 
 class ZeroInflated(WithZeros):
@@ -67,8 +66,8 @@ class ZeroInflated(WithZeros):
     def mean(self, eta: Tensor, *extras: Tensor) -> Tensor:
         return (1 - extras[-1]) * self.inner.mean(eta, *extras[:-1])
 
-    def others(self, eta: Tensor, *extras: Tensor) -> Tensor:
-        return self.inner.simulate(eta, *extras)
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        return _with_zeros(self.inner.simulate(eta, *extras[:-1]), extras[-1])
 
 
 class Hurdle(WithZeros):
@@ -98,7 +97,9 @@ class Hurdle(WithZeros):
             return (1 - zero) * (eta - self.inner.log_any(eta, *own)).exp()
         return (1 - zero) * self.inner.mean(eta, *own)
 
-    def others(self, eta: Tensor, *extras: Tensor) -> Tensor:
-        if isinstance(self.inner, Truncatable):
-            return self.inner.simulate_any(eta, *extras)
-        return self.inner.simulate(eta, *extras)
+    def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
+        return _with_zeros(self.simulate_any(eta, *extras), extras[-1])
+
+
+def _with_zeros(outcomes: Tensor, chance: Tensor) -> Tensor:
+    return outcomes.where(torch.rand_like(outcomes) >= chance, 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from torchsmc.data.batch import to_device
 from torchsmc.families.base import Family
 from torchsmc.families.ranges import forbids_zero
-from torchsmc.regression.checking.remedies import TWO_PARTS, remedy
+from torchsmc.regression.checking.remedies import for_unused_zeros, remedy
 from torchsmc.regression.checking.rows import SampledRows, sample_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import DATE_PARTS
@@ -52,6 +52,9 @@ def check_table(
         given = theta, batch, rows.sources, rows.has_whole_weights
         (outcome,), own = simulate_beside(model, *given, generator, progress)
         notes.extend(note for note in own if note not in notes)
+        if outcome.above_zero:
+            own_rows, positive = outcome.above_zero
+            outcome = replace(outcome, above_zero=(own_rows, replace(positive, name=name)))
         return [replace(outcome, name=name, classes=design.classes, units=design.target_units)]
 
     columns = [_with_tests(column, design, rows.sources) for column in rows.columns]
@@ -69,7 +72,8 @@ def check_table(
         if cause := sds_too_small(joint, *given, name):
             known.append(Finding("dispersion", None, cause, remedy(design, "dispersion")))
     scope = Scope(rows.total_weight, ["effects of unused columns that hold fractions"])
-    return judge(posterior, simulate, columns, scope, partial(remedy, design), notes, known)
+    advise = partial(remedy, design, y=rows.values[:, 0])
+    return judge(posterior, simulate, columns, scope, advise, notes, known)
 
 
 def _impossible_zeros(family: Family, rows: SampledRows, name: str) -> list[Finding]:
@@ -80,7 +84,7 @@ def _impossible_zeros(family: Family, rows: SampledRows, name: str) -> list[Find
         f"{name!r} is zero in {percent(share)} of the rows, which a {family.name} fit cannot use. "
         "It describes only the rows above zero, so its predictions are too high for the table"
     )
-    return [Finding("zeros", None, problem, TWO_PARTS)]
+    return [Finding("zeros", None, problem, for_unused_zeros(family))]
 
 
 def _parts_of_dates(design: Design, rows: SampledRows) -> list[SampledColumn]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,10 +12,10 @@ from tqdm.auto import tqdm
 
 from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of, running
-from torchsmc.core.model import Model, Theta
+from torchsmc.core.model import Model, Theta, count_particles
 from torchsmc.core.protocols import PooledPredictions
 from torchsmc.core.reading import read_in_order
-from torchsmc.core.simulation import require_simulate
+from torchsmc.core.simulation import drawing, require_simulate
 from torchsmc.data.batch import Batch, count_rows, joined, leaves, merge, take, without_last
 from torchsmc.data.checksum import row_hashes
 from torchsmc.data.sparse import is_sparse
@@ -22,7 +23,9 @@ from torchsmc.data.text import without_text
 from torchsmc.errors import DataError, InferenceError
 from torchsmc.families.base import Classes, Family
 from torchsmc.families.censoring import bounds
+from torchsmc.families.zeros import WithZeros
 from torchsmc.models import MarginalRegression, MultilevelRegression
+from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.glm.rows import as_dict
 from torchsmc.models.multilevel.rows import as_columns
 from torchsmc.results import predictive
@@ -40,6 +43,8 @@ from torchsmc.runtime import rng
 #: Each takes about as long as the simulation of 10 tables.
 MOST_COLUMNS = 100
 _MOST_OUTCOMES = 6
+# Above zero. No more than these are checked with the zeros, and not apart.
+_FEW_ROWS = 10
 # Draws that give the rows' means, and the doubt about them. Not sensitive.
 _ORDERING_DRAWS = 30
 _REMEDIES = {
@@ -94,7 +99,7 @@ def check_batches(posterior: Fitted, data: object, seed: int | None, progress: b
     return judge(posterior, simulate, columns[:MOST_COLUMNS], scope, _remedy, notes, known)
 
 
-def _remedy(kind: Kind, _: SampledColumn | None) -> str:
+def _remedy(kind: Kind, *_: object) -> str:
     return _REMEDIES[kind]
 
 
@@ -176,7 +181,30 @@ def simulate_beside(
         outcomes.append(side_by_side(name, values, own, sources, may_be_tally))
     if family is not None:
         outcomes = [_as_in_family(outcomes[0], family, *_predicted(model, theta, x), observed)]
+    if isinstance(family, WithZeros) and len(rows := np.flatnonzero(observed[:, 0])) > _FEW_ROWS:
+        given = model, theta, _rows_of(x, rows), generator
+        means, own = _above_zero(family, *given)
+        copies = np.unique(sources[rows], return_inverse=True)[1]
+        part = side_by_side("y", observed[rows, 0], own, copies, may_be_tally)
+        part = _as_in_family(part, family, means.mean(0), means.var(0), observed[rows])
+        outcomes = [replace(outcomes[0], above_zero=(rows, part))]
     return outcomes, notes
+
+
+def _above_zero(
+    family: WithZeros, model: Model, theta: Theta, x: Batch, generator: torch.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each draw and row: the mean of the family inside, and an outcome above zero."""
+    count, means, drawn = count_particles(theta), [], []
+    with running(model), drawing(model, generator):
+        abilities = abilities_of(model)
+        x = abilities.cast(x)
+        theta = evaluation.in_working_dtype(model, theta, x)
+        for tile in abilities.tiles(count, x):
+            eta, extras = cast(GeneralizedLinearModel, model).family_arguments(theta, tile)
+            means.append(family.inner.mean(eta, *extras[:-1])[:_ORDERING_DRAWS])
+            drawn.append(family.simulate_any(eta.double(), *(each.double() for each in extras)))
+    return _as_array(torch.cat(means, 1)), _as_array(torch.cat(drawn, 1))
 
 
 def _shares_predictors(x: Batch, sources: np.ndarray) -> bool:

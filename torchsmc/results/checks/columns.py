@@ -1,13 +1,15 @@
 """The columns of sampled rows, along which a check looks for patterns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
 _BINS = 10
+# Of a pattern's variance. A judgement.
+_STRAIGHT = 0.8
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,18 @@ class SampledColumn:
         if self.labels is not None:
             return np.array(self.labels, object)[values.astype(np.intp)]
         return (86_400 * values).round().astype("M8[s]") if self.is_date else values
+
+    def take(self, rows: np.ndarray) -> "SampledColumn":
+        return replace(self, values=self.values[rows])
+
+    def is_straight(self, codes: np.ndarray, heights: np.ndarray) -> bool:
+        """Whether a line in its numbers accounts for most of a pattern, which has one per code."""
+        if self.labels is not None or not np.isfinite(self.values).all():
+            return False
+        places = (np.bincount(codes, self.values) / np.bincount(codes))[codes]
+        if not (places.std() and (pattern := heights[codes]).std()):
+            return False
+        return bool(np.corrcoef(places, pattern)[0, 1] ** 2 > _STRAIGHT)
 
     def bins(self, most: int = _BINS) -> np.ndarray:
         """In rising order, and as equal in size as ties allow."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,10 +24,19 @@ _FAR_OUT, _LEAST_FAR_RATIO = 0.002, 2.0
 _WILD, _MOST_WILD = 5.0, 0.005
 # That of a standardised zero in float32.
 _ROUNDING = 2e-7
+# A column with more may have a level for each row, whose copies agree whatever the model is.
+_MOST_LEVELS = 50
 
 
 def measure(outcome: Outcome, columns: Sequence[SampledColumn]) -> Iterator[Discrepancy]:
     """One for each test that applies."""
+    if outcome.above_zero:
+        rows, positive = outcome.above_zero
+        yield from _of_zeros(outcome.whether_zero(), columns)
+        wholes = {column.name: column for column in columns}
+        for test in measure(positive, [column.take(rows) for column in columns]):
+            yield replace(test, column=test.column and wholes[test.column.name])
+        return
     for part in outcome.averageable():
         residuals = part.residuals()
         if part.is_quantity:
@@ -36,13 +46,37 @@ def measure(outcome: Outcome, columns: Sequence[SampledColumn]) -> Iterator[Disc
         residuals = residuals.clip(-bound, bound, out=residuals)
         if part.has_free_spread:
             yield from changes_of_spread(part, residuals, columns)
-        residuals -= residuals.mean(0, dtype=float)
-        spread = np.sqrt(np.square(residuals).mean(0, dtype=float))
-        residuals /= np.where(spread > 0, spread, 1)
-        squares, least = np.square(residuals), _least_share(part)
+        squares, least = np.square(_standardise(residuals)), _least_share(part)
         yield _of_level(part, least)
         for column in columns:
             yield from _of_column(part.name, column, residuals, squares, least)
+
+
+def _standardise(residuals: np.ndarray) -> np.ndarray:
+    """Each table's, in place."""
+    residuals -= residuals.mean(0, dtype=float)
+    spread = np.sqrt(np.square(residuals).mean(0, dtype=float))
+    residuals /= np.where(spread > 0, spread, 1)
+    return residuals
+
+
+def _of_zeros(whether: Outcome, columns: Sequence[SampledColumn]) -> Iterator[Discrepancy]:
+    """The chance of a zero may follow any column, also one that the mean has effects for."""
+    name, residuals = whether.name, _standardise(whether.residuals())
+    squares, least = np.square(residuals), _least_share(whether)
+    yield _of_level(replace(whether, name=f"{name} = 0"), least)
+    for column in columns:
+        is_number = column.labels is None
+        spans_rows = column.may_group or column.levels.max() < _MOST_LEVELS
+        seen = replace(column, may_curve=is_number, may_group=spans_rows and not is_number)
+        for test in _of_column(name, seen, residuals, squares, least):
+            problem = test.problem.replace("the residuals of", "the zeros of", 1)
+            codes = column.bins()
+            heights = sums_by(codes, residuals[:, :1].copy())[:, 0] / np.bincount(codes)
+            is_straight = column.is_straight(codes, heights)
+            yield replace(
+                test, kind="zeros", problem=problem, column=column, is_straight=is_straight
+            )
 
 
 def _least_share(outcome: Outcome) -> float:

@@ -42,6 +42,9 @@ class Outcome:
     has_free_spread: bool = False
     #: `[rows]`: the share of each row's predictive variance that is doubt about its mean.
     leverage: np.ndarray | None = None
+    #: Where zeros have a chance of their own: which rows are above zero, and their outcomes beside
+    #: ones that were simulated to be so too.
+    above_zero: "tuple[np.ndarray, Outcome] | None" = None
 
     @property
     def is_quantity(self) -> bool:
@@ -61,6 +64,10 @@ class Outcome:
             tables, references = ((own == k).astype("f4") for own in (self.tables, self.references))
             name = f"{self.name} = {self.classes[k]}"
             yield Outcome(name, tables, references, self.predicted[:, k], True)
+
+    def whether_zero(self) -> "Outcome":
+        tables, references = ((own == 0).astype("f4") for own in (self.tables, self.references))
+        return Outcome(self.name, tables, references, references.mean(1), True)
 
     @cached_property
     def variance(self) -> np.ndarray:
@@ -84,7 +91,17 @@ class Outcome:
         Normal scores of the ranks withstand any tails. But those of overdispersed counts drift
         with the mean, which would pass for a missing curve.
         """
-        return self.standardised() if self.is_discrete else _SCORES[self.ranks(self.tables)]
+        if self.is_discrete:
+            return self.standardised()
+        # Tied zeros share the scores of their ranks.
+        ties = np.count_nonzero(self.references == 0, 1)
+        scores = _SCORES[ranks := self.ranks(self.tables)]
+        if ties.any():
+            sums = np.append(0, _SCORES.cumsum())
+            rows, tables = np.nonzero(self.tables == 0)
+            first, count = ranks[rows, tables], ties[rows] + 1
+            scores[rows, tables] = (sums[first + count] - sums[first]) / count
+        return scores
 
 
 def side_by_side(

@@ -49,7 +49,7 @@ _NEVER_SOUGHT = (
 class Finding:
     #: "curve", "grouping", "level", "spread", "dispersion", "zeros" or "tails".
     kind: str
-    #: That of a curve or a grouping, or along which a spread changes.
+    #: That of a curve or a grouping, or along which a spread or the chance of a zero changes.
     column: str | None
     problem: str
     remedy: str
@@ -127,7 +127,7 @@ def judge(
     simulate: Callable[[], Sequence[Outcome]],
     columns: Sequence[SampledColumn],
     scope: Scope,
-    remedy: Callable[[Kind, SampledColumn | None], str],
+    remedy: Callable[[Kind, SampledColumn | None, bool], str],
     notes: list[str],
     known: Sequence[Finding] = (),
 ) -> Check:
@@ -135,7 +135,7 @@ def judge(
 
     Args:
         simulate: Gives the observed outcomes beside new simulated ones.
-        remedy: Is given the kind of a finding, and its column.
+        remedy: Is given the kind of a finding, its column, and whether it is straight along that.
         known: Findings that needed no simulated tables. Each replaces any other of its kind.
     """
     outcomes = simulate()
@@ -143,11 +143,18 @@ def judge(
     tests = [each for outcome in outcomes for each in measure(outcome, columns)]
     failed = _distinct(_failed(tests, simulate, min(_MOST_ROUNDS, _MOST_ROWS // num_rows)))
     findings = [
-        Finding(t.kind, t.column.name if t.column else None, t.problem, remedy(t.kind, t.column))
+        Finding(
+            t.kind,
+            t.column.name if t.column else None,
+            t.problem,
+            remedy(t.kind, t.column, t.is_straight),
+        )
         for t in sorted(failed, key=lambda test: -test.size)
         if all(t.kind != finding.kind for finding in known)
     ]
-    findings = sorted([*findings, *known], key=lambda finding: _ORDER[finding.kind])
+    # Zeros that the family lacks look like a spread that changes, so they then come before it.
+    order = _ORDER | ({"zeros": 1.5} if any(each.kind == "spread" for each in findings) else {})
+    findings = sorted([*findings, *known], key=lambda finding: order[finding.kind])
     if not posterior.num_rows:
         notes = [*notes, "these draws are from the prior, and a wide one allows almost any rows"]
     if num_rows < _FEW_ROWS:
@@ -186,7 +193,7 @@ def _distinct(failed: Sequence[Discrepancy]) -> list[Discrepancy]:
     that. A wrong mean looks like a changing spread, and a wider spread reaches the tails.
     """
     best: dict[tuple[str, str], Discrepancy] = {}
-    for test in sorted(failed, key=lambda t: -t.size * (2 if t.kind == "curve" else 1)):
+    for test in sorted(failed, key=lambda t: -t.size * (2 if t.kind in ("curve", "zeros") else 1)):
         if test.column and test.kind != "spread":
             best.setdefault(("column", test.column.name), test)
         elif test.kind != "spread":

@@ -30,6 +30,8 @@ class Discrepancy:
     least_skewness: float = 0.0
     #: 2 if the direction was chosen by the observed table.
     sides: int = 1
+    #: Whether the pattern is about a line in its column.
+    is_straight: bool = False
 
     @property
     def key(self) -> tuple[str, Kind, str | None]:

@@ -55,6 +55,8 @@ def changes_of_spread(
             "times what the model has, so some intervals are too wide and others too narrow"
         )
         size, skewness = change / _LEAST_CHANGE, math.sqrt(8 / (len(counts) - 1))
-        yield Discrepancy(
-            "spread", outcome.name, variances / noise, size, problem, column, skewness
-        )
+        heights = np.zeros(len(is_big))
+        heights[is_big] = np.log(ratios[:, 0].clip(1e-3))
+        given = variances / noise, size, problem, column, skewness
+        is_straight = column is not None and column.is_straight(codes, heights)
+        yield Discrepancy("spread", outcome.name, *given, is_straight=is_straight)
