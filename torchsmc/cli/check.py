@@ -13,6 +13,7 @@ from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_
 from torchsmc.cli.page import Page
 from torchsmc.errors import import_extra
 from torchsmc.plots.predictions import prediction_from
+from torchsmc.plots.terms import has_smooths
 from torchsmc.problems import Problem
 from torchsmc.regression.checking.rows import predictors
 from torchsmc.regression.design import design_of
@@ -131,6 +132,8 @@ def _add_predictions(page: Page, fit: TableFit, check: Check) -> None:
         page.figure(
             prediction_from(fit, columns_in(check), name), f"The prediction against {name}."
         )
+    if has_smooths(design):
+        page.figure(plots.smooths(fit), "What each smooth adds to its predictor.")
 
 
 def _add_loo(page: Page, loo: Loo | str) -> None:

@@ -97,6 +97,11 @@ class Basis(ABC):
         return None
 
     @property
+    def extent(self) -> tuple[float, float] | None:
+        """Once it is learnt: the range over which to draw it."""
+        return self.span
+
+    @property
     def follows_rows(self) -> bool:
         """Before it is learnt: whether other rows would give it other columns."""
         return type(self).learn is not Basis.learn

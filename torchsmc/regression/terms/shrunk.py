@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsmc.core.model import Theta
 from torchsmc.core.shrinkage import Shrinkage
@@ -56,12 +57,12 @@ class Shrunk(Term):
         place: Place,
         spanned: set[Monomial],
     ) -> None:
-        self.place, self.features = place, features
+        self.place, self.along = place, [v for v in features if v.basis]
         pairs = list(zip(features, stored, strict=True))
         self._bases = [(v, v.basis, at) for v, at in pairs if v.basis]
         self._factors = [(v, at) for v, at in pairs if v.levels]
         self._numbers = [(v, at) for v, at in pairs if not (v.basis or v.levels)]
-        cells = list(product(*(range(len(v.levels or ())) for v, _ in self._factors)))
+        self._cells = cells = list(product(*(range(len(v.levels or ())) for v, _ in self._factors)))
         self._blocks = list(self._all_blocks(cells, spanned))
         self._scaled = [block for block in self._blocks if block.is_shrunk]
         #: As the formula has it, and then with each combination of the factors' levels.
@@ -98,6 +99,24 @@ class Shrunk(Term):
                 total = (total[:, :, None] * each[:, None]).reshape(len(stored), width)
             columns.append(total)
         return np.concatenate(columns, 1)
+
+    def curve(self, draws: Theta, number: int, values: Sequence[np.ndarray]) -> Tensor:
+        """What one of the `curves` adds to its predictor: `[draws, ..., points]`.
+
+        Args:
+            values: Of each basis's number. Any other number that multiplies them is 1.
+        """
+        given = [
+            ((x - v.centre) / v.scale, at)
+            for (v, _, at), x in zip(self._bases, values, strict=True)
+        ]
+        given += [((1 - v.centre) / v.scale, at) for v, at in self._numbers]
+        given += [(k, at) for (_, at), k in zip(self._factors, self._cells[number], strict=True)]
+        stored = np.zeros((len(values[0]), 1 + max(at for _, at in given)))
+        for column, at in given:
+            stored[:, at] = column
+        beta = draws[self.place.beta].narrow(-1, self.place.start, len(self.column_names))
+        return self.place.unit * beta @ torch.from_numpy(self.columns(stored).T).to(beta)
 
     def build(self, blueprint: Blueprint, priors: Priors) -> None:
         slopes, per_curve = blueprint.slopes[self.place.beta], len(self._scaled) // len(self._names)

@@ -73,6 +73,10 @@ class Smooth(Basis):
         return (self.knots[0], self.knots[-1]) if self.values and not self.is_cyclic else None
 
     @property
+    def extent(self) -> tuple[float, float]:
+        return self.knots[0], self.knots[-1]
+
+    @property
     def follows_rows(self) -> bool:
         return False  # mgcv too learns from the usable rows
 
@@ -127,7 +131,8 @@ class Smooth(Basis):
         x = np.unique(np.r_[low, x, high])
         knots = [low]
         for knot in np.quantile(x, np.linspace(0, 1, min(self.size, len(x)))[1:-1]).tolist():
-            knots += [knot] * (min(knot - knots[-1], high - knot) > _LEAST_GAP * (high - low))
+            if min(knot - knots[-1], high - knot) > _LEAST_GAP * (high - low):
+                knots.append(knot)
         knots = [*knots, high] if knots[2:] else np.linspace(low, high, 3 + self.is_cyclic).tolist()
         return replace(self, knots=knots, is_cycle_guessed=self.is_cyclic and not self.knots)
 
