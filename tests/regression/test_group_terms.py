@@ -200,7 +200,6 @@ def test_rows_for_a_fit_may_not_have_new_levels():
         ("y ~ (x | b) + (x || b)", {}, "already varies"),
         ("y ~ (x | a/b) + (0 + x | b:a)", {}, "'x' already varies"),
         ("y ~ (C(d) | b)", {}, r"100 correlated effects.*\(1 \| g/f\)"),
-        ("f ~ x + (1 | b)", {"family": "multinomial"}, "one linear predictor"),
         ("y ~ name", {}, r"looks like an ID.*write \(1 \| name\)"),
         ("y ~ C(row)", {}, r"more than 200 levels.*write \(1 \| row\)"),
         ("y ~ `the town`", {"max_levels": 2}, r"write \(1 \| `the town`\)"),

@@ -7,12 +7,17 @@ from torch.distributions import HalfCauchy, LKJCholesky, LogNormal, Normal
 import torchsmc
 from tests.smc.test_chains import Centred, Scaled, grouped_rows
 from torchsmc.core.abilities import running
+from torchsmc.core.shrinkage import Shrinkage
 from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
 from torchsmc.density.derivatives import value_and_gradient
+from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Prior
+from torchsmc.models import LogisticRegression
+from torchsmc.models.glm.assembled import assemble
 from torchsmc.runtime.ranks import Ranks
+from torchsmc.smc.chains.conditioning import Conditioning
 from torchsmc.smc.chains.coordinates import Whitening
 from torchsmc.smc.chains.rescaling import Rescaling
 from torchsmc.smc.chains.ties import scales_in_rows
@@ -111,3 +116,21 @@ def test_centred_positions_have_the_centred_prior():
     expected = value_and_gradient(by_hand, positions)
     torch.testing.assert_close(Prior(space).log_prob_and_gradient(positions), expected)
     torch.testing.assert_close(space.log_prior(positions), expected[0])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_maps_for_declared_scales_have_the_jacobians_and_gradients_that_they_report(seed):
+    generator = torch.Generator().manual_seed(seed)
+    shrinkages = [
+        Shrinkage("beta", [0, 2], {"tau": [0, 0], "own": [0, 1]}, 3.0),
+        Shrinkage("beta", [3], {"tau": [1]}),
+    ]
+    priors = {"beta": Normal(torch.zeros(4), 1.0)}
+    priors |= dict.fromkeys(["tau", "own"], HalfCauchy(torch.ones(2)))
+    model = assemble(LogisticRegression.family, 4, priors, shrinkages).double()
+    points, root = torch.randn(2, 8, 8, generator=generator, dtype=torch.float64)
+    rows = Quadratic(points[0], points[0, 0], points[1], -root @ root.T)
+    with running(model):
+        scaling = Space(model).scaling
+    assert_consistent(Rescaling.declared(scaling, rows, points[0], points.sign() / 4), points)
+    assert_consistent(Conditioning.of(scaling, torch.arange(4, 8), rows, rows), points)

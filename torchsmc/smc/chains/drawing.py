@@ -34,12 +34,15 @@ class Draws(NamedTuple):
     slowest: int
     #: By the whole chains. A few draws far apart look independent even if no chain has moved.
     have_mixed: bool
+    #: Whether they are as nearly independent as is aimed for.
+    are_enough: bool
     acceptance: float
     divergent: float
     num_steps: int
 
 
-def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
+def draw(warmed: Warmed, count: int, generator: Generator, patience: float = math.inf) -> Draws:
+    """It gives up early if it would need more passes than `patience`."""
     density, chains, pace = warmed
     length = max(-(-count // NUM_CHAINS), _MIN_DRAWS)
     positions = chains.position.new_empty(NUM_CHAINS, length, len(chains.position))
@@ -56,7 +59,8 @@ def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
             heartbeat.gauge(draws=NUM_CHAINS * len(outcomes), acceptance=outcome.acceptance)
         times = _times(positions)
         passes = sum(outcome.num_kicks for outcome in outcomes)
-        if not (excess := float(times.max()) / _MAX_TIME) > 1 or passes * excess > _MAX_PASSES:
+        excess = float(times.max()) / _MAX_TIME
+        if not excess > 1 or passes * excess > min(patience, _MAX_PASSES):
             break
         filled = int(length / min(1.2 * excess, _MAX_GROWTH))
         thin *= length / filled
@@ -72,6 +76,7 @@ def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
         max(float(times.max()) * count / total, 1.0),
         int(times.argmax()),
         float(times.max()) <= 2 * _MAX_TIME,
+        not excess > 1,
         acceptance,
         divergent,
         len(outcomes),

@@ -1,6 +1,7 @@
 """The search for other modes, which chains that start together would never see."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -8,6 +9,8 @@ from torch import Generator, Tensor
 from torchsmc.smc.chains.centring import Site, Terrain, find_site
 from torchsmc.smc.chains.coordinates import Mapped
 from torchsmc.smc.chains.curvature import NUM_CHAINS
+from torchsmc.smc.chains.walking import placed, walk
+from torchsmc.smc.chains.warming import Warmed
 from torchsmc.smc.climbing import Landscape
 
 # A mode this many nats down, and √dimension more for the roughness of its mass, is out.
@@ -20,28 +23,53 @@ _TRIALS, _MEMORY = 50, 4
 _MAX_SEARCHES = 3
 # Of the climbs from the prior. The first to reach a peak may be the one that found it.
 _MIN_CLIMBS = 2
+# A quarter of the shortest run, whose chains would then have come and gone many times.
+_ESCAPE_TRAJECTORIES = 16
+
+
+class Rival(NamedTuple):
+    #: Its log mass beside that of the chains' own mode.
+    gap: float
+    #: None if climbs ended at so many peaks that the highest may well have been missed.
+    position: Tensor | None
 
 
 def heaviest_site(
     terrain: Terrain, site: Site, prior_draws: Tensor, generator: Generator
-) -> tuple[Site, float | None]:
-    """This site or a heavier one, and the log mass beside its own of any other that may matter.
-
-    That is infinite if climbs end at so many peaks that the highest may well have been missed.
-    """
-    rivals: list[Site] = []
+) -> tuple[Site, list[Rival]]:
+    """This site or a heavier one, and the others that may matter."""
+    others: list[Site] = []
     for _ in range(_MAX_SEARCHES):
-        rival, is_confirmed = _search(terrain, site, prior_draws[: NUM_CHAINS - 1], generator)
-        if rival is None:
+        other, is_confirmed = _search(terrain, site, prior_draws[: NUM_CHAINS - 1], generator)
+        if other is None:
             break
-        if rival.log_mass < site.log_mass + 1:
-            rivals.append(rival)
+        if other.log_mass < site.log_mass + 1:
+            others.append(other)
             break
-        site, rivals, is_confirmed = rival, [*rivals, site], False
-    if not is_confirmed:
-        return site, math.inf
-    gap = max((rival.log_mass for rival in rivals), default=-math.inf) - site.log_mass
-    return site, gap if gap > -_margin(site) else None
+        site, others, is_confirmed = other, [*others, site], False
+    # A model that declares its scales is a regression, which has no such crowd of peaks.
+    if not (is_confirmed or terrain.scaling):
+        return site, [Rival(math.inf, None)]
+    rivals = (Rival(other.log_mass - site.log_mass, other.position) for other in others)
+    return site, [rival for rival in rivals if rival.gap > -_margin(site)]
+
+
+def is_apart(rival: Rival, warmed: Warmed, draws: Tensor, generator: Generator) -> bool:
+    """Whether chains that start there fail to join these draws.
+
+    A climb sees only a straight valley, and chains may go round it. They are reversible, so if
+    they soon leave a place, they also come to it as often as its mass deserves.
+    """
+    if rival.position is None:
+        return True
+    density, _, pace = warmed
+    start, points = density.points(rival.position[None]), density.points(draws)
+    direction = start[0] - points.mean(0)
+    farthest = (points @ direction).max()
+    chains = placed(density, start.repeat(NUM_CHAINS, 1))
+    for _ in range(_ESCAPE_TRAJECTORIES):
+        chains = walk(density, chains, pace, generator)[0]
+    return int((direction @ chains.position <= farthest).sum()) < 3 * NUM_CHAINS // 4
 
 
 def _search(
@@ -51,6 +79,10 @@ def _search(
     density = Mapped(terrain.posterior).through(site.rescaling)
     own, sds = site.whitening.centre, site.whitening.sds
     starts = torch.cat([own[None], density.points(starts)])
+    if terrain.scaling:  # half try other scales alone, which their effects then follow
+        scales, moved = terrain.scaling.parents[terrain.scaling.powers > 0], starts[1::2].clone()
+        starts[1::2] = own
+        starts[1::2, scales] = moved[:, scales]
     # One coordinate in a thousand may have another mode, so no climb is cut short as a repeat.
     landscape = Landscape(density, sds, own[:0].long(), _MEMORY, stops_repeats=False)
     starts = starts.where(density.log_prob(starts).isfinite()[:, None], own)
@@ -63,8 +95,8 @@ def _search(
     # Two climbs that ended on one curved ridge seem parted too, until each has found its mass.
     best = tops[heights.where(may_matter, -math.inf).argmax()]
     rival = find_site(terrain, density.positions(best[None])[0], generator)
-    is_apart = landscape.are_parted(density.points(rival.position[None]), own, _DEPTH)
-    return (rival, is_confirmed) if is_apart else (None, True)
+    is_parted = landscape.are_parted(density.points(rival.position[None]), own, _DEPTH)
+    return (rival, is_confirmed) if is_parted else (None, True)
 
 
 def _margin(site: Site) -> float:

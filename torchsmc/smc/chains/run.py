@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchsmc.core import labels
 from torchsmc.core.space import Space
@@ -21,8 +21,9 @@ from torchsmc.smc.chains.coordinates import Mapped, Triangular
 from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.chains.drawing import Draws, draw
 from torchsmc.smc.chains.evidence import bridges
-from torchsmc.smc.chains.rivals import heaviest_site
-from torchsmc.smc.chains.warming import warm_up
+from torchsmc.smc.chains.rivals import Rival, heaviest_site, is_apart
+from torchsmc.smc.chains.siting import Ground
+from torchsmc.smc.chains.warming import Warmed, warm_up
 from torchsmc.smc.engine import Engine, untempered
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.hierarchy import CentredSpace, space_for
@@ -33,10 +34,13 @@ FEW_PARAMETERS = 30
 _MAX_WEIGHED = 1000
 # Of the trajectories. A region that more of them fail in may hold mass that is missed.
 _MAX_DIVERGENT = 0.02
+# Of the step, while over half as many do.
+_MAX_HALVINGS = 2
 # Beyond this many parameters a cloud would not finish, so chains that are in doubt go on, and warn.
 _MAX_CARRIED = 400
 # Prior draws, which give each coordinate's range and the starts of the search.
 _NUM_PRIOR_DRAWS = 4 * NUM_CHAINS
+_SEVERAL_MODES = "the posterior has several modes"
 
 
 def draw_first(engine: Engine, likelihood: Sequence[Factor], num_rows: int) -> bool:
@@ -48,14 +52,13 @@ def draw_first(engine: Engine, likelihood: Sequence[Factor], num_rows: int) -> b
         return _give_way(engine, reason)
     can_carry = engine.space.dimension <= _MAX_CARRIED
     site = find_site(terrain, start, engine.generator)
-    site, rival = heaviest_site(terrain, site, prior_draws, engine.generator)
-    if rival is not None and can_carry:
-        return _give_way(engine, "the posterior has several modes")
-    _report(engine, rival)
-    standard, suspects = site.standard(terrain), siting.suspects(terrain, site)
+    site, rivals = heaviest_site(terrain, site, prior_draws, engine.generator)
+    if can_carry and any(rival.position is None for rival in rivals):
+        return _give_way(engine, _SEVERAL_MODES)
+    ground = siting.ground_at(engine, likelihood, terrain, site)
     if not can_carry:
-        _run(engine, standard, suspects, num_rows)
-    elif not _try(engine, standard, suspects, num_rows):
+        _run(engine, ground, num_rows, rivals)
+    elif not _try(engine, ground, num_rows, rivals):
         return False
     if suits_matrices(engine.space.dimension):
         state.hierarchy = siting.find_hierarchy(engine, terrain, site)
@@ -84,15 +87,17 @@ def redraw(
         has_draws = "drawn_at_rows" in state.cloud.tuning or state.mode is not None
         start = state.cloud.mean if has_draws else siting.first_start(engine, terrain, prior_draws)
     site = find_site(terrain, start, generator)
+    rivals: list[Rival] | None = None
     if searched is None:
-        site, rival = heaviest_site(terrain, site, prior_draws, generator)
-        _report(engine, rival)
+        site, rivals = heaviest_site(terrain, site, prior_draws, generator)
     elif searched:
         rough = siting.terrain_of(engine, searched, prior_draws)
         own = find_site(rough, site.position, generator)
-        best, rival = heaviest_site(rough, own, prior_draws, generator)
-        _report(engine, rival if best is own else best.log_mass - own.log_mass)
-    _run(engine, site.standard(terrain), siting.suspects(terrain, site), num_rows or state.num_rows)
+        best, rivals = heaviest_site(rough, own, prior_draws, generator)
+        if best is not own:
+            rivals = [Rival(best.log_mass - own.log_mass, best.position)]
+    ground = siting.ground_at(engine, likelihood, terrain, site)
+    _run(engine, ground, num_rows or state.num_rows, rivals)
 
 
 def try_from(engine: Engine, likelihood: Sequence[Factor], near: Geometry) -> bool:
@@ -100,16 +105,21 @@ def try_from(engine: Engine, likelihood: Sequence[Factor], near: Geometry) -> bo
     posterior = engine.target(untempered([engine.prior, *likelihood]))
     standard = Mapped(posterior, (Triangular(*near),))
     along = near.factor[siting.shared_places([b.columns for b in engine.space.blocks.values()])]
-    return _try(engine, standard, along, engine.state.num_rows)
+    return _try(engine, Ground(standard, along), engine.state.num_rows)
 
 
-def _try(engine: Engine, standard: Mapped, suspects: Tensor, num_rows: int) -> bool:
+def _try(
+    engine: Engine,
+    ground: Ground,
+    num_rows: int,
+    rivals: Sequence[Rival] | None = None,
+) -> bool:
     state, before = engine.state, engine.state.copy()
-    if _run(engine, standard, suspects, num_rows):
+    if (doubt := _run(engine, ground, num_rows, rivals)) is None:
         return True
     state.take_cloud(before)
     state.record.warnings = before.record.warnings
-    return _give_way(engine, "they did not mix")
+    return _give_way(engine, doubt)
 
 
 def _give_way(engine: Engine, reason: str) -> bool:
@@ -126,11 +136,22 @@ def _why_unfit(engine: Engine, terrain: Terrain, start: Tensor) -> str | None:
     return None if has_gradient(slope) else "the model has no gradient"
 
 
-def _run(engine: Engine, standard: Mapped, suspects: Tensor, num_rows: int) -> bool:
-    """Replace the cloud by the chains' draws. False if they have not mixed."""
+def _run(
+    engine: Engine,
+    ground: Ground,
+    num_rows: int,
+    rivals: Sequence[Rival] | None,
+) -> str | None:
+    """Replace the cloud by the chains' draws, and give any reason to doubt them.
+
+    Args:
+        rivals: None if there was no new search for them.
+    """
     state, generator = engine.state, engine.generator
-    warmed = warm_up(standard, suspects, generator)
-    draws = draw(warmed, len(state.cloud), generator)
+    warmed, draws = _draw_on(ground, len(state.cloud), generator)
+    gaps = [each.gap for each in rivals or () if is_apart(each, warmed, draws.positions, generator)]
+    if rivals is not None:
+        _report(engine, max(gaps, default=None))
     tuning = {"step_size": warmed.pace.step, "drawn_at_rows": num_rows}
     state.cloud = replace(Cloud.even(draws.positions), tuning=tuning, inflation=draws.time)
     state.log_evidence, state.evidence_variance = math.nan, math.inf
@@ -141,7 +162,20 @@ def _run(engine: Engine, standard: Mapped, suspects: Tensor, num_rows: int) -> b
         state.record.warn(problem)
     elif engine.wants_evidence or engine.space.dimension <= _MAX_WEIGHED:
         evidence.adopt_sharpest(engine, bridges(warmed, draws, generator))
-    return problem is None
+    return _SEVERAL_MODES if gaps else problem and "they did not mix"
+
+
+def _draw_on(ground: Ground, count: int, generator: Generator) -> tuple[Warmed, Draws]:
+    warmed = warm_up(ground.density, ground.suspects, generator)
+    draws = draw(warmed, count, generator, ground.patience)
+    if ground.better and not draws.are_enough:
+        return _draw_on(ground.better(draws.positions.mean(0)), count, generator)
+    for _ in range(_MAX_HALVINGS):
+        if draws.divergent <= _MAX_DIVERGENT / 2:
+            break
+        warmed = warmed._replace(pace=replace(warmed.pace, step=warmed.pace.step / 2))
+        draws = draw(warmed, count, generator)
+    return warmed, draws
 
 
 def _report(engine: Engine, rival: float | None) -> None:

@@ -1,21 +1,32 @@
 """Where an engine's chains should start, and what that shows of its model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.abilities import abilities_of
 from torchsmc.density.target import Factor
+from torchsmc.rejuvenators.proposals import symmetric_noise
+from torchsmc.smc import laplace
 from torchsmc.smc.chains.centring import Site, Terrain
-from torchsmc.smc.chains.curvature import NUM_CHAINS
+from torchsmc.smc.chains.conditioning import Conditioning
+from torchsmc.smc.chains.coordinates import Mapped, Whitening
+from torchsmc.smc.chains.curvature import NUM_CHAINS, conditional_sds
 from torchsmc.smc.chains.ties import scales_in_rows
 from torchsmc.smc.engine import Engine, untempered
 from torchsmc.smc.hierarchy import CentredSpace, Hierarchy, declared_hierarchy, space_for
 
 # In nats for an sd. Rows whose slope along a scale is less than this ignore it.
 _FLAT = 1e-3
+# Coefficients whose Cholesky factors cost half of what the rest of a small gradient does, and
+# those whose factors would make a run take many minutes. Measured.
+_CHEAP_FACTOR, _LARGEST_FACTOR = 80, 640
+# Of a run whose chains mix well.
+_USUAL_PASSES = 400
 
 
 def terrain_of(engine: Engine, likelihood: Sequence[Factor], prior_draws: Tensor) -> Terrain:
@@ -47,7 +58,48 @@ def shared_places(blocks: Sequence[slice]) -> list[int]:
     return [place for block in small for place in range(block.start, block.stop)]
 
 
-def suspects(terrain: Terrain, site: Site) -> Tensor:
+class Ground(NamedTuple):
+    """What chains walk on."""
+
+    #: Nearly a standard Gaussian.
+    density: Mapped
+    #: The directions in which that is least sure.
+    suspects: Tensor
+    #: From a point in the bulk, one that is dearer and smoother.
+    better: Callable[[Tensor], "Ground"] | None = None
+    #: The passes over the rows that the chains may take before they change to that.
+    patience: float = math.inf
+
+
+def ground_at(engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, site: Site) -> Ground:
+    ground = Ground(site.standard(terrain), _suspects(terrain, site))
+    if (hierarchy := declared_hierarchy(engine.space)) is None:
+        return ground
+    size, better = (
+        engine.space.dimension - len(hierarchy.scales),
+        partial(_conditioned, engine, likelihood, terrain, hierarchy.scales),
+    )
+    if size <= _CHEAP_FACTOR:
+        return better(site.position)
+    patience = _USUAL_PASSES * (1 + (size / _CHEAP_FACTOR) ** 3 / 2)
+    return ground._replace(better=better, patience=patience) if size <= _LARGEST_FACTOR else ground
+
+
+def _conditioned(
+    engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, scales: Tensor, centre: Tensor
+) -> Ground:
+    assert terrain.scaling
+    rows, prior = (laplace.expand(engine, own, centre) for own in (likelihood, [engine.prior]))
+    conditioning = Conditioning.of(terrain.scaling, scales, rows, prior)
+    density = Mapped(terrain.posterior, (conditioning,))
+    middle, ones = centre.index_fill(0, conditioning.own, 0.0), torch.ones_like(centre)
+    signs = symmetric_noise((NUM_CHAINS // 2, len(centre)), engine.generator).sign()
+    sds = conditional_sds(density, middle, signs / 10, ones).index_fill(0, conditioning.own, 1.0)
+    suspects = ones.diag()[shared_places(terrain.blocks)]
+    return Ground(density.through(Whitening.diagonal(middle, sds)), suspects)
+
+
+def _suspects(terrain: Terrain, site: Site) -> Tensor:
     """Where the curvature at one point misleads: shared parameters' directions, and soft ones."""
     whitening = site.whitening
     places = shared_places(terrain.blocks)
