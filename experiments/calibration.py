@@ -18,6 +18,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchsmc
 from experiments.calibration_cases import CASES, Case, OwnMixture, by_mean, entries
+from experiments.calibration_families import FAMILY_CASES
 from experiments.common import make_parser, new_figure, report, save_figure
 from torchsmc.core import evaluation
 from torchsmc.core.labels import Exchangeable
@@ -108,6 +109,9 @@ PLAN = {
     "Dirichlet process": IN_CHAINS,
     "LDA": IN_CHAINS,
 }
+FULL_PLAN = PLAN | {
+    name: ("until mixed" if "groups" in name else "default",) for name in FAMILY_CASES
+}
 
 
 @dataclass
@@ -181,7 +185,7 @@ def means_and_errors(posterior: torchsmc.Posterior) -> tuple[torch.Tensor, torch
 
 
 def calibrate(name: str, method: str, count: int, seed: int, device: torch.device) -> Outcome:
-    case, fit = CASES[name], METHODS[method]
+    case, fit = (CASES | FAMILY_CASES)[name], METHODS[method]
     random = np.random.default_rng([seed, zlib.crc32(f"{name} {method}".encode())])
     ranks, squared_scores, num_warned, num_sampled = [], [], 0, 0
     for replication in range(count):
@@ -201,9 +205,9 @@ def calibrate(name: str, method: str, count: int, seed: int, device: torch.devic
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = make_parser(__doc__, "calibration", 200, "replications")
-    parser.add_argument("--models", nargs="+", choices=PLAN, default=list(PLAN))
+    parser.add_argument("--models", nargs="+", choices=FULL_PLAN, default=list(FULL_PLAN))
     args = parser.parse_args(argv)
-    pairs = [(name, method) for name in args.models for method in PLAN[name]]
+    pairs = [(name, method) for name in args.models for method in FULL_PLAN[name]]
     figure, axes = new_figure(-(-len(pairs) // 6), 6)
     lines = []
     with SummaryWriter(args.out) as writer:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -85,14 +85,16 @@ def statsmodels(family: str, rows: pd.DataFrame, **_: object) -> Answer:
     from statsmodels.api import ZeroInflatedPoisson, add_constant
     from statsmodels.othermod.betareg import BetaModel
 
-    def fit() -> tuple[np.ndarray, np.ndarray]:
+    def fit() -> Any:
         x, y = add_constant(rows[COLUMNS].to_numpy()), rows.y.to_numpy()
         model = BetaModel(y, x) if family == "beta" else ZeroInflatedPoisson(y, x, x[:, :3])
-        found, first = model.fit(disp=False, maxiter=500), 0 if family == "beta" else 3
-        return found.params[first:][: x.shape[1]], found.bse[first:][: x.shape[1]]
+        return model.fit(disp=False, maxiter=500)
 
     found, seconds = timed(fit)
-    return Answer(seconds, *found)
+    # Its zero-inflated standard errors leave out how the two parts trade off, and these do not.
+    scores = found.model.score_obs(found.params)
+    sds, first = np.linalg.inv(scores.T @ scores).diagonal() ** 0.5, 0 if family == "beta" else 3
+    return Answer(seconds, *(each[first:][: 1 + len(COLUMNS)] for each in (found.params, sds)))
 
 
 def glmmtmb(zero: str, rows: pd.DataFrame, limit: float, **_: object) -> Answer | None:

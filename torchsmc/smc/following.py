@@ -206,6 +206,8 @@ def _wants_refold(engine: Engine) -> bool:
     surrogate, steps = state.surrogate, state.record.history
     # Far from Gaussian, the cloud takes many moves, which had better be on a fresh fold.
     is_skewed = len(steps) > 1 and steps[-1].ess < len(state.cloud) / 2
-    is_drawn_anew = surrogate.quadratic is not None and not state.finished
+    # A plateau skews it too, but there the fold holds as it is.
+    quadratic = surrogate.quadratic
+    is_drawn_anew = quadratic is not None and quadratic.plateaus is None and not state.finished
     is_skewed &= engine.space.scaling is None  # its scales are, but the rows do not see them
     return surrogate.is_stale or (is_skewed and is_drawn_anew)
