@@ -110,7 +110,7 @@ PLAN = {
     "LDA": IN_CHAINS,
 }
 FULL_PLAN = PLAN | {
-    name: ("until mixed" if "groups" in name else "default",) for name in FAMILY_CASES
+    name: ("GibbsSampler, 8 chains" if "groups" in name else "default",) for name in FAMILY_CASES
 }
 
 
