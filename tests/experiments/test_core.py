@@ -10,6 +10,7 @@ from experiments import calibration, flights
 from experiments.benchmarks import (
     billion,
     contenders,
+    distributional,
     hard_cases,
     headline,
     hierarchies,
@@ -93,6 +94,18 @@ def test_the_truth_of_other_rows_is_found_out():
 def test_kernel_benchmark(tmp_path):
     logistic_kernel.main(["--size", "200", "--out", str(tmp_path)])
     assert [row[0] for row in cells(tmp_path / "table.md")] == ["10", "31", "100"]
+
+
+def test_distributional_benchmark(tmp_path):
+    distributional.main(
+        ["--size", "3000", "--repeats", "1", "--cases", "beta", "--out", str(tmp_path)]
+    )
+    assert float(cells(tmp_path / "distributional.md")[0][7]) < 0.25  # in sds, from statsmodels
+
+
+def test_a_case_of_a_formulas_family_finds_its_truth(device):
+    outcome = calibration.calibrate("interval-censored Weibull", "default", 2, 0, device)
+    assert (np.abs(outcome.ranks - 0.5) < 0.4999).all() and outcome.squared_scores[0] < Z**2
 
 
 def test_loo_benchmark(tmp_path):

@@ -118,6 +118,10 @@ class ClosedFormFold(FastPath, ABC):
         """Parameters in which the likelihood may level off: 1 if as they grow, and otherwise -1."""
         return {}
 
+    def open_ended(self) -> list[str]:
+        """Coefficients on a log or logit scale that can take some or all rows onto a plateau."""
+        return []
+
 
 class ScaledPrior(FastPath):
     """A prior that is the declared one once its `shrinkages` are undone, but for any `coupling`."""

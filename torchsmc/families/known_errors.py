@@ -1,15 +1,17 @@
 """Estimates whose standard errors are known, as in a meta-analysis. They are y's second column."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
 from torchsmc.families.base import Family
 from torchsmc.families.linear import Gaussian, log_normal
-from torchsmc.families.parameters import Rule
+from torchsmc.families.parameters import Parameter, Rule
 
 
 class KnownErrors(Family):
-    parameters = Gaussian.parameters[:1]
+    parameters: ClassVar[tuple[Parameter, ...]] = Gaussian.parameters[:1]
     target = "measured"
     rules = (Rule(lambda error: error <= 0, "is not a standard error above zero", column=1),)
     is_log_concave = True

@@ -1,6 +1,7 @@
 """Two ways to give zeros a chance of their own, `zero`, which is the last parameter."""
 
 from abc import ABC
+from dataclasses import replace
 from typing import ClassVar
 
 import torch
@@ -12,7 +13,7 @@ from torchsmc.families.base import Family, Truncatable
 from torchsmc.families.parameters import FROM_ZERO, LOGIT, Parameter, scalar
 from torchsmc.kernels.special import log_add
 
-ZERO = Parameter("zero", LOGIT, Beta(scalar(1.0), scalar(1.0)), plateau=-1)
+ZERO = Parameter("zero", LOGIT, Beta(scalar(1.0), scalar(1.0)))
 
 
 class WithZeros(Family, ABC):
@@ -20,12 +21,13 @@ class WithZeros(Family, ABC):
     inner: ClassVar[Family]
     #: Of the names that it makes.
     start: ClassVar[str]
+    zero: ClassVar[Parameter] = ZERO
 
     @classmethod
     def around(cls, inner: type[Family]) -> type[Family]:
         return cls.derived(
             inner=inner(),
-            parameters=(*inner.parameters, ZERO),
+            parameters=(*inner.parameters, cls.zero),
             rules=inner.rules if inner.is_discrete else (FROM_ZERO,),
             is_discrete=inner.is_discrete,
             has_normaliser=inner.has_normaliser,
@@ -54,6 +56,7 @@ class ZeroInflated(WithZeros):
     """The other rows are counts that may be zero too."""
 
     start = "zero-inflated-"
+    zero = replace(ZERO, plateau=-1)
 
     def log_kernel(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         *own, zero = extras

@@ -64,6 +64,8 @@ class Design:
     #: With `family`, the arguments of `family_type`.
     link: str | None = None
     addition: str | None = None
+    #: Whether the filter has the group effects as parameters, since it cannot integrate them out.
+    keeps_effects: bool = False
 
     @property
     def target(self) -> Variable:
@@ -131,9 +133,10 @@ class Design:
 
     @property
     def is_general(self) -> bool:
-        """Whether it has group terms, and also more than one predictor of plain terms."""
+        """Whether it has group terms, whose effects are then coefficients like any others."""
         is_plain = len(self.predictors) == 1 and not self.predictors[0].has_scales
-        return bool(self.blocks) and (self.likelihood.has_many_predictors or not is_plain)
+        is_plain = is_plain and not (self.likelihood.has_many_predictors or self.keeps_effects)
+        return bool(self.blocks) and not is_plain
 
     @cached_property
     def column_names(self) -> list[str]:

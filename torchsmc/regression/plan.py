@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from torchsmc import families
 from torchsmc.errors import DataError
 from torchsmc.problems import Problem, did_you_mean, option
 from torchsmc.regression.coding import Coding, count_regressors
@@ -107,6 +108,10 @@ def check_predicted(
     for predictor in later:
         if (name := predictor.parameter) not in allowed:
             has = f"It has {show(allowed)}" if allowed else f"Choose another {option('family')}"
+            if name == "zero":
+                kinds = (kind + choice.family for kind in ("zero-inflated-", "hurdle-"))
+                able = [option("family", kind) for kind in kinds if kind in families.names()]
+                has = f"Use {' or '.join(able)}" if able else has
             has = "Write se(error, sigma=TRUE)" if choice.addition == "se" else has
             raise DataError(
                 f"a {choice.family} fit has no parameter {name!r} that can have terms",

@@ -9,6 +9,7 @@ import torch
 
 from torchsmc.core.arguments import positive_number
 from torchsmc.errors import CheckpointError, DataError, warn
+from torchsmc.models.multilevel.likelihoods import suits_quadrature
 from torchsmc.problems import Problem, option
 from torchsmc.regression import doubts
 from torchsmc.regression.checks import model_problems
@@ -75,6 +76,8 @@ def first_run(
     device: torch.device | str,
     options: Options,
 ) -> TableRun:
+    if sampler == "filter" and design.blocks and not suits_quadrature(design.likelihood):
+        design = replace(design, keeps_effects=True)
     manifest, rows = manifest_of(table), under(table, design)
     problems, kind = (
         list(manifest.notes),

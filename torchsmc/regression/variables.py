@@ -286,8 +286,8 @@ def _advice(family: type[Family], rule: Rule, y: torch.Tensor) -> tuple[str, str
         return rule.cause, rule.remedy
     skipping = f"If they are mistakes, {option('skip_bad_rows', True)} leaves such rows out"
     other = f"{option('family', family_for(y, family))} takes such values"
-    if family.target == "trials":  # its left side would suit no other
-        other = f"Without the trials, {other}"
+    if family.target == "trials":  # no other family takes its left side
+        other = f"{option('family', 'beta')} takes shares that have no trials"
     remedy = ". ".join(filter(None, [other, rule.remedy, skipping]))
     return f"{rule.cause}, which a {registered_name(family)} fit needs", remedy
 

@@ -13,7 +13,7 @@ from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.differences import mended
 from torchsmc.density.expansion import Expansions, make_expander
-from torchsmc.density.plateaus import off_the_walls, plateaus_of
+from torchsmc.density.plateaus import narrowed, off_the_walls, plateaus_of
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows, unit_weights
 from torchsmc.density.target import Geometry
@@ -86,8 +86,8 @@ class Probes:
         centre, factor = self.points[0], self.factor
         directions = self.points[list(self.screened)] - centre
         if (sides := plateaus_of(space)) is not None:
-            shares = (_ALONG_PLATEAUS / factor.norm(dim=1)).clamp_max(1).where(sides != 0, 1.0)
-            factor, directions = shares[:, None] * factor, shares * directions
+            directions = narrowed(directions, factor, sides, _ALONG_PLATEAUS)
+            factor = narrowed(factor.T, factor, sides, _ALONG_PLATEAUS).T
         found = make_expander(space, centre, factor, directions)
         return mended(found, space, centre, lambda: self.factor)
 

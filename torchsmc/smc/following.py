@@ -150,8 +150,7 @@ class FollowMode(Course):
         engine = step.engine
         if step.num_after <= HEAD_ROWS:
             return (None, near) if is_final else None
-        # The sample may take up what the quadratic misses, if a full pass can check it in the end.
-        folded = step.fold(Probes.of_gaussian(engine, near), leans_on_sample=step.can_replay)
+        folded = step.fold(Probes.of_gaussian(engine, near), leans_on_sample=step.may_lean)
         if folded is None or is_poor(step, folded):
             if not is_final:
                 return None
@@ -197,7 +196,7 @@ def _first_guess(engine: Engine, rows: Rows) -> Tensor:
 
 
 def is_poor(step: FoldStep, folded: Fold) -> bool:
-    return (folded.sampled_error if step.can_replay else folded.error) > step.worst_error
+    return (folded.sampled_error if step.may_lean else folded.error) > step.worst_error
 
 
 def _wants_refold(engine: Engine) -> bool:

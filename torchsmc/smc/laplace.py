@@ -14,7 +14,7 @@ from torchsmc.data.batch import Batch, count_bytes, count_rows, split
 from torchsmc.density.derivatives import gradient_and_hessian
 from torchsmc.density.differences import mended
 from torchsmc.density.expansion import make_expander
-from torchsmc.density.plateaus import plateaus_of
+from torchsmc.density.plateaus import BentGaussian, plateaus_of
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry, Target
@@ -129,10 +129,15 @@ def draw(engine: Engine, geometry: Geometry, count: int) -> Tensor:
     return torch.addmm(geometry.mean, noise, geometry.factor.T)
 
 
-def restart(engine: Engine, geometry: Geometry) -> Quadratic:
+def restart(engine: Engine, geometry: Geometry) -> Factor:
     """Replace the cloud by draws from the Gaussian, and return its log density."""
-    engine.restart(draw(engine, geometry, len(engine.state.cloud)), engine.log_num_labellings)
-    return Quadratic.normal(*geometry)
+    count = len(engine.state.cloud)
+    if (sides := plateaus_of(engine.space)) is None:
+        engine.restart(draw(engine, geometry, count), engine.log_num_labellings)
+        return Quadratic.normal(*geometry)
+    bent = BentGaussian.around(*geometry, sides)
+    engine.restart(bent.from_offsets(draw(engine, Geometry(0 * bent.mean, bent.factor), count)))
+    return bent
 
 
 def _step_from(total: Quadratic) -> NewtonStep:

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 
 import torch
 
+from torchsmc.data.batch import map_batch
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import effective_sample_size
+from torchsmc.density.plateaus import open_ended, plateaus_of
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
@@ -20,9 +22,9 @@ from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
 from torchsmc.smc.fold import Fold
 from torchsmc.smc.following import Advance, FollowMode, is_poor
 from torchsmc.smc.scouting import only_peak
-from torchsmc.smc.state import State
+from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import HEAD_ROWS, FoldStep, fits
-from torchsmc.smc.tempering import temper_from
+from torchsmc.smc.tempering import Path, start_again, start_by_doubling, temper, temper_from
 
 # Of the draws from a peak's Gaussian, the share that its weights must leave. A judgement.
 _MIN_EFFICIENCY = 0.25
@@ -30,6 +32,8 @@ _MIN_EFFICIENCY = 0.25
 _NUM_DRAWS, _NUM_OUTLYING = 128, 32
 # The most of the precision in any direction that so small a share of the rows may give. Judgements.
 _MAX_KEPT_SHARE, _FEW_KEPT = 0.9, 1 / 32
+# A chance whose logit has this sd is 4 sds above zero, so its plateau is 8 nats below the peak.
+_MAX_OPEN_SD = 0.25
 
 
 class FollowPeak(FollowMode):
@@ -48,7 +52,10 @@ class FollowPeak(FollowMode):
             return True
         text = f"followed a peak for {step.num_before:,} rows, and then carried the particles"
         state.record.explain("course", f"{text}, since {doubt}", is_slow=True)
-        yield from self.draw_cloud(engine, before)
+        if open_ended(engine.space) and stream.replayable:
+            yield from _start_over(step, stream)
+        else:
+            yield from self.draw_cloud(engine, before)
         return False
 
     def settle(self, engine: Engine, stream: Stream) -> Attempt:
@@ -59,7 +66,11 @@ class FollowPeak(FollowMode):
         state = engine.state
         state.course, state.mode, engine.geometry = "carry-cloud", None, None
         posterior = engine.target(untempered([engine.prior, *engine.surrogate]))
-        yield from temper_from(engine, EllipsoidMixture.of(Ellipsoid(*mode)), posterior)
+        if plateaus_of(engine.space) is None:
+            yield from temper_from(engine, EllipsoidMixture.of(Ellipsoid(*mode)), posterior)
+            return
+        start = laplace.restart(engine, mode)
+        yield from temper(engine, Path([], [start], [engine.prior, *engine.surrogate]))
 
     def _begin(self, step: FoldStep) -> Attempt:
         engine, state, record = step.engine, step.engine.state, step.engine.state.record
@@ -78,11 +89,24 @@ class FollowPeak(FollowMode):
             yield from self.arrive(step, *found)
             return True
         state.take_cloud(prior_draws)
-        if peak.efficiency > _MIN_EFFICIENCY:
+        if peak.efficiency > _MIN_EFFICIENCY and not open_ended(engine.space):
             engine.cover = EllipsoidMixture.of(peak.shape)
         origin = "its one peak" if engine.cover else "the prior"
         record.explain("course", f"carried the particles from {origin}, since {doubt}", True)
         return False
+
+
+def _start_over(step: FoldStep, stream: Stream) -> Stages:
+    """Neither the folds so far nor a cloud that is drawn at their peak would hold a plateau."""
+    engine, state, rows = step.engine, step.engine.state, step.engine.absorbed_rows(stream)
+    state.course, state.mode, engine.geometry = "carry-cloud", None, None
+    state.drop_surrogate()
+    if not fits(engine, step.block.held, step.block.num_rows / rows.num_rows):
+        yield from start_again(engine, [rows])
+        return
+    rows = Rows.holding(engine.context, (map_batch(torch.clone, own) for own in rows.sweep(0)), 0)
+    state.surrogate = Surrogate(rows.held, rows.num_rows)
+    yield from start_by_doubling(engine, rows, HEAD_ROWS)
 
 
 def _doubt(step: FoldStep, found: Advance | None) -> str | None:
@@ -90,6 +114,9 @@ def _doubt(step: FoldStep, found: Advance | None) -> str | None:
     if found is None:
         return "Newton's method found no maximum, for want of derivatives or of curvature"
     engine, (folded, mode) = step.engine, found
+    sds = mode.factor.norm(dim=1) / step.shrinkage
+    if any(sds[columns].max() > _MAX_OPEN_SD for columns in open_ended(engine.space)):
+        return "the peak may stand beside a plateau"
     exact: Sequence[Factor] = [engine.kept] if folded else [engine.kept, step.block]
     draws = laplace.draw(engine, mode, _NUM_DRAWS)
     # A hard edge just beyond the draws is what holds them in, and no quadratic has one.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.evaluation import absorb_weights
 from torchsmc.data.batch import Batch, count_bytes, count_rows, map_batch, merge
+from torchsmc.density.plateaus import open_ended
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Rows, unit_weights
 from torchsmc.density.target import Factor, Geometry
@@ -50,6 +51,9 @@ class FoldStep:
         has_statistics = abilities_of(engine.space.model).sufficient_rows is not None
         #: Whether a few rows can stand for all exactly, so that none is ever folded.
         self.condenses = has_statistics and suits_matrices(engine.space.dimension)
+        #: Whether the sample may take up what a quadratic misses, as a full pass can check it in
+        #: the end. On the bent ridge to a plateau, such a quadratic has a false and narrow peak.
+        self.may_lean = can_replay and not open_ended(engine.space)
         self.block = block
         self._last_attempt: tuple[Fold | None, Probes] | None = None
         if self._is_worth_condensing(block.num_rows):

@@ -104,6 +104,16 @@ def start_again(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
     yield from _follow_to_end(engine, Path([engine.prior], [], likelihood))
 
 
+def start_by_doubling(engine: Engine, rows: Rows, first: int) -> Stages:
+    """As `start_again`, for rows in memory. Most moves then read only a few of them."""
+    pieces: list[Rows] = []
+    while rows.num_rows > first and (halves := rows.halves())[0].num_rows:
+        rows, pieces = halves[0], [halves[1], *pieces]
+    yield from start_from_prior(engine)
+    for k, piece in enumerate(pieces := [rows, *pieces]):
+        yield from absorb(engine, pieces[:k], piece)
+
+
 def _can_start_again(engine: Engine) -> bool:
     """A first step has just come from the prior, and a one-pass move has no old rows."""
     return engine.state.num_rows > 0 and engine.rejuvenator.needs != "cloud"

@@ -110,6 +110,13 @@ class GeneralizedLinearModel(
     def plateaus(self) -> dict[str, int]:
         return {own.name: own.plateau for own in self.family.constants if own.plateau}
 
+    def open_ended(self) -> list[str]:
+        family = self.family
+        later = (
+            own.name for own in family.parameters if own.plateau and own.name in family.predicted
+        )
+        return [name for own in later for name in coefficient_names(own) if name in self.priors]
+
     def _prepare(self, batch: Batch) -> Batch:
         dtype, columns = self._working_dtype(batch), as_dict(batch)
         flat = set(columns) - ({"x"} if self.family.response_columns == 1 else {"x", "y"})

@@ -108,6 +108,9 @@ class GeneralMultilevel(Shrinking, HasForm, FrequencyWeights, MultilevelRegressi
     def concave_block(self) -> int | None:
         return None
 
+    def open_ended(self) -> list[str]:
+        return self.regression.open_ended()
+
     def _check_regression(self, regression: GeneralizedLinearModel) -> None:
         """Any will do."""
 

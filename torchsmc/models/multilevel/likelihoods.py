@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
 from torchsmc.data.batch import Batch, take
 from torchsmc.errors import ArgumentError
-from torchsmc.families.base import Continuous
+from torchsmc.families.base import Continuous, Family
 from torchsmc.families.parameters import IDENTITY
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.compiler import compiled_for
@@ -228,6 +228,11 @@ class ByQuadrature(GroupLikelihood):
         return [first, first + self.size, first + self.size + 1]
 
 
+def suits_quadrature(family: Family) -> bool:
+    """Where a group may have several modes, the search for them needs y to be η plus noise."""
+    return family.is_log_concave or (isinstance(family, Continuous) and family.link is IDENTITY)
+
+
 def choose_likelihood(
     regression: GeneralizedLinearModel, name: str, size: int, tolerance: float
 ) -> GroupLikelihood:
@@ -238,8 +243,7 @@ def choose_likelihood(
             kind="out-of-range",
             parameter="tolerance",
         )
-    # Where a group may have several modes, the search for them needs y to be η plus noise.
-    if not (family.is_log_concave or (isinstance(family, Continuous) and family.link is IDENTITY)):
+    if not suits_quadrature(family):
         raise ArgumentError(
             f"quadrature could miss a mode of a group's effects under this {model}",
             kind="no-quadrature",
