@@ -76,8 +76,12 @@ class Quadratic:
         )
 
     def times(self, factor: float) -> "Quadratic":
-        terms = (factor * term for term in (self.value, self.gradient, self.hessian))
-        return Quadratic(self.centre, *terms, self.plateaus)
+        value, gradient, hessian = (
+            factor * self.value,
+            factor * self.gradient,
+            factor * self.hessian,
+        )
+        return Quadratic(self.centre, value, gradient, hessian, self.plateaus)
 
     def is_finite(self) -> bool:
         return bool((self.value + self.gradient.sum() + self.hessian.sum()).isfinite())

@@ -138,7 +138,7 @@ class Likelihood:
         ]
         value, linear, own, *effects = self._pass(_AllTerms, values, order, outputs)
         if self.family.has_normaliser:
-            given = [*map(Own, self._tally), Common(extras.to(self.x.dtype))]
+            given: list[lockstep.Input] = [*map(Own, self._tally), Common(extras.to(self.x.dtype))]
             sums = [Total(1), Total(len(extras))]
             more = lockstep.apply(_Normaliser(self.family), given, sums, self.num_chains)
             value, own = value + more[0], own + more[1]

@@ -16,6 +16,10 @@ def _successes(proportion: np.ndarray, trials: np.ndarray) -> np.ndarray:
     return np.where(np.abs(exact - exact.round()) <= _ROUNDING * trials, exact.round(), exact)
 
 
+def _first_end(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(lower), lower, upper)
+
+
 def _event(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """As `IntervalCensored` codes it."""
     cases = [~np.isfinite(upper), ~np.isfinite(lower), lower == upper]
@@ -25,7 +29,7 @@ def _event(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 OF_OUTCOMES: dict[str, Callable[..., np.ndarray]] = {
     "successes": _successes,
     "open at zero": lambda lower: np.where(lower == 0, np.nan, lower),
-    "first end": lambda lower, upper: np.where(np.isfinite(lower), lower, upper),
+    "first end": _first_end,
     "event of ends": _event,
     "width": lambda event, lower, upper: np.where(event == 3, upper - lower, 0.0),
 }
