@@ -14,11 +14,13 @@ from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Prior
-from torchsmc.models import LogisticRegression
+from torchsmc.models import GroupEffects, LogisticRegression
 from torchsmc.models.glm.assembled import assemble
+from torchsmc.models.multilevel.general import GeneralMultilevel
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.chains.conditioning import Conditioning
 from torchsmc.smc.chains.coordinates import Whitening
+from torchsmc.smc.chains.correlating import Correlating
 from torchsmc.smc.chains.rescaling import Rescaling
 from torchsmc.smc.chains.ties import scales_in_rows
 from torchsmc.smc.hierarchy import CentredSpace, Hierarchy
@@ -134,3 +136,32 @@ def test_maps_for_declared_scales_have_the_jacobians_and_gradients_that_they_rep
         scaling = Space(model).scaling
     assert_consistent(Rescaling.declared(scaling, rows, points[0], points.sign() / 4), points)
     assert_consistent(Conditioning.of(scaling, torch.arange(4, 8), rows, rows), points)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_correlating_takes_one_gaussian_to_another(seed):
+    groups = {"g": GroupEffects(2, [0, 1])}
+    model = GeneralMultilevel(LogisticRegression(2), groups, [0]).double()
+    points = torch.randn(5, 15, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    with running(model):
+        space = Space(model)
+        precisions, estimates = points[1, :6].exp(), points[2, :6]
+        change = Correlating(space.scaling, points[0], precisions, estimates)
+
+        def density(at):
+            return space.log_prior(at) - (at[:, 9:] - estimates).square() @ precisions / 2
+
+        pair = torch.cat([points[3, :9].repeat(2, 1), points[3:, 9:]], 1)
+        image, before = change(pair), pair.clone()
+        before[:, 6:9] = points[0, 6:9]
+        torch.testing.assert_close(density(image.points).diff(), density(before).diff())
+    torch.testing.assert_close(change.inverse(image.points), pair)
+
+    def height(at):
+        return change(at).points.sum(1) + change(at).log_jacobian
+
+    steps = 1e-6 * torch.eye(15, dtype=torch.float64)
+    slopes = (height(pair[0] + steps) - height(pair[0] - steps)) / 2e-6
+    torch.testing.assert_close(image.pull_back(1 + 0 * pair)[0], slopes, rtol=1e-5, atol=1e-6)
+    jacobian = (change(pair[0] + steps).points - change(pair[0] - steps).points) / 2e-6
+    torch.testing.assert_close(image.log_jacobian[0], jacobian.slogdet()[1], rtol=1e-5, atol=1e-6)

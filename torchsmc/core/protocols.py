@@ -124,12 +124,10 @@ class ClosedFormFold(FastPath, ABC):
 
 
 class ScaledPrior(FastPath):
-    """A prior that is the declared one once its `shrinkages` are undone, but for any `coupling`."""
+    """A prior that is the declared one once its `shrinkages` are undone."""
 
     stands_for: ClassVar[tuple[str, ...]] = ("log_prior", "priors")
     shrinkages: Sequence[Shrinkage]
-    #: Of parameters whose shrinkages are undone: what correlations add to the log prior.
-    coupling: Callable[[Theta], Tensor] | None = None
     #: Whether the likelihood is, so that only the scales can give the posterior another mode.
     is_log_concave: bool = False
 

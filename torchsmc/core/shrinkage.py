@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.core.correlations import FromPartials, as_matrix
 from torchsmc.core.model import Theta
 
 # Of an effect. A scale with less than this to go by stays as it is. Not sensitive.
@@ -27,6 +28,19 @@ class Shrinkage(NamedTuple):
     scales: Mapping[str, Sequence[int]]
     #: The sd bends towards this, and never exceeds it.
     slab: float = math.inf
+    #: Of `[levels, entries]`: any parameter that has the correlations within a level.
+    correlations: str | None = None
+
+    def log_copula(self, standard: Theta) -> Tensor:
+        """What the correlations add to the log prior, given the entries over their sds."""
+        factor, scores = self.correlation_factor(standard), standard[self.name].mT
+        white = torch.linalg.solve_triangular(factor, scores, upper=False)
+        volume = scores.shape[2] * factor.diagonal(0, 1, 2).log().sum(1)
+        return (scores.square() - white.square()).sum((1, 2)) / 2 - volume
+
+    def correlation_factor(self, theta: Theta) -> Tensor:
+        assert self.correlations
+        return torch.linalg.cholesky_ex(as_matrix(theta[self.correlations])).L
 
     def sds(self, theta: Theta) -> Tensor:
         """In the shape of the parameter, with 1 for its other entries."""
@@ -46,6 +60,18 @@ class Standardised(NamedTuple):
     pull_back: Callable[[Tensor], Tensor]
 
 
+class Correlated(NamedTuple):
+    #: `[levels, size]`, among a `Scaling`'s effects.
+    places: Tensor
+    #: The coordinates of their correlations.
+    partials: Tensor
+
+    def inverse(self, positions: Tensor) -> Tensor:
+        """Of the correlation matrix."""
+        entries = FromPartials()(positions.index_select(1, self.partials))
+        return torch.linalg.inv_ex(as_matrix(entries)).inverse
+
+
 @dataclass(frozen=True)
 class Scaling:
     """All of a model's shrinkages, in its positions, where a scale is its logarithm."""
@@ -56,13 +82,18 @@ class Scaling:
     powers: Tensor
     #: The precision that each has from its slab.
     floors: Tensor
+    correlated: Sequence[Correlated]
 
     @staticmethod
     def of(shrinkages: Sequence[Shrinkage], coordinates: Mapping[str, Tensor]) -> "Scaling":
         """`coordinates` has those of each parameter, in its shape."""
         depth, parts = max(len(each.scales) for each in shrinkages), []
-        for name, entries, scales, slab in shrinkages:
+        correlated, start = [], 0
+        for name, entries, scales, slab, correlations in shrinkages:
             effects = coordinates[name][..., list(entries)]
+            places = torch.arange(start, start := start + effects.numel(), device=effects.device)
+            if correlations:
+                correlated.append(Correlated(places.view_as(effects), coordinates[correlations]))
             parents = effects.new_zeros(depth, *effects.shape)
             powers = torch.zeros_like(parents, dtype=torch.float64)
             for k, (scale, places) in enumerate(scales.items()):
@@ -71,7 +102,8 @@ class Scaling:
             parts.append(
                 (effects.flatten(), parents.flatten(1), powers.flatten(1), floors.flatten())
             )
-        return Scaling(*(torch.cat(each, -1) for each in zip(*parts, strict=True)))
+        effects, parents, powers, floors = (torch.cat(own, -1) for own in zip(*parts, strict=True))
+        return Scaling(effects, parents, powers, floors, correlated)
 
     def log_precisions(self, positions: Tensor) -> Tensor:
         """`[particles, effects]`, without the slabs."""

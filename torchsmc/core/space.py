@@ -189,8 +189,9 @@ class Space:
             return self._all_declared(positions)
         if (scaled := abilities_of(model).scaled_prior) and self.scaling:
             standard, total, _ = self.scaling.standardised(positions)
-            if scaled.coupling:
-                total = total + scaled.coupling(Space.constrain(self, standard))
+            if correlated := [each for each in scaled.shrinkages if each.correlations]:
+                scores = Space.constrain(self, standard)
+                total = sum((each.log_copula(scores) for each in correlated), total)
             return total + self._all_declared(standard)
 
         own = partial(method, model) if method else model.log_prior
@@ -218,8 +219,7 @@ class Space:
     def closed_prior_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor] | None:
         """`log_prior` and its gradient. None unless both have a closed form."""
         closed, abilities = self._closed_priors, abilities_of(self.model)
-        scaled = abilities.scaled_prior
-        is_declared = not (scaled.coupling if scaled else abilities.defined.log_prior)
+        is_declared = not (self.scaling.correlated if self.scaling else abilities.defined.log_prior)
         if len(closed.covers) < len(self.blocks) or not is_declared:
             return None
         heartbeat.beat()

@@ -15,7 +15,8 @@ class Shrinking(ScaledPrior, Model):
     def shrink(self, shrinkages: Sequence[Shrinkage], family: Family) -> None:
         self.is_log_concave = family.is_log_concave and len(family.parameters) == 1
         self.shrinkages = tuple(shrinkages)
-        self._hyperparameters = tuple(dict.fromkeys(k for each in shrinkages for k in each.scales))
+        names = (name for each in shrinkages for name in (*each.scales, each.correlations))
+        self._hyperparameters = tuple(dict.fromkeys(filter(None, names)))
 
     def log_prior(self, theta: Theta) -> Tensor:
         theta, terms = {name: value.double() for name, value in theta.items()}, []
@@ -23,14 +24,13 @@ class Shrinking(ScaledPrior, Model):
             sds = each.sds(theta)
             theta[each.name] = theta[each.name] / sds
             terms.append(-sds.log().flatten(1).sum(1))
-        terms += [self.coupling(theta)] if self.coupling else []
+        terms += [each.log_copula(theta) for each in self.shrinkages if each.correlations]
         return torch.stack(terms).sum(0) + Model.log_prior(self, theta)
 
     def sample_prior(self, num_particles: int) -> Theta:
-        theta = self._sample_standard(num_particles)
+        theta = Model.sample_prior(self, num_particles)
         for each in self.shrinkages:
+            if each.correlations:
+                theta[each.name] = theta[each.name] @ each.correlation_factor(theta).mT
             theta[each.name] = theta[each.name] * each.sds(theta)
         return theta
-
-    def _sample_standard(self, num_particles: int) -> Theta:
-        return Model.sample_prior(self, num_particles)

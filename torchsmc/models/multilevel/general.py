@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.by_form import HasForm
-from torchsmc.core.correlations import as_matrix
 from torchsmc.core.model import Settings, Theta
 from torchsmc.core.protocols import FrequencyWeights, QuantileFinder
 from torchsmc.core.shrinkage import Shrinkage
@@ -41,13 +40,13 @@ class GeneralMultilevel(Shrinking, HasForm, FrequencyWeights, MultilevelRegressi
     ) -> None:
         MultilevelRegression.__init__(self, regression, groups)
         self._fed, self._family = list(fed), regression.family
-        entries = {name: range(count_effects(group)) for name, group in groups.items()}
-        own = [Shrinkage(name, each, {f"{name}_sd": each}) for name, each in entries.items()]
+        own = []
+        for name, group in groups.items():
+            entries, cor = range(count_effects(group)), f"{name}_cor"
+            shrinkage = Shrinkage(name, entries, {f"{name}_sd": entries})
+            own.append(shrinkage._replace(correlations=cor) if cor in self.priors else shrinkage)
         others = regression.shrinkages if isinstance(regression, Shrinking) else ()
         self.shrink([*others, *own], regression.family)
-        self._correlated = [name for name in groups if f"{name}_cor" in self.priors]
-        self._hyperparameters += tuple(f"{name}_cor" for name in self._correlated)
-        self.coupling = self._log_copula if self._correlated else None
 
     def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
         family, columns = self._family, as_columns(batch)
@@ -117,19 +116,6 @@ class GeneralMultilevel(Shrinking, HasForm, FrequencyWeights, MultilevelRegressi
     def _settings(self) -> Settings:
         return {**super()._settings(), "family": self._family.name, "fed": self._fed}
 
-    def _log_copula(self, standard: Theta) -> Tensor:
-        terms = []
-        for name in self._correlated:
-            factor, scores = _correlation_factor(standard, name), standard[name].mT
-            white = torch.linalg.solve_triangular(factor, scores, upper=False)
-            volume = scores.shape[2] * factor.diagonal(0, 1, 2).log().sum(1)
-            terms.append((scores.square() - white.square()).sum((1, 2)) / 2 - volume)
-        return torch.stack(terms).sum(0)
-
-    def _sample_standard(self, num_particles: int) -> Theta:
-        theta = super()._sample_standard(num_particles)
-        return theta | {k: theta[k] @ _correlation_factor(theta, k).mT for k in self._correlated}
-
     def _etas(self, theta: Theta, columns: Mapping[str, Tensor]) -> list[Tensor]:
         """In which a new level's effects are zero."""
         etas = predictors.all_etas(self._family, theta, columns["x"], columns.get("offset"))
@@ -181,10 +167,6 @@ class GeneralMultilevel(Shrinking, HasForm, FrequencyWeights, MultilevelRegressi
         if self._family.has_many_predictors:
             return torch.stack(etas, 1), []
         return self._family.arguments(etas, constants)
-
-
-def _correlation_factor(theta: Theta, name: str) -> Tensor:
-    return torch.linalg.cholesky_ex(as_matrix(theta[f"{name}_cor"])).L
 
 
 @cache

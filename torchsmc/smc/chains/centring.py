@@ -42,6 +42,11 @@ class Terrain:
     #: The scales, if the model declares them.
     scaling: Scaling | None = None
 
+    def rescaled(self, rescaling: Rescaling | None, centre: Tensor) -> Mapped:
+        """The posterior, in coordinates that leave in place the `centre` they were made for."""
+        correlating = rescaling and rescaling.correlating(self.scaling, centre)
+        return Mapped(self.posterior).through(correlating).through(rescaling)
+
 
 class Site(NamedTuple):
     rescaling: Rescaling | None
@@ -49,9 +54,12 @@ class Site(NamedTuple):
     position: Tensor
     #: Roughly, and up to a constant.
     log_mass: float
+    #: The posterior, with its effects rescaled.
+    density: Mapped
 
-    def standard(self, terrain: Terrain) -> Mapped:
-        return Mapped(terrain.posterior).through(self.rescaling).through(self.whitening)
+    @property
+    def standard(self) -> Mapped:
+        return self.density.through(self.whitening)
 
 
 @dataclass(frozen=True)
@@ -78,19 +86,19 @@ def find_site(terrain: Terrain, start: Tensor, generator: Generator) -> Site:
     for _ in range(_MAX_WHITENINGS):
         for _ in range(_MAX_ROUNDS):
             sds, rescaling = _measured(terrain, centre, signs * sds)
-            density = Mapped(terrain.posterior).through(rescaling)
+            density = terrain.rescaled(rescaling, centre)
             centre, gain = _climbed(density, Whitening.diagonal(centre, sds), signs * sds)
             if not gain > enough:
                 break
         sds, rescaling = _measured(terrain, centre, signs * sds)
-        density = Mapped(terrain.posterior).through(rescaling)
+        density = terrain.rescaled(rescaling, centre)
         whitening = principal_axes(density, Whitening.diagonal(centre, sds), generator)
         centre, gain = _climbed(density, whitening, signs * sds)
         if not gain > enough:
             break
     point = density.points(centre[None])
     log_mass = _Averaged(density, signs * sds).log_prob(point) + sds.log().sum()
-    return Site(rescaling, replace(whitening, centre=point[0]), centre, float(log_mass))
+    return Site(rescaling, replace(whitening, centre=point[0]), centre, float(log_mass), density)
 
 
 def _measured(terrain: Terrain, centre: Tensor, offsets: Tensor) -> tuple[Tensor, Rescaling | None]:
@@ -105,7 +113,7 @@ def _measured(terrain: Terrain, centre: Tensor, offsets: Tensor) -> tuple[Tensor
             *factors, terrain.blocks, centre, offsets, terrain.is_hierarchical
         )
     if rescaling is not None:  # a scale has far more room once its effects make way for it
-        density = Mapped(terrain.posterior, (rescaling,))
+        density = terrain.rescaled(rescaling, centre)
         sds = conditional_sds(density, centre, offsets, terrain.widest)
     return sds, rescaling
 

@@ -34,21 +34,29 @@ class Draws(NamedTuple):
     slowest: int
     #: By the whole chains. A few draws far apart look independent even if no chain has moved.
     have_mixed: bool
-    #: Whether they are as nearly independent as is aimed for.
-    are_enough: bool
+    #: The passes that a run would take in all, if this one gave up early. Otherwise zero.
+    passes_needed: float
+    #: The trajectories for each draw that it took, or would have.
+    thin: float
     acceptance: float
     divergent: float
     num_steps: int
 
 
-def draw(warmed: Warmed, count: int, generator: Generator, patience: float = math.inf) -> Draws:
-    """It gives up early if it would need more passes than `patience`."""
+def draw(
+    warmed: Warmed, count: int, generator: Generator, patience: float = math.inf, thin: float = 1.0
+) -> Draws:
+    """It gives up early if it would need more passes than `patience`.
+
+    Args:
+        thin: The fewest trajectories for a draw. A short run may miss what an earlier one showed.
+    """
     density, chains, pace = warmed
     length = max(-(-count // NUM_CHAINS), _MIN_DRAWS)
     positions = chains.position.new_empty(NUM_CHAINS, length, len(chains.position))
     log_ratios = positions.new_empty(NUM_CHAINS, length)
     outcomes: list[Outcome] = []
-    thin, filled = 1.0, 0
+    filled = 0
     while True:
         for place in range(filled, length):
             for _ in range(round(thin * (place + 1)) - round(thin * place)):
@@ -76,7 +84,8 @@ def draw(warmed: Warmed, count: int, generator: Generator, patience: float = mat
         max(float(times.max()) * count / total, 1.0),
         int(times.argmax()),
         float(times.max()) <= 2 * _MAX_TIME,
-        not excess > 1,
+        passes * excess if excess > 1 else 0.0,
+        thin * max(excess, 1.0),
         acceptance,
         divergent,
         len(outcomes),

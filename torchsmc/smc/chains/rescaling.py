@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsmc.core.shrinkage import Scaling
 from torchsmc.density.target import Factor
 from torchsmc.smc.chains.coordinates import Image, Map
+from torchsmc.smc.chains.correlating import Correlating
 from torchsmc.smc.chains.curvature import rough_precisions
 from torchsmc.smc.chains.ties import Tie, Ties, gaussian_prior, parents_in_prior, scales_in_rows
 
@@ -117,6 +118,14 @@ class Rescaling(Map):
             _Line.through((1 - share).log(), centre, ties.of_rows, effects),
             _Line.through(mean, centre, of_mean, effects),
             mean,
+        )
+
+    def correlating(self, scaling: Scaling | None, origin: Tensor) -> Correlating | None:
+        """What follows a `declared` one, if some effects are correlated."""
+        if scaling is None or self.pull is None or not scaling.correlated:
+            return None
+        return Correlating(
+            scaling, origin, (self.of_rows.constant - self.of_prior.constant).exp(), self.pull
         )
 
     @property

@@ -7,7 +7,6 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.smc.chains.centring import Site, Terrain, find_site
-from torchsmc.smc.chains.coordinates import Mapped
 from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.chains.walking import placed, walk
 from torchsmc.smc.chains.warming import Warmed
@@ -76,7 +75,7 @@ def _search(
     terrain: Terrain, site: Site, starts: Tensor, generator: Generator
 ) -> tuple[Site | None, bool]:
     """The highest other mode that may matter, and whether enough climbs led to the site's own."""
-    density = Mapped(terrain.posterior).through(site.rescaling)
+    density = site.density
     own, sds = site.whitening.centre, site.whitening.sds
     starts = torch.cat([own[None], density.points(starts)])
     if terrain.scaling:  # half try other scales alone, which their effects then follow

@@ -34,6 +34,8 @@ FEW_PARAMETERS = 30
 _MAX_WEIGHED = 1000
 # Of the trajectories. A region that more of them fail in may hold mass that is missed.
 _MAX_DIVERGENT = 0.02
+# About what it takes to warm chains up on other ground, and to try them there.
+_TRIAL_PASSES = 1500
 # Of the step, while over half as many do.
 _MAX_HALVINGS = 2
 # Beyond this many parameters a cloud would not finish, so chains that are in doubt go on, and warn.
@@ -167,14 +169,22 @@ def _run(
 
 def _draw_on(ground: Ground, count: int, generator: Generator) -> tuple[Warmed, Draws]:
     warmed = warm_up(ground.density, ground.suspects, generator)
-    draws = draw(warmed, count, generator, ground.patience)
-    if ground.better and not draws.are_enough:
-        return _draw_on(ground.better(draws.positions.mean(0)), count, generator)
+    draws = draw(
+        warmed, count, generator, _TRIAL_PASSES * ground.other_cost if ground.other else math.inf
+    )
+    if ground.other and draws.passes_needed:
+        other = ground.other(draws.positions.mean(0))
+        rewarmed = warm_up(other.density, other.suspects, generator)
+        theirs = draw(rewarmed, count, generator, draws.passes_needed / ground.other_cost)
+        if theirs.passes_needed * ground.other_cost < draws.passes_needed:
+            warmed, draws = rewarmed, theirs
+        if draws.passes_needed:
+            draws = draw(warmed, count, generator, thin=draws.thin)
     for _ in range(_MAX_HALVINGS):
-        if draws.divergent <= _MAX_DIVERGENT / 2:
+        if draws.divergent <= _MAX_DIVERGENT / 2 or not draws.have_mixed:
             break
         warmed = warmed._replace(pace=replace(warmed.pace, step=warmed.pace.step / 2))
-        draws = draw(warmed, count, generator)
+        draws = draw(warmed, count, generator, thin=draws.thin)
     return warmed, draws
 
 

@@ -25,8 +25,6 @@ _FLAT = 1e-3
 # Coefficients whose Cholesky factors cost half of what the rest of a small gradient does, and
 # those whose factors would make a run take many minutes. Measured.
 _CHEAP_FACTOR, _LARGEST_FACTOR = 80, 640
-# Of a run whose chains mix well.
-_USUAL_PASSES = 400
 
 
 def terrain_of(engine: Engine, likelihood: Sequence[Factor], prior_draws: Tensor) -> Terrain:
@@ -65,38 +63,66 @@ class Ground(NamedTuple):
     density: Mapped
     #: The directions in which that is least sure.
     suspects: Tensor
-    #: From a point in the bulk, one that is dearer and smoother.
-    better: Callable[[Tensor], "Ground"] | None = None
-    #: The passes over the rows that the chains may take before they change to that.
-    patience: float = math.inf
+    #: From a point in the bulk, another on which chains may mix better.
+    other: Callable[[Tensor], "Ground"] | None = None
+    #: Of a gradient there, beside one here.
+    other_cost: float = 1.0
 
 
 def ground_at(engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, site: Site) -> Ground:
-    ground = Ground(site.standard(terrain), _suspects(terrain, site))
-    if (hierarchy := declared_hierarchy(engine.space)) is None:
-        return ground
-    size, better = (
-        engine.space.dimension - len(hierarchy.scales),
-        partial(_conditioned, engine, likelihood, terrain, hierarchy.scales),
-    )
+    """Conditioning is the better for terms that overlap, and the worse for rows far from normal."""
+    plain = Ground(site.standard, _suspects(terrain, site))
+    hierarchy = declared_hierarchy(engine.space)
+    if (
+        hierarchy is None
+        or (size := engine.space.dimension - len(hierarchy.scales)) > _LARGEST_FACTOR
+    ):
+        return plain
+    conditioned = partial(_conditioned, engine, likelihood, terrain, hierarchy, site)
     if size <= _CHEAP_FACTOR:
-        return better(site.position)
-    patience = _USUAL_PASSES * (1 + (size / _CHEAP_FACTOR) ** 3 / 2)
-    return ground._replace(better=better, patience=patience) if size <= _LARGEST_FACTOR else ground
+        return conditioned(site.position)._replace(
+            other=lambda _: plain, other_cost=1 / _cost_of_factors(size)
+        )
+    return plain._replace(other=conditioned, other_cost=_cost_of_factors(size))
 
 
 def _conditioned(
-    engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, scales: Tensor, centre: Tensor
+    engine: Engine,
+    likelihood: Sequence[Factor],
+    terrain: Terrain,
+    hierarchy: Hierarchy,
+    site: Site,
+    centre: Tensor,
 ) -> Ground:
-    assert terrain.scaling
-    rows, prior = (laplace.expand(engine, own, centre) for own in (likelihood, [engine.prior]))
-    conditioning = Conditioning.of(terrain.scaling, scales, rows, prior)
-    density = Mapped(terrain.posterior, (conditioning,))
-    middle, ones = centre.index_fill(0, conditioning.own, 0.0), torch.ones_like(centre)
     signs = symmetric_noise((NUM_CHAINS // 2, len(centre)), engine.generator).sign()
-    sds = conditional_sds(density, middle, signs / 10, ones).index_fill(0, conditioning.own, 1.0)
-    suspects = ones.diag()[shared_places(terrain.blocks)]
-    return Ground(density.through(Whitening.diagonal(middle, sds)), suspects)
+
+    correlating = site.rescaling and site.rescaling.correlating(terrain.scaling, 0 * centre)
+    uncorrelated, sds = Mapped(terrain.posterior).through(correlating), site.whitening.sds
+
+    def about(point: Tensor) -> Mapped:
+        assert terrain.scaling
+        rows, prior = (laplace.expand(engine, own, point) for own in (likelihood, [engine.prior]))
+        conditioning = Conditioning.of(terrain.scaling, hierarchy.scales, rows, prior)
+        density, own = uncorrelated.through(conditioning), conditioning.own
+        middle, offsets = point.index_fill(0, own, 0.0), signs * sds.index_fill(0, own, 1.0)
+        found = conditional_sds(density, middle, offsets, torch.ones_like(point))
+        return density.through(Whitening.diagonal(middle, found.index_fill(0, own, 1.0)))
+
+    def depth(density: Mapped) -> float:
+        """Of points an sd away in every coordinate. For a Gaussian it is half their number."""
+        heights = density.log_prob(torch.cat([0 * signs[:1], signs]))
+        return float((heights[0] - heights[1:].median()).nan_to_num(math.inf))
+
+    density = about(centre)
+    # The mode may overfit, but away from it the rows can look flat where they are not.
+    if depth(density) > 2 * len(centre):
+        mode = laplace.find_mode(engine, [*likelihood, hierarchy.pin(centre)], centre)
+        density = min(density, about(mode.mean), key=depth) if mode else density
+    return Ground(density, torch.ones_like(centre).diag()[shared_places(terrain.blocks)])
+
+
+def _cost_of_factors(size: int) -> float:
+    return 1 + (size / _CHEAP_FACTOR) ** 3 / 2
 
 
 def _suspects(terrain: Terrain, site: Site) -> Tensor:
