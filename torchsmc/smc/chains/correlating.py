@@ -5,12 +5,17 @@ correlation near 1 would then leave it almost no room.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from torchsmc.core.shrinkage import Scaling
+from torchsmc.kernels.small import Cholesky
 from torchsmc.smc.chains.coordinates import Image, Map
+
+# Of a level. The calls grow as the cube of this, and beyond it cost more than they save.
+_MOST_EFFECTS = 8
 
 
 @dataclass(frozen=True)
@@ -41,24 +46,27 @@ class Correlating(Map):
         """`old` and `new` are points that have the correlations before and after."""
         roots, log_jacobian = (self.scaling.log_precisions(points) / 2).exp(), 0 * points[:, 0]
         for block in self.scaling.correlated:
-            columns, own = self.scaling.effects[block.places], roots[:, None, block.places[0]]
-            from_rows = self.precisions[block.places]
-            pull = (from_rows * self.estimates[block.places])[..., None]
+            places = block.places.T
+            if len(places) > _MOST_EFFECTS:
+                continue
+            columns, own = self.scaling.effects[places].flatten(), roots[:, None, places[:, 0]]
+            from_rows = self.precisions[places]
+            pull = list(from_rows * self.estimates[places])
             before, after = (
-                torch.linalg.cholesky_ex(
-                    (block.inverse(at) * own * own.mT)[:, None] + from_rows.diag_embed()
-                ).L
-                for at in (old, new)
+                _factor(block.inverse(at) * own * own.mT, from_rows) for at in (old, new)
             )
-            scores = before.mT @ points[:, columns, None] - _solved(before, pull)
-            values = torch.linalg.solve_triangular(
-                after.mT, scores + _solved(after, pull), upper=True
-            )
-            points = points.index_copy(1, columns.flatten(), values.flatten(1))
-            ratios = before.diagonal(0, 2, 3) / after.diagonal(0, 2, 3)
-            log_jacobian = log_jacobian + ratios.log().sum((1, 2))
+            given = points.index_select(1, columns).unflatten(1, places.shape).unbind(1)
+            parts = before.transposed_times(list(given)), before.solve(pull), after.solve(pull)
+            values = after.solve_transposed([a - b + c for a, b, c in zip(*parts, strict=True)])
+            points = points.index_copy(1, columns, torch.cat(values, 1))
+            ratios = map(torch.div, after.inverse_diagonal, before.inverse_diagonal)
+            log_jacobian = log_jacobian + reduce(torch.mul, ratios).log().sum(1)
         return points, log_jacobian
 
 
-def _solved(factor: Tensor, vectors: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, vectors, upper=False)
+def _factor(from_prior: Tensor, from_rows: Tensor) -> Cholesky:
+    """From `[chains, size, size]`, and diagonals `[size, levels]`. torch's is far slower."""
+    rows = [list(row.unbind(1)) for row in from_prior[..., None].unbind(1)]
+    for k, diagonal in enumerate(from_rows):
+        rows[k][k] = rows[k][k] + diagonal
+    return Cholesky(rows)
