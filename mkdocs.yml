@@ -47,6 +47,7 @@ nav:
   - Tables:
       - formulas.md
       - families.md
+      - zeros-and-spread.md
       - priors.md
       - multilevel.md
       - marginal.md
