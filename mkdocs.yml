@@ -48,6 +48,7 @@ nav:
       - formulas.md
       - families.md
       - zeros-and-spread.md
+      - smooths.md
       - priors.md
       - multilevel.md
       - marginal.md

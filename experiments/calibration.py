@@ -19,6 +19,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torchsmc
 from experiments.calibration_cases import CASES, Case, OwnMixture, by_mean, entries
 from experiments.calibration_families import FAMILY_CASES
+from experiments.calibration_scales import SCALE_CASES
 from experiments.common import make_parser, new_figure, report, save_figure
 from torchsmc.core import evaluation
 from torchsmc.core.labels import Exchangeable
@@ -112,6 +113,7 @@ PLAN = {
 FULL_PLAN = PLAN | {
     name: ("GibbsSampler, 8 chains" if "groups" in name else "default",) for name in FAMILY_CASES
 }
+FULL_PLAN |= dict.fromkeys(SCALE_CASES, ("default",))
 
 
 @dataclass
@@ -185,7 +187,7 @@ def means_and_errors(posterior: torchsmc.Posterior) -> tuple[torch.Tensor, torch
 
 
 def calibrate(name: str, method: str, count: int, seed: int, device: torch.device) -> Outcome:
-    case, fit = (CASES | FAMILY_CASES)[name], METHODS[method]
+    case, fit = (CASES | FAMILY_CASES | SCALE_CASES)[name], METHODS[method]
     random = np.random.default_rng([seed, zlib.crc32(f"{name} {method}".encode())])
     ranks, squared_scores, num_warned, num_sampled = [], [], 0, 0
     for replication in range(count):
