@@ -9,6 +9,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
     from torchsmc import rejuvenators as rejuvenators
     from torchsmc.core.latent import LatentModel as LatentModel
     from torchsmc.core.model import Model as Model
+    from torchsmc.core.sequence import SequenceModel as SequenceModel
     from torchsmc.errors import CheckpointError as CheckpointError
     from torchsmc.errors import DataError as DataError
     from torchsmc.errors import InferenceError as InferenceError
@@ -34,6 +35,7 @@ _HOMES = {
     "Model": "core.model",
     "ParticleFilter": "smc.filter",
     "Posterior": "results.posterior",
+    "SequenceModel": "core.sequence",
     "TableFit": "regression.fit",
     "compare": "results.loo.comparison",
     "regress": "regression.regress",

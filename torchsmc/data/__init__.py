@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING
 
 from torchsmc.data.npy import NpyDataset
+from torchsmc.data.series import Series
 
 if TYPE_CHECKING:
     from torchsmc.regression.dataset import TableDataset
 
-__all__ = ["NpyDataset", "TableDataset"]
+__all__ = ["NpyDataset", "Series", "TableDataset"]
 
 
 def __getattr__(name: str) -> type:

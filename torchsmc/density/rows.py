@@ -15,6 +15,8 @@ from torchsmc.density.derivatives import likelihood_gradient
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.ranks import Ranks
 
+AUTOGRAD_COST = 3
+
 
 def unit_weights(batch: Batch) -> Tensor:
     return torch.ones(count_rows(batch), dtype=torch.float64, device=leaves(batch)[0].device)
@@ -53,6 +55,11 @@ class Rows:
     def held(self) -> tuple[Batch, ...]:
         assert not callable(self.batches)
         return self.batches
+
+    @property
+    def gradient_cost(self) -> float:
+        """In sweeps without gradients."""
+        return AUTOGRAD_COST
 
     def sweep(self, num_particles: int) -> Iterator[Batch]:
         self.context.ledger.record(self.num_rows, num_particles, self.span)

@@ -16,7 +16,7 @@ from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.derivatives import value_and_gradient
-from torchsmc.density.rows import Context, Rows
+from torchsmc.density.rows import AUTOGRAD_COST, Context, Rows
 from torchsmc.errors import ArgumentError, InferenceError, brief
 from torchsmc.runtime import rng
 from torchsmc.runtime.linalg import robust_cholesky, whiten
@@ -117,6 +117,11 @@ class TargetTerms:
     @property
     def is_tempered(self) -> bool:
         return any(power < 1 for power, _ in self.factors)
+
+    @property
+    def gradient_cost(self) -> float:
+        costs = (factor.gradient_cost for _, factor in self.factors if isinstance(factor, Rows))
+        return max(costs, default=AUTOGRAD_COST)
 
     def without_rows(self) -> "Target":
         """All that changes with a parameter that the likelihood ignores. It costs no sweep."""

@@ -13,8 +13,6 @@ from torchsmc.rejuvenators.walkers import Walkers
 _PATIENCE = 100
 # The share of a kind's past in its gain. It leaves a new kind a few steps to tune its length.
 _KEPT = 0.25
-# In sweeps without gradients, as autograd has it.
-_GRADIENT_COST = 3
 
 
 class Effort(NamedTuple):
@@ -54,7 +52,7 @@ def _one_sided_cost(walkers: Walkers) -> float:
 
 
 def _hamiltonian_cost(walkers: Walkers) -> float:
-    return 2 + _GRADIENT_COST * walkers.tuning.get("hmc_leapfrogs", 3)
+    return 2 + walkers.gradient_cost * walkers.tuning.get("hmc_leapfrogs", 3)
 
 
 #: Steps that start from the particle, and so can lead a cloud to where it has not been.

@@ -61,6 +61,7 @@ class Walkers:
         self.has_cover = self._terms.cover is not None
         #: Only tempered steps trust a model's prior draws.
         self.is_tempered = self._terms.is_tempered
+        self.gradient_cost = self._terms.gradient_cost
         self._scores: Tensor | None = None
         self._visited: list[tuple[Tensor, Tensor]] = []
         #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.

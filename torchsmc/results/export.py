@@ -15,6 +15,7 @@ from torchsmc.core.reading import open_stream, take_all
 from torchsmc.core.simulation import require_simulate
 from torchsmc.data.batch import Batch, count_rows, leaves, merge, take, without_last
 from torchsmc.data.cursor import Cursor
+from torchsmc.data.series import outcome_of
 from torchsmc.data.text import without_text
 from torchsmc.errors import (
     DataError,
@@ -25,7 +26,6 @@ from torchsmc.errors import (
 from torchsmc.problems import Problem
 from torchsmc.results import predictive
 from torchsmc.results.loo.fitted import FittedRows, doubts_of_stream, require_whole_rows
-from torchsmc.results.loo.outcomes import outcome_of
 from torchsmc.results.loo.scoring import require_log_prob
 from torchsmc.results.protocols import Fitted
 from torchsmc.results.regressions import family_of, without_frequencies

@@ -8,6 +8,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchsmc.core.model import Model, Theta, count_particles
+from torchsmc.core.series import Carried
 from torchsmc.data.ledger import Ledger
 from torchsmc.results.history import Step
 
@@ -45,6 +46,8 @@ class Parts:
     checksum: str | None = None
     #: Each parameter's axes of components, if a filter found some in a user's model.
     relabellings: dict[str, list[int]] | None = None
+    #: Each draw's states, if the rows carry any.
+    carried: Carried | None = None
 
     def with_draws(self, draws: Theta, log_weights: Tensor | None = None) -> Self:
         """Without the diagnostics and moments of the former draws."""
@@ -56,6 +59,7 @@ class Parts:
             autocorrelation_time=None,
             moments={},
             relabellings=None,
+            carried=None,
         )
 
     def with_joint(self, model: Model, draws: Theta, ess: float) -> Self:

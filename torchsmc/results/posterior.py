@@ -12,15 +12,28 @@ from torchsmc.core import evaluation, labels
 from torchsmc.core.abilities import running
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.reading import read_in_order
+from torchsmc.core.series import Carried, SeriesModel, States
+from torchsmc.data.batch import Batch
 from torchsmc.data.ledger import Ledger
+from torchsmc.data.series import as_data
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.errors import ArgumentError, brief
 from torchsmc.models.multilevel.joint import with_joint
-from torchsmc.results import diagnostics, export, mapping, predictive, prior, saving, summary
+from torchsmc.results import (
+    diagnostics,
+    export,
+    mapping,
+    predictive,
+    prior,
+    saving,
+    series,
+    summary,
+)
 from torchsmc.results.checks.batches import check_batches
 from torchsmc.results.checks.result import Check
 from torchsmc.results.history import Step
 from torchsmc.results.loo.fitted import FittedRows
+from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import leave_one_out
 from torchsmc.results.parts import Parts
@@ -31,7 +44,16 @@ from torchsmc.runtime import resampling, rng, storage
 # independent, and leave a Monte Carlo error of about 0.03 sd.
 _DRAWS_FOR_ROWS = 2000
 # The `Parts` that users do not see, whose fields here start with an underscore.
-_HIDDEN = ("draws", "ledger", "inflation", "joint", "moments", "checksum", "relabellings")
+_HIDDEN = (
+    "draws",
+    "ledger",
+    "inflation",
+    "joint",
+    "moments",
+    "checksum",
+    "relabellings",
+    "carried",
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -78,6 +100,7 @@ class Posterior:
     _moments: dict[str, Theta] = field(default_factory=dict)
     _checksum: str | None = None
     _relabellings: dict[str, list[int]] | None = None
+    _carried: Carried | None = None
 
     @classmethod
     def from_prior(
@@ -191,13 +214,68 @@ class Posterior:
         return assemble(replace(parts, model=model, joint=None), type(self))
 
     def log_predictive(self, batch: object) -> Tensor:
-        """The log posterior predictive density of each row: `[rows]`."""
+        """The log posterior predictive density of each row: `[rows]`.
+
+        Rows that carry state are taken to follow the fitted ones, and each is given all before it.
+        The fitted rows themselves get their `one_step` scores. A gap gets NaN.
+        """
+        if isinstance(self.model, SeriesModel):
+            rows, is_fitted = series.read_scored(parts_of(self), batch)
+            if is_fitted:
+                return self.one_step(as_data(rows)).pointwise
+            return series.log_predictive(parts_of(self), rows)
         joint = self._for_rows
         with running(self.model):
             return torch.cat([
                 evaluation.log_predictive(self.model, joint.draws, joint.log_weights, rows)
                 for rows in read_in_order(batch, self.model)
             ])  # fmt: skip
+
+    def forecast(self, future: object, num_draws: int = 1000, *, seed: int | None = None) -> Batch:
+        """Paths of outcomes after the fitted rows: `[draws, steps, ...]`, equally weighted.
+
+        They have the uncertainty of the parameters, the states and the rows.
+
+        Args:
+            future: A number of steps. If the rows have covariates, those of the rows to come, with
+                or without outcomes, which are ignored. After a fit of `data.Series`, a number gives
+                `[draws, steps, series, ...]`, with the series in the order of their first rows, and
+                a `Series` gives `[draws, rows, ...]`.
+            num_draws: Each has one draw of the parameters.
+            seed: Without one, each call differs.
+        """
+        return series.forecast(self, parts_of(self), future, num_draws, self._generator_for(seed))
+
+    def filtered(self, data: object) -> States:
+        """The `mean` and `stddev` of each row's state, given its series up to and with that row.
+
+        Both are `[rows, ...]`, and average over this posterior's parameters.
+
+        Args:
+            data: Series from their beginnings, such as the fitted ones.
+        """
+        return series.moments(self, self._carried, data, smooths=False)
+
+    def smoothed(self, data: object) -> States:
+        """As `filtered`, but given all the rows of `data`."""
+        return series.moments(self, self._carried, data, smooths=True)
+
+    def one_step(self, data: object, start: int = 0, *, seed: int | None = 0) -> OneStep:
+        """A backtest: each row's log density, given only the rows before it.
+
+        The parameters too are learnt from those alone, by a filter that takes the rows in turn.
+        The result has `pointwise`, their sum `elpd` and its `se`. `torchsmc.compare` ranks results.
+
+        Args:
+            data: Series from their beginnings.
+            start: So many rows are only learnt from. With none, `elpd` is the log evidence.
+            seed: Of that filter.
+        """
+        from torchsmc.smc.series.backtest import backtest  # it runs a filter, which makes these
+
+        series.require_series(self.model, "one_step")
+        example = self._carried and self._carried.example
+        return backtest(self.model, len(self.log_weights), data, example, start, seed)
 
     def predict(self, x: object) -> Tensor:
         """The posterior mean of the model's `predict`, such as P(y = 1 | x): `[rows, ...]`.
@@ -228,6 +306,8 @@ class Posterior:
             >>> round(loo.p_eff), loo.pointwise.shape
             (3, torch.Size([500]))
         """
+        remedy = "Use one_step(data), whose result compare() takes too"
+        series.refuse_series(self.model, "leave-one-out", remedy)
         return leave_one_out(self._for_rows, self._fitted_rows, data, progress)
 
     def predict_interval(
@@ -334,6 +414,8 @@ class Posterior:
         """The draws to evaluate rows with. Chains with group effects are evenly thinned."""
         if isinstance(self.model, mapping.NoModel):
             mapping.refuse_rows()
+        remedy = "Use forecast() to predict, and one_step(data) to score or compare"
+        series.refuse_series(self.model, "this method", remedy)
         if self._joint is None or self._joint.num_chains is None:
             return self.joint
         return assemble(parts_of(self._joint).thinned(_DRAWS_FOR_ROWS))

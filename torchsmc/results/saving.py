@@ -7,6 +7,7 @@ import torch
 
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.model import Model
+from torchsmc.core.series import Carried
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import ArgumentTypeError
 from torchsmc.results.history import Step
@@ -27,6 +28,7 @@ def state_of(parts: Parts) -> dict[str, Any]:
     # A million effects' diagnostics take long, and are computed again if they are wanted.
     joint = parts.joint and replace(parts.joint, r_hat=None, autocorrelation_time=None)
     contents["joint"] = joint and state_of(joint)
+    contents["carried"] = parts.carried and parts.carried.saved()
     model = None if isinstance(parts.model, NoModel) else fingerprint(parts.model)
     return storage.stamp("Posterior", {"model": model, **contents})
 
@@ -52,6 +54,7 @@ def parts_from(state: dict[str, Any], model: Model | None) -> Parts:
         moments=copied(state.get("moments", {}), model.device),
         checksum=state.get("checksum"),
         relabellings=state.get("relabellings"),
+        carried=Carried.from_saved(state.get("carried"), model.device),
         **{name: state[name] for name in _AS_THEY_ARE},
         **{name: copied(state[name], model.device) for name in _TENSORS},
     )

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.labels import Exchangeable, Labelling, Relabellings, found_axes
 from torchsmc.core.model import Model
+from torchsmc.core.series import Carried
 from torchsmc.data.batch import Batch, count_rows, merge
 from torchsmc.data.cursor import Cursor, Segment
 from torchsmc.data.ledger import Ledger
@@ -95,6 +96,7 @@ class _SavedState(TypedDict):
     peaks: Tensor | None
     forgotten: float
     dropped_steps: int
+    carried: _Fields | None
 
 
 def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[str, Any]:
@@ -138,6 +140,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         held=state.held,
         peaks=state.peaks,
         forgotten=state.forgotten,
+        carried=state.carried and state.carried.saved(),
         rejuvenations=record.rejuvenations,
         num_undefined=record.num_undefined,
         doubts=[(problem.saved(), count) for problem, count in record.warnings.items()],
@@ -209,6 +212,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         held=Held(*contents.get("held", ())),
         peaks=contents.get("peaks"),
         forgotten=contents.get("forgotten", 0.0),
+        carried=Carried.from_saved(contents.get("carried"), model.device),
     )
 
 

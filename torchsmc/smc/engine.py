@@ -128,7 +128,7 @@ class Engine:
         return Target(self.context, factors, self.state.reference, self.geometry, self.cover)
 
     def _cheapest(self, factor: Factor) -> Factor:
-        if not self.is_default_fit or not isinstance(factor, Rows):
+        if not self.is_default_fit or type(factor) is not Rows:  # a series has no repeats
             return factor
         if id(factor) not in self._distinct:
             self._distinct[id(factor)] = factor, without_repeats(factor)

@@ -16,6 +16,8 @@ from torchsmc.core.audience import Reporting
 from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, Theta, warn_of_trainable_parameters
 from torchsmc.core.reading import open_stream
+from torchsmc.core.series import SeriesModel
+from torchsmc.core.series_reading import open_series
 from torchsmc.core.traced import Tracer
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.stream import Stream
@@ -25,6 +27,7 @@ from torchsmc.monitor import open_monitors
 from torchsmc.problems import Problem
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings, Rejuvenator
 from torchsmc.results.posterior import Posterior
+from torchsmc.results.series import refuse_series
 from torchsmc.runtime import heartbeat, rng, storage
 from torchsmc.runtime.files import check_writable
 from torchsmc.runtime.ranks import DistributedRanks, Ranks
@@ -114,6 +117,8 @@ class ParticleFilter(Reporting):
     ) -> None:
         require_model(model)
         warn_of_trainable_parameters(model)
+        if distributed:
+            refuse_series(model, "distributed=True", "Fit them in one process")
         self.model = model
         try_conditionals(model)
         self._settings_for = partial(
@@ -280,6 +285,8 @@ class ParticleFilter(Reporting):
         if len(set(self._ranks.gather(number))) > 1:
             cause = "the ranks gave different discounts"
             raise ArgumentError(cause, kind="ranks-differ", parameter="discount")
+        if number < 1:
+            refuse_series(self.model, "a discount", "Let the state follow what changes")
         if number < 1 and not self._settings.strategy.folds:
             raise ArgumentError(
                 "a discount needs the earlier rows' likelihood, which only the default fit keeps",
@@ -354,18 +361,7 @@ class ParticleFilter(Reporting):
             before = self._run.state if self._run and self._run.state.num_rows else None
             if before is None:
                 self._tracer.forget()
-            stream = open_stream(
-                data,
-                model,
-                before.cursor if before else Cursor(),
-                before.seed if before else self._seed,
-                ranks,
-                shuffle=self._settings.shuffle,
-                appending=appending and before is not None,
-                tracer=self._tracer,
-                earlier=before.surrogate.held_rows() if before else (),
-                needs_replay=self._settings.strategy.replays,
-            )
+            stream = self._open(data, before, appending and before is not None)
             if before is None:
                 self._settle_move()
             run = self._ready_run(appending and before is not None)
@@ -388,6 +384,24 @@ class ParticleFilter(Reporting):
             yield run, stream
             for monitor in run.monitors:
                 monitor.on_end(run.posterior)
+
+    def _open(self, data: object, before: State | None, appending: bool) -> Stream:
+        cursor = before.cursor if before else Cursor()
+        if isinstance(self.model, SeriesModel):
+            example = before.carried.example if before and before.carried else None
+            return open_series(data, self.model, cursor, example, appending)
+        return open_stream(
+            data,
+            self.model,
+            cursor,
+            before.seed if before else self._seed,
+            self._ranks,
+            shuffle=self._settings.shuffle,
+            appending=appending,
+            tracer=self._tracer,
+            earlier=before.surrogate.held_rows() if before else (),
+            needs_replay=self._settings.strategy.replays,
+        )
 
     def _ready_run(self, appending: bool) -> FilterRun:
         if self._run is None or not self._run.state.num_rows:

@@ -21,6 +21,8 @@ def clauses(state: State, settings: Settings) -> dict[str, Clause]:
     """By topic. What the state itself shows, unless `Record.explain` has said better."""
     move = type(settings.rejuvenator).__name__
     shown = _of_default_fit(state) if settings.strategy.folds else _of_textbook(state, move)
+    if state.carried:
+        shown = _of_series(state, move)
     found = shown | state.record.clauses
     return {topic: found[topic] for topic in (*_ORDER, *found) if topic in found}
 
@@ -45,6 +47,14 @@ def _of_textbook(state: State, rejuvenator: str) -> dict[str, Clause]:
         text = f"moved the particles by {rejuvenator}, which reads the earlier rows again each time"
         found["moves"] = Clause(text, is_slow=True)
     return found
+
+
+def _of_series(state: State, rejuvenator: str) -> dict[str, Clause]:
+    kept, total = state.surrogate.num_kept, state.num_rows
+    rows = f"kept all {total:,} rows, which each move by {rejuvenator} scans again"
+    if kept < total:
+        rows = f"kept {kept:,} rows for its moves, and folded {total - kept:,} into a quadratic"
+    return {"course": Clause("carried the particles from the prior"), "rows": Clause(rows)}
 
 
 def _of_default_fit(state: State) -> dict[str, Clause]:

@@ -11,6 +11,7 @@ import torch
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.fingerprint import changed_values, fingerprint
 from torchsmc.core.labels import found_axes
+from torchsmc.core.series import SeriesModel, is_noisy
 from torchsmc.core.space import Space
 from torchsmc.core.traced import withdraw_together
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
@@ -61,7 +62,9 @@ class FilterRun:
         state, (cloud, log_evidence) = self.state, self.state.result
         corrected = state.corrected or Correction(*state.result)
         info: dict[str, Any] = {**cloud.tuning, "method": method.describe(state, self.settings)}
-        if self.settings.strategy.folds:
+        if state.carried:
+            info |= state.carried.tuning
+        elif self.settings.strategy.folds:
             info |= {"sample_rows": corrected.sample_rows, "sample_error": corrected.sample_error}
         if corrected.sample_rows and not corrected.exact:
             info["evidence_error"] = corrected.evidence_error
@@ -81,6 +84,7 @@ class FilterRun:
             relabellings=found_axes(state.reference),
             # Each rank knows only its own rows.
             checksum=f"{state.cursor.checksum:x}" if self.ranks.size == 1 else None,
+            carried=state.carried,
         )
         return assemble(parts)
 
@@ -199,11 +203,14 @@ class FilterRun:
                 )
 
     def _meet_rows(self, state: State, batch: Batch) -> None:
-        if self._rows_checked < min(count_rows(batch), 2):
+        if is_noisy(self.space.model):  # no value of its likelihood would recognise it
+            return
+        is_series = isinstance(self.space.model, SeriesModel)
+        if not is_series and self._rows_checked < min(count_rows(batch), 2):
             check_independence(self.space, batch)
             self._rows_checked = count_rows(batch)
         if state.example_row is None:
-            state.example_row = map_batch(torch.clone, take(batch, slice(1)))
+            state.example_row = map_batch(torch.clone, take(batch, slice(1 + is_series)))
             self._fingerprint = fingerprint(self.space.model, state.example_row)
 
     def _check_rows_at_cloud(self, space: Space, state: State, batches: Sequence[Batch]) -> None:

@@ -10,6 +10,7 @@ from torchsmc.core import labels
 from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.model import Model
+from torchsmc.core.series import SeriesModel
 from torchsmc.core.space import Space
 from torchsmc.errors import ArgumentError, ArgumentTypeError, brief
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
@@ -17,6 +18,7 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.runtime.memory import require_memory
 from torchsmc.runtime.resampling import SCHEMES, Scheme
 from torchsmc.smc.folding import Folding, first_course
+from torchsmc.smc.series import strategy_for
 from torchsmc.smc.start import start_position
 from torchsmc.smc.strategy import Strategy
 from torchsmc.smc.textbook import Textbook
@@ -91,7 +93,9 @@ class Settings:
         share = ess_threshold / num_particles if ess_threshold > 1 else float(ess_threshold)
         textbook = Textbook(start_rows, share, rejuvenator)
         folding = Folding(start_rows, choose_course, bool(full_pass))
-        strategy = folding if surrogate and textbook.tempers else textbook
+        strategy: Strategy = folding if surrogate and textbook.tempers else textbook
+        if isinstance(model, SeriesModel):
+            strategy = strategy_for(model, rejuvenator, textbook, surrogate)
         if strategy is folding and starts_at_mode:
             what = f"the Hessian of {dimension:,} parameters"
             remedy = "Use fewer columns or classes"

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from torchsmc.core.labels import Labelling
+from torchsmc.core.series import Carried
 from torchsmc.data.batch import Batch
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.ledger import Ledger
@@ -169,6 +170,8 @@ class State:
     peaks: Tensor | None = None
     #: What discounts have taken from the rows' weight, in rows.
     forgotten: float = 0.0
+    #: The particles' states, if the rows carry any. The surrogate then keeps the past rows.
+    carried: Carried | None = None
 
     @property
     def effective_rows(self) -> float:

@@ -9,6 +9,7 @@ import torch
 
 from torchsmc.errors import ArgumentError, ArgumentTypeError, DataError, brief, warn
 from torchsmc.problems import Problem
+from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.loo.result import Loo, count_unreliable, scored, sum_and_error
 from torchsmc.results.loo.stacking import stacking_weights
 from torchsmc.results.summary import count_of_rows, format_table, to_precision
@@ -36,7 +37,8 @@ class Comparison(Mapping[str, dict[str, float]]):
             gaps = [to_precision(own[key], own["se_diff"]) for key in ("elpd_diff", "se_diff")]
             label = str(name) if str(name).isprintable() else repr(str(name))
             rest = f"{own['weight']:.3f}", f"{own['unreliable']:,}"
-            lines.append([label, str(own["rank"]), *totals, f"{own['p_eff']:.1f}", *gaps, *rest])
+            size = "" if math.isnan(own["p_eff"]) else f"{own['p_eff']:.1f}"
+            lines.append([label, str(own["rank"]), *totals, size, *gaps, *rest])
         return format_table(lines)
 
 
@@ -49,8 +51,8 @@ def compare(results: Mapping[str, Loo]) -> Comparison:
     the number of `unreliable` rows. It prints as a table.
 
     Args:
-        results: By name, what `loo` gave for each fit. All must be of the same outcomes, in the
-            same order and with the same weights, or it raises a `DataError`.
+        results: By name, what `loo` or `one_step` gave for each fit. All must be of the same
+            outcomes, in the same order and with the same weights, or it raises a `DataError`.
 
     Example:
         >>> import numpy as np, torchsmc
@@ -86,7 +88,7 @@ def _check(results: object) -> None:
     for name, own in results.items():
         if not isinstance(own, Loo):
             cause = f"{_shown(name)} is a {type(own).__name__}"
-            raise wrong_type(cause, remedy="Pass its loo(data)")
+            raise wrong_type(cause, remedy="Pass its loo(data), or for a series its one_step(data)")
         if not math.isfinite(own.elpd):
             cause = f"{_shown(name)} has an elpd of {own.elpd}: it calls a row impossible"
             raise DataError(cause, kind="impossible-row", parameter=str(name))
@@ -110,6 +112,9 @@ def _shown(name: object) -> str:
 
 
 def _difference(first: Loo, second: Loo) -> Problem | None:
+    if isinstance(first, OneStep) != isinstance(second, OneStep):
+        cause = "one predicts each row from those before it, and the other from all the rest"
+        return Problem("other-scores", cause)
     if len(first.pointwise) != len(second.pointwise):
         counts = count_of_rows(len(first.pointwise)), len(second.pointwise)
         return Problem("other-rows", f"they are of different rows, {counts[0]} and {counts[1]:,}")

@@ -14,7 +14,7 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.checksum import row_hashes
-from torchsmc.data.text import without_text
+from torchsmc.data.series import outcome_of
 from torchsmc.families.base import Family
 from torchsmc.models import GaussianMixture, LatentClassMixture, MarkovMixture
 from torchsmc.results.regressions import family_of
@@ -84,13 +84,6 @@ class OutcomeRecorder:
             known[code] = len(known)
         numbers = np.array([known.get(code, -1) for code in range(len(counts))], np.float32)
         return torch.from_numpy(numbers[codes])
-
-
-def outcome_of(batch: Batch) -> Batch:
-    """By convention a dict's "y" or a tuple's last part, and otherwise the whole row."""
-    if isinstance(batch := without_text(batch), Mapping):
-        return batch.get("y", batch)
-    return batch[-1] if isinstance(batch, tuple | list) else batch
 
 
 def _measure(owner: object) -> str | None:

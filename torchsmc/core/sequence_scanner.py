@@ -1,0 +1,41 @@
+"""Scans of a sequence model: by a compiled loop where there is one, and otherwise in torch."""
+
+from typing import cast
+
+from torch import Tensor
+
+from torchsmc.core import paths
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.series import Scanned, Scanner, States
+from torchsmc.core.stepping import Hindsight, Loop, Recursive, Run, Stepper, Wanted
+from torchsmc.data.batch import Batch
+from torchsmc.data.series import Layout
+from torchsmc.runtime import heartbeat
+
+
+class SequenceScanner(Scanner):
+    def __init__(self, model: Model, loop: Loop | None, hindsight: Hindsight | None) -> None:
+        self._model, self._stepper = model, Stepper(cast(Recursive, model))
+        self._loop, self._hindsight = loop, hindsight
+
+    def scan(
+        self,
+        theta: Theta,
+        layout: Layout,
+        states: Batch | None,
+        *,
+        keeps_states: bool = False,
+        keeps_rows: bool = False,
+    ) -> Scanned:
+        return self._run(theta, layout, states, Wanted(keeps_states, keeps_rows))[0]
+
+    def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
+        return self._stepper.forecast(theta, layout, states)
+
+    def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
+        tracker = paths.Tracker(self._run, self._stepper, self._hindsight)
+        return tracker.moments(theta, weights, layout, smooths)
+
+    def _run(self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted) -> Run:
+        heartbeat.beat()
+        return self._stepper.run(theta, layout, states, wanted)

@@ -1,0 +1,223 @@
+"""Models whose rows carry state, and all that the filter and a posterior ask of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsmc.core.model import Model, Theta
+from torchsmc.data.batch import Batch, leaves, map_batch, refuse, take, to_device
+from torchsmc.data.series import NO_ID, Keyed, Layout, Series, keyed, keys_of
+from torchsmc.errors import DataError
+from torchsmc.runtime import records
+from torchsmc.runtime.devices import copied
+from torchsmc.runtime.supports import validation
+
+
+class States(NamedTuple):
+    """The posterior of each row's state. Both are `[rows, ...]`, in the state's own structure."""
+
+    mean: Batch
+    stddev: Batch
+
+
+class Scanned(NamedTuple):
+    #: The log-likelihood, `[particles]`.
+    total: Tensor
+    #: After each series' last row, with leaves `[series, particles, ...]`.
+    states: Batch | None = None
+    #: Each row's log density given those before it, `[rows, particles]`.
+    each: Tensor | None = None
+
+
+class Scanner(ABC):
+    """Runs a model along its rows, in float64. It lasts for one step of a fit, or one prediction.
+
+    `states` are never written to. They are None if all the series of a layout begin there.
+    """
+
+    #: How it has worked, as a clause of `info["method"]`.
+    method = ""
+    is_slow = False
+
+    @abstractmethod
+    def scan(
+        self,
+        theta: Theta,
+        layout: Layout,
+        states: Batch | None,
+        *,
+        keeps_states: bool = False,
+        keeps_rows: bool = False,
+    ) -> Scanned: ...
+
+    @abstractmethod
+    def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
+        """Outcomes `[rows, particles, ...]`, from the global RNG. The layout's own are blank."""
+
+    @abstractmethod
+    def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
+        """Given the rows so far, or with `smooths` all of them. It may use the global RNG."""
+
+
+class Carried(NamedTuple):
+    """Where each series stands after its last row, under each particle."""
+
+    #: `[series]`, on the CPU, in the order of their first rows.
+    keys: Tensor
+    #: With leaves `[series, particles, ...]`. None until the fit has weighed its particles.
+    states: Batch | None
+    #: One row, which shows their form.
+    example: Batch = None
+    #: What the model's scanner is made with.
+    tuning: Mapping[str, float] = {}
+    #: How many rows there were at the last search for modes.
+    searched: int = 0
+
+    def saved(self) -> dict[str, Any]:
+        return records.packed(copied(self._asdict(), "cpu"))
+
+    @staticmethod
+    def from_saved(saved: dict[str, Any] | None, device: torch.device) -> "Carried | None":
+        if saved is None:
+            return None
+        carried = Carried(**copied(records.unpacked(saved), device))
+        return carried._replace(keys=carried.keys.cpu())
+
+    def places_of(self, keys: Tensor) -> Tensor:
+        """Among its own series, or -1."""
+        if (int(keys[0]) == NO_ID) != (int(self.keys[0]) == NO_ID):
+            had, has = ("no ", "") if int(self.keys[0]) == NO_ID else ("", "none")
+            raise DataError(
+                f"the earlier rows had {had}ids, and these have {has or 'some'}, so it is unknown "
+                "which series they continue",
+                kind="ids-differ",
+                remedy="Give all rows as torchsmc.data.Series(rows, ids), or none",
+            )
+        ordered, order = self.keys.sort()
+        places = order[torch.searchsorted(ordered, keys).clamp_max(len(order) - 1)]
+        return places.where(self.keys[places] == keys, -1)
+
+
+class SeriesModel(Model):
+    """The base of `SequenceModel` and `StateSpaceModel`. It always computes in float64."""
+
+    #: Past rows that a filter keeps for its moves. Beyond them, `update` is approximate.
+    kept_rows: int = 10_000_000
+    #: Whether a scan only estimates the likelihood.
+    _is_noisy = False
+    _takes_sparse = False
+
+    def __init__(self, priors: Mapping[str, Distribution]) -> None:
+        super().__init__(priors)
+        self.double()
+
+    def log_prob(self, theta: Theta, batch: Batch) -> Tensor:
+        """Each row's log density given those before it, `[particles, rows]`. A gap's is 0."""
+        if isinstance(batch, Series):
+            batch = Keyed(batch.rows, keys_of(batch.ids, len(leaves(batch.rows)[0])))
+        layout = Layout.of(self._prepare(to_device(keyed(batch), self.device)))
+        theta = {name: value.double() for name, value in theta.items()}
+        with validation(False):
+            each = self._scanner({}).scan(theta, layout, None, keeps_rows=True).each
+        return layout.as_given(each).T
+
+    def check(self, batch: Batch) -> None:
+        """Refuse bad rows. NaN is a gap."""
+        for leaf in leaves(batch):
+            refuse(leaf.isinf(), leaf, "is infinite. A gap is NaN")
+
+    def _scanner(self, tuning: Mapping[str, float]) -> Scanner:
+        raise NotImplementedError
+
+    def _guesses(self, theta: Theta, rows: Batch) -> Theta | None:
+        """Prior draws, changed to suit these rows, from which to climb. It may draw at random."""
+        return None
+
+    def _working_dtype(self, batch: Batch) -> torch.dtype:
+        return torch.float64
+
+
+def scanner_of(model: Model, carried: Carried | None = None) -> Scanner:
+    assert isinstance(model, SeriesModel)
+    return model._scanner(carried.tuning if carried else {})
+
+
+def is_noisy(model: Model) -> bool:
+    return isinstance(model, SeriesModel) and model._is_noisy
+
+
+def guesses_of(model: Model, theta: Theta, rows: Batch) -> Theta | None:
+    return model._guesses(theta, rows) if isinstance(model, SeriesModel) else None
+
+
+class Part(NamedTuple):
+    """Series that all begin, or all go on."""
+
+    layout: Layout
+    #: Among those that are carried, or None if they begin.
+    places: Tensor | None
+    #: Where its rows lie in the whole layout.
+    rows: Tensor | slice
+
+    def states(self, carried: Carried | None) -> Batch | None:
+        return None if carried is None or self.places is None else take(carried.states, self.places)
+
+
+def parts_of(layout: Layout, carried: Carried | None) -> list[Part]:
+    if carried is None:
+        return [Part(layout, None, slice(None))]
+    places = carried.places_of(layout.keys)
+    if (is_known := places >= 0).all() or not is_known.any():
+        return [Part(layout, places if is_known.all() else None, slice(None))]
+    old, new = (
+        each.repeat_interleave(layout.lengths).nonzero()[:, 0] for each in (is_known, ~is_known)
+    )
+    return [
+        Part(Layout.of(take(layout.keyed, old)), places[is_known], old),
+        Part(Layout.of(take(layout.keyed, new)), None, new),
+    ]
+
+
+def in_layout_order(parts: list[Part], values: list[Batch]) -> Batch:
+    """One entry for each row of the whole layout, from those of its parts."""
+    if len(parts) == 1:
+        return values[0]
+    order = torch.cat([torch.as_tensor(part.rows) for part in parts]).argsort()
+    return take(map_batch(lambda *pieces: torch.cat(pieces), *values), order)
+
+
+def carry_on(
+    scanner: Scanner,
+    theta: Theta,
+    layout: Layout,
+    carried: Carried | None,
+    keeps_rows: bool = False,
+) -> tuple[Scanned, Carried]:
+    """Scan rows that follow those that are `carried`, among which new series may begin."""
+    parts, found = parts_of(layout, carried), []
+    for part in parts:
+        states = part.states(carried)
+        found.append(
+            scanner.scan(theta, part.layout, states, keeps_states=True, keeps_rows=keeps_rows)
+        )
+        carried = _with_states(carried, part, found[-1].states)
+    assert carried is not None
+    each = in_layout_order(parts, [own.each for own in found]) if keeps_rows else None
+    return Scanned(torch.stack([own.total for own in found]).sum(0), None, each), carried
+
+
+def _with_states(carried: Carried | None, part: Part, states: Batch) -> Carried:
+    if carried is None:
+        return Carried(part.layout.keys, states)
+    if (places := part.places) is None:
+        states = map_batch(lambda *both: torch.cat(both), carried.states, states)
+        return carried._replace(keys=torch.cat([carried.keys, part.layout.keys]), states=states)
+    if not torch.equal(part.layout.keys, carried.keys):
+        states = map_batch(
+            lambda old, new: old.index_copy(0, places.to(old.device), new), carried.states, states
+        )
+    return carried._replace(states=states)

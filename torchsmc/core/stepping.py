@@ -1,0 +1,232 @@
+"""A sequence model's methods as they are written: checked, carried over gaps, and run in torch."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchsmc.core.hints import add_hints
+from torchsmc.core.model import Theta, count_particles
+from torchsmc.core.series import Scanned
+from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, take
+from torchsmc.data.series import Layout, gaps_of, has_nan, outcome_of, with_outcome
+from torchsmc.errors import ArgumentError, brief
+from torchsmc.runtime import heartbeat
+from torchsmc.runtime.supports import guarded
+
+# Series × particles × the state's numbers, in one call. It bounds memory, and is not sensitive.
+_MOST_NUMBERS = 2**22
+
+
+class Recursive(Protocol):
+    def start(self, theta: Theta, row: Batch) -> Batch: ...
+
+    def step(self, theta: Theta, state: Batch, row: Batch) -> tuple[Batch, Tensor]: ...
+
+    def draw(self, theta: Theta, state: Batch, row: Batch) -> Batch: ...
+
+
+class Wanted(NamedTuple):
+    """What a scan keeps, beside the total."""
+
+    states: bool = False
+    rows: bool = False
+    #: The state before each row.
+    path: bool = False
+
+
+#: A scan, and any path, with leaves `[rows, particles, ...]`.
+Run = tuple[Scanned, Batch | None]
+#: Compiled code that gives what `Stepper.run` does, or None where it does not apply.
+Loop = Callable[[Theta, Layout, Batch | None, Wanted], Run | None]
+
+
+class Belief(NamedTuple):
+    """Of a hidden vector, or of indicators. All have one leading axis."""
+
+    mean: Tensor
+    covariance: Tensor | None = None
+
+
+class Hindsight(Protocol):
+    """For a model whose state is its belief about a hidden one. All share one leading axis."""
+
+    def filtered(self, theta: Theta, state: Batch, row: Batch) -> Belief:
+        """Given the row too."""
+
+    def backward(self, theta: Theta, filtered: Belief) -> tuple[Belief, Tensor]:
+        """An offset and a gain: given all rows, this state is offset + gain @ the next one."""
+
+    def reported(self, theta: Theta, belief: Belief) -> tuple[Tensor, Tensor | None]:
+        """The means and variances that users get."""
+
+
+class Stepper:
+    def __init__(self, model: Recursive) -> None:
+        self._model, self._name = model, type(model).__name__
+
+    def start(self, theta: Theta, row: Batch) -> Batch:
+        state = _hinted(self._model.start, theta, row)
+        like = leaves(theta)[0]
+
+        def checked(leaf: object) -> Tensor:
+            if isinstance(leaf, int | float):
+                return like.new_full((len(like),), leaf)
+            if not isinstance(leaf, Tensor) or leaf.shape[:1] != like.shape[:1]:
+                wanted = f"tensors whose leading axis is that of its arguments, here {len(like)}"
+                raise self._wrong("start", wanted, _shapes(state))
+            return leaf.double() if leaf.is_floating_point() else leaf
+
+        return map_batch(checked, state)
+
+    def step(self, theta: Theta, state: Batch, row: Batch, has_gaps: bool) -> tuple[Batch, Tensor]:
+        after = None
+
+        def log_prob() -> Tensor:
+            nonlocal after
+            after, values = self._checked(_hinted(self._model.step, theta, state, row), state)
+            return values
+
+        values = guarded(log_prob)
+        if not has_gaps:
+            return after, values
+        is_gap, is_void = gaps_of(row)
+        stays = is_gap & has_nan(after)
+
+        def chosen(old: Tensor, new: Tensor) -> Tensor:
+            return old.where(stays.view(-1, *[1] * (old.ndim - 1)), new)
+
+        values = values.masked_fill(is_void | (is_gap & values.isnan()), 0.0)
+        return map_batch(chosen, state, after), values
+
+    def draw(self, theta: Theta, state: Batch, row: Batch) -> Batch:
+        outcome, blank = _hinted(self._model.draw, theta, state, row), outcome_of(row)
+        if _shapes(outcome) != _shapes(blank):
+            raise self._wrong("draw", f"an outcome of shape {_shapes(blank)}", _shapes(outcome))
+        return map_batch(lambda like, own: own.to(like.dtype), blank, outcome)
+
+    def run(self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted) -> Run:
+        like = leaves(theta)[0]
+        total, each, path = (
+            like.new_zeros(len(like)),
+            _Table(layout.num_rows),
+            _Table(layout.num_rows),
+        )
+        ends = _Table(len(layout.keys))
+        for walk in self._walks(theta, layout, states, ends if wanted.states else None):
+            if wanted.path:
+                path.put(walk.places, walk.state)
+            walk.state, values = self.step(walk.theta, walk.state, walk.row, layout.has_gaps)
+            total = total + values.reshape(-1, len(like)).sum(0)
+            if wanted.rows:
+                each.put(walk.places, values)
+        return Scanned(total, ends.values, each.values), path.values
+
+    def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
+        outcomes = _Table(layout.num_rows)
+        for walk in self._walks(theta, layout, states, None):
+            outcomes.put(walk.places, outcome := self.draw(walk.theta, walk.state, walk.row))
+            row = with_outcome(walk.row, outcome)
+            walk.state = self.step(walk.theta, walk.state, row, has_gaps=False)[0]
+        return outcomes.values
+
+    def _walks(
+        self, theta: Theta, layout: Layout, states: Batch | None, ends: "_Table | None"
+    ) -> Iterator["_Walk"]:
+        """One for each time, and each group of series. The caller replaces its state."""
+        count, size = count_particles(theta), 1
+        if len(layout.keys) > 1:
+            one = self.start(take(theta, slice(1)), take(layout.rows, slice(1)))
+            size = max(1, _MOST_NUMBERS // (count * sum(leaf.numel() for leaf in leaves(one))))
+        for first in range(0, len(layout.keys), size):
+            group = slice(first, first + size)
+            own = Layout(layout.rows, layout.keys[group], layout.starts[first : first + size + 1])
+            walk, before = _Walk(), own.keys[:0]
+            for series, walk.places in own.waves():
+                heartbeat.beat()
+                series, active = series + first, len(series) * count
+                walk.row = each_repeated(take(layout.rows, walk.places), count)
+                if not len(before):
+                    walk.theta = all_repeated(theta, len(series))
+                    if states is None:
+                        walk.state = self.start(walk.theta, walk.row)
+                    else:
+                        walk.state = flattened(take(states, series))
+                elif len(series) < len(before):
+                    if ends is not None:
+                        ends.put(before[len(series) :], take(walk.state, slice(active, None)))
+                    walk.theta, walk.state = take((walk.theta, walk.state), slice(active))
+                before = series
+                yield walk
+            if ends is not None:
+                ends.put(before, walk.state)
+
+    def _checked(self, result: object, state: Batch) -> tuple[Batch, Tensor]:
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise self._wrong("step", "the next state and the row's log_prob", _shapes(result))
+        (after, values), count = result, count_rows(state)
+        if not isinstance(values, Tensor) or values.shape != (count,):
+            raise self._wrong("step", f"a log_prob of shape [{count}]", _shapes(values))
+        if _shapes(after) != _shapes(state):
+            wanted = f"a state like the one that it was given, {_shapes(state)}"
+            raise self._wrong("step", wanted, _shapes(after))
+
+        def typed(old: Tensor, new: Tensor) -> Tensor:
+            if new.is_floating_point() and not old.is_floating_point():
+                raise self._wrong("start", "floats, as step does", old.dtype)
+            return new.to(old.dtype)
+
+        return map_batch(typed, state, after), values.double()
+
+    def _wrong(self, method: str, wanted: str, got: object) -> ArgumentError:
+        cause = f"{self._name}.{method} must return {wanted}, got {brief(got)}"
+        return ArgumentError(cause, kind="wrong-shape", parameter=method)
+
+
+class _Walk:
+    """Some series at one time. The leading axis has each series' particles side by side."""
+
+    theta: Theta
+    state: Batch
+    row: Batch
+    #: Of the rows.
+    places: Tensor
+
+
+class _Table:
+    """Leaves `[size, particles, ...]`, filled a few places at a time."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self.values = size, None
+
+    def put(self, places: Tensor, flat: Batch) -> None:
+        values = map_batch(lambda leaf: leaf.unflatten(0, (len(places), -1)), flat)
+        if self.values is None:
+            self.values = map_batch(lambda x: x.new_empty(self._size, *x.shape[1:]), values)
+        map_batch(
+            lambda old, new: old.index_copy_(0, places.to(old.device), new), self.values, values
+        )
+
+
+def each_repeated(batch: Batch, count: int) -> Batch:
+    return map_batch(lambda leaf: leaf.repeat_interleave(count, 0), batch)
+
+
+def all_repeated(batch: Batch, count: int) -> Batch:
+    return map_batch(lambda leaf: leaf.repeat(count, *[1] * (leaf.ndim - 1)), batch)
+
+
+def flattened(batch: Batch) -> Batch:
+    return map_batch(lambda leaf: leaf.flatten(0, 1), batch)
+
+
+def _shapes(value: object) -> object:
+    return map_batch(lambda x: list(x.shape) if isinstance(x, Tensor) else type(x).__name__, value)
+
+
+def _hinted(method: Callable[..., Batch], *arguments: Batch) -> Batch:
+    try:
+        return method(*arguments)
+    except Exception as error:
+        add_hints(error, arguments[-1])
+        raise

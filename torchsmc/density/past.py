@@ -1,0 +1,108 @@
+"""Rows that carry state, as a factor of the posterior."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.series import Carried, Scanner, carry_on, is_noisy
+from torchsmc.core.series_reading import whole
+from torchsmc.data.batch import count_rows, take
+from torchsmc.data.series import Keyed, Layout
+from torchsmc.density.rows import Context, Rows
+
+# Of a finite difference, relative to the position: about the root of float64's rounding.
+_DIFFERENCE = 1e-7
+
+
+@dataclass
+class _Memory:
+    """The last scan that kept its states."""
+
+    positions: Tensor | None = None
+    carried: Carried | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Past(Rows):
+    """The likelihood of some rows, given those `before` them.
+
+    It remembers where its last scan ended. So a target that holds both it and the rows after it
+    scans each row once, and new rows cost nothing for the old ones while the particles stay put.
+    """
+
+    scanner: Scanner
+    before: "Past | None" = None
+    #: False for rows that nothing follows, whose states need not be kept.
+    remembers: bool = True
+    _memory: _Memory = field(default_factory=_Memory, compare=False)
+
+    @staticmethod
+    def of(context: Context, scanner: Scanner, batches: Iterable[Keyed], start: int = 0) -> "Past":
+        held = tuple(batches)
+        count = sum(len(batch.keys) for batch in held)
+        return Past(context, held, count, (start, start + count), scanner=scanner)
+
+    def then(self, batches: Iterable[Keyed]) -> "Past":
+        """The rows that follow these."""
+        later = Past.of(self.context, self.scanner, batches, self.span[1])
+        return replace(later, before=self if self.num_rows else self.before)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(whole(self.held))
+
+    @property
+    def gradient_cost(self) -> float:
+        return 1 + self.context.space.dimension
+
+    def remember(self, positions: Tensor, carried: Carried | None) -> None:
+        self._memory.positions, self._memory.carried = positions, carried
+
+    def remembered(self, positions: Tensor) -> Carried | None:
+        return self._memory.carried if self._memory.positions is positions else None
+
+    def carried(self, positions: Tensor) -> Carried:
+        """Where the series stand after these rows."""
+        if self.remembered(positions) is None:
+            self._scan(positions, keeps_states=True)
+        assert self._memory.carried is not None
+        return self._memory.carried
+
+    def log_prob(self, positions: Tensor) -> Tensor:
+        if not self.num_rows:
+            return positions.new_zeros(len(positions))
+        return self._scan(positions, self.remembers)
+
+    def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """By differences, which need no record of the way, and fill a kernel's lanes."""
+        if is_noisy(self.context.space.model):
+            return self.log_prob(positions), torch.full_like(positions, math.nan)
+        if not self.num_rows:
+            return self.log_prob(positions), torch.zeros_like(positions)
+        steps = _DIFFERENCE * (1 + positions.abs())
+        points = torch.cat([positions[:, None], positions[:, None] + steps.diag_embed()], 1)
+        values = self._scan(points.flatten(0, 1), keeps_states=False).view(len(positions), -1)
+        return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
+
+    def halves(self) -> tuple["Past", "Past"]:
+        rows = whole(self.held)
+        front = take(rows, slice(count_rows(rows) // 2))
+        first = replace(
+            Past.of(self.context, self.scanner, [front], self.span[0]), before=self.before
+        )
+        return first, first.then([take(rows, slice(first.num_rows, None))])
+
+    def _scan(self, positions: Tensor, keeps_states: bool) -> Tensor:
+        earlier = None if self.before is None else self.before.carried(positions)
+        theta = self.context.space.constrain(positions)
+        self.context.ledger.record(self.num_rows, len(positions), self.span)
+        if earlier is None and not keeps_states:
+            return self.scanner.scan(theta, self.layout, None).total
+        scanned, carried = carry_on(self.scanner, theta, self.layout, earlier)
+        if keeps_states:
+            self.remember(positions, carried)
+        return scanned.total
