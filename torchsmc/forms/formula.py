@@ -30,6 +30,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "erf": torch.erf,
     "sin": torch.sin,
     "cos": torch.cos,
+    "floor": torch.floor,
     "less": lambda a, b: (a < b).to(a.dtype),
     "equal": lambda a, b: (a == b).to(a.dtype),
     "where": lambda flag, a, b: torch.where(flag != 0, a, b),

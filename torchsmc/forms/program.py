@@ -1,6 +1,6 @@
 """Terms as straight code with several results, which runs on tensors and on lanes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -34,13 +34,18 @@ class Program:
         steps = (Step(t.operation, tuple(places[a] for a in t.arguments), t.number) for t in terms)
         return Program(tuple(steps), tuple(places[term] for term in results))
 
-    def __call__(self, inputs: Values, like: Value) -> list[Value]:
-        """Constants are made `like` that."""
+    def __call__(
+        self, inputs: Values, like: Value, draws: Mapping[str, Callable[..., object]] | None = None
+    ) -> list[Value]:
+        """Constants are made `like` that. Each of the `draws` takes its step's number first."""
         operations = OPERATIONS if isinstance(like, Tensor) else _ON_LANES
         values = dict(enumerate(inputs))
         for place, (operation, arguments, number) in enumerate(self.steps, len(inputs)):
             if operation == "constant":
                 values[place] = like.new_full((), number)
+            elif draws and operation in draws:
+                given = (values[k] for k in arguments)
+                values[place] = cast(Value, draws[operation](int(number), *given))
             else:
                 values[place] = cast(Value, operations[operation](*(values[k] for k in arguments)))
             for spent in self._last_uses[place - len(inputs)]:

@@ -117,6 +117,12 @@ class Graph:
         term.varies = varies
         return term
 
+    def draw(self, law: str, number: int, *arguments: Term) -> Term:
+        """A random value. Its number tells it from others of the same law."""
+        term = self._term(law, arguments, number)
+        term.varies = Varies.BY_BOTH
+        return term
+
     def constant(self, number: float) -> Term:
         return self._term("constant", (), float(number) + 0.0)
 

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numpy.typing import DTypeLike
 
 from torchsmc.kernels.compiler import run_on_threads
-from torchsmc.kernels.lanes import Lanes, Preamble
+from torchsmc.kernels.lanes import Lanes, Mask, Preamble
 from torchsmc.kernels.values import Nested, map_values
 
 _INDEX = ir.IntType(64)
@@ -68,6 +68,17 @@ class Index:
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
 
+    @staticmethod
+    def of(lanes: Lanes) -> "Index":
+        """The whole part of the first lane."""
+        builder = lanes.builder
+        first = builder.extract_element(lanes.value, _INDEX(0))
+        return Index(builder, builder.fptosi(first, _INDEX))
+
+    def as_lane(self, like: Lanes) -> Lanes:
+        number = self.builder.sitofp(self.value, like.value.type.element)
+        return Lanes(self.builder, self.builder.insert_element(like.value, number, _INDEX(0)))
+
     def __add__(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.add(self.value, _lift(other)))
 
@@ -95,6 +106,11 @@ class Array:
     def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, dtype: str, width: int) -> None:
         self._builder, self._pointer = builder, pointer
         self._vector = ir.VectorType(_ELEMENTS[dtype], width)
+        self._dtype = dtype
+
+    def part(self, offset: Index | int, width: int | None = None) -> "Array":
+        """The same memory from `offset` on, and for another number of lanes if that is given."""
+        return Array(self._builder, self.address(offset), self._dtype, width or self._vector.count)
 
     def index(self, offset: Index | int) -> Index:
         entry = self._builder.load(self.address(offset))
@@ -144,10 +160,17 @@ class Array:
 class Emitter:
     """One function. `arguments` maps each name to an array's dtype, or to None for an integer."""
 
-    def __init__(self, arguments: dict[str, str | None], dtype: str, width: int) -> None:
+    def __init__(
+        self,
+        arguments: dict[str, str | None],
+        dtype: str,
+        width: int,
+        caller: "Emitter | None" = None,
+    ) -> None:
         types = [_ELEMENTS[kind].as_pointer() if kind else _INDEX for kind in arguments.values()]
-        self._module = ir.Module()
-        function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), types), "kernel")
+        self._module: ir.Module = caller._module if caller else ir.Module()
+        name = self._module.get_unique_name("kernel")
+        function = ir.Function(self._module, ir.FunctionType(ir.VoidType(), types), name)
         self._builder = builder = ir.IRBuilder(function.append_basic_block())
         self.given = SimpleNamespace(**{
             name: Array(builder, value, kind, width) if kind else Index(builder, value)
@@ -222,6 +245,17 @@ class Emitter:
         builder.cbranch(goes_on, inside, after)
         builder.position_at_end(after)
         return index, updated
+
+    def when(self, mask: Mask, body: Callable[[], object]) -> None:
+        """Run `body` only if the mask holds in some lane. It leaves its results in arrays."""
+        with self._builder.if_then(mask.anywhere(self._builder)):
+            body()
+
+    def call(self, routine: "Emitter", *arrays: Array) -> None:
+        """Call a function of arrays that was made with this one as its `caller`, and is whole."""
+        if not routine._builder.block.is_terminated:
+            routine._builder.ret_void()
+        self._builder.call(routine._builder.function, [each.address(0) for each in arrays])
 
     def compile(self) -> Callable[..., None]:
         """A function of NumPy arrays and integers, by name. It runs without the GIL."""

@@ -105,6 +105,14 @@ class Lanes:
         size = self.value.type.count // count
         return [self._pick(self, range(k * size, (k + 1) * size)) for k in range(count)]
 
+    def across(self, join: Callable[["Lanes", "Lanes"], "Lanes"]) -> "Lanes":
+        """One lane: all of these, joined in pairs."""
+        return self if self.value.type.count == 1 else join(*self.split(2)).across(join)
+
+    def spread(self, count: int) -> "Lanes":
+        """The first lane, `count` times."""
+        return self._pick(self, [0] * count)
+
     def clamp_min(self, least: float) -> "Lanes":
         return (self < least).select(least, self)  # NaN stays NaN
 
@@ -131,6 +139,12 @@ class Lanes:
             self.builder,
             self.builder.call(module.declare_intrinsic(name, (), signature), [self.value]),
         )
+
+    def floor(self) -> "Lanes":
+        size, rounder = self.abs(), 2.0 ** self._layout[0]
+        nearest = (size < rounder).select((size + rounder) - rounder, size)
+        nearest = (self < 0).select(-nearest, nearest)
+        return (nearest > self).select(nearest - 1, nearest)
 
     def exp(self) -> "Lanes":
         """It stays clear of subnormal numbers, which are slow."""
@@ -207,8 +221,11 @@ class Lanes:
         rest = x - turns * _PI_HIGH - turns * _PI_LOW
         sign = self.builder.shl(rounded._as_bits(), rounded._integers(63))
         rest = rest._from_bits(self.builder.xor(rest._as_bits(), sign))
-        rest = rest.single() if self._bits == 32 else rest
-        return rest * rest.square()._polynomial(_sin_ratio, (0, 2.5), 4, 8)
+        return (rest.single() if self._bits == 32 else rest).small_sin()
+
+    def small_sin(self) -> "Lanes":
+        """From -π/2 to π/2."""
+        return self * self.square()._polynomial(_sin_ratio, (0, 2.5), 4, 8)
 
     def log_ndtr(self) -> "Lanes":
         """The log of the standard normal CDF."""
@@ -233,7 +250,7 @@ class Lanes:
             total = self * total + coefficient
         return total
 
-    def _pick(self, other: "Lanes", places: range) -> "Lanes":
+    def _pick(self, other: "Lanes", places: Sequence[int]) -> "Lanes":
         """Of these lanes and then the other's."""
         mask = ir.VectorType(ir.IntType(32), len(places))(list(places))
         builder = _innermost(self, other)

@@ -19,9 +19,9 @@ _SCALINGS: dict[str, Callable[..., object]] = {"mul": torch.mul, "div": torch.di
 _LEAST_TERMS = 4
 
 
-def reachable(pool: Pool, result: int) -> list[int]:
-    """The scalars that it is made of, each after its own."""
-    seen, waiting = {result}, [result]
+def reachable(pool: Pool, *results: int) -> list[int]:
+    """The scalars that they are made of, each after its own."""
+    seen, waiting = set(results), list(results)
     while waiting:
         if isinstance(owner := pool.owner(waiting.pop()), Operation):
             waiting += set(owner.arguments) - seen

@@ -45,21 +45,24 @@ _POOLINGS = (lambda losses: losses, averaged, summed)
 
 def lower(record: Record, pool: Pool) -> int:
     """The scalar that is a row's log density."""
-    lowering = _Lowering(pool, _log_factorials(record.nodes))
-    for node in ancestors([record.result, *record.failures], lambda n: n.side != Side.BOTH):
-        if node.side == Side.BOTH:
-            lowering.add(node)
-    result = lowering.scalars(record.result)
-    for codes in record.failures:
-        result = summed(lowering.scalars(codes).apply("abs")).where(-math.inf, result)
-    return int(result.ids.item())
+    return int(Lowering(record, pool).result().item())
 
 
-class _Lowering:
-    def __init__(self, pool: Pool, factorials: set[Node]) -> None:
-        self._pool, self._factorials = pool, factorials
+class Lowering:
+    def __init__(self, record: Record, pool: Pool) -> None:
+        self._record, self._pool, self._factorials = record, pool, _log_factorials(record.nodes)
         #: A call that gives several tensors has a list.
         self._ids: dict[Node, Any] = {}
+
+    def result(self) -> Ids:
+        record = self._record
+        for node in ancestors([record.result, *record.failures], lambda n: n.side != Side.BOTH):
+            if node.side == Side.BOTH:
+                self.add(node)
+        result = self.scalars(record.result)
+        for codes in record.failures:
+            result = summed(self.scalars(codes).apply("abs")).where(-math.inf, result)
+        return result.ids
 
     def scalars(self, node: Node) -> Scalars:
         if node not in self._ids:

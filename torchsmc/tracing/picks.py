@@ -1,5 +1,6 @@
 """Indexing by a row's levels. Arguments are ATen's."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -55,7 +56,7 @@ def _picked(
 ) -> Scalars:
     """`indices` are by the table's axis. torch itself shows where each entry of them goes."""
     pool, shape = table.pool, table.ids.shape
-    if any(index.side & Side.PARAMETERS for index in indices.values()):
+    if any(index.side == Side.PARAMETERS for index in indices.values()):
         raise Untraceable("log_prob takes an index from the parameters")
     moving = [axis for axis, index in indices.items() if index.side]
 
@@ -90,12 +91,25 @@ def _picked(
         assert joint is not None
         return joint
 
-    flat = table.ids.ravel()
-    found = [
-        _chosen(pool, flat[starts[at] + offsets.ravel()], levels_at(at))
-        for at in np.ndindex(starts.shape)
-    ]
-    return Scalars(pool, np.reshape(found, starts.shape))
+    def chosen_at(at: tuple[int, ...]) -> int:
+        options = table.ids.ravel()[starts[at] + offsets]
+        if not pool.side(*(ids[at] for ids in columns)) & Side.PARAMETERS:
+            return _chosen(pool, options.ravel(), levels_at(at))
+        choice = Scalars(pool, options)
+        for ids in columns:
+            choice = _by_flags(choice.along(0), Scalars(pool, ids[at]), wraps)
+        return int(choice.ids)
+
+    return Scalars(pool, np.reshape(list(map(chosen_at, np.ndindex(starts.shape))), starts.shape))
+
+
+def _by_flags(options: Sequence[Scalars], level: Scalars, wraps: bool) -> Scalars:
+    """For a level that no row knows ahead, such as a state. One out of range gives NaN."""
+    level = (level < 0).where(level + len(options), level) if wraps else level
+    result = level.like(math.nan)
+    for place, option in enumerate(options):
+        result = level.equals(place).where(option, result)
+    return result
 
 
 def _whole(index: Scalars) -> Ids:

@@ -1,5 +1,6 @@
 """Recording the ATen operations of one call, with its in-place writes turned into new values."""
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -37,7 +38,7 @@ _RESHAPES = {"view", "_unsafe_view", "_reshape_alias", "detach", "alias"}
 
 
 class Record(NamedTuple):
-    #: Each after its parents. The parameters come first, and then the rows.
+    #: Each after its parents. The parameters come first, then the rows, and then any states.
     nodes: list[Node]
     result: Node
     #: Flags on the rows, none of which was taken to be set.
@@ -51,9 +52,15 @@ def record(
     parameters: Mapping[Tensor, Interval],
     rows: Sequence[Tensor],
     assumes_support: bool,
+    states: Sequence[Tensor] = (),
+    draws: Mapping[object, Callable[..., Tensor]] | None = None,
 ) -> Record:
-    """With `assumes_support`, the guards that concern only rows are left out, as assumptions."""
-    recorder = _Recorder(parameters, rows, assumes_support)
+    """With `assumes_support`, the guards that concern only rows are left out, as assumptions.
+
+    `states` are inputs of both sides. So are the results of the random operations in `draws`,
+    which gives a stand-in for each. Their only option is their place among all such calls.
+    """
+    recorder = _Recorder(parameters, rows, assumes_support, states, draws or {})
     try:
         with (
             judged_by(recorder.is_never_set),
@@ -91,8 +98,14 @@ class _Recorder:
     """It never raises inside the user's code, which might catch that and go on."""
 
     def __init__(
-        self, parameters: Mapping[Tensor, Interval], rows: Sequence[Tensor], assumes_support: bool
+        self,
+        parameters: Mapping[Tensor, Interval],
+        rows: Sequence[Tensor],
+        assumes_support: bool,
+        states: Sequence[Tensor],
+        draws: Mapping[object, Callable[..., Tensor]],
     ) -> None:
+        self._draws, self._places_of_draws = draws, itertools.count()
         self.assumptions: list[Node] = []
         self.failures: list[Node] = []
         self.refusal = ""
@@ -102,6 +115,7 @@ class _Recorder:
         inputs = {self._enter(value, Side.PARAMETERS): ends for value, ends in parameters.items()}
         self._bounds = Bounds(inputs)
         self.inputs = [*inputs, *(self._enter(leaf, Side.ROWS) for leaf in rows)]
+        self.inputs += [self._enter(leaf, Side.BOTH) for leaf in states]
 
     def run(self, function: Any, arguments: Sequence[Any], options: dict[str, Any]) -> Any:
         if self._is_paused or self.refusal:
@@ -116,7 +130,7 @@ class _Recorder:
             given = substituted((arguments, sorted(options.items())), self._argument)
             call = Node(function, *given)
         with self._paused():
-            result = function(*arguments, **options)
+            result = self._draws.get(function, function)(*arguments, **options)
         if call is not None:
             with self._noting():
                 self._note(call, function, arguments, result)
@@ -228,7 +242,11 @@ class _Recorder:
         if name == "_linalg_check_errors":
             self.failures.append(call.arguments[0])
             return
-        _refuse_unrepeatable(call, function)
+        if function in self._draws:
+            place = ("place", next(self._places_of_draws))
+            call = Node(function, call.arguments, (place,), side=Side.BOTH)
+        else:
+            _refuse_unrepeatable(call, function)
         if name == "lift_fresh":  # a tensor that was made from Python's numbers
             self._hold(result, _Memory(call.arguments[0], is_outside=False))
         elif Tag.inplace_view in function.tags:
