@@ -35,6 +35,8 @@ class Tracker:
     run: Callable[[Theta, Layout, Batch | None, Wanted], Run]
     stepper: Stepper
     hindsight: Hindsight | None
+    #: Whether a state that needs no hindsight is given after its row, or before.
+    is_after: bool
 
     def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
         one = self.stepper.start(take(theta, slice(1)), take(layout.rows, slice(1)))
@@ -53,7 +55,12 @@ class Tracker:
                 each_repeated(stretch.rows, len(weights)),
             )
             if (hindsight := self.hindsight) is None:
-                means, variances = self.stepper.step(many, path, rows, stretch.has_gaps)[0], None
+                means, variances = (
+                    self.stepper.step(many, path, rows, stretch.has_gaps)[0]
+                    if self.is_after
+                    else path,
+                    None,
+                )
             else:
                 belief = hindsight.filtered(many, path, rows)
                 if smooths:

@@ -46,6 +46,9 @@ class SequenceModel(SeriesModel):
         (1, torch.Size([100, 7]))
     """
 
+    #: Whether `filtered` gives the state that `step` returns for a row, or the one that it takes.
+    _reports_after = True
+
     def start(self, theta: Theta, row: Batch) -> Batch:
         """The state before a series' first row, which is `row`."""
         raise self._undefined("start", "theta, row", "the state before the first row")
@@ -62,7 +65,7 @@ class SequenceModel(SeriesModel):
         raise self._undefined("draw", "theta, state, row", "a random outcome, for a forecast")
 
     def _scanner(self, tuning: Mapping[str, float]) -> Scanner:
-        return SequenceScanner(self, self._loop(), self._hindsight())
+        return SequenceScanner(self, self._loop(), self._hindsight(), self._reports_after)
 
     def _loop(self) -> Loop | None:
         """A compiled loop of the model's own, in place of a trace."""

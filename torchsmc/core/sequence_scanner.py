@@ -8,15 +8,20 @@ from torchsmc.core import paths
 from torchsmc.core.model import Model, Theta
 from torchsmc.core.series import Scanned, Scanner, States
 from torchsmc.core.stepping import Hindsight, Loop, Recursive, Run, Stepper, Wanted
+from torchsmc.core.traced_loop import TracedLoop
 from torchsmc.data.batch import Batch
 from torchsmc.data.series import Layout
 from torchsmc.runtime import heartbeat
 
 
 class SequenceScanner(Scanner):
-    def __init__(self, model: Model, loop: Loop | None, hindsight: Hindsight | None) -> None:
-        self._model, self._stepper = model, Stepper(cast(Recursive, model))
-        self._loop, self._hindsight = loop, hindsight
+    def __init__(
+        self, model: Model, loop: Loop | None, hindsight: Hindsight | None, reports_after: bool
+    ) -> None:
+        self._stepper = Stepper(cast(Recursive, model))
+        self._traced = TracedLoop(model, self._stepper)
+        self._loop = loop or self._traced
+        self._hindsight, self._reports_after = hindsight, reports_after
 
     def scan(
         self,
@@ -33,9 +38,15 @@ class SequenceScanner(Scanner):
         return self._stepper.forecast(theta, layout, states)
 
     def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
-        tracker = paths.Tracker(self._run, self._stepper, self._hindsight)
+        tracker = paths.Tracker(self._run, self._stepper, self._hindsight, self._reports_after)
         return tracker.moments(theta, weights, layout, smooths)
 
     def _run(self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted) -> Run:
         heartbeat.beat()
-        return self._stepper.run(theta, layout, states, wanted)
+        found = self._loop(theta, layout, states, wanted)
+        if why_not := self._traced.why_not:
+            self.method = f"called step as it is written, untraced, since {why_not}"
+            self.is_slow = True
+        elif self._traced.is_traced:
+            self.method = "traced step into a compiled loop"
+        return found or self._stepper.run(theta, layout, states, wanted)

@@ -21,15 +21,21 @@ from torchsmc.models.mixtures.latent_class import LatentClassMixture
 from torchsmc.models.multilevel.groups import GroupEffects
 from torchsmc.models.multilevel.marginal import MarginalRegression
 from torchsmc.models.multilevel.model import MultilevelRegression
+from torchsmc.models.series.garch import Garch
+from torchsmc.models.series.hidden_markov import HiddenMarkov
+from torchsmc.models.series.linear_gaussian import LinearGaussian
 
 __all__ = [
     "LDA",
     "BayesianLasso",
     "BinomialRegression",
     "GammaRegression",
+    "Garch",
     "GaussianMixture",
     "GroupEffects",
+    "HiddenMarkov",
     "LatentClassMixture",
+    "LinearGaussian",
     "LinearRegression",
     "LogisticRegression",
     "MarginalRegression",

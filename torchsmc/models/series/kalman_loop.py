@@ -1,0 +1,154 @@
+"""The Kalman filter as a compiled loop, written out for the zeros and ones that its matrices have.
+
+Only a triangle of each covariance is computed, so rounding cannot make one asymmetric.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, reduce
+from operator import add
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Theta
+from torchsmc.core.series import Scanned
+from torchsmc.core.stepping import Run, Wanted
+from torchsmc.data.batch import Batch, leaves
+from torchsmc.data.series import Layout, by_row
+from torchsmc.forms.recursion import Leaves, Recursion
+from torchsmc.forms.terms import Term
+from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.special import LOG_SQRT_2PI
+from torchsmc.models.series.kalman import Matrices
+from torchsmc.models.series.rows import known, x_and_y
+
+# In a pattern, an entry that is not 0, 1 or -1 for all particles.
+_VARIES = 2
+_Shapes = tuple[tuple[int, ...], ...]
+
+
+class KalmanLoop:
+    def __init__(self, matrices: Callable[[Theta], Matrices], typical: Matrices) -> None:
+        """The `typical` matrices show which entries vary, so that one kernel serves all calls."""
+        self._matrices, self._shapes = matrices, tuple(tuple(each.shape[1:]) for each in typical)
+        self._pattern = _pattern_of(_flat(typical).cpu())
+        self._columns: WeakKeyDictionary[Layout, tuple[Recursion, Tensor]] = WeakKeyDictionary()
+
+    def __call__(
+        self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted
+    ) -> Run | None:
+        if not compiled_for(*leaves(theta)):
+            return None
+        flat = _flat(self._matrices(theta))
+        is_same = ((flat == self._pattern) | flat.isnan()).all(0)
+        self._pattern = self._pattern.where(is_same, _VARIES)
+        recursion = _recursion(self._shapes, tuple(self._pattern.tolist()), layout.has_gaps)
+        if self._columns.get(layout, (None,))[0] is not recursion:
+            x, y = x_and_y(layout.rows)
+            numbers = torch.cat([known(x), known(y), (~y.isnan()).double()], 1)
+            self._columns[layout] = recursion, recursion.columns(numbers)
+        rows, columns = torch.tril_indices(*self._shapes[0], device="cpu")
+        if states is not None:
+            states = torch.cat([states[0], states[1][..., rows, columns]], 2)
+        total, ends, each, path = recursion.run(
+            flat[:, self._pattern == _VARIES],
+            self._columns[layout][1],
+            layout.starts,
+            states,
+            wanted,
+        )
+        size = self._shapes[0][0]
+        places = rows.new_empty(size, size)
+        places[rows, columns] = places[columns, rows] = size + torch.arange(len(rows), device="cpu")
+        ends, path = (None if x is None else (x[..., :size], x[..., places]) for x in (ends, path))
+        assert total is not None
+        is_undefined = flat.isnan().any(1)  # as without a stationary distribution
+        each = None if each is None else each.masked_fill(is_undefined, torch.nan)
+        return Scanned(total.masked_fill(is_undefined, torch.nan), ends, each), path
+
+
+def _flat(matrices: Matrices) -> Tensor:
+    return torch.cat(list(map(by_row, matrices[:-1])), 1)
+
+
+def _pattern_of(flat: Tensor) -> Tensor:
+    first = flat[0]
+    is_plain = (flat == first).all(0) & ((first == 0) | (first.abs() == 1))
+    return first.where(is_plain, _VARIES).long()
+
+
+@lru_cache(maxsize=64)
+def _recursion(shapes: _Shapes, pattern: tuple[int, ...], has_gaps: bool) -> Recursion:
+    own, places = Leaves(), iter(range(len(pattern)))
+    entries = iter(
+        [own.coefficient(next(places)) if k == _VARIES else own.graph.constant(k) for k in pattern]
+    )
+    arrays = [_array([next(entries) for _ in np.ndindex(shape)], shape) for shape in shapes[:-1]]
+    transition, noise, observation, errors, first_mean, first_covariance, *rest = arrays
+    drift, intercept, beta, loading = rest
+    (num_outcomes, num_features), size = beta.shape, len(drift)
+    columns = list(map(own.column, range(num_features + 2 * num_outcomes)))
+    x, y, seen = (
+        columns[:num_features],
+        columns[num_features:][:num_outcomes],
+        columns[-num_outcomes:],
+    )
+    state = map(own.state, range(size + size * (size + 1) // 2))
+    mean, covariance = [next(state) for _ in drift], _symmetric(size, lambda i, j: next(state))
+
+    def dot(left: Iterable[Term], right: Iterable[Term], start: Term | None = None) -> Term:
+        pairs = (
+            pair for pair in zip(left, right, strict=True) if not any(t.is_number(0) for t in pair)
+        )
+        return reduce(
+            add, (a * b for a, b in pairs), own.graph.constant(0) if start is None else start
+        )
+
+    # The outcomes go first in a joint Gaussian with the state, and are then taken out in turn.
+    loads = [[dot(x, loading[:, j], row[j]) for j in range(size)] for row in observation]
+    cross = [[dot(row, line) for line in covariance] for row in loads]
+    mean = [dot(row, mean, dot(beta[i], x, intercept[i])) for i, row in enumerate(loads)] + mean
+
+    def of_joint(i: int, j: int) -> Term:
+        if i < num_outcomes:
+            return dot(loads[j], cross[i], errors[i, j])
+        return (
+            cross[j][i - num_outcomes]
+            if j < num_outcomes
+            else covariance[i - num_outcomes, j - num_outcomes]
+        )
+
+    joint, value = _symmetric(len(mean), of_joint), own.graph.constant(0)
+    for outcome, is_seen in zip(y, seen, strict=True):
+        flag = is_seen if has_gaps else own.graph.constant(1)
+        mean, joint, density = _conditioned(mean, joint, outcome, flag)
+        value = value + density
+
+    halves = [[dot(row, line) for line in joint] for row in transition]
+    after = [dot(row, mean, own_drift) for row, own_drift in zip(transition, drift, strict=True)]
+    lower = list(zip(*np.tril_indices(size), strict=True))
+    after += [dot(transition[j], halves[i], noise[i, j]) for i, j in lower]
+    return Recursion(own, [*first_mean, *(first_covariance[at] for at in lower)], after, value)
+
+
+def _conditioned(
+    mean: Sequence[Term], joint: np.ndarray, outcome: Term, is_seen: Term
+) -> tuple[list[Term], np.ndarray, Term]:
+    variance, error, cross = is_seen.where(joint[0, 0], 1), outcome - mean[0], joint[1:, 0]
+    precision = is_seen.where(1 / variance, 0)
+    gain = [each * precision for each in cross]
+    rest = _symmetric(len(cross), lambda i, j: joint[1 + i, 1 + j] - gain[i] * cross[j])
+    density = (error.square() * precision + variance.log()) * -0.5 - is_seen * LOG_SQRT_2PI
+    return [own + share * error for own, share in zip(mean[1:], gain, strict=True)], rest, density
+
+
+def _symmetric(size: int, entry: Callable[[int, int], Term]) -> np.ndarray:
+    """From its lower triangle, row by row."""
+    lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
+    return _array([lower[max(at), min(at)] for at in np.ndindex(size, size)], (size, size))
+
+
+def _array(terms: Sequence[Term], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(terms, object, len(terms)).reshape(shape)
