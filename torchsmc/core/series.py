@@ -76,6 +76,8 @@ class Carried(NamedTuple):
     tuning: Mapping[str, float] = {}
     #: How many rows there were at the last search for modes.
     searched: int = 0
+    #: In nats, of what stands for rows that are no longer kept, where that was made.
+    error: float = 0.0
 
     def saved(self) -> dict[str, Any]:
         return records.packed(copied(self._asdict(), "cpu"))

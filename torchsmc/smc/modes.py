@@ -120,6 +120,13 @@ def search(
     peaks = [weigh(engine, landscape, top) for top in landscape.peaks(ends, len(ends))]
     if len(own):
         peaks = _on_the_clouds_scale(engine, landscape, peaks, ends[: len(own)])
+    return cover_of_missing(engine, landscape, peaks)
+
+
+def cover_of_missing(
+    engine: Engine, landscape: Landscape, peaks: Sequence[Peak]
+) -> EllipsoidMixture | None:
+    """As `search`, for peaks that have been found and weighed."""
     cloud = engine.state.cloud
     heights = cloud.log_density
     heights = landscape.target.log_prob(cloud.positions) if heights is None else heights

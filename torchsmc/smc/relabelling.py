@@ -1,6 +1,6 @@
 """Keeping a user's model to one labelling of its components, while its rows allow that."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress, islice
 
@@ -46,9 +46,16 @@ def recognise(step: FoldStep, survey: modes.Survey) -> None:
     if not (is_open and is_users and modes.may_intervene(engine)):
         return
     rows = [each for each in (engine.kept, step.block) if each.num_rows]
+    find_labelling(engine, rows, lambda: survey.climbs)
+
+
+def find_labelling(
+    engine: Engine, rows: Sequence[Rows], climbs: Callable[[], tuple[Landscape, Tensor]]
+) -> None:
+    """`climbs` gives the posterior in any labelling, and where some climbs on it end."""
     if not (found := list(islice(_symmetries(engine, rows), _MAX_SURVIVORS))):
         return
-    landscape, ends = survey.climbs
+    landscape, ends = climbs()
     if not len(top := landscape.peaks(ends, 1) if len(ends) else ends):
         return
     for components, count in found:

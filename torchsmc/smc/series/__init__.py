@@ -2,8 +2,9 @@
 
 from torchsmc.core.series import SeriesModel
 from torchsmc.errors import ArgumentError
-from torchsmc.rejuvenators import Rejuvenator
+from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.smc.series.carrying import CarryStates
+from torchsmc.smc.series.peaks import StartAtPeaks
 from torchsmc.smc.strategy import Strategy
 from torchsmc.smc.textbook import Textbook
 
@@ -19,4 +20,6 @@ def strategy_for(
             parameter="rejuvenator",
             remedy="Use MetropolisHastings, or a move that needs only the log density",
         )
-    return CarryStates(textbook)
+    # A user who writes a move, or fixes its steps, means the cloud to be carried by it alone.
+    is_ours = type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
+    return (StartAtPeaks if surrogate and textbook.tempers and is_ours else CarryStates)(textbook)

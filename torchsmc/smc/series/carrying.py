@@ -18,6 +18,7 @@ from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor
 from torchsmc.smc import tempering
 from torchsmc.smc.engine import Engine, Stages
+from torchsmc.smc.series import forgetting
 from torchsmc.smc.state import Held, State
 from torchsmc.smc.strategy import Strategy
 from torchsmc.smc.textbook import Textbook
@@ -47,12 +48,28 @@ class CarryStates(Strategy):
         is_held = is_small and total_rows == block.span[1]
         state.held = Held(state.held.num_rows + block.num_rows if is_held else 0)
 
+    def begin_update(
+        self, engine: Engine, block: Rows, stream: Stream, total_rows: int | None, discount: float
+    ) -> Stages:
+        if forgetting.is_due(engine):
+            forgetting.fold_older_half(engine, kept_past(engine))
+        return self.absorb(engine, block, stream, total_rows)
 
-def kept_past(engine: Engine) -> Past:
-    """The kept rows, with the states that the cloud carries."""
+    def is_finished(self, state: State, verifying: bool) -> bool:
+        return not verifying or state.surrogate.quadratic is None
+
+    def finish(self, engine: Engine, stream: Stream, verifying: bool) -> Stages:
+        forgetting.recall(engine, stream)
+        yield from tempering.start_again(engine, [past := kept_past(engine)])
+        carry(engine, past)
+
+
+def kept_past(engine: Engine, end: int | None = None) -> Past:
+    """The kept rows, with the cloud's states. A step that has added some says their `end`."""
     state, surrogate = engine.state, engine.state.surrogate
     scanner = scanner_of(engine.space.model, state.carried)
-    span = state.num_rows - surrogate.num_kept, state.num_rows
+    end = end or state.num_rows
+    span = end - surrogate.num_kept, end
     past = Past(engine.context, surrogate.kept or (), surrogate.num_kept, span, scanner=scanner)
     if state.carried is not None and state.carried.states is not None:
         past.remember(state.cloud.positions, state.carried)
@@ -84,5 +101,6 @@ def carry(engine: Engine, last: Past) -> None:
     assert state.carried is not None
     keys, states, *_ = last.carried(state.cloud.positions)
     state.carried = state.carried._replace(keys=keys, states=states)
+    forgetting.report(engine)
     if last.scanner.method:
         state.record.explain("model", last.scanner.method, last.scanner.is_slow)

@@ -1,0 +1,117 @@
+"""The peaks of a series' posterior: climbs on some of its rows, and then on more and more."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.series import guesses_of
+from torchsmc.data.batch import take
+from torchsmc.data.series import Keyed
+from torchsmc.density.past import Past
+from torchsmc.density.target import Target, terms_of
+from torchsmc.runtime import rng
+from torchsmc.smc import modes
+from torchsmc.smc.climbing import Landscape
+from torchsmc.smc.engine import Engine, untempered
+from torchsmc.smc.series.carrying import likelihood_of
+
+#: The climbs from afar see about so many rows, and each later round so many times more.
+SEARCH_ROWS, _GROWTH = 2048, 8
+# Stretches, spread evenly, that make up a sample. More meet more regimes, and are shorter.
+_NUM_WINDOWS = 16
+#: Climbs from afar. A mode whose basin holds a tenth of the starts is missed once in 150 searches.
+NUM_CLIMBS = 48
+# Prior draws for each climb, of which the highest start half of them. Not sensitive.
+_DRAWS_PER_CLIMB = 4
+# Peaks that are followed at most, as each costs a Hessian at every step.
+_MAX_PEAKS = 8
+#: A peak that lies so many nats below the best is dropped. A judgement.
+HOPELESS_NATS = 25.0
+
+
+def windows(past: Past, count: int) -> Past:
+    """About `count` of the rows, in stretches that each begin as a series of its own."""
+    if 2 * past.num_rows <= 3 * count:
+        return past
+    rows, length = past.layout.keyed, count // _NUM_WINDOWS
+    steps = torch.arange(_NUM_WINDOWS, device=rows.keys.device)
+    firsts = steps * (past.num_rows - length) // (_NUM_WINDOWS - 1)
+    places = (firsts[:, None] + torch.arange(length, device=firsts.device)).flatten()
+    chosen, keys = take(rows, places)
+    is_first = (keys != keys.roll(1)) | (places != places.roll(1) + 1)
+    sample = Past.of(past.context, past.scanner, [Keyed(chosen, is_first.cumsum(0))])
+    return replace(sample, span=past.span, remembers=False)
+
+
+@dataclass
+class Search:
+    """Its climbs are made on demand."""
+
+    engine: Engine
+    past: Past
+    #: Points near peaks that are known already, `[peaks, dimension]`.
+    known: Tensor
+    num_climbs: int = NUM_CLIMBS
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """Each coordinate's rough range."""
+        scale = 1.5 * (self._draws - self._draws.median(0).values).abs().median(0).values
+        return scale.where(scale > 0, 1.0)
+
+    def posterior(self, rows: Past | None = None) -> Target:
+        whole = rows is None or rows is self.past
+        likelihood = likelihood_of(self.engine, self.past) if whole else [rows or self.past]
+        return self.engine.target(untempered([self.engine.prior, *likelihood]))
+
+    def landscape(self, rows: Past | None = None) -> Landscape:
+        """In any labelling."""
+        target = terms_of(self.posterior(rows)).in_any_labelling()
+        return Landscape(target, self.scale, self.scale.new_zeros(0, dtype=torch.int64))
+
+    @cached_property
+    def climbs(self) -> tuple[Landscape, Tensor]:
+        """On the first sample. The climbs from the known points come first."""
+        sample = windows(self.past, SEARCH_ROWS)
+        landscape = self.landscape(sample)
+        starts = torch.cat([self.known, self._starts(landscape, sample)])
+        return landscape, landscape.climb(starts) if len(starts) else starts
+
+    def rivals(self) -> Tensor:
+        """Points near the other peaks that may matter, the highest first."""
+        (landscape, ends), size, count = self.climbs, SEARCH_ROWS, len(self.known)
+        while len(ends) > count:
+            ends = modes.relabelled(self.engine, ends)
+            own, others = ends[:count], landscape.peaks(ends[count:], _MAX_PEAKS)
+            for point in own:
+                others = others[landscape.are_parted(others, point)]
+            if len(others):
+                heights = landscape.target.log_prob(torch.cat([own, others]))
+                others = others[heights[count:] > heights.max() - HOPELESS_NATS]
+            size *= _GROWTH
+            if not len(others) or (sample := windows(self.past, size)) is self.past:
+                return others
+            landscape = self.landscape(sample)
+            ends = landscape.climb(torch.cat([own, others]))
+        return ends[:0]
+
+    @cached_property
+    def _draws(self) -> Tensor:
+        return self.engine.draw_prior(_DRAWS_PER_CLIMB * NUM_CLIMBS)
+
+    def _starts(self, landscape: Landscape, sample: Past) -> Tensor:
+        """Some draws as they come, and the highest of the rest. The rows are possible at all."""
+        engine, space = self.engine, self.engine.space
+        draws = self._draws[: _DRAWS_PER_CLIMB * self.num_climbs].clone()
+        with rng.borrowed_global_rng(engine.generator):
+            guessed = guesses_of(space.model, space.constrain(draws), sample.layout.rows)
+        if guessed is not None:
+            plain = self.num_climbs // 6  # should the guesses all mislead
+            draws[plain:] = space.unconstrain(guessed)[plain:]
+        draws = draws if engine.start is None else torch.cat([engine.start[None], draws])
+        heights, half = landscape.target.log_prob(draws), self.num_climbs // 2
+        draws, heights = draws[heights.isfinite()], heights[heights.isfinite()]
+        highest = heights[half:].argsort(descending=True, stable=True)[:half]
+        return torch.cat([draws[:half], draws[half:][highest]])

@@ -1,0 +1,81 @@
+"""Newton's method to the top of a peak, and a density that covers the peaks that it has found."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.density import stencil
+from torchsmc.density.target import Geometry
+from torchsmc.numerics.newton import NewtonStep, climb_dense, newton_step
+from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture
+from torchsmc.runtime.linalg import robust_cholesky
+from torchsmc.smc.climbing import Landscape
+
+# The squared length, in sds, of a step that is the last. The one after would be far shorter.
+_LAST_STEP, _MAX_TRIALS = 0.3, 20
+# A stencil that is off by more than this factor in some direction is laid again, so many times.
+_MISFIT, _MAX_STENCILS = 3.0, 5
+# Of the prior's range, for a first stencil. Too wide a one would step over a spike.
+_FIRST_SPREAD = 1e-3
+
+
+class Summit(NamedTuple):
+    shape: Geometry
+    height: float
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's formula."""
+        log_volume = float(self.shape.factor.diagonal().log().sum())
+        return self.height + log_volume + len(self.shape.mean) * math.log(math.tau) / 2
+
+
+def summit(landscape: Landscape, start: Tensor, factor: Tensor | None) -> Summit | None:
+    """`factor` is about that of the covariance, if it is known. None if the start is impossible."""
+    spread = (_FIRST_SPREAD * landscape.scale).diag() if factor is None else factor
+    height, log_prob = -math.inf, landscape.target.log_prob
+
+    def step_at(point: Tensor) -> NewtonStep:
+        nonlocal spread, height
+        step, promise = torch.zeros_like(point), point.new_zeros(())
+        for _ in range(_MAX_STENCILS):
+            value, gradient, hessian = stencil.derivatives(log_prob, point, spread)
+            height = float(value)
+            if not hessian.isfinite().all():  # it has met a wall
+                spread = spread / _MISFIT
+                continue
+            # Curvatures count by their size, and no direction outgrows the prior.
+            curvatures, axes = torch.linalg.eigh(hessian)
+            floor = spread / (3 * landscape.scale[:, None])
+            found = newton_step(
+                step, gradient, -(axes * curvatures.abs()) @ axes.T - floor.T @ floor
+            )
+            step, promise, root = spread @ found.step, found.promise, spread @ found.factor
+            spread = robust_cholesky(root @ root.T)
+            if torch.linalg.svdvals(found.factor).log().abs().max() < math.log(_MISFIT):
+                break
+        return NewtonStep(point, step, promise, spread, True)
+
+    last = climb_dense(
+        start,
+        step_at,
+        log_prob,
+        tolerance=_LAST_STEP,
+        max_trials=_MAX_TRIALS,
+        powers=range(1, -6, -1),
+    )
+    if not math.isfinite(height):
+        return None
+    if last.promise > _LAST_STEP:  # on a ridge, where a step promises more than it keeps
+        return Summit(Geometry(last.point, last.factor), height)
+    return Summit(Geometry(last.point + last.step, last.factor), height + float(last.promise) / 2)
+
+
+def cover_of(summits: Sequence[Summit]) -> EllipsoidMixture:
+    shares = summits[0].shape.mean.new_tensor([each.log_mass for each in summits]).softmax(0)
+    # The masses are rough, so each peak gets enough draws to have its own corrected.
+    shares = 0.9 * shares + 0.1 / len(shares)
+    return EllipsoidMixture(shares.log(), [Ellipsoid(*each.shape) for each in summits])
