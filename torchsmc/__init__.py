@@ -10,6 +10,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
     from torchsmc.core.latent import LatentModel as LatentModel
     from torchsmc.core.model import Model as Model
     from torchsmc.core.sequence import SequenceModel as SequenceModel
+    from torchsmc.core.state_space.model import StateSpaceModel as StateSpaceModel
     from torchsmc.errors import CheckpointError as CheckpointError
     from torchsmc.errors import DataError as DataError
     from torchsmc.errors import InferenceError as InferenceError
@@ -36,6 +37,7 @@ _HOMES = {
     "ParticleFilter": "smc.filter",
     "Posterior": "results.posterior",
     "SequenceModel": "core.sequence",
+    "StateSpaceModel": "core.state_space.model",
     "TableFit": "regression.fit",
     "compare": "results.loo.comparison",
     "regress": "regression.regress",

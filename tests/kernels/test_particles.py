@@ -25,7 +25,7 @@ STEPS = {
 def drawn(law, arguments, count=50, seed=0):
     filters = np.zeros((count, 2, 1024))
     numbers = np.tile([*arguments, 0.0], (count, 1))
-    run_filters(STEPS[law], numbers, np.zeros((1, 0)), keys(1, seed), filters)
+    run_filters(STEPS[law], False, numbers, np.zeros((1, 0)), keys(1, seed), filters)
     return filters[:, 0].ravel()
 
 
@@ -78,7 +78,7 @@ def test_resampling_gives_each_particle_its_share_of_copies():
     filters, ancestors = np.empty((2000, 2, 64)), np.empty((2000, 64), np.float32)
     filters[:, 0], filters[:, 1] = weights, -math.log(64)
     nothing = np.zeros((2000, 0)), np.zeros((1, 0))
-    increments = run_filters(weigh_by_state, *nothing, keys(1), filters, ancestors)
+    increments, _ = run_filters(weigh_by_state, True, *nothing, keys(1), filters, ancestors)
     np.testing.assert_allclose(increments, math.log(weights.mean()), atol=1e-5)
     np.testing.assert_array_equal(filters[:, 0], weights[ancestors.astype(int)])
     np.testing.assert_allclose(filters[:, 1], -math.log(64))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -40,15 +41,17 @@ class Past(Rows):
     remembers: bool = True
     _memory: _Memory = field(default_factory=_Memory, compare=False)
 
-    @staticmethod
-    def of(context: Context, scanner: Scanner, batches: Iterable[Keyed], start: int = 0) -> "Past":
+    @classmethod
+    def of(
+        cls, context: Context, scanner: Scanner, batches: Iterable[Keyed], start: int = 0
+    ) -> Self:
         held = tuple(batches)
         count = sum(len(batch.keys) for batch in held)
-        return Past(context, held, count, (start, start + count), scanner=scanner)
+        return cls(context, held, count, (start, start + count), scanner=scanner)
 
-    def then(self, batches: Iterable[Keyed]) -> "Past":
+    def then(self, batches: Iterable[Keyed]) -> Self:
         """The rows that follow these."""
-        later = Past.of(self.context, self.scanner, batches, self.span[1])
+        later = self.of(self.context, self.scanner, batches, self.span[1])
         return replace(later, before=self if self.num_rows else self.before)
 
     @cached_property
@@ -92,7 +95,7 @@ class Past(Rows):
         rows = whole(self.held)
         front = take(rows, slice(count_rows(rows) // 2))
         first = replace(
-            Past.of(self.context, self.scanner, [front], self.span[0]), before=self.before
+            self.of(self.context, self.scanner, [front], self.span[0]), before=self.before
         )
         return first, first.then([take(rows, slice(first.num_rows, None))])
 

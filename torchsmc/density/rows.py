@@ -84,6 +84,9 @@ class Rows:
         both = self.context.ranks.sum(torch.cat([value[:, None], gradient], 1))
         return both[:, 0], both[:, 1:]
 
+    def keep_only(self, positions: Tensor) -> None:
+        """A move has left the cloud here, so what was found for other positions is not needed."""
+
     def halves(self) -> tuple["Rows", "Rows"]:
         """Rows in memory, cut in two. The first half is empty if no rank holds two rows."""
         assert self.weights is None

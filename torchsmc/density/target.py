@@ -123,6 +123,11 @@ class TargetTerms:
         costs = (factor.gradient_cost for _, factor in self.factors if isinstance(factor, Rows))
         return max(costs, default=AUTOGRAD_COST)
 
+    def keep_only(self, positions: Tensor) -> None:
+        for _, factor in self.factors:
+            if isinstance(factor, Rows):
+                factor.keep_only(positions)
+
     def without_rows(self) -> "Target":
         """All that changes with a parameter that the likelihood ignores. It costs no sweep."""
         factors = [pair for pair in self.factors if not isinstance(pair[1], Rows)]

@@ -37,16 +37,20 @@ class Step(Hashable, Protocol):
 
 def run_filters(
     step: Step,
+    takes_state: bool,
     numbers: np.ndarray,
     columns: np.ndarray,
     keys: np.ndarray,
     filters: np.ndarray,
     ancestors: np.ndarray | None = None,
-) -> np.ndarray:
-    """Take `filters` through the rows, in place. Returns each row's log mean weight in each.
+) -> tuple[np.ndarray, int]:
+    """Take `filters` through the rows, in place.
+
+    Returns the log mean weights, `[filters, rows]`, and how often a log weight was NaN.
 
     Args:
         step: What each particle does at each row.
+        takes_state: False if the step makes the first state.
         numbers: `[filters, ...]`.
         columns: `[rows, ...]`.
         keys: `[rows, NUM_WORDS]`, int32. They decide each row's draws.
@@ -67,13 +71,14 @@ def run_filters(
     own = (
         aligned(tasks, NUM_EXCHANGED * vector),
         aligned(tasks, height * size),
+        undefined := aligned(tasks, vector),
         aligned(tasks, NUM_WORDS * vector, dtype=np.int32),
         aligned(tasks, 2 * size + vector, dtype=np.float32),
     )
     shared = list(map(address_of, (numbers, columns, filters, increments, keys)))
     places = [address_of(each) for each in own]
     sizes = size, num_rows, filters.strides[0] // filters.itemsize
-    _compile(step, numbers.shape[1], columns.shape[1], height - 1)([
+    _compile(step, takes_state, numbers.shape[1], columns.shape[1], height - 1)([
         (
             *shared,
             *(rooms := [at + task * each.strides[0] for at, each in zip(places, own, strict=True)]),
@@ -83,16 +88,16 @@ def run_filters(
         )
         for task, span in enumerate(spans)
     ])  # fmt: skip
-    return increments
+    return increments, int(undefined.sum())
 
 
 @lru_cache(maxsize=64)
 def _compile(
-    step: Step, num_numbers: int, num_columns: int, num_entries: int
+    step: Step, takes_state: bool, num_numbers: int, num_columns: int, num_entries: int
 ) -> Callable[[Sequence[Sequence[int]]], None]:
     arrays = dict.fromkeys(("numbers", "columns", "filters", "increments"), "float64")
-    arrays |= {"keys": "int32", "exchange": "float64", "spare": "float64", "words": "int32"}
-    arrays |= dict.fromkeys(("weights", "ancestors"), "float32")
+    arrays |= {"keys": "int32", **dict.fromkeys(("exchange", "spare", "undefined"), "float64")}
+    arrays |= {"words": "int32", **dict.fromkeys(("weights", "ancestors"), "float32")}
     integers = dict.fromkeys(("ancestor_stride", "size", "num_rows", "stride", "start", "stop"))
     width = 4 * register_width("float64")  # several registers hide each other's latency
     emitter = Emitter({**arrays, **integers}, "float64", width)
@@ -105,7 +110,8 @@ def _compile(
             loop.random.seed(given.keys.part(row * NUM_WORDS), place)
             own = given.filters.part(place * given.stride)
             ancestors = given.ancestors.part(place * given.ancestor_stride)
-            increment = loop.reweigh(own, loop.propagate(own, step, numbers), ancestors)
+            top = loop.propagate(own, step, takes_state, numbers)
+            increment = loop.reweigh(own, top, ancestors)
             given.increments.part(place * given.num_rows + row, 1).store(0, increment)
 
         emitter.loop((0, given.num_rows, 1), for_row)
@@ -124,7 +130,9 @@ class _Loop:
         self._last = self._size * num_entries
         self.random = LaneRandom(emitter, emitter.given.words, emitter.given.exchange)
 
-    def propagate(self, own: Array, step: Step, numbers: Sequence[Lanes]) -> Lanes:
+    def propagate(
+        self, own: Array, step: Step, takes_state: bool, numbers: Sequence[Lanes]
+    ) -> Lanes:
         """Move and weigh the particles. Returns the largest log weight, in one lane."""
         emitter, size, random = self._emitter, self._size, self.random
         *numbers, like = emitter.invariant([*numbers, emitter.zero])
@@ -137,8 +145,9 @@ class _Loop:
         }
 
         def for_vector(at: Index, top: Lanes) -> list[Lanes]:
-            inputs = [*numbers, *(own.load(size * k + at) for k in self._entries)]
+            inputs = [*numbers, *(own.load(size * k + at) for k in self._entries if takes_state)]
             *state, gain = cast(list[Lanes], step(cast(Values, inputs), cast(Value, like), draws))
+            self._given.undefined.add(0, gain.equals(gain).select(0, 1))
             log_weight = own.load(self._last + at) + (gain.abs() < FAR).select(gain, -math.inf)
             for k, lanes in enumerate([*state, log_weight]):
                 own.store(size * k + at, lanes)

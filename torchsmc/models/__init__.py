@@ -24,6 +24,7 @@ from torchsmc.models.multilevel.model import MultilevelRegression
 from torchsmc.models.series.garch import Garch
 from torchsmc.models.series.hidden_markov import HiddenMarkov
 from torchsmc.models.series.linear_gaussian import LinearGaussian
+from torchsmc.models.series.volatility import StochasticVolatility
 
 __all__ = [
     "LDA",
@@ -47,6 +48,7 @@ __all__ = [
     "PoissonRegression",
     "ProbitRegression",
     "SparseLogisticRegression",
+    "StochasticVolatility",
     "StudentRegression",
     "WeibullRegression",
 ]

@@ -149,11 +149,11 @@ class MetropolisHastings(Rejuvenator):
                 continue
             floor = float(walkers.unmoved.double().mean())
             floor = max(floor, 0.0 if effort.is_rough else walkers.unreached)
-            left = floor if floor > 2 * MIXED else memory(walkers.features)
+            left = floor if floor > max(2 * MIXED, effort.enough) else memory(walkers.features)
             # A cloud that is still travelling gets longer, since it is plainly not there yet.
             extension = 1 if effort.is_rough else min(1 + memory.num_drifts, _MAX_EXTENSION)
             spent = scheduler.work / scheduler.budget if is_automatic else count / self.max_steps
-            if left < MIXED or spent >= extension:
+            if left < effort.enough or spent >= extension:
                 break
         return left
 

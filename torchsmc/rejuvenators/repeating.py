@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Generator, Tensor
 
 from torchsmc.density.cloud import Cloud
-from torchsmc.density.target import Target
+from torchsmc.density.target import Target, terms_of
 from torchsmc.errors import ArgumentError, InferenceError
 from torchsmc.problems import Problem
 from torchsmc.rejuvenators.base import Move, Rejuvenator
@@ -31,6 +31,7 @@ def move_until_mixed(
         acceptance = float((move.positions != cloud.positions).any(1).double().mean())
         log_density = None if cloud.log_density is None else target.log_prob(move.positions)
         cloud = replace(cloud, positions=move.positions, log_density=log_density)
+        terms_of(target).keep_only(cloud.positions)
         move = Move(cloud.positions, log_density, acceptance, calls)
         if (left := memory(cloud.positions)) < MIXED:
             break

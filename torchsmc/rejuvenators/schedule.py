@@ -22,6 +22,8 @@ class Effort(NamedTuple):
     tolerance: float = math.inf
     #: Whether it also fills the tails, and goes on while the cloud grows.
     settles: bool = False
+    #: The memory of its start below which the move stops.
+    enough: float = MIXED
 
     @property
     def is_rough(self) -> bool:

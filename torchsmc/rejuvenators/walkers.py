@@ -286,6 +286,7 @@ class Walkers:
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
         self._scores = None
+        self._terms.keep_only(self.positions)
         if is_local:
             self.unreached *= 0.6
         self._accepted, self.unmoved = accepted, self.unmoved & ~accepted

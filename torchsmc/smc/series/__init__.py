@@ -1,9 +1,10 @@
 """The filter's strategies for rows that carry state."""
 
-from torchsmc.core.series import SeriesModel
+from torchsmc.core.series import SeriesModel, is_noisy
 from torchsmc.errors import ArgumentError
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.smc.series.carrying import CarryStates
+from torchsmc.smc.series.nested import NestFilters
 from torchsmc.smc.series.peaks import StartAtPeaks
 from torchsmc.smc.strategy import Strategy
 from torchsmc.smc.textbook import Textbook
@@ -20,6 +21,8 @@ def strategy_for(
             parameter="rejuvenator",
             remedy="Use MetropolisHastings, or a move that needs only the log density",
         )
+    if is_noisy(model):
+        return NestFilters(0)
     # A user who writes a move, or fixes its steps, means the cloud to be carried by it alone.
     is_ours = type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
     return (StartAtPeaks if surrogate and textbook.tempers and is_ours else CarryStates)(textbook)

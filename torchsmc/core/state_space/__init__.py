@@ -1,0 +1,1 @@
+"""Series whose hidden state is random, and the particle filters that follow it."""
