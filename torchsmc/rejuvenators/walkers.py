@@ -8,10 +8,12 @@ from itertools import takewhile
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.core.series import is_noisy
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.target import Geometry, Proposal, Target, terms_of
 from torchsmc.numerics.hamiltonian import accepts, adapted
 from torchsmc.rejuvenators.dynamics import Dynamics
+from torchsmc.rejuvenators.flared import Flared, flared_mixture
 from torchsmc.rejuvenators.funnel import Funnel
 from torchsmc.rejuvenators.hamiltonian import (
     POINTS_PER_DIMENSION,
@@ -76,7 +78,7 @@ class Walkers:
 
     def refit(self) -> None:
         """Fit the next proposals to the particles as they are by then."""
-        for name in ("_ellipsoids", "_mixtures", "dynamics", "funnels", "skewed"):
+        for name in ("_ellipsoids", "_flared", "_mixtures", "dynamics", "funnels", "skewed"):
             vars(self).pop(name, None)
 
     def known_shape(self, per_dimension: int = _PARTICLES_PER_DIMENSION) -> Geometry | None:
@@ -137,6 +139,10 @@ class Walkers:
             return list(map(Ellipsoid.fit, points, self._others(self._current_scores())))
         return list(map(Ellipsoid.fit, points))
 
+    @cached_property
+    def _flared(self) -> list[Flared]:
+        return list(map(Flared.fit, self._others(self.positions)))
+
     @property
     def can_fit_mixtures(self) -> bool:
         count, dimension = self.positions.shape
@@ -146,10 +152,9 @@ class Walkers:
         )
 
     @cached_property
-    def _mixtures(self) -> list[EllipsoidMixture]:
-        return [
-            EllipsoidMixture.fit(points, self._generator) for points in self._others(self.positions)
-        ]
+    def _mixtures(self) -> Sequence[Proposal]:
+        fit = flared_mixture if is_noisy(self._target.model) else EllipsoidMixture.fit
+        return [fit(points, self._generator) for points in self._others(self.positions)]
 
     @property
     def features(self) -> Tensor:
@@ -165,7 +170,7 @@ class Walkers:
 
     def independent(self) -> float:
         """Fresh draws from a Student-t fitted to the cloud (Chopin, 2002)."""
-        return self._draw_afresh(self._ellipsoids)
+        return self._draw_afresh(self._flared if is_noisy(self._target.model) else self._ellipsoids)
 
     def mixture(self) -> float:
         """Fresh draws from a mixture fitted to the cloud."""

@@ -23,8 +23,8 @@ from torchsmc.density.estimated import EstimatedPast
 from torchsmc.density.past import Past
 from torchsmc.density.rows import Rows
 from torchsmc.problems import Problem
+from torchsmc.rejuvenators.flared import flared_mixture
 from torchsmc.rejuvenators.metropolis import at_effort
-from torchsmc.rejuvenators.proposals import EllipsoidMixture
 from torchsmc.rejuvenators.schedule import ROUGH, USUAL, Effort
 from torchsmc.runtime import resampling
 from torchsmc.runtime.memory import total_bytes
@@ -195,7 +195,7 @@ def _draw_afresh(engine: Engine, log_weights: Tensor, likelihood: Sequence[Past]
     if not any(rows.num_rows for rows in likelihood):
         return
     picks = resampling.systematic(log_weights.softmax(0), len(cloud), engine.generator)
-    cover = EllipsoidMixture.fit(cloud.positions[picks], engine.generator)
+    cover = flared_mixture(cloud.positions[picks], engine.generator)
     engine.restart(cover.sample(len(cloud), engine.generator)[0])
     engine.state.cloud = replace(engine.state.cloud, tuning=cloud.tuning)
     yield from tempering.temper(engine, tempering.Path([], [cover], [engine.prior, *likelihood]))
