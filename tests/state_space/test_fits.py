@@ -1,0 +1,127 @@
+"""SMC² against the Kalman filter's exact posterior."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import Normal
+
+import torchsmc
+from tests.state_space.cases import Level, kalman, level_answer, walk
+from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, raises, warns
+from torchsmc.data import Series
+from torchsmc.rejuvenators import Rejuvenator
+from torchsmc.rejuvenators.flared import Flared, flared_mixture
+
+Y = walk(50)
+Y[[0, 20, 21]] = math.nan
+
+
+def assert_exact(posterior, *series, evidence_sd=ROUGH_BRIDGED_SD, draws=400):
+    logs = torchsmc.Posterior.map(posterior, lambda theta: {k: v.log() for k, v in theta.items()})
+    answer = level_answer(*series)
+    assert_matches(logs, answer._replace(log_evidence=None), draws=draws)
+    assert abs(posterior.log_evidence - answer.log_evidence) < Z * evidence_sd
+    assert posterior.exact
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return make_filter(Level()).fit(Y)
+
+
+def test_a_fit_is_exact(posterior):
+    assert_exact(posterior, Y)
+
+
+def test_the_filters_grow_with_the_rows():
+    model, y = Level(), walk(120, 3)
+    model.min_inner_particles = 32
+    posterior = make_filter(model, 400).fit(y)
+    assert posterior.info["inner_particles"] > 32
+    assert_exact(posterior, y, evidence_sd=1.6 * ROUGH_BRIDGED_SD, draws=160)
+
+
+def test_forecasts_have_the_uncertainty_of_parameters_and_states(posterior):
+    noise, step = (posterior.draws[name].numpy() for name in ("noise", "step"))
+    mean, variance = kalman(Y, noise, step)[1][-1]
+    drawn = posterior.forecast(3, 4000, seed=0).numpy()
+    sd = np.sqrt([mean.var() + (variance + k * step**2 + noise**2).mean() for k in (1, 2, 3)])
+    assert np.abs(drawn.mean(0) - mean.mean()).max() < Z * sd.max() / math.sqrt(4000)
+    assert np.abs(np.log(drawn.std(0) / sd)).max() < Z / math.sqrt(4000)
+
+
+def test_updates_through_a_file_match_one_fit_of_two_series(tmp_path):
+    other, pf = walk(12, 5), make_filter(Level())
+    pf.fit(Series(Y[:25], ["a"] * 25))
+    pf.save(tmp_path / "run.pt")
+    pf = make_filter(Level()).load(tmp_path / "run.pt")
+    for t in range(25, 50):
+        rows = Series(torch.stack([Y[t], other[t - 25]]), ["a", "b"]) if t < 37 else None
+        posterior = pf.update(rows or Series(Y[t : t + 1], ["a"]))
+    # Between moves, the evidence takes a factor whose weights have a relative variance near one.
+    assert_exact(posterior, Y, other, evidence_sd=math.hypot(ROUGH_BRIDGED_SD, 0.05), draws=300)
+    assert posterior.forecast(2, 10).shape == (10, 2, 2)
+
+
+def test_an_update_without_a_move_reads_only_its_row():
+    pf = make_filter(Level(), 200)
+    before = pf.fit(Y[:30]).history[-1]
+    after = pf.update(Y[29:30]).history[-1]
+    assert (after.rejuvenations, after.accesses) == (before.rejuvenations, before.accesses + 1)
+
+
+class Walk(Rejuvenator):
+    def move(self, cloud, target, generator):
+        proposed = cloud.positions + cloud.positions.std(0) * torch.randn_like(cloud.positions)
+        ratio = (target.log_prob(proposed) - cloud.log_density).exp()
+        return proposed.where((torch.rand_like(ratio) < ratio)[:, None], cloud.positions)
+
+
+def test_a_users_own_move_is_exact_too():
+    posterior = make_filter(Level(), 500, rejuvenator=Walk()).fit(Y[:15])
+    assert_exact(posterior, Y[:15], evidence_sd=1.4 * ROUGH_BRIDGED_SD, draws=200)
+
+
+def test_one_seed_gives_one_result_and_leaves_the_global_rng():
+    before = torch.get_rng_state()
+    first, second = (make_filter(Level(), 50).fit(Y[:10]) for _ in range(2))
+    assert torch.equal(first.draws["step"], second.draws["step"])
+    assert torch.equal(before, torch.get_rng_state())
+
+
+@pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
+def test_a_row_that_no_filter_reaches_is_named():
+    model, y = Level(spread=0.01), walk(12)
+    model.max_inner_particles, y[-1] = 64, 25
+    with warns(torchsmc.InferenceWarning, "noisy-likelihood", saying="Row 11 alone"):
+        make_filter(model, 50).fit(y)
+
+
+def test_states_that_turn_nan_are_reported():
+    model = Level()
+    model.observation = lambda theta, level, row: Normal(level.sqrt(), theta["noise"])
+    with warns(torchsmc.InferenceWarning, "undefined-states"):
+        make_filter(model, 100).fit(walk(4).abs())
+
+
+def test_a_flared_proposal_is_normalised_and_reaches_a_funnels_mouth():
+    generator = torch.Generator().manual_seed(0)
+    neck, rest = torch.randn(2, 20_000, generator=generator, dtype=torch.float64)
+    points = torch.stack([rest * (0.5 * neck).exp() + neck, neck], 1)
+    for proposal in (Flared.fit(points[:750]), flared_mixture(points[:750], generator)):
+        draws, log_q = proposal.sample(20_000, generator)
+        torch.testing.assert_close(proposal.log_prob(draws), log_q)
+        x, s = draws.unbind(1)
+        log_p = Normal(s, (0.5 * s).exp()).log_prob(x) + Normal(0.0, 1.0).log_prob(s)
+        weights = (log_p - log_q).exp()
+        assert abs(weights.mean() - 1) < Z * weights.std() / math.sqrt(20_000)
+        assert weights.max() < 10
+
+
+def test_volatility_takes_only_returns_and_a_stationary_prior():
+    with raises(ValueError, "out-of-range", "phi_prior"):
+        torchsmc.models.StochasticVolatility(phi_prior=Normal(0.0, 1.0))
+    with raises(torchsmc.DataError, "batch-form"):
+        make_filter(torchsmc.models.StochasticVolatility()).fit(torch.ones(5, 2))
