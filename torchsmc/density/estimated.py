@@ -36,10 +36,10 @@ class EstimatedPast(Past):
 
     def remember(self, positions: Tensor, carried: Carried | None) -> None:
         """Copies of a particle take the filters of one of them."""
-        assert carried is not None and carried.states is not None
+        assert carried is not None
         digests, places = _distinct(positions)
         own = _of_particles(carried, places)
-        self._found[:] = [_Found(digests, own.states["log_likelihood"].sum(0), own)]
+        self._found[:] = [_Found(digests, _states(own)["log_likelihood"].sum(0), own)]
 
     def carried(self, positions: Tensor) -> Carried:
         digests = self._estimate(positions)
@@ -47,7 +47,7 @@ class EstimatedPast(Past):
         states = map_batch(lambda x: x.new_empty(len(x), len(digests), *x.shape[2:]), first.states)
         for found in self._found:
             known, places = found.places_of(digests)
-            for name, values in _of_particles(found.carried, places).states.items():
+            for name, values in _states(_of_particles(found.carried, places)).items():
                 states[name].index_copy_(1, known, values)
         return first._replace(states=states)
 
@@ -85,6 +85,11 @@ class EstimatedPast(Past):
             scanned, carried = carry_on(self.scanner, theta, self.layout, earlier)
             self._found.append(_Found(distinct, scanned.total, carried))
         return digests
+
+
+def _states(carried: Carried) -> dict[str, Tensor]:
+    assert carried.states is not None
+    return carried.states
 
 
 def _of_particles(carried: Carried, places: Tensor) -> Carried:

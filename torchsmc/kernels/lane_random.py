@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 from llvmlite import ir
 
 from torchsmc.kernels.emitter import Array, Emitter, Index
 from torchsmc.kernels.lanes import Lanes
+from torchsmc.kernels.values import Value
 
 #: For each lane: the generator's 32-bit words, and a routine's arguments and result.
 NUM_WORDS, NUM_EXCHANGED = 4, 3
@@ -15,6 +17,10 @@ _SMALL_MEAN = 64
 # No draw needs so many turns of a loop, but one of absurd arguments must end too.
 _MOST_TURNS = 400
 _WORD = ir.IntType(32)
+
+
+def _log_factorial(k: Lanes) -> Lanes:
+    return cast(Lanes, cast(Value, k + 1).lgamma())
 
 
 class LaneRandom:
@@ -86,7 +92,7 @@ class LaneRandom:
             """Hörmann's (1993) PTRS."""
             b, log_rate = 0.931 + 2.53 * rate.sqrt(), rate.log()
             hat = -0.059 + 0.02483 * b, b, rate + 0.43, 1.1239 + 1.1328 / (b - 3.4)
-            return self._under_hat(*hat, lambda k: k * log_rate - rate - (k + 1).lgamma())
+            return self._under_hat(*hat, lambda k: k * log_rate - rate - _log_factorial(k))
 
         rate = (rate < 0).select(math.nan, rate)
         return self._by_size(
@@ -105,7 +111,7 @@ class LaneRandom:
             sd, mode, log_odds = (mean * (1 - p)).sqrt(), (mean + p).floor(), odds.log()
 
             def log_mass(k: Lanes) -> Lanes:
-                ways = (k + 1).lgamma() + (count - k + 1).lgamma()
+                ways = _log_factorial(k) + _log_factorial(count - k)
                 return (k > count).select(-math.inf, k * log_odds - ways)
 
             b, peak = 1.15 + 2.53 * sd, log_mass(mode)
@@ -143,7 +149,7 @@ class LaneRandom:
             mass = mass * (a * (1 / k).spread(width) - s)
             return left - mass.clamp_min(0), mass, (left > 0).select(found + 1, found), k + 1
 
-        start = left, first, zero, zero.spread(1) + 1
+        start: tuple[Lanes, ...] = left, first, zero, zero.spread(1) + 1
         return self._emitter.repeat((0, _MOST_TURNS), count_on, start, lambda now: now[0])[1][2]
 
     def _under_hat(

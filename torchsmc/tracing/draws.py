@@ -21,6 +21,11 @@ LAWS = {
     aten.binomial.default: "binomial",
     aten._standard_gamma.default: "gamma",
 }
+_DRAWS: dict[str, Callable[..., Tensor]] = {
+    "poisson": torch.poisson,
+    "binomial": torch.binomial,
+    "gamma": private.standard_gamma,
+}
 #: Takes one of the `LAWS`' names, a tensor like the result, and the law's arguments.
 Source = Callable[..., Tensor]
 
@@ -80,10 +85,7 @@ class Seeded:
         is_valid = (first >= 0) & (first < math.inf)
         if law == "binomial":
             is_valid = is_valid & (last >= 0) & (last <= 1)
-        draw = {"poisson": torch.poisson, "binomial": torch.binomial}.get(
-            law, private.standard_gamma
-        )
-        drawn = draw(*(each.where(is_valid, 1) for each in arguments), **own)
+        drawn = _DRAWS[law](*(each.where(is_valid, 1) for each in arguments), **own)
         return drawn.where(is_valid, math.nan)
 
 
