@@ -15,9 +15,9 @@ from torchsmc.errors import import_extra
 from torchsmc.plots.predictions import prediction_from
 from torchsmc.problems import Problem
 from torchsmc.regression.checking.rows import predictors
-from torchsmc.regression.checking.run import outcome_name
 from torchsmc.regression.design import design_of
 from torchsmc.regression.fit import TableFit, run_of
+from torchsmc.regression.summary import outcome_name
 from torchsmc.results.checks.result import (
     FALSE_ALARM_RATE,
     Check,
@@ -61,7 +61,7 @@ def _loo(fit: TableFit, data: TableData, options: dict[str, Any]) -> Loo | str:
 
 def _page(fit: TableFit, check: Check, loo: Loo | str, files: Sequence[Path]) -> Page:
     design = design_of(fit)
-    page = Page(f"{design.family.capitalize()} regression of {outcome_name(design)}")
+    page = Page(f"{design.likelihood.label.capitalize()} regression of {outcome_name(design)}")
     if design.formula:
         page.paragraph(f"Formula: {design.formula}")
     page.paragraph(f"Checked on {show(file.name for file in files)}.")
@@ -116,7 +116,7 @@ def _add_simulations(page: Page, check: Check, has_groups: bool) -> None:
 
 def _add_predictions(page: Page, fit: TableFit, check: Check) -> None:
     design = design_of(fit)
-    numbers = [i for own in design.predictors for i in chain(*own.products, own.others)]
+    numbers = [i for own in design.predictors for i in chain(*own.products, *own.others)]
     in_terms = {name for i in numbers for name in design.features[i].columns}
     names = [name for name in predictors(design) if name in in_terms]
     if names:

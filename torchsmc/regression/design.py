@@ -12,6 +12,7 @@ import torch
 from torchsmc.data.batch import Batch
 from torchsmc.families import family_type
 from torchsmc.families.base import Classes, Family
+from torchsmc.families.censoring import Censored
 from torchsmc.problems import Entry, Problem
 from torchsmc.regression.coding import Coding
 from torchsmc.regression.groups.blocks import EffectBlock
@@ -20,6 +21,8 @@ from torchsmc.regression.terms.base import Names, Place, Term
 from torchsmc.regression.terms.coefficients import Coefficients, Predictor
 from torchsmc.regression.terms.constants import Constant, Cutpoints
 from torchsmc.regression.terms.groups import Varying
+from torchsmc.regression.terms.learnt import LearntScale
+from torchsmc.regression.terms.shrunk import Shrunk, monomial_of
 from torchsmc.regression.variables import Reader, Variable
 from torchsmc.regression.vetting import vetted
 from torchsmc.tables.cells import count, show
@@ -58,17 +61,26 @@ class Design:
     is_growing: bool = False
     #: Of the stored rows. They are float64 only where float32 would change the result.
     dtype: str = "<f4"
+    #: With `family`, the arguments of `family_type`.
+    link: str | None = None
+    addition: str | None = None
 
     @property
     def target(self) -> Variable:
         return self.roles["target"]
 
+    @property
+    def _kind(self) -> type[Family]:
+        return family_type(self.family, self.link, self.addition)
+
     @cached_property
     def likelihood(self) -> Family:
-        kind = family_type(self.family)
+        kind = self._kind
         predicted = tuple(predictor.parameter for predictor in self.predictors[1:])
         if issubclass(kind, Classes):
             return kind(len(self.target.levels or ()), predicted=predicted)
+        if issubclass(kind, Censored):
+            return vetted(kind(predicted=predicted, unit=self.target.scale))
         return vetted(kind(predicted=predicted))
 
     @property
@@ -78,28 +90,33 @@ class Design:
     @property
     def target_units(self) -> tuple[float, float]:
         """The centre and scale that take the model's predictions to the user's."""
-        return (self.target.centre, self.target.scale) if self.likelihood.has_units else (0.0, 1.0)
+        return (self.target.centre, self.target.scale) if self.likelihood.is_scaled else (0.0, 1.0)
 
     @cached_property
     def terms(self) -> list[Term]:
         """In the order of their columns, and of their lines in the summary."""
         family, (centre, scale), names = self.likelihood, self.target_units, Names()
         offset = self.roles["offset"].centre if "offset" in self.roles else 0.0
-        first, units = (
-            Place("", scale, centre - offset, names),
-            {p.name: p for p in family.parameters},
-        )
-        terms = list(self._terms_of(self.predictors[0], first))
-        for predictor in self.predictors[1:]:
-            shift = math.log(scale) if units[predictor.parameter].has_units else 0.0
-            terms += self._terms_of(predictor, Place(predictor.parameter, 1.0, shift, names))
+        of_target, units = Place("", scale, centre, names), {p.name: p for p in family.parameters}
+        # A target that is scaled under a log link only shifts its predictor.
+        unit, shift = (scale, centre) if family.has_units else (1.0, math.log(scale))
+        first = Place("", unit, shift - offset, names)
+        places = {"": first}
+        for name in family.predicted:
+            places[name] = Place(
+                name, 1.0, math.log(scale) if units[name].has_units else 0.0, names
+            )
+        terms = [term for p in self.predictors for term in self._terms_of(p, places[p.parameter])]
         if family.target == "ranks":
             terms.append(Cutpoints(cast(Coefficients, terms[0]), self.classes))
         else:
-            terms += (Constant(parameter, first) for parameter in family.constants)
+            terms += (Constant(parameter, of_target) for parameter in family.constants)
         for k, block in enumerate(self.blocks):
             grouping, intercept = self.groupings[block.grouping], self._intercept_name(block)
-            terms.append(Varying(f"group{k}", block, grouping, self.features, first, intercept))
+            place = places[block.parameter]
+            if family.has_many_predictors:
+                place = replace(place, parameter=self.classes[1 + block.line])
+            terms.append(Varying(f"group{k}", block, grouping, self.features, place, intercept))
         return terms
 
     @cached_property
@@ -111,6 +128,12 @@ class Design:
     def varying(self) -> list[Varying]:
         """One for each of the `blocks`, and of the model's groups."""
         return [term for term in self.terms if isinstance(term, Varying)]
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it has group terms, and also more than one predictor of plain terms."""
+        is_plain = len(self.predictors) == 1 and not self.predictors[0].has_scales
+        return bool(self.blocks) and (self.likelihood.has_many_predictors or not is_plain)
 
     @cached_property
     def column_names(self) -> list[str]:
@@ -157,7 +180,7 @@ class Design:
 
         `groups`, if given, code the groupings' factors.
         """
-        roles, is_binary = self.roles_read(with_target), family_type(self.family).target == "binary"
+        roles, is_binary = self.roles_read(with_target), self._kind.target == "binary"
         levels = [
             Levels(v.name, 0, v.levels, is_binary and v is roles.get("target"))
             if v.levels
@@ -168,7 +191,7 @@ class Design:
             [*self.features, *self.groupings.factors],
             [*levels, *(groups or self.groupings.levels)],
         )
-        return Reader(table, self.family, roles, others, levels, **options)
+        return Reader(table, self._kind, roles, others, levels, **options)
 
     def encode(self, values: np.ndarray, with_target: bool = True) -> np.ndarray:
         """Rows as they are stored, from the `[rows, variables]` of a reader."""
@@ -184,10 +207,10 @@ class Design:
         if with_target and self.positive and self.target.levels:
             is_positive = np.isin(self.target.levels, self.positive)
             stored[:, 0] = is_positive[values[:, 0].astype(np.intp)]
-        if not any(variable.basis for variable in variables):
+        if not any(variable.stored_basis for variable in variables):
             return stored
         return np.column_stack([
-            (v.basis.columns(raw).T - v.basis.centres) / v.basis.scales if v.basis else column
+            v.stored_basis.standardised(raw, stored.dtype) if v.stored_basis else column
             for v, raw, column in zip(variables, values.T, stored.T, strict=True)
         ])  # fmt: skip
 
@@ -215,7 +238,8 @@ class Design:
         roles = list(self.roles_read(with_target))
         parts = {"x": self.expand(stored[:, len(roles) :])}
         if with_target:
-            parts["y"] = stored[:, :2] if "companion" in roles else stored[:, 0]
+            width = self.likelihood.response_columns
+            parts["y"] = stored[:, :width] if width > 1 else stored[:, 0]
         parts |= {r: stored[:, roles.index(r)] for r in ("weights", "offset") if r in roles}
         if self.blocks:
             codes = self.groupings.decode(stored)
@@ -257,17 +281,19 @@ class Design:
         return cls(**state)
 
     def _terms_of(self, predictor: Predictor, place: Place) -> Iterator[Term]:
-        classes = self.classes if self.likelihood.has_many_predictors else []
-        term: Term = Coefficients(predictor, self.features, place, self.likelihood, classes)
+        if self.likelihood.has_many_predictors:
+            place = replace(place, classes=self.classes[1:])
+        term: Term = Coefficients(predictor, self.features, place, self.likelihood)
         yield term
+        for kind, columns in predictor.learnt.items():
+            yield LearntScale(kind, [column - 1 for column in columns], place)
         starts = np.cumsum([0, *(feature.stored_width for feature in self.features)]).tolist()
-        for i in predictor.others:
-            feature, place = (
-                self.features[i],
-                replace(place, start=place.start + len(term.column_names)),
-            )
-            assert feature.basis and feature.basis.term
-            yield (term := feature.basis.term(feature.name, slice(*starts[i : i + 2]), place))
+        plain = ([self.features[i] for i in own] for own in predictor.products)
+        spanned = {monomial_of(own) for own in plain if not any(v.stored_width > 1 for v in own)}
+        for own in predictor.others:
+            place = replace(place, start=place.start + len(term.column_names))
+            features, stored = [self.features[i] for i in own], [starts[i] for i in own]
+            yield (term := Shrunk(features, stored, place, spanned))
 
     def _intercept_name(self, block: EffectBlock) -> str:
         """A column named "intercept" keeps its name, as among the coefficients."""

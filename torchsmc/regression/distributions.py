@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
+from torchsmc.core.half_student import HalfStudentT
 from torchsmc.errors import ArgumentError
 from torchsmc.families.parameters import LOGIT, Parameter
-from torchsmc.models.multilevel.groups import HalfStudentT
 
 #: Distributions that can be saved, with their arguments as torch names them.
 Allowed = Mapping[str, Sequence[str]]
@@ -23,6 +23,9 @@ OF_COEFFICIENTS = {
     "Cauchy": ("loc", "scale"),
     "Laplace": ("loc", "scale"),
 }
+#: Their scale is a parameter, which all the slopes of a predictor that have them share.
+LEARNT: Allowed = {"horseshoe": (), "ridge": ()}
+OF_SLOPES = {**OF_COEFFICIENTS, **LEARNT}
 OF_POSITIVES = {
     "HalfNormal": ("scale",),
     "HalfCauchy": ("scale",),
@@ -32,7 +35,8 @@ OF_POSITIVES = {
     "LogNormal": ("loc", "scale"),
 }
 OF_CHANCES = {"Beta": ("concentration1", "concentration0")}
-_ARGUMENTS = OF_COEFFICIENTS | OF_POSITIVES | OF_CHANCES
+OF_BOUNDED = {"Uniform": ("low", "high")}
+_ARGUMENTS = OF_COEFFICIENTS | OF_POSITIVES | OF_CHANCES | OF_BOUNDED
 #: The name of a distribution, and then its arguments.
 Prior = Sequence[Any]
 
@@ -45,10 +49,19 @@ class Priors:
     intercept: float
     by_name: dict[str, Prior] = field(default_factory=dict)
 
+    def standardised(self, name: str, unit: float, default: Prior) -> Prior:
+        """As `of_positive`, in plain data."""
+        return divided(self.by_name[name], unit) if name in self.by_name else default
+
     def of_positive(self, name: str, unit: float, default: Distribution) -> Distribution:
         """Standardised, for the line that is `unit` times a positive parameter."""
         if name not in self.by_name:
             return default
+        if isinstance(default, distributions.Uniform):
+            (_, low, high), (_, least, most) = self.by_name[name], as_plain(default)
+            if not least - 1e-6 < low < high < most + 1e-6:
+                cause = f"the prior of {name!r} must be a range within {least:g} to {most:g}"
+                raise ArgumentError(cause, kind="prior", parameter=name)
         return make_prior(self.by_name[name] if unit == 1 else divided(self.by_name[name], unit))
 
 
@@ -82,7 +95,9 @@ class _Entrywise(Distribution):
 
 def allowed_for(parameter: Parameter) -> Allowed:
     """For a family's later parameter that has no terms."""
-    return OF_CHANCES if parameter.link is LOGIT else OF_POSITIVES
+    if parameter.link is LOGIT:
+        return OF_CHANCES
+    return OF_BOUNDED if parameter.link and parameter.link.name == LOGIT.name else OF_POSITIVES
 
 
 def joint_prior(entries: Sequence[Prior]) -> Distribution:
@@ -126,7 +141,7 @@ def checked_prior(key: str, given: Distribution | str, allowed: Allowed) -> Prio
     ):
         kind = next((kind for kind in allowed if kind.lower() == found[1].lower()), "")
         with suppress(ValueError):
-            prior = [kind, *map(float, found[2].split(","))]
+            prior = [kind, *map(float, found[2].split(",") if found[2] else ())]
     kind, *values = prior
     if kind not in allowed or len(values) != len(allowed[kind]):
         forms = ", ".join(f"{kind}({', '.join(names)})" for kind, names in allowed.items())

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, InferenceError
 from torchsmc.problems import Problem, option
 from torchsmc.regression.checks import VAGUE_SHARE
 from torchsmc.regression.design import Design
@@ -60,7 +62,7 @@ def refuse_ties(design: Design, priors: Priors, y: np.ndarray, posterior: Poster
 
 def rounding(design: Design, posterior: Posterior, y: np.ndarray) -> Iterator[Problem]:
     family, unit = design.likelihood, design.target_units[1]
-    step = float(np.finfo(y.dtype).eps * (np.median(np.abs(y)) if family.has_units else 1))
+    step = float(np.finfo(y.dtype).eps * (np.median(np.abs(y)) if family.is_scaled else 1))
     if not family.is_discrete and (noise := _noise(design, posterior, 0.5)) < _ROUNDINGS * step:
         name = design.target.name
         yield Problem(
@@ -134,7 +136,7 @@ def unbounded(design: Design, priors: Priors, posterior: Posterior) -> Iterator[
 def tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Iterator[Problem]:
     """A scale with terms can vanish in some rows alone, such as a level whose values are equal."""
     family, name = design.likelihood, design.target.name
-    if not family.has_units or family.parameters[1].name not in family.predicted:
+    if not any(p.has_units and p.name in family.predicted for p in family.parameters):
         return
     term = design.coefficients[1]
     if not term.regressors:
@@ -151,6 +153,22 @@ def tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Itera
             f"Merge their level with another, or give {parameter} fewer terms",
             name,
         )
+
+
+@contextmanager
+def naming_collapse(design: Design) -> Iterator[None]:
+    """Such a scale may also shrink until the sampler gives up."""
+    try:
+        yield
+    except InferenceError as error:
+        if error.kind != "improper-posterior" or not design.likelihood.predicted:
+            raise
+        parameter, name = design.likelihood.predicted[0], design.target.name
+        remedy = (
+            f"Does a level have only tied values of {name!r}? Merge it with another, or give "
+            f"{parameter} fewer terms"
+        )
+        raise InferenceError(replace(error.problem, parameter=name, remedy=remedy)) from None
 
 
 def _noise(design: Design, posterior: Posterior, level: float) -> float:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from torchsmc import families
 from torchsmc.errors import DataError
 from torchsmc.problems import Problem, did_you_mean, option
 from torchsmc.regression.coding import Coding, count_regressors
@@ -11,7 +10,9 @@ from torchsmc.regression.compile import Draft
 from torchsmc.regression.formula.syntax import FormulaError, Node, parse
 from torchsmc.regression.formula.terms import groupings_in
 from torchsmc.regression.groups.blocks import EffectBlock
+from torchsmc.regression.left_side import Choice
 from torchsmc.regression.schema import check_width
+from torchsmc.regression.terms.basis import bases
 from torchsmc.regression.terms.coefficients import Predictor
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.cells import fold, show
@@ -24,7 +25,7 @@ Notes = list[Problem]
 @dataclass
 class Plan:
     #: None until the rows show whether the target has two values.
-    family: str | None
+    choice: Choice | None
     roles: dict[str, Draft]
     features: list[Draft]
     predictors: list[Predictor]
@@ -64,6 +65,12 @@ def count_groupings(formula: str | None) -> int:
     return len({frozenset(map(fold, names_in([node]))) for node in written})
 
 
+def has_one_plain_predictor(formula: str | None) -> bool:
+    _, right, *later = sides(Request(formula))
+    shrunk = [name for name, kind in bases().items() if kind.is_shrunk]
+    return not (later or any(node.is_call(*shrunk) for node in right.walk()))
+
+
 def names_in(nodes: Iterable[Node]) -> list[str]:
     return list(dict.fromkeys(n.value for node in nodes for n in node.walk() if n.kind == "name"))
 
@@ -79,28 +86,30 @@ def check_plan_width(
     terms = [
         pair
         for p in predictors
-        for own in [[*p.products, *([i] for i in p.others)]]
+        for own in [p.products + p.others]
         for pair in zip(own, count_regressors(features, own, p.intercept), strict=True)
     ]
     for term, width in terms:
         widest = max(
-            (features[i] for i in term), key=lambda v: len(v.levels or ()) or v.stored_width
+            (features[i] for i in term),
+            key=lambda v: len(v.levels or ()) or (v.basis.size if v.basis else 1),
         )
         widths[widest.columns[0]] = widths.get(widest.columns[0], 0) + width
     check_width(widths, limit, refusals, {v.name for v in features if v.levels})
 
 
 def check_predicted(
-    family: str, predictors: Sequence[Predictor], features: Sequence[Variable] = ()
+    choice: Choice, predictors: Sequence[Predictor], features: Sequence[Variable] = ()
 ) -> list[Predictor]:
     """In the order of the family's parameters. Given `features`, their intercepts are checked."""
-    allowed = {p.name: p for p in families.family_type(family).parameters[1:] if p.link}
+    allowed = {p.name: p for p in choice.kind.parameters[1:] if p.link}
     first, *later = predictors
     for predictor in later:
         if (name := predictor.parameter) not in allowed:
             has = f"It has {show(allowed)}" if allowed else f"Choose another {option('family')}"
+            has = "Write se(error, sigma=TRUE)" if choice.addition == "se" else has
             raise DataError(
-                f"a {family} fit has no parameter {name!r} that can have terms",
+                f"a {choice.family} fit has no parameter {name!r} that can have terms",
                 kind="unknown-parameter",
                 parameter=name,
                 remedy=did_you_mean(name, allowed) or has,

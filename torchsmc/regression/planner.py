@@ -5,76 +5,62 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 
-from torchsmc import families
-from torchsmc.errors import ArgumentError, DataError
+from torchsmc.errors import DataError
 from torchsmc.models.multilevel.limits import check_num_groupings
-from torchsmc.problems import Problem, did_you_mean, option
+from torchsmc.problems import Problem, option
 from torchsmc.regression.compile import Compiler, Draft
 from torchsmc.regression.formula import calls
+from torchsmc.regression.formula.smooths import spelled_out
 from torchsmc.regression.formula.syntax import FormulaError, Node
 from torchsmc.regression.formula.terms import Product, Terms, expand, groupings_in
 from torchsmc.regression.groups.blocks import EffectBlock, merge_blocks
+from torchsmc.regression.left_side import Choice, LeftSide, named_family
 from torchsmc.regression.plan import Notes, Plan, check_plan_width, check_predicted, names_in, sides
 from torchsmc.regression.schema import Schema, check_width
 from torchsmc.regression.suspects import suspect_quantity
 from torchsmc.regression.terms.coefficients import Predictor
-from torchsmc.regression.variables import Variable
-from torchsmc.tables.cells import readings, show
+from torchsmc.tables.cells import show
 from torchsmc.tables.files import Table
 from torchsmc.tables.options import Request
 from torchsmc.tables.refusals import Refusals
 from torchsmc.tables.source import Source, is_unnamed
 
 
-def make_plan(table: Table, request: Request, refusals: Refusals, notes: Notes) -> Plan:
+def make_plan(
+    table: Table, request: Request, refusals: Refusals, notes: Notes, is_proportion: bool = False
+) -> Plan:
     """Columns that cannot be used go to `refusals`, and their terms are left out."""
     try:
-        return _Planner(table, request, refusals, notes).plan()
+        return _Planner(table, request, refusals, notes).plan(is_proportion)
     except FormulaError as error:
         raise error.pointing_into(request.formula) from None
-
-
-def _chosen_family(request: Request) -> str | None:
-    if request.family is None:
-        return None
-    if (family := families.family_name(str(request.family))) not in families.names():
-        raise ArgumentError(
-            f"the family must be one of {families.names()}, got {request.family!r}",
-            kind="unknown-choice",
-            parameter="family",
-            remedy=did_you_mean(request.family, families.names()),
-        )
-    if request.positive is not None and families.family_type(family).target != "binary":
-        cause = f"{option('positive')} is for logistic and probit fits, not {family}"
-        raise ArgumentError(cause, kind="conflict", parameter="positive")
-    return family
-
-
-def _target_kind(family: str | None) -> str | None:
-    return family and families.family_type(family).target
 
 
 class _Planner:
     def __init__(self, table: Table, request: Request, refusals: Refusals, notes: Notes):
         self._table, self._source, self._request = table, table.sources[0], request
         self._refusals, self._notes = refusals, notes
-        self._family, (target, *written) = _chosen_family(request), sides(request)
+        named_family(request)
+        target, *written = sides(request)
         right, *later = (_resolved(side, self._source) for side in written[::2])
         self._left = _resolved(target, self._source).unwrapped()
         self._named = set(names_in([right, *later]))
         self._weights = [Node("name", name) for name in self._find(filter(None, [request.weights]))]
-        refusals.needed.update(names_in([self._left, *self._weights, *groupings_in(right)]))
+        groupings = [node for side in (right, *later) for node in groupings_in(side)]
+        refusals.needed.update(names_in([self._left, *self._weights, *groupings]))
         self._terms = self._expand(right)
-        check_num_groupings(len({frozenset(group.factors) for group in self._terms.groups}))
         #: The terms of each parameter, with the first one's under no name.
         self._by_parameter = {"": self._terms}
         for parameter, side in zip(written[1::2], later, strict=True):
             self._add_parameter(parameter, self._expand(side))
+        self._written_groups = [(k, g) for k, own in self._by_parameter.items() for g in own.groups]
+        check_num_groupings(len({frozenset(group.factors) for _, group in self._written_groups}))
         nodes = [self._left, *self._weights, *self._terms.offsets]
+        nodes += [node for own in self._by_parameter.values() for node in self._in_groups(own)]
         nodes += [
             node for own in self._by_parameter.values() for term in own.terms for node in term
         ]
-        used = names_in([*nodes, *self._in_groups(self._terms)])
+        used = names_in(nodes)
         if not used:
             raise FormulaError("the target uses no column", self._left.at)
         categorical = set(self._find(request.categorical))
@@ -84,25 +70,24 @@ class _Planner:
         self._schema = Schema(table, used)
         self._compiler = Compiler(self._source, self._schema, categorical, request.max_levels)
 
-    def plan(self) -> Plan:
+    def plan(self, is_proportion: bool) -> Plan:
         for value in (*self._table.reading.missing, *self._table.reading.not_missing):
             if (name := value.rpartition("=")[0]) and not self._source.has(name):
                 cause = f"took {value!r} as a value in any column: none is named {name!r}"
                 self._notes.append(Problem("unknown-column", cause, parameter=name))
-        family, roles = self._target()
-        if self._weights:
-            roles["weights"] = self._compiler.number(self._weights[0])
+        given = self._compiler, self._request, next(iter(self._weights), None), is_proportion
+        choice, roles = LeftSide(self._left, *given).read()
         if offsets := self._terms.offsets:
             parts = tuple(calls.arguments(offset, ["x"])["x"] for offset in offsets)
             total = Node("+", None, parts, " + ".join(part.text for part in parts), parts[0].at)
             roles["offset"] = self._compiler.number(total if len(parts) > 1 else parts[0])
-        self._check_terms(family)
+        self._check_terms(choice and choice.kind.target)
         features, numbered = self._features(roles["target"])
         predictors = [
             self._predictor(name, terms.intercept, products, features)
             for (name, terms), products in zip(self._by_parameter.items(), numbered, strict=False)
         ]
-        check_predicted(family or "linear", predictors)  # a logistic fit is refused later
+        check_predicted(choice or Choice("linear"), predictors)  # a logistic fit is refused later
         seen = [
             replace(d.variable, levels=d.factor.levels.labels) if d.factor else d.variable
             for d in features
@@ -110,33 +95,22 @@ class _Planner:
         check_plan_width(seen, predictors, self._request.max_columns, self._refusals)
         has_terms = bool(self._terms.terms) or self._request.formula is None
         groups = self._groups(roles["target"], features, numbered[len(predictors) :])
-        return Plan(family, roles, features, predictors, has_terms, *groups)
+        return Plan(choice, roles, features, predictors, has_terms, *groups)
 
     def _add_parameter(self, parameter: Node, terms: Terms) -> None:
         if parameter.kind != "name" or parameter.value in self._by_parameter:
             raise FormulaError(
                 "after ; comes another parameter, as in y ~ x; sigma ~ g", parameter.at
             )
-        if others := [*terms.offsets, *(group.node for group in terms.groups + self._terms.groups)]:
-            raise FormulaError(
-                f"where {parameter.value} has terms, it takes no offset, and no parameter takes "
-                "group terms. Use C(g) for a grouping",
-                others[0].at,
-            )
+        if terms.offsets:
+            cause = f"an offset goes with the target's own terms, and not with {parameter.value}'s"
+            raise FormulaError(cause, terms.offsets[0].at)
         self._by_parameter[parameter.value] = terms
 
-    def _check_terms(self, family: str | None) -> None:
-        groups = self._terms.groups
-        if _target_kind(family) == "ranks" and not self._terms.intercept:
+    def _check_terms(self, target: str | None) -> None:
+        if target == "ranks" and not self._terms.intercept:
             cause = "an ordinal fit needs its intercepts, which are the cutpoints"
             raise DataError(cause, kind="no-intercept")
-        if _target_kind(family) == "classes" and groups:
-            raise FormulaError(
-                "group effects need one linear predictor, and a multinomial fit has one for each "
-                f"class. Use {option('family', 'ordinal')} for ranked classes, or "
-                f"{option('positive')} to set one against the rest",
-                groups[0].node.at,
-            )
         for name, own in self._by_parameter.items():
             if not (own.intercept or own.terms or own.groups):
                 cause = f"{name or 'the formula'} has no intercept and no terms: nothing to fit"
@@ -145,13 +119,15 @@ class _Planner:
     def _predictor(
         self, parameter: str, intercept: bool, products: list[list[int]], features: list[Draft]
     ) -> Predictor:
-        others = [i for term in products for i in term if _is_own_term(features[i])]
-        for i in others:
-            if self._terms.groups or any(i in term and len(term) > 1 for term in products):
-                name = features[i].variable.name
-                cause = f"{name} cannot be in an interaction, or in a formula with group terms"
-                raise DataError(cause, kind="formula", parameter=name)
-        return Predictor(parameter, [t for t in products if t[0] not in others], intercept, others)
+        others = [term for term in products if any(features[i].variable.is_shrunk for i in term)]
+        for term in others:
+            if bases := [
+                features[i].variable.name for i in term if features[i].variable.stored_basis
+            ]:
+                cause = f"{bases[0]} cannot multiply a smooth"
+                raise DataError(cause, kind="formula", parameter=bases[0], remedy="Use te(x, z)")
+        plain = [term for term in products if term not in others]
+        return Predictor(parameter, plain, intercept, others)
 
     @staticmethod
     def _in_groups(terms: Terms) -> list[Node]:
@@ -163,7 +139,7 @@ class _Planner:
         factors: dict[object, tuple[int, Draft]] = {}
         groupings: dict[frozenset[int], list[int]] = {}
         blocks = []
-        for group, terms in zip(self._terms.groups, varying, strict=True):
+        for (parameter, group), terms in zip(self._written_groups, varying, strict=True):
             own = []
             for node in group.factors:
                 draft = self._compiler.grouping(node)
@@ -172,15 +148,12 @@ class _Planner:
                     raise DataError(cause, kind="target-as-term", parameter=node.label)
                 own.append(factors.setdefault(draft.identity, (len(factors), draft))[0])
             groupings.setdefault(frozenset(own), list(dict.fromkeys(own)))
-            if any(_is_own_term(features[i]) for term in terms for i in term):
-                raise FormulaError("only plain terms can vary with a grouping", group.node.at)
             if not (terms or group.intercept):
                 self._refusals.check()
                 raise FormulaError("this group term has no effects", group.node.at)
             number = list(groupings).index(frozenset(own))
-            blocks.append(
-                (EffectBlock(number, terms, group.intercept, group.correlated), group.node)
-            )
+            block = EffectBlock(number, terms, group.intercept, group.correlated, [], parameter)
+            blocks.append((block, group.node))
         drafts = [draft for _, draft in factors.values()]
         return drafts, list(groupings.values()), merge_blocks(blocks, features)
 
@@ -200,6 +173,7 @@ class _Planner:
             return [Node("name", n) for n in names if n not in taken and not is_unnamed(n)]
 
         found = expand(right, others)
+        found.terms = spelled_out(found)
         # Excluding n drops n and n:x, but not log(n), which the user has asked for.
         bare = {Node("name", name) for name in excluded}
         found.terms = [term for term in found.terms if bare.isdisjoint(term)]
@@ -212,52 +186,10 @@ class _Planner:
         )
         return found
 
-    def _target(self) -> tuple[str | None, dict[str, Draft]]:
-        left, family, compiler = self._left, self._family, self._compiler
-        if left.is_call(*calls.TARGETS):
-            own = calls.TARGETS[left.value]
-            if _target_kind(family) not in (None, _target_kind(own)):
-                raise FormulaError(f"{left.value}() is for the {own} family, not {family}", left.at)
-            names = (
-                ["successes", "failures"] if _target_kind(own) == "trials" else ["time", "event"]
-            )
-            found = calls.arguments(left, names, required=2)
-            target, companion = (compiler.number(found[name]) for name in names)
-            return family or own, {"target": target, "companion": companion}
-        if _target_kind(family) == "survival":  # with no censoring
-            always = Draft(Variable("event", ("number", 1.0)))
-            return family, {"target": compiler.number(left), "companion": always}
-        if _target_kind(family) == "trials":  # as in R, one trial a row
-            family = "logistic"
-        if family is None and left.is_call("ordered") and self._request.positive is None:
-            family = "ordinal"
-        if family and _target_kind(family) in ("ranks", "classes"):
-            return family, {"target": self._classes(family)}
-        if self._request.positive is None and not compiler.is_categorical(left):
-            return family, {"target": compiler.number(left)}
-        target = compiler.factor(left, is_binary_target=True)
-        assert target.factor
-        is_ordinal = target.factor.is_ranked and len(target.factor.order) > 2
-        if is_ordinal and family is None and self._request.positive is None:
-            return "ordinal", {"target": self._classes("ordinal")}
-        return family, {"target": target}
-
-    def _classes(self, family: str) -> Draft:
-        target = self._compiler.factor(self._left)
-        if _target_kind(family) == "ranks" and (factor := target.factor):
-            if factor.reference is not None:
-                raise FormulaError(
-                    "an ordinal target has no reference. levels=[...] sets its order", self._left.at
-                )
-            # pandas sorts unordered categories as text, with "10" before "2".
-            if not factor.is_ranked and all(map(readings, factor.order)):
-                factor.order = []
-        return target
-
     def _features(self, target: Draft) -> tuple[list[Draft], list[list[list[int]]]]:
         """And as numbers of features: the terms of each parameter, and then of each group term."""
         written = [own.terms for own in self._by_parameter.values()]
-        written += [group.terms for group in self._terms.groups]
+        written += [group.terms for _, group in self._written_groups]
         drafts: dict[object, Draft] = {}
         identities: dict[Node, object] = {}
         for node in dict.fromkeys(node for terms in written for term in terms for node in term):
@@ -324,10 +256,6 @@ class _Planner:
             self._notes.append(Problem("dates-as-days", cause, parameter=name))
 
 
-def _is_own_term(draft: Draft) -> bool:
-    return bool(draft.variable.basis and draft.variable.basis.term)
-
-
 def _resolved(node: Node, source: Source, parent: str = "") -> Node:
     """With each name spelled as the table spells it. TRUE, FALSE and pi become numbers."""
     if node.kind != "name":
@@ -336,6 +264,8 @@ def _resolved(node: Node, source: Source, parent: str = "") -> Node:
     if not source.has(node.value):
         if parent in ("keyword", "call", "list", "==", "!=") and node.text in calls.TRUTHS:
             return replace(node, kind="number", value=calls.TRUTHS[node.text])
+        if parent in ("list", "-") and node.text in calls.INFINITIES:
+            return replace(node, kind="number", value=math.inf)
         if parent in ("*", "/") and node.text in ("pi", "np.pi"):
             return replace(node, kind="number", value=math.pi)
     try:

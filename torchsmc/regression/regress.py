@@ -9,8 +9,7 @@ from torch.distributions import Distribution
 
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.plan import count_groupings
-from torchsmc.regression.samplers import choose_sampler, split_options
+from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, split_options
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE
 
@@ -20,6 +19,7 @@ def regress(
     data: TableData,
     *,
     family: str | None = None,
+    link: str | None = None,
     weights: str | None = None,
     priors: Mapping[str, Distribution | str] | None = None,
     prior_scale: float = PRIOR_SCALE,
@@ -37,10 +37,13 @@ def regress(
         data: A pandas, Polars or Arrow frame, a dict of columns, or the paths of CSV, Parquet or
             .xlsx files, which may be larger than memory.
         family: "linear", "student", "logistic", "probit", "binomial", "poisson",
-            "negative-binomial", "gamma", "weibull", "ordinal" or "multinomial". By default it is
-            binomial for `cbind()`, Weibull for `Surv()`, ordinal for ordered categories, logistic
-            for a target with two values, and otherwise linear.
-        weights: A column that says how often each row counts.
+            "negative-binomial", "gamma", "lognormal", "weibull", "beta", "beta-binomial",
+            "tweedie", "ordinal" or "multinomial". "zero-inflated-" or "hurdle-" may go before the
+            two of counts, and "hurdle-" before "gamma" and "lognormal". By default it is binomial
+            for `cbind()`, Weibull for `Surv()`, ordinal for ordered categories, logistic for a
+            target with two values, and otherwise linear.
+        link: "probit" or "cloglog" for a chance or a share, or "log" for a linear fit.
+        weights: A column that says how often each row counts, or the trials of a proportion.
         priors: By term or coefficient, in the table's units: `{"x": Normal(0, 1)}`, or as text,
             `{"sigma": "half_normal(5)", "sd(shop)": "exponential(1)"}`.
         prior_scale: The prior sd of the other coefficients, on the standardised scale.
@@ -68,8 +71,10 @@ def regress(
         300.0
     """
     reading, sampling = split_options(options)
-    choose_sampler(sampler, count_groupings(formula), sampling)
-    table = TableDataset(data, formula=formula, family=family, weights=weights, **reading)
+    choose_sampler(sampler, groupings_for_chains(formula, family, priors), sampling)
+    table = TableDataset(
+        data, formula=formula, family=family, link=link, weights=weights, **reading
+    )
     with closing(table):
         return TableFit.fit(
             table,

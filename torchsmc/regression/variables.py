@@ -9,7 +9,10 @@ import numpy as np
 import torch
 
 from torchsmc.errors import ArgumentError, DataError
-from torchsmc.families import family_type
+from torchsmc.families import registered_name
+from torchsmc.families.base import Family
+from torchsmc.families.parameters import Rule
+from torchsmc.families.ranges import family_for
 from torchsmc.problems import Problem, option
 from torchsmc.regression.formula.arithmetic import (
     Expression,
@@ -17,6 +20,8 @@ from torchsmc.regression.formula.arithmetic import (
     evaluate,
     from_json,
     is_truth,
+    needed_columns,
+    parts_of,
 )
 from torchsmc.regression.terms.basis import Basis
 from torchsmc.tables.cells import Spelling, count, show
@@ -31,6 +36,8 @@ from torchsmc.tables.zones import on_clock
 
 # The kinds of field that come as codes. A column may be both a term and a grouping.
 _CODED = ("level", "group")
+#: The kind of a column of numbers in which a missing or infinite one is NaN, and costs no row.
+OPEN_END = "open end"
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,6 @@ class Variable:
     levels: list[str] | None = None
     #: Rows at each level, with their weights.
     counts: list[float] = field(default_factory=list)
-    #: If there is one, its columns are stored in place of the number.
     basis: Basis | None = None
     #: Those that its columns had in the fitted rows. Formats before 4 have none.
     types: dict[str, ColumnType] = field(default_factory=dict)
@@ -59,13 +65,27 @@ class Variable:
         return self.expression[2] if self.expression[0] == "column" else None
 
     @property
+    def labels(self) -> list[str]:
+        """Those that the formula gives it, as `cut` does. Its values are then their numbers."""
+        return list(self.expression[2:]) if self.expression[0] == "labelled" else []
+
+    @property
     def is_text(self) -> bool:
         """Whether it is a column that was declared to be text, whose labels are then exact."""
         return self.kind is not None and any(own.kind == "text" for own in self.types.values())
 
     @property
+    def is_shrunk(self) -> bool:
+        return self.basis is not None and self.basis.is_shrunk
+
+    @property
+    def stored_basis(self) -> Basis | None:
+        """If there is one, its columns are stored in place of the number."""
+        return None if self.is_shrunk else self.basis
+
+    @property
     def stored_width(self) -> int:
-        return self.basis.size if self.basis else 1
+        return self.stored_basis.size if self.stored_basis else 1
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Variable":
@@ -78,15 +98,16 @@ class Variable:
 class Reader:
     """One pass over a table, as the values `[roles + features, rows]` of its variables.
 
-    The roles are those of "target", "companion", "weights" and "offset" that there are. The
-    companion is the second half of a target: failures, or whether a survival time is an event.
+    The roles are those of "target", "companion", "width", "weights" and "offset" that there are.
+    The companion is the second part of a target: failures, a standard error, or how it is
+    censored. The width is that of a censoring interval.
     `levels` codes each one that is categorical. Other options are those of `Scan`.
     """
 
     def __init__(
         self,
         table: Table,
-        family: str | None,
+        family: type[Family] | None,
         roles: Mapping[str, Variable],
         features: Sequence[Variable],
         levels: Sequence[Levels | None],
@@ -96,6 +117,7 @@ class Reader:
         self._variables, self._reading = [*roles.values(), *features], table.reading
         fields: dict[Expression, Field] = {}
         compared = {column for v in self._variables for column in _compared(v.expression)}
+        needed = {own[1] for v in self._variables for own in needed_columns(v.expression)}
         for i, variable in enumerate(self._variables):
             flag = f"{option('categorical')} if it holds levels"
             if variable is roles.get("target"):
@@ -105,9 +127,10 @@ class Reader:
                 own = Levels(name, 0, match, unknown=NEW) if match else None
                 own = levels[i] if kind in _CODED else own
                 remedy = flag if column == variable.expression else ""
-                fitted = variable.types.get(name)
+                is_open, fitted = kind == OPEN_END, variable.types.get(name)
+                traits = fitted, column in compared, is_open or name not in needed, is_open
                 fields.setdefault(
-                    column, Field(name, kind, own, remedy, fitted, column in compared)
+                    column, Field(name, "number" if is_open else kind, own, remedy, *traits)
                 )
         self._columns, self.width = list(fields), len(self._variables)
         self._fields = list(fields.values())
@@ -122,7 +145,7 @@ class Reader:
             for column, levels in zip(self._columns, self._levels, strict=True)
         )
         for chunk in self.scan:
-            values = chunk.values if is_plain else self._evaluate(chunk)
+            values = chunk.values if is_plain else self._evaluate(chunk, drops_gaps=True)
             self._refuse_impossible(chunk, values)
             yield chunk, values
 
@@ -132,11 +155,12 @@ class Reader:
             self.refuse(chunk, i, values[i] < 0, values[i], "is a negative weight")
         if self._family is None or "target" not in self.roles:
             return
-        for rule in family_type(self._family).rules:  # the companion follows the target
+        for rule in self._family.rules:  # the target's other parts follow it
             i = self.roles.index("target") + rule.column
-            cause = rule.cause + f", which a {self._family} fit needs" * (not rule.column)
-            bad = rule.is_broken(torch.from_numpy(np.require(values[i], requirements="W")))
-            self.refuse(chunk, i, bad.numpy(), values[i], cause, rule.remedy)
+            y = torch.from_numpy(np.require(values[i], requirements="W"))
+            if (bad := rule.is_broken(y).numpy() & chunk.usable).any():
+                advice = _advice(self._family, rule, y[chunk.usable])
+                self.refuse(chunk, i, bad, values[i], *advice)
 
     def cells(self, chunk: Chunk, columns: Iterable[Expression]) -> np.ndarray:
         """`[columns, rows]`, for those that the variables use."""
@@ -214,15 +238,18 @@ class Reader:
             if rows
         ]
 
-    def _evaluate(self, chunk: Chunk) -> np.ndarray:
+    def _evaluate(self, chunk: Chunk, drops_gaps: bool = False) -> np.ndarray:
         columns = dict(zip(self._columns, chunk.values, strict=True))
         values = np.empty((len(self._variables), len(chunk.usable)))
         for i, (variable, row) in enumerate(zip(self._variables, values, strict=True)):
             row[:] = evaluate(variable.expression, columns)
             if variable.expression[0] != "column":
-                self.refuse(chunk, i, ~np.isfinite(row), row, "is not a finite number")
+                if drops_gaps and (is_gap := np.isnan(row) & chunk.usable).any():
+                    self._drop_gaps(chunk, variable, columns, is_gap)
+                problem = "has no level" if variable.labels else "is not a finite number"
+                self.refuse(chunk, i, ~np.isfinite(row), row, problem)
             if (levels := self._levels[i]) and variable.kind not in _CODED:
-                codes = _code(levels, row, chunk.usable, variable.kind == "date")
+                codes = _code(levels, row, chunk.usable, variable)
                 seen = f"is a level that the fit never saw (it saw {show(levels.labels)})"
                 self.refuse(chunk, i, ~np.isfinite(codes), row, seen)
                 row[:] = codes
@@ -232,21 +259,59 @@ class Reader:
                 self.beyond_knots[variable.name] += int(np.count_nonzero(is_beyond))
         return values
 
+    def _drop_gaps(
+        self,
+        chunk: Chunk,
+        variable: Variable,
+        columns: Mapping[Expression, np.ndarray],
+        is_gap: np.ndarray,
+    ) -> None:
+        """Where R has NA: a branch's cell is missing, or a number lies outside a cut's breaks."""
+        for part in reversed(list(parts_of(variable.expression))):
+            if part[0] == "column":
+                lost, reason = np.isnan(columns[part]), f"missing {part[1]!r}"
+            elif part[0] == "cut":
+                lost = np.isnan(evaluate(part, columns)) & ~np.isnan(evaluate(part[1], columns))
+                reason = f"outside the breaks of {show([variable.name])}"
+            else:
+                continue
+            if (lost := lost & is_gap & chunk.usable).any():
+                self.scan.drop(chunk, lost, reason)
+                self.scan.incomplete.update(own[1] for own in columns_of(part))
+
+
+def _advice(family: type[Family], rule: Rule, y: torch.Tensor) -> tuple[str, str]:
+    """The cause and the remedy, for outcomes of which some break a rule."""
+    if rule.column:
+        return rule.cause, rule.remedy
+    skipping = f"If they are mistakes, {option('skip_bad_rows', True)} leaves such rows out"
+    other = f"{option('family', family_for(y, family))} takes such values"
+    if family.target == "trials":  # its left side would suit no other
+        other = f"Without the trials, {other}"
+    remedy = ". ".join(filter(None, [other, rule.remedy, skipping]))
+    return f"{rule.cause}, which a {registered_name(family)} fit needs", remedy
+
 
 def _compared(expression: Expression) -> list[Expression]:
     """The columns that are inside a comparison."""
-    if is_truth(expression):
-        return columns_of(expression)
-    operands = (own for own in expression[1:] if isinstance(own, tuple))
-    return [column for operand in operands for column in _compared(operand)]
+    tests = (part for part in parts_of(expression) if is_truth(part) or part[0] == "cut")
+    return [column for test in tests for column in columns_of(test)]
 
 
-def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, are_days: bool) -> np.ndarray:
+def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, own: Variable) -> np.ndarray:
     """Computed numbers as levels."""
     distinct, places = np.unique(numbers[usable], return_inverse=True)
-    labels = day_labels(distinct) if are_days else list(map(_label, distinct.tolist()))
-    codes = np.zeros(len(numbers))
-    codes[usable] = levels.codes(labels, Spelling(Reading(), levels.name))[places]
+    if given := own.labels:
+        labels = [given[int(number) - 1] for number in distinct]
+    else:
+        labels = (
+            day_labels(distinct) if own.kind == "date" else list(map(_label, distinct.tolist()))
+        )
+    codes, spelling = (
+        np.zeros(len(numbers)),
+        Spelling(Reading(not_missing=tuple(given)), levels.name),
+    )
+    codes[usable] = levels.codes(labels, spelling)[places]
     return codes
 
 

@@ -1,16 +1,23 @@
 """Running chains: with many parameters no weights survive, so each cloud is drawn anew."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
+from torchsmc.core.abilities import abilities_of
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
-from torchsmc.density.target import Geometry
+from torchsmc.density.target import Factor, Geometry
+from torchsmc.smc import laplace
 from torchsmc.smc.chains.run import draw_first, redraw
 from torchsmc.smc.discounting import discount_rows
 from torchsmc.smc.engine import Attempt, Engine, Stages
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.following import FollowMode
+from torchsmc.smc.hierarchy import declared_hierarchy
 from torchsmc.smc.state import State, Surrogate
 from torchsmc.smc.step import FoldStep, fits
 from torchsmc.smc.tempering import Path
@@ -21,6 +28,10 @@ from torchsmc.smc.weighing import Weights
 _UNFOLDED_ROWS, _ROWS_PER_SQUARED_DIMENSION = 2**19, 10
 # Of a table that will be folded, the rows on which chains find its scales and search for modes.
 _HEAD_ROWS, _HEAD_ROWS_PER_DIMENSION = 2**15, 64
+# Chains on so many rows cost little more than their own overhead.
+_FEW_ROWS = 4096
+# A log scale that is too small grows by this much more than it seems to need. Not sensitive.
+_SPARE, _MAX_WIDENINGS = 0.5, 10
 # Chains run again, for those who watch, once rows that are not folded have grown by this factor.
 _GROWTH = 8
 
@@ -44,10 +55,11 @@ class RunChains(FollowMode):
         """It gives way at its first step, if chains do not suit the posterior."""
         engine, state, kept = step.engine, step.engine.state, step.before.kept
         can_hold = kept is not None and fits(engine, (*kept, *step.block.held))
-        if step.num_before and _may_fold(step, can_hold):
-            start = state.mode.mean if state.mode else state.cloud.mean
-            found = self.advance(step, lambda: start)
-            if found and (found[0] or can_hold):
+        declared = None if step.num_before else declared_hierarchy(engine.space)
+        if (step.num_before or declared) and _may_fold(step, can_hold):
+            state.hierarchy = state.hierarchy or declared
+            found = self.advance(step, lambda: self._guess(step))
+            if found and (found[0] or (can_hold and step.num_before)):
                 yield from self.arrive(step, *found)
                 return True
         if can_hold or not (step.num_before or stream.replayable):
@@ -56,7 +68,10 @@ class RunChains(FollowMode):
         else:
             stream.require_replay("a model whose rows cannot be folded")
             after, likelihood = Surrogate(), [engine.absorbed_rows(stream), step.block]
-        if not step.num_before:
+        if declared and step.condenses and step.num_after < (step.total_rows or 0):
+            state.hierarchy = declared  # no later step needs these rows' draws
+        elif not step.num_before:
+            state.hierarchy = None
             if not draw_first(engine, likelihood, step.num_after):
                 return False
         elif step.num_after >= _GROWTH * state.cloud.tuning.get("drawn_at_rows", math.inf):
@@ -77,6 +92,19 @@ class RunChains(FollowMode):
         redraw(engine, engine.surrogate, start=mode.mean, searched=_stand_ins(engine))
         return iter(())
 
+    def find_mode(
+        self, engine: Engine, likelihood: Sequence[Factor], point: Tensor, num_rows: int
+    ) -> Geometry | None:
+        mode = super().find_mode(engine, likelihood, point, num_rows)
+        if mode is None or _widened(engine, mode) is None:
+            return mode
+        quadratic = laplace.expand(engine, likelihood, mode.mean)
+        for _ in range(_MAX_WIDENINGS):
+            if (wider := _widened(engine, mode)) is None:
+                break
+            mode = laplace.find_mode(engine, [quadratic], wider) or mode
+        return super().find_mode(engine, likelihood, mode.mean, num_rows)
+
     def move_along(self, engine: Engine, path: Path, weights: Weights) -> Stages:
         redraw(engine, path.likelihood, searched=())
         return iter(())
@@ -92,20 +120,46 @@ class RunChains(FollowMode):
         discount_rows(engine.state, discount)
         return iter(())
 
+    def _guess(self, step: FoldStep) -> Tensor:
+        state, rows = step.engine.state, step.block
+        if state.mode or "drawn_at_rows" in state.cloud.tuning:
+            return (state.mode or state.cloud).mean
+        # Scales of 1 leave standardised coefficients to the rows, and a part of those will do.
+        start = torch.zeros_like(state.cloud.mean)
+        while rows.num_rows > 2 * max(_FEW_ROWS, _HEAD_ROWS_PER_DIMENSION * len(start)):
+            rows = rows.halves()[0]
+        mode = rows is not step.block and self.find_mode(step.engine, [rows], start, rows.num_rows)
+        return mode.mean if mode else start
+
 
 def _is_worth_folding(dimension: int, num_rows: float) -> bool:
     fewest = max(_UNFOLDED_ROWS, _ROWS_PER_SQUARED_DIMENSION * dimension**2)
     return num_rows > fewest and suits_matrices(dimension)
 
 
-def _stand_ins(engine: Engine) -> list[Rows]:
-    """For the search. Far from where it was made, a quadratic says nothing."""
+def _stand_ins(engine: Engine) -> list[Rows] | None:
+    """For the search. Far from where it was made, a quadratic says nothing of most models."""
+    if (scaled := abilities_of(engine.space.model).scaled_prior) and scaled.is_log_concave:
+        return None
     sample, num_rows = engine.state.surrogate.sample, engine.state.num_rows
     return [engine.kept, sample.factors(engine.context, num_rows)[0]] if sample else []
 
 
+def _widened(engine: Engine, mode: Geometry) -> Tensor | None:
+    """Its mean, with any declared scales raised that hold their effects back.
+
+    None is lowered, since a fold must hold wherever the chains may take them.
+    """
+    if (scaling := engine.space.scaling) is None:
+        return None
+    growth = scaling.wanted_growth(mode.mean, mode.factor.square().sum(1))
+    return mode.mean + (growth + _SPARE) * (growth > 0) if growth.max() > _SPARE / 2 else None
+
+
 def _may_fold(step: FoldStep, can_hold: bool) -> bool:
-    dimension = step.engine.space.dimension
-    if step.before.kept is None or not suits_matrices(dimension):
+    space, num_rows = step.engine.space, max(step.total_rows or 0, step.num_after)
+    if step.before.kept is None or step.condenses or not suits_matrices(space.dimension):
         return False
-    return not can_hold or _is_worth_folding(dimension, max(step.total_rows or 0, step.num_after))
+    if space.scaling:  # no chains need find its scales first
+        return not can_hold or num_rows > max(_FEW_ROWS, _HEAD_ROWS_PER_DIMENSION * space.dimension)
+    return not can_hold or _is_worth_folding(space.dimension, num_rows)
