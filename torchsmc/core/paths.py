@@ -18,7 +18,7 @@ from torchsmc.core.stepping import (
     each_repeated,
     flattened,
 )
-from torchsmc.data.batch import Batch, leaves, map_batch, take
+from torchsmc.data.batch import Batch, map_batch, take
 from torchsmc.data.series import Layout
 from torchsmc.kernels.backward import run_backward
 from torchsmc.runtime import resampling, rng
@@ -39,8 +39,7 @@ class Tracker:
     is_after: bool
 
     def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
-        one = self.stepper.start(take(theta, slice(1)), take(layout.rows, slice(1)))
-        width = sum(leaf.numel() for leaf in leaves(one))
+        width = self.stepper.width(theta, layout)
         theta, weights = _thinned(theta, weights, _AFFORDABLE // (layout.num_rows * width))
         stretches = list(_stretches(layout, max(1, _HELD // (len(weights) * width))))
         firsts: list[Batch | None] = [None]

@@ -34,6 +34,9 @@ class SequenceScanner(Scanner):
     ) -> Scanned:
         return self._run(theta, layout, states, Wanted(keeps_states, keeps_rows))[0]
 
+    def try_out(self, theta: Theta, rows: Batch) -> None:
+        self._stepper.refuse_ties(theta, rows)
+
     def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
         return self._stepper.forecast(theta, layout, states)
 

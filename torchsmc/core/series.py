@@ -54,6 +54,9 @@ class Scanner(ABC):
         keeps_rows: bool = False,
     ) -> Scanned: ...
 
+    def try_out(self, theta: Theta, rows: Batch) -> None:  # noqa: B027
+        """Raise if the model's methods are wrongly written. There are as many rows as particles."""
+
     @abstractmethod
     def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
         """Outcomes `[rows, particles, ...]`, from the global RNG. The layout's own are blank."""
@@ -161,7 +164,7 @@ class Part(NamedTuple):
 
     layout: Layout
     #: Among those that are carried, or None if they begin.
-    places: Tensor | None
+    places: Tensor | slice | None
     #: Where its rows lie in the whole layout.
     rows: Tensor | slice
 
@@ -170,8 +173,8 @@ class Part(NamedTuple):
 
 
 def parts_of(layout: Layout, carried: Carried | None) -> list[Part]:
-    if carried is None:
-        return [Part(layout, None, slice(None))]
+    if carried is None or torch.equal(layout.keys, carried.keys):
+        return [Part(layout, carried and slice(None), slice(None))]
     places = carried.places_of(layout.keys)
     if (is_known := places >= 0).all() or not is_known.any():
         return [Part(layout, places if is_known.all() else None, slice(None))]
@@ -218,7 +221,7 @@ def _with_states(carried: Carried | None, part: Part, states: Batch) -> Carried:
     if (places := part.places) is None:
         states = map_batch(lambda *both: torch.cat(both), carried.states, states)
         return carried._replace(keys=torch.cat([carried.keys, part.layout.keys]), states=states)
-    if not torch.equal(part.layout.keys, carried.keys):
+    if isinstance(places, Tensor):
         states = map_batch(
             lambda old, new: old.index_copy(0, places.to(old.device), new), carried.states, states
         )

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchsmc.core import evaluation
 from torchsmc.core.model import Model
 from torchsmc.core.reading import reader_for, take_all, trial_particles
-from torchsmc.core.series import is_noisy
+from torchsmc.core.series import is_noisy, scanner_of
+from torchsmc.core.space import Space
 from torchsmc.data.batch import (
     Batch,
     count_rows,
@@ -32,6 +33,8 @@ from torchsmc.runtime.records import like
 
 # Every row is kept anyway, so a step may take this many.
 _BLOCK_ROWS = 2**24
+# No state is likely to have this many numbers, which would hide a wrong broadcast.
+_NUM_TRIED = 37
 
 
 def open_series(
@@ -73,6 +76,12 @@ def read_future(data: object, model: Model, example: Batch) -> Keyed:
     rows = _completed(example, given)
     refuse_nonfinite(covariates_of(rows))
     return Keyed(rows, keys)
+
+
+def try_out_methods(space: Space, batch: Keyed) -> None:
+    places = torch.arange(_NUM_TRIED, device="cpu") % len(batch.keys)
+    theta = space.constrain(space.landmarks(_NUM_TRIED))
+    scanner_of(space.model).try_out(theta, take(batch.rows, places))
 
 
 def blank(outcome: Batch, count: int) -> Batch:

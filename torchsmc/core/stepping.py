@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.series import Scanned
 from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, take
-from torchsmc.data.series import Layout, gaps_of, has_nan, outcome_of, with_outcome
+from torchsmc.data.series import Layout, by_row, gaps_of, has_nan, outcome_of, with_outcome
 from torchsmc.errors import ArgumentError, brief
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.supports import guarded
@@ -105,6 +106,30 @@ class Stepper:
             raise self._wrong("draw", f"an outcome of shape {_shapes(blank)}", _shapes(outcome))
         return map_batch(lambda like, own: own.to(like.dtype), blank, outcome)
 
+    def refuse_ties(self, theta: Theta, rows: Batch) -> None:
+        """Code that takes the leading axis for time would be wrong without any error."""
+
+        def results(places: slice) -> Tensor:
+            some, row = map_batch(torch.clone, take((theta, rows), places))
+            first = self.start(some, row)
+            numbers = leaves([map_batch(torch.clone, first), self.step(some, first, row, True)])
+            return torch.cat([by_row(leaf).double() for leaf in numbers], 1)
+
+        if not torch.allclose(results(slice(None))[2:], results(slice(2, None)), 1e-4, 1e-6, True):
+            raise ArgumentError(
+                f"what {self._name}.start or step gives for one particle and row changes with the "
+                "others, or from call to call",
+                kind="rows-depend",
+                parameter="step",
+                remedy="Their leading axis is not time, so take no sums or lags along it, and keep "
+                "the past in the state. A state that is random needs a StateSpaceModel",
+            )
+
+    def width(self, theta: Theta, layout: Layout) -> int:
+        """How many numbers a state has."""
+        one = self.start(take(theta, slice(1)), take(layout.rows, slice(1)))
+        return sum(leaf.numel() for leaf in leaves(one))
+
     def run(self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted) -> Run:
         like = leaves(theta)[0]
         total, each, path = (
@@ -134,10 +159,32 @@ class Stepper:
         self, theta: Theta, layout: Layout, states: Batch | None, ends: "_Table | None"
     ) -> Iterator["_Walk"]:
         """One for each time, and each group of series. The caller replaces its state."""
-        count, size = count_particles(theta), 1
-        if len(layout.keys) > 1:
-            one = self.start(take(theta, slice(1)), take(layout.rows, slice(1)))
-            size = max(1, _MOST_NUMBERS // (count * sum(leaf.numel() for leaf in leaves(one))))
+        walks = self._walks_of_one if len(layout.keys) == 1 else self._walks_of_many
+        return walks(theta, layout, states, ends)
+
+    def _walks_of_one(
+        self, theta: Theta, layout: Layout, states: Batch | None, ends: "_Table | None"
+    ) -> Iterator["_Walk"]:
+        walk, count = _Walk(), count_particles(theta)
+        # Copies, should a user's code write into them.
+        walk.theta, walk.state = map_batch(torch.clone, theta), None
+        if states is not None:
+            walk.state = map_batch(lambda leaf: leaf[0].clone(), states)
+        for time in range(layout.num_rows):
+            heartbeat.beat()
+            walk.places = slice(time, time + 1)
+            walk.row = each_repeated(take(layout.rows, walk.places), count)
+            if walk.state is None:
+                walk.state = self.start(walk.theta, walk.row)
+            yield walk
+        if ends is not None:
+            ends.values = map_batch(lambda leaf: leaf[None], walk.state)
+
+    def _walks_of_many(
+        self, theta: Theta, layout: Layout, states: Batch | None, ends: "_Table | None"
+    ) -> Iterator["_Walk"]:
+        count = count_particles(theta)
+        size = max(1, _MOST_NUMBERS // (count * self.width(theta, layout)))
         for first in range(0, len(layout.keys), size):
             group = slice(first, first + size)
             own = Layout(layout.rows, layout.keys[group], layout.starts[first : first + size + 1])
@@ -190,7 +237,7 @@ class _Walk:
     state: Batch
     row: Batch
     #: Of the rows.
-    places: Tensor
+    places: Tensor | slice
 
 
 class _Table:
@@ -199,13 +246,12 @@ class _Table:
     def __init__(self, size: int) -> None:
         self._size, self.values = size, None
 
-    def put(self, places: Tensor, flat: Batch) -> None:
-        values = map_batch(lambda leaf: leaf.unflatten(0, (len(places), -1)), flat)
+    def put(self, places: Tensor | slice, flat: Batch) -> None:
+        count = len(places) if isinstance(places, Tensor) else 1
+        values = map_batch(lambda leaf: leaf.unflatten(0, (count, -1)), flat)
         if self.values is None:
             self.values = map_batch(lambda x: x.new_empty(self._size, *x.shape[1:]), values)
-        map_batch(
-            lambda old, new: old.index_copy_(0, places.to(old.device), new), self.values, values
-        )
+        map_batch(lambda old, new: old.__setitem__(places, new), self.values, values)
 
 
 def each_repeated(batch: Batch, count: int) -> Batch:

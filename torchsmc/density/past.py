@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import torch
@@ -13,10 +13,8 @@ from torchsmc.core.series import Carried, Scanner, carry_on, is_noisy
 from torchsmc.core.series_reading import whole
 from torchsmc.data.batch import count_rows, take
 from torchsmc.data.series import Keyed, Layout
+from torchsmc.density import stencil
 from torchsmc.density.rows import Context, Rows
-
-# Of a finite difference, relative to the position: about the root of float64's rounding.
-_DIFFERENCE = 1e-7
 
 
 @dataclass
@@ -81,15 +79,11 @@ class Past(Rows):
         return self._scan(positions, self.remembers)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """By differences, which need no record of the way, and fill a kernel's lanes."""
         if is_noisy(self.context.space.model):
             return self.log_prob(positions), torch.full_like(positions, math.nan)
         if not self.num_rows:
             return self.log_prob(positions), torch.zeros_like(positions)
-        steps = _DIFFERENCE * (1 + positions.abs())
-        points = torch.cat([positions[:, None], positions[:, None] + steps.diag_embed()], 1)
-        values = self._scan(points.flatten(0, 1), keeps_states=False).view(len(positions), -1)
-        return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
+        return stencil.slopes(partial(self._scan, keeps_states=False), positions)
 
     def halves(self) -> tuple["Past", "Past"]:
         rows = whole(self.held)

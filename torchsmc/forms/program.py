@@ -37,7 +37,9 @@ class Program:
     def __call__(
         self, inputs: Values, like: Value, draws: Mapping[str, Callable[..., object]] | None = None
     ) -> list[Value]:
-        """Constants are made `like` that. Each of the `draws` takes its step's number first."""
+        """Constants are made `like` that. `draws` are a caller's own operations, such as random
+        ones, and each takes its step's number first.
+        """
         operations = OPERATIONS if isinstance(like, Tensor) else _ON_LANES
         values = dict(enumerate(inputs))
         for place, (operation, arguments, number) in enumerate(self.steps, len(inputs)):

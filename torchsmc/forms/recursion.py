@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsmc.forms.formula import Step
 from torchsmc.forms.program import Program
 from torchsmc.forms.slopes import differentiable
 from torchsmc.forms.terms import Graph, Term, Varies, needed_for
@@ -49,17 +50,23 @@ class Recursion:
     def __init__(
         self, leaves: Leaves, first: Sequence[Term], after: Sequence[Term], value: Term
     ) -> None:
-        results = [*first, value, *after]
+        results = [*first, *after, value]
         if any(term.operation == "logsumexp" for term in needed_for(results)):  # lanes have none
             results = list(map(differentiable, results))
+        rest, factors = _without_logs(results.pop())
+        first, after, values = (
+            results[: len(first)],
+            results[len(first) :],
+            [rest, *factors.values()],
+        )
+        results += values
         inside = [term for term in needed_for(results) if term.varies == Varies.BY_BOTH]
         edge = dict.fromkeys([*(each for term in inside for each in term.arguments), *results])
         lifted = [term for term in edge if term.varies == Varies.BY_PARTICLE]
         derived = [term for term in edge if term.varies == Varies.BY_ROW]
         shared = [term for term in needed_for(lifted) if term.operation == "coefficient"]
         columns = [term for term in needed_for(derived) if term.operation == "column"]
-        inputs = [*lifted, *derived]
-        step = Program.of([*inputs, *map(leaves.state, range(len(after)))], results[len(first) :])
+        step = _storing([*lifted, *derived], after, values)
         self._of_rows = Program.of(columns, derived)
         self._column_places = [int(term.number) for term in columns]
         self.plan = scan.Plan(
@@ -67,8 +74,9 @@ class Recursion:
             len(derived),
             len(after),
             Program.of(shared, lifted),
-            Program.of(inputs, results[: len(first)]),
+            _storing([*lifted, *derived], first, []),
             step,
+            tuple(factors),
             len(step.steps),
         )
 
@@ -89,3 +97,45 @@ class Recursion:
         arrays = (tensor.numpy() for tensor in (coefficients, columns, starts.contiguous()))
         found = scan.scan(self.plan, *arrays, None if states is None else states.numpy(), wanted)
         return [None if array is None else torch.from_numpy(array) for array in found]
+
+
+def _without_logs(value: Term) -> tuple[Term, dict[float, Term]]:
+    """Its addends that are no logarithms, and by their multiples the arguments of some that are."""
+    rest, factors, waiting = value.graph.constant(0), dict[float, Term](), [(value, 1.0)]
+    while waiting:
+        term, scale = waiting.pop()
+        match term.operation if term.varies == Varies.BY_BOTH else "", term.arguments:
+            case "add" | "sub", (a, b):
+                waiting += [(b, scale if term.operation == "add" else -scale), (a, scale)]
+            case "neg", (a,):
+                waiting.append((a, -scale))
+            case "mul", (a, b) if b.operation == "constant":
+                waiting.append((a, scale * b.number))
+            case "log", (a,) if scale not in factors:
+                factors[scale] = a
+            case _:
+                rest += term * scale
+    return rest, factors
+
+
+def _storing(inputs: Sequence[Term], state: Sequence[Term], results: Sequence[Term]) -> Program:
+    """It stores each number of the state as soon as it can, so that few are live at once."""
+    places, steps = {term: place for place, term in enumerate(inputs)}, list[Step]()
+
+    def place_of(wanted: Term) -> int:
+        waiting = [wanted]
+        while waiting:
+            if (term := waiting[-1]) in places:
+                waiting.pop()
+            elif missing := [each for each in term.arguments if each not in places]:
+                waiting += missing[::-1]
+            else:
+                name = "load" if term.operation == "state" else term.operation
+                steps.append(Step(name, tuple(places[a] for a in term.arguments), term.number))
+                places[term] = len(inputs) + len(steps) - 1
+        return places[wanted]
+
+    found = tuple(map(place_of, results))
+    for number, term in enumerate(state):
+        steps.append(Step("store", (place_of(term),), number))
+    return Program(tuple(steps), found)

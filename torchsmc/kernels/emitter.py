@@ -182,6 +182,12 @@ class Emitter:
     def zero_of(self, dtype: str) -> Lanes:
         return Lanes(self._builder, ir.VectorType(_ELEMENTS[dtype], self._width)(None))
 
+    def local(self, count: int) -> Array:
+        """Room on the stack for so many vectors of float64. Call it before any loop."""
+        room = self._builder.alloca(ir.DoubleType(), count * self._width)
+        room.align = 64
+        return Array(self._builder, room, "float64", self._width)
+
     def invariant(self, values: Sequence[Lanes]) -> list[Lanes]:
         """The same lanes. What is later computed from them alone is computed here."""
         builder, after = self._builder, self._builder.append_basic_block()

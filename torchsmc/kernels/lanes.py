@@ -154,16 +154,21 @@ class Lanes:
         """It is right down to the least normal number, and zero below."""
         return self.clamp_min(-math.log(2) * self._layout[1])._bounded_exp()
 
-    def _bounded_exp(self) -> "Lanes":
+    def brisk_exp(self) -> "Lanes":
+        """As `exp_to_zero`, but good to only ten digits in float64."""
+        return self.clamp_min(-math.log(2) * self._layout[1])._bounded_exp(is_brisk=True)
+
+    def _bounded_exp(self, is_brisk: bool = False) -> "Lanes":
         fraction_bits, bias = self._layout
         x = self.clamp_max((bias + 1) * math.log(2))
         # Adding this rounds to an integer, and leaves the biased exponent in the low bits.
         rounder = 1.5 * 2**fraction_bits + bias
         rounded = x * (1 / math.log(2)) + rounder
         power = rounded - rounder
-        rest = x - power * _LN2_HIGH - power * _LN2_LOW
+        rest = x - power * math.log(2) if is_brisk else x - power * _LN2_HIGH - power * _LN2_LOW
         scale = self.builder.shl(rounded._as_bits(), self._integers(fraction_bits))
-        return rest._polynomial(np.exp, (-0.35, 0.35), 5, 11) * self._from_bits(scale)
+        near = rest._polynomial(np.exp, (-0.35, 0.35), 5, 7 if is_brisk else 11)
+        return near * self._from_bits(scale)
 
     def expm1(self) -> "Lanes":
         near_zero = self * self._polynomial(_expm1_ratio, (-0.35, 0.35), 5, 11)

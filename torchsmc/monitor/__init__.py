@@ -21,7 +21,7 @@ class Monitor(Protocol):
     def on_slow(self, reason: str, seconds: int) -> None:
         """Called once for each reason why the fit is taking long."""
 
-    def on_end(self, posterior: Posterior) -> None: ...
+    def on_end(self, posterior: Callable[[], Posterior], /) -> None: ...
 
 
 def open_monitors(

@@ -125,7 +125,8 @@ class FilterBoard(Board):
     def on_slow(self, reason: str, seconds: int) -> None:
         self.writer.add_text("why_slow", reason, seconds)
 
-    def on_end(self, posterior: Posterior) -> None:
+    def on_end(self, last: Callable[[], Posterior]) -> None:
+        posterior = last()
         since = posterior.num_rows - self._trail.charted_step
         is_small_update = posterior.num_rows > self._start_rows > 0 and 0 < since < _CHARTED_ROWS
         self.log_parameters(posterior, posterior.num_rows, histograms=not is_small_update)

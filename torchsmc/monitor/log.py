@@ -19,5 +19,5 @@ class Log:
     def on_slow(self, reason: str, seconds: int) -> None:
         _logger.info(reason)
 
-    def on_end(self, posterior: Posterior) -> None:
+    def on_end(self, posterior: Callable[[], Posterior]) -> None:
         """The caller has the posterior."""

@@ -44,7 +44,8 @@ class ProgressBar:
     def on_slow(self, reason: str, seconds: int) -> None:
         self._bar.write(reason, file=sys.stderr)
 
-    def on_end(self, posterior: Posterior) -> None:
+    def on_end(self, last: Callable[[], Posterior]) -> None:
+        posterior = last()
         kind = "exact" if posterior.exact else "approximate"
         if self._shown is not None:
             self._shown.set_postfix_str(f"ESS {posterior.ess:,.0f}, {kind}", False)

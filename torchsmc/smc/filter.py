@@ -383,7 +383,7 @@ class ParticleFilter(Reporting):
             stack.enter_context(heartbeat.showing(run.show_progress, is_alone=ranks.size == 1))
             yield run, stream
             for monitor in run.monitors:
-                monitor.on_end(run.posterior)
+                monitor.on_end(lambda: run.posterior)
 
     def _open(self, data: object, before: State | None, appending: bool) -> Stream:
         cursor = before.cursor if before else Cursor()

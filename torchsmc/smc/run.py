@@ -12,6 +12,7 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.fingerprint import changed_values, fingerprint
 from torchsmc.core.labels import found_axes
 from torchsmc.core.series import SeriesModel, is_noisy
+from torchsmc.core.series_reading import try_out_methods
 from torchsmc.core.space import Space
 from torchsmc.core.traced import withdraw_together
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
@@ -210,6 +211,8 @@ class FilterRun:
             check_independence(self.space, batch)
             self._rows_checked = count_rows(batch)
         if state.example_row is None:
+            if is_series:
+                try_out_methods(self.space, batch)
             state.example_row = map_batch(torch.clone, take(batch, slice(1 + is_series)))
             self._fingerprint = fingerprint(self.space.model, state.example_row)
 

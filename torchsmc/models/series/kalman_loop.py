@@ -33,7 +33,7 @@ class KalmanLoop:
     def __init__(self, matrices: Callable[[Theta], Matrices], typical: Matrices) -> None:
         """The `typical` matrices show which entries vary, so that one kernel serves all calls."""
         self._matrices, self._shapes = matrices, tuple(tuple(each.shape[1:]) for each in typical)
-        self._pattern = _pattern_of(_flat(typical).cpu())
+        self._patterns = [_pattern_of(by_row(each).cpu()) for each in typical[:-1]]
         self._columns: WeakKeyDictionary[Layout, tuple[Recursion, Tensor]] = WeakKeyDictionary()
 
     def __call__(
@@ -41,10 +41,9 @@ class KalmanLoop:
     ) -> Run | None:
         if not compiled_for(*leaves(theta)):
             return None
-        flat = _flat(self._matrices(theta))
-        is_same = ((flat == self._pattern) | flat.isnan()).all(0)
-        self._pattern = self._pattern.where(is_same, _VARIES)
-        recursion = _recursion(self._shapes, tuple(self._pattern.tolist()), layout.has_gaps)
+        coefficients, is_undefined = self._coefficients(theta)
+        pattern = torch.cat(self._patterns).numpy().tobytes()
+        recursion = _recursion(self._shapes, pattern, layout.has_gaps)
         if self._columns.get(layout, (None,))[0] is not recursion:
             x, y = x_and_y(layout.rows)
             numbers = torch.cat([known(x), known(y), (~y.isnan()).double()], 1)
@@ -53,37 +52,44 @@ class KalmanLoop:
         if states is not None:
             states = torch.cat([states[0], states[1][..., rows, columns]], 2)
         total, ends, each, path = recursion.run(
-            flat[:, self._pattern == _VARIES],
-            self._columns[layout][1],
-            layout.starts,
-            states,
-            wanted,
+            coefficients, self._columns[layout][1], layout.starts, states, wanted
         )
         size = self._shapes[0][0]
         places = rows.new_empty(size, size)
         places[rows, columns] = places[columns, rows] = size + torch.arange(len(rows), device="cpu")
         ends, path = (None if x is None else (x[..., :size], x[..., places]) for x in (ends, path))
         assert total is not None
-        is_undefined = flat.isnan().any(1)  # as without a stationary distribution
         each = None if each is None else each.masked_fill(is_undefined, torch.nan)
         return Scanned(total.masked_fill(is_undefined, torch.nan), ends, each), path
 
-
-def _flat(matrices: Matrices) -> Tensor:
-    return torch.cat(list(map(by_row, matrices[:-1])), 1)
+    def _coefficients(self, theta: Theta) -> tuple[Tensor, Tensor]:
+        """The entries that vary, and the particles with a NaN, as without a stationary state."""
+        parts, is_undefined = [], torch.zeros((), dtype=torch.bool, device="cpu")
+        for k, matrix in enumerate(self._matrices(theta)[:-1]):
+            flat = by_row(matrix if matrix.stride(0) else matrix[:1])
+            is_nan = flat.sum(1).isnan()
+            if len(sound := flat[~is_nan] if is_nan.any() else flat):
+                is_same = (sound.amin(0) == self._patterns[k]) & (
+                    sound.amax(0) == self._patterns[k]
+                )
+                self._patterns[k] = self._patterns[k].where(is_same, _VARIES)
+            parts.append(flat[:, self._patterns[k] == _VARIES].expand(len(matrix), -1))
+            is_undefined = is_undefined | is_nan
+        return torch.cat(parts, 1), is_undefined
 
 
 def _pattern_of(flat: Tensor) -> Tensor:
     first = flat[0]
     is_plain = (flat == first).all(0) & ((first == 0) | (first.abs() == 1))
-    return first.where(is_plain, _VARIES).long()
+    return first.where(is_plain, _VARIES).to(torch.int8)
 
 
 @lru_cache(maxsize=64)
-def _recursion(shapes: _Shapes, pattern: tuple[int, ...], has_gaps: bool) -> Recursion:
+def _recursion(shapes: _Shapes, pattern: bytes, has_gaps: bool) -> Recursion:
     own, places = Leaves(), iter(range(len(pattern)))
+    codes = np.frombuffer(pattern, np.int8).tolist()
     entries = iter(
-        [own.coefficient(next(places)) if k == _VARIES else own.graph.constant(k) for k in pattern]
+        [own.coefficient(next(places)) if k == _VARIES else own.graph.constant(k) for k in codes]
     )
     arrays = [_array([next(entries) for _ in np.ndindex(shape)], shape) for shape in shapes[:-1]]
     transition, noise, observation, errors, first_mean, first_covariance, *rest = arrays

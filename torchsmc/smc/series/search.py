@@ -10,6 +10,7 @@ from torchsmc.core.series import guesses_of
 from torchsmc.data.batch import take
 from torchsmc.data.series import Keyed
 from torchsmc.density.past import Past
+from torchsmc.density.stencil import ByDifferences
 from torchsmc.density.target import Target, terms_of
 from torchsmc.runtime import rng
 from torchsmc.smc import modes
@@ -25,6 +26,8 @@ _NUM_WINDOWS = 16
 NUM_CLIMBS = 48
 # Prior draws for each climb, of which the highest start half of them. Not sensitive.
 _DRAWS_PER_CLIMB = 4
+# A climb that is still going after these is on a plateau. If it is high, it gets more later.
+_MAX_TRIALS = 50
 # Peaks that are followed at most, as each costs a Hessian at every step.
 _MAX_PEAKS = 8
 #: A peak that lies so many nats below the best is dropped. A judgement.
@@ -68,7 +71,7 @@ class Search:
 
     def landscape(self, rows: Past | None = None) -> Landscape:
         """In any labelling."""
-        target = terms_of(self.posterior(rows)).in_any_labelling()
+        target = ByDifferences(terms_of(self.posterior(rows)).in_any_labelling().log_prob)
         return Landscape(target, self.scale, self.scale.new_zeros(0, dtype=torch.int64))
 
     @cached_property
@@ -77,7 +80,7 @@ class Search:
         sample = windows(self.past, SEARCH_ROWS)
         landscape = self.landscape(sample)
         starts = torch.cat([self.known, self._starts(landscape, sample)])
-        return landscape, landscape.climb(starts) if len(starts) else starts
+        return landscape, landscape.climb(starts, _MAX_TRIALS) if len(starts) else starts
 
     def rivals(self) -> Tensor:
         """Points near the other peaks that may matter, the highest first."""

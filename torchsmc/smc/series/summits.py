@@ -42,7 +42,7 @@ def summit(landscape: Landscape, start: Tensor, factor: Tensor | None) -> Summit
         nonlocal spread, height
         step, promise = torch.zeros_like(point), point.new_zeros(())
         for _ in range(_MAX_STENCILS):
-            value, gradient, hessian = stencil.derivatives(log_prob, point, spread)
+            value, gradient, hessian = stencil.derivatives(log_prob, point, spread, trusts=True)
             height = float(value)
             if not hessian.isfinite().all():  # it has met a wall
                 spread = spread / _MISFIT
