@@ -19,7 +19,7 @@ from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.partial_row import PartialRowGibbs
 from torchsmc.rejuvenators.proposals import EllipsoidMixture
-from torchsmc.rejuvenators.schedule import BRIEF, FINAL, ROUGH, USUAL
+from torchsmc.rejuvenators.schedule import BRIEF, FINAL, ROUGH, USUAL, Effort
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.linalg import scores_help
 from torchsmc.smc.engine import Attempt, Engine, Powers, Stage, Stages, untempered
@@ -193,23 +193,23 @@ def _num_to_carry(engine: Engine, path: Path) -> int:
     return wanted if has_gradient(scores) else count
 
 
-def equalise(engine: Engine, likelihood: Sequence[Factor]) -> Stages:
+def equalise(engine: Engine, likelihood: Sequence[Factor], effort: Effort = FINAL) -> Stages:
     """End on equal weights, and sharpen the evidence."""
     powers = untempered([engine.prior, *likelihood])
     if engine.ess_threshold > 0:
         # One stage from Laplace's Gaussian is sharper than a bridge to another would be. Several
         # are not: the cloud lags in a long tail, and the evidence is low by more than its variance.
         is_direct = engine.geometry is not None and engine.last_move is None
-        yield from _last_move(engine, powers)
+        yield from _last_move(engine, powers, effort)
         if not is_direct or engine.state.evidence_variance > 0.05**2:
             refine_evidence(engine, engine.target(powers))
         else:
             engine.state.record.withdraw("unsure-evidence")
 
 
-def _last_move(engine: Engine, target: Powers) -> Stages:
+def _last_move(engine: Engine, target: Powers, effort: Effort) -> Stages:
     """The move that gives the user equal weights, and draws that have mixed."""
-    cloud, final = engine.state.cloud, engine.mover(USUAL if engine.has_failed else FINAL)
+    cloud, final = engine.state.cloud, engine.mover(USUAL if engine.has_failed else effort)
     is_uneven = cloud.ess < 0.97 * len(cloud) * min(cloud.inflation, 1.1)
     # Draws from a known Gaussian that needed no move are already independent.
     if is_uneven or (final and (engine.geometry is None or engine.last_move)):

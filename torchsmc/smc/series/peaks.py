@@ -16,6 +16,7 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.past import Past
 from torchsmc.density.rows import Rows
+from torchsmc.rejuvenators.schedule import FINAL
 from torchsmc.smc import modes, relabelling, tempering
 from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.series import forgetting
@@ -29,9 +30,11 @@ from torchsmc.smc.step import HEAD_ROWS
 _GROWTH = 8
 # Of the cover's draws, the share that their weights must leave for the fit to end there.
 _ENOUGH = 0.7
-# Below this share the peaks say too little of the posterior, so the fit starts from the prior,
-# unless the rows are too many for that. Judgements.
-_TOO_FEW, _MOST_TEMPERED = 0.2, 8 * SEARCH_ROWS
+# Below this share the peaks say little of the posterior. If the rows are few enough for it to be
+# quick, the fit then starts from the prior. Judgements.
+_TOO_FEW, _MOST_TEMPERED = 0.2, 2 * SEARCH_ROWS
+# A third of the usual, since every sweep reads every row.
+_FINAL = FINAL._replace(sweeps_per_step=10.0)
 
 
 class StartAtPeaks(CarryStates):
@@ -156,7 +159,7 @@ def _conclude(engine: Engine, past: Past) -> Stages:
     path = tempering.Path([], [cover], [engine.prior, *likelihood])
     yield from tempering.temper(engine, path, increment)
     if efficiency < _ENOUGH:
-        yield from tempering.equalise(engine, likelihood)
+        yield from tempering.equalise(engine, likelihood, _FINAL)
     _close(engine, past)
 
 
@@ -172,7 +175,7 @@ def _settle(engine: Engine, search: Search, tops: Tensor | None = None) -> Stage
     if peaks and (cover := modes.cover_of_missing(engine, landscape, peaks)) is not None:
         yield from tempering.temper_from(engine, cover, search.posterior())
     state.peaks, state.mode = tops if len(tops) else None, None
-    yield from tempering.equalise(engine, likelihood_of(engine, past))
+    yield from tempering.equalise(engine, likelihood_of(engine, past), _FINAL)
     _close(engine, past)
 
 
