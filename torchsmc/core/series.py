@@ -191,7 +191,7 @@ def in_layout_order(parts: list[Part], values: list[Batch]) -> Batch:
     """One entry for each row of the whole layout, from those of its parts."""
     if len(parts) == 1:
         return values[0]
-    order = torch.cat([torch.as_tensor(part.rows) for part in parts]).argsort()
+    order = torch.cat([part.rows for part in parts if isinstance(part.rows, Tensor)]).argsort()
     return take(map_batch(lambda *pieces: torch.cat(pieces), *values), order)
 
 

@@ -104,7 +104,7 @@ class Stepper:
         outcome, blank = _hinted(self._model.draw, theta, state, row), outcome_of(row)
         if _shapes(outcome) != _shapes(blank):
             raise self._wrong("draw", f"an outcome of shape {_shapes(blank)}", _shapes(outcome))
-        return map_batch(lambda like, own: own.to(like.dtype), blank, outcome)
+        return map_batch(lambda own: own.double() if own.is_floating_point() else own, outcome)
 
     def refuse_ties(self, theta: Theta, rows: Batch) -> None:
         """Code that takes the leading axis for time would be wrong without any error."""

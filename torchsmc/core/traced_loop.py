@@ -34,20 +34,18 @@ _ROUNDING, _HOPELESS = 1e-5, -500.0
 class _Trace(NamedTuple):
     #: An example.
     state: Batch
-    #: Of the rows.
-    form: object
     step: TracedStep
     recursion: Recursion
 
 
-# With gaps and without. A trace is used only while the model still gives the same record.
-_traces: WeakKeyDictionary[Model, dict[bool, _Trace]] = WeakKeyDictionary()
+# By the kind of rows. A trace is used only while the model still gives the same record.
+_traces: WeakKeyDictionary[Model, dict[str, _Trace]] = WeakKeyDictionary()
 
 
 class TracedLoop:
     def __init__(self, model: Model, stepper: Stepper) -> None:
         self._model, self._stepper, self._plain_steps = model, stepper, 0
-        self._traces: dict[bool, _Trace] = {}
+        self._traces: dict[str, _Trace] = {}
         self._columns: WeakKeyDictionary[Layout, Tensor] = WeakKeyDictionary()
         #: To follow the word "since".
         self.why_not = ""
@@ -61,15 +59,15 @@ class TracedLoop:
     ) -> Run | None:
         if self.why_not or not compiled_for(*leaves(theta), *leaves(layout.rows)):
             return None
-        if layout.has_gaps not in self._traces:
+        if (kind := _kind_of(layout)) not in self._traces:
             self._plain_steps += layout.longest
             cells = layout.num_rows * len(leaves(theta)[0])
             if self._plain_steps <= _PLAIN_STEPS and cells <= _PLAIN_CELLS:
                 return None
         try:
-            if layout.has_gaps not in self._traces:
-                self._traces[layout.has_gaps] = self._tried(theta, layout)
-            return self._run(self._traces[layout.has_gaps], theta, layout, states, wanted)
+            if kind not in self._traces:
+                self._traces[kind] = self._tried(theta, layout)
+            return self._run(self._traces[kind], theta, layout, states, wanted)
         except (Untraceable, OtherRows) as refusal:
             self.why_not = str(refusal).replace("log_prob", "step")
             return None
@@ -102,19 +100,19 @@ class TracedLoop:
 
         function(near, leaves(state), rows)  # its own errors are the user's to see
         known = _traces.setdefault(self._model, {})
-        trace, form = known.get(layout.has_gaps), map_batch(lambda x: (x.shape, x.dtype), rows)
+        trace = known.get(_kind_of(layout))
         with refusing_on_errors(), uncompiled():
-            if trace is None or trace.form != form or not trace.step.is_current(function):
+            if trace is None or not trace.step.is_current(function):
                 supports = {name: ends_of(block.support) for name, block in space.blocks.items()}
                 step = trace_step(function, Examples(near, leaves(state), rows, supports))
                 counts = step.coefficients(near).shape[1], step.columns(rows).shape[1]
                 own, size = Leaves(), len(step.program.results) // 2
                 terms = own.read(step.program, *counts, size)
                 recursion = Recursion(own, terms[:size], terms[-size:], terms[size])
-                trace = _Trace(state, form, step, recursion)
+                trace = _Trace(state, step, recursion)
             some = take(theta, slice(_NUM_TRIED))
             self._require_agreement(trace, {k: torch.cat([near[k], some[k]]) for k in near}, rows)
-        known[layout.has_gaps] = trace
+        known[_kind_of(layout)] = trace
         return trace
 
     def _require_agreement(self, trace: _Trace, theta: Theta, rows: Batch) -> None:
@@ -131,6 +129,10 @@ class TracedLoop:
                 f"its trace gave {values[row, particle]:.7g} for a row where step gives "
                 f"{expected[row, particle]:.7g}"
             )
+
+
+def _kind_of(layout: Layout) -> str:
+    return repr((layout.has_gaps, map_batch(lambda x: (x.shape[1:], x.dtype), layout.rows)))
 
 
 def _telling_rows(layout: Layout) -> Batch:

@@ -1,0 +1,243 @@
+"""Fits and updates of series whose likelihood is exact, against quadrature."""
+
+import math
+from contextlib import nullcontext
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.distributions import Dirichlet, Normal, Uniform
+
+import torchsmc
+from tests.series import exact
+from tests.series.exact import level_answer, level_rows, tensor
+from tests.support import (
+    ROUGH_BRIDGED_SD,
+    Z,
+    assert_matches,
+    make_filter,
+    quadrature,
+    raises,
+    warns,
+)
+from torchsmc.data import Series
+from torchsmc.kernels.compiler import torch_twins
+from torchsmc.models import Garch, HiddenMarkov
+from torchsmc.rejuvenators import KernelShrinkage, MetropolisHastings
+
+SHORT, LONG = level_rows(80), level_rows(1200, 1)
+SHORT[[3, 40, 41]] = torch.nan
+# With an ESS of at least 700 of 1,000.
+WEIGHED_SD = math.sqrt((1 / 0.7 - 1) / 1000)
+
+
+@cache
+def answer(name):
+    return (
+        level_answer(SHORT)
+        if name == "short"
+        else level_answer(LONG, ends=[(0.8, 1.2), (0.3, 0.75)])
+    )
+
+
+@pytest.mark.parametrize("make", [exact.built_in_level, exact.OwnLevel])
+def test_short_and_long_series_match_quadrature(make):
+    short, long = (make_filter(make()).fit(rows) for rows in (SHORT, LONG))
+    assert_matches(short, answer("short"), ROUGH_BRIDGED_SD)
+    assert_matches(long, answer("long"), WEIGHED_SD)
+    assert short.exact and long.exact and long.history[-1].rejuvenations == 0
+
+
+@pytest.mark.parametrize(
+    "options", [{"surrogate": False}, {"rejuvenator": MetropolisHastings("hmc", num_steps=3)}]
+)
+def test_other_moves_carry_the_cloud(options):
+    posterior = make_filter(exact.built_in_level(), **options).fit(SHORT)
+    assert_matches(posterior, answer("short"))
+
+
+def test_rows_one_by_one_give_the_posterior_of_one_fit(tmp_path):
+    pf = make_filter(exact.OwnLevel())
+    for t in range(len(SHORT)):
+        posterior = pf.update(SHORT[t : t + 1].numpy())
+        if t == 50:
+            pf.save(tmp_path / "run.pt")
+            pf = make_filter(exact.OwnLevel(), seed=5).load(tmp_path / "run.pt")
+    assert_matches(posterior, answer("short"))
+    assert posterior.exact and pf.verify(SHORT).exact
+
+
+def test_a_small_update_reads_only_its_rows_and_a_large_one_starts_afresh():
+    pf = make_filter(exact.built_in_level())
+    before = pf.fit(LONG[:300])
+    assert pf.update(LONG[300:302]).evaluations == before.evaluations + 2 * 1000
+    assert_matches(pf.update(LONG[302:]), answer("long"), WEIGHED_SD)
+
+
+def test_whole_numbers_may_be_followed_by_fractions():
+    y = torch.cat([SHORT[4:24].round(), SHORT[24:38] + 3.9])
+    pf = make_filter(exact.OwnLevel())
+    assert (pf.fit(y[:20].long()).forecast(1, 10) % 1).all()
+    assert_matches(pf.update(y[20:]), level_answer(y, ends=[(0, 4), (0, 4)]), ROUGH_BRIDGED_SD)
+
+
+def test_an_outlier_in_an_update_is_tempered_in():
+    y = torch.cat([SHORT, SHORT[-1:] + 14])
+    pf = make_filter(exact.built_in_level())
+    pf.fit(SHORT)
+    assert_matches(pf.update(y[-1:]), level_answer(y, ends=[(0, 4), (0, 4)]), ROUGH_BRIDGED_SD)
+
+
+def test_many_series_share_parameters_and_go_on_by_their_ids():
+    lengths = {"north": 50, "south": 1, "east": 24, "west": 30}
+    series = {name: level_rows(count, count) for name, count in lengths.items()}
+    ids = np.random.default_rng(0).permutation(np.repeat([*lengths][:3], [*lengths.values()][:3]))
+    ids, y = np.r_[ids, ["west"] * 30][np.r_[:60, 75:90, 60:75, 90:105]], torch.empty(105).double()
+    for name, values in series.items():
+        y[ids == name] = values
+    pf = make_filter(exact.OwnLevel())
+    pf.fit(Series(y[:55], ids[:55]))
+    assert_matches(pf.update(Series(y[55:], list(ids[55:]))), level_answer(*series.values()))
+    with raises(torchsmc.DataError, "ids-differ"):
+        pf.update(y[:3])
+
+
+def test_a_stream_is_followed_step_by_step_and_a_stopped_fit_goes_on(tmp_path):
+    y, seen = level_rows(20_000), []
+    whole = make_filter(exact.built_in_level(), log_dir=tmp_path).fit(iter(y.split(700)))
+    board = EventAccumulator(str(tmp_path)).Reload()
+    assert [event.step for event in board.Scalars("mean/noise")][:2] == [2048, 16_384]
+    options = {"checkpoint": tmp_path / "run.pt", "callbacks": [lambda p: seen.append(p) or True]}
+    assert make_filter(exact.built_in_level(), **options).fit(y).exact and not seen[0].exact
+    with raises(torchsmc.InferenceError, "unfinished-fit"):
+        seen[0].forecast(1)
+    resumed = make_filter(exact.built_in_level()).load(tmp_path / "run.pt").fit(y)
+    assert abs(resumed.log_evidence - whole.log_evidence) < Z * math.sqrt(2) * WEIGHED_SD
+    for name, mean in whole.mean.items():
+        assert abs(resumed.mean[name] - mean) < Z * math.sqrt(2) * whole.mcse[name]
+
+
+def test_beyond_the_limit_a_quadratic_stands_for_old_rows_until_verify():
+    model = exact.built_in_level()
+    model.kept_rows = 500
+    pf = make_filter(model)
+    assert pf.fit(LONG[:800]).exact
+    for rows in LONG[800:].split(200):
+        posterior = pf.update(rows)
+    assert not posterior.exact and "kept 500 rows" in posterior.info["method"]
+    assert_matches(posterior, answer("long")._replace(log_evidence=None), draws=200)
+    with warns(torchsmc.InferenceWarning, "update-error"):
+        far = make_filter(model)
+        far.load_state_dict(pf.state_dict())
+        far.update(LONG[-1] + 3 * level_rows(400, 2))
+    assert_matches(pf.verify(LONG), answer("long"), WEIGHED_SD)
+    assert pf.posterior.exact
+
+
+class Signless(torchsmc.SequenceModel):
+    """An autoregression that cannot tell the sign of its parameter."""
+
+    def start(self, theta, row):
+        return 0.0
+
+    def step(self, theta, last, row):
+        return row, Normal(theta["root"] ** 2 * last, 1.0).log_prob(row)
+
+
+@pytest.mark.parametrize("count", [300, 5000])
+def test_two_modes_get_their_own_masses(count):
+    y = np.random.default_rng(0).normal(size=count)
+    for t in range(1, count):
+        y[t] += 0.5 * y[t - 1]
+
+    def log_joint(root):
+        misfit = y @ y - 2 * root**2 * (y[1:] @ y[:-1]) + root**4 * (y[:-1] @ y[:-1])
+        return stats.norm.logpdf(root, 0.5, 1) - (misfit + count * math.log(math.tau)) / 2
+
+    posterior = make_filter(Signless({"root": Normal(0.5, 1.0)})).fit(y)
+    assert_matches(posterior, quadrature(log_joint, np.linspace(-1, 1, 4001)), ROUGH_BRIDGED_SD)
+
+
+class OwnChain(torchsmc.SequenceModel):
+    def start(self, theta, row):
+        return torch.full_like(theta["means"], 1 / 3)
+
+    def step(self, theta, chances, row):
+        joint = chances * Normal(theta["means"], theta["sigma"]).log_prob(row[:, None]).exp()
+        total = joint.sum(1, keepdim=True)
+        return ((joint / total)[:, None] @ theta["transitions"])[:, 0], total[:, 0].log()
+
+
+def test_the_evidence_counts_every_labelling_of_built_in_states_and_of_a_users():
+    """The states lie so far apart that their path is known, and the evidence has a closed form."""
+    random = np.random.default_rng(0)
+    path = random.integers(3, size=150).repeat(8)
+    y = 20.0 * (path - 1) + random.normal(size=len(path))
+    priors = {"intercept": Normal(0.0, 20.0), "sigma": Uniform(0.999, 1.001)}
+    expected = math.log(6) - math.log(3)
+    for k in range(3):
+        counts, own = np.bincount(path[1:][path[:-1] == k]), y[path == k]
+        expected += sum(map(math.lgamma, counts + 1)) - math.lgamma(sum(counts) + 3) + math.log(2)
+        expected += stats.multivariate_normal(0 * own, np.eye(len(own)) + 400).logpdf(own)
+    built_in = HiddenMarkov(3, priors=priors)
+    own = OwnChain({
+        "transitions": Dirichlet(torch.ones(3, 3)), "means": priors["intercept"].expand([3]),
+        "sigma": priors["sigma"].expand([3]),
+    })  # fmt: skip
+    for model in (built_in, own):
+        posterior = make_filter(model).fit(y)
+        assert abs(posterior.log_evidence - expected) < Z * ROUGH_BRIDGED_SD
+    assert "one of the 3! labellings" in posterior.info["method"]
+
+
+def test_a_state_that_first_comes_late_in_a_long_series_is_found():
+    random = np.random.default_rng(0)
+    path = np.r_[random.integers(2, size=900), random.integers(3, size=300)].repeat(20)
+    y = np.array([0.0, 3.0, -4.0])[path] + random.normal(size=len(path))
+    posterior = make_filter(HiddenMarkov(3), 200).fit(y)
+    assert ((posterior.mean["intercept"] - tensor([-4, 0, 3])).abs() < 0.1).all()
+
+
+@pytest.mark.filterwarnings("ignore::torchsmc.errors.InferenceWarning")
+@pytest.mark.parametrize(
+    ("make", "way"),
+    [(exact.built_in_level, nullcontext), (exact.built_in_level, torch_twins),
+     (Garch, torch_twins), (lambda: HiddenMarkov(2), nullcontext)],
+)  # fmt: skip
+def test_every_tensor_is_made_on_the_models_device(make, way, monkeypatch, tmp_path):
+    monkeypatch.setattr("torchsmc.smc.series.peaks.HEAD_ROWS", 10)
+    monkeypatch.setattr("torchsmc.smc.series.search._MAX_TRIALS", 3)
+    model, ids = make(), [0, 1, 2] * 5
+    with torch.device("meta"), way():
+        pf = make_filter(model, 24, rejuvenator=MetropolisHastings(max_steps=1))
+        pf.fit(Series(SHORT[:15], ids))
+        pf.save(tmp_path / "run.pt")
+        posterior = pf.load(tmp_path / "run.pt").update(Series(SHORT[15:17], [1, 7]))
+        assert (
+            posterior.forecast(2, 5).is_cpu
+            and posterior.smoothed(Series(SHORT[:15], ids)).mean.is_cpu
+        )
+        assert posterior.log_predictive(Series(SHORT[17:19], [1, 8])).is_cpu
+
+
+def test_what_does_not_suit_a_series_is_refused():
+    pf = make_filter(Garch(), 50, ess_threshold=0)
+    with raises(ValueError, "rejuvenator-unsuited"):
+        make_filter(Garch(), rejuvenator=KernelShrinkage())
+    with raises(ValueError, "rows-carry-state"):
+        pf.update(SHORT, discount=0.9)
+    with raises(torchsmc.DataError, "bad-row", saying="row 1: inf"):
+        pf.fit([0.0, math.inf])
+    with raises(torchsmc.DataError, "batch-form", saying="80 columns"):
+        pf.fit(SHORT[None])
+    with raises(torchsmc.DataError, "unequal-rows", "ids"):
+        pf.fit(Series(SHORT, [1, 2]))
+    with raises(torchsmc.DataError, "bad-row", saying="row 1: its id is missing"):
+        pf.fit(Series(SHORT[:2], ["a", None]))
+    with raises(torchsmc.DataError, "bad-row", saying="row 2: -1.0 is not a count"):
+        make_filter(HiddenMarkov(2, "poisson")).fit([1.0, math.nan, -1.0])
+    with raises(torchsmc.DataError, "bad-row", saying="row 1: .* missing covariate"):
+        make_filter(HiddenMarkov(2, num_features=1)).fit(([0.0, math.nan], [1.0, 2.0]))
