@@ -17,7 +17,8 @@ from scipy import stats
 from torch.utils.tensorboard import SummaryWriter
 
 import torchsmc
-from experiments.calibration_cases import CASES, Case, OwnMixture, by_mean, entries
+from experiments import calibration_cases, series
+from experiments.calibration_cases import Case, OwnMixture, by_mean, entries
 from experiments.common import make_parser, new_figure, report, save_figure
 from torchsmc.core import evaluation
 from torchsmc.core.labels import Exchangeable
@@ -29,6 +30,7 @@ from torchsmc.rejuvenators import (
     Rejuvenator,
 )
 
+CASES = calibration_cases.CASES | series.CASES
 NUM_DRAWS = 300
 FALSE_ALARM_RATE = 0.001  # for each row and test, so about 10% over the whole table
 Method = Callable[[torchsmc.Model, Any, int], torchsmc.Posterior]
@@ -52,6 +54,13 @@ def by_filter(model: torchsmc.Model, data: Any, seed: int, **options: Any) -> to
     return posterior if posterior.exact else pf.verify(data)
 
 
+def by_updates(model: torchsmc.Model, data: Any, seed: int) -> torchsmc.Posterior:
+    pf = torchsmc.ParticleFilter(model, NUM_DRAWS, seed=seed, progress=False)
+    for row in zip(*(part[:, None] for part in data), strict=True):
+        posterior = pf.update(row)
+    return posterior
+
+
 def by_gibbs(model: Any, data: Any, seed: int, **options: Any) -> torchsmc.Posterior:
     sampler = torchsmc.GibbsSampler(model, seed=seed, progress=False, **options)
     return sampler.fit(data, num_draws=NUM_DRAWS, burn_in=50).joint
@@ -59,6 +68,7 @@ def by_gibbs(model: Any, data: Any, seed: int, **options: Any) -> torchsmc.Poste
 
 METHODS: dict[str, Method] = {
     "default": by_filter,
+    "row by row": by_updates,
     "textbook": partial(by_filter, surrogate=False),
     "within Gibbs": partial(by_filter, rejuvenator=MetropolisHastings("within_gibbs")),
     "shrinkage, verified": partial(by_filter, rejuvenator=KernelShrinkage(), start_rows=20),
@@ -107,6 +117,10 @@ PLAN = {
     "Gaussian mixture": (*IN_FILTER, *IN_CHAINS),
     "Dirichlet process": IN_CHAINS,
     "LDA": IN_CHAINS,
+    "hidden Markov, 1,500 rows": ("default",),
+    "trend, 60 rows": ("row by row",),
+    "trend, 5,000 rows": ("default",),
+    "GARCH, 1,500 rows": ("default",),
 }
 
 

@@ -94,8 +94,9 @@ class Recursion:
         wanted: tuple[bool, bool, bool],
     ) -> list[Tensor | None]:
         """As `kernels.scan.scan`, on tensors."""
-        arrays = (tensor.numpy() for tensor in (coefficients, columns, starts.contiguous()))
-        found = scan.scan(self.plan, *arrays, None if states is None else states.numpy(), wanted)
+        first = None if states is None else states.numpy()
+        edges = starts.contiguous().numpy()
+        found = scan.scan(self.plan, coefficients.numpy(), columns.numpy(), edges, first, wanted)
         return [None if array is None else torch.from_numpy(array) for array in found]
 
 

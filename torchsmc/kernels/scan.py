@@ -193,11 +193,11 @@ class _Group:
         state: Array | None = None,
         after: Array | None = None,
     ) -> list[Lanes]:
-        own: dict[str, Callable[..., object]] = {
-            "load": lambda place: state and state.load(place * self.width),
-            "store": lambda place, lanes: after and after.store(place * self.width, lanes),
-            "exp": lambda _, lanes: lanes.brisk_exp(),
-        }
+        own: dict[str, Callable[..., object]] = {"exp": lambda _, lanes: lanes.brisk_exp()}
+        if state is not None:
+            own["load"] = lambda place: state.load(place * self.width)
+        if after is not None:
+            own["store"] = lambda place, lanes: after.store(place * self.width, lanes)
         return cast(list[Lanes], code(cast(Values, inputs), cast(Value, self.emitter.zero), own))
 
     def inputs(self, row: Index) -> list[Lanes]:

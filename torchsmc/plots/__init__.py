@@ -9,6 +9,7 @@ from torchsmc.plots.intervals import forest
 from torchsmc.plots.pareto import pareto_k
 from torchsmc.plots.predictions import prediction
 from torchsmc.plots.runs import accesses, ess, marginals
+from torchsmc.plots.series import states
 
 __all__ = [
     "accesses",
@@ -20,4 +21,5 @@ __all__ = [
     "pareto_k",
     "prediction",
     "residuals",
+    "states",
 ]

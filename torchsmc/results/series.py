@@ -1,6 +1,6 @@
 """Forecasts, states and scores from the posterior of a model whose rows carry state."""
 
-from numbers import Integral
+from numbers import Real
 
 import torch
 from torch import Generator, Tensor
@@ -60,20 +60,9 @@ def forecast(
     """`parts` have the draws as they were sampled, to which the states belong."""
     model = parts.model
     require_series(model, "forecast")
-    carried, steps = _carried(parts), None
+    carried, rows = _carried(parts), future_rows(parts, future)
+    _require_room(num_draws, len(rows.keys), rows.rows, model)
     with drawing(model, generator):
-        if isinstance(future, Integral | float):
-            steps = whole_number("steps", future, 1)
-        example = _unfitted_example(model, future) if carried is None else carried.example
-        keys = torch.full((1,), NO_ID, device="cpu") if carried is None else carried.keys
-        if steps is None:
-            rows = read_future(future, model, example)
-        elif leaves(covariates_of(example)):
-            raise lacks_covariates(example, "a number of steps does not say their covariates")
-        else:
-            _require_room(num_draws, steps * len(keys), example, model)
-            rows = Keyed(blank(example, steps * len(keys)), keys.repeat(steps))
-        _require_room(num_draws, len(rows.keys), example, model)
         picks, layout = pick_places(posterior, num_draws, generator, parts.draws), Layout.of(rows)
         pieces, scanner = parts_of(layout, carried), scanner_of(model, carried)
         outcomes = []
@@ -82,9 +71,29 @@ def forecast(
                 states = map_batch(lambda leaf: leaf.index_select(1, picks), states)
             outcomes.append(scanner.forecast(take(parts.draws, picks), piece.layout, states))
     drawn = layout.as_given(in_layout_order(pieces, outcomes))
-    if steps is not None and int(keys[0]) != NO_ID:
-        return map_batch(lambda x: x.movedim(1, 0).unflatten(1, (steps, -1)).contiguous(), drawn)
+    if isinstance(future, Real) and carried and int(carried.keys[0]) != NO_ID:
+        drawn = map_batch(lambda x: x.unflatten(0, (-1, len(carried.keys))).movedim(2, 0), drawn)
+        return map_batch(Tensor.contiguous, drawn)
     return map_batch(lambda x: x.movedim(1, 0).contiguous(), drawn)
+
+
+def future_rows(parts: Parts, future: object) -> Keyed:
+    """With blank outcomes. A number of steps gives all the series at one time, and then the next.
+
+    Before any fit, only whole rows can show their form, and a number of steps means numbers.
+    """
+    model, carried = parts.model, parts.carried
+    if not isinstance(future, Real):
+        with running(model):
+            example = carried.example if carried else read_series(future, model).rows
+            return read_future(future, model, example)
+    steps = whole_number("steps", future, 1)
+    example = carried.example if carried else parts.log_weights[:1]
+    keys = carried.keys if carried else torch.full((1,), NO_ID, device="cpu")
+    if leaves(covariates_of(example)):
+        raise lacks_covariates(example, "a number of steps does not say their covariates")
+    _require_room(1, steps * len(keys), example, model)
+    return Keyed(blank(example, steps * len(keys)), keys.repeat(steps).to(model.device))
 
 
 def moments(posterior: Fitted, carried: Carried | None, data: object, smooths: bool) -> States:
@@ -150,15 +159,8 @@ def _carried(parts: Parts) -> Carried | None:
     return parts.carried
 
 
-def _unfitted_example(model: Model, future: object) -> Batch:
-    """Before any fit, only whole rows can show their form. A number of steps means numbers."""
-    if isinstance(future, Integral | float):
-        return torch.zeros(1, dtype=torch.float64, device=model.device)
-    return take(read_series(future, model).rows, slice(1))
-
-
 def _require_room(num_draws: int, num_rows: int, example: Batch, model: Model) -> None:
     num_draws = whole_number("num_draws", num_draws, 1)
-    size = 3 * num_draws * num_rows * count_bytes(outcome_of(example))
+    size = 3 * num_draws * num_rows * count_bytes(take(outcome_of(example), slice(1)))
     what = f"{num_draws:,} draws of {num_rows:,} rows"
     require_memory(size, what, "Ask for fewer of either", model.device)

@@ -68,7 +68,8 @@ class HiddenMarkov(SequenceModel):
         usable = [name for name in names() if family_type(name).target in ("number", "binary")]
         kind = family_type(one_of("family", family_name(str(family)), *usable))()
         located = _WIDE_PRIOR if kind.has_units else DEFAULT_PRIOR
-        chosen = {"intercept": located, **({"beta": located} if num_features else {})}
+        chosen: dict[str, Distribution] = {"intercept": located}
+        chosen |= {"beta": located} if num_features else {}
         chosen |= {
             p.name: _SCALE_PRIOR if p.has_units else p.prior or located for p in kind.constants
         }

@@ -57,10 +57,10 @@ class KalmanLoop:
         size = self._shapes[0][0]
         places = rows.new_empty(size, size)
         places[rows, columns] = places[columns, rows] = size + torch.arange(len(rows), device="cpu")
-        ends, path = (None if x is None else (x[..., :size], x[..., places]) for x in (ends, path))
+        last, way = (None if x is None else (x[..., :size], x[..., places]) for x in (ends, path))
         assert total is not None
         each = None if each is None else each.masked_fill(is_undefined, torch.nan)
-        return Scanned(total.masked_fill(is_undefined, torch.nan), ends, each), path
+        return Scanned(total.masked_fill(is_undefined, torch.nan), last, each), way
 
     def _coefficients(self, theta: Theta) -> tuple[Tensor, Tensor]:
         """The entries that vary, and the particles with a NaN, as without a stationary state."""

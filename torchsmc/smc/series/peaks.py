@@ -168,8 +168,10 @@ def _settle(engine: Engine, search: Search, tops: Tensor | None = None) -> Stage
     state, past = engine.state, search.past
     engine.align()
     landscape = search.landscape()
-    if tops is None and len(tops := search.rivals()) and 2 * past.num_rows > 3 * SEARCH_ROWS:
-        tops = landscape.peaks(modes.relabelled(engine, landscape.climb(tops)), len(tops))
+    if tops is None:
+        tops = search.rivals()
+        if len(tops) and 2 * past.num_rows > 3 * SEARCH_ROWS:  # they have seen only a sample
+            tops = landscape.peaks(modes.relabelled(engine, landscape.climb(tops)), len(tops))
     landscape = replace(landscape, target=search.posterior())
     peaks = [modes.weigh(engine, landscape, top) for top in tops]
     if peaks and (cover := modes.cover_of_missing(engine, landscape, peaks)) is not None:
