@@ -18,6 +18,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
     from torchsmc.gibbs import GibbsSampler as GibbsSampler
     from torchsmc.regression.fit import TableFit as TableFit
     from torchsmc.regression.regress import regress as regress
+    from torchsmc.regression.series.fit import SeriesFit as SeriesFit
     from torchsmc.results.loo.comparison import compare as compare
     from torchsmc.results.posterior import Posterior as Posterior
     from torchsmc.smc.filter import ParticleFilter as ParticleFilter
@@ -37,6 +38,7 @@ _HOMES = {
     "ParticleFilter": "smc.filter",
     "Posterior": "results.posterior",
     "SequenceModel": "core.sequence",
+    "SeriesFit": "regression.series.fit",
     "StateSpaceModel": "core.state_space.model",
     "TableFit": "regression.fit",
     "compare": "results.loo.comparison",

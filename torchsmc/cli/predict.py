@@ -9,7 +9,7 @@ import numpy as np
 from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
 from torchsmc.errors import ArgumentError, warn
 from torchsmc.problems import Problem, option
-from torchsmc.regression.fit import asked
+from torchsmc.regression.fit import answerers_of, asked
 from torchsmc.regression.predictions import NewLevels, Predictions
 from torchsmc.tables.files import list_files
 from torchsmc.tables.options import reading_from
@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
     reading = reading_from(reading_options(arguments))
     design, posterior = asked(result, arguments.population)
-    chunks = Predictions(
+    chunks = answerers_of(result)[0](
         design,
         posterior,
         arguments.files,

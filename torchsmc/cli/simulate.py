@@ -5,8 +5,7 @@ from argparse import Namespace
 
 from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
 from torchsmc.cli.predict import as_classes, as_numbers
-from torchsmc.regression.fit import asked
-from torchsmc.regression.predictions import simulate
+from torchsmc.regression.fit import answerers_of, asked
 from torchsmc.regression.quantities import Quantity
 from torchsmc.results.posterior import generator_for
 from torchsmc.tables.files import list_files
@@ -20,6 +19,7 @@ def run(arguments: Namespace) -> None:
     design, posterior = asked(fit, arguments.population)
     rows = arguments.files, reading_from(reading_options(arguments))
     generator, progress = generator_for(posterior, arguments.seed), not arguments.quiet
+    simulate = answerers_of(fit)[1]
     draws, kept = simulate(design, posterior, *rows, arguments.draws, of, generator, progress, keep)
     labels = [f"[{label}]" for label in Quantity(design, of).labels] or [""]
     titles = [f"draw{k + 1}{label}" for k in range(len(draws)) for label in labels]

@@ -119,6 +119,12 @@ def convert_frame(
     )
 
 
+def learn_design(table: Table, request: Request, progress: bool) -> tuple[Design, list[Problem]]:
+    """And the notes, for a caller that reads the rows itself."""
+    manifest = _Conversion(table, 0, progress, io.BytesIO()).run(request)
+    return manifest.design, manifest.notes
+
+
 def _open(
     data: TableData, plan: Request | Design, reading: Reading, cache: Path | None = None
 ) -> AbstractContextManager[Table]:

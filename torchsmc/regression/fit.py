@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchsmc.core.model import Model
 from torchsmc.errors import ArgumentError, CheckpointError
 from torchsmc.problems import Problem
 from torchsmc.regression import averages, changes, export, predictions, runs
@@ -59,6 +60,7 @@ class TableFit:
     num_dropped: int
     #: What the reader dropped or guessed, and any warnings about the fit.
     notes: list[str]
+    _predictions, _simulate = predictions.Predictions, staticmethod(predictions.simulate)
 
     def __init__(
         self, run: runs.TableRun, origin: Origin | None = None, is_saved_updatable: bool = False
@@ -206,7 +208,7 @@ class TableFit:
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
         given = *asked(self, population), paths, reading_from(reading)
-        return predictions.Predictions(*given, progress=progress).whole()[0]
+        return self._predictions(*given, progress=progress).whole()[0]
 
     def predict_interval(
         self,
@@ -229,7 +231,7 @@ class TableFit:
                 family, such as "sigma".
         """
         given = *asked(self, population), data, reading_from(reading)
-        lower, upper = predictions.Predictions(
+        lower, upper = self._predictions(
             *given, progress=progress, interval=interval, of=of, with_means=False
         ).whole()
         return lower, upper
@@ -258,7 +260,7 @@ class TableFit:
         """
         given = *asked(self, population), data, reading_from(reading)
         generator = generator_for(self.posterior, seed)
-        return predictions.simulate(*given, num_draws, of, generator, progress)[0]
+        return self._simulate(*given, num_draws, of, generator, progress)[0]
 
     def average(
         self,
@@ -439,9 +441,11 @@ class TableFit:
             storage.check_stamp(state, _KIND)
         except CheckpointError as error:
             raise CheckpointError(error.problem.after(f"{path}: ")) from None
-        design, priors = Design.from_state(state["design"]), Priors(**state["prior"])
-        model = build_model(design, priors).to(device)
-        posterior = Posterior.from_state_dict(state["posterior"], model)
+        from torchsmc.regression.series.fit import SeriesFit  # it subclasses this class
+
+        kind, priors = SeriesFit if "tracks" in state["design"] else cls, Priors(**state["prior"])
+        design, model = kind._rebuilt(state["design"], priors)
+        posterior = Posterior.from_state_dict(state["posterior"], model.to(device))
         problems = list(map(Problem.from_saved, state["notes"]))
         # Format 1 has none of these.
         totals = state.get("total_weight", posterior.num_rows), state.get("checksums", [])
@@ -449,7 +453,12 @@ class TableFit:
         run = runs.TableRun(
             posterior, design, priors, problems, state["num_dropped"], *totals, saved
         )
-        return cls(run, None, saved is not None)
+        return kind(run, None, saved is not None)
+
+    @staticmethod
+    def _rebuilt(saved: Mapping[str, Any], priors: Priors) -> tuple[Design, Model]:
+        design = Design.from_state(saved)
+        return design, build_model(design, priors)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -463,6 +472,11 @@ def asked(fit: TableFit, population: bool) -> tuple[Design, Posterior]:
     """What answers a question about rows."""
     given = design_of(fit), fit.posterior
     return for_population(*given) if population else given
+
+
+def answerers_of(fit: TableFit) -> tuple[type[predictions.Predictions], predictions.Simulate]:
+    """What its `predict` and its `simulate` go by."""
+    return fit._predictions, fit._simulate
 
 
 def lines_of(fit: TableFit, exponentiate: bool) -> Posterior:

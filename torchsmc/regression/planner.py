@@ -169,10 +169,14 @@ class _Planner:
             if unnamed := [str(i + 1) for i in range(last_named) if is_unnamed(names[i])]:
                 cause = f"left out the columns without a name: {', '.join(unnamed[:20])}"
                 self._notes.append(Problem("unnamed-columns", cause))
-            taken = self._refusals.needed | excluded
+            stamps = filter(None, [self._request.time, self._request.series])
+            taken = self._refusals.needed | excluded | set(self._find(stamps))
             return [Node("name", n) for n in names if n not in taken and not is_unnamed(n)]
 
         found = expand(right, others)
+        if self._request.time is not None:  # the terms in time are no columns
+            found.terms = [t for t in found.terms if t[1:] or not t[0].is_call(*calls.IN_TIME)]
+            found.intercept |= not found.terms
         found.terms = spelled_out(found)
         # Excluding n drops n and n:x, but not log(n), which the user has asked for.
         bare = {Node("name", name) for name in excluded}

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -236,6 +236,9 @@ def simulate(
                 draws[:, start + rows] = quantity.in_user_units(drawn).cpu().numpy()
             start += len(chunk.usable)
     return torch.from_numpy(draws), kept
+
+
+Simulate = Callable[..., tuple[Tensor, list[list[str | None]]]]
 
 
 def trials_of(design: Design) -> Variable:

@@ -10,6 +10,8 @@ from torch.distributions import Distribution
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, split_options
+from torchsmc.regression.series import runs as in_time
+from torchsmc.regression.series.fit import SeriesFit
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE
 
@@ -21,6 +23,8 @@ def regress(
     family: str | None = None,
     link: str | None = None,
     weights: str | None = None,
+    time: str | None = None,
+    series: str | None = None,
     priors: Mapping[str, Distribution | str] | None = None,
     prior_scale: float = PRIOR_SCALE,
     sampler: str | None = None,
@@ -44,6 +48,11 @@ def regress(
             target with two values, and otherwise linear.
         link: "probit" or "cloglog" for a chance or a share, or "log" for a linear fit.
         weights: A column that says how often each row counts, or the trials of a proportion.
+        time: A column of numbers, dates or periods, in even steps. The formula then takes the terms
+            `level()`, `trend()`, `season(period, harmonics)` and `arma(p, q)`, and the result is a
+            `SeriesFit`, which forecasts. The family is "linear" or "lognormal".
+        series: With `time`, a column that parts the rows into series. They share the parameters,
+            each on its own scale, and have their own states.
         priors: By term or coefficient, in the table's units: `{"x": Normal(0, 1)}`, or as text,
             `{"sigma": "half_normal(5)", "sd(shop)": "exponential(1)"}`.
         prior_scale: The prior sd of the other coefficients, on the standardised scale.
@@ -71,6 +80,11 @@ def regress(
         300.0
     """
     reading, sampling = split_options(options)
+    if time is not None or series is not None:
+        named = {"family": family, "link": link, "weights": weights, "time": time, "series": series}
+        wishes = in_time.Wishes(prior_scale, priors or {}, sampler, prior_only, device)
+        request, spelling = in_time.request_from({**reading, **named, "formula": formula})
+        return SeriesFit(in_time.first_run(data, request, spelling, wishes, sampling))
     choose_sampler(sampler, groupings_for_chains(formula, family, priors), sampling)
     table = TableDataset(
         data, formula=formula, family=family, link=link, weights=weights, **reading

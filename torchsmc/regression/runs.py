@@ -65,6 +65,16 @@ class TableRun:
             cause = "a fit of the prior alone cannot be updated: fit the rows afresh"
             raise CheckpointError(cause, kind="not-updatable")
 
+    def require_state(self) -> None:
+        """Refuse a fit that cannot be updated."""
+        self.require_filter()
+        if self.state is None:
+            raise CheckpointError(
+                "this fit was saved without what an update needs, which includes some of its rows",
+                kind="not-updatable",
+                remedy=f"Fit it again, and save it with {option('updatable', True)}",
+            )
+
 
 def first_run(
     table: TableDataset,
@@ -110,13 +120,8 @@ def first_run(
 
 def updated(run: TableRun, data: TableData, discount: float, given: Options) -> TableRun:
     discount = positive_number("discount", discount, most=1)
-    run.require_filter()
-    if run.state is None:
-        raise CheckpointError(
-            "this fit was saved without what an update needs, which includes some of its rows",
-            kind="not-updatable",
-            remedy=f"Fit it again, and save it with {option('updatable', True)}",
-        )
+    run.require_state()
+    assert run.state is not None
     reading, options = split_options(given)
     choose_sampler("filter", blocks_for_chains(run.design), options)
     # The latest estimate of an update's error replaces the earlier ones.

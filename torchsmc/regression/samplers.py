@@ -10,7 +10,6 @@ from typing import Any
 from torchsmc.core.arguments import one_of, spelled
 from torchsmc.core.audience import Audience, report_to
 from torchsmc.core.model import Model, Theta
-from torchsmc.data.store import RowStore
 from torchsmc.errors import (
     ArgumentError,
     CheckpointError,
@@ -169,7 +168,7 @@ def draw_prior(model: Model, options: Options) -> Posterior:
 
 
 def run_sampler(
-    sampler: Sampler, rows: RowStore, options: Options
+    sampler: Sampler, rows: object, options: Options
 ) -> tuple[Posterior, list[Problem]]:
     """From the `checkpoint` if it exists. Also gives notes on the options that this overrides."""
     fit: Callable[[], Posterior] = partial(

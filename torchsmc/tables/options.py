@@ -99,6 +99,9 @@ class Request:
     max_levels: int = MAX_LEVELS
     max_columns: int = MAX_COLUMNS
     link: str | None = None
+    #: The columns that order the rows and part them into series, for a fit in time.
+    time: str | None = None
+    series: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str | None):
@@ -109,9 +112,10 @@ class Request:
         if self.formula is not None and (self.target, self.features) != (None, None):
             cause = "a formula names the target and the features: do not name them too"
             raise ArgumentError(cause, kind="conflict", parameter="formula")
-        if not isinstance(self.weights, str | None):
-            cause = f"weights must name a column, and not be a {type(self.weights).__name__}"
-            raise ArgumentTypeError(cause, kind="bad-type", parameter="weights")
+        for name in ("weights", "time", "series"):
+            if not isinstance(column := getattr(self, name), str | None):
+                cause = f"{name} must name a column, and not be a {type(column).__name__}"
+                raise ArgumentTypeError(cause, kind="bad-type", parameter=name)
         for name, least in ("max_levels", 2), ("max_columns", 1):
             if getattr(self, name) < least:
                 raise _bad(name, f"{option(name)} must be at least {least}")

@@ -12,6 +12,7 @@ from torchsmc.tables.cells import show
 
 FACTORS = ("C", "factor", "as.factor", "ordered", "relevel")
 TARGETS = ("cbind", "Surv")
+IN_TIME = ("level", "trend", "season", "arma")
 TRUTHS = {"TRUE": 1.0, "True": 1.0, "T": 1.0, "FALSE": 0.0, "False": 0.0, "F": 0.0}
 INFINITIES = ("Inf", "inf", "np.inf")
 # Numbers that a range may stand for: far more than any column has levels.
@@ -49,12 +50,15 @@ def misplaced(node: Node) -> FormulaError:
         return FormulaError(f"{show([node.label])} is not a number or a column{hint}", node.at)
     if node.value in TARGETS:
         return FormulaError(f"{node.value}() can only be the whole left side", node.at)
+    if node.value in IN_TIME:
+        cause = f"{node.value}() can only be a whole term, in a fit with {option('time')}"
+        return FormulaError(cause, node.at)
     if node.value in (*FACTORS, *functions(), "offset"):
         return FormulaError(
             f"{node.value}() can only be a term, or part of an interaction", node.at
         )
     known = [*FUNCTIONS, *OTHER_FUNCTIONS, *DATE_PARTS, "C", "factor", *functions(), "offset"]
-    close = difflib.get_close_matches(node.value, [*known, *TARGETS], 1)
+    close = difflib.get_close_matches(node.value, [*known, *TARGETS, *IN_TIME], 1)
     hint = f"Did you mean {close[0]}()?" if close else f"There are {', '.join(known)}"
     additions = _ADDITIONS | {"weights": f"Name the column with {option('weights')}"}
     hint = additions.get(node.value, hint)

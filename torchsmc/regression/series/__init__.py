@@ -1,0 +1,1 @@
+"""Regressions on rows in time order: a level, trend, seasons and ARMA errors, beside columns."""

@@ -1,0 +1,240 @@
+"""All that a series' fit has learnt from its rows, and the model that follows from it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsmc.core.model import Theta
+from torchsmc.errors import ArgumentError
+from torchsmc.families.base import Family
+from torchsmc.models.glm.priors import broadcast
+from torchsmc.models.series.linear_gaussian import LinearGaussian
+from torchsmc.problems import Entry, action
+from torchsmc.regression.design import Design
+from torchsmc.regression.distributions import (
+    OF_POSITIVES,
+    Prior,
+    Priors,
+    joint_prior,
+    make_prior,
+    show_prior,
+)
+from torchsmc.regression.series.calendar import Calendar
+from torchsmc.regression.series.motions import QUICK, Motion, coefficients_of
+from torchsmc.regression.series.scales import Scaling
+from torchsmc.regression.terms.base import Blueprint, Names, Place, Slot, Term
+from torchsmc.regression.terms.coefficients import Coefficients, Predictor
+from torchsmc.regression.variables import Variable
+from torchsmc.tables.options import PRIOR_SCALE
+from torchsmc.tables.types import ColumnType
+
+
+class Track(NamedTuple):
+    """One series."""
+
+    label: str
+    #: The tick of its first row, and the steps from there that the fit has absorbed.
+    first: float
+    length: int
+    #: The model has (y - centre) / scale, of the log if the family is lognormal.
+    centre: float
+    scale: float
+
+    @property
+    def is_known(self) -> bool:
+        """Whether any of its rows has had a target."""
+        return not math.isnan(self.centre)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The columns that say when each row is, and of which series."""
+
+    time: str
+    series: str | None
+    #: Those of the two columns. Times are read on the clock of the first.
+    types: Sequence[ColumnType]
+    #: Whether whole numbers spell dates, as in 20240131.
+    in_digits: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesDesign(Design):
+    """Its target is stored as it is. A series' key in the model is its place among the `tracks`."""
+
+    motions: Sequence[Motion]
+    stamps: Stamps
+    calendar: Calendar
+    scaling: Scaling
+    tracks: Sequence[Track] = ()
+    #: The sd of the standardised rows, by which the wide priors go, and their width in it.
+    spread: float = 1.0
+    prior_scale: float = PRIOR_SCALE
+    #: Whether the intercept is a parameter. Otherwise a state stands for it, or nothing does.
+    has_intercept: bool = False
+    #: What turns the density of the standardised rows into that of the user's.
+    jacobian: float = 0.0
+    num_gaps: int = 0
+
+    @property
+    def is_log(self) -> bool:
+        return self.family == "lognormal"
+
+    @property
+    def is_noise_apart(self) -> bool:
+        """Beside an ARMA no noise could be told from it, so sigma is that of its shocks."""
+        return all(motion.kind != "arma" for motion in self.motions)
+
+    @property
+    def columns_read(self) -> list[str]:
+        return super().columns(with_target=True)
+
+    def columns(self, with_target: bool) -> list[str]:
+        """Whatever takes a table's rows one by one asks for these first."""
+        raise ArgumentError(
+            "this takes each row by itself, and those of a fit in time depend on the rows before",
+            kind="rows-carry-state",
+            remedy=f"Such a fit has {action('predict')}, {action('simulate')} and "
+            f"{action('components')}",
+        )
+
+    def log_jacobian(self, total_weight: float) -> float:
+        return self.jacobian
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        centre = self.tracks[0].centre if self.has_intercept else 0.0
+        place = Place("", self.scaling.typical, centre, Names())
+        given = self.predictors[0], self.features, place, self.likelihood
+        sds = {name: prior for motion in self.motions for name, prior in motion.sds.items()}
+        return [
+            _Slopes(*given, self.has_intercept),
+            *(_Arma(motion, place) for motion in self.motions if motion.kind == "arma"),
+            *(_Sd(name, prior, place) for name, prior in {**sds, "sigma": QUICK}.items()),
+        ]
+
+    def matrices(self, theta: Theta) -> dict[str, Tensor]:
+        """As `LinearGaussian` takes them. Each of the `motions` is reported."""
+        sigma = theta["sigma"]
+        blocks = [m.block(theta, self.spread, self.prior_scale * self.spread) for m in self.motions]
+        edges = [0, *accumulate(motion.size for motion in self.motions)]
+        squares = sigma.new_zeros(3, len(sigma), edges[-1], edges[-1])
+        reported = sigma.new_zeros(len(blocks), edges[-1])
+        for k, (*own, loads) in enumerate(blocks):
+            span = slice(edges[k], edges[k + 1])
+            for whole, part in zip(squares, own, strict=True):
+                whole[:, span, span] = part
+            reported[k, span] = sigma.new_tensor(loads)
+        names = "transition", "transition_covariance", "initial_covariance"
+        return {
+            **dict(zip(names, squares, strict=True)),
+            "initial_mean": torch.zeros_like(reported[0]),
+            "observation": reported.sum(0),
+            "observation_covariance": sigma.square() * self.is_noise_apart,
+            "reported": reported,
+            **{name: theta[name] for name in ("beta", "intercept") if name in theta},
+        }
+
+    def model(self, priors: Priors) -> LinearGaussian:
+        """Saved fits are checked against it, so it must stay as it is for their priors."""
+        blueprint = Blueprint()
+        for term in self.terms:
+            term.build(blueprint, priors)
+        slopes = blueprint.slopes["beta"] if self.coefficients[0].regressors else []
+        own = {"beta": broadcast("beta", joint_prior(slopes), (len(slopes),))} if slopes else {}
+        return LinearGaussian(own | blueprint.others, self.matrices)
+
+    @classmethod
+    def from_state(cls, saved: Mapping[str, Any]) -> "SeriesDesign":
+        stamps = {
+            **saved["stamps"],
+            "types": [*map(ColumnType.from_state, saved["stamps"]["types"])],
+        }
+        own = {
+            "motions": [Motion(**each) for each in saved["motions"]],
+            "stamps": Stamps(**stamps),
+            "calendar": Calendar(**saved["calendar"]),
+            "scaling": Scaling(**saved["scaling"]),
+            "tracks": [Track(*each) for each in saved["tracks"]],
+        }
+        design = super().from_state({**saved, **own})
+        assert isinstance(design, cls)
+        return design
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "tracks": list(map(list, self.tracks))}
+
+
+class _Slopes(Coefficients):
+    def __init__(
+        self,
+        predictor: Predictor,
+        features: Sequence[Variable],
+        place: Place,
+        family: Family,
+        has_intercept: bool,
+    ) -> None:
+        super().__init__(predictor, features, place, family)
+        if self.has_intercept and not has_intercept:
+            self.has_intercept, self.slots = False, self.slots[1:]
+
+    def lines(self, draws: Theta) -> Theta:
+        return super().lines(draws) if self.slots else {}
+
+    def default_priors(self, priors: Priors) -> list[str]:
+        is_needed = any(slot.name not in priors.by_name for slot in self.slots)
+        return [f"coefficients ~ Normal(0, {priors.scale:.3g})"] * is_needed
+
+
+class _Sd(Term):
+    def __init__(self, key: str, default: Prior, place: Place) -> None:
+        self._key, self._default, self._unit = key, default, place.unit
+        self._name, self.column_names = place.line(key), []
+        self.slots = [Slot(self._name, OF_POSITIVES)]
+
+    def build(self, blueprint: Blueprint, priors: Priors) -> None:
+        prior = priors.standardised(self._name, self._unit, self._default)
+        blueprint.others[self._key] = make_prior(prior)
+
+    def lines(self, draws: Theta) -> Theta:
+        return {self._name: draws[self._key] * self._unit}
+
+    def default_priors(self, priors: Priors) -> list[str]:
+        return [f"{self._name} ~ {show_prior(self._default)}"] * (self._name not in priors.by_name)
+
+    def name_of(self, entry: Entry) -> str | None:
+        return self._name if entry.name == self._key else None
+
+
+class _Arma(Term):
+    def __init__(self, motion: Motion, place: Place) -> None:
+        self.column_names, self.slots = [], []
+        orders = {"ar": motion.ar, "ma": motion.ma}
+        self._names = {
+            key: [place.line(f"{key}[{lag + 1}]") for lag in range(order)]
+            for key, order in orders.items()
+        }
+
+    def build(self, blueprint: Blueprint, priors: Priors) -> None:
+        for key, names in self._names.items():
+            if names:
+                blueprint.others[key] = make_prior(
+                    ("Uniform", *([end] * len(names) for end in (-1, 1)))
+                )
+
+    def lines(self, draws: Theta) -> Theta:
+        names = self._names["ar"] + self._names["ma"]
+        return dict(zip(names, torch.cat(coefficients_of(draws), 1).T, strict=True))
+
+    def default_priors(self, priors: Priors) -> list[str]:
+        return ["partial autocorrelations ~ Uniform(-1, 1)"]
+
+    def name_of(self, entry: Entry) -> str | None:
+        is_own = entry.name in self._names and entry.place
+        return self._names[entry.name][entry.place[-1]] if is_own else None
