@@ -15,6 +15,7 @@ from torchsmc.errors import (
     warn,
 )
 from torchsmc.problems import Problem, option
+from torchsmc.regression.series.fit import SeriesFit
 from torchsmc.results.loo.comparison import compare
 from torchsmc.results.loo.result import Loo
 
@@ -45,7 +46,10 @@ def run(arguments: Namespace) -> None:
         with warnings.catch_warnings(record=True) as caught:
             try:
                 options = reading_options(arguments)
-                results[name] = fit.loo(files, progress=not arguments.quiet, **options)
+                if isinstance(fit, SeriesFit):
+                    results[name] = fit.one_step(files, **options)
+                else:
+                    results[name] = fit.loo(files, progress=not arguments.quiet, **options)
             except ValueError as error:
                 raise DataError(_problem_in(error).after(f"for {name}: ")) from None
         notes[name] = [str(each.message) for each in caught]

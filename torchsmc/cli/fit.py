@@ -10,11 +10,18 @@ from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import design_of
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, no_updates
+from torchsmc.regression.series.fit import SeriesFit
+from torchsmc.regression.series.runs import Wishes, first_run, request_from
 from torchsmc.regression.summary import terms_of_logs
 from torchsmc.results.predictive import tails_of
 from torchsmc.runtime.devices import resolve_device
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.files import list_files
+
+_OF_TABLE = (
+    "target", "features", "formula", "weights", "exclude", "categorical", "family", "link",
+    "positive", "max_levels", "max_columns", "cache",
+)  # fmt: skip
 
 
 def run(arguments: Namespace) -> None:
@@ -33,39 +40,22 @@ def run(arguments: Namespace) -> None:
         raise _not_updatable(no_updates())
     check_output(arguments.checkpoint, inputs)
     check_output(arguments.out, [*inputs, *filter(None, [arguments.checkpoint])])
-    table = TableDataset(
-        arguments.files,
-        arguments.target,
-        features=arguments.features,
-        formula=arguments.formula,
-        weights=arguments.weights,
-        exclude=arguments.exclude,
-        categorical=arguments.categorical,
-        family=arguments.family,
-        link=arguments.link,
-        positive=arguments.positive,
-        max_levels=arguments.max_levels,
-        max_columns=arguments.max_columns,
-        cache=arguments.cache,
-        progress=not arguments.quiet,
-        **reading_options(arguments),
+    of_table = {name: getattr(arguments, name) for name in _OF_TABLE} | reading_options(arguments)
+    wishes = Wishes(
+        arguments.prior_scale, dict(arguments.prior), arguments.sampler, arguments.prior_only, device
     )
-    with closing(table):
-        if arguments.exponentiate:  # before the fit, so that a refusal cannot cost it
-            terms_of_logs(design_of(table))
-        result = TableFit.fit(
-            table,
-            prior_scale=arguments.prior_scale,
-            priors=dict(arguments.prior),
-            sampler=arguments.sampler,
-            prior_only=arguments.prior_only,
-            device=device,
-            seed=arguments.seed,
-            log_dir=arguments.log_dir,
-            checkpoint=arguments.checkpoint,
-            progress=not arguments.quiet,
-            **sizes,
-        )
+    options = {name: getattr(arguments, name) for name in ("seed", "log_dir", "checkpoint")}
+    options |= {"progress": not arguments.quiet, **sizes}
+    result: TableFit
+    if arguments.time is not None or arguments.series is not None:
+        request = request_from(of_table | {"time": arguments.time, "series": arguments.series})
+        result = SeriesFit(first_run(arguments.files, *request, wishes, options))
+    else:
+        table = TableDataset(arguments.files, progress=not arguments.quiet, **of_table)
+        with closing(table):
+            if arguments.exponentiate:  # before the fit, so that a refusal cannot cost it
+                terms_of_logs(design_of(table))
+            result = TableFit.fit(table, **vars(wishes), **options)
     save_and_print(result, arguments.out, arguments.updatable, arguments.json, *shown)
 
 

@@ -161,6 +161,9 @@ def _make_parser() -> argparse.ArgumentParser:
         help="probit or cloglog for a chance or a share, or log for a linear fit")  # fmt: skip
     add("--positive", metavar="VALUE", help="the value of the target that counts as 1")
     add("--weights", metavar="COL", help="how often each row counts, or a proportion's trials")
+    add("--time", metavar="COL", help="orders the rows, for a formula with level(), trend(), "
+        "season(period) or arma(p, q)")  # fmt: skip
+    add("--series", metavar="COL", help="with --time, parts the rows into series")
     add("--prior", type=_prior, action="append", default=[], metavar="TERM=DIST",
         help="in the table's units, such as 'age=normal(0, 0.1)'; may be repeated")  # fmt: skip
     add("--prior-scale", type=float, default=PRIOR_SCALE, metavar="SD",
@@ -217,7 +220,16 @@ def _make_parser() -> argparse.ArgumentParser:
     effects.set_defaults(device="cpu")
     questions = _add_questions(commands.add_parser, names)
 
-    about = "rank saved fits by leave-one-out, on the rows that they fitted"
+    about = "print each term's path through a table, for a fit with --time, as CSV"
+    components = commands.add_parser("components", help=about, description=about)
+    add = components.add_argument
+    add("fit", type=Path, metavar="FIT", help=_FIT_HELP)
+    add("files", nargs="+", metavar="FILE", help=_FILES_HELP)
+    add("--out", type=Path, metavar="PATH", help="write the CSV here")
+    add("--plot", type=Path, metavar="PATH", help="also draw them, as a .png, .svg or .pdf")
+    add("--series", metavar="LABEL", help="the one to draw (default: the first)")
+
+    about = "rank saved fits by leave-one-out, or with --time one step ahead, on their rows"
     usage = (
         "%(prog)s [options] FIT FIT... FILE\n       %(prog)s [options] FIT FIT... --data FILE..."
     )
@@ -235,7 +247,7 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--out", type=Path, metavar="PATH", help="write the report here, as one HTML page")
     add("--seed", type=int, default=0, metavar="N", help="default: %(default)s")
 
-    for command in (fit, update, verify, *questions, compare, check):
+    for command in (fit, update, verify, *questions, components, compare, check):
         command.add_argument("--device", default="cpu", metavar="D", help="cpu, cuda or cuda:N")
         command.add_argument("--quiet", action="store_true", help="show no progress")
         add = command.add_argument_group("reading (found from each file by default)").add_argument
@@ -264,7 +276,7 @@ def _add_questions(
         "simulate": "print draws of each row's outcome, mean or other parameter, as CSV",
         "average": "print the mean prediction over a table, or over each of its cells, as CSV",
         "effect-of": "print the average change in the prediction when a column changes, as CSV",
-        "plot": "draw the prediction against a column",
+        "plot": "draw the prediction against a column, or against its time for a forecast",
     }
     commands = [add_parser(name, help=about, description=about) for name, about in abouts.items()]
     predict, simulate, average, effect_of, plot = commands
@@ -305,5 +317,6 @@ def _add_questions(
     add("--by", metavar="COL", help="another column, whose values get a curve each")
     add("--of", default="mean", metavar="NAME", help=f"{_OF_HELP} (default: %(default)s)")
     add("--interval", **_INTERVAL)
+    add("--series", **names, help="of a forecast: those to draw (default: the first four)")
     add("--show-rows", action="store_true", help="also draw a sample of the observed rows")
     return commands

@@ -1,10 +1,17 @@
 """`torchsmc plot`."""
 
 from argparse import Namespace
+from typing import cast
 
 from torchsmc.cli.arguments import check_output, load_fit, reading_options
+from torchsmc.errors import ArgumentError
 from torchsmc.plots.predictions import prediction
+from torchsmc.plots.table_series import forecast
+from torchsmc.regression.design import design_of
+from torchsmc.regression.series.design import SeriesDesign
+from torchsmc.regression.series.fit import SeriesFit
 from torchsmc.runtime.files import replacing
+from torchsmc.tables.cells import fold
 from torchsmc.tables.files import list_files
 
 
@@ -12,9 +19,20 @@ def run(arguments: Namespace) -> None:
     fit, out = load_fit(arguments), arguments.out
     check_output(out, [arguments.fit, *list_files(arguments.files)])
     options = {name: getattr(arguments, name) for name in ("by", "of", "interval", "show_rows")}
-    options |= reading_options(arguments)
-    figure = prediction(
-        fit, arguments.files, arguments.column, progress=not arguments.quiet, **options
-    )
+    reading = reading_options(arguments)
+    if isinstance(fit, SeriesFit):
+        _require_time(fit, arguments)
+        shown = {"series": arguments.series, "interval": arguments.interval}
+        figure = forecast(fit, arguments.files, **shown, **reading)
+    else:
+        given = fit, arguments.files, arguments.column
+        figure = prediction(*given, progress=not arguments.quiet, **options, **reading)
     with replacing(out) as draft:
         figure.savefig(draft, format=out.suffix[1:] or "png", dpi=150)
+
+
+def _require_time(fit: SeriesFit, arguments: Namespace) -> None:
+    time = cast(SeriesDesign, design_of(fit)).stamps.time
+    if fold(arguments.column) != fold(time) or arguments.by:
+        cause = f"a fit with --time is drawn against its column {time!r}, and takes no --by"
+        raise ArgumentError(cause, kind="rows-carry-state", parameter="column")

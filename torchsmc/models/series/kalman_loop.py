@@ -6,6 +6,7 @@ Only a triangle of each covariance is computed, so rounding cannot make one asym
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
 from operator import add
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,12 +28,18 @@ from torchsmc.models.series.rows import known, x_and_y
 # In a pattern, an entry that is not 0, 1 or -1 for all particles.
 _VARIES = 2
 _Shapes = tuple[tuple[int, ...], ...]
+#: Of the last entries of the state's mean and of the drift, a row's squared standardised error and
+#: whether it is seen: the next value of that entry, and what to add to the row's log density.
+Amend = Callable[..., tuple[Any, Any]]
 
 
 class KalmanLoop:
-    def __init__(self, matrices: Callable[[Theta], Matrices], typical: Matrices) -> None:
+    def __init__(
+        self, matrices: Callable[[Theta], Matrices], typical: Matrices, amend: Amend | None = None
+    ) -> None:
         """The `typical` matrices show which entries vary, so that one kernel serves all calls."""
         self._matrices, self._shapes = matrices, tuple(tuple(each.shape[1:]) for each in typical)
+        self._amend = amend
         self._patterns = [_pattern_of(by_row(each).cpu()) for each in typical[:-1]]
         self._columns: WeakKeyDictionary[Layout, tuple[Recursion, Tensor]] = WeakKeyDictionary()
 
@@ -43,7 +50,7 @@ class KalmanLoop:
             return None
         coefficients, is_undefined = self._coefficients(theta)
         pattern = torch.cat(self._patterns).numpy().tobytes()
-        recursion = _recursion(self._shapes, pattern, layout.has_gaps)
+        recursion = _recursion(self._shapes, pattern, layout.has_gaps, self._amend)
         if self._columns.get(layout, (None,))[0] is not recursion:
             x, y = x_and_y(layout.rows)
             numbers = torch.cat([known(x), known(y), (~y.isnan()).double()], 1)
@@ -85,7 +92,7 @@ def _pattern_of(flat: Tensor) -> Tensor:
 
 
 @lru_cache(maxsize=64)
-def _recursion(shapes: _Shapes, pattern: bytes, has_gaps: bool) -> Recursion:
+def _recursion(shapes: _Shapes, pattern: bytes, has_gaps: bool, amend: Amend | None) -> Recursion:
     own, places = Leaves(), iter(range(len(pattern)))
     codes = np.frombuffer(pattern, np.int8).tolist()
     entries = iter(
@@ -127,6 +134,7 @@ def _recursion(shapes: _Shapes, pattern: bytes, has_gaps: bool) -> Recursion:
         )
 
     joint, value = _symmetric(len(mean), of_joint), own.graph.constant(0)
+    last, square = mean[-1], (y[0] - mean[0]).square() / joint[0, 0]
     for outcome, is_seen in zip(y, seen, strict=True):
         flag = is_seen if has_gaps else own.graph.constant(1)
         mean, joint, density = _conditioned(mean, joint, outcome, flag)
@@ -134,6 +142,9 @@ def _recursion(shapes: _Shapes, pattern: bytes, has_gaps: bool) -> Recursion:
 
     halves = [[dot(row, line) for line in joint] for row in transition]
     after = [dot(row, mean, own_drift) for row, own_drift in zip(transition, drift, strict=True)]
+    if amend is not None:
+        after[-1], change = amend(last, drift[-1], square, flag)
+        value = value + change
     lower = list(zip(*np.tril_indices(size), strict=True))
     after += [dot(transition[j], halves[i], noise[i, j]) for i, j in lower]
     return Recursion(own, [*first_mean, *(first_covariance[at] for at in lower)], after, value)

@@ -107,13 +107,13 @@ class LinearGaussian(SequenceModel):
         return KalmanLoop(self._read, self._reader.typical)
 
     def _hindsight(self) -> Hindsight:
-        return _Moments(self._read)
+        return Moments(self._read)
 
     def _settings(self) -> Settings:
         return {"sizes": list(self._reader.sizes.values())}
 
 
-class _Moments:
+class Moments:
     def __init__(self, read: Callable[[Theta], Matrices]) -> None:
         self._read = read
 

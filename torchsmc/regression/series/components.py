@@ -1,7 +1,7 @@
 """Each term's path through the rows of a table."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,34 +10,17 @@ from torch import Tensor
 from torchsmc.core.series import States
 from torchsmc.errors import warn
 from torchsmc.regression.series.design import SeriesDesign
-from torchsmc.regression.series.rows import Grid, Placed, as_series, placed_rows, units_of
-from torchsmc.results.posterior import Posterior
+from torchsmc.regression.series.observed import Observed
+from torchsmc.regression.series.rows import Grid, as_series, placed_rows, units_of
+from torchsmc.results.posterior import Posterior, assemble, generator_for, parts_of
+from torchsmc.results.predictive import pick_draws
 from torchsmc.tables.cells import count, show
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import Reading
 
-
-@dataclass(frozen=True)
-class Observed:
-    """A table's lines, in its order."""
-
-    #: Numbers or `datetime64`. NaN or NaT for a row without one.
-    times: np.ndarray
-    series: np.ndarray
-    y: np.ndarray
-    #: Whether the row follows the fitted ones.
-    is_later: np.ndarray
-
-    @staticmethod
-    def of(design: SeriesDesign, placed: Placed) -> "Observed":
-        stamped, y = placed.stamped, placed.values.y
-        times = stamped.times
-        if stamped.are_dates:
-            times = np.nan_to_num(times * 86_400_000).round().astype(np.int64).astype("M8[ms]")
-            times[placed.steps < 0] = np.datetime64("NaT")
-        labels = np.array(stamped.labels, object)[stamped.series]
-        is_later = placed.steps >= placed.lengths(design.tracks)[stamped.series]
-        return Observed(times, labels, y if len(y) else np.full(len(times), np.nan), is_later)
+# Each draw of the parameters gives a path's exact mean and variance, so this many leave an error of
+# at most 0.06 sd, where the parameters are all of its doubt.
+_NUM_DRAWS = 256
 
 
 class Components(Mapping[str, States]):
@@ -90,6 +73,7 @@ def components(
     for note in placed.notes:
         warn(note)
     grid = Grid.of(placed, np.zeros(len(placed.firsts), np.int64), placed.steps >= 0)
+    posterior = _thinned(posterior)
     smoothed = posterior.smoothed(as_series(design, placed, grid))
     # A row without a time takes a last entry of NaN.
     places = np.full(len(placed.steps), -1)
@@ -109,6 +93,14 @@ def components(
         paths[f"offset({design.roles['offset'].name})"] = offset, offset * 0
     found = {name: States(*map(torch.from_numpy, own)) for name, own in paths.items()}
     return Components(design, Observed.of(design, placed), found)
+
+
+def _thinned(posterior: Posterior) -> Posterior:
+    parts, generator = parts_of(posterior), generator_for(posterior, 0)
+    if len(parts.log_weights) <= _NUM_DRAWS:
+        return posterior
+    draws, even = pick_draws(posterior, _NUM_DRAWS, generator), parts.log_weights.new_zeros(_NUM_DRAWS)
+    return assemble(replace(parts, draws=draws, log_weights=even.log_softmax(0), carried=None))
 
 
 def _of_columns(

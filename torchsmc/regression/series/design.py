@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -15,9 +15,11 @@ from torchsmc.errors import ArgumentError
 from torchsmc.families.base import Family
 from torchsmc.models.glm.priors import broadcast
 from torchsmc.models.series.linear_gaussian import LinearGaussian
+from torchsmc.models.series.rescaling import Rescaling
 from torchsmc.problems import Entry, action
 from torchsmc.regression.design import Design
 from torchsmc.regression.distributions import (
+    OF_CHANCES,
     OF_POSITIVES,
     Prior,
     Priors,
@@ -33,6 +35,9 @@ from torchsmc.regression.terms.coefficients import Coefficients, Predictor
 from torchsmc.regression.variables import Variable
 from torchsmc.tables.options import PRIOR_SCALE
 from torchsmc.tables.types import ColumnType
+
+# Of the weight that a series' latest error has in its scale, which then lasts ten steps or more.
+_RATE_PRIOR: Prior = ("Beta", 1.0, 10.0)
 
 
 class Track(NamedTuple):
@@ -92,6 +97,11 @@ class SeriesDesign(Design):
         return all(motion.kind != "arma" for motion in self.motions)
 
     @property
+    def is_rescaling(self) -> bool:
+        """Many series share their parameters only as long as each keeps to its own scale."""
+        return self.stamps.series is not None
+
+    @property
     def columns_read(self) -> list[str]:
         return super().columns(with_target=True)
 
@@ -117,6 +127,7 @@ class SeriesDesign(Design):
             _Slopes(*given, self.has_intercept),
             *(_Arma(motion, place) for motion in self.motions if motion.kind == "arma"),
             *(_Sd(name, prior, place) for name, prior in {**sds, "sigma": QUICK}.items()),
+            *[_Rate("adaptation", _RATE_PRIOR, place)] * self.is_rescaling,
         ]
 
     def matrices(self, theta: Theta) -> dict[str, Tensor]:
@@ -124,8 +135,9 @@ class SeriesDesign(Design):
         sigma = theta["sigma"]
         blocks = [m.block(theta, self.spread, self.prior_scale * self.spread) for m in self.motions]
         edges = [0, *accumulate(motion.size for motion in self.motions)]
-        squares = sigma.new_zeros(3, len(sigma), edges[-1], edges[-1])
-        reported = sigma.new_zeros(len(blocks), edges[-1])
+        size = edges[-1] + self.is_rescaling
+        squares, reported = sigma.new_zeros(3, len(sigma), size, size), sigma.new_zeros(len(blocks), size)
+        last = (torch.arange(size, device=sigma.device) == edges[-1]).to(sigma.dtype)
         for k, (*own, loads) in enumerate(blocks):
             span = slice(edges[k], edges[k + 1])
             for whole, part in zip(squares, own, strict=True):
@@ -134,7 +146,8 @@ class SeriesDesign(Design):
         names = "transition", "transition_covariance", "initial_covariance"
         return {
             **dict(zip(names, squares, strict=True)),
-            "initial_mean": torch.zeros_like(reported[0]),
+            "initial_mean": last,
+            "drift": theta["adaptation"][:, None] * last if self.is_rescaling else last,
             "observation": reported.sum(0),
             "observation_covariance": sigma.square() * self.is_noise_apart,
             "reported": reported,
@@ -148,7 +161,7 @@ class SeriesDesign(Design):
             term.build(blueprint, priors)
         slopes = blueprint.slopes["beta"] if self.coefficients[0].regressors else []
         own = {"beta": broadcast("beta", joint_prior(slopes), (len(slopes),))} if slopes else {}
-        return LinearGaussian(own | blueprint.others, self.matrices)
+        return (Rescaling if self.is_rescaling else LinearGaussian)(own | blueprint.others, self.matrices)
 
     @classmethod
     def from_state(cls, saved: Mapping[str, Any]) -> "SeriesDesign":
@@ -210,6 +223,12 @@ class _Sd(Term):
 
     def name_of(self, entry: Entry) -> str | None:
         return self._name if entry.name == self._key else None
+
+
+class _Rate(_Sd):
+    def __init__(self, key: str, default: Prior, place: Place) -> None:
+        super().__init__(key, default, replace(place, unit=1.0))
+        self.slots = [Slot(self._name, OF_CHANCES)]
 
 
 class _Arma(Term):

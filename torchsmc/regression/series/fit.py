@@ -3,20 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from torchsmc.core.model import Model
 from torchsmc.errors import ArgumentError
-from torchsmc.problems import action
+from torchsmc.problems import action, option
 from torchsmc.regression.design import Design
 from torchsmc.regression.distributions import Priors
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.series import backtest, components, forecasts, runs
 from torchsmc.regression.series.design import SeriesDesign
+from torchsmc.regression.series.observed import Observed
+from torchsmc.regression.series.rows import placed_rows
 from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.summary import Text
 from torchsmc.tables.cells import count
 from torchsmc.tables.files import TableData
-from torchsmc.tables.options import reading_from
+from torchsmc.tables.options import Reading, reading_from
 from torchsmc.tables.output import printable
 
 
@@ -114,3 +118,25 @@ class SeriesFit(TableFit):
     def _rebuilt(saved: Mapping[str, Any], priors: Priors) -> tuple[Design, Model]:
         design = SeriesDesign.from_state(saved)
         return design, design.model(priors)
+
+
+def in_time(fit: object) -> SeriesFit:
+    if not isinstance(fit, SeriesFit):
+        cause = f"this needs a table's fit with {option('time')}"
+        raise ArgumentError(cause, kind="not-a-series", remedy="See docs/forecasting.md")
+    return fit
+
+
+def outlook_of(
+    fit: SeriesFit, data: TableData, past: TableData, interval: float, reading: Reading
+) -> tuple[Observed, list[np.ndarray]]:
+    """Both tables' rows, with the forecast and its interval for the later ones of `data`."""
+    design, device = fit._design, fit.posterior.model.device
+    ahead = forecasts.Forecasts(design, fit.posterior, data, reading, interval=interval)
+    with placed_rows(design, data, reading, None) as placed:
+        rows = Observed.of(design, placed)
+        parts = ahead.of_future(forecasts.future_in(design, placed, rows.is_later, reading, device))
+    if past is not None:
+        with placed_rows(design, past, reading, True) as placed:
+            rows = rows.then(Observed.of(design, placed))
+    return rows, [np.pad(x, (0, len(rows.y) - len(x)), constant_values=np.nan) for x in parts]

@@ -21,7 +21,7 @@ from torchsmc.problems import action
 from torchsmc.regression.design import Design
 from torchsmc.regression.predictions import Predictions
 from torchsmc.regression.series.design import SeriesDesign
-from torchsmc.regression.series.rows import placed_rows, units_of
+from torchsmc.regression.series.rows import Placed, placed_rows, units_of
 from torchsmc.results import predictive
 from torchsmc.results.posterior import Posterior, parts_of
 from torchsmc.runtime import rng
@@ -67,28 +67,31 @@ def read_future(
     progress: bool = False,
 ) -> Future:
     with placed_rows(design, data, reading, False, keep, progress) as placed:
-        placed.refuse_new(design.tracks)
-        has_time, values = placed.steps >= 0, placed.values
-        remedy = (
-            f"Forecasts are of later times. For the fitted ones there is {action('components')}"
-        )
-        placed.refuse_known(design.tracks, has_time, remedy)
-        if not reading.skip_bad_rows:
-            lacking = [note.cause for note in values.notes if note.kind == "dropped-rows"]
-            cause = f"has no forecast without its columns: {str(*lacking).partition(': ')[2]}"
-            remedy = "Fill them in, with what is planned or expected"
-            rows = np.flatnonzero(has_time & ~values.is_complete)
-            placed.refuse(rows, cause, "needs-covariates", remedy)
+        remedy = f"Forecasts are of later times. For the fitted ones there is {action('components')}"
+        placed.refuse_known(design.tracks, placed.steps >= 0, remedy)
+        return future_in(design, placed, placed.steps >= 0, reading, device)
+
+
+def future_in(
+    design: SeriesDesign, placed: Placed, is_wanted: np.ndarray, reading: Reading, device: torch.device
+) -> Future:
+    placed.refuse_new(design.tracks)
+    values = placed.values
+    if not reading.skip_bad_rows:
+        lacking = [str(note.cause) for note in values.notes if note.kind == "dropped-rows"]
+        cause = f"lacks a column that its forecast needs ({''.join(lacking[:1]).partition(': ')[2]})"
+        remedy = "Fill it in, with what is planned or expected"
+        placed.refuse(np.flatnonzero(is_wanted & ~values.is_complete), cause, "needs-covariates", remedy)
     for note in placed.notes:
         warn(note)
-    rows = np.flatnonzero(has_time & values.is_complete)
+    rows = np.flatnonzero(is_wanted & values.is_complete)
     lengths = np.array([track.length for track in design.tracks])
     ahead = placed.steps[rows] - lengths[placed.stamped.series[rows]]
     rows, ahead = rows[ahead.argsort(kind="stable")], np.sort(ahead)
     centres, scales, factors = units_of(design, series := placed.stamped.series[rows])
     arrays = series, values.x[rows] * factors[:, None], centres + values.offset[rows], scales
     keys, *others = (torch.from_numpy(each).to(device) for each in arrays)
-    return Future(rows, len(has_time), keys, ahead.tolist(), *others, values.kept)
+    return Future(rows, len(is_wanted), keys, ahead.tolist(), *others, values.kept)
 
 
 class _Ends:
@@ -102,25 +105,39 @@ class _Ends:
             design.matrices(self.theta),
         )
         self.transition, self.noise = own["transition"], own["transition_covariance"]
-        self.loads, self._first = own["observation"], own["initial_covariance"]
+        self.loads, self._is_rescaling = own["observation"], design.is_rescaling
+        self._first = own["initial_mean"], own["initial_covariance"]
         self.error = own["observation_covariance"]
         is_arma = [motion.kind == "arma" for motion in design.motions]
         #: The loads of the state that takes any ARMA's shock.
         self.shocked = self.loads.new_tensor(is_arma) @ own["reported"]
 
-    def states(self, series: Tensor) -> tuple[Tensor, Tensor]:
-        """The means and covariances at the next step, each `[series, particles, ...]`."""
+    def states(self, series: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At the next step, `[series, particles, ...]`: the mean, the covariance, and the factor of
+        every variance, which a forecast keeps.
+        """
         if self._carried is None:  # the prior alone
-            first = self._first.expand(len(series), -1, -1, -1)
-            return torch.zeros_like(first[..., 0]), first
-        places = self._carried.places_of(series.cpu()).to(series.device)
-        mean, covariance = take(self._carried.states, places)
-        return mean[:, self._picks], covariance[:, self._picks]
+            covariance = self._first[1].expand(len(series), -1, -1, -1)
+            mean = self._first[0].expand_as(covariance[..., 0])
+        else:
+            places = self._carried.places_of(series.cpu()).to(series.device)
+            mean, covariance = (x[places[:, None], self._picks] for x in self._carried.states)
+        return mean, covariance, mean[..., -1] if self._is_rescaling else torch.ones_like(mean[..., 0])
 
     def of_columns(self, x: Tensor) -> Tensor:
         """`[rows, particles]`."""
         total = x @ self.theta["beta"].T if x.shape[1] else x.new_zeros(len(x), len(self._picks))
         return total + self.theta.get("intercept", 0.0)
+
+
+class _Moments(NamedTuple):
+    """Of some rows' outcomes, less their columns' part: `[rows, particles]`."""
+
+    span: slice
+    mean: Tensor
+    variance: Tensor
+    #: The part of that which is the row's own noise.
+    own: Tensor
 
 
 class Forecasts(Predictions):
@@ -129,16 +146,21 @@ class Forecasts(Predictions):
         super().__post_init__()
 
     def __iter__(self) -> Iterator[tuple[list[np.ndarray], _Kept]]:
+        assert isinstance(self.design, SeriesDesign)
+        given = self.data, self.reading, self.posterior.model.device, self.keep, self.progress
+        future = read_future(self.design, *given)
+        yield self.of_future(future), future.kept
+
+    def of_future(self, future: Future) -> list[np.ndarray]:
         design, posterior = self.design, self.posterior
         assert isinstance(design, SeriesDesign)
-        device, (alive,) = posterior.model.device, posterior.log_weights.exp().nonzero().T
-        future = read_future(design, self.data, self.reading, device, self.keep, self.progress)
+        (alive,) = posterior.log_weights.exp().nonzero().T
         ends, weights = _Ends(design, posterior, alive), posterior.log_weights[alive].exp()
-        parts, shocks = self._blank(future.num_rows), ends.theta["sigma"].square()
-        for span, mean, variance in _in_blocks(_moments(ends, future)):
+        parts = self._blank(future.num_rows)
+        for span, mean, variance, own in _in_blocks(_moments(ends, future)):
             scale = future.scale[span, None]
             mean = future.shift[span, None] + scale * (mean + ends.of_columns(future.x[span]))
-            variance, own = scale.square() * variance, scale.square() * shocks
+            variance, own = scale.square() * variance, scale.square() * own
             found = [((mean + variance / 2).exp() if design.is_log else mean) @ weights]
             found = found if self.with_means else []
             if self.interval is not None:
@@ -149,19 +171,19 @@ class Forecasts(Predictions):
                 found += [end.exp() if design.is_log else end for end in both]
             for part, values in zip(parts, found, strict=True):
                 part[future.rows[span]] = values.cpu().numpy()
-        yield parts, future.kept
+        return parts
 
 
-def _moments(ends: _Ends, future: Future) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Of the state's part of each outcome with its noise, `[rows, particles]`."""
+def _moments(ends: _Ends, future: Future) -> Iterator[_Moments]:
     # How the outcome so many steps on follows the state now, and what the steps between add.
     reach, added = ends.loads.expand(len(ends.error), -1), ends.error
     size = max(1, _CELLS // len(added) // reach.shape[1])
     for wave in future.waves():
         for start in range(wave.start, wave.stop, size):
             span = slice(start, min(start + size, wave.stop))
-            mean, covariance = ends.states(future.series[span])
-            yield span, (mean * reach).sum(2), _spread(covariance, reach) + added
+            mean, covariance, factor = ends.states(future.series[span])
+            variances = _spread(covariance, reach) + added, ends.theta["sigma"].square()
+            yield _Moments(span, (mean * reach).sum(2), *(factor * each for each in variances))
         added = added + _spread(ends.noise, reach)
         reach = (reach[:, :, None] * ends.transition).sum(1)
 
@@ -170,19 +192,17 @@ def _spread(covariance: Tensor, direction: Tensor) -> Tensor:
     return ((covariance * direction[:, None]).sum(-1) * direction).sum(-1)
 
 
-def _in_blocks(
-    pieces: Iterator[tuple[slice, Tensor, Tensor]],
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def _in_blocks(pieces: Iterator[_Moments]) -> Iterator[_Moments]:
     """Neighbours joined, as one series gives only a row at a time."""
-    held: list[tuple[slice, Tensor, Tensor]] = []
+    held: list[_Moments] = []
 
-    def joined() -> tuple[slice, Tensor, Tensor]:
-        spans, means, variances = zip(*held, strict=True)
-        return slice(spans[0].start, spans[-1].stop), torch.cat(means), torch.cat(variances)
+    def joined() -> _Moments:
+        spans, *parts = zip(*held, strict=True)
+        return _Moments(slice(spans[0].start, spans[-1].stop), *map(torch.cat, parts))
 
     for piece in pieces:
         held.append(piece)
-        if (piece[0].stop - held[0][0].start) * piece[1].shape[1] >= _CELLS:
+        if (piece.span.stop - held[0].span.start) * piece.mean.shape[1] >= _CELLS:
             yield joined()
             held.clear()
     if held:
@@ -228,34 +248,34 @@ def simulate(
     size = max(1, 8 * _CELLS // max(len(keys), 1) // sum(m.size for m in design.motions) ** 2)
     for start in range(0, len(picks) * bool(len(keys)), size):
         ends = _Ends(design, posterior, picks[start : start + size])
-        for span, drawn in _paths(ends, future, keys, of, generator):
+        for span, drawn, own in _paths(ends, future, keys, of, generator):
             scale = future.scale[span, None]
             drawn = future.shift[span, None] + scale * (drawn + ends.of_columns(future.x[span]))
             if design.is_log:
-                drawn = (drawn + (scale * ends.theta["sigma"]).square() / 2 * (of == "mean")).exp()
+                drawn = (drawn + scale.square() * own / 2 * (of == "mean")).exp()
             draws[start : start + size, future.rows[span]] = drawn.T.cpu().numpy()
     return torch.from_numpy(draws), future.kept
 
 
 def _paths(
     ends: _Ends, future: Future, keys: Tensor, of: str, generator: Generator
-) -> Iterator[tuple[slice, Tensor]]:
-    """The state's part of each outcome, `[rows, particles]`."""
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Outcomes less their columns' part, and the variance of their noise: `[rows, particles]`."""
 
     def noise(root: Tensor) -> Tensor:
-        return (root * rng.normal(mean.shape, generator)[:, :, None]).sum(3)
+        return (root * rng.normal(mean.shape, generator)[:, :, None]).sum(3) * factor.sqrt()[..., None]
 
-    mean, covariance = ends.states(keys)
+    mean, covariance, factor = ends.states(keys)
     # The last step's own noise is drawn apart, as an ARMA's shock is no part of a row's mean.
     state, root = mean + noise(_root(covariance - ends.noise)), _root(ends.noise)
     for wave in future.waves():
         steps, own = noise(root), torch.searchsorted(keys, future.series[wave])
         state = state + steps
         if of == "outcome":
-            errors = ends.error.sqrt() * rng.normal(state.shape[:2], generator)
+            errors = (factor * ends.error).sqrt() * rng.normal(state.shape[:2], generator)
         else:
             errors = -steps @ ends.shocked
-        yield wave, (state @ ends.loads + errors)[own]
+        yield wave, (state @ ends.loads + errors)[own], factor[own] * ends.theta["sigma"].square()
         state = (ends.transition * state[:, :, None]).sum(3)
 
 
