@@ -42,7 +42,11 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.out, [*inputs, *filter(None, [arguments.checkpoint])])
     of_table = {name: getattr(arguments, name) for name in _OF_TABLE} | reading_options(arguments)
     wishes = Wishes(
-        arguments.prior_scale, dict(arguments.prior), arguments.sampler, arguments.prior_only, device
+        arguments.prior_scale,
+        dict(arguments.prior),
+        arguments.sampler,
+        arguments.prior_only,
+        device,
     )
     options = {name: getattr(arguments, name) for name in ("seed", "log_dir", "checkpoint")}
     options |= {"progress": not arguments.quiet, **sizes}

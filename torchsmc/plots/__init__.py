@@ -10,11 +10,14 @@ from torchsmc.plots.pareto import pareto_k
 from torchsmc.plots.predictions import prediction
 from torchsmc.plots.runs import accesses, ess, marginals
 from torchsmc.plots.series import states
+from torchsmc.plots.table_series import components, forecast
 
 __all__ = [
     "accesses",
     "calibration",
+    "components",
     "ess",
+    "forecast",
     "forest",
     "marginals",
     "outcomes",

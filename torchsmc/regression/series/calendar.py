@@ -66,7 +66,7 @@ class Calendar:
         if not len(steps := steps_within(times, series)):
             return None
         calendar = Calendar("day" if are_dates else "number", _usual(steps))
-        if are_dates and calendar.step > 27:
+        if are_dates and np.median(steps) > 27:
             days, counts = np.unique(_in_months(times)[1], return_counts=True)
             options = [Calendar("month", 1, int(day)) for day in (days[counts.argmax()], 31, 30)]
             monthly = max(options, key=lambda each: (each.ticks(times) % 1 == 0).sum())

@@ -136,7 +136,10 @@ class SeriesDesign(Design):
         blocks = [m.block(theta, self.spread, self.prior_scale * self.spread) for m in self.motions]
         edges = [0, *accumulate(motion.size for motion in self.motions)]
         size = edges[-1] + self.is_rescaling
-        squares, reported = sigma.new_zeros(3, len(sigma), size, size), sigma.new_zeros(len(blocks), size)
+        squares, reported = (
+            sigma.new_zeros(3, len(sigma), size, size),
+            sigma.new_zeros(len(blocks), size),
+        )
         last = (torch.arange(size, device=sigma.device) == edges[-1]).to(sigma.dtype)
         for k, (*own, loads) in enumerate(blocks):
             span = slice(edges[k], edges[k + 1])
@@ -161,7 +164,9 @@ class SeriesDesign(Design):
             term.build(blueprint, priors)
         slopes = blueprint.slopes["beta"] if self.coefficients[0].regressors else []
         own = {"beta": broadcast("beta", joint_prior(slopes), (len(slopes),))} if slopes else {}
-        return (Rescaling if self.is_rescaling else LinearGaussian)(own | blueprint.others, self.matrices)
+        return (Rescaling if self.is_rescaling else LinearGaussian)(
+            own | blueprint.others, self.matrices
+        )
 
     @classmethod
     def from_state(cls, saved: Mapping[str, Any]) -> "SeriesDesign":

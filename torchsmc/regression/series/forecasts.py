@@ -67,21 +67,31 @@ def read_future(
     progress: bool = False,
 ) -> Future:
     with placed_rows(design, data, reading, False, keep, progress) as placed:
-        remedy = f"Forecasts are of later times. For the fitted ones there is {action('components')}"
+        remedy = (
+            f"Forecasts are of later times. For the fitted ones there is {action('components')}"
+        )
         placed.refuse_known(design.tracks, placed.steps >= 0, remedy)
         return future_in(design, placed, placed.steps >= 0, reading, device)
 
 
 def future_in(
-    design: SeriesDesign, placed: Placed, is_wanted: np.ndarray, reading: Reading, device: torch.device
+    design: SeriesDesign,
+    placed: Placed,
+    is_wanted: np.ndarray,
+    reading: Reading,
+    device: torch.device,
 ) -> Future:
     placed.refuse_new(design.tracks)
     values = placed.values
     if not reading.skip_bad_rows:
         lacking = [str(note.cause) for note in values.notes if note.kind == "dropped-rows"]
-        cause = f"lacks a column that its forecast needs ({''.join(lacking[:1]).partition(': ')[2]})"
+        cause = (
+            f"lacks a column that its forecast needs ({''.join(lacking[:1]).partition(': ')[2]})"
+        )
         remedy = "Fill it in, with what is planned or expected"
-        placed.refuse(np.flatnonzero(is_wanted & ~values.is_complete), cause, "needs-covariates", remedy)
+        placed.refuse(
+            np.flatnonzero(is_wanted & ~values.is_complete), cause, "needs-covariates", remedy
+        )
     for note in placed.notes:
         warn(note)
     rows = np.flatnonzero(is_wanted & values.is_complete)
@@ -122,7 +132,11 @@ class _Ends:
         else:
             places = self._carried.places_of(series.cpu()).to(series.device)
             mean, covariance = (x[places[:, None], self._picks] for x in self._carried.states)
-        return mean, covariance, mean[..., -1] if self._is_rescaling else torch.ones_like(mean[..., 0])
+        return (
+            mean,
+            covariance,
+            mean[..., -1] if self._is_rescaling else torch.ones_like(mean[..., 0]),
+        )
 
     def of_columns(self, x: Tensor) -> Tensor:
         """`[rows, particles]`."""
@@ -263,7 +277,9 @@ def _paths(
     """Outcomes less their columns' part, and the variance of their noise: `[rows, particles]`."""
 
     def noise(root: Tensor) -> Tensor:
-        return (root * rng.normal(mean.shape, generator)[:, :, None]).sum(3) * factor.sqrt()[..., None]
+        return (root * rng.normal(mean.shape, generator)[:, :, None]).sum(3) * factor.sqrt()[
+            ..., None
+        ]
 
     mean, covariance, factor = ends.states(keys)
     # The last step's own noise is drawn apart, as an ARMA's shock is no part of a row's mean.

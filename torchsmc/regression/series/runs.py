@@ -182,14 +182,17 @@ def _learnt(
     table: Table, request: Request, motions: Sequence[Motion], has_intercept: bool, progress: bool
 ) -> tuple[SeriesDesign, Placed, list[Problem]]:
     assert request.time is not None
-    stamps, calendar, stamped = first_stamps(table, request.time, request.series)
+    for name in filter(None, (request.time, request.series)):
+        table.sources[0].find(name)
     plain, notes = learn_design(table, request, progress)
+    table = replace(table, reading=plain.extend(table.reading))
+    stamps, calendar, stamped = first_stamps(table, request.time, request.series)
     if smooths := [variable.name for variable in plain.features if variable.is_shrunk]:
         raise _unsuited(f"the smooth {smooths[0]}", "formula", "Use bs() or ns() in its place")
     if plain.target.levels:
         raise _unsuited(f"the classes of {plain.target.name!r}", "formula")
     roles = {role: replace(own, centre=0.0, scale=1.0) for role, own in plain.roles.items()}
-    plain = replace(plain, roles=roles, dtype="<f8")
+    plain = replace(plain, roles=roles, date_order=plain.date_order or stamped.date_order)
     placed = Placed.of(stamped, read_values(table, plain, True), stamps, calendar, ())
     placed.refuse_repeats()
     has_level = any(motion.has_level for motion in motions)

@@ -39,6 +39,8 @@ class Stamped:
     series: np.ndarray
     labels: list[str]
     notes: list[Problem]
+    #: That of day and month, if the times show it.
+    date_order: str | None
     _chunks: list[Chunk] = field(default_factory=list)
 
     def place(self, row: int) -> str:
@@ -108,7 +110,8 @@ def _read(table: Table, stamps: Stamps, known: Sequence[str] | None) -> tuple[St
     if isinstance(levels, OpenLevels):
         labels += map(levels.label, range(NEW - 1, min(codes.min(), NEW) - 1, -1))
         codes = np.where(codes < NEW, len(levels.labels) + NEW - 1 - codes, codes)
-    found = Stamped(values[0], kind != "number", codes, labels, scan.notes("left out"), chunks)
+    shown = scan.notes("left out"), scan.conventions.date_order
+    found = Stamped(values[0], kind != "number", codes, labels, *shown, chunks)
     if periods:
         is_known, days = ~np.isnan(found.times), np.array([*map(period_in_days, periods.labels)])
         places = np.nan_to_num(found.times).astype(np.intp)
