@@ -1,6 +1,7 @@
 """SMC² against the Kalman filter's exact posterior."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -125,3 +126,9 @@ def test_volatility_takes_only_returns_and_a_stationary_prior():
         torchsmc.models.StochasticVolatility(phi_prior=Normal(0.0, 1.0))
     with raises(torchsmc.DataError, "batch-form"):
         make_filter(torchsmc.models.StochasticVolatility()).fit(torch.ones(5, 2))
+
+
+def test_a_stored_run_goes_on():
+    pf = make_filter(Level()).load(Path(__file__).parents[1] / "fixtures" / "state_space_v4.pt")
+    assert pf.posterior.log_evidence == pytest.approx(-15.261179311)
+    assert_exact(pf.update(walk(15)[10:]), walk(15), evidence_sd=0.15, draws=40)

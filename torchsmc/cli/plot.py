@@ -25,8 +25,8 @@ def run(arguments: Namespace) -> None:
         shown = {"series": arguments.series, "interval": arguments.interval}
         figure = forecast(fit, arguments.files, **shown, **reading)
     else:
-        given = fit, arguments.files, arguments.column
-        figure = prediction(*given, progress=not arguments.quiet, **options, **reading)
+        options |= {"progress": not arguments.quiet, **reading}
+        figure = prediction(fit, arguments.files, arguments.column, **options)
     with replacing(out) as draft:
         figure.savefig(draft, format=out.suffix[1:] or "png", dpi=150)
 

@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchsmc.errors import ArgumentError, DataError, import_extra
+from torchsmc.errors import ArgumentError, DataError, import_extra, refuse_unknown
 from torchsmc.plots.canvas import add_legend, as_label, new_figure
+from torchsmc.plots.series import LEAST_PAST, PAST_PER_ROW, draw_band, forecast_of_rows
 from torchsmc.problems import did_you_mean, option
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.series.components import Components, observed_in
 from torchsmc.regression.series.fit import in_time, outlook_of
 from torchsmc.regression.series.observed import Observed
+from torchsmc.results.posterior import Posterior
 from torchsmc.results.predictive import tails_of
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import TableData
@@ -25,12 +27,10 @@ if TYPE_CHECKING:
 Labels = object | Sequence[object] | None
 # Without names, so many series are drawn.
 _FIRST_SERIES = 4
-# The past that is drawn, as a multiple of the rows that are forecast, and the least of it.
-_PAST_PER_ROW, _LEAST_PAST = 6, 60
 
 
 def forecast(
-    fit: TableFit,
+    fit: TableFit | Posterior,
     data: TableData,
     past: TableData = None,
     *,
@@ -38,13 +38,15 @@ def forecast(
     interval: float = 0.95,
     **reading: object,
 ) -> "Figure":
-    """The forecast of a table's later rows with its interval, after the outcomes that led to it.
+    """The forecast of later rows with its interval, after the outcomes that led to it.
 
     Args:
-        fit: From `regress` with `time=`.
+        fit: From `regress` with `time=`, or the posterior of a model whose rows carry state.
         data: Rows at later times. Any targets among them are drawn, and so are any fitted rows.
+            For a posterior, what its `forecast` takes.
         past: More rows to draw, such as the fitted ones.
         series: One label or several, each of which gets a panel. The default is the first four.
+            For a posterior, one id.
         interval: The share that the band holds.
         reading: The options of `TableDataset` from `delimiter` to `date_order`.
 
@@ -54,6 +56,9 @@ def forecast(
         >>> fit = torchsmc.regress("y ~ level()", rows, time="day", seed=0, progress=False)
         >>> torchsmc.plots.forecast(fit, {"day": range(60, 70)}, rows).savefig("forecast.png")
     """
+    if isinstance(fit, Posterior):
+        refuse_unknown(reading, ())
+        return forecast_of_rows(fit, data, past, series, interval)
     rows, parts = outlook_of(in_time(fit), data, past, interval, reading_from(reading))
     if not (is_forecast := ~np.isnan(parts[0])).any():
         cause = "none of these rows follows the fitted ones, so there is nothing to forecast"
@@ -63,13 +68,13 @@ def forecast(
     for axes, label in zip(panels, labels, strict=True):
         ahead, seen = (_in_order(rows, label, own) for own in (is_forecast, ~np.isnan(rows.y)))
         before, after = seen[~rows.is_later[seen]], seen[rows.is_later[seen]]
-        before = before[-max(_PAST_PER_ROW * len(ahead), _LEAST_PAST) :]
+        before = before[-max(PAST_PER_ROW * len(ahead), LEAST_PAST) :]
         if len(before):
             axes.plot(rows.times[before], rows.y[before], color="0.25", lw=1, label="observed")
         if len(after):
             axes.plot(rows.times[after], rows.y[after], ".", color="0.25", label="observed later")
         mean, lower, upper = (part[ahead] for part in parts)
-        _band(axes, rows.times[ahead], mean, lower, upper, f"{100 * interval:.4g}% interval")
+        draw_band(axes, rows.times[ahead], mean, lower, upper, f"{100 * interval:.4g}% interval")
         axes.set_ylabel(as_label(rows.target))
         axes.set_title(as_label(label, 60), fontsize="medium")
     add_legend(figure)
@@ -118,7 +123,7 @@ def components_from(found: Components, series: object = None, interval: float = 
     top.set_title(as_label(label, 60), fontsize="medium")
     for axes, (name, (means, sds)) in zip(panels, found.items(), strict=True):
         mean, sd = means.numpy()[own], sds.numpy()[own]
-        _band(axes, rows.times[own], mean, mean - reach * sd, mean + reach * sd, None)
+        draw_band(axes, rows.times[own], mean, mean - reach * sd, mean + reach * sd, None)
         axes.set_ylabel(as_label(name, wrap=16))
     figure.align_ylabels()
     return figure
@@ -151,18 +156,3 @@ def _panels(count: int, rows: Observed, shares_time: bool) -> tuple["Figure", li
         axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     return figure, panels
-
-
-def _band(
-    axes: "Axes",
-    times: np.ndarray,
-    mean: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    label: str | None,
-) -> None:
-    axes.plot(times, mean, "o" if len(times) == 1 else "-", color="C0", lw=1.2, label="forecast")
-    if len(times) == 1:
-        axes.vlines(times, lower, upper, color="C0", alpha=0.5, label=label)
-    else:
-        axes.fill_between(times, lower, upper, color="C0", alpha=0.25, lw=0, label=label)

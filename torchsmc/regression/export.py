@@ -10,6 +10,7 @@ import torch
 
 from torchsmc.core.abilities import running
 from torchsmc.core.model import Theta
+from torchsmc.core.series import SeriesModel
 from torchsmc.data.batch import Batch
 from torchsmc.errors import InferenceWarning, import_extra, warn
 from torchsmc.regression.coefficients import named_draws
@@ -27,7 +28,8 @@ def to_arviz(
 ) -> Any:
     """Without `rows`, the parameters alone."""
     import_extra("arviz", "arviz")
-    theta = export.even_draws(for_rows(posterior))
+    is_in_time = isinstance(posterior.model, SeriesModel)
+    theta = export.even_draws(posterior if is_in_time else for_rows(posterior))
     draws, axes = _parameters(design, theta)
     arrays = None if rows is None else _in_user_units(design, posterior, theta, rows)
     scaled = assemble(replace(parts_of(posterior), log_evidence=log_evidence))

@@ -229,3 +229,11 @@ def test_the_command(tmp_path, monkeypatch, capsys):
     assert list(first.values())[:2] == ["a", "2024-02-20"] and "sd(level())" in first
     run("plot fit.pt day later.csv --out forecast.png")
     assert Path("parts.png").stat().st_size and Path("forecast.png").stat().st_size
+
+
+def test_a_stored_fit_predicts_as_it_did_and_goes_on():
+    fit = torchsmc.TableFit.load(Path(__file__).parents[2] / "fixtures" / "table_fit_in_time_v4.pt")
+    assert fit.predict(LATER).tolist() == pytest.approx([-2.855689203, -2.943191178])
+    assert fit.predict_interval(LATER)[1].tolist() == pytest.approx([0.559988811, -0.432465157])
+    assert fit.log_evidence == pytest.approx(-47.231493218)
+    assert fit.update(LATER.assign(y=-3.0), progress=False).posterior.num_rows == 28

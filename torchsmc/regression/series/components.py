@@ -84,7 +84,7 @@ def components(
     for k, motion in enumerate(design.motions):
         paths[motion.label] = means[:, k] * scales + centres * motion.has_level, sds[:, k] * scales
     if design.has_intercept:
-        mean, sd = (float(each["intercept"]) for each in (posterior.mean, posterior.stddev))
+        mean, sd = (_numbers(each["intercept"]) for each in (posterior.mean, posterior.stddev))
         paths = {"intercept": (centres + mean * scales, sd * scales), **paths}
     for name, (mean, sd) in _of_columns(design, posterior, placed.values.x).items():
         paths[name] = mean * scales * factors, sd * scales * factors

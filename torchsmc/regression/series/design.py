@@ -29,6 +29,7 @@ from torchsmc.regression.distributions import (
 )
 from torchsmc.regression.series.calendar import Calendar
 from torchsmc.regression.series.motions import QUICK, Motion, coefficients_of
+from torchsmc.regression.series.roots import Root, root_key, unrooted
 from torchsmc.regression.series.scales import Scaling
 from torchsmc.regression.terms.base import Blueprint, Names, Place, Slot, Term
 from torchsmc.regression.terms.coefficients import Coefficients, Predictor
@@ -132,7 +133,7 @@ class SeriesDesign(Design):
 
     def matrices(self, theta: Theta) -> dict[str, Tensor]:
         """As `LinearGaussian` takes them. Each of the `motions` is reported."""
-        sigma = theta["sigma"]
+        sigma = (theta := unrooted(theta))["sigma"]
         blocks = [m.block(theta, self.spread, self.prior_scale * self.spread) for m in self.motions]
         edges = [0, *accumulate(motion.size for motion in self.motions)]
         size = edges[-1] + self.is_rescaling
@@ -218,16 +219,16 @@ class _Sd(Term):
 
     def build(self, blueprint: Blueprint, priors: Priors) -> None:
         prior = priors.standardised(self._name, self._unit, self._default)
-        blueprint.others[self._key] = make_prior(prior)
+        blueprint.others[root_key(self._key)] = Root(make_prior(prior))
 
     def lines(self, draws: Theta) -> Theta:
-        return {self._name: draws[self._key] * self._unit}
+        return {self._name: unrooted(draws)[self._key] * self._unit}
 
     def default_priors(self, priors: Priors) -> list[str]:
         return [f"{self._name} ~ {show_prior(self._default)}"] * (self._name not in priors.by_name)
 
     def name_of(self, entry: Entry) -> str | None:
-        return self._name if entry.name == self._key else None
+        return self._name if entry.name == root_key(self._key) else None
 
 
 class _Rate(_Sd):
@@ -254,7 +255,7 @@ class _Arma(Term):
 
     def lines(self, draws: Theta) -> Theta:
         names = self._names["ar"] + self._names["ma"]
-        return dict(zip(names, torch.cat(coefficients_of(draws), 1).T, strict=True))
+        return dict(zip(names, torch.cat(coefficients_of(unrooted(draws)), 1).T, strict=True))
 
     def default_priors(self, priors: Priors) -> list[str]:
         return ["partial autocorrelations ~ Uniform(-1, 1)"]

@@ -1,7 +1,7 @@
 """A regression on rows in time order, in the user's names and units."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -42,8 +42,11 @@ class SeriesFit(TableFit):
         ['trend()', 'season(7)']
     """
 
-    _design: SeriesDesign
     _predictions, _simulate = forecasts.Forecasts, staticmethod(forecasts.simulate)
+
+    @property
+    def _in_time(self) -> SeriesDesign:
+        return cast(SeriesDesign, self._design)
 
     def update(self, data: TableData, discount: float = 1.0, **options: Any) -> "SeriesFit":
         """A new fit that has also absorbed later rows. The options are as for `TableFit.update`."""
@@ -73,7 +76,7 @@ class SeriesFit(TableFit):
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
         given = data, reading_from(reading), progress
-        return components.components(self._design, self.posterior, *given)
+        return components.components(self._in_time, self.posterior, *given)
 
     def one_step(
         self, data: TableData, start: int | None = None, *, seed: int | None = 0, **reading: object
@@ -88,7 +91,7 @@ class SeriesFit(TableFit):
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
         given = data, reading_from(reading), start, seed
-        return backtest.one_step(self._design, self.posterior, *given)
+        return backtest.one_step(self._in_time, self.posterior, *given)
 
     def loo(self, data: TableData, *, progress: bool = True, **reading: object) -> Loo:
         """It refuses, since later rows would give the left-out one away."""
@@ -100,7 +103,7 @@ class SeriesFit(TableFit):
 
     def summary(self, interval: float = 0.95, *, exponentiate: bool = False) -> str:
         """As `TableFit.summary`, with the times' step and the series."""
-        design = self._design
+        design = self._in_time
         lines = [f"Time: {design.stamps.time}, in steps of {design.calendar}"]
         if design.num_gaps:
             lines[0] += f", with {count(design.num_gaps, 'gap')}"
@@ -131,7 +134,7 @@ def outlook_of(
     fit: SeriesFit, data: TableData, past: TableData, interval: float, reading: Reading
 ) -> tuple[Observed, list[np.ndarray]]:
     """Both tables' rows, with the forecast and its interval for the later ones of `data`."""
-    design, device = fit._design, fit.posterior.model.device
+    design, device = fit._in_time, fit.posterior.model.device
     ahead = forecasts.Forecasts(design, fit.posterior, data, reading, interval=interval)
     with placed_rows(design, data, reading, None) as placed:
         rows = Observed.of(design, placed)

@@ -21,6 +21,7 @@ from torchsmc.problems import action
 from torchsmc.regression.design import Design
 from torchsmc.regression.predictions import Predictions
 from torchsmc.regression.series.design import SeriesDesign
+from torchsmc.regression.series.roots import unrooted
 from torchsmc.regression.series.rows import Placed, placed_rows, units_of
 from torchsmc.results import predictive
 from torchsmc.results.posterior import Posterior, parts_of
@@ -100,15 +101,15 @@ def future_in(
     rows, ahead = rows[ahead.argsort(kind="stable")], np.sort(ahead)
     centres, scales, factors = units_of(design, series := placed.stamped.series[rows])
     arrays = series, values.x[rows] * factors[:, None], centres + values.offset[rows], scales
-    keys, *others = (torch.from_numpy(each).to(device) for each in arrays)
-    return Future(rows, len(is_wanted), keys, ahead.tolist(), *others, values.kept)
+    keys, x, shift, scale = (torch.from_numpy(each).to(device) for each in arrays)
+    return Future(rows, len(is_wanted), keys, ahead.tolist(), x, shift, scale, values.kept)
 
 
 class _Ends:
     """Some particles' matrices, and where each series stands under them."""
 
     def __init__(self, design: SeriesDesign, posterior: Posterior, picks: Tensor) -> None:
-        self.theta: Theta = take(posterior.draws, picks)
+        self.theta: Theta = unrooted(take(posterior.draws, picks))
         self._picks, self._carried, own = (
             picks,
             parts_of(posterior).carried,
@@ -130,6 +131,7 @@ class _Ends:
             covariance = self._first[1].expand(len(series), -1, -1, -1)
             mean = self._first[0].expand_as(covariance[..., 0])
         else:
+            assert self._carried.states is not None
             places = self._carried.places_of(series.cpu()).to(series.device)
             mean, covariance = (x[places[:, None], self._picks] for x in self._carried.states)
         return (

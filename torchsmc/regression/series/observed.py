@@ -1,6 +1,6 @@
 """A table's lines as a figure or a data frame needs them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -33,6 +33,5 @@ class Observed:
         return Observed(design.target.name, design.stamps.time, times, labels, y, is_later)
 
     def then(self, other: "Observed") -> "Observed":
-        names = "times", "series", "y", "is_later"
-        pairs = {name: (getattr(self, name), getattr(other, name)) for name in names}
-        return replace(self, **{name: np.concatenate(pair) for name, pair in pairs.items()})
+        pairs = zip(astuple(self)[2:], astuple(other)[2:], strict=True)
+        return Observed(self.target, self.time, *map(np.concatenate, pairs))

@@ -67,12 +67,11 @@ def first_run(
 ) -> runs.TableRun:
     motions, has_intercept = _checked(request, wishes.prior_scale)
     choose_sampler(wishes.sampler, 0, options)
-    assert request.time is not None
     request, progress = (
         replace(request, family=request.family or "linear"),
         options.get("progress", True),
     )
-    with open_table(data, [request.time, *columns_in(request)], reading) as table:
+    with open_table(data, [str(request.time), *columns_in(request)], reading) as table:
         design, placed, problems = _learnt(table, request, motions, has_intercept, progress)
         design, grid = _extended(replace(design, prior_scale=wishes.prior_scale), placed)
     rows = as_series(design, placed, grid)
@@ -89,7 +88,7 @@ def first_run(
     model, state = design.model(priors).to(wishes.device), None
     options = {"num_particles": _num_particles(design, Space(model).dimension), **options}
     if wishes.prior_only:
-        posterior, found = draw_prior(model, options), []
+        posterior, found = draw_prior(model, options), list[Problem]()
         tracks = [track._replace(length=0) for track in design.tracks]
         design = replace(design, tracks=tracks, jacobian=0.0)
     else:
@@ -98,7 +97,7 @@ def first_run(
         state = sampler.state_dict()
     for problem in found:
         warn(problem)
-    totals = _num_dropped(placed), posterior.num_rows, []
+    totals = _num_dropped(placed), posterior.num_rows, list[int | None]()
     return runs.TableRun(posterior, design, priors, problems + found, *totals, state)
 
 
