@@ -14,7 +14,7 @@ PUBLIC = {
     for name, value in public_objects(module).items()
 }
 # Users are handed these, and do not call their constructors.
-RESULTS = ("Error", "Warning", ".Posterior", ".TableFit")
+RESULTS = ("Error", "Warning", ".Posterior", ".TableFit", ".SeriesFit")
 
 
 @pytest.mark.parametrize("name", PUBLIC)

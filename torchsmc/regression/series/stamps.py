@@ -69,7 +69,9 @@ def first_stamps(table: Table, time: str, series: str | None) -> tuple[Stamps, C
     calendar = Calendar.of(found.times[is_known], found.series[is_known], found.are_dates)
     if calendar is None:
         cause = f"no series has two different times in column {stamps.time!r}"
-        raise DataError(cause, kind="too-few-times", parameter="time")
+        raise DataError(
+            "; ".join([cause, *map(str, found.notes)]), kind="too-few-times", parameter="time"
+        )
     return stamps, calendar, found
 
 
