@@ -27,7 +27,7 @@ from torchsmc.runtime import resampling, rng
 _HELD = 2**20
 # The same for the whole, which then takes a few seconds. Where so few draws are left, the rows
 # are so many that the parameters add little to a state's sd. Judgements.
-_AFFORDABLE, _FEWEST_DRAWS = 2**26, 32
+_AFFORDABLE, _FEWEST_DRAWS = 2**25, 16
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _thinned(theta: Theta, weights: Tensor, count: int) -> tuple[Theta, Tensor]:
     if (count := max(count, _FEWEST_DRAWS)) >= len(weights):
         alive = weights.nonzero()[:, 0]  # the others may have no finite state
         return take(theta, alive), weights[alive]
-    picks = resampling.systematic(weights, count, rng.from_global(weights.device))
+    picks = resampling.systematic(weights, count, rng.make_generator(0, weights.device))
     return take(theta, picks), weights.new_full((count,), 1 / count)
 
 

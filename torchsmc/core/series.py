@@ -63,7 +63,10 @@ class Scanner(ABC):
 
     @abstractmethod
     def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
-        """Given the rows so far, or with `smooths` all of them. It may use the global RNG."""
+        """Given the rows so far, or with `smooths` all of them.
+
+        That of a noisy model may use the global RNG.
+        """
 
 
 class Carried(NamedTuple):

@@ -179,7 +179,9 @@ def split(batch: Tree, size: int) -> Iterator[Tree]:
 
 def merge(batches: Iterable[Tree]) -> list[Tree]:
     """Join neighbours of one shape. Batches padded to different widths stay apart."""
-    filled = (batch for batch in batches if count_rows(batch))
+    filled = [batch for batch in batches if count_rows(batch)]
+    if len(filled) == 1:
+        return filled
     groups = groupby(filled, lambda batch: [(x.shape[1:], x.layout) for x in leaves(batch)])
     runs = [list(run) for _, run in groups]
     return [run[0] if len(run) == 1 else map_batch(_join, *run) for run in runs]

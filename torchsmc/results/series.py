@@ -14,6 +14,7 @@ from torchsmc.core.series import (
     States,
     carry_on,
     in_layout_order,
+    is_noisy,
     parts_of,
     scanner_of,
 )
@@ -99,7 +100,8 @@ def future_rows(parts: Parts, future: object) -> Keyed:
 def moments(posterior: Fitted, carried: Carried | None, data: object, smooths: bool) -> States:
     model = posterior.model
     require_series(model, "smoothed" if smooths else "filtered")
-    with drawing(model, rng.make_generator(0, model.device)):
+    generator = rng.make_generator(0, model.device)
+    with running(model), rng.borrowed_global_rng(generator, is_noisy(model)):
         layout = Layout.of(read_series(data, model, carried and carried.example))
         weights = posterior.log_weights.exp()
         found = scanner_of(model, carried).moments(posterior.draws, weights, layout, smooths)

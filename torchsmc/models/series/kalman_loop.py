@@ -4,16 +4,16 @@ Only a triangle of each covariance is computed, so rounding cannot make one asym
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.core.model import Theta
+from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.series import Scanned
 from torchsmc.core.stepping import Run, Wanted
 from torchsmc.data.batch import Batch, leaves
@@ -23,24 +23,36 @@ from torchsmc.forms.terms import Term
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.series.kalman import Matrices
-from torchsmc.models.series.rows import known, x_and_y
+from torchsmc.models.series.rows import x_and_y
 
 # In a pattern, an entry that is not 0, 1 or -1 for all particles.
 _VARIES = 2
-_Shapes = tuple[tuple[int, ...], ...]
 #: Of the last entries of the state's mean and of the drift, a row's squared standardised error and
 #: whether it is seen: the next value of that entry, and what to add to the row's log density.
 Amend = Callable[..., tuple[Any, Any]]
 
 
+class Pattern(NamedTuple):
+    """Which entries of the matrices, but for the reported one, are 0, 1 or -1 for all particles."""
+
+    shapes: tuple[tuple[int, ...], ...]
+    #: One int8 for each entry.
+    codes: bytes
+
+    @staticmethod
+    def of(typical: Matrices) -> "Pattern":
+        """From a few particles, so that one kernel serves nearly all calls."""
+        flat = np.hstack([by_row(each).cpu().numpy() for each in typical[:-1]])
+        is_plain = (flat == flat[0]).all(0) & np.isin(flat[0], (-1, 0, 1))
+        codes = np.where(is_plain, flat[0], _VARIES).astype(np.int8)
+        return Pattern(tuple(tuple(each.shape[1:]) for each in typical[:-1]), codes.tobytes())
+
+
 class KalmanLoop:
     def __init__(
-        self, matrices: Callable[[Theta], Matrices], typical: Matrices, amend: Amend | None = None
+        self, matrices: Callable[[Theta], Matrices], pattern: Pattern, amend: Amend | None = None
     ) -> None:
-        """The `typical` matrices show which entries vary, so that one kernel serves all calls."""
-        self._matrices, self._shapes = matrices, tuple(tuple(each.shape[1:]) for each in typical)
-        self._amend = amend
-        self._patterns = [_pattern_of(by_row(each).cpu()) for each in typical[:-1]]
+        self._matrices, self._pattern, self._amend = matrices, pattern, amend
         self._columns: WeakKeyDictionary[Layout, tuple[Recursion, Tensor]] = WeakKeyDictionary()
 
     def __call__(
@@ -49,56 +61,66 @@ class KalmanLoop:
         if not compiled_for(*leaves(theta)):
             return None
         coefficients, is_undefined = self._coefficients(theta)
-        pattern = torch.cat(self._patterns).numpy().tobytes()
-        recursion = _recursion(self._shapes, pattern, layout.has_gaps, self._amend)
+        recursion = _recursion(self._pattern, layout.has_gaps, self._amend)
+        size = self._pattern.shapes[0][0]
         if self._columns.get(layout, (None,))[0] is not recursion:
             x, y = x_and_y(layout.rows)
-            numbers = torch.cat([known(x), known(y), (~y.isnan()).double()], 1)
-            self._columns[layout] = recursion, recursion.columns(numbers)
-        rows, columns = torch.tril_indices(*self._shapes[0], device="cpu")
+            numbers = torch.cat([x, y, ~y.isnan()], 1)
+            self._columns[layout] = recursion, recursion.columns(numbers.nan_to_num(0.0))
+        lower, places = _triangle(size)
         if states is not None:
-            states = torch.cat([states[0], states[1][..., rows, columns]], 2)
+            states = torch.cat([states[0], states[1].flatten(2).index_select(2, lower)], 2)
+        columns = self._columns[layout][1]
         total, ends, each, path = recursion.run(
-            coefficients, self._columns[layout][1], layout.starts, states, wanted
+            coefficients, columns, layout.starts, states, wanted
         )
-        size = self._shapes[0][0]
-        places = rows.new_empty(size, size)
-        places[rows, columns] = places[columns, rows] = size + torch.arange(len(rows), device="cpu")
-        last, way = (None if x is None else (x[..., :size], x[..., places]) for x in (ends, path))
         assert total is not None
-        each = None if each is None else each.masked_fill(is_undefined, torch.nan)
-        return Scanned(total.masked_fill(is_undefined, torch.nan), last, each), way
+        if is_undefined.any():
+            total[is_undefined] = torch.nan
+            each = None if each is None else each.masked_fill(is_undefined, torch.nan)
+
+        def unpacked(flat: Tensor | None) -> Batch | None:
+            if flat is None:
+                return None
+            return flat[..., :size].clone(), flat.index_select(2, places).unflatten(2, (size, size))
+
+        return Scanned(total, unpacked(ends), each), unpacked(path)
 
     def _coefficients(self, theta: Theta) -> tuple[Tensor, Tensor]:
         """The entries that vary, and the particles with a NaN, as without a stationary state."""
-        parts, is_undefined = [], torch.zeros((), dtype=torch.bool, device="cpu")
-        for k, matrix in enumerate(self._matrices(theta)[:-1]):
-            flat = by_row(matrix if matrix.stride(0) else matrix[:1])
-            is_nan = flat.sum(1).isnan()
-            if len(sound := flat[~is_nan] if is_nan.any() else flat):
-                is_same = (sound.amin(0) == self._patterns[k]) & (
-                    sound.amax(0) == self._patterns[k]
-                )
-                self._patterns[k] = self._patterns[k].where(is_same, _VARIES)
-            parts.append(flat[:, self._patterns[k] == _VARIES].expand(len(matrix), -1))
-            is_undefined = is_undefined | is_nan
-        return torch.cat(parts, 1), is_undefined
+        count, codes = count_particles(theta), np.frombuffer(self._pattern.codes, np.int8).copy()
+        parts, is_undefined, start = [], np.zeros(count, bool), 0
+        for matrix in self._matrices(theta)[:-1]:
+            values = matrix.detach().numpy()
+            flat = values[: count if values.strides[0] else 1]
+            own = codes[start : (start := start + values[0].size)]
+            flat = flat.reshape(len(flat), len(own))
+            is_nan = np.isnan(flat).any(1)
+            own[((flat != own) & ~is_nan[:, None]).any(0)] = _VARIES
+            if (varying := flat[:, own == _VARIES]).size:
+                parts.append(np.broadcast_to(varying, (count, varying.shape[1])))
+            is_undefined |= is_nan
+        self._pattern = self._pattern._replace(codes=codes.tobytes())
+        coefficients = np.hstack([np.empty((count, 0)), *parts])
+        return torch.from_numpy(coefficients), torch.from_numpy(is_undefined)
 
 
-def _pattern_of(flat: Tensor) -> Tensor:
-    first = flat[0]
-    is_plain = (flat == first).all(0) & ((first == 0) | (first.abs() == 1))
-    return first.where(is_plain, _VARIES).to(torch.int8)
+@cache
+def _triangle(size: int) -> tuple[Tensor, Tensor]:
+    """The flat places of a lower triangle, and those of a whole matrix in a packed state."""
+    (rows, columns), places = np.tril_indices(size), np.empty((size, size), np.int64)
+    places[rows, columns] = places[columns, rows] = size + np.arange(len(rows))
+    return torch.from_numpy(rows * size + columns), torch.from_numpy(places.ravel())
 
 
 @lru_cache(maxsize=64)
-def _recursion(shapes: _Shapes, pattern: bytes, has_gaps: bool, amend: Amend | None) -> Recursion:
-    own, places = Leaves(), iter(range(len(pattern)))
-    codes = np.frombuffer(pattern, np.int8).tolist()
+def _recursion(pattern: Pattern, has_gaps: bool, amend: Amend | None) -> Recursion:
+    own, places = Leaves(), iter(range(len(pattern.codes)))
+    codes = np.frombuffer(pattern.codes, np.int8).tolist()
     entries = iter(
         [own.coefficient(next(places)) if k == _VARIES else own.graph.constant(k) for k in codes]
     )
-    arrays = [_array([next(entries) for _ in np.ndindex(shape)], shape) for shape in shapes[:-1]]
+    arrays = [_array([next(entries) for _ in np.ndindex(shape)], shape) for shape in pattern.shapes]
     transition, noise, observation, errors, first_mean, first_covariance, *rest = arrays
     drift, intercept, beta, loading = rest
     (num_outcomes, num_features), size = beta.shape, len(drift)

@@ -15,7 +15,7 @@ from torchsmc.data.batch import Batch
 from torchsmc.data.series import outcome_of
 from torchsmc.models.series import kalman
 from torchsmc.models.series.kalman import Matrices
-from torchsmc.models.series.kalman_loop import KalmanLoop
+from torchsmc.models.series.kalman_loop import KalmanLoop, Pattern
 from torchsmc.models.series.matrices import MatrixReader
 from torchsmc.models.series.rows import check_rows, x_and_y
 from torchsmc.runtime.supports import validation
@@ -69,6 +69,7 @@ class LinearGaussian(SequenceModel):
         self.matrices = matrices
         with torch.no_grad(), validation(False):
             self._reader = MatrixReader(matrices, self._landmarks)
+        self._pattern = Pattern.of(self._reader.typical)
 
     def check(self, batch: Batch) -> None:
         check_rows(batch, self._reader.sizes["k"], self._reader.sizes["p"])
@@ -104,7 +105,7 @@ class LinearGaussian(SequenceModel):
     def _loop(self) -> Loop | None:
         if is_custom(self, "start") or is_custom(self, "step"):
             return None
-        return KalmanLoop(self._read, self._reader.typical)
+        return KalmanLoop(self._read, self._pattern)
 
     def _hindsight(self) -> Hindsight:
         return Moments(self._read)

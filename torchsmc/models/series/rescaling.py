@@ -44,7 +44,7 @@ class Rescaling(LinearGaussian):
         return mean[:, 0], cast(Tensor, covariance)[:, 0, 0]
 
     def _loop(self) -> Loop | None:
-        return KalmanLoop(self._read, self._reader.typical, _rescaled)
+        return KalmanLoop(self._read, self._pattern, _rescaled)
 
     def _hindsight(self) -> Hindsight:
         return _RescaledMoments(self._read)
