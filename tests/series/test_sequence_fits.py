@@ -25,7 +25,7 @@ from tests.support import (
 )
 from torchsmc.data import Series
 from torchsmc.kernels.compiler import torch_twins
-from torchsmc.models import Garch, HiddenMarkov
+from torchsmc.models import Garch, HiddenMarkov, LinearGaussian
 from torchsmc.rejuvenators import KernelShrinkage, MetropolisHastings
 
 SHORT, LONG = level_rows(80), level_rows(1200, 1)
@@ -221,6 +221,36 @@ def test_every_tensor_is_made_on_the_models_device(make, way, monkeypatch, tmp_p
             and posterior.smoothed(Series(SHORT[:15], ids)).mean.is_cpu
         )
         assert posterior.log_predictive(Series(SHORT[17:19], [1, 8])).is_cpu
+
+
+def test_a_mode_that_only_all_the_rows_can_afford_is_found():
+    """On a sample of the rows, the prior would rather have one state explain them all."""
+    random = np.random.default_rng(0)
+    y = 70.0 + 8 * random.integers(2, size=2000).repeat(20) + random.normal(size=40_000)
+    with pytest.warns(torchsmc.InferenceWarning, match="prior"):
+        posterior = make_filter(HiddenMarkov(2, priors={"intercept": Normal(0.0, 1.0)}), 200).fit(y)
+    assert ((posterior.mean["intercept"] - tensor([70, 78])).abs() < 0.1).all()
+
+
+def test_a_fit_goes_on_only_from_its_own_rows_in_their_order():
+    pf = make_filter(exact.built_in_level(), 100)
+    pf.fit(Series([SHORT[:9], SHORT[9:30]], ["a", "b"]))
+    assert pf.update(Series(0.5, ["a"])).forecast(1, 5).shape == (5, 1, 2)
+    y, ids = torch.cat([SHORT[:30], tensor([0.5])]), np.array(["a"] * 9 + ["b"] * 21 + ["a"])
+    order = ids.argsort(stable=True)
+    assert pf.verify(Series(y[order], ids[order])).exact
+    with raises(torchsmc.DataError, "other-rows", saying="another order"):
+        pf.fit(Series(y.flip(0), ids[::-1]))
+
+
+def test_a_constant_series_and_too_vague_a_start_are_doubted():
+    with warns(torchsmc.InferenceWarning, "vanishing-scale"):
+        make_filter(exact.built_in_level(), 100).fit([3.0] * 50)
+    model = LinearGaussian(
+        exact.level_priors(), lambda t: exact.level_matrices(t) | {"initial_covariance": 1e15}
+    )
+    with warns(torchsmc.InferenceWarning, "vague-start"):
+        make_filter(model, 100).fit(SHORT)
 
 
 def test_what_does_not_suit_a_series_is_refused():

@@ -1,20 +1,24 @@
 """Models whose rows carry state, and all that the filter and a posterior ask of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from torchsmc.core.model import Model, Theta
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse, take, to_device
 from torchsmc.data.series import NO_ID, Keyed, Layout, Series, keyed, keys_of
 from torchsmc.errors import DataError
+from torchsmc.problems import Entry, Problem
 from torchsmc.runtime import records
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.supports import validation
+
+# No prior reaches so low, and only a likelihood without a maximum leads there.
+_TINY = 1e-100
 
 
 class States(NamedTuple):
@@ -144,6 +148,19 @@ class SeriesModel(Model):
     def _guesses(self, theta: Theta, rows: Batch) -> Theta | None:
         """Prior draws, changed to suit these rows, from which to climb. It may draw at random."""
         return None
+
+    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> Sequence[Problem]:
+        best = take(theta, log_weights.argmax()[None])
+        return [
+            Problem(
+                "vanishing-scale",
+                ("the posterior of ", Entry(name), " has shrunk to the limit of float64, so it is "
+                 "probably improper"),
+                "Does the model fit the rows exactly, as with a constant series?",
+            )
+            for name, value in best.items()
+            if self.priors[name].support is not constraints.simplex and (value.abs() < _TINY).any()
+        ]  # fmt: skip
 
     def _working_dtype(self, batch: Batch) -> torch.dtype:
         return torch.float64

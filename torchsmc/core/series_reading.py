@@ -1,6 +1,7 @@
 """Reading rows that carry state: never shuffled, and each with the key of its series."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence, Sized
 from functools import partial
 
 import torch
@@ -13,7 +14,9 @@ from torchsmc.core.series import is_noisy, scanner_of
 from torchsmc.core.space import Space
 from torchsmc.data.batch import (
     Batch,
+    as_tensor,
     count_rows,
+    is_scalar,
     leaves,
     map_batch,
     merge,
@@ -22,7 +25,7 @@ from torchsmc.data.batch import (
     to_device,
 )
 from torchsmc.data.cursor import Cursor
-from torchsmc.data.forms import Check
+from torchsmc.data.forms import BatchReader, Check
 from torchsmc.data.series import Keyed, Series, covariates_of, keyed, keys_of, outcome_of
 from torchsmc.data.sources import Source, in_blocks, mapped, open_source
 from torchsmc.data.stream import Stream
@@ -60,7 +63,7 @@ def read_series(data: object, model: Model, example: Batch = None) -> Keyed:
     return whole(list(take_all(open_series(data, model, Cursor(), example))))
 
 
-def whole(batches: list[Keyed] | tuple[Keyed, ...]) -> Keyed:
+def whole(batches: Sequence[Keyed]) -> Keyed:
     first, *others = merge(batches)
     if others:
         raise _other_form(first.rows, others[0].rows)
@@ -95,12 +98,42 @@ def blank(outcome: Batch, count: int) -> Batch:
 
 def _source(data: object, model: Model, try_out: Check, begins_fit: bool) -> Source:
     reader = reader_for(model, lambda batch: try_out(without_text(batch)), begins_fit)
-    source = open_source(data.rows if isinstance(data, Series) else data, reader, keeps_order=True)
+    given = data.rows if isinstance(data, Series) else data
+    if given is not None and is_scalar(given):  # one new value
+        given = as_tensor(given).reshape(1)
+    source = open_source(given, reader, keeps_order=True)
     source = mapped(source, lambda batch: keyed(without_text(batch)))
     if not isinstance(data, Series) or not (batches := list(filter(count_rows, in_blocks(source)))):
         return source
     rows = whole(batches).rows
-    return open_source(Keyed(rows, keys_of(data.ids, count_rows(rows))), reader)
+    return open_source(Keyed(rows, _keys(data, reader, count_rows(rows))), reader)
+
+
+def _keys(data: Series, reader: BatchReader, num_rows: int) -> Tensor:
+    """A list of whole series may have one id for each."""
+    parts, ids = data.rows, data.ids
+    if isinstance(parts, list) and isinstance(ids, Sized) and len(parts) == len(ids) != num_rows:
+        lengths = torch.tensor([count_rows(reader.batch(part)) for part in parts], device="cpu")
+        if lengths.sum() == num_rows:
+            return keys_of(ids, len(parts)).repeat_interleave(lengths)
+    return keys_of(ids, num_rows)
+
+
+def require_same_order(stream: Stream, kept: Sequence[Keyed]) -> None:
+    """A checksum tells other rows from those that were absorbed, but not another order."""
+
+    def numbers(batches: Sequence[Keyed]) -> list[Tensor]:
+        rows = whole(batches)
+        ordered = leaves(take(rows, rows.keys.argsort(stable=True)))
+        return [leaf.float().nan_to_num(math.pi) for leaf in ordered]
+
+    stream.confirm()
+    if not all(map(torch.equal, numbers(kept), numbers(list(stream.replay(stream.cursor))))):
+        raise DataError(
+            "the data have the rows that were absorbed, but in another order",
+            kind="other-rows",
+            remedy="Build a new filter for another series",
+        )
 
 
 def _check(model: Model, example: Batch, rows: Batch) -> None:

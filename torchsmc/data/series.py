@@ -27,7 +27,8 @@ class Series:
         rows: In any form that `fit` takes. Those of each series are in time order. The series may
             follow each other or be interleaved, and may have any lengths.
         ids: For each row, the whole number or text that names its series. In `update` and
-            `forecast`, a known one goes on, and a new one begins.
+            `forecast`, a known one goes on, and a new one begins. If `rows` is a list of whole
+            series, one for each of them will do.
 
     Example:
         >>> import torch, torchsmc

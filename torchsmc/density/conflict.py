@@ -13,6 +13,7 @@ from torchsmc.core import tails
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.labels import is_exchangeable
 from torchsmc.core.model import Model, Theta, tile_budget
+from torchsmc.core.ordering import increasing
 from torchsmc.core.space import Block, Space
 from torchsmc.data.batch import joined
 from torchsmc.density.target import draw_prior
@@ -49,7 +50,7 @@ def in_conflict(space: Space, draws: Theta) -> Theta:
     found: Theta = {}
     prior_draws: Theta = {}
     for name, block in space.blocks.items():
-        is_real = block.support is constraints.real and block.middle is None
+        is_real = block.support in (constraints.real, increasing) and block.middle is None
         is_scale = block.support in (constraints.positive, constraints.nonnegative)
         scores = _normal_scores(model.priors[name], draws[name]) if is_plain else None
         if scores is None and (is_real or is_scale):

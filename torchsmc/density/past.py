@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsmc.core.series import Carried, Scanner, carry_on, is_noisy
 from torchsmc.core.series_reading import whole
-from torchsmc.data.batch import count_rows, take
+from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.data.series import Keyed, Layout
 from torchsmc.density import stencil
 from torchsmc.density.rows import Context, Rows
@@ -84,6 +84,9 @@ class Past(Rows):
         if not self.num_rows:
             return self.log_prob(positions), torch.zeros_like(positions)
         return stencil.slopes(partial(self._scan, keeps_states=False), positions)
+
+    def as_given(self) -> list[Batch]:
+        return [batch.rows for batch in self.held]
 
     def halves(self) -> tuple["Past", "Past"]:
         rows = whole(self.held)

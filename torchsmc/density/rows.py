@@ -87,6 +87,10 @@ class Rows:
     def keep_only(self, positions: Tensor) -> None:
         """A move has left the cloud here, so what was found for other positions is not needed."""
 
+    def as_given(self) -> list[Batch]:
+        """As a user knows them, for a message."""
+        return list(self.sweep(0))
+
     def halves(self) -> tuple["Rows", "Rows"]:
         """Rows in memory, cut in two. The first half is empty if no rank holds two rows."""
         assert self.weights is None

@@ -7,7 +7,15 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from torchsmc.kernels.emitter import Array, Emitter, Index, address_of, aligned, cuts
+from torchsmc.kernels.emitter import (
+    Array,
+    Emitter,
+    Index,
+    address_of,
+    aligned,
+    cuts,
+    has_wide_registers,
+)
 from torchsmc.kernels.lanes import Lanes
 from torchsmc.kernels.predictors import in_groups, register_width
 from torchsmc.kernels.values import Value, Values
@@ -18,8 +26,10 @@ _LARGE = 1e60
 _TASK_WORK = 2**19
 # Series are cut into tasks until there are so many, whatever the threads, so that sums repeat.
 _MIN_TASKS = 8
-# Shorter code waits on its own last step, so it runs on two registers at once. Not sensitive.
+# Shorter code waits on its own last step, so it runs on several registers at once. Not sensitive.
 _SHORT_CODE = 120
+# Particles × rows that repay the compiling of a wider kernel, and particles that fill its threads.
+_MANY_CELLS, _MANY_PARTICLES = 2**27, 128
 
 
 class Code(Hashable, Protocol):
@@ -68,7 +78,7 @@ def scan(
 ) -> Scanned:
     """`columns` are contiguous `[rows, ...]`. `wanted` is as in `Scanned`."""
     count, num_series, num_rows = len(coefficients), len(starts) - 1, int(starts[-1])
-    width = register_width("float64") * (2 if plan.num_steps < _SHORT_CODE else 1)
+    width = register_width("float64") * _registers(plan, count, num_rows)
     grouped = _aligned_copy(in_groups(coefficients, width))
     groups, size = grouped.shape[:2]
     tasks = 1 + groups * num_rows * plan.num_steps // _TASK_WORK
@@ -100,6 +110,13 @@ def scan(
         each.reshape(num_rows, -1)[:, :count] if keeps_rows else None,
         ungrouped(path) if keeps_path else None,
     )
+
+
+def _registers(plan: Plan, count: int, num_rows: int) -> int:
+    if plan.num_steps >= _SHORT_CODE:
+        return 1
+    is_large = count >= _MANY_PARTICLES and count * num_rows >= _MANY_CELLS
+    return 4 if is_large and has_wide_registers() else 2
 
 
 def _aligned_copy(values: np.ndarray) -> np.ndarray:

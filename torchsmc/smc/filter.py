@@ -17,7 +17,7 @@ from torchsmc.core.latent import try_conditionals
 from torchsmc.core.model import Model, Theta, warn_of_trainable_parameters
 from torchsmc.core.reading import open_stream
 from torchsmc.core.series import SeriesModel
-from torchsmc.core.series_reading import open_series
+from torchsmc.core.series_reading import open_series, require_same_order
 from torchsmc.core.traced import Tracer
 from torchsmc.data.cursor import Cursor
 from torchsmc.data.stream import Stream
@@ -389,7 +389,10 @@ class ParticleFilter(Reporting):
         cursor = before.cursor if before else Cursor()
         if isinstance(self.model, SeriesModel):
             example = before.carried.example if before and before.carried else None
-            return open_series(data, self.model, cursor, example, appending)
+            stream = open_series(data, self.model, cursor, example, appending)
+            if before and stream.replayable and before.surrogate.num_kept == before.num_rows:
+                require_same_order(stream, before.surrogate.kept or ())
+            return stream
         return open_stream(
             data,
             self.model,

@@ -73,7 +73,7 @@ def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
         yield from absorb(engine, past, halves[0])
         yield from absorb(engine, [*past, halves[0]], halves[1])
     elif survivors == 0:
-        values = [leaf[0].flatten()[:8].tolist() for b in rows.sweep(0) for leaf in leaves(b)]
+        values = [leaf[0].flatten()[:8].tolist() for leaf in leaves(rows.as_given())]
         raise InferenceError(
             f"the likelihood is NaN or zero for every particle at the row that holds "
             f"{brief(values)}",

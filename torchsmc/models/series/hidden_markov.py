@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Dirichlet, Distribution, LogNormal, Normal
+from torch.distributions import Dirichlet, Distribution, LogNormal, StudentT
 
 from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.model import Settings, Theta
@@ -23,7 +23,8 @@ from torchsmc.runtime.rng import TINY
 
 # For a parameter in the outcome's units. The second falls off fast enough towards zero that no
 # state shrinks onto one row. Judgements.
-_WIDE_PRIOR, _SCALE_PRIOR = Normal(scalar(0.0), scalar(100.0)), LogNormal(scalar(0.0), scalar(2.5))
+_WIDE_PRIOR = StudentT(scalar(3.0), scalar(0.0), scalar(50.0))
+_SCALE_PRIOR = LogNormal(scalar(0.0), scalar(2.5))
 
 
 class HiddenMarkov(SequenceModel):

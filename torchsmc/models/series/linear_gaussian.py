@@ -1,6 +1,6 @@
 """Linear Gaussian state-space models, by the Kalman filter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -11,14 +11,18 @@ from torchsmc.core.overrides import is_custom
 from torchsmc.core.sequence import SequenceModel
 from torchsmc.core.space import Space
 from torchsmc.core.stepping import Belief, Hindsight, Loop
-from torchsmc.data.batch import Batch
+from torchsmc.data.batch import Batch, take
 from torchsmc.data.series import outcome_of
 from torchsmc.models.series import kalman
 from torchsmc.models.series.kalman import Matrices
 from torchsmc.models.series.kalman_loop import KalmanLoop, Pattern
 from torchsmc.models.series.matrices import MatrixReader
 from torchsmc.models.series.rows import check_rows, x_and_y
+from torchsmc.problems import Problem
 from torchsmc.runtime.supports import validation
+
+# Beyond this ratio of variances, a filtered one keeps fewer than two digits.
+_MAX_VAGUENESS = 1e14
 
 
 class LinearGaussian(SequenceModel):
@@ -109,6 +113,24 @@ class LinearGaussian(SequenceModel):
 
     def _hindsight(self) -> Hindsight:
         return Moments(self._read)
+
+    def _warnings(self, theta: Theta, log_weights: Tensor, num_rows: int) -> Sequence[Problem]:
+        found = super()._warnings(theta, log_weights, num_rows)
+        own = self._read(take(theta, log_weights.topk(min(len(log_weights), 16)).indices))
+        first, later = (
+            (own.observation @ each @ own.observation.mT + own.observation_covariance).diagonal(
+                0, 1, 2
+            )
+            for each in (own.initial_covariance, own.transition_covariance)
+        )
+        ratio = float((first / later).nan_to_num(0.0, 0.0).amax(1).median())
+        if found or ratio < _MAX_VAGUENESS:
+            return found
+        cause = (
+            f"the first state's variance is {ratio:.0e} times that of a row's own noise, so "
+            f"rounding may change the log-likelihood by about {ratio * 1e-16:.1g}"
+        )
+        return [Problem("vague-start", cause, 'Give a smaller "initial_covariance"', "matrices")]
 
     def _settings(self) -> Settings:
         return {"sizes": list(self._reader.sizes.values())}

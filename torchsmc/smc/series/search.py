@@ -65,9 +65,11 @@ class Search:
         return scale.where(scale > 0, 1.0)
 
     def posterior(self, rows: Past | None = None) -> Target:
-        whole = rows is None or rows is self.past
-        likelihood = likelihood_of(self.engine, self.past) if whole else [rows or self.past]
-        return self.engine.target(untempered([self.engine.prior, *likelihood]))
+        """A sample stands for all the rows, so the prior has only its share of a say there."""
+        engine = self.engine
+        if rows is None or rows is self.past:
+            return engine.target(untempered([engine.prior, *likelihood_of(engine, self.past)]))
+        return engine.target([(rows.num_rows / self.past.span[1], engine.prior), (1.0, rows)])
 
     def landscape(self, rows: Past | None = None) -> Landscape:
         """In any labelling."""
