@@ -114,14 +114,20 @@ class ClosedFormFold(FastPath, ABC):
         likelihood. The rest must be a few scales or shapes. None if the model is not of that form.
         """
 
+    def plateaus(self) -> dict[str, int]:
+        """Parameters in which the likelihood may level off: 1 if as they grow, and otherwise -1."""
+        return {}
+
+    def open_ended(self) -> list[str]:
+        """Coefficients on a log or logit scale that can take some or all rows onto a plateau."""
+        return []
+
 
 class ScaledPrior(FastPath):
-    """A prior that is the declared one once its `shrinkages` are undone, but for any `coupling`."""
+    """A prior that is the declared one once its `shrinkages` are undone."""
 
     stands_for: ClassVar[tuple[str, ...]] = ("log_prior", "priors")
     shrinkages: Sequence[Shrinkage]
-    #: Of parameters whose shrinkages are undone: what correlations add to the log prior.
-    coupling: Callable[[Theta], Tensor] | None = None
     #: Whether the likelihood is, so that only the scales can give the posterior another mode.
     is_log_concave: bool = False
 

@@ -11,6 +11,7 @@ from torchsmc.plots.predictions import prediction
 from torchsmc.plots.runs import accesses, ess, marginals
 from torchsmc.plots.series import states
 from torchsmc.plots.table_series import components, forecast
+from torchsmc.plots.terms import smooths
 
 __all__ = [
     "accesses",
@@ -24,5 +25,6 @@ __all__ = [
     "pareto_k",
     "prediction",
     "residuals",
+    "smooths",
     "states",
 ]

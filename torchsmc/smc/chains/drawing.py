@@ -34,18 +34,29 @@ class Draws(NamedTuple):
     slowest: int
     #: By the whole chains. A few draws far apart look independent even if no chain has moved.
     have_mixed: bool
+    #: The passes that a run would take in all, if this one gave up early. Otherwise zero.
+    passes_needed: float
+    #: The trajectories for each draw that it took, or would have.
+    thin: float
     acceptance: float
     divergent: float
     num_steps: int
 
 
-def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
+def draw(
+    warmed: Warmed, count: int, generator: Generator, patience: float = math.inf, thin: float = 1.0
+) -> Draws:
+    """It gives up early if it would need more passes than `patience`.
+
+    Args:
+        thin: The fewest trajectories for a draw. A short run may miss what an earlier one showed.
+    """
     density, chains, pace = warmed
     length = max(-(-count // NUM_CHAINS), _MIN_DRAWS)
     positions = chains.position.new_empty(NUM_CHAINS, length, len(chains.position))
     log_ratios = positions.new_empty(NUM_CHAINS, length)
     outcomes: list[Outcome] = []
-    thin, filled = 1.0, 0
+    filled = 0
     while True:
         for place in range(filled, length):
             for _ in range(round(thin * (place + 1)) - round(thin * place)):
@@ -56,7 +67,8 @@ def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
             heartbeat.gauge(draws=NUM_CHAINS * len(outcomes), acceptance=outcome.acceptance)
         times = _times(positions)
         passes = sum(outcome.num_kicks for outcome in outcomes)
-        if not (excess := float(times.max()) / _MAX_TIME) > 1 or passes * excess > _MAX_PASSES:
+        excess = float(times.max()) / _MAX_TIME
+        if not excess > 1 or passes * excess > min(patience, _MAX_PASSES):
             break
         filled = int(length / min(1.2 * excess, _MAX_GROWTH))
         thin *= length / filled
@@ -72,6 +84,8 @@ def draw(warmed: Warmed, count: int, generator: Generator) -> Draws:
         max(float(times.max()) * count / total, 1.0),
         int(times.argmax()),
         float(times.max()) <= 2 * _MAX_TIME,
+        passes * excess if excess > 1 else 0.0,
+        thin * max(excess, 1.0),
         acceptance,
         divergent,
         len(outcomes),
