@@ -11,6 +11,15 @@ from pathlib import Path
 from torchsmc import InferenceWarning
 
 DOCS = Path(__file__).resolve().parents[1]
+_PAGES = (
+    "tutorial",
+    "multilevel",
+    "prediction",
+    "checking",
+    "comparing",
+    "warnings",
+    "time-series",
+)
 _EXAMPLE_AND_OUTPUT = re.compile(r"^(```python\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.S | re.M)
 
 
@@ -30,7 +39,7 @@ def with_output(page: str) -> str:
 def main() -> None:
     warnings.simplefilter("error", InferenceWarning)  # the page would not show it
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for name in ("tutorial", "multilevel", "prediction", "checking", "comparing", "warnings"):
+        for name in _PAGES:
             page = DOCS / f"{name}.md"
             page.write_text(with_output(page.read_text(encoding="utf-8")), encoding="utf-8")
         for picture in Path().glob("*.png"):

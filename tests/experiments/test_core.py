@@ -20,6 +20,7 @@ from experiments.benchmarks import (
     multilevel,
     regressions,
     scale,
+    series,
     users_models,
 )
 from tests.support import Z
@@ -123,6 +124,14 @@ def test_users_models_benchmark(tmp_path):
     users_models.main(["--size", "1", "--cases", "dose-response", "--out", str(tmp_path)])
     _, size, _, _, ess, doubts, *_ = cells(tmp_path / "table.md")[0]
     assert (size, doubts) == ("5", "0") and float(ess.replace(",", "")) > 400
+
+
+def test_series_benchmark(tmp_path, monkeypatch):
+    for peer in ("hmmlearn", "statsmodels"):
+        monkeypatch.setattr(series, peer, np.sum)
+    options = ["--size", "1", "--rounds", "1", "--cases", "hidden_markov", "seasonal", "updates"]
+    series.main([*options, "--out", str(tmp_path)])
+    assert all(float(row[-1]) < Z for row in cells(tmp_path / "table.md"))
 
 
 def test_hard_cases_benchmark(tmp_path):

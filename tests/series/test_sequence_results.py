@@ -147,6 +147,21 @@ def test_compare_takes_one_step_scores_and_leave_one_out_refuses():
         torchsmc.Posterior.from_prior(LinearRegression(1), 10).forecast(3)
 
 
+def test_plots_draw_the_states_and_the_forecast_of_one_series():
+    rows = Series(Y[:30], ["a"] * 10 + ["b"] * 20)
+    posterior = make_filter(exact.OwnLevel(), 100).fit(rows)
+    figure = torchsmc.plots.states(posterior, rows, series="b")
+    assert [axes.get_ylabel() for axes in figure.axes] == ["y", "mean", "variance"]
+    states = posterior.smoothed(rows).mean["mean"]
+    np.testing.assert_allclose(figure.axes[1].lines[0].get_ydata(), states[10:])
+    past, ahead = torchsmc.plots.forecast(posterior, 3, rows, series="b").axes[0].lines
+    assert ahead.get_xdata().tolist() == [20, 21, 22] and past.get_ydata()[-1] == Y[29]
+    # The sd of an outcome is under 2, and there are 4,000 draws.
+    np.testing.assert_allclose(ahead.get_ydata(), states[-1], atol=Z * 2 / math.sqrt(4000))
+    with raises(ValueError, "unknown-level", "series"):
+        torchsmc.plots.states(posterior, rows, series="c")
+
+
 def test_a_saved_filter_and_posterior_open_and_go_on():
     """The fixture is never remade."""
     stored, halves = torch.load(FIXTURE, weights_only=True), (Y[:60:2], Y[1:60:2])

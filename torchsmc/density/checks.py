@@ -59,8 +59,8 @@ def check_independence(space: Space, batch: Batch) -> None:
             "particles, the other rows or chance. Rows must be independent given theta",
             kind="dependent-rows",
             parameter="log_prob",
-            remedy="For a time series or a Gaussian process, put the lags in each row or pass the "
-            "whole series as one row: see docs/time-series.md",
+            remedy="For a time series, write a SequenceModel or put the lags in each row. Pass a "
+            "Gaussian process as one row: see docs/time-series.md",
         )
 
 
