@@ -17,7 +17,7 @@ from scipy import stats
 from torch.utils.tensorboard import SummaryWriter
 
 import torchsmc
-from experiments import calibration_cases, series
+from experiments import calibration_cases, series, state_spaces
 from experiments.calibration_cases import Case, OwnMixture, by_mean, entries
 from experiments.calibration_families import FAMILY_CASES
 from experiments.common import make_parser, new_figure, report, save_figure
@@ -31,7 +31,7 @@ from torchsmc.rejuvenators import (
     Rejuvenator,
 )
 
-CASES = calibration_cases.CASES | series.CASES
+CASES = calibration_cases.CASES | series.CASES | state_spaces.CASES
 NUM_DRAWS = 300
 FALSE_ALARM_RATE = 0.001  # for each row and test, so about 10% over the whole table
 Method = Callable[[torchsmc.Model, Any, int], torchsmc.Posterior]
@@ -122,6 +122,8 @@ PLAN = {
     "trend, 60 rows": ("row by row",),
     "trend, 5,000 rows": ("default",),
     "GARCH, 1,500 rows": ("default",),
+    "volatility, 150 rows": ("default",),
+    "hidden counts, 25 rows": ("row by row",),
 }
 FULL_PLAN = PLAN | {
     name: ("GibbsSampler, 8 chains" if "groups" in name else "default",) for name in FAMILY_CASES

@@ -1,6 +1,7 @@
 """SMC² against the Kalman filter's exact posterior."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ import torchsmc
 from tests.state_space.cases import Level, kalman, level_answer, walk
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, raises, warns
 from torchsmc.data import Series
-from torchsmc.rejuvenators import Rejuvenator
+from torchsmc.kernels.compiler import torch_twins
+from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.rejuvenators.flared import Flared, flared_mixture
 
 Y = walk(50)
@@ -132,3 +134,14 @@ def test_a_stored_run_goes_on():
     pf = make_filter(Level()).load(Path(__file__).parents[1] / "fixtures" / "state_space_v4.pt")
     assert pf.posterior.log_evidence == pytest.approx(-15.261179311)
     assert_exact(pf.update(walk(15)[10:]), walk(15), evidence_sd=0.15, draws=40)
+
+
+@pytest.mark.filterwarnings("ignore::torchsmc.InferenceWarning")
+@pytest.mark.parametrize("way", [nullcontext, torch_twins])
+def test_every_tensor_is_made_on_the_models_device(way):
+    model, y = torchsmc.models.StochasticVolatility(), 5 * Y[1:4]
+    model.max_inner_particles = 64
+    with torch.device("meta"), way():
+        posterior = make_filter(model, 16, rejuvenator=MetropolisHastings(num_steps=1)).fit(y)
+        assert posterior.forecast(2, 5).isfinite().all()
+        assert posterior.smoothed(y).mean.isfinite().all()

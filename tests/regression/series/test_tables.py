@@ -237,3 +237,14 @@ def test_a_stored_fit_predicts_as_it_did_and_goes_on():
     assert fit.predict_interval(LATER)[1].tolist() == pytest.approx([0.559988811, -0.432465157])
     assert fit.log_evidence == pytest.approx(-47.231493218)
     assert fit.update(LATER.assign(y=-3.0), progress=False).posterior.num_rows == 28
+
+
+def test_every_tensor_is_made_on_the_models_device(fit):
+    with torch.device("meta"):
+        assert prior(SHOPS, "y ~ trend() + season(3) + arma(1, 1)", time="day", series="shop")
+        parts = (
+            fit.predict_interval(LATER)[0],
+            fit.simulate(LATER, 2),
+            fit.components(SHOPS)["x"].mean,
+        )
+        assert all(part.isfinite().all() for part in parts)

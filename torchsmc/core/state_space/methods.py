@@ -104,7 +104,8 @@ class Methods:
         if drawn.shape != like.shape:
             wanted = f"a distribution whose draws have the shape {list(like.shape)}"
             raise self._wrong("observation", wanted, list(drawn.shape))
-        return drawn.to(like.dtype)
+        is_whole = not drawn.is_floating_point() and not like.is_floating_point()
+        return drawn if is_whole else drawn.double()  # whole rows may be of a continuous law
 
     def structured(self, state: Sequence[Tensor]) -> Batch:
         places = {id(leaf): own for leaf, own in zip(leaves(self._example), state, strict=True)}

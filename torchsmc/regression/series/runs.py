@@ -10,6 +10,7 @@ import torch
 from torch.distributions import Distribution
 
 from torchsmc.core.space import Space
+from torchsmc.data.series import outcome_of
 from torchsmc.errors import ArgumentError, warn
 from torchsmc.families import family_name
 from torchsmc.problems import Problem, action, option
@@ -75,10 +76,8 @@ def first_run(
         design, placed, problems = _learnt(table, request, motions, has_intercept, progress)
         design, grid = _extended(replace(design, prior_scale=wishes.prior_scale), placed)
     rows = as_series(design, placed, grid)
-    standardised = rows.rows[-1] if isinstance(rows.rows, tuple) else rows.rows
-    design = replace(
-        design, spread=max(float(torch.as_tensor(standardised).square().nanmean().sqrt()), 1)
-    )
+    spread = float(outcome_of(rows.rows).square().nanmean().sqrt())
+    design = replace(design, spread=max(spread, 1.0))
     chosen, priors = choose_priors(design, wishes.prior_scale * design.spread, wishes.priors)
     if learnt := [name for name, prior in priors.by_name.items() if prior[0] in LEARNT]:
         raise _unsuited(f"the prior {priors.by_name[learnt[0]][0]}()", "priors")
