@@ -10,7 +10,7 @@ import torch
 from torch.distributions import Normal
 
 import torchsmc
-from tests.state_space.cases import Level, kalman, level_answer, walk
+from tests.state_space.cases import Level, Trend, kalman, level_answer, walk
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, raises, warns
 from torchsmc.data import Series
 from torchsmc.kernels.compiler import torch_twins
@@ -100,6 +100,20 @@ def test_a_row_that_no_filter_reaches_is_named():
     model.max_inner_particles, y[-1] = 64, 25
     with warns(torchsmc.InferenceWarning, "noisy-likelihood", saying="Row 11 alone"):
         make_filter(model, 50).fit(y)
+
+
+def test_a_missing_covariate_is_named():
+    rows = {"x": torch.tensor([0, math.nan, 1]), "y": torch.zeros(3, 2)}
+    with raises(torchsmc.DataError, "bad-row", saying="row 1 has a NaN covariate"):
+        make_filter(Trend(), 50).fit(rows)
+
+
+def test_whole_rows_of_a_continuous_law_are_compiled_and_forecast_in_full():
+    model = Level()
+    model.initial = lambda theta, row: Normal(1000.0, 3.0)
+    posterior = make_filter(model, 50).fit(torch.tensor([1001, 999, 1002]))
+    assert "compiled" in posterior.info["method"]
+    assert posterior.forecast(1, 10).frac().any()
 
 
 def test_states_that_turn_nan_are_reported():

@@ -120,7 +120,10 @@ def trace_step(function: StepFunction, examples: Examples, draws: bool = False) 
         coefficients = _OneSide(pool, Side.PARAMETERS, parameters, numbers[Side.PARAMETERS])
         columns = _OneSide(pool, Side.ROWS, rows, numbers[Side.ROWS])
         traced = TracedStep(program, coefficients, columns, examples, first, draws)
-        _require_agreement(traced, function, examples, lowering.drawn)
+        # The function may round where the program does not, as in a draw of `Normal(0.0, 1.0)`.
+        is_narrow = any(n.dtype == torch.float32 and n.side == Side.BOTH for n in general.nodes)
+        tolerance = _TOLERANCE[torch.float32 if is_narrow else like.dtype]
+        _require_agreement(traced, function, examples, lowering.drawn, tolerance)
     return traced
 
 
@@ -183,7 +186,11 @@ def _program(pool: Pool, results: Ids, num_entries: int) -> tuple[Program, dict[
 
 
 def _require_agreement(
-    traced: TracedStep, function: StepFunction, examples: Examples, drawn: Mapping[int, Drawn]
+    traced: TracedStep,
+    function: StepFunction,
+    examples: Examples,
+    drawn: Mapping[int, Drawn],
+    tolerance: float,
 ) -> None:
     """Both get the same stand-ins for their draws."""
     theta, state, rows = examples.some(_TRIED)
@@ -214,7 +221,7 @@ def _require_agreement(
     if not is_sound.all(1).any():
         raise Untraceable("log_prob was not finite anywhere that it was tried")
     scales = expected.abs().where(is_sound, math.nan)
-    allowed = _TOLERANCE[like.dtype] * (scales + scales.nanmedian(0).values)
+    allowed = tolerance * (scales + scales.nanmedian(0).values)
     # Where a chance underflows, the program may have the logarithm that the function has lost.
     is_lost = is_impossible(values) | (values < math.log(torch.finfo(like.dtype).tiny))
     is_apart = torch.where(

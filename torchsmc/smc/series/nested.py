@@ -15,13 +15,14 @@ from torch import Tensor
 
 from torchsmc.core.series_reading import whole
 from torchsmc.core.state_space.scanner import FilterScanner, inner_size
-from torchsmc.data.batch import count_bytes, map_batch
-from torchsmc.data.series import Layout
+from torchsmc.data.batch import count_bytes, leaves, map_batch
+from torchsmc.data.series import Layout, covariates_of, has_nan
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.estimated import EstimatedPast
 from torchsmc.density.past import Past
 from torchsmc.density.rows import Rows
+from torchsmc.errors import DataError
 from torchsmc.problems import Problem
 from torchsmc.rejuvenators.flared import flared_mixture
 from torchsmc.rejuvenators.metropolis import at_effort
@@ -74,6 +75,8 @@ class NestFilters(Strategy):
         moves, new = state.record.rejuvenations, past.then(map_batch(torch.clone, block.held))
         log_weights = state.cloud.log_weights + new.log_prob(state.cloud.positions)
         share, scanner = effective_sample_size(log_weights) / len(log_weights), past.scanner
+        if not share:
+            _refuse_missing_covariates(new)
         if share < engine.ess_threshold:
             scanner, noise = _suited(engine, new, log_weights)
             _take_effort(engine, _PASSING, noise)
@@ -122,6 +125,17 @@ def _kept_past(engine: Engine) -> EstimatedPast:
         # Copies of a particle may have had estimates of their own.
         state.cloud = replace(state.cloud, log_density=None)
     return past
+
+
+def _refuse_missing_covariates(new: Past) -> None:
+    """Larger filters would only take longer to lose all their particles."""
+    if leaves(covariates := covariates_of(whole(new.held).rows)) and has_nan(covariates).any():
+        row = new.span[0] + int(has_nan(covariates).nonzero()[0])
+        raise DataError(
+            f"row {row:,} has a NaN covariate, and no inner particle gets past the rows there",
+            kind="bad-row",
+            remedy="Fill it in. Even in a gap, transition gets the row",
+        )
 
 
 def _carry(engine: Engine, last: Past) -> None:
