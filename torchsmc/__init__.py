@@ -9,6 +9,8 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
     from torchsmc import rejuvenators as rejuvenators
     from torchsmc.core.latent import LatentModel as LatentModel
     from torchsmc.core.model import Model as Model
+    from torchsmc.core.sequence import SequenceModel as SequenceModel
+    from torchsmc.core.state_space.model import StateSpaceModel as StateSpaceModel
     from torchsmc.errors import CheckpointError as CheckpointError
     from torchsmc.errors import DataError as DataError
     from torchsmc.errors import InferenceError as InferenceError
@@ -16,6 +18,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which cannot follow `_HOMES`
     from torchsmc.gibbs import GibbsSampler as GibbsSampler
     from torchsmc.regression.fit import TableFit as TableFit
     from torchsmc.regression.regress import regress as regress
+    from torchsmc.regression.series.fit import SeriesFit as SeriesFit
     from torchsmc.results.loo.comparison import compare as compare
     from torchsmc.results.posterior import Posterior as Posterior
     from torchsmc.smc.filter import ParticleFilter as ParticleFilter
@@ -34,6 +37,9 @@ _HOMES = {
     "Model": "core.model",
     "ParticleFilter": "smc.filter",
     "Posterior": "results.posterior",
+    "SequenceModel": "core.sequence",
+    "SeriesFit": "regression.series.fit",
+    "StateSpaceModel": "core.state_space.model",
     "TableFit": "regression.fit",
     "compare": "results.loo.comparison",
     "regress": "regression.regress",

@@ -12,8 +12,15 @@ from torchsmc import InferenceWarning
 
 DOCS = Path(__file__).resolve().parents[1]
 _PAGES = (
-    "tutorial", "multilevel", "prediction", "checking", "comparing", "warnings", "zeros-and-spread",
-)  # fmt: skip
+    "tutorial",
+    "multilevel",
+    "prediction",
+    "checking",
+    "comparing",
+    "warnings",
+    "zeros-and-spread",
+    "time-series",
+)
 _EXAMPLE_AND_OUTPUT = re.compile(r"^(```python\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.S | re.M)
 
 

@@ -15,6 +15,8 @@ from torchsmc.density.derivatives import likelihood_gradient
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.ranks import Ranks
 
+AUTOGRAD_COST = 3
+
 
 def unit_weights(batch: Batch) -> Tensor:
     return torch.ones(count_rows(batch), dtype=torch.float64, device=leaves(batch)[0].device)
@@ -54,6 +56,11 @@ class Rows:
         assert not callable(self.batches)
         return self.batches
 
+    @property
+    def gradient_cost(self) -> float:
+        """In sweeps without gradients."""
+        return AUTOGRAD_COST
+
     def sweep(self, num_particles: int) -> Iterator[Batch]:
         self.context.ledger.record(self.num_rows, num_particles, self.span)
         return map(heartbeat.passing, self.batches() if callable(self.batches) else self.batches)
@@ -76,6 +83,13 @@ class Rows:
         value, gradient = likelihood_gradient(self.context.space, positions, batches, self.weights)
         both = self.context.ranks.sum(torch.cat([value[:, None], gradient], 1))
         return both[:, 0], both[:, 1:]
+
+    def keep_only(self, positions: Tensor) -> None:
+        """A move has left the cloud here, so what was found for other positions is not needed."""
+
+    def as_given(self) -> list[Batch]:
+        """As a user knows them, for a message."""
+        return list(self.sweep(0))
 
     def halves(self) -> tuple["Rows", "Rows"]:
         """Rows in memory, cut in two. The first half is empty if no rank holds two rows."""

@@ -105,6 +105,14 @@ class Lanes:
         size = self.value.type.count // count
         return [self._pick(self, range(k * size, (k + 1) * size)) for k in range(count)]
 
+    def across(self, join: Callable[["Lanes", "Lanes"], "Lanes"]) -> "Lanes":
+        """One lane: all of these, joined in pairs."""
+        return self if self.value.type.count == 1 else join(*self.split(2)).across(join)
+
+    def spread(self, count: int) -> "Lanes":
+        """The first lane, `count` times."""
+        return self._pick(self, [0] * count)
+
     def clamp_min(self, least: float) -> "Lanes":
         return (self < least).select(least, self)  # NaN stays NaN
 
@@ -132,6 +140,12 @@ class Lanes:
             self.builder.call(module.declare_intrinsic(name, (), signature), [self.value]),
         )
 
+    def floor(self) -> "Lanes":
+        size, rounder = self.abs(), 2.0 ** self._layout[0]
+        nearest = (size < rounder).select((size + rounder) - rounder, size)
+        nearest = (self < 0).select(-nearest, nearest)
+        return (nearest > self).select(nearest - 1, nearest)
+
     def exp(self) -> "Lanes":
         """It stays clear of subnormal numbers, which are slow."""
         return self.clamp_min(-0.55 * self._layout[1])._bounded_exp()
@@ -140,16 +154,21 @@ class Lanes:
         """It is right down to the least normal number, and zero below."""
         return self.clamp_min(-math.log(2) * self._layout[1])._bounded_exp()
 
-    def _bounded_exp(self) -> "Lanes":
+    def brisk_exp(self) -> "Lanes":
+        """As `exp_to_zero`, but good to only ten digits in float64."""
+        return self.clamp_min(-math.log(2) * self._layout[1])._bounded_exp(is_brisk=True)
+
+    def _bounded_exp(self, is_brisk: bool = False) -> "Lanes":
         fraction_bits, bias = self._layout
         x = self.clamp_max((bias + 1) * math.log(2))
         # Adding this rounds to an integer, and leaves the biased exponent in the low bits.
         rounder = 1.5 * 2**fraction_bits + bias
         rounded = x * (1 / math.log(2)) + rounder
         power = rounded - rounder
-        rest = x - power * _LN2_HIGH - power * _LN2_LOW
+        rest = x - power * math.log(2) if is_brisk else x - power * _LN2_HIGH - power * _LN2_LOW
         scale = self.builder.shl(rounded._as_bits(), self._integers(fraction_bits))
-        return rest._polynomial(np.exp, (-0.35, 0.35), 5, 11) * self._from_bits(scale)
+        near = rest._polynomial(np.exp, (-0.35, 0.35), 5, 7 if is_brisk else 11)
+        return near * self._from_bits(scale)
 
     def expm1(self) -> "Lanes":
         near_zero = self * self._polynomial(_expm1_ratio, (-0.35, 0.35), 5, 11)
@@ -207,8 +226,11 @@ class Lanes:
         rest = x - turns * _PI_HIGH - turns * _PI_LOW
         sign = self.builder.shl(rounded._as_bits(), rounded._integers(63))
         rest = rest._from_bits(self.builder.xor(rest._as_bits(), sign))
-        rest = rest.single() if self._bits == 32 else rest
-        return rest * rest.square()._polynomial(_sin_ratio, (0, 2.5), 4, 8)
+        return (rest.single() if self._bits == 32 else rest).small_sin()
+
+    def small_sin(self) -> "Lanes":
+        """From -π/2 to π/2."""
+        return self * self.square()._polynomial(_sin_ratio, (0, 2.5), 4, 8)
 
     def log_ndtr(self) -> "Lanes":
         """The log of the standard normal CDF."""
@@ -233,7 +255,7 @@ class Lanes:
             total = self * total + coefficient
         return total
 
-    def _pick(self, other: "Lanes", places: range) -> "Lanes":
+    def _pick(self, other: "Lanes", places: Sequence[int]) -> "Lanes":
         """Of these lanes and then the other's."""
         mask = ir.VectorType(ir.IntType(32), len(places))(list(places))
         builder = _innermost(self, other)

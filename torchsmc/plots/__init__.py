@@ -9,12 +9,16 @@ from torchsmc.plots.intervals import forest
 from torchsmc.plots.pareto import pareto_k
 from torchsmc.plots.predictions import prediction
 from torchsmc.plots.runs import accesses, ess, marginals
+from torchsmc.plots.series import states
+from torchsmc.plots.table_series import components, forecast
 from torchsmc.plots.terms import smooths
 
 __all__ = [
     "accesses",
     "calibration",
+    "components",
     "ess",
+    "forecast",
     "forest",
     "marginals",
     "outcomes",
@@ -22,4 +26,5 @@ __all__ = [
     "prediction",
     "residuals",
     "smooths",
+    "states",
 ]

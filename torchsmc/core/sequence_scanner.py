@@ -1,0 +1,55 @@
+"""Scans of a sequence model: by a compiled loop where there is one, and otherwise in torch."""
+
+from typing import cast
+
+from torch import Tensor
+
+from torchsmc.core import paths
+from torchsmc.core.model import Model, Theta
+from torchsmc.core.series import Scanned, Scanner, States
+from torchsmc.core.stepping import Hindsight, Loop, Recursive, Run, Stepper, Wanted
+from torchsmc.core.traced_loop import TracedLoop
+from torchsmc.data.batch import Batch
+from torchsmc.data.series import Layout
+from torchsmc.runtime import heartbeat
+
+
+class SequenceScanner(Scanner):
+    def __init__(
+        self, model: Model, loop: Loop | None, hindsight: Hindsight | None, reports_after: bool
+    ) -> None:
+        self._stepper = Stepper(cast(Recursive, model))
+        self._traced = TracedLoop(model, self._stepper)
+        self._loop = loop or self._traced
+        self._hindsight, self._reports_after = hindsight, reports_after
+
+    def scan(
+        self,
+        theta: Theta,
+        layout: Layout,
+        states: Batch | None,
+        *,
+        keeps_states: bool = False,
+        keeps_rows: bool = False,
+    ) -> Scanned:
+        return self._run(theta, layout, states, Wanted(keeps_states, keeps_rows))[0]
+
+    def try_out(self, theta: Theta, rows: Batch) -> None:
+        self._stepper.refuse_ties(theta, rows)
+
+    def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
+        return self._stepper.forecast(theta, layout, states)
+
+    def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
+        tracker = paths.Tracker(self._run, self._stepper, self._hindsight, self._reports_after)
+        return tracker.moments(theta, weights, layout, smooths)
+
+    def _run(self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted) -> Run:
+        heartbeat.beat()
+        found = self._loop(theta, layout, states, wanted)
+        if why_not := self._traced.why_not:
+            self.method = f"called step as it is written, untraced, since {why_not}"
+            self.is_slow = True
+        elif self._traced.is_traced:
+            self.method = "traced step into a compiled loop"
+        return found or self._stepper.run(theta, layout, states, wanted)
