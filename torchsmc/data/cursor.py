@@ -1,6 +1,6 @@
 """Which rows have been absorbed, and the seeded order in which the rest will be."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from torchsmc.data.checksum import MODULUS
 from torchsmc.data.sources import Index
 from torchsmc.kernels.compiler import interpreted_first
+from torchsmc.problems import Problem
 
 
 class Segment(NamedTuple):
@@ -89,3 +90,10 @@ def _shuffle(order: np.ndarray, state: np.uint64) -> None:
         state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
         other = min(last, int((state >> np.uint64(11)) * 2.0**-53 * (last + 1)))
         order[last], order[other] = order[other], order[last]
+
+
+def shared_rows(shards: Sequence[tuple[int, int]]) -> list[Problem]:
+    """From the number and the checksum of each rank's rows."""
+    held = [shard for shard in shards if shard[0]]
+    cause = "two ranks hold the same rows, which then count twice"
+    return [Problem("shared-rows", cause, "Give each its own shard")] * (len(set(held)) < len(held))

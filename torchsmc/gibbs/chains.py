@@ -26,6 +26,7 @@ from torchsmc.models.multilevel.model import check_regression
 from torchsmc.multilevel.chains import MultilevelChains
 from torchsmc.problems import Entry, Problem
 from torchsmc.rejuvenators.batch_search import Costs, schedule
+from torchsmc.runtime.ranks import Ranks
 
 # The work in one call, which is how long Ctrl-C, a checkpoint or the progress bar may wait: shorter
 # calls cost more overhead. Not sensitive. It is counted, not timed, because a chain's draws may
@@ -78,9 +79,11 @@ class Chains:
         *,
         collapsed: bool,
         compiled: bool,
+        ranks: Ranks | None = None,
     ) -> None:
         self.model, self.num_chains, self.ledger = model, num_chains, Ledger()
-        self.num_rows = sum(map(count_rows, batches))
+        ranks = ranks or Ranks()
+        self.num_rows = ranks.count(sum(map(count_rows, batches)))
         seeds = (np.random.SeedSequence(seed).generate_state(num_chains, np.uint64) >> 2).tolist()
         own: ChainGroup | None = None
         #: The parameters whose draws are kept apart, and what turns the others into reported ones.
@@ -90,7 +93,7 @@ class Chains:
             assert isinstance(model, MultilevelRegression)
             check_regression(model.regression)
             parts = model.regression, model.groups, model.priors
-            own = MultilevelChains(*parts, batches, num_chains, seeds[0], burn_in)
+            own = MultilevelChains(*parts, batches, num_chains, seeds[0], burn_in, ranks)
             self.bulky = model.bulky_parameters
         elif compiled:
             own = _compile(model, batches, seeds, collapsed)

@@ -12,6 +12,7 @@ from torchsmc.data.batch import Batch, count_rows, take
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.density.checks import check_independence
 from torchsmc.errors import DataError
+from torchsmc.gibbs.rows import HeldRows
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.runtime.devices import copied
 
@@ -20,7 +21,7 @@ class ChainOrigin(TypedDict):
     """Saved files hold these names."""
 
     num_rows: int
-    #: Of the rows with their places.
+    #: Of the rows with their places. Empty if ranks shared them.
     checksum: str
     collapsed: bool
     #: Whether the chains are the model's own, and not torch chains.
@@ -31,10 +32,10 @@ class ChainOrigin(TypedDict):
 
 
 def plan_origin(
-    model: Model, batches: Sequence[Batch], collapsed: bool | None, names_a_size: bool
+    model: Model, rows: HeldRows, collapsed: bool | None, names_a_size: bool
 ) -> ChainOrigin:
     """Choose the kind of chain. `names_a_size` is whether the user gave batch sizes."""
-    check_independence(Space(model), batches[0])
+    check_independence(Space(model), rows.example)
     abilities = abilities_of(model)
     has_torch_form = abilities.defined.sample_latents
     compiled = compiled_for(abilities.anchor) or not has_torch_form
@@ -42,21 +43,25 @@ def plan_origin(
         path = abilities.compiled_chain
         prefers = path is not None and path.collapsed_by_default
         collapsed = prefers and compiled and not (names_a_size and has_torch_form)
-    witness = copied(take(batches[0], slice(1)), "cpu") if abilities.defined.log_prob else None
+    witness = copied(take(rows.example, slice(1)), "cpu") if abilities.defined.log_prob else None
     return {
-        "num_rows": sum(map(count_rows, batches)),
-        "checksum": _digest(batches),
+        "num_rows": rows.num_rows,
+        "checksum": "" if rows.is_shared else _digest(rows.batches),
         "collapsed": bool(collapsed),
         "compiled": compiled or bool(collapsed),
         "witness": witness,
     }
 
 
-def require_same_rows(origin: ChainOrigin, batches: Sequence[Batch]) -> None:
-    num_rows = sum(map(count_rows, batches))
-    if (num_rows, _digest(batches)) != (origin["num_rows"], origin["checksum"]):
+def require_same_rows(origin: ChainOrigin, rows: HeldRows) -> None:
+    """Chains that ranks can share have no latent for a row, so they go on with any shares."""
+    if rows.is_shared or not origin["checksum"]:
+        is_same = rows.checksum == origin.get("unordered_checksum")
+    else:
+        is_same = _digest(rows.batches) == origin["checksum"]
+    if rows.num_rows != origin["num_rows"] or not is_same:
         raise DataError(
-            f"these {num_rows:,} rows are not the {origin['num_rows']:,} that the chains were "
+            f"these {rows.num_rows:,} rows are not the {origin['num_rows']:,} that the chains were "
             "started on, in the same order",
             kind="other-rows",
             remedy="For other data, build a new sampler",

@@ -14,23 +14,23 @@ from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.latent import require_conditionals, try_conditionals
 from torchsmc.core.model import Model, warn_of_trainable_parameters
 from torchsmc.core.protocols import ChainState, PriorFromData
-from torchsmc.core.reading import open_stream, take_all
-from torchsmc.data.batch import merge
-from torchsmc.data.cursor import Cursor
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import ArgumentError, ArgumentTypeError, CheckpointError, InferenceError, brief
 from torchsmc.gibbs import outcome, stopping
 from torchsmc.gibbs.chains import Chains, require_room
 from torchsmc.gibbs.monitors import ChainMonitor, open_monitors
 from torchsmc.gibbs.origin import ChainOrigin, plan_origin, require_same_rows
+from torchsmc.gibbs.rows import read_rows
 from torchsmc.gibbs.run import Run, checked_sizes
 from torchsmc.models import MultilevelRegression
 from torchsmc.models.multilevel.limits import check_limits
+from torchsmc.problems import option
 from torchsmc.rejuvenators.batch_search import checked_costs
 from torchsmc.results.posterior import Posterior, assemble, parts_of
 from torchsmc.runtime import records, rng, storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.files import check_writable
+from torchsmc.runtime.ranks import TIMEOUT, join
 
 _KIND = "GibbsSampler"
 _NUM_CHAINS, _NUM_DRAWS, _BURN_IN = 3, 1000, 200
@@ -59,6 +59,9 @@ class GibbsSampler(Reporting):
         checkpoint: A path that `fit` saves to now and then, and at its end.
         checkpoint_every: Seconds between those saves.
         max_bytes: If the draws would outgrow this, only every 2nd, 4th, ... is kept.
+        distributed: For a multilevel model: each rank of `torch.distributed` gives `fit` its own
+            rows, and all get the same draws.
+        timeout: Seconds to wait for the other ranks.
 
     Example:
         >>> import torch
@@ -88,6 +91,8 @@ class GibbsSampler(Reporting):
         checkpoint: storage.PathLike | None = None,
         checkpoint_every: float = 60.0,
         max_bytes: int = 2**28,
+        distributed: bool = False,
+        timeout: float = TIMEOUT,
     ) -> None:
         if not isinstance(model, Model):
             cause = f"model must be an instance of torchsmc.Model, got {brief(repr(model))}"
@@ -99,6 +104,14 @@ class GibbsSampler(Reporting):
         abilities = abilities_of(model)
         if abilities.compiled_chain is None and abilities.tuned_chains is None:
             require_conditionals(model, _KIND)
+        if distributed and abilities.tuned_chains is None:
+            raise ArgumentError(
+                f"{option('distributed', True)} is for a multilevel model's chains. Those of "
+                f"{type(model).__name__} run in one process",
+                kind="not-distributed",
+                parameter="distributed",
+                remedy="ParticleFilter can share its rows among ranks",
+            )
         self.model = model
         #: Zero until the rows are known.
         self._num_chains = 0 if num_chains is None else whole_number("num_chains", num_chains, 1)
@@ -108,9 +121,11 @@ class GibbsSampler(Reporting):
             costs = "measured" if seed is None else "counted"
         checked = checked_costs(costs)
         self._costs = checked if isinstance(checked, str) else (checked.row, checked.draw)
-        self._seed = rng.fresh_seed() if seed is None else operator.index(seed) % 2**64
-        self._log_dir, self._progress = log_dir, progress
-        self._checkpoint, self._checkpoint_every = checkpoint, checkpoint_every
+        seed = rng.fresh_seed() if seed is None else operator.index(seed) % 2**64
+        self._ranks = join(distributed, model.device, timeout)
+        self._seed, self._checkpoint = self._ranks.gather((seed, checkpoint))[0]
+        self._log_dir, self._progress = (None, False) if self._ranks.rank else (log_dir, progress)
+        self._checkpoint_every = checkpoint_every
         self._max_bytes = whole_number("max_bytes", max_bytes, 1)
         self._run: Run | None = None
         self._origin: ChainOrigin | None = None
@@ -167,7 +182,7 @@ class GibbsSampler(Reporting):
         thin = None if thin is None else whole_number("thin", thin, 1)
         with running(self.model), ExitStack() as stack:
             if self._checkpoint is not None:
-                check_writable(self._checkpoint)
+                self._ranks.on_first(check_writable, self._checkpoint)
             run, chains = self._open(data, num_draws or _NUM_DRAWS, burn_in, thin)
             described = self._described(chains)
             monitors = open_monitors(stack, self._log_dir, self._progress, described, run.num_made)
@@ -224,8 +239,8 @@ class GibbsSampler(Reporting):
         self._num_chains, self._ledger = state["num_chains"], Ledger(**state["ledger"])
 
     def save(self, path: storage.PathLike) -> None:
-        """Write a checkpoint to `path` atomically. `load` has an example."""
-        storage.write(self.state_dict(), path)
+        """Write a checkpoint atomically. With several ranks, all call it and rank 0 writes."""
+        self._ranks.on_first(lambda: storage.write(self.state_dict(), path))
 
     def load(self, path: storage.PathLike) -> Self:
         """Take over a checkpoint's chains, seed and batch size. `fit` on the same rows goes on.
@@ -256,7 +271,7 @@ class GibbsSampler(Reporting):
             for monitor in monitors:
                 monitor.on_step(run, chains, num_draws)
             is_due = time.monotonic() - self._saved_at >= self._checkpoint_every
-            if is_due and self._checkpoint is not None:
+            if self._checkpoint is not None and self._ranks.count(is_due):
                 self.save(self._checkpoint)
                 self._saved_at = time.monotonic()
 
@@ -271,27 +286,29 @@ class GibbsSampler(Reporting):
     def _open(
         self, data: object, num_draws: int, burn_in: int | None, thin: int | None
     ) -> tuple[Run, Chains]:
-        model = self.model
-        stream = open_stream(data, model, Cursor(), begins_fit=True)
-        batches = merge(take_all(stream))
+        model, rows = self.model, read_rows(data, self.model, self._ranks)
+        batches = rows.batches
+        for problem in rows.problems:
+            self._audience.report(problem)
         if isinstance(model, PriorFromData) and model.needs_preview:
             model.preview(batches)
         if self._run is None or self._origin is None:
             size, tuned = self._batch_size, abilities_of(model).tuned_chains
-            origin = plan_origin(model, batches, self._collapsed, not isinstance(size, str))
+            origin = plan_origin(model, rows, self._collapsed, not isinstance(size, str))
             usual = tuned.default_run(origin["num_rows"]) if tuned else (_NUM_CHAINS, _BURN_IN)
             self._num_chains = self._num_chains or usual[0]
             size = "full" if origin["collapsed"] and size == "auto" else size
             run = Run(size, self._costs, usual[1] if burn_in is None else burn_in, thin)
         else:
             origin = self._origin
-            require_same_rows(origin, batches)
+            require_same_rows(origin, rows)
             self._run.require_same_plan(burn_in, thin)
             run = Run.from_state(self._run.state(), model.device)  # it may have moved
         run.require_countable(num_draws, origin["num_rows"])
         require_room(model, self._num_chains, num_draws)
         kind = {"collapsed": origin["collapsed"], "compiled": origin["compiled"]}
-        chains = Chains(model, batches, self._num_chains, self._seed, run.burn_in, **kind)
+        start = self._num_chains, self._seed, run.burn_in
+        chains = Chains(model, batches, *start, **kind, ranks=self._ranks)
         if (states := self._chain_states()) is not None:
             if chains.compiled != origin["compiled"]:
                 cause = "the model's methods have changed since its chains were started"
@@ -299,7 +316,7 @@ class GibbsSampler(Reporting):
             chains.group.load_state_dict(states)
             chains.ledger = self._ledger
         origin["compiled"] = chains.compiled
-        origin["unordered_checksum"] = f"{stream.cursor.checksum:x}"
+        origin["unordered_checksum"] = rows.checksum
         chains.view = self._audience.view or chains.view
         self._run, self._origin, self._chains = run, origin, chains
         self._waiting, self._ledger = None, chains.ledger

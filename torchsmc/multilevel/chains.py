@@ -19,6 +19,7 @@ from torchsmc.multilevel.sweeper import ChainGeometry, Sweeper
 from torchsmc.problems import Entry, Problem
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
+from torchsmc.runtime.ranks import Ranks
 
 # Sweeps between tunings of the steps, and the shares of the burn-in after which the geometry is
 # measured again, and then the scales' part of it refined. Not sensitive.
@@ -46,16 +47,17 @@ class MultilevelChains(ChainGroup):
         num_chains: int,
         seed: int,
         burn_in: int,
+        ranks: Ranks,
     ) -> None:
         self._names, self._device = list(groups), regression.device
         self._seed, self._burn_in, self._sweeps = seed, burn_in, 0
-        rows = gather_rows(regression, list(groups.values()), batches, num_chains)
+        rows = gather_rows(regression, list(groups.values()), batches, num_chains, ranks)
         self._sweeper = Sweeper(rows, regression, groups, priors, self._generator(-1))
         #: For the subspace, and for the scales. Those are skewed, and one step sticks in a tail.
         self._movers = [Hamiltonian(), Hamiltonian(2, least_fineness=2)]
         self._has_climbed = self._has_rival = False
         effects = sum(grouping.num_levels * grouping.size for grouping in rows.groupings)
-        self.costs = 0.0, 2e6 + num_chains * ((len(groups) + 2) * len(rows) + 30 * effects)
+        self.costs = 0.0, 2e6 + num_chains * ((len(groups) + 2) * rows.num_rows + 30 * effects)
 
     @property
     def extra_rows(self) -> list[int]:
@@ -72,6 +74,7 @@ class MultilevelChains(ChainGroup):
                 for _ in range(thin):
                     self._sweep()
                 visited.append(sweeper.where())
+        sweeper.rows.ranks.check_same(sweeper.scales.position)
         coefficients, positions, effects = zip(*visited, strict=True)
         flat = sweeper.prior.parameters(torch.cat(coefficients, 1))
         flat |= sweeper.space.parameters(torch.cat(positions, 1))

@@ -130,7 +130,7 @@ def _climb_alone(sweeper: Sweeper, is_stray: Tensor, generator: Generator) -> No
 def _refuse_exact_fit(sweeper: Sweeper) -> None:
     rows = sweeper.rows
     if rows.family.has_units and (
-        sweeper.family_precision().min() * rows.y.square().mean() > _ROUNDING**-2
+        sweeper.family_precision().min() * rows.mean(rows.y.square()).mean() > _ROUNDING**-2
     ):
         noise = rows.family.extra_names[0]
         raise InferenceError(

@@ -42,6 +42,8 @@ class Crossing:
                 for s in set(small) - {g}:
                     cells = levels * groupings[s].num_levels + tile.groupings[s].levels
                     _add(with_small[g, s], cells, weighted, columns[s])
+        for table in (fixed, *own, *with_fixed, *with_small.values()):
+            table.copy_(likelihood.ranks.add_up([table])[0])
 
         #: For each grouping, `[levels, size, size]`.
         self.own = [table.permute(2, 0, 1).contiguous() for table in own]
@@ -95,7 +97,7 @@ class Crossing:
             for (a, b), block in sums.items():
                 block += (rows[a].T * weights) @ rows[b]
         for (a, b), block in sums.items():
-            put(places[a], places[b], block)
+            put(places[a], places[b], self.likelihood.ranks.add_up([block])[0])
         return total
 
     def between(self, inner: int, outer: int) -> Tensor:
@@ -105,10 +107,10 @@ class Crossing:
         for weights, tile in self._tiles(other.size):
             own, other = tile.groupings[inner], tile.groupings[outer]
             _add(table, own.levels.long(), own.columns * weights, other.columns)
-        return table.permute(2, 0, 1)
+        return self.likelihood.ranks.add_up([table])[0].permute(2, 0, 1)
 
     def _tiles(self, width: int) -> Iterator[tuple[Tensor, Likelihood]]:
-        self.likelihood.rows_read += len(self.likelihood)
+        self.likelihood.rows_read += self.likelihood.num_rows
         width *= max(grouping.size for grouping in self.likelihood.groupings)
         for rows, tile in self.likelihood.tiles(max(1, _TILE_CELLS // (width + 8))):
             yield self._information[rows].double(), tile

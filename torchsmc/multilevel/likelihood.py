@@ -1,7 +1,7 @@
 """Passes over the rows, which give the log-likelihood and its derivatives for all chains."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import pairwise
 from operator import add
@@ -16,6 +16,7 @@ from torchsmc.kernels.emitter import cuts
 from torchsmc.kernels.jets import Jet, derivative_keys
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
 from torchsmc.kernels.values import Value, Values
+from torchsmc.runtime.ranks import Ranks
 
 # With more features, x·β is a matrix product, made once for all the passes that share β.
 _MAX_INLINE_FEATURES = 16
@@ -35,6 +36,8 @@ class GroupColumns(NamedTuple):
     num_levels: int
     has_intercept: bool
     is_correlated: bool
+    #: Of each column, over the rows of all ranks: `[size]` in float64.
+    mean_squares: Tensor
 
     @property
     def size(self) -> int:
@@ -45,12 +48,6 @@ class GroupColumns(NamedTuple):
         """`[size, rows]` in float64."""
         ones = self.slopes.new_ones(int(self.has_intercept), len(self.levels))
         return torch.cat([ones, self.slopes.T]).double()
-
-    @property
-    def mean_squares(self) -> Tensor:
-        """Of each column, `[size]`."""
-        ones = self.slopes.new_ones(int(self.has_intercept))
-        return torch.cat([ones, self.slopes.square().mean(0)]).double()
 
     def take(self, rows: slice | Tensor) -> "GroupColumns":
         return self._replace(levels=self.levels[rows], slopes=self.slopes[rows])
@@ -82,7 +79,10 @@ class Gradient(NamedTuple):
 
 @dataclass
 class Likelihood:
-    """Each column is `[rows, width]`, and weights and offsets that are absent have no width."""
+    """Each column is `[rows, width]`, and weights and offsets that are absent have no width.
+
+    It holds one rank's rows, and its sums are over those of all `ranks`.
+    """
 
     family: Family
     x: Tensor
@@ -93,10 +93,13 @@ class Likelihood:
     #: The grouping by whose levels the rows are in order.
     sorted_by: int
     num_chains: int
-    #: A running total.
+    ranks: Ranks = field(default_factory=Ranks)
+    #: A running total, over all ranks.
     rows_read: int = 0
 
     def __post_init__(self) -> None:
+        #: Of all ranks. They must decide alike, so nothing is chosen by `len`.
+        self.num_rows = self.ranks.count(len(self))
         self._product_of: Tensor | None = None
 
     def __len__(self) -> int:
@@ -107,11 +110,15 @@ class Likelihood:
         """The groupings by their levels, so that each comes before any that is nested in it."""
         return sorted(range(len(self.groupings)), key=lambda g: self.groupings[g].num_levels)
 
-    def take(self, rows: slice | Tensor) -> "Likelihood":
-        """Some of the rows, in the same order."""
+    def take(self, rows: slice | Tensor, ranks: Ranks | None = None) -> "Likelihood":
+        """Some of the rows, in the same order. They stand alone, unless all `ranks` take some."""
         columns = {name: getattr(self, name)[rows] for name in ("x", "y", "weights", "offset")}
         groupings = [grouping.take(rows) for grouping in self.groupings]
-        return replace(self, **columns, groupings=groupings, rows_read=0)
+        return replace(self, **columns, groupings=groupings, ranks=ranks or Ranks(), rows_read=0)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over all ranks' rows, which are the first axis."""
+        return mean_over_ranks(values, self.ranks, self.num_rows)
 
     def tiles(self, size: int = _TILE_ROWS) -> Iterator[tuple[slice, "Likelihood"]]:
         for start in range(0, len(self), size):
@@ -123,7 +130,8 @@ class Likelihood:
         """
         # The grouping comes first, so that those of one shape share a compiled loop.
         order = sorted(range(len(self.groupings)), key=lambda g: g != grouping)
-        return self._pass(_LevelTerms, values, order, [self._summed(grouping, 1)])[0]
+        sums = self._pass(_LevelTerms, values, order, [self._summed(grouping, 1)])
+        return self.ranks.add_up(sums)[0]
 
     def gradient(self, values: Unknowns) -> Gradient:
         order, window = range(len(self.groupings)), self.family.window
@@ -145,6 +153,7 @@ class Likelihood:
         if is_wide:
             slopes = linear[:, 0]
             linear = torch.cat([self.x.T @ slopes, slopes.sum(0, keepdim=True)]).double()
+        value, linear, own, *effects = self.ranks.add_up([value, linear, own, *effects])
         if window:
             parts, own = own, torch.zeros_like(extras)
             for k in range(window):
@@ -157,7 +166,9 @@ class Likelihood:
         It is in units of the family's `precision`.
         """
         order, output = range(len(self.groupings)), [Each(1, self.x.dtype)]
-        self.rows_read += len(self)
+        self.rows_read += self.num_rows
+        if not len(self):
+            return self.x.new_zeros(0)
         parts = (tile._pass(_Information, values, order, output)[0] for _, tile in self.tiles())
         return torch.cat([part.mean((1, 2)) for part in parts]).nan_to_num(0.0, 0.0)
 
@@ -182,7 +193,7 @@ class Likelihood:
         for g in order:
             grouping = self.groupings[g]
             inputs += [Own(grouping.slopes), Picked(values.effects[g].to(dtype), grouping.levels)]
-        self.rows_read += len(self)
+        self.rows_read += self.num_rows
         return lockstep.apply(kind(self.family), inputs, outputs, self.num_chains, self._spans)
 
     def _summed(self, g: int, more: int = 0) -> ByLevel:
@@ -215,6 +226,8 @@ class Likelihood:
     @cached_property
     def _spans(self) -> lockstep.Spans:
         """A power of two of them, cut between the levels that the rows are sorted by."""
+        if not len(self):
+            return [(0, 0)]
         others = sum(g.num_levels for k, g in enumerate(self.groupings) if k != self.sorted_by)
         least = _TASK_LANES // self.num_chains
         count = max(2, min(len(self) // (8 * least + _ROWS_FOR_A_LEVEL * others), _MAX_TASKS))
@@ -222,6 +235,10 @@ class Likelihood:
         levels = self.groupings[self.sorted_by].levels
         firsts = levels[[start for start, _ in cuts(len(self), count)]]
         return list(pairwise([*torch.searchsorted(levels, firsts).tolist(), len(self)]))
+
+
+def mean_over_ranks(values: Tensor, ranks: Ranks, num_rows: int) -> Tensor:
+    return ranks.add_up([values.sum(0).double()])[0] / num_rows
 
 
 #: Each grouping's slopes and effects.

@@ -45,6 +45,7 @@ class Nesting:
             grouping = self.resisting.groupings[self.outer]
             terms = grouping.columns.square() * self.resisting.information(values)
             total.index_add_(0, grouping.levels, terms.T)
+            (total,) = self.resisting.ranks.add_up([total])
         return total
 
     def move(
@@ -120,25 +121,23 @@ class Nesting:
 
 
 def find_nestings(likelihood: Likelihood) -> Iterator[Nesting]:
-    small = small_groupings(likelihood)
+    small, ranks = small_groupings(likelihood), likelihood.ranks
     for o, i in combinations(likelihood.fewest_first, 2):
         outer, inner = likelihood.groupings[o], likelihood.groupings[i]
         index, none = (
             inner.levels.long(),
             outer.levels.new_full([inner.num_levels], outer.num_levels),
         )
-        least, most = (
-            none.scatter_reduce(0, index, outer.levels, end, include_self=False)
-            for end in ("amin", "amax")
-        )
+        least = ranks.extreme(none.scatter_reduce(0, index, outer.levels, "amin"), largest=False)
+        most = ranks.extreme((-none).scatter_reduce(0, index, outer.levels, "amax"), largest=True)
         resists = (least != most)[index]
-        if (count := int(resists.sum())) > _MOST_RESISTING * len(likelihood):
+        if (count := ranks.count(int(resists.sum()))) > _MOST_RESISTING * likelihood.num_rows:
             continue
         shared = [(0, 0)] if outer.has_intercept and inner.has_intercept else []
         for (a, above), (b, below) in product(enumerate(outer.slopes.T), enumerate(inner.slopes.T)):
-            if torch.equal(above, below):
+            if not ranks.count(not torch.equal(above, below)):
                 shared.append((a + outer.has_intercept, b + inner.has_intercept))
         if o in small and (i in small or outer.num_levels * outer.size <= _FEW_EFFECTS):
             shared = []  # the subspace has these trades
-        resisting = likelihood.take(resists.nonzero()[:, 0]) if count and shared else None
+        resisting = likelihood.take(resists.nonzero()[:, 0], ranks) if count and shared else None
         yield Nesting(o, i, shared, least.where(least == most, none).long(), resisting)

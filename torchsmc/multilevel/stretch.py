@@ -28,7 +28,7 @@ def is_lopsided(rows: Likelihood, g: int, curvature: Tensor, precision: Tensor) 
     grouping, covariance = rows.groupings[g], torch.linalg.inv_ex(precision)[0]
     # With about a row for each level, the sd may later go anywhere.
     is_wide = covariance.diagonal() @ grouping.mean_squares > _CURVED
-    is_wide |= len(rows) < 1.5 * grouping.num_levels
+    is_wide |= rows.num_rows < 1.5 * grouping.num_levels
     are_weak = (curvature * covariance).sum((1, 2)) < _WEAK * grouping.size
     return not rows.family.is_gaussian and bool(is_wide & (are_weak.double().mean() > _MANY))
 
@@ -44,7 +44,7 @@ def stretch(
     """A Metropolis step. The effects' prior changes by just what their Jacobian does."""
     scales, values = state
     width, threshold = rng.uniform((2, rows.num_chains), generator)
-    log_factor = rng.normal(width.shape, generator) * _WIDEST**width * 2 / len(rows) ** 0.5
+    log_factor = rng.normal(width.shape, generator) * _WIDEST**width * 2 / rows.num_rows**0.5
     factor = log_factor.exp()
     position, log_jacobian = space.stretched(scales.position, factor)
     new_scales, effects = space.at(position), tuple(each * factor for each in values.effects)

@@ -58,7 +58,7 @@ class Subspace(NamedTuple):
 
 def small_groupings(likelihood: Likelihood) -> list[int]:
     counts = [grouping.num_levels * grouping.size for grouping in likelihood.groupings]
-    room = min(max(_FEWEST_SMALL, (_WORK_IN_A_ROW * len(likelihood)) ** (1 / 3)), _MOST_SMALL)
+    room = min(max(_FEWEST_SMALL, (_WORK_IN_A_ROW * likelihood.num_rows) ** (1 / 3)), _MOST_SMALL)
     room, small = min(room, _TABLE_CELLS / max(counts)), []
     for g in sorted(range(len(counts)), key=counts.__getitem__):
         if (room := room - counts[g]) >= 0:
@@ -82,7 +82,7 @@ def find_subspace(
             crossing.own[g],
             precisions[g] / scale,
             factor / scale**0.5,
-            len(crossing.likelihood),
+            crossing.likelihood.num_rows,
         )
         for g, table in crossing.with_dense.items()
     }

@@ -204,7 +204,7 @@ class Sweeper:
     def _if_near(self, point: SubspacePoint) -> SubspacePoint:
         """Refuse a long step. The steepest levels can gain more by it than the others lose."""
         rows, old, new = self.rows, self.values, point.state[0]
-        squares = torch.cat([rows.x.square().mean(0), rows.x.new_ones(1)])[: self.prior.size]
+        squares = torch.cat([rows.mean(rows.x.square()), rows.x.new_ones(1)])[: self.prior.size]
         changes = [(new.coefficients - old.coefficients).square() * squares[:, None]]
         for grouping, after, before in zip(rows.groupings, new.effects, old.effects, strict=True):
             changes.append((after - before).square().amax(0) * grouping.mean_squares[:, None])

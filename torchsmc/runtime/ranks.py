@@ -2,22 +2,29 @@
 
 import atexit
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from functools import partial
-from typing import TypeVar
+from numbers import Real
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsmc.errors import InferenceError
+from torchsmc.errors import ArgumentError, InferenceError, Reported, brief
 from torchsmc.problems import option
 from torchsmc.runtime import heartbeat, records
 from torchsmc.runtime.devices import is_device_failure
 
 _Item = TypeVar("_Item")
+#: Seconds to wait for the other ranks, by default.
+TIMEOUT = 300.0
+# Seconds between the meetings of ranks that work alone, which is how soon they hear of an error.
+# Each meeting makes them wait for the piece of work that another has begun. A judgement.
+_MEET_EVERY = 2.0
 
 
 class Ranks:
@@ -26,6 +33,14 @@ class Ranks:
     rank, size = 0, 1
 
     def sum(self, values: Tensor) -> Tensor:
+        return values
+
+    def add_up(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        """The sums of several tensors of one dtype, in one message. It may overwrite them."""
+        return list(parts)
+
+    def extreme(self, values: Tensor, largest: bool) -> Tensor:
+        """The largest or the least of each entry. It may overwrite them."""
         return values
 
     def count(self, number: int) -> int:
@@ -37,24 +52,55 @@ class Ranks:
     def check_same(self, values: Tensor) -> None:
         """Raise if the ranks hold different `values`."""
 
+    def together(self) -> AbstractContextManager[None]:
+        """Around work in which one rank may fail, or take longer. All then raise its error.
 
-# By default group and timeout. Only this and torch hold them, so that they can be ended.
-_groups: dict[tuple[object, float], dist.ProcessGroup] = {}
+        Inside, ranks speak only by `gather`, and call `keep_in_touch` between pieces of work.
+        """
+        return nullcontext()
+
+    def keep_in_touch(self) -> None:
+        """Now and then, tell the ranks that wait that this one is alive, and hear of any error."""
+
+    def on_first(self, function: Callable[..., object], *arguments: object) -> None:
+        """Rank 0 calls it, as to write a file. The others wait for that, and share any error."""
+        with self.together():
+            if self.rank == 0:
+                function(*arguments)
 
 
-def _group_with_timeout(world: object, seconds: float) -> dist.ProcessGroup:
-    if (world, seconds) not in _groups:
+def join(distributed: bool, device: torch.device, timeout: float = TIMEOUT) -> Ranks:
+    return DistributedRanks(device, timeout) if distributed else Ranks()
+
+
+def join_job(device: torch.device | str, timeout: float) -> torch.device:
+    """Start the group that suits `device`, and give this rank's own: "cuda" is its own GPU."""
+    device = torch.device(device)
+    if device.type == "cuda" and device.index is None:
+        device = torch.device(
+            "cuda", int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
+        )
+    DistributedRanks(device, timeout)
+    return device
+
+
+# By default group, backend and timeout. Only this and torch hold them, so that they can be ended.
+_groups: dict[tuple[object, str | None, float], dist.ProcessGroup] = {}
+
+
+def _group_with_timeout(world: object, backend: str | None, seconds: float) -> dist.ProcessGroup:
+    if (key := (world, backend, seconds)) not in _groups:
         # A timeout on the wait alone would leave the call pending, and the process unable to exit.
         with _raising_on_timeout():
-            _groups[world, seconds] = dist.new_group(timeout=timedelta(seconds=seconds))
-    return _groups[world, seconds]
+            _groups[key] = dist.new_group(timeout=timedelta(seconds=seconds), backend=backend)
+    return _groups[key]
 
 
 @atexit.register
 def _end_groups() -> None:
     """A gloo thread that frees its last tensor while Python shuts down aborts the process."""
     while _groups:
-        (world, _), group = _groups.popitem()
+        (world, *_), group = _groups.popitem()
         if world is dist.group.WORLD and dist.get_backend(group) == "gloo":
             dist.destroy_process_group(group)
 
@@ -77,6 +123,9 @@ class DistributedRanks(Ranks):
     """All ranks of the default process group, started from `torchrun`'s environment if need be."""
 
     def __init__(self, device: torch.device, timeout: float) -> None:
+        if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout < 1e9:
+            cause = f"{option('timeout', timeout)} is not a positive number of seconds"
+            raise ArgumentError(cause, kind="out-of-range", parameter="timeout")
         self._device = device
         if not dist.is_initialized():
             if "RANK" not in os.environ:
@@ -84,45 +133,104 @@ class DistributedRanks(Ranks):
                     f"{option('distributed', True)} needs a process group",
                     kind="no-process-group",
                     parameter="distributed",
-                    remedy="Start the script with torchrun, or call "
-                    "torch.distributed.init_process_group first",
+                    remedy="Start it with torchrun, as in `torchrun --nproc-per-node 2 fit.py` or "
+                    "`torchrun --nproc-per-node 2 -m torchsmc fit ...`",
                 )
             if device.type == "cuda":
                 torch.cuda.set_device(device)
             backend = "nccl" if device.type == "cuda" else "gloo"
             dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
-        self._group = partial(_group_with_timeout, dist.group.WORLD, timeout)
+        # A table is read on the CPU even in a job on GPUs, whose own backend has no use for it.
+        own = "gloo" if device.type == "cpu" else None
+        self._group = partial(_group_with_timeout, dist.group.WORLD, own, timeout)
         with self._on_device():
             self._group()
+        self._meet_every, self._met_at = min(_MEET_EVERY, timeout / 4), time.monotonic()
+        #: Within `together`, until the ranks have all heard of an error or lost touch.
+        self._is_together = False
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
 
     def sum(self, values: Tensor) -> Tensor:
         # One more number tells all ranks at once that a long step is due to call its callbacks.
         total = torch.cat([values.detach().flatten(), values.new_full((1,), heartbeat.is_due())])
-        with self._in_touch():
-            dist.all_reduce(total, group=self._group())
-        if total[-1]:
+        if self._reduce(total, dist.ReduceOp.SUM)[-1]:
             heartbeat.ask()
         return total[:-1].reshape(values.shape)
+
+    def add_up(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        flat = [part.flatten() for part in parts]
+        total = self._reduce(torch.cat(flat) if flat[1:] else flat[0], dist.ReduceOp.SUM)
+        sums = total.split([len(each) for each in flat])
+        return [each.view(part.shape) for each, part in zip(sums, parts, strict=True)]
+
+    def extreme(self, values: Tensor, largest: bool) -> Tensor:
+        return self._reduce(values, dist.ReduceOp.MAX if largest else dist.ReduceOp.MIN)
 
     def count(self, number: int) -> int:
         return int(self.sum(torch.tensor([number], device=self._device)))
 
     def gather(self, item: _Item) -> list[_Item]:
-        items = [item] * self.size
-        with self._in_touch():
-            dist.all_gather_object(items, records.packed(item), group=self._group())
-        return records.unpacked(items)
+        if self._is_together:
+            self._wait()
+        return records.unpacked(self._all_gather(records.packed(item)))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        if self._is_together:
+            yield
+            return
+        self._is_together, self._met_at = True, time.monotonic()
+        try:
+            yield
+            self._wait()
+        except Exception as error:
+            if self._is_together:
+                self._meet(is_working=False, error=error)
+            raise
+        finally:
+            self._is_together = False
+
+    def keep_in_touch(self) -> None:
+        if self._is_together and time.monotonic() - self._met_at >= self._meet_every:
+            self._meet(is_working=True)
 
     def check_same(self, values: Tensor) -> None:
         digest = int(values.contiguous().view(torch.int64).sum()) % 2**40
         if self.count(int(self.count(digest) != digest * self.size)):
             raise InferenceError(
-                "the ranks hold different particles",
+                "the ranks hold different particles or chains",
                 kind="ranks-differ",
                 remedy="Give each the same model, settings, checkpoint, thread count and kind "
                 "of hardware",
             )
+
+    def _wait(self) -> None:
+        while self._meet(is_working=False):
+            pass
+
+    def _meet(self, is_working: bool, error: Exception | None = None) -> bool:
+        """Whether any rank is still working. If any has failed, all raise the first one's error."""
+        news = torch.tensor([is_working, error is not None], dtype=torch.int64, device=self._device)
+        num_working, num_failed = self._reduce(news, dist.ReduceOp.SUM).tolist()
+        self._met_at = time.monotonic()
+        if not num_failed:
+            return num_working > 0
+        self._is_together = False
+        errors = self._all_gather(error and _portable(error, self.rank))
+        rank, first = next((rank, each) for rank, each in enumerate(errors) if each)
+        raise error if error and rank == self.rank else first
+
+    def _reduce(self, values: Tensor, how: Any) -> Tensor:
+        values = values.contiguous()
+        with self._in_touch():
+            dist.all_reduce(values, op=how, group=self._group())
+        return values
+
+    def _all_gather(self, item: _Item) -> list[_Item]:
+        items = [item] * self.size
+        with self._in_touch():
+            dist.all_gather_object(items, item, group=self._group())
+        return items
 
     def _on_device(self) -> AbstractContextManager:
         """NCCL sends objects from the current GPU, which a user's own group may leave at 0."""
@@ -134,10 +242,19 @@ class DistributedRanks(Ranks):
             with self._on_device():
                 yield
         except RuntimeError as error:
+            self._is_together = False
             if is_device_failure(error):
                 raise
             raise InferenceError(
                 f"rank {self.rank} lost touch with another rank, which has stopped or stalled",
                 kind="rank-lost",
-                remedy="Start the job again and load its checkpoint",
+                remedy="Start the job again, from its checkpoint if it has one",
             ) from error
+
+
+def _portable(error: Exception, rank: int) -> Exception:
+    """Another class may not survive being pickled."""
+    if isinstance(error, Reported | OSError):
+        return error
+    cause = f"rank {rank} failed with {type(error).__name__}: {brief(error)}"
+    return InferenceError(cause, kind="rank-failed")

@@ -19,7 +19,7 @@ from torchsmc.core.reading import open_stream
 from torchsmc.core.series import SeriesModel
 from torchsmc.core.series_reading import open_series, require_same_order
 from torchsmc.core.traced import Tracer
-from torchsmc.data.cursor import Cursor
+from torchsmc.data.cursor import Cursor, shared_rows
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
 from torchsmc.errors import ArgumentError, DataError
@@ -30,7 +30,7 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.results.series import refuse_series
 from torchsmc.runtime import heartbeat, rng, storage
 from torchsmc.runtime.files import check_writable
-from torchsmc.runtime.ranks import DistributedRanks, Ranks
+from torchsmc.runtime.ranks import TIMEOUT, join
 from torchsmc.smc import checkpoint as checkpoints
 from torchsmc.smc.diagnosis import problems_of_model, problems_of_run
 from torchsmc.smc.discounting import discounted_rows
@@ -110,7 +110,7 @@ class ParticleFilter(Reporting):
         checkpoint: storage.PathLike | None = None,
         checkpoint_every: float = 60.0,
         distributed: bool = False,
-        timeout: float = 300.0,
+        timeout: float = TIMEOUT,
         full_pass: bool = False,
         start: Mapping[str, object] | None = None,
         evidence: bool = False,
@@ -142,7 +142,7 @@ class ParticleFilter(Reporting):
         self.rejuvenator, self._settings = rejuvenator, self._settings_for(rejuvenator)
         self._log_dir, self._progress, self._callbacks = log_dir, progress, tuple(callbacks)
         self._checkpoint_every = checkpoint_every
-        self._ranks = DistributedRanks(model.device, timeout) if distributed else Ranks()
+        self._ranks = join(distributed, model.device, timeout)
         self._seed = self._ranks.gather(rng.fresh_seed() if seed is None else int(seed))[0]
         # Ranks must meet at the same points, even if only one of them has callbacks or a path.
         self._may_stop = self._ranks.count(bool(callbacks or tolerance)) > 0
@@ -226,10 +226,7 @@ class ParticleFilter(Reporting):
 
     def save(self, path: storage.PathLike) -> None:
         """Write a checkpoint atomically. With several ranks, all call it and rank 0 writes."""
-        state = self.state_dict()
-        if self._ranks.rank == 0:
-            storage.write(state, path)
-        self._ranks.count(0)  # no rank goes on before the file is there
+        self._ranks.on_first(storage.write, self.state_dict(), path)
 
     def load(self, path: storage.PathLike) -> Self:
         """Take over a checkpoint's particles and seed, on this filter's device."""
@@ -354,8 +351,8 @@ class ParticleFilter(Reporting):
         if method and self._run and self._run.state.forgotten:
             raise discounted_rows(method)
         with running(model), ExitStack() as stack:
-            if self._checkpoint is not None and ranks.rank == 0:
-                check_writable(self._checkpoint)
+            if self._checkpoint is not None:
+                ranks.on_first(check_writable, self._checkpoint)
             stack.enter_context(failures.watching(lambda problem: run.state.record.warn(problem)))
             # The rows come first, since they may set the prior that a new run draws from.
             before = self._run.state if self._run and self._run.state.num_rows else None
@@ -436,10 +433,8 @@ def _prefers_gibbs(model: Model) -> bool:
 
 def _warn_of_shared_rows(run: FilterRun) -> None:
     cursor = run.state.cursor
-    shards = [shard for shard in run.ranks.gather((cursor.taken, cursor.checksum)) if shard[0]]
-    if len(set(shards)) < len(shards):
-        cause = "two ranks hold the same rows, which then count twice"
-        run.state.record.warn(Problem("shared-rows", cause, "Give each its own shard"))
+    for problem in shared_rows(run.ranks.gather((cursor.taken, cursor.checksum))):
+        run.state.record.warn(problem)
 
 
 def _finish(run: FilterRun, stream: Stream, verifying: bool = False) -> None:
