@@ -52,6 +52,7 @@ nav:
       - priors.md
       - multilevel.md
       - marginal.md
+      - forecasting.md
       - tables.md
       - reading.md
   - Using a fit:
@@ -67,6 +68,7 @@ nav:
       - tracing.md
       - many-parameters.md
       - time-series.md
+      - state-space.md
       - data.md
       - scaling-out.md
   - Samplers:

@@ -20,6 +20,8 @@ _PAGES = (
     "warnings",
     "zeros-and-spread",
     "time-series",
+    "state-space",
+    "forecasting",
 )
 _EXAMPLE_AND_OUTPUT = re.compile(r"^(```python\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.S | re.M)
 
