@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.distributions import Dirichlet, Normal, Uniform
+from torch.distributions import Dirichlet, LKJCholesky, Normal, Uniform
 
 import torchsmc
 from tests.series import exact
@@ -135,6 +135,75 @@ def test_beyond_the_limit_a_quadratic_stands_for_old_rows_until_verify():
         far.update(LONG[-1] + 3 * level_rows(400, 2))
     assert_matches(pf.verify(LONG), answer("long"), WEIGHED_SD)
     assert pf.posterior.exact
+
+
+class Alternating(torchsmc.SequenceModel):
+    """Its mean changes sign at each row, so it never forgets where it began."""
+
+    def start(self, theta, row):
+        return 1.0
+
+    def step(self, theta, sign, row):
+        return -sign, Normal(sign * theta["size"], 1.0).log_prob(row)
+
+    def draw(self, theta, sign, row):
+        return sign * theta["size"]
+
+
+class Remembering(Alternating):
+    """The same, with the parameter in the state."""
+
+    def start(self, theta, row):
+        return theta["size"]
+
+    def step(self, theta, mean, row):
+        return -mean, Normal(mean, 1.0).log_prob(row)
+
+
+def test_beyond_the_limit_states_go_on_and_are_doubted_if_they_never_forget():
+    signs = (-1.0) ** torch.arange(122)
+    y = 2 * signs + tensor(np.random.default_rng(0).normal(size=122))
+    model, other = (kind({"size": Normal(0.0, 1.0)}) for kind in (Alternating, Remembering))
+    model.kept_rows = other.kept_rows = 50
+    pf, again = make_filter(model), make_filter(model)
+    pf.fit(y[:62])
+    pf.update(y[62:63])
+    again.load_state_dict(pf.state_dict())
+    posterior = again.update(y[63:])
+    assert abs(posterior.mean["size"] - (signs * y).sum() / 123) < Z / math.sqrt(123 * 400)
+    assert not posterior.exact and (posterior.forecast(1, 10) > 0).all()
+    (pf := make_filter(other)).fit(y[:62])
+    with warns(torchsmc.InferenceWarning, "update-error"):
+        pf.update(y[62:63])
+
+
+class Walking(torchsmc.SequenceModel):
+    """It starts at its first row."""
+
+    def start(self, theta, row):
+        return row
+
+    def step(self, theta, last, row):
+        return row, Normal(last + theta["drift"], 1.0).log_prob(row)
+
+    def draw(self, theta, last, row):
+        return Normal(last + theta["drift"], 1.0).sample()
+
+
+def test_a_start_that_needs_its_row_gets_no_gap():
+    model, y = Walking({"drift": Normal(0.0, 1.0)}), tensor(np.arange(4000) % 2)
+    y[1::3] = torch.nan
+    posterior = make_filter(model).fit(Series(y, [0] * 4000))
+    assert "one peak" in posterior.info["method"]
+    with raises(torchsmc.DataError, "bad-row", saying="begins with a gap"):
+        make_filter(model).fit(y[1:50])
+    with raises(torchsmc.DataError, "bad-row", saying="to be forecast"):
+        posterior.forecast(Series(y[:1], [1]))
+
+
+def test_the_zeros_of_a_triangular_parameter_are_no_vanishing_scale():
+    model = Alternating({"size": Normal(0.0, 1.0), "root": LKJCholesky(2)})
+    assert make_filter(model, 200).fit(SHORT[:3]).exact
 
 
 class Signless(torchsmc.SequenceModel):

@@ -1,6 +1,7 @@
 """Scans of a sequence model: by a compiled loop where there is one, and otherwise in torch."""
 
 from typing import cast
+from weakref import WeakSet
 
 from torch import Tensor
 
@@ -22,6 +23,7 @@ class SequenceScanner(Scanner):
         self._traced = TracedLoop(model, self._stepper)
         self._loop = loop or self._traced
         self._hindsight, self._reports_after = hindsight, reports_after
+        self._checked: WeakSet[Layout] = WeakSet()
 
     def scan(
         self,
@@ -38,6 +40,7 @@ class SequenceScanner(Scanner):
         self._stepper.refuse_ties(theta, rows)
 
     def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
+        self._check_start(theta, layout, states)
         return self._stepper.forecast(theta, layout, states)
 
     def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
@@ -46,6 +49,7 @@ class SequenceScanner(Scanner):
 
     def _run(self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted) -> Run:
         heartbeat.beat()
+        self._check_start(theta, layout, states)
         found = self._loop(theta, layout, states, wanted)
         if why_not := self._traced.why_not:
             self.method = f"called step as it is written, untraced, since {why_not}"
@@ -53,3 +57,8 @@ class SequenceScanner(Scanner):
         elif self._traced.is_traced:
             self.method = "traced step into a compiled loop"
         return found or self._stepper.run(theta, layout, states, wanted)
+
+    def _check_start(self, theta: Theta, layout: Layout, states: Batch | None) -> None:
+        if states is None and layout.has_gaps and layout not in self._checked:
+            self._stepper.refuse_blank_start(theta, layout)
+            self._checked.add(layout)

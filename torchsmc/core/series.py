@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchsmc.core.model import Model, Theta
-from torchsmc.data.batch import Batch, leaves, map_batch, refuse, take, to_device
+from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, refuse, take, to_device
 from torchsmc.data.series import NO_ID, Keyed, Layout, Series, keyed, keys_of
 from torchsmc.errors import DataError
 from torchsmc.problems import Entry, Problem
@@ -88,6 +88,8 @@ class Carried(NamedTuple):
     searched: int = 0
     #: In nats, of what stands for rows that are no longer kept, where that was made.
     error: float = 0.0
+    #: Where the first series stood after those rows, with leaves `[series, 1, ...]`.
+    origin: Batch | None = None
 
     def saved(self) -> dict[str, Any]:
         return records.packed(copied(self._asdict(), "cpu"))
@@ -98,6 +100,13 @@ class Carried(NamedTuple):
             return None
         carried = Carried(**copied(records.unpacked(saved), device))
         return carried._replace(keys=carried.keys.cpu())
+
+    def at_origin(self, count: int) -> "Carried | None":
+        """Before the kept rows, alike for so many particles."""
+        if self.origin is None:
+            return None
+        states = map_batch(lambda leaf: leaf.expand(-1, count, *leaf.shape[2:]), self.origin)
+        return Carried(self.keys[: count_rows(states)], states)
 
     def places_of(self, keys: Tensor) -> Tensor:
         """Among its own series, or -1."""
@@ -159,7 +168,8 @@ class SeriesModel(Model):
                 "Does the model fit the rows exactly, as with a constant series?",
             )
             for name, value in best.items()
-            if self.priors[name].support is not constraints.simplex and (value.abs() < _TINY).any()
+            if self.priors[name].support is not constraints.simplex
+            and ((value != 0) & (value.abs() < _TINY)).any()  # a triangular matrix has true zeros
         ]  # fmt: skip
 
     def _working_dtype(self, batch: Batch) -> torch.dtype:

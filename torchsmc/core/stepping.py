@@ -11,7 +11,7 @@ from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.series import Scanned
 from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, take
 from torchsmc.data.series import Layout, by_row, gaps_of, has_nan, outcome_of, with_outcome
-from torchsmc.errors import ArgumentError, brief
+from torchsmc.errors import ArgumentError, DataError, brief
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.supports import guarded
 
@@ -123,6 +123,21 @@ class Stepper:
                 parameter="step",
                 remedy="Their leading axis is not time, so take no sums or lags along it, and keep "
                 "the past in the state. A state that is random needs a StateSpaceModel",
+            )
+
+    def refuse_blank_start(self, theta: Theta, layout: Layout) -> None:
+        """A state that begins as NaN would spoil every later row, far from its cause."""
+        firsts = take(layout.rows, layout.starts[:-1])
+        if not len(places := has_nan(firsts).nonzero()[:1, 0]):
+            return
+        row = each_repeated(take(firsts, places), count_particles(theta))
+        filled = map_batch(lambda leaf: leaf.nan_to_num(1), row)
+        if (has_nan(self.start(theta, row)) & ~has_nan(self.start(theta, filled))).any():
+            raise DataError(
+                f"{self._name}.start gives NaN, since a series begins with a gap, or with a row "
+                "that is to be forecast",
+                kind="bad-row",
+                remedy="Begin each series with a whole row, or let start do without its outcome",
             )
 
     def width(self, theta: Theta, layout: Layout) -> int:

@@ -35,6 +35,8 @@ class Past(Rows):
 
     scanner: Scanner
     before: "Past | None" = None
+    #: With no rows before, its `origin` is where the series go on from.
+    given: Carried | None = None
     #: False for rows that nothing follows, whose states need not be kept.
     remembers: bool = True
     _memory: _Memory = field(default_factory=_Memory, compare=False)
@@ -92,12 +94,17 @@ class Past(Rows):
         rows = whole(self.held)
         front = take(rows, slice(count_rows(rows) // 2))
         first = replace(
-            self.of(self.context, self.scanner, [front], self.span[0]), before=self.before
+            self.of(self.context, self.scanner, [front], self.span[0]),
+            before=self.before,
+            given=self.given,
         )
         return first, first.then([take(rows, slice(first.num_rows, None))])
 
     def _scan(self, positions: Tensor, keeps_states: bool) -> Tensor:
-        earlier = None if self.before is None else self.before.carried(positions)
+        if self.before is None:
+            earlier = self.given and self.given.at_origin(len(positions))
+        else:
+            earlier = self.before.carried(positions)
         theta = self.context.space.constrain(positions)
         self.context.ledger.record(self.num_rows, len(positions), self.span)
         if earlier is None and not keeps_states:

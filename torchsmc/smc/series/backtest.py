@@ -4,11 +4,13 @@ import torch
 
 from torchsmc.core.abilities import running
 from torchsmc.core.arguments import whole_number
+from torchsmc.core.audience import Audience, report_to
 from torchsmc.core.model import Model
 from torchsmc.core.series_reading import read_series
 from torchsmc.data.batch import Batch, take
 from torchsmc.data.series import as_data, gaps_of
-from torchsmc.errors import DataError
+from torchsmc.errors import DataError, InferenceWarning, warn
+from torchsmc.problems import Problem
 from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.posterior import parts_of
 from torchsmc.results.series import scores_ahead
@@ -26,6 +28,8 @@ def backtest(
     count, least = len(rows.keys), _LEAST_ESS * num_particles
     done = whole_number("start", start, 0, count - 1)
     pf = ParticleFilter(model, num_particles, seed=seed, progress=False)
+    doubts: dict[str, Problem] = {}
+    report_to(pf, Audience(report=lambda problem: doubts.update({problem.kind: problem})))
     posterior = pf.fit(as_data(take(rows, slice(done)))) if done else pf.posterior
     scores = posterior.log_weights.new_full((count,), torch.nan)
     while done < count:
@@ -44,4 +48,7 @@ def backtest(
         done += max(length, 1)
     if (scores := scores.masked_fill(gaps_of(rows.rows)[1], torch.nan)).isnan().all():
         raise DataError("all the rows to be scored are gaps", kind="no-rows")
+    doubts.pop("prior-conflict", None)  # it makes no score wrong
+    for problem in doubts.values():
+        warn(problem, InferenceWarning)
     return OneStep.of(model, rows.rows, scores, [])

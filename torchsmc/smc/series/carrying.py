@@ -70,7 +70,10 @@ def kept_past(engine: Engine, end: int | None = None) -> Past:
     scanner = scanner_of(engine.space.model, state.carried)
     end = end or state.num_rows
     span = end - surrogate.num_kept, end
-    past = Past(engine.context, surrogate.kept or (), surrogate.num_kept, span, scanner=scanner)
+    kept = surrogate.kept or ()
+    past = Past(
+        engine.context, kept, surrogate.num_kept, span, scanner=scanner, given=state.carried
+    )
     if state.carried is not None and state.carried.states is not None:
         past.remember(state.cloud.positions, state.carried)
     return past

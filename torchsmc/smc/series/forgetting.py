@@ -1,7 +1,7 @@
-"""Beyond the limit on kept rows, a quadratic stands for the older half of each series.
+"""Beyond the limit on kept rows, a quadratic stands for the older half of them.
 
-The newer half then begins as a series of its own. The quadratic is of the difference that this
-makes, so near the present posterior it also makes up for that fresh start.
+The newer half then goes on from the states that the older half leaves at the posterior mean. The
+quadratic is of the difference that this makes, so it also makes up for states that are held fixed.
 """
 
 import math
@@ -10,9 +10,10 @@ from typing import cast
 
 import torch
 
+from torchsmc.core.arguments import whole_number
 from torchsmc.core.series import SeriesModel, is_noisy
 from torchsmc.core.series_reading import whole
-from torchsmc.data.batch import map_batch, take
+from torchsmc.data.batch import map_batch
 from torchsmc.data.stream import Stream
 from torchsmc.density import stencil
 from torchsmc.density.past import Past
@@ -32,11 +33,12 @@ _KIND = "update-error"
 
 
 def is_due(engine: Engine) -> bool:
-    return engine.state.surrogate.num_kept > cast(SeriesModel, engine.space.model).kept_rows
+    limit = cast(SeriesModel, engine.space.model).kept_rows
+    return engine.state.surrogate.num_kept > whole_number("kept_rows", limit, 1)
 
 
 def fold_older_half(engine: Engine, past: Past) -> None:
-    state, layout = engine.state, past.layout
+    state = engine.state
     if is_noisy(engine.space.model):
         raise DataError(
             f"the filter keeps {past.num_rows:,} rows, which is more than the model's kept_rows, "
@@ -44,14 +46,10 @@ def fold_older_half(engine: Engine, past: Past) -> None:
             kind="too-many-rows",
             remedy="Raise model.kept_rows, or fit the recent rows afresh",
         )
-    middles = (layout.starts[:-1] + layout.lengths // 2).repeat_interleave(layout.lengths)
-    places = (torch.arange(layout.num_rows, device="cpu") >= middles).nonzero()[:, 0]
-    if len(places) == layout.num_rows:
-        return
-    newer = Past.of(
-        past.context, past.scanner, [take(layout.keyed, places)], past.span[1] - len(places)
-    )
-    here = Geometry.of_cloud(state.cloud)
+    (older, newer), here = past.halves(), Geometry.of_cloud(state.cloud)
+    assert state.carried is not None
+    state.carried = state.carried._replace(origin=older.carried(here.mean[None]).states)
+    newer = replace(newer, before=None, given=state.carried)
 
     def lost(positions: torch.Tensor) -> torch.Tensor:
         return past.log_prob(positions) - newer.log_prob(positions)
@@ -69,9 +67,11 @@ def fold_older_half(engine: Engine, past: Past) -> None:
     quadratic = quadratic.plus(quadratic.convexity(here.factor))
     picks = resampling.systematic(state.cloud.weights, _NUM_TRIED, engine.generator)
     tried = state.cloud.positions[picks]
-    error = float((lost(tried) - quadratic.log_prob(tried)).std())
-    assert state.carried is not None
-    state.carried = state.carried._replace(error=math.hypot(error_of(engine), error))
+    misfit = lost(tried) - quadratic.log_prob(tried)
+    # States that never forget would mislead later rows too, for which the same rows stand in.
+    lasting = past.then(past.held).log_prob(tried) - newer.then(past.held).log_prob(tried)
+    error = math.hypot(error_of(engine), float(misfit.std()), float(lasting.std()))
+    state.carried = state.carried._replace(error=error)
     quadratic = quadratic.plus(state.surrogate.quadratic)
     state.surrogate = Surrogate(newer.held, newer.num_rows, quadratic, here)
     state.cloud = replace(state.cloud, log_density=None)
@@ -102,5 +102,5 @@ def recall(engine: Engine, stream: Stream) -> None:
     rows = whole([map_batch(torch.clone, each) for each in engine.absorbed_rows(stream).sweep(0)])
     assert state.carried is not None
     state.surrogate = Surrogate((rows,), state.num_rows)
-    state.carried = state.carried._replace(states=None, error=0.0)
+    state.carried = state.carried._replace(states=None, error=0.0, origin=None)
     state.record.withdraw(_KIND)

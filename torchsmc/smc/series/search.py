@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsmc.core.series import guesses_of
 from torchsmc.data.batch import take
-from torchsmc.data.series import Keyed
+from torchsmc.data.series import Keyed, gaps_of
 from torchsmc.density.past import Past
 from torchsmc.density.stencil import ByDifferences
 from torchsmc.density.target import Target, terms_of
@@ -44,8 +44,16 @@ def windows(past: Past, count: int) -> Past:
     places = (firsts[:, None] + torch.arange(length, device=firsts.device)).flatten()
     chosen, keys = take(rows, places)
     is_first = (keys != keys.roll(1)) | (places != places.roll(1) + 1)
-    sample = Past.of(past.context, past.scanner, [Keyed(chosen, is_first.cumsum(0))])
+    stretches = _from_first_outcomes(Keyed(chosen, is_first.cumsum(0)))
+    sample = Past.of(past.context, past.scanner, [stretches])
     return replace(sample, span=past.span, remembers=False)
+
+
+def _from_first_outcomes(stretches: Keyed) -> Keyed:
+    """A model's start may need its row. The keys are in increasing order."""
+    latest = stretches.keys.masked_fill(gaps_of(stretches.rows)[1], -1).cummax(0).values
+    (places,) = (latest == stretches.keys).nonzero(as_tuple=True)
+    return take(stretches, places) if len(places) else stretches
 
 
 @dataclass
