@@ -30,6 +30,8 @@ from torchsmc.tables.files import Table
 from torchsmc.tables.levels import Levels
 from torchsmc.tables.options import Reading
 
+_TILE_CELLS = 2**20
+
 
 @dataclass(frozen=True)
 class Design:
@@ -219,8 +221,16 @@ class Design:
 
     def expand(self, stored: np.ndarray, part: str = "x") -> np.ndarray:
         """The model's `x` or `z`, from the stored features."""
-        blocks = [t.columns(stored) for t in self.terms if t.part == part and t.column_names]
-        return blocks[0] if len(blocks) == 1 else np.column_stack(blocks)
+        terms = [term for term in self.terms if term.part == part and term.column_names]
+        if len(terms) == 1:
+            return terms[0].columns(stored)
+        # A tile at a time, since fresh memory for each term's columns costs more than they do.
+        width = sum(len(term.column_names) for term in terms)
+        whole, step = np.empty((len(stored), width), stored.dtype), 1 + _TILE_CELLS // width
+        for start in range(0, len(stored), step):
+            blocks = [term.columns(stored[start : start + step]) for term in terms]
+            np.concatenate(blocks, 1, out=whole[start : start + step])
+        return whole
 
     def count_unidentified(self, stored: np.ndarray) -> int:
         """Rows of stored features in which a left-out column is not the usual sum of the others."""
