@@ -20,7 +20,7 @@ from tests.support import (
 )
 from torchsmc.models import LogisticRegression, PoissonRegression
 from torchsmc.runtime import rng
-from torchsmc.smc import sample
+from torchsmc.smc import sample, step
 
 ROWS = 80_000
 
@@ -181,3 +181,25 @@ def test_resumed_run_keeps_its_sample(tmp_path):
     resumed = make_filter(model, 100).load(tmp_path / "run.pt").fit(rows)
     assert resumed.info == whole.info and whole.info["sample_rows"]
     assert_identical(whole, resumed)
+
+
+def test_a_sample_that_outgrows_its_memory_is_thinned_and_still_right(monkeypatch):
+    rows, model = logistic_rows(400_000, 6, intercept=-2.0), LogisticRegression(6, intercept=False)
+    whole = make_filter(model, 300).fit(rows).info["sample_rows"]
+    row_bytes = 8 * (2 + sample._NUM_REPLICATES) + 6 * rows[0].element_size()
+    monkeypatch.setattr(step, "MAX_KEPT_BYTES", int(2 * 0.7 * whole * row_bytes))
+    posterior, error = error_of_sample(model, rows)
+    assert 0 < posterior.info["sample_rows"] < 0.8 * whole
+    assert error <= 3 * posterior.info["sample_error"]
+
+
+def test_a_sample_stands_for_the_rows_wherever_the_scales_go():
+    random = np.random.default_rng(0)
+    x = random.uniform(-3, 3, 400_000)
+    rows = {"x": x, "y": random.logistic(x / 2) > 0}  # straight, so its sd ranges widely
+    sampled, full = (
+        torchsmc.regress("y ~ s(x, k=6)", rows, seed=0, progress=False, full_pass=full).posterior
+        for full in (False, True)
+    )
+    assert sampled.info["sample_rows"] and not full.info["sample_rows"]
+    assert (sampled.log_weights - full.log_weights).std() <= 3 * sampled.info["sample_error"]

@@ -232,14 +232,19 @@ class Sample:
         error = math.sqrt(float(variance) + self.unexplained)
         return math.inf if math.isnan(error) else error
 
-    def covers(self, positions: Tensor) -> bool:
-        """Whether the positions lie where every row was screened. Elsewhere any may be rough."""
+    def covers(self, positions: Tensor, ignored: Tensor | None = None) -> bool:
+        """Whether the positions lie where every row was screened. Elsewhere any may be rough.
+
+        Args:
+            ignored: Coordinates that no row depends on.
+        """
         sides = self.quadratics[0].plateaus
-        return all(
-            region.covers(
-                positions
-                if sides is None
-                else region.mean + straightened(positions, region.mean, sides)[0]
-            )
-            for _, region in self.regions
-        )
+        for _, region in self.regions:
+            mean, seen = region.mean, positions
+            if sides is not None:
+                seen = mean + straightened(seen, mean, sides)[0]
+            if ignored is not None:
+                seen = seen.index_copy(1, ignored, mean[ignored].expand(len(seen), -1))
+            if not region.covers(seen):
+                return False
+        return True

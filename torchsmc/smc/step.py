@@ -28,7 +28,7 @@ from torchsmc.smc.fold import (
     suits_matrices,
 )
 from torchsmc.smc.refusals import why_unfolded
-from torchsmc.smc.sample import Sampling
+from torchsmc.smc.sample import Sample, Sampling
 from torchsmc.smc.state import Surrogate
 
 #: Rows absorbed exactly before any fold. Fewer leave too wide a cloud; more slow the tempering.
@@ -37,6 +37,8 @@ HEAD_ROWS = 1024
 _EARLY_ROWS = 2**16
 # For each parameter, the fewest rows that are worth condensing. Not sensitive.
 _CONDENSED_ROWS = 4
+# Of the memory that rows may be held in.
+_SAMPLE_SHARE = 1 / 2
 
 
 class FoldStep:
@@ -118,7 +120,7 @@ class FoldStep:
             num_kept=folded.num_kept,
             quadratic=folded.quadratic.plus(self.settled),
             origin=before.origin if self.settled else folded.region,
-            sample=sample if sample and fits(self.engine, sample.batches, 1 / 2) else None,
+            sample=sample and self._within_memory(sample),
             early_rows=early_rows,
             is_stale=before.is_stale and self.settled is not None,
             kept_weights=folded.kept_weights,
@@ -132,6 +134,15 @@ class FoldStep:
         """Whether this step alone took the posterior so far that earlier folds cannot hold."""
         earlier = self.settled if folded else self.before.quadratic
         return earlier is not None and start.distance(end) > 3 * start.reach
+
+    def _within_memory(self, sample: Sample) -> Sample | None:
+        """One that has outgrown its share is thinned, and expansions make up for what it loses."""
+        engine = self.engine
+        if not fits(engine, sample.batches, _SAMPLE_SHARE) and self._last_attempt:
+            probes, generator = self._last_attempt[1], engine.local_generator()
+            expansions, count = probes.expansions(engine.space), sample.num_rows / 2
+            sample = sample.thinned(engine.context, expansions, probes.points[0], count, generator)
+        return sample if fits(engine, sample.batches, _SAMPLE_SHARE) else None
 
     def _is_worth_condensing(self, num_rows: int) -> bool:
         fewest = max(HEAD_ROWS, _CONDENSED_ROWS * self.engine.space.dimension)

@@ -68,8 +68,9 @@ def weigh_by_sample(engine: Engine, sample: Sample) -> Weights | None:
 
 def error_of_sample(engine: Engine, sample: Sample) -> float | None:
     """Over the cloud, in nats. None if that has left the region where the rows were screened."""
-    few = engine.state.cloud.spread_out(_NUM_MEASURED)
-    return sample.error(engine.context, few) if sample.num_rows and sample.covers(few) else None
+    few, hierarchy = engine.state.cloud.spread_out(_NUM_MEASURED), engine.state.hierarchy
+    is_covered = sample.num_rows and sample.covers(few, hierarchy.scales if hierarchy else None)
+    return sample.error(engine.context, few) if is_covered else None
 
 
 def may_hide_a_row(engine: Engine) -> bool:
