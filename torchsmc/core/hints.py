@@ -1,6 +1,7 @@
 """Notes on torch's errors that say what in a user's rows or code is the likely cause."""
 
 import re
+from collections.abc import Callable
 
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.sparse import is_sparse
@@ -11,7 +12,16 @@ _ABOUT_TYPES = re.compile(r"dtype|scalar type|result type|'(Long|Int|Short|Byte|
 _ABOUT_SHAPES = re.compile(r"size|shape|broadcast|dimension")
 
 
-def add_hints(error: Exception, batch: Batch = ()) -> None:
+def hinted(method: Callable[..., Batch], *arguments: Batch) -> Batch:
+    """Call a method of a series' model, whose last argument is the row."""
+    try:
+        return method(*arguments)
+    except Exception as error:
+        add_hints(error, arguments[-1], is_series=True)
+        raise
+
+
+def add_hints(error: Exception, batch: Batch = (), is_series: bool = False) -> None:
     message, tensors, hints = str(error), leaves(batch), []
     if re.search("Boolean value of Tensor|converted to (Python s|S)calar", message):
         hints.append(
@@ -29,15 +39,21 @@ def add_hints(error: Exception, batch: Batch = ()) -> None:
                 f"integer and bool rows keep their type, here {', '.join(whole)}, so that they "
                 "can index: for arithmetic, pass them as floats or cast them, as in `y.float()`"
             )
-        if re.search("[Dd]ouble|float64", message):
+        if is_series and re.search("[Dd]ouble|float64", message):
+            hints.append(
+                "a series is always computed in float64: make constants with dtype=torch.float64, "
+                "and call model.double() for its buffers and layers"
+            )
+        elif re.search("[Dd]ouble|float64", message):
             hints.append(
                 "float64 rows, as NumPy's are, make the parameters float64: call model.double() "
                 "for its buffers and layers, or pass float32 rows"
             )
     if _ABOUT_SHAPES.search(message) and any(x.shape[1:] == (1,) for x in tensors):
+        other = "the parameters' one axis" if is_series else "[particles, rows]"
         hints.append(
-            "a target of shape [rows, 1] does not broadcast against [particles, rows]: pass it "
-            "with shape [rows], or use `y.squeeze(-1)`"
+            f"a target of shape [rows, 1] does not broadcast against {other}: pass it with shape "
+            "[rows], or use `y.squeeze(-1)`"
         )
     if isinstance(error, KeyError) and isinstance(batch, dict):
         hints.append(f"the rows have only these columns of numbers: {brief(list(batch))}")

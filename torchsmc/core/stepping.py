@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchsmc.core.hints import add_hints
+from torchsmc.core.hints import hinted
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.series import Scanned
 from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, take
@@ -67,7 +67,7 @@ class Stepper:
         self._model, self._name = model, type(model).__name__
 
     def start(self, theta: Theta, row: Batch) -> Batch:
-        state = _hinted(self._model.start, theta, row)
+        state = hinted(self._model.start, theta, row)
         like = leaves(theta)[0]
 
         def checked(leaf: object) -> Tensor:
@@ -85,7 +85,7 @@ class Stepper:
 
         def log_prob() -> Tensor:
             nonlocal after
-            after, values = self._checked(_hinted(self._model.step, theta, state, row), state)
+            after, values = self._checked(hinted(self._model.step, theta, state, row), state)
             return values
 
         values = guarded(log_prob)
@@ -101,7 +101,7 @@ class Stepper:
         return map_batch(chosen, state, after), values
 
     def draw(self, theta: Theta, state: Batch, row: Batch) -> Batch:
-        outcome, blank = _hinted(self._model.draw, theta, state, row), outcome_of(row)
+        outcome, blank = hinted(self._model.draw, theta, state, row), outcome_of(row)
         if _shapes(outcome) != _shapes(blank):
             raise self._wrong("draw", f"an outcome of shape {_shapes(blank)}", _shapes(outcome))
         return map_batch(lambda own: own.double() if own.is_floating_point() else own, outcome)
@@ -283,11 +283,3 @@ def flattened(batch: Batch) -> Batch:
 
 def _shapes(value: object) -> object:
     return map_batch(lambda x: list(x.shape) if isinstance(x, Tensor) else type(x).__name__, value)
-
-
-def _hinted(method: Callable[..., Batch], *arguments: Batch) -> Batch:
-    try:
-        return method(*arguments)
-    except Exception as error:
-        add_hints(error, arguments[-1])
-        raise

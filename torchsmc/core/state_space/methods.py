@@ -1,15 +1,14 @@
 """A state-space model's methods as they are written: checked, drawn from, and carried over gaps."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Independent
 
-from torchsmc.core.hints import add_hints
+from torchsmc.core.hints import hinted
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.data.batch import Batch, leaves, map_batch, take
 from torchsmc.data.series import by_row, outcome_of
@@ -132,17 +131,16 @@ class Methods:
             if isinstance(part, int | float):
                 return leaves(theta)[0].new_full((count,), part)
             if not isinstance(part, Tensor) and hasattr(part, "sample"):
-                return map_batch(of_part, _hinted(partial(_sample, part, count), others[-1]))
+                return map_batch(of_part, hinted(lambda _: _sample(part, count), others[-1]))
             if not isinstance(part, Tensor) or part.shape[:1] != (count,):
                 wanted = f"distributions or draws with its arguments' leading axis, here {count}"
                 raise self._wrong(method, wanted, _shapes(part))
             return part.to(leaves(theta)[0].device)
 
-        call = partial(getattr(self._model, method), theta, *others)
-        return map_batch(of_part, _hinted(call, others[-1]))
+        return map_batch(of_part, hinted(getattr(self._model, method), theta, *others))
 
     def _law(self, theta: Theta, state: Sequence[Tensor], row: Batch) -> Distribution:
-        law = _hinted(partial(self._model.observation, theta, self.structured(state), row), row)
+        law = hinted(self._model.observation, theta, self.structured(state), row)
         if not hasattr(law, "log_prob"):
             raise self._wrong("observation", "a distribution", _shapes(law))
         while isinstance(law, Independent):  # whose entries can be gaps one by one
@@ -179,11 +177,3 @@ def _whole(values: Tensor, like: Tensor) -> Tensor:
 
 def _shapes(value: object) -> object:
     return map_batch(lambda x: list(x.shape) if isinstance(x, Tensor) else type(x).__name__, value)
-
-
-def _hinted(call: Callable[[], Any], row: Batch) -> Any:
-    try:
-        return call()
-    except Exception as error:
-        add_hints(error, row)
-        raise

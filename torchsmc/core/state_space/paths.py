@@ -37,27 +37,30 @@ def smoothed(
     found = filters.new_empty(len(stretch), 2, filters.shape[1] - 1)
     own_places = torch.arange(filters.shape[2], dtype=torch.float32, device=filters.device)
     most_parts = max(4, _HELD // filters.numel())
+    # Buffers are used again, since fresh memory costs more than a step does.
+    ancestors, spare = own_places.repeat(len(filters), 1), list[Tensor]()
 
-    def backwards(before: Tensor, start: int, stop: int) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """Each row, with the filters after it and their particles' places before it."""
+    def backwards(before: Tensor, start: int, stop: int) -> Iterator[tuple[int, Tensor]]:
+        """Each row, with the filters after it. `ancestors` then has their places before it."""
         if stop - start == 1:
-            ancestors = own_places.repeat(len(before), 1)
+            ancestors.copy_(own_places)
             inner.advance(theta, stretch.part(start, stop), before, ancestors=ancestors)
-            yield start, before, ancestors
+            yield start, before
+            spare.append(before)
             return
         spans = [
             (start + a, start + b) for a, b in cuts(stop - start, min(stop - start, most_parts))
         ]
         firsts = [before]
         for span in spans[:-1]:
-            firsts.append(firsts[-1].clone())
+            firsts.append(spare.pop().copy_(firsts[-1]) if spare else firsts[-1].clone())
             inner.advance(theta, stretch.part(*span), firsts[-1])
         for span in reversed(spans):
             yield from backwards(firsts.pop(), *span)
 
     _require_repeatable(inner, theta, stretch, filters)
     places = is_alive = None
-    for row, after, ancestors in backwards(filters, 0, len(stretch)):
+    for row, after in backwards(filters, 0, len(stretch)):
         if places is None or is_alive is None:
             places, is_alive = one_of_each(after, generator), after[:, -1].exp().sum(1)
         found[row] = _moments(entries_at(after, places)[..., None], is_alive[:, None, None])
