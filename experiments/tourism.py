@@ -25,9 +25,13 @@ def scores(rows: pd.DataFrame, formula: str, family: str, **options: object) -> 
     found = (part.numpy() for part in (fit.predict(future), *fit.predict_interval(future)))
     point, lower, upper = map(np.exp if formula.startswith("log") else np.positive, found)
     scales = past.groupby("series").value.agg(lambda own: own.diff(PERIOD).abs().mean())
-    errors = (future.value - point).abs().groupby(future.series).mean() / scales
+    last = past.groupby("series", sort=False).tail(PERIOD).value.to_numpy().reshape(-1, PERIOD)
+    errors = (
+        float(((future.value - own).abs().groupby(future.series).mean() / scales).mean())
+        for own in (point, np.tile(last, HORIZON // PERIOD).ravel())
+    )
     covered = ((lower <= future.value) & (future.value <= upper)).mean()
-    return [len(scales), seconds, float(errors.mean()), f"{covered:.1%}"]
+    return [len(scales), seconds, *errors, f"{covered:.1%}"]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -42,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name, part in {"last": own, "earlier": own[own.test == 0]}.items():
             found = scores(part, formula, family, seed=args.seed, device=args.device)
             lines.append([formula, family, name, *found])
-    header = ["Formula", "Family", "Hold-out", "Series", "Seconds", "Mean MASE", "95% covers"]
+    header = ["Formula", "Family", "Hold-out", "Series", "Seconds", "MASE", "Naive", "95% covers"]
     report(args.out / "table.md", header, lines)
 
 

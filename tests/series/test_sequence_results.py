@@ -125,7 +125,7 @@ def test_the_fitted_rows_are_not_scored_as_if_they_came_again():
 
 
 def test_scores_that_the_weights_cannot_bear_are_doubted():
-    with warns(torchsmc.InferenceWarning, "few-independent-draws", saying="start=60"):
+    with warns(torchsmc.InferenceWarning, "few-independent-draws", saying="one_step"):
         fitted().log_predictive(10 * level_rows(20, 3))
 
 

@@ -38,6 +38,7 @@ def average(
     progress: bool,
 ) -> tuple[Posterior, list[Line]]:
     """Its draws go by the names of the lines."""
+    design.require_independent_rows()
     joint, columns = for_rows(posterior), columns_in(by)
     model, theta, drawn = joint.model, in_float64(design, joint), DrawnEffects(design)
     roles = {"weights": _weights(design, weights), **design.roles_read(with_target=False)}

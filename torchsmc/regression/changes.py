@@ -76,6 +76,7 @@ def effect_of(
     progress: bool,
 ) -> tuple[Changes, list[Line]]:
     """`checksum` is that of the fitted rows, if `data` is to be those very rows."""
+    design.require_independent_rows()
     joint, by = for_rows(posterior), columns_in(question.by)
     tails_of(question.interval)
     baseline, changes = _choose_changes(design, question)

@@ -170,6 +170,9 @@ class Design:
     def roles_read(self, with_target: bool) -> dict[str, Variable]:
         return {k: v for k, v in self.roles.items() if with_target or k == "offset"}
 
+    def require_independent_rows(self) -> None:
+        """A fit in time refuses."""
+
     def columns(self, with_target: bool) -> list[str]:
         variables = [
             *self.roles_read(with_target).values(),

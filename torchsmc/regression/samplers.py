@@ -131,8 +131,12 @@ def make_filter(
 ) -> ParticleFilter:
     """Its charts and warnings use the table's names, and its warnings also go into `notes`."""
     sampler = ParticleFilter(model, **{"shuffle": False, **options})  # the rows are shuffled
-    report_to(sampler, Audience(partial(_charted_draws, design), partial(_report, design, notes)))
+    report_to(sampler, table_audience(design, notes))
     return sampler
+
+
+def table_audience(design: Design, notes: list[Problem]) -> Audience:
+    return Audience(partial(_charted_draws, design), partial(_report, design, notes))
 
 
 def make_chains(
@@ -148,6 +152,8 @@ def _report(design: Design, notes: list[Problem], problem: Problem) -> None:
     # A table is standardised already, and its fit chooses the tolerance of quadrature.
     remedies = {
         "prior-conflict": f"Widen the prior, with {option('prior_scale')} or {option('priors')}",
+        "vague-start": "The terms leave almost no noise: look at the target, or give sigma a prior "
+        "that keeps it from zero",
         "coarse-quadrature": f"Use {option('sampler', 'gibbs')}",
         **dict.fromkeys(["update-error", "rival-mode"], verifying()),
     }

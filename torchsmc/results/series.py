@@ -124,7 +124,7 @@ def log_predictive(parts: Parts, rows: Keyed) -> Tensor:
             f"from row {int(few[0]) + 1} on the scores are unreliable: the new rows have moved the "
             f"posterior so far that as few as {float(sizes.min()):.0f} particles count"
         )
-        remedy = f"Call one_step(all_rows, start={parts.num_rows}), which moves the particles"
+        remedy = "Call one_step on the fitted rows and these together, which moves the particles"
         warn(Problem("few-independent-draws", cause, remedy), InferenceWarning)
     return scores.masked_fill(gaps_of(rows.rows)[1], torch.nan)
 

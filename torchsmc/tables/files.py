@@ -16,7 +16,7 @@ from torchsmc.errors import ArgumentTypeError, DataError
 from torchsmc.problems import option
 from torchsmc.runtime.files import scratch_folder
 from torchsmc.tables.cells import Spelling
-from torchsmc.tables.frames import Frame, is_frame
+from torchsmc.tables.frames import Frame, is_frame, with_index
 from torchsmc.tables.options import Reading
 from torchsmc.tables.parquet import open_parquet
 from torchsmc.tables.source import Source
@@ -91,7 +91,7 @@ def open_table(
 ) -> Iterator[Table]:
     """`wanted` are names that a header should have, which tells it from a title above it."""
     if is_frame(data):
-        yield Table([Frame(data)], reading, None)
+        yield Table([Frame(with_index(data, wanted))], reading, None)
         return
     with (
         scratch_folder(folder) as scratch,

@@ -29,6 +29,15 @@ def is_frame(data: object) -> bool:
     )
 
 
+def with_index(data: Any, wanted: Iterable[str]) -> object:
+    """The levels of a pandas index that are `wanted`, such as its dates, become columns."""
+    if library_of(data) != "pandas" or data.ndim == 1:
+        return data
+    lacking = set(wanted).difference(data.columns)
+    levels = [name for name in data.index.names if name in lacking]
+    return data.reset_index(levels) if levels else data
+
+
 class Frame(Source):
     has_nulls = True
 

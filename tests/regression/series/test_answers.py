@@ -146,6 +146,22 @@ def test_series_of_any_size_get_intervals_that_cover(growth):
     assert (fit.coefficients["adaptation"]["mean"] > 0.03) == (growth > 0)
 
 
+def test_series_of_steady_noise_report_it_whatever_terms_lie_idle():
+    y = np.random.default_rng(0).normal(0, 0.05, (30, 30)) + np.arange(30)[:, None]
+    rows = {"shop": np.arange(900) // 30, "t": np.arange(900) % 30, "y": np.exp(y.ravel())}
+    options = {"time": "t", "series": "shop", "family": "lognormal", "num_particles": 100, **QUIET}
+    lines = torchsmc.regress("y ~ trend() + season(4)", rows, **options).coefficients
+    assert abs(lines["sigma"]["mean"] - 0.05) < Z * lines["sigma"]["sd"] < 0.01
+    assert lines["adaptation"]["mean"] < 0.05
+
+
+def test_a_hold_outs_scores_add_up_to_what_it_adds_to_the_evidence():
+    rows = shops([1, 30], 40)
+    fit, later = fit_shops(rows[rows.t < 37]), rows[rows.t >= 38][::-1]
+    gain = fit.update(later, progress=False).log_evidence - fit.log_evidence
+    assert fit.one_step(later).elpd == pytest.approx(gain, abs=1e-6)
+
+
 def test_the_adapting_scale_is_the_same_in_torch():
     rows = shops([1, 5], 12)
     model = fit_shops(rows, prior_only=True).posterior.model
@@ -182,6 +198,24 @@ def test_an_update_may_begin_a_series():
     future = {"shop": ["s2", "s0"], "t": [30, 30], "promotion": [0, 0]}
     lower, upper = fit.predict_interval(future)
     assert 195_000 < lower[0] < upper[0] < 205_000 and 195 < lower[1] < upper[1] < 205
+
+
+def test_the_nile_matches_a_grid(data_dir):
+    priors = {"sigma": "half_normal(200)", "sd(level)": "half_normal(100)"}
+    path = data_dir / "series" / "nile.csv"
+    fit = torchsmc.regress("flow ~ level()", path, time="year", priors=priors, **QUIET)
+    flow = fit.simulate({"year": [1971]}, 4000, seed=0)
+    lines = fit.coefficients | {"flow": {"mean": float(flow.mean()), "sd": float(flow.std())}}
+    known = {"sigma": (122.11, 12.65), "sd(level)": (43.83, 15.94), "flow": (793.26, 149.26)}
+    for name, (mean, sd) in known.items():
+        assert abs(lines[name]["mean"] - mean) < 0.15 * sd
+        assert lines[name]["sd"] == pytest.approx(sd, rel=0.12)
+    # The grid's first level is N(1000, 500), so its evidence differs by the ratio of the priors.
+    design, first = design_of(fit), fit.components(path)["level"]
+    ours = design.tracks[0].centre, 10 * design.spread * design.scaling.typical
+    levels = np.random.default_rng(0).normal(first.mean[0], first.stddev[0], 1000)
+    ratio = np.mean(stats.norm(1000, 500).pdf(levels) / stats.norm(*ours).pdf(levels))
+    assert fit.log_evidence + math.log(ratio) == pytest.approx(-643.4262, abs=0.1)
 
 
 def test_seatbelts_match_restricted_likelihood(data_dir):

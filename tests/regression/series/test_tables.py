@@ -61,6 +61,12 @@ TIMES = {
     "1 month   ": MONTHS.strftime("%Y%m").astype(int),
     "1 month    ": MONTHS.to_timestamp(how="end").normalize(),
     "3 months": pd.period_range("2001Q2", periods=24, freq="Q").astype(str),
+    "1 month     ": pd.date_range("2023-03", periods=24, freq="BME"),
+    "1 month      ": pd.date_range("2023-03", periods=24, freq="BMS"),
+    "1 day  ": pd.date_range("2024-03-20", periods=24, tz="Europe/Oslo").tz_convert("UTC"),
+    "6 hours": pd.date_range("2024-03-28", periods=24, freq="6h").tz_localize("Europe/Oslo"),
+    "7 days   ": pd.date_range("2020-11-02", periods=24, freq="7D").strftime("%G%V").astype(int),
+    "3 months ": pd.period_range("2001Q2", periods=24, freq="Q").strftime("%Y%q").astype(int),
     "12 months": pd.date_range("1990-07-01", periods=24, freq="12MS"),
 }
 
@@ -73,6 +79,29 @@ def test_times_lie_on_their_steps(step):
     assert str(calendar).startswith(step.strip()[:5]) and design_of(fit).num_gaps == 3
     lower, upper = fit.predict_interval(rows[-2:])
     assert (upper - lower).diff() > 0
+
+
+def test_a_step_is_the_plainest_that_fits_and_need_not_be_the_commonest():
+    jitter = np.random.default_rng(0).uniform(0, 0.6, 24)
+    for times, step in [
+        (60 * np.arange(24) + jitter, 60),
+        (TIMES["0.0833333"], 1 / 12),
+        (np.cumsum([1, 2, 2, 3] * 6), 1),
+    ]:
+        assert design_of(prior({"t": times, "y": Y})).calendar.step == step
+
+
+def test_times_may_be_a_frames_index():
+    rows = SHOPS.set_index(["shop", "day"])
+    fit = prior(rows, "y ~ level() + .", time="day", series="shop")
+    assert fit.predict(LATER.set_index(["shop", "day"])).equal(fit.predict(LATER))
+
+
+def test_a_period_that_counts_working_days_gets_a_note():
+    rows = {"t": pd.bdate_range("2024-01-01", periods=24), "y": Y}
+    with warns(Note, "period-of-rows", saying=r"5 rows but 7 steps.*season\(7\)"):
+        prior(rows, "y ~ level() + season(5)")
+    assert not prior(rows, "y ~ level() + season(7)").notes
 
 
 @pytest.mark.parametrize(
@@ -130,11 +159,15 @@ def test_refusals(formula, options, kind):
         (
             "y ~ level() + trend() + .",
             "shop",
-            ["x", "sd(level)", "sd(slope)", "sigma", "adaptation"],
+            ["x", "sd(level)", "sd(slope)", "sigma", "sd(first slope)", "adaptation"],
         ),
         ("y ~ arma(0, 1)", None, ["intercept", "ma[1]", "sigma"]),
         ("y ~ 0 + arma(1)", None, ["ar[1]", "sigma"]),
-        ("y ~ season(2) + C(x)", "shop", ["x[1]", "x[2]", "sd(season(2))", "sigma", "adaptation"]),
+        (
+            "y ~ season(2) + C(x)",
+            "shop",
+            ["x[1]", "x[2]", "sd(season(2))", "sigma", "sd(first season(2))", "adaptation"],
+        ),
     ],
 )
 def test_the_lines_of_a_summary(formula, series, lines):
@@ -170,6 +203,25 @@ def test_a_row_that_cannot_be_forecast_is_named(fit, change, kind, saying):
         fit.predict(LATER.assign(**change))
 
 
+def test_a_forecast_without_a_column_names_it_and_the_row(fit):
+    with raises(DataError, "needs-covariates", "x", saying="row 0.*no column 'x'"):
+        fit.predict(LATER.drop(columns="x"))
+
+
+def test_paths_need_the_fitted_rows(fit):
+    with raises(DataError, "no-rows", saying="row 0.*fitted rows too"):
+        fit.components(LATER.assign(y=math.nan))
+    with warns(Note, "part-of-series", saying="series 'a',"):
+        fit.components(SHOPS[3:])
+
+
+def test_a_lognormal_mean_that_a_few_draws_decide_gets_a_warning():
+    options = {"family": "lognormal", "prior_only": False, "num_particles": 200, "seed": 0}
+    fit = prior({"t": np.arange(24), "y": np.exp(Y / 10)}, "y ~ trend()", **options)
+    with warns(torchsmc.InferenceWarning, "unstable-mean", saying="in 1 row, such as row 1 "):
+        fit.predict({"t": [24, 200]})
+
+
 def test_rows_are_absorbed_once(fit):
     with raises(DataError, "earlier-time", saying="row 0"):
         fit.update(SHOPS[-3:].reset_index(drop=True))
@@ -178,7 +230,7 @@ def test_rows_are_absorbed_once(fit):
 def test_what_takes_rows_one_by_one_refuses(fit):
     asks = fit.loo, fit.check, fit.average, lambda rows: fit.effect_of("x", rows)
     for ask in asks:
-        with raises(ValueError, "rows-carry-state"):
+        with raises(ValueError, "rows-carry-state", saying=r"compare\(\)"):
             ask(SHOPS)
 
 
@@ -233,9 +285,9 @@ def test_the_command(tmp_path, monkeypatch, capsys):
 
 def test_a_stored_fit_predicts_as_it_did_and_goes_on():
     fit = torchsmc.TableFit.load(Path(__file__).parents[2] / "fixtures" / "table_fit_in_time_v4.pt")
-    assert fit.predict(LATER).tolist() == pytest.approx([-2.855689203, -2.943191178])
-    assert fit.predict_interval(LATER)[1].tolist() == pytest.approx([0.559988811, -0.432465157])
-    assert fit.log_evidence == pytest.approx(-47.231493218)
+    assert fit.predict(LATER).tolist() == pytest.approx([-2.849514761, -2.810981527])
+    assert fit.predict_interval(LATER)[1].tolist() == pytest.approx([0.314324751, -0.396212297])
+    assert fit.log_evidence == pytest.approx(-44.666486882)
     assert fit.update(LATER.assign(y=-3.0), progress=False).posterior.num_rows == 28
 
 

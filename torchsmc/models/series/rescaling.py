@@ -14,8 +14,9 @@ from torchsmc.models.series.kalman_loop import KalmanLoop
 from torchsmc.models.series.linear_gaussian import LinearGaussian, Moments
 from torchsmc.models.series.rows import known, x_and_y
 
-# The factor stays above this, or a series that stands still would be ever more likely.
-_LEAST_FACTOR = 0.01
+# The factor stays above this, or a series that stands still would be ever more likely. One within
+# easy reach makes a second mode, in which all sds swell and this floor is the real noise.
+_LEAST_FACTOR = 1e-4
 
 
 class Rescaling(LinearGaussian):

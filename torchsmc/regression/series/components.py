@@ -70,7 +70,12 @@ def components(
         placed.refuse_new(design.tracks)
         placed.refuse_repeats()
         placed.require_rows(placed.steps >= 0)
-    for note in placed.notes:
+        series = placed.stamped.series
+        is_blind = (placed.lengths(design.tracks) > 0)[series] & (placed.steps >= 0)
+        is_blind &= ~np.isin(series, series[placed.is_seen])
+        cause = "has no row with a target beside it, from which to find its paths"
+        placed.refuse(np.flatnonzero(is_blind), cause, "no-rows", "Give the fitted rows too")
+    for note in [*placed.notes, *placed.notes_on_history(design.tracks)]:
         warn(note)
     grid = Grid.of(placed, np.zeros(len(placed.firsts), np.int64), placed.steps >= 0)
     posterior = _thinned(posterior)

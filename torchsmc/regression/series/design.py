@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -66,8 +66,8 @@ class Stamps:
     series: str | None
     #: Those of the two columns. Times are read on the clock of the first.
     types: Sequence[ColumnType]
-    #: Whether whole numbers spell dates, as in 20240131.
-    in_digits: bool = False
+    #: What whole numbers spell, if anything: 20240131 is a "day", and 20241 a "quarter".
+    in_digits: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,17 +102,19 @@ class SeriesDesign(Design):
         """Many series share their parameters only as long as each keeps to its own scale."""
         return self.stamps.series is not None
 
-    @property
-    def columns_read(self) -> list[str]:
-        return super().columns(with_target=True)
+    def columns_read(self, with_target: bool) -> list[str]:
+        return super().columns(with_target)
 
     def columns(self, with_target: bool) -> list[str]:
         """Whatever takes a table's rows one by one asks for these first."""
+        self.require_independent_rows()
+
+    def require_independent_rows(self) -> NoReturn:
         raise ArgumentError(
             "this takes each row by itself, and those of a fit in time depend on the rows before",
             kind="rows-carry-state",
-            remedy=f"Such a fit has {action('predict')}, {action('simulate')} and "
-            f"{action('components')}",
+            remedy=f"Such a fit has {action('predict')}, {action('simulate')}, "
+            f"{action('components')} and {action('compare')}",
         )
 
     def log_jacobian(self, total_weight: float) -> float:
@@ -124,10 +126,15 @@ class SeriesDesign(Design):
         place = Place("", self.scaling.typical, centre, Names())
         given = self.predictors[0], self.features, place, self.likelihood
         sds = {name: prior for motion in self.motions for name, prior in motion.sds.items()}
+        sds["sigma"] = QUICK
+        if self.is_rescaling:
+            # Too wide a start would pay each series to shrink its factor, and sigma to swell.
+            firsts = filter(None, (motion.first_sd for motion in self.motions))
+            sds |= dict.fromkeys(firsts, ("HalfStudentT", 3.0, float(f"{self.spread:.2g}")))
         return [
             _Slopes(*given, self.has_intercept),
             *(_Arma(motion, place) for motion in self.motions if motion.kind == "arma"),
-            *(_Sd(name, prior, place) for name, prior in {**sds, "sigma": QUICK}.items()),
+            *(_Sd(name, prior, place) for name, prior in sds.items()),
             *[_Rate("adaptation", _RATE_PRIOR, place)] * self.is_rescaling,
         ]
 

@@ -17,6 +17,7 @@ from torchsmc.regression.series.observed import Observed
 from torchsmc.regression.series.rows import placed_rows
 from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.loo.result import Loo
+from torchsmc.results.posterior import parts_of
 from torchsmc.results.summary import Text
 from torchsmc.tables.cells import count
 from torchsmc.tables.files import TableData
@@ -84,9 +85,10 @@ class SeriesFit(TableFit):
         """A backtest, as `Posterior.one_step`, in the target's units and the table's order.
 
         Args:
-            data: The fitted rows, and any later ones.
+            data: The fitted rows and any later ones, or only later ones, such as a hold-out.
             start: So many steps of each series are only learnt from, since their scores tell more
-                of the priors than of the formula. The default is a quarter of them.
+                of the priors than of the formula. The default is a quarter of them, or none of a
+                hold-out.
             seed: Of the filter that takes the rows in turn.
             reading: The options of `TableDataset` from `delimiter` to `date_order`.
         """
@@ -112,8 +114,12 @@ class SeriesFit(TableFit):
             lines.append(
                 f"Series: {design.stamps.series} ({count(len(scales), 'level')}), on scales from "
                 f"{min(scales):.3g} to {max(scales):.3g}. The table is for one of "
-                f"{design.scaling.typical:.3g}"
+                f"{design.scaling.typical:.3g}, at its start"
             )
+            if (carried := parts_of(self.posterior).carried) and carried.states is not None:
+                factors = carried.states[0][..., -1] @ self.posterior.log_weights.exp()
+                ratio = float(factors.median().sqrt())
+                lines[-1] += f". The median one's sds are now {ratio:.3g} times as large"
         usual = super().summary(interval, exponentiate=exponentiate)
         return Text("\n".join([usual, *map(printable, lines)]))
 

@@ -16,8 +16,8 @@ from torch import Generator, Tensor
 from torchsmc.core.arguments import one_of
 from torchsmc.core.model import Theta
 from torchsmc.data.batch import take
-from torchsmc.errors import warn
-from torchsmc.problems import action
+from torchsmc.errors import InferenceWarning, warn
+from torchsmc.problems import Problem, action
 from torchsmc.regression.design import Design
 from torchsmc.regression.predictions import Predictions
 from torchsmc.regression.series.design import SeriesDesign
@@ -26,6 +26,7 @@ from torchsmc.regression.series.rows import Placed, placed_rows, units_of
 from torchsmc.results import predictive
 from torchsmc.results.posterior import Posterior, parts_of
 from torchsmc.runtime import rng
+from torchsmc.tables.cells import count
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import Reading
 
@@ -33,6 +34,8 @@ from torchsmc.tables.options import Reading
 _CELLS = 2**19
 # Newton's steps need about five to come this near a quantile, as a share of the mixture's width.
 _NEAR, _MOST_STEPS = 1e-9, 60
+# A lognormal mean's Monte Carlo error, as a share of it, above which there is a warning.
+_UNSTABLE = 0.1
 _Kept = list[list[str | None]]
 
 
@@ -172,13 +175,16 @@ class Forecasts(Predictions):
         assert isinstance(design, SeriesDesign)
         (alive,) = posterior.log_weights.exp().nonzero().T
         ends, weights = _Ends(design, posterior, alive), posterior.log_weights[alive].exp()
-        parts = self._blank(future.num_rows)
+        parts, unstable = self._blank(future.num_rows), list[int]()
         for span, mean, variance, own in _in_blocks(_moments(ends, future)):
             scale = future.scale[span, None]
             mean = future.shift[span, None] + scale * (mean + ends.of_columns(future.x[span]))
             variance, own = scale.square() * variance, scale.square() * own
-            found = [((mean + variance / 2).exp() if design.is_log else mean) @ weights]
-            found = found if self.with_means else []
+            means = (mean + variance / 2).exp() if design.is_log else mean
+            found = [means @ weights] if self.with_means else []
+            if design.is_log and self.with_means:
+                errors = ((means / found[0][:, None] - 1) * weights).norm(dim=1)
+                unstable += future.rows[span][~(errors <= _UNSTABLE).cpu().numpy()].tolist()
             if self.interval is not None:
                 if self.of == "mean":
                     mean, variance = mean + own / 2 * design.is_log, (variance - own).clamp_min(0)
@@ -187,6 +193,14 @@ class Forecasts(Predictions):
                 found += [end.exp() if design.is_log else end for end in both]
             for part, values in zip(parts, found, strict=True):
                 part[future.rows[span]] = values.cpu().numpy()
+        if unstable:
+            cause = (
+                f"in {count(len(unstable), 'row')}, such as row {min(unstable)} (counting from 0), "
+                "the log's forecast is so wide that a few draws decide the mean, which may be off "
+                f"by over {_UNSTABLE:.0%} and lies far above the median"
+            )
+            remedy = "Go by the interval, or fit the target's log and exponentiate for the median"
+            warn(Problem("unstable-mean", cause, remedy), InferenceWarning)
         return parts
 
 

@@ -58,6 +58,12 @@ class Motion:
         }.get(self.kind, {})
 
     @property
+    def first_sd(self) -> str:
+        """The line for the sd of its first slope or waves, which many series can show."""
+        names = {"trend": "sd(first slope)", "season": f"sd(first {self.label})"}
+        return names.get(self.kind, "")
+
+    @property
     def has_level(self) -> bool:
         return self.kind in ("level", "trend", "intercept")
 
@@ -68,20 +74,22 @@ class Motion:
         return {"trend": 2, "arma": max(self.ar, self.ma + 1)}.get(self.kind, 1)
 
     def block(self, theta: Theta, spread: float, level_sd: float) -> Block:
-        """A first level has the sd `level_sd`, and a first slope or wave the sd `spread`."""
+        """A first level has the sd `level_sd`, and a first slope or wave `first_sd` or `spread`."""
         sigma = theta["sigma"]
         if self.kind == "arma":
             return _arma(*coefficients_of(theta), sigma, self.size)
         variances = [theta[name].square() for name in self.sds] or [torch.zeros_like(sigma)]
+        first = theta.get(self.first_sd, sigma.new_full((1,), spread))
         if self.kind == "season":
             turns = [_turn(k / self.period, sigma) for k in self.harmonics]
-            transition, firsts = torch.block_diag(*turns), [spread] * self.size
+            transition, firsts = torch.block_diag(*turns), [first] * self.size
             loads = [float(not k) for turn in turns for k in range(len(turn))]
         else:
             transition = sigma.new_ones(self.size, self.size).triu()
-            firsts, loads = [level_sd, spread][: self.size], [1.0, 0.0][: self.size]
+            firsts = [torch.full_like(first, level_sd), first][: self.size]
+            loads = [1.0, 0.0][: self.size]
         noise = torch.stack(variances, 1).expand(-1, self.size).diag_embed()
-        return Block(transition[None], noise, sigma.new_tensor(firsts).square().diag()[None], loads)
+        return Block(transition[None], noise, torch.stack(firsts, 1).square().diag_embed(), loads)
 
 
 def _turn(share: float, like: Tensor) -> Tensor:

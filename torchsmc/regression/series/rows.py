@@ -107,7 +107,7 @@ class Placed:
         for number, track in enumerate(known):
             firsts[number] = track.first if track.is_known else firsts[number]
         placed = Placed(stamped, values, stamps, calendar, firsts, np.full(count, -1))
-        exact = (ticks - firsts[series]) / calendar.step
+        exact = calendar.in_steps(ticks - firsts[series])
         placed._refuse_uneven(rows, exact)
         placed.refuse(rows[exact < -0.5], "lies before the first fitted row", "earlier-time")
         placed._refuse_far(rows, exact.round(), known)
@@ -180,6 +180,19 @@ class Placed:
             np.flatnonzero(is_new), "is of one that the fit never saw", "new-series", remedy
         )
 
+    def notes_on_history(self, tracks: Sequence[Track]) -> list[Problem]:
+        """For what runs along these rows from the start, and so knows no others."""
+        series, lengths, is_placed = self.stamped.series, self.lengths(tracks), self.steps >= 0
+        own = np.intersect1d(series[is_placed], np.flatnonzero(lengths))
+        is_last = self.is_seen & (self.steps == lengths[series] - 1)
+        whole = np.intersect1d(series[self.steps == 0], series[is_last])
+        if not len(cut := np.setdiff1d(own, whole)):
+            return []
+        labels = show([self.stamped.labels[number] for number in cut], 3)
+        whose = f" of the series {labels}" if self.stamps.series else ""
+        cause = f"these rows lack the first or last fitted one{whose}, and only they are used"
+        return [Problem("part-of-series", cause, "Give all the fitted rows, and cut the result")]
+
     def _refuse_uneven(self, rows: np.ndarray, exact: np.ndarray) -> None:
         if len(off := np.flatnonzero(np.abs(exact - exact.round()) > SLACK)):
             first = self.firsts[self.stamped.series[rows[off[0]]]]
@@ -189,7 +202,7 @@ class Placed:
                 f"is uneven: it lies {exact[off[0]]:.5g} steps of {self.calendar} from the first, "
                 f"{start}",
                 "uneven-time",
-                "Round the times to one step. The commonest one is taken, so for a smaller one, "
+                "Round the times to one step. Only a common one is taken, so for a smaller one, "
                 "add its missing times as rows with no target",
             )
 
@@ -216,14 +229,29 @@ def placed_rows(
     progress: bool = False,
 ) -> Iterator[Placed]:
     """Of a later table. `with_target` is None to read the target if the table has it."""
-    wanted = [design.stamps.time, *design.columns_read]
+    wanted = [*filter(None, (design.stamps.time, design.stamps.series)), *design.columns_read(True)]
     with open_table(data, wanted, design.extend(reading)) as table:
         labels = [track.label for track in design.tracks]
         stamped = later_stamps(table, design.stamps, design.calendar, labels)
         if with_target is None:
             with_target = all(map(table.sources[0].has, design.target.columns))
+        if not with_target:
+            _require_columns(table, design, stamped)
         values = read_values(table, design, with_target, keep, progress)
         yield Placed.of(stamped, values, design.stamps, design.calendar, design.tracks)
+
+
+def _require_columns(table: Table, design: SeriesDesign, stamped: Stamped) -> None:
+    for name in design.columns_read(with_target=False):
+        try:
+            table.sources[0].find(name)
+        except DataError as error:
+            raise DataError(
+                f"{stamped.place(0)} and the rest cannot be forecast: {error.problem.cause}",
+                kind="needs-covariates",
+                parameter=name,
+                remedy=error.remedy or "Add it, with what is planned or expected",
+            ) from None
 
 
 class Grid(NamedTuple):

@@ -1,7 +1,7 @@
 """Fitting a table in time, and updating that fit."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -50,6 +50,8 @@ _FAMILIES = ("linear", "lognormal")
 # Each particle carries every series' state, which is also saved. By default these take at most
 # 32 MB: so many series leave the parameters little doubt, and a few hundred particles show it.
 _MOST_CARRIED, _FEWEST_PARTICLES, _PARTICLES_PER_DIMENSION = 2**22, 100, 25
+# Of the rows at the busiest time of a day or a week. A time with fewer is taken to have none.
+_SELDOM = 0.2
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ def first_run(
         replace(request, family=request.family or "linear"),
         options.get("progress", True),
     )
-    with open_table(data, [str(request.time), *columns_in(request)], reading) as table:
+    wanted = [*filter(None, (request.time, request.series)), *columns_in(request)]
+    with open_table(data, wanted, reading) as table:
         design, placed, problems = _learnt(table, request, motions, has_intercept, progress)
         design, grid = _extended(replace(design, prior_scale=wishes.prior_scale), placed)
     rows = as_series(design, placed, grid)
@@ -211,7 +214,26 @@ def _learnt(
         has_intercept=has_intercept and not (has_level or is_many),
     )
     notes = [note for note in notes if note.kind != "dropped-rows"]
-    return design, placed, list(dict.fromkeys([*notes, *placed.notes]))
+    return (
+        design,
+        placed,
+        list(dict.fromkeys([*notes, *placed.notes, *_miscounted(placed, motions)])),
+    )
+
+
+def _miscounted(placed: Placed, motions: Sequence[Motion]) -> Iterator[Problem]:
+    """A period that counts a day's or a week's rows and not its steps, as 5 does working days."""
+    ticks = placed.calendar.ticks(placed.stamped.times[placed.is_seen])
+    steps = ((ticks - ticks.min()) / placed.calendar.step).round() if len(ticks) else ticks
+    for name, size in placed.calendar.cycles().items():
+        counts = np.unique(steps % size, return_counts=True)[1]
+        used = int((counts > _SELDOM * counts.max(initial=0)).sum())
+        if any(motion.period == used for motion in motions) and size % max(used, 1):
+            cause = (
+                f"a {name} has {used} rows but {size} steps, since missing times are gaps, so "
+                f"season({used}) does not follow the {name}"
+            )
+            yield Problem("period-of-rows", cause, f"Write season({size})", "formula")
 
 
 def _each_series(placed: Placed, grid: Grid, is_log: bool) -> list[np.ndarray]:

@@ -14,6 +14,7 @@ from torchsmc.regression.series.calendar import (
     Calendar,
     digits_in_days,
     period_in_days,
+    spelled_by,
     steps_within,
 )
 from torchsmc.regression.series.design import Stamps
@@ -58,8 +59,9 @@ def first_stamps(table: Table, time: str, series: str | None) -> tuple[Stamps, C
     schema = Schema(table, names)
     stamps = Stamps(names[0], names[1] if series else None, list(map(schema.type, names)))
     found, stamps = _read(table, stamps, None)
-    if not found.are_dates and not np.isinf(days := digits_in_days(found.times)).any():
-        found.times, found.are_dates, stamps = days, True, replace(stamps, in_digits=True)
+    if not found.are_dates and (period := spelled_by(found.times)):
+        found.times, found.are_dates = digits_in_days(found.times, period), True
+        stamps = replace(stamps, in_digits=period)
     clock, is_known = stamps.types[0], ~np.isnan(found.times)
     steps = steps_within(found.times[is_known], found.series[is_known])
     if (clock.zone or clock.offsets) and len(steps) and np.median(steps) < 0.9:
@@ -81,7 +83,7 @@ def later_stamps(
     """Any new series come after the known `labels`."""
     found, _ = _read(table, stamps, labels)
     if stamps.in_digits and not found.are_dates:
-        found.times, found.are_dates = digits_in_days(found.times), True
+        found.times, found.are_dates = digits_in_days(found.times, stamps.in_digits), True
         _refuse_unread(found, stamps.time, None)
     if found.are_dates == (calendar.unit == "number"):
         had, has = ("numbers", "dates") if found.are_dates else ("dates", "numbers")

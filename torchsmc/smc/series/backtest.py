@@ -1,5 +1,7 @@
 """Each row's density given only the rows before it, from a filter that takes them in turn."""
 
+from collections.abc import Callable
+
 import torch
 
 from torchsmc.core.abilities import running
@@ -9,7 +11,7 @@ from torchsmc.core.model import Model
 from torchsmc.core.series_reading import read_series
 from torchsmc.data.batch import Batch, take
 from torchsmc.data.series import as_data, gaps_of
-from torchsmc.errors import DataError, InferenceWarning, warn
+from torchsmc.errors import DataError
 from torchsmc.problems import Problem
 from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.posterior import parts_of
@@ -18,17 +20,24 @@ from torchsmc.smc.filter import ParticleFilter
 
 # The share of the particles below which the weights score no further row.
 _LEAST_ESS = 0.45
+_USUAL = Audience()
 
 
 def backtest(
-    model: Model, num_particles: int, data: object, example: Batch, start: int, seed: int | None
+    model: Model,
+    num_particles: int,
+    data: object,
+    example: Batch,
+    start: int,
+    seed: int | None,
+    report: Callable[[Problem], None] = _USUAL.report,
 ) -> OneStep:
     with running(model):
         rows = read_series(data, model, example)
     count, least = len(rows.keys), _LEAST_ESS * num_particles
     done = whole_number("start", start, 0, count - 1)
     pf = ParticleFilter(model, num_particles, seed=seed, progress=False)
-    doubts: dict[str, Problem] = {}
+    doubts: dict[str, Problem] = {}  # the last of each kind, as each update may repeat it
     report_to(pf, Audience(report=lambda problem: doubts.update({problem.kind: problem})))
     posterior = pf.fit(as_data(take(rows, slice(done)))) if done else pf.posterior
     scores = posterior.log_weights.new_full((count,), torch.nan)
@@ -48,7 +57,7 @@ def backtest(
         done += max(length, 1)
     if (scores := scores.masked_fill(gaps_of(rows.rows)[1], torch.nan)).isnan().all():
         raise DataError("all the rows to be scored are gaps", kind="no-rows")
-    doubts.pop("prior-conflict", None)  # it makes no score wrong
+    doubts.pop("prior-conflict", None)  # it is no doubt about the scores
     for problem in doubts.values():
-        warn(problem, InferenceWarning)
-    return OneStep.of(model, rows.rows, scores, [])
+        report(problem)
+    return OneStep.of(model, rows.rows, scores, [*map(str, doubts.values())])
