@@ -86,11 +86,19 @@ class Bench:
         cases = {"": (0.5, 0.1, 0.002, 0.05), ", fixed slope and season": (0.5, 0.1, 0.0, 0.0)}
         for name, sds in cases.items():
             y = series.seasonal_rows(self.random, self.count(10_000), *sds)
-            ours = partial(self.fit, series.seasonal_model, y)
-            figures = self.in_turns(
-                ours, lambda _, y=y: statsmodels(y), dict(zip(series.SDS, sds, strict=True))
-            )
-            yield [f"Trend and season{name}", len(y), "statsmodels", *figures]
+            ways = {  # a formula's season is of waves, so its sd is another number
+                "regress": (partial(self.regress, y), ("sigma", "sd(level)", "sd(slope)")),
+                "LinearGaussian": (partial(self.fit, series.seasonal_model, y), series.SDS),
+            }
+            for way, (ours, names) in ways.items():
+                truth = dict(zip(names, sds, strict=False))
+                figures = self.in_turns(ours, lambda _, y=y: statsmodels(y), truth)
+                yield [f"Trend and season{name}, {way}", len(y), "statsmodels", *figures]
+
+    def regress(self, y: np.ndarray, seed: int) -> torchsmc.Posterior:
+        formula, rows = f"y ~ trend() + season({series.PERIOD})", {"t": np.arange(len(y)), "y": y}
+        options = {"seed": seed, "device": self.device, "progress": False}
+        return torchsmc.regress(formula, rows, time="t", **options).named
 
     def garch(self) -> Iterator[list[Any]]:
         y = series.garch_rows(self.random, self.count(5000), 0.0, 0.05, 0.1, 0.85)
