@@ -1,7 +1,7 @@
 """Models whose rows carry state, and all that the filter and a posterior ask of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -103,10 +103,27 @@ class Carried(NamedTuple):
 
     def at_origin(self, count: int) -> "Carried | None":
         """Before the kept rows, alike for so many particles."""
-        if self.origin is None:
+        if self.origin is None or not leaves(self.origin):
             return None
         states = map_batch(lambda leaf: leaf.expand(-1, count, *leaf.shape[2:]), self.origin)
         return Carried(self.keys[: count_rows(states)], states)
+
+    @staticmethod
+    def joined(of_ranks: Sequence["Carried"]) -> "Carried":
+        """Their series in turn, except that those with an `origin` must be the first."""
+        if len(parts := [each for each in of_ranks if len(each.keys)]) == 1:
+            return parts[0]
+
+        def join(batches: Iterable[Batch]) -> Batch:
+            given = [batch for batch in batches if batch is not None and leaves(batch)]
+            return map_batch(lambda *each: torch.cat(each), *given) if given else None
+
+        keys, states = join(each.keys for each in parts), join(each.states for each in parts)
+        if (origin := join(each.origin for each in parts)) is not None:
+            first = join(known.keys for each in parts if (known := each.at_origin(1)))
+            order = torch.isin(keys, first, invert=True).int().argsort(stable=True)
+            keys, states = keys[order], None if states is None else take(states, order)
+        return parts[0]._replace(keys=keys, states=states, origin=origin)
 
     def places_of(self, keys: Tensor) -> Tensor:
         """Among its own series, or -1."""
@@ -121,6 +138,16 @@ class Carried(NamedTuple):
         ordered, order = self.keys.sort()
         places = order[torch.searchsorted(ordered, keys).clamp_max(len(order) - 1)]
         return places.where(self.keys[places] == keys, -1)
+
+
+#: What a rank carries while it has no rows.
+NO_SERIES = Carried(torch.zeros(0, dtype=torch.int64, device="cpu"), {})
+
+
+def series_in(batches: Sequence[Keyed]) -> Tensor:
+    """Their distinct keys, on the CPU."""
+    runs = (batch.keys.unique_consecutive().cpu() for batch in batches)
+    return torch.cat([NO_SERIES.keys, *runs]).unique()
 
 
 class SeriesModel(Model):

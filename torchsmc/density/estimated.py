@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchsmc.core.series import Carried, carry_on
+from torchsmc.core.series import Carried
 from torchsmc.data.batch import map_batch
 from torchsmc.density.past import Past
 
@@ -39,7 +39,8 @@ class EstimatedPast(Past):
         assert carried is not None
         digests, places = _distinct(positions)
         own = _of_particles(carried, places)
-        self._found[:] = [_Found(digests, _states(own)["log_likelihood"].sum(0), own)]
+        of_series = _states(own).get("log_likelihood", positions.new_zeros(0, len(places)))
+        self._found[:] = [_Found(digests, of_series.sum(0), own)]
 
     def carried(self, positions: Tensor) -> Carried:
         digests = self._estimate(positions)
@@ -51,19 +52,13 @@ class EstimatedPast(Past):
                 states[name].index_copy_(1, known, values)
         return first._replace(states=states)
 
-    def log_prob(self, positions: Tensor) -> Tensor:
-        return (
-            self._totals(self._estimate(positions))
-            if self.num_rows
-            else super().log_prob(positions)
-        )
-
     def keep_only(self, positions: Tensor) -> None:
         if len(self._found) > 1:
             own = positions[(distinct := _distinct(positions))[1]]
-            self._found[:] = [_Found(distinct[0], self.log_prob(own), self.carried(own))]
+            self._found[:] = [_Found(distinct[0], self._own_log_prob(own), self.carried(own))]
 
-    def _totals(self, digests: Tensor) -> Tensor:
+    def _own_log_prob(self, positions: Tensor) -> Tensor:
+        digests = self._estimate(positions)
         totals = self._found[0].totals.new_empty(len(digests))
         for found in self._found:
             known, places = found.places_of(digests)
@@ -78,12 +73,8 @@ class EstimatedPast(Past):
             is_new[found.places_of(digests)[0]] = False
         if is_new.any():
             distinct, places = _distinct(positions[is_new])
-            new = positions[is_new][places]
-            earlier = None if self.before is None else self.before.carried(new)
-            self.context.ledger.record(self.num_rows, len(new), self.span)
-            theta = self.context.space.constrain(new)
-            scanned, carried = carry_on(self.scanner, theta, self.layout, earlier)
-            self._found.append(_Found(distinct, scanned.total, carried))
+            found_now = self._scanned(positions[is_new][places], keeps_states=True)
+            self._found.append(_Found(distinct, *found_now))
         return digests
 
 

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.series import Carried, Scanner, carry_on, is_noisy
+from torchsmc.core.series import NO_SERIES, Carried, Scanner, carry_on, is_noisy
 from torchsmc.core.series_reading import whole
-from torchsmc.data.batch import Batch, count_rows, take
+from torchsmc.data.batch import Batch, count_rows, to_device
 from torchsmc.data.series import Keyed, Layout
 from torchsmc.density import stencil
 from torchsmc.density.rows import Context, Rows
+from torchsmc.runtime.devices import copied
 
 
 @dataclass
@@ -31,6 +32,8 @@ class Past(Rows):
 
     It remembers where its last scan ended. So a target that holds both it and the rows after it
     scans each row once, and new rows cost nothing for the old ones while the particles stay put.
+
+    A rank holds whole series, and their states. It may hold none, and then has no `layout`.
     """
 
     scanner: Scanner
@@ -45,8 +48,8 @@ class Past(Rows):
     def of(
         cls, context: Context, scanner: Scanner, batches: Iterable[Keyed], start: int = 0
     ) -> Self:
-        held = tuple(batches)
-        count = sum(len(batch.keys) for batch in held)
+        held = tuple(filter(count_rows, batches))
+        count = context.ranks.count(sum(map(count_rows, held)))
         return cls(context, held, count, (start, start + count), scanner=scanner)
 
     def then(self, batches: Iterable[Keyed]) -> Self:
@@ -57,6 +60,12 @@ class Past(Rows):
     @cached_property
     def layout(self) -> Layout:
         return Layout.of(whole(self.held))
+
+    def pooled(self) -> Keyed:
+        """The rows of all ranks, by series."""
+        own = [copied(self.layout.keyed, "cpu")] if self.held else []
+        rows = whole([batch for part in self.context.ranks.gather(own) for batch in part])
+        return to_device(rows, self.context.space.model.device)
 
     @property
     def gradient_cost(self) -> float:
@@ -78,38 +87,46 @@ class Past(Rows):
     def log_prob(self, positions: Tensor) -> Tensor:
         if not self.num_rows:
             return positions.new_zeros(len(positions))
-        return self._scan(positions, self.remembers)
+        return self.context.ranks.sum(self._own_log_prob(positions))
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         if is_noisy(self.context.space.model):
             return self.log_prob(positions), torch.full_like(positions, math.nan)
         if not self.num_rows:
             return self.log_prob(positions), torch.zeros_like(positions)
-        return stencil.slopes(partial(self._scan, keeps_states=False), positions)
+        return stencil.slopes(
+            lambda points: self.context.ranks.sum(self._scan(points, keeps_states=False)), positions
+        )
 
     def as_given(self) -> list[Batch]:
         return [batch.rows for batch in self.held]
 
     def halves(self) -> tuple["Past", "Past"]:
-        rows = whole(self.held)
-        front = take(rows, slice(count_rows(rows) // 2))
-        first = replace(
-            self.of(self.context, self.scanner, [front], self.span[0]),
-            before=self.before,
-            given=self.given,
-        )
-        return first, first.then([take(rows, slice(first.num_rows, None))])
+        front, back = super().halves()
+        first = self.of(self.context, self.scanner, front.held, self.span[0])
+        first = replace(first, before=self.before, given=self.given)
+        return first, first.then(back.held)
+
+    def _own_log_prob(self, positions: Tensor) -> Tensor:
+        return self._scan(positions, self.remembers)
 
     def _scan(self, positions: Tensor, keeps_states: bool) -> Tensor:
-        if self.before is None:
-            earlier = self.given and self.given.at_origin(len(positions))
-        else:
-            earlier = self.before.carried(positions)
-        theta = self.context.space.constrain(positions)
-        self.context.ledger.record(self.num_rows, len(positions), self.span)
-        if earlier is None and not keeps_states:
-            return self.scanner.scan(theta, self.layout, None).total
-        scanned, carried = carry_on(self.scanner, theta, self.layout, earlier)
+        total, carried = self._scanned(positions, keeps_states)
         if keeps_states:
             self.remember(positions, carried)
-        return scanned.total
+        return total
+
+    def _scanned(self, positions: Tensor, keeps_states: bool) -> tuple[Tensor, Carried]:
+        """This rank's log-likelihood, and where its series then stand if it `keeps_states`."""
+        if self.before is None:
+            earlier = (self.given and self.given.at_origin(len(positions))) or NO_SERIES
+        else:
+            earlier = self.before.carried(positions)
+        self.context.ledger.record(self.num_rows, len(positions), self.span)
+        if not self.held:
+            return positions.new_zeros(len(positions)), earlier
+        theta, begins = self.context.space.constrain(positions), not len(earlier.keys)
+        if begins and not keeps_states:
+            return self.scanner.scan(theta, self.layout, None).total, earlier
+        scanned, carried = carry_on(self.scanner, theta, self.layout, None if begins else earlier)
+        return scanned.total, carried

@@ -50,6 +50,8 @@ class _Shard(TypedDict):
     witness: Batch
     #: From format 4.
     kept_weights: tuple[Tensor, ...] | None
+    #: One process saves its series with the rest of the state.
+    carried: _Fields | None
 
 
 class _SavedSample(TypedDict):
@@ -113,6 +115,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         sample=sample.batches if sample else None,
         witness=state.example_row,
         kept_weights=surrogate.kept_weights,
+        carried=state.carried._asdict() if state.carried and ranks.size > 1 else None,
     )
     shards = ranks.gather(copied(shard, "cpu"))
     contents = _SavedState(
@@ -140,7 +143,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         held=state.held,
         peaks=state.peaks,
         forgotten=state.forgotten,
-        carried=state.carried and state.carried.saved(),
+        carried=state.carried.saved() if state.carried and ranks.size == 1 else None,
         rejuvenations=record.rejuvenations,
         num_undefined=record.num_undefined,
         doubts=[(problem.saved(), count) for problem, count in record.warnings.items()],
@@ -192,6 +195,8 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         {topic: Clause(*clause) for topic, clause in contents.get("clauses", {}).items()},
     )
     corrected, mode = contents["corrected"], contents.get("geometry")
+    saved_series = [contents.get("carried"), *(shard.get("carried") for shard in shards)]
+    series = [own for each in saved_series if (own := Carried.from_saved(each, model.device))]
     return State(
         seed=contents["seed"],
         cloud=Cloud(**contents["cloud"]),
@@ -212,7 +217,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         held=Held(*contents.get("held", ())),
         peaks=contents.get("peaks"),
         forgotten=contents.get("forgotten", 0.0),
-        carried=Carried.from_saved(contents.get("carried"), model.device),
+        carried=Carried.joined(series) if series[1:] else next(iter(series), None),
     )
 
 

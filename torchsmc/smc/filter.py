@@ -117,8 +117,6 @@ class ParticleFilter(Reporting):
     ) -> None:
         require_model(model)
         warn_of_trainable_parameters(model)
-        if distributed:
-            refuse_series(model, "distributed=True", "Fit them in one process")
         self.model = model
         try_conditionals(model)
         self._settings_for = partial(
@@ -222,6 +220,8 @@ class ParticleFilter(Reporting):
         self._settle_move()
         loaded = checkpoints.unpack(state, self.model, self._settings.strategy.name, self._ranks)
         self._run = FilterRun(self._settings, self._ranks, loaded.seed, loaded) if loaded else None
+        if self._run:
+            self._run.join_series()
         self._tracer.forget()
 
     def save(self, path: storage.PathLike) -> None:
@@ -245,7 +245,8 @@ class ParticleFilter(Reporting):
             stream.require_replay(f"{type(self.rejuvenator).__name__} without the surrogate")
         strategy = run.settings.strategy
         step_rows = strategy.step_rows(run.state, stream) if must_exceed else 0
-        stream.open(step_rows // self._ranks.size)
+        with self._ranks.together():
+            stream.open(step_rows // self._ranks.size)
         saved_at, is_stopped = time.monotonic(), False
 
         def goes_on() -> bool:
@@ -386,9 +387,11 @@ class ParticleFilter(Reporting):
         cursor = before.cursor if before else Cursor()
         if isinstance(self.model, SeriesModel):
             example = before.carried.example if before and before.carried else None
-            stream = open_series(data, self.model, cursor, example, appending)
-            if before and stream.replayable and before.surrogate.num_kept == before.num_rows:
-                require_same_order(stream, before.surrogate.kept or ())
+            with self._ranks.together():
+                stream = open_series(data, self.model, cursor, example, appending)
+                kept = before.surrogate.kept if before and stream.replayable else None
+                if before and kept and before.surrogate.num_kept == before.num_rows:
+                    require_same_order(stream, kept)
             return stream
         return open_stream(
             data,
@@ -414,6 +417,7 @@ class ParticleFilter(Reporting):
     def _conclude(self, run: FilterRun) -> Posterior:
         if self._checkpoint is not None:
             self.save(self._checkpoint)
+        run.join_series()
         posterior = run.posterior
         if not posterior.num_rows:  # a callback has ended the first step
             return posterior

@@ -11,7 +11,7 @@ import torch
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.fingerprint import changed_values, fingerprint
 from torchsmc.core.labels import found_axes
-from torchsmc.core.series import SeriesModel, is_noisy
+from torchsmc.core.series import Carried, SeriesModel, is_noisy
 from torchsmc.core.series_reading import try_out_methods
 from torchsmc.core.space import Space
 from torchsmc.core.traced import withdraw_together
@@ -49,6 +49,8 @@ class FilterRun:
         self.diagnosis: list[Problem] | None = None
         self._owes_check = False
         self._draft: State | None = None
+        #: This rank's series when those of all ranks were last joined, and those.
+        self._joined: tuple[Carried, Carried] | None = None
         self._made_at = time.monotonic()
         self._told: set[str] = set()
         self._has_started, self._rows_checked = state is not None, 0
@@ -85,9 +87,24 @@ class FilterRun:
             relabellings=found_axes(state.reference),
             # Each rank knows only its own rows.
             checksum=f"{state.cursor.checksum:x}" if self.ranks.size == 1 else None,
-            carried=state.carried,
+            carried=self._all_series,
         )
         return assemble(parts)
+
+    def join_series(self) -> None:
+        """Give the posterior the states of all ranks' series. All call it together."""
+        if (own := self.state.carried) and self.ranks.size > 1:
+            parts = self.ranks.gather(own._replace(origin=None).saved())
+            loaded = (Carried.from_saved(each, self.space.model.device) for each in parts)
+            self._joined = own, Carried.joined([each for each in loaded if each])
+
+    @property
+    def _all_series(self) -> Carried | None:
+        """Without states, if other ranks have some that are not here yet."""
+        if not (own := self.state.carried) or self.ranks.size == 1:
+            return own
+        is_fresh = self._joined is not None and self._joined[0] is own
+        return self._joined[1] if self._joined and is_fresh else own._replace(states=None)
 
     @property
     def progress(self) -> Step:

@@ -7,15 +7,18 @@ end if the particles have moved.
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from torchsmc.core.series import Carried, scanner_of
+from torchsmc.core.series import NO_SERIES, Carried, scanner_of, series_in
 from torchsmc.core.series_reading import whole
 from torchsmc.data.batch import map_batch, take
-from torchsmc.data.series import Keyed
+from torchsmc.data.series import NO_ID, Keyed
 from torchsmc.data.stream import Stream
 from torchsmc.density.past import Past
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor
+from torchsmc.errors import DataError
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc import tempering
 from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.series import forgetting
@@ -93,9 +96,26 @@ def keep(engine: Engine, new: Past) -> None:
         first = next(k for k in range(len(kept)) if sizes[k] <= 2 * sum(sizes[k + 1 :]) or k == 8)
         kept = (*kept[:first], whole(kept[first:]))
     state.surrogate = replace(surrogate, kept=kept, num_kept=surrogate.num_kept + new.num_rows)
+    if engine.context.ranks.size > 1:
+        earlier = (state.carried or NO_SERIES).keys  # some may have no kept rows
+        _require_whole_series(torch.cat([earlier, series_in(kept)]).unique(), engine.context.ranks)
     if state.carried is None:
-        example = map_batch(torch.clone, take(kept[0].rows, slice(1)))
-        state.carried = Carried(new.layout.keys, None, example)
+        first_rows = replace(new, batches=tuple(take(each, slice(1)) for each in new.held[:1]))
+        example = map_batch(torch.clone, take(first_rows.pooled().rows, slice(1)))
+        state.carried = Carried(series_in(kept), None, example)
+
+
+def _require_whole_series(own: Tensor, ranks: Ranks) -> None:
+    keys = torch.cat(ranks.gather(own))
+    if (count := len(keys) - len(keys.unique())) or (len(keys) > 1 and (keys == NO_ID).any()):
+        raise DataError(
+            "rows without ids are one series, which ranks cannot share"
+            if (keys == NO_ID).any()
+            else f"{count:,} of the series have rows on more than one rank",
+            kind="split-series",
+            parameter="distributed",
+            remedy="Give each rank whole series of its own, as torchsmc.data.Series(rows, ids)",
+        )
 
 
 def carry(engine: Engine, last: Past) -> None:

@@ -12,8 +12,7 @@ import torch
 
 from torchsmc.core.arguments import whole_number
 from torchsmc.core.series import SeriesModel, is_noisy
-from torchsmc.core.series_reading import whole
-from torchsmc.data.batch import map_batch
+from torchsmc.data.batch import map_batch, merge
 from torchsmc.data.stream import Stream
 from torchsmc.density import stencil
 from torchsmc.density.past import Past
@@ -99,8 +98,8 @@ def report(engine: Engine) -> None:
 def recall(engine: Engine, stream: Stream) -> None:
     """Keep all the rows again. The cloud must then be drawn afresh."""
     state = engine.state
-    rows = whole([map_batch(torch.clone, each) for each in engine.absorbed_rows(stream).sweep(0)])
+    rows = merge(map_batch(torch.clone, each) for each in engine.absorbed_rows(stream).sweep(0))
     assert state.carried is not None
-    state.surrogate = Surrogate((rows,), state.num_rows)
+    state.surrogate = Surrogate(tuple(rows), state.num_rows)
     state.carried = state.carried._replace(states=None, error=0.0, origin=None)
     state.record.withdraw(_KIND)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsmc.core.series_reading import whole
 from torchsmc.core.state_space.scanner import FilterScanner, inner_size
 from torchsmc.data.batch import count_bytes, leaves, map_batch
-from torchsmc.data.series import Layout, covariates_of, has_nan
+from torchsmc.data.series import covariates_of, has_nan
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.estimated import EstimatedPast
@@ -58,7 +58,7 @@ class Noise(NamedTuple):
     #: Of the log estimate.
     variance: float
     #: The one that adds most to it, and its share.
-    row: int
+    row: str
     share: float
     #: The share of the inner particles' steps whose weight was NaN.
     undefined: float
@@ -76,7 +76,8 @@ class NestFilters(Strategy):
         log_weights = state.cloud.log_weights + new.log_prob(state.cloud.positions)
         share, scanner = effective_sample_size(log_weights) / len(log_weights), past.scanner
         if not share:
-            _refuse_missing_covariates(new)
+            with engine.context.ranks.together():
+                _refuse_missing_covariates(new)
         if share < engine.ess_threshold:
             scanner, noise = _suited(engine, new, log_weights)
             _take_effort(engine, _PASSING, noise)
@@ -118,7 +119,10 @@ class NestFilters(Strategy):
 def _kept_past(engine: Engine) -> EstimatedPast:
     state, model = engine.state, engine.space.model
     size = state.carried.tuning["inner_particles"] if state.carried else inner_size(model, 0)
-    scanner = FilterScanner(model, size, engine.generator)
+    generator = engine.generator
+    if engine.context.ranks.size > 1:  # each draws for its own series
+        generator = engine.target([]).local_generator(generator)
+    scanner = FilterScanner(model, size, generator)
     past = EstimatedPast.of(engine.context, scanner, state.surrogate.kept or ())
     if state.carried:
         past.remember(state.cloud.positions, state.carried)
@@ -129,7 +133,8 @@ def _kept_past(engine: Engine) -> EstimatedPast:
 
 def _refuse_missing_covariates(new: Past) -> None:
     """Larger filters would only take longer to lose all their particles."""
-    if leaves(covariates := covariates_of(whole(new.held).rows)) and has_nan(covariates).any():
+    covariates = covariates_of(whole(new.held).rows) if new.held else ()
+    if leaves(covariates) and has_nan(covariates).any():
         row = new.span[0] + int(has_nan(covariates).nonzero()[0])
         raise DataError(
             f"row {row:,} has a NaN covariate, and no inner particle gets past the rows there",
@@ -154,7 +159,7 @@ def _take_effort(engine: Engine, effort: Effort, noise: Noise) -> None:
 def _suited(engine: Engine, last: Past, log_weights: Tensor) -> tuple[FilterScanner, Noise]:
     """A scanner of the size that all rows up to the `last` need, where the weights lie."""
     cloud, scanner = engine.state.cloud, cast(FilterScanner, last.scanner)
-    rows = Layout.of(whole((*(last.before.held if last.before else ()), *last.held)))
+    rows = Past.of(last.context, scanner, (*(last.before.held if last.before else ()), *last.held))
     if not log_weights.isfinite().any():  # larger filters may find a way
         log_weights = cloud.log_weights
     picks = resampling.systematic(log_weights.softmax(0), _NUM_PAIRS, engine.generator)
@@ -177,22 +182,28 @@ def _suited(engine: Engine, last: Past, log_weights: Tensor) -> tuple[FilterScan
 def _affordable(engine: Engine, bytes_each: float) -> int:
     """The largest size. `bytes_each` is for one inner particle in each series."""
     model = engine.space.model
-    room = _MEMORY_SHARE * total_bytes(model.device) / (bytes_each * len(engine.state.cloud))
-    return inner_size(model, min(room, 2**24))
+    room = _MEMORY_SHARE * total_bytes(model.device) / len(engine.state.cloud) / max(bytes_each, 1)
+    return inner_size(model, min(*engine.context.ranks.gather(room), 2**24))
 
 
-def _measure(engine: Engine, scanner: FilterScanner, rows: Layout, positions: Tensor) -> Noise:
+def _measure(engine: Engine, scanner: FilterScanner, rows: Past, positions: Tensor) -> Noise:
     theta, before = engine.space.constrain(positions.repeat(2, 1)), scanner.num_undefined
     engine.context.ledger.record(rows.num_rows, 2 * len(positions), (0, rows.num_rows))
-    scanned = scanner.scan(theta, rows, None, keeps_rows=True)
-    assert scanned.each is not None
-    squares, by_row = (_half_squares(each) for each in (scanned.total, scanned.each))
+    total, by_row = positions.new_zeros(2 * len(positions)), positions.new_zeros(1)
+    if rows.held:
+        total, _, each = scanner.scan(theta, rows.layout, None, keeps_rows=True)
+        assert each is not None
+        by_row = rows.layout.as_given(_half_squares(each).mean(1))
+    squares = _half_squares(engine.context.ranks.sum(total))
     # A few wild pairs must not decide. Clipping takes this much from a normal's variance.
     variance = float(squares.clamp_max(squares.quantile(0.9)).mean()) / 0.83
-    by_row = rows.as_given(by_row.mean(1))
-    steps = rows.num_rows * 2 * len(positions) * scanner.size
-    share = float(by_row.max() / by_row.sum())
-    return Noise(variance, int(by_row.argmax()), share, (scanner.num_undefined - before) / steps)
+    own = float(by_row.max()), int(by_row.argmax()), float(by_row.sum())
+    tops, places, sums, counts = zip(
+        *engine.context.ranks.gather((*own, scanner.num_undefined - before)), strict=True
+    )
+    rank, steps = tops.index(max(tops)), rows.num_rows * 2 * len(positions) * scanner.size
+    row = f"{places[rank]:,}" + f" of rank {rank}" * (len(tops) > 1)
+    return Noise(variance, row, tops[rank] / (sum(sums) or 1), sum(counts) / steps)
 
 
 def _half_squares(estimates: Tensor) -> Tensor:
@@ -229,7 +240,7 @@ def _report(engine: Engine, noise: Noise, size: int) -> None:
         if size < inner_size(engine.space.model, 2**24):
             remedy = "Memory allows no more, unless num_particles is lower"
         if noise.share > 0.25:
-            cause += f". Row {noise.row:,} alone gives {noise.share:.0%} of that variance"
+            cause += f". Row {noise.row} alone gives {noise.share:.0%} of that variance"
             remedy = (
                 f"Make that row a gap, or give observation heavier tails. {remedy} if it is sound"
             )

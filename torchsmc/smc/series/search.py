@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.core.series import guesses_of
-from torchsmc.data.batch import take
+from torchsmc.data.batch import count_rows, take
 from torchsmc.data.series import Keyed, gaps_of
 from torchsmc.density.past import Past
 from torchsmc.density.stencil import ByDifferences
@@ -38,15 +38,22 @@ def windows(past: Past, count: int) -> Past:
     """About `count` of the rows, in stretches that each begin as a series of its own."""
     if 2 * past.num_rows <= 3 * count:
         return past
-    rows, length = past.layout.keyed, count // _NUM_WINDOWS
-    steps = torch.arange(_NUM_WINDOWS, device=rows.keys.device)
+    ranks, length = past.context.ranks, count // _NUM_WINDOWS
+    steps = torch.arange(_NUM_WINDOWS, device=past.context.space.model.device)
     firsts = steps * (past.num_rows - length) // (_NUM_WINDOWS - 1)
     places = (firsts[:, None] + torch.arange(length, device=firsts.device)).flatten()
+    if ranks.size > 1:  # their rows lie end to end
+        sizes = ranks.gather(sum(map(count_rows, past.held)))
+        places = places - sum(sizes[: ranks.rank])
+        places = places[(places >= 0) & (places < sizes[ranks.rank])]
+    own = [_stretches(past.layout.keyed, places)] if len(places) else []
+    return replace(Past.of(past.context, past.scanner, own), span=past.span, remembers=False)
+
+
+def _stretches(rows: Keyed, places: Tensor) -> Keyed:
     chosen, keys = take(rows, places)
     is_first = (keys != keys.roll(1)) | (places != places.roll(1) + 1)
-    stretches = _from_first_outcomes(Keyed(chosen, is_first.cumsum(0)))
-    sample = Past.of(past.context, past.scanner, [stretches])
-    return replace(sample, span=past.span, remembers=False)
+    return _from_first_outcomes(Keyed(chosen, is_first.cumsum(0)))
 
 
 def _from_first_outcomes(stretches: Keyed) -> Keyed:
@@ -119,7 +126,7 @@ class Search:
         engine, space = self.engine, self.engine.space
         draws = self._draws[: _DRAWS_PER_CLIMB * self.num_climbs].clone()
         with rng.borrowed_global_rng(engine.generator):
-            guessed = guesses_of(space.model, space.constrain(draws), sample.layout.rows)
+            guessed = guesses_of(space.model, space.constrain(draws), sample.pooled().rows)
         if guessed is not None:
             plain = self.num_climbs // 6  # should the guesses all mislead
             draws[plain:] = space.unconstrain(guessed)[plain:]
