@@ -3,11 +3,9 @@
 import itertools
 import os
 import signal
-import socket
 import subprocess
 import sys
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +15,7 @@ from scipy.special import gammaln, logsumexp
 from experiments.datasets import logistic_reference
 from tests.distributed_job import DISCOUNTED, ITEMS, widening_batches
 from tests.models.multilevel.test_marginal import three_binary_rows
+from tests.ranks.launching import ROOT, loopback_environment
 from tests.smc import test_chains
 from tests.smc.test_discounting import gaussian_answer
 from tests.smc.test_relabelling import Means, assert_close, on_grid, two_groups
@@ -44,16 +43,6 @@ from torchsmc.models import (
     LogisticRegression,
     MarginalRegression,
 )
-
-ROOT = Path(__file__).parents[2]
-LOOPBACK = {"OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
-if sys.platform == "linux":
-    LOOPBACK["GLOO_SOCKET_IFNAME"] = "lo"
-
-
-def loopback_environment():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return {**os.environ, **LOOPBACK, "MASTER_PORT": str(server.getsockname()[1])}
 
 
 def start_rank(rank, environment, *arguments, **options):

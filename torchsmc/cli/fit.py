@@ -1,7 +1,11 @@
 """`torchsmc fit`."""
 
+import warnings
 from argparse import Namespace
 from contextlib import closing
+from typing import Any
+
+import torch
 
 from torchsmc.cli.arguments import check_output, reading_options
 from torchsmc.cli.report import save_and_print
@@ -15,6 +19,7 @@ from torchsmc.regression.series.runs import Wishes, first_run, request_from
 from torchsmc.regression.summary import terms_of_logs
 from torchsmc.results.predictive import tails_of
 from torchsmc.runtime.devices import resolve_device
+from torchsmc.runtime.ranks import TIMEOUT, join, join_job
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.files import list_files
 
@@ -25,7 +30,19 @@ _OF_TABLE = (
 
 
 def run(arguments: Namespace) -> None:
-    device, inputs = resolve_device(arguments.device), list(list_files(arguments.files))
+    device, timeout = resolve_device(arguments.device), arguments.timeout
+    if timeout is not None and not arguments.distributed:
+        cause = "--timeout is the wait for other ranks, so it needs --distributed"
+        raise ArgumentError(cause, kind="needs-option", parameter="timeout")
+    timeout = TIMEOUT if timeout is None else timeout
+    sharing: dict[str, Any] = {}
+    if arguments.distributed:
+        sharing, device = {"distributed": True, "timeout": timeout}, join_job(device, timeout)
+    ranks = join(arguments.distributed, torch.device("cpu"), timeout)
+    if ranks.rank:  # rank 0 has all the same warnings
+        warnings.simplefilter("ignore", UserWarning)
+    with ranks.together():
+        inputs = list(list_files(arguments.files))
     if arguments.updatable and not arguments.out:
         raise _not_updatable("it is about the saved fit, so it needs --out")
     if arguments.updatable and arguments.prior_only:
@@ -35,11 +52,11 @@ def run(arguments: Namespace) -> None:
     flags = {"num_particles": "particles", "num_chains": "chains", "num_draws": "draws"}
     sizes = {k: n for k, flag in flags.items() if (n := getattr(arguments, flag)) is not None}
     groupings = groupings_for_chains(arguments.formula, arguments.family, dict(arguments.prior))
-    sampler = choose_sampler(arguments.sampler, groupings, sizes)
+    sampler = choose_sampler(arguments.sampler, groupings, sizes | sharing)
     if arguments.updatable and sampler is not ParticleFilter:
         raise _not_updatable(no_updates())
-    check_output(arguments.checkpoint, inputs)
-    check_output(arguments.out, [*inputs, *filter(None, [arguments.checkpoint])])
+    ranks.on_first(check_output, arguments.checkpoint, inputs)
+    ranks.on_first(check_output, arguments.out, [*inputs, *filter(None, [arguments.checkpoint])])
     of_table = {name: getattr(arguments, name) for name in _OF_TABLE} | reading_options(arguments)
     wishes = Wishes(
         arguments.prior_scale,
@@ -49,18 +66,20 @@ def run(arguments: Namespace) -> None:
         device,
     )
     options = {name: getattr(arguments, name) for name in ("seed", "log_dir", "checkpoint")}
-    options |= {"progress": not arguments.quiet, **sizes}
+    options |= {"progress": not arguments.quiet, **sizes, **sharing}
     result: TableFit
     if arguments.time is not None or arguments.series is not None:
         request = request_from(of_table | {"time": arguments.time, "series": arguments.series})
         result = SeriesFit(first_run(arguments.files, *request, wishes, options))
     else:
-        table = TableDataset(arguments.files, progress=not arguments.quiet, **of_table)
+        table = TableDataset(arguments.files, progress=not arguments.quiet, **of_table, **sharing)
         with closing(table):
             if arguments.exponentiate:  # before the fit, so that a refusal cannot cost it
                 terms_of_logs(design_of(table))
             result = TableFit.fit(table, **vars(wishes), **options)
-    save_and_print(result, arguments.out, arguments.updatable, arguments.json, *shown)
+    ranks.on_first(
+        save_and_print, result, arguments.out, arguments.updatable, arguments.json, *shown
+    )
 
 
 def _not_updatable(reason: object) -> ArgumentError:

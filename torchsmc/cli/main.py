@@ -183,6 +183,9 @@ def _make_parser() -> argparse.ArgumentParser:
         help="for each chain (default: until the ESS is 400 and R-hat under 1.01)")  # fmt: skip
     add("--cache", type=Path, metavar="DIR", help="keep the converted rows for later runs")
     add("--checkpoint", type=Path, metavar="PATH", help="save progress here, and resume from it")
+    add("--distributed", action="store_true",
+        help="under torchrun: each rank reads its share, and rank 0 prints and saves")  # fmt: skip
+    add("--timeout", type=float, metavar="SECONDS", help="to wait for another rank (default: 300)")
     add("--out", type=Path, metavar="PATH", help="save the fit, for `torchsmc predict`")
     add("--updatable", action="store_true",
         help="also save what `torchsmc update` needs, which includes some rows")  # fmt: skip

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from itertools import chain
 
+import numpy as np
 from torch import Tensor
 
 from torchsmc.problems import Problem
 from torchsmc.regression.checking.remedies import remedy
-from torchsmc.regression.dataset import TableDataset, manifest_of
+from torchsmc.regression.dataset import TableDataset, count_all_rows, manifest_of
 from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.summary import outcome_name
 from torchsmc.results.checks.sandwich import understated_sd
@@ -16,21 +17,22 @@ from torchsmc.tables.cells import count, show
 
 # A posterior sd above this share of the prior's means that the prior gave a tenth of the precision.
 VAGUE_SHARE = 0.3
-# Rows that show whether the sds are too small. Not sensitive.
-CHECKED_ROWS = 10_000
 # Of the variances that a fit warns of, which makes the sds a fifth too small. A judgement.
 LEAST_RATIO = 1.5
 # Weights whose mean is below this make the sds twice too large, if they are precisions.
 LEAST_MEAN_WEIGHT = 0.25
 
 
-def model_problems(posterior: Posterior, table: TableDataset, prior_scale: float) -> list[Problem]:
+def model_problems(
+    posterior: Posterior, table: TableDataset, stored: np.ndarray, prior_scale: float
+) -> list[Problem]:
+    """`stored` is a sample of its rows."""
     design, total_weight = design_of(table), manifest_of(table).total_weight
-    batch = table.read(slice(CHECKED_ROWS))
+    batch = design.batch(stored)
     rows = dict(batch if isinstance(batch, Mapping) else zip("xy", batch, strict=True))
     found = [
         _vague(posterior, design, prior_scale),
-        _precisions(design, rows.get("weights"), total_weight, table.num_rows),
+        _precisions(design, rows.get("weights"), total_weight, count_all_rows(table)),
         _sds_too_small(posterior.joint, design, rows, total_weight),
     ]
     return [problem for problem in found if problem]

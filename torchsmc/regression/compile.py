@@ -207,7 +207,8 @@ class Compiler:
                 x.min(initial=low, where=chunk.usable),
                 x.max(initial=high, where=chunk.usable),
             )
-        return float(low), float(high)
+        lows, highs = zip(*self.schema.table.ranks.gather((low, high)), strict=True)
+        return float(min(lows)), float(max(highs))
 
     def _membership(self, x: Node, values: Node) -> Expression:
         x, values = x.unwrapped(), values.unwrapped()

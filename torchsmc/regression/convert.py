@@ -23,9 +23,10 @@ from torchsmc.regression.plan import Notes, columns_in
 from torchsmc.regression.planner import make_plan
 from torchsmc.regression.precision import is_beyond_float32, storage_dtype
 from torchsmc.regression.rank import RankCheck
-from torchsmc.regression.shuffle import Shuffle, Spill, even_blocks
+from torchsmc.regression.shuffle import SLICE_ROWS, Shuffle, Spill, even_blocks, pooled
 from torchsmc.regression.survey import Survey
 from torchsmc.regression.variables import Reader
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.cells import fold, show
 from torchsmc.tables.files import Table, TableData, list_files, open_table
 from torchsmc.tables.levels import NEW
@@ -40,7 +41,10 @@ _BEYOND_FLOAT32 = "is beyond float32, in which the fit's first rows were stored"
 
 @dataclass(frozen=True)
 class Manifest:
-    """What `table.json` holds. `rows.npy` is `[rows, design.stored_width]`, in `design.dtype`."""
+    """What `table.json` holds. `rows.npy` is `[rows, design.stored_width]`, in `design.dtype`.
+
+    Where ranks share a table, `num_rows` are one rank's, and the rest is of the whole table.
+    """
 
     design: Design
     num_rows: int
@@ -50,6 +54,8 @@ class Manifest:
     total_weight: float
     #: Of the stored rows in any order. Format 1 had none.
     checksum: int | None
+    #: Those of the other ranks.
+    other_rows: int = 0
 
     def write(self, folder: Path) -> None:
         state = {"format": FORMAT, "version": VERSION, **vars(self), "design": self.design.state()}
@@ -65,7 +71,14 @@ class Manifest:
                 counts = state["num_rows"], state["num_dropped"]
                 total_weight = state.get("total_weight", counts[0])
                 notes = list(map(Problem.from_saved, state["notes"]))
-                return cls(design, *counts, notes, total_weight, state.get("checksum"))
+                return cls(
+                    design,
+                    *counts,
+                    notes,
+                    total_weight,
+                    state.get("checksum"),
+                    state.get("other_rows", 0),
+                )
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             state = {"format": None}
         if state["format"] != FORMAT:
@@ -84,14 +97,17 @@ def convert(
     seed: int,
     cache: Path,
     progress: bool,
+    ranks: Ranks,
 ) -> Path:
     """A folder inside `cache` with these files converted. One that is there already is reused."""
     paths = list(paths) if isinstance(paths, Iterator) else paths
     folder = cache / _cache_key(paths, plan, reading, seed)
-    if folder.exists():
+    if ranks.size > 1:
+        folder = folder.with_name(f"{folder.name}-{ranks.rank}-of-{ranks.size}")
+    if all(ranks.gather(folder.exists())):
         return folder
     cache.mkdir(parents=True, exist_ok=True)
-    with _open(paths, plan, reading, cache) as table:
+    with _open(paths, plan, reading, ranks, cache) as table:
         assert table.scratch
         draft = table.scratch / "converted"
         draft.mkdir()
@@ -106,17 +122,21 @@ def convert(
 
 
 def convert_frame(
-    frame: TableData, plan: Request | Design, reading: Reading, seed: int, progress: bool
+    frame: TableData,
+    plan: Request | Design,
+    reading: Reading,
+    seed: int,
+    progress: bool,
+    ranks: Ranks,
 ) -> tuple[Manifest, np.ndarray]:
     """The rows that a file with the same cells would give."""
     file = io.BytesIO()
-    with _open(frame, plan, reading) as table:
+    with _open(frame, plan, reading, ranks) as table:
         manifest = _Conversion(table, seed, progress, file).run(plan)
     shape = manifest.num_rows, manifest.design.stored_width
     dtype = np.dtype(manifest.design.dtype)
-    return manifest, np.ndarray(
-        shape, dtype, file.getbuffer()[-dtype.itemsize * shape[0] * shape[1] :]
-    )
+    start = file.tell() - dtype.itemsize * shape[0] * shape[1]
+    return manifest, np.ndarray(shape, dtype, file.getbuffer()[start:])
 
 
 def learn_design(table: Table, request: Request, progress: bool) -> tuple[Design, list[Problem]]:
@@ -126,10 +146,14 @@ def learn_design(table: Table, request: Request, progress: bool) -> tuple[Design
 
 
 def _open(
-    data: TableData, plan: Request | Design, reading: Reading, cache: Path | None = None
+    data: TableData,
+    plan: Request | Design,
+    reading: Reading,
+    ranks: Ranks,
+    cache: Path | None = None,
 ) -> AbstractContextManager[Table]:
     wanted = plan.columns(with_target=True) if isinstance(plan, Design) else columns_in(plan)
-    return open_table(data, wanted, reading, cache)
+    return open_table(data, wanted, reading, cache, ranks)
 
 
 def _cache_key(paths: TableData, plan: Request | Design, reading: Reading, seed: int) -> str:
@@ -185,6 +209,8 @@ class _Conversion:
         )
         survey = Survey(plan)
         shuffle = self._spill(reader, spill, notes, survey)
+        ranks = self.table.ranks
+        joined = survey.add_up(ranks)
         if survey.has_proportions:
             spill.seek(0)
             return self._learn(request, spill, is_proportion=True)
@@ -200,21 +226,27 @@ class _Conversion:
         decimal, date_order = reader.scan.conventions
         design = replace(design, decimal=decimal, date_order=date_order)
 
-        def recoded() -> Iterator[np.ndarray]:
-            for index, block in enumerate(shuffle):
-                if index == 0:
-                    notes.extend(survey.suspect_extremes(block, reading))
-                for i, codes in recoding.items():
-                    if codes is not None:
-                        block[:, i] = codes[block[:, i].astype(np.intp)]
-                yield block.take(list(recoding), 1) if len(recoding) < block.shape[1] else block
+        for i, codes in recoding.items():
+            recoding[i] = codes[joined[i]] if codes is not None and i in joined else codes
 
-        blocks = recoded()
-        first = next(blocks)
-        design = replace(design, dtype=storage_dtype(design, first, *survey.ends_of_roles))
-        rank = RankCheck(design, shuffle.num_rows)
-        manifest = self._write(design, chain([first], blocks), reader, shuffle, notes, rank)
-        design, aliased = rank.finish()
+        def recoded(block: np.ndarray) -> np.ndarray:
+            for i, codes in recoding.items():
+                if codes is not None:
+                    block[:, i] = codes[block[:, i].astype(np.intp)]
+            return block.take(list(recoding), 1) if len(recoding) < block.shape[1] else block
+
+        blocks = iter(shuffle)
+        first = next(blocks, np.empty((0, reader.width)))
+        notes += survey.suspect_extremes(
+            pooled(first, shuffle.num_rows, SLICE_ROWS, ranks), reading
+        )
+        first = recoded(first)
+        sample = pooled(first, shuffle.num_rows, SLICE_ROWS, ranks)
+        design = replace(design, dtype=storage_dtype(design, sample, *survey.ends_of_roles))
+        rank = RankCheck(design, sum(ranks.gather(shuffle.num_rows)))
+        blocks = chain([first] if len(first) else [], map(recoded, blocks))
+        manifest = self._write(design, blocks, reader, shuffle, notes, rank)
+        design, aliased = rank.finish(shuffle.num_rows, ranks)
         return replace(manifest, design=design, notes=[*manifest.notes, *aliased])
 
     def _learn_without(self, columns: list[str], request: Request, spill: Spill) -> Manifest:
@@ -241,7 +273,7 @@ class _Conversion:
                 survey.add(block)
             shuffle.add(block)
         notes += reader.notes("dropped")
-        if not shuffle.num_rows:
+        if not any(self.table.ranks.gather(shuffle.num_rows)):
             raise DataError(
                 "; ".join([f"{self.table.sources[0].label} has no usable rows", *map(str, notes)]),
                 kind="no-rows",
@@ -270,9 +302,14 @@ class _Conversion:
             unidentified += design.count_unidentified(stored[:, len(roles) :])
             if rank:
                 rank.add(stored[:, len(roles) :], weights)
+            self.table.ranks.keep_in_touch()
+        shards = self.table.ranks.gather(
+            (shuffle.num_rows, checksum % 2**63, total_weight, unidentified)
+        )
+        num_rows, checksum, total_weight, unidentified = map(sum, zip(*shards, strict=True))
         notes += design.unidentified_notes(unidentified)
-        dropped = reader.scan.num_unusable
-        return Manifest(design, shuffle.num_rows, dropped, notes, total_weight, checksum % 2**63)
+        totals = total_weight, checksum % 2**63, num_rows - shuffle.num_rows
+        return Manifest(design, shuffle.num_rows, reader.scan.num_unusable, notes, *totals)
 
 
 def _usable_rows(reader: Reader, design: Design | None) -> Iterator[np.ndarray]:

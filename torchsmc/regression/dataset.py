@@ -7,9 +7,10 @@ import tempfile
 import weakref
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import torch
 
 from torchsmc.data.batch import Batch, map_batch
 from torchsmc.data.npy import NpyFile
@@ -18,6 +19,8 @@ from torchsmc.errors import ArgumentError, CheckpointError, warn
 from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_frame
 from torchsmc.regression.design import Design, Encoded, design_of
 from torchsmc.regression.origin import Origin
+from torchsmc.regression.shuffle import pooled
+from torchsmc.runtime.ranks import TIMEOUT, Ranks, join
 from torchsmc.runtime.storage import PathLike
 from torchsmc.tables.files import TableData
 from torchsmc.tables.frames import is_frame
@@ -69,6 +72,10 @@ class TableDataset(RowStore):
         batch_size: The rows in each batch.
         seed: Fixes the shuffle.
         progress: Whether to show a progress bar while converting.
+        distributed: All ranks of `torch.distributed` give the same paths, and each holds its share
+            of the rows, encoded alike. A frame that all have is shared out, and frames that differ
+            are the shares. `num_rows` are then this rank's.
+        timeout: Seconds to wait for another rank's sign of life.
 
     Example:
         >>> from torchsmc.data import TableDataset
@@ -78,6 +85,10 @@ class TableDataset(RowStore):
         >>> table.family, table.names, table.num_rows
         ('logistic', ['size', 'town[Oslo]'], 3)
     """
+
+    folder: Path | None
+    #: None unless ranks share the table.
+    _timeout: float | None = None
 
     def __init__(
         self,
@@ -109,6 +120,8 @@ class TableDataset(RowStore):
         batch_size: int = 65_536,
         seed: int = 0,
         progress: bool = True,
+        distributed: bool = False,
+        timeout: float = TIMEOUT,
     ) -> None:
         reading = Reading(
             delimiter, encoding, decimal, spellings(missing), spellings(not_missing),
@@ -139,18 +152,23 @@ class TableDataset(RowStore):
             None,
             Origin() if like is not None else Origin.of(paths, reading),
         )
-        if is_frame(paths):
-            self.folder: Path | None = None
-            self._take(*convert_frame(paths, plan, reading, seed, progress), batch_size)
-        else:
-            if cache is None:
-                cache = tempfile.mkdtemp(prefix="torchsmc-")
-                self._cleanup = weakref.finalize(self, _remove, cache, os.getpid())
-            try:
-                self._open(convert(paths, plan, reading, seed, Path(cache), progress), batch_size)
-            except BaseException:
-                self.close()
-                raise
+        self._timeout, self.folder = timeout if distributed else None, None
+        ranks = ranks_of(self)
+        try:
+            with ranks.together():
+                if is_frame(paths):
+                    self._take(
+                        *convert_frame(paths, plan, reading, seed, progress, ranks), batch_size
+                    )
+                else:
+                    if cache is None:
+                        cache = tempfile.mkdtemp(prefix="torchsmc-")
+                        self._cleanup = weakref.finalize(self, _remove, cache, os.getpid())
+                    folder = convert(paths, plan, reading, seed, Path(cache), progress, ranks)
+                    self._open(folder, batch_size)
+        except BaseException:
+            self.close()
+            raise
         for note in self._manifest.notes:
             warn(note)
 
@@ -160,6 +178,9 @@ class TableDataset(RowStore):
         dataset = cls.__new__(cls)
         dataset._cleanup, dataset._origin = None, Origin()
         dataset._open(Path(folder), batch_size)
+        if dataset._manifest.other_rows:
+            cause, remedy = f"{folder} holds one rank's share of a table", "Read its files again"
+            raise CheckpointError(cause, kind="other-ranks", remedy=remedy)
         return dataset
 
     def _open(self, folder: Path, batch_size: int) -> None:
@@ -223,6 +244,24 @@ def manifest_of(table: TableDataset) -> Manifest:
 
 def origin_of(table: TableDataset) -> Origin:
     return table._origin
+
+
+def sharing_of(table: TableDataset) -> dict[str, Any]:
+    """The options with which a sampler takes the rows of a table that ranks share."""
+    return {} if table._timeout is None else {"distributed": True, "timeout": table._timeout}
+
+
+def ranks_of(table: TableDataset) -> Ranks:
+    return join(table._timeout is not None, torch.device("cpu"), table._timeout or TIMEOUT)
+
+
+def count_all_rows(table: TableDataset) -> int:
+    return table.num_rows + table._manifest.other_rows
+
+
+def sample_of(table: TableDataset, size: int) -> np.ndarray:
+    """Stored rows from all of the table, alike on all ranks."""
+    return pooled(table._stored(slice(size)), table.num_rows, size, ranks_of(table))
 
 
 def stored_of(table: TableDataset, rows: slice) -> np.ndarray:

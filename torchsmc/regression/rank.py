@@ -10,6 +10,7 @@ from torchsmc.regression.coding import Atom
 from torchsmc.regression.design import Design
 from torchsmc.regression.terms.coefficients import Aliased, Coefficients, Whitened
 from torchsmc.regression.variables import Variable
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.cells import show
 
 # The share of a column's variance that earlier ones must leave. Float32 rounding leaves 1e-15.
@@ -33,8 +34,11 @@ class RankCheck:
         for gram in self._grams.values():
             gram.add(stored, weights)
 
-    def finish(self) -> tuple[Design, list[Problem]]:
+    def finish(self, num_rows: int, ranks: Ranks) -> tuple[Design, list[Problem]]:
+        """`num_rows` are this rank's."""
         design, predictors = self._design, list(self._design.predictors)
+        for gram in self._grams.values() if ranks.size > 1 else ():
+            gram.add_up(num_rows, ranks)
         for k, gram in self._grams.items():
             predictors[k] = replace(predictors[k], aliased=gram.aliased())
         terms = replace(design, predictors=list(predictors)).coefficients
@@ -67,6 +71,14 @@ class _Gram:
         self._num_rows += len(x)
         if self._num_rows >= self._next_check:
             self._full_rank, self._next_check = self._has_full_rank(), 2 * self._num_rows
+
+    def add_up(self, num_rows: int, ranks: Ranks) -> None:
+        """A rank that has stopped early stands for all its rows."""
+        factor = num_rows / max(self._num_rows, 1)
+        own = factor * self._gram, factor * self._total_weight, self._full_rank
+        grams, weights, are_full = zip(*ranks.gather(own), strict=True)
+        self._gram, self._total_weight = np.sum(grams, 0), sum(weights)
+        self._full_rank = any(are_full)
 
     def aliased(self) -> list[Aliased]:
         """Like R's `lm`, it skips the columns with no pivot."""

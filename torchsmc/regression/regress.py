@@ -12,6 +12,7 @@ from torchsmc.regression.fit import TableFit
 from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, split_options
 from torchsmc.regression.series import runs as in_time
 from torchsmc.regression.series.fit import SeriesFit
+from torchsmc.runtime.ranks import TIMEOUT, join_job
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE
 
@@ -30,6 +31,7 @@ def regress(
     sampler: str | None = None,
     prior_only: bool = False,
     device: torch.device | str = "cpu",
+    distributed: bool = False,
     **options: Any,
 ) -> TableFit:
     """Fit a Bayesian regression, and report it in the table's own names and units.
@@ -61,6 +63,9 @@ def regress(
         prior_only: Draw from the priors and fit nothing, to see what they predict. The rows
             still set the levels, and the scales that the default priors follow.
         device: Where the sampler runs.
+        distributed: Share the rows among the ranks of a `torchrun` job. All give the same paths or
+            frame, or each a frame of its own rows, and all get the same fit. "cuda" is then each
+            rank's own GPU.
         options: Those of `TableDataset`, such as `missing`, and of `ParticleFilter`, such as
             `seed`, `progress` and `log_dir`. `GibbsSampler`, for group terms, also
             takes `num_chains`, `num_draws`, `burn_in` and `max_bytes`.
@@ -79,7 +84,9 @@ def regress(
         >>> round(fit.predict({"size": [100], "town": ["Oslo"]}).item(), -1)
         300.0
     """
-    reading, sampling = split_options(options)
+    reading, sampling = split_options(options | ({"distributed": True} if distributed else {}))
+    if distributed:
+        device = join_job(device, options.get("timeout", TIMEOUT))
     if time is not None or series is not None:
         named = {"family": family, "link": link, "weights": weights, "time": time, "series": series}
         wishes = in_time.Wishes(prior_scale, priors or {}, sampler, prior_only, device)

@@ -1,5 +1,7 @@
 """Running a sampler on a table: a first fit, an update, and the pass that makes one exact."""
 
+import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,7 +15,14 @@ from torchsmc.models.multilevel.likelihoods import suits_quadrature
 from torchsmc.problems import Problem, option
 from torchsmc.regression import doubts
 from torchsmc.regression.checks import model_problems
-from torchsmc.regression.dataset import TableDataset, manifest_of, stored_of, under
+from torchsmc.regression.dataset import (
+    TableDataset,
+    count_all_rows,
+    manifest_of,
+    sample_of,
+    sharing_of,
+    under,
+)
 from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.distributions import Priors
 from torchsmc.regression.groups.filtering import GroupFilter
@@ -26,11 +35,13 @@ from torchsmc.regression.samplers import (
     make_chains,
     make_filter,
     no_updates,
+    ranks_for,
     run_sampler,
     split_options,
     verifying,
 )
 from torchsmc.results.posterior import Posterior
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.discounting import discounted_rows
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.cells import show
@@ -89,12 +100,12 @@ def first_run(
     if sampler == "filter" and design.blocks and not suits_quadrature(design.likelihood):
         design = replace(design, keeps_effects=True)
     manifest, rows = manifest_of(table), under(table, design)
-    problems, kind = (
-        list(manifest.notes),
-        choose_sampler(sampler, blocks_for_chains(design), options),
-    )
+    options = {**options, **sharing_of(table)}
+    _require_same_design(design, ranks_for(options))
+    problems = list(manifest.notes)
+    kind = choose_sampler(sampler, blocks_for_chains(design), options)
     state, found = None, list[Problem]()
-    stored = stored_of(table, slice(doubts.INSPECTED_ROWS))
+    stored = sample_of(table, doubts.INSPECTED_ROWS)
     y = stored[:, 0]
     if not prior_only:
         doubts.refuse_ties(design, priors, y, None)
@@ -114,7 +125,7 @@ def first_run(
         found += doubts.pulled_intercepts(design, priors, posterior)
         found += doubts.unbounded(design, priors, posterior)
         found += doubts.tied_rows(design, posterior, stored)
-        found += model_problems(posterior, rows, priors.scale)
+        found += model_problems(posterior, rows, stored, priors.scale)
     for problem in found:
         warn(problem)
     totals = manifest.num_dropped, manifest.total_weight, [manifest.checksum]
@@ -207,13 +218,28 @@ def _like(design: Design, data: TableData, reading: Mapping[str, Any]) -> TableD
     return TableDataset(data, like=_Encoding(design), **reading)
 
 
+def _digest(design: Design) -> bytes:
+    return hashlib.sha256(json.dumps(design.state()).encode()).digest()
+
+
+def _require_same_design(design: Design, ranks: Ranks) -> None:
+    """Tables that each rank has read by itself have their own centres, scales and levels."""
+    if ranks.size > 1 and len(set(ranks.gather(_digest(design)))) > 1:
+        raise DataError(
+            "the ranks have encoded their tables differently",
+            kind="ranks-differ",
+            parameter="distributed",
+            remedy="Give each the same formula, and open the table with distributed=True",
+        )
+
+
 def _require_same_rows(run: TableRun, table: TableDataset) -> None:
     known = [checksum for checksum in run.checksums if checksum is not None]
     # An update numbers a grouping's combinations afresh, and old files have no checksum.
     is_renumbered = len(known) > 1 and any(own[1:] for own, _ in run.design.groupings.parts)
     can_tell = 0 < len(known) == len(run.checksums) and not is_renumbered
-    if table.num_rows != run.posterior.num_rows:
-        cause = f"these are {table.num_rows:,} rows, and the fit has {run.posterior.num_rows:,}"
+    if (num_rows := count_all_rows(table)) != run.posterior.num_rows:
+        cause = f"these are {num_rows:,} rows, and the fit has {run.posterior.num_rows:,}"
     elif can_tell and (sum(known) - (manifest_of(table).checksum or 0)) % 2**63:
         cause = "these rows differ from those that the fit has absorbed"
     else:

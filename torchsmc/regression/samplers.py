@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
+
 from torchsmc.core.arguments import one_of, spelled
 from torchsmc.core.audience import Audience, report_to
 from torchsmc.core.model import Model, Theta
@@ -29,7 +31,8 @@ from torchsmc.regression.distributions import LEARNT
 from torchsmc.regression.plan import count_groupings, has_one_plain_predictor
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.prior import NUM_DRAWS
-from torchsmc.runtime import storage
+from torchsmc.runtime import rng, storage
+from torchsmc.runtime.ranks import TIMEOUT, Ranks, join
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.options import SAMPLERS
 from torchsmc.tables.output import printable
@@ -43,11 +46,13 @@ _CHARTS = 64
 _FEWEST_PRIOR_DRAWS = 32
 # Those that `GibbsSampler.fit` takes, and not the sampler itself.
 _OF_A_RUN = ("num_draws", "burn_in", "thin")
+#: Those that the table and the sampler both take.
+SHARING = ("distributed", "timeout")
 _OPTIONS: dict[type[Sampler], set[str]] = {
     ParticleFilter: set(inspect.signature(ParticleFilter).parameters) - {"model"},
     GibbsSampler: {
         "num_chains", "seed", "log_dir", "progress", "checkpoint", "checkpoint_every", "max_bytes",
-        *_OF_A_RUN,
+        *SHARING, *_OF_A_RUN,
     },
 }  # fmt: skip
 
@@ -72,6 +77,12 @@ def split_options(options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
     refuse_unknown(options, of_table | of_samplers)
     table, fit = ({k: v for k, v in options.items() if k in own} for own in (of_table, of_samplers))
     return table, fit
+
+
+def ranks_for(options: Options) -> Ranks:
+    """For work on the table, which is on the CPU."""
+    timeout = options.get("timeout", TIMEOUT)
+    return join(options.get("distributed", False), torch.device("cpu"), timeout)
 
 
 def groupings_for_chains(
@@ -111,6 +122,10 @@ def choose_sampler(name: str | None, num_terms: int, options: Options) -> type[S
         cause = "the sampler 'filter' takes one group term, such as (1 | g), (x | g) or (x || g)"
         remedy = "Leave it out for crossed or nested groupings"
         raise ArgumentError(cause, kind="sampler", parameter="sampler", remedy=remedy)
+    if not is_gibbs and num_terms and options.get("distributed"):
+        cause = "the sampler 'filter' takes each group whole, and ranks share a table by its rows"
+        remedy = f"Leave out {spelled('sampler')} or {spelled('distributed')}"
+        raise ArgumentError(cause, kind="not-distributed", parameter="sampler", remedy=remedy)
     kind, other = (GibbsSampler, ParticleFilter) if is_gibbs else (ParticleFilter, GibbsSampler)
     refuse_unknown(options, _OPTIONS[kind] | _OPTIONS[other])
     for given in options:
@@ -170,7 +185,9 @@ def draw_prior(model: Model, options: Options) -> Posterior:
     affordable = options.get("max_bytes", MAX_EFFECT_BYTES) // (8 * numbers)
     usual = min(max(affordable, _FEWEST_PRIOR_DRAWS), NUM_DRAWS)
     count = options.get("num_particles", options.get("num_draws"))
-    return Posterior.from_prior(model, usual if count is None else count, seed=options.get("seed"))
+    seed = rng.fresh_seed() if options.get("seed") is None else options["seed"]
+    seed = ranks_for(options).gather(seed)[0]
+    return Posterior.from_prior(model, usual if count is None else count, seed=seed)
 
 
 def run_sampler(
@@ -180,12 +197,14 @@ def run_sampler(
     fit: Callable[[], Posterior] = partial(
         sampler.fit, rows, **{name: options[name] for name in _OF_A_RUN if name in options}
     )
-    path = options.get("checkpoint")
-    if path is None or not os.path.exists(path):
+    ranks, path = ranks_for(options), options.get("checkpoint")
+    path = ranks.gather(path if path is not None and os.path.exists(path) else None)[0]
+    if path is None:
         return fit(), []
     remedy = f"To start afresh, delete it or choose another {spelled('checkpoint')}"
     try:
-        saved = storage.read(path)
+        with ranks.together():
+            saved = storage.read(path)
     except CheckpointError as error:
         raise CheckpointError(replace(error.problem, cause=str(error), remedy=remedy)) from None
     try:

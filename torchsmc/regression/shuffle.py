@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from torchsmc.runtime.ranks import Ranks
+
 # 16 MB a block. Larger ones seek less and take more memory. The order of the rows follows from
 # this size, so changing it would lock out saved checkpoints.
 BLOCK_CELLS = 2**21
@@ -19,7 +21,7 @@ def even_blocks(chunks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray
 
     Each block overwrites the one before.
     """
-    size = _block_rows(width)
+    size = block_rows(width)
     block, filled = np.empty((width, size)), 0
     for chunk in chunks:
         while taken := min(size - filled, chunk.shape[1]):
@@ -32,7 +34,16 @@ def even_blocks(chunks: Iterable[np.ndarray], width: int) -> Iterator[np.ndarray
         yield block[:, :filled]
 
 
-def _block_rows(width: int) -> int:
+def pooled(first: np.ndarray, num_rows: int, size: int, ranks: Ranks) -> np.ndarray:
+    """Up to `size` rows of the whole table, shuffled, from the `first` of a rank's `num_rows`."""
+    if ranks.size == 1:
+        return first[:size]
+    total = sum(ranks.gather(num_rows))
+    rows = np.concatenate(ranks.gather(first[: -(-size * num_rows // total)]))
+    return np.random.default_rng(0).permutation(rows)[:size]
+
+
+def block_rows(width: int) -> int:
     return max(1024, BLOCK_CELLS // width)
 
 
@@ -43,7 +54,7 @@ class Shuffle:
 
     def __init__(self, file: Spill, width: int, seed: int) -> None:
         self._file, self._rng = file, np.random.default_rng(seed)
-        self._rows = np.empty((_block_rows(width), width))
+        self._rows = np.empty((block_rows(width), width))
         self._sizes: list[int] = []
 
     @property
@@ -60,6 +71,8 @@ class Shuffle:
     def __iter__(self) -> Iterator[np.ndarray]:
         """All the rows, as `[rows, width]` slices."""
         sizes, count = np.array(self._sizes), len(self._sizes)
+        if not count:
+            return
         offsets = np.cumsum(sizes) - sizes
         rows = np.empty((self.num_rows // count + count, self._rows.shape[1]))
         for part in range(count):

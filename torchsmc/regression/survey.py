@@ -15,12 +15,15 @@ from torchsmc.regression.formula.arithmetic import is_truth
 from torchsmc.regression.groups.checks import check_levels, check_slopes, suspect_groups
 from torchsmc.regression.groups.groupings import Groupings, distinct_rows
 from torchsmc.regression.left_side import Choice
+from torchsmc.regression.moments import Moments
 from torchsmc.regression.plan import Notes, Plan, check_plan_width, check_predicted
+from torchsmc.regression.shuffle import block_rows
 from torchsmc.regression.suspects import describe_missing_codes, missing_codes
 from torchsmc.regression.target import SeenTarget, choose_family, encode_target
 from torchsmc.regression.terms.basis import Numbers
 from torchsmc.regression.terms.coefficients import Predictor
 from torchsmc.regression.variables import Variable
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.cells import Spelling, show, tidy_level
 from torchsmc.tables.options import Reading, Request
 from torchsmc.tables.refusals import Refusals
@@ -40,34 +43,23 @@ class Survey:
         self._cells = {
             k: np.empty((0, len(own)), np.int64) for k, own in enumerate(plan.groupings) if own[1:]
         }
-        self._total, size = 0.0, len(self._drafts)
-        self._mean, self._squares = np.zeros((2, size))
-        self._low, self._high = np.full(size, np.inf), np.full(size, -np.inf)
+        self._moments = Moments.of_nothing(len(self._drafts))
         self._counts: dict[int, np.ndarray] = {
             i: np.zeros(0) for i, draft in enumerate(self._drafts) if draft.factor
         }
         self._target_values: set[float] = set()
-        self._target_is_whole, self._median = True, math.nan
+        self._target_is_whole, self._first_targets = True, np.empty(0)
         self._bases = [i for i, draft in enumerate(self._drafts) if draft.variable.basis]
         self._sample = np.empty((len(self._bases) + 1, 0))
         self._rng, self._share = np.random.default_rng(0), 1.0
 
     @np.errstate(over="ignore", invalid="ignore")
     def add(self, block: np.ndarray) -> None:
-        """Merge a `[variables, rows]` block, by the update of Chan, Golub and LeVeque."""
+        """Take a `[variables, rows]` block."""
         weights = block[self._roles["weights"]] if "weights" in self._roles else None
-        total = block.shape[1] if weights is None else weights.sum()
-        mean = block.mean(1) if weights is None else block @ weights / total
-        share, shift = total / (self._total + total), mean - self._mean
-        squares = (np.square(row - centre) for row, centre in zip(block, mean, strict=True))
-        self._squares += [row.sum() if weights is None else row @ weights for row in squares]
-        self._squares += shift**2 * (self._total * share)
-        self._mean += shift * share
-        if not self._total and self._plan.choice and not self._plan.choice.kind.is_log_concave:
-            self._median = float(np.median(block[0]))
-        self._total += total
-        self._low = np.minimum(self._low, block.min(1))
-        self._high = np.maximum(self._high, block.max(1))
+        if not self._num_rows and self._plan.choice and not self._plan.choice.kind.is_log_concave:
+            self._first_targets = block[0].copy()
+        self._moments.add(Moments.of(block, weights))
         for i, counts in self._counts.items():
             found = np.bincount(block[i].astype(np.intp), weights, len(counts))
             self._counts[i] = found + np.pad(counts, (0, len(found) - len(counts)))
@@ -81,13 +73,51 @@ class Survey:
         if self._bases:
             self._keep_sample(block, np.ones(block.shape[1]) if weights is None else weights)
 
+    def add_up(self, ranks: Ranks) -> dict[int, np.ndarray]:
+        """Become the survey of all ranks' rows. Gives each factor's new codes, by its old ones."""
+        if ranks.size == 1:
+            return {}
+        codes = {i: self._join_levels(i, ranks) for i in self._counts}
+        for k, cells in self._cells.items():
+            own = (codes[self._first_factor + i] for i in self._plan.groupings[k])
+            cells = np.column_stack([new[old] for new, old in zip(own, cells.T, strict=True)])
+            self._cells[k] = distinct_rows(np.concatenate(ranks.gather(cells)))
+        values = {float(codes[0][int(v)]) if 0 in codes else v for v in self._target_values}
+        own_part = self._num_rows, self._moments, values, self._target_is_whole
+        counts, moments, value_sets, are_whole = zip(*ranks.gather(own_part), strict=True)
+        self._num_rows, self._moments = sum(counts), Moments.of_nothing(len(self._drafts))
+        for each in moments:
+            self._moments.add(each)
+        for i, rows in self._counts.items():
+            self._moments.low[i], self._moments.high[i] = np.flatnonzero(rows)[[0, -1]]
+        self._target_values, self._target_is_whole = set().union(*value_sets), all(are_whole)
+        wanted = max(block_rows(len(self._drafts)) - sum(counts[: ranks.rank]), 0)
+        self._first_targets = np.concatenate(ranks.gather(self._first_targets[:wanted]))
+        chance = min(*ranks.gather(self._share), BASIS_ROWS / self._num_rows) / self._share
+        kept = self._sample[:, self._rng.random(self._sample.shape[1]) < chance]
+        self._sample = np.hstack(ranks.gather(kept))
+        return codes
+
+    def _join_levels(self, i: int, ranks: Ranks) -> np.ndarray:
+        factor = self._drafts[i].factor
+        assert factor
+        levels, counts = zip(*ranks.gather((factor.levels, self._counts[i])), strict=True)
+        factor.levels = levels[0]
+        codes = [np.arange(len(levels[0].labels)), *map(levels[0].absorb, levels[1:])]
+        self._counts[i] = np.zeros(len(levels[0].labels))
+        for new, rows in zip(codes, counts, strict=True):
+            self._counts[i][new[: len(rows)]] += rows
+        return codes[ranks.rank]
+
     def useless(self) -> list[int]:
         """The features that never vary, where the intercept stands in for them."""
         plan, first = self._plan, len(self._roles)
         products = ((p.intercept, term) for p in plan.predictors for term in p.products + p.others)
         needed = {i for intercept, term in products if len(term) > 1 or not intercept for i in term}
         needed |= {i for block in plan.blocks for term in block.terms for i in term}
-        constant = np.flatnonzero((self._low == self._high)[first : self._first_factor]).tolist()
+        constant = np.flatnonzero(
+            (self._moments.low == self._moments.high)[first : self._first_factor]
+        ).tolist()
         return [i for i in constant if i not in needed]
 
     @property
@@ -95,7 +125,9 @@ class Survey:
         """Whether what was to be two classes with weights is, as in R, a share of the weights."""
         if self._target_kind != "binary" or "weights" not in self._roles or self._target_is_whole:
             return False
-        return len(self._target_values) > 2 or 0 <= self._low[0] <= self._high[0] <= 1
+        return (
+            len(self._target_values) > 2 or 0 <= self._moments.low[0] <= self._moments.high[0] <= 1
+        )
 
     @property
     def _target_kind(self) -> str | None:
@@ -103,7 +135,7 @@ class Survey:
 
     @property
     def ends_of_roles(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._low[: len(self._roles)], self._high[: len(self._roles)]
+        return self._moments.low[: len(self._roles)], self._moments.high[: len(self._roles)]
 
     def basis_notes(self, num_dropped: int, incomplete: Set[str]) -> Iterator[Problem]:
         """R learns a basis before it drops the rows in which other columns are missing."""
@@ -164,7 +196,11 @@ class Survey:
         if choice.kind.target == "classes":
             lines = range(len(target.variable.levels or ()) - 1)
             blocks = [replace(block, line=line) for block in blocks for line in lines]
-        constant = {numbers[i] for i in kept if self._low[first + i] == self._high[first + i]}
+        constant = {
+            numbers[i]
+            for i in kept
+            if self._moments.low[first + i] == self._moments.high[first + i]
+        }
         check_slopes(blocks, groupings, features, constant, request.max_columns)
         has_constant = bool(
             Coding(features, predictors[0].products, predictors[0].intercept).constant.any()
@@ -173,8 +209,8 @@ class Survey:
         if "offset" in roles and has_units:
             # The terms explain the target less the offset, so the priors must be wide for both.
             i = self._roles["offset"]
-            spread = math.sqrt(self._squares[i] / self._total)
-            spread = spread if has_constant else math.hypot(spread, self._mean[i])
+            spread = math.sqrt(self._moments.squares[i] / self._moments.total)
+            spread = spread if has_constant else math.hypot(spread, self._moments.mean[i])
             target.variable = replace(target.variable, scale=max(target.variable.scale, spread))
         roles["target"], positive, mean = encode_target(
             target, choice, request.positive, has_constant
@@ -188,7 +224,7 @@ class Survey:
         if choice.kind.target in ("ranks", "classes"):
             notes += level_notes(target.variable, target.factor, reading)
         if "offset" in roles:
-            centre = float(self._mean[self._roles["offset"]]) if has_constant else 0.0
+            centre = float(self._moments.mean[self._roles["offset"]]) if has_constant else 0.0
             scale = roles["target"].scale if has_units else 1.0
             roles["offset"] = replace(roles["offset"], centre=centre, scale=scale)
         design = Design(
@@ -217,7 +253,9 @@ class Survey:
             match draft.variable.expression:
                 case "column", name, "number" if not draft.factor:
                     spelling = Spelling(reading, name)
-                    codes[name] = missing_codes(rows[:, i], self._low[i], self._high[i], spelling)
+                    codes[name] = missing_codes(
+                        rows[:, i], self._moments.low[i], self._moments.high[i], spelling
+                    )
         return describe_missing_codes(codes)
 
     def _groupings(
@@ -248,7 +286,11 @@ class Survey:
             self._share /= 2
 
     def _target(self, notes: Notes) -> tuple[SeenTarget, np.ndarray | None]:
-        draft, low, high = self._drafts[0], float(self._low[0]), float(self._high[0])
+        draft, low, high = (
+            self._drafts[0],
+            float(self._moments.low[0]),
+            float(self._moments.high[0]),
+        )
         if low == high and self._target_kind not in ("trials", "measured"):
             value = draft.factor.levels.labels[int(low)] if draft.factor else tidy_level(str(low))
             problem = f"the target {draft.variable.name!r} is {value!r} in every usable row"
@@ -256,15 +298,16 @@ class Survey:
                 "; ".join([problem, *map(str, notes)]), kind="target", parameter=draft.variable.name
             )
         variable, recoding = self._learn(0, notes)
-        companion = float(self._mean[1]) if "companion" in self._roles else math.nan
+        companion = float(self._moments.mean[1]) if "companion" in self._roles else math.nan
         values, is_whole = self._target_values, self._target_is_whole
+        median = float(np.median(self._first_targets)) if len(self._first_targets) else math.nan
         return SeenTarget(
-            variable, draft.factor, low, high, self._median, values, is_whole, companion
+            variable, draft.factor, low, high, median, values, is_whole, companion
         ), recoding
 
     def _learn(self, i: int, notes: Notes) -> tuple[Variable, np.ndarray | None]:
         variable, factor = self._drafts[i].variable, self._drafts[i].factor
-        low, high = float(self._low[i]), float(self._high[i])
+        low, high = float(self._moments.low[i]), float(self._moments.high[i])
         if factor:
             order = order_levels(factor, self._counts[i], notes)
             recoding = np.zeros(len(factor.levels.labels))
@@ -276,7 +319,7 @@ class Survey:
             return variable, recoding
         if low == high and not variable.basis:
             return replace(variable, centre=low, scale=abs(low) or 1.0), None
-        scale = float(np.sqrt(self._squares[i] / self._total))
+        scale = float(np.sqrt(self._moments.squares[i] / self._moments.total))
         if low < high and not 0 < scale < np.inf:
             raise DataError(
                 f"column {variable.name!r} runs from {low:g} to {high:g}, whose variance is "
@@ -287,13 +330,13 @@ class Survey:
             )
         if variable.basis:
             x, weights = self._sample[self._bases.index(i)], self._sample[-1]
-            weights = weights * (self._total / weights.sum())
+            weights = weights * (self._moments.total / weights.sum())
             basis = variable.basis.fitted(Numbers(variable.name, x, weights, low, high))
             notes += basis.notes(variable.name)
             variable = replace(variable, basis=basis)
         if variable.stored_basis:
             return variable, None
-        return replace(variable, centre=float(self._mean[i]), scale=scale), None
+        return replace(variable, centre=float(self._moments.mean[i]), scale=scale), None
 
 
 def _renumbered(predictor: Predictor, numbers: dict[int, int]) -> Predictor:

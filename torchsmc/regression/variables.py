@@ -136,6 +136,7 @@ class Reader:
         self._fields = list(fields.values())
         self.scan = Scan(table, self._fields, **options)
         self.beyond_knots: Counter[str] = Counter()
+        self._ranks = table.ranks
 
     def __iter__(self) -> Iterator[tuple[Chunk, np.ndarray]]:
         expressions = [variable.expression for variable in self._variables]
@@ -148,6 +149,7 @@ class Reader:
             values = chunk.values if is_plain else self._evaluate(chunk, drops_gaps=True)
             self._refuse_impossible(chunk, values)
             yield chunk, values
+        self.beyond_knots = sum(map(Counter, self._ranks.gather(self.beyond_knots)), Counter())
 
     def _refuse_impossible(self, chunk: Chunk, values: np.ndarray) -> None:
         if "weights" in self.roles:

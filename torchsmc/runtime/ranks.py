@@ -123,7 +123,8 @@ class DistributedRanks(Ranks):
     """All ranks of the default process group, started from `torchrun`'s environment if need be."""
 
     def __init__(self, device: torch.device, timeout: float) -> None:
-        if isinstance(timeout, bool) or not isinstance(timeout, Real) or not 0 < timeout < 1e9:
+        is_number = isinstance(timeout, Real) and not isinstance(timeout, bool)
+        if not (is_number and 0 < timeout < 1e9):
             cause = f"{option('timeout', timeout)} is not a positive number of seconds"
             raise ArgumentError(cause, kind="out-of-range", parameter="timeout")
         self._device = device

@@ -41,9 +41,17 @@ class Column:
     #: The same times in UTC, if they have a zone.
     instants: np.ndarray | None = None
 
-    def cut(self, rows: slice) -> Self:
+    def cut(self, rows: slice | np.ndarray) -> Self:
         integers, instants = (a if a is None else a[rows] for a in (self.integers, self.instants))
         return replace(self, values=self.values[rows], integers=integers, instants=instants)
+
+    def compact(self) -> Self:
+        """Without the labels that no row has."""
+        if self.labels is None:
+            return self
+        used = np.unique(self.values[self.values >= 0])
+        places = np.where(self.values < 0, -1, used.searchsorted(self.values))
+        return replace(self, values=places, labels=[self.labels[i] for i in used.tolist()])
 
 
 def is_null(cell: object) -> bool:

@@ -15,10 +15,12 @@ from urllib.parse import unquote
 from torchsmc.errors import ArgumentTypeError, DataError
 from torchsmc.problems import option
 from torchsmc.runtime.files import scratch_folder
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.cells import Spelling
 from torchsmc.tables.frames import Frame, is_frame, with_index
 from torchsmc.tables.options import Reading
 from torchsmc.tables.parquet import open_parquet
+from torchsmc.tables.shares import Share, even_share, require_same_files, share_frames
 from torchsmc.tables.source import Source
 from torchsmc.tables.sql import Database
 from torchsmc.tables.text import TextFile
@@ -74,11 +76,16 @@ def _expand(path: Path) -> list[tuple[Path, tuple[str, ...]]]:
 
 @dataclass(frozen=True)
 class Table:
-    """Open sources, and for files a scratch folder that lasts as long as they do."""
+    """Open sources, and for files a scratch folder that lasts as long as they do.
+
+    All ranks have the same `sources`, and so judge the columns alike. A pass reads their `share`.
+    """
 
     sources: list[Source]
+    share: Share
     reading: Reading
     scratch: Path | None
+    ranks: Ranks
 
     def spelling(self, name: str) -> Spelling:
         """Of a column of the first source."""
@@ -87,19 +94,31 @@ class Table:
 
 @contextmanager
 def open_table(
-    data: TableData, wanted: Sequence[str], reading: Reading, folder: Path | None = None
+    data: TableData,
+    wanted: Sequence[str],
+    reading: Reading,
+    folder: Path | None = None,
+    ranks: Ranks | None = None,
 ) -> Iterator[Table]:
-    """`wanted` are names that a header should have, which tells it from a title above it."""
+    """`wanted` are names that a header should have, which tells it from a title above it.
+
+    Several `ranks` open and read it within their `together`.
+    """
+    ranks = ranks or Ranks()
     if is_frame(data):
-        yield Table([Frame(with_index(data, wanted))], reading, None)
+        yield Table(*share_frames(Frame(with_index(data, wanted)), ranks), reading, None, ranks)
         return
     with (
         scratch_folder(folder) as scratch,
         closing(Database(scratch)) as database,
     ):
         try:
-            files = list_files(data).items()
-            yield Table([_open(*f, wanted, reading, database) for f in files], reading, scratch)
+            files, sources = list_files(data), []
+            require_same_files(list(files), ranks)
+            for file in files.items():
+                sources.append(_open(*file, wanted, reading, database))
+                ranks.keep_in_touch()
+            yield Table(sources, even_share(sources, ranks), reading, scratch, ranks)
         except OSError as error:
             if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise

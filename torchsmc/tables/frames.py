@@ -1,5 +1,7 @@
 """Data frames and dicts of columns, read where they lie. No frame library is imported unasked."""
 
+import copy
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from importlib import import_module
 from typing import Any
@@ -11,7 +13,7 @@ from torchsmc.tables.cells import show, tidy
 from torchsmc.tables.columns import Column
 from torchsmc.tables.held import HeldPiece, piece_rows
 from torchsmc.tables.libraries import arrow_categories, as_column, declared, library_of
-from torchsmc.tables.source import Piece, Source
+from torchsmc.tables.source import WHOLE, Part, Piece, Source
 from torchsmc.tables.types import Categories, ColumnType
 
 #: The names of a frame's columns, their length, and what gives each by its number.
@@ -40,6 +42,8 @@ def with_index(data: Any, wanted: Iterable[str]) -> object:
 
 class Frame(Source):
     has_nulls = True
+    #: What a row's place is in, where there are several frames.
+    whose = ""
 
     def __init__(self, data: object) -> None:
         self.label, self.notes = "the table", []
@@ -69,10 +73,26 @@ class Frame(Source):
     def categories(self, column: int) -> Categories | None:
         return self.column(column).categories
 
-    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
-        step = piece_rows(len(columns))
-        for start in range(0, self.num_rows, step):
-            yield FramePiece(self, start, min(start + step, self.num_rows))
+    def pieces(self, columns: Sequence[int], part: Part = WHOLE) -> Iterator[Piece]:
+        step, rows = piece_rows(len(columns)), part.rows(self.num_rows)
+        for start in rows[::step]:
+            yield FramePiece(self, start, min(start + step, rows.stop))
+
+    def glimpse(self, size: int) -> "Frame":
+        """So many rows from all over it, as a frame that can be pickled."""
+        few = copy.copy(self)
+        few.num_rows = min(size, self.num_rows)
+        rows = np.sort(np.random.default_rng(0).choice(self.num_rows, few.num_rows, replace=False))
+        columns = [self.column(i).cut(rows).compact() for i in range(len(self.names))]
+        few._get, few._columns = columns.__getitem__, {}
+        return few
+
+    def digest(self) -> bytes:
+        total = hashlib.sha256()
+        for i, name in sorted(enumerate(self.names), key=lambda pair: pair[1]):
+            column = self.column(i)
+            total.update(ascii((name, column.labels)).encode() + column.values.tobytes())
+        return total.digest()
 
 
 class FramePiece(HeldPiece):
@@ -85,7 +105,8 @@ class FramePiece(HeldPiece):
         return self._frame.column(index).cut(self._rows)
 
     def place(self, row: int) -> str:
-        return f"row {self._rows.start + row} (counting from 0)"
+        place = f"row {self._rows.start + row} (counting from 0)"
+        return f"{self._frame.whose}, {place}" if self._frame.whose else place
 
 
 def _open(data: Any) -> _Opened:

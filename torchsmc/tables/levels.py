@@ -85,6 +85,20 @@ class Levels:
             self._exact[text] = self._add_exact(text) if self._is_exact else self._add_loose(text)
         return self._exact[text]
 
+    def absorb(self, other: "Levels") -> np.ndarray:
+        """Add the levels that another rank has met. Gives the code here of each of its codes."""
+        codes, add = (
+            np.zeros(len(other.labels), np.intp),
+            self._add_exact if self._is_exact else self._add_loose,
+        )
+        for text, code in other._exact.items():
+            if text is not None and text not in self._exact:
+                self._exact[text] = add(text)
+            codes[code] = self._exact[text]
+        if len(self.labels) > self.limit:
+            raise self._too_many()
+        return codes
+
     def find(self, text: str, pairing: Pairing = _LOOSELY) -> float:
         """The code of a level that is there already, or else `unknown`.
 

@@ -22,7 +22,7 @@ from torchsmc.tables.libraries import (
     with_pandas_types,
 )
 from torchsmc.tables.plain_parquet import PlainParquetFile
-from torchsmc.tables.source import GOOD, Cells, Fetched, Piece, Source
+from torchsmc.tables.source import GOOD, WHOLE, Cells, Fetched, Part, Piece, Source
 from torchsmc.tables.sql import Connection, Database, SqlPiece
 from torchsmc.tables.types import Categories, ColumnType
 
@@ -79,7 +79,7 @@ class ParquetFile(Source):
     def categories(self, column: int) -> Categories | None:
         if column not in self._categorical:
             return None
-        for arrays in self._batches([column], 1):
+        for arrays in self._batches([column], 1, range(self.num_rows)):
             return declared(as_column(arrays[column]), *self._categorical[column]).categories
         return None
 
@@ -105,19 +105,30 @@ class ParquetFile(Source):
         )
         self.notes.append(Problem("old-reading", cause, "Fit it again to end this warning", name))
 
-    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
-        start = 0
-        for arrays in self._batches(columns, piece_rows(len(columns))):
+    def pieces(self, columns: Sequence[int], part: Part = WHOLE) -> Iterator[Piece]:
+        rows = part.rows(self.num_rows)
+        start = rows.start
+        for arrays in self._batches(columns, piece_rows(len(columns)), rows):
             piece = ParquetPiece(self, arrays, start)
             start += piece.num_rows
             yield piece
 
-    def _batches(self, columns: Sequence[int], size: int) -> Iterator[dict[int, Any]]:
-        """Arrow's arrays by column."""
+    def _batches(self, columns: Sequence[int], size: int, rows: range) -> Iterator[dict[int, Any]]:
+        """Arrow's arrays by column. Only the row groups that hold some of `rows` are read."""
         names = self._schema.names
         stored = sorted(set(columns) - set(self._constants)) or [0]
         with self._open() as file:
-            for batch in file.iter_batches(size, columns=[names[i] for i in stored]):
+            sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+            starts = np.cumsum([0, *sizes])
+            groups = np.flatnonzero((starts[:-1] < rows.stop) & (starts[1:] > rows.start)).tolist()
+            if not (rows and groups):
+                return
+            done = int(starts[groups[0]])
+            for whole in file.iter_batches(size, groups, [names[i] for i in stored]):
+                if done >= rows.stop:
+                    return
+                batch = whole[max(rows.start - done, 0) : rows.stop - done]
+                done += len(whole)
                 if not len(batch):
                     continue
                 arrays = {i: batch.column(names[i]) for i in stored}

@@ -11,7 +11,7 @@ from torchsmc.problems import Problem
 from torchsmc.tables.cells import tidy
 from torchsmc.tables.columns import Column, from_array, from_objects, with_gaps
 from torchsmc.tables.held import HeldPiece, piece_rows
-from torchsmc.tables.source import Piece, Source
+from torchsmc.tables.source import WHOLE, Part, Piece, Source
 from torchsmc.tables.sql import Database, sql_path, sql_text
 from torchsmc.tables.types import ColumnType
 
@@ -70,10 +70,10 @@ class PlainParquetFile(Source):
     def type(self, column: int) -> ColumnType:
         return self._types[column]
 
-    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
-        step = piece_rows(len(columns))
-        for start in range(0, self.num_rows, step):
-            rows = range(start, min(start + step, self.num_rows))
+    def pieces(self, columns: Sequence[int], part: Part = WHOLE) -> Iterator[Piece]:
+        step, own = piece_rows(len(columns)), part.rows(self.num_rows)
+        for start in own[::step]:
+            rows = range(start, min(start + step, own.stop))
             yield _PlainPiece(self, rows, self._read(sorted(set(columns)), rows))
 
     def _read(self, columns: Sequence[int], rows: range) -> dict[int, Column]:

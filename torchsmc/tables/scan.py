@@ -2,9 +2,11 @@
 
 import os
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -21,6 +23,7 @@ from torchsmc.tables.source import (
     EMPTY,
     HEADER,
     TOTAL,
+    WHOLE,
     Cells,
     Fetched,
     Piece,
@@ -38,6 +41,7 @@ FEW_LINES, SMALL_SHARE = 3, 0.01
 # After a refusal, pieces in which to look for others: a wait against another run. A judgement.
 PIECES_AFTER_REFUSAL = 8
 _WRONG_WIDTH = "with the wrong number of fields"
+_Key = TypeVar("_Key")
 
 
 @dataclass
@@ -65,10 +69,12 @@ class _Job:
     #: For each field.
     types: list[ColumnType]
     spellings: list[Spelling]
+    #: The source's number, if other ranks read parts of it.
+    shared: int | None
 
 
 class Scan:
-    """Iterate once.
+    """Iterate once. Each rank gets the chunks of its share, and then the counts and notes of all.
 
     Args:
         texts: Columns to hand over as they are written.
@@ -95,7 +101,7 @@ class Scan:
         self._refusals, self._in_place = refusals or Refusals(), in_place
         self._drops_totals = drops_totals
         names = [*(field.name for field in fields), *texts]
-        self._columns = {s: [s.find(name) for name in names] for s in table.sources}
+        self._columns = {s: [s.find(name) for name in names] for s in table.share}
         for source, columns in self._columns.items():
             _refuse_shared_columns(source, names[: len(fields)], columns)
             for field, column in zip(fields, columns, strict=False):
@@ -111,24 +117,28 @@ class Scan:
         self._first_places: dict[str, list[str]] = {}
         self._skipped: Counter[int] = Counter()
         self._notes: list[Problem] = []
+        self._notes_of_ranks: list[Problem] = []
         self._decoders = [FieldDecoder(field, self._notes, is_fitting) for field in fields]
 
     def __iter__(self) -> Iterator[Chunk]:
-        size = sum(source.size for source in self._table.sources)
+        size = sum(s.size * (part.stop - part.start) for s, part in self._table.share.items())
         patience = 1 if self._in_place else PIECES_AFTER_REFUSAL
         with (
-            tqdm(desc="reading", total=size, unit="B", unit_scale=True, leave=False, delay=1,
-                 disable=not self._progress) as bar,
+            tqdm(desc="reading", total=float(size), unit="B", unit_scale=True, leave=False, delay=1,
+                 disable=not self._progress or self._table.ranks.rank > 0) as bar,
             ThreadPoolExecutor(min(MAX_THREADS, os.cpu_count() or 1)) as pool,
         ):  # fmt: skip
-            for job in self._jobs(pool):
+            for job in self._with_totals_joined(self._jobs(pool)):
                 bar.update(job.piece.size)
+                self._table.ranks.keep_in_touch()
                 chunk = self._finish(job)
                 if not self._refusals.problems:
                     yield chunk
                 elif not (patience := patience - 1):
                     break
         self._refusals.check()
+        if self._table.ranks.size > 1:
+            self._add_up_ranks()
         self._refuse_many_broken()
 
     @property
@@ -145,7 +155,7 @@ class Scan:
 
     def notes(self, verb: str) -> list[Problem]:
         """What the pass met, where `verb` says what became of the rows that cannot be used."""
-        notes = [note for source in self._table.sources for note in source.notes] + self._notes
+        notes = self._notes_of_ranks + self._own_notes()
         for status, noun in (HEADER, "repeated header"), (TOTAL, "closing total"):
             if number := self._skipped[status]:
                 notes.append(Problem(noun.replace(" ", "-"), f"skipped {count(number, noun)}"))
@@ -161,33 +171,90 @@ class Scan:
             notes.append(Problem("dropped-rows", cause, next(remedies, "")))
         return list(dict.fromkeys(notes))
 
+    def _own_notes(self) -> list[Problem]:
+        return [note for source in self._table.share for note in source.notes] + self._notes
+
+    def _add_up_ranks(self) -> None:
+        gather = self._table.ranks.gather
+        counts = (
+            self.num_rows,
+            self.num_unusable,
+            list(self._reasons.items()),
+            list(self._skipped.items()),
+        )
+        num_rows, num_unusable, reasons, skipped = zip(*gather(counts), strict=True)
+        self.num_rows, self.num_unusable = sum(num_rows), sum(num_unusable)
+        self._reasons, self._skipped = _added(reasons), _added(skipped)
+        sets = [
+            self.incomplete,
+            self._marks,
+            self._orders,
+            *(d.clock.offsets for d in self._decoders),
+        ]
+        for own, *others in zip(sets, *gather(sets), strict=True):
+            own.update(*others)
+        found = self._own_notes(), self._first_places, [d.word_for_missing for d in self._decoders]
+        notes, places, words = zip(*gather(found), strict=True)
+        self._notes_of_ranks = list(chain(*notes))
+        for reason in self._reasons:
+            self._first_places[reason] = max((own.get(reason, []) for own in places), key=len)
+        for decoder, *met in zip(self._decoders, *words, strict=True):
+            decoder.word_for_missing = next(filter(None, met), None)
+
+    def _with_totals_joined(self, jobs: Iterator[_Job]) -> Iterator[_Job]:
+        """The end of a source that ranks share waits for their sums, since it may be its total."""
+        totals, ends = dict[int, Totals](), list[_Job]()
+        for job in jobs:
+            if job.shared is not None:
+                totals[job.shared] = job.totals
+            if job.shared is not None and job.piece.is_last:
+                ends.append(job)
+            else:
+                yield job
+        of_ranks = self._table.ranks.gather(totals)
+        for job in ends:
+            job.totals.absorb([own[job.shared] for own in of_ranks if job.shared in own])
+            yield job
+
     def _jobs(self, pool: ThreadPoolExecutor) -> Iterator[_Job]:
         """In file order, with enough of them under way to keep the threads busy."""
         waiting: deque[_Job] = deque()
-        for source, columns in self._columns.items():
+        for number, (source, columns) in enumerate(self._columns.items()):
+            part = self._table.share[source]
             types = list(map(source.type, columns[: len(self._fields)]))
             kinds = list(map(Field.fetched_as, self._fields, types))
             kinds += ["text"] * (len(columns) - len(kinds))
             reading = self._table.reading
             spellings = [Spelling(reading, field.name, source.has_nulls) for field in self._fields]
+            self._table.ranks.keep_in_touch()
+            if part.start == part.stop:
+                self._date_order(source, kinds)  # which may settle that of a later file
+                continue
             conventions, totals = self._conventions(source, kinds), Totals(self._notes)
-            for piece in source.pieces(columns):
+            shared = None if part == WHOLE else number
+            for piece in source.pieces(columns, part):
                 fetching = pool.submit(piece.fetch, columns, kinds, conventions.decimal)
-                waiting.append(_Job(piece, fetching, conventions, totals, types, spellings))
+                waiting.append(_Job(piece, fetching, conventions, totals, types, spellings, shared))
                 if len(waiting) > min(MAX_THREADS, os.cpu_count() or 1):
                     yield waiting.popleft()
         yield from waiting
 
     def _conventions(self, source: Source, kinds: Sequence[Fetched]) -> Conventions:
-        reading, pairs = self._table.reading, list(zip(self._columns[source], kinds, strict=True))
-        numbers, dates = ([i for i, own in pairs if own == kind] for kind in ("number", "date"))
-        mark, is_shown = find_decimal_mark(source, numbers, reading)
+        numbers = [
+            i for i, own in zip(self._columns[source], kinds, strict=True) if own == "number"
+        ]
+        mark, is_shown = find_decimal_mark(source, numbers, self._table.reading)
         if is_shown:
             self._marks.add(mark)
+        return Conventions(mark, self._date_order(source, kinds))
+
+    def _date_order(self, source: Source, kinds: Sequence[Fetched]) -> str | None:
+        dates = [i for i, own in zip(self._columns[source], kinds, strict=True) if own == "date"]
+        reading = self._table.reading
         usual = reading.fit_date_order or self.conventions.date_order
         if order := reading.date_order or find_date_order(source, dates, usual):
             self._orders.add(order)
-        return Conventions(mark, order or usual)
+        return order or usual
 
     def _finish(self, job: _Job) -> Chunk:
         """Decode the cells and count the losses. In file order, so that results are repeatable."""
@@ -285,6 +352,10 @@ class Scan:
                 f"{option('delimiter')} sets the separator, and {option('skip_bad_rows', True)} "
                 "leaves such rows out",
             )
+
+
+def _added(counts: Iterable[Iterable[tuple[_Key, int]]]) -> Counter[_Key]:
+    return sum((Counter(dict(own)) for own in counts), Counter())
 
 
 def _refuse_shared_columns(source: Source, names: Sequence[str], columns: Sequence[int]) -> None:

@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,24 @@ from torchsmc.tables.types import Categories, ColumnType, Kind
 GOOD, BROKEN, EMPTY, BLANK, HEADER, TOTAL = range(6)
 #: How a column is wanted. "text" keeps each cell, and "level" each distinct one.
 Fetched = Literal["number", "date", "level", "text"]
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Part(NamedTuple):
+    """A stretch of a source, in shares of it. Parts that meet end to end have each row once."""
+
+    start: Fraction
+    stop: Fraction
+
+    def rows(self, num_rows: int) -> range:
+        return range(int(self.start * num_rows), int(self.stop * num_rows))
+
+    def has_block(self, number: int) -> bool:
+        """Where the length is unknown. These points fill any stretch evenly, however many come."""
+        return self.start <= number * _GOLDEN % 1 < self.stop
+
+
+WHOLE = Part(Fraction(0), Fraction(1))
 
 
 @dataclass
@@ -95,7 +114,7 @@ class Source(ABC):
     hint = ""
 
     @abstractmethod
-    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
+    def pieces(self, columns: Sequence[int], part: Part = WHOLE) -> Iterator[Piece]:
         """Of which these columns can be asked."""
 
     def type(self, column: int) -> ColumnType:

@@ -14,11 +14,24 @@ from torchsmc.tables.cells import tidy
 from torchsmc.tables.decode import Decoder
 from torchsmc.tables.layout import find_layout, records, tabbed
 from torchsmc.tables.options import Reading
-from torchsmc.tables.source import BLANK, BROKEN, EMPTY, GOOD, HEADER, TOTAL, Piece, Source
+from torchsmc.tables.source import (
+    BLANK,
+    BROKEN,
+    EMPTY,
+    GOOD,
+    HEADER,
+    TOTAL,
+    WHOLE,
+    Part,
+    Piece,
+    Source,
+)
 from torchsmc.tables.sql import Connection, Database, SqlPiece, sql_path, sql_text
 
 # 8 MB a piece: memory against the cost of starting a query. Not sensitive.
 PIECE_CHARACTERS = 2**23
+# Ranks that share a file take turns at this many pieces of it at least, to be even. Not sensitive.
+_SHARED_PIECES = 32
 # How far to look for the header from the top, and for a total from the bottom. Judgements.
 HEAD_CHARACTERS, FOOTER_LINES = 2**18, 6
 # DuckDB takes memory and time for every column of a file, so beyond this many, Python first
@@ -52,10 +65,19 @@ class TextFile(Source):
         self.names = [tidy(cell) for cell in self.layout.header]
         self.has_header = self.layout.lines_to_rows > self.layout.lines_above
 
-    def pieces(self, columns: Sequence[int]) -> Iterator[Piece]:
+    def pieces(self, columns: Sequence[int], part: Part = WHOLE) -> Iterator[Piece]:
+        """Only the text before a line shows its number, and whether it is inside quotes. So a
+        part is decoded with the rest, which takes far less time than parsing does."""
+        shared = min(max(int(self.size) // _SHARED_PIECES, HEAD_CHARACTERS), PIECE_CHARACTERS)
+        for number, block in enumerate(self._blocks(PIECE_CHARACTERS if part == WHOLE else shared)):
+            if part.has_block(number):
+                yield TextPiece(self, *block)
+
+    def _blocks(self, characters: int) -> Iterator[tuple[bytes, int, int, bool]]:
+        """Each with its first line's number, its size on disk, and whether it is the last."""
         above, waiting = self.layout.lines_to_rows, None
         line = above + 1
-        for block, size in self._decoder.blocks(PIECE_CHARACTERS):
+        for block, size in self._decoder.blocks(characters):
             if above:
                 lines = block.split(b"\n", above)
                 block, above = b"".join(lines[above:]), above - len(lines) + 1
@@ -64,7 +86,7 @@ class TextFile(Source):
             if self.layout.gap:
                 block = tabbed(block.decode(), self.layout.gap).encode()
             if waiting is not None:
-                yield TextPiece(self, *waiting, is_last=False)
+                yield *waiting, False
             waiting = block, line, size
             line += block.count(b"\n")
         if word := self._decoder.guessed_word:
@@ -72,7 +94,7 @@ class TextFile(Source):
             remedy = f"If that looks wrong, use {option('encoding')}"
             self.notes.append(Problem("guessed-encoding", f"{cause}, as in {word!r}", remedy))
         if waiting is not None:
-            yield TextPiece(self, *waiting, is_last=True)
+            yield *waiting, True
 
 
 class TextPiece(SqlPiece, Piece):

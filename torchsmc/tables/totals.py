@@ -1,6 +1,6 @@
 """Rows that add up other rows, told by their numbers whatever their labels are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -54,6 +54,12 @@ class Totals:
         if matches:
             self._note(where, "the rows below it")
         return []
+
+    def absorb(self, parts: Sequence["Totals"]) -> None:
+        """Stand for all the ranks' parts of the file, in their order, before its last chunk."""
+        if begun := [part for part in parts if part._num_rows]:
+            self._sums = sum(part._sums for part in begun)
+            self._num_rows, self._top = sum(part._num_rows for part in begun), begun[0]._top
 
     def _note(self, place: str, what: str) -> None:
         cause = f"{place} is the sum of {what}, and was fitted as data"

@@ -141,8 +141,8 @@ def distinct_rows(codes: np.ndarray) -> np.ndarray:
     """As `np.unique(codes, axis=0)`, which compares rows many times more slowly."""
     ranks = codes[:, 0]
     for column in codes.T[1:]:
-        ranks = np.unique(ranks * (column.max() + 1) + column, return_inverse=True)[1]
-    rows = np.empty((ranks.max() + 1, codes.shape[1]), np.int64)
+        ranks = np.unique(ranks * (column.max(initial=0) + 1) + column, return_inverse=True)[1]
+    rows = np.empty((ranks.max(initial=-1) + 1, codes.shape[1]), np.int64)
     rows[ranks] = codes
     return rows
 

@@ -10,8 +10,10 @@ import torch
 from torch.distributions import Distribution
 
 from torchsmc.core.space import Space
-from torchsmc.data.series import outcome_of
-from torchsmc.errors import ArgumentError, warn
+from torchsmc.data.batch import take
+from torchsmc.data.checksum import checksum
+from torchsmc.data.series import Keyed, Series, outcome_of
+from torchsmc.errors import ArgumentError, DataError, warn
 from torchsmc.families import family_name
 from torchsmc.problems import Problem, action, option
 from torchsmc.regression import runs
@@ -24,10 +26,12 @@ from torchsmc.regression.formula.terms import expand
 from torchsmc.regression.plan import columns_in, sides
 from torchsmc.regression.priors import choose_priors
 from torchsmc.regression.samplers import (
+    SHARING,
     Options,
     choose_sampler,
     draw_prior,
     make_filter,
+    ranks_for,
     run_sampler,
     split_options,
 )
@@ -43,6 +47,7 @@ from torchsmc.regression.series.rows import (
 )
 from torchsmc.regression.series.scales import Scaling
 from torchsmc.regression.series.stamps import first_stamps
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.files import Table, TableData, open_table
 from torchsmc.tables.options import READING_OPTIONS, Reading, Request, reading_from, words
 
@@ -75,7 +80,8 @@ def first_run(
         options.get("progress", True),
     )
     wanted = [*filter(None, (request.time, request.series)), *columns_in(request)]
-    with open_table(data, wanted, reading) as table:
+    ranks = ranks_for(options)
+    with ranks.together(), open_table(data, wanted, reading) as table:
         design, placed, problems = _learnt(table, request, motions, has_intercept, progress)
         design, grid = _extended(replace(design, prior_scale=wishes.prior_scale), placed)
     rows = as_series(design, placed, grid)
@@ -95,7 +101,7 @@ def first_run(
         design = replace(design, tracks=tracks, jacobian=0.0)
     else:
         sampler = make_filter(model, design, options, problems)
-        posterior, found = run_sampler(sampler, rows, options)
+        posterior, found = run_sampler(sampler, _own_series(rows, ranks), options)
         state = sampler.state_dict()
     for problem in found:
         warn(problem)
@@ -109,7 +115,12 @@ def updated(run: runs.TableRun, data: TableData, discount: float, given: Options
     reading, options = split_options(given)
     choose_sampler("filter", 0, options)
     progress = reading.pop("progress", True)
-    with placed_rows(run.design, data, reading_from(reading), True, progress=progress) as placed:
+    ranks = ranks_for(options)
+    spelling = reading_from({k: v for k, v in reading.items() if k not in SHARING})
+    with (
+        ranks.together(),
+        placed_rows(run.design, data, spelling, True, progress=progress) as placed,
+    ):
         remedy = f"Give only later rows. To change earlier ones, {action('fit')} them all afresh"
         placed.refuse_known(run.design.tracks, placed.is_seen, remedy)
         design, grid = _extended(run.design, placed)
@@ -118,7 +129,7 @@ def updated(run: runs.TableRun, data: TableData, discount: float, given: Options
         warn(problem)
     sampler = make_filter(run.posterior.model, design, options, problems)
     sampler.load_state_dict(run.state)
-    posterior = sampler.update(as_series(design, placed, grid), discount)
+    posterior = sampler.update(_own_series(as_series(design, placed, grid), ranks), discount)
     return replace(
         run,
         posterior=posterior,
@@ -137,6 +148,21 @@ def request_from(options: Mapping[str, Any]) -> tuple[Request, Reading]:
         k: words(own[k]) for k in ("exclude", "categorical", "features") if own.get(k) is not None
     }
     return Request(**own), reading_from({k: v for k, v in options.items() if k in READING_OPTIONS})
+
+
+def _own_series(series: Series, ranks: Ranks) -> Series:
+    """Every rank has read the whole table, which sets the calendar and the scales."""
+    if ranks.size == 1:
+        return series
+    rows = Keyed(series.rows, torch.as_tensor(series.ids))
+    if len(set(ranks.gather(checksum(rows)))) > 1:
+        raise DataError(
+            "the ranks have different tables",
+            kind="ranks-differ",
+            parameter="distributed",
+            remedy=f"With {option('time')}, give every rank the whole table. Each fits its share",
+        )
+    return Series(*take(rows, (rows.keys % ranks.size == ranks.rank).nonzero()[:, 0]))
 
 
 def _checked(request: Request, prior_scale: float) -> tuple[list[Motion], bool]:
