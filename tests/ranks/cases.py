@@ -147,11 +147,11 @@ LEVELS = [level_rows(length, seed) + seed / 2 for seed, length in enumerate(LENG
 WALKS = [walk(12, seed) for seed in range(3)]
 
 
-def own_series(series, rank, rows=slice(None), first_id=0):
+def own_series(series, rank, rows=slice(None)):
     """Rank 0 has none, and rank 1 the first."""
     ids = [[], [0], list(range(1, len(series)))][rank]
     parts = [series[each][rows] for each in ids]
-    keys = [first_id + each for each, part in zip(ids, parts, strict=True) for _ in part]
+    keys = [each for each, part in zip(ids, parts, strict=True) for _ in part]
     return Series(torch.cat([series[0][:0], *parts]), keys)
 
 
@@ -167,9 +167,8 @@ def forgetful_series(folder, rank):
     model.kept_rows = 2000
     pf = make_filter(model, **SHARED)
     pf.fit(own_series(LEVELS, rank, slice(290)))
-    is_exact = pf.update(own_series(LEVELS, rank, slice(290, None))).exact
+    pf.update(own_series(LEVELS, rank, slice(290, None)))
     pf.posterior.save(folder / f"forgetful-{rank}.pt")
-    return is_exact
 
 
 def hidden_states(folder, rank):

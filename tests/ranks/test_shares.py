@@ -20,6 +20,7 @@ from tests.state_space.cases import Level
 from tests.state_space.test_fits import assert_exact
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_identical, assert_matches, make_filter, raises
 from torchsmc import GibbsSampler, Posterior, TableFit, regress
+from torchsmc.core.series import NO_SERIES, Carried
 from torchsmc.data import Series
 from torchsmc.models import BayesianLasso, LinearRegression, MultilevelRegression
 
@@ -110,9 +111,9 @@ def test_smooths_and_later_parameters(folder):
     assert abs(line["mean"] - 0.1) < Z * line["sd"]
 
 
-def posterior_of(folder, case, stem, model):
+def posterior_of(folder, case, stem, model, warned=()):
     for rank in RANKS:
-        outcome(folder, case, rank)
+        outcome(folder, case, rank, warned)
     first, *others = (Posterior.load(folder / f"{stem}-{rank}.pt", model) for rank in RANKS)
     for other in others:
         assert all(torch.equal(first.draws[name], other.draws[name]) for name in first.draws)
@@ -160,9 +161,21 @@ def test_one_process_goes_on_from_the_ranks_series(folder, answer_of_levels):
 
 
 def test_ranks_fold_their_older_rows(folder, answer_of_levels):
-    posterior = posterior_of(folder, "forgetful_series", "forgetful", built_in_level())
+    posterior = posterior_of(folder, "forgetful_series", "forgetful", built_in_level(), None)
     assert not posterior.exact
     assert_matches(posterior, answer_of_levels, evidence_sd=ROUGH_BRIDGED_SD)
+
+
+def test_joined_series_keep_their_states_and_origins():
+    def carried(keys, num_folded):
+        own = torch.tensor(keys)[:, None]
+        return Carried(own[:, 0], own + 0.5, origin=-own[:num_folded] if num_folded else {})
+
+    joined = Carried.joined([NO_SERIES, carried([4, 7], 1), carried([9], 0), carried([5, 2], 2)])
+    origin = joined.at_origin(1)
+    assert joined.keys.tolist() == [4, 5, 2, 7, 9] and origin.keys.tolist() == [4, 5, 2]
+    assert (joined.states[:, 0] == joined.keys + 0.5).all()
+    assert (origin.states[:, 0] == -origin.keys).all()
 
 
 def test_ranks_run_their_own_inner_filters(folder):

@@ -53,7 +53,8 @@ def unpacked(value: Any) -> Any:
         return {key: unpacked(part) for key, part in value.items()}
     if not isinstance(value, tuple | list):
         return value
-    return list(map(unpacked, value)) if isinstance(value, list) else tuple(map(unpacked, value))
+    parts = list(map(unpacked, value))
+    return parts if isinstance(value, list) else like(value, parts)
 
 
 def _class_of(module: str, name: str, fields: tuple[str, ...]) -> type[tuple[Any, ...]]:
