@@ -193,6 +193,8 @@ def rank_truth(
 def means_and_errors(posterior: torchsmc.Posterior) -> tuple[torch.Tensor, torch.Tensor]:
     if isinstance(posterior.model, OwnMixture):
         posterior = posterior.map(lambda theta: {"sorted": by_mean(theta)})
+    if isinstance(posterior.model, torchsmc.models.HiddenMarkov):
+        posterior = posterior.map(lambda theta: {"sorted": series.by_intercept(theta)})
     mean, mcse = posterior.mean, posterior.mcse
     if "num_left_out" in mean:
         return mean["num_occupied"], mcse["num_occupied"]

@@ -7,7 +7,7 @@ import torch
 from torch.distributions import Dirichlet, HalfNormal, LogNormal, Normal
 
 import torchsmc
-from experiments.calibration_cases import Case, Random, Simulated
+from experiments.calibration_cases import Case, Random, Simulated, entries
 from torchsmc.models import Garch, HiddenMarkov, LinearGaussian
 
 PERIOD = 12
@@ -92,6 +92,13 @@ def _switching(count: int, random: Random) -> Simulated:
     return theta, (x[:, None], _with_gaps(random, y))
 
 
+def by_intercept(theta: dict[str, torch.Tensor]) -> torch.Tensor:
+    """Of two states, free of their labels."""
+    is_crossed = theta["intercept"].diff() < 0
+    swapped = {k: v.flip((1, 2) if k == "transitions" else 1) for k, v in theta.items()}
+    return entries(swapped).where(is_crossed, entries(theta))
+
+
 def _switching_model() -> HiddenMarkov:
     priors = {"intercept": Normal(0.0, 3.0), "beta": Normal(0.0, 1.0), "sigma": LogNormal(0.0, 0.5)}
     return HiddenMarkov(2, "linear", 1, priors=priors, concentration=2, stickiness=8)
@@ -133,7 +140,7 @@ def _garch(count: int, random: Random) -> Simulated:
 
 
 CASES = {
-    "hidden Markov, 1,500 rows": Case(_switching_model, partial(_switching, 1500)),
+    "hidden Markov, 1,500 rows": Case(_switching_model, partial(_switching, 1500), by_intercept),
     "trend, 60 rows": Case(_trend_model, partial(_trend, 60)),
     "trend, 5,000 rows": Case(_trend_model, partial(_trend, 5000)),
     "GARCH, 1,500 rows": Case(Garch, partial(_garch, 1500)),

@@ -301,6 +301,27 @@ def test_a_mode_that_only_all_the_rows_can_afford_is_found():
     assert ((posterior.mean["intercept"] - tensor([70, 78])).abs() < 0.1).all()
 
 
+def test_states_that_differ_only_in_their_spread_stay_apart_and_cross_in_their_intercepts():
+    """They are so far apart in it that each row's state is known."""
+    sds = np.array([1e-4, 1e-2]).repeat(50)[np.arange(1600) % 100]
+    y = np.random.default_rng(0).normal(0, sds)
+    calm, wild = y[sds < 1e-3], y[sds > 1e-3]
+    posterior = make_filter(HiddenMarkov(2), 400).fit(y)
+    assert wild.mean() < calm.mean() and (posterior.draws["sigma"].diff() < 0).all()
+    crossed = posterior.map(lambda theta: {"is": (theta["intercept"].diff() < 0).double()})
+    chance = stats.norm.cdf((wild.mean() - calm.mean()) / stats.sem(wild))
+    assert abs(crossed.mean["is"] - chance) < Z * math.sqrt(chance * (1 - chance) / 280)
+    assert (posterior.smoothed(y).mean[25::50].amax(1) > 0.99).all()
+
+
+def test_states_are_in_order_in_the_prior_and_under_any_move():
+    y = np.random.default_rng(0).normal(np.array([0.0, 4.0]).repeat(15))
+    model = HiddenMarkov(2, priors={"intercept": Normal(2.0, 3.0), "sigma": Uniform(0.5, 3.0)})
+    fits = [make_filter(model, 300, surrogate=own).fit(y) for own in (True, False)]
+    for posterior in (*fits, torchsmc.Posterior.from_prior(model, seed=0)):
+        assert (posterior.draws["intercept"].diff() >= 0).all()
+
+
 def test_a_fit_goes_on_only_from_its_own_rows_in_their_order():
     pf = make_filter(exact.built_in_level(), 100)
     pf.fit(Series([SHORT[:9], SHORT[9:30]], ["a", "b"]))

@@ -23,6 +23,8 @@ _NUM_GROUPS = 8
 _NUM_TRIAL_DRAWS = 256
 # A variance this small beside the mean square is rounding.
 _CANCELLED = 1e-13
+# Sorting that multiplies a variance by more than this has mixed up components. A judgement.
+_MIXED_UP = 4.0
 
 
 class Exchangeable:
@@ -80,6 +82,17 @@ class Relabellings(Exchangeable):
     def _first_reference(self, signature: Tensor, weights: Tensor) -> Tensor:
         # Such draws come from a run that kept to one labelling.
         return torch.tensordot(weights, signature, 1)
+
+
+class Ordered:
+    """Mixin for a model that is fitted in any labelling, and reported in the order of a parameter.
+
+    A prior that kept to that order would cut the posterior in two wherever components tie.
+    """
+
+    def _ordering(self) -> tuple[str, Relabellings] | None:
+        """That parameter, and the components."""
+        raise NotImplementedError
 
 
 class Labelling(NamedTuple):
@@ -188,6 +201,27 @@ def align(
         if torch.equal(before, order):
             break
     return model._reordered(theta, order), reference
+
+
+def ordering_of(model: Model) -> tuple[str, Relabellings] | None:
+    return model._ordering() if isinstance(model, Ordered) else None
+
+
+def in_order(model: Model, draws: Theta, weights: Tensor, are_aligned: bool) -> Theta:
+    """Each draw sorted, or only the means if that would mix up components which are distinct."""
+    if not (ordering := ordering_of(model)):
+        return draws
+    name, components = ordering
+    each = permuted(components, draws, draws[name].argsort(1))
+    if not are_aligned:
+        return each
+
+    def variances(theta: Theta) -> Tensor:
+        values = torch.cat([own.flatten(1) for own in theta.values() if own.ndim > 1], 1)
+        return weights @ (values - weights @ values).square()
+
+    whole = permuted(components, draws, (weights @ draws[name]).argsort())
+    return whole if (variances(each) > _MIXED_UP * variances(whole)).any() else each
 
 
 def alignment_variance(model: Exchangeable, aligned: Theta, weights: Tensor) -> Theta:

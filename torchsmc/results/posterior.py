@@ -130,9 +130,10 @@ class Posterior:
     @cached_property
     def draws(self) -> Theta:
         """Each `[draws, ...]`, to be weighted by `log_weights`. Mixture labels are aligned."""
+        draws = self._draws
         if components := labels.components_of(self.model, self._relabellings):
-            return labels.align(components, self._draws, self._weights)[0]
-        return self._draws
+            draws = labels.align(components, draws, self._weights)[0]
+        return labels.in_order(self.model, draws, self._weights, components is not None)
 
     @cached_property
     def mean(self) -> Theta:

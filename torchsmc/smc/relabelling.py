@@ -9,11 +9,12 @@ from torch.nn.functional import pad
 
 from torchsmc.core import symmetry
 from torchsmc.core.abilities import abilities_of
-from torchsmc.core.labels import Exchangeable, Labelling, Relabellings
+from torchsmc.core.labels import Exchangeable, Labelling, Relabellings, ordering_of
 from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch, take
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
+from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.smc import modes
 from torchsmc.smc.climbing import Landscape
 from torchsmc.smc.engine import Engine, Stages, labels_told_apart
@@ -62,7 +63,7 @@ def find_labelling(
         theta = symmetry.with_images(components, count, engine.space.constrain(top))
         is_parted = landscape.are_parted(engine.space.unconstrain(theta)[1:], top[0]).any()
         if is_parted and not _tell_apart(engine, theta, rows):
-            adopt(engine, components, landscape, top[0])
+            adopt(engine, components, landscape.shape_at(top[0]))
             text = (
                 f"fitted one of the {count}! labellings of {', '.join(components.axes)}, and "
                 "counted all in the evidence"
@@ -71,10 +72,10 @@ def find_labelling(
             return
 
 
-def adopt(engine: Engine, components: Exchangeable, landscape: Landscape, top: Tensor) -> None:
+def adopt(engine: Engine, components: Exchangeable, peak: Ellipsoid) -> None:
     """From here on, keep to the labelling of this peak."""
     state, space = engine.state, engine.space
-    draws = landscape.shape_at(top).sample(_NUM_PEAK_DRAWS, engine.generator)[0]
+    draws = peak.sample(_NUM_PEAK_DRAWS, engine.generator)[0]
     state.reference = Labelling(components, components.signature(space.constrain(draws)).nanmean(0))
     state.cloud = replace(state.cloud, positions=modes.relabelled(engine, state.cloud.positions))
 
@@ -83,6 +84,8 @@ def are_told_apart(engine: Engine, block: Rows) -> bool:
     """Whether new rows break a symmetry that earlier ones had, as rows with known labels do."""
     labelling = engine.state.reference
     if labelling is None or not isinstance(labelling.components, Relabellings):
+        return False
+    if ordering_of(engine.space.model):  # which vouches for its symmetry
         return False
     theta = engine.space.constrain(engine.state.cloud.spread_out(1))
     images = symmetry.with_images(labelling.components, len(labelling.reference), theta)

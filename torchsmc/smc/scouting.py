@@ -26,7 +26,7 @@ def only_peak(survey: modes.Survey) -> Peak | str:
         return "the rows are impossible under most of the prior"
     model, top = engine.space.model, landscape.peaks(ends, 1)
     if labels.is_exchangeable(model):
-        relabelling.adopt(engine, model, landscape, top[0])
+        relabelling.adopt(engine, model, landscape.shape_at(top[0]))
     ends, top = modes.relabelled(engine, ends), modes.relabelled(engine, top)[0]
     others = ends[landscape.are_parted(ends, top)]
     landscape = replace(landscape, target=modes.posterior_of(engine, [rows]))

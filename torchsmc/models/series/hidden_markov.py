@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, LogNormal, StudentT
 
 from torchsmc.core.arguments import one_of, whole_number
+from torchsmc.core.labels import Ordered, Relabellings
 from torchsmc.core.model import Settings, Theta
-from torchsmc.core.ordering import Sorted
+from torchsmc.core.overrides import is_custom
 from torchsmc.core.sequence import SequenceModel
 from torchsmc.core.stepping import Belief, Hindsight
 from torchsmc.data.batch import Batch
@@ -27,12 +28,13 @@ _WIDE_PRIOR = StudentT(scalar(3.0), scalar(0.0), scalar(50.0))
 _SCALE_PRIOR = LogNormal(scalar(0.0), scalar(2.5))
 
 
-class HiddenMarkov(SequenceModel):
+class HiddenMarkov(SequenceModel, Ordered):
     """Each row follows the regression of its hidden state, and the states are a Markov chain.
 
     `transitions[i, j]` is the chance of going from state i to j, and the first state is uniform.
     Each state has its own `intercept`, `beta` and any parameters of the family, such as `sigma`.
     States are in the order of their intercepts, and the evidence counts all their labellings.
+    Where intercepts overlap and another parameter tells the states apart, their means decide.
     `filtered` and `smoothed` give each row's chance of each state.
 
     Args:
@@ -157,6 +159,12 @@ class HiddenMarkov(SequenceModel):
             guess["transitions"] = (theta["transitions"] + torch.ones_like(noise).diag_embed()) / 2
         return guess
 
+    def _ordering(self) -> tuple[str, Relabellings] | None:
+        if any(is_custom(self, name) for name in ("start", "step", "log_prior")):
+            return None  # which may tell the states apart
+        axes = {name: [1, 2] if name == "transitions" else [1] for name in self.priors}
+        return "intercept", Relabellings(axes)
+
     def _settings(self) -> Settings:
         return {"family": self.family.name}
 
@@ -192,5 +200,4 @@ def _for_all(name: str, prior: Distribution, count: int, num_features: int) -> D
     label = f"priors[{name!r}]"
     if name == "beta":
         return broadcast(label, broadcast(label, prior, (num_features,)), (count, num_features))
-    prior = broadcast(label, prior, ())
-    return Sorted(prior, count) if name == "intercept" else prior.expand(torch.Size([count]))
+    return broadcast(label, prior, ()).expand(torch.Size([count]))

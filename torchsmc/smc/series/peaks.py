@@ -16,8 +16,10 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.past import Past
 from torchsmc.density.rows import Rows
+from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.rejuvenators.schedule import FINAL
 from torchsmc.smc import modes, relabelling, tempering
+from torchsmc.smc.climbing import Landscape
 from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.series import forgetting
 from torchsmc.smc.series.carrying import CarryStates, carry, keep, kept_past, likelihood_of
@@ -111,7 +113,7 @@ def _summits(engine: Engine, past: Past, num_climbs: int) -> list[Summit]:
         factor = state.mode.factor * math.sqrt(state.num_rows / past.span[1])
     found = (summit(landscape, start, None if k else factor) for k, start in enumerate(starts))
     summits: list[Summit] = []
-    for each in sorted(filter(None, found), key=lambda each: -each.height):
+    for each in _in_one_labelling(engine, landscape, list(filter(None, found))):
         if not summits:
             summits.append(each)
         elif each.log_mass > summits[0].log_mass - HOPELESS_NATS:
@@ -121,6 +123,23 @@ def _summits(engine: Engine, past: Past, num_climbs: int) -> list[Summit]:
     state.peaks = torch.stack([each.shape.mean for each in summits]) if summits else None
     state.mode = summits[0].shape if summits else None
     return summits
+
+
+def _in_one_labelling(engine: Engine, landscape: Landscape, found: list[Summit]) -> list[Summit]:
+    """The highest first, which sets the labelling: it may have left that of fewer rows."""
+    state, found = engine.state, sorted(found, key=lambda each: -each.height)
+    if not found or state.reference is None:
+        return found
+    if state.surrogate.quadratic is None:
+        relabelling.adopt(engine, state.reference.components, Ellipsoid(*found[0].shape))
+    tops = torch.stack([each.shape.mean for each in found])
+    inside = state.reference.contains(engine.space.constrain(tops)).tolist()
+    again = (
+        each if is_inside else summit(landscape, top, None)
+        for each, is_inside, top in zip(found, inside, modes.relabelled(engine, tops), strict=True)
+        if each.height > found[0].height - 2 * HOPELESS_NATS
+    )
+    return list(filter(None, again))
 
 
 def _sketch(engine: Engine, past: Past) -> None:
@@ -155,7 +174,9 @@ def _conclude(engine: Engine, past: Past) -> Stages:
         return
     count = "one peak" if len(summits) == 1 else f"{len(summits)} peaks"
     text = f"climbed to {count}, drew the particles there, and weighed them by all the rows"
-    state.record.explain("course", text)
+    if efficiency < _ENOUGH:
+        text += ", and then moved them, since the posterior is not quite Gaussian"
+    state.record.explain("course", text, is_slow=efficiency < _ENOUGH)
     path = tempering.Path([], [cover], [engine.prior, *likelihood])
     yield from tempering.temper(engine, path, increment)
     if efficiency < _ENOUGH:
@@ -172,6 +193,7 @@ def _settle(engine: Engine, search: Search, tops: Tensor | None = None) -> Stage
         tops = search.rivals()
         if len(tops) and 2 * past.num_rows > 3 * SEARCH_ROWS:  # they have seen only a sample
             tops = landscape.peaks(modes.relabelled(engine, landscape.climb(tops)), len(tops))
+    tops = modes.relabelled(engine, tops) if len(tops) else tops
     landscape = replace(landscape, target=search.posterior())
     peaks = [modes.weigh(engine, landscape, top) for top in tops]
     if peaks and (cover := modes.cover_of_missing(engine, landscape, peaks)) is not None:
