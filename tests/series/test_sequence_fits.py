@@ -27,6 +27,7 @@ from torchsmc.data import Series
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import Garch, HiddenMarkov, LinearGaussian
 from torchsmc.rejuvenators import KernelShrinkage, MetropolisHastings
+from torchsmc.results.posterior import parts_of
 
 SHORT, LONG = level_rows(80), level_rows(1200, 1)
 SHORT[[3, 40, 41]] = torch.nan
@@ -105,6 +106,19 @@ def test_many_series_share_parameters_and_go_on_by_their_ids():
         pf.update(y[:3])
 
 
+def test_a_row_of_one_series_copies_no_others_states(tmp_path):
+    model = Walking({"drift": Normal(0.0, 1e-3)})
+    pf, lasts = make_filter(model, 50), list(range(100))
+    before = parts_of(pf.fit(Series(tensor(lasts), lasts))).carried.states
+    for count, key in enumerate([7, 100, 7, 100, 3, *range(10, 20)]):
+        lasts[key : key + 1] = [key + count / 4]
+        posterior = pf.update(Series(lasts[key], [key]))
+        assert (parts_of(posterior).carried.states is before) == (count < 12)
+        posterior.save(tmp_path / "posterior.pt")
+        for own in (posterior, torchsmc.Posterior.load(tmp_path / "posterior.pt", model)):
+            np.testing.assert_allclose(own.forecast(1, 400, seed=0).mean(0)[0], lasts, atol=Z / 20)
+
+
 def test_a_stream_is_followed_step_by_step_and_a_stopped_fit_goes_on(tmp_path):
     y, seen = level_rows(20_000), []
     whole = make_filter(exact.built_in_level(), log_dir=tmp_path).fit(iter(y.split(700)))
@@ -135,6 +149,15 @@ def test_beyond_the_limit_a_quadratic_stands_for_old_rows_until_verify():
         far.update(LONG[-1] + 3 * level_rows(400, 2))
     assert_matches(pf.verify(LONG), answer("long"), WEIGHED_SD)
     assert pf.posterior.exact
+
+
+def test_beyond_the_limit_walks_that_forget_their_start_raise_no_doubt():
+    walks, model = [level_rows(150, seed) for seed in range(8)], exact.built_in_level()
+    model.kept_rows = 1000
+    (pf := make_filter(model)).fit(Series([walk[:145] for walk in walks], range(8)))
+    posterior = pf.update(Series([walk[145:] for walk in walks], range(8)))
+    expected = level_answer(*walks, ends=[(0.8, 1.2), (0.3, 0.75)])
+    assert_matches(posterior, expected._replace(log_evidence=None), draws=300)
 
 
 class Alternating(torchsmc.SequenceModel):

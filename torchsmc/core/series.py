@@ -90,9 +90,43 @@ class Carried(NamedTuple):
     error: float = 0.0
     #: Where the first series stood after those rows, with leaves `[series, 1, ...]`.
     origin: Batch | None = None
+    #: The places and states of a few series that have gone on or begun since `states` was made, so
+    #: that a row of one series does not copy the states of all.
+    recent: tuple[Tensor, Batch] | None = None
+
+    def whole(self) -> "Carried":
+        """With all its states in `states`."""
+        if self.recent is None:
+            return self
+        places, newer = self.recent
+
+        def merged(old: Tensor, new: Tensor) -> Tensor:
+            values = old.new_empty(len(self.keys), *old.shape[1:])
+            values[: len(old)] = old
+            return values.index_copy_(0, places.to(old.device), new)
+
+        return self._replace(states=map_batch(merged, self.states, newer), recent=None)
+
+    def states_at(self, places: Tensor | slice) -> Batch:
+        if self.recent is None or isinstance(places, slice):
+            return take(self.whole().states, places)
+        found = take(self.states, places.clamp_max(count_rows(self.states) - 1))
+        wanted, own = (places[:, None] == self.recent[0]).nonzero(as_tuple=True)
+        newer = take(self.recent[1], own)
+        return map_batch(lambda a, b: a.index_copy_(0, wanted.to(a.device), b), found, newer)
+
+    def with_states(self, places: Tensor, states: Batch) -> "Carried":
+        if self.recent is not None:
+            (others,) = torch.isin(self.recent[0], places, invert=True).nonzero(as_tuple=True)
+            places, states = map_batch(
+                lambda *both: torch.cat(both), take(self.recent, others), (places, states)
+            )
+        changed = self._replace(recent=(places, states))
+        # Each call copies the recent ones, and so at this count they have cost as much as all do.
+        return changed if len(places) ** 2 < len(self.keys) else changed.whole()
 
     def saved(self) -> dict[str, Any]:
-        return records.packed(copied(self._asdict(), "cpu"))
+        return records.packed(copied(self.whole()._asdict(), "cpu"))
 
     @staticmethod
     def from_saved(saved: dict[str, Any] | None, device: torch.device) -> "Carried | None":
@@ -111,7 +145,7 @@ class Carried(NamedTuple):
     @staticmethod
     def joined(of_ranks: Sequence["Carried"]) -> "Carried":
         """Their series in turn, except that those with an `origin` must be the first."""
-        if len(parts := [each for each in of_ranks if len(each.keys)]) == 1:
+        if len(parts := [each.whole() for each in of_ranks if len(each.keys)]) == 1:
             return parts[0]
 
         def join(batches: Iterable[Batch]) -> Batch:
@@ -226,7 +260,7 @@ class Part(NamedTuple):
     rows: Tensor | slice
 
     def states(self, carried: Carried | None) -> Batch | None:
-        return None if carried is None or self.places is None else take(carried.states, self.places)
+        return None if carried is None or self.places is None else carried.states_at(self.places)
 
 
 def parts_of(layout: Layout, carried: Carried | None) -> list[Part]:
@@ -275,11 +309,10 @@ def carry_on(
 def _with_states(carried: Carried | None, part: Part, states: Batch) -> Carried:
     if carried is None:
         return Carried(part.layout.keys, states)
-    if (places := part.places) is None:
-        states = map_batch(lambda *both: torch.cat(both), carried.states, states)
-        return carried._replace(keys=torch.cat([carried.keys, part.layout.keys]), states=states)
-    if isinstance(places, Tensor):
-        states = map_batch(
-            lambda old, new: old.index_copy(0, places.to(old.device), new), carried.states, states
-        )
-    return carried._replace(states=states)
+    if isinstance(places := part.places, slice):
+        return carried._replace(states=states, recent=None)
+    if places is None:
+        keys = torch.cat([carried.keys, part.layout.keys])
+        places = torch.arange(len(carried.keys), len(keys), device="cpu")
+        carried = carried._replace(keys=keys)
+    return carried.with_states(places, states)

@@ -73,8 +73,8 @@ class EstimatedPast(Past):
             is_new[found.places_of(digests)[0]] = False
         if is_new.any():
             distinct, places = _distinct(positions[is_new])
-            found_now = self._scanned(positions[is_new][places], keeps_states=True)
-            self._found.append(_Found(distinct, *found_now))
+            totals, carried = self._scanned(positions[is_new][places], keeps_states=True)
+            self._found.append(_Found(distinct, totals, carried.whole()))
         return digests
 
 

@@ -55,7 +55,7 @@ class Past(Rows):
     def then(self, batches: Iterable[Keyed]) -> Self:
         """The rows that follow these."""
         later = self.of(self.context, self.scanner, batches, self.span[1])
-        return replace(later, before=self if self.num_rows else self.before)
+        return replace(later, before=self if self.num_rows else self.before, given=self.given)
 
     @cached_property
     def layout(self) -> Layout:

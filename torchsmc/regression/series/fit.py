@@ -117,7 +117,7 @@ class SeriesFit(TableFit):
                 f"{design.scaling.typical:.3g}, at its start"
             )
             if (carried := parts_of(self.posterior).carried) and carried.states is not None:
-                factors = carried.states[0][..., -1] @ self.posterior.log_weights.exp()
+                factors = carried.whole().states[0][..., -1] @ self.posterior.log_weights.exp()
                 ratio = float(factors.median().sqrt())
                 lines[-1] += f". The median one's sds are now {ratio:.3g} times as large"
         usual = super().summary(interval, exponentiate=exponentiate)

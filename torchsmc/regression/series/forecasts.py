@@ -113,11 +113,8 @@ class _Ends:
 
     def __init__(self, design: SeriesDesign, posterior: Posterior, picks: Tensor) -> None:
         self.theta: Theta = unrooted(take(posterior.draws, picks))
-        self._picks, self._carried, own = (
-            picks,
-            parts_of(posterior).carried,
-            design.matrices(self.theta),
-        )
+        carried, own = parts_of(posterior).carried, design.matrices(self.theta)
+        self._picks, self._carried = picks, carried and carried.whole()
         self.transition, self.noise = own["transition"], own["transition_covariance"]
         self.loads, self._is_rescaling = own["observation"], design.is_rescaling
         self._first = own["initial_mean"], own["initial_covariance"]

@@ -122,8 +122,8 @@ def carry(engine: Engine, last: Past) -> None:
     """Give the cloud its states after the `last` rows."""
     state = engine.state
     assert state.carried is not None
-    keys, states, *_ = last.carried(state.cloud.positions)
-    state.carried = state.carried._replace(keys=keys, states=states)
+    own = last.carried(state.cloud.positions)
+    state.carried = state.carried._replace(keys=own.keys, states=own.states, recent=own.recent)
     forgetting.report(engine)
     if last.scanner.method:
         state.record.explain("model", last.scanner.method, last.scanner.is_slow)

@@ -11,7 +11,7 @@ from typing import cast
 import torch
 
 from torchsmc.core.arguments import whole_number
-from torchsmc.core.series import SeriesModel, is_noisy
+from torchsmc.core.series import SeriesModel
 from torchsmc.data.batch import map_batch, merge
 from torchsmc.data.stream import Stream
 from torchsmc.density import stencil
@@ -38,16 +38,9 @@ def is_due(engine: Engine) -> bool:
 
 def fold_older_half(engine: Engine, past: Past) -> None:
     state = engine.state
-    if is_noisy(engine.space.model):
-        raise DataError(
-            f"the filter keeps {past.num_rows:,} rows, which is more than the model's kept_rows, "
-            "and no quadratic can stand for a likelihood that is only estimated",
-            kind="too-many-rows",
-            remedy="Raise model.kept_rows, or fit the recent rows afresh",
-        )
     (older, newer), here = past.halves(), Geometry.of_cloud(state.cloud)
     assert state.carried is not None
-    state.carried = state.carried._replace(origin=older.carried(here.mean[None]).states)
+    state.carried = state.carried._replace(origin=older.carried(here.mean[None]).whole().states)
     newer = replace(newer, before=None, given=state.carried)
 
     def lost(positions: torch.Tensor) -> torch.Tensor:
@@ -67,8 +60,9 @@ def fold_older_half(engine: Engine, past: Past) -> None:
     picks = resampling.systematic(state.cloud.weights, _NUM_TRIED, engine.generator)
     tried = state.cloud.positions[picks]
     misfit = lost(tried) - quadratic.log_prob(tried)
-    # States that never forget would mislead later rows too, for which the same rows stand in.
-    lasting = past.then(past.held).log_prob(tried) - newer.then(past.held).log_prob(tried)
+    # States that never forget would mislead later rows too, as they do the last of these.
+    middle, last = newer.halves()
+    lasting = 2 * (older.then(middle.held).then(last.held).log_prob(tried) - last.log_prob(tried))
     error = math.hypot(error_of(engine), float(misfit.std()), float(lasting.std()))
     state.carried = state.carried._replace(error=error)
     quadratic = quadratic.plus(state.surrogate.quadratic)
@@ -101,5 +95,5 @@ def recall(engine: Engine, stream: Stream) -> None:
     rows = merge(map_batch(torch.clone, each) for each in engine.absorbed_rows(stream).sweep(0))
     assert state.carried is not None
     state.surrogate = Surrogate(tuple(rows), state.num_rows)
-    state.carried = state.carried._replace(states=None, error=0.0, origin=None)
+    state.carried = state.carried._replace(states=None, recent=None, error=0.0, origin=None)
     state.record.withdraw(_KIND)

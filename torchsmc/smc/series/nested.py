@@ -40,6 +40,8 @@ from torchsmc.smc.strategy import Strategy
 _AIM, _TOLERATED = 0.7, (0.1, 1.6)
 # Above this, nine in ten proposals are refused even if they are draws of the posterior.
 _TOO_NOISY = 5.0
+# A row that gives more of the variance than this is named.
+_TELLING = 0.25
 # A variance that is far above one falls more slowly than the size grows, so it is measured again.
 _MOST_GROWTH = 8
 # Pairs of filters that measure the variance, to within about a fifth.
@@ -172,10 +174,14 @@ def _suited(engine: Engine, last: Past, log_weights: Tensor) -> tuple[FilterScan
 
     noise = _measure(engine, scanner, rows, cloud.positions[picks])
     if noise.variance < _TOLERATED[0]:
-        return resized(noise.variance / _AIM), noise
+        scanner = resized(noise.variance / _AIM)
     while noise.variance > _TOLERATED[1] and scanner.size < most:
         scanner = resized(noise.variance / _AIM)
         noise = _measure(engine, scanner, rows, cloud.positions[picks])
+    text = f"gave each particle {scanner.size:,} inner particles"
+    if noise.share > _TELLING and scanner.size > inner_size(engine.space.model, 0):
+        text += f", largely for the sake of row {noise.row}"
+    engine.state.record.explain("moves", text, is_slow=True)
     return scanner, noise
 
 
@@ -239,7 +245,7 @@ def _report(engine: Engine, noise: Noise, size: int) -> None:
         remedy = "Raise the model's max_inner_particles"
         if size < inner_size(engine.space.model, 2**24):
             remedy = "Memory allows no more, unless num_particles is lower"
-        if noise.share > 0.25:
+        if noise.share > _TELLING:
             cause += f". Row {noise.row} alone gives {noise.share:.0%} of that variance"
             remedy = (
                 f"Make that row a gap, or give observation heavier tails. {remedy} if it is sound"
