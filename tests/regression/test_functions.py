@@ -20,6 +20,7 @@ X = np.array([0.5, 1, 1, 2, 3.5, 4, 6, 7.25, 9, 12])
 ROWS = pd.DataFrame({
     "x": X, "y": np.sin(X), "g": list("abcabcabca"), "k": np.arange(10) % 4,
     "z": np.where(X > 3, X**2, np.nan), "day": pd.date_range("2024-05-28", periods=10),
+    "t": (["u", None, "v", None] * 3)[:10],
 })  # fmt: skip
 
 
@@ -83,6 +84,10 @@ def test_each_column_is_the_natural_spline_through_its_knots(knots):
         ('C(cut(x, c(0, 5, 20)), ref="(5,20]")', ["(5,20]", "(0,5]"], "2222221111"),
         ('ifelse(x > 5, "b", ifelse(x > 1, "c", "a"))', ["a", "b", "c"], "1113332222"),
         ('ifelse(is.na(z), "?", cut(z, c(0, 40, 99)))', ["(0,40]", "(40,99]", "?"], "333311122-"),
+        ('ifelse(g %in% c("c", "a"), g, "rest")', ["a", "c", "rest"], "1321321321"),
+        ('ifelse(is.na(t), "?", t)', ["?", "u", "v"], "2131213121"),
+        ("ifelse(x > 3, g, t)", ["a", "b", "c", "u", "v"], "4-5-231231"),
+        ('ifelse(x > 3, "a", ifelse(x > 1, k, g))', ["3", "a", "b", "c"], "2341222222"),
     ],
 )  # fmt: skip
 def test_levels_are_those_of_r(term, labels, numbers):
@@ -107,6 +112,9 @@ def test_levels_are_those_of_r(term, labels, numbers):
         ('g %in% c("a", "c", "unseen")', ROWS.g != "b"),
         ('I(!g %in% "a" & x > 1)', (ROWS.g != "a") & (X > 1)),
         ("k %in% c(0, 2:3)", ROWS.k != 1),
+        ("ifelse(x > 1, T, F)", X > 1),
+        ("z %in% 16", X == 4),
+        ('I(!t %in% "u")', np.arange(10) % 4 != 0),
         ("I(x * k %in% 1)", X * (ROWS.k == 1)),
         ("month(day) %in% 6:8", ROWS.day.dt.month == 6),
         ('day %in% c("2024-05-29", "2024-06-01")', np.isin(range(10), [1, 4])),
@@ -115,6 +123,15 @@ def test_levels_are_those_of_r(term, labels, numbers):
 def test_numbers_in_frames_and_files(term, expected, is_file, tmp_path):
     ROWS.to_csv(path := tmp_path / "rows.csv", index=False) if is_file else (path := ROWS)
     np.testing.assert_allclose(feature(term, path)[1], np.asarray(expected, float))
+
+
+def test_a_new_level_of_a_branch_matters_only_where_it_is_taken():
+    formula, new = 'y ~ ifelse(x > 3, g, "low")', {"x": [1.0, 1.0, 1.0], "g": ["a", "new", None]}
+    fit = torchsmc.regress(formula, ROWS, seed=0, progress=False)
+    assert len(fit.predict(new).unique()) == 1
+    assert list(fit.effect_of("g")) == ["g[b]", "g[c]"]
+    with pytest.raises(torchsmc.DataError, match="column 'g' is none of 'a', 'b'"):
+        fit.predict(new | {"x": [9.0] * 3})
 
 
 def test_a_narrow_float_on_a_break_is_on_it():
@@ -166,7 +183,7 @@ def test_a_cut_can_be_the_target_or_a_grouping():
         ("cut(x, seq(0, 9, -1))", "reach its end"),
         ("cut(x, seq(0, 9, 1e-9))", "reach its end"),
         ("log(cut(x, 2))", "gives levels"),
-        ('ifelse(x > 1, "a", g)', "one branch"),
+        ('ifelse(x > 1, "a", log(x))', "one branch"),
         ("ifelse(x > 1, 2)", "a test and two values"),
         ("pmin(x)", "two or more"),
         ("I(x %in% k)", "come values"),

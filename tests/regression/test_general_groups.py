@@ -10,10 +10,11 @@ from scipy import special, stats
 
 from tests.regression.test_predictors import QUIET, assert_close
 from tests.support import Z, raises
-from torchsmc import DataError, GibbsSampler, TableFit, regress
+from torchsmc import GibbsSampler, TableFit, regress
 from torchsmc.core.reading import read_in_order
 from torchsmc.data import TableDataset
 from torchsmc.errors import ArgumentError
+from torchsmc.regression.fit import run_of
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
@@ -47,8 +48,31 @@ def test_effects_on_the_spread_match_quadrature(device, tmp_path):
     fit.save(tmp_path / "fit.pt", updatable=True)
     again = TableFit.load(tmp_path / "fit.pt", device)
     assert again.update({"y": y[:5], "g": g[:5]}, progress=False).posterior.num_rows == 101
-    with raises(DataError, "new-level"):
-        again.update({"y": [1.0], "g": [99]}, progress=False)
+
+
+@pytest.mark.parametrize(("count", "groups"), [(400, "(1 | g/h)"), (6000, "(1 | g)")])
+def test_an_update_with_new_levels_gives_the_fit_of_all_rows(count, groups, device):
+    """The first rows are kept, or else folded. New combinations come between the known ones."""
+    random = np.random.default_rng(0)
+    g, h, x = random.integers(8, size=count), random.integers(2, size=count), random.random(count)
+    rate = np.exp(1 + np.sin(5 * x) / 2 + random.normal(0, 0.5, 8)[g] + x * h / 3)
+    rows = pd.DataFrame({"g": g, "h": h, "x": x, "n": random.poisson(rate)})
+    is_later = (g == 2) | ((g == 5) & (h == 0)) | (np.arange(count) % 5 == 0)
+    formula = f"n ~ x + x:h + sin(5 * x) + {groups}"
+    options = {"family": "poisson", "priors": {"x:h": "ridge()"}, "device": device, **QUIET}
+    first, whole = (regress(formula, own, **options) for own in (rows[~is_later], rows))
+    assert first.posterior.exact and (run_of(first).state["state"]["quadratic"] is None) == (
+        count < 4096
+    )
+
+    updated = first.update(rows[is_later], progress=False)
+    cells = rows.drop_duplicates(["g", "h"])
+    for fit in (updated, updated.verify(rows, progress=False)):
+        ours, theirs = (own.average(cells, ["g", "h"]) for own in (fit, whole))
+        for name, mean in theirs.mean.items():
+            assert abs(ours.mean[name] - mean) < Z * ours.mcse[name].hypot(theirs.mcse[name])
+            assert 0.8 < ours.stddev[name] / theirs.stddev[name] < 1.25
+    assert updated.log_evidence == pytest.approx(whole.log_evidence, abs=1.0)
 
 
 def test_correlated_effects_agree_with_the_multilevel_sampler(data_dir):

@@ -141,3 +141,24 @@ def test_a_horseshoe_shares_one_effect_between_two_columns_that_are_nearly_the_s
     weights = special.softmax(logs + np.log(pairs / (1 + pairs**2)).sum(1))
     second = weights @ (means**2 + covariances.diagonal(0, 1, 2)) - (weights @ means) ** 2
     assert_close(fit, ["x0", "x1"], weights @ means, second**0.5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_ridge_keeps_collinear_columns_also_with_weights():
+    random = np.random.default_rng(0)
+    x, weights = random.standard_normal((6, 9)), np.arange(6) % 3 + 1
+    rows = {f"x{k}": own for k, own in enumerate(x.T)} | {"y": x[:, 8], "w": weights}
+    priors = {".": "ridge()", "sd(ridge)": "lognormal(0, 0.0001)", "sigma": "lognormal(-1, 0.0001)"}
+    fit = regress("y ~ .", rows, weights="w", priors=priors, **QUIET)
+
+    centred = x - np.average(x, 0, weights)
+    gram = centred.T * weights @ centred
+    covariance = np.linalg.inv(gram * np.exp(2) + np.diag(gram.diagonal() / weights.sum()))
+    means = covariance @ gram[8] * np.exp(2)
+    assert_close(fit, [f"x{k}" for k in range(9)], means, covariance.diagonal() ** 0.5)
+    assert not fit.notes
+
+    rows = {"a": x[:, 0], "b": x[:, 0], "c": x[:, 1], "d": x[:, 1], "y": x[:, 2]}
+    with pytest.warns(UserWarning, match="left out 'd': "):
+        fit = regress("y ~ .", rows, priors={"a": "ridge()", "b": "ridge()"}, prior_only=True)
+    assert list(fit.coefficients)[1:4] == ["a", "b", "c"]

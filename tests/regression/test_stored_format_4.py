@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy import stats
 
 from tests.regression.test_stored import FIXTURES, visits
 from torchsmc import TableFit
@@ -48,3 +49,28 @@ def test_a_float64_table_has_the_rows_of_a_fresh_one():
     assert stored.names == fresh.names and stored.read(slice(None))[1].min() == 1e-60
     for old, new in zip(stored.read(slice(None)), fresh.read(slice(None)), strict=True):
         torch.testing.assert_close(old.sort(0).values, new.sort(0).values)
+
+
+def catches(start, stop):
+    """Counts along a wave, of which a quarter are made zero. Every 100 rows bring a new lake."""
+    i = np.arange(start, stop)
+    depth, bait, lake = i * 0.618034 % 1 * 6, i * 0.414214 % 1, i % (4 + i // 100)
+    fish = stats.poisson.ppf(i * 0.732051 % 0.998 + 0.001, np.exp(1 + np.sin(depth) + lake % 3 / 4))
+    fish *= i * 0.645751 % 1 > 0.25
+    return pd.DataFrame({"depth": depth, "bait": bait, "lake": lake, "fish": fish})
+
+
+@pytest.mark.filterwarnings("ignore:.*extrapolated")
+def test_a_fit_with_a_smooth_a_horseshoe_zeros_and_groups_predicts_and_goes_on(device):
+    """It is zero-inflated Poisson, on the first 200 catches and with 200 particles.
+
+    The formula is `fish ~ s(depth, k=6) + bait + (1 | lake); zero ~ bait`, and `bait` has a horseshoe.
+    """
+    fit = TableFit.load(FIXTURES / "table_fit_shrunk_v4.pt", device)
+    assert {"sd(s(depth))", "sd(horseshoe)", "zero: bait", "sd(lake)"} < fit.coefficients.keys()
+    new = {"depth": np.array([1.5, 4.5]), "bait": [0.5, 0.5], "lake": [2, 2]}
+    assert fit.predict(new).tolist() == pytest.approx([8.95363, 1.07699], rel=1e-5)
+    updated = fit.update(catches(200, 400), progress=False)
+    assert len(updated.effects("lake")) == 7
+    means = updated.simulate(new, 200, of="mean", seed=0).numpy()
+    assert (abs(means.mean(0) - 0.75 * np.exp(1.5 + np.sin(new["depth"]))) < 3 * means.std(0)).all()

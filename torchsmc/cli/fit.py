@@ -10,7 +10,7 @@ import torch
 from torchsmc.cli.arguments import check_output, reading_options
 from torchsmc.cli.report import save_and_print
 from torchsmc.errors import ArgumentError
-from torchsmc.regression.dataset import TableDataset
+from torchsmc.regression.dataset import TableToFit
 from torchsmc.regression.design import design_of
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, no_updates
@@ -72,7 +72,7 @@ def run(arguments: Namespace) -> None:
         request = request_from(of_table | {"time": arguments.time, "series": arguments.series})
         result = SeriesFit(first_run(arguments.files, *request, wishes, options))
     else:
-        table = TableDataset(arguments.files, progress=not arguments.quiet, **of_table, **sharing)
+        table = TableToFit(arguments.files, progress=not arguments.quiet, **of_table, **sharing)
         with closing(table):
             if arguments.exponentiate:  # before the fit, so that a refusal cannot cost it
                 terms_of_logs(design_of(table))

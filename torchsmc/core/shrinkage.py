@@ -42,6 +42,12 @@ class Shrinkage(NamedTuple):
         assert self.correlations
         return torch.linalg.cholesky_ex(as_matrix(theta[self.correlations])).L
 
+    def scaled(self, standard: Tensor, theta: Theta) -> Tensor:
+        """The parameter, from independent draws of its declared prior."""
+        if self.correlations:
+            standard = standard @ self.correlation_factor(theta).mT
+        return standard * self.sds(theta)
+
     def sds(self, theta: Theta) -> Tensor:
         """In the shape of the parameter, with 1 for its other entries."""
         values = theta[self.name]

@@ -178,8 +178,10 @@ def _levels(design: Design, column: str) -> list[str]:
             return list(variable.levels or ())
         if kind == "truth":
             return ["False", "True"]
-    matched = [level for _, use in uses if use[2] == "match" for level in use[3:]]
-    return list(dict.fromkeys([_OTHER, *matched])) if matched else []
+    named = [level for _, use in uses for level in use[3:]]
+    if any(use[2] == "place" for _, use in uses):  # any other level may have no label
+        return list(filter(None, dict.fromkeys(named)))
+    return list(dict.fromkeys([_OTHER, *named])) if named else []
 
 
 def _why_unused(design: Design, column: str, used: list[str]) -> Problem:

@@ -25,6 +25,8 @@ from torchsmc.tables.levels import Levels
 from torchsmc.tables.source import Source
 from torchsmc.tables.zones import on_clock
 
+_TRUE: Expression = "number", 1.0
+
 
 @dataclass
 class Categorical:
@@ -81,7 +83,7 @@ class Compiler:
 
     def is_categorical(self, node: Node) -> bool:
         if node.kind != "name":
-            return node.is_call(*calls.FACTORS) or _gives_labels(node)
+            return node.is_call(*calls.FACTORS) or self._gives_labels(node)
         return self._is_declared(node.value) or self.schema.holds(node.value) == "words"
 
     def factor(self, node: Node, is_binary_target: bool = False, is_feature: bool = False) -> Draft:
@@ -90,12 +92,12 @@ class Compiler:
             inner, reference, order = calls.factor_options(node)
         remedy = suggest_group(inner) if is_feature else ""
         is_exact = inner.kind == "name" and self._is_exact(inner.value, is_binary_target)
-        is_exact |= _gives_labels(inner)
+        is_exact |= self._gives_labels(inner)
         levels = Levels(
             inner.label, self.max_levels, None, is_binary_target, remedy=remedy, is_exact=is_exact
         )
         factor = Categorical(levels, True, order, bool(order), bool(order), reference)
-        if _gives_labels(inner):
+        if self._gives_labels(inner):
             labels: list[str] = []
             places = self._places(inner, labels)
             if inner.is_call("cut") and not order:
@@ -153,7 +155,7 @@ class Compiler:
             return node.value, self._expression(calls.arguments(node, ["x"])["x"])
         if node.is_call(*DATE_PARTS):
             return node.value, self._date(calls.arguments(node, ["date"])["date"], node.value)
-        if _gives_labels(node):
+        if self._gives_labels(node):
             raise FormulaError(f"this needs numbers, and {node.value}() gives levels", node.at)
         if node.kind == "%in%":
             return self._membership(*node.operands)
@@ -177,21 +179,54 @@ class Compiler:
             return "column", node.value, "match", ""
         return "column", node.value, holds.removesuffix("s")
 
-    def _places(self, node: Node, labels: list[str]) -> Expression:
-        """Of each row's label, from 1. It adds its own to `labels`."""
+    def _gives_labels(self, node: Node) -> bool:
+        node = node.unwrapped()
+        if not node.is_call("ifelse"):
+            return node.is_call("cut") and cuts.Cut(node).has_labels
+        return any(
+            own.kind == "text"
+            or self._gives_labels(own)
+            or (own.kind == "name" and self._holds_labels(own.value))
+            for own in map(Node.unwrapped, _branches(node)[1:])
+        )
+
+    def _holds_labels(self, name: str) -> bool:
+        """Words, and not just true and false."""
+        cells = (tidy_level(cell).casefold() for cell in self.schema.cells(name))
+        return self.schema.holds(name) == "words" and not set(cells) <= TRUE | FALSE
+
+    def _places(self, node: Node, labels: list[str], taken: Expression = _TRUE) -> Expression:
+        """Of each row's label, from 1. It adds those of the rows where it is `taken`."""
         node, before = node.unwrapped(), len(labels)
         if node.is_call("ifelse"):
             test, *branches = _branches(node)
-            return "ifelse", self._expression(test), *(self._places(b, labels) for b in branches)
-        if node.is_call("cut") and _gives_labels(node):
+            holds = self._expression(test)
+            ways = (("ifelse", taken, own, ("number", 0.0)) for own in (holds, ("!", holds)))
+            return "ifelse", holds, *map(self._places, branches, [labels] * 2, ways)
+        if node.kind == "name":
+            labels += (own := self._labels(node.value, taken))
+            return "after", ("column", node.value, "place", *(own or [""])), before
+        if node.is_call("cut") and self._gives_labels(node):
             places, own = self._cut(node)
             labels += own
             return "+", places, ("number", before)
         if node.kind not in ("text", "number"):
-            cause = "where one branch of ifelse() is text, the other is text, ifelse() or cut()"
+            others = "text, a column, ifelse() or cut()"
+            cause = f"where one branch of ifelse() is text, the other is {others}"
             raise FormulaError(cause, node.at)
         labels.append(cuts.label_of(node))
         return "number", len(labels)
+
+    def _labels(self, name: str, taken: Expression) -> list[str]:
+        """Those of a column in some rows, by a pass of its own."""
+        self.schema.holds(name)
+        levels = Levels(name, math.inf, is_exact=self._is_exact(name, False))
+        variables = [self._variable(name, own) for own in (("column", name, "level"), taken)]
+        reader = Reader(self.schema.table, None, {}, variables, [levels, None], is_fitting=True)
+        found = set[float]()
+        for chunk, (codes, is_taken) in reader:
+            found.update(np.unique(codes[chunk.usable & (is_taken != 0)]).tolist())
+        return [levels.labels[code] for code in levels.order() if code in found]
 
     def _cut(self, node: Node) -> tuple[Expression, list[str]]:
         cut = cuts.Cut(node)
@@ -226,7 +261,7 @@ class Compiler:
         tests = [self._comparison_with_text(Node("==", None, (x, text))) for text in texts]
         if holds == "dates":
             return "%in%", tests[0][1], *(number[1] for _, _, number in tests)
-        return *tests[0][:3], *dict.fromkeys(test[3] for test in tests)
+        return "%in%", (*tests[0][:3], *dict.fromkeys(test[3] for test in tests)), 1.0
 
     def _column(self, node: Node) -> Expression:
         name, holds = node.value, self.schema.holds(node.value)
@@ -241,7 +276,7 @@ class Compiler:
             )
         if holds != "words":
             return "column", name, holds.removesuffix("s")
-        if {tidy_level(cell).casefold() for cell in cells} <= TRUE | FALSE:
+        if not self._holds_labels(name):
             return "column", name, "truth"
         raise FormulaError(
             f"this needs numbers, and column {name!r} holds {show(cells, 3)}. To compare it with "
@@ -281,10 +316,3 @@ def _branches(call: Node) -> list[Node]:
             "ifelse() takes a test and two values, as in ifelse(x > 0, x, 0)", call.at
         )
     return list(map(calls.arguments(call, names, required=3).__getitem__, names))
-
-
-def _gives_labels(node: Node) -> bool:
-    node = node.unwrapped()
-    if node.is_call("ifelse"):
-        return any(own.kind == "text" or _gives_labels(own) for own in _branches(node)[1:])
-    return node.is_call("cut") and cuts.Cut(node).has_labels

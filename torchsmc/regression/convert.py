@@ -37,6 +37,9 @@ from torchsmc.tables.scan import Chunk
 FORMAT, VERSION = "torchsmc.table", 4
 ROWS_FILE, MANIFEST_FILE = "rows.npy", "table.json"
 _BEYOND_FLOAT32 = "is beyond float32, in which the fit's first rows were stored"
+_FIRST_KNOTS = (
+    "Its knots stay those of the first rows. To let it bend there, fit all the rows together"
+)
 
 
 @dataclass(frozen=True)
@@ -272,7 +275,10 @@ class _Conversion:
             if survey:
                 survey.add(block)
             shuffle.add(block)
-        notes += reader.notes("dropped")
+        notes += (
+            replace(note, remedy=_FIRST_KNOTS) if design and note.kind == "extrapolated" else note
+            for note in reader.notes("dropped")
+        )
         if not any(self.table.ranks.gather(shuffle.num_rows)):
             raise DataError(
                 "; ".join([f"{self.table.sources[0].label} has no usable rows", *map(str, notes)]),

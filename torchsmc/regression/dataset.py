@@ -16,6 +16,7 @@ from torchsmc.data.batch import Batch, map_batch
 from torchsmc.data.npy import NpyFile
 from torchsmc.data.store import RowStore
 from torchsmc.errors import ArgumentError, CheckpointError, warn
+from torchsmc.problems import Problem
 from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_frame
 from torchsmc.regression.design import Design, Encoded, design_of
 from torchsmc.regression.origin import Origin
@@ -169,7 +170,10 @@ class TableDataset(RowStore):
         except BaseException:
             self.close()
             raise
-        for note in self._manifest.notes:
+        self._report(self._manifest.notes)
+
+    def _report(self, notes: list[Problem]) -> None:
+        for note in notes:
             warn(note)
 
     @classmethod
@@ -231,6 +235,13 @@ class TableDataset(RowStore):
     def __getstate__(self) -> dict[str, object]:
         # Copies in loader workers read the folder, and only this object deletes it.
         return {**self.__dict__, "_cleanup": None}
+
+
+class TableToFit(TableDataset):
+    """Its fit says which columns are left out, since the priors may keep some."""
+
+    def _report(self, notes: list[Problem]) -> None:
+        super()._report([note for note in notes if note.kind != "aliased"])
 
 
 def under(table: TableDataset, design: Design) -> TableDataset:

@@ -59,7 +59,7 @@ class Design:
     groupings: Groupings = field(default_factory=Groupings)
     #: What varies with the groupings' levels. Their terms number the same `features`.
     blocks: list[EffectBlock] = field(default_factory=list)
-    #: Whether the rows that are converted by it may add levels to its grouping, as an update's do.
+    #: Whether the rows that are converted by it may add levels to its groupings, as an update's do.
     is_growing: bool = False
     #: Of the stored rows. They are float64 only where float32 would change the result.
     dtype: str = "<f4"

@@ -106,8 +106,8 @@ class TableFit:
 
         Args:
             data: New rows only, as a frame, a dict of columns or paths. They are encoded as the
-                first ones were, so a new level is an error. With a group term, every group must be
-                new, and come with all its rows.
+                first ones were, so only a grouping may have new levels. After `sampler="filter"`,
+                every group must be new, and come with all its rows.
             discount: First multiplies the earlier rows' log-likelihood, and not the prior. After
                 one below 1, `verify` and `loo` refuse.
             options: Those of `TableDataset` for reading, and of `ParticleFilter`, such as

@@ -77,7 +77,8 @@ class ObservedRows:
         can_tell = 0 < len(known) == len(self.checksums) and not is_renumbered
         agree = not can_tell or (sum(known) - self._checksum) % 2**63 == 0
         given = Size(int(self.is_used.sum()), self._total_weight)
-        return doubts(self.fitted, given, agree) + [_UPDATED_GROUPS] * is_renumbered
+        has_carried_effects = is_renumbered and not self.design.is_general
+        return doubts(self.fitted, given, agree) + [_UPDATED_GROUPS] * has_carried_effects
 
     def __iter__(self) -> Iterator[Part]:
         design, step = self.design, max(1, _EXPANDED_CELLS // self.design.num_features)

@@ -263,9 +263,12 @@ class _Planner:
 def _resolved(node: Node, source: Source, parent: str = "") -> Node:
     """With each name spelled as the table spells it. TRUE, FALSE and pi become numbers."""
     if node.kind != "name":
-        operands = (_resolved(operand, source, node.kind) for operand in node.operands)
+        kind = "list" if node.is_call("ifelse") else node.kind
+        operands = (_resolved(operand, source, kind) for operand in node.operands)
         return replace(node, operands=tuple(operands))
-    if not source.has(node.value):
+    # Where a value is as likely as a column, T is true beside a column named t.
+    is_value = parent in ("keyword", "list", "==", "!=") and node.value not in source.names
+    if is_value or not source.has(node.value):
         if parent in ("keyword", "call", "list", "==", "!=") and node.text in calls.TRUTHS:
             return replace(node, kind="number", value=calls.TRUTHS[node.text])
         if parent in ("list", "-") and node.text in calls.INFINITIES:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch.distributions import Distribution
@@ -26,6 +27,7 @@ from torchsmc.regression.distributions import (
     joint_prior,
     show_prior,
 )
+from torchsmc.regression.rank import restored
 from torchsmc.regression.terms.base import Blueprint, Slot
 from torchsmc.regression.terms.coefficients import Coefficients, Predictor
 from torchsmc.tables.cells import count, show
@@ -40,13 +42,11 @@ def choose_priors(
     if not isinstance(given, Mapping):
         cause = 'priors maps terms to distributions, as in {"x": "normal(0, 1)"}'
         raise ArgumentTypeError(cause, kind="prior", parameter="priors")
-    by_name = _for_all_slopes(design, given)
-    given = {key: prior for key, prior in given.items() if not _is_dot(key)}
-    # The line of a learnt scale is there only once the slopes have their priors.
-    of_slopes = {k: v for k, v in given.items() if not _bare(k).endswith(_LEARNT_LINES)}
-    by_name |= _by_name(design, of_slopes)
+    if any(map(is_learnt, given.values())) and any(own.aliased for own in design.predictors):
+        design = _with_shrunk_columns(design, given)
+    by_name = _of_slopes(design, given)
     design = replace(design, predictors=[_marked(term, by_name) for term in design.coefficients])
-    by_name |= _by_name(design, {k: v for k, v in given.items() if k not in of_slopes})
+    by_name |= _by_name(design, {k: v for k, v in given.items() if _is_of_scale(k)})
     blocks = [
         replace(term.block, direct=[k for k, slot in enumerate(term.slots) if slot.name in by_name])
         for term in design.varying
@@ -86,6 +86,29 @@ def describe_priors(design: Design, priors: Priors) -> str:
     chosen += [f"{k} ~ {show_prior(v)}" for k, v in priors.by_name.items() if v[0] not in LEARNT]
     usual = dict.fromkeys(line for term in design.terms for line in term.default_priors(priors))
     return "; ".join([*chosen, *[f"on the standardised scale, {', '.join(usual)}"] * bool(usual)])
+
+
+def is_learnt(prior: object) -> bool:
+    """Of a prior as the user gave it."""
+    return str(prior).strip().lower().startswith(tuple(LEARNT))
+
+
+def _is_of_scale(key: str) -> bool:
+    return _bare(key).endswith(_LEARNT_LINES)
+
+
+def _of_slopes(design: Design, given: Mapping[str, Distribution | str]) -> dict[str, Prior]:
+    """All but those of learnt scales, whose lines are there only once the slopes have priors."""
+    named = {k: v for k, v in given.items() if not (_is_dot(k) or _is_of_scale(k))}
+    return _for_all_slopes(design, given) | _by_name(design, named)
+
+
+def _with_shrunk_columns(design: Design, given: Mapping[str, Distribution | str]) -> Design:
+    """A prior that learns its scale shares an effect among collinear columns, so they all stay."""
+    whole = replace(design, predictors=list(map(restored, design.coefficients)))
+    by_name = _of_slopes(whole, given)
+    shrunk = ({*chain(*_marked(term, by_name).learnt.values())} for term in whole.coefficients)
+    return replace(design, predictors=list(map(restored, design.coefficients, shrunk)))
 
 
 def _marked(term: Coefficients, by_name: Mapping[str, Prior]) -> Predictor:

@@ -1,5 +1,6 @@
 """Columns that earlier ones add up to, exactly or nearly."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 from torchsmc.problems import Problem
 from torchsmc.regression.coding import Atom
 from torchsmc.regression.design import Design
-from torchsmc.regression.terms.coefficients import Aliased, Coefficients, Whitened
+from torchsmc.regression.terms.coefficients import Aliased, Coefficients, Predictor, Whitened
 from torchsmc.regression.variables import Variable
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.cells import show
@@ -45,13 +46,24 @@ class RankCheck:
         for k, gram in self._grams.items():
             whitening = gram.whitening(terms[k], design.features)
             predictors[k] = replace(predictors[k], whitening=whitening)
-        notes = []
-        if names := [name for term in terms for name in term.left_out]:
-            cause = (
-                f"left out {show(names, 20)}: each is an exact combination of the terms before it"
-            )
-            notes.append(Problem("aliased", cause, parameter=names[0]))
-        return replace(design, predictors=predictors), notes
+        design = replace(design, predictors=predictors)
+        return design, aliased_notes(design)
+
+
+def aliased_notes(design: Design) -> list[Problem]:
+    if not (names := [name for term in design.coefficients for name in term.left_out]):
+        return []
+    cause = f"left out {show(names, 20)}: each is an exact combination of the terms before it"
+    return [Problem("aliased", cause, parameter=names[0])]
+
+
+def restored(term: Coefficients, columns: Collection[int] | None = None) -> Predictor:
+    """With these of its left-out columns back, or all."""
+    before, every = term.predictor, range(len(term.coding.regressors) + 1)
+    aliased = [own for own in before.aliased if columns is not None and own[0] not in columns]
+    old, new = (np.delete(every, [c for c, _ in own]) for own in (before.aliased, aliased))
+    whitening = [(new.searchsorted(old[own]).tolist(), block) for own, block in before.whitening]
+    return replace(before, aliased=aliased, whitening=whitening)
 
 
 class _Gram:

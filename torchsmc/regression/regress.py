@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from torchsmc.regression.dataset import TableDataset
+from torchsmc.regression.dataset import TableToFit
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, split_options
 from torchsmc.regression.series import runs as in_time
@@ -93,9 +93,7 @@ def regress(
         request, spelling = in_time.request_from({**reading, **named, "formula": formula})
         return SeriesFit(in_time.first_run(data, request, spelling, wishes, sampling))
     choose_sampler(sampler, groupings_for_chains(formula, family, priors), sampling)
-    table = TableDataset(
-        data, formula=formula, family=family, link=link, weights=weights, **reading
-    )
+    table = TableToFit(data, formula=formula, family=family, link=link, weights=weights, **reading)
     with closing(table):
         return TableFit.fit(
             table,

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 
 from torchsmc.core.arguments import positive_number
+from torchsmc.core.model import Model
+from torchsmc.data.batch import Batch
 from torchsmc.errors import CheckpointError, DataError, warn
 from torchsmc.models.multilevel.likelihoods import suits_quadrature
 from torchsmc.problems import Problem, option
@@ -17,6 +19,7 @@ from torchsmc.regression import doubts
 from torchsmc.regression.checks import model_problems
 from torchsmc.regression.dataset import (
     TableDataset,
+    TableToFit,
     count_all_rows,
     manifest_of,
     sample_of,
@@ -26,7 +29,9 @@ from torchsmc.regression.dataset import (
 from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.distributions import Priors
 from torchsmc.regression.groups.filtering import GroupFilter
+from torchsmc.regression.groups.growth import places_among
 from torchsmc.regression.priors import build_model
+from torchsmc.regression.rank import aliased_notes
 from torchsmc.regression.samplers import (
     Options,
     blocks_for_chains,
@@ -44,6 +49,7 @@ from torchsmc.results.posterior import Posterior
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.smc.discounting import discounted_rows
 from torchsmc.smc.filter import ParticleFilter
+from torchsmc.smc.growing import grown
 from torchsmc.tables.cells import show
 from torchsmc.tables.files import TableData
 
@@ -102,7 +108,10 @@ def first_run(
     manifest, rows = manifest_of(table), under(table, design)
     options = {**options, **sharing_of(table)}
     _require_same_design(design, ranks_for(options))
-    problems = list(manifest.notes)
+    left_out = aliased_notes(design)
+    problems = [note for note in manifest.notes if note.kind != "aliased"] + left_out
+    if left_out and isinstance(table, TableToFit):
+        warn(*left_out)
     kind = choose_sampler(sampler, blocks_for_chains(design), options)
     state, found = None, list[Problem]()
     stored = sample_of(table, doubts.INSPECTED_ROWS)
@@ -140,18 +149,16 @@ def updated(run: TableRun, data: TableData, discount: float, given: Options) -> 
     choose_sampler("filter", blocks_for_chains(run.design), options)
     # The latest estimate of an update's error replaces the earlier ones.
     problems = [each for each in run.problems if each.kind not in ("update-error", "approximate")]
-    growing, model = (
-        replace(run.design, is_growing=blocks_for_chains(run.design) > 0),
-        run.posterior.model,
-    )
+    growing, model = replace(run.design, is_growing=bool(run.design.blocks)), run.posterior.model
     with closing(_like(growing, data, reading)) as table:
         design, manifest = design_of(table), manifest_of(table)
         if blocks_for_chains(design):
             sampler = GroupFilter(table, run.priors, model.device, options, problems)
             posterior, state, _ = sampler.update(run.posterior, run.state, run.design, discount)
         else:
+            model, state = _with_new_levels(run, run.state, design)
             plain = make_filter(model, design, options, problems)
-            plain.load_state_dict(run.state)
+            plain.load_state_dict(state)
             posterior, state = plain.update(under(table, design), discount), plain.state_dict()
     found = list(_update_problems(run, manifest.checksum, options.get("num_particles")))
     for problem in found:
@@ -167,6 +174,25 @@ def updated(run: TableRun, data: TableData, discount: float, given: Options) -> 
         [*run.checksums, manifest.checksum],
         state,
     )
+
+
+def _with_new_levels(
+    run: TableRun, state: dict[str, Any], design: Design
+) -> tuple[Model, dict[str, Any]]:
+    """The model and the filter's checkpoint, with any levels that `design` has gained."""
+    before, after, model = run.design.groupings, design.groupings, run.posterior.model
+    if all(old.num_levels == new.num_levels for old, new in zip(before, after, strict=True)):
+        return model, state
+    numbers = {v.key: places_among(before, after, v.block.grouping) for v in design.varying}
+    places = {key: torch.from_numpy(own).to(model.device) for key, own in numbers.items()}
+
+    def renumbered(rows: Batch) -> Batch:
+        pairs = zip(places.values(), rows["groups"].T, strict=True)
+        groups = torch.stack([own[codes.long()] for own, codes in pairs], 1)
+        return {**rows, "groups": groups.to(rows["groups"])}
+
+    larger = build_model(design, run.priors).to(model.device)
+    return larger, grown(state, model, larger, places, renumbered)
 
 
 def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
@@ -195,11 +221,12 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
             posterior, state, _ = sampler.fit()
         else:
             plain = make_filter(model, design, afresh | options, problems)
-            if run.state is not None:
-                plain.load_state_dict(run.state)
-            posterior = plain.fit(rows) if run.state is None else plain.verify(rows)
+            # The filter knows its rows by their checksum.
+            if (earlier := None if _is_renumbered(run) else run.state) is not None:
+                plain.load_state_dict(earlier)
+            posterior = plain.fit(rows) if earlier is None else plain.verify(rows)
             state = plain.state_dict()
-        checksums = [manifest_of(table).checksum] if blocks_for_chains(design) else run.checksums
+        checksums = [manifest_of(table).checksum] if design.blocks else run.checksums
     problems = list(dict.fromkeys(problems))
     return replace(run, posterior=posterior, problems=problems, checksums=checksums, state=state)
 
@@ -233,11 +260,15 @@ def _require_same_design(design: Design, ranks: Ranks) -> None:
         )
 
 
+def _is_renumbered(run: TableRun) -> bool:
+    """An update numbers a grouping's combinations afresh."""
+    return len(run.checksums) > 1 and any(own[1:] for own, _ in run.design.groupings.parts)
+
+
 def _require_same_rows(run: TableRun, table: TableDataset) -> None:
     known = [checksum for checksum in run.checksums if checksum is not None]
-    # An update numbers a grouping's combinations afresh, and old files have no checksum.
-    is_renumbered = len(known) > 1 and any(own[1:] for own, _ in run.design.groupings.parts)
-    can_tell = 0 < len(known) == len(run.checksums) and not is_renumbered
+    # Old files have no checksum.
+    can_tell = 0 < len(known) == len(run.checksums) and not _is_renumbered(run)
     if (num_rows := count_all_rows(table)) != run.posterior.num_rows:
         cause = f"these are {num_rows:,} rows, and the fit has {run.posterior.num_rows:,}"
     elif can_tell and (sum(known) - (manifest_of(table).checksum or 0)) % 2**63:

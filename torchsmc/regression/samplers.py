@@ -27,8 +27,8 @@ from torchsmc.problems import Problem, action, option
 from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.design import Design
-from torchsmc.regression.distributions import LEARNT
 from torchsmc.regression.plan import count_groupings, has_one_plain_predictor
+from torchsmc.regression.priors import is_learnt
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.prior import NUM_DRAWS
 from torchsmc.runtime import rng, storage
@@ -97,9 +97,7 @@ def groupings_for_chains(
     ):
         return 0
     given = priors.values() if isinstance(priors, Mapping) else ()
-    return (
-        0 if any(str(prior).strip().lower().startswith(tuple(LEARNT)) for prior in given) else count
-    )
+    return 0 if any(map(is_learnt, given)) else count
 
 
 def blocks_for_chains(design: Design) -> int:

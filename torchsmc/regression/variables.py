@@ -210,7 +210,7 @@ class Reader:
         found = f"{values[row]:.12g} in column {variable.name!r} {problem}"
         if variable.expression[0] != "column":
             cells = ", ".join(
-                f"column {column[1]!r} is {chunk.values[self._columns.index(column), row]:.12g}"
+                _described(column, chunk.values[self._columns.index(column), row])
                 for column in columns_of(variable.expression)[:4]
             )
             found = f"where {cells}, {show([variable.name])} {problem}"
@@ -280,6 +280,16 @@ class Reader:
             if (lost := lost & is_gap & chunk.usable).any():
                 self.scan.drop(chunk, lost, reason)
                 self.scan.incomplete.update(own[1] for own in columns_of(part))
+
+
+def _described(column: Expression, value: float) -> str:
+    _, name, kind, *levels = column
+    if not levels:
+        return f"column {name!r} is {value:.12g}"
+    if np.isnan(value) or not any(levels):
+        return f"column {name!r} is {'not ' * (not np.isnan(value))}missing"
+    is_among = value > 0 if kind == "match" else value >= 0
+    return f"column {name!r} is {'one' if is_among else 'none'} of {show(levels)}"
 
 
 def _advice(family: type[Family], rule: Rule, y: torch.Tensor) -> tuple[str, str]:

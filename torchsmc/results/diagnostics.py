@@ -15,6 +15,7 @@ from torchsmc.core.model import Theta
 from torchsmc.core.protocols import Draws
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.problems import Entry, Problem
+from torchsmc.results.weighted import by_name
 
 #: Two in each half of a chain, the fewest that have a variance.
 MIN_DRAWS = 4
@@ -60,8 +61,10 @@ class OnDemand(Mapping[str, Tensor]):
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._known:
             posterior = self._owner() or self._spare
-            draws = posterior.draws[name].unflatten(0, (posterior.num_chains or 1, -1))
-            self._known[name] = self._diagnostic(draws)
+            draws, chains = posterior.draws, (posterior.num_chains or 1, -1)
+            singles = (k for k in self._names if draws[k].ndim == 1)
+            wanted = {k: draws[k] for k in (singles if draws[name].ndim == 1 else [name])}
+            self._known |= by_name(lambda own: self._diagnostic(own.unflatten(0, chains)), wanted)
         return self._known[name]
 
     def __iter__(self) -> Iterator[str]:

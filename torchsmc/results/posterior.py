@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -37,7 +37,7 @@ from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.loo.result import Loo
 from torchsmc.results.loo.tally import leave_one_out
 from torchsmc.results.parts import Parts
-from torchsmc.results.weighted import weighted_mean, weighted_quantiles, weighted_spread
+from torchsmc.results.weighted import by_name, weighted_mean, weighted_quantiles, weighted_spread
 from torchsmc.runtime import resampling, rng, storage
 
 # The most that each row is evaluated under, where chains have made many. They are then nearly
@@ -137,11 +137,12 @@ class Posterior:
 
     @cached_property
     def mean(self) -> Theta:
-        return self._unless_known("mean", lambda _, draws: weighted_mean(draws, self._weights))
+        mean = partial(weighted_mean, weights=self._weights)
+        return self._unless_known("mean", lambda own: by_name(mean, own))
 
     @cached_property
     def stddev(self) -> Theta:
-        return self._unless_known("sd", lambda name, _: self._spread(name, self._weights))
+        return self._unless_known("sd", lambda own: self._spreads(own, self._weights))
 
     @cached_property
     def mcse(self) -> Theta:
@@ -152,13 +153,15 @@ class Posterior:
         if components := labels.components_of(self.model, self._relabellings):
             extra = labels.alignment_variance(components, self.draws, self._weights)
 
-        def error(name: str, _: Tensor) -> Tensor:
-            variance = self._spread(name, self._weights.square()).square()
-            variance = variance * times.get(name, self._inflation)
+        def error(name: str, spread: Tensor) -> Tensor:
+            variance = spread.square() * times.get(name, self._inflation)
             variance = variance + (in_sds * self.stddev[name]).square()
             return (variance + extra.get(name, 0)).sqrt()
 
-        return self._unless_known("mcse", error)
+        def errors(draws: Theta) -> Theta:
+            return {k: error(k, v) for k, v in self._spreads(draws, self._weights.square()).items()}
+
+        return self._unless_known("mcse", errors)
 
     @property
     def ess(self) -> float:
@@ -186,7 +189,7 @@ class Posterior:
         if not ((levels >= 0) & (levels <= 1)).all():
             cause = f"quantile levels must lie in [0, 1], got {brief(q)}"
             raise ArgumentError(cause, kind="out-of-range", parameter="q")
-        return {k: weighted_quantiles(v, self._weights, levels) for k, v in self.draws.items()}
+        return by_name(lambda own: weighted_quantiles(own, self._weights, levels), self.draws)
 
     def sample(self, n: int, *, seed: int | None = None) -> Theta:
         """`n` equally weighted draws, with replacement. Without a seed, each call differs."""
@@ -441,12 +444,13 @@ class Posterior:
     def _seeded(self, seed: int) -> torch.Generator:
         return rng.make_generator(seed, self.log_weights.device)
 
-    def _unless_known(self, moment: str, compute: Callable[[str, Tensor], Tensor]) -> Theta:
+    def _unless_known(self, moment: str, compute: Callable[[Theta], Theta]) -> Theta:
         known = self._moments.get(moment, {})
-        return {k: known[k] if k in known else compute(k, v) for k, v in self.draws.items()}
+        found = known | compute({k: v for k, v in self.draws.items() if k not in known})
+        return {name: found[name] for name in self.draws}
 
-    def _spread(self, name: str, weights: Tensor) -> Tensor:
-        return weighted_spread(self.draws[name], weights, self.mean[name])
+    def _spreads(self, draws: Theta, weights: Tensor) -> Theta:
+        return by_name(lambda own, mean: weighted_spread(own, weights, mean), draws, self.mean)
 
 
 def assemble(parts: Parts, kind: type[Posterior] = Posterior) -> Posterior:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsmc.core.model import tile_budget
+from torchsmc.core.model import Theta, tile_budget
 from torchsmc.core.quantiles import sorted_rows
 from torchsmc.data.batch import joined
 from torchsmc.runtime import rng
@@ -28,6 +28,24 @@ def by_entries(function: Callable[..., Tensor], draws: Tensor, *others: Tensor) 
     tiles = zip(*(each.split(width, -1) for each in flat), strict=True)
     whole = joined((function(*tile) for tile in tiles), flat[0].shape[1], -1)
     return whole.reshape(whole.shape[:-1] + draws.shape[1:])
+
+
+def by_name(function: Callable[..., Tensor], draws: Theta, *others: Theta) -> Theta:
+    """Apply it to each name's draws and its other values. It must treat entries one by one.
+
+    Single numbers go in one call, since a table's cells may be thousands.
+    """
+    singles = [k for k, v in draws.items() if v.ndim == 1 and v.dtype == torch.float64]
+    found: Theta = {}
+    if singles:
+        stacked = (
+            torch.stack([each[k] for k in singles]).movedim(0, -1) for each in (draws, *others)
+        )
+        found = dict(zip(singles, function(*stacked).unbind(-1), strict=True))
+    return {
+        k: found[k] if k in found else function(v, *(each[k] for each in others))
+        for k, v in draws.items()
+    }
 
 
 def weighted_mean(draws: Tensor, weights: Tensor) -> Tensor:

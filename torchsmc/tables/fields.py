@@ -39,7 +39,8 @@ class Field:
     """A column to read.
 
     Its `kind` is "number" (a duration is in days), "date" (in days), "truth" (yes is 1), "level" or
-    "group" (a code from `levels`), or "match" (1 where the cell is among `levels`).
+    "group" (a code from `levels`), "match" (1 where the cell is among `levels`), or "place" (where
+    among them, and negative if nowhere).
     """
 
     name: str

@@ -30,7 +30,5 @@ class Shrinking(ScaledPrior, Model):
     def sample_prior(self, num_particles: int) -> Theta:
         theta = Model.sample_prior(self, num_particles)
         for each in self.shrinkages:
-            if each.correlations:
-                theta[each.name] = theta[each.name] @ each.correlation_factor(theta).mT
-            theta[each.name] = theta[each.name] * each.sds(theta)
+            theta[each.name] = each.scaled(theta[each.name], theta)
         return theta

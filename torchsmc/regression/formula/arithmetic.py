@@ -11,7 +11,7 @@ from torchsmc.regression.formula.syntax import COMPARISONS
 from torchsmc.tables.dates import date_part
 
 #: Plain data, safe to save: `(operation, *operands)`, `("number", value)`, or
-#: `("column", name, kind)` with the kind of a `Field`, and then the levels if that is "match".
+#: `("column", name, kind)` with the kind of a `Field`, and then any levels that it looks for.
 #: An operand that is not a tuple is a setting. `("labelled", places, *labels)` gives levels.
 Expression = tuple[Any, ...]
 
@@ -26,7 +26,12 @@ def _choose(test: np.ndarray, yes: np.ndarray, no: np.ndarray) -> np.ndarray:
 
 
 def _among(x: np.ndarray, *values: float) -> np.ndarray:
-    return np.where(np.isnan(x), np.nan, np.isin(x, values))
+    return np.isin(x, values)
+
+
+def _after(places: np.ndarray, num_before: int) -> np.ndarray:
+    """A column's labels, numbered on from others. A new one has no number."""
+    return np.where(places < 0, np.inf, places + num_before + 1)
 
 
 def _cut(x: np.ndarray, is_right: bool, closes_ends: bool, *breaks: float) -> np.ndarray:
@@ -78,7 +83,7 @@ OPERATORS: dict[str, Callable[..., np.ndarray]] = {
 }
 _OPERATIONS = FUNCTIONS | OTHER_FUNCTIONS | OPERATORS | OF_OUTCOMES
 _OPERATIONS |= {part: partial(date_part, part) for part in DATE_PARTS}
-_OPERATIONS |= {"%in%": _among, "labelled": lambda places, *_: places}
+_OPERATIONS |= {"%in%": _among, "after": _after, "labelled": lambda places, *_: places}
 
 
 @np.errstate(all="ignore")
@@ -115,7 +120,7 @@ def needed_columns(expression: Expression) -> set[Expression]:
         return {expression}
     if operation == "ifelse":
         return parts[0] | (parts[1] & parts[2])
-    return set() if operation == "is.na" else set().union(*parts)
+    return set() if operation in ("is.na", "%in%") else set().union(*parts)
 
 
 def is_truth(expression: Expression) -> bool:

@@ -1,4 +1,4 @@
-"""The levels that an update's rows add to a fit's grouping."""
+"""The levels that an update's rows add to a fit's groupings."""
 
 import math
 from collections.abc import Sequence
@@ -25,28 +25,31 @@ class _FreshLevels(Levels):
 
 
 class Growth:
-    """Reads the factors of a fit's one grouping afresh, and joins their levels to the fit's."""
+    """Reads the factors of a fit's groupings afresh, and joins their levels to the fit's."""
 
     def __init__(self, before: Groupings) -> None:
-        self._before, count = before, len(before.factors)
+        self._before = before
         self.levels = [_FreshLevels(f.name, math.inf, is_exact=f.is_text) for f in before.factors]
-        self._cells = np.empty((0, count), np.int64)
+        #: The combinations of codes that have come, for each grouping.
+        self._cells = [np.empty((0, len(own)), np.int64) for own, _ in before.parts]
         #: For each factor, from the codes of `levels` to those of `finish`.
         self._recodings: list[np.ndarray] = []
 
     def add(self, block: np.ndarray) -> None:
         """Usable rows, as `[variables, rows]`."""
         codes = block[-len(self.levels) :].T.astype(np.int64)
-        self._cells = distinct_rows(np.concatenate([self._cells, codes]))
+        for k, (own, _) in enumerate(self._before.parts):
+            self._cells[k] = distinct_rows(np.concatenate([self._cells[k], codes[:, own]]))
 
     def finish(self) -> Groupings:
         """A factor's known levels keep their codes."""
         factors, before = [], self._before
-        for factor, known, fresh, used in zip(
-            before.factors, before.levels, self.levels, self._cells.T, strict=True
-        ):
+        seen = list(zip(before.parts, self._cells, strict=True))
+        used = {i: codes for (own, _), new in seen for i, codes in zip(own, new.T, strict=True)}
+        for i, factor in enumerate(before.factors):
+            known, fresh = before.levels[i], self.levels[i]
             order, codes = np.array(fresh.order(), np.intp), np.zeros(len(fresh.labels), np.int64)
-            order = order[np.isin(order, used)]
+            order = order[np.isin(order, used[i])]
             codes[order] = [
                 known.find(fresh.labels[code], fresh.pairing) for code in order.tolist()
             ]
@@ -55,10 +58,13 @@ class Growth:
             labels = [*known.labels, *(fresh.labels[code] for code in added.tolist())]
             factors.append(replace(factor, levels=labels))
             self._recodings.append(codes)
-        ((own, cells),) = before.parts
-        if cells is not None:
-            cells = distinct_rows(np.concatenate([cells, self.recode(self._cells)[:, own]]))
-        return Groupings(factors, [(own, cells)])
+        parts = []
+        for (own, cells), new in seen:
+            if cells is not None:
+                recoded = [self._recodings[i][codes] for i, codes in zip(own, new.T, strict=True)]
+                cells = distinct_rows(np.concatenate([cells, np.column_stack(recoded)]))
+            parts.append((own, cells))
+        return Groupings(factors, parts)
 
     def recode(self, values: np.ndarray) -> np.ndarray:
         """In place, for `[rows, variables]`."""
@@ -67,7 +73,7 @@ class Growth:
         return values
 
 
-def places_among(before: Groupings, after: Groupings) -> np.ndarray:
-    """The number that each earlier level now has."""
-    cells = before.parts[0][1]
-    return np.arange(before[0].num_levels) if cells is None else after[0].code(cells)
+def places_among(before: Groupings, after: Groupings, k: int = 0) -> np.ndarray:
+    """The number that each earlier level of a grouping now has."""
+    cells = before.parts[k][1]
+    return np.arange(before[k].num_levels) if cells is None else after[k].code(cells)
