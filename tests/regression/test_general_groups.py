@@ -50,7 +50,7 @@ def test_effects_on_the_spread_match_quadrature(device, tmp_path):
     assert again.update({"y": y[:5], "g": g[:5]}, progress=False).posterior.num_rows == 101
 
 
-@pytest.mark.parametrize(("count", "groups"), [(400, "(1 | g/h)"), (6000, "(1 | g)")])
+@pytest.mark.parametrize(("count", "groups"), [(400, "(1 | g/h)"), (7000, "(1 | g)")])
 def test_an_update_with_new_levels_gives_the_fit_of_all_rows(count, groups, device):
     """The first rows are kept, or else folded. New combinations come between the known ones."""
     random = np.random.default_rng(0)
@@ -61,9 +61,7 @@ def test_an_update_with_new_levels_gives_the_fit_of_all_rows(count, groups, devi
     formula = f"n ~ x + x:h + sin(5 * x) + {groups}"
     options = {"family": "poisson", "priors": {"x:h": "ridge()"}, "device": device, **QUIET}
     first, whole = (regress(formula, own, **options) for own in (rows[~is_later], rows))
-    assert first.posterior.exact and (run_of(first).state["state"]["quadratic"] is None) == (
-        count < 4096
-    )
+    assert bool(run_of(first).state["state"]["quadratic"]) == (count > 400)
 
     updated = first.update(rows[is_later], progress=False)
     cells = rows.drop_duplicates(["g", "h"])

@@ -162,3 +162,27 @@ def test_a_ridge_keeps_collinear_columns_also_with_weights():
     with pytest.warns(UserWarning, match="left out 'd': "):
         fit = regress("y ~ .", rows, priors={"a": "ridge()", "b": "ridge()"}, prior_only=True)
     assert list(fit.coefficients)[1:4] == ["a", "b", "c"]
+
+
+def test_a_horseshoe_shares_an_effect_among_columns_that_are_much_alike(device):
+    """Each column has a mode of its own, and the last is negated."""
+    random = np.random.default_rng(0)
+    common = random.standard_normal((50, 1))
+    x = standardised((common + 0.03 * random.standard_normal((50, 3))) * [1, 1, -1])
+    y = 4 * common[:, 0] + random.standard_normal(50)
+    rows = {"a": x[:, 0], "b": x[:, 1], "c": x[:, 2], "y": y}
+    priors = {**KNOWN, ".": "horseshoe()", "sd(horseshoe)": "lognormal(-6, 0.00001)"}
+    fit = regress("y ~ .", rows, priors=priors, device=device, **QUIET)
+
+    grid = np.arange(-8, 13, 0.5)
+    logs = np.stack(np.meshgrid(grid, grid, grid), -1).reshape(-1, 3)
+    precisions = np.exp(12 - 2 * logs) + (10 * y.std()) ** -2
+    covariances = np.linalg.inv(x.T @ x + precisions[:, None] * np.eye(3))
+    means = covariances @ x.T @ y
+    joint = np.log(precisions).sum(1) + np.linalg.slogdet(covariances)[1] + means @ x.T @ y
+    joint = joint / 2 + np.log(0.5 / np.pi / np.cosh(logs)).sum(1) + stats.norm.logpdf(y).sum()
+    weights = special.softmax(joint)
+    mean, squares = weights @ means, weights @ (means**2 + covariances.diagonal(0, 1, 2))
+    assert np.abs(mean).min() > 0.3
+    assert_close(fit, "abc", mean, (squares - mean**2) ** 0.5, kurtosis=10)
+    assert fit.log_evidence == pytest.approx(special.logsumexp(joint), abs=Z * 0.1)

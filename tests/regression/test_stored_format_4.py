@@ -64,7 +64,8 @@ def catches(start, stop):
 def test_a_fit_with_a_smooth_a_horseshoe_zeros_and_groups_predicts_and_goes_on(device):
     """It is zero-inflated Poisson, on the first 200 catches and with 200 particles.
 
-    The formula is `fish ~ s(depth, k=6) + bait + (1 | lake); zero ~ bait`, and `bait` has a horseshoe.
+    The formula is `fish ~ s(depth, k=6) + bait + (1 | lake); zero ~ bait`, with a horseshoe
+    for `bait`.
     """
     fit = TableFit.load(FIXTURES / "table_fit_shrunk_v4.pt", device)
     assert {"sd(s(depth))", "sd(horseshoe)", "zero: bait", "sd(lake)"} < fit.coefficients.keys()

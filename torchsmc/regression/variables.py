@@ -157,6 +157,8 @@ class Reader:
             self.refuse(chunk, i, values[i] < 0, values[i], "is a negative weight")
         if self._family is None or "target" not in self.roles:
             return
+        if self._levels[0] and self._family.target == "number":  # its words are refused later
+            return
         for rule in self._family.rules:  # the target's other parts follow it
             i = self.roles.index("target") + rule.column
             y = torch.from_numpy(np.require(values[i], requirements="W"))

@@ -187,6 +187,8 @@ class Margin(Smooth):
 
     @classmethod
     def products(cls, call: Node) -> list[tuple[Node, ...]]:
+        if sum(operand.kind != "keyword" for operand in call.operands) > 2:
+            raise FormulaError("te() takes two columns. Add a term for each pair", call.at)
         found = calls.arguments(call, ["x", "z", "k", "bs", "by", "knots"], required=2)
         numbers, by = [found.pop("x"), found.pop("z")], found.pop("by", None)
         if numbers[0] == numbers[1]:

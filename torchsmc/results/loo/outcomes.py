@@ -63,6 +63,8 @@ class OutcomeRecorder:
             times = y[:, 0] if numbers is None else numbers
             lower, upper = bounds(self._family, y)
             numbers = times * (1 - 2 * upper.isinf() + 2 * lower.isinf() + 4 * (y[:, 1] > 2))
+            if self._measure and (lower.isinf() & (times == 0)).any():  # a floor at zero
+                self._measure = MIXED
         elif target == "measured":
             y = y[:, 0]
         if self._family and self._family.has_mass_at_zero and self._measure and (y == 0).any():

@@ -5,7 +5,7 @@ Points are `[chains, dimension]`. Any of these maps leaves a chain exact. A good
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsmc.density.target import Factor, impossible_if_undefined
 from torchsmc.runtime.linalg import whiten
+from torchsmc.smc.chains.swapping import Swaps
 
 
 class Image(NamedTuple):
@@ -92,9 +93,11 @@ class Mapped:
 
     density: Factor
     maps: tuple[Map, ...] = ()
+    #: What chains do between trajectories, in the density's own coordinates.
+    swaps: Swaps | None = None
 
     def through(self, inner: Map | None) -> "Mapped":
-        return self if inner is None else Mapped(self.density, (*self.maps, inner))
+        return self if inner is None else replace(self, maps=(*self.maps, inner))
 
     def positions(self, points: Tensor) -> Tensor:
         return self._image(points)[0]

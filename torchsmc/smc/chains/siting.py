@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from torchsmc.smc.chains.centring import Site, Terrain
 from torchsmc.smc.chains.conditioning import Conditioning
 from torchsmc.smc.chains.coordinates import Mapped, Whitening
 from torchsmc.smc.chains.curvature import NUM_CHAINS, conditional_sds
+from torchsmc.smc.chains.swapping import Swaps
 from torchsmc.smc.chains.ties import scales_in_rows
 from torchsmc.smc.engine import Engine, untempered
 from torchsmc.smc.hierarchy import CentredSpace, Hierarchy, declared_hierarchy, space_for
@@ -71,6 +73,9 @@ class Ground(NamedTuple):
 
 def ground_at(engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, site: Site) -> Ground:
     """Conditioning is the better for terms that overlap, and the worse for rows far from normal."""
+    if terrain.scaling:
+        swaps = Swaps.find(terrain.scaling, terrain.likelihood, site.position, NUM_CHAINS)
+        site = site._replace(density=replace(site.density, swaps=swaps))
     plain = Ground(site.standard, _suspects(terrain, site))
     hierarchy = declared_hierarchy(engine.space)
     if (
@@ -97,7 +102,7 @@ def _conditioned(
     signs = symmetric_noise((NUM_CHAINS // 2, len(centre)), engine.generator).sign()
 
     correlating = site.rescaling and site.rescaling.correlating(terrain.scaling, 0 * centre)
-    uncorrelated, sds = Mapped(terrain.posterior).through(correlating), site.whitening.sds
+    uncorrelated, sds = replace(site.density, maps=()).through(correlating), site.whitening.sds
 
     def about(point: Tensor) -> Mapped:
         assert terrain.scaling

@@ -12,6 +12,7 @@ from torchsmc.numerics.hamiltonian import Leapfrog, Point, accepts, adapted, int
 from torchsmc.numerics.hamiltonian_metrics import Identity
 from torchsmc.rejuvenators.proposals import symmetric_noise
 from torchsmc.runtime import rng
+from torchsmc.smc.chains.coordinates import Mapped
 
 # A quarter turn gives an independent draw. A little more makes up for refusals.
 _SHORTEST_TURN, _LONGEST_TURN = 0.4 * math.pi, 0.75 * math.pi
@@ -68,5 +69,8 @@ def walk(
     )
     log_ratio = flight.log_ratio(chains).nan_to_num(-math.inf)
     end = choose(accepts(log_ratio, uniforms[count:-1]), flight.end, chains)
+    if isinstance(density, Mapped) and density.swaps:
+        swapped = density.swaps(density.density, density.positions(end.position.T), generator)
+        end = placed(density, density.points(swapped))
     acceptance, divergent = log_ratio.clamp_max(0).exp(), (log_ratio < -_DIVERGENT_NATS).double()
     return end, Outcome(float(acceptance.mean()), float(divergent.mean()), kicks)
