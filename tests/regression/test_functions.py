@@ -185,6 +185,7 @@ def test_a_cut_can_be_the_target_or_a_grouping():
         ("log(cut(x, 2))", "gives levels"),
         ('ifelse(x > 1, "a", log(x))', "one branch"),
         ("ifelse(x > 1, 2)", "a test and two values"),
+        ("te(x, z, k)", "two columns"),
         ("pmin(x)", "two or more"),
         ("I(x %in% k)", "come values"),
         ("x %in% c()", "come values"),

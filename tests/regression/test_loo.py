@@ -201,3 +201,17 @@ def test_the_command_ranks_saved_fits(frame, flat, grouped, tmp_path, monkeypatc
         code, output, errors = run("grouped.pt", name, "rows.csv")
         assert (code, output) == (1, "") and reason in errors
     assert "at least two fits" in run("grouped.pt", "z.pt")[2]
+
+
+def test_a_floor_at_zero_compares_with_a_hurdle_and_not_with_a_density():
+    x, noise = np.random.default_rng(0).standard_normal((2, 300))
+    rows, quiet = {"x": x, "y": (x + noise).clip(0)}, {"progress": False}
+    floor, hurdle, plain = (
+        torchsmc.regress(f"{left} ~ x", rows, family=family, seed=0, **quiet).loo(rows, **quiet)
+        for left, family in [
+            ('Surv(y, y > 0, type="left")', "linear"), ("y", "hurdle-gamma"), ("y", "linear"),
+        ]
+    )  # fmt: skip
+    assert "hurdle" in str(torchsmc.compare({"floor": floor, "hurdle": hurdle}))
+    with pytest.raises(torchsmc.DataError, match="a probability for zeros"):
+        torchsmc.compare({"floor": floor, "plain": plain})
