@@ -226,7 +226,9 @@ class Compiler:
         found = set[float]()
         for chunk, (codes, is_taken) in reader:
             found.update(np.unique(codes[chunk.usable & (is_taken != 0)]).tolist())
-        return [levels.labels[code] for code in levels.order() if code in found]
+        shares = self.schema.table.ranks.gather([levels.labels[int(code)] for code in found])
+        joined = Levels(name, 0, sorted({label for share in shares for label in share}))
+        return [joined.labels[code] for code in joined.order()]
 
     def _cut(self, node: Node) -> tuple[Expression, list[str]]:
         cut = cuts.Cut(node)

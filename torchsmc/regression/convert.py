@@ -194,7 +194,7 @@ class _Conversion:
         growth, notes = Growth(design.groupings), Notes()
         reader = design.reader(self.table, True, growth.levels, progress=self.progress)
         shuffle = self._spill(reader, spill, notes, growth, design)
-        design = replace(design, groupings=growth.finish(), is_growing=False)
+        design = replace(design, groupings=growth.finish(self.table.ranks), is_growing=False)
         return self._write(design, map(growth.recode, shuffle), reader, shuffle, notes)
 
     def _learn(self, request: Request, spill: Spill, is_proportion: bool = False) -> Manifest:

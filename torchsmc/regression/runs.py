@@ -156,7 +156,7 @@ def updated(run: TableRun, data: TableData, discount: float, given: Options) -> 
             sampler = GroupFilter(table, run.priors, model.device, options, problems)
             posterior, state, _ = sampler.update(run.posterior, run.state, run.design, discount)
         else:
-            model, state = _with_new_levels(run, run.state, design)
+            model, state = _with_new_levels(run, run.state, design, ranks_for(options))
             plain = make_filter(model, design, options, problems)
             plain.load_state_dict(state)
             posterior, state = plain.update(under(table, design), discount), plain.state_dict()
@@ -177,7 +177,7 @@ def updated(run: TableRun, data: TableData, discount: float, given: Options) -> 
 
 
 def _with_new_levels(
-    run: TableRun, state: dict[str, Any], design: Design
+    run: TableRun, state: dict[str, Any], design: Design, ranks: Ranks
 ) -> tuple[Model, dict[str, Any]]:
     """The model and the filter's checkpoint, with any levels that `design` has gained."""
     before, after, model = run.design.groupings, design.groupings, run.posterior.model
@@ -192,7 +192,7 @@ def _with_new_levels(
         return {**rows, "groups": groups.to(rows["groups"])}
 
     larger = build_model(design, run.priors).to(model.device)
-    return larger, grown(state, model, larger, places, renumbered)
+    return larger, grown(state, model, larger, places, renumbered, ranks)
 
 
 def verified(run: TableRun, data: TableData, given: Options) -> TableRun:

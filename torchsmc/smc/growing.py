@@ -27,6 +27,7 @@ def grown(
     after: Model,
     places: Mapping[str, Tensor],
     renumbered: Callable[[Batch], Batch],
+    ranks: Ranks,
 ) -> dict[str, Any]:
     """A checkpoint of `after`, from one of `before`, with the same evidence.
 
@@ -35,13 +36,13 @@ def grown(
         renumbered: Gives absorbed rows those numbers.
     """
     checkpoint.check_model(saved, before)
-    state = checkpoint.unpack(saved, before, saved["method"], Ranks())
+    state = checkpoint.unpack(saved, before, saved["method"], ranks)
     assert state is not None
     larger = _Larger(Space(before), Space(after), places, state.cloud, state.seed + state.num_rows)
     state = replace(
         state,
         cloud=larger.cloud(state.cloud),
-        example_row=renumbered(state.example_row),
+        example_row=state.example_row and renumbered(state.example_row),
         hierarchy=state.hierarchy and declared_hierarchy(Space(after)),
         surrogate=larger.surrogate(state.surrogate, renumbered),
         mode=state.mode and larger.geometry(state.mode),
@@ -49,7 +50,7 @@ def grown(
         and state.corrected._replace(cloud=larger.cloud(state.corrected.cloud)),
         peaks=None if state.peaks is None else larger.padded(state.peaks),
     )
-    return checkpoint.pack(state, after, saved["method"], Ranks())
+    return checkpoint.pack(state, after, saved["method"], ranks)
 
 
 class _Larger:

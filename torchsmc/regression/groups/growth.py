@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain, count
 
 import numpy as np
 
 from torchsmc.regression.groups.groupings import Groupings, distinct_rows
+from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.cells import Spelling
 from torchsmc.tables.levels import NEW, Levels
 from torchsmc.tables.types import Pairing
@@ -41,11 +43,11 @@ class Growth:
         for k, (own, _) in enumerate(self._before.parts):
             self._cells[k] = distinct_rows(np.concatenate([self._cells[k], codes[:, own]]))
 
-    def finish(self) -> Groupings:
+    def finish(self, ranks: Ranks) -> Groupings:
         """A factor's known levels keep their codes."""
         factors, before = [], self._before
         seen = list(zip(before.parts, self._cells, strict=True))
-        used = {i: codes for (own, _), new in seen for i, codes in zip(own, new.T, strict=True)}
+        used = {i: codes for (own, _), met in seen for i, codes in zip(own, met.T, strict=True)}
         for i, factor in enumerate(before.factors):
             known, fresh = before.levels[i], self.levels[i]
             order, codes = np.array(fresh.order(), np.intp), np.zeros(len(fresh.labels), np.int64)
@@ -54,15 +56,17 @@ class Growth:
                 known.find(fresh.labels[code], fresh.pairing) for code in order.tolist()
             ]
             added = order[codes[order] == NEW]
-            codes[added] = len(known.labels) + np.arange(len(added))
-            labels = [*known.labels, *(fresh.labels[code] for code in added.tolist())]
-            factors.append(replace(factor, levels=labels))
+            names = [fresh.labels[code] for code in added.tolist()]
+            new = dict(zip(dict.fromkeys(chain(*ranks.gather(names))), count(len(known.labels))))
+            codes[added] = [new[name] for name in names]
+            factors.append(replace(factor, levels=[*known.labels, *new]))
             self._recodings.append(codes)
         parts = []
-        for (own, cells), new in seen:
+        for (own, cells), met in seen:
             if cells is not None:
-                recoded = [self._recodings[i][codes] for i, codes in zip(own, new.T, strict=True)]
-                cells = distinct_rows(np.concatenate([cells, np.column_stack(recoded)]))
+                recoded = [self._recodings[i][codes] for i, codes in zip(own, met.T, strict=True)]
+                shares = ranks.gather(np.column_stack(recoded))
+                cells = distinct_rows(np.concatenate([cells, *shares]))
             parts.append((own, cells))
         return Groupings(factors, parts)
 
