@@ -102,8 +102,8 @@ class Scaling:
                 correlated.append(Correlated(places.view_as(effects), coordinates[correlations]))
             parents = effects.new_zeros(depth, *effects.shape)
             powers = torch.zeros_like(parents, dtype=torch.float64)
-            for k, (scale, places) in enumerate(scales.items()):
-                parents[k], powers[k] = coordinates[scale][..., list(places)], 1.0
+            for k, (scale, at) in enumerate(scales.items()):
+                parents[k], powers[k] = coordinates[scale][..., list(at)], 1.0
             floors = torch.full_like(powers[0], slab**-2)
             parts.append(
                 (effects.flatten(), parents.flatten(1), powers.flatten(1), floors.flatten())

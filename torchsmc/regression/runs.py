@@ -111,7 +111,7 @@ def first_run(
     left_out = aliased_notes(design)
     problems = [note for note in manifest.notes if note.kind != "aliased"] + left_out
     if left_out and isinstance(table, TableToFit):
-        warn(*left_out)
+        warn(left_out[0])
     kind = choose_sampler(sampler, blocks_for_chains(design), options)
     state, found = None, list[Problem]()
     stored = sample_of(table, doubts.INSPECTED_ROWS)

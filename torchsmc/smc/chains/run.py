@@ -164,7 +164,7 @@ def _run(
         state.record.warn(problem)
     elif engine.wants_evidence or engine.space.dimension <= _MAX_WEIGHED:
         evidence.adopt_sharpest(engine, bridges(warmed, draws, generator))
-    return _SEVERAL_MODES if gaps else problem and "they did not mix"
+    return _SEVERAL_MODES if gaps else "they did not mix" if problem else None
 
 
 def _draw_on(ground: Ground, count: int, generator: Generator) -> tuple[Warmed, Draws]:
