@@ -75,7 +75,7 @@ def states(
         panels[0].set(ylabel="chance", ylim=(0, 1))
         add_legend(figure)
     for axes, (name, mean) in zip(panels * (not is_chances), means.items(), strict=False):
-        draw_band(axes, times, mean, mean - reach * sds[name], mean + reach * sds[name], None)
+        draw_band(axes, times, mean, mean - reach * sds[name], mean + reach * sds[name])
         axes.set_ylabel(as_label(name, wrap=16))
     figure.align_ylabels()
     return figure
@@ -99,8 +99,9 @@ def forecast_of_rows(
         times = np.arange(len(seen))[-max(PAST_PER_ROW * values.shape[1], LEAST_PAST) :]
         if len(seen):
             axes.plot(times, seen[times], color="0.25", lw=1, label="observed")
-        ends, label = np.quantile(values, tails_of(interval), 0), f"{100 * interval:.4g}% interval"
-        draw_band(axes, len(seen) + np.arange(values.shape[1]), values.mean(0), *ends, label)
+        lower, upper = np.quantile(values, tails_of(interval), 0)
+        ahead, label = len(seen) + np.arange(values.shape[1]), f"{100 * interval:.4g}% interval"
+        draw_band(axes, ahead, values.mean(0), lower, upper, label)
         axes.set_ylabel(as_label(name))
     add_legend(figure)
     return figure
@@ -112,7 +113,7 @@ def draw_band(
     mean: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
-    label: str | None,
+    label: str = "",
 ) -> None:
     axes.plot(times, mean, "o" if len(times) == 1 else "-", color="C0", lw=1.2, label="forecast")
     if len(times) == 1:

@@ -123,7 +123,7 @@ def components_from(found: Components, series: object = None, interval: float = 
     top.set_title(as_label(label, 60), fontsize="medium")
     for axes, (name, (means, sds)) in zip(panels, found.items(), strict=True):
         mean, sd = means.numpy()[own], sds.numpy()[own]
-        draw_band(axes, rows.times[own], mean, mean - reach * sd, mean + reach * sd, None)
+        draw_band(axes, rows.times[own], mean, mean - reach * sd, mean + reach * sd)
         axes.set_ylabel(as_label(name, wrap=16))
     figure.align_ylabels()
     return figure

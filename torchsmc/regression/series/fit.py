@@ -116,8 +116,9 @@ class SeriesFit(TableFit):
                 f"{min(scales):.3g} to {max(scales):.3g}. The table is for one of "
                 f"{design.scaling.typical:.3g}, at its start"
             )
-            if (carried := parts_of(self.posterior).carried) and carried.states is not None:
-                factors = carried.whole().states[0][..., -1] @ self.posterior.log_weights.exp()
+            carried = parts_of(self.posterior).carried
+            if carried and (states := carried.whole().states) is not None:
+                factors = states[0][..., -1] @ self.posterior.log_weights.exp()
                 ratio = float(factors.median().sqrt())
                 lines[-1] += f". The median one's sds are now {ratio:.3g} times as large"
         usual = super().summary(interval, exponentiate=exponentiate)

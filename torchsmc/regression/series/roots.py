@@ -27,6 +27,7 @@ class Root(Distribution):
         super().__init__(base.batch_shape, validate_args=False)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        assert self.base.support is not None
         is_inside = self.base.support.check(value**_POWER) & (value > 0)
         safe = value.where(is_inside, 0.5)
         slope = math.log(_POWER) + (_POWER - 1) * safe.log()
