@@ -222,7 +222,7 @@ def command(multilevel, table, tmp_path):
 def test_the_report_needs_no_network_and_keeps_text_as_text(command, tmp_path, capsys):
     assert main([*command, "--out", str(tmp_path / "report.html")]) == 0
     source = (tmp_path / "report.html").read_text(encoding="utf-8")
-    page, remedy = Parsed(source), f"try bs(`{NAME}`, df=5)"
+    page, remedy = Parsed(source), f"try s(`{NAME}`)"
     assert remedy in capsys.readouterr().out
     assert all(part in page.text for part in (remedy, "<i>.csv", "sd(shop)", "elpd"))
     assert not {"script", "i", "a", "link", "svg"} & {tag for tag, _ in page.tags}

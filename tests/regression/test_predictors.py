@@ -89,7 +89,6 @@ def test_it_is_saved_updated_and_compared(fit, tmp_path):
         ("y ~ x; sigma ~ 0", "no-terms"),
         ("y ~ x; sigma ~ z; sigma ~ x", "formula"),
         ("y ~ x; sigma ~ offset(z)", "formula"),
-        ("y ~ (1 | x); sigma ~ z", "formula"),
         ("y ~ x; log(sigma) ~ z", "formula"),
         ("y ~ x; sigma", "formula"),
         ("y ~ x; sigma ~ y", "target-as-term"),

@@ -158,7 +158,7 @@ def test_a_heavy_tailed_prior_agrees_with_quadrature():
         ({"priors": {"sigma": Normal(0.0, 1.0)}}, ValueError, "one of HalfNormal"),
         ({"particles": 5}, TypeError, "unexpected keyword argument 'particles'"),
         ({"weights": np.ones(20)}, TypeError, "must name a column"),
-        ({"family": "tweedie"}, ValueError, "must be one of"),
+        ({"family": "zipf"}, ValueError, "must be one of"),
     ],
 )
 def test_bad_options(options, error, message):

@@ -348,7 +348,7 @@ class TableFit:
             >>> rows = {"x": x, "y": x**2 + noise}
             >>> check = torchsmc.regress("y ~ x", rows, seed=0, progress=False).check(rows)
             >>> check.findings[0].remedy
-            'Its effect is nonlinear: try bs(x, df=5) in the formula'
+            'Its effect is nonlinear: try s(x) in the formula'
         """
         return check_table(
             self._design, self.posterior, data, reading_from(reading), seed, progress

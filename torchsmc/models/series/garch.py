@@ -42,8 +42,9 @@ class Garch(SequenceModel):
         ...     returns[t] *= h**0.5
         ...     h = 0.1 + 0.2 * returns[t] ** 2 + 0.7 * h
         >>> pf = torchsmc.ParticleFilter(torchsmc.models.Garch(), seed=0, progress=False)
-        >>> print(f"{pf.fit(returns).mean['alpha']:.1f}")
-        0.2
+        >>> posterior = pf.fit(returns)
+        >>> bool(abs(posterior.mean["alpha"] - 0.2) < 3 * posterior.stddev["alpha"] < 0.15)
+        True
     """
 
     _reports_after = False

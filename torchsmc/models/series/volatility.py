@@ -21,12 +21,15 @@ from torchsmc.families.parameters import scalar
 from torchsmc.models.glm.priors import broadcast, positive_priors
 from torchsmc.runtime.supports import ends_of
 
-# Those of Kim, Shephard and Chib (1998), for returns in percent.
-_MU_PRIOR = Normal(scalar(0.0), scalar(10**0.5))
-_PHI_PRIOR = TransformedDistribution(Beta(scalar(20.0), scalar(1.5)), AffineTransform(-1.0, 2.0))
-_SIGMA_PRIOR = TransformedDistribution(
-    Gamma(scalar(2.5), scalar(0.025)), PowerTransform(scalar(-0.5))
-)
+
+def _default_priors() -> dict[str, Distribution]:
+    """Those of Kim, Shephard and Chib (1998). Made late, since a transformed one imports sympy."""
+    share, precision = Beta(scalar(20.0), scalar(1.5)), Gamma(scalar(2.5), scalar(0.025))
+    return {
+        "mu": Normal(scalar(0.0), scalar(10**0.5)),
+        "phi": TransformedDistribution(share, AffineTransform(-1.0, 2.0)),
+        "sigma": TransformedDistribution(precision, PowerTransform(scalar(-0.5))),
+    }
 
 
 class StochasticVolatility(StateSpaceModel):
@@ -53,13 +56,15 @@ class StochasticVolatility(StateSpaceModel):
     def __init__(
         self,
         *,
-        mu_prior: Distribution = _MU_PRIOR,
-        phi_prior: Distribution = _PHI_PRIOR,
-        sigma_prior: Distribution = _SIGMA_PRIOR,
+        mu_prior: Distribution | None = None,
+        phi_prior: Distribution | None = None,
+        sigma_prior: Distribution | None = None,
     ) -> None:
-        priors = {"mu": mu_prior, "phi": phi_prior, **positive_priors(sigma=sigma_prior)}
+        given = {"mu": mu_prior, "phi": phi_prior, "sigma": sigma_prior}
+        priors = _default_priors() | {name: p for name, p in given.items() if p is not None}
+        priors |= positive_priors(sigma=priors["sigma"])
         super().__init__({name: broadcast(f"{name}_prior", p, ()) for name, p in priors.items()})
-        if max(map(abs, ends_of(support_of(phi_prior)))) > 1:
+        if max(map(abs, ends_of(support_of(priors["phi"])))) > 1:
             raise ArgumentError(
                 "phi_prior must lie within -1 and 1, where the log variance is stationary",
                 kind="out-of-range",
