@@ -69,9 +69,12 @@ class Bench:
         later, theirs = median(seconds[1:] or seconds), median(peers[1:] or peers)
         return [seconds[0], later, theirs, later / theirs, distance]
 
+    def regimes(self, count: int) -> np.ndarray:
+        path = series.hidden_path(self.random, TRANSITIONS, count)
+        return self.random.normal(MEANS[path], SIGMAS[path])
+
     def hidden_markov(self) -> Iterator[list[Any]]:
-        path = series.hidden_path(self.random, TRANSITIONS, self.count(1_000_000))
-        y = self.random.normal(MEANS[path], SIGMAS[path])
+        y = self.regimes(self.count(1_000_000))
         ours = partial(self.fit, partial(HiddenMarkov, 3), y)
         truth = {"transitions": TRANSITIONS, "intercept": MEANS, "sigma": SIGMAS}
         yield [
@@ -108,10 +111,15 @@ class Bench:
 
     def updates(self) -> Iterator[list[Any]]:
         count = self.count(NUM_UPDATES)
-        for name, make in {"Garch": Garch, "a user's GARCH": series.OwnGarch}.items():
-            y = series.garch_rows(self.random, 5 * count, 0.0, 0.05, 0.1, 0.85)
+        returns = series.garch_rows(self.random, 5 * count, 0.0, 0.05, 0.1, 0.85)
+        cases = {
+            "Garch, from the prior": (Garch, returns[:count], {"omega": 0.05}),
+            "a user's GARCH": (series.OwnGarch, returns, {"omega": 0.05}),
+            "three states": (partial(HiddenMarkov, 3), self.regimes(5 * count), {"sigma": SIGMAS}),
+        }
+        for name, (make, y, truth) in cases.items():
             ready = {seed: self.filter(make, seed) for seed in self.seeds}
-            for pf in ready.values():
+            for pf in ready.values() if len(y) > count else ():
                 pf.fit(y[:-count])
 
             def one_by_one(seed: int, ready: dict = ready, y: np.ndarray = y) -> torchsmc.Posterior:
@@ -119,7 +127,7 @@ class Bench:
                     posterior = ready[seed].update(row)
                 return posterior
 
-            figures = self.in_turns(one_by_one, partial(self.fit, make, y), {"omega": 0.05})
+            figures = self.in_turns(one_by_one, partial(self.fit, make, y), truth)
             yield [f"{count:,} updates of {name}", len(y), "One fit", *figures]
 
 
