@@ -12,6 +12,8 @@ from torch import Tensor
 from torch.distributions import Beta, Distribution, Transform, constraints
 from torch.nn.functional import softplus
 
+from torchsmc.runtime import repeatable
+
 
 def as_matrix(correlations: Tensor) -> Tensor:
     below = _below_diagonal(correlations)
@@ -28,7 +30,7 @@ def factor_from_free(free: Tensor) -> Tensor:
     """The matrix's lower factor, from the inverse tanh of its partial correlations."""
     partial, logs = _below_diagonal(free.tanh()), _below_diagonal(_log_sech(free))
     identity = torch.eye(logs.shape[-1], dtype=free.dtype, device=free.device)
-    return (partial + identity) * (logs.cumsum(-1) - logs).exp()
+    return (partial + identity) * (repeatable.cumsum(logs, -1) - logs).exp()
 
 
 class _Correlations(constraints.Constraint):
@@ -50,7 +52,7 @@ class FromPartials(Transform):
 
     def _inverse(self, y: Tensor) -> Tensor:
         factor = torch.linalg.cholesky_ex(as_matrix(y)).L
-        left = factor.square().flip(-1).cumsum(-1).flip(-1)
+        left = repeatable.cumsum(factor.square().flip(-1), -1).flip(-1)
         return (as_entries(factor) / as_entries(left).sqrt()).atanh()
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 from torch.nn.functional import logsigmoid
 
+from torchsmc.runtime import repeatable
+
 # Gaps far above this are their own coordinates, and those far below are on a log scale. With logs
 # throughout, a vague first entry would bend the posterior of all that follow it. A judgement, and
 # part of the file format.
@@ -30,7 +32,8 @@ class Gaps(Transform):
     domain, codomain, bijective = constraints.real_vector, increasing, True
 
     def _call(self, x: Tensor) -> Tensor:
-        return torch.cat([x[..., :1], -_KNEE * logsigmoid(-x[..., 1:] / _KNEE)], -1).cumsum(-1)
+        gaps = -_KNEE * logsigmoid(-x[..., 1:] / _KNEE)
+        return repeatable.cumsum(torch.cat([x[..., :1], gaps], -1), -1)
 
     def _inverse(self, y: Tensor) -> Tensor:
         gaps = y.diff()

@@ -16,7 +16,7 @@ from torchsmc.density.derivatives import value_and_gradient
 from torchsmc.density.target import draw_prior
 from torchsmc.errors import ArgumentError
 from torchsmc.problems import Problem
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.devices import is_device_failure
 
@@ -102,7 +102,7 @@ def prior_draws_disagree(space: Space) -> bool:
         draws = space.unconstrain(draw_prior(model, count, generator))
         values, scores = value_and_gradient(space.log_prior, draws)
         impossible += float(values.isneginf().double().mean()) / rounds
-        middle = draws.median(0).values if middle is None else middle
+        middle = repeatable.median(draws) if middle is None else middle
         is_smooth &= not _has_walls(space.log_prior, draws, middle)
         is_smooth &= bool(scores.isfinite().all())
         kept.append((draws[:, columns], scores[:, columns]))
@@ -111,8 +111,8 @@ def prior_draws_disagree(space: Space) -> bool:
     if not is_smooth:
         return False
     draws, scores = map(torch.cat, zip(*kept, strict=True))
-    centre = draws.median(0).values
-    scale = (draws - centre).abs().median(0).values
+    centre = repeatable.median(draws)
+    scale = repeatable.median((draws - centre).abs())
     smooth = ((draws - centre) / scale).tanh()
     bump = 1 - smooth.square()
     terms = torch.cat([bump * (scores - 2 * smooth / scale), bump / scale + smooth * scores], 1)

@@ -14,7 +14,7 @@ from torchsmc.errors import ArgumentError
 from torchsmc.families import family_type, registered_name
 from torchsmc.families.parameters import LINKS, LOG, Link, Parameter, Rule, counts
 from torchsmc.kernels.jets import Derivatives, Jet, derivative_keys
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 
 #: How a table's target is coded: as it is, as 0 or 1, as successes and failures, as a time and
 #: how it is censored, with its standard error, or as ordered or unordered classes.
@@ -324,7 +324,7 @@ class Classes(Family, ABC):
             raise ArgumentError(cause, parameter="num_classes")
 
     def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
-        below = self.mean(eta, *extras).cumsum(-1)[..., :-1]
+        below = repeatable.cumsum(self.mean(eta, *extras), -1)[..., :-1]
         return (below <= torch.rand_like(below[..., :1])).sum(-1).to(eta.dtype)
 
     def check(self, y: Tensor) -> None:

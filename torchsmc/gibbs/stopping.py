@@ -14,6 +14,7 @@ from torchsmc.gibbs.chains import Chains
 from torchsmc.gibbs.run import Run
 from torchsmc.problems import Entry, Problem
 from torchsmc.results import diagnostics
+from torchsmc.runtime import repeatable
 
 # The advice of Vehtari et al. (2021).
 MIN_ESS, MAX_R_HAT = 400, 1.01
@@ -118,6 +119,6 @@ def _sd_error(draws: Tensor) -> float:
 
 def _began_far(draws: Tensor) -> list[bool]:
     later = draws[:, draws.shape[1] // 2 :].flatten(0, 1)
-    centre = later.median(0).values
+    centre = repeatable.median(later)
     first, reach = ((each - centre).abs().amax(0) for each in (draws[:, 0], later))
     return (first > _STRAY * reach).tolist()

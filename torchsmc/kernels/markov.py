@@ -19,6 +19,7 @@ from torch import Tensor
 from torchsmc.kernels import random, simd
 from torchsmc.kernels.compiler import interpreted_first, kernel, subroutine, thread_map
 from torchsmc.kernels.simd import WIDTH, fma, load, splat, store, where_less
+from torchsmc.runtime import repeatable
 
 _GROUP = 4 * WIDTH  # particles in one task
 _CHUNK_ROWS = 2**13  # encoded at once, to stay in cache; not sensitive
@@ -177,7 +178,7 @@ def sweep(log_table: Tensor, states: Tensor, mode: int, seed: int = 0) -> tuple[
     """
     count, _, num_cells = log_table.shape
     table = log_table / math.log(2)
-    typical = table[:15].nan_to_num(0.0).median(0).values
+    typical = repeatable.median(table[:15].nan_to_num(0.0))
     offsets = torch.nn.functional.pad((table - typical).float(), (0, 0, 0, 0, 0, -count % _GROUP))
     groups = offsets.unflatten(0, (-1, _GROUP)).permute(0, 2, 3, 1).contiguous().numpy()
     values, statistics = np.zeros((len(groups), _GROUP)), np.zeros(groups.shape)

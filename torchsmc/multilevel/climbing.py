@@ -19,6 +19,7 @@ from torchsmc.kernels.values import Value, choose
 from torchsmc.multilevel.crossing import Crossing, solve_levels
 from torchsmc.multilevel.movers import Climber
 from torchsmc.multilevel.sweeper import ChainGeometry, Place, Sweeper
+from torchsmc.runtime import repeatable
 from torchsmc.runtime.linalg import robust_cholesky
 
 # A climb takes about five rounds, and two more for each factor of e that a scale starts out by.
@@ -110,7 +111,7 @@ def _is_creeping(sweeper: Sweeper, before: Tensor) -> bool:
 def _find_strays(sweeper: Sweeper) -> Tensor:
     """Which chains have a scale far from the others', such as an sd that has sunk to zero."""
     position, sds = sweeper.scales.position.abs(), sweeper.geometry.of_scales.sds()
-    return ((position - position.median(1, True).values).abs() > _STRAY * sds).any(0)
+    return ((position - repeatable.median(position, 1, keepdim=True)).abs() > _STRAY * sds).any(0)
 
 
 def _climb_alone(sweeper: Sweeper, is_stray: Tensor, generator: Generator) -> None:

@@ -9,7 +9,7 @@ from torchsmc.core.priors import entrywise, sample, support_of
 from torchsmc.errors import ArgumentError
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.problems import Entry, Problem
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 
 _NUM_DRAWS = 255  # of a prior that is not Gaussian. Not sensitive.
 
@@ -74,7 +74,8 @@ class CoefficientPrior:
             extras = torch.nn.functional.pad(draws["cutpoints"], (0, 0, 1, 1))
             draws["cutpoints"] = torch.zeros_like(extras[:1])
         points = torch.cat(list(draws.values())).double()
-        return points.median(1, True).values, self(points, extras)[1].square().mean(1).diag()
+        slopes = self(points, extras)[1]
+        return repeatable.median(points, 1, keepdim=True), slopes.square().mean(1).diag()
 
 
 def _precision(law: Distribution) -> Tensor:

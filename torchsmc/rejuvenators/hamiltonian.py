@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchsmc.numerics.hamiltonian import Leapfrog, Point, adapted, integrate
 from torchsmc.numerics.hamiltonian_metrics import Covariance
 from torchsmc.rejuvenators.proposals import symmetric_noise
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 from torchsmc.runtime.linalg import robust_cholesky
 
 # Bound the cost of a step on a target of many scales. In few dimensions, other proposals do
@@ -68,8 +68,8 @@ class FittedMetric(NamedTuple):
 
 def _without_outliers(scores: Tensor) -> Tensor:
     """Centred, and with the longest ones shortened, as one deep in a funnel would decide all."""
-    centred = scores - scores.median(0).values
-    typical = centred.abs().median(0).values
+    centred = scores - repeatable.median(scores)
+    typical = repeatable.median(centred.abs())
     lengths = (centred / typical.where(typical > 0, math.inf)).norm(dim=1, keepdim=True)
     shortened = centred * (4 * lengths.median() / lengths).nan_to_num(1.0).clamp(1e-300, 1.0)
     return shortened - shortened.mean(0)

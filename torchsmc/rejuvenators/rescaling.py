@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.rejuvenators.hamiltonian import Density
+from torchsmc.runtime import repeatable
 
 # Between a coordinate and the log length of the score. Chance gives 0.35 for 100 points.
 _MIN_CORRELATION = 0.45
@@ -36,8 +37,8 @@ class Rescaling:
     @staticmethod
     def find(density: Density, points: Tensor, scores: Tensor) -> "Rescaling | None":
         """It costs three gradients for each dimension, if the scores suggest a funnel."""
-        centre, scores = points.median(0).values, scores.nan_to_num(0.0, 0.0, 0.0)
-        widths = (1 / scores.abs().median(0).values).minimum(points.std(0))
+        centre, scores = repeatable.median(points), scores.nan_to_num(0.0, 0.0, 0.0)
+        widths = (1 / repeatable.median(scores.abs())).minimum(points.std(0))
         levels = (scores * widths).norm(dim=1).clamp_min(1e-300).log()
         standard = (points - points.mean(0)) / points.std(0)
         correlations = ((levels - levels.mean()) @ standard / levels.std()).nan_to_num(0.0).abs()

@@ -29,7 +29,7 @@ from torchsmc.problems import Problem
 from torchsmc.results.parts import Parts
 from torchsmc.results.predictive import pick_places
 from torchsmc.results.protocols import Fitted
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 from torchsmc.runtime.memory import require_memory
 
 # Rows × particles that are scored at once. Not sensitive.
@@ -138,7 +138,7 @@ def scores_ahead(parts: Parts, rows: Keyed, least_ess: float) -> tuple[Tensor, T
             layout = Layout.of(some)
             scanned, carried = carry_on(scanner, parts.draws, layout, carried, keeps_rows=True)
             each = layout.as_given(scanned.each).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-            joint = log_weights + each.cumsum(0)
+            joint = log_weights + repeatable.cumsum(each, 0)
             totals = joint.logsumexp(1)
             scores.append(
                 totals.diff(prepend=totals.new_zeros(1)).nan_to_num(-torch.inf, neginf=-torch.inf)

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchsmc.runtime import heartbeat, private
+from torchsmc.runtime import heartbeat, private, repeatable
 from torchsmc.runtime.compiled import uncompiled
 
 TINY = torch.finfo(torch.float64).tiny
@@ -135,6 +135,6 @@ def dirichlet(concentration: Tensor, generator: Generator) -> Tensor:
 
 def categorical(logits: Tensor, generator: Generator) -> Tensor:
     """One index along the last axis, by inverting a float64 CDF."""
-    cdf = logits.double().softmax(-1).cumsum(-1)
+    cdf = repeatable.cumsum(logits.double().softmax(-1), -1)
     point = uniform((*cdf.shape[:-1], 1), generator) * cdf[..., -1:]
     return (cdf[..., :-1] <= point).sum(-1)

@@ -22,6 +22,7 @@ from torchsmc.density.target import Target, terms_of
 from torchsmc.rejuvenators.hamiltonian import has_gradient
 from torchsmc.rejuvenators.metropolis import MetropolisHastings
 from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture, symmetric_noise
+from torchsmc.runtime import repeatable
 from torchsmc.runtime.resampling import systematic
 from torchsmc.smc import laplace
 from torchsmc.smc.climbing import Landscape, differences
@@ -220,7 +221,7 @@ def _possible(landscape: Landscape, points: Tensor) -> Tensor:
 
 
 def _landscape(engine: Engine, rows: Sequence[Rows], draws: Tensor, heights: Tensor) -> Landscape:
-    scale = 1.5 * (draws - draws.median(0).values).abs().median(0).values
+    scale = 1.5 * repeatable.median((draws - repeatable.median(draws)).abs())
     scale, points = scale.where(scale > 0, 1.0), draws[heights.argsort(descending=True)[:4]]
     # A gradient that is missing, or zero where the likelihood is not flat, is of no use.
     likelihood = engine.target(untempered(rows))

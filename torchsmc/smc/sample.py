@@ -20,7 +20,7 @@ from torchsmc.density.plateaus import plateaus_of, straightened
 from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import Geometry
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 
 # Sums with random signs, each of which has the estimate's variance. More cost more expansions.
 _NUM_REPLICATES = 3
@@ -55,9 +55,9 @@ def choose(roughness: Tensor, expected: float, generator: Generator) -> tuple[Te
         # A row is drawn if a Poisson process has a point in its stretch, which takes no draw for
         # the rows that are passed over. The count is so high that the points never run out.
         rates = roughness + (_DEFENSIVE_SHARE * roughness.mean()).clamp_min(rng.TINY)
-        ends = rates.mul_(expected / rates.sum()).cumsum(0)
+        ends = repeatable.cumsum(rates.mul_(expected / rates.sum()), 0)
         gaps = -rng.uniform((int(expected + 10 * expected**0.5) + 20,), generator).log()
-        rows = torch.searchsorted(ends, gaps.cumsum(0)).unique_consecutive()
+        rows = torch.searchsorted(ends, repeatable.cumsum(gaps, 0)).unique_consecutive()
         rows = rows[rows < len(rates)]
         chances = -(-rates[rows]).expm1()
     chances = chances[:, None]

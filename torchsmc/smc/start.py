@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.space import Block, Space
 from torchsmc.errors import ArgumentError, ArgumentTypeError, brief
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 
 # Prior draws, whose median stands for a parameter that is not given. Not sensitive.
 _NUM_DRAWS = 33
@@ -31,7 +31,7 @@ def start_position(space: Space, start: Mapping[str, object] | None) -> Tensor |
     if not known:
         return None
     draws = space.sample_declared(_NUM_DRAWS, rng.make_generator(0, space.model.device))
-    position = draws.median(0).values
+    position = repeatable.median(draws)
     for name, free in known.items():
         position[space.blocks[name].columns] = free.flatten()
     return position

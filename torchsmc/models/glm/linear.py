@@ -15,6 +15,7 @@ from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.glm.condensed import condense, residual_moments
 from torchsmc.models.glm.priors import DEFAULT_PRIOR, coefficient_priors
+from torchsmc.runtime import repeatable
 
 
 class LinearRegression(SufficientRows, GeneralizedLinearModel):
@@ -60,7 +61,7 @@ class LinearRegression(SufficientRows, GeneralizedLinearModel):
         batch = batch if weights is None else self.with_weights(batch, weights)
         coefficients, sigma = coefficients[:, :-1], coefficients[:, -1]
         # Residuals are taken about a typical particle, so that their squares do not cancel.
-        centre = coefficients[:15].nan_to_num(0.0, 0.0, 0.0).median(0).values
+        centre = repeatable.median(coefficients[:15].nan_to_num(0.0, 0.0, 0.0))
         gram, cross, squares = residual_moments(predictors.rows_of(self.family, batch), centre)
         offsets, count = coefficients - centre, gram[-1, -1]
         pull = cross - offsets @ gram

@@ -17,7 +17,7 @@ from torchsmc.families.parameters import counts
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.tails import add_recurrence
 from torchsmc.problems import option
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 
 # Draws of the noise, of which an evenly spaced few serve all rows. They leave an error of 0.004 sd
 # at the ends of a 95% interval.
@@ -121,7 +121,8 @@ def quantile_finder(
             return quantiles(means, levels)
         assert isinstance(family, Binary | Classes)
         chances = means.mean(0).double()
-        below = 1 - chances[:, None] if isinstance(family, Binary) else chances.cumsum(1)[:, :-1]
+        is_binary = isinstance(family, Binary)
+        below = 1 - chances[:, None] if is_binary else repeatable.cumsum(chances, 1)[:, :-1]
         return torch.stack([(below < level).sum(1) for level in levels]).double()
 
     return find
@@ -210,7 +211,7 @@ def _by_recurrence(terms: Tensor, a: Tensor, b: Tensor, *, levels: list[float]) 
             for k, part in enumerate(sums, first):
                 part += terms.sum(0)
                 terms *= (a + b * k) / (k + 1)
-        below = total + sums.cumsum(0)
+        below = total + repeatable.cumsum(sums, 0)
         found += (below < wanted[:, None]).sum(1)
         total, first = below[-1], first + len(sums)
     return found.where(total >= wanted, math.nan)

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchsmc.core.model import Theta
 from torchsmc.problems import Problem
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 
 _MAX_LEFT_OUT = 1e-3  # the share of rows that draws may leave out with no warning; a judgement
 
@@ -33,7 +33,8 @@ def sample_weights(sizes: Tensor, left_out: Tensor, alpha: Tensor, generator: Ge
     is_empty = sizes == 0
     rest = rng.log_gamma(alpha + left_out[:, None], generator)
     kept = torch.log1p(-rng.uniform(sizes.shape, generator)) / alpha * is_empty
-    broken = pad((-kept[:, :-1].expm1()).log(), (0, 1)) + pad(kept[:, :-1].cumsum(1), (1, 0))
+    left = pad(repeatable.cumsum(kept[:, :-1], 1), (1, 0))
+    broken = pad((-kept[:, :-1].expm1()).log(), (0, 1)) + left
     logs = torch.where(is_empty, rest + broken, rng.log_gamma(sizes.clamp_min(1), generator))
     return logs.softmax(1).clamp_min(rng.TINY)
 

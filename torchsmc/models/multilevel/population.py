@@ -17,6 +17,7 @@ from torchsmc.families.base import Continuous, Counts, Family
 from torchsmc.families.parameters import LOG
 from torchsmc.numerics.quadrature import normal_mean
 from torchsmc.problems import Problem, option
+from torchsmc.runtime import repeatable
 
 # Of the rule that averages over the effects. It is good to 1e-4 for a probability up to an sd of 4.
 _NUM_NODES = 48
@@ -42,7 +43,7 @@ def is_in_tail(variance: Tensor, weights: Tensor) -> Tensor:
     """For each draw and row, given the variance of the row's new effects."""
     is_alike = (variance == variance[:, :1]).all()  # as when only the intercept varies
     ordered, order = (variance[:, :1] if is_alike else variance).sort(0)
-    median = ordered.gather(0, (weights[order].cumsum(0) < 0.5).sum(0, keepdim=True))
+    median = ordered.gather(0, (repeatable.cumsum(weights[order], 0) < 0.5).sum(0, keepdim=True))
     return (variance - median) / 2 > math.log(_TAIL_FACTOR)
 
 

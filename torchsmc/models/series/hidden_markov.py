@@ -20,6 +20,7 @@ from torchsmc.families.parameters import IDENTITY, LOG, scalar
 from torchsmc.models.glm.priors import DEFAULT_PRIOR, broadcast
 from torchsmc.models.series.rows import check_rows, known, x_and_y
 from torchsmc.problems import did_you_mean
+from torchsmc.runtime import repeatable
 from torchsmc.runtime.rng import TINY
 
 # For a parameter in the outcome's units. The second falls off fast enough towards zero that no
@@ -113,7 +114,7 @@ class HiddenMarkov(SequenceModel, Ordered):
         return after, log_scale + total.log()
 
     def draw(self, theta: Theta, state: Tensor, row: Batch) -> Tensor:
-        below = state.cumsum(1)[:, :-1]
+        below = repeatable.cumsum(state, 1)[:, :-1]
         hidden = (below <= torch.rand_like(state[:, :1])).sum(1, keepdim=True)
         arguments = (each.gather(1, hidden)[:, 0] for each in self._arguments(theta, row))
         return self.family.simulate(*arguments).view_as(outcome_of(row))

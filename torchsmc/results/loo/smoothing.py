@@ -9,6 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchsmc.runtime import repeatable
+
 #: Fewer ratios than this in the tail give no estimate of its shape.
 MIN_TAIL = 5
 _LOG_TINY = math.log(torch.finfo(torch.float64).tiny)
@@ -40,7 +42,7 @@ def smooth(log_ratios: Tensor, weights: Tensor, length: int) -> tuple[Tensor, Te
     shares /= shares.sum(1, keepdim=True)
     k, scale = _fit_pareto((tail.exp() - cutoff.exp()).clamp_min(0), shares, count)
     is_fitted = (count >= MIN_TAIL) & k.isfinite() & (scale > 0)
-    survival = shares.cumsum(1) - shares / 2
+    survival = repeatable.cumsum(shares, 1) - shares / 2
     quantiles = scale * (-k * survival.log()).expm1() / k
     smoothed = (quantiles + cutoff.exp()).log().clamp_max(0)
     log_ratios.scatter_(1, places, smoothed.where(is_inside & is_fitted, tail))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsmc.core.shrinkage import Scaling
 from torchsmc.density.quadratic import Quadratic
+from torchsmc.runtime import repeatable
 from torchsmc.smc.chains.coordinates import Image, Map
 
 # Of the rows' precision in any direction, beside that along the axes. Far above rounding.
@@ -59,7 +60,7 @@ class Conditioning(Map):
             columns = inverse[..., :count]
             terms = by_scores * columns
             # In each effect's precision: through the factor and the Jacobian, and through the mean.
-            turned = (terms.cumsum(1) - terms / 2) * scores[..., None] + columns / 2
+            turned = (repeatable.cumsum(terms, 1) - terms / 2) * scores[..., None] + columns / 2
             by_precision = (turned * columns).sum(1) + terms.sum(1) * means[:, :count]
             by_parents = (2 * by_precision * varying)[:, None] * self.scaling.powers
             slopes = slopes.index_copy(1, self.own, by_scores[..., 0])

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsmc.core.abilities import abilities_of
 from torchsmc.density.target import Factor
 from torchsmc.rejuvenators.proposals import symmetric_noise
+from torchsmc.runtime import repeatable
 from torchsmc.smc import laplace
 from torchsmc.smc.chains.centring import Site, Terrain
 from torchsmc.smc.chains.conditioning import Conditioning
@@ -31,7 +32,7 @@ _CHEAP_FACTOR, _LARGEST_FACTOR = 80, 640
 
 def terrain_of(engine: Engine, likelihood: Sequence[Factor], prior_draws: Tensor) -> Terrain:
     space = engine.space
-    spread = 3 * (prior_draws - prior_draws.median(0).values).abs().median(0).values
+    spread = 3 * repeatable.median((prior_draws - repeatable.median(prior_draws)).abs())
     return Terrain(
         engine.target(untempered([engine.prior, *likelihood])),
         engine.prior,
@@ -45,7 +46,7 @@ def terrain_of(engine: Engine, likelihood: Sequence[Factor], prior_draws: Tensor
 
 def first_start(engine: Engine, terrain: Terrain, prior_draws: Tensor) -> Tensor:
     """The highest of a few. Zero itself is a saddle wherever two parameters multiply."""
-    middle = prior_draws.median(0).values
+    middle = repeatable.median(prior_draws)
     near_zero = (prior_draws[0] - middle) / terrain.widest.clamp_min(1) / 10
     given = [] if engine.start is None else [engine.start]
     starts = torch.cat([torch.stack([near_zero, middle, *given]), prior_draws])[:NUM_CHAINS]

@@ -12,7 +12,7 @@ from torchsmc.data.series import Keyed, gaps_of
 from torchsmc.density.past import Past
 from torchsmc.density.stencil import ByDifferences
 from torchsmc.density.target import Target, terms_of
-from torchsmc.runtime import rng
+from torchsmc.runtime import repeatable, rng
 from torchsmc.smc import modes
 from torchsmc.smc.climbing import Landscape
 from torchsmc.smc.engine import Engine, untempered
@@ -76,7 +76,7 @@ class Search:
     @cached_property
     def scale(self) -> Tensor:
         """Each coordinate's rough range."""
-        scale = 1.5 * (self._draws - self._draws.median(0).values).abs().median(0).values
+        scale = 1.5 * repeatable.median((self._draws - repeatable.median(self._draws)).abs())
         return scale.where(scale > 0, 1.0)
 
     def posterior(self, rows: Past | None = None) -> Target:
