@@ -46,7 +46,11 @@ def test_every_kind_of_input_and_output(count, chains, cut, in_torch):
 
 def over_rows(own, rows, rungs):
     """Adds the second table's numbers to the item's own, and scales the item's rows by that."""
-    _, (scale,) = rows.repeat(rungs.span(1), lambda k, old: [old[0] + rungs.line(k)[0]], own)
+
+    def include(index, old):
+        return [old[0] + rungs.most(rungs.running_total(rungs.line(index)[0]))]
+
+    _, (scale,) = rows.repeat(rungs.span(1), include, own)
 
     def term(values, columns, scale):
         return [(values[0] * columns[1] + values[1]) * scale]
@@ -55,9 +59,9 @@ def over_rows(own, rows, rungs):
     return [rows.total(term, 1, scale), []]
 
 
-@pytest.mark.parametrize("in_torch", [False, True])
-def test_runs_of_rows_and_a_ladder(in_torch, monkeypatch):
-    monkeypatch.setattr(lockstep, "_TILE", 6)
+@pytest.mark.parametrize(("in_torch", "block"), [(False, 1), (True, 1), (True, 100)])
+def test_runs_of_rows_and_a_ladder(in_torch, block, monkeypatch):
+    monkeypatch.setattr("torchsmc.kernels.lockstep_twin._BLOCK", block)
     random, sizes = np.random.default_rng(0), [1, 4, 2]
     own, values, columns = (random.normal(size=shape) for shape in [(3, 1, 3), (7, 2, 3), (7, 2)])
     values[:, 1] = values[:3, 1].repeat(sizes, 0)

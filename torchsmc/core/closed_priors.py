@@ -25,6 +25,7 @@ from torch.nn.functional import softplus
 from torchsmc.core.half_student import HalfStudentT
 from torchsmc.core.priors import entrywise
 from torchsmc.kernels.special import LOG_SQRT_2PI
+from torchsmc.runtime.replay import replayed_padded
 
 
 class _Terms(NamedTuple):
@@ -65,7 +66,7 @@ def _half_student(df: Tensor, scale: Tensor) -> _Terms:
     return _Terms(constant, a=1, q=half + 0.5, s=2 * log_width, k=2)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ClosedPriors:
     """Of the parameters that it `covers`. The others' coordinates add nothing."""
 
@@ -86,20 +87,27 @@ class ClosedPriors:
         found = {name: terms for name, prior in priors.items() if (terms := _terms(prior))}
         for name, terms in found.items():
             for line, term in zip(table, terms, strict=True):
-                line[columns[name]] = term.flatten() if isinstance(term, Tensor) else term
+                if isinstance(term, Tensor) or term:
+                    line[columns[name]] = term.flatten() if isinstance(term, Tensor) else term
         constants, precision, mean, *rest = table
         skewed = rest[-1].nonzero()[:, 0]
         of_skewed = tuple(line[skewed] for line in rest)
         return ClosedPriors(frozenset(found), constants.sum(), precision, mean, skewed, of_skewed)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        offsets = self.mean - positions
-        slopes = offsets * self.precision
-        total = self.constant.sub((slopes * offsets).sum(1), alpha=0.5)
-        if not len(self.skewed):
-            return total, slopes
-        (a, b, q, s, k), x = self.of_skewed, positions.index_select(1, self.skewed)
-        exponent = k * x
-        fall, excess = b * exponent.where(b > 0, 0.0).exp(), exponent - s
-        total = total + (a * x - fall - q * softplus(excess, threshold=40)).sum(1)
-        return total, slopes.index_copy(1, self.skewed, a - k * fall.addcmul(q, excess.sigmoid()))
+        total, slopes = _evaluate(positions, self)
+        return total[: len(positions)], slopes[: len(positions)]
+
+
+@replayed_padded
+def _evaluate(positions: Tensor, priors: ClosedPriors) -> tuple[Tensor, Tensor]:
+    offsets = priors.mean - positions
+    slopes = offsets * priors.precision
+    total = priors.constant.sub((slopes * offsets).sum(1), alpha=0.5)
+    if not len(priors.skewed):
+        return total, slopes
+    (a, b, q, s, k), x = priors.of_skewed, positions.index_select(1, priors.skewed)
+    exponent = k * x
+    fall, excess = b * exponent.where(b > 0, 0.0).exp(), exponent - s
+    total = total + (a * x - fall - q * softplus(excess, threshold=40)).sum(1)
+    return total, slopes.index_copy(1, priors.skewed, a - k * fall.addcmul(q, excess.sigmoid()))

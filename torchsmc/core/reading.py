@@ -94,6 +94,7 @@ def open_stream(
         shuffle=shuffle,
         appending=appending,
         one_shot=one_shot,
+        gpu=model.device if ranks and model.device.type == "cuda" else None,
     )
 
 

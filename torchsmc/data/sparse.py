@@ -95,6 +95,8 @@ def take(matrix: Tensor, rows: slice | Tensor) -> Tensor:
     (starts, columns, values), width = parts(matrix), matrix.shape[1]
     if isinstance(rows, slice):
         span = range(len(matrix))[rows]
+        if span == range(len(matrix)):  # which spares a GPU two waits
+            return matrix
         if span.step == 1:
             starts = starts[span.start : span.start + len(span) + 1]
             entries = slice(int(starts[0]), int(starts[-1]))

@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, tee
 
+import torch
+
 from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.cursor import Cursor, Segment, visit
 from torchsmc.data.forms import Check
+from torchsmc.data.resident import ResidentRows
 from torchsmc.data.sources import Index, Indexed, Sequential, Source, as_indices, is_one_shot
 from torchsmc.errors import DataError, RowError
 
@@ -22,7 +25,8 @@ _READ_AHEAD_ROWS = 2**12
 class Stream:
     """One call's view of the data. Rows pass `check` once, and `deliver` on every read.
 
-    With `appending`, the source holds only rows that follow those in `cursor`.
+    With `appending`, the source holds only rows that follow those in `cursor`. A `gpu` keeps
+    the rows that can be asked for again, if they fit.
     """
 
     def __init__(
@@ -36,6 +40,7 @@ class Stream:
         shuffle: bool = False,
         appending: bool = False,
         one_shot: bool = False,
+        gpu: torch.device | None = None,
     ) -> None:
         self.cursor = cursor
         self._source, self._seed, self._shuffle = source, seed, shuffle
@@ -43,6 +48,7 @@ class Stream:
         self._appending, self._offset = appending, cursor.size if appending else 0
         self._in_memory = isinstance(source, Indexed) and source.in_memory
         self._one_shot = one_shot or is_one_shot(source)
+        self._gpu, self._resident = gpu, ResidentRows(gpu) if gpu and self.replayable else None
         self._taken_before = cursor.taken if appending else 0
         self._fresh: _Buffer = _Buffer(iter(()))
         self._first: tuple[Cursor, list[Batch]] | None = None
@@ -102,7 +108,8 @@ class Stream:
             source = replace(source, num_rows=cursor.size)
         else:
             source = Sequential(lambda: self._read_absorbed(cursor))
-        return Stream(source, self._check_rows, self._deliver, Cursor(), self._seed, shuffle=True)
+        given = source, self._check_rows, self._deliver, Cursor(), self._seed
+        return Stream(*given, shuffle=True, gpu=self._gpu)
 
     def take(self, count: int) -> list[Batch]:
         """Up to `count` new rows. An empty list is the end."""
@@ -113,8 +120,10 @@ class Stream:
         limit = self.block_rows if self.cursor.taken else count
         batches = merge(self._fresh.pieces(min(count, limit)))
         self._first = None if self.cursor.taken else (self.cursor, batches)
+        places = []
         for batch in batches:
             rows = count_rows(batch)
+            places.append(self.cursor.taken)
             if isinstance(self._source, Indexed):
                 self.cursor = self.cursor.advanced(start, rows)
             else:
@@ -123,7 +132,8 @@ class Stream:
                 self._fit_blocks_to(batch)
                 self.cursor = self.cursor.extended(Segment(rows, rows, 0))
             self.cursor = self.cursor.summed(checksum(batch))
-        return [self._deliver(batch) for batch in batches]
+        sent = map(self._resident.sent, batches, places) if self._resident else batches
+        return list(map(self._deliver, sent))
 
     def put_back(self) -> None:
         """Undo the first `take`."""
@@ -134,8 +144,12 @@ class Stream:
     def replay(self, cursor: Cursor) -> Iterator[Batch]:
         """The rows absorbed up to `cursor`, in any order."""
         self.require_replay("reading the absorbed rows again")
+        if self._resident and self._resident.holds(cursor.taken):
+            return map(self._deliver, self._resident.first(cursor.taken, self.block_rows))
         batches = self._read_absorbed(cursor)
-        return map(self._deliver, batches if self._in_memory else self._compared(batches, cursor))
+        batches = batches if self._in_memory else self._compared(batches, cursor)
+        sent = self._resident.replaced_by(batches) if self._resident else batches
+        return map(self._deliver, sent)
 
     def require_replay(self, reason: str) -> None:
         if self._appending:

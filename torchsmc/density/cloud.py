@@ -9,7 +9,8 @@ from torch import Tensor
 
 def effective_sample_size(log_weights: Tensor) -> float:
     """(Σw)² / Σw², or 0 if every weight is zero."""
-    ess = float(1 / log_weights.softmax(0).square().sum())
+    weights = log_weights.softmax(0)
+    ess = 1 / float(weights @ weights) if len(weights) else math.inf
     return 0.0 if math.isnan(ess) else ess
 
 

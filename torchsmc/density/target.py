@@ -190,19 +190,23 @@ class Target:
 
     def log_prob(self, positions: Tensor) -> Tensor:
         """Unnormalised, Jacobian included, and -inf in place of NaN. It costs one sweep."""
-        total = positions.new_zeros(len(positions))
-        for power, factor in self._terms.factors:
-            total.add_(factor.log_prob(positions), alpha=power)
-        return self._terms.restricted(total, positions)
+        values = [factor.log_prob(positions) for _, factor in self._terms.factors]
+        return self._terms.restricted(self._total(values, positions[:, 0]), positions)
 
     def log_prob_and_gradient(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient is NaN where the model has none. It costs one sweep."""
-        total, slope = positions.new_zeros(len(positions)), torch.zeros_like(positions)
-        for power, factor in self._terms.factors:
-            value, gradient = factor.log_prob_and_gradient(positions)
-            total.add_(value, alpha=power)
-            slope.add_(gradient, alpha=power)
+        found = [factor.log_prob_and_gradient(positions) for _, factor in self._terms.factors]
+        total = self._total([value for value, _ in found], positions[:, 0])
+        slope = self._total([gradient for _, gradient in found], positions)
         return self._terms.restricted(total, positions), slope
+
+    def _total(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        """Of each factor's part times its power, as a new tensor."""
+        terms = [(power, part) for (power, _), part in zip(self._terms.factors, parts, strict=True)]
+        total = terms.pop(0)[1] if len(terms) > 1 and terms[0][0] == 1 else torch.zeros_like(like)
+        for power, part in terms:
+            total = total.add(part, alpha=power)
+        return total
 
     def sweep(self, num_particles: int) -> Iterator[Batch]:
         """This rank's absorbed rows, counted. Only for a rejuvenator that needs "rows"."""

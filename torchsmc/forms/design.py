@@ -25,7 +25,10 @@ def predictors(x: Tensor, beta: Tensor, factor: Tensor | None = None) -> tuple[T
     """X β, and each entry's variance, or zero, if β's covariance has this lower factor."""
     if not compiled_for(x, beta):
         factor = beta.new_zeros(len(beta), 1) if factor is None else factor
-        parts = [(tile @ beta, (tile @ factor).square().sum(1)) for tile in _tiles(x)]
+        both = torch.column_stack([beta, factor])
+        tiles = split(x, max(1, _CELLS // (both.shape[1] if is_sparse(x) else len(both))))
+        found = (tile.double() @ both[:-1] + both[-1] for tile in tiles)
+        parts = [(each[:, 0].clone(), each[:, 1:].square().sum(1)) for each in found]
         return torch.cat([eta for eta, _ in parts]), torch.cat([spread for _, spread in parts])
     if not is_sparse(x):
         return design.predictors(x, beta, factor)
@@ -62,6 +65,11 @@ def moments(x: Tensor, rows: Tensor | None, first: Tensor, second: Tensor) -> tu
         weights = first.contiguous().numpy(), second.contiguous().numpy()
         sparse.add_moments(*_arrays(x), *weights, sums.numpy(), gram.numpy())
         return sums, gram + gram.T
+    if is_sparse(x):
+        ends = products(x, None, torch.stack([first, second]))
+        _add_pairs(gram, x, second)
+        gram[-1], gram[:, -1] = ends[1], ends[1]
+        return ends[0], gram
     start = 0
     for tile in _tiles(x):
         span, start = slice(start, start + len(tile)), start + len(tile)
@@ -74,6 +82,21 @@ def products(x: Tensor, rows: Tensor | None, weights: Tensor) -> Tensor:
     """`weights @ X`, for `[any, rows]`, over these rows of x, or all."""
     x = (x if rows is None else take(x, rows)).double()
     return torch.cat([weights @ x, weights.sum(1, keepdim=True)], 1)
+
+
+def _add_pairs(gram: Tensor, x: Tensor, weights: Tensor) -> None:
+    """Adds x' diag(weights) x, from each pair of entries that a sparse row has."""
+    starts, columns, values = x.crow_indices().long(), x.col_indices().long(), x.values().double()
+    lengths = starts.diff()
+    ends = lengths.square().cumsum(0)
+    count = int(ends[-1]) if len(ends) else 0
+    for start in range(0, count, _CELLS):
+        pairs = torch.arange(start, min(start + _CELLS, count), device=x.device)
+        rows = torch.searchsorted(ends, pairs, right=True)
+        length, first, within = lengths[rows], starts[rows], ends[rows] - 1 - pairs
+        left, right = first + within // length, first + within % length
+        cells = columns[left] * len(gram) + columns[right]
+        gram.view(-1).index_add_(0, cells, values[left] * values[right] * weights[rows])
 
 
 def _tiles(x: Tensor) -> Iterator[Tensor]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import cast
 
 from torch import Tensor
@@ -41,9 +41,12 @@ class Program:
         ones, and each takes its step's number first.
         """
         operations = OPERATIONS if isinstance(like, Tensor) else _ON_LANES
+        plain = _plain_constants(self, len(inputs)) if isinstance(like, Tensor) else ()
         values = dict(enumerate(inputs))
         for place, (operation, arguments, number) in enumerate(self.steps, len(inputs)):
-            if operation == "constant":
+            if place in plain:
+                values[place] = cast(Value, number)
+            elif operation == "constant":
                 values[place] = like.new_full((), number)
             elif draws and operation in draws:
                 given = (values[k] for k in arguments)
@@ -69,3 +72,17 @@ class Program:
             spent.append(set(step.arguments) - seen)
             seen.update(step.arguments)
         return spent[::-1]
+
+
+@lru_cache(maxsize=1024)
+def _plain_constants(program: Program, num_inputs: int) -> set[int]:
+    """The places of those that only meet a tensor in arithmetic, and so need not be tensors."""
+    places = enumerate(program.steps, num_inputs)
+    constants = {place for place, step in places if step.operation == "constant"}
+    plain = constants - set(program.results)
+    for operation, arguments, _ in program.steps:
+        if operation not in ("add", "sub", "mul", "div") or constants.issuperset(arguments):
+            plain -= set(arguments)
+        elif operation == "div":  # torch would multiply by a reciprocal, which rounds twice
+            plain.discard(arguments[0])
+    return plain

@@ -1,6 +1,6 @@
 """A form's sum over some rows, and its gradient in the coefficients."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from torchsmc.forms.stages import Stages
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.row_moments import Moments, row_moments
 from torchsmc.kernels.row_sums import Plan, RowSums
+from torchsmc.runtime import replay
 
 # Float32 errs by about 5e-8 of each row's size. This root of their summed squares costs 0.01 nats.
 _LARGEST_FLOAT32_SUM = 2e5
@@ -38,6 +39,7 @@ class FormRows:
     weights: Tensor | None
     working_dtype: torch.dtype
     _kernels: dict[bool, RowSums] = field(default_factory=dict, init=False)
+    _cut: dict[int, list[Columns]] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(
@@ -73,8 +75,12 @@ class FormRows:
     def total(self, coefficients: Tensor, with_gradient: bool = False) -> tuple[Tensor, Tensor]:
         """`[particles]`, and `[particles, size]` or an empty tensor. All are float64."""
         if not compiled_for(coefficients):
-            value, gradient = self._by_torch(self.stages.plan(with_gradient), coefficients)
-            return value + self._constant, gradient
+            count, plan = len(coefficients), self.stages.plan(with_gradient)
+            is_small = replay.padded_length(count) * self.num_rows <= replay.MOST_CELLS
+            add_up = replay.replayed(_by_torch, pads=True) if is_small else _by_torch
+            tiles = self._tiles(plan, count)
+            value, gradient = add_up(coefficients, plan, tiles, self._weight, self._constant)
+            return value[:count], gradient[:count]
         if with_gradient not in self._kernels:
             self._kernels[with_gradient] = self._kernel(self.stages.plan(with_gradient))
         sums, slopes = self._kernels[with_gradient](coefficients.numpy())
@@ -86,7 +92,8 @@ class FormRows:
         if compiled_for(coefficients):
             yield from map(torch.from_numpy, self._kernel(plan).each(coefficients.numpy()))
         else:
-            yield from (values.T for _, (values,) in self._tiles(plan, coefficients))
+            found = _in_tiles(coefficients, plan, self._tiles(plan, len(coefficients)))
+            yield from (values.T for _, (values,) in found)
 
     @cached_property
     def dtype(self) -> torch.dtype:
@@ -137,31 +144,44 @@ class FormRows:
             columns = Columns(*take(tuple(columns), order))
         return RowSums(plan, columns, self.num_rows, float(self._weight), dtype)
 
-    def _tiles(self, plan: Plan, coefficients: Tensor) -> Iterator[tuple[Columns, list[Tensor]]]:
-        """The kernel's twin. What all rows share stays in float64, as their errors would add up."""
-        count, rounded = len(coefficients), coefficients.to(self.dtype)
-        lifted = plan.before([coefficients[:, k, None] for k in plan.shared], coefficients)
-        step = max(1, _TWIN_CELLS // (count * (len(plan.predictors) + len(lifted) + 1)))
-        for start in range(0, self.num_rows, step):
-            rows = slice(start, min(start + step, self.num_rows))
-            tile = Columns(*take(tuple(self._working_columns), rows))
-            etas = [predictor_values(each, rounded, tile) for each in plan.predictors]
-            found = plan.row([*etas, *lifted, *tile.numbers[: plan.num_columns]], rounded)
-            yield tile, [each.expand(count, rows.stop - start) for each in found]
+    def _tiles(self, plan: Plan, count: int) -> list[Columns]:
+        """For so many particles. They are kept, since cutting sparse rows waits for the device."""
+        most = max(1, _TWIN_CELLS // (count * (len(plan.predictors) + plan.num_lifted + 1)))
+        step = min(1 << (most.bit_length() - 1), max(1, self.num_rows))
+        if step not in self._cut:
+            whole, starts = tuple(self._working_columns), range(0, self.num_rows, step)
+            self._cut[step] = [Columns(*take(whole, slice(at, at + step))) for at in starts]
+        return self._cut[step]
 
-    def _by_torch(self, plan: Plan, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-        count, shared = len(coefficients), [coefficients[:, k, None] for k in plan.shared]
-        sums = coefficients.new_zeros(1 + plan.num_lifted * plan.with_gradient, count, 1)
-        gradient = torch.zeros_like(coefficients if plan.with_gradient else coefficients[:, :0])
-        for tile, (value, *slopes) in self._tiles(plan, coefficients):
-            for predictor, slope in zip(plan.predictors, slopes, strict=False):
-                _add_back(gradient, predictor, slope, tile)
-            for total, terms in zip(sums, [value, *slopes[len(plan.predictors) :]], strict=True):
-                total += terms.sum(1, keepdim=True, dtype=torch.float64)
-        value, *slopes = plan.after([*shared, self._weight, *sums[1:]], coefficients)
-        for start, slope in zip(plan.shared, slopes, strict=False):
-            gradient[:, start, None] += slope
-        return (sums[0] + value)[:, 0], gradient
+
+def _in_tiles(
+    coefficients: Tensor, plan: Plan, tiles: Sequence[Columns]
+) -> Iterator[tuple[Columns, list[Tensor]]]:
+    """The kernel's twin. What all rows share stays in float64, as their errors would add up."""
+    lifted = plan.before([coefficients[:, k, None] for k in plan.shared], coefficients)
+    for tile in tiles:
+        weights = tile.numbers[-1]
+        rounded = coefficients.to(weights.dtype)
+        etas = [predictor_values(each, rounded, tile) for each in plan.predictors]
+        found = plan.row([*etas, *lifted, *tile.numbers[: plan.num_columns]], rounded)
+        yield tile, [each.expand(len(coefficients), len(weights)) for each in found]
+
+
+def _by_torch(
+    coefficients: Tensor, plan: Plan, tiles: Sequence[Columns], weight: Tensor, constant: Tensor
+) -> tuple[Tensor, Tensor]:
+    count, shared = len(coefficients), [coefficients[:, k, None] for k in plan.shared]
+    sums = coefficients.new_zeros(1 + plan.num_lifted * plan.with_gradient, count, 1)
+    gradient = torch.zeros_like(coefficients if plan.with_gradient else coefficients[:, :0])
+    for tile, (value, *slopes) in _in_tiles(coefficients, plan, tiles):
+        for predictor, slope in zip(plan.predictors, slopes, strict=False):
+            _add_back(gradient, predictor, slope, tile)
+        for total, terms in zip(sums, [value, *slopes[len(plan.predictors) :]], strict=True):
+            total += terms.sum(1, keepdim=True, dtype=torch.float64)
+    value, *slopes = plan.after([*shared, weight, *sums[1:]], coefficients)
+    for start, slope in zip(plan.shared, slopes, strict=False):
+        gradient[:, start, None] += slope
+    return (sums[0] + value)[:, 0] + constant, gradient
 
 
 def _is_far_from_zero(column: np.ndarray) -> bool:

@@ -1,9 +1,10 @@
 """The compiled loop of `lockstep`, whose lanes are the chains."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, reduce
 from operator import add
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 
@@ -18,6 +19,7 @@ from torchsmc.kernels.operands import (
     Ladder,
     Own,
     Picked,
+    Rungs,
     Runs,
     Total,
 )
@@ -155,6 +157,7 @@ class _OneRun:
         self._num_own = self._array.size - self._array.num_shared
         self._shared = loop.emitter.invariant(loop.read(k, self._rows[:1])[self._num_own :])
         self.zero, self.repeat = loop.emitter.zero_of(self._array.dtype), loop.emitter.repeat
+        self.repeat_freely = self.repeat
         self.epsilon = torch.finfo(getattr(torch, self._array.dtype)).eps
 
     def total(
@@ -164,6 +167,9 @@ class _OneRun:
             return [a + b for a, b in zip(sums, formula(*self._row(row), *own), strict=True)]
 
         return self._loop.emitter.loop(self._rows, for_row, [self.zero] * count)
+
+    def best_step(self, find: Callable[[Lanes], Any], length: Lanes) -> Any:
+        return find(length)
 
     def add(self, formula: Callable[..., Sequence[Lanes]], *own: Lanes) -> None:
         loop = self._loop
@@ -178,14 +184,13 @@ class _OneRun:
         return [*own, *self._shared], columns
 
 
-class _LadderInCode(NamedTuple):
-    """`Rungs` in lanes."""
-
+@dataclass
+class _LadderInCode(Rungs):
     loop: _Loop
     k: int
 
-    def span(self, number: Index | int) -> tuple[Index, Index]:
+    def span(self, number: Any) -> Any:
         return self.loop.index(self.k, number), self.loop.index(self.k, number + 1)
 
-    def line(self, index: Index) -> list[Lanes]:
+    def line(self, index: Any) -> Any:
         return self.loop.read(self.k, [index])

@@ -11,6 +11,7 @@ from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Picked
 from torchsmc.kernels.looped import Looped
 from torchsmc.kernels.matrices import Matrix
+from torchsmc.kernels.operands import shape_of
 from torchsmc.kernels.unrolled import Unrolled
 from torchsmc.kernels.values import Value, Values
 
@@ -38,7 +39,7 @@ def apply(
     if size <= _ALWAYS_UNROLLED or _repays_unrolling(like, num_chains, size):
         return lockstep.apply(_OnEntries(formula), inputs, outputs, num_chains)
     step = max(1, (_CPU_TILE if like.is_cpu else _DEVICE_TILE) // (size**2 * num_chains))
-    results = [_zeros(output, like, num_chains) for output in outputs]
+    results = [like.new_zeros(shape_of(x, len(like), num_chains), dtype=x.dtype) for x in outputs]
     for start in range(0, len(like), step):
         tile = slice(start, start + step)
         found = formula(*(Looped(_vectors(given, tile)[:, :, None]) for given in inputs))
@@ -47,8 +48,8 @@ def apply(
             values = values.expand(len(like[tile]), -1, num_chains)
             if isinstance(output, Each):
                 result[tile] = values
-            elif isinstance(output, ByLevel):  # unlike `index_add_`, in one order on a GPU
-                result.index_put_((output.levels[tile].long(),), values, accumulate=True)
+            elif isinstance(output, ByLevel):
+                result.index_add_(0, output.levels[tile], values)
             else:
                 result += values.sum(0)
     return results
@@ -75,9 +76,3 @@ def _vectors(given: lockstep.Input, tile: slice) -> Tensor:
         return given.values[None]
     values = given.values[given.levels[tile] if isinstance(given, Picked) else tile]
     return values if values.ndim == 3 else values[..., None]
-
-
-def _zeros(output: lockstep.Output, like: Tensor, num_chains: int) -> Tensor:
-    items = [len(like)] if isinstance(output, Each) else []
-    items += [output.num_levels] if isinstance(output, ByLevel) else []
-    return like.new_zeros(*items, output.size, num_chains, dtype=output.dtype)

@@ -37,7 +37,7 @@ def repeat(
     """
     for index in range(*span):
         state = body(index, state)
-        if unsettled and not (unsettled(state) > 0).any():
+        if unsettled and index + 1 < span[1] and not (unsettled(state) > 0).any():
             break
     return index, state
 

@@ -16,6 +16,7 @@ from torchsmc.multilevel.climbing import find_top, stuck_groupings
 from torchsmc.multilevel.movers import Hamiltonian
 from torchsmc.multilevel.start import gather_rows
 from torchsmc.multilevel.sweeper import ChainGeometry, Sweeper
+from torchsmc.multilevel.sweeps import Sweeps
 from torchsmc.problems import Entry, Problem
 from torchsmc.runtime import rng
 from torchsmc.runtime.devices import copied
@@ -51,8 +52,10 @@ class MultilevelChains(ChainGroup):
     ) -> None:
         self._names, self._device = list(groups), regression.device
         self._seed, self._burn_in, self._sweeps = seed, burn_in, 0
+        self._random = rng.make_generator(0, self._device)
         rows = gather_rows(regression, list(groups.values()), batches, num_chains, ranks)
         self._sweeper = Sweeper(rows, regression, groups, priors, self._generator(-1))
+        self._sweeping = Sweeps(self._sweeper)
         #: For the subspace, and for the scales. Those are skewed, and one step sticks in a tail.
         self._movers = [Hamiltonian(), Hamiltonian(2, least_fineness=2)]
         self._has_climbed = self._has_rival = False
@@ -61,8 +64,7 @@ class MultilevelChains(ChainGroup):
 
     @property
     def extra_rows(self) -> list[int]:
-        parts = [self._sweeper.rows, *(nesting.resisting for nesting in self._sweeper.nestings)]
-        return [sum(part.rows_read for part in parts if part is not None)]
+        return [self._sweeping.rows_read]
 
     def advance(self, num_draws: int, rows: int, global_draws: int = 1, thin: int = 1) -> Theta:
         sweeper, visited = self._sweeper, []
@@ -94,7 +96,7 @@ class MultilevelChains(ChainGroup):
             "has_rival": self._has_rival,
             "place": sweeper.where(),
             "geometry": sweeper.geometry if self._has_climbed else None,
-            "integrators": [vars(mover) for mover in self._movers],
+            "integrators": [vars(m) | {"accepted": float(m.accepted)} for m in self._movers],
         }
         return copied(state, "cpu")
 
@@ -109,10 +111,7 @@ class MultilevelChains(ChainGroup):
 
     def _sweep(self) -> None:
         sweeper, generator = self._sweeper, self._generator(self._sweeps)
-        sweeper.move_effects(generator, with_small=self._sweeps % _SMALL_EVERY == 0)
-        gradient = sweeper.move_in_subspace(self._movers[0], generator)
-        sweeper.move_scales(self._movers[1], gradient, generator)
-        sweeper.stretch(generator)
+        self._sweeping.take(self._movers, generator, with_small=self._sweeps % _SMALL_EVERY == 0)
         self._sweeps += 1
         if self._sweeps in (int(share * self._burn_in) for share in _MEASURED_AFTER):
             sweeper.measure()
@@ -124,7 +123,7 @@ class MultilevelChains(ChainGroup):
 
     def _generator(self, sweep: int) -> Generator:
         # Each sweep has its own seed, so a checkpoint needs no device's generator state.
-        return rng.make_generator((self._seed + sweep) % 2**62, self._device)
+        return self._random.manual_seed((self._seed + sweep) % 2**62)
 
 
 def _stuck(grouping: str) -> Problem:

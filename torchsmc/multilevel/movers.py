@@ -41,7 +41,7 @@ class Hamiltonian:
     fineness: int = 1
     least_fineness: int = 1
     #: Since the last `tune`.
-    accepted: float = 0.0
+    accepted: Tensor | float = 0.0
     moves: int = 0
 
     def move(
@@ -56,11 +56,15 @@ class Hamiltonian:
         leapfrog = Leapfrog.turning(angle, min(self.fineness, _MAX_STEPS))
         momentum = rng.normal(start.position.shape, generator)
         end, verdict = step(start, evaluate, metric, leapfrog, momentum, threshold)
-        self.accepted, self.moves = self.accepted + verdict.rate, self.moves + 1
+        self.count(verdict.rate)
         return end.state
 
+    def count(self, rate: Tensor | float) -> None:
+        self.accepted, self.moves = self.accepted + rate, self.moves + 1
+
     def tune(self, may_coarsen: bool) -> None:
-        rate, bounds = self.accepted / self.moves, (1 / _MAX_FINENESS, 1 / self.least_fineness)
+        rate = float(self.accepted) / self.moves
+        bounds = 1 / _MAX_FINENESS, 1 / self.least_fineness
         if rate < _LOW_ACCEPTANCE:
             self.fineness = math.ceil(1 / adapted(1 / self.fineness, rate, _LOW_ACCEPTANCE, bounds))
         elif rate > _HIGH_ACCEPTANCE and may_coarsen:

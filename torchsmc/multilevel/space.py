@@ -56,6 +56,7 @@ class ScaleSpace:
                 ends = self._space.model.priors[f"{name}_sd"].log_prob(near_zero)
                 self.knees[block.columns] = ((ends[0] - ends[1]).abs() < 0.01).double()
         self._is_signed = self.knees > 0
+        self.can_stretch = all(self._is_signed[block.columns].all() for block in self._sds)
         self._sizes = [part.shape[1] for part in self._outputs(like, self.knees)]
 
     def at(self, position: Tensor) -> Scales:
@@ -89,10 +90,6 @@ class ScaleSpace:
         """
         is_signed = self._is_signed[:, None]
         return position.cosh().where(is_signed, position), position.sinh().where(is_signed, 1)
-
-    @property
-    def can_stretch(self) -> bool:
-        return all(self._is_signed[block.columns].all() for block in self._sds)
 
     def stretched(self, position: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
         """With every sd multiplied by its chain's factor; and the log Jacobian of that."""

@@ -18,7 +18,7 @@ from torchsmc.multilevel.likelihood import Gradient, GroupColumns, Likelihood, U
 from torchsmc.multilevel.movers import Climber, Mover
 from torchsmc.multilevel.nesting import find_nestings
 from torchsmc.multilevel.scales import ScaleShape, ScaleTarget
-from torchsmc.multilevel.space import ScaleSpace
+from torchsmc.multilevel.space import Scales, ScaleSpace
 from torchsmc.multilevel.start import starting_point
 from torchsmc.multilevel.stretch import is_lopsided, stretch
 from torchsmc.multilevel.subspace import (
@@ -65,6 +65,10 @@ class ChainGeometry(NamedTuple):
         return cls(information, resistance, are_lopsided, *parts)
 
 
+#: All that a move reads and that can change.
+State = tuple[Scales, Unknowns, ChainGeometry]
+
+
 class Sweeper:
     #: Set by `measure`, which comes before any move.
     geometry: ChainGeometry
@@ -94,6 +98,15 @@ class Sweeper:
 
     def where(self) -> Place:
         return self.values.coefficients, self.scales.position, self.values.effects
+
+    @property
+    def state(self) -> State:
+        return self.scales, self.values, self.geometry
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self.scales, self.values, self.geometry = state
+        self.space.knees = self.geometry.knees
 
     def restore(self, place: Place, geometry: ChainGeometry) -> None:
         self.geometry, self.space.knees = geometry, geometry.knees
@@ -190,9 +203,7 @@ class Sweeper:
     def precisions(self) -> list[Tensor]:
         """Each Σ⁻¹, `[size², chains]`."""
         return [
-            factor**-2
-            if len(factor) == 1
-            else torch.cholesky_inverse(_square(factor, grouping.size)).flatten(1).T.contiguous()
+            factor**-2 if len(factor) == 1 else _precision(_square(factor, grouping.size))
             for factor, grouping in self._factors()
         ]
 
@@ -227,6 +238,13 @@ class Sweeper:
 
     def _factors(self) -> Iterator[tuple[Tensor, GroupColumns]]:
         return zip(self.space.split(self.scales)[2], self.rows.groupings, strict=True)
+
+
+def _precision(factor: Tensor) -> Tensor:
+    """`cholesky_inverse` would wait for a GPU, to check its result."""
+    identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
+    inverse = torch.linalg.solve_triangular(factor, identity.expand_as(factor), upper=False)
+    return (inverse.mT @ inverse).flatten(1).T.contiguous()
 
 
 def _square(factor: Tensor, size: int) -> Tensor:

@@ -85,9 +85,9 @@ class Flight(NamedTuple, Generic[V, State]):
 
 
 class Verdict(NamedTuple):
-    #: `[chains]`, and its mean.
+    #: `[chains]`, and its mean. Reading that would make the host wait for a GPU.
     is_accepted: Tensor
-    rate: float
+    rate: Tensor
 
 
 def leap(
@@ -131,8 +131,9 @@ def step(
     """Leaves the density invariant, if neither the metric nor the leapfrog depends on `start`."""
     flight = integrate(start, momentum, evaluate, metric, leapfrog)
     is_accepted = accepts(flight.log_ratio(start), uniform)
-    rate = int(is_accepted.count_nonzero()) / is_accepted.numel()
-    end = flight.end if rate == 1 else choose(is_accepted, flight.end, start)
+    rate = is_accepted.double().mean()
+    is_whole = rate.is_cpu and rate.item() == 1
+    end = flight.end if is_whole else choose(is_accepted, flight.end, start)
     return end, Verdict(is_accepted, rate)
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsmc.kernels import values
 from torchsmc.kernels.values import Repeat, Value, choose
+from torchsmc.runtime.replay import replayed
 
 #: For many problems, nested tuples of values with the problems last. For one, anything.
 Held = TypeVar("Held")
@@ -65,14 +66,26 @@ def climb(
         return ascent.promise - tolerance
 
     def trial(_: int, ascent: Ascent[Held]) -> Ascent[Held]:
-        (here, length), goes_on = ascent, unsettled(ascent) > 0
+        (here, length), goes_on = ascent, ascent.promise > tolerance
         there = advance(here, torch.where(goes_on, length, 0.0))
-        rose = there.height > torch.where(goes_on, here.height - slack(here.height), torch.inf)
-        length = torch.where(rose, 1.0, torch.where(goes_on, length * cut, length))
-        return Ascent(choose(rose, there, here), length)
+        # A lone problem may hold anything, and is chosen by a look at its flag.
+        judge = _replayed_judge if isinstance(length, Tensor) and length.ndim else _judge
+        return judge(ascent, there, goes_on, slack(here.height), cut)
 
     zero = start.promise.clamp_min(0).clamp_max(0)  # a product with zero would be NaN at infinity
     return repeat((0, max_trials), trial, Ascent(start, zero + 1), unsettled)[1]
+
+
+def _judge(
+    ascent: Ascent[Held], there: Foothold[Held], goes_on: Value, slack: Value | float, cut: float
+) -> Ascent[Held]:
+    here, length = ascent
+    rose = there.height > torch.where(goes_on, here.height - slack, torch.inf)
+    length = torch.where(rose, 1.0, torch.where(goes_on, length * cut, length))
+    return Ascent(choose(rose, there, here), length)
+
+
+_replayed_judge = replayed(_judge)
 
 
 class NewtonStep(NamedTuple):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.runtime.linalg import whiten
+from torchsmc.runtime.replay import replayed_padded
 
 # Between a coordinate and the log spread of the rest. Chance gives about 0.1. A judgement.
 _MIN_CORRELATION = 0.3
@@ -30,15 +31,12 @@ class Funnel:
         if dimension < 2:
             return None
         whole = Ellipsoid.fit(points)
-        offsets, sds = points - whole.mean, whole.factor.norm(dim=1)
-        standard = offsets / sds
-        # For each coordinate, how far out each point is in all the others.
-        distances = whiten(offsets, whole.factor).square().sum(1, keepdim=True) - standard.square()
-        levels = distances.clamp_min(1e-12).log()
-        correlations = ((standard * (levels - levels.mean(0))).mean(0) / levels.std(0)).abs()
-        neck = int(correlations.nan_to_num(0.0).argmax())
-        if not correlations[neck] > _MIN_CORRELATION:
+        sds, weights = whole.factor.norm(dim=1), points.new_full((count,), 1 / count)
+        standard, levels, correlations = _necks((points, weights), whole.mean, whole.factor, sds)
+        found = correlations.tolist()
+        if not found[neck := found.index(max(found))] > _MIN_CORRELATION:
             return None
+        standard, levels = standard[:count], levels[:count]
         others = torch.arange(dimension - 1, device=points.device)
         others = others + (others >= neck)
         # The points nearest to the narrow end place the apex best.
@@ -58,3 +56,19 @@ class Funnel:
         moved[:, self.neck] += steps
         moved[:, self.others] = self.apex + (along * logs.exp()) @ self.axes.T * self.scale
         return moved, logs.sum(1)
+
+
+@replayed_padded
+def _necks(
+    weighted: tuple[Tensor, Tensor], mean: Tensor, factor: Tensor, sds: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each point's place in each coordinate, how far out it is in all the others, and how strongly
+    the two are correlated.
+    """
+    offsets, weights = weighted[0] - mean, weighted[1]
+    standard = offsets / sds
+    distances = whiten(offsets, factor).square().sum(1, keepdim=True) - standard.square()
+    levels = distances.clamp_min(1e-12).log()
+    centred = levels - weights @ levels
+    variances = weights @ centred.square() / (1 - weights[0])
+    return standard, levels, (weights @ (standard * centred) / variances.sqrt()).abs().nan_to_num(0)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsmc.runtime.replay import replayed
+
 #: A move that repeats stops once its memory is below this. Less costs steps; a judgement.
 MIXED = 0.15
 #: A move that runs out of steps above this warns. A judgement.
@@ -68,6 +70,7 @@ class Memory:
         return not torch.maximum(shifts, growths).max() <= chance
 
 
+@replayed
 def squared_jumps(before: Tensor, after: Tensor) -> Tensor:
     """Each entry's, in units in which those to an independent draw have a mean of 1."""
     centre, reach = _window(after)
@@ -88,6 +91,7 @@ class _Standardised(NamedTuple):
     window: tuple[Tensor, Tensor]
 
     @staticmethod
+    @replayed
     def of(values: Tensor, window: tuple[Tensor, Tensor] | None = None) -> "_Standardised":
         centre, reach = window = window or _window(values)
         clipped = (values - centre).clamp_(-reach, reach)

@@ -8,8 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchsmc.density.derivatives import value_and_gradient
-from torchsmc.runtime import private, rng
+from torchsmc.runtime import private, repeatable, rng
 from torchsmc.runtime.linalg import robust_cholesky, sharpen, whiten
+from torchsmc.runtime.replay import replayed_padded
 
 # A proposal need not be the best fit, and each round costs about a sweep. Not sensitive.
 _EM_ROUNDS = 8
@@ -24,52 +25,75 @@ class Ellipsoid:
 
     @staticmethod
     def fit(points: Tensor, scores: Tensor | None = None) -> "Ellipsoid":
-        mean = points.mean(0)
-        centred = points - mean
-        covariance = centred.T @ centred / len(points)
-        # Identical points have no scale, so start from rounding error and let moves grow it.
-        floor = (1e-13 * mean).square()
         # With fewer points than that, the covariance has no useful rank.
-        if len(points) < 2 * len(mean):
-            floor = floor + covariance.diagonal() / 10
-        factor = robust_cholesky(covariance + floor.diag())
+        are_few = len(points) < 2 * points.shape[1]
+        weights = points.new_full((len(points),), 1 / len(points))
+        mean, factor = _moments((points, weights), are_few)
         if scores is None:
             return Ellipsoid(mean, factor)
-        weights = points.new_full((len(points),), 1 / len(points))
         return Ellipsoid(*sharpen(mean, factor, points, weights, scores))
-
-    @property
-    def freedom(self) -> int:
-        # Tails heavier than a Gaussian's, at about the same small cost in any dimension.
-        return 10 + 3 * len(self.mean)
 
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Draws, and their `log_prob`."""
-        standard = _student_noise(self, count, generator)
-        return self.placed(standard), _log_kernel(self, standard) - self.log_volume
-
-    def placed(self, standard: Tensor) -> Tensor:
-        return torch.addmm(self.mean, standard, self.factor.T)
+        noise = _student_noise(self.mean, count, generator)
+        points, log_density = _placed(noise, self.mean, self.factor)
+        return points[:count], log_density[:count]
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return _log_kernel(self, whiten(points - self.mean, self.factor)) - self.log_volume
-
-    @cached_property
-    def log_volume(self) -> Tensor:
-        half, dimension = self.freedom / 2, len(self.mean)
-        ball = math.lgamma(half) - math.lgamma(half + dimension / 2)
-        return self.factor.diagonal().log().sum() + ball + dimension / 2 * math.log(math.tau * half)
+        return _log_student(points, self.mean, self.factor)[: len(points)]
 
 
-def _student_noise(like: Ellipsoid, count: int, generator: Generator) -> Tensor:
-    shape = like.mean.new_full((count, 1), like.freedom / 2)
-    scale = (like.freedom / 2 / private.standard_gamma(shape, generator)).sqrt()
-    return symmetric_noise((count, len(like.mean)), generator).mul_(scale)
+@replayed_padded
+def _moments(weighted: tuple[Tensor, Tensor], are_few: bool) -> tuple[Tensor, Tensor]:
+    """The mean, and a factor of the covariance."""
+    points, weights = weighted
+    mean = weights @ points
+    centred = points - mean
+    covariance = (centred * weights[:, None]).T @ centred
+    # Identical points have no scale, so start from rounding error and let moves grow it.
+    floor = (1e-13 * mean).square()
+    if are_few:
+        floor = floor + covariance.diagonal() / 10
+    return mean, robust_cholesky(covariance + floor.diag())
 
 
-def _log_kernel(like: Ellipsoid, standard: Tensor) -> Tensor:
-    tail = torch.log1p(standard.square().sum(-1) / like.freedom)
-    return -(like.freedom + len(like.mean)) / 2 * tail
+@replayed_padded
+def _placed(noise: tuple[Tensor, Tensor], mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
+    standard = _standard_student(*noise)
+    return torch.addmm(mean, standard, factor.T), _log_kernel(standard) - _log_volume(factor)
+
+
+@replayed_padded
+def _log_student(points: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
+    return _log_kernel(whiten(points - mean, factor)) - _log_volume(factor)
+
+
+def _freedom(dimension: int) -> int:
+    """Tails heavier than a Gaussian's, at about the same small cost in any dimension."""
+    return 10 + 3 * dimension
+
+
+def _log_volume(factors: Tensor) -> Tensor:
+    half, dimension = _freedom(factors.shape[-1]) / 2, factors.shape[-1]
+    ball = math.lgamma(half) - math.lgamma(half + dimension / 2)
+    ball += dimension / 2 * math.log(math.tau * half)
+    return factors.diagonal(0, -2, -1).log().sum(-1) + ball
+
+
+def _student_noise(like: Tensor, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Gamma draws and normal ones, for points like this."""
+    shape = like.new_full((count, 1), _freedom(len(like)) / 2)
+    return private.standard_gamma(shape, generator), symmetric_noise((count, len(like)), generator)
+
+
+def _standard_student(gammas: Tensor, normals: Tensor) -> Tensor:
+    return normals * (gammas / (_freedom(normals.shape[1]) / 2)).rsqrt()
+
+
+def _log_kernel(standard: Tensor) -> Tensor:
+    dimension = standard.shape[-1]
+    tail = torch.log1p(standard.square().sum(-1) / _freedom(dimension))
+    return -(_freedom(dimension) + dimension) / 2 * tail
 
 
 def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
@@ -98,62 +122,83 @@ class EllipsoidMixture:
     def fit(points: Tensor, generator: Generator) -> "EllipsoidMixture":
         """EM for Gaussians from a k-means++ start, plus one broad part to cover the gaps."""
         whole, (count, dimension) = Ellipsoid.fit(points), points.shape
-        scale = whole.factor.norm(dim=1)
-        standard = (points - whole.mean) / scale
-        shares = _seed_shares(
-            standard, max(1, EllipsoidMixture.size_for(count, dimension)), generator
-        )
-        identity = torch.eye(dimension, dtype=points.dtype, device=points.device)
-        for _ in range(_EM_ROUNDS):
-            sizes = shares.sum(1) + 1e-9
-            means = shares @ standard / sizes[:, None]
-            offsets = standard - means[:, None]
-            scatter = (offsets * shares[..., None]).mT @ offsets
-            # A part with few points borrows the average shape, and none can collapse.
-            pooled = scatter.sum(0) / count + 1e-14 * identity
-            borrowed = ((dimension + 1) / sizes.clamp_min(1)).square()[:, None, None]
-            covariances = (scatter + borrowed * pooled) / (sizes[:, None, None] + borrowed)
-            factors = torch.linalg.cholesky_ex(covariances).L
-            distances = torch.linalg.solve_triangular(factors, offsets.mT, upper=False).square()
-            log_scales = sizes.log() - factors.diagonal(0, 1, 2).log().sum(1)
-            shares = (log_scales[:, None] - distances.sum(1) / 2).softmax(0)
-        if not shares.isfinite().all():
+        chances = rng.uniform([max(1, EllipsoidMixture.size_for(count, dimension))], generator)
+        given = (points, points.new_ones(count)), whole.mean, whole.factor, chances
+        log_weights, means, factors, is_sound = _fit_parts(*given)
+        if not is_sound:
             return EllipsoidMixture.of(whole)
-        parts = [
-            Ellipsoid(whole.mean + mean * scale, factor * scale[:, None])
-            for mean, factor in zip(means, factors, strict=True)
-        ]
-        weights = torch.cat([0.95 * sizes / count, sizes.new_full((1,), 0.05)])
-        return EllipsoidMixture(weights.log(), [*parts, whole])
+        return EllipsoidMixture(log_weights, [*map(Ellipsoid, means, factors), whole])
 
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         choices = rng.categorical(self.log_weights.expand(count, -1), generator)
-        sizes = choices.bincount(minlength=len(self.parts)).tolist()
-        noise = _student_noise(self.parts[0], count, generator).split(sizes)
-        draws = list(map(Ellipsoid.placed, self.parts, noise))
-        points = torch.cat(draws)[choices.argsort(stable=True).argsort()]
-        return points, self.log_prob(points)
+        noise = _student_noise(self.parts[0].mean, count, generator)
+        places = choices.argsort(stable=True).argsort()
+        points, log_density = _placed_in_parts((choices, places, *noise), *self._stacked)
+        return points[:count], log_density[:count]
 
     def log_prob(self, points: Tensor) -> Tensor:
-        means, factors, log_scales = self._stacked
-        standard = torch.linalg.solve_triangular(factors, (points - means).mT, upper=False).mT
-        return (_log_kernel(self.parts[0], standard) + log_scales).logsumexp(0)
+        return _log_mixture(points, *self._stacked)[: len(points)]
 
     @cached_property
     def _stacked(self) -> tuple[Tensor, Tensor, Tensor]:
-        fields = ((part.mean, part.factor, part.log_volume) for part in self.parts)
-        means, factors, log_volumes = map(torch.stack, zip(*fields, strict=True))
-        return means[:, None], factors, (self.log_weights - log_volumes)[:, None]
+        fields = ((part.mean, part.factor) for part in self.parts)
+        means, factors = map(torch.stack, zip(*fields, strict=True))
+        return means[:, None], factors, (self.log_weights - _log_volume(factors))[:, None]
 
     def log_prob_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(self.log_prob, points)
 
 
-def _seed_shares(points: Tensor, size: int, generator: Generator) -> Tensor:
-    """`[size, points]`: each point belongs to the nearest of some spread-out seeds."""
-    distances, nearest = [], points.new_full((len(points),), math.e)
-    for _ in range(size):
-        seed = points[rng.categorical(nearest.clamp_min(rng.TINY).log(), generator)]
+@replayed_padded
+def _log_mixture(points: Tensor, means: Tensor, factors: Tensor, log_scales: Tensor) -> Tensor:
+    standard = torch.linalg.solve_triangular(factors, (points - means).mT, upper=False).mT
+    return (_log_kernel(standard) + log_scales).logsumexp(0)
+
+
+@replayed_padded
+def _placed_in_parts(
+    drawn: tuple[Tensor, ...], means: Tensor, factors: Tensor, log_scales: Tensor
+) -> tuple[Tensor, Tensor]:
+    """From each draw's part, the place of its noise, and the noise. Also gives their density."""
+    choices, places, *noise = drawn
+    standard = _standard_student(*noise).expand(len(means), -1, -1)
+    points = torch.baddbmm(means, standard, factors.mT)[choices, places]
+    return points, _log_mixture(points, means, factors, log_scales)
+
+
+@replayed_padded
+def _fit_parts(
+    weighted: tuple[Tensor, Tensor], centre: Tensor, spread: Tensor, chances: Tensor
+) -> tuple[Tensor, ...]:
+    """All log weights, the fitted parts' means and factors, and whether they are sound."""
+    (points, weights), scale = weighted, spread.norm(dim=1)
+    standard, count, dimension = (points - centre) / scale, weights.sum(), len(centre)
+    shares = _seed_shares(standard, weights, chances)
+    ridge = 1e-14 * torch.eye(dimension, dtype=points.dtype, device=points.device)
+    for _ in range(_EM_ROUNDS):
+        shares = shares * weights
+        sizes = shares.sum(1) + 1e-9
+        means = shares @ standard / sizes[:, None]
+        offsets = standard - means[:, None]
+        scatter = (offsets * shares[..., None]).mT @ offsets
+        # A part with few points borrows the average shape, and none can collapse.
+        pooled = scatter.sum(0) / count + ridge
+        borrowed = ((dimension + 1) / sizes.clamp_min(1)).square()[:, None, None]
+        covariances = (scatter + borrowed * pooled) / (sizes[:, None, None] + borrowed)
+        factors = torch.linalg.cholesky_ex(covariances).L
+        distances = torch.linalg.solve_triangular(factors, offsets.mT, upper=False).square()
+        log_scales = sizes.log() - factors.diagonal(0, 1, 2).log().sum(1)
+        shares = (log_scales[:, None] - distances.sum(1) / 2).softmax(0)
+    log_weights = torch.cat([0.95 * sizes / count, sizes.new_full((1,), 0.05)]).log()
+    return log_weights, centre + means * scale, factors * scale[:, None], shares.isfinite().all()
+
+
+def _seed_shares(points: Tensor, weights: Tensor, chances: Tensor) -> Tensor:
+    """`[seeds, points]`: each point belongs to the nearest of some spread-out seeds."""
+    distances, nearest = [], torch.ones_like(weights)
+    for chance in chances:
+        cdf = repeatable.cumsum(nearest.clamp_min(rng.TINY) * weights, 0)
+        seed = points[(cdf[:-1] <= chance * cdf[-1]).sum(0, keepdim=True)]
         distances.append((points - seed).square().sum(1))
-        nearest = torch.stack(distances).amin(0)
-    return torch.nn.functional.one_hot(torch.stack(distances).argmin(0), size).T.double()
+        nearest, owners = torch.stack(distances).min(0)
+    return (owners == torch.arange(len(chances), device=points.device)[:, None]).double()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsmc.rejuvenators.mixing import MIXED, UNMIXED, squared_jumps
 from torchsmc.rejuvenators.walkers import Walkers
+from torchsmc.runtime.replay import replayed
 
 # A kind gets a turn once the others have spent so many times its cost, however badly it did.
 _PATIENCE = 100
@@ -74,6 +75,15 @@ KINDS = {
 }
 
 
+class _Travel(NamedTuple):
+    """Squared jumps, summed over the steps so far."""
+
+    by_particle: Tensor
+    by_feature: Tensor
+    #: For each feature too.
+    by_local_steps: Tensor
+
+
 class Scheduler:
     """Takes the kind of step that has lately gone furthest for its cost.
 
@@ -87,14 +97,12 @@ class Scheduler:
         #: The cost of its steps so far.
         self.work = 0.0
         count, dimension = walkers.positions.shape
-        # Squared jumps, summed over the steps so far.
-        self._by_particle = walkers.positions.new_zeros(count)
-        self._by_feature, self._by_local_steps = walkers.positions.new_zeros(2, dimension + 1)
+        self._travel = _Travel(*map(walkers.positions.new_zeros, [count, *[dimension + 1] * 2]))
 
     @property
     def crossings(self) -> float:
         """How often local steps have crossed the cloud, in the feature that they move least."""
-        return float(self._by_local_steps.min())
+        return float(self._travel.by_local_steps.min())
 
     def step(self, kinds: Mapping[str, Kind] = KINDS) -> float:
         """Returns the share of proposals that were accepted."""
@@ -123,13 +131,18 @@ class Scheduler:
         return self._walkers.tuning.get(f"{name}_gain", 1.0)
 
     def _measure(self, jumps: Tensor, is_local: bool) -> float:
-        # A correlation with the start falls about as exp(-travel). Weights as steep as that would
-        # leave a few particles to decide.
-        features = (-2 * self._by_feature).softmax(0)
-        particles = (-3 * self._by_particle.log1p()).softmax(0)
-        by_particle, by_feature = jumps @ features, jumps.mean(0)
-        self._by_particle += by_particle
-        self._by_feature += by_feature
-        if is_local:
-            self._by_local_steps += by_feature
-        return float(particles @ by_particle)
+        gain, self._travel = _travelled(jumps, self._travel, is_local)
+        return float(gain)
+
+
+@replayed
+def _travelled(jumps: Tensor, before: _Travel, is_local: bool) -> tuple[Tensor, _Travel]:
+    """A step's gain, and the travel with it."""
+    # A correlation with the start falls about as exp(-travel). Weights as steep as that would
+    # leave a few particles to decide.
+    features = (-2 * before.by_feature).softmax(0)
+    particles = (-3 * before.by_particle.log1p()).softmax(0)
+    by_particle, by_feature = jumps @ features, jumps.mean(0)
+    locally = before.by_local_steps + by_feature if is_local else before.by_local_steps
+    after = _Travel(before.by_particle + by_particle, before.by_feature + by_feature, locally)
+    return particles @ by_particle, after

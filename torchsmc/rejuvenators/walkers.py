@@ -24,6 +24,7 @@ from torchsmc.rejuvenators.hamiltonian import (
 from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture, symmetric_noise
 from torchsmc.rejuvenators.skewed import SkewedShape, skewed_coordinates
 from torchsmc.runtime import rng
+from torchsmc.runtime.replay import replayed
 
 # More groups leave more points for each fit, but cost more fits. Not sensitive.
 _NUM_GROUPS = 4
@@ -156,7 +157,7 @@ class Walkers:
         fit = flared_mixture if is_noisy(self._target.model) else EllipsoidMixture.fit
         return [fit(points, self._generator) for points in self._others(self.positions)]
 
-    @property
+    @cached_property
     def features(self) -> Tensor:
         """What a move must change: the positions, and a last column for the log density."""
         # That shows slow changes of scale, which leave each coordinate uncorrelated. Its small
@@ -276,7 +277,7 @@ class Walkers:
     def _accept_fresh(self, proposed: Tensor, backward: Tensor, forward: Tensor) -> float:
         """`backward` and `forward` are the proposal's log density at the old and new points."""
         log_density = self._target.log_prob(proposed)
-        self.unreached *= 1 - _turnover_in_thin_tail(log_density - forward)
+        self.unreached *= 1 - float(_turnover_in_thin_tail(log_density - forward))
         return self._accept(proposed, log_density, backward - forward, is_local=False)
 
     def _accept(
@@ -291,6 +292,7 @@ class Walkers:
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
         self._scores = None
+        vars(self).pop("features", None)
         self._terms.keep_only(self.positions)
         if is_local:
             self.unreached *= 0.6
@@ -305,8 +307,9 @@ class Walkers:
         return torch.cat(list(map(apply, values.split(self._sizes), self._ellipsoids)))
 
 
-def _turnover_in_thin_tail(log_weights: Tensor) -> float:
+@replayed
+def _turnover_in_thin_tail(log_weights: Tensor) -> Tensor:
     """The acceptance rate from the tenth of the target's mass that has the largest π / q."""
     ordered = log_weights.sort().values
-    level = ordered[(rng.cumulative(ordered.softmax(0)) < 0.9).sum().clamp_max(len(ordered) - 1)]
-    return float((ordered - level).clamp_max(0).exp().mean().nan_to_num(0.0))
+    level = ordered[(rng.cumulative(ordered.softmax(0))[:-1] < 0.9).sum(0, keepdim=True)]
+    return (ordered - level).clamp_max(0).exp().mean().nan_to_num(0.0)

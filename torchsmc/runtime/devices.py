@@ -15,6 +15,7 @@ from torchsmc.runtime import private
 from torchsmc.runtime.compiled import remembering_failures
 from torchsmc.runtime.memory import allocation_failure
 from torchsmc.runtime.records import like
+from torchsmc.runtime.replay import replaying
 from torchsmc.runtime.supports import validation
 from torchsmc.runtime.switches import shared
 
@@ -107,6 +108,7 @@ def sampling_mode(device: torch.device) -> Iterator[None]:
         torch.autocast(device.type, enabled=False),
         validation(False),
         remembering_failures(),
+        replaying(device),
     ):
         yield
 

@@ -3,20 +3,40 @@
 import torch
 from torch import Tensor
 
+from torchsmc.runtime.replay import replayed
+
 # Tried in turn, from just above rounding error. Not sensitive.
 _RELATIVE_RIDGES = (1e-13, 1e-9, 1e-5, 1e-1)
+# Up to this size a GPU tries them all sooner than it can say whether one has worked. A judgement.
+_MOST_AT_ONCE = 64
 
 
 def robust_cholesky(covariance: Tensor) -> Tensor:
     """A lower factor of `covariance`. Any ridge is relative, since sds range over many decades."""
-    scale = covariance.diagonal().nan_to_num(0.0, 1e300).clamp_min(1e-300).sqrt()
-    correlation = (covariance / scale / scale[:, None]).fill_diagonal_(1.0)
-    identity = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
+    if not covariance.is_cpu and len(covariance) <= _MOST_AT_ONCE:
+        return _with_all_ridges(covariance)
+    scale, correlation, identity = _standardised(covariance)
     for ridge in _RELATIVE_RIDGES:
         factor, failed = torch.linalg.cholesky_ex(correlation + ridge * identity)
         if not failed:
             return factor * scale[:, None]
     return scale.diag()
+
+
+@replayed
+def _with_all_ridges(covariance: Tensor) -> Tensor:
+    scale, correlation, identity = _standardised(covariance)
+    tries = torch.stack([correlation.add(identity, alpha=ridge) for ridge in _RELATIVE_RIDGES])
+    factors, failures = torch.linalg.cholesky_ex(tries)
+    first = failures.bool().cumprod(0).sum(0, keepdim=True)
+    return torch.cat([factors, identity[None]])[first][0] * scale[:, None]
+
+
+def _standardised(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The sds, the correlations and the identity."""
+    scale = covariance.diagonal().nan_to_num(0.0, 1e300).clamp_min(1e-300).sqrt()
+    correlation = (covariance / scale / scale[:, None]).fill_diagonal_(1.0)
+    return scale, correlation, torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
 
 
 def whiten(offsets: Tensor, factor: Tensor) -> Tensor:

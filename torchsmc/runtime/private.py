@@ -33,6 +33,15 @@ def standard_gamma(shape: Tensor, generator: Generator) -> Tensor:
     return torch._standard_gamma(shape, generator=generator)
 
 
+def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """On a GPU it is one launch, if all have one type and each pair has the same strides."""
+    torch._foreach_copy_(list(targets), list(sources))
+
+
+def zero_all(tensors: Sequence[Tensor]) -> None:
+    torch._foreach_zero_(list(tensors))
+
+
 def count_of_writes(tensor: Tensor) -> int:
     """It grows with each write in place, to this tensor or to a view of it."""
     return tensor._version

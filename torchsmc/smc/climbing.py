@@ -11,6 +11,7 @@ from torchsmc.kernels.values import map_values
 from torchsmc.numerics.newton import Foothold, climb
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.runtime.linalg import robust_cholesky
+from torchsmc.runtime.replay import replayed_padded
 
 # A climb that is still going after these evaluations is on a ridge or in a funnel. A judgement.
 _MAX_TRIALS = 80
@@ -76,31 +77,10 @@ class Landscape:
     def _advance(self, here: Foothold[_Trail], lengths: Tensor) -> Foothold[_Trail]:
         """One evaluation, for all the climbs that go on."""
         going = lengths.nonzero()[:, 0]
-        trail = _Trail(*(each.movedim(-1, 0).index_select(0, going) for each in here.held))
-        step = lengths[going, None] * trail.step
-        points, promised = trail.points + step * self.scale, (step * trail.slopes).sum(1)
-        heights, slopes = self.slopes(points)
-        slopes = slopes * self.scale
-        gain, change = heights - here.height[going], trail.slopes - slopes
-        curvature = (step * change).sum(1)
-        steps = _pushed(trail.steps, step, curvature > 0)
-        changes = _pushed(trail.changes, change, curvature > 0)
-        shape = _diagonal(steps, changes)
-        softness = shape * (curvature / (shape * change.square()).sum(1))[:, None]
-        softness = softness.where(curvature[:, None] > 0, trail.softness)
-        # A step that gains nearly all that its slope promised could have been far longer.
-        is_short = gain > 0.9 * promised
-        stretch = (4 * lengths[going] * trail.stretch).where(is_short, 1.0)
-        step = stretch[:, None] * _direction(slopes, steps, changes, softness)
-        best = here.height.argmax()
-        way = (here.held.points[:, best] - points) / self.scale
-        has_joined = _joins(heights, here.height[best], (slopes * way).sum(1), points.shape[1])
-        return _foothold(
-            heights.where(gain > 1e-4 * promised, -torch.inf),
-            _Trail(points, slopes, step, steps, changes, softness, stretch),
-            (is_short | (promised > _least_gain(heights))) & ~(has_joined & self.stops_repeats),
-            (lengths > 0).cumsum(0).sub_(1).clamp_min_(0),  # an ended climb gets a neighbour's
-        )
+        ahead = here.held.points.addcmul(lengths * here.held.step, self.scale[:, None])
+        points = ahead.T.index_select(0, going)
+        found = going, points, *self.slopes(points)
+        return _stepped(found, here, lengths, self.scale, self.stops_repeats)
 
     def peaks(self, points: Tensor, most: int) -> Tensor:
         """Highest first, the points that a valley parts from every higher one."""
@@ -140,6 +120,41 @@ class Landscape:
         standard = (axes * curvatures.abs()) @ axes.T + (slope * widths).outer(slope * widths)
         root = robust_cholesky(standard + (widths / self.scale / 3).square().diag())
         return Ellipsoid(peak, widths[:, None] * robust_cholesky(torch.cholesky_inverse(root)))
+
+
+@replayed_padded
+def _stepped(
+    found: tuple[Tensor, ...],
+    here: Foothold[_Trail],
+    lengths: Tensor,
+    scale: Tensor,
+    stops_repeats: bool,
+) -> Foothold[_Trail]:
+    """`found` says which climbs went on, to which points, and has the heights and slopes there."""
+    going, points, heights, slopes = found
+    trail = _Trail(*(each.movedim(-1, 0).index_select(0, going) for each in here.held))
+    step, slopes = lengths[going, None] * trail.step, slopes * scale
+    promised = (step * trail.slopes).sum(1)
+    gain, change = heights - here.height[going], trail.slopes - slopes
+    curvature = (step * change).sum(1)
+    steps = _pushed(trail.steps, step, curvature > 0)
+    changes = _pushed(trail.changes, change, curvature > 0)
+    shape = _diagonal(steps, changes)
+    softness = shape * (curvature / (shape * change.square()).sum(1))[:, None]
+    softness = softness.where(curvature[:, None] > 0, trail.softness)
+    # A step that gains nearly all that its slope promised could have been far longer.
+    is_short = gain > 0.9 * promised
+    stretch = (4 * lengths[going] * trail.stretch).where(is_short, 1.0)
+    step = stretch[:, None] * _direction(slopes, steps, changes, softness)
+    best = here.height.argmax(0, keepdim=True)
+    way = (here.held.points.T[best] - points) / scale
+    has_joined = _joins(heights, here.height[best], (slopes * way).sum(1), points.shape[1])
+    return _foothold(
+        heights.where(gain > 1e-4 * promised, -torch.inf),
+        _Trail(points, slopes, step, steps, changes, softness, stretch),
+        (is_short | (promised > _least_gain(heights))) & ~(has_joined & stops_repeats),
+        (lengths > 0).cumsum(0).sub_(1).clamp_min_(0),  # an ended climb gets a neighbour's
+    )
 
 
 def differences(target: Factor, points: Tensor, scale: Tensor, columns: Tensor) -> Tensor:

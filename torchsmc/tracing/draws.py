@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsmc.runtime import private
+from torchsmc.runtime import private, rng
 
 aten: Any = torch.ops.aten
 #: The five, by the names that they have in a program.
@@ -75,8 +75,14 @@ class Seeded:
     def __init__(self, generator: torch.Generator) -> None:
         self._generator = generator
 
+    def generator_for(self, device: torch.device) -> torch.Generator:
+        """A law of plain numbers, such as `Normal(0.0, 1.0)`, draws on the CPU beside any GPU."""
+        if device.type == self._generator.device.type:
+            return self._generator
+        return rng.make_generator(rng.draw_seed(self._generator), device)
+
     def __call__(self, law: str, like: Tensor, *arguments: Tensor) -> Tensor:
-        own: dict[str, Any] = {"generator": self._generator}
+        own: dict[str, Any] = {"generator": self.generator_for(like.device)}
         if law == "normal":  # which torch draws several times faster in float32
             return torch.randn(like.shape, dtype=torch.float32, device=like.device, **own).to(like)
         if law == "uniform":

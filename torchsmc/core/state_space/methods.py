@@ -35,7 +35,8 @@ class Hidden(Protocol):
 
 @contextmanager
 def drawing_with(generator: Generator) -> Iterator[None]:
-    with uncompiled(), rng.Redirected(lambda _: generator), drawing_from(Seeded(generator)):
+    source = Seeded(generator)
+    with uncompiled(), rng.Redirected(source.generator_for), drawing_from(source):
         yield
 
 

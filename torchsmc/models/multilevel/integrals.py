@@ -7,7 +7,7 @@ and then the rows' slopes.
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from itertools import islice
 from operator import add, itemgetter
 from typing import Any, Literal, NamedTuple
@@ -17,7 +17,7 @@ import torch
 from torchsmc.families.base import Family
 from torchsmc.kernels.operands import ItemRows, Ladder, Rungs
 from torchsmc.kernels.small import Cholesky, dot, square, times
-from torchsmc.kernels.values import Value, Values, choose
+from torchsmc.kernels.values import Value, Values
 from torchsmc.numerics import quadrature
 from torchsmc.numerics.newton import Foothold, climb
 
@@ -139,7 +139,7 @@ class Quadrature:
 
         num_rules = len(self.ladder.starts) - 2 + self.goes_furthest
         start: Values = rows.zero + math.inf, rows.zero
-        number, (value, _) = rows.repeat((0, num_rules), refine, start, itemgetter(1))
+        number, (value, _) = rows.repeat(rungs.tables(num_rules), refine, start, itemgetter(1))
         if self.task == "draw":
             return [group.pick(frame, number, value), []]
         if self.task == "slopes":
@@ -162,7 +162,7 @@ class _Integrand:
 
     def log_sum(self, frame: _Frame, number: int) -> Value:
         def include(index: int, sums: Values) -> Values:
-            (top, total), term = sums, self._node(frame, index)[1]
+            (top, total), term = sums, self.rungs.log_total(self._node(frame, index)[1])
             ratio = (-(term - top).abs()).exp()
             return top.maximum(term), torch.where(term > top, total * ratio + 1, total + ratio)
 
@@ -188,10 +188,12 @@ class _Integrand:
     def pick(self, frame: _Frame, number: int, log_sum: Value) -> Values:
         def include(index: int, state: tuple[Value, Values]) -> tuple[Value, Values]:
             (left, picked), (v, term) = state, self._node(frame, index)
-            return left - (term - log_sum).exp(), choose(left > 0, v, picked)
+            shares = (term - log_sum).exp()
+            passed = rungs.running_total(shares)
+            return left - rungs.most(passed), rungs.last(left > passed - shares, v, picked)
 
-        start = 1 - self.noise[-1], frame.centre
-        return self.rows.repeat(self.rungs.span(number), include, start, itemgetter(0))[1][1]
+        rungs, start = self.rungs, (1 - self.noise[-1], frame.centre)
+        return self.rows.repeat(rungs.span(number), include, start, itemgetter(0))[1][1]
 
     def at_mode(self) -> _Frame:
         family, size, zero = self.family, self.size, self.rows.zero
@@ -203,7 +205,7 @@ class _Integrand:
             bends = _outer([-curvature * a for a in loadings], loadings)
             return [value, *(slope * a for a in loadings), *bends]
 
-        def advance(here: Foothold[_Expanded], length: Value) -> Foothold[_Expanded]:
+        def find(here: Foothold[_Expanded], length: Value) -> Foothold[_Expanded]:
             v = here.held.along(length)
             value, *sums = self.rows.total(expansion, 1 + size + len(here.held.bends), *v)
             gradient = [a - b for a, b in zip(sums, v, strict=False)]
@@ -212,15 +214,15 @@ class _Integrand:
             height = value - dot(v, v) * 0.5 + promise * 0  # NaN after an overflow
             return Foothold(height, promise, _Expanded(v, step, sums[size:]))
 
-        # Its first step leads nowhere and always rises, so the kernel holds `advance` only once.
+        # Its first step leads nowhere and always rises, so the kernel holds `find` only once.
         origin = _Expanded([zero] * size, [zero] * size, [zero] * (size * (size + 1) // 2))
         top, length = climb(
             Foothold(zero + LOG_ZERO, zero + 2 * _LAST_STEP, origin),
-            advance,
+            lambda here, length: self.rows.best_step(partial(find, here), length),
             tolerance=_LAST_STEP,
             max_trials=_MAX_TRIALS,
             slack=self.rounding,
-            repeat=self.rows.repeat,
+            repeat=self.rows.repeat_freely,
         )
         return _Frame(top.held.along(length), _with_prior(top.held.bends))
 
@@ -239,14 +241,15 @@ class _Integrand:
 
         def zoom(number: int, state: Values) -> Values:
             (_, centre, radius, best), span = state, rungs.span(number)
-            cell = radius * rungs.line(span[0])[-1]
+            cell = radius * rungs.most(rungs.line(span[0])[-1])
             slack = (bend + 1) * cell.square() * (1 / 8)
 
             def scan(index: int, seen: Values) -> Values:
                 (first, last, top), v = seen, radius * rungs.line(index)[0] + centre
-                height, ends = self._height([v]), [torch.where(first > v, v, first), v]
-                first, last = choose(height > top - slack - _DEPTH, ends, [first, last])
-                return first, last, top.maximum(height)
+                top = top.maximum(rungs.most(height := self._height([v])))
+                matters = height > top - slack - _DEPTH
+                first = -rungs.most(-torch.where(matters, torch.where(first > v, v, first), first))
+                return first, rungs.most(torch.where(matters, v, last)), top
 
             start: Values = centre + radius, centre - radius, best
             _, (first, last, top) = rows.repeat(span, scan, start)

@@ -12,7 +12,7 @@ from torch.autograd.function import FunctionCtx, once_differentiable
 from torch.nn.functional import pad
 
 from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
-from torchsmc.data.batch import Batch, take
+from torchsmc.data.batch import Batch, take, to_device
 from torchsmc.errors import ArgumentError
 from torchsmc.families.base import Continuous, Family
 from torchsmc.families.parameters import IDENTITY
@@ -199,6 +199,7 @@ class ByQuadrature(GroupLikelihood):
         x, z, offset, columns = records.tensor_split(self._cuts, 1)
         is_narrow = family.dtype != torch.float64 and not self.goes_furthest
         is_narrow &= self.tolerance >= _FLOAT32_TOLERANCE
+        is_narrow &= x.is_cpu  # a look at the rows would stall any other device
         is_narrow = is_narrow and bool(groups.totals(columns[:, -1]).max() <= _FLOAT32_WEIGHT)
         dtype = torch.float32 if is_narrow else torch.float64
         places = _in_blocks(torch.arange(count_particles(theta), device=x.device), dtype)
@@ -289,7 +290,7 @@ def _integrate(
     )
     given: list[Input] = [Own(own), runs]
     if (ladder := formula.ladder) is not None:
-        given.append(ladder._replace(values=ladder.values.to(dtype)))
+        given.append(ladder._replace(values=to_device(ladder.values.to(dtype), inputs.device)))
     outputs = (
         Each(formula.size if formula.task == "draw" else 1, dtype),
         ByRow(size * (formula.task == "slopes"), blocks * num_rows, dtype),
