@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs tutorial bench
+.PHONY: demo test lint docs tutorial bench gpu
 
 demo: $(VENV)/installed-experiments
 	$(BIN)/python -m experiments.flights
@@ -10,6 +10,12 @@ demo: $(VENV)/installed-experiments
 # One thread in each of the test processes, so that they do not fight over the cores.
 test: $(VENV)/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+# Without a GPU, the first line says so and stops.
+gpu: $(VENV)/installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --device cuda --long -n 2 \
+		tests/devices/test_fits.py tests/devices/test_replay.py
+	$(BIN)/python -m experiments.benchmarks.gpu $(ARGS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -44,9 +44,15 @@ def add_data_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def timed(function: Callable[..., Result], *args: Any, **kwargs: Any) -> tuple[Result, float]:
-    start = time.perf_counter()
+    start = _clock()
     result = function(*args, **kwargs)
-    return result, time.perf_counter() - start
+    return result, _clock() - start
+
+
+def _clock() -> float:
+    if torch.cuda.is_initialized():  # a call returns before the GPU has done its work
+        torch.cuda.synchronize()
+    return time.perf_counter()
 
 
 def report(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

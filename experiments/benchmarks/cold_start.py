@@ -34,12 +34,12 @@ def make_cases(num_rows: int, seed: int) -> dict[str, tuple[torchsmc.Model, Any]
     }
 
 
-def fit_here(sampler: str, name: str, num_rows: int, seed: int) -> float:
+def fit_here(sampler: str, name: str, num_rows: int, seed: int, device: str) -> float:
     """CPU seconds of one default fit in this process."""
     model, data = make_cases(num_rows, seed)[name]
     warnings.simplefilter("ignore", torchsmc.InferenceWarning)
     start = time.process_time()
-    getattr(torchsmc, sampler)(model, seed=seed, progress=False).fit(data).summary()
+    getattr(torchsmc, sampler)(model.to(device), seed=seed, progress=False).fit(data).summary()
     return time.process_time() - start
 
 
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name in make_cases(args.size, args.seed):
             if name != unsuited and re.search(args.only, f"{sampler} {name}"):
                 with tempfile.TemporaryDirectory() as cache:
-                    case = (sampler, name, args.size, args.seed)
+                    case = (sampler, name, args.size, args.seed, str(args.device))
                     lines.append([*case[:2], *(fit_in_new_process(cache, *case) for _ in range(2))])
     report(args.out / "table.md", ["Sampler", "Model", "First fit, s", "Cached, s"], lines)
 

@@ -74,8 +74,11 @@ def grouped(num_rows: int) -> pd.DataFrame:
     return rows.assign(g=g, y=counts * (random.random(num_rows) > expit(0.5 * rows.x0 - 1)))
 
 
-def ours(formula: str, family: str, rows: pd.DataFrame, seed: int, **_: object) -> Answer:
-    fit, seconds = timed(torchsmc.regress, formula, rows, family=family, seed=seed, progress=False)
+def ours(
+    formula: str, family: str, rows: pd.DataFrame, seed: int, device: object, **_: object
+) -> Answer:
+    options = {"family": family, "seed": seed, "progress": False}
+    fit, seconds = timed(torchsmc.regress, formula, rows, device=device, **options)
     entries = [fit.coefficients[name] for name in ("intercept", *COLUMNS)]
     return Answer(seconds, *np.array([[own["mean"], own["sd"]] for own in entries]).T)
 
@@ -163,12 +166,13 @@ CASES = {
 }
 
 
-def compare(name: str, num_rows: int, repeats: int, limit: float) -> list[object]:
+def compare(name: str, num_rows: int, repeats: int, limit: float, device: object) -> list[object]:
     case = CASES[name]
     rows = case.table(round(case.share * num_rows))
-    own = [case.fit(rows, seed=seed) for seed in range(repeats)]
+    own = [case.fit(rows, seed=seed, device=device) for seed in range(repeats)]
     turns = range(repeats if case.peer_name.startswith("our") else 1)
-    theirs = [found for seed in turns if (found := case.peer(rows, seed=seed, limit=limit))]
+    tries = (case.peer(rows, seed=seed, limit=limit, device=device) for seed in turns)
+    theirs = [found for found in tries if found]
     seconds = median(each.seconds for each in own)
     line = [name, len(rows), own[0].seconds, seconds, case.peer_name]
     if not theirs:
@@ -188,7 +192,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--limit", type=float, default=420, help="seconds that glmmTMB gets")
     args = parser.parse_args(argv)
     with warnings.catch_warnings(action="ignore"):
-        lines = [compare(name, args.size, args.repeats, args.limit) for name in args.cases]
+        given = args.size, args.repeats, args.limit, args.device
+        lines = [compare(name, *given) for name in args.cases]
     header = ["Case", "Rows", "First fit, s", "Median, s", "Peer", "Peer, s", "Ratio"]
     report(args.out / "distributional.md", [*header, "Worst mean, sds", "Worst sd"], lines)
 

@@ -13,7 +13,7 @@ NUM_PARTICLES = 1000
 
 def tiled_torch(beta: torch.Tensor, signed: torch.Tensor, tile_rows: int) -> torch.Tensor:
     """The peer gets its rows signed in advance, sums tiles in float32, and picks its best tile."""
-    total = torch.zeros(len(beta), dtype=torch.float64)
+    total = torch.zeros(len(beta), dtype=torch.float64, device=beta.device)
     for tile in signed.split(tile_rows):
         total += logsigmoid(beta @ tile.T).sum(1)
     return total
@@ -22,13 +22,16 @@ def tiled_torch(beta: torch.Tensor, signed: torch.Tensor, tile_rows: int) -> tor
 def main(argv: Sequence[str] | None = None) -> None:
     args = make_parser(__doc__, "logistic_kernel", 200_000, "rows").parse_args(argv)
     generator, lines = torch.Generator().manual_seed(args.seed), []
+    powers = range(6, 11) if args.device.type == "cpu" else range(12, 17)
     for dimension in (10, 31, 100):
         x = torch.randn(args.size, dimension, generator=generator)
         y = torch.randint(2, (args.size,), generator=generator).float()
         beta = torch.randn(NUM_PARTICLES, dimension, generator=generator) / dimension**0.5
-        signed, model = x * (2 * y - 1)[:, None], LogisticRegression(dimension, intercept=False)
+        x, y, beta = (each.to(args.device) for each in (x, y, beta))
+        signed = x * (2 * y - 1)[:, None]
+        model = LogisticRegression(dimension, intercept=False).to(args.device)
         fused = [timed(model.fused_log_likelihood, {"beta": beta}, (x, y)) for _ in range(5)]
-        peer = [timed(tiled_torch, beta, signed, 2**k) for k in (6, 7, 8, 9, 10) for _ in range(2)]
+        peer = [timed(tiled_torch, beta, signed, 2**k) for k in powers for _ in range(2)]
         torch.testing.assert_close(fused[0][0], peer[0][0], rtol=1e-6, atol=0)
         ours, theirs = (min(seconds for _, seconds in runs) for runs in (fused, peer))
         billions = NUM_PARTICLES * args.size / 1e9

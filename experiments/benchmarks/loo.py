@@ -45,15 +45,16 @@ def main(argv: Sequence[str] | None = None) -> None:
     x = torch.randn(args.size, NUM_FEATURES, generator=generator)
     beta = torch.randn(NUM_FEATURES, generator=generator) / NUM_FEATURES**0.5
     rows = x, torch.bernoulli((x @ beta).sigmoid(), generator=generator)
-    model = torchsmc.models.LogisticRegression(NUM_FEATURES)
+    model = torchsmc.models.LogisticRegression(NUM_FEATURES).to(args.device)
     posterior = torchsmc.ParticleFilter(model, seed=args.seed, progress=False).fit(rows)
 
     def leave_out() -> Any:
         return posterior.loo(rows, progress=False)
 
+    sent = tuple(part.to(args.device) for part in rows)
     memory, passes, runs = added_megabytes(leave_out), [], []
     for _ in range(NUM_ROUNDS):
-        passes.append(timed(log_likelihood, model, posterior.draws, rows)[1])
+        passes.append(timed(log_likelihood, model, posterior.draws, sent)[1])
         loo, seconds = timed(leave_out)
         runs.append(seconds)
     one_pass, ours = statistics.median(passes), statistics.median(runs)

@@ -72,15 +72,15 @@ def _lbfgs(model: torchsmc.Model, rows: Any) -> None:
     optimiser.step(loss)
 
 
-def _regress_sales(_: torchsmc.Model, rows: dict[str, Tensor]) -> None:
+def _regress_sales(model: torchsmc.Model, rows: dict[str, Tensor]) -> None:
     formula = "sold ~ offset(log_hours) + (1 | shop) + (1 | product) + (1 | week)"
     table = {name: column.numpy() for name, column in rows.items()}
-    torchsmc.regress(formula, table, family="poisson", seed=0, progress=False)
+    torchsmc.regress(formula, table, family="poisson", device=model.device, seed=0, progress=False)
 
 
-def _regress_radon(_: torchsmc.Model, rows: Any) -> None:
+def _regress_radon(model: torchsmc.Model, rows: Any) -> None:
     table = dict(zip(("county", "floor", "y"), (column.numpy() for column in rows), strict=True))
-    torchsmc.regress("y ~ floor + (1 | county)", table, seed=0, progress=False)
+    torchsmc.regress("y ~ floor + (1 | county)", table, device=model.device, seed=0, progress=False)
 
 
 def _nuts(model: torchsmc.Model, rows: Any, num_draws: int = 300) -> Tensor:

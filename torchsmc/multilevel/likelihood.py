@@ -226,8 +226,8 @@ class Likelihood:
     @cached_property
     def _spans(self) -> lockstep.Spans:
         """A power of two of them, cut between the levels that the rows are sorted by."""
-        if not len(self):
-            return [(0, 0)]
+        if not len(self) or not self.x.is_cpu:  # only kernels use them
+            return [(0, len(self))]
         others = sum(g.num_levels for k, g in enumerate(self.groupings) if k != self.sorted_by)
         least = _TASK_LANES // self.num_chains
         count = max(2, min(len(self) // (8 * least + _ROWS_FOR_A_LEVEL * others), _MAX_TASKS))

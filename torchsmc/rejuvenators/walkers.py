@@ -157,12 +157,12 @@ class Walkers:
         fit = flared_mixture if is_noisy(self._target.model) else EllipsoidMixture.fit
         return [fit(points, self._generator) for points in self._others(self.positions)]
 
-    @cached_property
+    @property
     def features(self) -> Tensor:
         """What a move must change: the positions, and a last column for the log density."""
         # That shows slow changes of scale, which leave each coordinate uncorrelated. Its small
         # jitter by position keeps a flat target from looking stuck.
-        log_density = self.log_density + 1e-6 * self.positions[:, 0].sin()
+        log_density = self.log_density.add(self.positions[:, 0].sin(), alpha=1e-6)
         return torch.column_stack([self.positions, log_density])
 
     def in_cloud_order(self) -> tuple[Tensor, Tensor]:
@@ -292,7 +292,6 @@ class Walkers:
         self.positions = proposed.where(accepted[:, None], self.positions)
         self.log_density = log_density.where(accepted, self.log_density)
         self._scores = None
-        vars(self).pop("features", None)
         self._terms.keep_only(self.positions)
         if is_local:
             self.unreached *= 0.6

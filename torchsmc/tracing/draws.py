@@ -73,13 +73,13 @@ class Seeded:
     """A `Source` whose draws are NaN where their arguments are invalid."""
 
     def __init__(self, generator: torch.Generator) -> None:
-        self._generator = generator
+        self._generator = self._on_host = generator
+        if generator.device.type != "cpu":
+            self._on_host = rng.make_generator(rng.draw_seed(generator), "cpu")
 
     def generator_for(self, device: torch.device) -> torch.Generator:
         """A law of plain numbers, such as `Normal(0.0, 1.0)`, draws on the CPU beside any GPU."""
-        if device.type == self._generator.device.type:
-            return self._generator
-        return rng.make_generator(rng.draw_seed(self._generator), device)
+        return self._on_host if device.type == "cpu" else self._generator
 
     def __call__(self, law: str, like: Tensor, *arguments: Tensor) -> Tensor:
         own: dict[str, Any] = {"generator": self.generator_for(like.device)}

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,7 @@ from torchsmc.core.space import Space
 from torchsmc.data.batch import count_bytes, split
 from torchsmc.data.ledger import Ledger
 from torchsmc.kernels.compiler import torch_twins
+from torchsmc.kernels.operands import Rungs
 from torchsmc.models import LinearRegression, LogisticRegression, MarginalRegression
 from torchsmc.runtime.rng import make_generator
 
@@ -103,6 +105,16 @@ def as_posterior(model, theta, count):
     return Posterior(model, draws, evenly, 0.0, True, 1, Ledger())
 
 
+@pytest.fixture(params=["kernel", "torch, the finest rule", "torch, rule by rule"])
+def way(request, monkeypatch):
+    """A GPU takes the finest rule at once, unless there are many rows."""
+    block, cheap = (500, 0) if request.param == "torch, rule by rule" else (2**18, 1000)
+    monkeypatch.setattr("torchsmc.kernels.lockstep_twin._BLOCK", block)
+    monkeypatch.setattr("torchsmc.kernels.lockstep_twin._CHEAP_BLOCKS", cheap)
+    with nullcontext() if request.param == "kernel" else torch_twins():
+        yield
+
+
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_family_with_weights_and_offsets(name):
     rows, random = simulate(name, [1, 2, 3, 12]), np.random.default_rng(1)
@@ -126,7 +138,7 @@ def test_each_family_with_weights_and_offsets(name):
         ("Poisson", [1, 2], 1.0, 12, 100_001),
     ],
 )
-def test_hard_groups(name, sizes, sd, shift, count):
+def test_hard_groups(name, sizes, sd, shift, count, way):
     rows, model = simulate(name, sizes, sd, shift), MarginalRegression(FAMILIES[name].make(2))
     theta = particle(model, group_sd=sd, intercept=0.7 * shift)
     expected = [on_a_grid(name, theta, rows, level, count)[0] for level in range(len(sizes))]
@@ -141,14 +153,14 @@ def two_clusters():
     return model, theta, {"x": np.zeros((22, 2)), "groups": np.arange(22).clip(1, 2) - 1, "y": y}
 
 
-def test_students_two_modes_both_count():
+def test_students_two_modes_both_count(way):
     model, theta, rows = two_clusters()
     expected = [on_a_grid("Student", theta, rows, level, 6001)[0] for level in (0, 1)]
     np.testing.assert_allclose(model.log_prob(theta, model.by_group(rows))[0], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(("slopes", "count", "tolerance"), [([0], 101, 3e-4), ([0, 1], 41, 1e-3)])
-def test_correlated_slopes_by_quadrature(slopes, count, tolerance):
+def test_correlated_slopes_by_quadrature(slopes, count, tolerance, way):
     rows, model = (
         simulate("logistic", [1, 6]),
         MarginalRegression(LogisticRegression(2), slopes=slopes),
@@ -193,7 +205,7 @@ def test_one_large_group_pads_no_other():
 @pytest.mark.parametrize(
     ("name", "slopes"), [("linear", [0, 1]), ("Poisson", [0]), ("ordinal", []), ("Student", [])]
 )
-def test_gradients_match_differences(name, slopes):
+def test_gradients_match_differences(name, slopes, way):
     model = MarginalRegression(FAMILIES[name].make(2), slopes=slopes, tolerance=1e-9)
     space, batch = Space(model), model.by_group(simulate(name, [1, 4, 9]))
     point = space.landmarks(1).requires_grad_()
@@ -206,7 +218,7 @@ def test_gradients_match_differences(name, slopes):
 
 
 @pytest.mark.parametrize("name", ["linear", "logistic", "Poisson", "Weibull", "Student"])
-def test_wild_particles_get_no_nan_and_no_false_peak(name):
+def test_wild_particles_get_no_nan_and_no_false_peak(name, way):
     model = MarginalRegression(FAMILIES[name].make(2))
     space, batch = Space(model), model.by_group(simulate(name, [3, 8]))
     noise = torch.randn(64, space.dimension, generator=make_generator(0, "cpu")).double()
@@ -214,8 +226,12 @@ def test_wild_particles_get_no_nan_and_no_false_peak(name):
     assert not values.isnan().any() and values.max() < 3
 
 
-@pytest.mark.parametrize("name", ["linear", "logistic", "Student"])
-def test_effects_are_drawn_from_their_conditional(name):
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [*((name, "kernel") for name in ("linear", "logistic", "Student")), ("logistic", "torch")],
+    indirect=["way"],
+)
+def test_effects_are_drawn_from_their_conditional(name, way):
     if name == "Student":
         (model, theta, rows), count = two_clusters(), 6001
     else:
@@ -345,8 +361,10 @@ def test_a_second_mode_of_the_sd_is_never_silent():
 
 
 @pytest.mark.parametrize("name", ["linear", "Poisson"])
-def test_the_torch_twin_makes_every_tensor_on_the_models_device(name):
+def test_the_torch_twin_makes_every_tensor_on_the_models_device(name, monkeypatch):
     """Under a meta default, a tensor made without a device has no values and fails."""
+    # Draws are the kernel's only if they come from the same grids.
+    monkeypatch.setattr("torchsmc.kernels.lockstep_twin._Blocks.tables", Rungs.tables)
     model, rows = MarginalRegression(FAMILIES[name].make(2), tolerance=0.1), simulate(name, [1, 9])
     posterior, centre = as_posterior(model, particle(model), 16), Space(model).landmarks(1)[0]
 

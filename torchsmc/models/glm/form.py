@@ -40,9 +40,8 @@ def form_rows(
         groups: Each with the rows' levels, and the `[rows, slopes]` that its slopes multiply.
     """
     x, y, weights, offset = rows
-    constant = torch.as_tensor(
-        family.log_constant(y.double()), dtype=torch.float64, device=y.device
-    )
+    # It may be a plain number, and to send one would wait for a GPU.
+    constant = y.new_zeros((), dtype=torch.float64) + family.log_constant(y.double())
     numbers = constant, *torch.atleast_2d(y), *([] if offset is None else [offset])
     numbers += tuple(column for _, _, slopes in groups for column in slopes.T)
     levels = *(own for _, own, _ in groups), *([y.long()] if family.window else [])

@@ -1,0 +1,21 @@
+import pytest
+import torch
+
+from tests.devices.pretend_cuda import deterministic, pretend_cuda
+
+
+@pytest.fixture
+def gpu():
+    with pretend_cuda() as pretend:
+        yield pretend
+
+
+@pytest.fixture
+def cuda(device):
+    """The GPU that `--device` names, or else the pretend one, in torch's deterministic mode."""
+    if device.type == "cuda":
+        with deterministic():
+            yield device
+    else:
+        with deterministic(), pretend_cuda():
+            yield torch.device("cuda:0")
