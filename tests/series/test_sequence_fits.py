@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.distributions import Dirichlet, LKJCholesky, Normal, Uniform
+from torch.distributions import Dirichlet, HalfNormal, LKJCholesky, Normal, Uniform
 
 import torchsmc
 from tests.series import exact
@@ -251,6 +251,30 @@ def test_two_modes_get_their_own_masses(count):
 
     posterior = make_filter(Signless({"root": Normal(0.5, 1.0)})).fit(y)
     assert_matches(posterior, quadrature(log_joint, np.linspace(-1, 1, 4001)), ROUGH_BRIDGED_SD)
+
+
+class Padded(torchsmc.SequenceModel):
+    """Its variance is one and a little more, which may be nothing."""
+
+    def start(self, theta, row):
+        return 0.0
+
+    def step(self, theta, state, row):
+        return state, Normal(0.0, (1 + theta["extra"] ** 2).sqrt()).log_prob(row)
+
+
+def test_the_tail_of_an_sd_that_may_be_zero_is_drawn():
+    y = np.random.default_rng(0).normal(size=3000)
+    y *= math.sqrt(1.05 / (y**2).mean())
+
+    def log_joint(extra):
+        variance = 1 + extra**2
+        misfit = y @ y / variance + len(y) * np.log(math.tau * variance)
+        return stats.halfnorm.logpdf(extra) - misfit / 2
+
+    posterior = make_filter(Padded({"extra": HalfNormal(1.0)}), 4000).fit(y)
+    expected = quadrature(log_joint, (np.arange(500) + 0.5) / 1000)
+    assert_matches(posterior, expected, ROUGH_BRIDGED_SD, draws=2800)
 
 
 class OwnChain(torchsmc.SequenceModel):

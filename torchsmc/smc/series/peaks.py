@@ -24,7 +24,7 @@ from torchsmc.smc.engine import Engine, Stages
 from torchsmc.smc.series import forgetting
 from torchsmc.smc.series.carrying import CarryStates, carry, keep, kept_past, likelihood_of
 from torchsmc.smc.series.search import HOPELESS_NATS, NUM_CLIMBS, SEARCH_ROWS, Search
-from torchsmc.smc.series.summits import Summit, cover_of, summit
+from torchsmc.smc.series.summits import Summit, cover_of, summit, tails_of
 from torchsmc.smc.state import Held, State
 from torchsmc.smc.step import HEAD_ROWS
 
@@ -158,7 +158,7 @@ def _conclude(engine: Engine, past: Past) -> Stages:
     summits, efficiency = _summits(engine, past, NUM_CLIMBS), 0.0
     state.course, search = "carry-cloud", Search(engine, past, state.cloud.positions[:0])
     if summits:
-        engine.cover = cover = cover_of(summits)
+        engine.cover = cover = cover_of([*summits, *tails_of(search.landscape(), summits[0])])
         draws, log_density = cover.sample(len(state.cloud), engine.generator)
         engine.restart(draws, engine.log_num_labellings)
         state.cloud = replace(state.cloud, log_density=log_density)

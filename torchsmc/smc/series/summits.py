@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,13 @@ _LAST_STEP, _MAX_TRIALS = 0.3, 20
 _MISFIT, _MAX_STENCILS = 3.0, 5
 # Of the prior's range, for a first stencil. Too wide a one would step over a spike.
 _FIRST_SPREAD = 1e-3
+# In a coordinate's sds: the middles and widths of pieces that may cover its tail, and how far the
+# other coordinates follow it there. Not sensitive.
+_TAIL_PIECES, _FOLLOWED = ((4.0, 1.5), (8.0, 3.0), (16.0, 6.0)), 2.0
+# A piece with less of the peak's mass is left out. A Gaussian's first has a quarter of this.
+_LEAST_TAIL = 0.002
+# An sd below this share of the prior's range is too far from any plateau to look for one.
+_PINNED = 0.03
 
 
 class Summit(NamedTuple):
@@ -72,6 +80,31 @@ def summit(landscape: Landscape, start: Tensor, factor: Tensor | None) -> Summit
     if last.promise > _LAST_STEP:  # on a ridge, where a step promises more than it keeps
         return Summit(Geometry(last.point, last.factor), height)
     return Summit(Geometry(last.point + last.step, last.factor), height + float(last.promise) / 2)
+
+
+def tails_of(landscape: Landscape, peak: Summit) -> list[Summit]:
+    """Pieces for tails that the peak's own shape lacks, as that of an sd which may be zero.
+
+    No draw about the peak reaches such a tail, so neither weights nor moves would miss it.
+    """
+    (mean, factor), found = peak.shape, []
+    covariance, sds = factor @ factor.T, factor.norm(dim=1)
+    (loose,) = (sds > _PINNED * landscape.scale).nonzero(as_tuple=True)
+    if not len(loose):
+        return []
+    ways = list(product(loose.tolist(), (-1, 1), _TAIL_PIECES))
+    points = mean.repeat(len(ways), 1)
+    for point, (k, side, (distance, _)) in zip(points, ways, strict=True):
+        point += side * _FOLLOWED * covariance[k] / sds[k]
+        point[k] = mean[k] + side * distance * sds[k]
+    heights = landscape.target.log_prob(points).tolist()
+    for point, height, (k, _, (_, width)) in zip(points, heights, ways, strict=True):
+        if height + math.log(width) > peak.height + math.log(_LEAST_TAIL):
+            own = covariance.clone()
+            own[k], own[:, k] = 0.0, 0.0
+            own[k, k] = (width * sds[k]) ** 2
+            found.append(Summit(Geometry(point, robust_cholesky(own)), height))
+    return found
 
 
 def cover_of(summits: Sequence[Summit]) -> EllipsoidMixture:
