@@ -34,9 +34,9 @@ BAM = """
 suppressMessages(library(mgcv)); given <- commandArgs(TRUE)
 rows <- read.csv(given[1], stringsAsFactors=TRUE,
   colClasses=c("numeric", "numeric", "numeric", "factor", "factor", "integer"))
-formula <- late ~ s(time, k=20, bs="ps") + s(day_of_year, k=40, bs="ps") +
-  s(distance, k=20, bs="ps") + origin + carrier
-threads <- as.integer(given[2])
+threads <- as.integer(given[2]); basis <- given[3]
+formula <- late ~ s(time, k=20, bs=basis) + s(day_of_year, k=40, bs=basis) +
+  s(distance, k=20, bs=basis) + origin + carrier
 took <- system.time(fit <- bam(formula, binomial, rows, discrete=TRUE, nthreads=threads))
 new <- data.frame(time=c(6, 10, 14, 18, 22), day_of_year=200, distance=1000, origin="JFK",
   carrier="B6")
@@ -74,10 +74,13 @@ def fit_smooths(data: Any, seed: int, device: torch.device) -> dict[str, Any]:
     return {"seconds": seconds, "logits": logits.mean(0).tolist(), "ess": ess}
 
 
-def beside_bam(name: str, frame: pd.DataFrame, ours: dict[str, Any], folder: Path) -> list[Any]:
+def beside_bam(
+    name: str, frame: pd.DataFrame, ours: dict[str, Any], folder: Path, basis: str = "ps"
+) -> list[Any]:
+    """The basis "cr" is the same as ours."""
     path = folder / "rows.csv"
     frame.to_csv(path, index=False, float_format="%.6g")
-    command = ["Rscript", "-e", BAM, str(path), str(torch.get_num_threads())]
+    command = ["Rscript", "-e", BAM, str(path), str(torch.get_num_threads()), basis]
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     path.unlink()
     seconds, *found = map(float, output.split())
@@ -85,7 +88,7 @@ def beside_bam(name: str, frame: pd.DataFrame, ours: dict[str, Any], folder: Pat
     note = f"log odds within {np.abs((ours['logits'] - means) / errors).max():.1f} of its errors"
     note += "".join(f"; {ours[key]:.3g} {key}" for key in ("s at first", "GB") if key in ours)
     ratio = ours["seconds"] / seconds
-    return [name, ours["seconds"], ours["ess"], "mgcv", seconds, ratio, note]
+    return [name, ours["seconds"], ours["ess"], f"mgcv, {basis}", seconds, ratio, note]
 
 
 def horseshoe(seed: int, device: torch.device, num_rows: int, num_columns: int) -> list[Any]:
@@ -149,9 +152,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         frame = flights()
         first, *later = (fit_smooths(frame, args.seed + k, args.device) for k in range(4))
         ours = first | {"seconds": median(each["seconds"] for each in later)}
-        table.append(
-            beside_bam("Flights", frame, ours | {"s at first": first["seconds"]}, args.out)
-        )
+        ours["s at first"] = first["seconds"]
+        table += [beside_bam("Flights", frame, ours, args.out, basis) for basis in ("ps", "cr")]
     if "simulated" in args.cases:
         frame, path = simulated(args.size, args.seed), args.out / "rows.parquet"
         frame.to_parquet(path)

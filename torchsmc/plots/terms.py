@@ -77,7 +77,7 @@ def _panels(design: Design) -> Iterator[_Panel]:
         if not isinstance(term, Shrunk) or len(term.along) not in _POINTS:
             continue
         if all(own.basis and own.basis.extent for own in term.along):
-            lines = list(enumerate(term.place.classes)) or [(None, "")]
+            lines: list[tuple[int | None, str]] = [*enumerate(term.place.classes)] or [(None, "")]
             for (line, level), (k, curve) in product(lines, enumerate(term.curves)):
                 yield _Panel(
                     f"{level}: {curve}" if level else term.place.label(curve), term, k, line

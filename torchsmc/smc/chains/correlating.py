@@ -58,7 +58,7 @@ class Correlating(Map):
             given = points.index_select(1, columns).unflatten(1, places.shape).unbind(1)
             parts = before.transposed_times(list(given)), before.solve(pull), after.solve(pull)
             values = after.solve_transposed([a - b + c for a, b, c in zip(*parts, strict=True)])
-            points = points.index_copy(1, columns, torch.cat(values, 1))
+            points = points.index_copy(1, columns, torch.cat([*values], 1))
             ratios = map(torch.div, after.inverse_diagonal, before.inverse_diagonal)
             log_jacobian = log_jacobian + reduce(torch.mul, ratios).log().sum(1)
         return points, log_jacobian
