@@ -196,8 +196,8 @@ class DistributedRanks(Ranks):
             self._meet(is_working=True)
 
     def check_same(self, values: Tensor) -> None:
-        digest = int(values.contiguous().view(torch.int64).sum()) % 2**40
-        if self.count(int(self.count(digest) != digest * self.size)):
+        digest = values.contiguous().view(torch.int64).sum() % 2**40
+        if self.extreme(torch.stack([digest, -digest]).to(self._device), largest=True).sum():
             raise InferenceError(
                 "the ranks hold different particles or chains",
                 kind="ranks-differ",
