@@ -18,6 +18,7 @@ from experiments.benchmarks import (
     logistic_kernel,
     loo,
     multilevel,
+    ranks,
     regressions,
     scale,
     series,
@@ -175,6 +176,14 @@ def test_scale_benchmark_fits_rows_from_disk(tmp_path, capsys, monkeypatch):
     scale.write_rows(tmp_path / "0", 20_000, seed=0)
     scale.main(["--work", str(tmp_path)])
     assert capsys.readouterr().out.startswith("[20000,")
+
+
+def test_the_estimate_for_many_machines_divides_only_what_two_ranks_halve():
+    alone = {"reading": 40.0, "sampling": 60.0}
+    messages = {"sums": 100, "summed": ranks.BANDWIDTH, "gathers": 0, "gathered": 0, "seconds": 5.0}
+    rank = {"reading": 20.0, "sampling": 40.0, "rows": 10, "steps": 0, **messages}
+    expected = 10 + 90 / 8, 14 * 100 * ranks.LATENCY + 14 / 8
+    assert ranks.estimate(alone, [rank, rank], 8) == pytest.approx(expected)
 
 
 def test_intervals(tmp_path, device):

@@ -104,6 +104,14 @@ def fit_formula(name, folder, rank):
     fit.save(folder / f"{name}-{rank}.fit", updatable=name == "logistic")
 
 
+def new_shops(folder, rank):
+    """An update whose ranks each meet other new levels."""
+    rows, formula = table()[::6], "spend ~ z + (1 | shop); sigma ~ x"
+    fit = torchsmc.regress(formula, rows.query("shop < 6"), **QUIET, **sharing(rank))
+    later = rows.query("6 <= shop < 12").sort_values("shop")
+    fit.update(later, progress=False, **sharing(rank)).save(folder / f"grown-{rank}.fit")
+
+
 def nested_rows():
     """Classes within schools, but for a few rows. Each class has rows on several ranks."""
     random, classes = np.random.default_rng(0), np.arange(544) % 68
@@ -228,7 +236,7 @@ MISTAKES = {
 COMPARED = {
     **{name: partial(read, name) for name in TABLES},
     **{name: partial(fit_formula, name) for name in FORMULAS},
-    **{case.__name__: case for case in (geometry, table_in_time)},
+    **{case.__name__: case for case in (geometry, new_shops, table_in_time)},
 }
 OTHERS = {
     **{name: case for name, (_, case) in MISTAKES.items()},

@@ -25,6 +25,7 @@ def loopback_environment():
 def launch(module, folder, environment, prefix=()):
     """Run a module that forks its ranks, and leave none of them behind."""
     command = [*prefix, sys.executable, "-m", module, str(folder)]
+    environment = environment | {"TMPDIR": str(folder)}  # a killed rank leaves its scratch files
     options = {"cwd": ROOT, "env": environment, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, process_group=0, **options) as process:
         try:

@@ -72,10 +72,10 @@ def test_only_multilevel_chains_are_shared():
         GibbsSampler(BayesianLasso(2), distributed=True)
 
 
-def shared_and_alone(folder, case, stem):
+def shared_and_alone(folder, case, stem, warned=()):
     """Two fits that differ only by their Monte Carlo errors."""
     for rank in (None, *RANKS):
-        outcome(folder, case, rank)
+        outcome(folder, case, rank, warned)
     alone, shared, *others = (TableFit.load(folder / f"{stem}-{k}.fit") for k in (None, *RANKS))
     for other in others:
         assert_identical(shared.posterior, other.posterior)
@@ -109,6 +109,13 @@ def test_smooths_and_later_parameters(folder):
     shared, _ = shared_and_alone(folder, "smooth", "smooth")
     line = shared.coefficients["sigma: x"]
     assert abs(line["mean"] - 0.1) < Z * line["sd"]
+
+
+def test_an_update_joins_the_ranks_new_levels(folder):
+    fits = shared_and_alone(folder, "new_shops", "grown", None)
+    rows = pd.DataFrame({"x": 3.0, "z": 0.0, "shop": range(12)})
+    (lower, upper), means = fits[1].predict_interval(rows, of="mean"), fits[0].predict(rows)
+    assert ((means - fits[1].predict(rows)).abs() < Z * (upper - lower) / 4 / math.sqrt(200)).all()
 
 
 def posterior_of(folder, case, stem, model, warned=()):

@@ -119,6 +119,34 @@ def _raising_on_timeout() -> Iterator[None]:
         os.environ.update(before)
 
 
+def _start_group(device: torch.device, timeout: timedelta) -> None:
+    if "RANK" not in os.environ:
+        raise InferenceError(
+            f"{option('distributed', True)} needs a process group",
+            kind="no-process-group",
+            parameter="distributed",
+            remedy="Start it with torchrun, as in `torchrun --nproc-per-node 2 fit.py` or "
+            "`torchrun --nproc-per-node 2 -m torchsmc fit ...`",
+        )
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    try:
+        store, rank, size = next(dist.rendezvous("env://", timeout=timeout))
+        # When torchrun restarts a job, its store still has the addresses of the dead ranks.
+        attempt = (store.add(f"torchsmc/ranks of {size}", 1) - 1) // size
+        store = dist.PrefixStore(f"torchsmc/{size}/{attempt}", store)
+        dist.init_process_group(backend, timeout=timeout, world_size=size, rank=rank, store=store)
+    except RuntimeError as error:
+        if is_device_failure(error):
+            raise
+        raise InferenceError(
+            f"rank {os.environ['RANK']} could not join the others: {brief(error)}",
+            kind="rank-lost",
+            remedy="Check that all have started, and can reach each other",
+        ) from error
+
+
 class DistributedRanks(Ranks):
     """All ranks of the default process group, started from `torchrun`'s environment if need be."""
 
@@ -129,18 +157,7 @@ class DistributedRanks(Ranks):
             raise ArgumentError(cause, kind="out-of-range", parameter="timeout")
         self._device = device
         if not dist.is_initialized():
-            if "RANK" not in os.environ:
-                raise InferenceError(
-                    f"{option('distributed', True)} needs a process group",
-                    kind="no-process-group",
-                    parameter="distributed",
-                    remedy="Start it with torchrun, as in `torchrun --nproc-per-node 2 fit.py` or "
-                    "`torchrun --nproc-per-node 2 -m torchsmc fit ...`",
-                )
-            if device.type == "cuda":
-                torch.cuda.set_device(device)
-            backend = "nccl" if device.type == "cuda" else "gloo"
-            dist.init_process_group(backend, timeout=timedelta(seconds=timeout))
+            _start_group(device, timedelta(seconds=timeout))
         # A table is read on the CPU even in a job on GPUs, whose own backend has no use for it.
         own = "gloo" if device.type == "cpu" else None
         self._group = partial(_group_with_timeout, dist.group.WORLD, own, timeout)
