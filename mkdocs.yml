@@ -71,6 +71,7 @@ nav:
       - state-space.md
       - data.md
       - scaling-out.md
+      - ranks.md
   - Samplers:
       - choosing-a-method.md
       - default-fit.md

@@ -205,14 +205,27 @@ def test_stalled_rank_times_out(tmp_path):
     lose_a_rank(tmp_path, "SIGSTOP")
 
 
-def test_the_manuals_example_runs_under_torchrun(tmp_path):
-    page = (ROOT / "docs/scaling-out.md").read_text(encoding="utf-8")
-    (tmp_path / "fit.py").write_text(page.split("```py\n")[1].split("```")[0])
+DYING_ONCE = """
+import os, torchsmc
+if os.environ["RANK"] == "1" and os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
+    torchsmc.ParticleFilter.fit = lambda *_: os._exit(1)
+"""
+
+
+def test_the_manuals_example_runs_under_torchrun_after_a_restart(tmp_path):
+    page = (ROOT / "docs/ranks.md").read_text(encoding="utf-8")
+    (tmp_path / "fit.py").write_text(DYING_ONCE + page.split("```py\n")[1].split("```")[0])
     for rank in (0, 1):
         for name, column in zip("xy", logistic_rows(1500, 10, seed=rank), strict=True):
             np.save(tmp_path / f"{name}{rank}.npy", column)
     environment = loopback_environment()
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--max-restarts=1",
+    ]
     command += ["--master-addr=127.0.0.1", f"--master-port={environment['MASTER_PORT']}", "fit.py"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
