@@ -236,15 +236,15 @@ MISTAKES = {
 COMPARED = {
     **{name: partial(read, name) for name in TABLES},
     **{name: partial(fit_formula, name) for name in FORMULAS},
-    **{case.__name__: case for case in (geometry, new_shops, table_in_time)},
+    **{case.__name__: case for case in (geometry, table_in_time)},
 }
 OTHERS = {
     **{name: case for name, (_, case) in MISTAKES.items()},
-    **{
-        case.__name__: case
-        for case in (bad_row, nested_chains, many_series, forgetful_series, hidden_states)
-    },
+    **{case.__name__: case for case in (bad_row, many_series, forgetful_series)},
 }
+if os.environ.get("LONG"):
+    COMPARED["new_shops"] = new_shops
+    OTHERS |= {"nested_chains": nested_chains, "hidden_states": hidden_states}
 
 if __name__ == "__main__":
     write_files(folder := Path(sys.argv[1]))

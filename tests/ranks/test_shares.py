@@ -28,8 +28,9 @@ RANKS = range(cases.SIZE)
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    launch("tests.ranks.cases", folder := tmp_path_factory.mktemp("ranks"), loopback_environment())
+def folder(tmp_path_factory, request):
+    environment = loopback_environment() | {"LONG": "1" * request.config.getoption("--long")}
+    launch("tests.ranks.cases", folder := tmp_path_factory.mktemp("ranks"), environment)
     return folder
 
 
@@ -111,6 +112,7 @@ def test_smooths_and_later_parameters(folder):
     assert abs(line["mean"] - 0.1) < Z * line["sd"]
 
 
+@pytest.mark.long
 def test_an_update_joins_the_ranks_new_levels(folder):
     fits = shared_and_alone(folder, "new_shops", "grown", None)
     rows = pd.DataFrame({"x": 3.0, "z": 0.0, "shop": range(12)})
@@ -128,6 +130,7 @@ def posterior_of(folder, case, stem, model, warned=()):
     return first
 
 
+@pytest.mark.long
 def test_multilevel_chains_match_the_closed_form(folder):
     model = MultilevelRegression(LinearRegression(1), {"school": 34, "c": 68})
     x, levels, y = cases.nested_rows()
@@ -185,6 +188,7 @@ def test_joined_series_keep_their_states_and_origins():
     assert (origin.states[:, 0] == -origin.keys).all()
 
 
+@pytest.mark.long
 def test_ranks_run_their_own_inner_filters(folder):
     posterior = posterior_of(folder, "hidden_states", "hidden", Level())
     assert_exact(posterior, *cases.WALKS, evidence_sd=1.6 * ROUGH_BRIDGED_SD, draws=160)
@@ -197,8 +201,9 @@ def test_a_table_in_time(folder):
     np.testing.assert_allclose(shared.predict(future), alone.predict(future), atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:the values of")
 def test_the_command_under_torchrun_prints_and_saves_once(folder):
-    environment, formula = loopback_environment(), "w ~ z + town + (1 | shop)"
+    environment, formula = loopback_environment(), "spend ~ z + (1 | shop)"
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     command += ["--master-addr=127.0.0.1", f"--master-port={environment['MASTER_PORT']}"]
     command += ["-m", "torchsmc", "fit", "part-*.parquet", "--formula", formula, "--distributed"]

@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
 
 def test_the_ranks_are_apart_and_their_messages_late(folder):
     (seconds, namespace), (_, other) = (outcome(folder, "sum", rank) for rank in (0, 1))
-    assert namespace != other and seconds > 0.002
+    assert namespace != other and seconds > 0.001
 
 
 @pytest.mark.parametrize("job", JOBS)

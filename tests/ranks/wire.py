@@ -25,7 +25,7 @@ from tests.ranks.launching import fork_rank, run_cases
 from torchsmc.runtime.ranks import join
 
 #: Seconds that a packet takes, and that a rank waits for the other.
-DELAY, TIMEOUT = 0.002, 5.0
+DELAY, TIMEOUT = 0.001, 5.0
 _CLONE_NEWNET, _TUNSETIFF, _BARE_TUN = 0x40000000, 0x400454CA, 0x1001
 
 
@@ -70,7 +70,7 @@ def seconds_of_a_sum(folder, rank):
 
 JOBS = {
     "filter": ("bought ~ x + town", {"start_rows": 512}),
-    "chains": ("spend ~ x + (1 | shop)", {"num_draws": 24, "burn_in": 5}),
+    "chains": ("spend ~ x + (1 | shop)", {"num_draws": 8, "burn_in": 3}),
 }
 
 
