@@ -1,4 +1,4 @@
-"""The default fit on rows from disk: ten times the rows, and two ranks against one."""
+"""The default fit on rows from disk, and on ten times as many."""
 
 import json
 import os
@@ -34,45 +34,27 @@ def write_rows(folder: Path, num_rows: int, seed: int) -> None:
 
 
 def work(folder: Path, seed: int, device: torch.device) -> None:
-    """Fit this rank's files, and print what it cost."""
-    distributed, rank = "RANK" in os.environ, os.environ.get("RANK", "0")
-    traffic, all_reduce = [], torch.distributed.all_reduce
-
-    def counted_all_reduce(tensor: torch.Tensor, **options: Any) -> Any:
-        traffic.append(tensor.nbytes)
-        return all_reduce(tensor, **options)
+    """Fit the files, and print what it cost."""
 
     def fit(data: Any) -> Any:
         model = LogisticRegression(10, intercept=False).to(device)
-        return ParticleFilter(model, seed=seed, progress=False, distributed=distributed).fit(data)
+        return ParticleFilter(model, seed=seed, progress=False).fit(data)
 
     at_import = peak_megabytes()
-    fit(simulate_outpic(5000, int(rank)))  # loads the kernels
-    torch.distributed.all_reduce = counted_all_reduce
-    posterior, seconds = timed(fit, NpyDataset(folder / rank / "x.npy", folder / rank / "y.npy"))
+    fit(simulate_outpic(5000))  # loads the kernels
+    posterior, seconds = timed(fit, NpyDataset(folder / "x.npy", folder / "y.npy"))
     truth = torch.tensor(OUTPIC_COEFFICIENTS, device=device)
     score = float(((posterior.mean["beta"] - truth) / posterior.stddev["beta"]).abs().max())
-    if rank == "0":
-        cost = [seconds, peak_megabytes() - at_import, posterior.accesses / posterior.num_rows]
-        print(
-            json.dumps(
-                [posterior.num_rows, *cost, posterior.ess, score, len(traffic), sum(traffic)]
-            )
-        )
-    if distributed:
-        torch.distributed.destroy_process_group()
+    cost = [seconds, peak_megabytes() - at_import, posterior.accesses / posterior.num_rows]
+    print(json.dumps([posterior.num_rows, *cost, posterior.ess, score]))
 
 
-def launch(args: Any, folder: Path, ranks: int, threads: int | None) -> list[Any]:
-    command = [sys.executable]
-    if ranks > 1:
-        command += ["-m", "torch.distributed.run", "--master-addr=127.0.0.1"]
-        command += [f"--nproc-per-node={ranks}"]
-    command += ["-m", "experiments.benchmarks.scale", "--work", str(folder)]
+def launch(args: Any, folder: Path, threads: int | None) -> list[Any]:
+    command = [sys.executable, "-m", "experiments.benchmarks.scale", "--work", str(folder)]
     command += ["--seed", str(args.seed), "--device", str(args.device)]
     limits = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS"] if threads else [], str(threads))
     done = subprocess.run(command, env={**os.environ, **limits}, stdout=subprocess.PIPE, check=True)
-    return [ranks, threads or "all", *json.loads(done.stdout.splitlines()[-1])]
+    return [threads or "all", *json.loads(done.stdout.splitlines()[-1])]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -84,20 +66,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         return work(args.work, args.seed, args.device)
     args.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=args.out) as scratch:
-        base, large, split, tenth = (Path(scratch, n) for n in ("base", "large", "split", "tenth"))
-        write_rows(base / "0", args.size, args.seed)
-        write_rows(large / "0", 10 * args.size, args.seed)
-        for rank in (0, 1):
-            write_rows(split / str(rank), args.size // 2, args.seed + rank)
-            write_rows(tenth / str(rank), args.size // 20, args.seed + rank)
-        runs = [(base, 1, None), (large, 1, None), (base, 1, 1), (split, 2, 1), (tenth, 2, 1)]
+        base, large = Path(scratch, "base"), Path(scratch, "large")
+        write_rows(base, args.size, args.seed)
+        write_rows(large, 10 * args.size, args.seed)
+        runs = [(base, None), (large, None), (base, 1)]
         rounds = [[launch(args, *run) for run in runs] for _ in range(args.repeats)]
-    by_seconds = (sorted(same, key=lambda line: line[3]) for same in zip(*rounds, strict=True))
+    by_seconds = (sorted(same, key=lambda line: line[2]) for same in zip(*rounds, strict=True))
     lines = [same[args.repeats // 2] for same in by_seconds]
-    header = ["Ranks", "Threads", "Rows", "Seconds", "MB beyond import", "Accesses a row", "ESS"]
-    report(args.out / "table.md", [*header, "Truth, sds away", "All-reduces", "Bytes"], lines)
-    print(f"Ten times the rows took {lines[1][3] / lines[0][3]:.2f} times as long.")
-    print(f"Two ranks were {lines[2][3] / lines[3][3]:.2f} times as fast as one.")
+    header = ["Threads", "Rows", "Seconds", "MB beyond import", "Accesses a row", "ESS"]
+    report(args.out / "table.md", [*header, "Truth, sds away"], lines)
+    print(f"Ten times the rows took {lines[1][2] / lines[0][2]:.2f} times as long.")
 
 
 if __name__ == "__main__":

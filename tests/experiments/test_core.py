@@ -171,10 +171,9 @@ def test_headline_scores_a_contender():
     assert mean_error < 4.5 / 20 and evidence_error < 0.05
 
 
-def test_scale_benchmark_fits_rows_from_disk(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("torch.distributed.all_reduce", None)  # the benchmark wraps it
-    scale.write_rows(tmp_path / "0", 20_000, seed=0)
-    scale.main(["--work", str(tmp_path)])
+def test_scale_benchmark_fits_rows_from_disk(tmp_path, capsys):
+    scale.write_rows(tmp_path / "rows", 20_000, seed=0)
+    scale.main(["--work", str(tmp_path / "rows")])
     assert capsys.readouterr().out.startswith("[20000,")
 
 
