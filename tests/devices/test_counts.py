@@ -30,14 +30,14 @@ def table(num_rows=200, num_groups=20):
 @pytest.mark.parametrize(
     ("formula", "options", "launches", "waits"),
     [
-        ("heavy ~ x", {"family": "student"}, 14_000, 900),
+        ("heavy ~ x", {"family": "student"}, 13_900, 900),
         ("flag ~ x + (1 | shop)", {}, 16_000, 300),
         pytest.param("y ~ x + (x | shop)", {}, 35_000, 350, marks=pytest.mark.long),
         pytest.param(
             "flag ~ x + (1 | shop)",
             {"sampler": "filter", "num_particles": 64},
             113_000,
-            900,
+            840,
             marks=pytest.mark.long,
         ),
     ],

@@ -68,8 +68,8 @@ def climb(
     def trial(_: int, ascent: Ascent[Held]) -> Ascent[Held]:
         (here, length), goes_on = ascent, ascent.promise > tolerance
         there = advance(here, torch.where(goes_on, length, 0.0))
-        # A lone problem may hold anything, and is chosen by a look at its flag.
-        judge = _replayed_judge if isinstance(length, Tensor) and length.ndim else _judge
+        # A lone problem is chosen by a look at its flag, and a table of them changes its shape.
+        judge = _replayed_judge if isinstance(length, Tensor) and length.ndim == 1 else _judge
         return judge(ascent, there, goes_on, slack(here.height), cut)
 
     zero = start.promise.clamp_min(0).clamp_max(0)  # a product with zero would be NaN at infinity
@@ -103,11 +103,11 @@ def newton_step(point: Tensor, gradient: Tensor, hessian: Tensor) -> NewtonStep:
     """Curvatures count by their size, so that it climbs. If they overflow, it promises nothing."""
     scale = hessian.diagonal().abs().sqrt()
     precision, identity = -hessian / scale / scale[:, None], torch.ones_like(scale).diag()
-    if not (precision.isfinite().all() and gradient.isfinite().all()):
+    if not precision.isfinite().all() & gradient.isfinite().all():
         return NewtonStep(point, torch.zeros_like(point), point.new_zeros(()), identity, False)
     # Reversing the axes gives precision = U U' with U upper, whose inverse transpose is lower.
-    reversed_factor, failed = torch.linalg.cholesky_ex(precision.flip(0, 1))
-    if failed:
+    reversed_factor, info = torch.linalg.cholesky_ex(precision.flip(0, 1))
+    if failed := bool(info):
         curvatures, axes = torch.linalg.eigh(precision)
         factor = axes / curvatures.abs().clamp_min(_LEAST_CURVATURE).sqrt() / scale[:, None]
     else:

@@ -147,8 +147,7 @@ class MetropolisHastings(Rejuvenator):
                 if count >= self.num_steps:
                     break
                 continue
-            floor = float(walkers.unmoved.double().mean())
-            floor = max(floor, 0.0 if effort.is_rough else walkers.unreached)
+            floor = max(walkers.unmoved, 0.0 if effort.is_rough else walkers.unreached)
             left = floor if floor > max(2 * MIXED, effort.enough) else memory(walkers.features)
             # A cloud that is still travelling gets longer, since it is plainly not there yet.
             extension = 1 if effort.is_rough else min(1 + memory.num_drifts, _MAX_EXTENSION)

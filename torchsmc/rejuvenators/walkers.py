@@ -66,10 +66,13 @@ class Walkers:
         self.is_tempered = self._terms.is_tempered
         self.gradient_cost = self._terms.gradient_cost
         self._scores: Tensor | None = None
+        self._has_enough = False
         self._visited: list[tuple[Tensor, Tensor]] = []
         #: Whether fits spend a sweep on gradients, which in many dimensions pays for itself.
         self.use_scores = False
-        self.unmoved = torch.ones_like(groups, dtype=torch.bool)
+        self._has_moved = torch.zeros_like(groups, dtype=torch.bool)
+        #: The share of the particles that no step has moved.
+        self.unmoved = 1.0
         #: How far the fresh draws so far have failed to renew the part of the target that their
         #: proposals cover worst. Correlations miss this, as the cloud has few particles there.
         self.unreached = 1.0
@@ -94,10 +97,11 @@ class Walkers:
     @property
     def can_fit_ellipsoids(self) -> bool:
         """Whether each group's fit has enough distinct points for its draws to stand a chance."""
-        distinct = len(self.positions[:, 0].unique())
-        dimension = self.positions.shape[1]
-        needed = dimension * (1.5 if dimension < _MANY_DIMENSIONS else 3)
-        return self.known_shape() is not None or distinct > needed
+        if self.known_shape() is None and not self._has_enough:  # no step makes copies
+            dimension = self.positions.shape[1]
+            needed = dimension * (1.5 if dimension < _MANY_DIMENSIONS else 3)
+            self._has_enough = len(self.positions[:, 0].unique()) > needed
+        return self.known_shape() is not None or self._has_enough
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -295,8 +299,10 @@ class Walkers:
         self._terms.keep_only(self.positions)
         if is_local:
             self.unreached *= 0.6
-        self._accepted, self.unmoved = accepted, self.unmoved & ~accepted
-        return int(accepted.sum()) / len(accepted)
+        self._accepted, self._has_moved = accepted, self._has_moved | accepted
+        num_accepted, num_moved = torch.stack([accepted, self._has_moved]).sum(1).tolist()
+        self.unmoved = (len(accepted) - num_moved) / len(accepted)
+        return num_accepted / len(accepted)
 
     def _others(self, values: Tensor) -> list[Tensor]:
         groups = values.split(self._sizes)
