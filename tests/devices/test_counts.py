@@ -44,6 +44,7 @@ def table(num_rows=200, num_groups=20):
 )
 def test_a_whole_fit(formula, options, launches, waits, gpu):
     torchsmc.regress(formula, table(), device=CUDA, seed=0, progress=False, **options)
+    print(f"{gpu.launches=}, {gpu.replayed=}, {gpu.waits.total()=}")  # for the manual
     assert gpu.launches < launches and gpu.waits.total() < waits
     assert not [place for place in gpu.waits if "no graph" in place]
 
