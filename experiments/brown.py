@@ -46,8 +46,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     if min(args.size, args.repeats, args.draws) < 1 or not args.seconds > 0:
         parser.error("--size, --repeats, --seconds and --draws must be positive")
+    if args.device.type != "cpu":
+        parser.error("this times compiled chains, which run on the CPU")
     brown = load_brown(args.data, args.size)
-    model, count = LDA(len(brown.vocabulary), NUM_TOPICS).to(args.device), len(brown.train)
+    model, count = LDA(len(brown.vocabulary), NUM_TOPICS), len(brown.train)
     sizes = [size for size in GRID if size < count] + [count]
     seeds, times = (
         range(args.seed, args.seed + args.repeats),

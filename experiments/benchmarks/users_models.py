@@ -152,8 +152,8 @@ def _against_chain(posterior: torchsmc.Posterior, draws: Tensor) -> tuple[float,
 
 
 def measure(name: str, case: Case, rounds: int, seed: int, device: torch.device) -> list[list[Any]]:
-    with torch.random.fork_rng():
-        torch.manual_seed(seed)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
         model, rows = case.problem()
     model.to(device)
     ours, theirs, draws = [], {peer: [] for peer in case.peers}, {}

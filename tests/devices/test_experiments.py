@@ -3,6 +3,7 @@
 import ast
 import os
 import subprocess
+from functools import wraps
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,8 @@ import torch
 import experiments
 import torchsmc
 from experiments.benchmarks import gpu as benchmark
-from experiments.benchmarks import logistic_kernel
 from tests.support import Z
+from torchsmc.gibbs.chains import Chains
 
 ROOT = Path(experiments.__file__).parent
 SOURCES = {
@@ -20,7 +21,7 @@ SOURCES = {
     for path in sorted(ROOT.rglob("*.py"))
 }
 PROGRAMS = [name for name, text in SOURCES.items() if "make_parser(__doc__" in text]
-ONLY_ON_THE_CPU = ("headline", "topics")
+ONLY_ON_THE_CPU = ("headline", "topics", "brown")
 
 
 def ignored_devices(source):
@@ -49,26 +50,32 @@ class Reached(BaseException):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_each_programs_first_work_is_on_its_device(name, gpu, monkeypatch, tmp_path, capsys):
-    def sampler(_, model, *arguments, **options):
-        raise Reached(model.device)
+    def stopping(method):
+        @wraps(method)  # `regress` reads its options from the signature
+        def stop(_, model, *arguments, **options):
+            raise Reached(model.device)
+
+        return stop
 
     def process(command, *arguments, **options):
         raise Reached(command)
 
-    def clock(function, *arguments):
-        raise Reached(function(*arguments).device)
+    def launch(function, args, options, result):
+        if gpu.launches > 20:  # work that needs no sampler
+            raise Reached("cuda")
+        return result
 
     module = pytest.importorskip(name)
     if "add_data_flag(" in SOURCES[name] and "TORCHSMC_DATA" not in os.environ:
         pytest.skip("set TORCHSMC_DATA to the folder of public data sets")
-    for owner in (torchsmc.ParticleFilter, torchsmc.GibbsSampler):
-        monkeypatch.setattr(owner, "__init__", sampler)
+    for owner in (torchsmc.ParticleFilter, torchsmc.GibbsSampler, Chains):
+        monkeypatch.setattr(owner, "__init__", stopping(owner.__init__))
     monkeypatch.setattr(subprocess, "Popen", process)
-    monkeypatch.setattr(logistic_kernel, "timed", clock)
+    monkeypatch.setattr(gpu, "_noted", launch)
     monkeypatch.setattr(benchmark, "runs", lambda fit, at, *_: at.type == "cuda" and fit(at, 0))
     size = ["--size", "5" if "percent of" in SOURCES[name] else "200"]
     refuses = name.endswith(ONLY_ON_THE_CPU)
-    with pytest.raises(SystemExit if refuses else Reached) as stop:
+    with pytest.raises(SystemExit if refuses else Reached) as stop, benchmark.within(60):
         module.main(["--device", "cuda", "--out", str(tmp_path), *size])
     assert "cpu" in capsys.readouterr().err.lower() if refuses else "cuda" in str(stop.value)
 
