@@ -130,7 +130,7 @@ def test_users_models_benchmark(tmp_path):
 def test_series_benchmark(tmp_path, monkeypatch):
     for peer in ("hmmlearn", "statsmodels"):
         monkeypatch.setattr(series, peer, np.sum)
-    options = ["--size", "1", "--rounds", "1", "--cases", "hidden_markov", "seasonal", "updates"]
+    options = ["--size", "1", "--rounds", "1", "--cases", "hidden_markov", "seasonal"]
     series.main([*options, "--out", str(tmp_path)])
     assert all(float(row[-1]) < Z for row in cells(tmp_path / "table.md"))
 

@@ -171,3 +171,4 @@ def test_covtype(data_dir):
     # The reference is itself good to about 0.05 sd.
     assert np.abs((mean - reference["mean"]) / reference["sd"]).max() < 0.05 + 4.5 / 30
     assert np.abs(sd / reference["sd"] - 1).max() < 0.03 + 4.5 / 40
+    assert posterior.accesses < 20 * len(x)  # chains would crawl along its separated levels

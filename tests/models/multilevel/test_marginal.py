@@ -411,8 +411,9 @@ def test_what_it_cannot_do_is_refused(monkeypatch):
 
 def test_new_rows_may_be_a_dict_and_a_check_asks_for_effects():
     model = MarginalRegression(LinearRegression(1), slopes=[0], slopes_from="z")
-    draws = {"beta": [[1.0]], "intercept": [0.0], "sigma": [3.0]}
-    posterior = posterior_of(model, **draws, group_sd=[[1e-9, 2.0]], group_cor=[[0.0]])
+    draw = {"beta": [1.0], "intercept": 0.0, "sigma": 3.0}
+    draw |= {"group_sd": [1e-9, 2.0], "group_cor": [0.0]}
+    posterior = posterior_of(model, **{name: [value] * 1000 for name, value in draw.items()})
     new = {"x": [[1.0]], "z": [[2.0]], "offset": [10.0]}
     drawn = posterior.simulate(new, 4000, seed=0)
     assert abs(drawn.mean() - 11) < Z * 5 / 4000**0.5

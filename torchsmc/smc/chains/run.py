@@ -23,7 +23,7 @@ from torchsmc.smc.chains.drawing import Draws, draw
 from torchsmc.smc.chains.evidence import bridges
 from torchsmc.smc.chains.rivals import Rival, heaviest_site, is_apart
 from torchsmc.smc.chains.siting import Ground
-from torchsmc.smc.chains.warming import Warmed, warm_up
+from torchsmc.smc.chains.warming import Warmed, meets_walls, warm_up
 from torchsmc.smc.engine import Engine, untempered
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.hierarchy import CentredSpace, space_for
@@ -103,9 +103,12 @@ def redraw(
 
 
 def try_from(engine: Engine, likelihood: Sequence[Factor], near: Geometry) -> bool:
-    """For a posterior of one mode. False, with the cloud as it was, if the chains do not mix."""
+    """For a posterior of one mode. False, with the cloud as it was, if chains do not suit it."""
     posterior = engine.target(untempered([engine.prior, *likelihood]))
     standard = Mapped(posterior, (Triangular(*near),))
+    dimension = engine.space.dimension
+    if dimension <= _MAX_CARRIED and meets_walls(standard, dimension, engine.generator):
+        return False
     along = near.factor[siting.shared_places([b.columns for b in engine.space.blocks.values()])]
     return _try(engine, Ground(standard, along), engine.state.num_rows)
 

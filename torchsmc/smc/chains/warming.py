@@ -36,7 +36,7 @@ def warm_up(base: Mapped, directions: Tensor, generator: Generator) -> Warmed:
         directions = (origin + 1).diag()
     fit, density = Whitening.diagonal(origin, origin + 1), base
     chains = placed(base, symmetric_noise((NUM_CHAINS, dimension), generator))
-    pace, seen = Pace(min(2 * dimension**-0.25, 1.0)), list[tuple[Tensor, Tensor]]()
+    pace, seen = _first_pace(dimension), list[tuple[Tensor, Tensor]]()
     chains, pace = _settle(Warmed(density, chains, pace), generator)
     for _ in range(_MAX_WINDOWS):
         seen = seen[len(seen) // 2 :]
@@ -52,6 +52,25 @@ def warm_up(base: Mapped, directions: Tensor, generator: Generator) -> Warmed:
         if _change(last, fit) < _SETTLED:
             break
     return Warmed(density, *_settle(Warmed(density, chains, pace), generator))
+
+
+def meets_walls(density: Mapped, dimension: int, generator: Generator) -> bool:
+    """Whether most trajectories diverge even with a shortened step, as beside a separated level.
+
+    Chains would then crawl at the step that the wall allows.
+    """
+    chains = placed(density, symmetric_noise((NUM_CHAINS, dimension), generator))
+    pace = _first_pace(dimension)
+    for _ in range(2):
+        chains, outcome = walk(density, chains, pace, generator)
+        if outcome.divergent <= 1 / 2:
+            return False
+        pace = pace.adapted(outcome, 1.0)
+    return True
+
+
+def _first_pace(dimension: int) -> Pace:
+    return Pace(min(2 * dimension**-0.25, 1.0))
 
 
 def _settle(warmed: Warmed, generator: Generator) -> tuple[Chains, Pace]:
