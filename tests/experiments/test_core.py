@@ -74,7 +74,17 @@ def distances_from_draws(case, posterior, truth, data):
     return torch.maximum(low - values[0], values[0] - high).clamp_min(0) / (high - low + 1e-12)
 
 
-@pytest.mark.parametrize("name", [name for name in calibration.PLAN if name != "linear"])
+SLOW_CASES = ("nested groups", "trend, 60 rows", "hidden counts, 25 rows", "volatility, 150 rows")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.long] * (name in SLOW_CASES))
+        for name in calibration.PLAN
+        if name != "linear"
+    ],
+)
 def test_each_calibration_case_finds_its_truth(name, device, monkeypatch):
     fits, rank_truth = [], calibration.rank_truth
     monkeypatch.setattr(calibration, "rank_truth", lambda *a: fits.append(a[:4]) or rank_truth(*a))

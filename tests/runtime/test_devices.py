@@ -66,6 +66,7 @@ def first_rows(rows, count):
     return rows[:count] if isinstance(rows, torch.Tensor) else tuple(part[:count] for part in rows)
 
 
+@pytest.mark.long  # tests/devices has the same models on a pretend GPU
 @pytest.mark.filterwarnings("ignore::torchsmc.errors.InferenceWarning")
 @pytest.mark.parametrize(("name", "rejuvenator", "num_rows"), RUNS)
 def test_every_tensor_is_made_on_the_models_device(name, rejuvenator, num_rows, tmp_path):
