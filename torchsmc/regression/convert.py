@@ -26,6 +26,7 @@ from torchsmc.regression.rank import RankCheck
 from torchsmc.regression.shuffle import SLICE_ROWS, Shuffle, Spill, even_blocks, pooled
 from torchsmc.regression.survey import Survey
 from torchsmc.regression.variables import Reader
+from torchsmc.runtime.memory import release_freed
 from torchsmc.runtime.ranks import Ranks
 from torchsmc.tables.cells import fold, show
 from torchsmc.tables.files import Table, TableData, list_files, open_table
@@ -121,6 +122,7 @@ def convert(
         except OSError:
             if not folder.exists():  # otherwise another process has just done the same work
                 raise
+    release_freed()
     return folder
 
 

@@ -1,8 +1,10 @@
-"""Refusing a result that would not fit in memory, and recognising a failed allocation."""
+"""Refusing a result that would not fit in memory, recognising a failed allocation, and freeing."""
 
+import ctypes
 import math
 import os
 import re
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -54,6 +56,14 @@ def _machine_bytes() -> float:
         with suppress(ValueError, OSError):
             sizes.append(int(Path(path).read_text()))
     return min(sizes)
+
+
+def release_freed() -> None:
+    """Hand back what glibc and Arrow keep after a stage whose blocks the next one cannot reuse."""
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require_memory(
