@@ -96,6 +96,10 @@ nav:
       - papers/neal.md
   - Changing the library:
       - architecture.md
+      - architecture/samplers.md
+      - architecture/likelihoods.md
+      - architecture/series.md
+      - architecture/regression.md
       - contributing.md
   - Reference:
       - api.md

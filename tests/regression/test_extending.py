@@ -1,4 +1,4 @@
-"""A new family and a new kind of term, written as docs/architecture.md says."""
+"""A new family and a new kind of term, written as docs/architecture/regression.md says."""
 
 import sys
 from dataclasses import dataclass
