@@ -65,3 +65,20 @@ def test_truths_from_the_prior_rarely_conflict(noise, size):
         draws = (1 - variance) ** 0.5 * normals[0] + variance**0.5 * normals[1:]
         alarms += bool(in_conflict(space, {"a": draws})["a"].any())
     assert alarms <= 5  # Poisson(0.6) passes that once in 26,000
+
+
+@pytest.mark.parametrize(
+    ("prior", "log_likelihood"),
+    [
+        (dist.Beta(1.1, 20.0), lambda p: 30 * (1 - p).log()),
+        (dist.HalfNormal(1.0), lambda sd: -1.5 * (sd**2 + 3).log() - 18 / (sd**2 + 3)),
+        (dist.Normal(0.0, 1.0), lambda mean: -2 * ((mean - 3) ** 2 / 3).log1p()),
+    ],
+    ids=["no event", "three wide rows", "one heavy-tailed row"],
+)
+def test_usual_rows_that_shift_a_prior_and_do_not_narrow_it_are_no_conflict(prior, log_likelihood):
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        values = prior.sample([100_000]).double()
+        draws = values[log_likelihood(values).softmax(0).multinomial(20_000, True)]
+    assert not in_conflict(Space(Mean({"a": prior})), {"a": draws})["a"]

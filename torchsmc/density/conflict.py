@@ -27,9 +27,9 @@ _FAR = 4.4
 _FALSE_ALARMS = 0.002
 # A conflict matters if the prior moves the mean by this many posterior sds.
 _SHIFT = 2.0
-# The least share of a prior's variance that the rows count as having removed. With less, the
-# test would see only Monte Carlo error.
-_LEAST_LEARNED = 0.05
+# The least share of a prior's variance that the rows count as having removed. A likelihood that is
+# far from Gaussian, as that of one rare event is, can shift a prior by an sd and not narrow it.
+_LEAST_LEARNED = 0.2
 # With more of a prior at the edge of floating point, the evidence is off by over 0.02.
 _AT_EDGE = 0.02
 
