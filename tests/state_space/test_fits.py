@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import Normal
 
 import torchsmc
@@ -121,6 +122,15 @@ def test_states_that_turn_nan_are_reported():
     model.observation = lambda theta, level, row: Normal(level.sqrt(), theta["noise"])
     with warns(torchsmc.InferenceWarning, "undefined-states"):
         make_filter(model, 100).fit(walk(4).abs())
+
+
+def test_a_flared_proposal_has_heavy_tails():
+    generator = torch.Generator().manual_seed(0)
+    proposal = Flared.fit(torch.randn(500, 1, generator=generator, dtype=torch.float64))
+    law = stats.t(4, float(proposal.base.mean), float(proposal.base.factor))
+    points, log_density = proposal.sample(4000, generator)
+    np.testing.assert_allclose(log_density, law.logpdf(points[:, 0]))
+    assert stats.kstest(points[:, 0], law.cdf).pvalue > 1e-5
 
 
 def test_a_flared_proposal_is_normalised_and_reaches_a_funnels_mouth():

@@ -5,7 +5,7 @@ ever proposes there, so the cloud loses a tail that may hold a quarter of the va
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -20,12 +20,6 @@ from torchsmc.runtime import rng
 _ROUNDS = 6
 # In sds: how far the flare goes on, and the most that one point's residual counts for.
 _REACH = 4.0
-
-
-class _HeavyTailed(Ellipsoid):
-    @property
-    def freedom(self) -> int:
-        return 3 + len(self.mean)
 
 
 class _Flare(NamedTuple):
@@ -56,7 +50,7 @@ class Flared:
         flare = _widest_flare(points)
         means, log_scales = flare.at(points)
         fitted = Ellipsoid.fit((points - means) / log_scales.exp())
-        return Flared(flare, _HeavyTailed(fitted.mean, fitted.factor))
+        return Flared(flare, replace(fitted, is_heavy=True))
 
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         standard, log_prob = self.base.sample(count, generator)

@@ -1,6 +1,7 @@
 """Proposal densities fitted to a cloud."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,6 +23,8 @@ class Ellipsoid:
 
     mean: Tensor
     factor: Tensor
+    #: For a target whose tails no other step would fill.
+    is_heavy: bool = False
 
     @staticmethod
     def fit(points: Tensor, scores: Tensor | None = None) -> "Ellipsoid":
@@ -35,12 +38,16 @@ class Ellipsoid:
 
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         """Draws, and their `log_prob`."""
-        noise = _student_noise(self.mean, count, generator)
-        points, log_density = _placed(noise, self.mean, self.factor)
+        noise = _student_noise(self.mean, count, self._freedom, generator)
+        points, log_density = _placed(noise, self.mean, self.factor, self._freedom)
         return points[:count], log_density[:count]
 
     def log_prob(self, points: Tensor) -> Tensor:
-        return _log_student(points, self.mean, self.factor)[: len(points)]
+        return _log_student(points, self.mean, self.factor, self._freedom)[: len(points)]
+
+    @property
+    def _freedom(self) -> int:
+        return 3 + len(self.mean) if self.is_heavy else _usual_freedom(len(self.mean))
 
 
 @replayed_padded
@@ -58,42 +65,47 @@ def _moments(weighted: tuple[Tensor, Tensor], are_few: bool) -> tuple[Tensor, Te
 
 
 @replayed_padded
-def _placed(noise: tuple[Tensor, Tensor], mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor]:
-    standard = _standard_student(*noise)
-    return torch.addmm(mean, standard, factor.T), _log_kernel(standard) - _log_volume(factor)
+def _placed(
+    noise: tuple[Tensor, Tensor], mean: Tensor, factor: Tensor, freedom: int
+) -> tuple[Tensor, Tensor]:
+    standard = _standard_student(noise, freedom)
+    log_density = _log_kernel(standard, freedom) - _log_volume(factor, freedom)
+    return torch.addmm(mean, standard, factor.T), log_density
 
 
 @replayed_padded
-def _log_student(points: Tensor, mean: Tensor, factor: Tensor) -> Tensor:
-    return _log_kernel(whiten(points - mean, factor)) - _log_volume(factor)
+def _log_student(points: Tensor, mean: Tensor, factor: Tensor, freedom: int) -> Tensor:
+    return _log_kernel(whiten(points - mean, factor), freedom) - _log_volume(factor, freedom)
 
 
-def _freedom(dimension: int) -> int:
+def _usual_freedom(dimension: int) -> int:
     """Tails heavier than a Gaussian's, at about the same small cost in any dimension."""
     return 10 + 3 * dimension
 
 
-def _log_volume(factors: Tensor) -> Tensor:
-    half, dimension = _freedom(factors.shape[-1]) / 2, factors.shape[-1]
+def _log_volume(factors: Tensor, freedom: int) -> Tensor:
+    half, dimension = freedom / 2, factors.shape[-1]
     ball = math.lgamma(half) - math.lgamma(half + dimension / 2)
     ball += dimension / 2 * math.log(math.tau * half)
     return factors.diagonal(0, -2, -1).log().sum(-1) + ball
 
 
-def _student_noise(like: Tensor, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+def _student_noise(
+    like: Tensor, count: int, freedom: int, generator: Generator
+) -> tuple[Tensor, Tensor]:
     """Gamma draws and normal ones, for points like this."""
-    shape = like.new_full((count, 1), _freedom(len(like)) / 2)
+    shape = like.new_full((count, 1), freedom / 2)
     return private.standard_gamma(shape, generator), symmetric_noise((count, len(like)), generator)
 
 
-def _standard_student(gammas: Tensor, normals: Tensor) -> Tensor:
-    return normals * (gammas / (_freedom(normals.shape[1]) / 2)).rsqrt()
+def _standard_student(noise: Sequence[Tensor], freedom: int) -> Tensor:
+    gammas, normals = noise
+    return normals * (gammas / (freedom / 2)).rsqrt()
 
 
-def _log_kernel(standard: Tensor) -> Tensor:
-    dimension = standard.shape[-1]
-    tail = torch.log1p(standard.square().sum(-1) / _freedom(dimension))
-    return -(_freedom(dimension) + dimension) / 2 * tail
+def _log_kernel(standard: Tensor, freedom: int) -> Tensor:
+    tail = torch.log1p(standard.square().sum(-1) / freedom)
+    return -(freedom + standard.shape[-1]) / 2 * tail
 
 
 def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
@@ -105,7 +117,7 @@ def symmetric_noise(shape: tuple[int, ...], generator: Generator) -> Tensor:
 
 @dataclass(frozen=True)
 class EllipsoidMixture:
-    """Several ellipsoids, which can follow separate modes and curved ridges."""
+    """Ellipsoids with the usual tails, which can follow separate modes and curved ridges."""
 
     log_weights: Tensor
     parts: list[Ellipsoid]
@@ -131,7 +143,8 @@ class EllipsoidMixture:
 
     def sample(self, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
         choices = rng.categorical(self.log_weights.expand(count, -1), generator)
-        noise = _student_noise(self.parts[0].mean, count, generator)
+        like = self.parts[0].mean
+        noise = _student_noise(like, count, _usual_freedom(len(like)), generator)
         places = choices.argsort(stable=True).argsort()
         points, log_density = _placed_in_parts((choices, places, *noise), *self._stacked)
         return points[:count], log_density[:count]
@@ -143,7 +156,8 @@ class EllipsoidMixture:
     def _stacked(self) -> tuple[Tensor, Tensor, Tensor]:
         fields = ((part.mean, part.factor) for part in self.parts)
         means, factors = map(torch.stack, zip(*fields, strict=True))
-        return means[:, None], factors, (self.log_weights - _log_volume(factors))[:, None]
+        volumes = _log_volume(factors, _usual_freedom(means.shape[1]))
+        return means[:, None], factors, (self.log_weights - volumes)[:, None]
 
     def log_prob_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(self.log_prob, points)
@@ -152,7 +166,7 @@ class EllipsoidMixture:
 @replayed_padded
 def _log_mixture(points: Tensor, means: Tensor, factors: Tensor, log_scales: Tensor) -> Tensor:
     standard = torch.linalg.solve_triangular(factors, (points - means).mT, upper=False).mT
-    return (_log_kernel(standard) + log_scales).logsumexp(0)
+    return (_log_kernel(standard, _usual_freedom(points.shape[1])) + log_scales).logsumexp(0)
 
 
 @replayed_padded
@@ -161,7 +175,7 @@ def _placed_in_parts(
 ) -> tuple[Tensor, Tensor]:
     """From each draw's part, the place of its noise, and the noise. Also gives their density."""
     choices, places, *noise = drawn
-    standard = _standard_student(*noise).expand(len(means), -1, -1)
+    standard = _standard_student(noise, _usual_freedom(means.shape[2])).expand(len(means), -1, -1)
     points = torch.baddbmm(means, standard, factors.mT)[choices, places]
     return points, _log_mixture(points, means, factors, log_scales)
 
