@@ -20,7 +20,7 @@ from tests.state_space.cases import Level
 from tests.state_space.test_fits import assert_exact
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_identical, assert_matches, make_filter, raises
 from torchsmc import GibbsSampler, Posterior, TableFit, regress
-from torchsmc.core.series import NO_SERIES, Carried
+from torchsmc.core.series import NO_SERIES, Carried, StateTable
 from torchsmc.data import Series
 from torchsmc.models import BayesianLasso, LinearRegression, MultilevelRegression
 
@@ -179,7 +179,8 @@ def test_ranks_fold_their_older_rows(folder, answer_of_levels):
 def test_joined_series_keep_their_states_and_origins():
     def carried(keys, num_folded):
         own = torch.tensor(keys)[:, None]
-        return Carried(own[:, 0], own + 0.5, origin=-own[:num_folded] if num_folded else {})
+        origin = -own[:num_folded] if num_folded else {}
+        return Carried(own[:, 0], StateTable(own + 0.5), origin=origin)
 
     joined = Carried.joined([NO_SERIES, carried([4, 7], 1), carried([9], 0), carried([5, 2], 2)])
     origin = joined.at_origin(1)

@@ -217,7 +217,7 @@ def test_any_cut_of_any_series_gives_what_each_series_gives_alone(seed, cut, man
             torch.testing.assert_close(layout.as_given(scanned.each).T, expected[:, part])
             torch.testing.assert_close(scanned.total, expected[:, part].sum(1))
     assert scanner.method == "traced step into a compiled loop"
-    counts = leaves(carried.whole().states)[1][:, 0]
+    counts = leaves(carried.states)[1][:, 0]
     assert counts.sum() == (~rows["y"].isnan()).sum()  # it stays in a gap
 
 

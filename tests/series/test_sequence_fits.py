@@ -109,11 +109,11 @@ def test_many_series_share_parameters_and_go_on_by_their_ids():
 def test_a_row_of_one_series_copies_no_others_states(tmp_path):
     model = Walking({"drift": Normal(0.0, 1e-3)})
     pf, lasts = make_filter(model, 50), list(range(100))
-    before = parts_of(pf.fit(Series(tensor(lasts), lasts))).carried.states
+    before = parts_of(pf.fit(Series(tensor(lasts), lasts))).carried.table._older
     for count, key in enumerate([7, 100, 7, 100, 3, *range(10, 20)]):
         lasts[key : key + 1] = [key + count / 4]
         posterior = pf.update(Series(lasts[key], [key]))
-        assert (parts_of(posterior).carried.states is before) == (count < 12)
+        assert (parts_of(posterior).carried.table._older is before) == (count < 12)
         posterior.save(tmp_path / "posterior.pt")
         for own in (posterior, torchsmc.Posterior.load(tmp_path / "posterior.pt", model)):
             np.testing.assert_allclose(own.forecast(1, 400, seed=0).mean(0)[0], lasts, atol=Z / 20)

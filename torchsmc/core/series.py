@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -73,13 +74,54 @@ class Scanner(ABC):
         """
 
 
+@dataclass(frozen=True, eq=False)
+class StateTable:
+    """States with leaves `[series, particles, ...]`. A few change without a copy of all."""
+
+    _older: Batch
+    #: The places and states of the series that have gone on or begun since, and the new count.
+    _recent: tuple[Tensor, Batch] | None = None
+    _count: int = 0
+
+    def whole(self) -> Batch:
+        if self._recent is None:
+            return self._older
+        places, newer = self._recent
+
+        def merged(old: Tensor, new: Tensor) -> Tensor:
+            values = old.new_empty(self._count, *old.shape[1:])
+            values[: len(old)] = old
+            return values.index_copy_(0, places.to(old.device), new)
+
+        return map_batch(merged, self._older, newer)
+
+    def at(self, places: Tensor | slice) -> Batch:
+        if self._recent is None or isinstance(places, slice):
+            return take(self.whole(), places)
+        found = take(self._older, places.clamp_max(count_rows(self._older) - 1))
+        wanted, own = (places[:, None] == self._recent[0]).nonzero(as_tuple=True)
+        newer = take(self._recent[1], own)
+        return map_batch(lambda a, b: a.index_copy_(0, wanted.to(a.device), b), found, newer)
+
+    def changed(self, places: Tensor, states: Batch, count: int) -> "StateTable":
+        """With these states at these places, among `count` series."""
+        if self._recent is not None:
+            (others,) = torch.isin(self._recent[0], places, invert=True).nonzero(as_tuple=True)
+            places, states = map_batch(
+                lambda *both: torch.cat(both), take(self._recent, others), (places, states)
+            )
+        table = StateTable(self._older, (places, states), count)
+        # Each call copies the recent ones, and so at this count they have cost as much as all do.
+        return table if len(places) ** 2 < count else StateTable(table.whole())
+
+
 class Carried(NamedTuple):
     """Where each series stands after its last row, under each particle."""
 
     #: `[series]`, on the CPU, in the order of their first rows.
     keys: Tensor
-    #: With leaves `[series, particles, ...]`. None until the fit has weighed its particles.
-    states: Batch | None
+    #: None until the fit has weighed its particles.
+    table: StateTable | None
     #: One row, which shows their form.
     example: Batch = None
     #: What the model's scanner is made with.
@@ -90,62 +132,38 @@ class Carried(NamedTuple):
     error: float = 0.0
     #: Where the first series stood after those rows, with leaves `[series, 1, ...]`.
     origin: Batch | None = None
-    #: The places and states of a few series that have gone on or begun since `states` was made, so
-    #: that a row of one series does not copy the states of all.
-    recent: tuple[Tensor, Batch] | None = None
 
-    def whole(self) -> "Carried":
-        """With all its states in `states`."""
-        if self.recent is None:
-            return self
-        places, newer = self.recent
+    @property
+    def states(self) -> Batch | None:
+        """With leaves `[series, particles, ...]`. It may copy them all."""
+        return self.table and self.table.whole()
 
-        def merged(old: Tensor, new: Tensor) -> Tensor:
-            values = old.new_empty(len(self.keys), *old.shape[1:])
-            values[: len(old)] = old
-            return values.index_copy_(0, places.to(old.device), new)
-
-        return self._replace(states=map_batch(merged, self.states, newer), recent=None)
-
-    def states_at(self, places: Tensor | slice) -> Batch:
-        if self.recent is None or isinstance(places, slice):
-            return take(self.whole().states, places)
-        found = take(self.states, places.clamp_max(count_rows(self.states) - 1))
-        wanted, own = (places[:, None] == self.recent[0]).nonzero(as_tuple=True)
-        newer = take(self.recent[1], own)
-        return map_batch(lambda a, b: a.index_copy_(0, wanted.to(a.device), b), found, newer)
-
-    def with_states(self, places: Tensor, states: Batch) -> "Carried":
-        if self.recent is not None:
-            (others,) = torch.isin(self.recent[0], places, invert=True).nonzero(as_tuple=True)
-            places, states = map_batch(
-                lambda *both: torch.cat(both), take(self.recent, others), (places, states)
-            )
-        changed = self._replace(recent=(places, states))
-        # Each call copies the recent ones, and so at this count they have cost as much as all do.
-        return changed if len(places) ** 2 < len(self.keys) else changed.whole()
+    def with_states(self, states: Batch | None) -> "Carried":
+        return self._replace(table=None if states is None else StateTable(states))
 
     def saved(self) -> dict[str, Any]:
-        return records.packed(copied(self.whole()._asdict(), "cpu"))
+        fields = {name: value for name, value in self._asdict().items() if name != "table"}
+        return records.packed(copied({**fields, "states": self.states, "recent": None}, "cpu"))
 
     @staticmethod
     def from_saved(saved: dict[str, Any] | None, device: torch.device) -> "Carried | None":
         if saved is None:
             return None
-        carried = Carried(**copied(records.unpacked(saved), device))
-        return carried._replace(keys=carried.keys.cpu())
+        fields = copied(records.unpacked(saved), device)
+        keys, states, _ = fields.pop("keys"), fields.pop("states"), fields.pop("recent", None)
+        return Carried(keys.cpu(), None, **fields).with_states(states)
 
     def at_origin(self, count: int) -> "Carried | None":
         """Before the kept rows, alike for so many particles."""
         if self.origin is None or not leaves(self.origin):
             return None
         states = map_batch(lambda leaf: leaf.expand(-1, count, *leaf.shape[2:]), self.origin)
-        return Carried(self.keys[: count_rows(states)], states)
+        return Carried(self.keys[: count_rows(states)], StateTable(states))
 
     @staticmethod
     def joined(of_ranks: Sequence["Carried"]) -> "Carried":
         """Their series in turn, except that those with an `origin` must be the first."""
-        if len(parts := [each.whole() for each in of_ranks if len(each.keys)]) == 1:
+        if len(parts := [each for each in of_ranks if len(each.keys)]) == 1:
             return parts[0]
 
         def join(batches: Iterable[Batch]) -> Batch:
@@ -157,7 +175,7 @@ class Carried(NamedTuple):
             first = join(known.keys for each in parts if (known := each.at_origin(1)))
             order = torch.isin(keys, first, invert=True).int().argsort(stable=True)
             keys, states = keys[order], None if states is None else take(states, order)
-        return parts[0]._replace(keys=keys, states=states, origin=origin)
+        return parts[0]._replace(keys=keys, origin=origin).with_states(states)
 
     def places_of(self, keys: Tensor) -> Tensor:
         """Among its own series, or -1."""
@@ -175,7 +193,7 @@ class Carried(NamedTuple):
 
 
 #: What a rank carries while it has no rows.
-NO_SERIES = Carried(torch.zeros(0, dtype=torch.int64, device="cpu"), {})
+NO_SERIES = Carried(torch.zeros(0, dtype=torch.int64, device="cpu"), StateTable({}))
 
 
 def series_in(batches: Sequence[Keyed]) -> Tensor:
@@ -260,10 +278,11 @@ class Part(NamedTuple):
     rows: Tensor | slice
 
     def states(self, carried: Carried | None) -> Batch | None:
-        return None if carried is None or self.places is None else carried.states_at(self.places)
+        table = carried.table if carried else None
+        return None if table is None or self.places is None else table.at(self.places)
 
 
-def parts_of(layout: Layout, carried: Carried | None) -> list[Part]:
+def parts_by_start(layout: Layout, carried: Carried | None) -> list[Part]:
     if carried is None or torch.equal(layout.keys, carried.keys):
         return [Part(layout, carried and slice(None), slice(None))]
     places = carried.places_of(layout.keys)
@@ -294,7 +313,7 @@ def carry_on(
     keeps_rows: bool = False,
 ) -> tuple[Scanned, Carried]:
     """Scan rows that follow those that are `carried`, among which new series may begin."""
-    parts, found = parts_of(layout, carried), []
+    parts, found = parts_by_start(layout, carried), []
     for part in parts:
         states = part.states(carried)
         found.append(
@@ -308,11 +327,12 @@ def carry_on(
 
 def _with_states(carried: Carried | None, part: Part, states: Batch) -> Carried:
     if carried is None:
-        return Carried(part.layout.keys, states)
-    if isinstance(places := part.places, slice):
-        return carried._replace(states=states, recent=None)
+        return Carried(part.layout.keys, StateTable(states))
+    keys, places = carried.keys, part.places
+    if isinstance(places, slice):
+        return carried.with_states(states)
     if places is None:
-        keys = torch.cat([carried.keys, part.layout.keys])
+        keys = torch.cat([keys, part.layout.keys])
         places = torch.arange(len(carried.keys), len(keys), device="cpu")
-        carried = carried._replace(keys=keys)
-    return carried.with_states(places, states)
+    assert carried.table is not None
+    return carried._replace(keys=keys, table=carried.table.changed(places, states, len(keys)))

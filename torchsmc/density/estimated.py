@@ -50,7 +50,7 @@ class EstimatedPast(Past):
             known, places = found.places_of(digests)
             for name, values in _states(_of_particles(found.carried, places)).items():
                 states[name].index_copy_(1, known, values)
-        return first._replace(states=states)
+        return first.with_states(states)
 
     def keep_only(self, positions: Tensor) -> None:
         if len(self._found) > 1:
@@ -74,7 +74,7 @@ class EstimatedPast(Past):
         if is_new.any():
             distinct, places = _distinct(positions[is_new])
             totals, carried = self._scanned(positions[is_new][places], keeps_states=True)
-            self._found.append(_Found(distinct, totals, carried.whole()))
+            self._found.append(_Found(distinct, totals, carried.with_states(carried.states)))
         return digests
 
 
@@ -84,7 +84,7 @@ def _states(carried: Carried) -> dict[str, Tensor]:
 
 
 def _of_particles(carried: Carried, places: Tensor) -> Carried:
-    return carried._replace(states=map_batch(lambda x: x.index_select(1, places), carried.states))
+    return carried.with_states(map_batch(lambda x: x.index_select(1, places), carried.states))
 
 
 def _digests(positions: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torchsmc.core.series import (
     carry_on,
     in_layout_order,
     is_noisy,
-    parts_of,
+    parts_by_start,
     scanner_of,
 )
 from torchsmc.core.series_reading import blank, lacks_covariates, read_future, read_series
@@ -65,7 +65,7 @@ def forecast(
     _require_room(num_draws, len(rows.keys), rows.rows, model)
     with drawing(model, generator):
         picks, layout = pick_places(posterior, num_draws, generator, parts.draws), Layout.of(rows)
-        pieces, scanner = parts_of(layout, carried), scanner_of(model, carried)
+        pieces, scanner = parts_by_start(layout, carried), scanner_of(model, carried)
         outcomes = []
         for piece in pieces:
             if (states := piece.states(carried)) is not None:
@@ -152,7 +152,7 @@ def scores_ahead(parts: Parts, rows: Keyed, least_ess: float) -> tuple[Tensor, T
 
 def _carried(parts: Parts) -> Carried | None:
     """None for draws from the prior."""
-    if parts.num_rows and (parts.carried is None or parts.carried.states is None):
+    if parts.num_rows and (parts.carried is None or parts.carried.table is None):
         raise InferenceError(
             "this posterior is from the middle of a fit, and has no states to go on from",
             kind="unfinished-fit",

@@ -115,7 +115,7 @@ def pack(state: State | None, model: Model, method: str, ranks: Ranks) -> dict[s
         sample=sample.batches if sample else None,
         witness=state.example_row,
         kept_weights=surrogate.kept_weights,
-        carried=state.carried.whole()._asdict() if state.carried and ranks.size > 1 else None,
+        carried=state.carried.saved() if state.carried and ranks.size > 1 else None,
     )
     shards = ranks.gather(copied(shard, "cpu"))
     contents = _SavedState(

@@ -104,7 +104,7 @@ class FilterRun:
         if not (own := self.state.carried) or self.ranks.size == 1:
             return own
         is_fresh = self._joined is not None and self._joined[0] is own
-        return self._joined[1] if self._joined and is_fresh else own._replace(states=None)
+        return self._joined[1] if self._joined and is_fresh else own._replace(table=None)
 
     @property
     def progress(self) -> Step:

@@ -117,7 +117,7 @@ class SeriesFit(TableFit):
                 f"{design.scaling.typical:.3g}, at its start"
             )
             carried = parts_of(self.posterior).carried
-            if carried and (states := carried.whole().states) is not None:
+            if carried and (states := carried.states) is not None:
                 factors = states[0][..., -1] @ self.posterior.log_weights.exp()
                 ratio = float(factors.median().sqrt())
                 lines[-1] += f". The median one's sds are now {ratio:.3g} times as large"

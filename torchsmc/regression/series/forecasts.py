@@ -114,7 +114,8 @@ class _Ends:
     def __init__(self, design: SeriesDesign, posterior: Posterior, picks: Tensor) -> None:
         self.theta: Theta = unrooted(take(posterior.draws, picks))
         carried, own = parts_of(posterior).carried, design.matrices(self.theta)
-        self._picks, self._carried = picks, carried and carried.whole()
+        self._picks, self._carried = picks, carried
+        self._states = carried.states if carried else None
         self.transition, self.noise = own["transition"], own["transition_covariance"]
         self.loads, self._is_rescaling = own["observation"], design.is_rescaling
         self._first = own["initial_mean"], own["initial_covariance"]
@@ -131,9 +132,9 @@ class _Ends:
             covariance = self._first[1].expand(len(series), -1, -1, -1)
             mean = self._first[0].expand_as(covariance[..., 0])
         else:
-            assert self._carried.states is not None
+            assert self._states is not None
             places = self._carried.places_of(series.cpu()).to(series.device)
-            mean, covariance = (x[places[:, None], self._picks] for x in self._carried.states)
+            mean, covariance = (x[places[:, None], self._picks] for x in self._states)
         return (
             mean,
             covariance,

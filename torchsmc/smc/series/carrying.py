@@ -77,7 +77,7 @@ def kept_past(engine: Engine, end: int | None = None) -> Past:
     past = Past(
         engine.context, kept, surrogate.num_kept, span, scanner=scanner, given=state.carried
     )
-    if state.carried is not None and state.carried.states is not None:
+    if state.carried is not None and state.carried.table is not None:
         past.remember(state.cloud.positions, state.carried)
     return past
 
@@ -123,7 +123,7 @@ def carry(engine: Engine, last: Past) -> None:
     state = engine.state
     assert state.carried is not None
     own = last.carried(state.cloud.positions)
-    state.carried = state.carried._replace(keys=own.keys, states=own.states, recent=own.recent)
+    state.carried = state.carried._replace(keys=own.keys, table=own.table)
     forgetting.report(engine)
     if last.scanner.method:
         state.record.explain("model", last.scanner.method, last.scanner.is_slow)

@@ -40,7 +40,7 @@ def fold_older_half(engine: Engine, past: Past) -> None:
     state = engine.state
     (older, newer), here = past.halves(), Geometry.of_cloud(state.cloud)
     assert state.carried is not None
-    state.carried = state.carried._replace(origin=older.carried(here.mean[None]).whole().states)
+    state.carried = state.carried._replace(origin=older.carried(here.mean[None]).states)
     newer = replace(newer, before=None, given=state.carried)
 
     def lost(positions: torch.Tensor) -> torch.Tensor:
@@ -95,5 +95,5 @@ def recall(engine: Engine, stream: Stream) -> None:
     rows = merge(map_batch(torch.clone, each) for each in engine.absorbed_rows(stream).sweep(0))
     assert state.carried is not None
     state.surrogate = Surrogate(tuple(rows), state.num_rows)
-    state.carried = state.carried._replace(states=None, recent=None, error=0.0, origin=None)
+    state.carried = state.carried._replace(table=None, error=0.0, origin=None)
     state.record.withdraw(_KIND)

@@ -59,7 +59,7 @@ class StartAtPeaks(CarryStates):
             return
         keep(engine, kept_past(engine).then(map_batch(torch.clone, block.held)))
         assert state.carried is not None
-        state.carried, state.held = state.carried._replace(states=None, recent=None), Held()
+        state.carried, state.held = state.carried._replace(table=None), Held()
         past = kept_past(engine, block.span[1])
         if total_rows == block.span[1]:
             yield from _conclude(engine, past)
