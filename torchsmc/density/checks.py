@@ -111,9 +111,8 @@ def prior_draws_disagree(space: Space) -> bool:
     if not is_smooth:
         return False
     draws, scores = map(torch.cat, zip(*kept, strict=True))
-    centre = repeatable.median(draws)
-    scale = repeatable.median((draws - centre).abs())
-    smooth = ((draws - centre) / scale).tanh()
+    scale = repeatable.median_deviation(draws)
+    smooth = ((draws - repeatable.median(draws)) / scale).tanh()
     bump = 1 - smooth.square()
     terms = torch.cat([bump * (scores - 2 * smooth / scale), bump / scale + smooth * scores], 1)
     return bool((terms.mean(0).abs() > _MAX_SCORE * terms.std(0) / math.sqrt(_NUM_DRAWS)).any())

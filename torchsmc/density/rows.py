@@ -65,14 +65,16 @@ class Rows:
         self.context.ledger.record(self.num_rows, num_particles, self.span)
         return map(heartbeat.passing, self.batches() if callable(self.batches) else self.batches)
 
+    def weighted_sweep(self, num_particles: int) -> Iterator[tuple[Batch, Tensor | None]]:
+        return zip(self.sweep(num_particles), self.weights or repeat(None), strict=False)
+
     def log_prob(self, positions: Tensor) -> Tensor:
         total = positions.new_zeros(len(positions))
         if not self.num_rows:
             return total
         space = self.context.space
         theta = space.constrain(positions)
-        batches = self.sweep(len(positions))
-        for batch, weights in zip(batches, self.weights or repeat(None), strict=False):
+        for batch, weights in self.weighted_sweep(len(positions)):
             total += evaluation.log_likelihood(space.model, theta, batch, weights)
         return self.context.ranks.sum(total)
 

@@ -1,7 +1,6 @@
 """A few weighted rows that stand for many."""
 
 from collections.abc import Sequence
-from itertools import repeat
 
 import torch
 from torch import Generator, Tensor
@@ -19,7 +18,7 @@ def thinned(parts: Sequence[Rows], count: int, generator: Generator) -> Rows:
         return parts[0]
     picks = []
     for part in parts:
-        for batch, weights in zip(part.sweep(0), part.weights or repeat(None), strict=False):
+        for batch, weights in part.weighted_sweep(0):
             points = rng.uniform((count_rows(batch),), generator)
             weights = torch.ones_like(points) if weights is None else weights
             chances = (weights * (count / (span[1] - span[0]))).clamp_max(1)

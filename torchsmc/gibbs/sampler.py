@@ -26,7 +26,7 @@ from torchsmc.models import MultilevelRegression
 from torchsmc.models.multilevel.limits import check_limits
 from torchsmc.problems import option
 from torchsmc.rejuvenators.batch_search import checked_costs
-from torchsmc.results.posterior import Posterior, assemble, parts_of
+from torchsmc.results.posterior import Posterior, with_draws
 from torchsmc.runtime import records, rng, storage
 from torchsmc.runtime.devices import copied
 from torchsmc.runtime.files import check_writable
@@ -276,9 +276,8 @@ class GibbsSampler(Reporting):
                 self._saved_at = time.monotonic()
 
     def _reported(self, posterior: Posterior) -> Posterior:
-        if (view := self._audience.view) is None:
-            return posterior
-        return assemble(parts_of(posterior).with_draws(view(posterior.draws)))
+        view = self._audience.view
+        return with_draws(posterior, view(posterior.draws)) if view else posterior
 
     def _chain_states(self) -> ChainState | None:
         return self._chains.group.state_dict() if self._chains else copy.deepcopy(self._waiting)

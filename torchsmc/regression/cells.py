@@ -13,7 +13,7 @@ from torchsmc.errors import ArgumentTypeError, DataError, brief
 from torchsmc.problems import Problem, option
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.groupings import distinct_places
-from torchsmc.results.posterior import Posterior, derived
+from torchsmc.results.posterior import Posterior, with_draws
 from torchsmc.runtime.memory import require_memory
 from torchsmc.tables.cells import count, show
 from torchsmc.tables.files import Table
@@ -41,7 +41,7 @@ class Line(NamedTuple):
 
 
 def as_posterior(joint: Posterior, lines: Mapping[Line, Tensor]) -> Posterior:
-    found = derived(joint, {line.name: draws for line, draws in lines.items()})
+    found = with_draws(joint, {line.name: draws for line, draws in lines.items()})
     found.log_evidence = math.nan  # the model's is that of a standardised target
     return found
 

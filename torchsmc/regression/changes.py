@@ -22,7 +22,7 @@ from torchsmc.regression.changed_rows import PASS_ROWS, Change, ChangedRows, rol
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import columns_of
 from torchsmc.regression.summary import Entries, as_table, coefficients, outcome_name
-from torchsmc.results.posterior import Posterior, derived, for_rows
+from torchsmc.results.posterior import Posterior, for_rows, with_draws
 from torchsmc.results.predictive import tails_of
 from torchsmc.tables.cells import show, tidy, tidy_level
 from torchsmc.tables.columns import as_text
@@ -132,7 +132,7 @@ def _without_wild_draws(
     warn(Problem("unstable-mean", cause, remedy), InferenceWarning)
     # Set to the others' mean, they keep their places in the chains, which the mcse needs.
     filled = {k: v.where(~is_wild, v[~is_wild] @ tame / tame.sum()) for k, v in draws.items()}
-    entries = coefficients(derived(joint, filled))
+    entries = coefficients(with_draws(joint, filled))
     for entry in entries.values():
         entry["sd"], entry["mcse"] = entry["sd"] / (1 - share) ** 0.5, entry["mcse"] / (1 - share)
     return entries

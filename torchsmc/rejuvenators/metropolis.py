@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from functools import partial
+from typing import TypeGuard
 
 from torch import Generator
 
@@ -187,11 +188,14 @@ def _fill_tails(walkers: Walkers, scheduler: Scheduler, acceptances: list[float]
         next(steps)
 
 
+def may_intervene(rejuvenator: Rejuvenator) -> TypeGuard[MetropolisHastings]:
+    """A user who writes a move, or fixes its steps, means the cloud to be carried by it alone."""
+    return type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
+
+
 def at_effort(rejuvenator: Rejuvenator, effort: Effort) -> MetropolisHastings | None:
     """None for any move but the automatic one: the others do just what the user asked for."""
-    if type(rejuvenator) is not MetropolisHastings:
-        return None
-    if rejuvenator.proposal != "auto" or rejuvenator.num_steps is not None:
+    if not may_intervene(rejuvenator) or rejuvenator.proposal != "auto":
         return None
     changed = copy(rejuvenator)
     changed._effort = effort

@@ -213,7 +213,7 @@ class Posterior:
             >>> effect.mean["is_positive"].item()
             1.0
         """
-        return derived(self, mapping.mapped(function, self.draws))
+        return with_draws(self, mapping.mapped(function, self.draws))
 
     def log_predictive(self, batch: object) -> Tensor:
         """The log posterior predictive density of each row: `[rows]`.
@@ -471,13 +471,6 @@ def parts_of(posterior: Posterior) -> Parts:
 
 def with_draws(posterior: Posterior, draws: Theta) -> Posterior:
     """Of quantities that were computed from its draws, one for each, such as in other units."""
-    # A bare model, since these draws no longer fit the posterior's own.
-    parts = parts_of(posterior).with_draws(draws)
-    return assemble(replace(parts, model=Model(parts.model.priors), joint=None), type(posterior))
-
-
-def derived(posterior: Posterior, draws: Theta) -> Posterior:
-    """As `map` gives it, for draws that are already computed."""
     parts, model = parts_of(posterior), mapping.NoModel(posterior.log_weights.device)
     return assemble(replace(parts.with_draws(draws), model=model, joint=None), type(posterior))
 

@@ -17,6 +17,11 @@ def median(values: Tensor, dim: int = 0, keepdim: bool = False) -> Tensor:
     return middle if keepdim else middle.squeeze(dim)
 
 
+def median_deviation(values: Tensor) -> Tensor:
+    """The median distance from the median, along the first axis."""
+    return median((values - median(values)).abs())
+
+
 def cumsum(values: Tensor, dim: int) -> Tensor:
     """`torch.cumsum` of floats. Each round doubles the span that an entry has summed."""
     if not _is_strict(values):

@@ -14,10 +14,11 @@ from torchsmc.density.quadratic import Transport
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.problems import Problem
+from torchsmc.rejuvenators.metropolis import may_intervene
 from torchsmc.smc import laplace, modes, relabelling
 from torchsmc.smc.correction import correct, refold
 from torchsmc.smc.course import Course
-from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
+from torchsmc.smc.engine import Attempt, Engine, Stages
 from torchsmc.smc.evidence import bridge_to_gaussian
 from torchsmc.smc.fold import Fold, Probes
 from torchsmc.smc.state import State, Surrogate
@@ -57,7 +58,7 @@ class CarryCloud(Course):
         return True
 
     def settle(self, engine: Engine, stream: Stream) -> Attempt:
-        if modes.may_intervene(engine):
+        if may_intervene(engine.rejuvenator):
             yield from self._seek_lost_modes(engine, stream)
         surrogate, rows = engine.state.surrogate, engine.absorbed_rows(stream)
         if stream.replayable and surrogate.is_stale and (yield from refold(engine, self, rows)):
@@ -67,7 +68,7 @@ class CarryCloud(Course):
         return False
 
     def locate(self, engine: Engine, likelihood: Sequence[Factor]) -> Geometry | None:
-        own = engine.target(untempered([engine.prior, *engine.surrogate]))
+        own = engine.posterior(engine.surrogate)
         if bridge_to_gaussian(engine, own).overlap < _MIN_GAUSSIAN_OVERLAP:
             return None
         return laplace.find_mode(engine, likelihood, engine.state.cloud.mean)
@@ -107,7 +108,7 @@ class CarryCloud(Course):
             if mode and (yield from refold(engine, self, rows, mode)):
                 return
             state.drop_surrogate()  # no quadratic stands for the rows at several modes
-        yield from temper_from(engine, cover, engine.target(untempered([engine.prior, rows])))
+        yield from temper_from(engine, cover, engine.posterior([rows]))
         state.finished = False
 
 
@@ -161,11 +162,8 @@ def _fold_at_cloud(step: FoldStep) -> Fold | None:
 
 
 def _stand_ins(engine: Engine, stream: Stream) -> list[Rows]:
-    """Rows in memory whose likelihood estimates that of all. The last of them are a sample."""
-    state = engine.state
-    if state.surrogate.sample is not None:
-        return [engine.kept, state.surrogate.sample.factors(engine.context, state.num_rows)[0]]
-    if not stream.replayable:
-        return []
+    """The engine's, or else a new sample of the rows if they can be read again."""
+    if (held := engine.stand_ins) or not stream.replayable:
+        return held
     rows, generator = engine.absorbed_rows(stream), engine.local_generator()
     return [subsample.thinned([rows], 4 * modes.SEARCH_ROWS, generator)]

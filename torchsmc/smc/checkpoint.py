@@ -1,5 +1,6 @@
 """A filter's state as plain data, and back."""
 
+from dataclasses import replace
 from typing import Any, TypedDict, cast
 
 import torch
@@ -9,6 +10,7 @@ from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.labels import Exchangeable, Labelling, Relabellings, found_axes
 from torchsmc.core.model import Model
 from torchsmc.core.series import Carried
+from torchsmc.core.space import Space
 from torchsmc.data.batch import Batch, count_rows, merge
 from torchsmc.data.cursor import Cursor, Segment
 from torchsmc.data.ledger import Ledger
@@ -197,7 +199,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     corrected, mode = contents["corrected"], contents.get("geometry")
     saved_series = [contents.get("carried"), *(shard.get("carried") for shard in shards)]
     series = [own for each in saved_series if (own := Carried.from_saved(each, model.device))]
-    return State(
+    state = State(
         seed=contents["seed"],
         cloud=Cloud(**contents["cloud"]),
         log_evidence=contents["log_evidence"],
@@ -219,6 +221,23 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
         forgotten=contents.get("forgotten", 0.0),
         carried=Carried.joined(series) if series[1:] else next(iter(series), None),
     )
+    _wrap_angles(state, Space(model))
+    return state
+
+
+def _wrap_angles(state: State, space: Space) -> None:
+    """Format 1 let an angle lie in any turn."""
+    if all(block.middle is None for block in space.blocks.values()):
+        return
+    state.cloud = replace(state.cloud, positions=space.wrapped(state.cloud.positions))
+    quadratic, origin = state.surrogate.quadratic, state.surrogate.origin
+    if quadratic and origin:
+        centre, mean = space.wrapped(torch.stack([quadratic.centre, origin.mean]))
+        state.surrogate = replace(
+            state.surrogate,
+            quadratic=replace(quadratic, centre=centre),
+            origin=Geometry(mean, origin.factor),
+        )
 
 
 def _unpack_labelling(contents: _SavedState, model: Model) -> Labelling | None:

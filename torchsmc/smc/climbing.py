@@ -10,6 +10,7 @@ from torchsmc.density.target import Factor
 from torchsmc.kernels.values import map_values
 from torchsmc.numerics.newton import Foothold, climb
 from torchsmc.rejuvenators.proposals import Ellipsoid
+from torchsmc.runtime import repeatable
 from torchsmc.runtime.linalg import robust_cholesky
 from torchsmc.runtime.replay import replayed_padded
 
@@ -120,6 +121,19 @@ class Landscape:
         standard = (axes * curvatures.abs()) @ axes.T + (slope * widths).outer(slope * widths)
         root = robust_cholesky(standard + (widths / self.scale / 3).square().diag())
         return Ellipsoid(peak, widths[:, None] * robust_cholesky(torch.cholesky_inverse(root)))
+
+
+def rough_range(prior_draws: Tensor) -> Tensor:
+    """Each coordinate's. For a normal it is the sd, and heavy tails do not raise it."""
+    spread = 1.5 * repeatable.median_deviation(prior_draws)
+    return spread.where(spread > 0, 1.0)
+
+
+def first_and_highest(draws: Tensor, heights: Tensor, num_first: int, num_highest: int) -> Tensor:
+    """Starts for climbs: some possible draws as they come, and the highest of the rest."""
+    draws, heights = draws[heights.isfinite()], heights[heights.isfinite()]
+    highest = heights[num_first:].argsort(descending=True, stable=True)[:num_highest]
+    return torch.cat([draws[:num_first], draws[num_first:][highest]])
 
 
 @replayed_padded

@@ -108,7 +108,7 @@ def _move_on_sample(case: _Case) -> Attempt:
     engine, sample = case.engine, case.sample
     if sample is None or case.sample_error > MAX_ERROR:
         return False
-    sampled = sample.factors(engine.context, engine.state.num_rows)
+    sampled = engine.estimate(sample)
     path = Path([engine.prior, *case.likelihood], [], sampled)
     yield from case.course.move_along(engine, path, case.weights)
     case.likelihood = [*case.likelihood, *sampled]

@@ -47,7 +47,7 @@ def correct_by_sample(engine: Engine, course: Course) -> Stages:
     (weights, stand_in), uncorrected = found, replace(state)
     noise, missed, evidence_error = _errors(engine, stand_in)
     if not weights.are_trusted and noise <= MAX_ERROR:
-        sampled = sample.factors(engine.context, state.num_rows)
+        sampled = engine.estimate(sample)
         if stand_in is not sample:  # moves need the particles' densities exactly
             weights = weights._replace(increment=engine.increment(sampled))
         path = Path([engine.prior, *engine.surrogate], [], sampled)
@@ -93,7 +93,7 @@ def _cheapest(engine: Engine, sample: Sample) -> Sample:
     probes = Probes.of_cloud(engine, cloud)
     points = probes.points
     stand_in = sample.roughest(context, probes.expansions(engine.space), points[0], _EXACT_SHARE)
-    rows, quadratic = sample.factors(context, engine.state.num_rows)
+    rows, quadratic = engine.estimate(sample)
     gaps = rows.log_prob(points) + quadratic.log_prob(points)
     gaps -= stand_in.estimates(context, points)[0]
     if not (error := spread(gaps)) <= _MAX_EXPANSION_ERROR:
@@ -109,7 +109,7 @@ def _recentre(engine: Engine, course: Course, sample: Sample) -> Attempt:
     The sample takes as much out again, so their sum stays the same, and so does its error.
     """
     surrogate, cloud = engine.state.surrogate, engine.state.cloud
-    sampled: list[Factor] = [*sample.factors(engine.context, engine.state.num_rows)]
+    sampled: list[Factor] = [*engine.estimate(sample)]
     estimate = [*engine.surrogate, *sampled]
     mode = course.locate(engine, estimate)
     # Very far from the folds, noise outweighs the rows' own curvature, and leaves no maximum.

@@ -14,6 +14,7 @@ from torchsmc.core.overrides import is_custom
 from torchsmc.core.space import Space
 from torchsmc.data.stream import Stream
 from torchsmc.density.cloud import Cloud
+from torchsmc.density.quadratic import Quadratic
 from torchsmc.density.repeats import without_repeats
 from torchsmc.density.rows import Context, Rows
 from torchsmc.density.target import (
@@ -33,6 +34,7 @@ from torchsmc.rejuvenators.repeating import move_until_mixed
 from torchsmc.rejuvenators.schedule import USUAL, Effort
 from torchsmc.runtime import rng
 from torchsmc.runtime.resampling import Scheme
+from torchsmc.smc.sample import Sample
 from torchsmc.smc.state import State
 
 # A move that leaves this squared correlation with its start has done nothing. A judgement.
@@ -122,6 +124,21 @@ class Engine:
         """What stands for the absorbed rows in the default fit."""
         quadratic = self.state.surrogate.quadratic
         return [self.kept] if quadratic is None else [self.kept, quadratic]
+
+    def estimate(self, sample: Sample) -> tuple[Rows, Quadratic]:
+        """Of what the surrogate's quadratic misses."""
+        return sample.factors(self.context, self.state.num_rows)
+
+    @property
+    def stand_ins(self) -> list[Rows]:
+        """The kept rows and a sample of the rest, whose likelihood estimates that of all rows even
+        far from the folds. Empty if there is no sample.
+        """
+        sample = self.state.surrogate.sample
+        return [self.kept, self.estimate(sample)[0]] if sample else []
+
+    def posterior(self, likelihood: Sequence[Factor]) -> Target:
+        return self.target(untempered([self.prior, *likelihood]))
 
     def target(self, powers: Powers) -> Target:
         factors = [(power, self._cheapest(factor)) for power, factor in powers]

@@ -156,9 +156,7 @@ class FollowMode(Course):
                 return None
             if folded is None or fits(engine, (*(step.before.kept or ()), *step.block.held)):
                 return None, near
-        span = (0, step.num_after)
-        kept = Rows(engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
-        likelihood: list[Factor] = [kept, folded.quadratic.plus(step.settled)]
+        likelihood: list[Factor] = [step.kept_by(folded), folded.quadratic.plus(step.settled)]
         mode = self.find_mode(engine, likelihood, near.mean, step.num_after)
         if mode is None or not (is_final or near.distance(mode.mean) <= near.reach):
             return None

@@ -20,7 +20,7 @@ from torchsmc.smc import laplace
 from torchsmc.smc.course import Course
 from torchsmc.smc.discounting import MILD_DISCOUNT, discount_rows
 from torchsmc.smc.drift import correct_by_sample
-from torchsmc.smc.engine import Attempt, Engine, Stage, untempered
+from torchsmc.smc.engine import Attempt, Engine, Stage
 from torchsmc.smc.state import Correction, Held, State
 from torchsmc.smc.step import HEAD_ROWS, fits, keeping
 from torchsmc.smc.weighing import are_mild
@@ -122,7 +122,7 @@ def _log_density(engine: Engine) -> Tensor:
     """Of the state's cloud, which keeps it."""
     cloud = engine.state.cloud
     if (found := cloud.log_density) is None:
-        target = engine.target(untempered([engine.prior, *engine.surrogate]))
+        target = engine.posterior(engine.surrogate)
         found = target.log_prob(cloud.positions)
         engine.state.cloud = replace(cloud, log_density=found)
     return found
@@ -162,7 +162,7 @@ def _draw_anew(engine: Engine, course: Course) -> Attempt:
     if not _efficiency(engine, Quadratic.normal(*near)) >= _LEAST_EFFICIENCY:
         return False
     gaussian, positions = laplace.restart(engine, near), engine.state.cloud.positions
-    log_density = engine.target(untempered([engine.prior, *engine.surrogate])).log_prob(positions)
+    log_density = engine.posterior(engine.surrogate).log_prob(positions)
     if not are_mild(engine, increment := log_density - gaussian.log_prob(positions)):
         return False
     yield Stage(increment, [], log_density=log_density)

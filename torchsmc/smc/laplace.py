@@ -37,7 +37,7 @@ _PIECE_BYTES, _MIN_PIECE_ROWS = 2**23, 2**16
 
 def pieces(rows: Rows, num_points: int) -> Iterator[tuple[Batch, Tensor | None]]:
     """One sweep, in pieces of a good size to expand, each with its weights."""
-    for batch, weights in zip(rows.sweep(num_points), rows.weights or repeat(None), strict=False):
+    for batch, weights in rows.weighted_sweep(num_points):
         if not count_rows(batch):
             continue
         parts = max(

@@ -20,12 +20,11 @@ from torchsmc.density.cloud import effective_sample_size
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Target, terms_of
 from torchsmc.rejuvenators.hamiltonian import has_gradient
-from torchsmc.rejuvenators.metropolis import MetropolisHastings
+from torchsmc.rejuvenators.metropolis import may_intervene
 from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture, symmetric_noise
-from torchsmc.runtime import repeatable
 from torchsmc.runtime.resampling import systematic
 from torchsmc.smc import laplace
-from torchsmc.smc.climbing import Landscape, differences
+from torchsmc.smc.climbing import Landscape, differences, first_and_highest, rough_range
 from torchsmc.smc.engine import Engine, Stages, untempered
 from torchsmc.smc.tempering import absorb, temper_from
 
@@ -66,15 +65,9 @@ def start(engine: Engine, rows: Rows) -> Stages:
     """Absorb the first of many rows: from a peak if this step has found one to be all there is."""
     if (cover := engine.cover) is None:
         yield from absorb(engine, [], rows)
-        cover = search(engine, [rows]) if may_intervene(engine) else None
+        cover = search(engine, [rows]) if may_intervene(engine.rejuvenator) else None
     if cover is not None:
-        yield from temper_from(engine, cover, posterior_of(engine, [rows]))
-
-
-def may_intervene(engine: Engine) -> bool:
-    """A user who writes a move, or fixes its steps, means the cloud to be carried by it alone."""
-    rejuvenator = engine.rejuvenator
-    return type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
+        yield from temper_from(engine, cover, engine.posterior([rows]))
 
 
 class Survey:
@@ -113,7 +106,7 @@ def search(
         few, tops = _explore(engine, rows)
         if not len(tops):
             return None
-        landscape = replace(few, target=posterior_of(engine, rows))
+        landscape = replace(few, target=engine.posterior(rows))
     else:
         landscape = _landscape(engine, rows, *_prior_draws(engine, rows, _NUM_HIGHEST))
         own = engine.state.cloud.spread_out(_NUM_OWN)
@@ -156,7 +149,7 @@ def rivals(engine: Engine, rows: Sequence[Rows]) -> Tensor:
     """Peaks apart from a folded cloud's own, that a weighted sample of rows cannot rule out."""
     (landscape, tops), own = _explore(engine, rows), engine.state.cloud.mean
     if len(tops := tops[landscape.are_parted(tops, own)]):
-        landscape = replace(landscape, target=posterior_of(engine, rows))
+        landscape = replace(landscape, target=engine.posterior(rows))
         tops = relabelled(engine, _free(landscape).climb(tops))
         tops = tops[landscape.are_parted(tops, own)]
     if not len(tops):
@@ -184,10 +177,6 @@ def _explore(engine: Engine, rows: Sequence[Rows]) -> tuple[Landscape, Tensor]:
     return landscape, tops
 
 
-def posterior_of(engine: Engine, rows: Sequence[Rows]) -> Target:
-    return engine.target(untempered([engine.prior, *rows]))
-
-
 def _free(landscape: Landscape) -> Landscape:
     assert isinstance(landscape.target, Target)
     return replace(landscape, target=terms_of(landscape.target).in_any_labelling())
@@ -200,20 +189,18 @@ def relabelled(engine: Engine, points: Tensor) -> Tensor:
 
 def _prior_draws(engine: Engine, rows: Sequence[Rows], count: int) -> tuple[Tensor, Tensor]:
     draws = engine.draw_prior(count)
-    return draws, posterior_of(engine, rows).log_prob(draws)
+    return draws, engine.posterior(rows).log_prob(draws)
 
 
 def _starts(
     engine: Engine, landscape: Landscape, rows: Sequence[Rows], draws: Tensor, heights: Tensor
 ) -> Tensor:
     """Prior draws, and any better guesses. The rows are possible at them all."""
-    draws, heights = draws[heights.isfinite()], heights[heights.isfinite()]
-    highest = heights[_NUM_FIRST:].argsort(descending=True, stable=True)[:_NUM_HIGHEST]
     guesses = [] if engine.start is None else [engine.start]
     if laplace.concave_block(engine.space.model):
         guesses.append(laplace.fit_coefficients(engine, rows))
     possible = [_possible(landscape, torch.stack(guesses))] if guesses else []
-    return torch.cat([draws[:_NUM_FIRST], draws[_NUM_FIRST:][highest], *possible])
+    return torch.cat([first_and_highest(draws, heights, _NUM_FIRST, _NUM_HIGHEST), *possible])
 
 
 def _possible(landscape: Landscape, points: Tensor) -> Tensor:
@@ -221,8 +208,7 @@ def _possible(landscape: Landscape, points: Tensor) -> Tensor:
 
 
 def _landscape(engine: Engine, rows: Sequence[Rows], draws: Tensor, heights: Tensor) -> Landscape:
-    scale = 1.5 * repeatable.median((draws - repeatable.median(draws)).abs())
-    scale, points = scale.where(scale > 0, 1.0), draws[heights.argsort(descending=True)[:4]]
+    scale, points = rough_range(draws), draws[heights.argsort(descending=True)[:4]]
     # A gradient that is missing, or zero where the likelihood is not flat, is of no use.
     likelihood = engine.target(untempered(rows))
     slopes = likelihood.log_prob_and_gradient(points)[1]
@@ -231,7 +217,7 @@ def _landscape(engine: Engine, rows: Sequence[Rows], draws: Tensor, heights: Ten
         blind = torch.arange(len(scale), device=scale.device)
     elif len(blind):
         blind = blind[differences(likelihood, points, scale, blind).any(0)]
-    return Landscape(posterior_of(engine, rows), scale, blind)
+    return Landscape(engine.posterior(rows), scale, blind)
 
 
 def weigh(engine: Engine, landscape: Landscape, top: Tensor) -> Peak:

@@ -18,7 +18,7 @@ from torchsmc.density.target import Factor, Geometry
 from torchsmc.rejuvenators.proposals import Ellipsoid, EllipsoidMixture
 from torchsmc.smc import laplace, modes, relabelling
 from torchsmc.smc.carrying import CarryCloud
-from torchsmc.smc.engine import Attempt, Engine, Stages, untempered
+from torchsmc.smc.engine import Attempt, Engine, Stages
 from torchsmc.smc.fold import Fold
 from torchsmc.smc.following import Advance, FollowMode, is_poor
 from torchsmc.smc.scouting import only_peak
@@ -65,7 +65,7 @@ class FollowPeak(FollowMode):
     def draw_cloud(self, engine: Engine, mode: Geometry) -> Stages:
         state = engine.state
         state.course, state.mode, engine.geometry = "carry-cloud", None, None
-        posterior = engine.target(untempered([engine.prior, *engine.surrogate]))
+        posterior = engine.posterior(engine.surrogate)
         if plateaus_of(engine.space) is None:
             yield from temper_from(engine, EllipsoidMixture.of(Ellipsoid(*mode)), posterior)
             return
@@ -130,7 +130,7 @@ def _doubt(step: FoldStep, found: Advance | None) -> str | None:
         return "a few rows rule some direction" if _is_ruled_by_kept(step, folded, mode) else None
     if not fits(engine, (*engine.kept.held, *step.block.held)):
         return unfolded
-    posterior = engine.target(untempered([engine.prior, *engine.surrogate, step.block]))
+    posterior = engine.posterior([*engine.surrogate, step.block])
     ratios = posterior.log_prob(draws) - Quadratic.normal(*mode).log_prob(draws)
     # What a Gaussian misses shrinks as the posterior does, with the rows that are still to come.
     efficiency = effective_sample_size(ratios / step.shrinkage) / _NUM_DRAWS
@@ -141,7 +141,6 @@ def _is_ruled_by_kept(step: FoldStep, folded: Fold, mode: Geometry) -> bool:
     """As a rare level's rows do. Their peak may be a bump on a plateau, where no probe would go."""
     if not 0 < folded.num_kept <= _FEW_KEPT * step.num_after:
         return False
-    engine, span = step.engine, (0, step.num_after)
-    kept = Rows(engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
-    shares = -mode.factor.T @ laplace.expand(engine, [kept], mode.mean).hessian @ mode.factor
+    kept = laplace.expand(step.engine, [step.kept_by(folded)], mode.mean)
+    shares = -mode.factor.T @ kept.hessian @ mode.factor
     return bool(torch.linalg.eigvalsh(shares.nan_to_num(0.0, 0.0, 0.0))[-1] > _MAX_KEPT_SHARE)

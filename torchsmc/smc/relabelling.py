@@ -14,6 +14,7 @@ from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch, take
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
+from torchsmc.rejuvenators.metropolis import may_intervene
 from torchsmc.rejuvenators.proposals import Ellipsoid
 from torchsmc.smc import modes
 from torchsmc.smc.climbing import Landscape
@@ -44,7 +45,7 @@ def recognise(step: FoldStep, survey: modes.Survey) -> None:
     has_doubled = step.num_after.bit_length() > step.num_before.bit_length()
     is_open = engine.state.reference is None and step.num_before < HEAD_ROWS and has_doubled
     is_users = abilities_of(model).has_users_likelihood and not isinstance(model, Exchangeable)
-    if not (is_open and is_users and modes.may_intervene(engine)):
+    if not (is_open and is_users and may_intervene(engine.rejuvenator)):
         return
     rows = [each for each in (engine.kept, step.block) if each.num_rows]
     find_labelling(engine, rows, lambda: survey.climbs)

@@ -3,7 +3,6 @@
 import hashlib
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,7 +19,6 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.checks import FLOAT32_ROUNDING, check_independence, is_too_coarse
 from torchsmc.density.cloud import Cloud
 from torchsmc.density.rows import Context, Rows
-from torchsmc.density.target import Geometry
 from torchsmc.errors import ArgumentError
 from torchsmc.monitor import Monitor
 from torchsmc.problems import Problem
@@ -57,7 +55,6 @@ class FilterRun:
         shape = settings.num_particles, self.space.dimension
         blank = Cloud.even(torch.zeros(shape, dtype=torch.float64, device=settings.model.device))
         self.state = state or settings.strategy.first_state(seed, blank)
-        self._wrap_angles()
         self._fingerprint = fingerprint(settings.model, self.state.example_row)
 
     @property
@@ -205,20 +202,6 @@ class FilterRun:
                 self._told.add(words)
                 for monitor in self.monitors:
                     monitor.on_slow(f"This fit is slow: it {clause.text}.", self._seconds)
-
-    def _wrap_angles(self) -> None:
-        """Format 1 let an angle lie in any turn."""
-        if any(block.middle is not None for block in self.space.blocks.values()):
-            state, wrapped = self.state, self.space.wrapped
-            state.cloud = replace(state.cloud, positions=wrapped(state.cloud.positions))
-            quadratic, origin = state.surrogate.quadratic, state.surrogate.origin
-            if quadratic and origin:
-                centre, mean = wrapped(torch.stack([quadratic.centre, origin.mean]))
-                state.surrogate = replace(
-                    state.surrogate,
-                    quadratic=replace(quadratic, centre=centre),
-                    origin=Geometry(mean, origin.factor),
-                )
 
     def _meet_rows(self, state: State, batch: Batch) -> None:
         if is_noisy(self.space.model):  # no value of its likelihood would recognise it

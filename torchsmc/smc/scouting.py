@@ -29,7 +29,7 @@ def only_peak(survey: modes.Survey) -> Peak | str:
         relabelling.adopt(engine, model, landscape.shape_at(top[0]))
     ends, top = modes.relabelled(engine, ends), modes.relabelled(engine, top)[0]
     others = ends[landscape.are_parted(ends, top)]
-    landscape = replace(landscape, target=modes.posterior_of(engine, [rows]))
+    landscape = replace(landscape, target=engine.posterior([rows]))
     peak = modes.weigh(engine, landscape, top)
     if len(ends) - len(others) < _MIN_CLIMBS or _may_matter(engine, rows, others, peak):
         return "the posterior may have several modes"

@@ -126,6 +126,10 @@ class FoldStep:
             kept_weights=folded.kept_weights,
         )
 
+    def kept_by(self, folded: Fold) -> Rows:
+        span = (0, self.num_after)
+        return Rows(self.engine.context, folded.kept, folded.num_kept, span, folded.kept_weights)
+
     def likelihood(self, after: Surrogate) -> list[Factor]:
         kept = after.kept_rows(self.engine.context, (0, self.num_after))
         return [kept, *filter(None, [after.quadratic])]

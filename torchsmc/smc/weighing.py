@@ -55,7 +55,7 @@ def weigh_by_sample(engine: Engine, sample: Sample) -> Weights | None:
     """For a cloud that follows the surrogate. None at a wall, which other rows may move."""
     cloud, probes = engine.state.cloud, _tail_probes(engine)
     points = torch.cat([cloud.positions, probes])
-    rows, quadratic = sample.factors(engine.context, engine.state.num_rows)
+    rows, quadratic = engine.estimate(sample)
     estimates = rows.log_prob(points) + quadratic.log_prob(points)
     increment, missed = estimates.tensor_split([len(cloud)])
     if not increment[cloud.log_weights.isfinite()].isfinite().all():

@@ -89,7 +89,10 @@ class RunChains(FollowMode):
         return False
 
     def draw_cloud(self, engine: Engine, mode: Geometry) -> Stages:
-        redraw(engine, engine.surrogate, start=mode.mean, searched=_stand_ins(engine))
+        # Far from where it was made, a quadratic says nothing of rows that are not log-concave.
+        scaled = abilities_of(engine.space.model).scaled_prior
+        searched = None if scaled and scaled.is_log_concave else engine.stand_ins
+        redraw(engine, engine.surrogate, start=mode.mean, searched=searched)
         return iter(())
 
     def find_mode(
@@ -135,14 +138,6 @@ class RunChains(FollowMode):
 def _is_worth_folding(dimension: int, num_rows: float) -> bool:
     fewest = max(_UNFOLDED_ROWS, _ROWS_PER_SQUARED_DIMENSION * dimension**2)
     return num_rows > fewest and suits_matrices(dimension)
-
-
-def _stand_ins(engine: Engine) -> list[Rows] | None:
-    """For the search. Far from where it was made, a quadratic says nothing of most models."""
-    if (scaled := abilities_of(engine.space.model).scaled_prior) and scaled.is_log_concave:
-        return None
-    sample, num_rows = engine.state.surrogate.sample, engine.state.num_rows
-    return [engine.kept, sample.factors(engine.context, num_rows)[0]] if sample else []
 
 
 def _widened(engine: Engine, mode: Geometry) -> Tensor | None:

@@ -24,7 +24,7 @@ from torchsmc.smc.chains.evidence import bridges
 from torchsmc.smc.chains.rivals import Rival, heaviest_site, is_apart
 from torchsmc.smc.chains.siting import Ground
 from torchsmc.smc.chains.warming import Warmed, meets_walls, warm_up
-from torchsmc.smc.engine import Engine, untempered
+from torchsmc.smc.engine import Engine
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.hierarchy import CentredSpace, space_for
 
@@ -104,7 +104,7 @@ def redraw(
 
 def try_from(engine: Engine, likelihood: Sequence[Factor], near: Geometry) -> bool:
     """For a posterior of one mode. False, with the cloud as it was, if chains do not suit it."""
-    posterior = engine.target(untempered([engine.prior, *likelihood]))
+    posterior = engine.posterior(likelihood)
     standard = Mapped(posterior, (Triangular(*near),))
     dimension = engine.space.dimension
     if dimension <= _MAX_CARRIED and meets_walls(standard, dimension, engine.generator):

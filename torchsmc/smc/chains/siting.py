@@ -20,6 +20,7 @@ from torchsmc.smc.chains.coordinates import Mapped, Whitening
 from torchsmc.smc.chains.curvature import NUM_CHAINS, conditional_sds
 from torchsmc.smc.chains.swapping import Swaps
 from torchsmc.smc.chains.ties import scales_in_rows
+from torchsmc.smc.climbing import rough_range
 from torchsmc.smc.engine import Engine, untempered
 from torchsmc.smc.hierarchy import CentredSpace, Hierarchy, declared_hierarchy, space_for
 
@@ -32,13 +33,12 @@ _CHEAP_FACTOR, _LARGEST_FACTOR = 80, 640
 
 def terrain_of(engine: Engine, likelihood: Sequence[Factor], prior_draws: Tensor) -> Terrain:
     space = engine.space
-    spread = 3 * repeatable.median((prior_draws - repeatable.median(prior_draws)).abs())
     return Terrain(
-        engine.target(untempered([engine.prior, *likelihood])),
+        engine.posterior(likelihood),
         engine.prior,
         engine.target(untempered(likelihood)),
         [block.columns for block in space.blocks.values() if math.prod(block.free_shape)],
-        spread.where(spread > 0, 1.0),
+        2 * rough_range(prior_draws),
         abilities_of(space.model).defined.log_prior or isinstance(space, CentredSpace),
         space.scaling,
     )

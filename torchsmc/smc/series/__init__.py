@@ -2,7 +2,8 @@
 
 from torchsmc.core.series import SeriesModel, is_noisy
 from torchsmc.errors import ArgumentError
-from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
+from torchsmc.rejuvenators import Rejuvenator
+from torchsmc.rejuvenators.metropolis import may_intervene
 from torchsmc.smc.series.carrying import CarryStates
 from torchsmc.smc.series.nested import NestFilters
 from torchsmc.smc.series.peaks import StartAtPeaks
@@ -23,6 +24,5 @@ def strategy_for(
         )
     if is_noisy(model):
         return NestFilters(0)
-    # A user who writes a move, or fixes its steps, means the cloud to be carried by it alone.
-    is_ours = type(rejuvenator) is MetropolisHastings and rejuvenator.num_steps is None
-    return (StartAtPeaks if surrogate and textbook.tempers and is_ours else CarryStates)(textbook)
+    seeks_peaks = surrogate and textbook.tempers and may_intervene(rejuvenator)
+    return (StartAtPeaks if seeks_peaks else CarryStates)(textbook)

@@ -121,9 +121,8 @@ class NestFilters(Strategy):
 def _kept_past(engine: Engine) -> EstimatedPast:
     state, model = engine.state, engine.space.model
     size = state.carried.tuning["inner_particles"] if state.carried else inner_size(model, 0)
-    generator = engine.generator
-    if engine.context.ranks.size > 1:  # each draws for its own series
-        generator = engine.target([]).local_generator(generator)
+    # Each rank draws for its own series.
+    generator = engine.local_generator() if engine.context.ranks.size > 1 else engine.generator
     scanner = FilterScanner(model, size, generator)
     past = EstimatedPast.of(engine.context, scanner, state.surrogate.kept or ())
     if state.carried:

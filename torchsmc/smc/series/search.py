@@ -12,10 +12,10 @@ from torchsmc.data.series import Keyed, gaps_of
 from torchsmc.density.past import Past
 from torchsmc.density.stencil import ByDifferences
 from torchsmc.density.target import Target, terms_of
-from torchsmc.runtime import repeatable, rng
+from torchsmc.runtime import rng
 from torchsmc.smc import modes
-from torchsmc.smc.climbing import Landscape
-from torchsmc.smc.engine import Engine, untempered
+from torchsmc.smc.climbing import Landscape, first_and_highest, rough_range
+from torchsmc.smc.engine import Engine
 from torchsmc.smc.series.carrying import likelihood_of
 
 #: The climbs from afar see about so many rows, and each later round so many times more.
@@ -75,15 +75,13 @@ class Search:
 
     @cached_property
     def scale(self) -> Tensor:
-        """Each coordinate's rough range."""
-        scale = 1.5 * repeatable.median((self._draws - repeatable.median(self._draws)).abs())
-        return scale.where(scale > 0, 1.0)
+        return rough_range(self._draws)
 
     def posterior(self, rows: Past | None = None) -> Target:
         """A sample stands for all the rows, so the prior has only its share of a say there."""
         engine = self.engine
         if rows is None or rows is self.past:
-            return engine.target(untempered([engine.prior, *likelihood_of(engine, self.past)]))
+            return engine.posterior(likelihood_of(engine, self.past))
         return engine.target([(rows.num_rows / self.past.span[1], engine.prior), (1.0, rows)])
 
     def landscape(self, rows: Past | None = None) -> Landscape:
@@ -122,7 +120,7 @@ class Search:
         return self.engine.draw_prior(_DRAWS_PER_CLIMB * NUM_CLIMBS)
 
     def _starts(self, landscape: Landscape, sample: Past) -> Tensor:
-        """Some draws as they come, and the highest of the rest. The rows are possible at all."""
+        """Prior draws, most of them as the model's guesses change them."""
         engine, space = self.engine, self.engine.space
         draws = self._draws[: _DRAWS_PER_CLIMB * self.num_climbs].clone()
         with rng.borrowed_global_rng(engine.generator):
@@ -131,7 +129,5 @@ class Search:
             plain = self.num_climbs // 6  # should the guesses all mislead
             draws[plain:] = space.unconstrain(guessed)[plain:]
         draws = draws if engine.start is None else torch.cat([engine.start[None], draws])
-        heights, half = landscape.target.log_prob(draws), self.num_climbs // 2
-        draws, heights = draws[heights.isfinite()], heights[heights.isfinite()]
-        highest = heights[half:].argsort(descending=True, stable=True)[:half]
-        return torch.cat([draws[:half], draws[half:][highest]])
+        half = self.num_climbs // 2
+        return first_and_highest(draws, landscape.target.log_prob(draws), half, half)
