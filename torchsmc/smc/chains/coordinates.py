@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchsmc.density.target import Factor, impossible_if_undefined
 from torchsmc.runtime.linalg import whiten
-from torchsmc.smc.chains.swapping import Swaps
 
 
 class Image(NamedTuple):
@@ -93,8 +92,6 @@ class Mapped:
 
     density: Factor
     maps: tuple[Map, ...] = ()
-    #: What chains do between trajectories, in the density's own coordinates.
-    swaps: Swaps | None = None
 
     def through(self, inner: Map | None) -> "Mapped":
         return self if inner is None else replace(self, maps=(*self.maps, inner))

@@ -9,8 +9,7 @@ from torch import Generator, Tensor
 from torchsmc.results.diagnostics import autocorrelation_time
 from torchsmc.runtime import heartbeat
 from torchsmc.smc.chains.curvature import NUM_CHAINS
-from torchsmc.smc.chains.walking import Outcome, walk
-from torchsmc.smc.chains.warming import Warmed
+from torchsmc.smc.chains.walking import Ensemble, Outcome
 
 # Fewer in a chain say too little of its autocorrelation.
 _MIN_DRAWS = 64
@@ -44,14 +43,18 @@ class Draws(NamedTuple):
 
 
 def draw(
-    warmed: Warmed, count: int, generator: Generator, patience: float = math.inf, thin: float = 1.0
+    ensemble: Ensemble,
+    count: int,
+    generator: Generator,
+    patience: float = math.inf,
+    thin: float = 1.0,
 ) -> Draws:
     """It gives up early if it would need more passes than `patience`.
 
     Args:
         thin: The fewest trajectories for a draw. A short run may miss what an earlier one showed.
     """
-    density, chains, pace = warmed
+    density, chains = ensemble.density, ensemble.chains
     length = max(-(-count // NUM_CHAINS), _MIN_DRAWS)
     positions = chains.position.new_empty(NUM_CHAINS, length, len(chains.position))
     log_ratios = positions.new_empty(NUM_CHAINS, length)
@@ -60,8 +63,9 @@ def draw(
     while True:
         for place in range(filled, length):
             for _ in range(round(thin * (place + 1)) - round(thin * place)):
-                chains, outcome = walk(density, chains, pace, generator)
+                ensemble, outcome = ensemble.advanced(generator)
                 outcomes.append(outcome)
+            chains = ensemble.chains
             positions[:, place] = density.positions(chains.position.T)
             log_ratios[:, place] = chains.log_density - log_gaussian(chains.position.T)
             heartbeat.gauge(draws=NUM_CHAINS * len(outcomes), acceptance=outcome.acceptance)

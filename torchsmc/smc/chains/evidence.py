@@ -9,8 +9,7 @@ from torchsmc.density.target import Factor
 from torchsmc.rejuvenators.proposals import symmetric_noise
 from torchsmc.smc.chains.curvature import NUM_CHAINS
 from torchsmc.smc.chains.drawing import Draws, log_gaussian
-from torchsmc.smc.chains.walking import placed, walk
-from torchsmc.smc.chains.warming import Warmed
+from torchsmc.smc.chains.walking import Ensemble, placed, walk
 from torchsmc.smc.evidence import PATH_LENGTHS, Bridge, anneal, bridge
 
 # Points in each direction of an annealed bridge.
@@ -25,7 +24,7 @@ class _Standard:
         return log_gaussian(points), -points
 
 
-def bridges(warmed: Warmed, draws: Draws, generator: Generator) -> Iterator[Bridge]:
+def bridges(warmed: Ensemble, draws: Draws, generator: Generator) -> Iterator[Bridge]:
     """Estimates that cost ever more."""
     density, (count, dimension) = warmed.density, draws.positions.shape
     outward = []

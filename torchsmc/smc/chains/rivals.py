@@ -8,8 +8,7 @@ from torch import Generator, Tensor
 
 from torchsmc.smc.chains.centring import Site, Terrain, find_site
 from torchsmc.smc.chains.curvature import NUM_CHAINS
-from torchsmc.smc.chains.walking import placed, walk
-from torchsmc.smc.chains.warming import Warmed
+from torchsmc.smc.chains.walking import Ensemble
 from torchsmc.smc.climbing import Landscape
 
 # A mode this many nats down, and √dimension more for the roughness of its mass, is out.
@@ -53,7 +52,7 @@ def heaviest_site(
     return site, [rival for rival in rivals if rival.gap > -_margin(site)]
 
 
-def is_apart(rival: Rival, warmed: Warmed, draws: Tensor, generator: Generator) -> bool:
+def is_apart(rival: Rival, ensemble: Ensemble, draws: Tensor, generator: Generator) -> bool:
     """Whether chains that start there fail to join these draws.
 
     A climb sees only a straight valley, and chains may go round it. They are reversible, so if
@@ -61,14 +60,14 @@ def is_apart(rival: Rival, warmed: Warmed, draws: Tensor, generator: Generator) 
     """
     if rival.position is None:
         return True
-    density, _, pace = warmed
+    density = ensemble.density
     start, points = density.points(rival.position[None]), density.points(draws)
     direction = start[0] - points.mean(0)
     farthest = (points @ direction).max()
-    chains = placed(density, start.repeat(NUM_CHAINS, 1))
+    ensemble = ensemble.at(start.repeat(NUM_CHAINS, 1))
     for _ in range(_ESCAPE_TRAJECTORIES):
-        chains = walk(density, chains, pace, generator)[0]
-    return int((direction @ chains.position <= farthest).sum()) < 3 * NUM_CHAINS // 4
+        ensemble = ensemble.advanced(generator)[0]
+    return int((direction @ ensemble.chains.position <= farthest).sum()) < 3 * NUM_CHAINS // 4
 
 
 def _search(

@@ -23,7 +23,8 @@ from torchsmc.smc.chains.drawing import Draws, draw
 from torchsmc.smc.chains.evidence import bridges
 from torchsmc.smc.chains.rivals import Rival, heaviest_site, is_apart
 from torchsmc.smc.chains.siting import Ground
-from torchsmc.smc.chains.warming import Warmed, meets_walls, warm_up
+from torchsmc.smc.chains.walking import Ensemble
+from torchsmc.smc.chains.warming import meets_walls, warm_up
 from torchsmc.smc.engine import Engine
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.hierarchy import CentredSpace, space_for
@@ -170,14 +171,13 @@ def _run(
     return _SEVERAL_MODES if gaps else "they did not mix" if problem else None
 
 
-def _draw_on(ground: Ground, count: int, generator: Generator) -> tuple[Warmed, Draws]:
-    warmed = warm_up(ground.density, ground.suspects, generator)
+def _draw_on(ground: Ground, count: int, generator: Generator) -> tuple[Ensemble, Draws]:
+    warmed = warm_up(ground, generator)
     draws = draw(
         warmed, count, generator, _TRIAL_PASSES * ground.other_cost if ground.other else math.inf
     )
     if ground.other and draws.passes_needed:
-        other = ground.other(draws.positions.mean(0))
-        rewarmed = warm_up(other.density, other.suspects, generator)
+        rewarmed = warm_up(ground.other(draws.positions.mean(0)), generator)
         theirs = draw(rewarmed, count, generator, draws.passes_needed / ground.other_cost)
         if theirs.passes_needed * ground.other_cost < draws.passes_needed:
             warmed, draws = rewarmed, theirs

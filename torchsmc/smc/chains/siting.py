@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -64,8 +63,9 @@ class Ground(NamedTuple):
 
     #: Nearly a standard Gaussian.
     density: Mapped
-    #: The directions in which that is least sure.
+    #: The directions in which that is least sure, the most suspect first.
     suspects: Tensor
+    swaps: Swaps | None = None
     #: From a point in the bulk, another on which chains may mix better.
     other: Callable[[Tensor], "Ground"] | None = None
     #: Of a gradient there, beside one here.
@@ -74,17 +74,16 @@ class Ground(NamedTuple):
 
 def ground_at(engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, site: Site) -> Ground:
     """Conditioning is the better for terms that overlap, and the worse for rows far from normal."""
-    if terrain.scaling:
-        swaps = Swaps.find(terrain.scaling, terrain.likelihood, site.position, NUM_CHAINS)
-        site = site._replace(density=replace(site.density, swaps=swaps))
-    plain = Ground(site.standard, _suspects(terrain, site))
+    scaling = terrain.scaling
+    swaps = scaling and Swaps.find(scaling, terrain.likelihood, site.position, NUM_CHAINS)
+    plain = Ground(site.standard, _suspects(terrain, site), swaps)
     hierarchy = declared_hierarchy(engine.space)
     if (
         hierarchy is None
         or (size := engine.space.dimension - len(hierarchy.scales)) > _LARGEST_FACTOR
     ):
         return plain
-    conditioned = partial(_conditioned, engine, likelihood, terrain, hierarchy, site)
+    conditioned = partial(_conditioned, engine, likelihood, terrain, hierarchy, site, swaps)
     if size <= _CHEAP_FACTOR:
         return conditioned(site.position)._replace(
             other=lambda _: plain, other_cost=1 / _cost_of_factors(size)
@@ -98,12 +97,13 @@ def _conditioned(
     terrain: Terrain,
     hierarchy: Hierarchy,
     site: Site,
+    swaps: Swaps | None,
     centre: Tensor,
 ) -> Ground:
     signs = symmetric_noise((NUM_CHAINS // 2, len(centre)), engine.generator).sign()
 
     correlating = site.rescaling and site.rescaling.correlating(terrain.scaling, 0 * centre)
-    uncorrelated, sds = replace(site.density, maps=()).through(correlating), site.whitening.sds
+    uncorrelated, sds = Mapped(terrain.posterior).through(correlating), site.whitening.sds
 
     def about(point: Tensor) -> Mapped:
         assert terrain.scaling
@@ -124,7 +124,7 @@ def _conditioned(
     if depth(density) > 2 * len(centre):
         mode = laplace.find_mode(engine, [*likelihood, hierarchy.pin(centre)], centre)
         density = min(density, about(mode.mean), key=depth) if mode else density
-    return Ground(density, torch.ones_like(centre).diag()[shared_places(terrain.blocks)])
+    return Ground(density, torch.ones_like(centre).diag()[shared_places(terrain.blocks)], swaps)
 
 
 def _cost_of_factors(size: int) -> float:

@@ -13,6 +13,7 @@ from torchsmc.numerics.hamiltonian_metrics import Identity
 from torchsmc.rejuvenators.proposals import symmetric_noise
 from torchsmc.runtime import rng
 from torchsmc.smc.chains.coordinates import Mapped
+from torchsmc.smc.chains.swapping import Swaps
 
 # A quarter turn gives an independent draw. A little more makes up for refusals.
 _SHORTEST_TURN, _LONGEST_TURN = 0.4 * math.pi, 0.75 * math.pi
@@ -39,11 +40,33 @@ class Pace:
     #: The target's largest sd, along which a turn takes that much longer.
     width: float = 1.0
 
-    def adapted(self, outcome: Outcome, gain: float) -> "Pace":
+    def adapted(self, outcome: Outcome) -> "Pace":
         # Divergences keep chains out of a narrow region, so they count for more than refusals.
         acceptance = outcome.acceptance - 2 * outcome.divergent
-        step = adapted(self.step, acceptance, _AIMED_ACCEPTANCE, (1e-4, math.pi / 2), gain)
+        step = adapted(self.step, acceptance, _AIMED_ACCEPTANCE, (1e-4, math.pi / 2), gain=1.0)
         return replace(self, step=step)
+
+
+class Ensemble(NamedTuple):
+    """Chains on their way."""
+
+    #: Nearly a standard Gaussian.
+    density: Mapped
+    chains: Chains
+    pace: Pace
+    swaps: Swaps | None = None
+
+    def at(self, points: Tensor) -> "Ensemble":
+        return self._replace(chains=placed(self.density, points))
+
+    def advanced(self, generator: Generator) -> tuple["Ensemble", Outcome]:
+        """By one trajectory, and then any swaps."""
+        density = self.density
+        chains, outcome = walk(density, self.chains, self.pace, generator)
+        if self.swaps is None:
+            return self._replace(chains=chains), outcome
+        swapped = self.swaps(density.density, density.positions(chains.position.T), generator)
+        return self.at(density.points(swapped)), outcome
 
 
 def placed(density: Factor, points: Tensor) -> Chains:
@@ -69,8 +92,5 @@ def walk(
     )
     log_ratio = flight.log_ratio(chains).nan_to_num(-math.inf)
     end = choose(accepts(log_ratio, uniforms[count:-1]), flight.end, chains)
-    if isinstance(density, Mapped) and density.swaps:
-        swapped = density.swaps(density.density, density.positions(end.position.T), generator)
-        end = placed(density, density.points(swapped))
     acceptance, divergent = log_ratio.clamp_max(0).exp(), (log_ratio < -_DIVERGENT_NATS).double()
     return end, Outcome(float(acceptance.mean()), float(divergent.mean()), kicks)

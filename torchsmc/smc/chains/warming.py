@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -10,7 +9,8 @@ from torch import Generator, Tensor
 from torchsmc.rejuvenators.proposals import symmetric_noise
 from torchsmc.smc.chains.coordinates import Mapped, Whitening
 from torchsmc.smc.chains.curvature import NUM_CHAINS, fitted_to_draws
-from torchsmc.smc.chains.walking import Chains, Pace, placed, walk
+from torchsmc.smc.chains.siting import Ground
+from torchsmc.smc.chains.walking import Ensemble, Pace, placed, walk
 
 # Trajectories that settle the step, and that give one fit its points. Not sensitive.
 _SETTLING, _WINDOW = 4, 12
@@ -21,37 +21,29 @@ _SETTLED = 1.5
 _MAX_DIRECTIONS = NUM_CHAINS * _WINDOW // 2
 
 
-class Warmed(NamedTuple):
-    #: Nearly a standard Gaussian.
-    density: Mapped
-    chains: Chains
-    pace: Pace
-
-
-def warm_up(base: Mapped, directions: Tensor, generator: Generator) -> Warmed:
-    """`directions` are those in which `base` is least sure to be standard, most suspect first."""
+def warm_up(ground: Ground, generator: Generator) -> Ensemble:
+    base, directions = ground.density, ground.suspects
     dimension = directions.shape[1]
     origin = directions.new_zeros(dimension)
     if dimension <= _MAX_DIRECTIONS:
         directions = (origin + 1).diag()
-    fit, density = Whitening.diagonal(origin, origin + 1), base
+    fit, seen = Whitening.diagonal(origin, origin + 1), list[tuple[Tensor, Tensor]]()
     chains = placed(base, symmetric_noise((NUM_CHAINS, dimension), generator))
-    pace, seen = _first_pace(dimension), list[tuple[Tensor, Tensor]]()
-    chains, pace = _settle(Warmed(density, chains, pace), generator)
+    ensemble = _settled(Ensemble(base, chains, _first_pace(dimension), ground.swaps), generator)
     for _ in range(_MAX_WINDOWS):
         seen = seen[len(seen) // 2 :]
         for _ in range(_WINDOW):
-            chains, outcome = walk(density, chains, pace, generator)
-            pace = pace.adapted(outcome, 1.0)
+            ensemble = _tuned(ensemble, generator)
+            chains = ensemble.chains
             seen.append((fit(chains.position.T).points, fit.push_forward(chains.gradient.T)))
         points, scores = map(torch.cat, zip(*seen, strict=True))
         last, fit = fit, fitted_to_draws(points, scores, directions[:_MAX_DIRECTIONS])
-        density = base.through(fit)
-        chains = placed(density, fit.inverse(seen[-1][0]))
-        pace = replace(pace, width=_width(fit, fit.inverse(points)))
+        pace = replace(ensemble.pace, width=_width(fit, fit.inverse(points)))
+        ensemble = ensemble._replace(density=base.through(fit), pace=pace)
+        ensemble = ensemble.at(fit.inverse(seen[-1][0]))
         if _change(last, fit) < _SETTLED:
             break
-    return Warmed(density, *_settle(Warmed(density, chains, pace), generator))
+    return _settled(ensemble, generator)
 
 
 def meets_walls(density: Mapped, dimension: int, generator: Generator) -> bool:
@@ -65,7 +57,7 @@ def meets_walls(density: Mapped, dimension: int, generator: Generator) -> bool:
         chains, outcome = walk(density, chains, pace, generator)
         if outcome.divergent <= 1 / 2:
             return False
-        pace = pace.adapted(outcome, 1.0)
+        pace = pace.adapted(outcome)
     return True
 
 
@@ -73,20 +65,23 @@ def _first_pace(dimension: int) -> Pace:
     return Pace(min(2 * dimension**-0.25, 1.0))
 
 
-def _settle(warmed: Warmed, generator: Generator) -> tuple[Chains, Pace]:
+def _tuned(ensemble: Ensemble, generator: Generator) -> Ensemble:
+    ensemble, outcome = ensemble.advanced(generator)
+    return ensemble._replace(pace=ensemble.pace.adapted(outcome))
+
+
+def _settled(ensemble: Ensemble, generator: Generator) -> Ensemble:
     """A chain that is still stuck after each has had its chance starts again from another's."""
-    density, chains, pace = warmed
-    start = chains.log_density
+    start = ensemble.chains.log_density
     for _ in range(10 * _SETTLING):
         for _ in range(_SETTLING):
-            chains, outcome = walk(density, chains, pace, generator)
-            pace = pace.adapted(outcome, 1.0)
-        moved = (chains.log_density != start).nonzero()[:, 0]
-        if 2 * len(moved) > NUM_CHAINS or pace.step < 1e-3:
+            ensemble = _tuned(ensemble, generator)
+        moved = (ensemble.chains.log_density != start).nonzero()[:, 0]
+        if 2 * len(moved) > NUM_CHAINS or ensemble.pace.step < 1e-3:
             break
     if 0 < len(moved) < NUM_CHAINS:
-        chains = placed(density, chains.position.T[moved.repeat(NUM_CHAINS)[:NUM_CHAINS]])
-    return chains, pace
+        return ensemble.at(ensemble.chains.position.T[moved.repeat(NUM_CHAINS)[:NUM_CHAINS]])
+    return ensemble
 
 
 def _width(fit: Whitening, points: Tensor) -> float:
