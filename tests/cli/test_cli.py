@@ -215,7 +215,7 @@ def test_verify_makes_an_updated_fit_exact(run, updatable, tmp_path):
 @pytest.mark.parametrize(
     ("where", "failure", "fact"),
     [
-        ("torchsmc.cli.fit.TableToFit", lambda *_, **__: torch.empty(2**50), "memory"),
+        ("torchsmc.cli.fit.regress", lambda *_, **__: torch.empty(2**50), "memory"),
         ("os.fsync", Mock(side_effect=OSError(errno.ENOSPC, "No space left")), "fit.pt: No space"),
     ],
 )

@@ -149,19 +149,19 @@ def test_a_ridge_keeps_collinear_columns_also_with_weights():
     x, weights = random.standard_normal((6, 9)), np.arange(6) % 3 + 1
     rows = {f"x{k}": own for k, own in enumerate(x.T)} | {"y": x[:, 8], "w": weights}
     priors = {".": "ridge()", "sd(ridge)": "lognormal(0, 0.0001)", "sigma": "lognormal(-1, 0.0001)"}
-    fit = regress("y ~ .", rows, weights="w", priors=priors, **QUIET)
+    with pytest.warns(UserWarning, match="unless the prior is a ridge"):
+        fit = regress("y ~ .", rows, weights="w", priors=priors, **QUIET)
 
     centred = x - np.average(x, 0, weights)
     gram = centred.T * weights @ centred
     covariance = np.linalg.inv(gram * np.exp(2) + np.diag(gram.diagonal() / weights.sum()))
     means = covariance @ gram[8] * np.exp(2)
     assert_close(fit, [f"x{k}" for k in range(9)], means, covariance.diagonal() ** 0.5)
-    assert not fit.notes
 
     rows = {"a": x[:, 0], "b": x[:, 0], "c": x[:, 1], "d": x[:, 1], "y": x[:, 2]}
-    with pytest.warns(UserWarning, match="left out 'd': "):
+    with pytest.warns(UserWarning, match="left out 'b', 'd', unless"):
         fit = regress("y ~ .", rows, priors={"a": "ridge()", "b": "ridge()"}, prior_only=True)
-    assert list(fit.coefficients)[1:4] == ["a", "b", "c"]
+    assert list(fit.coefficients)[1:4] == ["a", "b", "c"] and "d" not in fit.coefficients
 
 
 def test_a_horseshoe_shares_an_effect_among_columns_that_are_much_alike(device):

@@ -4,6 +4,7 @@ import json
 import math
 from pathlib import Path
 
+from torchsmc.errors import ArgumentError
 from torchsmc.regression.design import design_of
 from torchsmc.regression.fit import TableFit, lines_of, run_of
 from torchsmc.regression.priors import describe_priors
@@ -22,7 +23,11 @@ def save_and_print(
         if path:
             result.save(path, updatable=updatable)
     finally:  # a full disk must not cost the user the result
-        print(report(result, as_json, interval, exponentiate))
+        try:
+            print(report(result, as_json, interval, exponentiate))
+        except ArgumentError:  # nor must a fit that has nothing to exponentiate
+            print(report(result, as_json, interval, False))
+            raise
 
 
 def report(result: TableFit, as_json: bool, interval: float, exponentiate: bool) -> str:

@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +16,6 @@ from torchsmc.data.batch import Batch, map_batch
 from torchsmc.data.npy import NpyFile
 from torchsmc.data.store import RowStore
 from torchsmc.errors import ArgumentError, CheckpointError, warn
-from torchsmc.problems import Problem
 from torchsmc.regression.convert import ROWS_FILE, Manifest, convert, convert_frame
 from torchsmc.regression.design import Design, Encoded, design_of
 from torchsmc.regression.origin import Origin
@@ -88,8 +87,7 @@ class TableDataset(RowStore):
     """
 
     folder: Path | None
-    #: None unless ranks share the table.
-    _timeout: float | None = None
+    _sharing: dict[str, Any]
 
     def __init__(
         self,
@@ -149,12 +147,9 @@ class TableDataset(RowStore):
                 max_columns,
                 link,
             )
-        self._cleanup, self._origin = (
-            None,
-            Origin() if like is not None else Origin.of(paths, reading),
-        )
-        self._timeout, self.folder = timeout if distributed else None, None
-        ranks = ranks_of(self)
+        self._origin = Origin() if like is not None else Origin.of(paths, reading)
+        self._sharing = {"distributed": True, "timeout": timeout} if distributed else {}
+        self._cleanup, self.folder, ranks = None, None, ranks_for(self._sharing)
         try:
             with ranks.together():
                 if is_frame(paths):
@@ -170,17 +165,14 @@ class TableDataset(RowStore):
         except BaseException:
             self.close()
             raise
-        self._report(self._manifest.notes)
-
-    def _report(self, notes: list[Problem]) -> None:
-        for note in notes:
+        for note in self._manifest.notes:
             warn(note)
 
     @classmethod
     def open(cls, folder: PathLike, batch_size: int = 65_536) -> Self:
         """A table that was converted before, from its `folder` alone."""
         dataset = cls.__new__(cls)
-        dataset._cleanup, dataset._origin = None, Origin()
+        dataset._cleanup, dataset._origin, dataset._sharing = None, Origin(), {}
         dataset._open(Path(folder), batch_size)
         if dataset._manifest.other_rows:
             cause, remedy = f"{folder} holds one rank's share of a table", "Read its files again"
@@ -237,13 +229,6 @@ class TableDataset(RowStore):
         return {**self.__dict__, "_cleanup": None}
 
 
-class TableToFit(TableDataset):
-    """Its fit says which columns are left out, since the priors may keep some."""
-
-    def _report(self, notes: list[Problem]) -> None:
-        super()._report([note for note in notes if note.kind != "aliased"])
-
-
 def under(table: TableDataset, design: Design) -> TableDataset:
     """The same stored rows for a fit, as `design` expands them. `table` must outlive it."""
     return table._under(design)
@@ -259,11 +244,13 @@ def origin_of(table: TableDataset) -> Origin:
 
 def sharing_of(table: TableDataset) -> dict[str, Any]:
     """The options with which a sampler takes the rows of a table that ranks share."""
-    return {} if table._timeout is None else {"distributed": True, "timeout": table._timeout}
+    return table._sharing
 
 
-def ranks_of(table: TableDataset) -> Ranks:
-    return join(table._timeout is not None, torch.device("cpu"), table._timeout or TIMEOUT)
+def ranks_for(options: Mapping[str, Any]) -> Ranks:
+    """For work on a table, which is on the CPU."""
+    timeout = options.get("timeout", TIMEOUT)
+    return join(options.get("distributed", False), torch.device("cpu"), timeout)
 
 
 def count_all_rows(table: TableDataset) -> int:
@@ -272,7 +259,7 @@ def count_all_rows(table: TableDataset) -> int:
 
 def sample_of(table: TableDataset, size: int) -> np.ndarray:
     """Stored rows from all of the table, alike on all ranks."""
-    return pooled(table._stored(slice(size)), table.num_rows, size, ranks_of(table))
+    return pooled(table._stored(slice(size)), table.num_rows, size, ranks_for(table._sharing))
 
 
 def stored_of(table: TableDataset, rows: slice) -> np.ndarray:

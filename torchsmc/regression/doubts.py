@@ -1,20 +1,24 @@
-"""Where a fit shows its default priors or its own arithmetic, and not the rows."""
+"""Where the posterior is right for the model, but shows its priors or may mislead."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsmc.errors import DataError, InferenceError
 from torchsmc.problems import Problem, option
-from torchsmc.regression.checks import VAGUE_SHARE
-from torchsmc.regression.design import Design
+from torchsmc.regression.checking.remedies import remedy
+from torchsmc.regression.dataset import TableDataset, count_all_rows, manifest_of
+from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.distributions import Priors
+from torchsmc.regression.summary import outcome_name
 from torchsmc.regression.terms.coefficients import Coefficients
 from torchsmc.regression.terms.constants import Cutpoints
+from torchsmc.results.checks.sandwich import understated_sd
 from torchsmc.results.posterior import Posterior
 from torchsmc.tables.cells import count, show
 
@@ -26,6 +30,28 @@ _PULLED = 1.0
 _ROUNDINGS = 30
 # Of the distances between the target's values. No measured noise is this fine. A judgement.
 _COLLAPSED = 1e-5
+# A posterior sd above this share of the prior's means that the prior gave a tenth of the precision.
+_VAGUE_SHARE = 0.3
+# Of the variances that a fit warns of, which makes the sds a fifth too small. A judgement.
+_LEAST_RATIO = 1.5
+# Weights whose mean is below this make the sds twice too large, if they are precisions.
+_LEAST_MEAN_WEIGHT = 0.25
+
+
+def after_fit(
+    table: TableDataset, priors: Priors, posterior: Posterior, stored: np.ndarray
+) -> Iterator[Problem]:
+    """`stored` is a sample of the table's rows."""
+    design, total_weight = design_of(table), manifest_of(table).total_weight
+    refuse_ties(design, priors, stored[:, 0], posterior)
+    batch = design.batch(stored)
+    rows = dict(batch if isinstance(batch, Mapping) else zip("xy", batch, strict=True))
+    yield from _rounding(design, posterior, stored[:, 0])
+    yield from _pulled_intercepts(design, priors, posterior)
+    yield from _shaped_by_prior(design, priors, posterior)
+    yield from _tied_rows(design, posterior, stored)
+    yield from _precisions(design, rows.get("weights"), total_weight, count_all_rows(table))
+    yield from _sds_too_small(design, posterior.joint, rows, total_weight)
 
 
 def refuse_ties(design: Design, priors: Priors, y: np.ndarray, posterior: Posterior | None) -> None:
@@ -60,7 +86,7 @@ def refuse_ties(design: Design, priors: Priors, y: np.ndarray, posterior: Poster
         )
 
 
-def rounding(design: Design, posterior: Posterior, y: np.ndarray) -> Iterator[Problem]:
+def _rounding(design: Design, posterior: Posterior, y: np.ndarray) -> Iterator[Problem]:
     family, unit = design.likelihood, design.target_units[1]
     step = float(np.finfo(y.dtype).eps * (np.median(np.abs(y)) if family.is_scaled else 1))
     if not family.is_discrete and (noise := _noise(design, posterior, 0.5)) < _ROUNDINGS * step:
@@ -75,7 +101,7 @@ def rounding(design: Design, posterior: Posterior, y: np.ndarray) -> Iterator[Pr
         )
 
 
-def pulled_intercepts(design: Design, priors: Priors, posterior: Posterior) -> Iterator[Problem]:
+def _pulled_intercepts(design: Design, priors: Priors, posterior: Posterior) -> Iterator[Problem]:
     """`prior_scale` is meant for slopes, but is also the width of the intercepts' prior.
 
     Without a normal prior, the mean would be further out by the covariance times its pull.
@@ -112,28 +138,37 @@ def pulled_intercepts(design: Design, priors: Priors, posterior: Posterior) -> I
             )
 
 
-def unbounded(design: Design, priors: Priors, posterior: Posterior) -> Iterator[Problem]:
-    """Later parameters often have a plateau, as where counts are Poisson's or tails are normal."""
+def _shaped_by_prior(design: Design, priors: Priors, posterior: Posterior) -> Iterator[Problem]:
+    """Of the plain coefficients that have the default prior."""
     weights = posterior.log_weights.exp()
-    for term in design.coefficients[1:]:
-        values = term.standardised(posterior.draws)
-        sds = (weights @ (values - weights @ values).square()).sqrt().tolist()
+    for term in design.coefficients:
+        values = term.standardised(posterior.draws).movedim(0, -1)
+        variances = (values - (values @ weights)[..., None]).square() @ weights
+        sds = variances.reshape(-1, len(term.names)).amax(0).sqrt().tolist()  # over any classes
+        parameter = term.place.parameter
         vague = [
             name
-            for name, sd in zip(term.names, sds, strict=True)
-            if sd > VAGUE_SHARE * priors.scale and name not in priors.by_name
+            for j, (name, sd) in enumerate(zip(term.names, sds, strict=True))
+            if sd > _VAGUE_SHARE * priors.scale and name not in priors.by_name and (j or parameter)
         ]
-        if vague:
-            yield Problem(
-                "prior-shapes-result",
+        if not vague:
+            continue
+        if parameter:  # it often has a plateau, as where counts are Poisson's or tails are normal
+            cause = (
                 f"the rows leave {show(vague)} open on at least one side, so the default prior "
-                "shapes the result, and the draws may not reach its far end",
-                f"Narrow it with {option('priors')}, or give {term.place.parameter} fewer terms",
-                vague[0],
+                "shapes the result, and the draws may not reach its far end"
             )
+            advice = f"Narrow it with {option('priors')}, or give {parameter} fewer terms"
+        else:
+            cause = (
+                f"the rows say little about {show(vague)}, so the prior shapes the result. Usual "
+                "causes are a rare level, near-collinear columns or classes that separate perfectly"
+            )
+            advice = ""
+        yield Problem("prior-shapes-result", cause, advice, vague[0])
 
 
-def tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Iterator[Problem]:
+def _tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Iterator[Problem]:
     """A scale with terms can vanish in some rows alone, such as a level whose values are equal."""
     family, name = design.likelihood, design.target.name
     if not any(p.has_units and p.name in family.predicted for p in family.parameters):
@@ -155,9 +190,38 @@ def tied_rows(design: Design, posterior: Posterior, stored: np.ndarray) -> Itera
         )
 
 
+def _precisions(
+    design: Design, weights: Tensor | None, total: float, num_rows: int
+) -> Iterator[Problem]:
+    """Copies are whole. Other programs take weights as relative, so that their scale is moot."""
+    if weights is None or (weights == weights.round()).all():
+        return
+    if _LEAST_MEAN_WEIGHT < (mean := total / num_rows) < _LEAST_RATIO:
+        return
+    name = design.roles["weights"].name
+    cause = (
+        f"the weights in {name!r} have fractions, and count as copies of rows, so "
+        f"{count(num_rows, 'row')} stand for {float(f'{total:.3g}'):,.15g}. If they are "
+        "precisions, such as 1 / variance, or survey weights, the sds are too "
+        f"{'small' if mean > 1 else 'large'} by a factor of about {max(mean, 1 / mean) ** 0.5:,.1f}"
+    )
+    advice = f"If so, divide them by their mean, {mean:.6g}"
+    yield Problem("weights-as-precisions", cause, advice, name)
+
+
+def _sds_too_small(
+    design: Design, joint: Posterior, rows: Mapping[str, Tensor], total_weight: float
+) -> Iterator[Problem]:
+    family, coefficients = design.likelihood, design.coefficients[0].lines(joint.draws)
+    found = understated_sd(joint, family, coefficients, rows, total_weight, _LEAST_RATIO)
+    if found is not None:
+        cause, advice = found.cause(outcome_name(design), family), remedy(design, "dispersion")
+        yield Problem("sds-too-small", cause, advice, str(found.entry))
+
+
 @contextmanager
 def naming_collapse(design: Design) -> Iterator[None]:
-    """Such a scale may also shrink until the sampler gives up."""
+    """A scale with terms may shrink until the sampler gives up."""
     try:
         yield
     except InferenceError as error:

@@ -1,6 +1,5 @@
 """A regression on a table, in the user's names and units."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
@@ -25,7 +24,8 @@ from torchsmc.regression.groups.population import for_population
 from torchsmc.regression.loo import table_loo
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.regression.origin import Origin
-from torchsmc.regression.priors import build_model, choose_priors, describe_priors
+from torchsmc.regression.priors import build_model, describe_priors
+from torchsmc.regression.samplers import Wishes
 from torchsmc.regression.summary import coefficients, exponentiated, summarise
 from torchsmc.results.checks.result import Check
 from torchsmc.results.loo.fitted import Size
@@ -91,12 +91,8 @@ class TableFit:
         of the intercept is centred on the mean of the target. `priors` and `prior_only` are as for
         `regress`.
         """
-        if not 0 < prior_scale < math.inf:
-            cause = f"the prior scale must be positive, got {prior_scale}"
-            raise ArgumentError(cause, kind="out-of-range", parameter="prior_scale")
-        chosen = choose_priors(design_of(table), prior_scale, priors or {})
-        run = runs.first_run(table, *chosen, sampler, prior_only, device, options)
-        return cls(run, origin_of(table))
+        wishes = Wishes(prior_scale, priors, sampler, prior_only, device)
+        return cls(runs.first_run(table, wishes, options), origin_of(table))
 
     def update(self, data: TableData, discount: float = 1.0, **options: Any) -> "TableFit":
         """A new fit that has also absorbed `data`, without the earlier rows.

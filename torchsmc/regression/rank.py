@@ -47,13 +47,16 @@ class RankCheck:
             whitening = gram.whitening(terms[k], design.features)
             predictors[k] = replace(predictors[k], whitening=whitening)
         design = replace(design, predictors=predictors)
-        return design, aliased_notes(design)
+        return design, _aliased_notes(design)
 
 
-def aliased_notes(design: Design) -> list[Problem]:
+def _aliased_notes(design: Design) -> list[Problem]:
     if not (names := [name for term in design.coefficients for name in term.left_out]):
         return []
-    cause = f"left out {show(names, 20)}: each is an exact combination of the terms before it"
+    cause = (
+        f"left out {show(names, 20)}, unless the prior is a ridge or horseshoe: each is an exact "
+        "combination of the terms before it"
+    )
     return [Problem("aliased", cause, parameter=names[0])]
 
 

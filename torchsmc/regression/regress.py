@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from torchsmc.regression.dataset import TableToFit
+from torchsmc.regression.dataset import TableDataset
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.samplers import choose_sampler, groupings_for_chains, split_options
+from torchsmc.regression.samplers import Wishes, choose_sampler, groupings_for_chains, split_options
 from torchsmc.regression.series import runs as in_time
 from torchsmc.regression.series.fit import SeriesFit
 from torchsmc.runtime.ranks import TIMEOUT, join_job
@@ -87,20 +87,11 @@ def regress(
     reading, sampling = split_options(options | ({"distributed": True} if distributed else {}))
     if distributed:
         device = join_job(device, options.get("timeout", TIMEOUT))
+    wishes = Wishes(prior_scale, priors, sampler, prior_only, device)
+    reading |= {"formula": formula, "family": family, "link": link, "weights": weights}
     if time is not None or series is not None:
-        named = {"family": family, "link": link, "weights": weights, "time": time, "series": series}
-        wishes = in_time.Wishes(prior_scale, priors or {}, sampler, prior_only, device)
-        request, spelling = in_time.request_from({**reading, **named, "formula": formula})
+        request, spelling = in_time.request_from(reading | {"time": time, "series": series})
         return SeriesFit(in_time.first_run(data, request, spelling, wishes, sampling))
     choose_sampler(sampler, groupings_for_chains(formula, family, priors), sampling)
-    table = TableToFit(data, formula=formula, family=family, link=link, weights=weights, **reading)
-    with closing(table):
-        return TableFit.fit(
-            table,
-            prior_scale=prior_scale,
-            priors=priors,
-            sampler=sampler,
-            prior_only=prior_only,
-            device=device,
-            **sampling,
-        )
+    with closing(TableDataset(data, **reading)) as table:
+        return TableFit.fit(table, **vars(wishes), **sampling)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,12 +16,11 @@ from torchsmc.errors import CheckpointError, DataError, warn
 from torchsmc.models.multilevel.likelihoods import suits_quadrature
 from torchsmc.problems import Problem, option
 from torchsmc.regression import doubts
-from torchsmc.regression.checks import model_problems
 from torchsmc.regression.dataset import (
     TableDataset,
-    TableToFit,
     count_all_rows,
     manifest_of,
+    ranks_for,
     sample_of,
     sharing_of,
     under,
@@ -30,17 +29,17 @@ from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.distributions import Priors
 from torchsmc.regression.groups.filtering import GroupFilter
 from torchsmc.regression.groups.growth import places_among
-from torchsmc.regression.priors import build_model
-from torchsmc.regression.rank import aliased_notes
+from torchsmc.regression.priors import build_model, choose_priors
 from torchsmc.regression.samplers import (
     Options,
+    Sampler,
+    Wishes,
     blocks_for_chains,
     choose_sampler,
     draw_prior,
     make_chains,
     make_filter,
     no_updates,
-    ranks_for,
     run_sampler,
     split_options,
     verifying,
@@ -94,51 +93,49 @@ class TableRun:
             )
 
 
-def first_run(
-    table: TableDataset,
-    design: Design,
+def first_run(table: TableDataset, wishes: Wishes, options: Options) -> TableRun:
+    design, priors = choose_priors(design_of(table), wishes.prior_scale, wishes.priors or {})
+    if wishes.sampler == "filter" and design.blocks and not suits_quadrature(design.likelihood):
+        design = replace(design, keeps_effects=True)
+    manifest, options = manifest_of(table), {**options, **sharing_of(table)}
+    _require_same_design(design, ranks_for(options))
+    problems = list(manifest.notes)
+    kind = choose_sampler(wishes.sampler, blocks_for_chains(design), options)
+    if wishes.prior_only:
+        posterior, state = draw_prior(build_model(design, priors).to(wishes.device), options), None
+    else:
+        rows, stored = under(table, design), sample_of(table, doubts.INSPECTED_ROWS)
+        doubts.refuse_ties(design, priors, stored[:, 0], None)
+        posterior, state, ignored = _sampled(kind, rows, priors, wishes.device, options, problems)
+        problems += warned([*ignored, *doubts.after_fit(rows, priors, posterior, stored)])
+    totals = manifest.num_dropped, manifest.total_weight, [manifest.checksum]
+    return TableRun(posterior, design, priors, problems, *totals, state)
+
+
+def _sampled(
+    kind: type[Sampler],
+    rows: TableDataset,
     priors: Priors,
-    sampler: str | None,
-    prior_only: bool,
     device: torch.device | str,
     options: Options,
-) -> TableRun:
-    if sampler == "filter" and design.blocks and not suits_quadrature(design.likelihood):
-        design = replace(design, keeps_effects=True)
-    manifest, rows = manifest_of(table), under(table, design)
-    options = {**options, **sharing_of(table)}
-    _require_same_design(design, ranks_for(options))
-    left_out = aliased_notes(design)
-    problems = [note for note in manifest.notes if note.kind != "aliased"] + left_out
-    if left_out and isinstance(table, TableToFit):
-        warn(left_out[0])
-    kind = choose_sampler(sampler, blocks_for_chains(design), options)
-    state, found = None, list[Problem]()
-    stored = sample_of(table, doubts.INSPECTED_ROWS)
-    y = stored[:, 0]
-    if not prior_only:
-        doubts.refuse_ties(design, priors, y, None)
-    if prior_only:
-        posterior = draw_prior(build_model(design, priors).to(device), options)
-    elif kind is ParticleFilter and blocks_for_chains(design):
-        posterior, state, found = GroupFilter(rows, priors, device, options, problems).fit()
-    else:
-        make = make_filter if kind is ParticleFilter else make_chains
-        runner = make(build_model(design, priors).to(device), design, options, problems)
-        with doubts.naming_collapse(design):
-            posterior, found = run_sampler(runner, rows, options)
-        state = runner.state_dict() if isinstance(runner, ParticleFilter) else None
-    if not prior_only:
-        doubts.refuse_ties(design, priors, y, posterior)
-        found += doubts.rounding(design, posterior, y)
-        found += doubts.pulled_intercepts(design, priors, posterior)
-        found += doubts.unbounded(design, priors, posterior)
-        found += doubts.tied_rows(design, posterior, stored)
-        found += model_problems(posterior, rows, stored, priors.scale)
-    for problem in found:
+    notes: list[Problem],
+) -> tuple[Posterior, dict[str, Any] | None, list[Problem]]:
+    """With any filter's checkpoint, and notes on the options that resuming has overridden."""
+    design = design_of(rows)
+    if kind is ParticleFilter and blocks_for_chains(design):
+        return GroupFilter(rows, priors, device, options, notes).fit()
+    make = make_filter if kind is ParticleFilter else make_chains
+    sampler = make(build_model(design, priors).to(device), design, options, notes)
+    with doubts.naming_collapse(design):
+        posterior, ignored = run_sampler(sampler, rows, options)
+    return posterior, sampler.state_dict() if isinstance(sampler, ParticleFilter) else None, ignored
+
+
+def warned(problems: Iterable[Problem]) -> list[Problem]:
+    """For a fit's notes, each of which is also a warning."""
+    for problem in (found := list(problems)):
         warn(problem)
-    totals = manifest.num_dropped, manifest.total_weight, [manifest.checksum]
-    return TableRun(posterior, design, priors, problems + found, *totals, state)
+    return found
 
 
 def updated(run: TableRun, data: TableData, discount: float, given: Options) -> TableRun:
@@ -160,9 +157,7 @@ def updated(run: TableRun, data: TableData, discount: float, given: Options) -> 
             plain = make_filter(model, design, options, problems)
             plain.load_state_dict(state)
             posterior, state = plain.update(under(table, design), discount), plain.state_dict()
-    found = list(_update_problems(run, manifest.checksum, options.get("num_particles")))
-    for problem in found:
-        warn(problem)
+    found = warned(update_problems(run, manifest.checksum, options))
     problems += [*manifest.notes, *found, *[approximate(posterior)] * (not posterior.exact)]
     return TableRun(
         posterior,
@@ -210,8 +205,8 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
         for problem in run.problems
         if problem.kind not in _OF_UPDATES and not str(problem).startswith(APPROXIMATE)  # format 3
     ]
-    # The first fit never learnt a level that only its dropped rows had.
-    with closing(_like(design, data, {"skip_bad_rows": run.num_dropped > 0, **reading})) as table:
+    # The fit never learnt a level that only its unused rows had. Other rows are refused below.
+    with closing(_like(design, data, {**reading, "skip_bad_rows": True})) as table:
         _require_same_rows(run, table)
         if run.posterior.num_chains:
             return run
@@ -279,9 +274,7 @@ def _require_same_rows(run: TableRun, table: TableDataset) -> None:
     raise DataError(cause, kind="other-rows", remedy=remedy)
 
 
-def _update_problems(
-    run: TableRun, checksum: int | None, num_particles: object
-) -> Iterator[Problem]:
+def update_problems(run: TableRun, checksum: int | None, options: Options) -> Iterator[Problem]:
     if checksum in run.checksums:
         cause = "the fit had already absorbed these very rows, so they now count twice"
         yield Problem("repeated-rows", cause)
@@ -290,7 +283,7 @@ def _update_problems(
         yield Problem(
             "unvarying", cause, "If it varies now, fit all the rows together", unvarying[0]
         )
-    if num_particles not in (None, kept := len(run.posterior.log_weights)):
-        ignored = option("num_particles", num_particles)
+    if options.get("num_particles") not in (None, kept := len(run.posterior.log_weights)):
+        ignored = option("num_particles", options["num_particles"])
         cause = f"an update keeps the fit's {kept:,} particles, so {ignored} was ignored"
         yield Problem("ignored-option", cause, parameter="num_particles")

@@ -1,13 +1,15 @@
 """Which sampler fits a table, the options that it takes, and how it resumes from a checkpoint."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
 from torchsmc.core.arguments import one_of, spelled
 from torchsmc.core.audience import Audience, report_to
@@ -25,14 +27,13 @@ from torchsmc.gibbs.sampler import GibbsSampler
 from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES
 from torchsmc.problems import Problem, action, option
 from torchsmc.regression.coefficients import named_draws
-from torchsmc.regression.dataset import TableDataset
+from torchsmc.regression.dataset import TableDataset, ranks_for
 from torchsmc.regression.design import Design
 from torchsmc.regression.plan import count_groupings, has_one_plain_predictor
 from torchsmc.regression.priors import is_learnt
 from torchsmc.results.posterior import Posterior
 from torchsmc.results.prior import NUM_DRAWS
 from torchsmc.runtime import rng, storage
-from torchsmc.runtime.ranks import TIMEOUT, Ranks, join
 from torchsmc.smc.filter import ParticleFilter
 from torchsmc.tables.options import SAMPLERS
 from torchsmc.tables.output import printable
@@ -57,6 +58,22 @@ _OPTIONS: dict[type[Sampler], set[str]] = {
 }  # fmt: skip
 
 
+@dataclass(frozen=True)
+class Wishes:
+    """What a first fit takes beside the table, and beside its sampler's options."""
+
+    prior_scale: float
+    priors: Mapping[str, Distribution | str] | None
+    sampler: str | None
+    prior_only: bool
+    device: torch.device | str
+
+    def __post_init__(self) -> None:
+        if not 0 < self.prior_scale < math.inf:
+            cause = f"the prior scale must be positive, got {self.prior_scale}"
+            raise ArgumentError(cause, kind="out-of-range", parameter="prior_scale")
+
+
 def verifying() -> str:
     return f"{action('verify')} on all the rows makes it exact"
 
@@ -77,12 +94,6 @@ def split_options(options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
     refuse_unknown(options, of_table | of_samplers)
     table, fit = ({k: v for k, v in options.items() if k in own} for own in (of_table, of_samplers))
     return table, fit
-
-
-def ranks_for(options: Options) -> Ranks:
-    """For work on the table, which is on the CPU."""
-    timeout = options.get("timeout", TIMEOUT)
-    return join(options.get("distributed", False), torch.device("cpu"), timeout)
 
 
 def groupings_for_chains(

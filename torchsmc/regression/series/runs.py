@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch.distributions import Distribution
 
 from torchsmc.core.space import Space
 from torchsmc.data.batch import take
 from torchsmc.data.checksum import checksum
 from torchsmc.data.series import Keyed, Series, outcome_of
-from torchsmc.errors import ArgumentError, DataError, warn
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.families import family_name
 from torchsmc.problems import Problem, action, option
 from torchsmc.regression import runs
 from torchsmc.regression.convert import learn_design
+from torchsmc.regression.dataset import ranks_for
 from torchsmc.regression.design import Design
 from torchsmc.regression.distributions import LEARNT
 from torchsmc.regression.formula.calls import IN_TIME
@@ -28,10 +28,10 @@ from torchsmc.regression.priors import choose_priors
 from torchsmc.regression.samplers import (
     SHARING,
     Options,
+    Wishes,
     choose_sampler,
     draw_prior,
     make_filter,
-    ranks_for,
     run_sampler,
     split_options,
 )
@@ -59,26 +59,13 @@ _MOST_CARRIED, _FEWEST_PARTICLES, _PARTICLES_PER_DIMENSION = 2**22, 100, 25
 _SELDOM = 0.2
 
 
-@dataclass(frozen=True)
-class Wishes:
-    """What `regress` takes beside the table, and beside the filter's options."""
-
-    prior_scale: float
-    priors: Mapping[str, Distribution | str]
-    sampler: str | None
-    prior_only: bool
-    device: torch.device | str
-
-
 def first_run(
     data: TableData, request: Request, reading: Reading, wishes: Wishes, options: Options
 ) -> runs.TableRun:
-    motions, has_intercept = _checked(request, wishes.prior_scale)
+    motions, has_intercept = _checked(request)
     choose_sampler(wishes.sampler, 0, options)
-    request, progress = (
-        replace(request, family=request.family or "linear"),
-        options.get("progress", True),
-    )
+    request = replace(request, family=request.family or "linear")
+    progress = options.get("progress", True)
     wanted = [*filter(None, (request.time, request.series)), *columns_in(request)]
     ranks = ranks_for(options)
     with ranks.together(), open_table(data, wanted, reading) as table:
@@ -87,26 +74,24 @@ def first_run(
     rows = as_series(design, placed, grid)
     spread = float(outcome_of(rows.rows).square().nanmean().sqrt())
     design = replace(design, spread=max(spread, 1.0))
-    chosen, priors = choose_priors(design, wishes.prior_scale * design.spread, wishes.priors)
+    chosen, priors = choose_priors(design, wishes.prior_scale * design.spread, wishes.priors or {})
     if learnt := [name for name, prior in priors.by_name.items() if prior[0] in LEARNT]:
         raise _unsuited(f"the prior {priors.by_name[learnt[0]][0]}()", "priors")
     design, priors = replace(design, predictors=chosen.predictors), replace(priors, intercept=0.0)
-    for problem in problems:
-        warn(problem)
+    runs.warned(problems)
     model, state = design.model(priors).to(wishes.device), None
     options = {"num_particles": _num_particles(design, Space(model).dimension), **options}
     if wishes.prior_only:
-        posterior, found = draw_prior(model, options), list[Problem]()
+        posterior = draw_prior(model, options)
         tracks = [track._replace(length=0) for track in design.tracks]
         design = replace(design, tracks=tracks, jacobian=0.0)
     else:
         sampler = make_filter(model, design, options, problems)
-        posterior, found = run_sampler(sampler, _own_series(rows, ranks), options)
+        posterior, ignored = run_sampler(sampler, _own_series(rows, ranks), options)
         state = sampler.state_dict()
-    for problem in found:
-        warn(problem)
+        problems += runs.warned(ignored)
     totals = _num_dropped(placed), posterior.num_rows, list[int | None]()
-    return runs.TableRun(posterior, design, priors, problems + found, *totals, state)
+    return runs.TableRun(posterior, design, priors, problems, *totals, state)
 
 
 def updated(run: runs.TableRun, data: TableData, discount: float, given: Options) -> runs.TableRun:
@@ -124,9 +109,8 @@ def updated(run: runs.TableRun, data: TableData, discount: float, given: Options
         remedy = f"Give only later rows. To change earlier ones, {action('fit')} them all afresh"
         placed.refuse_known(run.design.tracks, placed.is_seen, remedy)
         design, grid = _extended(run.design, placed)
-    problems = [*run.problems, *placed.notes]
-    for problem in placed.notes:
-        warn(problem)
+    found = runs.warned([*placed.notes, *runs.update_problems(run, None, options)])
+    problems = [*run.problems, *found]
     sampler = make_filter(run.posterior.model, design, options, problems)
     sampler.load_state_dict(run.state)
     posterior = sampler.update(_own_series(as_series(design, placed, grid), ranks), discount)
@@ -165,14 +149,11 @@ def _own_series(series: Series, ranks: Ranks) -> Series:
     return Series(*take(rows, (rows.keys % ranks.size == ranks.rank).nonzero()[:, 0]))
 
 
-def _checked(request: Request, prior_scale: float) -> tuple[list[Motion], bool]:
+def _checked(request: Request) -> tuple[list[Motion], bool]:
     """The formula's terms in time, and whether it has an intercept."""
     if request.time is None:
         cause = f"{option('series')} needs {option('time')}, the column that orders each series"
         raise ArgumentError(cause, kind="needs-option", parameter="time")
-    if not 0 < prior_scale < math.inf:
-        cause = f"the prior scale must be positive, got {prior_scale}"
-        raise ArgumentError(cause, kind="out-of-range", parameter="prior_scale")
     if family_name(request.family or "linear") not in _FAMILIES:
         remedy = f"It takes {' and '.join(_FAMILIES)}. For others, write a StateSpaceModel"
         raise _unsuited(f"the family {request.family!r}", "family", remedy)
