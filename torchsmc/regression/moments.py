@@ -32,6 +32,12 @@ class Moments:
         sums = np.array([row.sum() if weights is None else row @ weights for row in squares])
         return cls(total, mean, sums, block.min(1), block.max(1))
 
+    def ends(self, variable: int) -> tuple[float, float]:
+        return float(self.low[variable]), float(self.high[variable])
+
+    def mean_and_sd(self, variable: int) -> tuple[float, float]:
+        return float(self.mean[variable]), float(np.sqrt(self.squares[variable] / self.total))
+
     @np.errstate(over="ignore", invalid="ignore")
     def add(self, other: "Moments") -> None:
         """By the update of Chan, Golub and LeVeque."""

@@ -30,8 +30,8 @@ class Plan:
     roles: dict[str, Draft]
     features: list[Draft]
     predictors: list[Predictor]
-    #: Whether the formula has terms, even if none is left.
-    has_terms: bool
+    #: Whether the formula has terms, and would have none if all its columns were left out.
+    needs_a_column: bool
     #: The variables that group the rows, and those of them that each grouping combines.
     factors: list[Draft]
     groupings: list[list[int]]

@@ -48,6 +48,9 @@ class _Planner:
         self._weights = [Node("name", name) for name in self._find(filter(None, [request.weights]))]
         groupings = [node for side in (right, *later) for node in groupings_in(side)]
         refusals.needed.update(names_in([self._left, *self._weights, *groupings]))
+        stamps = self._find(filter(None, [request.time, request.series]))
+        #: The columns that a dot does not stand for.
+        self._taken = {*refusals.needed, *stamps}
         self._terms = self._expand(right)
         #: The terms of each parameter, with the first one's under no name.
         self._by_parameter = {"": self._terms}
@@ -94,8 +97,9 @@ class _Planner:
         ]
         check_plan_width(seen, predictors, self._request.max_columns, self._refusals)
         has_terms = bool(self._terms.terms) or self._request.formula is None
+        needs_a_column = has_terms and self._request.time is None
         groups = self._groups(roles["target"], features, numbered[len(predictors) :])
-        return Plan(choice, roles, features, predictors, has_terms, *groups)
+        return Plan(choice, roles, features, predictors, needs_a_column, *groups)
 
     def _add_parameter(self, parameter: Node, terms: Terms) -> None:
         if parameter.kind != "name" or parameter.value in self._by_parameter:
@@ -169,8 +173,7 @@ class _Planner:
             if unnamed := [str(i + 1) for i in range(last_named) if is_unnamed(names[i])]:
                 cause = f"left out the columns without a name: {', '.join(unnamed[:20])}"
                 self._notes.append(Problem("unnamed-columns", cause))
-            stamps = filter(None, [self._request.time, self._request.series])
-            taken = self._refusals.needed | excluded | set(self._find(stamps))
+            taken = self._taken | excluded
             return [Node("name", n) for n in names if n not in taken and not is_unnamed(n)]
 
         found = expand(right, others)

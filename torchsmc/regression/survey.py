@@ -111,23 +111,24 @@ class Survey:
 
     def useless(self) -> list[int]:
         """The features that never vary, where the intercept stands in for them."""
-        plan, first = self._plan, len(self._roles)
+        plan = self._plan
         products = ((p.intercept, term) for p in plan.predictors for term in p.products + p.others)
         needed = {i for intercept, term in products if len(term) > 1 or not intercept for i in term}
         needed |= {i for block in plan.blocks for term in block.terms for i in term}
-        constant = np.flatnonzero(
-            (self._moments.low == self._moments.high)[first : self._first_factor]
-        ).tolist()
-        return [i for i in constant if i not in needed]
+        return sorted(self._constant_features - needed)
 
     @property
     def has_proportions(self) -> bool:
         """Whether what was to be two classes with weights is, as in R, a share of the weights."""
         if self._target_kind != "binary" or "weights" not in self._roles or self._target_is_whole:
             return False
-        return (
-            len(self._target_values) > 2 or 0 <= self._moments.low[0] <= self._moments.high[0] <= 1
-        )
+        low, high = self._moments.ends(0)
+        return len(self._target_values) > 2 or 0 <= low <= high <= 1
+
+    @property
+    def _constant_features(self) -> set[int]:
+        is_constant = self._moments.low == self._moments.high
+        return set(np.flatnonzero(is_constant[len(self._roles) : self._first_factor]).tolist())
 
     @property
     def _target_kind(self) -> str | None:
@@ -167,7 +168,7 @@ class Survey:
                 Problem("unvarying", f"left out column {name!r}, which never varies", "", name)
             )
         kept = sorted(set(range(len(plan.features))) - set(useless))
-        if plan.has_terms and not (kept or plan.blocks):
+        if plan.needs_a_column and not (kept or plan.blocks):
             name = target.variable.name
             cause = f"there is no column that varies to predict {name!r} from"
             raise DataError(cause, kind="no-terms", parameter=name)
@@ -186,7 +187,6 @@ class Survey:
             notes += _comparison_notes(features, predictor.products, predictor.intercept)
 
         choice = plan.choice or Choice(choose_family(target, notes))
-        has_units = choice.kind.parameters[0].has_units
         predictors = check_predicted(choice, predictors, features)
         groupings = self._groupings(reading, recoding, notes)
         blocks = [
@@ -196,37 +196,13 @@ class Survey:
         if choice.kind.target == "classes":
             lines = range(len(target.variable.levels or ()) - 1)
             blocks = [replace(block, line=line) for block in blocks for line in lines]
-        constant = {
-            numbers[i]
-            for i in kept
-            if self._moments.low[first + i] == self._moments.high[first + i]
-        }
+        constant = {numbers[i] for i in self._constant_features.intersection(kept)}
         check_slopes(blocks, groupings, features, constant, request.max_columns)
-        has_constant = bool(
-            Coding(features, predictors[0].products, predictors[0].intercept).constant.any()
-        )
-        roles = {role: draft.variable for role, draft in plan.roles.items()}
-        if "offset" in roles and has_units:
-            # The terms explain the target less the offset, so the priors must be wide for both.
-            i = self._roles["offset"]
-            spread = math.sqrt(self._moments.squares[i] / self._moments.total)
-            spread = spread if has_constant else math.hypot(spread, self._moments.mean[i])
-            target.variable = replace(target.variable, scale=max(target.variable.scale, spread))
-        roles["target"], positive, mean = encode_target(
-            target, choice, request.positive, has_constant
-        )
-        if in_units := {"measured": "companion", "survival": "width"}.get(choice.kind.target):
-            roles |= {
-                k: replace(v, scale=roles["target"].scale)
-                for k, v in roles.items()
-                if k == in_units
-            }
+        own = predictors[0]
+        has_constant = bool(Coding(features, own.products, own.intercept).constant.any())
+        roles, positive, mean = self._encoded_roles(target, choice, request.positive, has_constant)
         if choice.kind.target in ("ranks", "classes"):
             notes += level_notes(target.variable, target.factor, reading)
-        if "offset" in roles:
-            centre = float(self._moments.mean[self._roles["offset"]]) if has_constant else 0.0
-            scale = roles["target"].scale if has_units else 1.0
-            roles["offset"] = replace(roles["offset"], centre=centre, scale=scale)
         design = Design(
             choice.family,
             roles,
@@ -253,10 +229,30 @@ class Survey:
             match draft.variable.expression:
                 case "column", name, "number" if not draft.factor:
                     spelling = Spelling(reading, name)
-                    codes[name] = missing_codes(
-                        rows[:, i], self._moments.low[i], self._moments.high[i], spelling
-                    )
+                    codes[name] = missing_codes(rows[:, i], *self._moments.ends(i), spelling)
         return describe_missing_codes(codes)
+
+    def _encoded_roles(
+        self, target: SeenTarget, choice: Choice, chosen: str | None, has_constant: bool
+    ) -> tuple[dict[str, Variable], list[str], float]:
+        """As `encode_target`, with the other roles in the target's units where they have them."""
+        roles = {role: draft.variable for role, draft in self._plan.roles.items()}
+        has_units, offset = choice.kind.parameters[0].has_units, self._roles.get("offset")
+        if offset is not None and has_units:
+            # The terms explain the target less the offset, so the priors must be wide for both.
+            mean, sd = self._moments.mean_and_sd(offset)
+            spread = sd if has_constant else math.hypot(sd, mean)
+            target.variable = replace(target.variable, scale=max(target.variable.scale, spread))
+        roles["target"], positive, mean = encode_target(target, choice, chosen, has_constant)
+        scale = roles["target"].scale
+        in_units = {"measured": "companion", "survival": "width"}.get(choice.kind.target, "")
+        if in_units in roles:
+            roles[in_units] = replace(roles[in_units], scale=scale)
+        if offset is not None:
+            centre = float(self._moments.mean[offset]) if has_constant else 0.0
+            scale = scale if has_units else 1.0
+            roles["offset"] = replace(roles["offset"], centre=centre, scale=scale)
+        return roles, positive, mean
 
     def _groupings(
         self, reading: Reading, recoding: dict[int, np.ndarray | None], notes: Notes
@@ -286,11 +282,7 @@ class Survey:
             self._share /= 2
 
     def _target(self, notes: Notes) -> tuple[SeenTarget, np.ndarray | None]:
-        draft, low, high = (
-            self._drafts[0],
-            float(self._moments.low[0]),
-            float(self._moments.high[0]),
-        )
+        draft, (low, high) = self._drafts[0], self._moments.ends(0)
         if low == high and self._target_kind not in ("trials", "measured"):
             value = draft.factor.levels.labels[int(low)] if draft.factor else tidy_level(str(low))
             problem = f"the target {draft.variable.name!r} is {value!r} in every usable row"
@@ -307,7 +299,7 @@ class Survey:
 
     def _learn(self, i: int, notes: Notes) -> tuple[Variable, np.ndarray | None]:
         variable, factor = self._drafts[i].variable, self._drafts[i].factor
-        low, high = float(self._moments.low[i]), float(self._moments.high[i])
+        low, high = self._moments.ends(i)
         if factor:
             order = order_levels(factor, self._counts[i], notes)
             recoding = np.zeros(len(factor.levels.labels))
@@ -319,7 +311,7 @@ class Survey:
             return variable, recoding
         if low == high and not variable.basis:
             return replace(variable, centre=low, scale=abs(low) or 1.0), None
-        scale = float(np.sqrt(self._moments.squares[i] / self._moments.total))
+        centre, scale = self._moments.mean_and_sd(i)
         if low < high and not 0 < scale < np.inf:
             raise DataError(
                 f"column {variable.name!r} runs from {low:g} to {high:g}, whose variance is "
@@ -336,7 +328,7 @@ class Survey:
             variable = replace(variable, basis=basis)
         if variable.stored_basis:
             return variable, None
-        return replace(variable, centre=float(self._moments.mean[i]), scale=scale), None
+        return replace(variable, centre=centre, scale=scale), None
 
 
 def _renumbered(predictor: Predictor, numbers: dict[int, int]) -> Predictor:

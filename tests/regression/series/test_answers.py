@@ -9,7 +9,8 @@ import torch
 from scipy import stats
 
 import torchsmc
-from tests.support import Z
+from tests.support import Z, warns
+from torchsmc.errors import Note
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.regression.design import design_of
 
@@ -153,6 +154,34 @@ def test_series_of_steady_noise_report_it_whatever_terms_lie_idle():
     lines = torchsmc.regress("y ~ trend() + season(4)", rows, **options).coefficients
     assert abs(lines["sigma"]["mean"] - 0.05) < Z * lines["sigma"]["sd"] < 0.01
     assert lines["adaptation"]["mean"] < 0.05
+
+
+def fit_panel(y, formula="y ~ level()"):
+    """From `[series, steps]`."""
+    shop, t = np.indices(y.shape).reshape(2, -1)
+    rows, options = {"shop": shop, "t": t, "y": y.ravel()}, {"num_particles": 200, **QUIET}
+    return torchsmc.regress(formula, rows, time="t", series="shop", **options)
+
+
+def test_short_series_of_one_size_and_very_unequal_noise_keep_their_own_scales():
+    sds = np.logspace(-4, 4, 40)[:, None]
+    fit = fit_panel(1e5 + sds * np.random.default_rng(0).normal(size=(40, 10)))
+    sigma = fit.coefficients["sigma"]
+    assert abs(sigma["mean"] - 1) < Z * sigma["sd"] < 0.3 and not fit.notes
+
+
+def test_sds_that_hold_only_at_the_start_get_a_warning_with_their_factor():
+    waves = np.logspace(-1, 3, 20)[:, None] * np.sin(np.arange(36) * math.tau / 12)
+    y = waves + np.random.default_rng(0).normal(size=waves.shape)
+    with warns(Note, "moved-scales") as found:
+        fit = fit_panel(y, "y ~ level() + season(12)")
+    ratio = float(found[0].remedy.split()[4])
+    assert fit.coefficients["sigma"]["mean"] * ratio == pytest.approx(1, rel=0.25)
+
+
+def test_a_series_that_never_changes_gets_a_warning():
+    with warns(Note, "still-series", saying=r"1 of 3 series never change \('0'\)"):
+        fit_panel(np.random.default_rng(0).normal(size=(3, 12)) * [[0], [1], [1]])
 
 
 def test_a_hold_outs_scores_add_up_to_what_it_adds_to_the_evidence():

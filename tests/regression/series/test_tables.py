@@ -227,6 +227,14 @@ def test_rows_are_absorbed_once(fit):
         fit.update(SHOPS[-3:].reset_index(drop=True))
 
 
+def test_a_column_that_never_varied_is_left_out_and_an_update_says_so():
+    rows = pd.DataFrame({"t": range(24), "sale": [0] * 22 + [1, 1], "y": Y})
+    with warns(Note, "unvarying"):
+        fit = prior(rows[:20], "y ~ level() + sale", prior_only=False, num_particles=100)
+    with warns(Note, "unvarying", saying="the update ignores 'sale'"):
+        fit.update(rows[20:], progress=False)
+
+
 def test_what_takes_rows_one_by_one_refuses(fit):
     asks = fit.loo, fit.check, fit.average, lambda rows: fit.effect_of("x", rows)
     for ask in asks:

@@ -11,13 +11,12 @@ from torchsmc.problems import action, option
 from torchsmc.regression.design import Design
 from torchsmc.regression.distributions import Priors
 from torchsmc.regression.fit import TableFit
-from torchsmc.regression.series import backtest, components, forecasts, runs
+from torchsmc.regression.series import backtest, components, doubts, forecasts, runs
 from torchsmc.regression.series.design import SeriesDesign
 from torchsmc.regression.series.observed import Observed
 from torchsmc.regression.series.rows import placed_rows
 from torchsmc.results.loo.one_step import OneStep
 from torchsmc.results.loo.result import Loo
-from torchsmc.results.posterior import parts_of
 from torchsmc.results.summary import Text
 from torchsmc.tables.cells import count
 from torchsmc.tables.files import TableData
@@ -116,10 +115,7 @@ class SeriesFit(TableFit):
                 f"{min(scales):.3g} to {max(scales):.3g}. The table is for one of "
                 f"{design.scaling.typical:.3g}, at its start"
             )
-            carried = parts_of(self.posterior).carried
-            if carried and (states := carried.states) is not None:
-                factors = states[0][..., -1] @ self.posterior.log_weights.exp()
-                ratio = float(factors.median().sqrt())
+            if ratio := doubts.present_ratio(self.posterior):
                 lines[-1] += f". The median one's sds are now {ratio:.3g} times as large"
         usual = super().summary(interval, exponentiate=exponentiate)
         return Text("\n".join([usual, *map(printable, lines)]))

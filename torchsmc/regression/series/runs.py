@@ -1,7 +1,7 @@
 """Fitting a table in time, and updating that fit."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -35,6 +35,7 @@ from torchsmc.regression.samplers import (
     run_sampler,
     split_options,
 )
+from torchsmc.regression.series import doubts
 from torchsmc.regression.series.design import SeriesDesign, Track
 from torchsmc.regression.series.motions import Motion, motions_in
 from torchsmc.regression.series.rows import (
@@ -55,8 +56,6 @@ _FAMILIES = ("linear", "lognormal")
 # Each particle carries every series' state, which is also saved. By default these take at most
 # 32 MB: so many series leave the parameters little doubt, and a few hundred particles show it.
 _MOST_CARRIED, _FEWEST_PARTICLES, _PARTICLES_PER_DIMENSION = 2**22, 100, 25
-# Of the rows at the busiest time of a day or a week. A time with fewer is taken to have none.
-_SELDOM = 0.2
 
 
 def first_run(
@@ -90,6 +89,7 @@ def first_run(
         posterior, ignored = run_sampler(sampler, _own_series(rows, ranks), options)
         state = sampler.state_dict()
         problems += runs.warned(ignored)
+        problems += runs.warned(doubts.moved_scales(posterior) if design.is_rescaling else ())
     totals = _num_dropped(placed), posterior.num_rows, list[int | None]()
     return runs.TableRun(posterior, design, priors, problems, *totals, state)
 
@@ -110,7 +110,8 @@ def updated(run: runs.TableRun, data: TableData, discount: float, given: Options
         placed.refuse_known(run.design.tracks, placed.is_seen, remedy)
         design, grid = _extended(run.design, placed)
     found = runs.warned([*placed.notes, *runs.update_problems(run, None, options)])
-    problems = [*run.problems, *found]
+    # The summary says how far the scales have moved by now.
+    problems = [*(each for each in run.problems if each.kind != "moved-scales"), *found]
     sampler = make_filter(run.posterior.model, design, options, problems)
     sampler.load_state_dict(run.state)
     posterior = sampler.update(_own_series(as_series(design, placed, grid), ranks), discount)
@@ -212,35 +213,19 @@ def _learnt(
         int(motion.period) for motion in motions if motion.period.is_integer() and motion.period
     ]
     grid = Grid.of(placed, np.zeros(len(placed.firsts), np.int64), placed.is_seen)
+    series = _each_series(placed, grid, is_log)
     design = SeriesDesign(
         **{each.name: getattr(plain, each.name) for each in fields(Design)},
         motions=motions,
         stamps=stamps,
         calendar=calendar,
-        scaling=Scaling.of(_each_series(placed, grid, is_log), lags, is_log),
+        scaling=Scaling.of(series, lags, is_log),
         has_intercept=has_intercept and not (has_level or is_many),
     )
     notes = [note for note in notes if note.kind != "dropped-rows"]
-    return (
-        design,
-        placed,
-        list(dict.fromkeys([*notes, *placed.notes, *_miscounted(placed, motions)])),
-    )
-
-
-def _miscounted(placed: Placed, motions: Sequence[Motion]) -> Iterator[Problem]:
-    """A period that counts a day's or a week's rows and not its steps, as 5 does working days."""
-    ticks = placed.calendar.ticks(placed.stamped.times[placed.is_seen])
-    steps = ((ticks - ticks.min()) / placed.calendar.step).round() if len(ticks) else ticks
-    for name, size in placed.calendar.cycles().items():
-        counts = np.unique(steps % size, return_counts=True)[1]
-        used = int((counts > _SELDOM * counts.max(initial=0)).sum())
-        if any(motion.period == used for motion in motions) and size % max(used, 1):
-            cause = (
-                f"a {name} has {used} rows but {size} steps, since missing times are gaps, so "
-                f"season({used}) does not follow the {name}"
-            )
-            yield Problem("period-of-rows", cause, f"Write season({size})", "formula")
+    notes += [*placed.notes, *doubts.miscounted(placed, motions)]
+    notes += doubts.still_series(stamped.labels, series) if is_many else ()
+    return design, placed, list(dict.fromkeys(notes))
 
 
 def _each_series(placed: Placed, grid: Grid, is_log: bool) -> list[np.ndarray]:
@@ -254,12 +239,15 @@ def _extended(design: SeriesDesign, placed: Placed) -> tuple[SeriesDesign, Grid]
     placed.require_rows(is_seen := placed.is_seen)
     grid, tracks = Grid.of(placed, placed.lengths(design.tracks), is_seen), []
     is_centred = design.has_intercept or any(motion.has_level for motion in design.motions)
-    for number, values in enumerate(_each_series(placed, grid, design.is_log)):
-        if number < len(design.tracks) and (track := design.tracks[number]).is_known:
+    series = _each_series(placed, grid, design.is_log)
+    known = {number: track for number, track in enumerate(design.tracks) if track.is_known}
+    fresh = iter(design.scaling.scales_of([v for k, v in enumerate(series) if k not in known]))
+    for number, values in enumerate(series):
+        if track := known.get(number):
             tracks.append(track._replace(length=track.length + len(values)))
             continue
         centre = float(np.nanmean(values)) * is_centred if len(values) else math.nan
-        own = float(placed.firsts[number]), len(values), centre, design.scaling.scale_of(values)
+        own = float(placed.firsts[number]), len(values), centre, next(fresh)
         tracks.append(Track(placed.stamped.labels[number], *own))
     scales = np.array([track.scale for track in tracks])[placed.stamped.series[is_seen]]
     stretch = np.log(scales).sum() + (

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# A series' scale leans on the others' as if these were so many of its own changes. It matters only
-# for a series of a few rows. A judgement.
-_BORROWED = 2
+# A series' scale leans on the others' as if they were at most so many of its own changes. That
+# matters only for a series of a few rows. A judgement.
+_MOST_BORROWED = 2
 # Of a series' size. Changes below this are rounding.
 _ROUNDING = 1e-12
 
@@ -42,12 +42,21 @@ class Scaling:
         power = 0.0 if is_log else min(max(power, 0.0), 1.0)
         return Scaling(lag, math.exp(typical), math.exp(size), float(power))
 
-    def scale_of(self, values: np.ndarray) -> float:
-        (own, count), size = _changes(values, self.lag), _log_size(values)
-        expected = math.log(self.typical)
-        if math.isfinite(size):
-            expected += self.power * (size - math.log(self.size))
-        return math.exp((count * own + _BORROWED * expected) / (count + _BORROWED))
+    def scales_of(self, series: Sequence[np.ndarray]) -> list[float]:
+        """They lean on what is expected only as far as it suits them, taken together."""
+        own, counts = np.array([_changes(each, self.lag) for each in series]).reshape(-1, 2).T
+        expected = np.array([self._expected(each) for each in series])
+        # The log of a scale from n changes has a variance of 1 / 2n. One or two say too little.
+        weights = counts * (counts > 2)
+        misfit = weights @ np.square(own - expected) / max(weights.sum(), 1)
+        borrowed = 1 / max(2 * misfit, 1 / _MOST_BORROWED)
+        return list(map(math.exp, (counts * own + borrowed * expected) / (counts + borrowed)))
+
+    def _expected(self, values: np.ndarray) -> float:
+        """The log of the scale that a series of this size has."""
+        size = _log_size(values)
+        larger = size - math.log(self.size) if math.isfinite(size) else 0.0
+        return math.log(self.typical) + self.power * larger
 
 
 def _changes(values: np.ndarray, lag: int) -> tuple[float, int]:
