@@ -74,6 +74,7 @@ def test_summaries_and_plots(saved, run):
     )
     entry = json.loads(run("summary fit.pt --exponentiate --json"))["coefficients"]["exp(x)"]
     assert entry["mean"] == pytest.approx(float(fit.named.draws["x"].exp().mean()))
-    assert "no coefficient" in run("fit rows.csv --formula price~x --exponentiate", 1)
+    assert "no coefficient" in run("fit rows.csv --formula price~x --exponentiate --out p.pt", 1)
+    assert "sigma" in run("summary p.pt")
     run("plot fit.pt x rows.csv --by town --of outcome --show-rows --out x.svg")
     assert "town=b" in (saved[0] / "x.svg").read_text()

@@ -232,6 +232,19 @@ def test_exclude_takes_a_column_from_the_dot_and_not_from_a_function():
     assert (table.names, "offset" in table.read(slice(1))) == (["x", "log(z)"], True)
 
 
+def test_a_later_dot_stands_for_the_same_columns_as_the_first():
+    table = TableDataset(FRAME[["z", "y"]], formula="y ~ log(z); sigma ~ .")
+    assert table.names == ["log(z)", "sigma: z"]
+
+
+@pytest.mark.parametrize("formula", ["y ~ g:h", "y ~ 0 + g:h"])
+def test_a_new_row_in_an_empty_cell_gets_a_warning(formula):
+    is_empty = (FRAME.g == "c") & (FRAME.h == "v")
+    table = TableDataset(FRAME[~is_empty], formula=formula)
+    with warns(UserWarning, "unidentified", saying=f"in {is_empty.sum()} rows"):
+        TableDataset(FRAME, like=table)
+
+
 def test_impossible_rows_are_named_or_skipped():
     frame = FRAME.assign(z=FRAME.z.mask(FRAME.index == 17, -1.5))
     with raises(

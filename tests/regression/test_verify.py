@@ -76,3 +76,15 @@ def test_a_discounted_fit_is_one_with_weights_and_cannot_be_verified(tmp_path):
     for method in (fit.verify, fit.loo):
         with raises(ValueError, "discounted"):
             method(rows)
+
+
+@pytest.mark.filterwarnings("ignore:dropped")
+@pytest.mark.parametrize("unused", [{"y": np.nan}, {"w": 0}])
+def test_a_level_that_only_unused_rows_have_stops_no_second_reading(tmp_path, unused):
+    rows = day(1, 0)[:100].assign(g=["a", "b"] * 50, w=1)
+    rows = pd.concat([rows[:1].assign(g="z", **unused), rows])
+    fit = regress("y ~ x + g", rows, family="linear", weights="w", **QUIET)
+    assert fit.effect_of("x")["x"]["mean"] == pytest.approx(fit.coefficients["x"]["mean"], 1e-4)
+    fit.save(tmp_path / "fit.pt")
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    assert main(["verify", str(tmp_path / "fit.pt"), str(tmp_path / "rows.csv"), "--quiet"]) == 0

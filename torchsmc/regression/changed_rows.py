@@ -18,11 +18,7 @@ from torchsmc.models.multilevel.population import is_in_tail
 from torchsmc.problems import Problem
 from torchsmc.regression import shifts
 from torchsmc.regression.averages import in_float64
-from torchsmc.regression.cells import (
-    Cell,
-    Cells,
-    CellSums,
-)
+from torchsmc.regression.cells import Cell, Cells, CellSums
 from torchsmc.regression.convert import checksum_of, stored_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.groups.drawn import DrawnEffects
@@ -85,6 +81,7 @@ class ChangedRows:
         find = table.sources[0].find
         grouping = {find(name) for own in design.groupings.factors for name in own.columns}
         self.drawn = DrawnEffects(design) if grouping & set(map(find, by)) else None
+        self._levels = self.drawn.levels if self.drawn else []
         #: `[draws]`: those in which a new level's mean is many times the usual.
         self.is_wild: Tensor | None = None
 
@@ -111,7 +108,7 @@ class ChangedRows:
         model, design, all_draws = joint.model, self._design, in_float64(self._design, joint)
         sums = CellSums(design, joint, self._cells, len(changes))
         reader = self._reader(texts=self._cells.columns, progress=self._progress)
-        changer = self._reader()
+        changer = self._as_read.reader(self._table, True, self._levels)
         keeps = not design.is_general and shifts.is_worth_keeping(design.num_features, len(changes))
         held = max(keeps * max(1, len(design.classes)), self.drawn.width if self.drawn else 0)
         step = max(1, EXPANDED_CELLS // max(design.num_features, held * len(joint.log_weights)))
@@ -199,5 +196,8 @@ class ChangedRows:
             warn(note)
 
     def _reader(self, **options: Any) -> Reader:
-        levels = self.drawn.levels if self.drawn else ()
-        return self._as_read.reader(self._table, True, levels, **options)
+        """Of the rows as they are. The fit never learnt a level that only its unused rows had."""
+        table = self._table
+        if self._checksum is not None:
+            table = replace(table, reading=replace(table.reading, skip_bad_rows=True))
+        return self._as_read.reader(table, True, self._levels, **options)

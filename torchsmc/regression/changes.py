@@ -11,13 +11,7 @@ from torchsmc.core.abilities import running
 from torchsmc.errors import ArgumentError, InferenceWarning, brief, warn
 from torchsmc.problems import Problem, did_you_mean, option
 from torchsmc.regression.averages import doubt_wild_means
-from torchsmc.regression.cells import (
-    By,
-    Line,
-    as_posterior,
-    by_line,
-    columns_in,
-)
+from torchsmc.regression.cells import By, Line, as_posterior, by_line, columns_in
 from torchsmc.regression.changed_rows import PASS_ROWS, Change, ChangedRows, roles_for
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import columns_of

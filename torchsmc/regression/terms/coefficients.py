@@ -143,9 +143,17 @@ class Coefficients(Term):
 
     def count_unidentified(self, stored: np.ndarray) -> int:
         """Rows of stored features in which a left-out column is not the usual sum of the others."""
-        if not (relations := [(column, own) for column, own in self.predictor.aliased if own]):
+        # A sum of nothing is a column of zeros, as an empty cell of `0 + g:h` is. A centred main
+        # effect is never that, and has no parts only in format 1, which did not save them.
+        regressors, intercept = self.coding.regressors, self.predictor.intercept
+        relations = [
+            (column, parts)
+            for column, parts in self.predictor.aliased
+            if parts or not intercept or regressors[column - 1].atoms[1:]
+        ]
+        if not relations:
             return 0
-        x = self.coding.expand(stored, np.arange(len(self.coding.regressors)))
+        x = self.coding.expand(stored, np.arange(len(regressors)))
         x, is_new = np.column_stack([np.ones(len(x)), x]), np.zeros(len(x), bool)
         for column, parts in relations:
             columns, weights = [j for j, _ in parts], [weight for _, weight in parts]
