@@ -56,6 +56,7 @@ class Shuffle:
         self._file, self._rng = file, np.random.default_rng(seed)
         self._rows = np.empty((block_rows(width), width))
         self._sizes: list[int] = []
+        self._dtypes: list[np.dtype] = []
 
     @property
     def num_rows(self) -> int:
@@ -63,29 +64,58 @@ class Shuffle:
 
     def add(self, block: np.ndarray) -> None:
         """Take a block from `even_blocks`."""
-        rows = self._rows[: block.shape[1]]
+        block = _narrowed(block)
+        rows = self._scratch(block.shape[1], block.dtype)
         rows[:] = block.T
         self._file.writelines(part.data for part in self._permuted(rows))
         self._sizes.append(len(rows))
+        self._dtypes.append(rows.dtype)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         """All the rows, as `[rows, width]` slices."""
         sizes, count = np.array(self._sizes), len(self._sizes)
         if not count:
             return
-        offsets = np.cumsum(sizes) - sizes
-        rows = np.empty((self.num_rows // count + count, self._rows.shape[1]))
+        width = self._rows.shape[1]
+        strides = width * np.array([dtype.itemsize for dtype in self._dtypes])
+        offsets = np.cumsum(sizes * strides) - sizes * strides
+        rows = np.empty((self.num_rows // count + count, width), np.result_type(*set(self._dtypes)))
         for part in range(count):
-            starts, stops = offsets + sizes * part // count, offsets + sizes * (part + 1) // count
-            filled = 0
-            for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-                if stop > start:
-                    self._file.seek(start * rows.strides[0])
-                    self._file.readinto(rows[filled : filled + stop - start].data)
-                    filled += stop - start
-            yield from self._permuted(rows[:filled])
+            starts, filled = sizes * part // count, 0
+            places, lengths = offsets + starts * strides, sizes * (part + 1) // count - starts
+            for place, length, dtype in zip(
+                places.tolist(), lengths.tolist(), self._dtypes, strict=True
+            ):
+                if length:
+                    self._read(place, dtype, rows[filled : filled + length])
+                    filled += length
+            for rows_out in self._permuted(rows[:filled]):
+                yield rows_out.astype(float, copy=False)
+
+    def _read(self, place: int, dtype: np.dtype, rows: np.ndarray) -> None:
+        stored = rows if dtype == rows.dtype else self._scratch(len(rows), dtype)
+        self._file.seek(place)
+        self._file.readinto(stored.data)
+        if stored is not rows:
+            rows[:] = stored
+
+    def _scratch(self, length: int, dtype: np.dtype) -> np.ndarray:
+        return np.ndarray((length, self._rows.shape[1]), dtype, self._rows)
 
     def _permuted(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         order = self._rng.permutation(len(rows))
         for start in range(0, len(rows), SLICE_ROWS):
             yield rows.take(order[start : start + SLICE_ROWS], 0)
+
+
+def _narrowed(block: np.ndarray) -> np.ndarray:
+    """In float32 if that loses nothing, as with codes, counts and columns that were float32.
+
+    The scratch file is the largest cost of a long table, and ranks on one machine share its disk.
+    """
+    with np.errstate(over="ignore"):
+        # Most blocks that would lose something show it at once.
+        for part in (block[:, :SLICE_ROWS], block):
+            if not ((narrow := part.astype(np.float32)) == part).all():
+                return block
+    return narrow
