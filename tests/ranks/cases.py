@@ -20,6 +20,7 @@ from torchsmc.cli.main import main
 from torchsmc.data import Series, TableDataset
 from torchsmc.gibbs.rows import read_rows
 from torchsmc.models import GroupEffects, LinearRegression, MultilevelRegression, PoissonRegression
+from torchsmc.multilevel.likelihood import LevelSums
 from torchsmc.multilevel.start import gather_rows
 from torchsmc.multilevel.sweeper import Sweeper
 from torchsmc.regression.dataset import manifest_of, stored_of
@@ -147,7 +148,26 @@ def geometry(folder, rank):
     spectrum = torch.linalg.eigvalsh(found.subspace.information)  # its basis is arbitrary
     guides = [(each.information, each.linear) for each in found.transports]
     parts = found.information, found.resistance, found.knees, found.of_scales, spectrum, guides
-    return gradient, held.by_level(sweeper.values, 0), parts, held.rows_read
+    sums_at, values = LevelSums(held, 0), sweeper.values
+    before, after = sums_at(values), sums_at(values.with_effects(0, values.effects[0] / 2))
+    by_level = before[:, 1:], after[:, 1:], after[:, 0] - before[:, 0]
+    looker = Looker()
+    sweeper.move_scales(looker, sweeper.move_in_subspace(looker, None), None)
+    return gradient, held.value(values), by_level, parts, looker.seen, held.rows_read
+
+
+class Looker:
+    """In place of a move, it notes the target at the start and a step up from there."""
+
+    def __init__(self):
+        self.seen = []
+
+    def move(self, start, evaluate, metric, generator):
+        force = metric.force(start.gradient)
+        end = evaluate(start.position + metric.velocity(force) / 100)
+        rises = metric.squared_length(force), metric.squared_length(metric.force(end.gradient))
+        self.seen.append((start.log_density, end.log_density, *rises))
+        return start.state
 
 
 LENGTHS = [300] * 14 + [1, 40]

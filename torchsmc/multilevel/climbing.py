@@ -161,7 +161,7 @@ def _heights(sweeper: Sweeper) -> Tensor:
     """Each chain's log density, with each level integrated out as if it were Gaussian."""
     values, parts = sweeper.values, [(rises + rest).sum(0) for rises, rest in _levels(sweeper)]
     parts += [sweeper.space.split(sweeper.scales)[0], sweeper.prior(values.coefficients)[0]]
-    return sweeper.rows.gradient(values).value + torch.stack(parts).sum(0)
+    return sweeper.rows.value(values) + torch.stack(parts).sum(0)
 
 
 def _levels(sweeper: Sweeper) -> Iterator[tuple[Tensor, Tensor]]:

@@ -10,7 +10,7 @@ from torchsmc.kernels import lockstep, per_level
 from torchsmc.kernels.lockstep import Common, Each, Own
 from torchsmc.kernels.matrices import Matrix
 from torchsmc.kernels.values import Value
-from torchsmc.multilevel.likelihood import Likelihood, Unknowns
+from torchsmc.multilevel.likelihood import LevelSums, Likelihood, Unknowns
 from torchsmc.multilevel.movers import shortening
 from torchsmc.numerics.hamiltonian import Leapfrog, Point, accepts, integrate, leap
 
@@ -43,9 +43,10 @@ def move_levels(
     damping = torch.zeros_like(effects[0])
     if is_climbing and not is_exact:
         damping += (likelihood.groupings[grouping].mean_squares[:, None] * scale).sqrt()
+    sums_at = LevelSums(likelihood, grouping)
     given: list[lockstep.Input] = [
         Own(effects),
-        Own(likelihood.by_level(values, grouping)),
+        Own(sums_at(values)),
         Own(information),
         Own(_normal(effects.shape, generator)),
         Own(chances),
@@ -57,7 +58,7 @@ def move_levels(
     moved = values.with_effects(grouping, proposed)
     if is_exact:
         return moved
-    given += [Own(proposed), Own(likelihood.by_level(moved, grouping))]
+    given += [Own(proposed), Own(sums_at(moved))]
     (kept,) = per_level.apply(_Accept(is_climbing), given, [Each(size)], num_chains, size)
     return values.with_effects(grouping, kept)
 
@@ -71,10 +72,8 @@ def redraw_from_prior(
     """
     effects = values.effects[grouping]
     proposed = coloured(factor, _normal(effects.shape, generator))
-    before, after = (
-        likelihood.by_level(values.with_effects(grouping, each), grouping)[:, :1]
-        for each in (effects, proposed)
-    )
+    sums_at = LevelSums(likelihood, grouping)
+    before, after = sums_at(values)[:, :1], sums_at(values.with_effects(grouping, proposed))[:, :1]
     is_taken = accepts(after - before, _uniform(before.shape, generator).add_(_HALF_SPACING))
     return values.with_effects(grouping, proposed.where(is_taken, effects))
 

@@ -125,15 +125,26 @@ class Likelihood:
             yield slice(start, start + size), self.take(slice(start, start + size))
 
     def by_level(self, values: Unknowns, grouping: int) -> Tensor:
-        """Each level's log-likelihood, less terms without η, and then its derivatives:
-        `[levels, 1 + size, chains]`.
+        """Over this rank's rows, each level's log-likelihood, less terms without η, and then its
+        derivatives: `[levels, 1 + size, chains]`. `LevelSums` has those of all ranks.
         """
         # The grouping comes first, so that those of one shape share a compiled loop.
         order = sorted(range(len(self.groupings)), key=lambda g: g != grouping)
-        sums = self._pass(_LevelTerms, values, order, [self._summed(grouping, 1)])
-        return self.ranks.add_up(sums)[0]
+        return self._pass(_LevelTerms, values, order, [self._summed(grouping, 1)])[0]
+
+    def value(self, values: Unknowns) -> Tensor:
+        return self.ranks.average([self.own_gradient(values).value])[0]
 
     def gradient(self, values: Unknowns) -> Gradient:
+        *parts, effects = self.own_gradient(values)
+        value, linear, extras, *others = self.ranks.average([*parts, *effects])
+        return Gradient(value, linear, extras, tuple(others))
+
+    def own_gradient(self, values: Unknowns) -> Gradient:
+        """As if every rank had these rows, so that `gradient` is the ranks' average.
+
+        A move's own gradient is affine in this, and far shorter, so they average that instead.
+        """
         order, window = range(len(self.groupings)), self.family.window
         is_wide, extras = self._is_wide, values.extras
         outputs: list[lockstep.Output] = [
@@ -153,7 +164,9 @@ class Likelihood:
         if is_wide:
             slopes = linear[:, 0]
             linear = torch.cat([self.x.T @ slopes, slopes.sum(0, keepdim=True)]).double()
-        value, linear, own, *effects = self.ranks.add_up([value, linear, own, *effects])
+        if self.ranks.size > 1:
+            for part in (value, linear, own, *effects):
+                part *= self.ranks.size
         if window:
             parts, own = own, torch.zeros_like(extras)
             for k in range(window):
@@ -235,6 +248,31 @@ class Likelihood:
         levels = self.groupings[self.sorted_by].levels
         firsts = levels[[start for start, _ in cuts(len(self), count)]]
         return list(pairwise([*torch.searchsorted(levels, firsts).tolist(), len(self)]))
+
+
+class LevelSums:
+    """`by_level` over all ranks, for the passes of one move.
+
+    Between ranks, log-likelihoods count from the first pass's. Such changes lose nothing in the
+    rows' own precision, which mostly halves the message.
+    """
+
+    def __init__(self, likelihood: Likelihood, grouping: int) -> None:
+        self._rows, self._grouping = likelihood, grouping
+        self._origin: Tensor | None = None
+
+    def __call__(self, values: Unknowns) -> Tensor:
+        rows = self._rows
+        sums = sent = rows.by_level(values, self._grouping)
+        if rows.ranks.size == 1:
+            return sums
+        if self._origin is None:
+            self._origin, sent = sums[:, 0].clone(), sums[:, 1:]
+            sums[:, 0] = 0
+        else:
+            sums[:, 0] -= self._origin
+        sent.copy_(rows.ranks.add_up([sent.to(rows.x.dtype)])[0])
+        return sums
 
 
 def mean_over_ranks(values: Tensor, ranks: Ranks, num_rows: int) -> Tensor:

@@ -11,7 +11,7 @@ from itertools import combinations, product
 import torch
 from torch import Generator, Tensor
 
-from torchsmc.multilevel.likelihood import Likelihood, Unknowns
+from torchsmc.multilevel.likelihood import LevelSums, Likelihood, Unknowns
 from torchsmc.multilevel.movers import shortening
 from torchsmc.multilevel.subspace import small_groupings
 from torchsmc.numerics.hamiltonian import Leapfrog, Point, accepts, integrate
@@ -99,15 +99,16 @@ class Nesting:
         (slope, curvature), rows = prior, self.resisting
         sd = (curvature + information * rows.family.precision(*values.extras)).rsqrt()
         length, threshold = rng.uniform((2, *slope.shape), generator)
+        sums_at = LevelSums(rows, self.outer)
 
         def evaluate(position: Tensor) -> Point[Tensor, Tensor]:
             shift = position[0]
-            sums = rows.by_level(self._shifted(values, a, shift), self.outer)
+            sums = sums_at(self._shifted(values, a, shift))
             pull = slope.addcmul(curvature, shift, value=-1)
             height = sums[:, 0].addcmul(shift, slope + pull, value=0.5)
             return Point(position, sums[:, 1 + a] + pull, height, shift)
 
-        sums, momentum = rows.by_level(values, self.outer), rng.normal((1, *slope.shape), generator)
+        sums, momentum = sums_at(values), rng.normal((1, *slope.shape), generator)
         origin = torch.zeros_like(slope)
         start = Point(origin, sums[:, 1 + a] + slope, sums[:, 0], origin)
         leapfrog = Leapfrog.turning_by(shortening(length))

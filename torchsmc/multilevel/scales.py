@@ -125,7 +125,7 @@ class ScaleTarget:
         spreads, rates = self._space.spreads(position)
         coefficients = torch.addmm(self._origin, self._shear, spreads)
         values = Unknowns(coefficients, extras, tuple(effects[g] for g in sorted(effects)))
-        return self._point(scales, rates, values, self._likelihood.gradient(values), densities)
+        return self._point(scales, rates, values, self._likelihood.own_gradient(values), densities)
 
     def _point(
         self,
@@ -148,4 +148,6 @@ class ScaleTarget:
         slope = slope + gradient.coefficients
         total = total.addcmul(self._shear.T @ slope, rates)
         log_density = torch.cat(list(densities)).sum(0) + log_prior + of_coefficients
-        return Point(scales.position, total, log_density + gradient.value, (scales, values)), slope
+        own = [total, log_density + gradient.value, slope]
+        total, log_density, slope = self._likelihood.ranks.average(own)
+        return Point(scales.position, total, log_density, (scales, values)), slope

@@ -50,7 +50,7 @@ def stretch(
     new_scales, effects = space.at(position), tuple(each * factor for each in values.effects)
     moved = Unknowns(values.coefficients * factor, values.extras, effects)
     gains = [
-        rows.gradient(moved).value - log_likelihood,
+        rows.value(moved) - log_likelihood,
         prior(moved.coefficients)[0] - prior(values.coefficients)[0],
         space.split(new_scales)[0] - space.split(scales)[0],
         log_jacobian + (prior.size - prior.has_cutpoints) * log_factor,

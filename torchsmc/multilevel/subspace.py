@@ -149,7 +149,7 @@ class SubspaceTarget:
         return self._point(step, Unknowns(start.coefficients + linear, start.extras, effects))
 
     def _point(self, step: Tensor, values: Unknowns) -> SubspacePoint:
-        found = self._likelihood.gradient(values)
+        found = self._likelihood.own_gradient(values)
         log_prior, slope = self._prior(values.coefficients, values.extras)
         log_density, slopes = found.value + log_prior, [found.coefficients + slope]
         for g, (basis, effects) in enumerate(zip(self._bases, values.effects, strict=True)):
@@ -159,7 +159,8 @@ class SubspaceTarget:
             gradient, prior = per_level.apply(_with_prior, inputs, outputs, num_chains, size)
             log_density = log_density + prior[0]
             slopes.append((gradient.flatten(0, 1).T @ basis).T)  # the faster way round
-        return Point(step, torch.cat(slopes), log_density, (values, found))
+        total, log_density = self._likelihood.ranks.average([torch.cat(slopes), log_density])
+        return Point(step, total, log_density, (values, found))
 
 
 def _with_prior(effects: Matrix, gradient: Matrix, precision: Matrix) -> tuple[Matrix, Value]:

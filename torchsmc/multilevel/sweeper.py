@@ -145,14 +145,14 @@ class Sweeper:
         return gradient
 
     def move_scales(self, mover: Mover, gradient: Gradient, generator: Generator) -> None:
-        """`gradient` is the likelihood's where the chains are."""
+        """`gradient` is the likelihood's where the chains are, or this rank's own."""
         shape = self.geometry.of_scales
         target = self._scale_target(self.geometry.transports, shape.shear, gradient)
         self.scales, self.values = mover.move(target.start, target, shape.metric(), generator)
 
     def stretch(self, generator: Generator) -> None:
         if any(self.geometry.are_lopsided) and self.space.can_stretch:
-            given = (self.scales, self.values), self.rows.gradient(self.values).value, generator
+            given = (self.scales, self.values), self.rows.value(self.values), generator
             self.scales, self.values = stretch(self.rows, self.prior, self.space, *given)
 
     def measure(self) -> Gradient:

@@ -35,8 +35,15 @@ class Ranks:
     def sum(self, values: Tensor) -> Tensor:
         return values
 
+    def sum_and_count(self, values: Tensor, number: int) -> tuple[Tensor, int]:
+        """In one message. `values` are in float64."""
+        return values, number
+
     def add_up(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """The sums of several tensors of one dtype, in one message. It may overwrite them."""
+        return list(parts)
+
+    def average(self, parts: Sequence[Tensor]) -> list[Tensor]:
         return list(parts)
 
     def extreme(self, values: Tensor, largest: bool) -> Tensor:
@@ -175,11 +182,18 @@ class DistributedRanks(Ranks):
             heartbeat.ask()
         return total[:-1].reshape(values.shape)
 
+    def sum_and_count(self, values: Tensor, number: int) -> tuple[Tensor, int]:
+        total = self.sum(torch.cat([values.flatten(), values.new_full((1,), number)]))
+        return total[:-1].reshape(values.shape), int(total[-1])
+
     def add_up(self, parts: Sequence[Tensor]) -> list[Tensor]:
         flat = [part.flatten() for part in parts]
         total = self._reduce(torch.cat(flat) if flat[1:] else flat[0], dist.ReduceOp.SUM)
         sums = total.split([len(each) for each in flat])
         return [each.view(part.shape) for each, part in zip(sums, parts, strict=True)]
+
+    def average(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        return self.add_up([part / self.size for part in parts])
 
     def extreme(self, values: Tensor, largest: bool) -> Tensor:
         return self._reduce(values, dist.ReduceOp.MAX if largest else dist.ReduceOp.MIN)

@@ -75,9 +75,13 @@ def _add_totals(totals: Tensor, expansion: RowExpansion, weights: Tensor) -> Non
         total += Quadratic.flatten(*expansion.total(None, column))
 
 
-def _summed(context: Context, centre: Tensor, totals: Tensor) -> tuple[Quadratic, ...]:
+def _summed(
+    context: Context, centre: Tensor, totals: Tensor, batches: Sequence[Batch]
+) -> tuple[tuple[Quadratic, ...], int]:
+    """Over all ranks: the quadratics, and the number of rows."""
     sides = plateaus_of(context.space)
-    return tuple(Quadratic.from_flat(centre, part, sides) for part in context.ranks.sum(totals))
+    totals, num_rows = context.ranks.sum_and_count(totals, sum(map(count_rows, batches)))
+    return tuple(Quadratic.from_flat(centre, part, sides) for part in totals), num_rows
 
 
 @dataclass(frozen=True)
@@ -107,10 +111,9 @@ class Sample:
         flat = _no_totals(centre)
         for rows, weights in batches:
             _add_totals(flat, expansions.of(rows), weights)
-        num_rows = context.ranks.count(sum(map(count_rows, batches)))
+        quadratics, num_rows = _summed(context, centre, flat, batches)
         # The fold's sweep has already counted the accesses.
         context.ledger.evaluations += num_rows * len(flat) * expansions.points
-        quadratics = _summed(context, centre, flat)
         return Sample(batches, num_rows, quadratics, (region,))
 
     def checked(self, context: Context, probes: Tensor, exact: Tensor) -> tuple["Sample", Tensor]:
@@ -190,13 +193,13 @@ class Sample:
             picks.append((take(rows, picked), after))
             _add_totals(flat, expansion, (-weights).index_copy(0, picked, after - weights[picked]))
         context.ledger.evaluations += self.num_rows * len(flat) * expansions.points
-        changes = _summed(context, centre, flat)
+        changes, num_rows = _summed(context, centre, flat, picks)
         if not all(change.is_finite() for change in changes):
             return self
         return replace(
             self,
             batches=tuple(merge(picks)),
-            num_rows=context.ranks.count(sum(map(count_rows, picks))),
+            num_rows=num_rows,
             quadratics=tuple(map(Quadratic.plus, changes, self.quadratics)),
         )
 

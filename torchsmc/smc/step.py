@@ -142,7 +142,9 @@ class FoldStep:
     def _within_memory(self, sample: Sample) -> Sample | None:
         """One that has outgrown its share is thinned, and expansions make up for what it loses."""
         engine = self.engine
-        if not fits(engine, sample.batches, _SAMPLE_SHARE) and self._last_attempt:
+        if fits(engine, sample.batches, _SAMPLE_SHARE):
+            return sample
+        if self._last_attempt:
             probes, generator = self._last_attempt[1], engine.local_generator()
             expansions, count = probes.expansions(engine.space), sample.num_rows / 2
             sample = sample.thinned(engine.context, expansions, probes.points[0], count, generator)
