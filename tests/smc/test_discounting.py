@@ -19,6 +19,7 @@ from tests.support import (
     design,
     flat,
     line_rows,
+    logistic_rows,
     make_filter,
     quadrature,
     raises,
@@ -184,3 +185,17 @@ def test_a_discount_out_of_range(discount):
 def test_a_filter_that_keeps_no_likelihood_refuses(options):
     with raises(ValueError, "needs-old-rows", "discount"):
         make_filter(KnownNoise(), **options).update(line_rows(5), discount=0.9)
+
+
+def test_a_small_update_discounts_a_fit_that_has_no_evidence():
+    """As that of chains over 1,000 parameters."""
+    (x, y), model = logistic_rows(20_001), LogisticRegression(3)
+    known, unknown = make_filter(model), make_filter(model)
+    known.fit((x[:-1], y[:-1]))
+    saved = known.state_dict()
+    state = saved["state"]
+    cloud, _, *rest = state["corrected"]
+    state["log_evidence"], state["corrected"] = math.nan, (cloud, math.nan, *rest)
+    unknown.load_state_dict(saved)
+    first, second = (pf.update((x[-1:], y[-1:]), discount=0.9) for pf in (known, unknown))
+    torch.testing.assert_close(second.log_weights, first.log_weights)

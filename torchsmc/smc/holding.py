@@ -112,7 +112,8 @@ def _find_densities(engine: Engine) -> bool:
     if not torch.equal(corrected.cloud.positions, cloud.positions):
         return False
     missed = corrected.cloud.log_weights - cloud.log_weights
-    missed += corrected.log_evidence - state.log_evidence
+    if math.isfinite(level := corrected.log_evidence - state.log_evidence):  # chains may give none
+        missed += level
     known = replace(corrected.cloud, log_density=impossible_if_undefined(log_density + missed))
     state.corrected = corrected._replace(cloud=known)
     return True
