@@ -151,6 +151,18 @@ def test_beyond_the_limit_a_quadratic_stands_for_old_rows_until_verify():
     assert pf.posterior.exact
 
 
+def test_beyond_the_limit_a_start_from_the_prior_counts_the_folded_rows(monkeypatch):
+    monkeypatch.setattr("torchsmc.smc.series.peaks._TOO_FEW", 1.0)
+    model = exact.built_in_level()
+    model.kept_rows = 500
+    (pf := make_filter(model, 300)).fit(LONG[:600])
+    seen = []
+    monkeypatch.setattr("torchsmc.smc.series.peaks._settle", lambda e, *_: seen.append(e) or ())
+    pf.update(LONG[600:])
+    # Before the last bridge, which would hide it. The folded rows are worth hundreds of nats.
+    assert abs(seen[0].state.log_evidence - answer("long").log_evidence) < 2
+
+
 def test_beyond_the_limit_walks_that_forget_their_start_raise_no_doubt():
     walks, model = [level_rows(150, seed) for seed in range(8)], exact.built_in_level()
     model.kept_rows = 1000

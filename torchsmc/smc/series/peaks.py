@@ -168,8 +168,9 @@ def _conclude(engine: Engine, past: Past) -> Stages:
         text = "carried the particles from the prior, since the posterior is far from Gaussian"
         state.record.explain("course", text, is_slow=True)
         engine.cover = None
-        yield from tempering.start_from_prior(engine)
-        yield from tempering.absorb(engine, likelihood[1:], past)
+        forgotten = likelihood[1:]
+        yield from tempering.start_again(engine, forgotten)
+        yield from tempering.absorb(engine, forgotten, past)
         yield from _settle(engine, search, state.peaks)
         return
     count = "one peak" if len(summits) == 1 else f"{len(summits)} peaks"
