@@ -177,8 +177,10 @@ def test_models_without_usable_derivatives(kind, device):
     fit_and_match(Custom(functions[kind], m=dist.Normal(0.0, 5.0)), y, answer, device)
 
 
-@both_methods
-@pytest.mark.parametrize("place", [0, 2000])
+@pytest.mark.parametrize(
+    ("surrogate", "place"),
+    [(True, 0), (True, 2000), (False, 2000), pytest.param(False, 0, marks=pytest.mark.long)],
+)
 def test_gross_outlier(surrogate, place, device):
     (x, y), model = line_rows(2100, size=1), KnownNoise(1, scale=1e4)
     x, y = x.double(), y.double()

@@ -107,6 +107,16 @@ def test_one_sided_levels_among_many_sparse_ones():
     assert_matches(posterior, level_answers(counts, events, 1, binomial))
 
 
+def test_chains_give_way_where_they_would_crawl_along_a_wall():
+    counts, events = [150] * 40 + [2000, 300, 5], [60] * 40 + [0, 0, 0]
+    x, y = levels(counts, events)
+    posterior = make_filter(LogisticRegression(43, intercept=False)).fit((10 * x, y))
+    assert "steps had to be too short" in posterior.info["method"]
+    assert posterior.accesses < 200 * len(y)  # chains take thousands
+    answer = level_answers(counts, events, 10, binomial)
+    assert_matches(posterior, answer, chained_evidence_sd(posterior))
+
+
 def test_separated_counts_move_on_a_sample_of_the_rows():
     counts, events = [30_000, 30_000], [0, 9000]
     x, y = levels(counts, events)

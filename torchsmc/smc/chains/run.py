@@ -24,7 +24,7 @@ from torchsmc.smc.chains.evidence import bridges
 from torchsmc.smc.chains.rivals import Rival, heaviest_site, is_apart
 from torchsmc.smc.chains.siting import Ground
 from torchsmc.smc.chains.walking import Ensemble
-from torchsmc.smc.chains.warming import meets_walls, warm_up
+from torchsmc.smc.chains.warming import Crawling, warm_up
 from torchsmc.smc.engine import Engine
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.hierarchy import CentredSpace, space_for
@@ -37,10 +37,13 @@ _MAX_WEIGHED = 1000
 _MAX_DIVERGENT = 0.02
 # About what it takes to warm chains up on other ground, and to try them there.
 _TRIAL_PASSES = 1500
-# Of the step, while over half as many do.
+# Of the step, while over half of `_MAX_DIVERGENT` diverge.
 _MAX_HALVINGS = 2
 # Beyond this many parameters a cloud would not finish, so chains that are in doubt go on, and warn.
 _MAX_CARRIED = 400
+# A trajectory about one mode usually takes 2 to 4 kicks. With more than this, as beside a level
+# with no events, it is faster to move a cloud from Laplace's Gaussian. Measured at 40 to 300.
+_KICKS_PER_DIMENSION = 1 / 3
 # Prior draws, which give each coordinate's range and the starts of the search.
 _NUM_PRIOR_DRAWS = 4 * NUM_CHAINS
 _SEVERAL_MODES = "the posterior has several modes"
@@ -107,11 +110,12 @@ def try_from(engine: Engine, likelihood: Sequence[Factor], near: Geometry) -> bo
     """For a posterior of one mode. False, with the cloud as it was, if chains do not suit it."""
     posterior = engine.posterior(likelihood)
     standard = Mapped(posterior, (Triangular(*near),))
-    dimension = engine.space.dimension
-    if dimension <= _MAX_CARRIED and meets_walls(standard, dimension, engine.generator):
-        return False
     along = near.factor[siting.shared_places([b.columns for b in engine.space.blocks.values()])]
-    return _try(engine, Ground(standard, along), engine.state.num_rows)
+    most_kicks = _KICKS_PER_DIMENSION * engine.space.dimension
+    try:
+        return _try(engine, Ground(standard, along, most_kicks=most_kicks), engine.state.num_rows)
+    except Crawling:
+        return _give_way(engine, "their steps had to be too short")
 
 
 def _try(

@@ -70,6 +70,8 @@ class Ground(NamedTuple):
     other: Callable[[Tensor], "Ground"] | None = None
     #: Of a gradient there, beside one here.
     other_cost: float = 1.0
+    #: The warm-up gives up if a trajectory would take more.
+    most_kicks: float = math.inf
 
 
 def ground_at(engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, site: Site) -> Ground:

@@ -40,6 +40,11 @@ class Pace:
     #: The target's largest sd, along which a turn takes that much longer.
     width: float = 1.0
 
+    @property
+    def kicks(self) -> float:
+        """In a quarter turn. Each is a pass over the rows."""
+        return math.pi / 2 * self.width / self.step
+
     def adapted(self, outcome: Outcome) -> "Pace":
         # Divergences keep chains out of a narrow region, so they count for more than refusals.
         acceptance = outcome.acceptance - 2 * outcome.divergent

@@ -1,16 +1,17 @@
 """The chains' first draws, which tune their step and whiten what the curvature did not."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
 
 from torchsmc.rejuvenators.proposals import symmetric_noise
-from torchsmc.smc.chains.coordinates import Mapped, Whitening
+from torchsmc.smc.chains.coordinates import Whitening
 from torchsmc.smc.chains.curvature import NUM_CHAINS, fitted_to_draws
 from torchsmc.smc.chains.siting import Ground
-from torchsmc.smc.chains.walking import Ensemble, Pace, placed, walk
+from torchsmc.smc.chains.walking import Ensemble, Pace, placed
 
 # Trajectories that settle the step, and that give one fit its points. Not sensitive.
 _SETTLING, _WINDOW = 4, 12
@@ -21,6 +22,10 @@ _SETTLED = 1.5
 _MAX_DIRECTIONS = NUM_CHAINS * _WINDOW // 2
 
 
+class Crawling(Exception):
+    """Trajectories would take more kicks than their ground allows."""
+
+
 def warm_up(ground: Ground, generator: Generator) -> Ensemble:
     base, directions = ground.density, ground.suspects
     dimension = directions.shape[1]
@@ -29,11 +34,19 @@ def warm_up(ground: Ground, generator: Generator) -> Ensemble:
         directions = (origin + 1).diag()
     fit, seen = Whitening.diagonal(origin, origin + 1), list[tuple[Tensor, Tensor]]()
     chains = placed(base, symmetric_noise((NUM_CHAINS, dimension), generator))
-    ensemble = _settled(Ensemble(base, chains, _first_pace(dimension), ground.swaps), generator)
+    pace = Pace(min(2 * dimension**-0.25, 1.0))
+
+    def tuned(ensemble: Ensemble) -> Ensemble:
+        if ensemble.pace.kicks > ground.most_kicks:
+            raise Crawling
+        ensemble, outcome = ensemble.advanced(generator)
+        return ensemble._replace(pace=ensemble.pace.adapted(outcome))
+
+    ensemble = _settled(Ensemble(base, chains, pace, ground.swaps), tuned)
     for _ in range(_MAX_WINDOWS):
         seen = seen[len(seen) // 2 :]
         for _ in range(_WINDOW):
-            ensemble = _tuned(ensemble, generator)
+            ensemble = tuned(ensemble)
             chains = ensemble.chains
             seen.append((fit(chains.position.T).points, fit.push_forward(chains.gradient.T)))
         points, scores = map(torch.cat, zip(*seen, strict=True))
@@ -43,39 +56,15 @@ def warm_up(ground: Ground, generator: Generator) -> Ensemble:
         ensemble = ensemble.at(fit.inverse(seen[-1][0]))
         if _change(last, fit) < _SETTLED:
             break
-    return _settled(ensemble, generator)
+    return _settled(ensemble, tuned)
 
 
-def meets_walls(density: Mapped, dimension: int, generator: Generator) -> bool:
-    """Whether most trajectories diverge even with a shortened step, as beside a separated level.
-
-    Chains would then crawl at the step that the wall allows.
-    """
-    chains = placed(density, symmetric_noise((NUM_CHAINS, dimension), generator))
-    pace = _first_pace(dimension)
-    for _ in range(2):
-        chains, outcome = walk(density, chains, pace, generator)
-        if outcome.divergent <= 1 / 2:
-            return False
-        pace = pace.adapted(outcome)
-    return True
-
-
-def _first_pace(dimension: int) -> Pace:
-    return Pace(min(2 * dimension**-0.25, 1.0))
-
-
-def _tuned(ensemble: Ensemble, generator: Generator) -> Ensemble:
-    ensemble, outcome = ensemble.advanced(generator)
-    return ensemble._replace(pace=ensemble.pace.adapted(outcome))
-
-
-def _settled(ensemble: Ensemble, generator: Generator) -> Ensemble:
+def _settled(ensemble: Ensemble, tuned: Callable[[Ensemble], Ensemble]) -> Ensemble:
     """A chain that is still stuck after each has had its chance starts again from another's."""
     start = ensemble.chains.log_density
     for _ in range(10 * _SETTLING):
         for _ in range(_SETTLING):
-            ensemble = _tuned(ensemble, generator)
+            ensemble = tuned(ensemble)
         moved = (ensemble.chains.log_density != start).nonzero()[:, 0]
         if 2 * len(moved) > NUM_CHAINS or ensemble.pace.step < 1e-3:
             break
