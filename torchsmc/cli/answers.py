@@ -1,10 +1,10 @@
 """What `average` and `effect-of` share."""
 
-import csv
 from argparse import Namespace
 from collections.abc import Sequence
 
-from torchsmc.cli.arguments import check_output, load_fit, open_output
+from torchsmc.cli.arguments import load_fit
+from torchsmc.cli.output import check_output, write_csv
 from torchsmc.regression.cells import Line
 from torchsmc.regression.fit import TableFit
 from torchsmc.regression.groups.effects import SUMMARIES
@@ -26,16 +26,15 @@ def checked_fit(arguments: Namespace) -> TableFit:
 def write(
     arguments: Namespace, posterior: Posterior, lines: Sequence[Line], entries: Entries
 ) -> None:
-    with open_output(arguments.out) as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(
-            map(spreadsheet_cell, [*(title for title, _ in _labels(lines[0])), *SUMMARIES])
-        )
-        for line in lines:
-            labels = (spreadsheet_cell(label) for _, label in _labels(line))
-            writer.writerow([*labels, *(f"{entries[line.name][key]:.15g}" for key in SUMMARIES)])
+    titles = [*(title for title, _ in _labels(lines[0])), *SUMMARIES]
+    write_csv(arguments.out, titles, (_cells(line, entries[line.name]) for line in lines))
     if arguments.posterior:
         posterior.save(arguments.posterior)
+
+
+def _cells(line: Line, entry: dict[str, float]) -> list[str]:
+    labels = (spreadsheet_cell(label) for _, label in _labels(line))
+    return [*labels, *(f"{entry[key]:.15g}" for key in SUMMARIES)]
 
 
 def _labels(line: Line) -> list[tuple[str, str]]:

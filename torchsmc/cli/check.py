@@ -9,7 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from torchsmc import plots
-from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
+from torchsmc.cli.arguments import load_fit, reading_options
+from torchsmc.cli.output import (
+    check_output,
+    open_output,
+)
 from torchsmc.cli.page import Page
 from torchsmc.errors import import_extra
 from torchsmc.plots.predictions import prediction_from

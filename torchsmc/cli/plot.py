@@ -3,14 +3,17 @@
 from argparse import Namespace
 from typing import cast
 
-from torchsmc.cli.arguments import check_output, load_fit, reading_options
+from torchsmc.cli.arguments import load_fit, reading_options
+from torchsmc.cli.output import (
+    check_output,
+    save_figure,
+)
 from torchsmc.errors import ArgumentError
 from torchsmc.plots.predictions import prediction
 from torchsmc.plots.table_series import forecast
 from torchsmc.regression.design import design_of
 from torchsmc.regression.series.design import SeriesDesign
 from torchsmc.regression.series.fit import SeriesFit
-from torchsmc.runtime.files import replacing
 from torchsmc.tables.cells import fold
 from torchsmc.tables.files import list_files
 
@@ -27,12 +30,15 @@ def run(arguments: Namespace) -> None:
     else:
         options |= {"progress": not arguments.quiet, **reading}
         figure = prediction(fit, arguments.files, arguments.column, **options)
-    with replacing(out) as draft:
-        figure.savefig(draft, format=out.suffix[1:] or "png", dpi=150)
+    save_figure(figure, out)
 
 
 def _require_time(fit: SeriesFit, arguments: Namespace) -> None:
     time = cast(SeriesDesign, design_of(fit)).stamps.time
-    if fold(arguments.column) != fold(time) or arguments.by:
-        cause = f"a fit with --time is drawn against its column {time!r}, and takes no --by"
+    if (
+        fold(arguments.column) != fold(time)
+        or arguments.by
+        or arguments.of not in ("mean", "outcome")
+    ):
+        cause = f"a fit with --time draws its outcome against {time!r}, and takes no --by or --of"
         raise ArgumentError(cause, kind="rows-carry-state", parameter="column")

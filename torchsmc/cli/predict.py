@@ -1,12 +1,12 @@
 """`torchsmc predict`."""
 
-import csv
-import math
 from argparse import Namespace
+from collections.abc import Iterator
 
 import numpy as np
 
-from torchsmc.cli.arguments import check_output, load_fit, open_output, reading_options
+from torchsmc.cli.arguments import load_fit, reading_options
+from torchsmc.cli.output import as_cells, check_output, write_csv
 from torchsmc.errors import ArgumentError, warn
 from torchsmc.problems import Problem, option
 from torchsmc.regression.fit import answerers_of, asked
@@ -25,7 +25,8 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
     reading = reading_from(reading_options(arguments))
     design, posterior = asked(result, arguments.population)
-    chunks = answerers_of(result)[0](
+    predictions, _ = answerers_of(result)
+    chunks = predictions(
         design,
         posterior,
         arguments.files,
@@ -37,26 +38,8 @@ def run(arguments: Namespace) -> None:
         # A file in another encoding or spelling would otherwise lose its levels' effects unseen.
         new_levels=NewLevels(least_share=0),
     )
-    with open_output(arguments.out) as file:
-        writer, done = csv.writer(file, lineterminator="\n"), 0
-        # The header waits for the first chunk, so that a refused table prints nothing.
-        titles = _titles(result.classes, chunks)
-        header = [["row", *map(spreadsheet_cell, [*arguments.keep, *titles])]]
-        for parts, kept in chunks:
-            writer.writerows(header)
-            numbers = range(done + 1, done + len(parts[0]) + 1)
-            columns = np.column_stack(parts).T.tolist()
-            if result.classes and chunks.interval and chunks.of == "outcome":
-                cells = [
-                    *map(as_numbers, columns[:-2]),
-                    *(as_classes(c, result.classes) for c in columns[-2:]),
-                ]
-            else:
-                cells = [*map(as_numbers, columns)]
-            texts = (map(spreadsheet_cell, column) for column in kept)
-            writer.writerows(zip(numbers, *texts, *cells, strict=True))
-            header, done = [], done + len(numbers)
-        writer.writerows(header)
+    titles = ["row", *arguments.keep, *_titles(result.classes, chunks)]
+    write_csv(arguments.out, titles, _lines(result.classes, chunks))
     if chunks.interval and chunks.of == "outcome" and design.likelihood.target == "trials":
         cause = (
             "prediction is the probability of each success, and lower and upper are numbers of "
@@ -77,9 +60,13 @@ def _titles(classes: list[str], chunks: Predictions) -> list[str]:
     return titles + [end + part for end in ("lower", "upper") for part in parts]
 
 
-def as_numbers(column: list[float]) -> list[str]:
-    return ["" if math.isnan(number) else f"{number:.15g}" for number in column]
-
-
-def as_classes(column: list[float], classes: list[str]) -> list[str | None]:
-    return ["" if math.isnan(code) else spreadsheet_cell(classes[int(code)]) for code in column]
+def _lines(classes: list[str], chunks: Predictions) -> Iterator[tuple[object, ...]]:
+    done, classes_of_ends = 0, classes if chunks.of == "outcome" else []
+    for (means, *ends), kept in chunks:
+        numbers = range(done + 1, (done := done + len(means)) + 1)
+        cells = [list(map(spreadsheet_cell, column)) for column in kept]
+        cells += map(as_cells, np.atleast_2d(means.T))
+        cells += (
+            as_cells(column, classes_of_ends) for end in ends for column in np.atleast_2d(end.T)
+        )
+        yield from zip(numbers, *cells, strict=True)
