@@ -16,6 +16,7 @@ from torch.distributions import Bernoulli, HalfCauchy, Normal
 import torchsmc
 from torchsmc.core.space import Space
 from torchsmc.data.ledger import Ledger
+from torchsmc.density.expansion import make_expander
 from torchsmc.density.rows import Context
 from torchsmc.density.target import Prior, Target
 from torchsmc.runtime.ranks import Ranks
@@ -190,6 +191,11 @@ def assert_identical(first, second):
     assert all(torch.equal(first.draws[name], second.draws[name]) for name in first.draws)
     assert torch.equal(first.log_weights, second.log_weights)
     assert (first.log_evidence, first.accesses) == (second.log_evidence, second.accesses)
+
+
+def expansion_of(space, centre, batch, weights=None):
+    """The gradient and Hessian of the log-likelihood, as a fit finds them."""
+    return make_expander(space, centre).of(batch).total(None, weights)[1:]
 
 
 def prior_as_target(model, **options):

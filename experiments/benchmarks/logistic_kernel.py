@@ -6,6 +6,7 @@ import torch
 from torch.nn.functional import logsigmoid
 
 from experiments.common import make_parser, report, timed
+from torchsmc.core.evaluation import log_likelihood
 from torchsmc.models import LogisticRegression
 
 NUM_PARTICLES = 1000
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         x, y, beta = (each.to(args.device) for each in (x, y, beta))
         signed = x * (2 * y - 1)[:, None]
         model = LogisticRegression(dimension, intercept=False).to(args.device)
-        fused = [timed(model.fused_log_likelihood, {"beta": beta}, (x, y)) for _ in range(5)]
+        fused = [timed(log_likelihood, model, {"beta": beta}, (x, y)) for _ in range(5)]
         peer = [timed(tiled_torch, beta, signed, 2**k) for k in powers for _ in range(2)]
         torch.testing.assert_close(fused[0][0], peer[0][0], rtol=1e-6, atol=0)
         ours, theirs = (min(seconds for _, seconds in runs) for runs in (fused, peer))

@@ -77,15 +77,15 @@ def test_other_changes_keep_the_fast_paths_and_a_wrapped_model_counts():
     assert abilities_of(model.double()).compiled_chain is model
     (inner,) = model.children()
     inner.log_prob = lambda *_: 0
-    assert abilities_of(model).fused_likelihood is None
+    assert abilities_of(model).by_coefficients is None
 
 
 def test_rows_that_only_an_own_check_allows_reach_no_kernel():
     model = replaced(models.MarkovMixture, (2, 2), "instance", check=lambda *_: None)
     with running(model):
-        assert abilities_of(model).fused_likelihood is model
+        assert abilities_of(model).by_coefficients is model
         check_rows(model, STATES + 5)
-        assert abilities_of(model).fused_likelihood is None
+        assert abilities_of(model).by_coefficients is None
 
 
 def test_abilities_are_found_once_in_a_run_and_afresh_in_the_next():

@@ -71,6 +71,11 @@ def test_the_kernel_agrees_with_torch_as_far_out_as_the_prior_goes(family):
         rows = torch.ones(1, 1, dtype=torch.float64), outcome[None]
         free = {name: value.clone().requires_grad_() for name, value in theta.items()}
         plain = model.log_prob(free, rows)[:, 0]
-        slopes = dict(zip(free, torch.autograd.grad(plain.sum(), list(free.values())), strict=True))
-        torch.testing.assert_close(model.fused_log_likelihood(theta, rows), plain)
-        torch.testing.assert_close(model.likelihood_gradient(theta, rows), (plain, slopes))
+        slopes = torch.autograd.grad(plain.sum(), list(free.values()))
+        coefficients = model.coefficients(free)
+        torch.testing.assert_close(
+            model.row_sums(coefficients.detach(), rows, None, False)[0], plain
+        )
+        value, in_coefficients = model.row_sums(coefficients.detach(), rows, None, True)
+        found = torch.autograd.grad(coefficients, list(free.values()), in_coefficients)
+        torch.testing.assert_close((value, found), (plain, slopes))

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import log_ndtr
 
 from tests.latent_models import assert_mean, assert_moments, make_chains, make_sampler
-from tests.support import Answer, assert_matches, make_filter, quadrature, raises
+from tests.support import Answer, assert_matches, expansion_of, make_filter, quadrature, raises
 from torchsmc import DataError, InferenceError
 from torchsmc.core.latent import sample_statistics
 from torchsmc.core.space import Space
@@ -116,7 +116,7 @@ def test_closed_form_expansion_is_autograds(link):
     expected = gradient_and_hessian(
         lambda points: model.log_prob(space.constrain(points), batch).sum(1), centre[0]
     )
-    torch.testing.assert_close(model.likelihood_expansion(space.constrain(centre), batch), expected)
+    torch.testing.assert_close(expansion_of(space, centre[0], batch), expected)
 
 
 @pytest.mark.parametrize("mean", [40.0, 1.0, -0.3, -8.0, -29.0, -31.0, -1e3, -1e9])

@@ -115,6 +115,17 @@ def test_kernels_agree_with_their_twins(num_states, num_components, particles, c
     assert torch.equal(evaluation.log_likelihood(model, space.constrain(positions), rows), value)
 
 
+def test_weighted_sums_are_those_of_log_prob():
+    model = MarkovMixture(3, 2)
+    space, rows = Space(model), model._prepare(pad([[], [1], *ragged(30, 3)]))
+    points, weights = space.landmarks(4), 1 + torch.arange(32).double() % 3
+    expected = derivatives.value_and_gradient(
+        lambda positions: model.log_prob(space.constrain(positions), rows) @ weights, points
+    )
+    found = derivatives.likelihood_gradient(space, points, [rows], [weights])
+    torch.testing.assert_close(found, expected)
+
+
 def test_rounding_does_not_add_up_over_many_rows():
     model, copies = MarkovMixture(4, 2), 500
     space, rows = Space(model), model._prepare(pad(ragged(1000, 4)))

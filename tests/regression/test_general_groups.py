@@ -11,6 +11,7 @@ from scipy import special, stats
 from tests.regression.test_predictors import QUIET, assert_close
 from tests.support import Z, raises
 from torchsmc import GibbsSampler, TableFit, regress
+from torchsmc.core.evaluation import log_likelihood
 from torchsmc.core.reading import read_in_order
 from torchsmc.data import TableDataset
 from torchsmc.errors import ArgumentError
@@ -126,7 +127,7 @@ def test_the_form_is_the_plain_density(formula, family, device):
     )
     (batch,) = read_in_order(table, model)
     expected = model.log_prob(theta, batch).sum(1)
-    torch.testing.assert_close(model.fused_log_likelihood(theta, batch), expected)
+    torch.testing.assert_close(log_likelihood(model, theta, batch), expected)
     with pytest.raises((ArgumentError, TypeError), match="group effects"):
         GibbsSampler(model, progress=False).fit(table)
 

@@ -61,8 +61,7 @@ class Abilities:
     """Use it and drop it. A trial on the next rows may replace it, and so may the next run."""
 
     # Fast paths. Each is None if the model lacks it, or a user has replaced what it stands for.
-    fused_likelihood: protocols.FusedLikelihood | None
-    derivatives: protocols.ClosedFormDerivatives | None
+    by_coefficients: protocols.ByCoefficients | None
     fold: protocols.ClosedFormFold | None
     scaled_prior: protocols.ScaledPrior | None
     frequency_weights: protocols.FrequencyWeights | None
@@ -209,8 +208,7 @@ def _resolve(model: Model, findings: frozenset[str], traced: Traced) -> Abilitie
         has_stale_simulate = "log_prob" in departures
     cast = partial(Model._prepare, model)
     return Abilities(
-        fused_likelihood=path(protocols.FusedLikelihood),
-        derivatives=path(protocols.ClosedFormDerivatives),
+        by_coefficients=path(protocols.ByCoefficients),
         fold=path(protocols.ClosedFormFold),
         scaled_prior=path(protocols.ScaledPrior),
         frequency_weights=path(protocols.FrequencyWeights),

@@ -10,7 +10,7 @@ from torchsmc.core.abilities import abilities_of
 from torchsmc.core.failures import surviving
 from torchsmc.core.hints import add_hints
 from torchsmc.core.model import Model, Theta, count_particles
-from torchsmc.core.protocols import ByCoefficients, PooledPredictions
+from torchsmc.core.protocols import PooledPredictions
 from torchsmc.data.batch import (
     Batch,
     count_bytes,
@@ -105,7 +105,7 @@ def refuse_sparse(model: Model, batch: Batch) -> None:
 def absorb_weights(
     model: Model, batch: Batch, weights: Tensor | None
 ) -> tuple[Batch, Tensor | None]:
-    """Put the weights into the batch if the model takes them there, so that fast paths apply."""
+    """Put the weights into the batch, if the model takes them there."""
     if weights is not None and (path := abilities_of(model).frequency_weights) is not None:
         return path.with_weights(batch, weights), None
     return batch, weights
@@ -126,16 +126,9 @@ def log_likelihood(
 ) -> Tensor:
     """`log_prob` summed over rows, `[particles]` in float64. Any `weights` are float64."""
     heartbeat.beat()
-    path = abilities_of(model).fused_likelihood
-    if isinstance(path, ByCoefficients):
-        if (fused := path.weighted_sum(theta, batch, weights)) is not None:
-            return fused
-        path = None
-    batch, weights = absorb_weights(model, batch, weights)
-    if weights is None and path is not None:
-        fused = path.fused_log_likelihood(theta, batch)
-        if fused is not None:
-            return fused
+    path = abilities_of(model).by_coefficients
+    if path is not None and not (coefficients := path.coefficients(theta)).requires_grad:
+        return path.row_sums(coefficients, batch, weights, with_gradient=False)[0]
     theta = in_working_dtype(model, theta, batch)
     total = torch.zeros(count_particles(theta), dtype=torch.float64, device=model.device)
     for tile, part in weighted_tiles(model, len(total), batch, weights):

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
-import torch
 from torch import Generator, Tensor
 
 from torchsmc.core.model import Settings, Theta
@@ -33,23 +32,7 @@ class FastPath:
     stands_for: ClassVar[tuple[str, ...]] = ("log_prob",)
 
 
-class FusedLikelihood(FastPath, ABC):
-    @abstractmethod
-    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
-        """`log_prob` summed over rows, `[particles]` in float64."""
-
-
-class ClosedFormDerivatives(FastPath, ABC):
-    @abstractmethod
-    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
-        """The summed log-likelihood, and its gradient in the parameters."""
-
-    def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
-        """Its gradient and Hessian at a single particle, in unconstrained space."""
-        return None
-
-
-class ByCoefficients(FusedLikelihood, ClosedFormDerivatives, ABC):
+class ByCoefficients(FastPath, ABC):
     """A likelihood that sees the parameters only through some coefficients."""
 
     @abstractmethod
@@ -62,23 +45,9 @@ class ByCoefficients(FusedLikelihood, ClosedFormDerivatives, ABC):
     ) -> tuple[Tensor, Tensor]:
         """The summed log-likelihood, and if asked its gradient in the coefficients."""
 
-    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
-        return self.weighted_sum(theta, batch, None)
-
-    def weighted_sum(self, theta: Theta, batch: Batch, weights: Tensor | None) -> Tensor | None:
-        """None if autograd is to follow it."""
-        if (coefficients := self.coefficients(theta)).requires_grad:
-            return None
-        return self.row_sums(coefficients, batch, weights, False)[0]
-
-    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
-        with torch.enable_grad():
-            tracked = {name: value.detach().requires_grad_() for name, value in theta.items()}
-            coefficients = self.coefficients(tracked)
-            value, slopes = self.row_sums(coefficients.detach(), batch, None, True)
-            total = (coefficients * slopes).sum()
-        found = torch.autograd.grad(total, [*tracked.values()], materialize_grads=True)
-        return value, dict(zip(tracked, found, strict=True))
+    def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
+        """For a model with no fold: the gradient and Hessian at one particle, in the positions."""
+        return None
 
 
 class RowExpansion(Protocol):
@@ -108,11 +77,11 @@ class ClosedFormFold(FastPath, ABC):
         quadratics are Taylor's and have no roughness. Rows may be screened in any `directions`.
         """
 
-    @abstractmethod
     def concave_block(self) -> int | None:
         """How many leading positions have a Gaussian prior and, given the rest, a log-concave
         likelihood. The rest must be a few scales or shapes. None if the model is not of that form.
         """
+        return None
 
     def plateaus(self) -> dict[str, int]:
         """Parameters in which the likelihood may level off: 1 if as they grow, and otherwise -1."""

@@ -69,21 +69,14 @@ def likelihood_gradient(
     batches: Iterable[Batch],
     weights: Iterable[Tensor | None] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    rows, derivatives = (
-        zip(batches, weights or repeat(None), strict=False),
-        abilities_of(space.model).derivatives,
-    )
-    if isinstance(derivatives, ByCoefficients):
-        return _through_coefficients(derivatives, space, positions, rows)
+    rows = zip(batches, weights or repeat(None), strict=False)
+    if (path := abilities_of(space.model).by_coefficients) is not None:
+        return _through_coefficients(path, space, positions, rows)
     model, theta = space.model, space.constrain(positions)
     value = positions.new_zeros(len(positions))
     slopes = {name: torch.zeros_like(tensor) for name, tensor in theta.items()}
-    for given in rows:
-        batch, counts = evaluation.absorb_weights(model, *given)
-        closed = None
-        if counts is None and derivatives:
-            closed = derivatives.likelihood_gradient(theta, batch)
-        part, part_slopes = closed or _by_autograd(model, theta, batch, counts)
+    for batch, counts in rows:
+        part, part_slopes = _by_autograd(model, theta, batch, counts)
         value += part
         for name, slope in part_slopes.items():
             slopes[name] += slope
@@ -151,9 +144,8 @@ def likelihood_expansion(
 ) -> tuple[Tensor, Tensor]:
     """The gradient and Hessian of a batch's log-likelihood at one position."""
     model = space.model
-    batch, weights = evaluation.absorb_weights(model, batch, weights)
-    if weights is None and (derivatives := abilities_of(model).derivatives):
-        closed = derivatives.likelihood_expansion(space.constrain(centre[None]), batch)
+    if weights is None and (path := abilities_of(model).by_coefficients):
+        closed = path.likelihood_expansion(space.constrain(centre[None]), batch)
         if closed is not None:
             return closed
     gradient, hessian = torch.zeros_like(centre), centre.new_zeros(len(centre), len(centre))

@@ -49,7 +49,7 @@ def without_frequencies(model: Model, batch: Batch) -> tuple[Batch, Tensor | Non
 def has_kernel(model: Model) -> bool:
     abilities = abilities_of(model)
     is_possible = regression_in(model) is not None and compiled_for(abilities.anchor)
-    return is_possible and abilities.fused_likelihood is not None
+    return is_possible and abilities.by_coefficients is not None
 
 
 def fused_moments(

@@ -9,13 +9,12 @@ from scipy import stats
 from torch.distributions import HalfNormal, MultivariateNormal, Normal
 
 from tests.models.glm.families import LAWS, log_likelihood, on_grid, simulate
-from tests.support import assert_matches, make_filter, raises
+from tests.support import assert_matches, expansion_of, make_filter, raises
 from torchsmc import DataError, models
 from torchsmc.core import evaluation
 from torchsmc.core.space import Space
 from torchsmc.density.derivatives import (
     gradient_and_hessian,
-    likelihood_expansion,
     likelihood_gradient,
     value_and_gradient,
 )
@@ -67,7 +66,7 @@ def test_closed_forms_match_autograd_of_log_prob(name, is_plain, device):
     for points in (space.landmarks(5), 4 * space.landmarks(5)):
         expected = value_and_gradient(plain, points)
         torch.testing.assert_close(likelihood_gradient(space, points, [given]), expected)
-        expansion = likelihood_expansion(space, points[0], given)
+        expansion = expansion_of(space, points[0], given)
         torch.testing.assert_close(expansion, gradient_and_hessian(plain, points[0]))
 
 

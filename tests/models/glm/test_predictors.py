@@ -6,10 +6,10 @@ import torch
 from scipy import stats
 from torch.distributions import Normal
 
+from tests.support import expansion_of
 from torchsmc.core.space import Space
 from torchsmc.density.derivatives import (
     gradient_and_hessian,
-    likelihood_expansion,
     likelihood_gradient,
     value_and_gradient,
 )
@@ -74,9 +74,7 @@ def test_kernels_and_their_twins_match_autograd(case, device):
         return model.log_prob(space.constrain(positions), batch).sum(1)
 
     def closed_forms():
-        return likelihood_gradient(space, points, [batch]), likelihood_expansion(
-            space, points[0], batch
-        )
+        return likelihood_gradient(space, points, [batch]), expansion_of(space, points[0], batch)
 
     expected = value_and_gradient(plain, points), gradient_and_hessian(plain, points[0])
     torch.testing.assert_close(closed_forms(), expected)

@@ -5,13 +5,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from tests.support import assert_identical, assert_matches, make_filter, quadrature, raises
+from tests.support import (
+    assert_identical,
+    assert_matches,
+    expansion_of,
+    make_filter,
+    quadrature,
+    raises,
+)
 from torchsmc import DataError
 from torchsmc.core import evaluation
 from torchsmc.core.space import Space
 from torchsmc.density.derivatives import (
     gradient_and_hessian,
-    likelihood_expansion,
     likelihood_gradient,
     value_and_gradient,
 )
@@ -79,7 +85,7 @@ def test_closed_forms_match_autograd_of_log_prob(family, intercept, device):
             evaluation.log_likelihood(model, space.constrain(points), batch), expected[0]
         )
         torch.testing.assert_close(likelihood_gradient(space, points, [batch]), expected)
-        expansion = likelihood_expansion(space, points[0], batch)
+        expansion = expansion_of(space, points[0], batch)
         torch.testing.assert_close(expansion, gradient_and_hessian(plain, points[0]))
 
 
@@ -95,7 +101,7 @@ def test_expansion_on_threads_matches_the_formula(set_threads):
     x, y = simulate(LogisticRegression, 20_000, 60)  # enough for several tiles
     model = LogisticRegression(60, intercept=False).double()
     batch, centre = model._prepare((torch.tensor(x), torch.tensor(y))), np.linspace(-0.2, 0.2, 60)
-    gradient, hessian = likelihood_expansion(Space(model), torch.tensor(centre), batch)
+    gradient, hessian = expansion_of(Space(model), torch.tensor(centre), batch)
     p = special.expit(x @ centre)
     assert gradient.numpy() == pytest.approx((y - p) @ x, abs=1e-8)
     assert hessian.numpy() == pytest.approx((x.T * p * (p - 1)) @ x, abs=1e-8)
@@ -169,10 +175,8 @@ def test_weights_count_as_repeated_rows(family):
     space, counts = Space(family(2).double()), torch.arange(40) % 4
     repeated = x.repeat_interleave(counts, 0), y.repeat_interleave(counts)
     point = space.landmarks(1)[0]
-    expected = likelihood_expansion(space, point, repeated)
-    torch.testing.assert_close(
-        likelihood_expansion(space, point, (x, y), counts.double()), expected
-    )
+    expected = expansion_of(space, point, repeated)
+    torch.testing.assert_close(expansion_of(space, point, (x, y), counts.double()), expected)
 
 
 def test_offset_is_an_exposure():

@@ -21,6 +21,8 @@ from tests.support import Z, make_filter, raises
 from torchsmc import DataError, GibbsSampler
 from torchsmc.core import evaluation
 from torchsmc.core.latent import sample_statistics
+from torchsmc.core.space import Space
+from torchsmc.density.derivatives import likelihood_gradient, value_and_gradient
 from torchsmc.density.target import draw_prior
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.models import GaussianMixture, LatentClassMixture
@@ -55,18 +57,21 @@ def test_log_prior_matches_scipy(device):
     assert model.log_prior(theta).item() == pytest.approx(total)
 
 
+@pytest.mark.parametrize("is_weighted", [False, True])
 @pytest.mark.parametrize("joint", [False, True])
-def test_fused_sums_match_log_prob(joint, device):
+def test_fused_sums_match_log_prob(joint, is_weighted, device):
     model = (GaussianMixture(3, 2, mean=0, scale=1, kappa=1) if joint else mixed_model()).to(device)
     rows = (ROWS.nan_to_num(0.0) if joint else ROWS).to(device)
-    theta = draw_prior(model, 4, rng.make_generator(0, device))
-    value, slopes = model.likelihood_gradient(theta, rows)
-    torch.testing.assert_close(evaluation.log_likelihood(model, theta, rows), value)
-    tracked = {name: tensor.clone().requires_grad_() for name, tensor in theta.items()}
-    total = model.log_prob(tracked, rows).sum(1)
-    torch.testing.assert_close(total, value)
-    expected = torch.autograd.grad(total.sum(), list(tracked.values()), materialize_grads=True)
-    torch.testing.assert_close(list(slopes.values()), list(expected))
+    space, counts = Space(model), torch.arange(len(rows), device=device).double() % 3
+    weights, points = counts if is_weighted else None, space.landmarks(4)
+
+    def plain(positions):
+        return evaluation.sum_rows(model.log_prob(space.constrain(positions), rows), weights)
+
+    expected = value_and_gradient(plain, points)
+    torch.testing.assert_close(likelihood_gradient(space, points, [rows], [weights]), expected)
+    value = evaluation.log_likelihood(model, space.constrain(points), rows, weights)
+    torch.testing.assert_close(value, expected[0])
 
 
 @pytest.mark.parametrize("mode", [contextlib.nullcontext, torch_twins])

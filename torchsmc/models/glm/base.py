@@ -92,11 +92,6 @@ class GeneralizedLinearModel(
         rows = form_rows(self.family, rows_of(self.family, self._prepare(batch)), widths_of(self))
         return rows.part(None, weights)
 
-    def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
-        space = Space(self)
-        expand = self.expander(space, space.unconstrain(theta)[0], None)
-        return expand and expand(batch).total(None, None)[1:]
-
     def concave_block(self) -> int | None:
         family, names = self.family, self._linear_names()
         is_plain = list(self.priors) == [*names, *family.extra_names]

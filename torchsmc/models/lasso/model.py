@@ -8,16 +8,14 @@ from torch import Generator, Tensor
 from torch import distributions as dist
 from torch.nn.functional import pad
 
-from torchsmc.core import evaluation
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.arguments import one_of, positive_number, require_size, whole_number
+from torchsmc.core.by_form import HasForm
 from torchsmc.core.latent import LatentModel
 from torchsmc.core.model import Settings, Theta, count_particles
 from torchsmc.core.protocols import (
     Chain,
-    ClosedFormDerivatives,
     CompiledChain,
-    FusedLikelihood,
     FusedStatistics,
     PredictiveQuantiles,
     QuantileFinder,
@@ -26,6 +24,7 @@ from torchsmc.core.protocols import (
 from torchsmc.data.batch import Batch, merge, split
 from torchsmc.errors import ArgumentError, DataError
 from torchsmc.families.base import signs
+from torchsmc.forms.sums import FormRows
 from torchsmc.kernels import lasso as kernels
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.glm import predictors
@@ -44,14 +43,7 @@ _SIGMA_SCALE = 25.0
 _FAR_TAIL = 30.0
 
 
-class BayesianLasso(
-    FusedLikelihood,
-    ClosedFormDerivatives,
-    FusedStatistics,
-    CompiledChain,
-    PredictiveQuantiles,
-    LatentModel,
-):
+class BayesianLasso(HasForm, FusedStatistics, CompiledChain, PredictiveQuantiles, LatentModel):
     """Regression with beta_j ~ Laplace(0, sigma / lam). Batches are `(x, y)`.
 
     "identity": y ~ N(x·beta + intercept, sigma), with sigma ~ HalfCauchy(25) and intercept ~
@@ -241,15 +233,16 @@ class BayesianLasso(
                 remedy="If y does vary, subtract its mean",
             )
 
-    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor:
-        return evaluation.log_likelihood(self._likelihood, theta, batch)
+    def coefficients(self, theta: Theta) -> Tensor:
+        return self._likelihood.coefficients(theta)
 
-    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
-        return self._likelihood.likelihood_gradient(theta, batch)
+    def form_rows(self, batch: Batch, weights: Tensor | None) -> FormRows:
+        return self._likelihood.form_rows(batch, weights)
 
-    def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor] | None:
-        expansion, extra = self._likelihood.likelihood_expansion(theta, batch), int("lam" in theta)
-        return expansion and (pad(expansion[0], (0, extra)), pad(expansion[1], (0, extra) * 2))
+    def row_sums(
+        self, coefficients: Tensor, batch: Batch, weights: Tensor | None, with_gradient: bool
+    ) -> tuple[Tensor, Tensor]:
+        return self._likelihood.row_sums(coefficients, batch, weights, with_gradient)
 
     def _prepare(self, batch: Batch) -> Batch:
         return abilities_of(self._likelihood).prepare(batch)

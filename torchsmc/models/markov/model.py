@@ -17,6 +17,7 @@ from torchsmc.errors import DataError, brief
 from torchsmc.kernels import markov as kernels
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.models.markov.chain import MarkovChain
+from torchsmc.models.mixtures import linear
 from torchsmc.models.mixtures.base import Mixture, check_in_pieces
 from torchsmc.models.mixtures.components import safe_log
 from torchsmc.runtime import rng
@@ -24,6 +25,8 @@ from torchsmc.runtime.memory import require_memory
 
 _PADDING = -1
 _MAX_STATES = 2**15 - 1  # rows are held as int16
+# Below this, a count that rounding has left could overflow when divided by its probability.
+_LEAST_LOG = -660.0
 
 
 class MarkovMixture(Mixture):
@@ -117,18 +120,19 @@ class MarkovMixture(Mixture):
         _, counts = kernels.sweep(_log_table(theta), _sequences(batch), kernels.SAMPLED, seed)
         return {"counts": counts}
 
-    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor | None:
-        if not compiled_for(*theta.values()):
-            return None
-        return kernels.sweep(_log_table(theta), _sequences(batch), kernels.LIKELIHOOD)[0]
+    def coefficients(self, theta: Theta) -> Tensor:
+        return _log_table(theta).flatten(1)
 
-    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta] | None:
-        if not compiled_for(*theta.values()):
-            return None
-        value, expected = kernels.sweep(_log_table(theta), _sequences(batch), kernels.EXPECTED)
-        # Rounding can leave a count where the probability is 1e-308, and the ratio must be finite.
-        counts = self._by_parameter(expected)
-        return value, {name: counts[name] / theta[name].clamp_min(1e-290) for name in counts}
+    def row_sums(
+        self, coefficients: Tensor, batch: Batch, weights: Tensor | None, with_gradient: bool
+    ) -> tuple[Tensor, Tensor]:
+        table = coefficients.unflatten(1, (self.num_components, -1))
+        if weights is not None or not compiled_for(table):
+            tiles = map(self._features, self._tiles(1, batch))
+            return linear.row_sums(table, tiles, weights, with_gradient)
+        mode = kernels.EXPECTED if with_gradient else kernels.LIKELIHOOD
+        value, counts = kernels.sweep(table, _sequences(batch), mode)
+        return value, counts.where(table > _LEAST_LOG, 0.0).flatten(1) if with_gradient else counts
 
     def likelihood_expansion(self, theta: Theta, batch: Batch) -> tuple[Tensor, Tensor]:
         """First in the logs of all probabilities, and then through each simplex's log ratios."""
@@ -238,10 +242,14 @@ class MarkovMixture(Mixture):
         counts[:, -1] = real.any(1)
         return counts.scatter_add_(1, (before * self.num_states + after) * real, real.double())
 
-    def _log_joints(self, theta: Theta, batch: Batch) -> Tensor:
+    def _features(self, batch: Batch) -> Tensor:
+        """What the log table multiplies to give the log joints."""
         counts = self._counts(batch)
         counts[:, -1] = 1
-        return (_log_table(theta) @ counts.T).mT
+        return counts
+
+    def _log_joints(self, theta: Theta, batch: Batch) -> Tensor:
+        return (_log_table(theta) @ self._features(batch).T).mT
 
     def _scored(self, theta: Theta, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         """`[rows, particles, components]` log joints by tile, and which rows have a transition."""

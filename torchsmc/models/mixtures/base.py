@@ -26,8 +26,7 @@ _PAIRED_NUMBERS, _CHECKED_NUMBERS = 2**21, 2**18
 
 class Mixture(
     Exchangeable,
-    protocols.FusedLikelihood,
-    protocols.ClosedFormDerivatives,
+    protocols.ByCoefficients,
     protocols.PooledPredictions,
     protocols.FusedStatistics,
     protocols.CompiledChain,

@@ -147,8 +147,14 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
     def _log_joints(self, theta: Theta, batch: Batch) -> Tensor:
         return (self._table(theta) @ self._features(batch).T).mT
 
-    def fused_log_likelihood(self, theta: Theta, batch: Batch) -> Tensor:
-        return linear.log_likelihood(self._table(theta), self._feature_tiles(batch))
+    def coefficients(self, theta: Theta) -> Tensor:
+        return self._table(theta).flatten(1)
+
+    def row_sums(
+        self, coefficients: Tensor, batch: Batch, weights: Tensor | None, with_gradient: bool
+    ) -> tuple[Tensor, Tensor]:
+        table = coefficients.unflatten(1, (self._size, -1))
+        return linear.row_sums(table, self._feature_tiles(batch), weights, with_gradient)
 
     def fused_statistics(self, theta: Theta, batch: Batch, generator: Generator) -> Statistics:
         tiles = self._feature_tiles(batch)
@@ -166,16 +172,6 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
 
     def _sample_sizes(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
         return self.fused_statistics(theta, batch, generator)["sums"][..., 0]
-
-    def likelihood_gradient(self, theta: Theta, batch: Batch) -> tuple[Tensor, Theta]:
-        tracked = {k: v.detach().requires_grad_() for k, v in theta.items()}
-        with torch.enable_grad():
-            table = self._table(tracked)
-        value, sums = linear.expected_sums(table.detach(), self._feature_tiles(batch))
-        with torch.enable_grad():
-            total = (table * sums).sum()
-        slopes = torch.autograd.grad(total, list(tracked.values()), materialize_grads=True)
-        return value, dict(zip(theta, slopes, strict=True))
 
     def pooled_log_prob(self, theta: Theta, log_weights: Tensor, batch: Batch) -> Tensor:
         table = self._pooled_table(self._predictive(theta), log_weights)

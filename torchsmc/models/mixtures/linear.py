@@ -9,6 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor
 
+from torchsmc.core.evaluation import sum_rows
 from torchsmc.core.model import tile_budget
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.mixture.cloud import add_sampled
@@ -18,23 +19,21 @@ from torchsmc.runtime import rng
 _LEAST_LOG_SHARE = -300.0
 
 
-def log_likelihood(table: Tensor, tiles: Iterable[Tensor]) -> Tensor:
-    total = table.new_zeros(len(table))
+def row_sums(
+    table: Tensor, tiles: Iterable[Tensor], weights: Tensor | None, with_gradient: bool
+) -> tuple[Tensor, Tensor]:
+    """The log-likelihood, and if asked its gradient in the flattened table."""
+    total, start = table.new_zeros(len(table)), 0
+    sums = torch.zeros_like(table if with_gradient else table[..., :0])
     for features in tiles:
-        for group, shares, largest in _shares(table, features):
-            total[group] += (shares.sum(1).log() + largest).sum(1)
-    return total
-
-
-def expected_sums(table: Tensor, tiles: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
-    """The log-likelihood, and its gradient in the table."""
-    total, sums = table.new_zeros(len(table)), torch.zeros_like(table)
-    for features in tiles:
+        own = None if weights is None else weights[start : (start := start + len(features))]
+        counted = features if own is None or not with_gradient else features * own[:, None]
         for group, shares, largest in _shares(table, features):
             mass = shares.sum(1)
-            total[group] += (mass.log() + largest).sum(1)
-            sums[group] += shares.div_(mass[:, None]) @ features
-    return total, sums
+            total[group] += sum_rows(mass.log() + largest, own)
+            if with_gradient:
+                sums[group] += shares.div_(mass[:, None]) @ counted
+    return total, sums.flatten(1)
 
 
 def sampled_sums(table: Tensor, tiles: Iterable[Tensor], generator: Generator) -> Tensor:

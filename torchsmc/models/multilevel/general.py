@@ -104,9 +104,6 @@ class GeneralMultilevel(Shrinking, HasForm, FrequencyWeights, MultilevelRegressi
         rows = predictors.rows_of(self._family, without_groups(columns))
         return form_rows(self._family, rows, widths_of(self.regression), groups).part(None, weights)
 
-    def concave_block(self) -> int | None:
-        return None
-
     def open_ended(self) -> list[str]:
         return self.regression.open_ended()
 
