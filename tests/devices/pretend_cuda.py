@@ -80,7 +80,7 @@ class Gpu(TorchFunctionMode):
         if name in _PASS_THROUGH:
             return self._noted(function, args, options, function(*args, **options))
         if not all(issubclass(kind, Tensor) for kind in types):
-            return NotImplemented  # a jet, or the like, whose own calls come here in turn
+            return NotImplemented  # a term, or the like, whose own calls come here in turn
         if special := _SPECIAL.get(name):
             return special(self, *args, **options)
         name, _, overload = name.partition(".")

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from torchsmc.families import family_name, family_type
+from torchsmc.families import derivatives, family_name, family_type
 from torchsmc.families.tweedie import log_series
 
 ETA = np.array([-3.0, -0.4, 0.3, 2.5])[:, None]
@@ -78,7 +78,7 @@ def test_trials_have_scipys_chances_under_each_link(link, chance):
         (("tweedie",), 7.0),
     ],
 )
-def test_jets_agree_with_autograd_and_a_family_survives_pickling(recipe, y):
+def test_derivatives_agree_with_autograd_and_a_family_survives_pickling(recipe, y):
     family = pickle.loads(pickle.dumps(family_type(*recipe)()))
     assert family == family_type(*recipe)()
     links = [own.link for own in family.parameters[1:]]
@@ -88,12 +88,12 @@ def test_jets_agree_with_autograd_and_a_family_survives_pickling(recipe, y):
     def density(point):
         return family.log_density(point[0], y, *point[1:])
 
-    found = family.derivatives(point[:1], y, point[1:], 2)
+    given, value = (point[0], y, *point[1:]), density(point)
     slopes = torch.autograd.functional.jacobian(density, point)
-    hessian = torch.autograd.functional.hessian(density, point)
-    for key, value in found.items():
-        expected = [density(point), slopes, hessian][len(key)][key]
-        torch.testing.assert_close(value, expected, rtol=1e-5, atol=1e-6)
+    bend = torch.autograd.functional.hessian(density, point)[0, 0]
+    found = derivatives.gradient(family, *given), derivatives.expansion(family, *given)
+    expected = [value, *slopes], [value, slopes[0], bend]
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-6)
 
 
 @settings(max_examples=100, deadline=None)

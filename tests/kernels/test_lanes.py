@@ -6,7 +6,9 @@ import pytest
 import torch
 from torch.nn.functional import logsigmoid
 
-from torchsmc.kernels.jets import Jet
+from torchsmc.forms.program import Program
+from torchsmc.forms.slopes import differentiable, slopes
+from torchsmc.forms.terms import Graph, Varies
 from torchsmc.kernels.predictors import Columns, Pick
 from torchsmc.kernels.row_sums import Plan, RowSums
 from torchsmc.kernels.special import log_rising_ratio
@@ -69,15 +71,17 @@ def every_operation(a, b):
 
 
 @pytest.mark.parametrize("key", [(), (0,), (1,), (0, 0), (0, 1), (1, 1)])
-def test_jets_match_autograd(key):
-    points = torch.linspace(0.01, 3, 40).double()
+def test_derivatives_of_terms_match_autograd(key):
+    points, graph = torch.linspace(0.01, 3, 40).double(), Graph()
     variables = [points.clone().requires_grad_(), (points / 2 + 1).requires_grad_()]
-    expected = every_operation(*variables)
+    leaves = [graph.leaf("predictor", k, Varies.BY_BOTH) for k in range(2)]
+    expected, term = every_operation(*variables), differentiable(every_operation(*leaves))
     for k in key:
         (expected,) = torch.autograd.grad(expected.sum(), variables[k], create_graph=True)
+        (term,) = slopes(term, [leaves[k]])
 
     def derivative(x):
-        return every_operation(*Jet.variables([x, x / 2 + 1], 2))[key]
+        return Program.of(leaves, [term])([x, x / 2 + 1], x)[0]
 
     # torch's trigamma is good to 1e-9 only.
     torch.testing.assert_close(derivative(points), expected)

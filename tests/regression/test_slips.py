@@ -15,7 +15,6 @@ from torchsmc import families, regress
 from torchsmc.errors import UnsupportedError
 from torchsmc.families.base import Family, poisson
 from torchsmc.families.parameters import DEFAULT_SHAPE_PRIOR, IDENTITY, LOG, LOGIT, Parameter
-from torchsmc.kernels.jets import Jet
 from torchsmc.regression.terms import basis
 
 ROWS = {"x": np.arange(8.0), "y": np.arange(8) % 3}
@@ -60,16 +59,6 @@ def test_a_density_may_choose_by_its_outcome(fit_with):
     fit = fit_with("y ~ x; zero ~ z", {"x": x, "z": z, "y": y})
     names = ["zero: intercept", "zero: z", "intercept", "x"]
     assert_close(fit, names, peer.params, peer.bse)
-
-
-def test_a_choice_has_the_derivatives_of_its_own_side_alone():
-    a, b = torch.tensor([[-2.0, 3.0], [5.0, 7.0]], dtype=torch.float64)
-    x, y = Jet.variables([a, b], 2)
-    jet = torch.where(x > 0, x.log() * y, x * 0.1)
-    expected = {(0,): [0.1, 7 / 3], (1,): [0, np.log(3)], (0, 0): [0, -7 / 9], (0, 1): [0, 1 / 3]}
-    for key, values in expected.items():
-        assert jet[key].tolist() == pytest.approx(values, rel=1e-14)
-    assert torch.where(x < y - 5, x * 0.1, 0.3)[0,].tolist() == [0.1, 0.0]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """A family of regression: its parameters, and a row's log density given them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, ClassVar, Literal, cast
@@ -13,7 +13,6 @@ from torchsmc.data.batch import refuse
 from torchsmc.errors import ArgumentError
 from torchsmc.families import family_type, registered_name
 from torchsmc.families.parameters import LINKS, LOG, Link, Parameter, Rule, counts
-from torchsmc.kernels.jets import Derivatives, Jet, derivative_keys
 from torchsmc.runtime import repeatable, rng
 
 #: How a table's target is coded: as it is, as 0 or 1, as successes and failures, as a time and
@@ -31,8 +30,8 @@ class Family(ABC):
 
     Formulas take η, the linear predictor of the first parameter, and then the `extras`: the other
     parameters as themselves, one number to an argument. A response with several columns comes as
-    a sequence of them. The density runs on tensors, lanes and jets, so it keeps to what
-    `kernels.jets.Jet` can follow. Writing out `slope` and `curvature` only speeds up compiling.
+    a sequence of them. The density runs on tensors, lanes and terms, so it keeps to the
+    `VOCABULARY` of `kernels/values.py`.
     """
 
     parameters: ClassVar[tuple[Parameter, ...]]
@@ -79,10 +78,9 @@ class Family(ABC):
 
     @classmethod
     def relinked(cls, link: str) -> "type[Family]":
-        """With one of its `other_links`. Any derivatives that it writes out are for its own."""
+        """With one of its `other_links`."""
         parameters = replace(cls.parameters[0], link=LINKS[link]), *cls.parameters[1:]
-        slopes = {"slope": Family.slope, "curvature": Family.curvature}
-        return cls.derived(parameters=parameters, model=None, **slopes)
+        return cls.derived(parameters=parameters, model=None)
 
     @classmethod
     def around(cls, inner: "type[Family]") -> "type[Family]":
@@ -111,31 +109,6 @@ class Family(ABC):
     def precision(self, *extras: Tensor) -> Tensor | float:
         """The factor by which the extras scale the usual curvature in η, roughly."""
         return 1 / extras[0].square() if self.is_scaled else 1.0
-
-    def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
-        return self._by_jets([eta], y, extras, 1)[0,]
-
-    def curvature(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
-        return self._by_jets([eta], y, extras, 2)[0, 0]
-
-    def gradient(self, eta: Tensor, y: Tensor, *extras: Tensor) -> list[Tensor]:
-        """For one predictor: the log density, and its derivative in η and in each extra."""
-        return list(self.derivatives([eta], y, extras, 1).values())
-
-    def kernel_gradient(self, eta: Tensor, y: Tensor, *extras: Tensor) -> list[Tensor]:
-        """The same of `log_kernel`."""
-        if not self.has_normaliser:
-            return self.gradient(eta, y, *extras)
-        return list(self._by_jets([eta], y, extras, 1, self.log_kernel).values())
-
-    def derivatives(
-        self, etas: Sequence[Tensor], y: Tensor, constants: Sequence[Tensor], order: int
-    ) -> Derivatives:
-        """The log density and its derivatives, in all the predictors and then the constants."""
-        if len(etas) + len(constants) > 1:
-            return self._by_jets(etas, y, constants, order)
-        formulas = [self.log_density, self.slope, self.curvature][: order + 1]
-        return {(0,) * k: formula(etas[0], y) for k, formula in enumerate(formulas)}
 
     def arguments(
         self, etas: Sequence[Tensor], constants: Sequence[Tensor]
@@ -226,21 +199,6 @@ class Family(ABC):
     @property
     def response_columns(self) -> int:
         return 2 if self.target in ("trials", "survival", "measured") else 1
-
-    def _by_jets(
-        self,
-        etas: Sequence[Tensor],
-        y: Tensor,
-        constants: Sequence[Tensor],
-        order: int,
-        formula: Callable[..., Tensor] | None = None,
-    ) -> Derivatives:
-        # Jets stand in for tensors.
-        variables = cast(list[Tensor], Jet.variables([*etas, *constants], order))
-        response = Jet(y) if self.response_columns == 1 else [Jet(column) for column in y]
-        eta, extras = self.arguments(variables[: len(etas)], variables[len(etas) :])
-        jet = cast(Jet, (formula or self.log_density)(eta, cast(Tensor, response), *extras))
-        return {key: jet[key] for key in derivative_keys(len(variables), order)}
 
 
 class Censorable(Family, ABC):

@@ -1,7 +1,5 @@
 """Outcomes that are 0 or 1."""
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
@@ -33,14 +31,6 @@ class Logistic(Binary):
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return logsigmoid(eta * signs(y))
 
-    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        sign = signs(y)
-        return sign * (-(eta * sign)).sigmoid()
-
-    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        smaller = (-eta.abs()).sigmoid()
-        return smaller * (smaller - 1)
-
 
 class Probit(Binary):
     parameters = (Parameter("p", PROBIT),)
@@ -50,14 +40,6 @@ class Probit(Binary):
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return torch.special.log_ndtr(eta * signs(y))
-
-    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        return signs(y) * _hazard(eta * signs(y))
-
-    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        margin = eta * signs(y)
-        hazard = _hazard(margin)
-        return -hazard * (hazard + margin)
 
 
 class Cloglog(Binary):
@@ -70,8 +52,3 @@ class Cloglog(Binary):
 
     def log_density(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
         return torch.where(y > 0, *self.log_chances(eta))
-
-
-def _hazard(margin: Tensor) -> Tensor:
-    """φ(t) / Φ(t)."""
-    return math.sqrt(2 / math.pi) / torch.special.erfcx(margin * -math.sqrt(0.5))

@@ -27,13 +27,6 @@ class Binomial(Counts):
     def log_constant(self, y: Tensor) -> Tensor:
         return torch.lgamma(y.sum(0) + 1) - torch.lgamma(y + 1).sum(0)
 
-    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        return (-eta).sigmoid() * y[0] - eta.sigmoid() * y[1]
-
-    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        smaller = (-eta.abs()).sigmoid()
-        return smaller * (smaller - 1) * (y[0] + y[1])
-
     def simulate(self, eta: Tensor, *extras: Tensor) -> Tensor:
         return torch.binomial(extras[0].expand_as(eta), self.mean(eta))
 

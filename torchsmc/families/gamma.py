@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchsmc.families.base import Continuous, log_unit_gamma
 from torchsmc.families.parameters import ABOVE_ZERO, DEFAULT_SHAPE_PRIOR, LOG, Parameter
+from torchsmc.kernels.special import positive_lgamma
 
 
 class Gamma(Continuous):
@@ -14,7 +15,7 @@ class Gamma(Continuous):
 
     def log_density(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
         (shape,), residual = extras, y.log() - eta
-        return shape * (residual - residual.exp()) + (shape * shape.log() - shape.lgamma())
+        return shape * (residual - residual.exp()) + (shape * shape.log() - positive_lgamma(shape))
 
     def log_constant(self, y: Tensor) -> Tensor:
         return -y.log()

@@ -31,12 +31,6 @@ class Gaussian(Continuous, Censorable):
     def log_tails(self, eta: Tensor, y: Tensor, *extras: Tensor) -> tuple[Tensor, Tensor]:
         return log_normal_tails(eta, y, *extras)
 
-    def slope(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
-        return (y - eta) / extras[0].square()
-
-    def curvature(self, eta: Tensor, y: Tensor, *extras: Tensor) -> Tensor:
-        return -1 / extras[0].square()
-
     def noise(self, *extras: Tensor) -> Tensor:
         return extras[0] * torch.randn_like(extras[0])
 

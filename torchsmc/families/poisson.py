@@ -20,12 +20,6 @@ class Poisson(Truncatable):
     def log_constant(self, y: Tensor) -> Tensor:
         return -torch.lgamma(y + 1)
 
-    def slope(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        return y - eta.exp()
-
-    def curvature(self, eta: Tensor, y: Tensor, *_: Tensor) -> Tensor:
-        return -eta.exp()
-
     def simulate(self, eta: Tensor, *_: Tensor) -> Tensor:
         return poisson(eta.exp())
 

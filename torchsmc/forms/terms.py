@@ -88,6 +88,13 @@ class Term:
     def __gt__(self, other: Operand) -> "Term":
         return self.graph.apply("less", other, self)
 
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, int | float):  # Python's own answer would be a silent False
+            raise TypeError("== and != are not supported. For a count of zero, write y < 1")
+        return self is other
+
+    __hash__ = object.__hash__
+
     def __bool__(self) -> NoReturn:
         raise TypeError(_NO_BRANCH)
 

@@ -1,4 +1,4 @@
-"""Special functions from arithmetic and logarithms alone: for tensors, lanes and jets alike."""
+"""Special functions from arithmetic and logarithms alone: for tensors, lanes and terms alike."""
 
 import math
 from collections.abc import Sequence

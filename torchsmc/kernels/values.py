@@ -1,4 +1,4 @@
-"""What a formula computes with: torch code that runs on tensors, on lanes and on jets."""
+"""What a formula computes with: torch code that runs on tensors, on lanes and on terms."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias, TypeVar, cast
@@ -6,12 +6,17 @@ from typing import Protocol, TypeAlias, TypeVar, cast
 import torch
 from torch import Tensor
 
-#: A tensor, `Lanes` or a `Jet`, of any shape that broadcasts. The last two stand in for a tensor as
-#: the proxies of `torch.fx` do, so a formula is checked as the torch code that it is.
+#: A tensor, `Lanes` or a `Term`, of any shape that broadcasts. The last two stand in for a tensor
+#: as the proxies of `torch.fx` do, so a formula is checked as the torch code that it is.
 Value: TypeAlias = Tensor
 Values: TypeAlias = Sequence[Value]
 #: A value, or tuples and lists of them, to any depth.
 Nested = TypeVar("Nested")
+#: What runs on all three alike.
+VOCABULARY = (
+    "+, -, *, /, square, sqrt, exp, expm1, log, log1p, lgamma, sigmoid, logsigmoid, log_ndtr, "
+    "and torch.where with < or >"
+)
 
 
 class Repeat(Protocol):

@@ -10,10 +10,10 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torchsmc.families import derivatives
 from torchsmc.families.base import Family
 from torchsmc.kernels import lockstep
 from torchsmc.kernels.emitter import cuts
-from torchsmc.kernels.jets import Jet, derivative_keys
 from torchsmc.kernels.lockstep import ByLevel, Common, Each, Own, Picked, Total
 from torchsmc.kernels.values import Value, Values
 from torchsmc.runtime.ranks import Ranks
@@ -309,7 +309,7 @@ class _RowFormula:
         return self.outputs(terms, x, len(beta), pairs)
 
     def terms(self, eta: Value, y: Value, *extras: Value) -> Values:
-        return self.family.kernel_gradient(eta, y, *extras)
+        return derivatives.kernel_gradient(self.family, eta, y, *extras)
 
     def outputs(
         self, terms: Values, x: Values, num_coefficients: int, pairs: _Pairs
@@ -338,7 +338,7 @@ class _AllTerms(_RowFormula):
 class _Information(_RowFormula):
     def terms(self, eta: Value, y: Value, *extras: Value) -> Values:
         # Adding η's zero keeps a curvature that ignores the row inside the loop.
-        curvature = self.family.curvature(eta, y, *extras) + eta * 0
+        curvature = derivatives.curvature(self.family, eta, y, *extras) + eta * 0
         return [(-curvature / self.family.precision(*extras)).clamp_min(0)]
 
     def outputs(
@@ -354,9 +354,8 @@ class _Normaliser:
     family: Family
 
     def __call__(self, y: Values, weights: Values, extras: Values) -> Sequence[Values]:
-        jets = cast(Values, [Jet(y[0]), *Jet.variables(extras, 1)])
-        jet = cast(Jet, self.family.log_normaliser(*jets))
-        value, *slopes = (jet[key] * weights[0] for key in derivative_keys(len(extras), 1))
+        terms = derivatives.normaliser_gradient(self.family, y[0], *extras)
+        value, *slopes = (term * weights[0] for term in terms)
         return [[value], slopes]
 
 

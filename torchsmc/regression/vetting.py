@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from functools import cache
-
-import torch
+from typing import cast
 
 from torchsmc.errors import UnsupportedError
+from torchsmc.families import derivatives
 from torchsmc.families.base import Family
 from torchsmc.families.parameters import IDENTITY, LOG, LOGIT
-from torchsmc.kernels.jets import VOCABULARY
+from torchsmc.kernels.emitter import Emitter
+from torchsmc.kernels.values import VOCABULARY, Value
 from torchsmc.models.glm.predictors import coefficient_names
 from torchsmc.regression.distributions import allowed_for
 
@@ -19,10 +20,12 @@ def vetted(family: Family) -> Family:
     name = type(family).__name__
     for slip in _slips(family):
         raise UnsupportedError(f"in the family {name}, {slip}", kind="family", parameter=name)
-    one = torch.ones((), dtype=torch.float64, device="cpu")
-    etas, constants = [one] * (1 + len(family.predicted)), [one] * len(family.constants)
-    try:
-        family.derivatives(etas, one.expand(family.response_columns).squeeze(0), constants, 2)
+    try:  # kernels run it on lanes, and its derivatives are found on terms
+        lanes, width = cast(Value, Emitter({}, "float64", 1).zero), family.response_columns
+        y = lanes if width == 1 else cast(Value, [lanes] * width)
+        given = lanes, y, *[lanes] * len(family.parameters[1:])
+        derivatives.curvature(family, *given)
+        family.log_density(*given)
     except (AttributeError, TypeError) as error:
         raise UnsupportedError(
             f"the log density of the family {name} cannot be traced: {error}",

@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
+from torchsmc.families import derivatives
 from torchsmc.families.base import Family
 from torchsmc.kernels.operands import ItemRows, Ladder, Rungs
 from torchsmc.kernels.small import Cholesky, dot, square, times
@@ -174,7 +175,7 @@ class _Integrand:
         """The slope of the log of a mean is the conditional mean of the slope."""
 
         def slopes(inputs: Values, columns: Values, share: Value, *v: Value) -> Values:
-            _, slope, *others = self.family.gradient(*self._given(inputs, columns, v))
+            _, slope, *others = derivatives.gradient(self.family, *self._given(inputs, columns, v))
             weight, parts = share * columns[-1], [slope, *(slope * each for each in v), *others]
             return [torch.where(share > 1e-20, part * weight, 0.0) for part in parts]
 
@@ -200,8 +201,8 @@ class _Integrand:
 
         def expansion(inputs: Values, columns: Values, *v: Value) -> Values:
             given, loadings = self._given(inputs, columns, v), inputs[1 : 1 + size]
-            formulas = family.log_density, family.slope, family.curvature
-            value, slope, curvature = (formula(*given) * columns[-1] for formula in formulas)
+            terms = derivatives.expansion(family, *given)
+            value, slope, curvature = (term * columns[-1] for term in terms)
             bends = _outer([-curvature * a for a in loadings], loadings)
             return [value, *(slope * a for a in loadings), *bends]
 
@@ -234,7 +235,7 @@ class _Integrand:
 
         def bounds(inputs: Values, columns: Values) -> Values:
             given = inputs[0] * 0 + columns[0], columns[0], *inputs[2:]
-            bend = -family.curvature(*given) * inputs[1].square()
+            bend = -derivatives.curvature(family, *given) * inputs[1].square()
             return family.log_density(*given) * columns[-1], bend * columns[-1]
 
         ceiling, bend = rows.total(bounds, 2)
