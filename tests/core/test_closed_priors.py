@@ -15,6 +15,8 @@ CLOSED = {
     "half": d.HalfNormal(SIZES),
     "exponential": d.Exponential(3.0),
     "gamma": d.Gamma(SIZES[1], SIZES),
+    "chi": d.Chi2(SIZES[0]),
+    "inverse": d.InverseGamma(SIZES[1], SIZES),
 }
 
 

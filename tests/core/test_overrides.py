@@ -12,7 +12,7 @@ from scipy import stats
 from torch.distributions import Dirichlet, Normal, Poisson
 
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, quadrature, raises
-from torchsmc import GibbsSampler, Posterior, models
+from torchsmc import GibbsSampler, Model, Posterior, models
 from torchsmc.core import evaluation, labels
 from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.reading import check_rows
@@ -231,3 +231,37 @@ def test_labels_stay_free_only_under_a_symmetric_override(tmp_path):
 def test_no_built_in_model_is_taken_for_a_users(kind, arguments, rows):
     abilities = abilities_of(copy.deepcopy(kind(*arguments).double()))
     assert not abilities.departures and not any(abilities.users)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: models.LatentClassMixture([2], 2), "weights"),
+        (lambda: models.GaussianMixture(1, 2), "means"),
+        (lambda: models.SparseLogisticRegression(1, hierarchical=True), "beta"),
+        (lambda: models.BayesianLasso(1), "beta"),
+        (lambda: models.MultilevelRegression(models.LinearRegression(1), {"g": 3}), "g"),
+        (models.Garch, "alpha"),
+    ],
+)
+def test_a_new_prior_that_log_prior_would_ignore_is_refused(make, name):
+    model = make()
+    model.priors[name] = copy.copy(model.priors[name])
+    for each in (model, copy.deepcopy(model).double()):
+        with raises(ValueError, "derived-prior", name):
+            make_filter(each)
+    model.log_prior = lambda theta: Model.log_prior(model, theta)
+    make_filter(model)
+
+
+def test_hidden_states_that_a_new_prior_tells_apart_keep_their_labels():
+    model = models.HiddenMarkov(2)
+    model.priors["intercept"] = Normal(torch.tensor([3.0, -3.0]), 0.1)
+    posterior = make_filter(model, 200).fit(torch.tensor([3.0, 2.0, -3.0, -2.0, 3.5, -3.5]))
+    assert posterior.mean["intercept"].round().tolist() == [3, -3]
+
+
+@pytest.mark.parametrize("name", ["intercept_prior", "sigma_prior"])
+def test_a_prior_of_several_numbers_for_one_is_refused(name):
+    with raises(ValueError, "argument", name):
+        models.LinearRegression(2, **{name: Normal(torch.ones(2), 1.0)})

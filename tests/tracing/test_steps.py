@@ -9,6 +9,8 @@ from torchsmc.runtime.supports import guarded, validation
 from torchsmc.tracing.graph import Untraceable
 from torchsmc.tracing.steps import Examples, trace_step
 
+SUPPORTS = {"s": (0, float("inf"))}
+
 
 def examples():
     generator = torch.Generator().manual_seed(0)
@@ -19,7 +21,7 @@ def examples():
     theta = {"s": normal().exp(), "b": normal(3), "P": normal(3, 3).softmax(-1), "a": normal()}
     state = [normal(), normal(3), torch.arange(50) % 3]
     rows = {"x": normal(3), "y": normal(), "g": torch.arange(50) // 2 % 3}
-    return Examples(theta, state, rows, {"s": (0, float("inf"))})
+    return Examples(theta, state, rows, SUPPORTS)
 
 
 def correlated(t, h, v, k, r):
@@ -77,8 +79,9 @@ def test_a_step_is_traced_and_leaves_the_global_rng(name):
     before = torch.get_rng_state()
     with validation(False):
         traced = trace_step(as_step(CASES[name]), examples(), draws=True)
-        assert traced.is_current(as_step(CASES[name]))
-        assert not traced.is_current(lambda theta, state, rows: [state[0] * 2])
+        assert traced.is_current(as_step(CASES[name]), SUPPORTS)
+        assert not traced.is_current(lambda theta, state, rows: [state[0] * 2], SUPPORTS)
+        assert not traced.is_current(as_step(CASES[name]), {})
     assert torch.equal(before, torch.get_rng_state())
 
 

@@ -86,6 +86,8 @@ class Abilities:
     departures: frozenset[str]
     #: Whether `simulate` was written for another likelihood than the model now has.
     has_stale_simulate: bool
+    #: Entries of `priors` that a user has replaced, and that a built-in `log_prior` derives.
+    ignored_priors: list[str]
 
     # The model's private hooks, which `Model` describes.
     anchor: Tensor
@@ -206,7 +208,7 @@ def _resolve(model: Model, findings: frozenset[str], traced: Traced) -> Abilitie
         has_stale_simulate = overrides.is_newer(model, "log_prob", "simulate")
     else:
         has_stale_simulate = "log_prob" in departures
-    cast = partial(Model._prepare, model)
+    cast, derived = partial(Model._prepare, model), () if users.log_prior else model._derived_priors
     return Abilities(
         by_coefficients=path(protocols.ByCoefficients),
         fold=path(protocols.ClosedFormFold),
@@ -226,6 +228,7 @@ def _resolve(model: Model, findings: frozenset[str], traced: Traced) -> Abilitie
         users=users,
         departures=departures,
         has_stale_simulate=has_stale_simulate,
+        ignored_priors=sorted(model._replaced_priors().intersection(derived)),
         anchor=model._anchor,
         hyperparameters=() if "log_prob" in departures else model._hyperparameters,
         prefers_gibbs=model._prefers_gibbs,

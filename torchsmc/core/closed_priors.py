@@ -12,11 +12,13 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     Beta,
+    Chi2,
     Distribution,
     Exponential,
     Gamma,
     HalfCauchy,
     HalfNormal,
+    InverseGamma,
     LogNormal,
     Normal,
 )
@@ -47,9 +49,9 @@ def _terms(prior: Distribution) -> _Terms | None:
         return _Terms(math.log(2) - LOG_SQRT_2PI - law.scale.log(), a=1, b=law.scale**-2 / 2, k=2)
     if type(law) is Exponential:
         return _Terms(law.rate.log(), a=1, b=law.rate, k=1)
-    if type(law) is Gamma:
-        shape = law.concentration
-        return _Terms(shape * law.rate.log() - shape.lgamma(), a=shape, b=law.rate, k=1)
+    if type(law) is Gamma or type(law) is Chi2 or type(law) is InverseGamma:
+        shape, k = law.concentration, 1 if isinstance(law, Gamma) else -1
+        return _Terms(shape * law.rate.log() - shape.lgamma(), a=k * shape, b=law.rate, k=k)
     if type(law) is HalfCauchy:
         return _half_student(torch.ones_like(law.scale), law.scale)
     if type(law) is HalfStudentT:

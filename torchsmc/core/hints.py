@@ -1,4 +1,4 @@
-"""Notes on torch's errors that say what in a user's rows or code is the likely cause."""
+"""Errors, and notes on torch's, that say what in a user's rows or code is the likely cause."""
 
 import re
 from collections.abc import Callable
@@ -6,10 +6,20 @@ from collections.abc import Callable
 from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.sparse import is_sparse
 from torchsmc.data.text import places_of_text
-from torchsmc.errors import brief
+from torchsmc.errors import ArgumentError, UnsupportedError, brief
 
 _ABOUT_TYPES = re.compile(r"dtype|scalar type|result type|'(Long|Int|Short|Byte|Bool)'|bool tensor")
 _ABOUT_SHAPES = re.compile(r"size|shape|broadcast|dimension")
+
+
+def undefined(model: object, method: str, arguments: str, result: str) -> UnsupportedError:
+    cause = f"{type(model).__name__} must define {method}({arguments}), which gives {result}"
+    return UnsupportedError(cause, kind="undefined-method", parameter=method)
+
+
+def wrong_result(model: object, method: str, wanted: str, got: object) -> ArgumentError:
+    cause = f"{type(model).__name__}.{method} must return {wanted}, got {brief(got)}"
+    return ArgumentError(cause, kind="wrong-shape", parameter=method)
 
 
 def hinted(method: Callable[..., Batch], *arguments: Batch) -> Batch:

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
-from torchsmc.errors import ArgumentError, ArgumentTypeError, UnsupportedError, brief, warn
+from torchsmc.errors import ArgumentError, ArgumentTypeError, UnsupportedError, brief
 from torchsmc.problems import Problem
 
 #: Parameters by name, each `[particles, ...]`.
@@ -68,6 +68,9 @@ class Model(nn.Module):
     _takes_codes: bool = False
     #: Where a trial has shown that a user's changes leave what the library assumes of its class.
     _findings: frozenset[str] = frozenset()
+    #: Entries of `priors` that only give a shape, or a standardised law, to a built-in `log_prior`.
+    _derived_priors: tuple[str, ...] = ()
+    _replaced_earlier: frozenset[str] = frozenset()
     _anchor: Tensor
 
     def __init__(self, priors: Mapping[str, Distribution]) -> None:
@@ -248,25 +251,12 @@ class Model(nn.Module):
             with torch.inference_mode(False):  # autograd refuses a tensor that was made in it
                 return tensor.detach().to(self.device, dtype, copy=tensor.is_inference())
 
-        if self._has_new_priors():
-            self._findings |= {"priors"}
+        self._replaced_earlier = self._replaced_priors()
         self.priors = {name: prior_tools.map_tensors(place, p) for name, p in self.priors.items()}
         self._placed_priors = dict(self.priors)
 
-    def _has_new_priors(self) -> bool:
-        """Whether an entry of `priors` has been replaced since the model was built."""
-        return self.priors != self._placed_priors
-
-
-def warn_of_trainable_parameters(model: nn.Module) -> None:
-    """Whoever leaves one trainable probably expects the fit to learn it."""
-    if names := [name for name, value in model.named_parameters() if value.requires_grad]:
-        cause = (
-            f"{type(model).__name__} has the trainable parameters {brief(names)}, which a fit "
-            "neither samples nor trains: they keep their present values"
-        )
-        remedy = (
-            "To sample one, give it a prior and read it from theta, or use Model.from_module. If "
-            "they are meant to stay fixed, call model.requires_grad_(False)"
-        )
-        warn(Problem("trainable-parameter", cause, remedy, names[0]))
+    def _replaced_priors(self) -> frozenset[str]:
+        """The entries of `priors` that have changed since the model was built."""
+        now, placed = self.priors, self._placed_priors
+        changed = {name for name in (*now, *placed) if now.get(name) is not placed.get(name)}
+        return self._replaced_earlier | changed

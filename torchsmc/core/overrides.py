@@ -41,7 +41,7 @@ def changes_in(model: Model) -> Changes:
             # A subclass may put a default back.
             defined |= {name for name in names if not _is_default(vars(owner)[name])}
     parts = users | model._findings
-    if model._has_new_priors():
+    if model._replaced_priors():
         parts.add("priors")
     if _replaces_a_helper(model):
         parts.add("log_prob")

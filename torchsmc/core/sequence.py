@@ -4,12 +4,12 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from torchsmc.core.hints import undefined
 from torchsmc.core.model import Theta
 from torchsmc.core.sequence_scanner import SequenceScanner
 from torchsmc.core.series import Scanner, SeriesModel
 from torchsmc.core.stepping import Hindsight, Loop
 from torchsmc.data.batch import Batch
-from torchsmc.errors import UnsupportedError
 
 
 class SequenceModel(SeriesModel):
@@ -51,18 +51,18 @@ class SequenceModel(SeriesModel):
 
     def start(self, theta: Theta, row: Batch) -> Batch:
         """The state before a series' first row, which is `row`."""
-        raise self._undefined("start", "theta, row", "the state before the first row")
+        raise undefined(self, "start", "theta, row", "the state before the first row")
 
     def step(self, theta: Theta, state: Batch, row: Batch) -> tuple[Batch, Tensor]:
         """The state after `row`, and the log density of `row` given the state before it."""
-        raise self._undefined("step", "theta, state, row", "the next state and the row's log_prob")
+        raise undefined(self, "step", "theta, state, row", "the next state and the row's log_prob")
 
     def draw(self, theta: Theta, state: Batch, row: Batch) -> Batch:
         """An outcome given the state before it, from the global RNG.
 
         The outcome is the row, or its last part or "y". `row` has the covariates.
         """
-        raise self._undefined("draw", "theta, state, row", "a random outcome, for a forecast")
+        raise undefined(self, "draw", "theta, state, row", "a random outcome, for a forecast")
 
     def _scanner(self, tuning: Mapping[str, float]) -> Scanner:
         return SequenceScanner(self, self._loop(), self._hindsight(), self._reports_after)
@@ -74,10 +74,3 @@ class SequenceModel(SeriesModel):
     def _hindsight(self) -> Hindsight | None:
         """None if the state itself is what users want, and not what it says of a hidden one."""
         return None
-
-    def _undefined(self, name: str, arguments: str, result: str) -> UnsupportedError:
-        return UnsupportedError(
-            f"{type(self).__name__} must define {name}({arguments}), which gives {result}",
-            kind="undefined-method",
-            parameter=name,
-        )

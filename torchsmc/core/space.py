@@ -10,7 +10,7 @@ from functools import cached_property, partial, reduce
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import ExpTransform, Transform, biject_to, constraints
+from torch.distributions import Dirichlet, ExpTransform, Transform, biject_to, constraints
 
 from torchsmc.core import priors as prior_tools
 from torchsmc.core import tails
@@ -29,7 +29,7 @@ from torchsmc.errors import ArgumentError
 from torchsmc.runtime import heartbeat, rng
 from torchsmc.runtime.compiled import compiled_if_possible
 from torchsmc.runtime.rng import TINY
-from torchsmc.runtime.supports import guarded
+from torchsmc.runtime.supports import ends_of, guarded
 
 
 class _LogRatio(Transform):
@@ -253,13 +253,18 @@ class Space:
 
     def _declared(self, name: str, block: Block, free: Tensor) -> Tensor:
         prior = self.model.priors[name]
-        if tails.are_known(prior):
-            return _summed(tails.log_density(prior, free))
+        if type(law := prior_tools.entrywise(prior)) is Dirichlet:
+            return _summed(tails.dirichlet_density(law, free))
         if block.transform is None:
             return _summed(prior.log_prob(free))
         value = block.transform(free)
         total = surviving(lambda theta: _summed(prior.log_prob(theta[name])), {name: value})
         return total + _summed(block.transform.log_abs_det_jacobian(free, value))
+
+    @property
+    def ends(self) -> dict[str, tuple[float, float]]:
+        """Of each parameter's support."""
+        return {name: ends_of(block.support) for name, block in self.blocks.items()}
 
     def landmarks(self, count: int) -> Tensor:
         """Fixed, unremarkable positions at which to try a model out."""

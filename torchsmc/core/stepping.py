@@ -1,17 +1,18 @@
 """A sequence model's methods as they are written: checked, carried over gaps, and run in torch."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from torchsmc.core.hints import hinted
+from torchsmc.core.hints import hinted, wrong_result
 from torchsmc.core.model import Theta, count_particles
 from torchsmc.core.series import Scanned
-from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, take
+from torchsmc.data.batch import Batch, count_rows, leaves, map_batch, shapes_of, take
 from torchsmc.data.series import Layout, by_row, gaps_of, has_nan, outcome_of, with_outcome
-from torchsmc.errors import ArgumentError, DataError, brief
+from torchsmc.errors import ArgumentError, DataError
 from torchsmc.runtime import heartbeat
 from torchsmc.runtime.supports import guarded
 
@@ -65,6 +66,7 @@ class Hindsight(Protocol):
 class Stepper:
     def __init__(self, model: Recursive) -> None:
         self._model, self._name = model, type(model).__name__
+        self._wrong = partial(wrong_result, model)
 
     def start(self, theta: Theta, row: Batch) -> Batch:
         state = hinted(self._model.start, theta, row)
@@ -75,7 +77,7 @@ class Stepper:
                 return like.new_full((len(like),), leaf)
             if not isinstance(leaf, Tensor) or leaf.shape[:1] != like.shape[:1]:
                 wanted = f"tensors whose leading axis is that of its arguments, here {len(like)}"
-                raise self._wrong("start", wanted, _shapes(state))
+                raise self._wrong("start", wanted, shapes_of(state))
             return leaf.double() if leaf.is_floating_point() else leaf
 
         return map_batch(checked, state)
@@ -102,8 +104,8 @@ class Stepper:
 
     def draw(self, theta: Theta, state: Batch, row: Batch) -> Batch:
         outcome, blank = hinted(self._model.draw, theta, state, row), outcome_of(row)
-        if _shapes(outcome) != _shapes(blank):
-            raise self._wrong("draw", f"an outcome of shape {_shapes(blank)}", _shapes(outcome))
+        if shapes_of(outcome) != shapes_of(blank):
+            raise self._wrong("draw", f"an outcome of shape {shapes_of(blank)}", shapes_of(outcome))
         return map_batch(lambda own: own.double() if own.is_floating_point() else own, outcome)
 
     def refuse_ties(self, theta: Theta, rows: Batch) -> None:
@@ -225,13 +227,13 @@ class Stepper:
 
     def _checked(self, result: object, state: Batch) -> tuple[Batch, Tensor]:
         if not (isinstance(result, tuple | list) and len(result) == 2):
-            raise self._wrong("step", "the next state and the row's log_prob", _shapes(result))
+            raise self._wrong("step", "the next state and the row's log_prob", shapes_of(result))
         (after, values), count = result, count_rows(state)
         if not isinstance(values, Tensor) or values.shape != (count,):
-            raise self._wrong("step", f"a log_prob of shape [{count}]", _shapes(values))
-        if _shapes(after) != _shapes(state):
-            wanted = f"a state like the one that it was given, {_shapes(state)}"
-            raise self._wrong("step", wanted, _shapes(after))
+            raise self._wrong("step", f"a log_prob of shape [{count}]", shapes_of(values))
+        if shapes_of(after) != shapes_of(state):
+            wanted = f"a state like the one that it was given, {shapes_of(state)}"
+            raise self._wrong("step", wanted, shapes_of(after))
 
         def typed(old: Tensor, new: Tensor) -> Tensor:
             if new.is_floating_point() and not old.is_floating_point():
@@ -239,10 +241,6 @@ class Stepper:
             return new.to(old.dtype)
 
         return map_batch(typed, state, after), values.double()
-
-    def _wrong(self, method: str, wanted: str, got: object) -> ArgumentError:
-        cause = f"{self._name}.{method} must return {wanted}, got {brief(got)}"
-        return ArgumentError(cause, kind="wrong-shape", parameter=method)
 
 
 class _Walk:
@@ -279,7 +277,3 @@ def all_repeated(batch: Batch, count: int) -> Batch:
 
 def flattened(batch: Batch) -> Batch:
     return map_batch(lambda leaf: leaf.flatten(0, 1), batch)
-
-
-def _shapes(value: object) -> object:
-    return map_batch(lambda x: list(x.shape) if isinstance(x, Tensor) else type(x).__name__, value)

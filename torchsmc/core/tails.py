@@ -7,7 +7,6 @@ logarithms are ordinary numbers.
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Beta, Chi2, Dirichlet, Distribution, Gamma, InverseGamma
-from torch.nn.functional import logsigmoid
 
 from torchsmc.core.priors import entrywise, log_shares
 from torchsmc.runtime import rng
@@ -17,15 +16,10 @@ def are_known(prior: Distribution) -> bool:
     return type(entrywise(prior)) in (Beta, Chi2, Dirichlet, Gamma, InverseGamma)
 
 
-def log_density(prior: Distribution, free: Tensor) -> Tensor:
-    """Terms that add up to the log density of unconstrained values, Jacobian included."""
-    law = entrywise(prior)
-    if isinstance(law, Gamma | InverseGamma):
-        shape, log = law.concentration, free if isinstance(law, Gamma) else -free
-        return shape * (log + law.rate.log()) - law.rate * log.exp() - shape.lgamma()
-    counts = counts_of(law)
-    logs = logsigmoid(torch.stack([free, -free], -1)) if isinstance(law, Beta) else log_shares(free)
-    return (counts * logs - counts.lgamma()).sum(-1) + counts.sum(-1).lgamma()
+def dirichlet_density(law: Dirichlet, free: Tensor) -> Tensor:
+    """The log density of log ratios, Jacobian included. `closed_priors.py` has the others'."""
+    counts = law.concentration
+    return (counts * log_shares(free) - counts.lgamma()).sum(-1) + counts.sum(-1).lgamma()
 
 
 def sample(prior: Distribution, count: int, generator: Generator) -> Tensor:

@@ -21,7 +21,7 @@ from torchsmc.data.stream import MAX_BLOCK_ROWS
 from torchsmc.runtime import private, rng
 from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.ranks import Ranks
-from torchsmc.runtime.supports import ends_of, guarded
+from torchsmc.runtime.supports import guarded
 from torchsmc.tracing.assembly import OutsideSupport
 from torchsmc.tracing.graph import Untraceable
 from torchsmc.tracing.trace import Examples, Trace, refusing_on_errors, trace
@@ -204,9 +204,8 @@ def _examples(model: Model, batches: Sequence[Batch], assumes_support: bool) -> 
     rows, space = evaluation.prepared(model, to_device(_copy(whole), model.device)), Space(model)
     noise = rng.normal((len(_SPREADS), space.dimension), rng.make_generator(0, model.device))
     theta = space.constrain(noise * noise.new_tensor(_SPREADS)[:, None])
-    supports = {name: ends_of(block.support) for name, block in space.blocks.items()}
     return Examples(
-        evaluation.in_working_dtype(model, theta, rows), supports, rows, assumes_support
+        evaluation.in_working_dtype(model, theta, rows), space.ends, rows, assumes_support
     )
 
 

@@ -1,6 +1,5 @@
 """A sequence model's `start` and `step`, traced into a compiled loop and tried against torch's."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,13 +10,12 @@ from torchsmc.core.model import Model, Theta
 from torchsmc.core.series import Scanned
 from torchsmc.core.space import Space
 from torchsmc.core.stepping import Run, Stepper, Wanted
-from torchsmc.data.batch import Batch, leaves, map_batch, take
+from torchsmc.data.batch import Batch, leaves, map_batch, take, with_leaves
 from torchsmc.data.series import Layout, gaps_of
 from torchsmc.forms.form import OtherRows
 from torchsmc.forms.recursion import Leaves, Recursion
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.runtime.compiled import uncompiled
-from torchsmc.runtime.supports import ends_of
 from torchsmc.tracing.graph import Untraceable
 from torchsmc.tracing.steps import Examples, TracedStep, trace_step
 from torchsmc.tracing.trace import refusing_on_errors
@@ -95,16 +93,15 @@ class TracedLoop:
         state = map_batch(torch.clone, stepper.start(near, rows))
 
         def function(theta: Theta, parts: list[Tensor], row: Batch) -> list[Tensor]:
-            after, values = stepper.step(theta, _like(state, parts), row, layout.has_gaps)
+            after, values = stepper.step(theta, with_leaves(state, parts), row, layout.has_gaps)
             return [*leaves(stepper.start(theta, row)), values, *leaves(after)]
 
         function(near, leaves(state), rows)  # its own errors are the user's to see
         known = _traces.setdefault(self._model, {})
         trace = known.get(_kind_of(layout))
         with refusing_on_errors(), uncompiled():
-            if trace is None or not trace.step.is_current(function):
-                supports = {name: ends_of(block.support) for name, block in space.blocks.items()}
-                step = trace_step(function, Examples(near, leaves(state), rows, supports))
+            if trace is None or not trace.step.is_current(function, space.ends):
+                step = trace_step(function, Examples(near, leaves(state), rows, space.ends))
                 counts = step.coefficients(near).shape[1], step.columns(rows).shape[1]
                 own, size = Leaves(), len(step.program.results) // 2
                 terms = own.read(step.program, *counts, size)
@@ -154,11 +151,5 @@ def _unpacked(flat: Tensor | None, state: Batch) -> Batch | None:
     return map_batch(
         lambda leaf, piece: piece.reshape(*flat.shape[:2], *leaf.shape[1:]).to(leaf.dtype),
         state,
-        _like(state, pieces),
+        with_leaves(state, pieces),
     )
-
-
-def _like(state: Batch, parts: Sequence[Tensor]) -> Batch:
-    """In the structure of `state`, which holds no tensor twice."""
-    found = dict(zip(map(id, leaves(state)), parts, strict=True))
-    return map_batch(lambda leaf: found[id(leaf)], state)

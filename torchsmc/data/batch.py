@@ -43,6 +43,17 @@ def map_batch(function: Callable[..., object], batch: Batch, *others: Batch) -> 
     return function(batch, *others)
 
 
+def with_leaves(example: Batch, parts: Iterable[Tensor]) -> Batch:
+    """The inverse of `leaves`, in the structure of an example that holds no tensor twice."""
+    found = dict(zip(map(id, leaves(example)), parts, strict=True))
+    return map_batch(lambda leaf: found[id(leaf)], example)
+
+
+def shapes_of(value: object) -> object:
+    """For a message, or to compare what a user's code has returned."""
+    return map_batch(lambda x: list(x.shape) if isinstance(x, Tensor) else type(x).__name__, value)
+
+
 def as_tensor(values: object) -> Tensor:
     """A tensor leaves its graph, unless gradients are on, which in a run only `predict` asks."""
     if is_sparse(values):

@@ -12,8 +12,9 @@ from torchsmc.core.arguments import whole_number
 from torchsmc.core.audience import Reporting
 from torchsmc.core.fingerprint import check_fingerprint, fingerprint
 from torchsmc.core.latent import require_conditionals, try_conditionals
-from torchsmc.core.model import Model, warn_of_trainable_parameters
+from torchsmc.core.model import Model
 from torchsmc.core.protocols import ChainState, PriorFromData
+from torchsmc.core.vetting import vet
 from torchsmc.data.ledger import Ledger
 from torchsmc.errors import ArgumentError, ArgumentTypeError, CheckpointError, InferenceError, brief
 from torchsmc.gibbs import outcome, stopping
@@ -99,7 +100,7 @@ class GibbsSampler(Reporting):
             raise ArgumentTypeError(cause, kind="not-a-model", parameter="model")
         if isinstance(model, MultilevelRegression):
             check_limits(model.groups.values(), model.device)
-        warn_of_trainable_parameters(model)
+        vet(model)
         try_conditionals(model)
         abilities = abilities_of(model)
         if abilities.compiled_chain is None and abilities.tuned_chains is None:

@@ -14,11 +14,12 @@ from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.arguments import positive_number
 from torchsmc.core.audience import Reporting
 from torchsmc.core.latent import try_conditionals
-from torchsmc.core.model import Model, Theta, warn_of_trainable_parameters
+from torchsmc.core.model import Model, Theta
 from torchsmc.core.reading import open_stream
 from torchsmc.core.series import SeriesModel
 from torchsmc.core.series_reading import open_series, require_same_order
 from torchsmc.core.traced import Tracer
+from torchsmc.core.vetting import vet
 from torchsmc.data.cursor import Cursor, shared_rows
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
@@ -116,7 +117,7 @@ class ParticleFilter(Reporting):
         evidence: bool = False,
     ) -> None:
         require_model(model)
-        warn_of_trainable_parameters(model)
+        vet(model)
         self.model = model
         try_conditionals(model)
         self._settings_for = partial(

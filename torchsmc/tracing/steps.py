@@ -90,8 +90,10 @@ class TracedStep:
     _first: Record
     _draws: bool
 
-    def is_current(self, function: StepFunction) -> bool:
+    def is_current(self, function: StepFunction, supports: Mapping[str, Interval]) -> bool:
         """Whether it still takes the same steps with the same constants, to the last bit."""
+        if supports != self._examples.supports:  # guards were left out by them
+            return False
         try:
             with refusing_on_errors():
                 again = _record(function, self._examples, _LENGTHS[0], self._draws)

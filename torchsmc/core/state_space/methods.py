@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Independent
 
-from torchsmc.core.hints import hinted
+from torchsmc.core.hints import hinted, wrong_result
 from torchsmc.core.model import Theta, count_particles
-from torchsmc.data.batch import Batch, leaves, map_batch, take
+from torchsmc.data.batch import Batch, leaves, map_batch, shapes_of, take, with_leaves
 from torchsmc.data.series import by_row, outcome_of
-from torchsmc.errors import ArgumentError, DataError, brief
+from torchsmc.errors import DataError, brief
 from torchsmc.runtime import rng
 from torchsmc.runtime.compiled import uncompiled
 from torchsmc.runtime.supports import guarded
@@ -50,6 +51,7 @@ class Methods:
 
     def __init__(self, model: Hidden, theta: Theta, rows: Batch) -> None:
         self._model, self._name = model, type(model).__name__
+        self._wrong = partial(wrong_result, model)
         theta, row = repeated(theta, _PROBED), repeated(rows, _PROBED)
         if not isinstance(outcome := outcome_of(row), Tensor):
             raise DataError(
@@ -60,9 +62,9 @@ class Methods:
         with drawing_with(rng.make_generator(0, outcome.device)):
             first = map_batch(_widened, self._drawn("initial", theta, row))
             second = self._drawn("transition", theta, first, row)
-            if _shapes(second) != _shapes(first):
-                wanted = f"a state like that of initial, {_shapes(first)}"
-                raise self._wrong("transition", wanted, _shapes(second))
+            if shapes_of(second) != shapes_of(first):
+                wanted = f"a state like that of initial, {shapes_of(first)}"
+                raise self._wrong("transition", wanted, shapes_of(second))
             #: One state, with floats wherever either method gives them.
             self._example = take(map_batch(_of_both, first, second), slice(1))
             self.num_entries = sum(leaf.numel() for leaf in leaves(self._example))
@@ -108,8 +110,7 @@ class Methods:
         return drawn if is_whole else drawn.double()  # whole rows may be of a continuous law
 
     def structured(self, state: Sequence[Tensor]) -> Batch:
-        places = {id(leaf): own for leaf, own in zip(leaves(self._example), state, strict=True)}
-        return map_batch(lambda leaf: places[id(leaf)], self._example)
+        return with_leaves(self._example, state)
 
     def from_entries(self, entries: Tensor, is_typed: bool = True) -> list[Tensor]:
         """From float64 `[n, entries]`. A lost whole number is 0, so that it can still index."""
@@ -135,7 +136,7 @@ class Methods:
                 return map_batch(of_part, hinted(lambda _: _sample(part, count), others[-1]))
             if not isinstance(part, Tensor) or part.shape[:1] != (count,):
                 wanted = f"distributions or draws with its arguments' leading axis, here {count}"
-                raise self._wrong(method, wanted, _shapes(part))
+                raise self._wrong(method, wanted, shapes_of(part))
             return part.to(leaves(theta)[0].device)
 
         return map_batch(of_part, hinted(getattr(self._model, method), theta, *others))
@@ -143,14 +144,10 @@ class Methods:
     def _law(self, theta: Theta, state: Sequence[Tensor], row: Batch) -> Distribution:
         law = hinted(self._model.observation, theta, self.structured(state), row)
         if not hasattr(law, "log_prob"):
-            raise self._wrong("observation", "a distribution", _shapes(law))
+            raise self._wrong("observation", "a distribution", shapes_of(law))
         while isinstance(law, Independent):  # whose entries can be gaps one by one
             law = law.base_dist
         return law
-
-    def _wrong(self, method: str, wanted: str, got: object) -> ArgumentError:
-        cause = f"{self._name}.{method} must return {wanted}, got {brief(got)}"
-        return ArgumentError(cause, kind="wrong-shape", parameter=method)
 
 
 def _sample(law: Any, count: int) -> Batch:
@@ -174,7 +171,3 @@ def _of_both(first: Tensor, second: Tensor) -> Tensor:
 
 def _whole(values: Tensor, like: Tensor) -> Tensor:
     return values.nan_to_num(0.0, 0.0, 0.0).to(like.dtype)
-
-
-def _shapes(value: object) -> object:
-    return map_batch(lambda x: list(x.shape) if isinstance(x, Tensor) else type(x).__name__, value)

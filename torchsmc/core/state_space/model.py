@@ -5,11 +5,11 @@ from typing import Any
 
 from torch.distributions import Distribution
 
+from torchsmc.core.hints import undefined
 from torchsmc.core.model import Theta
 from torchsmc.core.series import Scanner, SeriesModel
 from torchsmc.core.state_space.scanner import FilterScanner
 from torchsmc.data.batch import Batch
-from torchsmc.errors import UnsupportedError
 
 
 class StateSpaceModel(SeriesModel):
@@ -55,7 +55,7 @@ class StateSpaceModel(SeriesModel):
 
     def initial(self, theta: Theta, row: Batch) -> Any:
         """The state at a series' first row, in any form that `transition` may give."""
-        raise self._undefined("initial", "theta, row", "the state at the first row")
+        raise undefined(self, "initial", "theta, row", "the state at the first row")
 
     def transition(self, theta: Theta, state: Batch, row: Batch) -> Any:
         """The state at `row`, given the one at the row before.
@@ -63,18 +63,11 @@ class StateSpaceModel(SeriesModel):
         It is a distribution, anything else with `sample()`, or a draw from torch's global RNG. A
         state of several parts is a tuple or dict of these.
         """
-        raise self._undefined("transition", "theta, state, row", "the next state")
+        raise undefined(self, "transition", "theta, state, row", "the next state")
 
     def observation(self, theta: Theta, state: Batch, row: Batch) -> Distribution:
         """The distribution of the outcome, which is the row, or its last part or "y"."""
-        raise self._undefined("observation", "theta, state, row", "the outcome's distribution")
+        raise undefined(self, "observation", "theta, state, row", "the outcome's distribution")
 
     def _scanner(self, tuning: Mapping[str, float]) -> Scanner:
         return FilterScanner(self, tuning.get("inner_particles"))
-
-    def _undefined(self, name: str, arguments: str, result: str) -> UnsupportedError:
-        return UnsupportedError(
-            f"{type(self).__name__} must define {name}({arguments}), which gives {result}",
-            kind="undefined-method",
-            parameter=name,
-        )

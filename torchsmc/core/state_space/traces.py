@@ -11,7 +11,6 @@ from torchsmc.core.state_space.methods import Methods, drawing_with
 from torchsmc.data.batch import Batch, count_rows, map_batch, take
 from torchsmc.runtime import rng
 from torchsmc.runtime.compiled import uncompiled
-from torchsmc.runtime.supports import ends_of
 from torchsmc.tracing.graph import Untraceable
 from torchsmc.tracing.steps import Examples, TracedStep, trace_step
 
@@ -42,7 +41,7 @@ def traces_of(model: Model, methods: Methods, theta: Theta, rows: Batch) -> Trac
         if not (
             found
             and found.suits(rows)
-            and all(step.is_current(methods.step) for step in found.steps or ())
+            and all(step.is_current(methods.step, Space(model).ends) for step in found.steps or ())
         ):
             found = _known[model] = _traced(model, methods, theta, rows)
     return found
@@ -55,11 +54,10 @@ def _traced(model: Model, methods: Methods, theta: Theta, rows: Batch) -> Traces
     some, facts = _some(rows, _NUM_EXAMPLES), (count_rows(rows), _form_of(rows))
     with drawing_with(generator):
         state = methods.moved(theta, methods.moved(theta, (), some), some)
-    supports = {name: ends_of(block.support) for name, block in space.blocks.items()}
     try:
         with rng.borrowed_global_rng(generator):
             first, later = (
-                trace_step(methods.step, Examples(theta, own, some, supports), draws=True)
+                trace_step(methods.step, Examples(theta, own, some, space.ends), draws=True)
                 for own in ([], state)
             )
     except Untraceable as refusal:

@@ -14,7 +14,7 @@ from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.glm import predictors
 from torchsmc.models.glm.base import GeneralizedLinearModel
 from torchsmc.models.glm.condensed import condense, residual_moments
-from torchsmc.models.glm.priors import DEFAULT_PRIOR, coefficient_priors
+from torchsmc.models.glm.priors import DEFAULT_PRIOR, coefficient_priors, single
 from torchsmc.runtime import repeatable
 
 
@@ -50,7 +50,7 @@ class LinearRegression(SufficientRows, GeneralizedLinearModel):
         sigma_prior: Distribution = DEFAULT_SIGMA_PRIOR,
     ) -> None:
         priors = coefficient_priors(num_features, intercept, prior, intercept_prior)
-        super().__init__(num_features, priors | {"sigma": sigma_prior})
+        super().__init__(num_features, priors | {"sigma": single("sigma_prior", sigma_prior)})
 
     def row_sums(
         self, coefficients: Tensor, batch: Batch, weights: Tensor | None, with_gradient: bool

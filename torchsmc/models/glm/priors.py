@@ -35,7 +35,8 @@ def coefficient_priors(
     priors = {"beta": broadcast("prior", prior, (*predictors, num_features))}
     if intercept:
         own = intercept_prior or (DEFAULT_PRIOR if prior.batch_shape + prior.event_shape else prior)
-        priors["intercept"] = broadcast("intercept_prior", own, predictors) if predictors else own
+        name = "intercept_prior"
+        priors["intercept"] = broadcast(name, own, predictors) if predictors else single(name, own)
     return priors
 
 
@@ -47,6 +48,16 @@ def broadcast(name: str, prior: Distribution, wanted: tuple[int, ...]) -> Distri
         cause = f"{name} must have shape [] or {list(wanted)}, got {list(shape)}"
         raise ArgumentError(cause, parameter=name)
     return prior.expand(torch.Size(wanted[: len(wanted) - len(prior.event_shape)]))
+
+
+def single(name: str, prior: Distribution) -> Distribution:
+    """`Model` refuses what is no distribution."""
+    if isinstance(prior, Distribution):
+        shape = prior.batch_shape + prior.event_shape
+        if shape.numel() != 1:
+            cause = f"{name} must be that of one number, got shape {list(shape)}"
+            raise ArgumentError(cause, parameter=name)
+    return prior
 
 
 def positive_priors(**priors: Distribution) -> dict[str, Distribution]:

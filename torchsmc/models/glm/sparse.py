@@ -55,6 +55,7 @@ class SparseLogisticRegression(GeneralizedLinearModel):
         tau = Exponential(torch.full((max(num_features, 0),), gamma / 2, device="cpu"))
         priors = coefficient_priors(num_features, intercept, marginal, intercept_prior)
         super().__init__(num_features, priors | ({"tau": tau} if hierarchical else {}))
+        self._derived_priors = ("beta",) if hierarchical else ()
 
     def log_prior(self, theta: Theta) -> Tensor:
         terms = {name: prior.log_prob(theta[name]) for name, prior in self.priors.items()}

@@ -108,6 +108,7 @@ class BayesianLasso(HasForm, FusedStatistics, CompiledChain, PredictiveQuantiles
         self._likelihood = likelihood.float()
         self.num_features, self.link, self.lam = num_features, link, lam
         self._hyperparameters = ("lam",) if lam is None else ()
+        self._derived_priors = ("beta", "intercept") if is_linear else ("beta",)
         self._hyper = kernels.Hyperparameters(
             is_linear, scale, _SIGMA_SCALE, shape if lam is None else 0.0, rate
         )

@@ -67,7 +67,7 @@ class ConjugateMixture(PriorFromData, TakesPartialRows, Mixture):
         self._categoricals, self._normals = categoricals, normals
         self._alpha, self._concentrations = total, concentrations
         self.component_parameters = (*priors, "sizes", "counts")
-        self._hyperparameters = tuple(sampled)
+        self._hyperparameters, self._derived_priors = tuple(sampled), tuple(self.priors)
         self._widths = [1, *(family.width for family in families)]
         self.tile_cost = 2 * size
         # No proposal fits the many empty components, which a Gibbs move draws afresh.

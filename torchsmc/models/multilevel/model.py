@@ -93,6 +93,7 @@ class MultilevelRegression(SelfTuningChains, PredictiveQuantiles, Model):
             raise ArgumentError(cause, kind="same-name", parameter="groups")
         super().__init__(priors)
         self.regression, self.groups, self.tile_cost = regression, own, regression.tile_cost
+        self._derived_priors = tuple(own)
         self._anchor = abilities_of(regression).anchor.clone()
         self._place_priors()
 

@@ -48,6 +48,7 @@ class Garch(SequenceModel):
     """
 
     _reports_after = False
+    _derived_priors = ("alpha", "beta")
 
     def __init__(
         self,

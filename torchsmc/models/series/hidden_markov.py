@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, LogNormal, StudentT
 
+from torchsmc.core.abilities import abilities_of
 from torchsmc.core.arguments import one_of, whole_number
 from torchsmc.core.labels import Ordered, Relabellings
 from torchsmc.core.model import Settings, Theta
@@ -129,7 +130,7 @@ class HiddenMarkov(SequenceModel, Ordered):
     def _joint(self, theta: Theta, state: Tensor, row: Batch) -> tuple[Tensor, Tensor]:
         """The density of each hidden state and the row, and the log of its scale."""
         y, (eta, *extras) = x_and_y(row)[1], self._arguments(theta, row)
-        seen = y.where(~y.isnan(), 1.0)  # which every family can give
+        seen = y.where(~y.isnan(), 1.0)  # a gap's density is dropped
         logs = self.family.log_density(eta, seen, *extras).masked_fill(y.isnan(), 0.0)
         top = logs.amax(1, keepdim=True)
         return state * (logs - top).exp(), (top + self.family.log_constant(seen))[:, 0]
@@ -161,7 +162,8 @@ class HiddenMarkov(SequenceModel, Ordered):
         return guess
 
     def _ordering(self) -> tuple[str, Relabellings] | None:
-        if any(is_custom(self, name) for name in ("start", "step", "log_prior")):
+        is_changed = any(is_custom(self, name) for name in ("start", "step", "log_prior"))
+        if is_changed or "priors" in abilities_of(self).departures:
             return None  # which may tell the states apart
         axes = {name: [1, 2] if name == "transitions" else [1] for name in self.priors}
         return "intercept", Relabellings(axes)
