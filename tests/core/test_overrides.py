@@ -181,7 +181,7 @@ def test_an_infinite_mixture_moves_by_metropolis_only_under_another_likelihood(p
     def build():
         kind = models.LatentClassMixture
         own = {"log_prob": lambda *given: power * kind.log_prob(*given)}
-        return make_filter(replaced(kind, ([2] * 3,), "subclass", **own), num_particles=100)
+        return make_filter(type("Own", (kind,), own)([2] * 3, max_components=3), 50)
 
     first, second = build(), build()
     assert first.fit(STATES[:2]).num_rows == 2

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsmc.kernels.compiler import compiled_for
-from torchsmc.kernels.tails import gather_beyond
+from torchsmc.kernels.intervals import gather_beyond
 
 # Finding a tail first pays if it holds under this share of the draws, and there are this many rows.
 _THIN_TAIL, _MANY_ROWS = 0.11, 16

@@ -17,9 +17,9 @@ from torchsmc.core.space import Space
 from torchsmc.core.traced import Tracer
 from torchsmc.data.batch import Batch, count_rows, split, take, to_device
 from torchsmc.data.cursor import Cursor
-from torchsmc.data.forms import BatchReader, Check
 from torchsmc.data.orders import ColumnOrder
 from torchsmc.data.preview import preview
+from torchsmc.data.readings import BatchReader, Check
 from torchsmc.data.sources import is_one_shot, mapped, open_source
 from torchsmc.data.stream import MAX_BLOCK_ROWS, Stream
 from torchsmc.data.text import needs_numbers, places_of_text, without_text

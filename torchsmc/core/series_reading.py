@@ -25,7 +25,7 @@ from torchsmc.data.batch import (
     to_device,
 )
 from torchsmc.data.cursor import Cursor
-from torchsmc.data.forms import BatchReader, Check
+from torchsmc.data.readings import BatchReader, Check
 from torchsmc.data.series import Keyed, Series, covariates_of, keyed, keys_of, outcome_of
 from torchsmc.data.sources import Source, in_blocks, mapped, open_source
 from torchsmc.data.stream import Stream

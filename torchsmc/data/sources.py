@@ -21,7 +21,7 @@ from torchsmc.data.batch import (
     merge,
     take,
 )
-from torchsmc.data.forms import BatchReader
+from torchsmc.data.readings import BatchReader
 from torchsmc.data.store import NUM_BLOCKS, RowStore
 from torchsmc.data.workers import WatchedWorkers
 from torchsmc.errors import ArgumentTypeError, DataError

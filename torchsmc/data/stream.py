@@ -10,7 +10,7 @@ import torch
 from torchsmc.data.batch import Batch, count_bytes, count_rows, merge, take
 from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.data.cursor import Cursor, Segment, visit
-from torchsmc.data.forms import Check
+from torchsmc.data.readings import Check
 from torchsmc.data.resident import ResidentRows
 from torchsmc.data.sources import Index, Indexed, Sequential, Source, as_indices, is_one_shot
 from torchsmc.errors import DataError, RowError

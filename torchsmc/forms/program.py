@@ -35,10 +35,10 @@ class Program:
         return Program(tuple(steps), tuple(places[term] for term in results))
 
     def __call__(
-        self, inputs: Values, like: Value, draws: Mapping[str, Callable[..., object]] | None = None
+        self, inputs: Values, like: Value, own: Mapping[str, Callable[..., object]] | None = None
     ) -> list[Value]:
-        """Constants are made `like` that. `draws` are a caller's own operations, such as random
-        ones, and each takes its step's number first.
+        """Constants are made `like` that. `own` has a caller's operations, such as random draws,
+        and each takes its step's number first.
         """
         operations = OPERATIONS if isinstance(like, Tensor) else _ON_LANES
         plain = _plain_constants(self, len(inputs)) if isinstance(like, Tensor) else ()
@@ -48,9 +48,9 @@ class Program:
                 values[place] = cast(Value, number)
             elif operation == "constant":
                 values[place] = like.new_full((), number)
-            elif draws and operation in draws:
+            elif own and operation in own:
                 given = (values[k] for k in arguments)
-                values[place] = cast(Value, draws[operation](int(number), *given))
+                values[place] = cast(Value, own[operation](int(number), *given))
             else:
                 values[place] = cast(Value, operations[operation](*(values[k] for k in arguments)))
             for spent in self._last_uses[place - len(inputs)]:

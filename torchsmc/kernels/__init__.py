@@ -1,1 +1,1 @@
-"""Compiled CPU loops. Each has a torch twin, in its model, for other devices."""
+"""The kernel compiler, and compiled CPU loops. Other devices run their twins in torch."""

@@ -16,7 +16,7 @@ from torchsmc.tracing.graph import Node, Replay, Side, Untraceable, ancestors
 from torchsmc.tracing.linear import reachable
 from torchsmc.tracing.picks import checked_levels
 from torchsmc.tracing.reductions import MAX_PREDICTORS, MAX_STEPS
-from torchsmc.tracing.terms import TOO_WIDE, Dot, Ids, Lookup, Operation, Pool, Vector
+from torchsmc.tracing.scalars import TOO_WIDE, Dot, Ids, Lookup, Operation, Pool, Vector
 
 # The numbers in one tensor on the way to the columns, as in a frozen layer. Not sensitive.
 _MAX_NUMBERS = 2**24

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchsmc.tracing.graph import Side, Untraceable
-from torchsmc.tracing.terms import Operand, Operation, Scalars
+from torchsmc.tracing.scalars import Operand, Operation, Scalars
 
 # Higher powers go by the logarithm.
 _MAX_FACTORS = 8

@@ -12,7 +12,7 @@ import torch
 
 from torchsmc.tracing.graph import Side
 from torchsmc.tracing.reductions import collected, total
-from torchsmc.tracing.terms import Dot, Ids, Lookup, Operation, Pool, Vector
+from torchsmc.tracing.scalars import Dot, Ids, Lookup, Operation, Pool, Vector
 
 _SCALINGS: dict[str, Callable[..., object]] = {"mul": torch.mul, "div": torch.div}
 # A shorter sum would not repay joining its columns. Not sensitive.

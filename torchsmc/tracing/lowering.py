@@ -27,7 +27,7 @@ from torchsmc.tracing.graph import (
 from torchsmc.tracing.picks import PICKS, negative_pick
 from torchsmc.tracing.recorder import Record
 from torchsmc.tracing.reductions import REDUCTIONS, averaged, summed
-from torchsmc.tracing.terms import Ids, Pool, Scalars
+from torchsmc.tracing.scalars import Ids, Pool, Scalars
 
 _RULES = ELEMENTWISE | REDUCTIONS | PICKS
 #: These only show their first argument in another way, so they can be done to its ids.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsmc.forms.form import OtherRows
 from torchsmc.tracing.graph import Node, Side, Untraceable
 from torchsmc.tracing.reductions import MAX_PREDICTORS
-from torchsmc.tracing.terms import TOO_WIDE, Ids, Lookup, Operation, Pool, Scalars, Vector
+from torchsmc.tracing.scalars import TOO_WIDE, Ids, Lookup, Operation, Pool, Scalars, Vector
 
 #: torch's own operation, on a table and an index for each of some axes.
 _Choose = Callable[[Tensor, Sequence[Tensor]], Tensor]

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from torchsmc.tracing.elementwise import ELEMENTWISE, maximum, minimum
 from torchsmc.tracing.graph import Side, Untraceable
-from torchsmc.tracing.terms import TOO_WIDE, Dot, Ids, Operation, Pool, Scalars, Vector
+from torchsmc.tracing.scalars import TOO_WIDE, Dot, Ids, Operation, Pool, Scalars, Vector
 
 #: No formula may have more predictors, since a row's Hessian grows as their square.
 MAX_PREDICTORS = 256

@@ -11,7 +11,7 @@ from torchsmc.tracing.draws import LAWS
 from torchsmc.tracing.graph import Node, Size, Untraceable
 from torchsmc.tracing.lowering import Lowering
 from torchsmc.tracing.recorder import Record
-from torchsmc.tracing.terms import Ids, Operand, Pool, Scalars
+from torchsmc.tracing.scalars import Ids, Operand, Pool, Scalars
 
 
 class Drawn(NamedTuple):

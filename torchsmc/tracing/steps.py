@@ -28,8 +28,8 @@ from torchsmc.tracing.draws import LAWS, STAND_INS, as_recorded, drawing_from, s
 from torchsmc.tracing.graph import Graph, Node, Replay, Side, Untraceable
 from torchsmc.tracing.linear import reachable
 from torchsmc.tracing.recorder import Record, record
+from torchsmc.tracing.scalars import Dot, Ids, Lookup, Operation, Pool
 from torchsmc.tracing.step_lowering import Drawn, StepLowering
-from torchsmc.tracing.terms import Dot, Ids, Lookup, Operation, Pool
 from torchsmc.tracing.trace import refusing_on_errors
 
 Theta = dict[str, Tensor]

@@ -19,8 +19,8 @@ from torchsmc.tracing.graph import Graph, Side, Untraceable
 from torchsmc.tracing.linear import with_few_predictors
 from torchsmc.tracing.lowering import lower
 from torchsmc.tracing.recorder import Record, record
+from torchsmc.tracing.scalars import Pool
 from torchsmc.tracing.sizes import FIRST, SECOND
-from torchsmc.tracing.terms import Pool
 from torchsmc.tracing.trial import LogProb, require_agreement
 
 

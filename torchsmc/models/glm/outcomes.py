@@ -15,7 +15,7 @@ from torchsmc.errors import ArgumentError, DataError
 from torchsmc.families.base import Binary, Classes, Continuous, Counts, Family
 from torchsmc.families.parameters import counts
 from torchsmc.kernels.compiler import compiled_for
-from torchsmc.kernels.tails import add_recurrence
+from torchsmc.kernels.intervals import add_recurrence
 from torchsmc.problems import option
 from torchsmc.runtime import repeatable, rng
 

@@ -19,7 +19,7 @@ from torchsmc.data.batch import Batch, split
 from torchsmc.errors import ArgumentError, DataError, UnsupportedError
 from torchsmc.kernels.compiler import thread_map
 from torchsmc.kernels.lda import Corpus, fold_in
-from torchsmc.models.lda import documents as forms
+from torchsmc.models.lda import documents as corpora
 from torchsmc.models.lda.chain import TopicChain
 from torchsmc.runtime import rng
 
@@ -154,16 +154,16 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
         return self._completion_perplexity(self._corpus(documents), topics, seed)
 
     def check(self, batch: Batch) -> None:
-        forms.check(batch, self.vocab_size)
+        corpora.check(batch, self.vocab_size)
 
     def sample_latents(self, theta: Theta, batch: Batch, generator: Generator) -> Tensor:
         """Uniform topics for all words: a chain's start, since no exact draw is tractable."""
-        shape = (count_particles(theta), *forms.padded(batch).shape)
+        shape = (count_particles(theta), *corpora.padded(batch).shape)
         return (rng.uniform(shape, generator) * self.num_topics).to(torch.int16)
 
     def statistics(self, latents: Tensor, batch: Batch) -> Statistics:
         """How often each topic holds each word."""
-        words = forms.padded(batch)
+        words = corpora.padded(batch)
         cells = (latents.long() * self.vocab_size + words.clamp_min(0)).flatten(1)
         present = (words >= 0).double().flatten().expand_as(cells)
         counts = present.new_zeros(len(cells), self.num_topics * self.vocab_size)
@@ -177,7 +177,7 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
         self, theta: Theta, batch: Batch, latents: Tensor, generator: Generator
     ) -> Tensor:
         """Each document's proportions given its words' topics, then all those at once."""
-        words = forms.padded(batch)
+        words = corpora.padded(batch)
         present = (words >= 0).double().expand_as(latents)
         counts = present.new_zeros(*latents.shape[:2], self.num_topics)
         counts.scatter_add_(2, latents.long(), present)
@@ -205,10 +205,10 @@ class LDA(Exchangeable, protocols.PooledPredictions, MarkovLatents, CompiledChai
         return theta["topics"].sqrt().float()  # for the Hellinger distance
 
     def _as_data(self, data: object) -> object:
-        return forms.as_batches(data, self.vocab_size)
+        return corpora.as_batches(data, self.vocab_size)
 
     def _prepare(self, batch: Batch) -> Batch:
-        return {"words": forms.padded(batch)}
+        return {"words": corpora.padded(batch)}
 
     def _tiles(self, num_particles: int, batch: Batch) -> Iterator[Batch]:
         # A tile's statistics are as large as the topics, so smaller tiles would only cost time.

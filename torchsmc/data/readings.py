@@ -24,7 +24,7 @@ from torchsmc.runtime.records import fields_of, from_dataclass, like
 
 #: Raises if a batch has a form or a value that its reader cannot use.
 Check = Callable[[Batch], None]
-Form = Callable[[Any], Batch]
+Reading = Callable[[Any], Batch]
 # A longer list is not tried as columns, since converting each part would only cost time.
 _MAX_COLUMNS = 10_000
 
@@ -38,7 +38,7 @@ class BatchReader:
     #: Whether a matrix may hold the codes of categories. To most models they would be amounts.
     takes_codes: bool
     order: ColumnOrder
-    _of_frames: Form | None = None
+    _of_frames: Reading | None = None
 
     def batch(self, raw: object) -> Batch:
         """One of the batches in a list or a stream."""
@@ -67,7 +67,7 @@ class BatchReader:
             return self.batch(data)
         # A tuple holds columns and a list holds batches, unless the model takes only another
         # reading: a DataLoader's batch is a list, and `split` gives a tuple.
-        first: Form = self._first_batch
+        first: Reading = self._first_batch
         readings = [by_position, first] if isinstance(data, tuple) else [first, by_position]
         if not of_batches:
             readings.remove(first)
@@ -89,7 +89,7 @@ class BatchReader:
     def _by_name(self, frame: object) -> Batch:
         return as_batch(frames.by_name(frame, self.levels))
 
-    def _choose_for_frame(self, frame: object) -> Form:
+    def _choose_for_frame(self, frame: object) -> Reading:
         trial = replace(self, levels=dict(self.levels))  # a failed reading must teach it nothing
         if self._failure(frame, trial._as_matrix) is None:
             return self._as_matrix
@@ -101,11 +101,11 @@ class BatchReader:
             wants_matrix = isinstance(error, TypeError | AttributeError) or type(error) is DataError
         return self._as_matrix if wants_matrix else self._by_name
 
-    def _choose(self, data: object, *readings: Form) -> Form:
+    def _choose(self, data: object, *readings: Reading) -> Reading:
         """The first that the model takes. If none, the first, whose error then comes up again."""
         return next((each for each in readings if not self._failure(data, each)), readings[0])
 
-    def _failure(self, data: object, reading: Form) -> Exception | None:
+    def _failure(self, data: object, reading: Reading) -> Exception | None:
         try:
             # A RowError is a bad value, in a form that is right. A wrong form may warn as it fails.
             with suppress(RowError), warnings.catch_warnings(action="ignore"):
