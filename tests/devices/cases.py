@@ -13,6 +13,7 @@ from tests.support import KnownNoise, Untraced, line_rows, logistic_rows, make_f
 from torchsmc import models
 from torchsmc.data import Series
 from torchsmc.data.batch import take
+from torchsmc.kernels.compiler import torch_twins
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, KernelShrinkage, MetropolisHastings
 
 PARTICLES = 64
@@ -161,6 +162,12 @@ def sequence(make, device, length=6, **options):
     return posterior
 
 
+def untraced(make, device):
+    """In torch, step by step, as a model that cannot be traced is."""
+    with torch_twins():
+        return sequence(make, device, rejuvenator=_ONE_STEP)
+
+
 def in_time(formula, device, **options):
     rows = {name: column[:8] for name, column in table().items()}
     options |= {"time": "day", "num_particles": PARTICLES, "seed": 0, "progress": False}
@@ -253,6 +260,8 @@ CASES = {
     "Kalman": partial(sequence, local_level),
     "state space": partial(sequence, Level),
     "volatility": partial(sequence, models.StochasticVolatility),
+    "sequence, untraced": partial(untraced, Smoothing),
+    "state space, untraced": partial(untraced, Level),
     "in time": partial(in_time, "y ~ x + level()", rejuvenator=_ONE_STEP),
     "in time, with arma": partial(in_time, "y ~ x + level() + arma(1, 0)"),
 }
@@ -266,6 +275,7 @@ _BRIEFLY = (
 LONG = {
     *_BRIEFLY,
     *("Student-t", "Gaussian mixture", "y ~ x + (x | shop), filter", "in time, with arma"),
+    "state space, untraced",
     "y ~ x * z, {'.': 'horseshoe()'}",
     *("sparse hierarchy", "user's hierarchy", "items", "move: textbook", "move: residual"),
     *("crossed groups, chains", "nested groups, chains", "spent ~ x, tweedie", "groups as rows"),

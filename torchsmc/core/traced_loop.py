@@ -14,7 +14,7 @@ from torchsmc.data.batch import Batch, leaves, map_batch, take, with_leaves
 from torchsmc.data.series import Layout, gaps_of
 from torchsmc.forms.form import OtherRows
 from torchsmc.forms.recursion import Leaves, Recursion
-from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.compiler import compiled_in_steps_for
 from torchsmc.runtime.compiled import uncompiled
 from torchsmc.tracing.graph import Untraceable
 from torchsmc.tracing.steps import Examples, TracedStep, trace_step
@@ -55,7 +55,7 @@ class TracedLoop:
     def __call__(
         self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted
     ) -> Run | None:
-        if self.why_not or not compiled_for(*leaves(theta), *leaves(layout.rows)):
+        if self.why_not or not compiled_in_steps_for(*leaves(theta), *leaves(layout.rows)):
             return None
         if (kind := _kind_of(layout)) not in self._traces:
             self._plain_steps += layout.longest

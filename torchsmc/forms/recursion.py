@@ -81,7 +81,8 @@ class Recursion:
         )
 
     def columns(self, numbers: Tensor) -> Tensor:
-        """What the loop reads, from the `[rows, ...]` numbers that the leaves name."""
+        """What the loop reads, from the `[rows, ...]` numbers that the leaves name. On the CPU."""
+        numbers = numbers.cpu()
         derived = self._of_rows([numbers[:, place] for place in self._column_places], numbers)
         return torch.stack(derived, 1) if derived else numbers[:, :0]
 
@@ -93,11 +94,13 @@ class Recursion:
         states: Tensor | None,
         wanted: tuple[bool, bool, bool],
     ) -> list[Tensor | None]:
-        """As `kernels.scan.scan`, on tensors."""
-        first = None if states is None else states.numpy()
-        edges = starts.contiguous().numpy()
-        found = scan.scan(self.plan, coefficients.numpy(), columns.numpy(), edges, first, wanted)
-        return [None if array is None else torch.from_numpy(array) for array in found]
+        """As `kernels.scan.scan`, on tensors. The results are on the coefficients' device."""
+        first = None if states is None else states.cpu().numpy()
+        given = coefficients.cpu().numpy(), columns.numpy(), starts.contiguous().numpy()
+        return [
+            None if array is None else torch.from_numpy(array).to(coefficients.device)
+            for array in scan.scan(self.plan, *given, first, wanted)
+        ]
 
 
 def _without_logs(value: Term) -> tuple[Term, dict[float, Term]]:

@@ -164,6 +164,14 @@ def compiled_for(*tensors: Tensor) -> bool:
     return _enabled and all(t.is_cpu and not t.requires_grad for t in tensors)
 
 
+def compiled_in_steps_for(*tensors: Tensor) -> bool:
+    """The same for work that goes one small step after another, as through time.
+
+    A GPU would need launches for each step, so its tensors are copied to the CPU's kernel.
+    """
+    return _enabled and not any(t.is_meta or t.requires_grad for t in tensors)
+
+
 @contextmanager
 def torch_twins() -> Iterator[None]:
     """Run on the CPU the code that other devices run."""

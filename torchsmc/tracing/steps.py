@@ -223,7 +223,7 @@ def _require_agreement(
     if not is_sound.all(1).any():
         raise Untraceable("log_prob was not finite anywhere that it was tried")
     scales = expected.abs().where(is_sound, math.nan)
-    allowed = tolerance * (scales + scales.nanmedian(0).values)
+    allowed = tolerance * (scales + scales.cpu().nanmedian(0).values.to(scales.device))
     # Where a chance underflows, the program may have the logarithm that the function has lost.
     is_lost = is_impossible(values) | (values < math.log(torch.finfo(like.dtype).tiny))
     is_apart = torch.where(

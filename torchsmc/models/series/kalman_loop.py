@@ -20,7 +20,7 @@ from torchsmc.data.batch import Batch, leaves
 from torchsmc.data.series import Layout, by_row
 from torchsmc.forms.recursion import Leaves, Recursion
 from torchsmc.forms.terms import Term
-from torchsmc.kernels.compiler import compiled_for
+from torchsmc.kernels.compiler import compiled_in_steps_for
 from torchsmc.kernels.special import LOG_SQRT_2PI
 from torchsmc.models.series.kalman import Matrices
 from torchsmc.models.series.rows import x_and_y
@@ -58,7 +58,7 @@ class KalmanLoop:
     def __call__(
         self, theta: Theta, layout: Layout, states: Batch | None, wanted: Wanted
     ) -> Run | None:
-        if not compiled_for(*leaves(theta)):
+        if not compiled_in_steps_for(*leaves(theta)):
             return None
         coefficients, is_undefined = self._coefficients(theta)
         recursion = _recursion(self._pattern, layout.has_gaps, self._amend)
@@ -67,7 +67,7 @@ class KalmanLoop:
             x, y = x_and_y(layout.rows)
             numbers = torch.cat([x, y, ~y.isnan()], 1)
             self._columns[layout] = recursion, recursion.columns(numbers.nan_to_num(0.0))
-        lower, places = _triangle(size)
+        lower, places = (each.to(coefficients.device) for each in _triangle(size))
         if states is not None:
             states = torch.cat([states[0], states[1].flatten(2).index_select(2, lower)], 2)
         columns = self._columns[layout][1]
@@ -91,9 +91,8 @@ class KalmanLoop:
         count, codes = count_particles(theta), np.frombuffer(self._pattern.codes, np.int8).copy()
         parts, is_undefined, start = [], np.zeros(count, bool), 0
         for matrix in self._matrices(theta)[:-1]:
-            values = matrix.detach().numpy()
-            flat = values[: count if values.strides[0] else 1]
-            own = codes[start : (start := start + values[0].size)]
+            flat = matrix[: count if matrix.stride(0) else 1].detach().cpu().numpy()
+            own = codes[start : (start := start + flat[0].size)]
             flat = flat.reshape(len(flat), len(own))
             is_nan = np.isnan(flat).any(1)
             own[((flat != own) & ~is_nan[:, None]).any(0)] = _VARIES
@@ -102,7 +101,8 @@ class KalmanLoop:
             is_undefined |= is_nan
         self._pattern = self._pattern._replace(codes=codes.tobytes())
         coefficients = np.hstack([np.empty((count, 0)), *parts])
-        return torch.from_numpy(coefficients), torch.from_numpy(is_undefined)
+        device = leaves(theta)[0].device
+        return torch.from_numpy(coefficients).to(device), torch.from_numpy(is_undefined).to(device)
 
 
 @cache
