@@ -3,8 +3,11 @@
 import pytest
 import torch
 
-from tests.devices.cases import CASES, LONG, formula_fit
-from tests.support import Z
+from tests.devices.cases import CASES, LONG, formula_fit, local_level
+from tests.forms.random_forms import form_of, form_rows, plain_sum
+from tests.state_space.cases import walk
+from tests.support import KnownNoise, Z, line_rows, make_filter
+from torchsmc.forms.form import Columns, Shared
 from torchsmc.runtime import repeatable
 
 pytestmark = pytest.mark.filterwarnings("ignore")  # so few particles and rows raise many doubts
@@ -44,3 +47,38 @@ def test_the_stand_ins_give_what_torch_does(length, cuda):
         found = repeatable.median(values.to(cuda), dim), repeatable.cumsum(values.to(cuda), dim)
         expected = values.median(dim).values, values.cumsum(dim)
         torch.testing.assert_close([each.cpu() for each in found], list(expected), equal_nan=True)
+
+
+@pytest.mark.parametrize("num_rows", [4000, 100_000])
+def test_float32_rows_far_from_zero_keep_their_digits(num_rows, cuda):
+    z = ("div", ("sub", "c0", "p0"), "p1")
+    form = form_of(("sub", ("mul", ("mul", z, z), -0.5), ("log", "p1")), (Shared(0), Shared(1)), 2)
+    generator = torch.Generator().manual_seed(0)
+    column = 1e5 + 0.9 * torch.randn(num_rows, generator=generator)
+    points = torch.tensor([1e5, 0.9]).double() + 0.01 * torch.randn(4, 2, generator=generator)
+    found = form_rows(form, Columns((column.to(cuda),), (), ())).total(points.to(cuda))[0]
+    assert (found.cpu() - plain_sum(form, points, Columns((column,), (), ()))).abs().max() < 2e-3
+
+
+@pytest.mark.parametrize("name", ["infinite classes", "Dirichlet process", "LDA"])
+def test_collapsed_chains_are_the_cpus(name, cuda):
+    on_gpu, on_cpu = (CASES[f"{name}, chains"](own) for own in (cuda, "cpu"))
+    assert on_gpu.info["collapsed"]
+    assert all(torch.equal(draws.cpu(), on_cpu.draws[k]) for k, draws in on_gpu.draws.items())
+
+
+@pytest.mark.parametrize("is_series", [False, True])
+def test_a_posterior_follows_its_model_to_another_device(is_series, cuda):
+    model, rows = (local_level(), walk(9)) if is_series else (KnownNoise(), line_rows(50))
+    posterior = make_filter(model, 64).fit(rows)
+
+    def answers():
+        if is_series:
+            return posterior.smoothed(rows).mean, posterior.forecast(2, 5)
+        return posterior.log_predictive(rows), posterior.loo(rows, progress=False).pointwise
+
+    before = answers()
+    model.to(cuda)
+    after = answers()
+    assert all(each.is_cuda for each in after)
+    torch.testing.assert_close(after[0].cpu(), before[0], rtol=1e-4, atol=1e-4)

@@ -21,6 +21,8 @@ from torchsmc.runtime import replay
 _LARGEST_FLOAT32_SUM = 2e5
 # A column so many sds from zero has lost five bits, which a difference with it would magnify.
 _FARTHEST_FLOAT32_MEAN, _SEEN_ROWS = 32, 1024
+# A look at the rows waits for a GPU. With fewer, float64 costs less than that. A judgement.
+_LEAST_AWAITED_ROWS = 2**13
 # The coefficients and slopes of fewer stay near the processor in any order.
 _LEAST_SORTED_LEVELS = 1024
 # Particles times rows times predictors in one call of the torch twin.
@@ -100,14 +102,17 @@ class FormRows:
         """Of the arithmetic on each row: float32 for such rows, unless its rounding would show."""
         if self.working_dtype == torch.float64 or self.stages.needs_float64:
             return torch.float64
-        if not self.own.is_cpu:  # a look at the rows would stall the device
-            return torch.float32 if self.weights is None else torch.float64
+        is_worth_a_wait = self.weights is None and self.num_rows >= _LEAST_AWAITED_ROWS
+        if not (self.own.is_cpu or is_worth_a_wait):
+            return torch.float64
         # Some rows are enough, and NumPy is quicker with so few.
         step = 1 + self.num_rows // _SEEN_ROWS
+        seen = [each[::step] for each in (self.own, *self.columns.numbers)]
+        own, *numbers = torch.stack(seen).cpu().numpy()
         with np.errstate(all="ignore"):
-            size = np.square(self.own.numpy()[::step]).clip(1).sum() * step
+            size = np.square(own).clip(1).sum() * step
             size *= 1 if self.weights is None else float(self.weights.square().mean())
-            is_far = any(_is_far_from_zero(each.numpy()[::step]) for each in self.columns.numbers)
+            is_far = any(map(_is_far_from_zero, numbers))
         return torch.float64 if is_far or size > _LARGEST_FLOAT32_SUM**2 else torch.float32
 
     @cached_property

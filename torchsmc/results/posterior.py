@@ -222,10 +222,11 @@ class Posterior:
         The fitted rows themselves get their `one_step` scores. A gap gets NaN.
         """
         if isinstance(self.model, SeriesModel):
-            rows, is_fitted = series.read_scored(parts_of(self), batch)
+            parts = parts_of(self._beside_model)
+            rows, is_fitted = series.read_scored(parts, batch)
             if is_fitted:
                 return self.one_step(as_data(rows)).pointwise
-            return series.log_predictive(parts_of(self), rows)
+            return series.log_predictive(parts, rows)
         joint = self._for_rows
         with running(self.model):
             return torch.cat([
@@ -246,7 +247,8 @@ class Posterior:
             num_draws: Each has one draw of the parameters.
             seed: Without one, each call differs.
         """
-        return series.forecast(self, parts_of(self), future, num_draws, self._generator_for(seed))
+        own = self._beside_model
+        return series.forecast(own, parts_of(own), future, num_draws, own._generator_for(seed))
 
     def filtered(self, data: object) -> States:
         """The `mean` and `stddev` of each row's state, given its series up to and with that row.
@@ -256,11 +258,13 @@ class Posterior:
         Args:
             data: Series from their beginnings, such as the fitted ones.
         """
-        return series.moments(self, self._carried, data, smooths=False)
+        own = self._beside_model
+        return series.moments(own, own._carried, data, smooths=False)
 
     def smoothed(self, data: object) -> States:
         """As `filtered`, but given all the rows of `data`."""
-        return series.moments(self, self._carried, data, smooths=True)
+        own = self._beside_model
+        return series.moments(own, own._carried, data, smooths=True)
 
     def one_step(self, data: object, start: int = 0, *, seed: int | None = 0) -> OneStep:
         """A backtest: each row's log density, given only the rows before it.
@@ -340,7 +344,7 @@ class Posterior:
             seed: Without one, each call differs.
             progress: Whether to show a progress bar.
         """
-        generator = self._generator_for(seed)
+        generator = self._beside_model._generator_for(seed)
         theta = predictive.pick_draws(self._for_rows, num_draws, generator)
         return predictive.simulate(self.model, theta, x, generator, progress)
 
@@ -411,13 +415,24 @@ class Posterior:
             )
         return self
 
-    @cached_property
+    @property
+    def _beside_model(self) -> "Posterior":
+        """Itself, or a copy on the device to which the model has been moved since."""
+        if self.log_weights.device == self.model.device:
+            return self
+        return self.from_state_dict(self.state_dict(), self.model)
+
+    @property
     def _for_rows(self) -> "Posterior":
         """The draws to evaluate rows with. Chains with group effects are evenly thinned."""
         if isinstance(self.model, mapping.NoModel):
             mapping.refuse_rows()
         remedy = "Use forecast() to predict, and one_step(data) to score or compare"
         series.refuse_series(self.model, "this method", remedy)
+        return self._beside_model._thinned
+
+    @cached_property
+    def _thinned(self) -> "Posterior":
         if self._joint is None or self._joint.num_chains is None:
             return self.joint
         return assemble(parts_of(self._joint).thinned(_DRAWS_FOR_ROWS))
