@@ -13,8 +13,8 @@ test: $(VENV)/installed-dev
 
 # Without a GPU, the first line says so and stops.
 gpu: $(VENV)/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --device cuda --long -n 2 \
-		tests/devices/test_fits.py tests/devices/test_replay.py
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --device cuda --long -n auto --maxprocesses 4 --dist load \
+		tests/devices/test_fits.py tests/devices/test_replay.py tests/devices/test_ranks.py
 	$(BIN)/python -m experiments.benchmarks.gpu $(ARGS)
 
 lint: $(VENV)/installed-dev

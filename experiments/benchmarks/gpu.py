@@ -57,8 +57,25 @@ def of_model(problem: Callable[[int], users_models.Problem], num_rows: int) -> F
     return fit
 
 
+def logistic(width: int, num_rows: int) -> users_models.Problem:
+    """Its columns have correlations of a half."""
+    x = (torch.randn(num_rows, width) + torch.randn(num_rows, 1)) / 2**0.5
+    y = (x @ torch.randn(width) / width**0.5).sigmoid().bernoulli()
+    return models.LogisticRegression(width), (x, y)
+
+
 def ratings(num_rows: int) -> users_models.Problem:
-    return users_models.ratings(num_rows, max(4, num_rows // 500))
+    return users_models.ratings(num_rows, max(4, num_rows // 250))
+
+
+def item_response(num_rows: int) -> users_models.Problem:
+    return users_models.item_response(num_rows, max(4, num_rows // 50), max(4, num_rows // 5000))
+
+
+def mixture(num_rows: int) -> Fit:
+    fit = of_model(users_models.mixture, num_rows)
+    # Two fits need not share their labels.
+    return lambda *run: fit(*run).map(lambda theta: {k: v.sort(1)[0] for k, v in theta.items()})
 
 
 def garch(num_rows: int) -> users_models.Problem:
@@ -68,14 +85,17 @@ def garch(num_rows: int) -> users_models.Problem:
 
 _ALL = " + ".join(f"x{k}" for k in range(NUM_COLUMNS))
 CASES = {
-    "logistic": Case(partial(of_formula, f"flag ~ {_ALL}"), 2_000_000),
-    "student": Case(partial(of_formula, f"y ~ {_ALL}", family="student"), 500_000),
-    "smooth": Case(partial(of_formula, "flag ~ s(x0) + x1"), 100_000),
-    "multilevel": Case(partial(of_formula, f"flag ~ {_ALL} + (1 | g)"), 200_000),
-    "groups-as-rows": Case(partial(of_formula, "flag ~ x0 + (1 | g)", sampler="filter"), 20_000),
-    "last-layer": Case(partial(of_model, users_models.last_layer), 20_000),
-    "ratings": Case(partial(of_model, ratings), 100_000),
-    "garch": Case(partial(of_model, garch), 300),
+    "logistic": Case(partial(of_model, partial(logistic, NUM_COLUMNS)), 10_000_000),
+    "wide": Case(partial(of_model, partial(logistic, 1000)), 100_000),
+    "student": Case(partial(of_formula, f"y ~ {_ALL}", family="student"), 1_000_000),
+    "smooth": Case(partial(of_formula, "flag ~ s(x0) + x1"), 1_000_000),
+    "multilevel": Case(partial(of_formula, f"flag ~ {_ALL} + (1 | g)"), 1_000_000),
+    "groups-as-rows": Case(partial(of_formula, "flag ~ x0 + (1 | g)", sampler="filter"), 200_000),
+    "last-layer": Case(partial(of_model, users_models.last_layer), 100_000),
+    "ratings": Case(partial(of_model, ratings), 500_000),
+    "item-response": Case(partial(of_model, item_response), 1_000_000),
+    "mixture": Case(mixture, 1_000_000),
+    "garch": Case(partial(of_model, garch), 5000),
 }
 
 

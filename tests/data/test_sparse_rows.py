@@ -81,7 +81,10 @@ def test_a_users_model_fits_resumes_and_predicts(tmp_path, device):
     make_filter(model, callbacks=[lambda now: now.num_rows], checkpoint=path).fit(rows)
     assert make_filter(model).load(path).fit(rows).num_rows == 5000
     batches = [(sparse.coo_array(x[:2000]), y[:2000]), (sparse.csr_matrix(x[2000:]), y[2000:])]
-    assert_identical(make_filter(model).fit(batches), posterior)
+    from_batches = make_filter(model).fit(batches)
+    assert_matches(from_batches, model.answer(x, y))
+    if device.type == "cpu":  # a GPU's sparse products add in no fixed order
+        assert_identical(from_batches, posterior)
 
     predicted = posterior.predict(rows[0]).cpu()
     assert np.allclose(predicted, x @ posterior.mean["beta"].cpu().numpy(), atol=1e-4)

@@ -17,13 +17,13 @@ def test_lasso(tmp_path, device):
     assert_outputs(tmp_path, "lasso.png", "| 200 |")
 
 
-def test_brown(tmp_path, device):
+def test_brown(tmp_path):
     random, words = np.random.default_rng(0), ["cat/nn", "Dog/nn-tl", "ran/vbd", "the/at", "./."]
     with zipfile.ZipFile(tmp_path / "brown.zip", "w") as archive:
         for index in range(12):
             archive.writestr(f"brown/ca{index:02}", " ".join(random.choice(words, 30)))
     assert sorted(brown.load_brown(tmp_path).vocabulary) == ["cat", "dog", "ran"]
-    flags = f"--size 6 --repeats 1 --draws 10 --seconds 0.004 --device {device}".split()
+    flags = ["--size", "6", "--repeats", "1", "--draws", "10", "--seconds", "0.004"]
     brown.main([*flags, "--data", str(tmp_path), "--out", str(tmp_path)])
     assert_outputs(tmp_path, "brown.png", "| collapsed |")
 

@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy import special, stats
 
+from tests.devices.pretend_cuda import deterministic
 from tests.regression.test_regress import regress
 from tests.support import raises, warns
 from torchsmc import CheckpointError, DataError, TableFit
@@ -205,6 +206,7 @@ def test_effects_do_not_depend_on_the_tiles(monkeypatch):
 
 
 @unmixed
+@deterministic()
 def test_a_checkpoint_goes_on_for_the_same_rows_only(tmp_path, device):
     options = {"checkpoint": tmp_path / "chains.pt", "burn_in": 10, "device": device}
     regress("y ~ (1 | g)", growth(), num_draws=10, **options)

@@ -268,7 +268,8 @@ def test_rows_that_the_cloud_rules_out_and_the_prior_does_not(order, device):
     model = Custom(lambda top, y: dist.Uniform(0, top).log_prob(y), top=dist.Uniform(0.0, 100.0))
     law = stats.pareto(len(y) - 1, scale=y.max())
     evidence = (1 - len(y)) * np.log(y.max()) - np.log(100 * (len(y) - 1))
-    fit_and_match(model, y, Answer(law.mean(), law.std(), evidence, 9), device, shuffle=False)
+    answer = Answer(law.mean(), law.std(), evidence, 9)  # it has a step
+    fit_and_match(model, y, answer, device, ROUGH_BRIDGED_SD, shuffle=False)
 
 
 def test_density_that_is_finite_outside_its_support(device):
