@@ -226,6 +226,13 @@ def test_a_failed_allocation_or_write_is_one_line(run, monkeypatch, where, failu
     assert code == 1 and fact in error
 
 
+def test_only_csv_replaces_a_table(run, tmp_path):
+    (tmp_path / "other.csv").write_text("x,y\n")
+    code, _, errors = run("fit", "--target", "y", "--out", "other.csv", "rows.csv")
+    assert code == 1 and "seems to be a table" in errors
+    assert (tmp_path / "other.csv").read_text() == "x,y\n"
+
+
 def test_messages_name_flags(run, tmp_path):
     (tmp_path / "odd.csv").write_text('"a,b",y\n1,0\n2,1\n3,1\n"-x,",0\n')
     errors = run("fit", "odd.csv", "--target", "y")[2]

@@ -18,7 +18,7 @@ from torchsmc.tables.output import spreadsheet_cell
 def checked_fit(arguments: Namespace) -> TableFit:
     tails_of(arguments.interval)
     fit, inputs = load_fit(arguments), [arguments.fit, *list_files(arguments.files)]
-    check_output(arguments.out, inputs)
+    check_output(arguments.out, inputs, is_csv=True)
     check_output(arguments.posterior, [*inputs, *filter(None, [arguments.out])])
     return fit
 

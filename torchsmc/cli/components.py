@@ -11,7 +11,7 @@ from torchsmc.tables.files import list_files
 
 def run(arguments: Namespace) -> None:
     fit, inputs = in_time(load_fit(arguments)), [arguments.fit, *list_files(arguments.files)]
-    check_output(arguments.out, inputs)
+    check_output(arguments.out, inputs, is_csv=True)
     check_output(arguments.plot, [*inputs, *filter(None, [arguments.out])])
     options = {"progress": not arguments.quiet, **reading_options(arguments)}
     components = fit.components(arguments.files, **options)

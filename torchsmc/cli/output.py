@@ -14,13 +14,14 @@ import numpy as np
 from torchsmc.errors import ArgumentError
 from torchsmc.runtime import files
 from torchsmc.tables.dates import day_labels
+from torchsmc.tables.files import TABLE_NAME
 from torchsmc.tables.output import spreadsheet_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
+def check_output(path: Path | None, inputs: Sequence[Path], is_csv: bool = False) -> None:
     """Fail now, and not after the work, if the result could not be kept."""
     if path is None:
         return
@@ -29,6 +30,10 @@ def check_output(path: Path | None, inputs: Sequence[Path]) -> None:
     if path.exists() and not path.is_file():
         cause = f"{path} is a folder or a device"
         raise ArgumentError(cause, kind="bad-output", remedy="Name a file to write")
+    # With its own name forgotten, as in `--out *.csv`, the flag takes the first input's.
+    if not is_csv and path.exists() and (TABLE_NAME.fullmatch(path.name) or path.suffix == ".xlsx"):
+        cause = f"{path} seems to be a table, and would be overwritten"
+        raise ArgumentError(cause, kind="bad-output", remedy="Choose another name, or delete it")
     try:
         files.check_writable(path)
     except OSError as error:

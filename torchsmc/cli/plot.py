@@ -35,10 +35,7 @@ def run(arguments: Namespace) -> None:
 
 def _require_time(fit: SeriesFit, arguments: Namespace) -> None:
     time = cast(SeriesDesign, design_of(fit)).stamps.time
-    if (
-        fold(arguments.column) != fold(time)
-        or arguments.by
-        or arguments.of not in ("mean", "outcome")
-    ):
+    is_plain = not arguments.by and arguments.of in ("mean", "outcome")
+    if fold(arguments.column) != fold(time) or not is_plain:
         cause = f"a fit with --time draws its outcome against {time!r}, and takes no --by or --of"
         raise ArgumentError(cause, kind="rows-carry-state", parameter="column")

@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> None:
         remedy = f"Add one such as {option('interval', 0.9)}"
         raise ArgumentError(cause, kind="needs-option", parameter="interval_of", remedy=remedy)
     result = load_fit(arguments)
-    check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
+    check_output(arguments.out, [arguments.fit, *list_files(arguments.files)], is_csv=True)
     reading = reading_from(reading_options(arguments))
     design, posterior = asked(result, arguments.population)
     predictions, _ = answerers_of(result)
@@ -66,7 +66,6 @@ def _lines(classes: list[str], chunks: Predictions) -> Iterator[tuple[object, ..
         numbers = range(done + 1, (done := done + len(means)) + 1)
         cells = [list(map(spreadsheet_cell, column)) for column in kept]
         cells += map(as_cells, np.atleast_2d(means.T))
-        cells += (
-            as_cells(column, classes_of_ends) for end in ends for column in np.atleast_2d(end.T)
-        )
+        for end in ends:
+            cells += (as_cells(column, classes_of_ends) for column in np.atleast_2d(end.T))
         yield from zip(numbers, *cells, strict=True)

@@ -14,7 +14,7 @@ from torchsmc.tables.output import spreadsheet_cell
 
 def run(arguments: Namespace) -> None:
     fit, of, keep = load_fit(arguments), arguments.of, arguments.keep
-    check_output(arguments.out, [arguments.fit, *list_files(arguments.files)])
+    check_output(arguments.out, [arguments.fit, *list_files(arguments.files)], is_csv=True)
     design, posterior = asked(fit, arguments.population)
     rows = arguments.files, reading_from(reading_options(arguments))
     generator, progress = generator_for(posterior, arguments.seed), not arguments.quiet
