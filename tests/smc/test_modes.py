@@ -147,7 +147,7 @@ def test_climbs_find_the_peak_and_shape_of_any_gaussian(seed):
         torch.tensor(random.standard_normal(size)), torch.tensor(root @ root.T)
     )
     target = prior_as_target(torchsmc.Model({"x": law}))
-    landscape = Landscape(target, torch.full((size,), 10.0).double(), torch.arange(0))
+    landscape = Landscape(target, torch.full((size,), 10.0).double())
     (peak,) = landscape.peaks(landscape.climb(torch.tensor(random.normal(size=(8, size)))), 3)
     assert law.log_prob(law.mean) - law.log_prob(peak) < 0.5
     widths = landscape.shape_at(law.mean).factor.norm(dim=1)

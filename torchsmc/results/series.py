@@ -36,6 +36,7 @@ from torchsmc.runtime.memory import require_memory
 _SCORED_CELLS = 2**21
 # With fewer particles left by the weights, a score is off by more than about 0.1 nats.
 _FEWEST_PARTICLES = 50
+# Fewer rows that equal the fitted ones may well be new, as a short run of zeros is.
 _FEWEST_RECOGNISED = 12
 
 
@@ -109,7 +110,7 @@ def moments(posterior: Fitted, carried: Carried | None, data: object, smooths: b
 
 
 def read_scored(parts: Parts, data: object) -> tuple[Keyed, bool]:
-    """The rows, and whether they are the fitted ones. A few may well be those again by chance."""
+    """The rows, and whether they are the fitted ones."""
     with running(parts.model):
         rows = read_series(data, parts.model, parts.carried and parts.carried.example)
     is_as_long = len(rows.keys) == parts.num_rows >= _FEWEST_RECOGNISED

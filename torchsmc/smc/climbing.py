@@ -49,14 +49,14 @@ class Landscape:
     #: Each coordinate's rough range, `[dimension]`.
     scale: Tensor
     #: The coordinates in which the model has no gradient, so that differences stand in.
-    blind: Tensor
+    blind: Tensor | None = None
     memory: int = _MEMORY
     #: Whether a climb ends once it seems to be among the highest one's own draws.
     stops_repeats: bool = True
 
     def slopes(self, points: Tensor) -> tuple[Tensor, Tensor]:
         heights, slopes = self.target.log_prob_and_gradient(points)
-        if len(self.blind):
+        if self.blind is not None and len(self.blind):
             slopes = slopes.nan_to_num(0.0)
             slopes[:, self.blind] = differences(self.target, points, self.scale, self.blind)
         return heights, slopes.nan_to_num(0.0, 0.0, 0.0)

@@ -181,7 +181,7 @@ class ParticleFilter(Reporting):
         with self._reading(new_rows, None) as (run, stream):
             before = run.state
             try:
-                self._absorb(run, stream, must_exceed=before.num_rows, discount=discount)
+                self._absorb(run, stream, num_earlier=before.num_rows, discount=discount)
                 run.state.record.thin()
             except BaseException:
                 run.state = before
@@ -239,13 +239,14 @@ class ParticleFilter(Reporting):
         run: FilterRun,
         stream: Stream,
         checkpoint: storage.PathLike | None = None,
-        must_exceed: int = 0,
+        num_earlier: int = 0,
         discount: float = 1.0,
     ) -> None:
+        """`num_earlier` are the absorbed rows that an update's stream does not hold."""
         if self._settings.strategy.replays:
             stream.require_replay(f"{type(self.rejuvenator).__name__} without the surrogate")
         strategy = run.settings.strategy
-        step_rows = strategy.step_rows(run.state, stream) if must_exceed else 0
+        step_rows = strategy.step_rows(run.state, stream) if num_earlier else 0
         with self._ranks.together():
             stream.open(step_rows // self._ranks.size)
         saved_at, is_stopped = time.monotonic(), False
@@ -267,16 +268,16 @@ class ParticleFilter(Reporting):
         total_rows = self._total_rows(stream)
 
         def plan(engine: Engine, block: Rows) -> Stages:
-            if 0 < must_exceed == block.span[0]:
+            if num_earlier and block.span[0] == num_earlier:
                 return strategy.begin_update(engine, block, stream, total_rows, discount)
             return strategy.absorb(engine, block, stream, total_rows)
 
         with suppress(heartbeat.Stop), heartbeat.asking(wants_stop):
             filter_loop(run, plan, stream, goes_on)
-            if run.state.num_rows <= must_exceed:
+            if run.state.num_rows <= num_earlier:
                 raise DataError("the data have no rows", kind="no-rows")
             _warn_of_shared_rows(run)
-            if not (must_exceed and run.state.held.num_rows):
+            if not (num_earlier and run.state.held.num_rows):
                 _finish(run, stream)
 
     def _checked_discount(self, discount: object) -> float:

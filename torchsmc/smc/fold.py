@@ -158,45 +158,13 @@ def fold(
         leans_on_sample: Rather than keep many rows, leave the error to the sample.
     """
     space, context, points = engine.space, engine.context, probes.points
-    centre, theta, size = points[0], space.constrain(points), len(points[0])
-    (share, is_spare), region = sampling, Geometry(centre, probes.factor)
-    expansions = probes.expansions(space)
-    num_points = len(points) + expansions.points + expansions.screens
-    is_weighted = any(part.weights is not None for part in parts)
-    local = engine.local_generator()
-    sizes = [2, len(points), 1 + size + size**2]
-    strata = [_Stratum(centre.new_zeros(sum(sizes))) for _ in range(len(_STRATA) + 1)]
-    first_part = None
-    for part in parts:
-        for piece, weights in laplace.pieces(part, num_points):
-            expansion = expansions.of(piece)
-            of_piece = expansion.roughness if weights is None else expansion.roughness * weights
-            for level, rows in _stratify(of_piece):
-                stratum, batch = strata[level], piece if rows is None else take(piece, rows)
-                counts = weights if rows is None or weights is None else weights[rows]
-                amounts = centre.new_tensor([count_rows(batch), count_bytes(batch)])
-                exact = evaluation.log_likelihood(space.model, theta, batch, counts)
-                flat = Quadratic.flatten(*expansion.total(rows, counts))
-                stratum.sums += torch.cat([amounts, exact, flat])
-                if level and stratum.sums[1] <= MAX_KEPT_BYTES:
-                    stratum.rows.append(batch)
-                    if is_weighted:
-                        stratum.weights.append(unit_weights(batch) if counts is None else counts)
-                if share:
-                    roughness = of_piece if rows is None else of_piece[rows]
-                    is_thin = is_spare or level == len(_STRATA)  # which is rarely folded
-                    expected = share * count_rows(batch if is_thin else piece)
-                    count = max(expected, _MIN_ROUGH_PICKS * bool(level))
-                    picked, columns = sample.choose(roughness, count, local)
-                    columns = columns if counts is None else columns * counts[picked, None]
-                    stratum.picks.append((take(batch, picked), columns))
-        if first_part is None:
-            first_part = torch.stack([stratum.sums for stratum in strata]).sum(0)
-    assert first_part is not None
-    sums = context.ranks.sum(torch.stack([first_part, *(stratum.sums for stratum in strata)]))
-    amounts, exact, flats = sums[1:].split(sizes, 1)
+    centre, (share, is_spare) = points[0], sampling
+    region, expansions = Geometry(centre, probes.factor), probes.expansions(space)
+    strata, sums = _sweep(engine, parts, points, expansions, sampling)
+    amounts, exact, flats = sums.split(_sizes_of_sums(points), 1)
+    hint = Quadratic.from_flat(centre, flats[-1])
+    amounts, exact, flats = amounts[:-1], exact[:-1], flats[:-1]
     sides = plateaus_of(space)
-    hint = Quadratic.from_flat(centre, sums[0, -sizes[2] :])
 
     cuts = {}  # by the first stratum that is kept
     for cut in range(1, len(strata) + 1):
@@ -210,7 +178,7 @@ def fold(
     num_rows = sum(part.num_rows for part in parts)
     cut = _choose_cut(cuts, tolerance, num_rows, not is_spare, leans_on_sample)
     result = replace(cuts[cut], kept=tuple(merge(b for s in strata[cut:] for b in s.rows)))
-    if is_weighted:
+    if any(part.weights is not None for part in parts):
         joined = torch.cat([centre[:0], *(each for s in strata[cut:] for each in s.weights)])
         sizes = list(map(count_rows, result.kept))
         result = replace(result, kept_weights=joined.split(sizes) if sizes else ())
@@ -227,6 +195,56 @@ def fold(
         result = replace(result, quadratic=result.quadratic.plus(flattening), errors=errors)
         drawn = drawn and drawn.less(flattening)
     return replace(result, sample=drawn)
+
+
+def _sweep(
+    engine: Engine,
+    parts: Sequence[Rows],
+    points: Tensor,
+    expansions: Expansions,
+    sampling: Sampling,
+) -> tuple[list[_Stratum], Tensor]:
+    """Sort the rows into strata. Also gives sums over all ranks: each stratum's, and last those of
+    the whole first part.
+    """
+    model, theta = engine.space.model, engine.space.constrain(points)
+    num_points = len(points) + expansions.points + expansions.screens
+    is_weighted = any(part.weights is not None for part in parts)
+    local, width = engine.local_generator(), sum(_sizes_of_sums(points))
+    strata = [_Stratum(points.new_zeros(width)) for _ in range(len(_STRATA) + 1)]
+    for part in parts:
+        for piece, weights in laplace.pieces(part, num_points):
+            expansion = expansions.of(piece)
+            of_piece = expansion.roughness if weights is None else expansion.roughness * weights
+            for level, rows in _stratify(of_piece):
+                stratum, batch = strata[level], piece if rows is None else take(piece, rows)
+                counts = weights if rows is None or weights is None else weights[rows]
+                amounts = points.new_tensor([count_rows(batch), count_bytes(batch)])
+                exact = evaluation.log_likelihood(model, theta, batch, counts)
+                flat = Quadratic.flatten(*expansion.total(rows, counts))
+                stratum.sums += torch.cat([amounts, exact, flat])
+                if level and stratum.sums[1] <= MAX_KEPT_BYTES:
+                    stratum.rows.append(batch)
+                    if is_weighted:
+                        stratum.weights.append(unit_weights(batch) if counts is None else counts)
+                if sampling.share:
+                    roughness = of_piece if rows is None else of_piece[rows]
+                    is_thin = sampling.is_spare or level == len(_STRATA)  # which is rarely folded
+                    expected = sampling.share * count_rows(batch if is_thin else piece)
+                    count = max(expected, _MIN_ROUGH_PICKS * bool(level))
+                    picked, columns = sample.choose(roughness, count, local)
+                    columns = columns if counts is None else columns * counts[picked, None]
+                    stratum.picks.append((take(batch, picked), columns))
+        if part is parts[0]:
+            of_first = torch.stack([stratum.sums for stratum in strata]).sum(0)
+    sums = torch.stack([*(stratum.sums for stratum in strata), of_first])
+    return strata, engine.context.ranks.sum(sums)
+
+
+def _sizes_of_sums(points: Tensor) -> list[int]:
+    """The parts of a stratum's `sums`."""
+    count, size = points.shape
+    return [2, count, 1 + size + size**2]
 
 
 def plan_sample(

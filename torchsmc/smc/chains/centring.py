@@ -122,8 +122,6 @@ def _climbed(density: Mapped, whitening: Whitening, offsets: Tensor) -> tuple[Te
     """The position that a climb from the whitening's centre reaches, and the nats that it gains."""
     averaged = Mapped(_Averaged(density, offsets), (whitening,))
     start = torch.zeros_like(offsets[:1])
-    top = Landscape(averaged, start[0] + 1, start[0, :0].long(), stops_repeats=False).climb(
-        start, _TRIALS
-    )
+    top = Landscape(averaged, start[0] + 1, stops_repeats=False).climb(start, _TRIALS)
     before, after = averaged.log_prob(torch.cat([start, top]))
     return density.positions(averaged.positions(top))[0], float(after - before)

@@ -12,7 +12,7 @@ from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry
 from torchsmc.smc import laplace
-from torchsmc.smc.chains.run import draw_first, redraw
+from torchsmc.smc.chains.run import draw_first, redraw, rows_drawn_at
 from torchsmc.smc.discounting import discount_rows
 from torchsmc.smc.engine import Attempt, Engine, Stages
 from torchsmc.smc.fold import suits_matrices
@@ -54,27 +54,24 @@ class RunChains(FollowMode):
     def absorb(self, step: FoldStep, stream: Stream) -> Attempt:
         """It gives way at its first step, if chains do not suit the posterior."""
         engine, state, kept = step.engine, step.engine.state, step.before.kept
+        is_first = not step.num_before
         can_hold = kept is not None and fits(engine, (*kept, *step.block.held))
-        declared = None if step.num_before else declared_hierarchy(engine.space)
-        if (step.num_before or declared) and _may_fold(step, can_hold):
+        declared = declared_hierarchy(engine.space) if is_first else None
+        # A fold needs the scales. Unless they are declared, the first chains must find them.
+        if (declared or not is_first) and _may_fold(step, can_hold):
             state.hierarchy = state.hierarchy or declared
-            found = self.advance(step, lambda: self._guess(step))
-            if found and (found[0] or (can_hold and step.num_before)):
-                yield from self.arrive(step, *found)
+            folded, mode = self.advance(step, lambda: self._guess(step)) or (None, None)
+            if mode and (folded or (can_hold and not is_first)):
+                yield from self.arrive(step, folded, mode)
                 return True
-        if can_hold or not (step.num_before or stream.replayable):
-            after = replace(step.surrogate_after(None), early_rows=None)
-            likelihood = step.likelihood(after)
-        else:
-            stream.require_replay("a model whose rows cannot be folded")
-            after, likelihood = Surrogate(), [engine.absorbed_rows(stream), step.block]
+        after, likelihood = _unfolded(step, stream, can_hold)
         if declared and step.condenses and step.num_after < (step.total_rows or 0):
             state.hierarchy = declared  # no later step needs these rows' draws
-        elif not step.num_before:
+        elif is_first:
             state.hierarchy = None
             if not draw_first(engine, likelihood, step.num_after):
                 return False
-        elif step.num_after >= _GROWTH * state.cloud.tuning.get("drawn_at_rows", math.inf):
+        elif step.num_after >= _GROWTH * (rows_drawn_at(state) or math.inf):
             redraw(engine, likelihood, step.num_after)
         state.surrogate = after
         return True
@@ -83,7 +80,7 @@ class RunChains(FollowMode):
         state = engine.state
         if state.surrogate.quadratic is not None:
             return (yield from super().settle(engine, stream))
-        if state.cloud.tuning.get("drawn_at_rows") != state.num_rows:
+        if rows_drawn_at(state) != state.num_rows:
             is_held = state.surrogate.kept is not None
             redraw(engine, engine.surrogate if is_held else [engine.absorbed_rows(stream)])
         return False
@@ -125,7 +122,7 @@ class RunChains(FollowMode):
 
     def _guess(self, step: FoldStep) -> Tensor:
         state, rows = step.engine.state, step.block
-        if state.mode or "drawn_at_rows" in state.cloud.tuning:
+        if state.mode or rows_drawn_at(state):
             return (state.mode or state.cloud).mean
         # Scales of 1 leave standardised coefficients to the rows, and a part of those will do.
         start = torch.zeros_like(state.cloud.mean)
@@ -133,6 +130,15 @@ class RunChains(FollowMode):
             rows = rows.halves()[0]
         mode = rows is not step.block and self.find_mode(step.engine, [rows], start, rows.num_rows)
         return mode.mean if mode else start
+
+
+def _unfolded(step: FoldStep, stream: Stream, can_hold: bool) -> tuple[Surrogate, list[Factor]]:
+    """The surrogate and the likelihood with the step's rows kept, or else read again each time."""
+    if can_hold or not (step.num_before or stream.replayable):
+        after = replace(step.surrogate_after(None), early_rows=None)
+        return after, step.likelihood(after)
+    stream.require_replay("a model whose rows cannot be folded")
+    return Surrogate(), [step.engine.absorbed_rows(stream), step.block]
 
 
 def _is_worth_folding(dimension: int, num_rows: float) -> bool:

@@ -82,7 +82,7 @@ def _search(
         starts[1::2] = own
         starts[1::2, scales] = moved[:, scales]
     # One coordinate in a thousand may have another mode, so no climb is cut short as a repeat.
-    landscape = Landscape(density, sds, own[:0].long(), _MEMORY, stops_repeats=False)
+    landscape = Landscape(density, sds, memory=_MEMORY, stops_repeats=False)
     starts = starts.where(density.log_prob(starts).isfinite()[:, None], own)
     tops = landscape.climb(starts, _TRIALS)
     heights = density.log_prob(tops)

@@ -28,6 +28,7 @@ from torchsmc.smc.chains.warming import Crawling, warm_up
 from torchsmc.smc.engine import Engine
 from torchsmc.smc.fold import suits_matrices
 from torchsmc.smc.hierarchy import CentredSpace, space_for
+from torchsmc.smc.state import State
 
 #: Up to this many parameters, a cloud is cheap to carry, and copes with any shape.
 FEW_PARAMETERS = 30
@@ -90,7 +91,7 @@ def redraw(
     prior_draws = engine.draw_prior(_NUM_PRIOR_DRAWS)
     terrain = siting.terrain_of(engine, likelihood, prior_draws)
     if start is None:
-        has_draws = "drawn_at_rows" in state.cloud.tuning or state.mode is not None
+        has_draws = rows_drawn_at(state) or state.mode
         start = state.cloud.mean if has_draws else siting.first_start(engine, terrain, prior_draws)
     site = find_site(terrain, start, generator)
     rivals: list[Rival] | None = None
@@ -104,6 +105,11 @@ def redraw(
             rivals = [Rival(best.log_mass - own.log_mass, best.position)]
     ground = siting.ground_at(engine, likelihood, terrain, site)
     _run(engine, ground, num_rows or state.num_rows, rivals)
+
+
+def rows_drawn_at(state: State) -> float:
+    """How many rows there were when chains drew the cloud. Zero if they did not."""
+    return state.cloud.tuning.get("drawn_at_rows", 0)
 
 
 def try_from(engine: Engine, likelihood: Sequence[Factor], near: Geometry) -> bool:

@@ -87,7 +87,7 @@ class Search:
     def landscape(self, rows: Past | None = None) -> Landscape:
         """In any labelling."""
         target = ByDifferences(terms_of(self.posterior(rows)).in_any_labelling().log_prob)
-        return Landscape(target, self.scale, self.scale.new_zeros(0, dtype=torch.int64))
+        return Landscape(target, self.scale)
 
     @cached_property
     def climbs(self) -> tuple[Landscape, Tensor]:
