@@ -13,7 +13,6 @@ import torchsmc
 from tests.support import raises, warns
 from torchsmc import DataError
 from torchsmc.data import TableDataset
-from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.groups import groupings
 from torchsmc.regression.priors import build_model, choose_priors
 
@@ -61,7 +60,7 @@ def labels_of_rows(table):
 )
 def test_names(terms, expected):
     design = convert(f"y ~ {terms}")._design
-    names = list(named_draws(design, build_model(*choose_priors(design, 10, {})).sample_prior(2)))
+    names = list(design.lines(build_model(*choose_priors(design, 10, {})).sample_prior(2)))
     assert names[names.index("sigma") + 1 :] == expected.split("; ")
 
 

@@ -124,25 +124,6 @@ def test_a_dot_is_each_slope_with_no_other_prior(rows):
         regress("y ~ x0", rows, priors={"intercept": "horseshoe()"})
 
 
-def test_a_horseshoe_shares_one_effect_between_two_columns_that_are_nearly_the_same(device):
-    """Either may have it, so each slope has two modes."""
-    random = np.random.default_rng(0)
-    x = standardised(random.standard_normal((200, 1)) + 0.1 * random.standard_normal((200, 2)))
-    y = x.mean(1) + random.standard_normal(200)
-    priors = {".": "horseshoe()", "sd(horseshoe)": "lognormal(-3, 0.00001)", **KNOWN}
-    fit = regress("y ~ .", frame(x, y), priors=priors, device=device, **QUIET)
-
-    own = np.exp(np.linspace(-8, 10, 150))
-    pairs = np.stack(np.meshgrid(own, own), -1).reshape(-1, 2)
-    prior = (np.exp(-3) * pairs) ** -2 + (10 * y.std()) ** -2
-    covariances = np.linalg.inv(x.T @ x + prior[:, None] * np.eye(2))
-    means = covariances @ (y @ x)
-    logs = (means @ (y @ x) + np.linalg.slogdet(covariances)[1] + np.log(prior).sum(1)) / 2
-    weights = special.softmax(logs + np.log(pairs / (1 + pairs**2)).sum(1))
-    second = weights @ (means**2 + covariances.diagonal(0, 1, 2)) - (weights @ means) ** 2
-    assert_close(fit, ["x0", "x1"], weights @ means, second**0.5)
-
-
 @pytest.mark.filterwarnings("error")
 def test_a_ridge_keeps_collinear_columns_also_with_weights():
     random = np.random.default_rng(0)

@@ -49,7 +49,8 @@ def test_the_effects_of_earlier_groups_become_exact():
     random, g = np.random.default_rng(0), np.arange(600) // 10
     rows = pd.DataFrame({"g": g, "y": (g + 20 * (g >= 30)) / 10 + random.standard_normal(600)})
     fit = regress("y ~ (1 | g)", rows[:300], sampler="filter", **QUIET)
-    exact = fit.update(rows[300:], progress=False).verify(rows, **QUIET)
+    updated = fit.update(rows[300:], progress=False)
+    exact = updated.verify(rows, **QUIET)
     level = exact.coefficients["intercept"]["mean"] + exact.effects("g")["45"]["intercept"]["mean"]
     sd, sigma = (exact.coefficients[name]["mean"] for name in ("sd(g)", "sigma"))
     share = sd**2 / (sd**2 + sigma**2 / 10)
@@ -57,6 +58,9 @@ def test_the_effects_of_earlier_groups_become_exact():
         share * rows.y[g == 45].mean() + (1 - share) * rows.y.mean(), abs=0.08
     )
     assert exact.posterior.exact
+    with pytest.warns(UserWarning) as caught:
+        updated.loo(rows.assign(y=rows.y + 0.1), progress=False)
+    assert "not-the-fitted-rows" in [each.message.kind for each in caught]
 
 
 def test_a_discounted_fit_is_one_with_weights_and_cannot_be_verified(tmp_path):

@@ -123,10 +123,8 @@ def prediction_from(
     classes = Quantity(design, "mean" if view.of == "outcome" else view.of).labels
     shown = np.sort(np.argsort(-np.nansum(curves[0], (0, 1)))[:_CLASSES])
     figure, panels = new_panels(len(values) if classes else 1)
-    what, turns = (
-        "mean" if view.of == "outcome" else view.of,
-        max(len(shown), len(values) * (not classes)),
-    )
+    what = "mean" if view.of == "outcome" else view.of
+    turns = max(len(shown), len(values) * (not classes))
     for i, value in enumerate(values):
         axes, at = panels[i * bool(classes)], f"{by.name}={_shown(by, value)}" if by else ""
         for turn, k in enumerate(shown, 0 if classes else i):

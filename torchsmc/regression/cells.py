@@ -156,10 +156,8 @@ class CellSums:
             raise DataError("there are no usable rows to average over", kind="no-rows")
         totals = np.pad(self._totals, (0, len(self._cells)))
         cells = {number: cell for number, cell in self._cells.in_order().items() if totals[number]}
-        means, (centre, scale) = (
-            self.values.movedim(1, -1)[:, list(cells)],
-            self._design.target_units,
-        )
+        means = self.values.movedim(1, -1)[:, list(cells)]
+        centre, scale = self._design.target_units
         factors = means.new_tensor(scale / totals[list(cells)])
         means *= factors.view(-1, *[1] * (means.ndim - 2))
         return list(cells.values()), means.add_(centre)

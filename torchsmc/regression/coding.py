@@ -97,10 +97,8 @@ class Coding:
                 return np.array(stored, order="C")
             return stored.take(columns, 1)
         x = np.empty((len(stored), len(wanted)), stored.dtype)
-        shifts, step = (
-            self._shifts[wanted, None].astype(x.dtype),
-            max(64, TILE_CELLS // len(wanted)),
-        )
+        shifts = self._shifts[wanted, None].astype(x.dtype)
+        step = max(64, TILE_CELLS // len(wanted))
         steps = []
         for columns, levels, added in layers:
             first = np.count_nonzero(columns < 0)  # lower orders come first

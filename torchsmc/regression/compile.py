@@ -240,10 +240,8 @@ class Compiler:
         """By a pass of its own, over all the rows that have it, as in R."""
         low, high = math.inf, -math.inf
         for chunk, (x,) in Reader(self.schema.table, None, {}, [variable], [None], is_fitting=True):
-            low, high = (
-                x.min(initial=low, where=chunk.usable),
-                x.max(initial=high, where=chunk.usable),
-            )
+            low = x.min(initial=low, where=chunk.usable)
+            high = x.max(initial=high, where=chunk.usable)
         lows, highs = zip(*self.schema.table.ranks.gather((low, high)), strict=True)
         return float(min(lows)), float(max(highs))
 

@@ -5,7 +5,7 @@ import io
 import json
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, replace
 from itertools import chain
@@ -282,10 +282,7 @@ class _Conversion:
             for note in reader.notes("dropped")
         )
         if not any(self.table.ranks.gather(shuffle.num_rows)):
-            raise DataError(
-                "; ".join([f"{self.table.sources[0].label} has no usable rows", *map(str, notes)]),
-                kind="no-rows",
-            )
+            raise no_usable_rows(self.table, notes)
         return shuffle
 
     def _write(
@@ -346,6 +343,11 @@ def find_usable(
     if "weights" in reader.roles:  # a row that counts no times has no say in levels either
         return chunk.usable & (values[reader.roles.index("weights")] > 0)
     return chunk.usable
+
+
+def no_usable_rows(table: Table, notes: Sequence[Problem | str]) -> DataError:
+    cause = "; ".join([f"{table.sources[0].label} has no usable rows", *map(str, notes)])
+    return DataError(cause, kind="no-rows")
 
 
 def stored_rows(design: Design, values: np.ndarray) -> np.ndarray:

@@ -102,7 +102,7 @@ class TableDataset(RowStore):
         link: str | None = None,
         positive: str | None = None,
         weights: str | None = None,
-        like: Encoded | None = None,
+        like: Encoded | Design | None = None,
         delimiter: str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,

@@ -9,6 +9,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 import torch
 
+from torchsmc.core.model import Theta
 from torchsmc.data.batch import Batch
 from torchsmc.families import family_type
 from torchsmc.families.base import Classes, Family
@@ -153,6 +154,10 @@ class Design:
     def stored_width(self) -> int:
         return len(self.roles) + sum(v.stored_width for v in (*self.features, *self.groupings))
 
+    def lines(self, draws: Theta) -> Theta:
+        """The model's draws under the table's names, and in its units."""
+        return {name: line for term in self.terms for name, line in term.lines(draws).items()}
+
     def name_of(self, entry: Entry) -> str:
         """What the user calls one of the model's numbers."""
         return next(filter(None, (term.name_of(entry) for term in self.terms)), str(entry))
@@ -195,10 +200,8 @@ class Design:
             else None
             for v in (*roles.values(), *self.features)
         ]
-        others, levels = (
-            [*self.features, *self.groupings.factors],
-            [*levels, *(groups or self.groupings.levels)],
-        )
+        others = [*self.features, *self.groupings.factors]
+        levels = [*levels, *(groups or self.groupings.levels)]
         return Reader(table, self._kind, roles, others, levels, **options)
 
     def encode(self, values: np.ndarray, with_target: bool = True) -> np.ndarray:
@@ -330,8 +333,8 @@ class Encoded(Protocol):
     _design: Design
 
 
-def design_of(encoded: Encoded) -> Design:
-    return encoded._design
+def design_of(encoded: Encoded | Design) -> Design:
+    return encoded if isinstance(encoded, Design) else encoded._design
 
 
 def _migrated(state: dict[str, Any]) -> dict[str, Any]:

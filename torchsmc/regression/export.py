@@ -13,7 +13,6 @@ from torchsmc.core.model import Theta
 from torchsmc.core.series import SeriesModel
 from torchsmc.data.batch import Batch
 from torchsmc.errors import InferenceWarning, import_extra, warn
-from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.design import Design
 from torchsmc.regression.observed import ObservedRows
 from torchsmc.results import export
@@ -65,7 +64,7 @@ def _parameters(design: Design, theta: Theta) -> tuple[Theta, Axes]:
     """The coefficients as one array, each other parameter by its name, and each grouping's."""
     first = design.coefficients[0]
     named, linear = first.lines(theta), first.names[not first.has_intercept :]
-    draws = {name: line for name, line in named_draws(design, theta).items() if name not in named}
+    draws = {name: line for name, line in design.lines(theta).items() if name not in named}
     axes: Axes = {}
     if named:
         lines = {"class": design.classes[1:]} if design.likelihood.has_many_predictors else {}

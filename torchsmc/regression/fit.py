@@ -15,7 +15,6 @@ from torchsmc.problems import Problem
 from torchsmc.regression import averages, changes, export, predictions, runs
 from torchsmc.regression.cells import By
 from torchsmc.regression.checking.run import check_table
-from torchsmc.regression.coefficients import in_user_units
 from torchsmc.regression.dataset import TableDataset, origin_of
 from torchsmc.regression.design import Design, design_of
 from torchsmc.regression.distributions import Priors
@@ -28,9 +27,8 @@ from torchsmc.regression.priors import build_model, describe_priors
 from torchsmc.regression.samplers import Wishes
 from torchsmc.regression.summary import coefficients, exponentiated, summarise
 from torchsmc.results.checks.result import Check
-from torchsmc.results.loo.fitted import Size
 from torchsmc.results.loo.result import Loo
-from torchsmc.results.posterior import Posterior, generator_for
+from torchsmc.results.posterior import Posterior, generator_for, with_draws
 from torchsmc.runtime import storage
 from torchsmc.tables.files import TableData
 from torchsmc.tables.options import PRIOR_SCALE, Reading, reading_from
@@ -135,7 +133,7 @@ class TableFit:
     @cached_property
     def named(self) -> Posterior:
         """The draws by name and in the user's units, for `quantile`, `to_arviz` and plots."""
-        named = in_user_units(self._design, self.posterior)
+        named = with_draws(self.posterior, self._design.lines(self.posterior.draws))
         named.log_evidence = self.log_evidence
         return named
 
@@ -319,8 +317,7 @@ class TableFit:
     def _observed(
         self, data: TableData, reading: Mapping[str, object], progress: bool
     ) -> ObservedRows:
-        fitted = Size(self.posterior.num_rows, self._run.total_weight), self._run.checksums
-        return ObservedRows(self._design, data, reading_from(reading), progress, *fitted)
+        return ObservedRows(self._run, data, reading_from(reading), progress)
 
     def check(
         self, data: TableData, *, seed: int | None = 0, progress: bool = True, **reading: object

@@ -1,6 +1,6 @@
 """The rows of a table with their outcomes, in order, as a fit stored them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -9,28 +9,30 @@ import numpy as np
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
 from torchsmc.data.batch import Batch, to_device
-from torchsmc.errors import DataError, warn
+from torchsmc.errors import warn
 from torchsmc.problems import Problem
-from torchsmc.regression.convert import checksum_of, find_usable, stored_rows, total_weight_of
+from torchsmc.regression.convert import (
+    checksum_of,
+    find_usable,
+    no_usable_rows,
+    stored_rows,
+    total_weight_of,
+)
 from torchsmc.regression.design import Design
+from torchsmc.regression.predictions import EXPANDED_CELLS
+from torchsmc.regression.runs import TableRun
+from torchsmc.regression.samplers import blocks_for_chains
 from torchsmc.results.loo.fitted import Size, doubts
-from torchsmc.tables.files import Table, TableData, open_table
+from torchsmc.tables.files import TableData, open_table
 from torchsmc.tables.options import Reading
 from torchsmc.tables.source import Piece
 
-# Cells of the design matrix that are held at once: 16 MB. Not sensitive.
-_EXPANDED_CELLS = 2**22
 _UPDATED_GROUPS = Problem(
     "updated-groups",
     "after an update, the earlier groups' effects are approximate, and their rows tend to score "
     "too high",
     "To compare models, fit all the rows together",
 )
-
-
-def no_usable_rows(table: Table, notes: Sequence[Problem | str]) -> DataError:
-    cause = "; ".join([f"{table.sources[0].label} has no usable rows", *map(str, notes)])
-    return DataError(cause, kind="no-rows")
 
 
 @dataclass
@@ -53,16 +55,17 @@ class Part:
 class ObservedRows:
     """Iterate once. Rows that the fit could not have used are left out, with a warning."""
 
-    design: Design
+    run: TableRun
     data: TableData
     reading: Reading
     progress: bool
-    #: Of the fitted tables: their size, and the checksum of each.
-    fitted: Size
-    checksums: Sequence[int | None]
     _checksum: int = 0
     _total_weight: float = 0.0
     _used: list[np.ndarray] = field(default_factory=list)
+
+    @property
+    def design(self) -> Design:
+        return self.run.design
 
     @property
     def is_used(self) -> np.ndarray:
@@ -71,17 +74,15 @@ class ObservedRows:
 
     def doubts(self) -> list[Problem]:
         """After the pass: a warning, if leave-one-out does not hold for these rows."""
-        known = [each for each in self.checksums if each is not None]
-        # An update numbers the levels of a grouping afresh, and old files have no checksum.
-        is_renumbered = bool(self.design.groupings) and len(known) > 1
-        can_tell = 0 < len(known) == len(self.checksums) and not is_renumbered
-        agree = not can_tell or (sum(known) - self._checksum) % 2**63 == 0
+        run, design = self.run, self.design
+        fitted = Size(run.posterior.num_rows, run.total_weight)
         given = Size(int(self.is_used.sum()), self._total_weight)
-        has_carried_effects = is_renumbered and not self.design.is_general
-        return doubts(self.fitted, given, agree) + [_UPDATED_GROUPS] * has_carried_effects
+        found = doubts(fitted, given, run.may_have(self._checksum))
+        has_carried_effects = len(run.checksums) > 1 and blocks_for_chains(design)
+        return [*found, _UPDATED_GROUPS] if has_carried_effects else found
 
     def __iter__(self) -> Iterator[Part]:
-        design, step = self.design, max(1, _EXPANDED_CELLS // self.design.num_features)
+        design, step = self.design, max(1, EXPANDED_CELLS // self.design.num_features)
         # The fit never learnt a level that only its dropped rows had, so that is no error here.
         reading = replace(design.extend(self.reading), skip_bad_rows=True)
         with open_table(self.data, design.columns(with_target=True), reading) as table:

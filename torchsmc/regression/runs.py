@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
@@ -73,6 +73,17 @@ class TableRun:
     checksums: list[int | None]
     #: The filter's checkpoint, which an update needs.
     state: dict[str, Any] | None = None
+
+    @property
+    def is_renumbered(self) -> bool:
+        """An update numbers a grouping's combinations afresh, which changes the stored rows."""
+        return len(self.checksums) > 1 and any(own[1:] for own, _ in self.design.groupings.parts)
+
+    def may_have(self, checksum: int) -> bool:
+        """Whether this can be the checksum of all its rows. Old files have none to tell by."""
+        known = [each for each in self.checksums if each is not None]
+        can_tell = 0 < len(known) == len(self.checksums) and not self.is_renumbered
+        return not can_tell or (sum(known) - checksum) % 2**63 == 0
 
     def require_filter(self) -> None:
         """Refuse a fit that no filter made."""
@@ -147,7 +158,7 @@ def updated(run: TableRun, data: TableData, discount: float, given: Options) -> 
     # The latest estimate of an update's error replaces the earlier ones.
     problems = [each for each in run.problems if each.kind not in ("update-error", "approximate")]
     growing, model = replace(run.design, is_growing=bool(run.design.blocks)), run.posterior.model
-    with closing(_like(growing, data, reading)) as table:
+    with closing(TableDataset(data, like=growing, **reading)) as table:
         design, manifest = design_of(table), manifest_of(table)
         if blocks_for_chains(design):
             sampler = GroupFilter(table, run.priors, model.device, options, problems)
@@ -206,7 +217,7 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
         if problem.kind not in _OF_UPDATES and not str(problem).startswith(APPROXIMATE)  # format 3
     ]
     # The fit never learnt a level that only its unused rows had. Other rows are refused below.
-    with closing(_like(design, data, {**reading, "skip_bad_rows": True})) as table:
+    with closing(TableDataset(data, like=design, **reading | {"skip_bad_rows": True})) as table:
         _require_same_rows(run, table)
         if run.posterior.num_chains:
             return run
@@ -217,7 +228,7 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
         else:
             plain = make_filter(model, design, afresh | options, problems)
             # The filter knows its rows by their checksum.
-            if (earlier := None if _is_renumbered(run) else run.state) is not None:
+            if (earlier := None if run.is_renumbered else run.state) is not None:
                 plain.load_state_dict(earlier)
             posterior = plain.fit(rows) if earlier is None else plain.verify(rows)
             state = plain.state_dict()
@@ -229,15 +240,6 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
 def approximate(posterior: Posterior) -> Problem:
     can_verify = "effective_rows" not in posterior.info
     return Problem("approximate", APPROXIMATE, verifying() if can_verify else "")
-
-
-@dataclass
-class _Encoding:
-    _design: Design
-
-
-def _like(design: Design, data: TableData, reading: Mapping[str, Any]) -> TableDataset:
-    return TableDataset(data, like=_Encoding(design), **reading)
 
 
 def _digest(design: Design) -> bytes:
@@ -255,18 +257,10 @@ def _require_same_design(design: Design, ranks: Ranks) -> None:
         )
 
 
-def _is_renumbered(run: TableRun) -> bool:
-    """An update numbers a grouping's combinations afresh."""
-    return len(run.checksums) > 1 and any(own[1:] for own, _ in run.design.groupings.parts)
-
-
 def _require_same_rows(run: TableRun, table: TableDataset) -> None:
-    known = [checksum for checksum in run.checksums if checksum is not None]
-    # Old files have no checksum.
-    can_tell = 0 < len(known) == len(run.checksums) and not _is_renumbered(run)
     if (num_rows := count_all_rows(table)) != run.posterior.num_rows:
         cause = f"these are {num_rows:,} rows, and the fit has {run.posterior.num_rows:,}"
-    elif can_tell and (sum(known) - (manifest_of(table).checksum or 0)) % 2**63:
+    elif not run.may_have(manifest_of(table).checksum or 0):
         cause = "these rows differ from those that the fit has absorbed"
     else:
         return

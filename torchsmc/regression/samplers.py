@@ -26,7 +26,6 @@ from torchsmc.families import family_name
 from torchsmc.gibbs.sampler import GibbsSampler
 from torchsmc.models.multilevel.marginal import MAX_EFFECT_BYTES
 from torchsmc.problems import Problem, action, option
-from torchsmc.regression.coefficients import named_draws
 from torchsmc.regression.dataset import TableDataset, ranks_for
 from torchsmc.regression.design import Design
 from torchsmc.regression.plan import count_groupings, has_one_plain_predictor
@@ -258,7 +257,7 @@ def _overridden(sampler: Sampler, saved: Mapping[str, Any], options: Options) ->
 
 
 def _printable_draws(design: Design, draws: Theta) -> Theta:
-    return {printable(name): values for name, values in named_draws(design, draws).items()}
+    return {printable(name): values for name, values in design.lines(draws).items()}
 
 
 def _charted_draws(design: Design, draws: Theta) -> Theta:

@@ -38,10 +38,8 @@ def choose_family(target: SeenTarget, notes: list[Problem]) -> str:
     if len(target.values) == 2 or target.factor:
         return "logistic"
     if target.is_whole and target.low >= 0:
-        name, remedy = (
-            target.variable.name,
-            f"If it holds counts, consider {option('family', 'poisson')}",
-        )
+        name = target.variable.name
+        remedy = f"If it holds counts, consider {option('family', 'poisson')}"
         notes.append(Problem("guessed-family", f"fitted {name!r} as linear", remedy, name))
     return "linear"
 

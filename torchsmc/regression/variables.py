@@ -321,10 +321,8 @@ def _code(levels: Levels, numbers: np.ndarray, usable: np.ndarray, own: Variable
         labels = (
             day_labels(distinct) if own.kind == "date" else list(map(_label, distinct.tolist()))
         )
-    codes, spelling = (
-        np.zeros(len(numbers)),
-        Spelling(Reading(not_missing=tuple(given)), levels.name),
-    )
+    codes = np.zeros(len(numbers))
+    spelling = Spelling(Reading(not_missing=tuple(given)), levels.name)
     codes[usable] = levels.codes(labels, spelling)[places]
     return codes
 

@@ -87,10 +87,8 @@ class Levels:
 
     def absorb(self, other: "Levels") -> np.ndarray:
         """Add the levels that another rank has met. Gives the code here of each of its codes."""
-        codes, add = (
-            np.zeros(len(other.labels), np.intp),
-            self._add_exact if self._is_exact else self._add_loose,
-        )
+        codes = np.zeros(len(other.labels), np.intp)
+        add = self._add_exact if self._is_exact else self._add_loose
         for text, code in other._exact.items():
             if text is not None and text not in self._exact:
                 self._exact[text] = add(text)

@@ -39,10 +39,8 @@ class PlainParquetFile(Source):
         self._scan = f"read_parquet({file}, hive_partitioning=false"
         with database.cursor(self.label) as cursor:
             relation = cursor.sql(f"FROM {self._scan})")
-            self.names, self._sql_types = (
-                [*map(tidy, relation.columns)],
-                [*map(str, relation.types)],
-            )
+            self.names = [*map(tidy, relation.columns)]
+            self._sql_types = [*map(str, relation.types)]
             (self.num_rows,) = cursor.execute(f"SELECT count(*) FROM {self._scan})").fetchone()
             keys = cursor.execute(f"SELECT key FROM parquet_kv_metadata({file})").fetchall()
             query = f"SELECT name FROM parquet_schema({file}) WHERE type_length::INTEGER = 16"

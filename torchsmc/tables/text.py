@@ -58,10 +58,8 @@ class TextFile(Source):
         self.database, self._decoder = database, Decoder(path, reading.encoding)
         head = next(self._decoder.blocks(HEAD_CHARACTERS), (b"", 0))[0].decode()
         self.layout = find_layout(head, self.label, wanted, reading, self.notes)
-        self.delimiter, self.hint = (
-            " " if self.layout.gap else self.layout.delimiter,
-            self.layout.hint,
-        )
+        self.delimiter = " " if self.layout.gap else self.layout.delimiter
+        self.hint = self.layout.hint
         self.names = [tidy(cell) for cell in self.layout.header]
         self.has_header = self.layout.lines_to_rows > self.layout.lines_above
 

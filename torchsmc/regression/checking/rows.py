@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsmc.errors import DataError
-from torchsmc.regression.convert import find_usable
+from torchsmc.regression.convert import find_usable, no_usable_rows
 from torchsmc.regression.design import Design
 from torchsmc.regression.formula.arithmetic import Expression, columns_of
 from torchsmc.regression.groups.groupings import Groupings
-from torchsmc.regression.observed import no_usable_rows
 from torchsmc.regression.schema import Schema
 from torchsmc.regression.variables import Reader
 from torchsmc.results.checks.batches import MOST_COLUMNS

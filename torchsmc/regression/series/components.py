@@ -104,10 +104,8 @@ def _thinned(posterior: Posterior) -> Posterior:
     parts, generator = parts_of(posterior), generator_for(posterior, 0)
     if len(parts.log_weights) <= _NUM_DRAWS:
         return posterior
-    draws, even = (
-        pick_draws(posterior, _NUM_DRAWS, generator),
-        parts.log_weights.new_zeros(_NUM_DRAWS),
-    )
+    draws = pick_draws(posterior, _NUM_DRAWS, generator)
+    even = parts.log_weights.new_zeros(_NUM_DRAWS)
     return assemble(replace(parts, draws=draws, log_weights=even.log_softmax(0), carried=None))
 
 

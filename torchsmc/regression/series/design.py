@@ -144,10 +144,8 @@ class SeriesDesign(Design):
         blocks = [m.block(theta, self.spread, self.prior_scale * self.spread) for m in self.motions]
         edges = [0, *accumulate(motion.size for motion in self.motions)]
         size = edges[-1] + self.is_rescaling
-        squares, reported = (
-            sigma.new_zeros(3, len(sigma), size, size),
-            sigma.new_zeros(len(blocks), size),
-        )
+        squares = sigma.new_zeros(3, len(sigma), size, size)
+        reported = sigma.new_zeros(len(blocks), size)
         last = (torch.arange(size, device=sigma.device) == edges[-1]).to(sigma.dtype)
         for k, (*own, loads) in enumerate(blocks):
             span = slice(edges[k], edges[k + 1])

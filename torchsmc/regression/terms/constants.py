@@ -18,10 +18,8 @@ class Constant(Term):
     def __init__(self, parameter: Parameter, place: Place) -> None:
         assert parameter.prior is not None
         self._key, self._default = parameter.name, parameter.prior
-        self._name, self._unit = (
-            place.line(parameter.name),
-            place.unit if parameter.has_units else 1.0,
-        )
+        self._name = place.line(parameter.name)
+        self._unit = place.unit if parameter.has_units else 1.0
         self.column_names = []
         self.slots = [Slot(self._name, allowed_for(parameter))]
 
