@@ -162,6 +162,24 @@ def test_plots_draw_the_states_and_the_forecast_of_one_series():
         torchsmc.plots.states(posterior, rows, series="c")
 
 
+def test_a_subclass_that_replaces_step_is_told_what_still_follows_the_old_one():
+    class Tempered(HiddenMarkov):
+        def step(self, theta, state, row):
+            after, log_prob = super().step(theta, state, row)
+            return after, log_prob / 2
+
+    class Whole(Tempered):
+        def draw(self, theta, state, row):
+            return super().draw(theta, state, row)
+
+    posterior = make_filter(Tempered(1), 100).fit(Y[:3])
+    with warns(torchsmc.InferenceWarning, "stale-draw", "step"):
+        posterior.forecast(2, 10)
+    with warns(torchsmc.InferenceWarning, "stale-states", "step"):
+        posterior.smoothed(Y[:3])
+    assert make_filter(Whole(1), 100).fit(Y[:3]).forecast(2, 10).shape == (10, 2)
+
+
 def test_a_saved_filter_and_posterior_open_and_go_on():
     """The fixture is never remade."""
     stored, halves = torch.load(FIXTURE, weights_only=True), (Y[:60:2], Y[1:60:2])

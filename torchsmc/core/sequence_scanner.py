@@ -7,11 +7,14 @@ from torch import Tensor
 
 from torchsmc.core import paths
 from torchsmc.core.model import Model, Theta
+from torchsmc.core.overrides import is_custom
 from torchsmc.core.series import Scanned, Scanner, States
 from torchsmc.core.stepping import Hindsight, Loop, Recursive, Run, Stepper, Wanted
 from torchsmc.core.traced_loop import TracedLoop
 from torchsmc.data.batch import Batch
 from torchsmc.data.series import Layout
+from torchsmc.errors import InferenceWarning, warn
+from torchsmc.problems import Problem
 from torchsmc.runtime import heartbeat
 
 
@@ -19,7 +22,7 @@ class SequenceScanner(Scanner):
     def __init__(
         self, model: Model, loop: Loop | None, hindsight: Hindsight | None, reports_after: bool
     ) -> None:
-        self._stepper = Stepper(cast(Recursive, model))
+        self._model, self._stepper = model, Stepper(cast(Recursive, model))
         self._traced = TracedLoop(model, self._stepper)
         self._loop = loop or self._traced
         self._hindsight, self._reports_after = hindsight, reports_after
@@ -41,9 +44,16 @@ class SequenceScanner(Scanner):
 
     def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
         self._check_start(theta, layout, states)
-        return self._stepper.forecast(theta, layout, states)
+        outcomes = self._stepper.forecast(theta, layout, states)
+        if not is_custom(self._model, "draw"):
+            remedy = "Define draw beside it, which may return super().draw(...) if that still holds"
+            self._doubt_if_step_is_replaced("stale-draw", "forecasts", remedy)
+        return outcomes
 
     def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
+        if self._hindsight is not None:
+            remedy = "Write it as a SequenceModel of your own, to get the states that step carries"
+            self._doubt_if_step_is_replaced("stale-states", "hidden states", remedy)
         tracker = paths.Tracker(self._run, self._stepper, self._hindsight, self._reports_after)
         return tracker.moments(theta, weights, layout, smooths)
 
@@ -57,6 +67,14 @@ class SequenceScanner(Scanner):
         elif self._traced.is_traced:
             self.method = "traced step into a compiled loop"
         return found or self._stepper.run(theta, layout, states, wanted)
+
+    def _doubt_if_step_is_replaced(self, kind: str, results: str, remedy: str) -> None:
+        if is_custom(self._model, "step"):
+            cause = (
+                f"{type(self._model).__name__} replaces the step of a built-in model, and its "
+                f"{results} still assume that model's law of a row"
+            )
+            warn(Problem(kind, cause, remedy, "step"), InferenceWarning)
 
     def _check_start(self, theta: Theta, layout: Layout, states: Batch | None) -> None:
         if states is None and layout.has_gaps and layout not in self._checked:
