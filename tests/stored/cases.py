@@ -217,6 +217,11 @@ def regressed(formula, family, options, **more):
     )
 
 
+def long_fit(**options):
+    options |= {"family": "hurdle-poisson", "num_particles": PARTICLES}
+    return torchsmc.regress("count ~ x + side", table(20_000), **options, **QUIET)
+
+
 def answers_of(fit):
     """What a saved fit must go on saying."""
     later = table()[FIRST : FIRST + 3]
@@ -270,6 +275,18 @@ def _write_chains(path, rank):
         torch.save({"chains": state, "earlier": moments(posterior)}, path)
 
 
+def _write_part_way(path):
+    """A table's checkpoint, as a fit that is killed after its first step leaves it."""
+
+    def keep_first(posterior):
+        if posterior.num_rows and draft.exists() and not path.exists():
+            shutil.copy(draft, path)
+
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "run.pt")
+        long_fit(checkpoint=draft, checkpoint_every=1e-9, callbacks=[keep_first])
+
+
 def _write_mapped(path):
     posterior = make_filter(KnownNoise(), PARTICLES).fit(line(50))
     posterior.map(lambda theta: {"total": theta["beta"].sum(-1)}).save(path)
@@ -300,6 +317,7 @@ def write_missing(folder):
     writers = {
         **{f"{name}.pt": (_write_run, run) for name, run in RUNS.items()},
         **{f"{name}.fit": (_write_fit, case) for name, case in FITS.items()},
+        "part-way.pt": (_write_part_way,),
         "mapped.pt": (_write_mapped,),
         "converted": (_write_converted,),
     }

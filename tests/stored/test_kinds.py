@@ -1,5 +1,6 @@
 """Each kind of file that format 4 can hold opens, says what it said, and goes on as it did."""
 
+import shutil
 from pathlib import Path
 
 import pytest
@@ -67,6 +68,14 @@ def test_a_tables_fit_goes_on(name):
     assert later.posterior.num_rows == cases.FIRST + 5
     for line, known in fit.coefficients.items():  # so few rows change little
         assert abs(later.coefficients[line]["mean"] - known["mean"]) < 2 * known["sd"]
+
+
+def test_a_tables_checkpoint_goes_on_from_part_way(tmp_path):
+    assert 0 < load("part-way.pt")["state"]["num_rows"] < 20_000
+    resumed = cases.long_fit(checkpoint=shutil.copy(FOLDER / "part-way.pt", tmp_path))
+    for line, fresh in cases.long_fit().coefficients.items():
+        gap = (resumed.coefficients[line]["mean"] - fresh["mean"]) / fresh["sd"]
+        assert abs(gap) < Z * (2 / DRAWS) ** 0.5
 
 
 def test_a_converted_table_has_the_rows_of_a_fresh_one():
