@@ -12,6 +12,7 @@ from torchsmc.core import priors as prior_tools
 from torchsmc.data.batch import Batch, leaves, map_batch, refuse_nonfinite, split
 from torchsmc.errors import ArgumentError, ArgumentTypeError, UnsupportedError, brief
 from torchsmc.problems import Problem
+from torchsmc.runtime.memory import tile_cells
 
 #: Parameters by name, each `[particles, ...]`.
 Theta = dict[str, Tensor]
@@ -20,14 +21,12 @@ Settings = dict[str, Any]
 #: Whatever a user's module returns.
 Output = Any
 
-# Particles × rows in one call of `log_prob`: a few such tensors fit in cache, or fill a GPU.
-# Smaller tiles pay torch's overhead more often. The second is a judgement.
+# Particles × rows in one call of `log_prob`. Smaller tiles pay torch's overhead more often.
 CPU_TILE = 2**18
-GPU_TILE = 2**24
 
 
 def tile_budget(device: torch.device) -> int:
-    return CPU_TILE if device.type == "cpu" else GPU_TILE
+    return tile_cells(device, CPU_TILE)
 
 
 def count_particles(theta: Theta) -> int:

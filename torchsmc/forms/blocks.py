@@ -11,6 +11,7 @@ from torchsmc.data.batch import take
 from torchsmc.data.sparse import is_sparse
 from torchsmc.forms import design
 from torchsmc.forms.form import Columns, Pick, Predictor, Product
+from torchsmc.runtime.memory import tile_cells
 
 # Cells of a matrix that are held in float64 at a time.
 _CELLS, _LEAST_ROWS = 2**18, 256
@@ -150,7 +151,8 @@ def _products(left: _Basis, right: _Basis, weights: Tensor, columns: Columns, ro
         spread = weights.new_zeros(len(weights), left.width, len(a))
         spread.scatter_(1, a.expand(len(weights), 1, -1), weights[:, None])
         return _products(right, _ONE, spread.flatten(0, 1), columns, rows).view_as(result)
-    step = max(_LEAST_ROWS, _CELLS // (len(weights) * right.width + left.width))
+    most = tile_cells(weights.device, _CELLS)
+    step = max(_LEAST_ROWS, most // (len(weights) * right.width + left.width))
     for start in range(0, weights.shape[1], step):
         span = slice(start, start + step)
         scaled = weights[:, span, None]

@@ -12,6 +12,7 @@ from torchsmc.data.sparse import is_sparse
 from torchsmc.kernels import design, sparse
 from torchsmc.kernels import grams as gram_kernel
 from torchsmc.kernels.compiler import compiled_for
+from torchsmc.runtime.memory import tile_cells
 
 # Cells of X that the torch twins hold at a time.
 _CELLS = 2**22
@@ -26,7 +27,7 @@ def predictors(x: Tensor, beta: Tensor, factor: Tensor | None = None) -> tuple[T
     if not compiled_for(x, beta):
         factor = beta.new_zeros(len(beta), 1) if factor is None else factor
         both = torch.column_stack([beta, factor])
-        tiles = split(x, max(1, _CELLS // (both.shape[1] if is_sparse(x) else len(both))))
+        tiles = _split(x, both.shape[1] if is_sparse(x) else len(both))
         found = (tile.double() @ both[:-1] + both[-1] for tile in tiles)
         parts = [(each[:, 0].clone(), each[:, 1:].square().sum(1)) for each in found]
         return torch.cat([eta for eta, _ in parts]), torch.cat([spread for _, spread in parts])
@@ -39,7 +40,7 @@ def predictors(x: Tensor, beta: Tensor, factor: Tensor | None = None) -> tuple[T
 
 def many_predictors(x: Tensor, betas: Tensor) -> Tensor:
     """`[count, rows]`, for `[count, features]` with no intercept."""
-    tiles = [x] if is_sparse(x) else split(x, max(1, _CELLS // (16 * x.shape[1])))
+    tiles = [x] if is_sparse(x) else _split(x, 16 * x.shape[1])
     return joined(((tile.double() @ betas.T).T for tile in tiles), x.shape[0], 1)
 
 
@@ -99,8 +100,12 @@ def _add_pairs(gram: Tensor, x: Tensor, weights: Tensor) -> None:
         gram.view(-1).index_add_(0, cells, values[left] * values[right] * weights[rows])
 
 
+def _split(x: Tensor, cells_a_row: int) -> Iterator[Tensor]:
+    return split(x, max(1, tile_cells(x.device, _CELLS) // cells_a_row))
+
+
 def _tiles(x: Tensor) -> Iterator[Tensor]:
-    for tile in split(x, max(1, _CELLS // x.shape[1])):
+    for tile in _split(x, x.shape[1]):
         yield pad(tile.to_dense().double(), (0, 1), value=1.0)
 
 

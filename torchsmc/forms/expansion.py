@@ -15,6 +15,7 @@ from torchsmc.forms.form import Pick, Predictor, Product, Shared, predictor_valu
 from torchsmc.forms.quadratics import Line, RowQuadratics, line_of, quadratics_of
 from torchsmc.forms.stages import Stages
 from torchsmc.forms.sums import FormRows
+from torchsmc.runtime.memory import tile_cells
 from torchsmc.runtime.rng import TINY
 
 # What roughness a row has for its leverage alone. Saturated rows look flat until the posterior
@@ -155,7 +156,7 @@ class FormExpansion:
         cells, results, shares = _cells(quadratics, stages, size, flat.device)
         weights = self._rows.weights_of(rows, weights)
         count = self._rows.num_rows if rows is None else len(rows)
-        step = max(1, _KEPT_CELLS // max(quadratics.num_kept, 1))
+        step = max(1, tile_cells(flat.device, _KEPT_CELLS) // max(quadratics.num_kept, 1))
         for span in (slice(start, start + step) for start in range(0, count, step)):
             some = rows[span] if rows is not None else None if count <= step else span
             *inputs, own = (part_of(each, some) for each in (*self._inputs, self._rows.own))

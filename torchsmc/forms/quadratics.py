@@ -20,6 +20,7 @@ from torchsmc.forms.stages import Stages
 from torchsmc.forms.terms import Term, Varies, needed_for, rewritten
 from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.row_map import map_rows
+from torchsmc.runtime.memory import tile_cells
 
 # A row is screened this many sds of its predictor out, which is as far as particles go.
 _REACH = 4.0
@@ -139,7 +140,7 @@ def _run(
         found = map_rows(program, shared.numpy(), arrays, num_kept, num_summed)
         return torch.from_numpy(found[0]), torch.from_numpy(found[1])
     kept, sums = shared.new_empty(num_kept, num_rows), shared.new_zeros(num_summed)
-    step = max(1, _TWIN_CELLS // max(1, len(program.results)))
+    step = max(1, tile_cells(shared.device, _TWIN_CELLS) // max(1, len(program.results)))
     for start in range(0, num_rows if program.results else 0, step):
         rows = slice(start, start + step)
         results = program([*shared, *(each[rows] for each in columns)], shared)

@@ -16,6 +16,7 @@ from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.row_moments import Moments, row_moments
 from torchsmc.kernels.row_sums import Plan, RowSums
 from torchsmc.runtime import replay
+from torchsmc.runtime.memory import tile_cells
 
 # Float32 errs by about 5e-8 of each row's size. This root of their summed squares costs 0.01 nats.
 _LARGEST_FLOAT32_SUM = 2e5
@@ -151,7 +152,8 @@ class FormRows:
 
     def _tiles(self, plan: Plan, count: int) -> list[Columns]:
         """For so many particles. They are kept, since cutting sparse rows waits for the device."""
-        most = max(1, _TWIN_CELLS // (count * (len(plan.predictors) + plan.num_lifted + 1)))
+        cells = tile_cells(self.own.device, _TWIN_CELLS)
+        most = max(1, cells // (count * (len(plan.predictors) + plan.num_lifted + 1)))
         step = min(1 << (most.bit_length() - 1), max(1, self.num_rows))
         if step not in self._cut:
             whole, starts = tuple(self._working_columns), range(0, self.num_rows, step)

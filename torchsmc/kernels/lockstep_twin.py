@@ -26,6 +26,7 @@ from torchsmc.kernels.operands import (
 )
 from torchsmc.kernels.values import Nested, Repeat, Value, Values, map_values, repeat
 from torchsmc.runtime import repeatable
+from torchsmc.runtime.memory import tile_cells
 
 # Items × chains in one call, and rows × chains × lines of a ladder. Not sensitive.
 _TILE, _BLOCK = 2**21, 2**24
@@ -42,7 +43,7 @@ def apply(
 ) -> list[Tensor]:
     """The caller keeps `Runs` small, as only a look at the device could cut them into tiles."""
     like, runs = inputs[0].values, [each.values for each in inputs if isinstance(each, Runs)]
-    step = max(1, len(like) if runs else _TILE // num_chains)
+    step = max(1, len(like) if runs else tile_cells(like.device, _TILE) // num_chains)
     shapes = [shape_of(each, len(like), num_chains) for each in outputs]
     results = [
         (like.new_empty if isinstance(each, Each) else like.new_zeros)(shape, dtype=each.dtype)

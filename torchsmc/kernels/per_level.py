@@ -14,6 +14,7 @@ from torchsmc.kernels.matrices import Matrix
 from torchsmc.kernels.operands import shape_of
 from torchsmc.kernels.unrolled import Unrolled
 from torchsmc.kernels.values import Value, Values
+from torchsmc.runtime.memory import tile_cells
 
 #: Takes a vector for each input. Gives a matrix, which is read row by row, or one value for each
 #: output. Equal formulas share one compiled loop.
@@ -24,7 +25,7 @@ MatrixFormula = Callable[..., Sequence[Matrix | Value]]
 # chains for each effect, where a usual run repays it.
 _ALWAYS_UNROLLED, _MOST_UNROLLED, _REPAYING_LANES = 4, 12, 400
 # The numbers of one matrix for a tile of levels. On the CPU a few of those stay in the cache.
-_CPU_TILE, _DEVICE_TILE = 2**17, 2**24
+_TILE = 2**17
 
 
 def apply(
@@ -38,7 +39,7 @@ def apply(
     like = inputs[0].values
     if size <= _ALWAYS_UNROLLED or _repays_unrolling(like, num_chains, size):
         return lockstep.apply(_OnEntries(formula), inputs, outputs, num_chains)
-    step = max(1, (_CPU_TILE if like.is_cpu else _DEVICE_TILE) // (size**2 * num_chains))
+    step = max(1, tile_cells(like.device, _TILE) // (size**2 * num_chains))
     results = [like.new_zeros(shape_of(x, len(like), num_chains), dtype=x.dtype) for x in outputs]
     for start in range(0, len(like), step):
         tile = slice(start, start + step)

@@ -1,4 +1,4 @@
-"""Refusing a result that would not fit in memory, recognising a failed allocation, and freeing."""
+"""How much to hold at once, and what to do about a result or an allocation that does not fit."""
 
 import ctypes
 import math
@@ -14,6 +14,8 @@ import torch
 from torchsmc.errors import Reported, brief
 from torchsmc.problems import Problem
 
+# The numbers of one tensor that keep a GPU busy for longer than Python takes to ask for the next.
+_GPU_TILE = 2**24
 # What is asked for is a result alone, and the work needs room too. A judgement.
 _USABLE_SHARE = 0.5
 # Anything smaller is taken to fit, without asking the system.
@@ -32,6 +34,11 @@ class TooLargeError(Reported, MemoryError):
     """What was asked for cannot fit in memory."""
 
     default_kind = "too-large"
+
+
+def tile_cells(device: torch.device, on_cpu: int) -> int:
+    """How many numbers to work on at a time. A CPU's tile should stay in its cache."""
+    return on_cpu if device.type == "cpu" else _GPU_TILE
 
 
 def total_bytes(device: torch.device) -> float:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsmc.core.abilities import abilities_of
 from torchsmc.core.model import Model
-from torchsmc.data.batch import Batch, count_bytes, count_rows, split
+from torchsmc.data.batch import Batch, count_bytes, count_rows, leaves, split
 from torchsmc.density.derivatives import gradient_and_hessian
 from torchsmc.density.differences import mended
 from torchsmc.density.expansion import make_expander
@@ -20,6 +20,7 @@ from torchsmc.density.rows import Rows
 from torchsmc.density.target import Factor, Geometry, Target
 from torchsmc.numerics.newton import NewtonStep, climb_dense, newton_step
 from torchsmc.runtime import rng
+from torchsmc.runtime.memory import tile_cells
 from torchsmc.smc.engine import Engine, untempered
 
 # From hundreds of sds away Newton's method takes about ten, and on separated rows twenty.
@@ -30,9 +31,9 @@ _LAST_STEP = 0.1
 _VAGUE_SD = 0.5
 # With fewer, a shape may be vague for want of rows. A judgement.
 _MANY_ROWS = 1000
-# Rows are expanded in pieces of about this size, which stay in the cache, but of enough rows to
-# make a Hessian's product the main cost. Not sensitive.
-_PIECE_BYTES, _MIN_PIECE_ROWS = 2**23, 2**16
+# Rows are expanded in pieces of about so many float32s, which stay in the cache, but of enough
+# rows to make a Hessian's product the main cost. Not sensitive.
+_PIECE_CELLS, _MIN_PIECE_ROWS = 2**21, 2**16
 
 
 def pieces(rows: Rows, num_points: int) -> Iterator[tuple[Batch, Tensor | None]]:
@@ -40,9 +41,8 @@ def pieces(rows: Rows, num_points: int) -> Iterator[tuple[Batch, Tensor | None]]
     for batch, weights in rows.weighted_sweep(num_points):
         if not count_rows(batch):
             continue
-        parts = max(
-            1, min(count_bytes(batch) // _PIECE_BYTES, count_rows(batch) // _MIN_PIECE_ROWS)
-        )
+        most = 4 * tile_cells(leaves(batch)[0].device, _PIECE_CELLS)
+        parts = max(1, min(count_bytes(batch) // most, count_rows(batch) // _MIN_PIECE_ROWS))
         size = -(-count_rows(batch) // parts)
         shares = repeat(None) if weights is None else weights.split(size)
         yield from zip(split(batch, size), shares, strict=False)

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torch.autograd.function import FunctionCtx, once_differentiable
 from torch.nn.functional import pad
 
-from torchsmc.core.model import CPU_TILE, GPU_TILE, Theta, count_particles
+from torchsmc.core.model import Theta, count_particles, tile_budget
 from torchsmc.data.batch import Batch, take, to_device
 from torchsmc.errors import ArgumentError
 from torchsmc.families.base import Continuous, Family
@@ -96,7 +96,7 @@ class GroupLikelihood(ABC):
     ) -> Tensor:
         """Join `[particles, groups, ...]` from tiles. A large group takes few particles at once."""
         count, lanes = count_particles(theta), lockstep.best_width(torch.float32)
-        budget = CPU_TILE if groups.sizes.is_cpu else GPU_TILE // 4
+        budget = tile_budget(groups.sizes.device) // (1 if groups.sizes.is_cpu else 4)
 
         def tiles(run: Groups) -> Iterator[Tensor]:
             step = lanes * max(1, 2 * budget // (lanes * len(run.records)))
