@@ -11,13 +11,22 @@ import torch
 from scipy import stats
 from torch.distributions import Dirichlet, Normal, Poisson
 
-from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, quadrature, raises
+from tests.support import (
+    ROUGH_BRIDGED_SD,
+    Z,
+    assert_matches,
+    make_filter,
+    quadrature,
+    raises,
+    warns,
+)
 from torchsmc import GibbsSampler, Model, Posterior, models
 from torchsmc.core import evaluation, labels
 from torchsmc.core.abilities import abilities_of, running
 from torchsmc.core.reading import check_rows
 from torchsmc.core.space import Space
 from torchsmc.density.derivatives import likelihood_gradient
+from torchsmc.errors import InferenceWarning
 from torchsmc.rejuvenators import AdaptiveBatchGibbs, MetropolisHastings
 
 X = torch.linspace(-1, 1, 12)[:, None]
@@ -244,11 +253,11 @@ def test_no_built_in_model_is_taken_for_a_users(kind, arguments, rows):
         (models.Garch, "alpha"),
     ],
 )
-def test_a_new_prior_that_log_prior_would_ignore_is_refused(make, name):
+def test_a_new_prior_that_log_prior_would_ignore_gives_a_warning(make, name):
     model = make()
     model.priors[name] = copy.copy(model.priors[name])
     for each in (model, copy.deepcopy(model).double()):
-        with raises(ValueError, "derived-prior", name):
+        with warns(InferenceWarning, "derived-prior", name):
             make_filter(each)
     model.log_prior = lambda theta: Model.log_prior(model, theta)
     make_filter(model)

@@ -162,11 +162,12 @@ class _Graph:
             return
         graph, states = torch.cuda.CUDAGraph(), [each.get_state() for each in self._generators]
         first = self._studio.first
+        pool = first.pool() if first else None
         for each in self._generators:
             graph.register_generator_state(each)
         try:
             with _beside(self._studio.stream):
-                graph.capture_begin(first and first.pool(), capture_error_mode="thread_local")
+                graph.capture_begin(pool, capture_error_mode="thread_local")
                 try:
                     outputs = self._run()
                 finally:
