@@ -172,12 +172,17 @@ def make_chains(
 
 
 def _report(design: Design, notes: list[Problem], problem: Problem) -> None:
-    # A table is standardised already, and its fit chooses the tolerance of quadrature.
+    # A table is standardised already, and its fit chooses the model's form, moves and quadrature.
+    easier = (
+        f"Narrow the priors with {option('priors')}, leave out terms that the rows say little "
+        f"about, or raise {option('num_particles')}"
+    )
     remedies = {
         "prior-conflict": f"Widen the prior, with {option('prior_scale')} or {option('priors')}",
         "vague-start": "The terms leave almost no noise: look at the target, or give sigma a prior "
         "that keeps it from zero",
         "coarse-quadrature": f"Use {option('sampler', 'gibbs')}",
+        **dict.fromkeys(["not-mixed", "still-spreading"], easier),
         **dict.fromkeys(["update-error", "rival-mode"], verifying()),
     }
     if problem.parameter == "discount":  # such rows cannot be verified
