@@ -217,7 +217,8 @@ def verified(run: TableRun, data: TableData, given: Options) -> TableRun:
         if problem.kind not in _OF_UPDATES and not str(problem).startswith(APPROXIMATE)  # format 3
     ]
     # The fit never learnt a level that only its unused rows had. Other rows are refused below.
-    with closing(TableDataset(data, like=design, **reading | {"skip_bad_rows": True})) as table:
+    reading["skip_bad_rows"] = True
+    with closing(TableDataset(data, like=design, **reading)) as table:
         _require_same_rows(run, table)
         if run.posterior.num_chains:
             return run
