@@ -76,8 +76,9 @@ class Ground(NamedTuple):
 
 def ground_at(engine: Engine, likelihood: Sequence[Factor], terrain: Terrain, site: Site) -> Ground:
     """Conditioning is the better for terms that overlap, and the worse for rows far from normal."""
-    scaling = terrain.scaling
-    swaps = scaling and Swaps.find(scaling, terrain.likelihood, site.position, NUM_CHAINS)
+    swaps = None
+    if terrain.scaling:
+        swaps = Swaps.find(terrain.scaling, terrain.likelihood, site.position, NUM_CHAINS)
     plain = Ground(site.standard, _suspects(terrain, site), swaps)
     hierarchy = declared_hierarchy(engine.space)
     if (
