@@ -19,7 +19,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch.distributed as dist
 
 from experiments.benchmarks.contenders import peak_megabytes
 from experiments.benchmarks.multilevel import load
@@ -28,6 +27,7 @@ from experiments.datasets import simulate_outpic
 from torchsmc import TableFit
 from torchsmc.data import TableDataset
 from torchsmc.data.stream import MAX_BLOCK_ROWS
+from torchsmc.runtime.ranks import DistributedRanks
 
 #: The formula, and the share of `--size` that are its rows.
 CASES = {"logistic": ("y ~ .", 1.0), "crossed": ("y ~ x1 + x2 + (1 | a) + (1 | b)", 0.1)}
@@ -53,22 +53,23 @@ class Traffic:
 
     def __init__(self):
         self.sums = self.summed = self.gathers = self.gathered = self.seconds = 0
-        reduce, gather = dist.all_reduce, dist.all_gather_object
+        reduce, gather = DistributedRanks._reduce, DistributedRanks._all_gather
 
-        def all_reduce(tensor, **options):
+        def counted_sum(ranks, tensor, *how):
             self.sums, self.summed = self.sums + 1, self.summed + tensor.nbytes
-            self._timed(reduce, tensor, **options)
+            return self._timed(reduce, ranks, tensor, *how)
 
-        def all_gather_object(items, item, **options):
+        def counted_gather(ranks, item):
             self.gathers, self.gathered = self.gathers + 1, self.gathered + len(pickle.dumps(item))
-            self._timed(gather, items, item, **options)
+            return self._timed(gather, ranks, item)
 
-        dist.all_reduce, dist.all_gather_object = all_reduce, all_gather_object
+        DistributedRanks._reduce, DistributedRanks._all_gather = counted_sum, counted_gather
 
-    def _timed(self, call, *arguments, **options):
+    def _timed(self, call, *arguments):
         start = time.perf_counter()
-        call(*arguments, **options)
+        result = call(*arguments)
         self.seconds += time.perf_counter() - start
+        return result
 
 
 def work(name, folder, seed, device):

@@ -25,6 +25,13 @@ TIMEOUT = 300.0
 # Seconds between the meetings of ranks that work alone, which is how soon they hear of an error.
 # Each meeting makes them wait for the piece of work that another has begun. A judgement.
 _MEET_EVERY = 2.0
+# Seconds for which a rank polls for a sum before it sleeps. Waking takes milliseconds on a busy
+# machine, which matters only after a short wait. Not sensitive.
+_POLL = 0.05
+# A rank sends its part of a sum straight to all the others, if that makes no more bytes than
+# this. A ring sends fewer, but in two steps for each rank. Not sensitive.
+_DIRECT_BYTES = 2**18
+_REDUCTIONS = {"SUM": torch.sum, "MAX": torch.amax, "MIN": torch.amin}
 
 
 class Ranks:
@@ -178,7 +185,7 @@ class DistributedRanks(Ranks):
     def sum(self, values: Tensor) -> Tensor:
         # One more number tells all ranks at once that a long step is due to call its callbacks.
         total = torch.cat([values.detach().flatten(), values.new_full((1,), heartbeat.is_due())])
-        if self._reduce(total, dist.ReduceOp.SUM)[-1]:
+        if self._reduce(total)[-1]:
             heartbeat.ask()
         return total[:-1].reshape(values.shape)
 
@@ -188,7 +195,7 @@ class DistributedRanks(Ranks):
 
     def add_up(self, parts: Sequence[Tensor]) -> list[Tensor]:
         flat = [part.flatten() for part in parts]
-        total = self._reduce(torch.cat(flat) if flat[1:] else flat[0], dist.ReduceOp.SUM)
+        total = self._reduce(torch.cat(flat) if flat[1:] else flat[0])
         sums = total.split([len(each) for each in flat])
         return [each.view(part.shape) for each, part in zip(sums, parts, strict=True)]
 
@@ -196,7 +203,7 @@ class DistributedRanks(Ranks):
         return self.add_up([part / self.size for part in parts])
 
     def extreme(self, values: Tensor, largest: bool) -> Tensor:
-        return self._reduce(values, dist.ReduceOp.MAX if largest else dist.ReduceOp.MIN)
+        return self._reduce(values, "MAX" if largest else "MIN")
 
     def count(self, number: int) -> int:
         return int(self.sum(torch.tensor([number], device=self._device)))
@@ -243,7 +250,7 @@ class DistributedRanks(Ranks):
     def _meet(self, is_working: bool, error: Exception | None = None) -> bool:
         """Whether any rank is still working. If any has failed, all raise the first one's error."""
         news = torch.tensor([is_working, error is not None], dtype=torch.int64, device=self._device)
-        num_working, num_failed = self._reduce(news, dist.ReduceOp.SUM).tolist()
+        num_working, num_failed = self._reduce(news).tolist()
         self._met_at = time.monotonic()
         if not num_failed:
             return num_working > 0
@@ -252,10 +259,18 @@ class DistributedRanks(Ranks):
         rank, first = next((rank, each) for rank, each in enumerate(errors) if each)
         raise error if error and rank == self.rank else first
 
-    def _reduce(self, values: Tensor, how: Any) -> Tensor:
-        values = values.contiguous()
+    def _reduce(self, values: Tensor, how: str = "SUM") -> Tensor:
+        values, op = values.contiguous(), getattr(dist.ReduceOp, how)
         with self._in_touch():
-            dist.all_reduce(values, op=how, group=self._group())
+            if not values.is_cpu:
+                dist.all_reduce(values, op, self._group())
+            elif values.nbytes * self.size > _DIRECT_BYTES:
+                _finish(dist.all_reduce(values, op, self._group(), async_op=True))
+            else:
+                sent = torch.stack([values] * self.size)
+                parts = torch.empty_like(sent)
+                _finish(dist.all_to_all_single(parts, sent, group=self._group(), async_op=True))
+                values.copy_(_REDUCTIONS[how](parts, 0))
         return values
 
     def _all_gather(self, item: _Item) -> list[_Item]:
@@ -282,6 +297,14 @@ class DistributedRanks(Ranks):
                 kind="rank-lost",
                 remedy="Start the job again, from its checkpoint if it has one",
             ) from error
+
+
+def _finish(work: Any) -> None:
+    """Yielding leaves the core to gloo's own threads, which carry the message."""
+    end = time.monotonic() + _POLL * hasattr(os, "sched_yield")
+    while time.monotonic() < end and not work.is_completed():
+        os.sched_yield()
+    work.wait()
 
 
 def _portable(error: Exception, rank: int) -> Exception:
