@@ -55,7 +55,7 @@ class FilterRun:
         shape = settings.num_particles, self.space.dimension
         blank = Cloud.even(torch.zeros(shape, dtype=torch.float64, device=settings.model.device))
         self.state = state or settings.strategy.first_state(seed, blank)
-        self._fingerprint = fingerprint(settings.model, self.state.example_row)
+        self._note_model(self.state.example_row)
 
     @property
     def posterior(self) -> Posterior:
@@ -180,7 +180,7 @@ class FilterRun:
         self._owes_check = may_wait and abilities_of(self.space.model).is_built_in
         if self._owes_check:
             return
-        now = fingerprint(self.space.model, self.state.example_row)
+        now = fingerprint(self.space.model, self._witness)
         if aspect := changed_values(self._fingerprint, now):
             raise ArgumentError(
                 f"the model's {aspect} changed since the fit",
@@ -203,6 +203,10 @@ class FilterRun:
                 for monitor in self.monitors:
                     monitor.on_slow(f"This fit is slow: it {clause.text}.", self._seconds)
 
+    def _note_model(self, witness: Batch) -> None:
+        """A rank may meet its first row in a step that is not yet whole, so the row is kept too."""
+        self._witness, self._fingerprint = witness, fingerprint(self.space.model, witness)
+
     def _meet_rows(self, state: State, batch: Batch) -> None:
         if is_noisy(self.space.model):  # no value of its likelihood would recognise it
             return
@@ -214,7 +218,7 @@ class FilterRun:
             if is_series:
                 try_out_methods(self.space, batch)
             state.example_row = map_batch(torch.clone, take(batch, slice(1 + is_series)))
-            self._fingerprint = fingerprint(self.space.model, state.example_row)
+            self._note_model(state.example_row)
 
     def _check_rows_at_cloud(self, space: Space, state: State, batches: Sequence[Batch]) -> None:
         has_moved = state.record.rejuvenations > self.state.record.rejuvenations
