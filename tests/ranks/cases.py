@@ -105,6 +105,28 @@ def fit_formula(name, folder, rank):
     fit.save(folder / f"{name}-{rank}.fit", updatable=name == "logistic")
 
 
+def taken_over(folder, rank):
+    """The ranks update a fit by one process, and verify it from shares that are cut elsewhere."""
+    rows, first = table().sample(frac=1, random_state=0), folder / "first.fit"
+    if rank is None:
+        torchsmc.regress(FORMULAS["logistic"], rows[:6000], **QUIET).save(first, updatable=True)
+    options = {"progress": False, **sharing(rank)}
+    fit = torchsmc.TableFit.load(first).update(rows[6000:], **options)
+    fit.verify(str(folder / "part-*.parquet"), **options).save(folder / f"taken-{rank}.fit")
+
+
+def moved_rows(folder, rank):
+    """A finished run is given its rows in other shares, and then other rows."""
+    x, _, y = nested_rows()
+    pf = make_filter(LinearRegression(1), 200, **SHARED)
+    first = pf.fit((x[rank::SIZE], y[rank::SIZE]))
+    again = pf.fit(own_rows((x, y), rank))
+    try:
+        pf.verify(own_rows((x, y + (np.arange(len(y)) == 0)), rank))
+    except torchsmc.DataError as error:
+        return first.draws, again.draws, again.num_rows, error.kind
+
+
 def new_shops(folder, rank):
     """An update whose ranks each meet other new levels."""
     rows, formula = table()[::6], "spend ~ z + (1 | shop); sigma ~ x"
@@ -256,11 +278,11 @@ MISTAKES = {
 COMPARED = {
     **{name: partial(read, name) for name in TABLES},
     **{name: partial(fit_formula, name) for name in FORMULAS},
-    **{case.__name__: case for case in (geometry, table_in_time)},
+    **{case.__name__: case for case in (geometry, table_in_time, taken_over)},
 }
 OTHERS = {
     **{name: case for name, (_, case) in MISTAKES.items()},
-    **{case.__name__: case for case in (bad_row, many_series, forgetful_series)},
+    **{case.__name__: case for case in (bad_row, moved_rows, many_series, forgetful_series)},
 }
 if os.environ.get("LONG"):
     COMPARED["new_shops"] = new_shops

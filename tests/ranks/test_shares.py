@@ -106,6 +106,19 @@ def test_a_logistic_fit_is_that_of_statsmodels_and_is_saved_as_any_other(folder)
     assert shared.update(rows[:100], progress=False).posterior.num_rows == len(rows) + 100
 
 
+def test_ranks_update_and_verify_the_fit_of_one_process(folder):
+    shared, _ = shared_and_alone(folder, "taken_over", "taken", None)
+    assert shared.posterior.exact
+    assert_close(shared, TableFit.load(folder / "logistic-None.fit"))
+
+
+def test_absorbed_rows_may_move_between_ranks_but_not_change(folder):
+    for rank in RANKS:
+        first, again, *rest = outcome(folder, "moved_rows", rank)
+        torch.testing.assert_close(again, first, atol=0, rtol=0)
+        assert rest == [544, "other-rows"]
+
+
 def test_smooths_and_later_parameters(folder):
     shared, _ = shared_and_alone(folder, "smooth", "smooth")
     line = shared.coefficients["sigma: x"]

@@ -101,6 +101,17 @@ class Stream:
         """Raise unless the data hold the absorbed rows."""
         self._drain(self._compared(self._read_absorbed(self.cursor), self.cursor))
 
+    def as_if_absorbed(self) -> Cursor:
+        """The cursor of a filter that has absorbed all the source's rows, and no others."""
+        source, rows, total = self._source, 0, 0
+        if isinstance(source, Sequential):
+            batches = source.start()
+        else:
+            batches = source.read(_slices(0, source.num_rows, self.block_rows))
+        for batch in batches:
+            rows, total = rows + count_rows(batch), total + checksum(batch)
+        return Cursor((Segment(rows, rows, 0),)).summed(total)
+
     def rewound(self) -> "Stream":
         """A new stream over the absorbed rows alone."""
         source, cursor = self._source, self.cursor

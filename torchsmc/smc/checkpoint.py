@@ -181,12 +181,7 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     if saved["state"] is None:
         return None
     contents: _SavedState = copied(saved["state"], model.device)
-    shards: list[_Shard] = records.unpacked(saved["shards"])
-    if len(shards) != ranks.size and ranks.size > 1:
-        raise CheckpointError(
-            f"saved by {len(shards)} ranks, so {ranks.size} cannot resume it", kind="other-ranks"
-        )
-    shards = copied(shards if ranks.size == 1 else [shards[ranks.rank]], model.device)
+    shards = copied(_dealt(records.unpacked(saved["shards"]), contents, ranks), model.device)
     record = Record(
         Ledger(**contents["ledger"]),
         tuple(Step(*step) for step in contents["history"]),
@@ -223,6 +218,21 @@ def unpack(saved: dict[str, Any], model: Model, method: str, ranks: Ranks) -> St
     )
     _wrap_angles(state, Space(model))
     return state
+
+
+def _dealt(shards: list[_Shard], contents: _SavedState, ranks: Ranks) -> list[_Shard]:
+    """This rank's. Once all rows are absorbed, it does not matter which rank keeps which."""
+    if len(shards) != ranks.size:
+        savers = f"{len(shards)} ranks" if shards[1:] else "one process"
+        remedy = "Go on with as many"
+        if (cursor := _joined_cursor(shards)).taken < cursor.size:
+            raise CheckpointError(f"saved part-way by {savers}", kind="other-ranks", remedy=remedy)
+        if ranks.size > 1 and (contents.get("carried") or any(s.get("carried") for s in shards)):
+            cause = f"saved by {savers}, and series cannot move between ranks"
+            raise CheckpointError(cause, kind="other-ranks", remedy=f"{remedy}, or with one")
+    none = {name: () if isinstance(part, tuple) else None for name, part in shards[0].items()}
+    empty = cast(_Shard, none | {"segments": [], "checksum": "0", "witness": None})
+    return shards[ranks.rank :: ranks.size] or [empty]
 
 
 def _wrap_angles(state: State, space: Space) -> None:
@@ -317,12 +327,6 @@ def _joined_cursor(shards: list[_Shard]) -> Cursor:
     cursor = Cursor(tuple(Segment(*segment) for shard in shards for segment in shard["segments"]))
     for shard in shards:
         cursor = cursor.summed(int(shard["checksum"], 16))
-    if len(shards) > 1 and cursor.taken < cursor.size:
-        raise CheckpointError(
-            f"saved part-way by {len(shards)} ranks",
-            kind="other-ranks",
-            remedy="Resume it with as many",
-        )
     return cursor
 
 

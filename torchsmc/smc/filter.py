@@ -20,6 +20,7 @@ from torchsmc.core.series import SeriesModel
 from torchsmc.core.series_reading import open_series, require_same_order
 from torchsmc.core.traced import Tracer
 from torchsmc.core.vetting import vet
+from torchsmc.data.checksum import MODULUS
 from torchsmc.data.cursor import Cursor, shared_rows
 from torchsmc.data.stream import Stream
 from torchsmc.density.rows import Rows
@@ -198,13 +199,8 @@ class ParticleFilter(Reporting):
         with self._reading(data, "verify()") as (run, stream):
             if not run.state.exact:
                 stream.require_replay("verify()")
-            stream.confirm()
-            if (extra := (stream.total_rows or 0) - run.state.cursor.size) > 0:
-                raise DataError(
-                    f"the data hold {extra:,} rows that are not yet absorbed",
-                    kind="rows-not-absorbed",
-                    remedy="Call fit()",
-                )
+            with self._ranks.together():
+                _require_absorbed_rows(run, stream)
             if run.state.smoothed:
                 self._refit(run, stream)
             else:
@@ -248,6 +244,8 @@ class ParticleFilter(Reporting):
         strategy = run.settings.strategy
         step_rows = strategy.step_rows(run.state, stream) if num_earlier else 0
         with self._ranks.together():
+            if run.state.finished:
+                _take_new_shares(run, stream)
             stream.open(step_rows // self._ranks.size)
         saved_at, is_stopped = time.monotonic(), False
 
@@ -435,6 +433,29 @@ class ParticleFilter(Reporting):
 def _prefers_gibbs(model: Model) -> bool:
     abilities = abilities_of(model)
     return abilities.prefers_gibbs and not abilities.outdated_density
+
+
+def _take_new_shares(run: FilterRun, stream: Stream) -> bool:
+    """Whether the ranks have just the absorbed rows between them. Each then owns those it has."""
+    ranks, before = run.ranks, run.state.cursor
+    may_move = before.taken == before.size and stream.replayable and not run.state.carried
+    if ranks.size == 1 or not all(ranks.gather(may_move)):
+        return False
+    now = stream.as_if_absorbed()
+    gains = ranks.gather((now.size - before.size, now.checksum - before.checksum))
+    rows, checksum = map(sum, zip(*gains, strict=True))
+    if rows or checksum % MODULUS:
+        return False
+    run.state.cursor = stream.cursor = now
+    return True
+
+
+def _require_absorbed_rows(run: FilterRun, stream: Stream) -> None:
+    if not _take_new_shares(run, stream):
+        stream.confirm()
+    if (extra := (stream.total_rows or 0) - run.state.cursor.size) > 0:
+        cause = f"the data hold {extra:,} rows that are not yet absorbed"
+        raise DataError(cause, kind="rows-not-absorbed", remedy="Call fit()")
 
 
 def _warn_of_shared_rows(run: FilterRun) -> None:
