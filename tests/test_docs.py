@@ -63,7 +63,10 @@ def test_pages_that_the_source_names_exist(source):
 def test_listed_kinds_of_warning_exist(source):
     first_cells = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/warnings.md").read_text("utf-8"), re.M)
     listed = set(re.findall(r"`(.*?)`", "".join(first_cells)))
-    assert listed and listed - set(re.findall(r'(?:Problem|cls)\(\s*"([\w-]+)"', source)) == set()
+    assert (
+        listed
+        and listed - set(re.findall(r'(?:Problem|cls|_doubt\w*)\(\s*"([\w-]+)"', source)) == set()
+    )
 
 
 @pytest.mark.parametrize("module", MODULES)
