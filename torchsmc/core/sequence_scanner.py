@@ -45,15 +45,16 @@ class SequenceScanner(Scanner):
     def forecast(self, theta: Theta, layout: Layout, states: Batch | None) -> Batch:
         self._check_start(theta, layout, states)
         outcomes = self._stepper.forecast(theta, layout, states)
-        if not is_custom(self._model, "draw"):
+        if is_custom(self._model, "step") and not is_custom(self._model, "draw"):
             remedy = "Define draw beside it, which may return super().draw(...) if that still holds"
-            self._doubt_if_step_is_replaced("stale-draw", "forecasts", remedy)
+            warn(Problem("stale-draw", self._stale("forecasts"), remedy, "step"), InferenceWarning)
         return outcomes
 
     def moments(self, theta: Theta, weights: Tensor, layout: Layout, smooths: bool) -> States:
-        if self._hindsight is not None:
+        if is_custom(self._model, "step") and self._hindsight is not None:
             remedy = "Write it as a SequenceModel of your own, to get the states that step carries"
-            self._doubt_if_step_is_replaced("stale-states", "hidden states", remedy)
+            cause = self._stale("hidden states")
+            warn(Problem("stale-states", cause, remedy, "step"), InferenceWarning)
         tracker = paths.Tracker(self._run, self._stepper, self._hindsight, self._reports_after)
         return tracker.moments(theta, weights, layout, smooths)
 
@@ -68,13 +69,11 @@ class SequenceScanner(Scanner):
             self.method = "traced step into a compiled loop"
         return found or self._stepper.run(theta, layout, states, wanted)
 
-    def _doubt_if_step_is_replaced(self, kind: str, results: str, remedy: str) -> None:
-        if is_custom(self._model, "step"):
-            cause = (
-                f"{type(self._model).__name__} replaces the step of a built-in model, and its "
-                f"{results} still assume that model's law of a row"
-            )
-            warn(Problem(kind, cause, remedy, "step"), InferenceWarning)
+    def _stale(self, results: str) -> str:
+        return (
+            f"{type(self._model).__name__} replaces the step of a built-in model, and its "
+            f"{results} still assume that model's law of a row"
+        )
 
     def _check_start(self, theta: Theta, layout: Layout, states: Batch | None) -> None:
         if states is None and layout.has_gaps and layout not in self._checked:
