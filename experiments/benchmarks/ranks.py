@@ -1,7 +1,7 @@
 """Two ranks against one process, with a core each, and from that an estimate for many machines.
 
 Each run is a default fit of Parquet files, in new processes. The clock starts after the imports and
-a small fit, which loads the kernels.
+a small fit, which loads the kernels, and with the files in the system's cache.
 """
 
 import json
@@ -102,6 +102,8 @@ def launch(args, name, folder, size):
     cores, processes = ",".join(map(str, sorted(os.sched_getaffinity(0))[:size])), []
     with socket.create_server(("127.0.0.1", 0)) as server:
         job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(server.getsockname()[1])}
+    for path in folder.iterdir():
+        path.read_bytes()
     for rank in range(size):
         own = job | {"RANK": str(rank), "WORLD_SIZE": str(size)} if size > 1 else {}
         processes.append(
@@ -121,7 +123,8 @@ def seconds(run):
 def estimate(alone, pair, machines):
     """Seconds of work and of messages, with a core on each machine.
 
-    What two ranks have not halved, all repeat. A ring passes each message on in 2 (n - 1) steps.
+    What two ranks have not halved, all repeat. A ring passes each message on in 2 (n - 1) steps,
+    which is too many for the short ones that go directly.
     """
     # A step of the filter takes a block from each rank, so more ranks take fewer steps.
     blocks = pair[0]["rows"] / MAX_BLOCK_ROWS

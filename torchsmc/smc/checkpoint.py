@@ -224,12 +224,12 @@ def _dealt(shards: list[_Shard], contents: _SavedState, ranks: Ranks) -> list[_S
     """This rank's. Once all rows are absorbed, it does not matter which rank keeps which."""
     if len(shards) != ranks.size:
         savers = f"{len(shards)} ranks" if shards[1:] else "one process"
-        remedy = "Go on with as many"
+        remedy = f"Go on with {savers}"
         if (cursor := _joined_cursor(shards)).taken < cursor.size:
             raise CheckpointError(f"saved part-way by {savers}", kind="other-ranks", remedy=remedy)
         if ranks.size > 1 and (contents.get("carried") or any(s.get("carried") for s in shards)):
             cause = f"saved by {savers}, and series cannot move between ranks"
-            raise CheckpointError(cause, kind="other-ranks", remedy=f"{remedy}, or with one")
+            raise CheckpointError(cause, kind="other-ranks", remedy=remedy)
     none = {name: () if isinstance(part, tuple) else None for name, part in shards[0].items()}
     empty = cast(_Shard, none | {"segments": [], "checksum": "0", "witness": None})
     return shards[ranks.rank :: ranks.size] or [empty]
