@@ -1,6 +1,7 @@
 """SMC² against the Kalman filter's exact posterior."""
 
 import math
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -8,15 +9,17 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Normal
+from torch.distributions import Normal, Uniform
 
 import torchsmc
 from tests.state_space.cases import Level, Trend, kalman, level_answer, walk
 from tests.support import ROUGH_BRIDGED_SD, Z, assert_matches, make_filter, raises, warns
 from torchsmc.data import Series
+from torchsmc.density.past import Past
 from torchsmc.kernels.compiler import torch_twins
 from torchsmc.rejuvenators import MetropolisHastings, Rejuvenator
 from torchsmc.rejuvenators.flared import Flared, flared_mixture
+from torchsmc.smc.series import nested
 
 Y = walk(50)
 Y[[0, 20, 21]] = math.nan
@@ -169,3 +172,28 @@ def test_every_tensor_is_made_on_the_models_device(way):
         posterior = make_filter(model, 16, rejuvenator=MetropolisHastings(num_steps=1)).fit(y)
         assert posterior.forecast(2, 5).isfinite().all()
         assert posterior.smoothed(y).mean.isfinite().all()
+
+
+def test_particles_keep_the_filters_that_weighed_them_when_a_block_is_halved(monkeypatch):
+    """Other filters would mostly have lost all their particles at the same jump."""
+
+    class Bounded(Level):
+        max_inner_particles = 16
+
+        def observation(self, theta, level, row):
+            return Uniform(level - theta["noise"], level + theta["noise"])
+
+    lost, carry, halves, cut = [], nested._carry, [], Past.halves
+
+    def checked(engine, last):
+        carry(engine, last)
+        totals = engine.state.carried.states["log_likelihood"][0]
+        lost.append(int((~totals[engine.state.cloud.weights > 0].isfinite()).sum()))
+
+    monkeypatch.setattr(nested, "_carry", checked)
+    monkeypatch.setattr(Past, "halves", lambda rows: halves.append(rows.num_rows) or cut(rows))
+    rows = walk(40)
+    rows[34:] += 2
+    with warnings.catch_warnings(action="ignore"):  # of such small filters
+        make_filter(Bounded(0.3), 200).fit(rows)
+    assert max(halves) > 1 and not any(lost)

@@ -1,7 +1,7 @@
 """Carrying a cloud from one target to another without letting it collapse."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -58,8 +58,8 @@ class Path:
         ]
 
 
-def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
-    """Multiply the posterior by the exact likelihood of `rows`."""
+def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Generator[Stage, None, Rows]:
+    """Multiply the posterior by the exact likelihood of `rows`. Returns their last piece."""
     increment, cloud = engine.increment([rows]), engine.state.cloud
     survivors = float(cloud.weights[increment.isfinite()].sum())
     # No power of zero is gentler than zero, and a Gibbs move cannot take a part of a row.
@@ -71,7 +71,7 @@ def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
         yield from start_again(engine, [*past, rows])
     elif too_hard and (halves := rows.halves())[0].num_rows:
         yield from absorb(engine, past, halves[0])
-        yield from absorb(engine, [*past, halves[0]], halves[1])
+        return (yield from absorb(engine, [*past, halves[0]], halves[1]))
     elif survivors == 0:
         values = [leaf[0].flatten()[:8].tolist() for leaf in leaves(rows.as_given())]
         raise InferenceError(
@@ -82,6 +82,7 @@ def absorb(engine: Engine, past: Sequence[Factor], rows: Rows) -> Stages:
         )
     else:
         yield from temper(engine, Path([engine.prior, *past], [], [rows]), increment)
+    return rows
 
 
 def temper(

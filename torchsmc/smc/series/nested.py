@@ -84,17 +84,17 @@ class NestFilters(Strategy):
             scanner, noise = _suited(engine, new, log_weights)
             _take_effort(engine, _PASSING, noise)
         if scanner is past.scanner:
-            yield from tempering.absorb(engine, [past], new)
+            last = yield from tempering.absorb(engine, [past], new)
         else:
             past = EstimatedPast.of(engine.context, scanner, past.held)
-            new = past.then(new.held)
+            last = new = past.then(new.held)
             if share > engine.ess_threshold / 2:
                 yield from _draw_afresh(engine, log_weights, [past, new])
             else:  # the new rows leave too few particles to fit to
                 yield from _draw_afresh(engine, state.cloud.log_weights, [past])
-                yield from tempering.absorb(engine, [past], new)
+                last = yield from tempering.absorb(engine, [past], new)
         keep(engine, new)
-        _carry(engine, new)
+        _carry(engine, cast(Past, last))  # pieces of a block have filters of their own
         is_small = past.num_rows and state.record.rejuvenations == moves
         is_held = (
             is_small and total_rows == block.span[1] and (state.finished or state.held.num_rows)
