@@ -83,14 +83,12 @@ class Shuffle:
         for part in range(count):
             starts, filled = sizes * part // count, 0
             places, lengths = offsets + starts * strides, sizes * (part + 1) // count - starts
-            for place, length, dtype in zip(
-                places.tolist(), lengths.tolist(), self._dtypes, strict=True
-            ):
+            runs = zip(places.tolist(), lengths.tolist(), self._dtypes, strict=True)
+            for place, length, dtype in runs:
                 if length:
                     self._read(place, dtype, rows[filled : filled + length])
                     filled += length
-            for rows_out in self._permuted(rows[:filled]):
-                yield rows_out.astype(float, copy=False)
+            yield from (each.astype(float, copy=False) for each in self._permuted(rows[:filled]))
 
     def _read(self, place: int, dtype: np.dtype, rows: np.ndarray) -> None:
         stored = rows if dtype == rows.dtype else self._scratch(len(rows), dtype)
@@ -111,7 +109,7 @@ class Shuffle:
 def _narrowed(block: np.ndarray) -> np.ndarray:
     """In float32 if that loses nothing, as with codes, counts and columns that were float32.
 
-    The scratch file is the largest cost of a long table, and ranks on one machine share its disk.
+    The scratch file takes much of a long table's time, and ranks on one machine share its disk.
     """
     with np.errstate(over="ignore"):
         # Most blocks that would lose something show it at once.

@@ -31,7 +31,7 @@ _POLL = 0.05
 # A rank sends its part of a sum straight to all the others, if that makes no more bytes than
 # this. A ring sends fewer, but in two steps for each rank. Not sensitive.
 _DIRECT_BYTES = 2**18
-_REDUCTIONS = {"SUM": torch.sum, "MAX": torch.amax, "MIN": torch.amin}
+_REDUCTIONS: dict[str, Callable] = {"SUM": torch.sum, "MAX": torch.amax, "MIN": torch.amin}
 
 
 class Ranks:
