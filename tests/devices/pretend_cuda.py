@@ -206,10 +206,7 @@ class Graph:
     def register_generator_state(self, generator):
         self._generators.append(generator)
 
-    def pool(self):
-        return 0, 1
-
-    def capture_begin(self, pool, capture_error_mode):
+    def capture_begin(self, capture_error_mode):
         self._gpu.graph, self._launches = self, self._gpu.launches
         self._states = [each.get_state() for each in self._generators]
 

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar, cast
 
@@ -24,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: With more numbers in a tensor, a kernel takes about as long as its launch. A judgement.
 MOST_CELLS = 2**20
-# Each graph holds the arguments and results of one call.
+# Each graph holds the memory of one call.
 _MOST_GRAPHS = 32
 # Lengths are padded to this times a power of eight, so that few graphs serve them all.
 _LEAST_PADDED = 128
@@ -40,15 +39,14 @@ def replaying(device: torch.device) -> Iterator[None]:
     if device.type != "cuda" or not torch.cuda.is_available() or _graphs.get():
         yield
         return
-    studio = _Studio(torch.cuda.Stream(device))
-    graphs = lru_cache(_MOST_GRAPHS)(lambda function, *_: _Graph(function, studio))
+    stream = torch.cuda.Stream(device)
+    graphs = lru_cache(_MOST_GRAPHS)(lambda function, *_: _Graph(function, stream))
     try:
         with _using(graphs):
             yield
     finally:
         if graphs.cache_info().currsize:
             graphs.cache_clear()
-            studio.first = None
             torch.cuda.empty_cache()  # nothing else can use the memory that they had
 
 
@@ -92,22 +90,13 @@ def replayed_padded(function: Function) -> Function:
     return replayed(function, pads=True)
 
 
-@dataclass
-class _Studio:
-    """Where graphs are recorded. They share their memory, as each one's results are copied out."""
-
-    stream: "torch.cuda.Stream"
-    #: It keeps that memory's pool alive.
-    first: "torch.cuda.CUDAGraph | None" = None
-
-
 class _Graph:
     """The first call is plain, and the second is recorded. If a replay does not then give what the
     first call did, or the function has waited for the device, all calls are plain.
     """
 
-    def __init__(self, function: Callable[..., Any], studio: _Studio) -> None:
-        self._function, self._studio = function, studio
+    def __init__(self, function: Callable[..., Any], stream: "torch.cuda.Stream") -> None:
+        self._function, self._stream = function, stream
         #: Where every call's arguments are copied to, and where a replay leaves its results.
         self._inputs: Any = None
         self._outputs: Any = None
@@ -151,7 +140,7 @@ class _Graph:
         """A wait during a recording would leave torch's own generator unusable."""
         states = [each.get_state() for each in self._generators]
         try:
-            with _beside(self._studio.stream), _refusing_waits():
+            with _beside(self._stream), _refusing_waits():
                 return self._run(), states
         except RuntimeError:  # the plain call raises any other again
             self._set_states(states)
@@ -161,13 +150,11 @@ class _Graph:
         if not _may_record():
             return
         graph, states = torch.cuda.CUDAGraph(), [each.get_state() for each in self._generators]
-        first = self._studio.first
-        pool = first.pool() if first else None
         for each in self._generators:
             graph.register_generator_state(each)
         try:
-            with _beside(self._studio.stream):
-                graph.capture_begin(pool, capture_error_mode="thread_local")
+            with _beside(self._stream):
+                graph.capture_begin(capture_error_mode="thread_local")
                 try:
                     outputs = self._run()
                 finally:
@@ -175,7 +162,6 @@ class _Graph:
         except RuntimeError as error:
             error.add_note("Set TORCHSMC_CUDA_GRAPHS=0 to do without CUDA graphs")
             raise
-        self._studio.first = first or graph
         self._set_states(first_states)
         graph.replay()
         self._set_states(states)
