@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.support import KnownNoise, raises
-from torchsmc import Posterior
+from torchsmc import CheckpointError, Model, Posterior
 from torchsmc.results.parts import Parts
 from torchsmc.results.posterior import assemble
 
@@ -50,6 +50,16 @@ def test_it_is_saved_and_exported_without_a_model(tmp_path):
     source.save(path)
     with raises(TypeError, "no-model"):
         Posterior.load(path)
+
+
+def test_named_draws_that_were_saved_with_a_bare_model_open():
+    source = posterior()
+    named = source.map(lambda theta: {"x": theta["beta"][:, 0]})
+    earlier = assemble(Parts(Model(source.model.priors), named.draws, named.log_weights))
+    loaded = Posterior.from_state_dict(earlier.state_dict(), named.model)
+    assert torch.equal(loaded.mean["x"], named.mean["x"])
+    with raises(CheckpointError, "other-model"):
+        Posterior.from_state_dict(source.state_dict(), named.model)
 
 
 @pytest.mark.parametrize(

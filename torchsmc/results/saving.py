@@ -43,7 +43,8 @@ def parts_from(state: dict[str, Any], model: Model | None) -> Parts:
             kind="no-model",
             parameter="model",
         )
-    else:
+    # A table's named draws were once saved with a bare `Model`, where they now have none.
+    elif not (isinstance(model, NoModel) and state["model"]["class"] == Model.__name__):
         check_fingerprint(state["model"], model)
     return Parts(
         model,
