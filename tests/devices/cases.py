@@ -49,6 +49,12 @@ def by_gibbs(problem, device, **options):
     return sampler.fit(rows, 10)
 
 
+def by_torch_chains(problem, device):
+    """As a user's own `LatentModel` runs."""
+    with torch_twins():
+        return by_gibbs(problem, device, collapsed=False, batch_size=10)
+
+
 def updated(device):
     rows, pf = logistic_rows(6000), make_filter(models.LogisticRegression(3).to(device), PARTICLES)
     pf.fit(take(rows, slice(3000)))
@@ -218,7 +224,7 @@ _FAMILIES = {
 CASES = {
     **_each(filtered, (*_REGRESSIONS, *_USERS, *_LATENT, *_COLLAPSED[:2])),
     **_each(filtered, _LATENT, "{}, Gibbs move", rejuvenator=AdaptiveBatchGibbs(10, num_steps=2)),
-    **_each(by_gibbs, _LATENT, "{}, chains", collapsed=False, batch_size=10),
+    **_each(by_torch_chains, _LATENT, "{}, chains"),
     **_each(by_gibbs, (*_COLLAPSED, "crossed groups", "nested groups"), "{}, chains"),
     **{
         f"move: {name}": partial(filtered, lambda: (KnownNoise(), line_rows(100)), **options)

@@ -60,10 +60,12 @@ def test_float32_rows_far_from_zero_keep_their_digits(num_rows, cuda):
     assert (found.cpu() - plain_sum(form, points, Columns((column,), (), ()))).abs().max() < 2e-3
 
 
-@pytest.mark.parametrize("name", ["infinite classes", "Dirichlet process", "LDA"])
-def test_collapsed_chains_are_the_cpus(name, cuda):
-    on_gpu, on_cpu = (CASES[f"{name}, chains"](own) for own in (cuda, "cpu"))
-    assert on_gpu.info["collapsed"]
+@pytest.mark.parametrize(
+    ("name", "options"), [("LDA", {}), ("infinite classes", {"batch_size": 5})]
+)
+def test_a_built_in_models_chains_are_the_cpus(name, options, cuda):
+    on_gpu, on_cpu = (CASES[f"{name}, chains"](own, **options) for own in (cuda, "cpu"))
+    assert on_gpu.draws.keys() == on_cpu.draws.keys()
     assert all(torch.equal(draws.cpu(), on_cpu.draws[k]) for k, draws in on_gpu.draws.items())
 
 

@@ -13,7 +13,7 @@ from torchsmc.data.checksum import MODULUS, checksum
 from torchsmc.density.checks import check_independence
 from torchsmc.errors import DataError
 from torchsmc.gibbs.rows import HeldRows
-from torchsmc.kernels.compiler import compiled_for, compiled_in_steps_for
+from torchsmc.kernels.compiler import compiled_in_steps_for
 from torchsmc.runtime.devices import copied
 
 
@@ -38,12 +38,11 @@ def plan_origin(
     check_independence(Space(model), rows.example)
     abilities = abilities_of(model)
     has_torch_form = abilities.defined.sample_latents
-    compiled = compiled_for(abilities.anchor) or not has_torch_form
+    compiled = compiled_in_steps_for(abilities.anchor) or not has_torch_form
     if collapsed is None:
         path = abilities.compiled_chain
         prefers = path is not None and path.collapsed_by_default
-        is_preferred = compiled_in_steps_for(abilities.anchor) and not names_a_size
-        collapsed = prefers and (is_preferred or not has_torch_form)
+        collapsed = prefers and compiled and not (names_a_size and has_torch_form)
     witness = copied(take(rows.example, slice(1)), "cpu") if abilities.defined.log_prob else None
     return {
         "num_rows": rows.num_rows,

@@ -46,7 +46,8 @@ class GibbsSampler(Reporting):
     (Smolyakov, Liu and Fisher, "Adaptive Scan Gibbs Sampler").
 
     Args:
-        model: The chains run on its device, compiled on the CPU for the built-in models.
+        model: The draws are on its device. So are the chains, but for the built-in lasso,
+            mixtures and LDA, which are compiled for the CPU.
         num_chains: By default 3. A multilevel model has 8, and up to 32 on few rows.
         batch_size: "auto", "full", a number of rows, 1/k for k global draws after each row, or
             a list of sizes to search.
