@@ -19,8 +19,14 @@ from tests.support import make_filter
 from torchsmc.cli.main import main
 from torchsmc.data import Series, TableDataset
 from torchsmc.gibbs.rows import read_rows
-from torchsmc.models import GroupEffects, LinearRegression, MultilevelRegression, PoissonRegression
-from torchsmc.multilevel.likelihood import LevelSums
+from torchsmc.models import (
+    GroupEffects,
+    LinearRegression,
+    MultilevelRegression,
+    PoissonRegression,
+    ProbitRegression,
+)
+from torchsmc.multilevel.likelihood import LevelSums, Unknowns
 from torchsmc.multilevel.start import gather_rows
 from torchsmc.multilevel.sweeper import Sweeper
 from torchsmc.regression.dataset import manifest_of, stored_of
@@ -178,6 +184,21 @@ def geometry(folder, rank):
     return gradient, held.value(values), by_level, parts, looker.seen, held.rows_read
 
 
+def mixed_precision(folder, rank):
+    """The levels' slopes, where only one rank's rows are in float64."""
+    x, levels, y = nested_rows()
+    dtype = torch.float64 if rank == 1 else torch.float32
+    rows = torch.as_tensor(x, dtype=dtype), levels, torch.as_tensor(y > 0, dtype=dtype)
+    effects = {"school": GroupEffects(34), "c": GroupEffects(68)}
+    model = MultilevelRegression(ProbitRegression(1), effects)
+    ranks = join(rank is not None, model.device)
+    batches = read_rows(rows if rank is None else own_rows(rows, rank), model, ranks).batches
+    held = gather_rows(model.regression, list(effects.values()), batches, 4, ranks)
+    zeros = partial(torch.zeros, dtype=torch.float64)
+    values = Unknowns(zeros(2, 4), zeros(0, 4), (zeros(34, 1, 4), zeros(68, 1, 4)))
+    return LevelSums(held, 0)(values)[:, 1]
+
+
 class Looker:
     """In place of a move, it notes the target at the start and a step up from there."""
 
@@ -278,7 +299,7 @@ MISTAKES = {
 COMPARED = {
     **{name: partial(read, name) for name in TABLES},
     **{name: partial(fit_formula, name) for name in FORMULAS},
-    **{case.__name__: case for case in (geometry, table_in_time, taken_over)},
+    **{case.__name__: case for case in (geometry, mixed_precision, table_in_time, taken_over)},
 }
 OTHERS = {
     **{name: case for name, (_, case) in MISTAKES.items()},

@@ -161,6 +161,12 @@ def test_multilevel_sums_are_those_of_one_process(folder):
         torch.testing.assert_close(own, alone, atol=1e-6, rtol=1e-6)
 
 
+def test_ranks_may_hold_their_rows_in_different_precisions(folder):
+    alone, *shared = (outcome(folder, "mixed_precision", rank) for rank in (None, *RANKS))
+    for own in shared:
+        torch.testing.assert_close(own, alone, atol=1e-4, rtol=1e-5)
+
+
 @pytest.fixture(scope="module")
 def answer_of_levels():
     return level_answer(*cases.LEVELS, ends=((0.9, 1.1), (0.4, 0.6)))

@@ -110,6 +110,12 @@ class Likelihood:
         """The groupings by their levels, so that each comes before any that is nested in it."""
         return sorted(range(len(self.groupings)), key=lambda g: self.groupings[g].num_levels)
 
+    @cached_property
+    def widest_dtype(self) -> torch.dtype:
+        """Of any rank's rows. All ask for it together."""
+        num_wide = self.ranks.count(int(self.x.dtype == torch.float64))
+        return torch.float64 if num_wide else torch.float32
+
     def take(self, rows: slice | Tensor, ranks: Ranks | None = None) -> "Likelihood":
         """Some of the rows, in the same order. They stand alone, unless all `ranks` take some."""
         columns = {name: getattr(self, name)[rows] for name in ("x", "y", "weights", "offset")}
@@ -271,7 +277,7 @@ class LevelSums:
             sums[:, 0] = 0
         else:
             sums[:, 0] -= self._origin
-        sent.copy_(rows.ranks.add_up([sent.to(rows.x.dtype)])[0])
+        sent.copy_(rows.ranks.add_up([sent.to(rows.widest_dtype)])[0])
         return sums
 
 
