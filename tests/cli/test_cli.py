@@ -231,6 +231,8 @@ def test_only_csv_replaces_a_table(run, tmp_path):
     code, _, errors = run("fit", "--target", "y", "--out", "other.csv", "rows.csv")
     assert code == 1 and "seems to be a table" in errors
     assert (tmp_path / "other.csv").read_text() == "x,y\n"
+    command = "fit", "rows.csv", "--target", "y", "--quiet", "--out", "a-fit.csv"
+    assert [run(*command)[0] for _ in range(2)] == [0, 0]
 
 
 def test_messages_name_flags(run, tmp_path):

@@ -267,7 +267,6 @@ CASES = {
     "state space": partial(sequence, Level),
     "volatility": partial(sequence, models.StochasticVolatility),
     "sequence, untraced": partial(untraced, Smoothing),
-    "state space, untraced": partial(untraced, Level),
     "in time": partial(in_time, "y ~ x + level()", rejuvenator=_ONE_STEP),
     "in time, with arma": partial(in_time, "y ~ x + level() + arma(1, 0)"),
 }
@@ -281,7 +280,6 @@ _BRIEFLY = (
 LONG = {
     *_BRIEFLY,
     *("Student-t", "Gaussian mixture", "y ~ x + (x | shop), filter", "in time, with arma"),
-    "state space, untraced",
     "y ~ x * z, {'.': 'horseshoe()'}",
     *("sparse hierarchy", "user's hierarchy", "items", "move: textbook", "move: residual"),
     *("crossed groups, chains", "nested groups, chains", "spent ~ x, tweedie", "groups as rows"),

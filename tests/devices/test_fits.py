@@ -71,7 +71,7 @@ def test_a_built_in_models_chains_are_the_cpus(name, options, cuda):
 
 @pytest.mark.parametrize("is_series", [False, True])
 def test_a_posterior_follows_its_model_to_another_device(is_series, cuda):
-    model, rows = (local_level(), walk(9)) if is_series else (KnownNoise(), line_rows(50))
+    model, rows = (local_level(), walk(300)) if is_series else (KnownNoise(), line_rows(50))
     posterior = make_filter(model, 64).fit(rows)
 
     def answers():

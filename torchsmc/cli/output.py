@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
+from zipfile import is_zipfile
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def check_output(path: Path | None, inputs: Sequence[Path], is_csv: bool = False
         cause = f"{path} is a folder or a device"
         raise ArgumentError(cause, kind="bad-output", remedy="Name a file to write")
     # With its own name forgotten, as in `--out *.csv`, the flag takes the first input's.
-    if not is_csv and path.exists() and (TABLE_NAME.fullmatch(path.name) or path.suffix == ".xlsx"):
+    if not is_csv and path.exists() and _is_table(path):
         cause = f"{path} seems to be a table, and would be overwritten"
         raise ArgumentError(cause, kind="bad-output", remedy="Choose another name, or delete it")
     try:
@@ -48,6 +49,13 @@ def open_output(path: Path | None) -> Iterator[TextIO]:
         return
     with files.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         yield file
+
+
+def _is_table(path: Path) -> bool:
+    """By its name, unless it holds an earlier fit, which is a zip file."""
+    if not TABLE_NAME.fullmatch(path.name):
+        return path.suffix == ".xlsx"
+    return path.suffix.lower() == ".zip" or not is_zipfile(path)
 
 
 def write_csv(path: Path | None, titles: Iterable[str], rows: Iterable[Iterable[object]]) -> None:

@@ -4,7 +4,6 @@ import numpy as np
 from torch import Tensor
 
 from torchsmc.kernels.compiler import compiled_in_steps_for, kernel
-from torchsmc.runtime.devices import as_array
 
 # Rows that torch takes in about the time that loading a kernel does. Not sensitive.
 _FEW_ROWS = 256
@@ -22,8 +21,9 @@ def run_backward(
     All are contiguous, with the rows and then the particles first. The `later` ones have no rows.
     """
     if covariances is None and len(gains) > _FEW_ROWS and compiled_in_steps_for(gains):
-        with as_array(means) as own:
-            _of_means(gains.cpu().numpy(), own, later_mean.cpu().numpy())
+        on_host = means.cpu()
+        _of_means(gains.cpu().numpy(), on_host.numpy(), later_mean.cpu().numpy())
+        means.copy_(on_host)
         return
     for row in reversed(range(len(gains))):
         gain = gains[row]

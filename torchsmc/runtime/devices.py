@@ -47,15 +47,6 @@ def copied(value: Any, device: torch.device | str | None = None) -> Any:
 
 
 @contextmanager
-def as_array(tensor: torch.Tensor | None) -> Iterator[Any]:
-    """For a kernel to write to. On another device, the tensor gets what was written at the end."""
-    on_host = None if tensor is None else tensor.cpu()
-    yield None if on_host is None else on_host.numpy()
-    if tensor is not None and on_host is not None and not tensor.is_cpu:
-        tensor.copy_(on_host)
-
-
-@contextmanager
 def evaluating(module: torch.nn.Module) -> Iterator[None]:
     """Dropout and batch statistics would make a likelihood random, or tie its rows together."""
     with ExitStack() as stack:

@@ -18,11 +18,10 @@ from torchsmc.core.state_space.traces import Traces, traces_of
 from torchsmc.data.batch import Batch, leaves, map_batch, take
 from torchsmc.data.series import by_row
 from torchsmc.forms.form import OtherRows
-from torchsmc.kernels.compiler import compiled_in_steps_for
+from torchsmc.kernels.compiler import compiled_for
 from torchsmc.kernels.lane_random import NUM_WORDS
 from torchsmc.kernels.particles import FAR, RESAMPLE_BELOW, run_filters
 from torchsmc.runtime import heartbeat, rng
-from torchsmc.runtime.devices import as_array
 
 # Inner particles × rows in one compiled call, which then takes about 0.1 s, and its most rows.
 _STEPS_AT_ONCE, _ROWS_AT_ONCE = 2**25, 1024
@@ -56,7 +55,7 @@ class InnerFilters:
     def __init__(self, model: Model, theta: Theta, rows: Batch) -> None:
         self.methods = Methods(cast(Hidden, model), theta, rows)
         self.traces: Traces | None = None
-        if compiled_in_steps_for(*leaves(theta)):
+        if compiled_for(*leaves(theta)):
             self.traces = traces_of(model, self.methods, theta, rows)
         #: Inner particles' steps so far whose log weight was NaN, which counts as impossible.
         self.num_undefined = 0
@@ -100,12 +99,13 @@ class InnerFilters:
             return None
         step = self.traces.steps[not part.begins]
         with suppress(OtherRows):  # torch will say what is wrong with them
-            numbers, columns = step.coefficients(theta).cpu(), step.columns(part.rows).cpu()
-            given = step.program, not part.begins, numbers.numpy(), columns.numpy(), part.keys
-            with as_array(filters) as particles, as_array(ancestors) as places:
-                increments, undefined = run_filters(*given, particles, places)
+            numbers, columns = step.coefficients(theta).numpy(), step.columns(part.rows).numpy()
+            places = None if ancestors is None else ancestors.numpy()
+            increments, undefined = run_filters(
+                step.program, not part.begins, numbers, columns, part.keys, filters.numpy(), places
+            )
             self.num_undefined += undefined
-            return torch.from_numpy(increments).to(filters.device)
+            return torch.from_numpy(increments)
         return None
 
     def _in_torch(
