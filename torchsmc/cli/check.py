@@ -10,10 +10,7 @@ from typing import Any
 
 from torchsmc import plots
 from torchsmc.cli.arguments import load_fit, reading_options
-from torchsmc.cli.output import (
-    check_output,
-    open_output,
-)
+from torchsmc.cli.output import check_output, open_output
 from torchsmc.cli.page import Page
 from torchsmc.errors import import_extra
 from torchsmc.plots.predictions import prediction_from

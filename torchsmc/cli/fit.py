@@ -5,9 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 from torchsmc.cli.arguments import reading_options
-from torchsmc.cli.output import (
-    check_output,
-)
+from torchsmc.cli.output import check_output
 from torchsmc.cli.report import save_and_print
 from torchsmc.errors import ArgumentError
 from torchsmc.regression.dataset import ranks_for

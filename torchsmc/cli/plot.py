@@ -4,10 +4,7 @@ from argparse import Namespace
 from typing import cast
 
 from torchsmc.cli.arguments import load_fit, reading_options
-from torchsmc.cli.output import (
-    check_output,
-    save_figure,
-)
+from torchsmc.cli.output import check_output, save_figure
 from torchsmc.errors import ArgumentError
 from torchsmc.plots.predictions import prediction
 from torchsmc.plots.table_series import forecast

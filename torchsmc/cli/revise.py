@@ -4,9 +4,7 @@ from argparse import Namespace
 from collections.abc import Callable
 
 from torchsmc.cli.arguments import load_fit
-from torchsmc.cli.output import (
-    check_output,
-)
+from torchsmc.cli.output import check_output
 from torchsmc.cli.report import save_and_print
 from torchsmc.errors import CheckpointError, warn
 from torchsmc.problems import Problem

@@ -344,8 +344,9 @@ class Posterior:
             seed: Without one, each call differs.
             progress: Whether to show a progress bar.
         """
-        generator = self._beside_model._generator_for(seed)
-        theta = predictive.pick_draws(self._for_rows, num_draws, generator)
+        own = self._beside_model
+        generator = own._generator_for(seed)
+        theta = predictive.pick_draws(own._for_rows, num_draws, generator)
         return predictive.simulate(self.model, theta, x, generator, progress)
 
     def check(self, data: object, *, seed: int | None = 0, progress: bool = True) -> Check:

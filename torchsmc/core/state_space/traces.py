@@ -37,18 +37,18 @@ _known: WeakKeyDictionary[Model, Traces] = WeakKeyDictionary()
 
 def traces_of(model: Model, methods: Methods, theta: Theta, rows: Batch) -> Traces:
     with uncompiled():
-        found = _known.get(model)
+        found, space = _known.get(model), Space(model)
         if not (
             found
             and found.suits(rows)
-            and all(step.is_current(methods.step, Space(model).ends) for step in found.steps or ())
+            and all(step.is_current(methods.step, space.ends) for step in found.steps or ())
         ):
-            found = _known[model] = _traced(model, methods, theta, rows)
+            found = _known[model] = _traced(space, methods, theta, rows)
     return found
 
 
-def _traced(model: Model, methods: Methods, theta: Theta, rows: Batch) -> Traces:
-    space, generator = Space(model), rng.make_generator(0, model.device)
+def _traced(space: Space, methods: Methods, theta: Theta, rows: Batch) -> Traces:
+    generator = rng.make_generator(0, space.model.device)
     made_up = space.constrain(rng.normal((_NUM_EXAMPLES // 2, space.dimension), generator))
     theta = map_batch(lambda *both: torch.cat(both), made_up, _some(theta, _NUM_EXAMPLES // 2))
     some, facts = _some(rows, _NUM_EXAMPLES), (count_rows(rows), _form_of(rows))
